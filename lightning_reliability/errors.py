@@ -1,0 +1,32 @@
+"""The package's warning, and checks of plain settings."""
+
+import math
+import numbers
+import warnings
+from collections.abc import Collection
+from typing import Any
+
+
+class ReliabilityWarning(UserWarning):
+    """Something that bears on how far the estimates can be trusted."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, ReliabilityWarning, stacklevel=3)
+
+
+def check_count(name: str, value: Any, least: int = 1, *, optional: bool = False) -> None:
+    if value is None and optional:
+        return
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"`{name}` must be an integer of at least {least}, got {value!r}.")
+
+
+def check_between(name: str, value: Any, low: float = 0, high: float = math.inf) -> None:
+    if not isinstance(value, numbers.Real) or not low < float(value) < high:
+        raise ValueError(f"`{name}` must lie strictly between {low} and {high}, got {value!r}.")
+
+
+def check_choice(name: str, value: Any, known: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in known:
+        raise ValueError(f"Unknown {name} {value!r}. Use one of: {', '.join(map(repr, known))}.")

@@ -1,0 +1,160 @@
+"""What every noise model is: a map from standard normal latents to noisy inputs."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_reliability.rows import Rows
+
+Parameter = float | Sequence[float] | Tensor
+Pair = tuple[Parameter, Parameter]
+
+
+class NoiseMap(Rows, ABC):
+    """A noise model bound to inputs: latents [inputs, samples, dim] to flat noisy inputs."""
+
+    @property
+    @abstractmethod
+    def dim(self) -> int:
+        """The size of one latent."""
+
+    @abstractmethod
+    def __call__(self, u: Tensor) -> Tensor: ...
+
+
+@dataclass
+class Affine(NoiseMap):
+    """`center + scale * u`, clamped if there are bounds. Every tensor is [inputs, 1, dim]."""
+
+    center: Tensor
+    scale: Tensor
+    low: Tensor | None = None
+    high: Tensor | None = None
+
+    @property
+    def dim(self) -> int:
+        return self.center.shape[-1]
+
+    def __call__(self, u: Tensor) -> Tensor:
+        x = torch.addcmul(self.center, self.scale, u)
+        return x if self.low is None else x.clamp(self.low, self.high)
+
+
+class Noise(ABC):
+    """The base class of the noise models. For a new one, use `CustomNoise`."""
+
+    @abstractmethod
+    def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
+        """The map around `inputs`, with the noise multiplied by `factor` [inputs, 1, 1]."""
+
+
+def bind(noise: Noise, inputs: Tensor, factor: Tensor | None = None) -> NoiseMap:
+    """Bind `noise` to `inputs`, each optionally with its own multiple of the noise."""
+    check_noise(noise)
+    factor = torch.ones(len(inputs), device=inputs.device) if factor is None else factor
+    return noise._bind(inputs, factor.to(inputs.device, working_dtype(inputs)).view(-1, 1, 1))
+
+
+def check_noise(noise: Any) -> None:
+    if not isinstance(noise, Noise):
+        raise TypeError(
+            f"`noise` must be a noise model such as Uniform(0.1) or Gaussian(0.1), got {noise!r}."
+        )
+
+
+def working_dtype(inputs: Tensor) -> torch.dtype:
+    """Noise is drawn in single precision at least, and rounded only on entering the model."""
+    return torch.promote_types(inputs.dtype, torch.float32)
+
+
+def flat(inputs: Tensor) -> Tensor:
+    """Inputs as [inputs, 1, size], in the working precision."""
+    return inputs.reshape(len(inputs), 1, -1).to(working_dtype(inputs))
+
+
+def as_tensor(name: str, value: Any) -> Tensor:
+    try:
+        if isinstance(value, Tensor):
+            return value.detach().cpu().double()
+        return torch.tensor(value, dtype=torch.float64, device="cpu")
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(
+            f"`{name}` must be a number, a sequence of numbers or a tensor, got {value!r}."
+        ) from error
+
+
+def spread(name: str, value: Any, inputs: Tensor, *, vector_is_channels: bool = False) -> Tensor:
+    """A parameter as [inputs, 1, size]."""
+    tensor = as_tensor(name, value)
+    if tensor.ndim == 1 and (isinstance(value, Sequence) or vector_is_channels):
+        tensor = tensor.view(-1, *[1] * (inputs.ndim - 2))
+    try:
+        tensor = tensor.to(inputs.device, working_dtype(inputs)).expand(inputs.shape)
+    except RuntimeError as error:
+        raise ValueError(
+            f"`{name}` of shape {list(as_tensor(name, value).shape)} does not fit inputs of shape "
+            f"{list(inputs.shape)}. Give a number, a list with one value a channel, or a tensor "
+            "that broadcasts against the inputs, batch dimension included."
+        ) from error
+    return tensor.reshape(len(inputs), 1, -1)
+
+
+def _pair(name: str, value: Any, meaning: str) -> tuple[Tensor, Tensor]:
+    if not isinstance(value, Sequence) or len(value) != 2:
+        raise ValueError(f"`{name}` must be a pair {meaning}, got {value!r}.")
+    return as_tensor(name, value[0]), as_tensor(name, value[1])
+
+
+def check_extent(name: str, scale: Any, bounds: Pair | None, normalization: Pair | None) -> None:
+    """Refuse what is wrong whatever the inputs are."""
+    values = as_tensor(name, scale)
+    if not (values.isfinite() & (values >= 0)).all():
+        raise ValueError(f"`{name}` must be finite and not negative, got {scale!r}.")
+    if bounds is not None:
+        low, high = _pair("bounds", bounds, "(low, high)")
+        comparable = low.shape == high.shape or 1 in (low.numel(), high.numel())
+        if low.isnan().any() or high.isnan().any() or (comparable and (low > high).any()):
+            raise ValueError(f"`bounds` must be (low, high) with low <= high, got {bounds!r}.")
+    if normalization is not None:
+        mean, std = _pair("normalization", normalization, "(mean, std)")
+        if not (mean.isfinite().all() and (std.isfinite() & (std > 0)).all()):
+            raise ValueError(
+                f"`normalization` must be (mean, std), finite with std > 0, got {normalization!r}."
+            )
+
+
+def extent(
+    name: str, scale: Parameter, bounds: Pair | None, normalization: Pair | None, inputs: Tensor
+) -> Affine:
+    """The inputs, the noise's scale and the bounds, all in the units that the model receives."""
+    center, size = flat(inputs), spread(name, scale, inputs)
+    mean: Tensor | float = 0.0
+    std: Tensor | float = 1.0
+    if normalization is not None:
+        mean, std = (
+            spread("normalization", part, inputs, vector_is_channels=True) for part in normalization
+        )
+    if bounds is None:
+        return Affine(center, size / std)
+    low, high = ((spread("bounds", end, inputs) - mean) / std for end in bounds)
+    # Allow for rounding, and for a mean and std that were copied to four digits.
+    relative = max(2 * torch.finfo(inputs.dtype).eps, 1e-6 if normalization is None else 1e-3)
+    slack = relative * (center.abs() + abs(mean / std))
+    if ((center < low - slack) | (center > high + slack)).any():
+        seen = center * std + mean
+        remedy = (
+            "If the data loader normalises them, pass `normalization=(mean, std)` to the noise."
+            if normalization is None
+            else "That is after undoing `normalization`; check its mean and std."
+        )
+        raise ValueError(
+            f"The inputs run from {seen.min():.4g} to {seen.max():.4g}, outside `bounds` "
+            f"{bounds}. The likely cause is normalisation. {remedy}"
+        )
+    return Affine(center.clamp(low, high), size / std, low, high)

@@ -1,0 +1,36 @@
+"""The standard normal law, accurate in the lower tail."""
+
+import math
+
+import torch
+from torch import Tensor
+
+Z_95 = 1.959963984540054
+# Beyond this the tail underflows float64.
+LATENT_LIMIT = 37.0
+
+
+def cdf(u: Tensor) -> Tensor:
+    return 0.5 * torch.erfc(u * -math.sqrt(0.5))
+
+
+def log_pdf(u: Tensor) -> Tensor:
+    return -0.5 * (u * u + math.log(2 * math.pi))
+
+
+def quantile(p: Tensor) -> Tensor:
+    """The inverse of `cdf`, kept finite at 0 and 1."""
+    precision = torch.finfo(p.dtype)
+    return torch.special.ndtri(p.clamp(precision.tiny, 1 - precision.eps))
+
+
+def unit(vectors: Tensor) -> Tensor:
+    """Scale the last axis to length one; a zero vector stays zero."""
+    tiny = torch.finfo(vectors.dtype).tiny
+    # Dividing by the largest entry first keeps the squares of tiny gradients from underflowing.
+    scaled = vectors / vectors.abs().amax(-1, keepdim=True).clamp(min=tiny)
+    return scaled / scaled.norm(dim=-1, keepdim=True).clamp(min=tiny)
+
+
+def dot(first: Tensor, second: Tensor) -> Tensor:
+    return (first * second).sum(-1)

@@ -1,0 +1,190 @@
+"""Check what the user passed, try it once, and build the problem."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_reliability.errors import check_between, check_count, warn
+from lightning_reliability.noise.base import Noise, bind, flat, working_dtype
+from lightning_reliability.problem import NoGradientError, Problem, Runner, is_out_of_memory
+from lightning_reliability.randomness import Randomness
+from lightning_reliability.scores import (
+    Misclassification,
+    Score,
+    class_labels,
+    class_outputs,
+    output_tensor,
+)
+
+_RESHAPES = ("View", "Squeeze", "Unsqueeze", "Select", "Slice", "Reshape", "ToCopy", "Clone")
+
+
+def check_settings(score: Any, p_min: float, batch_size: int | None, seed: int) -> None:
+    if score is not None and not callable(score):
+        raise TypeError(f"`score` must be a function of (outputs, targets), got {score!r}.")
+    check_between("p_min", p_min, 0, 1)
+    check_count("batch_size", batch_size, optional=True)
+    check_count("seed", seed, 0)
+
+
+def check_data(model: Any, inputs: Any, targets: Any) -> None:
+    if not callable(model):
+        raise TypeError(f"`model` must be callable on a batch, got a {type(model).__name__}.")
+    if not isinstance(inputs, Tensor):
+        raise TypeError(
+            f"`inputs` must be a tensor, got a {type(inputs).__name__}. Use `torch.as_tensor`."
+        )
+    if not inputs.is_floating_point():
+        raise TypeError(
+            f"`inputs` is {inputs.dtype}, but noise needs floating point. Convert it, for example "
+            "with `inputs.float() / 255`; for tokens, add the noise to their embeddings."
+        )
+    if inputs.ndim < 2 or 0 in inputs.shape[1:]:
+        raise ValueError(
+            f"`inputs` must be a batch [inputs, features...], got shape {list(inputs.shape)}. "
+            "For a single input use `inputs[None]`; for a single feature, `inputs[:, None]`."
+        )
+    if not inputs.isfinite().all():
+        row = int((~inputs.isfinite()).flatten(1).any(1).nonzero()[0])
+        raise ValueError(f"Input {row} holds NaN or infinite values. Remove or impute them.")
+    if targets is None:
+        return
+    if not isinstance(targets, Tensor):
+        raise TypeError(
+            f"`targets` must be a tensor, got a {type(targets).__name__}. Use `torch.as_tensor`."
+        )
+    if targets.shape[:1] != inputs.shape[:1]:
+        raise ValueError(
+            f"`targets` needs one row an input, but has shape {list(targets.shape)} for "
+            f"{len(inputs)} inputs."
+        )
+    if targets.isnan().any():
+        raise ValueError("`targets` holds NaN. Remove those inputs.")
+
+
+def default_batch_size(inputs: Tensor) -> int:
+    """Rows that stay in a CPU's cache, or that keep an accelerator busy."""
+    values, most = (2**19, 2**14) if inputs.is_cpu else (2**24, 2**17)
+    return max(8, min(most, values // inputs[0].numel()))
+
+
+def build_problem(
+    model: Callable[[Tensor], Any],
+    inputs: Tensor,
+    targets: Tensor | None,
+    *,
+    noise: Noise,
+    score: Score | None,
+    p_min: float,
+    batch_size: int | None,
+    seed: int,
+    autocast: torch.dtype | None,
+    factor: Tensor | None = None,
+) -> Problem:
+    """The problem of one or more checked inputs. Call it inside `evaluating`."""
+    # Apple's GPUs have no float64, so there only the model runs on the device.
+    device = torch.device("cpu") if inputs.device.type == "mps" else inputs.device
+    clean = inputs.detach().to(device, copy=True)
+    slots = len(inputs) + 1
+    runner = Runner(
+        model=model,
+        score=Misclassification() if score is None else score,
+        example=inputs[:0].detach().clone(),
+        batch_size=batch_size or default_batch_size(inputs),
+        autocast=autocast,
+        random=Randomness(seed, device, working_dtype(inputs)),
+        calls=torch.zeros(slots, dtype=torch.long, device=device),
+        found=torch.zeros(slots, dtype=torch.bool, device=device),
+        counterexamples=clean.new_full((slots, clean[0].numel()), math.nan),
+        saw_non_finite=torch.zeros((), dtype=torch.bool, device=device),
+    )
+    noise_map = bind(noise, clean, factor)
+    if targets is not None:
+        targets = targets.detach().to(inputs.device, copy=True)
+    if score is None:
+        targets = runner.within_memory(lambda: _read_classifier(runner, clean, targets))
+    elif hasattr(score, "check_targets"):
+        targets = score.check_targets(runner.outputs(clean[:1]), targets)
+        runner.calls[0] += 1
+    index = torch.arange(len(inputs), device=device)
+    problem = Problem(runner, noise_map, targets, index, math.log(p_min))
+    _try_once(problem.take(slice(0, 2)), flat(clean[:2]))
+    return problem
+
+
+def _read_classifier(runner: Runner, clean: Tensor, targets: Tensor | None) -> Tensor:
+    """Settle what the outputs mean from the clean inputs, and return the class labels."""
+    batches = clean.split(runner.batch_size)
+    outputs = torch.cat([class_outputs(runner.outputs(batch)) for batch in batches])
+    runner.calls += 1
+    if len(outputs) != len(clean):
+        raise ValueError(
+            f"The model returned {len(outputs)} rows for {len(clean)} inputs. It must keep the "
+            "batch as its first dimension."
+        )
+    finite = outputs[outputs.isfinite().all(1)]
+    in_range = len(finite) > 0 and bool(((finite >= 0) & (finite <= 1)).all())
+    if outputs.shape[1] == 1:
+        probabilities = in_range and _is_probability(runner, clean[:1])
+    else:
+        probabilities = in_range and bool(((finite.sum(1) - 1).abs() < 0.02).all())
+    runner.score = score = Misclassification(probabilities)
+    logits = score.logits(outputs)
+    return logits.argmax(1) if targets is None else class_labels(targets, logits.shape[1])
+
+
+def _is_probability(runner: Runner, x: Tensor) -> bool:
+    """Tell one binary probability from one small logit by the operation that made it."""
+    runner.calls[0] += 1
+    try:
+        with torch.enable_grad():
+            tensor = output_tensor(runner.outputs(x.clone().requires_grad_()))
+        node = None if tensor is None else tensor.grad_fn
+    except RuntimeError:
+        node = None
+    if node is None:
+        warn(
+            "The model's single output lies in [0, 1] and is read as a logit, with the decision "
+            "at 0. If it is a probability, pass `score=MultiLabel(threshold=0.5)`."
+        )
+    while node is not None and node.name().startswith(_RESHAPES):
+        node = node.next_functions[0][0]
+    return node is not None and node.name().startswith(("Sigmoid", "Softmax"))
+
+
+def _try_once(problem: Problem, clean: Tensor) -> None:
+    """Run the whole chain on a few rows, so that a mistake shows before any long work."""
+    runner, u = problem.runner, problem.draw(1)
+    first, second = problem.mode_scores(u), problem.mode_scores(u)
+    if (first - second).abs().max() > 1e-4 * first.abs().max():
+        warn(
+            "The model gave two different outputs for one input in eval mode. The estimates mix "
+            "its own randomness with the noise, and may be poor. Turn off dropout and sampling."
+        )
+    try:
+        problem.gradients(u)
+    except NoGradientError as error:
+        runner.gradient_fault = str(error)
+    except Exception as error:  # The same call worked without gradients, so they are the cause.
+        if is_out_of_memory(error):
+            raise
+        runner.gradient_fault = f"taking it failed ({str(error).strip().splitlines()[0]})"
+    _warn_if_noise_is_lost(problem, clean)
+
+
+def _warn_if_noise_is_lost(problem: Problem, clean: Tensor) -> None:
+    dtype = problem.runner.autocast or problem.runner.example.dtype
+    noisy = problem.noise(problem.draw(8))
+    moved = noisy != clean
+    erased = moved & (noisy.to(dtype) == clean.to(dtype))
+    if erased.sum() > 0.1 * moved.sum():
+        warn(
+            f"Rounding to {dtype} erases the noise on {erased.sum() / moved.sum():.0%} of the "
+            "values that it moves. The estimates describe the model at this precision; to see "
+            "the full noise, evaluate in float32 or use larger noise."
+        )

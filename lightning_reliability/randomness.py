@@ -1,0 +1,49 @@
+"""The private source of all random numbers."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+class Randomness:
+    """Seeded draws on one device, which leave the global generators alone."""
+
+    def __init__(self, seed: int, device: torch.device, dtype: torch.dtype) -> None:
+        self.device, self.dtype = device, dtype
+        self._bits = np.random.SFC64(seed)
+        self._generator = torch.Generator(device).manual_seed(int(self._bits.random_raw()) >> 1)
+        # torch's CPU generator is slower than a small network; raw bits are about thrice as fast.
+        self._from_bits = device.type == "cpu" and dtype == torch.float32
+
+    def uniform(self, *shape: int) -> Tensor:
+        """Uniform on the open interval (0, 1)."""
+        if not self._from_bits:
+            draws = torch.rand(
+                shape, generator=self._generator, device=self.device, dtype=self.dtype
+            )
+            return draws.clamp_(min=torch.finfo(self.dtype).eps / 2)
+        return self._one_to_two(shape).sub_(1 - 2**-24)
+
+    def normal(self, *shape: int) -> Tensor:
+        if not self._from_bits:
+            return torch.randn(
+                shape, generator=self._generator, device=self.device, dtype=self.dtype
+            )
+        return self.uniform(*shape).mul_(2).sub_(1).erfinv_().mul_(math.sqrt(2))
+
+    def exponential(self, *shape: int) -> Tensor:
+        return -self.uniform(*shape).double().log()
+
+    def _one_to_two(self, shape: tuple[int, ...]) -> Tensor:
+        """Random mantissas under the exponent of 1.0."""
+        count = math.prod(shape)
+        words = self._bits.random_raw(count // 2 + 1).view(np.int32)[:count]
+        bits = torch.from_numpy(words).bitwise_and_(0x007FFFFF).bitwise_or_(0x3F800000)
+        return bits.view(torch.float32).view(shape)
+
+
+def derive_seed(*parts: int) -> int:
+    """A seed for an independent stream."""
+    return int(np.random.SeedSequence(parts).generate_state(1)[0])

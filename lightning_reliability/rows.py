@@ -1,0 +1,49 @@
+"""Records whose tensors have one row an input, so that finished inputs can be dropped."""
+
+from __future__ import annotations
+
+import copy
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+Index = Tensor | slice
+R = TypeVar("R", bound="Rows")
+
+
+class Rows:
+    """Mixin for a dataclass in which every tensor, nested ones too, leads with the same axis."""
+
+    def take(self: R, index: Index) -> R:
+        """The given rows; they may repeat."""
+        taken = copy.copy(self)
+        for name, value in vars(self).items():
+            if isinstance(value, Tensor):
+                vars(taken)[name] = value[index]
+            elif isinstance(value, Rows):
+                vars(taken)[name] = value.take(index)
+        return taken
+
+    def put(self: R, index: Index, other: R) -> None:
+        """Overwrite the given rows, in place, with those of `other`."""
+        for name, value in vars(self).items():
+            if isinstance(value, Tensor):
+                value[index] = vars(other)[name]
+            elif isinstance(value, Rows):
+                value.put(index, vars(other)[name])
+
+
+def where_true(mask: Tensor) -> Tensor:
+    """The positions at which a vector holds: one host synchronisation for all inputs."""
+    return mask.nonzero()[:, 0]
+
+
+def pick(values: Tensor, index: Tensor) -> Tensor:
+    """`values[i, index[i, j]]` for values [inputs, k, ...] and index [inputs, j]."""
+    return values[torch.arange(len(index), device=index.device)[:, None], index]
+
+
+def blend(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
+    """`torch.where` with a mask over the leading axes."""
+    return torch.where(mask.reshape(*mask.shape, *[1] * (chosen.ndim - mask.ndim)), chosen, other)
