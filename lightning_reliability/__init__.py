@@ -1,0 +1,16 @@
+"""The probability that noise makes a model fail, by rare-event simulation."""
+
+from lightning_reliability.errors import ReliabilityWarning
+from lightning_reliability.estimate import Certificate, Estimate, Status
+from lightning_reliability.estimators.adversarial_is import AdversarialIS
+from lightning_reliability.estimators.ams import AMS
+from lightning_reliability.estimators.auto import Auto
+from lightning_reliability.estimators.base import Estimator
+from lightning_reliability.estimators.last_particle import LastParticle
+from lightning_reliability.estimators.monte_carlo import MonteCarlo
+from lightning_reliability.functional import certify, failure_probability
+from lightning_reliability.noise.ball import UniformBall
+from lightning_reliability.noise.base import Noise
+from lightning_reliability.noise.custom import CustomNoise
+from lightning_reliability.noise.independent import Gaussian, Laplace, Uniform
+from lightning_reliability.scores import MultiLabel, Tolerance, TopK

@@ -1,0 +1,27 @@
+"""The estimators, and their names."""
+
+from lightning_reliability.errors import check_choice
+from lightning_reliability.estimators.adversarial_is import AdversarialIS
+from lightning_reliability.estimators.ams import AMS
+from lightning_reliability.estimators.auto import Auto
+from lightning_reliability.estimators.base import Estimator
+from lightning_reliability.estimators.last_particle import LastParticle
+from lightning_reliability.estimators.monte_carlo import MonteCarlo
+
+ESTIMATORS: dict[str, type[Estimator]] = {
+    "auto": Auto,
+    "adv-is": AdversarialIS,
+    "ams": AMS,
+    "last-particle": LastParticle,
+    "monte-carlo": MonteCarlo,
+}
+
+
+def resolve(estimator: str | Estimator) -> Estimator:
+    """The estimator itself, or the one of that name with its default settings."""
+    if isinstance(estimator, Estimator):
+        return estimator
+    if isinstance(estimator, type) and issubclass(estimator, Estimator):
+        raise TypeError(f"`estimator` must be an instance: write {estimator.__name__}().")
+    check_choice("estimator", estimator, ESTIMATORS)
+    return ESTIMATORS[estimator]()

@@ -1,0 +1,98 @@
+"""Markov kernels for targets N(u; 0, I)·exp(β·potential(u)), batched over inputs and particles."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lightning_reliability.normal import dot
+from lightning_reliability.randomness import Randomness
+from lightning_reliability.rows import Rows, blend, pick
+
+
+@dataclass
+class Particles(Rows):
+    """Latents [inputs, particles, dim], with the score, the potential and its gradient cached."""
+
+    u: Tensor
+    score: Tensor
+    potential: Tensor
+    gradient: Tensor | None = None
+
+    def pick(self, index: Tensor) -> Particles:
+        return Particles(*(v if v is None else pick(v, index) for v in vars(self).values()))
+
+
+Evaluate = Callable[[Tensor], Particles]
+
+
+def rotate(u: Tensor, other: Tensor, angle: Tensor) -> Tensor:
+    """u·cos(angle) + other·sin(angle), which keeps the standard normal law."""
+    angle = angle[..., None]
+    return (u * angle.cos()).addcmul_(other, angle.sin())
+
+
+def adapt_angle(angle: Tensor, acceptance: Tensor, target: float, trials: int) -> Tensor:
+    """Move each input's angle toward the target acceptance, gently if few trials measured it."""
+    gain = min(2.0, math.sqrt(trials) / 8)
+    return (angle * (gain * (acceptance - target)).exp()).clamp(1e-7, math.pi / 2)
+
+
+def random_walk(
+    state: Particles, evaluate: Evaluate, beta: Tensor, angle: Tensor, random: Randomness
+) -> tuple[Particles, Tensor]:
+    """One Metropolis step with the normal-preserving proposal. Also returns who moved."""
+    proposal = evaluate(
+        rotate(state.u, random.normal(*state.u.shape), _jitter(angle, state, random))
+    )
+    log_ratio = beta[:, None] * (proposal.potential - state.potential)
+    return _accept(state, proposal, log_ratio, random)
+
+
+def hamiltonian(
+    state: Particles,
+    evaluate: Evaluate,
+    beta: Tensor,
+    angle: Tensor,
+    random: Randomness,
+    leaps: int,
+) -> tuple[Particles, Tensor]:
+    """One step of Hamiltonian Monte Carlo; with one leap, of MALA. Also returns who moved.
+
+    The normal part of the target is integrated exactly, as a rotation, so the error comes from the
+    potential alone and does not grow with the dimension.
+    """
+    turn = _jitter(angle, state, random)
+    kick = (beta[:, None] * turn / 2).to(turn.dtype)[..., None]
+    momentum, now = random.normal(*state.u.shape), state
+    # Rotations conserve |u|² + |momentum|², so only the kicks change it.
+    gained = torch.zeros_like(state.potential, dtype=torch.float64)
+    for leap in range(leaps + 1):
+        if now.gradient is None:
+            raise ValueError("The Hamiltonian kernel needs gradients.")
+        push = now.gradient * (2 * kick if 0 < leap < leaps else kick)
+        gained += dot(push, momentum.add(push, alpha=0.5))
+        momentum += push
+        if leap < leaps:
+            u, momentum = rotate(now.u, momentum, turn), rotate(momentum, now.u, -turn)
+            now = evaluate(u)
+    log_ratio = beta[:, None] * (now.potential - state.potential) - gained
+    return _accept(state, now, log_ratio, random)
+
+
+def _jitter(angle: Tensor, state: Particles, random: Randomness) -> Tensor:
+    """Random angles around each input's, so that no trajectory length resonates."""
+    return angle[:, None].to(state.u.dtype) * (0.6 + 0.8 * random.uniform(*state.u.shape[:2]))
+
+
+def _accept(
+    state: Particles, proposal: Particles, log_ratio: Tensor, random: Randomness
+) -> tuple[Particles, Tensor]:
+    accept = -random.exponential(*log_ratio.shape) < log_ratio
+    pairs = zip(vars(proposal).values(), vars(state).values(), strict=True)
+    kept = (new if new is None else blend(accept, new, old) for new, old in pairs)
+    return Particles(*kept), accept  # type: ignore[arg-type]

@@ -1,0 +1,135 @@
+"""What an estimator returns, and how that becomes an `Estimate`."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from enum import IntEnum
+
+import torch
+from torch import Tensor
+
+from lightning_reliability.estimate import Estimate, Status
+from lightning_reliability.problem import Problem
+from lightning_reliability.rows import Index, Rows
+
+
+class Doubt(IntEnum):
+    """Why a result cannot be trusted."""
+
+    NONE = 0
+    OUT_OF_CALLS = 1
+    NO_FAILURE = 2
+    FEW_SAMPLES = 3
+    ATTACK_FAILED = 4
+    NOT_A_DESIGN_POINT = 5
+    POOR_MIXING = 6
+    PLATEAU = 7
+    NO_GRADIENT = 8
+    SCATTERED = 9
+    CURVATURE = 10
+    CONTRADICTED = 11
+
+
+REASONS = {
+    Doubt.NONE: "",
+    Doubt.OUT_OF_CALLS: "ran out of calls; raise max_calls",
+    Doubt.NO_FAILURE: "no sample failed",
+    Doubt.FEW_SAMPLES: "too few samples carry the weight",
+    Doubt.ATTACK_FAILED: "the attack found no failure",
+    Doubt.NOT_A_DESIGN_POINT: "the attack's point is not a design point",
+    Doubt.POOR_MIXING: "the Markov chains mixed poorly",
+    Doubt.PLATEAU: "the score is flat, so only the upper end is known",
+    Doubt.NO_GRADIENT: "the gradient does not describe the score",
+    Doubt.SCATTERED: "failures lie in more regions than were sampled",
+    Doubt.CURVATURE: "the curvature is beyond the second-order formula",
+    Doubt.CONTRADICTED: "a second method found a higher probability",
+}
+
+
+@dataclass
+class Outcome(Rows):
+    """Natural logarithms of p and of its 95% interval, not yet cut at the floor; each [inputs]."""
+
+    log_p: Tensor
+    log_lower: Tensor
+    log_upper: Tensor
+    doubt: Tensor
+    diagnostics: dict[str, Tensor] = field(default_factory=dict)
+    approximate: bool = False
+
+    @classmethod
+    def of(cls, log_p: Tensor, log_lower: Tensor, log_upper: Tensor, **figures: Tensor) -> Outcome:
+        doubt = torch.zeros_like(log_p, dtype=torch.long)
+        diagnostics = {name: value.double().clone() for name, value in figures.items()}
+        return cls(log_p.clone(), log_lower.clone(), log_upper.clone(), doubt, diagnostics)
+
+    @classmethod
+    def without_interval(cls, log_p: Tensor, **figures: Tensor) -> Outcome:
+        return cls.of(log_p, torch.full_like(log_p, -math.inf), torch.zeros_like(log_p), **figures)
+
+    @classmethod
+    def unknown(cls, problem: Problem, doubt: Doubt = Doubt.OUT_OF_CALLS) -> Outcome:
+        """The worst case, which stands until something better is known."""
+        outcome = cls.without_interval(problem.full(0.0))
+        outcome.doubt.fill_(doubt)
+        return outcome
+
+    @property
+    def trusted(self) -> Tensor:
+        return self.doubt == Doubt.NONE
+
+    def flag(self, where: Tensor, doubt: Doubt) -> Outcome:
+        """Mark rows as unreliable. The first doubt about a row is the one that is reported."""
+        self.doubt = self.doubt.masked_fill(where & self.trusted, doubt)
+        return self
+
+    def note(self, **figures: Tensor) -> Outcome:
+        self.diagnostics.update({name: value.double().clone() for name, value in figures.items()})
+        return self
+
+    def take(self, index: Index) -> Outcome:
+        taken = super().take(index)
+        taken.diagnostics = {name: value[index] for name, value in self.diagnostics.items()}
+        return taken
+
+    def put(self, index: Index, other: Outcome) -> None:
+        super().put(index, other)
+        self.approximate |= other.approximate
+        for name, value in other.diagnostics.items():
+            self.diagnostics.setdefault(name, torch.full_like(self.log_p, math.nan))[index] = value
+
+
+def to_estimate(outcome: Outcome, problem: Problem, p_min: float) -> Estimate:
+    """Apply the floor and give each input its status."""
+    runner, floor = problem.runner, math.log10(p_min)
+    log10_p, lower, upper = (
+        value.cpu() / math.log(10)
+        for value in (outcome.log_p, outcome.log_lower, outcome.log_upper)
+    )
+    doubts = outcome.flag(outcome.log_p.isnan(), Doubt.FEW_SAMPLES).doubt.tolist()
+    below = log10_p < floor
+    log10_p = log10_p.nan_to_num(0.0).clamp(floor, 0)
+    lower = torch.minimum(lower, log10_p).masked_fill(below | lower.isnan(), -math.inf)
+    upper = torch.maximum(upper.nan_to_num(0.0), log10_p).clamp(max=0)
+
+    def status(doubt: int, is_below: bool) -> Status:
+        if doubt:
+            return Status.UNRELIABLE
+        if outcome.approximate:
+            return Status.APPROXIMATE
+        return Status.BELOW_FLOOR if is_below else Status.OK
+
+    examples = runner.counterexamples[problem.index].view(-1, *runner.example.shape[1:])
+    return Estimate(
+        log10_p=log10_p,
+        log10_lower=lower,
+        log10_upper=upper,
+        status=list(map(status, doubts, below.tolist())),
+        reasons=[REASONS[Doubt(doubt)] for doubt in doubts],
+        calls=runner.calls[problem.index].cpu(),
+        found=runner.found[problem.index].cpu(),
+        counterexamples=examples.to(runner.example.device),
+        p_min=p_min,
+        diagnostics={name: value.cpu() for name, value in outcome.diagnostics.items()},
+    )
