@@ -4,6 +4,7 @@ from lightning_reliability.errors import ReliabilityWarning
 from lightning_reliability.estimate import Certificate, Estimate, Status
 from lightning_reliability.estimators.adversarial_is import AdversarialIS
 from lightning_reliability.estimators.ams import AMS
+from lightning_reliability.estimators.annealed_tilt import AnnealedTilt
 from lightning_reliability.estimators.auto import Auto
 from lightning_reliability.estimators.base import Estimator
 from lightning_reliability.estimators.last_particle import LastParticle

@@ -11,7 +11,7 @@ from typing import Any
 from torch import Tensor
 
 from lightning_reliability.errors import check_between, warn
-from lightning_reliability.estimate import Certificate, Estimate, concatenate, unknown
+from lightning_reliability.estimate import Certificate, Estimate, unknown
 from lightning_reliability.estimators import resolve
 from lightning_reliability.estimators.base import Estimator, run
 from lightning_reliability.estimators.last_particle import LastParticleTest
@@ -23,10 +23,6 @@ from lightning_reliability.problem import Problem
 from lightning_reliability.scores import Score
 
 Model = Callable[[Tensor], Any]
-# The inputs that advance together hold about this many model batches of latents.
-_BATCHES_HELD = 16
-# On a CPU more inputs at once gain no speed, and only take memory.
-_MOST_INPUTS_ON_CPU = 64
 
 
 @dataclass(frozen=True)
@@ -105,23 +101,12 @@ class Simulation:
         with self.prepared(model, inputs, targets, seed, factor) as problem:
             problem.runner.notes = {} if notes is None else notes
             problem.runner.on_calls = on_calls
-            parts = [
-                to_estimate(run(self.estimator, group), group, self.p_min)
-                for group in self._groups(problem)
-            ]
+            outcome = run(self.estimator, problem)
             if problem.runner.saw_non_finite:
                 warn(
                     "The model or the score gave NaN or infinite values. Each counts as a failure."
                 )
-            return concatenate(parts)
-
-    def _groups(self, problem: Problem) -> Iterator[Problem]:
-        """The inputs in groups whose state fits in memory, however many there are."""
-        held = self.estimator._latents_held(problem)
-        size = max(1, _BATCHES_HELD * problem.runner.batch_size // held)
-        if self.batch_size is None and problem.runner.example.is_cpu:
-            size = min(size, _MOST_INPUTS_ON_CPU)
-        return (problem.take(slice(start, start + size)) for start in range(0, len(problem), size))
+            return to_estimate(outcome, problem, self.p_min)
 
 
 def failure_probability(

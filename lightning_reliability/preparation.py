@@ -21,6 +21,8 @@ from lightning_reliability.scores import (
     output_tensor,
 )
 
+# On a CPU, more inputs at once gain no speed and only take memory.
+_MOST_INPUTS_ON_CPU = 64
 _RESHAPES = ("View", "Squeeze", "Unsqueeze", "Select", "Slice", "Reshape", "ToCopy", "Clone")
 
 
@@ -96,6 +98,7 @@ def build_problem(
         score=Misclassification() if score is None else score,
         example=inputs[:0].detach().clone(),
         batch_size=batch_size or default_batch_size(inputs),
+        most_inputs=_MOST_INPUTS_ON_CPU if inputs.is_cpu and batch_size is None else None,
         autocast=autocast,
         random=Randomness(seed, device, working_dtype(inputs)),
         calls=torch.zeros(slots, dtype=torch.long, device=device),

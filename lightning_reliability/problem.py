@@ -40,6 +40,7 @@ class Runner:
     score: Score
     example: Tensor
     batch_size: int
+    most_inputs: int | None
     autocast: torch.dtype | None
     random: Randomness
     calls: Tensor
@@ -124,7 +125,7 @@ class Problem(Rows):
     targets: Tensor | None
     index: Tensor
     log_floor: float
-    max_calls: float = math.inf
+    max_calls: int = 2**53
     mode_scale: Tensor | None = None
 
     def __len__(self) -> int:

@@ -3,6 +3,7 @@
 from lightning_reliability.errors import check_choice
 from lightning_reliability.estimators.adversarial_is import AdversarialIS
 from lightning_reliability.estimators.ams import AMS
+from lightning_reliability.estimators.annealed_tilt import AnnealedTilt
 from lightning_reliability.estimators.auto import Auto
 from lightning_reliability.estimators.base import Estimator
 from lightning_reliability.estimators.last_particle import LastParticle
@@ -10,6 +11,7 @@ from lightning_reliability.estimators.monte_carlo import MonteCarlo
 
 ESTIMATORS: dict[str, type[Estimator]] = {
     "auto": Auto,
+    "annealed-tilt": AnnealedTilt,
     "adv-is": AdversarialIS,
     "ams": AMS,
     "last-particle": LastParticle,

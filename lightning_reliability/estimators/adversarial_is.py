@@ -38,7 +38,7 @@ class AdversarialIS(AttackBased):
         # Where the clean input fails, it is itself the likeliest failure.
         shift = point.u * ~point.origin_fails[:, None, None]
         sums = shifted_normal_sums(problem, shift, min(self.num_samples, calls_left(problem)))
-        outcome = sums.outcome(least_size=25)
+        outcome = sums.outcome(least_size=50)
         # Without a hit, the tangent plane's value at least ranks the inputs; it stays flagged.
         tangent = torch.special.log_ndtr(-point.beta)
         outcome.log_p = torch.where(outcome.doubt == Doubt.NO_FAILURE, tangent, outcome.log_p)

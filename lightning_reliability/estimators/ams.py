@@ -26,6 +26,9 @@ from lightning_reliability.estimators.weights import resample
 from lightning_reliability.problem import Problem
 from lightning_reliability.rows import Rows, where_true
 
+# How far past ln(p_min) a run goes: the most that `log_normal_outcome` adds to an estimate.
+_MARGIN = 1.0
+
 
 @dataclass
 class _State(Rows):
@@ -81,8 +84,8 @@ class AMS(Estimator):
         while True:
             failing = (state.population.score >= 0).sum(1)
             arrived = failing >= survivors
-            # With no failure among the particles, p is a small part of the mass that is left.
-            at_floor = (state.log_mass + math.log(survivors / size) < problem.log_floor) & ~arrived
+            at_floor = (state.log_mass + _MARGIN + math.log(survivors / size) < problem.log_floor)
+            at_floor &= ~arrived
             stalled = state.ascent.flat_for > PATIENCE
             done = arrived | at_floor | stalled | (state.problem.calls_left < size * steps)
             finished = where_true(done)

@@ -8,7 +8,7 @@ from typing import Literal
 
 from lightning_reliability.errors import check_choice, check_count
 from lightning_reliability.estimators.base import Estimator, calls_left
-from lightning_reliability.estimators.monte_carlo import MonteCarlo
+from lightning_reliability.estimators.monte_carlo import plain_look
 from lightning_reliability.estimators.outcome import Doubt, Outcome
 from lightning_reliability.problem import Problem
 from lightning_reliability.rows import where_true
@@ -58,9 +58,7 @@ class AttackBased(Estimator):
             outcome.put(found, self._from_point(problem.take(found), point.take(found)))
         if len(missed):
             # A failed attack proves nothing, so report only what plain sampling shows.
-            plain = MonteCarlo(num_samples=1000)._run(problem.take(missed))
-            plain.doubt.masked_fill_(~plain.trusted, Doubt.ATTACK_FAILED)
-            outcome.put(missed, plain)
+            outcome.put(missed, plain_look(problem.take(missed), Doubt.ATTACK_FAILED))
         return outcome.note(**point.figures())
 
 

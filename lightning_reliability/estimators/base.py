@@ -9,6 +9,9 @@ from lightning_reliability.errors import check_count
 from lightning_reliability.estimators.outcome import Outcome
 from lightning_reliability.problem import Problem
 
+# The inputs that advance together hold about this many model batches of latents.
+_BATCHES_HELD = 16
+
 
 @dataclass(frozen=True, kw_only=True)
 class Estimator(ABC):
@@ -35,8 +38,18 @@ class Estimator(ABC):
 
 
 def run(estimator: Estimator, problem: Problem) -> Outcome:
-    """Run an estimator within its own budget and any that the problem already has."""
-    return estimator._run(replace(problem, max_calls=min(problem.max_calls, estimator.max_calls)))
+    """Run an estimator within its own budget and any that the problem already has.
+
+    The inputs go in groups whose state fits in memory, however many there are.
+    """
+    problem = replace(problem, max_calls=min(problem.max_calls, estimator.max_calls))
+    size = max(1, _BATCHES_HELD * problem.runner.batch_size // estimator._latents_held(problem))
+    size = min(size, problem.runner.most_inputs or size)
+    outcome = Outcome.unknown(problem)
+    for start in range(0, len(problem), size):
+        group = slice(start, start + size)
+        outcome.put(group, estimator._run(problem.take(group)))
+    return outcome
 
 
 def calls_left(problem: Problem) -> int:

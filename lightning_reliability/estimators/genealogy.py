@@ -53,6 +53,11 @@ class Genealogy(Rows):
 
 
 def log_normal_outcome(log_p: Tensor, variance: Tensor, **figures: Tensor) -> Outcome:
-    """An unbiased estimate with a log-normal spread, whose logarithm is low by variance / 2."""
+    """From an unbiased estimate of p with a log-normal spread.
+
+    The logarithm of such an estimate is low by variance / 2. That is added back, since the
+    logarithm is what gets averaged and plotted.
+    """
     half = 1.1 * Z_95 * variance.sqrt()  # The variance is itself an estimate.
-    return Outcome.of(log_p, log_p - half, log_p + half + variance / 2, **figures)
+    center = log_p + variance.clamp(max=2) / 2
+    return Outcome.of(center, log_p - half, log_p + variance / 2 + half, **figures)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from lightning_reliability.errors import check_count
 from lightning_reliability.estimators.base import Estimator, calls_left
-from lightning_reliability.estimators.outcome import Outcome
+from lightning_reliability.estimators.outcome import Doubt, Outcome
 from lightning_reliability.estimators.weights import binomial_outcome, shifted_normal_sums
 from lightning_reliability.problem import Problem
 
@@ -37,3 +37,10 @@ class MonteCarlo(Estimator):
         samples = min(self.num_samples or self.max_calls, calls_left(problem))
         sums = shifted_normal_sums(problem, problem.zeros(1, problem.dim), samples)
         return binomial_outcome(sums.log_sum.exp().round(), sums.count)
+
+
+def plain_look(problem: Problem, doubt: Doubt) -> Outcome:
+    """What a short plain run shows of inputs that a method cannot take, flagged with `doubt`."""
+    outcome = MonteCarlo(num_samples=1000)._run(problem)
+    outcome.doubt.fill_(doubt)
+    return outcome

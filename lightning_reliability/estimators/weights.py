@@ -32,15 +32,14 @@ class WeightSums(Rows):
         nothing = problem.full(-math.inf)
         return cls(nothing, nothing.clone(), nothing.clone(), problem.full(0.0))
 
-    def add(self, log_weights: Tensor, importance: Tensor | None = None) -> WeightSums:
-        """Add weights [inputs, samples], each counting `importance` [inputs] times in the mean."""
-        importance = torch.ones_like(self.count) if importance is None else importance
-        log_weights = log_weights.double() + importance.log()[:, None]
+    def add(self, log_weights: Tensor) -> WeightSums:
+        """Add weights [inputs, samples]."""
+        log_weights = log_weights.double()
         return WeightSums(
             torch.logaddexp(self.log_sum, log_weights.logsumexp(1)),
             torch.logaddexp(self.log_sum_squares, (2 * log_weights).logsumexp(1)),
             torch.maximum(self.log_largest, log_weights.amax(1)),
-            self.count + importance * log_weights.shape[1],
+            self.count + log_weights.shape[1],
         )
 
     @property

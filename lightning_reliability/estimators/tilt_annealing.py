@@ -1,0 +1,207 @@
+"""Anneal from a tilt to the failure boundary, where importance weights alone would degenerate.
+
+Sequential Monte Carlo runs in the standard normal latent z of each particle's tilt, along the
+geometric path to noise(t)·exp(φ(score)). φ(s) = λs - s²/2τ² is a smooth window on the boundary,
+which Hamiltonian steps cross more easily than a kink. A last sweep turns it into failure.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from lightning_reliability import normal
+from lightning_reliability.estimators.genealogy import Genealogy
+from lightning_reliability.estimators.kernels import Particles, adapt_angle, hamiltonian
+from lightning_reliability.estimators.tilt_mixture import Mixture
+from lightning_reliability.estimators.weights import effective_size, resample
+from lightning_reliability.noise.tilts import Sampler
+from lightning_reliability.problem import Problem
+from lightning_reliability.rows import Rows, blend, pick, where_true
+
+_LEAPS = 3
+_SWEEP = 12
+_ACCEPTANCE = 0.65
+# τ, in standard deviations of the score under the tilt.
+_WINDOW = 0.8
+# Resample when the effective share of particles falls below this.
+_EVEN = 0.7
+
+
+def affordable_steps(calls: Tensor, count: int) -> Tensor:
+    """The most temperatures that `calls` pay for with `count` particles."""
+    return ((calls / count - 2 - _SWEEP) / (2 * _LEAPS)).floor()
+
+
+@dataclass
+class _Target(Rows):
+    """The tilt and the window of each particle; [inputs, particles] or with a last axis of dim."""
+
+    problem: Problem
+    component: Tensor
+    sampler: Sampler
+    theta: Tensor
+    mode: Tensor
+    offset: Tensor
+    slope: Tensor
+    width: Tensor
+
+    @classmethod
+    def of(cls, problem: Problem, mixture: Mixture, component: Tensor) -> _Target:
+        offset, width = mixture.log_mgf - mixture.log_share, _WINDOW * mixture.spread
+        columns = (mixture.theta, mixture.mode, offset, mixture.slope, width)
+        sampler = mixture.sampler.pick(component)
+        return cls(problem, component, sampler, *(pick(column, component) for column in columns))
+
+    def coordinates(self, z: Tensor) -> Tensor:
+        return self.sampler(z[:, :, None])[:, :, 0]
+
+    def window(self, score: Tensor) -> Tensor:
+        return score * (self.slope - score / self.width / self.width / 2)
+
+    def __call__(self, z: Tensor) -> Particles:
+        """ln(target / (share·tilt)) = φ(score) - θ·t + ψ - ln share, and its gradient in z."""
+        with torch.enable_grad():
+            leaf = z.detach().requires_grad_()
+            tracked = self.coordinates(leaf)
+        t = tracked.detach()
+        score, gradient = self.problem.gradients(t, self.mode)
+        pull = self.slope - score / self.width / self.width
+        gradient = gradient.mul_(pull[..., None]).sub_(self.theta)
+        potential = self.window(score).double() - normal.dot(self.theta, t) + self.offset
+        (gradient,) = torch.autograd.grad(tracked, leaf, gradient)
+        return Particles(z, score, potential, gradient.nan_to_num_(0.0, 0.0, 0.0))
+
+
+@dataclass
+class _State(Rows):
+    position: Tensor
+    steps: Tensor
+    mixture: Mixture
+    target: _Target
+    particles: Particles
+    log_weight: Tensor
+    genealogy: Genealogy
+    angle: Tensor
+
+
+def anneal(problem: Problem, mixture: Mixture, steps: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """An unbiased estimate of p from `count` particles over `steps` [inputs] temperatures.
+
+    Returns its logarithm and that logarithm's variance, each [inputs].
+    """
+    problem, mixture = problem.with_noise(mixture.family.to_input), _eased(mixture)
+    parts = [
+        _anneal(problem.take(rows), mixture.take(rows), steps[rows], count)
+        for rows in problem.tiles(count)
+    ]
+    return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
+
+
+def _eased(mixture: Mixture) -> Mixture:
+    """Weaken each tilt by the share of the way to the boundary that curvature will provide."""
+    ease = 1 + 2 * mixture.mismatch / (1 + (mixture.slope * mixture.spread) ** 2)
+    theta = mixture.theta / ease[..., None]
+    return replace(
+        mixture,
+        theta=theta,
+        sampler=mixture.family.sampler(theta),
+        log_mgf=mixture.family.moments(theta.double()).log_mgf.sum(-1),
+        slope=mixture.slope / ease,
+    )
+
+
+def _anneal(problem: Problem, mixture: Mixture, steps: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    target = _Target.of(problem, mixture, resample(mixture.log_share.exp(), count, problem.random))
+    state = _State(
+        position=problem.positions(),
+        steps=steps,
+        mixture=mixture,
+        target=target,
+        particles=target(problem.draw(count)),
+        log_weight=problem.full(0.0, count),
+        genealogy=Genealogy.start(problem, count),
+        angle=problem.zeros() + 0.5,
+    )
+    log_p, variance, ends = problem.full(0.0), problem.full(0.0), set(steps.tolist())
+    for step in range(1, int(max(ends)) + 1):
+        state = _next_temperature(state, step)
+        if step in ends:
+            done = state.take(where_true(state.steps == step))
+            log_weight = done.log_weight + _sweep(done.target, done.mixture, done.particles.u)
+            log_p[done.position] = log_weight.logsumexp(1) - math.log(count)
+            variance[done.position] = done.genealogy.variance(log_weight.softmax(1))
+            state = state.take(where_true(state.steps > step))
+    return log_p, variance
+
+
+def _next_temperature(state: _State, step: int) -> _State:
+    """Reweight, resample the inputs whose weights have grown uneven, and move."""
+    problem, count = state.target.problem, state.log_weight.shape[1]
+    log_weight = state.log_weight + state.particles.potential / state.steps[:, None]
+    uneven = effective_size(log_weight) < _EVEN * count
+    in_place = torch.arange(count, device=uneven.device).expand_as(log_weight)
+    parents = blend(uneven, resample(log_weight.softmax(1), count, problem.random), in_place)
+    mean = log_weight.logsumexp(1, keepdim=True) - math.log(count)
+    target = state.target
+    if state.mixture.mode.shape[1] > 1:
+        target = _Target.of(problem, state.mixture, target.component.gather(1, parents))
+    particles, moved = hamiltonian(
+        state.particles.pick(parents),
+        target,
+        step / state.steps,
+        state.angle,
+        problem.random,
+        _LEAPS,
+    )
+    angle = adapt_angle(state.angle, moved.to(state.angle.dtype).mean(1), _ACCEPTANCE, 4 * count)
+    return replace(
+        state,
+        target=target,
+        particles=particles,
+        log_weight=blend(uneven, mean.expand_as(log_weight), log_weight),
+        genealogy=state.genealogy.descend(parents),
+        angle=angle.clamp(max=2 / _LEAPS),
+    )
+
+
+def _sweep(target: _Target, mixture: Mixture, z: Tensor) -> Tensor:
+    """ln of the mean of 1[failure]·exp(-φ) under the last target, given all of z but one direction.
+
+    Stepping round the quantiles of a normal along that direction is a group action, so the mean
+    over one orbit, weighted by the target, is unbiased for any number of points.
+    """
+    component = target.component
+    spread = mixture.family.moments(mixture.theta).variance.sqrt()
+    direction = pick(normal.unit(mixture.theta * spread), component)
+    along = normal.dot(z, direction).double()
+    # The orbit is densest where the other particles are.
+    center = (along.sum(1, keepdim=True) - along) / (along.shape[1] - 1)
+    start = normal.cdf(along - center)
+    failing, total = [], []
+    for point in range(_SWEEP):
+        quantile = normal.quantile((start + point / _SWEEP) % 1)
+        place = center + quantile
+        t = target.coordinates(torch.addcmul(z, (place - along).to(z.dtype)[..., None], direction))
+        scores, log_ratios = target.problem.mode_scores(t), mixture.log_ratios(t)
+        base = (quantile**2 - place**2) / 2 - log_ratios.gather(2, component[..., None])[..., 0]
+        total.append(base + target.window(scores.gather(2, target.mode[..., None])[..., 0]))
+        failing.append(base + _log_credit(mixture, component, scores, log_ratios))
+    return torch.stack(failing).logsumexp(0) - torch.stack(total).logsumexp(0)
+
+
+def _log_credit(mixture: Mixture, component: Tensor, scores: Tensor, log_ratios: Tensor) -> Tensor:
+    """A particle's share of a point, so that one that fails in several modes is counted once.
+
+    The failing modes split it by their weight in the mixture; tilts of one mode, by their density.
+    """
+    fails = scores.gather(2, mixture.mode[:, None].expand(-1, scores.shape[1], -1)) >= 0
+    kin = (mixture.mode[:, :, None] == mixture.mode[:, None]).double().log()
+    mode_share = (kin + mixture.log_share[:, None]).logsumexp(-1)
+    between = pick(mode_share, component) - (fails.log() + mixture.log_share[:, None]).logsumexp(-1)
+    own = component[..., None]
+    within = log_ratios.gather(2, own)[..., 0] - (log_ratios + pick(kin, component)).logsumexp(-1)
+    return (between + within).masked_fill(~fails.gather(2, own)[..., 0], -math.inf)

@@ -1,0 +1,127 @@
+"""Candidate tilts: one for each failure mode and starting point, refined a round at a time."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lightning_reliability.estimators.tilt_solver import Tilt, solve_tilt
+from lightning_reliability.noise.tilts import Family
+from lightning_reliability.normal import dot, unit
+from lightning_reliability.problem import Problem
+from lightning_reliability.rows import Rows
+
+_TINY = 1e-30
+
+
+@dataclass
+class Candidates(Rows):
+    """One candidate a row. Vectors are [rows, 1, dim] and the rest [rows, 1].
+
+    Attributes:
+        gradient: The running mean of the mode's gradient in t, over draws from the tilt.
+        samples: How many gradients that mean is worth.
+        roughness: Their variance over the square of their mean; zero for a linear score.
+        center: The running mean of t, at which the score is linearised.
+        level: The running mean of the score.
+        change: The variance that the last update of θ would add to the log weights.
+    """
+
+    mode: Tensor
+    tilt: Tilt
+    gradient: Tensor
+    samples: Tensor
+    roughness: Tensor
+    center: Tensor
+    level: Tensor
+    change: Tensor
+
+    @classmethod
+    def start(cls, mode: Tensor, theta: Tensor) -> Candidates:
+        def zeros() -> Tensor:
+            return torch.zeros_like(theta[..., 0])
+
+        strength = theta.norm(dim=-1)
+        tilt = Tilt(theta, torch.zeros_like(theta), strength, zeros(), zeros(), zeros())
+        vectors = torch.zeros_like(theta), torch.zeros_like(theta)
+        return cls(mode, tilt, vectors[0], zeros(), zeros(), vectors[1], zeros(), zeros())
+
+    @property
+    def rate(self) -> Tensor:
+        """About -ln p; infinite for a mode that the gradient cannot move, unless it fails."""
+        stuck = self.gradient.abs().amax(-1) == 0
+        return torch.where(stuck, (self.level < 0) * 1e9, self.tilt.rate)
+
+    @property
+    def least_rate(self) -> Tensor:
+        """The rate, less what the failure set's curvature can make up.
+
+        On convolutional networks KL overstated -ln p by about a fifth of the roughness. This
+        allows for twice that.
+        """
+        return self.rate / (1 + 0.4 * self.roughness)
+
+    @property
+    def mismatch(self) -> Tensor:
+        # A ReLU network's residual variance is about a sixth of what its gradients would allow.
+        return self.roughness * (self.tilt.strength * self.tilt.spread) ** 2 / 6
+
+    @property
+    def settled(self) -> Tensor:
+        """Whether more gradients would no longer improve the weights by much."""
+        error = 6 * self.mismatch / self.samples
+        return (self.change < 0.5 + 0.1 * self.mismatch) & (error < 0.15 + 0.03 * self.mismatch)
+
+
+def refine(
+    problem: Problem, family: Family, old: Candidates, t: Tensor, radius: Tensor
+) -> Candidates:
+    """Fold the gradients at t [rows, samples, dim] into the means, and solve for the new tilts."""
+    count = t.shape[1]
+    score, gradients = problem.with_noise(family.to_input).gradients(t, old.mode)
+    fresh = gradients.mean(1, keepdim=True)
+    # Gradients from where the tilt was count for less the further it has moved since.
+    moved = (old.change / (old.tilt.radius**2 + 1)).sqrt()
+    samples = old.samples * (1 - 1.5 * moved).clamp(0.2, 0.95) + count
+    share = count / samples
+    gradient = old.gradient.lerp(fresh, share[..., None])
+    recent = share.clamp(min=0.5)
+    center = old.center.lerp(t.mean(1, keepdim=True), recent[..., None])
+    level = old.level.lerp(score.mean(1, keepdim=True), recent)
+
+    direction = unit(gradient)
+    size = dot(direction, gradient).clamp(min=_TINY)
+    boundary = dot(direction, center) - (level / size).clamp(-1e9, 1e9)
+    tilt = solve_tilt(family, direction, boundary, old.tilt.strength, radius)
+    roughness = old.roughness
+    if count > 1:
+        scatter = gradients.sub_(fresh).div_(size[..., None]).square_().sum(1, keepdim=True)
+        measured = dot(scatter, tilt.variance) / (count - 1) / tilt.spread**2
+        roughness = roughness.lerp(measured.nan_to_num(1e3).clamp(max=1e3), recent)
+    change = dot((tilt.theta - old.tilt.theta).square_(), tilt.variance)
+    return Candidates(old.mode, tilt, gradient, samples, roughness, center, level, change)
+
+
+def likeness(candidates: Candidates, inputs: int) -> tuple[Tensor, Tensor]:
+    """For each pair of an input's candidates: the cosine of their gradients, and if they are one.
+
+    Two are one when they share a mode and differ by no more than sampling explains. Both results
+    are [inputs, slots, slots]; the cosine is -inf between different modes.
+    """
+    directions = unit(candidates.gradient).view(inputs, -1, candidates.gradient.shape[-1])
+    mode, error, radius = (
+        values.view(inputs, -1, 1)
+        for values in (
+            candidates.mode,
+            candidates.roughness / candidates.samples.clamp(min=1),
+            candidates.tilt.radius,
+        )
+    )
+    cosine = (directions @ directions.mT).masked_fill(mode != mode.mT, -math.inf)
+    explained = (2 * (error + error.mT)).clamp(max=0.5)
+    harmless = 0.3 / (radius**2 + 10)
+    similar_depth = (radius - radius.mT).abs() < 1 + 0.2 * radius
+    return cosine, (2 - 2 * cosine < explained + harmless) & similar_depth

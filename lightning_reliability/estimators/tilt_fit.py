@@ -1,0 +1,301 @@
+"""Fit the tilts of each input: screen the modes, refine the candidates, keep those that matter."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lightning_reliability.estimators.base import calls_left
+from lightning_reliability.estimators.levels import LOW_DIMENSION
+from lightning_reliability.estimators.outcome import Doubt
+from lightning_reliability.estimators.tilt_candidates import Candidates, likeness, refine
+from lightning_reliability.estimators.tilt_mixture import Mixture
+from lightning_reliability.noise.tilts import Family, tilt_family
+from lightning_reliability.normal import dot, unit
+from lightning_reliability.problem import Problem
+from lightning_reliability.rows import Rows, pick, where_true
+
+_PILOT = 32
+# With more modes than this, a larger pilot ranks them and only the likeliest are fitted.
+_MOST_MODES = 24
+_WIDE_PILOT = 256
+# Antithetic pairs a candidate in each round after the first, which takes a single point.
+_PAIRS = (2, 2, 4, 4, 4, 4, 4, 4, 4, 4, 4)
+# The error that a rate may still have after each round, beside what roughness accounts for.
+_SLACK = (1.5, 0.5, 0.25, 0.12, 0.06)
+# A candidate this far behind the best, in nats, holds under a percent of the probability.
+_NEGLIGIBLE = 5.0
+_REMEMBERED = 2
+
+
+@dataclass
+class Fit(Rows):
+    """The mixture, and for each input what the fit itself concludes.
+
+    Attributes:
+        rate: The best candidate's estimate of -ln p.
+        below_floor: Whether every mode is below the floor with room to spare.
+        doubt: Why no tilt can be trusted, if so.
+    """
+
+    mixture: Mixture
+    rate: Tensor
+    below_floor: Tensor
+    doubt: Tensor
+
+
+@dataclass
+class _Pilot:
+    """What plain draws from the noise show of the modes; each [inputs, modes] or [inputs]."""
+
+    spread: Tensor
+    distance: Tensor
+    common: Tensor
+
+
+@dataclass
+class _Pool:
+    """The candidates, `slots` an input, and their standing, each [inputs, slots].
+
+    Attributes:
+        alive: Not dropped, nor merged into another.
+        starts: How many starting points have led to it.
+        warm: Begun from a remembered tilt.
+    """
+
+    candidates: Candidates
+    alive: Tensor
+    starts: Tensor
+    warm: Tensor
+
+    def table(self, values: Tensor) -> Tensor:
+        return values.reshape(*self.alive.shape, *values.shape[2:])
+
+    def among_alive(self, values: Tensor) -> Tensor:
+        return self.table(values).masked_fill(~self.alive, math.inf)
+
+
+def fit_tilts(problem: Problem) -> Fit | None:
+    """Fit each input's tilts, within half of the calls that are left; None if they are too few."""
+    family, budget = tilt_family(problem.noise), calls_left(problem) // 2
+    if budget < 3 * _PILOT:
+        return None
+    pilot, spent = _run_pilot(problem, budget)
+    pool = _first_candidates(problem, pilot)
+    inputs, slots = pool.alive.shape
+    owner = problem.positions().repeat_interleave(slots)
+    reserve = problem.calls_left + spent - budget
+    # Beyond this radius a tilt is of no use: the input is below the floor by any account.
+    farthest = math.sqrt(2 * (1.4 * -problem.log_floor + 10))
+    active, cut_short = pool.alive.clone(), torch.zeros_like(pilot.common)
+    below_floor, explained = torch.zeros_like(cut_short), torch.ones_like(cut_short)
+    for number, pairs in enumerate((0, *_PAIRS)):
+        affordable = problem.calls_left - 2 * max(1, 2 * pairs) * active.sum(1) >= reserve
+        cut_short |= ~affordable & (number < 3)
+        rows = where_true((active & affordable[:, None]).flatten())
+        if not len(rows):
+            break
+        radius = min(farthest, max(6 + 3 * number, farthest * (number + 2) / 5))
+        for tile in problem.take(owner[rows]).tiles(1):
+            _refine_rows(problem, family, pool, rows[tile], pairs, radius, farthest)
+        if number == 0:
+            explained = _gradient_explains(family, pool, pilot)
+        _merge_and_drop(pool, number)
+        least = pool.among_alive(pool.candidates.least_rate).amin(1) / (1.1 + _slack(number))
+        below_floor = (least > 5 - problem.log_floor) & (number >= 2) & ~cut_short
+        below_floor &= ~problem.runner.found[problem.index] | (radius == farthest)
+        waiting = ~pool.table(pool.candidates.settled) | (number < 1)
+        # A rate at the floor is only believed once the tilt has been seen from out there.
+        waiting |= (pool.table(pool.candidates.tilt.shortfall) > 1) & (number < 4)
+        active = pool.alive & waiting & ~below_floor[:, None]
+
+    rate = pool.among_alive(pool.candidates.rate).amin(1).double()
+    doubt = torch.zeros(inputs, dtype=torch.long, device=rate.device)
+    doubt.masked_fill_(_scattered(pool) | _modes_left_out(pilot), Doubt.SCATTERED)
+    doubt.masked_fill_((rate >= 1e9) | ~explained, Doubt.NO_GRADIENT)
+    doubt.masked_fill_(cut_short, Doubt.OUT_OF_CALLS).masked_fill_(pilot.common, Doubt.NONE)
+    mixture = _mixture(family, pool, pilot.common)
+    _remember(problem, mixture)
+    return Fit(mixture, rate.masked_fill(pilot.common, 0), below_floor & ~pilot.common, doubt)
+
+
+def _slack(number: int) -> float:
+    return _SLACK[min(number, len(_SLACK) - 1)]
+
+
+def _run_pilot(problem: Problem, budget: int) -> tuple[_Pilot, int]:
+    """Rank the modes by forward passes alone, so that the cost does not grow with their number."""
+
+    def draw() -> Tensor:
+        parts = [problem.take(rows) for rows in problem.tiles(_PILOT)]
+        return torch.cat([part.mode_scores(part.draw(_PILOT)) for part in parts])
+
+    scores = draw()
+    if scores.shape[-1] > _MOST_MODES:
+        more = min(_WIDE_PILOT, budget // 2) // _PILOT - 1
+        scores = torch.cat([scores, *(draw() for _ in range(more))], 1)
+    spread, mean = scores.std(1), scores.mean(1)
+    distance = (-mean / spread).nan_to_num(0.0, 1e9, -1e9)
+    common = (scores.amax(-1) >= 0).to(scores.dtype).mean(1) >= 0.25
+    return _Pilot(spread, distance, common), scores.shape[1]
+
+
+def _first_candidates(problem: Problem, pilot: _Pilot) -> _Pool:
+    """Every likely mode once, and more starting points where one score may hide several regions."""
+    modes = pilot.distance.shape[1]
+    ranked = pilot.distance.argsort(1)[:, :_MOST_MODES]
+    if modes <= 4:
+        starts = (32 if problem.dim <= LOW_DIMENSION else 16) // modes
+        mode = ranked.repeat_interleave(starts + starts % 2, dim=1)
+    else:
+        mode = torch.cat([ranked[:, :1].expand(-1, 3), ranked], 1)
+    theta = problem.zeros(mode.shape[1], problem.dim)
+    alive = ~pilot.common[:, None].expand_as(mode)
+    warm = torch.zeros_like(alive)
+    memory = problem.runner.notes.get("tilts")
+    if isinstance(memory, _Memory) and memory.fits(problem):
+        old = memory.take(problem.index)
+        known = (old.mode >= 0) & (old.mode < modes) & alive[:, :1]
+        theta = torch.cat([old.theta, theta], 1)
+        mode = torch.cat([old.mode.clamp(0, modes - 1), mode], 1)
+        alive, warm = torch.cat([known, alive], 1), torch.cat([known, warm], 1)
+    candidates = Candidates.start(mode.reshape(-1, 1), theta.view(-1, 1, problem.dim))
+    return _Pool(candidates, alive.clone(), (alive & ~warm).long(), warm)
+
+
+def _refine_rows(
+    problem: Problem,
+    family: Family,
+    pool: _Pool,
+    rows: Tensor,
+    pairs: int,
+    radius: float,
+    farthest: float,
+) -> None:
+    owner = rows // pool.alive.shape[1]
+    problem, family, old = problem.take(owner), family.take(owner), pool.candidates.take(rows)
+    sampler = family.sampler(old.tilt.theta)
+    if pairs:
+        t = sampler.mirrored(problem.random, len(rows), 1, pairs, problem.dim)
+    else:
+        # Neighbouring starts mirror each other, so that opposite regions are both found.
+        z = problem.random.normal(len(rows) // 2 + 1, 1, 1, problem.dim)
+        t = sampler(torch.stack([z, -z], 1).flatten(0, 1)[: len(rows)])
+    limit = torch.full_like(old.level, radius).masked_fill(pool.warm.view(-1, 1)[rows], farthest)
+    pool.candidates.put(rows, refine(problem, family, old, t[:, 0], limit))
+
+
+def _merge_and_drop(pool: _Pool, number: int) -> None:
+    candidates, (inputs, slots) = pool.candidates, pool.alive.shape
+    same = likeness(candidates, inputs)[1] & pool.alive[:, None] & pool.alive[:, :, None]
+    same |= torch.eye(slots, dtype=torch.bool, device=same.device)
+    first = same.to(torch.uint8).argmax(-1)
+    leads = first == torch.arange(slots, device=first.device)
+    # Join only a candidate that stays, or a chain of neighbours would swallow a whole ring.
+    joins = ~leads & leads.gather(1, first)
+    pool.starts = pool.starts.scatter_add(1, first, pool.starts * joins)
+    pool.alive = pool.alive & ~joins
+
+    rate = pool.among_alive(candidates.rate)
+    if number == 0:
+        # One gradient says little, so only a remembered tilt can rule others out this early.
+        best = rate.masked_fill(~pool.warm, math.inf).amin(1, keepdim=True) + _NEGLIGIBLE
+    else:
+        best = rate.amin(1, keepdim=True)
+    pool.alive &= pool.table(candidates.least_rate) / (1 + _slack(number)) <= best + _NEGLIGIBLE
+
+
+def _gradient_explains(family: Family, pool: _Pool, pilot: _Pilot) -> Tensor:
+    """Whether the gradients are large enough to account for how the scores vary under the noise.
+
+    They are not where part of the model is detached or quantised, and a tilt would then stop far
+    short of failures that are there.
+    """
+    candidates = pool.candidates
+    variance = family.moments(torch.zeros_like(pool.table(candidates.gradient)[:, :1])).variance
+    predicted = dot(pool.table(candidates.gradient).double().square(), variance).sqrt()
+    observed = pilot.spread.gather(1, pool.table(candidates.mode))
+    return predicted.square().sum(1) >= 0.15 * (observed * pool.alive).square().sum(1)
+
+
+def _scattered(pool: _Pool) -> Tensor:
+    """Whether several leading regions were each reached from one start only.
+
+    By Good and Turing's argument, more such regions were then reached from none: a ring, say.
+    """
+    candidates = pool.candidates
+    rate = pool.among_alive(candidates.rate)
+    near = likeness(candidates, len(rate))[0] > 0.5
+    company = (near * (pool.starts * pool.alive)[:, None]).sum(-1)
+    lonely = (company == 1) & pool.alive & (rate < 1.25 * rate.amin(1, keepdim=True) + 3)
+    mode = pool.table(candidates.mode)
+    return ((mode[:, None] == mode[:, :, None]) & lonely[:, None]).sum(-1).amax(1) >= 3
+
+
+def _modes_left_out(pilot: _Pilot) -> Tensor:
+    """Whether the modes that were not fitted seem to hold a fifth of the probability or more."""
+    distance = pilot.distance.double().sort(1).values.clamp(-40, 1e4)
+    shares = torch.special.log_ndtr(-distance).softmax(1)
+    return shares[:, _MOST_MODES:].sum(1) > 0.2
+
+
+def _mixture(family: Family, pool: _Pool, common: Tensor) -> Mixture:
+    candidates = pool.candidates
+    rate = pool.among_alive(candidates.rate).double()
+    order = rate.argsort(1)[:, : max(1, int(pool.alive.sum(1).max()))]
+
+    def kept(values: Tensor) -> Tensor:
+        return pick(pool.table(values), order)
+
+    rate, mismatch = rate.gather(1, order), kept(candidates.mismatch)
+    # Rates are less sure the rougher the score, so the shares are flattened to match.
+    logits = (rate[:, :1] - rate) / (1.25 + 0.25 * mismatch[:, :1])
+    logits[:, 0] = 0
+    logits = logits.nan_to_num(-math.inf, neginf=-math.inf)
+    theta = kept(candidates.tilt.theta) * ~common[:, None, None]
+    gradient = kept(candidates.gradient)
+    size = dot(unit(gradient), gradient).clamp(min=1e-30)
+    return Mixture(
+        family=family,
+        sampler=family.sampler(theta),
+        theta=theta,
+        mode=kept(candidates.mode),
+        log_share=logits.log_softmax(1),
+        log_mgf=family.moments(theta.double()).log_mgf.sum(-1),
+        slope=kept(candidates.tilt.strength) / size,
+        spread=kept(candidates.tilt.spread) * size,
+        mismatch=mismatch,
+    )
+
+
+@dataclass
+class _Memory(Rows):
+    """Each input's best tilts, from which the next run starts. A mode of -1 is none."""
+
+    theta: Tensor
+    mode: Tensor
+
+    def fits(self, problem: Problem) -> bool:
+        shape = (len(problem.runner.calls), _REMEMBERED, problem.dim)
+        like = problem.random
+        return (self.theta.shape, self.theta.device, self.theta.dtype) == (
+            shape,
+            problem.index.device,
+            like.dtype,
+        )
+
+
+def _remember(problem: Problem, mixture: Mixture) -> None:
+    notes, slots = problem.runner.notes, len(problem.runner.calls)
+    memory = notes.get("tilts")
+    if not isinstance(memory, _Memory) or not memory.fits(problem):
+        theta = mixture.theta.new_zeros(slots, _REMEMBERED, problem.dim)
+        memory = notes["tilts"] = _Memory(theta, mixture.mode.new_full((slots, _REMEMBERED), -1))
+    count = min(_REMEMBERED, mixture.mode.shape[1])
+    useful = mixture.log_share.isfinite() & (mixture.theta.abs().amax(-1) > 0)
+    memory.mode[problem.index] = -1
+    memory.mode[problem.index, :count] = mixture.mode.masked_fill(~useful, -1)[:, :count]
+    memory.theta[problem.index, :count] = mixture.theta[:, :count]

@@ -1,0 +1,73 @@
+"""Choose the strength of a tilt so that a linearised score has mean zero under it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lightning_reliability.noise.tilts import Family
+from lightning_reliability.normal import dot
+from lightning_reliability.rows import Rows
+
+_MOST_ITERATIONS = 8
+_TINY = 1e-30
+
+
+@dataclass
+class Tilt(Rows):
+    """One tilt a row, θ = strength·direction.
+
+    Attributes:
+        theta: [rows, 1, dim].
+        variance: Of each coordinate under the tilt.
+        strength: [rows, 1], as are the rest.
+        spread: The standard deviation of direction·t under the tilt.
+        shortfall: How many of those the boundary lies beyond the tilt's mean.
+        radius: √(2·KL(tilt‖noise)); for a shifted normal, the length of the shift.
+    """
+
+    theta: Tensor
+    variance: Tensor
+    strength: Tensor
+    spread: Tensor
+    shortfall: Tensor
+    radius: Tensor
+
+    @property
+    def rate(self) -> Tensor:
+        """About -ln p. It is the KL divergence, extrapolated where the tilt stops short."""
+        short = self.shortfall.clamp(0, 1e3)
+        return self.radius**2 / 2 + (self.strength * self.spread + short / 2) * short
+
+
+def solve_tilt(
+    family: Family, direction: Tensor, boundary: Tensor, strength: Tensor, radius: Tensor
+) -> Tilt:
+    """Newton's method for E[direction·t] = boundary, stopping short at `radius`.
+
+    Args:
+        direction: Unit vectors [rows, 1, dim].
+        strength: The first guess, [rows, 1].
+    """
+    squares = direction.square()
+    for _ in range(_MOST_ITERATIONS):
+        theta = (strength[..., None] * direction).clamp_(-family.limit, family.limit)
+        log_mgf, mean, variance = family.moments(theta)
+        spread = dot(squares, variance).clamp(min=_TINY).sqrt()
+        reached = (2 * (dot(theta, mean) - log_mgf.sum(-1))).clamp(min=0).sqrt()
+        shortfall = (boundary - dot(direction, mean)) / spread
+        tilt = Tilt(theta, variance, strength, spread, shortfall, reached)
+        # d(radius) / d(strength) is strength·spread² / radius, and the spread at zero.
+        growth = torch.where(reached > 0.1, strength * spread**2 / reached, spread)
+        step = torch.minimum(shortfall / spread, (radius - reached) / growth.clamp(min=_TINY))
+        most = (4 * strength + 3 * radius).clamp(max=family.limit * 10)
+        wanted = torch.minimum((strength + step).maximum(strength / 4), most)
+        wanted = wanted.masked_fill((step < -strength) & (reached < 0.3), 0.0)
+        # Only a tilt that meets the boundary needs to be exact.
+        slack = 0.05 + 0.2 * shortfall.clamp(0, 5)
+        if ((wanted - strength).abs() * spread <= slack).all():
+            break
+        strength = wanted
+    return tilt

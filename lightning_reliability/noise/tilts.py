@@ -1,0 +1,260 @@
+"""Exponential tilts q(t) = noise(t)·exp(θ·t - ψ(θ)), which factorise over the coordinates t.
+
+Uniform and Gaussian noise are tilted in the input itself, up to scale. Any other noise is tilted in
+its latent, where a tilt is a shift.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from lightning_reliability import normal
+from lightning_reliability.noise.base import Affine, NoiseMap
+from lightning_reliability.noise.independent import (
+    BoxMap,
+    SymmetricMap,
+    inside_bounds,
+    standard_bounds,
+)
+from lightning_reliability.randomness import Randomness
+from lightning_reliability.rows import Rows, pick
+
+
+class Moments(NamedTuple):
+    """ψ, and the mean and variance of t, for each coordinate of θ [inputs, tilts, dim]."""
+
+    log_mgf: Tensor
+    mean: Tensor
+    variance: Tensor
+
+
+class Sampler(Rows, ABC):
+    """Tilted laws as increasing maps of a standard normal. Tensors are [inputs, tilts, 1, dim]."""
+
+    @abstractmethod
+    def __call__(self, z: Tensor) -> Tensor:
+        """Coordinates for latents [inputs, tilts, samples, dim]."""
+
+    def mirrored(self, random: Randomness, *shape: int) -> Tensor:
+        """Draws of `shape` in antithetic pairs: twice the samples, the mirror images last."""
+        z = random.normal(*shape)
+        return self(torch.cat([z, -z], 2))
+
+    def pick(self, index: Tensor) -> Sampler:
+        """The tilts `index` [inputs, j] of each input."""
+        return type(self)(*(v if v is None else pick(v, index) for v in vars(self).values()))
+
+
+@dataclass
+class Family(Rows, ABC):
+    """The tilts of one noise. `to_input` maps coordinates t to noisy inputs."""
+
+    to_input: NoiseMap
+    # The largest |θ| that the sampler resolves.
+    limit: ClassVar[float]
+
+    @abstractmethod
+    def moments(self, theta: Tensor) -> Moments: ...
+
+    @abstractmethod
+    def sampler(self, theta: Tensor) -> Sampler: ...
+
+
+def tilt_family(noise: NoiseMap) -> Family:
+    if isinstance(noise, BoxMap):
+        return _box_family(noise)
+    if isinstance(noise, SymmetricMap) and not noise.laplace and noise.place.low is not None:
+        return _bounded_normal_family(noise)
+    return Shifts(noise)
+
+
+@dataclass
+class _Shifted(Sampler):
+    theta: Tensor
+
+    def __call__(self, z: Tensor) -> Tensor:
+        return z + self.theta
+
+
+@dataclass
+class Shifts(Family):
+    """N(θ, I) in the noise's own latent."""
+
+    limit = 60.0
+
+    def moments(self, theta: Tensor) -> Moments:
+        return Moments(theta * theta / 2, theta, torch.ones_like(theta))
+
+    def sampler(self, theta: Tensor) -> Sampler:
+        return _Shifted(theta[:, :, None])
+
+
+def _with_atoms(
+    inner: Moments, log_masses: Tensor, low: Tensor | float, high: Tensor | float, theta: Tensor
+) -> tuple[Moments, Tensor]:
+    """Join the continuous part with point masses at both ends; also the three tilted shares."""
+    at_low, between, at_high = log_masses.to(theta.dtype).split(1, dim=1)
+    parts = torch.stack([at_low + theta * low, between + inner.log_mgf, at_high + theta * high])
+    log_mgf = parts.logsumexp(0)
+    shares = (parts - log_mgf).exp()
+    mean = shares[0] * low + shares[1] * inner.mean + shares[2] * high
+    variance = shares[0] * (low - mean) ** 2 + shares[2] * (high - mean) ** 2
+    variance += shares[1] * (inner.variance + (inner.mean - mean) ** 2)
+    return Moments(log_mgf, mean, variance), shares
+
+
+@dataclass
+class _TruncatedExponential(Sampler):
+    """t = end + ln(1 - mass·v) / θ, where v is the probability counted from the favoured end."""
+
+    end: Tensor
+    inverse_theta: Tensor
+    minus_mass: Tensor
+    # Under clipping: the share of the favoured end's atom, and one over the continuous share.
+    atom: Tensor | None
+    stretch: Tensor | None
+
+    def __call__(self, z: Tensor) -> Tensor:
+        return self._from_share(normal.cdf(z * -self.end))
+
+    def mirrored(self, random: Randomness, *shape: int) -> Tensor:
+        # The hot path: no normals, and no tensor beyond the result.
+        v = random.uniform(*shape)
+        pairs = v.new_empty(*shape[:2], 2, *shape[2:])
+        pairs[:, :, 0] = v
+        torch.sub(v.new_ones(()), v, out=pairs[:, :, 1])
+        t = pairs.flatten(2, 3)
+        if self.atom is not None and self.stretch is not None:
+            t.sub_(self.atom).mul_(self.stretch).clamp_(0, 1)
+        t.mul_(self.minus_mass).log1p_()
+        return torch.addcmul(self.end, t, self.inverse_theta, out=t)
+
+    def _from_share(self, v: Tensor) -> Tensor:
+        if self.atom is None or self.stretch is None:
+            return torch.addcmul(self.end, (v * self.minus_mass).log1p(), self.inverse_theta)
+        v = ((v - self.atom) * self.stretch).clamp(0, 1)
+        return torch.addcmul(self.end, (v * self.minus_mass).log1p(), self.inverse_theta)
+
+
+@dataclass
+class BoxTilts(Family):
+    """Uniform t in [-1, 1]. Clipping adds atoms at the ends: `log_masses` is [inputs, 3, dim]."""
+
+    log_masses: Tensor | None = None
+    limit = 1e5
+
+    def moments(self, theta: Tensor) -> Moments:
+        inner = _uniform_moments(theta)
+        if self.log_masses is None:
+            return inner
+        return _with_atoms(inner, self.log_masses, -1.0, 1.0, theta)[0]
+
+    def sampler(self, theta: Tensor) -> Sampler:
+        end = torch.ones_like(theta).copysign(theta)
+        rate = theta.abs().clamp(min=1e-12)
+        minus_mass = (-2 * rate).expm1().clamp(min=torch.finfo(theta.dtype).eps - 1)
+        parts: list[Tensor | None] = [end, end / rate, minus_mass, None, None]
+        if self.log_masses is not None:
+            wide = theta.double()
+            shares = _with_atoms(_uniform_moments(wide), self.log_masses, -1.0, 1.0, wide)[1]
+            parts[3] = torch.where(end > 0, shares[2], shares[0]).to(theta.dtype)
+            parts[4] = (1 / shares[1].clamp(min=1e-30)).to(theta.dtype)
+        return _TruncatedExponential(*(p if p is None else p[:, :, None] for p in parts))  # type: ignore[arg-type]
+
+
+def _uniform_moments(theta: Tensor) -> Moments:
+    """ψ = ln(sinh θ / θ) and its derivatives."""
+    # Near zero the formulas cancel, so they are taken at a small rate and scaled as ψ = cθ².
+    rate = theta.abs().clamp_(min=1e-3 if theta.dtype == torch.float64 else 0.1)
+    inverse = rate.reciprocal()
+    # The cap keeps exp away from denormal numbers, which are slow.
+    mass = rate.clamp(max=20).mul_(-2).exp_().neg_().add_(1)
+    coth = mass.reciprocal().mul_(2).sub_(1)
+    ratio = theta * inverse
+    log_mgf = mass.mul_(inverse).mul_(0.5).log_().add_(rate).mul_(ratio).mul_(ratio)
+    mean = (coth - inverse).mul_(ratio)
+    variance = coth.square_().neg_().add_(1).addcmul_(inverse, inverse)
+    return Moments(log_mgf, mean, variance)
+
+
+def _box_family(noise: BoxMap) -> BoxTilts:
+    box = noise.box
+    if not noise.clipped:
+        return BoxTilts(box)
+    low, high = standard_bounds(box)
+    below, above = ((1 + low) / 2).clamp(min=0), ((1 - high) / 2).clamp(min=0)
+    return BoxTilts(inside_bounds(box), torch.cat([below, 1 - below - above, above], 1).log())
+
+
+@dataclass
+class _BoundedNormal(Sampler):
+    """t = θ + side·Φ⁻¹(offset + slope·Φ(side·z)), mirrored so that θ >= 0 and tails stay exact."""
+
+    theta: Tensor
+    side: Tensor
+    offset: Tensor
+    slope: Tensor
+    low: Tensor
+    high: Tensor
+
+    def __call__(self, z: Tensor) -> Tensor:
+        share = torch.addcmul(self.offset, self.slope, normal.cdf(self.side * z))
+        t = torch.addcmul(self.theta, self.side, normal.quantile(share))
+        return t.clamp(self.low, self.high).to(z.dtype)
+
+
+@dataclass
+class BoundedNormalTilts(Family):
+    """Standard normal t in [low, high], with `log_masses` on the atoms and the density between."""
+
+    low: Tensor
+    high: Tensor
+    log_masses: Tensor
+    limit = 30.0
+
+    def moments(self, theta: Tensor) -> Moments:
+        return Moments(*(part.to(theta.dtype) for part in self._tilted(theta.double())[0]))
+
+    def sampler(self, theta: Tensor) -> Sampler:
+        theta = theta.double()
+        side, start, mass = self._window(theta)
+        shares = self._tilted(theta)[1]
+        slope = mass / shares[1].clamp(min=1e-200)
+        offset = normal.cdf(start) - slope * torch.where(side > 0, shares[0], shares[2])
+        parts = torch.broadcast_tensors(theta, side, offset, slope, self.low, self.high)
+        return _BoundedNormal(*(part[:, :, None] for part in parts))
+
+    def _window(self, theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The side of θ, and the start and mass of [low, high] under N(θ, 1) once mirrored."""
+        side = torch.ones_like(theta).copysign(theta)
+        first, second = side * (self.low - theta), side * (self.high - theta)
+        start, end = torch.minimum(first, second), torch.maximum(first, second)
+        return side, start, (normal.cdf(end) - normal.cdf(start)).clamp(min=1e-300)
+
+    def _tilted(self, theta: Tensor) -> tuple[Moments, Tensor]:
+        mass = self._window(theta)[2]
+        low, high = self.low - theta, self.high - theta
+        at_low, at_high = normal.log_pdf(low).exp() / mass, normal.log_pdf(high).exp() / mass
+        shift = at_low - at_high
+        variance = (1 + low * at_low - high * at_high - shift**2).clamp(min=1e-12)
+        inner = Moments(theta**2 / 2 + mass.log(), theta + shift, variance)
+        return _with_atoms(inner, self.log_masses, self.low, self.high, theta)
+
+
+def _bounded_normal_family(noise: SymmetricMap) -> BoundedNormalTilts:
+    place: Affine = noise.place
+    # Past this a bound is never met, even by the strongest tilt.
+    far = 2 * BoundedNormalTilts.limit
+    low, high = (end.clamp(-far, far) for end in standard_bounds(place))
+    if noise.tails is None:
+        parts = [torch.special.log_ndtr(low), 0 * low, torch.special.log_ndtr(-high)]
+    else:
+        none = torch.full_like(low, -math.inf)
+        parts = [none, -(normal.cdf(high) - normal.cdf(low)).log(), none]
+    return BoundedNormalTilts(place, low, high, torch.cat(parts, 1))
