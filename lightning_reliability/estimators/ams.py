@@ -84,7 +84,7 @@ class AMS(Estimator):
         while True:
             failing = (state.population.score >= 0).sum(1)
             arrived = failing >= survivors
-            at_floor = (state.log_mass + _MARGIN + math.log(survivors / size) < problem.log_floor)
+            at_floor = state.log_mass + _MARGIN + math.log(survivors / size) < problem.log_floor
             at_floor &= ~arrived
             stalled = state.ascent.flat_for > PATIENCE
             done = arrived | at_floor | stalled | (state.problem.calls_left < size * steps)

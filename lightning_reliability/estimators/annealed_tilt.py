@@ -77,6 +77,7 @@ class AnnealedTilt(Estimator):
         if len(rows := where_true(rough)):
             outcome.put(rows, _anneal(problem.take(rows), fit.take(rows), goal))
 
+        outcome.flag(fit.log_evidence > outcome.log_upper + 10, Doubt.CONTRADICTED)
         outcome.doubt = torch.where(fit.doubt > 0, fit.doubt, outcome.doubt)
         return outcome.note(
             fit_calls=fit_calls,

@@ -122,24 +122,28 @@ class Ascent(Rows):
         rise: Its latest step up.
         log_mass: ln of the probability that was left when the scores last differed.
         flat_for: How far ln p has fallen since.
+        escaped: Whether a plateau was left by luck, which makes the estimate heavy-tailed.
     """
 
     level: Tensor
     rise: Tensor
     log_mass: Tensor
     flat_for: Tensor
+    escaped: Tensor
 
     @classmethod
     def start(cls, problem: Problem) -> Ascent:
-        return cls(*(problem.full(value) for value in (-math.inf, math.inf, 0.0, 0.0)))
+        never, zeros = problem.full(math.inf), problem.full(0.0)
+        return cls(-never, never, zeros, zeros, zeros.bool())
 
     def update(self, level: Tensor, population: Population, log_mass: Tensor) -> Ascent:
         level = level.double()
         rose = level > self.level
         flat = population.score.amax(1) == level
-        reference = torch.where(flat & ~rose, self.log_mass, log_mass)
+        reference = torch.where(flat, self.log_mass, log_mass)
         rise = torch.where(rose, level - self.level, self.rise)
-        return Ascent(level, rise, reference, reference - log_mass)
+        escaped = self.escaped | (~flat & (self.flat_for > 1))
+        return Ascent(level, rise, reference, reference - log_mass, escaped)
 
     def settle(self, outcome: Outcome, problem: Problem, population: Population) -> Tensor:
         """Rewrite the outcome of flat populations, and return which those are."""
@@ -155,7 +159,7 @@ class Ascent(Rows):
         )
         outcome.log_p = torch.where(flat, bound, outcome.log_p)
         outcome.log_lower.masked_fill_(flat, -math.inf)
-        outcome.flag(flat & ~summit, Doubt.PLATEAU)
+        outcome.flag(flat & ~summit, Doubt.PLATEAU).flag(self.escaped & ~flat, Doubt.FEW_SAMPLES)
         return flat
 
 

@@ -43,7 +43,7 @@ REASONS = {
     Doubt.NO_GRADIENT: "the gradient does not describe the score",
     Doubt.SCATTERED: "failures lie in more regions than were sampled",
     Doubt.CURVATURE: "the curvature is beyond the second-order formula",
-    Doubt.CONTRADICTED: "a second method found a higher probability",
+    Doubt.CONTRADICTED: "other samples point to a higher probability",
 }
 
 

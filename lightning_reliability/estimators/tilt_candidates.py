@@ -28,6 +28,10 @@ class Candidates(Rows):
         center: The running mean of t, at which the score is linearised.
         level: The running mean of the score.
         change: The variance that the last update of θ would add to the log weights.
+        drift: How far the rate moved in that update.
+        overshot: Whether every one of the last draws failed.
+        log_evidence: The largest ln(noise / tilt) of a draw that failed. By Markov's inequality
+            it is rarely far above ln p.
     """
 
     mode: Tensor
@@ -38,16 +42,37 @@ class Candidates(Rows):
     center: Tensor
     level: Tensor
     change: Tensor
+    drift: Tensor
+    overshot: Tensor
+    log_evidence: Tensor
 
     @classmethod
     def start(cls, mode: Tensor, theta: Tensor) -> Candidates:
         def zeros() -> Tensor:
             return torch.zeros_like(theta[..., 0])
 
-        strength = theta.norm(dim=-1)
-        tilt = Tilt(theta, torch.zeros_like(theta), strength, zeros(), zeros(), zeros())
-        vectors = torch.zeros_like(theta), torch.zeros_like(theta)
-        return cls(mode, tilt, vectors[0], zeros(), zeros(), vectors[1], zeros(), zeros())
+        tilt = Tilt(
+            theta=theta,
+            variance=torch.zeros_like(theta),
+            log_mgf=zeros(),
+            strength=theta.norm(dim=-1),
+            spread=zeros(),
+            shortfall=zeros(),
+            radius=zeros(),
+        )
+        return cls(
+            mode=mode,
+            tilt=tilt,
+            gradient=torch.zeros_like(theta),
+            samples=zeros(),
+            roughness=zeros(),
+            center=torch.zeros_like(theta),
+            level=zeros(),
+            change=zeros(),
+            drift=zeros(),
+            overshot=zeros().bool(),
+            log_evidence=zeros() - math.inf,
+        )
 
     @property
     def rate(self) -> Tensor:
@@ -102,7 +127,21 @@ def refine(
         measured = dot(scatter, tilt.variance) / (count - 1) / tilt.spread**2
         roughness = roughness.lerp(measured.nan_to_num(1e3).clamp(max=1e3), recent)
     change = dot((tilt.theta - old.tilt.theta).square_(), tilt.variance)
-    return Candidates(old.mode, tilt, gradient, samples, roughness, center, level, change)
+    log_weights = old.tilt.log_mgf - (t @ old.tilt.theta.mT)[..., 0]
+    log_weights.masked_fill_((score < 0) | (old.samples == 0), -math.inf)
+    return Candidates(
+        mode=old.mode,
+        tilt=tilt,
+        gradient=gradient,
+        samples=samples,
+        roughness=roughness,
+        center=center,
+        level=level,
+        change=change,
+        drift=(tilt.rate - old.tilt.rate).abs().minimum(tilt.rate) * (old.samples > 0),
+        overshot=(score >= 0).all(1, keepdim=True),
+        log_evidence=old.log_evidence.maximum(log_weights.amax(1, keepdim=True)),
+    )
 
 
 def likeness(candidates: Candidates, inputs: int) -> tuple[Tensor, Tensor]:

@@ -12,23 +12,20 @@ from lightning_reliability.estimators.base import calls_left
 from lightning_reliability.estimators.levels import LOW_DIMENSION
 from lightning_reliability.estimators.outcome import Doubt
 from lightning_reliability.estimators.tilt_candidates import Candidates, likeness, refine
+from lightning_reliability.estimators.tilt_memory import recall, remember
 from lightning_reliability.estimators.tilt_mixture import Mixture
+from lightning_reliability.estimators.tilt_screening import PILOT, Screening, screen
 from lightning_reliability.noise.tilts import Family, tilt_family
 from lightning_reliability.normal import dot, unit
 from lightning_reliability.problem import Problem
 from lightning_reliability.rows import Rows, pick, where_true
 
-_PILOT = 32
-# With more modes than this, a larger pilot ranks them and only the likeliest are fitted.
-_MOST_MODES = 24
-_WIDE_PILOT = 256
 # Antithetic pairs a candidate in each round after the first, which takes a single point.
 _PAIRS = (2, 2, 4, 4, 4, 4, 4, 4, 4, 4, 4)
 # The error that a rate may still have after each round, beside what roughness accounts for.
 _SLACK = (1.5, 0.5, 0.25, 0.12, 0.06)
 # A candidate this far behind the best, in nats, holds under a percent of the probability.
 _NEGLIGIBLE = 5.0
-_REMEMBERED = 2
 
 
 @dataclass
@@ -37,23 +34,16 @@ class Fit(Rows):
 
     Attributes:
         rate: The best candidate's estimate of -ln p.
+        log_evidence: The largest log weight of a failure seen while fitting.
         below_floor: Whether every mode is below the floor with room to spare.
         doubt: Why no tilt can be trusted, if so.
     """
 
     mixture: Mixture
     rate: Tensor
+    log_evidence: Tensor
     below_floor: Tensor
     doubt: Tensor
-
-
-@dataclass
-class _Pilot:
-    """What plain draws from the noise show of the modes; each [inputs, modes] or [inputs]."""
-
-    spread: Tensor
-    distance: Tensor
-    common: Tensor
 
 
 @dataclass
@@ -81,13 +71,13 @@ class _Pool:
 def fit_tilts(problem: Problem) -> Fit | None:
     """Fit each input's tilts, within half of the calls that are left; None if they are too few."""
     family, budget = tilt_family(problem.noise), calls_left(problem) // 2
-    if budget < 3 * _PILOT:
+    if budget < 3 * PILOT:
         return None
-    pilot, spent = _run_pilot(problem, budget)
+    pilot = screen(problem, budget)
     pool = _first_candidates(problem, pilot)
     inputs, slots = pool.alive.shape
     owner = problem.positions().repeat_interleave(slots)
-    reserve = problem.calls_left + spent - budget
+    reserve = problem.calls_left + pilot.calls - budget
     # Beyond this radius a tilt is of no use: the input is below the floor by any account.
     farthest = math.sqrt(2 * (1.4 * -problem.log_floor + 10))
     active, cut_short = pool.alive.clone(), torch.zeros_like(pilot.common)
@@ -106,7 +96,9 @@ def fit_tilts(problem: Problem) -> Fit | None:
         _merge_and_drop(pool, number)
         least = pool.among_alive(pool.candidates.least_rate).amin(1) / (1.1 + _slack(number))
         below_floor = (least > 5 - problem.log_floor) & (number >= 2) & ~cut_short
-        below_floor &= ~problem.runner.found[problem.index] | (radius == farthest)
+        evidence = pool.table(pool.candidates.log_evidence).amax(1)
+        overshot = (pool.table(pool.candidates.overshot) & pool.alive).any(1)
+        below_floor &= (evidence < problem.log_floor) & ~overshot
         waiting = ~pool.table(pool.candidates.settled) | (number < 1)
         # A rate at the floor is only believed once the tilt has been seen from out there.
         waiting |= (pool.table(pool.candidates.tilt.shortfall) > 1) & (number < 4)
@@ -114,51 +106,33 @@ def fit_tilts(problem: Problem) -> Fit | None:
 
     rate = pool.among_alive(pool.candidates.rate).amin(1).double()
     doubt = torch.zeros(inputs, dtype=torch.long, device=rate.device)
-    doubt.masked_fill_(_scattered(pool) | _modes_left_out(pilot), Doubt.SCATTERED)
+    doubt.masked_fill_(_scattered(pool) | pilot.crowded, Doubt.SCATTERED)
     doubt.masked_fill_((rate >= 1e9) | ~explained, Doubt.NO_GRADIENT)
     doubt.masked_fill_(cut_short, Doubt.OUT_OF_CALLS).masked_fill_(pilot.common, Doubt.NONE)
     mixture = _mixture(family, pool, pilot.common)
-    _remember(problem, mixture)
-    return Fit(mixture, rate.masked_fill(pilot.common, 0), below_floor & ~pilot.common, doubt)
+    remember(problem, mixture)
+    evidence = pool.table(pool.candidates.log_evidence).amax(1)
+    rate, below_floor = rate.masked_fill(pilot.common, 0), below_floor & ~pilot.common
+    return Fit(mixture, rate, evidence, below_floor, doubt)
 
 
 def _slack(number: int) -> float:
     return _SLACK[min(number, len(_SLACK) - 1)]
 
 
-def _run_pilot(problem: Problem, budget: int) -> tuple[_Pilot, int]:
-    """Rank the modes by forward passes alone, so that the cost does not grow with their number."""
-
-    def draw() -> Tensor:
-        parts = [problem.take(rows) for rows in problem.tiles(_PILOT)]
-        return torch.cat([part.mode_scores(part.draw(_PILOT)) for part in parts])
-
-    scores = draw()
-    if scores.shape[-1] > _MOST_MODES:
-        more = min(_WIDE_PILOT, budget // 2) // _PILOT - 1
-        scores = torch.cat([scores, *(draw() for _ in range(more))], 1)
-    spread, mean = scores.std(1), scores.mean(1)
-    distance = (-mean / spread).nan_to_num(0.0, 1e9, -1e9)
-    common = (scores.amax(-1) >= 0).to(scores.dtype).mean(1) >= 0.25
-    return _Pilot(spread, distance, common), scores.shape[1]
-
-
-def _first_candidates(problem: Problem, pilot: _Pilot) -> _Pool:
+def _first_candidates(problem: Problem, pilot: Screening) -> _Pool:
     """Every likely mode once, and more starting points where one score may hide several regions."""
-    modes = pilot.distance.shape[1]
-    ranked = pilot.distance.argsort(1)[:, :_MOST_MODES]
+    modes = pilot.spread.shape[1]
     if modes <= 4:
         starts = (32 if problem.dim <= LOW_DIMENSION else 16) // modes
-        mode = ranked.repeat_interleave(starts + starts % 2, dim=1)
+        places = [rank for rank in range(modes) for _ in range(starts + starts % 2)]
     else:
-        mode = torch.cat([ranked[:, :1].expand(-1, 3), ranked], 1)
-    theta = problem.zeros(mode.shape[1], problem.dim)
-    alive = ~pilot.common[:, None].expand_as(mode)
-    warm = torch.zeros_like(alive)
-    memory = problem.runner.notes.get("tilts")
-    if isinstance(memory, _Memory) and memory.fits(problem):
-        old = memory.take(problem.index)
-        known = (old.mode >= 0) & (old.mode < modes) & alive[:, :1]
+        places = [0, 0, 0, *range(pilot.ranked.shape[1])]
+    place = torch.tensor(places, device=pilot.ranked.device)
+    mode, alive = pilot.ranked[:, place], pilot.wanted[:, place] & ~pilot.common[:, None]
+    theta, warm = problem.zeros(len(places), problem.dim), torch.zeros_like(alive)
+    if (old := recall(problem)) is not None:
+        known = (old.mode >= 0) & (old.mode < modes) & ~pilot.common[:, None]
         theta = torch.cat([old.theta, theta], 1)
         mode = torch.cat([old.mode.clamp(0, modes - 1), mode], 1)
         alive, warm = torch.cat([known, alive], 1), torch.cat([known, warm], 1)
@@ -199,16 +173,16 @@ def _merge_and_drop(pool: _Pool, number: int) -> None:
     pool.starts = pool.starts.scatter_add(1, first, pool.starts * joins)
     pool.alive = pool.alive & ~joins
 
-    rate = pool.among_alive(candidates.rate)
+    # A rate that is still moving is given the benefit of the doubt, on both sides.
+    highest = pool.among_alive(candidates.rate + candidates.drift)
     if number == 0:
         # One gradient says little, so only a remembered tilt can rule others out this early.
-        best = rate.masked_fill(~pool.warm, math.inf).amin(1, keepdim=True) + _NEGLIGIBLE
-    else:
-        best = rate.amin(1, keepdim=True)
-    pool.alive &= pool.table(candidates.least_rate) / (1 + _slack(number)) <= best + _NEGLIGIBLE
+        highest = highest.masked_fill(~pool.warm, math.inf) + _NEGLIGIBLE
+    lowest = pool.table(candidates.least_rate - candidates.drift) / (1 + _slack(number))
+    pool.alive &= lowest <= highest.amin(1, keepdim=True) + _NEGLIGIBLE
 
 
-def _gradient_explains(family: Family, pool: _Pool, pilot: _Pilot) -> Tensor:
+def _gradient_explains(family: Family, pool: _Pool, pilot: Screening) -> Tensor:
     """Whether the gradients are large enough to account for how the scores vary under the noise.
 
     They are not where part of the model is detached or quantised, and a tilt would then stop far
@@ -222,24 +196,22 @@ def _gradient_explains(family: Family, pool: _Pool, pilot: _Pilot) -> Tensor:
 
 
 def _scattered(pool: _Pool) -> Tensor:
-    """Whether several leading regions were each reached from one start only.
+    """Whether one mode's starts led to so many regions that more were probably missed: a ring, say.
 
-    By Good and Turing's argument, more such regions were then reached from none: a ring, say.
+    That is so with more than four regions, or, by Good and Turing's argument, with three that were
+    each reached from one start only.
     """
     candidates = pool.candidates
     rate = pool.among_alive(candidates.rate)
-    near = likeness(candidates, len(rate))[0] > 0.5
-    company = (near * (pool.starts * pool.alive)[:, None]).sum(-1)
-    lonely = (company == 1) & pool.alive & (rate < 1.25 * rate.amin(1, keepdim=True) + 3)
-    mode = pool.table(candidates.mode)
-    return ((mode[:, None] == mode[:, :, None]) & lonely[:, None]).sum(-1).amax(1) >= 3
-
-
-def _modes_left_out(pilot: _Pilot) -> Tensor:
-    """Whether the modes that were not fitted seem to hold a fifth of the probability or more."""
-    distance = pilot.distance.double().sort(1).values.clamp(-40, 1e4)
-    shares = torch.special.log_ndtr(-distance).softmax(1)
-    return shares[:, _MOST_MODES:].sum(1) > 0.2
+    starts = pool.starts * (pool.alive & (rate < 1.25 * rate.amin(1, keepdim=True) + 3))
+    cosine = likeness(candidates, len(rate))[0]
+    kin = cosine.isfinite()
+    # Rough gradients never point quite the same way, even within one region.
+    near = cosine * (1 + pool.table(candidates.roughness))[:, :, None].sqrt() > 0.75
+    company = (near * starts[:, None]).sum(-1).clamp(min=1)
+    regions = (kin * (starts / company)[:, None]).sum(-1)
+    lonely = (kin & ((company == 1) & (starts == 1))[:, None]).sum(-1)
+    return ((regions > 4.5) | (lonely >= 3)).any(1)
 
 
 def _mixture(family: Family, pool: _Pool, common: Tensor) -> Mixture:
@@ -269,33 +241,3 @@ def _mixture(family: Family, pool: _Pool, common: Tensor) -> Mixture:
         spread=kept(candidates.tilt.spread) * size,
         mismatch=mismatch,
     )
-
-
-@dataclass
-class _Memory(Rows):
-    """Each input's best tilts, from which the next run starts. A mode of -1 is none."""
-
-    theta: Tensor
-    mode: Tensor
-
-    def fits(self, problem: Problem) -> bool:
-        shape = (len(problem.runner.calls), _REMEMBERED, problem.dim)
-        like = problem.random
-        return (self.theta.shape, self.theta.device, self.theta.dtype) == (
-            shape,
-            problem.index.device,
-            like.dtype,
-        )
-
-
-def _remember(problem: Problem, mixture: Mixture) -> None:
-    notes, slots = problem.runner.notes, len(problem.runner.calls)
-    memory = notes.get("tilts")
-    if not isinstance(memory, _Memory) or not memory.fits(problem):
-        theta = mixture.theta.new_zeros(slots, _REMEMBERED, problem.dim)
-        memory = notes["tilts"] = _Memory(theta, mixture.mode.new_full((slots, _REMEMBERED), -1))
-    count = min(_REMEMBERED, mixture.mode.shape[1])
-    useful = mixture.log_share.isfinite() & (mixture.theta.abs().amax(-1) > 0)
-    memory.mode[problem.index] = -1
-    memory.mode[problem.index, :count] = mixture.mode.masked_fill(~useful, -1)[:, :count]
-    memory.theta[problem.index, :count] = mixture.theta[:, :count]

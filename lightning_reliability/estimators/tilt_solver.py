@@ -22,7 +22,7 @@ class Tilt(Rows):
     Attributes:
         theta: [rows, 1, dim].
         variance: Of each coordinate under the tilt.
-        strength: [rows, 1], as are the rest.
+        log_mgf: ψ(θ); [rows, 1], as are the rest.
         spread: The standard deviation of direction·t under the tilt.
         shortfall: How many of those the boundary lies beyond the tilt's mean.
         radius: √(2·KL(tilt‖noise)); for a shifted normal, the length of the shift.
@@ -30,6 +30,7 @@ class Tilt(Rows):
 
     theta: Tensor
     variance: Tensor
+    log_mgf: Tensor
     strength: Tensor
     spread: Tensor
     shortfall: Tensor
@@ -54,11 +55,12 @@ def solve_tilt(
     squares = direction.square()
     for _ in range(_MOST_ITERATIONS):
         theta = (strength[..., None] * direction).clamp_(-family.limit, family.limit)
-        log_mgf, mean, variance = family.moments(theta)
+        log_mgfs, mean, variance = family.moments(theta)
+        log_mgf = log_mgfs.sum(-1)
         spread = dot(squares, variance).clamp(min=_TINY).sqrt()
-        reached = (2 * (dot(theta, mean) - log_mgf.sum(-1))).clamp(min=0).sqrt()
+        reached = (2 * (dot(theta, mean) - log_mgf)).clamp(min=0).sqrt()
         shortfall = (boundary - dot(direction, mean)) / spread
-        tilt = Tilt(theta, variance, strength, spread, shortfall, reached)
+        tilt = Tilt(theta, variance, log_mgf, strength, spread, shortfall, reached)
         # d(radius) / d(strength) is strength·spread² / radius, and the spread at zero.
         growth = torch.where(reached > 0.1, strength * spread**2 / reached, spread)
         step = torch.minimum(shortfall / spread, (radius - reached) / growth.clamp(min=_TINY))

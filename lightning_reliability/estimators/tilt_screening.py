@@ -1,0 +1,79 @@
+"""Rank the failure modes by forward passes alone, so that cost does not grow with their number."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lightning_reliability.problem import Problem
+
+PILOT = 32
+_WIDE_PILOT = 256
+# Up to this many modes are all fitted. Of more, as many as matter, up to the second number.
+_FEW_MODES = 16
+_MOST_MODES = 128
+
+
+@dataclass
+class Screening:
+    """What plain draws from the noise show.
+
+    Attributes:
+        spread: The standard deviation of each mode's score, [inputs, modes].
+        ranked: The modes to fit, the likeliest first, [inputs, k].
+        wanted: Which of those each input needs.
+        crowded: Whether the modes left out seem to hold much of the probability, [inputs].
+        common: Whether failure is so common that no tilt is needed, [inputs].
+        calls: What the screening cost an input.
+    """
+
+    spread: Tensor
+    ranked: Tensor
+    wanted: Tensor
+    crowded: Tensor
+    common: Tensor
+    calls: int
+
+
+def screen(problem: Problem, budget: int) -> Screening:
+    def draw() -> Tensor:
+        parts = [problem.take(rows) for rows in problem.tiles(PILOT)]
+        return torch.cat([part.mode_scores(part.draw(PILOT)) for part in parts])
+
+    scores = draw()
+    if scores.shape[-1] > _FEW_MODES:
+        more = min(_WIDE_PILOT, budget // 2) // PILOT - 1
+        scores = torch.cat([scores, *(draw() for _ in range(more))], 1)
+    samples, spread = scores.shape[1], scores.std(1)
+    distance, ranked = _distances(scores.mean(1), spread, samples).sort(1)
+    shares = torch.special.log_ndtr(-distance.clamp(-40, 1e4)).softmax(1)
+    remaining = shares.flip(1).cumsum(1).flip(1)
+    wanted = remaining[:, :_MOST_MODES] > 0.02
+    wanted[:, :_FEW_MODES] = True
+    count = int(wanted.sum(1).max())
+    return Screening(
+        spread=spread,
+        ranked=ranked[:, :count],
+        wanted=wanted[:, :count],
+        crowded=shares[:, _MOST_MODES:].sum(1) > 0.15,
+        common=(scores.amax(-1) >= 0).to(scores.dtype).mean(1) >= 0.25,
+        calls=samples,
+    )
+
+
+def _distances(mean: Tensor, spread: Tensor, samples: int) -> Tensor:
+    """Standard deviations from each mode's mean to failure.
+
+    Among hundreds of modes, chance errors in the spreads would pick the leaders. So the spreads
+    are shrunk toward their median by as much as sampling explains their differences.
+    """
+    log_spread = spread.double().log().masked_fill(spread == 0, torch.nan)
+    deviation = log_spread - log_spread.nanmedian(1, keepdim=True).values
+    error = 1 / (2 * samples)
+    explained = (error / deviation.square().nanmean(1, keepdim=True)).clamp(max=1).nan_to_num(1.0)
+    # Never by more than three standard errors, or one wide mode among equals would be lost.
+    limit = 3 * error**0.5
+    shrunk = (log_spread - (explained * deviation).clamp(-limit, limit)).exp().nan_to_num(0.0)
+    return (-mean / shrunk).nan_to_num(0.0, 1e9, -1e9)
