@@ -38,23 +38,31 @@ def affordable_steps(calls: Tensor, count: int) -> Tensor:
 
 @dataclass
 class _Target(Rows):
-    """The tilt and the window of each particle; [inputs, particles] or with a last axis of dim."""
+    """The tilt and the window of each particle, [inputs, particles].
+
+    A particle is weighed against the mixture of all the tilts of its mode. Each tilt then keeps to
+    the region that it covers best, and no region is counted twice.
+    """
 
     problem: Problem
-    component: Tensor
+    mixture: Mixture
     sampler: Sampler
-    theta: Tensor
+    component: Tensor
     mode: Tensor
-    offset: Tensor
     slope: Tensor
     width: Tensor
 
     @classmethod
     def of(cls, problem: Problem, mixture: Mixture, component: Tensor) -> _Target:
-        offset, width = mixture.log_mgf - mixture.log_share, _WINDOW * mixture.spread
-        columns = (mixture.theta, mixture.mode, offset, mixture.slope, width)
-        sampler = mixture.sampler.pick(component)
-        return cls(problem, component, sampler, *(pick(column, component) for column in columns))
+        kin = (mixture.mode[:, :, None] == mixture.mode[:, None]).double().log()
+        # One window a mode, since its tilts share one target.
+        shares = (kin + mixture.log_share.clamp(min=-1e3)[:, None]).softmax(-1)
+        slope, spread = (
+            pick(normal.dot(shares, column[:, None]).to(column.dtype), component)
+            for column in (mixture.slope, mixture.spread)
+        )
+        sampler, mode = mixture.sampler.pick(component), pick(mixture.mode, component)
+        return cls(problem, mixture, sampler, component, mode, slope, _WINDOW * spread)
 
     def coordinates(self, z: Tensor) -> Tensor:
         return self.sampler(z[:, :, None])[:, :, 0]
@@ -62,17 +70,23 @@ class _Target(Rows):
     def window(self, score: Tensor) -> Tensor:
         return score * (self.slope - score / self.width / self.width / 2)
 
+    def log_ratios(self, t: Tensor) -> Tensor:
+        """ln(share·tilt / noise) for the tilts of each particle's own mode."""
+        foreign = self.mode[..., None] != self.mixture.mode[:, None]
+        return self.mixture.log_ratios(t).masked_fill(foreign, -math.inf)
+
     def __call__(self, z: Tensor) -> Particles:
-        """ln(target / (share·tilt)) = φ(score) - θ·t + ψ - ln share, and its gradient in z."""
+        """ln(target / mixture), and its gradient in z."""
         with torch.enable_grad():
             leaf = z.detach().requires_grad_()
             tracked = self.coordinates(leaf)
         t = tracked.detach()
         score, gradient = self.problem.gradients(t, self.mode)
-        pull = self.slope - score / self.width / self.width
-        gradient = gradient.mul_(pull[..., None]).sub_(self.theta)
-        potential = self.window(score).double() - normal.dot(self.theta, t) + self.offset
+        log_ratios, pull = self.log_ratios(t), self.slope - score / self.width / self.width
+        gradient = gradient.mul_(pull[..., None])
+        gradient.baddbmm_(log_ratios.softmax(-1).to(t.dtype), self.mixture.theta, alpha=-1)
         (gradient,) = torch.autograd.grad(tracked, leaf, gradient)
+        potential = self.window(score) - log_ratios.logsumexp(-1)
         return Particles(z, score, potential, gradient.nan_to_num_(0.0, 0.0, 0.0))
 
 
@@ -80,7 +94,6 @@ class _Target(Rows):
 class _State(Rows):
     position: Tensor
     steps: Tensor
-    mixture: Mixture
     target: _Target
     particles: Particles
     log_weight: Tensor
@@ -119,7 +132,6 @@ def _anneal(problem: Problem, mixture: Mixture, steps: Tensor, count: int) -> tu
     state = _State(
         position=problem.positions(),
         steps=steps,
-        mixture=mixture,
         target=target,
         particles=target(problem.draw(count)),
         log_weight=problem.full(0.0, count),
@@ -131,7 +143,7 @@ def _anneal(problem: Problem, mixture: Mixture, steps: Tensor, count: int) -> tu
         state = _next_temperature(state, step)
         if step in ends:
             done = state.take(where_true(state.steps == step))
-            log_weight = done.log_weight + _sweep(done.target, done.mixture, done.particles.u)
+            log_weight = done.log_weight + _sweep(done.target, done.particles.u)
             log_p[done.position] = log_weight.logsumexp(1) - math.log(count)
             variance[done.position] = done.genealogy.variance(log_weight.softmax(1))
             state = state.take(where_true(state.steps > step))
@@ -147,8 +159,8 @@ def _next_temperature(state: _State, step: int) -> _State:
     parents = blend(uneven, resample(log_weight.softmax(1), count, problem.random), in_place)
     mean = log_weight.logsumexp(1, keepdim=True) - math.log(count)
     target = state.target
-    if state.mixture.mode.shape[1] > 1:
-        target = _Target.of(problem, state.mixture, target.component.gather(1, parents))
+    if target.mixture.mode.shape[1] > 1:
+        target = _Target.of(problem, target.mixture, target.component.gather(1, parents))
     particles, moved = hamiltonian(
         state.particles.pick(parents),
         target,
@@ -168,13 +180,13 @@ def _next_temperature(state: _State, step: int) -> _State:
     )
 
 
-def _sweep(target: _Target, mixture: Mixture, z: Tensor) -> Tensor:
+def _sweep(target: _Target, z: Tensor) -> Tensor:
     """ln of the mean of 1[failure]·exp(-φ) under the last target, given all of z but one direction.
 
     Stepping round the quantiles of a normal along that direction is a group action, so the mean
     over one orbit, weighted by the target, is unbiased for any number of points.
     """
-    component = target.component
+    mixture, component = target.mixture, target.component
     spread = mixture.family.moments(mixture.theta).variance.sqrt()
     direction = pick(normal.unit(mixture.theta * spread), component)
     along = normal.dot(z, direction).double()
@@ -186,22 +198,20 @@ def _sweep(target: _Target, mixture: Mixture, z: Tensor) -> Tensor:
         quantile = normal.quantile((start + point / _SWEEP) % 1)
         place = center + quantile
         t = target.coordinates(torch.addcmul(z, (place - along).to(z.dtype)[..., None], direction))
-        scores, log_ratios = target.problem.mode_scores(t), mixture.log_ratios(t)
-        base = (quantile**2 - place**2) / 2 - log_ratios.gather(2, component[..., None])[..., 0]
-        total.append(base + target.window(scores.gather(2, target.mode[..., None])[..., 0]))
-        failing.append(base + _log_credit(mixture, component, scores, log_ratios))
+        scores, log_ratios = target.problem.mode_scores(t), target.log_ratios(t)
+        base = (quantile**2 - place**2) / 2 - log_ratios.logsumexp(-1)
+        own = scores.gather(2, target.mode[..., None])[..., 0]
+        total.append(base + target.window(own))
+        failing.append((base + _log_credit(target, scores)).masked_fill(own < 0, -math.inf))
     return torch.stack(failing).logsumexp(0) - torch.stack(total).logsumexp(0)
 
 
-def _log_credit(mixture: Mixture, component: Tensor, scores: Tensor, log_ratios: Tensor) -> Tensor:
-    """A particle's share of a point, so that one that fails in several modes is counted once.
-
-    The failing modes split it by their weight in the mixture; tilts of one mode, by their density.
-    """
-    fails = scores.gather(2, mixture.mode[:, None].expand(-1, scores.shape[1], -1)) >= 0
-    kin = (mixture.mode[:, :, None] == mixture.mode[:, None]).double().log()
-    mode_share = (kin + mixture.log_share[:, None]).logsumexp(-1)
-    between = pick(mode_share, component) - (fails.log() + mixture.log_share[:, None]).logsumexp(-1)
-    own = component[..., None]
-    within = log_ratios.gather(2, own)[..., 0] - (log_ratios + pick(kin, component)).logsumexp(-1)
-    return (between + within).masked_fill(~fails.gather(2, own)[..., 0], -math.inf)
+def _log_credit(target: _Target, scores: Tensor) -> Tensor:
+    """A mode's part of a point that fails in several: they split it by their mixture weights."""
+    modes, log_share = target.mixture.mode[:, None], target.mixture.log_share[:, None]
+    fails = scores.gather(2, modes.expand(-1, scores.shape[1], -1)) >= 0
+    own, failing = (
+        torch.where(chosen, log_share, -math.inf).logsumexp(-1)
+        for chosen in (modes == target.mode[..., None], fails)
+    )
+    return own - failing

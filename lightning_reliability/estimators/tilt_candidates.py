@@ -160,7 +160,7 @@ def likeness(candidates: Candidates, inputs: int) -> tuple[Tensor, Tensor]:
         )
     )
     cosine = (directions @ directions.mT).masked_fill(mode != mode.mT, -math.inf)
-    explained = (2 * (error + error.mT)).clamp(max=0.5)
+    explained = (2 * (error + error.mT)).clamp(max=0.08)
     harmless = 0.3 / (radius**2 + 10)
     similar_depth = (radius - radius.mT).abs() < 1 + 0.2 * radius
     return cosine, (2 - 2 * cosine < explained + harmless) & similar_depth

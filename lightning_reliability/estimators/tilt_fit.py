@@ -26,6 +26,8 @@ _PAIRS = (2, 2, 4, 4, 4, 4, 4, 4, 4, 4, 4)
 _SLACK = (1.5, 0.5, 0.25, 0.12, 0.06)
 # A candidate this far behind the best, in nats, holds under a percent of the probability.
 _NEGLIGIBLE = 5.0
+# For the leading mode. On deep networks they spread along ridges that one tilt does not cover.
+_EXTRA_STARTS = 5
 
 
 @dataclass
@@ -127,7 +129,7 @@ def _first_candidates(problem: Problem, pilot: Screening) -> _Pool:
         starts = (32 if problem.dim <= LOW_DIMENSION else 16) // modes
         places = [rank for rank in range(modes) for _ in range(starts + starts % 2)]
     else:
-        places = [0, 0, 0, *range(pilot.ranked.shape[1])]
+        places = [0] * _EXTRA_STARTS + [*range(pilot.ranked.shape[1])]
     place = torch.tensor(places, device=pilot.ranked.device)
     mode, alive = pilot.ranked[:, place], pilot.wanted[:, place] & ~pilot.common[:, None]
     theta, warm = problem.zeros(len(places), problem.dim), torch.zeros_like(alive)
