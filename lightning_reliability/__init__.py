@@ -15,3 +15,8 @@ from lightning_reliability.noise.base import Noise
 from lightning_reliability.noise.custom import CustomNoise
 from lightning_reliability.noise.independent import Gaussian, Laplace, Uniform
 from lightning_reliability.scores import MultiLabel, Tolerance, TopK
+from lightning_reliability.critical import CriticalScale, critical_scale
+from lightning_reliability.metric import FailureProbability
+from lightning_reliability.monitor.callback import ReliabilityMonitor
+from lightning_reliability.report.history import History
+from lightning_reliability.report.record import Record

@@ -82,12 +82,10 @@ class Estimate:
             strict=True,
         )
         rows = [
-            f"{p:9.2f}  [{low:7.2f}, {high:7.2f}] {calls:9d}  {_verdict(status, reason)}"
+            f"{p:9.2f}  [{low:7.2f}, {high:7.2f}] {calls:9d}  {verdict(status, reason)}"
             for p, low, high, calls, status, reason in columns
         ]
-        return _table(
-            "Estimate", f"{'log10_p':>9}  {'95% interval':^18} {'calls':>9}  status", rows
-        )
+        return table("Estimate", f"{'log10_p':>9}  {'95% interval':^18} {'calls':>9}  status", rows)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -114,17 +112,17 @@ class Certificate:
             self.log10_p.tolist(), self.calls.tolist(), self.certified, self.reasons, strict=True
         )
         rows = [
-            f"{p:9.2f} {calls:9d}  {_verdict('yes' if certified else 'no', reason)}"
+            f"{p:9.2f} {calls:9d}  {verdict('yes' if certified else 'no', reason)}"
             for p, calls, certified, reason in columns
         ]
-        return _table("Certificate", f"{'log10_p':>9} {'calls':>9}  certified", rows)
+        return table("Certificate", f"{'log10_p':>9} {'calls':>9}  certified", rows)
 
 
-def _verdict(status: str, reason: str) -> str:
+def verdict(status: str, reason: str) -> str:
     return f"{status!s}: {reason}" if reason else str(status)
 
 
-def _table(title: str, header: str, rows: list[str]) -> str:
+def table(title: str, header: str, rows: list[str]) -> str:
     lines = [f"{number:5d}{row}" for number, row in enumerate(rows)]
     if len(lines) > 20:
         lines = [*lines[:10], "  ...", *lines[-5:]]

@@ -85,6 +85,7 @@ class Simulation:
         seed: int,
         *,
         factor: Tensor | None = None,
+        only: Tensor | None = None,
         notes: dict[str, Any] | None = None,
         on_calls: Callable[[int], None] | None = None,
     ) -> Estimate:
@@ -92,6 +93,7 @@ class Simulation:
 
         Args:
             factor: Each input's multiple of the noise.
+            only: The positions of the inputs to estimate, if not all.
             notes: Where an estimator keeps what speeds up its next run on the same inputs.
             on_calls: Told of the rows in each model call.
         """
@@ -101,6 +103,7 @@ class Simulation:
         with self.prepared(model, inputs, targets, seed, factor) as problem:
             problem.runner.notes = {} if notes is None else notes
             problem.runner.on_calls = on_calls
+            problem = problem if only is None else problem.take(only.to(problem.index.device))
             outcome = run(self.estimator, problem)
             if problem.runner.saw_non_finite:
                 warn(

@@ -1,0 +1,145 @@
+"""`FailureProbability`, a torchmetrics metric."""
+
+from __future__ import annotations
+
+import io
+import uuid
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torchmetrics import Metric
+
+from lightning_reliability.errors import check_between
+from lightning_reliability.estimate import Estimate, Status, concatenate, summarize, unknown
+from lightning_reliability.estimators.base import Estimator
+from lightning_reliability.functional import Model, Simulation
+from lightning_reliability.noise.base import Noise
+from lightning_reliability.randomness import derive_seed
+from lightning_reliability.scores import Score
+
+_HEADER = 8
+
+
+class FailureProbability(Metric):
+    """Failure probabilities under noise, accumulated over batches.
+
+    `update(model, inputs, targets)` estimates a batch, `compute()` gives the summaries that the
+    monitor logs, and `per_sample()` gives the `Estimate`. The model is not kept. `p_critical` is
+    the threshold of `reliable_fraction`; the other arguments are those of `failure_probability`
+    and of `torchmetrics.Metric`.
+
+    >>> from lightning_reliability import Gaussian
+    >>> metric = FailureProbability(Gaussian(1.0))
+    >>> metric.update(lambda x: 6 - x.sum(1) / 10, torch.zeros(4, 100))
+    >>> round(metric.compute()["mean_log10_p"].item())
+    -9
+    """
+
+    is_differentiable = False
+    higher_is_better = False
+    full_state_update = False
+
+    packets: list[Tensor]
+
+    def __init__(
+        self,
+        noise: Noise,
+        estimator: str | Estimator = "auto",
+        *,
+        score: Score | None = None,
+        p_min: float = 1e-30,
+        p_critical: float = 1e-6,
+        batch_size: int | None = None,
+        seed: int = 0,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        check_between("p_critical", p_critical, 0, 1)
+        self._simulation = Simulation.of(noise, estimator, score, p_min, batch_size, seed)
+        self.p_critical, self.seed = p_critical, seed
+        self._batches = 0
+        # Estimates travel as bytes, which no precision plugin casts and any rank can gather.
+        self.add_state("packets", default=[], dist_reduce_fx="cat")
+        # MetricCollection merges metrics whose states look alike, whatever their settings.
+        identity = torch.tensor(list(uuid.uuid4().bytes), device=self.device)
+        self.add_state("identity", default=identity, dist_reduce_fx="max")
+
+    def update(self, model: Model, inputs: Tensor, targets: Tensor | None = None) -> None:
+        """Estimate one batch. Each batch and rank draws from a stream of its own."""
+        estimate = self._simulation.run(model, inputs, targets, self._next_seed())
+        if len(estimate):
+            self.packets.append(_pack(estimate).to(self.device))
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        # `forward` resets the metric around the update, which must not restart the streams.
+        batches, self._held_batches = self._batches, self._batches
+        try:
+            return super().forward(*args, **kwargs)
+        finally:
+            del self._held_batches
+            self._batches = batches + 1
+
+    def reset(self) -> None:
+        with torch.inference_mode(False):
+            super().reset()
+        self._batches = getattr(self, "_held_batches", 0)
+
+    def compute(self) -> dict[str, Tensor]:
+        """The summaries. Before any input they are the worst case, never NaN."""
+        summary = summarize(self._estimate(), self.p_critical)
+        # Accelerators without float64 get float32, where an `error_rate` below 1e-45 reads as 0.
+        dtype = torch.float32 if self.device.type == "mps" else torch.float64
+        return {name: value.to(self.device, dtype) for name, value in summary.items()}
+
+    def per_sample(self) -> Estimate:
+        """Every input so far, on the CPU. In a distributed run every rank must call it."""
+        with self.sync_context(
+            dist_sync_fn=self.dist_sync_fn,
+            should_sync=self._to_sync and not self._is_synced,
+            should_unsync=not self._is_synced,
+        ):
+            return self._estimate()
+
+    def sync(self, *args: Any, **kwargs: Any) -> None:
+        if not len(self.packets):
+            # A rank without inputs must still offer a tensor of the right type.
+            self.packets = [torch.zeros(0, dtype=torch.uint8, device=self.device)]
+        super().sync(*args, **kwargs)
+
+    def plot(self, val: Any = None, ax: Any = None) -> Any:
+        """Plot the quartiles and mean of one `compute()` result, or of a sequence of them."""
+
+        def logarithms(summary: dict[str, Tensor]) -> dict[str, Tensor]:
+            return {name: value for name, value in summary.items() if name.endswith("log10_p")}
+
+        val = self.compute() if val is None else val
+        shown = [logarithms(v) for v in val] if isinstance(val, Sequence) else logarithms(val)
+        return self._plot(shown, ax)
+
+    def _next_seed(self) -> int:
+        distributed = torch.distributed.is_available() and torch.distributed.is_initialized()
+        rank, batch = torch.distributed.get_rank() if distributed else 0, self._batches
+        self._batches += 1
+        return derive_seed(self.seed, rank, batch) if rank or batch else self.seed
+
+    def _estimate(self) -> Estimate:
+        packets = [self.packets] if isinstance(self.packets, Tensor) else self.packets
+        nothing = unknown(torch.zeros(0, device="cpu"), self._simulation.p_min, "")
+        return concatenate([nothing, *(part for packet in packets for part in _unpack(packet))])
+
+
+def _pack(estimate: Estimate) -> Tensor:
+    buffer = io.BytesIO()
+    torch.save({**vars(estimate), "status": [str(status) for status in estimate.status]}, buffer)
+    data = buffer.getvalue()
+    return torch.frombuffer(bytearray(len(data).to_bytes(_HEADER, "big") + data), dtype=torch.uint8)
+
+
+def _unpack(packets: Tensor) -> list[Estimate]:
+    stream, estimates = io.BytesIO(packets.cpu().numpy().tobytes()), []
+    while size := int.from_bytes(stream.read(_HEADER), "big"):
+        columns = torch.load(io.BytesIO(stream.read(size)), map_location="cpu", weights_only=True)
+        estimates.append(Estimate(**{**columns, "status": list(map(Status, columns["status"]))}))
+    return estimates

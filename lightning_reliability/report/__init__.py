@@ -1,0 +1,1 @@
+"""The history, its file, TensorBoard and plots."""

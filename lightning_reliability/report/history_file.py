@@ -1,0 +1,216 @@
+"""The history as a CSV file. `docs/history.md` describes the format."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import itertools
+import math
+import os
+import posixpath
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import fsspec
+
+from lightning_reliability.estimate import Status
+from lightning_reliability.report.record import Record
+
+FORMAT_VERSION = 1
+COLUMNS = (*Record._fields, "format_version")
+_TEXT_COLUMNS = ("noise", "reason")
+# Text that a spreadsheet would run as a formula, or turn into a number, date or truth value.
+_NOT_PLAIN_TEXT = re.compile(
+    r"^([^a-z]|(true|false|inf|nan)$|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W*\d)",
+    re.IGNORECASE,
+)
+
+
+class HistoryFile:
+    """Keeps a file equal to a history, replacing it whole so that a kill cannot tear it."""
+
+    def __init__(self, path: str) -> None:
+        self.path = path
+        self._written: list[Record] | None = None
+        self._text = ""
+
+    def write(self, records: Sequence[Record]) -> None:
+        known = self._written
+        if known is not None and list(records[: len(known)]) == known:
+            text = self._text + _render(map(_cells, records[len(known) :]))
+        else:
+            text = _render([COLUMNS, *map(_cells, records)])
+        data = text.encode("utf-8" if text.isascii() else "utf-8-sig")  # Excel needs the mark.
+        system, path = fsspec.core.url_to_fs(self.path)
+        system.makedirs(posixpath.dirname(path), exist_ok=True)
+        draft = f"{path}.partial"
+        try:
+            system.pipe_file(draft, data)
+            if known is None and system.exists(path) and not data.startswith(system.cat_file(path)):
+                # Another run's rows, or those after the checkpoint that this one resumed from.
+                stem, suffix = posixpath.splitext(path)
+                names = (f"{stem}.{number}{suffix}" for number in itertools.count(1))
+                system.copy(path, next(name for name in names if not system.exists(name)))
+            _replace(system, draft, path)
+        except OSError:
+            with suppress(OSError):
+                system.rm(draft)
+            raise
+        self._written, self._text = list(records), text
+
+
+def _replace(system: Any, source: str, target: str) -> None:
+    if "file" in system.protocol:
+        os.replace(source, target)
+    else:
+        system.mv(source, target)
+
+
+def _render(rows: Any) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue()
+
+
+def _cells(record: Record) -> list[Any]:
+    cells = record._asdict()
+    for name in _TEXT_COLUMNS:
+        cells[name] = "'" * bool(_NOT_PLAIN_TEXT.match(cells[name])) + cells[name]
+    if " " in record.label or not re.fullmatch(r"(-?\d[\d.e+-]*)?", record.label):
+        cells["label"] = "'" + record.label
+    # A spreadsheet would take "-inf" for a formula.
+    cells["log10_lower"] = None if record.log10_lower == -math.inf else record.log10_lower
+    cells["found"] = int(record.found)
+    return [*cells.values(), FORMAT_VERSION]
+
+
+def read(path: str) -> list[Record]:
+    with fsspec.open(path, "rb") as file:
+        lines = _decode(file.read(), path).replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    start, delimiter = _find_header(lines, path)
+    reader = csv.reader(
+        (line + "\n" for line in lines[start:]), delimiter=delimiter, skipinitialspace=True
+    )
+    header = [_column_name(cell) for cell in next(reader)]
+    if wrong := [name for name in COLUMNS if header.count(name) != 1]:
+        raise ValueError(f"{path} must have each of the columns {wrong} once. Restore them.")
+    records = []
+    for row in reader:
+        cells = dict(zip(header, (cell.strip() for cell in row), strict=False))
+        if any(cells.values()) and [_column_name(cell) for cell in row] != header:
+            place = f"{path}, line {start + reader.line_num}"
+            if any(cell.strip() for cell in row[len(header) :]):
+                raise ValueError(f"{place} has more cells than the header. Quote or remove them.")
+            records.append(_parse(cells, place))
+    return records
+
+
+def _decode(data: bytes, path: str) -> str:
+    encoding = "utf-8-sig"
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        return unicodedata.normalize("NFC", data.decode(encoding)).rstrip("\x1a")
+    except UnicodeDecodeError as error:
+        raise ValueError(
+            f"{path} is in a legacy code page, or is not text (byte {error.start}). Save it again "
+            "as 'CSV UTF-8'."
+        ) from error
+
+
+def _column_name(cell: str) -> str:
+    return re.sub(r"[\s-]+", "_", cell.strip().strip('"').lower())
+
+
+def _find_header(lines: list[str], path: str) -> tuple[int, str]:
+    """A title or a `sep=` line may stand above the header."""
+    for number, line in enumerate(lines[:50]):
+        for delimiter in ",;\t|":
+            if {"log10_p", "status"} <= set(map(_column_name, line.split(delimiter))):
+                return number, delimiter
+    raise ValueError(f"{path} is not a reliability history: no header names log10_p and status.")
+
+
+def _number(text: str) -> float:
+    value = float(text.replace("\N{MINUS SIGN}", "-").replace(",", "."))
+    if math.isnan(value):
+        raise ValueError(text)
+    return value
+
+
+def _logarithm(text: str) -> float:
+    value = _number(text)
+    if value > 0:
+        raise ValueError(text)
+    return value
+
+
+def _whole(text: str) -> int:
+    # A whole number has no decimals, so a mark before three digits can only group thousands.
+    if re.fullmatch(r"[1-9]\d{0,2}([,.'\s]\d{3})+", text):
+        return int(re.sub(r"\D", "", text))
+    value = _number(text)
+    if not value.is_integer() or value < 0:
+        raise ValueError(text)
+    return int(value)
+
+
+def _text(text: str) -> str:
+    return text.removeprefix("'")
+
+
+def _label(text: str) -> str:
+    with suppress(ValueError):
+        value = _number(text)
+        return str(int(value)) if value.is_integer() and "e" not in text.lower() else f"{value:g}"
+    return _text(text)
+
+
+def _required(text: str) -> str:
+    if not text:
+        raise ValueError(text)
+    return _text(text)
+
+
+_PARSERS: dict[str, Callable[[str], Any]] = {
+    "format_version": _whole,
+    "stage": lambda text: {name: name for name in ("fit", "validate", "test")}[text.lower()],
+    "epoch": _whole,
+    "step": _whole,
+    "noise": _required,
+    "input_id": lambda text: _required(text).lower(),
+    "index": lambda text: _whole(text) if text else None,
+    "label": _label,
+    "log10_p": _logarithm,
+    "log10_lower": lambda text: _logarithm(text) if text else -math.inf,
+    "log10_upper": _logarithm,
+    "status": lambda text: Status(text.lower()),
+    "calls": _whole,
+    "found": lambda text: bool(_whole({"true": "1", "false": "0"}.get(text.lower(), text))),
+    "reason": _text,
+    "critical_scale": lambda text: _number(text) if text else None,
+}
+
+
+def _parse(cells: dict[str, str], place: str) -> Record:
+    values = {}
+    for name, parser in _PARSERS.items():
+        try:
+            values[name] = parser(cells.get(name, ""))
+        except (ValueError, KeyError):
+            raise ValueError(
+                f"{place}: {cells.get(name, '')!r} is not a valid {name}. Correct the cell, or "
+                "delete the row."
+            ) from None
+        if values["format_version"] != FORMAT_VERSION:
+            raise ValueError(
+                f"{place} has format version {values['format_version']}, and this release reads "
+                f"version {FORMAT_VERSION}. Upgrade lightning_reliability."
+            )
+    return Record._make(values[name] for name in Record._fields)
