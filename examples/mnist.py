@@ -1,0 +1,52 @@
+"""Train on real MNIST digits, print each epoch's robustness, and leave TensorBoard curves."""
+
+import argparse
+from pathlib import Path
+
+from lightning import Callback, LightningModule, Trainer, seed_everything
+from lightning.pytorch.callbacks import EarlyStopping
+from torch.utils.data import DataLoader
+
+from digits import Classifier, load_digits, mlp
+from lightning_reliability import ReliabilityMonitor, Uniform
+
+
+class PrintFigures(Callback):
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.sanity_checking:
+            return
+        logged = {k.removeprefix("reliability/"): v for k, v in trainer.callback_metrics.items()}
+        line = (
+            "epoch {epoch:2}  accuracy {accuracy:.1%}  log10 p: mean {mean_log10_p:6.2f}, "
+            "quartiles {q25_log10_p:5.1f} {median_log10_p:5.1f} {q75_log10_p:5.1f}  "
+            "below 1e-6 {reliable_fraction:4.0%}  unreliable {unreliable_fraction:.0%}  {seconds:.1f} s"
+        )
+        print(line.format(epoch=trainer.current_epoch, **logged))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--mnist", type=Path, help="a folder with the full set's IDX files")
+    parser.add_argument("--epochs", type=int, default=40)
+    parser.add_argument("--out", type=Path, default=Path("runs/demo"))
+    args = parser.parse_args()
+
+    seed_everything(0)
+    train, validation = load_digits(args.mnist)
+    trainer = Trainer(
+        callbacks=[
+            ReliabilityMonitor(Uniform(0.2, bounds=(0, 1))),
+            EarlyStopping("reliability/mean_log10_p", mode="min", patience=8),
+            PrintFigures(),
+        ],
+        max_epochs=args.epochs,
+        devices=1,
+        default_root_dir=args.out,
+        enable_progress_bar=False,
+    )
+    trainer.fit(Classifier(mlp()), DataLoader(train, 64, shuffle=True), DataLoader(validation, 250))
+    print(f"Curves: .venv/bin/tensorboard --logdir {args.out}")
+
+
+if __name__ == "__main__":
+    main()
