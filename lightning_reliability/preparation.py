@@ -71,7 +71,7 @@ def check_data(model: Any, inputs: Any, targets: Any) -> None:
 
 def default_batch_size(inputs: Tensor) -> int:
     """Rows that stay in a CPU's cache, or that keep an accelerator busy."""
-    values, most = (2**19, 2**14) if inputs.is_cpu else (2**24, 2**17)
+    values, most = (2**20, 2**14) if inputs.is_cpu else (2**24, 2**17)
     return max(8, min(most, values // inputs[0].numel()))
 
 

@@ -118,6 +118,7 @@ class Problem(Rows):
         log_floor: ln(p_min).
         max_calls: What one input may cost in all.
         mode_scale: [rows, 1, modes] positive factors on the scores, which leave failure as it is.
+        watch: Whether to look for counterexamples, which a hot loop may leave to a later stage.
     """
 
     runner: Runner
@@ -127,6 +128,7 @@ class Problem(Rows):
     log_floor: float
     max_calls: int = 2**53
     mode_scale: Tensor | None = None
+    watch: bool = True
 
     def __len__(self) -> int:
         return len(self.index)
@@ -224,7 +226,8 @@ class Problem(Rows):
             if gradient:
                 u = _gradient(_of_mode(scores, mode).sum(), u)
                 self._charge(samples)
-        self._keep_counterexamples(x.detach(), scores.detach())
+        if self.watch:
+            self._keep_counterexamples(x.detach(), scores.detach())
         return scores.detach(), u
 
     def _charge(self, samples: int) -> None:
@@ -254,4 +257,4 @@ def _gradient(total: Tensor, u: Tensor) -> Tensor:
     gradient = torch.autograd.grad(total, u, allow_unused=True)[0] if total.requires_grad else None
     if gradient is None:
         raise NoGradientError("the score is not connected to the input by autograd")
-    return gradient.nan_to_num(0.0, 0.0, 0.0)
+    return gradient.contiguous().nan_to_num_(0.0, 0.0, 0.0)

@@ -20,7 +20,9 @@ class Rows:
         taken = copy.copy(self)
         for name, value in vars(self).items():
             if isinstance(value, Tensor):
-                vars(taken)[name] = value[index]
+                vars(taken)[name] = (
+                    value[index] if isinstance(index, slice) else value.index_select(0, index)
+                )
             elif isinstance(value, Rows):
                 vars(taken)[name] = value.take(index)
         return taken
@@ -41,7 +43,12 @@ def where_true(mask: Tensor) -> Tensor:
 
 def pick(values: Tensor, index: Tensor) -> Tensor:
     """`values[i, index[i, j]]` for values [inputs, k, ...] and index [inputs, j]."""
-    return values[torch.arange(len(index), device=index.device)[:, None], index]
+    if values.ndim == 2:
+        return values.gather(1, index)
+    # Whole rows copy several times faster than general indexing does.
+    offsets = torch.arange(len(index), device=index.device)[:, None] * values.shape[1]
+    picked = values.flatten(0, 1).index_select(0, (index + offsets).flatten())
+    return picked.unflatten(0, index.shape)
 
 
 def blend(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:

@@ -25,6 +25,8 @@ _FIRST_BLOCKS = 24
 _MOST_MISMATCH = 2.0
 # Above this CoV² x calls, annealing is the cheaper way.
 _MOST_COST = 120
+# One of a few hundred weights exceeds p by this many nats less than once in 10,000 runs.
+_IMPLAUSIBLE = 15
 _PARTICLES = 24
 _FEWEST_STEPS = 3
 
@@ -77,7 +79,7 @@ class AnnealedTilt(Estimator):
         if len(rows := where_true(rough)):
             outcome.put(rows, _anneal(problem.take(rows), fit.take(rows), goal))
 
-        outcome.flag(fit.log_evidence > outcome.log_upper + 10, Doubt.CONTRADICTED)
+        outcome.flag(fit.log_evidence > outcome.log_upper + _IMPLAUSIBLE, Doubt.CONTRADICTED)
         outcome.doubt = torch.where(fit.doubt > 0, fit.doubt, outcome.doubt)
         return outcome.note(
             fit_calls=fit_calls,
@@ -115,7 +117,7 @@ def _sample(problem: Problem, mixture: Mixture, goal: float) -> tuple[Outcome, T
 def _anneal(problem: Problem, fit: Fit, goal: float) -> Outcome:
     """Repeat independent annealing runs, and average them by what each cost."""
     mismatch = fit.mixture.mean_mismatch
-    wanted = (4 + 3.5 * mismatch).ceil()
+    wanted = (3 + 2.6 * mismatch).ceil()
     # A short run is enough to confirm an input that is probably below the floor.
     first = torch.where(fit.rate - 2 * mismatch > -problem.log_floor, (wanted / 3).ceil(), wanted)
     log_sum, log_variance = problem.full(-math.inf), problem.full(-math.inf)
@@ -147,4 +149,6 @@ def _anneal(problem: Problem, fit: Fit, goal: float) -> Outcome:
     outcome.log_p.masked_fill_(nothing, 0.0)
     outcome.flag(nothing, Doubt.NO_FAILURE)
     far_below = outcome.log_upper + mismatch < problem.log_floor
-    return outcome.flag(((variance > 1) | (longest < mismatch)) & ~far_below, Doubt.FEW_SAMPLES)
+    return outcome.flag(
+        ((variance > 1) | (longest < 0.75 * mismatch)) & ~far_below, Doubt.FEW_SAMPLES
+    )

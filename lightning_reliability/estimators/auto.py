@@ -38,7 +38,8 @@ class Auto(Estimator):
         if problem.dim <= LOW_DIMENSION:
             _cross_check(outcome, problem)
         else:
-            _retry(outcome, problem, _LONG_TILT, outcome.doubt == Doubt.FEW_SAMPLES)
+            starved = (outcome.doubt == Doubt.FEW_SAMPLES) | (outcome.doubt == Doubt.NO_FAILURE)
+            _retry(outcome, problem, _LONG_TILT, starved)
         _retry(outcome, problem, AMS(), ~outcome.trusted)
         return outcome
 

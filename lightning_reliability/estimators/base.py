@@ -10,7 +10,7 @@ from lightning_reliability.estimators.outcome import Outcome
 from lightning_reliability.problem import Problem
 
 # The inputs that advance together hold about this many model batches of latents.
-_BATCHES_HELD = 16
+_BATCHES_HELD = 8
 
 
 @dataclass(frozen=True, kw_only=True)

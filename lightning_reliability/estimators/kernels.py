@@ -6,10 +6,8 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
-from lightning_reliability.normal import dot
 from lightning_reliability.randomness import Randomness
 from lightning_reliability.rows import Rows, blend, pick
 
@@ -69,19 +67,24 @@ def hamiltonian(
     turn = _jitter(angle, state, random)
     kick = (beta[:, None] * turn / 2).to(turn.dtype)[..., None]
     momentum, now = random.normal(*state.u.shape), state
-    # Rotations conserve |u|² + |momentum|², so only the kicks change it.
-    gained = torch.zeros_like(state.potential, dtype=torch.float64)
+    cos, sin = turn.cos()[..., None], turn.sin()[..., None]
+    before = _squares(state.u, momentum)
     for leap in range(leaps + 1):
         if now.gradient is None:
             raise ValueError("The Hamiltonian kernel needs gradients.")
-        push = now.gradient * (2 * kick if 0 < leap < leaps else kick)
-        gained += dot(push, momentum.add(push, alpha=0.5))
-        momentum += push
+        momentum.addcmul_(now.gradient, 2 * kick if 0 < leap < leaps else kick)
         if leap < leaps:
-            u, momentum = rotate(now.u, momentum, turn), rotate(momentum, now.u, -turn)
+            u = (now.u * cos).addcmul_(momentum, sin)
+            momentum.mul_(cos).addcmul_(now.u, sin, value=-1)
             now = evaluate(u)
+    gained = (_squares(now.u, momentum).sub_(before)).sum(-1) / 2
     log_ratio = beta[:, None] * (now.potential - state.potential) - gained
     return _accept(state, now, log_ratio, random)
+
+
+def _squares(u: Tensor, momentum: Tensor) -> Tensor:
+    """u² + momentum² by coordinate. Rotations keep each, so differences lose no precision."""
+    return (u * u).addcmul_(momentum, momentum)
 
 
 def _jitter(angle: Tensor, state: Particles, random: Randomness) -> Tensor:

@@ -22,7 +22,7 @@ from lightning_reliability.noise.tilts import Sampler
 from lightning_reliability.problem import Problem
 from lightning_reliability.rows import Rows, blend, pick, where_true
 
-_LEAPS = 3
+_LEAPS = 4
 _SWEEP = 12
 _ACCEPTANCE = 0.65
 # τ, in standard deviations of the score under the tilt.
@@ -62,7 +62,15 @@ class _Target(Rows):
             for column in (mixture.slope, mixture.spread)
         )
         sampler, mode = mixture.sampler.pick(component), pick(mixture.mode, component)
-        return cls(problem, mixture, sampler, component, mode, slope, _WINDOW * spread)
+        return cls(
+            replace(problem, watch=False),
+            mixture,
+            sampler,
+            component,
+            mode,
+            slope,
+            _WINDOW * spread,
+        )
 
     def coordinates(self, z: Tensor) -> Tensor:
         return self.sampler(z[:, :, None])[:, :, 0]
@@ -77,17 +85,13 @@ class _Target(Rows):
 
     def __call__(self, z: Tensor) -> Particles:
         """ln(target / mixture), and its gradient in z."""
-        with torch.enable_grad():
-            leaf = z.detach().requires_grad_()
-            tracked = self.coordinates(leaf)
-        t = tracked.detach()
+        t, slope = (values[:, :, 0] for values in self.sampler.with_slope(z[:, :, None]))
         score, gradient = self.problem.gradients(t, self.mode)
         log_ratios, pull = self.log_ratios(t), self.slope - score / self.width / self.width
-        gradient = gradient.mul_(pull[..., None])
-        gradient.baddbmm_(log_ratios.softmax(-1).to(t.dtype), self.mixture.theta, alpha=-1)
-        (gradient,) = torch.autograd.grad(tracked, leaf, gradient)
+        mean_theta = log_ratios.softmax(-1).to(t.dtype) @ self.mixture.theta
+        gradient = gradient.mul_(pull[..., None]).sub_(mean_theta)
         potential = self.window(score) - log_ratios.logsumexp(-1)
-        return Particles(z, score, potential, gradient.nan_to_num_(0.0, 0.0, 0.0))
+        return Particles(z, score, potential, gradient.mul_(slope))
 
 
 @dataclass
@@ -155,27 +159,25 @@ def _next_temperature(state: _State, step: int) -> _State:
     problem, count = state.target.problem, state.log_weight.shape[1]
     log_weight = state.log_weight + state.particles.potential / state.steps[:, None]
     uneven = effective_size(log_weight) < _EVEN * count
-    in_place = torch.arange(count, device=uneven.device).expand_as(log_weight)
-    parents = blend(uneven, resample(log_weight.softmax(1), count, problem.random), in_place)
-    mean = log_weight.logsumexp(1, keepdim=True) - math.log(count)
-    target = state.target
-    if target.mixture.mode.shape[1] > 1:
-        target = _Target.of(problem, target.mixture, target.component.gather(1, parents))
+    target, particles, genealogy = state.target, state.particles, state.genealogy
+    if uneven.any():
+        in_place = torch.arange(count, device=uneven.device).expand_as(log_weight)
+        parents = blend(uneven, resample(log_weight.softmax(1), count, problem.random), in_place)
+        mean = log_weight.logsumexp(1, keepdim=True) - math.log(count)
+        log_weight = blend(uneven, mean.expand_as(log_weight), log_weight)
+        particles, genealogy = particles.pick(parents), genealogy.descend(parents)
+        if target.mixture.mode.shape[1] > 1:
+            target = _Target.of(problem, target.mixture, target.component.gather(1, parents))
     particles, moved = hamiltonian(
-        state.particles.pick(parents),
-        target,
-        step / state.steps,
-        state.angle,
-        problem.random,
-        _LEAPS,
+        particles, target, step / state.steps, state.angle, problem.random, _LEAPS
     )
     angle = adapt_angle(state.angle, moved.to(state.angle.dtype).mean(1), _ACCEPTANCE, 4 * count)
     return replace(
         state,
         target=target,
         particles=particles,
-        log_weight=blend(uneven, mean.expand_as(log_weight), log_weight),
-        genealogy=state.genealogy.descend(parents),
+        log_weight=log_weight,
+        genealogy=genealogy,
         angle=angle.clamp(max=2 / _LEAPS),
     )
 
@@ -193,12 +195,12 @@ def _sweep(target: _Target, z: Tensor) -> Tensor:
     # The orbit is densest where the other particles are.
     center = (along.sum(1, keepdim=True) - along) / (along.shape[1] - 1)
     start = normal.cdf(along - center)
-    failing, total = [], []
+    problem, failing, total = replace(target.problem, watch=True), [], []
     for point in range(_SWEEP):
         quantile = normal.quantile((start + point / _SWEEP) % 1)
         place = center + quantile
         t = target.coordinates(torch.addcmul(z, (place - along).to(z.dtype)[..., None], direction))
-        scores, log_ratios = target.problem.mode_scores(t), target.log_ratios(t)
+        scores, log_ratios = problem.mode_scores(t), target.log_ratios(t)
         base = (quantile**2 - place**2) / 2 - log_ratios.logsumexp(-1)
         own = scores.gather(2, target.mode[..., None])[..., 0]
         total.append(base + target.window(own))

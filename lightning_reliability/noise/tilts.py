@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -41,6 +42,14 @@ class Sampler(Rows, ABC):
     def __call__(self, z: Tensor) -> Tensor:
         """Coordinates for latents [inputs, tilts, samples, dim]."""
 
+    def with_slope(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """The coordinates, and the derivative of each in its own latent."""
+        with torch.enable_grad():
+            leaf = z.detach().requires_grad_()
+            t = self(leaf)
+        (slope,) = torch.autograd.grad(t, leaf, torch.ones_like(t))
+        return t.detach(), slope.nan_to_num(0.0, 0.0, 0.0)
+
     def mirrored(self, random: Randomness, *shape: int) -> Tensor:
         """Draws of `shape` in antithetic pairs: twice the samples, the mirror images last."""
         z = random.normal(*shape)
@@ -48,7 +57,14 @@ class Sampler(Rows, ABC):
 
     def pick(self, index: Tensor) -> Sampler:
         """The tilts `index` [inputs, j] of each input."""
-        return type(self)(*(v if v is None else pick(v, index) for v in vars(self).values()))
+        return self._mapped(lambda values: pick(values, index))
+
+    def for_samples(self) -> Sampler:
+        """With the axis that parameters [inputs, tilts, dim] lack."""
+        return self._mapped(lambda values: values[:, :, None])
+
+    def _mapped(self, change: Callable[[Tensor], Tensor]) -> Sampler:
+        return type(self)(*(v if v is None else change(v) for v in vars(self).values()))
 
 
 @dataclass
@@ -92,7 +108,7 @@ class Shifts(Family):
         return Moments(theta * theta / 2, theta, torch.ones_like(theta))
 
     def sampler(self, theta: Tensor) -> Sampler:
-        return _Shifted(theta[:, :, None])
+        return _Shifted(theta).for_samples()
 
 
 def _with_atoms(
@@ -116,30 +132,39 @@ class _TruncatedExponential(Sampler):
     end: Tensor
     inverse_theta: Tensor
     minus_mass: Tensor
+    # dt/dz is slope·exp(-z²/2) / (1 - mass·v).
+    slope: Tensor
     # Under clipping: the share of the favoured end's atom, and one over the continuous share.
     atom: Tensor | None
     stretch: Tensor | None
 
+    # This is the hot path, so it works in place and differentiates by hand.
+
     def __call__(self, z: Tensor) -> Tensor:
-        return self._from_share(normal.cdf(z * -self.end))
+        return self._place(self._inner((z * self.end).mul_(math.sqrt(0.5)).erfc_().mul_(0.5)))
+
+    def with_slope(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        w = (z * self.end).mul_(math.sqrt(0.5))
+        inner = self._inner(w.erfc().mul_(0.5))
+        slope = w.square_().clamp_(max=60).neg_().exp_().div_(inner + 1).mul_(self.slope)
+        if self.atom is not None:
+            slope.mul_((inner < 0) & (inner > self.minus_mass))
+        return self._place(inner), slope
 
     def mirrored(self, random: Randomness, *shape: int) -> Tensor:
-        # The hot path: no normals, and no tensor beyond the result.
         v = random.uniform(*shape)
         pairs = v.new_empty(*shape[:2], 2, *shape[2:])
         pairs[:, :, 0] = v
         torch.sub(v.new_ones(()), v, out=pairs[:, :, 1])
-        t = pairs.flatten(2, 3)
-        if self.atom is not None and self.stretch is not None:
-            t.sub_(self.atom).mul_(self.stretch).clamp_(0, 1)
-        t.mul_(self.minus_mass).log1p_()
-        return torch.addcmul(self.end, t, self.inverse_theta, out=t)
+        return self._place(self._inner(pairs.flatten(2, 3)))
 
-    def _from_share(self, v: Tensor) -> Tensor:
-        if self.atom is None or self.stretch is None:
-            return torch.addcmul(self.end, (v * self.minus_mass).log1p(), self.inverse_theta)
-        v = ((v - self.atom) * self.stretch).clamp(0, 1)
-        return torch.addcmul(self.end, (v * self.minus_mass).log1p(), self.inverse_theta)
+    def _inner(self, v: Tensor) -> Tensor:
+        if self.atom is not None and self.stretch is not None:
+            v.sub_(self.atom).mul_(self.stretch).clamp_(0, 1)
+        return v.mul_(self.minus_mass)
+
+    def _place(self, inner: Tensor) -> Tensor:
+        return inner.log1p_().mul_(self.inverse_theta).add_(self.end)
 
 
 @dataclass
@@ -159,13 +184,17 @@ class BoxTilts(Family):
         end = torch.ones_like(theta).copysign(theta)
         rate = theta.abs().clamp(min=1e-12)
         minus_mass = (-2 * rate).expm1().clamp(min=torch.finfo(theta.dtype).eps - 1)
-        parts: list[Tensor | None] = [end, end / rate, minus_mass, None, None]
+        slope = minus_mass / rate / -math.sqrt(2 * math.pi)
+        atom = stretch = None
         if self.log_masses is not None:
             wide = theta.double()
             shares = _with_atoms(_uniform_moments(wide), self.log_masses, -1.0, 1.0, wide)[1]
-            parts[3] = torch.where(end > 0, shares[2], shares[0]).to(theta.dtype)
-            parts[4] = (1 / shares[1].clamp(min=1e-30)).to(theta.dtype)
-        return _TruncatedExponential(*(p if p is None else p[:, :, None] for p in parts))  # type: ignore[arg-type]
+            atom = torch.where(end > 0, shares[2], shares[0]).to(theta.dtype)
+            stretch = (1 / shares[1].clamp(min=1e-30)).to(theta.dtype)
+            slope = slope * stretch
+        return _TruncatedExponential(
+            end, end / rate, minus_mass, slope, atom, stretch
+        ).for_samples()
 
 
 def _uniform_moments(theta: Tensor) -> Moments:
@@ -228,7 +257,7 @@ class BoundedNormalTilts(Family):
         slope = mass / shares[1].clamp(min=1e-200)
         offset = normal.cdf(start) - slope * torch.where(side > 0, shares[0], shares[2])
         parts = torch.broadcast_tensors(theta, side, offset, slope, self.low, self.high)
-        return _BoundedNormal(*(part[:, :, None] for part in parts))
+        return _BoundedNormal(*parts).for_samples()
 
     def _window(self, theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The side of θ, and the start and mass of [low, high] under N(θ, 1) once mirrored."""
