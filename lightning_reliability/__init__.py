@@ -1,22 +1,67 @@
 """The probability that noise makes a model fail, by rare-event simulation."""
 
+from lightning_reliability.critical import CriticalScale, critical_scale
 from lightning_reliability.errors import ReliabilityWarning
 from lightning_reliability.estimate import Certificate, Estimate, Status
 from lightning_reliability.estimators.adversarial_is import AdversarialIS
 from lightning_reliability.estimators.ams import AMS
 from lightning_reliability.estimators.annealed_tilt import AnnealedTilt
+from lightning_reliability.estimators.approximations import FORM, FOSM, SORM
 from lightning_reliability.estimators.auto import Auto
 from lightning_reliability.estimators.base import Estimator
+from lightning_reliability.estimators.cross_entropy import CrossEntropyIS
 from lightning_reliability.estimators.last_particle import LastParticle
+from lightning_reliability.estimators.line_sampling import LineSampling
 from lightning_reliability.estimators.monte_carlo import MonteCarlo
+from lightning_reliability.estimators.pimais import PIMAIS
+from lightning_reliability.estimators.tempered_smc import TemperedSMC
 from lightning_reliability.functional import certify, failure_probability
+from lightning_reliability.metric import FailureProbability
+from lightning_reliability.monitor.callback import ReliabilityMonitor
 from lightning_reliability.noise.ball import UniformBall
 from lightning_reliability.noise.base import Noise
 from lightning_reliability.noise.custom import CustomNoise
 from lightning_reliability.noise.independent import Gaussian, Laplace, Uniform
-from lightning_reliability.scores import MultiLabel, Tolerance, TopK
-from lightning_reliability.critical import CriticalScale, critical_scale
-from lightning_reliability.metric import FailureProbability
-from lightning_reliability.monitor.callback import ReliabilityMonitor
+from lightning_reliability.noise.nataf import Nataf
 from lightning_reliability.report.history import History
 from lightning_reliability.report.record import Record
+from lightning_reliability.scores import MultiLabel, Tolerance, TopK
+
+__all__ = [
+    "AMS",
+    "FORM",
+    "FOSM",
+    "PIMAIS",
+    "SORM",
+    "AdversarialIS",
+    "AnnealedTilt",
+    "Auto",
+    "Certificate",
+    "CriticalScale",
+    "CrossEntropyIS",
+    "CustomNoise",
+    "Estimate",
+    "Estimator",
+    "FailureProbability",
+    "Gaussian",
+    "History",
+    "Laplace",
+    "LastParticle",
+    "LineSampling",
+    "MonteCarlo",
+    "MultiLabel",
+    "Nataf",
+    "Noise",
+    "Record",
+    "ReliabilityMonitor",
+    "ReliabilityWarning",
+    "Status",
+    "TemperedSMC",
+    "Tolerance",
+    "TopK",
+    "Uniform",
+    "UniformBall",
+    "certify",
+    "critical_scale",
+    "failure_probability",
+]

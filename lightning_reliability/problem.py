@@ -183,6 +183,19 @@ class Problem(Rows):
         scores, gradient = self._evaluate(u, mode, gradient=True)
         return _of_mode(scores, mode), gradient
 
+    def hessians(self, u: Tensor) -> Tensor:
+        """Of the largest score at u [rows, 1, dim], as [rows, dim, dim]; three calls a column."""
+        basis = torch.eye(self.dim, device=u.device, dtype=u.dtype)
+
+        def in_batches() -> Tensor:
+            columns = basis.split(self.runner.batch_size)
+            tiles = self.tiles(len(columns[0]))
+            return torch.cat(
+                [torch.cat([self.take(t)._curve(u[t], c) for c in columns], 1) for t in tiles]
+            )
+
+        return self.runner.within_memory(in_batches)
+
     def require_gradients(self, method: str) -> None:
         if self.runner.gradient_fault is not None:
             raise NoGradientError(
@@ -214,21 +227,34 @@ class Problem(Rows):
         return torch.cat(scores), gradients
 
     def _one_batch(self, u: Tensor, mode: Tensor | None, gradient: bool) -> tuple[Tensor, Tensor]:
-        rows, samples = u.shape[:2]
-        targets = None if self.targets is None else self.targets.repeat_interleave(samples, dim=0)
         with torch.set_grad_enabled(gradient):
             u = u.detach().requires_grad_(gradient)
-            x = self.noise(u)
-            scores = self.runner.scores(x.flatten(0, 1), targets).view(rows, samples, -1)
-            self._charge(samples)
-            if self.mode_scale is not None:
-                scores = scores * self.mode_scale
+            x, scores = self._scored(u)
             if gradient:
                 u = _gradient(_of_mode(scores, mode).sum(), u)
-                self._charge(samples)
+                self._charge(u.shape[1])
         if self.watch:
             self._keep_counterexamples(x.detach(), scores.detach())
         return scores.detach(), u
+
+    def _curve(self, u: Tensor, directions: Tensor) -> Tensor:
+        """The Hessian at each row's point, times each of the directions."""
+        with torch.enable_grad():
+            u = u.repeat(1, len(directions), 1).requires_grad_()
+            total = self._scored(u)[1].amax(-1).sum()
+            (gradient,) = torch.autograd.grad(total, u, create_graph=True)
+            self._charge(2 * len(directions))
+            # The zero keeps a linear score, whose gradient is a constant, connected to u.
+            return _gradient((gradient * directions + 0 * u).sum(), u)
+
+    def _scored(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """The noisy inputs and their scores, from one model call."""
+        rows, samples = u.shape[:2]
+        targets = None if self.targets is None else self.targets.repeat_interleave(samples, dim=0)
+        x = self.noise(u)
+        scores = self.runner.scores(x.flatten(0, 1), targets).view(rows, samples, -1)
+        self._charge(samples)
+        return x, scores if self.mode_scale is None else scores * self.mode_scale
 
     def _charge(self, samples: int) -> None:
         self.runner.calls.index_add_(0, self.index, torch.full_like(self.index, samples))

@@ -4,10 +4,15 @@ from lightning_reliability.errors import check_choice
 from lightning_reliability.estimators.adversarial_is import AdversarialIS
 from lightning_reliability.estimators.ams import AMS
 from lightning_reliability.estimators.annealed_tilt import AnnealedTilt
+from lightning_reliability.estimators.approximations import FORM, FOSM, SORM
 from lightning_reliability.estimators.auto import Auto
 from lightning_reliability.estimators.base import Estimator
+from lightning_reliability.estimators.cross_entropy import CrossEntropyIS
 from lightning_reliability.estimators.last_particle import LastParticle
+from lightning_reliability.estimators.line_sampling import LineSampling
 from lightning_reliability.estimators.monte_carlo import MonteCarlo
+from lightning_reliability.estimators.pimais import PIMAIS
+from lightning_reliability.estimators.tempered_smc import TemperedSMC
 
 ESTIMATORS: dict[str, type[Estimator]] = {
     "auto": Auto,
@@ -16,6 +21,13 @@ ESTIMATORS: dict[str, type[Estimator]] = {
     "ams": AMS,
     "last-particle": LastParticle,
     "monte-carlo": MonteCarlo,
+    "smc": TemperedSMC,
+    "line-sampling": LineSampling,
+    "cross-entropy": CrossEntropyIS,
+    "pi-mais": PIMAIS,
+    "form": FORM,
+    "sorm": SORM,
+    "fosm": FOSM,
 }
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -75,9 +76,15 @@ class AMS(Estimator):
 
     def _run(self, problem: Problem) -> Outcome:
         outcome = Outcome.unknown(problem)
+        for rows, result, _ in self._finish(problem):
+            outcome.put(rows, result)
+        return outcome
+
+    def _finish(self, problem: Problem) -> Iterator[tuple[Tensor, Outcome, Population]]:
+        """Yield the inputs as they finish: their rows, outcome and last particles."""
         size = min(self._latents_held(problem), calls_left(problem))
         if size < 8:
-            return outcome
+            return
         steps = self.mcmc_steps or (10 if problem.dim <= LOW_DIMENSION else 50)
         survivors = min(max(round(self.quantile * size), 1), size - 1)
         state = _start(problem, size)
@@ -90,11 +97,12 @@ class AMS(Estimator):
             done = arrived | at_floor | stalled | (state.problem.calls_left < size * steps)
             finished = where_true(done)
             if len(finished):
-                result = _conclude(state.take(finished), arrived[finished], at_floor[finished])
-                outcome.put(state.position[finished], result)
+                last = state.take(finished)
+                result = _conclude(last, arrived[finished], at_floor[finished])
+                yield last.position, result, last.population
                 state = state.take(where_true(~done))
             if not len(state.problem):
-                return outcome
+                return
             state = _next_level(state, survivors, steps)
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from lightning_reliability.estimators.kernels import adapt_angle, rotate
+from lightning_reliability.estimators.kernels import Particles, adapt_angle, rotate
 from lightning_reliability.estimators.outcome import Doubt, Outcome
 from lightning_reliability.problem import Problem
 from lightning_reliability.rows import Rows, blend, pick
@@ -136,7 +136,7 @@ class Ascent(Rows):
         never, zeros = problem.full(math.inf), problem.full(0.0)
         return cls(-never, never, zeros, zeros, zeros.bool())
 
-    def update(self, level: Tensor, population: Population, log_mass: Tensor) -> Ascent:
+    def update(self, level: Tensor, population: Population | Particles, log_mass: Tensor) -> Ascent:
         level = level.double()
         rose = level > self.level
         flat = population.score.amax(1) == level
@@ -145,7 +145,9 @@ class Ascent(Rows):
         escaped = self.escaped | (~flat & (self.flat_for > 1))
         return Ascent(level, rise, reference, reference - log_mass, escaped)
 
-    def settle(self, outcome: Outcome, problem: Problem, population: Population) -> Tensor:
+    def settle(
+        self, outcome: Outcome, problem: Problem, population: Population | Particles
+    ) -> Tensor:
         """Rewrite the outcome of flat populations, and return which those are."""
         flat = (self.flat_for > 0) & (self.level < 0)
         x = problem.noise(population.u[:, :32])

@@ -29,6 +29,7 @@ class Doubt(IntEnum):
     SCATTERED = 9
     CURVATURE = 10
     CONTRADICTED = 11
+    NOT_A_HALF_LINE = 12
 
 
 REASONS = {
@@ -42,6 +43,7 @@ REASONS = {
     Doubt.PLATEAU: "the score is flat, so only the upper end is known",
     Doubt.NO_GRADIENT: "the gradient does not describe the score",
     Doubt.SCATTERED: "failures lie in more regions than were sampled",
+    Doubt.NOT_A_HALF_LINE: "lines cross the boundary more than once",
     Doubt.CURVATURE: "the curvature is beyond the second-order formula",
     Doubt.CONTRADICTED: "other samples point to a higher probability",
 }
