@@ -24,7 +24,7 @@ from lightning_reliability.scores import Score
 RANGE = 1000.0
 _MOST_ROUNDS = 16
 _LONGEST_STRIDE = math.log(8)
-# The ends of the bracket are sought this many decades of p from `p_critical`.
+# The ends of the bracket are sought at most this many decades of p from `p_critical`.
 _MARGIN = 0.4
 
 
@@ -128,7 +128,8 @@ class _Bracket:
 
     def __init__(self, count: int, goal: float) -> None:
         zeros = torch.zeros(count, dtype=torch.float64, device="cpu")
-        self.goal, self.trial, self.margin = goal, zeros.clone(), zeros + _MARGIN
+        self.goal, self.trial = goal, zeros.clone()
+        self.margin = zeros + min(_MARGIN, 0.05 - 0.06 * goal)
         self.low, self.high = zeros - math.inf, zeros + math.inf
         self.low_p, self.high_p = zeros - math.inf, zeros.clone()
         self.calls = zeros.long()

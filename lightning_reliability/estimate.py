@@ -60,7 +60,7 @@ class Estimate:
 
     def __getitem__(self, index: int | slice | Sequence[int] | Tensor) -> Estimate:
         """The estimate of some of the inputs."""
-        rows = torch.arange(len(self), device="cpu")[index].reshape(-1)  # type: ignore[index]
+        rows = torch.arange(len(self), device="cpu")[index].reshape(-1)
 
         def select(value: Any) -> Any:
             if isinstance(value, dict):

@@ -139,6 +139,7 @@ def failure_probability(
         batch_size: The most rows in one model call. It halves when memory runs out.
         seed: Of the private generator.
 
+    >>> import torch
     >>> from lightning_reliability import Gaussian
     >>> logit = lambda x: 6 - x.sum(1) / 10
     >>> estimate = failure_probability(logit, torch.zeros(1, 100), noise=Gaussian(1.0))

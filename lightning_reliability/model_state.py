@@ -34,7 +34,7 @@ def evaluating(model: Any, device: torch.device) -> Iterator[None]:
 
 
 def _replace_inference_tensors(module: nn.Module, stack: ExitStack) -> None:
-    """Autograd refuses a tensor that was made in inference mode, such as a cache. Lend it a copy."""
+    """Autograd refuses a tensor made in inference mode, such as a cache. Lend it a copy."""
     tables: tuple[dict[str, Any], ...] = (vars(module), module._buffers, module._parameters)
     for table in tables:
         for name, value in list(table.items()):

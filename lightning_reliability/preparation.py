@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import saved_tensors_hooks
 
 from lightning_reliability.errors import check_between, check_count, warn
 from lightning_reliability.noise.base import Noise, bind, flat, working_dtype
@@ -107,6 +109,8 @@ def build_problem(
         saw_non_finite=torch.zeros((), dtype=torch.bool, device=device),
     )
     noise_map = bind(noise, clean, factor)
+    if batch_size is None and inputs.is_cpu:
+        runner.batch_size = min(runner.batch_size, _rows_that_fit(runner, clean[:1]))
     if targets is not None:
         targets = targets.detach().to(inputs.device, copy=True)
     if score is None:
@@ -118,6 +122,26 @@ def build_problem(
     problem = Problem(runner, noise_map, targets, index, math.log(p_min))
     _try_once(problem.take(slice(0, 2)), flat(clean[:2]))
     return problem
+
+
+def _rows_that_fit(runner: Runner, x: Tensor) -> int:
+    """Rows whose largest activation stays within 16 MB.
+
+    Past about that, the C allocator maps fresh pages for each layer and a small network runs
+    several times slower. A CPU also gives no out-of-memory error in time to halve the batch.
+    """
+    sizes = [1]
+
+    def note(saved: Tensor) -> Tensor:
+        if saved.grad_fn is not None and saved.shape[:1] == (1,):
+            sizes.append(saved.numel() * saved.element_size())
+        return saved.detach()
+
+    # A model without gradients has nothing to show here, and a broken one fails again below.
+    with suppress(Exception), torch.enable_grad(), saved_tensors_hooks(note, lambda saved: saved):
+        runner.outputs(x.clone().requires_grad_())
+        runner.calls[0] += 1
+    return max(8, 2**24 // max(sizes))
 
 
 def _read_classifier(runner: Runner, clean: Tensor, targets: Tensor | None) -> Tensor:
@@ -164,6 +188,7 @@ def _try_once(problem: Problem, clean: Tensor) -> None:
     """Run the whole chain on a few rows, so that a mistake shows before any long work."""
     runner, u = problem.runner, problem.draw(1)
     first, second = problem.mode_scores(u), problem.mode_scores(u)
+    runner.modes = first.shape[-1]
     if (first - second).abs().max() > 1e-4 * first.abs().max():
         warn(
             "The model gave two different outputs for one input in eval mode. The estimates mix "

@@ -48,6 +48,7 @@ class Runner:
     counterexamples: Tensor
     saw_non_finite: Tensor
     on_calls: Callable[[int], None] | None = None
+    modes: int = 1
     gradient_fault: str | None = None
     notes: dict[str, Any] = field(default_factory=dict)
 

@@ -80,7 +80,7 @@ class AnnealedTilt(Estimator):
             outcome.put(rows, _anneal(problem.take(rows), fit.take(rows), goal))
 
         outcome.flag(fit.log_evidence > outcome.log_upper + _IMPLAUSIBLE, Doubt.CONTRADICTED)
-        outcome.doubt = torch.where(fit.doubt > 0, fit.doubt, outcome.doubt)
+        outcome.doubt = torch.where((fit.doubt > 0) & ~blind, fit.doubt, outcome.doubt)
         return outcome.note(
             fit_calls=fit_calls,
             tilts=fit.mixture.log_share.isfinite().sum(1),

@@ -77,7 +77,7 @@ class SORM(AttackBased):
         super()._check(problem)
 
     def _latents_held(self, problem: Problem) -> int:
-        return 4 * problem.dim
+        return super()._latents_held(problem) + 4 * problem.dim
 
     def _from_point(self, problem: Problem, point: DesignPoint) -> Outcome:
         if calls_left(problem) < 3 * problem.dim:

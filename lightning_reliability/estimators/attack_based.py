@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from lightning_reliability.errors import check_choice, check_count
 from lightning_reliability.estimators.base import Estimator, calls_left
+from lightning_reliability.estimators.modes import mode_scale
 from lightning_reliability.estimators.monte_carlo import plain_look
 from lightning_reliability.estimators.outcome import Doubt, Outcome
 from lightning_reliability.problem import Problem
@@ -17,6 +18,7 @@ from lightning_reliability.search.design_point import OVERHEAD, DesignPoint
 
 Attack = Literal["fmn", "hlrf", "carlini-wagner"]
 _FEWEST_STEPS = 8
+_PILOT = 128
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +42,7 @@ class AttackBased(Estimator):
         problem.require_gradients(type(self).__name__)
 
     def _latents_held(self, problem: Problem) -> int:
-        return 8
+        return _PILOT
 
     @abstractmethod
     def _from_point(self, problem: Problem, point: DesignPoint) -> Outcome:
@@ -48,6 +50,9 @@ class AttackBased(Estimator):
 
     def _run(self, problem: Problem) -> Outcome:
         search, usual_steps = ATTACKS[self.attack]
+        if problem.runner.modes > 1 and calls_left(problem) > 4 * _PILOT:
+            scores = problem.mode_scores(problem.draw(_PILOT))
+            problem = replace(problem, mode_scale=mode_scale(scores))
         steps = min(self.attack_steps or usual_steps, (calls_left(problem) - OVERHEAD) // 4)
         outcome = Outcome.unknown(problem)
         if steps < _FEWEST_STEPS:

@@ -32,15 +32,18 @@ class Auto(Estimator):
         return 1  # Each method sizes its own groups.
 
     def _run(self, problem: Problem) -> Outcome:
-        if problem.runner.gradient_fault is not None:
-            return run(AMS(), problem)
-        outcome = run(AnnealedTilt(), problem)
-        if problem.dim <= LOW_DIMENSION:
-            _cross_check(outcome, problem)
-        else:
-            starved = (outcome.doubt == Doubt.FEW_SAMPLES) | (outcome.doubt == Doubt.NO_FAILURE)
-            _retry(outcome, problem, _LONG_TILT, starved)
+        low_dimension = problem.dim <= LOW_DIMENSION
+        outcome = Outcome.unknown(problem)
+        if problem.runner.gradient_fault is None:
+            outcome = run(AnnealedTilt(), problem)
+            if low_dimension:
+                _cross_check(outcome, problem)
+            else:
+                starved = (outcome.doubt == Doubt.FEW_SAMPLES) | (outcome.doubt == Doubt.NO_FAILURE)
+                _retry(outcome, problem, _LONG_TILT, starved)
         _retry(outcome, problem, AMS(), ~outcome.trusted)
+        patient = AMS(mcmc_steps=60 if low_dimension else 200)
+        _retry(outcome, problem, patient, outcome.doubt == Doubt.POOR_MIXING)
         return outcome
 
 
@@ -51,6 +54,7 @@ def _retry(outcome: Outcome, problem: Problem, estimator: Estimator, wanted: Ten
     new, old = run(estimator, problem.take(rows)), outcome.take(rows)
     # Broken methods err low, so a second answer far below the first one's interval is no comfort.
     new.flag(new.log_upper < old.log_lower - 2, Doubt.CONTRADICTED)
+    # Of two doubtful answers keep the higher, or the one that has seen a failure.
     keep_old = ~new.trusted & old.log_lower.isfinite()
     keep_old &= (old.log_p > new.log_p) | new.log_lower.isinf()
     better = where_true(~keep_old)

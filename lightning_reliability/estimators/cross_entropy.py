@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lightning_reliability.errors import check_between, check_count
 from lightning_reliability.estimators.base import Estimator, calls_left
-from lightning_reliability.estimators.levels import mode_scale
+from lightning_reliability.estimators.modes import mode_scale
 from lightning_reliability.estimators.monte_carlo import plain_look
 from lightning_reliability.estimators.outcome import Doubt, Outcome
 from lightning_reliability.estimators.weights import (

@@ -22,7 +22,10 @@ class Particles(Rows):
     gradient: Tensor | None = None
 
     def pick(self, index: Tensor) -> Particles:
-        return Particles(*(v if v is None else pick(v, index) for v in vars(self).values()))
+        u, score, potential = (pick(v, index) for v in (self.u, self.score, self.potential))
+        return Particles(
+            u, score, potential, None if self.gradient is None else pick(self.gradient, index)
+        )
 
 
 Evaluate = Callable[[Tensor], Particles]
@@ -32,6 +35,11 @@ def rotate(u: Tensor, other: Tensor, angle: Tensor) -> Tensor:
     """u·cos(angle) + other·sin(angle), which keeps the standard normal law."""
     angle = angle[..., None]
     return (u * angle.cos()).addcmul_(other, angle.sin())
+
+
+def varied(angle: Tensor, uniform: Tensor) -> Tensor:
+    """Random-walk angles around `angle`: one input can have narrow and wide regions at once."""
+    return (angle * (2.4 * uniform - 1.2).exp()).clamp(max=math.pi / 2)
 
 
 def adapt_angle(angle: Tensor, acceptance: Tensor, target: float, trials: int) -> Tensor:
@@ -44,9 +52,8 @@ def random_walk(
     state: Particles, evaluate: Evaluate, beta: Tensor, angle: Tensor, random: Randomness
 ) -> tuple[Particles, Tensor]:
     """One Metropolis step with the normal-preserving proposal. Also returns who moved."""
-    proposal = evaluate(
-        rotate(state.u, random.normal(*state.u.shape), _jitter(angle, state, random))
-    )
+    turn = varied(angle[:, None], random.uniform(*state.score.shape))
+    proposal = evaluate(rotate(state.u, random.normal(*state.u.shape), turn))
     log_ratio = beta[:, None] * (proposal.potential - state.potential)
     return _accept(state, proposal, log_ratio, random)
 
@@ -64,7 +71,8 @@ def hamiltonian(
     The normal part of the target is integrated exactly, as a rotation, so the error comes from the
     potential alone and does not grow with the dimension.
     """
-    turn = _jitter(angle, state, random)
+    # Random angles, so that no trajectory length resonates.
+    turn = angle[:, None] * (0.6 + 0.8 * random.uniform(*state.score.shape))
     kick = (beta[:, None] * turn / 2).to(turn.dtype)[..., None]
     momentum, now = random.normal(*state.u.shape), state
     cos, sin = turn.cos()[..., None], turn.sin()[..., None]
@@ -85,11 +93,6 @@ def hamiltonian(
 def _squares(u: Tensor, momentum: Tensor) -> Tensor:
     """u² + momentum² by coordinate. Rotations keep each, so differences lose no precision."""
     return (u * u).addcmul_(momentum, momentum)
-
-
-def _jitter(angle: Tensor, state: Particles, random: Randomness) -> Tensor:
-    """Random angles around each input's, so that no trajectory length resonates."""
-    return angle[:, None].to(state.u.dtype) * (0.6 + 0.8 * random.uniform(*state.u.shape[:2]))
 
 
 def _accept(

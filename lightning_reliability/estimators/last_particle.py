@@ -1,4 +1,4 @@
-"""The Last Particle algorithm (Guyader et al., 2011) and its test (Tit, Furon and Rousset, 2021)."""
+"""The Last Particle algorithm (Guyader et al., 2011) and its test (Tit et al., 2021)."""
 
 from __future__ import annotations
 

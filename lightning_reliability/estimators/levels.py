@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from lightning_reliability.estimators.kernels import Particles, adapt_angle, rotate
+from lightning_reliability.estimators.kernels import Particles, adapt_angle, rotate, varied
+from lightning_reliability.estimators.modes import mode_scale
 from lightning_reliability.estimators.outcome import Doubt, Outcome
 from lightning_reliability.problem import Problem
 from lightning_reliability.rows import Rows, blend, pick
@@ -56,11 +57,7 @@ class Level(Rows):
 
 
 def start_population(problem: Problem, size: int) -> tuple[Problem, Population]:
-    """Draw from the noise, and put the modes on one scale.
-
-    On raw scores the population follows the rival that leads at first, which need not be the one
-    that fails most often. In units of its own spread, that one usually leads from the start.
-    """
+    """Draw from the noise, and put the modes on one scale."""
     u = problem.draw(size)
     scores = problem.mode_scores(u)
     if scores.shape[-1] > 1 and size >= 16:
@@ -68,15 +65,6 @@ def start_population(problem: Problem, size: int) -> tuple[Problem, Population]:
         problem, scores = replace(problem, mode_scale=scale), scores * scale
     tiebreak = problem.random.exponential(len(problem), size)
     return problem, Population(u, scores.amax(-1), tiebreak)
-
-
-def mode_scale(scores: Tensor) -> Tensor:
-    """One over each mode's spread in scores [inputs, samples, modes], as [inputs, 1, modes]."""
-    spread = scores.std(1, keepdim=True)
-    widest = spread.amax(-1, keepdim=True)
-    # A constant mode, or a constant input, has no spread to go by.
-    spread = torch.where(spread > 0, spread, widest).masked_fill(widest == 0, 1.0)
-    return 1 / spread.clamp(min=1e-18)
 
 
 def move_above(
@@ -89,14 +77,13 @@ def move_above(
     """
     u, score, tiebreak = (values.clone() for values in vars(population).values())
     accepted = torch.zeros_like(score)
-    # Angles vary from move to move, since one input can have narrow and wide regions at once.
-    jitter = problem.random.uniform(steps, *score.shape).mul_(2).sub_(1).exp_()
+    jitter = problem.random.uniform(steps, *score.shape)
     fresh = problem.random.exponential(steps, *score.shape)
     for rows in problem.tiles(score.shape[1]):
         part, bar = problem.take(rows), level.take(rows)
         now, value, rank = u[rows], score[rows], tiebreak[rows]
         for step in range(steps):
-            turn = (angle[rows, None] * jitter[step, rows]).clamp(max=math.pi / 2)
+            turn = varied(angle[rows, None], jitter[step, rows])
             proposal = rotate(now, part.draw(score.shape[1]), turn)
             proposed = part.scores(proposal)
             accept = (proposed > bar.score) | ((proposed == bar.score) & (rank > bar.tiebreak))

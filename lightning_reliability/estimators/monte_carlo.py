@@ -40,7 +40,10 @@ class MonteCarlo(Estimator):
 
 
 def plain_look(problem: Problem, doubt: Doubt) -> Outcome:
-    """What a short plain run shows of inputs that a method cannot take, flagged with `doubt`."""
+    """What a short plain run shows of inputs that a method cannot take.
+
+    Unless failures are common enough for it to settle the matter, it is flagged with `doubt`.
+    """
     outcome = MonteCarlo(num_samples=1000)._run(problem)
-    outcome.doubt.fill_(doubt)
+    outcome.doubt.masked_fill_(outcome.diagnostics["hits"] < 30, doubt)
     return outcome

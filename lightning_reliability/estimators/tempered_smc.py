@@ -33,9 +33,11 @@ _MOST_TEMPERATURES = 2000
 
 @dataclass
 class _State(Rows):
-    """Attributes:
-    log_mass: ln of the mean of exp(β·potential) under the noise.
-    lag: The largest rise of β·potential during moves, which is near zero in equilibrium.
+    """The inputs that are still cooling.
+
+    Attributes:
+        log_mass: ln of the mean of exp(β·potential) under the noise.
+        lag: The largest rise of β·potential during moves, which is near zero in equilibrium.
     """
 
     problem: Problem
@@ -175,7 +177,7 @@ def _ascend(state: _State) -> Ascent:
 
 
 def _next_rise(potential: Tensor, wanted_size: float) -> Tensor:
-    """The rise of β that leaves `wanted_size` effective particles, by bisection on its logarithm."""
+    """The rise of β that leaves `wanted_size` effective particles, by bisection."""
     centered = potential - potential.amax(1, keepdim=True)
     middle = -(-centered.mean(1)).clamp(min=1e-200).log()
     for stride in (12 / 2**number for number in range(1, 14)):
@@ -202,4 +204,4 @@ def _conclude(state: _State, arrived: Tensor, at_floor: Tensor) -> Outcome:
     outcome.log_lower.masked_fill_(~arrived, -math.inf)
     moving = ~state.ascent.settle(outcome, state.problem, state.particles)
     outcome.flag(moving & ~arrived & ~at_floor, Doubt.OUT_OF_CALLS)
-    return outcome.flag(moving & ((correlation > 0.5) | (state.lag > 3)), Doubt.POOR_MIXING)
+    return outcome.flag(moving & ((correlation > 0.3) | (state.lag > 3)), Doubt.POOR_MIXING)

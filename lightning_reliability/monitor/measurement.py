@@ -87,8 +87,8 @@ class Track:
         shares = gather(trainer, share)
         for fault in {each.fault for each in shares} - {None}:
             warn(
-                f"The reliability estimate failed ({fault}). Training goes on; the inputs concerned "
-                "are logged as unreliable, with p = 1."
+                f"The reliability estimate failed ({fault}). Training goes on; the inputs "
+                "concerned are logged as unreliable, with p = 1."
             )
         rows = torch.arange(count, device="cpu")
         order = torch.cat([rows[rank::world] for rank in range(world)]).argsort()
@@ -115,7 +115,7 @@ class Track:
         metric, start, fault = self.metric, time.perf_counter(), None
         simulation = metric._simulation
         scales = torch.zeros(len(inputs), dtype=torch.float64, device="cpu")
-        # The same stream at every validation, so that the curves move with the model, not by chance.
+        # The same stream at every validation, so that curves move with the model, not by chance.
         metric.reset()
         seed = metric._next_seed()
         try:

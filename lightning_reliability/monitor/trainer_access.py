@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import torch
 from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor, nn
+
+from lightning_reliability.model_state import autocast_dtype
 
 T = TypeVar("T")
 _SHARDED = {"FSDPStrategy", "XLAFSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy"}
@@ -88,12 +90,10 @@ class ValidatedModel(nn.Module):
     @contextmanager
     def undisturbed(self) -> Iterator[None]:
         """Leave the global generators and the compiler's caches as training left them."""
-        mixed = torch.amp.is_autocast_available(self.module.device.type)
         with self._precision():
-            enabled = mixed and torch.is_autocast_enabled(self.module.device.type)
-            dtype = torch.get_autocast_dtype(self.module.device.type) if enabled else None
+            dtype = autocast_dtype(self.module.device)
+        # Autocast is entered here too, so that the checks know the precision in force.
+        mixed = torch.autocast(self.module.device.type, dtype) if dtype else nullcontext()
         # The estimators use many batch sizes, each of which would be compiled anew.
-        with isolate_rng(), torch.compiler.set_stance("force_eager"):
-            # Autocast is entered here too, so that the checks know the precision in force.
-            with torch.autocast(self.module.device.type, dtype) if dtype else torch.no_grad():
-                yield
+        with isolate_rng(), torch.compiler.set_stance("force_eager"), mixed:
+            yield

@@ -145,7 +145,7 @@ def extent(
     low, high = ((spread("bounds", end, inputs) - mean) / std for end in bounds)
     # Allow for rounding, and for a mean and std that were copied to four digits.
     relative = max(2 * torch.finfo(inputs.dtype).eps, 1e-6 if normalization is None else 1e-3)
-    slack = relative * (center.abs() + abs(mean / std))
+    slack = relative * (center.abs() + (mean / std * torch.ones_like(center)).abs())
     if ((center < low - slack) | (center > high + slack)).any():
         seen = center * std + mean
         remedy = (

@@ -120,9 +120,7 @@ def _copula_factor(table: np.ndarray, correlation: Tensor | Sequence[Sequence[fl
             f"{list(wanted.shape)} for {table.shape[1]} marginals."
         )
     if not (np.allclose(wanted, wanted.T, atol=1e-5) and np.allclose(wanted.diagonal(), 1)):
-        raise ValueError(
-            "`correlation` must be symmetric with ones on its diagonal, not a covariance."
-        )
+        raise ValueError("`correlation` must be symmetric with a unit diagonal, not a covariance.")
     density = np.exp(-(_GRID**2) / 2) / math.sqrt(2 * math.pi) / _STEPS
     centered = table - density @ table
     energy = density[:, None] * centered**2

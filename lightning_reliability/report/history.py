@@ -65,13 +65,15 @@ class History:
         return plots.inputs(self.records, stage, ax)
 
     def _add(self, records: Sequence[Record]) -> None:
-        """Append one validation. If it repeats an earlier one, as after a resume, it replaces it."""
-        new = {record[:5] for record in records}
-        self.records = [record for record in self.records if record[:5] not in new] + list(records)
+        """Append one validation. A fit that has gone back in time drops the rows from then on."""
+        if records and records[0].stage == "fit":
+            now = (records[0].epoch, records[0].step)
+            self.records = [r for r in self if r.stage != "fit" or (r.epoch, r.step) < now]
+        self.records.extend(records)
 
     def _to_columns(self) -> dict[str, list[Any]]:
         columns = {name: [row[at] for row in self] for at, name in enumerate(Record._fields)}
-        return {**columns, "status": [status.value for status in columns["status"]]}
+        return {**columns, "status": [record.status.value for record in self]}
 
     @classmethod
     def _from_columns(cls, columns: dict[str, list[Any]]) -> History:

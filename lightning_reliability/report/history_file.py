@@ -35,12 +35,13 @@ class HistoryFile:
 
     def __init__(self, path: str) -> None:
         self.path = path
-        self._written: list[Record] | None = None
+        self._written: list[Record] = []
         self._text = ""
 
     def write(self, records: Sequence[Record]) -> None:
         known = self._written
-        if known is not None and list(records[: len(known)]) == known:
+        grows = bool(known) and list(records[: len(known)]) == known
+        if grows:
             text = self._text + _render(map(_cells, records[len(known) :]))
         else:
             text = _render([COLUMNS, *map(_cells, records)])
@@ -50,7 +51,7 @@ class HistoryFile:
         draft = f"{path}.partial"
         try:
             system.pipe_file(draft, data)
-            if known is None and system.exists(path) and not data.startswith(system.cat_file(path)):
+            if not grows and system.exists(path) and not data.startswith(system.cat_file(path)):
                 # Another run's rows, or those after the checkpoint that this one resumed from.
                 stem, suffix = posixpath.splitext(path)
                 names = (f"{stem}.{number}{suffix}" for number in itertools.count(1))
@@ -138,7 +139,9 @@ def _find_header(lines: list[str], path: str) -> tuple[int, str]:
 
 
 def _number(text: str) -> float:
-    value = float(text.replace("\N{MINUS SIGN}", "-").replace(",", "."))
+    # The last mark is the decimal one; any before it group thousands.
+    digits = re.sub(r"\s|[,.](?=\d{3}[,.])", "", text.replace("\N{MINUS SIGN}", "-"))
+    value = float(digits.replace(",", "."))
     if math.isnan(value):
         raise ValueError(text)
     return value

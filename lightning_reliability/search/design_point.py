@@ -71,13 +71,15 @@ class Search:
         return search, blend(stuck, 0.5 * unit(problem.draw(1)), origin)
 
     def values(self, u: Tensor) -> Tensor:
-        return self._noted(u, self.side * self.problem.scores(u))
+        return self._noted(u, self.problem.scores(u))
 
     def gradients(self, u: Tensor) -> tuple[Tensor, Tensor]:
         score, gradient = self.problem.gradients(u)
-        return self._noted(u, self.side * score), self.side[..., None] * gradient
+        return self._noted(u, score), self.side[..., None] * gradient
 
-    def _noted(self, u: Tensor, value: Tensor) -> Tensor:
+    def _noted(self, u: Tensor, score: Tensor) -> Tensor:
+        # A score of zero fails, so from the failing side it is not yet a crossing.
+        value = torch.where(self.side > 0, score, -score.masked_fill(score == 0, 1e-30))
         norm = u.norm(dim=-1)
         better = (value >= 0) & (norm < self.best_norm)
         self.best = blend(better, u, self.best)
