@@ -1,0 +1,87 @@
+"""Problems with exact answers, and the statistics that judge an estimator on them."""
+
+import math
+
+import torch
+from scipy import optimize, special, stats
+
+import lightning_reliability as lr
+
+
+def log10_tail(beta):
+    return float(special.log_ndtr(-beta)) / math.log(10)
+
+
+def plane(beta):
+    return lambda x: x.sum(1) / math.sqrt(x.shape[1]) - beta
+
+
+def estimate(score, dim, estimator="auto", runs=1, noise=None, center=0.0, **options):
+    """Each of `runs` copies of the input is an independent run, with draws of its own."""
+    return lr.failure_probability(
+        lambda x: x,
+        torch.full((runs, dim), center),
+        noise=noise or lr.Gaussian(1.0),
+        score=lambda outputs, _: score(outputs),
+        estimator=estimator,
+        **options,
+    )
+
+
+def log10_sum_tail(values, log_masses, dim, threshold):
+    """P(the sum of `dim` draws from a law on an even grid >= threshold), by tilted convolution."""
+    log_masses = log_masses - log_masses.logsumexp(0)
+
+    def excess(theta):
+        return float(((log_masses + theta * values).softmax(0) * values).sum()) - threshold / dim
+
+    theta = optimize.brentq(excess, 0, 1e3)
+    tilted = log_masses + theta * values
+    size, step = dim * (len(values) - 1) + 1, float(values[1] - values[0])
+    law = torch.fft.irfft(torch.fft.rfft(tilted.softmax(0), 2 * size) ** dim)[:size].clamp(min=0)
+    over = dim * values[0] + step * torch.arange(size, dtype=torch.float64) - threshold
+    share = (over / step + 0.5).clamp(0, 1)
+    tail = (law * share * (-theta * over.clamp(min=-step)).exp()).sum().log()
+    return float(dim * tilted.logsumexp(0) - theta * threshold + tail) / math.log(10)
+
+
+def on_grid(law, low, high, clip):
+    """A SciPy law inside [low, high] as masses on a grid, with the rest clipped or cut off."""
+    values = torch.linspace(low, high, 1001, dtype=torch.float64)
+    outer = torch.tensor([-math.inf, math.inf] if clip else [low, high], dtype=torch.float64)
+    edges = torch.cat([outer[:1], (values[1:] + values[:-1]) / 2, outer[1:]])
+    return values, torch.from_numpy(law.cdf(edges.numpy())).diff().log()
+
+
+def trusted(result):
+    return torch.tensor([status != "unreliable" for status in result.status])
+
+
+def covered(result, truth):
+    return (result.log10_lower <= truth) & (truth <= result.log10_upper)
+
+
+def assert_calibrated(result, truth):
+    """Few flags, a bias small beside the error of one run, and 95% intervals that cover.
+
+    The bias may be a third of one run's standard deviation, beyond four standard errors. Coverage
+    is tested against 90% at the 0.1% level.
+    """
+    kept = trusted(result)
+    assert kept.double().mean() >= 0.9, set(result.reasons)
+    errors = result.log10_p[kept] - truth
+    assert errors.mean().abs() <= errors.std() * (1 / 3 + 4 / math.sqrt(len(errors))) + 1e-3
+    hits = int(covered(result, truth)[kept].sum())
+    assert hits >= stats.binom.ppf(0.001, len(errors), 0.9), f"{hits} of {len(errors)} cover"
+
+
+def assert_never_confidently_wrong(result, truth):
+    missed = trusted(result) & ~covered(result, truth)
+    assert not (missed & ((result.log10_p - truth).abs() > 1)).any(), result
+    assert missed.sum() <= stats.binom.ppf(0.999, len(result), 0.1), result
+
+
+def small_network(features=20, classes=4):
+    return torch.nn.Sequential(
+        torch.nn.Linear(features, 32), torch.nn.ReLU(), torch.nn.Linear(32, classes)
+    )
