@@ -1,0 +1,39 @@
+"""Two real gloo processes, on a data set of odd size."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+import lightning_reliability as lr
+from training import Module, dataset, fit, monitor
+
+
+@pytest.mark.parametrize("strategy", ["ddp", "ddp_spawn"])
+def test_two_processes(strategy):
+    script = Path(__file__).parent / "distributed_run.py"
+    subprocess.run([sys.executable, str(script), strategy], check=True, timeout=240)
+    first, second = (json.loads(Path(f"rank{rank}.json").read_text()) for rank in (0, 1))
+    for name in ("logged", "histories", "lopsided"):
+        assert first[name] == second[name]
+    assert first["gathered"] == second["gathered"] == 6
+    assert first["rows"] == pytest.approx(second["rows"], rel=0.01)
+    assert first["logged"]["faulty/unreliable_fraction"] == 0.5
+
+    shared, tiny, everything = (lr.History.load(f"{n}.csv") for n in ("reliability", "tiny", "all"))
+    assert len(tiny) == 2
+    assert sorted(record.index for record in everything.select(epoch=1)) == list(range(45))
+
+    # Each result belongs to its own input and to rank 0's model, whichever rank computed it.
+    module, last = Module(), everything.select(epoch=1)
+    module.load_state_dict(torch.load("rank0.pt"))
+    x, y = dataset()[[record.index for record in last]]
+    direct = lr.failure_probability(module, x, y, noise=lr.Uniform(0.3, (0, 1)), estimator="fosm")
+    assert [record.log10_p for record in last] == pytest.approx(direct.log10_p.tolist(), abs=1e-3)
+
+    alone = monitor(num_inputs=8, estimator="fosm")
+    fit(alone)
+    assert [(r.input_id, r.index) for r in shared] == [(r.input_id, r.index) for r in alone.history]

@@ -1,0 +1,107 @@
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
+from torch.utils.data import DataLoader
+
+import lightning_reliability as lr
+from training import Module, dataset, fit, loader, monitor, panel, trainer
+
+STORED = Path(__file__).parent / "stored"
+
+
+def saver():
+    return ModelCheckpoint("saved", "{step}", save_top_k=-1, save_on_train_epoch_end=False)
+
+
+@pytest.mark.filterwarnings("ignore:Checkpoint directory", "ignore:You're resuming")
+@pytest.mark.parametrize(("options", "step"), [({}, 3), ({"val_check_interval": 1}, 4)])
+def test_a_resumed_run_has_the_same_panel_and_an_unbroken_history(options, step):
+    first, second = monitor(), monitor()
+    fit(first, saver(), max_epochs=3, **options)
+    fit(second, saver(), max_epochs=4, ckpt_path=f"saved/step={step}.ckpt", **options)
+    assert panel(second) == panel(first)
+    every = options.get("val_check_interval", 3)
+    assert [r.step for r in second.history] == [
+        s for s in range(every, 13, every) for _ in range(6)
+    ]
+    assert second.history.select(step=step) == first.history.select(step=step)
+    assert lr.History.load("reliability.csv") == second.history
+    assert lr.History.load("reliability.1.csv") == first.history, "the abandoned epochs are kept"
+
+
+@pytest.mark.filterwarnings("ignore:Checkpoint directory")
+def test_the_panel_survives_more_data_and_warns_on_other_data():
+    first, grown, other = monitor(), monitor(), monitor()
+    fit(first, saver(), max_epochs=1)
+    more = DataLoader(dataset() + dataset(300, seed=5), 64)
+    fit(grown, validation=more, ckpt_path="saved/step=3.ckpt")
+    assert panel(grown) == panel(first)
+    with pytest.warns(lr.ReliabilityWarning, match="6 of the checkpoint's 6"):
+        fit(other, validation=DataLoader(dataset(seed=5), 16), ckpt_path="saved/step=3.ckpt")
+
+
+def test_evaluating_an_early_checkpoint_on_other_data_keeps_the_history():
+    watcher = monitor()
+    run = fit(watcher, saver(), max_epochs=3)
+    fitted = list(watcher.history)
+    other = DataLoader(dataset(seed=5), 16)
+    run.validate(Module(), other, ckpt_path="saved/step=3.ckpt", verbose=False)
+    assert list(watcher.history.select(stage="fit")) == fitted
+    assert len(panel(watcher)) == 12
+
+
+def test_checkpoints_load_weights_only_without_this_package():
+    fit(monitor(), monitor(prefix="second", critical_scale=True), saver(), max_epochs=1)
+    script = (
+        "import sys, torch; sys.modules['lightning_reliability'] = None;"
+        "state = torch.load('saved/step=3.ckpt', weights_only=True)['callbacks'];"
+        "print(sum('Reliability' in key for key in state))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "2"
+    Module.load_from_checkpoint("saved/step=3.ckpt", weights_only=True)
+
+
+def test_version_1_of_the_state_and_of_the_file_opens():
+    watcher = monitor()
+    state = torch.load(STORED / "state_v1.pt", weights_only=True)
+    watcher.load_state_dict(state)
+    assert watcher.history == lr.History.load(STORED / "history_v1.csv")
+    assert len(watcher.history) == 12
+    assert watcher.state_dict()["panel"] == state["panel"]
+    with pytest.raises(ValueError, match="version 99.*Upgrade"):
+        watcher.load_state_dict({**state, "version": 99})
+
+
+KILLED = """
+import os, signal, sys
+sys.path.insert(0, {tests!r})
+from fsspec.implementations.local import LocalFileSystem
+from training import fit, monitor
+write = LocalFileSystem.pipe_file
+def dies_in_the_second_write(system, path, data):
+    if os.path.exists("reliability.csv"):
+        write(system, path, data[:-30])
+        os.kill(os.getpid(), signal.SIGKILL)
+    write(system, path, data)
+LocalFileSystem.pipe_file = dies_in_the_second_write
+fit(monitor())
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends SIGKILL")
+def test_a_process_killed_in_mid_write_leaves_a_readable_history():
+    script = KILLED.format(tests=str(Path(__file__).parent))
+    assert subprocess.run([sys.executable, "-c", script], check=False).returncode == -signal.SIGKILL
+    assert [record.epoch for record in lr.History.load("reliability.csv")] == [0] * 6
+
+
+def test_a_new_run_in_the_same_folder_keeps_the_old_file():
+    first = monitor()
+    fit(first)
+    trainer(monitor()).validate(Module(), loader(), verbose=False)
+    assert lr.History.load("reliability.1.csv") == first.history
