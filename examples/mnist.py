@@ -19,7 +19,8 @@ class PrintFigures(Callback):
         line = (
             "epoch {epoch:2}  accuracy {accuracy:.1%}  log10 p: mean {mean_log10_p:6.2f}, "
             "quartiles {q25_log10_p:5.1f} {median_log10_p:5.1f} {q75_log10_p:5.1f}  "
-            "below 1e-6 {reliable_fraction:4.0%}  unreliable {unreliable_fraction:.0%}  {seconds:.1f} s"
+            "below 1e-6 {reliable_fraction:4.0%}  unreliable {unreliable_fraction:.0%}  "
+            "{seconds:.1f} s"
         )
         print(line.format(epoch=trainer.current_epoch, **logged))
 
