@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from torch import Tensor
 
@@ -32,26 +34,35 @@ class Auto(Estimator):
         return 1  # Each method sizes its own groups.
 
     def _run(self, problem: Problem) -> Outcome:
-        low_dimension = problem.dim <= LOW_DIMENSION
-        outcome = Outcome.unknown(problem)
-        if problem.runner.gradient_fault is None:
-            outcome = run(AnnealedTilt(), problem)
-            if low_dimension:
-                _cross_check(outcome, problem)
-            else:
-                starved = (outcome.doubt == Doubt.FEW_SAMPLES) | (outcome.doubt == Doubt.NO_FAILURE)
-                _retry(outcome, problem, _LONG_TILT, starved)
-        _retry(outcome, problem, AMS(), ~outcome.trusted)
-        patient = AMS(mcmc_steps=60 if low_dimension else 200)
-        _retry(outcome, problem, patient, outcome.doubt == Doubt.POOR_MIXING)
+        if problem.runner.gradient_fault is not None:
+            return _split(problem)
+        outcome = run(AnnealedTilt(), problem)
+        if problem.dim <= LOW_DIMENSION:
+            _cross_check(outcome, problem)
+        else:
+            starved = (outcome.doubt == Doubt.FEW_SAMPLES) | (outcome.doubt == Doubt.NO_FAILURE)
+            _retry(outcome, problem, partial(run, _LONG_TILT), starved)
+        _retry(outcome, problem, _split, ~outcome.trusted)
         return outcome
 
 
-def _retry(outcome: Outcome, problem: Problem, estimator: Estimator, wanted: Tensor) -> None:
+def _split(problem: Problem) -> Outcome:
+    """AMS, again with longer chains where they mixed poorly."""
+    outcome, patient = (
+        run(AMS(), problem),
+        AMS(mcmc_steps=50 if problem.dim <= LOW_DIMENSION else 200),
+    )
+    _retry(outcome, problem, partial(run, patient), outcome.doubt == Doubt.POOR_MIXING)
+    return outcome
+
+
+def _retry(
+    outcome: Outcome, problem: Problem, method: Callable[[Problem], Outcome], wanted: Tensor
+) -> None:
     rows = where_true(wanted)
     if not len(rows):
         return
-    new, old = run(estimator, problem.take(rows)), outcome.take(rows)
+    new, old = method(problem.take(rows)), outcome.take(rows)
     # Broken methods err low, so a second answer far below the first one's interval is no comfort.
     new.flag(new.log_upper < old.log_lower - 2, Doubt.CONTRADICTED)
     # Of two doubtful answers keep the higher, or the one that has seen a failure.

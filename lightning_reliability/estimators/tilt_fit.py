@@ -76,7 +76,7 @@ def fit_tilts(problem: Problem) -> Fit | None:
     if budget < 3 * PILOT:
         return None
     pilot = screen(problem, budget)
-    pool = _first_candidates(problem, pilot)
+    pool = _first_candidates(problem, pilot, budget)
     inputs, slots = pool.alive.shape
     owner = problem.positions().repeat_interleave(slots)
     reserve = problem.calls_left + pilot.calls - budget
@@ -122,11 +122,13 @@ def _slack(number: int) -> float:
     return _SLACK[min(number, len(_SLACK) - 1)]
 
 
-def _first_candidates(problem: Problem, pilot: Screening) -> _Pool:
+def _first_candidates(problem: Problem, pilot: Screening, budget: int) -> _Pool:
     """Every likely mode once, and more starting points where one score may hide several regions."""
     modes = pilot.spread.shape[1]
     if modes <= 4:
-        starts = (32 if problem.dim <= LOW_DIMENSION else 16) // modes
+        # In few dimensions a start sees only its own neighbourhood, and costs little.
+        most = 96 if problem.dim <= LOW_DIMENSION else 16
+        starts = min(most, max(budget // 32, 8)) // modes
         places = [rank for rank in range(modes) for _ in range(starts + starts % 2)]
     else:
         places = [0] * _EXTRA_STARTS + [*range(pilot.ranked.shape[1])]
