@@ -171,7 +171,7 @@ def summarize(estimate: Estimate, p_critical: float) -> dict[str, Tensor]:
     log10_p = estimate.log10_p
     trusted = torch.tensor([s != Status.UNRELIABLE for s in estimate.status], device="cpu")
     at_floor = log10_p <= math.log10(estimate.p_min)
-    reliable = estimate.log10_upper < math.log10(p_critical)
+    reliable = estimate.log10_upper <= math.log10(p_critical)
     return {
         "mean_log10_p": log10_p.mean(),
         "median_log10_p": log10_p.quantile(0.5),

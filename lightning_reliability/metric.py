@@ -60,11 +60,11 @@ class FailureProbability(Metric):
         self._simulation = Simulation.of(noise, estimator, score, p_min, batch_size, seed)
         self.p_critical, self.seed = p_critical, seed
         self._batches = 0
-        # Estimates travel as bytes, which no precision plugin casts and any rank can gather.
-        self.add_state("packets", default=[], dist_reduce_fx="cat")
-        # MetricCollection merges metrics whose states look alike, whatever their settings.
+        # MetricCollection merges metrics whose first states look alike, whatever their settings.
         identity = torch.tensor(list(uuid.uuid4().bytes), device=self.device)
         self.add_state("identity", default=identity, dist_reduce_fx="max")
+        # Estimates travel as bytes, which no precision plugin casts and any rank can gather.
+        self.add_state("packets", default=[], dist_reduce_fx="cat")
 
     def update(self, model: Model, inputs: Tensor, targets: Tensor | None = None) -> None:
         """Estimate one batch. Each batch and rank draws from a stream of its own."""

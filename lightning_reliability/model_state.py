@@ -28,6 +28,10 @@ def evaluating(model: Any, device: torch.device) -> Iterator[None]:
         for module in modules:
             stack.callback(setattr, module, "training", module.training)
             _replace_inference_tensors(module, stack)
+        if modules and owner.training:
+            # Some modules fill or clear caches in `train`, so it is called and not just imitated.
+            stack.callback(owner.train)
+            owner.eval()
         for module in modules:
             module.training = False
         yield

@@ -109,6 +109,7 @@ def build_problem(
         saw_non_finite=torch.zeros((), dtype=torch.bool, device=device),
     )
     noise_map = bind(noise, clean, factor)
+    first_outputs = _first_call(runner, clean[:1])
     if batch_size is None and inputs.is_cpu:
         runner.batch_size = min(runner.batch_size, _rows_that_fit(runner, clean[:1]))
     if targets is not None:
@@ -116,12 +117,25 @@ def build_problem(
     if score is None:
         targets = runner.within_memory(lambda: _read_classifier(runner, clean, targets))
     elif hasattr(score, "check_targets"):
-        targets = score.check_targets(runner.outputs(clean[:1]), targets)
-        runner.calls[0] += 1
+        targets = score.check_targets(first_outputs, targets)
     index = torch.arange(len(inputs), device=device)
     problem = Problem(runner, noise_map, targets, index, math.log(p_min))
     _try_once(problem.take(slice(0, 2)), flat(clean[:2]))
     return problem
+
+
+def _first_call(runner: Runner, x: Tensor) -> Any:
+    runner.calls[0] += 1
+    try:
+        return runner.outputs(x)
+    except RuntimeError as error:
+        if is_out_of_memory(error):
+            raise
+        raise ValueError(
+            f"The model failed on a clean batch of shape {list(x.shape)}, {x.dtype}, on "
+            f"{runner.example.device}: {error}. Give the inputs the shape, precision and device "
+            "that it expects, for any number of rows."
+        ) from error
 
 
 def _rows_that_fit(runner: Runner, x: Tensor) -> int:
@@ -137,7 +151,7 @@ def _rows_that_fit(runner: Runner, x: Tensor) -> int:
             sizes.append(saved.numel() * saved.element_size())
         return saved.detach()
 
-    # A model without gradients has nothing to show here, and a broken one fails again below.
+    # A model without gradients has nothing to show here.
     with suppress(Exception), torch.enable_grad(), saved_tensors_hooks(note, lambda saved: saved):
         runner.outputs(x.clone().requires_grad_())
         runner.calls[0] += 1

@@ -36,7 +36,12 @@ def _required_tensor(outputs: Any) -> Tensor:
 
 def class_outputs(outputs: Any) -> Tensor:
     """A classifier's output as [rows, columns]."""
-    tensor = _required_tensor(outputs)
+    tensor, raw = _required_tensor(outputs), output_tensor(outputs)
+    if raw is not None and not raw.is_floating_point() and raw.numel() == len(raw):
+        raise ValueError(
+            "The model returns class indices, which do not show how near it is to failing. "
+            "Return its logits or probabilities, as `predict_proba` does."
+        )
     if tensor.ndim > 2:
         raise ValueError(
             f"The default score needs outputs shaped [rows, classes] or [rows], got "

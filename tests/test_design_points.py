@@ -84,3 +84,12 @@ def test_sorm_refuses_a_large_input_and_flags_a_ring():
 def test_fosm_uses_the_tangent_at_the_clean_input():
     result = estimate(lambda x: 3 * x[:, 0] + 4 * x[:, 1] + x[:, 0] ** 2 - 10, 2, "fosm")
     assert result.log10_p.item() == pytest.approx(log10_tail(2))
+
+
+def test_sorm_differentiates_attention_twice():
+    layer = torch.nn.TransformerEncoderLayer(8, 2, 16, activation="gelu", batch_first=True)
+    model = torch.nn.Sequential(layer, torch.nn.Flatten(), torch.nn.Linear(32, 2))
+    result = lr.failure_probability(
+        model, torch.rand(1, 4, 8), noise=lr.Gaussian(0.1), estimator="sorm"
+    )
+    assert result.diagnostics["least_curvature"] < 0

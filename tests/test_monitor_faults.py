@@ -62,7 +62,7 @@ def test_a_module_without_forward():
         ({"every_n_epochs": 0.5}, "every_n_epochs"),
         ({"reference": "truth"}, "'label', 'prediction'"),
         ({"estimator": "best"}, "'auto'"),
-        ({"p_min": 1e-3}, "p_critical"),
+        ({"p_critical": 2}, "p_critical"),
         ({"forward": "network"}, "function"),
     ],
 )
@@ -148,3 +148,8 @@ def test_a_loader_with_nothing_to_read_logs_the_worst_case():
     with pytest.warns(lr.ReliabilityWarning, match="no input"):
         logged = fit(monitor(unpack=lambda batch: None)).callback_metrics
     assert (logged[KEY], logged["reliability/unreliable_fraction"]) == (0, 1)
+
+
+def test_a_critical_level_below_the_floor_gets_a_warning():
+    with pytest.warns(lr.ReliabilityWarning, match="will stay 0"):
+        monitor(p_min=1e-3)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import torch
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from lightning_reliability import normal
 from lightning_reliability.errors import check_choice, check_count
@@ -87,7 +88,7 @@ class SORM(AttackBased):
         side = 1 - 2 * point.origin_fails.double()[:, None]
         across = normal.unit(gradient)
         project = torch.eye(problem.dim, device=gradient.device) - across.mT @ across
-        tangent = project @ problem.hessians(point.u).double() @ project
+        tangent = project @ _hessians(problem, point.u).double() @ project
         slope = gradient.norm(dim=-1).clamp(min=1e-300)
         curvatures = -side * torch.linalg.eigvalsh(tangent) / slope
 
@@ -101,3 +102,15 @@ class SORM(AttackBased):
         log_p = torch.where(point.origin_fails, (-log_far.exp()).log1p(), log_far)
         outcome = _approximation(log_p, least_curvature=curvatures.amin(1))
         return flag_poor_point(outcome, point).flag(~valid, Doubt.CURVATURE)
+
+
+def _hessians(problem: Problem, u: torch.Tensor) -> torch.Tensor:
+    try:
+        # The fused attention kernels have no second derivative.
+        with sdpa_kernel(SDPBackend.MATH):
+            return problem.hessians(u)
+    except RuntimeError as error:
+        raise ValueError(
+            f"SORM needs the model's second derivative, and taking it failed ({error}). Use "
+            "'form' or 'auto'."
+        ) from error

@@ -171,7 +171,7 @@ def _start(problem: Problem, size: int, leaps: int) -> _State:
 def _ascend(state: _State) -> Ascent:
     """With half the particles tied at the top, no temperature can tell them apart."""
     score = state.particles.score
-    median = score.median(1).values
+    median = score.quantile(0.5, dim=1, interpolation="lower")
     mass = torch.where(median == score.amax(1), state.ascent.log_mass - 1, state.log_rarity)
     return state.ascent.update(median, state.particles, mass)
 

@@ -98,7 +98,7 @@ def fit_tilts(problem: Problem) -> Fit | None:
         _merge_and_drop(pool, number)
         least = pool.among_alive(pool.candidates.least_rate).amin(1) / (1.1 + _slack(number))
         below_floor = (least > 5 - problem.log_floor) & (number >= 2) & ~cut_short
-        evidence = pool.table(pool.candidates.log_evidence).amax(1)
+        evidence = _log_evidence(pool, pilot)
         overshot = (pool.table(pool.candidates.overshot) & pool.alive).any(1)
         below_floor &= (evidence < problem.log_floor) & ~overshot
         waiting = ~pool.table(pool.candidates.settled) | (number < 1)
@@ -113,9 +113,14 @@ def fit_tilts(problem: Problem) -> Fit | None:
     doubt.masked_fill_(cut_short, Doubt.OUT_OF_CALLS).masked_fill_(pilot.common, Doubt.NONE)
     mixture = _mixture(family, pool, pilot.common)
     remember(problem, mixture)
-    evidence = pool.table(pool.candidates.log_evidence).amax(1)
+    evidence = _log_evidence(pool, pilot)
     rate, below_floor = rate.masked_fill(pilot.common, 0), below_floor & ~pilot.common
     return Fit(mixture, rate, evidence, below_floor, doubt)
+
+
+def _log_evidence(pool: _Pool, pilot: Screening) -> Tensor:
+    """The largest log weight of any failure so far; a plain draw weighs one."""
+    return pool.table(pool.candidates.log_evidence).amax(1).maximum(pilot.failed.log())
 
 
 def _slack(number: int) -> float:

@@ -25,6 +25,7 @@ class Screening:
         ranked: The modes to fit, the likeliest first, [inputs, k].
         wanted: Which of those each input needs.
         crowded: Whether the modes left out seem to hold much of the probability, [inputs].
+        failed: Whether any draw failed, [inputs].
         common: Whether failure is so common that no tilt is needed, [inputs].
         calls: What the screening cost an input.
     """
@@ -33,6 +34,7 @@ class Screening:
     ranked: Tensor
     wanted: Tensor
     crowded: Tensor
+    failed: Tensor
     common: Tensor
     calls: int
 
@@ -58,6 +60,7 @@ def screen(problem: Problem, budget: int) -> Screening:
         ranked=ranked[:, :count],
         wanted=wanted[:, :count],
         crowded=shares[:, _MOST_MODES:].sum(1) > 0.15,
+        failed=scores.amax((1, 2)) >= 0,
         common=(scores.amax(-1) >= 0).to(scores.dtype).mean(1) >= 0.25,
         calls=samples,
     )
@@ -70,7 +73,7 @@ def _distances(mean: Tensor, spread: Tensor, samples: int) -> Tensor:
     are shrunk toward their median by as much as sampling explains their differences.
     """
     log_spread = spread.double().log().masked_fill(spread == 0, torch.nan)
-    deviation = log_spread - log_spread.nanmedian(1, keepdim=True).values
+    deviation = log_spread - log_spread.nanquantile(0.5, dim=1, keepdim=True)
     error = 1 / (2 * samples)
     explained = (error / deviation.square().nanmean(1, keepdim=True)).clamp(max=1).nan_to_num(1.0)
     # Never by more than three standard errors, or one wide mode among equals would be lost.

@@ -98,10 +98,10 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
             )
             for name, each in name_noises(noise).items()
         }
-        if p_critical <= p_min:
-            raise ValueError(
-                f"`p_critical` ({p_critical}) must be above `p_min` ({p_min}), or no input could "
-                "be shown to be reliable. Lower `p_min` or raise `p_critical`."
+        if p_critical < p_min:
+            warn(
+                f"`p_critical` ({p_critical}) is below `p_min` ({p_min}), so `reliable_fraction` "
+                "will stay 0. Lower `p_min` or raise `p_critical`."
             )
         if critical_scale:
             check_between("p_critical", p_critical, 1e-290, 0.25)
@@ -154,9 +154,9 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         self._begin_run()
 
     def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
-        idle = stage != "predict" and not self._estimated
-        # A fit that resumes at its last epoch, or only tunes a setting, has nothing to validate.
-        if idle and trainer.is_global_zero and not (self._fitting and len(self.history)):
+        # A tuner's trial, or a fit that resumes at its last epoch, has nothing to validate.
+        excused = access.is_tuning(trainer) or (self._fitting and len(self.history) > 0)
+        if stage != "predict" and trainer.is_global_zero and not (self._estimated or excused):
             warn(
                 "ReliabilityMonitor never ran, because no validation or test loop did. Give the "
                 "trainer a loader for it, define the step, and check `limit_val_batches`."

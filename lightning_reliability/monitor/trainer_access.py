@@ -46,6 +46,10 @@ def is_fitting(trainer: Any) -> bool:
     return bool(trainer.state.fn == "fit")
 
 
+def is_tuning(trainer: Any) -> bool:
+    return any(is_a(each, "LearningRateFinder", "BatchSizeFinder") for each in trainer.callbacks)
+
+
 def gather(trainer: Any, value: T) -> list[T]:
     """Every rank's value, in rank order."""
     if trainer.world_size == 1:
@@ -79,7 +83,7 @@ class ValidatedModel(nn.Module):
                 f"{type(module).__name__} defines no `forward`. Add one, or pass "
                 "`forward=lambda module, x: module.network(x)` to the monitor."
             )
-        self.module = module
+        self.module, self.training = module, False
         self._call = module if forward is None else lambda x: forward(module, x)
         self._precision = trainer.precision_plugin.forward_context
 
