@@ -161,3 +161,10 @@ def test_monte_carlo_intervals_are_exact_and_no_hit_is_flagged():
     nothing = estimate(plane(9), 4, lr.MonteCarlo(num_samples=1000))
     assert nothing.status == ["unreliable"]
     assert 10 ** nothing.log10_p.item() == pytest.approx(1 - 0.025**0.001)
+
+
+def test_adv_is_tells_close_rivals_apart_and_allows_for_an_equal_one():
+    close = estimate(lambda x: x[:, :3] - torch.tensor([9.6, 9.0, 9.6]), 16, "adv-is", runs=30)
+    assert (close.diagnostics["beta"] < 9.01).all()
+    equal = estimate(lambda x: x[:, :2] - 6, 16, "adv-is", runs=30)
+    assert_never_confidently_wrong(equal, log10_tail(6) + math.log10(2))
