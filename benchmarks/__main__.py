@@ -34,7 +34,7 @@ def main() -> None:
             for estimator in accuracy.SETTINGS[method]:
                 results[name].append(accuracy.measure(case, truth, method, estimator, seeds))
                 print(results[name][-1], flush=True)
-        results[name].append(recipe.measure(case, truth))
+        results[name].append(recipe.measure(case, truth, seeds))
         print(results[name][-1], flush=True)
         costs.append(overhead.monitor_cost(whole, args.epochs, 64))
     print("", overhead.HEADER, *costs, sep="\n")

@@ -56,6 +56,7 @@ def trained(name: str, epochs: int) -> Case:
 def spread_over_depths(case: Case, count: int) -> Case:
     """The inputs nearest to evenly spaced depths from 1e-3 to 1e-25."""
     rough, rows = case.estimate("auto", seed=1000).log10_p, []
+    rough[rough < -27] = torch.inf  # Near the floor, clamping would hide errors.
     for depth in torch.linspace(-3, -25, count):
         rows.append(int((rough - depth).abs().argmin()))
         rough[rows[-1]] = torch.inf

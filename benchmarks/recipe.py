@@ -35,11 +35,12 @@ def one_input(case: Case, image: Tensor, label: Tensor) -> float:
     return max(-30, float(torch.cat(terms).logsumexp(0) - math.log(SAMPLES)) / math.log(10))
 
 
-def measure(case: Case, truth: Tensor) -> Result:
+def measure(case: Case, truth: Tensor, seeds: int) -> Result:
     """The recipe has neither flags nor intervals, so every error above a decade is silent."""
     torch.manual_seed(0)
     start = time.perf_counter()
-    values = [one_input(case, image, label) for image, label in zip(case.x, case.y, strict=True)]
-    seconds, error = (time.perf_counter() - start) / len(truth), torch.tensor(values) - truth
+    pairs = list(zip(case.x, case.y, strict=True))
+    values = torch.tensor([[one_input(case, *pair) for pair in pairs] for _ in range(seeds)])
+    seconds, error = (time.perf_counter() - start) / values.numel(), values - truth
     rmse, silent = float(error.square().mean().sqrt()), float((error.abs() > 1).double().mean())
     return Result("published recipe", SAMPLES + ATTACK_CALLS, seconds, rmse, 0.0, silent)
