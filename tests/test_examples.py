@@ -1,0 +1,136 @@
+"""The examples, the benchmark and the code in the docs all run."""
+
+import gzip
+import math
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from scipy import stats
+
+import custom_noise
+import digits
+import lightning_reliability as lr
+import wong_kolter
+from training import trainer
+
+ROOT = Path(__file__).parent.parent
+
+
+def run(*arguments, cwd=None):
+    command = [sys.executable, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=cwd, check=False)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def example(name, *arguments):
+    return run(ROOT / "examples" / f"{name}.py", *arguments)
+
+
+def test_the_demo():
+    lines = [line for line in example("mnist", "--epochs", 2).splitlines() if "log10 p" in line]
+    assert len(lines) == 2
+    assert list(Path("runs/demo").rglob("events.out.tfevents.*"))
+
+
+def test_idx_files_are_read_plain_or_compressed(tmp_path):
+    def header(*shape):
+        return bytes([0, 0, 8, len(shape)]) + b"".join(size.to_bytes(4, "big") for size in shape)
+
+    for part, pack, end in (("train", bytes, ""), ("t10k", gzip.compress, ".gz")):
+        images = header(2, 28, 28) + bytes([255] * 784 + [0] * 784)
+        Path(f"{part}-images-idx3-ubyte{end}").write_bytes(pack(images))
+        Path(f"{part}-labels-idx1-ubyte{end}").write_bytes(pack(header(2) + bytes([7, 3])))
+    for part in digits.load_digits(tmp_path):
+        assert (part.tensors[0].mean((1, 2, 3)).tolist(), part.tensors[1].tolist()) == (
+            [1, 0],
+            [7, 3],
+        )
+    Path("train-labels-idx1-ubyte").write_bytes(header(2))
+    with pytest.raises(SystemExit, match="not a whole IDX file"):
+        digits.load_digits(tmp_path)
+
+
+def test_wong_kolter_at_a_tiny_setting():
+    tiny = ("--plain-epochs", 8, "--robust-epochs", 1, "--batches", 3, "--inputs", 4)
+    assert "SMC" in example("wong_kolter", *tiny, "--second-opinions", 1)
+    assert len(list(Path("runs/wong_kolter").glob("*.png"))) == 2
+
+
+def test_the_certificate_cross_check_can_fail():
+    network, data = (
+        wong_kolter.cnn(),
+        torch.utils.data.TensorDataset(torch.rand(2, 1, 28, 28), torch.zeros(2).long()),
+    )
+    network[-1].bias.data[0] = 1e3
+    # The monitor is shown another model than the one that is certified.
+    monitor = lr.ReliabilityMonitor(wong_kolter.NOISES, forward=lambda module, x: -module(x))
+    checked = trainer(monitor, wong_kolter.Certificates(monitor, data))
+    with pytest.raises(SystemExit, match="certified, yet has a counterexample"):
+        checked.validate(digits.Classifier(network), torch.utils.data.DataLoader(data))
+
+
+def test_early_stopping():
+    table = example("early_stopping", "--epochs", 2, "--test-inputs", 20).splitlines()[-3:]
+    assert [row.split()[0] for row in table] == ["reliability/mean_log10_p", "accuracy", "loss"]
+
+
+def test_the_safety_property_and_the_forest():
+    verdicts = example("safety_property")
+    assert "brakes too little" in verdicts
+    assert "no violation found" in verdicts
+    assert example("forest").count(" ok") >= 4
+
+
+def test_the_rosenblatt_map_has_its_law_and_the_torus_its_probability():
+    points = custom_noise.dependent_point(torch.randn(2_000_000, 3), None)
+    assert stats.kstest(points[:20_000, 0].numpy(), stats.t(2, scale=0.5).cdf).pvalue > 1e-4
+    plain = math.log10((custom_noise.inside_torus(points) >= 0).double().mean())
+    assert custom_noise.correlated_torus().log10_p.item() == pytest.approx(plain, abs=0.03)
+
+
+@pytest.mark.parametrize("name", ["learned_sensor_errors", "corrupted_digits"])
+def test_flows_and_corruptions_agree_with_monte_carlo(name, monkeypatch):
+    def with_a_plain_check(*arguments, **options):
+        ours = lr.failure_probability(*arguments, **{**options, "p_min": 1e-5})
+        plain = lr.failure_probability(
+            *arguments, **{**options, "estimator": lr.MonteCarlo(num_samples=40_000)}
+        )
+        assert (
+            (ours.log10_lower <= plain.log10_upper) & (plain.log10_lower <= ours.log10_upper)
+        ).all()
+        return ours
+
+    monkeypatch.setattr(custom_noise, "failure_probability", with_a_plain_check)
+    assert getattr(custom_noise, name)().found.any()
+
+
+def test_the_benchmark(tmp_path):
+    small = ("--networks", "MLP", "--methods", "auto", "form", "--inputs", 2, "--epochs", 2)
+    assert "published recipe" in run("-m", "benchmarks", *small, "--out", tmp_path, cwd=ROOT)
+    assert (tmp_path / "benchmark.png").exists()
+
+
+def python_blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+PAGES = [page for page in sorted(ROOT.glob("docs/*.md")) if python_blocks(page)]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning:lightning.pytorch")
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_docs_run_after_the_readmes_example(page):
+    names = {"__name__": "docs"}
+    for block in (*python_blocks(ROOT / "README.md"), *python_blocks(page)):
+        exec(block, names)
+    assert len(names["monitor"].history) > 0
+
+
+def test_the_api_page_names_every_export():
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert [name for name in lr.__all__ if not re.search(rf"`{name}\b", page)] == []
