@@ -47,7 +47,7 @@ class Simulation:
     ) -> Simulation:
         check_noise(noise)
         check_settings(score, p_min, batch_size, seed)
-        return cls(noise, resolve(estimator), score, p_min, batch_size)
+        return cls(noise, resolve(estimator), score, float(p_min), batch_size)
 
     @contextmanager
     def prepared(

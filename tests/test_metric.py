@@ -1,5 +1,6 @@
 import pickle
 
+import numpy as np
 import pytest
 import torch
 from matplotlib import pyplot
@@ -98,3 +99,8 @@ def test_plot():
     assert [len(line.get_ydata()) for line in ax.lines] == [3] * 4
     assert len(tracked.plot()[1].lines) == 4
     pyplot.close("all")
+
+
+def test_numpy_settings():
+    tracked = metric(p_min=np.exp(-250), seed=np.int64(3), batch_size=np.int64(100))
+    assert tracked(model, X)["mean_log10_p"] == pytest.approx(log10_tail(5), abs=0.15)
