@@ -99,7 +99,7 @@ def build_problem(
         model=model,
         score=Misclassification() if score is None else score,
         example=inputs[:0].detach().clone(),
-        batch_size=batch_size or default_batch_size(inputs),
+        batch_size=default_batch_size(inputs) if batch_size is None else int(batch_size),
         most_inputs=_MOST_INPUTS_ON_CPU if inputs.is_cpu and batch_size is None else None,
         autocast=autocast,
         random=Randomness(seed, device, working_dtype(inputs)),
