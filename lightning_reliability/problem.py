@@ -17,7 +17,7 @@ from torch import Tensor
 
 from lightning_reliability.noise.base import NoiseMap
 from lightning_reliability.randomness import Randomness
-from lightning_reliability.rows import Rows, blend, pick
+from lightning_reliability.rows import Rows, blend, even_slices, pick
 from lightning_reliability.scores import Score, output_tensor
 
 T = TypeVar("T")
@@ -166,9 +166,7 @@ class Problem(Rows):
 
     def tiles(self, samples: int) -> Iterator[slice]:
         """Runs of rows whose samples fill one model call, so that they stay in the cache."""
-        count = -(-len(self) // max(1, self.runner.batch_size // samples))
-        step = -(-len(self) // max(count, 1))
-        return (slice(start, start + step) for start in range(0, len(self), max(step, 1)))
+        return even_slices(len(self), max(1, self.runner.batch_size // samples))
 
     def mode_scores(self, u: Tensor) -> Tensor:
         """[rows, samples, modes]."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Iterator
 from typing import TypeVar
 
 import torch
@@ -34,6 +35,13 @@ class Rows:
                 value[index] = vars(other)[name]
             elif isinstance(value, Rows):
                 value.put(index, vars(other)[name])
+
+
+def even_slices(length: int, most: int) -> Iterator[slice]:
+    """The fewest runs of at most `most` rows that cover `length`, of about equal size."""
+    count = -(-length // most)
+    step = -(-length // max(count, 1))
+    return (slice(start, start + step) for start in range(0, length, max(step, 1)))
 
 
 def where_true(mask: Tensor) -> Tensor:

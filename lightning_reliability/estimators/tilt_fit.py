@@ -18,7 +18,7 @@ from lightning_reliability.estimators.tilt_screening import PILOT, Screening, sc
 from lightning_reliability.noise.tilts import Family, tilt_family
 from lightning_reliability.normal import dot, unit
 from lightning_reliability.problem import Problem
-from lightning_reliability.rows import Rows, pick, where_true
+from lightning_reliability.rows import Rows, even_slices, pick, where_true
 
 # Antithetic pairs a candidate in each round after the first, which takes a single point.
 _PAIRS = (2, 2, 4, 4, 4, 4, 4, 4, 4, 4, 4)
@@ -77,8 +77,6 @@ def fit_tilts(problem: Problem) -> Fit | None:
         return None
     pilot = screen(problem, budget)
     pool = _first_candidates(problem, pilot, budget)
-    inputs, slots = pool.alive.shape
-    owner = problem.positions().repeat_interleave(slots)
     reserve = problem.calls_left + pilot.calls - budget
     # Beyond this radius a tilt is of no use: the input is below the floor by any account.
     farthest = math.sqrt(2 * (1.4 * -problem.log_floor + 10))
@@ -91,7 +89,7 @@ def fit_tilts(problem: Problem) -> Fit | None:
         if not len(rows):
             break
         radius = min(farthest, max(6 + 3 * number, farthest * (number + 2) / 5))
-        for tile in problem.take(owner[rows]).tiles(1):
+        for tile in even_slices(len(rows), problem.runner.batch_size):
             _refine_rows(problem, family, pool, rows[tile], pairs, radius, farthest)
         if number == 0:
             explained = _gradient_explains(family, pool, pilot)
@@ -107,7 +105,7 @@ def fit_tilts(problem: Problem) -> Fit | None:
         active = pool.alive & waiting & ~below_floor[:, None]
 
     rate = pool.among_alive(pool.candidates.rate).amin(1).double()
-    doubt = torch.zeros(inputs, dtype=torch.long, device=rate.device)
+    doubt = torch.zeros_like(rate, dtype=torch.long)
     doubt.masked_fill_(_scattered(pool) | pilot.crowded, Doubt.SCATTERED)
     doubt.masked_fill_((rate >= 1e9) | ~explained, Doubt.NO_GRADIENT)
     doubt.masked_fill_(cut_short, Doubt.OUT_OF_CALLS).masked_fill_(pilot.common, Doubt.NONE)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 from torch import Tensor
@@ -65,7 +66,17 @@ class LoaderView:
                 f"`dataloader={choice!r}` names no loader. Use one of "
                 f"{names or list(range(len(loaders)))}."
             )
-        self._index_batches = _index_batches(loaders[self._position])
+        self._loader = loaders[self._position]
+
+    @cached_property
+    def _index_batches(self) -> list[list[int]]:
+        """Replayed on demand: only the validation that chooses the panel needs them."""
+        batches = getattr(self._loader, "batch_sampler", None)
+        # Only these can be replayed without touching the global generator.
+        replayable = (SequentialSampler, DistributedSampler)
+        if type(batches) is BatchSampler and type(batches.sampler) in replayable:
+            return list(batches)
+        return []
 
     def read(
         self, batch: Any, dataloader_idx: int, unpack: Unpack | None
@@ -95,12 +106,3 @@ def _parts(structure: Any, batch: Any) -> Iterator[Any]:
             yield from _parts(inner, part)
     else:
         yield batch
-
-
-def _index_batches(loader: Any) -> list[list[int]]:
-    batches = getattr(loader, "batch_sampler", None)
-    # Only these can be replayed without touching the global generator.
-    replayable = (SequentialSampler, DistributedSampler)
-    if type(batches) is BatchSampler and type(batches.sampler) in replayable:
-        return list(batches)
-    return []
