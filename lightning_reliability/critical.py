@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lightning_reliability import normal
 from lightning_reliability.errors import check_between
-from lightning_reliability.estimate import Estimate, Status, table, verdict
+from lightning_reliability.estimate import Estimate, Status, has_status, table, verdict
 from lightning_reliability.estimators.base import Estimator
 from lightning_reliability.functional import Model, Simulation
 from lightning_reliability.noise.base import Noise
@@ -82,9 +82,14 @@ def critical_scale(
     >>> round(critical_scale(logit, torch.zeros(1, 100), noise=Gaussian(1.0)).scale.item(), 1)
     2.0
     """
-    check_between("p_critical", p_critical, 1e-290, 0.25)
+    check_critical_level(p_critical)
     simulation = Simulation.of(noise, estimator, score, p_critical, batch_size, seed)
     return search_scale(simulation, model, inputs, targets, p_critical, seed)
+
+
+def check_critical_level(p_critical: float) -> None:
+    """The search needs room for its floor below the level, and a positive β above it."""
+    check_between("p_critical", p_critical, 1e-290, 0.25)
 
 
 def search_scale(
@@ -147,8 +152,8 @@ class _Bracket:
     def update(self, rows: Tensor, estimate: Estimate) -> None:
         self.calls[rows] += estimate.calls
         trial, log10_p = self.trial[rows], estimate.log10_p
-        trusted = torch.tensor([s != Status.UNRELIABLE for s in estimate.status], device="cpu")
-        guess = torch.tensor([s == Status.APPROXIMATE for s in estimate.status], device="cpu")
+        trusted = ~has_status(estimate, Status.UNRELIABLE)
+        guess = has_status(estimate, Status.APPROXIMATE)
         below = trusted & (torch.where(guess, log10_p, estimate.log10_upper) < self.goal)
         # Estimators that break err low, so even a flagged one can show that p is too high.
         above = torch.where(guess, log10_p, estimate.log10_lower) >= self.goal

@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+QUARTILES = {"median": 0.5, "q25": 0.25, "q75": 0.75}
+
 
 class Status(str, Enum):
     """How to read one estimate. Members equal their strings."""
@@ -164,19 +166,26 @@ def concatenate(parts: Sequence[Estimate]) -> Estimate:
     return Estimate(**joined)
 
 
+def has_status(estimate: Estimate, status: Status) -> Tensor:
+    return torch.tensor([each == status for each in estimate.status], device="cpu")
+
+
+def quartiles(values: Tensor, figure: str) -> dict[str, Tensor]:
+    """The three series of a band, under the names that they are logged with."""
+    return {f"{name}_{figure}": values.quantile(level) for name, level in QUARTILES.items()}
+
+
 def summarize(estimate: Estimate, p_critical: float) -> dict[str, Tensor]:
     """The figures that are logged. Without any input they are the worst case, not NaN."""
     if not len(estimate):
         estimate = unknown(torch.zeros(1, device="cpu"), estimate.p_min, "no inputs")
     log10_p = estimate.log10_p
-    trusted = torch.tensor([s != Status.UNRELIABLE for s in estimate.status], device="cpu")
+    trusted = ~has_status(estimate, Status.UNRELIABLE)
     at_floor = log10_p <= math.log10(estimate.p_min)
     reliable = estimate.log10_upper <= math.log10(p_critical)
     return {
         "mean_log10_p": log10_p.mean(),
-        "median_log10_p": log10_p.quantile(0.5),
-        "q25_log10_p": log10_p.quantile(0.25),
-        "q75_log10_p": log10_p.quantile(0.75),
+        **quartiles(log10_p, "log10_p"),
         "floor_fraction": (trusted & at_floor).double().mean(),
         "reliable_fraction": (trusted & reliable).double().mean(),
         "error_rate": (10**log10_p).mean(),

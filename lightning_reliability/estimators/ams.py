@@ -11,7 +11,11 @@ from torch import Tensor
 
 from lightning_reliability.errors import check_between, check_count
 from lightning_reliability.estimators.base import Estimator, calls_left
-from lightning_reliability.estimators.genealogy import Genealogy, log_normal_outcome
+from lightning_reliability.estimators.genealogy import (
+    LARGEST_CORRECTION,
+    Genealogy,
+    log_normal_outcome,
+)
 from lightning_reliability.estimators.levels import (
     LOW_DIMENSION,
     PATIENCE,
@@ -22,13 +26,10 @@ from lightning_reliability.estimators.levels import (
     start_population,
     travel,
 )
-from lightning_reliability.estimators.outcome import Doubt, Outcome
+from lightning_reliability.estimators.outcome import Outcome
 from lightning_reliability.estimators.weights import resample
 from lightning_reliability.problem import Problem
 from lightning_reliability.rows import Rows, where_true
-
-# How far past ln(p_min) a run goes: the most that `log_normal_outcome` adds to an estimate.
-_MARGIN = 1.0
 
 
 @dataclass
@@ -91,7 +92,9 @@ class AMS(Estimator):
         while True:
             failing = (state.population.score >= 0).sum(1)
             arrived = failing >= survivors
-            at_floor = state.log_mass + _MARGIN + math.log(survivors / size) < problem.log_floor
+            at_floor = (
+                state.log_mass + LARGEST_CORRECTION + math.log(survivors / size) < problem.log_floor
+            )
             at_floor &= ~arrived
             stalled = state.ascent.flat_for > PATIENCE
             done = arrived | at_floor | stalled | (state.problem.calls_left < size * steps)
@@ -176,8 +179,6 @@ def _conclude(state: _State, arrived: Tensor, at_floor: Tensor) -> Outcome:
         travel=state.travel,
     )
     outcome.log_lower.masked_fill_(~seen, -math.inf)
-    moving = ~state.ascent.settle(outcome, problem, population)
-    outcome.flag(moving & ~arrived & ~at_floor, Doubt.OUT_OF_CALLS)
     pairs = problem.full(state.levels * size)
     poor = mixed_poorly(problem, log_p, correlation, pairs, state.travel) | (inflation > 5)
-    return outcome.flag(moving & poor, Doubt.POOR_MIXING)
+    return state.ascent.settle(outcome, problem, population, ended=arrived | at_floor, poor=poor)

@@ -14,6 +14,8 @@ from lightning_reliability.rows import Rows, blend
 
 # Once this share of pairs has a common ancestor, too few families are left to measure with.
 _RESTART = 0.15
+# The most that `log_normal_outcome` adds to ln p, and so how far past the floor a run must go.
+LARGEST_CORRECTION = 1.0
 
 
 @dataclass
@@ -59,5 +61,5 @@ def log_normal_outcome(log_p: Tensor, variance: Tensor, **figures: Tensor) -> Ou
     logarithm is what gets averaged and plotted.
     """
     half = 1.1 * Z_95 * variance.sqrt()  # The variance is itself an estimate.
-    center = log_p + variance.clamp(max=2) / 2
+    center = log_p + (variance / 2).clamp(max=LARGEST_CORRECTION)
     return Outcome.of(center, log_p - half, log_p + variance / 2 + half, **figures)

@@ -21,7 +21,7 @@ from lightning_reliability.estimators.levels import (
     start_population,
     travel,
 )
-from lightning_reliability.estimators.outcome import Doubt, Outcome
+from lightning_reliability.estimators.outcome import Outcome
 from lightning_reliability.problem import Problem
 from lightning_reliability.rows import Rows, blend, where_true
 
@@ -171,7 +171,5 @@ def _conclude(state: _State, most: int) -> Outcome:
         rank_correlation=correlation,
         travel=state.travel,
     )
-    moving = ~state.ascent.settle(outcome, problem, population)
-    outcome.flag(moving & ~arrived & ~at_floor, Doubt.OUT_OF_CALLS)
     poor = mixed_poorly(problem, outcome.log_p, correlation, count, state.travel)
-    return outcome.flag(moving & poor, Doubt.POOR_MIXING)
+    return state.ascent.settle(outcome, problem, population, ended=arrived | at_floor, poor=poor)

@@ -34,18 +34,15 @@ class Population(Rows):
     tiebreak: Tensor
 
     def pick(self, index: Tensor) -> Population:
-        return Population(pick(self.u, index), *(v.gather(1, index) for v in self._keys()))
+        return Population(pick(self.u, index), pick(self.score, index), pick(self.tiebreak, index))
 
     def level(self, index: Tensor) -> Level:
-        return Level(*(v.gather(1, index) for v in self._keys()))
+        return Level(pick(self.score, index), pick(self.tiebreak, index))
 
     def order(self) -> Tensor:
         """Indices from the lowest particle to the highest."""
         by_tiebreak = self.tiebreak.argsort(1)
         return by_tiebreak.gather(1, self.score.gather(1, by_tiebreak).argsort(dim=1, stable=True))
-
-    def _keys(self) -> tuple[Tensor, Tensor]:
-        return self.score, self.tiebreak
 
 
 @dataclass
@@ -133,9 +130,20 @@ class Ascent(Rows):
         return Ascent(level, rise, reference, reference - log_mass, escaped)
 
     def settle(
-        self, outcome: Outcome, problem: Problem, population: Population | Particles
-    ) -> Tensor:
-        """Rewrite the outcome of flat populations, and return which those are."""
+        self,
+        outcome: Outcome,
+        problem: Problem,
+        population: Population | Particles,
+        *,
+        ended: Tensor,
+        poor: Tensor,
+    ) -> Outcome:
+        """Rewrite the outcome of flat populations, and flag the others where they fall short.
+
+        Args:
+            ended: Who reached failure or the floor, rather than the end of their calls.
+            poor: Whose chains mixed poorly, which means nothing once all scores tie.
+        """
         flat = (self.flat_for > 0) & (self.level < 0)
         x = problem.noise(population.u[:, :32])
         summit = (self.rise < -1e-3 * self.level) | (x == x[:, :1]).flatten(1).all(1)
@@ -149,7 +157,8 @@ class Ascent(Rows):
         outcome.log_p = torch.where(flat, bound, outcome.log_p)
         outcome.log_lower.masked_fill_(flat, -math.inf)
         outcome.flag(flat & ~summit, Doubt.PLATEAU).flag(self.escaped & ~flat, Doubt.FEW_SAMPLES)
-        return flat
+        outcome.flag(~flat & ~ended, Doubt.OUT_OF_CALLS)
+        return outcome.flag(~flat & poor, Doubt.POOR_MIXING)
 
 
 def travel(before: Population, after: Population, everyone: Population) -> Tensor:

@@ -20,7 +20,7 @@ from lightning_reliability.estimators.kernels import (
     random_walk,
 )
 from lightning_reliability.estimators.levels import LOW_DIMENSION, Ascent, start_population
-from lightning_reliability.estimators.outcome import Doubt, Outcome
+from lightning_reliability.estimators.outcome import Outcome
 from lightning_reliability.estimators.weights import effective_size, resample
 from lightning_reliability.problem import Problem
 from lightning_reliability.rows import Rows, where_true
@@ -202,6 +202,7 @@ def _conclude(state: _State, arrived: Tensor, at_floor: Tensor) -> Outcome:
         lag=state.lag,
     )
     outcome.log_lower.masked_fill_(~arrived, -math.inf)
-    moving = ~state.ascent.settle(outcome, state.problem, state.particles)
-    outcome.flag(moving & ~arrived & ~at_floor, Doubt.OUT_OF_CALLS)
-    return outcome.flag(moving & ((correlation > 0.3) | (state.lag > 3)), Doubt.POOR_MIXING)
+    poor = (correlation > 0.3) | (state.lag > 3)
+    return state.ascent.settle(
+        outcome, state.problem, state.particles, ended=arrived | at_floor, poor=poor
+    )

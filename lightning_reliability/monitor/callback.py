@@ -11,7 +11,8 @@ import pytorch_lightning
 import torch
 from torch import Tensor
 
-from lightning_reliability.errors import check_between, check_choice, check_count, warn
+from lightning_reliability.critical import check_critical_level
+from lightning_reliability.errors import check_choice, check_count, warn
 from lightning_reliability.estimators.base import Estimator
 from lightning_reliability.metric import FailureProbability
 from lightning_reliability.monitor import trainer_access as access
@@ -104,7 +105,7 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
                 "will stay 0. Lower `p_min` or raise `p_critical`."
             )
         if critical_scale:
-            check_between("p_critical", p_critical, 1e-290, 0.25)
+            check_critical_level(p_critical)
         self.history, self.prefix = History(), prefix
         named = isinstance(noise, Mapping) or len(self._tracks) > 1
         self._stems = {name: f"{prefix}/{name}" if named else prefix for name in self._tracks}
@@ -256,7 +257,7 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         for members in access.gather(trainer, chooser.members()):
             chooser.merge(members)
         self._panel = chooser.members() or None
-        ids = [member.input_id for member in chooser.members()]
+        ids = [member.input_id for member in self._panel or []]
         if not ids:
             warn("The loader gave the monitor no input, so the worst case is logged.")
         elif self._fitting:

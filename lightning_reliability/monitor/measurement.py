@@ -12,15 +12,13 @@ from torch import Tensor
 
 from lightning_reliability.critical import search_scale
 from lightning_reliability.errors import warn
-from lightning_reliability.estimate import Estimate, concatenate, summarize, unknown
+from lightning_reliability.estimate import Estimate, concatenate, quartiles, summarize, unknown
 from lightning_reliability.estimators.auto import Auto
 from lightning_reliability.functional import Model
 from lightning_reliability.metric import FailureProbability
 from lightning_reliability.monitor.trainer_access import gather
 from lightning_reliability.noise.base import bind
 from lightning_reliability.preparation import check_data
-
-QUARTILES = {"median": 0.5, "q25": 0.25, "q75": 0.75}
 
 
 @dataclass
@@ -100,8 +98,8 @@ class Track:
         if not self.with_scales:
             return Measurement(estimate, None, figures)
         scales = torch.cat([each.scales for each in shares])[order]
-        for name, level in QUARTILES.items():
-            figures[f"{name}_critical_scale"] = float(scales.quantile(level)) if count else 0.0
+        band = quartiles(scales if count else scales.new_zeros(1), "critical_scale")
+        figures.update({name: float(value) for name, value in band.items()})
         return Measurement(estimate, scales, figures)
 
     def _share(

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
-from lightning_reliability.estimate import Estimate
+from lightning_reliability.estimate import QUARTILES, Estimate
 from lightning_reliability.rows import where_true
 
 _WEAKEST = 8
@@ -33,7 +33,7 @@ def add_layout(writer: Any, bands: dict[str, bool]) -> None:
     charts = {}
     for stem, with_scales in bands.items():
         for figure in ("log10_p", "critical_scale")[: 1 + with_scales]:
-            tags = [f"{stem}/{name}_{figure}" for name in ("median", "q25", "q75")]
+            tags = [f"{stem}/{name}_{figure}" for name in QUARTILES]
             charts[f"{stem}: {figure}, median and quartiles"] = ["Margin", tags]
     writer.add_custom_scalars({"Reliability": charts})
     _laid_out.add(writer)
