@@ -9,16 +9,18 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from lightning_reliability import normal
 from lightning_reliability.errors import check_between
 from lightning_reliability.estimate import Estimate, Status, has_status, table, verdict
 from lightning_reliability.estimators.base import Estimator
-from lightning_reliability.functional import Model, Simulation
+from lightning_reliability.model.checks import check_data
+from lightning_reliability.model.notes import Notes
+from lightning_reliability.model.runner import Model
 from lightning_reliability.noise.base import Noise
-from lightning_reliability.preparation import check_data
-from lightning_reliability.randomness import derive_seed
-from lightning_reliability.rows import where_true
 from lightning_reliability.scores import Score
+from lightning_reliability.simulation import Simulation
+from lightning_reliability.tensors import normal
+from lightning_reliability.tensors.randomness import derive_seed
+from lightning_reliability.tensors.rows import where_true
 
 # The search covers this many times the given noise, either way.
 RANGE = 1000.0
@@ -104,7 +106,7 @@ def search_scale(
     check_data(model, inputs, targets)
     # A floor somewhat below the goal keeps the far side cheap, yet shows the slope.
     simulation = replace(simulation, p_min=p_critical * 1e-8)
-    bracket, notes = _Bracket(len(inputs), math.log10(p_critical)), {}  # type: ignore[var-annotated]
+    bracket, notes = _Bracket(len(inputs), math.log10(p_critical)), Notes()
     for number in range(_MOST_ROUNDS):
         rows = where_true(bracket.searching())
         if not len(rows):

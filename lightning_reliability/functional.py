@@ -1,115 +1,19 @@
-"""`failure_probability` and `certify`: validate, build the problem, run."""
+"""`failure_probability` and `certify`."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any
 
 from torch import Tensor
 
-from lightning_reliability.errors import check_between, warn
-from lightning_reliability.estimate import Certificate, Estimate, unknown
-from lightning_reliability.estimators import resolve
-from lightning_reliability.estimators.base import Estimator, run
+from lightning_reliability.errors import check_between
+from lightning_reliability.estimate import Certificate, Estimate
+from lightning_reliability.estimators.base import Estimator
 from lightning_reliability.estimators.last_particle import LastParticleTest
-from lightning_reliability.estimators.outcome import to_estimate
-from lightning_reliability.model_state import autocast_dtype, evaluating
-from lightning_reliability.noise.base import Noise, check_noise
-from lightning_reliability.preparation import build_problem, check_data, check_settings
-from lightning_reliability.problem import Problem
+from lightning_reliability.model.runner import Model
+from lightning_reliability.noise.base import Noise
 from lightning_reliability.scores import Score
-
-Model = Callable[[Tensor], Any]
-
-
-@dataclass(frozen=True)
-class Simulation:
-    """Checked settings, ready to be run on any model and inputs."""
-
-    noise: Noise
-    estimator: Estimator
-    score: Score | None
-    p_min: float
-    batch_size: int | None
-
-    @classmethod
-    def of(
-        cls,
-        noise: Noise,
-        estimator: str | Estimator,
-        score: Score | None,
-        p_min: float,
-        batch_size: int | None,
-        seed: int,
-    ) -> Simulation:
-        check_noise(noise)
-        check_settings(score, p_min, batch_size, seed)
-        return cls(noise, resolve(estimator), score, float(p_min), batch_size)
-
-    @contextmanager
-    def prepared(
-        self,
-        model: Model,
-        inputs: Tensor,
-        targets: Tensor | None,
-        seed: int,
-        factor: Tensor | None = None,
-    ) -> Iterator[Problem]:
-        """The problem of one or more inputs, once every check has passed."""
-        check_data(model, inputs, targets)
-        autocast = autocast_dtype(inputs.device)
-        with evaluating(model, inputs.device):
-            problem = build_problem(
-                model,
-                inputs,
-                targets,
-                noise=self.noise,
-                score=self.score,
-                p_min=self.p_min,
-                batch_size=self.batch_size,
-                seed=seed,
-                autocast=autocast,
-                factor=factor,
-            )
-            self.estimator._check(problem)
-            yield problem
-
-    def run(
-        self,
-        model: Model,
-        inputs: Tensor,
-        targets: Tensor | None,
-        seed: int,
-        *,
-        factor: Tensor | None = None,
-        only: Tensor | None = None,
-        notes: dict[str, Any] | None = None,
-        on_calls: Callable[[int], None] | None = None,
-    ) -> Estimate:
-        """Estimate every input.
-
-        Args:
-            factor: Each input's multiple of the noise.
-            only: The positions of the inputs to estimate, if not all.
-            notes: Where an estimator keeps what speeds up its next run on the same inputs.
-            on_calls: Told of the rows in each model call.
-        """
-        if isinstance(inputs, Tensor) and inputs.shape[:1] == (0,):
-            check_data(model, inputs, targets)
-            return unknown(inputs, self.p_min, "")
-        with self.prepared(model, inputs, targets, seed, factor) as problem:
-            problem.runner.notes = {} if notes is None else notes
-            problem.runner.on_calls = on_calls
-            problem = problem if only is None else problem.take(only.to(problem.index.device))
-            outcome = run(self.estimator, problem)
-            if problem.runner.saw_non_finite:
-                warn(
-                    "The model or the score gave NaN or infinite values. Each counts as a failure."
-                )
-            return to_estimate(outcome, problem, self.p_min)
+from lightning_reliability.simulation import Simulation
 
 
 def failure_probability(

@@ -14,10 +14,10 @@ from torchmetrics import Metric
 from lightning_reliability.errors import check_between
 from lightning_reliability.estimate import Estimate, Status, concatenate, summarize, unknown
 from lightning_reliability.estimators.base import Estimator
-from lightning_reliability.functional import Model, Simulation
+from lightning_reliability.model.runner import Model
 from lightning_reliability.noise.base import Noise
-from lightning_reliability.randomness import derive_seed
 from lightning_reliability.scores import Score
+from lightning_reliability.simulation import Simulation, stream_seed
 
 _HEADER = 8
 
@@ -119,10 +119,8 @@ class FailureProbability(Metric):
         return self._plot(shown, ax)
 
     def _next_seed(self) -> int:
-        distributed = torch.distributed.is_available() and torch.distributed.is_initialized()
-        rank, batch = torch.distributed.get_rank() if distributed else 0, self._batches
         self._batches += 1
-        return derive_seed(self.seed, rank, batch) if rank or batch else self.seed
+        return stream_seed(self.seed, self._batches - 1)
 
     def _estimate(self) -> Estimate:
         packets = [self.packets] if isinstance(self.packets, Tensor) else self.packets

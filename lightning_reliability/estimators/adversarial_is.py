@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import torch
 
 from lightning_reliability.errors import check_count
-from lightning_reliability.estimators.attack_based import AttackBased, flag_poor_point
-from lightning_reliability.estimators.base import calls_left
-from lightning_reliability.estimators.outcome import Doubt, Outcome
-from lightning_reliability.estimators.weights import shifted_normal_sums
-from lightning_reliability.problem import Problem
+from lightning_reliability.estimators.base import AttackBased
+from lightning_reliability.model.problem import Problem
+from lightning_reliability.sampling.outcome import Doubt, Outcome
+from lightning_reliability.sampling.weights import shifted_normal_sums
 from lightning_reliability.search.design_point import DesignPoint
+from lightning_reliability.search.rivals import flag_poor_point
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,7 +37,7 @@ class AdversarialIS(AttackBased):
     def _from_point(self, problem: Problem, point: DesignPoint) -> Outcome:
         # Where the clean input fails, it is itself the likeliest failure.
         shift = point.u * ~point.origin_fails[:, None, None]
-        sums = shifted_normal_sums(problem, shift, min(self.num_samples, calls_left(problem)))
+        sums = shifted_normal_sums(problem, shift, min(self.num_samples, problem.common_calls_left))
         outcome = sums.outcome(least_size=50)
         # Without a hit, the tangent plane's value at least ranks the inputs; it stays flagged.
         tangent = torch.special.log_ndtr(-point.beta)

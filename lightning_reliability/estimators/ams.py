@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.errors import check_between, check_count
-from lightning_reliability.estimators.base import Estimator, calls_left
-from lightning_reliability.estimators.genealogy import (
+from lightning_reliability.estimators.base import Estimator
+from lightning_reliability.model.problem import Problem
+from lightning_reliability.sampling.genealogy import (
     LARGEST_CORRECTION,
     Genealogy,
     log_normal_outcome,
 )
-from lightning_reliability.estimators.levels import (
+from lightning_reliability.sampling.levels import (
     LOW_DIMENSION,
     PATIENCE,
     Ascent,
@@ -26,10 +27,9 @@ from lightning_reliability.estimators.levels import (
     start_population,
     travel,
 )
-from lightning_reliability.estimators.outcome import Outcome
-from lightning_reliability.estimators.weights import resample
-from lightning_reliability.problem import Problem
-from lightning_reliability.rows import Rows, where_true
+from lightning_reliability.sampling.outcome import Outcome
+from lightning_reliability.sampling.weights import resample
+from lightning_reliability.tensors.rows import Rows, where_true
 
 
 @dataclass
@@ -83,7 +83,7 @@ class AMS(Estimator):
 
     def _finish(self, problem: Problem) -> Iterator[tuple[Tensor, Outcome, Population]]:
         """Yield the inputs as they finish: their rows, outcome and last particles."""
-        size = min(self._latents_held(problem), calls_left(problem))
+        size = min(self._latents_held(problem), problem.common_calls_left)
         if size < 8:
             return
         steps = self.mcmc_steps or (10 if problem.dim <= LOW_DIMENSION else 50)

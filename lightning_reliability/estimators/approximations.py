@@ -8,13 +8,13 @@ from typing import Literal
 import torch
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from lightning_reliability import normal
 from lightning_reliability.errors import check_choice, check_count
-from lightning_reliability.estimators.attack_based import AttackBased, flag_poor_point
-from lightning_reliability.estimators.base import Estimator, calls_left
-from lightning_reliability.estimators.outcome import Doubt, Outcome
-from lightning_reliability.problem import Problem
+from lightning_reliability.estimators.base import AttackBased, Estimator
+from lightning_reliability.model.problem import Problem
+from lightning_reliability.sampling.outcome import Doubt, Outcome
 from lightning_reliability.search.design_point import DesignPoint
+from lightning_reliability.search.rivals import flag_poor_point
+from lightning_reliability.tensors import normal
 
 
 def _approximation(log_p: torch.Tensor, **figures: torch.Tensor) -> Outcome:
@@ -32,7 +32,7 @@ class FOSM(Estimator):
         return 1
 
     def _run(self, problem: Problem) -> Outcome:
-        if calls_left(problem) < 2:
+        if problem.common_calls_left < 2:
             return Outcome.unknown(problem)
         score, gradient = problem.gradients(problem.zeros(1, problem.dim))
         slope = gradient[:, 0].double().norm(dim=-1)
@@ -81,7 +81,7 @@ class SORM(AttackBased):
         return super()._latents_held(problem) + 4 * problem.dim
 
     def _from_point(self, problem: Problem, point: DesignPoint) -> Outcome:
-        if calls_left(problem) < 3 * problem.dim:
+        if problem.common_calls_left < 3 * problem.dim:
             return Outcome.unknown(problem)
         gradient = point.gradient.double()
         # Where the clean input fails, the formula gives the probability of the safe side.

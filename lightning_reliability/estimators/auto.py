@@ -11,10 +11,10 @@ from torch import Tensor
 from lightning_reliability.estimators.ams import AMS
 from lightning_reliability.estimators.annealed_tilt import AnnealedTilt
 from lightning_reliability.estimators.base import Estimator, run
-from lightning_reliability.estimators.levels import LOW_DIMENSION
-from lightning_reliability.estimators.outcome import Doubt, Outcome
-from lightning_reliability.problem import Problem
-from lightning_reliability.rows import where_true
+from lightning_reliability.model.problem import Problem
+from lightning_reliability.sampling.levels import LOW_DIMENSION
+from lightning_reliability.sampling.outcome import Doubt, Outcome
+from lightning_reliability.tensors.rows import where_true
 
 _LONG_TILT = AnnealedTilt(tolerance=0.4, max_calls=60_000)
 _CROSS_CHECK = AMS(num_particles=512, quantile=0.1)

@@ -2,15 +2,29 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from typing import Literal
 
-from lightning_reliability.errors import check_count
-from lightning_reliability.estimators.outcome import Outcome
-from lightning_reliability.problem import Problem
+import torch
+
+from lightning_reliability.errors import check_choice, check_count
+from lightning_reliability.model.problem import Problem
+from lightning_reliability.sampling.outcome import Doubt, Outcome
+from lightning_reliability.sampling.plain import plain_look
+from lightning_reliability.search import ATTACKS
+from lightning_reliability.search.design_point import OVERHEAD, DesignPoint
+from lightning_reliability.search.rivals import PILOT, aim_at_rivals
+from lightning_reliability.tensors.normal import dot, unit
+from lightning_reliability.tensors.rows import where_true
 
 # The inputs that advance together hold about this many model batches of latents.
 _BATCHES_HELD = 8
+_FEWEST_STEPS = 8
+_RIVALS = 3
+
+Attack = Literal["fmn", "hlrf", "carlini-wagner"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +51,11 @@ class Estimator(ABC):
     def _run(self, problem: Problem) -> Outcome: ...
 
 
+def check(estimator: Estimator, problem: Problem) -> None:
+    """Refuse a problem that the estimator cannot take."""
+    estimator._check(problem)
+
+
 def run(estimator: Estimator, problem: Problem) -> Outcome:
     """Run an estimator within its own budget and any that the problem already has.
 
@@ -52,6 +71,56 @@ def run(estimator: Estimator, problem: Problem) -> Outcome:
     return outcome
 
 
-def calls_left(problem: Problem) -> int:
-    """What every input can still afford."""
-    return int(problem.calls_left.min())
+@dataclass(frozen=True, kw_only=True)
+class AttackBased(Estimator):
+    """An estimator that first searches for the design point, of each of the three likeliest modes.
+
+    Args:
+        attack: `"fmn"`, `"hlrf"` or `"carlini-wagner"`.
+        attack_steps: Gradients that the search takes; by default 100, 50 and 240 for these.
+    """
+
+    attack: Attack = "fmn"
+    attack_steps: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("attack", self.attack, ATTACKS)
+        check_count("attack_steps", self.attack_steps, _FEWEST_STEPS, optional=True)
+
+    def _check(self, problem: Problem) -> None:
+        problem.require_gradients(type(self).__name__)
+
+    def _latents_held(self, problem: Problem) -> int:
+        return PILOT
+
+    @abstractmethod
+    def _from_point(self, problem: Problem, point: DesignPoint) -> Outcome:
+        """The outcome for inputs whose search crossed the boundary."""
+
+    def _run(self, problem: Problem) -> Outcome:
+        search, usual_steps = ATTACKS[self.attack]
+        outcome, inputs = Outcome.unknown(problem), problem.positions()
+        several = problem.runner.modes > 1 and problem.common_calls_left > 8 * PILOT
+        rivals = min(problem.runner.modes, _RIVALS) if several else 1
+        aimed = aim_at_rivals(problem, rivals) if several else problem
+        affordable = (problem.common_calls_left // rivals - OVERHEAD) // 4
+        steps = min(self.attack_steps or usual_steps, affordable)
+        if steps < _FEWEST_STEPS:
+            return outcome
+        points = search(aimed, steps)
+        distance = points.beta.abs().masked_fill(~points.found, math.inf).view(-1, rivals)
+        nearest = inputs * rivals + distance.argmin(1)
+        problem, point = aimed.take(nearest), points.take(nearest)
+        found, missed = where_true(point.found), where_true(~point.found)
+        if len(found):
+            outcome.put(found, self._from_point(problem.take(found), point.take(found)))
+        if len(missed):
+            # A failed attack proves nothing, so report only what plain sampling shows.
+            outcome.put(missed, plain_look(problem.take(missed), Doubt.ATTACK_FAILED))
+        # Sampling round one design point misses the others, so the upper end makes room for them.
+        elsewhere = dot(unit(points.u).view(len(inputs), rivals, -1), unit(point.u)) < 0.95
+        log_tails = torch.special.log_ndtr(-distance)
+        ratios = (log_tails - log_tails.amax(1, keepdim=True)).exp().nan_to_num(0.0)
+        outcome.log_upper += (ratios * elsewhere).sum(1).log1p() * ~point.origin_fails
+        return outcome.note(**point.figures())

@@ -8,18 +8,18 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from lightning_reliability.errors import check_between, check_count
-from lightning_reliability.estimators.base import Estimator, calls_left
-from lightning_reliability.estimators.modes import mode_scale
-from lightning_reliability.estimators.monte_carlo import plain_look
-from lightning_reliability.estimators.outcome import Doubt, Outcome
-from lightning_reliability.estimators.weights import (
+from lightning_reliability.estimators.base import Estimator
+from lightning_reliability.model.problem import Problem
+from lightning_reliability.sampling.modes import mode_scale
+from lightning_reliability.sampling.outcome import Doubt, Outcome
+from lightning_reliability.sampling.plain import plain_look
+from lightning_reliability.sampling.weights import (
     WeightSums,
     effective_size,
     shifted_normal_sums,
 )
-from lightning_reliability.normal import dot, unit
-from lightning_reliability.problem import Problem
-from lightning_reliability.rows import where_true
+from lightning_reliability.tensors.normal import dot, unit
+from lightning_reliability.tensors.rows import where_true
 
 _LEAST_SIZE = 50
 
@@ -63,7 +63,7 @@ class CrossEntropyIS(Estimator):
         last_level, scale = problem.zeros() - math.inf, None
         rows, count = problem.positions(), self.num_samples
         for _ in range(self.max_iterations):
-            if not len(rows) or calls_left(problem.take(rows)) < 2 * count:
+            if not len(rows) or problem.take(rows).common_calls_left < 2 * count:
                 return outcome
             part, center = problem.take(rows), shift[rows]
             noise = part.draw(count)

@@ -11,8 +11,9 @@ from scipy import special
 from torch import Tensor
 
 from lightning_reliability.errors import check_count
-from lightning_reliability.estimators.base import Estimator, calls_left
-from lightning_reliability.estimators.levels import (
+from lightning_reliability.estimators.base import Estimator
+from lightning_reliability.model.problem import Problem
+from lightning_reliability.sampling.levels import (
     PATIENCE,
     Ascent,
     Population,
@@ -21,9 +22,8 @@ from lightning_reliability.estimators.levels import (
     start_population,
     travel,
 )
-from lightning_reliability.estimators.outcome import Outcome
-from lightning_reliability.problem import Problem
-from lightning_reliability.rows import Rows, blend, where_true
+from lightning_reliability.sampling.outcome import Outcome
+from lightning_reliability.tensors.rows import Rows, blend, where_true
 
 
 def iterations_to_certify(p_critical: float, alpha: float, num_particles: int) -> int:
@@ -85,7 +85,7 @@ class LastParticle(Estimator):
 
     def _run(self, problem: Problem) -> Outcome:
         outcome, size = Outcome.unknown(problem), self.num_particles
-        if calls_left(problem) < size:
+        if problem.common_calls_left < size:
             return outcome
         together, most = max(1, size // 8), self._most_renewals(problem)
         problem, population = start_population(problem, size)

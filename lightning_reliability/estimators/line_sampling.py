@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.errors import check_count
-from lightning_reliability.estimators.attack_based import AttackBased, flag_poor_point
-from lightning_reliability.estimators.base import calls_left
-from lightning_reliability.estimators.outcome import Doubt, Outcome
-from lightning_reliability.estimators.weights import sum_weights
-from lightning_reliability.normal import dot, unit
-from lightning_reliability.problem import Problem
+from lightning_reliability.estimators.base import AttackBased
+from lightning_reliability.model.problem import Problem
+from lightning_reliability.sampling.outcome import Doubt, Outcome
+from lightning_reliability.sampling.weights import sum_weights
 from lightning_reliability.search.design_point import DesignPoint
+from lightning_reliability.search.rivals import flag_poor_point
+from lightning_reliability.tensors.normal import dot, unit
 
 _STRIDES = (1.0, 2.0, 4.0, 8.0)
 _REFINEMENTS = 6
@@ -64,7 +64,7 @@ class LineSampling(AttackBased):
             log_violating[rows] = log_violating[rows].logaddexp(violating)
             return log_tail
 
-        lines = min(self.num_lines, calls_left(problem) // _CALLS_A_LINE)
+        lines = min(self.num_lines, problem.common_calls_left // _CALLS_A_LINE)
         sums = sum_weights(problem, lines, log_weights)
         outcome = flag_poor_point(sums.outcome(least_size=50), point)
         return outcome.flag(log_violating - sums.log_sum > math.log(0.05), Doubt.NOT_A_HALF_LINE)

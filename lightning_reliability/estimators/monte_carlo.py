@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from lightning_reliability.errors import check_count
-from lightning_reliability.estimators.base import Estimator, calls_left
-from lightning_reliability.estimators.outcome import Doubt, Outcome
-from lightning_reliability.estimators.weights import binomial_outcome, shifted_normal_sums
-from lightning_reliability.problem import Problem
+from lightning_reliability.estimators.base import Estimator
+from lightning_reliability.model.problem import Problem
+from lightning_reliability.sampling.outcome import Outcome
+from lightning_reliability.sampling.plain import plain_sampling
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,16 +34,5 @@ class MonteCarlo(Estimator):
         return 1
 
     def _run(self, problem: Problem) -> Outcome:
-        samples = min(self.num_samples or self.max_calls, calls_left(problem))
-        sums = shifted_normal_sums(problem, problem.zeros(1, problem.dim), samples)
-        return binomial_outcome(sums.log_sum.exp().round(), sums.count)
-
-
-def plain_look(problem: Problem, doubt: Doubt) -> Outcome:
-    """What a short plain run shows of inputs that a method cannot take.
-
-    Unless failures are common enough for it to settle the matter, it is flagged with `doubt`.
-    """
-    outcome = MonteCarlo(num_samples=1000)._run(problem)
-    outcome.doubt.masked_fill_(outcome.diagnostics["hits"] < 30, doubt)
-    return outcome
+        samples = min(self.num_samples or self.max_calls, problem.common_calls_left)
+        return plain_sampling(problem, samples)

@@ -10,12 +10,12 @@ from torch import Tensor
 
 from lightning_reliability.errors import check_count
 from lightning_reliability.estimators.ams import AMS
-from lightning_reliability.estimators.base import Estimator, calls_left
-from lightning_reliability.estimators.levels import Level, Population, move_above
-from lightning_reliability.estimators.outcome import Doubt, Outcome
-from lightning_reliability.estimators.weights import WeightSums, resample
-from lightning_reliability.problem import Problem
-from lightning_reliability.rows import where_true
+from lightning_reliability.estimators.base import Estimator
+from lightning_reliability.model.problem import Problem
+from lightning_reliability.sampling.levels import Level, Population, move_above
+from lightning_reliability.sampling.outcome import Doubt, Outcome
+from lightning_reliability.sampling.weights import WeightSums, resample
+from lightning_reliability.tensors.rows import where_true
 
 _MOVES = 5
 _DRAWS = 4
@@ -61,7 +61,7 @@ class PIMAIS(Estimator):
         boundary, angle = Level(problem.zeros(1), problem.full(0.0, 1)), problem.zeros() + 0.3
         sums = WeightSums.empty(problem)
         cost = self.num_chains * (_MOVES + _DRAWS)
-        for _ in range(min(self.iterations, calls_left(problem) // cost)):
+        for _ in range(min(self.iterations, problem.common_calls_left // cost)):
             chains, angle = move_above(problem, chains, boundary, angle, _MOVES)
             sums = sums.add(_log_weights(problem, chains.u))
         return sums.outcome(least_size=50)

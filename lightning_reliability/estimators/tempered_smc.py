@@ -11,19 +11,19 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.errors import check_between, check_choice, check_count
-from lightning_reliability.estimators.base import Estimator, calls_left
-from lightning_reliability.estimators.genealogy import Genealogy, log_normal_outcome
-from lightning_reliability.estimators.kernels import (
+from lightning_reliability.estimators.base import Estimator
+from lightning_reliability.model.problem import Problem
+from lightning_reliability.sampling.genealogy import Genealogy, log_normal_outcome
+from lightning_reliability.sampling.kernels import (
     Particles,
     adapt_angle,
     hamiltonian,
     random_walk,
 )
-from lightning_reliability.estimators.levels import LOW_DIMENSION, Ascent, start_population
-from lightning_reliability.estimators.outcome import Outcome
-from lightning_reliability.estimators.weights import effective_size, resample
-from lightning_reliability.problem import Problem
-from lightning_reliability.rows import Rows, where_true
+from lightning_reliability.sampling.levels import LOW_DIMENSION, Ascent, start_population
+from lightning_reliability.sampling.outcome import Outcome
+from lightning_reliability.sampling.weights import effective_size, resample
+from lightning_reliability.tensors.rows import Rows, where_true
 
 # Leapfrog steps a move (none is gradient-free), moves a temperature, and the acceptance sought.
 _KERNELS = {"hmc": (5, 4, 0.65), "mala": (1, 20, 0.57), "random-walk": (0, 40, 0.35)}
@@ -96,7 +96,7 @@ class TemperedSMC(Estimator):
         outcome, size = Outcome.unknown(problem), self._size(problem)
         leaps, usual_moves, _ = _KERNELS[self.kernel]
         moves = self.mcmc_steps or usual_moves
-        if calls_left(problem) < 3 * size:
+        if problem.common_calls_left < 3 * size:
             return outcome
         state = _start(problem, size, leaps)
         while True:

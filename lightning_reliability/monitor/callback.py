@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.critical import check_critical_level
-from lightning_reliability.errors import check_choice, check_count, warn
+from lightning_reliability.errors import check_between, check_choice, check_count, warn
 from lightning_reliability.estimators.base import Estimator
-from lightning_reliability.metric import FailureProbability
+from lightning_reliability.model.notes import Notes
 from lightning_reliability.monitor import trainer_access as access
 from lightning_reliability.monitor.batches import LoaderView
 from lightning_reliability.monitor.measurement import Measurement, Track
@@ -23,7 +23,8 @@ from lightning_reliability.monitor.panel import Member, PanelChooser, stack
 from lightning_reliability.monitor.progress import progress
 from lightning_reliability.monitor.reporting import Reporter
 from lightning_reliability.noise.base import Noise
-from lightning_reliability.report.history import History
+from lightning_reliability.report.history import History, from_columns, to_columns
+from lightning_reliability.simulation import Simulation
 
 STATE_VERSION = 1
 
@@ -91,10 +92,12 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         for name, function in (("forward", forward), ("unpack", unpack)):
             if function is not None and not callable(function):
                 raise TypeError(f"`{name}` must be a function, got {function!r}.")
-        settings: dict[str, Any] = {"p_min": p_min, "p_critical": p_critical, "seed": seed}
+        check_between("p_critical", p_critical, 0, 1)
         self._tracks = {
             name: Track(
-                FailureProbability(each, estimator, score=score, batch_size=batch_size, **settings),
+                Simulation.of(each, estimator, score, p_min, batch_size, seed),
+                p_critical,
+                seed,
                 critical_scale,
             )
             for name, each in name_noises(noise).items()
@@ -122,7 +125,16 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         self._pass: _Pass | None = None
         self._rehearsed = self._estimated = False
         for track in self._tracks.values():
-            track.notes.clear()
+            track.notes = Notes()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        for name, track in self._tracks.items():
+            if "metric" in vars(track):  # As release 0.1 pickled it.
+                old = vars(vars(track)["metric"])
+                self._tracks[name] = Track(
+                    old["_simulation"], old["p_critical"], old["seed"], track.with_scales
+                )
 
     @property
     def state_key(self) -> str:
@@ -130,7 +142,7 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
 
     def state_dict(self) -> dict[str, Any]:
         """Plain values only, so that checkpoints load weights-only and without this package."""
-        history = self.history._to_columns()
+        history = to_columns(self.history)
         return {"version": STATE_VERSION, "panel": list(self._fit_panel_ids), "history": history}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -139,7 +151,7 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
                 f"The checkpoint's reliability state has version {state_dict.get('version')}, and "
                 f"this release reads version {STATE_VERSION}. Upgrade lightning_reliability."
             )
-        stored = History._from_columns(state_dict["history"])
+        stored = from_columns(state_dict["history"])
         # Evaluating an earlier checkpoint must not erase what came after it.
         if self._fitting or not len(self.history):
             self.history, self._fit_panel_ids = stored, list(state_dict["panel"])
@@ -208,17 +220,15 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         if current is None or current.results is None:
             return
         panel = self._panel or []
-        self._reporter.report(trainer, pl_module, self.history, panel, current.results, self._stems)
+        self._reporter.report(
+            trainer, pl_module, self.history, panel, current.results, self._stems, _bands(trainer)
+        )
         self._estimated = True
 
     on_test_epoch_start = on_validation_epoch_start
     on_test_batch_start = on_validation_batch_start
     on_test_batch_end = on_validation_batch_end
     on_test_epoch_end = on_validation_epoch_end
-
-    def _bands(self) -> dict[str, bool]:
-        """The stem of each noise's keys, and whether it has critical scales; for the layout."""
-        return {self._stems[name]: track.with_scales for name, track in self._tracks.items()}
 
     def _rehearse(self, trainer: Any, pl_module: Any, x: Tensor, y: Tensor | None) -> None:
         """Show a mistake in the set-up now, rather than after an epoch of training."""
@@ -268,3 +278,13 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
                     "data, its transforms and `num_inputs` the same across a resume."
                 )
             self._fit_panel_ids = ids
+
+
+def _bands(trainer: Any) -> dict[str, bool]:
+    """The stem of every monitor's keys, and whether it has critical scales; for the layout."""
+    return {
+        monitor._stems[name]: track.with_scales
+        for monitor in trainer.callbacks
+        if isinstance(monitor, ReliabilityMonitor)
+        for name, track in monitor._tracks.items()
+    }

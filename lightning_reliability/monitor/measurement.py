@@ -14,11 +14,12 @@ from lightning_reliability.critical import search_scale
 from lightning_reliability.errors import warn
 from lightning_reliability.estimate import Estimate, concatenate, quartiles, summarize, unknown
 from lightning_reliability.estimators.auto import Auto
-from lightning_reliability.functional import Model
-from lightning_reliability.metric import FailureProbability
+from lightning_reliability.model.checks import check_data
+from lightning_reliability.model.notes import Notes
+from lightning_reliability.model.runner import Model
 from lightning_reliability.monitor.trainer_access import gather
 from lightning_reliability.noise.base import bind
-from lightning_reliability.preparation import check_data
+from lightning_reliability.simulation import Simulation, stream_seed
 
 
 @dataclass
@@ -47,16 +48,17 @@ class Track:
         notes: What the estimator keeps between validations, such as its tilts.
     """
 
-    metric: FailureProbability
+    simulation: Simulation
+    p_critical: float
+    seed: int
     with_scales: bool
-    notes: dict[str, Any] = field(default_factory=dict)
+    notes: Notes = field(default_factory=Notes)
 
     def rehearse(self, model: Model, inputs: Tensor, targets: Tensor | None) -> None:
         """Run every check, and the model once, without estimating."""
-        metric = self.metric
-        with metric._simulation.prepared(model, inputs, targets, metric.seed) as problem:
+        with self.simulation.prepared(model, inputs, targets, self.seed) as problem:
             fault = problem.runner.gradient_fault
-        if fault is not None and isinstance(metric._simulation.estimator, Auto):
+        if fault is not None and isinstance(self.simulation.estimator, Auto):
             warn(
                 f"The module gives no input gradient: {fault}. The monitor falls back on "
                 "splitting, which takes about a hundred times the calls. Remove `no_grad`, "
@@ -66,7 +68,7 @@ class Track:
     def check_panel(self, model: Model, inputs: Tensor, targets: Tensor | None) -> None:
         """Refuse inputs that could never be estimated, such as ones outside the bounds."""
         check_data(model, inputs, targets)
-        bind(self.metric._simulation.noise, inputs)
+        bind(self.simulation.noise, inputs)
 
     def measure(
         self,
@@ -91,7 +93,7 @@ class Track:
         rows = torch.arange(count, device="cpu")
         order = torch.cat([rows[rank::world] for rank in range(world)]).argsort()
         estimate = concatenate([each.estimate for each in shares])[order]
-        summary = summarize(estimate, self.metric.p_critical)
+        summary = summarize(estimate, self.p_critical)
         figures = {name: float(value) for name, value in summary.items()}
         figures["calls"] = float(sum(each.calls for each in shares))
         figures["seconds"] = max(each.seconds for each in shares)
@@ -110,12 +112,11 @@ class Track:
         on_calls: Callable[[int], None] | None,
     ) -> _Share:
         """Never raises, so that no rank is left waiting for another."""
-        metric, start, fault = self.metric, time.perf_counter(), None
-        simulation = metric._simulation
+        start, fault = time.perf_counter(), None
+        simulation = self.simulation
         scales = torch.zeros(len(inputs), dtype=torch.float64, device="cpu")
         # The same stream at every validation, so that curves move with the model, not by chance.
-        metric.reset()
-        seed = metric._next_seed()
+        seed = stream_seed(self.seed)
         try:
             estimate = simulation.run(
                 model, inputs, targets, seed, notes=self.notes, on_calls=on_calls
@@ -123,7 +124,7 @@ class Track:
             calls = int(estimate.calls.sum())
             if self.with_scales and len(inputs):
                 found = search_scale(
-                    simulation, model, inputs, targets, metric.p_critical, seed, on_calls
+                    simulation, model, inputs, targets, self.p_critical, seed, on_calls
                 )
                 scales, calls = found.scale, calls + int(found.calls.sum())
         except Warning:
@@ -131,6 +132,6 @@ class Track:
         except Exception as error:
             fault, calls = f"{type(error).__name__}: {error}", 0
             estimate = unknown(inputs, simulation.p_min, f"failed with {type(error).__name__}")
-            self.notes.clear()
+            self.notes = Notes()
         estimate = replace(estimate, counterexamples=estimate.counterexamples.cpu())
         return _Share(estimate, scales, calls, time.perf_counter() - start, fault)

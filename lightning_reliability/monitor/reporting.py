@@ -12,7 +12,7 @@ from lightning_reliability.monitor import trainer_access as access
 from lightning_reliability.monitor.measurement import Measurement
 from lightning_reliability.monitor.panel import Member, label_text
 from lightning_reliability.report import tensorboard
-from lightning_reliability.report.history import History
+from lightning_reliability.report.history import History, add_validation
 from lightning_reliability.report.history_file import HistoryFile
 from lightning_reliability.report.record import Record
 
@@ -30,6 +30,7 @@ class Reporter:
         panel: Sequence[Member],
         results: dict[str, Measurement],
         stems: dict[str, str],
+        bands: dict[str, bool],
     ) -> None:
         if trainer.testing:
             stems = {name: f"test_{stem}" for name, stem in stems.items()}
@@ -43,12 +44,13 @@ class Reporter:
                     sync_dist=True,
                     reduce_fx="max",
                 )
-        history._add(
+        add_validation(
+            history,
             [
                 row
                 for name, result in results.items()
                 for row in _records(trainer, panel, name, result)
-            ]
+            ],
         )
         if not trainer.is_global_zero or trainer.fast_dev_run or not panel:
             return
@@ -58,8 +60,6 @@ class Reporter:
                 self._file = HistoryFile(path)
             self._file.write(history.records)
         with _tolerated("to TensorBoard"):
-            monitors = [each for each in trainer.callbacks if hasattr(each, "_bands")]
-            bands = {stem: scales for each in monitors for stem, scales in each._bands().items()}
             for writer in tensorboard.writers(trainer.loggers):
                 tensorboard.add_layout(writer, bands)
                 for name, result in results.items():

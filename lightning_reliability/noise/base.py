@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_reliability.rows import Rows
+from lightning_reliability.tensors.rows import Rows
 
 Parameter = float | Sequence[float] | Tensor
 Pair = tuple[Parameter, Parameter]

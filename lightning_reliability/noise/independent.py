@@ -9,7 +9,6 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from lightning_reliability import normal
 from lightning_reliability.errors import check_choice
 from lightning_reliability.noise.base import (
     Affine,
@@ -20,6 +19,7 @@ from lightning_reliability.noise.base import (
     check_extent,
     extent,
 )
+from lightning_reliability.tensors import normal
 
 Boundary = Literal["truncate", "clip"]
 BOUNDARIES = ("truncate", "clip")

@@ -15,7 +15,6 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from lightning_reliability import normal
 from lightning_reliability.noise.base import Affine, NoiseMap
 from lightning_reliability.noise.independent import (
     BoxMap,
@@ -23,8 +22,9 @@ from lightning_reliability.noise.independent import (
     inside_bounds,
     standard_bounds,
 )
-from lightning_reliability.randomness import Randomness
-from lightning_reliability.rows import Rows, pick
+from lightning_reliability.tensors import normal
+from lightning_reliability.tensors.randomness import Randomness
+from lightning_reliability.tensors.rows import Rows, pick
 
 
 class Moments(NamedTuple):

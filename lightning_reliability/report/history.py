@@ -64,18 +64,21 @@ class History:
         """Each input's own curve, with a cross on every unreliable estimate."""
         return plots.inputs(self.records, stage, ax)
 
-    def _add(self, records: Sequence[Record]) -> None:
-        """Append one validation. A fit that has gone back in time drops the rows from then on."""
-        if records and records[0].stage == "fit":
-            now = (records[0].epoch, records[0].step)
-            self.records = [r for r in self if r.stage != "fit" or (r.epoch, r.step) < now]
-        self.records.extend(records)
 
-    def _to_columns(self) -> dict[str, list[Any]]:
-        columns = {name: [row[at] for row in self] for at, name in enumerate(Record._fields)}
-        return {**columns, "status": [record.status.value for record in self]}
+def add_validation(history: History, records: Sequence[Record]) -> None:
+    """Append one validation. A fit that has gone back in time drops the rows from then on."""
+    if records and records[0].stage == "fit":
+        now = (records[0].epoch, records[0].step)
+        history.records = [r for r in history if r.stage != "fit" or (r.epoch, r.step) < now]
+    history.records.extend(records)
 
-    @classmethod
-    def _from_columns(cls, columns: dict[str, list[Any]]) -> History:
-        columns = {**columns, "status": [Status(status) for status in columns["status"]]}
-        return cls(map(Record._make, zip(*(columns[name] for name in Record._fields), strict=True)))
+
+def to_columns(history: History) -> dict[str, list[Any]]:
+    """Plain values, as checkpoints hold them."""
+    columns = {name: [row[at] for row in history] for at, name in enumerate(Record._fields)}
+    return {**columns, "status": [record.status.value for record in history]}
+
+
+def from_columns(columns: dict[str, list[Any]]) -> History:
+    columns = {**columns, "status": [Status(status) for status in columns["status"]]}
+    return History(map(Record._make, zip(*(columns[name] for name in Record._fields), strict=True)))

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate, pad
 
 from lightning_reliability.estimate import QUARTILES, Estimate
-from lightning_reliability.rows import where_true
+from lightning_reliability.tensors.rows import where_true
 
 _WEAKEST = 8
 # TensorBoard smooths what it enlarges, so small images are sent at least this tall.

@@ -4,9 +4,9 @@ import math
 
 import torch
 
-from lightning_reliability.normal import LATENT_LIMIT
-from lightning_reliability.problem import Problem
+from lightning_reliability.model.problem import Problem
 from lightning_reliability.search.design_point import DesignPoint, Search, cosine_decay
+from lightning_reliability.tensors.normal import LATENT_LIMIT
 
 _ROUNDS = 6
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lightning_reliability.normal import dot, unit
-from lightning_reliability.problem import Problem
-from lightning_reliability.rows import Rows, blend
+from lightning_reliability.model.problem import Problem
+from lightning_reliability.tensors.normal import dot, unit
+from lightning_reliability.tensors.rows import Rows, blend
 
 # The calls that `start` and `finish` add to those of a search's own steps.
 OVERHEAD = 28

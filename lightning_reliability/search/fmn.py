@@ -2,9 +2,9 @@
 
 import torch
 
-from lightning_reliability.normal import LATENT_LIMIT, unit
-from lightning_reliability.problem import Problem
+from lightning_reliability.model.problem import Problem
 from lightning_reliability.search.design_point import DesignPoint, Search, cosine_decay
+from lightning_reliability.tensors.normal import LATENT_LIMIT, unit
 
 
 def fmn(problem: Problem, steps: int) -> DesignPoint:

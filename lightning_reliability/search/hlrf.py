@@ -2,10 +2,10 @@
 
 import torch
 
-from lightning_reliability.normal import dot, unit
-from lightning_reliability.problem import Problem
-from lightning_reliability.rows import blend
+from lightning_reliability.model.problem import Problem
 from lightning_reliability.search.design_point import DesignPoint, Search
+from lightning_reliability.tensors.normal import dot, unit
+from lightning_reliability.tensors.rows import blend
 
 _LONGEST_STEP = 4.0
 

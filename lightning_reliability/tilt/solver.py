@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.noise.tilts import Family
-from lightning_reliability.normal import dot
-from lightning_reliability.rows import Rows
+from lightning_reliability.tensors.normal import dot
+from lightning_reliability.tensors.rows import Rows
 
 _MOST_ITERATIONS = 8
 _TINY = 1e-30

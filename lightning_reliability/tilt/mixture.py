@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lightning_reliability.estimators.weights import resample
+from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.tilts import Family, Sampler
-from lightning_reliability.problem import Problem
-from lightning_reliability.rows import Rows
+from lightning_reliability.sampling.weights import resample
+from lightning_reliability.tensors.rows import Rows
 
 # Antithetic pairs that share one component, so that its parameters are gathered once for all.
 BLOCK = 8

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from lightning_reliability.randomness import Randomness
-from lightning_reliability.rows import Rows, blend, pick
+from lightning_reliability.tensors.randomness import Randomness
+from lightning_reliability.tensors.rows import Rows, blend, pick
 
 
 @dataclass

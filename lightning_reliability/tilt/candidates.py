@@ -8,13 +8,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lightning_reliability.estimators.tilt_solver import Tilt, solve_tilt
+from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.tilts import Family
-from lightning_reliability.normal import dot, unit
-from lightning_reliability.problem import Problem
-from lightning_reliability.rows import Rows
+from lightning_reliability.tensors.normal import dot, unit
+from lightning_reliability.tensors.rows import Rows
+from lightning_reliability.tilt import tuning
+from lightning_reliability.tilt.solver import Tilt, solve_tilt
 
 _TINY = 1e-30
+# The rate of a mode that the gradient cannot move.
+STUCK_RATE = 1e9
 
 
 @dataclass
@@ -78,27 +81,25 @@ class Candidates(Rows):
     def rate(self) -> Tensor:
         """About -ln p; infinite for a mode that the gradient cannot move, unless it fails."""
         stuck = self.gradient.abs().amax(-1) == 0
-        return torch.where(stuck, (self.level < 0) * 1e9, self.tilt.rate)
+        return torch.where(stuck, (self.level < 0) * STUCK_RATE, self.tilt.rate)
 
     @property
     def least_rate(self) -> Tensor:
-        """The rate, less what the failure set's curvature can make up.
-
-        On convolutional networks KL overstated -ln p by about a fifth of the roughness. This
-        allows for twice that.
-        """
-        return self.rate / (1 + 0.4 * self.roughness)
+        """The rate, less what the failure set's curvature can make up."""
+        return self.rate / (1 + tuning.CURVATURE_GAIN * self.roughness)
 
     @property
     def mismatch(self) -> Tensor:
-        # A ReLU network's residual variance is about a sixth of what its gradients would allow.
-        return self.roughness * (self.tilt.strength * self.tilt.spread) ** 2 / 6
+        return (
+            self.roughness * (self.tilt.strength * self.tilt.spread) ** 2 / tuning.GRADIENT_EXCESS
+        )
 
     @property
     def settled(self) -> Tensor:
         """Whether more gradients would no longer improve the weights by much."""
-        error = 6 * self.mismatch / self.samples
-        return (self.change < 0.5 + 0.1 * self.mismatch) & (error < 0.15 + 0.03 * self.mismatch)
+        error = tuning.GRADIENT_EXCESS * self.mismatch / self.samples
+        still = self.change < tuning.SETTLED_MOVE + tuning.SETTLED_MOVE_SHARE * self.mismatch
+        return still & (error < tuning.SETTLED_ERROR + tuning.SETTLED_ERROR_SHARE * self.mismatch)
 
 
 def refine(
@@ -110,7 +111,8 @@ def refine(
     fresh = gradients.mean(1, keepdim=True)
     # Gradients from where the tilt was count for less the further it has moved since.
     moved = (old.change / (old.tilt.radius**2 + 1)).sqrt()
-    samples = old.samples * (1 - 1.5 * moved).clamp(0.2, 0.95) + count
+    kept = (1 - tuning.FORGETTING * moved).clamp(tuning.LEAST_KEPT, tuning.MOST_KEPT)
+    samples = old.samples * kept + count
     share = count / samples
     gradient = old.gradient.lerp(fresh, share[..., None])
     recent = share.clamp(min=0.5)
@@ -160,7 +162,7 @@ def likeness(candidates: Candidates, inputs: int) -> tuple[Tensor, Tensor]:
         )
     )
     cosine = (directions @ directions.mT).masked_fill(mode != mode.mT, -math.inf)
-    explained = (2 * (error + error.mT)).clamp(max=0.08)
-    harmless = 0.3 / (radius**2 + 10)
-    similar_depth = (radius - radius.mT).abs() < 1 + 0.2 * radius
+    explained = (2 * (error + error.mT)).clamp(max=tuning.MOST_EXPLAINED)
+    harmless = tuning.HARMLESS / (radius**2 + tuning.HARMLESS_OFFSET)
+    similar_depth = (radius - radius.mT).abs() < 1 + tuning.SIMILAR_DEPTH * radius
     return cosine, (2 - 2 * cosine < explained + harmless) & similar_depth

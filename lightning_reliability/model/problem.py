@@ -1,113 +1,24 @@
 """Model, noise and score as one function of latents [inputs, samples, dim].
 
-This is the only place that calls the model, splits batches, takes gradients and counts calls.
+It splits batches, takes gradients and counts calls.
 """
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Iterator
-from contextlib import nullcontext
-from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_reliability.model.runner import Runner
 from lightning_reliability.noise.base import NoiseMap
-from lightning_reliability.randomness import Randomness
-from lightning_reliability.rows import Rows, blend, even_slices, pick
-from lightning_reliability.scores import Score, output_tensor
-
-T = TypeVar("T")
-# Infinite scores are cut to a size whose square is still a float32.
-_LARGEST_SCORE = 1e18
+from lightning_reliability.tensors.randomness import Randomness
+from lightning_reliability.tensors.rows import Rows, even_slices
 
 
 class NoGradientError(ValueError):
     """The score cannot be differentiated with respect to the input."""
-
-
-@dataclass
-class Runner:
-    """The model as the user's call set it up, with the tallies of all the inputs.
-
-    `calls`, `found` and `counterexamples` have a spare last row that takes the writes to discard.
-    """
-
-    model: Callable[[Tensor], Any]
-    score: Score
-    example: Tensor
-    batch_size: int
-    most_inputs: int | None
-    autocast: torch.dtype | None
-    random: Randomness
-    calls: Tensor
-    found: Tensor
-    counterexamples: Tensor
-    saw_non_finite: Tensor
-    on_calls: Callable[[int], None] | None = None
-    modes: int = 1
-    gradient_fault: str | None = None
-    notes: dict[str, Any] = field(default_factory=dict)
-
-    def outputs(self, x: Tensor) -> Any:
-        """The model on flat rows, in the shape, precision and place of the user's inputs."""
-        # A copy, since a model may change its input in place.
-        x = x.reshape(-1, *self.example.shape[1:]).to(self.example, copy=True)
-        with torch.autocast(x.device.type, self.autocast) if self.autocast else nullcontext():
-            outputs = self.model(x)
-        if self.on_calls is not None:
-            self.on_calls(len(x))
-        if isinstance(outputs, np.ndarray):
-            outputs = torch.as_tensor(outputs, device=x.device)
-        if isinstance(outputs, Tensor) and len(x) == 1 and outputs.shape[:1] != (1,):
-            outputs = outputs[None]  # The model squeezed a batch of one.
-        return outputs
-
-    def scores(self, x: Tensor, targets: Tensor | None) -> Tensor:
-        """Scores [rows, modes]. A row with a non-finite output fails."""
-        outputs, rows = self.outputs(x), len(x)
-        scores = self.score(outputs, targets)
-        if not isinstance(scores, Tensor) or scores.shape[:1] != (rows,) or scores.ndim > 2:
-            got = list(scores.shape) if isinstance(scores, Tensor) else type(scores).__name__
-            raise ValueError(
-                f"The score must be a tensor [rows] or [rows, modes], but for {rows} rows it is "
-                f"{got}. Check that the model and the score keep one row an input."
-            )
-        if not scores.is_floating_point() and not scores.is_signed():
-            raise ValueError(
-                f"The score is {scores.dtype}, so every value counts as a failure. Return a "
-                "margin that is negative when safe and zero or more on failure."
-            )
-        scores = scores.reshape(rows, -1).to(self.random.device, self.random.dtype)
-        broken = scores.detach().amax(1).isnan()
-        tensor = output_tensor(outputs)
-        if tensor is not None and tensor.is_floating_point() and tensor.shape[:1] == (rows,):
-            largest = tensor.detach().reshape(rows, -1).abs().amax(1)
-            broken |= ~(largest < math.inf).to(broken.device)
-        self.saw_non_finite |= broken.any()
-        return scores.clamp(-_LARGEST_SCORE, _LARGEST_SCORE).masked_fill(broken[:, None], 1.0)
-
-    def within_memory(self, work: Callable[[], T]) -> T:
-        """Do `work`, again with half the batch size each time that memory runs out."""
-        while True:
-            try:
-                return work()
-            except (RuntimeError, MemoryError) as error:
-                if not is_out_of_memory(error) or self.batch_size == 1:
-                    raise
-            self.batch_size //= 2
-
-
-def is_out_of_memory(error: BaseException) -> bool:
-    text = str(error).lower()
-    return (
-        isinstance(error, MemoryError | torch.OutOfMemoryError)
-        or "out of memory" in text
-        or "can't allocate memory" in text
-    )
 
 
 @dataclass
@@ -145,6 +56,11 @@ class Problem(Rows):
     @property
     def calls_left(self) -> Tensor:
         return self.max_calls - self.runner.calls[self.index].double()
+
+    @property
+    def common_calls_left(self) -> int:
+        """What every input can still afford."""
+        return int(self.calls_left.min())
 
     def with_noise(self, noise: NoiseMap) -> Problem:
         return replace(self, noise=noise)
@@ -233,7 +149,7 @@ class Problem(Rows):
                 u = _gradient(_of_mode(scores, mode).sum(), u)
                 self._charge(u.shape[1])
         if self.watch:
-            self._keep_counterexamples(x.detach(), scores.detach())
+            self.runner.counterexamples.keep(self.index, x.detach(), scores.detach())
         return scores.detach(), u
 
     def _curve(self, u: Tensor, directions: Tensor) -> Tensor:
@@ -257,20 +173,6 @@ class Problem(Rows):
 
     def _charge(self, samples: int) -> None:
         self.runner.calls.index_add_(0, self.index, torch.full_like(self.index, samples))
-
-    def _keep_counterexamples(self, x: Tensor, scores: Tensor) -> None:
-        """Keep the latest failure: late samples are the most typical of the failure set."""
-        runner = self.runner
-        worst, sample = scores.amax(-1).max(1)
-        spare = len(runner.found) - 1
-        slot = self.index.masked_fill(worst < 0, spare)
-        # Of the rows that share an input only one may write, or their values could interleave.
-        rows = self.positions()
-        writer = torch.zeros_like(runner.calls).scatter_reduce_(0, slot, rows, "amax")
-        slot = blend(writer[slot] == rows, slot, torch.full_like(slot, spare))
-        runner.found.index_fill_(0, slot, True)
-        failing = pick(x, sample[:, None])[:, 0].to(runner.counterexamples.dtype)
-        runner.counterexamples.index_copy_(0, slot, failing)
 
 
 def _of_mode(scores: Tensor, mode: Tensor | None) -> Tensor:

@@ -7,13 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lightning_reliability.problem import Problem
-
-PILOT = 32
-_WIDE_PILOT = 256
-# Up to this many modes are all fitted. Of more, as many as matter, up to the second number.
-_FEW_MODES = 16
-_MOST_MODES = 128
+from lightning_reliability.model.problem import Problem
+from lightning_reliability.tilt import tuning
 
 
 @dataclass
@@ -41,27 +36,27 @@ class Screening:
 
 def screen(problem: Problem, budget: int) -> Screening:
     def draw() -> Tensor:
-        parts = [problem.take(rows) for rows in problem.tiles(PILOT)]
-        return torch.cat([part.mode_scores(part.draw(PILOT)) for part in parts])
+        parts = [problem.take(rows) for rows in problem.tiles(tuning.PILOT)]
+        return torch.cat([part.mode_scores(part.draw(tuning.PILOT)) for part in parts])
 
     scores = draw()
-    if scores.shape[-1] > _FEW_MODES:
-        more = min(_WIDE_PILOT, budget // 2) // PILOT - 1
+    if scores.shape[-1] > tuning.FEW_MODES:
+        more = min(tuning.WIDE_PILOT, budget // 2) // tuning.PILOT - 1
         scores = torch.cat([scores, *(draw() for _ in range(more))], 1)
     samples, spread = scores.shape[1], scores.std(1)
     distance, ranked = _distances(scores.mean(1), spread, samples).sort(1)
     shares = torch.special.log_ndtr(-distance.clamp(-40, 1e4)).softmax(1)
     remaining = shares.flip(1).cumsum(1).flip(1)
-    wanted = remaining[:, :_MOST_MODES] > 0.02
-    wanted[:, :_FEW_MODES] = True
+    wanted = remaining[:, : tuning.MOST_MODES] > tuning.SHARE_LEFT_OUT
+    wanted[:, : tuning.FEW_MODES] = True
     count = int(wanted.sum(1).max())
     return Screening(
         spread=spread,
         ranked=ranked[:, :count],
         wanted=wanted[:, :count],
-        crowded=shares[:, _MOST_MODES:].sum(1) > 0.15,
+        crowded=shares[:, tuning.MOST_MODES :].sum(1) > tuning.SHARE_THAT_CROWDS,
         failed=scores.amax((1, 2)) >= 0,
-        common=(scores.amax(-1) >= 0).to(scores.dtype).mean(1) >= 0.25,
+        common=(scores.amax(-1) >= 0).to(scores.dtype).mean(1) >= tuning.COMMON,
         calls=samples,
     )
 

@@ -17,7 +17,7 @@ import lightning_reliability as lr
 import wong_kolter
 from training import trainer
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 
 
 def run(*arguments, cwd=None):

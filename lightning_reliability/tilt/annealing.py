@@ -13,17 +13,20 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from lightning_reliability import normal
-from lightning_reliability.estimators.genealogy import Genealogy
-from lightning_reliability.estimators.kernels import Particles, adapt_angle, hamiltonian
-from lightning_reliability.estimators.tilt_mixture import Mixture
-from lightning_reliability.estimators.weights import effective_size, resample
+from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.tilts import Sampler
-from lightning_reliability.problem import Problem
-from lightning_reliability.rows import Rows, blend, pick, where_true
+from lightning_reliability.sampling.genealogy import Genealogy
+from lightning_reliability.sampling.kernels import Particles, adapt_angle, hamiltonian
+from lightning_reliability.sampling.weights import effective_size, resample
+from lightning_reliability.tensors import normal
+from lightning_reliability.tensors.rows import Rows, blend, pick, where_true
+from lightning_reliability.tilt.mixture import Mixture
 
+# Leapfrog steps a temperature. More mix better, and leave fewer temperatures.
 _LEAPS = 4
+# Points of the last sweep. More lower its variance, at one call a particle each.
 _SWEEP = 12
+# The usual optimum of Hamiltonian Monte Carlo.
 _ACCEPTANCE = 0.65
 # τ, in standard deviations of the score under the tilt.
 _WINDOW = 0.8

@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from lightning_reliability.estimators.kernels import Particles, adapt_angle, rotate, varied
-from lightning_reliability.estimators.modes import mode_scale
-from lightning_reliability.estimators.outcome import Doubt, Outcome
-from lightning_reliability.problem import Problem
-from lightning_reliability.rows import Rows, blend, pick
+from lightning_reliability.model.problem import Problem
+from lightning_reliability.sampling.kernels import Particles, adapt_angle, rotate, varied
+from lightning_reliability.sampling.modes import mode_scale
+from lightning_reliability.sampling.outcome import Doubt, Outcome
+from lightning_reliability.tensors.rows import Rows, blend, pick
 
 # Up to this many latent dimensions, failure sets are often narrow or in several pieces.
 LOW_DIMENSION = 12
@@ -147,7 +147,7 @@ class Ascent(Rows):
         flat = (self.flat_for > 0) & (self.level < 0)
         x = problem.noise(population.u[:, :32])
         summit = (self.rise < -1e-3 * self.level) | (x == x[:, :1]).flatten(1).all(1)
-        summit &= flat & ~problem.runner.found[problem.index]
+        summit &= flat & ~problem.runner.counterexamples.found[problem.index]
         # No particle got off the plateau: the binomial bound on what lies beyond it.
         beyond = math.log(min(1, 3.7 / population.score.shape[1]))
         bound = (self.log_mass + beyond).masked_fill(summit, -math.inf)

@@ -11,11 +11,11 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from lightning_reliability.estimators.outcome import Doubt, Outcome
-from lightning_reliability.normal import Z_95
-from lightning_reliability.problem import Problem
-from lightning_reliability.randomness import Randomness
-from lightning_reliability.rows import Rows
+from lightning_reliability.model.problem import Problem
+from lightning_reliability.sampling.outcome import Doubt, Outcome
+from lightning_reliability.tensors.normal import Z_95
+from lightning_reliability.tensors.randomness import Randomness
+from lightning_reliability.tensors.rows import Rows
 
 
 @dataclass

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.estimate import Estimate, Status
-from lightning_reliability.problem import Problem
-from lightning_reliability.rows import Index, Rows
+from lightning_reliability.model.problem import Problem
+from lightning_reliability.tensors.rows import Index, Rows
 
 
 class Doubt(IntEnum):
@@ -122,7 +122,7 @@ def to_estimate(outcome: Outcome, problem: Problem, p_min: float) -> Estimate:
             return Status.APPROXIMATE
         return Status.BELOW_FLOOR if is_below else Status.OK
 
-    examples = runner.counterexamples[problem.index].view(-1, *runner.example.shape[1:])
+    examples = runner.counterexamples.values[problem.index].view(-1, *runner.example.shape[1:])
     return Estimate(
         log10_p=log10_p,
         log10_lower=lower,
@@ -130,7 +130,7 @@ def to_estimate(outcome: Outcome, problem: Problem, p_min: float) -> Estimate:
         status=list(map(status, doubts, below.tolist())),
         reasons=[REASONS[Doubt(doubt)] for doubt in doubts],
         calls=runner.calls[problem.index].cpu(),
-        found=runner.found[problem.index].cpu(),
+        found=runner.counterexamples.found[problem.index].cpu(),
         counterexamples=examples.to(runner.example.device),
         p_min=p_min,
         diagnostics={name: value.cpu() for name, value in outcome.diagnostics.items()},

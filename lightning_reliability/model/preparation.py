@@ -1,4 +1,4 @@
-"""Check what the user passed, try it once, and build the problem."""
+"""Try the model once, and build the problem."""
 
 from __future__ import annotations
 
@@ -11,10 +11,12 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
-from lightning_reliability.errors import check_between, check_count, warn
+from lightning_reliability.errors import warn
+from lightning_reliability.model.counterexamples import Counterexamples
+from lightning_reliability.model.memory import default_batch_size, is_out_of_memory
+from lightning_reliability.model.problem import NoGradientError, Problem
+from lightning_reliability.model.runner import Runner
 from lightning_reliability.noise.base import Noise, bind, flat, working_dtype
-from lightning_reliability.problem import NoGradientError, Problem, Runner, is_out_of_memory
-from lightning_reliability.randomness import Randomness
 from lightning_reliability.scores import (
     Misclassification,
     Score,
@@ -22,59 +24,11 @@ from lightning_reliability.scores import (
     class_outputs,
     output_tensor,
 )
+from lightning_reliability.tensors.randomness import Randomness
 
 # On a CPU, more inputs at once gain no speed and only take memory.
 _MOST_INPUTS_ON_CPU = 64
 _RESHAPES = ("View", "Squeeze", "Unsqueeze", "Select", "Slice", "Reshape", "ToCopy", "Clone")
-
-
-def check_settings(score: Any, p_min: float, batch_size: int | None, seed: int) -> None:
-    if score is not None and not callable(score):
-        raise TypeError(f"`score` must be a function of (outputs, targets), got {score!r}.")
-    check_between("p_min", p_min, 0, 1)
-    check_count("batch_size", batch_size, optional=True)
-    check_count("seed", seed, 0)
-
-
-def check_data(model: Any, inputs: Any, targets: Any) -> None:
-    if not callable(model):
-        raise TypeError(f"`model` must be callable on a batch, got a {type(model).__name__}.")
-    if not isinstance(inputs, Tensor):
-        raise TypeError(
-            f"`inputs` must be a tensor, got a {type(inputs).__name__}. Use `torch.as_tensor`."
-        )
-    if not inputs.is_floating_point():
-        raise TypeError(
-            f"`inputs` is {inputs.dtype}, but noise needs floating point. Convert it, for example "
-            "with `inputs.float() / 255`; for tokens, add the noise to their embeddings."
-        )
-    if inputs.ndim < 2 or 0 in inputs.shape[1:]:
-        raise ValueError(
-            f"`inputs` must be a batch [inputs, features...], got shape {list(inputs.shape)}. "
-            "For a single input use `inputs[None]`; for a single feature, `inputs[:, None]`."
-        )
-    if not inputs.isfinite().all():
-        row = int((~inputs.isfinite()).flatten(1).any(1).nonzero()[0])
-        raise ValueError(f"Input {row} holds NaN or infinite values. Remove or impute them.")
-    if targets is None:
-        return
-    if not isinstance(targets, Tensor):
-        raise TypeError(
-            f"`targets` must be a tensor, got a {type(targets).__name__}. Use `torch.as_tensor`."
-        )
-    if targets.shape[:1] != inputs.shape[:1]:
-        raise ValueError(
-            f"`targets` needs one row an input, but has shape {list(targets.shape)} for "
-            f"{len(inputs)} inputs."
-        )
-    if targets.isnan().any():
-        raise ValueError("`targets` holds NaN. Remove those inputs.")
-
-
-def default_batch_size(inputs: Tensor) -> int:
-    """Rows that stay in a CPU's cache, or that keep an accelerator busy."""
-    values, most = (2**20, 2**14) if inputs.is_cpu else (2**24, 2**17)
-    return max(8, min(most, values // inputs[0].numel()))
 
 
 def build_problem(
@@ -94,7 +48,6 @@ def build_problem(
     # Apple's GPUs have no float64, so there only the model runs on the device.
     device = torch.device("cpu") if inputs.device.type == "mps" else inputs.device
     clean = inputs.detach().to(device, copy=True)
-    slots = len(inputs) + 1
     runner = Runner(
         model=model,
         score=Misclassification() if score is None else score,
@@ -103,9 +56,8 @@ def build_problem(
         most_inputs=_MOST_INPUTS_ON_CPU if inputs.is_cpu and batch_size is None else None,
         autocast=autocast,
         random=Randomness(seed, device, working_dtype(inputs)),
-        calls=torch.zeros(slots, dtype=torch.long, device=device),
-        found=torch.zeros(slots, dtype=torch.bool, device=device),
-        counterexamples=clean.new_full((slots, clean[0].numel()), math.nan),
+        calls=torch.zeros(len(inputs), dtype=torch.long, device=device),
+        counterexamples=Counterexamples.none(clean),
         saw_non_finite=torch.zeros((), dtype=torch.bool, device=device),
     )
     noise_map = bind(noise, clean, factor)

@@ -18,7 +18,7 @@ import lightning_reliability as lr
 from lightning_reliability.monitor import progress
 from training import FIGURES, KEY, board, events, fit, monitor
 
-STORED = Path(__file__).parent / "stored" / "history_v1.csv"
+STORED = Path(__file__).parents[1] / "stored" / "history_v1.csv"
 
 
 def test_tensorboard_with_two_monitors_beside_another_logger():

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lightning_reliability.estimators.outcome import Outcome
-from lightning_reliability.normal import Z_95
-from lightning_reliability.problem import Problem
-from lightning_reliability.rows import Rows, blend
+from lightning_reliability.model.problem import Problem
+from lightning_reliability.sampling.outcome import Outcome
+from lightning_reliability.tensors.normal import Z_95
+from lightning_reliability.tensors.rows import Rows, blend
 
 # Once this share of pairs has a common ancestor, too few families are left to measure with.
 _RESTART = 0.15

@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader
 import lightning_reliability as lr
 from training import Module, dataset, fit, loader, monitor, panel, trainer
 
-STORED = Path(__file__).parent / "stored"
+STORED = Path(__file__).parents[1] / "stored"
 
 
 def saver():
@@ -95,7 +95,7 @@ fit(monitor())
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGKILL")
 def test_a_process_killed_in_mid_write_leaves_a_readable_history():
-    script = KILLED.format(tests=str(Path(__file__).parent))
+    script = KILLED.format(tests=str(Path(__file__).parents[1]))
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == -signal.SIGKILL
     assert [record.epoch for record in lr.History.load("reliability.csv")] == [0] * 6
 

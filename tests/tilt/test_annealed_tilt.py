@@ -8,10 +8,11 @@ from scipy import stats
 
 import lightning_reliability as lr
 from known import assert_calibrated, covered, estimate, log10_tail, plane, small_network
-from lightning_reliability.functional import Simulation
+from lightning_reliability.model.notes import Notes
 from lightning_reliability.noise.base import bind
 from lightning_reliability.noise.tilts import tilt_family
-from lightning_reliability.randomness import Randomness
+from lightning_reliability.simulation import Simulation
+from lightning_reliability.tensors.randomness import Randomness
 
 NOISES = [
     lr.Uniform(0.4, (0, 1)),
@@ -111,7 +112,7 @@ def test_remembered_tilts_save_calls_and_survive_an_abrupt_change():
     directions = torch.eye(30)[:9]
     margins = torch.tensor([7.0, *range(12, 20)])
     simulation = Simulation.of(lr.Gaussian(1.0), "auto", lambda out, _: out, 1e-30, None, 0)
-    x, notes = torch.zeros(60, 30), {}
+    x, notes = torch.zeros(60, 30), Notes()
 
     def run(directions, margins, seed):
         return simulation.run(lambda x: x @ directions.T - margins, x, None, seed, notes=notes)

@@ -1,0 +1,50 @@
+"""Refuse settings and data that could never be estimated."""
+
+from typing import Any
+
+from torch import Tensor
+
+from lightning_reliability.errors import check_between, check_count
+
+
+def check_settings(score: Any, p_min: float, batch_size: int | None, seed: int) -> None:
+    if score is not None and not callable(score):
+        raise TypeError(f"`score` must be a function of (outputs, targets), got {score!r}.")
+    check_between("p_min", p_min, 0, 1)
+    check_count("batch_size", batch_size, optional=True)
+    check_count("seed", seed, 0)
+
+
+def check_data(model: Any, inputs: Any, targets: Any) -> None:
+    if not callable(model):
+        raise TypeError(f"`model` must be callable on a batch, got a {type(model).__name__}.")
+    if not isinstance(inputs, Tensor):
+        raise TypeError(
+            f"`inputs` must be a tensor, got a {type(inputs).__name__}. Use `torch.as_tensor`."
+        )
+    if not inputs.is_floating_point():
+        raise TypeError(
+            f"`inputs` is {inputs.dtype}, but noise needs floating point. Convert it, for example "
+            "with `inputs.float() / 255`; for tokens, add the noise to their embeddings."
+        )
+    if inputs.ndim < 2 or 0 in inputs.shape[1:]:
+        raise ValueError(
+            f"`inputs` must be a batch [inputs, features...], got shape {list(inputs.shape)}. "
+            "For a single input use `inputs[None]`; for a single feature, `inputs[:, None]`."
+        )
+    if not inputs.isfinite().all():
+        row = int((~inputs.isfinite()).flatten(1).any(1).nonzero()[0])
+        raise ValueError(f"Input {row} holds NaN or infinite values. Remove or impute them.")
+    if targets is None:
+        return
+    if not isinstance(targets, Tensor):
+        raise TypeError(
+            f"`targets` must be a tensor, got a {type(targets).__name__}. Use `torch.as_tensor`."
+        )
+    if targets.shape[:1] != inputs.shape[:1]:
+        raise ValueError(
+            f"`targets` needs one row an input, but has shape {list(targets.shape)} for "
+            f"{len(inputs)} inputs."
+        )
+    if targets.isnan().any():
+        raise ValueError("`targets` holds NaN. Remove those inputs.")

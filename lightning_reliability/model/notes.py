@@ -1,0 +1,24 @@
+"""What is kept between runs on the same inputs, such as a monitor's validations."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from lightning_reliability.tensors.rows import Rows
+
+
+@dataclass
+class KnownTilts(Rows):
+    """θ [inputs, 2, dim] and the modes [inputs, 2]. A mode of -1 is none."""
+
+    theta: Tensor
+    mode: Tensor
+
+
+@dataclass
+class Notes:
+    """Starting points for the next run. They change its cost, and never what it estimates."""
+
+    tilts: KnownTilts | None = None

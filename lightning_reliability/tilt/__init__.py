@@ -1,0 +1,1 @@
+"""Exponential tilts: screen the modes, fit, mix, anneal, and remember."""

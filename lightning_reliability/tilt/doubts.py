@@ -1,0 +1,50 @@
+"""Signs, from the fit itself, that no tilt can be trusted."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from lightning_reliability.noise.tilts import Family
+from lightning_reliability.tensors.normal import dot
+from lightning_reliability.tilt import tuning
+from lightning_reliability.tilt.candidates import likeness
+from lightning_reliability.tilt.pool import Pool
+from lightning_reliability.tilt.screening import Screening
+
+
+def gradient_explains(family: Family, pool: Pool, pilot: Screening) -> Tensor:
+    """Whether the gradients are large enough to account for how the scores vary under the noise.
+
+    They are not where part of the model is detached or quantised, and a tilt would then stop far
+    short of failures that are there.
+    """
+    candidates = pool.candidates
+    variance = family.moments(torch.zeros_like(pool.table(candidates.gradient)[:, :1])).variance
+    predicted = dot(pool.table(candidates.gradient).double().square(), variance).sqrt()
+    observed = pilot.spread.gather(1, pool.table(candidates.mode))
+    return predicted.square().sum(1) >= tuning.LEAST_EXPLAINED * (
+        observed * pool.alive
+    ).square().sum(1)
+
+
+def scattered(pool: Pool) -> Tensor:
+    """Whether one mode's starts led to so many regions that more were probably missed: a ring, say.
+
+    That is so with more than four regions, or, by Good and Turing's argument, with three that were
+    each reached from one start only.
+    """
+    candidates = pool.candidates
+    rate = pool.among_alive(candidates.rate)
+    starts = pool.starts * (
+        pool.alive
+        & (rate < tuning.CONTENDER_FACTOR * rate.amin(1, keepdim=True) + tuning.CONTENDER_NATS)
+    )
+    cosine = likeness(candidates, len(rate))[0]
+    kin = cosine.isfinite()
+    # Rough gradients never point quite the same way, even within one region.
+    near = cosine * (1 + pool.table(candidates.roughness))[:, :, None].sqrt() > tuning.SAME_REGION
+    company = (near * starts[:, None]).sum(-1).clamp(min=1)
+    regions = (kin * (starts / company)[:, None]).sum(-1)
+    lonely = (kin & ((company == 1) & (starts == 1))[:, None]).sum(-1)
+    return ((regions > tuning.MOST_REGIONS) | (lonely > tuning.MOST_LONELY)).any(1)

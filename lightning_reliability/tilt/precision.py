@@ -1,0 +1,90 @@
+"""Sample or anneal from fitted tilts until each interval is narrow enough."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from lightning_reliability.model.problem import Problem
+from lightning_reliability.sampling.genealogy import log_normal_outcome
+from lightning_reliability.sampling.outcome import Doubt, Outcome
+from lightning_reliability.sampling.weights import WeightSums
+from lightning_reliability.tensors.rows import where_true
+from lightning_reliability.tilt import tuning
+from lightning_reliability.tilt.annealing import affordable_steps, anneal
+from lightning_reliability.tilt.fit import Fit
+from lightning_reliability.tilt.mixture import BLOCK, Mixture, sample_mixture
+
+
+def sample_to_goal(problem: Problem, mixture: Mixture, goal: float) -> tuple[Outcome, Tensor]:
+    """Sample until each interval is narrow enough. Also returns who should anneal instead."""
+    sums, rows, blocks = WeightSums.empty(problem), problem.positions(), tuning.FIRST_BLOCKS
+    costly = torch.zeros_like(rows, dtype=torch.bool)
+    while True:
+        affordable = problem.calls_left // (2 * BLOCK)
+        rows = rows[affordable[rows] > 0]
+        if not len(rows):
+            return sums.outcome(least_size=tuning.LEAST_SIZE), costly
+        blocks = min(blocks, int(affordable[rows].min()))
+        weights = sample_mixture(problem.take(rows), mixture.take(rows), blocks)
+        sums.put(rows, sums.take(rows).add(weights))
+
+        size, half = sums.effective_size, sums.half_width
+        done = ((half <= goal) & (size >= tuning.STOPPING_SIZE)) | (
+            (sums.log_mean + 2 * half < problem.log_floor) & (size >= tuning.LEAST_SIZE)
+        )
+        costly = (
+            ~done
+            & (sums.count >= tuning.PAIRS_THAT_SHOW_COST)
+            & (2 * sums.count > tuning.MOST_COST * size)
+        )
+        rows = where_true(~done & ~costly)
+        if len(rows):
+            missing = sums.count * ((half / goal) ** 2 - 1) / BLOCK
+            blocks = int(
+                (missing.minimum(sums.count / BLOCK))[rows]
+                .min()
+                .clamp(tuning.FEWEST_BLOCKS, tuning.MOST_BLOCKS)
+            )
+
+
+def anneal_to_goal(problem: Problem, fit: Fit, goal: float) -> Outcome:
+    """Repeat independent annealing runs, and average them by what each cost."""
+    mismatch = fit.mixture.mean_mismatch
+    wanted = (tuning.FEWEST_STEPS + tuning.STEPS_A_MISMATCH * mismatch).ceil()
+    # A short run is enough to confirm an input that is probably below the floor.
+    first = torch.where(fit.rate - 2 * mismatch > -problem.log_floor, (wanted / 3).ceil(), wanted)
+    log_sum, log_variance = problem.full(-math.inf), problem.full(-math.inf)
+    total, longest = problem.full(0.0), problem.full(0.0)
+    pending = torch.ones_like(total, dtype=torch.bool)
+    while True:
+        affordable = affordable_steps(problem.calls_left, tuning.PARTICLES)
+        steps = torch.where(total > 0, wanted, first).clamp(min=tuning.FEWEST_STEPS)
+        # A remainder too small for a run of its own goes into this one.
+        steps = torch.where(affordable < 1.5 * steps, affordable, steps)
+        rows = where_true(pending & (steps >= tuning.FEWEST_STEPS) & (steps >= longest / 2))
+        if not len(rows):
+            break
+        log_p, variance = anneal(
+            problem.take(rows), fit.mixture.take(rows), steps[rows], tuning.PARTICLES
+        )
+        term = log_p + steps[rows].log()
+        log_sum[rows] = log_sum[rows].logaddexp(term)
+        log_variance[rows] = log_variance[rows].logaddexp(2 * term + variance.log())
+        total[rows] += steps[rows]
+        longest[rows] = longest[rows].maximum(steps[rows])
+        variance = tuning.LINEAGE_INFLATION * (log_variance - 2 * log_sum).exp()
+        outcome = log_normal_outcome(log_sum - total.log(), variance, temperatures=total)
+        pending = ~((outcome.log_upper - outcome.log_lower) / 2 <= goal)
+        pending &= ~(outcome.log_upper + variance < problem.log_floor)
+
+    nothing = log_sum.isinf()
+    outcome.log_p.masked_fill_(nothing, 0.0)
+    outcome.flag(nothing, Doubt.NO_FAILURE)
+    far_below = outcome.log_upper + mismatch < problem.log_floor
+    return outcome.flag(
+        ((variance > 1) | (longest < tuning.LEAST_STEPS_A_MISMATCH * mismatch)) & ~far_below,
+        Doubt.FEW_SAMPLES,
+    )

@@ -1,0 +1,117 @@
+"""The tuned numbers of the tilts, each beside what it trades.
+
+To measure one again, change it and run `make benchmark` for cost and error, and
+`tests/estimators` for bias and coverage. Rates are estimates of -ln p, in nats.
+"""
+
+# Screening
+
+# Plain draws that rank the modes. More rank them better, and every input pays for them.
+PILOT = 32
+# The same where there are more than FEW_MODES, since chance then picks among many leaders.
+WIDE_PILOT = 256
+# Up to FEW_MODES are all fitted. Of more, as many as matter, up to MOST_MODES.
+FEW_MODES = 16
+MOST_MODES = 128
+# The share of p that the modes left out may seem to hold: by choice, and before a flag.
+SHARE_LEFT_OUT = 0.02
+SHARE_THAT_CROWDS = 0.15
+# From this failing share of the pilot on, plain sampling is cheaper than any fit.
+COMMON = 0.25
+
+# Starting points. More find more regions, at two calls each.
+
+# For the leading mode of many. On deep networks they spread along ridges that one tilt misses.
+EXTRA_STARTS = 5
+# A score with this few modes may hide several regions in each, so its modes share many starts.
+MODES_THAT_SHARE_STARTS = 4
+FEWEST_STARTS = 8
+MOST_STARTS = 16
+# In few dimensions a start sees only its own neighbourhood, and costs little.
+MOST_STARTS_IN_LOW_DIMENSION = 96
+CALLS_A_START = 32
+
+# Rounds of the fit
+
+# Antithetic pairs a candidate in each round; the first takes a single point.
+PAIRS = (0, 2, 2, 4, 4, 4, 4, 4, 4, 4, 4, 4)
+# The relative error that a rate may still have after each round. Less drops good candidates.
+SLACK = (1.5, 0.5, 0.25, 0.12, 0.06)
+# Fewer rounds than this give no tilt that can be trusted, nor a verdict on the floor.
+FEWEST_ROUNDS = 3
+# A tilt that stops short of the boundary goes on for this many rounds before its rate counts.
+ROUNDS_TO_REACH = 5
+# How far a tilt may go in the first round, and how much further in each. A longer reach saves
+# rounds, but trusts one gradient far from where it was taken.
+FIRST_REACH = 6
+REACH_A_ROUND = 3
+# No tilt goes past this multiple of the floor's rate, plus these nats: it is below by any account.
+FARTHEST_MULTIPLE = 1.4
+FARTHEST_NATS = 10
+# A rate is below the floor once it passes it by this factor and these nats. Less is cheaper, and
+# cuts off inputs just above the floor.
+FLOOR_FACTOR = 1.1
+FLOOR_NATS = 5
+# A candidate this far behind the best holds under a percent of the probability.
+NEGLIGIBLE = 5.0
+
+# One candidate
+
+# On convolutional networks KL overstated -ln p by a fifth of the roughness. This is twice that.
+CURVATURE_GAIN = 0.4
+# A ReLU network's residual variance is this many times less than its gradients would allow.
+GRADIENT_EXCESS = 6
+# A candidate has settled when its last move, and its gradient's error, add less variance to the
+# log weights than a base plus a share of the mismatch. Less costs rounds and saves samples.
+SETTLED_MOVE, SETTLED_MOVE_SHARE = 0.5, 0.1
+SETTLED_ERROR, SETTLED_ERROR_SHARE = 0.15, 0.03
+# How fast old gradients are forgotten as the tilt moves, and the least and most that is kept.
+# Keeping more averages out roughness, and follows a curved boundary more slowly.
+FORGETTING = 1.5
+LEAST_KEPT, MOST_KEPT = 0.2, 0.95
+# Two candidates merge when the squared distance of their directions is what sampling explains, up
+# to MOST_EXPLAINED, plus HARMLESS over the squared radius, which counts from HARMLESS_OFFSET, and
+# their radii differ by under one plus a share. Merging more saves calls and blurs close regions.
+MOST_EXPLAINED = 0.08
+HARMLESS, HARMLESS_OFFSET = 0.3, 10
+SIMILAR_DEPTH = 0.2
+
+# Doubts. Stricter ones send more sound inputs to costlier methods.
+
+# The least share of the scores' variance that the gradients must account for.
+LEAST_EXPLAINED = 0.15
+# Regions within this factor and these nats of the best rate count toward scatter.
+CONTENDER_FACTOR, CONTENDER_NATS = 1.25, 3
+# The cosine from which two gradients belong to one region.
+SAME_REGION = 0.75
+MOST_REGIONS = 4.5
+MOST_LONELY = 2
+# One of a few hundred weights exceeds p by this many nats less than once in 10,000 runs.
+IMPLAUSIBLE = 15
+
+# Sampling
+
+# The mixture's shares are flattened by this temperature, plus a share of the mismatch. Flatter
+# shares waste draws on lesser modes, and forgive a wrong rate.
+SHARE_TEMPERATURE, SHARE_TEMPERATURE_RISE = 1.25, 0.25
+# Blocks of the first draw, and the bounds on later ones. Small ones overshoot the tolerance less,
+# and take more model calls.
+FIRST_BLOCKS, FEWEST_BLOCKS, MOST_BLOCKS = 24, 12, 512
+# The effective sample size below which a result is flagged, and from which sampling may stop.
+LEAST_SIZE, STOPPING_SIZE = 12, 20
+# Above this variance of the log weights their tail is too heavy to trust their own spread.
+MOST_MISMATCH = 2.0
+# Above this CoV² x calls, measured on this many pairs, annealing is the cheaper way.
+MOST_COST, PAIRS_THAT_SHOW_COST = 120, 500
+
+# Annealing
+
+# More particles give a surer interval, and leave fewer temperatures for the same calls.
+PARTICLES = 24
+# Temperatures: the fewest, and how many more for each unit of mismatch.
+FEWEST_STEPS = 3
+STEPS_A_MISMATCH = 2.6
+# With fewer than this many for each unit the result is flagged.
+LEAST_STEPS_A_MISMATCH = 0.75
+# Lineages of so few particles understate the spread: by a fifth, on the networks tried.
+LINEAGE_INFLATION = 1.4

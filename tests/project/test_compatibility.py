@@ -1,0 +1,58 @@
+"""Imports and pickles from release 0.1 keep working."""
+
+import importlib
+import json
+import pickle
+from pathlib import Path
+
+import pytest
+import torch
+
+import lightning_reliability as lr
+from known import log10_tail
+from training import fit
+
+STORED = Path(__file__).parents[1] / "stored"
+
+
+@pytest.fixture
+def old():
+    return pickle.loads((STORED / "objects_v1.pickle").read_bytes())
+
+
+def model(x):
+    return 5 + x.sum(1) / 4
+
+
+def test_public_names_stay_in_their_modules():
+    for name, module in json.loads((STORED / "modules_v1.json").read_text()).items():
+        assert getattr(importlib.import_module(module), name) is getattr(lr, name)
+
+
+def test_pickled_settings_and_results(old):
+    assert old["estimators"] == [type(each)() for each in old["estimators"]]
+    assert old["scores"] == [lr.TopK(2), lr.MultiLabel(), lr.Tolerance(1.0)]
+    for noise in old["noises"]:
+        result = lr.failure_probability(
+            model, torch.zeros(1, 16), noise=noise, estimator=old["estimators"][0]
+        )
+        assert result.log10_p < -3
+    assert old["estimate"][1].log10_p.item() == pytest.approx(log10_tail(5), abs=0.2)
+    assert old["certificate"].certified.all()
+    assert "CriticalScale of 2" in repr(old["scale"])
+    old["history"].save("old.csv")
+    assert lr.History.load("old.csv") == old["history"]
+
+
+def test_a_pickled_metric_goes_on(old):
+    old["metric"].update(model, torch.zeros(1, 16))
+    assert old["metric"].per_sample().log10_p.tolist() == pytest.approx(
+        [log10_tail(5)] * 3, abs=0.2
+    )
+
+
+def test_a_pickled_monitor_goes_on(old):
+    watcher = old["monitor"]
+    assert len(watcher.history) == 6
+    assert fit(watcher, max_epochs=3).callback_metrics["old/loud/mean_log10_p"] < 0
+    assert len(watcher.history) == 9
