@@ -1,4 +1,4 @@
-"""Error against calls and against time, for every estimator."""
+"""Error against calls and time, for the main estimators."""
 
 import time
 from pathlib import Path
@@ -11,23 +11,15 @@ from torch import Tensor
 import lightning_reliability as lr
 from benchmarks.networks import Case
 
-# Each method at one or more budgets, the cheapest first.
-SETTINGS: dict[str, list[lr.Estimator]] = {
-    "auto": [lr.Auto()],
-    "annealed-tilt": [lr.AnnealedTilt(tolerance=0.4), lr.AnnealedTilt(tolerance=0.07)],
-    "adv-is": [lr.AdversarialIS(num_samples=1000), lr.AdversarialIS()],
-    "ams": [lr.AMS(num_particles=32), lr.AMS(num_particles=128, mcmc_steps=30)],
-    "last-particle": [lr.LastParticle(num_particles=16), lr.LastParticle(num_particles=48)],
-    "smc": [lr.TemperedSMC(num_particles=32), lr.TemperedSMC(num_particles=96)],
-    "smc, mala": [lr.TemperedSMC(kernel="mala", num_particles=32)],
-    "smc, random-walk": [lr.TemperedSMC(kernel="random-walk", num_particles=64)],
-    "line-sampling": [lr.LineSampling(num_lines=100), lr.LineSampling()],
-    "cross-entropy": [lr.CrossEntropyIS()],
-    "pi-mais": [lr.PIMAIS(iterations=10)],
-    "monte-carlo": [lr.MonteCarlo()],
-    "form": [lr.FORM()],
-    "sorm": [lr.SORM()],
-    "fosm": [lr.FOSM()],
+METHODS: dict[str, lr.Estimator] = {
+    "auto, 800 calls": lr.Auto(max_calls=800),
+    "auto": lr.Auto(),
+    "annealed-tilt": lr.AnnealedTilt(),
+    "adv-is": lr.AdversarialIS(),
+    "smc": lr.TemperedSMC(num_particles=32),
+    "ams": lr.AMS(num_particles=32),
+    "last-particle": lr.LastParticle(num_particles=16),
+    "form": lr.FORM(),
 }
 
 
@@ -66,21 +58,14 @@ def measure(case: Case, truth: Tensor, method: str, estimator: lr.Estimator, see
 
 def plot(results: dict[str, list[Result]], path: Path) -> None:
     figure, axes = pyplot.subplots(
-        len(results),
-        2,
-        figsize=(11, 3.8 * len(results)),
-        sharey=True,
-        squeeze=False,
-        layout="constrained",
+        1, len(results), figsize=(11, 3.6), sharey=True, squeeze=False, layout="constrained"
     )
-    for (network, rows), pair in zip(results.items(), axes, strict=True):
-        for cost, ax in zip(("calls", "seconds"), pair, strict=True):
-            for number, method in enumerate(dict.fromkeys(row.method for row in rows)):
-                points = [(getattr(row, cost), row.rmse) for row in rows if row.method == method]
-                style = f"C{number % 10}{'os'[number // 10]}-"
-                ax.loglog(*zip(*points, strict=True), style, label=method)
-            ax.set(title=network, xlabel=f"{cost} an input")
-            ax.grid(alpha=0.3)
-        pair[0].set(ylabel="RMSE in decades")
+    for (network, rows), ax in zip(results.items(), axes[0], strict=True):
+        for number, row in enumerate(rows):
+            marker = "o" if row.method.startswith("auto") else "s"
+            ax.loglog(row.calls, row.rmse, f"C{number}{marker}", label=row.method)
+        ax.set(title=network, xlabel="calls an input")
+        ax.grid(alpha=0.3)
+    axes[0, 0].set(ylabel="RMSE in decades")
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside right center")
     figure.savefig(path)

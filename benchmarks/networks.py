@@ -1,6 +1,7 @@
 """The networks under test, trained on the bundled digits, with reference values for a panel."""
 
-from dataclasses import dataclass
+import time
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
@@ -17,8 +18,29 @@ def cnn() -> nn.Sequential:
     return nn.Sequential(*layers, nn.Flatten(), nn.Linear(32 * 7 * 7, 10))
 
 
+class Block(nn.Module):
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__()
+        stride = outputs // inputs
+        first = [nn.Conv2d(inputs, outputs, 3, stride, 1, bias=False), nn.BatchNorm2d(outputs)]
+        second = [nn.Conv2d(outputs, outputs, 3, 1, 1, bias=False), nn.BatchNorm2d(outputs)]
+        self.branch = nn.Sequential(*first, nn.ReLU(), *second)
+        self.shortcut = nn.Conv2d(inputs, outputs, 1, stride) if stride > 1 else nn.Identity()
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.relu(self.shortcut(x) + self.branch(x))
+
+
+def resnet() -> nn.Sequential:
+    """Twenty layers: three stages of three residual blocks, with 16, 32 and 64 channels."""
+    layers: list[nn.Module] = [nn.Conv2d(1, 16, 3, 1, 1, bias=False), nn.BatchNorm2d(16), nn.ReLU()]
+    for inputs, width in ((16, 16), (16, 32), (32, 64)):
+        layers += [Block(inputs, width), Block(width, width), Block(width, width)]
+    return nn.Sequential(*layers, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(64, 10))
+
+
 # Each network with the radius of its uniform noise.
-NETWORKS = {"MLP": (mlp, 0.18), "CNN": (cnn, 0.2)}
+NETWORKS = {"MLP": (mlp, 0.18), "CNN": (cnn, 0.2), "ResNet": (resnet, 0.05)}
 
 
 @dataclass
@@ -39,23 +61,31 @@ class Case:
         )
 
 
-def trained(name: str, epochs: int) -> Case:
-    """The network, with the first 64 held-out digits."""
+def trained(name: str, epochs: int, device: str) -> tuple[Case, float]:
+    """The network with the held-out digits, and the seconds that its last epoch took."""
     torch.manual_seed(0)
     (train, test), (build, radius) = load_digits(), NETWORKS[name]
-    model = build()
+    model, batches = build().to(device), DataLoader(train, 64, shuffle=True)
     optimizer = torch.optim.Adam(model.parameters())
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, epochs * len(batches))
     for _ in range(epochs):
-        for x, y in DataLoader(train, 64, shuffle=True):
+        start = time.perf_counter()
+        for x, y in batches:
             optimizer.zero_grad()
-            nn.functional.cross_entropy(model(x), y).backward()
+            loss = nn.functional.cross_entropy(model(x.to(device)), y.to(device))
+            loss.backward()
             optimizer.step()
-    return Case(name, model.eval().requires_grad_(False), radius, *test[:64])
+            schedule.step()
+        loss.item()  # Waits for the device.
+        seconds = time.perf_counter() - start
+    held_out = (tensor.to(device) for tensor in test.tensors)
+    return Case(name, model.eval().requires_grad_(False), radius, *held_out), seconds
 
 
 def spread_over_depths(case: Case, count: int) -> Case:
-    """The inputs nearest to evenly spaced depths from 1e-3 to 1e-25."""
-    rough, rows = case.estimate("auto", seed=1000).log10_p, []
+    """Of the first 64 inputs, those nearest to evenly spaced depths from 1e-3 to 1e-25."""
+    first = replace(case, x=case.x[:64], y=case.y[:64])
+    rough, rows = first.estimate(lr.Auto(max_calls=500), seed=1000).log10_p, []
     rough[rough < -27] = torch.inf  # Near the floor, clamping would hide errors.
     for depth in torch.linspace(-3, -25, count):
         rows.append(int((rough - depth).abs().argmin()))
@@ -65,8 +95,10 @@ def spread_over_depths(case: Case, count: int) -> Case:
 
 def reference(case: Case) -> tuple[Tensor, float]:
     """The mean of long runs of two unrelated methods, and their largest disagreement in decades."""
-    tilt = case.estimate(lr.AnnealedTilt(tolerance=0.02, max_calls=50_000), seed=1001)
-    smc = case.estimate(lr.TemperedSMC(num_particles=256), seed=1002)
+    tilt = case.estimate(lr.AnnealedTilt(tolerance=0.02, max_calls=40_000), seed=1001)
+    smc = case.estimate(
+        lr.TemperedSMC(num_particles=96 if case.name == "ResNet" else 256), seed=1002
+    )
     weights = torch.stack([(e.log10_upper - e.log10_lower).clamp(max=9) ** -2 for e in (tilt, smc)])
     values = torch.stack([tilt.log10_p, smc.log10_p])
     return (weights * values).sum(0) / weights.sum(0), float(values.diff(dim=0).abs().max())

@@ -2,23 +2,32 @@
 
 import tempfile
 import time
+from collections.abc import Callable
+from typing import Any
 
 import lightning
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DataLoader
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.data import DataLoader, TensorDataset
 
 import lightning_reliability as lr
-from benchmarks.networks import NETWORKS, Case
-from examples.digits import Classifier, load_digits
+from benchmarks.networks import Case
+from examples.digits import Classifier
+
+TRAINING_DIGITS, FULL_SET = 4000, 60_000
+HEADER = (
+    "| Network | Calls | Seconds | Share of an epoch of 60,000 digits | Time in the model "
+    "| Mean log10 p | Standard error | Flagged |\n|---|--:|--:|--:|--:|--:|--:|--:|"
+)
 
 
 class Stopwatch(nn.Module):
     """Times a model's forward and backward passes."""
 
-    def __init__(self, model: nn.Module) -> None:
+    def __init__(self, model: nn.Module, device: torch.device) -> None:
         super().__init__()
-        self.model, self.seconds = model, 0.0
+        self.model, self.device, self.seconds = model, device, 0.0
 
     def forward(self, x: Tensor) -> Tensor:
         self.start()
@@ -29,74 +38,79 @@ class Stopwatch(nn.Module):
             x.register_hook(self.stop)
         return outputs
 
+    def now(self) -> float:
+        if self.device.type != "cpu":
+            torch.accelerator.synchronize()
+        return time.perf_counter()
+
     def start(self, *_: Tensor) -> None:
-        self.seconds -= time.perf_counter()
+        self.seconds -= self.now()
 
     def stop(self, *_: Tensor) -> None:
-        self.seconds += time.perf_counter()
+        self.seconds += self.now()
 
 
-def share_inside_the_model(case: Case) -> float:
-    timed, start = Stopwatch(case.model), time.perf_counter()
-    lr.failure_probability(timed, case.x, case.y, noise=case.noise)
-    return timed.seconds / (time.perf_counter() - start)
+class Trained(Classifier):
+    """Runs one validation of `fit`, on weights that stay as they are."""
+
+    def training_step(self, batch: list[Tensor]) -> None:
+        return None
+
+    def on_validation_batch_end(self, *_: object) -> None:
+        if not self.trainer.fit_loop.epoch_loop.val_loop.batch_progress.is_last_batch:
+            self.network.seconds = 0.0
 
 
-class Costs(lightning.Callback):
-    """Each epoch's training time, the monitor's time and calls, and the calls of a cold start."""
-
-    def __init__(
-        self, monitor: lr.ReliabilityMonitor, noise: lr.Noise, digits: torch.utils.data.Dataset
-    ) -> None:
-        self.monitor, self.noise, self.digits = monitor, noise, digits
-        self.rows: list[list[float]] = []
-
-    def on_train_epoch_start(self, *_: object) -> None:
-        self.start = time.perf_counter()
-
-    def on_validation_start(self, *_: object) -> None:
-        self.training = time.perf_counter() - self.start
-
-    def on_validation_end(
-        self, trainer: lightning.Trainer, module: lightning.LightningModule
-    ) -> None:
-        rows = [record.index for record in self.monitor.history.select(epoch=trainer.current_epoch)]
-        cold = lr.failure_probability(module, *self.digits[rows], noise=self.noise).calls.sum()
-        seconds, calls = (
-            trainer.callback_metrics[f"reliability/{k}"] for k in ("seconds", "calls")
-        )
-        self.rows.append([self.training, float(seconds), float(calls), float(cold)])
-
-
-def monitor_cost(case: Case, epochs: int, inputs: int) -> str:
-    """A table row: means over the epochs after the first, which has nothing to start from."""
-    torch.manual_seed(0)
-    (train, test), monitor = load_digits(), lr.ReliabilityMonitor(case.noise, num_inputs=inputs)
-    costs = Costs(monitor, case.noise, test)
-    quiet = dict.fromkeys(
-        ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
-    )
+def monitor_cost(case: Case, epoch_seconds: float) -> str:
+    """A table row: one validation of a default monitor, on all the held-out digits."""
+    timed = Stopwatch(case.model, case.x.device)
+    data = DataLoader(TensorDataset(case.x.cpu(), case.y.cpu()), 50)
     with tempfile.TemporaryDirectory() as folder:
         trainer = lightning.Trainer(
-            callbacks=[monitor, costs],
-            max_epochs=epochs,
-            accelerator="cpu",
-            num_sanity_val_steps=0,
+            callbacks=[lr.ReliabilityMonitor(case.noise)],
+            max_epochs=1,
+            limit_train_batches=1,
+            accelerator=case.x.device.type,
+            devices=1,
             default_root_dir=folder,
-            **quiet,
+            logger=False,
+            enable_checkpointing=False,
+            enable_progress_bar=False,
+            enable_model_summary=False,
         )
-        module = Classifier(NETWORKS[case.name][0]())
-        trainer.fit(module, DataLoader(train, 64, shuffle=True), DataLoader(test, 250))
-    training, seconds, warm, cold = torch.tensor(costs.rows[1:]).mean(0).tolist()
-    full_epoch = training * 60_000 / len(train)
+        trainer.fit(Trained(timed), data, data)
+    logged = {k.removeprefix("reliability/"): float(v) for k, v in trainer.callback_metrics.items()}
+    seconds, full_epoch = logged["seconds"], epoch_seconds * FULL_SET / TRAINING_DIGITS
     return (
-        f"| {case.name} | {training:.2f} | {seconds:.2f} | {seconds / training:.0%} "
-        f"| {seconds / full_epoch:.0%} | {warm / inputs:,.0f} | {cold / inputs:,.0f} "
-        f"| {share_inside_the_model(case):.0%} |"
+        f"| {case.name} | {logged['calls']:,.0f} | {seconds:.2g} | {seconds / full_epoch:.0%} "
+        f"| {timed.seconds / seconds:.0%} | {logged['population_mean_log10_p']:.1f} "
+        f"| {logged['population_mean_stderr']:.2f} | {logged['unreliable_fraction']:.0%} |"
     )
 
 
-HEADER = (
-    "| Network | Epoch, s | Monitor, s | Share of that epoch | Of one of 60,000 digits "
-    "| Calls, warm | Calls, cold | Time in the model |\n|---|--:|--:|--:|--:|--:|--:|--:|"
-)
+class Operations(TorchDispatchMode):
+    """Counts the tensor operations that compute something; views are free."""
+
+    count = 0
+
+    def __torch_dispatch__(
+        self, func: Callable, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        self.count += not func.is_view
+        return func(*args, **(kwargs or {}))
+
+
+def operations_a_chain_step() -> float:
+    """The median count between two calls of a two-operation model, which a GPU pays as launches."""
+    marks, weights = [], torch.randn(300, 10)
+
+    def model(x: Tensor) -> Tensor:
+        marks.append(operations.count)
+        return x @ weights
+
+    with Operations() as operations:
+        # So few calls leave no method but the chain.
+        lr.failure_probability(
+            model, 3 * torch.randn(8, 300), noise=lr.Uniform(0.3), estimator=lr.Auto(max_calls=440)
+        )
+    return float(torch.tensor(marks).diff().median()) - 2

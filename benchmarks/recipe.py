@@ -25,11 +25,11 @@ class InLatentSpace(nn.Module):
 
 
 def one_input(case: Case, image: Tensor, label: Tensor) -> float:
-    network, origin = InLatentSpace(case, image).eval(), torch.zeros(1, *image.shape)
-    attacked = foolbox.PyTorchModel(network, bounds=(-100, 100), device="cpu")
+    network, origin = InLatentSpace(case, image).eval(), torch.zeros_like(image)[None]
+    attacked = foolbox.PyTorchModel(network, bounds=(-100, 100), device=image.device)
     shift, terms = foolbox.attacks.L2FMNAttack().run(attacked, origin, label[None]), []
     with torch.no_grad():
-        for noise in torch.randn(SAMPLES, *image.shape).split(1000):
+        for noise in torch.randn(SAMPLES, *image.shape, device=image.device).split(250):
             log_weights = -(noise * shift).flatten(1).sum(1) - shift.square().sum() / 2
             terms.append(log_weights[network(shift + noise).argmax(1) != label])
     return max(-30, float(torch.cat(terms).logsumexp(0) - math.log(SAMPLES)) / math.log(10))

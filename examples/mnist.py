@@ -17,11 +17,12 @@ class PrintFigures(Callback):
             return
         logged = {k.removeprefix("reliability/"): v for k, v in trainer.callback_metrics.items()}
         line = (
-            "epoch {epoch:2}  accuracy {accuracy:.1%}  log10 p: mean {mean_log10_p:6.2f}, "
-            "quartiles {q25_log10_p:5.1f} {median_log10_p:5.1f} {q75_log10_p:5.1f}  "
-            "below 1e-6 {reliable_fraction:4.0%}  unreliable {unreliable_fraction:.0%}  "
-            "{seconds:.1f} s"
+            "epoch {epoch:2}  accuracy {accuracy:.1%}  mean log10 p "
+            "{population_mean_log10_p:6.2f} ± {population_mean_stderr:.2f}  "
+            "below 1e-6 {population_reliable_fraction:4.0%}  {seconds:.1f} s"
         )
+        if "population_change" in logged:
+            line += "  change {population_change:+.2f} ± {population_change_stderr:.2f}"
         print(line.format(epoch=trainer.current_epoch, **logged))
 
 
@@ -37,7 +38,7 @@ def main() -> None:
     trainer = Trainer(
         callbacks=[
             ReliabilityMonitor(Uniform(0.2, bounds=(0, 1))),
-            EarlyStopping("reliability/mean_log10_p", mode="min", patience=8),
+            EarlyStopping("reliability/population_mean_log10_p", mode="min", patience=8),
             PrintFigures(),
         ],
         max_epochs=args.epochs,

@@ -66,8 +66,12 @@ class Certificates(Callback):
         logged = trainer.callback_metrics
         print(
             f"epoch {trainer.current_epoch:3}  accuracy {logged['accuracy']:.1%}  certified "
-            f"{self.shares[trainer.current_epoch]:4.0%}  median log10 p",
-            *(f"{logged[f'reliability/{name}/median_log10_p']:7.1f}" for name in NOISES),
+            f"{self.shares[trainer.current_epoch]:4.0%}  mean log10 p",
+            *(
+                f"{logged[f'reliability/{name}/population_mean_log10_p']:7.1f} ± "
+                f"{logged[f'reliability/{name}/population_mean_stderr']:.1f}"
+                for name in NOISES
+            ),
             flush=True,
         )
 
@@ -116,6 +120,7 @@ def main() -> None:
     parser.add_argument("--every-n-epochs", type=int, default=2)
     parser.add_argument("--batches", type=int, help="training batches an epoch; by default all")
     parser.add_argument("--inputs", type=int, default=50)
+    parser.add_argument("--survey", type=int, default=2048)
     parser.add_argument("--second-opinions", type=int, default=5)
     parser.add_argument("--out", type=Path, default=Path("runs/wong_kolter"))
     args = parser.parse_args()
@@ -128,7 +133,12 @@ def main() -> None:
     plain.fit(Classifier(network), batches)
 
     monitor = ReliabilityMonitor(
-        NOISES, num_inputs=args.inputs, p_min=P_MIN, every_n_epochs=args.every_n_epochs
+        NOISES,
+        num_inputs=args.inputs,
+        p_min=P_MIN,
+        every_n_epochs=args.every_n_epochs,
+        budget=None,
+        survey=args.survey,
     )
     certificates = Certificates(monitor, test)
     robust = Trainer(

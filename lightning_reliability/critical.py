@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -13,9 +12,11 @@ from lightning_reliability.errors import check_between
 from lightning_reliability.estimate import Estimate, Status, has_status, table, verdict
 from lightning_reliability.estimators.base import Estimator
 from lightning_reliability.model.checks import check_data
+from lightning_reliability.model.meter import Meter
 from lightning_reliability.model.notes import Notes
 from lightning_reliability.model.runner import Model
 from lightning_reliability.noise.base import Noise
+from lightning_reliability.sampling.allowance import FEWEST_CALLS, Budget
 from lightning_reliability.scores import Score
 from lightning_reliability.simulation import Simulation
 from lightning_reliability.tensors import normal
@@ -25,6 +26,7 @@ from lightning_reliability.tensors.rows import where_true
 # The search covers this many times the given noise, either way.
 RANGE = 1000.0
 _MOST_ROUNDS = 16
+_ROUNDS_AHEAD = 3
 _LONGEST_STRIDE = math.log(8)
 # The ends of the bracket are sought at most this many decades of p from `p_critical`.
 _MARGIN = 0.4
@@ -101,15 +103,23 @@ def search_scale(
     targets: Tensor | None,
     p_critical: float,
     seed: int,
-    on_calls: Callable[[int], None] | None = None,
+    meter: Meter | None = None,
+    budget: Budget | None = None,
 ) -> CriticalScale:
+    """A strict `budget` is for the whole search, and any other for each of its rounds."""
     check_data(model, inputs, targets)
+    meter = meter or Meter()
+    start = meter.calls
     # A floor somewhat below the goal keeps the far side cheap, yet shows the slope.
     simulation = replace(simulation, p_min=p_critical * 1e-8)
     bracket, notes = _Bracket(len(inputs), math.log10(p_critical)), Notes()
     for number in range(_MOST_ROUNDS):
         rows = where_true(bracket.searching())
-        if not len(rows):
+        allowed = budget
+        if budget is not None and budget.strict:
+            # A round takes only a share of what is left, since most searches need a few more.
+            allowed = Budget((budget.calls - meter.calls + start) // _ROUNDS_AHEAD)
+        if not len(rows) or (allowed is not None and allowed.calls < FEWEST_CALLS * len(inputs)):
             break
         estimate = simulation.run(
             model,
@@ -119,7 +129,8 @@ def search_scale(
             factor=bracket.trial.exp(),
             only=rows,
             notes=notes,
-            on_calls=on_calls,
+            meter=meter,
+            budget=allowed,
         )
         bracket.update(rows, estimate)
     return bracket.result()

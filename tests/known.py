@@ -3,7 +3,8 @@
 import math
 
 import torch
-from scipy import optimize, special, stats
+from scipy import integrate, optimize, special, stats
+from torch.overrides import TorchFunctionMode
 
 import lightning_reliability as lr
 
@@ -85,3 +86,60 @@ def small_network(features=20, classes=4):
     return torch.nn.Sequential(
         torch.nn.Linear(features, 32), torch.nn.ReLU(), torch.nn.Linear(32, classes)
     )
+
+
+def bent(beta, curvature):
+    """A boundary that curves in all the other coordinates, with its exact probability."""
+    dim = 40
+
+    def density(q):
+        return stats.chi2.pdf(q, dim - 1) * stats.norm.sf(beta - curvature * q)
+
+    p = integrate.quad(density, 0, 400, points=[20, 40, 80, 160], epsabs=0)[0]
+    return lambda x: x[:, 0] - beta + curvature * x[:, 1:].square().sum(1), dim, math.log10(p)
+
+
+def zigzag(beta, dim=300):
+    """A sum with a kink in each coordinate at every unit, as rough as a deep ReLU network."""
+
+    def term(x):
+        return x + (x % 2 - 1).abs()
+
+    u = torch.linspace(-9, 9, 400_001, dtype=torch.float64)
+    weights, values = (-u * u / 2).softmax(0), term(u)
+    grid = torch.linspace(-10, 11, 2101, dtype=torch.float64)
+    masses = torch.zeros_like(grid).index_add_(0, ((values + 10) * 100).round().long(), weights)
+    mean = weights @ values
+    threshold = float(dim * mean + beta * (dim * weights @ (values - mean) ** 2).sqrt())
+    truth = log10_sum_tail(grid, masses.log(), dim, threshold)
+    return lambda x: term(x).sum(1) - threshold, dim, truth
+
+
+class Synchronisations(TorchFunctionMode):
+    """Counts the operations that make the host wait for a device."""
+
+    WAITS = frozenset(
+        ("item", "tolist", "nonzero", "__bool__", "__int__", "__float__", "cpu", "numpy")
+    )
+    count = 0
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        self.count += getattr(function, "__name__", "") in self.WAITS
+        return function(*args, **(kwargs or {}))
+
+
+class Metered(torch.nn.Module):
+    def __init__(self, model):
+        super().__init__()
+        self.model, self.calls, self.sizes = model, 0, []
+
+    def forward(self, x):
+        self.calls += len(x)
+        self.sizes.append(len(x))
+        outputs = self.model(x)
+        if outputs.requires_grad:
+            outputs.register_hook(self.count_backward)
+        return outputs
+
+    def count_backward(self, gradient):
+        self.calls += len(gradient)

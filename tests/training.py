@@ -15,6 +15,11 @@ FIGURES = {
     *(f"{name}_fraction" for name in ("floor", "reliable", "unreliable")),
     *("error_rate", "calls", "seconds"),
 }
+POPULATION = {
+    f"population_{name}"
+    for name in ("mean_log10_p", "mean_stderr", "reliable_fraction", "error_rate")
+}
+CHANGES = {"population_change", "population_change_stderr"}
 
 
 def dataset(count=45, seed=1):

@@ -65,6 +65,7 @@ class AMS(Estimator):
     mcmc_steps: int | None = None
     quantile: float = 0.2
     max_calls: int = 100_000_000
+    _usual_calls = 200_000
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -2,21 +2,16 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
-
-import torch
 
 from lightning_reliability.errors import check_between
 from lightning_reliability.estimators.base import Estimator
 from lightning_reliability.model.problem import Problem
-from lightning_reliability.sampling.outcome import Doubt, Outcome
-from lightning_reliability.sampling.plain import plain_look
-from lightning_reliability.tensors.rows import where_true
+from lightning_reliability.sampling.outcome import Outcome
+from lightning_reliability.sampling.screening import screen
 from lightning_reliability.tilt import tuning
-from lightning_reliability.tilt.annealing import affordable_steps
 from lightning_reliability.tilt.fit import fit_tilts
-from lightning_reliability.tilt.precision import anneal_to_goal, sample_to_goal
+from lightning_reliability.tilt.precision import estimate_from_fit
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,13 +24,14 @@ class AnnealedTilt(Estimator):
             reaches it keeps the interval that it has, and is flagged only if that means little.
     """
 
-    tolerance: float = 0.15
+    tolerance: float = tuning.USUAL_TOLERANCE
     max_calls: int = None  # type: ignore[assignment]
+    _usual_calls = 1500
 
     def __post_init__(self) -> None:
         check_between("tolerance", self.tolerance)
         if self.max_calls is None:
-            calls = round(7000 * max(1, 0.15 / self.tolerance) ** 2)
+            calls = round(tuning.USUAL_CALLS * max(1, tuning.USUAL_TOLERANCE / self.tolerance) ** 2)
             object.__setattr__(self, "max_calls", calls)
         super().__post_init__()
 
@@ -43,36 +39,10 @@ class AnnealedTilt(Estimator):
         problem.require_gradients("AnnealedTilt")
 
     def _latents_held(self, problem: Problem) -> int:
-        return 128
+        return tuning.LATENTS_HELD
 
     def _run(self, problem: Problem) -> Outcome:
-        outcome, fit = Outcome.unknown(problem), fit_tilts(problem)
-        if fit is None:
-            return outcome
-        fit_calls = problem.runner.calls[problem.index]
-        blind = fit.doubt == Doubt.NO_GRADIENT
-        settled = fit.below_floor & ~blind
-        goal = self.tolerance * math.log(10)
-
-        if len(rows := where_true(blind)):
-            outcome.put(rows, plain_look(problem.take(rows), Doubt.NO_GRADIENT))
-        if len(rows := where_true(settled)):
-            floor = problem.full(problem.log_floor)
-            outcome.put(rows, Outcome.of(floor - 1, floor - math.inf, floor).take(rows))
-        rough = ~blind & ~settled & (fit.mixture.mean_mismatch > tuning.MOST_MISMATCH)
-        if len(rows := where_true(~blind & ~settled & ~rough)):
-            sampled, rough[rows] = sample_to_goal(problem.take(rows), fit.mixture.take(rows), goal)
-            outcome.put(rows, sampled)
-        rough &= affordable_steps(problem.calls_left, tuning.PARTICLES) >= tuning.FEWEST_STEPS
-        if len(rows := where_true(rough)):
-            outcome.put(rows, anneal_to_goal(problem.take(rows), fit.take(rows), goal))
-
-        outcome.flag(fit.log_evidence > outcome.log_upper + tuning.IMPLAUSIBLE, Doubt.CONTRADICTED)
-        outcome.doubt = torch.where((fit.doubt > 0) & ~blind, fit.doubt, outcome.doubt)
-        return outcome.note(
-            fit_calls=fit_calls,
-            tilts=fit.mixture.log_share.isfinite().sum(1),
-            kl=fit.rate,
-            mismatch=fit.mixture.mean_mismatch,
-            annealed=rough,
-        )
+        if problem.common_calls_left < tuning.FEWEST_CALLS:
+            return Outcome.unknown(problem)
+        fit = fit_tilts(problem, screen(problem, problem.common_calls_left // 4))
+        return estimate_from_fit(problem, fit, self.tolerance)

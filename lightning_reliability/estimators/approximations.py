@@ -25,6 +25,8 @@ def _approximation(log_p: torch.Tensor, **figures: torch.Tensor) -> Outcome:
 class FOSM(Estimator):
     """First-order second-moment: Φ(s / |∇s|) at the clean input, from one gradient."""
 
+    _usual_calls = 24
+
     def _check(self, problem: Problem) -> None:
         problem.require_gradients("FOSM")
 
@@ -44,6 +46,8 @@ class FOSM(Estimator):
 @dataclass(frozen=True, kw_only=True)
 class FORM(AttackBased):
     """The first-order reliability method: Φ(-β), with β the norm of the design point."""
+
+    _usual_calls = 1500
 
     def _from_point(self, problem: Problem, point: DesignPoint) -> Outcome:
         return flag_poor_point(_approximation(torch.special.log_ndtr(-point.beta)), point)

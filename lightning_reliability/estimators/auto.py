@@ -12,46 +12,90 @@ from lightning_reliability.estimators.ams import AMS
 from lightning_reliability.estimators.annealed_tilt import AnnealedTilt
 from lightning_reliability.estimators.base import Estimator, run
 from lightning_reliability.model.problem import Problem
+from lightning_reliability.routing import FEW_FEATURES, chains_alone, first_try
+from lightning_reliability.sampling.allowance import handed, loosened
 from lightning_reliability.sampling.levels import LOW_DIMENSION
-from lightning_reliability.sampling.outcome import Doubt, Outcome
+from lightning_reliability.sampling.outcome import REASONS, Doubt, Outcome
+from lightning_reliability.sampling.plain import plain_look
 from lightning_reliability.tensors.rows import where_true
 
 _LONG_TILT = AnnealedTilt(tolerance=0.4, max_calls=60_000)
 _CROSS_CHECK = AMS(num_particles=512, quantile=0.1)
+# What splitting spends on one particle, down to about 1e-20.
+_CALLS_A_PARTICLE = 1500
+_FEWEST_PARTICLES = 16
+# Below this many calls, splitting could not even finish one shallow input.
+_FEWEST_FOR_SPLITTING = 5000
+# Under a budget that may be passed: an input's second try, before splitting is paid for.
+_SECOND_TRY_CALLS = 2000
+
+NO_GRADIENT = "the model gives no gradient"
+FEW_DIMENSIONS = f"the noise has {LOW_DIMENSION} dimensions or fewer"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Auto(Estimator):
-    """`AnnealedTilt` wherever it applies, and `AMS` for the inputs where it does not.
+    """The best method for each input, within `max_calls`.
 
-    Up to 12 latent dimensions, where a gradient easily leads past a narrow region, a light run of
-    `AMS` also checks each result.
+    That is `AnnealedTilt` where the score is smooth and the calls suffice, a chain pulled to the
+    boundary where not, and `AMS` for what neither can take. Up to 12 latent dimensions, where a
+    gradient easily leads past a narrow region, a light run of `AMS` also checks each result.
     """
 
     max_calls: int = 100_000_000
+    _usual_calls = 300
 
     def _latents_held(self, problem: Problem) -> int:
         return 1  # Each method sizes its own groups.
 
     def _run(self, problem: Problem) -> Outcome:
+        meter, free = problem.runner.meter, loosened(problem)
         if problem.runner.gradient_fault is not None:
-            return _split(problem)
-        outcome = run(AnnealedTilt(), problem)
-        if problem.dim <= LOW_DIMENSION:
-            _cross_check(outcome, problem)
+            with meter.falling_back(NO_GRADIENT):
+                return _split(free)
+        if problem.dim <= LOW_DIMENSION and free.common_calls_left >= _FEWEST_FOR_SPLITTING:
+            outcome = run(AnnealedTilt(), free)
+            with meter.falling_back(FEW_DIMENSIONS):
+                _cross_check(outcome, free)
         else:
-            starved = (outcome.doubt == Doubt.FEW_SAMPLES) | (outcome.doubt == Doubt.NO_FAILURE)
-            _retry(outcome, problem, partial(run, _LONG_TILT), starved)
-        _retry(outcome, problem, _split, ~outcome.trusted)
+            outcome = first_try(problem)
+            _second_try(outcome, problem)
+        # A chain that was merely hurried is not worth a hundred times the calls.
+        hurried = (outcome.doubt == Doubt.OUT_OF_CALLS) & (problem.dim > LOW_DIMENSION)
+        wanted = ~outcome.trusted & ~hurried & (free.calls_left >= _FEWEST_FOR_SPLITTING)
+        if wanted.any():
+            with meter.falling_back(REASONS[Doubt(int(outcome.doubt[wanted].mode().values))]):
+                _retry(outcome, free, _split, wanted)
         return outcome
 
 
+def _second_try(outcome: Outcome, problem: Problem) -> None:
+    """Give doubtful inputs whatever calls are left, or more if they may."""
+    fresh = outcome.diagnostics.get("chained", problem.full(0.0)) != 1
+    if problem.allowance is not None:
+        # A fit or a chain that was cut short raises doubts that a longer chain may not have.
+        wanted = ~outcome.trusted
+        if count := int(wanted.sum()):
+            left = problem.shared_calls_left
+            calls = left if problem.strict else left.clamp(min=count * _SECOND_TRY_CALLS)
+            shared = handed(problem, where_true(wanted), calls)
+            _retry(outcome, problem, lambda _: chains_alone(shared), wanted)
+        return
+    if problem.dim > FEW_FEATURES or problem.common_calls_left < _LONG_TILT.max_calls:
+        wanted = ~outcome.trusted & fresh & (outcome.doubt != Doubt.NO_GRADIENT)
+        _retry(outcome, problem, chains_alone, wanted)
+    starved = (outcome.doubt == Doubt.FEW_SAMPLES) | (outcome.doubt == Doubt.NO_FAILURE)
+    _retry(outcome, problem, partial(run, _LONG_TILT), starved)
+
+
 def _split(problem: Problem) -> Outcome:
-    """AMS, again with longer chains where they mixed poorly."""
-    outcome, patient = (
-        run(AMS(), problem),
-        AMS(mcmc_steps=50 if problem.dim <= LOW_DIMENSION else 200),
-    )
+    """AMS, as large as the calls allow, and again with longer chains where they mixed poorly."""
+    calls, low = problem.common_calls_left, problem.dim <= LOW_DIMENSION
+    if calls < _FEWEST_FOR_SPLITTING:
+        return plain_look(problem, Doubt.OUT_OF_CALLS, calls)
+    size = max(_FEWEST_PARTICLES, calls // _CALLS_A_PARTICLE * (5 if low else 1))
+    outcome = run(AMS(num_particles=size if size < 256 else None), problem)
+    patient = AMS(mcmc_steps=50 if low else 200)
     _retry(outcome, problem, partial(run, patient), outcome.doubt == Doubt.POOR_MIXING)
     return outcome
 

@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import ClassVar, Literal
 
 import torch
 
 from lightning_reliability.errors import check_choice, check_count
 from lightning_reliability.model.problem import Problem
+from lightning_reliability.sampling.groups import in_groups
 from lightning_reliability.sampling.outcome import Doubt, Outcome
 from lightning_reliability.sampling.plain import plain_look
 from lightning_reliability.search import ATTACKS
@@ -19,8 +20,6 @@ from lightning_reliability.search.rivals import PILOT, aim_at_rivals
 from lightning_reliability.tensors.normal import dot, unit
 from lightning_reliability.tensors.rows import where_true
 
-# The inputs that advance together hold about this many model batches of latents.
-_BATCHES_HELD = 8
 _FEWEST_STEPS = 8
 _RIVALS = 3
 
@@ -36,6 +35,8 @@ class Estimator(ABC):
     """
 
     max_calls: int = 10_000
+    # About the fewest calls in which a typical input gets an answer that is not flagged.
+    _usual_calls: ClassVar[int] = 12_000
 
     def __post_init__(self) -> None:
         check_count("max_calls", self.max_calls, 10)
@@ -56,19 +57,18 @@ def check(estimator: Estimator, problem: Problem) -> None:
     estimator._check(problem)
 
 
+def usual_calls(estimator: Estimator) -> int:
+    return estimator._usual_calls
+
+
 def run(estimator: Estimator, problem: Problem) -> Outcome:
     """Run an estimator within its own budget and any that the problem already has.
 
     The inputs go in groups whose state fits in memory, however many there are.
     """
     problem = replace(problem, max_calls=min(problem.max_calls, estimator.max_calls))
-    size = max(1, _BATCHES_HELD * problem.runner.batch_size // estimator._latents_held(problem))
-    size = min(size, problem.runner.most_inputs or size)
-    outcome = Outcome.unknown(problem)
-    for start in range(0, len(problem), size):
-        group = slice(start, start + size)
-        outcome.put(group, estimator._run(problem.take(group)))
-    return outcome
+    held = estimator._latents_held(problem)
+    return in_groups(problem, held, lambda rows: estimator._run(problem.take(rows)))
 
 
 @dataclass(frozen=True, kw_only=True)

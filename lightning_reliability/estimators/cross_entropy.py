@@ -41,6 +41,7 @@ class CrossEntropyIS(Estimator):
     quantile: float = 0.1
     max_iterations: int = 30
     max_calls: int = 100_000_000
+    _usual_calls = 100_000
 
     def __post_init__(self) -> None:
         super().__post_init__()

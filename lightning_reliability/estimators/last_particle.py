@@ -70,6 +70,7 @@ class LastParticle(Estimator):
     num_particles: int = 128
     mcmc_steps: int = 40
     max_calls: int = 100_000_000
+    _usual_calls = 200_000
 
     def __post_init__(self) -> None:
         super().__post_init__()

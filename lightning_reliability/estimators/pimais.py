@@ -36,6 +36,7 @@ class PIMAIS(Estimator):
     num_chains: int = 128
     iterations: int = 40
     max_calls: int = 100_000_000
+    _usual_calls = 300_000
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -74,6 +74,7 @@ class TemperedSMC(Estimator):
     mcmc_steps: int | None = None
     ess_fraction: float = 0.7
     max_calls: int = 100_000_000
+    _usual_calls = 150_000
 
     def __post_init__(self) -> None:
         super().__post_init__()

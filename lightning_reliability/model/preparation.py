@@ -14,6 +14,7 @@ from torch.autograd.graph import saved_tensors_hooks
 from lightning_reliability.errors import warn
 from lightning_reliability.model.counterexamples import Counterexamples
 from lightning_reliability.model.memory import default_batch_size, is_out_of_memory
+from lightning_reliability.model.meter import Meter
 from lightning_reliability.model.problem import NoGradientError, Problem
 from lightning_reliability.model.runner import Runner
 from lightning_reliability.noise.base import Noise, bind, flat, working_dtype
@@ -42,7 +43,9 @@ def build_problem(
     batch_size: int | None,
     seed: int,
     autocast: torch.dtype | None,
+    meter: Meter,
     factor: Tensor | None = None,
+    gradients: bool | None = None,
 ) -> Problem:
     """The problem of one or more checked inputs. Call it inside `evaluating`."""
     # Apple's GPUs have no float64, so there only the model runs on the device.
@@ -55,6 +58,7 @@ def build_problem(
         batch_size=default_batch_size(inputs) if batch_size is None else int(batch_size),
         most_inputs=_MOST_INPUTS_ON_CPU if inputs.is_cpu and batch_size is None else None,
         autocast=autocast,
+        meter=meter,
         random=Randomness(seed, device, working_dtype(inputs)),
         calls=torch.zeros(len(inputs), dtype=torch.long, device=device),
         counterexamples=Counterexamples.none(clean),
@@ -72,7 +76,10 @@ def build_problem(
         targets = score.check_targets(first_outputs, targets)
     index = torch.arange(len(inputs), device=device)
     problem = Problem(runner, noise_map, targets, index, math.log(p_min))
-    _try_once(problem.take(slice(0, 2)), flat(clean[:2]))
+    if gradients is None:
+        _try_once(problem.take(slice(0, 2)), flat(clean[:2]))
+    elif not gradients:
+        runner.gradient_fault = "it gave none before"
     return problem
 
 

@@ -29,6 +29,9 @@ class Problem(Rows):
         index: Each row's place among the user's inputs. Rows may repeat an input.
         log_floor: ln(p_min).
         max_calls: What one input may cost in all.
+        allowance: Each row's part of a budget that the rows share, in calls; None without one.
+        strict: Whether that budget holds even where it leaves an input without a sound interval.
+        mode_shift: [rows, 1, modes], -inf on the modes that `ascent` does not follow.
         mode_scale: [rows, 1, modes] positive factors on the scores, which leave failure as it is.
         watch: Whether to look for counterexamples, which a hot loop may leave to a later stage.
     """
@@ -39,6 +42,9 @@ class Problem(Rows):
     index: Tensor
     log_floor: float
     max_calls: int = 2**53
+    allowance: Tensor | None = None
+    strict: bool = True
+    mode_shift: Tensor | None = None
     mode_scale: Tensor | None = None
     watch: bool = True
 
@@ -54,8 +60,20 @@ class Problem(Rows):
         return self.runner.random
 
     @property
+    def spent(self) -> Tensor:
+        return self.runner.calls[self.index].double()
+
+    @property
     def calls_left(self) -> Tensor:
-        return self.max_calls - self.runner.calls[self.index].double()
+        most = (
+            self.max_calls if self.allowance is None else self.allowance.clamp(max=self.max_calls)
+        )
+        return most - self.spent
+
+    @property
+    def shared_calls_left(self) -> Tensor:
+        """What is left of the budget that the rows share."""
+        return (self.calls_left if self.allowance is None else self.allowance - self.spent).sum()
 
     @property
     def common_calls_left(self) -> int:
@@ -96,7 +114,12 @@ class Problem(Rows):
         """The score of `mode` [rows, samples or 1], or else the largest, and its gradient in u."""
         mode = None if mode is None else mode.expand(u.shape[:2])
         scores, gradient = self._evaluate(u, mode, gradient=True)
-        return _of_mode(scores, mode), gradient
+        return self._of_mode(scores, mode), gradient
+
+    def ascent(self, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Every mode's score, the largest of those that are followed, and its gradient in u."""
+        scores, gradient = self._evaluate(u, None, gradient=True)
+        return scores, self._of_mode(scores, None), gradient
 
     def hessians(self, u: Tensor) -> Tensor:
         """Of the largest score at u [rows, 1, dim], as [rows, dim, dim]; three calls a column."""
@@ -146,8 +169,9 @@ class Problem(Rows):
             u = u.detach().requires_grad_(gradient)
             x, scores = self._scored(u)
             if gradient:
-                u = _gradient(_of_mode(scores, mode).sum(), u)
+                u = _gradient(self._of_mode(scores, mode).sum(), u)
                 self._charge(u.shape[1])
+                self.runner.meter.add(u.shape[0] * u.shape[1])
         if self.watch:
             self.runner.counterexamples.keep(self.index, x.detach(), scores.detach())
         return scores.detach(), u
@@ -159,6 +183,7 @@ class Problem(Rows):
             total = self._scored(u)[1].amax(-1).sum()
             (gradient,) = torch.autograd.grad(total, u, create_graph=True)
             self._charge(2 * len(directions))
+            self.runner.meter.add(2 * u.shape[0] * len(directions))
             # The zero keeps a linear score, whose gradient is a constant, connected to u.
             return _gradient((gradient * directions + 0 * u).sum(), u)
 
@@ -174,9 +199,10 @@ class Problem(Rows):
     def _charge(self, samples: int) -> None:
         self.runner.calls.index_add_(0, self.index, torch.full_like(self.index, samples))
 
-
-def _of_mode(scores: Tensor, mode: Tensor | None) -> Tensor:
-    return scores.max(-1).values if mode is None else scores.gather(-1, mode[..., None])[..., 0]
+    def _of_mode(self, scores: Tensor, mode: Tensor | None) -> Tensor:
+        if mode is not None:
+            return scores.gather(-1, mode[..., None])[..., 0]
+        return (scores if self.mode_shift is None else scores + self.mode_shift).max(-1).values
 
 
 def _gradient(total: Tensor, u: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from lightning_reliability.model.counterexamples import Counterexamples
 from lightning_reliability.model.memory import is_out_of_memory
+from lightning_reliability.model.meter import Meter
 from lightning_reliability.model.notes import Notes
 from lightning_reliability.scores import Score, output_tensor
 from lightning_reliability.tensors.randomness import Randomness
@@ -38,7 +39,7 @@ class Runner:
     calls: Tensor
     counterexamples: Counterexamples
     saw_non_finite: Tensor
-    on_calls: Callable[[int], None] | None = None
+    meter: Meter
     modes: int = 1
     gradient_fault: str | None = None
     notes: Notes = field(default_factory=Notes)
@@ -49,8 +50,7 @@ class Runner:
         x = x.reshape(-1, *self.example.shape[1:]).to(self.example, copy=True)
         with torch.autocast(x.device.type, self.autocast) if self.autocast else nullcontext():
             outputs = self.model(x)
-        if self.on_calls is not None:
-            self.on_calls(len(x))
+        self.meter.add(len(x))
         if isinstance(outputs, np.ndarray):
             outputs = torch.as_tensor(outputs, device=x.device)
         if isinstance(outputs, Tensor) and len(x) == 1 and outputs.shape[:1] != (1,):

@@ -49,6 +49,16 @@ def read_batch(batch: Any, unpack: Unpack | None) -> tuple[Tensor, Tensor | None
     return inputs, targets
 
 
+def count_rows(batch: Any) -> int:
+    """The length of the first tensor in a training batch."""
+    if isinstance(batch, Tensor):
+        return len(batch) if batch.ndim else 0
+    if isinstance(batch, Mapping):
+        batch = list(batch.values())
+    parts = batch if isinstance(batch, list | tuple) else getattr(batch, "__dict__", {}).values()
+    return next(filter(None, map(count_rows, parts)), 0)
+
+
 class LoaderView:
     """One of the loaders of an evaluation loop, and its part of each batch."""
 

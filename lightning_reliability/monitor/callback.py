@@ -3,25 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import lightning.pytorch
 import pytorch_lightning
-import torch
 from torch import Tensor
 
 from lightning_reliability.critical import check_critical_level
 from lightning_reliability.errors import check_between, check_choice, check_count, warn
+from lightning_reliability.estimators import resolve
 from lightning_reliability.estimators.base import Estimator
 from lightning_reliability.model.notes import Notes
 from lightning_reliability.monitor import trainer_access as access
-from lightning_reliability.monitor.batches import LoaderView
-from lightning_reliability.monitor.measurement import Measurement, Track
+from lightning_reliability.monitor.batches import LoaderView, count_rows
+from lightning_reliability.monitor.measurement import Measurement, Stage, Track
 from lightning_reliability.monitor.names import check_name, name_noises
-from lightning_reliability.monitor.panel import Member, PanelChooser, stack
+from lightning_reliability.monitor.notices import (
+    announce_cost,
+    warn_of_fallbacks,
+    warn_of_smaller_panel,
+)
+from lightning_reliability.monitor.panel import PanelChooser, stack
 from lightning_reliability.monitor.progress import progress
 from lightning_reliability.monitor.reporting import Reporter
+from lightning_reliability.monitor.selection import Selection, agree
+from lightning_reliability.monitor.spending import FEWEST_CALLS, Spending, check_budget, is_share
+from lightning_reliability.monitor.survey import calls_a_sketch
 from lightning_reliability.noise.base import Noise
 from lightning_reliability.report.history import History, from_columns, to_columns
 from lightning_reliability.simulation import Simulation
@@ -60,6 +68,10 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         prefix: Of the logged keys. Two monitors need two prefixes.
         dataloader: Which of several loaders the panel comes from, by position or key.
         critical_scale: Also log the quartiles of `critical_scale`, at several times the cost.
+        budget: What a validation may cost. `"auto"` is about 800 calls for each panel input in
+            `fit` with the default estimator, and no limit otherwise. An integer is a hard cap, a
+            float below 1 that share of the training since the last estimate, and None no limit.
+        survey: The most validation inputs to sketch for the `population_` keys; 0 is none.
 
     Attributes:
         history: Every per-input result so far.
@@ -83,9 +95,12 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         prefix: str = "reliability",
         dataloader: int | str = 0,
         critical_scale: bool = False,
+        budget: int | float | Literal["auto"] | None = "auto",
+        survey: int = 2048,
     ) -> None:
         super().__init__()
         check_count("num_inputs", num_inputs, optional=True)
+        check_count("survey", survey, 0)
         check_count("every_n_epochs", every_n_epochs)
         check_choice("reference", reference, ("label", "prediction"))
         check_name("prefix", prefix)
@@ -102,6 +117,9 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
             )
             for name, each in name_noises(noise).items()
         }
+        check_budget(budget, len(self._tracks))
+        self._spending = Spending(budget, resolve(estimator), len(self._tracks))
+        self._survey = survey
         if p_critical < p_min:
             warn(
                 f"`p_critical` ({p_critical}) is below `p_min` ({p_min}), so `reliable_fraction` "
@@ -121,11 +139,13 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         self._begin_run()
 
     def _begin_run(self) -> None:
-        self._panel: list[Member] | None = None
+        self._selection: Selection | None = None
+        self._trained_rows = self._rehearsal_calls = 0
+        self._told: set[str] = set()
         self._pass: _Pass | None = None
         self._rehearsed = self._estimated = False
         for track in self._tracks.values():
-            track.notes = Notes()
+            track.notes, track.earlier = Notes(), None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -135,6 +155,8 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
                 self._tracks[name] = Track(
                     old["_simulation"], old["p_critical"], old["seed"], track.with_scales
                 )
+                self._spending = Spending("auto", old["_simulation"].estimator, len(self._tracks))
+                self._survey = 2048
 
     @property
     def state_key(self) -> str:
@@ -177,15 +199,22 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         self._begin_run()
         self._fitting = True
 
+    def on_train_batch_start(
+        self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int
+    ) -> None:
+        if is_share(self._spending.setting):
+            self._trained_rows += count_rows(batch)
+
     def on_validation_epoch_start(self, trainer: Any, pl_module: Any) -> None:
         if self._fitting and self._estimated and (trainer.current_epoch + 1) % self._every_n_epochs:
             self._pass = None
             access.spare_patience(trainer, self.prefix)
             return
         view = LoaderView(access.evaluation_loop(trainer)._combined_loader, self._dataloader)
-        choosing = self._panel is None and not trainer.sanity_checking
+        choosing = self._selection is None and not trainer.sanity_checking
         preferred = self._fit_panel_ids if self._fitting else []
-        self._pass = _Pass(view, PanelChooser(self._num_inputs, preferred) if choosing else None)
+        chooser = PanelChooser(self._num_inputs, self._survey, preferred) if choosing else None
+        self._pass = _Pass(view, chooser)
 
     def on_validation_batch_start(
         self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
@@ -219,7 +248,7 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         current, self._pass = self._pass, None
         if current is None or current.results is None:
             return
-        panel = self._panel or []
+        panel = self._selection.panel if self._selection else []
         self._reporter.report(
             trainer, pl_module, self.history, panel, current.results, self._stems, _bands(trainer)
         )
@@ -238,9 +267,28 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
                 "reference='prediction' to compare with the clean prediction."
             )
         model = access.ValidatedModel(trainer, pl_module, self._forward)
+        budget = self._spending.for_each_noise(self._fitting, self._num_inputs or len(x), 0)
+        # Without a sanity check the rehearsal is part of the validation, and of its budget.
+        timed = trainer.sanity_checking or budget is None or budget.calls > 20 * FEWEST_CALLS
         with model.undisturbed():
-            for track in self._tracks.values():
-                track.rehearse(model, x.to(pl_module.device), self._targets(y))
+            seen = [
+                track.rehearse(
+                    model, x.to(pl_module.device), self._targets(y), timed and not number
+                )
+                for number, track in enumerate(self._tracks.values())
+            ]
+        for track, each in zip(self._tracks.values(), seen, strict=True):
+            track.gradients = each.gradient_fault is None
+        if not trainer.sanity_checking:
+            self._rehearsal_calls = sum(each.calls for each in seen)
+        self._told = announce_cost(
+            self.prefix,
+            self._spending,
+            budget,
+            self._num_inputs or len(x),
+            seen[0],
+            trainer.world_size,
+        )
         self._rehearsed = True
 
     def _targets(self, labels: Tensor | None) -> Tensor | None:
@@ -250,27 +298,49 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         current = self._pass
         if current is None or current.results is not None or trainer.sanity_checking:
             return
-        if current.chooser is not None:
-            self._fix_panel(trainer, current.chooser)
-        x, y = stack(self._panel) if self._panel else (torch.zeros(0, 1, device="cpu"), None)
+        counts = access.gather(trainer, (self._trained_rows, self._rehearsal_calls))
+        trained_rows, rehearsal = map(sum, zip(*counts, strict=True))
+        self._trained_rows = self._rehearsal_calls = 0
         model = access.ValidatedModel(trainer, pl_module, self._forward)
-        if current.chooser is not None and len(x):
-            for track in self._tracks.values():
+        selection = self._selection
+        if selection is None:
+            assert current.chooser is not None
+            selection = self._select(trainer, current.chooser, trained_rows)
+            for track in self._tracks.values() if selection.panel else ():
+                x, y = stack(selection.panel)
                 track.check_panel(model, x, self._targets(y))
+        budget = self._spending.for_each_noise(self._fitting, len(selection.panel), trained_rows)
+        if budget is not None:
+            budget = replace(budget, calls=budget.calls - -(-rehearsal // len(self._tracks)))
         with model.undisturbed(), progress(trainer, self.prefix) as on_calls:
+            stage = Stage(trainer, model, self._reference == "label", on_calls)
             current.results = {
-                name: track.measure(trainer, model, x, self._targets(y), on_calls)
+                name: track.measure(stage, selection, budget)
                 for name, track in self._tracks.items()
             }
+        for result in current.results.values():
+            warn_of_fallbacks(result, self._told)
 
-    def _fix_panel(self, trainer: Any, chooser: PanelChooser) -> None:
-        for members in access.gather(trainer, chooser.members()):
-            chooser.merge(members)
-        self._panel = chooser.members() or None
-        ids = [member.input_id for member in self._panel or []]
-        if not ids:
+    def _select(self, trainer: Any, chooser: PanelChooser, trained_rows: int) -> Selection:
+        selection, ranked = agree(trainer, chooser, self._num_inputs, self._survey)
+        count = len(selection.panel)
+        if not count:
             warn("The loader gave the monitor no input, so the worst case is logged.")
-        elif self._fitting:
+            return selection
+        budget = self._spending.for_each_noise(self._fitting, count, trained_rows)
+        if budget is not None and budget.strict:
+            gradients = all(track.gradients for track in self._tracks.values())
+            gradients = all(access.gather(trainer, gradients))
+            each = calls_a_sketch(selection.survey, gradients)
+            calls = budget.calls - int(each * len(selection.surveyed(budget, each)))
+            size = self._spending.affordable_panel(calls, gradients)
+            if self._fitting and self._fit_panel_ids:
+                size = len(self._fit_panel_ids)  # It shrinks once, not again at each resume.
+            elif size < count:
+                warn_of_smaller_panel(self._spending.setting, count, size)
+            selection = selection.shrunk(size, ranked)
+        self._selection, ids = selection, [member.input_id for member in selection.panel]
+        if self._fitting:
             if missing := set(self._fit_panel_ids) - set(ids):
                 warn(
                     f"{len(missing)} of the checkpoint's {len(self._fit_panel_ids)} panel inputs "
@@ -278,6 +348,7 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
                     "data, its transforms and `num_inputs` the same across a resume."
                 )
             self._fit_panel_ids = ids
+        return selection
 
 
 def _bands(trainer: Any) -> dict[str, bool]:

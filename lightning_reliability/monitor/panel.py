@@ -1,4 +1,4 @@
-"""The fixed panel of inputs: those with the smallest content hashes.
+"""The panel and the survey: the inputs with the smallest content hashes.
 
 That choice does not depend on order, batch size or the number of processes, and needs no input to
 be stored for a resumed run to make it again.
@@ -14,6 +14,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+# The most that the surveyed inputs take on each rank, on the CPU. Larger inputs are fewer.
+SURVEY_BYTES = 2**28
+
 
 @dataclass
 class Member:
@@ -23,6 +26,18 @@ class Member:
     index: int | None
     x: Tensor
     y: Tensor | None
+
+    @property
+    def nbytes(self) -> int:
+        return self.x.nbytes + (0 if self.y is None else self.y.nbytes)
+
+    def outline(self) -> Member:
+        """The same without its values, which is enough for the ranks to agree on a choice."""
+        return Member(self.input_id, self.index, self.x.to("meta"), _outline(self.y))
+
+
+def _outline(tensor: Tensor | None) -> Tensor | None:
+    return None if tensor is None else tensor.to("meta")
 
 
 def content_id(x: Tensor, y: Tensor | None) -> str:
@@ -34,11 +49,21 @@ def content_id(x: Tensor, y: Tensor | None) -> str:
 
 
 class PanelChooser:
-    """Keeps the `size` best candidates of all that it is offered; `preferred` ones come first."""
+    """Keeps the best candidates of all that it is offered; `preferred` ones come first.
 
-    def __init__(self, size: int | None, preferred: Collection[str] = ()) -> None:
-        self._size, self._preferred = size, set(preferred)
+    The first `size` are the panel. Up to `survey` are kept in all, as far as they fit in
+    `SURVEY_BYTES`.
+
+    Attributes:
+        offered: The number of rows so far.
+    """
+
+    def __init__(self, size: int | None, survey: int, preferred: Collection[str] = ()) -> None:
+        self._size, self._survey, self._preferred = size, survey, set(preferred)
         self._members: dict[str, Member] = {}
+        self.offered = 0
+        # The best candidate that did not fit. Nothing after it may join, whatever its size.
+        self.cutoff: tuple[bool, str] | None = None
 
     def offer(self, x: Tensor, y: Tensor | None, indices: Sequence[int | None]) -> None:
         x, y = x.detach().cpu(), None if y is None else y.detach().cpu()
@@ -46,6 +71,7 @@ class PanelChooser:
         offered = [
             Member(content_id(*row), index, *row) for row, index in zip(rows, indices, strict=True)
         ]
+        self.offered += len(offered)
         self.merge(offered)
         for member in offered:
             if self._members.get(member.input_id) is member:
@@ -53,18 +79,29 @@ class PanelChooser:
                 member.x = member.x.clone()
                 member.y = None if member.y is None else member.y.clone()
 
-    def merge(self, members: Iterable[Member]) -> None:
+    def merge(self, members: Iterable[Member], cutoff: tuple[bool, str] | None = None) -> None:
         """Copies of one input, such as a distributed sampler's padding, count once."""
         for member in members:
             known = self._members.get(member.input_id)
             if known is None or _place(member) < _place(known):
                 self._members[member.input_id] = member
-        if self._size is not None and len(self._members) > self._size:
-            kept = sorted(self._members, key=lambda name: (name not in self._preferred, name))
-            self._members = {name: self._members[name] for name in kept[: self._size]}
+        self.cutoff = min(filter(None, (cutoff, self.cutoff)), default=None)
+        if self._size is None:
+            return
+        ranked, held = self.ranked(), 0
+        for count, member in enumerate(ranked):
+            held += member.nbytes
+            late = self.cutoff is not None and self._rank(member) >= self.cutoff
+            if late or (count >= self._size and (count >= self._survey or held > SURVEY_BYTES)):
+                self.cutoff = self.cutoff if late else self._rank(member)
+                self._members = {each.input_id: each for each in ranked[:count]}
+                return
 
-    def members(self) -> list[Member]:
-        return [self._members[name] for name in sorted(self._members)]
+    def ranked(self) -> list[Member]:
+        return sorted(self._members.values(), key=self._rank)
+
+    def _rank(self, member: Member) -> tuple[bool, str]:
+        return member.input_id not in self._preferred, member.input_id
 
 
 def _place(member: Member) -> float:

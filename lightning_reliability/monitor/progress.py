@@ -26,7 +26,7 @@ def progress(trainer: Any, title: str) -> Iterator[Callable[[int], None] | None]
     else:
         # With no position given, tqdm takes the first line that Lightning's bars leave free.
         with tqdm(
-            desc=title, unit=" rows", unit_scale=True, leave=False, delay=DELAY, file=sys.stdout
+            desc=title, unit=" calls", unit_scale=True, leave=False, delay=DELAY, file=sys.stdout
         ) as line:
             yield line.update
 

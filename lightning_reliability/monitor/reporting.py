@@ -40,7 +40,7 @@ class Reporter:
                 pl_module.log(
                     f"{stems[name]}/{figure}",
                     value,
-                    prog_bar=figure == "mean_log10_p",
+                    prog_bar=figure in ("mean_log10_p", "population_mean_log10_p"),
                     sync_dist=True,
                     reduce_fx="max",
                 )

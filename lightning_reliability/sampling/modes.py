@@ -10,7 +10,10 @@ from torch import Tensor
 
 def mode_scale(scores: Tensor) -> Tensor:
     """One over each mode's spread in scores [inputs, samples, modes], as [inputs, 1, modes]."""
-    spread = scores.std(1, keepdim=True)
+    return inverse_spread(scores.std(1, keepdim=True))
+
+
+def inverse_spread(spread: Tensor) -> Tensor:
     widest = spread.amax(-1, keepdim=True)
     # A constant mode, or a constant input, has no spread to go by.
     spread = spread.where(spread > 0, widest).masked_fill(widest == 0, 1.0)

@@ -14,11 +14,11 @@ def plain_sampling(problem: Problem, samples: int) -> Outcome:
     return binomial_outcome(sums.log_sum.exp().round(), sums.count)
 
 
-def plain_look(problem: Problem, doubt: Doubt) -> Outcome:
+def plain_look(problem: Problem, doubt: Doubt, draws: int = _LOOK) -> Outcome:
     """What a short plain run shows of inputs that a method cannot take.
 
     Unless failures are common enough for it to settle the matter, it is flagged with `doubt`.
     """
-    outcome = plain_sampling(problem, min(_LOOK, problem.common_calls_left))
+    outcome = plain_sampling(problem, min(draws, problem.common_calls_left))
     outcome.doubt.masked_fill_(outcome.diagnostics["hits"] < _ENOUGH_HITS, doubt)
     return outcome

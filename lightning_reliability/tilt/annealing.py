@@ -20,6 +20,7 @@ from lightning_reliability.sampling.kernels import Particles, adapt_angle, hamil
 from lightning_reliability.sampling.weights import effective_size, resample
 from lightning_reliability.tensors import normal
 from lightning_reliability.tensors.rows import Rows, blend, pick, where_true
+from lightning_reliability.tilt import tuning
 from lightning_reliability.tilt.mixture import Mixture
 
 # Leapfrog steps a temperature. More mix better, and leave fewer temperatures.
@@ -37,6 +38,12 @@ _EVEN = 0.7
 def affordable_steps(calls: Tensor, count: int) -> Tensor:
     """The most temperatures that `calls` pay for with `count` particles."""
     return ((calls / count - 2 - _SWEEP) / (2 * _LEAPS)).floor()
+
+
+def annealing_calls(mismatch: Tensor) -> Tensor:
+    """What one run costs with the temperatures that `mismatch` asks for."""
+    steps = tuning.FEWEST_STEPS + tuning.STEPS_A_MISMATCH * mismatch
+    return tuning.PARTICLES * (2 + _SWEEP + 2 * _LEAPS * steps)
 
 
 @dataclass

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.noise.tilts import Family
+from lightning_reliability.sampling.screening import Screening
 from lightning_reliability.tensors.normal import dot
 from lightning_reliability.tilt import tuning
 from lightning_reliability.tilt.candidates import likeness
 from lightning_reliability.tilt.pool import Pool
-from lightning_reliability.tilt.screening import Screening
 
 
 def gradient_explains(family: Family, pool: Pool, pilot: Screening) -> Tensor:

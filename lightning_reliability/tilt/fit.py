@@ -11,6 +11,7 @@ from torch import Tensor
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.tilts import tilt_family
 from lightning_reliability.sampling.outcome import Doubt
+from lightning_reliability.sampling.screening import Screening
 from lightning_reliability.tensors.rows import Rows, even_slices, where_true
 from lightning_reliability.tilt import tuning
 from lightning_reliability.tilt.candidates import STUCK_RATE
@@ -26,7 +27,6 @@ from lightning_reliability.tilt.pool import (
     slack,
     to_mixture,
 )
-from lightning_reliability.tilt.screening import Screening, screen
 
 
 @dataclass
@@ -47,12 +47,9 @@ class Fit(Rows):
     doubt: Tensor
 
 
-def fit_tilts(problem: Problem) -> Fit | None:
-    """Fit each input's tilts, within half of the calls that are left; None if they are too few."""
-    budget = problem.common_calls_left // 2
-    if budget < 3 * tuning.PILOT:
-        return None
-    fitting = _Fitting(problem, screen(problem, budget), budget)
+def fit_tilts(problem: Problem, pilot: Screening) -> Fit:
+    """Fit each input's tilts. With the pilot that takes at most half of the calls."""
+    fitting = _Fitting(problem, pilot, (problem.common_calls_left + pilot.calls) // 2)
     for number in range(len(tuning.PAIRS)):
         rows = fitting.affordable_candidates(number)
         if not len(rows):
@@ -77,7 +74,7 @@ class _Fitting:
     def __init__(self, problem: Problem, pilot: Screening, budget: int) -> None:
         self.problem, self.pilot, self.family = problem, pilot, tilt_family(problem.noise)
         self.pool: Pool = first_candidates(problem, pilot, budget)
-        self.reserve = problem.calls_left + pilot.calls - budget
+        self.reserve = (problem.calls_left + pilot.calls) / 2
         self.active = self.pool.alive.clone()
         self.cut_short = torch.zeros_like(pilot.common)
         self.below_floor = torch.zeros_like(pilot.common)

@@ -11,13 +11,13 @@ from torch import Tensor
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.tilts import Family
 from lightning_reliability.sampling.levels import LOW_DIMENSION
+from lightning_reliability.sampling.screening import Screening
 from lightning_reliability.tensors.normal import dot, unit
 from lightning_reliability.tensors.rows import pick
 from lightning_reliability.tilt import tuning
 from lightning_reliability.tilt.candidates import Candidates, likeness, refine
 from lightning_reliability.tilt.memory import recall
 from lightning_reliability.tilt.mixture import Mixture
-from lightning_reliability.tilt.screening import Screening
 
 
 @dataclass
@@ -44,7 +44,7 @@ class Pool:
 
 def log_evidence(pool: Pool, pilot: Screening) -> Tensor:
     """The largest log weight of any failure so far; a plain draw weighs one."""
-    return pool.table(pool.candidates.log_evidence).amax(1).maximum(pilot.failed.log())
+    return pool.table(pool.candidates.log_evidence).amax(1).maximum((pilot.failing_share > 0).log())
 
 
 def slack(number: int) -> float:

@@ -10,6 +10,7 @@ from torch import Tensor
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.sampling.genealogy import log_normal_outcome
 from lightning_reliability.sampling.outcome import Doubt, Outcome
+from lightning_reliability.sampling.plain import plain_look
 from lightning_reliability.sampling.weights import WeightSums
 from lightning_reliability.tensors.rows import where_true
 from lightning_reliability.tilt import tuning
@@ -18,7 +19,39 @@ from lightning_reliability.tilt.fit import Fit
 from lightning_reliability.tilt.mixture import BLOCK, Mixture, sample_mixture
 
 
-def sample_to_goal(problem: Problem, mixture: Mixture, goal: float) -> tuple[Outcome, Tensor]:
+def estimate_from_fit(problem: Problem, fit: Fit, tolerance: float) -> Outcome:
+    """Estimate each input to `tolerance` decades, as far as its calls allow."""
+    outcome = Outcome.unknown(problem)
+    fit_calls = problem.runner.calls[problem.index]
+    blind = fit.doubt == Doubt.NO_GRADIENT
+    settled = fit.below_floor & ~blind
+    goal = tolerance * math.log(10)
+
+    if len(rows := where_true(blind)):
+        outcome.put(rows, plain_look(problem.take(rows), Doubt.NO_GRADIENT))
+    if len(rows := where_true(settled)):
+        floor = problem.full(problem.log_floor)
+        outcome.put(rows, Outcome.of(floor - 1, floor - math.inf, floor).take(rows))
+    rough = ~blind & ~settled & (fit.mixture.mean_mismatch > tuning.MOST_MISMATCH)
+    if len(rows := where_true(~blind & ~settled & ~rough)):
+        sampled, rough[rows] = _sample(problem.take(rows), fit.mixture.take(rows), goal)
+        outcome.put(rows, sampled)
+    rough &= affordable_steps(problem.calls_left, tuning.PARTICLES) >= tuning.FEWEST_STEPS
+    if len(rows := where_true(rough)):
+        outcome.put(rows, _anneal(problem.take(rows), fit.take(rows), goal))
+
+    outcome.flag(fit.log_evidence > outcome.log_upper + tuning.IMPLAUSIBLE, Doubt.CONTRADICTED)
+    outcome.doubt = torch.where((fit.doubt > 0) & ~blind, fit.doubt, outcome.doubt)
+    return outcome.note(
+        fit_calls=fit_calls,
+        tilts=fit.mixture.log_share.isfinite().sum(1),
+        kl=fit.rate,
+        mismatch=fit.mixture.mean_mismatch,
+        annealed=rough,
+    )
+
+
+def _sample(problem: Problem, mixture: Mixture, goal: float) -> tuple[Outcome, Tensor]:
     """Sample until each interval is narrow enough. Also returns who should anneal instead."""
     sums, rows, blocks = WeightSums.empty(problem), problem.positions(), tuning.FIRST_BLOCKS
     costly = torch.zeros_like(rows, dtype=torch.bool)
@@ -50,7 +83,7 @@ def sample_to_goal(problem: Problem, mixture: Mixture, goal: float) -> tuple[Out
             )
 
 
-def anneal_to_goal(problem: Problem, fit: Fit, goal: float) -> Outcome:
+def _anneal(problem: Problem, fit: Fit, goal: float) -> Outcome:
     """Repeat independent annealing runs, and average them by what each cost."""
     mismatch = fit.mixture.mean_mismatch
     wanted = (tuning.FEWEST_STEPS + tuning.STEPS_A_MISMATCH * mismatch).ceil()

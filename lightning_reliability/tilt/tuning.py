@@ -4,20 +4,16 @@ To measure one again, change it and run `make benchmark` for cost and error, and
 `tests/estimators` for bias and coverage. Rates are estimates of -ln p, in nats.
 """
 
-# Screening
+# What an input may take by default, and the half-width in decades that it aims for.
+USUAL_CALLS, USUAL_TOLERANCE = 7000, 0.15
+# With fewer calls than this, a fit leaves too few for sampling.
+FEWEST_CALLS = 192
+# About how many latents one input keeps in memory.
+LATENTS_HELD = 128
 
-# Plain draws that rank the modes. More rank them better, and every input pays for them.
-PILOT = 32
-# The same where there are more than FEW_MODES, since chance then picks among many leaders.
-WIDE_PILOT = 256
-# Up to FEW_MODES are all fitted. Of more, as many as matter, up to MOST_MODES.
-FEW_MODES = 16
-MOST_MODES = 128
-# The share of p that the modes left out may seem to hold: by choice, and before a flag.
-SHARE_LEFT_OUT = 0.02
-SHARE_THAT_CROWDS = 0.15
-# From this failing share of the pilot on, plain sampling is cheaper than any fit.
-COMMON = 0.25
+# Where no two gradients have this cosine, a chain does as well as annealing in fewer calls. Most
+# inputs of a two-layer CNN are above it, and nine in ten of ResNet-20's below.
+SMOOTH_COSINE = 0.55
 
 # Starting points. More find more regions, at two calls each.
 

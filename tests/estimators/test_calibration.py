@@ -4,30 +4,19 @@ import math
 
 import pytest
 import torch
-from scipy import integrate, stats
+from scipy import stats
 
 import lightning_reliability as lr
 from known import (
     assert_calibrated,
     assert_never_confidently_wrong,
+    bent,
     estimate,
     log10_sum_tail,
     log10_tail,
     on_grid,
     plane,
 )
-
-
-def bent(beta, curvature):
-    """A boundary that curves in all the other coordinates, with its exact probability."""
-    dim = 40
-
-    def density(q):
-        return stats.chi2.pdf(q, dim - 1) * stats.norm.sf(beta - curvature * q)
-
-    p = integrate.quad(density, 0, 400, points=[20, 40, 80, 160], epsabs=0)[0]
-    return lambda x: x[:, 0] - beta + curvature * x[:, 1:].square().sum(1), dim, math.log10(p)
-
 
 PLANE = (plane(4.5), 16, log10_tail(4.5))
 SPHERE = (lambda x: 1 - (x - 1).square().sum(1), 6, math.log10(stats.ncx2.cdf(1, 6, 6)))

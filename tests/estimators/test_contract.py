@@ -5,10 +5,9 @@ import math
 
 import pytest
 import torch
-from torch.overrides import TorchFunctionMode
 
 import lightning_reliability as lr
-from known import estimate, log10_tail, plane, small_network
+from known import Metered, Synchronisations, estimate, log10_tail, plane, small_network
 from lightning_reliability.estimators import ESTIMATORS
 
 QUICK = {
@@ -24,23 +23,6 @@ QUICK = {
 }
 NEED_GRADIENTS = {"annealed-tilt", "smc", "smc-mala", "line-sampling", "form", "sorm", "fosm"}
 pytestmark = pytest.mark.parametrize("name", QUICK)
-
-
-class Metered(torch.nn.Module):
-    def __init__(self, model):
-        super().__init__()
-        self.model, self.calls, self.sizes = model, 0, []
-
-    def forward(self, x):
-        self.calls += len(x)
-        self.sizes.append(len(x))
-        outputs = self.model(x)
-        if outputs.requires_grad:
-            outputs.register_hook(self.count_backward)
-        return outputs
-
-    def count_backward(self, gradient):
-        self.calls += len(gradient)
 
 
 def classify(name, model, x, **options):
@@ -106,19 +88,6 @@ def test_each_input_gets_its_own_answer(name):
     assert result.log10_p.tolist() == pytest.approx(
         [log10_tail(b) for b in betas.tolist()], abs=0.5
     )
-
-
-class Synchronisations(TorchFunctionMode):
-    """Counts the operations that make the host wait for a device."""
-
-    WAITS = frozenset(
-        ("item", "tolist", "nonzero", "__bool__", "__int__", "__float__", "cpu", "numpy")
-    )
-    count = 0
-
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        self.count += getattr(function, "__name__", "") in self.WAITS
-        return function(*args, **(kwargs or {}))
 
 
 def test_synchronisations_and_model_calls_do_not_grow_with_the_inputs(name, device):

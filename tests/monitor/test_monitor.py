@@ -15,8 +15,10 @@ from torch.utils.data import DataLoader, IterableDataset
 import lightning_reliability as lr
 from lightning_reliability.estimators import ESTIMATORS
 from training import (
+    CHANGES,
     FIGURES,
     KEY,
+    POPULATION,
     Module,
     Steps,
     dataset,
@@ -32,13 +34,15 @@ from training import (
 def test_fit_validate_and_test_log_every_key(device):
     watcher = monitor()
     run = fit(watcher, accelerator=device.type)
-    assert set(run.callback_metrics) == {f"reliability/{name}" for name in FIGURES}
+    assert set(run.callback_metrics) == {
+        f"reliability/{name}" for name in FIGURES | POPULATION | CHANGES
+    }
     module = run.lightning_module
     (validated,) = run.validate(module, loader(), verbose=False)
     assert validated[KEY] == pytest.approx(direct_mean(module, watcher), abs=0.1)
     assert validated["reliability/calls"] < 6 * 7000, "gradients were lost in inference mode"
     (tested,) = run.test(module, loader(), verbose=False)
-    assert set(tested) == {f"test_reliability/{name}" for name in FIGURES}
+    assert set(tested) == {f"test_reliability/{name}" for name in FIGURES | POPULATION}
     assert [r.stage for r in watcher.history][::6] == ["fit", "fit", "validate", "test"]
 
 
@@ -72,7 +76,9 @@ def test_the_figures_follow_from_the_history():
 )
 def test_several_noises(noise, names):
     logged = fit(monitor(noise), max_epochs=1).callback_metrics
-    assert set(logged) == {f"reliability/{name}/{figure}" for name in names for figure in FIGURES}
+    assert set(logged) == {
+        f"reliability/{name}/{figure}" for name in names for figure in FIGURES | POPULATION
+    }
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)

@@ -57,7 +57,7 @@ def test_idx_files_are_read_plain_or_compressed(tmp_path):
 
 def test_wong_kolter_at_a_tiny_setting():
     tiny = ("--plain-epochs", 8, "--robust-epochs", 1, "--batches", 3, "--inputs", 4)
-    assert "SMC" in example("wong_kolter", *tiny, "--second-opinions", 1)
+    assert "SMC" in example("wong_kolter", *tiny, "--second-opinions", 1, "--survey", 50)
     assert len(list(Path("runs/wong_kolter").glob("*.png"))) == 2
 
 
@@ -75,8 +75,14 @@ def test_the_certificate_cross_check_can_fail():
 
 
 def test_early_stopping():
-    table = example("early_stopping", "--epochs", 2, "--test-inputs", 20).splitlines()[-3:]
-    assert [row.split()[0] for row in table] == ["reliability/mean_log10_p", "accuracy", "loss"]
+    table = example(
+        "early_stopping", "--epochs", 2, "--test-inputs", 20, "--seeds", 1
+    ).splitlines()[-3:]
+    assert [row.split()[0] for row in table] == [
+        "accuracy",
+        "reliability/mean_log10_p",
+        "reliability/population_mean_log10_p",
+    ]
 
 
 def test_the_safety_property_and_the_forest():

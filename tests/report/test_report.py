@@ -55,7 +55,7 @@ def test_progress_follows_the_trainers_bar(bar, monkeypatch, capsys):
         return module(x)
 
     fit(monitor(forward=forward), *callbacks, enable_progress_bar=bar is not None, max_epochs=1)
-    assert (" rows/s" in capsys.readouterr().out) == (bar is TQDMProgressBar)
+    assert (" calls/s" in capsys.readouterr().out) == (bar is TQDMProgressBar)
     assert ("reliability" in lines) == (bar is RichProgressBar)
 
 

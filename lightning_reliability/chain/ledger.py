@@ -1,0 +1,172 @@
+"""Every trip of each input, and the estimate that they add up to."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lightning_reliability.chain import tuning
+from lightning_reliability.chain.passes import Pull
+from lightning_reliability.sampling.outcome import Doubt, Outcome
+from lightning_reliability.tensors.rows import Rows
+
+
+@dataclass
+class Trips(Rows):
+    """A pull and its way back, one a row.
+
+    Attributes:
+        slot: Its input times `MOST_TEAMS`, plus its team.
+        steps: Of both ways.
+        drag: The variance of ln p, times those steps.
+        overlap: The number of teams that share its failures.
+    """
+
+    slot: Tensor
+    steps: Tensor
+    log_p: Tensor
+    drag: Tensor
+    overlap: Tensor
+    shortfall: Tensor
+    end_error: Tensor
+    unexplained: Tensor
+    heat: Tensor
+    drift: Tensor
+    softened: Tensor
+
+    @classmethod
+    def of(
+        cls, slot: Tensor, out: Pull, back: Tensor, back_steps: Tensor, overlap: Tensor
+    ) -> Trips:
+        """The two ways err to opposite sides, each by drag / 2·steps, so their steps cancel it."""
+        steps = (out.steps + back_steps).double()
+        lost = out.work + back
+        # A stage's lost work is normal with mean v/2 and variance v; this is the likeliest v.
+        variance = 2 * ((1 + lost.square().mean(1)).sqrt() - 1)
+        return cls(
+            slot=slot,
+            steps=tuning.STAGES * steps,
+            log_p=out.log_p
+            + lost.sum(1) * back_steps / steps
+            + tuning.HEAT_BIAS * out.heat**tuning.HEAT_POWER,
+            drag=tuning.STAGES**2 * variance * out.steps * back_steps / steps,
+            overlap=overlap.double(),
+            shortfall=out.shortfall,
+            end_error=out.end_error,
+            unexplained=out.unexplained,
+            heat=out.heat,
+            drift=out.drift,
+            softened=out.softened,
+        )
+
+    def joined(self, other: Trips) -> Trips:
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Trips(*map(torch.cat, pairs))
+
+
+@dataclass
+class Standing:
+    """Each team's ln p and its variance, [inputs, teams], and each input's `outcome`.
+
+    Attributes:
+        chance_variance: The part of an input's squared `error` that more trips would lower.
+    """
+
+    log_p: Tensor
+    variance: Tensor
+    outcome: Outcome
+    chance_variance: Tensor
+    error: Tensor
+
+
+def standing(trips: Trips, scouts: Tensor, scout_steps: Tensor, log_floor: float) -> Standing:
+    """Average each team's trips, and add up the teams.
+
+    Args:
+        scouts: Each team's first pull alone, [inputs, teams]; -inf where there is no team.
+        scout_steps: Its steps, [inputs].
+    """
+
+    def total(values: Tensor) -> Tensor:
+        return scouts.new_zeros(scouts.numel()).index_add_(0, trips.slot, values).view_as(scouts)
+
+    drag = _pooled_drag(trips, len(scouts))
+    noise = drag[trips.slot // tuning.MOST_TEAMS] / trips.steps + tuning.END_VARIANCE
+    noise = noise + trips.end_error.square()
+    log_p = trips.log_p.nan_to_num(-1e9, -1e9, -1e9)
+    surely = scouts.new_full((scouts.numel(),), -math.inf)
+    own_error = noise.maximum(trips.drag / trips.steps).sqrt()
+    surely.scatter_reduce_(0, trips.slot, log_p - 2 * own_error, "amax")
+    kept = log_p + tuning.OUTLIER * noise.sqrt() >= surely[trips.slot]
+    weight = kept / noise
+    precision, count = total(weight), total(kept.double())
+    travelled = count > 0
+
+    def mean(values: Tensor) -> Tensor:
+        return (total((weight * values).masked_fill(~kept, 0)) / precision).masked_fill(
+            ~travelled, 0
+        )
+
+    center = mean(log_p)
+    scatter = total(weight * (log_p - center.flatten()[trips.slot]).square())
+    # Trips that differ by more than their stages suggest have met something slower than a stage.
+    variance = ((scatter + 2) / (count + 1)).clamp(min=1) / precision
+    center = center - mean(trips.overlap).clamp(min=1).log()
+    best = center.masked_fill(~travelled, -math.inf).amax(1, keepdim=True)
+    scout_variance = (drag / scout_steps)[:, None].expand_as(scouts)
+    team_p = torch.where(travelled, center, (scouts + scout_variance / 2).minimum(best))
+    share = team_p.softmax(1)
+    chance = (share.square() * variance.where(travelled, scout_variance.clamp(max=1))).sum(1)
+
+    def overall(values: Tensor) -> Tensor:
+        return (center.masked_fill(~travelled, -math.inf).softmax(1) * mean(values)).sum(1)
+
+    total_p, heat = team_p.logsumexp(1), overall(trips.heat)
+    strain = heat**tuning.HEAT_POWER
+    error = (chance + (tuning.HEAT_ERROR * strain).square()).sqrt()
+    # A team that lost a hurried race may yet be the likeliest.
+    hopeful = scouts + scout_variance / 2 + tuning.UPSET * scout_variance.sqrt()
+    high = torch.where(travelled, center, hopeful).logsumexp(1).maximum(total_p)
+    high = high + tuning.LESSER_REGION * strain / count.amax(1).square()
+    upper = high + _half_width(error)
+    # However far off the extrapolation is, p is below the tail at the place that was reached.
+    reached = total_p - overall(trips.shortfall)
+    known = (error.square() - overall(trips.end_error).square()).clamp(min=0).sqrt()
+    upper = upper.minimum(reached + (high - total_p) + _half_width(known)).maximum(total_p)
+    unexplained = overall(trips.unexplained)
+    outcome = Outcome.of(
+        total_p,
+        center.masked_fill(~travelled, -math.inf).logsumexp(1) - _half_width(error),
+        upper,
+        trips=count.sum(1),
+        heat=heat,
+        shared_error=tuning.HEAT_ERROR * strain,
+        softened=overall(trips.softened),
+        drift=overall(trips.drift),
+        unexplained=unexplained,
+    )
+    hidden = overall(trips.drift) > (tuning.MOST_DRIFT_SHARE * heat).clamp(min=tuning.MOST_DRIFT)
+    outcome.flag(hidden | ~(unexplained <= tuning.MOST_UNEXPLAINED), Doubt.NO_GRADIENT)
+    outcome.flag(overall(trips.softened) > tuning.MOST_SOFTENED, Doubt.POOR_MIXING)
+    vague = ~(error <= tuning.MOST_ERROR - tuning.MOST_ERROR_SHARE * total_p.clamp(min=log_floor))
+    outcome.flag(vague & ~(upper < log_floor), Doubt.OUT_OF_CALLS)
+    return Standing(team_p, variance.where(travelled, scout_variance), outcome, chance, error)
+
+
+def _half_width(error: Tensor) -> Tensor:
+    hurry = ((error - tuning.HURRIED_FROM) / (tuning.HURRIED_AT - tuning.HURRIED_FROM)).clamp(0, 1)
+    return error * (tuning.QUANTILE + hurry * (tuning.HURRIED_QUANTILE - tuning.QUANTILE))
+
+
+def _pooled_drag(trips: Trips, inputs: int) -> Tensor:
+    """Each input's mean over its trips, with the typical drag at its depth as one trip more."""
+    owner, zeros = trips.slot // tuning.MOST_TEAMS, trips.drag.new_zeros(inputs)
+    drag = trips.drag.nan_to_num(1e9, 1e9)
+    depth = 2 + (trips.shortfall - trips.log_p).nan_to_num(0.0).clamp(0, 1e4)
+    typical = (drag / depth).quantile(0.5) * depth
+    count = zeros.index_add(0, owner, torch.ones_like(drag))
+    own, usual = (zeros.index_add(0, owner, values) for values in (drag, typical))
+    return (own + usual / count) / (count + 1)

@@ -1,0 +1,113 @@
+"""Spend each input's calls on trips: a race of its teams first, then more where they help."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from lightning_reliability.chain import tuning
+from lightning_reliability.chain.ledger import Standing, Trips, standing
+from lightning_reliability.chain.passes import pull, release
+from lightning_reliability.chain.teams import Teams
+from lightning_reliability.model.problem import Problem
+from lightning_reliability.sampling.allowance import share_out
+from lightning_reliability.sampling.outcome import Outcome
+from lightning_reliability.sampling.screening import Screening
+from lightning_reliability.sampling.weights import resample
+from lightning_reliability.tensors.rows import where_true
+
+_SHORTEST_PASS = tuning.STAGES * tuning.STEPS_A_STAGE[0]
+# One trip at the shortest, and the gradient that it starts with.
+FEWEST_CALLS = 2 * (2 * _SHORTEST_PASS + 1)
+
+
+def run_chains(problem: Problem, pilot: Screening) -> Outcome:
+    """Estimate inputs that have `FEWEST_CALLS` left, or that share that many each."""
+    limit = problem.spent + tuning.MOST_CALLS
+    rate = -torch.special.log_ndtr(-pilot.distance.amin(1))
+    wanted = _wanted_steps(rate, problem.log_floor)
+    problem = share_out(problem, wanted.sqrt(), FEWEST_CALLS, 2 * wanted + FEWEST_CALLS)
+    first = _steps_left(problem).minimum(wanted).clamp(max=tuning.LONGEST_TRIP)
+    teams = Teams.of(pilot, first)
+    trips, scouts, scout_steps = _race(problem, teams, first)
+    result = standing(trips, scouts, scout_steps, problem.log_floor)
+    for _ in range(tuning.MOST_ROUNDS - 1):
+        missing = _missing_steps(result, trips, problem.log_floor)
+        problem = share_out(problem, missing.sqrt(), 0, 2 * missing + FEWEST_CALLS)
+        steps = missing.minimum(_steps_left(problem)).minimum((limit - problem.spent) / 2)
+        # A trip much shorter than the first adds little, and is the likeliest to go astray.
+        rows = where_true(steps >= (first / 2).clamp(min=2 * _SHORTEST_PASS + 1))
+        if not len(rows):
+            break
+        trips = trips.joined(_more_trips(problem, teams, result, rows, steps[rows]))
+        result = standing(trips, scouts, scout_steps, problem.log_floor)
+    return result.outcome.note(teams=teams.count)
+
+
+def _steps_left(problem: Problem) -> Tensor:
+    return (problem.calls_left / 2).floor()
+
+
+def _wanted_steps(rate: Tensor, log_floor: float) -> Tensor:
+    """What the goal takes. Far past the floor any error is harmless, so less is asked."""
+    goal = tuning.GOAL + ((rate + log_floor * tuning.CONTENDER**2).clamp(min=0) / 8).square()
+    steps = tuning.USUAL_DRAG * rate.clamp(max=-log_floor) / goal
+    return steps.clamp(min=4 * _SHORTEST_PASS)
+
+
+def _missing_steps(result: Standing, trips: Trips, log_floor: float) -> Tensor:
+    outcome, owner = result.outcome, trips.slot // tuning.MOST_TEAMS
+    done = torch.zeros_like(outcome.log_p).index_add_(0, owner, trips.steps)
+    # The upper end also holds the doubts about lost races and lesser regions.
+    lopsided = (outcome.log_upper - outcome.log_p - tuning.QUANTILE * result.error).clamp(min=0)
+    variance = result.chance_variance + (lopsided / tuning.QUANTILE).square()
+    missing = (done * (variance / tuning.GOAL - 1)).nan_to_num(0.0).clamp(min=0)
+    # The variance is itself rough, so no round is many times longer than those before it.
+    return missing.minimum(3 * done).masked_fill(outcome.log_upper < log_floor, 0)
+
+
+def _stage_steps(steps: Tensor) -> Tensor:
+    """The longest usual stage within a pass of `steps`."""
+    ladder = torch.tensor(tuning.STEPS_A_STAGE, device=steps.device)
+    rung = torch.searchsorted(ladder * tuning.STAGES, steps.long(), right=True) - 1
+    return ladder[rung.clamp(min=0)]
+
+
+def _race(problem: Problem, teams: Teams, steps: Tensor) -> tuple[Trips, Tensor, Tensor]:
+    """Pull a chain for every team, and bring back the winner's with the rest of the `steps`."""
+    steps = steps - teams.count
+    out = _stage_steps(steps * tuning.RACING_SHARE / teams.count)
+    back = (steps // tuning.STAGES).long() - teams.count * out
+    # In pairs of steps, which halves the number of batch shapes.
+    back = (back - back % 2).clamp(min=tuning.STEPS_A_STAGE[0])
+    places = torch.arange(tuning.MOST_TEAMS, device=steps.device)
+    owner, team = (places < teams.count[:, None]).nonzero().unbind(1)
+    aimed, plain = teams.aim(problem, owner, team)
+    pulled = pull(aimed, plain, out[owner])
+    overlap = teams.overlap(owner, pulled.chains.score, pulled.chains.modes)
+    scouts = problem.full(-math.inf, tuning.MOST_TEAMS)
+    scouts[owner, team] = (pulled.log_p - overlap.log()).nan_to_num(-1e9, -1e9, -1e9)
+    won = teams.count.cumsum(0) - teams.count + scouts.argmax(1)
+    winners, slot = pulled.take(won), (owner * tuning.MOST_TEAMS + team)[won]
+    trips = Trips.of(slot, winners, release(aimed.take(won), winners, back), back, overlap[won])
+    return trips, scouts, tuning.STAGES * out
+
+
+def _more_trips(
+    problem: Problem, teams: Teams, result: Standing, rows: Tensor, steps: Tensor
+) -> Trips:
+    """Deal the `steps` of the inputs `rows` to their teams, by what each could still matter."""
+    count = (steps / tuning.LONGEST_TRIP).ceil()
+    each_way = _stage_steps((steps / count - 1) / 2)
+    count = (steps / (2 * tuning.STAGES * each_way + 1)).long()
+    hope = (result.log_p + 2 * result.variance.sqrt())[rows].nan_to_num(-math.inf, neginf=-math.inf)
+    chosen = resample((hope / 2).softmax(1), int(count.max()), problem.random)
+    row, trip = (torch.arange(chosen.shape[1], device=rows.device) < count[:, None]).nonzero().T
+    owner, team = rows[row], chosen[row, (2 * trip + 1) * chosen.shape[1] // (2 * count[row])]
+    aimed, plain = teams.aim(problem, owner, team)
+    pulled = pull(aimed, plain, each_way[row])
+    overlap = teams.overlap(owner, pulled.chains.score, pulled.chains.modes)
+    back = release(aimed, pulled, each_way[row])
+    return Trips.of(owner * tuning.MOST_TEAMS + team, pulled, back, each_way[row], overlap)

@@ -1,0 +1,87 @@
+"""The tuned numbers of the pulled chains, each beside what it trades.
+
+To measure one again, change it and run `make benchmark ARGS="--networks ResNet"` for cost and
+error, and `tests/chain` for bias and coverage. Rates are estimates of -ln p, in nats.
+"""
+
+# One step
+
+# The rotation, in radians. A longer one explores faster, and heats the chain at each ReLU kink.
+ANGLE = 0.35
+# Less friction lets the spring ring for longer; more slows the chain to a random walk.
+FRICTION = 0.25
+# The spring's width τ, in lengths of the gradient. A stiffer spring pins the score better, and
+# turns unstable sooner where the gradient grows.
+WIDTH = 0.6
+# The most radians that the spring may swing in a step; from 2 on it would diverge.
+STIFFEST = 1.4
+
+# One pass
+
+# The points at which the pull is aimed anew. Each also gives one sample of the work's variance.
+STAGES = 8
+# The steps that a stage may have. Few values mean few batch shapes.
+STEPS_A_STAGE = (3, 4, 6, 8, 12, 16, 24, 32, 48)
+# A pull ends at this multiple of the floor's rate, plus these nats, since its work overstates the
+# rate. Less is cheaper, and leaves inputs just above the floor to extrapolation.
+PAST_FLOOR_FACTOR, PAST_FLOOR_NATS = 1.25, 5.0
+# How far the measured curvature of ln(density) may stray from a normal's, as a factor.
+CURVATURE_RANGE = 4.0
+
+# The plan
+
+# The work's variance times the steps, for each nat of rate, as on ResNet-20. It only sizes runs.
+USUAL_DRAG = 14.0
+# The variance of ln p at which an input is done: an interval of about ±0.35 decades.
+GOAL = 0.15
+# Longer trips find the likeliest region more surely; more trips show better when one did not.
+LONGEST_TRIP = 640
+MOST_ROUNDS = 3
+# The most that one input takes, however deep it is.
+MOST_CALLS = 12_000
+# A mode gets a chain of its own if its distance is within this factor of the leader's, and the
+# leader is this far out. Nearer than that, one chain still moves between the modes.
+CONTENDER = 1.25
+RACING_DISTANCE = 6.0
+MOST_TEAMS = 6
+# A racing chain needs this many steps for each unit of distance to rank the modes at all.
+RACING_STEPS_A_DISTANCE = 5.0
+# The share of a first trip that racing may take from the winner's way back.
+RACING_SHARE = 0.55
+# A mode within this many of its standard deviations fails together with the one that is followed.
+LEVEL_WITH = 0.1
+
+# The interval
+
+# Student's quantile for the few stages that the variance is read from.
+QUANTILE = 2.15
+# Hurried chains have heavier tails, so between these two standard errors it rises to the third.
+HURRIED_FROM, HURRIED_AT, HURRIED_QUANTILE = 0.7, 1.1, 2.9
+# The variance that the normal forms at both ends of a trip add.
+END_VARIANCE = 0.05
+# The standard error of a normal tail that is carried beyond the chain, as a share of its fall.
+EXTRAPOLATION = 0.3
+# Without an accept step the chain runs hot. Its strain is this power of the heat, and for each
+# unit of strain ln p is low by the bias, give or take the error. That fits sums of kinked terms,
+# whose p is exact, and convolutional networks, over heats from 0.5 to 40.
+HEAT_POWER = 2 / 3
+HEAT_BIAS, HEAT_ERROR = 0.24, 0.2
+# On a rough network about one trip in twenty ends in a lesser region, by up to these nats for each
+# unit of strain. The upper end makes room for that, the less the more trips there were.
+LESSER_REGION = 0.85
+# How many standard errors a team that lost a hurried race may be above its result.
+UPSET = 1.5
+# A trip this many standard errors below an input's best has ended in a lesser region.
+OUTLIER = 2.5
+
+# Doubts
+
+# The share of the score's changes that its gradients may fail to predict. ResNet-20 has 0.1.
+MOST_UNEXPLAINED = 0.45
+# A part of the score without a gradient lowers ln p by a little more than the drift. It is flagged
+# from these nats on, if it is also this share of the heat.
+MOST_DRIFT, MOST_DRIFT_SHARE = 0.25, 0.5
+# The share of steps at which the gradient may outgrow the spring, as under a saturating score.
+MOST_SOFTENED = 0.05
+# Beyond this standard error, in nats and as a share of the rate, the chain was too hurried.
+MOST_ERROR, MOST_ERROR_SHARE = 1.5, 0.06

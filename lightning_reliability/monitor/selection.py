@@ -1,0 +1,65 @@
+"""The ranks agree on the panel and the survey, within what the budget pays for."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from lightning_reliability.monitor.panel import Member, PanelChooser
+from lightning_reliability.monitor.spending import SURVEY_SHARE
+from lightning_reliability.monitor.trainer_access import gather
+from lightning_reliability.sampling.allowance import Budget
+
+
+@dataclass
+class Selection:
+    """The inputs of a run.
+
+    Attributes:
+        panel: Whole on every rank, in the order of the ids.
+        survey: In the order of choice, the panel among its first. Empty where it adds nothing.
+        held: The surveyed inputs that this rank sketches, by id. The others are outlines here.
+        offered: The number of inputs that these were chosen from.
+    """
+
+    panel: list[Member]
+    survey: list[Member]
+    held: dict[str, Member]
+    offered: int
+
+    def surveyed(self, budget: Budget | None, calls_a_sketch: float) -> list[Member]:
+        """As much of the survey as its share of `budget` pays for, the panel first."""
+        count = len(self.survey)
+        if budget is not None:
+            count = min(count, int(SURVEY_SHARE * budget.calls / calls_a_sketch))
+        return (
+            [*self.panel, *self.survey[len(self.panel) : count]] if count > len(self.panel) else []
+        )
+
+    def shrunk(self, size: int, ranked: list[str]) -> Selection:
+        kept = set(ranked[:size])
+        return replace(self, panel=[member for member in self.panel if member.input_id in kept])
+
+
+def agree(
+    trainer: Any, chooser: PanelChooser, size: int | None, survey: int
+) -> tuple[Selection, list[str]]:
+    """The selection, and the ids in the order of choice."""
+    own = {member.input_id: member for member in chooser.ranked()}
+    outlines = [member.outline() for member in own.values()]
+    offers = gather(trainer, (outlines, chooser.cutoff, chooser.offered))
+    for members, cutoff, _ in offers:
+        chooser.merge(members, cutoff)
+    ranked = chooser.ranked()
+    # Where several ranks have an input, the first of them keeps it.
+    earlier = {each.input_id for members, _, _ in offers[: trainer.global_rank] for each in members}
+    held = {
+        each.input_id: replace(own[each.input_id], index=each.index)
+        for each in ranked
+        if each.input_id in own and each.input_id not in earlier
+    }
+    mine = [held[each.input_id] for each in ranked[:size] if each.input_id in held]
+    panel = [member for members in gather(trainer, mine) for member in members]
+    offered = len(ranked) if chooser.cutoff is None else sum(count for _, _, count in offers)
+    panel.sort(key=lambda member: member.input_id)
+    return Selection(panel, ranked[:survey], held, offered), [each.input_id for each in ranked]

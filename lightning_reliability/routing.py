@@ -1,0 +1,106 @@
+"""Look at each input, and send it to plain sampling, the tilts or a pulled chain."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from lightning_reliability.chain.plan import FEWEST_CALLS, run_chains
+from lightning_reliability.model.problem import Problem
+from lightning_reliability.sampling.allowance import handed
+from lightning_reliability.sampling.groups import in_groups
+from lightning_reliability.sampling.outcome import Doubt, Outcome
+from lightning_reliability.sampling.plain import plain_look, plain_sampling
+from lightning_reliability.sampling.screening import Screening, screen
+from lightning_reliability.tensors.rows import where_true
+from lightning_reliability.tilt import tuning
+from lightning_reliability.tilt.annealing import annealing_calls
+from lightning_reliability.tilt.fit import fit_tilts
+from lightning_reliability.tilt.precision import estimate_from_fit
+from lightning_reliability.tilt.roughness import probe
+
+# Below this many calls an input, a fit and its samples are no better than a chain.
+_FEWEST_FOR_TILTS = 450
+# The pilot, and plain sampling of inputs that often fail, take at most these shares of the calls.
+_PILOT_SHARE, _PLAIN_SHARE = 1 / 10, 1 / 5
+_FEWEST_DRAWS, _MOST_PLAIN_DRAWS = 8, 400
+# From this failing share of the pilot on, plain sampling beats a chain.
+_OFTEN = 0.12
+# Up to this many dimensions, gradients that disagree more often mean many separate regions than a
+# rough network. With ample calls the tilts then go first, since they notice such regions.
+FEW_FEATURES = 200
+# About how many latents the chains of one input keep in memory.
+_LATENTS_HELD = 12
+
+
+def first_try(problem: Problem) -> Outcome:
+    return in_groups(problem, _LATENTS_HELD, lambda rows: _route(problem.take(rows)))
+
+
+def chains_alone(problem: Problem) -> Outcome:
+    def run(rows: slice) -> Outcome:
+        part = problem.take(rows)
+        pilot = _pilot(part)
+        return Outcome.unknown(part) if pilot is None else run_chains(part, pilot)
+
+    return in_groups(problem, _LATENTS_HELD, run)
+
+
+def _pilot(problem: Problem) -> Screening | None:
+    """None where the calls would not pay for a chain as well."""
+    calls = problem.common_calls_left
+    draws = min(calls - FEWEST_CALLS, int(calls * _PILOT_SHARE))
+    return screen(problem, draws) if draws >= _FEWEST_DRAWS else None
+
+
+def _route(problem: Problem) -> Outcome:
+    calls, pilot = problem.common_calls_left, _pilot(problem)
+    if pilot is None:
+        return plain_look(problem, Doubt.OUT_OF_CALLS)
+    outcome, often = Outcome.unknown(problem), pilot.failing_share >= _OFTEN
+    tilted = _suited_to_tilts(problem, pilot, calls)
+    if len(rows := where_true(often & ~tilted)):
+        draws = min(int(calls * _PLAIN_SHARE), _MOST_PLAIN_DRAWS)
+        outcome.put(rows, plain_sampling(problem.take(rows), draws))
+    chained = ~tilted & ~outcome.trusted
+    if len(rows := where_true(tilted)):
+        part, seen = problem.take(rows), pilot.take(rows)
+        result = in_groups(part, tuning.LATENTS_HELD, lambda g: _tilt(part.take(g), seen.take(g)))
+        outcome.put(rows, result)
+        chained[rows] = result.doubt == Doubt.OUT_OF_CALLS
+    chained &= problem.calls_left >= FEWEST_CALLS
+    if len(rows := where_true(chained)):
+        # The chains also get what the other inputs have left of a shared budget.
+        part = handed(problem, rows, problem.shared_calls_left)
+        outcome.put(rows, run_chains(part, pilot.take(rows)))
+    return outcome.note(chained=chained)
+
+
+def _suited_to_tilts(problem: Problem, pilot: Screening, calls: int) -> Tensor:
+    ample = calls >= tuning.USUAL_CALLS
+    suited = (pilot.common | (problem.dim <= FEW_FEATURES)) & ample
+    rows = where_true(~suited & ((pilot.failing_share < _OFTEN) | ample))
+    if calls >= _FEWEST_FOR_TILTS and len(rows):
+        seen = probe(problem.take(rows), pilot.take(rows))
+        suited[rows] = ~seen.rough & _tilts_afford(seen.mismatch, calls)
+    return suited
+
+
+def _tilts_afford(mismatch: Tensor, calls: Tensor | int) -> Tensor:
+    """Whether sampling will do, or the calls pay for two annealing runs."""
+    annealing = (2 * annealing_calls(mismatch)).clamp(max=tuning.USUAL_CALLS - _FEWEST_FOR_TILTS)
+    return (mismatch <= tuning.MOST_MISMATCH) | (annealing + _FEWEST_FOR_TILTS <= calls)
+
+
+def _tilt(problem: Problem, pilot: Screening) -> Outcome:
+    """Estimate the inputs whose fit bears the choice out. The others are left out of calls."""
+    calls = problem.calls_left
+    problem = replace(problem, max_calls=min(problem.max_calls, tuning.USUAL_CALLS))
+    outcome, fit = Outcome.unknown(problem), fit_tilts(problem, pilot)
+    hopeless = ~fit.below_floor & ~_tilts_afford(fit.mixture.mean_mismatch, calls)
+    hopeless = (hopeless & (fit.doubt == Doubt.NONE)) | (fit.doubt == Doubt.OUT_OF_CALLS)
+    if len(rows := where_true(~hopeless)):
+        part = problem.take(rows)
+        outcome.put(rows, estimate_from_fit(part, fit.take(rows), tuning.USUAL_TOLERANCE))
+    return outcome
