@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from lightning_reliability.chain.plan import FEWEST_CALLS, run_chains
@@ -59,14 +60,16 @@ def _route(problem: Problem) -> Outcome:
     if pilot is None:
         return plain_look(problem, Doubt.OUT_OF_CALLS)
     outcome, often = Outcome.unknown(problem), pilot.failing_share >= _OFTEN
-    tilted = _suited_to_tilts(problem, pilot, calls)
+    tilted, straight = _suited_to_tilts(problem, pilot, calls)
     if len(rows := where_true(often & ~tilted)):
         draws = min(int(calls * _PLAIN_SHARE), _MOST_PLAIN_DRAWS)
         outcome.put(rows, plain_sampling(problem.take(rows), draws))
     chained = ~tilted & ~outcome.trusted
     if len(rows := where_true(tilted)):
-        part, seen = problem.take(rows), pilot.take(rows)
-        result = in_groups(part, tuning.LATENTS_HELD, lambda g: _tilt(part.take(g), seen.take(g)))
+        part, seen, straight = problem.take(rows), pilot.take(rows), straight[rows]
+        result = in_groups(
+            part, tuning.LATENTS_HELD, lambda g: _tilt(part.take(g), seen.take(g), straight[g])
+        )
         outcome.put(rows, result)
         chained[rows] = result.doubt == Doubt.OUT_OF_CALLS
     chained &= problem.calls_left >= FEWEST_CALLS
@@ -77,14 +80,17 @@ def _route(problem: Problem) -> Outcome:
     return outcome.note(chained=chained)
 
 
-def _suited_to_tilts(problem: Problem, pilot: Screening, calls: int) -> Tensor:
+def _suited_to_tilts(problem: Problem, pilot: Screening, calls: int) -> tuple[Tensor, Tensor]:
+    """Also returns whose scores are straight."""
     ample = calls >= tuning.USUAL_CALLS
     suited = (pilot.common | (problem.dim <= FEW_FEATURES)) & ample
+    straight = torch.zeros_like(suited)
     rows = where_true(~suited & ((pilot.failing_share < _OFTEN) | ample))
     if calls >= _FEWEST_FOR_TILTS and len(rows):
         seen = probe(problem.take(rows), pilot.take(rows))
         suited[rows] = ~seen.rough & _tilts_afford(seen.mismatch, calls)
-    return suited
+        straight[rows] = seen.straight
+    return suited, straight
 
 
 def _tilts_afford(mismatch: Tensor, calls: Tensor | int) -> Tensor:
@@ -93,11 +99,11 @@ def _tilts_afford(mismatch: Tensor, calls: Tensor | int) -> Tensor:
     return (mismatch <= tuning.MOST_MISMATCH) | (annealing + _FEWEST_FOR_TILTS <= calls)
 
 
-def _tilt(problem: Problem, pilot: Screening) -> Outcome:
+def _tilt(problem: Problem, pilot: Screening, straight: Tensor) -> Outcome:
     """Estimate the inputs whose fit bears the choice out. The others are left out of calls."""
     calls = problem.calls_left
     problem = replace(problem, max_calls=min(problem.max_calls, tuning.USUAL_CALLS))
-    outcome, fit = Outcome.unknown(problem), fit_tilts(problem, pilot)
+    outcome, fit = Outcome.unknown(problem), fit_tilts(problem, pilot, straight)
     hopeless = ~fit.below_floor & ~_tilts_afford(fit.mixture.mean_mismatch, calls)
     hopeless = (hopeless & (fit.doubt == Doubt.NONE)) | (fit.doubt == Doubt.OUT_OF_CALLS)
     if len(rows := where_true(~hopeless)):

@@ -41,16 +41,21 @@ class Runner:
     saw_non_finite: Tensor
     meter: Meter
     modes: int = 1
+    # Whether the model changes its input in place, and so must get a copy. None is not yet known.
+    edits_input: bool | None = None
     gradient_fault: str | None = None
     notes: Notes = field(default_factory=Notes)
 
     def outputs(self, x: Tensor) -> Any:
         """The model on flat rows, in the shape, precision and place of the user's inputs."""
-        # A copy, since a model may change its input in place.
-        x = x.reshape(-1, *self.example.shape[1:]).to(self.example, copy=True)
+        x = x.reshape(-1, *self.example.shape[1:]).to(
+            self.example, copy=self.edits_input is not False
+        )
+        version = x._version
         with torch.autocast(x.device.type, self.autocast) if self.autocast else nullcontext():
             outputs = self.model(x)
         self.meter.add(len(x))
+        self.edits_input = bool(self.edits_input) or x._version != version
         if isinstance(outputs, np.ndarray):
             outputs = torch.as_tensor(outputs, device=x.device)
         if isinstance(outputs, Tensor) and len(x) == 1 and outputs.shape[:1] != (1,):

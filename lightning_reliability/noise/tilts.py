@@ -81,6 +81,10 @@ class Family(Rows, ABC):
     @abstractmethod
     def sampler(self, theta: Tensor) -> Sampler: ...
 
+    def resolved(self, theta: Tensor) -> Tensor:
+        """The nearest θ that the sampler draws from exactly."""
+        return theta
+
 
 def tilt_family(noise: NoiseMap) -> Family:
     if isinstance(noise, BoxMap):
@@ -152,11 +156,14 @@ class _TruncatedExponential(Sampler):
         return self._place(inner), slope
 
     def mirrored(self, random: Randomness, *shape: int) -> Tensor:
-        v = random.uniform(*shape)
-        pairs = v.new_empty(*shape[:2], 2, *shape[2:])
-        pairs[:, :, 0] = v
-        torch.sub(v.new_ones(()), v, out=pairs[:, :, 1])
-        return self._place(self._inner(pairs.flatten(2, 3)))
+        if self.atom is not None:
+            return super().mirrored(random, *shape)
+        words, middle = random.words(*shape), 1 + self.minus_mass / 2
+        pairs = words.new_empty(*shape[:2], 2, *shape[2:])
+        for half, sign in enumerate((1, -1)):
+            torch.addcmul(middle, words, self.minus_mass, value=sign / 2**32, out=pairs[:, :, half])
+        t = pairs.flatten(2, 3).log_()
+        return torch.addcmul(self.end, t, self.inverse_theta, out=t).clamp_(-1, 1)
 
     def _inner(self, v: Tensor) -> Tensor:
         if self.atom is not None and self.stretch is not None:
@@ -180,10 +187,13 @@ class BoxTilts(Family):
             return inner
         return _with_atoms(inner, self.log_masses, -1.0, 1.0, theta)[0]
 
+    def resolved(self, theta: Tensor) -> Tensor:
+        return theta.abs().clamp_(min=_least_rate(theta)).copysign_(theta)
+
     def sampler(self, theta: Tensor) -> Sampler:
         end = torch.ones_like(theta).copysign(theta)
-        rate = theta.abs().clamp(min=1e-12)
-        minus_mass = (-2 * rate).expm1().clamp(min=torch.finfo(theta.dtype).eps - 1)
+        rate = theta.abs().clamp_(min=_least_rate(theta))
+        minus_mass = (-2 * rate).expm1_().clamp_(min=torch.finfo(theta.dtype).eps * 2 - 1)
         slope = minus_mass / rate / -math.sqrt(2 * math.pi)
         atom = stretch = None
         if self.log_masses is not None:
@@ -197,18 +207,20 @@ class BoxTilts(Family):
         ).for_samples()
 
 
+def _least_rate(theta: Tensor) -> float:
+    """From here on ln(1 - mass·v) / θ resolves t without `log1p`, which is thrice as slow."""
+    return 1e-8 if theta.dtype == torch.float64 else 2e-3
+
+
 def _uniform_moments(theta: Tensor) -> Moments:
     """ψ = ln(sinh θ / θ) and its derivatives."""
     # Near zero the formulas cancel, so they are taken at a small rate and scaled as ψ = cθ².
     rate = theta.abs().clamp_(min=1e-3 if theta.dtype == torch.float64 else 0.1)
     inverse = rate.reciprocal()
-    # The cap keeps exp away from denormal numbers, which are slow.
-    mass = rate.clamp(max=20).mul_(-2).exp_().neg_().add_(1)
-    coth = mass.reciprocal().mul_(2).sub_(1)
-    ratio = theta * inverse
-    log_mgf = mass.mul_(inverse).mul_(0.5).log_().add_(rate).mul_(ratio).mul_(ratio)
-    mean = (coth - inverse).mul_(ratio)
-    variance = coth.square_().neg_().add_(1).addcmul_(inverse, inverse)
+    coth, ratio = rate.tanh().reciprocal_(), theta * inverse
+    log_mgf = rate.sub_(torch.addcmul(rate, rate, coth).log_()).mul_(ratio).mul_(ratio)
+    mean = ratio.mul_(coth - inverse)
+    variance = inverse.square_().addcmul_(coth, coth, value=-1).add_(1)
     return Moments(log_mgf, mean, variance)
 
 

@@ -28,9 +28,13 @@ def unit(vectors: Tensor) -> Tensor:
     """Scale the last axis to length one; a zero vector stays zero."""
     tiny = torch.finfo(vectors.dtype).tiny
     # Dividing by the largest entry first keeps the squares of tiny gradients from underflowing.
-    scaled = vectors / vectors.abs().amax(-1, keepdim=True).clamp(min=tiny)
-    return scaled / scaled.norm(dim=-1, keepdim=True).clamp(min=tiny)
+    largest = vectors.amax(-1, keepdim=True).maximum(-vectors.amin(-1, keepdim=True))
+    scaled = vectors / largest.clamp(min=tiny)
+    return scaled.div_(scaled.norm(dim=-1, keepdim=True).clamp(min=tiny))
 
 
 def dot(first: Tensor, second: Tensor) -> Tensor:
+    if first.is_cpu and first.shape == second.shape and first.dtype == second.dtype:
+        # Thrice as fast, as it writes no product. A GPU might round it to TF32.
+        return (first[..., None, :] @ second[..., None, :].mT)[..., 0, 0]
     return (first * second).sum(-1)

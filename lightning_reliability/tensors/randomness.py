@@ -33,15 +33,24 @@ class Randomness:
             )
         return self.uniform(*shape).mul_(2).sub_(1).erfinv_().mul_(math.sqrt(2))
 
+    def words(self, *shape: int) -> Tensor:
+        """Uniform on ±2³¹, for a caller that scales it anyway. It takes one pass over the bits."""
+        if not self._from_bits:
+            return self.uniform(*shape).sub_(0.5).mul_(2**32)
+        return self._integers(shape).float()
+
     def exponential(self, *shape: int) -> Tensor:
         return -self.uniform(*shape).double().log()
 
     def _one_to_two(self, shape: tuple[int, ...]) -> Tensor:
         """Random mantissas under the exponent of 1.0."""
+        bits = self._integers(shape).bitwise_and_(0x007FFFFF).bitwise_or_(0x3F800000)
+        return bits.view(torch.float32)
+
+    def _integers(self, shape: tuple[int, ...]) -> Tensor:
         count = math.prod(shape)
         words = self._bits.random_raw(count // 2 + 1).view(np.int32)[:count]
-        bits = torch.from_numpy(words).bitwise_and_(0x007FFFFF).bitwise_or_(0x3F800000)
-        return bits.view(torch.float32).view(shape)
+        return torch.from_numpy(words).view(shape)
 
 
 def derive_seed(*parts: int) -> int:

@@ -131,7 +131,7 @@ def anneal(problem: Problem, mixture: Mixture, steps: Tensor, count: int) -> tup
 def _eased(mixture: Mixture) -> Mixture:
     """Weaken each tilt by the share of the way to the boundary that curvature will provide."""
     ease = 1 + 2 * mixture.mismatch / (1 + (mixture.slope * mixture.spread) ** 2)
-    theta = mixture.theta / ease[..., None]
+    theta = mixture.family.resolved(mixture.theta / ease[..., None])
     return replace(
         mixture,
         theta=theta,

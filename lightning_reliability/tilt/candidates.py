@@ -25,7 +25,8 @@ class Candidates(Rows):
     """One candidate a row. Vectors are [rows, 1, dim] and the rest [rows, 1].
 
     Attributes:
-        gradient: The running mean of the mode's gradient in t, over draws from the tilt.
+        direction: Of the running mean of the mode's gradient in t, over draws from the tilt.
+        length: Of that mean.
         samples: How many gradients that mean is worth.
         roughness: Their variance over the square of their mean; zero for a linear score.
         center: The running mean of t, at which the score is linearised.
@@ -39,7 +40,8 @@ class Candidates(Rows):
 
     mode: Tensor
     tilt: Tilt
-    gradient: Tensor
+    direction: Tensor
+    length: Tensor
     samples: Tensor
     roughness: Tensor
     center: Tensor
@@ -66,7 +68,8 @@ class Candidates(Rows):
         return cls(
             mode=mode,
             tilt=tilt,
-            gradient=torch.zeros_like(theta),
+            direction=torch.zeros_like(theta),
+            length=zeros(),
             samples=zeros(),
             roughness=zeros(),
             center=torch.zeros_like(theta),
@@ -80,7 +83,7 @@ class Candidates(Rows):
     @property
     def rate(self) -> Tensor:
         """About -ln p; infinite for a mode that the gradient cannot move, unless it fails."""
-        stuck = self.gradient.abs().amax(-1) == 0
+        stuck = self.length == 0
         return torch.where(stuck, (self.level < 0) * STUCK_RATE, self.tilt.rate)
 
     @property
@@ -114,19 +117,20 @@ def refine(
     kept = (1 - tuning.FORGETTING * moved).clamp(tuning.LEAST_KEPT, tuning.MOST_KEPT)
     samples = old.samples * kept + count
     share = count / samples
-    gradient = old.gradient.lerp(fresh, share[..., None])
+    gradient = (old.direction * old.length[..., None]).lerp_(fresh, share[..., None])
     recent = share.clamp(min=0.5)
     center = old.center.lerp(t.mean(1, keepdim=True), recent[..., None])
     level = old.level.lerp(score.mean(1, keepdim=True), recent)
 
     direction = unit(gradient)
-    size = dot(direction, gradient).clamp(min=_TINY)
+    length = dot(direction, gradient)
+    size = length.clamp(min=_TINY)
     boundary = dot(direction, center) - (level / size).clamp(-1e9, 1e9)
     tilt = solve_tilt(family, direction, boundary, old.tilt.strength, radius)
     roughness = old.roughness
     if count > 1:
-        scatter = gradients.sub_(fresh).div_(size[..., None]).square_().sum(1, keepdim=True)
-        measured = dot(scatter, tilt.variance) / (count - 1) / tilt.spread**2
+        scatter = gradients.sub_(fresh).div_(size[..., None]).square_()
+        measured = (scatter @ tilt.variance.mT).sum(1) / (count - 1) / tilt.spread**2
         roughness = roughness.lerp(measured.nan_to_num(1e3).clamp(max=1e3), recent)
     change = dot((tilt.theta - old.tilt.theta).square_(), tilt.variance)
     log_weights = old.tilt.log_mgf - (t @ old.tilt.theta.mT)[..., 0]
@@ -134,7 +138,8 @@ def refine(
     return Candidates(
         mode=old.mode,
         tilt=tilt,
-        gradient=gradient,
+        direction=direction,
+        length=length,
         samples=samples,
         roughness=roughness,
         center=center,
@@ -152,7 +157,7 @@ def likeness(candidates: Candidates, inputs: int) -> tuple[Tensor, Tensor]:
     Two are one when they share a mode and differ by no more than sampling explains. Both results
     are [inputs, slots, slots]; the cosine is -inf between different modes.
     """
-    directions = unit(candidates.gradient).view(inputs, -1, candidates.gradient.shape[-1])
+    directions = candidates.direction.view(inputs, -1, candidates.direction.shape[-1])
     mode, error, radius = (
         values.view(inputs, -1, 1)
         for values in (

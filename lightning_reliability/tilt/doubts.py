@@ -7,7 +7,6 @@ from torch import Tensor
 
 from lightning_reliability.noise.tilts import Family
 from lightning_reliability.sampling.screening import Screening
-from lightning_reliability.tensors.normal import dot
 from lightning_reliability.tilt import tuning
 from lightning_reliability.tilt.candidates import likeness
 from lightning_reliability.tilt.pool import Pool
@@ -20,8 +19,9 @@ def gradient_explains(family: Family, pool: Pool, pilot: Screening) -> Tensor:
     short of failures that are there.
     """
     candidates = pool.candidates
-    variance = family.moments(torch.zeros_like(pool.table(candidates.gradient)[:, :1])).variance
-    predicted = dot(pool.table(candidates.gradient).double().square(), variance).sqrt()
+    variance = family.moments(torch.zeros_like(pool.table(candidates.direction)[:, :1])).variance
+    predicted = (pool.table(candidates.direction).square() @ variance.mT)[..., 0].double().sqrt()
+    predicted = predicted * pool.table(candidates.length)
     observed = pilot.spread.gather(1, pool.table(candidates.mode))
     return predicted.square().sum(1) >= tuning.LEAST_EXPLAINED * (
         observed * pool.alive

@@ -47,15 +47,19 @@ class Fit(Rows):
     doubt: Tensor
 
 
-def fit_tilts(problem: Problem, pilot: Screening) -> Fit:
-    """Fit each input's tilts. With the pilot that takes at most half of the calls."""
-    fitting = _Fitting(problem, pilot, (problem.common_calls_left + pilot.calls) // 2)
+def fit_tilts(problem: Problem, pilot: Screening, straight: Tensor | None = None) -> Fit:
+    """Fit each input's tilts. With the pilot that takes at most half of the calls.
+
+    Inputs whose scores are known to be `straight` need fewer starts, and drop weak modes sooner.
+    """
+    straight = torch.zeros_like(pilot.common) if straight is None else straight
+    fitting = _Fitting(problem, pilot, (problem.common_calls_left + pilot.calls) // 2, straight)
     for number in range(len(tuning.PAIRS)):
         rows = fitting.affordable_candidates(number)
         if not len(rows):
             break
         fitting.refine(rows, number)
-        merge_and_drop(fitting.pool, number)
+        merge_and_drop(fitting.pool, number, straight)
         fitting.settle_floor(number)
         fitting.retire_settled(number)
     return fitting.result()
@@ -71,9 +75,9 @@ class _Fitting:
         explained: Those whose gradients account for how their scores vary.
     """
 
-    def __init__(self, problem: Problem, pilot: Screening, budget: int) -> None:
+    def __init__(self, problem: Problem, pilot: Screening, budget: int, straight: Tensor) -> None:
         self.problem, self.pilot, self.family = problem, pilot, tilt_family(problem.noise)
-        self.pool: Pool = first_candidates(problem, pilot, budget)
+        self.pool: Pool = first_candidates(problem, pilot, budget, straight)
         self.reserve = (problem.calls_left + pilot.calls) / 2
         self.active = self.pool.alive.clone()
         self.cut_short = torch.zeros_like(pilot.common)

@@ -28,7 +28,7 @@ def remember(problem: Problem, mixture: Mixture) -> None:
         memory = KnownTilts(theta, mixture.mode.new_full((slots, _KEPT), -1))
         problem.runner.notes.tilts = memory
     count = min(_KEPT, mixture.mode.shape[1])
-    useful = mixture.log_share.isfinite() & (mixture.theta.abs().amax(-1) > 0)
+    useful = mixture.log_share.isfinite() & (mixture.slope > 0)
     memory.mode[problem.index] = -1
     memory.mode[problem.index, :count] = mixture.mode.masked_fill(~useful, -1)[:, :count]
     memory.theta[problem.index, :count] = mixture.theta[:, :count]

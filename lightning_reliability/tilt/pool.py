@@ -12,7 +12,6 @@ from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.tilts import Family
 from lightning_reliability.sampling.levels import LOW_DIMENSION
 from lightning_reliability.sampling.screening import Screening
-from lightning_reliability.tensors.normal import dot, unit
 from lightning_reliability.tensors.rows import pick
 from lightning_reliability.tilt import tuning
 from lightning_reliability.tilt.candidates import Candidates, likeness, refine
@@ -51,9 +50,9 @@ def slack(number: int) -> float:
     return tuning.SLACK[min(number, len(tuning.SLACK) - 1)]
 
 
-def first_candidates(problem: Problem, pilot: Screening, budget: int) -> Pool:
+def first_candidates(problem: Problem, pilot: Screening, budget: int, straight: Tensor) -> Pool:
     """Every likely mode once, and more starting points where one score may hide several regions."""
-    modes = pilot.spread.shape[1]
+    modes, extra = pilot.spread.shape[1], 0
     if modes <= tuning.MODES_THAT_SHARE_STARTS:
         most = (
             tuning.MOST_STARTS_IN_LOW_DIMENSION
@@ -63,9 +62,11 @@ def first_candidates(problem: Problem, pilot: Screening, budget: int) -> Pool:
         starts = min(most, max(budget // tuning.CALLS_A_START, tuning.FEWEST_STARTS)) // modes
         places = [rank for rank in range(modes) for _ in range(starts + starts % 2)]
     else:
-        places = [0] * tuning.EXTRA_STARTS + [*range(pilot.ranked.shape[1])]
+        extra = 0 if straight.all() else tuning.EXTRA_STARTS
+        places = [0] * extra + [*range(pilot.ranked.shape[1])]
     place = torch.tensor(places, device=pilot.ranked.device)
     mode, alive = pilot.ranked[:, place], pilot.wanted[:, place] & ~pilot.common[:, None]
+    alive[:, :extra] &= ~straight[:, None]
     theta, warm = problem.zeros(len(places), problem.dim), torch.zeros_like(alive)
     if (old := recall(problem)) is not None:
         known = (old.mode >= 0) & (old.mode < modes) & ~pilot.common[:, None]
@@ -98,7 +99,7 @@ def refine_rows(
     pool.candidates.put(rows, refine(problem, family, old, t[:, 0], limit))
 
 
-def merge_and_drop(pool: Pool, number: int) -> None:
+def merge_and_drop(pool: Pool, number: int, straight: Tensor) -> None:
     candidates, (inputs, slots) = pool.candidates, pool.alive.shape
     same = likeness(candidates, inputs)[1] & pool.alive[:, None] & pool.alive[:, :, None]
     same |= torch.eye(slots, dtype=torch.bool, device=same.device)
@@ -112,8 +113,8 @@ def merge_and_drop(pool: Pool, number: int) -> None:
     # A rate that is still moving is given the benefit of the doubt, on both sides.
     highest = pool.among_alive(candidates.rate + candidates.drift)
     if number == 0:
-        # One gradient says little, so only a remembered tilt can rule others out this early.
-        highest = highest.masked_fill(~pool.warm, math.inf) + tuning.NEGLIGIBLE
+        # One gradient says little. Only a remembered tilt, or a straight score, rules others out.
+        highest = highest.masked_fill(~pool.warm & ~straight[:, None], math.inf) + tuning.NEGLIGIBLE
     lowest = pool.table(candidates.least_rate - candidates.drift) / (1 + slack(number))
     pool.alive &= lowest <= highest.amin(1, keepdim=True) + tuning.NEGLIGIBLE
 
@@ -133,9 +134,8 @@ def to_mixture(family: Family, pool: Pool, common: Tensor) -> Mixture:
     )
     logits[:, 0] = 0
     logits = logits.nan_to_num(-math.inf, neginf=-math.inf)
-    theta = kept(candidates.tilt.theta) * ~common[:, None, None]
-    gradient = kept(candidates.gradient)
-    size = dot(unit(gradient), gradient).clamp(min=1e-30)
+    theta = family.resolved(kept(candidates.tilt.theta) * ~common[:, None, None])
+    size = kept(candidates.length).clamp(min=1e-30)
     return Mixture(
         family=family,
         sampler=family.sampler(theta),

@@ -8,6 +8,7 @@ from torch import Tensor
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.tilts import tilt_family
 from lightning_reliability.sampling.screening import Screening
+from lightning_reliability.scores import Misclassification
 from lightning_reliability.tensors.normal import unit
 from lightning_reliability.tilt import tuning
 
@@ -20,10 +21,13 @@ class Roughness:
 
     Attributes:
         rough: Whether no two gradients point the same way. Between a few smooth regions some do.
+        straight: Whether all point the same way, in a classifier. Its rivals come from the same
+            layers, so they are then nearly linear too, which a custom score need not be.
         mismatch: The variance that a tilt's log weights would have.
     """
 
     rough: Tensor
+    straight: Tensor
     mismatch: Tensor
 
 
@@ -44,4 +48,8 @@ def probe(problem: Problem, pilot: Screening) -> Roughness:
     flat = torch.cat(flats)
     depth = pilot.distance.amin(1).clamp(0, (-2 * problem.log_floor) ** 0.5)
     mismatch = (1 / likest.clamp(min=1e-3) - 1) * depth.square() / tuning.GRADIENT_EXCESS
-    return Roughness((likest < tuning.SMOOTH_COSINE) & ~flat, mismatch.masked_fill(flat, 0))
+    straight = cosine.amin(1) > tuning.STRAIGHT_COSINE
+    straight &= isinstance(problem.runner.score, Misclassification)
+    return Roughness(
+        (likest < tuning.SMOOTH_COSINE) & ~flat, straight, mismatch.masked_fill(flat, 0)
+    )

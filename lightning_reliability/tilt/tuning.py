@@ -14,6 +14,8 @@ LATENTS_HELD = 128
 # Where no two gradients have this cosine, a chain does as well as annealing in fewer calls. Most
 # inputs of a two-layer CNN are above it, and nine in ten of ResNet-20's below.
 SMOOTH_COSINE = 0.55
+# Where all have this one, a single gradient already ranks the modes.
+STRAIGHT_COSINE = 0.9
 
 # Starting points. More find more regions, at two calls each.
 
