@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint benchmark gpu-report
 
 demo: .venv/examples.installed
 	$(BIN)/python examples/mnist.py $(ARGS)
@@ -17,6 +17,9 @@ lint: .venv/dev.installed
 
 benchmark: .venv/dev.installed
 	$(BIN)/python -m benchmarks $(ARGS)
+
+gpu-report: .venv/dev.installed
+	$(BIN)/python -m benchmarks.gpu_report $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

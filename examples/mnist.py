@@ -1,4 +1,4 @@
-"""Train on real MNIST digits, print each epoch's robustness, and leave TensorBoard curves."""
+"""Train on real MNIST digits, print each epoch's robustness, and leave curves and a report."""
 
 import argparse
 from pathlib import Path
@@ -35,9 +35,10 @@ def main() -> None:
 
     seed_everything(0)
     train, validation = load_digits(args.mnist)
+    monitor = ReliabilityMonitor(Uniform(0.2, bounds=(0, 1)), save_counterexamples=True)
     trainer = Trainer(
         callbacks=[
-            ReliabilityMonitor(Uniform(0.2, bounds=(0, 1))),
+            monitor,
             EarlyStopping("reliability/population_mean_log10_p", mode="min", patience=8),
             PrintFigures(),
         ],
@@ -48,6 +49,7 @@ def main() -> None:
     )
     trainer.fit(Classifier(mlp()), DataLoader(train, 64, shuffle=True), DataLoader(validation, 250))
     print(f"Curves: .venv/bin/tensorboard --logdir {args.out}")
+    print(f"Report: {monitor.report(Path(trainer.log_dir or args.out) / 'report.html')}")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """The probability that noise makes a model fail, by rare-event simulation."""
 
 from lightning_reliability.critical import CriticalScale, critical_scale
+from lightning_reliability.dense import Dice, PixelError
 from lightning_reliability.errors import ReliabilityWarning
 from lightning_reliability.estimate import Certificate, Estimate, Status
 from lightning_reliability.estimators.adversarial_is import AdversarialIS
@@ -40,6 +41,7 @@ __all__ = [
     "CriticalScale",
     "CrossEntropyIS",
     "CustomNoise",
+    "Dice",
     "Estimate",
     "Estimator",
     "FailureProbability",
@@ -52,6 +54,7 @@ __all__ = [
     "MultiLabel",
     "Nataf",
     "Noise",
+    "PixelError",
     "Record",
     "ReliabilityMonitor",
     "ReliabilityWarning",

@@ -11,10 +11,11 @@ from torch import Tensor
 from lightning_reliability.errors import check_between
 from lightning_reliability.estimate import Estimate, Status, has_status, table, verdict
 from lightning_reliability.estimators.base import Estimator
-from lightning_reliability.model.checks import check_data
+from lightning_reliability.model.inputs import Inputs
 from lightning_reliability.model.meter import Meter
 from lightning_reliability.model.notes import Notes
-from lightning_reliability.model.runner import Model
+from lightning_reliability.model.preparation import Context
+from lightning_reliability.model.subject import Model
 from lightning_reliability.noise.base import Noise
 from lightning_reliability.sampling.allowance import FEWEST_CALLS, Budget
 from lightning_reliability.scores import Score
@@ -65,7 +66,7 @@ class CriticalScale:
 
 def critical_scale(
     model: Model,
-    inputs: Tensor,
+    inputs: Inputs,
     targets: Tensor | None = None,
     *,
     noise: Noise,
@@ -74,6 +75,8 @@ def critical_scale(
     score: Score | None = None,
     batch_size: int | None = None,
     seed: int = 0,
+    perturb: str | int | None = None,
+    perturb_at: str | None = None,
 ) -> CriticalScale:
     """Find, for each input, the multiple of `noise` at which p reaches `p_critical`.
 
@@ -87,7 +90,9 @@ def critical_scale(
     2.0
     """
     check_critical_level(p_critical)
-    simulation = Simulation.of(noise, estimator, score, p_critical, batch_size, seed)
+    simulation = Simulation.of(
+        noise, estimator, score, p_critical, batch_size, seed, perturb, perturb_at
+    )
     return search_scale(simulation, model, inputs, targets, p_critical, seed)
 
 
@@ -99,7 +104,7 @@ def check_critical_level(p_critical: float) -> None:
 def search_scale(
     simulation: Simulation,
     model: Model,
-    inputs: Tensor,
+    inputs: Inputs,
     targets: Tensor | None,
     p_critical: float,
     seed: int,
@@ -107,29 +112,27 @@ def search_scale(
     budget: Budget | None = None,
 ) -> CriticalScale:
     """A strict `budget` is for the whole search, and any other for each of its rounds."""
-    check_data(model, inputs, targets)
+    count = len(simulation.subject(model, inputs, targets).arguments)
     meter = meter or Meter()
     start = meter.calls
     # A floor somewhat below the goal keeps the far side cheap, yet shows the slope.
     simulation = replace(simulation, p_min=p_critical * 1e-8)
-    bracket, notes = _Bracket(len(inputs), math.log10(p_critical)), Notes()
+    bracket, notes = _Bracket(count, math.log10(p_critical)), Notes()
     for number in range(_MOST_ROUNDS):
         rows = where_true(bracket.searching())
         allowed = budget
         if budget is not None and budget.strict:
             # A round takes only a share of what is left, since most searches need a few more.
             allowed = Budget((budget.calls - meter.calls + start) // _ROUNDS_AHEAD)
-        if not len(rows) or (allowed is not None and allowed.calls < FEWEST_CALLS * len(inputs)):
+        if not len(rows) or (allowed is not None and allowed.calls < FEWEST_CALLS * count):
             break
         estimate = simulation.run(
             model,
             inputs,
             targets,
             derive_seed(seed, number),
-            factor=bracket.trial.exp(),
+            Context(notes, meter, bracket.trial.exp()),
             only=rows,
-            notes=notes,
-            meter=meter,
             budget=allowed,
         )
         bracket.update(rows, estimate)

@@ -41,7 +41,8 @@ class Estimate:
         reasons: Why an entry is unreliable; empty for the others.
         calls: Rows through the model; a backward pass counts as one more.
         found: Whether any noisy input was seen to fail.
-        counterexamples: Such an input, shaped like the inputs; NaN where none was found.
+        counterexamples: Such an input, shaped like the inputs; NaN where none was found. Inputs
+            of several shapes are padded with NaN to the largest.
         p_min: The floor that was asked for.
         diagnostics: The estimator's own figures, each [inputs]; NaN where one does not apply.
     """
@@ -155,7 +156,9 @@ def concatenate(parts: Sequence[Estimate]) -> Estimate:
     joined: dict[str, Any] = {"p_min": parts[0].p_min}
     for name in (each.name for each in fields(Estimate)):
         values = [getattr(part, name) for part in parts]
-        if isinstance(values[0], Tensor):
+        if name == "counterexamples":
+            joined[name] = torch.cat(_padded(values))
+        elif isinstance(values[0], Tensor):
             joined[name] = torch.cat(values)
         elif isinstance(values[0], list):
             joined[name] = [entry for value in values for entry in value]
@@ -164,6 +167,27 @@ def concatenate(parts: Sequence[Estimate]) -> Estimate:
         for name in sorted({name for part in parts for name in part.diagnostics})
     }
     return Estimate(**joined)
+
+
+def to_plain(estimate: Estimate) -> dict[str, Any]:
+    """Its fields, in types that load weights-only."""
+    return {**vars(estimate), "status": [str(status) for status in estimate.status]}
+
+
+def from_plain(columns: dict[str, Any]) -> Estimate:
+    return Estimate(**{**columns, "status": list(map(Status, columns["status"]))})
+
+
+def _padded(batches: list[Tensor]) -> list[Tensor]:
+    """Batches of inputs in one shape, the largest, with NaN after the end of each axis."""
+    axes = max(batch.ndim for batch in batches)
+    batches = [batch.reshape(*batch.shape, *[1] * (axes - batch.ndim)) for batch in batches]
+    shape = [max(batch.shape[axis] for batch in batches) for axis in range(axes)]
+
+    def widths(batch: Tensor) -> list[int]:
+        return [w for axis in range(axes - 1, 0, -1) for w in (0, shape[axis] - batch.shape[axis])]
+
+    return [torch.nn.functional.pad(batch, widths(batch), value=math.nan) for batch in batches]
 
 
 def has_status(estimate: Estimate, status: Status) -> Tensor:

@@ -10,7 +10,8 @@ from lightning_reliability.errors import check_between
 from lightning_reliability.estimate import Certificate, Estimate
 from lightning_reliability.estimators.base import Estimator
 from lightning_reliability.estimators.last_particle import LastParticleTest
-from lightning_reliability.model.runner import Model
+from lightning_reliability.model.inputs import Inputs
+from lightning_reliability.model.subject import Model
 from lightning_reliability.noise.base import Noise
 from lightning_reliability.scores import Score
 from lightning_reliability.simulation import Simulation
@@ -18,7 +19,7 @@ from lightning_reliability.simulation import Simulation
 
 def failure_probability(
     model: Model,
-    inputs: Tensor,
+    inputs: Inputs,
     targets: Tensor | None = None,
     *,
     noise: Noise,
@@ -27,13 +28,16 @@ def failure_probability(
     p_min: float = 1e-30,
     batch_size: int | None = None,
     seed: int = 0,
+    perturb: str | int | None = None,
+    perturb_at: str | None = None,
 ) -> Estimate:
     """Estimate, for each input, the probability that noise makes the model fail.
 
     Args:
         model: Any callable on a batch. A module runs in eval mode and is left as found.
-        inputs: [inputs, ...], floating point, on the model's device.
-        targets: One row an input. None means the clean prediction with the default score, and
+        inputs: A tensor [inputs, ...] on the model's device, a tuple for `model(*inputs)`, or a
+            dict for `model(**inputs)`.
+        targets: One row an input. None means the clean prediction with a built-in score, and
             reaches a custom score as None.
         noise: The noise model.
         estimator: A name or an instance.
@@ -42,6 +46,9 @@ def failure_probability(
         p_min: The floor: smaller probabilities are not resolved.
         batch_size: The most rows in one model call. It halves when memory runs out.
         seed: Of the private generator.
+        perturb: The key or position of the tensor that gets the noise. By default it is the only
+            floating-point one.
+        perturb_at: The dotted name of a layer whose output gets the noise instead.
 
     >>> import torch
     >>> from lightning_reliability import Gaussian
@@ -50,13 +57,15 @@ def failure_probability(
     >>> round(estimate.log10_p.item()), estimate.status
     (-9, ['ok'])
     """
-    simulation = Simulation.of(noise, estimator, score, p_min, batch_size, seed)
+    simulation = Simulation.of(
+        noise, estimator, score, p_min, batch_size, seed, perturb, perturb_at
+    )
     return simulation.run(model, inputs, targets, seed)
 
 
 def certify(
     model: Model,
-    inputs: Tensor,
+    inputs: Inputs,
     targets: Tensor | None = None,
     *,
     noise: Noise,
@@ -68,6 +77,8 @@ def certify(
     score: Score | None = None,
     batch_size: int | None = None,
     seed: int = 0,
+    perturb: str | int | None = None,
+    perturb_at: str | None = None,
 ) -> Certificate:
     """Test, for each input, whether the failure probability is below `p_critical`.
 
@@ -80,7 +91,9 @@ def certify(
     test = LastParticleTest(
         num_particles=num_particles, mcmc_steps=mcmc_steps, max_calls=max_calls, alpha=alpha
     )
-    simulation = Simulation.of(noise, test, score, p_critical, batch_size, seed)
+    simulation = Simulation.of(
+        noise, test, score, p_critical, batch_size, seed, perturb, perturb_at
+    )
     estimate = simulation.run(model, inputs, targets, seed)
     certified = estimate.diagnostics.get("certified", estimate.found) == 1
     log10_p = estimate.log10_p.masked_fill(certified, math.log10(p_critical))

@@ -12,9 +12,17 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from lightning_reliability.errors import check_between
-from lightning_reliability.estimate import Estimate, Status, concatenate, summarize, unknown
+from lightning_reliability.estimate import (
+    Estimate,
+    concatenate,
+    from_plain,
+    summarize,
+    to_plain,
+    unknown,
+)
 from lightning_reliability.estimators.base import Estimator
-from lightning_reliability.model.runner import Model
+from lightning_reliability.model.inputs import Inputs
+from lightning_reliability.model.subject import Model
 from lightning_reliability.noise.base import Noise
 from lightning_reliability.scores import Score
 from lightning_reliability.simulation import Simulation, stream_seed
@@ -53,20 +61,25 @@ class FailureProbability(Metric):
         p_critical: float = 1e-6,
         batch_size: int | None = None,
         seed: int = 0,
+        perturb: str | int | None = None,
+        perturb_at: str | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
         check_between("p_critical", p_critical, 0, 1)
-        self._simulation = Simulation.of(noise, estimator, score, p_min, batch_size, seed)
+        self._simulation = Simulation.of(
+            noise, estimator, score, p_min, batch_size, seed, perturb, perturb_at
+        )
         self.p_critical, self.seed = p_critical, seed
         self._batches = 0
         # MetricCollection merges metrics whose first states look alike, whatever their settings.
         identity = torch.tensor(list(uuid.uuid4().bytes), device=self.device)
         self.add_state("identity", default=identity, dist_reduce_fx="max")
-        # Estimates travel as bytes, which no precision plugin casts and any rank can gather.
+        # Estimates travel as bytes, which every float type holds exactly and any rank can gather.
         self.add_state("packets", default=[], dist_reduce_fx="cat")
 
-    def update(self, model: Model, inputs: Tensor, targets: Tensor | None = None) -> None:
+    @torch.compiler.disable
+    def update(self, model: Model, inputs: Inputs, targets: Tensor | None = None) -> None:
         """Estimate one batch. Each batch and rank draws from a stream of its own."""
         estimate = self._simulation.run(model, inputs, targets, self._next_seed())
         if len(estimate):
@@ -103,10 +116,15 @@ class FailureProbability(Metric):
             return self._estimate()
 
     def sync(self, *args: Any, **kwargs: Any) -> None:
-        if not len(self.packets):
-            # A rank without inputs must still offer a tensor of the right type.
-            self.packets = [torch.zeros(0, dtype=torch.uint8, device=self.device)]
+        if isinstance(self.packets, list):
+            # Every rank must offer bytes: also one without inputs, and one that `set_dtype` cast.
+            nothing = [torch.zeros(0, dtype=torch.uint8, device=self.device)]
+            self.packets = [each.to(torch.uint8) for each in self.packets] or nothing
         super().sync(*args, **kwargs)
+
+    def _apply(self, *args: Any, **kwargs: Any) -> Any:
+        self._computed = None  # A cast would round it, where the packets stay exact.
+        return super()._apply(*args, **kwargs)
 
     def plot(self, val: Any = None, ax: Any = None) -> Any:
         """Plot the quartiles and mean of one `compute()` result, or of a sequence of them."""
@@ -130,14 +148,14 @@ class FailureProbability(Metric):
 
 def _pack(estimate: Estimate) -> Tensor:
     buffer = io.BytesIO()
-    torch.save({**vars(estimate), "status": [str(status) for status in estimate.status]}, buffer)
+    torch.save(to_plain(estimate), buffer)
     data = buffer.getvalue()
     return torch.frombuffer(bytearray(len(data).to_bytes(_HEADER, "big") + data), dtype=torch.uint8)
 
 
 def _unpack(packets: Tensor) -> list[Estimate]:
-    stream, estimates = io.BytesIO(packets.cpu().numpy().tobytes()), []
+    stream, estimates = io.BytesIO(packets.cpu().to(torch.uint8).numpy().tobytes()), []
     while size := int.from_bytes(stream.read(_HEADER), "big"):
         columns = torch.load(io.BytesIO(stream.read(size)), map_location="cpu", weights_only=True)
-        estimates.append(Estimate(**{**columns, "status": list(map(Status, columns["status"]))}))
+        estimates.append(from_plain(columns))
     return estimates

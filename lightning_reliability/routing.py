@@ -83,6 +83,9 @@ def _route(problem: Problem) -> Outcome:
 def _suited_to_tilts(problem: Problem, pilot: Screening, calls: int) -> tuple[Tensor, Tensor]:
     """Also returns whose scores are straight."""
     ample = calls >= tuning.USUAL_CALLS
+    if problem.runner.smoothed:
+        # What the gradient leaves out makes a tilt's weights heavy-tailed, unseen by the fit.
+        return pilot.common & ample, torch.zeros_like(pilot.common)
     suited = (pilot.common | (problem.dim <= FEW_FEATURES)) & ample
     straight = torch.zeros_like(suited)
     rows = where_true(~suited & ((pilot.failing_share < _OFTEN) | ample))

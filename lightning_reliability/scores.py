@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Literal, get_args
 
 import torch
 from torch import Tensor
 
-from lightning_reliability.errors import check_count
+from lightning_reliability.errors import check_choice, check_count
 
 Score = Callable[[Any, Any], Tensor]
+Reading = Literal["logit", "probability", "log-probability"]
+# The label that torch's losses ignore.
+UNLABELLED = -100
 
 
 def output_tensor(outputs: Any) -> Tensor | None:
@@ -23,7 +27,7 @@ def output_tensor(outputs: Any) -> Tensor | None:
     return outputs if isinstance(outputs, Tensor) else None
 
 
-def _required_tensor(outputs: Any) -> Tensor:
+def required_tensor(outputs: Any) -> Tensor:
     tensor = output_tensor(outputs)
     if tensor is None:
         raise TypeError(
@@ -36,7 +40,7 @@ def _required_tensor(outputs: Any) -> Tensor:
 
 def class_outputs(outputs: Any) -> Tensor:
     """A classifier's output as [rows, columns]."""
-    tensor, raw = _required_tensor(outputs), output_tensor(outputs)
+    tensor, raw = required_tensor(outputs), output_tensor(outputs)
     if raw is not None and not raw.is_floating_point() and raw.numel() == len(raw):
         raise ValueError(
             "The model returns class indices, which do not show how near it is to failing. "
@@ -61,20 +65,89 @@ def _rival_leads(logits: Tensor, labels: Tensor) -> Tensor:
     return logits.gather(1, rivals + (rivals >= labels)) - logits.gather(1, labels)
 
 
-@dataclass(frozen=True)
-class Misclassification:
-    """The default score: each rival's logit minus the label's, [rows, classes - 1].
+def rival_class(mode: Tensor, labels: Tensor) -> Tensor:
+    """The class behind a column of a classifier's score."""
+    return mode + (mode >= labels)
 
-    Probabilities are read through their logarithm, which keeps the score from saturating.
+
+def has_target(targets: Tensor) -> Tensor:
+    """Which rows are neither NaN nor the label that torch's losses ignore."""
+    rows = targets.reshape(len(targets), -1)
+    if rows.is_floating_point():
+        return ~rows.isnan().any(1)
+    return ~(rows.long() == UNLABELLED).all(1)
+
+
+@dataclass(frozen=True)
+class BuiltIn(ABC):
+    """What the package's own scores can tell it.
+
+    Attributes:
+        reading: What the outputs are. By default that is decided from how they behave.
     """
 
-    probabilities: bool = False
+    reading: Reading | None = field(default=None, kw_only=True, repr=False)
+    # Whether the targets are one class an input, and the columns its rivals.
+    classifies: ClassVar[bool] = False
+    # Whether the gradient is that of a smoother score than the value is.
+    smoothed: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        if self.reading is not None:
+            check_choice("reading", self.reading, get_args(Reading))
+
+    @abstractmethod
+    def __call__(self, outputs: Any, targets: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def clean_targets(self, outputs: Tensor) -> Tensor:
+        """The targets under which failure is a departure from these outputs."""
+
+    def check_targets(self, outputs: Any, targets: Tensor | None) -> Tensor:
+        """The targets in the form that `__call__` takes."""
+        return _need_targets(self, targets)
+
+    def labelled(self, targets: Tensor) -> Tensor:
+        """Which rows have a target at all."""
+        rows = targets.reshape(len(targets), -1)
+        return has_target(targets) & ~(rows < 0).all(1)
+
+    def laid_out(self, outputs: Any, targets: Tensor | None) -> BuiltIn:
+        """The score with whatever it must know of the outputs' axes."""
+        return self
+
+    def has_threshold(self, outputs: Tensor) -> bool:
+        """Whether each output is a yes or a no by itself, so that its reading matters."""
+        return False
+
+    def as_logits(self, values: Tensor) -> Tensor:
+        """Probabilities are read through their logarithm, which keeps a score from saturating."""
+        if self.reading in (None, "logit"):
+            return values
+        p = values if self.reading == "probability" else values.exp()
+        return _log(p) - _log(1 - p)
+
+
+@dataclass(frozen=True)
+class Misclassification(BuiltIn):
+    """The default score: each rival's logit minus the label's, [rows, classes - 1]."""
+
+    classifies = True
 
     def logits(self, outputs: Any) -> Tensor:
         values = class_outputs(outputs)
         if values.shape[1] == 1:
-            values = torch.cat([1 - values if self.probabilities else 0 * values, values], 1)
-        return _log(values) if self.probabilities else values
+            return torch.cat([torch.zeros_like(values), self.as_logits(values)], 1)
+        return _log(values) if self.reading == "probability" else values
+
+    def has_threshold(self, outputs: Tensor) -> bool:
+        return class_outputs(outputs).shape[1] == 1
+
+    def clean_targets(self, outputs: Tensor) -> Tensor:
+        return self.logits(outputs).argmax(1)
+
+    def check_targets(self, outputs: Any, targets: Tensor | None) -> Tensor:
+        return class_labels(_need_targets(self, targets), self.logits(outputs).shape[1])
 
     def __call__(self, outputs: Any, labels: Tensor) -> Tensor:
         return _rival_leads(self.logits(outputs), labels)
@@ -118,7 +191,7 @@ def _need_targets(score: object, targets: Tensor | None) -> Tensor:
 
 
 def _paired(score: object, outputs: Any, targets: Tensor | None) -> tuple[Tensor, Tensor]:
-    values, targets = _required_tensor(outputs), _need_targets(score, targets)
+    values, targets = required_tensor(outputs), _need_targets(score, targets)
     if values.numel() != targets.numel():
         raise ValueError(
             f"{type(score).__name__} needs one target an output, but a row has outputs "
@@ -128,7 +201,7 @@ def _paired(score: object, outputs: Any, targets: Tensor | None) -> tuple[Tensor
 
 
 @dataclass(frozen=True)
-class TopK:
+class TopK(BuiltIn):
     """Fails when the label is not among the `k` largest outputs.
 
     Column j is the lesser of rival j's lead and the k-th largest lead, so that each rival that
@@ -139,9 +212,13 @@ class TopK:
     """
 
     k: int
+    classifies = True
 
     def __post_init__(self) -> None:
         check_count("k", self.k)
+
+    def clean_targets(self, outputs: Tensor) -> Tensor:
+        return class_outputs(outputs).argmax(1)
 
     def check_targets(self, outputs: Any, targets: Tensor | None) -> Tensor:
         classes = class_outputs(outputs).shape[1]
@@ -155,14 +232,23 @@ class TopK:
 
 
 @dataclass(frozen=True)
-class MultiLabel:
-    """Fails when any output is on the wrong side of `threshold`: 0 for logits, 0.5 after a sigmoid.
+class MultiLabel(BuiltIn):
+    """Fails when any output is on the wrong side of `threshold`.
+
+    The default of 0 applies to logits. Outputs that behave as probabilities are turned into
+    logits first, unless `reading="logit"` says that they are.
 
     >>> MultiLabel()(torch.tensor([[2.0, 1.0]]), torch.tensor([[1, 0]]))
     tensor([[-2.,  1.]])
     """
 
     threshold: float = 0.0
+
+    def has_threshold(self, outputs: Tensor) -> bool:
+        return self.threshold == 0
+
+    def clean_targets(self, outputs: Tensor) -> Tensor:
+        return (self.as_logits(outputs) > self.threshold).long()
 
     def check_targets(self, outputs: Any, targets: Tensor | None) -> Tensor:
         targets = _need_targets(self, targets)
@@ -172,11 +258,11 @@ class MultiLabel:
 
     def __call__(self, outputs: Any, targets: Tensor | None) -> Tensor:
         values, wanted = _paired(self, outputs, targets)
-        return (values - self.threshold) * (1 - 2 * wanted)
+        return (self.as_logits(values) - self.threshold) * (1 - 2 * wanted)
 
 
 @dataclass(frozen=True)
-class Tolerance:
+class Tolerance(BuiltIn):
     """Fails when any output is `absolute + relative * |target|` or more from its target.
 
     Too high and too low are separate modes, so that neither is missed.
@@ -192,6 +278,12 @@ class Tolerance:
         sizes = (self.absolute, self.relative)
         if not all(0 <= size < math.inf for size in sizes) or not any(sizes):
             raise ValueError(f"Tolerance needs a positive `absolute` or `relative`, got {sizes}.")
+
+    def clean_targets(self, outputs: Tensor) -> Tensor:
+        return outputs
+
+    def labelled(self, targets: Tensor) -> Tensor:
+        return has_target(targets)
 
     def __call__(self, outputs: Any, targets: Tensor | None) -> Tensor:
         values, wanted = _paired(self, outputs, targets)

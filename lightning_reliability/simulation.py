@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,31 +12,39 @@ from torch import Tensor
 from lightning_reliability.errors import warn
 from lightning_reliability.estimate import Estimate, unknown
 from lightning_reliability.estimators import resolve
-from lightning_reliability.estimators.base import Estimator, check, run
-from lightning_reliability.model.checks import check_data, check_settings
-from lightning_reliability.model.meter import Meter
-from lightning_reliability.model.notes import Notes
-from lightning_reliability.model.preparation import build_problem
+from lightning_reliability.estimators.base import Estimator, check, run_and_check
+from lightning_reliability.model.checks import check_place, check_settings, check_targets
+from lightning_reliability.model.inputs import Inputs, Key
+from lightning_reliability.model.preparation import Context, build_problem
 from lightning_reliability.model.problem import Problem
-from lightning_reliability.model.runner import Model
 from lightning_reliability.model.state import autocast_dtype, evaluating
+from lightning_reliability.model.subject import Model, Pace, Subject
 from lightning_reliability.noise.base import Noise, check_noise
 from lightning_reliability.sampling.allowance import Budget, within
 from lightning_reliability.sampling.outcome import to_estimate
-from lightning_reliability.sampling.sketch import sketch
+from lightning_reliability.sampling.sketch import Sketch, sketch
 from lightning_reliability.scores import Score
 from lightning_reliability.tensors.randomness import derive_seed
 
 
 @dataclass(frozen=True)
 class Simulation:
-    """Checked settings, ready to be run on any model and inputs."""
+    """Checked settings, ready to be run on any model and inputs.
+
+    Attributes:
+        keep_modes: Whether the model's layers stay in the modes that they are in.
+        pace: What runs each model call, if processes must make theirs together.
+    """
 
     noise: Noise
     estimator: Estimator
     score: Score | None
     p_min: float
     batch_size: int | None
+    perturb: Key | None = None
+    perturb_at: str | None = None
+    keep_modes: bool = False
+    pace: Pace | None = None
 
     @classmethod
     def of(
@@ -48,75 +55,63 @@ class Simulation:
         p_min: float,
         batch_size: int | None,
         seed: int,
+        perturb: Key | None = None,
+        perturb_at: str | None = None,
     ) -> Simulation:
         check_noise(noise)
         check_settings(score, p_min, batch_size, seed)
-        return cls(noise, resolve(estimator), score, float(p_min), batch_size)
+        check_place(perturb, perturb_at)
+        return cls(noise, resolve(estimator), score, float(p_min), batch_size, perturb, perturb_at)
+
+    def subject(self, model: Model, inputs: Inputs, targets: Tensor | None) -> Subject:
+        """The model and its inputs, checked as far as that takes no call."""
+        subject = Subject.of(model, inputs, self.perturb, self.perturb_at, self.pace)
+        check_targets(targets, len(subject.arguments))
+        return subject
 
     @contextmanager
     def prepared(
-        self,
-        model: Model,
-        inputs: Tensor,
-        targets: Tensor | None,
-        seed: int,
-        factor: Tensor | None = None,
-        meter: Meter | None = None,
-        gradients: bool | None = None,
+        self, subject: Subject, targets: Tensor | None, seed: int, context: Context
     ) -> Iterator[Problem]:
-        """The problem of one or more inputs, once every check has passed.
-
-        Where `gradients` says whether the model gives any, the trial run is left out.
-        """
-        check_data(model, inputs, targets)
-        autocast = autocast_dtype(inputs.device)
-        with evaluating(model, inputs.device):
+        """The problem of one or more inputs, once every check has passed."""
+        device = subject.template.device
+        autocast = autocast_dtype(device)
+        with evaluating(subject.model, device, self.keep_modes) as loan:
             problem = build_problem(
-                model,
-                inputs,
+                subject,
+                loan,
                 targets,
+                context,
                 noise=self.noise,
                 score=self.score,
                 p_min=self.p_min,
                 batch_size=self.batch_size,
                 seed=seed,
                 autocast=autocast,
-                meter=meter or Meter(),
-                factor=factor,
-                gradients=gradients,
             )
             check(self.estimator, problem)
             yield problem
 
+    # Inside a compiled module, the compiler would otherwise trace the whole estimator.
+    @torch.compiler.disable
     def run(
         self,
         model: Model,
-        inputs: Tensor,
+        inputs: Inputs,
         targets: Tensor | None,
         seed: int,
+        context: Context | None = None,
         *,
-        factor: Tensor | None = None,
         only: Tensor | None = None,
-        notes: Notes | None = None,
-        meter: Meter | None = None,
         budget: Budget | None = None,
     ) -> Estimate:
-        """Estimate every input.
-
-        Args:
-            factor: Each input's multiple of the noise.
-            only: The positions of the inputs to estimate, if not all.
-            notes: Where an estimator keeps what speeds up its next run on the same inputs.
-            meter: Counts the calls as they are made.
-            budget: What the inputs may cost together.
-        """
-        if isinstance(inputs, Tensor) and inputs.shape[:1] == (0,):
-            check_data(model, inputs, targets)
-            return unknown(inputs, self.p_min, "")
-        with self.prepared(model, inputs, targets, seed, factor, meter) as problem:
-            problem.runner.notes = Notes() if notes is None else notes
+        """Estimate every input, or those at the positions `only`, all together within `budget`."""
+        subject = self.subject(model, inputs, targets)
+        if not len(subject.arguments):
+            return unknown(subject.template, self.p_min, "")
+        with self.prepared(subject, targets, seed, context or Context()) as problem:
             problem = problem if only is None else problem.take(only.to(problem.index.device))
-            outcome = run(self.estimator, within(problem, budget))
+            outcome = run_and_check(self.estimator, within(problem, budget))
             if problem.runner.saw_non_finite:
                 warn(
                     "The model or the score gave NaN or infinite values. Each counts as a failure."
@@ -126,16 +121,14 @@ class Simulation:
     def sketch(
         self,
         model: Model,
-        inputs: Tensor,
+        inputs: Inputs,
         targets: Tensor | None,
         seeds: Sequence[int],
-        *,
-        gradients: bool,
-        meter: Meter,
-    ) -> Tensor:
-        """A rough log10 p for each input, on the CPU."""
-        with self.prepared(model, inputs, targets, 0, None, meter, gradients) as problem:
-            return sketch(problem, seeds)[0].cpu() / math.log(10)
+        context: Context,
+    ) -> list[Sketch]:
+        """A rough look at each input, from its own seed."""
+        with self.prepared(self.subject(model, inputs, targets), targets, 0, context) as problem:
+            return problem.runner.within_memory(lambda: sketch(problem, seeds))
 
 
 def stream_seed(seed: int, batch: int = 0) -> int:

@@ -4,6 +4,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+from stand_in import stand_in
+
 settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("seeded")
 
@@ -12,11 +14,25 @@ os.environ.update(OMP_NUM_THREADS="1", MPLBACKEND="Agg")
 torch.set_num_threads(1)
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
+needs_mps = pytest.mark.skipif(not torch.backends.mps.is_available(), reason="no MPS device")
+REAL_GPUS = [
+    pytest.param("cuda", marks=[needs_cuda, pytest.mark.gpu]),
+    pytest.param("mps", marks=[needs_mps, pytest.mark.gpu]),
+]
 
 
-@pytest.fixture(params=["cpu", pytest.param("cuda", marks=needs_cuda)])
+@pytest.fixture(params=["cpu", REAL_GPUS[0]])
 def device(request):
     return torch.device(request.param)
+
+
+@pytest.fixture(params=["stand-in cuda", "stand-in mps", *REAL_GPUS])
+def gpu(request):
+    if request.param in ("cuda", "mps"):
+        yield torch.device(request.param)
+        return
+    with stand_in(request.param.split()[1]) as device:
+        yield device
 
 
 @pytest.fixture(autouse=True)

@@ -47,11 +47,6 @@ def test_the_default_score_reads_usual_outputs(model, targets):
     assert_calibrated(lr.failure_probability(model, X, targets, noise=NOISE), log10_tail(5))
 
 
-def test_a_lone_output_that_may_be_a_probability_gets_a_warning():
-    with pytest.warns(lr.ReliabilityWarning, match="read as a logit"):
-        lr.failure_probability(lambda x: margin(x).sigmoid().detach(), X[:1], noise=NOISE)
-
-
 def test_a_misclassified_input_is_estimated():
     result = lr.failure_probability(lambda x: margin(x) - 5.5, X, LABELS, noise=NOISE)
     assert result.log10_p.mean() == pytest.approx(log10_tail(-0.5), abs=0.01)
@@ -232,7 +227,6 @@ def test_an_estimate_prints_as_a_table_and_slices():
         ({"score": lambda outputs, _: outputs[:, 0] > 0}, "margin"),
         ({"score": lr.TopK(3)}, "Lower `k`"),
         ({"score": lr.Tolerance(1.0)}, "one target an output"),
-        ({"score": lr.Tolerance(1.0), "targets": None}, "pass them"),
         ({"score": lr.MultiLabel(), "targets": LABELS + 1}, "0 and 1"),
     ],
 )

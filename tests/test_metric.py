@@ -104,3 +104,22 @@ def test_plot():
 def test_numpy_settings():
     tracked = metric(p_min=np.exp(-250), seed=np.int64(3), batch_size=np.int64(100))
     assert tracked(model, X)["mean_log10_p"] == pytest.approx(log10_tail(5), abs=0.15)
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float32, torch.float64])
+@pytest.mark.parametrize("cast", ["set_dtype", "to", "type"])
+def test_results_survive_every_cast(cast, dtype):
+    tracked = metric()
+    tracked.update(model, X)
+    before = tracked.compute()
+    getattr(tracked, cast)(dtype)
+    assert tracked.compute() == before
+    tracked.update(model, X[:1])
+    assert tracked.per_sample().log10_p.tolist() == pytest.approx([log10_tail(5)] * 5, abs=0.25)
+
+
+def test_batches_of_different_lengths():
+    tracked = metric()
+    for length in (16, 25):
+        tracked.update(model, torch.zeros(1, length))
+    assert tracked.per_sample().counterexamples.isnan().sum(1).tolist() == [9, 0]

@@ -18,7 +18,7 @@ FIGURES = {
 POPULATION = {
     f"population_{name}"
     for name in ("mean_log10_p", "mean_stderr", "reliable_fraction", "error_rate")
-}
+} | {"clean_error_rate"}
 CHANGES = {"population_change", "population_change_stderr"}
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from lightning_reliability.chain import tuning
 from lightning_reliability.chain.passes import Pull
+from lightning_reliability.model.problem import Problem
 from lightning_reliability.sampling.outcome import Doubt, Outcome
 from lightning_reliability.tensors.rows import Rows
 
@@ -82,7 +83,7 @@ class Standing:
     error: Tensor
 
 
-def standing(trips: Trips, scouts: Tensor, scout_steps: Tensor, log_floor: float) -> Standing:
+def standing(trips: Trips, scouts: Tensor, scout_steps: Tensor, problem: Problem) -> Standing:
     """Average each team's trips, and add up the teams.
 
     Args:
@@ -93,6 +94,8 @@ def standing(trips: Trips, scouts: Tensor, scout_steps: Tensor, log_floor: float
     def total(values: Tensor) -> Tensor:
         return scouts.new_zeros(scouts.numel()).index_add_(0, trips.slot, values).view_as(scouts)
 
+    log_floor, smoothed = problem.log_floor, problem.runner.smoothed
+    most_unexplained = tuning.MOST_UNEXPLAINED_IF_SMOOTHED if smoothed else tuning.MOST_UNEXPLAINED
     drag = _pooled_drag(trips, len(scouts))
     noise = drag[trips.slot // tuning.MOST_TEAMS] / trips.steps + tuning.END_VARIANCE
     noise = noise + trips.end_error.square()
@@ -125,7 +128,7 @@ def standing(trips: Trips, scouts: Tensor, scout_steps: Tensor, log_floor: float
         return (center.masked_fill(~travelled, -math.inf).softmax(1) * mean(values)).sum(1)
 
     total_p, heat = team_p.logsumexp(1), overall(trips.heat)
-    strain = heat**tuning.HEAT_POWER
+    strain = heat**tuning.HEAT_POWER * (tuning.SMOOTHED_STRAIN if smoothed else 1)
     error = (chance + (tuning.HEAT_ERROR * strain).square()).sqrt()
     # A team that lost a hurried race may yet be the likeliest.
     hopeful = scouts + scout_variance / 2 + tuning.UPSET * scout_variance.sqrt()
@@ -149,7 +152,7 @@ def standing(trips: Trips, scouts: Tensor, scout_steps: Tensor, log_floor: float
         unexplained=unexplained,
     )
     hidden = overall(trips.drift) > (tuning.MOST_DRIFT_SHARE * heat).clamp(min=tuning.MOST_DRIFT)
-    outcome.flag(hidden | ~(unexplained <= tuning.MOST_UNEXPLAINED), Doubt.NO_GRADIENT)
+    outcome.flag(hidden | ~(unexplained <= most_unexplained), Doubt.NO_GRADIENT)
     outcome.flag(overall(trips.softened) > tuning.MOST_SOFTENED, Doubt.POOR_MIXING)
     vague = ~(error <= tuning.MOST_ERROR - tuning.MOST_ERROR_SHARE * total_p.clamp(min=log_floor))
     outcome.flag(vague & ~(upper < log_floor), Doubt.OUT_OF_CALLS)

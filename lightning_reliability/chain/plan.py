@@ -32,7 +32,7 @@ def run_chains(problem: Problem, pilot: Screening) -> Outcome:
     first = _steps_left(problem).minimum(wanted).clamp(max=tuning.LONGEST_TRIP)
     teams = Teams.of(pilot, first)
     trips, scouts, scout_steps = _race(problem, teams, first)
-    result = standing(trips, scouts, scout_steps, problem.log_floor)
+    result = standing(trips, scouts, scout_steps, problem)
     for _ in range(tuning.MOST_ROUNDS - 1):
         missing = _missing_steps(result, trips, problem.log_floor)
         problem = share_out(problem, missing.sqrt(), 0, 2 * missing + FEWEST_CALLS)
@@ -42,7 +42,7 @@ def run_chains(problem: Problem, pilot: Screening) -> Outcome:
         if not len(rows):
             break
         trips = trips.joined(_more_trips(problem, teams, result, rows, steps[rows]))
-        result = standing(trips, scouts, scout_steps, problem.log_floor)
+        result = standing(trips, scouts, scout_steps, problem)
     return result.outcome.note(teams=teams.count)
 
 

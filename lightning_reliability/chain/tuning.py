@@ -69,6 +69,8 @@ HEAT_BIAS, HEAT_ERROR = 0.24, 0.2
 # On a rough network about one trip in twenty ends in a lesser region, by up to these nats for each
 # unit of strain. The upper end makes room for that, the less the more trips there were.
 LESSER_REGION = 0.85
+# A smoothed score's heat is mostly harmless jitter, so only this share of its strain is an error.
+SMOOTHED_STRAIN = 0.5
 # How many standard errors a team that lost a hurried race may be above its result.
 UPSET = 1.5
 # A trip this many standard errors below an input's best has ended in a lesser region.
@@ -78,6 +80,8 @@ OUTLIER = 2.5
 
 # The share of the score's changes that its gradients may fail to predict. ResNet-20 has 0.1.
 MOST_UNEXPLAINED = 0.45
+# The same for a smoothed score, which has 0.55 where its pixels turn independently.
+MOST_UNEXPLAINED_IF_SMOOTHED = 0.8
 # A part of the score without a gradient lowers ln p by a little more than the drift. It is flagged
 # from these nats on, if it is also this share of the heat.
 MOST_DRIFT, MOST_DRIFT_SHARE = 0.25, 0.5

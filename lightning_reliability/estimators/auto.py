@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -17,19 +18,32 @@ from lightning_reliability.sampling.allowance import handed, loosened
 from lightning_reliability.sampling.levels import LOW_DIMENSION
 from lightning_reliability.sampling.outcome import REASONS, Doubt, Outcome
 from lightning_reliability.sampling.plain import plain_look
+from lightning_reliability.scores import Misclassification, TopK
 from lightning_reliability.tensors.rows import where_true
+from lightning_reliability.tilt.roughness import RANK_GRADIENTS, gradient_rank
 
 _LONG_TILT = AnnealedTilt(tolerance=0.4, max_calls=60_000)
 _CROSS_CHECK = AMS(num_particles=512, quantile=0.1)
+_FEW_PIXELS = AMS(num_particles=192, mcmc_steps=100)
+_LOW_DIMENSION_SPLIT = AMS(num_particles=1024)
+# A mismatch up to this leaves a tilt's weights even enough to trust their spread.
+_FLAT = 0.02
+# From this ln p on, plain draws reach every region that matters.
+_COMMON = -1.5
+# Splitting replaces a tilt's result only where it can run to the floor.
+_CALLS_TO_REPLACE = 500_000
 # What splitting spends on one particle, down to about 1e-20.
 _CALLS_A_PARTICLE = 1500
 _FEWEST_PARTICLES = 16
 # Below this many calls, splitting could not even finish one shallow input.
 _FEWEST_FOR_SPLITTING = 5000
+# Plain draws from a model that no other method can be trusted on.
+_DRAWS_OF_A_RANDOM_MODEL = 20_000
 # Under a budget that may be passed: an input's second try, before splitting is paid for.
 _SECOND_TRY_CALLS = 2000
 
 NO_GRADIENT = "the model gives no gradient"
+FEW_DIRECTIONS = "the score bends in a few directions only"
 FEW_DIMENSIONS = f"the noise has {LOW_DIMENSION} dimensions or fewer"
 
 
@@ -50,9 +64,15 @@ class Auto(Estimator):
 
     def _run(self, problem: Problem) -> Outcome:
         meter, free = problem.runner.meter, loosened(problem)
+        if problem.runner.unsound or problem.runner.random_outputs:
+            return _without_fallback(problem)
         if problem.runner.gradient_fault is not None:
             with meter.falling_back(NO_GRADIENT):
                 return _split(free)
+        few_pixels = problem.runner.smoothed and problem.dim <= FEW_FEATURES
+        if few_pixels and problem.common_calls_left >= _CALLS_TO_REPLACE:
+            # So few turn one by one, which no smooth gradient describes.
+            return run(_FEW_PIXELS, problem)
         if problem.dim <= LOW_DIMENSION and free.common_calls_left >= _FEWEST_FOR_SPLITTING:
             outcome = run(AnnealedTilt(), free)
             with meter.falling_back(FEW_DIMENSIONS):
@@ -60,13 +80,28 @@ class Auto(Estimator):
         else:
             outcome = first_try(problem)
             _second_try(outcome, problem)
+            bent = _bent_in_few_directions(outcome, problem)
+            with meter.falling_back(FEW_DIRECTIONS):
+                _prefer_splitting(outcome, problem, bent, AMS())
         # A chain that was merely hurried is not worth a hundred times the calls.
         hurried = (outcome.doubt == Doubt.OUT_OF_CALLS) & (problem.dim > LOW_DIMENSION)
         wanted = ~outcome.trusted & ~hurried & (free.calls_left >= _FEWEST_FOR_SPLITTING)
-        if wanted.any():
+        # Nor, under any budget, is a dense output, for which splitting takes half a million calls.
+        if wanted.any() and not (problem.runner.smoothed and problem.allowance is not None):
             with meter.falling_back(REASONS[Doubt(int(outcome.doubt[wanted].mode().values))]):
                 _retry(outcome, free, _split, wanted)
         return outcome
+
+
+def _without_fallback(problem: Problem) -> Outcome:
+    """Count the failures that turn up, and guess the rest. No costlier method would be trusted."""
+    draws = min(_DRAWS_OF_A_RANDOM_MODEL, problem.common_calls_left // 2)
+    outcome = plain_look(problem, Doubt.RANDOM_MODEL, draws)
+    rows = where_true(outcome.diagnostics["hits"] == 0)
+    if len(rows) and problem.runner.gradient_fault is None:
+        guess = first_try(problem.take(rows))
+        outcome.log_p[rows] = guess.log_p.minimum(outcome.log_p[rows])
+    return outcome
 
 
 def _second_try(outcome: Outcome, problem: Problem) -> None:
@@ -116,10 +151,56 @@ def _retry(
     outcome.put(rows[better], new.take(better))
 
 
+def _bent(outcome: Outcome) -> Tensor:
+    """Whose tilts met anything but flat boundaries."""
+    nothing = outcome.log_p * math.nan
+    mismatch, annealed = (
+        outcome.diagnostics.get(name, nothing) for name in ("mismatch", "annealed")
+    )
+    return (mismatch > _FLAT) | (annealed == 1)
+
+
 def _cross_check(outcome: Outcome, problem: Problem) -> None:
-    """Doubt a tilt's result where splitting finds clearly more."""
-    rows = where_true(outcome.trusted)
-    if len(rows):
+    """Doubt a tilt's result where splitting finds clearly more, or replace it if it is bent."""
+    several = outcome.diagnostics.get("tilts", problem.full(0.0)) > problem.runner.modes
+    ample = problem.calls_left >= _CALLS_TO_REPLACE
+    bent = (_bent(outcome) | several) & _estimated(outcome, problem) & ample
+    if len(rows := where_true(outcome.trusted & ~bent)):
         check, tilted = run(_CROSS_CHECK, problem.take(rows)), outcome.take(rows)
         tilted.flag(check.log_lower > tilted.log_upper, Doubt.CONTRADICTED)
         outcome.put(rows, tilted)
+    _prefer_splitting(outcome, problem, bent, _LOW_DIMENSION_SPLIT)
+
+
+def _bent_in_few_directions(outcome: Outcome, problem: Problem) -> Tensor:
+    """A few variables among many bend a boundary as they do in low dimension."""
+    wanted = _estimated(outcome, problem) & (problem.calls_left >= _CALLS_TO_REPLACE)
+    wanted &= (
+        not isinstance(problem.runner.score, Misclassification | TopK)
+        and not problem.runner.smoothed
+    )
+    if len(rows := where_true(wanted)):
+        rank = gradient_rank(problem.take(rows))
+        wanted[rows] = (rank < RANK_GRADIENTS - 1) & ((rank > 1) | _bent(outcome)[rows])
+    return wanted
+
+
+def _estimated(outcome: Outcome, problem: Problem) -> Tensor:
+    return outcome.trusted & (outcome.log_p > problem.log_floor) & (outcome.log_p < _COMMON)
+
+
+def _prefer_splitting(outcome: Outcome, problem: Problem, wanted: Tensor, method: AMS) -> None:
+    """Tilts miss the mass along a ridge, between close regions and behind a jump, and cannot tell.
+
+    Splitting finds it. The tilt's result stands only where splitting fails or finds clearly less.
+    """
+    if len(rows := where_true(wanted)):
+        split, tilted = run(method, problem.take(rows)), outcome.take(rows)
+        short = split.log_upper < tilted.log_lower
+        tilted.flag(~split.trusted & (split.log_lower > tilted.log_upper), Doubt.CONTRADICTED)
+        outcome.put(rows, tilted)
+        # Splitting has its own bad days, on scores that rise unevenly, so the interval spans both.
+        split.log_lower = split.log_lower.minimum(tilted.log_lower)
+        split.log_upper = split.log_upper.maximum(tilted.log_upper)
+        better = where_true(split.trusted & ~short)
+        outcome.put(rows[better], split.take(better))

@@ -10,7 +10,9 @@ from typing import ClassVar, Literal
 import torch
 
 from lightning_reliability.errors import check_choice, check_count
+from lightning_reliability.model.aftercheck import check_afterwards
 from lightning_reliability.model.problem import Problem
+from lightning_reliability.sampling.allowance import loosened
 from lightning_reliability.sampling.groups import in_groups
 from lightning_reliability.sampling.outcome import Doubt, Outcome
 from lightning_reliability.sampling.plain import plain_look
@@ -69,6 +71,14 @@ def run(estimator: Estimator, problem: Problem) -> Outcome:
     problem = replace(problem, max_calls=min(problem.max_calls, estimator.max_calls))
     held = estimator._latents_held(problem)
     return in_groups(problem, held, lambda rows: estimator._run(problem.take(rows)))
+
+
+def run_and_check(estimator: Estimator, problem: Problem) -> Outcome:
+    """Run an estimator on behalf of the user."""
+    outcome = run(estimator, problem)
+    limited = replace(loosened(problem), max_calls=estimator.max_calls)
+    check_afterwards(limited, outcome.log_p < problem.log_floor)
+    return outcome
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,6 +10,9 @@ from lightning_reliability.model.problem import Problem
 from lightning_reliability.sampling.outcome import Outcome
 from lightning_reliability.sampling.plain import plain_sampling
 
+# More than the checks before a run ever take of one input.
+_SETUP_CALLS = 50
+
 
 @dataclass(frozen=True, kw_only=True)
 class MonteCarlo(Estimator):
@@ -27,7 +30,11 @@ class MonteCarlo(Estimator):
     def __post_init__(self) -> None:
         check_count("num_samples", self.num_samples, optional=True)
         if self.max_calls is None:
-            object.__setattr__(self, "max_calls", (self.num_samples or 9_990) + 10)
+            object.__setattr__(
+                self,
+                "max_calls",
+                10_000 if self.num_samples is None else self.num_samples + _SETUP_CALLS,
+            )
         super().__post_init__()
 
     def _latents_held(self, problem: Problem) -> int:

@@ -15,36 +15,43 @@ def check_settings(score: Any, p_min: float, batch_size: int | None, seed: int) 
     check_count("seed", seed, 0)
 
 
-def check_data(model: Any, inputs: Any, targets: Any) -> None:
-    if not callable(model):
-        raise TypeError(f"`model` must be callable on a batch, got a {type(model).__name__}.")
-    if not isinstance(inputs, Tensor):
-        raise TypeError(
-            f"`inputs` must be a tensor, got a {type(inputs).__name__}. Use `torch.as_tensor`."
-        )
+def check_place(perturb: Any, perturb_at: Any) -> None:
+    if perturb is not None and (isinstance(perturb, bool) or not isinstance(perturb, str | int)):
+        raise TypeError(f"`perturb` must be a key or a position of the inputs, got {perturb!r}.")
+    if perturb_at is not None and not isinstance(perturb_at, str):
+        raise TypeError(f"`perturb_at` must be a layer's dotted name, got {perturb_at!r}.")
+    if perturb is not None and perturb_at is not None:
+        raise ValueError("The noise goes in one place. Pass `perturb` or `perturb_at`, not both.")
+
+
+def check_noisy(inputs: Tensor, name: str = "`inputs`") -> None:
+    """The tensor that gets the noise."""
     if not inputs.is_floating_point():
         raise TypeError(
-            f"`inputs` is {inputs.dtype}, but noise needs floating point. Convert it, for example "
-            "with `inputs.float() / 255`; for tokens, add the noise to their embeddings."
+            f"{name} is {inputs.dtype}, but noise needs floating point. Convert it, for example "
+            "with `inputs.float() / 255`; for tokens, name their embedding layer in `perturb_at=`."
         )
     if inputs.ndim < 2 or 0 in inputs.shape[1:]:
         raise ValueError(
-            f"`inputs` must be a batch [inputs, features...], got shape {list(inputs.shape)}. "
+            f"{name} must be a batch [inputs, features...], got shape {list(inputs.shape)}. "
             "For a single input use `inputs[None]`; for a single feature, `inputs[:, None]`."
         )
     if not inputs.isfinite().all():
         row = int((~inputs.isfinite()).flatten(1).any(1).nonzero()[0])
         raise ValueError(f"Input {row} holds NaN or infinite values. Remove or impute them.")
+
+
+def check_targets(targets: Any, count: int) -> None:
     if targets is None:
         return
     if not isinstance(targets, Tensor):
         raise TypeError(
             f"`targets` must be a tensor, got a {type(targets).__name__}. Use `torch.as_tensor`."
         )
-    if targets.shape[:1] != inputs.shape[:1]:
+    if targets.shape[:1] != (count,):
         raise ValueError(
             f"`targets` needs one row an input, but has shape {list(targets.shape)} for "
-            f"{len(inputs)} inputs."
+            f"{count} inputs."
         )
     if targets.isnan().any():
         raise ValueError("`targets` holds NaN. Remove those inputs.")

@@ -19,6 +19,11 @@ class KnownTilts(Rows):
 
 @dataclass
 class Notes:
-    """Starting points for the next run. They change its cost, and never what it estimates."""
+    """Starting points for the next run. They change its cost, and never what it estimates.
+
+    Attributes:
+        batch_values: The most input values in one model call, once memory has run out.
+    """
 
     tilts: KnownTilts | None = None
+    batch_values: int | None = None

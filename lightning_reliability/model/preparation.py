@@ -3,39 +3,54 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
-from lightning_reliability.errors import warn
 from lightning_reliability.model.counterexamples import Counterexamples
-from lightning_reliability.model.memory import default_batch_size, is_out_of_memory
+from lightning_reliability.model.loan import Loan
+from lightning_reliability.model.memory import MOST_ROWS, default_batch_size, is_out_of_memory
 from lightning_reliability.model.meter import Meter
-from lightning_reliability.model.problem import NoGradientError, Problem
+from lightning_reliability.model.notes import Notes
+from lightning_reliability.model.problem import Problem
+from lightning_reliability.model.reading import read_outputs
 from lightning_reliability.model.runner import Runner
+from lightning_reliability.model.subject import Subject
+from lightning_reliability.model.trial import try_once
 from lightning_reliability.noise.base import Noise, bind, flat, working_dtype
-from lightning_reliability.scores import (
-    Misclassification,
-    Score,
-    class_labels,
-    class_outputs,
-    output_tensor,
-)
+from lightning_reliability.scores import Misclassification, Score
 from lightning_reliability.tensors.randomness import Randomness
 
 # On a CPU, more inputs at once gain no speed and only take memory.
 _MOST_INPUTS_ON_CPU = 64
-_RESHAPES = ("View", "Squeeze", "Unsqueeze", "Select", "Slice", "Reshape", "ToCopy", "Clone")
+
+
+@dataclass(frozen=True)
+class Context:
+    """What one run is given beside its settings.
+
+    Attributes:
+        notes: Where an estimator keeps what speeds up its next run on the same inputs.
+        meter: Counts the calls as they are made.
+        factor: Each input's multiple of the noise.
+        gradients: Whether the model gives any, if that is known. The trial is then left out.
+    """
+
+    notes: Notes = field(default_factory=Notes)
+    meter: Meter = field(default_factory=Meter)
+    factor: Tensor | None = None
+    gradients: bool | None = None
 
 
 def build_problem(
-    model: Callable[[Tensor], Any],
-    inputs: Tensor,
+    subject: Subject,
+    loan: Loan,
     targets: Tensor | None,
+    context: Context,
     *,
     noise: Noise,
     score: Score | None,
@@ -43,149 +58,83 @@ def build_problem(
     batch_size: int | None,
     seed: int,
     autocast: torch.dtype | None,
-    meter: Meter,
-    factor: Tensor | None = None,
-    gradients: bool | None = None,
 ) -> Problem:
     """The problem of one or more checked inputs. Call it inside `evaluating`."""
+    with torch.autocast(subject.template.device.type, autocast) if autocast else nullcontext():
+        inputs = subject.clean(context.meter.add)
     # Apple's GPUs have no float64, so there only the model runs on the device.
     device = torch.device("cpu") if inputs.device.type == "mps" else inputs.device
     clean = inputs.detach().to(device, copy=True)
     runner = Runner(
-        model=model,
+        subject=subject,
+        loan=loan,
         score=Misclassification() if score is None else score,
+        targets=None if targets is None else _placed(targets, inputs.device),
         example=inputs[:0].detach().clone(),
-        batch_size=default_batch_size(inputs) if batch_size is None else int(batch_size),
+        batch_size=1,
         most_inputs=_MOST_INPUTS_ON_CPU if inputs.is_cpu and batch_size is None else None,
         autocast=autocast,
-        meter=meter,
         random=Randomness(seed, device, working_dtype(inputs)),
-        calls=torch.zeros(len(inputs), dtype=torch.long, device=device),
+        calls=torch.full((len(inputs),), int(subject.layer is not None), device=device),
         counterexamples=Counterexamples.none(clean),
         saw_non_finite=torch.zeros((), dtype=torch.bool, device=device),
+        meter=context.meter,
+        notes=context.notes,
     )
-    noise_map = bind(noise, clean, factor)
-    first_outputs = _first_call(runner, clean[:1])
-    if batch_size is None and inputs.is_cpu:
-        runner.batch_size = min(runner.batch_size, _rows_that_fit(runner, clean[:1]))
-    if targets is not None:
-        targets = targets.detach().to(inputs.device, copy=True)
-    if score is None:
-        targets = runner.within_memory(lambda: _read_classifier(runner, clean, targets))
-    elif hasattr(score, "check_targets"):
-        targets = score.check_targets(first_outputs, targets)
-    index = torch.arange(len(inputs), device=device)
-    problem = Problem(runner, noise_map, targets, index, math.log(p_min))
-    if gradients is None:
-        _try_once(problem.take(slice(0, 2)), flat(clean[:2]))
-    elif not gradients:
+    noise_map, index = bind(noise, clean, context.factor), torch.arange(len(inputs), device=device)
+    first_outputs = _first_call(runner, clean[:1], index[:1])
+    if batch_size is None:
+        batch_size = default_batch_size(inputs, _activations(runner, clean[:1], index[:1]))
+    if context.notes.batch_values is not None:
+        batch_size = min(batch_size, context.notes.batch_values // clean[0].numel())
+    runner.batch_size = max(1, min(int(batch_size), MOST_ROWS))
+    runner.clean_classes = read_outputs(runner, clean, first_outputs)
+    problem = Problem(runner, noise_map, index, math.log(p_min))
+    if context.gradients is None:
+        try_once(problem.take(slice(0, 1)), flat(clean[:1]))
+    elif not context.gradients:
         runner.gradient_fault = "it gave none before"
     return problem
 
 
-def _first_call(runner: Runner, x: Tensor) -> Any:
-    runner.calls[0] += 1
+def _placed(targets: Tensor, device: torch.device) -> Tensor:
+    narrowed = device.type == "mps" and targets.dtype == torch.float64
+    return (targets.float() if narrowed else targets).detach().to(device, copy=True)
+
+
+def _first_call(runner: Runner, x: Tensor, index: Tensor) -> Any:
     try:
-        return runner.outputs(x)
-    except RuntimeError as error:
+        outputs = runner.outputs(x, index)
+    except (RuntimeError, ValueError, IndexError) as error:
         if is_out_of_memory(error):
+            raise
+        runner.needs_company = True
+        with suppress(RuntimeError, ValueError, IndexError):
+            return runner.outputs(x, index)
+        if not isinstance(error, RuntimeError):
             raise
         raise ValueError(
             f"The model failed on a clean batch of shape {list(x.shape)}, {x.dtype}, on "
             f"{runner.example.device}: {error}. Give the inputs the shape, precision and device "
             "that it expects, for any number of rows."
         ) from error
+    runner.loan.notice_changes()
+    return outputs
 
 
-def _rows_that_fit(runner: Runner, x: Tensor) -> int:
-    """Rows whose largest activation stays within 16 MB.
-
-    Past about that, the C allocator maps fresh pages for each layer and a small network runs
-    several times slower. A CPU also gives no out-of-memory error in time to halve the batch.
-    """
-    sizes = [1]
+def _activations(runner: Runner, x: Tensor, index: Tensor) -> list[int]:
+    """The bytes of each tensor that one row saves for its backward pass."""
+    sizes = []
 
     def note(saved: Tensor) -> Tensor:
-        if saved.grad_fn is not None and saved.shape[:1] == (1,):
+        # A transposed or cast weight has a history too, but does not grow with the batch.
+        origin = saved if saved._base is None else saved._base
+        cast = saved.shape[:1] != (1,) and "ToCopy" in type(origin.grad_fn).__name__
+        if origin.grad_fn is not None and not cast:
             sizes.append(saved.numel() * saved.element_size())
         return saved.detach()
 
     # A model without gradients has nothing to show here.
     with suppress(Exception), torch.enable_grad(), saved_tensors_hooks(note, lambda saved: saved):
-        runner.outputs(x.clone().requires_grad_())
-        runner.calls[0] += 1
-    return max(8, 2**24 // max(sizes))
-
-
-def _read_classifier(runner: Runner, clean: Tensor, targets: Tensor | None) -> Tensor:
-    """Settle what the outputs mean from the clean inputs, and return the class labels."""
-    batches = clean.split(runner.batch_size)
-    outputs = torch.cat([class_outputs(runner.outputs(batch)) for batch in batches])
-    runner.calls += 1
-    if len(outputs) != len(clean):
-        raise ValueError(
-            f"The model returned {len(outputs)} rows for {len(clean)} inputs. It must keep the "
-            "batch as its first dimension."
-        )
-    finite = outputs[outputs.isfinite().all(1)]
-    in_range = len(finite) > 0 and bool(((finite >= 0) & (finite <= 1)).all())
-    if outputs.shape[1] == 1:
-        probabilities = in_range and _is_probability(runner, clean[:1])
-    else:
-        probabilities = in_range and bool(((finite.sum(1) - 1).abs() < 0.02).all())
-    runner.score = score = Misclassification(probabilities)
-    logits = score.logits(outputs)
-    return logits.argmax(1) if targets is None else class_labels(targets, logits.shape[1])
-
-
-def _is_probability(runner: Runner, x: Tensor) -> bool:
-    """Tell one binary probability from one small logit by the operation that made it."""
-    runner.calls[0] += 1
-    try:
-        with torch.enable_grad():
-            tensor = output_tensor(runner.outputs(x.clone().requires_grad_()))
-        node = None if tensor is None else tensor.grad_fn
-    except RuntimeError:
-        node = None
-    if node is None:
-        warn(
-            "The model's single output lies in [0, 1] and is read as a logit, with the decision "
-            "at 0. If it is a probability, pass `score=MultiLabel(threshold=0.5)`."
-        )
-    while node is not None and node.name().startswith(_RESHAPES):
-        node = node.next_functions[0][0]
-    return node is not None and node.name().startswith(("Sigmoid", "Softmax"))
-
-
-def _try_once(problem: Problem, clean: Tensor) -> None:
-    """Run the whole chain on a few rows, so that a mistake shows before any long work."""
-    runner, u = problem.runner, problem.draw(1)
-    first, second = problem.mode_scores(u), problem.mode_scores(u)
-    runner.modes = first.shape[-1]
-    if (first - second).abs().max() > 1e-4 * first.abs().max():
-        warn(
-            "The model gave two different outputs for one input in eval mode. The estimates mix "
-            "its own randomness with the noise, and may be poor. Turn off dropout and sampling."
-        )
-    try:
-        problem.gradients(u)
-    except NoGradientError as error:
-        runner.gradient_fault = str(error)
-    except Exception as error:  # The same call worked without gradients, so they are the cause.
-        if is_out_of_memory(error):
-            raise
-        runner.gradient_fault = f"taking it failed ({str(error).strip().splitlines()[0]})"
-    _warn_if_noise_is_lost(problem, clean)
-
-
-def _warn_if_noise_is_lost(problem: Problem, clean: Tensor) -> None:
-    dtype = problem.runner.autocast or problem.runner.example.dtype
-    noisy = problem.noise(problem.draw(8))
-    moved = noisy != clean
-    erased = moved & (noisy.to(dtype) == clean.to(dtype))
-    if erased.sum() > 0.1 * moved.sum():
-        warn(
-            f"Rounding to {dtype} erases the noise on {erased.sum() / moved.sum():.0%} of the "
-            "values that it moves. The estimates describe the model at this precision; to see "
-            "the full noise, evaluate in float32 or use larger noise."
-        )
+        runner.outputs(x.clone().requires_grad_(), index)
+    return sizes

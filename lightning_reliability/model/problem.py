@@ -5,6 +5,7 @@ It splits batches, takes gradients and counts calls.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -38,7 +39,6 @@ class Problem(Rows):
 
     runner: Runner
     noise: NoiseMap
-    targets: Tensor | None
     index: Tensor
     log_floor: float
     max_calls: int = 2**53
@@ -167,37 +167,39 @@ class Problem(Rows):
     def _one_batch(self, u: Tensor, mode: Tensor | None, gradient: bool) -> tuple[Tensor, Tensor]:
         with torch.set_grad_enabled(gradient):
             u = u.detach().requires_grad_(gradient)
-            x, scores = self._scored(u)
+            x, raw, scores = self._scored(u, self._in_reach(u) if gradient else True)
             if gradient:
                 u = _gradient(self._of_mode(scores, mode).sum(), u)
-                self._charge(u.shape[1])
-                self.runner.meter.add(u.shape[0] * u.shape[1])
+                self.runner.charge(self.index, u.shape[1])
         if self.watch:
-            self.runner.counterexamples.keep(self.index, x.detach(), scores.detach())
+            self.runner.counterexamples.keep(self.index, x.detach(), raw.detach())
         return scores.detach(), u
 
     def _curve(self, u: Tensor, directions: Tensor) -> Tensor:
         """The Hessian at each row's point, times each of the directions."""
         with torch.enable_grad():
             u = u.repeat(1, len(directions), 1).requires_grad_()
-            total = self._scored(u)[1].amax(-1).sum()
+            total = self._scored(u)[2].amax(-1).sum()
             (gradient,) = torch.autograd.grad(total, u, create_graph=True)
-            self._charge(2 * len(directions))
-            self.runner.meter.add(2 * u.shape[0] * len(directions))
+            self.runner.charge(self.index, 2 * len(directions))
             # The zero keeps a linear score, whose gradient is a constant, connected to u.
             return _gradient((gradient * directions + 0 * u).sum(), u)
 
-    def _scored(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        """The noisy inputs and their scores, from one model call."""
+    def _scored(self, u: Tensor, in_reach: Tensor | bool = True) -> tuple[Tensor, Tensor, Tensor]:
+        """The noisy inputs and their scores, raw and scaled, from one model call."""
         rows, samples = u.shape[:2]
-        targets = None if self.targets is None else self.targets.repeat_interleave(samples, dim=0)
-        x = self.noise(u)
-        scores = self.runner.scores(x.flatten(0, 1), targets).view(rows, samples, -1)
-        self._charge(samples)
-        return x, scores if self.mode_scale is None else scores * self.mode_scale
+        x, index = self.noise(u), self.index[:, None].expand(rows, samples).flatten()
+        scores = self.runner.scores(x.flatten(0, 1), index, in_reach).view(rows, samples, -1)
+        return x, scores, scores if self.mode_scale is None else scores * self.mode_scale
 
-    def _charge(self, samples: int) -> None:
-        self.runner.calls.index_add_(0, self.index, torch.full_like(self.index, samples))
+    def _in_reach(self, u: Tensor) -> Tensor:
+        """Whether each latent is as short as one that matters above the floor could be.
+
+        Samplers that follow gradients can diverge to far beyond that.
+        """
+        depth = -self.log_floor
+        reach = self.dim + 2 * math.sqrt(self.dim * depth) + 2 * depth
+        return u.detach().norm(dim=-1).flatten() < math.sqrt(reach)
 
     def _of_mode(self, scores: Tensor, mode: Tensor | None) -> Tensor:
         if mode is not None:

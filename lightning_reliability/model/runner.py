@@ -5,21 +5,23 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from lightning_reliability.model.counterexamples import Counterexamples
+from lightning_reliability.model.loan import Loan
 from lightning_reliability.model.memory import is_out_of_memory
 from lightning_reliability.model.meter import Meter
 from lightning_reliability.model.notes import Notes
-from lightning_reliability.scores import Score, output_tensor
+from lightning_reliability.model.subject import Subject
+from lightning_reliability.scores import BuiltIn, Score, output_tensor
 from lightning_reliability.tensors.randomness import Randomness
 
-Model = Callable[[Tensor], Any]
 T = TypeVar("T")
 # Infinite scores are cut to a size whose square is still a float32.
 _LARGEST_SCORE = 1e18
@@ -27,10 +29,21 @@ _LARGEST_SCORE = 1e18
 
 @dataclass
 class Runner:
-    """The model as the user's call set it up, with the tallies of all the inputs."""
+    """The model as the user's call set it up, with the tallies of all the inputs.
 
-    model: Callable[[Tensor], Any]
+    Attributes:
+        example: No rows of the tensor that gets the noise: its shape, precision and device.
+        edits_input: Whether the model changes its input in place; None until that is known.
+        needs_company: Whether it fails on a batch of one row.
+        random_outputs: Whether it is so random that only plain sampling can be trusted.
+        unsound: Why no result can be trusted, if so.
+        clean_classes: What a classifier predicts without noise.
+    """
+
+    subject: Subject
+    loan: Loan
     score: Score
+    targets: Tensor | None
     example: Tensor
     batch_size: int
     most_inputs: int | None
@@ -40,21 +53,31 @@ class Runner:
     counterexamples: Counterexamples
     saw_non_finite: Tensor
     meter: Meter
+    notes: Notes
     modes: int = 1
-    # Whether the model changes its input in place, and so must get a copy. None is not yet known.
     edits_input: bool | None = None
+    needs_company: bool = False
     gradient_fault: str | None = None
-    notes: Notes = field(default_factory=Notes)
+    random_outputs: bool = False
+    unsound: str | None = None
+    clean_classes: Tensor | None = None
 
-    def outputs(self, x: Tensor) -> Any:
-        """The model on flat rows, in the shape, precision and place of the user's inputs."""
-        x = x.reshape(-1, *self.example.shape[1:]).to(
-            self.example, copy=self.edits_input is not False
-        )
+    @property
+    def smoothed(self) -> bool:
+        return isinstance(self.score, BuiltIn) and self.score.smoothed
+
+    def outputs(self, x: Tensor, index: Tensor) -> Any:
+        """The model on flat rows of the inputs `index`, each of which is charged one call."""
+        if len(x) == 1 and self.needs_company:
+            both = self.outputs(x.repeat(2, *[1] * (x.ndim - 1)), index.repeat(2))
+            return tree_map_only(Tensor, lambda each: each[:1] if each.ndim else each, both)
+        x = x.reshape(-1, *self.example.shape[1:])
+        x = x.to(self.example, copy=self.edits_input is not False)
         version = x._version
+        self.loan.reset()
         with torch.autocast(x.device.type, self.autocast) if self.autocast else nullcontext():
-            outputs = self.model(x)
-        self.meter.add(len(x))
+            outputs = self.subject(x, index)
+        self.charge(index)
         self.edits_input = bool(self.edits_input) or x._version != version
         if isinstance(outputs, np.ndarray):
             outputs = torch.as_tensor(outputs, device=x.device)
@@ -62,10 +85,18 @@ class Runner:
             outputs = outputs[None]  # The model squeezed a batch of one.
         return outputs
 
-    def scores(self, x: Tensor, targets: Tensor | None) -> Tensor:
-        """Scores [rows, modes]. A row with a non-finite output fails."""
-        outputs, rows = self.outputs(x), len(x)
-        scores = self.score(outputs, targets)
+    def charge(self, index: Tensor, calls: int = 1) -> None:
+        self.calls.index_add_(0, index, torch.full_like(index, calls))
+        self.meter.add(calls * len(index))
+
+    def scores(self, x: Tensor, index: Tensor, in_reach: Tensor | bool = True) -> Tensor:
+        """Scores [rows, modes]. A row whose output is NaN or +inf fails; -inf is a masked class.
+
+        Args:
+            in_reach: Whether the noise could give each row. Elsewhere a NaN is not worth a warning.
+        """
+        outputs, rows, targets = self.outputs(x, index), len(x), self.targets
+        scores = self.score(outputs, None if targets is None else targets[index.to(targets.device)])
         if not isinstance(scores, Tensor) or scores.shape[:1] != (rows,) or scores.ndim > 2:
             got = list(scores.shape) if isinstance(scores, Tensor) else type(scores).__name__
             raise ValueError(
@@ -81,9 +112,9 @@ class Runner:
         broken = scores.detach().amax(1).isnan()
         tensor = output_tensor(outputs)
         if tensor is not None and tensor.is_floating_point() and tensor.shape[:1] == (rows,):
-            largest = tensor.detach().reshape(rows, -1).abs().amax(1)
+            largest = tensor.detach().reshape(rows, -1).amax(1)
             broken |= ~(largest < math.inf).to(broken.device)
-        self.saw_non_finite |= broken.any()
+        self.saw_non_finite |= (broken & in_reach).any()
         return scores.clamp(-_LARGEST_SCORE, _LARGEST_SCORE).masked_fill(broken[:, None], 1.0)
 
     def within_memory(self, work: Callable[[], T]) -> T:
@@ -91,7 +122,12 @@ class Runner:
         while True:
             try:
                 return work()
-            except (RuntimeError, MemoryError) as error:
+            except Exception as error:
                 if not is_out_of_memory(error) or self.batch_size == 1:
                     raise
-            self.batch_size //= 2
+            self.limit_batches(self.batch_size // 2)
+
+    def limit_batches(self, rows: int) -> None:
+        """Also for the next run, which would otherwise run out of memory in the same way."""
+        self.batch_size = max(1, rows)
+        self.notes.batch_values = self.batch_size * math.prod(self.example.shape[1:])

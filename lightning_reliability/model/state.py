@@ -2,49 +2,102 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
+from torch.nn.modules.batchnorm import _BatchNorm
+from torch.nn.modules.dropout import _DropoutNd
+
+from lightning_reliability.errors import warn
+from lightning_reliability.model.loan import Loan
+
+
+def module_of(model: Any) -> nn.Module | None:
+    """The module itself, or that of a bound method such as `module.predict`."""
+    owner = getattr(model, "__self__", model)
+    return owner if isinstance(owner, nn.Module) else None
 
 
 @contextmanager
-def evaluating(model: Any, device: torch.device) -> Iterator[None]:
-    """Eval mode, outside inference mode and autocast, with the global generators set aside."""
-    owner = getattr(model, "__self__", model)  # A bound method such as `module.predict`.
-    modules = list(owner.modules()) if isinstance(owner, nn.Module) else []
+def evaluating(model: Any, device: torch.device, keep_modes: bool = False) -> Iterator[Loan]:
+    """Eval mode, outside inference mode and autocast, with the global generators set aside.
+
+    With `keep_modes` each layer stays in the mode that it is in.
+    """
+    owner = module_of(model)
+    modules = [] if owner is None else list(owner.modules())
     with ExitStack() as stack:
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.no_grad())
         if torch.amp.is_autocast_available(device.type):
             stack.enter_context(torch.autocast(device.type, enabled=False))
-        devices = [device] if device.type == "cuda" else []
-        stack.enter_context(torch.random.fork_rng(devices))
-        if device.type == "cuda" and any(isinstance(each, nn.RNNBase) for each in modules):
-            # cuDNN has no backward pass for recurrent layers in eval mode.
-            stack.enter_context(torch.backends.cudnn.flags(enabled=False))
-        for module in modules:
-            stack.callback(setattr, module, "training", module.training)
-            _replace_inference_tensors(module, stack)
-        if modules and owner.training:
-            # Some modules fill or clear caches in `train`, so it is called and not just imitated.
-            stack.callback(owner.train)
-            owner.eval()
-        for module in modules:
-            module.training = False
-        yield
+        stack.enter_context(torch.random.fork_rng([device] if device.type == "cuda" else []))
+        if "torch._dynamo" in sys.modules:
+            # The estimators use many batch sizes, each of which would be compiled anew.
+            stack.enter_context(torch.compiler.set_stance("force_eager"))
+        if device.type == "cuda":
+            # `cudnn.flags` would also reset the TF32 settings, so these two are set alone.
+            _set(stack, torch.backends.cudnn, "benchmark", False)
+            if any(isinstance(each, nn.RNNBase) for each in modules):
+                # cuDNN has no backward pass for recurrent layers in eval mode.
+                _set(stack, torch.backends.cudnn, "enabled", False)
+        for name in ("lightning.fabric.wrappers", "lightning_fabric.wrappers"):
+            # Fabric's wrapper refuses any backward pass but its own. Ours reaches no parameter.
+            if hasattr(sys.modules.get(name), "_in_fabric_backward"):
+                _set(stack, sys.modules[name], "_in_fabric_backward", True)
+        if owner is not None:
+            if not keep_modes:
+                _enter_eval_mode(owner, modules, stack)
+            _refuse_batch_statistics(owner, stack)
+        loan = Loan(modules)
+        stack.callback(loan.close)
+        yield loan
 
 
-def _replace_inference_tensors(module: nn.Module, stack: ExitStack) -> None:
-    """Autograd refuses a tensor made in inference mode, such as a cache. Lend it a copy."""
-    tables: tuple[dict[str, Any], ...] = (vars(module), module._buffers, module._parameters)
-    for table in tables:
-        for name, value in list(table.items()):
-            if isinstance(value, Tensor) and value.is_inference():
-                stack.callback(table.__setitem__, name, value)
-                table[name] = value.clone()
+def _set(stack: ExitStack, owner: Any, name: str, value: Any) -> None:
+    stack.callback(setattr, owner, name, getattr(owner, name))
+    setattr(owner, name, value)
+
+
+def _enter_eval_mode(owner: nn.Module, modules: list[nn.Module], stack: ExitStack) -> None:
+    for module in modules:
+        stack.callback(setattr, module, "training", module.training)
+    if owner.training:
+        # Some modules fill caches in `train`, or keep dropout on, so it is called, not imitated.
+        stack.callback(owner.train)
+        owner.eval()
+        return
+    if any(each.training and isinstance(each, _DropoutNd | _BatchNorm) for each in modules):
+        warn(
+            "The model is in eval mode, but a dropout or BatchNorm layer in it is not. It is "
+            "switched off for the estimate. To keep it on, pass `lambda x: model(x)`; to silence "
+            "this, call `model.eval()`."
+        )
+    for module in modules:
+        module.training = False
+
+
+def _refuse_batch_statistics(owner: nn.Module, stack: ExitStack) -> None:
+    """Only once such a layer is called, since the model may never use it."""
+
+    def refuse(layer: nn.Module, _: Any) -> None:
+        raise ValueError(
+            f"The layer {names[layer]!r} normalises by the statistics of its batch, so an input's "
+            "output depends on its neighbours and has no failure probability of its own. Use "
+            "BatchNorm with running statistics in eval mode, or GroupNorm or LayerNorm."
+        )
+
+    names: dict[nn.Module, str] = {
+        layer: name
+        for name, layer in owner.named_modules()
+        if isinstance(layer, _BatchNorm) and (layer.training or layer.running_mean is None)
+    }
+    for layer in names:
+        stack.enter_context(layer.register_forward_pre_hook(refuse))
 
 
 def autocast_dtype(device: torch.device) -> torch.dtype | None:

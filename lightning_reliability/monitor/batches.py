@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -10,23 +11,52 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves
 from torch.utils.data import BatchSampler, DistributedSampler, SequentialSampler
 
-Unpack = Callable[[Any], Any]
+from lightning_reliability.tensors.trees import leaves
+
+Unpack = Callable[[Any], Any] | tuple[Any, ...]
 
 _INPUT_KEYS = ("x", "input", "inputs", "image", "images", "img", "pixel_values", "features", "data")
-_TARGET_KEYS = ("y", "target", "targets", "label", "labels")
+TARGET_KEYS = ("y", "target", "targets", "label", "labels")
 _REMEDY = "Pass `unpack=lambda batch: (inputs, targets)` to the monitor."
 
 
-def read_batch(batch: Any, unpack: Unpack | None) -> tuple[Tensor, Tensor | None] | None:
-    """The inputs and targets of a batch; None where there is nothing to read."""
-    if unpack is not None:
-        batch = unpack(batch)
+def checked_unpack(unpack: Any) -> Unpack | None:
+    """A function, or the keys or positions of the inputs and of the targets."""
+    if unpack is None or callable(unpack):
+        return unpack
+    if isinstance(unpack, str) or not isinstance(unpack, Sequence) or len(unpack) not in (1, 2):
+        raise TypeError(
+            "`unpack` must be a function, or the batch's keys or positions as in "
+            f"`unpack=('image', 'mask')`, got {unpack!r}."
+        )
+    return tuple(each if isinstance(each, str | int | None) else tuple(each) for each in unpack)
+
+
+def _looked_up(batch: Any, key: Any) -> Any:
+    if key is None:
+        return None
+    if isinstance(key, tuple):
+        parts = {each: _looked_up(batch, each) for each in key}
+        return parts if isinstance(batch, Mapping) else tuple(parts.values())
+    try:
+        by_name = isinstance(key, str) and not isinstance(batch, Mapping)
+        return getattr(batch, key) if by_name else batch[key]
+    except (LookupError, AttributeError, TypeError):
+        raise ValueError(
+            f"`unpack` names {key!r}, which the batch lacks. Its tensors are {list(leaves(batch))}."
+        ) from None
+
+
+def read_batch(batch: Any, unpack: Unpack | None) -> tuple[Any, Tensor | None] | None:
+    """The inputs and targets that `unpack` or convention gives; None where there is nothing."""
+    if batch is not None and unpack is not None:
+        batch = unpack(batch) if callable(unpack) else [_looked_up(batch, key) for key in unpack]
     if batch is None:
         return None
     if isinstance(batch, Mapping):
         inputs, targets = (
             next((batch[key] for key in keys if key in batch), None)
-            for keys in (_INPUT_KEYS, _TARGET_KEYS)
+            for keys in (_INPUT_KEYS, TARGET_KEYS)
         )
         if inputs is None:
             raise ValueError(
@@ -36,27 +66,34 @@ def read_batch(batch: Any, unpack: Unpack | None) -> tuple[Tensor, Tensor | None
         inputs, targets = batch[0], batch[1] if len(batch) > 1 else None
     else:
         inputs, targets = batch, None
-    for name, value in (("inputs", inputs), ("targets", targets)):
-        if not isinstance(value, Tensor) and (value is not None or name == "inputs"):
+    first = next(iter(leaves(inputs).values()), None)
+    for name, value, fine in (
+        ("inputs", inputs, first is not None),
+        ("targets", targets, isinstance(targets, Tensor | None)),
+    ):
+        if not fine:
             raise TypeError(
                 f"The batch's {name} are a {type(value).__name__}, not a tensor. {_REMEDY}"
             )
-    if targets is not None and targets.shape[:1] != inputs.shape[:1]:
+    if first is not None and targets is not None and targets.shape[:1] != first.shape[:1]:
         raise ValueError(
-            f"The batch has inputs {list(inputs.shape)} but targets {list(targets.shape)}, not one "
+            f"The batch has inputs {list(first.shape)} but targets {list(targets.shape)}, not one "
             f"row an input. {_REMEDY}"
         )
     return inputs, targets
 
 
+def row_tensors(batch: Any, part: Any) -> list[str]:
+    """The names in `batch` of the tensors of `part` that have one row an input."""
+    own = [each for each in leaves(part).values() if each.ndim]
+    lengths = Counter(len(each) for each in own).most_common(1)
+    rows = {id(each) for each in own if len(each) == lengths[0][0]}
+    return [name for name, each in leaves(batch).items() if id(each) in rows]
+
+
 def count_rows(batch: Any) -> int:
     """The length of the first tensor in a training batch."""
-    if isinstance(batch, Tensor):
-        return len(batch) if batch.ndim else 0
-    if isinstance(batch, Mapping):
-        batch = list(batch.values())
-    parts = batch if isinstance(batch, list | tuple) else getattr(batch, "__dict__", {}).values()
-    return next(filter(None, map(count_rows, parts)), 0)
+    return next((len(each) for each in leaves(batch).values() if each.ndim), 0)
 
 
 class LoaderView:
@@ -88,16 +125,18 @@ class LoaderView:
             return list(batches)
         return []
 
-    def read(
-        self, batch: Any, dataloader_idx: int, unpack: Unpack | None
-    ) -> tuple[Tensor, Tensor | None] | None:
-        """`unpack` gets the batch as the step does; otherwise only this loader's part is read."""
-        if self._sequential:
-            return read_batch(batch, unpack) if dataloader_idx == self._position else None
-        part = list(_parts(self._structure, batch))[self._position]
-        if unpack is None or part is None:
-            return read_batch(part, None)
-        return read_batch(batch, unpack)
+    def concerns(self, dataloader_idx: int) -> bool:
+        return not self._sequential or dataloader_idx == self._position
+
+    def part(self, batch: Any) -> Any:
+        """This loader's own batch; None once it has run out."""
+        return batch if self._sequential else list(_parts(self._structure, batch))[self._position]
+
+    def selector(self, unpack: Unpack | None) -> Callable[[Any], Any]:
+        """A function as `unpack` gets the batch as the step does. Anything else reads the part."""
+        if callable(unpack):
+            return lambda batch: None if self.part(batch) is None else batch
+        return self.part
 
     def indices(self, batch_idx: int, count: int) -> Sequence[int | None]:
         """Where the rows of a batch stand in the data set, if the sampler makes that known."""

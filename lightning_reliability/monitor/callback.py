@@ -2,54 +2,43 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+import os
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import asdict
+from pathlib import Path
 from typing import Any, Literal
 
 import lightning.pytorch
 import pytorch_lightning
-from torch import Tensor
 
 from lightning_reliability.critical import check_critical_level
 from lightning_reliability.errors import check_between, check_choice, check_count, warn
 from lightning_reliability.estimators import resolve
 from lightning_reliability.estimators.base import Estimator
-from lightning_reliability.model.notes import Notes
 from lightning_reliability.monitor import trainer_access as access
-from lightning_reliability.monitor.batches import LoaderView, count_rows
-from lightning_reliability.monitor.measurement import Measurement, Stage, Track
+from lightning_reliability.monitor.batches import checked_unpack, count_rows
+from lightning_reliability.monitor.measurement import Track
 from lightning_reliability.monitor.names import check_name, name_noises
-from lightning_reliability.monitor.notices import (
-    announce_cost,
-    warn_of_fallbacks,
-    warn_of_smaller_panel,
-)
-from lightning_reliability.monitor.panel import PanelChooser, stack
-from lightning_reliability.monitor.progress import progress
-from lightning_reliability.monitor.reporting import Reporter
-from lightning_reliability.monitor.selection import Selection, agree
-from lightning_reliability.monitor.spending import FEWEST_CALLS, Spending, check_budget, is_share
-from lightning_reliability.monitor.survey import calls_a_sketch
+from lightning_reliability.monitor.population import Earlier
+from lightning_reliability.monitor.reporting import Reporter, log_figures
+from lightning_reliability.monitor.run import Loop, Run, Settings
+from lightning_reliability.monitor.share import Memory
+from lightning_reliability.monitor.spending import Spending, check_budget, is_share
+from lightning_reliability.monitor.step.choice import Wishes
 from lightning_reliability.noise.base import Noise
-from lightning_reliability.report.history import History, from_columns, to_columns
+from lightning_reliability.report.history import History, from_state, last_summaries, to_state
+from lightning_reliability.report.latest import Latest
+from lightning_reliability.report.page import StoredRun, write_report
 from lightning_reliability.simulation import Simulation
 
-STATE_VERSION = 1
-
-
-@dataclass
-class _Pass:
-    """One validation or test loop in which an estimate is due."""
-
-    view: LoaderView
-    chooser: PanelChooser | None
-    results: dict[str, Measurement] | None = None
+STATE_VERSION = 2
 
 
 class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback):  # type: ignore[misc]
     """Estimate failure probabilities on a fixed panel of inputs at every validation.
 
-    Logs `<prefix>/mean_log10_p` and its kin, or `<prefix>/<name>/...` with a list or mapping of
+    Logs `<prefix>/population_mean_log10_p` and its kin, or `<prefix>/<name>/...` with
     several noises, and writes every per-input result to `<prefix>.csv` in the log folder.
 
     Args:
@@ -60,8 +49,9 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         p_critical: The threshold of `reliable_fraction` and of the critical scale.
         reference: What a noisy prediction must match: the `"label"`, or the clean `"prediction"`.
         score: As in `failure_probability`.
-        forward: `forward(pl_module, x)`, where calling the module does not give its outputs.
-        unpack: `unpack(batch) -> (x, y)`, for batches that are not tuples or usual dicts.
+        forward: `forward(pl_module, x)`, or the name of a layer or method, to measure in place of
+            the call that the validation step makes.
+        unpack: `unpack(batch) -> (x, y)`, or their two keys or positions in the batch.
         every_n_epochs: Estimate in every n-th epoch only, and at a run's first validation.
         batch_size: The most rows in one model call.
         seed: Of the private generator.
@@ -72,6 +62,11 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
             `fit` with the default estimator, and no limit otherwise. An integer is a hard cap, a
             float below 1 that share of the training since the last estimate, and None no limit.
         survey: The most validation inputs to sketch for the `population_` keys; 0 is none.
+        perturb: The key or position in the batch of the tensor that gets the noise, if several
+            floating-point ones reach the network.
+        perturb_at: The dotted name of a layer whose output gets the noise instead.
+        save_counterexamples: Also write the panel's inputs and counterexamples beside the history,
+            and send pictures of them to W&B and MLflow.
 
     Attributes:
         history: Every per-input result so far.
@@ -86,9 +81,9 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         p_min: float = 1e-30,
         p_critical: float = 1e-6,
         reference: Literal["label", "prediction"] = "label",
-        score: Callable[[Any, Any], Tensor] | None = None,
-        forward: Callable[[Any, Tensor], Any] | None = None,
-        unpack: Callable[[Any], Any] | None = None,
+        score: Callable[..., Any] | None = None,
+        forward: Callable[..., Any] | str | None = None,
+        unpack: Callable[[Any], Any] | Sequence[Any] | None = None,
         every_n_epochs: int = 1,
         batch_size: int | None = None,
         seed: int = 0,
@@ -97,6 +92,9 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         critical_scale: bool = False,
         budget: int | float | Literal["auto"] | None = "auto",
         survey: int = 2048,
+        perturb: int | str | None = None,
+        perturb_at: str | None = None,
+        save_counterexamples: bool = False,
     ) -> None:
         super().__init__()
         check_count("num_inputs", num_inputs, optional=True)
@@ -104,13 +102,12 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         check_count("every_n_epochs", every_n_epochs)
         check_choice("reference", reference, ("label", "prediction"))
         check_name("prefix", prefix)
-        for name, function in (("forward", forward), ("unpack", unpack)):
-            if function is not None and not callable(function):
-                raise TypeError(f"`{name}` must be a function, got {function!r}.")
         check_between("p_critical", p_critical, 0, 1)
+        if not (forward is None or callable(forward) or isinstance(forward, str)):
+            raise TypeError(f"`forward` must be a function, or a layer's name, got {forward!r}.")
         self._tracks = {
             name: Track(
-                Simulation.of(each, estimator, score, p_min, batch_size, seed),
+                Simulation.of(each, estimator, score, p_min, batch_size, seed, perturb, perturb_at),
                 p_critical,
                 seed,
                 critical_scale,
@@ -118,8 +115,6 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
             for name, each in name_noises(noise).items()
         }
         check_budget(budget, len(self._tracks))
-        self._spending = Spending(budget, resolve(estimator), len(self._tracks))
-        self._survey = survey
         if p_critical < p_min:
             warn(
                 f"`p_critical` ({p_critical}) is below `p_min` ({p_min}), so `reliable_fraction` "
@@ -130,33 +125,81 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         self.history, self.prefix = History(), prefix
         named = isinstance(noise, Mapping) or len(self._tracks) > 1
         self._stems = {name: f"{prefix}/{name}" if named else prefix for name in self._tracks}
-        self._num_inputs, self._every_n_epochs = num_inputs, every_n_epochs
-        self._reference, self._default_score = reference, score is None
-        self._forward, self._unpack, self._dataloader = forward, unpack, dataloader
-        self._reporter = Reporter(prefix)
-        self._fit_panel_ids: list[str] = []
-        self._fitting = True
-        self._begin_run()
+        wishes = Wishes(
+            forward, checked_unpack(unpack), score, perturb, perturb_at, reference == "label"
+        )
+        spending = Spending(budget, resolve(estimator), len(self._tracks))
+        self._settings = Settings(prefix, wishes, spending, num_inputs, survey, dataloader)
+        self._every_n_epochs = every_n_epochs
+        self._reporter = Reporter(prefix, save_counterexamples)
+        # What a checkpoint needs of the last fit, also once that has ended.
+        self._fit = Run(self._settings, self._tracks, fitting=True)
+        self._earlier: dict[str, Earlier] = {}
+        self._begin(self._fit)
 
-    def _begin_run(self) -> None:
-        self._selection: Selection | None = None
-        self._trained_rows = self._rehearsal_calls = 0
-        self._told: set[str] = set()
-        self._pass: _Pass | None = None
-        self._rehearsed = self._estimated = False
+    def latest(self, noise: str | None = None) -> Latest:
+        """The panel's `inputs`, `targets` and `estimate` at the last validation or test.
+
+        Args:
+            noise: The name of one, where the monitor has several.
+        """
+        results = self._reporter.latest
+        if not results:
+            raise RuntimeError(
+                "The monitor has no results yet. Run a validation first. Under `ddp_spawn` they "
+                "stay in the child processes: pass `save_counterexamples=True` to keep them."
+            )
+        if noise is None and len(results) == 1:
+            return next(iter(results.values()))
+        check_choice("noise", noise, results)
+        return results[str(noise)]
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        class_names: Sequence[str] | Mapping[int, str] | None = None,
+    ) -> Path:
+        """Write one HTML file that opens offline and shows the weakest inputs; return its path."""
+        run = StoredRun(self.prefix, self.history, self._reporter.latest)
+        return write_report([run], path, class_names)
+
+    def _begin(self, run: Run) -> None:
+        self._run = run
+        self._loop: Loop | None = None
+        self._patches = ExitStack()
+        self._estimated = self._stale = False
         for track in self._tracks.values():
-            track.notes, track.earlier = Notes(), None
+            track.memory, track.earlier = Memory(), None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the run under way, which holds the model."""
+        fit = Run(self._settings, self._tracks, True, self._fit.panel_ids)
+        return {**vars(self), "_fit": fit, "_run": fit, "_loop": None, "_patches": ExitStack()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        for name, track in self._tracks.items():
-            if "metric" in vars(track):  # As release 0.1 pickled it.
-                old = vars(vars(track)["metric"])
-                self._tracks[name] = Track(
-                    old["_simulation"], old["p_critical"], old["seed"], track.with_scales
-                )
-                self._spending = Spending("auto", old["_simulation"].estimator, len(self._tracks))
-                self._survey = 2048
+        if "_settings" in state:
+            vars(self).update(state)
+            return
+        # As release 0.1 pickled it.
+        metrics = {name: vars(vars(each)["metric"]) for name, each in state["_tracks"].items()}
+        metric = next(iter(metrics.values()))
+        simulation = metric["_simulation"]
+        own = ("num_inputs", "reference", "forward", "unpack", "every_n_epochs", "dataloader")
+        ReliabilityMonitor.__init__(
+            self,
+            {name: each["_simulation"].noise for name, each in metrics.items()},
+            prefix=state["prefix"],
+            critical_scale=next(iter(state["_tracks"].values())).with_scales,
+            **{name: state[f"_{name}"] for name in own},
+            **{name: metric[name] for name in ("p_critical", "seed")},
+            **{
+                name: getattr(simulation, name)
+                for name in ("estimator", "score", "p_min", "batch_size")
+            },
+        )
+        self._fit.panel_ids = state["_fit_panel_ids"]
+        # A subclass keeps its own attributes.
+        vars(self).update({k: v for k, v in state.items() if k not in ("_tracks", "_reporter")})
 
     @property
     def state_key(self) -> str:
@@ -164,71 +207,75 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
 
     def state_dict(self) -> dict[str, Any]:
         """Plain values only, so that checkpoints load weights-only and without this package."""
-        history = to_columns(self.history)
-        return {"version": STATE_VERSION, "panel": list(self._fit_panel_ids), "history": history}
+        return {
+            "version": STATE_VERSION,
+            "panel": list(self._fit.panel_ids),
+            **to_state(self.history),
+            "earlier": {name: asdict(each) for name, each in self._earlier.items()},
+            "trained_rows": self._fit.trained_rows,
+        }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        if state_dict.get("version") != STATE_VERSION:
+        if state_dict.get("version") not in range(1, STATE_VERSION + 1):
             raise ValueError(
                 f"The checkpoint's reliability state has version {state_dict.get('version')}, and "
-                f"this release reads version {STATE_VERSION}. Upgrade lightning_reliability."
+                f"this release reads up to version {STATE_VERSION}. Upgrade lightning_reliability."
             )
-        stored = from_columns(state_dict["history"])
+        stored = from_state(state_dict)
         # Evaluating an earlier checkpoint must not erase what came after it.
-        if self._fitting or not len(self.history):
-            self.history, self._fit_panel_ids = stored, list(state_dict["panel"])
+        if self._run.fitting or not len(self.history):
+            self.history, self._fit.panel_ids = stored, list(state_dict["panel"])
+            self._fit.trained_rows = state_dict.get("trained_rows", 0)
+            self._earlier = {k: Earlier(**v) for k, v in state_dict.get("earlier", {}).items()}
+        for name, track in self._tracks.items() if self._run.fitting else ():
+            track.earlier = self._earlier.get(name)
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         if stage != "predict":
             access.refuse_unsupported_strategy(trainer)
         if sum(getattr(each, "state_key", "") == self.state_key for each in trainer.callbacks) > 1:
             raise ValueError(f"Two monitors share the prefix {self.prefix!r}. Give each its own.")
-        self._fitting = access.is_fitting(trainer)
-        if self._fitting:
-            self._fit_panel_ids = []  # A checkpoint, which is loaded after this, brings its own.
-        self._begin_run()
+        self._patches.close()
+        self._begin(Run(self._settings, self._tracks, access.is_fitting(trainer)))
+        if self._run.fitting:
+            # A checkpoint, which is loaded after this, brings its own.
+            self._fit, self._earlier = self._run, {}
+            paused = access.stopping_paused(trainer, self._stems.values(), lambda: self._stale)
+            self._patches.enter_context(paused)
 
     def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
         # A tuner's trial, or a fit that resumes at its last epoch, has nothing to validate.
-        excused = access.is_tuning(trainer) or (self._fitting and len(self.history) > 0)
-        if stage != "predict" and trainer.is_global_zero and not (self._estimated or excused):
+        excused = access.is_tuning(trainer) or (self._run.fitting and len(self.history) > 0)
+        ran = self._estimated or excused
+        self._patches.close()
+        self._fit = Run(self._settings, self._tracks, True, self._fit.panel_ids)
+        self._begin(self._fit)
+        if stage != "predict" and trainer.is_global_zero and not ran:
             warn(
                 "ReliabilityMonitor never ran, because no validation or test loop did. Give the "
                 "trainer a loader for it, define the step, and check `limit_val_batches`."
             )
-        self._begin_run()
-        self._fitting = True
+
+    def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
+        self._patches.close()
 
     def on_train_batch_start(
         self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int
     ) -> None:
-        if is_share(self._spending.setting):
-            self._trained_rows += count_rows(batch)
+        if is_share(self._settings.spending.setting):
+            self._run.trained_rows += count_rows(batch)
 
     def on_validation_epoch_start(self, trainer: Any, pl_module: Any) -> None:
-        if self._fitting and self._estimated and (trainer.current_epoch + 1) % self._every_n_epochs:
-            self._pass = None
-            access.spare_patience(trainer, self.prefix)
-            return
-        view = LoaderView(access.evaluation_loop(trainer)._combined_loader, self._dataloader)
-        choosing = self._selection is None and not trainer.sanity_checking
-        preferred = self._fit_panel_ids if self._fitting else []
-        chooser = PanelChooser(self._num_inputs, self._survey, preferred) if choosing else None
-        self._pass = _Pass(view, chooser)
+        between = (trainer.current_epoch + 1) % self._every_n_epochs > 0
+        self._stale = self._run.fitting and self._estimated and between
+        self._loop = None if self._stale else self._run.begin_loop(trainer)
 
     def on_validation_batch_start(
         self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
-        current = self._pass
-        if current is None or (current.chooser is None and self._rehearsed):
-            return
-        pair = current.view.read(batch, dataloader_idx, self._unpack)
-        if pair is None or not pair[0].numel():
-            return
-        if not self._rehearsed:
-            self._rehearse(trainer, pl_module, *pair)
-        if current.chooser is not None:
-            current.chooser.offer(*pair, current.view.indices(batch_idx, len(pair[0])))
+        loop = self._loop
+        if loop is not None and loop.view.concerns(dataloader_idx):
+            self._run.before_step(trainer, pl_module, loop, batch, batch_idx)
 
     def on_validation_batch_end(
         self,
@@ -239,116 +286,47 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
+        if self._loop is not None:
+            self._run.after_step(trainer, pl_module, self._loop, batch_idx)
         # Before the epoch's end, where `WeightAveraging` swaps the validated weights back out.
         if access.evaluation_loop(trainer).batch_progress.is_last_batch:
             self._estimate(trainer, pl_module)
 
     def on_validation_epoch_end(self, trainer: Any, pl_module: Any) -> None:
         self._estimate(trainer, pl_module)
-        current, self._pass = self._pass, None
-        if current is None or current.results is None:
+        loop, self._loop = self._loop, None
+        if loop is None or loop.results is None or loop.selection is None:
+            if self._stale and not self._estimated:
+                log_figures(trainer, pl_module, last_summaries(self.history, "fit"), self._stems)
             return
-        panel = self._selection.panel if self._selection else []
-        self._reporter.report(
-            trainer, pl_module, self.history, panel, current.results, self._stems, _bands(trainer)
-        )
         self._estimated = True
+        if self._run.fitting:
+            self._earlier = {k: t.earlier for k, t in self._tracks.items() if t.earlier is not None}
+        summaries = {name: result.summary for name, result in loop.results.items()}
+        log_figures(trainer, pl_module, summaries, self._stems)
+        self._reporter.record(
+            trainer, self.history, loop.selection.panel, self._run.route, loop.results
+        )
+
+    def on_validation_end(self, trainer: Any, pl_module: Any) -> None:
+        # By now Lightning has logged the scalars, so the pictures can stand at the same step.
+        self._reporter.publish(trainer, self.history, self._stems, _bands(trainer))
 
     on_test_epoch_start = on_validation_epoch_start
     on_test_batch_start = on_validation_batch_start
     on_test_batch_end = on_validation_batch_end
     on_test_epoch_end = on_validation_epoch_end
-
-    def _rehearse(self, trainer: Any, pl_module: Any, x: Tensor, y: Tensor | None) -> None:
-        """Show a mistake in the set-up now, rather than after an epoch of training."""
-        if y is None and self._reference == "label" and self._default_score:
-            raise ValueError(
-                "The batch holds no labels. Pass `unpack=` to say where they are, or "
-                "reference='prediction' to compare with the clean prediction."
-            )
-        model = access.ValidatedModel(trainer, pl_module, self._forward)
-        budget = self._spending.for_each_noise(self._fitting, self._num_inputs or len(x), 0)
-        # Without a sanity check the rehearsal is part of the validation, and of its budget.
-        timed = trainer.sanity_checking or budget is None or budget.calls > 20 * FEWEST_CALLS
-        with model.undisturbed():
-            seen = [
-                track.rehearse(
-                    model, x.to(pl_module.device), self._targets(y), timed and not number
-                )
-                for number, track in enumerate(self._tracks.values())
-            ]
-        for track, each in zip(self._tracks.values(), seen, strict=True):
-            track.gradients = each.gradient_fault is None
-        if not trainer.sanity_checking:
-            self._rehearsal_calls = sum(each.calls for each in seen)
-        self._told = announce_cost(
-            self.prefix,
-            self._spending,
-            budget,
-            self._num_inputs or len(x),
-            seen[0],
-            trainer.world_size,
-        )
-        self._rehearsed = True
-
-    def _targets(self, labels: Tensor | None) -> Tensor | None:
-        return labels if self._reference == "label" else None
+    on_test_end = on_validation_end
 
     def _estimate(self, trainer: Any, pl_module: Any) -> None:
-        current = self._pass
-        if current is None or current.results is not None or trainer.sanity_checking:
+        loop = self._loop
+        if loop is None or loop.results is not None or trainer.sanity_checking:
             return
-        counts = access.gather(trainer, (self._trained_rows, self._rehearsal_calls))
-        trained_rows, rehearsal = map(sum, zip(*counts, strict=True))
-        self._trained_rows = self._rehearsal_calls = 0
-        model = access.ValidatedModel(trainer, pl_module, self._forward)
-        selection = self._selection
-        if selection is None:
-            assert current.chooser is not None
-            selection = self._select(trainer, current.chooser, trained_rows)
-            for track in self._tracks.values() if selection.panel else ():
-                x, y = stack(selection.panel)
-                track.check_panel(model, x, self._targets(y))
-        budget = self._spending.for_each_noise(self._fitting, len(selection.panel), trained_rows)
-        if budget is not None:
-            budget = replace(budget, calls=budget.calls - -(-rehearsal // len(self._tracks)))
-        with model.undisturbed(), progress(trainer, self.prefix) as on_calls:
-            stage = Stage(trainer, model, self._reference == "label", on_calls)
-            current.results = {
-                name: track.measure(stage, selection, budget)
-                for name, track in self._tracks.items()
-            }
-        for result in current.results.values():
-            warn_of_fallbacks(result, self._told)
-
-    def _select(self, trainer: Any, chooser: PanelChooser, trained_rows: int) -> Selection:
-        selection, ranked = agree(trainer, chooser, self._num_inputs, self._survey)
-        count = len(selection.panel)
-        if not count:
-            warn("The loader gave the monitor no input, so the worst case is logged.")
-            return selection
-        budget = self._spending.for_each_noise(self._fitting, count, trained_rows)
-        if budget is not None and budget.strict:
-            gradients = all(track.gradients for track in self._tracks.values())
-            gradients = all(access.gather(trainer, gradients))
-            each = calls_a_sketch(selection.survey, gradients)
-            calls = budget.calls - int(each * len(selection.surveyed(budget, each)))
-            size = self._spending.affordable_panel(calls, gradients)
-            if self._fitting and self._fit_panel_ids:
-                size = len(self._fit_panel_ids)  # It shrinks once, not again at each resume.
-            elif size < count:
-                warn_of_smaller_panel(self._spending.setting, count, size)
-            selection = selection.shrunk(size, ranked)
-        self._selection, ids = selection, [member.input_id for member in selection.panel]
-        if self._fitting:
-            if missing := set(self._fit_panel_ids) - set(ids):
-                warn(
-                    f"{len(missing)} of the checkpoint's {len(self._fit_panel_ids)} panel inputs "
-                    "are no longer in the panel, so the curves may jump here. Keep the validation "
-                    "data, its transforms and `num_inputs` the same across a resume."
-                )
-            self._fit_panel_ids = ids
-        return selection
+        if not loop.whole and last_summaries(self.history, "fit").keys() >= self._stems.keys():
+            # The batches that are left hold only part of the panel, so the last figures stand.
+            self._loop, self._stale = None, True
+            return
+        self._run.estimate(trainer, pl_module, loop)
 
 
 def _bands(trainer: Any) -> dict[str, bool]:

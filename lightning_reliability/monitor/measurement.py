@@ -1,38 +1,32 @@
-"""Estimate one noise on the panel: each rank its share, and every rank the whole result."""
+"""Measure one noise at one validation: the survey, the panel, and the figures of both."""
 
 from __future__ import annotations
 
 import math
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_reliability.critical import search_scale
 from lightning_reliability.errors import warn
 from lightning_reliability.estimate import Estimate, concatenate, quartiles, summarize, unknown
-from lightning_reliability.model.checks import check_data
-from lightning_reliability.model.meter import Meter
-from lightning_reliability.model.notes import Notes
-from lightning_reliability.model.runner import Model
-from lightning_reliability.monitor.panel import Member, stack
+from lightning_reliability.monitor.classes import class_rows, clean_error_rate, panel_sketches
 from lightning_reliability.monitor.population import Earlier, as_earlier, change, population
 from lightning_reliability.monitor.selection import Selection
-from lightning_reliability.monitor.survey import calls_a_sketch, chunks
+from lightning_reliability.monitor.share import Memory, Share, estimate_share
+from lightning_reliability.monitor.stage import Stage
+from lightning_reliability.monitor.survey import calls_a_sketch, sketches
 from lightning_reliability.monitor.trainer_access import gather
-from lightning_reliability.noise.base import bind
+from lightning_reliability.report.summary import Summary
 from lightning_reliability.sampling.allowance import Budget
-from lightning_reliability.simulation import Simulation, stream_seed
-from lightning_reliability.tensors.randomness import derive_seed
+from lightning_reliability.sampling.sketch import Sketch
+from lightning_reliability.simulation import Simulation
 
-# Rows that the rehearsal runs, and times, whatever the size of the first batch.
-_REHEARSED_ROWS = 8
-_TIMED_ROWS = 32
+# Finding the inputs at fault may take the survey past its share of a budget, up to this one.
+_MOST_FOR_THE_SURVEY = 0.5
 
 
 @dataclass
@@ -45,41 +39,8 @@ class Measurement:
 
     estimate: Estimate
     scales: Tensor | None
-    figures: dict[str, float]
+    summary: Summary
     fallbacks: Counter[str]
-
-
-@dataclass
-class Rehearsal:
-    """What a short run on the first batch showed."""
-
-    gradient_fault: str | None
-    dim: int
-    seconds_a_call: float
-    calls: int
-
-
-@dataclass
-class Stage:
-    """The model and the trainer of one validation."""
-
-    trainer: Any
-    model: Model
-    use_labels: bool
-    on_calls: Callable[[int], object] | None
-
-    def batch(self, members: Sequence[Member]) -> tuple[Tensor, Tensor | None]:
-        x, y = stack(members) if members else (torch.zeros(0, 1, device="cpu"), None)
-        return x.to(self.trainer.strategy.root_device), y if self.use_labels else None
-
-
-@dataclass
-class _Share:
-    estimate: Estimate
-    scales: Tensor
-    meter: Meter
-    seconds: float
-    fault: str | None
 
 
 @dataclass
@@ -87,7 +48,7 @@ class Track:
     """One noise that is followed through a run.
 
     Attributes:
-        notes: What the estimator keeps between validations, such as its tilts.
+        memory: What the estimator keeps between validations, such as its tilts.
         gradients: Whether the rehearsal got any.
         earlier: The last estimate of the population's mean.
     """
@@ -96,126 +57,99 @@ class Track:
     p_critical: float
     seed: int
     with_scales: bool
-    notes: Notes = field(default_factory=Notes)
+    memory: Memory = field(default_factory=Memory)
     gradients: bool = True
     earlier: Earlier | None = None
 
-    def rehearse(
-        self, model: Model, inputs: Tensor, targets: Tensor | None, timed: bool
-    ) -> Rehearsal:
-        """Run every check, and the model a few times, without estimating."""
-        rows, meter = slice(0, _REHEARSED_ROWS), Meter()
-        targets = None if targets is None else targets[rows]
-        with self.simulation.prepared(
-            model, inputs[rows], targets, self.seed, None, meter
-        ) as problem:
-            fault, seconds = problem.runner.gradient_fault, math.nan
-            if timed:
-                u, before = problem.draw(-(-_TIMED_ROWS // len(problem))), meter.calls
-                start = time.perf_counter()
-                float((problem.scores(u) if fault else problem.gradients(u)[1]).sum())
-                seconds = (time.perf_counter() - start) / (meter.calls - before)
-        return Rehearsal(fault, problem.dim, seconds, meter.calls)
+    def calls_a_sketch(self, selection: Selection) -> float:
+        return calls_a_sketch(selection.survey, self.simulation, self.gradients)
 
-    def check_panel(self, model: Model, inputs: Tensor, targets: Tensor | None) -> None:
-        """Refuse inputs that could never be estimated, such as ones outside the bounds."""
-        check_data(model, inputs, targets)
-        bind(self.simulation.noise, inputs)
-
-    def measure(self, stage: Stage, selection: Selection, budget: Budget | None) -> Measurement:
+    def measure(
+        self, stage: Stage, selection: Selection, budget: Budget | None, spent: int
+    ) -> Measurement:
+        """`spent` calls of the budget are gone already."""
         trainer, panel, start = stage.trainer, selection.panel, time.perf_counter()
-        sketches, survey_calls = self._survey(stage, selection, budget)
-        count, world = len(panel), trainer.world_size
-        mine = panel[trainer.global_rank :: world]
+        surveyed, survey_calls = self._survey(stage, selection, budget)
+        mine = stage.own_share(panel)
         if budget is not None:
-            calls = max(0, budget.calls - survey_calls) * len(mine) // max(count, 1)
-            budget = replace(budget, calls=calls)
-        shares = gather(trainer, self._share(stage, mine, budget, start))
-        for fault in {each.fault for each in shares} - {None}:
-            warn(
-                f"The reliability estimate failed ({fault}). Training goes on; the inputs "
-                "concerned are logged as unreliable, with p = 1."
-            )
-        rows = torch.arange(count, device="cpu")
-        order = torch.cat([rows[rank::world] for rank in range(world)]).argsort()
-        estimate = concatenate([each.estimate for each in shares])[order]
-        summary = summarize(estimate, self.p_critical)
-        figures = {name: float(value) for name, value in summary.items()}
-        figures.update(self._population(estimate, sketches, selection))
-        figures["calls"] = float(survey_calls + sum(each.meter.calls for each in shares))
-        figures["seconds"] = max(each.seconds for each in shares)
-        fallbacks = sum((each.meter.fallbacks for each in shares), Counter[str]())
-        if not self.with_scales:
-            return Measurement(estimate, None, figures, fallbacks)
-        scales = torch.cat([each.scales for each in shares])[order]
-        band = quartiles(scales if count else scales.new_zeros(1), "critical_scale")
-        figures.update({name: float(value) for name, value in band.items()})
-        return Measurement(estimate, scales, figures, fallbacks)
-
-    def _population(
-        self, estimate: Estimate, sketches: np.ndarray | None, selection: Selection
-    ) -> dict[str, float]:
-        now = population(estimate, sketches, selection.offered, self.p_critical)
-        ids, figures = [member.input_id for member in selection.panel], dict(now.figures)
-        if self.earlier is not None:
-            figures.update(change(now, ids, self.earlier, math.log10(estimate.p_min)))
-        self.earlier = as_earlier(now, ids)
-        return figures
+            left = max(0, budget.calls - survey_calls - spent)
+            budget = replace(budget, calls=left * len(mine) // max(len(panel), 1))
+        share = estimate_share(
+            stage,
+            self.simulation,
+            mine,
+            seed=self.seed,
+            budget=budget,
+            memory=self.memory,
+            scales_at=self.p_critical if self.with_scales else None,
+        )
+        shares, seconds = zip(*gather(trainer, (share, time.perf_counter() - start)), strict=True)
+        estimate, scales = self._joined(shares, selection)
+        summary = self._summary(estimate, surveyed, selection)
+        summary.figures["calls"] = float(survey_calls + sum(each.calls for each in shares))
+        summary.figures["seconds"] = max(seconds)
+        if self.with_scales:
+            band = quartiles(scales if panel else scales.new_zeros(1), "critical_scale")
+            summary.figures.update({name: float(value) for name, value in band.items()})
+        fallbacks = sum((each.fallbacks for each in shares), Counter[str]())
+        return Measurement(estimate, scales if self.with_scales else None, summary, fallbacks)
 
     def _survey(
         self, stage: Stage, selection: Selection, budget: Budget | None
-    ) -> tuple[np.ndarray | None, int]:
-        """Every surveyed input's sketch, and what they cost over all ranks."""
-        surveyed = selection.surveyed(budget, calls_a_sketch(selection.survey, self.gradients))
-        if not surveyed:
-            return None, 0
-        meter = Meter(stage.on_calls)
-        own: dict[str, float] = {}
-        held = [
-            selection.held[each.input_id] for each in surveyed if each.input_id in selection.held
+    ) -> tuple[list[Sketch], int]:
+        """Every surveyed input's sketch, the panel first, and what they cost over all ranks."""
+        surveyed = [
+            each.input_id for each in selection.surveyed(budget, self.calls_a_sketch(selection))
         ]
-        for chunk in chunks(held):
-            ids = [member.input_id for member in chunk]
-            seeds = [derive_seed(self.seed, int(name[1:], 16)) for name in ids]
-            try:
-                values = self.simulation.sketch(
-                    stage.model, *stage.batch(chunk), seeds, gradients=self.gradients, meter=meter
-                )
-            except Warning:
-                raise
-            except Exception:  # The panel meets the same fault, and reports it.
-                continue
-            own.update(zip(ids, values.tolist(), strict=True))
-        parts = gather(stage.trainer, (own, meter.calls))
-        known = {name: value for part, _ in parts for name, value in part.items()}
-        sketches = np.array([known.get(member.input_id, np.nan) for member in surveyed])
-        return sketches, sum(calls for _, calls in parts)
+        if not surveyed:
+            return [], 0
+        held = [selection.held[name] for name in surveyed if name in selection.held]
+        strict = budget is not None and budget.strict
+        most = (
+            _MOST_FOR_THE_SURVEY * budget.calls * len(held) / len(surveyed)
+            if budget and strict
+            else math.inf
+        )
+        known, calls = sketches(
+            stage,
+            self.simulation,
+            held,
+            seed=self.seed,
+            gradients=self.gradients,
+            notes=replace(self.memory.common),
+            most_calls=most,
+        )
+        return [known.get(name, Sketch(math.nan)) for name in surveyed], calls
 
-    def _share(
-        self, stage: Stage, members: Sequence[Member], budget: Budget | None, start: float
-    ) -> _Share:
-        """Never raises, so that no rank is left waiting for another."""
-        simulation, meter, fault = self.simulation, Meter(stage.on_calls), None
-        inputs, targets = stage.batch(members)
-        scales = torch.zeros(len(inputs), dtype=torch.float64, device="cpu")
-        if budget is not None and budget.strict and self.with_scales:
-            budget = Budget(budget.calls // 2)
-        # The same stream at every validation, so that curves move with the model, not by chance.
-        seed = stream_seed(self.seed)
-        try:
-            estimate = simulation.run(
-                stage.model, inputs, targets, seed, notes=self.notes, meter=meter, budget=budget
+    def _joined(self, shares: tuple[Share, ...], selection: Selection) -> tuple[Estimate, Tensor]:
+        for fault, count in sum((each.faults for each in shares), Counter[str]()).most_common(3):
+            warn(
+                f"The reliability estimate failed for {count} input(s) ({fault}). Training goes "
+                "on; they are logged as unreliable, with p = 1."
             )
-            if self.with_scales and len(inputs):
-                scales = search_scale(
-                    simulation, stage.model, inputs, targets, self.p_critical, seed, meter, budget
-                ).scale
-        except Warning:
-            raise  # The user asked for warnings to be errors.
-        except Exception as error:
-            fault = f"{type(error).__name__}: {error}"
-            estimate = unknown(inputs, simulation.p_min, f"failed with {type(error).__name__}")
-            self.notes = Notes()
-        estimate = replace(estimate, counterexamples=estimate.counterexamples.cpu())
-        meter.on_calls = None
-        return _Share(estimate, scales, meter, time.perf_counter() - start, fault)
+        places = {name: at for at, name in enumerate(name for each in shares for name in each.ids)}
+        order = [places[member.input_id] for member in selection.panel]
+        nothing = unknown(torch.zeros(0, 1, device="cpu"), self.simulation.p_min, "")
+        estimate = concatenate([nothing, *(part for each in shares for part in each.estimates)])
+        scales = [scale for each in shares for scale in each.scales]
+        return estimate[order], torch.tensor(
+            [scales[at] for at in order], dtype=torch.float64, device="cpu"
+        )
+
+    def _summary(self, estimate: Estimate, surveyed: list[Sketch], selection: Selection) -> Summary:
+        figures = {
+            name: float(value) for name, value in summarize(estimate, self.p_critical).items()
+        }
+        guesses = np.array([each.log10_p for each in surveyed]) if surveyed else None
+        now = population(estimate, guesses, selection.offered, self.p_critical)
+        ids = [member.input_id for member in selection.panel]
+        figures.update(now.figures)
+        if self.earlier is not None:
+            figures.update(change(now, ids, self.earlier, math.log10(estimate.p_min)))
+        self.earlier = as_earlier(now, ids)
+        seen = surveyed or panel_sketches(estimate)
+        figures.update(clean_error_rate(seen))
+        classes = class_rows(
+            now, estimate, seen if len(seen) == len(now.guesses) else panel_sketches(estimate)
+        )
+        return Summary(figures, estimate.p_min, self.p_critical, len(now.guesses), classes)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 import re
+import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -17,6 +18,8 @@ def check_name(what: str, name: Any) -> None:
 
 def name_noises(noise: Any) -> dict[str, Noise]:
     """Names to noises. Those in a list are named by kind and size, such as `uniform_0.1`."""
+    if type(noise).__module__.startswith("omegaconf"):
+        noise = sys.modules["omegaconf"].OmegaConf.to_object(noise)
     if isinstance(noise, Mapping):
         named = {str(name): each for name, each in noise.items()}
     else:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from lightning.pytorch.utilities import rank_zero_info
@@ -9,7 +10,8 @@ from lightning.pytorch.utilities import rank_zero_info
 from lightning_reliability.errors import warn
 from lightning_reliability.estimators.auto import FEW_DIMENSIONS, NO_GRADIENT, Auto
 from lightning_reliability.estimators.base import usual_calls
-from lightning_reliability.monitor.measurement import Measurement, Rehearsal
+from lightning_reliability.monitor.measurement import Measurement
+from lightning_reliability.monitor.rehearsal import Rehearsal
 from lightning_reliability.monitor.spending import CALLS_A_TRAINING_ROW, Spending, is_share
 from lightning_reliability.sampling.allowance import Budget
 from lightning_reliability.sampling.levels import LOW_DIMENSION
@@ -26,6 +28,8 @@ def _duration(seconds: float) -> str:
 
 
 def _cost(calls: int, seconds_a_call: float) -> str:
+    if math.isnan(seconds_a_call):
+        return f"{calls:,} calls"
     return f"{calls:,} calls, about {_duration(calls * seconds_a_call)}"
 
 
@@ -66,7 +70,7 @@ def announce_cost(
 
 def warn_of_fallbacks(result: Measurement, told: set[str]) -> None:
     """Warn once of each cause that took most of a validation's calls."""
-    total, seconds = result.figures["calls"], result.figures["seconds"]
+    total, seconds = result.summary.figures["calls"], result.summary.figures["seconds"]
     if sum(result.fallbacks.values()) < _COSTLY_SHARE * total:
         return
     for cause, calls in result.fallbacks.most_common(1):

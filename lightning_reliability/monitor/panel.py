@@ -8,8 +8,10 @@ from __future__ import annotations
 
 import hashlib
 import math
-from collections.abc import Collection, Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -20,30 +22,35 @@ SURVEY_BYTES = 2**28
 
 @dataclass
 class Member:
-    """One input of the panel, on the CPU."""
+    """One input, on the CPU: its row of each of the batch's tensors by name, and its target."""
 
     input_id: str
     index: int | None
-    x: Tensor
+    parts: dict[str, Tensor]
     y: Tensor | None
 
     @property
+    def tensors(self) -> list[Tensor]:
+        return [*self.parts.values(), *([] if self.y is None else [self.y])]
+
+    @cached_property
     def nbytes(self) -> int:
-        return self.x.nbytes + (0 if self.y is None else self.y.nbytes)
+        return sum(tensor.nbytes for tensor in self.tensors)
+
+    def converted(self, change: Callable[[Tensor], Tensor]) -> Member:
+        parts = {name: change(tensor) for name, tensor in self.parts.items()}
+        return Member(self.input_id, self.index, parts, None if self.y is None else change(self.y))
 
     def outline(self) -> Member:
         """The same without its values, which is enough for the ranks to agree on a choice."""
-        return Member(self.input_id, self.index, self.x.to("meta"), _outline(self.y))
+        return self.converted(lambda tensor: tensor.to("meta"))
 
 
-def _outline(tensor: Tensor | None) -> Tensor | None:
-    return None if tensor is None else tensor.to("meta")
-
-
-def content_id(x: Tensor, y: Tensor | None) -> str:
+def content_id(*tensors: Tensor | None) -> str:
     digest = hashlib.sha256()
-    for tensor in (x,) if y is None else (x, y):
-        digest.update(tensor.contiguous().reshape(-1).view(torch.uint8).numpy().data)
+    for tensor in tensors:
+        if tensor is not None:
+            digest.update(tensor.contiguous().reshape(-1).view(torch.uint8).numpy().data)
     # The letter keeps a spreadsheet from reading the digits as a number.
     return "x" + digest.hexdigest()[:16]
 
@@ -65,19 +72,13 @@ class PanelChooser:
         # The best candidate that did not fit. Nothing after it may join, whatever its size.
         self.cutoff: tuple[bool, str] | None = None
 
-    def offer(self, x: Tensor, y: Tensor | None, indices: Sequence[int | None]) -> None:
-        x, y = x.detach().cpu(), None if y is None else y.detach().cpu()
-        rows = [(x[row], None if y is None else y[row]) for row in range(len(x))]
-        offered = [
-            Member(content_id(*row), index, *row) for row, index in zip(rows, indices, strict=True)
-        ]
-        self.offered += len(offered)
-        self.merge(offered)
-        for member in offered:
+    def offer(self, members: Sequence[Member]) -> None:
+        self.offered += len(members)
+        self.merge(members)
+        for member in members:
             if self._members.get(member.input_id) is member:
                 # The step may change its batch in place, and a view would keep all of it alive.
-                member.x = member.x.clone()
-                member.y = None if member.y is None else member.y.clone()
+                self._members[member.input_id] = member.converted(torch.clone)
 
     def merge(self, members: Iterable[Member], cutoff: tuple[bool, str] | None = None) -> None:
         """Copies of one input, such as a distributed sampler's padding, count once."""
@@ -108,17 +109,19 @@ def _place(member: Member) -> float:
     return math.inf if member.index is None else member.index
 
 
-def stack(members: Sequence[Member]) -> tuple[Tensor, Tensor | None]:
-    """The inputs and targets of one or more members."""
-    shapes = {tuple(member.x.shape) for member in members}
-    if len(shapes) > 1:
-        raise ValueError(
-            f"The panel's inputs differ in shape: {sorted(shapes)[:3]}. Pad or resize them to one "
-            "shape, in the loader or in `unpack=`."
-        )
+def by_shape(members: Iterable[Member]) -> list[list[Member]]:
+    """The members in groups that can share a batch."""
+    groups = defaultdict(list)
+    for member in members:
+        groups[tuple(tensor.shape for tensor in member.tensors)].append(member)
+    return list(groups.values())
+
+
+def stack(members: Sequence[Member]) -> tuple[dict[str, Tensor], Tensor | None]:
+    """The inputs and targets of one or more members of one shape."""
     targets = [member.y for member in members if member.y is not None]
-    inputs = torch.stack([member.x for member in members])
-    return inputs, torch.stack(targets) if targets else None
+    parts = {name: torch.stack([each.parts[name] for each in members]) for name in members[0].parts}
+    return parts, torch.stack(targets) if targets else None
 
 
 def label_text(member: Member) -> str:

@@ -2,71 +2,127 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import torch
+from torch import Tensor
+
 from lightning_reliability.errors import warn
 from lightning_reliability.monitor import trainer_access as access
+from lightning_reliability.monitor.classes import panel_sketches
 from lightning_reliability.monitor.measurement import Measurement
 from lightning_reliability.monitor.panel import Member, label_text
-from lightning_reliability.report import tensorboard
+from lightning_reliability.monitor.step.route import Route
+from lightning_reliability.report import latest, tensorboard, trackers
 from lightning_reliability.report.history import History, add_validation
 from lightning_reliability.report.history_file import HistoryFile
+from lightning_reliability.report.latest import Latest
+from lightning_reliability.report.pictures import sheet
 from lightning_reliability.report.record import Record
+from lightning_reliability.report.stored import history_name
+from lightning_reliability.report.summary import Summary
+
+_ON_THE_BAR = ("mean_log10_p", "population_mean_log10_p")
+
+
+def _stems_now(trainer: Any, stems: dict[str, str]) -> dict[str, str]:
+    return {name: f"test_{stem}" if trainer.testing else stem for name, stem in stems.items()}
+
+
+def log_figures(
+    trainer: Any, pl_module: Any, summaries: dict[str, Summary], stems: dict[str, str]
+) -> None:
+    for name, stem in _stems_now(trainer, stems).items():
+        for figure, value in summaries[name].figures.items():
+            # Every rank holds the same value; `max` keeps it exact, as a mean might not.
+            pl_module.log(
+                f"{stem}/{figure}",
+                value,
+                prog_bar=figure in _ON_THE_BAR,
+                sync_dist=True,
+                reduce_fx="max",
+            )
 
 
 class Reporter:
-    def __init__(self, prefix: str) -> None:
-        self._name = re.sub(r"[^\w.-]", "_", prefix) + ".csv"
-        self._file: HistoryFile | None = None
+    """Keeps the `latest` results by noise, and writes what outlasts the run."""
 
-    def report(
+    def __init__(self, prefix: str, save_counterexamples: bool) -> None:
+        self._prefix, self._save_counterexamples = prefix, save_counterexamples
+        self._file: HistoryFile | None = None
+        self._unpublished: dict[str, tuple[list[Record], Summary]] = {}
+        self.latest: dict[str, Latest] = {}
+
+    def record(
         self,
         trainer: Any,
-        pl_module: Any,
         history: History,
         panel: Sequence[Member],
+        route: Route | None,
         results: dict[str, Measurement],
-        stems: dict[str, str],
-        bands: dict[str, bool],
     ) -> None:
-        if trainer.testing:
-            stems = {name: f"test_{stem}" for name, stem in stems.items()}
-        for name, result in results.items():
-            for figure, value in result.figures.items():
-                # Every rank holds the same value; `max` keeps it exact, as a mean might not.
-                pl_module.log(
-                    f"{stems[name]}/{figure}",
-                    value,
-                    prog_bar=figure in ("mean_log10_p", "population_mean_log10_p"),
-                    sync_dist=True,
-                    reduce_fx="max",
-                )
-        add_validation(
-            history,
-            [
-                row
-                for name, result in results.items()
-                for row in _records(trainer, panel, name, result)
-            ],
-        )
-        if not trainer.is_global_zero or trainer.fast_dev_run or not panel:
+        if not panel:
             return
+        moment = (trainer.state.fn.value, trainer.current_epoch, trainer.global_step)
+        rows = {name: list(_records(moment, panel, name, each)) for name, each in results.items()}
+        summaries = {(*moment, name): each.summary for name, each in results.items()}
+        add_validation(history, [record for each in rows.values() for record in each], summaries)
+        names = route.inputs if route else list(panel[0].parts)
+        parts = {name: _together([member.parts[name] for member in panel]) for name in names}
+        inputs = parts if len(parts) > 1 else parts[names[0]]
+        targets = _together([member.y for member in panel if member.y is not None])
+        ids, noisy = [member.input_id for member in panel], route.noisy if route else None
+        self.latest = {
+            name: Latest(inputs, targets, each.estimate, ids, noisy, moment)
+            for name, each in results.items()
+        }
+        if not trainer.is_global_zero or trainer.fast_dev_run:
+            return
+        self._unpublished = {name: (rows[name], each.summary) for name, each in results.items()}
         with _tolerated("the history file"):
-            path = f"{access.log_directory(trainer)}/{self._name}"
+            path = f"{access.log_directory(trainer)}/{history_name(self._prefix)}"
             if self._file is None or self._file.path != path:
                 self._file = HistoryFile(path)
-            self._file.write(history.records)
+            self._file.write(history.records, history.summaries)
+            if self._save_counterexamples:
+                latest.save(latest.path_beside(path), self.latest)
+
+    def publish(
+        self, trainer: Any, history: History, stems: dict[str, str], bands: dict[str, bool]
+    ) -> None:
+        """Give the loggers what is no scalar."""
+        results, self._unpublished = self._unpublished, {}
+        if not results:
+            return
+        stems, step = _stems_now(trainer, stems), access.logged_step(trainer)
         with _tolerated("to TensorBoard"):
             for writer in tensorboard.writers(trainer.loggers):
                 tensorboard.add_layout(writer, bands)
-                for name, result in results.items():
-                    images = [member.x for member in panel]
+                for name, (records, summary) in results.items():
                     tensorboard.add_details(
-                        writer, stems[name], result.estimate, images, trainer.global_step
+                        writer, stems[name], records, summary, self.latest[name], step
                     )
+        for logger in filter(trackers.kind_of, trainer.loggers):
+            with _tolerated(f"to {trackers.kind_of(logger)}"):
+                drawn = {}
+                for name, (records, _) in results.items():
+                    drawn[f"{stems[name]}/curve"] = trackers.curve(
+                        history.select(noise=name), records[0].stage
+                    )
+                    # These show the user's data, and the service may be someone else's.
+                    if self._save_counterexamples:
+                        drawn[f"{stems[name]}/weakest"] = sheet(records, self.latest[name])
+                pictures = {key: each for key, each in drawn.items() if each is not None}
+                if self._file is not None:
+                    trackers.send(logger, self._file.path, self._file.text, pictures, step)
+
+
+def _together(rows: list[Tensor]) -> Tensor | list[Tensor] | None:
+    if len({row.shape for row in rows}) > 1:
+        return rows
+    return torch.stack(rows) if rows else None
 
 
 @contextmanager
@@ -81,14 +137,12 @@ def _tolerated(what: str) -> Iterator[None]:
 
 
 def _records(
-    trainer: Any, panel: Sequence[Member], noise: str, result: Measurement
+    moment: tuple[str, int, int], panel: Sequence[Member], noise: str, result: Measurement
 ) -> Iterator[Record]:
-    estimate = result.estimate
+    estimate, classes = result.estimate, panel_sketches(result.estimate)
     for row, member in enumerate(panel):
         yield Record(
-            stage=trainer.state.fn.value,
-            epoch=trainer.current_epoch,
-            step=trainer.global_step,
+            *moment,
             noise=noise,
             input_id=member.input_id,
             index=member.index,
@@ -101,4 +155,6 @@ def _records(
             found=bool(estimate.found[row]),
             reason=estimate.reasons[row],
             critical_scale=None if result.scales is None else float(result.scales[row]),
+            clean_class=classes[row].clean_class,
+            failure_class=classes[row].rival,
         )

@@ -20,12 +20,14 @@ class Selection:
         survey: In the order of choice, the panel among its first. Empty where it adds nothing.
         held: The surveyed inputs that this rank sketches, by id. The others are outlines here.
         offered: The number of inputs that these were chosen from.
+        ranked: Their ids in the order of choice.
     """
 
     panel: list[Member]
     survey: list[Member]
     held: dict[str, Member]
     offered: int
+    ranked: list[str]
 
     def surveyed(self, budget: Budget | None, calls_a_sketch: float) -> list[Member]:
         """As much of the survey as its share of `budget` pays for, the panel first."""
@@ -36,15 +38,12 @@ class Selection:
             [*self.panel, *self.survey[len(self.panel) : count]] if count > len(self.panel) else []
         )
 
-    def shrunk(self, size: int, ranked: list[str]) -> Selection:
-        kept = set(ranked[:size])
+    def shrunk(self, size: int) -> Selection:
+        kept = set(self.ranked[:size])
         return replace(self, panel=[member for member in self.panel if member.input_id in kept])
 
 
-def agree(
-    trainer: Any, chooser: PanelChooser, size: int | None, survey: int
-) -> tuple[Selection, list[str]]:
-    """The selection, and the ids in the order of choice."""
+def agree(trainer: Any, chooser: PanelChooser, size: int | None, survey: int) -> Selection:
     own = {member.input_id: member for member in chooser.ranked()}
     outlines = [member.outline() for member in own.values()]
     offers = gather(trainer, (outlines, chooser.cutoff, chooser.offered))
@@ -62,4 +61,4 @@ def agree(
     panel = [member for members in gather(trainer, mine) for member in members]
     offered = len(ranked) if chooser.cutoff is None else sum(count for _, _, count in offers)
     panel.sort(key=lambda member: member.input_id)
-    return Selection(panel, ranked[:survey], held, offered), [each.input_id for each in ranked]
+    return Selection(panel, ranked[:survey], held, offered, [each.input_id for each in ranked])

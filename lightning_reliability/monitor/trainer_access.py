@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Collection, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
-from lightning.pytorch.utilities.seed import isolate_rng
-from torch import Tensor, nn
-
-from lightning_reliability.model.state import autocast_dtype
 
 T = TypeVar("T")
-_SHARDED = {"FSDPStrategy", "XLAFSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy"}
+_OTHER_SHARDING = ("FSDPStrategy", "XLAFSDPStrategy", "DeepSpeedStrategy")
 
 
 def is_a(instance: object, *class_names: str) -> bool:
@@ -24,10 +21,11 @@ def is_a(instance: object, *class_names: str) -> bool:
 def refuse_unsupported_strategy(trainer: Any) -> None:
     name = type(trainer.strategy).__name__
     remedy = "Use DDP, or call `failure_probability` on a saved checkpoint."
-    if is_a(trainer.strategy, *_SHARDED):
+    if is_a(trainer.strategy, *_OTHER_SHARDING):
         raise RuntimeError(
-            f"ReliabilityMonitor cannot run under {name}: a sharded model needs every rank in "
-            f"every forward pass, but each rank makes as many as its own inputs need. {remedy}"
+            f"ReliabilityMonitor cannot run under {name}: of the ways to run a sharded model, it "
+            "can keep the ranks in step only under ModelParallelStrategy with `fully_shard`. "
+            "Use that or DDP, or call `failure_probability` on a saved checkpoint."
         )
     if is_a(trainer.strategy, "XLAStrategy", "SingleDeviceXLAStrategy"):
         raise RuntimeError(
@@ -46,6 +44,11 @@ def is_fitting(trainer: Any) -> bool:
     return bool(trainer.state.fn == "fit")
 
 
+def resumes_midway(trainer: Any) -> bool:
+    """Whether the loop that is starting will run only the batches that a checkpoint had left."""
+    return bool(evaluation_loop(trainer).batch_progress.current.ready)
+
+
 def is_tuning(trainer: Any) -> bool:
     return any(is_a(each, "LearningRateFinder", "BatchSizeFinder") for each in trainer.callbacks)
 
@@ -61,43 +64,75 @@ def gather(trainer: Any, value: T) -> list[T]:
 
 
 def log_directory(trainer: Any) -> str:
-    """The first logger's folder. `trainer.log_dir` would wait for the other ranks."""
+    """This run's own folder. `trainer.log_dir` would wait for the other ranks."""
     folders = (getattr(logger, "log_dir", None) for logger in trainer.loggers)
-    return str(next((folder for folder in folders if folder), trainer.default_root_dir))
+    if folder := next((folder for folder in folders if folder), None):
+        return str(folder)
+    for logger in trainer.loggers:
+        getattr(logger, "experiment", None)  # Some loggers have no version until their run starts.
+        if (version := logger.version) not in (None, ""):
+            # Where Lightning puts the run's checkpoints.
+            version = version if isinstance(version, str) else f"version_{version}"
+            return f"{logger.save_dir or trainer.default_root_dir}/{logger.name}/{version}"
+    return str(trainer.default_root_dir)
 
 
-def spare_patience(trainer: Any, prefix: str) -> None:
-    """Give back the patience that early stopping will spend on a value that was not renewed."""
-    for callback in trainer.early_stopping_callbacks:
-        if callback.monitor.startswith(f"{prefix}/"):
-            callback.wait_count = max(callback.wait_count - 1, -1)
+def defines_forward(module: Any) -> bool:
+    return type(module).forward.__qualname__ != "LightningModule.forward"
 
 
-class ValidatedModel(nn.Module):
-    """The module as validation runs it: unwrapped, and at the trainer's precision."""
+def logged_step(trainer: Any) -> int:
+    """The step at which Lightning has just logged the validation's scalars."""
+    step = trainer.logged_metrics.get("step")
+    return int(trainer.fit_loop.epoch_loop._batches_that_stepped if step is None else step)
 
-    def __init__(self, trainer: Any, module: Any, forward: Callable[..., Any] | None) -> None:
-        super().__init__()
-        if forward is None and type(module).forward.__qualname__ == "LightningModule.forward":
-            raise TypeError(
-                f"{type(module).__name__} defines no `forward`. Add one, or pass "
-                "`forward=lambda module, x: module.network(x)` to the monitor."
-            )
-        self.module, self.training = module, False
-        self._call = module if forward is None else lambda x: forward(module, x)
-        self._precision = trainer.precision_plugin.forward_context
 
-    def forward(self, x: Tensor) -> Any:
-        with self._precision():
-            return self._call(x)
+@contextmanager
+def patched(owner: Any, name: str, value: Any) -> Iterator[None]:
+    """Set an attribute of one object for a while, past any `__setattr__` of its own."""
+    own = vars(owner)
+    before = [own[name]] if name in own else []
+    own[name] = value
+    try:
+        yield
+    finally:
+        own.pop(name, None)
+        if before:
+            own[name] = before[0]
 
-    @contextmanager
-    def undisturbed(self) -> Iterator[None]:
-        """Leave the global generators and the compiler's caches as training left them."""
-        with self._precision():
-            dtype = autocast_dtype(self.module.device)
-        # Autocast is entered here too, so that the checks know the precision in force.
-        mixed = torch.autocast(self.module.device.type, dtype) if dtype else nullcontext()
-        # The estimators use many batch sizes, each of which would be compiled anew.
-        with isolate_rng(), torch.compiler.set_stance("force_eager"), mixed:
-            yield
+
+def around_next_step(
+    trainer: Any, watch: Callable[[tuple[Any, ...]], AbstractContextManager[Any]]
+) -> None:
+    """Run the coming validation or test step, and only that, inside `watch(its arguments)`."""
+    stack, name = ExitStack(), step_name(trainer)
+    step = getattr(trainer.strategy, name)
+
+    def watched(*arguments: Any) -> Any:
+        stack.close()
+        with watch(arguments):
+            return step(*arguments)
+
+    stack.enter_context(patched(trainer.strategy, name, watched))
+
+
+def step_name(trainer: Any) -> str:
+    return "test_step" if trainer.testing else "validation_step"
+
+
+@contextmanager
+def stopping_paused(
+    trainer: Any, stems: Collection[str], stale: Callable[[], bool]
+) -> Iterator[None]:
+    """Let `EarlyStopping` skip its checks of a monitor's key while that has not been renewed."""
+    with ExitStack() as stack:
+        for callback in trainer.early_stopping_callbacks:
+            if callback.monitor.rpartition("/")[0] in stems:
+                check = partial(_unless, stale, callback._run_early_stopping_check)
+                stack.enter_context(patched(callback, "_run_early_stopping_check", check))
+        yield
+
+
+def _unless(stale: Callable[[], bool], check: Callable[[Any], None], trainer: Any) -> None:
+    if not stale():
+        check(trainer)

@@ -14,6 +14,7 @@ from lightning_reliability.noise.base import (
     Pair,
     Parameter,
     check_extent,
+    configurable,
     extent,
 )
 
@@ -35,6 +36,7 @@ class BallMap(NoiseMap):
         return self.place(u[..., :-2] / length)
 
 
+@configurable
 @dataclass(frozen=True, eq=False)
 class UniformBall(Noise):
     """Uniform noise on the L2 ball, from d + 2 normals: `x + radius * u[:d] / |u|`.

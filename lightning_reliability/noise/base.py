@@ -5,13 +5,14 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from lightning_reliability.tensors.rows import Rows
 
+T = TypeVar("T")
 Parameter = float | Sequence[float] | Tensor
 Pair = tuple[Parameter, Parameter]
 
@@ -158,3 +159,12 @@ def extent(
             f"{bounds}. The likely cause is normalisation. {remedy}"
         )
     return Affine(center.clamp(low, high), size / std, low, high)
+
+
+def configurable(cls: type[T]) -> type[T]:
+    """Let OmegaConf hold a noise, as it must for Hydra to pass several of them.
+
+    It reads the class's annotations, and refuses unions of containers. Those of `__init__` stay.
+    """
+    cls.__annotations__ = dict.fromkeys(cls.__annotations__, Any)
+    return cls

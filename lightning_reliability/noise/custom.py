@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from lightning_reliability.errors import check_count
-from lightning_reliability.noise.base import Noise, NoiseMap, working_dtype
+from lightning_reliability.noise.base import Noise, NoiseMap, configurable, working_dtype
 
 Transform = Callable[[Tensor, Tensor], Tensor]
 
@@ -37,6 +37,7 @@ class CustomMap(NoiseMap):
         return noisy.reshape(*u.shape[:2], -1)
 
 
+@configurable
 @dataclass(frozen=True, eq=False)
 class CustomNoise(Noise):
     """Any noise that is a function of a standard normal latent.

@@ -17,6 +17,7 @@ from lightning_reliability.noise.base import (
     Pair,
     Parameter,
     check_extent,
+    configurable,
     extent,
 )
 from lightning_reliability.tensors import normal
@@ -88,6 +89,7 @@ def _symmetric(place: Affine, factor: Tensor, boundary: str, *, laplace: bool) -
     return SymmetricMap(place, laplace, ends.exp() / 2 if laplace else normal.cdf(ends))
 
 
+@configurable
 @dataclass(frozen=True, eq=False)
 class Uniform(Noise):
     """Uniform noise on the L∞ box: `x + radius * (2Φ(u) - 1)`.
@@ -132,6 +134,7 @@ def inside_bounds(box: Affine) -> Affine:
     return Affine(center, torch.where(overshoots, half.nextafter(0 * half), half))
 
 
+@configurable
 @dataclass(frozen=True, eq=False)
 class Gaussian(Noise):
     """Sensor noise: `x + std * u`. The arguments are read as those of `Uniform`."""
@@ -151,6 +154,7 @@ class Gaussian(Noise):
         return _symmetric(place, factor, self.boundary, laplace=False)
 
 
+@configurable
 @dataclass(frozen=True, eq=False)
 class Laplace(Noise):
     """Noise of density ∝ `exp(-|n| / scale)`. The arguments are read as those of `Uniform`."""

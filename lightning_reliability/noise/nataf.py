@@ -12,7 +12,7 @@ from scipy import interpolate, special
 from torch import Tensor
 from torch.distributions import Distribution
 
-from lightning_reliability.noise.base import Affine, Noise, NoiseMap, as_tensor, flat
+from lightning_reliability.noise.base import Affine, Noise, NoiseMap, as_tensor, configurable, flat
 from lightning_reliability.noise.marginals import quantiles
 
 # The tables reach a probability of 1e-197 in each tail.
@@ -53,6 +53,7 @@ class NatafMap(NoiseMap):
         return self.place(self.copula(u))
 
 
+@configurable
 @dataclass(frozen=True, eq=False)
 class Nataf(Noise):
     """Added noise with given marginals, joined by a normal copula: `x + F⁻¹(Φ(Lu))`.
@@ -70,7 +71,7 @@ class Nataf(Noise):
 
     marginals: Distribution | Sequence[Distribution]
     correlation: Tensor | Sequence[Sequence[float]] | None = None
-    _copula: _Copula = field(init=False, repr=False)
+    _copula: _Copula = field(init=False, repr=False, metadata={"omegaconf_ignore": True})
 
     def __post_init__(self) -> None:
         given = self.marginals if isinstance(self.marginals, Sequence) else [self.marginals]

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+from lightning_reliability.errors import check_count
 from lightning_reliability.estimate import Status
-from lightning_reliability.report import history_file, plots
-from lightning_reliability.report.record import Record
+from lightning_reliability.report import comparison, history_file, plots
+from lightning_reliability.report.comparison import Comparison
+from lightning_reliability.report.files import MOST_MEGABYTES
+from lightning_reliability.report.record import Moment, Record
+from lightning_reliability.report.summary import Summary
 
 
 class History:
@@ -16,10 +20,20 @@ class History:
 
     `pandas.DataFrame(history.records)` makes a table of it. The plots need the `plot` extra; each
     draws one stage, by default the fit, on `ax` if given, and returns the figure and the axes.
+
+    Attributes:
+        summaries: The logged figures and the classes, by (stage, epoch, step, noise).
     """
 
-    def __init__(self, records: Iterable[Record] = ()) -> None:
+    def __init__(
+        self, records: Iterable[Record] = (), summaries: Mapping[Moment, Summary] | None = None
+    ) -> None:
         self.records = list(records)
+        moments = {record.moment for record in self.records} if summaries else ()
+        self.summaries = {key: each for key, each in (summaries or {}).items() if key in moments}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"summaries": {}, **state})  # Release 0.1 pickled none.
 
     def __len__(self) -> int:
         return len(self.records)
@@ -38,19 +52,65 @@ class History:
         return f"History({len(self)} records of {validations} validations)"
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> History:
+    def load(
+        cls, path: str | os.PathLike[str], *, max_megabytes: float = MOST_MEGABYTES
+    ) -> History:
         """Read a history file, also after a spreadsheet has saved it."""
-        return cls(history_file.read(os.fspath(path)))
+        return cls(*history_file.read(os.fspath(path), max_megabytes))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a history file. One that holds other rows is kept under a numbered name."""
-        history_file.HistoryFile(os.fspath(path)).write(self.records)
+        history_file.HistoryFile(os.fspath(path)).write(self.records, self.summaries)
 
     def select(self, **values: Any) -> History:
         """The records with the given field values, as in `select(noise="small", epoch=3)`."""
         if strange := set(values) - set(Record._fields):
             raise ValueError(f"A record has no {sorted(strange)}. Its fields: {Record._fields}.")
-        return History(r for r in self if all(getattr(r, k) == v for k, v in values.items()))
+        chosen = (r for r in self if all(getattr(r, k) == v for k, v in values.items()))
+        return History(chosen, self.summaries)
+
+    def compare(
+        self,
+        a: int | History,
+        b: int | History,
+        *,
+        noise: str | None = None,
+        stage: str | None = None,
+    ) -> Comparison:
+        """The mean log10 p of `b` minus that of `a`, paired by input; below zero, `b` is better.
+
+        Args:
+            a: An epoch of this history, or any history, whose last validation is taken.
+            b: The same.
+            noise: The name of one, where there are several.
+            stage: By default the fit for an epoch, and the last stage for a history.
+        """
+        return comparison.compare(*(self._side(each, noise, stage) for each in (a, b)))
+
+    def _side(self, given: int | History, noise: str | None, stage: str | None) -> comparison.Side:
+        if isinstance(given, History):
+            history = given
+        else:
+            check_count("epoch", given, 0)
+            history = self.select(epoch=given)
+            stage = stage or ("fit" if len(history.select(stage="fit")) else None)
+        wanted = {name: value for name, value in (("noise", noise), ("stage", stage)) if value}
+        if not len(history := history.select(**wanted)):
+            raise ValueError(
+                f"There is no validation for {given!r} with {wanted}. This history has the epochs "
+                f"{sorted({r.epoch for r in self})} and the noises "
+                f"{sorted({r.noise for r in self})}."
+            )
+        if len(noises := {record.noise for record in history}) > 1:
+            raise ValueError(f"There are several noises. Choose one, as in noise={min(noises)!r}.")
+        moment = history[-1].moment
+        return comparison.Side(
+            [r for r in history if r.moment == moment], history.summaries.get(moment)
+        )
+
+    def plot_mean(self, ax: Any = None, *, stage: str | None = None) -> tuple[Any, Any]:
+        """The population's mean log10 p, inside a band of two standard errors."""
+        return plots.mean(self.records, self.summaries, stage, ax)
 
     def plot_bands(self, ax: Any = None, *, stage: str | None = None) -> tuple[Any, Any]:
         """The median of log10 p over the epochs, inside the band of its quartiles."""
@@ -61,24 +121,41 @@ class History:
         return plots.floor_fraction(self.records, stage, ax)
 
     def plot_inputs(self, ax: Any = None, *, stage: str | None = None) -> tuple[Any, Any]:
-        """Each input's own curve, with a cross on every unreliable estimate."""
+        """Each input's curve in the colour of its class. A cross marks an unreliable estimate."""
         return plots.inputs(self.records, stage, ax)
 
 
-def add_validation(history: History, records: Sequence[Record]) -> None:
+def add_validation(
+    history: History, records: Sequence[Record], summaries: Mapping[Moment, Summary]
+) -> None:
     """Append one validation. A fit that has gone back in time drops the rows from then on."""
     if records and records[0].stage == "fit":
         now = (records[0].epoch, records[0].step)
         history.records = [r for r in history if r.stage != "fit" or (r.epoch, r.step) < now]
+        history.summaries = {
+            k: v for k, v in history.summaries.items() if k[0] != "fit" or k[1:3] < now
+        }
     history.records.extend(records)
+    history.summaries.update(summaries if records else {})
 
 
-def to_columns(history: History) -> dict[str, list[Any]]:
+def last_summaries(history: History, stage: str) -> dict[str, Summary]:
+    """Each noise's latest."""
+    return {moment[3]: each for moment, each in history.summaries.items() if moment[0] == stage}
+
+
+def to_state(history: History) -> dict[str, Any]:
     """Plain values, as checkpoints hold them."""
     columns = {name: [row[at] for row in history] for at, name in enumerate(Record._fields)}
-    return {**columns, "status": [record.status.value for record in history]}
+    return {
+        "history": {**columns, "status": [record.status.value for record in history]},
+        "summaries": [[*moment, each.plain()] for moment, each in history.summaries.items()],
+    }
 
 
-def from_columns(columns: dict[str, list[Any]]) -> History:
-    columns = {**columns, "status": [Status(status) for status in columns["status"]]}
-    return History(map(Record._make, zip(*(columns[name] for name in Record._fields), strict=True)))
+def from_state(state: dict[str, Any]) -> History:
+    """Version 1 has no summaries, and lacks the last fields of a record."""
+    columns = {**state["history"], "status": list(map(Status, state["history"]["status"]))}
+    rows = zip(*(columns[name] for name in Record._fields if name in columns), strict=True)
+    summaries = {tuple(row[:-1]): Summary.of(row[-1]) for row in state.get("summaries", ())}
+    return History((Record(*row) for row in rows), summaries)

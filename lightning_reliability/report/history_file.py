@@ -5,23 +5,26 @@ from __future__ import annotations
 import codecs
 import csv
 import io
-import itertools
+import json
 import math
-import os
-import posixpath
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
-import fsspec
-
 from lightning_reliability.estimate import Status
-from lightning_reliability.report.record import Record
+from lightning_reliability.report.files import read_bytes, replace_file
+from lightning_reliability.report.record import Moment, Record
+from lightning_reliability.report.summary import Summary
 
-FORMAT_VERSION = 1
-COLUMNS = (*Record._fields, "format_version")
+FORMAT_VERSION = 2
+_ADDED_IN_2 = ("clean_class", "failure_class", "summary")
+# The columns of version 1 keep their places.
+_OF_VERSION_1 = (*(name for name in Record._fields if name not in _ADDED_IN_2), "format_version")
+COLUMNS = (*_OF_VERSION_1, *_ADDED_IN_2)
+# A title may stand above the header, and no header is anywhere near this long.
+_LINES_ABOVE, _LONGEST_HEADER = 50, 100_000
 _TEXT_COLUMNS = ("noise", "reason")
 # Text that a spreadsheet would run as a formula, or turn into a number, date or truth value.
 _NOT_PLAIN_TEXT = re.compile(
@@ -36,39 +39,18 @@ class HistoryFile:
     def __init__(self, path: str) -> None:
         self.path = path
         self._written: list[Record] = []
-        self._text = ""
+        self.text = ""
 
-    def write(self, records: Sequence[Record]) -> None:
+    def write(self, records: Sequence[Record], summaries: Mapping[Moment, Summary]) -> None:
         known = self._written
         grows = bool(known) and list(records[: len(known)]) == known
         if grows:
-            text = self._text + _render(map(_cells, records[len(known) :]))
+            text = self.text + _render(_rows(records[len(known) :], summaries))
         else:
-            text = _render([COLUMNS, *map(_cells, records)])
+            text = _render([COLUMNS, *_rows(records, summaries)])
         data = text.encode("utf-8" if text.isascii() else "utf-8-sig")  # Excel needs the mark.
-        system, path = fsspec.core.url_to_fs(self.path)
-        system.makedirs(posixpath.dirname(path), exist_ok=True)
-        draft = f"{path}.partial"
-        try:
-            system.pipe_file(draft, data)
-            if not grows and system.exists(path) and not data.startswith(system.cat_file(path)):
-                # Another run's rows, or those after the checkpoint that this one resumed from.
-                stem, suffix = posixpath.splitext(path)
-                names = (f"{stem}.{number}{suffix}" for number in itertools.count(1))
-                system.copy(path, next(name for name in names if not system.exists(name)))
-            _replace(system, draft, path)
-        except OSError:
-            with suppress(OSError):
-                system.rm(draft)
-            raise
-        self._written, self._text = list(records), text
-
-
-def _replace(system: Any, source: str, target: str) -> None:
-    if "file" in system.protocol:
-        os.replace(source, target)
-    else:
-        system.mv(source, target)
+        replace_file(self.path, data, keep_other=not grows)
+        self._written, self.text = list(records), text
 
 
 def _render(rows: Any) -> str:
@@ -77,7 +59,15 @@ def _render(rows: Any) -> str:
     return text.getvalue()
 
 
-def _cells(record: Record) -> list[Any]:
+def _rows(records: Sequence[Record], summaries: Mapping[Moment, Summary]) -> Iterator[list[Any]]:
+    """A validation's summary stands in its first row."""
+    last = None
+    for record in records:
+        yield _cells(record, summaries.get(record.moment) if record.moment != last else None)
+        last = record.moment
+
+
+def _cells(record: Record, summary: Summary | None) -> list[Any]:
     cells = record._asdict()
     for name in _TEXT_COLUMNS:
         cells[name] = "'" * bool(_NOT_PLAIN_TEXT.match(cells[name])) + cells[name]
@@ -86,28 +76,42 @@ def _cells(record: Record) -> list[Any]:
     # A spreadsheet would take "-inf" for a formula.
     cells["log10_lower"] = None if record.log10_lower == -math.inf else record.log10_lower
     cells["found"] = int(record.found)
-    return [*cells.values(), FORMAT_VERSION]
+    cells["summary"] = summary and json.dumps(summary.plain(), separators=(",", ":"))
+    cells["format_version"] = FORMAT_VERSION
+    return [cells[name] for name in COLUMNS]
 
 
-def read(path: str) -> list[Record]:
-    with fsspec.open(path, "rb") as file:
-        lines = _decode(file.read(), path).replace("\r\n", "\n").replace("\r", "\n").split("\n")
+def read(path: str, max_megabytes: float) -> tuple[list[Record], dict[Moment, Summary]]:
+    text = _decode(read_bytes(path, max_megabytes), path)
+    lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
     start, delimiter = _find_header(lines, path)
     reader = csv.reader(
         (line + "\n" for line in lines[start:]), delimiter=delimiter, skipinitialspace=True
     )
-    header = [_column_name(cell) for cell in next(reader)]
-    if wrong := [name for name in COLUMNS if header.count(name) != 1]:
-        raise ValueError(f"{path} must have each of the columns {wrong} once. Restore them.")
-    records = []
-    for row in reader:
-        cells = dict(zip(header, (cell.strip() for cell in row), strict=False))
-        if any(cells.values()) and [_column_name(cell) for cell in row] != header:
+    records, summaries = [], {}
+    try:
+        header = [_column_name(cell) for cell in next(reader)]
+        if wrong := [
+            name for name in COLUMNS if not (name in _OF_VERSION_1) <= header.count(name) <= 1
+        ]:
+            raise ValueError(f"{path} must have each of the columns {wrong} once. Restore them.")
+        for row in reader:
+            cells = dict(zip(header, (cell.strip() for cell in row), strict=False))
+            if not any(cells.values()) or _column_name(cells.get("status", "")) == "status":
+                continue
             place = f"{path}, line {start + reader.line_num}"
             if any(cell.strip() for cell in row[len(header) :]):
                 raise ValueError(f"{place} has more cells than the header. Quote or remove them.")
-            records.append(_parse(cells, place))
-    return records
+            record, summary = _parse(cells, place)
+            records.append(record)
+            if summary is not None:
+                summaries[record.moment] = summary
+    except csv.Error as error:
+        raise ValueError(
+            f"{path}, line {start + reader.line_num} is damaged: {error}. Look for a quotation "
+            "mark that is never closed."
+        ) from None
+    return records, summaries
 
 
 def _decode(data: bytes, path: str) -> str:
@@ -131,7 +135,7 @@ def _column_name(cell: str) -> str:
 
 def _find_header(lines: list[str], path: str) -> tuple[int, str]:
     """A title or a `sep=` line may stand above the header."""
-    for number, line in enumerate(lines[:50]):
+    for number, line in enumerate(line[:_LONGEST_HEADER] for line in lines[:_LINES_ABOVE]):
         for delimiter in ",;\t|":
             if {"log10_p", "status"} <= set(map(_column_name, line.split(delimiter))):
                 return number, delimiter
@@ -198,22 +202,25 @@ _PARSERS: dict[str, Callable[[str], Any]] = {
     "found": lambda text: bool(_whole({"true": "1", "false": "0"}.get(text.lower(), text))),
     "reason": _text,
     "critical_scale": lambda text: _number(text) if text else None,
+    "clean_class": lambda text: _whole(text) if text else None,
+    "failure_class": lambda text: _whole(text) if text else None,
+    "summary": lambda text: Summary.of(json.loads(text)) if text else None,
 }
 
 
-def _parse(cells: dict[str, str], place: str) -> Record:
+def _parse(cells: dict[str, str], place: str) -> tuple[Record, Summary | None]:
     values = {}
     for name, parser in _PARSERS.items():
         try:
             values[name] = parser(cells.get(name, ""))
-        except (ValueError, KeyError):
+        except (ValueError, KeyError, RecursionError):
             raise ValueError(
-                f"{place}: {cells.get(name, '')!r} is not a valid {name}. Correct the cell, or "
-                "delete the row."
+                f"{place}: {cells.get(name, '')[:60]!r} is not a valid {name}. Correct the cell, "
+                "or delete the row."
             ) from None
-        if values["format_version"] != FORMAT_VERSION:
+        if values["format_version"] not in range(1, FORMAT_VERSION + 1):
             raise ValueError(
                 f"{place} has format version {values['format_version']}, and this release reads "
-                f"version {FORMAT_VERSION}. Upgrade lightning_reliability."
+                f"up to version {FORMAT_VERSION}. Upgrade lightning_reliability."
             )
-    return Record._make(values[name] for name in Record._fields)
+    return Record._make(values[name] for name in Record._fields), values["summary"]

@@ -3,17 +3,35 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from lightning_reliability.estimate import Status
-from lightning_reliability.report.record import Record
+from lightning_reliability.report.comparison import Side
+from lightning_reliability.report.record import Moment, Record
+from lightning_reliability.report.summary import Summary
 
 # For each noise, the records of each validation by its place on the horizontal axis.
 Curves = dict[str, dict[int, list[Record]]]
+_MOST_COLOURS = 10
+_DASHES = ("-", "--", ":", "-.")
 _LOG10_P = r"$\log_{10}$ of the failure probability"
+
+
+def mean(
+    records: Sequence[Record], summaries: Mapping[Moment, Summary], stage: str | None, ax: Any
+) -> tuple[Any, Any]:
+    curves, ax = _prepare(records, stage, ax, f"mean {_LOG10_P}")
+    for number, (noise, curve) in enumerate(curves.items()):
+        level, error = np.transpose(
+            [Side(rows, summaries.get(rows[0].moment)).level for rows in curve.values()]
+        )
+        ax.plot(list(curve), level, ".-", color=f"C{number}", label=noise)
+        band = (level - 2 * error, np.minimum(level + 2 * error, 0))
+        ax.fill_between(list(curve), *band, color=f"C{number}", alpha=0.2, linewidth=0)
+    return _finish(ax)
 
 
 def bands(records: Sequence[Record], stage: str | None, ax: Any) -> tuple[Any, Any]:
@@ -41,17 +59,27 @@ def floor_fraction(records: Sequence[Record], stage: str | None, ax: Any) -> tup
 
 def inputs(records: Sequence[Record], stage: str | None, ax: Any) -> tuple[Any, Any]:
     curves, ax = _prepare(records, stage, ax, _LOG10_P)
-    doubtful = []
+    doubtful, named = [], set()
+    shown = [record for curve in curves.values() for rows in curve.values() for record in rows]
+    labels = sorted({record.label for record in shown}, key=lambda label: (len(label), label))
+    by_class = 1 < len(labels) <= _MOST_COLOURS
     for number, (noise, curve) in enumerate(curves.items()):
         paths = defaultdict(list)
         for place, rows in curve.items():
             for record in rows:
-                paths[record.input_id].append((place, record.log10_p))
+                paths[record.label, record.input_id].append((place, record.log10_p))
                 if record.status == Status.UNRELIABLE:
                     doubtful.append((place, record.log10_p))
-        style = {"color": f"C{number}", "linewidth": 0.7, "alpha": 0.6, "markersize": 2}
-        for count, path in enumerate(paths.values()):
-            ax.plot(*np.transpose(path), ".-", label=None if count else noise, **style)
+        for count, (key, path) in enumerate(
+            sorted(paths.items(), key=lambda item: labels.index(item[0][0]))
+        ):
+            colour = labels.index(key[0]) if by_class else count % _MOST_COLOURS
+            parts = [noise] * (len(curves) > 1 or not by_class) + [f"class {key[0]}"] * by_class
+            name = ", ".join(parts)
+            style = {"color": f"C{colour}", "linewidth": 0.9, "alpha": 0.8, "markersize": 2}
+            line = f".{_DASHES[number % len(_DASHES)]}"
+            ax.plot(*np.transpose(path), line, label=None if name in named else name, **style)
+            named.add(name)
     if doubtful:
         ax.plot(*np.transpose(doubtful), "kx", markersize=4, label="unreliable")
     return _finish(ax)
@@ -84,5 +112,5 @@ def _prepare(
 
 
 def _finish(ax: Any) -> tuple[Any, Any]:
-    ax.legend()
+    ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), borderaxespad=0, fontsize="small")
     return ax.figure, ax

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 from lightning_reliability.estimate import Status
+
+# The stage, epoch, step and noise.
+Moment = tuple[str, int, int, str]
 
 
 class Record(NamedTuple):
@@ -18,6 +22,8 @@ class Record(NamedTuple):
         label: Its target, as text.
         found: Whether a counterexample was seen.
         critical_scale: Only where the monitor was asked for it.
+        clean_class: What a classifier predicts without noise.
+        failure_class: The rival that wins on its counterexample, if one was seen.
     """
 
     stage: str
@@ -35,3 +41,19 @@ class Record(NamedTuple):
     found: bool
     reason: str
     critical_scale: float | None
+    clean_class: int | None = None
+    failure_class: int | None = None
+
+    @property
+    def moment(self) -> Moment:
+        """Which validation and noise it belongs to."""
+        return self.stage, self.epoch, self.step, self.noise
+
+    @property
+    def is_blank(self) -> bool:
+        """Whether nothing at all was learnt, so that p = 1 only stands in."""
+        return (
+            self.status == Status.UNRELIABLE
+            and self.log10_upper == 0
+            and self.log10_lower == -math.inf
+        )

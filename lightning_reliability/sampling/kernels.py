@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from lightning_reliability.tensors.normal import LATENT_LIMIT
 from lightning_reliability.tensors.randomness import Randomness
 from lightning_reliability.tensors.rows import Rows, blend, pick
 
@@ -84,7 +85,8 @@ def hamiltonian(
         if leap < leaps:
             u = (now.u * cos).addcmul_(momentum, sin)
             momentum.mul_(cos).addcmul_(now.u, sin, value=-1)
-            now = evaluate(u)
+            # A trajectory that diverges is rejected, and must not hand the model NaN on the way.
+            now = evaluate(u.nan_to_num_().clamp_(-LATENT_LIMIT, LATENT_LIMIT))
     gained = (_squares(now.u, momentum).sub_(before)).sum(-1) / 2
     log_ratio = beta[:, None] * (now.potential - state.potential) - gained
     return _accept(state, now, log_ratio, random)

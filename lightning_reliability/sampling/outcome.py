@@ -11,6 +11,7 @@ from torch import Tensor
 
 from lightning_reliability.estimate import Estimate, Status
 from lightning_reliability.model.problem import Problem
+from lightning_reliability.scores import rival_class
 from lightning_reliability.tensors.rows import Index, Rows
 
 
@@ -30,6 +31,7 @@ class Doubt(IntEnum):
     CURVATURE = 10
     CONTRADICTED = 11
     NOT_A_HALF_LINE = 12
+    RANDOM_MODEL = 13
 
 
 REASONS = {
@@ -45,6 +47,7 @@ REASONS = {
     Doubt.SCATTERED: "failures lie in more regions than were sampled",
     Doubt.NOT_A_HALF_LINE: "lines cross the boundary more than once",
     Doubt.CURVATURE: "the curvature is beyond the second-order formula",
+    Doubt.RANDOM_MODEL: "the model is random itself",
     Doubt.CONTRADICTED: "other samples point to a higher probability",
 }
 
@@ -109,14 +112,19 @@ def to_estimate(outcome: Outcome, problem: Problem, p_min: float) -> Estimate:
         value.cpu() / math.log(10)
         for value in (outcome.log_p, outcome.log_lower, outcome.log_upper)
     )
+    if runner.random_outputs:
+        counted = outcome.diagnostics.get("hits", outcome.log_p * math.nan)
+        outcome.flag(counted.isnan(), Doubt.RANDOM_MODEL)
     doubts = outcome.flag(outcome.log_p.isnan(), Doubt.FEW_SAMPLES).doubt.tolist()
+    reasons = [runner.unsound or REASONS[Doubt(doubt)] for doubt in doubts]
+    _note_classes(outcome, problem)
     below = log10_p < floor
     log10_p = log10_p.nan_to_num(0.0).clamp(floor, 0)
     lower = torch.minimum(lower, log10_p).masked_fill(below | lower.isnan(), -math.inf)
     upper = torch.maximum(upper.nan_to_num(0.0), log10_p).clamp(max=0)
 
-    def status(doubt: int, is_below: bool) -> Status:
-        if doubt:
+    def status(reason: str, is_below: bool) -> Status:
+        if reason:
             return Status.UNRELIABLE
         if outcome.approximate:
             return Status.APPROXIMATE
@@ -127,11 +135,22 @@ def to_estimate(outcome: Outcome, problem: Problem, p_min: float) -> Estimate:
         log10_p=log10_p,
         log10_lower=lower,
         log10_upper=upper,
-        status=list(map(status, doubts, below.tolist())),
-        reasons=[REASONS[Doubt(doubt)] for doubt in doubts],
+        status=list(map(status, reasons, below.tolist())),
+        reasons=reasons,
         calls=runner.calls[problem.index].cpu(),
         found=runner.counterexamples.found[problem.index].cpu(),
         counterexamples=examples.to(runner.example.device),
         p_min=p_min,
         diagnostics={name: value.cpu() for name, value in outcome.diagnostics.items()},
     )
+
+
+def _note_classes(outcome: Outcome, problem: Problem) -> None:
+    runner, index = problem.runner, problem.index
+    if runner.clean_classes is not None and runner.targets is not None:
+        clean, labels = (
+            each.to(index.device)[index] for each in (runner.clean_classes, runner.targets)
+        )
+        rival = rival_class(runner.counterexamples.mode[index], labels).double()
+        failure = rival.masked_fill(~runner.counterexamples.found[index], math.nan)
+        outcome.note(label=labels, clean_class=clean, failure_class=failure)

@@ -3,13 +3,16 @@
 It can be decades off. It is only ever used to correct a mean, never as an input's own estimate.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from lightning_reliability.model.problem import Problem
+from lightning_reliability.scores import rival_class
 from lightning_reliability.tensors.randomness import Randomness
 
 # One plain draw ranks the modes, and the leaders each get a draw with its gradient.
@@ -18,13 +21,22 @@ _LEADERS = 2
 _PLAIN_DRAWS = 12
 
 
+class Sketch(NamedTuple):
+    """The guess, and for a classifier the label, the clean prediction and the likeliest rival."""
+
+    log10_p: float
+    label: int | None = None
+    clean_class: int | None = None
+    rival: int | None = None
+
+
 def sketch_calls(gradients: bool) -> int:
     """What one input costs, with the clean call that reads its class."""
     return 1 + (1 + 2 * _LEADERS if gradients else _PLAIN_DRAWS)
 
 
-def sketch(problem: Problem, seeds: Sequence[int]) -> tuple[Tensor, Tensor]:
-    """The guess and the likeliest mode, each [inputs]. An input's seed alone fixes its draws."""
+def sketch(problem: Problem, seeds: Sequence[int]) -> list[Sketch]:
+    """An input's seed alone fixes its draws."""
     gradients = problem.runner.gradient_fault is None
     draws, parts = 1 + _LEADERS if gradients else _PLAIN_DRAWS, []
     cpu, random = torch.device("cpu"), problem.random
@@ -37,7 +49,11 @@ def sketch(problem: Problem, seeds: Sequence[int]) -> tuple[Tensor, Tensor]:
     log_tails = torch.special.log_ndtr(standing.double().nan_to_num(0.0).clamp(-1e3, 1e3))
     likeliest = mode.gather(1, log_tails.argmax(1, keepdim=True))[:, 0]
     # Rivals mostly fail together, so the largest is nearer to the truth than their sum.
-    return log_tails.amax(1), likeliest
+    columns, runner = [log_tails.amax(1) / math.log(10)], problem.runner
+    if runner.clean_classes is not None and runner.targets is not None:
+        labels = runner.targets.to(mode.device)
+        columns += [labels, runner.clean_classes, rival_class(likeliest, labels)]
+    return [Sketch(*row) for row in zip(*(column.tolist() for column in columns), strict=True)]
 
 
 def _from_gradients(problem: Problem, u: Tensor) -> tuple[Tensor, Tensor]:

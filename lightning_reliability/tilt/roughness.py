@@ -13,6 +13,9 @@ from lightning_reliability.tensors.normal import unit
 from lightning_reliability.tilt import tuning
 
 GRADIENTS = 4
+RANK_GRADIENTS = 8
+# Eigenvalues below this are what rounding leaves of unit gradients.
+_ROUNDING = 1e-8
 
 
 @dataclass
@@ -36,10 +39,8 @@ def probe(problem: Problem, pilot: Screening) -> Roughness:
     pairs = torch.triu_indices(GRADIENTS, GRADIENTS, 1, device=problem.index.device)
     cosines, flats = [], []
     for rows in problem.tiles(GRADIENTS):
-        part = problem.take(rows)
-        family = tilt_family(part.noise)
-        t = family.sampler(part.zeros(1, part.dim))(part.draw(GRADIENTS)[:, None])[:, 0]
-        gradients = unit(part.with_noise(family.to_input).gradients(t, pilot.ranked[rows, :1])[1])
+        part, t = _untilted(problem.take(rows), GRADIENTS)
+        gradients = unit(part.gradients(t, pilot.ranked[rows, :1])[1])
         cosines.append((gradients @ gradients.mT)[:, pairs[0], pairs[1]])
         flats.append((gradients == 0).all(2).any(1))
     cosine = torch.cat(cosines).double()
@@ -53,3 +54,21 @@ def probe(problem: Problem, pilot: Screening) -> Roughness:
     return Roughness(
         (likest < tuning.SMOOTH_COSINE) & ~flat, straight, mismatch.masked_fill(flat, 0)
     )
+
+
+def gradient_rank(problem: Problem) -> Tensor:
+    """In how many directions the leading mode's gradient varies, up to `RANK_GRADIENTS`."""
+    ranks = []
+    for rows in problem.tiles(RANK_GRADIENTS):
+        part, t = _untilted(problem.take(rows), RANK_GRADIENTS)
+        leader = part.mode_scores(t).mean(1).argmax(1, keepdim=True)
+        gradients = unit(part.gradients(t, leader)[1]).double()
+        ranks.append((torch.linalg.eigvalsh(gradients @ gradients.mT) > _ROUNDING).sum(1))
+    return torch.cat(ranks)
+
+
+def _untilted(problem: Problem, count: int) -> tuple[Problem, Tensor]:
+    """The problem in the coordinates that are tilted, and plain draws of those."""
+    family = tilt_family(problem.noise)
+    t = family.sampler(problem.zeros(1, problem.dim))(problem.draw(count)[:, None])[:, 0]
+    return problem.with_noise(family.to_input), t

@@ -173,7 +173,9 @@ def test_the_survey_keeps_to_its_memory_in_any_order(monkeypatch):
     for order in (rows, rows[::-1]):
         chooser = panel_module.PanelChooser(4, 2048)
         for row in order:
-            chooser.offer(row[None], None, [None])
+            chooser.offer(
+                [panel_module.Member(panel_module.content_id(row), None, {"": row}, None)]
+            )
             assert sum(member.nbytes for member in chooser.ranked()) <= 4000
         chosen.append([member.input_id for member in chooser.ranked()])
     assert chosen[0] == chosen[1]

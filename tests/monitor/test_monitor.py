@@ -125,10 +125,21 @@ def test_early_stopping_and_checkpoints_in_any_order(order):
     assert f"epoch={np.argmin(means)}" in saver.best_model_path
 
 
-def test_skipped_epochs_use_no_patience():
-    watcher, stopper = monitor(every_n_epochs=3), EarlyStopping(KEY, patience=2, min_delta=100)
-    fit(watcher, stopper, max_epochs=20)
-    assert sorted({record.epoch for record in watcher.history}) == [0, 2, 5]
+@pytest.mark.parametrize(
+    ("at_epoch_end", "options", "steps"),
+    [
+        (None, {}, [3, 9, 18]),
+        (False, {}, [3, 9, 18]),
+        (None, {"val_check_interval": 1}, [1, 7, 8]),
+        (True, {"val_check_interval": 1}, [1, 7, 8, 9, 16, 17, 18, 25, 26, 27]),
+    ],
+)
+def test_skipped_epochs_use_no_patience(at_epoch_end, options, steps):
+    watcher = monitor(every_n_epochs=3, estimator="fosm")
+    stopper = EarlyStopping(KEY, patience=2, min_delta=1000, check_on_train_epoch_end=at_epoch_end)
+    fit(watcher, stopper, max_epochs=20, **options)
+    assert sorted({record.step for record in watcher.history}) == steps
+    assert "_run_early_stopping_check" not in vars(stopper)
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import lightning.pytorch as pl
 import pytest
 import torch
 from fsspec.implementations.local import LocalFileSystem
-from lightning.pytorch.strategies import FSDPStrategy, ModelParallelStrategy
+from lightning.pytorch.strategies import FSDPStrategy
 from torch.utils.data import DataLoader
 
 import lightning_reliability as lr
@@ -36,6 +36,8 @@ class WithoutForward(pl.LightningModule):
         ),
         ({"unpack": lambda batch: (batch[0], batch[1] + 5)}, None, "label 5"),
         ({"unpack": lambda batch: (batch[0].long(), batch[1])}, None, "floating point"),
+        ({"forward": "netwrok"}, None, "names nothing.*network"),
+        ({"unpack": (0, 5)}, None, "batch lacks"),
         ({"dataloader": 2}, None, "names no loader"),
         ({}, DataLoader([{"picture": torch.zeros(16)}]), "unpack="),
         ({}, DataLoader([(torch.zeros(16), "cat")]), "not a tensor"),
@@ -63,7 +65,9 @@ def test_a_module_without_forward():
         ({"reference": "truth"}, "'label', 'prediction'"),
         ({"estimator": "best"}, "'auto'"),
         ({"p_critical": 2}, "p_critical"),
-        ({"forward": "network"}, "function"),
+        ({"forward": 3}, "function"),
+        ({"unpack": "image"}, "keys or positions"),
+        ({"survey": -1}, "survey"),
     ],
 )
 def test_bad_settings_fail_at_construction(options, message):
@@ -76,11 +80,10 @@ def test_two_monitors_need_two_prefixes():
         fit(monitor(), monitor())
 
 
-@pytest.mark.parametrize("strategy", [FSDPStrategy, ModelParallelStrategy])
-def test_sharded_strategies_are_refused_in_setup(strategy):
-    # They cannot start without a GPU, so the strategy is put into a trainer that can.
+def test_sharding_that_cannot_be_kept_in_step_is_refused_in_setup():
+    # It cannot start without a GPU, so the strategy is put into a trainer that can.
     run, watcher = trainer(), monitor()
-    run._accelerator_connector.strategy = strategy()
+    run._accelerator_connector.strategy = FSDPStrategy()
     with pytest.raises(RuntimeError, match="sharded model.*DDP"):
         watcher.setup(run, Module(), "fit")
 

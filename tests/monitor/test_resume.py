@@ -5,10 +5,11 @@ from pathlib import Path
 
 import pytest
 import torch
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint, OnExceptionCheckpoint
 from torch.utils.data import DataLoader
 
 import lightning_reliability as lr
+from lightning_reliability.report import latest
 from training import Module, dataset, fit, loader, monitor, panel, trainer
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -105,3 +106,61 @@ def test_a_new_run_in_the_same_folder_keeps_the_old_file():
     fit(first)
     trainer(monitor()).validate(Module(), loader(), verbose=False)
     assert lr.History.load("reliability.1.csv") == first.history
+
+
+@pytest.mark.filterwarnings("ignore:Checkpoint directory", "ignore:You're resuming")
+@pytest.mark.parametrize("epoch", [0, 1])
+def test_a_resume_inside_a_validation_keeps_the_panel(epoch):
+    class Interrupted(Module):
+        def validation_step(self, batch, batch_idx):
+            if (self.current_epoch, batch_idx) == (epoch, 7) and not self.trainer.ckpt_path:
+                raise ZeroDivisionError
+
+    whole, resumed, data = monitor(), monitor(), loader(batch_size=5)
+    fit(whole, validation=data, max_epochs=1)
+    with pytest.raises(ZeroDivisionError):
+        fit(
+            monitor(),
+            OnExceptionCheckpoint("saved"),
+            module=Interrupted(),
+            validation=data,
+            enable_checkpointing=True,
+        )
+    stopper = EarlyStopping("reliability/population_mean_log10_p", patience=9)
+    fit(
+        resumed,
+        stopper,
+        module=Interrupted(),
+        validation=data,
+        max_epochs=4,
+        ckpt_path="saved/on_exception.ckpt",
+    )
+    assert sorted(record.input_id for record in resumed.history.select(epoch=3)) == panel(whole)
+
+
+@pytest.mark.filterwarnings("ignore:Checkpoint directory")
+def test_the_change_goes_on_across_a_resume():
+    first, second = monitor(num_inputs=12), monitor(num_inputs=12)
+    whole = fit(first, saver()).callback_metrics
+    resumed = fit(second, ckpt_path="saved/step=3.ckpt").callback_metrics
+    before = first.history.summaries["fit", 0, 3, "uniform_0.3"].figures["population_mean_log10_p"]
+    for logged in (whole, resumed):
+        change = logged["reliability/population_mean_log10_p"] - before
+        assert logged["reliability/population_change"] == pytest.approx(change, abs=1e-4)
+
+
+@pytest.mark.parametrize("folder", ["hidden=[32,32]", "what?", "a*b"])
+def test_a_folder_whose_name_reads_as_a_pattern(folder):
+    for count in (2, 3):
+        trainer(monitor(num_inputs=count), default_root_dir=folder).validate(Module(), loader())
+    assert [len(lr.History.load(f"{folder}/reliability{end}.csv")) for end in ("", ".1")] == [3, 2]
+
+
+def test_version_2_of_the_state_and_of_the_files_opens():
+    watcher = monitor()
+    watcher.load_state_dict(torch.load(STORED / "state_v2.pt", weights_only=True))
+    stored = lr.History.load(STORED / "history_v2.csv")
+    assert (watcher.history, watcher.history.summaries) == (stored, stored.summaries)
+    assert (len(stored), len(stored.summaries), stored[0].clean_class is None) == (20, 2, False)
+    (examples,) = latest.load(str(STORED / "counterexamples_v1.pt"), 1).values()
+    assert examples.estimate.log10_p.tolist() == [r.log10_p for r in stored.select(epoch=1)]

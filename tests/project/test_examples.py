@@ -32,9 +32,11 @@ def example(name, *arguments):
 
 
 def test_the_demo():
-    lines = [line for line in example("mnist", "--epochs", 2).splitlines() if "log10 p" in line]
+    printed = example("mnist", "--epochs", 2).splitlines()
+    lines = [line for line in printed if "log10 p" in line]
     assert len(lines) == 2
     assert list(Path("runs/demo").rglob("events.out.tfevents.*"))
+    assert Path(printed[-1].removeprefix("Report: ")).stat().st_size < 500_000
 
 
 def test_idx_files_are_read_plain_or_compressed(tmp_path):

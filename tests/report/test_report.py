@@ -23,8 +23,8 @@ STORED = Path(__file__).parents[1] / "stored" / "history_v1.csv"
 
 def test_tensorboard_with_two_monitors_beside_another_logger():
     table, logger = CSVLogger(".", "table", version=0), board()
-    watcher = monitor()
-    fit(watcher, monitor({"loud": lr.Gaussian(0.5)}, prefix="second"), logger=[table, logger])
+    watcher, second = monitor(), monitor({"loud": lr.Gaussian(0.5)}, prefix="second")
+    fit(watcher, second, logger=[table, logger], accumulate_grad_batches=2)
     written = events(logger)
     assert {f"reliability/{name}" for name in FIGURES} <= set(written.Tags()["scalars"])
     assert KEY in Path(table.log_dir, "metrics.csv").read_text()
@@ -32,7 +32,9 @@ def test_tensorboard_with_two_monitors_beside_another_logger():
 
     (layout,) = written.Tensors("custom_scalars__config__")
     (category,) = layout_pb2.Layout.FromString(layout.tensor_proto.string_val[0]).category
-    assert len(category.chart) == 2
+    assert len(category.chart) == 4
+    assert "mean log10 p" in category.chart[0].title
+    assert min(written.Tags()["scalars"]) == category.chart[0].margin.series[0].value
     for chart in category.chart:
         (band,) = chart.margin.series
         low, middle, high = (written.Scalars(tag) for tag in (band.lower, band.value, band.upper))
@@ -41,7 +43,14 @@ def test_tensorboard_with_two_monitors_beside_another_logger():
 
     assert [e.histogram_value.num for e in written.Histograms("reliability/log10_p")] == [6, 6]
     sheet = Image.open(io.BytesIO(written.Images("second/loud/weakest")[-1].encoded_image_string))
-    assert sheet.size == (6 * 88, 3 * 88)
+    shown = [r for r in second.history.select(epoch=1) if r.clean_class == int(r.label)]
+    assert sheet.size == (74 + 116 * len(shown), 34 + 3 * 116)
+    kinds = (
+        written.Scalars(KEY),
+        written.Histograms("reliability/log10_p"),
+        written.Images("second/loud/weakest"),
+    )
+    assert len({tuple(event.step for event in kind) for kind in kinds}) == 1
 
 
 @pytest.mark.parametrize("bar", [TQDMProgressBar, RichProgressBar, None])
@@ -72,6 +81,11 @@ def test_plots():
         sum(r.status == "below_floor" for r in first) / 3
     )
     assert len(inputs.lines) == 6
+    assert len({line.get_color() for line in inputs.lines}) > 1
+    inputs.figure.canvas.draw()
+    assert not inputs.get_legend().get_window_extent().overlaps(inputs.get_window_extent())
+    mean = history.plot_mean()[1].lines[0].get_ydata()[0]
+    assert mean == pytest.approx(sum(record.log10_p for record in first) / 3)
     with pytest.raises(ValueError, match="no 'test' records"):
         history.plot_bands(stage="test")
     pyplot.close("all")
@@ -93,8 +107,8 @@ def test_user_text_stays_text(name):
     assert list(lr.History.load("one.csv")) == [record]
 
 
-def resaved(delimiter=",", decimal=".", encoding="utf-8", above="", below=""):
-    rows = list(csv.reader(io.StringIO(STORED.read_text(encoding="utf-8-sig"))))
+def resaved(source, delimiter=",", decimal=".", encoding="utf-8", above="", below=""):
+    rows = list(csv.reader(io.StringIO(source.read_text(encoding="utf-8-sig"))))
     rows = [
         [c.replace(".", decimal) if c.startswith("-") else c for c in row[::-1]] for row in rows
     ]
@@ -113,8 +127,26 @@ def resaved(delimiter=",", decimal=".", encoding="utf-8", above="", below=""):
         {"delimiter": ";", "above": "sep=;\r\n"},
     ],
 )
-def test_a_file_that_a_spreadsheet_saved_loads(form):
-    assert lr.History.load(resaved(**form)) == lr.History.load(STORED)
+@pytest.mark.parametrize("source", [STORED, STORED.with_name("history_v2.csv")])
+def test_a_file_that_a_spreadsheet_saved_loads(source, form):
+    loaded, original = lr.History.load(resaved(source, **form)), lr.History.load(source)
+    assert (loaded, loaded.summaries) == (original, original.summaries)
+
+
+def test_an_oversized_file_is_refused_unread_with_the_limit():
+    with open("huge.csv", "wb") as file:
+        file.truncate(10**10)
+    with pytest.raises(ValueError, match="limit is 256 MB.*max_megabytes"):
+        lr.History.load("huge.csv")
+
+
+@pytest.mark.parametrize(
+    "damage", [("figures", "figs"), ('p_min"":1e-30', 'p_min"":null'), ("[[", "[" * 5000)]
+)
+def test_a_damaged_summary_is_refused_with_the_place(damage):
+    Path("bad.csv").write_text(STORED.with_name("history_v2.csv").read_text().replace(*damage))
+    with pytest.raises(ValueError, match="line 2.*not a valid summary"):
+        lr.History.load("bad.csv")
 
 
 @pytest.mark.parametrize(
@@ -123,7 +155,8 @@ def test_a_file_that_a_spreadsheet_saved_loads(form):
         (lambda text: "", "not a reliability history"),
         (lambda text: text.replace("calls", "cost"), r"columns \['calls'\]"),
         (lambda text: text.replace(",ok,", ",fine,"), r"line \d+: 'fine' is not a valid status"),
-        (lambda text: text.replace(",1\n", ",2\n"), "format version 2.*Upgrade"),
+        (lambda text: text.replace(",1\n", ",3\n"), "format version 3.*Upgrade"),
+        (lambda text: text + '"' + "x" * 200_000, "line 14 is damaged"),
         (lambda text: text[:-20], "line 13"),
         (lambda text: text.replace("faint", "\udce9"), "CSV UTF-8"),
     ],

@@ -9,6 +9,7 @@ from scipy import stats
 import lightning_reliability as lr
 from known import assert_calibrated, covered, estimate, log10_tail, plane, small_network
 from lightning_reliability.model.notes import Notes
+from lightning_reliability.model.preparation import Context
 from lightning_reliability.noise.base import bind
 from lightning_reliability.noise.tilts import tilt_family
 from lightning_reliability.simulation import Simulation
@@ -115,7 +116,7 @@ def test_remembered_tilts_save_calls_and_survive_an_abrupt_change():
     x, notes = torch.zeros(60, 30), Notes()
 
     def run(directions, margins, seed):
-        return simulation.run(lambda x: x @ directions.T - margins, x, None, seed, notes=notes)
+        return simulation.run(lambda x: x @ directions.T - margins, x, None, seed, Context(notes))
 
     cold, warm = run(directions, margins, 0), run(directions, margins, 1)
     assert warm.diagnostics["fit_calls"].mean() < 0.9 * cold.diagnostics["fit_calls"].mean()

@@ -1,0 +1,152 @@
+"""Keep the ranks of a sharded model in step.
+
+Every pass gathers weights from all ranks, so all make the same passes in the same order. They agree
+on each one's kind first. A rank that wants another kind, or none, passes a stand-in input.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from enum import IntEnum
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from lightning_reliability.model.subject import Subject
+from lightning_reliability.monitor.trainer_access import is_a
+from lightning_reliability.tensors.trees import leaves
+
+
+class _Pass(IntEnum):
+    NONE = 0
+    FORWARD = 1
+    WITH_GRADIENT = 2
+
+
+class _Fault(IntEnum):
+    NONE = 0
+    OF_AN_INPUT = 1
+    OF_A_RANK = 2
+
+
+def sharded_units(trainer: Any, module: nn.Module) -> list[Any]:
+    """The layers that `fully_shard` was applied to. Any other sharding is refused."""
+    if not is_a(trainer.strategy, "ModelParallelStrategy") or trainer.world_size == 1:
+        return []
+    units = [each for each in module.modules() if is_a(each, "FSDPModule")]
+    mesh = trainer.strategy.device_mesh
+    if mesh["tensor_parallel"].size() > 1 or not all(
+        hasattr(each, "reset_iter_state") for each in units
+    ):
+        raise RuntimeError(
+            "ReliabilityMonitor runs under ModelParallelStrategy only with `fully_shard` alone "
+            "(tensor_parallel_size=1), and a torch whose FSDP modules have `reset_iter_state`. "
+            "Otherwise call `failure_probability` on a saved checkpoint."
+        )
+    return units
+
+
+class Lockstep:
+    """The `Pace` of a sharded model. Calls are made inside `together`."""
+
+    def __init__(self, units: list[Any], device: torch.device) -> None:
+        self._units, self._device = units, device
+        self._stand_in: tuple[Subject, Tensor] | None = None
+        # The units in the order of the last whole pass, and of the pass under way.
+        self._usual: list[Any] = []
+        self._entered: list[Any] = []
+        # The outputs and input of a pass whose backward half is still to come.
+        self._owed: tuple[Any, Tensor] | None = None
+
+    def stand_in(self, subject: Subject) -> None:
+        """Every rank must give one input, with no pace of its own, at the same time."""
+        self._stand_in = subject, subject.clean(lambda _: None)
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """On leaving, however that happens, go on making passes until no rank wants one."""
+        with ExitStack() as stack:
+            for unit in self._units:
+                stack.enter_context(unit.register_forward_pre_hook(self._note, prepend=True))
+            try:
+                yield
+            finally:
+                while kind := self._agree(_Pass.NONE):
+                    self._fill_in(kind)
+
+    def run(self, call: Callable[[], Any], x: Tensor | None) -> Any:
+        differentiated = x is not None and x.requires_grad and torch.is_grad_enabled()
+        wish = _Pass.WITH_GRADIENT if differentiated else _Pass.FORWARD
+        while True:
+            if (kind := self._agree(wish)) != wish:
+                self._fill_in(kind)
+                continue
+            outputs, fault = self._forward(call, x if differentiated else None, _Fault.OF_AN_INPUT)
+            if not fault or not differentiated:
+                return outputs
+            if fault == _Fault.OF_A_RANK:
+                raise RuntimeError("another rank cannot run its part of the sharded model")
+
+    def _note(self, unit: nn.Module, _: Any) -> None:
+        self._entered.append(unit)
+
+    def _largest(self, value: int) -> int:
+        tensor = torch.tensor(int(value), device=self._device)
+        torch.distributed.all_reduce(tensor, torch.distributed.ReduceOp.MAX)
+        return int(tensor)
+
+    def _agree(self, wish: _Pass) -> _Pass:
+        self._settle()
+        return _Pass(self._largest(wish))
+
+    def _settle(self) -> None:
+        """Make the backward pass that the others count on, if its caller did not."""
+        owed, self._owed = self._owed, None
+        ends = [each for each in leaves(owed[0]).values() if each.requires_grad] if owed else []
+        if owed and ends:
+            torch.autograd.grad(ends, owed[1], list(map(torch.ones_like, ends)), allow_unused=True)
+
+    def _forward(
+        self, call: Callable[[], Any], x: Tensor | None, blame: _Fault
+    ) -> tuple[Any, _Fault]:
+        self._entered = []
+        try:
+            outputs = call()
+        except Exception:
+            for unit in self._usual[len(self._entered) :]:
+                unit.unshard()  # The others are waiting for this rank's part of the weights.
+            self._largest(blame)
+            self._reset()
+            raise
+        self._usual = self._entered
+        if fault := _Fault(self._largest(_Fault.NONE)):
+            self._reset()
+        elif x is not None:
+            self._owed = outputs, x
+            x.register_hook(self._paid)
+        return outputs, fault
+
+    def _paid(self, _: Tensor) -> None:
+        self._owed = None
+
+    def _reset(self) -> None:
+        for unit in self._units:
+            with suppress(RuntimeError):  # Only a root takes it, on behalf of those below it.
+                unit.reset_iter_state()
+
+    def _fill_in(self, kind: _Pass) -> None:
+        assert self._stand_in is not None
+        subject, clean = self._stand_in
+        differentiated = kind == _Pass.WITH_GRADIENT
+        with (
+            torch.inference_mode(False),
+            torch.set_grad_enabled(differentiated),
+            suppress(Exception),
+        ):
+            x = clean.clone().requires_grad_(differentiated).clone()
+            index = torch.arange(len(x), device="cpu")
+            self._forward(
+                lambda: subject(x, index), x if differentiated else None, _Fault.OF_A_RANK
+            )

@@ -1,0 +1,144 @@
+"""Settle what is measured on the first batch, so that a mistake shows before any training."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from lightning_reliability.errors import warn
+from lightning_reliability.model.meter import Meter
+from lightning_reliability.model.preparation import Context
+from lightning_reliability.model.subject import Subject
+from lightning_reliability.monitor import trainer_access as access
+from lightning_reliability.monitor.lockstep import Lockstep, sharded_units
+from lightning_reliability.monitor.panel import Member, by_shape
+from lightning_reliability.monitor.stage import Stage, isolating
+from lightning_reliability.monitor.step.choice import Wishes, choose
+from lightning_reliability.monitor.step.proof import proven
+from lightning_reliability.monitor.step.route import Route, ValidatedModel
+from lightning_reliability.monitor.step.trace import Trace
+from lightning_reliability.scores import UNLABELLED, BuiltIn, Misclassification, has_target
+from lightning_reliability.simulation import Simulation
+
+T = TypeVar("T")
+# Rows that are tried, and timed, whatever the size of the first batch.
+_TRIED_ROWS, _TIMED_ROWS = 8, 32
+# A fault in more than this share of them is a mistake in the set-up, and not a bad input.
+_MISTAKE = 0.3
+
+
+@dataclass
+class Rehearsal:
+    """What a short run with one noise showed."""
+
+    gradient_fault: str | None = None
+    dim: float = math.inf
+    seconds_a_call: float = math.nan
+
+
+def settle_route(
+    trainer: Any,
+    module: Any,
+    trace: Trace,
+    select: Callable[[Any], Any],
+    wishes: Wishes,
+    meter: Meter,
+) -> tuple[Route, Lockstep | None]:
+    units = sharded_units(trainer, module)
+    lockstep = Lockstep(units, module.device) if units else None
+    choice = on_every_rank(
+        trainer, lockstep, lambda: choose(module, access.step_name(trainer), trace, select, wishes)
+    )
+
+    def stand_in(route: Route) -> Any:
+        parts, targets = route.read(trace.batch) or ({}, None)
+        route.on_host = frozenset(name for name, part in parts.items() if part.is_cpu)
+        if lockstep is not None:
+            model, first = (
+                ValidatedModel(trainer, module, route),
+                {k: v[:2] for k, v in parts.items()},
+            )
+            with torch.inference_mode(False), torch.no_grad():
+                lockstep.stand_in(Subject.of(model, first, route.noisy, wishes.perturb_at, None))
+        return targets
+
+    def prove() -> Route:
+        with lockstep.together() if lockstep else nullcontext():
+            return proven(trainer, module, choice, trace.batch, meter, lockstep)
+
+    if (
+        stand_in(choice.routes[0]) is None
+        and wishes.needs_targets
+        and (wishes.score is None or isinstance(wishes.score, BuiltIn))
+    ):
+        raise ValueError(
+            "The batch holds no labels. Pass `unpack=` to say where they are, or "
+            "reference='prediction' to compare with the clean prediction."
+        )
+    route = on_every_rank(trainer, lockstep, prove)
+    stand_in(route)
+    return route, lockstep
+
+
+def on_every_rank(trainer: Any, lockstep: Lockstep | None, work: Callable[[], T]) -> T:
+    """Under sharding, a mistake that one rank finds stops them all, so that none waits."""
+    if lockstep is None:
+        return work()
+    try:
+        result = work()
+    except Exception as error:
+        access.gather(trainer, f"{type(error).__name__}: {error}")
+        raise
+    if fault := next(filter(None, access.gather(trainer, "")), None):
+        raise RuntimeError(f"ReliabilityMonitor failed on another rank. {fault}")
+    return result
+
+
+def labelled(members: Sequence[Member], targets: Tensor | None, score: Any) -> list[Member]:
+    """The members that have a target."""
+    if targets is None:
+        return list(members)
+    score = Misclassification() if score is None else score
+    targets = targets.cpu()
+    kept = score.labelled(targets) if isinstance(score, BuiltIn) else has_target(targets)
+    odd = targets[~kept & has_target(targets)]
+    if getattr(score, "classifies", False) and (odd != UNLABELLED).any():
+        warn("Rows with a negative label are taken to be unlabelled, and are left out.")
+    return [member for member, keep in zip(members, kept.tolist(), strict=True) if keep]
+
+
+def rehearse(
+    stage: Stage, settings: Simulation, members: Sequence[Member], meter: Meter, timed: bool
+) -> Rehearsal:
+    """Run every check, and the model a few times, without estimating."""
+    simulation = stage.simulation(settings)
+
+    def attempt(group: list[Member]) -> Rehearsal:
+        nonlocal timed
+        inputs, targets = stage.batch(group)
+        subject = simulation.subject(stage.model, inputs, targets)
+        with simulation.prepared(subject, targets, 0, Context(meter=meter)) as problem:
+            seen = Rehearsal(problem.runner.gradient_fault, problem.dim)
+            if timed:
+                u, before = problem.draw(-(-_TIMED_ROWS // len(problem))), meter.calls
+                start, timed = time.perf_counter(), False
+                float((problem.scores(u) if seen.gradient_fault else problem.gradients(u)[1]).sum())
+                seen.seconds_a_call = (time.perf_counter() - start) / (meter.calls - before)
+        return seen
+
+    tried, passed, errors = members[:_TRIED_ROWS], [], []
+    for group, result in isolating(by_shape(tried), attempt):
+        if isinstance(result, Exception):
+            errors += [result] * len(group)
+        else:
+            passed.append(result)
+        if len(errors) > _MISTAKE * len(tried):
+            raise errors[0]
+    return passed[0] if passed else Rehearsal()

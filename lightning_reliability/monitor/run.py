@@ -1,0 +1,210 @@
+"""One fit, validation or test: its route, its inputs, and each of its estimates."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from lightning_reliability.errors import warn
+from lightning_reliability.model.inputs import Arguments
+from lightning_reliability.model.meter import Meter
+from lightning_reliability.monitor import notices
+from lightning_reliability.monitor import trainer_access as access
+from lightning_reliability.monitor.batches import LoaderView, read_batch, row_tensors
+from lightning_reliability.monitor.lockstep import Lockstep
+from lightning_reliability.monitor.measurement import Measurement, Track
+from lightning_reliability.monitor.panel import Member, PanelChooser
+from lightning_reliability.monitor.progress import progress
+from lightning_reliability.monitor.rehearsal import (
+    Rehearsal,
+    labelled,
+    on_every_rank,
+    rehearse,
+    settle_route,
+)
+from lightning_reliability.monitor.selection import Selection, agree
+from lightning_reliability.monitor.spending import Spending
+from lightning_reliability.monitor.stage import Stage
+from lightning_reliability.monitor.step.choice import Wishes
+from lightning_reliability.monitor.step.route import Route, ValidatedModel
+from lightning_reliability.monitor.step.trace import Trace, tracing
+
+# Under a smaller cap, the calls that timing the model takes would be missed.
+_FEWEST_CALLS_TO_TIME = 5000
+
+
+@dataclass(frozen=True)
+class Settings:
+    prefix: str
+    wishes: Wishes
+    spending: Spending
+    num_inputs: int | None
+    survey: int
+    dataloader: int | str
+
+
+@dataclass
+class Loop:
+    """One validation or test loop in which an estimate is due.
+
+    Attributes:
+        whole: Whether it runs every batch, which one resumed from a checkpoint may not.
+    """
+
+    view: LoaderView
+    chooser: PanelChooser | None
+    whole: bool = True
+    trace: Trace | None = None
+    selection: Selection | None = None
+    results: dict[str, Measurement] | None = None
+
+
+@dataclass
+class Run:
+    """What lasts from one validation of a run to the next.
+
+    Attributes:
+        panel_ids: Of a fit: those that its checkpoint named, then those that were chosen.
+        trained_rows: On this rank, since the last estimate.
+        unpaid_calls: What a rehearsal has taken of the coming estimate's budget.
+        told: The causes of the fall-backs that the user has been warned of.
+    """
+
+    settings: Settings
+    tracks: dict[str, Track]
+    fitting: bool
+    panel_ids: list[str] = field(default_factory=list)
+    route: Route | None = None
+    lockstep: Lockstep | None = None
+    selection: Selection | None = None
+    trained_rows: int = 0
+    unpaid_calls: int = 0
+    told: set[str] = field(default_factory=set)
+
+    def begin_loop(self, trainer: Any) -> Loop:
+        settings = self.settings
+        view = LoaderView(access.evaluation_loop(trainer)._combined_loader, settings.dataloader)
+        if self.selection is not None or trainer.sanity_checking:
+            return Loop(view, None)
+        chooser = PanelChooser(settings.num_inputs, settings.survey, self.panel_ids)
+        return Loop(view, chooser, not access.resumes_midway(trainer))
+
+    def before_step(
+        self, trainer: Any, module: Any, loop: Loop, batch: Any, batch_idx: int
+    ) -> None:
+        if self.route is not None:
+            if loop.chooser is not None:
+                loop.chooser.offer(self._members(loop, batch, batch_idx))
+            return
+        unpack = self.settings.wishes.unpack
+        selected = loop.view.selector(unpack)(batch)
+        if selected is None or (unpack is not None and read_batch(selected, unpack) is None):
+            return
+        names = row_tensors(batch, loop.view.part(batch))
+
+        @contextmanager
+        def watch(arguments: tuple[Any, ...]) -> Iterator[None]:
+            with tracing(module, arguments, names) as loop.trace:
+                yield
+
+        access.around_next_step(trainer, watch)
+
+    def after_step(self, trainer: Any, module: Any, loop: Loop, batch_idx: int) -> None:
+        """After the step that was watched, settle the route and rehearse."""
+        trace, loop.trace = loop.trace, None
+        if trace is None:
+            return
+        wishes, meter = self.settings.wishes, Meter()
+        select = loop.view.selector(wishes.unpack)
+        self.route, self.lockstep = settle_route(trainer, module, trace, select, wishes, meter)
+        members = self._members(loop, trace.batch, batch_idx)
+        self._rehearse(trainer, module, members, meter)
+        if loop.chooser is not None:
+            loop.chooser.offer(members)
+        # Without a sanity check the rehearsal is part of the validation, and of its budget.
+        self.unpaid_calls = 0 if trainer.sanity_checking else meter.calls
+
+    def estimate(self, trainer: Any, module: Any, loop: Loop) -> None:
+        gradients = all(track.gradients for track in self.tracks.values())
+        own = (self.trained_rows, self.unpaid_calls, not gradients, self.route is not None)
+        *counts, ready = zip(*access.gather(trainer, own), strict=True)
+        trained_rows, unpaid, blind = map(sum, counts)
+        self.trained_rows = self.unpaid_calls = 0
+        for track in self.tracks.values():
+            track.gradients = not blind
+        selection = loop.selection = self.selection or self._select(trainer, loop, trained_rows)
+        budget = self.settings.spending.for_each_noise(
+            self.fitting, len(selection.panel), trained_rows
+        )
+        with progress(trainer, self.settings.prefix) as on_calls:
+            stage = replace(self._stage(trainer, module), on_calls=on_calls, ready=ready)
+            loop.results = {
+                name: track.measure(stage, selection, budget, -(-unpaid // len(self.tracks)))
+                for name, track in self.tracks.items()
+            }
+        for result in loop.results.values():
+            notices.warn_of_fallbacks(result, self.told)
+
+    def _stage(self, trainer: Any, module: Any) -> Stage:
+        route = self.route or Route(lambda _: None, module, [], None)
+        model = ValidatedModel(trainer, module, route)
+        return Stage(trainer, model, self.settings.wishes.needs_targets, self.lockstep)
+
+    def _members(self, loop: Loop, batch: Any, batch_idx: int) -> list[Member]:
+        assert self.route is not None
+        pair, wishes = self.route.read(batch), self.settings.wishes
+        if pair is None or not (count := len(Arguments.of(pair[0]))):
+            return []
+        members = self.route.members(*pair, loop.view.indices(batch_idx, count))
+        return labelled(members, pair[1] if wishes.needs_targets else None, wishes.score)
+
+    def _rehearse(self, trainer: Any, module: Any, members: list[Member], meter: Meter) -> None:
+        spending, stage = self.settings.spending, self._stage(trainer, module)
+        size = self.settings.num_inputs or len(members)
+        budget = spending.for_each_noise(self.fitting, size, 0)
+        timed = trainer.sanity_checking or budget is None or budget.calls >= _FEWEST_CALLS_TO_TIME
+
+        def each_noise() -> list[Rehearsal]:
+            with stage.running():
+                return [
+                    rehearse(stage, track.simulation, members, meter, timed and not number)
+                    for number, track in enumerate(self.tracks.values())
+                ]
+
+        seen = on_every_rank(trainer, self.lockstep, each_noise)
+        for track, each in zip(self.tracks.values(), seen, strict=True):
+            track.gradients = each.gradient_fault is None
+        self.told = notices.announce_cost(
+            self.settings.prefix, spending, budget, size, seen[0], trainer.world_size
+        )
+
+    def _select(self, trainer: Any, loop: Loop, trained_rows: int) -> Selection:
+        assert loop.chooser is not None
+        settings = self.settings
+        selection = agree(trainer, loop.chooser, settings.num_inputs, settings.survey)
+        if not (count := len(selection.panel)):
+            warn("The loader gave the monitor no input, so the worst case is logged.")
+            return selection
+        budget = settings.spending.for_each_noise(self.fitting, count, trained_rows)
+        if budget is not None and budget.strict:
+            track = next(iter(self.tracks.values()))
+            each = track.calls_a_sketch(selection)
+            calls = budget.calls - int(each * len(selection.surveyed(budget, each)))
+            # The panel shrinks once, and not again at each resume.
+            size = len(self.panel_ids) or settings.spending.affordable_panel(calls, track.gradients)
+            if size < count and not self.panel_ids:
+                notices.warn_of_smaller_panel(settings.spending.setting, count, size)
+            selection = selection.shrunk(size)
+        if not loop.whole:
+            return selection  # It has seen only some batches, so the next loop chooses again.
+        ids = [member.input_id for member in selection.panel]
+        if missing := set(self.panel_ids) - set(ids):
+            warn(
+                f"{len(missing)} of the checkpoint's {len(self.panel_ids)} panel inputs are no "
+                "longer in the panel, so the curves may jump here. Keep the validation data, its "
+                "transforms and `num_inputs` the same across a resume."
+            )
+        self.selection, self.panel_ids = selection, ids
+        return selection

@@ -1,0 +1,209 @@
+"""Choose the routes that could repeat the traced step, the simplest first."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from operator import attrgetter
+from typing import Any
+
+from torch import Tensor
+
+from lightning_reliability.errors import warn
+from lightning_reliability.model.inputs import Arguments, has_rows
+from lightning_reliability.monitor.batches import Unpack, read_batch
+from lightning_reliability.monitor.step import calling, comparison
+from lightning_reliability.monitor.step.calling import Caller, Parts
+from lightning_reliability.monitor.step.route import Reader, Route, noisy_part
+from lightning_reliability.monitor.step.trace import Call, Trace
+from lightning_reliability.monitor.trainer_access import defines_forward
+from lightning_reliability.scores import BuiltIn, Misclassification
+from lightning_reliability.tensors.trees import leaves, mapped
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """What the user said of the batch and the model."""
+
+    forward: Callable[..., Any] | str | None = None
+    unpack: Unpack | None = None
+    score: Any = None
+    perturb: str | int | None = None
+    perturb_at: str | None = None
+    needs_targets: bool = True
+
+
+@dataclass
+class Choice:
+    """A route holds only if it gives the `expected` outputs, if any, on the traced batch."""
+
+    routes: list[Route]
+    expected: Any = None
+
+
+def choose(
+    module: Any, step_name: str, trace: Trace, select: Callable[[Any], Any], wishes: Wishes
+) -> Choice:
+    """`select` takes from a batch what `unpack`, or else convention, is applied to."""
+    score = Misclassification() if wishes.score is None else wishes.score
+    names = {id(tensor): name for name, tensor in trace.parts.items()}
+    try:
+        said = read_batch(select(trace.batch), wishes.unpack)
+    except (ValueError, TypeError):
+        if wishes.unpack is not None or not trace.last_calls():
+            raise
+        said = None
+    usual_inputs = {names.get(id(each)) for each in leaves(said[0]).values()} if said else set()
+    usual_target = names.get(id(said[1])) if said else None
+    calls = trace.last_calls()
+    if wishes.unpack is not None and said is not None:
+        # What `unpack` computes anew cannot be followed through the step.
+        followed = said[1] is None or usual_target is not None
+        calls = [call for call in calls if followed and usual_inputs <= call.origin.parts]
+    if not calls or (wishes.forward is not None and wishes.unpack is not None):
+        return Choice([_as_told(module, trace, select, wishes)])
+
+    call = _the_network(module, trace, calls, wishes)
+    target = usual_target
+    if wishes.unpack is None and (wishes.needs_targets or usual_target in call.origin.parts):
+        try:
+            target = comparison.target_part(trace, call, score, usual_target)
+        except ValueError:
+            if wishes.needs_targets:
+                raise
+            target = None
+    reaching = [name for name in trace.parts if name in call.origin.parts]
+    inputs = [name for name in reaching if name != target] or reaching
+    chosen = {name: trace.parts[name] for name in inputs}
+    told = (
+        next(iter(usual_inputs)) if wishes.unpack is not None and len(usual_inputs) == 1 else None
+    )
+    noisy = noisy_part(
+        chosen, told if wishes.perturb is None else wishes.perturb, wishes.perturb_at
+    )
+
+    def route(parts: list[str], caller: Caller) -> Route:
+        return Route(
+            _by_name(parts, target, select, wishes.unpack), caller, inputs, noisy, modes=call.modes
+        )
+
+    simple = calling.direct(call)
+    if wishes.forward is not None:
+        network = _network_of(module, wishes.forward)
+        if network is call.module and simple is not None:
+            return Choice([route(reaching, simple)])
+        inputs = [noisy or inputs[0]]
+        return Choice([route(inputs, lambda parts: network(parts[inputs[0]]))])
+    if not isinstance(score, BuiltIn) and simple and len(reaching) == 1 and defines_forward(module):
+        # The user's own score was written for the module's outputs.
+        own = simple if call.module is module else lambda parts: module(parts[reaching[0]])
+        return Choice([route(reaching, own)])
+
+    pick = comparison.output_picker(trace, call, target, score)
+    if isinstance(score, BuiltIn) and target is not None and wishes.needs_targets:
+        comparison.check_comparison(trace, call, target, pick(call.output), score)
+    routes = [] if simple is None else [route(reaching, _then(simple, pick))]
+    if simple is not None and call.module is module and len(reaching) == 1:
+        return Choice(routes)
+    # Steps often log pictures of their first batch, so that is the last one to pose as.
+    for arguments in dict.fromkeys(
+        [(1, *trace.arguments[1:])[: len(trace.arguments)], trace.arguments]
+    ):
+        replayed = calling.replay(module, step_name, trace, call, arguments)
+        routes.append(route(list(trace.parts), _then(replayed, pick)))
+    routes = [
+        each
+        for plain in routes
+        for each in ([replace(plain, trim=True), plain] if len(inputs) > 1 else [plain])
+    ]
+    return Choice(routes, pick(call.output))
+
+
+def _then(caller: Caller, pick: Callable[[Any], Any]) -> Caller:
+    return lambda parts: pick(caller(parts))
+
+
+def _the_network(module: Any, trace: Trace, calls: list[Call], wishes: Wishes) -> Call:
+    if wishes.forward is not None:
+        network = _network_of(module, wishes.forward)
+        return next((call for call in calls if call.module is network), calls[0])
+    if len(calls) == 1:
+        return calls[0]
+    judged = [call for call in calls if trace.meetings_of(call)]
+    if len(judged) == 1:
+        return judged[0]
+    # The module's own call on the unchanged batch is what it means by its output, unless the step
+    # merges that with another.
+    plain = [
+        call
+        for call in judged or calls
+        if call.module is module
+        and calling.direct(call) is not None
+        and all(each.output_origin.calls == {call.number} for each in trace.meetings_of(call))
+    ]
+    layers = {layer: name or "the module" for name, layer in module.named_modules()}
+    message = f"The step makes {len(calls)} network calls, of {[layers[c.module] for c in calls]}."
+    if len(plain) != 1 or not judged:
+        raise ValueError(f"{message} {comparison.FORWARD}")
+    warn(f"{message} The monitor measures the one on the unchanged batch. `forward=` settles it.")
+    return plain[0]
+
+
+def _network_of(module: Any, forward: Callable[..., Any] | str | None) -> Callable[..., Any]:
+    if isinstance(forward, str):
+        try:
+            return attrgetter(forward)(module)
+        except AttributeError:
+            raise ValueError(
+                f"`forward={forward!r}` names nothing in {type(module).__name__}. Name a method, "
+                f"or one of {[name for name, _ in module.named_children()]}."
+            ) from None
+    if forward is not None:
+        return lambda *args, **kwargs: forward(module, *args, **kwargs)
+    if not defines_forward(module):
+        raise TypeError(
+            f"{type(module).__name__} defines no `forward`, and its step was not seen to call a "
+            "layer on the batch. Pass `forward=lambda module, x: module.network(x)` to the monitor."
+        )
+    return module
+
+
+def _by_name(
+    names: list[str], target: str | None, select: Callable[[Any], Any], unpack: Unpack | None
+) -> Reader:
+    def read(batch: Any) -> tuple[Parts, Tensor | None] | None:
+        if select(batch) is None or (
+            unpack is not None and read_batch(select(batch), unpack) is None
+        ):
+            return None
+        tensors = leaves(batch)
+        if any(name not in tensors for name in (*names, target) if name is not None):
+            return None
+        return {name: tensors[name] for name in names}, None if target is None else tensors[target]
+
+    return read
+
+
+def _as_told(module: Any, trace: Trace, select: Callable[[Any], Any], wishes: Wishes) -> Route:
+    """The module or `forward`, on the inputs that `unpack` or convention gives."""
+
+    def read(batch: Any) -> tuple[Parts, Tensor | None] | None:
+        pair = read_batch(select(batch), wishes.unpack)
+        if pair is None:
+            return None
+        return {name: each for name, each in leaves(pair[0]).items() if has_rows(each)}, pair[1]
+
+    network, first = (
+        _network_of(module, wishes.forward),
+        read_batch(select(trace.batch), wishes.unpack),
+    )
+    assert first is not None
+    parts = {name: each for name, each in leaves(first[0]).items() if has_rows(each)}
+    template = mapped(first[0], lambda name, leaf: leaf[:0].clone() if name in parts else leaf)
+
+    def call(given: Parts) -> Any:
+        return Arguments.of(mapped(template, lambda name, leaf: given.get(name, leaf))).apply(
+            network
+        )
+
+    return Route(read, call, list(parts), noisy_part(parts, wishes.perturb, wishes.perturb_at))

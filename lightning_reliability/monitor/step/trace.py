@@ -1,0 +1,245 @@
+"""Watch one validation step: which tensors of the batch reach which module, and what meets them."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.loss import _Loss
+from torch.overrides import TorchFunctionMode
+from torch.utils.weak import WeakIdKeyDictionary
+from torchmetrics import Metric, MetricCollection
+
+from lightning_reliability.monitor.trainer_access import defines_forward, patched
+from lightning_reliability.tensors.trees import leaves, mapped
+
+# These take only a shape, a precision or a device from their other arguments.
+_BORROWING = frozenset(("to", "type_as", "view_as", "expand_as", "reshape_as"))
+# A metric meets its targets in many operations, and the first few show all there is to see.
+_MOST_MEETINGS = 16
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What a tensor was computed from: names in the batch, and (call, name) of modules' outputs."""
+
+    parts: frozenset[str] = frozenset()
+    outputs: frozenset[tuple[int, str]] = frozenset()
+
+    def __or__(self, other: Origin) -> Origin:
+        return Origin(self.parts | other.parts, self.outputs | other.outputs)
+
+    @property
+    def calls(self) -> set[int]:
+        return {number for number, _ in self.outputs}
+
+
+@dataclass
+class Call:
+    """One call that the step itself made of a module.
+
+    Attributes:
+        repeat: How often the step had called that module before.
+        unchanged: For each tensor in `arguments`, the part of the batch that it is, if any.
+        modes: The layers that the step put in another mode for it.
+    """
+
+    number: int
+    module: nn.Module
+    repeat: int
+    origin: Origin
+    arguments: tuple[Any, Any]
+    unchanged: dict[str, str | None]
+    modes: dict[nn.Module, bool]
+    output: Any = None
+
+
+@dataclass
+class Meeting:
+    """An operation on an output and on something made of the batch alone, such as a loss."""
+
+    output: Tensor
+    output_origin: Origin
+    target: Tensor
+    target_parts: frozenset[str]
+
+
+@dataclass
+class Trace:
+    """`batch` is a copy from before the step, and `arguments` are the step's others."""
+
+    batch: Any
+    parts: dict[str, Tensor]
+    arguments: tuple[Any, ...]
+    calls: list[Call] = field(default_factory=list)
+    meetings: list[Meeting] = field(default_factory=list)
+
+    def last_calls(self) -> list[Call]:
+        """Those that read the batch and feed no other call, without exact repeats."""
+        fed = {number for call in self.calls for number in call.origin.calls}
+        last: list[Call] = []
+        for call in self.calls:
+            if call.origin.parts and call.number not in fed:
+                twins = [each for each in last if _same(each.output, call.output)]
+                last += [] if twins else [call]
+        return last
+
+    def meetings_of(self, call: Call) -> list[Meeting]:
+        twins = {each.number for each in self.calls if _same(each.output, call.output)}
+        return [each for each in self.meetings if each.output_origin.calls & twins]
+
+
+def _same(first: Any, second: Any) -> bool:
+    ours, theirs = leaves(first), leaves(second)
+    return ours.keys() == theirs.keys() and all(_equal(ours[name], theirs[name]) for name in ours)
+
+
+def _equal(first: Tensor, second: Tensor) -> bool:
+    if (first.dtype, first.shape, first.device) != (second.dtype, second.shape, second.device):
+        return False
+    return bool(((first == second) | (first.isnan() & second.isnan())).all())
+
+
+def copied(tree: Any) -> Any:
+    return mapped(tree, lambda _, leaf: leaf.detach().clone() if isinstance(leaf, Tensor) else leaf)
+
+
+@contextmanager
+def tracing(
+    module: nn.Module, step_arguments: tuple[Any, ...], names: list[str]
+) -> Iterator[Trace]:
+    """Follow the batch's tensors `names` through the step that runs inside."""
+    batch, live = copied(step_arguments[0]), leaves(step_arguments[0])
+    trace = Trace(batch, {name: leaves(batch)[name] for name in names}, step_arguments[1:])
+    tracer = _Tracer(trace, module)
+    for name in names:
+        tracer.origins[live[name]] = tracer.origins.get(live[name], Origin()) | Origin(
+            frozenset([name])
+        )
+    judges = [
+        each for each in module.modules() if isinstance(each, Metric | MetricCollection | _Loss)
+    ]
+    layers = set(module.modules()) - {
+        module,
+        *(inner for each in judges for inner in each.modules()),
+    }
+    with ExitStack() as stack:
+        # Hooks would make a compiled module compile again.
+        stack.enter_context(torch.compiler.set_stance("force_eager"))
+        for layer in layers:
+            # By the base class, since scripted modules refuse hooks that they would honour.
+            hooks = (
+                nn.Module.register_forward_pre_hook(
+                    layer, tracer.enter, prepend=True, with_kwargs=True
+                ),
+                nn.Module.register_forward_hook(layer, tracer.leave, always_call=True),
+            )
+            for hook in hooks:
+                stack.enter_context(hook)
+        if defines_forward(module):
+            # DDP calls the module for the whole step, and `self.forward(x)` skips any hook.
+            stack.enter_context(patched(module, "forward", tracer.around(module)))
+        stack.enter_context(tracer)
+        yield trace
+
+
+class _Tracer(TorchFunctionMode):
+    def __init__(self, trace: Trace, module: nn.Module) -> None:
+        super().__init__()
+        self.trace, self.origins = trace, WeakIdKeyDictionary()
+        self._modes = {layer: layer.training for layer in module.modules()}
+        self._repeats: Counter[nn.Module] = Counter()
+        self._depth = 0
+        self._open: Call | None = None
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if not self._depth:
+            name = getattr(func, "__name__", "")
+            given = list(leaves(args[:1] if name in _BORROWING else (args, kwargs)).values())
+            made = args[0] if name == "__setitem__" else result
+            if leaves(made):
+                self._combine(given, made, meets="item__" not in name)
+        return result
+
+    def around(self, module: nn.Module) -> Callable[..., Any]:
+        forward = module.forward
+
+        def watched(*args: Any, **kwargs: Any) -> Any:
+            self.enter(module, args, kwargs)
+            output = None
+            try:
+                output = forward(*args, **kwargs)
+            finally:
+                self.leave(module, args, output)
+            return output
+
+        return watched
+
+    def enter(self, module: nn.Module, args: Any, kwargs: Any) -> None:
+        self._depth += 1
+        if self._depth == 1:
+            given = leaves((args, kwargs))
+            self._open = Call(
+                number=len(self.trace.calls),
+                module=module,
+                repeat=self._repeats[module],
+                origin=self._origin(list(given.values())),
+                arguments=(args, dict(kwargs)),
+                unchanged={name: self._part_that_is(tensor) for name, tensor in given.items()},
+                modes={
+                    each: not mode for each, mode in self._modes.items() if each.training != mode
+                },
+            )
+        self._repeats[module] += 1
+
+    def leave(self, module: nn.Module, _: Any, output: Any) -> None:
+        if self._depth == 1 and (call := self._open) is not None:
+            if self._is_a_judge(call, output):
+                self._combine(list(leaves(call.arguments).values()), output, meets=True)
+            else:
+                call.output = copied(output)
+                self.trace.calls.append(call)
+                for name, tensor in leaves(output).items():
+                    self.origins[tensor] = call.origin | Origin(
+                        outputs=frozenset([(call.number, name)])
+                    )
+        self._depth -= 1
+
+    def _is_a_judge(self, call: Call, output: Any) -> bool:
+        """A loss or metric of the user's own: it has no weights, and adds targets to an output."""
+        if not call.origin.outputs or next(call.module.parameters(), None) is not None:
+            return False
+        known = {name for at in call.origin.calls for name in self.trace.calls[at].origin.parts}
+        return bool(call.origin.parts - known) or not any(t.ndim for t in leaves(output).values())
+
+    def _origin(self, tensors: list[Tensor]) -> Origin:
+        origin = Origin()
+        for tensor in tensors:
+            origin |= self.origins.get(tensor, Origin())
+        return origin
+
+    def _part_that_is(self, tensor: Tensor) -> str | None:
+        origin = self._origin([tensor])
+        names = () if origin.outputs else sorted(origin.parts)
+        return next((name for name in names if _equal(tensor, self.trace.parts[name])), None)
+
+    def _combine(self, given: list[Tensor], made: Any, meets: bool) -> None:
+        origins = [(each, self.origins[each]) for each in given if each in self.origins]
+        outputs = [pair for pair in origins if pair[1].outputs and pair[0].ndim]
+        targets = [pair for pair in origins if not pair[1].outputs and pair[0].ndim]
+        for target, origin in targets if meets and outputs else ():
+            if (
+                sum(each.target_parts == origin.parts for each in self.trace.meetings)
+                < _MOST_MEETINGS
+            ):
+                self.trace.meetings.append(Meeting(*outputs[0], target, origin.parts))
+        if origins:
+            combined = self._origin(given)
+            for tensor in leaves(made).values():
+                self.origins[tensor] = combined

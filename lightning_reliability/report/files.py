@@ -1,0 +1,53 @@
+"""Read a file unless it is too large, and replace one so that a kill cannot tear it."""
+
+import itertools
+import os
+import posixpath
+from contextlib import suppress
+
+import fsspec
+
+MOST_MEGABYTES = 256
+
+
+def read_bytes(path: str, max_megabytes: float) -> bytes:
+    system, inner = fsspec.core.url_to_fs(path)
+    check_size(path, system.size(inner) or 0, max_megabytes)
+    with system.open(inner, "rb") as file:
+        data = file.read(int(max_megabytes * 1e6) + 1)  # A pipe or a device tells no size.
+    check_size(path, len(data), max_megabytes)
+    return data
+
+
+def check_size(path: str, size: int, max_megabytes: float) -> None:
+    if size > max_megabytes * 1e6:
+        raise ValueError(
+            f"{path} holds {size / 1e6:,.0f} MB or more, and the limit is {max_megabytes:g} MB. If "
+            "it is the right file, raise `max_megabytes` (`--max-megabytes` on the command line)."
+        )
+
+
+def replace_file(url: str, data: bytes, *, keep_other: bool = False) -> None:
+    """With `keep_other`, a file that `data` does not continue is kept under a numbered name.
+
+    Only calls on single files are used. fsspec's others read brackets in a path as a pattern.
+    """
+    system, path = fsspec.core.url_to_fs(url)
+    system.makedirs(posixpath.dirname(path), exist_ok=True)
+    draft = f"{path}.partial"
+    try:
+        system.pipe_file(draft, data)
+        if keep_other and system.exists(path) and not data.startswith(system.cat_file(path)):
+            # Another run's rows, or those after the checkpoint that this one resumed from.
+            stem, suffix = posixpath.splitext(path)
+            names = (f"{stem}.{number}{suffix}" for number in itertools.count(1))
+            system.cp_file(path, next(name for name in names if not system.exists(name)))
+        if "file" in system.protocol:
+            os.replace(draft, path)
+        else:
+            system.cp_file(draft, path)
+            system.rm_file(draft)
+    except OSError:
+        with suppress(OSError):
+            system.rm_file(draft)
+        raise

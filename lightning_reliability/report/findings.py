@@ -1,0 +1,222 @@
+"""The report's answers for one run and one noise, as values that its template puts into words."""
+
+from __future__ import annotations
+
+import base64
+import io
+import math
+from collections import Counter, defaultdict
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from PIL import Image
+from scipy import stats
+from torch import Tensor
+
+from lightning_reliability.estimate import Status
+from lightning_reliability.report import pictures
+from lightning_reliability.report.charts import Chart, chart
+from lightning_reliability.report.comparison import Side, compare
+from lightning_reliability.report.history import History
+from lightning_reliability.report.latest import Latest
+from lightning_reliability.report.record import Moment, Record
+from lightning_reliability.report.summary import ClassRow
+
+_MOST_CLASSES, _MOST_FEATURES, _MOST_TOKENS = 20, 5, 40
+# The threshold of `reliable_fraction`, for a history that did not store its own.
+_USUAL_P_CRITICAL = 1e-6
+# The best of many validations is partly luck, so a fall from it must be this many standard errors.
+_FROM_THE_BEST = 3.0
+
+
+class Change(NamedTuple):
+    """From the validation `since` to the last one of the fit."""
+
+    since: Record
+    difference: float
+    stderr: float
+    clear: bool
+
+
+@dataclass
+class Example:
+    """One weak input: as pictures, as its most changed features, or as token ids."""
+
+    record: Record
+    images: list[str] = field(default_factory=list)
+    features: list[tuple[str, float, float]] = field(default_factory=list)
+    tokens: str = ""
+
+
+class Findings:
+    """`last` is the validation that is described, and `fit` those of the fit in order."""
+
+    def __init__(self, history: History, noise: str, latest: Latest | None) -> None:
+        grouped: dict[Moment, dict[str, Record]] = defaultdict(dict)
+        self.noise, own = noise, [record for record in history if record.noise == noise]
+        for record in own:
+            grouped[record.moment][record.input_id] = record
+        self.sides = {
+            key: Side(list(rows.values()), history.summaries.get(key))
+            for key, rows in grouped.items()
+        }
+        # A spreadsheet may have sorted the rows, so the order is not the file's.
+        order = sorted(
+            self.sides, key=lambda key: (("fit", "validate", "test").index(key[0]), key[1:3])
+        )
+        self.fit = [self.sides[key] for key in order if key[0] == "fit"]
+        self.last, self.calls = self.sides[order[-1]], sum(map(_calls, self.sides.values()))
+        self._latest = latest if latest and tuple(latest.moment) == order[-1][:3] else None
+
+    @property
+    def seconds(self) -> float | None:
+        known = [each.summary.figures["seconds"] for each in self.sides.values() if each.summary]
+        return sum(known) if len(known) == len(self.sides) else None
+
+    @cached_property
+    def figures(self) -> dict[str, float]:
+        """The population's where they were stored, and otherwise the panel's."""
+        records, summary = self.last.records, self.last.summary
+        if summary is not None:
+            shares = {
+                name: summary.figures[f"population_{name}"]
+                for name in ("error_rate", "reliable_fraction")
+            }
+            return {
+                **summary.figures,
+                **shares,
+                "p_critical": summary.p_critical,
+                "inputs": summary.surveyed,
+            }
+        sound = [
+            r.status != Status.UNRELIABLE and 10**r.log10_upper <= _USUAL_P_CRITICAL
+            for r in records
+        ]
+        return {
+            "error_rate": float(np.mean([10**record.log10_p for record in records])),
+            "reliable_fraction": float(np.mean(sound)),
+            "p_critical": _USUAL_P_CRITICAL,
+            "inputs": len(records),
+        }
+
+    def series(self, axis: str) -> list[tuple[float, float, float]]:
+        return [(getattr(each.records[0], axis), *each.level) for each in self.fit]
+
+    @property
+    def axis(self) -> str:
+        return (
+            "epoch"
+            if len({each.records[0].epoch for each in self.fit}) == len(self.fit)
+            else "step"
+        )
+
+    @property
+    def chart(self) -> Chart:
+        return chart([self.series(self.axis)], self.axis)
+
+    @property
+    def since_first(self) -> Change:
+        return _change(self.fit[0], self.fit[-1], 2.0)
+
+    @property
+    def since_best(self) -> Change | None:
+        best = min(self.fit, key=lambda each: each.level[0])
+        return None if best is self.fit[-1] else _change(best, self.fit[-1], _FROM_THE_BEST)
+
+    @cached_property
+    def classes(self) -> list[ClassRow]:
+        if self.last.summary is not None:
+            return self.last.summary.classes[:_MOST_CLASSES]
+        by_label = defaultdict(list)
+        for record in self.last.records:
+            if record.label.isdecimal():
+                by_label[int(record.label)].append(record)
+        rows = [_class_row(label, records) for label, records in by_label.items()]
+        return sorted(rows, key=lambda row: -row.mean_log10_p)[:_MOST_CLASSES]
+
+    @cached_property
+    def examples(self) -> list[Example]:
+        examples, latest = (
+            list(map(Example, pictures.worth_showing(self.last.records))),
+            self._latest,
+        )
+        for each in examples:
+            if latest is not None and each.record.input_id in latest.input_ids:
+                _illustrate(each, *latest.pair(latest.input_ids.index(each.record.input_id)))
+        return examples
+
+    @property
+    def illustrated(self) -> bool:
+        return self._latest is not None
+
+    @property
+    def wrong_anyway(self) -> int:
+        return sum(pictures.wrong_without_noise(r) for r in self.last.records if not r.is_blank)
+
+    @property
+    def doubts(self) -> list[tuple[str, int]]:
+        flagged = (r.reason for r in self.last.records if r.status == Status.UNRELIABLE)
+        return Counter(flagged).most_common(5)
+
+    def count(self, status: str) -> int:
+        return sum(record.status == status for record in self.last.records)
+
+
+def _calls(side: Side) -> float:
+    return side.summary.figures["calls"] if side.summary else sum(r.calls for r in side.records)
+
+
+def _change(before: Side, after: Side, errors: float) -> Change:
+    (old, old_error), (new, new_error) = before.level, after.level
+    difference, stderr = new - old, math.hypot(old_error, new_error)
+    if before.summary is None or after.summary is None:
+        with suppress(ValueError):  # Without shared inputs, the unpaired figures stand.
+            paired = compare(before, after)
+            difference, stderr = paired.difference, paired.stderr
+    return Change(before.records[0], difference, stderr, abs(difference) > errors * stderr)
+
+
+def _class_row(label: int, records: list[Record]) -> ClassRow:
+    """From the panel alone, for a history that stored no survey."""
+    values, wrong = (
+        [record.log10_p for record in records],
+        sum(map(pictures.wrong_without_noise, records)),
+    )
+    rivals = Counter(r.failure_class for r in records if r.failure_class is not None)
+    rival, count = rivals.most_common(1)[0] if rivals else (None, 0)
+    stderr = (
+        float(stats.sem(values) * stats.t.ppf(0.975, len(values) - 1) / 2)
+        if len(values) > 1
+        else None
+    )
+    return ClassRow(
+        label,
+        len(values),
+        len(values),
+        float(np.mean(values)),
+        stderr,
+        wrong,
+        rival,
+        count / max(rivals.total(), 1),
+    )
+
+
+def _illustrate(example: Example, clean: Tensor, failing: Tensor | None) -> None:
+    example.images = [_data_url(tile) for tile in pictures.tiles(clean, failing)]
+    if not clean.is_floating_point():
+        ids = clean.flatten().tolist()
+        example.tokens = " ".join(map(str, ids[:_MOST_TOKENS])) + " …" * (len(ids) > _MOST_TOKENS)
+    elif failing is not None and not example.images:
+        before, after = clean.flatten().float(), failing.flatten().float()
+        for at in (after - before).abs().topk(min(_MOST_FEATURES, len(before))).indices.tolist():
+            place = ", ".join(map(str, np.unravel_index(at, clean.shape)))
+            example.features.append((place, float(before[at]), float(after[at])))
+
+
+def _data_url(picture: Image.Image) -> str:
+    buffer = io.BytesIO()
+    picture.save(buffer, "png")
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()

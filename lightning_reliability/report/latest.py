@@ -1,0 +1,96 @@
+"""The panel's inputs and results at the last validation, and their file."""
+
+from __future__ import annotations
+
+import io
+import zipfile
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_reliability.estimate import Estimate, from_plain, to_plain
+from lightning_reliability.report.files import check_size, read_bytes, replace_file
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Latest:
+    """The panel at one validation, on the CPU, one entry an input.
+
+    Attributes:
+        inputs: A tensor, or a dict of them by their names in the batch if several reach the
+            network. Where the inputs differ in shape, a list stands in place of a tensor.
+        targets: Likewise; None if there are none.
+        estimate: With the counterexamples.
+        input_ids: As in the history.
+        perturbed: The name of the input that got the noise; None if a layer's output did.
+        moment: The stage, epoch and step.
+    """
+
+    inputs: Any
+    targets: Any
+    estimate: Estimate
+    input_ids: list[str]
+    perturbed: str | None
+    moment: tuple[str, int, int]
+
+    def __repr__(self) -> str:
+        return f"Latest, at epoch {self.moment[1]}: {self.estimate!r}"
+
+    def pair(self, row: int) -> tuple[Tensor, Tensor | None]:
+        """One input, and its counterexample in the same shape if there is such a thing."""
+        parts = self.inputs if isinstance(self.inputs, dict) else {self.perturbed: self.inputs}
+        clean = parts.get(self.perturbed, next(iter(parts.values())))[row]
+        if self.perturbed is None or not self.estimate.found[row]:
+            return clean, None
+        return clean, self.estimate.counterexamples[row][tuple(map(slice, clean.shape))].reshape(
+            clean.shape
+        )
+
+
+def path_beside(history_path: str) -> str:
+    return f"{history_path.removesuffix('.csv')}_counterexamples.pt"
+
+
+def save(path: str, results: Mapping[str, Latest]) -> None:
+    noises = {
+        name: {**vars(each), "estimate": to_plain(each.estimate)} for name, each in results.items()
+    }
+    buffer = io.BytesIO()
+    torch.save({"version": FORMAT_VERSION, "noises": noises}, buffer)
+    replace_file(path, buffer.getvalue())
+
+
+def load(path: str, max_megabytes: float) -> dict[str, Latest]:
+    data = io.BytesIO(read_bytes(path, max_megabytes))
+    damaged = (
+        f"{path} is damaged, or is no file of counterexamples. Remove it to go on without them."
+    )
+    try:
+        with zipfile.ZipFile(data) as archive:
+            unpacked = sum(each.file_size for each in archive.infolist())
+    except (zipfile.BadZipFile, OSError, ValueError, NotImplementedError):
+        raise ValueError(damaged) from None
+    check_size(path, unpacked, max_megabytes)
+    data.seek(0)
+    try:
+        stored = torch.load(data, map_location="cpu", weights_only=True)
+        if (version := stored["version"]) == FORMAT_VERSION:
+            results = {
+                name: Latest(**{**each, "estimate": from_plain(each["estimate"])})
+                for name, each in stored["noises"].items()
+            }
+            for each in results.values():
+                for row in range(len(each.input_ids)):
+                    each.pair(row)
+            return results
+    except Exception as error:  # Unpickling can fail in almost any way.
+        raise ValueError(damaged) from error
+    raise ValueError(
+        f"{path} has format version {version}, and this release reads version {FORMAT_VERSION}. "
+        "Upgrade lightning_reliability."
+    )

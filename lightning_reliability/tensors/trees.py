@@ -1,0 +1,53 @@
+"""Tensors inside nested tuples, lists, mappings and dataclasses, each named by its path."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+from collections.abc import Callable, Mapping, MutableMapping
+from typing import Any
+
+from torch import Tensor
+
+
+def _children(tree: Any) -> dict[Any, Any]:
+    if isinstance(tree, Mapping):
+        return dict(tree.items())
+    if isinstance(tree, tuple | list):
+        return dict(zip(getattr(tree, "_fields", range(len(tree))), tree, strict=True))
+    if dataclasses.is_dataclass(tree) and not isinstance(tree, type):
+        return {field.name: getattr(tree, field.name) for field in dataclasses.fields(tree)}
+    return {}
+
+
+def _joined(path: str, key: Any) -> str:
+    return f"{path}.{key}" if path else str(key)
+
+
+def leaves(tree: Any, path: str = "") -> dict[str, Tensor]:
+    """Names read `image` or `0.mask`. A tensor that is the whole tree has the empty name."""
+    if isinstance(tree, Tensor):
+        return {path: tree}
+    parts = (leaves(child, _joined(path, key)) for key, child in _children(tree).items())
+    return {name: leaf for part in parts for name, leaf in part.items()}
+
+
+def mapped(tree: Any, change: Callable[[str, Any], Any], path: str = "") -> Any:
+    """A copy with `change(name, value)` for each tensor, and for each part that holds none."""
+    if isinstance(tree, Tensor) or not leaves(tree):
+        return change(path, tree)
+    children = {
+        key: mapped(child, change, _joined(path, key)) for key, child in _children(tree).items()
+    }
+    if isinstance(tree, tuple | list):
+        values = children.values()
+        return type(tree)(*values) if hasattr(tree, "_fields") else type(tree)(values)
+    if isinstance(tree, Mapping) and not isinstance(tree, MutableMapping):
+        return children
+    made = copy.copy(tree)
+    for key, child in children.items():
+        if isinstance(made, MutableMapping):
+            made[key] = child
+        else:
+            object.__setattr__(made, key, child)
+    return made

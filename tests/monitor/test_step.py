@@ -1,0 +1,368 @@
+"""The monitor measures what the step runs, or says that it cannot tell."""
+
+import dataclasses
+import math
+
+import lightning.pytorch as pl
+import pytest
+import torch
+from torch import nn
+from torch.nn.functional import cross_entropy, mse_loss
+from torch.utils.data import DataLoader, default_collate
+from torchmetrics import MeanMetric
+from torchmetrics.classification import MulticlassAccuracy
+
+import lightning_reliability as lr
+from known import log10_tail
+from training import KEY, panel, trainer
+
+
+class Net(nn.Module):
+    """Class 0 leads by four standard deviations of unit noise on rows that sum to zero."""
+
+    def forward(self, x, gain=1):
+        margin = 4 + (x * gain).flatten(1).sum(1) / 4
+        return torch.stack([margin, 0 * margin], 1)
+
+
+class Wrapping(nn.Module):
+    def __init__(self, wrap):
+        super().__init__()
+        self.net, self.wrap = Net(), wrap
+
+    def forward(self, x):
+        return self.wrap(self.net(x))
+
+
+class OwnLoss(nn.Module):
+    def forward(self, logits, labels):
+        return -logits.log_softmax(1).gather(1, labels[:, None])
+
+
+class Bare(pl.LightningModule):
+    def __init__(self, step):
+        super().__init__()
+        self.step, self.net, self.other, self.flatten = step, Net(), Net(), nn.Flatten()
+        self.as_dict = Wrapping(lambda z: {"features": -z, "scores": z})
+        self.as_tuple = Wrapping(lambda z: (z.sum(), -z, z))
+        self.own_loss, self.accuracy, self.dropout = OwnLoss(), MulticlassAccuracy(2), nn.Dropout()
+
+    def validation_step(self, batch):
+        self.step(self, batch)
+
+
+class Full(Bare):
+    def forward(self, x, gain=1):
+        return self.net(x, gain)
+
+
+@dataclasses.dataclass
+class Sample:
+    answer: torch.Tensor
+    signal: torch.Tensor
+
+
+def rows(count=40):
+    x = torch.randn(count, 16)
+    return x - x.mean(1, keepdim=True), torch.zeros(count, dtype=torch.long)
+
+
+def validated(step, arrange=lambda x, y: (x, y), kind=Bare, noise=1.0, data=None, **options):
+    samples = list(zip(*(data or rows()), strict=True))
+    loader = DataLoader(samples, 10, collate_fn=lambda batch: arrange(*default_collate(batch)))
+    watcher = lr.ReliabilityMonitor(lr.Gaussian(noise), **{"num_inputs": 8, **options})
+    return trainer(watcher).validate(kind(step), loader, verbose=False)[0], watcher
+
+
+def halved(x):
+    return torch.full_like(x[:, :1], 0.5)
+
+
+def without_gradients(m, b):
+    with torch.no_grad():
+        cross_entropy(m.net(b[0]), b[1])
+
+
+PLAIN = lambda x, y: (x, y)  # noqa: E731
+CASES = {
+    "no forward": (lambda m, b: cross_entropy(m.net(b[0]), b[1]), PLAIN, {}, 4),
+    "no_grad": (without_gradients, PLAIN, {}, 4),
+    "normalised": (lambda m, b: cross_entropy(m(b[0] / 2), b[1]), PLAIN, {"kind": Full}, 8),
+    "by .forward": (
+        lambda m, b: cross_entropy(m.forward(b[0] / 2), b[1]),
+        PLAIN,
+        {"kind": Full},
+        8,
+    ),
+    "in place": (lambda m, b: cross_entropy(m(b[0].div_(2)), b[1]), PLAIN, {"kind": Full}, 8),
+    "two layers": (lambda m, b: m.own_loss(m.net(m.flatten(b[0])), b[1]), PLAIN, {}, 4),
+    "constant": (lambda m, b: m.accuracy(m(b[0], gain=0.5), b[1]), PLAIN, {"kind": Full}, 8),
+    "twice": (lambda m, b: (m.net(b[0]), m.accuracy(m.net(b[0]).softmax(1), b[1])), PLAIN, {}, 4),
+    "dict output": (lambda m, b: cross_entropy(m.as_dict(b[0])["scores"], b[1]), PLAIN, {}, 4),
+    "tuple output": (lambda m, b: m.as_tuple(b[0])[2].argmax(1) == b[1], PLAIN, {}, 4),
+    "temperature": (lambda m, b: cross_entropy(m.net(b[0]) / 3, b[1].long()), PLAIN, {}, 4),
+    "labels first": (lambda m, b: cross_entropy(m.net(b[1]), b[0]), lambda x, y: (y, x), {}, 4),
+    "any keys": (
+        lambda m, b: cross_entropy(m.net(b["a"]["b"] / 2), b["c"]),
+        lambda x, y: {"id": 1 - y, "name": ["n"] * len(x), "a": {"b": x}, "c": y},
+        {},
+        8,
+    ),
+    "dataclass": (
+        lambda m, b: cross_entropy(m.net(b.signal + 0), b.answer),
+        lambda x, y: Sample(y, x),
+        {},
+        4,
+    ),
+    "weights": (
+        lambda m, b: cross_entropy(m.net(b[0]), b[2], reduction="none") * b[1],
+        lambda x, y: (x, y + 0.3, y),
+        {},
+        4,
+    ),
+    "index": (lambda m, b: m.net(b[0]), lambda x, y: (x, torch.arange(len(x)), y), {}, 4),
+    "two inputs": (
+        lambda m, b: cross_entropy(m.net(b["u"], b["v"]), b["w"]),
+        lambda x, y: {"v": halved(x), "u": x, "w": y},
+        {"perturb": "u"},
+        8,
+    ),
+    "by name": (
+        lambda m, b: (
+            cross_entropy(m.net(b["u"] / 2), b["v"]) + cross_entropy(m.net(b["u"] / 2), b["w"])
+        ),
+        lambda x, y: {"u": x, "v": 1 - y, "w": y},
+        {"unpack": ("u", "w")},
+        8,
+    ),
+    "forward wins": (
+        lambda m, b: cross_entropy(m.net(b[0] / 2), b[1]),
+        PLAIN,
+        {"forward": "other"},
+        4,
+    ),
+    "unpack wins": (
+        lambda m, b: cross_entropy(m(b[0] / 2), b[1]),
+        PLAIN,
+        {"kind": Full, "unpack": lambda b: ((b[0] + 0, 2 * halved(b[0])), b[1]), "perturb": 0},
+        4,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_steps_as_people_write_them(name):
+    step, arrange, options, beta = CASES[name]
+    logged = validated(step, arrange, **options)[0]
+    assert logged[KEY] == pytest.approx(log10_tail(beta), abs=0.15)
+    assert logged["reliability/population_mean_log10_p"] == pytest.approx(log10_tail(beta), abs=0.2)
+    assert logged["reliability/calls"] < 8 * 2000, "the gradient was lost"
+    assert logged["reliability/clean_error_rate"] == 0
+
+
+@pytest.mark.parametrize(
+    ("step", "arrange", "message"),
+    [
+        (
+            lambda m, b: cross_entropy(m.net(b[0]) + m.other(-b[0].abs()), b[1]),
+            PLAIN,
+            "2 network calls.*forward=",
+        ),
+        (
+            lambda m, b: cross_entropy(-m.net(b[0]), b[1]),
+            PLAIN,
+            "changes the network's outputs.*forward=",
+        ),
+        (lambda m, b: cross_entropy(m.net(b[0]), 1 - b[1]), PLAIN, "changes the targets.*unpack="),
+        (
+            lambda m, b: cross_entropy(m.net(b[0] / b[0].max() + b[0].max()), b[1]),
+            PLAIN,
+            "whole batch.*forward=",
+        ),
+        (
+            lambda m, b: m.net(b[0]),
+            lambda x, y: (x, y, 1 - y),
+            "could each be the targets.*unpack=",
+        ),
+        (lambda m, b: m.as_dict(b[0]), PLAIN, "which one to score.*forward="),
+        (
+            lambda m, b: m.net(b[0], b[1]),
+            lambda x, y: (x, halved(x), y),
+            "several floating.*perturb=",
+        ),
+    ],
+)
+def test_what_cannot_be_told_is_refused_with_the_argument(step, arrange, message):
+    with pytest.raises(ValueError, match=message):
+        validated(step, arrange)
+
+
+def test_a_second_call_beside_the_plain_one_is_named():
+    def step(m, b):
+        cross_entropy(m(b[0]), b[1]), cross_entropy(m(b[0] + 1), b[1])
+
+    with pytest.warns(lr.ReliabilityWarning, match="2 network calls.*forward="):
+        assert validated(step, kind=Full)[0][KEY] == pytest.approx(log10_tail(4), abs=0.15)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+@pytest.mark.parametrize(
+    "change", [torch.jit.script, lambda net: torch.compile(net, backend="eager")]
+)
+def test_scripted_and_compiled_networks(change):
+    layer = nn.Linear(16, 1)
+    nn.init.constant_(layer.weight, 0.25), nn.init.constant_(layer.bias, -4)
+
+    def kind(step):
+        module = Bare(step)
+        module.net = change(nn.Sequential(layer))
+        return module
+
+    logged = validated(lambda m, b: (m.net(b[0] / 2)[:, 0] > 0) == b[1], kind=kind)[0]
+    assert logged[KEY] == pytest.approx(log10_tail(8), abs=0.15)
+
+
+def test_the_users_metrics_and_logs_see_none_of_our_calls():
+    class Counting(Full):
+        def __init__(self, _):
+            super().__init__(None)
+            self.brightness, self.batches, self.kept = MeanMetric(), 0, []
+            modules.append(self)
+
+        @torch.no_grad()
+        def validation_step(self, batch, batch_idx):
+            self.batches += 1
+            self.kept.append(batch_idx)
+            self.brightness.update(batch[0].abs())
+            self.log("largest", batch[0].max(), reduce_fx="max")
+            self.accuracy.update(self(batch[0] / 2), batch[1])
+
+    modules, data = [], rows()
+    logged, (module,) = validated(None, kind=Counting, data=data)[0], modules
+    assert logged[KEY] == pytest.approx(log10_tail(8), abs=0.15)
+    assert logged["largest"] == data[0].max()
+    assert (module.batches, module.kept) == (4, [0, 1, 2, 3])
+    assert module.brightness.update_count == module.accuracy.update_count == 4
+    assert not any(layer._forward_hooks or layer._forward_pre_hooks for layer in module.modules())
+
+
+def test_clean_error_rate_is_the_users_own():
+    x, y = rows(200)
+    y[:30] = 1
+    logged = validated(lambda m, b: m.net(b[0]), data=(x, y))[0]
+    assert logged["reliability/clean_error_rate"] == pytest.approx(0.15)
+
+
+def test_dropout_that_the_step_turns_on_is_measured():
+    def step(m, b):
+        m.dropout.train()
+        cross_entropy(m.net(m.dropout(b[0])), b[1])
+        m.dropout.eval()
+
+    x, y = rows()
+    with pytest.warns(lr.ReliabilityWarning, match="dropout kept on"):
+        assert validated(step, data=(x / 100, y))[0][KEY] == pytest.approx(-2.52, abs=0.15)
+
+
+@pytest.mark.parametrize(
+    ("score", "truth"),
+    [
+        (lr.Tolerance(3.0), log10_tail(3) + math.log10(2)),
+        (lr.TopK(1), log10_tail(4)),
+        (lr.MultiLabel(threshold=1.0), log10_tail(3)),
+    ],
+)
+def test_built_in_scores_against_the_clean_prediction(score, truth):
+    logged = validated(lambda m, b: m.net(b), lambda x, y: x, score=score, reference="prediction")[
+        0
+    ]
+    assert logged[KEY] == pytest.approx(truth, abs=0.15)
+
+
+def test_a_regression_that_is_rescaled_after_the_network_is_refused():
+    with pytest.raises(ValueError, match="forward="):
+        validated(
+            lambda m, b: mse_loss(3 * m.net(b[0]), b[1]),
+            lambda x, y: (x, 3 * Net()(x)),
+            score=lr.Tolerance(1.0),
+        )
+
+
+@pytest.mark.parametrize("label", [-100, -1])
+@pytest.mark.parametrize("where", [slice(0, 10), slice(12, None, 2)])
+@pytest.mark.filterwarnings("ignore:Rows with a negative label")
+def test_unlabelled_rows_stay_out(label, where):
+    x, y = rows()
+    y[where] = label
+    logged, watcher = validated(lambda m, b: m.net(b[0]), data=(x, y), num_inputs=None)
+    assert sorted(record.index for record in watcher.history) == (y == 0).nonzero()[:, 0].tolist()
+    assert logged[KEY] == pytest.approx(log10_tail(4), abs=0.15)
+
+
+@pytest.mark.parametrize("row", [0, 25])
+@pytest.mark.parametrize("fault", ["nan", "label", "raises"])
+def test_any_other_fault_costs_that_input_alone(fault, row):
+    def forward(module, x):
+        if (x > 500).any() and len(x) > 20:
+            raise ZeroDivisionError
+        return module.net(x)
+
+    x, y = rows()
+    if fault == "label":
+        y[row] = 7
+    else:
+        x[row, 0] = math.nan if fault == "nan" else 1000
+    with pytest.warns(lr.ReliabilityWarning, match="failed for 1 input"):
+        logged, watcher = validated(
+            lambda m, b: m.net(b[0]), data=(x, y), num_inputs=None, forward=forward
+        )
+    assert [r.index for r in watcher.history if r.status == "unreliable"] == [row]
+    assert logged["reliability/population_mean_log10_p"] == pytest.approx(log10_tail(4), abs=0.15)
+
+
+class Masked(nn.Module):
+    def forward(self, x, guide):
+        kept = guide if guide.ndim == 2 else torch.arange(guide.max()) < guide[:, None]
+        return Net()(4 * x * kept / kept.sum(1, keepdim=True).sqrt())
+
+
+@pytest.mark.parametrize("guide", ["lengths", "mask", "left mask"])
+def test_padding_changes_neither_the_panel_nor_the_result(guide):
+    signals = [torch.randn(int(length)) for length in torch.randint(13, 20, (30,))]
+
+    def collate(batch):
+        side = "left" if guide == "left mask" else "right"
+        x = nn.utils.rnn.pad_sequence([each - each.mean() for each in batch], True, -7.0, side)
+        kept = x != -7
+        return x, kept.sum(1) if guide == "lengths" else kept, torch.zeros(len(x)).long()
+
+    results = []
+    for size in (4, 11):
+        module, watcher = (
+            Bare(lambda m, b: cross_entropy(m.net(b[0], b[1]), b[2])),
+            lr.ReliabilityMonitor(lr.Gaussian(1.0), num_inputs=10),
+        )
+        module.net = Masked()
+        logged = trainer(watcher).validate(
+            module, DataLoader(signals, size, collate_fn=collate), verbose=False
+        )[0]
+        results.append((panel(watcher), logged[KEY], logged["reliability/population_mean_log10_p"]))
+    assert results[0] == results[1]
+    assert results[0][1] == pytest.approx(log10_tail(4), abs=0.15)
+    latest = watcher.latest()
+    assert [len(each) for each in latest.inputs["0"]] == [
+        len(signals[r.index]) for r in watcher.history
+    ]
+
+
+def test_inputs_of_different_shapes_share_a_panel():
+    images = [(torch.randn(1, size, 4), 0) for size in (4, 9, 16) for _ in range(3)]
+    watcher = lr.ReliabilityMonitor(lr.Gaussian(1.0))
+    module = Bare(lambda m, b: m.net(b[0]))
+    trainer(watcher).validate(module, DataLoader(images, 3), verbose=False)
+    for record in watcher.history:
+        x = images[record.index][0]
+        beta = (4 + x.sum() / 4) / (x.numel() ** 0.5 / 4)
+        assert record.log10_p == pytest.approx(log10_tail(float(beta)), abs=0.3)
+    assert len(watcher.history) == 9
+    assert "data:image/png" in watcher.report("report.html").read_text(encoding="utf-8")
