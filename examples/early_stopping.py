@@ -48,7 +48,7 @@ def judged(checkpoint: str, held_out: Dataset, inputs: int | None) -> list[float
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--mnist", type=Path, help="a folder with the full set's IDX files")
-    parser.add_argument("--epochs", type=int, default=40)
+    parser.add_argument("--epochs", type=int, default=30)
     parser.add_argument("--test-inputs", type=int, help="by default all")
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--out", type=Path, default=Path("runs/early_stopping"))
@@ -58,14 +58,14 @@ def main() -> None:
     results: dict[str, list[list[float]]] = {key: [] for key in CRITERIA}
     for seed in range(args.seeds):
         seed_everything(seed)
-        train, validation = random_split(digits, [0.75, 0.25])
+        train, validation, _ = random_split(digits, [500, 1000, len(digits) - 1500])
         savers = [ModelCheckpoint(monitor=key, mode=mode) for key, mode in CRITERIA.items()]
         callbacks = [ReliabilityMonitor(NOISE), *savers]
         trainer = Trainer(
             callbacks=callbacks, max_epochs=args.epochs, default_root_dir=args.out, **QUIET
         )
         loaders = DataLoader(train, 64, shuffle=True), DataLoader(validation, 200)
-        trainer.fit(NoisyClassifier(mlp()), *loaders)
+        trainer.fit(NoisyClassifier(mlp(), 3e-3), *loaders)
         for key, saver in zip(CRITERIA, savers, strict=True):
             results[key].append(judged(saver.best_model_path, held_out, args.test_inputs))
 

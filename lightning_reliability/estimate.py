@@ -191,7 +191,9 @@ def _padded(batches: list[Tensor]) -> list[Tensor]:
 
 
 def has_status(estimate: Estimate, status: Status) -> Tensor:
-    return torch.tensor([each == status for each in estimate.status], device="cpu")
+    return torch.tensor(
+        [each == status for each in estimate.status], dtype=torch.bool, device="cpu"
+    )
 
 
 def quartiles(values: Tensor, figure: str) -> dict[str, Tensor]:

@@ -7,7 +7,7 @@ import math
 from torch import Tensor
 
 from lightning_reliability.errors import check_between
-from lightning_reliability.estimate import Certificate, Estimate
+from lightning_reliability.estimate import Certificate, Estimate, Status, has_status
 from lightning_reliability.estimators.base import Estimator
 from lightning_reliability.estimators.last_particle import LastParticleTest
 from lightning_reliability.model.inputs import Inputs
@@ -96,5 +96,6 @@ def certify(
     )
     estimate = simulation.run(model, inputs, targets, seed)
     certified = estimate.diagnostics.get("certified", estimate.found) == 1
+    certified &= ~has_status(estimate, Status.UNRELIABLE)
     log10_p = estimate.log10_p.masked_fill(certified, math.log10(p_critical))
     return Certificate(certified, log10_p, estimate.calls, estimate.reasons)

@@ -85,6 +85,7 @@ class FailureProbability(Metric):
         if len(estimate):
             self.packets.append(_pack(estimate).to(self.device))
 
+    @torch.compiler.disable
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         # `forward` resets the metric around the update, which must not restart the streams.
         batches, self._held_batches = self._batches, self._batches
@@ -99,6 +100,7 @@ class FailureProbability(Metric):
             super().reset()
         self._batches = getattr(self, "_held_batches", 0)
 
+    @torch.compiler.disable
     def compute(self) -> dict[str, Tensor]:
         """The summaries. Before any input they are the worst case, never NaN."""
         summary = summarize(self._estimate(), self.p_critical)

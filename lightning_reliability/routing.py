@@ -85,10 +85,10 @@ def _suited_to_tilts(problem: Problem, pilot: Screening, calls: int) -> tuple[Te
     ample = calls >= tuning.USUAL_CALLS
     if problem.runner.smoothed:
         # What the gradient leaves out makes a tilt's weights heavy-tailed, unseen by the fit.
-        return pilot.common & ample, torch.zeros_like(pilot.common)
-    suited = (pilot.common | (problem.dim <= FEW_FEATURES)) & ample
+        return torch.zeros_like(pilot.common), torch.zeros_like(pilot.common)
+    suited = ~pilot.common & (problem.dim <= FEW_FEATURES and ample)
     straight = torch.zeros_like(suited)
-    rows = where_true(~suited & ((pilot.failing_share < _OFTEN) | ample))
+    rows = where_true(~suited & ~pilot.common & ((pilot.failing_share < _OFTEN) | ample))
     if calls >= _FEWEST_FOR_TILTS and len(rows):
         seen = probe(problem.take(rows), pilot.take(rows))
         suited[rows] = ~seen.rough & _tilts_afford(seen.mismatch, calls)

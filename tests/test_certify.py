@@ -72,3 +72,13 @@ def test_an_empty_batch_and_bad_settings():
     for name, value in (("p_critical", 0), ("p_critical", math.nan), ("alpha", 1)):
         with pytest.raises(ValueError, match=name):
             certify(plane(1), 1, **{"p_critical": 0.1, name: value})
+
+
+def test_a_probability_is_not_certified_as_if_it_were_a_logit():
+    def model(x):  # Fails with p = 0.02.
+        return ((2 + x[:, 0]).sigmoid() + (4 + 2 * x[:, 0]).sigmoid()) / 2
+
+    result = lr.certify(
+        model, torch.zeros(4, 3), torch.ones(4), noise=lr.Gaussian(1.0), p_critical=1e-6
+    )
+    assert not result.certified.any()

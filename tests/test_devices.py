@@ -1,6 +1,7 @@
 """Every estimator, noise and feature on stand-ins for CUDA and MPS, and on real ones too."""
 
 import math
+from functools import partial
 
 import lightning
 import pytest
@@ -202,11 +203,12 @@ def test_no_call_has_65536_rows(batch_size, gpu):
     assert 30_000 < max(sizes) < 2**16
 
 
-def test_cudnn_does_not_search_and_tf32_is_left_alone(monkeypatch):
+def test_cudnn_does_not_search_and_tf32_is_left_alone(monkeypatch, request):
     cudnn, seen = torch.backends.cudnn, set()
     monkeypatch.setattr(cudnn, "benchmark", True)
     monkeypatch.setattr(cudnn, "deterministic", True)
-    monkeypatch.setattr(cudnn.conv, "fp32_precision", "ieee")
+    request.addfinalizer(partial(setattr, cudnn.conv, "fp32_precision", cudnn.conv.fp32_precision))
+    cudnn.conv.fp32_precision = "ieee"
 
     class Recurrent(nn.Module):
         def __init__(self):

@@ -118,9 +118,10 @@ def standing(trips: Trips, scouts: Tensor, scout_steps: Tensor, problem: Problem
     # Trips that differ by more than their stages suggest have met something slower than a stage.
     variance = ((scatter + 2) / (count + 1)).clamp(min=1) / precision
     center = center - mean(trips.overlap).clamp(min=1).log()
-    best = center.masked_fill(~travelled, -math.inf).amax(1, keepdim=True)
+    # A team that lost the race counts as no likelier than the usual one that went on.
+    usual = (center * travelled).sum(1, keepdim=True) / travelled.sum(1, keepdim=True)
     scout_variance = (drag / scout_steps)[:, None].expand_as(scouts)
-    team_p = torch.where(travelled, center, (scouts + scout_variance / 2).minimum(best))
+    team_p = torch.where(travelled, center, (scouts + scout_variance / 2).minimum(usual))
     share = team_p.softmax(1)
     chance = (share.square() * variance.where(travelled, scout_variance.clamp(max=1))).sum(1)
 

@@ -52,7 +52,10 @@ def _steps_left(problem: Problem) -> Tensor:
 
 def _wanted_steps(rate: Tensor, log_floor: float) -> Tensor:
     """What the goal takes. Far past the floor any error is harmless, so less is asked."""
-    goal = tuning.GOAL + ((rate + log_floor * tuning.CONTENDER**2).clamp(min=0) / 8).square()
+    goal = (
+        tuning.GOAL
+        + ((rate + log_floor * tuning.CONTENDER**2).clamp(min=0) / tuning.SLACK_PAST_FLOOR).square()
+    )
     steps = tuning.USUAL_DRAG * rate.clamp(max=-log_floor) / goal
     return steps.clamp(min=4 * _SHORTEST_PASS)
 
@@ -64,8 +67,7 @@ def _missing_steps(result: Standing, trips: Trips, log_floor: float) -> Tensor:
     lopsided = (outcome.log_upper - outcome.log_p - tuning.QUANTILE * result.error).clamp(min=0)
     variance = result.chance_variance + (lopsided / tuning.QUANTILE).square()
     missing = (done * (variance / tuning.GOAL - 1)).nan_to_num(0.0).clamp(min=0)
-    # The variance is itself rough, so no round is many times longer than those before it.
-    return missing.minimum(3 * done).masked_fill(outcome.log_upper < log_floor, 0)
+    return missing.minimum(tuning.MOST_GROWTH * done).masked_fill(outcome.log_upper < log_floor, 0)
 
 
 def _stage_steps(steps: Tensor) -> Tensor:
@@ -102,8 +104,12 @@ def _more_trips(
     count = (steps / tuning.LONGEST_TRIP).ceil()
     each_way = _stage_steps((steps / count - 1) / 2)
     count = (steps / (2 * tuning.STAGES * each_way + 1)).long()
-    hope = (result.log_p + 2 * result.variance.sqrt())[rows].nan_to_num(-math.inf, neginf=-math.inf)
-    chosen = resample((hope / 2).softmax(1), int(count.max()), problem.random)
+    hope = (result.log_p + tuning.HOPE * result.variance.sqrt())[rows].nan_to_num(
+        -math.inf, neginf=-math.inf
+    )
+    chosen = resample(
+        (hope / tuning.DEALING_TEMPERATURE).softmax(1), int(count.max()), problem.random
+    )
     row, trip = (torch.arange(chosen.shape[1], device=rows.device) < count[:, None]).nonzero().T
     owner, team = rows[row], chosen[row, (2 * trip + 1) * chosen.shape[1] // (2 * count[row])]
     aimed, plain = teams.aim(problem, owner, team)

@@ -33,7 +33,7 @@ class Teams(Rows):
         nearest = pilot.distance.amin(1)
         contenders = (pilot.distance <= tuning.CONTENDER * nearest[:, None]).sum(1)
         contenders = contenders.masked_fill(nearest < tuning.RACING_DISTANCE, 1)
-        a_racer = tuning.RACING_STEPS_A_DISTANCE * nearest.clamp(1, 12)
+        a_racer = tuning.RACING_STEPS_A_DISTANCE * nearest.clamp(1, tuning.FARTHEST_RACE)
         affordable = (tuning.RACING_SHARE * steps / a_racer).long()
         count = contenders.minimum(affordable).clamp(1, tuning.MOST_TEAMS)
         team = pilot.distance.argsort(1).argsort(1) % count[:, None]

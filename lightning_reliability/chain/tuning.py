@@ -37,6 +37,13 @@ GOAL = 0.15
 # Longer trips find the likeliest region more surely; more trips show better when one did not.
 LONGEST_TRIP = 640
 MOST_ROUNDS = 3
+# The variance is itself rough, so a round is at most this many times as long as those before it.
+MOST_GROWTH = 3
+# Well past the floor, the goal's standard error grows by one for each so many nats further out.
+SLACK_PAST_FLOOR = 8.0
+# Later trips go to teams by their ln p plus this many standard errors, softened by a temperature.
+# More of either explores the losers, at the winner's expense.
+HOPE, DEALING_TEMPERATURE = 2.0, 2.0
 # The most that one input takes, however deep it is.
 MOST_CALLS = 12_000
 # A mode gets a chain of its own if its distance is within this factor of the leader's, and the
@@ -46,6 +53,8 @@ RACING_DISTANCE = 6.0
 MOST_TEAMS = 6
 # A racing chain needs this many steps for each unit of distance to rank the modes at all.
 RACING_STEPS_A_DISTANCE = 5.0
+# Beyond this distance a chain stops at the usual floor, so it needs no more steps.
+FARTHEST_RACE = 12
 # The share of a first trip that racing may take from the winner's way back.
 RACING_SHARE = 0.55
 # A mode within this many of its standard deviations fails together with the one that is followed.

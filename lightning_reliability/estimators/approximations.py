@@ -25,7 +25,7 @@ def _approximation(log_p: torch.Tensor, **figures: torch.Tensor) -> Outcome:
 class FOSM(Estimator):
     """First-order second-moment: Φ(s / |∇s|) at the clean input, from one gradient."""
 
-    _usual_calls = 24
+    _usual_calls = 50
 
     def _check(self, problem: Problem) -> None:
         problem.require_gradients("FOSM")

@@ -28,6 +28,8 @@ _FEW_PIXELS = AMS(num_particles=192, mcmc_steps=100)
 _LOW_DIMENSION_SPLIT = AMS(num_particles=1024)
 # A mismatch up to this leaves a tilt's weights even enough to trust their spread.
 _FLAT = 0.02
+# What a bent tilt may have missed, in nats, where the calls pay for no splitting.
+_UNCHECKED = 0.8
 # From this ln p on, plain draws reach every region that matters.
 _COMMON = -1.5
 # Splitting replaces a tilt's result only where it can run to the floor.
@@ -80,6 +82,8 @@ class Auto(Estimator):
         else:
             outcome = first_try(problem)
             _second_try(outcome, problem)
+            if problem.dim <= LOW_DIMENSION:
+                outcome.log_upper += _UNCHECKED * _bent(outcome)
             bent = _bent_in_few_directions(outcome, problem)
             with meter.falling_back(FEW_DIRECTIONS):
                 _prefer_splitting(outcome, problem, bent, AMS())
@@ -170,6 +174,7 @@ def _cross_check(outcome: Outcome, problem: Problem) -> None:
         tilted.flag(check.log_lower > tilted.log_upper, Doubt.CONTRADICTED)
         outcome.put(rows, tilted)
     _prefer_splitting(outcome, problem, bent, _LOW_DIMENSION_SPLIT)
+    outcome.log_upper += _UNCHECKED * (_bent(outcome) & ~ample)
 
 
 def _bent_in_few_directions(outcome: Outcome, problem: Problem) -> Tensor:

@@ -40,7 +40,11 @@ def read_outputs(runner: Runner, clean: Tensor, first_outputs: Any) -> Tensor | 
         if hasattr(score, "check_targets"):
             runner.targets = score.check_targets(first_outputs, targets)
         return None
-    outputs = class_outputs(first_outputs) if score.classifies else required_tensor(first_outputs)
+    outputs = required_tensor(first_outputs)
+    if score.classifies:
+        if outputs.ndim > 2:
+            _clean_outputs(runner, clean)  # One row cannot show that the batch axis was lost.
+        class_outputs(first_outputs)
     score = score.laid_out(first_outputs, targets)
     if targets is not None:
         score.check_targets(first_outputs, targets)  # A bad label should cost no call.

@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -82,8 +83,8 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         p_critical: float = 1e-6,
         reference: Literal["label", "prediction"] = "label",
         score: Callable[..., Any] | None = None,
-        forward: Callable[..., Any] | str | None = None,
-        unpack: Callable[[Any], Any] | Sequence[Any] | None = None,
+        forward: str | Callable[..., Any] | None = None,
+        unpack: Sequence[Any] | Callable[[Any], Any] | None = None,
         every_n_epochs: int = 1,
         batch_size: int | None = None,
         seed: int = 0,
@@ -240,7 +241,9 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         if self._run.fitting:
             # A checkpoint, which is loaded after this, brings its own.
             self._fit, self._earlier = self._run, {}
-            paused = access.stopping_paused(trainer, self._stems.values(), lambda: self._stale)
+            paused = access.stopping_paused(
+                trainer, self._stems.values(), partial(getattr, self, "_stale")
+            )
             self._patches.enter_context(paused)
 
     def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:

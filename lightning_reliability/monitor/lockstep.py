@@ -65,11 +65,23 @@ class Lockstep:
         self._stand_in = subject, subject.clean(lambda _: None)
 
     @contextmanager
-    def together(self) -> Iterator[None]:
-        """On leaving, however that happens, go on making passes until no rank wants one."""
+    def _noting(self) -> Iterator[None]:
         with ExitStack() as stack:
             for unit in self._units:
                 stack.enter_context(unit.register_forward_pre_hook(self._note, prepend=True))
+            yield
+
+    @contextmanager
+    def learning_the_order(self) -> Iterator[None]:
+        """From the user's own step, so that even a rank's first pass may fail."""
+        with self._noting():
+            yield
+        self._usual = list(dict.fromkeys(self._entered))
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """On leaving, however that happens, go on making passes until no rank wants one."""
+        with self._noting():
             try:
                 yield
             finally:

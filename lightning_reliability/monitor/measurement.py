@@ -86,7 +86,7 @@ class Track:
         shares, seconds = zip(*gather(trainer, (share, time.perf_counter() - start)), strict=True)
         estimate, scales = self._joined(shares, selection)
         summary = self._summary(estimate, surveyed, selection)
-        summary.figures["calls"] = float(survey_calls + sum(each.calls for each in shares))
+        summary.figures["calls"] = float(spent + survey_calls + sum(each.calls for each in shares))
         summary.figures["seconds"] = max(seconds)
         if self.with_scales:
             band = quartiles(scales if panel else scales.new_zeros(1), "critical_scale")

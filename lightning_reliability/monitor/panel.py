@@ -18,6 +18,7 @@ from torch import Tensor
 
 # The most that the surveyed inputs take on each rank, on the CPU. Larger inputs are fewer.
 SURVEY_BYTES = 2**28
+_MOST_LABEL_VALUES = 16
 
 
 @dataclass
@@ -128,11 +129,9 @@ def label_text(member: Member) -> str:
     """The target as the history shows it: a number, a few numbers, or a one-hot row's class."""
     if member.y is None:
         return ""
-    values = member.y.reshape(-1).tolist()
-    if len(values) > 1 and sorted(values) == [0] * (len(values) - 1) + [1]:
-        return str(values.index(1))
-    return (
-        " ".join(str(v) if type(v) is int else f"{v:g}" for v in values)
-        if len(values) <= 16
-        else ""
-    )
+    values = member.y.reshape(-1)
+    if len(values) > 1 and values.count_nonzero() == 1 and values.sum() == 1:
+        return str(int(values.float().argmax()))
+    if len(values) > _MOST_LABEL_VALUES:
+        return ""
+    return " ".join(str(v) if type(v) is int else f"{v:g}" for v in values.tolist())

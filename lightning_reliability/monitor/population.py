@@ -64,7 +64,7 @@ def population(
     y, lower, upper = (
         each.numpy() for each in (estimate.log10_p, estimate.log10_lower, estimate.log10_upper)
     )
-    flagged = has_status(estimate, Status.UNRELIABLE).numpy().astype(bool)
+    flagged = has_status(estimate, Status.UNRELIABLE).numpy()
     known = ~(flagged & np.isinf(lower) & (upper == 0))
     if sketches is None or (known & ~np.isnan(sketches[:count])).sum() < _FEWEST_TO_FIT:
         sketches = None

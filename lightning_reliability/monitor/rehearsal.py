@@ -17,7 +17,7 @@ from lightning_reliability.model.meter import Meter
 from lightning_reliability.model.preparation import Context
 from lightning_reliability.model.subject import Subject
 from lightning_reliability.monitor import trainer_access as access
-from lightning_reliability.monitor.lockstep import Lockstep, sharded_units
+from lightning_reliability.monitor.lockstep import Lockstep
 from lightning_reliability.monitor.panel import Member, by_shape
 from lightning_reliability.monitor.stage import Stage, isolating
 from lightning_reliability.monitor.step.choice import Wishes, choose
@@ -29,7 +29,7 @@ from lightning_reliability.simulation import Simulation
 
 T = TypeVar("T")
 # Rows that are tried, and timed, whatever the size of the first batch.
-_TRIED_ROWS, _TIMED_ROWS = 8, 32
+_TRIED_ROWS, _TIMED_ROWS = 8, 96
 # A fault in more than this share of them is a mistake in the set-up, and not a bad input.
 _MISTAKE = 0.3
 
@@ -50,9 +50,8 @@ def settle_route(
     select: Callable[[Any], Any],
     wishes: Wishes,
     meter: Meter,
-) -> tuple[Route, Lockstep | None]:
-    units = sharded_units(trainer, module)
-    lockstep = Lockstep(units, module.device) if units else None
+    lockstep: Lockstep | None,
+) -> Route:
     choice = on_every_rank(
         trainer, lockstep, lambda: choose(module, access.step_name(trainer), trace, select, wishes)
     )
@@ -84,7 +83,7 @@ def settle_route(
         )
     route = on_every_rank(trainer, lockstep, prove)
     stand_in(route)
-    return route, lockstep
+    return route
 
 
 def on_every_rank(trainer: Any, lockstep: Lockstep | None, work: Callable[[], T]) -> T:
@@ -127,7 +126,10 @@ def rehearse(
         with simulation.prepared(subject, targets, 0, Context(meter=meter)) as problem:
             seen = Rehearsal(problem.runner.gradient_fault, problem.dim)
             if timed:
-                u, before = problem.draw(-(-_TIMED_ROWS // len(problem))), meter.calls
+                u, before = (
+                    problem.draw(-(-min(_TIMED_ROWS, problem.runner.batch_size) // len(problem))),
+                    meter.calls,
+                )
                 start, timed = time.perf_counter(), False
                 float((problem.scores(u) if seen.gradient_fault else problem.gradients(u)[1]).sum())
                 seen.seconds_a_call = (time.perf_counter() - start) / (meter.calls - before)

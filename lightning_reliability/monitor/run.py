@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
+
+from torch import nn
 
 from lightning_reliability.errors import warn
 from lightning_reliability.model.inputs import Arguments
 from lightning_reliability.model.meter import Meter
 from lightning_reliability.monitor import notices
 from lightning_reliability.monitor import trainer_access as access
-from lightning_reliability.monitor.batches import LoaderView, read_batch, row_tensors
-from lightning_reliability.monitor.lockstep import Lockstep
+from lightning_reliability.monitor.batches import LoaderView, Unpack, read_batch, row_tensors
+from lightning_reliability.monitor.lockstep import Lockstep, sharded_units
 from lightning_reliability.monitor.measurement import Measurement, Track
 from lightning_reliability.monitor.panel import Member, PanelChooser
 from lightning_reliability.monitor.progress import progress
@@ -56,6 +59,7 @@ class Loop:
     view: LoaderView
     chooser: PanelChooser | None
     whole: bool = True
+    traced: bool = False
     trace: Trace | None = None
     selection: Selection | None = None
     results: dict[str, Measurement] | None = None
@@ -68,7 +72,7 @@ class Run:
     Attributes:
         panel_ids: Of a fit: those that its checkpoint named, then those that were chosen.
         trained_rows: On this rank, since the last estimate.
-        unpaid_calls: What a rehearsal has taken of the coming estimate's budget.
+        unpaid_calls: What settling the route has taken of the coming estimate's budget.
         told: The causes of the fall-backs that the user has been warned of.
     """
 
@@ -94,37 +98,62 @@ class Run:
     def before_step(
         self, trainer: Any, module: Any, loop: Loop, batch: Any, batch_idx: int
     ) -> None:
-        if self.route is not None:
+        """Watch each loop's first step, since what a step calls can change during training."""
+        if loop.traced or (self.route is not None and self.lockstep is not None):
             if loop.chooser is not None:
                 loop.chooser.offer(self._members(loop, batch, batch_idx))
             return
         unpack = self.settings.wishes.unpack
         selected = loop.view.selector(unpack)(batch)
-        if selected is None or (unpack is not None and read_batch(selected, unpack) is None):
+        if selected is None or (unpack is not None and _unpacked(module, selected, unpack) is None):
             return
-        names = row_tensors(batch, loop.view.part(batch))
+        names, loop.traced = row_tensors(batch, loop.view.part(batch)), True
+        if units := sharded_units(trainer, module):
+            self.lockstep = Lockstep(units, module.device)
 
         @contextmanager
         def watch(arguments: tuple[Any, ...]) -> Iterator[None]:
-            with tracing(module, arguments, names) as loop.trace:
+            learning = self.lockstep.learning_the_order() if self.lockstep else nullcontext()
+            with learning, tracing(module, (batch, *arguments[1:]), names) as loop.trace:
                 yield
 
         access.around_next_step(trainer, watch)
 
     def after_step(self, trainer: Any, module: Any, loop: Loop, batch_idx: int) -> None:
-        """After the step that was watched, settle the route and rehearse."""
+        """After the step that was watched, settle the route. The first time, also rehearse."""
         trace, loop.trace = loop.trace, None
         if trace is None:
             return
-        wishes, meter = self.settings.wishes, Meter()
+        wishes, meter, first = self.settings.wishes, Meter(), self.route is None
         select = loop.view.selector(wishes.unpack)
-        self.route, self.lockstep = settle_route(trainer, module, trace, select, wishes, meter)
-        members = self._members(loop, trace.batch, batch_idx)
-        self._rehearse(trainer, module, members, meter)
-        if loop.chooser is not None:
-            loop.chooser.offer(members)
-        # Without a sanity check the rehearsal is part of the validation, and of its budget.
+        settle = partial(settle_route, trainer, module, trace, select, wishes, meter, self.lockstep)
+        if self.selection is None:
+            self.route = settle()
+            members = self._members(loop, trace.batch, batch_idx)
+            if first:
+                self._rehearse(trainer, module, members, meter)
+            if loop.chooser is not None:
+                loop.chooser.offer(members)
+        else:
+            self._renew_route(settle, trace, self.selection.panel[0])
         self.unpaid_calls = 0 if trainer.sanity_checking else meter.calls
+
+    def _renew_route(self, settle: Callable[[], Route], trace: Trace, kept: Member) -> None:
+        """The inputs are chosen by now, so a new route must make do with what was kept of them."""
+        try:
+            route = settle()
+            parts = (route.read(trace.batch) or ({}, None))[0]
+            if not parts.keys() <= kept.parts.keys() or (
+                self.route and route.noisy != self.route.noisy
+            ):
+                raise ValueError(f"It now needs the batch's tensors {list(parts)}.")
+        except (ValueError, TypeError) as error:
+            warn(
+                "The step has changed since the panel was chosen, and the monitor goes on "
+                f"measuring the call that it made before. {error}"
+            )
+        else:
+            self.route = route
 
     def estimate(self, trainer: Any, module: Any, loop: Loop) -> None:
         gradients = all(track.gradients for track in self.tracks.values())
@@ -208,3 +237,17 @@ class Run:
             )
         self.selection, self.panel_ids = selection, ids
         return selection
+
+
+def _unpacked(module: Any, batch: Any, unpack: Unpack) -> Any:
+    def object_to(*_: Any) -> None:
+        warn(
+            "`unpack` runs a layer with weights, but the panel keeps its first outputs while the "
+            "weights go on training. Pass the layer's name as `perturb_at=` instead."
+        )
+
+    with ExitStack() as stack:
+        for layer in module.modules() if callable(unpack) else ():
+            if any(each.requires_grad for each in layer.parameters(recurse=False)):
+                stack.enter_context(nn.Module.register_forward_hook(layer, object_to))
+        return read_batch(batch, unpack)

@@ -13,7 +13,7 @@ from torch import Tensor
 from lightning_reliability.report.latest import Latest
 from lightning_reliability.report.record import Record
 
-SHOWN = 8
+SHOWN, _WEAKEST = 9, 3
 # The longer side of a picture. TensorBoard blurs what it enlarges, and a report must stay small.
 _TILE = 112
 _GAP, _CAPTION, _MARGIN, _FONT = 4, 34, 74, 13
@@ -33,8 +33,8 @@ def worth_showing(records: Sequence[Record]) -> list[Record]:
     broken.sort(key=lambda record: -record.log10_p)
     if len(broken) <= SHOWN:
         return broken
-    rarer = np.linspace(SHOWN // 2, len(broken) - 1, SHOWN - SHOWN // 2).round().astype(int)
-    return [*broken[: SHOWN // 2], *(broken[at] for at in rarer)]
+    rarer = np.linspace(_WEAKEST, len(broken) - 1, SHOWN - _WEAKEST).round().astype(int)
+    return [*broken[:_WEAKEST], *(broken[at] for at in rarer)]
 
 
 def probability_text(log10_p: float) -> str:
@@ -88,10 +88,11 @@ def sheet(records: Sequence[Record], latest: Latest) -> Image.Image | None:
     for number, (record, pictures) in enumerate(columns):
         left = _MARGIN + number * step
         turn = "" if record.failure_class is None else f"{record.label} -> {record.failure_class}"
+        sign = "<" if record.status == "below_floor" else "="
         doubt = "?" if record.status == "unreliable" else ""
         pen.text(
             (left, 0),
-            f"{turn}\np = {probability_text(record.log10_p)}{doubt}",
+            f"{turn}\np {sign} {probability_text(record.log10_p)}{doubt}",
             "black",
             font,
             spacing=1,

@@ -9,7 +9,7 @@ from lightning_reliability.model.problem import Problem
 # Each round passes on what the inputs that are content have left over.
 _ROUNDS = 4
 # A budget with this many calls an input pays for the set-up, whatever the number of inputs.
-FEWEST_CALLS = 24
+FEWEST_CALLS = 40
 
 
 @dataclass(frozen=True)

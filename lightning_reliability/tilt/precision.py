@@ -88,7 +88,11 @@ def _anneal(problem: Problem, fit: Fit, goal: float) -> Outcome:
     mismatch = fit.mixture.mean_mismatch
     wanted = (tuning.FEWEST_STEPS + tuning.STEPS_A_MISMATCH * mismatch).ceil()
     # A short run is enough to confirm an input that is probably below the floor.
-    first = torch.where(fit.rate - 2 * mismatch > -problem.log_floor, (wanted / 3).ceil(), wanted)
+    first = torch.where(
+        fit.rate - tuning.NATS_A_MISMATCH * mismatch > -problem.log_floor,
+        (wanted * tuning.CONFIRMING_SHARE).ceil(),
+        wanted,
+    )
     log_sum, log_variance = problem.full(-math.inf), problem.full(-math.inf)
     total, longest = problem.full(0.0), problem.full(0.0)
     pending = torch.ones_like(total, dtype=torch.bool)
@@ -96,7 +100,7 @@ def _anneal(problem: Problem, fit: Fit, goal: float) -> Outcome:
         affordable = affordable_steps(problem.calls_left, tuning.PARTICLES)
         steps = torch.where(total > 0, wanted, first).clamp(min=tuning.FEWEST_STEPS)
         # A remainder too small for a run of its own goes into this one.
-        steps = torch.where(affordable < 1.5 * steps, affordable, steps)
+        steps = torch.where(affordable < tuning.MOST_STRETCH * steps, affordable, steps)
         rows = where_true(pending & (steps >= tuning.FEWEST_STEPS) & (steps >= longest / 2))
         if not len(rows):
             break

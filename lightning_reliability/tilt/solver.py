@@ -12,6 +12,13 @@ from lightning_reliability.tensors.normal import dot
 from lightning_reliability.tensors.rows import Rows
 
 _MOST_ITERATIONS = 8
+# One Newton step changes the strength by at most this factor, or by so many radii from zero.
+_BOLDEST_FACTOR, _BOLDEST_START = 4, 3
+# Below these radii a tilt's growth is that of the noise itself, and it may fall back to none.
+_FAINT, _VANISHING = 0.1, 0.3
+# How far, in standard deviations, a tilt may miss: always, and for each one that it falls short
+# anyway, up to the last number. More saves iterations, and makes the weights less even.
+_MISS, _MISS_IF_SHORT, _FAR_SHORT = 0.05, 0.2, 5
 _TINY = 1e-30
 
 
@@ -62,13 +69,13 @@ def solve_tilt(
         shortfall = (boundary - dot(direction, mean)) / spread
         tilt = Tilt(theta, variance, log_mgf, strength, spread, shortfall, reached)
         # d(radius) / d(strength) is strength·spread² / radius, and the spread at zero.
-        growth = torch.where(reached > 0.1, strength * spread**2 / reached, spread)
+        growth = torch.where(reached > _FAINT, strength * spread**2 / reached, spread)
         step = torch.minimum(shortfall / spread, (radius - reached) / growth.clamp(min=_TINY))
-        most = (4 * strength + 3 * radius).clamp(max=family.limit * 10)
-        wanted = torch.minimum((strength + step).maximum(strength / 4), most)
-        wanted = wanted.masked_fill((step < -strength) & (reached < 0.3), 0.0)
+        most = (_BOLDEST_FACTOR * strength + _BOLDEST_START * radius).clamp(max=family.limit * 10)
+        wanted = torch.minimum((strength + step).maximum(strength / _BOLDEST_FACTOR), most)
+        wanted = wanted.masked_fill((step < -strength) & (reached < _VANISHING), 0.0)
         # Only a tilt that meets the boundary needs to be exact.
-        slack = 0.05 + 0.2 * shortfall.clamp(0, 5)
+        slack = _MISS + _MISS_IF_SHORT * shortfall.clamp(0, _FAR_SHORT)
         if ((wanted - strength).abs() * spread <= slack).all():
             break
         strength = wanted

@@ -113,3 +113,8 @@ STEPS_A_MISMATCH = 2.6
 LEAST_STEPS_A_MISMATCH = 0.75
 # Lineages of so few particles understate the spread: by a fifth, on the networks tried.
 LINEAGE_INFLATION = 1.4
+# An input whose rate passes the floor by these nats for each unit of mismatch is probably below it,
+# and first gets this share of the temperatures. Less is cheaper, and more often has to be repeated.
+NATS_A_MISMATCH, CONFIRMING_SHARE = 2, 1 / 3
+# A run may grow by this factor to use up the calls.
+MOST_STRETCH = 1.5

@@ -7,7 +7,7 @@ from lightning.pytorch.cli import LightningCLI
 from omegaconf import OmegaConf
 from torch.utils.data import DataLoader
 
-from training import Module, dataset, trainer
+from training import KEY, Module, Steps, dataset, loader, monitor, trainer
 
 
 class Named(Module):
@@ -110,3 +110,12 @@ def test_lightning_cli_also_from_the_file_that_it_saves(tmp_path):
         )
         results.append([cli.trainer.callback_metrics[f"{key}/mean_log10_p"] for key in KEYS])
     assert results[0] == results[1]
+
+
+def test_a_function_by_its_import_path():
+    named, given = (
+        trainer(monitor(forward=forward)).validate(module, loader(), verbose=False)[0][KEY]
+        for module in [Module()]
+        for forward in ("training.Steps.forward", Steps.forward)
+    )
+    assert named == given

@@ -130,7 +130,7 @@ def test_early_stopping_and_checkpoints_in_any_order(order):
     [
         (None, {}, [3, 9, 18]),
         (False, {}, [3, 9, 18]),
-        (None, {"val_check_interval": 1}, [1, 7, 8]),
+        (False, {"val_check_interval": 1}, [1, 7, 8]),
         (True, {"val_check_interval": 1}, [1, 7, 8, 9, 16, 17, 18, 25, 26, 27]),
     ],
 )

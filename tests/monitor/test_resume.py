@@ -145,7 +145,7 @@ def test_the_change_goes_on_across_a_resume():
     resumed = fit(second, ckpt_path="saved/step=3.ckpt").callback_metrics
     before = first.history.summaries["fit", 0, 3, "uniform_0.3"].figures["population_mean_log10_p"]
     for logged in (whole, resumed):
-        change = logged["reliability/population_mean_log10_p"] - before
+        change = logged["reliability/population_mean_log10_p"].item() - before
         assert logged["reliability/population_change"] == pytest.approx(change, abs=1e-4)
 
 

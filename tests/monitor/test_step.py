@@ -366,3 +366,50 @@ def test_inputs_of_different_shapes_share_a_panel():
         assert record.log10_p == pytest.approx(log10_tail(float(beta)), abs=0.3)
     assert len(watcher.history) == 9
     assert "data:image/png" in watcher.report("report.html").read_text(encoding="utf-8")
+
+
+def test_a_step_that_changes_during_training_is_followed():
+    class Switching(Full):
+        def training_step(self, batch):
+            return None
+
+        def configure_optimizers(self):
+            return torch.optim.SGD([torch.zeros(1, requires_grad=True)], 0.1)
+
+        def validation_step(self, batch):
+            cross_entropy(self(batch[0], gain=1 / (1 + self.current_epoch)), batch[1])
+
+    watcher, data = (
+        lr.ReliabilityMonitor(lr.Gaussian(1.0), num_inputs=8),
+        list(zip(*rows(), strict=True)),
+    )
+    trainer(watcher).fit(Switching(None), DataLoader([0]), DataLoader(data, 10))
+    assert watcher.history.compare(0, 1).difference == pytest.approx(
+        log10_tail(8) - log10_tail(4), abs=0.2
+    )
+
+
+def test_a_tensor_that_reaches_the_network_as_a_number():
+    def step(m, b):
+        cross_entropy(m(b[0], gain=b[1].tolist()[0]), b[2])
+
+    logged = validated(step, lambda x, y: (x, torch.full((len(x),), 0.5), y), kind=Full)[0]
+    assert logged[KEY] == pytest.approx(log10_tail(8), abs=0.15)
+
+
+def test_settings_that_would_lose_a_tensor_or_freeze_a_layer_are_named():
+    with pytest.warns(lr.ReliabilityWarning, match="`forward` gets only '0'"):
+        validated(
+            lambda m, b: m.net(*b[:2]),
+            lambda x, y: (x, y[:, None] + 1, y),
+            forward=lambda m, x: m.net(x),
+        )
+
+    def kind(step):
+        module = Full(step)
+        module.layer = layer
+        return module
+
+    layer = nn.Linear(16, 16)
+    with pytest.warns(lr.ReliabilityWarning, match="perturb_at="):
+        validated(lambda m, b: m(layer(b[0])), kind=kind, unpack=lambda b: (layer(b[0]), b[1]))

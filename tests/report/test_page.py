@@ -101,6 +101,7 @@ def test_text_shows_its_tokens():
         monitor(lr.Gaussian(2.0), perturb_at="network.0", reference="prediction"),
     )
     module.network.insert(0, torch.nn.Embedding(100, 4))
+    module.validation_step = lambda batch: module(batch)[:0].sum()
     trainer(watcher).validate(module, DataLoader(torch.arange(10, 42).view(8, 4), 4), verbose=False)
     assert "Token ids 10 11 12 13" in text_of(watcher.report("text.html"))
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import pkgutil
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import Any
@@ -92,9 +94,15 @@ def choose(
         network = _network_of(module, wishes.forward)
         if network is call.module and simple is not None:
             return Choice([route(reaching, simple)])
+        if len(inputs) > 1:
+            warn(
+                f"The step gives its network {inputs}, but `forward` gets only "
+                f"{noisy or inputs[0]!r}. Name all that it needs with `unpack=`, or leave it out."
+            )
         inputs = [noisy or inputs[0]]
         return Choice([route(inputs, lambda parts: network(parts[inputs[0]]))])
-    if not isinstance(score, BuiltIn) and simple and len(reaching) == 1 and defines_forward(module):
+    lone = sum(map(len, call.arguments)) == len(reaching) == 1
+    if not isinstance(score, BuiltIn) and simple and lone and defines_forward(module):
         # The user's own score was written for the module's outputs.
         own = simple if call.module is module else lambda parts: module(parts[reaching[0]])
         return Choice([route(reaching, own)])
@@ -103,7 +111,7 @@ def choose(
     if isinstance(score, BuiltIn) and target is not None and wishes.needs_targets:
         comparison.check_comparison(trace, call, target, pick(call.output), score)
     routes = [] if simple is None else [route(reaching, _then(simple, pick))]
-    if simple is not None and call.module is module and len(reaching) == 1:
+    if simple is not None and call.module is module and lone:
         return Choice(routes)
     # Steps often log pictures of their first batch, so that is the last one to pose as.
     for arguments in dict.fromkeys(
@@ -151,13 +159,16 @@ def _the_network(module: Any, trace: Trace, calls: list[Call], wishes: Wishes) -
 
 def _network_of(module: Any, forward: Callable[..., Any] | str | None) -> Callable[..., Any]:
     if isinstance(forward, str):
-        try:
+        with suppress(AttributeError):
             return attrgetter(forward)(module)
-        except AttributeError:
-            raise ValueError(
-                f"`forward={forward!r}` names nothing in {type(module).__name__}. Name a method, "
-                f"or one of {[name for name, _ in module.named_children()]}."
-            ) from None
+        # A configuration file may also give a function by its import path.
+        with suppress(ImportError, AttributeError, ValueError):
+            if callable(function := pkgutil.resolve_name(forward)):
+                return _network_of(module, function)
+        raise ValueError(
+            f"`forward={forward!r}` names nothing in {type(module).__name__}. Name a method, or "
+            f"one of {[name for name, _ in module.named_children()]}."
+        )
     if forward is not None:
         return lambda *args, **kwargs: forward(module, *args, **kwargs)
     if not defines_forward(module):
