@@ -83,9 +83,10 @@ def draw(monitor: ReliabilityMonitor, certified: dict[int, float], out: Path) ->
     right.plot(list(certified), list(certified.values()), "k--", label="certified at 0.1")
     right.legend()
     figure.savefig(out / "wong_kolter_summary.png")
-    figure, axes = pyplot.subplots(1, 3, figsize=(13, 4), sharey=True, layout="constrained")
+    figure, axes = pyplot.subplots(1, 3, figsize=(15, 4), sharey=True, layout="constrained")
     for name, ax in zip(NOISES, axes, strict=True):
         monitor.history.select(noise=name).plot_inputs(ax)
+        ax.set_title(name)
     figure.savefig(out / "wong_kolter_inputs.png")
 
 

@@ -23,6 +23,8 @@ from lightning_reliability.tilt.roughness import probe
 
 # Below this many calls an input, a fit and its samples are no better than a chain.
 _FEWEST_FOR_TILTS = 450
+# What the pilot and a fit usually take together.
+_USUAL_FIT = 200
 # The pilot, and plain sampling of inputs that often fail, take at most these shares of the calls.
 _PILOT_SHARE, _PLAIN_SHARE = 1 / 10, 1 / 5
 _FEWEST_DRAWS, _MOST_PLAIN_DRAWS = 8, 400
@@ -91,23 +93,28 @@ def _suited_to_tilts(problem: Problem, pilot: Screening, calls: int) -> tuple[Te
     rows = where_true(~suited & ~pilot.common & ((pilot.failing_share < _OFTEN) | ample))
     if calls >= _FEWEST_FOR_TILTS and len(rows):
         seen = probe(problem.take(rows), pilot.take(rows))
-        suited[rows] = ~seen.rough & _tilts_afford(seen.mismatch, calls)
+        suited[rows] = ~seen.rough & _tilts_afford(seen.mismatch, seen.depth, calls - _USUAL_FIT)
         straight[rows] = seen.straight
     return suited, straight
 
 
-def _tilts_afford(mismatch: Tensor, calls: Tensor | int) -> Tensor:
-    """Whether sampling will do, or the calls pay for two annealing runs."""
-    annealing = (2 * annealing_calls(mismatch)).clamp(max=tuning.USUAL_CALLS - _FEWEST_FOR_TILTS)
-    return (mismatch <= tuning.MOST_MISMATCH) | (annealing + _FEWEST_FOR_TILTS <= calls)
+def _tilts_afford(mismatch: Tensor, depth: Tensor, calls: Tensor | int) -> Tensor:
+    """Whether `calls`, after the fit, pay for enough samples or for two annealing runs."""
+    sampling = tuning.SAMPLES_A_DISTANCE * depth * (tuning.SAMPLING_GROWTH * mismatch).exp()
+    annealing = (2 * annealing_calls(mismatch)).clamp(max=tuning.USUAL_CALLS / 2)
+    return ((mismatch <= tuning.MOST_MISMATCH) & (sampling <= calls)) | (annealing <= calls)
 
 
 def _tilt(problem: Problem, pilot: Screening, straight: Tensor) -> Outcome:
     """Estimate the inputs whose fit bears the choice out. The others are left out of calls."""
-    calls = problem.calls_left
+    whole = problem
     problem = replace(problem, max_calls=min(problem.max_calls, tuning.USUAL_CALLS))
     outcome, fit = Outcome.unknown(problem), fit_tilts(problem, pilot, straight)
-    hopeless = ~fit.below_floor & ~_tilts_afford(fit.mixture.mean_mismatch, calls)
+    hopeless = ~fit.below_floor & ~_tilts_afford(
+        fit.mixture.mean_mismatch, (2 * fit.rate).sqrt(), whole.calls_left
+    )
+    # With too little left for a chain, a doubtful answer is better than none.
+    hopeless &= whole.calls_left >= 2 * FEWEST_CALLS
     hopeless = (hopeless & (fit.doubt == Doubt.NONE)) | (fit.doubt == Doubt.OUT_OF_CALLS)
     if len(rows := where_true(~hopeless)):
         part = problem.take(rows)

@@ -4,7 +4,14 @@ import pytest
 import torch
 
 import lightning_reliability as lr
-from known import assert_calibrated, assert_never_confidently_wrong, estimate, log10_tail, plane
+from known import (
+    assert_calibrated,
+    assert_never_confidently_wrong,
+    bent,
+    estimate,
+    log10_tail,
+    plane,
+)
 
 
 @pytest.mark.parametrize("estimator", [lr.Auto(), lr.Auto(max_calls=800)])
@@ -13,7 +20,7 @@ def test_smooth_scores_get_tilts_and_rough_ones_chains(estimator, noise):
     def rough(x):
         return (x + (3 * x).sin()).sum(1) / 25 - 5
 
-    assert not estimate(plane(6), 300, estimator, 4, noise).diagnostics["chained"].any()
+    assert not estimate(plane(4), 300, estimator, 4, noise).diagnostics["chained"].any()
     assert estimate(rough, 300, estimator, 4, noise).diagnostics["chained"].all()
 
 
@@ -40,3 +47,12 @@ def test_inputs_that_often_fail_take_few_calls():
 def test_without_gradients_splitting_is_sized_to_the_budget():
     black_box = torch.no_grad()(plane(4))
     assert_calibrated(estimate(black_box, 30, lr.Auto(max_calls=30_000), runs=40), log10_tail(4))
+
+
+@pytest.mark.parametrize("calls", [500, 800, 1500])
+@pytest.mark.parametrize(
+    "problem", [(plane(11), 300, log10_tail(11)), bent(9, 0.02), bent(6, -0.03)]
+)
+def test_a_tilt_is_chosen_only_where_the_calls_let_it_finish(problem, calls):
+    score, dim, truth = problem
+    assert_calibrated(estimate(score, dim, lr.Auto(max_calls=calls), runs=60), truth)

@@ -135,6 +135,7 @@ def standing(trips: Trips, scouts: Tensor, scout_steps: Tensor, problem: Problem
     hopeful = scouts + scout_variance / 2 + tuning.UPSET * scout_variance.sqrt()
     high = torch.where(travelled, center, hopeful).logsumexp(1).maximum(total_p)
     high = high + tuning.LESSER_REGION * strain / count.amax(1).square()
+    high = high + tuning.DRIFT_ALLOWANCE * overall(trips.drift).clamp(min=0)
     upper = high + _half_width(error)
     # However far off the extrapolation is, p is below the tail at the place that was reached.
     reached = total_p - overall(trips.shortfall)

@@ -91,9 +91,10 @@ OUTLIER = 2.5
 MOST_UNEXPLAINED = 0.45
 # The same for a smoothed score, which has 0.55 where its pixels turn independently.
 MOST_UNEXPLAINED_IF_SMOOTHED = 0.8
-# A part of the score without a gradient lowers ln p by a little more than the drift. It is flagged
-# from these nats on, if it is also this share of the heat.
-MOST_DRIFT, MOST_DRIFT_SHARE = 0.25, 0.5
+# A part of the score without a gradient lowers ln p by up to this many times the drift.
+DRIFT_ALLOWANCE = 2.0
+# It is flagged from these nats on, if it is also this share of the heat.
+MOST_DRIFT, MOST_DRIFT_SHARE = 0.25, 0.35
 # The share of steps at which the gradient may outgrow the spring, as under a saturating score.
 MOST_SOFTENED = 0.05
 # Beyond this standard error, in nats and as a share of the rate, the chain was too hurried.

@@ -87,14 +87,26 @@ class Auto(Estimator):
             bent = _bent_in_few_directions(outcome, problem)
             with meter.falling_back(FEW_DIRECTIONS):
                 _prefer_splitting(outcome, problem, bent, AMS())
-        # A chain that was merely hurried is not worth a hundred times the calls.
-        hurried = (outcome.doubt == Doubt.OUT_OF_CALLS) & (problem.dim > LOW_DIMENSION)
-        wanted = ~outcome.trusted & ~hurried & (free.calls_left >= _FEWEST_FOR_SPLITTING)
-        # Nor, under any budget, is a dense output, for which splitting takes half a million calls.
-        if wanted.any() and not (problem.runner.smoothed and problem.allowance is not None):
+        wanted = _worth_splitting(outcome, problem) & (free.calls_left >= _FEWEST_FOR_SPLITTING)
+        if wanted.any():
             with meter.falling_back(REASONS[Doubt(int(outcome.doubt[wanted].mode().values))]):
                 _retry(outcome, free, _split, wanted)
         return outcome
+
+
+def _worth_splitting(outcome: Outcome, problem: Problem) -> Tensor:
+    """The doubtful inputs that get a method of a hundred times the calls."""
+    wanted = ~outcome.trusted
+    if problem.dim > LOW_DIMENSION:
+        wanted &= outcome.doubt != Doubt.OUT_OF_CALLS  # A chain that was merely hurried.
+    if problem.allowance is not None and problem.dim > FEW_FEATURES:
+        # On a large, rough network it would take hours, which no budget is meant to allow.
+        wanted &= ~_chained(outcome)
+    return wanted
+
+
+def _chained(outcome: Outcome) -> Tensor:
+    return outcome.diagnostics.get("chained", outcome.log_p * math.nan) == 1
 
 
 def _without_fallback(problem: Problem) -> Outcome:
@@ -110,7 +122,6 @@ def _without_fallback(problem: Problem) -> Outcome:
 
 def _second_try(outcome: Outcome, problem: Problem) -> None:
     """Give doubtful inputs whatever calls are left, or more if they may."""
-    fresh = outcome.diagnostics.get("chained", problem.full(0.0)) != 1
     if problem.allowance is not None:
         # A fit or a chain that was cut short raises doubts that a longer chain may not have.
         wanted = ~outcome.trusted
@@ -121,7 +132,7 @@ def _second_try(outcome: Outcome, problem: Problem) -> None:
             _retry(outcome, problem, lambda _: chains_alone(shared), wanted)
         return
     if problem.dim > FEW_FEATURES or problem.common_calls_left < _LONG_TILT.max_calls:
-        wanted = ~outcome.trusted & fresh & (outcome.doubt != Doubt.NO_GRADIENT)
+        wanted = ~outcome.trusted & ~_chained(outcome) & (outcome.doubt != Doubt.NO_GRADIENT)
         _retry(outcome, problem, chains_alone, wanted)
     starved = (outcome.doubt == Doubt.FEW_SAMPLES) | (outcome.doubt == Doubt.NO_FAILURE)
     _retry(outcome, problem, partial(run, _LONG_TILT), starved)

@@ -48,7 +48,9 @@ def announce_cost(
         low, high = _USUAL if automatic else (usual_calls(spending.estimator),) * 2
         least = f"{low * count:,} to " if low < high else ""
         cost = f"roughly {least}{_cost(high * count, pace)}, with no limit set"
-    rank_zero_info(f"{prefix}: a validation will take {cost}. `budget=` changes that.")
+    rank_zero_info(
+        f"{prefix}: a validation of {inputs} inputs will take {cost}. `budget=` changes that."
+    )
     if automatic and seen.gradient_fault is not None:
         price = (
             "which the budget will cut short" if strict else _cost(_WITHOUT_GRADIENTS * count, pace)

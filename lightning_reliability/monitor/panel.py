@@ -75,7 +75,11 @@ class PanelChooser:
 
     def offer(self, members: Sequence[Member]) -> None:
         self.offered += len(members)
-        self.merge(members)
+        members = [
+            each for each in members if self.cutoff is None or self._rank(each) < self.cutoff
+        ]
+        if members:
+            self.merge(members)
         for member in members:
             if self._members.get(member.input_id) is member:
                 # The step may change its batch in place, and a view would keep all of it alive.

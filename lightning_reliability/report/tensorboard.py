@@ -36,14 +36,13 @@ def add_layout(writer: Any, bands: dict[str, bool]) -> None:
     """Margin charts for the stems of all monitors at once, since only one layout survives a run."""
     if writer in _laid_out:
         return
-    charts = {
-        f"{stem}: mean log10 p, two standard errors": ["Margin", _headline(stem)] for stem in bands
-    }
+    charts = {f"{stem}: mean log10 p ± 2 s.e.": ["Margin", _headline(stem)] for stem in bands}
+    quartiles = {}
     for stem, with_scales in bands.items():
         for figure in ("log10_p", "critical_scale")[: 1 + with_scales]:
             tags = [f"{stem}/{name}_{figure}" for name in QUARTILES]
-            charts[f"{stem}: {figure}, median and quartiles"] = ["Margin", tags]
-    writer.add_custom_scalars({"Reliability": charts})
+            quartiles[f"{stem}: {figure}, median and quartiles"] = ["Margin", tags]
+    writer.add_custom_scalars({"Headline": charts, "Quartiles of the panel": quartiles})
     _laid_out.add(writer)
 
 

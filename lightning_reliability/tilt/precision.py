@@ -14,7 +14,7 @@ from lightning_reliability.sampling.plain import plain_look
 from lightning_reliability.sampling.weights import WeightSums
 from lightning_reliability.tensors.rows import where_true
 from lightning_reliability.tilt import tuning
-from lightning_reliability.tilt.annealing import affordable_steps, anneal
+from lightning_reliability.tilt.annealing import affordable_steps, anneal, annealing_calls
 from lightning_reliability.tilt.fit import Fit
 from lightning_reliability.tilt.mixture import BLOCK, Mixture, sample_mixture
 
@@ -59,7 +59,7 @@ def _sample(problem: Problem, mixture: Mixture, goal: float) -> tuple[Outcome, T
         affordable = problem.calls_left // (2 * BLOCK)
         rows = rows[affordable[rows] > 0]
         if not len(rows):
-            return sums.outcome(least_size=tuning.LEAST_SIZE), costly
+            return _judged(sums, mixture), costly
         blocks = min(blocks, int(affordable[rows].min()))
         weights = sample_mixture(problem.take(rows), mixture.take(rows), blocks)
         sums.put(rows, sums.take(rows).add(weights))
@@ -73,6 +73,7 @@ def _sample(problem: Problem, mixture: Mixture, goal: float) -> tuple[Outcome, T
             & (sums.count >= tuning.PAIRS_THAT_SHOW_COST)
             & (2 * sums.count > tuning.MOST_COST * size)
         )
+        costly &= problem.calls_left >= annealing_calls(mixture.mean_mismatch)
         rows = where_true(~done & ~costly)
         if len(rows):
             missing = sums.count * ((half / goal) ** 2 - 1) / BLOCK
@@ -81,6 +82,15 @@ def _sample(problem: Problem, mixture: Mixture, goal: float) -> tuple[Outcome, T
                 .min()
                 .clamp(tuning.FEWEST_BLOCKS, tuning.MOST_BLOCKS)
             )
+
+
+def _judged(sums: WeightSums, mixture: Mixture) -> Outcome:
+    """Few samples will do where the fit expects even weights, if the upper end makes room."""
+    outcome, strict = sums.outcome(tuning.FEWEST_SIZE), sums.outcome(tuning.LEAST_SIZE)
+    scant = ~strict.trusted
+    outcome.log_upper += scant * (tuning.SCANT_NATS + mixture.mean_mismatch / 2)
+    uneven = 2 * sums.count > tuning.MOST_SCANT_COST * sums.effective_size
+    return outcome.flag(scant & uneven, Doubt.FEW_SAMPLES)
 
 
 def _anneal(problem: Problem, fit: Fit, goal: float) -> Outcome:

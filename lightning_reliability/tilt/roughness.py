@@ -27,11 +27,13 @@ class Roughness:
         straight: Whether all point the same way, in a classifier. Its rivals come from the same
             layers, so they are then nearly linear too, which a custom score need not be.
         mismatch: The variance that a tilt's log weights would have.
+        depth: The leading mode's distance, up to that of the floor.
     """
 
     rough: Tensor
     straight: Tensor
     mismatch: Tensor
+    depth: Tensor
 
 
 def probe(problem: Problem, pilot: Screening) -> Roughness:
@@ -48,11 +50,16 @@ def probe(problem: Problem, pilot: Screening) -> Roughness:
     # A chain cannot cross a flat stretch, and the fit names that fault.
     flat = torch.cat(flats)
     depth = pilot.distance.amin(1).clamp(0, (-2 * problem.log_floor) ** 0.5)
-    mismatch = (1 / likest.clamp(min=1e-3) - 1) * depth.square() / tuning.GRADIENT_EXCESS
+    # Between separate regions only the likest pair tells the roughness.
+    usual = torch.where(cosine.amin(1) > tuning.SMOOTH_COSINE, cosine.mean(1), likest)
+    mismatch = (1 / usual.clamp(min=1e-3) - 1) * depth.square() / tuning.GRADIENT_EXCESS
     straight = cosine.amin(1) > tuning.STRAIGHT_COSINE
     straight &= isinstance(problem.runner.score, Misclassification)
     return Roughness(
-        (likest < tuning.SMOOTH_COSINE) & ~flat, straight, mismatch.masked_fill(flat, 0)
+        (likest < tuning.SMOOTH_COSINE) & ~flat,
+        straight,
+        mismatch.masked_fill(flat, 0),
+        depth.masked_fill(flat, 0),
     )
 
 

@@ -13,6 +13,7 @@ from known import (
     assert_calibrated,
     assert_never_confidently_wrong,
     bent,
+    covered,
     estimate,
     log10_sum_tail,
     log10_tail,
@@ -101,6 +102,17 @@ def test_other_noises(noise, law):
 )
 def test_a_score_that_it_cannot_follow_is_flagged(score, truth):
     assert_never_confidently_wrong(estimate(score, 20, Chains(max_calls=800), runs=40), truth)
+
+
+def test_a_detached_part_is_seen_also_under_a_rough_one():
+    result = estimate(
+        lambda x: (2 * x[:, 1:]).sin().sum(1) / 8 + x[:, 0].detach() - 7,
+        256,
+        Chains(max_calls=800),
+        runs=40,
+    )
+    missed = trusted(result) & ~covered(result, log10_tail(7 / (1 + 255 / 128) ** 0.5))
+    assert missed.sum() <= stats.binom.ppf(0.999, 40, 0.01)
 
 
 def test_inputs_far_below_the_floor_are_cheap_and_those_near_it_are_not_cut_off():

@@ -180,3 +180,18 @@ def test_the_survey_keeps_to_its_memory_in_any_order(monkeypatch):
         chosen.append([member.input_id for member in chooser.ranked()])
     assert chosen[0] == chosen[1]
     assert len(chosen[0]) > 10
+
+
+def test_a_large_input_that_the_chain_cannot_follow_is_flagged_and_not_split():
+    def half_hidden(outputs, _):
+        return (2 * outputs[:, 1:]).sin().sum(1) / 8 + outputs[:, 0].detach() - 7
+
+    calls, logged, _ = fitted(
+        data(20, dim=256)[0],
+        epochs=1,
+        num_inputs=4,
+        score=half_hidden,
+        forward=lambda m, x: x + 0 * m(x)[:, None],
+    )
+    assert logged["reliability/unreliable_fraction"] == 1
+    assert max(calls) < 4 * 3000

@@ -31,11 +31,11 @@ def test_tensorboard_with_two_monitors_beside_another_logger():
     assert lr.History.load(f"{table.log_dir}/reliability.csv") == watcher.history
 
     (layout,) = written.Tensors("custom_scalars__config__")
-    (category,) = layout_pb2.Layout.FromString(layout.tensor_proto.string_val[0]).category
-    assert len(category.chart) == 4
+    category, quartiles = layout_pb2.Layout.FromString(layout.tensor_proto.string_val[0]).category
+    assert len(category.chart) == len(quartiles.chart) == 2
     assert "mean log10 p" in category.chart[0].title
     assert min(written.Tags()["scalars"]) == category.chart[0].margin.series[0].value
-    for chart in category.chart:
+    for chart in (*category.chart, *quartiles.chart):
         (band,) = chart.margin.series
         low, middle, high = (written.Scalars(tag) for tag in (band.lower, band.value, band.upper))
         assert [e.step for e in low] == [e.step for e in middle] == [e.step for e in high]
