@@ -12,7 +12,7 @@ from lightning_reliability.model.problem import Problem
 from lightning_reliability.sampling.allowance import handed
 from lightning_reliability.sampling.groups import in_groups
 from lightning_reliability.sampling.outcome import Doubt, Outcome
-from lightning_reliability.sampling.plain import plain_look, plain_sampling
+from lightning_reliability.sampling.plain import plain_look, plain_until_enough
 from lightning_reliability.sampling.screening import Screening, screen
 from lightning_reliability.tensors.rows import where_true
 from lightning_reliability.tilt import tuning
@@ -27,7 +27,7 @@ _FEWEST_FOR_TILTS = 450
 _USUAL_FIT = 200
 # The pilot, and plain sampling of inputs that often fail, take at most these shares of the calls.
 _PILOT_SHARE, _PLAIN_SHARE = 1 / 10, 1 / 5
-_FEWEST_DRAWS, _MOST_PLAIN_DRAWS = 8, 400
+_FEWEST_DRAWS, _FIRST_PLAIN_DRAWS, _MOST_PLAIN_DRAWS = 8, 128, 500
 # From this failing share of the pilot on, plain sampling beats a chain.
 _OFTEN = 0.12
 # Up to this many dimensions, gradients that disagree more often mean many separate regions than a
@@ -65,7 +65,7 @@ def _route(problem: Problem) -> Outcome:
     tilted, straight = _suited_to_tilts(problem, pilot, calls)
     if len(rows := where_true(often & ~tilted)):
         draws = min(int(calls * _PLAIN_SHARE), _MOST_PLAIN_DRAWS)
-        outcome.put(rows, plain_sampling(problem.take(rows), draws))
+        outcome.put(rows, plain_until_enough(problem.take(rows), _FIRST_PLAIN_DRAWS, draws))
     chained = ~tilted & ~outcome.trusted
     if len(rows := where_true(tilted)):
         part, seen, straight = problem.take(rows), pilot.take(rows), straight[rows]

@@ -126,7 +126,7 @@ def refine(
     length = dot(direction, gradient)
     size = length.clamp(min=_TINY)
     boundary = dot(direction, center) - (level / size).clamp(-1e9, 1e9)
-    tilt = solve_tilt(family, direction, boundary, old.tilt.strength, radius)
+    tilt = solve_tilt(family, direction, boundary, old.tilt.strength, radius, roughly=count == 1)
     roughness = old.roughness
     if count > 1:
         scatter = gradients.sub_(fresh).div_(size[..., None]).square_()

@@ -50,7 +50,7 @@ class Fit(Rows):
 def fit_tilts(problem: Problem, pilot: Screening, straight: Tensor | None = None) -> Fit:
     """Fit each input's tilts. With the pilot that takes at most half of the calls.
 
-    Inputs whose scores are known to be `straight` need fewer starts, and drop weak modes sooner.
+    Inputs whose scores are known to be `straight` need fewer starts and fewer rounds.
     """
     straight = torch.zeros_like(pilot.common) if straight is None else straight
     fitting = _Fitting(problem, pilot, (problem.common_calls_left + pilot.calls) // 2, straight)
@@ -59,7 +59,7 @@ def fit_tilts(problem: Problem, pilot: Screening, straight: Tensor | None = None
         if not len(rows):
             break
         fitting.refine(rows, number)
-        merge_and_drop(fitting.pool, number, straight)
+        merge_and_drop(fitting.pool, number)
         fitting.settle_floor(number)
         fitting.retire_settled(number)
     return fitting.result()

@@ -27,12 +27,14 @@ class Pool:
         alive: Not dropped, nor merged into another.
         starts: How many starting points have led to it.
         warm: Begun from a remembered tilt.
+        straight: Whether its input's scores are known to be nearly linear.
     """
 
     candidates: Candidates
     alive: Tensor
     starts: Tensor
     warm: Tensor
+    straight: Tensor
 
     def table(self, values: Tensor) -> Tensor:
         return values.reshape(*self.alive.shape, *values.shape[2:])
@@ -67,6 +69,11 @@ def first_candidates(problem: Problem, pilot: Screening, budget: int, straight: 
     place = torch.tensor(places, device=pilot.ranked.device)
     mode, alive = pilot.ranked[:, place], pilot.wanted[:, place] & ~pilot.common[:, None]
     alive[:, :extra] &= ~straight[:, None]
+    reach = (
+        tuning.HOPELESS_FACTOR * pilot.distance.amin(1, keepdim=True).clamp(min=0)
+        + tuning.HOPELESS_DISTANCE
+    )
+    alive &= ~straight[:, None] | (pilot.distance.gather(1, mode) <= reach)
     theta, warm = problem.zeros(len(places), problem.dim), torch.zeros_like(alive)
     if (old := recall(problem)) is not None:
         known = (old.mode >= 0) & (old.mode < modes) & ~pilot.common[:, None]
@@ -74,7 +81,9 @@ def first_candidates(problem: Problem, pilot: Screening, budget: int, straight: 
         mode = torch.cat([old.mode.clamp(0, modes - 1), mode], 1)
         alive, warm = torch.cat([known, alive], 1), torch.cat([known, warm], 1)
     candidates = Candidates.start(mode.reshape(-1, 1), theta.view(-1, 1, problem.dim))
-    return Pool(candidates, alive.clone(), (alive & ~warm).long(), warm)
+    return Pool(
+        candidates, alive.clone(), (alive & ~warm).long(), warm, straight[:, None].expand_as(warm)
+    )
 
 
 def refine_rows(
@@ -95,11 +104,13 @@ def refine_rows(
         # Neighbouring starts mirror each other, so that opposite regions are both found.
         z = problem.random.normal(len(rows) // 2 + 1, 1, 1, problem.dim)
         t = sampler(torch.stack([z, -z], 1).flatten(0, 1)[: len(rows)])
-    limit = torch.full_like(old.level, radius).masked_fill(pool.warm.view(-1, 1)[rows], farthest)
+    limit = torch.full_like(old.level, radius).masked_fill(
+        (pool.warm | pool.straight).view(-1, 1)[rows], farthest
+    )
     pool.candidates.put(rows, refine(problem, family, old, t[:, 0], limit))
 
 
-def merge_and_drop(pool: Pool, number: int, straight: Tensor) -> None:
+def merge_and_drop(pool: Pool, number: int) -> None:
     candidates, (inputs, slots) = pool.candidates, pool.alive.shape
     same = likeness(candidates, inputs)[1] & pool.alive[:, None] & pool.alive[:, :, None]
     same |= torch.eye(slots, dtype=torch.bool, device=same.device)
@@ -114,7 +125,7 @@ def merge_and_drop(pool: Pool, number: int, straight: Tensor) -> None:
     highest = pool.among_alive(candidates.rate + candidates.drift)
     if number == 0:
         # One gradient says little. Only a remembered tilt, or a straight score, rules others out.
-        highest = highest.masked_fill(~pool.warm & ~straight[:, None], math.inf) + tuning.NEGLIGIBLE
+        highest = highest.masked_fill(~pool.warm & ~pool.straight, math.inf) + tuning.NEGLIGIBLE
     lowest = pool.table(candidates.least_rate - candidates.drift) / (1 + slack(number))
     pool.alive &= lowest <= highest.amin(1, keepdim=True) + tuning.NEGLIGIBLE
 

@@ -79,7 +79,7 @@ def _sample(problem: Problem, mixture: Mixture, goal: float) -> tuple[Outcome, T
             missing = sums.count * ((half / goal) ** 2 - 1) / BLOCK
             blocks = int(
                 (missing.minimum(sums.count / BLOCK))[rows]
-                .min()
+                .quantile(tuning.TOPPED_UP)
                 .clamp(tuning.FEWEST_BLOCKS, tuning.MOST_BLOCKS)
             )
 

@@ -19,6 +19,7 @@ _FAINT, _VANISHING = 0.1, 0.3
 # How far, in standard deviations, a tilt may miss: always, and for each one that it falls short
 # anyway, up to the last number. More saves iterations, and makes the weights less even.
 _MISS, _MISS_IF_SHORT, _FAR_SHORT = 0.05, 0.2, 5
+_ROUGH_MISS = 0.6
 _TINY = 1e-30
 
 
@@ -51,13 +52,19 @@ class Tilt(Rows):
 
 
 def solve_tilt(
-    family: Family, direction: Tensor, boundary: Tensor, strength: Tensor, radius: Tensor
+    family: Family,
+    direction: Tensor,
+    boundary: Tensor,
+    strength: Tensor,
+    radius: Tensor,
+    roughly: bool,
 ) -> Tilt:
     """Newton's method for E[direction·t] = boundary, stopping short at `radius`.
 
     Args:
         direction: Unit vectors [rows, 1, dim].
         strength: The first guess, [rows, 1].
+        roughly: Whether the direction is itself only a first guess.
     """
     squares = direction.square()
     for _ in range(_MOST_ITERATIONS):
@@ -75,7 +82,9 @@ def solve_tilt(
         wanted = torch.minimum((strength + step).maximum(strength / _BOLDEST_FACTOR), most)
         wanted = wanted.masked_fill((step < -strength) & (reached < _VANISHING), 0.0)
         # Only a tilt that meets the boundary needs to be exact.
-        slack = _MISS + _MISS_IF_SHORT * shortfall.clamp(0, _FAR_SHORT)
+        slack = (_ROUGH_MISS if roughly else _MISS) + _MISS_IF_SHORT * shortfall.clamp(
+            0, _FAR_SHORT
+        )
         if ((wanted - strength).abs() * spread <= slack).all():
             break
         strength = wanted

@@ -16,6 +16,9 @@ LATENTS_HELD = 128
 SMOOTH_COSINE = 0.55
 # Where all have this one, a single gradient already ranks the modes.
 STRAIGHT_COSINE = 0.9
+# A mode is then not even fitted beyond this multiple of the leader's distance, plus so many units.
+# That is over three times the rate, which the pilot's error cannot make up.
+HOPELESS_FACTOR, HOPELESS_DISTANCE = 1.8, 2.0
 
 # Starting points. More find more regions, at two calls each.
 
@@ -94,7 +97,9 @@ IMPLAUSIBLE = 15
 SHARE_TEMPERATURE, SHARE_TEMPERATURE_RISE = 1.25, 0.25
 # Blocks of the first draw, and the bounds on later ones. Small ones overshoot the tolerance less,
 # and take more model calls.
-FIRST_BLOCKS, FEWEST_BLOCKS, MOST_BLOCKS = 24, 12, 512
+FIRST_BLOCKS, FEWEST_BLOCKS, MOST_BLOCKS = 16, 6, 512
+# Each later draw is sized to finish this share of the inputs.
+TOPPED_UP = 0.7
 # The effective sample size below which a result is flagged, and from which sampling may stop.
 LEAST_SIZE, STOPPING_SIZE = 12, 20
 # A run that simply had few calls stands from this size on, with these nats added to its upper end.
