@@ -40,7 +40,7 @@ def resnet() -> nn.Sequential:
 
 
 # Each network with the radius of its uniform noise.
-NETWORKS = {"MLP": (mlp, 0.18), "CNN": (cnn, 0.2), "ResNet": (resnet, 0.05)}
+NETWORKS = {"MLP": (mlp, 0.18), "CNN": (cnn, 0.2), "ResNet": (resnet, 0.1)}
 
 
 @dataclass
@@ -95,10 +95,9 @@ def spread_over_depths(case: Case, count: int) -> Case:
 
 def reference(case: Case) -> tuple[Tensor, float]:
     """The mean of long runs of two unrelated methods, and their largest disagreement in decades."""
-    tilt = case.estimate(lr.AnnealedTilt(tolerance=0.02, max_calls=40_000), seed=1001)
-    smc = case.estimate(
-        lr.TemperedSMC(num_particles=96 if case.name == "ResNet" else 256), seed=1002
-    )
+    calls, particles = (20_000, 64) if case.name == "ResNet" else (40_000, 256)
+    tilt = case.estimate(lr.AnnealedTilt(tolerance=0.02, max_calls=calls), seed=1001)
+    smc = case.estimate(lr.TemperedSMC(num_particles=particles), seed=1002)
     weights = torch.stack([(e.log10_upper - e.log10_lower).clamp(max=9) ** -2 for e in (tilt, smc)])
     values = torch.stack([tilt.log10_p, smc.log10_p])
     return (weights * values).sum(0) / weights.sum(0), float(values.diff(dim=0).abs().max())

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from torch import Tensor
+
 from lightning_reliability.model.notes import KnownTilts
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.tilt.mixture import Mixture
@@ -32,3 +34,9 @@ def remember(problem: Problem, mixture: Mixture) -> None:
     memory.mode[problem.index] = -1
     memory.mode[problem.index, :count] = mixture.mode.masked_fill(~useful, -1)[:, :count]
     memory.theta[problem.index, :count] = mixture.theta[:, :count]
+
+
+def forget(problem: Problem, doubtful: Tensor) -> None:
+    """A tilt that led nowhere may lie where the score is flat, and would mislead the next fit."""
+    if (memory := _stored(problem)) is not None:
+        memory.mode[problem.index] = memory.mode[problem.index].masked_fill(doubtful[:, None], -1)

@@ -16,6 +16,7 @@ from lightning_reliability.tensors.rows import where_true
 from lightning_reliability.tilt import tuning
 from lightning_reliability.tilt.annealing import affordable_steps, anneal, annealing_calls
 from lightning_reliability.tilt.fit import Fit
+from lightning_reliability.tilt.memory import forget
 from lightning_reliability.tilt.mixture import BLOCK, Mixture, sample_mixture
 
 
@@ -42,6 +43,7 @@ def estimate_from_fit(problem: Problem, fit: Fit, tolerance: float) -> Outcome:
 
     outcome.flag(fit.log_evidence > outcome.log_upper + tuning.IMPLAUSIBLE, Doubt.CONTRADICTED)
     outcome.doubt = torch.where((fit.doubt > 0) & ~blind, fit.doubt, outcome.doubt)
+    forget(problem, ~outcome.trusted)
     return outcome.note(
         fit_calls=fit_calls,
         tilts=fit.mixture.log_share.isfinite().sum(1),
@@ -59,7 +61,7 @@ def _sample(problem: Problem, mixture: Mixture, goal: float) -> tuple[Outcome, T
         affordable = problem.calls_left // (2 * BLOCK)
         rows = rows[affordable[rows] > 0]
         if not len(rows):
-            return _judged(sums, mixture), costly
+            return _judged(sums, mixture, goal), costly
         blocks = min(blocks, int(affordable[rows].min()))
         weights = sample_mixture(problem.take(rows), mixture.take(rows), blocks)
         sums.put(rows, sums.take(rows).add(weights))
@@ -84,11 +86,14 @@ def _sample(problem: Problem, mixture: Mixture, goal: float) -> tuple[Outcome, T
             )
 
 
-def _judged(sums: WeightSums, mixture: Mixture) -> Outcome:
+def _judged(sums: WeightSums, mixture: Mixture, goal: float) -> Outcome:
     """Few samples will do where the fit expects even weights, if the upper end makes room."""
     outcome, strict = sums.outcome(tuning.FEWEST_SIZE), sums.outcome(tuning.LEAST_SIZE)
     scant = ~strict.trusted
-    outcome.log_upper += scant * (tuning.SCANT_NATS + mixture.mean_mismatch / 2)
+    # A run that the calls cut short has often not met its largest weights.
+    outcome.log_upper += (scant | (sums.half_width > goal)) * (
+        tuning.SCANT_NATS + mixture.mean_mismatch / 2
+    )
     uneven = 2 * sums.count > tuning.MOST_SCANT_COST * sums.effective_size
     return outcome.flag(scant & uneven, Doubt.FEW_SAMPLES)
 

@@ -102,7 +102,7 @@ FIRST_BLOCKS, FEWEST_BLOCKS, MOST_BLOCKS = 16, 6, 512
 TOPPED_UP = 0.7
 # The effective sample size below which a result is flagged, and from which sampling may stop.
 LEAST_SIZE, STOPPING_SIZE = 12, 20
-# A run that simply had few calls stands from this size on, with these nats added to its upper end.
+# A run that the calls cut short stands from this size on, with these nats added to its upper end.
 FEWEST_SIZE, SCANT_NATS = 4, 0.3
 # It does not if its CoV² x calls is above this, since its weights are then the cause.
 MOST_SCANT_COST = 250
@@ -110,7 +110,7 @@ MOST_SCANT_COST = 250
 MOST_MISMATCH = 2.0
 # Sampling needs about this many calls for each unit of distance to stay clear of a flag, times e to
 # the growth for each unit of mismatch. Asking for more sends smooth inputs to the rougher chain.
-SAMPLES_A_DISTANCE, SAMPLING_GROWTH = 16, 1.6
+SAMPLES_A_DISTANCE, SAMPLING_GROWTH = 21, 1.6
 # Above this CoV² x calls, measured on this many pairs, annealing is the cheaper way.
 MOST_COST, PAIRS_THAT_SHOW_COST = 120, 500
 

@@ -107,6 +107,11 @@ def test_auto_is_right_or_says_so_where_one_tilt_is_not_enough(score, dim, truth
     assert_never_confidently_wrong(estimate(score, dim, runs=25), truth)
 
 
+def test_a_second_fit_does_not_start_from_a_tilt_that_failed():
+    result = estimate(lambda x: plane(7)(x).tanh(), 20, lr.Auto(max_calls=70_000), runs=100)
+    assert "below_floor" not in result.status
+
+
 @pytest.mark.parametrize("estimator", ["auto", "adv-is", lr.AMS(mcmc_steps=25)])
 def test_the_rival_that_leads_at_first_is_not_the_one_that_fails(estimator):
     def score(x):
