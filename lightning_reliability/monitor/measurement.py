@@ -152,4 +152,4 @@ class Track:
         classes = class_rows(
             now, estimate, seen if len(seen) == len(now.guesses) else panel_sketches(estimate)
         )
-        return Summary(figures, estimate.p_min, self.p_critical, len(now.guesses), classes)
+        return Summary(figures, estimate.p_min, float(self.p_critical), len(now.guesses), classes)

@@ -54,12 +54,14 @@ class Loop:
 
     Attributes:
         whole: Whether it runs every batch, which one resumed from a checkpoint may not.
+        awaits_padding: Whether the traced batch had none, so that one with some is traced too.
     """
 
     view: LoaderView
     chooser: PanelChooser | None
     whole: bool = True
     traced: bool = False
+    awaits_padding: bool = False
     trace: Trace | None = None
     selection: Selection | None = None
     results: dict[str, Measurement] | None = None
@@ -99,6 +101,8 @@ class Run:
         self, trainer: Any, module: Any, loop: Loop, batch: Any, batch_idx: int
     ) -> None:
         """Watch each loop's first step, since what a step calls can change during training."""
+        if loop.awaits_padding and self.route is not None and self.route.shows_padding(batch):
+            loop.traced = False
         if loop.traced or (self.route is not None and self.lockstep is not None):
             if loop.chooser is not None:
                 loop.chooser.offer(self._members(loop, batch, batch_idx))
@@ -134,9 +138,10 @@ class Run:
                 self._rehearse(trainer, module, members, meter)
             if loop.chooser is not None:
                 loop.chooser.offer(members)
+                loop.awaits_padding = not self.route.shows_padding(trace.batch)
         else:
             self._renew_route(settle, trace, self.selection.panel[0])
-        self.unpaid_calls = 0 if trainer.sanity_checking else meter.calls
+        self.unpaid_calls += 0 if trainer.sanity_checking else meter.calls
 
     def _renew_route(self, settle: Callable[[], Route], trace: Trace, kept: Member) -> None:
         """The inputs are chosen by now, so a new route must make do with what was kept of them."""

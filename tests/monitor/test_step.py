@@ -184,6 +184,7 @@ def test_steps_as_people_write_them(name):
             lambda x, y: (x, y, 1 - y),
             "could each be the targets.*unpack=",
         ),
+        (lambda m, b: m.net(torch.from_numpy(b[0].numpy() / 2)), PLAIN, "NumPy.*forward="),
         (lambda m, b: m.as_dict(b[0]), PLAIN, "which one to score.*forward="),
         (
             lambda m, b: m.net(b[0], b[1]),
@@ -328,7 +329,8 @@ class Masked(nn.Module):
 
 @pytest.mark.parametrize("guide", ["lengths", "mask", "left mask"])
 def test_padding_changes_neither_the_panel_nor_the_result(guide):
-    signals = [torch.randn(int(length)) for length in torch.randint(13, 20, (30,))]
+    # With four a batch, the first batch has no padding.
+    signals = [torch.randn(length) for length in [19] * 4 + torch.randint(13, 20, (26,)).tolist()]
 
     def collate(batch):
         side = "left" if guide == "left mask" else "right"
@@ -413,3 +415,16 @@ def test_settings_that_would_lose_a_tensor_or_freeze_a_layer_are_named():
     layer = nn.Linear(16, 16)
     with pytest.warns(lr.ReliabilityWarning, match="perturb_at="):
         validated(lambda m, b: m(layer(b[0])), kind=kind, unpack=lambda b: (layer(b[0]), b[1]))
+
+
+def test_a_step_that_spells_out_what_forward_does():
+    class Ensemble(Bare):
+        def forward(self, x):
+            return self.net(x) + self.other(0 * x)
+
+    def step(m, b):
+        cross_entropy(m.net(b[0]) + m.other(0 * b[0]), b[1])
+
+    assert validated(step, kind=Ensemble)[0][KEY] == pytest.approx(log10_tail(8), abs=0.15)
+    with pytest.raises(ValueError, match="2 network calls"):
+        validated(step, kind=Full)

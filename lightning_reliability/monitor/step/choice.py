@@ -37,16 +37,36 @@ class Wishes:
 
 @dataclass
 class Choice:
-    """A route holds only if it gives the `expected` outputs, if any, on the traced batch."""
+    """A route holds only if it gives the `expected` outputs, if any, on the traced batch.
+
+    Attributes:
+        refusal: What to raise if none does.
+    """
 
     routes: list[Route]
     expected: Any = None
+    refusal: ValueError | None = None
 
 
 def choose(
     module: Any, step_name: str, trace: Trace, select: Callable[[Any], Any], wishes: Wishes
 ) -> Choice:
     """`select` takes from a batch what `unpack`, or else convention, is applied to."""
+    try:
+        return _follow_the_step(module, step_name, trace, select, wishes)
+    except comparison.UnfollowableError as refusal:
+        # The step may only spell out what `forward` does.
+        judged = [each.output for each in trace.meetings if each.output.is_floating_point()]
+        if not judged or not defines_forward(module):
+            raise
+        with suppress(ValueError, TypeError):
+            return Choice([_as_told(module, trace, select, wishes)], judged[0], refusal)
+        raise
+
+
+def _follow_the_step(
+    module: Any, step_name: str, trace: Trace, select: Callable[[Any], Any], wishes: Wishes
+) -> Choice:
     score = Misclassification() if wishes.score is None else wishes.score
     names = {id(tensor): name for name, tensor in trace.parts.items()}
     try:
@@ -62,6 +82,8 @@ def choose(
         # What `unpack` computes anew cannot be followed through the step.
         followed = said[1] is None or usual_target is not None
         calls = [call for call in calls if followed and usual_inputs <= call.origin.parts]
+    if not calls and said and wishes.forward is None and wishes.unpack is None:
+        _refuse_a_lost_trail(trace, said[0])
     if not calls or (wishes.forward is not None and wishes.unpack is not None):
         return Choice([_as_told(module, trace, select, wishes)])
 
@@ -127,6 +149,16 @@ def choose(
     return Choice(routes, pick(call.output))
 
 
+def _refuse_a_lost_trail(trace: Trace, inputs: Any) -> None:
+    sizes = {each.numel() for each in leaves(inputs).values()}
+    given = (each for call in trace.calls for each in leaves(call.arguments).values())
+    if any(each.numel() in sizes and each.min() != each.max() for each in given):
+        raise ValueError(
+            "The step gives its network what looks like the inputs, but by a way that the monitor "
+            f"cannot follow, such as NumPy. {comparison.FORWARD}"
+        )
+
+
 def _then(caller: Caller, pick: Callable[[Any], Any]) -> Caller:
     return lambda parts: pick(caller(parts))
 
@@ -152,7 +184,7 @@ def _the_network(module: Any, trace: Trace, calls: list[Call], wishes: Wishes) -
     layers = {layer: name or "the module" for name, layer in module.named_modules()}
     message = f"The step makes {len(calls)} network calls, of {[layers[c.module] for c in calls]}."
     if len(plain) != 1 or not judged:
-        raise ValueError(f"{message} {comparison.FORWARD}")
+        raise comparison.UnfollowableError(f"{message} {comparison.FORWARD}")
     warn(f"{message} The monitor measures the one on the unchanged batch. `forward=` settles it.")
     return plain[0]
 

@@ -19,6 +19,10 @@ FORWARD = "Pass `forward=lambda module, x: ...`, which gives the outputs to scor
 _PROPORTIONAL = 0.999
 
 
+class UnfollowableError(ValueError):
+    """What the step judges is not the output of one of its calls."""
+
+
 def target_part(trace: Trace, call: Call, score: Any, usual: str | None) -> str | None:
     """The batch's tensor that the output is judged by. `usual` is where convention puts it."""
     met = {name for each in trace.meetings_of(call) for name in each.target_parts}
@@ -110,7 +114,7 @@ def check_comparison(trace: Trace, call: Call, target: str, output: Any, score: 
             "Pass `unpack=lambda batch: (inputs, targets)` with the same change."
         )
     if not any(_decides_alike(each.output, tensor, score) for each in meetings):
-        raise ValueError(
+        raise UnfollowableError(
             "The step changes the network's outputs before it compares them with the targets, so "
             f"the monitor would measure another function. {FORWARD}"
         )

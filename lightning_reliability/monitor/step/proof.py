@@ -38,7 +38,7 @@ def proven(
             if is_out_of_memory(error):
                 raise
             cause = f"{type(error).__name__}: {error}"
-    raise ValueError(
+    raise choice.refusal or ValueError(
         f"The monitor could not repeat the step's network call on single inputs ({cause}). The "
         f"step may use statistics of the whole batch, or data that are not tensors. {FORWARD}"
     )
@@ -74,9 +74,14 @@ def _repeats_the_step(
 def _close(ours: Any, theirs: Any, row: int, count: int) -> bool:
     """Whether the first row of `ours` is that row of `theirs`, which may still be padded."""
     ours = leaves(ours)
-    for name, whole in leaves(theirs).items():
-        if whole.shape[:1] != (count,) or not whole.is_floating_point():
-            continue
+    by_row = {
+        name: whole
+        for name, whole in leaves(theirs).items()
+        if whole.shape[:1] == (count,) and whole.is_floating_point()
+    }
+    if isinstance(theirs, Tensor) and theirs.is_floating_point() and not by_row:
+        return False
+    for name, whole in by_row.items():
         if name not in ours or ours[name].ndim != whole.ndim:
             return False
         mine, rounding = ours[name][0], _ROUNDING_IN_HALF if whole.element_size() < 4 else _ROUNDING

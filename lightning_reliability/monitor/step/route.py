@@ -43,6 +43,11 @@ class Route:
     on_host: frozenset[str] = frozenset()
     modes: dict[nn.Module, bool] = field(default_factory=dict)
 
+    def shows_padding(self, batch: Any) -> bool:
+        pair = self.read(batch) if len(self.inputs) > 1 else None
+        on_host = {name: each.cpu() for name, each in pair[0].items()} if pair else {}
+        return bool(on_host) and trimmed(on_host, self.inputs) is not None
+
     def members(
         self, parts: Parts, targets: Tensor | None, indices: Sequence[int | None]
     ) -> list[Member]:

@@ -58,6 +58,10 @@ class Call:
     modes: dict[nn.Module, bool]
     output: Any = None
 
+    def repeats(self, other: Call) -> bool:
+        alike = _same(self.arguments, other.arguments) and _same(self.output, other.output)
+        return self.module is other.module and alike
+
 
 @dataclass
 class Meeting:
@@ -85,12 +89,12 @@ class Trace:
         last: list[Call] = []
         for call in self.calls:
             if call.origin.parts and call.number not in fed:
-                twins = [each for each in last if _same(each.output, call.output)]
+                twins = [each for each in last if each.repeats(call)]
                 last += [] if twins else [call]
         return last
 
     def meetings_of(self, call: Call) -> list[Meeting]:
-        twins = {each.number for each in self.calls if _same(each.output, call.output)}
+        twins = {each.number for each in self.calls if each is call or each.repeats(call)}
         return [each for each in self.meetings if each.output_origin.calls & twins]
 
 
