@@ -60,8 +60,10 @@ def plot(results: dict[str, list[Result]], path: Path) -> None:
     figure, axes = pyplot.subplots(
         1, len(results), figsize=(11, 3.6), sharey=True, squeeze=False, layout="constrained"
     )
+    names = list(dict.fromkeys(row.method for rows in results.values() for row in rows))
     for (network, rows), ax in zip(results.items(), axes[0], strict=True):
-        for number, row in enumerate(rows):
+        for row in rows:
+            number = names.index(row.method)
             marker = "o" if row.method.startswith("auto") else "s"
             ax.loglog(row.calls, row.rmse, f"C{number}{marker}", label=row.method)
         ax.set(title=network, xlabel="calls an input")
