@@ -31,6 +31,8 @@ from lightning_reliability.sampling.outcome import Outcome
 from lightning_reliability.sampling.weights import resample
 from lightning_reliability.tensors.rows import Rows, where_true
 
+_USUAL_QUANTILE = 0.2
+
 
 @dataclass
 class _State(Rows):
@@ -63,7 +65,7 @@ class AMS(Estimator):
 
     num_particles: int | None = None
     mcmc_steps: int | None = None
-    quantile: float = 0.2
+    quantile: float = _USUAL_QUANTILE
     max_calls: int = 100_000_000
     _usual_calls = 200_000
 
@@ -146,7 +148,9 @@ def _next_level(state: _State, survivors: int, steps: int) -> _State:
         log_mass=log_mass,
         ideal_variance=state.ideal_variance + 1 / survivors - 1 / size,
         correlation=state.correlation + _rank_correlation(moved),
-        travel=travel(clones, moved, moved),
+        # Levels that are closer than the usual ones need less travel each.
+        travel=travel(clones, moved, moved)
+        * max(1, math.log(_USUAL_QUANTILE) / math.log(survivors / size)),
         levels=state.levels + 1,
     )
 

@@ -24,7 +24,8 @@ from lightning_reliability.tilt.roughness import RANK_GRADIENTS, gradient_rank
 
 _LONG_TILT = AnnealedTilt(tolerance=0.4, max_calls=60_000)
 _CROSS_CHECK = AMS(num_particles=512, quantile=0.1)
-_FEW_PIXELS = AMS(num_particles=192, mcmc_steps=100)
+# Close levels give under two thirds of the usual variance for the same calls.
+_FEW_PIXELS = AMS(num_particles=192, mcmc_steps=44, quantile=0.5)
 _LOW_DIMENSION_SPLIT = AMS(num_particles=1024)
 # A mismatch up to this leaves a tilt's weights even enough to trust their spread.
 _FLAT = 0.02
