@@ -13,16 +13,16 @@ from lightning_reliability.sampling.allowance import handed
 from lightning_reliability.sampling.groups import in_groups
 from lightning_reliability.sampling.outcome import Doubt, Outcome
 from lightning_reliability.sampling.plain import plain_look, plain_until_enough
-from lightning_reliability.sampling.screening import Screening, screen
+from lightning_reliability.sampling.screening import FEW_MODES, Screening, screen
 from lightning_reliability.tensors.rows import where_true
-from lightning_reliability.tilt import tuning
+from lightning_reliability.tilt import ranking, tuning
 from lightning_reliability.tilt.annealing import annealing_calls
 from lightning_reliability.tilt.fit import fit_tilts
 from lightning_reliability.tilt.precision import estimate_from_fit
 from lightning_reliability.tilt.roughness import probe
 
-# Below this many calls an input, a fit and its samples are no better than a chain.
-_FEWEST_FOR_TILTS = 450
+# Below these calls an input, and these more for each mode, a fit would be cut short.
+_FEWEST_FOR_TILTS, _CALLS_A_MODE = 200, 18
 # What the pilot and a fit usually take together.
 _USUAL_FIT = 200
 # The pilot, and plain sampling of inputs that often fail, take at most these shares of the calls.
@@ -45,9 +45,15 @@ def chains_alone(problem: Problem) -> Outcome:
     def run(rows: slice) -> Outcome:
         part = problem.take(rows)
         pilot = _pilot(part)
-        return Outcome.unknown(part) if pilot is None else run_chains(part, pilot)
+        return Outcome.unknown(part) if pilot is None else _chain(part, pilot)
 
     return in_groups(problem, _LATENTS_HELD, run)
+
+
+def _chain(problem: Problem, pilot: Screening) -> Outcome:
+    if problem.common_calls_left >= FEWEST_CALLS + ranking.MOST_CALLS:
+        pilot = ranking.reranked(problem, pilot)
+    return run_chains(problem, pilot)
 
 
 def _pilot(problem: Problem) -> Screening | None:
@@ -62,40 +68,42 @@ def _route(problem: Problem) -> Outcome:
     if pilot is None:
         return plain_look(problem, Doubt.OUT_OF_CALLS)
     outcome, often = Outcome.unknown(problem), pilot.failing_share >= _OFTEN
-    tilted, straight = _suited_to_tilts(problem, pilot, calls)
+    tilted = _suited_to_tilts(problem, pilot, calls)
     if len(rows := where_true(often & ~tilted)):
         draws = min(int(calls * _PLAIN_SHARE), _MOST_PLAIN_DRAWS)
         outcome.put(rows, plain_until_enough(problem.take(rows), _FIRST_PLAIN_DRAWS, draws))
     chained = ~tilted & ~outcome.trusted
     if len(rows := where_true(tilted)):
-        part, seen, straight = problem.take(rows), pilot.take(rows), straight[rows]
-        result = in_groups(
-            part, tuning.LATENTS_HELD, lambda g: _tilt(part.take(g), seen.take(g), straight[g])
-        )
+        part, seen = problem.take(rows), pilot.take(rows)
+        result = in_groups(part, tuning.LATENTS_HELD, lambda g: _tilt(part.take(g), seen.take(g)))
         outcome.put(rows, result)
         chained[rows] = result.doubt == Doubt.OUT_OF_CALLS
     chained &= problem.calls_left >= FEWEST_CALLS
     if len(rows := where_true(chained)):
         # The chains also get what the other inputs have left of a shared budget.
         part = handed(problem, rows, problem.shared_calls_left)
-        outcome.put(rows, run_chains(part, pilot.take(rows)))
+        outcome.put(rows, _chain(part, pilot.take(rows)))
     return outcome.note(chained=chained)
 
 
-def _suited_to_tilts(problem: Problem, pilot: Screening, calls: int) -> tuple[Tensor, Tensor]:
-    """Also returns whose scores are straight."""
+def _suited_to_tilts(problem: Problem, pilot: Screening, calls: int) -> Tensor:
     ample = calls >= tuning.USUAL_CALLS
     if problem.runner.smoothed:
         # What the gradient leaves out makes a tilt's weights heavy-tailed, unseen by the fit.
-        return torch.zeros_like(pilot.common), torch.zeros_like(pilot.common)
+        return torch.zeros_like(pilot.common)
     suited = ~pilot.common & (problem.dim <= FEW_FEATURES and ample)
-    straight = torch.zeros_like(suited)
     rows = where_true(~suited & ~pilot.common & ((pilot.failing_share < _OFTEN) | ample))
-    if calls >= _FEWEST_FOR_TILTS and len(rows):
+    modes = min(max(problem.runner.modes, tuning.MODES_THAT_SHARE_STARTS), FEW_MODES)
+    if calls >= _FEWEST_FOR_TILTS + _CALLS_A_MODE * modes and len(rows):
         seen = probe(problem.take(rows), pilot.take(rows))
-        suited[rows] = ~seen.rough & _tilts_afford(seen.mismatch, seen.depth, calls - _USUAL_FIT)
-        straight[rows] = seen.straight
-    return suited, straight
+        affordable = _tilts_afford(seen.mismatch, seen.depth, calls - _USUAL_FIT)
+        suited[rows] = ~seen.rough & (affordable | _rivals_overtake(problem))
+    return suited
+
+
+def _rivals_overtake(problem: Problem) -> bool:
+    """Among few features they often do, unseen by a chain. Even scant tilts are then better."""
+    return problem.dim <= FEW_FEATURES and problem.runner.modes > 1
 
 
 def _tilts_afford(mismatch: Tensor, depth: Tensor, calls: Tensor | int) -> Tensor:
@@ -105,14 +113,13 @@ def _tilts_afford(mismatch: Tensor, depth: Tensor, calls: Tensor | int) -> Tenso
     return ((mismatch <= tuning.MOST_MISMATCH) & (sampling <= calls)) | (annealing <= calls)
 
 
-def _tilt(problem: Problem, pilot: Screening, straight: Tensor) -> Outcome:
+def _tilt(problem: Problem, pilot: Screening) -> Outcome:
     """Estimate the inputs whose fit bears the choice out. The others are left out of calls."""
     whole = problem
     problem = replace(problem, max_calls=min(problem.max_calls, tuning.USUAL_CALLS))
-    outcome, fit = Outcome.unknown(problem), fit_tilts(problem, pilot, straight)
-    hopeless = ~fit.below_floor & ~_tilts_afford(
-        fit.mixture.mean_mismatch, (2 * fit.rate).sqrt(), whole.calls_left
-    )
+    outcome, fit = Outcome.unknown(problem), fit_tilts(problem, pilot)
+    depth = (2 * fit.rate).sqrt() * (not _rivals_overtake(problem))
+    hopeless = ~fit.below_floor & ~_tilts_afford(fit.mixture.mean_mismatch, depth, whole.calls_left)
     # With too little left for a chain, a doubtful answer is better than none.
     hopeless &= whole.calls_left >= 2 * FEWEST_CALLS
     hopeless = (hopeless & (fit.doubt == Doubt.NONE)) | (fit.doubt == Doubt.OUT_OF_CALLS)

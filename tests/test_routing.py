@@ -1,7 +1,10 @@
 """`Auto` picks its method by what it sees, and answers at any budget."""
 
+from dataclasses import dataclass
+
 import pytest
 import torch
+from torch import nn
 
 import lightning_reliability as lr
 from known import (
@@ -11,7 +14,11 @@ from known import (
     estimate,
     log10_tail,
     plane,
+    trusted,
 )
+from lightning_reliability.sampling.outcome import Outcome
+from lightning_reliability.sampling.screening import screen
+from lightning_reliability.tilt.ranking import reranked
 
 
 @pytest.mark.parametrize("estimator", [lr.Auto(), lr.Auto(max_calls=800)])
@@ -56,3 +63,49 @@ def test_without_gradients_splitting_is_sized_to_the_budget():
 def test_a_tilt_is_chosen_only_where_the_calls_let_it_finish(problem, calls):
     score, dim, truth = problem
     assert_calibrated(estimate(score, dim, lr.Auto(max_calls=calls), runs=60), truth)
+
+
+def trained_table_network(features, classes, steps):
+    """Its rivals overtake each other as the noise turns ReLUs on."""
+    y = torch.arange(600) % classes
+    x = (torch.rand(600, features) + 1.5 * torch.rand(classes, features)[y]) / 2.5
+    hidden = [nn.Linear(features, 24), nn.BatchNorm1d(24), nn.ReLU()]
+    network = nn.Sequential(*hidden, nn.Linear(24, classes))
+    optimizer = torch.optim.Adam(network.parameters(), 0.02)
+    for _ in range(steps):
+        optimizer.zero_grad()
+        nn.functional.cross_entropy(network(x), y).backward()
+        optimizer.step()
+    return network.eval(), x[:150], y[:150]
+
+
+@pytest.mark.parametrize("calls", [400, 700])
+@pytest.mark.parametrize("shape", [(16, 3, 10), (16, 5, 40), (32, 6, 15)])
+def test_a_budget_does_not_lose_the_rival_that_overtakes(shape, calls):
+    model, x, y = trained_table_network(*shape)
+    long, short = (
+        lr.failure_probability(model, x, y, noise=lr.Uniform(0.25, (0, 1)), estimator=estimator)
+        for estimator in (lr.AnnealedTilt(tolerance=0.05), lr.Auto(max_calls=calls))
+    )
+    rare = trusted(long) & (long.log10_p < -2) & (long.log10_p > -29)
+    assert rare.sum() >= 20
+    assert_never_confidently_wrong(short[rare], long.log10_p[rare])
+    assert (short.log10_p - long.log10_p)[rare].square().mean().sqrt() < 0.3
+
+
+def test_gradients_put_right_the_order_in_which_a_pilot_ranks_the_modes():
+    """The pilot alone knows these spreads too roughly."""
+    leaders = []
+
+    @dataclass(frozen=True, kw_only=True)
+    class Ranking(lr.Auto):
+        def _run(self, problem):
+            pilot = screen(problem, 32)
+            leaders.extend(each.distance.argmin(1) for each in (pilot, reranked(problem, pilot)))
+            return Outcome.unknown(problem)
+
+    betas, spreads = torch.tensor([8.0, 9.5, 9.5, 9.5]), torch.tensor([1.0, 0.7, 1.3, 2.0])
+    estimate(lambda x: (x[:, :4] - betas) * spreads, 20, Ranking(), runs=400, batch_size=2**15)
+    before, after = (int((each != 0).sum()) for each in leaders)
+    assert before > 60
+    assert after < 10

@@ -69,6 +69,21 @@ class Trips(Rows):
 
 
 @dataclass
+class Race:
+    """Each team's first pull alone.
+
+    Attributes:
+        log_p: [inputs, teams]; -inf where there is no team.
+        steps: [inputs].
+        incomplete: Whether a close mode led no team, [inputs].
+    """
+
+    log_p: Tensor
+    steps: Tensor
+    incomplete: Tensor
+
+
+@dataclass
 class Standing:
     """Each team's ln p and its variance, [inputs, teams], and each input's `outcome`.
 
@@ -83,13 +98,9 @@ class Standing:
     error: Tensor
 
 
-def standing(trips: Trips, scouts: Tensor, scout_steps: Tensor, problem: Problem) -> Standing:
-    """Average each team's trips, and add up the teams.
-
-    Args:
-        scouts: Each team's first pull alone, [inputs, teams]; -inf where there is no team.
-        scout_steps: Its steps, [inputs].
-    """
+def standing(trips: Trips, race: Race, problem: Problem) -> Standing:
+    """Average each team's trips, and add up the teams."""
+    scouts = race.log_p
 
     def total(values: Tensor) -> Tensor:
         return scouts.new_zeros(scouts.numel()).index_add_(0, trips.slot, values).view_as(scouts)
@@ -120,22 +131,27 @@ def standing(trips: Trips, scouts: Tensor, scout_steps: Tensor, problem: Problem
     center = center - mean(trips.overlap).clamp(min=1).log()
     # A team that lost the race counts as no likelier than the usual one that went on.
     usual = (center * travelled).sum(1, keepdim=True) / travelled.sum(1, keepdim=True)
-    scout_variance = (drag / scout_steps)[:, None].expand_as(scouts)
+    scout_variance = (drag / race.steps)[:, None].expand_as(scouts)
     team_p = torch.where(travelled, center, (scouts + scout_variance / 2).minimum(usual))
     share = team_p.softmax(1)
     chance = (share.square() * variance.where(travelled, scout_variance.clamp(max=1))).sum(1)
 
-    def overall(values: Tensor) -> Tensor:
-        return (center.masked_fill(~travelled, -math.inf).softmax(1) * mean(values)).sum(1)
+    finished = center.masked_fill(~travelled, -math.inf)
+    finished_share = finished.softmax(1)
 
-    total_p, heat = team_p.logsumexp(1), overall(trips.heat)
+    def overall(values: Tensor) -> Tensor:
+        return (finished_share * mean(values)).sum(1)
+
+    total_p = team_p.logsumexp(1)
+    heat, drift, softened = map(overall, (trips.heat, trips.drift, trips.softened))
     strain = heat**tuning.HEAT_POWER * (tuning.SMOOTHED_STRAIN if smoothed else 1)
     error = (chance + (tuning.HEAT_ERROR * strain).square()).sqrt()
     # A team that lost a hurried race may yet be the likeliest.
     hopeful = scouts + scout_variance / 2 + tuning.UPSET * scout_variance.sqrt()
     high = torch.where(travelled, center, hopeful).logsumexp(1).maximum(total_p)
-    high = high + tuning.LESSER_REGION * strain / count.amax(1).square()
-    high = high + tuning.DRIFT_ALLOWANCE * overall(trips.drift).clamp(min=0)
+    unraced = race.incomplete * (-tuning.UNRACED_SHARE * total_p).clamp(0, tuning.MOST_UNRACED)
+    high = high + unraced.maximum(tuning.LESSER_REGION * strain) / count.amax(1).square()
+    high = high + tuning.DRIFT_ALLOWANCE * drift.clamp(min=0)
     upper = high + _half_width(error)
     # However far off the extrapolation is, p is below the tail at the place that was reached.
     reached = total_p - overall(trips.shortfall)
@@ -144,18 +160,18 @@ def standing(trips: Trips, scouts: Tensor, scout_steps: Tensor, problem: Problem
     unexplained = overall(trips.unexplained)
     outcome = Outcome.of(
         total_p,
-        center.masked_fill(~travelled, -math.inf).logsumexp(1) - _half_width(error),
+        finished.logsumexp(1) - _half_width(error),
         upper,
         trips=count.sum(1),
         heat=heat,
         shared_error=tuning.HEAT_ERROR * strain,
-        softened=overall(trips.softened),
-        drift=overall(trips.drift),
+        softened=softened,
+        drift=drift,
         unexplained=unexplained,
     )
-    hidden = overall(trips.drift) > (tuning.MOST_DRIFT_SHARE * heat).clamp(min=tuning.MOST_DRIFT)
+    hidden = drift > (tuning.MOST_DRIFT_SHARE * heat).clamp(min=tuning.MOST_DRIFT)
     outcome.flag(hidden | ~(unexplained <= most_unexplained), Doubt.NO_GRADIENT)
-    outcome.flag(overall(trips.softened) > tuning.MOST_SOFTENED, Doubt.POOR_MIXING)
+    outcome.flag(softened > tuning.MOST_SOFTENED, Doubt.POOR_MIXING)
     vague = ~(error <= tuning.MOST_ERROR - tuning.MOST_ERROR_SHARE * total_p.clamp(min=log_floor))
     outcome.flag(vague & ~(upper < log_floor), Doubt.OUT_OF_CALLS)
     return Standing(team_p, variance.where(travelled, scout_variance), outcome, chance, error)

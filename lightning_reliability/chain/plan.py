@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.chain import tuning
-from lightning_reliability.chain.ledger import Standing, Trips, standing
+from lightning_reliability.chain.ledger import Race, Standing, Trips, standing
 from lightning_reliability.chain.passes import pull, release
 from lightning_reliability.chain.teams import Teams
 from lightning_reliability.model.problem import Problem
@@ -31,8 +31,8 @@ def run_chains(problem: Problem, pilot: Screening) -> Outcome:
     problem = share_out(problem, wanted.sqrt(), FEWEST_CALLS, 2 * wanted + FEWEST_CALLS)
     first = _steps_left(problem).minimum(wanted).clamp(max=tuning.LONGEST_TRIP)
     teams = Teams.of(pilot, first)
-    trips, scouts, scout_steps = _race(problem, teams, first)
-    result = standing(trips, scouts, scout_steps, problem)
+    trips, race = _race(problem, teams, first)
+    result = standing(trips, race, problem)
     for _ in range(tuning.MOST_ROUNDS - 1):
         missing = _missing_steps(result, trips, problem.log_floor)
         problem = share_out(problem, missing.sqrt(), 0, 2 * missing + FEWEST_CALLS)
@@ -42,7 +42,7 @@ def run_chains(problem: Problem, pilot: Screening) -> Outcome:
         if not len(rows):
             break
         trips = trips.joined(_more_trips(problem, teams, result, rows, steps[rows]))
-        result = standing(trips, scouts, scout_steps, problem)
+        result = standing(trips, race, problem)
     return result.outcome.note(teams=teams.count)
 
 
@@ -77,7 +77,7 @@ def _stage_steps(steps: Tensor) -> Tensor:
     return ladder[rung.clamp(min=0)]
 
 
-def _race(problem: Problem, teams: Teams, steps: Tensor) -> tuple[Trips, Tensor, Tensor]:
+def _race(problem: Problem, teams: Teams, steps: Tensor) -> tuple[Trips, Race]:
     """Pull a chain for every team, and bring back the winner's with the rest of the `steps`."""
     steps = steps - teams.count
     out = _stage_steps(steps * tuning.RACING_SHARE / teams.count)
@@ -94,7 +94,7 @@ def _race(problem: Problem, teams: Teams, steps: Tensor) -> tuple[Trips, Tensor,
     won = teams.count.cumsum(0) - teams.count + scouts.argmax(1)
     winners, slot = pulled.take(won), (owner * tuning.MOST_TEAMS + team)[won]
     trips = Trips.of(slot, winners, release(aimed.take(won), winners, back), back, overlap[won])
-    return trips, scouts, tuning.STAGES * out
+    return trips, Race(scouts, tuning.STAGES * out, teams.close > teams.count)
 
 
 def _more_trips(

@@ -20,9 +20,10 @@ from lightning_reliability.tensors.rows import Rows
 
 @dataclass
 class Teams(Rows):
-    """`count` [inputs], each mode's `team` [inputs, modes], and what the pilot saw."""
+    """Their `count`, the number of `close` modes, each mode's `team`, and what the pilot saw."""
 
     count: Tensor
+    close: Tensor
     team: Tensor
     scale: Tensor
     scores: Tensor
@@ -31,13 +32,13 @@ class Teams(Rows):
     def of(cls, pilot: Screening, steps: Tensor) -> Teams:
         """As many teams as there are contenders, and as a first trip of `steps` can race."""
         nearest = pilot.distance.amin(1)
-        contenders = (pilot.distance <= tuning.CONTENDER * nearest[:, None]).sum(1)
-        contenders = contenders.masked_fill(nearest < tuning.RACING_DISTANCE, 1)
+        close = (pilot.distance <= tuning.CONTENDER * nearest[:, None]).sum(1)
+        contenders = close.masked_fill(nearest < tuning.RACING_DISTANCE, 1)
         a_racer = tuning.RACING_STEPS_A_DISTANCE * nearest.clamp(1, tuning.FARTHEST_RACE)
         affordable = (tuning.RACING_SHARE * steps / a_racer).long()
         count = contenders.minimum(affordable).clamp(1, tuning.MOST_TEAMS)
         team = pilot.distance.argsort(1).argsort(1) % count[:, None]
-        return cls(count, team, pilot.scale, pilot.scores)
+        return cls(count, close, team, pilot.scale, pilot.scores)
 
     def aim(self, problem: Problem, owner: Tensor, team: Tensor) -> tuple[Problem, Tensor]:
         """A row for each pair of an input and its team; also the team's score on the pilot."""

@@ -78,6 +78,8 @@ HEAT_BIAS, HEAT_ERROR = 0.24, 0.2
 # On a rough network about one trip in twenty ends in a lesser region, by up to these nats for each
 # unit of strain. The upper end makes room for that, the less the more trips there were.
 LESSER_REGION = 0.85
+# Where a close mode led no team, the room is at least this share of the rate, up to these nats.
+UNRACED_SHARE, MOST_UNRACED = 0.25, 4.0
 # A smoothed score's heat is mostly harmless jitter, so only this share of its strain is an error.
 SMOOTHED_STRAIN = 0.5
 # How many standard errors a team that lost a hurried race may be above its result.

@@ -47,13 +47,9 @@ class Fit(Rows):
     doubt: Tensor
 
 
-def fit_tilts(problem: Problem, pilot: Screening, straight: Tensor | None = None) -> Fit:
-    """Fit each input's tilts. With the pilot that takes at most half of the calls.
-
-    Inputs whose scores are known to be `straight` need fewer starts and fewer rounds.
-    """
-    straight = torch.zeros_like(pilot.common) if straight is None else straight
-    fitting = _Fitting(problem, pilot, (problem.common_calls_left + pilot.calls) // 2, straight)
+def fit_tilts(problem: Problem, pilot: Screening) -> Fit:
+    """Fit each input's tilts. Beyond the fewest rounds, that takes at most half of the calls."""
+    fitting = _Fitting(problem, pilot, (problem.common_calls_left + pilot.calls) // 2)
     for number in range(len(tuning.PAIRS)):
         rows = fitting.affordable_candidates(number)
         if not len(rows):
@@ -75,9 +71,9 @@ class _Fitting:
         explained: Those whose gradients account for how their scores vary.
     """
 
-    def __init__(self, problem: Problem, pilot: Screening, budget: int, straight: Tensor) -> None:
+    def __init__(self, problem: Problem, pilot: Screening, budget: int) -> None:
         self.problem, self.pilot, self.family = problem, pilot, tilt_family(problem.noise)
-        self.pool: Pool = first_candidates(problem, pilot, budget, straight)
+        self.pool: Pool = first_candidates(problem, pilot, budget)
         self.reserve = (problem.calls_left + pilot.calls) / 2
         self.active = self.pool.alive.clone()
         self.cut_short = torch.zeros_like(pilot.common)
@@ -86,8 +82,10 @@ class _Fitting:
 
     def affordable_candidates(self, number: int) -> Tensor:
         cost = 2 * max(1, 2 * tuning.PAIRS[number]) * self.active.sum(1)
-        affordable = self.problem.calls_left - cost >= self.reserve
-        self.cut_short |= ~affordable & (number < tuning.FEWEST_ROUNDS)
+        needed = number < tuning.FEWEST_ROUNDS
+        reserve = self.reserve.clamp(max=tuning.LEAST_RESERVE) if needed else self.reserve
+        affordable = self.problem.calls_left - cost >= reserve
+        self.cut_short |= ~affordable & needed
         return where_true((self.active & affordable[:, None]).flatten())
 
     def refine(self, rows: Tensor, number: int) -> None:

@@ -27,14 +27,12 @@ class Pool:
         alive: Not dropped, nor merged into another.
         starts: How many starting points have led to it.
         warm: Begun from a remembered tilt.
-        straight: Whether its input's scores are known to be nearly linear.
     """
 
     candidates: Candidates
     alive: Tensor
     starts: Tensor
     warm: Tensor
-    straight: Tensor
 
     def table(self, values: Tensor) -> Tensor:
         return values.reshape(*self.alive.shape, *values.shape[2:])
@@ -52,9 +50,9 @@ def slack(number: int) -> float:
     return tuning.SLACK[min(number, len(tuning.SLACK) - 1)]
 
 
-def first_candidates(problem: Problem, pilot: Screening, budget: int, straight: Tensor) -> Pool:
+def first_candidates(problem: Problem, pilot: Screening, budget: int) -> Pool:
     """Every likely mode once, and more starting points where one score may hide several regions."""
-    modes, extra = pilot.spread.shape[1], 0
+    modes = pilot.spread.shape[1]
     if modes <= tuning.MODES_THAT_SHARE_STARTS:
         most = (
             tuning.MOST_STARTS_IN_LOW_DIMENSION
@@ -64,16 +62,9 @@ def first_candidates(problem: Problem, pilot: Screening, budget: int, straight: 
         starts = min(most, max(budget // tuning.CALLS_A_START, tuning.FEWEST_STARTS)) // modes
         places = [rank for rank in range(modes) for _ in range(starts + starts % 2)]
     else:
-        extra = 0 if straight.all() else tuning.EXTRA_STARTS
-        places = [0] * extra + [*range(pilot.ranked.shape[1])]
+        places = [0] * tuning.EXTRA_STARTS + [*range(pilot.ranked.shape[1])]
     place = torch.tensor(places, device=pilot.ranked.device)
     mode, alive = pilot.ranked[:, place], pilot.wanted[:, place] & ~pilot.common[:, None]
-    alive[:, :extra] &= ~straight[:, None]
-    reach = (
-        tuning.HOPELESS_FACTOR * pilot.distance.amin(1, keepdim=True).clamp(min=0)
-        + tuning.HOPELESS_DISTANCE
-    )
-    alive &= ~straight[:, None] | (pilot.distance.gather(1, mode) <= reach)
     theta, warm = problem.zeros(len(places), problem.dim), torch.zeros_like(alive)
     if (old := recall(problem)) is not None:
         known = (old.mode >= 0) & (old.mode < modes) & ~pilot.common[:, None]
@@ -81,9 +72,7 @@ def first_candidates(problem: Problem, pilot: Screening, budget: int, straight: 
         mode = torch.cat([old.mode.clamp(0, modes - 1), mode], 1)
         alive, warm = torch.cat([known, alive], 1), torch.cat([known, warm], 1)
     candidates = Candidates.start(mode.reshape(-1, 1), theta.view(-1, 1, problem.dim))
-    return Pool(
-        candidates, alive.clone(), (alive & ~warm).long(), warm, straight[:, None].expand_as(warm)
-    )
+    return Pool(candidates, alive.clone(), (alive & ~warm).long(), warm)
 
 
 def refine_rows(
@@ -104,9 +93,7 @@ def refine_rows(
         # Neighbouring starts mirror each other, so that opposite regions are both found.
         z = problem.random.normal(len(rows) // 2 + 1, 1, 1, problem.dim)
         t = sampler(torch.stack([z, -z], 1).flatten(0, 1)[: len(rows)])
-    limit = torch.full_like(old.level, radius).masked_fill(
-        (pool.warm | pool.straight).view(-1, 1)[rows], farthest
-    )
+    limit = torch.full_like(old.level, radius).masked_fill(pool.warm.view(-1, 1)[rows], farthest)
     pool.candidates.put(rows, refine(problem, family, old, t[:, 0], limit))
 
 
@@ -124,8 +111,8 @@ def merge_and_drop(pool: Pool, number: int) -> None:
     # A rate that is still moving is given the benefit of the doubt, on both sides.
     highest = pool.among_alive(candidates.rate + candidates.drift)
     if number == 0:
-        # One gradient says little. Only a remembered tilt, or a straight score, rules others out.
-        highest = highest.masked_fill(~pool.warm & ~pool.straight, math.inf) + tuning.NEGLIGIBLE
+        # One gradient says little. Only a remembered tilt rules others out.
+        highest = highest.masked_fill(~pool.warm, math.inf) + tuning.NEGLIGIBLE
     lowest = pool.table(candidates.least_rate - candidates.drift) / (1 + slack(number))
     pool.alive &= lowest <= highest.amin(1, keepdim=True) + tuning.NEGLIGIBLE
 

@@ -8,7 +8,6 @@ from torch import Tensor
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.tilts import tilt_family
 from lightning_reliability.sampling.screening import Screening
-from lightning_reliability.scores import Misclassification
 from lightning_reliability.tensors.normal import unit
 from lightning_reliability.tilt import tuning
 
@@ -24,14 +23,11 @@ class Roughness:
 
     Attributes:
         rough: Whether no two gradients point the same way. Between a few smooth regions some do.
-        straight: Whether all point the same way, in a classifier. Its rivals come from the same
-            layers, so they are then nearly linear too, which a custom score need not be.
         mismatch: The variance that a tilt's log weights would have.
         depth: The leading mode's distance, up to that of the floor.
     """
 
     rough: Tensor
-    straight: Tensor
     mismatch: Tensor
     depth: Tensor
 
@@ -53,11 +49,8 @@ def probe(problem: Problem, pilot: Screening) -> Roughness:
     # Between separate regions only the likest pair tells the roughness.
     usual = torch.where(cosine.amin(1) > tuning.SMOOTH_COSINE, cosine.mean(1), likest)
     mismatch = (1 / usual.clamp(min=1e-3) - 1) * depth.square() / tuning.GRADIENT_EXCESS
-    straight = cosine.amin(1) > tuning.STRAIGHT_COSINE
-    straight &= isinstance(problem.runner.score, Misclassification)
     return Roughness(
         (likest < tuning.SMOOTH_COSINE) & ~flat,
-        straight,
         mismatch.masked_fill(flat, 0),
         depth.masked_fill(flat, 0),
     )

@@ -14,11 +14,13 @@ LATENTS_HELD = 128
 # Where no two gradients have this cosine, a chain does as well as annealing in fewer calls. Most
 # inputs of a two-layer CNN are above it, and nine in ten of ResNet-20's below.
 SMOOTH_COSINE = 0.55
-# Where all have this one, a single gradient already ranks the modes.
-STRAIGHT_COSINE = 0.9
-# A mode is then not even fitted beyond this multiple of the leader's distance, plus so many units.
-# That is over three times the rate, which the pilot's error cannot make up.
-HOPELESS_FACTOR, HOPELESS_DISTANCE = 1.8, 2.0
+
+# Ranking the modes for a chain
+
+# So many of those within this factor of the leader's distance are ranked again, at four calls each.
+MOST_RERANKED, RERANKED_WITHIN = 5, 1.7
+# The gradients' say beside the pilot's, and the most that they change the logarithm of a distance.
+GRADIENT_WEIGHT, MOST_RERANKING = 0.7, 0.3
 
 # Starting points. More find more regions, at two calls each.
 
@@ -40,6 +42,8 @@ PAIRS = (0, 2, 2, 4, 4, 4, 4, 4, 4, 4, 4, 4)
 SLACK = (1.5, 0.5, 0.25, 0.12, 0.06)
 # Fewer rounds than this give no tilt that can be trusted, nor a verdict on the floor.
 FEWEST_ROUNDS = 3
+# Those rounds may leave as few calls as this for sampling.
+LEAST_RESERVE = 96
 # A tilt that stops short of the boundary goes on for this many rounds before its rate counts.
 ROUNDS_TO_REACH = 5
 # How far a tilt may go in the first round, and how much further in each. A longer reach saves
