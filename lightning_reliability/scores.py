@@ -54,9 +54,9 @@ def class_outputs(outputs: Any) -> Tensor:
     return tensor.reshape(len(tensor), -1)
 
 
-def _log(probabilities: Tensor) -> Tensor:
+def _log(probabilities: Tensor, least: float = 1e-37) -> Tensor:
     """A logarithm that stays finite and keeps order at zero and below."""
-    return probabilities.clamp(min=1e-37).log() + probabilities.clamp(max=0)
+    return probabilities.clamp(min=least).log() + probabilities.clamp(max=0)
 
 
 def _rival_leads(logits: Tensor, labels: Tensor) -> Tensor:
@@ -125,7 +125,8 @@ class BuiltIn(ABC):
         if self.reading in (None, "logit"):
             return values
         p = values if self.reading == "probability" else values.exp()
-        return _log(p) - _log(1 - p)
+        # A probability that rounds to one must not jump far from its neighbour below.
+        return _log(p) - _log(1 - p, torch.finfo(p.dtype).eps / 4)
 
 
 @dataclass(frozen=True)
@@ -235,8 +236,8 @@ class TopK(BuiltIn):
 class MultiLabel(BuiltIn):
     """Fails when any output is on the wrong side of `threshold`.
 
-    The default of 0 applies to logits. Outputs that behave as probabilities are turned into
-    logits first, unless `reading="logit"` says that they are.
+    The default of 0 applies to logits, and means 0.5 for outputs that behave as probabilities,
+    unless `reading="logit"` says that they are not.
 
     >>> MultiLabel()(torch.tensor([[2.0, 1.0]]), torch.tensor([[1, 0]]))
     tensor([[-2.,  1.]])
@@ -245,10 +246,14 @@ class MultiLabel(BuiltIn):
     threshold: float = 0.0
 
     def has_threshold(self, outputs: Tensor) -> bool:
-        return self.threshold == 0
+        return True
+
+    def _excess(self, values: Tensor) -> Tensor:
+        threshold = torch.full_like(values[:1], self.threshold)
+        return self.as_logits(values) - (self.as_logits(threshold) if self.threshold else 0)
 
     def clean_targets(self, outputs: Tensor) -> Tensor:
-        return (self.as_logits(outputs) > self.threshold).long()
+        return (self._excess(outputs) > 0).long()
 
     def check_targets(self, outputs: Any, targets: Tensor | None) -> Tensor:
         targets = _need_targets(self, targets)
@@ -258,7 +263,7 @@ class MultiLabel(BuiltIn):
 
     def __call__(self, outputs: Any, targets: Tensor | None) -> Tensor:
         values, wanted = _paired(self, outputs, targets)
-        return (self.as_logits(values) - self.threshold) * (1 - 2 * wanted)
+        return self._excess(values) * (1 - 2 * wanted)
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -16,6 +16,7 @@ from lightning_reliability.model.runner import Runner
 from lightning_reliability.scores import (
     BuiltIn,
     Misclassification,
+    MultiLabel,
     class_outputs,
     required_tensor,
 )
@@ -26,6 +27,8 @@ from lightning_reliability.tensors.rows import even_slices
 _PROBE_DISTANCES = (0.5, 4.0, 30.0, 300.0)
 # An output this near to the end of its range has saturated there.
 _SATURATED = 0.02
+# A probability may leave [0, 1] by this much, as when an epsilon is added for a logarithm.
+_OVERSHOOT = 0.005
 # A score that has come within this share of its clean value from zero is creeping up to it.
 _CREEPING = 1e-4
 # What `doubt_unreachable_zero` costs.
@@ -79,47 +82,66 @@ def _within(values: Tensor, low: float, high: float) -> bool:
     return values.numel() > 0 and bool(((values >= low) & (values <= high)).all())
 
 
+def _is_probability(values: Tensor) -> bool:
+    return _within(values, -_OVERSHOOT, 1 + _OVERSHOOT)
+
+
 def _read_threshold(runner: Runner, clean: Tensor, outputs: Tensor, score: BuiltIn) -> BuiltIn:
     """Outputs that each stand for a yes or a no: are they logits, or bounded as probabilities are?
 
     A logit leaves any bounds when the input is pushed far enough, and a probability saturates.
     """
-    positive = _within(outputs, 0, 1)
-    if not positive and not (_within(outputs, -math.inf, 0) and score.classifies):
-        return score
+    seen = outputs.flatten()
     far = _probed(runner, clean, lambda x, index: required_tensor(runner.outputs(x, index)))
-    seen = torch.cat([each.flatten() for each in (outputs, *far)])
-    if not _within(seen, *((0, 1) if positive else (-math.inf, 0))):
-        return score
-    if not positive:
-        top = float(seen.nan_to_num(-math.inf).max())
-        return replace(score, reading="log-probability") if top > -_SATURATED else score
-    saturates = bool(((seen - 0.5).abs() > 0.5 - _SATURATED).any())
-    if not saturates and not _ends_in_sigmoid(runner, clean):
+    while _is_probability(seen) or _within(seen, 0, math.inf) or _within(seen, -math.inf, 0):
+        if (more := next(far, None)) is None:
+            return _read_bounded(runner, clean, seen[~seen.isnan()], score)
+        seen = torch.cat([seen, more.flatten()])
+    return score
+
+
+def _read_bounded(runner: Runner, clean: Tensor, seen: Tensor, score: BuiltIn) -> BuiltIn:
+    """`seen` are outputs near and far, which have all stayed on one side of zero."""
+    threshold = score.threshold if isinstance(score, MultiLabel) else 0
+    bounded, gap = _is_probability(seen), float(seen.abs().min())
+    saturates = bounded and bool(((seen - 0.5).abs() > 0.5 - _SATURATED).any())
+    if bounded and 0 <= threshold < 1:
+        if not threshold and not saturates and not _ends_in_sigmoid(runner, clean):
+            warn(
+                "The model's outputs stay within [0, 1] but never near its ends, so they could be "
+                "probabilities or small logits. They are read as probabilities, with the decision "
+                "at 0.5. Settle it with `score=MultiLabel(threshold=0.5)`, or for logits with "
+                "`score=MultiLabel(reading='logit')`."
+            )
+        return replace(score, reading="probability")
+    # Among many labels, one logit is often just below zero by chance.
+    if not threshold and seen.max() <= 0 and gap < (_SATURATED if score.classifies else _CREEPING):
+        return replace(score, reading="log-probability")
+    if saturates or (gap < _CREEPING and threshold * float(seen.sum().sign()) <= 0):
+        runner.unsound = "the outputs never pass the threshold"
         warn(
-            "The model's outputs stay within [0, 1] but never near its ends, so they could be "
-            "probabilities or small logits. They are read as probabilities, with the decision at "
-            "0.5. Settle it with `score=MultiLabel(threshold=0.5)`, or for logits with "
-            "`score=MultiLabel(reading='logit')`."
+            f"The model's outputs stay between {seen.min():.4g} and {seen.max():.4g} however far "
+            f"the input moves, and never pass the threshold of {threshold:g}. They may be "
+            "percentages or odds. Say where the decision falls, with "
+            "`score=MultiLabel(threshold=...)`, or return logits."
         )
-    return replace(score, reading="probability")
+    return score
 
 
 def _probed(
     runner: Runner, clean: Tensor, look: Callable[[Tensor, Tensor], Tensor]
-) -> list[Tensor]:
-    """What `look` gives far from the first input: along a random line, and along all ones."""
+) -> Iterator[Tensor]:
+    """What `look` gives ever further from the first input: along a random line, and all ones."""
     x = clean[:1].reshape(1, -1).to(runner.random.dtype)
     random = Randomness(0, x.device, x.dtype)
     lines = torch.cat([random.normal(*x.shape), torch.ones_like(x)]) * x.abs().max().clamp(min=1)
-    index, seen = torch.zeros(4, dtype=torch.long, device=x.device), []
+    index = torch.zeros(4, dtype=torch.long, device=x.device)
     for distance in _PROBE_DISTANCES:
         probes = x + distance * torch.cat([lines, -lines])
         # A model may refuse inputs that are far out of its range.
         with suppress(ValueError, RuntimeError, AssertionError, IndexError):
             for rows in even_slices(len(probes), runner.batch_size):
-                seen.append(look(probes[rows], index[rows]))
-    return seen
+                yield look(probes[rows], index[rows])
 
 
 def _ends_in_sigmoid(runner: Runner, clean: Tensor) -> bool:
@@ -135,7 +157,9 @@ def _ends_in_sigmoid(runner: Runner, clean: Tensor) -> bool:
 def doubt_unreachable_zero(runner: Runner, clean: Tensor, index: Tensor) -> None:
     """Flag a score that creeps up to zero without passing it, as minus a probability does."""
     usual = float(runner.scores(clean[:1], index, False).max())
-    far = _probed(runner, clean, lambda x, rows: runner.scores(x, rows + index, False).amax(1))
+    far = list(
+        _probed(runner, clean, lambda x, rows: runner.scores(x, rows + index, False).amax(1))
+    )
     if far and usual < 0 and _CREEPING * usual <= float(torch.cat(far).max()) <= 0:
         runner.unsound = "the score approaches zero but never passes it"
         warn(

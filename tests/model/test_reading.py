@@ -26,6 +26,8 @@ def margin(x):
         lambda x: torch.special.ndtr(margin(x) / 2),
         lambda x: nn.functional.logsigmoid(margin(x)),
         lambda x: margin(x) / 100,
+        lambda x: margin(x).sigmoid() + 1e-6,
+        lambda x: 1.002 * margin(x).sigmoid() - 0.001,
         torch.compile(lambda x: margin(x).sigmoid(), backend="aot_eager"),
     ],
     ids=[
@@ -36,6 +38,8 @@ def margin(x):
         "probit",
         "logarithm",
         "small logit",
+        "with an epsilon",
+        "overshooting",
         "compiled",
     ],
 )
@@ -48,13 +52,49 @@ def test_probabilities_without_a_gradient():
     assert result.log10_lower < log10_tail(4) + 0.2 < result.log10_upper + 0.4
 
 
-@pytest.mark.parametrize("squash", [torch.sigmoid, lambda z: z / 20])
+@pytest.mark.parametrize("squash", [torch.sigmoid, nn.functional.logsigmoid, lambda z: z / 20])
 def test_several_labels(squash):
     def model(x):
         return squash(torch.stack([margin(x), margin(x) + 4], 1))
 
     result = lr.failure_probability(model, X, torch.ones(30, 2), noise=NOISE, score=lr.MultiLabel())
     assert_calibrated(result, log10_tail(4))
+
+
+def test_a_probability_that_rounds_to_one_is_not_below_the_floor():
+    result = lr.failure_probability(lambda x: (10 * margin(x)).sigmoid(), X, ONES, noise=NOISE)
+    assert_calibrated(result, log10_tail(4))
+
+
+def test_a_threshold_on_probabilities_costs_no_more_than_one_on_logits():
+    score = lr.MultiLabel(1 / (1 + math.exp(-2)))
+    result = lr.failure_probability(
+        lambda x: (2 * margin(x) + 2).sigmoid(), X, ONES, noise=NOISE, score=score
+    )
+    assert_calibrated(result, log10_tail(4))
+    assert result.calls.max() < 1000
+
+
+@pytest.mark.parametrize(
+    ("model", "score"),
+    [
+        (lambda x: 100 * margin(x).sigmoid(), None),
+        (lambda x: margin(x).exp(), None),
+        (lambda x: nn.functional.softplus(margin(x)), lr.MultiLabel()),
+        (lambda x: margin(x).sigmoid(), lr.MultiLabel(50)),
+        (lambda x: nn.functional.logsigmoid(margin(x)), lr.MultiLabel(0.5)),
+        (lambda x: 255 * margin(x).sigmoid()[:, None], lr.PixelError(0.5)),
+    ],
+    ids=["percent", "odds", "softplus", "threshold in percent", "logarithm", "pixels"],
+)
+def test_outputs_that_never_pass_the_threshold_are_not_a_robust_model(model, score):
+    labels = ONES[:1, None] if isinstance(score, lr.PixelError) else None
+    with pytest.warns(lr.ReliabilityWarning, match="never pass the threshold.*threshold="):
+        result = lr.failure_probability(model, X[:1], labels, noise=NOISE, score=score)
+    with pytest.warns(lr.ReliabilityWarning, match="never pass the threshold"):
+        passed = lr.certify(model, X[:1], labels, noise=NOISE, score=score, p_critical=1e-3)
+    assert result.status == ["unreliable"]
+    assert not passed.certified
 
 
 def test_doubt_is_named_and_each_argument_settles_it():
