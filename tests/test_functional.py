@@ -239,10 +239,11 @@ def test_bad_input_is_refused_before_any_long_work(change, message):
 
 
 MEMORY = """
-import resource, torch, lightning_reliability as lr
+import re, torch, lightning_reliability as lr
 torch.manual_seed(0)
 model = torch.nn.Sequential(torch.nn.Linear(784, 64), torch.nn.ReLU(), torch.nn.Linear(64, 10))
-def peak(): return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+# Not getrusage, whose peak starts from that of the parent process.
+def peak(): return int(re.search("VmHWM:(.*)kB", open("/proc/self/status").read())[1])
 x = torch.rand(640, 784)
 start = peak()
 for count in (64, 640):
@@ -251,7 +252,7 @@ for count in (64, 640):
 """
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="reads getrusage")
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_memory_does_not_grow_with_the_inputs():
     run = subprocess.run([sys.executable, "-c", MEMORY], capture_output=True, text=True, check=True)
     few, many = map(int, run.stdout.split())
