@@ -91,7 +91,7 @@ def build_problem(
     runner.clean_classes = read_outputs(runner, clean, first_outputs)
     problem = Problem(runner, noise_map, index, math.log(p_min))
     if context.gradients is None:
-        try_once(problem.take(slice(0, 1)), flat(clean[:1]))
+        try_once(problem, flat(clean[:1]), first_outputs)
     elif not context.gradients:
         runner.gradient_fault = "it gave none before"
     return problem

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from lightning_reliability.errors import warn
 from lightning_reliability.model.memory import is_out_of_memory
 from lightning_reliability.model.problem import NoGradientError, Problem
+from lightning_reliability.tensors.trees import same
 
 # Scores that differ by this share of their size differ by more than rounding: in single precision,
 # and on an accelerator, which may multiply in TF32.
@@ -17,26 +21,26 @@ _ROUNDING, _ROUNDING_IN_TF32 = 1e-4, 2e-3
 _NOTICEABLE, _RUINOUS = 0.02, 0.25
 # Randomness of this share adds a percent to the variance, which a rare event magnifies.
 _TOO_RANDOM = 0.1
+# The pairs of batches on which such an effect is measured, and the multiple of a neighbour's noise.
+_COMPARISONS, _STRONGER = 4, 2.5
 # Scores beyond this belong to masked classes.
 _MASKED = 1e4
 
 
-def try_once(problem: Problem, clean: Tensor) -> None:
-    """`problem` has one input, and `clean` is that input, flat."""
-    runner, u = problem.runner, problem.draw(3)
+def try_once(whole: Problem, clean: Tensor, first_outputs: Any) -> None:
+    """Try the first input, which is `clean`, flat, and gave `first_outputs`."""
+    problem, runner = whole.take(slice(0, 1)), whole.runner
+    u = problem.draw(3)
     first = problem.mode_scores(u[:, :2])[0]
     runner.loan.notice_changes()
-    second = problem.mode_scores(u[:, ::2])[0]
     runner.modes = first.shape[-1]
     sizes = first.abs()
     size = float(sizes.masked_fill(sizes > _MASKED * sizes.min().clamp(min=1), 0).max())
     runner.counterexamples.margin = _rounding(problem) * size
     runner.counterexamples.clearance.clamp_(max=0)
-    moved = float((first[0] - second[0]).abs().max())
-    if moved > _ROUNDING * size:
-        noise = max(float((first[0] - each[1]).abs().max()) for each in (first, second))
-        again = float((problem.mode_scores(u[:, :2])[0, 0] - first[0]).abs().max())
-        (_name_randomness if again > _ROUNDING * size else _name_neighbours)(problem, moved, noise)
+    moved = (first[0] - _behind_another(whole, u[:, :1], u[:, 2:])).abs().max()
+    if moved > _ROUNDING * size or _has_learnt(problem, clean, first_outputs):
+        _name_the_cause(whole, _ROUNDING * size)
     try:
         problem.gradients(u[:, :1])
     except NoGradientError as error:
@@ -46,6 +50,42 @@ def try_once(problem: Problem, clean: Tensor) -> None:
             raise
         runner.gradient_fault = f"taking it failed ({str(error).strip().partition(chr(10))[0]})"
     _warn_if_noise_is_lost(problem, clean)
+
+
+def _behind_another(whole: Problem, u: Tensor, other: Tensor) -> Tensor:
+    """The first input's scores at u, as the second row: a recurrence over rows spares the first.
+
+    The row before it is the last input under stronger noise, which moves a batch's maximum too.
+    """
+    pair, seen = whole.take(whole.positions()[[-1, 0]]), whole.runner.saw_non_finite.clone()
+    scores = replace(pair, watch=False).mode_scores(torch.cat([_STRONGER * other, u]))
+    whole.runner.saw_non_finite = seen  # The noise itself may never go so far.
+    return scores[1, 0]
+
+
+def _has_learnt(problem: Problem, clean: Tensor, first_outputs: Any) -> bool:
+    """Whether a model that writes to its attributes now gives other clean outputs than at first."""
+    runner = problem.runner
+    return runner.loan.took_notes() and not same(
+        runner.outputs(clean, problem.index), first_outputs
+    )
+
+
+def _name_the_cause(whole: Problem, rounding: float) -> None:
+    """One row has given two scores. Measure by how much, beside the effect of the noise."""
+    problem = whole.take(slice(0, 1))
+    draws = [problem.draw(3) for _ in range(_COMPARISONS)]
+
+    def effects() -> tuple[float, float]:
+        pairs = torch.cat([problem.mode_scores(u[:, :2]) for u in draws])
+        behind = torch.stack([_behind_another(whole, u[:, :1], u[:, 2:]) for u in draws])
+        moved, noise = ((pairs[:, 0] - each).abs().amax(1).mean() for each in (behind, pairs[:, 1]))
+        return float(moved), float(noise)
+
+    if not problem.runner.loan.explains(lambda: effects()[0] <= rounding):
+        first, again = (problem.mode_scores(draws[0][:, :1]) for _ in range(2))
+        random = (first - again).abs().max() > rounding
+        (_name_randomness if random else _name_neighbours)(problem, *effects())
 
 
 def _rounding(problem: Problem) -> float:

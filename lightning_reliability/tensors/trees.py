@@ -51,3 +51,18 @@ def mapped(tree: Any, change: Callable[[str, Any], Any], path: str = "") -> Any:
         else:
             object.__setattr__(made, key, child)
     return made
+
+
+def same(first: Any, second: Any) -> bool:
+    ours, theirs = leaves(first), leaves(second)
+    return ours.keys() == theirs.keys() and all(equal(ours[name], theirs[name]) for name in ours)
+
+
+def equal(first: Tensor, second: Tensor) -> bool:
+    if (first.dtype, first.shape, first.device) != (second.dtype, second.shape, second.device):
+        return False
+    return bool(((first == second) | (first.isnan() & second.isnan())).all())
+
+
+def copied(tree: Any) -> Any:
+    return mapped(tree, lambda _, leaf: leaf.detach().clone() if isinstance(leaf, Tensor) else leaf)

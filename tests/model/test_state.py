@@ -10,7 +10,7 @@ from torch.ao import quantization
 import lightning_reliability as lr
 from known import assert_calibrated, log10_tail, small_network
 
-X, NOISE = torch.zeros(30, 16), lr.Gaussian(1.0)
+X, NOISE, ONES = torch.zeros(30, 16), lr.Gaussian(1.0), torch.ones(30)
 
 
 def margin(x):
@@ -69,11 +69,15 @@ def test_batch_statistics_are_refused_by_name(count):
         lr.failure_probability(model, X[:count], noise=NOISE)
 
 
-def test_rows_that_depend_on_each_other_are_flagged():
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize(
+    "mixed",
+    [lambda x: x - x.mean(0), lambda x: x.cumsum(0), lambda x: x + x.max()],
+    ids=["centred", "recurrent over rows", "largest"],
+)
+def test_rows_that_depend_on_each_other_are_flagged(mixed, seed):
     with pytest.warns(lr.ReliabilityWarning, match="other rows of its batch"):
-        result = lr.failure_probability(
-            lambda x: (x - x.mean(0))[:, :8] + torch.arange(8), X[:3], noise=NOISE
-        )
+        result = lr.failure_probability(lambda x: margin(mixed(x)), X[:3], noise=NOISE, seed=seed)
     assert set(result.status) == {"unreliable"}
 
 
@@ -114,3 +118,61 @@ def test_dropout_that_is_switched_off_for_the_estimate_is_named():
     with pytest.warns(lr.ReliabilityWarning, match="dropout or BatchNorm layer"):
         assert_calibrated(lr.failure_probability(model, X, noise=NOISE), log10_tail(4))
     assert model.dropout.training
+
+
+class Tracking(nn.Module):
+    """Shifts its output by a value that `learn(self, x)` changes in every mode."""
+
+    def __init__(self, read, learn):
+        super().__init__()
+        self.read, self.learn, self.calls = read, learn, 0
+        self.frozen = nn.Parameter(torch.ones(()), requires_grad=False)
+        self.trained, self.table = nn.Parameter(torch.ones(())), nn.Embedding(9, 4, max_norm=0.1)
+        self.number, self.listed, self.named = 1.0, [1.0], {"top": torch.ones(())}
+
+    def forward(self, x):
+        result = margin(x) + (torch.as_tensor(self.read(self)).detach() - 1)
+        with torch.no_grad():
+            self.learn(self, x.abs().max().clamp(min=1))
+        return result
+
+
+LEARNERS = {
+    "through data": (lambda m: m.frozen, lambda m, top: m.frozen.data.copy_(top)),
+    "new data": (lambda m: m.frozen, lambda m, top: setattr(m.frozen, "data", top)),
+    "in place": (lambda m: m.trained, lambda m, top: m.trained.lerp_(top, 0.5)),
+    "max_norm": (lambda m: 1.0, lambda m, top: m.table(top.long().clamp(max=8))),
+    "number": (lambda m: m.number, lambda m, top: setattr(m, "number", max(m.number, float(top)))),
+    "list": (lambda m: max(m.listed), lambda m, top: m.listed.append(float(top))),
+    "dict": (lambda m: m.named["top"], lambda m, top: m.named.update(top=top)),
+}
+
+
+@pytest.mark.parametrize("name", LEARNERS)
+def test_state_outside_the_buffers_is_left_as_it_was(name):
+    model = Tracking(*LEARNERS[name])
+    before = copy.deepcopy(model.state_dict())
+    assert_calibrated(lr.failure_probability(model, X, ONES, noise=NOISE), log10_tail(4))
+    torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
+    assert (model.number, model.listed, model.named) == (1, [1], {"top": 1})
+
+
+def test_notes_that_change_no_output_are_left_to_the_model():
+    model = Tracking(lambda m: 1.0, lambda m, top: m.listed.append(top))
+    lr.failure_probability(model, X[:1], noise=NOISE)
+    assert len(model.listed) > 5
+
+
+def test_a_generator_of_its_own_is_put_back():
+    model = Tracking(lambda m: 1.0, lambda m, _: torch.rand(3, generator=m.generator))
+    model.generator = torch.Generator()
+    before = model.generator.get_state()
+    lr.failure_probability(model, X[:1], noise=NOISE)
+    assert model.generator.get_state().equal(before)
+
+
+def test_a_change_that_is_too_large_to_undo_is_named():
+    model = Tracking(lambda m: 1.0, lambda m, top: m.bank[0].copy_(top))
+    model.register_buffer("bank", torch.empty(2**24 + 1))
+    with pytest.warns(lr.ReliabilityWarning, match="Tracking.bank.*too large"):
+        lr.failure_probability(model, X[:1], noise=NOISE)

@@ -16,7 +16,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 from torchmetrics import Metric, MetricCollection
 
 from lightning_reliability.monitor.trainer_access import defines_forward, patched
-from lightning_reliability.tensors.trees import leaves, mapped
+from lightning_reliability.tensors.trees import copied, equal, leaves, same
 
 # These take only a shape, a precision or a device from their other arguments.
 _BORROWING = frozenset(("to", "type_as", "view_as", "expand_as", "reshape_as"))
@@ -59,7 +59,7 @@ class Call:
     output: Any = None
 
     def repeats(self, other: Call) -> bool:
-        alike = _same(self.arguments, other.arguments) and _same(self.output, other.output)
+        alike = same(self.arguments, other.arguments) and same(self.output, other.output)
         return self.module is other.module and alike
 
 
@@ -96,21 +96,6 @@ class Trace:
     def meetings_of(self, call: Call) -> list[Meeting]:
         twins = {each.number for each in self.calls if each is call or each.repeats(call)}
         return [each for each in self.meetings if each.output_origin.calls & twins]
-
-
-def _same(first: Any, second: Any) -> bool:
-    ours, theirs = leaves(first), leaves(second)
-    return ours.keys() == theirs.keys() and all(_equal(ours[name], theirs[name]) for name in ours)
-
-
-def _equal(first: Tensor, second: Tensor) -> bool:
-    if (first.dtype, first.shape, first.device) != (second.dtype, second.shape, second.device):
-        return False
-    return bool(((first == second) | (first.isnan() & second.isnan())).all())
-
-
-def copied(tree: Any) -> Any:
-    return mapped(tree, lambda _, leaf: leaf.detach().clone() if isinstance(leaf, Tensor) else leaf)
 
 
 @contextmanager
@@ -231,7 +216,7 @@ class _Tracer(TorchFunctionMode):
     def _part_that_is(self, tensor: Tensor) -> str | None:
         origin = self._origin([tensor])
         names = () if origin.outputs else sorted(origin.parts)
-        return next((name for name in names if _equal(tensor, self.trace.parts[name])), None)
+        return next((name for name in names if equal(tensor, self.trace.parts[name])), None)
 
     def _combine(self, given: list[Tensor], made: Any, meets: bool) -> None:
         origins = [(each, self.origins[each]) for each in given if each in self.origins]
