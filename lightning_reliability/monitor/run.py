@@ -105,7 +105,7 @@ class Run:
             loop.traced = False
         if loop.traced or (self.route is not None and self.lockstep is not None):
             if loop.chooser is not None:
-                loop.chooser.offer(self._members(loop, batch, batch_idx))
+                access.around_next_step(trainer, lambda _: self._offering(loop, batch, batch_idx))
             return
         unpack = self.settings.wishes.unpack
         selected = loop.view.selector(unpack)(batch)
@@ -122,6 +122,13 @@ class Run:
                 yield
 
         access.around_next_step(trainer, watch)
+
+    @contextmanager
+    def _offering(self, loop: Loop, batch: Any, batch_idx: int) -> Iterator[None]:
+        """Only as the step begins, since the hooks after ours may still change the batch."""
+        assert loop.chooser is not None
+        loop.chooser.offer(self._members(loop, batch, batch_idx))
+        yield
 
     def after_step(self, trainer: Any, module: Any, loop: Loop, batch_idx: int) -> None:
         """After the step that was watched, settle the route. The first time, also rehearse."""

@@ -1,4 +1,4 @@
-"""Tensors inside nested tuples, lists, mappings and dataclasses, each named by its path."""
+"""Tensors inside nested tuples, lists, mappings and plain objects, each named by its path."""
 
 from __future__ import annotations
 
@@ -17,7 +17,9 @@ def _children(tree: Any) -> dict[Any, Any]:
         return dict(zip(getattr(tree, "_fields", range(len(tree))), tree, strict=True))
     if dataclasses.is_dataclass(tree) and not isinstance(tree, type):
         return {field.name: getattr(tree, field.name) for field in dataclasses.fields(tree)}
-    return {}
+    # Such as a batch class of the user's own, but not a module.
+    attributes = {} if callable(tree) else getattr(tree, "__dict__", {})
+    return dict(attributes) if any(isinstance(x, Tensor) for x in attributes.values()) else {}
 
 
 def _joined(path: str, key: Any) -> str:

@@ -2,12 +2,13 @@
 
 import dataclasses
 import math
+from types import SimpleNamespace
 
 import lightning.pytorch as pl
 import pytest
 import torch
 from torch import nn
-from torch.nn.functional import cross_entropy, mse_loss
+from torch.nn.functional import cross_entropy, interpolate, mse_loss
 from torch.utils.data import DataLoader, default_collate
 from torchmetrics import MeanMetric
 from torchmetrics.classification import MulticlassAccuracy
@@ -34,6 +35,16 @@ class Wrapping(nn.Module):
         return self.wrap(self.net(x))
 
 
+class Judging(Net):
+    def __init__(self, with_outputs):
+        super().__init__()
+        self.with_outputs = with_outputs
+
+    def forward(self, x, y):
+        z = super().forward(x)
+        return (cross_entropy(z, y), z) if self.with_outputs else cross_entropy(z, y)
+
+
 class OwnLoss(nn.Module):
     def forward(self, logits, labels):
         return -logits.log_softmax(1).gather(1, labels[:, None])
@@ -45,6 +56,9 @@ class Bare(pl.LightningModule):
         self.step, self.net, self.other, self.flatten = step, Net(), Net(), nn.Flatten()
         self.as_dict = Wrapping(lambda z: {"features": -z, "scores": z})
         self.as_tuple = Wrapping(lambda z: (z.sum(), -z, z))
+        self.lone = Wrapping(lambda z: -z[:, 0])
+        self.steps = Wrapping(lambda z: torch.stack([-z, z], 1))
+        self.with_loss, self.only_loss = Judging(True), Judging(False)
         self.own_loss, self.accuracy, self.dropout = OwnLoss(), MulticlassAccuracy(2), nn.Dropout()
 
     def validation_step(self, batch):
@@ -83,6 +97,13 @@ def without_gradients(m, b):
         cross_entropy(m.net(b[0]), b[1])
 
 
+def frozen_backbone(m, b):
+    with torch.no_grad():
+        features = m.flatten(b[0])
+    cross_entropy(m.net(features / 2), b[1])
+
+
+PRIOR = torch.tensor([1.0, 0.0])
 PLAIN = lambda x, y: (x, y)  # noqa: E731
 CASES = {
     "no forward": (lambda m, b: cross_entropy(m.net(b[0]), b[1]), PLAIN, {}, 4),
@@ -101,6 +122,23 @@ CASES = {
     "dict output": (lambda m, b: cross_entropy(m.as_dict(b[0])["scores"], b[1]), PLAIN, {}, 4),
     "tuple output": (lambda m, b: m.as_tuple(b[0])[2].argmax(1) == b[1], PLAIN, {}, 4),
     "temperature": (lambda m, b: cross_entropy(m.net(b[0]) / 3, b[1].long()), PLAIN, {}, 4),
+    "prior": (lambda m, b: cross_entropy(m.net(b[0]) + PRIOR, b[1]), PLAIN, {}, 5),
+    "prior, by prediction": (
+        lambda m, b: cross_entropy(m(b[0]) + PRIOR, b[1]),
+        PLAIN,
+        {"kind": Full, "reference": "prediction"},
+        5,
+    ),
+    "last step": (lambda m, b: m.own_loss(m.steps(b[0] / 2)[:, -1], b[1]), PLAIN, {}, 8),
+    "other order": (lambda m, b: cross_entropy((-m.net(b[0])).flip(1), b[1]), PLAIN, {}, 4),
+    "loss inside": (lambda m, b: m.with_loss(*b), PLAIN, {}, 4),
+    "frozen backbone": (frozen_backbone, PLAIN, {}, 8),
+    "own batch class": (
+        lambda m, b: cross_entropy(m.net(b.u / 2), b.v),
+        lambda x, y: SimpleNamespace(u=x, v=y),
+        {},
+        8,
+    ),
     "labels first": (lambda m, b: cross_entropy(m.net(b[1]), b[0]), lambda x, y: (y, x), {}, 4),
     "any keys": (
         lambda m, b: cross_entropy(m.net(b["a"]["b"] / 2), b["c"]),
@@ -169,10 +207,31 @@ def test_steps_as_people_write_them(name):
             "2 network calls.*forward=",
         ),
         (
-            lambda m, b: cross_entropy(-m.net(b[0]), b[1]),
+            lambda m, b: (-m.net(b[0])).gather(1, b[1][:, None]),
             PLAIN,
             "changes the network's outputs.*forward=",
         ),
+        (
+            lambda m, b: (m.net(b[0]) + PRIOR / 10).argmax(1) == b[1],
+            PLAIN,
+            "changes the network's outputs.*forward=",
+        ),
+        (
+            lambda m, b: (m.lone(b[0]).sigmoid() > 0.6) == b[1],
+            PLAIN,
+            "changes the network's outputs.*forward=",
+        ),
+        (
+            lambda m, b: cross_entropy(m.net(b[0]) + b[2], b[1]),
+            lambda x, y: (x, y, torch.rand(len(x), 2)),
+            "changes the network's outputs.*forward=",
+        ),
+        (
+            lambda m, b: cross_entropy(m.net(b[0]), 1 - b[1]),
+            lambda x, y: (x, torch.arange(len(x)) % 2),
+            "changes the targets.*unpack=",
+        ),
+        (lambda m, b: m.only_loss(*b), PLAIN, "nothing with one row an input.*forward="),
         (lambda m, b: cross_entropy(m.net(b[0]), 1 - b[1]), PLAIN, "changes the targets.*unpack="),
         (
             lambda m, b: cross_entropy(m.net(b[0] / b[0].max() + b[0].max()), b[1]),
@@ -280,13 +339,61 @@ def test_built_in_scores_against_the_clean_prediction(score, truth):
     assert logged[KEY] == pytest.approx(truth, abs=0.15)
 
 
-def test_a_regression_that_is_rescaled_after_the_network_is_refused():
-    with pytest.raises(ValueError, match="forward="):
+@pytest.mark.parametrize("loss", [mse_loss, lambda a, b: (b - a).abs().mean()])
+def test_a_regression_is_measured_in_the_units_of_its_targets(loss):
+    logged = validated(
+        lambda m, b: loss(3 * m.net(b[0]), b[1]),
+        lambda x, y: (x, 3 * Net()(x)),
+        score=lr.Tolerance(12.0),
+    )[0]
+    assert logged[KEY] == pytest.approx(log10_tail(4) + math.log10(2), abs=0.15)
+
+
+def test_logits_that_the_step_resizes_to_the_labels():
+    logged = validated(
+        lambda m, b: cross_entropy(interpolate(m.net(b[0])[..., None], 6), b[1]),
+        lambda x, y: (x, y[:, None].repeat(1, 6)),
+        score=lr.PixelError(0.5),
+    )[0]
+    assert logged[KEY] == pytest.approx(log10_tail(4), abs=0.3)
+
+
+def test_targets_that_the_step_shifts_by_a_token_are_refused():
+    with pytest.raises(ValueError, match="changes the targets"):
         validated(
-            lambda m, b: mse_loss(3 * m.net(b[0]), b[1]),
-            lambda x, y: (x, 3 * Net()(x)),
-            score=lr.Tolerance(1.0),
+            lambda m, b: cross_entropy(m.flatten(b[0]).view(-1, 2, 8)[..., :-1], b[1][:, 1:]),
+            lambda x, y: (x, torch.randint(2, (len(x), 8))),
+            score=lr.PixelError(0.5),
         )
+
+
+def test_a_threshold_of_the_steps_own_beside_its_loss_is_named():
+    def step(m, b):
+        z = m.lone(b[0])
+        return nn.BCEWithLogitsLoss()(z, b[1].float()), (z.sigmoid() > 0.3) == b[1]
+
+    with pytest.warns(lr.ReliabilityWarning, match="predictions are not those.*threshold="):
+        validated(step)
+
+
+def test_a_step_that_calls_no_layer_must_give_what_forward_gives():
+    x, y = rows()
+    plain = validated(lambda m, b: cross_entropy(m.net.forward(b[0]), b[1]), kind=Full)[0]
+    assert plain[KEY] == pytest.approx(log10_tail(4), abs=0.15)
+    with pytest.raises(ValueError, match="without calling a layer.*forward="):
+        validated(
+            lambda m, b: cross_entropy(m.net.forward(b[0] - 1), b[1]), kind=Full, data=(x + 1, y)
+        )
+
+
+def test_a_batch_that_a_later_hook_changes_is_taken_as_the_step_gets_it():
+    class Hooked(Full):
+        def on_validation_batch_start(self, batch, batch_idx):
+            batch[0].sub_(1)
+
+    x, y = rows()
+    logged = validated(lambda m, b: m(b[0]), kind=Hooked, data=(x + 1, y), num_inputs=None)[0]
+    assert logged[KEY] == pytest.approx(log10_tail(4), abs=0.15)
 
 
 @pytest.mark.parametrize("label", [-100, -1])
@@ -406,6 +513,9 @@ def test_settings_that_would_lose_a_tensor_or_freeze_a_layer_are_named():
             lambda x, y: (x, y[:, None] + 1, y),
             forward=lambda m, x: m.net(x),
         )
+
+    with pytest.warns(lr.ReliabilityWarning, match="changes the batch before it calls 'net'"):
+        validated(lambda m, b: m.net(b[0] / 2), forward="net")
 
     def kind(step):
         module = Full(step)

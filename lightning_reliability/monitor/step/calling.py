@@ -52,6 +52,8 @@ def replay(
         call.repeat,
     )
 
+    earlier = {trace.calls[number].module for number in call.origin.calls} - {module}
+
     def caller(parts: Parts) -> Any:
         rows = len(next(iter(parts.values())))
 
@@ -62,7 +64,7 @@ def replay(
             return type(leaf)([leaf[0]] * rows) if beside else leaf  # Such as file names.
 
         try:
-            with _unobserved(module), _stopping(network, repeat, network is module):
+            with _unobserved(module), _stopping(network, repeat, network is module, earlier):
                 step(module, mapped(template, filled), *arguments)
         except _Returned as returned:
             return returned.args[0]
@@ -76,13 +78,19 @@ def _emptied(tree: Any) -> Any:
 
 
 @contextmanager
-def _stopping(network: nn.Module, repeat: int, is_root: bool) -> Iterator[None]:
+def _stopping(
+    network: nn.Module, repeat: int, is_root: bool, earlier: set[nn.Module]
+) -> Iterator[None]:
+    """Stop after the network's call. It and the `earlier` layers that feed it give gradients."""
     gradients, forward, entered, left = torch.is_grad_enabled(), network.forward, 0, 0
+
+    def restore_gradients(*_: Any) -> None:
+        torch.set_grad_enabled(gradients)  # The step may have turned them off.
 
     def enter(*_: Any) -> None:
         nonlocal entered
         entered += 1
-        torch.set_grad_enabled(gradients)  # The step may have turned them off.
+        restore_gradients()
 
     def leave(_: nn.Module, __: Any, output: Any) -> None:
         nonlocal left
@@ -103,6 +111,8 @@ def _stopping(network: nn.Module, repeat: int, is_root: bool) -> Iterator[None]:
         stack.enter_context(torch.set_grad_enabled(gradients))
         stack.enter_context(nn.Module.register_forward_pre_hook(network, enter, prepend=True))
         stack.enter_context(nn.Module.register_forward_hook(network, leave))
+        for layer in earlier:
+            stack.enter_context(nn.Module.register_forward_pre_hook(layer, restore_gradients))
         if is_root:
             stack.enter_context(patched(network, "forward", unhooked))
         yield

@@ -84,6 +84,14 @@ def _follow_the_step(
         calls = [call for call in calls if followed and usual_inputs <= call.origin.parts]
     if not calls and said and wishes.forward is None and wishes.unpack is None:
         _refuse_a_lost_trail(trace, said[0])
+        if usual_target in trace.by_hand:
+            refusal = ValueError(
+                "The step computes its outputs without calling a layer of the module, and "
+                f"`forward` gives others. {comparison.FORWARD}"
+            )
+            return Choice(
+                [_as_told(module, trace, select, wishes)], trace.by_hand[usual_target], refusal
+            )
     if not calls or (wishes.forward is not None and wishes.unpack is not None):
         return Choice([_as_told(module, trace, select, wishes)])
 
@@ -121,6 +129,11 @@ def _follow_the_step(
                 f"The step gives its network {inputs}, but `forward` gets only "
                 f"{noisy or inputs[0]!r}. Name all that it needs with `unpack=`, or leave it out."
             )
+        elif network is call.module and isinstance(wishes.forward, str):
+            warn(
+                f"The step changes the batch before it calls {wishes.forward!r}, but `forward` "
+                "gets it as it is. Pass a function that makes the same change, or leave it out."
+            )
         inputs = [noisy or inputs[0]]
         return Choice([route(inputs, lambda parts: network(parts[inputs[0]]))])
     lone = sum(map(len, call.arguments)) == len(reaching) == 1
@@ -130,8 +143,11 @@ def _follow_the_step(
         return Choice([route(reaching, own)])
 
     pick = comparison.output_picker(trace, call, target, score)
-    if isinstance(score, BuiltIn) and target is not None and wishes.needs_targets:
-        comparison.check_comparison(trace, call, target, pick(call.output), score)
+    if isinstance(score, BuiltIn) and target is not None:
+        if wishes.needs_targets:
+            comparison.check_targets_unchanged(trace, call, target)
+        picked, pick = pick, comparison.as_compared(trace, call, target, pick, score)
+        lone &= pick is picked  # The step's own operations must be shown to take other rows.
     routes = [] if simple is None else [route(reaching, _then(simple, pick))]
     if simple is not None and call.module is module and lone:
         return Choice(routes)
@@ -182,7 +198,8 @@ def _the_network(module: Any, trace: Trace, calls: list[Call], wishes: Wishes) -
         and all(each.output_origin.calls == {call.number} for each in trace.meetings_of(call))
     ]
     layers = {layer: name or "the module" for name, layer in module.named_modules()}
-    message = f"The step makes {len(calls)} network calls, of {[layers[c.module] for c in calls]}."
+    called = list(dict.fromkeys(layers[call.module] for call in calls))
+    message = f"The step makes {len(calls)} network calls, of {called}."
     if len(plain) != 1 or not judged:
         raise comparison.UnfollowableError(f"{message} {comparison.FORWARD}")
     warn(f"{message} The monitor measures the one on the unchanged batch. `forward=` settles it.")

@@ -8,15 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lightning_reliability.errors import warn
 from lightning_reliability.monitor.batches import TARGET_KEYS
+from lightning_reliability.monitor.step.decisions import agree, judged, same_values
 from lightning_reliability.monitor.step.trace import Call, Meeting, Trace
 from lightning_reliability.scores import BuiltIn, Tolerance, output_tensor
 from lightning_reliability.tensors.trees import leaves
 
 UNPACK = "Name them with `unpack=(inputs, targets)`, by key or position, or pass a function."
 FORWARD = "Pass `forward=lambda module, x: ...`, which gives the outputs to score."
-# Two sets of logits with this cosine differ only by a temperature.
-_PROPORTIONAL = 0.999
+Picker = Callable[[Any], Any]
 
 
 class UnfollowableError(ValueError):
@@ -36,6 +37,8 @@ def target_part(trace: Trace, call: Call, score: Any, usual: str | None) -> str 
         plausible = (
             [usual] if usual in outside and (usual in met or not met & set(outside)) else outside
         )
+    # A network that returns a loss beside its outputs has been given the targets.
+    inside = [usual] if usual and any(not t.ndim for t in leaves(call.output).values()) else []
     # Where nothing looks right, the score's own check will say what is wrong with the likeliest.
     for names in (
         [name for name in plausible if name in met],
@@ -47,6 +50,7 @@ def target_part(trace: Trace, call: Call, score: Any, usual: str | None) -> str 
             for name in [usual]
             if name in outside or (name in met and len(call.origin.parts) > 1)
         ],
+        inside if len(call.origin.parts) > 1 else [],
     ):
         if len(names) > 1 and len(by_name := [name for name in names if name in named]) == 1:
             names = by_name
@@ -74,7 +78,7 @@ def _could_be_targets(score: BuiltIn, output: Any, targets: Tensor) -> bool:
     return False
 
 
-def output_picker(trace: Trace, call: Call, target: str | None, score: Any) -> Callable[[Any], Any]:
+def output_picker(trace: Trace, call: Call, target: str | None, score: Any) -> Picker:
     """How to get what is scored from what the network returns. The user's own score gets it all."""
     count = len(next(iter(trace.parts.values())))
     rows = [name for name, each in leaves(call.output).items() if each.shape[:1] == (count,)]
@@ -82,6 +86,13 @@ def output_picker(trace: Trace, call: Call, target: str | None, score: Any) -> C
         name for each in _comparisons(trace, call, target) for _, name in each.output_origin.outputs
     }
     compared = [name for name in rows if name in met]
+    if (
+        isinstance(score, BuiltIn)
+        and count > 1
+        and not any(t.ndim for t in leaves(call.output).values())
+        and leaves(call.output)
+    ):
+        raise ValueError(f"The network returns nothing with one row an input. {FORWARD}")
     plain = output_tensor(call.output) is not None and compared in ([], [""], ["logits"])
     if plain or not isinstance(score, BuiltIn):
         return lambda output: output
@@ -103,57 +114,71 @@ def _comparisons(trace: Trace, call: Call, target: str | None) -> list[Meeting]:
     ]
 
 
-def check_comparison(trace: Trace, call: Call, target: str, output: Any, score: BuiltIn) -> None:
-    """Refuse a step that changes the outputs or the targets in a way that the score would miss."""
-    meetings, tensor = _comparisons(trace, call, target), output_tensor(output)
-    if not meetings or tensor is None:
-        return
-    if not any(_same_values(each.target, trace.parts[target]) is not False for each in meetings):
+def check_targets_unchanged(trace: Trace, call: Call, target: str) -> None:
+    given = trace.parts[target]
+
+    def changed(met: Tensor) -> bool:
+        # A language model's targets are shifted by one token.
+        shifted = given.ndim == 2 and given.shape[1] > 2 and same_values(met, given[:, 1:])
+        return bool(shifted) or same_values(met, given) is False
+
+    meetings = _comparisons(trace, call, target)
+    if meetings and all(changed(each.target) for each in meetings):
         raise ValueError(
             f"The step changes the targets {target!r} before it compares the outputs with them. "
             "Pass `unpack=lambda batch: (inputs, targets)` with the same change."
         )
-    if not any(_decides_alike(each.output, tensor, score) for each in meetings):
-        raise UnfollowableError(
-            "The step changes the network's outputs before it compares them with the targets, so "
-            f"the monitor would measure another function. {FORWARD}"
+
+
+def as_compared(trace: Trace, call: Call, target: str, pick: Picker, score: BuiltIn) -> Picker:
+    """`pick`, or else all that the step does to the outputs, where that changes their decisions."""
+    meetings, output = _comparisons(trace, call, target), output_tensor(pick(call.output))
+    if output is None or not meetings:
+        return pick
+    verdicts = judged(meetings, output, trace.parts[target], score)
+    changed = False in verdicts and True not in verdicts
+    if changed or not _could_be_targets(score, output, trace.parts[target]):
+        if (finish := _finisher(call, meetings, trace.parts[target], score)) is not None:
+            return finish
+        if changed:
+            raise UnfollowableError(
+                "The step changes the network's outputs before it compares them with the targets, "
+                f"in a way that the monitor cannot repeat. {FORWARD}"
+            )
+    pairs = zip(verdicts, meetings, strict=True)
+    decisions = [verdict for verdict, each in pairs if not each.output.is_floating_point()]
+    if False in decisions and True not in decisions:
+        warn(
+            "The step's predictions are not those of the network's own outputs, which the monitor "
+            f"measures. For another threshold pass `score=MultiLabel(threshold=...)`. {FORWARD}"
         )
+    return pick
 
 
-def _same_values(first: Tensor, second: Tensor) -> bool | None:
-    """Up to shape, order and precision. None where one is a part of the other, or a recoding."""
-    if first.numel() != second.numel():
+def _finisher(
+    call: Call, meetings: list[Meeting], targets: Tensor, score: BuiltIn
+) -> Picker | None:
+    """The operations from the network's outputs to the one thing that the step compares."""
+    fitting = [
+        each
+        for each in meetings
+        if _takes_predictions(each.operation, score)
+        and each.output.is_floating_point()
+        and each.output.shape[:1] == targets.shape[:1]
+        and _could_be_targets(score, each.output, targets)
+    ]
+    recipe = fitting[0].recipe if fitting else None
+    if recipe is None or not recipe.general:
         return None
-    ours, theirs = (each.cpu().flatten().double().sort().values for each in (first, second))
-    return torch.allclose(ours, theirs, rtol=1e-2, atol=1e-6, equal_nan=True)
+    # What was made with the targets, such as each row's loss, is no rival to it.
+    rivals = [each.output for each in fitting if each.recipe and each.recipe.general]
+    if not agree(fitting[0].output, rivals, targets, score):
+        return None
+    names = {id(each): name for name, each in leaves(call.output).items()}
+    return lambda output: recipe.remade(lambda each: leaves(output)[names[id(each)]])
 
 
-def _decides_alike(compared: Tensor, output: Tensor, score: BuiltIn) -> bool:
-    same = _same_values(compared, output)
-    if same or isinstance(score, Tolerance):
-        return same is not False
-    compared, output = compared.cpu().double(), output.cpu().double()
-    by_class = score.classifies and output.ndim == 2 and output.shape[1] > 1
-    if (compared == compared.round()).all():  # Decisions, not logits.
-        compared = (
-            compared.argmax(1).double() if by_class and compared.shape == output.shape else compared
-        )
-        checkable = by_class and compared.numel() == len(output)
-        return not checkable or compared.flatten().equal(output.argmax(1).double())
-    if compared.squeeze().shape != output.squeeze().shape:
-        # Fewer rows or another layout change no decision, but another number of classes does.
-        return not (
-            by_class
-            and compared.ndim == 2
-            and len(compared) == len(output)
-            and compared.shape[1] > 1
-        )
-    compared, forms = compared.reshape(output.shape), [output.sigmoid()]
-    for axis in (1, -1) if output.ndim > 1 else ():
-        forms += [output.softmax(axis), output.log_softmax(axis)]
-    usual = any(torch.allclose(compared, each, atol=1e-2, rtol=1e-2) for each in forms)
-    return usual or _proportional(compared, output)
-
-
-def _proportional(first: Tensor, second: Tensor) -> bool:
-    return bool(torch.cosine_similarity(first.flatten(), second.flatten(), 0) > _PROPORTIONAL)
+def _takes_predictions(operation: str, score: BuiltIn) -> bool:
+    """A loss that is spelt out may meet the targets with anything, such as minus the logits."""
+    differs = isinstance(score, Tolerance) and operation.strip("_") in ("sub", "rsub")
+    return differs or "loss" in operation or "entropy" in operation

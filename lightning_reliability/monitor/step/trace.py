@@ -15,11 +15,13 @@ from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 from torchmetrics import Metric, MetricCollection
 
+from lightning_reliability.monitor.step.recipe import Operation, Recipe
 from lightning_reliability.monitor.trainer_access import defines_forward, patched
 from lightning_reliability.tensors.trees import copied, equal, leaves, same
 
 # These take only a shape, a precision or a device from their other arguments.
 _BORROWING = frozenset(("to", "type_as", "view_as", "expand_as", "reshape_as"))
+_DECIDING = frozenset(("round", "floor", "ceil", "sign"))
 # A metric meets its targets in many operations, and the first few show all there is to see.
 _MOST_MEETINGS = 16
 
@@ -65,23 +67,34 @@ class Call:
 
 @dataclass
 class Meeting:
-    """An operation on an output and on something made of the batch alone, such as a loss."""
+    """An operation on an output and on something made of the batch alone, such as a loss.
 
+    Attributes:
+        operation: Its name; "loss" for a module of the user's own.
+    """
+
+    operation: str
     output: Tensor
     output_origin: Origin
+    recipe: Recipe | None
     target: Tensor
     target_parts: frozenset[str]
 
 
 @dataclass
 class Trace:
-    """`batch` is a copy from before the step, and `arguments` are the step's others."""
+    """`batch` is a copy from before the step, and `arguments` are the step's others.
+
+    Attributes:
+        by_hand: By a part's name, the first tensor that met it and was made without any module.
+    """
 
     batch: Any
     parts: dict[str, Tensor]
     arguments: tuple[Any, ...]
     calls: list[Call] = field(default_factory=list)
     meetings: list[Meeting] = field(default_factory=list)
+    by_hand: dict[str, Tensor] = field(default_factory=dict)
 
     def last_calls(self) -> list[Call]:
         """Those that read the batch and feed no other call, without exact repeats."""
@@ -141,6 +154,9 @@ class _Tracer(TorchFunctionMode):
     def __init__(self, trace: Trace, module: nn.Module) -> None:
         super().__init__()
         self.trace, self.origins = trace, WeakIdKeyDictionary()
+        self._recipes = WeakIdKeyDictionary()
+        # The latest floating-point tensor that was made from these parts alone.
+        self._latest: dict[frozenset[str], Tensor] = {}
         self._modes = {layer: layer.training for layer in module.modules()}
         self._repeats: Counter[nn.Module] = Counter()
         self._depth = 0
@@ -153,8 +169,28 @@ class _Tracer(TorchFunctionMode):
             given = list(leaves(args[:1] if name in _BORROWING else (args, kwargs)).values())
             made = args[0] if name == "__setitem__" else result
             if leaves(made):
-                self._combine(given, made, meets="item__" not in name)
+                general = all(self._is_general(each) for each in given)
+                self._combine(given, made, None if "item__" in name else name)
+                self._record(func, (args, kwargs or {}), made, general)
         return result
+
+    def _is_general(self, tensor: Tensor) -> bool:
+        recipe = self._recipes.get(tensor)
+        return tensor not in self.origins if recipe is None else bool(recipe.general)
+
+    def _record(self, func: Any, arguments: tuple[Any, Any], made: Any, general: bool) -> None:
+        known = {at: self._recipes[x] for at, x in leaves(arguments).items() if x in self._recipes}
+        operation = Operation.of(func, arguments, known) if known else None
+        for name, tensor in leaves(made).items():
+            origin = self._origin([tensor])
+            if operation is not None and origin.outputs:
+                # What has passed through a decision has nothing left to climb.
+                smooth = (
+                    tensor.is_floating_point() and getattr(func, "__name__", "") not in _DECIDING
+                )
+                self._recipes[tensor] = Recipe(operation, name, general and smooth)
+            elif origin.parts and tensor.ndim and tensor.is_floating_point():
+                self._latest[origin.parts] = tensor
 
     def around(self, module: nn.Module) -> Callable[..., Any]:
         forward = module.forward
@@ -190,11 +226,12 @@ class _Tracer(TorchFunctionMode):
     def leave(self, module: nn.Module, _: Any, output: Any) -> None:
         if self._depth == 1 and (call := self._open) is not None:
             if self._is_a_judge(call, output):
-                self._combine(list(leaves(call.arguments).values()), output, meets=True)
+                self._combine(list(leaves(call.arguments).values()), output, "loss")
             else:
                 call.output = copied(output)
                 self.trace.calls.append(call)
                 for name, tensor in leaves(output).items():
+                    self._recipes[tensor] = Recipe(leaves(call.output)[name])
                     self.origins[tensor] = call.origin | Origin(
                         outputs=frozenset([(call.number, name)])
                     )
@@ -218,17 +255,26 @@ class _Tracer(TorchFunctionMode):
         names = () if origin.outputs else sorted(origin.parts)
         return next((name for name in names if equal(tensor, self.trace.parts[name])), None)
 
-    def _combine(self, given: list[Tensor], made: Any, meets: bool) -> None:
+    def _combine(self, given: list[Tensor], made: Any, meets: str | None) -> None:
+        """`meets` names the operation, unless it only indexes."""
         origins = [(each, self.origins[each]) for each in given if each in self.origins]
         outputs = [pair for pair in origins if pair[1].outputs and pair[0].ndim]
         targets = [pair for pair in origins if not pair[1].outputs and pair[0].ndim]
-        for target, origin in targets if meets and outputs else ():
-            if (
-                sum(each.target_parts == origin.parts for each in self.trace.meetings)
-                < _MOST_MEETINGS
-            ):
-                self.trace.meetings.append(Meeting(*outputs[0], target, origin.parts))
+        if meets and outputs:
+            for target, origin in targets:
+                self._meet(meets, *outputs[0], target, origin.parts)
+        elif meets and len(targets) == 2:
+            for (_, one), (_, other) in (targets, targets[::-1]):
+                if len(other.parts) == 1 and one.parts in self._latest and one.parts != other.parts:
+                    self.trace.by_hand.setdefault(min(other.parts), self._latest[one.parts])
         if origins:
             combined = self._origin(given)
             for tensor in leaves(made).values():
                 self.origins[tensor] = combined
+
+    def _meet(
+        self, name: str, output: Tensor, origin: Origin, target: Tensor, parts: frozenset[str]
+    ) -> None:
+        meetings = self.trace.meetings
+        if sum(each.target_parts == parts for each in meetings) < _MOST_MEETINGS:
+            meetings.append(Meeting(name, output, origin, self._recipes.get(output), target, parts))
