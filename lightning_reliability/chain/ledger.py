@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.chain import tuning
-from lightning_reliability.chain.passes import Pull
+from lightning_reliability.chain.passes import Pull, Signs
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.sampling.outcome import Doubt, Outcome
 from lightning_reliability.tensors.rows import Rows
@@ -31,12 +31,7 @@ class Trips(Rows):
     log_p: Tensor
     drag: Tensor
     overlap: Tensor
-    shortfall: Tensor
-    end_error: Tensor
-    unexplained: Tensor
-    heat: Tensor
-    drift: Tensor
-    softened: Tensor
+    signs: Signs
 
     @classmethod
     def of(
@@ -52,20 +47,11 @@ class Trips(Rows):
             steps=tuning.STAGES * steps,
             log_p=out.log_p
             + lost.sum(1) * back_steps / steps
-            + tuning.HEAT_BIAS * out.heat**tuning.HEAT_POWER,
+            + tuning.HEAT_BIAS * out.signs.heat**tuning.HEAT_POWER,
             drag=tuning.STAGES**2 * variance * out.steps * back_steps / steps,
             overlap=overlap.double(),
-            shortfall=out.shortfall,
-            end_error=out.end_error,
-            unexplained=out.unexplained,
-            heat=out.heat,
-            drift=out.drift,
-            softened=out.softened,
+            signs=out.signs,
         )
-
-    def joined(self, other: Trips) -> Trips:
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Trips(*map(torch.cat, pairs))
 
 
 @dataclass
@@ -109,7 +95,7 @@ def standing(trips: Trips, race: Race, problem: Problem) -> Standing:
     most_unexplained = tuning.MOST_UNEXPLAINED_IF_SMOOTHED if smoothed else tuning.MOST_UNEXPLAINED
     drag = _pooled_drag(trips, len(scouts))
     noise = drag[trips.slot // tuning.MOST_TEAMS] / trips.steps + tuning.END_VARIANCE
-    noise = noise + trips.end_error.square()
+    noise = noise + trips.signs.end_error.square()
     log_p = trips.log_p.nan_to_num(-1e9, -1e9, -1e9)
     surely = scouts.new_full((scouts.numel(),), -math.inf)
     own_error = noise.maximum(trips.drag / trips.steps).sqrt()
@@ -138,26 +124,23 @@ def standing(trips: Trips, race: Race, problem: Problem) -> Standing:
 
     finished = center.masked_fill(~travelled, -math.inf)
     finished_share = finished.softmax(1)
-
-    def overall(values: Tensor) -> Tensor:
-        return (finished_share * mean(values)).sum(1)
-
-    total_p = team_p.logsumexp(1)
-    heat, drift, softened = map(overall, (trips.heat, trips.drift, trips.softened))
+    signs = Signs(*((finished_share * mean(each)).sum(1) for each in vars(trips.signs).values()))
+    total_p, heat, drift = team_p.logsumexp(1), signs.heat, signs.drift
     strain = heat**tuning.HEAT_POWER * (tuning.SMOOTHED_STRAIN if smoothed else 1)
-    error = (chance + (tuning.HEAT_ERROR * strain).square()).sqrt()
+    flattening = (signs.flattening - tuning.HARMLESS_FLATTENING).clamp(min=0)
+    rate = (-total_p).clamp(0, -log_floor)
+    edge = tuning.EDGE_ERROR * flattening * rate.sqrt()
+    error = (chance + edge.square() + (tuning.HEAT_ERROR * strain).square()).sqrt()
     # A team that lost a hurried race may yet be the likeliest.
     hopeful = scouts + scout_variance / 2 + tuning.UPSET * scout_variance.sqrt()
     high = torch.where(travelled, center, hopeful).logsumexp(1).maximum(total_p)
-    unraced = race.incomplete * (-tuning.UNRACED_SHARE * total_p).clamp(0, tuning.MOST_UNRACED)
-    high = high + unraced.maximum(tuning.LESSER_REGION * strain) / count.amax(1).square()
+    high = high + _lesser_region(race, signs, strain, rate) / count.amax(1).square()
     high = high + tuning.DRIFT_ALLOWANCE * drift.clamp(min=0)
     upper = high + _half_width(error)
     # However far off the extrapolation is, p is below the tail at the place that was reached.
-    reached = total_p - overall(trips.shortfall)
-    known = (error.square() - overall(trips.end_error).square()).clamp(min=0).sqrt()
+    reached = total_p - signs.shortfall
+    known = (error.square() - signs.end_error.square()).clamp(min=0).sqrt()
     upper = upper.minimum(reached + (high - total_p) + _half_width(known)).maximum(total_p)
-    unexplained = overall(trips.unexplained)
     outcome = Outcome.of(
         total_p,
         finished.logsumexp(1) - _half_width(error),
@@ -165,16 +148,24 @@ def standing(trips: Trips, race: Race, problem: Problem) -> Standing:
         trips=count.sum(1),
         heat=heat,
         shared_error=tuning.HEAT_ERROR * strain,
-        softened=softened,
+        softened=signs.softened,
         drift=drift,
-        unexplained=unexplained,
+        unexplained=signs.unexplained,
+        flattening=signs.flattening,
     )
     hidden = drift > (tuning.MOST_DRIFT_SHARE * heat).clamp(min=tuning.MOST_DRIFT)
-    outcome.flag(hidden | ~(unexplained <= most_unexplained), Doubt.NO_GRADIENT)
-    outcome.flag(softened > tuning.MOST_SOFTENED, Doubt.POOR_MIXING)
+    outcome.flag(hidden | ~(signs.unexplained <= most_unexplained), Doubt.NO_GRADIENT)
+    outcome.flag(signs.softened > tuning.MOST_SOFTENED, Doubt.POOR_MIXING)
     vague = ~(error <= tuning.MOST_ERROR - tuning.MOST_ERROR_SHARE * total_p.clamp(min=log_floor))
     outcome.flag(vague & ~(upper < log_floor), Doubt.OUT_OF_CALLS)
     return Standing(team_p, variance.where(travelled, scout_variance), outcome, chance, error)
+
+
+def _lesser_region(race: Race, signs: Signs, strain: Tensor, rate: Tensor) -> Tensor:
+    """The nats by which one trip may be low because it ended in the wrong place."""
+    unraced = race.incomplete * (tuning.UNRACED_SHARE * rate).clamp(max=tuning.MOST_UNRACED)
+    steepened = (-signs.flattening - tuning.HARMLESS_STEEPENING).clamp(min=0) * rate.sqrt()
+    return unraced.maximum(tuning.LESSER_REGION * strain) + tuning.STEEPENING_ROOM * steepened
 
 
 def _half_width(error: Tensor) -> Tensor:
@@ -186,7 +177,7 @@ def _pooled_drag(trips: Trips, inputs: int) -> Tensor:
     """Each input's mean over its trips, with the typical drag at its depth as one trip more."""
     owner, zeros = trips.slot // tuning.MOST_TEAMS, trips.drag.new_zeros(inputs)
     drag = trips.drag.nan_to_num(1e9, 1e9)
-    depth = 2 + (trips.shortfall - trips.log_p).nan_to_num(0.0).clamp(0, 1e4)
+    depth = 2 + (trips.signs.shortfall - trips.log_p).nan_to_num(0.0).clamp(0, 1e4)
     typical = (drag / depth).quantile(0.5) * depth
     count = zeros.index_add(0, owner, torch.ones_like(drag))
     own, usual = (zeros.index_add(0, owner, values) for values in (drag, typical))

@@ -21,6 +21,29 @@ _TINY = 1e-12
 
 
 @dataclass
+class Signs(Rows):
+    """What a pull shows of its own error, each [rows].
+
+    Attributes:
+        shortfall: The part of ln p that is extrapolated beyond the chain; zero or less.
+        end_error: The standard error of that.
+        unexplained: The share of the score's changes that the gradients did not predict.
+        heat: The variance that this adds to the energy in a step, over twice the squared angle.
+        drift: The part of the heat that persists.
+        softened: The share of steps at which the spring was too stiff.
+        flattening: ln of how much shorter the gradient got, as it does near the noise's edge.
+    """
+
+    shortfall: Tensor
+    end_error: Tensor
+    unexplained: Tensor
+    heat: Tensor
+    drift: Tensor
+    softened: Tensor
+    flattening: Tensor
+
+
+@dataclass
 class Pull(Rows):
     """Chains at the boundary, and how they got there. Tensors are [rows] unless said otherwise.
 
@@ -28,12 +51,6 @@ class Pull(Rows):
         path: The springs [rows, stages + 1].
         work: [rows, stages].
         log_ends: ln p plus the work: what the two ends of the path contribute.
-        shortfall: The part of ln p that is extrapolated beyond the chain; zero or less.
-        end_error: The standard error of that.
-        unexplained: The share of the score's changes that the gradients did not predict.
-        heat: The variance that this adds to the energy in a step, over twice the squared angle.
-        drift: The part of the heat that persists.
-        softened: The share of steps at which the spring was too stiff.
     """
 
     chains: Chains
@@ -41,12 +58,7 @@ class Pull(Rows):
     steps: Tensor
     work: Tensor
     log_ends: Tensor
-    shortfall: Tensor
-    end_error: Tensor
-    unexplained: Tensor
-    heat: Tensor
-    drift: Tensor
-    softened: Tensor
+    signs: Signs
 
     @property
     def log_p(self) -> Tensor:
@@ -154,6 +166,15 @@ def _arrival(
     late = tallies[tuning.STAGES // 2 :]
     duration = len(late) * steps * 2 * tuning.ANGLE**2
     steady = (sum(t.jolt for t in late) / (len(late) * steps)).square()
+    signs = Signs(
+        shortfall=beyond.clamp(max=0),
+        end_error=tuning.EXTRAPOLATION * extrapolated,
+        unexplained=sum(t.unexplained for t in tallies) / sum(t.change for t in tallies),  # type: ignore[arg-type]
+        heat=sum(t.heat for t in late) / duration,
+        drift=(sum(t.drift for t in late) - steady * (steps - 1) * len(late)) / duration,
+        softened=sum(t.softened for t in tallies[1:]) / (len(tallies[1:]) * steps),
+        flattening=(tallies[0].slope / tallies[-1].slope).log().nan_to_num(0.0, 0.0, 0.0),
+    )
     return Pull(
         chains=chains,
         path=Spring(
@@ -163,10 +184,5 @@ def _arrival(
         steps=steps,
         work=torch.stack([each.work for each in tallies], 1),
         log_ends=log_start + log_density + log_tail,
-        shortfall=beyond.clamp(max=0),
-        end_error=tuning.EXTRAPOLATION * extrapolated,
-        unexplained=sum(t.unexplained for t in tallies) / sum(t.change for t in tallies),  # type: ignore[arg-type]
-        heat=sum(t.heat for t in late) / duration,
-        drift=(sum(t.drift for t in late) - steady * (steps - 1) * len(late)) / duration,
-        softened=sum(t.softened for t in tallies[1:]) / (len(tallies[1:]) * steps),
+        signs=signs,
     )

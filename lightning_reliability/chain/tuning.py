@@ -70,6 +70,9 @@ HURRIED_FROM, HURRIED_AT, HURRIED_QUANTILE = 0.7, 1.1, 2.9
 END_VARIANCE = 0.05
 # The standard error of a normal tail that is carried beyond the chain, as a share of its fall.
 EXTRAPOLATION = 0.3
+# Near the edge of a bounded noise the score is far from normal. Beyond the harmless flattening,
+# each unit adds this standard error, times the root of the rate. That fits caps of a ball.
+HARMLESS_FLATTENING, EDGE_ERROR = 0.15, 0.7
 # Without an accept step the chain runs hot. Its strain is this power of the heat, and for each
 # unit of strain ln p is low by the bias, give or take the error. That fits sums of kinked terms,
 # whose p is exact, and convolutional networks, over heats from 0.5 to 40.
@@ -80,6 +83,9 @@ HEAT_BIAS, HEAT_ERROR = 0.24, 0.2
 LESSER_REGION = 0.85
 # Where a close mode led no team, the room is at least this share of the rate, up to these nats.
 UNRACED_SHARE, MOST_UNRACED = 0.25, 4.0
+# Where the gradient grows on the way, as on a saturating network, another rival's may grow more.
+# Each unit beyond the harmless growth adds this room, times the root of the rate.
+HARMLESS_STEEPENING, STEEPENING_ROOM = 0.4, 1.0
 # A smoothed score's heat is mostly harmless jitter, so only this share of its strain is an error.
 SMOOTHED_STRAIN = 0.5
 # How many standard errors a team that lost a hurried race may be above its result.

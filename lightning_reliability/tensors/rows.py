@@ -36,6 +36,16 @@ class Rows:
             elif isinstance(value, Rows):
                 value.put(index, vars(other)[name])
 
+    def joined(self: R, other: R) -> R:
+        """These rows, and then those of `other`."""
+        both = copy.copy(self)
+        for name, value in vars(self).items():
+            if isinstance(value, Tensor):
+                vars(both)[name] = torch.cat([value, vars(other)[name]])
+            elif isinstance(value, Rows):
+                vars(both)[name] = value.joined(vars(other)[name])
+        return both
+
 
 def even_slices(length: int, most: int) -> Iterator[slice]:
     """The fewest runs of at most `most` rows that cover `length`, of about equal size."""

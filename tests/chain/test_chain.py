@@ -137,3 +137,13 @@ def test_longer_chains_add_no_synchronisation_and_batches_have_few_shapes():
         assert len(set(sizes)) <= 6
     assert len(sizes) > 500
     assert waits[1] <= waits[0] + 5
+
+
+@pytest.mark.parametrize(("dim", "height"), [(60, 0.7), (60, 0.85), (20, 0.9)])
+def test_intervals_cover_near_the_edge_of_the_noise(dim, height):
+    truth = stats.beta.logsf((1 + height) / 2, (dim + 1) / 2, (dim + 1) / 2) / math.log(10)
+    ball = lr.UniformBall(1.0)
+    result = estimate(lambda x: x[:, 0] - height, dim, Chains(max_calls=700), 100, ball)
+    kept = trusted(result)
+    assert kept.sum() >= 70
+    assert covered(result, truth)[kept].sum() >= stats.binom.ppf(0.001, kept.sum(), 0.9)
