@@ -19,7 +19,7 @@ from lightning_reliability.tilt import ranking, tuning
 from lightning_reliability.tilt.annealing import annealing_calls
 from lightning_reliability.tilt.fit import fit_tilts
 from lightning_reliability.tilt.precision import estimate_from_fit
-from lightning_reliability.tilt.roughness import probe
+from lightning_reliability.tilt.roughness import Roughness, probe
 
 # Below these calls an input, and these more for each mode, a fit would be cut short.
 _FEWEST_FOR_TILTS, _CALLS_A_MODE = 200, 18
@@ -97,13 +97,13 @@ def _suited_to_tilts(problem: Problem, pilot: Screening, calls: int) -> Tensor:
     if calls >= _FEWEST_FOR_TILTS + _CALLS_A_MODE * modes and len(rows):
         seen = probe(problem.take(rows), pilot.take(rows))
         affordable = _tilts_afford(seen.mismatch, seen.depth, calls - _USUAL_FIT)
-        suited[rows] = ~seen.rough & (affordable | _rivals_overtake(problem))
+        suited[rows] = ~seen.rough & (affordable | _rivals_overtake(problem, seen))
     return suited
 
 
-def _rivals_overtake(problem: Problem) -> bool:
-    """Among few features they often do, unseen by a chain. Even scant tilts are then better."""
-    return problem.dim <= FEW_FEATURES and problem.runner.modes > 1
+def _rivals_overtake(problem: Problem, seen: Roughness) -> Tensor:
+    """On small or gentle networks they often do, which a fit of each sees and a chain does not."""
+    return (seen.gentle | (problem.dim <= FEW_FEATURES)) & (problem.runner.modes > 1)
 
 
 def _tilts_afford(mismatch: Tensor, depth: Tensor, calls: Tensor | int) -> Tensor:
@@ -118,7 +118,7 @@ def _tilt(problem: Problem, pilot: Screening) -> Outcome:
     whole = problem
     problem = replace(problem, max_calls=min(problem.max_calls, tuning.USUAL_CALLS))
     outcome, fit = Outcome.unknown(problem), fit_tilts(problem, pilot)
-    depth = (2 * fit.rate).sqrt() * (not _rivals_overtake(problem))
+    depth = (2 * fit.rate).sqrt() * (tuning.SCANT_SHARE if problem.runner.modes > 1 else 1)
     hopeless = ~fit.below_floor & ~_tilts_afford(fit.mixture.mean_mismatch, depth, whole.calls_left)
     # With too little left for a chain, a doubtful answer is better than none.
     hopeless &= whole.calls_left >= 2 * FEWEST_CALLS

@@ -1,9 +1,11 @@
 """`Auto` picks its method by what it sees, and answers at any budget."""
 
+import math
 from dataclasses import dataclass
 
 import pytest
 import torch
+from scipy import stats
 from torch import nn
 
 import lightning_reliability as lr
@@ -11,9 +13,11 @@ from known import (
     assert_calibrated,
     assert_never_confidently_wrong,
     bent,
+    covered,
     estimate,
     log10_tail,
     plane,
+    small_network,
     trusted,
 )
 from lightning_reliability.sampling.outcome import Outcome
@@ -65,18 +69,21 @@ def test_a_tilt_is_chosen_only_where_the_calls_let_it_finish(problem, calls):
     assert_calibrated(estimate(score, dim, lr.Auto(max_calls=calls), runs=60), truth)
 
 
-def trained_table_network(features, classes, steps):
-    """Its rivals overtake each other as the noise turns ReLUs on."""
+def trained(network, features, classes, steps, rate=0.02):
     y = torch.arange(600) % classes
     x = (torch.rand(600, features) + 1.5 * torch.rand(classes, features)[y]) / 2.5
-    hidden = [nn.Linear(features, 24), nn.BatchNorm1d(24), nn.ReLU()]
-    network = nn.Sequential(*hidden, nn.Linear(24, classes))
-    optimizer = torch.optim.Adam(network.parameters(), 0.02)
+    optimizer = torch.optim.Adam(network.parameters(), rate)
     for _ in range(steps):
         optimizer.zero_grad()
         nn.functional.cross_entropy(network(x), y).backward()
         optimizer.step()
     return network.eval(), x[:150], y[:150]
+
+
+def trained_table_network(features, classes, steps):
+    """Its rivals overtake each other as the noise turns ReLUs on."""
+    hidden = [nn.Linear(features, 24), nn.BatchNorm1d(24), nn.ReLU()]
+    return trained(nn.Sequential(*hidden, nn.Linear(24, classes)), features, classes, steps)
 
 
 @pytest.mark.parametrize("calls", [400, 700])
@@ -109,3 +116,43 @@ def test_gradients_put_right_the_order_in_which_a_pilot_ranks_the_modes():
     before, after = (int((each != 0).sum()) for each in leaders)
     assert before > 60
     assert after < 10
+
+
+@pytest.mark.parametrize(
+    ("features", "noise", "estimator"),
+    [(48, lr.Uniform(0.25, (0, 1)), "auto"), (400, lr.Gaussian(0.35), lr.Auto(max_calls=700))],
+)
+def test_a_saturating_network_loses_no_rival(features, noise, estimator):
+    layers = [
+        layer
+        for size in (features, 32)
+        for layer in (nn.Linear(size, 32), nn.LayerNorm(32), nn.GELU())
+    ]
+    model, x, y = trained(nn.Sequential(*layers, nn.Linear(32, 5)), features, 5, 40, 0.01)
+    patient = lr.AnnealedTilt(tolerance=0.05)
+    long = lr.failure_probability(model, x[:20], y[:20], noise=noise, estimator=patient).log10_p
+    short = lr.failure_probability(
+        model, x[:20].repeat(12, 1), y[:20].repeat(12), noise=noise, estimator=estimator
+    )
+    assert long.median() < -4
+    assert trusted(short).double().mean() >= 0.9
+    missed = trusted(short) & ~covered(short, long.repeat(12))
+    assert not (missed & ((short.log10_p - long.repeat(12)).abs() > 1)).any()
+
+
+@pytest.mark.parametrize("score", [lr.Tolerance(0.3), lambda outputs, y: (outputs - y)[:, 0] - 0.3])
+def test_a_regression_network_under_faint_noise_is_not_split(score):
+    model, x = small_network(), torch.randn(20, 20)
+    with torch.no_grad():
+        model[2].weight *= 6
+        result = lr.failure_probability(model, x, model(x), noise=lr.Gaussian(0.04), score=score)
+    assert (result.log10_p > -29).sum() >= 10
+    assert result.calls.max() < 10_000
+
+
+def test_a_cap_of_a_small_ball_is_not_taken_to_be_below_the_floor():
+    dim, height = 60, 0.925
+    truth = stats.beta.logsf((1 + height) / 2, (dim + 1) / 2, (dim + 1) / 2) / math.log(10)
+    assert -29 < truth < -25
+    result = estimate(lambda x: x[:, 0] - height, dim, "annealed-tilt", 10, lr.UniformBall(1.0))
+    assert_never_confidently_wrong(result, truth)

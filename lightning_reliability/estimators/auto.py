@@ -13,12 +13,13 @@ from lightning_reliability.estimators.ams import AMS
 from lightning_reliability.estimators.annealed_tilt import AnnealedTilt
 from lightning_reliability.estimators.base import Estimator, run
 from lightning_reliability.model.problem import Problem
+from lightning_reliability.model.state import module_of
 from lightning_reliability.routing import FEW_FEATURES, chains_alone, first_try
 from lightning_reliability.sampling.allowance import handed, loosened
 from lightning_reliability.sampling.levels import LOW_DIMENSION
 from lightning_reliability.sampling.outcome import REASONS, Doubt, Outcome
 from lightning_reliability.sampling.plain import plain_look
-from lightning_reliability.scores import Misclassification, TopK
+from lightning_reliability.scores import BuiltIn
 from lightning_reliability.tensors.rows import where_true
 from lightning_reliability.tilt.roughness import RANK_GRADIENTS, gradient_rank
 
@@ -192,10 +193,10 @@ def _cross_check(outcome: Outcome, problem: Problem) -> None:
 def _bent_in_few_directions(outcome: Outcome, problem: Problem) -> Tensor:
     """A few variables among many bend a boundary as they do in low dimension."""
     wanted = _estimated(outcome, problem) & (problem.calls_left >= _CALLS_TO_REPLACE)
-    wanted &= (
-        not isinstance(problem.runner.score, Misclassification | TopK)
-        and not problem.runner.smoothed
-    )
+    # A network has few directions too where the noise turns few ReLUs, but tilts suit it.
+    owner = module_of(problem.runner.subject.model)
+    network = owner is not None and next(owner.parameters(), None) is not None
+    wanted &= not network and not isinstance(problem.runner.score, BuiltIn)
     if len(rows := where_true(wanted)):
         rank = gradient_rank(problem.take(rows))
         wanted[rows] = (rank < RANK_GRADIENTS - 1) & ((rank > 1) | _bent(outcome)[rows])

@@ -15,6 +15,7 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from lightning_reliability.noise.ball import BallMap
 from lightning_reliability.noise.base import Affine, NoiseMap
 from lightning_reliability.noise.independent import (
     BoxMap,
@@ -85,6 +86,10 @@ class Family(Rows, ABC):
         """The nearest θ that the sampler draws from exactly."""
         return theta
 
+    def least_rate(self, divergence: Tensor) -> Tensor:
+        """How low -ln p can be for a flat boundary, given the KL of the tilt that meets it."""
+        return divergence
+
 
 def tilt_family(noise: NoiseMap) -> Family:
     if isinstance(noise, BoxMap):
@@ -113,6 +118,13 @@ class Shifts(Family):
 
     def sampler(self, theta: Tensor) -> Sampler:
         return _Shifted(theta).for_samples()
+
+    def least_rate(self, divergence: Tensor) -> Tensor:
+        if not isinstance(self.to_input, BallMap):
+            return divergence
+        # Only the latent's direction counts on a ball, and a shift pays for its length too.
+        half = self.to_input.moving.sum((1, 2)) / 2
+        return half * (divergence / half).log1p()
 
 
 def _with_atoms(

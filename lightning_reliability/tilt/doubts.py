@@ -23,9 +23,9 @@ def gradient_explains(family: Family, pool: Pool, pilot: Screening) -> Tensor:
     predicted = (pool.table(candidates.direction).square() @ variance.mT)[..., 0].double().sqrt()
     predicted = predicted * pool.table(candidates.length)
     observed = pilot.spread.gather(1, pool.table(candidates.mode))
-    return predicted.square().sum(1) >= tuning.LEAST_EXPLAINED * (
-        observed * pool.alive
-    ).square().sum(1)
+    variation = (observed * pool.alive).square().sum(1)
+    # Strictly, so that a flat score is not taken for one that is explained.
+    return predicted.square().sum(1) > tuning.LEAST_EXPLAINED * variation
 
 
 def scattered(pool: Pool) -> Tensor:

@@ -92,9 +92,7 @@ class _Fitting:
         problem, pairs = self.problem, tuning.PAIRS[number]
         rate = tuning.FARTHEST_MULTIPLE * -problem.log_floor + tuning.FARTHEST_NATS
         farthest = math.sqrt(2 * rate)
-        # Under a deep floor the reach grows faster, so as to get there in as many rounds.
-        hurried = farthest * (number + 2) / tuning.ROUNDS_TO_REACH
-        radius = min(farthest, max(tuning.FIRST_REACH + tuning.REACH_A_ROUND * number, hurried))
+        radius = min([farthest, *tuning.REACH[number:]])
         for tile in even_slices(len(rows), problem.runner.batch_size):
             refine_rows(problem, self.family, self.pool, rows[tile], pairs, radius, farthest)
         if number == 0:
@@ -103,7 +101,7 @@ class _Fitting:
     def settle_floor(self, number: int) -> None:
         """An input is below the floor when every rate says so and no failure contradicts them."""
         pool, floor = self.pool, self.problem.log_floor
-        least = pool.among_alive(pool.candidates.least_rate).amin(1)
+        least = self.family.least_rate(pool.among_alive(pool.candidates.least_rate).amin(1))
         beyond = least / (tuning.FLOOR_FACTOR + slack(number)) > tuning.FLOOR_NATS - floor
         overshot = (pool.table(pool.candidates.overshot) & pool.alive).any(1)
         contradicted = (log_evidence(pool, self.pilot) >= floor) | overshot
@@ -115,7 +113,7 @@ class _Fitting:
         waiting = ~pool.table(pool.candidates.settled) | (number < 1)
         # A rate at the floor is only believed once the tilt has been seen from out there.
         short = pool.table(pool.candidates.tilt.shortfall) > 1
-        waiting |= short & (number + 1 < tuning.ROUNDS_TO_REACH)
+        waiting |= short & (number < len(tuning.REACH))
         self.active = pool.alive & waiting & ~self.below_floor[:, None]
 
     def result(self) -> Fit:

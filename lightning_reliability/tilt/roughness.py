@@ -23,11 +23,14 @@ class Roughness:
 
     Attributes:
         rough: Whether no two gradients point the same way. Between a few smooth regions some do.
+        gentle: Whether they differ little. The pilot may then overstate the depth by far, as it
+            does on a saturating network.
         mismatch: The variance that a tilt's log weights would have.
         depth: The leading mode's distance, up to that of the floor.
     """
 
     rough: Tensor
+    gentle: Tensor
     mismatch: Tensor
     depth: Tensor
 
@@ -51,6 +54,7 @@ def probe(problem: Problem, pilot: Screening) -> Roughness:
     mismatch = (1 / usual.clamp(min=1e-3) - 1) * depth.square() / tuning.GRADIENT_EXCESS
     return Roughness(
         (likest < tuning.SMOOTH_COSINE) & ~flat,
+        usual > tuning.GENTLE_COSINE,
         mismatch.masked_fill(flat, 0),
         depth.masked_fill(flat, 0),
     )

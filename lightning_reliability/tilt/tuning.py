@@ -14,6 +14,8 @@ LATENTS_HELD = 128
 # Where no two gradients have this cosine, a chain does as well as annealing in fewer calls. Most
 # inputs of a two-layer CNN are above it, and nine in ten of ResNet-20's below.
 SMOOTH_COSINE = 0.55
+# From this usual cosine on, a fit is worth its calls at any depth. Small CNNs stay below it.
+GENTLE_COSINE = 0.8
 
 # Ranking the modes for a chain
 
@@ -41,15 +43,12 @@ PAIRS = (0, 2, 2, 4, 4, 4, 4, 4, 4, 4, 4, 4)
 # The relative error that a rate may still have after each round. Less drops good candidates.
 SLACK = (1.5, 0.5, 0.25, 0.12, 0.06)
 # Fewer rounds than this give no tilt that can be trusted, nor a verdict on the floor.
-FEWEST_ROUNDS = 3
+FEWEST_ROUNDS = 4
 # Those rounds may leave as few calls as this for sampling.
 LEAST_RESERVE = 96
-# A tilt that stops short of the boundary goes on for this many rounds before its rate counts.
-ROUNDS_TO_REACH = 5
-# How far a tilt may go in the first round, and how much further in each. A longer reach saves
-# rounds, but trusts one gradient far from where it was taken.
-FIRST_REACH = 6
-REACH_A_ROUND = 3
+# How far a tilt may go in each of the first rounds. A longer reach saves rounds, but can leap to
+# where a saturating network is flat. A shorter one drops a mode whose slope steepens late.
+REACH = (4, 5.5, 8, 12)
 # No tilt goes past this multiple of the floor's rate, plus these nats: it is below by any account.
 FARTHEST_MULTIPLE = 1.4
 FARTHEST_NATS = 10
@@ -115,6 +114,9 @@ MOST_MISMATCH = 2.0
 # Sampling needs about this many calls for each unit of distance to stay clear of a flag, times e to
 # the growth for each unit of mismatch. Asking for more sends smooth inputs to the rougher chain.
 SAMPLES_A_DISTANCE, SAMPLING_GROWTH = 21, 1.6
+# Once the fit is paid for, a classifier samples with this share of that. Less gives more flags, and
+# more gives more chains, which can follow the wrong rival.
+SCANT_SHARE = 0.4
 # Above this CoV² x calls, measured on this many pairs, annealing is the cheaper way.
 MOST_COST, PAIRS_THAT_SHOW_COST = 120, 500
 
