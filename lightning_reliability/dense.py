@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from lightning_reliability.errors import check_between
+from lightning_reliability.errors import check_share
 from lightning_reliability.scores import UNLABELLED, BuiltIn, required_tensor
 
 # The gradient is averaged over the neighbours in that order: this many times the root of the rank.
@@ -157,8 +157,7 @@ class PixelError(_Dense):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.fraction != 1:
-            check_between("fraction", self.fraction, 0, 1)
+        check_share("fraction", self.fraction)
 
     def _tipping_point(self, pixels: _Pixels, classes: int, binary: bool) -> tuple[Tensor, float]:
         # In whole numbers, since 0.07 * 100 rounds up past 7.
@@ -181,8 +180,7 @@ class Dice(_Dense):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.below != 1:
-            check_between("below", self.below, 0, 1)
+        check_share("below", self.below)
 
     def _tipping_point(self, pixels: _Pixels, classes: int, binary: bool) -> tuple[Tensor, Tensor]:
         """Each pixel that turns lowers the score, so bisection finds the one that tips it."""

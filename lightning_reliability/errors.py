@@ -27,6 +27,11 @@ def check_between(name: str, value: Any, low: float = 0, high: float = math.inf)
         raise ValueError(f"`{name}` must lie strictly between {low} and {high}, got {value!r}.")
 
 
+def check_share(name: str, value: Any) -> None:
+    if not isinstance(value, numbers.Real) or not 0 < float(value) <= 1:
+        raise ValueError(f"`{name}` must be above 0 and at most 1, got {value!r}.")
+
+
 def check_choice(name: str, value: Any, known: Collection[str]) -> None:
     if not isinstance(value, str) or value not in known:
         raise ValueError(f"Unknown {name} {value!r}. Use one of: {', '.join(map(repr, known))}.")

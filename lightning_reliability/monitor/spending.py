@@ -16,7 +16,7 @@ CALLS_AN_INPUT = 800
 CALLS_A_TRAINING_ROW = 3
 SURVEY_SHARE = 0.25
 # The rehearsal and one input's shortest estimate.
-FEWEST_CALLS = 250
+SMALLEST_BUDGET = 250
 # What splitting needs for an input, where `Auto` has no gradient to follow.
 _CALLS_WITHOUT_GRADIENTS = 20_000
 
@@ -25,9 +25,9 @@ def check_budget(budget: Any, noises: int) -> None:
     if budget is None or (isinstance(budget, str) and budget == "auto"):
         return
     whole = isinstance(budget, numbers.Integral) and not isinstance(budget, bool)
-    if whole and budget < FEWEST_CALLS * noises:
+    if whole and budget < SMALLEST_BUDGET * noises:
         raise ValueError(
-            f"`budget={budget}` cannot pay for one estimate. Give at least {FEWEST_CALLS} calls "
+            f"`budget={budget}` cannot pay for one estimate. Give at least {SMALLEST_BUDGET} calls "
             "for each noise, or a share of the training such as 0.1."
         )
     if not whole and not (isinstance(budget, numbers.Real) and 0 < float(budget) < 1):
