@@ -106,6 +106,11 @@ class Problem(Rows):
         """[rows, samples, modes]."""
         return self._evaluate(u, None, gradient=False)[0]
 
+    def plain_scores(self, samples: int) -> Tensor:
+        """Those of fresh draws from the noise."""
+        noise, draws = self.noise.plain(self.random, len(self), samples)
+        return self.with_noise(noise).mode_scores(draws)
+
     def scores(self, u: Tensor) -> Tensor:
         """The largest score over the modes, [rows, samples]."""
         return self.mode_scores(u).amax(-1)

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from lightning_reliability.tensors.randomness import Randomness
 from lightning_reliability.tensors.rows import Rows
 
 T = TypeVar("T")
@@ -27,6 +28,10 @@ class NoiseMap(Rows, ABC):
 
     @abstractmethod
     def __call__(self, u: Tensor) -> Tensor: ...
+
+    def plain(self, random: Randomness, *shape: int) -> tuple[NoiseMap, Tensor]:
+        """A map and draws [*shape, dim] for it that give this noise, by the cheapest way."""
+        return self, random.normal(*shape, self.dim)
 
 
 @dataclass

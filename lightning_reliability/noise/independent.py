@@ -21,6 +21,7 @@ from lightning_reliability.noise.base import (
     extent,
 )
 from lightning_reliability.tensors import normal
+from lightning_reliability.tensors.randomness import Randomness
 
 Boundary = Literal["truncate", "clip"]
 BOUNDARIES = ("truncate", "clip")
@@ -39,6 +40,9 @@ class BoxMap(NoiseMap):
 
     def __call__(self, u: Tensor) -> Tensor:
         return self.box(torch.erf(u * math.sqrt(0.5)))
+
+    def plain(self, random: Randomness, *shape: int) -> tuple[NoiseMap, Tensor]:
+        return self.box, random.words(*shape, self.dim).mul_(2**-31)
 
 
 @dataclass

@@ -1,8 +1,10 @@
 """Draws from the noise itself."""
 
+from torch import Tensor
+
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.sampling.outcome import Doubt, Outcome
-from lightning_reliability.sampling.weights import binomial_outcome, shifted_normal_sums
+from lightning_reliability.sampling.weights import binomial_outcome, sum_weights
 from lightning_reliability.tensors.rows import where_true
 
 _LOOK = 1000
@@ -12,20 +14,23 @@ _ENOUGH_HITS = 30
 _PLENTY_OF_HITS = 60
 
 
+def _hits(problem: Problem, samples: int) -> Tensor:
+    def log_weights(rows: slice, count: int) -> Tensor:
+        return (problem.take(rows).plain_scores(count).amax(-1) >= 0).log()
+
+    return sum_weights(problem, samples, log_weights).log_sum.exp().round()
+
+
 def plain_sampling(problem: Problem, samples: int) -> Outcome:
-    sums = shifted_normal_sums(problem, problem.zeros(1, problem.dim), samples)
-    return binomial_outcome(sums.log_sum.exp().round(), sums.count)
+    return binomial_outcome(_hits(problem, samples), problem.full(max(samples, 0)))
 
 
 def plain_until_enough(problem: Problem, first: int, most: int) -> Outcome:
     """`first` draws, and up to `most` for the inputs that had few hits among them."""
-    origin = problem.zeros(1, problem.dim)
-    sums = shifted_normal_sums(problem, origin, min(first, most))
-    hits, trials = sums.log_sum.exp().round(), sums.count.clone()
+    hits, trials = _hits(problem, min(first, most)), problem.full(min(first, most))
     if most > first and len(rows := where_true(hits < _PLENTY_OF_HITS)):
-        more = shifted_normal_sums(problem.take(rows), origin[rows], most - first)
-        hits[rows] += more.log_sum.exp().round()
-        trials[rows] += more.count
+        hits[rows] += _hits(problem.take(rows), most - first)
+        trials[rows] = most
     return binomial_outcome(hits, trials)
 
 

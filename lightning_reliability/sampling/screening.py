@@ -62,8 +62,7 @@ def screen(problem: Problem, budget: int) -> Screening:
     count = min(PILOT, budget)
 
     def draw() -> Tensor:
-        parts = [problem.take(rows) for rows in problem.tiles(count)]
-        return torch.cat([part.mode_scores(part.draw(count)) for part in parts])
+        return torch.cat([problem.take(rows).plain_scores(count) for rows in problem.tiles(count)])
 
     draws = min(WIDE_PILOT, budget) // count if problem.runner.modes > FEW_MODES else 1
     scores = torch.cat([draw() for _ in range(draws)], 1)
