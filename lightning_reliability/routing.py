@@ -9,6 +9,7 @@ from torch import Tensor
 
 from lightning_reliability.chain.plan import FEWEST_CALLS, run_chains
 from lightning_reliability.model.problem import Problem
+from lightning_reliability.noise.tilts import tilts_exactly
 from lightning_reliability.sampling.allowance import handed
 from lightning_reliability.sampling.groups import in_groups
 from lightning_reliability.sampling.outcome import Doubt, Outcome
@@ -19,7 +20,7 @@ from lightning_reliability.tilt import ranking, tuning
 from lightning_reliability.tilt.annealing import annealing_calls
 from lightning_reliability.tilt.fit import fit_tilts
 from lightning_reliability.tilt.precision import estimate_from_fit
-from lightning_reliability.tilt.roughness import Roughness, probe
+from lightning_reliability.tilt.roughness import probe
 
 # Below these calls an input, and these more for each mode, a fit would be cut short.
 _FEWEST_FOR_TILTS, _CALLS_A_MODE = 200, 18
@@ -50,10 +51,11 @@ def chains_alone(problem: Problem) -> Outcome:
     return in_groups(problem, _LATENTS_HELD, run)
 
 
-def _chain(problem: Problem, pilot: Screening) -> Outcome:
+def _chain(problem: Problem, pilot: Screening, fitted: Tensor | None = None) -> Outcome:
+    """`fitted` is the mode that led each input's fit; NaN where there was none."""
     if problem.common_calls_left >= FEWEST_CALLS + ranking.MOST_CALLS:
         pilot = ranking.reranked(problem, pilot)
-    return run_chains(problem, pilot)
+    return run_chains(problem, pilot if fitted is None else ranking.led_by(pilot, fitted))
 
 
 def _pilot(problem: Problem) -> Screening | None:
@@ -82,28 +84,39 @@ def _route(problem: Problem) -> Outcome:
     if len(rows := where_true(chained)):
         # The chains also get what the other inputs have left of a shared budget.
         part = handed(problem, rows, problem.shared_calls_left)
-        outcome.put(rows, _chain(part, pilot.take(rows)))
+        fitted = outcome.take(rows).diagnostics.get("fitted_mode")
+        outcome.put(rows, _chain(part, pilot.take(rows), fitted))
     return outcome.note(chained=chained)
 
 
 def _suited_to_tilts(problem: Problem, pilot: Screening, calls: int) -> Tensor:
+    """Also notes in the pilot whose leading mode is straight."""
     ample = calls >= tuning.USUAL_CALLS
     if problem.runner.smoothed:
         # What the gradient leaves out makes a tilt's weights heavy-tailed, unseen by the fit.
         return torch.zeros_like(pilot.common)
     suited = ~pilot.common & (problem.dim <= FEW_FEATURES and ample)
     rows = where_true(~suited & ~pilot.common & ((pilot.failing_share < _OFTEN) | ample))
-    modes = min(max(problem.runner.modes, tuning.MODES_THAT_SHARE_STARTS), FEW_MODES)
-    if calls >= _FEWEST_FOR_TILTS + _CALLS_A_MODE * modes and len(rows):
+    if calls >= _fewest_for_tilts(problem) and len(rows):
         seen = probe(problem.take(rows), pilot.take(rows))
+        pilot.straight[rows] = seen.straight
         affordable = _tilts_afford(seen.mismatch, seen.depth, calls - _USUAL_FIT)
-        suited[rows] = ~seen.rough & (affordable | _rivals_overtake(problem, seen))
+        # On small or gentle networks a rival often overtakes, which only a fit of each one sees.
+        overtaking = seen.gentle | (problem.dim <= FEW_FEATURES)
+        suited[rows] = ~seen.rough & (affordable | (overtaking & _scant_tilts_do(problem)))
     return suited
 
 
-def _rivals_overtake(problem: Problem, seen: Roughness) -> Tensor:
-    """On small or gentle networks they often do, which a fit of each sees and a chain does not."""
-    return (seen.gentle | (problem.dim <= FEW_FEATURES)) & (problem.runner.modes > 1)
+def _fewest_for_tilts(problem: Problem) -> int:
+    modes = min(max(problem.runner.modes, tuning.MODES_THAT_SHARE_STARTS), FEW_MODES)
+    # An inexact tilt is often given up after its fit, which must leave enough for a chain.
+    spare = 0 if tilts_exactly(problem.noise) else 2 * FEWEST_CALLS
+    return _FEWEST_FOR_TILTS + _CALLS_A_MODE * modes + spare
+
+
+def _scant_tilts_do(problem: Problem) -> bool:
+    """Whether few samples of a tilt beat a chain, which may follow the wrong rival."""
+    return problem.runner.modes > 1 and tilts_exactly(problem.noise)
 
 
 def _tilts_afford(mismatch: Tensor, depth: Tensor, calls: Tensor | int) -> Tensor:
@@ -118,7 +131,7 @@ def _tilt(problem: Problem, pilot: Screening) -> Outcome:
     whole = problem
     problem = replace(problem, max_calls=min(problem.max_calls, tuning.USUAL_CALLS))
     outcome, fit = Outcome.unknown(problem), fit_tilts(problem, pilot)
-    depth = (2 * fit.rate).sqrt() * (tuning.SCANT_SHARE if problem.runner.modes > 1 else 1)
+    depth = (2 * fit.rate).sqrt() * (tuning.SCANT_SHARE if _scant_tilts_do(problem) else 1)
     hopeless = ~fit.below_floor & ~_tilts_afford(fit.mixture.mean_mismatch, depth, whole.calls_left)
     # With too little left for a chain, a doubtful answer is better than none.
     hopeless &= whole.calls_left >= 2 * FEWEST_CALLS
@@ -126,4 +139,5 @@ def _tilt(problem: Problem, pilot: Screening) -> Outcome:
     if len(rows := where_true(~hopeless)):
         part = problem.take(rows)
         outcome.put(rows, estimate_from_fit(part, fit.take(rows), tuning.USUAL_TOLERANCE))
-    return outcome
+    leader = fit.mixture.mode[:, 0].double()
+    return outcome.note(fitted_mode=leader.masked_fill(fit.doubt != Doubt.NONE, torch.nan))

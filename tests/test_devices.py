@@ -23,10 +23,10 @@ def logits(x):
     return torch.stack([margin, 0 * margin, 0 * margin - 30], 1)
 
 
-def inputs(device):
+def inputs(device, copies=1):
     """The middle one is far below any floor, so that they finish at different times."""
-    x = torch.tensor([0.0, 9.0, 0.0])[:, None].repeat(1, 16)
-    return x.to(device), torch.zeros(3, dtype=torch.long).to(device)
+    x = torch.tensor([0.0, 9.0, 0.0])[:, None].repeat(copies, 16)
+    return x.to(device), torch.zeros(len(x), dtype=torch.long).to(device)
 
 
 SMALL = {
@@ -62,11 +62,13 @@ def test_every_estimator(name, gpu):
 def test_every_noise(noise, estimator, gpu):
     there, here = (
         lr.failure_probability(
-            logits, *inputs(device), noise=noise, estimator=estimator, p_min=1e-8
+            logits, *inputs(device, 8), noise=noise, estimator=estimator, p_min=1e-8
         )
+        .log10_p.view(8, 3)
+        .mean(0)
         for device in (gpu, "cpu")
     )
-    assert there.log10_p.tolist() == pytest.approx(here.log10_p.tolist(), abs=0.8)
+    assert there.tolist() == pytest.approx(here.tolist(), abs=0.6)
 
 
 @pytest.mark.parametrize(

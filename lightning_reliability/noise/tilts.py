@@ -91,6 +91,11 @@ class Family(Rows, ABC):
         return divergence
 
 
+def tilts_exactly(noise: NoiseMap) -> bool:
+    """Whether a linear score stays linear in the coordinates that are tilted."""
+    return isinstance(noise, BoxMap) or (isinstance(noise, SymmetricMap) and not noise.laplace)
+
+
 def tilt_family(noise: NoiseMap) -> Family:
     if isinstance(noise, BoxMap):
         return _box_family(noise)

@@ -38,6 +38,7 @@ class Screening(Rows):
         wanted: Which of those each input needs.
         crowded: Whether the modes left out seem to hold much of the probability, [inputs].
         failing_share: Of the draws, [inputs].
+        straight: Whether the leading mode has been seen to be nearly linear, [inputs].
         calls: What the screening cost an input.
     """
 
@@ -49,6 +50,7 @@ class Screening(Rows):
     wanted: Tensor
     crowded: Tensor
     failing_share: Tensor
+    straight: Tensor
     calls: int
 
     @property
@@ -84,6 +86,7 @@ def screen(problem: Problem, budget: int) -> Screening:
         wanted=wanted[:, :count],
         crowded=shares[:, MOST_MODES:].sum(1) > SHARE_THAT_CROWDS,
         failing_share=(scores.amax(-1) >= 0).to(scores.dtype).mean(1),
+        straight=torch.zeros_like(wanted[:, 0]),
         calls=samples,
     )
 

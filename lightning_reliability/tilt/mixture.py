@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -50,25 +51,44 @@ class Mixture(Rows):
         """ln(share·tilt / noise) of every tilt at t [inputs, samples, dim]."""
         return (t @ self.theta.mT).double() + (self.log_share - self.log_mgf)[:, None]
 
+    def log_weights(self, t: Tensor) -> Tensor:
+        """ln(noise / mixture), [inputs, samples]."""
+        return -self.log_ratios(t).logsumexp(-1)
+
 
 def sample_mixture(problem: Problem, mixture: Mixture, blocks: int) -> Tensor:
     """Log weights [inputs, blocks·BLOCK], each the mean over an antithetic pair.
 
     A sample counts when any mode fails, so the estimate is unbiased whichever tilts were kept.
     """
+
+    def sample(part: Problem, _: slice, own: Mixture, components: Tensor) -> Tensor:
+        t = tilted_draws(part, own, components, BLOCK).flatten(1, 2)
+        return own.log_weights(t).masked_fill(part.scores(t) < 0, -math.inf)
+
+    pairs = in_blocks(problem, mixture, blocks, sample).view(len(problem), blocks, 2, BLOCK)
+    return (pairs.logsumexp(2) - math.log(2)).flatten(1)
+
+
+def tilted_draws(problem: Problem, mixture: Mixture, components: Tensor, pairs: int) -> Tensor:
+    """[inputs, blocks, 2·pairs, dim] from the tilts `components`, the mirror images last."""
+    sampler = mixture.sampler.pick(components)
+    return sampler.mirrored(problem.random, *components.shape, pairs, problem.dim)
+
+
+def in_blocks(
+    problem: Problem,
+    mixture: Mixture,
+    blocks: int,
+    work: Callable[[Problem, slice, Mixture, Tensor], Tensor],
+) -> Tensor:
+    """Give each block a tilt, and join `work` on as many rows and blocks as fill a model call."""
     problem = problem.with_noise(mixture.family.to_input)
     components = resample(mixture.log_share.exp(), blocks, problem.random)
     step = max(1, min(blocks, problem.runner.batch_size // (2 * BLOCK)))
     columns = []
     for chosen in components.split(step, dim=1):
         tiles = problem.tiles(2 * BLOCK * chosen.shape[1])
-        parts = [_sample(problem.take(rows), mixture.take(rows), chosen[rows]) for rows in tiles]
+        parts = [work(problem.take(at), at, mixture.take(at), chosen[at]) for at in tiles]
         columns.append(torch.cat(parts))
-    pairs = torch.cat(columns, 1).view(len(problem), blocks, 2, BLOCK)
-    return (pairs.logsumexp(2) - math.log(2)).flatten(1)
-
-
-def _sample(problem: Problem, mixture: Mixture, components: Tensor) -> Tensor:
-    sampler = mixture.sampler.pick(components)
-    t = sampler.mirrored(problem.random, *components.shape, BLOCK, problem.dim).flatten(1, 2)
-    return (-mixture.log_ratios(t).logsumexp(-1)).masked_fill(problem.scores(t) < 0, -math.inf)
+    return torch.cat(columns, 1)

@@ -52,7 +52,7 @@ def slack(number: int) -> float:
 
 def first_candidates(problem: Problem, pilot: Screening, budget: int) -> Pool:
     """Every likely mode once, and more starting points where one score may hide several regions."""
-    modes = pilot.spread.shape[1]
+    modes, extra = pilot.spread.shape[1], 0
     if modes <= tuning.MODES_THAT_SHARE_STARTS:
         most = (
             tuning.MOST_STARTS_IN_LOW_DIMENSION
@@ -62,9 +62,11 @@ def first_candidates(problem: Problem, pilot: Screening, budget: int) -> Pool:
         starts = min(most, max(budget // tuning.CALLS_A_START, tuning.FEWEST_STARTS)) // modes
         places = [rank for rank in range(modes) for _ in range(starts + starts % 2)]
     else:
-        places = [0] * tuning.EXTRA_STARTS + [*range(pilot.ranked.shape[1])]
+        extra = 0 if pilot.straight.all() else tuning.EXTRA_STARTS
+        places = [0] * extra + [*range(pilot.ranked.shape[1])]
     place = torch.tensor(places, device=pilot.ranked.device)
     mode, alive = pilot.ranked[:, place], pilot.wanted[:, place] & ~pilot.common[:, None]
+    alive[:, :extra] &= ~pilot.straight[:, None]
     theta, warm = problem.zeros(len(places), problem.dim), torch.zeros_like(alive)
     if (old := recall(problem)) is not None:
         known = (old.mode >= 0) & (old.mode < modes) & ~pilot.common[:, None]

@@ -18,6 +18,7 @@ from lightning_reliability.tilt.annealing import affordable_steps, anneal, annea
 from lightning_reliability.tilt.fit import Fit
 from lightning_reliability.tilt.memory import forget
 from lightning_reliability.tilt.mixture import BLOCK, Mixture, sample_mixture
+from lightning_reliability.tilt.window import Window, find_window, sample_window
 
 
 def estimate_from_fit(problem: Problem, fit: Fit, tolerance: float) -> Outcome:
@@ -54,8 +55,26 @@ def estimate_from_fit(problem: Problem, fit: Fit, tolerance: float) -> Outcome:
 
 
 def _sample(problem: Problem, mixture: Mixture, goal: float) -> tuple[Outcome, Tensor]:
-    """Sample until each interval is narrow enough. Also returns who should anneal instead."""
-    sums, rows, blocks = WeightSums.empty(problem), problem.positions(), tuning.FIRST_BLOCKS
+    """Near the boundary where that is sharp. Also returns who should anneal instead."""
+    outcome, costly = Outcome.unknown(problem), problem.zeros().bool()
+    sharp = mixture.mean_mismatch <= tuning.WINDOW_MISMATCH
+    sharp &= (problem.calls_left >= tuning.WINDOW_CALLS) & (problem.dim >= tuning.WINDOW_DIMENSION)
+    window = Window(problem.full(0.0), problem.full(math.inf))
+    if len(rows := where_true(sharp)):
+        window.put(rows, find_window(problem.take(rows), mixture.take(rows)))
+    for rows, near in ((where_true(window.sharp), True), (where_true(~window.sharp), False)):
+        if len(rows):
+            own = window.take(rows) if near else None
+            sampled, costly[rows] = _until_narrow(problem.take(rows), mixture.take(rows), own, goal)
+            outcome.put(rows, sampled)
+    return outcome, costly
+
+
+def _until_narrow(
+    problem: Problem, mixture: Mixture, window: Window | None, goal: float
+) -> tuple[Outcome, Tensor]:
+    sums, rows = WeightSums.empty(problem), problem.positions()
+    blocks, fewest = tuning.BLOCKS if window is None else tuning.BLOCKS_IN_A_WINDOW
     costly = torch.zeros_like(rows, dtype=torch.bool)
     while True:
         affordable = problem.calls_left // (2 * BLOCK)
@@ -63,7 +82,12 @@ def _sample(problem: Problem, mixture: Mixture, goal: float) -> tuple[Outcome, T
         if not len(rows):
             return _judged(sums, mixture, goal), costly
         blocks = min(blocks, int(affordable[rows].min()))
-        weights = sample_mixture(problem.take(rows), mixture.take(rows), blocks)
+        part = problem.take(rows), mixture.take(rows)
+        weights = (
+            sample_mixture(*part, blocks)
+            if window is None
+            else sample_window(*part, window.take(rows), blocks)
+        )
         sums.put(rows, sums.take(rows).add(weights))
 
         size, half = sums.effective_size, sums.half_width
@@ -82,7 +106,7 @@ def _sample(problem: Problem, mixture: Mixture, goal: float) -> tuple[Outcome, T
             blocks = int(
                 (missing.minimum(sums.count / BLOCK))[rows]
                 .quantile(tuning.TOPPED_UP)
-                .clamp(tuning.FEWEST_BLOCKS, tuning.MOST_BLOCKS)
+                .clamp(fewest, tuning.MOST_BLOCKS)
             )
 
 

@@ -39,7 +39,18 @@ def reranked(problem: Problem, pilot: Screening) -> Screening:
     change = (tuning.GRADIENT_WEIGHT * (log_ratio - usual) * close).clamp(
         -tuning.MOST_RERANKING, tuning.MOST_RERANKING
     )
-    factor = torch.zeros_like(pilot.distance).scatter_(1, modes, change).exp()
+    return _stretched(pilot, torch.zeros_like(pilot.distance).scatter_(1, modes, change).exp())
+
+
+def led_by(pilot: Screening, mode: Tensor) -> Screening:
+    """The pilot with each input's `mode` put in front, where that is not NaN."""
+    distance = pilot.distance
+    leader = (torch.arange(distance.shape[1], device=mode.device) == mode[:, None]) & (distance > 1)
+    others = distance.masked_fill(leader, torch.inf).amin(1, keepdim=True).clamp(min=1)
+    return _stretched(pilot, (others / tuning.FITTED_LEAD / distance).clamp(max=1).where(leader, 1))
+
+
+def _stretched(pilot: Screening, factor: Tensor) -> Screening:
     return replace(
         pilot, distance=pilot.distance * factor, scale=pilot.scale * factor.to(pilot.scale.dtype)
     )

@@ -25,12 +25,14 @@ class Roughness:
         rough: Whether no two gradients point the same way. Between a few smooth regions some do.
         gentle: Whether they differ little. The pilot may then overstate the depth by far, as it
             does on a saturating network.
+        straight: Whether they all but coincide.
         mismatch: The variance that a tilt's log weights would have.
         depth: The leading mode's distance, up to that of the floor.
     """
 
     rough: Tensor
     gentle: Tensor
+    straight: Tensor
     mismatch: Tensor
     depth: Tensor
 
@@ -55,6 +57,7 @@ def probe(problem: Problem, pilot: Screening) -> Roughness:
     return Roughness(
         (likest < tuning.SMOOTH_COSINE) & ~flat,
         usual > tuning.GENTLE_COSINE,
+        cosine.amin(1) > tuning.STRAIGHT_COSINE,
         mismatch.masked_fill(flat, 0),
         depth.masked_fill(flat, 0),
     )

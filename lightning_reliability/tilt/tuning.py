@@ -23,11 +23,15 @@ GENTLE_COSINE = 0.8
 MOST_RERANKED, RERANKED_WITHIN = 5, 1.7
 # The gradients' say beside the pilot's, and the most that they change the logarithm of a distance.
 GRADIENT_WEIGHT, MOST_RERANKING = 0.7, 0.3
+# The mode that led a fit counts as this much nearer than any other. More leaves it without a race.
+FITTED_LEAD = 1.2
 
 # Starting points. More find more regions, at two calls each.
 
 # For the leading mode of many. On deep networks they spread along ridges that one tilt misses.
 EXTRA_STARTS = 5
+# They are left out where the gradients at all the first draws have this cosine.
+STRAIGHT_COSINE = 0.93
 # A score with this few modes may hide several regions in each, so its modes share many starts.
 MODES_THAT_SHARE_STARTS = 4
 FEWEST_STARTS = 8
@@ -39,7 +43,7 @@ CALLS_A_START = 32
 # Rounds of the fit
 
 # Antithetic pairs a candidate in each round; the first takes a single point.
-PAIRS = (0, 2, 2, 4, 4, 4, 4, 4, 4, 4, 4, 4)
+PAIRS = (0, 1, 2, 2, 4, 4, 4, 4, 4, 4, 4, 4)
 # The relative error that a rate may still have after each round. Less drops good candidates.
 SLACK = (1.5, 0.5, 0.25, 0.12, 0.06)
 # Fewer rounds than this give no tilt that can be trusted, nor a verdict on the floor.
@@ -98,9 +102,9 @@ IMPLAUSIBLE = 15
 # The mixture's shares are flattened by this temperature, plus a share of the mismatch. Flatter
 # shares waste draws on lesser modes, and forgive a wrong rate.
 SHARE_TEMPERATURE, SHARE_TEMPERATURE_RISE = 1.25, 0.25
-# Blocks of the first draw, and the bounds on later ones. Small ones overshoot the tolerance less,
-# and take more model calls.
-FIRST_BLOCKS, FEWEST_BLOCKS, MOST_BLOCKS = 16, 6, 512
+# Blocks of the first draw and the fewest of a later one, and the most. Small ones overshoot the
+# tolerance less, and take more model calls.
+BLOCKS, MOST_BLOCKS = (16, 6), 512
 # Each later draw is sized to finish this share of the inputs.
 TOPPED_UP = 0.7
 # The effective sample size below which a result is flagged, and from which sampling may stop.
@@ -119,6 +123,20 @@ SAMPLES_A_DISTANCE, SAMPLING_GROWTH = 21, 1.6
 SCANT_SHARE = 0.4
 # Above this CoV² x calls, measured on this many pairs, annealing is the cheaper way.
 MOST_COST, PAIRS_THAT_SHOW_COST = 120, 500
+
+# Sampling near the boundary
+
+# It is tried from this dimension on, up to this mismatch, and with these calls left. Beyond them
+# the parts are uneven, or the boundary is too blurred for the few draws that it takes.
+WINDOW_DIMENSION, WINDOW_MISMATCH, WINDOW_CALLS = 64, 0.5, 128
+# Blocks that find the boundary, and what stands for BLOCKS near it.
+WINDOW_BLOCKS, BLOCKS_IN_A_WINDOW = 3, (6, 3)
+# Each part doubles the mixtures to pick from, and so the chance that one lies near the boundary.
+MIRRORED_PARTS = 5
+# The window's width in nats, before the blur is added, and the most blur. A wider one is safer.
+LEAST_WIDTH, MOST_BLUR = 1.0, 2.0
+# This share of the picks ignores the window, which bounds what a wrong one can cost.
+ANYWHERE = 0.15
 
 # Annealing
 
