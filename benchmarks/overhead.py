@@ -111,6 +111,6 @@ def operations_a_chain_step() -> float:
     with Operations() as operations:
         # So few calls leave no method but the chain.
         lr.failure_probability(
-            model, 3 * torch.randn(8, 300), noise=lr.Uniform(0.3), estimator=lr.Auto(max_calls=440)
+            model, 3 * torch.randn(8, 300), noise=lr.Uniform(0.3), estimator=lr.Auto(max_calls=340)
         )
     return float(torch.tensor(marks).diff().median()) - 2

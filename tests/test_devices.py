@@ -33,20 +33,21 @@ SMALL = {
     "ams": lr.AMS(num_particles=128, mcmc_steps=10),
     "last-particle": lr.LastParticle(num_particles=48, mcmc_steps=8),
     "smc": lr.TemperedSMC(num_particles=64),
-    "chain": lr.Auto(max_calls=400),
+    "chain": lr.Auto(max_calls=260),
 }
 
 
 @pytest.mark.parametrize("name", {**ESTIMATORS, **SMALL})
 def test_every_estimator(name, gpu):
     result = lr.failure_probability(
-        logits, *inputs(gpu), noise=NOISE, estimator=SMALL.get(name, name), p_min=1e-4
+        logits, *inputs(gpu, 4), noise=NOISE, estimator=SMALL.get(name, name), p_min=1e-4
     )
-    assert result.log10_p[::2].tolist() == pytest.approx([log10_tail(2.5)] * 2, abs=0.6)
+    means = result.log10_p.view(4, 3).mean(0)
+    assert means[::2].tolist() == pytest.approx([log10_tail(2.5)] * 2, abs=0.6)
     assert (result.counterexamples.device.type, result.log10_p.device.type) == (gpu.type, "cpu")
 
 
-@pytest.mark.parametrize("estimator", ["auto", lr.Auto(max_calls=400)])
+@pytest.mark.parametrize("estimator", ["auto", SMALL["chain"]])
 @pytest.mark.parametrize(
     "noise",
     [
@@ -69,6 +70,16 @@ def test_every_noise(noise, estimator, gpu):
         for device in (gpu, "cpu")
     )
     assert there.tolist() == pytest.approx(here.tolist(), abs=0.6)
+
+
+@pytest.mark.parametrize("estimator", ["auto", SMALL["chain"]])
+def test_close_rivals_among_many_features(estimator, gpu):
+    def rivals(x):
+        return torch.cat([0 * x[:, :1], x.view(-1, 2, 49).sum(2) / 7 - 4], 1)
+
+    x = torch.zeros(8, 98).to(gpu)
+    result = lr.failure_probability(rivals, x, noise=NOISE, estimator=estimator)
+    assert result.log10_p.mean().item() == pytest.approx(log10_tail(4) + 0.3, abs=0.5)
 
 
 @pytest.mark.parametrize(

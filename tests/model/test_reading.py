@@ -119,7 +119,7 @@ def test_a_score_that_cannot_reach_zero_is_not_a_robust_model():
 
 @pytest.mark.parametrize("mask", [-math.inf, torch.finfo().min, -1e9])
 @pytest.mark.parametrize("last", [lambda z: z, lambda z: z.log_softmax(1), lambda z: z.softmax(1)])
-@pytest.mark.parametrize("estimator", ["auto", lr.Auto(max_calls=400), "adv-is"])
+@pytest.mark.parametrize("estimator", ["auto", lr.Auto(max_calls=260), "adv-is"])
 def test_a_masked_class_is_no_failure(mask, last, estimator):
     def model(x):
         return last(torch.stack([torch.full_like(x[:, 0], mask), margin(x), 0 * x[:, 0]], 1))

@@ -29,7 +29,7 @@ def test_tuples_and_dicts(inputs, perturb):
     )
 
 
-@pytest.mark.parametrize("estimator", ["auto", lr.Auto(max_calls=400), "adv-is", "sorm"])
+@pytest.mark.parametrize("estimator", ["auto", lr.Auto(max_calls=260), "adv-is", "sorm"])
 def test_the_other_tensors_travel_with_their_row(estimator):
     gains = torch.tensor([[2.0], [0.5], [1.0]])
     result = lr.failure_probability(
