@@ -105,5 +105,7 @@ DRIFT_ALLOWANCE = 2.0
 MOST_DRIFT, MOST_DRIFT_SHARE = 0.25, 0.35
 # The share of steps at which the gradient may outgrow the spring, as under a saturating score.
 MOST_SOFTENED = 0.05
+# Far beyond the heats that the correction was fitted to, as at a cliff in the score.
+MOST_HEAT = 400.0
 # Beyond this standard error, in nats and as a share of the rate, the chain was too hurried.
 MOST_ERROR, MOST_ERROR_SHARE = 1.5, 0.06

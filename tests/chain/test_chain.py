@@ -147,3 +147,14 @@ def test_intervals_cover_near_the_edge_of_the_noise(dim, height):
     kept = trusted(result)
     assert kept.sum() >= 70
     assert covered(result, truth)[kept].sum() >= stats.binom.ppf(0.001, kept.sum(), 0.9)
+
+
+def test_a_chain_that_falls_off_a_cliff_claims_no_narrow_interval():
+    def cliff(x):
+        return (8 * plane(6)(x)).tanh() + plane(0)(x) / 200 - 0.03
+
+    result = estimate(cliff, 300, Chains(max_calls=700), runs=40)
+    at_one = result.log10_p == 0
+    assert at_one.any()
+    assert not trusted(result)[at_one].any()
+    assert (result.log10_lower[at_one] < log10_tail(6)).all()
