@@ -129,6 +129,12 @@ CASES = {
         {"kind": Full, "reference": "prediction"},
         5,
     ),
+    "prior, by accuracy": (
+        lambda m, b: (m.net(b[0]) + PRIOR).argmax(1).cpu() == b[1],
+        PLAIN,
+        {},
+        5,
+    ),
     "last step": (lambda m, b: m.own_loss(m.steps(b[0] / 2)[:, -1], b[1]), PLAIN, {}, 8),
     "other order": (lambda m, b: cross_entropy((-m.net(b[0])).flip(1), b[1]), PLAIN, {}, 4),
     "loss inside": (lambda m, b: m.with_loss(*b), PLAIN, {}, 4),
@@ -212,7 +218,7 @@ def test_steps_as_people_write_them(name):
             "changes the network's outputs.*forward=",
         ),
         (
-            lambda m, b: (m.net(b[0]) + PRIOR / 10).argmax(1) == b[1],
+            lambda m, b: (1 - m.net(b[0]).argmax(1)) == b[1],
             PLAIN,
             "changes the network's outputs.*forward=",
         ),

@@ -6,11 +6,13 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor
 
 from lightning_reliability.errors import warn
 from lightning_reliability.monitor.batches import TARGET_KEYS
 from lightning_reliability.monitor.step.decisions import agree, judged, same_values
+from lightning_reliability.monitor.step.recipe import Recipe
 from lightning_reliability.monitor.step.trace import Call, Meeting, Trace
 from lightning_reliability.scores import BuiltIn, Tolerance, output_tensor
 from lightning_reliability.tensors.trees import leaves
@@ -160,22 +162,32 @@ def _finisher(
 ) -> Picker | None:
     """The operations from the network's outputs to the one thing that the step compares."""
     fitting = [
-        each
-        for each in meetings
-        if _takes_predictions(each.operation, score)
-        and each.output.is_floating_point()
-        and each.output.shape[:1] == targets.shape[:1]
-        and _could_be_targets(score, each.output, targets)
+        (recipe, output)
+        for recipe, output in filter(None, (_prediction(each, targets, score) for each in meetings))
+        if output.shape[:1] == targets.shape[:1] and _could_be_targets(score, output, targets)
     ]
-    recipe = fitting[0].recipe if fitting else None
-    if recipe is None or not recipe.general:
+    if not fitting or not (recipe := fitting[0][0]).general:
         return None
     # What was made with the targets, such as each row's loss, is no rival to it.
-    rivals = [each.output for each in fitting if each.recipe and each.recipe.general]
-    if not agree(fitting[0].output, rivals, targets, score):
+    if not agree(
+        fitting[0][1], [output for each, output in fitting if each.general], targets, score
+    ):
         return None
     names = {id(each): name for name, each in leaves(call.output).items()}
     return lambda output: recipe.remade(lambda each: leaves(output)[names[id(each)]])
+
+
+def _prediction(meeting: Meeting, targets: Tensor, score: BuiltIn) -> tuple[Recipe, Tensor] | None:
+    """What a loss was given, or what the compared classes were read from."""
+    if meeting.recipe is None:
+        return None
+    if meeting.output.is_floating_point() and _takes_predictions(meeting.operation, score):
+        return meeting.recipe, meeting.output
+    if (recipe := meeting.recipe.before_argmax()) is None:
+        return None
+    with isolate_rng():
+        output = recipe.remade(lambda each: each)
+    return (recipe, output) if agree(output, [meeting.output], targets, score) else None
 
 
 def _takes_predictions(operation: str, score: BuiltIn) -> bool:

@@ -52,6 +52,17 @@ class Recipe:
     name: str = ""
     general: bool = True
 
+    def before_argmax(self) -> Recipe | None:
+        """The general recipe whose largest entry this tensor names, if there is one."""
+        recipe = self
+        while isinstance(step := recipe.source, Operation) and len(step.made) == 1:
+            (recipe,) = step.made.values()
+            if recipe.general:
+                return (
+                    recipe if getattr(step.function, "__name__", "") in ("argmax", "max") else None
+                )
+        return None
+
     def remade(self, output: Callable[[Tensor], Tensor]) -> Tensor:
         """With `output(each)` in place of each output."""
         results: dict[Operation, Any] = {}
