@@ -16,6 +16,7 @@ from lightning_reliability.model.inputs import Arguments, has_rows
 from lightning_reliability.monitor.batches import Unpack, read_batch
 from lightning_reliability.monitor.step import calling, comparison
 from lightning_reliability.monitor.step.calling import Caller, Parts
+from lightning_reliability.monitor.step.finishing import as_compared
 from lightning_reliability.monitor.step.route import Reader, Route, noisy_part
 from lightning_reliability.monitor.step.trace import Call, Trace
 from lightning_reliability.monitor.trainer_access import defines_forward
@@ -146,7 +147,7 @@ def _follow_the_step(
     if isinstance(score, BuiltIn) and target is not None:
         if wishes.needs_targets:
             comparison.check_targets_unchanged(trace, call, target)
-        picked, pick = pick, comparison.as_compared(trace, call, target, pick, score)
+        picked, pick = pick, as_compared(trace, call, target, pick, score)
         lone &= pick is picked  # The step's own operations must be shown to take other rows.
     routes = [] if simple is None else [route(reaching, _then(simple, pick))]
     if simple is not None and call.module is module and lone:

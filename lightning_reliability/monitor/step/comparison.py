@@ -6,15 +6,12 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor
 
-from lightning_reliability.errors import warn
 from lightning_reliability.monitor.batches import TARGET_KEYS
-from lightning_reliability.monitor.step.decisions import agree, judged, same_values
-from lightning_reliability.monitor.step.recipe import Recipe
+from lightning_reliability.monitor.step.decisions import same_values
 from lightning_reliability.monitor.step.trace import Call, Meeting, Trace
-from lightning_reliability.scores import BuiltIn, Tolerance, output_tensor
+from lightning_reliability.scores import BuiltIn, output_tensor
 from lightning_reliability.tensors.trees import leaves
 
 UNPACK = "Name them with `unpack=(inputs, targets)`, by key or position, or pass a function."
@@ -33,7 +30,7 @@ def target_part(trace: Trace, call: Call, score: Any, usual: str | None) -> str 
     outside = [name for name in trace.parts if name not in call.origin.parts]
     if isinstance(score, BuiltIn):
         plausible = [
-            name for name in outside if _could_be_targets(score, call.output, trace.parts[name])
+            name for name in outside if could_be_targets(score, call.output, trace.parts[name])
         ]
     else:
         plausible = (
@@ -63,7 +60,7 @@ def target_part(trace: Trace, call: Call, score: Any, usual: str | None) -> str 
     return None
 
 
-def _could_be_targets(score: BuiltIn, output: Any, targets: Tensor) -> bool:
+def could_be_targets(score: BuiltIn, output: Any, targets: Tensor) -> bool:
     """Whether the score accepts most of its labelled rows for one of the outputs."""
     rows = targets[score.labelled(targets)][:8].split(1)
     for outputs in (each[:1] for each in leaves(output).values() if each.ndim):
@@ -85,15 +82,11 @@ def output_picker(trace: Trace, call: Call, target: str | None, score: Any) -> P
     count = len(next(iter(trace.parts.values())))
     rows = [name for name, each in leaves(call.output).items() if each.shape[:1] == (count,)]
     met = {
-        name for each in _comparisons(trace, call, target) for _, name in each.output_origin.outputs
+        name for each in comparisons(trace, call, target) for _, name in each.output_origin.outputs
     }
     compared = [name for name in rows if name in met]
-    if (
-        isinstance(score, BuiltIn)
-        and count > 1
-        and not any(t.ndim for t in leaves(call.output).values())
-        and leaves(call.output)
-    ):
+    only_losses = {each.ndim for each in leaves(call.output).values()} == {0}
+    if only_losses and count > 1 and isinstance(score, BuiltIn):
         raise ValueError(f"The network returns nothing with one row an input. {FORWARD}")
     plain = output_tensor(call.output) is not None and compared in ([], [""], ["logits"])
     if plain or not isinstance(score, BuiltIn):
@@ -107,7 +100,7 @@ def output_picker(trace: Trace, call: Call, target: str | None, score: Any) -> P
     return lambda output: leaves(output)[names[0]]
 
 
-def _comparisons(trace: Trace, call: Call, target: str | None) -> list[Meeting]:
+def comparisons(trace: Trace, call: Call, target: str | None) -> list[Meeting]:
     meetings = trace.meetings_of(call)
     return [
         each
@@ -124,73 +117,9 @@ def check_targets_unchanged(trace: Trace, call: Call, target: str) -> None:
         shifted = given.ndim == 2 and given.shape[1] > 2 and same_values(met, given[:, 1:])
         return bool(shifted) or same_values(met, given) is False
 
-    meetings = _comparisons(trace, call, target)
+    meetings = comparisons(trace, call, target)
     if meetings and all(changed(each.target) for each in meetings):
         raise ValueError(
             f"The step changes the targets {target!r} before it compares the outputs with them. "
             "Pass `unpack=lambda batch: (inputs, targets)` with the same change."
         )
-
-
-def as_compared(trace: Trace, call: Call, target: str, pick: Picker, score: BuiltIn) -> Picker:
-    """`pick`, or else all that the step does to the outputs, where that changes their decisions."""
-    meetings, output = _comparisons(trace, call, target), output_tensor(pick(call.output))
-    if output is None or not meetings:
-        return pick
-    verdicts = judged(meetings, output, trace.parts[target], score)
-    changed = False in verdicts and True not in verdicts
-    if changed or not _could_be_targets(score, output, trace.parts[target]):
-        if (finish := _finisher(call, meetings, trace.parts[target], score)) is not None:
-            return finish
-        if changed:
-            raise UnfollowableError(
-                "The step changes the network's outputs before it compares them with the targets, "
-                f"in a way that the monitor cannot repeat. {FORWARD}"
-            )
-    pairs = zip(verdicts, meetings, strict=True)
-    decisions = [verdict for verdict, each in pairs if not each.output.is_floating_point()]
-    if False in decisions and True not in decisions:
-        warn(
-            "The step's predictions are not those of the network's own outputs, which the monitor "
-            f"measures. For another threshold pass `score=MultiLabel(threshold=...)`. {FORWARD}"
-        )
-    return pick
-
-
-def _finisher(
-    call: Call, meetings: list[Meeting], targets: Tensor, score: BuiltIn
-) -> Picker | None:
-    """The operations from the network's outputs to the one thing that the step compares."""
-    fitting = [
-        (recipe, output)
-        for recipe, output in filter(None, (_prediction(each, targets, score) for each in meetings))
-        if output.shape[:1] == targets.shape[:1] and _could_be_targets(score, output, targets)
-    ]
-    if not fitting or not (recipe := fitting[0][0]).general:
-        return None
-    # What was made with the targets, such as each row's loss, is no rival to it.
-    if not agree(
-        fitting[0][1], [output for each, output in fitting if each.general], targets, score
-    ):
-        return None
-    names = {id(each): name for name, each in leaves(call.output).items()}
-    return lambda output: recipe.remade(lambda each: leaves(output)[names[id(each)]])
-
-
-def _prediction(meeting: Meeting, targets: Tensor, score: BuiltIn) -> tuple[Recipe, Tensor] | None:
-    """What a loss was given, or what the compared classes were read from."""
-    if meeting.recipe is None:
-        return None
-    if meeting.output.is_floating_point() and _takes_predictions(meeting.operation, score):
-        return meeting.recipe, meeting.output
-    if (recipe := meeting.recipe.before_argmax()) is None:
-        return None
-    with isolate_rng():
-        output = recipe.remade(lambda each: each)
-    return (recipe, output) if agree(output, [meeting.output], targets, score) else None
-
-
-def _takes_predictions(operation: str, score: BuiltIn) -> bool:
-    """A loss that is spelt out may meet the targets with anything, such as minus the logits."""
-    differs = isinstance(score, Tolerance) and operation.strip("_") in ("sub", "rsub")
-    return differs or "loss" in operation or "entropy" in operation

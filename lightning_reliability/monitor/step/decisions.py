@@ -31,19 +31,30 @@ Verdict = bool | None
 def judged(
     meetings: list[Meeting], output: Tensor, targets: Tensor, score: BuiltIn
 ) -> list[Verdict]:
-    """A verdict for each meeting."""
+    """A verdict for each meeting, until a loss and a decision have each been found alike."""
     rule = _Rule(output, targets, score)
-    made_up = list(rule.made_up())
 
     def verdicts(meeting: Meeting) -> Iterator[Verdict]:
         yield rule.alike(meeting.output, output)
-        for other in made_up if meeting.recipe else ():
+        for other in rule.made_up() if meeting.recipe else ():
             # Some operations take no other values or precision. The real outputs must then do.
             with suppress(RuntimeError, ValueError, LookupError):
                 yield rule.alike(_remade(meeting, output, other), other)
 
+    # A segmentation's outputs are large, and its metrics meet the targets many times.
+    settled: set[bool] = set()
+    found: list[Verdict] = []
     with isolate_rng():
-        return [_overall(verdicts(each)) for each in meetings]
+        for each in meetings:
+            soft = each.output.is_floating_point()
+            untouched = (
+                each.recipe is not None
+                and isinstance(each.recipe.source, Tensor)
+                and equal(each.output, output)
+            )
+            found.append(None if soft in settled else untouched or _overall(verdicts(each)))
+            settled |= {soft} if found[-1] else set()
+    return found
 
 
 def _remade(meeting: Meeting, output: Tensor, other: Tensor) -> Tensor:
