@@ -69,5 +69,6 @@ def plot(results: dict[str, list[Result]], path: Path) -> None:
         ax.set(title=network, xlabel="calls an input")
         ax.grid(alpha=0.3)
     axes[0, 0].set(ylabel="RMSE in decades")
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside right center")
+    marks = {line.get_label(): line for ax in axes[0] for line in ax.lines}
+    figure.legend(marks.values(), marks.keys(), loc="outside right center")
     figure.savefig(path)
