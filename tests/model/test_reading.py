@@ -63,6 +63,7 @@ def test_several_labels(squash):
 
 def test_a_probability_that_rounds_to_one_is_not_below_the_floor():
     result = lr.failure_probability(lambda x: (10 * margin(x)).sigmoid(), X, ONES, noise=NOISE)
+    assert "below_floor" not in result.status
     assert_calibrated(result, log10_tail(4))
 
 
