@@ -13,6 +13,11 @@ def log10_tail(beta):
     return float(special.log_ndtr(-beta)) / math.log(10)
 
 
+def log10_cap(dim, height):
+    """The share of the unit ball whose first coordinate is above `height`."""
+    return stats.beta.logsf((1 + height) / 2, (dim + 1) / 2, (dim + 1) / 2) / math.log(10)
+
+
 def plane(beta):
     return lambda x: x.sum(1) / math.sqrt(x.shape[1]) - beta
 

@@ -1,11 +1,9 @@
 """`Auto` picks its method by what it sees, and answers at any budget."""
 
-import math
 from dataclasses import dataclass
 
 import pytest
 import torch
-from scipy import stats
 from torch import nn
 
 import lightning_reliability as lr
@@ -15,6 +13,7 @@ from known import (
     bent,
     covered,
     estimate,
+    log10_cap,
     log10_tail,
     plane,
     small_network,
@@ -152,7 +151,7 @@ def test_a_regression_network_under_faint_noise_is_not_split(score):
 
 def test_a_cap_of_a_small_ball_is_not_taken_to_be_below_the_floor():
     dim, height = 60, 0.925
-    truth = stats.beta.logsf((1 + height) / 2, (dim + 1) / 2, (dim + 1) / 2) / math.log(10)
+    truth = log10_cap(dim, height)
     assert -29 < truth < -25
     result = estimate(lambda x: x[:, 0] - height, dim, "annealed-tilt", 10, lr.UniformBall(1.0))
     assert_never_confidently_wrong(result, truth)

@@ -82,6 +82,10 @@ class Family(Rows, ABC):
     @abstractmethod
     def sampler(self, theta: Tensor) -> Sampler: ...
 
+    def untilted(self, z: Tensor) -> Tensor:
+        """The coordinates of plain draws, for latents [inputs, samples, dim]."""
+        return self.sampler(torch.zeros_like(z[:, :1]))(z[:, None])[:, 0]
+
     def resolved(self, theta: Tensor) -> Tensor:
         """The nearest θ that the sampler draws from exactly."""
         return theta
@@ -101,7 +105,7 @@ def tilt_family(noise: NoiseMap) -> Family:
         return _box_family(noise)
     if isinstance(noise, SymmetricMap) and not noise.laplace and noise.place.low is not None:
         return _bounded_normal_family(noise)
-    return Shifts(noise)
+    return BallShifts(noise) if isinstance(noise, BallMap) else Shifts(noise)
 
 
 @dataclass
@@ -124,10 +128,14 @@ class Shifts(Family):
     def sampler(self, theta: Tensor) -> Sampler:
         return _Shifted(theta).for_samples()
 
+
+@dataclass
+class BallShifts(Shifts):
+    """Only the latent's direction counts on a ball, and a shift pays for its length too."""
+
+    to_input: BallMap
+
     def least_rate(self, divergence: Tensor) -> Tensor:
-        if not isinstance(self.to_input, BallMap):
-            return divergence
-        # Only the latent's direction counts on a ball, and a shift pays for its length too.
         half = self.to_input.moving.sum((1, 2)) / 2
         return half * (divergence / half).log1p()
 

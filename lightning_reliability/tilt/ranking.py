@@ -59,7 +59,7 @@ def _stretched(pilot: Screening, factor: Tensor) -> Screening:
 def _distance(problem: Problem, z: Tensor, mode: Tensor, level: Tensor, guess: Tensor) -> Tensor:
     """Of each row's mode, were it linear with the mean `level` and its gradient at ±z."""
     family, origin = tilt_family(problem.noise), problem.zeros(1, problem.dim)
-    t = family.sampler(origin)(torch.cat([z, -z], 1)[:, None])[:, 0]
+    t = family.untilted(torch.cat([z, -z], 1))
     gradient = problem.with_noise(family.to_input).gradients(t, mode[:, None])[1].mean(1, True)
     direction = unit(gradient)
     rise = (-level[:, None] / dot(direction, gradient).clamp(min=1e-30)).clamp(max=1e9)

@@ -42,7 +42,7 @@ def probe(problem: Problem, pilot: Screening) -> Roughness:
     pairs = torch.triu_indices(GRADIENTS, GRADIENTS, 1, device=problem.index.device)
     cosines, flats = [], []
     for rows in problem.tiles(GRADIENTS):
-        part, t = _untilted(problem.take(rows), GRADIENTS)
+        part, t = _plain_draws(problem.take(rows), GRADIENTS)
         gradients = unit(part.gradients(t, pilot.ranked[rows, :1])[1])
         cosines.append((gradients @ gradients.mT)[:, pairs[0], pairs[1]])
         flats.append((gradients == 0).all(2).any(1))
@@ -67,15 +67,14 @@ def gradient_rank(problem: Problem) -> Tensor:
     """In how many directions the leading mode's gradient varies, up to `RANK_GRADIENTS`."""
     ranks = []
     for rows in problem.tiles(RANK_GRADIENTS):
-        part, t = _untilted(problem.take(rows), RANK_GRADIENTS)
+        part, t = _plain_draws(problem.take(rows), RANK_GRADIENTS)
         leader = part.mode_scores(t).mean(1).argmax(1, keepdim=True)
         gradients = unit(part.gradients(t, leader)[1]).double()
         ranks.append((torch.linalg.eigvalsh(gradients @ gradients.mT) > _ROUNDING).sum(1))
     return torch.cat(ranks)
 
 
-def _untilted(problem: Problem, count: int) -> tuple[Problem, Tensor]:
+def _plain_draws(problem: Problem, count: int) -> tuple[Problem, Tensor]:
     """The problem in the coordinates that are tilted, and plain draws of those."""
     family = tilt_family(problem.noise)
-    t = family.sampler(problem.zeros(1, problem.dim))(problem.draw(count)[:, None])[:, 0]
-    return problem.with_noise(family.to_input), t
+    return problem.with_noise(family.to_input), family.untilted(problem.draw(count))

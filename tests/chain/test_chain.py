@@ -15,6 +15,7 @@ from known import (
     bent,
     covered,
     estimate,
+    log10_cap,
     log10_sum_tail,
     log10_tail,
     on_grid,
@@ -141,7 +142,7 @@ def test_longer_chains_add_no_synchronisation_and_batches_have_few_shapes():
 
 @pytest.mark.parametrize(("dim", "height"), [(60, 0.7), (60, 0.85), (20, 0.9)])
 def test_intervals_cover_near_the_edge_of_the_noise(dim, height):
-    truth = stats.beta.logsf((1 + height) / 2, (dim + 1) / 2, (dim + 1) / 2) / math.log(10)
+    truth = log10_cap(dim, height)
     ball = lr.UniformBall(1.0)
     result = estimate(lambda x: x[:, 0] - height, dim, Chains(max_calls=700), 100, ball)
     kept = trusted(result)

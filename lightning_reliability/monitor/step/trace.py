@@ -21,6 +21,7 @@ from lightning_reliability.tensors.trees import copied, equal, leaves, same
 
 # These take only a shape, a precision or a device from their other arguments.
 _BORROWING = frozenset(("to", "type_as", "view_as", "expand_as", "reshape_as"))
+# These decide, though their results are floating-point. They leave nothing to climb.
 _DECIDING = frozenset(("round", "floor", "ceil", "sign"))
 # A metric meets its targets in many operations, and the first few show all there is to see.
 _MOST_MEETINGS = 16
@@ -169,7 +170,7 @@ class _Tracer(TorchFunctionMode):
             given = list(leaves(args[:1] if name in _BORROWING else (args, kwargs)).values())
             made = args[0] if name == "__setitem__" else result
             if leaves(made):
-                general = all(self._is_general(each) for each in given)
+                general = name not in _DECIDING and all(map(self._is_general, given))
                 self._combine(given, made, None if "item__" in name else name)
                 self._record(func, (args, kwargs or {}), made, general)
         return result
@@ -184,11 +185,8 @@ class _Tracer(TorchFunctionMode):
         for name, tensor in leaves(made).items():
             origin = self._origin([tensor])
             if operation is not None and origin.outputs:
-                # What has passed through a decision has nothing left to climb.
-                smooth = (
-                    tensor.is_floating_point() and getattr(func, "__name__", "") not in _DECIDING
-                )
-                self._recipes[tensor] = Recipe(operation, name, general and smooth)
+                smooth = general and tensor.is_floating_point()
+                self._recipes[tensor] = Recipe(operation, name, smooth)
             elif origin.parts and tensor.ndim and tensor.is_floating_point():
                 self._latest[origin.parts] = tensor
 
