@@ -1,7 +1,6 @@
 """The probability that noise makes a model fail, by rare-event simulation."""
 
 from lightning_reliability.critical import CriticalScale, critical_scale
-from lightning_reliability.dense import Dice, PixelError
 from lightning_reliability.errors import ReliabilityWarning
 from lightning_reliability.estimate import Certificate, Estimate, Status
 from lightning_reliability.estimators.adversarial_is import AdversarialIS
@@ -26,7 +25,9 @@ from lightning_reliability.noise.independent import Gaussian, Laplace, Uniform
 from lightning_reliability.noise.nataf import Nataf
 from lightning_reliability.report.history import History
 from lightning_reliability.report.record import Record
-from lightning_reliability.scores import MultiLabel, Tolerance, TopK
+from lightning_reliability.scores.classes import TopK
+from lightning_reliability.scores.dense import Dice, PixelError
+from lightning_reliability.scores.elementwise import MultiLabel, Tolerance
 
 __all__ = [
     "AMS",

@@ -11,14 +11,14 @@ from torch import Tensor
 from lightning_reliability.errors import check_between
 from lightning_reliability.estimate import Estimate, Status, has_status, table, verdict
 from lightning_reliability.estimators.base import Estimator
+from lightning_reliability.model.counter import CallCounter
 from lightning_reliability.model.inputs import Inputs
-from lightning_reliability.model.meter import Meter
-from lightning_reliability.model.notes import Notes
+from lightning_reliability.model.perturbed import Model
 from lightning_reliability.model.preparation import Context
-from lightning_reliability.model.subject import Model
+from lightning_reliability.model.warm_start import WarmStart
 from lightning_reliability.noise.base import Noise
 from lightning_reliability.sampling.allowance import FEWEST_CALLS, Budget
-from lightning_reliability.scores import Score
+from lightning_reliability.scores.base import Score
 from lightning_reliability.simulation import Simulation
 from lightning_reliability.tensors import normal
 from lightning_reliability.tensors.randomness import derive_seed
@@ -108,22 +108,22 @@ def search_scale(
     targets: Tensor | None,
     p_critical: float,
     seed: int,
-    meter: Meter | None = None,
+    counter: CallCounter | None = None,
     budget: Budget | None = None,
 ) -> CriticalScale:
     """A strict `budget` is for the whole search, and any other for each of its rounds."""
-    count = len(simulation.subject(model, inputs, targets).arguments)
-    meter = meter or Meter()
-    start = meter.calls
+    count = len(simulation.perturbed(model, inputs, targets).arguments)
+    counter = counter or CallCounter()
+    start = counter.calls
     # A floor somewhat below the goal keeps the far side cheap, yet shows the slope.
     simulation = replace(simulation, p_min=p_critical * 1e-8)
-    bracket, notes = _Bracket(count, math.log10(p_critical)), Notes()
+    bracket, warm_start = _Bracket(count, math.log10(p_critical)), WarmStart()
     for number in range(_MOST_ROUNDS):
         rows = where_true(bracket.searching())
         allowed = budget
         if budget is not None and budget.strict:
             # A round takes only a share of what is left, since most searches need a few more.
-            allowed = Budget((budget.calls - meter.calls + start) // _ROUNDS_AHEAD)
+            allowed = Budget((budget.calls - counter.calls + start) // _ROUNDS_AHEAD)
         if not len(rows) or (allowed is not None and allowed.calls < FEWEST_CALLS * count):
             break
         estimate = simulation.run(
@@ -131,7 +131,7 @@ def search_scale(
             inputs,
             targets,
             derive_seed(seed, number),
-            Context(notes, meter, bracket.trial.exp()),
+            Context(warm_start, counter, bracket.trial.exp()),
             only=rows,
             budget=allowed,
         )

@@ -22,9 +22,9 @@ from lightning_reliability.estimate import (
 )
 from lightning_reliability.estimators.base import Estimator
 from lightning_reliability.model.inputs import Inputs
-from lightning_reliability.model.subject import Model
+from lightning_reliability.model.perturbed import Model
 from lightning_reliability.noise.base import Noise
-from lightning_reliability.scores import Score
+from lightning_reliability.scores.base import Score
 from lightning_reliability.simulation import Simulation, stream_seed
 
 _HEADER = 8

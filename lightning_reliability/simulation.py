@@ -14,16 +14,16 @@ from lightning_reliability.estimate import Estimate, unknown
 from lightning_reliability.estimators import resolve
 from lightning_reliability.estimators.base import Estimator, check, run_and_check
 from lightning_reliability.model.checks import check_place, check_settings, check_targets
+from lightning_reliability.model.evaluation import autocast_dtype, evaluating
 from lightning_reliability.model.inputs import Inputs, Key
+from lightning_reliability.model.perturbed import CallScheduler, Model, PerturbedModel
 from lightning_reliability.model.preparation import Context, build_problem
 from lightning_reliability.model.problem import Problem
-from lightning_reliability.model.state import autocast_dtype, evaluating
-from lightning_reliability.model.subject import Model, Pace, Subject
 from lightning_reliability.noise.base import Noise, check_noise
 from lightning_reliability.sampling.allowance import Budget, within
 from lightning_reliability.sampling.outcome import to_estimate
 from lightning_reliability.sampling.sketch import Sketch, sketch
-from lightning_reliability.scores import Score
+from lightning_reliability.scores.base import Score
 from lightning_reliability.tensors.randomness import derive_seed
 
 
@@ -33,7 +33,7 @@ class Simulation:
 
     Attributes:
         keep_modes: Whether the model's layers stay in the modes that they are in.
-        pace: What runs each model call, if processes must make theirs together.
+        scheduler: What runs each model call, if processes must make theirs together.
     """
 
     noise: Noise
@@ -44,7 +44,7 @@ class Simulation:
     perturb: Key | None = None
     perturb_at: str | None = None
     keep_modes: bool = False
-    pace: Pace | None = None
+    scheduler: CallScheduler | None = None
 
     @classmethod
     def of(
@@ -63,23 +63,23 @@ class Simulation:
         check_place(perturb, perturb_at)
         return cls(noise, resolve(estimator), score, float(p_min), batch_size, perturb, perturb_at)
 
-    def subject(self, model: Model, inputs: Inputs, targets: Tensor | None) -> Subject:
+    def perturbed(self, model: Model, inputs: Inputs, targets: Tensor | None) -> PerturbedModel:
         """The model and its inputs, checked as far as that takes no call."""
-        subject = Subject.of(model, inputs, self.perturb, self.perturb_at, self.pace)
-        check_targets(targets, len(subject.arguments))
-        return subject
+        perturbed = PerturbedModel.of(model, inputs, self.perturb, self.perturb_at, self.scheduler)
+        check_targets(targets, len(perturbed.arguments))
+        return perturbed
 
     @contextmanager
     def prepared(
-        self, subject: Subject, targets: Tensor | None, seed: int, context: Context
+        self, perturbed: PerturbedModel, targets: Tensor | None, seed: int, context: Context
     ) -> Iterator[Problem]:
         """The problem of one or more inputs, once every check has passed."""
-        device = subject.template.device
+        device = perturbed.template.device
         autocast = autocast_dtype(device)
-        with evaluating(subject.model, device, self.keep_modes) as loan:
+        with evaluating(perturbed.model, device, self.keep_modes) as guard:
             problem = build_problem(
-                subject,
-                loan,
+                perturbed,
+                guard,
                 targets,
                 context,
                 noise=self.noise,
@@ -106,10 +106,10 @@ class Simulation:
         budget: Budget | None = None,
     ) -> Estimate:
         """Estimate every input, or those at the positions `only`, all together within `budget`."""
-        subject = self.subject(model, inputs, targets)
-        if not len(subject.arguments):
-            return unknown(subject.template, self.p_min, "")
-        with self.prepared(subject, targets, seed, context or Context()) as problem:
+        perturbed = self.perturbed(model, inputs, targets)
+        if not len(perturbed.arguments):
+            return unknown(perturbed.template, self.p_min, "")
+        with self.prepared(perturbed, targets, seed, context or Context()) as problem:
             problem = problem if only is None else problem.take(only.to(problem.index.device))
             outcome = run_and_check(self.estimator, within(problem, budget))
             if problem.runner.saw_non_finite:
@@ -127,7 +127,7 @@ class Simulation:
         context: Context,
     ) -> list[Sketch]:
         """A rough look at each input, from its own seed."""
-        with self.prepared(self.subject(model, inputs, targets), targets, 0, context) as problem:
+        with self.prepared(self.perturbed(model, inputs, targets), targets, 0, context) as problem:
             return problem.runner.within_memory(lambda: sketch(problem, seeds))
 
 

@@ -12,14 +12,14 @@ from torch import Tensor
 from lightning_reliability.estimators.ams import AMS
 from lightning_reliability.estimators.annealed_tilt import AnnealedTilt
 from lightning_reliability.estimators.base import Estimator, run
+from lightning_reliability.model.evaluation import module_of
 from lightning_reliability.model.problem import Problem
-from lightning_reliability.model.state import module_of
 from lightning_reliability.routing import FEW_FEATURES, chains_alone, first_try
 from lightning_reliability.sampling.allowance import handed, loosened
 from lightning_reliability.sampling.levels import LOW_DIMENSION
 from lightning_reliability.sampling.outcome import REASONS, Doubt, Outcome
 from lightning_reliability.sampling.plain import plain_look
-from lightning_reliability.scores import BuiltIn
+from lightning_reliability.scores.base import BuiltIn
 from lightning_reliability.tensors.rows import where_true
 from lightning_reliability.tilt.roughness import RANK_GRADIENTS, gradient_rank
 
@@ -67,11 +67,11 @@ class Auto(Estimator):
         return 1  # Each method sizes its own groups.
 
     def _run(self, problem: Problem) -> Outcome:
-        meter, free = problem.runner.meter, loosened(problem)
+        counter, free = problem.runner.counter, loosened(problem)
         if problem.runner.unsound or problem.runner.random_outputs:
             return _without_fallback(problem)
         if problem.runner.gradient_fault is not None:
-            with meter.falling_back(NO_GRADIENT):
+            with counter.falling_back(NO_GRADIENT):
                 return _split(free)
         few_pixels = problem.runner.smoothed and problem.dim <= FEW_FEATURES
         if few_pixels and problem.common_calls_left >= _CALLS_TO_REPLACE:
@@ -79,7 +79,7 @@ class Auto(Estimator):
             return run(_FEW_PIXELS, problem)
         if problem.dim <= LOW_DIMENSION and free.common_calls_left >= _FEWEST_FOR_SPLITTING:
             outcome = run(AnnealedTilt(), free)
-            with meter.falling_back(FEW_DIMENSIONS):
+            with counter.falling_back(FEW_DIMENSIONS):
                 _cross_check(outcome, free)
         else:
             outcome = first_try(problem)
@@ -87,11 +87,11 @@ class Auto(Estimator):
             if problem.dim <= LOW_DIMENSION:
                 outcome.log_upper += _UNCHECKED * _bent(outcome)
             bent = _bent_in_few_directions(outcome, problem)
-            with meter.falling_back(FEW_DIRECTIONS):
+            with counter.falling_back(FEW_DIRECTIONS):
                 _prefer_splitting(outcome, problem, bent, AMS())
         wanted = _worth_splitting(outcome, problem) & (free.calls_left >= _FEWEST_FOR_SPLITTING)
         if wanted.any():
-            with meter.falling_back(REASONS[Doubt(int(outcome.doubt[wanted].mode().values))]):
+            with counter.falling_back(REASONS[Doubt(int(outcome.doubt[wanted].mode().values))]):
                 _retry(outcome, free, _split, wanted)
         return outcome
 
@@ -194,7 +194,7 @@ def _bent_in_few_directions(outcome: Outcome, problem: Problem) -> Tensor:
     """A few variables among many bend a boundary as they do in low dimension."""
     wanted = _estimated(outcome, problem) & (problem.calls_left >= _CALLS_TO_REPLACE)
     # A network has few directions too where the noise turns few ReLUs, but tilts suit it.
-    owner = module_of(problem.runner.subject.model)
+    owner = module_of(problem.runner.perturbed.model)
     network = owner is not None and next(owner.parameters(), None) is not None
     wanted &= not network and not isinstance(problem.runner.score, BuiltIn)
     if len(rows := where_true(wanted)):

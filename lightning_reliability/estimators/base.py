@@ -10,8 +10,8 @@ from typing import ClassVar, Literal
 import torch
 
 from lightning_reliability.errors import check_choice, check_count
-from lightning_reliability.model.aftercheck import check_afterwards
 from lightning_reliability.model.problem import Problem
+from lightning_reliability.model.verification import verify_results
 from lightning_reliability.sampling.allowance import loosened
 from lightning_reliability.sampling.groups import in_groups
 from lightning_reliability.sampling.outcome import Doubt, Outcome
@@ -77,7 +77,7 @@ def run_and_check(estimator: Estimator, problem: Problem) -> Outcome:
     """Run an estimator on behalf of the user."""
     outcome = run(estimator, problem)
     limited = replace(loosened(problem), max_calls=estimator.max_calls)
-    check_afterwards(limited, outcome.log_p < problem.log_floor)
+    verify_results(limited, outcome.log_p < problem.log_floor)
     return outcome
 
 

@@ -11,18 +11,19 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
+from lightning_reliability.model.assumptions import check_assumptions
+from lightning_reliability.model.counter import CallCounter
 from lightning_reliability.model.counterexamples import Counterexamples
-from lightning_reliability.model.loan import Loan
+from lightning_reliability.model.guard import ModuleStateGuard
 from lightning_reliability.model.memory import MOST_ROWS, default_batch_size, is_out_of_memory
-from lightning_reliability.model.meter import Meter
-from lightning_reliability.model.notes import Notes
+from lightning_reliability.model.outputs import read_outputs
+from lightning_reliability.model.perturbed import PerturbedModel
 from lightning_reliability.model.problem import Problem
-from lightning_reliability.model.reading import read_outputs
 from lightning_reliability.model.runner import Runner
-from lightning_reliability.model.subject import Subject
-from lightning_reliability.model.trial import try_once
+from lightning_reliability.model.warm_start import WarmStart
 from lightning_reliability.noise.base import Noise, bind, flat, working_dtype
-from lightning_reliability.scores import Misclassification, Score
+from lightning_reliability.scores.base import Score
+from lightning_reliability.scores.classes import Misclassification
 from lightning_reliability.tensors.randomness import Randomness
 
 # On a CPU, more inputs at once gain no speed and only take memory.
@@ -31,24 +32,24 @@ _MOST_INPUTS_ON_CPU = 64
 
 @dataclass(frozen=True)
 class Context:
-    """What one run is given beside its settings.
+    """The state that one run shares with its caller.
 
     Attributes:
-        notes: Where an estimator keeps what speeds up its next run on the same inputs.
-        meter: Counts the calls as they are made.
+        warm_start: Where an estimator keeps what speeds up its next run on the same inputs.
+        counter: Counts the calls as they are made.
         factor: Each input's multiple of the noise.
         gradients: Whether the model gives any, if that is known. The trial is then left out.
     """
 
-    notes: Notes = field(default_factory=Notes)
-    meter: Meter = field(default_factory=Meter)
+    warm_start: WarmStart = field(default_factory=WarmStart)
+    counter: CallCounter = field(default_factory=CallCounter)
     factor: Tensor | None = None
     gradients: bool | None = None
 
 
 def build_problem(
-    subject: Subject,
-    loan: Loan,
+    perturbed: PerturbedModel,
+    guard: ModuleStateGuard,
     targets: Tensor | None,
     context: Context,
     *,
@@ -60,14 +61,14 @@ def build_problem(
     autocast: torch.dtype | None,
 ) -> Problem:
     """The problem of one or more checked inputs. Call it inside `evaluating`."""
-    with torch.autocast(subject.template.device.type, autocast) if autocast else nullcontext():
-        inputs = subject.clean(context.meter.add)
+    with torch.autocast(perturbed.template.device.type, autocast) if autocast else nullcontext():
+        inputs = perturbed.clean(context.counter.add)
     # Apple's GPUs have no float64, so there only the model runs on the device.
     device = torch.device("cpu") if inputs.device.type == "mps" else inputs.device
     clean = inputs.detach().to(device, copy=True)
     runner = Runner(
-        subject=subject,
-        loan=loan,
+        perturbed=perturbed,
+        guard=guard,
         score=Misclassification() if score is None else score,
         targets=None if targets is None else _placed(targets, inputs.device),
         example=inputs[:0].detach().clone(),
@@ -75,23 +76,23 @@ def build_problem(
         most_inputs=_MOST_INPUTS_ON_CPU if inputs.is_cpu and batch_size is None else None,
         autocast=autocast,
         random=Randomness(seed, device, working_dtype(inputs)),
-        calls=torch.full((len(inputs),), int(subject.layer is not None), device=device),
+        calls=torch.full((len(inputs),), int(perturbed.layer is not None), device=device),
         counterexamples=Counterexamples.none(clean),
         saw_non_finite=torch.zeros((), dtype=torch.bool, device=device),
-        meter=context.meter,
-        notes=context.notes,
+        counter=context.counter,
+        warm_start=context.warm_start,
     )
     noise_map, index = bind(noise, clean, context.factor), torch.arange(len(inputs), device=device)
     first_outputs = _first_call(runner, clean[:1], index[:1])
     if batch_size is None:
         batch_size = default_batch_size(inputs, _activations(runner, clean[:1], index[:1]))
-    if context.notes.batch_values is not None:
-        batch_size = min(batch_size, context.notes.batch_values // clean[0].numel())
+    if context.warm_start.batch_values is not None:
+        batch_size = min(batch_size, context.warm_start.batch_values // clean[0].numel())
     runner.batch_size = max(1, min(int(batch_size), MOST_ROWS))
     runner.clean_classes = read_outputs(runner, clean, first_outputs)
     problem = Problem(runner, noise_map, index, math.log(p_min))
     if context.gradients is None:
-        try_once(problem, flat(clean[:1]), first_outputs)
+        check_assumptions(problem, flat(clean[:1]), first_outputs)
     elif not context.gradients:
         runner.gradient_fault = "it gave none before"
     return problem
@@ -118,7 +119,7 @@ def _first_call(runner: Runner, x: Tensor, index: Tensor) -> Any:
             f"{runner.example.device}: {error}. Give the inputs the shape, precision and device "
             "that it expects, for any number of rows."
         ) from error
-    runner.loan.notice_changes()
+    runner.guard.notice_changes()
     return outputs
 
 

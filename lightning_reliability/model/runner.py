@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
+from lightning_reliability.model.counter import CallCounter
 from lightning_reliability.model.counterexamples import Counterexamples
-from lightning_reliability.model.loan import Loan
+from lightning_reliability.model.guard import ModuleStateGuard
 from lightning_reliability.model.memory import is_out_of_memory
-from lightning_reliability.model.meter import Meter
-from lightning_reliability.model.notes import Notes
-from lightning_reliability.model.subject import Subject
-from lightning_reliability.scores import BuiltIn, Score, output_tensor
+from lightning_reliability.model.perturbed import PerturbedModel
+from lightning_reliability.model.warm_start import WarmStart
+from lightning_reliability.scores.base import BuiltIn, Score, output_tensor
 from lightning_reliability.tensors.randomness import Randomness
 
 T = TypeVar("T")
@@ -29,7 +29,7 @@ _LARGEST_SCORE = 1e18
 
 @dataclass
 class Runner:
-    """The model as the user's call set it up, with the tallies of all the inputs.
+    """Evaluates score(model(x), targets) on rows, and counts the calls of each input.
 
     Attributes:
         example: No rows of the tensor that gets the noise: its shape, precision and device.
@@ -40,8 +40,8 @@ class Runner:
         clean_classes: What a classifier predicts without noise.
     """
 
-    subject: Subject
-    loan: Loan
+    perturbed: PerturbedModel
+    guard: ModuleStateGuard
     score: Score
     targets: Tensor | None
     example: Tensor
@@ -52,8 +52,8 @@ class Runner:
     calls: Tensor
     counterexamples: Counterexamples
     saw_non_finite: Tensor
-    meter: Meter
-    notes: Notes
+    counter: CallCounter
+    warm_start: WarmStart
     modes: int = 1
     edits_input: bool | None = None
     needs_company: bool = False
@@ -74,9 +74,9 @@ class Runner:
         x = x.reshape(-1, *self.example.shape[1:])
         x = x.to(self.example, copy=self.edits_input is not False)
         version = x._version
-        self.loan.reset()
+        self.guard.reset()
         with torch.autocast(x.device.type, self.autocast) if self.autocast else nullcontext():
-            outputs = self.subject(x, index)
+            outputs = self.perturbed(x, index)
         self.charge(index)
         self.edits_input = bool(self.edits_input) or x._version != version
         if isinstance(outputs, np.ndarray):
@@ -87,7 +87,7 @@ class Runner:
 
     def charge(self, index: Tensor, calls: int = 1) -> None:
         self.calls.index_add_(0, index, torch.full_like(index, calls))
-        self.meter.add(calls * len(index))
+        self.counter.add(calls * len(index))
 
     def scores(self, x: Tensor, index: Tensor, in_reach: Tensor | bool = True) -> Tensor:
         """Scores [rows, modes]. A row whose output is NaN or +inf fails; -inf is a masked class.
@@ -130,4 +130,4 @@ class Runner:
     def limit_batches(self, rows: int) -> None:
         """Also for the next run, which would otherwise run out of memory in the same way."""
         self.batch_size = max(1, rows)
-        self.notes.batch_values = self.batch_size * math.prod(self.example.shape[1:])
+        self.warm_start.batch_values = self.batch_size * math.prod(self.example.shape[1:])

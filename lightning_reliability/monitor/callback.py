@@ -18,15 +18,16 @@ from lightning_reliability.errors import check_between, check_choice, check_coun
 from lightning_reliability.estimators import resolve
 from lightning_reliability.estimators.base import Estimator
 from lightning_reliability.monitor import trainer_access as access
-from lightning_reliability.monitor.batches import checked_unpack, count_rows
-from lightning_reliability.monitor.measurement import Track
-from lightning_reliability.monitor.names import check_name, name_noises
-from lightning_reliability.monitor.population import Earlier
-from lightning_reliability.monitor.reporting import Reporter, log_figures
+from lightning_reliability.monitor.figures.population import PreviousMean
+from lightning_reliability.monitor.figures.tracker import NoiseTracker
+from lightning_reliability.monitor.inputs.budget import BudgetPolicy, check_budget, is_share
+from lightning_reliability.monitor.inputs.loaders import checked_unpack, count_rows
+from lightning_reliability.monitor.logs.names import check_name, name_noises
+from lightning_reliability.monitor.logs.reporter import Reporter, log_figures
+from lightning_reliability.monitor.pickles import migrated
+from lightning_reliability.monitor.ranks.results import WarmStarts
 from lightning_reliability.monitor.run import Loop, Run, Settings
-from lightning_reliability.monitor.share import Memory
-from lightning_reliability.monitor.spending import Spending, check_budget, is_share
-from lightning_reliability.monitor.step.choice import Wishes
+from lightning_reliability.monitor.step.inference import StepOptions
 from lightning_reliability.noise.base import Noise
 from lightning_reliability.report.history import History, from_state, last_summaries, to_state
 from lightning_reliability.report.latest import Latest
@@ -34,6 +35,8 @@ from lightning_reliability.report.page import StoredRun, write_report
 from lightning_reliability.simulation import Simulation
 
 STATE_VERSION = 2
+# What a pickle leaves out. The run under way holds the model.
+_REBUILT = ("_trackers", "_settings", "_reporter", "_fit", "_run", "_loop", "_patches", "_earlier")
 
 
 class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback):  # type: ignore[misc]
@@ -97,6 +100,7 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         perturb_at: str | None = None,
         save_counterexamples: bool = False,
     ) -> None:
+        self._arguments = {k: v for k, v in locals().items() if k not in ("self", "__class__")}
         super().__init__()
         check_count("num_inputs", num_inputs, optional=True)
         check_count("survey", survey, 0)
@@ -106,8 +110,8 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         check_between("p_critical", p_critical, 0, 1)
         if not (forward is None or callable(forward) or isinstance(forward, str)):
             raise TypeError(f"`forward` must be a function, or a layer's name, got {forward!r}.")
-        self._tracks = {
-            name: Track(
+        self._trackers = {
+            name: NoiseTracker(
                 Simulation.of(each, estimator, score, p_min, batch_size, seed, perturb, perturb_at),
                 p_critical,
                 seed,
@@ -115,7 +119,7 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
             )
             for name, each in name_noises(noise).items()
         }
-        check_budget(budget, len(self._tracks))
+        check_budget(budget, len(self._trackers))
         if p_critical < p_min:
             warn(
                 f"`p_critical` ({p_critical}) is below `p_min` ({p_min}), so `reliable_fraction` "
@@ -124,18 +128,18 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         if critical_scale:
             check_critical_level(p_critical)
         self.history, self.prefix = History(), prefix
-        named = isinstance(noise, Mapping) or len(self._tracks) > 1
-        self._stems = {name: f"{prefix}/{name}" if named else prefix for name in self._tracks}
-        wishes = Wishes(
+        named = isinstance(noise, Mapping) or len(self._trackers) > 1
+        self._stems = {name: f"{prefix}/{name}" if named else prefix for name in self._trackers}
+        options = StepOptions(
             forward, checked_unpack(unpack), score, perturb, perturb_at, reference == "label"
         )
-        spending = Spending(budget, resolve(estimator), len(self._tracks))
-        self._settings = Settings(prefix, wishes, spending, num_inputs, survey, dataloader)
+        policy = BudgetPolicy(budget, resolve(estimator), len(self._trackers))
+        self._settings = Settings(prefix, options, policy, num_inputs, survey, dataloader)
         self._every_n_epochs = every_n_epochs
         self._reporter = Reporter(prefix, save_counterexamples)
         # What a checkpoint needs of the last fit, also once that has ended.
-        self._fit = Run(self._settings, self._tracks, fitting=True)
-        self._earlier: dict[str, Earlier] = {}
+        self._fit = Run(self._settings, self._trackers, fitting=True)
+        self._earlier: dict[str, PreviousMean] = {}
         self._begin(self._fit)
 
     def latest(self, noise: str | None = None) -> Latest:
@@ -169,38 +173,19 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         self._loop: Loop | None = None
         self._patches = ExitStack()
         self._estimated = self._stale = False
-        for track in self._tracks.values():
-            track.memory, track.earlier = Memory(), None
+        for tracker in self._trackers.values():
+            tracker.memory, tracker.earlier = WarmStarts(), None
 
     def __getstate__(self) -> dict[str, Any]:
-        """Without the run under way, which holds the model."""
-        fit = Run(self._settings, self._tracks, True, self._fit.panel_ids)
-        return {**vars(self), "_fit": fit, "_run": fit, "_loop": None, "_patches": ExitStack()}
+        """The arguments and the results, so that a pickle names no private class."""
+        kept = {name: value for name, value in vars(self).items() if name not in _REBUILT}
+        return {**kept, "_panel_ids": self._fit.panel_ids, "_latest": self._reporter.latest}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_settings" in state:
-            vars(self).update(state)
-            return
-        # As release 0.1 pickled it.
-        metrics = {name: vars(vars(each)["metric"]) for name, each in state["_tracks"].items()}
-        metric = next(iter(metrics.values()))
-        simulation = metric["_simulation"]
-        own = ("num_inputs", "reference", "forward", "unpack", "every_n_epochs", "dataloader")
-        ReliabilityMonitor.__init__(
-            self,
-            {name: each["_simulation"].noise for name, each in metrics.items()},
-            prefix=state["prefix"],
-            critical_scale=next(iter(state["_tracks"].values())).with_scales,
-            **{name: state[f"_{name}"] for name in own},
-            **{name: metric[name] for name in ("p_critical", "seed")},
-            **{
-                name: getattr(simulation, name)
-                for name in ("estimator", "score", "p_min", "batch_size")
-            },
-        )
-        self._fit.panel_ids = state["_fit_panel_ids"]
-        # A subclass keeps its own attributes.
-        vars(self).update({k: v for k, v in state.items() if k not in ("_tracks", "_reporter")})
+        state = dict(migrated(state))
+        ReliabilityMonitor.__init__(self, **state["_arguments"])
+        self._fit.panel_ids, self._reporter.latest = state.pop("_panel_ids"), state.pop("_latest")
+        vars(self).update(state)  # A subclass keeps its own attributes too.
 
     @property
     def state_key(self) -> str:
@@ -227,9 +212,9 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         if self._run.fitting or not len(self.history):
             self.history, self._fit.panel_ids = stored, list(state_dict["panel"])
             self._fit.trained_rows = state_dict.get("trained_rows", 0)
-            self._earlier = {k: Earlier(**v) for k, v in state_dict.get("earlier", {}).items()}
-        for name, track in self._tracks.items() if self._run.fitting else ():
-            track.earlier = self._earlier.get(name)
+            self._earlier = {k: PreviousMean(**v) for k, v in state_dict.get("earlier", {}).items()}
+        for name, tracker in self._trackers.items() if self._run.fitting else ():
+            tracker.earlier = self._earlier.get(name)
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         if stage != "predict":
@@ -237,7 +222,7 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         if sum(getattr(each, "state_key", "") == self.state_key for each in trainer.callbacks) > 1:
             raise ValueError(f"Two monitors share the prefix {self.prefix!r}. Give each its own.")
         self._patches.close()
-        self._begin(Run(self._settings, self._tracks, access.is_fitting(trainer)))
+        self._begin(Run(self._settings, self._trackers, access.is_fitting(trainer)))
         if self._run.fitting:
             # A checkpoint, which is loaded after this, brings its own.
             self._fit, self._earlier = self._run, {}
@@ -251,7 +236,7 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         excused = access.is_tuning(trainer) or (self._run.fitting and len(self.history) > 0)
         ran = self._estimated or excused
         self._patches.close()
-        self._fit = Run(self._settings, self._tracks, True, self._fit.panel_ids)
+        self._fit = Run(self._settings, self._trackers, True, self._fit.panel_ids)
         self._begin(self._fit)
         if stage != "predict" and trainer.is_global_zero and not ran:
             warn(
@@ -265,7 +250,7 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
     def on_train_batch_start(
         self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int
     ) -> None:
-        if is_share(self._settings.spending.setting):
+        if is_share(self._settings.policy.setting):
             self._run.trained_rows += count_rows(batch)
 
     def on_validation_epoch_start(self, trainer: Any, pl_module: Any) -> None:
@@ -304,7 +289,9 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
             return
         self._estimated = True
         if self._run.fitting:
-            self._earlier = {k: t.earlier for k, t in self._tracks.items() if t.earlier is not None}
+            self._earlier = {
+                k: t.earlier for k, t in self._trackers.items() if t.earlier is not None
+            }
         summaries = {name: result.summary for name, result in loop.results.items()}
         log_figures(trainer, pl_module, summaries, self._stems)
         self._reporter.record(
@@ -335,8 +322,8 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
 def _bands(trainer: Any) -> dict[str, bool]:
     """The stem of every monitor's keys, and whether it has critical scales; for the layout."""
     return {
-        monitor._stems[name]: track.with_scales
+        monitor._stems[name]: tracker.with_scales
         for monitor in trainer.callbacks
         if isinstance(monitor, ReliabilityMonitor)
-        for name, track in monitor._tracks.items()
+        for name, tracker in monitor._trackers.items()
     }

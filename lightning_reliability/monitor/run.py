@@ -11,26 +11,26 @@ from typing import Any
 from torch import nn
 
 from lightning_reliability.errors import warn
+from lightning_reliability.model.counter import CallCounter
 from lightning_reliability.model.inputs import Arguments
-from lightning_reliability.model.meter import Meter
-from lightning_reliability.monitor import notices
 from lightning_reliability.monitor import trainer_access as access
-from lightning_reliability.monitor.batches import LoaderView, Unpack, read_batch, row_tensors
-from lightning_reliability.monitor.lockstep import Lockstep, sharded_units
-from lightning_reliability.monitor.measurement import Measurement, Track
-from lightning_reliability.monitor.panel import Member, PanelChooser
-from lightning_reliability.monitor.progress import progress
-from lightning_reliability.monitor.rehearsal import (
-    Rehearsal,
+from lightning_reliability.monitor.dry_run import (
+    DryRun,
+    dry_run,
     labelled,
     on_every_rank,
-    rehearse,
     settle_route,
 )
-from lightning_reliability.monitor.selection import Selection, agree
-from lightning_reliability.monitor.spending import Spending
-from lightning_reliability.monitor.stage import Stage
-from lightning_reliability.monitor.step.choice import Wishes
+from lightning_reliability.monitor.figures.tracker import Measurement, NoiseTracker
+from lightning_reliability.monitor.inputs.budget import BudgetPolicy
+from lightning_reliability.monitor.inputs.loaders import LoaderView, Unpack, read_batch, row_tensors
+from lightning_reliability.monitor.inputs.panel import Example, PanelChooser
+from lightning_reliability.monitor.inputs.selection import Selection, agree
+from lightning_reliability.monitor.logs import notices
+from lightning_reliability.monitor.logs.progress import progress
+from lightning_reliability.monitor.ranks.lockstep import Lockstep, sharded_units
+from lightning_reliability.monitor.ranks.worker import Worker
+from lightning_reliability.monitor.step.inference import StepOptions
 from lightning_reliability.monitor.step.route import Route, ValidatedModel
 from lightning_reliability.monitor.step.trace import Trace, tracing
 
@@ -41,8 +41,8 @@ _FEWEST_CALLS_TO_TIME = 5000
 @dataclass(frozen=True)
 class Settings:
     prefix: str
-    wishes: Wishes
-    spending: Spending
+    options: StepOptions
+    policy: BudgetPolicy
     num_inputs: int | None
     survey: int
     dataloader: int | str
@@ -69,7 +69,7 @@ class Loop:
 
 @dataclass
 class Run:
-    """What lasts from one validation of a run to the next.
+    """The state of one fit, validation or test, across its loops.
 
     Attributes:
         panel_ids: Of a fit: those that its checkpoint named, then those that were chosen.
@@ -79,7 +79,7 @@ class Run:
     """
 
     settings: Settings
-    tracks: dict[str, Track]
+    trackers: dict[str, NoiseTracker]
     fitting: bool
     panel_ids: list[str] = field(default_factory=list)
     route: Route | None = None
@@ -107,7 +107,7 @@ class Run:
             if loop.chooser is not None:
                 access.around_next_step(trainer, lambda _: self._offering(loop, batch, batch_idx))
             return
-        unpack = self.settings.wishes.unpack
+        unpack = self.settings.options.unpack
         selected = loop.view.selector(unpack)(batch)
         if selected is None or (unpack is not None and _unpacked(module, selected, unpack) is None):
             return
@@ -127,30 +127,32 @@ class Run:
     def _offering(self, loop: Loop, batch: Any, batch_idx: int) -> Iterator[None]:
         """Only as the step begins, since the hooks after ours may still change the batch."""
         assert loop.chooser is not None
-        loop.chooser.offer(self._members(loop, batch, batch_idx))
+        loop.chooser.offer(self._examples(loop, batch, batch_idx))
         yield
 
     def after_step(self, trainer: Any, module: Any, loop: Loop, batch_idx: int) -> None:
-        """After the step that was watched, settle the route. The first time, also rehearse."""
+        """After the step that was watched, settle the route. The first time, also dry_run."""
         trace, loop.trace = loop.trace, None
         if trace is None:
             return
-        wishes, meter, first = self.settings.wishes, Meter(), self.route is None
-        select = loop.view.selector(wishes.unpack)
-        settle = partial(settle_route, trainer, module, trace, select, wishes, meter, self.lockstep)
+        options, counter, first = self.settings.options, CallCounter(), self.route is None
+        select = loop.view.selector(options.unpack)
+        settle = partial(
+            settle_route, trainer, module, trace, select, options, counter, self.lockstep
+        )
         if self.selection is None:
             self.route = settle()
-            members = self._members(loop, trace.batch, batch_idx)
+            examples = self._examples(loop, trace.batch, batch_idx)
             if first:
-                self._rehearse(trainer, module, members, meter)
+                self._dry_run(trainer, module, examples, counter)
             if loop.chooser is not None:
-                loop.chooser.offer(members)
+                loop.chooser.offer(examples)
                 loop.awaits_padding = not self.route.shows_padding(trace.batch)
         else:
             self._renew_route(settle, trace, self.selection.panel[0])
-        self.unpaid_calls += 0 if trainer.sanity_checking else meter.calls
+        self.unpaid_calls += 0 if trainer.sanity_checking else counter.calls
 
-    def _renew_route(self, settle: Callable[[], Route], trace: Trace, kept: Member) -> None:
+    def _renew_route(self, settle: Callable[[], Route], trace: Trace, kept: Example) -> None:
         """The inputs are chosen by now, so a new route must make do with what was kept of them."""
         try:
             route = settle()
@@ -168,57 +170,59 @@ class Run:
             self.route = route
 
     def estimate(self, trainer: Any, module: Any, loop: Loop) -> None:
-        gradients = all(track.gradients for track in self.tracks.values())
+        gradients = all(tracker.gradients for tracker in self.trackers.values())
         own = (self.trained_rows, self.unpaid_calls, not gradients, self.route is not None)
         *counts, ready = zip(*access.gather(trainer, own), strict=True)
         trained_rows, unpaid, blind = map(sum, counts)
         self.trained_rows = self.unpaid_calls = 0
-        for track in self.tracks.values():
-            track.gradients = not blind
+        for tracker in self.trackers.values():
+            tracker.gradients = not blind
         selection = loop.selection = self.selection or self._select(trainer, loop, trained_rows)
-        budget = self.settings.spending.for_each_noise(
+        budget = self.settings.policy.for_each_noise(
             self.fitting, len(selection.panel), trained_rows
         )
         with progress(trainer, self.settings.prefix) as on_calls:
-            stage = replace(self._stage(trainer, module), on_calls=on_calls, ready=ready)
+            worker = replace(self._worker(trainer, module), on_calls=on_calls, ready=ready)
             loop.results = {
-                name: track.measure(stage, selection, budget, -(-unpaid // len(self.tracks)))
-                for name, track in self.tracks.items()
+                name: tracker.measure(worker, selection, budget, -(-unpaid // len(self.trackers)))
+                for name, tracker in self.trackers.items()
             }
         for result in loop.results.values():
             notices.warn_of_fallbacks(result, self.told)
 
-    def _stage(self, trainer: Any, module: Any) -> Stage:
+    def _worker(self, trainer: Any, module: Any) -> Worker:
         route = self.route or Route(lambda _: None, module, [], None)
         model = ValidatedModel(trainer, module, route)
-        return Stage(trainer, model, self.settings.wishes.needs_targets, self.lockstep)
+        return Worker(trainer, model, self.settings.options.needs_targets, self.lockstep)
 
-    def _members(self, loop: Loop, batch: Any, batch_idx: int) -> list[Member]:
+    def _examples(self, loop: Loop, batch: Any, batch_idx: int) -> list[Example]:
         assert self.route is not None
-        pair, wishes = self.route.read(batch), self.settings.wishes
+        pair, options = self.route.read(batch), self.settings.options
         if pair is None or not (count := len(Arguments.of(pair[0]))):
             return []
-        members = self.route.members(*pair, loop.view.indices(batch_idx, count))
-        return labelled(members, pair[1] if wishes.needs_targets else None, wishes.score)
+        examples = self.route.examples(*pair, loop.view.indices(batch_idx, count))
+        return labelled(examples, pair[1] if options.needs_targets else None, options.score)
 
-    def _rehearse(self, trainer: Any, module: Any, members: list[Member], meter: Meter) -> None:
-        spending, stage = self.settings.spending, self._stage(trainer, module)
-        size = self.settings.num_inputs or len(members)
-        budget = spending.for_each_noise(self.fitting, size, 0)
+    def _dry_run(
+        self, trainer: Any, module: Any, examples: list[Example], counter: CallCounter
+    ) -> None:
+        policy, worker = self.settings.policy, self._worker(trainer, module)
+        size = self.settings.num_inputs or len(examples)
+        budget = policy.for_each_noise(self.fitting, size, 0)
         timed = trainer.sanity_checking or budget is None or budget.calls >= _FEWEST_CALLS_TO_TIME
 
-        def each_noise() -> list[Rehearsal]:
-            with stage.running():
+        def each_noise() -> list[DryRun]:
+            with worker.running():
                 return [
-                    rehearse(stage, track.simulation, members, meter, timed and not number)
-                    for number, track in enumerate(self.tracks.values())
+                    dry_run(worker, tracker.simulation, examples, counter, timed and not number)
+                    for number, tracker in enumerate(self.trackers.values())
                 ]
 
         seen = on_every_rank(trainer, self.lockstep, each_noise)
-        for track, each in zip(self.tracks.values(), seen, strict=True):
-            track.gradients = each.gradient_fault is None
+        for tracker, each in zip(self.trackers.values(), seen, strict=True):
+            tracker.gradients = each.gradient_fault is None
         self.told = notices.announce_cost(
-            self.settings.prefix, spending, budget, size, seen[0], trainer.world_size
+            self.settings.prefix, policy, budget, size, seen[0], trainer.world_size
         )
 
     def _select(self, trainer: Any, loop: Loop, trained_rows: int) -> Selection:
@@ -228,19 +232,19 @@ class Run:
         if not (count := len(selection.panel)):
             warn("The loader gave the monitor no input, so the worst case is logged.")
             return selection
-        budget = settings.spending.for_each_noise(self.fitting, count, trained_rows)
+        budget = settings.policy.for_each_noise(self.fitting, count, trained_rows)
         if budget is not None and budget.strict:
-            track = next(iter(self.tracks.values()))
-            each = track.calls_a_sketch(selection)
+            tracker = next(iter(self.trackers.values()))
+            each = tracker.calls_a_sketch(selection)
             calls = budget.calls - int(each * len(selection.surveyed(budget, each)))
             # The panel shrinks once, and not again at each resume.
-            size = len(self.panel_ids) or settings.spending.affordable_panel(calls, track.gradients)
+            size = len(self.panel_ids) or settings.policy.affordable_panel(calls, tracker.gradients)
             if size < count and not self.panel_ids:
-                notices.warn_of_smaller_panel(settings.spending.setting, count, size)
+                notices.warn_of_smaller_panel(settings.policy.setting, count, size)
             selection = selection.shrunk(size)
         if not loop.whole:
             return selection  # It has seen only some batches, so the next loop chooses again.
-        ids = [member.input_id for member in selection.panel]
+        ids = [example.input_id for example in selection.panel]
         if missing := set(self.panel_ids) - set(ids):
             warn(
                 f"{len(missing)} of the checkpoint's {len(self.panel_ids)} panel inputs are no "

@@ -1,4 +1,4 @@
-"""What the monitor asks of a trainer, from either of Lightning's two namespaces."""
+"""Access to a trainer's internals, in either of Lightning's two namespaces."""
 
 from __future__ import annotations
 

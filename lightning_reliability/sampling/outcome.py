@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lightning_reliability.estimate import Estimate, Status
 from lightning_reliability.model.problem import Problem
-from lightning_reliability.scores import rival_class
+from lightning_reliability.scores.classes import rival_class
 from lightning_reliability.tensors.rows import Index, Rows
 
 

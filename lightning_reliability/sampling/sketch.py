@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.model.problem import Problem
-from lightning_reliability.scores import rival_class
+from lightning_reliability.scores.classes import rival_class
 from lightning_reliability.tensors.randomness import Randomness
 
 # One plain draw ranks the modes, and the leaders each get a draw with its gradient.

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from lightning_reliability.model.notes import KnownTilts
 from lightning_reliability.model.problem import Problem
+from lightning_reliability.model.warm_start import KnownTilts
 from lightning_reliability.tilt.mixture import Mixture
 
 _KEPT = 2
 
 
 def _stored(problem: Problem) -> KnownTilts | None:
-    memory, like = problem.runner.notes.tilts, problem.take(slice(0, 1)).zeros()
+    memory, like = problem.runner.warm_start.tilts, problem.take(slice(0, 1)).zeros()
     if memory is None or (memory.theta.device, memory.theta.dtype) != (like.device, like.dtype):
         return None
     return memory if memory.theta.shape == (len(problem.runner.calls), _KEPT, problem.dim) else None
@@ -28,7 +28,7 @@ def remember(problem: Problem, mixture: Mixture) -> None:
     if memory is None:
         theta = mixture.theta.new_zeros(slots, _KEPT, problem.dim)
         memory = KnownTilts(theta, mixture.mode.new_full((slots, _KEPT), -1))
-        problem.runner.notes.tilts = memory
+        problem.runner.warm_start.tilts = memory
     count = min(_KEPT, mixture.mode.shape[1])
     useful = mixture.log_share.isfinite() & (mixture.slope > 0)
     memory.mode[problem.index] = -1

@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import lightning_reliability as lr
 from known import Metered, log10_tail
-from lightning_reliability.monitor import panel as panel_module
+from lightning_reliability.monitor.inputs import panel as panel_module
 from training import panel, trainer
 
 MEAN, STDERR = "reliability/population_mean_log10_p", "reliability/population_mean_stderr"
@@ -174,7 +174,7 @@ def test_the_survey_keeps_to_its_memory_in_any_order(monkeypatch):
         chooser = panel_module.PanelChooser(4, 2048)
         for row in order:
             chooser.offer(
-                [panel_module.Member(panel_module.content_id(row), None, {"": row}, None)]
+                [panel_module.Example(panel_module.content_id(row), None, {"": row}, None)]
             )
             assert sum(member.nbytes for member in chooser.ranked()) <= 4000
         chosen.append([member.input_id for member in chooser.ranked()])

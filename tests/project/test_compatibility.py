@@ -1,4 +1,4 @@
-"""Imports and pickles from release 0.1 keep working."""
+"""Imports and pickles from earlier releases keep working."""
 
 import importlib
 import json
@@ -24,8 +24,9 @@ def model(x):
     return 5 + x.sum(1) / 4
 
 
-def test_public_names_stay_in_their_modules():
-    for name, module in json.loads((STORED / "modules_v1.json").read_text()).items():
+@pytest.mark.parametrize("version", [1, 2])
+def test_public_names_stay_in_their_modules(version):
+    for name, module in json.loads((STORED / f"modules_v{version}.json").read_text()).items():
         assert getattr(importlib.import_module(module), name) is getattr(lr, name)
 
 
@@ -56,3 +57,16 @@ def test_a_pickled_monitor_goes_on(old):
     assert len(watcher.history) == 6
     assert fit(watcher, max_epochs=3).callback_metrics["old/loud/mean_log10_p"] < 0
     assert len(watcher.history) == 9
+
+
+def test_pickles_of_release_2():
+    old = pickle.loads((STORED / "objects_v2.pickle").read_bytes())
+    assert old["scores"][3:] == [lr.PixelError(0.1, 255), lr.Dice(0.9, class_dim=1)]
+    assert old["history"].compare(0, 1) == old["comparison"]
+    old["metric"].update(model, torch.zeros(1, 16))
+    assert len(old["metric"].per_sample()) == 3
+    assert old["monitor"].latest().input_ids == old["latest"].input_ids
+    assert old["monitor"].report("old.html").exists()
+    for watcher in (old["monitor"], pickle.loads(old["midway"])):
+        logged = fit(pickle.loads(pickle.dumps(watcher)), max_epochs=3).callback_metrics
+        assert 0 < logged["old/loud/calls"] <= 4000

@@ -8,8 +8,8 @@ from scipy import stats
 
 import lightning_reliability as lr
 from known import assert_calibrated, covered, estimate, log10_tail, plane, small_network
-from lightning_reliability.model.notes import Notes
 from lightning_reliability.model.preparation import Context
+from lightning_reliability.model.warm_start import WarmStart
 from lightning_reliability.noise.base import bind
 from lightning_reliability.noise.tilts import tilt_family
 from lightning_reliability.simulation import Simulation
@@ -113,10 +113,12 @@ def test_remembered_tilts_save_calls_and_survive_an_abrupt_change():
     directions = torch.eye(30)[:9]
     margins = torch.tensor([7.0, *range(12, 20)])
     simulation = Simulation.of(lr.Gaussian(1.0), "auto", lambda out, _: out, 1e-30, None, 0)
-    x, notes = torch.zeros(60, 30), Notes()
+    x, warm_start = torch.zeros(60, 30), WarmStart()
 
     def run(directions, margins, seed):
-        return simulation.run(lambda x: x @ directions.T - margins, x, None, seed, Context(notes))
+        return simulation.run(
+            lambda x: x @ directions.T - margins, x, None, seed, Context(warm_start)
+        )
 
     cold, warm = run(directions, margins, 0), run(directions, margins, 1)
     assert warm.diagnostics["fit_calls"].mean() < 0.9 * cold.diagnostics["fit_calls"].mean()

@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_reliability.monitor.batches import TARGET_KEYS
+from lightning_reliability.monitor.inputs.loaders import TARGET_KEYS
 from lightning_reliability.monitor.step.decisions import same_values
 from lightning_reliability.monitor.step.trace import Call, Meeting, Trace
-from lightning_reliability.scores import BuiltIn, output_tensor
+from lightning_reliability.scores.base import BuiltIn, output_tensor
 from lightning_reliability.tensors.trees import leaves
 
 UNPACK = "Name them with `unpack=(inputs, targets)`, by key or position, or pass a function."

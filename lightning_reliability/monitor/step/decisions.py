@@ -16,7 +16,8 @@ from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor
 
 from lightning_reliability.monitor.step.trace import Meeting
-from lightning_reliability.scores import BuiltIn, MultiLabel, Tolerance
+from lightning_reliability.scores.base import BuiltIn
+from lightning_reliability.scores.elementwise import MultiLabel, Tolerance
 from lightning_reliability.tensors.trees import equal
 
 # The logit by which a made-up output decides. A smaller one would tie in bfloat16.

@@ -16,7 +16,8 @@ from lightning_reliability.monitor.step.comparison import (
 from lightning_reliability.monitor.step.decisions import agree, judged
 from lightning_reliability.monitor.step.recipe import Recipe
 from lightning_reliability.monitor.step.trace import Call, Meeting, Trace
-from lightning_reliability.scores import BuiltIn, Tolerance, output_tensor
+from lightning_reliability.scores.base import BuiltIn, output_tensor
+from lightning_reliability.scores.elementwise import Tolerance
 from lightning_reliability.tensors.trees import leaves
 
 

@@ -7,14 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lightning_reliability.model.counter import CallCounter
+from lightning_reliability.model.evaluation import evaluating
 from lightning_reliability.model.inputs import Arguments
 from lightning_reliability.model.memory import is_out_of_memory
-from lightning_reliability.model.meter import Meter
-from lightning_reliability.model.state import evaluating
-from lightning_reliability.model.subject import Pace
-from lightning_reliability.monitor.panel import Member
-from lightning_reliability.monitor.step.choice import Choice
+from lightning_reliability.model.perturbed import CallScheduler
+from lightning_reliability.monitor.inputs.panel import Example
 from lightning_reliability.monitor.step.comparison import FORWARD
+from lightning_reliability.monitor.step.inference import Choice
 from lightning_reliability.monitor.step.route import Route, ValidatedModel
 from lightning_reliability.tensors.trees import leaves
 
@@ -23,7 +23,12 @@ _ROUNDING, _ROUNDING_IN_HALF = 5e-3, 5e-2
 
 
 def proven(
-    trainer: Any, module: Any, choice: Choice, batch: Any, meter: Meter, pace: Pace | None
+    trainer: Any,
+    module: Any,
+    choice: Choice,
+    batch: Any,
+    counter: CallCounter,
+    scheduler: CallScheduler | None,
 ) -> Route:
     if choice.expected is None:
         return choice.routes[0]
@@ -32,7 +37,7 @@ def proven(
         model = ValidatedModel(trainer, module, route)
         try:
             with model.undisturbed(), evaluating(model, module.device, keep_modes=True):
-                if _repeats_the_step(model, batch, choice.expected, meter, pace):
+                if _repeats_the_step(model, batch, choice.expected, counter, scheduler):
                     return route
         except Exception as error:
             if is_out_of_memory(error):
@@ -45,29 +50,33 @@ def proven(
 
 
 def _repeats_the_step(
-    model: ValidatedModel, batch: Any, expected: Any, meter: Meter, pace: Pace | None
+    model: ValidatedModel,
+    batch: Any,
+    expected: Any,
+    counter: CallCounter,
+    scheduler: CallScheduler | None,
 ) -> bool:
     route, pair = model.route, model.route.read(batch)
     assert pair is not None
     count = len(Arguments.of(pair[0]))
-    members = route.members(*pair, [None] * count)
-    shortest = min(range(count), key=lambda row: members[row].nbytes)
-    if route.trim and members[shortest].nbytes == max(member.nbytes for member in members):
+    examples = route.examples(*pair, [None] * count)
+    shortest = min(range(count), key=lambda row: examples[row].nbytes)
+    if route.trim and examples[shortest].nbytes == max(example.nbytes for example in examples):
         return False  # Nothing here shows whether padding matters.
 
-    def outputs(member: Member) -> Any:
+    def outputs(example: Example) -> Any:
         # Twice, since some models cannot take a batch of one.
         parts = {
-            name: torch.stack([x, x]).to(pair[0][name].device) for name, x in member.parts.items()
+            name: torch.stack([x, x]).to(pair[0][name].device) for name, x in example.parts.items()
         }
-        meter.add(2)
-        return model(**parts) if pace is None else pace.run(lambda: model(**parts), None)
+        counter.add(2)
+        return model(**parts) if scheduler is None else scheduler.run(lambda: model(**parts), None)
 
     for row in dict.fromkeys((shortest, count - 1)):
-        ours = outputs(members[row])
+        ours = outputs(examples[row])
         if not _close(ours, expected, row, count):
             # A model that is random itself can match nothing, and is reported as such later.
-            return not route.trim and not _close(ours, outputs(members[row]), 0, 2)
+            return not route.trim and not _close(ours, outputs(examples[row]), 0, 2)
     return True
 
 

@@ -11,9 +11,9 @@ import torch
 from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor, nn
 
+from lightning_reliability.model.evaluation import autocast_dtype
 from lightning_reliability.model.inputs import Arguments
-from lightning_reliability.model.state import autocast_dtype
-from lightning_reliability.monitor.panel import Member, content_id
+from lightning_reliability.monitor.inputs.panel import Example, content_id
 from lightning_reliability.monitor.step.calling import Caller, Parts
 from lightning_reliability.monitor.step.padding import trimmed
 from lightning_reliability.monitor.trainer_access import patched
@@ -48,21 +48,21 @@ class Route:
         on_host = {name: each.cpu() for name, each in pair[0].items()} if pair else {}
         return bool(on_host) and trimmed(on_host, self.inputs) is not None
 
-    def members(
+    def examples(
         self, parts: Parts, targets: Tensor | None, indices: Sequence[int | None]
-    ) -> list[Member]:
+    ) -> list[Example]:
         """The rows of a batch, as views of it on the CPU."""
         tensors = {**parts, **({} if targets is None else {_TARGETS: targets})}
         tensors = {name: tensor.detach().cpu() for name, tensor in tensors.items()}
         whole = [{name: each[row] for name, each in tensors.items()} for row in range(len(indices))]
         bare = (trimmed(tensors, self.inputs) if len(self.inputs) > 1 else None) or whole
-        members = []
+        examples = []
         for index, unpadded, kept in zip(indices, bare, bare if self.trim else whole, strict=True):
             name = content_id(*(unpadded[each] for each in self.inputs), unpadded.get(_TARGETS))
-            members.append(
-                Member(name, index, {each: kept[each] for each in parts}, kept.get(_TARGETS))
+            examples.append(
+                Example(name, index, {each: kept[each] for each in parts}, kept.get(_TARGETS))
             )
-        return members
+        return examples
 
 
 def noisy_part(parts: Parts, perturb: str | int | None, perturb_at: str | None) -> str | None:

@@ -1,4 +1,4 @@
-"""What is kept between runs on the same inputs, such as a monitor's validations."""
+"""Warm starts for repeated runs on the same inputs, such as a monitor's validations."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ class KnownTilts(Rows):
 
 
 @dataclass
-class Notes:
+class WarmStart:
     """Starting points for the next run. They change its cost, and never what it estimates.
 
     Attributes:

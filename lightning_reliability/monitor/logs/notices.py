@@ -1,4 +1,4 @@
-"""What the monitor tells the user about its cost."""
+"""Messages about the cost of a validation."""
 
 from __future__ import annotations
 
@@ -10,9 +10,9 @@ from lightning.pytorch.utilities import rank_zero_info
 from lightning_reliability.errors import warn
 from lightning_reliability.estimators.auto import FEW_DIMENSIONS, NO_GRADIENT, Auto
 from lightning_reliability.estimators.base import usual_calls
-from lightning_reliability.monitor.measurement import Measurement
-from lightning_reliability.monitor.rehearsal import Rehearsal
-from lightning_reliability.monitor.spending import CALLS_A_TRAINING_ROW, Spending, is_share
+from lightning_reliability.monitor.dry_run import DryRun
+from lightning_reliability.monitor.figures.tracker import Measurement
+from lightning_reliability.monitor.inputs.budget import CALLS_A_TRAINING_ROW, BudgetPolicy, is_share
 from lightning_reliability.sampling.allowance import Budget
 from lightning_reliability.sampling.levels import LOW_DIMENSION
 
@@ -34,26 +34,26 @@ def _cost(calls: int, seconds_a_call: float) -> str:
 
 
 def announce_cost(
-    prefix: str, spending: Spending, budget: Budget | None, inputs: int, seen: Rehearsal, world: int
+    prefix: str, policy: BudgetPolicy, budget: Budget | None, inputs: int, seen: DryRun, world: int
 ) -> set[str]:
     """Say what a validation will cost. Returns the causes of the fall-backs that it warned of."""
-    pace, count = seen.seconds_a_call / world, inputs * spending.noises
-    automatic, strict = isinstance(spending.estimator, Auto), budget is not None and budget.strict
-    if strict and is_share(spending.setting):
-        calls = round(float(spending.setting or 0) * CALLS_A_TRAINING_ROW * 10_000)
-        cost = f"at most {_cost(calls, pace)}, for every 10,000 training rows"
+    each, count = seen.seconds_a_call / world, inputs * policy.noises
+    automatic, strict = isinstance(policy.estimator, Auto), budget is not None and budget.strict
+    if strict and is_share(policy.setting):
+        calls = round(float(policy.setting or 0) * CALLS_A_TRAINING_ROW * 10_000)
+        cost = f"at most {_cost(calls, each)}, for every 10,000 training rows"
     elif budget is not None:
-        cost = f"{'at most' if strict else 'up to'} {_cost(budget.calls * spending.noises, pace)}"
+        cost = f"{'at most' if strict else 'up to'} {_cost(budget.calls * policy.noises, each)}"
     else:
-        low, high = _USUAL if automatic else (usual_calls(spending.estimator),) * 2
+        low, high = _USUAL if automatic else (usual_calls(policy.estimator),) * 2
         least = f"{low * count:,} to " if low < high else ""
-        cost = f"roughly {least}{_cost(high * count, pace)}, with no limit set"
+        cost = f"roughly {least}{_cost(high * count, each)}, with no limit set"
     rank_zero_info(
         f"{prefix}: a validation of {inputs} inputs will take {cost}. `budget=` changes that."
     )
     if automatic and seen.gradient_fault is not None:
         price = (
-            "which the budget will cut short" if strict else _cost(_WITHOUT_GRADIENTS * count, pace)
+            "which the budget will cut short" if strict else _cost(_WITHOUT_GRADIENTS * count, each)
         )
         warn(
             f"The module gives no input gradient: {seen.gradient_fault}. The monitor falls back on "
@@ -64,7 +64,7 @@ def announce_cost(
     if automatic and seen.dim <= LOW_DIMENSION and not strict:
         warn(
             f"The monitor checks each estimate by splitting, because {FEW_DIMENSIONS}. That adds "
-            f"some {_cost(_CROSS_CHECK * count, pace)}. A whole number as `budget` caps it."
+            f"some {_cost(_CROSS_CHECK * count, each)}. A whole number as `budget` caps it."
         )
         return {FEW_DIMENSIONS}
     return set()

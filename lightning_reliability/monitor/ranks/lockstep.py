@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lightning_reliability.model.subject import Subject
+from lightning_reliability.model.perturbed import PerturbedModel
 from lightning_reliability.monitor.trainer_access import is_a
 from lightning_reliability.tensors.trees import leaves
 
@@ -49,20 +49,20 @@ def sharded_units(trainer: Any, module: nn.Module) -> list[Any]:
 
 
 class Lockstep:
-    """The `Pace` of a sharded model. Calls are made inside `together`."""
+    """The `CallScheduler` of a sharded model. Calls are made inside `together`."""
 
     def __init__(self, units: list[Any], device: torch.device) -> None:
         self._units, self._device = units, device
-        self._stand_in: tuple[Subject, Tensor] | None = None
+        self._stand_in: tuple[PerturbedModel, Tensor] | None = None
         # The units in the order of the last whole pass, and of the pass under way.
         self._usual: list[Any] = []
         self._entered: list[Any] = []
         # The outputs and input of a pass whose backward half is still to come.
         self._owed: tuple[Any, Tensor] | None = None
 
-    def stand_in(self, subject: Subject) -> None:
-        """Every rank must give one input, with no pace of its own, at the same time."""
-        self._stand_in = subject, subject.clean(lambda _: None)
+    def stand_in(self, perturbed: PerturbedModel) -> None:
+        """Every rank must give one input, with no scheduler of its own, at the same time."""
+        self._stand_in = perturbed, perturbed.clean(lambda _: None)
 
     @contextmanager
     def _noting(self) -> Iterator[None]:
@@ -150,7 +150,7 @@ class Lockstep:
 
     def _fill_in(self, kind: _Pass) -> None:
         assert self._stand_in is not None
-        subject, clean = self._stand_in
+        perturbed, clean = self._stand_in
         differentiated = kind == _Pass.WITH_GRADIENT
         with (
             torch.inference_mode(False),
@@ -160,5 +160,5 @@ class Lockstep:
             x = clean.clone().requires_grad_(differentiated).clone()
             index = torch.arange(len(x), device="cpu")
             self._forward(
-                lambda: subject(x, index), x if differentiated else None, _Fault.OF_A_RANK
+                lambda: perturbed(x, index), x if differentiated else None, _Fault.OF_A_RANK
             )

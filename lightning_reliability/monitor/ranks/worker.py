@@ -1,4 +1,4 @@
-"""The model, the trainer and the ranks of one validation."""
+"""One rank's access to the model during a validation, and the isolation of faulty inputs."""
 
 from __future__ import annotations
 
@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 
 from torch import Tensor
 
-from lightning_reliability.model.meter import Meter
-from lightning_reliability.monitor.lockstep import Lockstep
-from lightning_reliability.monitor.panel import Member, stack
+from lightning_reliability.model.counter import CallCounter
+from lightning_reliability.monitor.inputs.panel import Example, stack
+from lightning_reliability.monitor.ranks.lockstep import Lockstep
 from lightning_reliability.monitor.step.route import ValidatedModel
 from lightning_reliability.simulation import Simulation
 
@@ -21,7 +21,7 @@ _PATIENCE = 24
 
 
 @dataclass
-class Stage:
+class Worker:
     """`ready` says of each rank whether it has seen a batch, and so knows the route."""
 
     trainer: Any
@@ -31,21 +31,21 @@ class Stage:
     on_calls: Callable[[int], object] | None = None
     ready: Sequence[int] = (True,)
 
-    def own_share(self, panel: list[Member]) -> list[Member]:
+    def own_part(self, panel: list[Example]) -> list[Example]:
         ranks, rank = [at for at, ready in enumerate(self.ready) if ready], self.trainer.global_rank
         return panel[ranks.index(rank) :: len(ranks)] if rank in ranks else []
 
-    def meter(self) -> Meter:
-        return Meter(self.on_calls)
+    def counter(self) -> CallCounter:
+        return CallCounter(self.on_calls)
 
     def simulation(self, settings: Simulation) -> Simulation:
         return replace(
-            settings, perturb=self.model.route.noisy, keep_modes=True, pace=self.lockstep
+            settings, perturb=self.model.route.noisy, keep_modes=True, scheduler=self.lockstep
         )
 
-    def batch(self, members: Sequence[Member]) -> tuple[dict[str, Tensor], Tensor | None]:
-        """The inputs and targets of members of one shape."""
-        parts, targets = stack(members)
+    def batch(self, examples: Sequence[Example]) -> tuple[dict[str, Tensor], Tensor | None]:
+        """The inputs and targets of examples of one shape."""
+        parts, targets = stack(examples)
         device = self.trainer.strategy.root_device
         placed = {
             name: x if name in self.model.route.on_host else x.to(device)
@@ -61,22 +61,22 @@ class Stage:
 
 
 def isolating(
-    groups: Sequence[list[Member]], attempt: Callable[[list[Member]], T]
-) -> Iterator[tuple[list[Member], T | Exception]]:
+    groups: Sequence[list[Example]], attempt: Callable[[list[Example]], T]
+) -> Iterator[tuple[list[Example], T | Exception]]:
     """Each group's result. A group that fails is halved until the inputs at fault stand alone."""
     pending, failures = list(groups)[::-1], 0
     while pending:
-        members = pending.pop()
+        examples = pending.pop()
         try:
-            result = attempt(members)
+            result = attempt(examples)
         except Warning:
             raise  # The user asked for warnings to be errors.
         except Exception as error:
             failures += 1
-            if len(members) == 1 or failures > _PATIENCE + len(members).bit_length():
-                yield members, error.with_traceback(None)
+            if len(examples) == 1 or failures > _PATIENCE + len(examples).bit_length():
+                yield examples, error.with_traceback(None)
             else:
-                pending += [members[len(members) // 2 :], members[: len(members) // 2]]
+                pending += [examples[len(examples) // 2 :], examples[: len(examples) // 2]]
         else:
             failures = 0
-            yield members, result
+            yield examples, result

@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from lightning_reliability.model.notes import Notes
 from lightning_reliability.model.preparation import Context
-from lightning_reliability.monitor.panel import Member, by_shape
-from lightning_reliability.monitor.stage import Stage, isolating
+from lightning_reliability.model.warm_start import WarmStart
+from lightning_reliability.monitor.inputs.panel import Example, by_shape
+from lightning_reliability.monitor.ranks.worker import Worker, isolating
 from lightning_reliability.monitor.trainer_access import gather
 from lightning_reliability.sampling.sketch import Sketch, sketch_calls
 from lightning_reliability.simulation import Simulation
@@ -20,45 +20,48 @@ _MOST_ROWS, _MOST_BYTES, _MOST_ROWS_WITH_A_LAYER = 512, 2**24, 32
 _SETUP_CALLS = 2
 
 
-def _chunks(members: Sequence[Member], simulation: Simulation) -> list[list[Member]]:
+def _chunks(examples: Sequence[Example], simulation: Simulation) -> list[list[Example]]:
     rows, chunks = _MOST_ROWS if simulation.perturb_at is None else _MOST_ROWS_WITH_A_LAYER, []
-    for group in by_shape(members):
+    for group in by_shape(examples):
         size = max(1, min(rows, _MOST_BYTES // group[0].nbytes))
         chunks += [group[start : start + size] for start in range(0, len(group), size)]
     return chunks
 
 
-def calls_a_sketch(members: Sequence[Member], simulation: Simulation, gradients: bool) -> float:
+def calls_a_sketch(examples: Sequence[Example], simulation: Simulation, gradients: bool) -> float:
     """With each input's part of the set-up, and room for that of smaller chunks."""
-    setup = 2 * _SETUP_CALLS * len(_chunks(members, simulation)) / max(len(members), 1)
+    setup = 2 * _SETUP_CALLS * len(_chunks(examples, simulation)) / max(len(examples), 1)
     return (
         sketch_calls(gradients) + (simulation.perturb_at is not None) + math.ceil(20 * setup) / 20
     )
 
 
 def sketches(
-    stage: Stage,
+    worker: Worker,
     settings: Simulation,
-    held: Sequence[Member],
+    held: Sequence[Example],
     *,
     seed: int,
     gradients: bool,
-    notes: Notes,
+    warm_start: WarmStart,
     most_calls: float,
 ) -> tuple[dict[str, Sketch], int]:
     """The sketches of all ranks by id, and what they cost. An input at fault has none."""
-    simulation, meter, own = stage.simulation(settings), stage.meter(), {}
+    simulation, counter, own = worker.simulation(settings), worker.counter(), {}
 
-    def attempt(members: list[Member]) -> list[Sketch]:
-        if meter.calls + len(members) * calls_a_sketch(members, simulation, gradients) > most_calls:
+    def attempt(examples: list[Example]) -> list[Sketch]:
+        if (
+            counter.calls + len(examples) * calls_a_sketch(examples, simulation, gradients)
+            > most_calls
+        ):
             raise RuntimeError("The survey has run out of calls.")
-        seeds = [derive_seed(seed, int(member.input_id[1:], 16)) for member in members]
-        context = Context(notes, meter, gradients=gradients)
-        return simulation.sketch(stage.model, *stage.batch(members), seeds, context)
+        seeds = [derive_seed(seed, int(example.input_id[1:], 16)) for example in examples]
+        context = Context(warm_start, counter, gradients=gradients)
+        return simulation.sketch(worker.model, *worker.batch(examples), seeds, context)
 
-    with stage.running():
-        for members, result in isolating(_chunks(held, simulation), attempt):
+    with worker.running():
+        for examples, result in isolating(_chunks(held, simulation), attempt):
             if not isinstance(result, Exception):
-                own.update({each.input_id: one for each, one in zip(members, result, strict=True)})
-    parts = gather(stage.trainer, (own, meter.calls))
+                own.update({each.input_id: one for each, one in zip(examples, result, strict=True)})
+    parts = gather(worker.trainer, (own, counter.calls))
     return {name: one for part, _ in parts for name, one in part.items()}, sum(c for _, c in parts)

@@ -1,4 +1,4 @@
-"""Settle what the outputs mean, from how they behave, and what they are compared with."""
+"""Infer whether outputs are logits or probabilities, and bring the targets into form."""
 
 from __future__ import annotations
 
@@ -13,13 +13,9 @@ from torch import Tensor
 
 from lightning_reliability.errors import warn
 from lightning_reliability.model.runner import Runner
-from lightning_reliability.scores import (
-    BuiltIn,
-    Misclassification,
-    MultiLabel,
-    class_outputs,
-    required_tensor,
-)
+from lightning_reliability.scores.base import BuiltIn, required_tensor
+from lightning_reliability.scores.classes import Misclassification, class_outputs
+from lightning_reliability.scores.elementwise import MultiLabel
 from lightning_reliability.tensors.randomness import Randomness
 from lightning_reliability.tensors.rows import even_slices
 

@@ -29,7 +29,7 @@ _ALL_AT_THE_FLOOR = 0.9
 
 @dataclass
 class Population:
-    """One validation's figures, and what the next needs to pair its own with them.
+    """The regression estimate of the mean of log10 p, with its residuals.
 
     Attributes:
         residuals: Each panel input's distance from the fit without it; NaN where it failed.
@@ -48,7 +48,7 @@ class Population:
 
 
 @dataclass
-class Earlier:
+class PreviousMean:
     """The last estimate of the mean, with its `residuals` by input id. Plain values only."""
 
     mean: float
@@ -107,7 +107,7 @@ def population(
     return Population(figures, residuals, noise, guesses, float(np.nanstd(residuals)), size)
 
 
-def change(now: Population, ids: list[str], before: Earlier, floor: float) -> dict[str, float]:
+def change(now: Population, ids: list[str], before: PreviousMean, floor: float) -> dict[str, float]:
     """The change of the mean. Inputs are paired, so what they keep from epoch to epoch cancels."""
     pairs = now.residuals - np.array([before.residuals.get(name, np.nan) for name in ids])
     pairs = pairs[~np.isnan(pairs)]
@@ -118,10 +118,10 @@ def change(now: Population, ids: list[str], before: Earlier, floor: float) -> di
     }
 
 
-def as_earlier(now: Population, ids: list[str]) -> Earlier:
+def as_earlier(now: Population, ids: list[str]) -> PreviousMean:
     residuals = zip(ids, now.residuals.tolist(), strict=True)
     known = {name: value for name, value in residuals if not math.isnan(value)}
-    return Earlier(now.figures["population_mean_log10_p"], now.noise, known)
+    return PreviousMean(now.figures["population_mean_log10_p"], now.noise, known)
 
 
 def _named(mean: float, stderr: float, reliable: float, error_rate: float) -> dict[str, float]:

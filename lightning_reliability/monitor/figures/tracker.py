@@ -13,12 +13,21 @@ from torch import Tensor
 
 from lightning_reliability.errors import warn
 from lightning_reliability.estimate import Estimate, concatenate, quartiles, summarize, unknown
-from lightning_reliability.monitor.classes import class_rows, clean_error_rate, panel_sketches
-from lightning_reliability.monitor.population import Earlier, as_earlier, change, population
-from lightning_reliability.monitor.selection import Selection
-from lightning_reliability.monitor.share import Memory, Share, estimate_share
-from lightning_reliability.monitor.stage import Stage
-from lightning_reliability.monitor.survey import calls_a_sketch, sketches
+from lightning_reliability.monitor.figures.classes import (
+    class_rows,
+    clean_error_rate,
+    panel_sketches,
+)
+from lightning_reliability.monitor.figures.population import (
+    PreviousMean,
+    as_earlier,
+    change,
+    population,
+)
+from lightning_reliability.monitor.figures.survey import calls_a_sketch, sketches
+from lightning_reliability.monitor.inputs.selection import Selection
+from lightning_reliability.monitor.ranks.results import RankResults, WarmStarts, estimate_on_rank
+from lightning_reliability.monitor.ranks.worker import Worker
 from lightning_reliability.monitor.trainer_access import gather
 from lightning_reliability.report.summary import Summary
 from lightning_reliability.sampling.allowance import Budget
@@ -44,12 +53,12 @@ class Measurement:
 
 
 @dataclass
-class Track:
-    """One noise that is followed through a run.
+class NoiseTracker:
+    """Measures one noise at each validation of a run.
 
     Attributes:
         memory: What the estimator keeps between validations, such as its tilts.
-        gradients: Whether the rehearsal got any.
+        gradients: Whether the dry run got any.
         earlier: The last estimate of the population's mean.
     """
 
@@ -57,25 +66,25 @@ class Track:
     p_critical: float
     seed: int
     with_scales: bool
-    memory: Memory = field(default_factory=Memory)
+    memory: WarmStarts = field(default_factory=WarmStarts)
     gradients: bool = True
-    earlier: Earlier | None = None
+    earlier: PreviousMean | None = None
 
     def calls_a_sketch(self, selection: Selection) -> float:
         return calls_a_sketch(selection.survey, self.simulation, self.gradients)
 
     def measure(
-        self, stage: Stage, selection: Selection, budget: Budget | None, spent: int
+        self, worker: Worker, selection: Selection, budget: Budget | None, spent: int
     ) -> Measurement:
         """`spent` calls of the budget are gone already."""
-        trainer, panel, start = stage.trainer, selection.panel, time.perf_counter()
-        surveyed, survey_calls = self._survey(stage, selection, budget)
-        mine = stage.own_share(panel)
+        trainer, panel, start = worker.trainer, selection.panel, time.perf_counter()
+        surveyed, survey_calls = self._survey(worker, selection, budget)
+        mine = worker.own_part(panel)
         if budget is not None:
             left = max(0, budget.calls - survey_calls - spent)
             budget = replace(budget, calls=left * len(mine) // max(len(panel), 1))
-        share = estimate_share(
-            stage,
+        share = estimate_on_rank(
+            worker,
             self.simulation,
             mine,
             seed=self.seed,
@@ -95,7 +104,7 @@ class Track:
         return Measurement(estimate, scales if self.with_scales else None, summary, fallbacks)
 
     def _survey(
-        self, stage: Stage, selection: Selection, budget: Budget | None
+        self, worker: Worker, selection: Selection, budget: Budget | None
     ) -> tuple[list[Sketch], int]:
         """Every surveyed input's sketch, the panel first, and what they cost over all ranks."""
         surveyed = [
@@ -111,24 +120,26 @@ class Track:
             else math.inf
         )
         known, calls = sketches(
-            stage,
+            worker,
             self.simulation,
             held,
             seed=self.seed,
             gradients=self.gradients,
-            notes=replace(self.memory.common),
+            warm_start=replace(self.memory.common),
             most_calls=most,
         )
         return [known.get(name, Sketch(math.nan)) for name in surveyed], calls
 
-    def _joined(self, shares: tuple[Share, ...], selection: Selection) -> tuple[Estimate, Tensor]:
+    def _joined(
+        self, shares: tuple[RankResults, ...], selection: Selection
+    ) -> tuple[Estimate, Tensor]:
         for fault, count in sum((each.faults for each in shares), Counter[str]()).most_common(3):
             warn(
                 f"The reliability estimate failed for {count} input(s) ({fault}). Training goes "
                 "on; they are logged as unreliable, with p = 1."
             )
         places = {name: at for at, name in enumerate(name for each in shares for name in each.ids)}
-        order = [places[member.input_id] for member in selection.panel]
+        order = [places[example.input_id] for example in selection.panel]
         nothing = unknown(torch.zeros(0, 1, device="cpu"), self.simulation.p_min, "")
         estimate = concatenate([nothing, *(part for each in shares for part in each.estimates)])
         scales = [scale for each in shares for scale in each.scales]
@@ -142,7 +153,7 @@ class Track:
         }
         guesses = np.array([each.log10_p for each in surveyed]) if surveyed else None
         now = population(estimate, guesses, selection.offered, self.p_critical)
-        ids = [member.input_id for member in selection.panel]
+        ids = [example.input_id for example in selection.panel]
         figures.update(now.figures)
         if self.earlier is not None:
             figures.update(change(now, ids, self.earlier, math.log10(estimate.p_min)))

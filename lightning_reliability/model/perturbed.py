@@ -11,22 +11,22 @@ import torch
 from torch import Tensor, nn
 
 from lightning_reliability.model.checks import check_noisy
+from lightning_reliability.model.evaluation import module_of
 from lightning_reliability.model.inputs import Arguments, Key
-from lightning_reliability.model.state import module_of
 
 Model = Callable[..., Any]
 # Rows in each of the clean calls that read a layer's output.
 _CAPTURED_ROWS = 32
 
 
-class Pace(Protocol):
+class CallScheduler(Protocol):
     """Runs each model call, where other processes must make theirs at the same time."""
 
     def run(self, call: Callable[[], Any], x: Tensor | None) -> Any: ...
 
 
 @dataclass
-class Subject:
+class PerturbedModel:
     """Noise goes on the part `key` of the arguments, or else on the output of `layer`."""
 
     model: Model
@@ -34,7 +34,7 @@ class Subject:
     key: Key | None
     layer: nn.Module | None
     layer_name: str | None
-    pace: Pace | None = None
+    scheduler: CallScheduler | None = None
 
     @classmethod
     def of(
@@ -43,16 +43,18 @@ class Subject:
         inputs: Any,
         perturb: Key | None,
         perturb_at: str | None,
-        pace: Pace | None,
-    ) -> Subject:
+        scheduler: CallScheduler | None,
+    ) -> PerturbedModel:
         if not callable(model):
             raise TypeError(f"`model` must be callable on a batch, got a {type(model).__name__}.")
         arguments = Arguments.of(inputs)
         if perturb_at is not None:
-            return cls(model, arguments, None, _find_layer(model, perturb_at), perturb_at, pace)
+            return cls(
+                model, arguments, None, _find_layer(model, perturb_at), perturb_at, scheduler
+            )
         key = arguments.noisy_key(perturb)
         check_noisy(arguments.parts[key])
-        return cls(model, arguments, key, None, None, pace)
+        return cls(model, arguments, key, None, None, scheduler)
 
     @property
     def template(self) -> Tensor:
@@ -92,7 +94,7 @@ class Subject:
         return self._paced(lambda: self._hooked(substitute, index), x)
 
     def _paced(self, call: Callable[[], Any], x: Tensor | None) -> Any:
-        return call() if self.pace is None else self.pace.run(call, x)
+        return call() if self.scheduler is None else self.scheduler.run(call, x)
 
     def _hooked(self, hook: Callable[..., Any], index: Tensor) -> Any:
         assert self.layer is not None

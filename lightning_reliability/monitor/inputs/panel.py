@@ -22,7 +22,7 @@ _MOST_LABEL_VALUES = 16
 
 
 @dataclass
-class Member:
+class Example:
     """One input, on the CPU: its row of each of the batch's tensors by name, and its target."""
 
     input_id: str
@@ -38,11 +38,11 @@ class Member:
     def nbytes(self) -> int:
         return sum(tensor.nbytes for tensor in self.tensors)
 
-    def converted(self, change: Callable[[Tensor], Tensor]) -> Member:
+    def converted(self, change: Callable[[Tensor], Tensor]) -> Example:
         parts = {name: change(tensor) for name, tensor in self.parts.items()}
-        return Member(self.input_id, self.index, parts, None if self.y is None else change(self.y))
+        return Example(self.input_id, self.index, parts, None if self.y is None else change(self.y))
 
-    def outline(self) -> Member:
+    def outline(self) -> Example:
         """The same without its values, which is enough for the ranks to agree on a choice."""
         return self.converted(lambda tensor: tensor.to("meta"))
 
@@ -68,72 +68,74 @@ class PanelChooser:
 
     def __init__(self, size: int | None, survey: int, preferred: Collection[str] = ()) -> None:
         self._size, self._survey, self._preferred = size, survey, set(preferred)
-        self._members: dict[str, Member] = {}
+        self._examples: dict[str, Example] = {}
         self.offered = 0
         # The best candidate that did not fit. Nothing after it may join, whatever its size.
         self.cutoff: tuple[bool, str] | None = None
 
-    def offer(self, members: Sequence[Member]) -> None:
-        self.offered += len(members)
-        members = [
-            each for each in members if self.cutoff is None or self._rank(each) < self.cutoff
+    def offer(self, examples: Sequence[Example]) -> None:
+        self.offered += len(examples)
+        examples = [
+            each for each in examples if self.cutoff is None or self._rank(each) < self.cutoff
         ]
-        if members:
-            self.merge(members)
-        for member in members:
-            if self._members.get(member.input_id) is member:
+        if examples:
+            self.merge(examples)
+        for example in examples:
+            if self._examples.get(example.input_id) is example:
                 # The step may change its batch in place, and a view would keep all of it alive.
-                self._members[member.input_id] = member.converted(torch.clone)
+                self._examples[example.input_id] = example.converted(torch.clone)
 
-    def merge(self, members: Iterable[Member], cutoff: tuple[bool, str] | None = None) -> None:
+    def merge(self, examples: Iterable[Example], cutoff: tuple[bool, str] | None = None) -> None:
         """Copies of one input, such as a distributed sampler's padding, count once."""
-        for member in members:
-            known = self._members.get(member.input_id)
-            if known is None or _place(member) < _place(known):
-                self._members[member.input_id] = member
+        for example in examples:
+            known = self._examples.get(example.input_id)
+            if known is None or _place(example) < _place(known):
+                self._examples[example.input_id] = example
         self.cutoff = min(filter(None, (cutoff, self.cutoff)), default=None)
         if self._size is None:
             return
         ranked, held = self.ranked(), 0
-        for count, member in enumerate(ranked):
-            held += member.nbytes
-            late = self.cutoff is not None and self._rank(member) >= self.cutoff
+        for count, example in enumerate(ranked):
+            held += example.nbytes
+            late = self.cutoff is not None and self._rank(example) >= self.cutoff
             if late or (count >= self._size and (count >= self._survey or held > SURVEY_BYTES)):
-                self.cutoff = self.cutoff if late else self._rank(member)
-                self._members = {each.input_id: each for each in ranked[:count]}
+                self.cutoff = self.cutoff if late else self._rank(example)
+                self._examples = {each.input_id: each for each in ranked[:count]}
                 return
 
-    def ranked(self) -> list[Member]:
-        return sorted(self._members.values(), key=self._rank)
+    def ranked(self) -> list[Example]:
+        return sorted(self._examples.values(), key=self._rank)
 
-    def _rank(self, member: Member) -> tuple[bool, str]:
-        return member.input_id not in self._preferred, member.input_id
-
-
-def _place(member: Member) -> float:
-    return math.inf if member.index is None else member.index
+    def _rank(self, example: Example) -> tuple[bool, str]:
+        return example.input_id not in self._preferred, example.input_id
 
 
-def by_shape(members: Iterable[Member]) -> list[list[Member]]:
-    """The members in groups that can share a batch."""
+def _place(example: Example) -> float:
+    return math.inf if example.index is None else example.index
+
+
+def by_shape(examples: Iterable[Example]) -> list[list[Example]]:
+    """The examples in groups that can share a batch."""
     groups = defaultdict(list)
-    for member in members:
-        groups[tuple(tensor.shape for tensor in member.tensors)].append(member)
+    for example in examples:
+        groups[tuple(tensor.shape for tensor in example.tensors)].append(example)
     return list(groups.values())
 
 
-def stack(members: Sequence[Member]) -> tuple[dict[str, Tensor], Tensor | None]:
-    """The inputs and targets of one or more members of one shape."""
-    targets = [member.y for member in members if member.y is not None]
-    parts = {name: torch.stack([each.parts[name] for each in members]) for name in members[0].parts}
+def stack(examples: Sequence[Example]) -> tuple[dict[str, Tensor], Tensor | None]:
+    """The inputs and targets of one or more examples of one shape."""
+    targets = [example.y for example in examples if example.y is not None]
+    parts = {
+        name: torch.stack([each.parts[name] for each in examples]) for name in examples[0].parts
+    }
     return parts, torch.stack(targets) if targets else None
 
 
-def label_text(member: Member) -> str:
+def label_text(example: Example) -> str:
     """The target as the history shows it: a number, a few numbers, or a one-hot row's class."""
-    if member.y is None:
+    if example.y is None:
         return ""
-    values = member.y.reshape(-1)
+    values = example.y.reshape(-1)
     if len(values) > 1 and values.count_nonzero() == 1 and values.sum() == 1:
         return str(int(values.float().argmax()))
     if len(values) > _MOST_LABEL_VALUES:

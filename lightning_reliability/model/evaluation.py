@@ -13,7 +13,7 @@ from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.modules.dropout import _DropoutNd
 
 from lightning_reliability.errors import warn
-from lightning_reliability.model.loan import Loan
+from lightning_reliability.model.guard import ModuleStateGuard
 
 
 def module_of(model: Any) -> nn.Module | None:
@@ -23,7 +23,9 @@ def module_of(model: Any) -> nn.Module | None:
 
 
 @contextmanager
-def evaluating(model: Any, device: torch.device, keep_modes: bool = False) -> Iterator[Loan]:
+def evaluating(
+    model: Any, device: torch.device, keep_modes: bool = False
+) -> Iterator[ModuleStateGuard]:
     """Eval mode, outside inference mode and autocast, with the global generators set aside.
 
     With `keep_modes` each layer stays in the mode that it is in.
@@ -53,9 +55,9 @@ def evaluating(model: Any, device: torch.device, keep_modes: bool = False) -> It
             if not keep_modes:
                 _enter_eval_mode(owner, modules, stack)
             _refuse_batch_statistics(owner, stack)
-        loan = Loan(modules)
-        stack.callback(loan.close)
-        yield loan
+        guard = ModuleStateGuard(modules)
+        stack.callback(guard.close)
+        yield guard
 
 
 def _set(stack: ExitStack, owner: Any, name: str, value: Any) -> None:

@@ -1,4 +1,4 @@
-"""What one or more runs have cost so far. It is kept on the host, and outlives a failed run."""
+"""The counter of model calls. It lives on the host, and outlives a failed run."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 
 @dataclass
-class Meter:
+class CallCounter:
     """Counts calls.
 
     Attributes:

@@ -15,7 +15,7 @@ CALLS_AN_INPUT = 800
 # A training row goes forward once and backward about twice as long.
 CALLS_A_TRAINING_ROW = 3
 SURVEY_SHARE = 0.25
-# The rehearsal and one input's shortest estimate.
+# The dry run and one input's shortest estimate.
 SMALLEST_BUDGET = 250
 # What splitting needs for an input, where `Auto` has no gradient to follow.
 _CALLS_WITHOUT_GRADIENTS = 20_000
@@ -42,8 +42,8 @@ def is_share(budget: Any) -> bool:
 
 
 @dataclass(frozen=True)
-class Spending:
-    """The monitor's setting, and what it depends on."""
+class BudgetPolicy:
+    """The rule that turns the `budget` argument into calls for each validation."""
 
     setting: int | float | str | None
     estimator: Estimator

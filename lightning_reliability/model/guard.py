@@ -1,4 +1,4 @@
-"""Lend a model copies of its buffers, so that nothing in it learns from noisy inputs."""
+"""Snapshot and restore a module's state, so that nothing in it learns from noisy inputs."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _TORCHS_OWN = frozenset(vars(nn.Module()))
 _REMEMBERING: WeakSet[nn.Module] = WeakSet()
 
 
-class Loan:
+class ModuleStateGuard:
     """The tensors of `modules` that are not parameters, swapped for copies until `close`."""
 
     def __init__(self, modules: Sequence[nn.Module]) -> None:
@@ -33,12 +33,12 @@ class Loan:
         self._restless = [each for each in self._layers if each in self._restless or each.changed()]
         self._weights.notice_changes()
 
-    def took_notes(self) -> bool:
-        return any(each.took_notes() for each in self._layers)
+    def attributes_changed(self) -> bool:
+        return any(each.attributes_changed() for each in self._layers)
 
     def explains(self, steady: Callable[[], bool]) -> bool:
         """Whether undoing each call's changes to plain attributes too makes it `steady`."""
-        suspects = [each for each in self._layers if each.took_notes()]
+        suspects = [each for each in self._layers if each.attributes_changed()]
         before, self._restless = self._restless, [*self._restless, *suspects]
         if suspects and steady():
             _REMEMBERING.update(each.module for each in suspects)
@@ -114,7 +114,7 @@ class _Layer:
             for (number, name), value in self._lent.items()
         )
 
-    def took_notes(self) -> bool:
+    def attributes_changed(self) -> bool:
         """Whether a plain attribute, or what a list or a dict holds, is another object by now."""
         return any(
             value is not self._found[0].get(name) and not isinstance(value, Tensor)

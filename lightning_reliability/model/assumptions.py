@@ -1,4 +1,4 @@
-"""Run the whole chain on a few rows, so that a mistake or a broken assumption shows early."""
+"""Test what the estimators assume: a deterministic, row-wise and differentiable model."""
 
 from __future__ import annotations
 
@@ -27,12 +27,12 @@ _COMPARISONS, _STRONGER = 4, 2.5
 _MASKED = 1e4
 
 
-def try_once(whole: Problem, clean: Tensor, first_outputs: Any) -> None:
+def check_assumptions(whole: Problem, clean: Tensor, first_outputs: Any) -> None:
     """Try the first input, which is `clean`, flat, and gave `first_outputs`."""
     problem, runner = whole.take(slice(0, 1)), whole.runner
     u = problem.draw(3)
     first = problem.mode_scores(u[:, :2])[0]
-    runner.loan.notice_changes()
+    runner.guard.notice_changes()
     runner.modes = first.shape[-1]
     sizes = first.abs()
     size = float(sizes.masked_fill(sizes > _MASKED * sizes.min().clamp(min=1), 0).max())
@@ -66,7 +66,7 @@ def _behind_another(whole: Problem, u: Tensor, other: Tensor) -> Tensor:
 def _has_learnt(problem: Problem, clean: Tensor, first_outputs: Any) -> bool:
     """Whether a model that writes to its attributes now gives other clean outputs than at first."""
     runner = problem.runner
-    return runner.loan.took_notes() and not same(
+    return runner.guard.attributes_changed() and not same(
         runner.outputs(clean, problem.index), first_outputs
     )
 
@@ -82,7 +82,7 @@ def _name_the_cause(whole: Problem, rounding: float) -> None:
         moved, noise = ((pairs[:, 0] - each).abs().amax(1).mean() for each in (behind, pairs[:, 1]))
         return float(moved), float(noise)
 
-    if not problem.runner.loan.explains(lambda: effects()[0] <= rounding):
+    if not problem.runner.guard.explains(lambda: effects()[0] <= rounding):
         first, again = (problem.mode_scores(draws[0][:, :1]) for _ in range(2))
         random = (first - again).abs().max() > rounding
         (_name_randomness if random else _name_neighbours)(problem, *effects())

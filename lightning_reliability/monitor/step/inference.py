@@ -13,20 +13,21 @@ from torch import Tensor
 
 from lightning_reliability.errors import warn
 from lightning_reliability.model.inputs import Arguments, has_rows
-from lightning_reliability.monitor.batches import Unpack, read_batch
+from lightning_reliability.monitor.inputs.loaders import Unpack, read_batch
 from lightning_reliability.monitor.step import calling, comparison
 from lightning_reliability.monitor.step.calling import Caller, Parts
 from lightning_reliability.monitor.step.finishing import as_compared
 from lightning_reliability.monitor.step.route import Reader, Route, noisy_part
 from lightning_reliability.monitor.step.trace import Call, Trace
 from lightning_reliability.monitor.trainer_access import defines_forward
-from lightning_reliability.scores import BuiltIn, Misclassification
+from lightning_reliability.scores.base import BuiltIn
+from lightning_reliability.scores.classes import Misclassification
 from lightning_reliability.tensors.trees import leaves, mapped
 
 
 @dataclass(frozen=True)
-class Wishes:
-    """What the user said of the batch and the model."""
+class StepOptions:
+    """The monitor's arguments that say what is measured."""
 
     forward: Callable[..., Any] | str | None = None
     unpack: Unpack | None = None
@@ -50,40 +51,40 @@ class Choice:
 
 
 def choose(
-    module: Any, step_name: str, trace: Trace, select: Callable[[Any], Any], wishes: Wishes
+    module: Any, step_name: str, trace: Trace, select: Callable[[Any], Any], options: StepOptions
 ) -> Choice:
     """`select` takes from a batch what `unpack`, or else convention, is applied to."""
     try:
-        return _follow_the_step(module, step_name, trace, select, wishes)
+        return _follow_the_step(module, step_name, trace, select, options)
     except comparison.UnfollowableError as refusal:
         # The step may only spell out what `forward` does.
         judged = [each.output for each in trace.meetings if each.output.is_floating_point()]
         if not judged or not defines_forward(module):
             raise
         with suppress(ValueError, TypeError):
-            return Choice([_as_told(module, trace, select, wishes)], judged[0], refusal)
+            return Choice([_as_told(module, trace, select, options)], judged[0], refusal)
         raise
 
 
 def _follow_the_step(
-    module: Any, step_name: str, trace: Trace, select: Callable[[Any], Any], wishes: Wishes
+    module: Any, step_name: str, trace: Trace, select: Callable[[Any], Any], options: StepOptions
 ) -> Choice:
-    score = Misclassification() if wishes.score is None else wishes.score
+    score = Misclassification() if options.score is None else options.score
     names = {id(tensor): name for name, tensor in trace.parts.items()}
     try:
-        said = read_batch(select(trace.batch), wishes.unpack)
+        said = read_batch(select(trace.batch), options.unpack)
     except (ValueError, TypeError):
-        if wishes.unpack is not None or not trace.last_calls():
+        if options.unpack is not None or not trace.last_calls():
             raise
         said = None
     usual_inputs = {names.get(id(each)) for each in leaves(said[0]).values()} if said else set()
     usual_target = names.get(id(said[1])) if said else None
     calls = trace.last_calls()
-    if wishes.unpack is not None and said is not None:
+    if options.unpack is not None and said is not None:
         # What `unpack` computes anew cannot be followed through the step.
         followed = said[1] is None or usual_target is not None
         calls = [call for call in calls if followed and usual_inputs <= call.origin.parts]
-    if not calls and said and wishes.forward is None and wishes.unpack is None:
+    if not calls and said and options.forward is None and options.unpack is None:
         _refuse_a_lost_trail(trace, said[0])
         if usual_target in trace.by_hand:
             refusal = ValueError(
@@ -91,38 +92,38 @@ def _follow_the_step(
                 f"`forward` gives others. {comparison.FORWARD}"
             )
             return Choice(
-                [_as_told(module, trace, select, wishes)], trace.by_hand[usual_target], refusal
+                [_as_told(module, trace, select, options)], trace.by_hand[usual_target], refusal
             )
-    if not calls or (wishes.forward is not None and wishes.unpack is not None):
-        return Choice([_as_told(module, trace, select, wishes)])
+    if not calls or (options.forward is not None and options.unpack is not None):
+        return Choice([_as_told(module, trace, select, options)])
 
-    call = _the_network(module, trace, calls, wishes)
+    call = _the_network(module, trace, calls, options)
     target = usual_target
-    if wishes.unpack is None and (wishes.needs_targets or usual_target in call.origin.parts):
+    if options.unpack is None and (options.needs_targets or usual_target in call.origin.parts):
         try:
             target = comparison.target_part(trace, call, score, usual_target)
         except ValueError:
-            if wishes.needs_targets:
+            if options.needs_targets:
                 raise
             target = None
     reaching = [name for name in trace.parts if name in call.origin.parts]
     inputs = [name for name in reaching if name != target] or reaching
     chosen = {name: trace.parts[name] for name in inputs}
     told = (
-        next(iter(usual_inputs)) if wishes.unpack is not None and len(usual_inputs) == 1 else None
+        next(iter(usual_inputs)) if options.unpack is not None and len(usual_inputs) == 1 else None
     )
     noisy = noisy_part(
-        chosen, told if wishes.perturb is None else wishes.perturb, wishes.perturb_at
+        chosen, told if options.perturb is None else options.perturb, options.perturb_at
     )
 
     def route(parts: list[str], caller: Caller) -> Route:
         return Route(
-            _by_name(parts, target, select, wishes.unpack), caller, inputs, noisy, modes=call.modes
+            _by_name(parts, target, select, options.unpack), caller, inputs, noisy, modes=call.modes
         )
 
     simple = calling.direct(call)
-    if wishes.forward is not None:
-        network = _network_of(module, wishes.forward)
+    if options.forward is not None:
+        network = _network_of(module, options.forward)
         if network is call.module and simple is not None:
             return Choice([route(reaching, simple)])
         if len(inputs) > 1:
@@ -130,9 +131,9 @@ def _follow_the_step(
                 f"The step gives its network {inputs}, but `forward` gets only "
                 f"{noisy or inputs[0]!r}. Name all that it needs with `unpack=`, or leave it out."
             )
-        elif network is call.module and isinstance(wishes.forward, str):
+        elif network is call.module and isinstance(options.forward, str):
             warn(
-                f"The step changes the batch before it calls {wishes.forward!r}, but `forward` "
+                f"The step changes the batch before it calls {options.forward!r}, but `forward` "
                 "gets it as it is. Pass a function that makes the same change, or leave it out."
             )
         inputs = [noisy or inputs[0]]
@@ -145,7 +146,7 @@ def _follow_the_step(
 
     pick = comparison.output_picker(trace, call, target, score)
     if isinstance(score, BuiltIn) and target is not None:
-        if wishes.needs_targets:
+        if options.needs_targets:
             comparison.check_targets_unchanged(trace, call, target)
         picked, pick = pick, as_compared(trace, call, target, pick, score)
         lone &= pick is picked  # The step's own operations must be shown to take other rows.
@@ -180,9 +181,9 @@ def _then(caller: Caller, pick: Callable[[Any], Any]) -> Caller:
     return lambda parts: pick(caller(parts))
 
 
-def _the_network(module: Any, trace: Trace, calls: list[Call], wishes: Wishes) -> Call:
-    if wishes.forward is not None:
-        network = _network_of(module, wishes.forward)
+def _the_network(module: Any, trace: Trace, calls: list[Call], options: StepOptions) -> Call:
+    if options.forward is not None:
+        network = _network_of(module, options.forward)
         return next((call for call in calls if call.module is network), calls[0])
     if len(calls) == 1:
         return calls[0]
@@ -245,18 +246,20 @@ def _by_name(
     return read
 
 
-def _as_told(module: Any, trace: Trace, select: Callable[[Any], Any], wishes: Wishes) -> Route:
+def _as_told(
+    module: Any, trace: Trace, select: Callable[[Any], Any], options: StepOptions
+) -> Route:
     """The module or `forward`, on the inputs that `unpack` or convention gives."""
 
     def read(batch: Any) -> tuple[Parts, Tensor | None] | None:
-        pair = read_batch(select(batch), wishes.unpack)
+        pair = read_batch(select(batch), options.unpack)
         if pair is None:
             return None
         return {name: each for name, each in leaves(pair[0]).items() if has_rows(each)}, pair[1]
 
     network, first = (
-        _network_of(module, wishes.forward),
-        read_batch(select(trace.batch), wishes.unpack),
+        _network_of(module, options.forward),
+        read_batch(select(trace.batch), options.unpack),
     )
     assert first is not None
     parts = {name: each for name, each in leaves(first[0]).items() if has_rows(each)}
@@ -267,4 +270,4 @@ def _as_told(module: Any, trace: Trace, select: Callable[[Any], Any], wishes: Wi
             network
         )
 
-    return Route(read, call, list(parts), noisy_part(parts, wishes.perturb, wishes.perturb_at))
+    return Route(read, call, list(parts), noisy_part(parts, options.perturb, options.perturb_at))

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
-from lightning_reliability.monitor.panel import Member, PanelChooser
-from lightning_reliability.monitor.spending import SURVEY_SHARE
+from lightning_reliability.monitor.inputs.budget import SURVEY_SHARE
+from lightning_reliability.monitor.inputs.panel import Example, PanelChooser
 from lightning_reliability.monitor.trainer_access import gather
 from lightning_reliability.sampling.allowance import Budget
 
@@ -23,13 +23,13 @@ class Selection:
         ranked: Their ids in the order of choice.
     """
 
-    panel: list[Member]
-    survey: list[Member]
-    held: dict[str, Member]
+    panel: list[Example]
+    survey: list[Example]
+    held: dict[str, Example]
     offered: int
     ranked: list[str]
 
-    def surveyed(self, budget: Budget | None, calls_a_sketch: float) -> list[Member]:
+    def surveyed(self, budget: Budget | None, calls_a_sketch: float) -> list[Example]:
         """As much of the survey as its share of `budget` pays for, the panel first."""
         count = len(self.survey)
         if budget is not None:
@@ -40,25 +40,27 @@ class Selection:
 
     def shrunk(self, size: int) -> Selection:
         kept = set(self.ranked[:size])
-        return replace(self, panel=[member for member in self.panel if member.input_id in kept])
+        return replace(self, panel=[example for example in self.panel if example.input_id in kept])
 
 
 def agree(trainer: Any, chooser: PanelChooser, size: int | None, survey: int) -> Selection:
-    own = {member.input_id: member for member in chooser.ranked()}
-    outlines = [member.outline() for member in own.values()]
+    own = {example.input_id: example for example in chooser.ranked()}
+    outlines = [example.outline() for example in own.values()]
     offers = gather(trainer, (outlines, chooser.cutoff, chooser.offered))
-    for members, cutoff, _ in offers:
-        chooser.merge(members, cutoff)
+    for examples, cutoff, _ in offers:
+        chooser.merge(examples, cutoff)
     ranked = chooser.ranked()
     # Where several ranks have an input, the first of them keeps it.
-    earlier = {each.input_id for members, _, _ in offers[: trainer.global_rank] for each in members}
+    earlier = {
+        each.input_id for examples, _, _ in offers[: trainer.global_rank] for each in examples
+    }
     held = {
         each.input_id: replace(own[each.input_id], index=each.index)
         for each in ranked
         if each.input_id in own and each.input_id not in earlier
     }
     mine = [held[each.input_id] for each in ranked[:size] if each.input_id in held]
-    panel = [member for members in gather(trainer, mine) for member in members]
+    panel = [example for examples in gather(trainer, mine) for example in examples]
     offered = len(ranked) if chooser.cutoff is None else sum(count for _, _, count in offers)
-    panel.sort(key=lambda member: member.input_id)
+    panel.sort(key=lambda example: example.input_id)
     return Selection(panel, ranked[:survey], held, offered, [each.input_id for each in ranked])

@@ -2,13 +2,13 @@
 
 from torch import Tensor
 
+from lightning_reliability.model.outputs import PROBE_CALLS, doubt_unreachable_zero
 from lightning_reliability.model.problem import Problem
-from lightning_reliability.model.reading import PROBE_CALLS, doubt_unreachable_zero
-from lightning_reliability.scores import BuiltIn
+from lightning_reliability.scores.base import BuiltIn
 from lightning_reliability.tensors.rows import where_true
 
 
-def check_afterwards(problem: Problem, below_floor: Tensor) -> None:
+def verify_results(problem: Problem, below_floor: Tensor) -> None:
     runner, first = problem.runner, problem.take(slice(0, 1))
     # Inputs that share a budget may have taken each other's part of it.
     spare = int(problem.shared_calls_left)

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from lightning_reliability.errors import warn
 from lightning_reliability.monitor import trainer_access as access
-from lightning_reliability.monitor.classes import panel_sketches
-from lightning_reliability.monitor.measurement import Measurement
-from lightning_reliability.monitor.panel import Member, label_text
+from lightning_reliability.monitor.figures.classes import panel_sketches
+from lightning_reliability.monitor.figures.tracker import Measurement
+from lightning_reliability.monitor.inputs.panel import Example, label_text
 from lightning_reliability.monitor.step.route import Route
 from lightning_reliability.report import latest, tensorboard, trackers
 from lightning_reliability.report.history import History, add_validation
@@ -59,7 +59,7 @@ class Reporter:
         self,
         trainer: Any,
         history: History,
-        panel: Sequence[Member],
+        panel: Sequence[Example],
         route: Route | None,
         results: dict[str, Measurement],
     ) -> None:
@@ -70,10 +70,10 @@ class Reporter:
         summaries = {(*moment, name): each.summary for name, each in results.items()}
         add_validation(history, [record for each in rows.values() for record in each], summaries)
         names = route.inputs if route else list(panel[0].parts)
-        parts = {name: _together([member.parts[name] for member in panel]) for name in names}
+        parts = {name: _together([example.parts[name] for example in panel]) for name in names}
         inputs = parts if len(parts) > 1 else parts[names[0]]
-        targets = _together([member.y for member in panel if member.y is not None])
-        ids, noisy = [member.input_id for member in panel], route.noisy if route else None
+        targets = _together([example.y for example in panel if example.y is not None])
+        ids, noisy = [example.input_id for example in panel], route.noisy if route else None
         self.latest = {
             name: Latest(inputs, targets, each.estimate, ids, noisy, moment)
             for name, each in results.items()
@@ -137,16 +137,16 @@ def _tolerated(what: str) -> Iterator[None]:
 
 
 def _records(
-    moment: tuple[str, int, int], panel: Sequence[Member], noise: str, result: Measurement
+    moment: tuple[str, int, int], panel: Sequence[Example], noise: str, result: Measurement
 ) -> Iterator[Record]:
     estimate, classes = result.estimate, panel_sketches(result.estimate)
-    for row, member in enumerate(panel):
+    for row, example in enumerate(panel):
         yield Record(
             *moment,
             noise=noise,
-            input_id=member.input_id,
-            index=member.index,
-            label=label_text(member),
+            input_id=example.input_id,
+            index=example.index,
+            label=label_text(example),
             log10_p=float(estimate.log10_p[row]),
             log10_lower=float(estimate.log10_lower[row]),
             log10_upper=float(estimate.log10_upper[row]),

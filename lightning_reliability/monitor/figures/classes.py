@@ -10,7 +10,7 @@ import numpy as np
 from scipy import stats
 
 from lightning_reliability.estimate import Estimate
-from lightning_reliability.monitor.population import Population
+from lightning_reliability.monitor.figures.population import Population
 from lightning_reliability.report.summary import ClassRow
 from lightning_reliability.sampling.sketch import Sketch
 from lightning_reliability.tensors.normal import Z_95

@@ -1,4 +1,4 @@
-"""Estimate one rank's share of the panel, whatever goes wrong, so that no rank is left waiting."""
+"""Estimate one rank's inputs. An error becomes a flagged result, so that no rank waits."""
 
 from __future__ import annotations
 
@@ -10,17 +10,17 @@ import torch
 
 from lightning_reliability.critical import search_scale
 from lightning_reliability.estimate import Estimate, unknown
-from lightning_reliability.model.notes import Notes
 from lightning_reliability.model.preparation import Context
-from lightning_reliability.monitor.panel import Member, by_shape
-from lightning_reliability.monitor.stage import Stage, isolating
+from lightning_reliability.model.warm_start import WarmStart
+from lightning_reliability.monitor.inputs.panel import Example, by_shape
+from lightning_reliability.monitor.ranks.worker import Worker, isolating
 from lightning_reliability.sampling.allowance import FEWEST_CALLS, Budget
 from lightning_reliability.sampling.outcome import REASONS, Doubt
 from lightning_reliability.simulation import Simulation, stream_seed
 
 
 @dataclass
-class Share:
+class RankResults:
     """The results by group of inputs, on the CPU. `faults` counts inputs by their error."""
 
     ids: list[str] = field(default_factory=list)
@@ -32,65 +32,69 @@ class Share:
 
 
 @dataclass
-class Memory:
-    """The notes of each group of inputs, and what they all have learnt of the batch size."""
+class WarmStarts:
+    """The warm start of each group of inputs, and the batch size that they share."""
 
-    groups: dict[tuple[str, ...], Notes] = field(default_factory=dict)
-    common: Notes = field(default_factory=Notes)
+    groups: dict[tuple[str, ...], WarmStart] = field(default_factory=dict)
+    common: WarmStart = field(default_factory=WarmStart)
 
 
-def estimate_share(
-    stage: Stage,
+def estimate_on_rank(
+    worker: Worker,
     settings: Simulation,
-    members: Sequence[Member],
+    examples: Sequence[Example],
     *,
     seed: int,
     budget: Budget | None,
-    memory: Memory,
+    memory: WarmStarts,
     scales_at: float | None,
-) -> Share:
+) -> RankResults:
     """`scales_at` is the probability at which critical scales are sought, if they are."""
-    simulation, meter, share = stage.simulation(settings), stage.meter(), Share()
+    simulation, counter, results = worker.simulation(settings), worker.counter(), RankResults()
     remembered, memory.groups = memory.groups, {}
 
-    def nothing(group: list[Member], reason: str) -> tuple[Estimate, list[float]]:
-        name = stage.model.route.noisy
+    def nothing(group: list[Example], reason: str) -> tuple[Estimate, list[float]]:
+        name = worker.model.route.noisy
         noisy = torch.zeros(1, device="cpu") if name is None else group[0].parts[name]
         like = noisy.float().expand(len(group), *noisy.shape)
         return unknown(like, simulation.p_min, reason), [0.0] * len(group)
 
-    def attempt(group: list[Member]) -> tuple[Estimate, list[float]]:
+    def attempt(group: list[Example]) -> tuple[Estimate, list[float]]:
         allowed = budget
         if budget is not None:
-            calls = (budget.calls - meter.calls) * len(group) // (len(members) - len(share.ids))
+            calls = (
+                (budget.calls - counter.calls) * len(group) // (len(examples) - len(results.ids))
+            )
             if not budget.strict:  # One group's excess is not the next one's debt.
-                calls = max(calls, budget.calls * len(group) // len(members))
+                calls = max(calls, budget.calls * len(group) // len(examples))
             allowed = replace(budget, calls=calls // (2 if budget.strict and scales_at else 1))
             if budget.strict and allowed.calls < FEWEST_CALLS + 2 * len(group):
                 return nothing(group, REASONS[Doubt.OUT_OF_CALLS])
-        key, (inputs, targets) = tuple(each.input_id for each in group), stage.batch(group)
-        notes = replace(remembered.get(key, Notes()), batch_values=memory.common.batch_values)
-        # The same stream at every validation, so that curves move with the model, not by chance.
-        stream = stream_seed(seed, len(share.estimates))
-        estimate = simulation.run(
-            stage.model, inputs, targets, stream, Context(notes, meter), budget=allowed
+        key, (inputs, targets) = tuple(each.input_id for each in group), worker.batch(group)
+        warm_start = replace(
+            remembered.get(key, WarmStart()), batch_values=memory.common.batch_values
         )
-        memory.groups[key], memory.common.batch_values = notes, notes.batch_values
+        # The same stream at every validation, so that curves move with the model, not by chance.
+        stream = stream_seed(seed, len(results.estimates))
+        estimate = simulation.run(
+            worker.model, inputs, targets, stream, Context(warm_start, counter), budget=allowed
+        )
+        memory.groups[key], memory.common.batch_values = warm_start, warm_start.batch_values
         if scales_at is None:
             return estimate, [0.0] * len(group)
         found = search_scale(
-            simulation, stage.model, inputs, targets, scales_at, stream, meter, allowed
+            simulation, worker.model, inputs, targets, scales_at, stream, counter, allowed
         )
         return estimate, found.scale.tolist()
 
-    with stage.running():
-        for group, result in isolating(by_shape(members), attempt):
+    with worker.running():
+        for group, result in isolating(by_shape(examples), attempt):
             if isinstance(result, Exception):
-                share.faults[f"{type(result).__name__}: {result}"] += len(group)
+                results.faults[f"{type(result).__name__}: {result}"] += len(group)
                 result = nothing(group, f"failed with {type(result).__name__}")
-            share.ids += [member.input_id for member in group]
-            share.estimates.append(
+            results.ids += [example.input_id for example in group]
+            results.estimates.append(
                 replace(result[0], counterexamples=result[0].counterexamples.cpu())
             )
-            share.scales += result[1]
-    return replace(share, calls=meter.calls, fallbacks=meter.fallbacks)
+            results.scales += result[1]
+    return replace(results, calls=counter.calls, fallbacks=counter.fallbacks)

@@ -13,18 +13,19 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.errors import warn
-from lightning_reliability.model.meter import Meter
+from lightning_reliability.model.counter import CallCounter
+from lightning_reliability.model.perturbed import PerturbedModel
 from lightning_reliability.model.preparation import Context
-from lightning_reliability.model.subject import Subject
 from lightning_reliability.monitor import trainer_access as access
-from lightning_reliability.monitor.lockstep import Lockstep
-from lightning_reliability.monitor.panel import Member, by_shape
-from lightning_reliability.monitor.stage import Stage, isolating
-from lightning_reliability.monitor.step.choice import Wishes, choose
+from lightning_reliability.monitor.inputs.panel import Example, by_shape
+from lightning_reliability.monitor.ranks.lockstep import Lockstep
+from lightning_reliability.monitor.ranks.worker import Worker, isolating
+from lightning_reliability.monitor.step.inference import StepOptions, choose
 from lightning_reliability.monitor.step.proof import proven
 from lightning_reliability.monitor.step.route import Route, ValidatedModel
 from lightning_reliability.monitor.step.trace import Trace
-from lightning_reliability.scores import UNLABELLED, BuiltIn, Misclassification, has_target
+from lightning_reliability.scores.base import UNLABELLED, BuiltIn, has_target
+from lightning_reliability.scores.classes import Misclassification
 from lightning_reliability.simulation import Simulation
 
 T = TypeVar("T")
@@ -35,8 +36,8 @@ _MISTAKE = 0.3
 
 
 @dataclass
-class Rehearsal:
-    """What a short run with one noise showed."""
+class DryRun:
+    """The model's traits and speed, from a few calls under one noise."""
 
     gradient_fault: str | None = None
     dim: float = math.inf
@@ -48,12 +49,12 @@ def settle_route(
     module: Any,
     trace: Trace,
     select: Callable[[Any], Any],
-    wishes: Wishes,
-    meter: Meter,
+    options: StepOptions,
+    counter: CallCounter,
     lockstep: Lockstep | None,
 ) -> Route:
     choice = on_every_rank(
-        trainer, lockstep, lambda: choose(module, access.step_name(trainer), trace, select, wishes)
+        trainer, lockstep, lambda: choose(module, access.step_name(trainer), trace, select, options)
     )
 
     def stand_in(route: Route) -> Any:
@@ -65,17 +66,19 @@ def settle_route(
                 {k: v[:2] for k, v in parts.items()},
             )
             with torch.inference_mode(False), torch.no_grad():
-                lockstep.stand_in(Subject.of(model, first, route.noisy, wishes.perturb_at, None))
+                lockstep.stand_in(
+                    PerturbedModel.of(model, first, route.noisy, options.perturb_at, None)
+                )
         return targets
 
     def prove() -> Route:
         with lockstep.together() if lockstep else nullcontext():
-            return proven(trainer, module, choice, trace.batch, meter, lockstep)
+            return proven(trainer, module, choice, trace.batch, counter, lockstep)
 
     if (
         stand_in(choice.routes[0]) is None
-        and wishes.needs_targets
-        and (wishes.score is None or isinstance(wishes.score, BuiltIn))
+        and options.needs_targets
+        and (options.score is None or isinstance(options.score, BuiltIn))
     ):
         raise ValueError(
             "The batch holds no labels. Pass `unpack=` to say where they are, or "
@@ -100,42 +103,46 @@ def on_every_rank(trainer: Any, lockstep: Lockstep | None, work: Callable[[], T]
     return result
 
 
-def labelled(members: Sequence[Member], targets: Tensor | None, score: Any) -> list[Member]:
-    """The members that have a target."""
+def labelled(examples: Sequence[Example], targets: Tensor | None, score: Any) -> list[Example]:
+    """The examples that have a target."""
     if targets is None:
-        return list(members)
+        return list(examples)
     score = Misclassification() if score is None else score
     targets = targets.cpu()
     kept = score.labelled(targets) if isinstance(score, BuiltIn) else has_target(targets)
     odd = targets[~kept & has_target(targets)]
     if getattr(score, "classifies", False) and (odd != UNLABELLED).any():
         warn("Rows with a negative label are taken to be unlabelled, and are left out.")
-    return [member for member, keep in zip(members, kept.tolist(), strict=True) if keep]
+    return [example for example, keep in zip(examples, kept.tolist(), strict=True) if keep]
 
 
-def rehearse(
-    stage: Stage, settings: Simulation, members: Sequence[Member], meter: Meter, timed: bool
-) -> Rehearsal:
+def dry_run(
+    worker: Worker,
+    settings: Simulation,
+    examples: Sequence[Example],
+    counter: CallCounter,
+    timed: bool,
+) -> DryRun:
     """Run every check, and the model a few times, without estimating."""
-    simulation = stage.simulation(settings)
+    simulation = worker.simulation(settings)
 
-    def attempt(group: list[Member]) -> Rehearsal:
+    def attempt(group: list[Example]) -> DryRun:
         nonlocal timed
-        inputs, targets = stage.batch(group)
-        subject = simulation.subject(stage.model, inputs, targets)
-        with simulation.prepared(subject, targets, 0, Context(meter=meter)) as problem:
-            seen = Rehearsal(problem.runner.gradient_fault, problem.dim)
+        inputs, targets = worker.batch(group)
+        perturbed = simulation.perturbed(worker.model, inputs, targets)
+        with simulation.prepared(perturbed, targets, 0, Context(counter=counter)) as problem:
+            seen = DryRun(problem.runner.gradient_fault, problem.dim)
             if timed:
                 u, before = (
                     problem.draw(-(-min(_TIMED_ROWS, problem.runner.batch_size) // len(problem))),
-                    meter.calls,
+                    counter.calls,
                 )
                 start, timed = time.perf_counter(), False
                 float((problem.scores(u) if seen.gradient_fault else problem.gradients(u)[1]).sum())
-                seen.seconds_a_call = (time.perf_counter() - start) / (meter.calls - before)
+                seen.seconds_a_call = (time.perf_counter() - start) / (counter.calls - before)
         return seen
 
-    tried, passed, errors = members[:_TRIED_ROWS], [], []
+    tried, passed, errors = examples[:_TRIED_ROWS], [], []
     for group, result in isolating(by_shape(tried), attempt):
         if isinstance(result, Exception):
             errors += [result] * len(group)
@@ -143,4 +150,4 @@ def rehearse(
             passed.append(result)
         if len(errors) > _MISTAKE * len(tried):
             raise errors[0]
-    return passed[0] if passed else Rehearsal()
+    return passed[0] if passed else DryRun()

@@ -1,0 +1,1 @@
+"""The figures of the panel and of the whole validation set."""

@@ -1,0 +1,1 @@
+"""Which inputs are measured, and at what cost."""

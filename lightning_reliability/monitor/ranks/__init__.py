@@ -1,0 +1,1 @@
+"""The work of one rank, and what keeps the ranks together."""

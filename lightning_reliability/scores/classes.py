@@ -1,0 +1,132 @@
+"""Scores for one class an input: a column for each rival class."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_reliability.errors import check_count
+from lightning_reliability.scores.base import (
+    BuiltIn,
+    finite_log,
+    need_targets,
+    output_tensor,
+    required_tensor,
+)
+
+
+def class_outputs(outputs: Any) -> Tensor:
+    """A classifier's output as [rows, columns]."""
+    tensor, raw = required_tensor(outputs), output_tensor(outputs)
+    if raw is not None and not raw.is_floating_point() and raw.numel() == len(raw):
+        raise ValueError(
+            "The model returns class indices, which do not show how near it is to failing. "
+            "Return its logits or probabilities, as `predict_proba` does."
+        )
+    if tensor.ndim > 2:
+        raise ValueError(
+            f"The default score needs outputs shaped [rows, classes] or [rows], got "
+            f"{list(tensor.shape)}. Flatten them, or pass `score=`."
+        )
+    return tensor.reshape(len(tensor), -1)
+
+
+def _rival_leads(logits: Tensor, labels: Tensor) -> Tensor:
+    rivals = torch.arange(logits.shape[1] - 1, device=logits.device)
+    labels = labels[:, None]
+    return logits.gather(1, rivals + (rivals >= labels)) - logits.gather(1, labels)
+
+
+def rival_class(mode: Tensor, labels: Tensor) -> Tensor:
+    """The class behind a column of a classifier's score."""
+    return mode + (mode >= labels)
+
+
+@dataclass(frozen=True)
+class Misclassification(BuiltIn):
+    """The default score: each rival's logit minus the label's, [rows, classes - 1]."""
+
+    classifies = True
+
+    def logits(self, outputs: Any) -> Tensor:
+        values = class_outputs(outputs)
+        if values.shape[1] == 1:
+            return torch.cat([torch.zeros_like(values), self.as_logits(values)], 1)
+        return finite_log(values) if self.reading == "probability" else values
+
+    def has_threshold(self, outputs: Tensor) -> bool:
+        return class_outputs(outputs).shape[1] == 1
+
+    def clean_targets(self, outputs: Tensor) -> Tensor:
+        return self.logits(outputs).argmax(1)
+
+    def check_targets(self, outputs: Any, targets: Tensor | None) -> Tensor:
+        return class_labels(need_targets(self, targets), self.logits(outputs).shape[1])
+
+    def __call__(self, outputs: Any, labels: Tensor) -> Tensor:
+        return _rival_leads(self.logits(outputs), labels)
+
+
+def class_labels(targets: Tensor, classes: int) -> Tensor:
+    """Class indices [rows] from indices or one-hot rows."""
+    if targets.ndim == 2 and targets.shape[1] == classes:
+        sums = targets.double().sum(1) if targets.is_cpu else targets.float().sum(1)
+        if ((sums - 1).abs() > 0.02).any() or (targets < 0).any():
+            raise ValueError(
+                "`targets` has a column a class, but its rows are not one-hot. For several labels "
+                "an input pass `score=MultiLabel()`; for regression, `score=Tolerance(...)`."
+            )
+        return targets.float().argmax(1)
+    if targets.shape[1:] not in ((), (1,)):
+        raise ValueError(
+            f"`targets` must hold class indices [inputs] or one-hot rows [inputs, {classes}], got "
+            f"{list(targets.shape)}. For other targets pass `score=`."
+        )
+    labels = targets.reshape(-1)
+    if labels.is_floating_point() and (labels != labels.round()).any():
+        raise ValueError(
+            "`targets` holds values that are not whole numbers, so they are not class labels. "
+            "For regression pass `score=Tolerance(...)`."
+        )
+    labels = labels.long()
+    outside = (labels < 0) | (labels >= classes)
+    if outside.any():
+        raise ValueError(
+            f"`targets` holds the label {int(labels[outside][0])}, but the model has {classes} "
+            f"classes. Labels must run from 0 to {classes - 1}."
+        )
+    return labels
+
+
+@dataclass(frozen=True)
+class TopK(BuiltIn):
+    """Fails when the label is not among the `k` largest outputs.
+
+    Column j is the lesser of rival j's lead and the k-th largest lead, so that each rival that
+    could push the label out is a mode of its own.
+
+    >>> TopK(2)(torch.tensor([[3.0, 2.0, 1.0]]), torch.tensor([1])).amax(1)
+    tensor([-1.])
+    """
+
+    k: int
+    classifies = True
+
+    def __post_init__(self) -> None:
+        check_count("k", self.k)
+
+    def clean_targets(self, outputs: Tensor) -> Tensor:
+        return class_outputs(outputs).argmax(1)
+
+    def check_targets(self, outputs: Any, targets: Tensor | None) -> Tensor:
+        classes = class_outputs(outputs).shape[1]
+        if self.k >= classes:
+            raise ValueError(f"TopK({self.k}) cannot fail with {classes} classes. Lower `k`.")
+        return class_labels(need_targets(self, targets), classes)
+
+    def __call__(self, outputs: Any, targets: Tensor) -> Tensor:
+        leads = _rival_leads(class_outputs(outputs), targets)
+        return torch.minimum(leads, leads.topk(self.k, dim=1).values[:, -1:])

@@ -1,0 +1,215 @@
+"""Scores for a class at every pixel or token.
+
+Both sort the pixels by their margin, the best rival's logit minus the label's. The score is the
+margin of the pixel that would complete a failure, so it is zero or more exactly on failure.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from dataclasses import KW_ONLY, dataclass, replace
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from lightning_reliability.errors import check_share
+from lightning_reliability.scores.base import UNLABELLED, BuiltIn, required_tensor
+
+# The gradient is averaged over the neighbours in that order: this many times the root of the rank.
+# Fewer make it rougher; more leave a larger part of the score that it does not describe.
+_NEIGHBOURS = 4.0
+# Where few pixels decide, a window that reached the end of the order would lean to one side.
+_MOST_OF_THE_RANK = 0.65
+# The margin of a pixel that does not count.
+_NEVER = -1e9
+
+
+class _Pixels(NamedTuple):
+    """Each [rows, pixels], in falling order of the margin."""
+
+    margin: Tensor
+    label: Tensor
+    rival: Tensor
+    counted: Tensor
+
+
+@dataclass(frozen=True)
+class _Dense(BuiltIn):
+    _: KW_ONLY
+    class_dim: int | None = None
+    smoothed = True
+
+    @abstractmethod
+    def _tipping_point(
+        self, pixels: _Pixels, classes: int, binary: bool
+    ) -> tuple[Tensor, Tensor | float]:
+        """How many pixels must be wrong, [rows, 1], and how much each one matters."""
+
+    def _counted(self, targets: Tensor) -> Tensor:
+        ignored = getattr(self, "ignore_index", None)
+        return targets.long() != (UNLABELLED if ignored is None else ignored)
+
+    def labelled(self, targets: Tensor) -> Tensor:
+        return self._counted(targets).reshape(len(targets), -1).any(1)
+
+    def laid_out(self, outputs: Any, targets: Tensor | None) -> _Dense:
+        shape = required_tensor(outputs).shape
+        if self.class_dim is not None:
+            return self
+        labels = None if targets is None else targets.shape[1:]
+        if len(shape) == 2 or (labels == shape[1:] and shape[1] > 1):
+            return replace(self, class_dim=0)
+        fits = [
+            axis
+            for axis in (1, len(shape) - 1)
+            if labels is None or _squeezed(labels) == _squeezed(shape[1:axis] + shape[axis + 1 :])
+        ]
+        if not fits:
+            raise ValueError(
+                f"{type(self).__name__} needs one class index a pixel, but a row has outputs "
+                f"{list(shape[1:])} and targets {list(labels or ())}. Resize the outputs to the "
+                "targets in the model, or in `forward=`."
+            )
+        if len(fits) > 1 and len(shape) == 3:
+            if isinstance(outputs, Tensor):
+                raise ValueError(
+                    f"Outputs {list(shape[1:])} could have their classes first or last. Pass "
+                    f"`class_dim=1` or `class_dim=-1` to {type(self).__name__}."
+                )
+            fits = fits[1:]  # Models that return `logits` put a token's classes last.
+        return replace(self, class_dim=fits[0])
+
+    def _by_pixel(self, outputs: Any) -> Tensor:
+        """[rows, classes, pixels]. A `class_dim` of 0 is a lone output without an axis."""
+        values = required_tensor(outputs)
+        values = values[:, None] if self.class_dim == 0 else values.movedim(self.class_dim or 1, 1)
+        return values.reshape(*values.shape[:2], -1)
+
+    def _logits(self, outputs: Any) -> Tensor:
+        values = self._by_pixel(outputs)
+        if values.shape[1] > 1:
+            return values
+        return torch.cat([torch.zeros_like(values), self.as_logits(values)], 1)
+
+    def has_threshold(self, outputs: Tensor) -> bool:
+        return self._by_pixel(outputs).shape[1] == 1
+
+    def clean_targets(self, outputs: Tensor) -> Tensor:
+        return self._logits(outputs).argmax(1)
+
+    def check_targets(self, outputs: Any, targets: Tensor | None) -> Tensor:
+        targets, classes = super().check_targets(outputs, targets), self._logits(outputs).shape[1]
+        labels = targets[self._counted(targets)]
+        wrong = labels[(labels < 0) | (labels >= classes) | (labels != labels.long())]
+        if len(wrong):
+            raise ValueError(
+                f"`targets` holds the label {wrong[0].item()}, but the model has {classes} "
+                f"classes. If that label means none, pass `ignore_index={wrong[0].item()}`."
+            )
+        if not self.labelled(targets).all():
+            raise ValueError("An input has no labelled pixel, so it cannot fail. Leave it out.")
+        return targets.long()
+
+    def __call__(self, outputs: Any, targets: Tensor) -> Tensor:
+        score = self.laid_out(outputs, targets)
+        logits, targets = score._logits(outputs), targets.reshape(len(targets), -1)
+        counted = self._counted(targets)
+        label = targets.long().masked_fill(~counted, 0)
+        best, rival = logits.scatter(1, label[:, None], -math.inf).max(1)
+        margin = (best - logits.gather(1, label[:, None])[:, 0]).clamp(min=_NEVER / 2)
+        margin, order = margin.masked_fill(~counted, _NEVER).sort(1, descending=True)
+        pixels = _Pixels(margin, *(each.gather(1, order) for each in (label, rival, counted)))
+        needed, weight = self._tipping_point(pixels, logits.shape[1], score.has_threshold(outputs))
+        exact = margin.gather(1, needed - 1)[:, 0].detach()
+        if not margin.requires_grad:
+            return exact
+        # The value stays exact, and the gradient is the mean over the pixels near the decisive one.
+        rank = torch.arange(1, margin.shape[1] + 1, device=margin.device)
+        room = needed.minimum(counted.sum(1, keepdim=True) + 1 - needed)
+        width = (_NEIGHBOURS * room.sqrt()).minimum(_MOST_OF_THE_RANK * room + 1)
+        near = (1 - ((rank - needed) / width).abs()).clamp(min=0) * pixels.counted * weight
+        smooth = (margin * near).sum(1) / near.sum(1).clamp(min=1e-30)
+        return exact + (smooth - smooth.detach())
+
+
+def _squeezed(shape: torch.Size) -> list[int]:
+    return [size for size in shape if size != 1]
+
+
+@dataclass(frozen=True)
+class PixelError(_Dense):
+    """Fails when at least `fraction` of the labelled pixels or tokens are wrong.
+
+    Args:
+        ignore_index: The label of those that do not count; by default -100.
+        class_dim: The outputs' axis of classes, where their shape leaves it open.
+
+    >>> logits = torch.tensor([[[3.0, 1.0, -2.0], [0.0, 0.0, 0.0]]])
+    >>> PixelError(0.5)(logits, torch.zeros(1, 3))
+    tensor([-1.])
+    """
+
+    fraction: float
+    ignore_index: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_share("fraction", self.fraction)
+
+    def _tipping_point(self, pixels: _Pixels, classes: int, binary: bool) -> tuple[Tensor, float]:
+        # In whole numbers, since 0.07 * 100 rounds up past 7.
+        share = Fraction(self.fraction).limit_denominator(10**9)
+        wrong = -(-pixels.counted.sum(1, keepdim=True) * share.numerator // share.denominator)
+        return wrong.clamp(min=1), 1.0
+
+
+@dataclass(frozen=True)
+class Dice(_Dense):
+    """Fails when the mean Dice score of the hard prediction is below `below`.
+
+    The mean is over the classes that the input's labels hold. With one output a pixel, it is the
+    foreground's score, which is 1 where both the labels and the prediction are empty. The other
+    arguments are those of `PixelError`.
+    """
+
+    below: float
+    ignore_index: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_share("below", self.below)
+
+    def _tipping_point(self, pixels: _Pixels, classes: int, binary: bool) -> tuple[Tensor, Tensor]:
+        """Each pixel that turns lowers the score, so bisection finds the one that tips it."""
+        counted = pixels.counted.float()
+        rank = torch.arange(counted.shape[1], device=counted.device)
+
+        def by_class(index: Tensor, weights: Tensor) -> Tensor:
+            return counted.new_zeros(len(counted), classes).scatter_add_(1, index, weights)
+
+        size = by_class(pixels.label, counted)
+        included = (
+            (torch.arange(classes, device=size.device) > 0).expand_as(size) if binary else size > 0
+        )
+
+        def dice_after(wrong: Tensor) -> tuple[Tensor, Tensor]:
+            turned = counted * (rank < wrong)
+            right = size - by_class(pixels.label, turned)
+            total = size + right + by_class(pixels.rival, turned)
+            return torch.where(total > 0, 2 * right / total, 1.0), total.clamp(min=1)
+
+        high = pixels.counted.sum(1, keepdim=True).clamp(min=1)
+        low = torch.zeros_like(high)
+        for _ in range(counted.shape[1].bit_length()):
+            middle = (low + high + 1) // 2
+            mean = (dice_after(middle)[0] * included).sum(1, keepdim=True) / included.sum(
+                1, keepdim=True
+            )
+            fails = mean < self.below
+            low, high = torch.where(fails, low, middle), torch.where(fails, middle, high)
+        dice, total = dice_after(high)
+        lost, gained = (2 - dice) / total * included, dice / total * included
+        return high, lost.gather(1, pixels.label) + gained.gather(1, pixels.rival) + 1e-12

@@ -1,0 +1,91 @@
+"""Scores with one target for each output: several labels, and regression."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_reliability.scores.base import (
+    BuiltIn,
+    has_target,
+    need_targets,
+    required_tensor,
+)
+
+
+def paired(score: object, outputs: Any, targets: Tensor | None) -> tuple[Tensor, Tensor]:
+    values, targets = required_tensor(outputs), need_targets(score, targets)
+    if values.numel() != targets.numel():
+        raise ValueError(
+            f"{type(score).__name__} needs one target an output, but a row has outputs "
+            f"{list(values.shape[1:])} and targets {list(targets.shape[1:])}."
+        )
+    return values.reshape(len(values), -1), targets.reshape(len(values), -1).to(values.dtype)
+
+
+@dataclass(frozen=True)
+class MultiLabel(BuiltIn):
+    """Fails when any output is on the wrong side of `threshold`.
+
+    The default of 0 applies to logits, and means 0.5 for outputs that behave as probabilities,
+    unless `reading="logit"` says that they are not.
+
+    >>> MultiLabel()(torch.tensor([[2.0, 1.0]]), torch.tensor([[1, 0]]))
+    tensor([[-2.,  1.]])
+    """
+
+    threshold: float = 0.0
+
+    def has_threshold(self, outputs: Tensor) -> bool:
+        return True
+
+    def _excess(self, values: Tensor) -> Tensor:
+        threshold = torch.full_like(values[:1], self.threshold)
+        return self.as_logits(values) - (self.as_logits(threshold) if self.threshold else 0)
+
+    def clean_targets(self, outputs: Tensor) -> Tensor:
+        return (self._excess(outputs) > 0).long()
+
+    def check_targets(self, outputs: Any, targets: Tensor | None) -> Tensor:
+        targets = need_targets(self, targets)
+        if ((targets != 0) & (targets != 1)).any():
+            raise ValueError("MultiLabel needs targets of 0 and 1, one column a label.")
+        return targets
+
+    def __call__(self, outputs: Any, targets: Tensor | None) -> Tensor:
+        values, wanted = paired(self, outputs, targets)
+        return self._excess(values) * (1 - 2 * wanted)
+
+
+@dataclass(frozen=True)
+class Tolerance(BuiltIn):
+    """Fails when any output is `absolute + relative * |target|` or more from its target.
+
+    Too high and too low are separate modes, so that neither is missed.
+
+    >>> Tolerance(0.5)(torch.tensor([1.25]), torch.tensor([1.0]))
+    tensor([[-0.2500, -0.7500]])
+    """
+
+    absolute: float = 0.0
+    relative: float = 0.0
+
+    def __post_init__(self) -> None:
+        sizes = (self.absolute, self.relative)
+        if not all(0 <= size < math.inf for size in sizes) or not any(sizes):
+            raise ValueError(f"Tolerance needs a positive `absolute` or `relative`, got {sizes}.")
+
+    def clean_targets(self, outputs: Tensor) -> Tensor:
+        return outputs
+
+    def labelled(self, targets: Tensor) -> Tensor:
+        return has_target(targets)
+
+    def __call__(self, outputs: Any, targets: Tensor | None) -> Tensor:
+        values, wanted = paired(self, outputs, targets)
+        error, allowed = values - wanted, self.absolute + self.relative * wanted.abs()
+        return torch.cat([error - allowed, -error - allowed], 1)
