@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark gpu-report
+.PHONY: demo test test-libraries lint benchmark gpu-report
 
 demo: .venv/examples.installed
 	$(BIN)/python examples/mnist.py $(ARGS)
 
 test: .venv/dev.installed
-	$(BIN)/python -m pytest -n 2 $(ARGS)
+	$(BIN)/python -m pytest -n 2 --ignore tests/libraries $(ARGS)
+
+# Pretrained models and heavy libraries. torchvision needs another torch, so they get their own venv.
+test-libraries: .venv-libraries/installed
+	.venv-libraries/bin/python -m pytest -n 2 tests/libraries $(ARGS)
 
 lint: .venv/dev.installed
 	$(BIN)/ruff check .
@@ -26,4 +30,9 @@ $(BIN)/python:
 
 .venv/%.installed: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[$*]"
+	touch $@
+
+.venv-libraries/installed: pyproject.toml tests/libraries/constraints.txt
+	$(PYTHON) -m venv .venv-libraries
+	.venv-libraries/bin/python -m pip install --quiet -c tests/libraries/constraints.txt -e ".[libraries]"
 	touch $@

@@ -14,9 +14,10 @@ from lightning_reliability.estimate import Estimate, unknown
 from lightning_reliability.estimators import resolve
 from lightning_reliability.estimators.base import Estimator, check, run_and_check
 from lightning_reliability.model.checks import check_place, check_settings, check_targets
-from lightning_reliability.model.evaluation import autocast_dtype, evaluating
+from lightning_reliability.model.evaluation import evaluating
 from lightning_reliability.model.inputs import Inputs, Key
 from lightning_reliability.model.perturbed import CallScheduler, Model, PerturbedModel
+from lightning_reliability.model.precision import autocast_dtype
 from lightning_reliability.model.preparation import Context, build_problem
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.base import Noise, check_noise
@@ -32,7 +33,6 @@ class Simulation:
     """Checked settings, ready to be run on any model and inputs.
 
     Attributes:
-        keep_modes: Whether the model's layers stay in the modes that they are in.
         scheduler: What runs each model call, if processes must make theirs together.
     """
 
@@ -43,7 +43,6 @@ class Simulation:
     batch_size: int | None
     perturb: Key | None = None
     perturb_at: str | None = None
-    keep_modes: bool = False
     scheduler: CallScheduler | None = None
 
     @classmethod
@@ -76,7 +75,7 @@ class Simulation:
         """The problem of one or more inputs, once every check has passed."""
         device = perturbed.template.device
         autocast = autocast_dtype(device)
-        with evaluating(perturbed.model, device, self.keep_modes) as guard:
+        with evaluating(perturbed.model, device) as guard:
             problem = build_problem(
                 perturbed,
                 guard,

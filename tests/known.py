@@ -148,3 +148,18 @@ class Metered(torch.nn.Module):
 
     def count_backward(self, gradient):
         self.calls += len(gradient)
+
+
+def assert_agrees_with_plain_sampling(history, failures, draws=3000):
+    """`failures(index, draws)` says of each noisy copy of an input whether it fails."""
+    informative = 0
+    for record in history:
+        with torch.no_grad():
+            hits = int(failures(record.index, draws).sum())
+        plain = stats.binomtest(hits, draws).proportion_ci(0.999)
+        # The stated interval is 95%, and this test looks at dozens of them.
+        slack = (record.log10_upper - record.log10_p) / 2
+        assert plain.low <= 10 ** (record.log10_upper + slack), (record, hits)
+        assert 10 ** (record.log10_lower - slack) <= plain.high, (record, hits)
+        informative += 5 <= hits <= draws / 2
+    assert informative

@@ -98,3 +98,28 @@ def test_mistakes_are_named(outputs, labels, message):
             noise=lr.Gaussian(1.0),
             score=lr.Dice(0.5),
         )
+
+
+def dice_by_channel(predicted, masks):
+    both, sizes = (predicted & masks).flatten(2).sum(2), masks.flatten(2).sum(2)
+    scores = 2 * both / (sizes + predicted.flatten(2).sum(2))
+    return scores.masked_fill(sizes == 0, math.nan).nanmean(1)
+
+
+@given(st.integers(0, 1000), st.booleans(), st.booleans(), st.floats(0.311, 0.989))
+def test_masks_with_a_channel_for_each_class(seed, exclusive, background, below):
+    logits, labels, predicted = random_case(seed - seed % 6, 4)
+    masks, predicted = (
+        torch.nn.functional.one_hot(x, 4).movedim(-1, 1) > 0 for x in (labels, predicted)
+    )
+    if not exclusive:
+        masks[:, 0] |= masks[:, 1]
+        predicted = logits > 0
+    kept = slice(0 if background else 1, None)
+    dice = dice_by_channel(predicted[:, kept], masks[:, kept])
+    fails = lr.Dice(below, include_background=background)(logits, masks.float()) >= 0
+    assert ((fails == (dice < below)) | ((dice - below).abs() < 1e-6)).all()
+    wrong = (predicted != masks).any(1) if exclusive else predicted != masks
+    assert (lr.PixelError(0.25)(logits, masks) >= 0).equal(
+        wrong.flatten(1).double().mean(1) >= 0.25
+    )

@@ -223,20 +223,16 @@ def test_cudnn_does_not_search_and_tf32_is_left_alone(monkeypatch, request):
     request.addfinalizer(partial(setattr, cudnn.conv, "fp32_precision", cudnn.conv.fp32_precision))
     cudnn.conv.fp32_precision = "ieee"
 
-    class Recurrent(nn.Module):
-        def __init__(self):
-            super().__init__()
-            self.unused = nn.GRU(1, 1)
-
-        def forward(self, x):
-            seen.add(
-                (cudnn.enabled, cudnn.benchmark, cudnn.deterministic, cudnn.conv.fp32_precision)
-            )
-            return logits(x)
+    def recurrent(x):
+        if x.requires_grad and cudnn.enabled:
+            raise RuntimeError("cudnn RNN backward can only be called in training mode")
+        seen.add((cudnn.benchmark, cudnn.deterministic, cudnn.conv.fp32_precision))
+        return logits(x)
 
     with stand_in("cuda") as device:
-        lr.failure_probability(Recurrent(), *inputs(device), noise=NOISE, estimator="fosm")
-    assert seen == {(False, False, True, "ieee")}
+        result = lr.failure_probability(recurrent, *inputs(device), noise=NOISE, estimator="fosm")
+    assert result.log10_p[0].item() == pytest.approx(log10_tail(2.5), abs=0.01)
+    assert seen == {(False, True, "ieee")}
     assert (cudnn.enabled, cudnn.benchmark) == (True, True)
 
 
@@ -270,3 +266,49 @@ def test_fabric_in_bfloat16_keeps_its_gradients(hidden):
     assert result.calls.max() < 3000
     with pytest.raises(RuntimeError, match="fabric.backward"):
         wrapped(torch.zeros(1, 16)).sum().backward()
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_autocast_behind_float_outputs(dtype, device):
+    """Its sums depend on the size of the batch, as those of cuBLAS do."""
+
+    class Halving(nn.Linear):
+        def forward(self, x):
+            parts = 1 if len(x) > 2 else 2
+            pairs = zip(x.chunk(parts, 1), self.weight.chunk(parts, 1), strict=True)
+            return (sum(nn.functional.linear(*pair) for pair in pairs) + self.bias).float()
+
+    layer = Halving(16, 1).to(device)
+    nn.init.constant_(layer.weight, 0.25), nn.init.constant_(layer.bias, 4)
+    with torch.autocast(device.type, dtype):
+        result = lr.failure_probability(layer, torch.zeros(8, 16, device=device), noise=NOISE)
+    assert result.log10_p.mean().item() == pytest.approx(log10_tail(4), abs=0.15)
+    assert set(result.status) == {"ok"}
+
+
+@pytest.mark.parametrize("noise", [lr.Gaussian([0.0] + [1.0] * 16), lr.Gaussian(0.2, (-3, 3))])
+def test_no_value_reaches_the_model_that_the_noise_could_not_give(noise):
+    seen = []
+
+    def model(x):
+        seen.append(x[:, 0].abs().max().item())
+        return (x[:, 1:].sum(1) / 4 + 4).sigmoid()
+
+    lr.failure_probability(model, torch.zeros(2, 17), noise=noise, p_min=1e-6)
+    assert max(seen) <= (0 if noise.bounds is None else 3)
+
+
+def test_images_go_channels_last_unless_the_model_refuses():
+    conv, formats = nn.Conv2d(3, 2, 4), set()
+
+    def model(x, refuses):
+        formats.add((refuses, x.is_contiguous()))
+        return conv(x).flatten(1) + (0 * x.view(len(x), -1).sum() if refuses else 0)
+
+    x = torch.randn(2, 3, 4, 4)
+    results = [
+        lr.failure_probability(partial(model, refuses=each), x, noise=NOISE, estimator="fosm")
+        for each in (False, True)
+    ]
+    assert (False, False) in formats
+    assert results[0].log10_p.tolist() == pytest.approx(results[1].log10_p.tolist(), abs=1e-4)

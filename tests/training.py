@@ -5,6 +5,7 @@ import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
+from torch.utils._pytree import tree_leaves
 from torch.utils.data import DataLoader, TensorDataset
 
 import lightning_reliability as lr
@@ -48,7 +49,10 @@ class Steps:
         return nn.functional.cross_entropy(self(batch[0]), batch[1])
 
     def validation_step(self, batch, batch_idx, dataloader_idx=0):
-        self.network(torch.zeros(2, 16, dtype=self.dtype, device=self.device))
+        # The first pair of images and labels, whatever loaders and collate functions made of them.
+        x, *y = (each for each in tree_leaves(batch) if isinstance(each, torch.Tensor))
+        logits = self(2 * x / 2)  # The step is then run again, and not its network alone.
+        return (logits.argmax(1) == y[0]).float().mean() if y else None
 
     test_step = validation_step
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -9,13 +10,14 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.errors import warn
+from lightning_reliability.model.evaluation import module_of
+from lightning_reliability.model.gradients import Remedy
 from lightning_reliability.model.memory import is_out_of_memory
+from lightning_reliability.model.precision import rounding
 from lightning_reliability.model.problem import NoGradientError, Problem
+from lightning_reliability.model.traits import ModelTraits
 from lightning_reliability.tensors.trees import same
 
-# Scores that differ by this share of their size differ by more than rounding: in single precision,
-# and on an accelerator, which may multiply in TF32.
-_ROUNDING, _ROUNDING_IN_TF32 = 1e-4, 2e-3
 # An effect on the score, beside that of the noise, is named from the first share on, and from the
 # second on it makes the results unreliable.
 _NOTICEABLE, _RUINOUS = 0.02, 0.25
@@ -27,29 +29,55 @@ _COMPARISONS, _STRONGER = 4, 2.5
 _MASKED = 1e4
 
 
-def check_assumptions(whole: Problem, clean: Tensor, first_outputs: Any) -> None:
+def check_assumptions(whole: Problem, clean: Tensor, first_outputs: Any, convolves: bool) -> None:
     """Try the first input, which is `clean`, flat, and gave `first_outputs`."""
     problem, runner = whole.take(slice(0, 1)), whole.runner
     u = problem.draw(3)
     first = problem.mode_scores(u[:, :2])[0]
     runner.guard.notice_changes()
-    runner.modes = first.shape[-1]
     sizes = first.abs()
     size = float(sizes.masked_fill(sizes > _MASKED * sizes.min().clamp(min=1), 0).max())
-    runner.counterexamples.margin = _rounding(problem) * size
+    tolerance = runner.counterexamples.margin = _rounding(problem) * size
     runner.counterexamples.clearance.clamp_(max=0)
     moved = (first[0] - _behind_another(whole, u[:, :1], u[:, 2:])).abs().max()
-    if moved > _ROUNDING * size or _has_learnt(problem, clean, first_outputs):
-        _name_the_cause(whole, _ROUNDING * size)
-    try:
-        problem.gradients(u[:, :1])
-    except NoGradientError as error:
-        runner.gradient_fault = str(error)
-    except Exception as error:  # The same call worked without gradients, so they are the cause.
-        if is_out_of_memory(error):
-            raise
-        runner.gradient_fault = f"taking it failed ({str(error).strip().partition(chr(10))[0]})"
+    if moved > tolerance or _has_learnt(problem, clean, first_outputs):
+        _name_the_cause(whole, tolerance)
+    runner.traits = _with_gradients(problem, u[:, :1])
+    if convolves and _takes_channels_last(problem, u[:, :2], first, tolerance):
+        runner.traits = replace(runner.traits, channels_last=True)
     _warn_if_noise_is_lost(problem, clean)
+
+
+def _with_gradients(problem: Problem, u: Tensor) -> ModelTraits:
+    """The fewest remedies under which the model gives a gradient, or else why it gives none."""
+    runner, faults = problem.runner, []
+    attempts: list[tuple[Remedy, ...]] = [(), (Remedy.WITHOUT_CUDNN,)][: 1 + runner.example.is_cuda]
+    if module_of(runner.perturbed.model) is not None:
+        attempts += [(*each, Remedy.THROUGH_NO_GRAD) for each in attempts]
+    for remedies in attempts:
+        runner.traits = ModelTraits(remedies=remedies)
+        try:
+            problem.gradients(u)
+            return runner.traits
+        except NoGradientError as error:
+            faults.append(str(error))
+        except Exception as error:  # The same call worked without gradients.
+            if is_out_of_memory(error):
+                raise
+            faults.append(f"taking it failed ({str(error).strip().partition(chr(10))[0]})")
+    return ModelTraits(gradient_fault=faults[0])
+
+
+def _takes_channels_last(problem: Problem, u: Tensor, scores: Tensor, tolerance: float) -> bool:
+    """Whether images in that memory format give the same `scores`. A `view` may refuse them."""
+    runner, before = problem.runner, problem.runner.traits
+    if not runner.example.is_cpu or runner.example.ndim != 4 or runner.example.shape[1] == 1:
+        return False
+    runner.traits, same_scores = replace(before, channels_last=True), False
+    with suppress(Exception):
+        same_scores = bool((problem.mode_scores(u)[0] - scores).abs().max() <= tolerance)
+    runner.traits = before
+    return same_scores
 
 
 def _behind_another(whole: Problem, u: Tensor, other: Tensor) -> Tensor:
@@ -71,7 +99,7 @@ def _has_learnt(problem: Problem, clean: Tensor, first_outputs: Any) -> bool:
     )
 
 
-def _name_the_cause(whole: Problem, rounding: float) -> None:
+def _name_the_cause(whole: Problem, tolerance: float) -> None:
     """One row has given two scores. Measure by how much, beside the effect of the noise."""
     problem = whole.take(slice(0, 1))
     draws = [problem.draw(3) for _ in range(_COMPARISONS)]
@@ -82,16 +110,21 @@ def _name_the_cause(whole: Problem, rounding: float) -> None:
         moved, noise = ((pairs[:, 0] - each).abs().amax(1).mean() for each in (behind, pairs[:, 1]))
         return float(moved), float(noise)
 
-    if not problem.runner.guard.explains(lambda: effects()[0] <= rounding):
+    if not problem.runner.guard.explains(lambda: effects()[0] <= tolerance):
         first, again = (problem.mode_scores(draws[0][:, :1]) for _ in range(2))
-        random = (first - again).abs().max() > rounding
+        random = (first - again).abs().max() > tolerance
         (_name_randomness if random else _name_neighbours)(problem, *effects())
 
 
 def _rounding(problem: Problem) -> float:
-    example = problem.runner.example
-    half = 8 * torch.finfo(problem.runner.autocast or example.dtype).eps
-    return max(half, _ROUNDING if example.is_cpu else _ROUNDING_IN_TF32)
+    runner = problem.runner
+    weights = {
+        p.dtype
+        for layer in runner.guard.modules
+        for p in layer._parameters.values()
+        if p is not None
+    }
+    return rounding(runner.example.device, {runner.autocast, runner.example.dtype, *weights})
 
 
 def _name_randomness(problem: Problem, moved: float, noise: float) -> None:

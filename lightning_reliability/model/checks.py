@@ -29,7 +29,7 @@ def check_noisy(inputs: Tensor, name: str = "`inputs`") -> None:
     if not inputs.is_floating_point():
         raise TypeError(
             f"{name} is {inputs.dtype}, but noise needs floating point. Convert it, for example "
-            "with `inputs.float() / 255`, in the monitor by `unpack=` and `forward=`. For tokens, "
+            "with `inputs.float() / 255`. For tokens, "
             "name their embedding layer in `perturb_at=`."
         )
     if inputs.ndim < 2 or 0 in inputs.shape[1:]:

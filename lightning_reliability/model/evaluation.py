@@ -13,7 +13,9 @@ from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.modules.dropout import _DropoutNd
 
 from lightning_reliability.errors import warn
-from lightning_reliability.model.guard import ModuleStateGuard
+from lightning_reliability.model.gradients import as_on_the_fast_path
+from lightning_reliability.model.managed import ManagedModel
+from lightning_reliability.model.state.guard import ModuleStateGuard, Scope
 
 
 def module_of(model: Any) -> nn.Module | None:
@@ -23,12 +25,10 @@ def module_of(model: Any) -> nn.Module | None:
 
 
 @contextmanager
-def evaluating(
-    model: Any, device: torch.device, keep_modes: bool = False
-) -> Iterator[ModuleStateGuard]:
-    """Eval mode, outside inference mode and autocast, with the global generators set aside.
+def evaluating(model: Any, device: torch.device) -> Iterator[ModuleStateGuard]:
+    """Eval mode, outside inference mode and autocast, with the model's state guarded.
 
-    With `keep_modes` each layer stays in the mode that it is in.
+    The layers of a `ManagedModel` stay in the modes that they are in.
     """
     owner = module_of(model)
     modules = [] if owner is None else list(owner.modules())
@@ -37,25 +37,25 @@ def evaluating(
         stack.enter_context(torch.no_grad())
         if torch.amp.is_autocast_available(device.type):
             stack.enter_context(torch.autocast(device.type, enabled=False))
-        stack.enter_context(torch.random.fork_rng([device] if device.type == "cuda" else []))
         if "torch._dynamo" in sys.modules:
             # The estimators use many batch sizes, each of which would be compiled anew.
             stack.enter_context(torch.compiler.set_stance("force_eager"))
         if device.type == "cuda":
-            # `cudnn.flags` would also reset the TF32 settings, so these two are set alone.
+            # `cudnn.flags` would also reset the TF32 settings.
             _set(stack, torch.backends.cudnn, "benchmark", False)
-            if any(isinstance(each, nn.RNNBase) for each in modules):
-                # cuDNN has no backward pass for recurrent layers in eval mode.
-                _set(stack, torch.backends.cudnn, "enabled", False)
         for name in ("lightning.fabric.wrappers", "lightning_fabric.wrappers"):
             # Fabric's wrapper refuses any backward pass but its own. Ours reaches no parameter.
             if hasattr(sys.modules.get(name), "_in_fabric_backward"):
                 _set(stack, sys.modules[name], "_in_fabric_backward", True)
         if owner is not None:
-            if not keep_modes:
+            if not isinstance(owner, ManagedModel):
                 _enter_eval_mode(owner, modules, stack)
             _refuse_batch_statistics(owner, stack)
-        guard = ModuleStateGuard(modules)
+        for encoder in (each for each in modules if isinstance(each, nn.TransformerEncoder)):
+            hook = encoder.register_forward_hook(as_on_the_fast_path, with_kwargs=True)
+            stack.enter_context(hook)
+        scope = owner.scope if isinstance(owner, ManagedModel) else Scope.OUTPUTS
+        guard = ModuleStateGuard(modules, device, scope)
         stack.callback(guard.close)
         yield guard
 
@@ -100,10 +100,3 @@ def _refuse_batch_statistics(owner: nn.Module, stack: ExitStack) -> None:
     }
     for layer in names:
         stack.enter_context(layer.register_forward_pre_hook(refuse))
-
-
-def autocast_dtype(device: torch.device) -> torch.dtype | None:
-    """The precision of the autocast region that the caller is in, if any."""
-    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
-        return torch.get_autocast_dtype(device.type)
-    return None

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 Inputs = Tensor | tuple[Any, ...] | list[Any] | Mapping[str, Any]
@@ -61,13 +62,19 @@ class Arguments:
                 )
             return perturb
         tensors = {key: value for key, value in self.parts.items() if has_rows(value)}
-        floating = [key for key, value in tensors.items() if value.is_floating_point()]
+        floating = [
+            key
+            for key, value in tensors.items()
+            if value.is_floating_point() and value.shape[1:].numel()
+        ]
         if len(floating) > 1:
             raise ValueError(
                 f"The inputs hold several floating-point tensors: {floating}. Say which gets the "
                 f"noise, as in `perturb={floating[0]!r}`."
             )
-        return next(iter(floating or tensors))
+        return next(
+            iter(floating or [k for k, v in tensors.items() if v.dtype == torch.uint8] or tensors)
+        )
 
     def take(self, index: Tensor, replaced: Mapping[Key, Tensor] | None = None) -> Arguments:
         """The rows `index`, each part on its own device, and with the parts of `replaced`."""

@@ -12,7 +12,9 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.errors import warn
+from lightning_reliability.model.managed import Judged
 from lightning_reliability.model.runner import Runner
+from lightning_reliability.noise.base import NoiseMap, bind, flat
 from lightning_reliability.scores.base import BuiltIn, required_tensor
 from lightning_reliability.scores.classes import Misclassification, class_outputs
 from lightning_reliability.scores.elementwise import MultiLabel
@@ -32,45 +34,54 @@ PROBE_CALLS = 1 + 4 * len(_PROBE_DISTANCES)
 _RESHAPES = ("View", "Squeeze", "Unsqueeze", "Select", "Slice", "Reshape", "ToCopy", "Clone")
 
 
-def read_outputs(runner: Runner, clean: Tensor, first_outputs: Any) -> Tensor | None:
-    """Give the runner its final score and targets. Returns a classifier's clean predictions."""
-    score, targets = runner.score, runner.targets
-    if not isinstance(score, BuiltIn):
-        if hasattr(score, "check_targets"):
-            runner.targets = score.check_targets(first_outputs, targets)
-        return None
-    outputs = required_tensor(first_outputs)
+def read_outputs(runner: Runner, clean: Tensor, first_outputs: Any) -> None:
+    """Run every input without noise, and give the runner its score, targets and clean results."""
+    score = runner.score
+    parts = runner.within_memory(lambda: _clean_calls(runner, clean))
+    if isinstance(parts[0][1], Judged):
+        runner.targets = torch.cat([each.targets for _, each in parts])
+        parts = [(index, each.outputs) for index, each in parts]
+    if isinstance(score, BuiltIn):
+        _settle(runner, score, first_outputs, _joined(parts), clean)
+    elif hasattr(score, "check_targets"):
+        runner.targets = score.check_targets(first_outputs, runner.targets)
+    scores = [runner.scores_of(outputs, index, False) for index, outputs in parts]
+    runner.modes = scores[0].shape[1]
+    runner.clean_fails = torch.cat([each.amax(1) for each in scores]) >= 0
+
+
+def _clean_calls(runner: Runner, clean: Tensor) -> list[tuple[Tensor, Any]]:
+    rows = torch.arange(len(clean), device=clean.device).split(runner.batch_size)
+    return [(index, runner.call(clean[index], index)) for index in rows]
+
+
+def _joined(parts: list[tuple[Tensor, Any]]) -> Tensor:
+    outputs = torch.cat([required_tensor(each) for _, each in parts])
+    if len(outputs) != (count := sum(len(index) for index, _ in parts)):
+        raise ValueError(
+            f"The model returned {len(outputs)} rows for {count} inputs. It must keep the "
+            "batch as its first dimension."
+        )
+    return outputs
+
+
+def _settle(runner: Runner, score: BuiltIn, first: Any, outputs: Tensor, clean: Tensor) -> None:
+    targets = runner.targets
     if score.classifies:
-        if outputs.ndim > 2:
-            _clean_outputs(runner, clean)  # One row cannot show that the batch axis was lost.
-        class_outputs(first_outputs)
-    score = score.laid_out(first_outputs, targets)
+        class_outputs(first)
+    score = score.laid_out(first, targets)
     if targets is not None:
-        score.check_targets(first_outputs, targets)  # A bad label should cost no call.
-    if score.classifies or targets is None:
-        outputs = runner.within_memory(lambda: _clean_outputs(runner, clean))
+        score.check_targets(first, targets)  # A bad label should cost no further call.
     if score.reading is None and score.has_threshold(outputs):
         score = _read_threshold(runner, clean, outputs, score)
-    elif isinstance(score, Misclassification):
+    elif isinstance(score, Misclassification) and score.reading is None:
         rows = class_outputs(outputs)
         rows = rows[rows.isfinite().all(1)]
         summing = bool(((rows.sum(1) - 1).abs() < _SATURATED).all()) and _within(rows, 0, 1)
         score = replace(score, reading="probability" if summing else "logit")
     predicted = score.clean_targets(outputs) if score.classifies or targets is None else None
-    runner.score = score
-    runner.targets = score.check_targets(first_outputs, predicted if targets is None else targets)
-    return predicted if score.classifies else None
-
-
-def _clean_outputs(runner: Runner, clean: Tensor) -> Tensor:
-    rows = torch.arange(len(clean), device=clean.device).split(runner.batch_size)
-    outputs = torch.cat([required_tensor(runner.outputs(clean[index], index)) for index in rows])
-    if len(outputs) != len(clean):
-        raise ValueError(
-            f"The model returned {len(outputs)} rows for {len(clean)} inputs. It must keep the "
-            "batch as its first dimension."
-        )
-    return outputs
+    runner.score, runner.clean_classes = score, predicted if score.classifies else None
+    runner.targets = score.check_targets(first, predicted if targets is None else targets)
 
 
 def _within(values: Tensor, low: float, high: float) -> bool:
@@ -88,7 +99,7 @@ def _read_threshold(runner: Runner, clean: Tensor, outputs: Tensor, score: Built
     A logit leaves any bounds when the input is pushed far enough, and a probability saturates.
     """
     seen = outputs.flatten()
-    far = _probed(runner, clean, lambda x, index: required_tensor(runner.outputs(x, index)))
+    far = _probed(runner, lambda x, index: required_tensor(runner.outputs(x, index)))
     while _is_probability(seen) or _within(seen, 0, math.inf) or _within(seen, -math.inf, 0):
         if (more := next(far, None)) is None:
             return _read_bounded(runner, clean, seen[~seen.isnan()], score)
@@ -125,15 +136,28 @@ def _read_bounded(runner: Runner, clean: Tensor, seen: Tensor, score: BuiltIn) -
 
 
 def _probed(
-    runner: Runner, clean: Tensor, look: Callable[[Tensor, Tensor], Tensor]
+    runner: Runner, look: Callable[[Tensor, Tensor], Tensor], row: int = 0
 ) -> Iterator[Tensor]:
-    """What `look` gives ever further from the first input: along a random line, and all ones."""
-    x = clean[:1].reshape(1, -1).to(runner.random.dtype)
-    random = Randomness(0, x.device, x.dtype)
-    lines = torch.cat([random.normal(*x.shape), torch.ones_like(x)]) * x.abs().max().clamp(min=1)
-    index = torch.zeros(4, dtype=torch.long, device=x.device)
+    """What `look` gives ever further from one input: along a random latent, and along all ones.
+
+    The probes are multiples of the noise itself, so they keep its bounds and its fixed values. On
+    CUDA, one category out of range would end the process.
+    """
+    clean = runner.clean
+    x, own = flat(clean[row : row + 1]), slice(row, row + 1)
+
+    def times(factor: Tensor) -> NoiseMap:
+        with suppress(ValueError):  # Parameters with a row for each input need all the inputs.
+            return bind(runner.noise, clean[own], factor.expand(1))
+        return bind(runner.noise, clean, factor.expand(len(clean))).take(own)
+
+    usual = times(x.new_ones(()))
+    u = Randomness(0, x.device, x.dtype).normal(1, 1, usual.dim)
+    u = torch.cat([u, torch.ones_like(u), -u, -torch.ones_like(u)], 1)
+    size = x.abs().max().clamp(min=1) / (usual(u) - x).abs().max().clamp(min=1e-12)
+    index = torch.full((4,), row, device=x.device)
     for distance in _PROBE_DISTANCES:
-        probes = x + distance * torch.cat([lines, -lines])
+        probes = times(distance * size)(u)[0]
         # A model may refuse inputs that are far out of its range.
         with suppress(ValueError, RuntimeError, AssertionError, IndexError):
             for rows in even_slices(len(probes), runner.batch_size):
@@ -150,12 +174,11 @@ def _ends_in_sigmoid(runner: Runner, clean: Tensor) -> bool:
     return node is not None and node.name().startswith(("Sigmoid", "Softmax"))
 
 
-def doubt_unreachable_zero(runner: Runner, clean: Tensor, index: Tensor) -> None:
+def doubt_unreachable_zero(runner: Runner, index: Tensor) -> None:
     """Flag a score that creeps up to zero without passing it, as minus a probability does."""
-    usual = float(runner.scores(clean[:1], index, False).max())
-    far = list(
-        _probed(runner, clean, lambda x, rows: runner.scores(x, rows + index, False).amax(1))
-    )
+    clean = runner.clean
+    usual = float(runner.scores(clean[index], index, False).max())
+    far = list(_probed(runner, lambda x, at: runner.scores(x, at, False).amax(1), int(index)))
     if far and usual < 0 and _CREEPING * usual <= float(torch.cat(far).max()) <= 0:
         runner.unsound = "the score approaches zero but never passes it"
         warn(

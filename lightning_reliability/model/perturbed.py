@@ -13,6 +13,8 @@ from torch import Tensor, nn
 from lightning_reliability.model.checks import check_noisy
 from lightning_reliability.model.evaluation import module_of
 from lightning_reliability.model.inputs import Arguments, Key
+from lightning_reliability.model.managed import ManagedModel
+from lightning_reliability.tensors.rows import blend
 
 Model = Callable[..., Any]
 # Rows in each of the clean calls that read a layer's output.
@@ -86,14 +88,20 @@ class PerturbedModel:
         if self.layer is None:
             assert self.key is not None
             arguments = self.arguments.take(index, {self.key: x})
-            return self._paced(lambda: arguments.apply(self.model), x)
+            return self._scheduled(lambda: arguments.apply(self.model), x)
 
         def substitute(_: nn.Module, __: Any, output: Any) -> Any:
-            return x if isinstance(output, Tensor) else (x, *output[1:])
+            clean = output if isinstance(output, Tensor) else output[0]
+            kept = self.model.unpadded if isinstance(self.model, ManagedModel) else None
+            padded = kept is not None and x.ndim > 2 and x.shape[1] == kept.shape[1]
+            noisy = (
+                blend(kept[index.to(kept.device)], x, clean) if kept is not None and padded else x
+            )
+            return noisy if isinstance(output, Tensor) else (noisy, *output[1:])
 
-        return self._paced(lambda: self._hooked(substitute, index), x)
+        return self._scheduled(lambda: self._hooked(substitute, index), x)
 
-    def _paced(self, call: Callable[[], Any], x: Tensor | None) -> Any:
+    def _scheduled(self, call: Callable[[], Any], x: Tensor | None) -> Any:
         return call() if self.scheduler is None else self.scheduler.run(call, x)
 
     def _hooked(self, hook: Callable[..., Any], index: Tensor) -> Any:
@@ -108,7 +116,7 @@ class PerturbedModel:
             first = output[0] if type(output) in (tuple, list) else output
             seen.append(first.detach().clone() if isinstance(first, Tensor) else first)
 
-        self._paced(lambda: self._hooked(note, index), None)
+        self._scheduled(lambda: self._hooked(note, index), None)
         where = f"`perturb_at={self.layer_name!r}`"
         if len(seen) != 1:
             raise ValueError(

@@ -14,12 +14,13 @@ from torch.autograd.graph import saved_tensors_hooks
 from lightning_reliability.model.assumptions import check_assumptions
 from lightning_reliability.model.counter import CallCounter
 from lightning_reliability.model.counterexamples import Counterexamples
-from lightning_reliability.model.guard import ModuleStateGuard
 from lightning_reliability.model.memory import MOST_ROWS, default_batch_size, is_out_of_memory
 from lightning_reliability.model.outputs import read_outputs
 from lightning_reliability.model.perturbed import PerturbedModel
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.model.runner import Runner
+from lightning_reliability.model.state.guard import ModuleStateGuard
+from lightning_reliability.model.traits import ModelTraits
 from lightning_reliability.model.warm_start import WarmStart
 from lightning_reliability.noise.base import Noise, bind, flat, working_dtype
 from lightning_reliability.scores.base import Score
@@ -38,13 +39,13 @@ class Context:
         warm_start: Where an estimator keeps what speeds up its next run on the same inputs.
         counter: Counts the calls as they are made.
         factor: Each input's multiple of the noise.
-        gradients: Whether the model gives any, if that is known. The trial is then left out.
+        traits: Those of the model, if they are known. Its checks are then left out.
     """
 
     warm_start: WarmStart = field(default_factory=WarmStart)
     counter: CallCounter = field(default_factory=CallCounter)
     factor: Tensor | None = None
-    gradients: bool | None = None
+    traits: ModelTraits | None = None
 
 
 def build_problem(
@@ -69,6 +70,8 @@ def build_problem(
     runner = Runner(
         perturbed=perturbed,
         guard=guard,
+        noise=noise,
+        clean=clean,
         score=Misclassification() if score is None else score,
         targets=None if targets is None else _placed(targets, inputs.device),
         example=inputs[:0].detach().clone(),
@@ -81,20 +84,21 @@ def build_problem(
         saw_non_finite=torch.zeros((), dtype=torch.bool, device=device),
         counter=context.counter,
         warm_start=context.warm_start,
+        traits=context.traits or ModelTraits(),
     )
     noise_map, index = bind(noise, clean, context.factor), torch.arange(len(inputs), device=device)
     first_outputs = _first_call(runner, clean[:1], index[:1])
+    convolves = False
     if batch_size is None:
-        batch_size = default_batch_size(inputs, _activations(runner, clean[:1], index[:1]))
+        sizes, convolves = _activations(runner, clean[:1], index[:1])
+        batch_size = default_batch_size(inputs, sizes)
     if context.warm_start.batch_values is not None:
         batch_size = min(batch_size, context.warm_start.batch_values // clean[0].numel())
     runner.batch_size = max(1, min(int(batch_size), MOST_ROWS))
-    runner.clean_classes = read_outputs(runner, clean, first_outputs)
+    read_outputs(runner, clean, first_outputs)
     problem = Problem(runner, noise_map, index, math.log(p_min))
-    if context.gradients is None:
-        check_assumptions(problem, flat(clean[:1]), first_outputs)
-    elif not context.gradients:
-        runner.gradient_fault = "it gave none before"
+    if context.traits is None:
+        check_assumptions(problem, flat(clean[:1]), first_outputs, convolves)
     return problem
 
 
@@ -123,9 +127,9 @@ def _first_call(runner: Runner, x: Tensor, index: Tensor) -> Any:
     return outputs
 
 
-def _activations(runner: Runner, x: Tensor, index: Tensor) -> list[int]:
-    """The bytes of each tensor that one row saves for its backward pass."""
-    sizes = []
+def _activations(runner: Runner, x: Tensor, index: Tensor) -> tuple[list[int], bool]:
+    """The bytes of each tensor that one row saves for its backward pass, and if it convolves."""
+    sizes, kernels = [], []
 
     def note(saved: Tensor) -> Tensor:
         # A transposed or cast weight has a history too, but does not grow with the batch.
@@ -133,9 +137,10 @@ def _activations(runner: Runner, x: Tensor, index: Tensor) -> list[int]:
         cast = saved.shape[:1] != (1,) and "ToCopy" in type(origin.grad_fn).__name__
         if origin.grad_fn is not None and not cast:
             sizes.append(saved.numel() * saved.element_size())
+        kernels.append(saved.ndim == 4 and origin.grad_fn is None)
         return saved.detach()
 
     # A model without gradients has nothing to show here.
     with suppress(Exception), torch.enable_grad(), saved_tensors_hooks(note, lambda saved: saved):
         runner.outputs(x.clone().requires_grad_(), index)
-    return sizes
+    return sizes, any(kernels)

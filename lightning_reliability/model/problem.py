@@ -143,8 +143,8 @@ class Problem(Rows):
         if self.runner.gradient_fault is not None:
             raise NoGradientError(
                 f"{method} needs the gradient of the score with respect to the input, but "
-                f"{self.runner.gradient_fault}. Remove `no_grad`, `detach` and reentrant "
-                "checkpointing from the forward pass, or use estimator='auto' or 'ams'."
+                f"{self.runner.gradient_fault}. Keep the forward pass in torch, without "
+                "`detach` or reentrant checkpointing, or use estimator='auto' or 'ams'."
             )
 
     def _evaluate(self, u: Tensor, mode: Tensor | None, gradient: bool) -> tuple[Tensor, Tensor]:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from contextlib import nullcontext
-from dataclasses import dataclass
+from contextlib import ExitStack
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,10 +15,13 @@ from torch.utils._pytree import tree_map_only
 
 from lightning_reliability.model.counter import CallCounter
 from lightning_reliability.model.counterexamples import Counterexamples
-from lightning_reliability.model.guard import ModuleStateGuard
+from lightning_reliability.model.managed import Judged
 from lightning_reliability.model.memory import is_out_of_memory
 from lightning_reliability.model.perturbed import PerturbedModel
+from lightning_reliability.model.state.guard import ModuleStateGuard
+from lightning_reliability.model.traits import ModelTraits
 from lightning_reliability.model.warm_start import WarmStart
+from lightning_reliability.noise.base import Noise
 from lightning_reliability.scores.base import BuiltIn, Score, output_tensor
 from lightning_reliability.tensors.randomness import Randomness
 
@@ -32,16 +35,20 @@ class Runner:
     """Evaluates score(model(x), targets) on rows, and counts the calls of each input.
 
     Attributes:
+        clean: The tensor that gets the noise, for every input.
         example: No rows of the tensor that gets the noise: its shape, precision and device.
         edits_input: Whether the model changes its input in place; None until that is known.
         needs_company: Whether it fails on a batch of one row.
         random_outputs: Whether it is so random that only plain sampling can be trusted.
         unsound: Why no result can be trusted, if so.
         clean_classes: What a classifier predicts without noise.
+        clean_fails: Which inputs fail without noise.
     """
 
     perturbed: PerturbedModel
     guard: ModuleStateGuard
+    noise: Noise
+    clean: Tensor
     score: Score
     targets: Tensor | None
     example: Tensor
@@ -57,25 +64,41 @@ class Runner:
     modes: int = 1
     edits_input: bool | None = None
     needs_company: bool = False
-    gradient_fault: str | None = None
+    traits: ModelTraits = field(default_factory=ModelTraits)
     random_outputs: bool = False
     unsound: str | None = None
     clean_classes: Tensor | None = None
+    clean_fails: Tensor | None = None
 
     @property
     def smoothed(self) -> bool:
         return isinstance(self.score, BuiltIn) and self.score.smoothed
 
+    @property
+    def gradient_fault(self) -> str | None:
+        return self.traits.gradient_fault
+
     def outputs(self, x: Tensor, index: Tensor) -> Any:
         """The model on flat rows of the inputs `index`, each of which is charged one call."""
+        result = self.call(x, index)
+        return result.outputs if isinstance(result, Judged) else result
+
+    def call(self, x: Tensor, index: Tensor) -> Any:
+        """The same, with the targets if the model gives them."""
         if len(x) == 1 and self.needs_company:
-            both = self.outputs(x.repeat(2, *[1] * (x.ndim - 1)), index.repeat(2))
+            both = self.call(x.repeat(2, *[1] * (x.ndim - 1)), index.repeat(2))
             return tree_map_only(Tensor, lambda each: each[:1] if each.ndim else each, both)
         x = x.reshape(-1, *self.example.shape[1:])
         x = x.to(self.example, copy=self.edits_input is not False)
+        if self.traits.channels_last:
+            x = x.contiguous(memory_format=torch.channels_last)
         version = x._version
         self.guard.reset()
-        with torch.autocast(x.device.type, self.autocast) if self.autocast else nullcontext():
+        with ExitStack() as stack:
+            if self.autocast:
+                stack.enter_context(torch.autocast(x.device.type, self.autocast))
+            for remedy in self.traits.remedies if x.requires_grad else ():
+                stack.enter_context(remedy.applied())
             outputs = self.perturbed(x, index)
         self.charge(index)
         self.edits_input = bool(self.edits_input) or x._version != version
@@ -95,7 +118,10 @@ class Runner:
         Args:
             in_reach: Whether the noise could give each row. Elsewhere a NaN is not worth a warning.
         """
-        outputs, rows, targets = self.outputs(x, index), len(x), self.targets
+        return self.scores_of(self.outputs(x, index), index, in_reach)
+
+    def scores_of(self, outputs: Any, index: Tensor, in_reach: Tensor | bool) -> Tensor:
+        rows, targets = len(index), self.targets
         scores = self.score(outputs, None if targets is None else targets[index.to(targets.device)])
         if not isinstance(scores, Tensor) or scores.shape[:1] != (rows,) or scores.ndim > 2:
             got = list(scores.shape) if isinstance(scores, Tensor) else type(scores).__name__

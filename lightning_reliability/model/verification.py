@@ -14,7 +14,7 @@ def verify_results(problem: Problem, below_floor: Tensor) -> None:
     spare = int(problem.shared_calls_left)
     suspicious = not isinstance(runner.score, BuiltIn) and below_floor.all()
     if suspicious and min(spare, problem.max_calls - int(first.spent)) >= PROBE_CALLS:
-        doubt_unreachable_zero(runner, first.noise(first.zeros(1, first.dim))[0], first.index)
+        doubt_unreachable_zero(runner, first.index)
         spare -= PROBE_CALLS
     kept = runner.counterexamples
     narrow = (kept.found & (kept.clearance < 1))[problem.index]

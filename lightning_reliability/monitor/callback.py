@@ -22,12 +22,13 @@ from lightning_reliability.monitor.figures.population import PreviousMean
 from lightning_reliability.monitor.figures.tracker import NoiseTracker
 from lightning_reliability.monitor.inputs.budget import BudgetPolicy, check_budget, is_share
 from lightning_reliability.monitor.inputs.loaders import checked_unpack, count_rows
+from lightning_reliability.monitor.logs.description import as_text
 from lightning_reliability.monitor.logs.names import check_name, name_noises
 from lightning_reliability.monitor.logs.reporter import Reporter, log_figures
 from lightning_reliability.monitor.pickles import migrated
 from lightning_reliability.monitor.ranks.results import WarmStarts
 from lightning_reliability.monitor.run import Loop, Run, Settings
-from lightning_reliability.monitor.step.inference import StepOptions
+from lightning_reliability.monitor.step.options import StepOptions
 from lightning_reliability.noise.base import Noise
 from lightning_reliability.report.history import History, from_state, last_summaries, to_state
 from lightning_reliability.report.latest import Latest
@@ -139,8 +140,13 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         self._reporter = Reporter(prefix, save_counterexamples)
         # What a checkpoint needs of the last fit, also once that has ended.
         self._fit = Run(self._settings, self._trackers, fitting=True)
+        self._description = ""
         self._earlier: dict[str, PreviousMean] = {}
         self._begin(self._fit)
+
+    def describe(self) -> str:
+        """Which call is measured, which tensor gets how much noise, the targets, and the rule."""
+        return self._description or "Nothing is measured yet. Run a validation first."
 
     def latest(self, noise: str | None = None) -> Latest:
         """The panel's `inputs`, `targets` and `estimate` at the last validation or test.
@@ -223,6 +229,7 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
             raise ValueError(f"Two monitors share the prefix {self.prefix!r}. Give each its own.")
         self._patches.close()
         self._begin(Run(self._settings, self._trackers, access.is_fitting(trainer)))
+        access.leave_inference_mode(trainer, self._patches)
         if self._run.fitting:
             # A checkpoint, which is loaded after this, brings its own.
             self._fit, self._earlier = self._run, {}
@@ -275,7 +282,10 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         dataloader_idx: int = 0,
     ) -> None:
         if self._loop is not None:
+            watched = self._loop.step is not None
             self._run.after_step(trainer, pl_module, self._loop, batch_idx)
+            if watched:
+                self._description = as_text(self._run.descriptions())
         # Before the epoch's end, where `WeightAveraging` swaps the validated weights back out.
         if access.evaluation_loop(trainer).batch_progress.is_last_batch:
             self._estimate(trainer, pl_module)
@@ -294,9 +304,8 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
             }
         summaries = {name: result.summary for name, result in loop.results.items()}
         log_figures(trainer, pl_module, summaries, self._stems)
-        self._reporter.record(
-            trainer, self.history, loop.selection.panel, self._run.route, loop.results
-        )
+        collator = self._run.measured.collator if self._run.measured else None
+        self._reporter.record(trainer, self.history, loop.selection.panel, collator, loop.results)
 
     def on_validation_end(self, trainer: Any, pl_module: Any) -> None:
         # By now Lightning has logged the scalars, so the pictures can stand at the same step.

@@ -1,4 +1,4 @@
-"""One fit, validation or test: its route, its inputs, and each of its estimates."""
+"""One fit, validation or test: what it measures, its inputs, and each of its estimates."""
 
 from __future__ import annotations
 
@@ -8,31 +8,34 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
+from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
 
 from lightning_reliability.errors import warn
 from lightning_reliability.model.counter import CallCounter
-from lightning_reliability.model.inputs import Arguments
 from lightning_reliability.monitor import trainer_access as access
-from lightning_reliability.monitor.dry_run import (
-    DryRun,
-    dry_run,
-    labelled,
-    on_every_rank,
-    settle_route,
-)
+from lightning_reliability.monitor.batch.example import Example
+from lightning_reliability.monitor.dry_run import DryRun, dry_run
 from lightning_reliability.monitor.figures.tracker import Measurement, NoiseTracker
 from lightning_reliability.monitor.inputs.budget import BudgetPolicy
-from lightning_reliability.monitor.inputs.loaders import LoaderView, Unpack, read_batch, row_tensors
-from lightning_reliability.monitor.inputs.panel import Example, PanelChooser
+from lightning_reliability.monitor.inputs.loaders import (
+    LoaderView,
+    Unpack,
+    labelled,
+    read_batch,
+    row_tensors,
+)
+from lightning_reliability.monitor.inputs.panel import PanelChooser
 from lightning_reliability.monitor.inputs.selection import Selection, agree
 from lightning_reliability.monitor.logs import notices
+from lightning_reliability.monitor.logs.description import as_text, description
 from lightning_reliability.monitor.logs.progress import progress
-from lightning_reliability.monitor.ranks.lockstep import Lockstep, sharded_units
+from lightning_reliability.monitor.ranks.lockstep import Lockstep, on_every_rank, sharded_units
 from lightning_reliability.monitor.ranks.worker import Worker
-from lightning_reliability.monitor.step.inference import StepOptions
-from lightning_reliability.monitor.step.route import Route, ValidatedModel
-from lightning_reliability.monitor.step.trace import Trace, tracing
+from lightning_reliability.monitor.step.measured import MeasuredCall
+from lightning_reliability.monitor.step.options import StepOptions
+from lightning_reliability.monitor.step.settling import settle, transfer_warnings
+from lightning_reliability.monitor.step.watch import WatchedStep, watching
 
 # Under a smaller cap, the calls that timing the model takes would be missed.
 _FEWEST_CALLS_TO_TIME = 5000
@@ -54,15 +57,15 @@ class Loop:
 
     Attributes:
         whole: Whether it runs every batch, which one resumed from a checkpoint may not.
-        awaits_padding: Whether the traced batch had none, so that one with some is traced too.
+        awaits_padding: Whether the watched batch had none, so that one with some is watched too.
     """
 
     view: LoaderView
     chooser: PanelChooser | None
     whole: bool = True
-    traced: bool = False
+    watched: bool = False
     awaits_padding: bool = False
-    trace: Trace | None = None
+    step: WatchedStep | None = None
     selection: Selection | None = None
     results: dict[str, Measurement] | None = None
 
@@ -74,15 +77,15 @@ class Run:
     Attributes:
         panel_ids: Of a fit: those that its checkpoint named, then those that were chosen.
         trained_rows: On this rank, since the last estimate.
-        unpaid_calls: What settling the route has taken of the coming estimate's budget.
-        told: The causes of the fall-backs that the user has been warned of.
+        unpaid_calls: What the proof of the step has taken of the coming estimate's budget.
+        told: What the user has been warned of.
     """
 
     settings: Settings
     trackers: dict[str, NoiseTracker]
     fitting: bool
     panel_ids: list[str] = field(default_factory=list)
-    route: Route | None = None
+    measured: MeasuredCall | None = None
     lockstep: Lockstep | None = None
     selection: Selection | None = None
     trained_rows: int = 0
@@ -100,108 +103,151 @@ class Run:
     def before_step(
         self, trainer: Any, module: Any, loop: Loop, batch: Any, batch_idx: int
     ) -> None:
-        """Watch each loop's first step, since what a step calls can change during training."""
-        if loop.awaits_padding and self.route is not None and self.route.shows_padding(batch):
-            loop.traced = False
-        if loop.traced or (self.route is not None and self.lockstep is not None):
-            if loop.chooser is not None:
-                access.around_next_step(trainer, lambda _: self._offering(loop, batch, batch_idx))
+        """Watch each loop's first step, since what a step does can change during training."""
+        measured = self.measured
+        if loop.awaits_padding and measured and measured.collator.padding_of(batch):
+            loop.watched = False
+        if measured is not None and (loop.watched or self.lockstep is not None):
+            access.around_next_step(
+                trainer, lambda _: self._later_step(module, loop, batch, batch_idx)
+            )
             return
         unpack = self.settings.options.unpack
         selected = loop.view.selector(unpack)(batch)
         if selected is None or (unpack is not None and _unpacked(module, selected, unpack) is None):
             return
-        names, loop.traced = row_tensors(batch, loop.view.part(batch)), True
+        names, loop.watched = row_tensors(batch, loop.view.part(batch)), True
         if units := sharded_units(trainer, module):
             self.lockstep = Lockstep(units, module.device)
 
         @contextmanager
         def watch(arguments: tuple[Any, ...]) -> Iterator[None]:
             learning = self.lockstep.learning_the_order() if self.lockstep else nullcontext()
-            with learning, tracing(module, (batch, *arguments[1:]), names) as loop.trace:
+            with learning, watching(module, (batch, *arguments[1:]), names) as loop.step:
                 yield
 
         access.around_next_step(trainer, watch)
 
     @contextmanager
-    def _offering(self, loop: Loop, batch: Any, batch_idx: int) -> Iterator[None]:
-        """Only as the step begins, since the hooks after ours may still change the batch."""
-        assert loop.chooser is not None
-        loop.chooser.offer(self._examples(loop, batch, batch_idx))
-        yield
+    def _later_step(self, module: Any, loop: Loop, batch: Any, batch_idx: int) -> Iterator[None]:
+        """Take its examples, and see that the shortcut is still what the step calls.
+
+        That is done only as the step begins, since the hooks after ours may change the batch.
+        """
+        measured = self.measured
+        assert measured is not None
+        if loop.chooser is not None:
+            loop.chooser.offer(self._examples(loop, batch, batch_idx))
+        shortcut = measured.shortcut
+        if (
+            shortcut is None
+            or self.lockstep
+            or access.is_compiled(module)
+            or not measured.collator.holds(batch)
+        ):
+            yield
+            return
+        with shortcut.expecting(batch, partial(setattr, measured, "shortcut", None)):
+            yield
 
     def after_step(self, trainer: Any, module: Any, loop: Loop, batch_idx: int) -> None:
-        """After the step that was watched, settle the route. The first time, also dry_run."""
-        trace, loop.trace = loop.trace, None
-        if trace is None:
+        """After the step that was watched, settle what is measured. The first time, try it too."""
+        step, loop.step = loop.step, None
+        if step is None:
             return
-        options, counter, first = self.settings.options, CallCounter(), self.route is None
+        options, counter, before = self.settings.options, CallCounter(), self.measured
         select = loop.view.selector(options.unpack)
-        settle = partial(
-            settle_route, trainer, module, trace, select, options, counter, self.lockstep
-        )
+        settled = partial(settle, trainer, module, step, select, options, counter, self.lockstep)
         if self.selection is None:
-            self.route = settle()
-            examples = self._examples(loop, trace.batch, batch_idx)
-            if first:
+            self._adopt(settled())
+            assert self.measured is not None
+            examples = self._examples(loop, step.batch, batch_idx)
+            if before is None:
+                self._warn_once(transfer_warnings(trainer, module, step.batch, self.measured))
                 self._dry_run(trainer, module, examples, counter)
             if loop.chooser is not None:
                 loop.chooser.offer(examples)
-                loop.awaits_padding = not self.route.shows_padding(trace.batch)
+                loop.awaits_padding = self.measured.collator.padding_of(step.batch) is None
         else:
-            self._renew_route(settle, trace, self.selection.panel[0])
+            self._renew(settled)
         self.unpaid_calls += 0 if trainer.sanity_checking else counter.calls
 
-    def _renew_route(self, settle: Callable[[], Route], trace: Trace, kept: Example) -> None:
-        """The inputs are chosen by now, so a new route must make do with what was kept of them."""
+    def _adopt(self, measured: MeasuredCall) -> None:
+        """A batch without padding shows nothing of it, so what an earlier one showed stands."""
+        old = self.measured and self.measured.collator
+        if old and old.padding and (self.selection or measured.collator.padding is None):
+            measured = measured.with_collator(padding=old.padding, lengths=old.lengths)
+        self.measured = measured
+        self._warn_once(measured.warnings)
+
+    def _warn_once(self, messages: list[str]) -> None:
+        for message in messages:
+            if message not in self.told:
+                self.told.add(message)
+                warn(message)
+
+    def _renew(self, settled: Callable[[], MeasuredCall]) -> None:
+        """The inputs are chosen by now, so a new call must make do with what was kept of them."""
+        assert self.measured is not None
+        old = self.measured.collator
         try:
-            route = settle()
-            parts = (route.read(trace.batch) or ({}, None))[0]
-            if not parts.keys() <= kept.parts.keys() or (
-                self.route and route.noisy != self.route.noisy
-            ):
-                raise ValueError(f"It now needs the batch's tensors {list(parts)}.")
+            measured = settled()
+            new = measured.collator
+            if not set(new.names) <= set(old.names) or new.noisy != old.noisy:
+                raise ValueError(f"It now needs the batch's tensors {new.names}.")
         except (ValueError, TypeError) as error:
             warn(
                 "The step has changed since the panel was chosen, and the monitor goes on "
                 f"measuring the call that it made before. {error}"
             )
         else:
-            self.route = route
+            self._adopt(measured)
+
+    def descriptions(self) -> dict[str, dict[str, str]]:
+        """What is measured under each noise; nothing before the first batch."""
+        if (measured := self.measured) is None:
+            return {}
+        at = self.settings.options.perturb_at
+        return {
+            name: description(measured, each.simulation.noise, at, each.seen)
+            for name, each in self.trackers.items()
+        }
 
     def estimate(self, trainer: Any, module: Any, loop: Loop) -> None:
-        gradients = all(tracker.gradients for tracker in self.trackers.values())
-        own = (self.trained_rows, self.unpaid_calls, not gradients, self.route is not None)
-        *counts, ready = zip(*access.gather(trainer, own), strict=True)
-        trained_rows, unpaid, blind = map(sum, counts)
+        seen = [each.seen for each in self.trackers.values()] if self.measured else None
+        own = (self.trained_rows, self.unpaid_calls, seen)
+        *counts, dry_runs = zip(*access.gather(trainer, own), strict=True)
+        (trained_rows, unpaid), ready = map(sum, counts), [each is not None for each in dry_runs]
         self.trained_rows = self.unpaid_calls = 0
-        for tracker in self.trackers.values():
-            tracker.gradients = not blind
-        selection = loop.selection = self.selection or self._select(trainer, loop, trained_rows)
+        # All ranks must plan alike, so they go by the one that fared worst.
+        for tracker, *each in zip(self.trackers.values(), *filter(None, dry_runs), strict=True):
+            tracker.seen = max(each, key=lambda x: bool(x.traits.gradient_fault), default=DryRun())
+        worker = replace(self._worker(trainer, module), ready=ready)
+        selection = loop.selection = self.selection or self._select(worker, loop, trained_rows)
         budget = self.settings.policy.for_each_noise(
             self.fitting, len(selection.panel), trained_rows
         )
         with progress(trainer, self.settings.prefix) as on_calls:
-            worker = replace(self._worker(trainer, module), on_calls=on_calls, ready=ready)
+            worker = replace(worker, on_calls=on_calls)
             loop.results = {
                 name: tracker.measure(worker, selection, budget, -(-unpaid // len(self.trackers)))
                 for name, tracker in self.trackers.items()
             }
         for result in loop.results.values():
             notices.warn_of_fallbacks(result, self.told)
+            notices.warn_of_clean_errors(self.settings.prefix, result, self.told)
 
     def _worker(self, trainer: Any, module: Any) -> Worker:
-        route = self.route or Route(lambda _: None, module, [], None)
-        model = ValidatedModel(trainer, module, route)
-        return Worker(trainer, model, self.settings.options.needs_targets, self.lockstep)
+        labels = self.settings.options.needs_targets
+        return Worker(trainer, module, self.measured, labels, self.lockstep)
 
     def _examples(self, loop: Loop, batch: Any, batch_idx: int) -> list[Example]:
-        assert self.route is not None
-        pair, options = self.route.read(batch), self.settings.options
-        if pair is None or not (count := len(Arguments.of(pair[0]))):
-            return []
-        examples = self.route.examples(*pair, loop.view.indices(batch_idx, count))
-        return labelled(examples, pair[1] if options.needs_targets else None, options.score)
+        measured = self.measured
+        assert measured is not None
+        examples = measured.collator.split(batch, partial(loop.view.indices, batch_idx))
+        if not self.settings.options.needs_targets:
+            return examples
+        return labelled(examples, measured.score, measured.raw_targets, measured.ignore_index)
 
     def _dry_run(
         self, trainer: Any, module: Any, examples: list[Example], counter: CallCounter
@@ -220,22 +266,23 @@ class Run:
 
         seen = on_every_rank(trainer, self.lockstep, each_noise)
         for tracker, each in zip(self.trackers.values(), seen, strict=True):
-            tracker.gradients = each.gradient_fault is None
-        self.told = notices.announce_cost(
+            tracker.seen = each
+        rank_zero_info(f"{self.settings.prefix} measures:\n{as_text(self.descriptions())}")
+        self.told |= notices.announce_cost(
             self.settings.prefix, policy, budget, size, seen[0], trainer.world_size
         )
 
-    def _select(self, trainer: Any, loop: Loop, trained_rows: int) -> Selection:
+    def _select(self, worker: Worker, loop: Loop, trained_rows: int) -> Selection:
         assert loop.chooser is not None
         settings = self.settings
-        selection = agree(trainer, loop.chooser, settings.num_inputs, settings.survey)
+        selection = agree(worker.trainer, loop.chooser, settings.num_inputs, settings.survey)
         if not (count := len(selection.panel)):
             warn("The loader gave the monitor no input, so the worst case is logged.")
             return selection
         budget = settings.policy.for_each_noise(self.fitting, count, trained_rows)
         if budget is not None and budget.strict:
             tracker = next(iter(self.trackers.values()))
-            each = tracker.calls_a_sketch(selection)
+            each = tracker.calls_a_sketch(worker, selection)
             calls = budget.calls - int(each * len(selection.surveyed(budget, each)))
             # The panel shrinks once, and not again at each resume.
             size = len(self.panel_ids) or settings.policy.affordable_panel(calls, tracker.gradients)

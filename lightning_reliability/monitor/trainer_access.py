@@ -34,6 +34,21 @@ def refuse_unsupported_strategy(trainer: Any) -> None:
         )
 
 
+def leave_inference_mode(trainer: Any, stack: ExitStack) -> None:
+    """`fully_shard` would make its buffers as inference tensors, which no gradient can pass."""
+    if is_a(trainer.strategy, "ModelParallelStrategy"):
+        for loop in (trainer.validate_loop, trainer.test_loop):
+            stack.enter_context(patched(loop, "inference_mode", False))
+
+
+def is_compiled(module: Any) -> bool:
+    whole = getattr(module, "_compiler_ctx", None) is not None
+    return whole or any(
+        is_a(each, "OptimizedModule", "ScriptModule") or each._compiled_call_impl is not None
+        for each in module.modules()
+    )
+
+
 def evaluation_loop(trainer: Any) -> Any:
     if trainer.testing:
         return trainer.test_loop

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, TypeVar
+from dataclasses import dataclass, fields, is_dataclass
+from typing import Any, ClassVar, TypeVar
 
 import torch
 from torch import Tensor
@@ -55,6 +55,9 @@ class Affine(NoiseMap):
 class Noise(ABC):
     """The base class of the noise models. For a new one, use `CustomNoise`."""
 
+    # Whether each value's noise ignores the others, so that inputs may be padded to one length.
+    _elementwise: ClassVar[bool] = False
+
     @abstractmethod
     def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
         """The map around `inputs`, with the noise multiplied by `factor` [inputs, 1, 1]."""
@@ -65,6 +68,24 @@ def bind(noise: Noise, inputs: Tensor, factor: Tensor | None = None) -> NoiseMap
     check_noise(noise)
     factor = torch.ones(len(inputs), device=inputs.device) if factor is None else factor
     return noise._bind(inputs, factor.to(inputs.device, working_dtype(inputs)).view(-1, 1, 1))
+
+
+def is_elementwise(noise: Noise) -> bool:
+    return noise._elementwise
+
+
+def noise_text(noise: Any) -> str:
+    """Like `repr`, without the defaults, and short whatever the arguments are."""
+    if isinstance(noise, Noise) and is_dataclass(noise):
+        given = (f for f in fields(noise) if f.init and getattr(noise, f.name) is not f.default)
+        values = (f"{each.name}={noise_text(getattr(noise, each.name))}" for each in given)
+        return f"{type(noise).__name__}({', '.join(values)})"
+    if isinstance(noise, list | tuple) and len(noise) <= 8:
+        return f"[{', '.join(map(noise_text, noise))}]"
+    if isinstance(noise, float):
+        return f"{noise:.4g}"
+    plain = isinstance(noise, int | str | None)
+    return repr(noise) if plain else getattr(noise, "__name__", f"<{type(noise).__name__}>")
 
 
 def check_noise(noise: Any) -> None:

@@ -114,6 +114,8 @@ class Uniform(Noise):
     _: KW_ONLY
     normalization: Pair | None = None
 
+    _elementwise = True
+
     def __post_init__(self) -> None:
         check_extent("radius", self.radius, self.bounds, self.normalization)
         check_choice("boundary", self.boundary, BOUNDARIES)
@@ -149,6 +151,8 @@ class Gaussian(Noise):
     _: KW_ONLY
     normalization: Pair | None = None
 
+    _elementwise = True
+
     def __post_init__(self) -> None:
         check_extent("std", self.std, self.bounds, self.normalization)
         check_choice("boundary", self.boundary, BOUNDARIES)
@@ -168,6 +172,8 @@ class Laplace(Noise):
     boundary: Boundary = "clip"
     _: KW_ONLY
     normalization: Pair | None = None
+
+    _elementwise = True
 
     def __post_init__(self) -> None:
         check_extent("scale", self.scale, self.bounds, self.normalization)

@@ -6,6 +6,8 @@ import posixpath
 from contextlib import suppress
 
 import fsspec
+from fsspec.implementations.cached import CachingFileSystem
+from fsspec.implementations.local import LocalFileSystem
 
 MOST_MEGABYTES = 256
 
@@ -33,20 +35,27 @@ def replace_file(url: str, data: bytes, *, keep_other: bool = False) -> None:
     Only calls on single files are used. fsspec's others read brackets in a path as a pattern.
     """
     system, path = fsspec.core.url_to_fs(url)
+    # A cache would go on serving the old content.
+    while isinstance(system, CachingFileSystem):
+        system = system.fs
     system.makedirs(posixpath.dirname(path), exist_ok=True)
     draft = f"{path}.partial"
+    # An object store writes a file at once. What can rename a file gets a draft first.
+    renames = isinstance(system, LocalFileSystem) or "mv" in vars(type(system))
     try:
-        system.pipe_file(draft, data)
-        if keep_other and system.exists(path) and not data.startswith(system.cat_file(path)):
+        if renames:
+            system.pipe_file(draft, data)
+        if keep_other and system.exists(path) and not data.startswith(old := system.cat_file(path)):
             # Another run's rows, or those after the checkpoint that this one resumed from.
             stem, suffix = posixpath.splitext(path)
             names = (f"{stem}.{number}{suffix}" for number in itertools.count(1))
-            system.cp_file(path, next(name for name in names if not system.exists(name)))
-        if "file" in system.protocol:
+            system.pipe_file(next(name for name in names if not system.exists(name)), old)
+        if isinstance(system, LocalFileSystem):
             os.replace(draft, path)
+        elif renames:
+            system.mv(draft, path)
         else:
-            system.cp_file(draft, path)
-            system.rm_file(draft)
+            system.pipe_file(path, data)
     except OSError:
         with suppress(OSError):
             system.rm_file(draft)

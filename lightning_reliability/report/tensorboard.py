@@ -18,10 +18,16 @@ from lightning_reliability.report.summary import Summary
 _laid_out: weakref.WeakSet[Any] = weakref.WeakSet()
 
 
-def writers(loggers: Iterable[Any]) -> list[Any]:
-    """The summary writers among the loggers, recognised by what they can do."""
-    experiments = (getattr(logger, "experiment", None) for logger in loggers)
-    return [each for each in experiments if hasattr(type(each), "add_custom_scalars")]
+def writers(loggers: Iterable[Any]) -> list[tuple[Any, str]]:
+    """The summary writers among the loggers, each with what its logger puts before every key."""
+    return [
+        (writer, f"{prefix}{logger.LOGGER_JOIN_CHAR}" if prefix else "")
+        for logger in loggers
+        for writer, prefix in [
+            (getattr(logger, "experiment", None), getattr(logger, "_prefix", ""))
+        ]
+        if hasattr(type(writer), "add_custom_scalars")
+    ]
 
 
 def _headline(stem: str) -> list[str]:
@@ -32,7 +38,7 @@ def _headline(stem: str) -> list[str]:
     ]
 
 
-def add_layout(writer: Any, bands: dict[str, bool]) -> None:
+def add_layout(writer: Any, bands: dict[str, bool], prefix: str) -> None:
     """Margin charts for the stems of all monitors at once, since only one layout survives a run."""
     if writer in _laid_out:
         return
@@ -40,7 +46,7 @@ def add_layout(writer: Any, bands: dict[str, bool]) -> None:
     quartiles = {}
     for stem, with_scales in bands.items():
         for figure in ("log10_p", "critical_scale")[: 1 + with_scales]:
-            tags = [f"{stem}/{name}_{figure}" for name in QUARTILES]
+            tags = [f"{prefix}{stem}/{name}_{figure}" for name in QUARTILES]
             quartiles[f"{stem}: {figure}, median and quartiles"] = ["Margin", tags]
     writer.add_custom_scalars({"Headline": charts, "Quartiles of the panel": quartiles})
     _laid_out.add(writer)

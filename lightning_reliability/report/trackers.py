@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import glob
+import inspect
 import io
 import os
 import re
@@ -40,7 +40,9 @@ def send(logger: Any, path: str, text: str, pictures: Mapping[str, Image.Image],
         # A copy in the run's own folder, since the history's may be remote or another logger's.
         copy = os.path.join(run.dir, os.path.basename(path))
         replace_file(copy, text.encode())
-        run.save(glob.escape(copy), base_path=run.dir, policy="now")
+        # Older releases always read the path as a pattern.
+        literal = {"glob": False} if "glob" in inspect.signature(run.save).parameters else {}
+        run.save(copy, base_path=run.dir, policy="now", **literal)
         for key, picture in pictures.items():
             logger.log_image(key, [picture], step=step)
         return

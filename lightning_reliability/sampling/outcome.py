@@ -147,6 +147,8 @@ def to_estimate(outcome: Outcome, problem: Problem, p_min: float) -> Estimate:
 
 def _note_classes(outcome: Outcome, problem: Problem) -> None:
     runner, index = problem.runner, problem.index
+    if runner.clean_fails is not None:
+        outcome.note(clean_fails=runner.clean_fails[index])
     if runner.clean_classes is not None and runner.targets is not None:
         clean, labels = (
             each.to(index.device)[index] for each in (runner.clean_classes, runner.targets)

@@ -25,13 +25,14 @@ class Sketch(NamedTuple):
     """The guess, and for a classifier the label, the clean prediction and the likeliest rival."""
 
     log10_p: float
+    clean_fails: bool | None = None
     label: int | None = None
     clean_class: int | None = None
     rival: int | None = None
 
 
 def sketch_calls(gradients: bool) -> int:
-    """What one input costs, with the clean call that reads its class."""
+    """What one input costs, with the clean call that shows if it fails anyway."""
     return 1 + (1 + 2 * _LEADERS if gradients else _PLAIN_DRAWS)
 
 
@@ -50,6 +51,8 @@ def sketch(problem: Problem, seeds: Sequence[int]) -> list[Sketch]:
     likeliest = mode.gather(1, log_tails.argmax(1, keepdim=True))[:, 0]
     # Rivals mostly fail together, so the largest is nearer to the truth than their sum.
     columns, runner = [log_tails.amax(1) / math.log(10)], problem.runner
+    assert runner.clean_fails is not None
+    columns.append(runner.clean_fails)
     if runner.clean_classes is not None and runner.targets is not None:
         labels = runner.targets.to(mode.device)
         columns += [labels, runner.clean_classes, rival_class(likeliest, labels)]

@@ -72,6 +72,10 @@ class BuiltIn(ABC):
     def __call__(self, outputs: Any, targets: Tensor) -> Tensor: ...
 
     @abstractmethod
+    def rule(self) -> str:
+        """When it fails, in words."""
+
+    @abstractmethod
     def clean_targets(self, outputs: Tensor) -> Tensor:
         """The targets under which failure is a departure from these outputs."""
 

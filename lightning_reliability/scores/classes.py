@@ -17,6 +17,11 @@ from lightning_reliability.scores.base import (
     required_tensor,
 )
 
+MANY_DECISIONS = (
+    "For a class at every token or pixel, say how many may be wrong: `score=PixelError(0.1)` or "
+    "`score=Dice(0.9)`. For regression, pass `score=Tolerance(...)`."
+)
+
 
 def class_outputs(outputs: Any) -> Tensor:
     """A classifier's output as [rows, columns]."""
@@ -29,7 +34,7 @@ def class_outputs(outputs: Any) -> Tensor:
     if tensor.ndim > 2:
         raise ValueError(
             f"The default score needs outputs shaped [rows, classes] or [rows], got "
-            f"{list(tensor.shape)}. Flatten them, or pass `score=`."
+            f"{list(tensor.shape)}. {MANY_DECISIONS}"
         )
     return tensor.reshape(len(tensor), -1)
 
@@ -51,6 +56,9 @@ class Misclassification(BuiltIn):
 
     classifies = True
 
+    def rule(self) -> str:
+        return "another class than the target wins"
+
     def logits(self, outputs: Any) -> Tensor:
         values = class_outputs(outputs)
         if values.shape[1] == 1:
@@ -64,7 +72,14 @@ class Misclassification(BuiltIn):
         return self.logits(outputs).argmax(1)
 
     def check_targets(self, outputs: Any, targets: Tensor | None) -> Tensor:
-        return class_labels(need_targets(self, targets), self.logits(outputs).shape[1])
+        targets = need_targets(self, targets)
+        if class_outputs(outputs).shape[1] == 1 and ((targets != 0) & (targets != 1)).any():
+            raise ValueError(
+                "The model has one output, so it is read as a yes or a no, but `targets` holds "
+                "other values than 0 and 1. For regression, say how far off is a failure with "
+                "`score=Tolerance(...)`."
+            )
+        return class_labels(targets, self.logits(outputs).shape[1])
 
     def __call__(self, outputs: Any, labels: Tensor) -> Tensor:
         return _rival_leads(self.logits(outputs), labels)
@@ -83,7 +98,7 @@ def class_labels(targets: Tensor, classes: int) -> Tensor:
     if targets.shape[1:] not in ((), (1,)):
         raise ValueError(
             f"`targets` must hold class indices [inputs] or one-hot rows [inputs, {classes}], got "
-            f"{list(targets.shape)}. For other targets pass `score=`."
+            f"{list(targets.shape)}. {MANY_DECISIONS}"
         )
     labels = targets.reshape(-1)
     if labels.is_floating_point() and (labels != labels.round()).any():
@@ -117,6 +132,9 @@ class TopK(BuiltIn):
 
     def __post_init__(self) -> None:
         check_count("k", self.k)
+
+    def rule(self) -> str:
+        return f"the target is not among the {self.k} likeliest classes"
 
     def clean_targets(self, outputs: Tensor) -> Tensor:
         return class_outputs(outputs).argmax(1)

@@ -40,6 +40,9 @@ class MultiLabel(BuiltIn):
 
     threshold: float = 0.0
 
+    def rule(self) -> str:
+        return "any output is on the wrong side of its threshold"
+
     def has_threshold(self, outputs: Tensor) -> bool:
         return True
 
@@ -78,6 +81,11 @@ class Tolerance(BuiltIn):
         sizes = (self.absolute, self.relative)
         if not all(0 <= size < math.inf for size in sizes) or not any(sizes):
             raise ValueError(f"Tolerance needs a positive `absolute` or `relative`, got {sizes}.")
+
+    def rule(self) -> str:
+        parts = [f"{self.absolute:g}"] * bool(self.absolute)
+        parts += [f"{self.relative:.3g} times the target"] * bool(self.relative)
+        return f"any output is {' plus '.join(parts)} or more from its target"
 
     def clean_targets(self, outputs: Tensor) -> Tensor:
         return outputs

@@ -34,9 +34,20 @@ def leaves(tree: Any, path: str = "") -> dict[str, Tensor]:
     return {name: leaf for part in parts for name, leaf in part.items()}
 
 
+def operands(args: Any, kwargs: Mapping[str, Any]) -> list[Tensor]:
+    """The tensors among a torch function's arguments. It is faster than `leaves`."""
+    found = []
+    for each in (*args, *kwargs.values()):
+        if isinstance(each, Tensor):
+            found.append(each)
+        elif isinstance(each, list | tuple):
+            found += operands(each, {})
+    return found
+
+
 def mapped(tree: Any, change: Callable[[str, Any], Any], path: str = "") -> Any:
     """A copy with `change(name, value)` for each tensor, and for each part that holds none."""
-    if isinstance(tree, Tensor) or not leaves(tree):
+    if isinstance(tree, Tensor) or not (leaves(tree) or type(tree) is dict):
         return change(path, tree)
     children = {
         key: mapped(child, change, _joined(path, key)) for key, child in _children(tree).items()

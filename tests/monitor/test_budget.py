@@ -10,6 +10,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import lightning_reliability as lr
 from known import Metered, log10_tail
+from lightning_reliability.monitor.batch.example import Example, content_id
 from lightning_reliability.monitor.inputs import panel as panel_module
 from training import panel, trainer
 
@@ -173,9 +174,7 @@ def test_the_survey_keeps_to_its_memory_in_any_order(monkeypatch):
     for order in (rows, rows[::-1]):
         chooser = panel_module.PanelChooser(4, 2048)
         for row in order:
-            chooser.offer(
-                [panel_module.Example(panel_module.content_id(row), None, {"": row}, None)]
-            )
+            chooser.offer([Example(content_id(row), None, {"": row}, None)])
             assert sum(member.nbytes for member in chooser.ranked()) <= 4000
         chosen.append([member.input_id for member in chooser.ranked()])
     assert chosen[0] == chosen[1]

@@ -7,17 +7,16 @@ import lightning.pytorch as pl
 import pytest
 import torch
 import transformers
-from scipy import stats
 from torch import nn
 from torch.nn.functional import cross_entropy
 from torch.nn.utils.rnn import pack_padded_sequence, pad_sequence
 from torch.utils.data import DataLoader, TensorDataset
 
 import lightning_reliability as lr
+from known import assert_agrees_with_plain_sampling
 from segmentation import IGNORED, scenes, trained_unet
 from training import trainer
 
-DRAWS = 3000
 SIZES = {
     "hidden_size": 16,
     "num_hidden_layers": 2,
@@ -52,21 +51,6 @@ def monitored(model, step, loader, noise, **options):
     run.fit(Task(model, step), DataLoader([0]), loader)
     assert run.callback_metrics["reliability/unreliable_fraction"] == 0
     return watcher.history
-
-
-def assert_agrees_with_plain_sampling(history, failures, draws=DRAWS):
-    """`failures(index, draws)` says of each noisy copy of an input whether it fails."""
-    informative = 0
-    for record in history:
-        with torch.no_grad():
-            hits = int(failures(record.index, draws).sum())
-        plain = stats.binomtest(hits, draws).proportion_ci(0.999)
-        # The stated interval is 95%, and this test looks at dozens of them.
-        slack = (record.log10_upper - record.log10_p) / 2
-        assert plain.low <= 10 ** (record.log10_upper + slack), (record, hits)
-        assert 10 ** (record.log10_lower - slack) <= plain.high, (record, hits)
-        informative += 5 <= hits <= draws / 2
-    assert informative
 
 
 def copies(x, draws):

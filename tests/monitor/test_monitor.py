@@ -59,7 +59,7 @@ def test_the_figures_follow_from_the_history():
         "floor_fraction": np.mean([r.status == "below_floor" for r in last]),
         "reliable_fraction": np.mean([r.log10_upper < -4 for r in last]),
         "error_rate": (10**log10_p).mean(),
-        "calls": sum(record.calls for record in last),
+        "calls": sum(record.calls for record in last) + 4,  # Two rows, twice, prove the step.
     }
     assert len(last) == 45
     assert 0 < expected["floor_fraction"] < expected["reliable_fraction"] < 1

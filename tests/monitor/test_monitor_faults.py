@@ -14,6 +14,10 @@ import lightning_reliability as lr
 from training import KEY, Module, dataset, fit, loader, monitor, trainer
 
 
+def through_numpy(module, x):
+    return torch.from_numpy(module(x).detach().numpy())
+
+
 class NeverTrains(Module):
     def training_step(self, batch):
         raise AssertionError("training began")
@@ -30,7 +34,7 @@ class WithoutForward(pl.LightningModule):
         ({"noise": lr.Uniform([0.1, 0.2])}, None, "does not fit"),
         ({"forward": lambda module, x: module(x)[:, None]}, None, "rows, classes"),
         (
-            {"forward": lambda module, x: module(x).detach(), "estimator": "adv-is"},
+            {"forward": through_numpy, "estimator": "adv-is"},
             None,
             "gradient",
         ),
@@ -40,7 +44,7 @@ class WithoutForward(pl.LightningModule):
         ({"unpack": (0, 5)}, None, "batch lacks"),
         ({"dataloader": 2}, None, "names no loader"),
         ({}, DataLoader([{"picture": torch.zeros(16)}]), "unpack="),
-        ({}, DataLoader([(torch.zeros(16), "cat")]), "not a tensor"),
+        ({}, DataLoader([(torch.zeros(16), "cat")]), "no labels"),
         ({}, DataLoader(dataset().tensors[0], 4), "no labels"),
     ],
 )
@@ -134,7 +138,7 @@ def test_a_full_disk_warns_and_loses_nothing(monkeypatch, tmp_path):
     ("forward", "message"),
     [
         (lambda module, x: module(x) + torch.randn(len(x), 3), "two different outputs"),
-        (lambda module, x: module(x).detach(), "falls back on splitting"),
+        (through_numpy, "falls back on splitting"),
     ],
 )
 def test_a_doubtful_module_gets_a_warning(forward, message):

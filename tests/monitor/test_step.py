@@ -1,91 +1,19 @@
 """The monitor measures what the step runs, or says that it cannot tell."""
 
-import dataclasses
 import math
 from types import SimpleNamespace
 
-import lightning.pytorch as pl
 import pytest
 import torch
 from torch import nn
 from torch.nn.functional import cross_entropy, interpolate, mse_loss
-from torch.utils.data import DataLoader, default_collate
+from torch.utils.data import DataLoader
 from torchmetrics import MeanMetric
-from torchmetrics.classification import MulticlassAccuracy
 
 import lightning_reliability as lr
 from known import log10_tail
+from stepping import Bare, Full, Net, Sample, rows, validated
 from training import KEY, panel, trainer
-
-
-class Net(nn.Module):
-    """Class 0 leads by four standard deviations of unit noise on rows that sum to zero."""
-
-    def forward(self, x, gain=1):
-        margin = 4 + (x * gain).flatten(1).sum(1) / 4
-        return torch.stack([margin, 0 * margin], 1)
-
-
-class Wrapping(nn.Module):
-    def __init__(self, wrap):
-        super().__init__()
-        self.net, self.wrap = Net(), wrap
-
-    def forward(self, x):
-        return self.wrap(self.net(x))
-
-
-class Judging(Net):
-    def __init__(self, with_outputs):
-        super().__init__()
-        self.with_outputs = with_outputs
-
-    def forward(self, x, y):
-        z = super().forward(x)
-        return (cross_entropy(z, y), z) if self.with_outputs else cross_entropy(z, y)
-
-
-class OwnLoss(nn.Module):
-    def forward(self, logits, labels):
-        return -logits.log_softmax(1).gather(1, labels[:, None])
-
-
-class Bare(pl.LightningModule):
-    def __init__(self, step):
-        super().__init__()
-        self.step, self.net, self.other, self.flatten = step, Net(), Net(), nn.Flatten()
-        self.as_dict = Wrapping(lambda z: {"features": -z, "scores": z})
-        self.as_tuple = Wrapping(lambda z: (z.sum(), -z, z))
-        self.lone = Wrapping(lambda z: -z[:, 0])
-        self.steps = Wrapping(lambda z: torch.stack([-z, z], 1))
-        self.with_loss, self.only_loss = Judging(True), Judging(False)
-        self.own_loss, self.accuracy, self.dropout = OwnLoss(), MulticlassAccuracy(2), nn.Dropout()
-
-    def validation_step(self, batch):
-        self.step(self, batch)
-
-
-class Full(Bare):
-    def forward(self, x, gain=1):
-        return self.net(x, gain)
-
-
-@dataclasses.dataclass
-class Sample:
-    answer: torch.Tensor
-    signal: torch.Tensor
-
-
-def rows(count=40):
-    x = torch.randn(count, 16)
-    return x - x.mean(1, keepdim=True), torch.zeros(count, dtype=torch.long)
-
-
-def validated(step, arrange=lambda x, y: (x, y), kind=Bare, noise=1.0, data=None, **options):
-    samples = list(zip(*(data or rows()), strict=True))
-    loader = DataLoader(samples, 10, collate_fn=lambda batch: arrange(*default_collate(batch)))
-    watcher = lr.ReliabilityMonitor(lr.Gaussian(noise), **{"num_inputs": 8, **options})
-    return trainer(watcher).validate(kind(step), loader, verbose=False)[0], watcher
 
 
 def halved(x):
@@ -208,38 +136,6 @@ def test_steps_as_people_write_them(name):
     ("step", "arrange", "message"),
     [
         (
-            lambda m, b: cross_entropy(m.net(b[0]) + m.other(-b[0].abs()), b[1]),
-            PLAIN,
-            "2 network calls.*forward=",
-        ),
-        (
-            lambda m, b: (-m.net(b[0])).gather(1, b[1][:, None]),
-            PLAIN,
-            "changes the network's outputs.*forward=",
-        ),
-        (
-            lambda m, b: (1 - m.net(b[0]).argmax(1)) == b[1],
-            PLAIN,
-            "changes the network's outputs.*forward=",
-        ),
-        (
-            lambda m, b: (m.lone(b[0]).sigmoid() > 0.6) == b[1],
-            PLAIN,
-            "changes the network's outputs.*forward=",
-        ),
-        (
-            lambda m, b: cross_entropy(m.net(b[0]) + b[2], b[1]),
-            lambda x, y: (x, y, torch.rand(len(x), 2)),
-            "changes the network's outputs.*forward=",
-        ),
-        (
-            lambda m, b: cross_entropy(m.net(b[0]), 1 - b[1]),
-            lambda x, y: (x, torch.arange(len(x)) % 2),
-            "changes the targets.*unpack=",
-        ),
-        (lambda m, b: m.only_loss(*b), PLAIN, "nothing with one row an input.*forward="),
-        (lambda m, b: cross_entropy(m.net(b[0]), 1 - b[1]), PLAIN, "changes the targets.*unpack="),
-        (
             lambda m, b: cross_entropy(m.net(b[0] / b[0].max() + b[0].max()), b[1]),
             PLAIN,
             "whole batch.*forward=",
@@ -267,7 +163,7 @@ def test_a_second_call_beside_the_plain_one_is_named():
     def step(m, b):
         cross_entropy(m(b[0]), b[1]), cross_entropy(m(b[0] + 1), b[1])
 
-    with pytest.warns(lr.ReliabilityWarning, match="2 network calls.*forward="):
+    with pytest.warns(lr.ReliabilityWarning, match="judges several outputs.*forward="):
         assert validated(step, kind=Full)[0][KEY] == pytest.approx(log10_tail(4), abs=0.15)
 
 
@@ -364,32 +260,17 @@ def test_logits_that_the_step_resizes_to_the_labels():
     assert logged[KEY] == pytest.approx(log10_tail(4), abs=0.3)
 
 
-def test_targets_that_the_step_shifts_by_a_token_are_refused():
-    with pytest.raises(ValueError, match="changes the targets"):
-        validated(
-            lambda m, b: cross_entropy(m.flatten(b[0]).view(-1, 2, 8)[..., :-1], b[1][:, 1:]),
-            lambda x, y: (x, torch.randint(2, (len(x), 8))),
-            score=lr.PixelError(0.5),
-        )
+def test_outputs_that_the_step_changes_without_a_verdict_are_named():
+    with pytest.warns(lr.ReliabilityWarning, match="cannot follow.*forward="):
+        validated(lambda m, b: (-m.net(b[0])).gather(1, b[1][:, None]))
 
 
-def test_a_threshold_of_the_steps_own_beside_its_loss_is_named():
-    def step(m, b):
-        z = m.lone(b[0])
-        return nn.BCEWithLogitsLoss()(z, b[1].float()), (z.sigmoid() > 0.3) == b[1]
-
-    with pytest.warns(lr.ReliabilityWarning, match="predictions are not those.*threshold="):
-        validated(step)
-
-
-def test_a_step_that_calls_no_layer_must_give_what_forward_gives():
+def test_a_step_that_calls_no_layer():
     x, y = rows()
-    plain = validated(lambda m, b: cross_entropy(m.net.forward(b[0]), b[1]), kind=Full)[0]
-    assert plain[KEY] == pytest.approx(log10_tail(4), abs=0.15)
-    with pytest.raises(ValueError, match="without calling a layer.*forward="):
-        validated(
-            lambda m, b: cross_entropy(m.net.forward(b[0] - 1), b[1]), kind=Full, data=(x + 1, y)
-        )
+    logged = validated(
+        lambda m, b: cross_entropy(m.net.forward(b[0] - 1), b[1]), kind=Full, data=(x + 1, y)
+    )[0]
+    assert logged[KEY] == pytest.approx(log10_tail(4), abs=0.15)
 
 
 def test_a_batch_that_a_later_hook_changes_is_taken_as_the_step_gets_it():
@@ -533,14 +414,9 @@ def test_settings_that_would_lose_a_tensor_or_freeze_a_layer_are_named():
         validated(lambda m, b: m(layer(b[0])), kind=kind, unpack=lambda b: (layer(b[0]), b[1]))
 
 
-def test_a_step_that_spells_out_what_forward_does():
-    class Ensemble(Bare):
-        def forward(self, x):
-            return self.net(x) + self.other(0 * x)
-
+def test_a_step_that_adds_two_networks_and_a_part_of_the_batch():
     def step(m, b):
-        cross_entropy(m.net(b[0]) + m.other(0 * b[0]), b[1])
+        cross_entropy(m.net(b[0]) + m.other(0 * b[0]) + b[2], b[1])
 
-    assert validated(step, kind=Ensemble)[0][KEY] == pytest.approx(log10_tail(8), abs=0.15)
-    with pytest.raises(ValueError, match="2 network calls"):
-        validated(step, kind=Full)
+    logged = validated(step, lambda x, y: (x, y, -PRIOR.expand(len(x), 2)))[0]
+    assert logged[KEY] == pytest.approx(log10_tail(7), abs=0.15)

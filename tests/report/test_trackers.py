@@ -2,11 +2,13 @@
 
 from pathlib import Path
 
+import fsspec
 import pytest
-from lightning.pytorch.loggers import MLFlowLogger, WandbLogger
+from fsspec.implementations.memory import MemoryFileSystem
+from lightning.pytorch.loggers import MLFlowLogger, TensorBoardLogger, WandbLogger
 
 import lightning_reliability as lr
-from training import fit, monitor
+from training import events, fit, monitor
 
 
 def sweep(make_logger, finish):
@@ -50,3 +52,52 @@ def test_mlflow(monkeypatch, tmp_path):
         return Path(logger.save_dir, logger.name, logger.version, "artifacts")
 
     sweep(lambda: MLFlowLogger(tracking_uri=f"file:{tmp_path}/sweep"), finish)
+
+
+def test_mlflow_gets_keys_that_it_accepts(monkeypatch):
+    monkeypatch.setenv("MLFLOW_ALLOW_FILE_STORE", "true")
+    monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
+    logger = MLFlowLogger(tracking_uri="file:runs")
+    noises = {"σ": lr.Gaussian(0.2), "τ": lr.Gaussian(0.3)}
+    run = fit(monitor(noises, prefix="val/", estimator="fosm"), logger=logger, max_epochs=1)
+    logged = logger.experiment.get_run(logger.run_id).data.metrics
+    assert logged["val/tau/mean_log10_p"] == pytest.approx(
+        run.callback_metrics["val//τ/mean_log10_p"]
+    )
+    assert "val/sigma/mean_log10_p" in logged
+
+
+def test_the_layout_names_the_tags_of_a_logger_with_a_prefix():
+    logger = TensorBoardLogger(".", prefix="run")
+    fit(monitor(), logger=logger, max_epochs=1)
+    (file,) = Path(logger.log_dir).glob("events.*")
+    assert "run-reliability/q25_log10_p" in events(logger).Tags()["scalars"]
+    assert file.read_bytes().count(b"run-reliability/q25_log10_p") == 2
+
+
+class Renaming(MemoryFileSystem):
+    """As sftp, ftp and smb: it can rename a file, and cannot copy one."""
+
+    protocol, store, pseudo_dirs = "renaming", {}, [""]
+
+    @classmethod
+    def _strip_protocol(cls, path):
+        return super()._strip_protocol(path.removeprefix("renaming://"))
+
+    def cp_file(self, *_):
+        raise NotImplementedError
+
+    def mv(self, old, new):
+        self.store[new] = self.store.pop(old)
+
+
+@pytest.mark.parametrize(
+    "folder", ["renaming://runs", "memory://runs", "filecache::memory://cached"]
+)
+def test_histories_on_other_file_systems(folder):
+    fsspec.register_implementation("renaming", Renaming, clobber=True)
+    history = lr.History.load(Path(__file__).parents[1] / "stored" / "history_v2.csv")
+    for each in (history, history.select(epoch=1)):
+        each.save(f"{folder}/reliability.csv")
+    assert lr.History.load(f"{folder}/reliability.csv") == history.select(epoch=1)
+    assert lr.History.load(f"{folder}/reliability.1.csv") == history

@@ -26,16 +26,23 @@ def panel_sketches(estimate: Estimate) -> list[Sketch]:
         estimate.diagnostics.get(name, nothing).tolist()
         for name in ("label", "clean_class", "failure_class")
     )
+    fails = estimate.diagnostics.get("clean_fails", nothing).tolist()
     return [
-        Sketch(log10_p, *(None if math.isnan(each) else int(each) for each in classes))
-        for log10_p, *classes in zip(estimate.log10_p.tolist(), *columns, strict=True)
+        Sketch(
+            log10_p,
+            None if math.isnan(failed) else bool(failed),
+            *(None if math.isnan(each) else int(each) for each in classes),
+        )
+        for log10_p, failed, *classes in zip(
+            estimate.log10_p.tolist(), fails, *columns, strict=True
+        )
     ]
 
 
 def clean_error_rate(sketches: Sequence[Sketch]) -> dict[str, float]:
-    """Empty for a model that is no classifier."""
-    wrong = [each.clean_class != each.label for each in sketches if each.label is not None]
-    return {"clean_error_rate": sum(wrong) / len(wrong)} if wrong else {}
+    """The worst case where no input could be run."""
+    wrong = [each.clean_fails for each in sketches if each.clean_fails is not None]
+    return {"clean_error_rate": sum(wrong) / len(wrong) if wrong else 1.0}
 
 
 def class_rows(now: Population, estimate: Estimate, sketches: Sequence[Sketch]) -> list[ClassRow]:

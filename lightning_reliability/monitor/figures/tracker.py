@@ -13,6 +13,7 @@ from torch import Tensor
 
 from lightning_reliability.errors import warn
 from lightning_reliability.estimate import Estimate, concatenate, quartiles, summarize, unknown
+from lightning_reliability.monitor.dry_run import DryRun
 from lightning_reliability.monitor.figures.classes import (
     class_rows,
     clean_error_rate,
@@ -58,7 +59,7 @@ class NoiseTracker:
 
     Attributes:
         memory: What the estimator keeps between validations, such as its tilts.
-        gradients: Whether the dry run got any.
+        seen: What the dry run showed.
         earlier: The last estimate of the population's mean.
     """
 
@@ -67,11 +68,17 @@ class NoiseTracker:
     seed: int
     with_scales: bool
     memory: WarmStarts = field(default_factory=WarmStarts)
-    gradients: bool = True
+    seen: DryRun = field(default_factory=DryRun)
     earlier: PreviousMean | None = None
 
-    def calls_a_sketch(self, selection: Selection) -> float:
-        return calls_a_sketch(selection.survey, self.simulation, self.gradients)
+    @property
+    def gradients(self) -> bool:
+        return self.seen.traits.gradient_fault is None
+
+    def calls_a_sketch(self, worker: Worker, selection: Selection) -> float:
+        """The same on every rank, though one that has seen no batch cannot group the inputs."""
+        each = calls_a_sketch(worker, selection.survey, self.simulation, self.gradients)
+        return max(gather(worker.trainer, each))
 
     def measure(
         self, worker: Worker, selection: Selection, budget: Budget | None, spent: int
@@ -108,7 +115,8 @@ class NoiseTracker:
     ) -> tuple[list[Sketch], int]:
         """Every surveyed input's sketch, the panel first, and what they cost over all ranks."""
         surveyed = [
-            each.input_id for each in selection.surveyed(budget, self.calls_a_sketch(selection))
+            each.input_id
+            for each in selection.surveyed(budget, self.calls_a_sketch(worker, selection))
         ]
         if not surveyed:
             return [], 0
@@ -124,7 +132,7 @@ class NoiseTracker:
             self.simulation,
             held,
             seed=self.seed,
-            gradients=self.gradients,
+            traits=self.seen.traits,
             warm_start=replace(self.memory.common),
             most_calls=most,
         )

@@ -11,12 +11,19 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves
 from torch.utils.data import BatchSampler, DistributedSampler, SequentialSampler
 
+from lightning_reliability.errors import warn
+from lightning_reliability.monitor.batch.example import Example
+from lightning_reliability.monitor.batch.stack import stacked
+from lightning_reliability.scores.base import BuiltIn, has_target
+from lightning_reliability.scores.classes import Misclassification
 from lightning_reliability.tensors.trees import leaves
 
 Unpack = Callable[[Any], Any] | tuple[Any, ...]
 
 _INPUT_KEYS = ("x", "input", "inputs", "image", "images", "img", "pixel_values", "features", "data")
 TARGET_KEYS = ("y", "target", "targets", "label", "labels")
+# These are targets only where the step does not give them to its network.
+_MASK_KEYS = ("mask", "masks", "seg", "segmentation")
 _REMEDY = "Pass `unpack=lambda batch: (inputs, targets)` to the monitor."
 
 
@@ -56,7 +63,7 @@ def read_batch(batch: Any, unpack: Unpack | None) -> tuple[Any, Tensor | None] |
     if isinstance(batch, Mapping):
         inputs, targets = (
             next((batch[key] for key in keys if key in batch), None)
-            for keys in (_INPUT_KEYS, TARGET_KEYS)
+            for keys in (_INPUT_KEYS, (*TARGET_KEYS, *_MASK_KEYS))
         )
         if inputs is None:
             raise ValueError(
@@ -155,3 +162,18 @@ def _parts(structure: Any, batch: Any) -> Iterator[Any]:
             yield from _parts(inner, part)
     else:
         yield batch
+
+
+def labelled(examples: list[Example], score: Any, raw: bool, ignored: int | None) -> list[Example]:
+    """Those that have a target. If it is not `raw`, the step may make a label of a negative one."""
+    if not examples or examples[0].y is None:
+        return examples
+    score = Misclassification() if score is None else score
+    targets = stacked([each.y for each in examples if each.y is not None])
+    present = has_target(targets)
+    if raw and ignored is not None:
+        present &= (targets.reshape(len(targets), -1) != ignored).any(1)
+    kept = present & score.labelled(targets) if raw and isinstance(score, BuiltIn) else present
+    if getattr(score, "classifies", False) and (present & ~kept).any():
+        warn("Rows with a negative label are taken to be unlabelled, and are left out.")
+    return [each for each, keep in zip(examples, kept.tolist(), strict=True) if keep]

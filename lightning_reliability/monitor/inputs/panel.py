@@ -6,54 +6,15 @@ be stored for a resumed run to make it again.
 
 from __future__ import annotations
 
-import hashlib
 import math
-from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Collection, Iterable, Sequence
 
 import torch
-from torch import Tensor
+
+from lightning_reliability.monitor.batch.example import Example
 
 # The most that the surveyed inputs take on each rank, on the CPU. Larger inputs are fewer.
 SURVEY_BYTES = 2**28
-_MOST_LABEL_VALUES = 16
-
-
-@dataclass
-class Example:
-    """One input, on the CPU: its row of each of the batch's tensors by name, and its target."""
-
-    input_id: str
-    index: int | None
-    parts: dict[str, Tensor]
-    y: Tensor | None
-
-    @property
-    def tensors(self) -> list[Tensor]:
-        return [*self.parts.values(), *([] if self.y is None else [self.y])]
-
-    @cached_property
-    def nbytes(self) -> int:
-        return sum(tensor.nbytes for tensor in self.tensors)
-
-    def converted(self, change: Callable[[Tensor], Tensor]) -> Example:
-        parts = {name: change(tensor) for name, tensor in self.parts.items()}
-        return Example(self.input_id, self.index, parts, None if self.y is None else change(self.y))
-
-    def outline(self) -> Example:
-        """The same without its values, which is enough for the ranks to agree on a choice."""
-        return self.converted(lambda tensor: tensor.to("meta"))
-
-
-def content_id(*tensors: Tensor | None) -> str:
-    digest = hashlib.sha256()
-    for tensor in tensors:
-        if tensor is not None:
-            digest.update(tensor.contiguous().reshape(-1).view(torch.uint8).numpy().data)
-    # The letter keeps a spreadsheet from reading the digits as a number.
-    return "x" + digest.hexdigest()[:16]
 
 
 class PanelChooser:
@@ -112,32 +73,3 @@ class PanelChooser:
 
 def _place(example: Example) -> float:
     return math.inf if example.index is None else example.index
-
-
-def by_shape(examples: Iterable[Example]) -> list[list[Example]]:
-    """The examples in groups that can share a batch."""
-    groups = defaultdict(list)
-    for example in examples:
-        groups[tuple(tensor.shape for tensor in example.tensors)].append(example)
-    return list(groups.values())
-
-
-def stack(examples: Sequence[Example]) -> tuple[dict[str, Tensor], Tensor | None]:
-    """The inputs and targets of one or more examples of one shape."""
-    targets = [example.y for example in examples if example.y is not None]
-    parts = {
-        name: torch.stack([each.parts[name] for each in examples]) for name in examples[0].parts
-    }
-    return parts, torch.stack(targets) if targets else None
-
-
-def label_text(example: Example) -> str:
-    """The target as the history shows it: a number, a few numbers, or a one-hot row's class."""
-    if example.y is None:
-        return ""
-    values = example.y.reshape(-1)
-    if len(values) > 1 and values.count_nonzero() == 1 and values.sum() == 1:
-        return str(int(values.float().argmax()))
-    if len(values) > _MOST_LABEL_VALUES:
-        return ""
-    return " ".join(str(v) if type(v) is int else f"{v:g}" for v in values.tolist())

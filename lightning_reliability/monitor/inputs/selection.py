@@ -5,8 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
+from lightning_reliability.monitor.batch.example import Example
 from lightning_reliability.monitor.inputs.budget import SURVEY_SHARE
-from lightning_reliability.monitor.inputs.panel import Example, PanelChooser
+from lightning_reliability.monitor.inputs.panel import PanelChooser
 from lightning_reliability.monitor.trainer_access import gather
 from lightning_reliability.sampling.allowance import Budget
 

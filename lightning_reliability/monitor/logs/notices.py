@@ -21,6 +21,8 @@ _USUAL = (500, 5000)
 _WITHOUT_GRADIENTS, _CROSS_CHECK = 200_000, 50_000
 # A fall-back is worth a warning once it has this share of a validation's calls.
 _COSTLY_SHARE = 0.5
+# From this clean error rate on, over so many inputs, the set-up is likely at fault.
+_NEARLY_ALL, _FEWEST_TO_TELL = 0.95, 8
 
 
 def _duration(seconds: float) -> str:
@@ -51,14 +53,15 @@ def announce_cost(
     rank_zero_info(
         f"{prefix}: a validation of {inputs} inputs will take {cost}. `budget=` changes that."
     )
-    if automatic and seen.gradient_fault is not None:
+    if automatic and seen.traits.gradient_fault is not None:
         price = (
             "which the budget will cut short" if strict else _cost(_WITHOUT_GRADIENTS * count, each)
         )
         warn(
-            f"The module gives no input gradient: {seen.gradient_fault}. The monitor falls back on "
-            f"splitting, which takes over a hundred times the calls: {price}. Remove `no_grad`, "
-            "`detach` and reentrant checkpointing from the forward pass, or pass estimator='ams'."
+            f"The module gives no input gradient: {seen.traits.gradient_fault}. "
+            "The monitor falls back on "
+            f"splitting, which takes over a hundred times the calls: {price}. Keep the forward "
+            "pass in torch and without reentrant checkpointing, or pass estimator='ams'."
         )
         return {NO_GRADIENT}
     if automatic and seen.dim <= LOW_DIMENSION and not strict:
@@ -90,3 +93,16 @@ def warn_of_smaller_panel(budget: Any, before: int, after: int) -> None:
         f"`budget={budget}` is too small for a panel of {before} inputs, so the panel shrinks to "
         f"{after} for this run. Raise `budget`, or pass num_inputs={after}."
     )
+
+
+def warn_of_clean_errors(prefix: str, result: Measurement, told: set[str]) -> None:
+    """Once in a run. It is the usual sign that the wrong targets or the wrong rule are measured."""
+    rate, count = result.summary.figures["clean_error_rate"], result.summary.surveyed
+    ran = "clean_fails" in result.estimate.diagnostics
+    if ran and rate >= _NEARLY_ALL and count >= _FEWEST_TO_TELL and "clean" not in told:
+        told.add("clean")
+        warn(
+            f"{prefix}: {rate:.0%} of the inputs fail even without noise, so the figures say "
+            "little. Unless the model is still untrained, check `monitor.describe()`, and whether "
+            "the limit of `score` is within the model's reach."
+        )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,10 +12,11 @@ from torch import Tensor
 
 from lightning_reliability.errors import warn
 from lightning_reliability.monitor import trainer_access as access
+from lightning_reliability.monitor.batch.collator import Collator
+from lightning_reliability.monitor.batch.example import Example, label_text
 from lightning_reliability.monitor.figures.classes import panel_sketches
 from lightning_reliability.monitor.figures.tracker import Measurement
-from lightning_reliability.monitor.inputs.panel import Example, label_text
-from lightning_reliability.monitor.step.route import Route
+from lightning_reliability.monitor.logs.names import for_mlflow
 from lightning_reliability.report import latest, tensorboard, trackers
 from lightning_reliability.report.history import History, add_validation
 from lightning_reliability.report.history_file import HistoryFile
@@ -34,16 +36,21 @@ def _stems_now(trainer: Any, stems: dict[str, str]) -> dict[str, str]:
 def log_figures(
     trainer: Any, pl_module: Any, summaries: dict[str, Summary], stems: dict[str, str]
 ) -> None:
-    for name, stem in _stems_now(trainer, stems).items():
+    stems = _stems_now(trainer, stems)
+    mlflow = "MLFlowLogger" in map(trackers.kind_of, trainer.loggers)
+    logged = for_mlflow(stems) if mlflow else stems
+    for name, stem in stems.items():
         for figure, value in summaries[name].figures.items():
             # Every rank holds the same value; `max` keeps it exact, as a mean might not.
-            pl_module.log(
+            log = partial(pl_module.log, value=value, sync_dist=True, reduce_fx="max")
+            renamed = logged[name] != stem
+            log(
                 f"{stem}/{figure}",
-                value,
                 prog_bar=figure in _ON_THE_BAR,
-                sync_dist=True,
-                reduce_fx="max",
+                logger=False if renamed else None,
             )
+            if renamed:
+                log(f"{logged[name]}/{figure}")
 
 
 class Reporter:
@@ -60,7 +67,7 @@ class Reporter:
         trainer: Any,
         history: History,
         panel: Sequence[Example],
-        route: Route | None,
+        collator: Collator | None,
         results: dict[str, Measurement],
     ) -> None:
         if not panel:
@@ -69,11 +76,11 @@ class Reporter:
         rows = {name: list(_records(moment, panel, name, each)) for name, each in results.items()}
         summaries = {(*moment, name): each.summary for name, each in results.items()}
         add_validation(history, [record for each in rows.values() for record in each], summaries)
-        names = route.inputs if route else list(panel[0].parts)
+        names = collator.inputs if collator else list(panel[0].parts)
         parts = {name: _together([example.parts[name] for example in panel]) for name in names}
         inputs = parts if len(parts) > 1 else parts[names[0]]
         targets = _together([example.y for example in panel if example.y is not None])
-        ids, noisy = [example.input_id for example in panel], route.noisy if route else None
+        ids, noisy = [example.input_id for example in panel], collator.noisy if collator else None
         self.latest = {
             name: Latest(inputs, targets, each.estimate, ids, noisy, moment)
             for name, each in results.items()
@@ -98,8 +105,8 @@ class Reporter:
             return
         stems, step = _stems_now(trainer, stems), access.logged_step(trainer)
         with _tolerated("to TensorBoard"):
-            for writer in tensorboard.writers(trainer.loggers):
-                tensorboard.add_layout(writer, bands)
+            for writer, logger_prefix in tensorboard.writers(trainer.loggers):
+                tensorboard.add_layout(writer, bands, logger_prefix)
                 for name, (records, summary) in results.items():
                     tensorboard.add_details(
                         writer, stems[name], records, summary, self.latest[name], step
@@ -146,7 +153,7 @@ def _records(
             noise=noise,
             input_id=example.input_id,
             index=example.index,
-            label=label_text(example),
+            label=label_text(example) if classes[row].label is None else str(classes[row].label),
             log10_p=float(estimate.log10_p[row]),
             log10_lower=float(estimate.log10_lower[row]),
             log10_upper=float(estimate.log10_upper[row]),

@@ -9,14 +9,16 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from enum import IntEnum
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from lightning_reliability.model.perturbed import PerturbedModel
-from lightning_reliability.monitor.trainer_access import is_a
+from lightning_reliability.monitor.trainer_access import gather, is_a
 from lightning_reliability.tensors.trees import leaves
+
+T = TypeVar("T")
 
 
 class _Pass(IntEnum):
@@ -162,3 +164,17 @@ class Lockstep:
             self._forward(
                 lambda: perturbed(x, index), x if differentiated else None, _Fault.OF_A_RANK
             )
+
+
+def on_every_rank(trainer: Any, lockstep: Lockstep | None, work: Callable[[], T]) -> T:
+    """Under sharding, a mistake that one rank finds stops them all, so that none waits."""
+    if lockstep is None:
+        return work()
+    try:
+        result = work()
+    except Exception as error:
+        gather(trainer, f"{type(error).__name__}: {error}")
+        raise
+    if fault := next(filter(None, gather(trainer, "")), None):
+        raise RuntimeError(f"ReliabilityMonitor failed on another rank. {fault}")
+    return result

@@ -12,7 +12,8 @@ from lightning_reliability.critical import search_scale
 from lightning_reliability.estimate import Estimate, unknown
 from lightning_reliability.model.preparation import Context
 from lightning_reliability.model.warm_start import WarmStart
-from lightning_reliability.monitor.inputs.panel import Example, by_shape
+from lightning_reliability.monitor.batch.example import Example
+from lightning_reliability.monitor.batch.stack import stacked
 from lightning_reliability.monitor.ranks.worker import Worker, isolating
 from lightning_reliability.sampling.allowance import FEWEST_CALLS, Budget
 from lightning_reliability.sampling.outcome import REASONS, Doubt
@@ -54,9 +55,10 @@ def estimate_on_rank(
     remembered, memory.groups = memory.groups, {}
 
     def nothing(group: list[Example], reason: str) -> tuple[Estimate, list[float]]:
-        name = worker.model.route.noisy
-        noisy = torch.zeros(1, device="cpu") if name is None else group[0].parts[name]
-        like = noisy.float().expand(len(group), *noisy.shape)
+        name = worker.measured.collator.noisy if worker.measured else None
+        like = stacked(
+            [each.parts[name] if name is not None else torch.zeros(1) for each in group]
+        ).float()
         return unknown(like, simulation.p_min, reason), [0.0] * len(group)
 
     def attempt(group: list[Example]) -> tuple[Estimate, list[float]]:
@@ -70,31 +72,31 @@ def estimate_on_rank(
             allowed = replace(budget, calls=calls // (2 if budget.strict and scales_at else 1))
             if budget.strict and allowed.calls < FEWEST_CALLS + 2 * len(group):
                 return nothing(group, REASONS[Doubt.OUT_OF_CALLS])
-        key, (inputs, targets) = tuple(each.input_id for each in group), worker.batch(group)
+        key, (model, inputs, targets) = tuple(x.input_id for x in group), worker.batch(group)
         warm_start = replace(
             remembered.get(key, WarmStart()), batch_values=memory.common.batch_values
         )
         # The same stream at every validation, so that curves move with the model, not by chance.
         stream = stream_seed(seed, len(results.estimates))
         estimate = simulation.run(
-            worker.model, inputs, targets, stream, Context(warm_start, counter), budget=allowed
+            model, inputs, targets, stream, Context(warm_start, counter), budget=allowed
         )
+        padded = model.stack.without_padding(estimate.counterexamples)
+        estimate = replace(estimate, counterexamples=padded)
         memory.groups[key], memory.common.batch_values = warm_start, warm_start.batch_values
         if scales_at is None:
             return estimate, [0.0] * len(group)
         found = search_scale(
-            simulation, worker.model, inputs, targets, scales_at, stream, counter, allowed
+            simulation, model, inputs, targets, scales_at, stream, counter, allowed
         )
         return estimate, found.scale.tolist()
 
     with worker.running():
-        for group, result in isolating(by_shape(examples), attempt):
+        for group, result in isolating(worker.groups(examples, simulation), attempt):
             if isinstance(result, Exception):
                 results.faults[f"{type(result).__name__}: {result}"] += len(group)
                 result = nothing(group, f"failed with {type(result).__name__}")
             results.ids += [example.input_id for example in group]
-            results.estimates.append(
-                replace(result[0], counterexamples=result[0].counterexamples.cpu())
-            )
+            results.estimates.append(result[0])
             results.scales += result[1]
     return replace(results, calls=counter.calls, fallbacks=counter.fallbacks)

@@ -7,12 +7,14 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor
 
 from lightning_reliability.model.counter import CallCounter
-from lightning_reliability.monitor.inputs.panel import Example, stack
+from lightning_reliability.monitor.batch.example import Example
 from lightning_reliability.monitor.ranks.lockstep import Lockstep
-from lightning_reliability.monitor.step.route import ValidatedModel
+from lightning_reliability.monitor.step.measured import MeasuredCall, MeasuredModel, at_precision
+from lightning_reliability.noise.base import is_elementwise
 from lightning_reliability.simulation import Simulation
 
 T = TypeVar("T")
@@ -22,10 +24,11 @@ _PATIENCE = 24
 
 @dataclass
 class Worker:
-    """`ready` says of each rank whether it has seen a batch, and so knows the route."""
+    """`ready` says of each rank whether it has seen a batch, and so knows what is `measured`."""
 
     trainer: Any
-    model: ValidatedModel
+    module: Any
+    measured: MeasuredCall | None
     use_labels: bool
     lockstep: Lockstep | None
     on_calls: Callable[[int], object] | None = None
@@ -40,23 +43,34 @@ class Worker:
 
     def simulation(self, settings: Simulation) -> Simulation:
         return replace(
-            settings, perturb=self.model.route.noisy, keep_modes=True, scheduler=self.lockstep
+            settings,
+            perturb=None if settings.perturb_at else "noisy",
+            score=self.measured.score if self.measured else settings.score,
+            scheduler=self.lockstep,
         )
 
-    def batch(self, examples: Sequence[Example]) -> tuple[dict[str, Tensor], Tensor | None]:
-        """The inputs and targets of examples of one shape."""
-        parts, targets = stack(examples)
-        device = self.trainer.strategy.root_device
-        placed = {
-            name: x if name in self.model.route.on_host else x.to(device)
-            for name, x in parts.items()
-        }
-        return placed, targets if self.use_labels else None
+    def groups(self, examples: Sequence[Example], simulation: Simulation) -> list[list[Example]]:
+        """The examples in groups that can share model calls."""
+        if self.measured is None:
+            return [list(examples)] if examples else []
+        return self.measured.collator.groups(examples, is_elementwise(simulation.noise))
+
+    def batch(
+        self, group: Sequence[Example]
+    ) -> tuple[MeasuredModel, dict[str, Tensor], Tensor | None]:
+        """The model, inputs and targets of one group."""
+        assert self.measured is not None
+        with torch.inference_mode(False):
+            model = MeasuredModel(self.trainer, self.module, self.measured, group)
+            # Targets that the step changes come with the outputs.
+            labelled = self.use_labels and self.measured.raw_targets
+            return model, model.inputs, model.stack.targets if labelled else None
 
     @contextmanager
     def running(self) -> Iterator[None]:
         """Every rank must enter and leave, and wait for no other rank in between."""
-        with self.model.undisturbed(), self.lockstep.together() if self.lockstep else nullcontext():
+        together = self.lockstep.together() if self.lockstep else nullcontext()
+        with at_precision(self.trainer), together:
             yield
 
 

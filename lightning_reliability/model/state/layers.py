@@ -1,82 +1,38 @@
-"""Snapshot and restore a module's state, so that nothing in it learns from noisy inputs."""
+"""The buffers and plain attributes of one layer."""
 
 from __future__ import annotations
 
 import copy
 from collections import deque
-from collections.abc import Callable, Sequence
 from typing import Any
-from weakref import WeakSet
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from lightning_reliability.model.weights import MOST_BYTES, Weights
-
-_TORCHS_OWN = frozenset(vars(nn.Module()))
-# Layers whose numbers and lists were seen to change the outputs. Those of other layers may count
-# calls or seconds for the user, and are left to do so.
-_REMEMBERING: WeakSet[nn.Module] = WeakSet()
+from lightning_reliability.model.state.nested import differs, own_attributes, refill
+from lightning_reliability.model.state.weights import MOST_BYTES
 
 
-class ModuleStateGuard:
-    """The tensors of `modules` that are not parameters, swapped for copies until `close`."""
+class LayerState:
+    """One module's own attributes. Its tensors that are no parameters are swapped for copies."""
 
-    def __init__(self, modules: Sequence[nn.Module]) -> None:
-        copies: dict[int, Tensor] = {}
-        self._layers = [_Layer(module, copies) for module in modules]
-        self._restless = [each for each in self._layers if each.module in _REMEMBERING]
-        self._weights = Weights(modules)
-
-    def notice_changes(self) -> None:
-        """From now on, `reset` undoes what each call does to the layers that have changed."""
-        self._restless = [each for each in self._layers if each in self._restless or each.changed()]
-        self._weights.notice_changes()
-
-    def attributes_changed(self) -> bool:
-        return any(each.attributes_changed() for each in self._layers)
-
-    def explains(self, steady: Callable[[], bool]) -> bool:
-        """Whether undoing each call's changes to plain attributes too makes it `steady`."""
-        suspects = [each for each in self._layers if each.attributes_changed()]
-        before, self._restless = self._restless, [*self._restless, *suspects]
-        if suspects and steady():
-            _REMEMBERING.update(each.module for each in suspects)
-            return True
-        self._restless = before
-        return False
-
-    def reset(self) -> None:
-        self._weights.reset()
-        for layer in self._restless:
-            layer.restore(everything=True)
-            layer.lend({})
-
-    def close(self) -> None:
-        for layer in self._layers:
-            layer.restore(everything=layer.rebound() or layer.module in _REMEMBERING)
-            for generator, state in layer.generators:
-                generator.set_state(state)
-        self._weights.close()
-
-
-class _Layer:
     def __init__(self, module: nn.Module, copies: dict[int, Tensor]) -> None:
         self._tables: tuple[Any, ...] = (vars(module), module._buffers, module._parameters)
         self._found: list[dict[str, Any]] = [dict(table.items()) for table in self._tables]
-        self.module, own = module, [v for k, v in vars(module).items() if k not in _TORCHS_OWN]
+        self.module, own = module, own_attributes(module)
         self._contents = [
             (each, copy.copy(each)) for each in own if type(each) in (list, deque, dict)
         ]
-        self.generators = [
-            (each, each.get_state()) for each in own if type(each) is torch.Generator
-        ]
+        self._arrays = [(0, name) for name, v in vars(module).items() if type(v) is np.ndarray]
         self.lend(copies)
 
     def lend(self, copies: dict[int, Tensor]) -> None:
         """`copies` keeps a tensor that several layers share one tensor."""
         for table, found in zip(self._tables, self._found, strict=True):
             for name, value in found.items():
+                if type(value) is np.ndarray and value.nbytes <= MOST_BYTES:
+                    table[name] = value.copy()
                 if not isinstance(value, Tensor) or nn.parameter.is_lazy(value):
                     continue
                 small = type(value) is Tensor and value.numel() * value.element_size() <= MOST_BYTES
@@ -117,13 +73,13 @@ class _Layer:
     def attributes_changed(self) -> bool:
         """Whether a plain attribute, or what a list or a dict holds, is another object by now."""
         return any(
-            value is not self._found[0].get(name) and not isinstance(value, Tensor)
+            value is not self._found[0].get(name) and not isinstance(value, Tensor | np.ndarray)
             for name, value in self._tables[0].items()
-        ) or any(_identities(now) != _identities(then) for now, then in self._contents)
+        ) or any(differs(now, then) for now, then in self._contents)
 
     def restore(self, everything: bool) -> None:
         """With `everything`, plain attributes too: a cache's length must match the cache."""
-        for number, name in self._lent:
+        for number, name in (*self._lent, *self._arrays):
             self._tables[number][name] = self._found[number][name]
         if everything:
             for table, found in zip(self._tables[:2], self._found, strict=False):
@@ -132,9 +88,4 @@ class _Layer:
                 for name, value in found.items():
                     table[name] = value
             for now, then in self._contents:
-                now.clear()
-                (now.update if isinstance(now, dict) else now.extend)(then)
-
-
-def _identities(container: Any) -> list[int]:
-    return list(map(id, container.values() if isinstance(container, dict) else container))
+                refill(now, then)

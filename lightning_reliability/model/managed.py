@@ -1,0 +1,29 @@
+"""The contract of a model that the package itself wraps, such as a validation step."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from torch import Tensor, nn
+
+from lightning_reliability.model.state.guard import Scope
+
+
+class ManagedModel(nn.Module):
+    """A wrapper whose layers are already in the modes to be measured.
+
+    Attributes:
+        scope: How much of its state is restored after our calls.
+        unpadded: [inputs, steps], where the inputs differ in length. A layer's output gets noise
+            only there.
+    """
+
+    scope = Scope.CONTAINERS
+    unpadded: Tensor | None = None
+
+
+class Judged(NamedTuple):
+    """Outputs with the targets that the model's own code compares them with."""
+
+    outputs: Any
+    targets: Tensor

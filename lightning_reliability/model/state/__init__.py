@@ -1,0 +1,1 @@
+"""Leave the user's model, and the global generators, exactly as they were found."""

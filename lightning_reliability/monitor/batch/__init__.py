@@ -1,0 +1,1 @@
+"""Split batches into examples, and collate examples into batches again."""

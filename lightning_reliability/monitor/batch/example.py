@@ -1,0 +1,74 @@
+"""One input of the validation set, and the hash that names it."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+# The name of targets that `unpack` computes.
+TARGETS = "<targets>"
+_MOST_LABEL_VALUES = 16
+
+
+@dataclass
+class Example:
+    """One input, on the CPU. Parts of a batch are named by their paths in it, such as `0.mask`.
+
+    Attributes:
+        parts: Its row of each tensor.
+        target: Which of them is its target, if any.
+        items: Its entry of each list that has one for every row, such as file names.
+        shared: What its batch held once for all rows, such as the name of a task.
+        variant: Sums up whatever could send its batch another way through the step.
+    """
+
+    input_id: str
+    index: int | None
+    parts: dict[str, Tensor]
+    target: str | None
+    items: dict[str, Any] = field(default_factory=dict)
+    shared: dict[str, Any] = field(default_factory=dict)
+    variant: str = ""
+
+    @property
+    def y(self) -> Tensor | None:
+        """The target as the batch holds it."""
+        return None if self.target is None else self.parts[self.target]
+
+    @cached_property
+    def nbytes(self) -> int:
+        return sum(tensor.nbytes for tensor in self.parts.values())
+
+    def converted(self, change: Callable[[Tensor], Tensor]) -> Example:
+        return replace(self, parts={name: change(tensor) for name, tensor in self.parts.items()})
+
+    def outline(self) -> Example:
+        """The same without its values, which is enough for the ranks to agree on a choice."""
+        return replace(self.converted(lambda tensor: tensor.to("meta")), items={}, shared={})
+
+
+def content_id(*tensors: Tensor | None) -> str:
+    digest = hashlib.sha256()
+    for tensor in tensors:
+        if tensor is not None:
+            digest.update(tensor.contiguous().reshape(-1).view(torch.uint8).numpy().data)
+    # The letter keeps a spreadsheet from reading the digits as a number.
+    return "x" + digest.hexdigest()[:16]
+
+
+def label_text(example: Example) -> str:
+    """The target as the history shows it: a number, a few numbers, or a one-hot row's class."""
+    if example.y is None:
+        return ""
+    values = example.y.reshape(-1)
+    if len(values) > 1 and values.count_nonzero() == 1 and values.sum() == 1:
+        return str(int(values.float().argmax()))
+    if len(values) > _MOST_LABEL_VALUES:
+        return ""
+    return " ".join(str(v) if type(v) is int else f"{v:g}" for v in values.tolist())
