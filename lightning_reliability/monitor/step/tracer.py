@@ -206,9 +206,13 @@ class Tracer(TorchFunctionMode):
     ) -> Call:
         def part(tensor: Tensor) -> str | None:
             origin = self._origins.get(tensor)
-            own = origin and origin.unchanged and not origin.computed and origin.logits is None
-            same = own and self._dtypes[origin.source] == (tensor.dtype, tensor.shape)
-            return origin.source if same else None
+            if origin is None or not origin.unchanged or origin.computed or origin.logits:
+                return None
+            return (
+                origin.source
+                if self._dtypes[origin.source] == (tensor.dtype, tensor.shape)
+                else None
+            )
 
         return Call(
             len(self.trace.calls),
