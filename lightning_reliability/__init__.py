@@ -15,6 +15,8 @@ from lightning_reliability.estimators.line_sampling import LineSampling
 from lightning_reliability.estimators.monte_carlo import MonteCarlo
 from lightning_reliability.estimators.pimais import PIMAIS
 from lightning_reliability.estimators.tempered_smc import TemperedSMC
+from lightning_reliability.evaluation.evaluate import evaluate
+from lightning_reliability.evaluation.result import Evaluation
 from lightning_reliability.functional import certify, failure_probability
 from lightning_reliability.metric import FailureProbability
 from lightning_reliability.monitor.callback import ReliabilityMonitor
@@ -45,6 +47,7 @@ __all__ = [
     "Dice",
     "Estimate",
     "Estimator",
+    "Evaluation",
     "FailureProbability",
     "Gaussian",
     "History",
@@ -67,5 +70,6 @@ __all__ = [
     "UniformBall",
     "certify",
     "critical_scale",
+    "evaluate",
     "failure_probability",
 ]

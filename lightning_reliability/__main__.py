@@ -21,6 +21,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     report.add_argument(
         "--class-names", nargs="+", metavar="NAME", help="in the order of the classes"
     )
+    report.add_argument("--column-names", nargs="+", metavar="NAME", help="of a table, in order")
     report.add_argument("--prefix", default="reliability", help="the monitor's (%(default)s)")
     report.add_argument(
         "--max-megabytes",
@@ -34,7 +35,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     output = args.output or (first.parent if first.is_file() else first) / "report.html"
     try:
         files = [file for folder in args.folders for file in history_files(folder, args.prefix)]
-        print(write_report(load_runs(files, args.max_megabytes), output, args.class_names))
+        runs = load_runs(files, args.max_megabytes)
+        print(write_report(runs, output, args.class_names, args.column_names))
     except (ValueError, OSError) as error:
         parser.exit(1, f"error: {error}\n")
 

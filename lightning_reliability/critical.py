@@ -17,7 +17,7 @@ from lightning_reliability.model.perturbed import Model
 from lightning_reliability.model.preparation import Context
 from lightning_reliability.model.warm_start import WarmStart
 from lightning_reliability.noise.base import Noise
-from lightning_reliability.sampling.allowance import FEWEST_CALLS, Budget
+from lightning_reliability.sampling.allowance import FEWEST_CALLS
 from lightning_reliability.scores.base import Score
 from lightning_reliability.simulation import Simulation
 from lightning_reliability.tensors import normal
@@ -109,9 +109,9 @@ def search_scale(
     p_critical: float,
     seed: int,
     counter: CallCounter | None = None,
-    budget: Budget | None = None,
+    budget: int | None = None,
 ) -> CriticalScale:
-    """A strict `budget` is for the whole search, and any other for each of its rounds."""
+    """`budget` is the most calls for the whole search."""
     count = len(simulation.perturbed(model, inputs, targets).arguments)
     counter = counter or CallCounter()
     start = counter.calls
@@ -121,10 +121,10 @@ def search_scale(
     for number in range(_MOST_ROUNDS):
         rows = where_true(bracket.searching())
         allowed = budget
-        if budget is not None and budget.strict:
+        if budget is not None:
             # A round takes only a share of what is left, since most searches need a few more.
-            allowed = Budget((budget.calls - counter.calls + start) // _ROUNDS_AHEAD)
-        if not len(rows) or (allowed is not None and allowed.calls < FEWEST_CALLS * count):
+            allowed = (budget - counter.calls + start) // _ROUNDS_AHEAD
+        if not len(rows) or (allowed is not None and allowed < FEWEST_CALLS * count):
             break
         estimate = simulation.run(
             model,

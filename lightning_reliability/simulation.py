@@ -21,9 +21,9 @@ from lightning_reliability.model.precision import autocast_dtype
 from lightning_reliability.model.preparation import Context, build_problem
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.base import Noise, check_noise
-from lightning_reliability.sampling.allowance import Budget, within
+from lightning_reliability.sampling.allowance import within
 from lightning_reliability.sampling.outcome import to_estimate
-from lightning_reliability.sampling.sketch import Sketch, sketch
+from lightning_reliability.sampling.sketch import Sketch, plain_counts, sketch
 from lightning_reliability.scores.base import Score
 from lightning_reliability.tensors.randomness import derive_seed
 
@@ -102,7 +102,7 @@ class Simulation:
         context: Context | None = None,
         *,
         only: Tensor | None = None,
-        budget: Budget | None = None,
+        budget: int | None = None,
     ) -> Estimate:
         """Estimate every input, or those at the positions `only`, all together within `budget`."""
         perturbed = self.perturbed(model, inputs, targets)
@@ -124,10 +124,15 @@ class Simulation:
         targets: Tensor | None,
         seeds: Sequence[int],
         context: Context,
+        draws: Sequence[int] | None = None,
     ) -> list[Sketch]:
-        """A rough look at each input, from its own seed."""
+        """A rough look at each input, from its own seed: a guess, or only so many plain `draws`."""
         with self.prepared(self.perturbed(model, inputs, targets), targets, 0, context) as problem:
-            return problem.runner.within_memory(lambda: sketch(problem, seeds))
+            return problem.runner.within_memory(
+                lambda: (
+                    sketch(problem, seeds) if draws is None else plain_counts(problem, seeds, draws)
+                )
+            )
 
 
 def stream_seed(seed: int, batch: int = 0) -> int:

@@ -81,3 +81,9 @@ def validated(step, arrange=lambda x, y: (x, y), kind=Bare, noise=1.0, data=None
     loader = DataLoader(samples, 10, collate_fn=lambda batch: arrange(*default_collate(batch)))
     watcher = lr.ReliabilityMonitor(lr.Gaussian(noise), **{"num_inputs": 8, **options})
     return trainer(watcher).validate(kind(step), loader, verbose=False)[0], watcher
+
+
+def rows_at(z):
+    """Rows of class 0 that lie `z` standard deviations from failure under `Net`."""
+    x, y = rows(len(z))
+    return x + (z[:, None] - 4) / 4, y

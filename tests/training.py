@@ -18,7 +18,10 @@ FIGURES = {
 }
 POPULATION = {
     f"population_{name}"
-    for name in ("mean_log10_p", "mean_stderr", "reliable_fraction", "error_rate")
+    for name in (
+        *("mean_log10_p", "mean_stderr", "median_log10_p"),
+        *(x + end for x in ("reliable_fraction", "error_rate") for end in ("", "_lower", "_upper")),
+    )
 } | {"clean_error_rate"}
 CHANGES = {"population_change", "population_change_stderr"}
 

@@ -68,6 +68,7 @@ class AMS(Estimator):
     quantile: float = _USUAL_QUANTILE
     max_calls: int = 100_000_000
     _usual_calls = 200_000
+    _draws_plainly = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -27,6 +27,7 @@ class AnnealedTilt(Estimator):
     tolerance: float = tuning.USUAL_TOLERANCE
     max_calls: int = None  # type: ignore[assignment]
     _usual_calls = 1500
+    _draws_plainly = True
 
     def __post_init__(self) -> None:
         check_between("tolerance", self.tolerance)

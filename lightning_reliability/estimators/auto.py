@@ -15,7 +15,7 @@ from lightning_reliability.estimators.base import Estimator, run
 from lightning_reliability.model.evaluation import module_of
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.routing import FEW_FEATURES, chains_alone, first_try
-from lightning_reliability.sampling.allowance import handed, loosened
+from lightning_reliability.sampling.allowance import handed
 from lightning_reliability.sampling.levels import LOW_DIMENSION
 from lightning_reliability.sampling.outcome import REASONS, Doubt, Outcome
 from lightning_reliability.sampling.plain import plain_look
@@ -43,10 +43,9 @@ _FEWEST_PARTICLES = 16
 _FEWEST_FOR_SPLITTING = 5000
 # Plain draws from a model that no other method can be trusted on.
 _DRAWS_OF_A_RANDOM_MODEL = 20_000
-# Under a budget that may be passed: an input's second try, before splitting is paid for.
-_SECOND_TRY_CALLS = 2000
+# What splitting usually takes an input, where nothing limits it.
+SPLITTING_CALLS = 200_000
 
-NO_GRADIENT = "the model gives no gradient"
 FEW_DIRECTIONS = "the score bends in a few directions only"
 FEW_DIMENSIONS = f"the noise has {LOW_DIMENSION} dimensions or fewer"
 
@@ -62,38 +61,42 @@ class Auto(Estimator):
 
     max_calls: int = 100_000_000
     _usual_calls = 300
+    _draws_plainly = True
 
     def _latents_held(self, problem: Problem) -> int:
         return 1  # Each method sizes its own groups.
 
     def _run(self, problem: Problem) -> Outcome:
-        counter, free = problem.runner.counter, loosened(problem)
         if problem.runner.unsound or problem.runner.random_outputs:
             return _without_fallback(problem)
         if problem.runner.gradient_fault is not None:
-            with counter.falling_back(NO_GRADIENT):
-                return _split(free)
+            return _split(problem)
         few_pixels = problem.runner.smoothed and problem.dim <= FEW_FEATURES
         if few_pixels and problem.common_calls_left >= _CALLS_TO_REPLACE:
             # So few turn one by one, which no smooth gradient describes.
             return run(_FEW_PIXELS, problem)
-        if problem.dim <= LOW_DIMENSION and free.common_calls_left >= _FEWEST_FOR_SPLITTING:
-            outcome = run(AnnealedTilt(), free)
-            with counter.falling_back(FEW_DIMENSIONS):
-                _cross_check(outcome, free)
+        if problem.dim <= LOW_DIMENSION and problem.common_calls_left >= _FEWEST_FOR_SPLITTING:
+            outcome = run(AnnealedTilt(), problem)
+            _cross_check(outcome, problem)
         else:
             outcome = first_try(problem)
             _second_try(outcome, problem)
             if problem.dim <= LOW_DIMENSION:
                 outcome.log_upper += _UNCHECKED * _bent(outcome)
             bent = _bent_in_few_directions(outcome, problem)
-            with counter.falling_back(FEW_DIRECTIONS):
-                _prefer_splitting(outcome, problem, bent, AMS())
-        wanted = _worth_splitting(outcome, problem) & (free.calls_left >= _FEWEST_FOR_SPLITTING)
+            _announce(problem, FEW_DIRECTIONS, bent)
+            _prefer_splitting(outcome, problem, bent, AMS())
+        wanted = _worth_splitting(outcome, problem) & (problem.calls_left >= _FEWEST_FOR_SPLITTING)
         if wanted.any():
-            with counter.falling_back(REASONS[Doubt(int(outcome.doubt[wanted].mode().values))]):
-                _retry(outcome, free, _split, wanted)
+            _announce(problem, REASONS[Doubt(int(outcome.doubt[wanted].mode().values))], wanted)
+            _retry(outcome, problem, _split, wanted)
         return outcome
+
+
+def _announce(problem: Problem, cause: str, wanted: Tensor) -> None:
+    if problem.allowance is None and (count := int(wanted.sum())):
+        calls = count * min(SPLITTING_CALLS, problem.common_calls_left)
+        problem.runner.counter.on_fallback(cause, calls)
 
 
 def _worth_splitting(outcome: Outcome, problem: Problem) -> Tensor:
@@ -123,14 +126,12 @@ def _without_fallback(problem: Problem) -> Outcome:
 
 
 def _second_try(outcome: Outcome, problem: Problem) -> None:
-    """Give doubtful inputs whatever calls are left, or more if they may."""
+    """Give doubtful inputs whatever calls are left."""
     if problem.allowance is not None:
         # A fit or a chain that was cut short raises doubts that a longer chain may not have.
         wanted = ~outcome.trusted
-        if count := int(wanted.sum()):
-            left = problem.shared_calls_left
-            calls = left if problem.strict else left.clamp(min=count * _SECOND_TRY_CALLS)
-            shared = handed(problem, where_true(wanted), calls)
+        if wanted.any():
+            shared = handed(problem, where_true(wanted), problem.shared_calls_left)
             _retry(outcome, problem, lambda _: chains_alone(shared), wanted)
         return
     if problem.dim > FEW_FEATURES or problem.common_calls_left < _LONG_TILT.max_calls:

@@ -12,10 +12,9 @@ import torch
 from lightning_reliability.errors import check_choice, check_count
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.model.verification import verify_results
-from lightning_reliability.sampling.allowance import loosened
 from lightning_reliability.sampling.groups import in_groups
 from lightning_reliability.sampling.outcome import Doubt, Outcome
-from lightning_reliability.sampling.plain import plain_look
+from lightning_reliability.sampling.plain import bounded_by_plain_draws, plain_look, plain_sampling
 from lightning_reliability.search import ATTACKS
 from lightning_reliability.search.design_point import OVERHEAD, DesignPoint
 from lightning_reliability.search.rivals import PILOT, aim_at_rivals
@@ -24,6 +23,8 @@ from lightning_reliability.tensors.rows import where_true
 
 _FEWEST_STEPS = 8
 _RIVALS = 3
+# At most one call in so many, and so many in all, go to a bound.
+_PLAIN_DRAWS = 32
 
 Attack = Literal["fmn", "hlrf", "carlini-wagner"]
 
@@ -39,6 +40,9 @@ class Estimator(ABC):
     max_calls: int = 10_000
     # About the fewest calls in which a typical input gets an answer that is not flagged.
     _usual_calls: ClassVar[int] = 12_000
+
+    # Whether it begins with plain draws of its own.
+    _draws_plainly: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         check_count("max_calls", self.max_calls, 10)
@@ -73,10 +77,18 @@ def run(estimator: Estimator, problem: Problem) -> Outcome:
     return in_groups(problem, held, lambda rows: estimator._run(problem.take(rows)))
 
 
+def _look(problem: Problem) -> None:
+    """A few plain draws, so that a result which ends up flagged still has a bound."""
+    plain_sampling(problem, min(_PLAIN_DRAWS, problem.common_calls_left // _PLAIN_DRAWS))
+
+
 def run_and_check(estimator: Estimator, problem: Problem) -> Outcome:
     """Run an estimator on behalf of the user."""
+    if not estimator._draws_plainly:
+        _look(replace(problem, max_calls=estimator.max_calls))
     outcome = run(estimator, problem)
-    limited = replace(loosened(problem), max_calls=estimator.max_calls)
+    limited = replace(problem, max_calls=estimator.max_calls)
+    outcome = bounded_by_plain_draws(outcome, limited)
     verify_results(limited, outcome.log_p < problem.log_floor)
     return outcome
 

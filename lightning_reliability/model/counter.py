@@ -1,9 +1,7 @@
 """The counter of model calls. It lives on the host, and outlives a failed run."""
 
-from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
 
 
 @dataclass
@@ -12,20 +10,14 @@ class CallCounter:
 
     Attributes:
         on_calls: Told of each model call's rows, and of each backward pass's.
-        fallbacks: The calls that went to a far costlier method, by its cause.
+        on_fallback: Told before a far costlier method starts: of the cause and the likely calls.
     """
 
     on_calls: Callable[[int], object] | None = None
+    on_fallback: Callable[[str, int], object] = lambda cause, calls: None
     calls: int = 0
-    fallbacks: Counter[str] = field(default_factory=Counter)
 
     def add(self, calls: int) -> None:
         self.calls += calls
         if self.on_calls is not None:
             self.on_calls(calls)
-
-    @contextmanager
-    def falling_back(self, cause: str) -> Iterator[None]:
-        before = self.calls
-        yield
-        self.fallbacks[cause] += self.calls - before

@@ -47,7 +47,7 @@ def read_outputs(runner: Runner, clean: Tensor, first_outputs: Any) -> None:
         runner.targets = score.check_targets(first_outputs, runner.targets)
     scores = [runner.scores_of(outputs, index, False) for index, outputs in parts]
     runner.modes = scores[0].shape[1]
-    runner.clean_fails = torch.cat([each.amax(1) for each in scores]) >= 0
+    runner.clean_scores = torch.cat([each.amax(1) for each in scores])
 
 
 def _clean_calls(runner: Runner, clean: Tensor) -> list[tuple[Tensor, Any]]:

@@ -80,6 +80,7 @@ def build_problem(
         autocast=autocast,
         random=Randomness(seed, device, working_dtype(inputs)),
         calls=torch.full((len(inputs),), int(perturbed.layer is not None), device=device),
+        plain=torch.zeros(len(inputs), 2, dtype=torch.long, device=device),
         counterexamples=Counterexamples.none(clean),
         saw_non_finite=torch.zeros((), dtype=torch.bool, device=device),
         counter=context.counter,

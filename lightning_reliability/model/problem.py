@@ -31,7 +31,6 @@ class Problem(Rows):
         log_floor: ln(p_min).
         max_calls: What one input may cost in all.
         allowance: Each row's part of a budget that the rows share, in calls; None without one.
-        strict: Whether that budget holds even where it leaves an input without a sound interval.
         mode_shift: [rows, 1, modes], -inf on the modes that `ascent` does not follow.
         mode_scale: [rows, 1, modes] positive factors on the scores, which leave failure as it is.
         watch: Whether to look for counterexamples, which a hot loop may leave to a later stage.
@@ -43,7 +42,6 @@ class Problem(Rows):
     log_floor: float
     max_calls: int = 2**53
     allowance: Tensor | None = None
-    strict: bool = True
     mode_shift: Tensor | None = None
     mode_scale: Tensor | None = None
     watch: bool = True
@@ -109,7 +107,14 @@ class Problem(Rows):
     def plain_scores(self, samples: int) -> Tensor:
         """Those of fresh draws from the noise."""
         noise, draws = self.noise.plain(self.random, len(self), samples)
-        return self.with_noise(noise).mode_scores(draws)
+        return self.counted(self.with_noise(noise).mode_scores(draws))
+
+    def counted(self, scores: Tensor) -> Tensor:
+        """Note that `scores` [rows, samples, modes] are those of plain draws, and return them."""
+        hits = (scores.amax(-1) >= 0).sum(1)
+        tally = torch.stack([hits, torch.full_like(hits, scores.shape[1])], 1)
+        self.runner.plain.index_add_(0, self.index, tally)
+        return scores
 
     def scores(self, u: Tensor) -> Tensor:
         """The largest score over the modes, [rows, samples]."""

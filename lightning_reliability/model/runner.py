@@ -42,7 +42,8 @@ class Runner:
         random_outputs: Whether it is so random that only plain sampling can be trusted.
         unsound: Why no result can be trusted, if so.
         clean_classes: What a classifier predicts without noise.
-        clean_fails: Which inputs fail without noise.
+        clean_scores: Each input's score without noise.
+        plain: Each input's failures among its plain draws, and their number, [inputs, 2].
     """
 
     perturbed: PerturbedModel
@@ -57,6 +58,7 @@ class Runner:
     autocast: torch.dtype | None
     random: Randomness
     calls: Tensor
+    plain: Tensor
     counterexamples: Counterexamples
     saw_non_finite: Tensor
     counter: CallCounter
@@ -68,7 +70,7 @@ class Runner:
     random_outputs: bool = False
     unsound: str | None = None
     clean_classes: Tensor | None = None
-    clean_fails: Tensor | None = None
+    clean_scores: Tensor | None = None
 
     @property
     def smoothed(self) -> bool:

@@ -8,7 +8,7 @@ from contextlib import ExitStack
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import lightning.pytorch
 import pytorch_lightning
@@ -20,7 +20,8 @@ from lightning_reliability.estimators.base import Estimator
 from lightning_reliability.monitor import trainer_access as access
 from lightning_reliability.monitor.figures.population import PreviousMean
 from lightning_reliability.monitor.figures.tracker import NoiseTracker
-from lightning_reliability.monitor.inputs.budget import BudgetPolicy, check_budget, is_share
+from lightning_reliability.monitor.inputs.budget import BudgetPolicy, check_budget
+from lightning_reliability.monitor.inputs.groups import check_group_by
 from lightning_reliability.monitor.inputs.loaders import checked_unpack, count_rows
 from lightning_reliability.monitor.logs.description import as_text
 from lightning_reliability.monitor.logs.names import check_name, name_noises
@@ -33,9 +34,13 @@ from lightning_reliability.noise.base import Noise
 from lightning_reliability.report.history import History, from_state, last_summaries, to_state
 from lightning_reliability.report.latest import Latest
 from lightning_reliability.report.page import StoredRun, write_report
+from lightning_reliability.report.record import Record
+from lightning_reliability.report.summary import Summary
 from lightning_reliability.simulation import Simulation
 
-STATE_VERSION = 2
+T = TypeVar("T")
+
+STATE_VERSION = 3
 # What a pickle leaves out. The run under way holds the model.
 _REBUILT = ("_trackers", "_settings", "_reporter", "_fit", "_run", "_loop", "_patches", "_earlier")
 
@@ -63,19 +68,24 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         prefix: Of the logged keys. Two monitors need two prefixes.
         dataloader: Which of several loaders the panel comes from, by position or key.
         critical_scale: Also log the quartiles of `critical_scale`, at several times the cost.
-        budget: What a validation may cost. `"auto"` is about 800 calls for each panel input in
-            `fit` with the default estimator, and no limit otherwise. An integer is a hard cap, a
-            float below 1 that share of the training since the last estimate, and None no limit.
+        budget: What a validation may cost. In `fit` with the default estimator, `"auto"` is a
+            cap of 800 calls for each panel input, or fewer for a large network; otherwise it is
+            no limit. An integer is a cap, a float below 1 that share of the training since the
+            last estimate, and None no limit.
         survey: The most validation inputs to sketch for the `population_` keys; 0 is none.
         perturb: The key or position in the batch of the tensor that gets the noise, if several
             floating-point ones reach the network.
         perturb_at: The dotted name of a layer whose output gets the noise instead.
         save_counterexamples: Also write the panel's inputs and counterexamples beside the history,
             and send pictures of them to W&B and MLflow.
+        group_by: A key or position of the batch, or a function of it, that gives each row a
+            group, such as a site. `groups()` then has each one's figures.
 
     Attributes:
         history: Every per-input result so far.
     """
+
+    _always_capped = False
 
     def __init__(
         self,
@@ -100,6 +110,7 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         perturb: int | str | None = None,
         perturb_at: str | None = None,
         save_counterexamples: bool = False,
+        group_by: int | str | Callable[[Any], Any] | None = None,
     ) -> None:
         self._arguments = {k: v for k, v in locals().items() if k not in ("self", "__class__")}
         super().__init__()
@@ -108,6 +119,7 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         check_count("every_n_epochs", every_n_epochs)
         check_choice("reference", reference, ("label", "prediction"))
         check_name("prefix", prefix)
+        check_group_by(group_by)
         check_between("p_critical", p_critical, 0, 1)
         if not (forward is None or callable(forward) or isinstance(forward, str)):
             raise TypeError(f"`forward` must be a function, or a layer's name, got {forward!r}.")
@@ -132,9 +144,15 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         named = isinstance(noise, Mapping) or len(self._trackers) > 1
         self._stems = {name: f"{prefix}/{name}" if named else prefix for name in self._trackers}
         options = StepOptions(
-            forward, checked_unpack(unpack), score, perturb, perturb_at, reference == "label"
+            forward,
+            checked_unpack(unpack),
+            score,
+            perturb,
+            perturb_at,
+            reference == "label",
+            group_by,
         )
-        policy = BudgetPolicy(budget, resolve(estimator), len(self._trackers))
+        policy = BudgetPolicy(budget, resolve(estimator), len(self._trackers), self._always_capped)
         self._settings = Settings(prefix, options, policy, num_inputs, survey, dataloader)
         self._every_n_epochs = every_n_epochs
         self._reporter = Reporter(prefix, save_counterexamples)
@@ -154,7 +172,29 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         Args:
             noise: The name of one, where the monitor has several.
         """
-        results = self._reporter.latest
+        return self._chosen(self._reporter.latest, noise)
+
+    def weakest(self, noise: str | None = None) -> list[Record]:
+        """The weakest surveyed inputs that are right without noise, the weakest first.
+
+        Each was estimated in full at the last validation. `latest().weakest` has the inputs
+        themselves and their counterexamples.
+        """
+        return self._summary(noise).weakest_records
+
+    def groups(self, noise: str | None = None) -> dict[Any, dict[str, float]]:
+        """Each group's figures at the last validation, the highest error rate first."""
+        if (groups := self._summary(noise).groups) is None:
+            raise ValueError("There are no groups. Pass `group_by=`, such as a key of the batch.")
+        return {name: dict(figures) for name, figures in groups}
+
+    def _summary(self, noise: str | None) -> Summary:
+        return self._chosen(
+            last_summaries(self.history, self.history[-1].stage) if len(self.history) else {}, noise
+        )
+
+    @staticmethod
+    def _chosen(results: Mapping[str, T], noise: str | None) -> T:
         if not results:
             raise RuntimeError(
                 "The monitor has no results yet. Run a validation first. Under `ddp_spawn` they "
@@ -169,10 +209,11 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         self,
         path: str | os.PathLike[str],
         class_names: Sequence[str] | Mapping[int, str] | None = None,
+        column_names: Sequence[str] | Mapping[int, str] | None = None,
     ) -> Path:
         """Write one HTML file that opens offline and shows the weakest inputs; return its path."""
         run = StoredRun(self.prefix, self.history, self._reporter.latest)
-        return write_report([run], path, class_names)
+        return write_report([run], path, class_names, column_names)
 
     def _begin(self, run: Run) -> None:
         self._run = run
@@ -257,8 +298,7 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
     def on_train_batch_start(
         self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int
     ) -> None:
-        if is_share(self._settings.policy.setting):
-            self._run.trained_rows += count_rows(batch)
+        self._run.trained_rows += count_rows(batch)
 
     def on_validation_epoch_start(self, trainer: Any, pl_module: Any) -> None:
         between = (trainer.current_epoch + 1) % self._every_n_epochs > 0

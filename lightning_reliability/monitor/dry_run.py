@@ -5,7 +5,11 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
+
+import torch
+from torch.utils.flop_counter import FlopCounterMode
 
 from lightning_reliability.model.counter import CallCounter
 from lightning_reliability.model.preparation import Context
@@ -31,6 +35,7 @@ class DryRun:
         noise_size: The root mean square of the noise.
         spread: The standard deviation of the values that get it.
         rule: What counts as a failure, in words.
+        operations: The floating-point operations of one call, where they were counted.
     """
 
     traits: ModelTraits = field(default_factory=ModelTraits)
@@ -39,6 +44,7 @@ class DryRun:
     noise_size: float = math.nan
     spread: float = math.nan
     rule: str = ""
+    operations: float = 0.0
 
 
 def dry_run(
@@ -47,16 +53,19 @@ def dry_run(
     examples: Sequence[Example],
     counter: CallCounter,
     timed: bool,
+    counted: bool,
 ) -> DryRun:
     """Run every check, and the model a few times, without estimating."""
     simulation = worker.simulation(settings)
 
     def attempt(group: list[Example]) -> DryRun:
-        nonlocal timed
+        nonlocal timed, counted
         model, inputs, targets = worker.batch(group)
         perturbed = simulation.perturbed(model, inputs, targets)
         with simulation.prepared(perturbed, targets, 0, Context(counter=counter)) as problem:
             seen = _described(problem)
+            if counted:
+                seen.operations, counted = _operations(problem), False
             if timed:
                 seen.seconds_a_call, timed = _timed(problem, counter), False
         return seen
@@ -83,6 +92,15 @@ def _described(problem: Problem) -> DryRun:
         spread=float(clean.std(correction=0)),
         rule=score.rule() if isinstance(score, BuiltIn) else "your `score` is zero or more",
     )
+
+
+def _operations(problem: Problem) -> float:
+    """Counted and not timed, so that runs repeat. With gradients, no fused kernel hides them."""
+    runner, counter = problem.runner, FlopCounterMode(display=False)
+    with suppress(Exception), torch.set_grad_enabled(runner.gradient_fault is None), counter:
+        x = runner.clean[:1].clone().requires_grad_(torch.is_grad_enabled())
+        runner.outputs(x.clone(), problem.index[:1])
+    return counter.get_total_flops() / (1 + runner.needs_company)
 
 
 def _timed(problem: Problem, counter: CallCounter) -> float:

@@ -17,7 +17,8 @@ from lightning_reliability.monitor import trainer_access as access
 from lightning_reliability.monitor.batch.example import Example
 from lightning_reliability.monitor.dry_run import DryRun, dry_run
 from lightning_reliability.monitor.figures.tracker import Measurement, NoiseTracker
-from lightning_reliability.monitor.inputs.budget import BudgetPolicy
+from lightning_reliability.monitor.inputs.budget import BudgetPolicy, affordable_panel, sufficient
+from lightning_reliability.monitor.inputs.groups import capped, groups_of
 from lightning_reliability.monitor.inputs.loaders import (
     LoaderView,
     Unpack,
@@ -36,6 +37,7 @@ from lightning_reliability.monitor.step.measured import MeasuredCall
 from lightning_reliability.monitor.step.options import StepOptions
 from lightning_reliability.monitor.step.settling import settle, transfer_warnings
 from lightning_reliability.monitor.step.watch import WatchedStep, watching
+from lightning_reliability.noise.base import Multiple, noise_text
 
 # Under a smaller cap, the calls that timing the model takes would be missed.
 _FEWEST_CALLS_TO_TIME = 5000
@@ -91,6 +93,7 @@ class Run:
     trained_rows: int = 0
     unpaid_calls: int = 0
     told: set[str] = field(default_factory=set)
+    groups: dict[Any, None] = field(default_factory=dict)
 
     def begin_loop(self, trainer: Any) -> Loop:
         settings = self.settings
@@ -221,21 +224,39 @@ class Run:
         self.trained_rows = self.unpaid_calls = 0
         # All ranks must plan alike, so they go by the one that fared worst.
         for tracker, *each in zip(self.trackers.values(), *filter(None, dry_runs), strict=True):
-            tracker.seen = max(each, key=lambda x: bool(x.traits.gradient_fault), default=DryRun())
+            tracker.seen = max(
+                each, key=lambda x: (bool(x.traits.gradient_fault), x.operations), default=DryRun()
+            )
         worker = replace(self._worker(trainer, module), ready=ready)
         selection = loop.selection = self.selection or self._select(worker, loop, trained_rows)
-        budget = self.settings.policy.for_each_noise(
-            self.fitting, len(selection.panel), trained_rows
-        )
-        with progress(trainer, self.settings.prefix) as on_calls:
-            worker = replace(worker, on_calls=on_calls)
+        policy, unpaid = self.settings.policy, -(-unpaid // len(self.trackers))
+        budget = self._budget(self.settings.num_inputs or len(selection.panel), trained_rows)
+        total = budget and budget * len(self.trackers) // trainer.world_size
+        with progress(trainer, self.settings.prefix, total) as on_calls:
+            fallback = partial(notices.announce_fallback, self._seen.seconds_a_call, self.told)
+            worker = replace(worker, on_calls=on_calls, on_fallback=fallback)
             loop.results = {
-                name: tracker.measure(worker, selection, budget, -(-unpaid // len(self.trackers)))
+                name: tracker.measure(
+                    worker, selection, budget, unpaid, policy.calls_an_estimate(tracker.gradients)
+                )
                 for name, tracker in self.trackers.items()
             }
-        for result in loop.results.values():
-            notices.warn_of_fallbacks(result, self.told)
+        for name, text in self.descriptions().items():
+            loop.results[name].summary.description = text
+        for name, result in loop.results.items():
+            noise = self.trackers[name].simulation.noise
+            if isinstance(noise, Multiple):
+                result.summary.sweep = [noise_text(noise.noise), float(noise.factor)]
             notices.warn_of_clean_errors(self.settings.prefix, result, self.told)
+
+    @property
+    def _seen(self) -> DryRun:
+        """The first noise's dry run, in which the model was timed and its operations counted."""
+        return next(iter(self.trackers.values())).seen
+
+    def _budget(self, panel: int, trained_rows: int) -> int | None:
+        policy = self.settings.policy
+        return policy.for_each_noise(self.fitting, panel, trained_rows, self._seen.operations)
 
     def _worker(self, trainer: Any, module: Any) -> Worker:
         labels = self.settings.options.needs_targets
@@ -245,6 +266,10 @@ class Run:
         measured = self.measured
         assert measured is not None
         examples = measured.collator.split(batch, partial(loop.view.indices, batch_idx))
+        if examples and (group_by := self.settings.options.group_by) is not None:
+            groups = groups_of(loop.view.part(batch), group_by, len(examples))
+            for example, group in zip(examples, capped(groups, self.groups), strict=True):
+                example.group = group
         if not self.settings.options.needs_targets:
             return examples
         return labelled(examples, measured.score, measured.raw_targets, measured.ignore_index)
@@ -253,14 +278,21 @@ class Run:
         self, trainer: Any, module: Any, examples: list[Example], counter: CallCounter
     ) -> None:
         policy, worker = self.settings.policy, self._worker(trainer, module)
-        size = self.settings.num_inputs or len(examples)
-        budget = policy.for_each_noise(self.fitting, size, 0)
-        timed = trainer.sanity_checking or budget is None or budget.calls >= _FEWEST_CALLS_TO_TIME
+        size = self.settings.num_inputs
+        budget, counted = self._budget(size or 1, 0), policy.is_automatic(self.fitting)
+        timed = trainer.sanity_checking or budget is None or budget >= _FEWEST_CALLS_TO_TIME
 
         def each_noise() -> list[DryRun]:
             with worker.running():
                 return [
-                    dry_run(worker, tracker.simulation, examples, counter, timed and not number)
+                    dry_run(
+                        worker,
+                        tracker.simulation,
+                        examples,
+                        counter,
+                        timed and not number,
+                        counted and not number,
+                    )
                     for number, tracker in enumerate(self.trackers.values())
                 ]
 
@@ -268,8 +300,8 @@ class Run:
         for tracker, each in zip(self.trackers.values(), seen, strict=True):
             tracker.seen = each
         rank_zero_info(f"{self.settings.prefix} measures:\n{as_text(self.descriptions())}")
-        self.told |= notices.announce_cost(
-            self.settings.prefix, policy, budget, size, seen[0], trainer.world_size
+        notices.announce_cost(
+            self.settings.prefix, policy, self.fitting, size, seen[0], trainer.world_size
         )
 
     def _select(self, worker: Worker, loop: Loop, trained_rows: int) -> Selection:
@@ -279,15 +311,18 @@ class Run:
         if not (count := len(selection.panel)):
             warn("The loader gave the monitor no input, so the worst case is logged.")
             return selection
-        budget = settings.policy.for_each_noise(self.fitting, count, trained_rows)
-        if budget is not None and budget.strict:
-            tracker = next(iter(self.trackers.values()))
-            each = tracker.calls_a_sketch(worker, selection)
-            calls = budget.calls - int(each * len(selection.surveyed(budget, each)))
+        budget = self._budget(settings.num_inputs or count, trained_rows)
+        if budget is not None:
+            trackers, surveyed = self.trackers.values(), selection.in_order
+            costs = next(iter(trackers)).surveyor(worker).costs(surveyed)
+            each = max(settings.policy.calls_an_estimate(one.gradients) for one in trackers)
+            left = budget - costs.total(budget, len(surveyed))
             # The panel shrinks once, and not again at each resume.
-            size = len(self.panel_ids) or settings.policy.affordable_panel(calls, tracker.gradients)
+            size = len(self.panel_ids) or affordable_panel(left, each, bool(surveyed))
             if size < count and not self.panel_ids:
-                notices.warn_of_smaller_panel(settings.policy.setting, count, size)
+                enough = sufficient(count, each, costs.total(None, len(surveyed)))
+                noises = len(trackers)
+                notices.warn_of_smaller_panel(budget * noises, count, size, enough * noises)
             selection = selection.shrunk(size)
         if not loop.whole:
             return selection  # It has seen only some batches, so the next loop chooses again.

@@ -4,12 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from datetime import timedelta
 from functools import partial
 from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import torch
 
 T = TypeVar("T")
+_PATIENCE = timedelta(days=30)
+_PATIENT_GROUPS: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 _OTHER_SHARDING = ("FSDPStrategy", "XLAFSDPStrategy", "DeepSpeedStrategy")
 
 
@@ -68,13 +72,22 @@ def is_tuning(trainer: Any) -> bool:
     return any(is_a(each, "LearningRateFinder", "BatchSizeFinder") for each in trainer.callbacks)
 
 
+def _patient_group() -> Any:
+    """The default group ends the job if its ranks meet half an hour apart, as estimates may."""
+    world = torch.distributed.group.WORLD
+    if world not in _PATIENT_GROUPS:
+        backend = "gloo" if torch.distributed.is_gloo_available() else None
+        _PATIENT_GROUPS[world] = torch.distributed.new_group(backend=backend, timeout=_PATIENCE)
+    return _PATIENT_GROUPS[world]
+
+
 def gather(trainer: Any, value: T) -> list[T]:
     """Every rank's value, in rank order."""
     if trainer.world_size == 1:
         return [value]
     values = [value] * trainer.world_size
     with torch.inference_mode(False):
-        torch.distributed.all_gather_object(values, value)
+        torch.distributed.all_gather_object(values, value, _patient_group())
     return values
 
 

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, TypeVar
 import torch
 from torch import Tensor
 
+from lightning_reliability.errors import check_between
 from lightning_reliability.tensors.randomness import Randomness
 from lightning_reliability.tensors.rows import Rows
 
@@ -62,6 +63,31 @@ class Noise(ABC):
     def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
         """The map around `inputs`, with the noise multiplied by `factor` [inputs, 1, 1]."""
 
+    def sweep(self, *factors: float) -> dict[str, Noise]:
+        """Multiples of this noise by name, which the report draws as one curve.
+
+        >>> from lightning_reliability import Gaussian
+        >>> list(Gaussian(0.1).sweep(0.5, 1, 2))
+        ['x0.5', 'x1', 'x2']
+        """
+        if not factors or len(set(factors)) < len(factors):
+            raise ValueError(f"`sweep` needs distinct multiples, as in sweep(1, 2), got {factors}.")
+        return {f"x{each.factor:g}": each for each in (Multiple(self, x) for x in factors)}
+
+
+@dataclass(frozen=True, eq=False)
+class Multiple(Noise):
+    """`factor` times as strong as `noise`."""
+
+    noise: Noise
+    factor: float
+
+    def __post_init__(self) -> None:
+        check_between("factor", self.factor)
+
+    def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
+        return self.noise._bind(inputs, factor * self.factor)
+
 
 def bind(noise: Noise, inputs: Tensor, factor: Tensor | None = None) -> NoiseMap:
     """Bind `noise` to `inputs`, each optionally with its own multiple of the noise."""
@@ -71,11 +97,13 @@ def bind(noise: Noise, inputs: Tensor, factor: Tensor | None = None) -> NoiseMap
 
 
 def is_elementwise(noise: Noise) -> bool:
-    return noise._elementwise
+    return is_elementwise(noise.noise) if isinstance(noise, Multiple) else noise._elementwise
 
 
 def noise_text(noise: Any) -> str:
     """Like `repr`, without the defaults, and short whatever the arguments are."""
+    if isinstance(noise, Multiple):
+        return f"{noise.factor:g} times {noise_text(noise.noise)}"
     if isinstance(noise, Noise) and is_dataclass(noise):
         given = (f for f in fields(noise) if f.init and getattr(noise, f.name) is not f.default)
         values = (f"{each.name}={noise_text(getattr(noise, each.name))}" for each in given)

@@ -11,6 +11,7 @@ from scipy import stats
 
 from lightning_reliability.report.record import Record
 from lightning_reliability.report.summary import Summary
+from lightning_reliability.tensors.normal import Z_95
 
 
 class Side(NamedTuple):
@@ -78,8 +79,40 @@ def compare(first: Side, second: Side) -> Comparison:
         and (ours.surveyed, ours.p_min) == (theirs.surveyed, theirs.p_min)
     ):
         return result
+    difference, error = change(first, second)
+    return result._replace(population_difference=difference, population_stderr=error)
+
+
+def change(first: Side, second: Side) -> tuple[float, float]:
+    """Of the mean, with its standard error. It is the logged one for two successive validations."""
     (old, old_error), (new, new_error) = first.level, second.level
+    ours, theirs = first.summary, second.summary
     # As if the two errors were unrelated. They mostly lean the same way, so this is cautious.
-    return result._replace(
-        population_difference=new - old, population_stderr=math.hypot(old_error, new_error)
-    )
+    stderr = math.hypot(old_error, new_error)
+    if ours and theirs and ours.residuals and theirs.residuals:
+        before = dict(zip(sorted(r.input_id for r in first.records), ours.residuals, strict=False))
+        after = zip(sorted(r.input_id for r in second.records), theirs.residuals, strict=False)
+        pairs = [
+            x - y for name, x in after if x is not None and (y := before.get(name)) is not None
+        ]
+        floor = math.log10(theirs.p_min)
+        variance = sampling_variance(np.array(pairs), theirs.regressed, floor)
+        stderr = min(
+            math.sqrt(variance + ours.simulation_variance + theirs.simulation_variance), -floor
+        )
+    elif theirs and math.isclose(theirs.figures.get("population_change", math.nan), new - old):
+        stderr = theirs.figures["population_change_stderr"]
+    return new - old, stderr
+
+
+def sampling_variance(residuals: np.ndarray, size: int, floor: float) -> float:
+    """Of their mean, widened so that two standard errors cover as Student's interval does."""
+    n = len(residuals)
+    if n >= size and n:
+        return 0.0
+    if n < 2:
+        return (floor / 2) ** 2
+    # Where a few inputs make up the spread, it is known only as well as those few tell it.
+    squares = (residuals - residuals.mean()) ** 2 + 1e-30
+    widening = stats.t.ppf(0.975, min(n - 1, squares.sum() ** 2 / (squares**2).sum())) / Z_95
+    return float(residuals.var(ddof=1) * (1 / n - 1 / size) * widening**2)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import base64
 import io
-import math
 from collections import Counter, defaultdict
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -18,12 +17,13 @@ from torch import Tensor
 
 from lightning_reliability.estimate import Status
 from lightning_reliability.report import pictures
-from lightning_reliability.report.charts import Chart, chart
-from lightning_reliability.report.comparison import Side, compare
+from lightning_reliability.report.charts import Chart, distribution_chart, mean_chart, rate_chart
+from lightning_reliability.report.comparison import Side, change, compare
 from lightning_reliability.report.history import History
 from lightning_reliability.report.latest import Latest
 from lightning_reliability.report.record import Moment, Record
 from lightning_reliability.report.summary import ClassRow
+from lightning_reliability.report.text import percent
 
 _MOST_CLASSES, _MOST_FEATURES, _MOST_TOKENS = 20, 5, 40
 # The threshold of `reliable_fraction`, for a history that did not store its own.
@@ -41,13 +41,38 @@ class Change(NamedTuple):
     clear: bool
 
 
+class Requirement(NamedTuple):
+    """A limit on the error rate, or else on the reliable share, and the bound that was shown."""
+
+    noise: str
+    group: object
+    on_error_rate: bool
+    limit: float
+    bound: float
+    confidence: float
+    inputs: int
+
+    @property
+    def met(self) -> bool:
+        return self.bound <= self.limit if self.on_error_rate else self.bound >= self.limit
+
+    def __str__(self) -> str:
+        figure, side = ("error rate", "most") if self.on_error_rate else ("reliable share", "least")
+        group = "" if self.group is None else f" in the group {self.group!r}"
+        return (
+            f"The {figure} under {self.noise}{group} must be at {side} {percent(self.limit)}. With "
+            f"{100 * self.confidence:g}% confidence, {self.inputs:,} inputs show that it is "
+            f"at {side} {percent(self.bound)}."
+        )
+
+
 @dataclass
 class Example:
     """One weak input: as pictures, as its most changed features, or as token ids."""
 
     record: Record
     images: list[str] = field(default_factory=list)
-    features: list[tuple[str, float, float]] = field(default_factory=list)
+    features: list[tuple[str, int | None, float, float]] = field(default_factory=list)
     tokens: str = ""
 
 
@@ -82,8 +107,9 @@ class Findings:
         records, summary = self.last.records, self.last.summary
         if summary is not None:
             shares = {
-                name: summary.figures[f"population_{name}"]
-                for name in ("error_rate", "reliable_fraction")
+                name.removeprefix("population_"): value
+                for name, value in summary.figures.items()
+                if name.startswith("population_")
             }
             return {
                 **summary.figures,
@@ -98,6 +124,7 @@ class Findings:
         return {
             "error_rate": float(np.mean([10**record.log10_p for record in records])),
             "reliable_fraction": float(np.mean(sound)),
+            "median_log10_p": float(np.median([record.log10_p for record in records])),
             "p_critical": _USUAL_P_CRITICAL,
             "inputs": len(records),
         }
@@ -115,7 +142,26 @@ class Findings:
 
     @property
     def chart(self) -> Chart:
-        return chart([self.series(self.axis)], self.axis)
+        return mean_chart([self.series(self.axis)], self.axis)
+
+    @property
+    def rate_chart(self) -> Chart | None:
+        rates = [
+            (getattr(each.records[0], self.axis), *rate)
+            for each in self.fit
+            if (rate := rate_of(each))
+        ]
+        return rate_chart(rates, self.axis) if len(rates) > 1 else None
+
+    @property
+    def distribution(self) -> Chart | None:
+        rows = self.last.summary.distribution if self.last.summary else None
+        return distribution_chart(rows) if rows else None
+
+    @property
+    def weakest(self) -> list[Record]:
+        """Of the whole survey, where the history has them."""
+        return self.last.summary.weakest_records if self.last.summary else []
 
     @property
     def since_first(self) -> Change:
@@ -139,13 +185,11 @@ class Findings:
 
     @cached_property
     def examples(self) -> list[Example]:
-        examples, latest = (
-            list(map(Example, pictures.worth_showing(self.last.records))),
-            self._latest,
-        )
+        weakest = self.weakest[: pictures.SHOWN]
+        examples = list(map(Example, weakest or pictures.worth_showing(self.last.records)))
         for each in examples:
-            if latest is not None and each.record.input_id in latest.input_ids:
-                _illustrate(each, *latest.pair(latest.input_ids.index(each.record.input_id)))
+            if found := self._latest and self._latest.find(each.record.input_id):
+                _illustrate(each, *found[0].pair(found[1]))
         return examples
 
     @property
@@ -165,13 +209,19 @@ class Findings:
         return sum(record.status == status for record in self.last.records)
 
 
+def rate_of(side: Side) -> tuple[float, float, float] | None:
+    """The error rate and its interval, which histories before version 3 lack."""
+    figures, key = side.summary.figures if side.summary else {}, "population_error_rate"
+    rate, ends = figures.get(key), (figures.get(key + end) for end in ("_lower", "_upper"))
+    return None if rate is None else (rate, next(ends) or 0.0, next(ends) or rate)
+
+
 def _calls(side: Side) -> float:
     return side.summary.figures["calls"] if side.summary else sum(r.calls for r in side.records)
 
 
 def _change(before: Side, after: Side, errors: float) -> Change:
-    (old, old_error), (new, new_error) = before.level, after.level
-    difference, stderr = new - old, math.hypot(old_error, new_error)
+    difference, stderr = change(before, after)
     if before.summary is None or after.summary is None:
         with suppress(ValueError):  # Without shared inputs, the unpaired figures stand.
             paired = compare(before, after)
@@ -213,7 +263,14 @@ def _illustrate(example: Example, clean: Tensor, failing: Tensor | None) -> None
         before, after = clean.flatten().float(), failing.flatten().float()
         for at in (after - before).abs().topk(min(_MOST_FEATURES, len(before))).indices.tolist():
             place = ", ".join(map(str, np.unravel_index(at, clean.shape)))
-            example.features.append((place, float(before[at]), float(after[at])))
+            example.features.append(
+                (place, _column(at, clean.shape), float(before[at]), float(after[at]))
+            )
+
+
+def _column(at: int, shape: tuple[int, ...]) -> int | None:
+    """A table's, or a sequence's with its features last."""
+    return at % shape[-1] if len(shape) in (1, 2) else None
 
 
 def _data_url(picture: Image.Image) -> str:

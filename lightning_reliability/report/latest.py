@@ -14,7 +14,7 @@ from torch import Tensor
 from lightning_reliability.estimate import Estimate, from_plain, to_plain
 from lightning_reliability.report.files import check_size, read_bytes, replace_file
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -29,6 +29,7 @@ class Latest:
         input_ids: As in the history.
         perturbed: The name of the input that got the noise; None if a layer's output did.
         moment: The stage, epoch and step.
+        weakest: The same for the weakest of all surveyed inputs, the weakest first.
     """
 
     inputs: Any
@@ -37,9 +38,16 @@ class Latest:
     input_ids: list[str]
     perturbed: str | None
     moment: tuple[str, int, int]
+    weakest: Latest | None = None
 
     def __repr__(self) -> str:
         return f"Latest, at epoch {self.moment[1]}: {self.estimate!r}"
+
+    def find(self, input_id: str) -> tuple[Latest, int] | None:
+        """Where an input is held: here, or among the weakest."""
+        if input_id in self.input_ids:
+            return self, self.input_ids.index(input_id)
+        return self.weakest.find(input_id) if self.weakest else None
 
     def pair(self, row: int) -> tuple[Tensor, Tensor | None]:
         """One input, and its counterexample in the same shape if there is such a thing."""
@@ -56,10 +64,21 @@ def path_beside(history_path: str) -> str:
     return f"{history_path.removesuffix('.csv')}_counterexamples.pt"
 
 
+def _plain(latest: Latest) -> dict[str, Any]:
+    weakest = latest.weakest and _plain(latest.weakest)
+    return {**vars(latest), "estimate": to_plain(latest.estimate), "weakest": weakest}
+
+
+def _checked(plain: dict[str, Any]) -> Latest:
+    weakest = _checked(plain["weakest"]) if plain.get("weakest") else None
+    latest = Latest(**{**plain, "estimate": from_plain(plain["estimate"]), "weakest": weakest})
+    for row in range(len(latest.input_ids)):
+        latest.pair(row)
+    return latest
+
+
 def save(path: str, results: Mapping[str, Latest]) -> None:
-    noises = {
-        name: {**vars(each), "estimate": to_plain(each.estimate)} for name, each in results.items()
-    }
+    noises = {name: _plain(each) for name, each in results.items()}
     buffer = io.BytesIO()
     torch.save({"version": FORMAT_VERSION, "noises": noises}, buffer)
     replace_file(path, buffer.getvalue())
@@ -79,18 +98,11 @@ def load(path: str, max_megabytes: float) -> dict[str, Latest]:
     data.seek(0)
     try:
         stored = torch.load(data, map_location="cpu", weights_only=True)
-        if (version := stored["version"]) == FORMAT_VERSION:
-            results = {
-                name: Latest(**{**each, "estimate": from_plain(each["estimate"])})
-                for name, each in stored["noises"].items()
-            }
-            for each in results.values():
-                for row in range(len(each.input_ids)):
-                    each.pair(row)
-            return results
+        if (version := stored["version"]) in range(1, FORMAT_VERSION + 1):
+            return {name: _checked(each) for name, each in stored["noises"].items()}
     except Exception as error:  # Unpickling can fail in almost any way.
         raise ValueError(damaged) from error
     raise ValueError(
-        f"{path} has format version {version}, and this release reads version {FORMAT_VERSION}. "
-        "Upgrade lightning_reliability."
+        f"{path} has format version {version}, and this release reads up to "
+        f"version {FORMAT_VERSION}. Upgrade lightning_reliability."
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -13,12 +14,12 @@ import jinja2
 from lightning_reliability.report import charts
 from lightning_reliability.report.comparison import Comparison, compare
 from lightning_reliability.report.files import replace_file
-from lightning_reliability.report.findings import Findings
+from lightning_reliability.report.findings import Findings, Requirement, rate_of
 from lightning_reliability.report.history import History
 from lightning_reliability.report.latest import Latest
-from lightning_reliability.report.pictures import probability_text
+from lightning_reliability.report.text import percent, probability_text
 
-ClassNames = Sequence[str] | Mapping[int, str] | None
+Names = Sequence[str] | Mapping[int, str] | None
 
 
 @dataclass
@@ -26,6 +27,7 @@ class StoredRun:
     name: str
     history: History
     latest: Mapping[str, Latest]
+    requirements: Sequence[Requirement] = ()
 
 
 @dataclass
@@ -38,17 +40,17 @@ class _Contest:
 
 
 def write_report(
-    runs: Sequence[StoredRun], path: str | os.PathLike[str], class_names: ClassNames
+    runs: Sequence[StoredRun],
+    path: str | os.PathLike[str],
+    class_names: Names,
+    column_names: Names = None,
 ) -> Path:
-    if isinstance(class_names, str):
-        raise TypeError("`class_names` must be a list of names, or a dict by class index.")
+    names, columns = (
+        _by_number("class_names", class_names),
+        _by_number("column_names", column_names),
+    )
     if empty := [run.name for run in runs if not len(run.history)]:
         raise ValueError(f"{empty[0]} has no results to report yet. Run a validation first.")
-    listed = () if class_names is None else class_names
-    names = {
-        str(k): str(v)
-        for k, v in (listed.items() if isinstance(listed, Mapping) else enumerate(listed))
-    }
     findings = [
         (
             run.name,
@@ -68,14 +70,40 @@ def write_report(
     )
     environment.filters["class_name"] = lambda label: names.get(str(label), str(label))
     environment.filters["probability"] = probability_text
-    environment.filters["percent"] = lambda share: (
-        f"{share:.1%}" if share >= 1e-3 or not share else f"{share:.0e}"
-    )
+    environment.filters["percent"] = percent
+    environment.filters["column_name"] = lambda number: columns.get(str(number))
     page = environment.get_template("report.html").render(
-        runs=findings, contests=_contests(findings), frame=charts
+        runs=findings,
+        contests=_contests(findings),
+        frame=charts,
+        sweeps=_sweeps,
+        by_noise=lambda found: [(each.noise, each.figures) for each in found],
+        requirements=[each for run in runs for each in run.requirements],
     )
     replace_file(os.fspath(path), page.encode())
     return Path(path)
+
+
+def _by_number(argument: str, names: Names) -> dict[str, str]:
+    if isinstance(names, str):
+        raise TypeError(f"`{argument}` must be a list of names, or a dict by index.")
+    listed = () if names is None else names
+    pairs = listed.items() if isinstance(listed, Mapping) else enumerate(listed)
+    return {str(number): str(name) for number, name in pairs}
+
+
+def _sweeps(findings: list[Findings]) -> dict[str, charts.Chart]:
+    """The error rate against the strength, for each noise that was swept."""
+    curves = defaultdict(list)
+    for each in findings:
+        if each.last.summary and each.last.summary.sweep and (rate := rate_of(each.last)):
+            noise, factor = each.last.summary.sweep
+            curves[str(noise)].append((factor, *rate))
+    return {
+        noise: charts.rate_chart(sorted(points), "multiple of the noise", 1e-9)
+        for noise, points in curves.items()
+        if len(points) > 1
+    }
 
 
 def _contests(runs: list[tuple[str, list[Findings]]]) -> list[_Contest]:
@@ -95,6 +123,6 @@ def _contests(runs: list[tuple[str, list[Findings]]]) -> list[_Contest]:
         axis = "epoch" if all(each.axis == "epoch" for _, each in rivals) else "step"
         series = [each.series(axis) for _, each in rivals]
         contests.append(
-            _Contest(noise, entries, charts.chart(series, axis) if all(series) else None)
+            _Contest(noise, entries, charts.mean_chart(series, axis) if all(series) else None)
         )
     return contests

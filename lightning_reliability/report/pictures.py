@@ -12,6 +12,7 @@ from torch import Tensor
 
 from lightning_reliability.report.latest import Latest
 from lightning_reliability.report.record import Record
+from lightning_reliability.report.text import probability_text
 
 SHOWN, _WEAKEST = 9, 3
 # The longer side of a picture. TensorBoard blurs what it enlarges, and a report must stay small.
@@ -35,13 +36,6 @@ def worth_showing(records: Sequence[Record]) -> list[Record]:
         return broken
     rarer = np.linspace(_WEAKEST, len(broken) - 1, SHOWN - _WEAKEST).round().astype(int)
     return [*broken[:_WEAKEST], *(broken[at] for at in rarer)]
-
-
-def probability_text(log10_p: float) -> str:
-    if log10_p > -2:
-        return f"{10**log10_p:.2g}"
-    exponent = math.floor(log10_p - math.log10(0.95))
-    return f"{10 ** (log10_p - exponent):.0f}e{exponent}"
 
 
 def _as_image(x: Tensor) -> Tensor | None:

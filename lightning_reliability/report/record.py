@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from lightning_reliability.estimate import Status
 
@@ -57,3 +57,16 @@ class Record(NamedTuple):
             and self.log10_upper == 0
             and self.log10_lower == -math.inf
         )
+
+
+def plain_row(record: Record) -> list[Any]:
+    """In the types of JSON, which has no infinity."""
+    lower = None if record.log10_lower == -math.inf else record.log10_lower
+    cells = record._asdict() | {"status": record.status.value, "log10_lower": lower}
+    return list(cells.values())
+
+
+def record_of(row: list[Any]) -> Record:
+    record = Record(*row)
+    lower = -math.inf if record.log10_lower is None else record.log10_lower
+    return record._replace(status=Status(record.status), log10_lower=lower)

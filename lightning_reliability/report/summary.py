@@ -3,8 +3,13 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
+from datetime import datetime, timezone
+from importlib import metadata
 from typing import Any, NamedTuple
+
+from lightning_reliability.report.record import Record, record_of
 
 
 class ClassRow(NamedTuple):
@@ -28,17 +33,41 @@ class ClassRow(NamedTuple):
 
 @dataclass
 class Summary:
-    """The logged `figures`, the settings that they depend on, and the classes, weakest first."""
+    """The logged `figures`, the settings that they depend on, and the classes, weakest first.
+
+    Attributes:
+        description: What was measured, by heading.
+        provenance: The date, and the versions of the packages.
+        sweep: The noise that this one is a multiple of, as text, and the factor.
+        distribution: Rows of a log10 p, the share of inputs above it, and that share's interval.
+        groups: Pairs of a group and its figures.
+        weakest: The records of the weakest surveyed inputs, as plain rows.
+        residuals: The panel's, in the order of the ids. With the next two, they pair validations.
+        regressed: The number of inputs that the mean speaks for.
+    """
 
     figures: dict[str, float]
     p_min: float
     p_critical: float
     surveyed: int
     classes: list[ClassRow]
+    description: dict[str, str] | None = None
+    provenance: dict[str, str] | None = None
+    sweep: list[Any] | None = None
+    distribution: list[list[float]] | None = None
+    groups: list[list[Any]] | None = None
+    weakest: list[list[Any]] | None = None
+    residuals: list[float | None] | None = None
+    regressed: int = 0
+    simulation_variance: float = 0.0
+
+    @property
+    def weakest_records(self) -> list[Record]:
+        return [record_of(row) for row in self.weakest or ()]
 
     def plain(self) -> dict[str, Any]:
         return {
-            **vars(self),
+            **{name: value for name, value in vars(self).items() if value is not None},
             "figures": dict(self.figures),
             "classes": list(map(list, self.classes)),
         }
@@ -58,18 +87,26 @@ class Summary:
                     row.clean_errors,
                     *row[:4],
                 ]
+            numbers += [x for row in summary.distribution or () for x in (row[0], row[3], *row)]
+            numbers += [g[name] for _, g in summary.groups or () for name in (*g, *_OF_A_GROUP)]
+            numbers += [x for r in summary.weakest_records for x in (r.log10_p, r.log10_upper)]
+            numbers += [x or 0 for x in summary.residuals or ()]
+            numbers += [summary.regressed, summary.simulation_variance, *(summary.sweep or [0])[1:]]
+            for texts in (summary.description, summary.provenance):
+                "".join((texts or {}).values())
             sound = (
                 all(map(math.isfinite, numbers))
                 and 0 < summary.p_min < 1
                 and 0 < summary.p_critical < 1
             )
-        except (TypeError, KeyError, AttributeError, OverflowError) as error:
+        except (TypeError, KeyError, AttributeError, OverflowError, IndexError) as error:
             raise ValueError("not a summary") from error
         if not sound:
             raise ValueError("not a summary")
         return summary
 
 
+_OF_A_GROUP = ("inputs", "population_error_rate", "population_error_rate_upper")
 _REQUIRED = (
     "population_mean_log10_p",
     "population_mean_stderr",
@@ -78,3 +115,11 @@ _REQUIRED = (
     "calls",
     "seconds",
 )
+
+
+def provenance() -> dict[str, str]:
+    versions = {}
+    for package in ("lightning-reliability", "torch", "lightning"):
+        with suppress(metadata.PackageNotFoundError):
+            versions[package] = metadata.version(package)
+    return {"date": datetime.now(timezone.utc).date().isoformat(), **versions}

@@ -1,6 +1,6 @@
 """Deal a shared budget of calls to the inputs that make the best use of it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from torch import Tensor
 
@@ -12,24 +12,12 @@ _ROUNDS = 4
 FEWEST_CALLS = 40
 
 
-@dataclass(frozen=True)
-class Budget:
-    """Calls for several inputs together, with their set-up.
-
-    Attributes:
-        strict: If not, an input to which it gives no sound interval may take more.
-    """
-
-    calls: int
-    strict: bool = True
-
-
-def within(problem: Problem, budget: Budget | None) -> Problem:
-    """The problem with what its set-up has left of `budget` dealt out evenly."""
+def within(problem: Problem, budget: int | None) -> Problem:
+    """The problem with what its set-up has left of `budget` calls dealt out evenly."""
     if budget is None:
         return problem
-    each = ((budget.calls - problem.runner.calls.sum()) // len(problem)).clamp(min=0)
-    return replace(problem, allowance=problem.spent + each, strict=budget.strict)
+    each = ((budget - problem.runner.calls.sum()) // len(problem)).clamp(min=0)
+    return replace(problem, allowance=problem.spent + each)
 
 
 def handed(problem: Problem, rows: Tensor, calls: Tensor) -> Problem:
@@ -38,11 +26,6 @@ def handed(problem: Problem, rows: Tensor, calls: Tensor) -> Problem:
     if part.allowance is None:
         return part
     return replace(part, allowance=part.spent + (calls / len(part)).floor().clamp(min=0))
-
-
-def loosened(problem: Problem) -> Problem:
-    """The problem without its shared budget, unless that is strict."""
-    return problem if problem.strict else replace(problem, allowance=None)
 
 
 def share_out(problem: Problem, weight: Tensor, least: int, most: Tensor) -> Problem:

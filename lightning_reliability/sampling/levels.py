@@ -56,7 +56,7 @@ class Level(Rows):
 def start_population(problem: Problem, size: int) -> tuple[Problem, Population]:
     """Draw from the noise, and put the modes on one scale."""
     u = problem.draw(size)
-    scores = problem.mode_scores(u)
+    scores = problem.counted(problem.mode_scores(u))
     if scores.shape[-1] > 1 and size >= 16:
         scale = mode_scale(scores)
         problem, scores = replace(problem, mode_scale=scale), scores * scale

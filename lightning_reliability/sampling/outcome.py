@@ -112,10 +112,7 @@ def to_estimate(outcome: Outcome, problem: Problem, p_min: float) -> Estimate:
         value.cpu() / math.log(10)
         for value in (outcome.log_p, outcome.log_lower, outcome.log_upper)
     )
-    if runner.random_outputs:
-        counted = outcome.diagnostics.get("hits", outcome.log_p * math.nan)
-        outcome.flag(counted.isnan(), Doubt.RANDOM_MODEL)
-    doubts = outcome.flag(outcome.log_p.isnan(), Doubt.FEW_SAMPLES).doubt.tolist()
+    doubts = outcome.doubt.tolist()
     reasons = [runner.unsound or REASONS[Doubt(doubt)] for doubt in doubts]
     _note_classes(outcome, problem)
     below = log10_p < floor
@@ -147,8 +144,8 @@ def to_estimate(outcome: Outcome, problem: Problem, p_min: float) -> Estimate:
 
 def _note_classes(outcome: Outcome, problem: Problem) -> None:
     runner, index = problem.runner, problem.index
-    if runner.clean_fails is not None:
-        outcome.note(clean_fails=runner.clean_fails[index])
+    if runner.clean_scores is not None:
+        outcome.note(clean_score=runner.clean_scores[index])
     if runner.clean_classes is not None and runner.targets is not None:
         clean, labels = (
             each.to(index.device)[index] for each in (runner.clean_classes, runner.targets)

@@ -1,13 +1,16 @@
 """Draws from the noise itself."""
 
+import torch
 from torch import Tensor
 
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.sampling.outcome import Doubt, Outcome
-from lightning_reliability.sampling.weights import binomial_outcome, sum_weights
+from lightning_reliability.sampling.weights import binomial_interval, binomial_outcome, sum_weights
 from lightning_reliability.tensors.rows import where_true
 
 _LOOK = 1000
+# Plain draws overrule a sound result about this rarely.
+_IMPLAUSIBLE = 1e-4
 # With this many hits the interval is within 0.2 decades, whatever a method made of the input.
 _ENOUGH_HITS = 30
 # With this many it is within 0.1.
@@ -42,3 +45,25 @@ def plain_look(problem: Problem, doubt: Doubt, draws: int = _LOOK) -> Outcome:
     outcome = plain_sampling(problem, min(draws, problem.common_calls_left))
     outcome.doubt.masked_fill_(outcome.diagnostics["hits"] < _ENOUGH_HITS, doubt)
     return outcome
+
+
+def bounded_by_plain_draws(outcome: Outcome, problem: Problem) -> Outcome:
+    """No result contradicts the plain draws that were made, and a flagged one keeps their bound."""
+    hits, draws = problem.runner.plain[problem.index].double().unbind(1)
+    if not outcome.approximate:
+        low, high = binomial_interval(hits, draws, _IMPLAUSIBLE)
+        outcome.flag((outcome.log_upper < low) | (outcome.log_lower > high), Doubt.CONTRADICTED)
+    if problem.runner.random_outputs:
+        counted = outcome.diagnostics.get("hits", outcome.log_p * torch.nan)
+        outcome.flag(counted.isnan(), Doubt.RANDOM_MODEL)
+    outcome.flag(outcome.log_p.isnan(), Doubt.FEW_SAMPLES)
+    plain, flagged = binomial_outcome(hits, draws), ~outcome.trusted
+    # A value that is beyond their interval, or only a stand-in, gives way to their count.
+    lost = ~(outcome.log_p >= plain.log_lower) | (outcome.log_p > plain.log_upper)
+    # Without a hit, that is the p under which none was as likely as not.
+    counted = torch.where(hits > 0, plain.log_p, binomial_interval(hits, draws, 0.5)[1])
+    outcome.log_p = torch.where(flagged & lost, counted, outcome.log_p)
+    lower = torch.where(lost, plain.log_lower, outcome.log_lower.maximum(plain.log_lower))
+    outcome.log_lower = torch.where(flagged, lower, outcome.log_lower)
+    outcome.log_upper = torch.where(flagged, plain.log_upper, outcome.log_upper)
+    return outcome.note(plain_hits=hits, plain_draws=draws)

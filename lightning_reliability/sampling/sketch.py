@@ -22,10 +22,15 @@ _PLAIN_DRAWS = 12
 
 
 class Sketch(NamedTuple):
-    """The guess, and for a classifier the label, the clean prediction and the likeliest rival."""
+    """The guess, or NaN, and the plain draws that it came from.
+
+    A classifier also has its label, its clean prediction and its likeliest rival.
+    """
 
     log10_p: float
-    clean_fails: bool | None = None
+    clean_score: float = math.nan
+    hits: int = 0
+    draws: int = 0
     label: int | None = None
     clean_class: int | None = None
     rival: int | None = None
@@ -36,26 +41,49 @@ def sketch_calls(gradients: bool) -> int:
     return 1 + (1 + 2 * _LEADERS if gradients else _PLAIN_DRAWS)
 
 
+def _latents(problem: Problem, seeds: Sequence[int], counts: Sequence[int]) -> Tensor:
+    """[all draws, dim]. An input's seed alone fixes its draws."""
+    random, cpu = problem.random, torch.device("cpu")
+    streams = (Randomness(seed, cpu, random.dtype) for seed in seeds)
+    draws = [each.normal(count, problem.dim) for each, count in zip(streams, counts, strict=True)]
+    return torch.cat(draws).to(random.device)
+
+
 def sketch(problem: Problem, seeds: Sequence[int]) -> list[Sketch]:
-    """An input's seed alone fixes its draws."""
     gradients = problem.runner.gradient_fault is None
     draws, parts = 1 + _LEADERS if gradients else _PLAIN_DRAWS, []
-    cpu, random = torch.device("cpu"), problem.random
+    problem.runner.plain.zero_()
     for rows in problem.tiles(1 if gradients else draws):
-        streams = (Randomness(seed, cpu, random.dtype) for seed in seeds[rows])
-        u = torch.stack([each.normal(draws, problem.dim) for each in streams]).to(random.device)
         part = replace(problem.take(rows), watch=False)
+        u = _latents(part, seeds[rows], [draws] * len(part)).view(len(part), draws, -1)
         parts.append(_from_gradients(part, u) if gradients else _from_draws(part, u))
     standing, mode = (torch.cat(column) for column in zip(*parts, strict=True))
     log_tails = torch.special.log_ndtr(standing.double().nan_to_num(0.0).clamp(-1e3, 1e3))
-    likeliest = mode.gather(1, log_tails.argmax(1, keepdim=True))[:, 0]
     # Rivals mostly fail together, so the largest is nearer to the truth than their sum.
-    columns, runner = [log_tails.amax(1) / math.log(10)], problem.runner
-    assert runner.clean_fails is not None
-    columns.append(runner.clean_fails)
+    likeliest = mode.gather(1, log_tails.argmax(1, keepdim=True))[:, 0]
+    return _sketches(problem, log_tails.amax(1) / math.log(10), likeliest)
+
+
+def plain_counts(problem: Problem, seeds: Sequence[int], draws: Sequence[int]) -> list[Sketch]:
+    """No guess, and only each input's own number of plain draws."""
+    problem.runner.plain.zero_()
+    for rows in problem.tiles(max(draws)):
+        owner = problem.positions()[rows].repeat_interleave(
+            torch.tensor(draws[rows]).to(problem.index)
+        )
+        part = replace(problem.take(owner), watch=False)
+        part.counted(part.mode_scores(_latents(part, seeds[rows], draws[rows])[:, None]))
+    return _sketches(problem, problem.full(math.nan), None)
+
+
+def _sketches(problem: Problem, log10_p: Tensor, mode: Tensor | None) -> list[Sketch]:
+    runner = problem.runner
+    assert runner.clean_scores is not None
+    columns = [log10_p, runner.clean_scores, *runner.plain.unbind(1)]
     if runner.clean_classes is not None and runner.targets is not None:
-        labels = runner.targets.to(mode.device)
-        columns += [labels, runner.clean_classes, rival_class(likeliest, labels)]
+        labels = runner.targets.to(log10_p.device)
+        columns += [labels, runner.clean_classes]
+        columns += [] if mode is None else [rival_class(mode, labels)]
     return [Sketch(*row) for row in zip(*(column.tolist() for column in columns), strict=True)]
 
 
@@ -71,10 +99,10 @@ def _from_gradients(problem: Problem, u: Tensor) -> tuple[Tensor, Tensor]:
         modes.append(mode)
         slopes.append(gradient.norm(dim=-1))
     mode = torch.cat(modes, 1)
-    return torch.cat(seen, 1).mean(1).gather(1, mode) / torch.cat(slopes, 1), mode
+    return problem.counted(torch.cat(seen, 1)).mean(1).gather(1, mode) / torch.cat(slopes, 1), mode
 
 
 def _from_draws(problem: Problem, u: Tensor) -> tuple[Tensor, Tensor]:
-    scores = problem.mode_scores(u)
+    scores = problem.counted(problem.mode_scores(u))
     standing, mode = (scores.mean(1) / scores.std(1)).nan_to_num(0.0).max(1, keepdim=True)
     return standing, mode

@@ -6,13 +6,12 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
 import torch
-from scipy import stats
 from torch import Tensor
 
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.sampling.outcome import Doubt, Outcome
+from lightning_reliability.tensors.binomial import clopper_pearson
 from lightning_reliability.tensors.normal import Z_95
 from lightning_reliability.tensors.randomness import Randomness
 from lightning_reliability.tensors.rows import Rows
@@ -107,12 +106,17 @@ def shifted_normal_sums(problem: Problem, shift: Tensor, samples: int) -> Weight
     return sum_weights(problem, samples, log_weights)
 
 
+def binomial_interval(hits: Tensor, trials: Tensor, tail: float = 0.025) -> tuple[Tensor, Tensor]:
+    """The logarithms of Clopper and Pearson's bounds, each wrong with the chance `tail`."""
+    lower, upper = clopper_pearson(hits.cpu().numpy(), trials.cpu().numpy(), tail)
+    return torch.from_numpy(lower).to(hits.device).log(), torch.from_numpy(upper).to(
+        hits.device
+    ).log()
+
+
 def binomial_outcome(hits: Tensor, trials: Tensor) -> Outcome:
-    """The Clopper-Pearson interval. Without a hit the result is its upper end, flagged."""
-    k, n = hits.cpu().numpy(), trials.cpu().numpy()
-    lower = np.nan_to_num(stats.beta.ppf(0.025, k, n - k + 1), nan=0.0)
-    upper = np.nan_to_num(stats.beta.ppf(0.975, k + 1, n - k), nan=1.0)
-    log_lower, log_upper = (torch.from_numpy(end).to(hits.device).log() for end in (lower, upper))
+    """Without a hit the result is the interval's upper end, flagged."""
+    log_lower, log_upper = binomial_interval(hits, trials)
     log_p = torch.where(hits > 0, (hits / trials).log(), log_upper)
     outcome = Outcome.of(log_p, log_lower, log_upper, hits=hits)
     return outcome.flag(trials == 0, Doubt.OUT_OF_CALLS).flag(hits == 0, Doubt.NO_FAILURE)

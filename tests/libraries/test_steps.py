@@ -1,5 +1,7 @@
 """Other libraries' modules, each against plain sampling through its own validation code."""
 
+from unittest import mock
+
 import lightning.pytorch as pl
 import numpy as np
 import pandas as pd
@@ -139,12 +141,13 @@ def test_a_monai_network_with_sliding_windows():
         module.loss(module.net(images), labels).backward()
         optimizer.step()
     x, y = scene(3)
-    module.eval().log = lambda *_, **__: None
+    module.eval()
 
     @torch.no_grad()
     def dice(index, draws):
         noisy = x[index] + 0.3 * torch.randn(draws, 1, 32, 32)
-        return module.validation_step({"image": noisy, "label": y[[index] * draws]})[:, 0]
+        with mock.patch.object(module, "log"):
+            return module.validation_step({"image": noisy, "label": y[[index] * draws]})[:, 0]
 
     limit = min(float(dice(index, 200).quantile(0.03)) for index in range(3))
     module.dice.reset()

@@ -1,6 +1,7 @@
 """The budget and the survey, in real runs on a model whose every probability is known."""
 
 import logging
+import re
 
 import lightning.pytorch as pl
 import pytest
@@ -11,6 +12,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import lightning_reliability as lr
 from known import Metered, log10_tail
 from lightning_reliability.monitor.batch.example import Example, content_id
+from lightning_reliability.monitor.inputs import budget as budget_module
 from lightning_reliability.monitor.inputs import panel as panel_module
 from training import panel, trainer
 
@@ -127,20 +129,20 @@ def test_the_sanity_check_says_the_cost(caplog):
     with caplog.at_level(logging.INFO, "lightning.pytorch"):
         logging.getLogger("lightning.pytorch").addHandler(caplog.handler)
         fitted(epochs=1, num_inputs=10)
-    assert "up to 8,000 calls, about " in caplog.text
+    assert "at most 8,000 calls, about " in caplog.text
 
 
 def test_few_dimensions_are_named_as_the_cause_of_the_cost():
     with pytest.warns(lr.ReliabilityWarning, match="12 dimensions or fewer.*calls, about"):
-        fitted(data(dim=4)[0], epochs=1, num_inputs=2)
+        fitted(data(dim=4)[0], epochs=1, num_inputs=2, budget=None)
 
 
 def test_a_later_fall_back_names_its_cause_and_cost():
     def stepped(outputs, _):
         return -(2 * outputs).floor() - 0.5
 
-    with pytest.warns(lr.ReliabilityWarning, match="does not describe the score.*calls, about"):
-        fitted(epochs=1, num_inputs=4, score=stepped)
+    with pytest.warns(lr.ReliabilityWarning, match="does not describe the score.*will take some"):
+        fitted(epochs=1, num_inputs=4, score=stepped, budget=None, survey=0)
 
 
 def test_the_mean_is_right_within_its_standard_error_over_many_sets():
@@ -193,4 +195,25 @@ def test_a_large_input_that_the_chain_cannot_follow_is_flagged_and_not_split():
         forward=lambda m, x: x + 0 * m(x)[:, None],
     )
     assert logged["reliability/unreliable_fraction"] == 1
-    assert max(calls) < 4 * 3000
+    assert max(calls) <= 4 * 800
+
+
+@pytest.mark.filterwarnings("ignore:.*panel shrinks", "ignore:.*no input gradient")
+@pytest.mark.parametrize("dim", [4, DIM])
+def test_the_default_is_a_true_cap_without_gradients(dim):
+    def opaque(module, x):
+        return torch.from_numpy(module(x).detach().numpy())
+
+    assert 0 < max(fitted(data(dim=dim)[0], num_inputs=8, forward=opaque)[0]) <= 8 * 800
+
+
+def test_the_default_is_smaller_for_a_large_network_and_names_what_would_do(monkeypatch):
+    def heavy(module, x):
+        return module(x @ torch.eye(DIM))
+
+    monkeypatch.setattr(budget_module, "AUTO_OPERATIONS", 2 * DIM**2 * 4000)
+    with pytest.warns(lr.ReliabilityWarning, match="Pass budget=") as caught:
+        calls = fitted(forward=heavy, epochs=1)[0]
+    assert 10_000 < calls[0] <= 0.25 * 3 * 20_000, "a quarter of the training is more than 4,000"
+    enough = int(re.search(r"budget=(\d+)", str(caught.pop(lr.ReliabilityWarning).message))[1])
+    assert len(fitted(forward=heavy, epochs=1, budget=enough)[2].history) == 64

@@ -46,7 +46,7 @@ def means(name, panel):
     for _ in range(REPEATS):
         truth = depths(random)
         sketches = SKETCHES[name](truth, random)
-        figures = population(simulated(truth[:panel], random), sketches, SIZE, 1e-6).figures
+        figures = population(simulated(truth[:panel], random), sketches, SIZE).figures
         errors.append(figures["population_mean_log10_p"] - truth.clip(min=-30).mean())
         stderrs.append(figures["population_mean_stderr"])
     return errors, stderrs
@@ -74,7 +74,7 @@ def test_the_change_is_paired(name):
         first = depths(random)
         second = first * random.lognormal(0.1, 0.2, SIZE)
         before, now = (
-            population(simulated(truth[:64], random), SKETCHES[name](truth, random), SIZE, 1e-6)
+            population(simulated(truth[:64], random), SKETCHES[name](truth, random), SIZE)
             for truth in (first, second)
         )
         figures = change(now, ids, as_earlier(before, ids), -30)
@@ -84,28 +84,10 @@ def test_the_change_is_paired(name):
     assert np.mean(stderrs) < 0.5
 
 
-@pytest.mark.parametrize("name", ["good", "useless"])
-def test_the_shares_are_unbiased(name):
-    random, errors = np.random.default_rng(0), []
-    for _ in range(REPEATS):
-        truth = depths(random)
-        sketches = SKETCHES[name](truth, random)
-        figures = population(simulated(truth[:64], random), sketches, SIZE, 1e-6).figures
-        reliable = (simulated(truth, random).log10_upper <= -6).double().mean().item()
-        errors.append(
-            [
-                figures["population_error_rate"] - (10**truth).mean(),
-                figures["population_reliable_fraction"] - reliable,
-            ]
-        )
-    assert (np.abs(np.mean(errors, 0)) < np.std(errors, 0) * (0.1 + 4 / REPEATS**0.5)).all()
-
-
 def test_a_panel_at_the_floor_does_not_hide_the_few_weak_inputs():
     truth = np.full(SIZE, -60.0)
     truth[-20:] = 0
     panel = simulated(truth[:64], np.random.default_rng(0))
-    seen = population(panel, truth, SIZE, 1e-6).figures
+    seen = population(panel, truth, SIZE).figures
     assert seen["population_mean_log10_p"] == pytest.approx(-29.4)
-    assert seen["population_error_rate"] == pytest.approx(0.02)
-    assert population(panel, None, SIZE, 1e-6).figures["population_mean_stderr"] > 0.2
+    assert population(panel, None, SIZE).figures["population_mean_stderr"] > 0.2

@@ -46,10 +46,11 @@ def test_in_a_browser(width):
         drawn = page.evaluate("[...document.images].map(image => image.naturalWidth > 0)")
         assert page.evaluate("document.documentElement.scrollWidth") <= width
         assert page.title() == "Reliability report"
-        assert page.locator("svg circle").count() == 4
+        assert page.locator("svg circle").count() >= 8
         browser.close()
     assert [each.split()[1] for each in questions] == [
         "reliable",
+        "was",
         "it",
         "classes",
         "inputs",

@@ -26,6 +26,7 @@ class Example:
         items: Its entry of each list that has one for every row, such as file names.
         shared: What its batch held once for all rows, such as the name of a task.
         variant: Sums up whatever could send its batch another way through the step.
+        group: What `group_by` gives it.
     """
 
     input_id: str
@@ -35,6 +36,7 @@ class Example:
     items: dict[str, Any] = field(default_factory=dict)
     shared: dict[str, Any] = field(default_factory=dict)
     variant: str = ""
+    group: str | float | None = None
 
     @property
     def y(self) -> Tensor | None:

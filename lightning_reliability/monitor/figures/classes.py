@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -22,27 +23,17 @@ MOST_CLASSES = 40
 def panel_sketches(estimate: Estimate) -> list[Sketch]:
     """The panel's own results, in the form of the survey's."""
     nothing = estimate.log10_p * math.nan
-    columns = (
-        estimate.diagnostics.get(name, nothing).tolist()
-        for name in ("label", "clean_class", "failure_class")
-    )
-    fails = estimate.diagnostics.get("clean_fails", nothing).tolist()
-    return [
-        Sketch(
-            log10_p,
-            None if math.isnan(failed) else bool(failed),
-            *(None if math.isnan(each) else int(each) for each in classes),
-        )
-        for log10_p, failed, *classes in zip(
-            estimate.log10_p.tolist(), fails, *columns, strict=True
-        )
-    ]
 
+    def column(name: str) -> list[float]:
+        return estimate.diagnostics.get(name, nothing).tolist()
 
-def clean_error_rate(sketches: Sequence[Sketch]) -> dict[str, float]:
-    """The worst case where no input could be run."""
-    wrong = [each.clean_fails for each in sketches if each.clean_fails is not None]
-    return {"clean_error_rate": sum(wrong) / len(wrong) if wrong else 1.0}
+    def whole(name: str, otherwise: int | None) -> list[Any]:
+        return [otherwise if math.isnan(each) else int(each) for each in column(name)]
+
+    counts = (whole(name, 0) for name in ("plain_hits", "plain_draws"))
+    classes = (whole(name, None) for name in ("label", "clean_class", "failure_class"))
+    rows = zip(estimate.log10_p.tolist(), column("clean_score"), *counts, *classes, strict=True)
+    return [Sketch(*row) for row in rows]
 
 
 def class_rows(now: Population, estimate: Estimate, sketches: Sequence[Sketch]) -> list[ClassRow]:

@@ -1,4 +1,4 @@
-"""Figures for all the surveyed inputs, from their sketches and the panel's estimates.
+"""The mean of log10 p over the surveyed inputs, from their sketches and the panel's estimates.
 
 The panel is a random part of the survey, so its estimates are regressed on its sketches and the
 fit is applied to every sketch. A useless sketch then costs precision, and never truth.
@@ -10,9 +10,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special, stats
 
 from lightning_reliability.estimate import Estimate, Status, has_status
+from lightning_reliability.report.comparison import sampling_variance
 from lightning_reliability.tensors.normal import Z_95
 
 # Multiples of the sketch that are tried. They matter only where the floor cuts it off.
@@ -56,9 +56,7 @@ class PreviousMean:
     residuals: dict[str, float]
 
 
-def population(
-    estimate: Estimate, sketches: np.ndarray | None, size: int, p_critical: float
-) -> Population:
+def population(estimate: Estimate, sketches: np.ndarray | None, size: int) -> Population:
     """The figures of `size` inputs. `sketches` are their log10 p, the panel first; NaN is none."""
     floor, count = math.log10(estimate.p_min), len(estimate)
     y, lower, upper = (
@@ -73,25 +71,22 @@ def population(
         size = int((~np.isnan(sketches)).sum())
     n, residuals = int(known.sum()), np.full(count, np.nan)
     if not n:
-        worst = _named(0.0, -floor / 2, 0.0, 1.0)
+        worst = _named(0.0, -floor / 2)
         return Population(worst, residuals, 0.0, np.zeros(count), -floor / 2, size)
 
-    reliable = (~flagged & (upper <= math.log10(p_critical))).astype(float)
     if sketches is None:
         guesses, slope_variance = np.full(count, y[known].mean()), 0.0
         residuals[known] = (y - guesses)[known] * n / max(n - 1, 1)
         unevenness = 1.0
-        mean, shares = guesses[0], (reliable[known].mean(), (10 ** y[known]).mean())
+        mean = guesses[0]
     else:
         guesses, residuals[known], slope_variance = _regress(y, sketches, known, floor)
         # The left-out residuals carry what a line fitted to few inputs gets wrong on average.
         mean = np.nanmean(guesses) + residuals[known].mean() * (1 - n / size)
         unevenness = _unevenness(residuals[known], guesses, known)
-        safe = special.expit(math.log10(p_critical) - guesses)
-        shares = (_corrected(reliable, safe, known), _corrected(10**y, 10**sketches, known))
 
     error = np.where(np.isinf(lower), 0.0, (y - lower) / Z_95)
-    error = np.where(flagged, (upper - np.maximum(lower, floor)) / 2, error)[known]
+    error = np.where(flagged, (upper - np.maximum(lower, floor)) / 4, error)[known]
     noise = float(np.mean(error**2)) / size
     # These errors lean the same way for every input, so they do not average out.
     shared = estimate.diagnostics.get("shared_error", estimate.log10_p * 0).nan_to_num(0.0).numpy()
@@ -100,10 +95,10 @@ def population(
         (floor / 2 / n) ** 2 * (1 - n / size) * ((y[known] <= floor).mean() >= _ALL_AT_THE_FLOOR)
     )
     sampling = (
-        _sampling_variance(residuals[known], size, floor) + slope_variance
+        sampling_variance(residuals[known], size, floor) + slope_variance
     ) * unevenness + unseen
     stderr = min(math.sqrt(sampling + noise + leaning**2), -floor)
-    figures = _named(float(np.clip(mean, floor, 0)), stderr, *shares)
+    figures = _named(float(np.clip(mean, floor, 0)), stderr)
     return Population(figures, residuals, noise, guesses, float(np.nanstd(residuals)), size)
 
 
@@ -111,7 +106,7 @@ def change(now: Population, ids: list[str], before: PreviousMean, floor: float) 
     """The change of the mean. Inputs are paired, so what they keep from epoch to epoch cancels."""
     pairs = now.residuals - np.array([before.residuals.get(name, np.nan) for name in ids])
     pairs = pairs[~np.isnan(pairs)]
-    variance = _sampling_variance(pairs, now.size, floor) + now.noise + before.noise
+    variance = sampling_variance(pairs, now.size, floor) + now.noise + before.noise
     return {
         "population_change": now.figures["population_mean_log10_p"] - before.mean,
         "population_change_stderr": min(math.sqrt(variance), -floor),
@@ -124,26 +119,8 @@ def as_earlier(now: Population, ids: list[str]) -> PreviousMean:
     return PreviousMean(now.figures["population_mean_log10_p"], now.noise, known)
 
 
-def _named(mean: float, stderr: float, reliable: float, error_rate: float) -> dict[str, float]:
-    return {
-        "population_mean_log10_p": mean,
-        "population_mean_stderr": stderr,
-        "population_reliable_fraction": float(reliable),
-        "population_error_rate": float(error_rate),
-    }
-
-
-def _sampling_variance(residuals: np.ndarray, size: int, floor: float) -> float:
-    """Of their mean, widened so that two standard errors cover as Student's interval does."""
-    n = len(residuals)
-    if n >= size and n:
-        return 0.0
-    if n < 2:
-        return (floor / 2) ** 2
-    # Where a few inputs make up the spread, it is known only as well as those few tell it.
-    squares = (residuals - residuals.mean()) ** 2 + 1e-30
-    widening = stats.t.ppf(0.975, min(n - 1, squares.sum() ** 2 / (squares**2).sum())) / Z_95
-    return float(residuals.var(ddof=1) * (1 / n - 1 / size) * widening**2)
+def _named(mean: float, stderr: float) -> dict[str, float]:
+    return {"population_mean_log10_p": mean, "population_mean_stderr": stderr}
 
 
 def _unevenness(residuals: np.ndarray, guesses: np.ndarray, known: np.ndarray) -> float:
@@ -178,14 +155,3 @@ def _regress(
     # Where nothing tells the stretches apart, the one nearest to 1 is taken.
     losses = np.array([fit[1] @ fit[1] for fit in fits]) + 1e-6 * np.abs(np.log(_STRETCHES))
     return fits[int(losses.argmin())]
-
-
-def _corrected(values: np.ndarray, guesses: np.ndarray, known: np.ndarray) -> float:
-    """The mean of a share over the survey, from the panel's `values` and everyone's `guesses`."""
-    values, own = values[known], guesses[: len(known)][known]
-    centered, belief = own - own.mean(), _SLOPE_ERROR**2
-    slope = (centered @ values + belief) / (centered @ centered + belief)
-    mean = values.mean() + slope * (np.nanmean(guesses) - own.mean())
-    # The panel's own inputs are known, which bounds the mean on both sides.
-    size = (~np.isnan(guesses)).sum()
-    return float(np.clip(mean, values.sum() / size, 1 - (1 - values).sum() / size))

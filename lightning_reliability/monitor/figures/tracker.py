@@ -1,56 +1,59 @@
-"""Measure one noise at one validation: the survey, the panel, and the figures of both."""
+"""Measure one noise at one validation: the survey, the panel, more draws, the weakest inputs."""
 
 from __future__ import annotations
 
 import math
 import time
-from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_reliability.errors import warn
-from lightning_reliability.estimate import Estimate, concatenate, quartiles, summarize, unknown
+from lightning_reliability.estimate import Estimate, concatenate, quartiles
+from lightning_reliability.monitor.batch.example import Example
 from lightning_reliability.monitor.dry_run import DryRun
-from lightning_reliability.monitor.figures.classes import (
-    class_rows,
-    clean_error_rate,
-    panel_sketches,
-)
-from lightning_reliability.monitor.figures.population import (
-    PreviousMean,
-    as_earlier,
-    change,
-    population,
-)
-from lightning_reliability.monitor.figures.survey import calls_a_sketch, sketches
+from lightning_reliability.monitor.figures import allocation
+from lightning_reliability.monitor.figures.classes import panel_sketches
+from lightning_reliability.monitor.figures.population import PreviousMean
+from lightning_reliability.monitor.figures.sample import Sample
+from lightning_reliability.monitor.figures.summaries import summarized
+from lightning_reliability.monitor.figures.survey import Surveyor
+from lightning_reliability.monitor.inputs.budget import panel_calls
 from lightning_reliability.monitor.inputs.selection import Selection
-from lightning_reliability.monitor.ranks.results import RankResults, WarmStarts, estimate_on_rank
+from lightning_reliability.monitor.ranks.results import WarmStarts, estimate_on_rank, joined
 from lightning_reliability.monitor.ranks.worker import Worker
 from lightning_reliability.monitor.trainer_access import gather
 from lightning_reliability.report.summary import Summary
-from lightning_reliability.sampling.allowance import Budget
 from lightning_reliability.sampling.sketch import Sketch
 from lightning_reliability.simulation import Simulation
+from lightning_reliability.tensors.binomial import clopper_pearson
 
-# Finding the inputs at fault may take the survey past its share of a budget, up to this one.
-_MOST_FOR_THE_SURVEY = 0.5
+# Finding the inputs at fault may take the survey past its share of a budget, by this factor.
+_SURVEY_SLACK = 1.2
+# Beyond the panel: the estimates for each input of it, and the fewest.
+_MORE_ESTIMATES, _FEWEST_MORE = 0.45, 5
+# Where failures are common, the share of the last calls that goes to plain draws, and without a
+# budget the calls for each surveyed input.
+_FOR_PLAIN_DRAWS, _CALLS_A_SURVEYED_INPUT = 0.75, 10
+# The seeds of the weakest inputs' groups start here, clear of the panel's.
+_WEAKEST_STREAM = 2**20
 
 
 @dataclass
 class Measurement:
-    """One noise at one validation, in the panel's order and on the CPU.
+    """One noise at one validation, on the CPU.
 
     Attributes:
-        fallbacks: The calls that went to a far costlier method, by its cause.
+        estimate: In the panel's order.
+        weakest: The weakest surveyed inputs that are right without noise, and their estimate.
     """
 
     estimate: Estimate
     scales: Tensor | None
     summary: Summary
-    fallbacks: Counter[str]
+    weakest: tuple[list[Example], Estimate]
 
 
 @dataclass
@@ -75,100 +78,148 @@ class NoiseTracker:
     def gradients(self) -> bool:
         return self.seen.traits.gradient_fault is None
 
-    def calls_a_sketch(self, worker: Worker, selection: Selection) -> float:
-        """The same on every rank, though one that has seen no batch cannot group the inputs."""
-        each = calls_a_sketch(worker, selection.survey, self.simulation, self.gradients)
-        return max(gather(worker.trainer, each))
+    def surveyor(self, worker: Worker) -> Surveyor:
+        warm_start = replace(self.memory.common)
+        return Surveyor(worker, self.simulation, self.seen.traits, warm_start, self.seed)
 
     def measure(
-        self, worker: Worker, selection: Selection, budget: Budget | None, spent: int
+        self, worker: Worker, selection: Selection, budget: int | None, spent: int, each: int
     ) -> Measurement:
-        """`spent` calls of the budget are gone already."""
-        trainer, panel, start = worker.trainer, selection.panel, time.perf_counter()
-        surveyed, survey_calls = self._survey(worker, selection, budget)
-        mine = worker.own_part(panel)
-        if budget is not None:
-            left = max(0, budget.calls - survey_calls - spent)
-            budget = replace(budget, calls=left * len(mine) // max(len(panel), 1))
-        share = estimate_on_rank(
-            worker,
-            self.simulation,
-            mine,
-            seed=self.seed,
-            budget=budget,
-            memory=self.memory,
-            scales_at=self.p_critical if self.with_scales else None,
+        """`spent` calls of the budget are gone already, and a sound estimate takes about `each`."""
+        start, panel = time.perf_counter(), selection.panel
+        work = _Validation(self, worker, selection, budget, spent)
+        sketches = work.survey()
+        left = work.left and panel_calls(work.left, len(panel), each, bool(sketches))
+        estimate, scales = work.estimate(panel, worker.own_part(panel), left, is_panel=True)
+        estimate = _bounded(estimate, sketches)
+        examples = selection.in_order[: len(sketches)] or panel
+        sample = Sample.of(sketches or panel_sketches(estimate))
+        sample.add(range(len(panel)), estimate)
+        estimated, whole = list(panel), estimate
+        if sketches:
+            if allocation.failures_are_common(sample):
+                work.draw_more(sample, examples)
+            rows = work.weakest(sample, examples, each)
+            chosen = [examples[at] for at in rows]
+            more, _ = work.estimate(chosen, work.held(chosen), work.left, is_panel=False)
+            sample.add(rows, more)
+            estimated, whole = [*panel, *chosen], concatenate([estimate, more])
+
+        summary, self.earlier = summarized(
+            estimate, sample, sketches, examples, selection.offered, self.p_critical, self.earlier
         )
-        shares, seconds = zip(*gather(trainer, (share, time.perf_counter() - start)), strict=True)
-        estimate, scales = self._joined(shares, selection)
-        summary = self._summary(estimate, surveyed, selection)
-        summary.figures["calls"] = float(spent + survey_calls + sum(each.calls for each in shares))
-        summary.figures["seconds"] = max(seconds)
+        summary.figures["calls"] = float(work.spent)
+        summary.figures["seconds"] = max(gather(worker.trainer, time.perf_counter() - start))
         if self.with_scales:
             band = quartiles(scales if panel else scales.new_zeros(1), "critical_scale")
             summary.figures.update({name: float(value) for name, value in band.items()})
-        fallbacks = sum((each.fallbacks for each in shares), Counter[str]())
-        return Measurement(estimate, scales if self.with_scales else None, summary, fallbacks)
+        weakest = _weakest(worker, estimated, whole, selection)
+        return Measurement(estimate, scales if self.with_scales else None, summary, weakest)
 
-    def _survey(
-        self, worker: Worker, selection: Selection, budget: Budget | None
-    ) -> tuple[list[Sketch], int]:
-        """Every surveyed input's sketch, the panel first, and what they cost over all ranks."""
-        surveyed = [
-            each.input_id
-            for each in selection.surveyed(budget, self.calls_a_sketch(worker, selection))
-        ]
-        if not surveyed:
-            return [], 0
-        held = [selection.held[name] for name in surveyed if name in selection.held]
-        strict = budget is not None and budget.strict
-        most = (
-            _MOST_FOR_THE_SURVEY * budget.calls * len(held) / len(surveyed)
-            if budget and strict
-            else math.inf
-        )
-        known, calls = sketches(
-            worker,
-            self.simulation,
-            held,
-            seed=self.seed,
-            traits=self.seen.traits,
-            warm_start=replace(self.memory.common),
-            most_calls=most,
-        )
-        return [known.get(name, Sketch(math.nan)) for name in surveyed], calls
 
-    def _joined(
-        self, shares: tuple[RankResults, ...], selection: Selection
+@dataclass
+class _Validation:
+    """The steps of one measurement, with the calls that they have `spent` over all ranks."""
+
+    tracker: NoiseTracker
+    worker: Worker
+    selection: Selection
+    budget: int | None
+    spent: int
+
+    @property
+    def left(self) -> int | None:
+        return None if self.budget is None else max(0, self.budget - self.spent)
+
+    def held(self, examples: Sequence[Example]) -> list[Example]:
+        held = self.selection.held
+        return [held[each.input_id] for each in examples if each.input_id in held]
+
+    def survey(self) -> list[Sketch]:
+        """For as many inputs as the budget pays for, the panel first."""
+        examples, surveyor = self.selection.in_order, self.tracker.surveyor(self.worker)
+        costs = surveyor.costs(examples)
+        sketched, count = costs.sizes(self.budget, len(examples))
+        if count <= len(self.selection.panel):
+            return []
+        known: dict[str, Sketch] = {}
+        for part, cost, draws in (
+            (examples[:sketched], costs.sketch, None),
+            (examples[sketched:count], costs.look, {each.input_id: 1 for each in examples}),
+        ):
+            held = self.held(part)
+            most = math.inf if self.budget is None else _SURVEY_SLACK * cost * len(held) + 4
+            found, calls = surveyor.run(held, most, draws)
+            known, self.spent = known | found, self.spent + calls
+        return [known.get(each.input_id, Sketch(math.nan)) for each in examples[:count]]
+
+    def estimate(
+        self, examples: Sequence[Example], mine: list[Example], calls: int | None, is_panel: bool
     ) -> tuple[Estimate, Tensor]:
-        for fault, count in sum((each.faults for each in shares), Counter[str]()).most_common(3):
-            warn(
-                f"The reliability estimate failed for {count} input(s) ({fault}). Training goes "
-                "on; they are logged as unreliable, with p = 1."
-            )
-        places = {name: at for at, name in enumerate(name for each in shares for name in each.ids)}
-        order = [places[example.input_id] for example in selection.panel]
-        nothing = unknown(torch.zeros(0, 1, device="cpu"), self.simulation.p_min, "")
-        estimate = concatenate([nothing, *(part for each in shares for part in each.estimates)])
-        scales = [scale for each in shares for scale in each.scales]
-        return estimate[order], torch.tensor(
-            [scales[at] for at in order], dtype=torch.float64, device="cpu"
+        tracker = self.tracker
+        results = estimate_on_rank(
+            self.worker,
+            tracker.simulation,
+            mine,
+            seed=tracker.seed,
+            budget=calls and calls * len(mine) // max(len(examples), 1),
+            memory=tracker.memory if is_panel else WarmStarts(common=tracker.memory.common),
+            scales_at=tracker.p_critical if tracker.with_scales and is_panel else None,
+            stream=0 if is_panel else _WEAKEST_STREAM,
         )
+        parts = gather(self.worker.trainer, results)
+        self.spent += sum(each.calls for each in parts)
+        return joined(parts, examples, tracker.simulation.p_min)
 
-    def _summary(self, estimate: Estimate, surveyed: list[Sketch], selection: Selection) -> Summary:
-        figures = {
-            name: float(value) for name, value in summarize(estimate, self.p_critical).items()
-        }
-        guesses = np.array([each.log10_p for each in surveyed]) if surveyed else None
-        now = population(estimate, guesses, selection.offered, self.p_critical)
-        ids = [example.input_id for example in selection.panel]
-        figures.update(now.figures)
-        if self.earlier is not None:
-            figures.update(change(now, ids, self.earlier, math.log10(estimate.p_min)))
-        self.earlier = as_earlier(now, ids)
-        seen = surveyed or panel_sketches(estimate)
-        figures.update(clean_error_rate(seen))
-        classes = class_rows(
-            now, estimate, seen if len(seen) == len(now.guesses) else panel_sketches(estimate)
-        )
-        return Summary(figures, estimate.p_min, float(self.p_critical), len(now.guesses), classes)
+    def draw_more(self, sample: Sample, examples: Sequence[Example]) -> None:
+        surveyor, left = self.tracker.surveyor(self.worker), self.left
+        setup = surveyor.costs(examples).look - 1
+        calls = _CALLS_A_SURVEYED_INPUT * len(sample) if left is None else _FOR_PLAIN_DRAWS * left
+        counts = allocation.more_draws(sample, calls, setup)
+        draws = {each.input_id: int(n) for each, n in zip(examples, counts, strict=True) if n}
+        held = self.held([each for each in examples if each.input_id in draws])
+        own = sum(draws[each.input_id] + setup for each in held) / _FOR_PLAIN_DRAWS
+        found, calls = surveyor.run(held, math.inf if left is None else own, draws, stream=1)
+        self.spent += calls
+        for at, each in enumerate(examples):
+            if (more := found.get(each.input_id)) is not None:
+                sample.hits[at] += more.hits
+                sample.draws[at] += more.draws
+
+    def weakest(self, sample: Sample, examples: Sequence[Example], each: int) -> list[int]:
+        count = max(_FEWEST_MORE, math.ceil(_MORE_ESTIMATES * len(self.selection.panel)))
+        count = count if self.left is None else min(count, self.left // each)
+        return allocation.more_estimates(sample, count, [x.group for x in examples])
+
+
+def _bounded(estimate: Estimate, sketches: list[Sketch]) -> Estimate:
+    """An input of which nothing else is known has the bound of its draws in the survey."""
+    if not sketches:
+        return estimate
+    hits, draws = np.array([(x.hits, x.draws) for x in sketches[: len(estimate)]], dtype=float).T
+    lower, upper = (torch.from_numpy(end).log10() for end in clopper_pearson(hits, draws))
+    flagged = torch.tensor([each == "unreliable" for each in estimate.status])
+    blank = flagged & (estimate.log10_upper == 0) & estimate.log10_lower.isinf()
+    rate = torch.where(lower.isinf(), upper, torch.from_numpy(hits / np.maximum(draws, 1)).log10())
+    return replace(
+        estimate,
+        log10_p=rate.where(blank, estimate.log10_p),
+        log10_lower=lower.where(blank, estimate.log10_lower),
+        log10_upper=upper.where(blank, estimate.log10_upper),
+    )
+
+
+def _weakest(
+    worker: Worker, examples: list[Example], estimate: Estimate, selection: Selection
+) -> tuple[list[Example], Estimate]:
+    """With their values, from whichever rank holds them. A flagged input counts by its draws."""
+    sample = Sample.of(panel_sketches(estimate))
+    sample.add(range(len(estimate)), estimate)
+    right = np.flatnonzero(sample.clean_score < 0)
+    rows = right[np.lexsort((-sample.log10_p[right], -sample.value[right]))]
+    rows = rows[: allocation.MOST_WEAKEST].tolist()
+    known = {each.input_id: each for each in selection.panel}
+    wanted = {examples[at].input_id for at in rows} - set(known)
+    for part in gather(worker.trainer, {k: v for k, v in selection.held.items() if k in wanted}):
+        known |= part
+    return [known[examples[at].input_id] for at in rows], estimate[rows]

@@ -1,22 +1,28 @@
-"""Turn the monitor's `budget` into calls, and into the sizes of the panel and the survey."""
+"""The one place where the monitor's `budget` becomes calls, and where those are divided."""
 
 from __future__ import annotations
 
+import math
 import numbers
 from dataclasses import dataclass
 from typing import Any
 
 from lightning_reliability.estimators.auto import Auto
 from lightning_reliability.estimators.base import Estimator, usual_calls
-from lightning_reliability.sampling.allowance import Budget
 
-# What `budget="auto"` allows for each input of the panel, with the survey.
+# What `budget="auto"` allows for each input of the panel, with everything else.
 CALLS_AN_INPUT = 800
+# For a large network it is the larger of these floating-point operations, and a share of training.
+AUTO_OPERATIONS, AUTO_SHARE = 5e12, 0.25
 # A training row goes forward once and backward about twice as long.
 CALLS_A_TRAINING_ROW = 3
-SURVEY_SHARE = 0.25
 # The dry run and one input's shortest estimate.
 SMALLEST_BUDGET = 250
+# The most that sketches take, and the most with the single draws of the inputs that get no sketch.
+SKETCH_SHARE, SURVEY_SHARE = 0.25, 0.5
+# After the survey the panel gets this multiple of its fewest calls, but leaves between these
+# shares for the weakest inputs and for more plain draws.
+_PANEL_COMFORT, _LEAST_LEFT, _MOST_LEFT = 1.6, 0.12, 0.6
 # What splitting needs for an input, where `Auto` has no gradient to follow.
 _CALLS_WITHOUT_GRADIENTS = 20_000
 
@@ -43,26 +49,76 @@ def is_share(budget: Any) -> bool:
 
 @dataclass(frozen=True)
 class BudgetPolicy:
-    """The rule that turns the `budget` argument into calls for each validation."""
+    """The rule that turns the `budget` argument into calls for each validation.
+
+    Attributes:
+        always: Whether `"auto"` is a cap outside `fit` too.
+    """
 
     setting: int | float | str | None
     estimator: Estimator
     noises: int
+    always: bool = False
 
-    def for_each_noise(self, fitting: bool, panel: int, trained_rows: int) -> Budget | None:
-        """What one noise may cost in this validation, over all ranks."""
+    def is_automatic(self, fitting: bool) -> bool:
+        capped = fitting or self.always
+        return self.setting == "auto" and capped and isinstance(self.estimator, Auto)
+
+    def for_each_noise(
+        self, fitting: bool, panel: int, trained_rows: float, operations: float
+    ) -> int | None:
+        """What one noise may cost in this validation, over all ranks. A call takes `operations`."""
+        training = CALLS_A_TRAINING_ROW * trained_rows / self.noises
         if isinstance(self.setting, numbers.Integral):
-            return Budget(int(self.setting) // self.noises)
-        if self.setting is None or not fitting:
+            return int(self.setting) // self.noises
+        if fitting and is_share(self.setting):
+            return int(float(self.setting or 0) * training)
+        if not self.is_automatic(fitting):
             return None
-        if is_share(self.setting):
-            calls = float(self.setting) * CALLS_A_TRAINING_ROW * trained_rows
-            return Budget(int(calls) // self.noises)
-        automatic = isinstance(self.estimator, Auto)
-        return Budget(CALLS_AN_INPUT * panel, strict=False) if automatic else None
+        affordable = max(AUTO_OPERATIONS / max(operations, 1), AUTO_SHARE * training)
+        return int(min(CALLS_AN_INPUT * panel, max(affordable, CALLS_AN_INPUT)))
 
-    def affordable_panel(self, calls: int, gradients: bool) -> int:
-        """How many inputs `calls` estimate soundly; at least one."""
+    def calls_an_estimate(self, gradients: bool) -> int:
+        """About the fewest in which an input gets an answer that is not flagged."""
         blind = isinstance(self.estimator, Auto) and not gradients
         each = _CALLS_WITHOUT_GRADIENTS if blind else usual_calls(self.estimator)
-        return max(1, calls // min(each, self.estimator.max_calls))
+        return min(each, self.estimator.max_calls)
+
+
+@dataclass(frozen=True)
+class SurveyCosts:
+    """The calls of one input: for a sketch, and for a look, which is a clean call and one draw."""
+
+    sketch: float
+    look: float
+
+    def sizes(self, budget: int | None, inputs: int) -> tuple[int, int]:
+        """How many of `inputs` get a sketch, and how many are surveyed in all."""
+        if budget is None:
+            return inputs, inputs
+        sketched = min(inputs, int(SKETCH_SHARE * budget / self.sketch))
+        left = SURVEY_SHARE * budget - sketched * self.sketch
+        return sketched, min(inputs, sketched + int(left / self.look))
+
+    def total(self, budget: int | None, inputs: int) -> float:
+        sketched, surveyed = self.sizes(budget, inputs)
+        return sketched * self.sketch + (surveyed - sketched) * self.look
+
+
+def panel_calls(left: int, panel: int, calls_an_estimate: int, surveyed: bool) -> int:
+    """The panel's part of what the survey has `left`."""
+    if not surveyed:
+        return left
+    wanted = _PANEL_COMFORT * calls_an_estimate * panel
+    return int(min(max(wanted, (1 - _MOST_LEFT) * left), (1 - _LEAST_LEFT) * left))
+
+
+def affordable_panel(left: float, calls_an_estimate: int, surveyed: bool) -> int:
+    """How many inputs get sound estimates from what the survey has `left`; at least one."""
+    return max(1, int(left * (1 - _LEAST_LEFT * surveyed)) // calls_an_estimate)
+
+
+def sufficient(panel: int, calls_an_estimate: int, survey_calls: float) -> int:
+    """A round budget that pays for the whole panel."""
+    needed = panel * calls_an_estimate / (1 - _LEAST_LEFT)
+    return 1000 * math.ceil((needed + min(survey_calls, needed) + 1) / 1000)

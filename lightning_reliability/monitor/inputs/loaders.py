@@ -39,25 +39,26 @@ def checked_unpack(unpack: Any) -> Unpack | None:
     return tuple(each if isinstance(each, str | int | None) else tuple(each) for each in unpack)
 
 
-def _looked_up(batch: Any, key: Any) -> Any:
+def looked_up(batch: Any, key: Any, argument: str = "unpack") -> Any:
     if key is None:
         return None
     if isinstance(key, tuple):
-        parts = {each: _looked_up(batch, each) for each in key}
+        parts = {each: looked_up(batch, each) for each in key}
         return parts if isinstance(batch, Mapping) else tuple(parts.values())
     try:
         by_name = isinstance(key, str) and not isinstance(batch, Mapping)
         return getattr(batch, key) if by_name else batch[key]
     except (LookupError, AttributeError, TypeError):
         raise ValueError(
-            f"`unpack` names {key!r}, which the batch lacks. Its tensors are {list(leaves(batch))}."
+            f"`{argument}` names {key!r}, which the batch lacks. Its tensors are "
+            f"{list(leaves(batch))}."
         ) from None
 
 
 def read_batch(batch: Any, unpack: Unpack | None) -> tuple[Any, Tensor | None] | None:
     """The inputs and targets that `unpack` or convention gives; None where there is nothing."""
     if batch is not None and unpack is not None:
-        batch = unpack(batch) if callable(unpack) else [_looked_up(batch, key) for key in unpack]
+        batch = unpack(batch) if callable(unpack) else [looked_up(batch, key) for key in unpack]
     if batch is None:
         return None
     if isinstance(batch, Mapping):

@@ -6,10 +6,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from lightning_reliability.monitor.batch.example import Example
-from lightning_reliability.monitor.inputs.budget import SURVEY_SHARE
 from lightning_reliability.monitor.inputs.panel import PanelChooser
 from lightning_reliability.monitor.trainer_access import gather
-from lightning_reliability.sampling.allowance import Budget
 
 
 @dataclass
@@ -30,14 +28,11 @@ class Selection:
     offered: int
     ranked: list[str]
 
-    def surveyed(self, budget: Budget | None, calls_a_sketch: float) -> list[Example]:
-        """As much of the survey as its share of `budget` pays for, the panel first."""
-        count = len(self.survey)
-        if budget is not None:
-            count = min(count, int(SURVEY_SHARE * budget.calls / calls_a_sketch))
-        return (
-            [*self.panel, *self.survey[len(self.panel) : count]] if count > len(self.panel) else []
-        )
+    @property
+    def in_order(self) -> list[Example]:
+        """The panel and then the rest of the survey; empty where that adds nothing."""
+        rest = self.survey[len(self.panel) :]
+        return [*self.panel, *rest] if rest else []
 
     def shrunk(self, size: int) -> Selection:
         kept = set(self.ranked[:size])

@@ -3,24 +3,25 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 from lightning.pytorch.utilities import rank_zero_info
 
 from lightning_reliability.errors import warn
-from lightning_reliability.estimators.auto import FEW_DIMENSIONS, NO_GRADIENT, Auto
+from lightning_reliability.estimators.auto import FEW_DIMENSIONS, SPLITTING_CALLS, Auto
 from lightning_reliability.estimators.base import usual_calls
 from lightning_reliability.monitor.dry_run import DryRun
 from lightning_reliability.monitor.figures.tracker import Measurement
-from lightning_reliability.monitor.inputs.budget import CALLS_A_TRAINING_ROW, BudgetPolicy, is_share
-from lightning_reliability.sampling.allowance import Budget
+from lightning_reliability.monitor.inputs.budget import (
+    AUTO_SHARE,
+    CALLS_A_TRAINING_ROW,
+    BudgetPolicy,
+    is_share,
+)
 from lightning_reliability.sampling.levels import LOW_DIMENSION
 
-# Typical calls for an input that nothing limits: by `Auto`, and by its two kinds of splitting.
+# Typical calls for an input that nothing limits: by `Auto`, and by its check in few dimensions.
 _USUAL = (500, 5000)
-_WITHOUT_GRADIENTS, _CROSS_CHECK = 200_000, 50_000
-# A fall-back is worth a warning once it has this share of a validation's calls.
-_COSTLY_SHARE = 0.5
+_CROSS_CHECK = 50_000
 # From this clean error rate on, over so many inputs, the set-up is likely at fault.
 _NEARLY_ALL, _FEWEST_TO_TELL = 0.95, 8
 
@@ -36,69 +37,72 @@ def _cost(calls: int, seconds_a_call: float) -> str:
 
 
 def announce_cost(
-    prefix: str, policy: BudgetPolicy, budget: Budget | None, inputs: int, seen: DryRun, world: int
-) -> set[str]:
-    """Say what a validation will cost. Returns the causes of the fall-backs that it warned of."""
+    prefix: str, policy: BudgetPolicy, fitting: bool, inputs: int | None, seen: DryRun, world: int
+) -> None:
+    """Say what a validation will cost. A cap that is announced here is never passed."""
+    # Where the panel is every input, their number is not known yet.
+    unit = ", for each input" * (inputs is None and not isinstance(policy.setting, int | float))
+    inputs = inputs or 1
     each, count = seen.seconds_a_call / world, inputs * policy.noises
-    automatic, strict = isinstance(policy.estimator, Auto), budget is not None and budget.strict
-    if strict and is_share(policy.setting):
+    least, most = (
+        policy.for_each_noise(fitting, inputs, rows, seen.operations) for rows in (0, 10**12)
+    )
+    automatic = isinstance(policy.estimator, Auto)
+    if least is None or most is None:
+        low, high = _USUAL if automatic else (usual_calls(policy.estimator),) * 2
+        start = f"{low * count:,} to " if low < high else ""
+        cost = f"roughly {start}{_cost(high * count, each)}, with no limit set"
+    elif is_share(policy.setting):
         calls = round(float(policy.setting or 0) * CALLS_A_TRAINING_ROW * 10_000)
         cost = f"at most {_cost(calls, each)}, for every 10,000 training rows"
-    elif budget is not None:
-        cost = f"{'at most' if strict else 'up to'} {_cost(budget.calls * policy.noises, each)}"
     else:
-        low, high = _USUAL if automatic else (usual_calls(policy.estimator),) * 2
-        least = f"{low * count:,} to " if low < high else ""
-        cost = f"roughly {least}{_cost(high * count, each)}, with no limit set"
-    rank_zero_info(
-        f"{prefix}: a validation of {inputs} inputs will take {cost}. `budget=` changes that."
-    )
-    if automatic and seen.traits.gradient_fault is not None:
+        cost = f"at most {_cost((most if fitting else least) * policy.noises, each)}"
+        if fitting and least < most:
+            cost += (
+                f". As the network is large, it takes only {least * policy.noises:,} calls or "
+                f"{AUTO_SHARE:.0%} of the training, whichever is more"
+            )
+    rank_zero_info(f"{prefix}: a validation will take {cost}{unit}. `budget=` changes that.")
+
+    if automatic and (fault := seen.traits.gradient_fault) is not None:
         price = (
-            "which the budget will cut short" if strict else _cost(_WITHOUT_GRADIENTS * count, each)
+            _cost(SPLITTING_CALLS * count, each) if least is None else "as far as the budget goes"
         )
         warn(
-            f"The module gives no input gradient: {seen.traits.gradient_fault}. "
-            "The monitor falls back on "
-            f"splitting, which takes over a hundred times the calls: {price}. Keep the forward "
-            "pass in torch and without reentrant checkpointing, or pass estimator='ams'."
+            f"The module gives no input gradient: {fault}. The monitor falls back on splitting, "
+            f"which takes far more calls: {price}. Keep the forward pass in torch and without "
+            "reentrant checkpointing, or pass estimator='ams'."
         )
-        return {NO_GRADIENT}
-    if automatic and seen.dim <= LOW_DIMENSION and not strict:
+    elif automatic and seen.dim <= LOW_DIMENSION and least is None:
         warn(
             f"The monitor checks each estimate by splitting, because {FEW_DIMENSIONS}. That adds "
             f"some {_cost(_CROSS_CHECK * count, each)}. A whole number as `budget` caps it."
         )
-        return {FEW_DIMENSIONS}
-    return set()
 
 
-def warn_of_fallbacks(result: Measurement, told: set[str]) -> None:
-    """Warn once of each cause that took most of a validation's calls."""
-    total, seconds = result.summary.figures["calls"], result.summary.figures["seconds"]
-    if sum(result.fallbacks.values()) < _COSTLY_SHARE * total:
-        return
-    for cause, calls in result.fallbacks.most_common(1):
-        if cause not in told:
-            told.add(cause)
-            warn(
-                f"The monitor fell back on splitting for some inputs, because {cause}. That took "
-                f"{_cost(calls, seconds / total)}, of this validation's {total:,.0f}. A whole "
-                "number as `budget` caps it, and flags such inputs instead."
-            )
+def announce_fallback(seconds_a_call: float, told: set[str], cause: str, calls: int) -> None:
+    """Once for each cause, before the work starts."""
+    if cause not in told:
+        told.add(cause)
+        warn(
+            f"The monitor falls back on splitting for some inputs, because {cause}. That will take "
+            f"some {_cost(calls, seconds_a_call)}. A whole number as `budget` caps it, and flags "
+            "such inputs instead."
+        )
 
 
-def warn_of_smaller_panel(budget: Any, before: int, after: int) -> None:
+def warn_of_smaller_panel(budget: int, before: int, after: int, enough: int) -> None:
     warn(
-        f"`budget={budget}` is too small for a panel of {before} inputs, so the panel shrinks to "
-        f"{after} for this run. Raise `budget`, or pass num_inputs={after}."
+        f"A budget of {budget:,} calls is too small for a panel of {before} inputs, so the panel "
+        f"shrinks to {after} for this run. The error rate holds, but the figures of rare failures "
+        f"are rough. Pass budget={enough} for the whole panel, or num_inputs={after}."
     )
 
 
 def warn_of_clean_errors(prefix: str, result: Measurement, told: set[str]) -> None:
     """Once in a run. It is the usual sign that the wrong targets or the wrong rule are measured."""
     rate, count = result.summary.figures["clean_error_rate"], result.summary.surveyed
-    ran = "clean_fails" in result.estimate.diagnostics
+    ran = "clean_score" in result.estimate.diagnostics
     if ran and rate >= _NEARLY_ALL and count >= _FEWEST_TO_TELL and "clean" not in told:
         told.add("clean")
         warn(

@@ -15,7 +15,7 @@ DELAY = 2.0
 
 
 @contextmanager
-def progress(trainer: Any, title: str) -> Iterator[Callable[[int], None] | None]:
+def progress(trainer: Any, title: str, total: int | None) -> Iterator[Callable[[int], None] | None]:
     """Yields a function to tell of model calls; None where the trainer shows no bar."""
     bar = trainer.progress_bar_callback
     if bar is None or not trainer.is_global_zero or not getattr(bar, "is_enabled", True):
@@ -26,7 +26,13 @@ def progress(trainer: Any, title: str) -> Iterator[Callable[[int], None] | None]
     else:
         # With no position given, tqdm takes the first line that Lightning's bars leave free.
         with tqdm(
-            desc=title, unit=" calls", unit_scale=True, leave=False, delay=DELAY, file=sys.stdout
+            desc=title,
+            total=total,
+            unit=" calls",
+            unit_scale=True,
+            leave=False,
+            delay=DELAY,
+            file=sys.stdout,
         ) as line:
             yield line.update
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.errors import warn
+from lightning_reliability.estimate import Estimate
 from lightning_reliability.monitor import trainer_access as access
 from lightning_reliability.monitor.batch.collator import Collator
 from lightning_reliability.monitor.batch.example import Example, label_text
@@ -22,9 +24,9 @@ from lightning_reliability.report.history import History, add_validation
 from lightning_reliability.report.history_file import HistoryFile
 from lightning_reliability.report.latest import Latest
 from lightning_reliability.report.pictures import sheet
-from lightning_reliability.report.record import Record
+from lightning_reliability.report.record import Record, plain_row
 from lightning_reliability.report.stored import history_name
-from lightning_reliability.report.summary import Summary
+from lightning_reliability.report.summary import Summary, provenance
 
 _ON_THE_BAR = ("mean_log10_p", "population_mean_log10_p")
 
@@ -73,18 +75,18 @@ class Reporter:
         if not panel:
             return
         moment = (trainer.state.fn.value, trainer.current_epoch, trainer.global_step)
-        rows = {name: list(_records(moment, panel, name, each)) for name, each in results.items()}
+        rows, self.latest = {}, {}
+        for name, each in results.items():
+            rows[name] = list(_records(moment, panel, name, each.estimate, each.scales))
+            examples, estimate = each.weakest
+            each.summary.weakest = list(map(plain_row, _records(moment, examples, name, estimate)))
+            each.summary.provenance = provenance()
+            weakest = _latest(examples, estimate, collator, moment) if examples else None
+            self.latest[name] = replace(
+                _latest(panel, each.estimate, collator, moment), weakest=weakest
+            )
         summaries = {(*moment, name): each.summary for name, each in results.items()}
         add_validation(history, [record for each in rows.values() for record in each], summaries)
-        names = collator.inputs if collator else list(panel[0].parts)
-        parts = {name: _together([example.parts[name] for example in panel]) for name in names}
-        inputs = parts if len(parts) > 1 else parts[names[0]]
-        targets = _together([example.y for example in panel if example.y is not None])
-        ids, noisy = [example.input_id for example in panel], collator.noisy if collator else None
-        self.latest = {
-            name: Latest(inputs, targets, each.estimate, ids, noisy, moment)
-            for name, each in results.items()
-        }
         if not trainer.is_global_zero or trainer.fast_dev_run:
             return
         self._unpublished = {name: (rows[name], each.summary) for name, each in results.items()}
@@ -126,6 +128,24 @@ class Reporter:
                     trackers.send(logger, self._file.path, self._file.text, pictures, step)
 
 
+def _latest(
+    examples: Sequence[Example],
+    estimate: Estimate,
+    collator: Collator | None,
+    moment: tuple[str, int, int],
+) -> Latest:
+    names = collator.inputs if collator else list(examples[0].parts)
+    parts = {name: _together([each.parts[name] for each in examples]) for name in names}
+    return Latest(
+        parts if len(parts) > 1 else parts[names[0]],
+        _together([each.y for each in examples if each.y is not None]),
+        estimate,
+        [each.input_id for each in examples],
+        collator.noisy if collator else None,
+        moment,
+    )
+
+
 def _together(rows: list[Tensor]) -> Tensor | list[Tensor] | None:
     if len({row.shape for row in rows}) > 1:
         return rows
@@ -144,9 +164,13 @@ def _tolerated(what: str) -> Iterator[None]:
 
 
 def _records(
-    moment: tuple[str, int, int], panel: Sequence[Example], noise: str, result: Measurement
+    moment: tuple[str, int, int],
+    panel: Sequence[Example],
+    noise: str,
+    estimate: Estimate,
+    scales: Tensor | None = None,
 ) -> Iterator[Record]:
-    estimate, classes = result.estimate, panel_sketches(result.estimate)
+    classes = panel_sketches(estimate)
     for row, example in enumerate(panel):
         yield Record(
             *moment,
@@ -161,7 +185,7 @@ def _records(
             calls=int(estimate.calls[row]),
             found=bool(estimate.found[row]),
             reason=estimate.reasons[row],
-            critical_scale=None if result.scales is None else float(result.scales[row]),
+            critical_scale=None if scales is None else float(scales[row]),
             clean_class=classes[row].clean_class,
             failure_class=classes[row].rival,
         )

@@ -7,15 +7,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import torch
+from torch import Tensor
 
 from lightning_reliability.critical import search_scale
-from lightning_reliability.estimate import Estimate, unknown
+from lightning_reliability.errors import warn
+from lightning_reliability.estimate import Estimate, concatenate, unknown
 from lightning_reliability.model.preparation import Context
 from lightning_reliability.model.warm_start import WarmStart
 from lightning_reliability.monitor.batch.example import Example
 from lightning_reliability.monitor.batch.stack import stacked
 from lightning_reliability.monitor.ranks.worker import Worker, isolating
-from lightning_reliability.sampling.allowance import FEWEST_CALLS, Budget
+from lightning_reliability.sampling.allowance import FEWEST_CALLS
 from lightning_reliability.sampling.outcome import REASONS, Doubt
 from lightning_reliability.simulation import Simulation, stream_seed
 
@@ -28,7 +30,6 @@ class RankResults:
     estimates: list[Estimate] = field(default_factory=list)
     scales: list[float] = field(default_factory=list)
     faults: Counter[str] = field(default_factory=Counter)
-    fallbacks: Counter[str] = field(default_factory=Counter)
     calls: int = 0
 
 
@@ -46,9 +47,10 @@ def estimate_on_rank(
     examples: Sequence[Example],
     *,
     seed: int,
-    budget: Budget | None,
+    budget: int | None,
     memory: WarmStarts,
     scales_at: float | None,
+    stream: int = 0,
 ) -> RankResults:
     """`scales_at` is the probability at which critical scales are sought, if they are."""
     simulation, counter, results = worker.simulation(settings), worker.counter(), RankResults()
@@ -64,22 +66,18 @@ def estimate_on_rank(
     def attempt(group: list[Example]) -> tuple[Estimate, list[float]]:
         allowed = budget
         if budget is not None:
-            calls = (
-                (budget.calls - counter.calls) * len(group) // (len(examples) - len(results.ids))
-            )
-            if not budget.strict:  # One group's excess is not the next one's debt.
-                calls = max(calls, budget.calls * len(group) // len(examples))
-            allowed = replace(budget, calls=calls // (2 if budget.strict and scales_at else 1))
-            if budget.strict and allowed.calls < FEWEST_CALLS + 2 * len(group):
+            calls = (budget - counter.calls) * len(group) // (len(examples) - len(results.ids))
+            allowed = calls // (2 if scales_at else 1)
+            if allowed < FEWEST_CALLS + 2 * len(group):
                 return nothing(group, REASONS[Doubt.OUT_OF_CALLS])
         key, (model, inputs, targets) = tuple(x.input_id for x in group), worker.batch(group)
         warm_start = replace(
             remembered.get(key, WarmStart()), batch_values=memory.common.batch_values
         )
         # The same stream at every validation, so that curves move with the model, not by chance.
-        stream = stream_seed(seed, len(results.estimates))
+        own_seed = stream_seed(seed, stream + len(results.estimates))
         estimate = simulation.run(
-            model, inputs, targets, stream, Context(warm_start, counter), budget=allowed
+            model, inputs, targets, own_seed, Context(warm_start, counter), budget=allowed
         )
         padded = model.stack.without_padding(estimate.counterexamples)
         estimate = replace(estimate, counterexamples=padded)
@@ -87,7 +85,7 @@ def estimate_on_rank(
         if scales_at is None:
             return estimate, [0.0] * len(group)
         found = search_scale(
-            simulation, model, inputs, targets, scales_at, stream, counter, allowed
+            simulation, model, inputs, targets, scales_at, own_seed, counter, allowed
         )
         return estimate, found.scale.tolist()
 
@@ -99,4 +97,23 @@ def estimate_on_rank(
             results.ids += [example.input_id for example in group]
             results.estimates.append(result[0])
             results.scales += result[1]
-    return replace(results, calls=counter.calls, fallbacks=counter.fallbacks)
+    return replace(results, calls=counter.calls)
+
+
+def joined(
+    parts: Sequence[RankResults], examples: Sequence[Example], p_min: float
+) -> tuple[Estimate, Tensor]:
+    """All ranks' estimates and critical scales, in the order of `examples`."""
+    for fault, count in sum((each.faults for each in parts), Counter[str]()).most_common(3):
+        warn(
+            f"The reliability estimate failed for {count} input(s) ({fault}). Training goes "
+            "on; they are logged as unreliable."
+        )
+    places = {name: at for at, name in enumerate(name for each in parts for name in each.ids)}
+    order = [places[example.input_id] for example in examples]
+    nothing = unknown(torch.zeros(0, 1, device="cpu"), p_min, "")
+    estimate = concatenate([nothing, *(part for each in parts for part in each.estimates)])
+    scales = [scale for each in parts for scale in each.scales]
+    return estimate[order], torch.tensor(
+        [scales[at] for at in order], dtype=torch.float64, device="cpu"
+    )

@@ -32,6 +32,7 @@ class Worker:
     use_labels: bool
     lockstep: Lockstep | None
     on_calls: Callable[[int], object] | None = None
+    on_fallback: Callable[[str, int], object] = lambda cause, calls: None
     ready: Sequence[int] = (True,)
 
     def own_part(self, panel: list[Example]) -> list[Example]:
@@ -39,7 +40,7 @@ class Worker:
         return panel[ranks.index(rank) :: len(ranks)] if rank in ranks else []
 
     def counter(self) -> CallCounter:
-        return CallCounter(self.on_calls)
+        return CallCounter(self.on_calls, self.on_fallback)
 
     def simulation(self, settings: Simulation) -> Simulation:
         return replace(

@@ -125,7 +125,9 @@ class Inference:
 
     def _inferred_target(self, call: Call | None) -> str | None:
         score = self._options.score or Misclassification()
-        return selection.target_part(self._step, call, score, self._usual_target)
+        # A tensor that names the groups is no candidate, unless it is the usual target.
+        grouping = {str(self._options.group_by)} - {self._usual_target}
+        return selection.target_part(self._step, call, score, self._usual_target, grouping)
 
     def _judged(self, target: str, call: Call | None) -> str:
         """The part that verdicts compare with, where `unpack` computes the targets from it."""

@@ -28,6 +28,7 @@ class StepOptions:
     perturb: str | int | None = None
     perturb_at: str | None = None
     needs_targets: bool = True
+    group_by: Any = None
 
     @property
     def own_score(self) -> bool:

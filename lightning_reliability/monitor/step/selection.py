@@ -36,14 +36,16 @@ def suits(verdict: Verdict, score: Any) -> bool:
     return verdict.kind in _KINDS.get(type(score), {Kind.CLASSES, Kind.THRESHOLD})
 
 
-def target_part(step: WatchedStep, call: Call | None, score: Any, usual: str | None) -> str | None:
+def target_part(
+    step: WatchedStep, call: Call | None, score: Any, usual: str | None, unlikely: set[Any]
+) -> str | None:
     """The batch's tensor that the outputs are judged by. `usual` is where convention puts it."""
     compared = [(each, each.target.source) for each in step.trace.verdicts if each.target]
     reaching = call.origin.parts if call and call.origin else frozenset()
     judged = [name for each, name in compared if each.rank > Rank.SPELT_OUT and suits(each, score)]
     met = [name for _, name in compared if name not in reaching]
     named = [name for name in step.parts if name.rpartition(".")[2] in TARGET_KEYS]
-    outside = [name for name in step.parts if name not in reaching]
+    outside = [name for name in step.parts if name not in {*reaching, *unlikely}]
     if isinstance(score, BuiltIn):
         outputs = leaves(call.output).values() if call else ()
         plausible = [n for n in outside if any(accepts(score, x, step.parts[n]) for x in outputs)]

@@ -1,0 +1,117 @@
+"""What `evaluate` returns."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any
+
+from lightning_reliability.errors import check_between
+from lightning_reliability.evaluation.requirement import judged
+from lightning_reliability.monitor.callback import ReliabilityMonitor
+from lightning_reliability.report.findings import Requirement
+from lightning_reliability.report.history import History, last_summaries
+from lightning_reliability.report.latest import Latest
+from lightning_reliability.report.page import Names, StoredRun, write_report
+from lightning_reliability.report.record import Record
+from lightning_reliability.report.text import percent, probability_text
+
+
+class Evaluation:
+    """The results of `evaluate`. It prints as a table.
+
+    Each `noise` argument is the name of one, where there are several.
+    """
+
+    def __init__(self, monitor: ReliabilityMonitor) -> None:
+        self._monitor, self._requirements = monitor, list[Requirement]()
+        self._summaries = last_summaries(monitor.history, monitor.history[-1].stage)
+
+    @property
+    def history(self) -> History:
+        return self._monitor.history
+
+    def figures(self, noise: str | None = None) -> dict[str, float]:
+        """The monitor's keys, without their prefix."""
+        return dict(self._monitor._summary(noise).figures)
+
+    def groups(self, noise: str | None = None) -> dict[Any, dict[str, float]]:
+        """Each group's figures, the highest error rate first."""
+        return self._monitor.groups(noise)
+
+    def weakest(self, noise: str | None = None) -> list[Record]:
+        """The weakest surveyed inputs that are right without noise, the weakest first."""
+        return self._monitor.weakest(noise)
+
+    def latest(self, noise: str | None = None) -> Latest:
+        """The panel's inputs, estimates and counterexamples, and the `weakest` inputs'."""
+        return self._monitor.latest(noise)
+
+    def describe(self) -> str:
+        """What was measured."""
+        return self._monitor.describe()
+
+    def report(
+        self, path: str | os.PathLike[str], class_names: Names = None, column_names: Names = None
+    ) -> Path:
+        """Write one HTML file, with every requirement that has been judged; return its path."""
+        latest = {name: self.latest(name) for name in self._summaries}
+        run = StoredRun("evaluation", self.history, latest, self._requirements)
+        return write_report([run], path, class_names, column_names)
+
+    def require(
+        self,
+        max_error_rate: float | None = None,
+        min_reliable_fraction: float | None = None,
+        confidence: float = 0.95,
+    ) -> None:
+        """Raise an `AssertionError` unless the bounds meet the limits, for every noise and group.
+
+        A bound is one-sided, and holds for new inputs from the same source. Few inputs therefore
+        cannot meet a strict limit, however safe they are themselves.
+        """
+        __tracebackhide__ = True
+        limits = {"max_error_rate": max_error_rate, "min_reliable_fraction": min_reliable_fraction}
+        if not (limits := {name: each for name, each in limits.items() if each is not None}):
+            raise ValueError("Give `max_error_rate` or `min_reliable_fraction`, or both.")
+        for name, value in (*limits.items(), ("confidence", confidence)):
+            check_between(name, value, 0, 1)
+        found = list(judged(self._summaries, max_error_rate, min_reliable_fraction, confidence))
+        self._requirements += [each for each in found if each not in self._requirements]
+        if missed := [str(each) for each in found if not each.met]:
+            raise AssertionError("\n".join(missed))
+
+    def __repr__(self) -> str:
+        critical = next(iter(self._summaries.values())).p_critical
+        reliable = f"inputs with p < {critical:g}"
+        rows: list[tuple[str, ...]] = [
+            ("noise", "inputs", "fail without noise", "fail under noise", reliable, "median p")
+        ]
+        for name, summary in self._summaries.items():
+            rows.append(_row(name, {**summary.figures, "inputs": summary.surveyed}))
+            rows += [_row(f"  {group}", figures) for group, figures in summary.groups or ()]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        lines.append("p is the chance that noise makes one input fail. Brackets are 95% intervals.")
+        flagged = sum(record.status == "unreliable" for record in self.history)
+        if flagged:
+            lines.append(
+                f"{flagged} of {len(self.history)} full estimates failed their own checks, which "
+                "widens the intervals."
+            )
+        return "\n".join(lines)
+
+
+def _row(name: str, figures: dict[str, float]) -> tuple[str, ...]:
+    def interval(key: str) -> str:
+        value, lower, upper = (percent(figures[key + end]) for end in ("", "_lower", "_upper"))
+        return f"{value} ({lower} to {upper})"
+
+    return (
+        name,
+        f"{figures['inputs']:,.0f}",
+        percent(figures["clean_error_rate"]),
+        interval("population_error_rate"),
+        interval("population_reliable_fraction"),
+        probability_text(figures["population_median_log10_p"]),
+    )

@@ -1,0 +1,45 @@
+"""Give any model a validation step."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from lightning.pytorch import LightningModule
+from torch import Tensor, nn
+
+from lightning_reliability.model.inputs import Arguments
+from lightning_reliability.monitor.inputs.loaders import checked_unpack, read_batch
+from lightning_reliability.monitor.step.options import StepOptions
+
+
+class Wrapper(LightningModule):
+    """Calls `model` on the batch's inputs, or on those of its keys that the model takes by name."""
+
+    def __init__(self, model: Callable[..., Any], unpack: Any, forward: Any) -> None:
+        super().__init__()
+        self.model, self._unpack, self._forward = model, checked_unpack(unpack), forward
+        try:
+            signature = inspect.signature(getattr(model, "forward", model))
+            self._names = [k for k, v in signature.parameters.items() if v.kind != v.VAR_KEYWORD]
+        except (TypeError, ValueError):
+            self._names = []
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        if self._forward is None:
+            return self.model(*args, **kwargs)
+        return StepOptions(self._forward).network(self.model)(*args, **kwargs)
+
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        by_name = self._unpack is None and self._forward is None and isinstance(batch, Mapping)
+        if by_name and any(name in batch for name in self._names[:2]):
+            self(**{name: batch[name] for name in self._names if name in batch})
+        elif (pair := read_batch(batch, self._unpack)) is not None:
+            self(pair[0]) if isinstance(pair[0], Tensor) else Arguments.of(pair[0]).apply(self)
+
+    def get_submodule(self, target: str) -> nn.Module:
+        """Layers are named from the user's model."""
+        if not isinstance(self.model, nn.Module):
+            raise TypeError("`perturb_at` needs the model to be a module.")
+        return self.model.get_submodule(target)

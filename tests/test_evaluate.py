@@ -1,0 +1,188 @@
+"""`evaluate`: any model, requirements, groups, the weakest inputs, sweeps, and the report."""
+
+import html
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from scipy import stats
+from torch import nn
+from torch.nn.functional import cross_entropy
+from torch.utils.data import DataLoader, TensorDataset
+
+import lightning_reliability as lr
+from known import log10_tail
+from lightning_reliability.__main__ import main
+from stepping import Bare, Net, rows_at
+from training import Module, fit, loader, monitor
+
+UNIT = lr.Gaussian(1.0)
+
+
+def evaluated(z, model=None, noise=UNIT, **options):
+    data = DataLoader(TensorDataset(*rows_at(z)), 250)
+    return lr.evaluate(model or Net(), data, noise, progress_bar=False, **options)
+
+
+def text_of(path):
+    page = re.sub(r"<style>.*?</style>|<[^>]*>", " ", Path(path).read_text("utf-8"), flags=re.S)
+    return html.unescape(re.sub(r"\s+", " ", page))
+
+
+def test_the_weakest_of_the_whole_set_with_places_and_counterexamples():
+    z = 7 + torch.rand(1000)
+    z[500:505], z[0] = torch.tensor([3.4, 3.2, 3.0, 2.8, 2.6]), -3
+    result = evaluated(z)
+    weakest, latest = result.weakest(), result.latest().weakest
+    assert [each.index for each in weakest[:5]] == [504, 503, 502, 501, 500]
+    assert weakest[0].log10_p == pytest.approx(log10_tail(2.6), abs=0.2)
+    assert latest.input_ids == [each.input_id for each in weakest]
+    assert (Net()(latest.estimate.counterexamples[:5]).argmax(1) == 1).all()
+    assert "input 504" in text_of(result.report("report.html"))
+    assert not list(Path().glob("*.csv")), "it writes nothing unasked"
+
+
+@pytest.mark.parametrize("kind", ["function", "by name", "forward", "lightning"])
+def test_any_kind_of_model(kind):
+    class Keywords(nn.Module):
+        def forward(self, signal, labels=None):
+            return {"logits": Net()(signal / 2)}
+
+    x, y = rows_at(torch.full((80,), 4.0))
+    pairs = DataLoader(TensorDataset(x, y), 40)
+    named = DataLoader(
+        [{"signal": a, "labels": b, "path": "p"} for a, b in zip(x, y, strict=True)], 40
+    )
+    model, data, options = {
+        "function": (lambda x: Net()(x / 2), pairs, {}),
+        "by name": (Keywords(), named, {}),
+        "forward": (Net(), pairs, {"forward": lambda module, x: module(x / 2)}),
+        "lightning": (Bare(lambda m, b: cross_entropy(m.net(b[0] / 2), b[1])), pairs, {}),
+    }[kind]
+    figures = lr.evaluate(model, data, UNIT, num_inputs=8, **options).figures()
+    assert figures["population_median_log10_p"] == pytest.approx(log10_tail(8), abs=0.15)
+
+
+def test_the_model_and_the_generators_are_left_as_found():
+    module, state = Module().train(), torch.get_rng_state()
+    lr.evaluate(module, loader(), lr.Gaussian(0.1), num_inputs=4)
+    assert all(layer.training for layer in module.modules())
+    assert module._trainer is None
+    assert torch.get_rng_state().equal(state)
+
+
+@pytest.mark.parametrize(
+    ("count", "z", "passes"), [(1000, 6.0, True), (20, 6.0, False), (1000, 2.0, False)]
+)
+@pytest.mark.parametrize("limit", [{"max_error_rate": 0.01}, {"min_reliable_fraction": 0.9}])
+def test_a_requirement_needs_evidence(count, z, passes, limit):
+    result = evaluated(torch.full((count,), z))
+    if passes:
+        result.require(**limit)
+    else:
+        with pytest.raises(AssertionError, match=f"{count:,} inputs show that it is at"):
+            result.require(**limit)
+    assert ("Not met." not in text_of(result.report("report.html"))) == passes
+
+
+def test_a_requirement_at_the_true_rate_rarely_passes():
+    passed, truth = 0, stats.norm.sf(2 / 2**0.5)
+    for seed in range(20):
+        result = evaluated(2 + torch.randn(150), seed=seed, num_inputs=4)
+        try:
+            result.require(max_error_rate=truth)
+            passed += 1
+        except AssertionError:
+            pass
+    assert passed <= stats.binom.ppf(0.999, 20, 0.05)
+
+
+@pytest.mark.parametrize("group_by", ["site", "code", lambda batch: batch["code"] > 0])
+def test_groups(group_by):
+    z = torch.cat([torch.full((100,), 1.0), torch.full((490,), 6.0)])
+    rows = [
+        {"x": x, "y": y, "site": "<north>" if at < 100 else "south", "code": int(at >= 100)}
+        for at, (x, y) in enumerate(zip(*rows_at(z), strict=True))
+    ]
+    result = lr.evaluate(Net(), DataLoader(rows, 64), UNIT, group_by=group_by, progress_bar=False)
+    (name, weak), (_, strong) = result.groups().items()
+    assert name in ("<north>", 0)
+    assert weak["population_error_rate"] == pytest.approx(stats.norm.sf(1), abs=0.03)
+    assert strong["population_error_rate"] == pytest.approx(stats.norm.sf(6), rel=0.3)
+    assert (weak["inputs"], strong["population_reliable_fraction"]) == (100, 1)
+    result.require(max_error_rate=0.3)
+    with pytest.raises(AssertionError, match="in the group"):
+        result.require(max_error_rate=0.1)
+    assert str(name) in str(result)
+    assert f"{name} 100" in text_of(result.report("report.html"))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"group_by": "site"}, "batch lacks"),
+        ({"group_by": 0}, "a number or a string for each"),
+        ({"group_by": lambda batch: batch[0][:, 0]}, "more than 100 groups"),
+        ({"budget": 0.1}, "no training"),
+    ],
+)
+def test_mistakes_name_their_remedy(options, message):
+    with pytest.raises(ValueError, match=message):
+        evaluated(torch.full((300,), 4.0), **options)
+
+
+def test_a_sweep_is_one_table_and_one_curve():
+    result = evaluated(torch.full((300,), 4.0), noise=UNIT.sweep(1, 2, 4), num_inputs=16)
+    rates = [result.figures(name)["population_error_rate"] for name in ("x1", "x2", "x4")]
+    assert rates == pytest.approx(stats.norm.sf([4, 2, 1]), rel=0.25)
+    text = text_of(result.report("report.html", column_names=[f"column {n}" for n in range(16)]))
+    assert text.index("multiples of Gaussian(std=1)") < text.index("How reliable")
+    assert all(word in text for word in ("column ", "torch 2.", "another class than the target"))
+    assert len(str(result).splitlines()) == 5
+
+
+def test_the_reports_change_is_the_logged_one_and_all_survives_the_files():
+    watcher = monitor(num_inputs=12, save_counterexamples=True, group_by=1)
+    logged = fit(watcher).callback_metrics
+    stderr = logged["reliability/population_change_stderr"].item()
+    assert watcher.history.compare(0, 1).population_stderr == pytest.approx(stderr, abs=1e-3)
+    main(["report", "."])
+    text = text_of("report.html")
+    assert f"{logged['reliability/population_change']:+.1f} ± {2 * stderr:.1f} decades" in text
+    assert (
+        text.split("What was measured?")[1]
+        == text_of(watcher.report("own.html")).split("What was measured?")[1]
+    )
+    resumed = monitor()
+    resumed.load_state_dict(watcher.state_dict())
+    assert (resumed.weakest(), resumed.groups()) == (watcher.weakest(), watcher.groups())
+    assert lr.History.load("reliability.csv").summaries == watcher.history.summaries
+
+
+TWO_RANKS = """
+import sys
+sys.path.insert(0, {tests!r})
+import torch
+from scipy import stats
+from torch.utils.data import DataLoader, TensorDataset
+import lightning_reliability as lr
+from stepping import Net, rows_at
+
+if __name__ == "__main__":
+    torch.manual_seed(0)
+    z = 6 + torch.rand(601)
+    z[100:106] = 3
+    data = DataLoader(TensorDataset(*rows_at(z)), 50)
+    result = lr.evaluate(Net(), data, lr.Gaussian(1.0), devices=2, accelerator="cpu")
+    assert sorted(each.index for each in result.weakest()[:6]) == list(range(100, 106))
+    assert 0.8 < result.figures()["population_error_rate"] / stats.norm.sf(z).mean() < 1.25
+    assert result.latest().weakest.estimate.found[:6].all()
+"""
+
+
+def test_two_processes():
+    Path("run.py").write_text(TWO_RANKS.format(tests=str(Path(__file__).parent)))
+    subprocess.run([sys.executable, "run.py"], check=True, timeout=240)
