@@ -12,8 +12,8 @@ def probability_text(log10_p: float) -> str:
 
 def percent(share: float) -> str:
     """Two digits at least, and a power of ten for a share below a hundredth of a percent."""
-    if share in (0, 1):
-        return f"{share:.0%}"
+    if share <= 0 or share == 1:
+        return f"{max(share, 0):.0%}"
     if share < 1e-4:
         return probability_text(math.log10(share))
     return f"{share:.1%}" if share >= 0.01 else f"{100 * share:.2g}%"

@@ -10,7 +10,7 @@ import numpy as np
 from lightning_reliability.monitor.figures.sample import Sample
 
 # From this many draws that changed a result, plain draws are the best way to the error rate.
-_COMMON = 30
+COMMON = 30
 # Inputs of similar clean scores whose draws tell together how uncertain each of them is.
 _NEIGHBOURS = 25
 # The weakest inputs that are all estimated: at most, and as a share of the estimates to give.
@@ -20,7 +20,7 @@ _A_GROUP = 4
 
 
 def failures_are_common(sample: Sample) -> bool:
-    return np.where(sample.clean_fails, sample.draws - sample.hits, sample.hits).sum() >= _COMMON
+    return np.where(sample.clean_fails, sample.draws - sample.hits, sample.hits).sum() >= COMMON
 
 
 def more_draws(sample: Sample, calls: float, setup: float) -> np.ndarray:
@@ -62,7 +62,7 @@ def more_estimates(sample: Sample, count: int, groups: Sequence[object]) -> list
     ranks[np.argsort(-sample.guess[right], kind="stable")] = np.arange(len(right))
     sample.stratum[right] = np.ceil(np.log2((ranks + 1) / max(top, 1))).clip(min=0)
 
-    strata = [right[sample.stratum[right] == at] for at in range(int(sample.stratum.max()) + 1)]
+    strata = [right[sample.stratum[right] == at] for at in range(max(sample.stratum.max(), 0) + 1)]
     wanted = list(strata[0][:top])
     members = [np.flatnonzero([each == name for each in groups]) for name in dict.fromkeys(groups)]
     for place in range(max(_A_GROUP, top // 4)):

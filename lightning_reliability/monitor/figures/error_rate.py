@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
+from lightning_reliability.monitor.figures.allocation import COMMON
 from lightning_reliability.monitor.figures.sample import Sample
 from lightning_reliability.tensors.binomial import clopper_pearson
 from lightning_reliability.tensors.normal import Z_95
@@ -102,6 +103,9 @@ def _surveyed(sample: Sample) -> Interval:
 def _broken(sample: Sample) -> Interval:
     count = _Count.of(sample.hits, sample.draws)
     plain, (total, variance) = count.interval(), _stratified(sample)
+    # The spread of a few estimates is often too small, which would cost many hits their say.
+    if sample.hits.sum() >= COMMON:
+        return plain
     if not total or not count.interval(_IMPLAUSIBLE).lower <= total <= plain.upper:
         return plain
     # Both variances are taken at one level, or the lower estimate would always seem the surer.

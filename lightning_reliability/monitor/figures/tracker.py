@@ -90,7 +90,7 @@ class NoiseTracker:
         work = _Validation(self, worker, selection, budget, spent)
         sketches = work.survey()
         left = work.left and panel_calls(work.left, len(panel), each, bool(sketches))
-        estimate, scales = work.estimate(panel, worker.own_part(panel), left, is_panel=True)
+        estimate, scales = work.estimate(panel, left, is_panel=True)
         estimate = _bounded(estimate, sketches)
         examples = selection.in_order[: len(sketches)] or panel
         sample = Sample.of(sketches or panel_sketches(estimate))
@@ -100,8 +100,8 @@ class NoiseTracker:
             if allocation.failures_are_common(sample):
                 work.draw_more(sample, examples)
             rows = work.weakest(sample, examples, each)
-            chosen = [examples[at] for at in rows]
-            more, _ = work.estimate(chosen, work.held(chosen), work.left, is_panel=False)
+            chosen = work.fetched([examples[at] for at in rows])
+            more, _ = work.estimate(chosen, work.left, is_panel=False)
             sample.add(rows, more)
             estimated, whole = [*panel, *chosen], concatenate([estimate, more])
 
@@ -113,7 +113,7 @@ class NoiseTracker:
         if self.with_scales:
             band = quartiles(scales if panel else scales.new_zeros(1), "critical_scale")
             summary.figures.update({name: float(value) for name, value in band.items()})
-        weakest = _weakest(worker, estimated, whole, selection)
+        weakest = _weakest(estimated, whole)
         return Measurement(estimate, scales if self.with_scales else None, summary, weakest)
 
 
@@ -135,6 +135,12 @@ class _Validation:
         held = self.selection.held
         return [held[each.input_id] for each in examples if each.input_id in held]
 
+    def fetched(self, outlines: Sequence[Example]) -> list[Example]:
+        """With their values on every rank, from whichever holds them."""
+        parts = gather(self.worker.trainer, self.held(outlines))
+        whole = {each.input_id: each for part in parts for each in part}
+        return [whole[each.input_id] for each in outlines]
+
     def survey(self) -> list[Sketch]:
         """For as many inputs as the budget pays for, the panel first."""
         examples, surveyor = self.selection.in_order, self.tracker.surveyor(self.worker)
@@ -154,9 +160,9 @@ class _Validation:
         return [known.get(each.input_id, Sketch(math.nan)) for each in examples[:count]]
 
     def estimate(
-        self, examples: Sequence[Example], mine: list[Example], calls: int | None, is_panel: bool
+        self, examples: list[Example], calls: int | None, is_panel: bool
     ) -> tuple[Estimate, Tensor]:
-        tracker = self.tracker
+        tracker, mine = self.tracker, self.worker.own_part(examples)
         results = estimate_on_rank(
             self.worker,
             tracker.simulation,
@@ -209,17 +215,11 @@ def _bounded(estimate: Estimate, sketches: list[Sketch]) -> Estimate:
     )
 
 
-def _weakest(
-    worker: Worker, examples: list[Example], estimate: Estimate, selection: Selection
-) -> tuple[list[Example], Estimate]:
-    """With their values, from whichever rank holds them. A flagged input counts by its draws."""
+def _weakest(examples: list[Example], estimate: Estimate) -> tuple[list[Example], Estimate]:
+    """A flagged input counts by its plain draws."""
     sample = Sample.of(panel_sketches(estimate))
     sample.add(range(len(estimate)), estimate)
     right = np.flatnonzero(sample.clean_score < 0)
     rows = right[np.lexsort((-sample.log10_p[right], -sample.value[right]))]
     rows = rows[: allocation.MOST_WEAKEST].tolist()
-    known = {each.input_id: each for each in selection.panel}
-    wanted = {examples[at].input_id for at in rows} - set(known)
-    for part in gather(worker.trainer, {k: v for k, v in selection.held.items() if k in wanted}):
-        known |= part
-    return [known[examples[at].input_id] for at in rows], estimate[rows]
+    return [examples[at] for at in rows], estimate[rows]

@@ -22,7 +22,7 @@ SMALLEST_BUDGET = 250
 SKETCH_SHARE, SURVEY_SHARE = 0.25, 0.5
 # After the survey the panel gets this multiple of its fewest calls, but leaves between these
 # shares for the weakest inputs and for more plain draws.
-_PANEL_COMFORT, _LEAST_LEFT, _MOST_LEFT = 1.6, 0.12, 0.6
+_PANEL_COMFORT, _LEAST_LEFT, _MOST_LEFT = 1.6, 0.25, 0.6
 # What splitting needs for an input, where `Auto` has no gradient to follow.
 _CALLS_WITHOUT_GRADIENTS = 20_000
 
