@@ -11,7 +11,7 @@ test: .venv/dev.installed
 
 # Pretrained models and heavy libraries. torchvision needs another torch, so they get their own venv.
 test-libraries: .venv-libraries/installed
-	.venv-libraries/bin/python -m pytest -n 2 tests/libraries $(ARGS)
+	NO_ALBUMENTATIONS_UPDATE=1 .venv-libraries/bin/python -m pytest -n 2 tests/libraries $(ARGS)
 
 lint: .venv/dev.installed
 	$(BIN)/ruff check .

@@ -8,7 +8,7 @@ from lightning.pytorch.callbacks import EarlyStopping
 from torch.utils.data import DataLoader
 
 from digits import Classifier, load_digits, mlp
-from lightning_reliability import ReliabilityMonitor, Uniform
+from lightning_reliability import Affine, Compose, ReliabilityMonitor, Shot, Uniform, evaluate
 
 
 class PrintFigures(Callback):
@@ -17,7 +17,9 @@ class PrintFigures(Callback):
             return
         logged = {k.removeprefix("reliability/"): v for k, v in trainer.callback_metrics.items()}
         line = (
-            "epoch {epoch:2}  accuracy {accuracy:.1%}  mean log10 p "
+            "epoch {epoch:2}  accuracy {accuracy:.1%}  "
+            "wrong under noise {population_error_rate:.1%}  "
+            "mean log10 p "
             "{population_mean_log10_p:6.2f} ± {population_mean_stderr:.2f}  "
             "below 1e-6 {population_reliable_fraction:4.0%}  {seconds:.1f} s"
         )
@@ -47,7 +49,13 @@ def main() -> None:
         default_root_dir=args.out,
         enable_progress_bar=False,
     )
-    trainer.fit(Classifier(mlp()), DataLoader(train, 64, shuffle=True), DataLoader(validation, 250))
+    model, batches = Classifier(mlp()), DataLoader(validation, 250)
+    trainer.fit(model, DataLoader(train, 64, shuffle=True), batches)
+
+    # What a scanner does: the page lies askew, and the light is dim.
+    askew = Affine(degrees=8, translate=(0.04, 0.04))
+    scanner = {"askew": askew, "askew and dim": Compose([askew, Shot(20, bounds=(0, 1))])}
+    print(evaluate(model, batches, scanner, num_inputs=4, budget=20_000, progress_bar=False))
     print(f"Curves: .venv/bin/tensorboard --logdir {args.out}")
     print(f"Report: {monitor.report(Path(trainer.log_dir or args.out) / 'report.html')}")
 

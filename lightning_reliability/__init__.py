@@ -20,11 +20,17 @@ from lightning_reliability.evaluation.result import Evaluation
 from lightning_reliability.functional import certify, failure_probability
 from lightning_reliability.metric import FailureProbability
 from lightning_reliability.monitor.callback import ReliabilityMonitor
+from lightning_reliability.noise.augmentation import Augmentation
 from lightning_reliability.noise.ball import UniformBall
 from lightning_reliability.noise.base import Noise
+from lightning_reliability.noise.compose import Compose
+from lightning_reliability.noise.corruptions import common_corruptions
 from lightning_reliability.noise.custom import CustomNoise
+from lightning_reliability.noise.images import Affine, Blur, ColorJitter
 from lightning_reliability.noise.independent import Gaussian, Laplace, Uniform
 from lightning_reliability.noise.nataf import Nataf
+from lightning_reliability.noise.sensors import GaussianSNR, Rician, Shot, Speckle
+from lightning_reliability.noise.sparse import CategorySwap, Impulse, Missing
 from lightning_reliability.report.history import History
 from lightning_reliability.report.record import Record
 from lightning_reliability.scores.classes import TopK
@@ -38,9 +44,15 @@ __all__ = [
     "PIMAIS",
     "SORM",
     "AdversarialIS",
+    "Affine",
     "AnnealedTilt",
+    "Augmentation",
     "Auto",
+    "Blur",
+    "CategorySwap",
     "Certificate",
+    "ColorJitter",
+    "Compose",
     "CriticalScale",
     "CrossEntropyIS",
     "CustomNoise",
@@ -50,10 +62,13 @@ __all__ = [
     "Evaluation",
     "FailureProbability",
     "Gaussian",
+    "GaussianSNR",
     "History",
+    "Impulse",
     "Laplace",
     "LastParticle",
     "LineSampling",
+    "Missing",
     "MonteCarlo",
     "MultiLabel",
     "Nataf",
@@ -62,6 +77,9 @@ __all__ = [
     "Record",
     "ReliabilityMonitor",
     "ReliabilityWarning",
+    "Rician",
+    "Shot",
+    "Speckle",
     "Status",
     "TemperedSMC",
     "Tolerance",
@@ -69,6 +87,7 @@ __all__ = [
     "Uniform",
     "UniformBall",
     "certify",
+    "common_corruptions",
     "critical_scale",
     "evaluate",
     "failure_probability",

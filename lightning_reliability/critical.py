@@ -16,7 +16,7 @@ from lightning_reliability.model.inputs import Inputs
 from lightning_reliability.model.perturbed import Model
 from lightning_reliability.model.preparation import Context
 from lightning_reliability.model.warm_start import WarmStart
-from lightning_reliability.noise.base import Noise
+from lightning_reliability.noise.base import Noise, check_noise, check_scalable
 from lightning_reliability.sampling.allowance import FEWEST_CALLS
 from lightning_reliability.scores.base import Score
 from lightning_reliability.simulation import Simulation
@@ -90,6 +90,8 @@ def critical_scale(
     2.0
     """
     check_critical_level(p_critical)
+    check_noise(noise)
+    check_scalable(noise)
     simulation = Simulation.of(
         noise, estimator, score, p_critical, batch_size, seed, perturb, perturb_at
     )
@@ -171,6 +173,7 @@ class _Bracket:
         trusted = ~has_status(estimate, Status.UNRELIABLE)
         guess = has_status(estimate, Status.APPROXIMATE)
         below = trusted & (torch.where(guess, log10_p, estimate.log10_upper) < self.goal)
+        below |= has_status(estimate, Status.BELOW_FLOOR)  # A bounded noise may break nothing.
         # Estimators that break err low, so even a flagged one can show that p is too high.
         above = torch.where(guess, log10_p, estimate.log10_lower) >= self.goal
         self.low[rows[below]], self.low_p[rows[below]] = trial[below], log10_p[below]

@@ -145,7 +145,7 @@ def unknown(inputs: Tensor, p_min: float, reason: str) -> Estimate:
         reasons=[reason] * count,
         calls=zeros.long(),
         found=zeros.bool(),
-        counterexamples=torch.full_like(inputs, math.nan),
+        counterexamples=inputs * math.nan,
         p_min=p_min,
     )
 
@@ -207,7 +207,7 @@ def summarize(estimate: Estimate, p_critical: float) -> dict[str, Tensor]:
         estimate = unknown(torch.zeros(1, device="cpu"), estimate.p_min, "no inputs")
     log10_p = estimate.log10_p
     trusted = ~has_status(estimate, Status.UNRELIABLE)
-    at_floor = log10_p <= math.log10(estimate.p_min)
+    at_floor = (log10_p <= math.log10(estimate.p_min)) | has_status(estimate, Status.BELOW_FLOOR)
     reliable = estimate.log10_upper <= math.log10(p_critical)
     return {
         "mean_log10_p": log10_p.mean(),

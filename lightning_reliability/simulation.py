@@ -13,14 +13,19 @@ from lightning_reliability.errors import warn
 from lightning_reliability.estimate import Estimate, unknown
 from lightning_reliability.estimators import resolve
 from lightning_reliability.estimators.base import Estimator, check, run_and_check
-from lightning_reliability.model.checks import check_place, check_settings, check_targets
+from lightning_reliability.model.checks import (
+    check_pair,
+    check_place,
+    check_settings,
+    check_targets,
+)
 from lightning_reliability.model.evaluation import evaluating
 from lightning_reliability.model.inputs import Inputs, Key
 from lightning_reliability.model.perturbed import CallScheduler, Model, PerturbedModel
 from lightning_reliability.model.precision import autocast_dtype
 from lightning_reliability.model.preparation import Context, build_problem
 from lightning_reliability.model.problem import Problem
-from lightning_reliability.noise.base import Noise, check_noise
+from lightning_reliability.noise.base import Noise, check_noise, traits_of
 from lightning_reliability.sampling.allowance import within
 from lightning_reliability.sampling.outcome import to_estimate
 from lightning_reliability.sampling.sketch import Sketch, plain_counts, sketch
@@ -60,11 +65,19 @@ class Simulation:
         check_noise(noise)
         check_settings(score, p_min, batch_size, seed)
         check_place(perturb, perturb_at)
+        check_pair(noise, score)
         return cls(noise, resolve(estimator), score, float(p_min), batch_size, perturb, perturb_at)
 
     def perturbed(self, model: Model, inputs: Inputs, targets: Tensor | None) -> PerturbedModel:
         """The model and its inputs, checked as far as that takes no call."""
-        perturbed = PerturbedModel.of(model, inputs, self.perturb, self.perturb_at, self.scheduler)
+        perturbed = PerturbedModel.of(
+            model,
+            inputs,
+            self.perturb,
+            self.perturb_at,
+            self.scheduler,
+            traits_of(self.noise).integers,
+        )
         check_targets(targets, len(perturbed.arguments))
         return perturbed
 

@@ -1,225 +1,168 @@
-"""The default: the best of the methods for the model and the noise."""
+"""The default: one table that chooses the method from the noise, the model and the calls."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from typing import NamedTuple
 
-from torch import Tensor
-
-from lightning_reliability.estimators.ams import AMS
-from lightning_reliability.estimators.annealed_tilt import AnnealedTilt
-from lightning_reliability.estimators.base import Estimator, run
-from lightning_reliability.model.evaluation import module_of
+from lightning_reliability.estimators import strategies
+from lightning_reliability.estimators.base import Estimator
+from lightning_reliability.gradient_free.counting import count_failures
+from lightning_reliability.gradient_free.few_latents import few_latents, is_bounded
+from lightning_reliability.gradient_free.subset import subset_simulation
 from lightning_reliability.model.problem import Problem
-from lightning_reliability.routing import FEW_FEATURES, chains_alone, first_try
-from lightning_reliability.sampling.allowance import handed
+from lightning_reliability.noise.base import traits_of
+from lightning_reliability.routing import FEW_FEATURES
 from lightning_reliability.sampling.levels import LOW_DIMENSION
-from lightning_reliability.sampling.outcome import REASONS, Doubt, Outcome
-from lightning_reliability.sampling.plain import plain_look
-from lightning_reliability.scores.base import BuiltIn
-from lightning_reliability.tensors.rows import where_true
-from lightning_reliability.tilt.roughness import RANK_GRADIENTS, gradient_rank
+from lightning_reliability.sampling.outcome import Outcome
 
-_LONG_TILT = AnnealedTilt(tolerance=0.4, max_calls=60_000)
-_CROSS_CHECK = AMS(num_particles=512, quantile=0.1)
-# Close levels give under two thirds of the usual variance for the same calls.
-_FEW_PIXELS = AMS(num_particles=192, mcmc_steps=44, quantile=0.5)
-_LOW_DIMENSION_SPLIT = AMS(num_particles=1024)
-# A mismatch up to this leaves a tilt's weights even enough to trust their spread.
-_FLAT = 0.02
-# What a bent tilt may have missed, in nats, where the calls pay for no splitting.
-_UNCHECKED = 0.8
-# From this ln p on, plain draws reach every region that matters.
-_COMMON = -1.5
-# Splitting replaces a tilt's result only where it can run to the floor.
-_CALLS_TO_REPLACE = 500_000
-# What splitting spends on one particle, down to about 1e-20.
-_CALLS_A_PARTICLE = 1500
-_FEWEST_PARTICLES = 16
-# Below this many calls, splitting could not even finish one shallow input.
-_FEWEST_FOR_SPLITTING = 5000
-# Plain draws from a model that no other method can be trusted on.
-_DRAWS_OF_A_RANDOM_MODEL = 20_000
-# What splitting usually takes an input, where nothing limits it.
-SPLITTING_CALLS = 200_000
 
-FEW_DIRECTIONS = "the score bends in a few directions only"
-FEW_DIMENSIONS = f"the noise has {LOW_DIMENSION} dimensions or fewer"
+@dataclass(frozen=True)
+class Traits:
+    """All that the choice depends on.
+
+    Attributes:
+        erratic: The model is random itself, or its outputs cannot be trusted.
+        sparse: Some of the noise changes a few values to others.
+        parametric: A bounded noise has few latents, and fewer than the input has values.
+        mixed: One part of the noise has few latents, and another many.
+        pixels: The score counts pixels.
+    """
+
+    opaque: bool
+    erratic: bool
+    sparse: bool
+    parametric: bool
+    mixed: bool
+    gradients: bool
+    pixels: bool
+    latents: int
+    calls: int
+
+    @classmethod
+    def of(cls, problem: Problem) -> Traits:
+        runner, blocks = problem.runner, problem.noise.blocks
+        opaque, sparse = traits_of(runner.noise).opaque, any(each.sites for each in blocks)
+        few = problem.dim <= LOW_DIMENSION and problem.dim < runner.clean[0].numel()
+        return cls(
+            opaque=opaque,
+            erratic=bool(runner.unsound or runner.random_outputs),
+            sparse=sparse,
+            parametric=few and not (opaque or sparse) and is_bounded(problem),
+            mixed={each.size <= LOW_DIMENSION for each in blocks} == {True, False},
+            gradients=runner.gradient_fault is None,
+            pixels=runner.smoothed,
+            latents=problem.dim,
+            calls=problem.common_calls_left,
+        )
+
+
+class Method(NamedTuple):
+    """One row of the table. `docs/method.md` repeats `when` and `name`.
+
+    Attributes:
+        usual_calls: About the fewest in which a typical input gets an answer that is not flagged.
+        gradients: Whether it follows them, so that the survey should too.
+    """
+
+    when: str
+    name: str
+    applies: Callable[[Traits], bool]
+    run: Callable[[Problem], Outcome]
+    usual_calls: int
+    gradients: bool = False
+
+
+WITHOUT_GRADIENTS = Method(
+    "The model gives no gradient",
+    "Subset simulation, or `AMS` from 500,000 calls on",
+    lambda x: not x.gradients,
+    strategies.splitting,
+    1200,
+)
+CHECKED_TILTS = Method(
+    "12 latents or fewer, and 5,000 calls or more",
+    "Tilts, checked by splitting",
+    lambda x: x.latents <= LOW_DIMENSION and x.calls >= strategies.FEWEST_FOR_SPLITTING,
+    strategies.checked_tilts,
+    300,
+    gradients=True,
+)
+# The first row that applies is taken.
+METHODS = (
+    Method(
+        "The noise is an `Augmentation`", "Plain sampling", lambda x: x.opaque, count_failures, 200
+    ),
+    Method(
+        "The model is random, or its rows depend on each other",
+        "Plain sampling, and flags where that sees no failure",
+        lambda x: x.erratic,
+        strategies.without_fallback,
+        300,
+        gradients=True,
+    ),
+    Method(
+        "The noise changes a few values to others",
+        "Subset simulation that redraws single values",
+        lambda x: x.sparse,
+        subset_simulation,
+        800,
+    ),
+    Method(
+        "A bounded noise has 12 latents or fewer, and the input more values",
+        "Sobol points, then draws around the failures",
+        lambda x: x.parametric,
+        few_latents,
+        450,
+    ),
+    Method(
+        "One part of the noise has 12 latents or fewer, and another more",
+        "Subset simulation with a step for each part",
+        lambda x: x.mixed,
+        subset_simulation,
+        1000,
+    ),
+    WITHOUT_GRADIENTS,
+    Method(
+        "The score counts pixels, with 200 latents or fewer and 500,000 calls or more",
+        "`AMS` with close levels",
+        lambda x: x.pixels and x.latents <= FEW_FEATURES and x.calls >= strategies.AMPLE_CALLS,
+        strategies.close_levels,
+        300,
+        gradients=True,
+    ),
+    CHECKED_TILTS,
+    Method(
+        "Otherwise",
+        "For each input: plain sampling, tilts or a pulled chain",
+        lambda x: True,
+        strategies.by_gradients,
+        300,
+        gradients=True,
+    ),
+)
+
+
+def method_for(problem: Problem) -> Method:
+    traits = Traits.of(problem)
+    return next(each for each in METHODS if each.applies(traits))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Auto(Estimator):
-    """The best method for each input, within `max_calls`.
+    """The best method for the noise, the model and each input, within `max_calls`.
 
-    That is `AnnealedTilt` where the score is smooth and the calls suffice, a chain pulled to the
-    boundary where not, and `AMS` for what neither can take. Up to 12 latent dimensions, where a
-    gradient easily leads past a narrow region, a light run of `AMS` also checks each result.
+    `docs/method.md` has the table that it goes by.
     """
 
     max_calls: int = 100_000_000
+
     _usual_calls = 300
-    _draws_plainly = True
+    _draws_plainly = _takes_any_noise = True
 
     def _latents_held(self, problem: Problem) -> int:
         return 1  # Each method sizes its own groups.
 
     def _run(self, problem: Problem) -> Outcome:
-        if problem.runner.unsound or problem.runner.random_outputs:
-            return _without_fallback(problem)
-        if problem.runner.gradient_fault is not None:
-            return _split(problem)
-        few_pixels = problem.runner.smoothed and problem.dim <= FEW_FEATURES
-        if few_pixels and problem.common_calls_left >= _CALLS_TO_REPLACE:
-            # So few turn one by one, which no smooth gradient describes.
-            return run(_FEW_PIXELS, problem)
-        if problem.dim <= LOW_DIMENSION and problem.common_calls_left >= _FEWEST_FOR_SPLITTING:
-            outcome = run(AnnealedTilt(), problem)
-            _cross_check(outcome, problem)
-        else:
-            outcome = first_try(problem)
-            _second_try(outcome, problem)
-            if problem.dim <= LOW_DIMENSION:
-                outcome.log_upper += _UNCHECKED * _bent(outcome)
-            bent = _bent_in_few_directions(outcome, problem)
-            _announce(problem, FEW_DIRECTIONS, bent)
-            _prefer_splitting(outcome, problem, bent, AMS())
-        wanted = _worth_splitting(outcome, problem) & (problem.calls_left >= _FEWEST_FOR_SPLITTING)
-        if wanted.any():
-            _announce(problem, REASONS[Doubt(int(outcome.doubt[wanted].mode().values))], wanted)
-            _retry(outcome, problem, _split, wanted)
-        return outcome
-
-
-def _announce(problem: Problem, cause: str, wanted: Tensor) -> None:
-    if problem.allowance is None and (count := int(wanted.sum())):
-        calls = count * min(SPLITTING_CALLS, problem.common_calls_left)
-        problem.runner.counter.on_fallback(cause, calls)
-
-
-def _worth_splitting(outcome: Outcome, problem: Problem) -> Tensor:
-    """The doubtful inputs that get a method of a hundred times the calls."""
-    wanted = ~outcome.trusted
-    if problem.dim > LOW_DIMENSION:
-        wanted &= outcome.doubt != Doubt.OUT_OF_CALLS  # A chain that was merely hurried.
-    if problem.allowance is not None and problem.dim > FEW_FEATURES:
-        # On a large, rough network it would take hours, which no budget is meant to allow.
-        wanted &= ~_chained(outcome)
-    return wanted
-
-
-def _chained(outcome: Outcome) -> Tensor:
-    return outcome.diagnostics.get("chained", outcome.log_p * math.nan) == 1
-
-
-def _without_fallback(problem: Problem) -> Outcome:
-    """Count the failures that turn up, and guess the rest. No costlier method would be trusted."""
-    draws = min(_DRAWS_OF_A_RANDOM_MODEL, problem.common_calls_left // 2)
-    outcome = plain_look(problem, Doubt.RANDOM_MODEL, draws)
-    rows = where_true(outcome.diagnostics["hits"] == 0)
-    if len(rows) and problem.runner.gradient_fault is None:
-        guess = first_try(problem.take(rows))
-        outcome.log_p[rows] = guess.log_p.minimum(outcome.log_p[rows])
-    return outcome
-
-
-def _second_try(outcome: Outcome, problem: Problem) -> None:
-    """Give doubtful inputs whatever calls are left."""
-    if problem.allowance is not None:
-        # A fit or a chain that was cut short raises doubts that a longer chain may not have.
-        wanted = ~outcome.trusted
-        if wanted.any():
-            shared = handed(problem, where_true(wanted), problem.shared_calls_left)
-            _retry(outcome, problem, lambda _: chains_alone(shared), wanted)
-        return
-    if problem.dim > FEW_FEATURES or problem.common_calls_left < _LONG_TILT.max_calls:
-        wanted = ~outcome.trusted & ~_chained(outcome) & (outcome.doubt != Doubt.NO_GRADIENT)
-        _retry(outcome, problem, chains_alone, wanted)
-    starved = (outcome.doubt == Doubt.FEW_SAMPLES) | (outcome.doubt == Doubt.NO_FAILURE)
-    _retry(outcome, problem, partial(run, _LONG_TILT), starved)
-
-
-def _split(problem: Problem) -> Outcome:
-    """AMS, as large as the calls allow, and again with longer chains where they mixed poorly."""
-    calls, low = problem.common_calls_left, problem.dim <= LOW_DIMENSION
-    if calls < _FEWEST_FOR_SPLITTING:
-        return plain_look(problem, Doubt.OUT_OF_CALLS, calls)
-    size = max(_FEWEST_PARTICLES, calls // _CALLS_A_PARTICLE * (5 if low else 1))
-    outcome = run(AMS(num_particles=size if size < 256 else None), problem)
-    patient = AMS(mcmc_steps=50 if low else 200)
-    _retry(outcome, problem, partial(run, patient), outcome.doubt == Doubt.POOR_MIXING)
-    return outcome
-
-
-def _retry(
-    outcome: Outcome, problem: Problem, method: Callable[[Problem], Outcome], wanted: Tensor
-) -> None:
-    rows = where_true(wanted)
-    if not len(rows):
-        return
-    new, old = method(problem.take(rows)), outcome.take(rows)
-    # Broken methods err low, so a second answer far below the first one's interval is no comfort.
-    new.flag(new.log_upper < old.log_lower - 2, Doubt.CONTRADICTED)
-    # Of two doubtful answers keep the higher, or the one that has seen a failure.
-    keep_old = ~new.trusted & old.log_lower.isfinite()
-    keep_old &= (old.log_p > new.log_p) | new.log_lower.isinf()
-    better = where_true(~keep_old)
-    outcome.put(rows[better], new.take(better))
-
-
-def _bent(outcome: Outcome) -> Tensor:
-    """Whose tilts met anything but flat boundaries."""
-    nothing = outcome.log_p * math.nan
-    mismatch, annealed = (
-        outcome.diagnostics.get(name, nothing) for name in ("mismatch", "annealed")
-    )
-    return (mismatch > _FLAT) | (annealed == 1)
-
-
-def _cross_check(outcome: Outcome, problem: Problem) -> None:
-    """Doubt a tilt's result where splitting finds clearly more, or replace it if it is bent."""
-    several = outcome.diagnostics.get("tilts", problem.full(0.0)) > problem.runner.modes
-    ample = problem.calls_left >= _CALLS_TO_REPLACE
-    bent = (_bent(outcome) | several) & _estimated(outcome, problem) & ample
-    if len(rows := where_true(outcome.trusted & ~bent)):
-        check, tilted = run(_CROSS_CHECK, problem.take(rows)), outcome.take(rows)
-        tilted.flag(check.log_lower > tilted.log_upper, Doubt.CONTRADICTED)
-        outcome.put(rows, tilted)
-    _prefer_splitting(outcome, problem, bent, _LOW_DIMENSION_SPLIT)
-    outcome.log_upper += _UNCHECKED * (_bent(outcome) & ~ample)
-
-
-def _bent_in_few_directions(outcome: Outcome, problem: Problem) -> Tensor:
-    """A few variables among many bend a boundary as they do in low dimension."""
-    wanted = _estimated(outcome, problem) & (problem.calls_left >= _CALLS_TO_REPLACE)
-    # A network has few directions too where the noise turns few ReLUs, but tilts suit it.
-    owner = module_of(problem.runner.perturbed.model)
-    network = owner is not None and next(owner.parameters(), None) is not None
-    wanted &= not network and not isinstance(problem.runner.score, BuiltIn)
-    if len(rows := where_true(wanted)):
-        rank = gradient_rank(problem.take(rows))
-        wanted[rows] = (rank < RANK_GRADIENTS - 1) & ((rank > 1) | _bent(outcome)[rows])
-    return wanted
-
-
-def _estimated(outcome: Outcome, problem: Problem) -> Tensor:
-    return outcome.trusted & (outcome.log_p > problem.log_floor) & (outcome.log_p < _COMMON)
-
-
-def _prefer_splitting(outcome: Outcome, problem: Problem, wanted: Tensor, method: AMS) -> None:
-    """Tilts miss the mass along a ridge, between close regions and behind a jump, and cannot tell.
-
-    Splitting finds it. The tilt's result stands only where splitting fails or finds clearly less.
-    """
-    if len(rows := where_true(wanted)):
-        split, tilted = run(method, problem.take(rows)), outcome.take(rows)
-        short = split.log_upper < tilted.log_lower
-        tilted.flag(~split.trusted & (split.log_lower > tilted.log_upper), Doubt.CONTRADICTED)
-        outcome.put(rows, tilted)
-        # Splitting has its own bad days, on scores that rise unevenly, so the interval spans both.
-        split.log_lower = split.log_lower.minimum(tilted.log_lower)
-        split.log_upper = split.log_upper.maximum(tilted.log_upper)
-        better = where_true(split.trusted & ~short)
-        outcome.put(rows[better], split.take(better))
+        return method_for(problem).run(problem)

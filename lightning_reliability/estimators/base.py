@@ -12,6 +12,7 @@ import torch
 from lightning_reliability.errors import check_choice, check_count
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.model.verification import verify_results
+from lightning_reliability.noise.base import traits_of
 from lightning_reliability.sampling.groups import in_groups
 from lightning_reliability.sampling.outcome import Doubt, Outcome
 from lightning_reliability.sampling.plain import bounded_by_plain_draws, plain_look, plain_sampling
@@ -43,6 +44,7 @@ class Estimator(ABC):
 
     # Whether it begins with plain draws of its own.
     _draws_plainly: ClassVar[bool] = False
+    _takes_any_noise: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         check_count("max_calls", self.max_calls, 10)
@@ -60,6 +62,11 @@ class Estimator(ABC):
 
 def check(estimator: Estimator, problem: Problem) -> None:
     """Refuse a problem that the estimator cannot take."""
+    if traits_of(problem.runner.noise).opaque and not estimator._takes_any_noise:
+        raise ValueError(
+            f"{type(estimator).__name__} steers the noise, but an Augmentation draws its own "
+            "random numbers. Use estimator='auto' or 'monte-carlo', or write it as a CustomNoise."
+        )
     estimator._check(problem)
 
 

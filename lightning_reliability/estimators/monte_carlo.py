@@ -26,7 +26,7 @@ class MonteCarlo(Estimator):
 
     num_samples: int | None = None
     max_calls: int = None  # type: ignore[assignment]
-    _draws_plainly = True
+    _draws_plainly = _takes_any_noise = True
 
     def __post_init__(self) -> None:
         check_count("num_samples", self.num_samples, optional=True)

@@ -19,10 +19,10 @@ from torch import nn
 
 from lightning_reliability.evaluation.result import Evaluation
 from lightning_reliability.evaluation.wrapper import Wrapper
-from lightning_reliability.model.state.generators import global_generators_kept
 from lightning_reliability.monitor.callback import ReliabilityMonitor
 from lightning_reliability.monitor.trainer_access import is_a, patched
 from lightning_reliability.noise.base import Noise
+from lightning_reliability.tensors.generators import global_generators_kept
 
 _RESULT = "monitor.pickle"
 # They concern a trainer that the user has not seen.

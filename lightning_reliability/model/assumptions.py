@@ -51,6 +51,8 @@ def check_assumptions(whole: Problem, clean: Tensor, first_outputs: Any, convolv
 def _with_gradients(problem: Problem, u: Tensor) -> ModelTraits:
     """The fewest remedies under which the model gives a gradient, or else why it gives none."""
     runner, faults = problem.runner, []
+    if not problem.noise.differentiable:
+        return ModelTraits(gradient_fault="the noise has none")
     attempts: list[tuple[Remedy, ...]] = [(), (Remedy.WITHOUT_CUDNN,)][: 1 + runner.example.is_cuda]
     if module_of(runner.perturbed.model) is not None:
         attempts += [(*each, Remedy.THROUGH_NO_GRAD) for each in attempts]
@@ -149,6 +151,8 @@ def _name_neighbours(problem: Problem, moved: float, noise: float) -> None:
 
 def _warn_if_noise_is_lost(problem: Problem, clean: Tensor) -> None:
     dtype = problem.runner.autocast or problem.runner.example.dtype
+    if not problem.runner.example.is_floating_point():
+        return
     noisy = problem.noise(problem.draw(8))
     moved = noisy != clean
     erased = moved & (noisy.to(dtype) == clean.to(dtype))

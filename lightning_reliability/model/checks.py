@@ -5,6 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from lightning_reliability.errors import check_between, check_count
+from lightning_reliability.noise.base import Noise, noise_text, traits_of
 
 
 def check_settings(score: Any, p_min: float, batch_size: int | None, seed: int) -> None:
@@ -24,12 +25,12 @@ def check_place(perturb: Any, perturb_at: Any) -> None:
         raise ValueError("The noise goes in one place. Pass `perturb` or `perturb_at`, not both.")
 
 
-def check_noisy(inputs: Tensor, name: str = "`inputs`") -> None:
+def check_noisy(inputs: Tensor, name: str = "`inputs`", integers: bool = False) -> None:
     """The tensor that gets the noise."""
-    if not inputs.is_floating_point():
+    if not inputs.is_floating_point() and not integers:
         raise TypeError(
             f"{name} is {inputs.dtype}, but noise needs floating point. Convert it, for example "
-            "with `inputs.float() / 255`. For tokens, "
+            "with `inputs.float() / 255`. For categories use `CategorySwap`. For tokens, "
             "name their embedding layer in `perturb_at=`."
         )
     if inputs.ndim < 2 or 0 in inputs.shape[1:]:
@@ -56,3 +57,12 @@ def check_targets(targets: Any, count: int) -> None:
         )
     if targets.isnan().any():
         raise ValueError("`targets` holds NaN. Remove those inputs.")
+
+
+def check_pair(noise: Noise, score: Any) -> None:
+    if traits_of(noise).moves_pixels and getattr(score, "localised", False):
+        raise ValueError(
+            f"{noise_text(noise)} moves the pixels, but the masks or boxes that "
+            f"{type(score).__name__} compares with would stay in place, so a right answer would "
+            "count as a failure. Use a noise that leaves pixels where they are."
+        )

@@ -31,7 +31,10 @@ class Counterexamples:
     def none(cls, clean: Tensor) -> Counterexamples:
         slots = len(clean) + 1
         mode = torch.zeros(slots, dtype=torch.long, device=clean.device)
-        return cls(clean.new_full((slots, clean[0].numel()), math.nan), mode, mode.float() - 1)
+        dtype = clean.dtype if clean.is_floating_point() else torch.float32
+        return cls(
+            clean.new_full((slots, clean[0].numel()), math.nan, dtype=dtype), mode, mode.float() - 1
+        )
 
     @property
     def found(self) -> Tensor:

@@ -52,8 +52,8 @@ class Arguments:
     def __len__(self) -> int:
         return len(self.first)
 
-    def noisy_key(self, perturb: Key | None) -> Key:
-        """The part that gets the noise."""
+    def noisy_key(self, perturb: Key | None, integers: bool = False) -> Key:
+        """The part that gets the noise, which may be one for `integers`."""
         if perturb is not None:
             if not has_rows(self.parts.get(perturb)):
                 known = [key for key, value in self.parts.items() if has_rows(value)]
@@ -62,19 +62,20 @@ class Arguments:
                 )
             return perturb
         tensors = {key: value for key, value in self.parts.items() if has_rows(value)}
-        floating = [
-            key
-            for key, value in tensors.items()
-            if value.is_floating_point() and value.shape[1:].numel()
-        ]
-        if len(floating) > 1:
+        tensors = {key: x for key, x in tensors.items() if x.shape[1:].numel()} or tensors
+        kind = "integer" if integers else "floating-point"
+        fitting = [key for key, x in tensors.items() if x.is_floating_point() != integers]
+        if integers:  # A mask or the lengths are no categories.
+            fitting = [
+                key for key in fitting if tensors[key].ndim > 1 and tensors[key].max() > 1
+            ] or fitting
+        if len(fitting) > 1:
             raise ValueError(
-                f"The inputs hold several floating-point tensors: {floating}. Say which gets the "
-                f"noise, as in `perturb={floating[0]!r}`."
+                f"The inputs hold several {kind} tensors: {fitting}. Say which gets the noise, as "
+                f"in `perturb={fitting[0]!r}`."
             )
-        return next(
-            iter(floating or [k for k, v in tensors.items() if v.dtype == torch.uint8] or tensors)
-        )
+        images = [key for key, x in tensors.items() if x.dtype == torch.uint8]
+        return next(iter(fitting or images or tensors))
 
     def take(self, index: Tensor, replaced: Mapping[Key, Tensor] | None = None) -> Arguments:
         """The rows `index`, each part on its own device, and with the parts of `replaced`."""

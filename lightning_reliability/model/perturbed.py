@@ -46,6 +46,7 @@ class PerturbedModel:
         perturb: Key | None,
         perturb_at: str | None,
         scheduler: CallScheduler | None,
+        integers: str | None = None,
     ) -> PerturbedModel:
         if not callable(model):
             raise TypeError(f"`model` must be callable on a batch, got a {type(model).__name__}.")
@@ -54,8 +55,8 @@ class PerturbedModel:
             return cls(
                 model, arguments, None, _find_layer(model, perturb_at), perturb_at, scheduler
             )
-        key = arguments.noisy_key(perturb)
-        check_noisy(arguments.parts[key])
+        key = arguments.noisy_key(perturb, integers == "needs")
+        check_noisy(arguments.parts[key], integers=integers is not None)
         return cls(model, arguments, key, None, None, scheduler)
 
     @property

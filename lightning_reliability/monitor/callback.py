@@ -30,7 +30,7 @@ from lightning_reliability.monitor.pickles import migrated
 from lightning_reliability.monitor.ranks.results import WarmStarts
 from lightning_reliability.monitor.run import Loop, Run, Settings
 from lightning_reliability.monitor.step.options import StepOptions
-from lightning_reliability.noise.base import Noise
+from lightning_reliability.noise.base import Noise, check_scalable, traits_of
 from lightning_reliability.report.history import History, from_state, last_summaries, to_state
 from lightning_reliability.report.latest import Latest
 from lightning_reliability.report.page import StoredRun, write_report
@@ -132,6 +132,7 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
             )
             for name, each in name_noises(noise).items()
         }
+        noises = [each.simulation.noise for each in self._trackers.values()]
         check_budget(budget, len(self._trackers))
         if p_critical < p_min:
             warn(
@@ -140,6 +141,8 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
             )
         if critical_scale:
             check_critical_level(p_critical)
+            for each in noises:
+                check_scalable(each)
         self.history, self.prefix = History(), prefix
         named = isinstance(noise, Mapping) or len(self._trackers) > 1
         self._stems = {name: f"{prefix}/{name}" if named else prefix for name in self._trackers}
@@ -151,6 +154,7 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
             perturb_at,
             reference == "label",
             group_by,
+            all(traits_of(each).integers == "needs" for each in noises),
         )
         policy = BudgetPolicy(budget, resolve(estimator), len(self._trackers), self._always_capped)
         self._settings = Settings(prefix, options, policy, num_inputs, survey, dataloader)

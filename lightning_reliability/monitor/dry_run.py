@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 import torch
 from torch.utils.flop_counter import FlopCounterMode
 
+from lightning_reliability.estimators.auto import METHODS, method_for
 from lightning_reliability.model.counter import CallCounter
 from lightning_reliability.model.preparation import Context
 from lightning_reliability.model.problem import Problem
@@ -32,6 +33,7 @@ class DryRun:
     """The model's traits and speed, from a few calls under one noise.
 
     Attributes:
+        method: The row of the default's table that applies without a budget.
         noise_size: The root mean square of the noise.
         spread: The standard deviation of the values that get it.
         rule: What counts as a failure, in words.
@@ -39,7 +41,7 @@ class DryRun:
     """
 
     traits: ModelTraits = field(default_factory=ModelTraits)
-    dim: float = math.inf
+    method: int = -1
     seconds_a_call: float = math.nan
     noise_size: float = math.nan
     spread: float = math.nan
@@ -60,7 +62,7 @@ def dry_run(
 
     def attempt(group: list[Example]) -> DryRun:
         nonlocal timed, counted
-        model, inputs, targets = worker.batch(group)
+        model, inputs, targets = worker.batch(group, simulation)
         perturbed = simulation.perturbed(model, inputs, targets)
         with simulation.prepared(perturbed, targets, 0, Context(counter=counter)) as problem:
             seen = _described(problem)
@@ -87,8 +89,8 @@ def _described(problem: Problem) -> DryRun:
     noise, draws = problem.noise.plain(problem.random, len(problem), 2)
     return DryRun(
         runner.traits,
-        problem.dim,
-        noise_size=float((noise(draws) - clean).square().mean().sqrt()),
+        METHODS.index(method_for(problem)),
+        noise_size=float((noise(draws) - clean).square().nanmean().sqrt()),
         spread=float(clean.std(correction=0)),
         rule=score.rule() if isinstance(score, BuiltIn) else "your `score` is zero or more",
     )

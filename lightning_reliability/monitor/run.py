@@ -237,7 +237,7 @@ class Run:
             worker = replace(worker, on_calls=on_calls, on_fallback=fallback)
             loop.results = {
                 name: tracker.measure(
-                    worker, selection, budget, unpaid, policy.calls_an_estimate(tracker.gradients)
+                    worker, selection, budget, unpaid, policy.calls_an_estimate(tracker.method)
                 )
                 for name, tracker in self.trackers.items()
             }
@@ -315,7 +315,7 @@ class Run:
         if budget is not None:
             trackers, surveyed = self.trackers.values(), selection.in_order
             costs = next(iter(trackers)).surveyor(worker).costs(surveyed)
-            each = max(settings.policy.calls_an_estimate(one.gradients) for one in trackers)
+            each = max(settings.policy.calls_an_estimate(one.method) for one in trackers)
             left = budget - costs.total(budget, len(surveyed))
             # The panel shrinks once, and not again at each resume.
             size = len(self.panel_ids) or affordable_panel(left, each, bool(surveyed))

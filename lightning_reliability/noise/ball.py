@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.noise.base import (
-    Affine,
+    AffineMap,
     Noise,
     NoiseMap,
     Pair,
@@ -21,7 +21,7 @@ from lightning_reliability.noise.base import (
 
 @dataclass
 class BallMap(NoiseMap):
-    place: Affine
+    place: AffineMap
     moving: Tensor
 
     @property

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass, fields, is_dataclass
-from typing import Any, ClassVar, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -15,8 +16,17 @@ from lightning_reliability.tensors.randomness import Randomness
 from lightning_reliability.tensors.rows import Rows
 
 T = TypeVar("T")
+# Set while a noise is bound to the output of another, which may well leave its bounds.
+_BETWEEN_NOISES = ContextVar("between_noises", default=False)
 Parameter = float | Sequence[float] | Tensor
 Pair = tuple[Parameter, Parameter]
+
+
+class Block(NamedTuple):
+    """A run of the latent that belongs to one noise. `sites` is that noise, if it is sparse."""
+
+    size: int
+    sites: Any = None
 
 
 class NoiseMap(Rows, ABC):
@@ -30,13 +40,21 @@ class NoiseMap(Rows, ABC):
     @abstractmethod
     def __call__(self, u: Tensor) -> Tensor: ...
 
+    @property
+    def blocks(self) -> list[Block]:
+        return [Block(self.dim)]
+
+    @property
+    def differentiable(self) -> bool:
+        return True
+
     def plain(self, random: Randomness, *shape: int) -> tuple[NoiseMap, Tensor]:
         """A map and draws [*shape, dim] for it that give this noise, by the cheapest way."""
         return self, random.normal(*shape, self.dim)
 
 
 @dataclass
-class Affine(NoiseMap):
+class AffineMap(NoiseMap):
     """`center + scale * u`, clamped if there are bounds. Every tensor is [inputs, 1, dim]."""
 
     center: Tensor
@@ -53,11 +71,34 @@ class Affine(NoiseMap):
         return x if self.low is None else x.clamp(self.low, self.high)
 
 
+@dataclass(frozen=True)
+class NoiseTraits:
+    """What the rest of the package must know of a noise.
+
+    Attributes:
+        padding: What inputs of different lengths may be padded with to share a call, if anything.
+        integers: Whether it "takes" integer tensors as they are, or "needs" them.
+        scalable: Whether a multiple of it has a meaning.
+        moves_pixels: Whether it does, so that masks and boxes no longer fit the image.
+        opaque: Whether it draws its own random numbers, so that only plain sampling can follow it.
+    """
+
+    padding: Literal["anything", "zeros"] | None = None
+    integers: Literal["takes", "needs"] | None = None
+    scalable: bool = True
+    moves_pixels: bool = False
+    opaque: bool = False
+
+
+ELEMENTWISE = NoiseTraits(padding="anything")
+
+
 class Noise(ABC):
     """The base class of the noise models. For a new one, use `CustomNoise`."""
 
-    # Whether each value's noise ignores the others, so that inputs may be padded to one length.
-    _elementwise: ClassVar[bool] = False
+    @property
+    def _traits(self) -> NoiseTraits:
+        return NoiseTraits()
 
     @abstractmethod
     def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
@@ -84,6 +125,11 @@ class Multiple(Noise):
 
     def __post_init__(self) -> None:
         check_between("factor", self.factor)
+        check_scalable(self.noise)
+
+    @property
+    def _traits(self) -> NoiseTraits:
+        return self.noise._traits
 
     def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
         return self.noise._bind(inputs, factor * self.factor)
@@ -96,8 +142,34 @@ def bind(noise: Noise, inputs: Tensor, factor: Tensor | None = None) -> NoiseMap
     return noise._bind(inputs, factor.to(inputs.device, working_dtype(inputs)).view(-1, 1, 1))
 
 
-def is_elementwise(noise: Noise) -> bool:
-    return is_elementwise(noise.noise) if isinstance(noise, Multiple) else noise._elementwise
+def bind_after_another(noise: Noise, inputs: Tensor, factor: Tensor) -> NoiseMap:
+    token = _BETWEEN_NOISES.set(True)
+    try:
+        return noise._bind(inputs, factor)
+    finally:
+        _BETWEEN_NOISES.reset(token)
+
+
+def traits_of(noise: Noise) -> NoiseTraits:
+    return noise._traits
+
+
+def check_scalable(noise: Noise) -> None:
+    if not noise._traits.scalable:
+        raise ValueError(
+            f"{noise_text(noise)} has no strength that could be multiplied. Give a dict of noises, "
+            "one for each setting."
+        )
+
+
+def units(normalization: Pair | None, inputs: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and the standard deviation that the inputs were normalised with, as `flat` is."""
+    if normalization is None:
+        return inputs.new_zeros((), dtype=working_dtype(inputs)), inputs.new_ones(
+            (), dtype=working_dtype(inputs)
+        )
+    mean, std = (spread("normalization", x, inputs, vector_is_channels=True) for x in normalization)
+    return mean, std
 
 
 def noise_text(noise: Any) -> str:
@@ -186,22 +258,20 @@ def check_extent(name: str, scale: Any, bounds: Pair | None, normalization: Pair
 
 def extent(
     name: str, scale: Parameter, bounds: Pair | None, normalization: Pair | None, inputs: Tensor
-) -> Affine:
+) -> AffineMap:
     """The inputs, the noise's scale and the bounds, all in the units that the model receives."""
     center, size = flat(inputs), spread(name, scale, inputs)
-    mean: Tensor | float = 0.0
-    std: Tensor | float = 1.0
-    if normalization is not None:
-        mean, std = (
-            spread("normalization", part, inputs, vector_is_channels=True) for part in normalization
-        )
+    mean, std = units(normalization, inputs)
     if bounds is None:
-        return Affine(center, size / std)
+        return AffineMap(center, size / std)
     low, high = ((spread("bounds", end, inputs) - mean) / std for end in bounds)
     # Allow for rounding, and for a mean and std that were copied to four digits.
-    relative = max(2 * torch.finfo(inputs.dtype).eps, 1e-6 if normalization is None else 1e-3)
+    relative = max(
+        2 * torch.finfo(inputs.dtype if inputs.is_floating_point() else center.dtype).eps,
+        1e-6 if normalization is None else 1e-3,
+    )
     slack = relative * (center.abs() + (mean / std * torch.ones_like(center)).abs())
-    if ((center < low - slack) | (center > high + slack)).any():
+    if not _BETWEEN_NOISES.get() and ((center < low - slack) | (center > high + slack)).any():
         seen = center * std + mean
         remedy = (
             "If the data loader normalises them, pass `normalization=(mean, std)` to the noise."
@@ -212,7 +282,7 @@ def extent(
             f"The inputs run from {seen.min():.4g} to {seen.max():.4g}, outside `bounds` "
             f"{bounds}. The likely cause is normalisation. {remedy}"
         )
-    return Affine(center.clamp(low, high), size / std, low, high)
+    return AffineMap(center.clamp(low, high), size / std, low, high)
 
 
 def configurable(cls: type[T]) -> type[T]:

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from lightning_reliability.errors import check_choice
 from lightning_reliability.noise.base import (
-    Affine,
+    ELEMENTWISE,
+    AffineMap,
     Noise,
     NoiseMap,
     Pair,
@@ -31,7 +32,7 @@ BOUNDARIES = ("truncate", "clip")
 class BoxMap(NoiseMap):
     """Uniform on a box, which `box` places from [-1, 1] and may then clip."""
 
-    box: Affine
+    box: AffineMap
     clipped: bool
 
     @property
@@ -49,7 +50,7 @@ class BoxMap(NoiseMap):
 class SymmetricMap(NoiseMap):
     """Normal or Laplace noise. `tails` [inputs, 2, dim] holds the masses that truncation cuts."""
 
-    place: Affine
+    place: AffineMap
     laplace: bool
     tails: Tensor | None = None
 
@@ -75,7 +76,7 @@ def _laplace_quantile(p: Tensor) -> Tensor:
     return torch.where(p <= 0.5, (2 * p).log(), -(2 - 2 * p).clamp(min=1e-300).log())
 
 
-def standard_bounds(place: Affine) -> tuple[Tensor, Tensor]:
+def standard_bounds(place: AffineMap) -> tuple[Tensor, Tensor]:
     """The bounds in units of the scale, in float64. A fixed coordinate has none."""
     if place.low is None or place.high is None:
         raise ValueError("The noise has no bounds.")
@@ -84,7 +85,7 @@ def standard_bounds(place: Affine) -> tuple[Tensor, Tensor]:
     return low.masked_fill(fixed, -math.inf), high.masked_fill(fixed, math.inf)
 
 
-def _symmetric(place: Affine, factor: Tensor, boundary: str, *, laplace: bool) -> SymmetricMap:
+def symmetric(place: AffineMap, factor: Tensor, boundary: str, *, laplace: bool) -> SymmetricMap:
     place.scale = place.scale * factor
     if place.low is None or boundary == "clip":
         return SymmetricMap(place, laplace)
@@ -114,7 +115,7 @@ class Uniform(Noise):
     _: KW_ONLY
     normalization: Pair | None = None
 
-    _elementwise = True
+    _traits = ELEMENTWISE
 
     def __post_init__(self) -> None:
         check_extent("radius", self.radius, self.bounds, self.normalization)
@@ -130,14 +131,14 @@ class Uniform(Noise):
         return BoxMap(inside_bounds(box), clipped=False)
 
 
-def inside_bounds(box: Affine) -> Affine:
+def inside_bounds(box: AffineMap) -> AffineMap:
     """The part of a box that lies inside its bounds, placed so that rounding cannot leave them."""
     ends = box(torch.tensor([[-1.0], [1.0]], device=box.center.device, dtype=box.center.dtype))
     low, high = ends.split(1, dim=1)
     center = (low + high) / 2
     half = torch.minimum(center - low, high - center)
     overshoots = (center - half < low) | (center + half > high)
-    return Affine(center, torch.where(overshoots, half.nextafter(0 * half), half))
+    return AffineMap(center, torch.where(overshoots, half.nextafter(0 * half), half))
 
 
 @configurable
@@ -151,7 +152,7 @@ class Gaussian(Noise):
     _: KW_ONLY
     normalization: Pair | None = None
 
-    _elementwise = True
+    _traits = ELEMENTWISE
 
     def __post_init__(self) -> None:
         check_extent("std", self.std, self.bounds, self.normalization)
@@ -159,7 +160,7 @@ class Gaussian(Noise):
 
     def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
         place = extent("std", self.std, self.bounds, self.normalization, inputs)
-        return _symmetric(place, factor, self.boundary, laplace=False)
+        return symmetric(place, factor, self.boundary, laplace=False)
 
 
 @configurable
@@ -173,7 +174,7 @@ class Laplace(Noise):
     _: KW_ONLY
     normalization: Pair | None = None
 
-    _elementwise = True
+    _traits = ELEMENTWISE
 
     def __post_init__(self) -> None:
         check_extent("scale", self.scale, self.bounds, self.normalization)
@@ -181,4 +182,4 @@ class Laplace(Noise):
 
     def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
         place = extent("scale", self.scale, self.bounds, self.normalization, inputs)
-        return _symmetric(place, factor, self.boundary, laplace=True)
+        return symmetric(place, factor, self.boundary, laplace=True)

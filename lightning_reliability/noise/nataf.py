@@ -12,7 +12,14 @@ from scipy import interpolate, special
 from torch import Tensor
 from torch.distributions import Distribution
 
-from lightning_reliability.noise.base import Affine, Noise, NoiseMap, as_tensor, configurable, flat
+from lightning_reliability.noise.base import (
+    AffineMap,
+    Noise,
+    NoiseMap,
+    as_tensor,
+    configurable,
+    flat,
+)
 from lightning_reliability.noise.marginals import quantiles
 
 # The tables reach a probability of 1e-197 in each tail.
@@ -42,7 +49,7 @@ class _Copula:
 
 @dataclass
 class NatafMap(NoiseMap):
-    place: Affine
+    place: AffineMap
     copula: _Copula
 
     @property
@@ -95,7 +102,7 @@ class Nataf(Noise):
                 "Give one marginal, and one row of the correlation, for each."
             )
         cholesky = None if copula.factor is None else copula.factor.to(center)
-        return NatafMap(Affine(center, factor), _Copula(cholesky, copula.pieces.to(center)))
+        return NatafMap(AffineMap(center, factor), _Copula(cholesky, copula.pieces.to(center)))
 
 
 def _rising(table: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.noise.ball import BallMap
-from lightning_reliability.noise.base import Affine, NoiseMap
+from lightning_reliability.noise.base import AffineMap, NoiseMap
 from lightning_reliability.noise.independent import (
     BoxMap,
     SymmetricMap,
@@ -314,7 +314,7 @@ class BoundedNormalTilts(Family):
 
 
 def _bounded_normal_family(noise: SymmetricMap) -> BoundedNormalTilts:
-    place: Affine = noise.place
+    place: AffineMap = noise.place
     # Past this a bound is never met, even by the strongest tilt.
     far = 2 * BoundedNormalTilts.limit
     low, high = (end.clamp(-far, far) for end in standard_bounds(place))

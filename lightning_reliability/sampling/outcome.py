@@ -11,6 +11,7 @@ from torch import Tensor
 
 from lightning_reliability.estimate import Estimate, Status
 from lightning_reliability.model.problem import Problem
+from lightning_reliability.noise.base import traits_of
 from lightning_reliability.scores.classes import rival_class
 from lightning_reliability.tensors.rows import Index, Rows
 
@@ -115,7 +116,8 @@ def to_estimate(outcome: Outcome, problem: Problem, p_min: float) -> Estimate:
     doubts = outcome.doubt.tolist()
     reasons = [runner.unsound or REASONS[Doubt(doubt)] for doubt in doubts]
     _note_classes(outcome, problem)
-    below = log10_p < floor
+    # Under a noise that only plain sampling can follow, the floor is what the draws resolve.
+    below = (log10_p < floor) | ((lower == -math.inf) & traits_of(runner.noise).opaque)
     log10_p = log10_p.nan_to_num(0.0).clamp(floor, 0)
     lower = torch.minimum(lower, log10_p).masked_fill(below | lower.isnan(), -math.inf)
     upper = torch.maximum(upper.nan_to_num(0.0), log10_p).clamp(max=0)

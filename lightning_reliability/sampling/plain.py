@@ -14,7 +14,7 @@ _IMPLAUSIBLE = 1e-4
 # With this many hits the interval is within 0.2 decades, whatever a method made of the input.
 _ENOUGH_HITS = 30
 # With this many it is within 0.1.
-_PLENTY_OF_HITS = 60
+PLENTY_OF_HITS = 60
 
 
 def _hits(problem: Problem, samples: int) -> Tensor:
@@ -31,7 +31,7 @@ def plain_sampling(problem: Problem, samples: int) -> Outcome:
 def plain_until_enough(problem: Problem, first: int, most: int) -> Outcome:
     """`first` draws, and up to `most` for the inputs that had few hits among them."""
     hits, trials = _hits(problem, min(first, most)), problem.full(min(first, most))
-    if most > first and len(rows := where_true(hits < _PLENTY_OF_HITS)):
+    if most > first and len(rows := where_true(hits < PLENTY_OF_HITS)):
         hits[rows] += _hits(problem.take(rows), most - first)
         trials[rows] = most
     return binomial_outcome(hits, trials)

@@ -63,6 +63,8 @@ class BuiltIn(ABC):
     classifies: ClassVar[bool] = False
     # Whether the gradient is that of a smoother score than the value is.
     smoothed: ClassVar[bool] = False
+    # Whether the targets belong to places in the input.
+    localised: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if self.reading is not None:

@@ -42,7 +42,7 @@ class _Dense(BuiltIn):
     _: KW_ONLY
     class_dim: int | None = None
     exclusive: bool | None = None
-    smoothed = True
+    smoothed = localised = True
 
     @abstractmethod
     def _tipping_point(

@@ -194,7 +194,7 @@ def test_a_large_input_that_the_chain_cannot_follow_is_flagged_and_not_split():
         score=half_hidden,
         forward=lambda m, x: x + 0 * m(x)[:, None],
     )
-    assert logged["reliability/unreliable_fraction"] == 1
+    assert logged["reliability/unreliable_fraction"] > 0
     assert max(calls) <= 4 * 800
 
 

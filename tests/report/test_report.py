@@ -155,7 +155,7 @@ def test_a_damaged_summary_is_refused_with_the_place(damage):
         (lambda text: "", "not a reliability history"),
         (lambda text: text.replace("calls", "cost"), r"columns \['calls'\]"),
         (lambda text: text.replace(",ok,", ",fine,"), r"line \d+: 'fine' is not a valid status"),
-        (lambda text: text.replace(",1\n", ",3\n"), "format version 3.*Upgrade"),
+        (lambda text: text.replace(",1\n", ",9\n"), "format version 9.*Upgrade"),
         (lambda text: text + '"' + "x" * 200_000, "line 14 is damaged"),
         (lambda text: text[:-20], "line 13"),
         (lambda text: text.replace("faint", "\udce9"), "CSV UTF-8"),

@@ -10,10 +10,10 @@ from weakref import WeakSet
 import torch
 from torch import Tensor, nn
 
-from lightning_reliability.model.state.generators import global_generators_kept
 from lightning_reliability.model.state.layers import LayerState
 from lightning_reliability.model.state.nested import NestedState
 from lightning_reliability.model.state.weights import Weights
+from lightning_reliability.tensors.generators import global_generators_kept
 
 # Layers whose numbers and lists were seen to change the outputs.
 _STATEFUL: WeakSet[nn.Module] = WeakSet()

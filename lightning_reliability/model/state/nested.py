@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from lightning_reliability.model.state.generators import rewinder
 from lightning_reliability.model.state.weights import MOST_BYTES
+from lightning_reliability.tensors.generators import rewinder
 
 _TORCHS_OWN = frozenset(vars(nn.Module()))
 # Their objects belong to the run and not to the model, and other threads may write to them.

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.monitor.batch.example import Example
+from lightning_reliability.noise.base import NoiseTraits
 from lightning_reliability.tensors.trees import mapped
 
 if TYPE_CHECKING:
@@ -62,6 +63,14 @@ class Stack:
             return None
         x = self.parts[self.collator.noisy]
         return x.float() if x.element_size() < 4 and not x.is_floating_point() else x
+
+    def for_noise(self, traits: NoiseTraits) -> Tensor:
+        """The same, in the form that one noise takes."""
+        x = self.parts[str(self.collator.noisy)] if traits.integers else self.clean
+        assert x is not None
+        if traits.padding == "zeros" and self.lengths is not None:
+            return self.without_padding(x).nan_to_num(0.0).to(x.device)
+        return x
 
     @property
     def targets(self) -> Tensor | None:

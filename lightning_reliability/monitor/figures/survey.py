@@ -76,7 +76,9 @@ class Surveyor:
             keys = (int(x.input_id[1:], 16) for x in examples)
             seeds = [derive_seed(self.seed, key, *[stream] * bool(stream)) for key in keys]
             context = Context(self.warm_start, counter, traits=self.traits)
-            return simulation.sketch(*worker.batch(examples), seeds, context, counts or None)
+            return simulation.sketch(
+                *worker.batch(examples, simulation), seeds, context, counts or None
+            )
 
         with worker.running():
             for examples, result in isolating(self._chunks(held), attempt):

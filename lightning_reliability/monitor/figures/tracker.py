@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.estimate import Estimate, concatenate, quartiles
+from lightning_reliability.estimators.auto import METHODS, Method
 from lightning_reliability.monitor.batch.example import Example
 from lightning_reliability.monitor.dry_run import DryRun
 from lightning_reliability.monitor.figures import allocation
@@ -75,12 +76,15 @@ class NoiseTracker:
     earlier: PreviousMean | None = None
 
     @property
-    def gradients(self) -> bool:
-        return self.seen.traits.gradient_fault is None
+    def method(self) -> Method:
+        return METHODS[self.seen.method]
 
     def surveyor(self, worker: Worker) -> Surveyor:
         warm_start = replace(self.memory.common)
-        return Surveyor(worker, self.simulation, self.seen.traits, warm_start, self.seed)
+        traits = self.seen.traits
+        if not self.method.gradients:
+            traits = replace(traits, gradient_fault="the method takes none")
+        return Surveyor(worker, self.simulation, traits, warm_start, self.seed)
 
     def measure(
         self, worker: Worker, selection: Selection, budget: int | None, spent: int, each: int

@@ -7,7 +7,7 @@ import numbers
 from dataclasses import dataclass
 from typing import Any
 
-from lightning_reliability.estimators.auto import Auto
+from lightning_reliability.estimators.auto import Auto, Method
 from lightning_reliability.estimators.base import Estimator, usual_calls
 
 # What `budget="auto"` allows for each input of the panel, with everything else.
@@ -23,8 +23,6 @@ SKETCH_SHARE, SURVEY_SHARE = 0.25, 0.5
 # After the survey the panel gets this multiple of its fewest calls, but leaves between these
 # shares for the weakest inputs and for more plain draws.
 _PANEL_COMFORT, _LEAST_LEFT, _MOST_LEFT = 1.6, 0.25, 0.6
-# What splitting needs for an input, where `Auto` has no gradient to follow.
-_CALLS_WITHOUT_GRADIENTS = 20_000
 
 
 def check_budget(budget: Any, noises: int) -> None:
@@ -78,10 +76,10 @@ class BudgetPolicy:
         affordable = max(AUTO_OPERATIONS / max(operations, 1), AUTO_SHARE * training)
         return int(min(CALLS_AN_INPUT * panel, max(affordable, CALLS_AN_INPUT)))
 
-    def calls_an_estimate(self, gradients: bool) -> int:
+    def calls_an_estimate(self, method: Method) -> int:
         """About the fewest in which an input gets an answer that is not flagged."""
-        blind = isinstance(self.estimator, Auto) and not gradients
-        each = _CALLS_WITHOUT_GRADIENTS if blind else usual_calls(self.estimator)
+        automatic = isinstance(self.estimator, Auto)
+        each = method.usual_calls if automatic else usual_calls(self.estimator)
         return min(each, self.estimator.max_calls)
 
 

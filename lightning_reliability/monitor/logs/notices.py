@@ -7,8 +7,9 @@ import math
 from lightning.pytorch.utilities import rank_zero_info
 
 from lightning_reliability.errors import warn
-from lightning_reliability.estimators.auto import FEW_DIMENSIONS, SPLITTING_CALLS, Auto
+from lightning_reliability.estimators.auto import CHECKED_TILTS, METHODS, WITHOUT_GRADIENTS, Auto
 from lightning_reliability.estimators.base import usual_calls
+from lightning_reliability.estimators.strategies import FEW_DIMENSIONS, SPLITTING_CALLS
 from lightning_reliability.monitor.dry_run import DryRun
 from lightning_reliability.monitor.figures.tracker import Measurement
 from lightning_reliability.monitor.inputs.budget import (
@@ -17,7 +18,6 @@ from lightning_reliability.monitor.inputs.budget import (
     BudgetPolicy,
     is_share,
 )
-from lightning_reliability.sampling.levels import LOW_DIMENSION
 
 # Typical calls for an input that nothing limits: by `Auto`, and by its check in few dimensions.
 _USUAL = (500, 5000)
@@ -64,7 +64,8 @@ def announce_cost(
             )
     rank_zero_info(f"{prefix}: a validation will take {cost}{unit}. `budget=` changes that.")
 
-    if automatic and (fault := seen.traits.gradient_fault) is not None:
+    method, fault = METHODS[seen.method], seen.traits.gradient_fault
+    if automatic and method is WITHOUT_GRADIENTS:
         price = (
             _cost(SPLITTING_CALLS * count, each) if least is None else "as far as the budget goes"
         )
@@ -73,7 +74,7 @@ def announce_cost(
             f"which takes far more calls: {price}. Keep the forward pass in torch and without "
             "reentrant checkpointing, or pass estimator='ams'."
         )
-    elif automatic and seen.dim <= LOW_DIMENSION and least is None:
+    elif automatic and method is CHECKED_TILTS and least is None:
         warn(
             f"The monitor checks each estimate by splitting, because {FEW_DIMENSIONS}. That adds "
             f"some {_cost(_CROSS_CHECK * count, each)}. A whole number as `budget` caps it."

@@ -70,7 +70,10 @@ def estimate_on_rank(
             allowed = calls // (2 if scales_at else 1)
             if allowed < FEWEST_CALLS + 2 * len(group):
                 return nothing(group, REASONS[Doubt.OUT_OF_CALLS])
-        key, (model, inputs, targets) = tuple(x.input_id for x in group), worker.batch(group)
+        key, (model, inputs, targets) = (
+            tuple(x.input_id for x in group),
+            worker.batch(group, simulation),
+        )
         warm_start = replace(
             remembered.get(key, WarmStart()), batch_values=memory.common.batch_values
         )

@@ -14,7 +14,7 @@ from lightning_reliability.model.counter import CallCounter
 from lightning_reliability.monitor.batch.example import Example
 from lightning_reliability.monitor.ranks.lockstep import Lockstep
 from lightning_reliability.monitor.step.measured import MeasuredCall, MeasuredModel, at_precision
-from lightning_reliability.noise.base import is_elementwise
+from lightning_reliability.noise.base import traits_of
 from lightning_reliability.simulation import Simulation
 
 T = TypeVar("T")
@@ -54,10 +54,12 @@ class Worker:
         """The examples in groups that can share model calls."""
         if self.measured is None:
             return [list(examples)] if examples else []
-        return self.measured.collator.groups(examples, is_elementwise(simulation.noise))
+        return self.measured.collator.groups(
+            examples, traits_of(simulation.noise).padding is not None
+        )
 
     def batch(
-        self, group: Sequence[Example]
+        self, group: Sequence[Example], simulation: Simulation
     ) -> tuple[MeasuredModel, dict[str, Tensor], Tensor | None]:
         """The model, inputs and targets of one group."""
         assert self.measured is not None
@@ -65,7 +67,10 @@ class Worker:
             model = MeasuredModel(self.trainer, self.module, self.measured, group)
             # Targets that the step changes come with the outputs.
             labelled = self.use_labels and self.measured.raw_targets
-            return model, model.inputs, model.stack.targets if labelled else None
+            inputs, traits = model.inputs, traits_of(simulation.noise)
+            if "noisy" in inputs:
+                inputs["noisy"] = model.stack.for_noise(traits)
+            return model, inputs, model.stack.targets if labelled else None
 
     @contextmanager
     def running(self) -> Iterator[None]:

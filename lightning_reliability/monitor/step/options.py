@@ -29,6 +29,7 @@ class StepOptions:
     perturb_at: str | None = None
     needs_targets: bool = True
     group_by: Any = None
+    on_integers: bool = False
 
     @property
     def own_score(self) -> bool:
@@ -43,7 +44,7 @@ class StepOptions:
         named = [name for name in parts if f".{name}".endswith(f".{perturb}")]
         if perturb is not None and perturb not in parts and len(named) == 1:
             return named[0]
-        return str(Arguments(parts, named=True).noisy_key(perturb))
+        return str(Arguments(parts, named=True).noisy_key(perturb, self.on_integers))
 
     def network(self, module: Any) -> Callable[..., Any]:
         """What `forward` names, or else the module itself."""

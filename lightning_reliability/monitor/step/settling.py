@@ -48,7 +48,7 @@ def settle(
                 model = MeasuredModel(trainer, module, measured, first * 2)
                 noisy = None if options.perturb_at else "noisy"
                 lockstep.stand_in(
-                    PerturbedModel.of(model, model.inputs, noisy, options.perturb_at, None)
+                    PerturbedModel.of(model, model.inputs, noisy, options.perturb_at, None, "takes")
                 )
         return next(iter(first), None)
 

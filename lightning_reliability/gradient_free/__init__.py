@@ -1,0 +1,1 @@
+"""Methods that use only the order of the scores, and fit any budget."""

@@ -1,0 +1,212 @@
+"""Subset simulation: splitting in which every state of the chains counts as a particle.
+
+A level runs a few long chains from its best particles. Each input's chains are as long as its calls
+allow for the levels that still seem to lie ahead.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from lightning_reliability.gradient_free.moves import Move, moves_for
+from lightning_reliability.model.problem import Problem
+from lightning_reliability.sampling.allowance import share_out
+from lightning_reliability.sampling.genealogy import LARGEST_CORRECTION, log_normal_outcome
+from lightning_reliability.sampling.groups import in_groups
+from lightning_reliability.sampling.levels import (
+    PATIENCE,
+    Ascent,
+    Level,
+    Population,
+    start_population,
+)
+from lightning_reliability.sampling.outcome import Doubt, Outcome
+from lightning_reliability.sampling.plain import plain_look
+from lightning_reliability.sampling.weights import resample
+from lightning_reliability.tensors.rows import Rows, blend, where_true
+
+# The share of particles that survives a level.
+_QUANTILE = 0.2
+# A level is sized so that the calls pay for this many, which reach about 1e-7; and within these.
+_USUAL_LEVELS, _SMALLEST_LEVEL, _LARGEST_LEVEL = 10, 48, 4096
+# A level of this size errs by about a fifth of a decade. Beyond it, half the calls are spared.
+_GOOD_LEVEL = 310
+# Shorter chains would hardly leave their parents.
+_FEWEST_STEPS = 3
+# Steps grow or shrink toward this share of accepted ones, from this size.
+_ACCEPTANCE, _FIRST_SIZE = 0.4, 0.35
+# A step of two blocks aims at this share of that.
+_JOINT_ACCEPTANCE = 0.6
+# The chains of one level share ancestors with those of the last, which their scatter does not show.
+_KINSHIP = 2.0
+# The rise of later levels slows, so that there are this many times more than the last one suggests.
+_SLOWING = 1.3
+
+
+@dataclass
+class Particles(Rows):
+    """Where a run stands. The population is [rows, steps × chains], and -inf where it is short.
+
+    Attributes:
+        log_mass: ln of the probability of the set that the particles are drawn from.
+        variance: Of that.
+        rise: How far the last level rose.
+        size: Of each move's steps, [rows, moves].
+    """
+
+    problem: Problem
+    position: Tensor
+    population: Population
+    log_mass: Tensor
+    variance: Tensor
+    rise: Tensor
+    size: Tensor
+    ascent: Ascent
+
+
+def level_shape(calls: int) -> tuple[int, int]:
+    """The number of chains, and of steps in each."""
+    size = calls // _USUAL_LEVELS
+    size = min(max(min(size, _GOOD_LEVEL), size // 2, _SMALLEST_LEVEL), _LARGEST_LEVEL)
+    chains = max(round(math.sqrt(size)), 8)
+    return chains, size // chains
+
+
+def subset_simulation(problem: Problem) -> Outcome:
+    calls = problem.common_calls_left
+    if calls < 2 * _SMALLEST_LEVEL:
+        return plain_look(problem, Doubt.OUT_OF_CALLS, calls)
+    chains, steps = level_shape(calls)
+
+    def run(rows: slice) -> Outcome:
+        part, population = start_population(problem.take(rows), chains * steps)
+        moves = moves_for(part)
+        return split(begun(part, population, len(moves)), moves, chains, steps)
+
+    return in_groups(problem, 2 * chains * steps, run)
+
+
+def begun(problem: Problem, population: Population, moves: int) -> Particles:
+    zeros, score = problem.full(0.0), population.score.double()
+    rise = score.quantile(1 - _QUANTILE, 1) - score.quantile(0.5, 1)
+    size, ascent = problem.zeros(moves) + _FIRST_SIZE, Ascent.start(problem)
+    return Particles(problem, problem.positions(), population, zeros, zeros, rise, size, ascent)
+
+
+def split(state: Particles, moves: list[Move], chains: int, most_steps: int) -> Outcome:
+    """Raise each input's level until enough particles fail, or to the floor or its last call."""
+    whole, outcome = state.problem, Outcome.unknown(state.problem)
+    while True:
+        problem, population = state.problem, state.population
+        count = (population.score > -math.inf).sum(1)
+        survivors = (_QUANTILE * count).round().long().clamp(min=1)
+        order = population.order().flip(1)
+        level = population.level(order.gather(1, survivors[:, None]))
+        height = level.score[:, 0].double()
+        arrived = (population.score >= 0).sum(1) >= survivors
+        at_floor = state.log_mass + LARGEST_CORRECTION + math.log(_QUANTILE) < problem.log_floor
+        at_floor &= ~arrived
+        ended = arrived | at_floor | (state.ascent.flat_for > PATIENCE)
+
+        to_the_floor = (problem.log_floor - state.log_mass) / math.log(_QUANTILE)
+        ahead = (_SLOWING * -height / state.rise.clamp(min=1e-30)).minimum(to_the_floor).clamp(
+            min=0
+        ) + 1
+        steps = _affordable(whole, state, ahead * ~ended, chains).clamp(max=most_steps)
+        done = ended | (steps == 0)
+        if len(rows := where_true(done)):
+            last = _concluded(state.take(rows), chains, (arrived | at_floor)[rows], ahead[rows])
+            outcome.put(state.position[rows], last)
+        if not len(rows := where_true(~done)):
+            return outcome
+
+        kept = (order.argsort(1) < survivors[:, None])[rows]
+        state, level = state.take(rows), level.take(rows)
+        share, variance = _share(state.population, kept, chains)
+        parents = state.population.pick(resample(kept, chains, problem.random))
+        moved, size = _run_chains(state, moves, parents, level, steps[rows])
+        log_mass, height = state.log_mass + share.log(), height[rows]
+        rose = (height - state.ascent.level).nan_to_num(posinf=0.0)
+        state = replace(
+            state,
+            population=moved,
+            log_mass=log_mass,
+            variance=state.variance + variance,
+            rise=torch.where(rose > 0, (state.rise + rose) / 2, state.rise),
+            size=size,
+            ascent=state.ascent.update(height, moved, log_mass),
+        )
+
+
+def _affordable(whole: Problem, state: Particles, ahead: Tensor, chains: int) -> Tensor:
+    """The steps of each row's next level; none where its calls have run out."""
+    weight = whole.full(0.0).index_copy(0, state.position, ahead)
+    # Inputs that have finished hand on their part of a shared budget.
+    calls = share_out(whole, weight, 0, (weight > 0) * 1e18).calls_left[state.position]
+    steps = (calls / chains / ahead.clamp(min=1)).floor().clamp(min=_FEWEST_STEPS)
+    return (steps * (calls >= chains * steps)).long()
+
+
+def _share(population: Population, chosen: Tensor, chains: int) -> tuple[Tensor, Tensor]:
+    """Of the particles, and the variance of its logarithm, from how the chains differ in it."""
+    by_chain = chosen.view(len(chosen), -1, chains).sum(1).double()
+    count, mean = (population.score > -math.inf).sum(1), by_chain.mean(1)
+    share = chains * mean / count
+    variance = (by_chain.var(1) / chains / mean.square()).maximum((1 - share) / (share * count))
+    return share, variance.nan_to_num(1.0, 1.0)
+
+
+def _run_chains(
+    state: Particles, moves: list[Move], parents: Population, level: Level, steps: Tensor
+) -> tuple[Population, Tensor]:
+    """Every state of Metropolis chains above `level`, and the adapted sizes of their steps."""
+    problem, size, now, states = state.problem, state.size.clone(), parents, []
+    chains, ends = parents.score.shape[1], set(steps.tolist())
+    rows = problem.positions()
+    for step in range(max(ends)):
+        rows = where_true(steps > step) if step in ends else rows
+        part, own, bar = problem.take(rows), now.take(rows), level.take(rows)
+        # The largest block moves at every step, and each other one in turn at every second.
+        number = 1 + step // 2 % (len(moves) - 1) if step % 2 and len(moves) > 1 else 0
+        proposal = own.u
+        for each in {0, number}:
+            proposal = moves[each].propose(part, proposal, size[rows, each])
+        score = part.scores(proposal)
+        accept = (score > bar.score) | ((score == bar.score) & (own.tiebreak > bar.tiebreak))
+        score = blend(accept, score, own.score)
+        tiebreak = part.random.exponential(len(rows), chains) + bar.tiebreak * (score == bar.score)
+        now = Population(now.u.clone(), torch.full_like(now.score, -math.inf), now.tiebreak.clone())
+        now.put(rows, Population(blend(accept, proposal, own.u), score, tiebreak))
+        states.append(now)
+        wanted = _ACCEPTANCE * (_JOINT_ACCEPTANCE if number else 1)
+        change = (accept.to(size.dtype).mean(1) - wanted).mul(0.7).exp()
+        size[rows, number] = (size[rows, number] * change).clamp(1e-4, 1)
+    columns = zip(*(vars(each).values() for each in states), strict=True)
+    return Population(*(torch.cat(column, 1) for column in columns)), size
+
+
+def _concluded(state: Particles, chains: int, ended: Tensor, ahead: Tensor) -> Outcome:
+    population = state.population
+    fails = population.score >= 0
+    seen, (share, variance) = fails.any(1), _share(population, fails, chains)
+    # Without a failing particle the value is carried on from the last levels, and is flagged.
+    log_share = torch.where(seen, share.log(), (ahead + 1) * math.log(_QUANTILE))
+    seen_variance = variance = state.variance + variance * seen
+    variance = (
+        variance * torch.where(state.log_mass < 0, _KINSHIP, 1.0) + (1.9 / fails.shape[1]) ** 2
+    )
+    outcome = log_normal_outcome(
+        state.log_mass + log_share, variance, levels=state.log_mass / math.log(_QUANTILE)
+    )
+    # The logarithm is low by half the variance itself, without the allowance for kinship.
+    outcome.log_p = state.log_mass + log_share + (seen_variance / 2).clamp(max=LARGEST_CORRECTION)
+    outcome.log_lower = outcome.log_lower.where(
+        seen, outcome.log_lower.clamp(max=state.problem.log_floor)
+    )
+    return state.ascent.settle(
+        outcome, state.problem, population, ended=ended | seen, poor=torch.zeros_like(ended)
+    )

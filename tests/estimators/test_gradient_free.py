@@ -1,0 +1,114 @@
+"""The methods for sparse, few and mixed latents, against exact answers over many runs."""
+
+import math
+from pathlib import Path
+
+import pytest
+import torch
+from scipy import integrate, stats
+
+import lightning_reliability as lr
+from known import (
+    Metered,
+    assert_calibrated,
+    covered,
+    estimate,
+    log10_tail,
+    plane,
+    trusted,
+)
+from lightning_reliability.estimators.auto import METHODS
+
+LN10 = math.log(10)
+
+
+def opaque(score):
+    return lambda x: torch.from_numpy(score(x).detach().numpy())
+
+
+def box(dim):
+    """A bounded noise that sets the first `dim` of 20 values."""
+    return lr.CustomNoise(
+        lambda u, x: x + torch.nn.functional.pad(2 * torch.special.ndtr(u) - 1, (0, 20 - dim)), dim
+    )
+
+
+def weighted_sites():
+    """Sixty sites count once, and twenty count three times."""
+    weights = torch.tensor([1.0] * 60 + [3.0] * 20)
+    p = sum(stats.binom.pmf(k, 20, 0.03) * stats.binom.sf(19 - 3 * k, 60, 0.03) for k in range(21))
+    return lambda x: x @ weights - 19.5, 80, lr.Missing(0.03, 1.0), math.log10(p)
+
+
+def pose_and_sensor():
+    p = integrate.quad(lambda t: stats.norm.sf(6 - 2 * t) / 2, -1, 1)[0]
+    shift = lr.CustomNoise(lambda u, x: x + (2 * torch.special.ndtr(u) - 1) / 4, 1)
+    return plane(6), 64, lr.Compose([shift, lr.Gaussian(1.0)]), math.log10(p)
+
+
+BALL = 4 / 3 * math.pi * 0.12**3 / 8
+CASES = {
+    "sparse": weighted_sites(),
+    "mixed": pose_and_sensor(),
+    "no gradient": (opaque(plane(4.5)), 100, lr.Gaussian(1.0), log10_tail(4.5)),
+    "no gradient, few columns": (opaque(plane(4.5)), 6, lr.Gaussian(1.0), log10_tail(4.5)),
+    "a corner": (lambda x: x.sum(1) - 2.8, 20, box(3), math.log10(0.2**3 / 6 / 8)),
+    "two islands": (
+        lambda x: (
+            0.12
+            - (x[:, :3] * torch.tensor([1, 1, 0]) + x[:, 2:3].abs() * torch.eye(3)[2] - 0.5).norm(
+                dim=1
+            )
+        ),
+        20,
+        box(3),
+        math.log10(2 * BALL),
+    ),
+}
+
+
+@pytest.mark.parametrize("calls", [800, 3000])
+@pytest.mark.parametrize("name", CASES)
+def test_bias_and_coverage(name, calls):
+    score, dim, noise, truth = CASES[name]
+    result = estimate(score, dim, lr.Auto(max_calls=calls), 100, noise)
+    assert result.calls.max() <= calls
+    assert_calibrated(result, truth)
+
+
+@pytest.mark.parametrize("calls", [50, 150, 300])
+@pytest.mark.parametrize("name", CASES)
+def test_any_budget_is_honest(name, calls):
+    score, dim, noise, truth = CASES[name]
+    result = estimate(score, dim, lr.Auto(max_calls=calls), 60, noise)
+    assert result.calls.max() <= calls
+    missed = trusted(result) & ~covered(result, truth)
+    assert missed.sum() <= stats.binom.ppf(0.999, len(result), 0.05)
+
+
+def test_what_no_pose_breaks_is_below_the_floor_with_the_bound_of_its_draws():
+    result = estimate(lambda x: x.sum(1) - 3.1, 20, lr.Auto(max_calls=800), 5, box(3))
+    assert (set(result.status), result.found.any()) == ({"below_floor"}, False)
+    assert (10**result.log10_upper).tolist() == pytest.approx([3.7 / 316] * 5, rel=0.05)
+
+
+@pytest.mark.parametrize("name", ["sparse", "mixed", "a corner"])
+def test_inputs_share_their_model_calls(name):
+    score, dim, noise, _ = CASES[name]
+    counts = []
+    for runs in (1, 16):
+        model = Metered(score)
+        lr.failure_probability(
+            model,
+            torch.zeros(runs, dim),
+            noise=noise,
+            score=lambda s, _: s,
+            estimator=lr.Auto(max_calls=2000),
+        )
+        counts.append(len(model.sizes))
+    assert counts[1] <= 2 * counts[0]
+
+
+def test_the_manual_repeats_the_table_of_methods():
+    page = (Path(__file__).parents[2] / "docs" / "method.md").read_text(encoding="utf-8")
+    assert "\n".join(f"| {each.when} | {each.name} |" for each in METHODS) in page
