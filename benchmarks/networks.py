@@ -39,8 +39,27 @@ def resnet() -> nn.Sequential:
     return nn.Sequential(*layers, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(64, 10))
 
 
+class Transformer(nn.Module):
+    """A vision transformer of four layers, on 16 patches."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.patches, self.places = nn.Conv2d(1, 64, 7, 7), nn.Parameter(torch.randn(16, 64) / 10)
+        layer = nn.TransformerEncoderLayer(64, 4, 128, 0, "gelu", batch_first=True, norm_first=True)
+        self.layers = nn.TransformerEncoder(layer, 4, nn.LayerNorm(64), False)
+        self.head = nn.Linear(64, 10)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.head(self.layers(self.patches(x).flatten(2).mT + self.places).mean(1))
+
+
 # Each network with the radius of its uniform noise.
-NETWORKS = {"MLP": (mlp, 0.18), "CNN": (cnn, 0.2), "ResNet": (resnet, 0.1)}
+NETWORKS = {
+    "MLP": (mlp, 0.18),
+    "CNN": (cnn, 0.2),
+    "ResNet": (resnet, 0.1),
+    "Transformer": (Transformer, 0.15),
+}
 
 
 @dataclass

@@ -31,6 +31,7 @@ from lightning_reliability.noise.independent import Gaussian, Laplace, Uniform
 from lightning_reliability.noise.nataf import Nataf
 from lightning_reliability.noise.sensors import GaussianSNR, Rician, Shot, Speckle
 from lightning_reliability.noise.sparse import CategorySwap, Impulse, Missing
+from lightning_reliability.noise.text import Typos
 from lightning_reliability.report.history import History
 from lightning_reliability.report.record import Record
 from lightning_reliability.scores.classes import TopK
@@ -84,6 +85,7 @@ __all__ = [
     "TemperedSMC",
     "Tolerance",
     "TopK",
+    "Typos",
     "Uniform",
     "UniformBall",
     "certify",

@@ -42,7 +42,8 @@ class Estimate:
         calls: Rows through the model; a backward pass counts as one more.
         found: Whether any noisy input was seen to fail.
         counterexamples: Such an input, shaped like the inputs; NaN where none was found. Inputs
-            of several shapes are padded with NaN to the largest.
+            of several shapes are padded with NaN to the largest. Under `Typos` it is a list of
+            texts, with None where none was found.
         p_min: The floor that was asked for.
         diagnostics: The estimator's own figures, each [inputs]; NaN where one does not apply.
     """
@@ -54,7 +55,7 @@ class Estimate:
     reasons: list[str]
     calls: Tensor
     found: Tensor
-    counterexamples: Tensor
+    counterexamples: Any
     p_min: float
     diagnostics: dict[str, Tensor] = field(default_factory=dict)
 
@@ -156,7 +157,9 @@ def concatenate(parts: Sequence[Estimate]) -> Estimate:
     joined: dict[str, Any] = {"p_min": parts[0].p_min}
     for name in (each.name for each in fields(Estimate)):
         values = [getattr(part, name) for part in parts]
-        if name == "counterexamples":
+        if name == "counterexamples" and any(isinstance(each, list) for each in values):
+            joined[name] = [x if isinstance(x, str) else None for each in values for x in each]
+        elif name == "counterexamples":
             joined[name] = torch.cat(_padded(values))
         elif isinstance(values[0], Tensor):
             joined[name] = torch.cat(values)

@@ -1,4 +1,4 @@
-"""Look at each input, and send it to plain sampling, the tilts or a pulled chain."""
+"""Look at each input, and send it to plain sampling, tilts, a pulled chain or splitting."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.chain.plan import FEWEST_CALLS, run_chains
+from lightning_reliability.gradient_free.subset import subset_simulation
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.tilts import tilts_exactly
 from lightning_reliability.sampling.allowance import handed
@@ -18,8 +19,9 @@ from lightning_reliability.sampling.screening import FEW_MODES, Screening, scree
 from lightning_reliability.tensors.rows import where_true
 from lightning_reliability.tilt import ranking, tuning
 from lightning_reliability.tilt.annealing import annealing_calls
+from lightning_reliability.tilt.by_order import fit_by_order
 from lightning_reliability.tilt.fit import fit_tilts
-from lightning_reliability.tilt.precision import estimate_from_fit
+from lightning_reliability.tilt.precision import estimate_from_fit, sample_by_order
 from lightning_reliability.tilt.roughness import probe
 
 # Below these calls an input, and these more for each mode, a fit would be cut short.
@@ -34,6 +36,8 @@ _OFTEN = 0.12
 # Up to this many dimensions, gradients that disagree more often mean many separate regions than a
 # rough network. With ample calls the tilts then go first, since they notice such regions.
 FEW_FEATURES = 200
+# What splitting may take of an input whose score is warped, where nothing else limits it.
+_MOST_FOR_SPLITTING = 20_000
 # About how many latents the chains of one input keep in memory.
 _LATENTS_HELD = 12
 
@@ -70,11 +74,13 @@ def _route(problem: Problem) -> Outcome:
     if pilot is None:
         return plain_look(problem, Doubt.OUT_OF_CALLS)
     outcome, often = Outcome.unknown(problem), pilot.failing_share >= _OFTEN
-    tilted = _suited_to_tilts(problem, pilot, calls)
-    if len(rows := where_true(often & ~tilted)):
+    tilted, warped, aligned = _probed(problem, pilot, calls)
+    if len(rows := where_true(warped)):
+        outcome.put(rows, _by_order(problem.take(rows), pilot.take(rows), aligned[rows]))
+    if len(rows := where_true(often & ~tilted & ~warped)):
         draws = min(int(calls * _PLAIN_SHARE), _MOST_PLAIN_DRAWS)
         outcome.put(rows, plain_until_enough(problem.take(rows), _FIRST_PLAIN_DRAWS, draws))
-    chained = ~tilted & ~outcome.trusted
+    chained = ~tilted & ~warped & ~outcome.trusted
     if len(rows := where_true(tilted)):
         part, seen = problem.take(rows), pilot.take(rows)
         result = in_groups(part, tuning.LATENTS_HELD, lambda g: _tilt(part.take(g), seen.take(g)))
@@ -86,25 +92,49 @@ def _route(problem: Problem) -> Outcome:
         part = handed(problem, rows, problem.shared_calls_left)
         fitted = outcome.take(rows).diagnostics.get("fitted_mode")
         outcome.put(rows, _chain(part, pilot.take(rows), fitted))
-    return outcome.note(chained=chained)
+    return outcome.note(chained=chained, warped=warped)
 
 
-def _suited_to_tilts(problem: Problem, pilot: Screening, calls: int) -> Tensor:
-    """Also notes in the pilot whose leading mode is straight."""
+def _by_order(problem: Problem, pilot: Screening, aligned: Tensor) -> Outcome:
+    """For a warped score: tilts where its gradients agree, and splitting for what is left."""
+    outcome = Outcome.unknown(problem)
+    if len(rows := where_true(aligned)):
+        part = replace(problem.take(rows), max_calls=min(problem.max_calls, tuning.USUAL_CALLS))
+        seen = pilot.take(rows)
+
+        def tilts(at: slice) -> Outcome:
+            fit = fit_by_order(part.take(at), seen.take(at))
+            return sample_by_order(part.take(at), fit, tuning.USUAL_TOLERANCE)
+
+        outcome.put(rows, in_groups(part, tuning.LATENTS_HELD, tilts))
+    if len(rows := where_true(~outcome.trusted & (problem.calls_left >= FEWEST_CALLS))):
+        part = handed(problem, rows, problem.shared_calls_left)
+        limit = min(problem.max_calls, _MOST_FOR_SPLITTING)
+        outcome.put(rows, subset_simulation(replace(part, max_calls=limit)))
+    return outcome
+
+
+def _probed(problem: Problem, pilot: Screening, calls: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Who is suited to tilts, whose score is warped, and whose gradients are aligned.
+
+    It also notes in the pilot whose leading mode is straight.
+    """
     ample = calls >= tuning.USUAL_CALLS
+    warped, aligned = torch.zeros_like(pilot.common), torch.zeros_like(pilot.common)
     if problem.runner.smoothed:
         # What the gradient leaves out makes a tilt's weights heavy-tailed, unseen by the fit.
-        return torch.zeros_like(pilot.common)
+        return warped.clone(), warped, aligned
     suited = ~pilot.common & (problem.dim <= FEW_FEATURES and ample)
-    rows = where_true(~suited & ~pilot.common & ((pilot.failing_share < _OFTEN) | ample))
+    rows = where_true(~pilot.common & ((pilot.failing_share < _OFTEN) | ample))
     if calls >= _fewest_for_tilts(problem) and len(rows):
         seen = probe(problem.take(rows), pilot.take(rows))
-        pilot.straight[rows] = seen.straight
+        pilot.straight[rows] = seen.straight & ~suited[rows]
         affordable = _tilts_afford(seen.mismatch, seen.depth, calls - _USUAL_FIT)
         # On small or gentle networks a rival often overtakes, which only a fit of each one sees.
         overtaking = seen.gentle | (problem.dim <= FEW_FEATURES)
-        suited[rows] = ~seen.rough & (affordable | (overtaking & _scant_tilts_do(problem)))
-    return suited
+        suited[rows] |= ~seen.rough & (affordable | (overtaking & _scant_tilts_do(problem)))
+        warped[rows], aligned[rows] = seen.warped, seen.aligned
+    return suited & ~warped, warped, aligned
 
 
 def _fewest_for_tilts(problem: Problem) -> int:

@@ -25,7 +25,8 @@ from lightning_reliability.model.perturbed import CallScheduler, Model, Perturbe
 from lightning_reliability.model.precision import autocast_dtype
 from lightning_reliability.model.preparation import Context, build_problem
 from lightning_reliability.model.problem import Problem
-from lightning_reliability.noise.base import Noise, check_noise, traits_of
+from lightning_reliability.noise.base import Noise, check_noise, traits_of, unscaled
+from lightning_reliability.noise.text import Typos
 from lightning_reliability.sampling.allowance import within
 from lightning_reliability.sampling.outcome import to_estimate
 from lightning_reliability.sampling.sketch import Sketch, plain_counts, sketch
@@ -79,6 +80,8 @@ class Simulation:
             traits_of(self.noise).integers,
         )
         check_targets(targets, len(perturbed.arguments))
+        if isinstance(typos := unscaled(self.noise), Typos) and len(perturbed.arguments):
+            return perturbed.with_typos(typos, targets)
         return perturbed
 
     @contextmanager

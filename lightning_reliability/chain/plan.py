@@ -1,4 +1,4 @@
-"""Spend each input's calls on trips: a race of its teams first, then more where they help."""
+"""Spend each input's calls on trips: a race of its groups first, then more where they help."""
 
 from __future__ import annotations
 
@@ -8,9 +8,12 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.chain import tuning
-from lightning_reliability.chain.ledger import Race, Standing, Trips, standing
+from lightning_reliability.chain.corrections import interval
+from lightning_reliability.chain.doubts import flag_doubts
+from lightning_reliability.chain.estimate import ChainEstimate, estimate_from
+from lightning_reliability.chain.mode_groups import ModeGroups
 from lightning_reliability.chain.passes import pull, release
-from lightning_reliability.chain.teams import Teams
+from lightning_reliability.chain.trips import Race, Trips
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.sampling.allowance import share_out
 from lightning_reliability.sampling.outcome import Outcome
@@ -30,20 +33,22 @@ def run_chains(problem: Problem, pilot: Screening) -> Outcome:
     wanted = _wanted_steps(rate, problem.log_floor)
     problem = share_out(problem, wanted.sqrt(), FEWEST_CALLS, 2 * wanted + FEWEST_CALLS)
     first = _steps_left(problem).minimum(wanted).clamp(max=tuning.LONGEST_TRIP)
-    teams = Teams.of(pilot, first)
-    trips, race = _race(problem, teams, first)
-    result = standing(trips, race, problem)
+    groups = ModeGroups.of(pilot, first)
+    trips, race = _race(problem, groups, first)
+    result = estimate_from(trips, race)
     for _ in range(tuning.MOST_ROUNDS - 1):
-        missing = _missing_steps(result, trips, problem.log_floor)
+        missing = _missing_steps(result, trips, race, problem)
         problem = share_out(problem, missing.sqrt(), 0, 2 * missing + FEWEST_CALLS)
         steps = missing.minimum(_steps_left(problem)).minimum((limit - problem.spent) / 2)
         # A trip much shorter than the first adds little, and is the likeliest to go astray.
         rows = where_true(steps >= (first / 2).clamp(min=2 * _SHORTEST_PASS + 1))
         if not len(rows):
             break
-        trips = trips.joined(_more_trips(problem, teams, result, rows, steps[rows]))
-        result = standing(trips, race, problem)
-    return result.outcome.note(teams=teams.count)
+        trips = trips.joined(_more_trips(problem, groups, result, rows, steps[rows]))
+        result = estimate_from(trips, race)
+    outcome, error = interval(result, race, problem)
+    flag_doubts(outcome, result.signs, error, problem)
+    return outcome.note(groups=groups.count)
 
 
 def _steps_left(problem: Problem) -> Tensor:
@@ -60,11 +65,13 @@ def _wanted_steps(rate: Tensor, log_floor: float) -> Tensor:
     return steps.clamp(min=4 * _SHORTEST_PASS)
 
 
-def _missing_steps(result: Standing, trips: Trips, log_floor: float) -> Tensor:
-    outcome, owner = result.outcome, trips.slot // tuning.MOST_TEAMS
+def _missing_steps(result: ChainEstimate, trips: Trips, race: Race, problem: Problem) -> Tensor:
+    (outcome, error), log_floor = interval(result, race, problem), problem.log_floor
+    flag_doubts(outcome, result.signs, error, problem)
+    owner = trips.slot // tuning.MOST_GROUPS
     done = torch.zeros_like(outcome.log_p).index_add_(0, owner, trips.steps)
     # The upper end also holds the doubts about lost races and lesser regions.
-    lopsided = (outcome.log_upper - outcome.log_p - tuning.QUANTILE * result.error).clamp(min=0)
+    lopsided = (outcome.log_upper - outcome.log_p - tuning.QUANTILE * error).clamp(min=0)
     variance = result.chance_variance + (lopsided / tuning.QUANTILE).square()
     missing = (done * (variance / tuning.GOAL - 1)).nan_to_num(0.0).clamp(min=0)
     return missing.minimum(tuning.MOST_GROWTH * done).masked_fill(outcome.log_upper < log_floor, 0)
@@ -77,30 +84,30 @@ def _stage_steps(steps: Tensor) -> Tensor:
     return ladder[rung.clamp(min=0)]
 
 
-def _race(problem: Problem, teams: Teams, steps: Tensor) -> tuple[Trips, Race]:
-    """Pull a chain for every team, and bring back the winner's with the rest of the `steps`."""
-    steps = steps - teams.count
-    out = _stage_steps(steps * tuning.RACING_SHARE / teams.count)
-    back = (steps // tuning.STAGES).long() - teams.count * out
+def _race(problem: Problem, groups: ModeGroups, steps: Tensor) -> tuple[Trips, Race]:
+    """Pull a chain for every group, and bring back the winner's with the rest of the `steps`."""
+    steps = steps - groups.count
+    out = _stage_steps(steps * tuning.RACING_SHARE / groups.count)
+    back = (steps // tuning.STAGES).long() - groups.count * out
     # In pairs of steps, which halves the number of batch shapes.
     back = (back - back % 2).clamp(min=tuning.STEPS_A_STAGE[0])
-    places = torch.arange(tuning.MOST_TEAMS, device=steps.device)
-    owner, team = (places < teams.count[:, None]).nonzero().unbind(1)
-    aimed, plain = teams.aim(problem, owner, team)
+    places = torch.arange(tuning.MOST_GROUPS, device=steps.device)
+    owner, group = (places < groups.count[:, None]).nonzero().unbind(1)
+    aimed, plain = groups.aim(problem, owner, group)
     pulled = pull(aimed, plain, out[owner])
-    overlap = teams.overlap(owner, pulled.chains.score, pulled.chains.modes)
-    scouts = problem.full(-math.inf, tuning.MOST_TEAMS)
-    scouts[owner, team] = (pulled.log_p - overlap.log()).nan_to_num(-1e9, -1e9, -1e9)
-    won = teams.count.cumsum(0) - teams.count + scouts.argmax(1)
-    winners, slot = pulled.take(won), (owner * tuning.MOST_TEAMS + team)[won]
+    overlap = groups.overlap(owner, pulled.chains.score, pulled.chains.modes)
+    raced = problem.full(-math.inf, tuning.MOST_GROUPS)
+    raced[owner, group] = (pulled.log_p - overlap.log()).nan_to_num(-1e9, -1e9, -1e9)
+    won = groups.count.cumsum(0) - groups.count + raced.argmax(1)
+    winners, slot = pulled.take(won), (owner * tuning.MOST_GROUPS + group)[won]
     trips = Trips.of(slot, winners, release(aimed.take(won), winners, back), back, overlap[won])
-    return trips, Race(scouts, tuning.STAGES * out, teams.close > teams.count)
+    return trips, Race(raced, tuning.STAGES * out, groups.close > groups.count)
 
 
 def _more_trips(
-    problem: Problem, teams: Teams, result: Standing, rows: Tensor, steps: Tensor
+    problem: Problem, groups: ModeGroups, result: ChainEstimate, rows: Tensor, steps: Tensor
 ) -> Trips:
-    """Deal the `steps` of the inputs `rows` to their teams, by what each could still matter."""
+    """Deal the `steps` of the inputs `rows` to their groups, by what each could still matter."""
     count = (steps / tuning.LONGEST_TRIP).ceil()
     each_way = _stage_steps((steps / count - 1) / 2)
     count = (steps / (2 * tuning.STAGES * each_way + 1)).long()
@@ -111,9 +118,9 @@ def _more_trips(
         (hope / tuning.DEALING_TEMPERATURE).softmax(1), int(count.max()), problem.random
     )
     row, trip = (torch.arange(chosen.shape[1], device=rows.device) < count[:, None]).nonzero().T
-    owner, team = rows[row], chosen[row, (2 * trip + 1) * chosen.shape[1] // (2 * count[row])]
-    aimed, plain = teams.aim(problem, owner, team)
+    owner, group = rows[row], chosen[row, (2 * trip + 1) * chosen.shape[1] // (2 * count[row])]
+    aimed, plain = groups.aim(problem, owner, group)
     pulled = pull(aimed, plain, each_way[row])
-    overlap = teams.overlap(owner, pulled.chains.score, pulled.chains.modes)
+    overlap = groups.overlap(owner, pulled.chains.score, pulled.chains.modes)
     back = release(aimed, pulled, each_way[row])
-    return Trips.of(owner * tuning.MOST_TEAMS + team, pulled, back, each_way[row], overlap)
+    return Trips.of(owner * tuning.MOST_GROUPS + group, pulled, back, each_way[row], overlap)

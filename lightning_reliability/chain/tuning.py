@@ -41,7 +41,7 @@ MOST_ROUNDS = 3
 MOST_GROWTH = 3
 # Well past the floor, the goal's standard error grows by one for each so many nats further out.
 SLACK_PAST_FLOOR = 8.0
-# Later trips go to teams by their ln p plus this many standard errors, softened by a temperature.
+# Later trips go to groups by their ln p plus this many standard errors, softened by a temperature.
 # More of either explores the losers, at the winner's expense.
 HOPE, DEALING_TEMPERATURE = 2.0, 2.0
 # The most that one input takes, however deep it is.
@@ -50,7 +50,7 @@ MOST_CALLS = 12_000
 # leader is this far out. Nearer than that, one chain still moves between the modes.
 CONTENDER = 1.25
 RACING_DISTANCE = 6.0
-MOST_TEAMS = 6
+MOST_GROUPS = 6
 # A racing chain needs this many steps for each unit of distance to rank the modes at all.
 RACING_STEPS_A_DISTANCE = 5.0
 # Beyond this distance a chain stops at the usual floor, so it needs no more steps.
@@ -81,14 +81,14 @@ HEAT_BIAS, HEAT_ERROR = 0.24, 0.2
 # On a rough network about one trip in twenty ends in a lesser region, by up to these nats for each
 # unit of strain. The upper end makes room for that, the less the more trips there were.
 LESSER_REGION = 0.85
-# Where a close mode led no team, the room is at least this share of the rate, up to these nats.
+# Where a close mode led no group, the room is at least this share of the rate, up to these nats.
 UNRACED_SHARE, MOST_UNRACED = 0.25, 4.0
 # Where the gradient grows on the way, as on a saturating network, another rival's may grow more.
 # Each unit beyond the harmless growth adds this room, times the root of the rate.
 HARMLESS_STEEPENING, STEEPENING_ROOM = 0.4, 1.0
 # A smoothed score's heat is mostly harmless jitter, so only this share of its strain is an error.
 SMOOTHED_STRAIN = 0.5
-# How many standard errors a team that lost a hurried race may be above its result.
+# How many standard errors a group that lost a hurried race may be above its result.
 UPSET = 1.5
 # A trip this many standard errors below an input's best has ended in a lesser region.
 OUTLIER = 2.5

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from lightning_reliability.gradient_free.few_latents import few_latents, is_boun
 from lightning_reliability.gradient_free.subset import subset_simulation
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.base import traits_of
+from lightning_reliability.noise.sparse import SparseMap
 from lightning_reliability.routing import FEW_FEATURES
 from lightning_reliability.sampling.levels import LOW_DIMENSION
 from lightning_reliability.sampling.outcome import Outcome
@@ -25,6 +27,7 @@ class Traits:
     Attributes:
         erratic: The model is random itself, or its outputs cannot be trusted.
         sparse: Some of the noise changes a few values to others.
+        changes: How many it changes on average, if it does nothing else.
         parametric: A bounded noise has few latents, and fewer than the input has values.
         mixed: One part of the noise has few latents, and another many.
         pixels: The score counts pixels.
@@ -33,6 +36,7 @@ class Traits:
     opaque: bool
     erratic: bool
     sparse: bool
+    changes: float
     parametric: bool
     mixed: bool
     gradients: bool
@@ -42,13 +46,14 @@ class Traits:
 
     @classmethod
     def of(cls, problem: Problem) -> Traits:
-        runner, blocks = problem.runner, problem.noise.blocks
+        runner, noise, blocks = problem.runner, problem.noise, problem.noise.blocks
         opaque, sparse = traits_of(runner.noise).opaque, any(each.sites for each in blocks)
         few = problem.dim <= LOW_DIMENSION and problem.dim < runner.clean[0].numel()
         return cls(
             opaque=opaque,
             erratic=bool(runner.unsound or runner.random_outputs),
             sparse=sparse,
+            changes=float(noise.rate.sum(-1).mean()) if isinstance(noise, SparseMap) else math.inf,
             parametric=few and not (opaque or sparse) and is_bounded(problem),
             mixed={each.size <= LOW_DIMENSION for each in blocks} == {True, False},
             gradients=runner.gradient_fault is None,
@@ -103,6 +108,13 @@ METHODS = (
         gradients=True,
     ),
     Method(
+        "The noise changes one value or word at most, on average",
+        "Strata by the number of changes",
+        lambda x: x.changes <= 1,
+        strategies.few_changes,
+        400,
+    ),
+    Method(
         "The noise changes a few values to others",
         "Subset simulation that redraws single values",
         lambda x: x.sparse,
@@ -135,7 +147,7 @@ METHODS = (
     CHECKED_TILTS,
     Method(
         "Otherwise",
-        "For each input: plain sampling, tilts or a pulled chain",
+        "For each input: plain sampling, tilts, a pulled chain or splitting",
         lambda x: True,
         strategies.by_gradients,
         300,

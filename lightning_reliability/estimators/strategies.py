@@ -11,6 +11,7 @@ from torch import Tensor
 from lightning_reliability.estimators.ams import AMS
 from lightning_reliability.estimators.annealed_tilt import AnnealedTilt
 from lightning_reliability.estimators.base import run
+from lightning_reliability.gradient_free.strata import by_number_of_changes
 from lightning_reliability.gradient_free.subset import subset_simulation
 from lightning_reliability.model.evaluation import module_of
 from lightning_reliability.model.problem import Problem
@@ -66,6 +67,13 @@ def checked_tilts(problem: Problem) -> Outcome:
     return _split_the_doubtful(outcome, problem)
 
 
+def few_changes(problem: Problem) -> Outcome:
+    """Strata by the number of changes, and splitting where failure takes more of them."""
+    outcome = by_number_of_changes(problem)
+    _retry(outcome, problem, subset_simulation, ~outcome.trusted & (problem.calls_left > 0))
+    return outcome
+
+
 def close_levels(problem: Problem) -> Outcome:
     """Few pixels turn one by one, which no smooth gradient describes."""
     return run(_FEW_PIXELS, problem)
@@ -89,7 +97,9 @@ def _worth_splitting(outcome: Outcome, problem: Problem) -> Tensor:
     """The doubtful inputs that get a method of a hundred times the calls."""
     wanted = ~outcome.trusted
     if problem.dim > LOW_DIMENSION:
-        wanted &= outcome.doubt != Doubt.OUT_OF_CALLS  # A chain that was merely hurried.
+        wanted &= (outcome.doubt != Doubt.OUT_OF_CALLS) | _warped(
+            outcome
+        )  # A chain that was merely hurried.
     if problem.allowance is not None and problem.dim > FEW_FEATURES:
         # On a large, rough network it would take hours, which no budget is meant to allow.
         wanted &= ~_chained(outcome)
@@ -98,6 +108,11 @@ def _worth_splitting(outcome: Outcome, problem: Problem) -> Tensor:
 
 def _chained(outcome: Outcome) -> Tensor:
     return outcome.diagnostics.get("chained", outcome.log_p * math.nan) == 1
+
+
+def _warped(outcome: Outcome) -> Tensor:
+    """Whose score no method that uses its scale can follow."""
+    return outcome.diagnostics.get("warped", outcome.log_p * math.nan) == 1
 
 
 def without_fallback(problem: Problem) -> Outcome:
@@ -115,7 +130,7 @@ def _second_try(outcome: Outcome, problem: Problem) -> None:
     """Give doubtful inputs whatever calls are left."""
     if problem.allowance is not None:
         # A fit or a chain that was cut short raises doubts that a longer chain may not have.
-        wanted = ~outcome.trusted
+        wanted = ~outcome.trusted & ~_warped(outcome)
         if wanted.any():
             shared = handed(problem, where_true(wanted), problem.shared_calls_left)
             # A chain is blind where the gradient is, and few dimensions are cheap to split.
@@ -125,9 +140,10 @@ def _second_try(outcome: Outcome, problem: Problem) -> None:
         return
     if problem.dim > FEW_FEATURES or problem.common_calls_left < _LONG_TILT.max_calls:
         wanted = ~outcome.trusted & ~_chained(outcome) & (outcome.doubt != Doubt.NO_GRADIENT)
+        wanted &= ~_warped(outcome)
         _retry(outcome, problem, chains_alone, wanted)
     starved = (outcome.doubt == Doubt.FEW_SAMPLES) | (outcome.doubt == Doubt.NO_FAILURE)
-    _retry(outcome, problem, partial(run, _LONG_TILT), starved)
+    _retry(outcome, problem, partial(run, _LONG_TILT), starved & ~_warped(outcome))
 
 
 def splitting(problem: Problem) -> Outcome:

@@ -5,7 +5,8 @@ from typing import Any
 from torch import Tensor
 
 from lightning_reliability.errors import check_between, check_count
-from lightning_reliability.noise.base import Noise, noise_text, traits_of
+from lightning_reliability.noise.base import Noise, noise_text, traits_of, unscaled
+from lightning_reliability.noise.text import TOKEN_LABELS, Typos
 
 
 def check_settings(score: Any, p_min: float, batch_size: int | None, seed: int) -> None:
@@ -30,8 +31,8 @@ def check_noisy(inputs: Tensor, name: str = "`inputs`", integers: bool = False) 
     if not inputs.is_floating_point() and not integers:
         raise TypeError(
             f"{name} is {inputs.dtype}, but noise needs floating point. Convert it, for example "
-            "with `inputs.float() / 255`. For categories use `CategorySwap`. For tokens, "
-            "name their embedding layer in `perturb_at=`."
+            "with `inputs.float() / 255`. For categories use `CategorySwap`. For tokens "
+            "use `Typos`, or name their embedding layer in `perturb_at=`."
         )
     if inputs.ndim < 2 or 0 in inputs.shape[1:]:
         raise ValueError(
@@ -60,6 +61,8 @@ def check_targets(targets: Any, count: int) -> None:
 
 
 def check_pair(noise: Noise, score: Any) -> None:
+    if isinstance(unscaled(noise), Typos) and getattr(score, "localised", False):
+        raise ValueError(TOKEN_LABELS)
     if traits_of(noise).moves_pixels and getattr(score, "localised", False):
         raise ValueError(
             f"{noise_text(noise)} moves the pixels, but the masks or boxes that "

@@ -21,6 +21,13 @@ class ManagedModel(nn.Module):
     scope = Scope.CONTAINERS
     unpadded: Tensor | None = None
 
+    def clean_batch(self) -> tuple[Any, str]:
+        """All its inputs as one batch, and the name in it of the tensor that gets the noise.
+
+        Its `forward` takes `edit`, a function that changes such a batch before it is used.
+        """
+        raise NotImplementedError
+
 
 class Judged(NamedTuple):
     """Outputs with the targets that the model's own code compares them with."""

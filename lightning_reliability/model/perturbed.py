@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Protocol
 
 import torch
@@ -14,6 +15,7 @@ from lightning_reliability.model.checks import check_noisy
 from lightning_reliability.model.evaluation import module_of
 from lightning_reliability.model.inputs import Arguments, Key
 from lightning_reliability.model.managed import ManagedModel
+from lightning_reliability.noise.text import TOKEN_LABELS, Texts, Typos
 from lightning_reliability.tensors.rows import blend
 
 Model = Callable[..., Any]
@@ -29,7 +31,10 @@ class CallScheduler(Protocol):
 
 @dataclass
 class PerturbedModel:
-    """Noise goes on the part `key` of the arguments, or else on the output of `layer`."""
+    """Noise goes on the part `key` of the arguments, or else on the output of `layer`.
+
+    With `texts`, that part holds token ids, and the noise goes on the words behind them.
+    """
 
     model: Model
     arguments: Arguments
@@ -37,6 +42,7 @@ class PerturbedModel:
     layer: nn.Module | None
     layer_name: str | None
     scheduler: CallScheduler | None = None
+    texts: Texts | None = None
 
     @classmethod
     def of(
@@ -59,9 +65,20 @@ class PerturbedModel:
         check_noisy(arguments.parts[key], integers=integers is not None)
         return cls(model, arguments, key, None, None, scheduler)
 
+    def with_typos(self, typos: Typos, targets: Tensor | None) -> PerturbedModel:
+        if self.layer is not None:
+            raise ValueError("Typos change the text itself. Leave `perturb_at` out.")
+        if targets is not None and targets.shape[1:] == self.template.shape[1:]:
+            raise ValueError(TOKEN_LABELS)
+        batch = self.arguments.parts, str(self.key)
+        batch = self.model.clean_batch() if isinstance(self.model, ManagedModel) else batch
+        return replace(self, texts=Texts(typos, *batch))
+
     @property
     def template(self) -> Tensor:
         """A tensor with one row an input, on the model's device, at no call."""
+        if self.texts is not None:
+            return self.texts.options
         if self.layer is None:
             return self.arguments.parts[self.key]
         tensors = (each for each in self.arguments.parts.values() if isinstance(each, Tensor))
@@ -86,6 +103,14 @@ class PerturbedModel:
 
     def __call__(self, x: Tensor, index: Tensor) -> Any:
         """The outputs for the inputs `index`, with `x` in place of their clean tensor."""
+        if self.texts is not None:
+            arguments, edit = (
+                self.arguments.take(index),
+                partial(self.texts.edited, index=index, values=x),
+            )
+            managed = isinstance(self.model, ManagedModel)
+            parts = {**arguments.parts, "edit": edit} if managed else edit(arguments.parts)
+            return self._scheduled(lambda: replace(arguments, parts=parts).apply(self.model), None)
         if self.layer is None:
             assert self.key is not None
             arguments = self.arguments.take(index, {self.key: x})

@@ -349,7 +349,9 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         summaries = {name: result.summary for name, result in loop.results.items()}
         log_figures(trainer, pl_module, summaries, self._stems)
         collator = self._run.measured.collator if self._run.measured else None
-        self._reporter.record(trainer, self.history, loop.selection.panel, collator, loop.results)
+        noises = {name: each.simulation.noise for name, each in self._trackers.items()}
+        panel = loop.selection.panel
+        self._reporter.record(trainer, self.history, panel, collator, loop.results, noises)
 
     def on_validation_end(self, trainer: Any, pl_module: Any) -> None:
         # By now Lightning has logged the scalars, so the pictures can stand at the same step.

@@ -91,7 +91,7 @@ def _described(problem: Problem) -> DryRun:
         runner.traits,
         METHODS.index(method_for(problem)),
         noise_size=float((noise(draws) - clean).square().nanmean().sqrt()),
-        spread=float(clean.std(correction=0)),
+        spread=math.nan if problem.noise.blocks[0].sites else float(clean.std(correction=0)),
         rule=score.rule() if isinstance(score, BuiltIn) else "your `score` is zero or more",
     )
 

@@ -150,6 +150,11 @@ def bind_after_another(noise: Noise, inputs: Tensor, factor: Tensor) -> NoiseMap
         _BETWEEN_NOISES.reset(token)
 
 
+def unscaled(noise: Noise) -> Noise:
+    """The noise that this one is a multiple of, or else itself."""
+    return unscaled(noise.noise) if isinstance(noise, Multiple) else noise
+
+
 def traits_of(noise: Noise) -> NoiseTraits:
     return noise._traits
 

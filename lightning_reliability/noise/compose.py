@@ -19,6 +19,7 @@ from lightning_reliability.noise.base import (
     configurable,
     traits_of,
 )
+from lightning_reliability.noise.text import Typos
 
 
 @dataclass
@@ -72,6 +73,8 @@ class Compose(Noise):
             raise TypeError(f"Compose needs a list of one or more noises, got {given!r}.")
         for each in given:
             check_noise(each)
+            if isinstance(each, Typos):
+                raise ValueError("Typos cannot be composed. Give it all the `variants` of a word.")
         object.__setattr__(self, "noises", list(given))
 
     @property

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import base64
+import difflib
 import io
+import re
 from collections import Counter, defaultdict
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -13,7 +15,6 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image
 from scipy import stats
-from torch import Tensor
 
 from lightning_reliability.estimate import Status
 from lightning_reliability.report import pictures
@@ -68,12 +69,14 @@ class Requirement(NamedTuple):
 
 @dataclass
 class Example:
-    """One weak input: as pictures, as its most changed features, or as token ids."""
+    """One weak input: pictures, its most changed features, token ids, or text and `words`."""
 
     record: Record
     images: list[str] = field(default_factory=list)
     features: list[tuple[str, int | None, float, float]] = field(default_factory=list)
     tokens: str = ""
+    text: str = ""
+    words: list[tuple[str, bool]] = field(default_factory=list)
 
 
 class Findings:
@@ -189,7 +192,7 @@ class Findings:
         examples = list(map(Example, weakest or pictures.worth_showing(self.last.records)))
         for each in examples:
             if found := self._latest and self._latest.find(each.record.input_id):
-                _illustrate(each, *found[0].pair(found[1]))
+                _illustrate(each, *found)
         return examples
 
     @property
@@ -254,7 +257,19 @@ def _class_row(label: int, records: list[Record]) -> ClassRow:
     )
 
 
-def _illustrate(example: Example, clean: Tensor, failing: Tensor | None) -> None:
+def _marked(clean: str, failing: str) -> list[tuple[str, bool]]:
+    """The runs of the `failing` text, each with whether it differs."""
+    before, after = (re.split(r"(\W)", text) for text in (clean, failing))
+    runs = difflib.SequenceMatcher(None, before, after, autojunk=False).get_opcodes()
+    return [("".join(after[start:end]), kind != "equal") for kind, _, _, start, end in runs]
+
+
+def _illustrate(example: Example, latest: Latest, row: int) -> None:
+    if latest.texts is not None:
+        example.text, typed = latest.texts[row], latest.estimate.counterexamples[row]
+        example.words = _marked(example.text, typed) if isinstance(typed, str) else []
+        return
+    clean, failing = latest.pair(row)
     example.images = [_data_url(tile) for tile in pictures.tiles(clean, failing)]
     if not clean.is_floating_point():
         ids = clean.flatten().tolist()

@@ -30,6 +30,7 @@ class Latest:
         perturbed: The name of the input that got the noise; None if a layer's output did.
         moment: The stage, epoch and step.
         weakest: The same for the weakest of all surveyed inputs, the weakest first.
+        texts: Under `Typos`, the inputs as text.
     """
 
     inputs: Any
@@ -39,6 +40,7 @@ class Latest:
     perturbed: str | None
     moment: tuple[str, int, int]
     weakest: Latest | None = None
+    texts: list[str] | None = None
 
     def __repr__(self) -> str:
         return f"Latest, at epoch {self.moment[1]}: {self.estimate!r}"
@@ -53,7 +55,7 @@ class Latest:
         """One input, and its counterexample in the same shape if there is such a thing."""
         parts = self.inputs if isinstance(self.inputs, dict) else {self.perturbed: self.inputs}
         clean = parts.get(self.perturbed, next(iter(parts.values())))[row]
-        if self.perturbed is None or not self.estimate.found[row]:
+        if self.perturbed is None or self.texts is not None or not self.estimate.found[row]:
             return clean, None
         return clean, self.estimate.counterexamples[row][tuple(map(slice, clean.shape))].reshape(
             clean.shape

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 from enum import IntEnum
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -130,6 +131,11 @@ def to_estimate(outcome: Outcome, problem: Problem, p_min: float) -> Estimate:
         return Status.BELOW_FLOOR if is_below else Status.OK
 
     examples = runner.counterexamples.values[problem.index].view(-1, *runner.example.shape[1:])
+    found = runner.counterexamples.found[problem.index].cpu()
+    shown: Any = examples.to(runner.example.device)
+    if (texts := runner.perturbed.texts) is not None:
+        rows = zip(problem.index.tolist(), examples.tolist(), found.tolist(), strict=True)
+        shown = [texts.text(row, typos) if seen else None for row, typos, seen in rows]
     return Estimate(
         log10_p=log10_p,
         log10_lower=lower,
@@ -137,8 +143,8 @@ def to_estimate(outcome: Outcome, problem: Problem, p_min: float) -> Estimate:
         status=list(map(status, reasons, below.tolist())),
         reasons=reasons,
         calls=runner.calls[problem.index].cpu(),
-        found=runner.counterexamples.found[problem.index].cpu(),
-        counterexamples=examples.to(runner.example.device),
+        found=found,
+        counterexamples=shown,
         p_min=p_min,
         diagnostics={name: value.cpu() for name, value in outcome.diagnostics.items()},
     )

@@ -54,6 +54,18 @@ def estimate_from_fit(problem: Problem, fit: Fit, tolerance: float) -> Outcome:
     )
 
 
+def sample_by_order(problem: Problem, fit: Fit, tolerance: float) -> Outcome:
+    """Sampling alone, which asks only whether a draw fails. Rough tilts are left out of calls."""
+    outcome, floor = Outcome.unknown(problem), problem.full(problem.log_floor)
+    rows = where_true(fit.below_floor)
+    outcome.put(rows, Outcome.of(floor - 1, floor - math.inf, floor).take(rows))
+    even = fit.mixture.mean_mismatch <= tuning.MOST_MISMATCH
+    if len(rows := where_true(even & ~fit.below_floor & (fit.doubt == Doubt.NONE))):
+        goal = tolerance * math.log(10)
+        outcome.put(rows, _until_narrow(problem.take(rows), fit.mixture.take(rows), None, goal)[0])
+    return outcome
+
+
 def _sample(problem: Problem, mixture: Mixture, goal: float) -> tuple[Outcome, Tensor]:
     """Near the boundary where that is sharp. Also returns who should anneal instead."""
     outcome, costly = Outcome.unknown(problem), problem.zeros().bool()

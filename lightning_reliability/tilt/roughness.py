@@ -1,6 +1,7 @@
 """Tell from a few gradients, before any fit, how well a tilt would suit each input."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -10,8 +11,11 @@ from lightning_reliability.noise.tilts import tilt_family
 from lightning_reliability.sampling.screening import Screening
 from lightning_reliability.tensors.normal import unit
 from lightning_reliability.tilt import tuning
+from lightning_reliability.tilt.solver import tilt_at
 
 GRADIENTS = 4
+# Points on the way to the boundary, as shares of the distance.
+_ON_THE_WAY = (0.3, 0.6, 1.0)
 RANK_GRADIENTS = 8
 # Eigenvalues below this are what rounding leaves of unit gradients.
 _ROUNDING = 1e-8
@@ -28,6 +32,8 @@ class Roughness:
         straight: Whether they all but coincide.
         mismatch: The variance that a tilt's log weights would have.
         depth: The leading mode's distance, up to that of the floor.
+        warped: Whether the score's scale changes so much on the way that only its order helps.
+        aligned: Whether some gradients all but agree, here or on the way.
     """
 
     rough: Tensor
@@ -35,22 +41,31 @@ class Roughness:
     straight: Tensor
     mismatch: Tensor
     depth: Tensor
+    warped: Tensor
+    aligned: Tensor
 
 
 def probe(problem: Problem, pilot: Screening) -> Roughness:
     """Compare the leading mode's gradients at independent draws."""
     pairs = torch.triu_indices(GRADIENTS, GRADIENTS, 1, device=problem.index.device)
-    cosines, flats = [], []
+    cosines, flats, ways = [], [], []
+    distance = pilot.distance.amin(1)
+    depth = distance.clamp(0, (-2 * problem.log_floor) ** 0.5)
     for rows in problem.tiles(GRADIENTS):
         part, t = _plain_draws(problem.take(rows), GRADIENTS)
-        gradients = unit(part.gradients(t, pilot.ranked[rows, :1])[1])
+        raw = part.gradients(t, pilot.ranked[rows, :1])[1]
+        gradients = unit(raw)
+        ways.append(_on_the_way(problem.take(rows), pilot.ranked[rows, :1], raw, depth[rows]))
         cosines.append((gradients @ gradients.mT)[:, pairs[0], pairs[1]])
         flats.append((gradients == 0).all(2).any(1))
     cosine = torch.cat(cosines).double()
     likest = cosine.amax(1)
     # A chain cannot cross a flat stretch, and the fit names that fault.
     flat = torch.cat(flats)
-    depth = pilot.distance.amin(1).clamp(0, (-2 * problem.log_floor) ** 0.5)
+    growth, span, crossing, cosine_there = (torch.cat(x) for x in zip(*ways, strict=True))
+    # Gradients that agree in direction and not in length are those of one warped plane.
+    stretched = (cosine.amin(1) > tuning.STRAIGHT_COSINE) & (span > tuning.MOST_SPAN)
+    early = tuning.EARLY_CROSSING * crossing < distance
     # Between separate regions only the likest pair tells the roughness.
     usual = torch.where(cosine.amin(1) > tuning.SMOOTH_COSINE, cosine.mean(1), likest)
     mismatch = (1 / usual.clamp(min=1e-3) - 1) * depth.square() / tuning.GRADIENT_EXCESS
@@ -60,7 +75,32 @@ def probe(problem: Problem, pilot: Screening) -> Roughness:
         cosine.amin(1) > tuning.STRAIGHT_COSINE,
         mismatch.masked_fill(flat, 0),
         depth.masked_fill(flat, 0),
+        ((growth > tuning.MOST_GROWTH) | early | stretched) & ~flat,
+        cosine_there.maximum(likest) > tuning.ALIGNED_COSINE,
     )
+
+
+def _on_the_way(
+    problem: Problem, mode: Tensor, gradients: Tensor, depth: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Look along the mean gradient: by what factor its length changes, the ratio of the longest
+    gradient to the shortest, where it first fails, and the largest cosine between those there.
+    """
+    family, shares = tilt_family(problem.noise), gradients.new_tensor(_ON_THE_WAY)
+    radius = depth.to(shares.dtype).clamp(min=tuning.REACH[0])[:, None] * shares
+    direction = unit(unit(gradients).mean(1, keepdim=True))
+    theta = tilt_at(family, direction.expand(-1, len(shares), -1), radius).theta
+    t = family.sampler(theta)(problem.draw(len(shares))[:, :, None])[:, :, 0]
+    score, there = replace(problem.with_noise(family.to_input), watch=False).gradients(t, mode)
+    here = gradients.norm(dim=-1)
+    ratio = there.norm(dim=-1) / here.median(1, keepdim=True).values
+    lengths = torch.cat([here, there.norm(dim=-1).where(score < 0, here[:, :1])], 1)
+    # Beyond the boundary a network may well be flat, which does no harm.
+    shrinking = (1 / ratio).masked_fill((score >= 0) | (ratio == 0), 1)
+    cosine = (unit(there) @ unit(there).mT).triu(1).amax((1, 2))
+    span = lengths.amax(1) / lengths.amin(1)
+    crossing = radius.masked_fill(score < 0, math.inf).amin(1)
+    return ratio.maximum(shrinking).amax(1), span, crossing.double(), cosine.double()
 
 
 def gradient_rank(problem: Problem) -> Tensor:

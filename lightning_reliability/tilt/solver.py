@@ -89,3 +89,12 @@ def solve_tilt(
             break
         strength = wanted
     return tilt
+
+
+def tilt_at(family: Family, direction: Tensor, radius: Tensor) -> Tilt:
+    """The tilts along `direction` [rows, tilts, dim] that are about `radius` from the noise."""
+    spread = dot(
+        direction.square(), family.moments(0 * direction[:, :1]).variance.expand_as(direction)
+    )
+    strength = radius / spread.clamp(min=_TINY).sqrt()
+    return solve_tilt(family, direction, torch.full_like(radius, 1e9), strength, radius, True)

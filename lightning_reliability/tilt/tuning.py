@@ -17,6 +17,14 @@ SMOOTH_COSINE = 0.55
 # From this usual cosine on, a fit is worth its calls at any depth. Small CNNs stay below it.
 GENTLE_COSINE = 0.8
 
+# A score is warped if its gradient's length changes by this factor on the way to the boundary, or
+# if it fails this many times nearer than its first draws suggest. ResNet-20 stays below both.
+MOST_GROWTH, EARLY_CROSSING = 4.0, 3.5
+# Or if gradients of one direction differ in length by this factor, as a plane's never do.
+MOST_SPAN = 2.0
+# A warped score gets tilts if two of its gradients have this cosine, and else splitting.
+ALIGNED_COSINE = 0.9
+
 # Ranking the modes for a chain
 
 # So many of those within this factor of the leader's distance are ranked again, at four calls each.

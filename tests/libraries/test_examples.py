@@ -15,3 +15,8 @@ def example(name, *arguments):
 def test_common_corruptions():
     assert "speckle_noise" in example("corruptions", "--size", "48", "--budget", "2400")
     assert "data:image/png" in Path("runs/corruptions.html").read_text(encoding="utf-8")
+
+
+def test_typos():
+    assert "error rate" in example("typos", "--budget", "1500", "--rate", "0.1").lower()
+    assert "<mark>" in Path("runs/typos.html").read_text(encoding="utf-8")

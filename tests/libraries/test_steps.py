@@ -18,6 +18,7 @@ from monai.networks.nets import UNet
 from monai.transforms import AsDiscrete
 from pytorch_forecasting import TemporalFusionTransformer, TimeSeriesDataSet
 from pytorch_forecasting.metrics import MAE
+from scipy import stats
 from sklearn.datasets import load_sample_image
 from torch.utils.data import DataLoader, TensorDataset
 from torchmetrics.classification import MulticlassAccuracy
@@ -189,3 +190,29 @@ def test_a_pytorch_forecasting_model():
     options = {"score": lr.Tolerance(limit), "perturb": "encoder_cont"}
     watcher, _ = history(module, loader, lr.Gaussian(1.0), budget=8000, **options)
     assert_agrees_with_plain_sampling(watcher.history, lambda *at: error(*at) >= limit)
+
+
+def test_a_pretrained_vision_transformer():
+    net = transformers.AutoModelForImageClassification.from_pretrained(
+        "google/vit-base-patch16-224"
+    )
+    photo = torch.tensor(load_sample_image("flower.jpg")).permute(2, 0, 1)
+    x = v2.Resize((48, 48))(photo[:, 60:380, 150:470])[None] / 127.5 - 1
+
+    def logits(images):
+        return net(images, interpolate_pos_encoding=True).logits
+
+    @torch.no_grad()
+    def failures(std, draws):
+        noisy = x + std * torch.randn(draws, *x.shape[1:])
+        return torch.cat([logits(part).argmax(1) for part in noisy.split(50)]) != logits(x).argmax()
+
+    strongest = (0.3 * 0.75**step for step in range(20))
+    std = next(each for each in strongest if failures(each, 30).sum() <= 2)
+    result = lr.failure_probability(
+        logits, x, noise=lr.Gaussian(std), estimator=lr.Auto(max_calls=500)
+    )
+    plain = stats.binomtest(int(failures(std, 500).sum()), 500).proportion_ci(0.999)
+    assert result.status == ["ok"]
+    assert plain.low <= 10 ** result.log10_upper[0]
+    assert 10 ** result.log10_lower[0] <= plain.high

@@ -11,11 +11,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 
 from lightning_reliability.monitor.figures.allocation import COMMON
 from lightning_reliability.monitor.figures.sample import Sample
-from lightning_reliability.tensors.binomial import clopper_pearson
+from lightning_reliability.tensors.binomial import clopper_pearson, gamma_interval
 from lightning_reliability.tensors.normal import Z_95
 
 # A few values of p seldom show how far those of their stratum spread, so this relative variance
@@ -45,18 +44,8 @@ class _Count(NamedTuple):
         return cls(rates.sum(), variances.sum(), 1 / draws.min() if len(draws) else 0.0)
 
     def interval(self, tail: float = 0.025) -> Interval:
-        """Fay and Feuer's, from gamma laws."""
-
-        def quantile(level: float, mean: float, variance: float) -> float:
-            return (
-                float(stats.gamma.ppf(level, mean**2 / variance, scale=variance / mean))
-                if mean
-                else 0.0
-            )
-
-        total, variance = self.total, max(self.variance, min(self.total, self.step) * self.step)
-        upper = quantile(1 - tail, total + self.step, variance + self.step**2)
-        return Interval(total, quantile(tail, total, variance), upper)
+        variance = max(self.variance, min(self.total, self.step) * self.step)
+        return Interval(self.total, *gamma_interval(self.total, variance, self.step, tail))
 
 
 def error_rate(sample: Sample, offered: int) -> Interval:

@@ -19,6 +19,8 @@ from lightning_reliability.monitor.batch.example import Example, label_text
 from lightning_reliability.monitor.figures.classes import panel_sketches
 from lightning_reliability.monitor.figures.tracker import Measurement
 from lightning_reliability.monitor.logs.names import for_mlflow
+from lightning_reliability.noise.base import Noise, unscaled
+from lightning_reliability.noise.text import Texts, Typos
 from lightning_reliability.report import latest, tensorboard, trackers
 from lightning_reliability.report.history import History, add_validation
 from lightning_reliability.report.history_file import HistoryFile
@@ -71,6 +73,7 @@ class Reporter:
         panel: Sequence[Example],
         collator: Collator | None,
         results: dict[str, Measurement],
+        noises: dict[str, Noise],
     ) -> None:
         if not panel:
             return
@@ -79,12 +82,11 @@ class Reporter:
         for name, each in results.items():
             rows[name] = list(_records(moment, panel, name, each.estimate, each.scales))
             examples, estimate = each.weakest
+            latest_of = partial(_latest, collator=collator, moment=moment, noise=noises[name])
             each.summary.weakest = list(map(plain_row, _records(moment, examples, name, estimate)))
             each.summary.provenance = provenance()
-            weakest = _latest(examples, estimate, collator, moment) if examples else None
-            self.latest[name] = replace(
-                _latest(panel, each.estimate, collator, moment), weakest=weakest
-            )
+            weakest = latest_of(examples, estimate) if examples else None
+            self.latest[name] = replace(latest_of(panel, each.estimate), weakest=weakest)
         summaries = {(*moment, name): each.summary for name, each in results.items()}
         add_validation(history, [record for each in rows.values() for record in each], summaries)
         if not trainer.is_global_zero or trainer.fast_dev_run:
@@ -133,9 +135,14 @@ def _latest(
     estimate: Estimate,
     collator: Collator | None,
     moment: tuple[str, int, int],
+    noise: Noise,
 ) -> Latest:
     names = collator.inputs if collator else list(examples[0].parts)
     parts = {name: _together([each.parts[name] for each in examples]) for name in names}
+    texts, typos = None, unscaled(noise)
+    if collator is not None and isinstance(typos, Typos):
+        batches = ({key: x[None] for key, x in each.parts.items()} for each in examples)
+        texts = [Texts(typos, batch, str(collator.noisy)).text(0) for batch in batches]
     return Latest(
         parts if len(parts) > 1 else parts[names[0]],
         _together([each.y for each in examples if each.y is not None]),
@@ -143,6 +150,7 @@ def _latest(
         [each.input_id for each in examples],
         collator.noisy if collator else None,
         moment,
+        texts=texts,
     )
 
 

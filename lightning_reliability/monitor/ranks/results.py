@@ -82,8 +82,10 @@ def estimate_on_rank(
         estimate = simulation.run(
             model, inputs, targets, own_seed, Context(warm_start, counter), budget=allowed
         )
-        padded = model.stack.without_padding(estimate.counterexamples)
-        estimate = replace(estimate, counterexamples=padded)
+        if isinstance(examples_found := estimate.counterexamples, Tensor):
+            estimate = replace(
+                estimate, counterexamples=model.stack.without_padding(examples_found)
+            )
         memory.groups[key], memory.common.batch_values = warm_start, warm_start.batch_values
         if scales_at is None:
             return estimate, [0.0] * len(group)

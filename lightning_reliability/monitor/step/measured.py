@@ -71,9 +71,10 @@ class MeasuredModel(ManagedModel):
             trainer.precision_plugin.forward_context,
         )
 
-        def call(rows: Tensor, noisy: Tensor | None) -> Any:
+        def call(rows: Tensor, noisy: Tensor | None, edit: Callable[[Any], Any] | None) -> Any:
+            batch = stack.collate(rows, None if edit else noisy)
             with precision():
-                return caller(stack.collate(rows, noisy), len(rows))
+                return caller(edit(batch) if edit else batch, len(rows))
 
         # Functions, so that the guard of state does not take all this for the user's own.
         self._call, self._stack = call, lambda: stack
@@ -91,8 +92,11 @@ class MeasuredModel(ManagedModel):
         clean = self.stack.clean
         return {"rows": rows} if clean is None else {"noisy": clean, "rows": rows}
 
-    def forward(self, rows: Tensor, noisy: Tensor | None = None) -> Any:
-        return self._call(rows, noisy)
+    def clean_batch(self) -> tuple[Any, str]:
+        return self.stack.collate(self.inputs["rows"], None), str(self.stack.collator.noisy)
+
+    def forward(self, rows: Tensor, noisy: Tensor | None = None, edit: Any = None) -> Any:
+        return self._call(rows, noisy, edit)
 
     def get_submodule(self, target: str) -> nn.Module:
         return self.module.get_submodule(target)

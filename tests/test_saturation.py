@@ -1,0 +1,56 @@
+"""A rising function of the score changes no failure, and so must not change the result."""
+
+import math
+
+import pytest
+import torch
+
+import lightning_reliability as lr
+from known import assert_calibrated, estimate, log10_tail, plane, small_network, trusted
+
+WARPS = {
+    "tanh": lambda s: (s / 2).tanh(),
+    "exponential": torch.expm1,
+    "softmax": lambda s: torch.stack([s, 0 * s], 1).softmax(1)[:, 0] - 0.5,
+    "cube": lambda s: s**3,
+    "concave": lambda s: -(-s / 2).expm1(),
+}
+
+
+@pytest.mark.parametrize("calls", [800, 100_000])
+@pytest.mark.parametrize("beta", [4, 8])
+@pytest.mark.parametrize("name", WARPS)
+def test_a_warped_plane(name, beta, calls):
+    result = estimate(lambda x: WARPS[name](plane(beta)(x)), 300, lr.Auto(max_calls=calls), 30)
+    assert_calibrated(result, log10_tail(beta))
+    assert (result.log10_p - log10_tail(beta)).square().mean().sqrt() < 0.4
+
+
+@pytest.mark.parametrize("name", ["tanh", "exponential", "softmax"])
+def test_a_warped_network_under_uniform_noise(name):
+    model, x = small_network(100), torch.randn(24, 100)
+
+    def margins(logits, labels):
+        own = logits.gather(1, labels[:, None])
+        return 12 * (logits.scatter(1, labels[:, None], -1e3) - own)
+
+    def warped(logits, labels):
+        return WARPS[name](margins(logits, labels).flatten()).view(len(logits), -1)
+
+    plain, other = (
+        lr.failure_probability(model, x, model(x).argmax(1), noise=lr.Uniform(0.25), score=score)
+        for score in (margins, warped)
+    )
+    assert trusted(other).double().mean() >= 0.9
+    assert (plain.log10_p < -3).sum() >= 5
+    assert (plain.log10_p - other.log10_p)[trusted(other)].abs().max() < 0.6
+
+
+def test_a_plateau_on_which_another_direction_has_as_large_a_gradient():
+    distance = 4.5
+
+    def cliff(x):
+        return 6 * (plane(distance)(x[:, 1:]) / 2).tanh() + 0.03 * x[:, 0]
+
+    result = estimate(cliff, 200, lr.Auto(max_calls=800), 40)
+    assert_calibrated(result, log10_tail(distance / math.hypot(1, 0.01)))
