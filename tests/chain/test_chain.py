@@ -155,7 +155,9 @@ def test_a_chain_that_falls_off_a_cliff_claims_no_narrow_interval():
         return (8 * plane(6)(x)).tanh() + plane(0)(x) / 200 - 0.03
 
     result = estimate(cliff, 300, Chains(max_calls=700), runs=40)
-    assert (covered(result, log10_tail(6)) | ~trusted(result)).double().mean() >= 0.9
-    at_one = result.log10_p == 0
-    assert not trusted(result)[at_one].any()
-    assert (result.log10_lower[at_one] < log10_tail(6)).all()
+    flagged = ~trusted(result)
+    assert flagged.any()
+    assert (result.log10_lower[flagged] < log10_tail(6)).all()
+    assert (result.log10_upper[flagged] > log10_tail(6)).all()
+    # The default sees the cliff first, and takes no chain.
+    assert_calibrated(estimate(cliff, 300, lr.Auto(max_calls=700), runs=40), log10_tail(6))
