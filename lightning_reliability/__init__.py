@@ -26,6 +26,7 @@ from lightning_reliability.noise.base import Noise
 from lightning_reliability.noise.compose import Compose
 from lightning_reliability.noise.corruptions import common_corruptions
 from lightning_reliability.noise.custom import CustomNoise
+from lightning_reliability.noise.graphs import EdgeDrop
 from lightning_reliability.noise.images import Affine, Blur, ColorJitter
 from lightning_reliability.noise.independent import Gaussian, Laplace, Uniform
 from lightning_reliability.noise.nataf import Nataf
@@ -36,6 +37,7 @@ from lightning_reliability.report.history import History
 from lightning_reliability.report.record import Record
 from lightning_reliability.scores.classes import TopK
 from lightning_reliability.scores.dense import Dice, PixelError
+from lightning_reliability.scores.detection import MissedObject, PhantomObject
 from lightning_reliability.scores.elementwise import MultiLabel, Tolerance
 
 __all__ = [
@@ -58,6 +60,7 @@ __all__ = [
     "CrossEntropyIS",
     "CustomNoise",
     "Dice",
+    "EdgeDrop",
     "Estimate",
     "Estimator",
     "Evaluation",
@@ -69,11 +72,13 @@ __all__ = [
     "Laplace",
     "LastParticle",
     "LineSampling",
+    "MissedObject",
     "Missing",
     "MonteCarlo",
     "MultiLabel",
     "Nataf",
     "Noise",
+    "PhantomObject",
     "PixelError",
     "Record",
     "ReliabilityMonitor",

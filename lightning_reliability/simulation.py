@@ -79,6 +79,7 @@ class Simulation:
             self.scheduler,
             traits_of(self.noise).integers,
         )
+        check_pair(self.noise, self.score)
         check_targets(targets, len(perturbed.arguments))
         if isinstance(typos := unscaled(self.noise), Typos) and len(perturbed.arguments):
             return perturbed.with_typos(typos, targets)

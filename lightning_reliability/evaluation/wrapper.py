@@ -10,8 +10,11 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from lightning_reliability.model.inputs import Arguments
+from lightning_reliability.monitor.batch.images import images_in, targets_in
 from lightning_reliability.monitor.inputs.loaders import checked_unpack, read_batch
+from lightning_reliability.monitor.step.detector import images_of
 from lightning_reliability.monitor.step.options import StepOptions
+from lightning_reliability.tensors.trees import is_graph
 
 
 class Wrapper(LightningModule):
@@ -35,6 +38,15 @@ class Wrapper(LightningModule):
         by_name = self._unpack is None and self._forward is None and isinstance(batch, Mapping)
         if by_name and any(name in batch for name in self._names[:2]):
             self(**{name: batch[name] for name in self._names if name in batch})
+        elif is_graph(batch) and self._unpack is None:
+            parts = batch.to_dict()
+            if self._forward is None and self._names[:1] and self._names[0] in ("x", "edge_index"):
+                self(**{name: parts[name] for name in self._names if name in parts})
+            else:
+                self(batch)
+        elif self._unpack is None and (targets_in(batch) is not None or images_in(batch) == ""):
+            images = images_of(batch)
+            self(images if isinstance(images, Tensor) else list(images))
         elif (pair := read_batch(batch, self._unpack)) is not None:
             self(pair[0]) if isinstance(pair[0], Tensor) else Arguments.of(pair[0]).apply(self)
 

@@ -16,7 +16,9 @@ from lightning_reliability.model.managed import Judged
 from lightning_reliability.model.runner import Runner
 from lightning_reliability.noise.base import NoiseMap, bind, flat
 from lightning_reliability.scores.base import BuiltIn, required_tensor
+from lightning_reliability.scores.boxes import are_detections
 from lightning_reliability.scores.classes import Misclassification, class_outputs
+from lightning_reliability.scores.detection import MissedObject
 from lightning_reliability.scores.elementwise import MultiLabel
 from lightning_reliability.tensors.randomness import Randomness
 from lightning_reliability.tensors.rows import even_slices
@@ -41,8 +43,10 @@ def read_outputs(runner: Runner, clean: Tensor, first_outputs: Any) -> None:
     if isinstance(parts[0][1], Judged):
         runner.targets = torch.cat([each.targets for _, each in parts])
         parts = [(index, each.outputs) for index, each in parts]
+    if type(score) is Misclassification and are_detections(first_outputs):
+        score = MissedObject()
     if isinstance(score, BuiltIn):
-        _settle(runner, score, first_outputs, _joined(parts), clean)
+        _settle(runner, score, first_outputs, _joined(parts, score), clean)
     elif hasattr(score, "check_targets"):
         runner.targets = score.check_targets(first_outputs, runner.targets)
     scores = [runner.scores_of(outputs, index, False) for index, outputs in parts]
@@ -55,8 +59,8 @@ def _clean_calls(runner: Runner, clean: Tensor) -> list[tuple[Tensor, Any]]:
     return [(index, runner.call(clean[index], index)) for index in rows]
 
 
-def _joined(parts: list[tuple[Tensor, Any]]) -> Tensor:
-    outputs = torch.cat([required_tensor(each) for _, each in parts])
+def _joined(parts: list[tuple[Tensor, Any]], score: BuiltIn) -> Tensor:
+    outputs = torch.cat([score.tensor(each) for _, each in parts])
     if len(outputs) != (count := sum(len(index) for index, _ in parts)):
         raise ValueError(
             f"The model returned {len(outputs)} rows for {count} inputs. It must keep the "
@@ -81,7 +85,8 @@ def _settle(runner: Runner, score: BuiltIn, first: Any, outputs: Tensor, clean: 
         score = replace(score, reading="probability" if summing else "logit")
     predicted = score.clean_targets(outputs) if score.classifies or targets is None else None
     runner.score, runner.clean_classes = score, predicted if score.classifies else None
-    runner.targets = score.check_targets(first, predicted if targets is None else targets)
+    targets = score.check_targets(first, predicted if targets is None else targets)
+    runner.targets = score.beside_clean(outputs, targets)
 
 
 def _within(values: Tensor, low: float, high: float) -> bool:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
+import torch
 from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
 
@@ -59,6 +60,7 @@ class Loop:
 
     Attributes:
         whole: Whether it runs every batch, which one resumed from a checkpoint may not.
+        without_objects: The images so far in which a detector found nothing that it could miss.
         awaits_padding: Whether the watched batch had none, so that one with some is watched too.
     """
 
@@ -67,6 +69,7 @@ class Loop:
     whole: bool = True
     watched: bool = False
     awaits_padding: bool = False
+    without_objects: int = 0
     step: WatchedStep | None = None
     selection: Selection | None = None
     results: dict[str, Measurement] | None = None
@@ -139,8 +142,14 @@ class Run:
         """
         measured = self.measured
         assert measured is not None
+        if loop.chooser is not None and measured.objects and measured.collator.holds(batch):
+            examples = [x.converted(torch.clone) for x in self._examples(loop, batch, batch_idx)]
+            with measured.objects.listening(batch):
+                yield
+            self._offer(loop, examples)
+            return
         if loop.chooser is not None:
-            loop.chooser.offer(self._examples(loop, batch, batch_idx))
+            self._offer(loop, self._examples(loop, batch, batch_idx))
         shortcut = measured.shortcut
         if (
             shortcut is None
@@ -169,11 +178,18 @@ class Run:
                 self._warn_once(transfer_warnings(trainer, module, step.batch, self.measured))
                 self._dry_run(trainer, module, examples, counter)
             if loop.chooser is not None:
-                loop.chooser.offer(examples)
+                self._offer(loop, examples)
                 loop.awaits_padding = self.measured.collator.padding_of(step.batch) is None
         else:
             self._renew(settled)
         self.unpaid_calls += 0 if trainer.sanity_checking else counter.calls
+
+    def _offer(self, loop: Loop, examples: list[Example]) -> None:
+        assert loop.chooser is not None
+        objects = self.measured and self.measured.objects
+        kept = objects.kept(examples) if objects else examples
+        loop.without_objects += len(examples) - len(kept)
+        loop.chooser.offer(kept)
 
     def _adopt(self, measured: MeasuredCall) -> None:
         """A batch without padding shows nothing of it, so what an earlier one showed stands."""
@@ -218,9 +234,16 @@ class Run:
 
     def estimate(self, trainer: Any, module: Any, loop: Loop) -> None:
         seen = [each.seen for each in self.trackers.values()] if self.measured else None
-        own = (self.trained_rows, self.unpaid_calls, seen)
+        own = (
+            self.trained_rows,
+            self.unpaid_calls,
+            loop.without_objects,
+            bool(self.measured and self.measured.objects),
+            seen,
+        )
         *counts, dry_runs = zip(*access.gather(trainer, own), strict=True)
-        (trained_rows, unpaid), ready = map(sum, counts), [each is not None for each in dry_runs]
+        trained_rows, unpaid, without_objects, detects = map(sum, counts)
+        ready = [each is not None for each in dry_runs]
         self.trained_rows = self.unpaid_calls = 0
         # All ranks must plan alike, so they go by the one that fared worst.
         for tracker, *each in zip(self.trackers.values(), *filter(None, dry_runs), strict=True):
@@ -247,6 +270,8 @@ class Run:
             noise = self.trackers[name].simulation.noise
             if isinstance(noise, Multiple):
                 result.summary.sweep = [noise_text(noise.noise), float(noise.factor)]
+            if detects:
+                result.summary.figures["images_without_objects"] = float(without_objects)
             notices.warn_of_clean_errors(self.settings.prefix, result, self.told)
 
     @property
@@ -270,7 +295,7 @@ class Run:
             groups = groups_of(loop.view.part(batch), group_by, len(examples))
             for example, group in zip(examples, capped(groups, self.groups), strict=True):
                 example.group = group
-        if not self.settings.options.needs_targets:
+        if not self.settings.options.needs_targets or measured.objects:
             return examples
         return labelled(examples, measured.score, measured.raw_targets, measured.ignore_index)
 
@@ -309,7 +334,8 @@ class Run:
         settings = self.settings
         selection = agree(worker.trainer, loop.chooser, settings.num_inputs, settings.survey)
         if not (count := len(selection.panel)):
-            warn("The loader gave the monitor no input, so the worst case is logged.")
+            found = " in which the detector finds an object" * bool(loop.without_objects)
+            warn(f"The loader gave the monitor no input{found}, so the worst case is logged.")
             return selection
         budget = self._budget(settings.num_inputs or count, trained_rows)
         if budget is not None:
@@ -324,8 +350,9 @@ class Run:
                 noises = len(trackers)
                 notices.warn_of_smaller_panel(budget * noises, count, size, enough * noises)
             selection = selection.shrunk(size)
-        if not loop.whole:
-            return selection  # It has seen only some batches, so the next loop chooses again.
+        # The next loop chooses again if it will see more batches, or may find other objects.
+        if not loop.whole or (self.measured and self.measured.objects):
+            return selection
         ids = [example.input_id for example in selection.panel]
         if missing := set(self.panel_ids) - set(ids):
             warn(

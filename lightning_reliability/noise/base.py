@@ -81,6 +81,7 @@ class NoiseTraits:
         scalable: Whether a multiple of it has a meaning.
         moves_pixels: Whether it does, so that masks and boxes no longer fit the image.
         opaque: Whether it draws its own random numbers, so that only plain sampling can follow it.
+        on_edges: Whether it goes on the structure of graphs, and not on their features.
     """
 
     padding: Literal["anything", "zeros"] | None = None
@@ -88,6 +89,7 @@ class NoiseTraits:
     scalable: bool = True
     moves_pixels: bool = False
     opaque: bool = False
+    on_edges: bool = False
 
 
 ELEMENTWISE = NoiseTraits(padding="anything")

@@ -25,6 +25,7 @@ from lightning_reliability.report.latest import Latest
 from lightning_reliability.report.record import Moment, Record
 from lightning_reliability.report.summary import ClassRow
 from lightning_reliability.report.text import percent
+from lightning_reliability.scores.boxes import CLASS
 
 _MOST_CLASSES, _MOST_FEATURES, _MOST_TOKENS = 20, 5, 40
 # The threshold of `reliable_fraction`, for a history that did not store its own.
@@ -69,13 +70,17 @@ class Requirement(NamedTuple):
 
 @dataclass
 class Example:
-    """One weak input: pictures, its most changed features, token ids, or text and `words`."""
+    """One weak input: pictures, its most changed features, token ids, or text and `words`.
+
+    `culprit` is the class of a detector's box that was lost, or that appeared.
+    """
 
     record: Record
     images: list[str] = field(default_factory=list)
     features: list[tuple[str, int | None, float, float]] = field(default_factory=list)
     tokens: str = ""
     text: str = ""
+    culprit: int | None = None
     words: list[tuple[str, bool]] = field(default_factory=list)
 
 
@@ -196,6 +201,12 @@ class Findings:
         return examples
 
     @property
+    def culprits(self) -> list[tuple[int, int]]:
+        """The classes of a detector's failures on the panel, each with its count."""
+        boxes = filter(None, (self._latest and self._latest.boxes) or ())
+        return Counter(int(each["culprit"][0, CLASS]) for each in boxes).most_common(_MOST_CLASSES)
+
+    @property
     def illustrated(self) -> bool:
         return self._latest is not None
 
@@ -270,13 +281,18 @@ def _illustrate(example: Example, latest: Latest, row: int) -> None:
         example.words = _marked(example.text, typed) if isinstance(typed, str) else []
         return
     clean, failing = latest.pair(row)
+    if latest.boxes and (boxes := latest.boxes[row]):
+        example.images = list(map(_data_url, pictures.with_boxes(clean, failing, boxes)))
+        example.culprit = int(boxes["culprit"][0, CLASS])
+        return
     example.images = [_data_url(tile) for tile in pictures.tiles(clean, failing)]
     if not clean.is_floating_point():
         ids = clean.flatten().tolist()
         example.tokens = " ".join(map(str, ids[:_MOST_TOKENS])) + " …" * (len(ids) > _MOST_TOKENS)
     elif failing is not None and not example.images:
         before, after = clean.flatten().float(), failing.flatten().float()
-        for at in (after - before).abs().topk(min(_MOST_FEATURES, len(before))).indices.tolist():
+        moved = (after - before).abs()
+        for at in moved.topk(min(_MOST_FEATURES, int(moved.count_nonzero()))).indices.tolist():
             place = ", ".join(map(str, np.unravel_index(at, clean.shape)))
             example.features.append(
                 (place, _column(at, clean.shape), float(before[at]), float(after[at]))

@@ -31,6 +31,8 @@ class Latest:
         moment: The stage, epoch and step.
         weakest: The same for the weakest of all surveyed inputs, the weakest first.
         texts: Under `Typos`, the inputs as text.
+        boxes: For each counterexample of a detector: the confident boxes `before` and `after` the
+            noise, and the `culprit` that was lost or appeared. Each has four corners and a class.
     """
 
     inputs: Any
@@ -41,6 +43,7 @@ class Latest:
     moment: tuple[str, int, int]
     weakest: Latest | None = None
     texts: list[str] | None = None
+    boxes: list[dict[str, Tensor]] | None = None
 
     def __repr__(self) -> str:
         return f"Latest, at epoch {self.moment[1]}: {self.estimate!r}"

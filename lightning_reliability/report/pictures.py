@@ -16,7 +16,7 @@ from lightning_reliability.report.text import probability_text
 
 SHOWN, _WEAKEST = 9, 3
 # The longer side of a picture. TensorBoard blurs what it enlarges, and a report must stay small.
-_TILE = 112
+_TILE, _SCENE = 112, 240
 _GAP, _CAPTION, _MARGIN, _FONT = 4, 34, 74, 13
 # Where no class is known, an input that fails this often is taken to be wrong without noise.
 _MOSTLY_WRONG = math.log10(0.5)
@@ -46,7 +46,7 @@ def _as_image(x: Tensor) -> Tensor | None:
     return x.float() if x.ndim == 3 and x.shape[0] in (1, 3) and min(x.shape[1:]) >= 4 else None
 
 
-def tiles(clean: Tensor, failing: Tensor | None) -> list[Image.Image]:
+def tiles(clean: Tensor, failing: Tensor | None, side: int = _TILE) -> list[Image.Image]:
     """The input, its counterexample and their amplified difference; none if they are no images."""
     if (
         failing is None
@@ -56,13 +56,26 @@ def tiles(clean: Tensor, failing: Tensor | None) -> list[Image.Image]:
         return []
     both, change = torch.stack([before, after]), after - before
     scaled = (both - both.min()) / (both.max() - both.min()).clamp(min=1e-12)
-    zoom = _TILE / max(before.shape[1:])
+    zoom = side / max(before.shape[1:])
     size = (max(1, round(before.shape[2] * zoom)), max(1, round(before.shape[1] * zoom)))
     resampling = Image.Resampling.NEAREST if zoom > 1 else Image.Resampling.BOX
     pictures = []
     for each in (*scaled, 0.5 + change / change.abs().max().clamp(min=1e-12) / 2):
         pixels = (255 * each.nan_to_num()).round().byte().permute(1, 2, 0).squeeze(2)
         pictures.append(Image.fromarray(pixels.numpy()).resize(size, resampling))
+    return pictures
+
+
+def with_boxes(
+    clean: Tensor, failing: Tensor | None, boxes: dict[str, Tensor]
+) -> list[Image.Image]:
+    """The input and its counterexample with their boxes, and the culprit marked on both."""
+    pictures = [each.convert("RGB") for each in tiles(clean, failing, _SCENE)[:2]]
+    for picture, name in zip(pictures, ("before", "after"), strict=False):
+        pen, zoom = ImageDraw.Draw(picture), picture.width / clean.shape[-1]
+        for own, colour, width in ((boxes["culprit"], "#ff2d55", 4), (boxes[name], "#00e5ff", 1)):
+            for left, top, right, bottom in (zoom * own[:, :4]).nan_to_num().tolist():
+                pen.rectangle((left, top, max(left, right), max(top, bottom)), None, colour, width)
     return pictures
 
 

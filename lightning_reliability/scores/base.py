@@ -85,6 +85,14 @@ class BuiltIn(ABC):
         """The targets in the form that `__call__` takes."""
         return need_targets(self, targets)
 
+    def tensor(self, outputs: Any) -> Tensor:
+        """What it reads of a model's outputs, with one row an input."""
+        return required_tensor(outputs)
+
+    def beside_clean(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        """The targets, for a score whose rule refers to the `outputs` without noise."""
+        return targets
+
     def labelled(self, targets: Tensor) -> Tensor:
         """Which rows have a target at all."""
         rows = targets.reshape(len(targets), -1)

@@ -10,7 +10,14 @@ from typing import Any
 from torch import Tensor
 
 
+def is_graph(tree: Any) -> bool:
+    """Whether it is PyTorch Geometric's, which need not be installed."""
+    return hasattr(type(tree), "__cat_dim__")
+
+
 def _children(tree: Any) -> dict[Any, Any]:
+    if is_graph(tree):
+        return dict(tree.to_dict())
     if isinstance(tree, Mapping):
         return dict(tree.items())
     if isinstance(tree, tuple | list):
@@ -59,7 +66,7 @@ def mapped(tree: Any, change: Callable[[str, Any], Any], path: str = "") -> Any:
         return children
     made = copy.copy(tree)
     for key, child in children.items():
-        if isinstance(made, MutableMapping):
+        if isinstance(made, MutableMapping) or is_graph(made):
             made[key] = child
         else:
             object.__setattr__(made, key, child)

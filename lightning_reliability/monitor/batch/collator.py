@@ -15,6 +15,8 @@ from torch import Tensor
 from lightning_reliability.monitor.batch.example import TARGETS, Example, content_id
 from lightning_reliability.monitor.batch.padding import Padding, trimmed
 from lightning_reliability.monitor.batch.stack import Stack
+from lightning_reliability.noise.base import NoiseTraits
+from lightning_reliability.noise.graphs import NEEDS_GRAPHS
 from lightning_reliability.tensors.trees import leaves, mapped
 
 # Gives the tree of a batch that holds the parts, and the targets; None if it has nothing to offer.
@@ -65,6 +67,12 @@ class Collator:
         found = pair and trimmed(pair[1], self.inputs)
         return found[1] if found else None
 
+    def under(self, traits: NoiseTraits) -> Collator:
+        """With `noisy` as one noise needs it."""
+        if traits.on_edges:
+            raise ValueError(NEEDS_GRAPHS)
+        return self
+
     def holds(self, batch: Any) -> bool:
         """Whether the batch has every part."""
         pair = self.read(batch)
@@ -80,7 +88,7 @@ class Collator:
         if pair[1] is not None and all(pair[1] is not each for each in tensors.values()):
             tensors[TARGETS] = pair[1]
         target = next((k for k, v in reversed(tensors.items()) if v is pair[1]), None)
-        return (pair[0], target), {name: _on_host(each) for name, each in tensors.items()}
+        return (pair[0], target), {name: host_tensor(each) for name, each in tensors.items()}
 
     def split(self, batch: Any, indices: Callable[[int], Sequence[int | None]]) -> list[Example]:
         """The rows of a batch, as views of it on the CPU. `indices` are their places in the set."""
@@ -116,7 +124,7 @@ class Collator:
             if isinstance(leaf, list | tuple | np.ndarray) and len(leaf) == count:
                 lists[name] = leaf
             elif name not in tensors and self.whole:
-                shared[name] = _on_host(leaf).clone() if isinstance(leaf, Tensor) else leaf
+                shared[name] = host_tensor(leaf).clone() if isinstance(leaf, Tensor) else leaf
 
         _visit(tree, note)
         guide = self.padding.guide if self.padding else None
@@ -180,7 +188,7 @@ def _visit(tree: Any, note: Callable[[str, Any], None]) -> None:
     mapped(tree, noted)
 
 
-def _on_host(tensor: Tensor) -> Tensor:
+def host_tensor(tensor: Tensor) -> Tensor:
     """Without a subclass such as MONAI's, whose metadata belongs to a whole batch."""
     tensor = tensor.detach().cpu()
     return tensor if type(tensor) is Tensor else tensor.as_subclass(Tensor)

@@ -13,6 +13,8 @@ from torch import Tensor
 
 # The name of targets that `unpack` computes.
 TARGETS = "<targets>"
+# The name of an image's labelled boxes.
+OBJECTS = "<objects>"
 _MOST_LABEL_VALUES = 16
 
 
@@ -66,7 +68,7 @@ def content_id(*tensors: Tensor | None) -> str:
 
 def label_text(example: Example) -> str:
     """The target as the history shows it: a number, a few numbers, or a one-hot row's class."""
-    if example.y is None:
+    if example.y is None or example.target == OBJECTS:
         return ""
     values = example.y.reshape(-1)
     if len(values) > 1 and values.count_nonzero() == 1 and values.sum() == 1:

@@ -49,12 +49,14 @@ class Measurement:
     Attributes:
         estimate: In the panel's order.
         weakest: The weakest surveyed inputs that are right without noise, and their estimate.
+        boxes: A detector's, by input id.
     """
 
     estimate: Estimate
     scales: Tensor | None
     summary: Summary
     weakest: tuple[list[Example], Estimate]
+    boxes: dict[str, dict[str, Tensor]]
 
 
 @dataclass
@@ -118,7 +120,9 @@ class NoiseTracker:
             band = quartiles(scales if panel else scales.new_zeros(1), "critical_scale")
             summary.figures.update({name: float(value) for name, value in band.items()})
         weakest = _weakest(estimated, whole)
-        return Measurement(estimate, scales if self.with_scales else None, summary, weakest)
+        return Measurement(
+            estimate, scales if self.with_scales else None, summary, weakest, work.boxes
+        )
 
 
 @dataclass
@@ -130,6 +134,7 @@ class _Validation:
     selection: Selection
     budget: int | None
     spent: int
+    boxes: dict[str, dict[str, Tensor]] = field(default_factory=dict)
 
     @property
     def left(self) -> int | None:
@@ -179,6 +184,7 @@ class _Validation:
         )
         parts = gather(self.worker.trainer, results)
         self.spent += sum(each.calls for each in parts)
+        self.boxes |= {name: boxes for each in parts for name, boxes in each.boxes.items()}
         return joined(parts, examples, tracker.simulation.p_min)
 
     def draw_more(self, sample: Sample, examples: Sequence[Example]) -> None:

@@ -13,10 +13,12 @@ from torch.utils.data import BatchSampler, DistributedSampler, SequentialSampler
 
 from lightning_reliability.errors import warn
 from lightning_reliability.monitor.batch.example import Example
+from lightning_reliability.monitor.batch.graphs import check_graphs
+from lightning_reliability.monitor.batch.images import fields, images_in, targets_in
 from lightning_reliability.monitor.batch.stack import stacked
 from lightning_reliability.scores.base import BuiltIn, has_target
 from lightning_reliability.scores.classes import Misclassification
-from lightning_reliability.tensors.trees import leaves
+from lightning_reliability.tensors.trees import is_graph, leaves
 
 Unpack = Callable[[Any], Any] | tuple[Any, ...]
 
@@ -61,6 +63,10 @@ def read_batch(batch: Any, unpack: Unpack | None) -> tuple[Any, Tensor | None] |
         batch = unpack(batch) if callable(unpack) else [looked_up(batch, key) for key in unpack]
     if batch is None:
         return None
+    if is_graph(batch):
+        return batch, leaves(batch).get("y")
+    if targets_in(batch) is not None:
+        raise TypeError("A detector's batch is read as it is. Leave `unpack` out.")
     if isinstance(batch, Mapping):
         inputs, targets = (
             next((batch[key] for key in keys if key in batch), None)
@@ -93,6 +99,12 @@ def read_batch(batch: Any, unpack: Unpack | None) -> tuple[Any, Tensor | None] |
 
 def row_tensors(batch: Any, part: Any) -> list[str]:
     """The names in `batch` of the tensors of `part` that have one row an input."""
+    if is_graph(part):
+        check_graphs(part)
+        return list(leaves(batch))
+    if targets_in(part) is not None and (images := images_in(part)) is not None:
+        # One is enough, since the detector is known by its outputs.
+        return list(leaves(fields(part)[images], images))[:1]
     own = [each for each in leaves(part).values() if each.ndim]
     lengths = Counter(len(each) for each in own).most_common(1)
     rows = {id(each) for each in own if len(each) == lengths[0][0]}
@@ -100,7 +112,11 @@ def row_tensors(batch: Any, part: Any) -> list[str]:
 
 
 def count_rows(batch: Any) -> int:
-    """The length of the first tensor in a training batch."""
+    """The graphs or images of a training batch, or else the length of its first tensor."""
+    if is_graph(batch):
+        return getattr(batch, "num_graphs", 1)
+    if (targets := targets_in(batch)) is not None:
+        return len(fields(batch)[targets])
     return next((len(each) for each in leaves(batch).values() if each.ndim), 0)
 
 

@@ -13,7 +13,7 @@ def description(
     measured: MeasuredCall, noise: Noise, perturb_at: str | None, seen: DryRun
 ) -> dict[str, str]:
     """One sentence under each heading."""
-    (call, targets), noisy = measured.description, measured.collator.noisy
+    (call, targets), noisy = measured.description, measured.under(noise).collator.noisy
     place = f"the output of `{perturb_at}`" if noisy is None else f"the batch's {noisy!r}"
     place = "the inputs" if noisy == "" else place
     size = ""

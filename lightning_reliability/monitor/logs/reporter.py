@@ -19,7 +19,7 @@ from lightning_reliability.monitor.batch.example import Example, label_text
 from lightning_reliability.monitor.figures.classes import panel_sketches
 from lightning_reliability.monitor.figures.tracker import Measurement
 from lightning_reliability.monitor.logs.names import for_mlflow
-from lightning_reliability.noise.base import Noise, unscaled
+from lightning_reliability.noise.base import Noise, traits_of, unscaled
 from lightning_reliability.noise.text import Texts, Typos
 from lightning_reliability.report import latest, tensorboard, trackers
 from lightning_reliability.report.history import History, add_validation
@@ -82,7 +82,9 @@ class Reporter:
         for name, each in results.items():
             rows[name] = list(_records(moment, panel, name, each.estimate, each.scales))
             examples, estimate = each.weakest
-            latest_of = partial(_latest, collator=collator, moment=moment, noise=noises[name])
+            latest_of = partial(
+                _latest, collator=collator, moment=moment, noise=noises[name], boxes=each.boxes
+            )
             each.summary.weakest = list(map(plain_row, _records(moment, examples, name, estimate)))
             each.summary.provenance = provenance()
             weakest = latest_of(examples, estimate) if examples else None
@@ -136,7 +138,9 @@ def _latest(
     collator: Collator | None,
     moment: tuple[str, int, int],
     noise: Noise,
+    boxes: dict[str, dict[str, Tensor]],
 ) -> Latest:
+    collator = collator and collator.under(traits_of(noise))
     names = collator.inputs if collator else list(examples[0].parts)
     parts = {name: _together([each.parts[name] for each in examples]) for name in names}
     texts, typos = None, unscaled(noise)
@@ -151,6 +155,7 @@ def _latest(
         collator.noisy if collator else None,
         moment,
         texts=texts,
+        boxes=[boxes.get(each.input_id, {}) for each in examples] if boxes else None,
     )
 
 

@@ -16,6 +16,7 @@ from lightning_reliability.model.preparation import Context
 from lightning_reliability.model.warm_start import WarmStart
 from lightning_reliability.monitor.batch.example import Example
 from lightning_reliability.monitor.batch.stack import stacked
+from lightning_reliability.monitor.ranks.boxes import BOX_CALLS, boxes_by_input
 from lightning_reliability.monitor.ranks.worker import Worker, isolating
 from lightning_reliability.sampling.allowance import FEWEST_CALLS
 from lightning_reliability.sampling.outcome import REASONS, Doubt
@@ -31,6 +32,7 @@ class RankResults:
     scales: list[float] = field(default_factory=list)
     faults: Counter[str] = field(default_factory=Counter)
     calls: int = 0
+    boxes: dict[str, dict[str, Tensor]] = field(default_factory=dict)
 
 
 @dataclass
@@ -54,10 +56,11 @@ def estimate_on_rank(
 ) -> RankResults:
     """`scales_at` is the probability at which critical scales are sought, if they are."""
     simulation, counter, results = worker.simulation(settings), worker.counter(), RankResults()
+    objects = worker.measured and worker.measured.objects
     remembered, memory.groups = memory.groups, {}
 
     def nothing(group: list[Example], reason: str) -> tuple[Estimate, list[float]]:
-        name = worker.measured.collator.noisy if worker.measured else None
+        name = worker.measured.under(settings.noise).collator.noisy if worker.measured else None
         like = stacked(
             [each.parts[name] if name is not None else torch.zeros(1) for each in group]
         ).float()
@@ -67,7 +70,7 @@ def estimate_on_rank(
         allowed = budget
         if budget is not None:
             calls = (budget - counter.calls) * len(group) // (len(examples) - len(results.ids))
-            allowed = calls // (2 if scales_at else 1)
+            allowed = (calls - BOX_CALLS * len(group) * bool(objects)) // (2 if scales_at else 1)
             if allowed < FEWEST_CALLS + 2 * len(group):
                 return nothing(group, REASONS[Doubt.OUT_OF_CALLS])
         key, (model, inputs, targets) = (
@@ -86,6 +89,9 @@ def estimate_on_rank(
             estimate = replace(
                 estimate, counterexamples=model.stack.without_padding(examples_found)
             )
+        if objects:
+            perturbed = simulation.perturbed(model, inputs, targets)
+            results.boxes |= boxes_by_input(model, perturbed, objects, estimate, counter)
         memory.groups[key], memory.common.batch_values = warm_start, warm_start.batch_values
         if scales_at is None:
             return estimate, [0.0] * len(group)

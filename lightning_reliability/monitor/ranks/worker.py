@@ -54,9 +54,8 @@ class Worker:
         """The examples in groups that can share model calls."""
         if self.measured is None:
             return [list(examples)] if examples else []
-        return self.measured.collator.groups(
-            examples, traits_of(simulation.noise).padding is not None
-        )
+        traits = traits_of(simulation.noise)
+        return self.measured.collator.under(traits).groups(examples, traits.padding is not None)
 
     def batch(
         self, group: Sequence[Example], simulation: Simulation
@@ -64,7 +63,9 @@ class Worker:
         """The model, inputs and targets of one group."""
         assert self.measured is not None
         with torch.inference_mode(False):
-            model = MeasuredModel(self.trainer, self.module, self.measured, group)
+            model = MeasuredModel(
+                self.trainer, self.module, self.measured.under(simulation.noise), group
+            )
             # Targets that the step changes come with the outputs.
             labelled = self.use_labels and self.measured.raw_targets
             inputs, traits = model.inputs, traits_of(simulation.noise)

@@ -13,6 +13,7 @@ from torch import Tensor
 from lightning_reliability.model.inputs import Arguments, has_rows
 from lightning_reliability.monitor.batch.collator import Collator, emptied
 from lightning_reliability.monitor.batch.example import TARGETS
+from lightning_reliability.monitor.batch.graphs import EDGES, GraphCollator
 from lightning_reliability.monitor.inputs.loaders import read_batch
 from lightning_reliability.monitor.step import selection
 from lightning_reliability.monitor.step.callers import DirectCall, Picker, Replay
@@ -24,7 +25,7 @@ from lightning_reliability.monitor.step.watch import WatchedStep
 from lightning_reliability.monitor.trainer_access import defines_forward
 from lightning_reliability.scores.base import output_tensor
 from lightning_reliability.scores.classes import Misclassification
-from lightning_reliability.tensors.trees import equal, leaves, same
+from lightning_reliability.tensors.trees import equal, is_graph, leaves, same
 
 
 @dataclass
@@ -160,6 +161,13 @@ class Inference:
                 return None
             return batch, pair[1] if target in (TARGETS, None) else leaves(batch).get(target)
 
+        if is_graph(step.batch):
+            noisy = str(options.perturb or ("x" if "x" in step.parts else EDGES))
+            if options.perturb_at is not None or noisy not in (*step.parts, EDGES):
+                raise ValueError(
+                    f"Noise on graphs goes on one of {list(step.parts)}. Name it with `perturb=`."
+                )
+            return GraphCollator.of(read, step.batch, noisy, inputs)
         return Collator(
             read,
             emptied(step.batch, step.parts),

@@ -17,6 +17,8 @@ from lightning_reliability.monitor.batch.collator import Collator
 from lightning_reliability.monitor.batch.example import Example
 from lightning_reliability.monitor.batch.stack import Stack
 from lightning_reliability.monitor.step.callers import DirectCall, Replay
+from lightning_reliability.monitor.step.detector import ObjectFilter
+from lightning_reliability.noise.base import Noise, traits_of
 
 # Gives the outputs of a batch with so many rows.
 Caller = Callable[[Any, int], Any]
@@ -32,6 +34,7 @@ class MeasuredCall:
         raw_targets: Whether the batch's targets are judged as they are.
         ignore_index: The label that the step leaves out.
         description: Of the call and of the targets, for the user.
+        objects: For a detector, what tells the images with nothing to miss.
     """
 
     collator: Collator
@@ -42,6 +45,7 @@ class MeasuredCall:
     variant: str | None = None
     raw_targets: bool = True
     ignore_index: int | None = None
+    objects: ObjectFilter | None = None
     # Said once, when the call is first used.
     warnings: list[str] = field(default_factory=list)
 
@@ -52,6 +56,9 @@ class MeasuredCall:
     def without_replay(self) -> MeasuredCall:
         """The shortcut for every batch, if there is one. It is for passes that are only filler."""
         return self if self.shortcut is None else replace(self, caller=self.shortcut)
+
+    def under(self, noise: Noise) -> MeasuredCall:
+        return replace(self, collator=self.collator.under(traits_of(noise)))
 
     def with_collator(self, **changes: Any) -> MeasuredCall:
         return replace(self, collator=replace(self.collator, **changes))

@@ -16,7 +16,8 @@ from lightning_reliability.model.state.guard import ModuleStateGuard, Scope
 from lightning_reliability.monitor import trainer_access as access
 from lightning_reliability.monitor.batch.example import Example
 from lightning_reliability.monitor.ranks.lockstep import Lockstep, on_every_rank
-from lightning_reliability.monitor.step.inference import Inference
+from lightning_reliability.monitor.step.detection import detection
+from lightning_reliability.monitor.step.inference import Candidate, Inference
 from lightning_reliability.monitor.step.measured import MeasuredCall, MeasuredModel, at_precision
 from lightning_reliability.monitor.step.options import StepOptions
 from lightning_reliability.monitor.step.proof import Prover
@@ -36,6 +37,8 @@ def settle(
     lockstep: Lockstep | None,
 ) -> MeasuredCall:
     def begin() -> tuple[Any, Any]:
+        if found := detection(module, access.step_name(trainer), step, select, options):
+            return Candidate(found), ()
         candidates = Inference(
             module, access.step_name(trainer), step, select, options
         ).candidates()
@@ -59,7 +62,8 @@ def settle(
 
     best, others = on_every_rank(trainer, lockstep, begin)
     first = stand_in(best.measured.without_replay())
-    if first and first.y is None and options.needs_targets and not options.own_score:
+    needs_labels = options.needs_targets and not options.own_score and not best.measured.objects
+    if first and first.y is None and needs_labels:
         raise ValueError(
             f"The monitor finds no labels among the batch's tensors {list(step.parts)}. Name them, "
             "as in `unpack=('image', 'mask')`, or pass reference='prediction' to compare with the "
@@ -75,7 +79,9 @@ def transfer_warnings(trainer: Any, module: Any, batch: Any, measured: MeasuredC
 
     def noisy(tree: Any) -> Tensor | None:
         pair = measured.collator.read(tree)
-        return leaves(pair[0]).get(str(measured.collator.noisy)) if pair else None
+        found, name = leaves(pair[0]) if pair else {}, str(measured.collator.noisy)
+        # A list of images goes by its first.
+        return found.get(name, found.get(f"{name}.0".lstrip(".")))
 
     hooks = [
         (name, getattr(owner, name))

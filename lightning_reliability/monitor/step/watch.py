@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from lightning_reliability.model.state.nested import NestedState
 from lightning_reliability.monitor.step.tracer import Call, Trace, Tracer
-from lightning_reliability.tensors.trees import copied, equal, leaves
+from lightning_reliability.tensors.trees import copied, equal, is_graph, leaves
 
 
 @dataclass
@@ -36,6 +36,8 @@ class WatchedStep:
 
     @property
     def rows(self) -> int:
+        if is_graph(self.batch):
+            return int(self.batch.num_graphs)
         return len(next(iter(self.parts.values())))
 
 

@@ -1,0 +1,37 @@
+"""Noise on the structure of a graph."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lightning_reliability.errors import check_share
+from lightning_reliability.noise.base import Noise, NoiseMap, NoiseTraits, configurable, flat
+from lightning_reliability.noise.sparse import ReplacedMap
+
+NEEDS_GRAPHS = (
+    "EdgeDrop needs batches of PyTorch Geometric graphs, in the monitor or in `evaluate`, and "
+    "cannot be part of a `Compose`. In the functions it takes a mask of ones, [inputs, edges]."
+)
+
+
+@configurable
+@dataclass(frozen=True, eq=False)
+class EdgeDrop(Noise):
+    """Each edge goes with the chance `rate`: in both of its directions, and with its attributes."""
+
+    rate: float
+
+    _traits = NoiseTraits(padding="zeros", on_edges=True)
+
+    def __post_init__(self) -> None:
+        check_share("rate", self.rate)
+
+    def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
+        kept = flat(inputs)
+        if inputs.ndim != 2 or ((kept != 0) & (kept != 1)).any():
+            raise ValueError(NEEDS_GRAPHS)
+        rate, gone = (self.rate * factor).clamp(max=1) * kept, torch.zeros_like(kept)
+        return ReplacedMap(rate, torch.ones_like(kept), kept, gone, gone)
