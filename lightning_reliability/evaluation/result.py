@@ -93,6 +93,8 @@ class Evaluation:
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
         lines.append("p is the chance that noise makes one input fail. Brackets are 95% intervals.")
+        if empty := int(summary.figures.get("images_without_objects", 0)):
+            lines.append(f"{empty:,} image(s) had nothing to miss, and are in no figure.")
         flagged = sum(record.status == "unreliable" for record in self.history)
         if flagged:
             lines.append(

@@ -25,6 +25,8 @@ from lightning_reliability.scores.boxes import (
 _IOU_SCALE = 8.0
 # The score of an empty place, and the logit of a box that is not there.
 _EMPTY, _NO_BOX = -1e9, -20.0
+# The logit below which detectors usually drop a box. A stray box appears there, without a jump.
+_DROPPED = math.log(0.05 / 0.95)
 
 
 @dataclass(frozen=True)
@@ -138,7 +140,9 @@ class PhantomObject(BoxScore):
 
     def _by_box(self, found: Tensor, targets: Tensor) -> Tensor:
         overlap, real = overlaps(targets, found).amax(1), found[..., CLASS] >= 0
-        rising = found[..., LOGIT].where(real & (overlap <= self.iou), _NO_BOX) - self._least_logit
+        stray = real & (overlap <= self.iou)
+        rising = found[..., LOGIT].where(stray, _EMPTY) - self._least_logit
+        rising = rising.where(stray.any(1, keepdim=True), min(_DROPPED - self._least_logit, -1.0))
         # A box far from every object is a phantom only by its confidence.
         near = self._confident(found) & (overlap > self.iou / 2)
         return torch.stack([rising, _IOU_SCALE * (self.iou - overlap.where(near, 1.0))], 2)

@@ -18,5 +18,5 @@ def test_common_corruptions():
 
 
 def test_typos():
-    assert "error rate" in example("typos", "--budget", "1500", "--rate", "0.1").lower()
+    assert "fail under noise" in example("typos", "--budget", "1500", "--rate", "0.1")
     assert "<mark>" in Path("runs/typos.html").read_text(encoding="utf-8")
