@@ -156,7 +156,9 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
             group_by,
             all(traits_of(each).integers == "needs" for each in noises),
         )
-        policy = BudgetPolicy(budget, resolve(estimator), len(self._trackers), self._always_capped)
+        policy = BudgetPolicy(
+            budget, resolve(estimator), len(self._trackers), self._always_capped, critical_scale
+        )
         self._settings = Settings(prefix, options, policy, num_inputs, survey, dataloader)
         self._every_n_epochs = every_n_epochs
         self._reporter = Reporter(prefix, save_counterexamples)

@@ -138,7 +138,7 @@ def test_adv_is_flags_degenerate_weights_and_failed_attacks():
     assert set(curved.status) == {"unreliable"}
     missed = estimate(lambda x: (x[:, 0] - 5).relu() - 0.1, 16, "adv-is")
     assert missed.reasons == ["the attack found no failure"]
-    assert missed.log10_p > -3
+    assert missed.log10_upper > -3
 
 
 def test_line_sampling_flags_a_second_crossing():

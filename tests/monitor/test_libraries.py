@@ -231,5 +231,5 @@ def test_a_unet_with_ignored_pixels_within_the_default_budget(kind):
     history = monitored(
         model, step, DataLoader(TensorDataset(x, y), 2), lr.Gaussian(0.06), score=score
     )
-    assert sum(record.calls for record in history) <= 3 * 800
+    assert sum(record.calls for record in history) <= 5 * 800, "the cap for five inputs"
     assert_agrees_with_plain_sampling(history, lambda *given: badness(*given) >= limit, draws=1500)

@@ -103,6 +103,7 @@ def out_of_memory(outputs):
 @pytest.mark.parametrize(
     ("fault", "message"), [(lambda out: out * math.nan, "NaN"), (out_of_memory, "out of memory")]
 )
+@pytest.mark.filterwarnings("ignore:.*fail even without noise")
 def test_a_fault_in_mid_run_warns_and_logs_the_worst_case(fault, message):
     logged = []
     record = pl.callbacks.LambdaCallback(

@@ -62,7 +62,10 @@ def test_a_pickled_monitor_goes_on(old):
 def test_pickles_of_release_2():
     old = pickle.loads((STORED / "objects_v2.pickle").read_bytes())
     assert old["scores"][3:] == [lr.PixelError(0.1, 255), lr.Dice(0.9, class_dim=1)]
-    assert old["history"].compare(0, 1) == old["comparison"]
+    # That release did not pair the population's errors, and so overstated their difference's.
+    now, then = old["history"].compare(0, 1), old["comparison"]
+    assert now.population_stderr < then.population_stderr
+    assert now._replace(population_stderr=0) == then._replace(population_stderr=0)
     old["metric"].update(model, torch.zeros(1, 16))
     assert len(old["metric"].per_sample()) == 3
     assert old["monitor"].latest().input_ids == old["latest"].input_ids

@@ -21,7 +21,7 @@ from lightning_reliability.monitor.figures.population import PreviousMean
 from lightning_reliability.monitor.figures.sample import Sample
 from lightning_reliability.monitor.figures.summaries import summarized
 from lightning_reliability.monitor.figures.survey import Surveyor
-from lightning_reliability.monitor.inputs.budget import panel_calls
+from lightning_reliability.monitor.inputs.budget import WITH_SCALES, panel_calls
 from lightning_reliability.monitor.inputs.selection import Selection
 from lightning_reliability.monitor.ranks.results import WarmStarts, estimate_on_rank, joined
 from lightning_reliability.monitor.ranks.worker import Worker
@@ -95,7 +95,8 @@ class NoiseTracker:
         start, panel = time.perf_counter(), selection.panel
         work = _Validation(self, worker, selection, budget, spent)
         sketches = work.survey()
-        left = work.left and panel_calls(work.left, len(panel), each, bool(sketches))
+        wanted = each * (WITH_SCALES if self.with_scales else 1)
+        left = work.left and panel_calls(work.left, len(panel), wanted, bool(sketches))
         estimate, scales = work.estimate(panel, left, is_panel=True)
         estimate = _bounded(estimate, sketches)
         examples = selection.in_order[: len(sketches)] or panel

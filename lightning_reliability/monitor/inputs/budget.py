@@ -16,6 +16,8 @@ CALLS_AN_INPUT = 800
 AUTO_OPERATIONS, AUTO_SHARE = 5e12, 0.25
 # A training row goes forward once and backward about twice as long.
 CALLS_A_TRAINING_ROW = 3
+# A critical scale takes several estimates, so the default budget grows by this factor.
+WITH_SCALES = 10
 # The dry run and one input's shortest estimate.
 SMALLEST_BUDGET = 250
 # The most that sketches take, and the most with the single draws of the inputs that get no sketch.
@@ -51,12 +53,14 @@ class BudgetPolicy:
 
     Attributes:
         always: Whether `"auto"` is a cap outside `fit` too.
+        with_scales: Whether critical scales are sought.
     """
 
     setting: int | float | str | None
     estimator: Estimator
     noises: int
     always: bool = False
+    with_scales: bool = False
 
     def is_automatic(self, fitting: bool) -> bool:
         capped = fitting or self.always
@@ -74,7 +78,8 @@ class BudgetPolicy:
         if not self.is_automatic(fitting):
             return None
         affordable = max(AUTO_OPERATIONS / max(operations, 1), AUTO_SHARE * training)
-        return int(min(CALLS_AN_INPUT * panel, max(affordable, CALLS_AN_INPUT)))
+        calls = int(min(CALLS_AN_INPUT * panel, max(affordable, CALLS_AN_INPUT)))
+        return calls * (WITH_SCALES if self.with_scales else 1)
 
     def calls_an_estimate(self, method: Method) -> int:
         """About the fewest in which an input gets an answer that is not flagged."""

@@ -67,7 +67,8 @@ def estimate_on_rank(
         return unknown(like, simulation.p_min, reason), [0.0] * len(group)
 
     def attempt(group: list[Example]) -> tuple[Estimate, list[float]]:
-        allowed = budget
+        allowed = calls = budget
+        start = counter.calls
         if budget is not None:
             calls = (budget - counter.calls) * len(group) // (len(examples) - len(results.ids))
             allowed = (calls - BOX_CALLS * len(group) * bool(objects)) // (2 if scales_at else 1)
@@ -95,9 +96,8 @@ def estimate_on_rank(
         memory.groups[key], memory.common.batch_values = warm_start, warm_start.batch_values
         if scales_at is None:
             return estimate, [0.0] * len(group)
-        found = search_scale(
-            simulation, model, inputs, targets, scales_at, own_seed, counter, allowed
-        )
+        left = calls and calls - (counter.calls - start)
+        found = search_scale(simulation, model, inputs, targets, scales_at, own_seed, counter, left)
         return estimate, found.scale.tolist()
 
     with worker.running():
