@@ -7,7 +7,7 @@ demo: .venv/examples.installed
 	$(BIN)/python examples/mnist.py $(ARGS)
 
 test: .venv/dev.installed
-	$(BIN)/python -m pytest -n 2 --ignore tests/libraries $(ARGS)
+	$(BIN)/python -m pytest -n 2 --dist worksteal --ignore tests/libraries $(ARGS)
 
 # Pretrained models and heavy libraries. torchvision needs another torch, so they get their own venv.
 test-libraries: .venv-libraries/installed

@@ -5,7 +5,7 @@ from sklearn.datasets import load_wine
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.model_selection import train_test_split
 
-from lightning_reliability import Gaussian, failure_probability
+from lightning_reliability import Auto, Gaussian, failure_probability
 
 
 def main() -> None:
@@ -17,6 +17,7 @@ def main() -> None:
         torch.tensor(x_test[:8]),
         torch.tensor(y_test[:8]),
         noise=Gaussian(torch.tensor(0.2 * x.std(0))),  # A fifth of each feature's own spread.
+        estimator=Auto(max_calls=20_000),
         p_min=1e-12,
     )
     print(estimate)

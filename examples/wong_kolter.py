@@ -91,13 +91,17 @@ def draw(monitor: ReliabilityMonitor, certified: dict[int, float], out: Path) ->
 
 
 def second_opinion(
-    monitor: ReliabilityMonitor, network: nn.Module, digits: TensorDataset, count: int
+    monitor: ReliabilityMonitor,
+    network: nn.Module,
+    digits: TensorDataset,
+    count: int,
+    particles: int,
 ) -> None:
     """Re-estimate some of the last validation's deepest results by long tempered SMC runs."""
     last = monitor.history.select(epoch=monitor.history[-1].epoch, status="ok")
     deep = sorted((r for r in last if r.log10_p < -30), key=lambda record: -record.log10_p)
     for record in [deep[i] for i in torch.linspace(0, len(deep) - 1, min(count, len(deep))).long()]:
-        smc = TemperedSMC(num_particles=256, mcmc_steps=8)
+        smc = TemperedSMC(num_particles=particles, mcmc_steps=8)
         again = failure_probability(
             network,
             *digits[[record.index]],
@@ -123,6 +127,8 @@ def main() -> None:
     parser.add_argument("--inputs", type=int, default=50)
     parser.add_argument("--survey", type=int, default=2048)
     parser.add_argument("--second-opinions", type=int, default=5)
+    parser.add_argument("--particles", type=int, default=256, help="of a second opinion")
+    parser.add_argument("--budget", type=int, help="in calls a validation; by default no limit")
     parser.add_argument("--out", type=Path, default=Path("runs/wong_kolter"))
     args = parser.parse_args()
 
@@ -138,7 +144,7 @@ def main() -> None:
         num_inputs=args.inputs,
         p_min=P_MIN,
         every_n_epochs=args.every_n_epochs,
-        budget=None,
+        budget=args.budget,
         survey=args.survey,
     )
     certificates = Certificates(monitor, test)
@@ -152,7 +158,7 @@ def main() -> None:
 
     print(f"None of {certificates.checked} certified results has a counterexample.")
     draw(monitor, certificates.shares, args.out)
-    second_opinion(monitor, network, test, args.second_opinions)
+    second_opinion(monitor, network, test, args.second_opinions, args.particles)
     print(f"The figures are in {args.out}.")
 
 

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.script")
 
 def history(model, data, noise, **options):
     result = lr.evaluate(model, data, noise, progress_bar=False, **options)
-    assert result.figures()["unreliable_fraction"] <= 0.25
+    assert result.figures()["unreliable_fraction"] <= 0.25, [x.reason for x in result.history]
     return result.history
 
 
@@ -46,16 +46,20 @@ def test_the_pretrained_detr():
     (clean,) = found(x[None])
     best = {name: each[clean["scores"].argmax()][None] for name, each in clean.items()}
 
-    def confidences(draws):
-        noisy = (x + 0.02 * torch.randn(draws, *x.shape)).split(20)
+    def confidences(std, draws):
+        noisy = (x + std * torch.randn(draws, *x.shape)).split(20)
         return torch.tensor([weakest_confidence(best, y) for part in noisy for y in found(part)])
 
-    limit = float(confidences(40).quantile(0.05))
+    # A noise under which the box mostly stays, and a limit that it seldom falls to.
+    trials = ((std, float(confidences(std, 40).quantile(0.05))) for std in (0.01, 0.003, 0.001))
+    std, limit = next(trial for trial in trials if trial[1] > 0)
     target = {"class_labels": best["labels"], "boxes": box_convert(best["boxes"], "xyxy", "cxcywh")}
     batch = {"pixel_values": x[None], "pixel_mask": torch.ones(1, 64, 96), "labels": [target]}
     data, score = DataLoader([0], collate_fn=lambda _: batch), lr.MissedObject(limit)
-    records = history(model, data, lr.Gaussian(0.02), score=score, budget=400)
-    assert_agrees_with_plain_sampling(records, lambda _, draws: confidences(draws) <= limit, 300)
+    records = history(model, data, lr.Gaussian(std), score=score, budget=400)
+    assert_agrees_with_plain_sampling(
+        records, lambda _, draws: confidences(std, draws) <= limit, 300
+    )
 
 
 def test_a_torchvision_detector():
@@ -102,7 +106,7 @@ def test_a_graph_network(kind):
     class Network(nn.Module):
         def __init__(self):
             super().__init__()
-            self.layers = layers.GIN(4, 16, 2, 2)
+            self.layers = layers.GIN(4, 32, 2, 2, act="elu")
 
         def forward(self, x, edge_index, batch):
             return layers.global_mean_pool(self.layers(x, edge_index), batch)
@@ -118,6 +122,7 @@ def test_a_graph_network(kind):
         logits = model(train.x, train.edge_index, train.batch)
         nn.functional.cross_entropy(logits, train.y).backward()
         optimizer.step()
+    assert (logits.argmax(1) == train.y).float().mean() > 0.9
 
     def failures(index, draws):
         data = Batch.from_data_list([graphs[index]] * draws)
@@ -125,10 +130,10 @@ def test_a_graph_network(kind):
         if kind == "features":
             x = x + 0.5 * torch.randn_like(x)
         else:
-            edges = dropout_edge(edges, 0.15, force_undirected=True)[0]
+            edges = dropout_edge(edges, 0.3, force_undirected=True)[0]
         return model(x, edges, data.batch).argmax(1) != data.y
 
-    noise = lr.Gaussian(0.5) if kind == "features" else lr.EdgeDrop(0.15)
+    noise = lr.Gaussian(0.5) if kind == "features" else lr.EdgeDrop(0.3)
     records = history(model, GraphLoader(graphs[:8], 4), noise, budget=20_000)
     assert_agrees_with_plain_sampling(records, failures)
 

@@ -32,7 +32,9 @@ from training import trainer
 def history(module, loader, noise, **options):
     watcher = lr.ReliabilityMonitor(noise, **{"num_inputs": 4, "budget": 3200, **options})
     (logged,) = trainer(watcher).validate(module, loader, verbose=False)
-    assert logged["reliability/unreliable_fraction"] <= 0.25
+    # A rare failure may be flagged, but none that plain sampling could count.
+    assert not [x for x in watcher.history if x.status == "unreliable" and x.log10_lower > -3]
+    assert logged["reliability/unreliable_fraction"] < 1
     return watcher, logged
 
 
@@ -52,19 +54,23 @@ def test_a_timm_classifier_on_bytes_with_flips():
             self.log("accuracy", self.accuracy(self.logits(batch[0]), batch[1]))
 
     photo = torch.tensor(load_sample_image("flower.jpg")).permute(2, 0, 1)
-    x = torch.stack([v2.Resize(48)(photo[:, 20 * n : 20 * n + 300, 150:450]) for n in range(4)])
+    x = torch.stack([v2.Resize(48)(photo[:, 20 * n : 20 * n + 300, 150:450]) for n in range(2)])
     module = Classifier()
     y = module.logits(x).argmax(1)
 
-    def failures(index, draws):
-        noisy = x[index] + 6 * torch.randn(draws, *x.shape[1:])
+    @torch.no_grad()
+    def failures(std, index, draws):
+        noisy = x[index] + std * torch.randn(draws, *x.shape[1:])
         return torch.cat([module.logits(part).argmax(1) for part in noisy.split(100)]) != y[index]
 
+    levels = (2 * 1.15**step for step in range(30))
+    std = next(each for each in levels if max(failures(each, at, 20).sum() for at in (0, 1)) >= 2)
+
     watcher, _ = history(
-        module, DataLoader(TensorDataset(x, y), 2), lr.Gaussian(6.0), budget=1000, num_inputs=2
+        module, DataLoader(TensorDataset(x, y), 2), lr.Gaussian(std), budget=1000, num_inputs=2
     )
     assert "MulticlassAccuracy" in watcher.describe()
-    assert_agrees_with_plain_sampling(watcher.history, failures, 300)
+    assert_agrees_with_plain_sampling(watcher.history, lambda *at: failures(std, *at), 300)
 
 
 def test_a_causal_language_model():

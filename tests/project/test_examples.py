@@ -59,7 +59,8 @@ def test_idx_files_are_read_plain_or_compressed(tmp_path):
 
 def test_wong_kolter_at_a_tiny_setting():
     tiny = ("--plain-epochs", 8, "--robust-epochs", 1, "--batches", 3, "--inputs", 4)
-    assert "SMC" in example("wong_kolter", *tiny, "--second-opinions", 1, "--survey", 50)
+    cheap = ("--second-opinions", 1, "--particles", 16, "--survey", 50, "--budget", 12_000)
+    assert "SMC" in example("wong_kolter", *tiny, *cheap)
     assert len(list(Path("runs/wong_kolter").glob("*.png"))) == 2
 
 
