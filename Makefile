@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-libraries lint benchmark gpu-report
+.PHONY: demo test test-slow test-libraries lint benchmark gpu-report
 
 demo: .venv/examples.installed
 	$(BIN)/python examples/mnist.py $(ARGS)
 
 test: .venv/dev.installed
-	$(BIN)/python -m pytest -n 2 --dist worksteal --ignore tests/libraries $(ARGS)
+	$(BIN)/python -m pytest -n 2 --dist worksteal --ignore tests/libraries -m "not slow" $(ARGS)
+
+test-slow: .venv/dev.installed
+	$(BIN)/python -m pytest -n 2 --dist worksteal --ignore tests/libraries -m slow $(ARGS)
 
 # Pretrained models and heavy libraries. torchvision needs another torch, so they get their own venv.
 test-libraries: .venv-libraries/installed

@@ -90,7 +90,9 @@ def test_close_rivals_among_many_features(estimator, gpu):
         (lr.MultiLabel(), lambda x: logits(x)[:, ::2].sigmoid(), None),
         (lr.Tolerance(3.0), logits, None),
         (lr.PixelError(0.1), lambda x: (x + 2).view(-1, 1, 4, 4), torch.ones(3, 4, 4)),
-        (lr.Dice(0.95), lambda x: (x + 2).view(-1, 1, 4, 4), None),
+        pytest.param(
+            lr.Dice(0.95), lambda x: (x + 2).view(-1, 1, 4, 4), None, marks=pytest.mark.slow
+        ),
     ],
 )
 def test_every_score(score, model, targets, gpu):

@@ -145,6 +145,7 @@ def test_a_later_fall_back_names_its_cause_and_cost():
         fitted(epochs=1, num_inputs=4, score=stepped, budget=None, survey=0)
 
 
+@pytest.mark.slow
 def test_the_mean_is_right_within_its_standard_error_over_many_sets():
     errors, stderrs = [], []
     for seed in range(30):

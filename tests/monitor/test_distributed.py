@@ -12,7 +12,7 @@ import lightning_reliability as lr
 from training import Module, dataset, fit, monitor
 
 
-@pytest.mark.parametrize("strategy", ["ddp", "ddp_spawn"])
+@pytest.mark.parametrize("strategy", ["ddp", pytest.param("ddp_spawn", marks=pytest.mark.slow)])
 def test_two_processes(strategy):
     script = Path(__file__).parents[1] / "distributed_run.py"
     subprocess.run([sys.executable, str(script), strategy], check=True, timeout=240)

@@ -57,6 +57,7 @@ def test_idx_files_are_read_plain_or_compressed(tmp_path):
         digits.load_digits(tmp_path)
 
 
+@pytest.mark.slow
 def test_wong_kolter_at_a_tiny_setting():
     tiny = ("--plain-epochs", 8, "--robust-epochs", 1, "--batches", 3, "--inputs", 4)
     cheap = ("--second-opinions", 1, "--particles", 16, "--survey", 50, "--budget", 12_000)
@@ -88,6 +89,7 @@ def test_early_stopping():
     ]
 
 
+@pytest.mark.slow
 def test_the_safety_property_and_the_forest():
     verdicts = example("safety_property")
     assert "brakes too little" in verdicts
@@ -103,6 +105,7 @@ def test_the_rosenblatt_map_has_its_law_and_the_torus_its_probability():
 
 
 @pytest.mark.parametrize("name", ["learned_sensor_errors", "corrupted_digits"])
+@pytest.mark.slow
 def test_flows_and_corruptions_agree_with_monte_carlo(name, monkeypatch):
     def with_a_plain_check(*arguments, **options):
         ours = lr.failure_probability(*arguments, **{**options, "p_min": 1e-5})
@@ -118,6 +121,7 @@ def test_flows_and_corruptions_agree_with_monte_carlo(name, monkeypatch):
     assert getattr(custom_noise, name)().found.any()
 
 
+@pytest.mark.slow
 def test_the_benchmark(tmp_path):
     small = ("--networks", "MLP", "--methods", "auto", "form", "--inputs", 2, "--epochs", 2)
     assert "published recipe" in run("-m", "benchmarks", *small, "--out", tmp_path, cwd=ROOT)
