@@ -16,6 +16,7 @@ from lightning_reliability.errors import warn
 from lightning_reliability.model.counter import CallCounter
 from lightning_reliability.monitor import trainer_access as access
 from lightning_reliability.monitor.batch.example import Example
+from lightning_reliability.monitor.batch.graphs import check_graphs
 from lightning_reliability.monitor.dry_run import DryRun, dry_run
 from lightning_reliability.monitor.figures.tracker import Measurement, NoiseTracker
 from lightning_reliability.monitor.inputs.budget import BudgetPolicy, affordable_panel, sufficient
@@ -122,6 +123,8 @@ class Run:
         selected = loop.view.selector(unpack)(batch)
         if selected is None or (unpack is not None and _unpacked(module, selected, unpack) is None):
             return
+        if unpack is None:
+            check_graphs(batch)
         names, loop.watched = row_tensors(batch, loop.view.part(batch)), True
         if units := sharded_units(trainer, module):
             self.lockstep = Lockstep(units, module.device)

@@ -89,6 +89,7 @@ def test_edges_go_in_both_directions_and_with_their_attributes():
 def test_evaluate_with_two_noises_and_groups():
     class Whole(Net):
         def forward(self, data):
+            assert data.num_graphs == len(data.y)
             return super().forward(data.x, data.edge_index, data.edge_attr, data.batch)
 
     noises = {"features": lr.Gaussian(1.0), "edges": lr.EdgeDrop(0.2)}
@@ -147,3 +148,19 @@ def test_what_is_refused(change, message):
 def test_one_large_graph_is_refused():
     with pytest.raises(ValueError, match="node prediction"):
         validated(Task(), DataLoader([ring()], collate_fn=lambda rows: rows[0]), lr.Gaussian(1.0))
+
+
+def test_graphs_beside_other_parts_are_refused():
+    with pytest.raises(ValueError, match="beside other parts"):
+        validated(Task(), GraphLoader([(ring(), 0)] * 4, 2), lr.Gaussian(1.0))
+
+
+def test_graphs_of_one_size_through_unpack():
+    logged, _ = validated(
+        Task(),
+        GraphLoader([ring() for _ in range(8)], 4),
+        lr.Gaussian(1.0),
+        unpack=lambda data: (data.x.view(-1, 30), data.y),
+        forward=lambda _, x: torch.stack([2 + x.sum(1) / 30**0.5, 0 * x[:, 0]], 1),
+    )
+    assert logged[KEY] == pytest.approx(log10_tail(2), abs=0.15)

@@ -14,9 +14,10 @@ from torch.nn.utils.rnn import pad_sequence
 
 from lightning_reliability.monitor.batch.collator import Collator, Reader, buckets, host_tensor
 from lightning_reliability.monitor.batch.example import Example, content_id
+from lightning_reliability.monitor.batch.images import fields
 from lightning_reliability.monitor.batch.stack import Stack, stacked
 from lightning_reliability.noise.base import NoiseTraits
-from lightning_reliability.tensors.trees import leaves, mapped
+from lightning_reliability.tensors.trees import is_graph, leaves, mapped
 
 # Parts of our own: a one for each undirected edge, each edge's place among those, and the nodes.
 EDGES, _PAIR, _NODES = "edges_kept", "<pair>", "<nodes>"
@@ -36,6 +37,14 @@ class _Layout(NamedTuple):
 
 
 def check_graphs(batch: Any) -> None:
+    """Any other batch passes."""
+    if not is_graph(batch):
+        if any(map(is_graph, fields(batch).values())):
+            raise ValueError(
+                "The batch holds graphs beside other parts. Make those attributes of each graph, "
+                "with the label as `y`, and load them with PyTorch Geometric's `DataLoader`."
+            )
+        return
     if hasattr(batch, "node_types"):
         raise ValueError("Heterogeneous graphs are not supported. Use `to_homogeneous()` on each.")
     keys = batch.to_dict()

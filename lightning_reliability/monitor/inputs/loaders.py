@@ -13,7 +13,6 @@ from torch.utils.data import BatchSampler, DistributedSampler, SequentialSampler
 
 from lightning_reliability.errors import warn
 from lightning_reliability.monitor.batch.example import Example
-from lightning_reliability.monitor.batch.graphs import check_graphs
 from lightning_reliability.monitor.batch.images import fields, images_in, targets_in
 from lightning_reliability.monitor.batch.stack import stacked
 from lightning_reliability.scores.base import BuiltIn, has_target
@@ -100,7 +99,6 @@ def read_batch(batch: Any, unpack: Unpack | None) -> tuple[Any, Tensor | None] |
 def row_tensors(batch: Any, part: Any) -> list[str]:
     """The names in `batch` of the tensors of `part` that have one row an input."""
     if is_graph(part):
-        check_graphs(part)
         return list(leaves(batch))
     if targets_in(part) is not None and (images := images_in(part)) is not None:
         # One is enough, since the detector is known by its outputs.

@@ -17,7 +17,7 @@ from lightning_reliability.monitor.step.tracer import Call, Place, Tracer
 from lightning_reliability.monitor.step.verdict import Verdict
 from lightning_reliability.monitor.step.watch import WatchedStep
 from lightning_reliability.monitor.trainer_access import patched
-from lightning_reliability.tensors.trees import equal, leaves, mapped
+from lightning_reliability.tensors.trees import equal, is_graph, leaves, mapped
 
 Picker = Callable[[Any], Any]
 
@@ -116,7 +116,9 @@ class DirectCall:
     def of(cls, call: Call, pick: Picker) -> DirectCall | None:
         """None unless each of the call's tensors is a part of the batch."""
         names = {path: name for path, name in call.given.items() if name is not None}
-        if len(names) < len(call.given):
+        # A graph also knows the size of its batch, which its tensors would not bring up to date.
+        graphs = any(map(is_graph, (*call.arguments[0], *call.arguments[1].values())))
+        if len(names) < len(call.given) or graphs:
             return None
         template = mapped(
             call.arguments, lambda at, leaf: leaf.new_empty(0) if at in names else leaf

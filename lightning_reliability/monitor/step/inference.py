@@ -66,6 +66,7 @@ class Inference:
         """The best first. Later ones are worked out only if the earlier cannot be proved."""
         options, calls = self._options, self._last_calls()
         followed = calls or (self._step.trace.verdicts and None not in self._usual_inputs)
+        followed = followed and not (is_graph(self._step.batch) and options.unpack is not None)
         if not followed or (options.forward is not None and (options.unpack or not calls)):
             yield from self._as_told()
             return

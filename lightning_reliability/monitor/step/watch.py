@@ -37,7 +37,7 @@ class WatchedStep:
     @property
     def rows(self) -> int:
         if is_graph(self.batch):
-            return int(self.batch.num_graphs)
+            return int(getattr(self.batch, "num_graphs", 1))
         return len(next(iter(self.parts.values())))
 
 
