@@ -35,9 +35,9 @@ def run_chains(problem: Problem, pilot: Screening) -> Outcome:
     first = _steps_left(problem).minimum(wanted).clamp(max=tuning.LONGEST_TRIP)
     groups = ModeGroups.of(pilot, first)
     trips, race = _race(problem, groups, first)
-    result = estimate_from(trips, race)
+    result, outcome, error = _judged(trips, race, problem)
     for _ in range(tuning.MOST_ROUNDS - 1):
-        missing = _missing_steps(result, trips, race, problem)
+        missing = _missing_steps(result, outcome, error, trips, problem.log_floor)
         problem = share_out(problem, missing.sqrt(), 0, 2 * missing + FEWEST_CALLS)
         steps = missing.minimum(_steps_left(problem)).minimum((limit - problem.spent) / 2)
         # A trip much shorter than the first adds little, and is the likeliest to go astray.
@@ -45,10 +45,16 @@ def run_chains(problem: Problem, pilot: Screening) -> Outcome:
         if not len(rows):
             break
         trips = trips.joined(_more_trips(problem, groups, result, rows, steps[rows]))
-        result = estimate_from(trips, race)
+        result, outcome, error = _judged(trips, race, problem)
+    return outcome.note(groups=groups.count)
+
+
+def _judged(trips: Trips, race: Race, problem: Problem) -> tuple[ChainEstimate, Outcome, Tensor]:
+    """The estimate so far, its outcome with any doubts, and its whole standard error."""
+    result = estimate_from(trips, race)
     outcome, error = interval(result, race, problem)
     flag_doubts(outcome, result.signs, error, problem)
-    return outcome.note(groups=groups.count)
+    return result, outcome, error
 
 
 def _steps_left(problem: Problem) -> Tensor:
@@ -65,9 +71,9 @@ def _wanted_steps(rate: Tensor, log_floor: float) -> Tensor:
     return steps.clamp(min=4 * _SHORTEST_PASS)
 
 
-def _missing_steps(result: ChainEstimate, trips: Trips, race: Race, problem: Problem) -> Tensor:
-    (outcome, error), log_floor = interval(result, race, problem), problem.log_floor
-    flag_doubts(outcome, result.signs, error, problem)
+def _missing_steps(
+    result: ChainEstimate, outcome: Outcome, error: Tensor, trips: Trips, log_floor: float
+) -> Tensor:
     owner = trips.slot // tuning.MOST_GROUPS
     done = torch.zeros_like(outcome.log_p).index_add_(0, owner, trips.steps)
     # The upper end also holds the doubts about lost races and lesser regions.
