@@ -90,9 +90,7 @@ class GaussianSNR(Noise):
 
 @configurable
 @dataclass(frozen=True, eq=False)
-class Speckle(Noise):
-    """`x + x·N(0, std²)`, clipped to `bounds`. The arguments are read as those of `Uniform`."""
-
+class _WithStd(Noise):
     std: Parameter
     bounds: Pair | None = None
     _: KW_ONLY
@@ -102,6 +100,12 @@ class Speckle(Noise):
 
     def __post_init__(self) -> None:
         check_extent("std", self.std, self.bounds, self.normalization)
+
+
+@configurable
+@dataclass(frozen=True, eq=False)
+class Speckle(_WithStd):
+    """`x + x·N(0, std²)`, clipped to `bounds`. The arguments are read as those of `Uniform`."""
 
     def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
         place = extent("std", self.std, self.bounds, self.normalization, inputs)
@@ -188,18 +192,8 @@ class RicianMap(NoiseMap):
 
 @configurable
 @dataclass(frozen=True, eq=False)
-class Rician(Noise):
+class Rician(_WithStd):
     """The magnitude `√((x + n₁)² + n₂²)` of an MRI signal, with n normal of that `std`."""
-
-    std: Parameter
-    bounds: Pair | None = None
-    _: KW_ONLY
-    normalization: Pair | None = None
-
-    _traits = ELEMENTWISE
-
-    def __post_init__(self) -> None:
-        check_extent("std", self.std, self.bounds, self.normalization)
 
     def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
         extent("std", 0, (0, math.inf), self.normalization, inputs)  # No magnitude is negative.
