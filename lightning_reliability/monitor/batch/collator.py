@@ -146,22 +146,32 @@ class Collator:
         """The examples in groups that can share a batch."""
         pads = may_pad and self.lengths in (Lengths.TO_THE_GROUP, Lengths.TO_THE_CALL)
         padding = self.padding if pads else None
-        alike = defaultdict(list)
-        for each in examples:
+
+        def kind(each: Example) -> tuple[str, str]:
             shapes = {name: list(x.shape) for name, x in each.parts.items()}
             for name, axis in padding.axes.items() if padding else ():
                 shapes[name][axis - 1] = -1
-            alike[repr(shapes), each.variant].append(each)
+            return repr(shapes), each.variant
+
+        alike = grouped(examples, kind)
         if padding is None:
-            return list(alike.values())
+            return alike
         return [
             bucket
-            for group in alike.values()
+            for group in alike
             for bucket in buckets(group, lambda each: padding.length(each.parts))
         ]
 
     def stack(self, examples: Sequence[Example], device: torch.device) -> Stack:
         return Stack(self, examples, device)
+
+
+def grouped(examples: Iterable[Example], key: Callable[[Example], Any]) -> list[list[Example]]:
+    """Those with the same key together, in the order of their first."""
+    alike = defaultdict(list)
+    for each in examples:
+        alike[key(each)].append(each)
+    return list(alike.values())
 
 
 def buckets(examples: list[Example], size: Callable[[Example], int]) -> list[list[Example]]:

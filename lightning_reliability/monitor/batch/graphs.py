@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -12,7 +11,13 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from lightning_reliability.monitor.batch.collator import Collator, Reader, buckets, host_tensor
+from lightning_reliability.monitor.batch.collator import (
+    Collator,
+    Reader,
+    buckets,
+    grouped,
+    host_tensor,
+)
 from lightning_reliability.monitor.batch.example import Example, content_id
 from lightning_reliability.monitor.batch.images import fields
 from lightning_reliability.monitor.batch.stack import Stack, stacked
@@ -128,10 +133,8 @@ class GraphCollator(Collator):
         def size(example: Example) -> int:
             return len(example.parts[self.noisy or _NODES])
 
-        alike = defaultdict(list)
-        for each in examples:
-            alike[0 if may_pad else size(each)].append(each)
-        return [bucket for group in alike.values() for bucket in buckets(group, size)]
+        alike = [list(examples)] if may_pad else grouped(examples, size)
+        return [bucket for group in alike for bucket in buckets(group, size)]
 
     def stack(self, examples: Sequence[Example], device: torch.device) -> Stack:
         return GraphStack(self, examples, device)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, MutableMapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_reliability.monitor.batch.collator import Collator, host_tensor
+from lightning_reliability.monitor.batch.collator import Collator, grouped, host_tensor
 from lightning_reliability.monitor.batch.example import OBJECTS, Example, content_id
 from lightning_reliability.monitor.batch.stack import Stack
 from lightning_reliability.scores.boxes import objects_of, padded_objects
@@ -112,10 +111,7 @@ class ImageCollator(Collator):
         return examples
 
     def groups(self, examples: Iterable[Example], may_pad: bool) -> list[list[Example]]:
-        alike = defaultdict(list)
-        for each in examples:
-            alike[each.parts[str(self.noisy)].shape].append(each)
-        return list(alike.values())
+        return grouped(examples, lambda each: each.parts[str(self.noisy)].shape)
 
     def stack(self, examples: Sequence[Example], device: torch.device) -> Stack:
         return ImageStack(self, examples, device)
