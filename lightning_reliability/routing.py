@@ -7,7 +7,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from lightning_reliability.chain import ranking
 from lightning_reliability.chain.plan import FEWEST_CALLS, run_chains
+from lightning_reliability.chain.tuning import ATTACK_SHARE
 from lightning_reliability.gradient_free.subset import subset_simulation
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.tilts import tilts_exactly
@@ -17,7 +19,7 @@ from lightning_reliability.sampling.outcome import Doubt, Outcome
 from lightning_reliability.sampling.plain import plain_look, plain_until_enough
 from lightning_reliability.sampling.screening import FEW_MODES, Screening, screen
 from lightning_reliability.tensors.rows import where_true
-from lightning_reliability.tilt import ranking, tuning
+from lightning_reliability.tilt import tuning
 from lightning_reliability.tilt.annealing import annealing_calls
 from lightning_reliability.tilt.by_order import fit_by_order
 from lightning_reliability.tilt.fit import fit_tilts
@@ -57,8 +59,8 @@ def chains_alone(problem: Problem) -> Outcome:
 
 def _chain(problem: Problem, pilot: Screening, fitted: Tensor | None = None) -> Outcome:
     """`fitted` is the mode that led each input's fit; NaN where there was none."""
-    if problem.common_calls_left >= FEWEST_CALLS + ranking.MOST_CALLS:
-        pilot = ranking.reranked(problem, pilot)
+    calls = problem.common_calls_left
+    pilot = ranking.reranked(problem, pilot, min(calls - FEWEST_CALLS, int(calls * ATTACK_SHARE)))
     return run_chains(problem, pilot if fitted is None else ranking.led_by(pilot, fitted))
 
 

@@ -1,12 +1,25 @@
 """Problems with exact answers, and the statistics that judge an estimator on them."""
 
 import math
+from dataclasses import dataclass
 
 import torch
 from scipy import integrate, optimize, special, stats
 from torch.overrides import TorchFunctionMode
 
 import lightning_reliability as lr
+from lightning_reliability.routing import chains_alone
+
+
+@dataclass(frozen=True, kw_only=True)
+class Chains(lr.Estimator):
+    """The pulled chain, whatever the default would choose."""
+
+    def _latents_held(self, problem):
+        return 1
+
+    def _run(self, problem):
+        return chains_alone(problem)
 
 
 def log10_tail(beta):

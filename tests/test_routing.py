@@ -8,6 +8,7 @@ from torch import nn
 
 import lightning_reliability as lr
 from known import (
+    Chains,
     assert_calibrated,
     assert_never_confidently_wrong,
     bent,
@@ -19,9 +20,9 @@ from known import (
     small_network,
     trusted,
 )
+from lightning_reliability.chain.ranking import reranked
 from lightning_reliability.sampling.outcome import Outcome
 from lightning_reliability.sampling.screening import screen
-from lightning_reliability.tilt.ranking import reranked
 
 
 @pytest.mark.parametrize("estimator", [lr.Auto(), lr.Auto(max_calls=800)])
@@ -107,7 +108,9 @@ def test_gradients_put_right_the_order_in_which_a_pilot_ranks_the_modes():
     class Ranking(lr.Auto):
         def _run(self, problem):
             pilot = screen(problem, 32)
-            leaders.extend(each.distance.argmin(1) for each in (pilot, reranked(problem, pilot)))
+            leaders.extend(
+                each.distance.argmin(1) for each in (pilot, reranked(problem, pilot, 60))
+            )
             return Outcome.unknown(problem)
 
     betas, spreads = torch.tensor([8.0, 9.5, 9.5, 9.5]), torch.tensor([1.0, 0.7, 1.3, 2.0])
@@ -155,3 +158,16 @@ def test_a_cap_of_a_small_ball_is_not_taken_to_be_below_the_floor():
     assert -29 < truth < -25
     result = estimate(lambda x: x[:, 0] - height, dim, "annealed-tilt", 10, lr.UniformBall(1.0))
     assert_never_confidently_wrong(result, truth)
+
+
+def test_a_rival_that_steepens_on_the_way_is_found_behind_nearer_ones():
+    """Five rivals seem nearer at first, and together hold a millionth of the probability."""
+
+    def score(x):
+        steepening = x[:, 0] + 1.2 * (x[:, 0] - 3).relu() - 13
+        return torch.cat([steepening[:, None], x[:, 1:6] - 9.5], 1)
+
+    result = estimate(score, 30, Chains(max_calls=1500), runs=60)
+    truth = log10_tail(16.6 / 2.2)
+    assert_calibrated(result, truth)
+    assert result.log10_p.min() > truth - 2

@@ -65,7 +65,7 @@ def estimate_from(trips: Trips, race: Race) -> ChainEstimate:
     # A group that lost the race counts as no likelier than the usual one that went on.
     usual = (center * travelled).sum(1, keepdim=True) / travelled.sum(1, keepdim=True)
     raced_variance = (drag / race.steps)[:, None].expand_as(raced)
-    group_p = torch.where(travelled, center, (raced + raced_variance / 2).minimum(usual))
+    group_p = torch.where(travelled, center, raced.minimum(usual))
     share = group_p.softmax(1)
     chance = (share.square() * variance.where(travelled, raced_variance.clamp(max=1))).sum(1)
 

@@ -32,13 +32,15 @@ class ModeGroups(Rows):
     def of(cls, pilot: Screening, steps: Tensor) -> ModeGroups:
         """As many groups as there are contenders, and as a first trip of `steps` can race."""
         nearest = pilot.distance.amin(1)
-        close = (pilot.distance <= tuning.CONTENDER * nearest[:, None]).sum(1)
+        behind = pilot.distance > tuning.CONTENDER * nearest[:, None]
+        close = (~behind).sum(1)
         contenders = close.masked_fill(nearest < tuning.RACING_DISTANCE, 1)
-        a_racer = tuning.RACING_STEPS_A_DISTANCE * nearest.clamp(1, tuning.FARTHEST_RACE)
-        affordable = (tuning.RACING_SHARE * steps / a_racer).long()
+        affordable = (tuning.RACING_SHARE * steps / tuning.RACER_STEPS).long()
         count = contenders.minimum(affordable).clamp(1, tuning.MOST_GROUPS)
         group = pilot.distance.argsort(1).argsort(1) % count[:, None]
-        return cls(count, close, group, pilot.scale, pilot.scores)
+        behind &= (nearest >= tuning.RACING_DISTANCE)[:, None]
+        scale = pilot.scale.where(~behind, tuning.HANDICAP * pilot.scale)
+        return cls(count, close, group, scale, pilot.scores)
 
     def aim(self, problem: Problem, owner: Tensor, group: Tensor) -> tuple[Problem, Tensor]:
         """A row for each pair of an input and its group; also the group's score on the pilot."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -91,23 +92,37 @@ def _stage_steps(steps: Tensor) -> Tensor:
 
 
 def _race(problem: Problem, groups: ModeGroups, steps: Tensor) -> tuple[Trips, Race]:
-    """Pull a chain for every group, and bring back the winner's with the rest of the `steps`."""
+    """Pull a chain for every group, and bring back the best with the rest of the `steps`.
+
+    An input's chains share their random numbers, which halves the variance of their differences.
+    """
     steps = steps - groups.count
     out = _stage_steps(steps * tuning.RACING_SHARE / groups.count)
-    back = (steps // tuning.STAGES).long() - groups.count * out
-    # In pairs of steps, which halves the number of batch shapes.
-    back = (back - back % 2).clamp(min=tuning.STEPS_A_STAGE[0])
     places = torch.arange(tuning.MOST_GROUPS, device=steps.device)
     owner, group = (places < groups.count[:, None]).nonzero().unbind(1)
     aimed, plain = groups.aim(problem, owner, group)
-    pulled = pull(aimed, plain, out[owner])
+    pulled = pull(replace(aimed, coupled=len(owner) > len(steps)), plain, out[owner])
     overlap = groups.overlap(owner, pulled.chains.score, pulled.chains.modes)
     raced = problem.full(-math.inf, tuning.MOST_GROUPS)
     raced[owner, group] = (pulled.log_p - overlap.log()).nan_to_num(-1e9, -1e9, -1e9)
-    won = groups.count.cumsum(0) - groups.count + raced.argmax(1)
+
+    left = (steps // tuning.STAGES).long() - groups.count * out
+    returning = _returning(raced, out, left)
+    won = where_true(returning[owner, group])
+    back = (left // returning.sum(1))[owner[won]]
+    # In pairs of steps, which halves the number of batch shapes.
+    back = (back - back % 2).clamp(min=tuning.STEPS_A_STAGE[0])
     winners, slot = pulled.take(won), (owner * tuning.MOST_GROUPS + group)[won]
     trips = Trips.of(slot, winners, release(aimed.take(won), winners, back), back, overlap[won])
     return trips, Race(raced, tuning.STAGES * out, groups.close > groups.count)
+
+
+def _returning(raced: Tensor, out: Tensor, left: Tensor) -> Tensor:
+    """The winner, and as many close losers as the steps `left` can bring back unhurried."""
+    best = raced.amax(1, keepdim=True)
+    error = (tuning.USUAL_DRAG * (-best).clamp(min=0) / (tuning.STAGES * out[:, None])).sqrt()
+    affordable = raced.argsort(1, descending=True).argsort(1) < (left // out).clamp(min=1)[:, None]
+    return affordable & (raced >= best - tuning.CLOSE_RACE * error)
 
 
 def _more_trips(

@@ -28,6 +28,16 @@ PAST_FLOOR_FACTOR, PAST_FLOOR_NATS = 1.25, 5.0
 # How far the measured curvature of ln(density) may stray from a normal's, as a factor.
 CURVATURE_RANGE = 4.0
 
+# Ranking the modes
+
+# The most modes that are attacked: on ResNet-20 the pilot puts the likeliest rival as low as sixth.
+# A mode is given up once it is this many times as far as the leader.
+MOST_ATTACKED, ATTACKED_WITHIN = 8, 1.7
+# The attack's steps, their least length in standard deviations, and its most share of the calls.
+ATTACK_STEPS, STRIDE, ATTACK_SHARE = 5, 2.0, 0.1
+# The mode that led a fit counts as this much nearer than any other. More leaves it without a race.
+FITTED_LEAD = 1.2
+
 # The plan
 
 # The work's variance times the steps, for each nat of rate, as on ResNet-20. It only sizes runs.
@@ -51,12 +61,15 @@ MOST_CALLS = 12_000
 CONTENDER = 1.25
 RACING_DISTANCE = 6.0
 MOST_GROUPS = 6
-# A racing chain needs this many steps for each unit of distance to rank the modes at all.
-RACING_STEPS_A_DISTANCE = 5.0
-# Beyond this distance a chain stops at the usual floor, so it needs no more steps.
-FARTHEST_RACE = 12
+# The other modes' scores count this many times as far from failure. Else one with a steeper start
+# draws the chain away from its leader.
+HANDICAP = 2.0
+# A pull of fewer steps outruns its spring, and ranks the modes worse than the attack does.
+RACER_STEPS = 56
 # The share of a first trip that racing may take from the winner's way back.
 RACING_SHARE = 0.55
+# A group that loses by less than this many standard errors of a pull comes back too.
+CLOSE_RACE = 1.0
 # A mode within this many of its standard deviations fails together with the one that is followed.
 LEVEL_WITH = 0.1
 

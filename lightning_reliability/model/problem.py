@@ -33,6 +33,7 @@ class Problem(Rows):
         allowance: Each row's part of a budget that the rows share, in calls; None without one.
         mode_shift: [rows, 1, modes], -inf on the modes that `ascent` does not follow.
         mode_scale: [rows, 1, modes] positive factors on the scores, which leave failure as it is.
+        coupled: Whether adjacent rows of one input get the same draws, to be compared.
         watch: Whether to look for counterexamples, which a hot loop may leave to a later stage.
     """
 
@@ -44,6 +45,7 @@ class Problem(Rows):
     allowance: Tensor | None = None
     mode_shift: Tensor | None = None
     mode_scale: Tensor | None = None
+    coupled: bool = False
     watch: bool = True
 
     def __len__(self) -> int:
@@ -94,7 +96,8 @@ class Problem(Rows):
 
     def draw(self, samples: int) -> Tensor:
         """Standard normal latents [rows, samples, dim]."""
-        return self.random.normal(len(self), samples, self.dim)
+        u = self.random.normal(len(self), samples, self.dim)
+        return u[(self.index != self.index.roll(1)).cumsum(0) - 1] if self.coupled else u
 
     def tiles(self, samples: int) -> Iterator[slice]:
         """Runs of rows whose samples fill one model call, so that they stay in the cache."""

@@ -25,15 +25,6 @@ MOST_SPAN = 2.0
 # A warped score gets tilts if two of its gradients have this cosine, and else splitting.
 ALIGNED_COSINE = 0.9
 
-# Ranking the modes for a chain
-
-# So many of those within this factor of the leader's distance are ranked again, at four calls each.
-MOST_RERANKED, RERANKED_WITHIN = 5, 1.7
-# The gradients' say beside the pilot's, and the most that they change the logarithm of a distance.
-GRADIENT_WEIGHT, MOST_RERANKING = 0.7, 0.3
-# The mode that led a fit counts as this much nearer than any other. More leaves it without a race.
-FITTED_LEAD = 1.2
-
 # Starting points. More find more regions, at two calls each.
 
 # For the leading mode of many. On deep networks they spread along ridges that one tilt misses.

@@ -1,7 +1,6 @@
 """The pulled chain against exact answers, over many independent runs."""
 
 import math
-from dataclasses import dataclass
 
 import pytest
 import torch
@@ -9,6 +8,7 @@ from scipy import stats
 
 import lightning_reliability as lr
 from known import (
+    Chains,
     Synchronisations,
     assert_calibrated,
     assert_never_confidently_wrong,
@@ -23,17 +23,6 @@ from known import (
     trusted,
     zigzag,
 )
-from lightning_reliability.routing import chains_alone
-
-
-@dataclass(frozen=True, kw_only=True)
-class Chains(lr.Estimator):
-    def _latents_held(self, problem):
-        return 1
-
-    def _run(self, problem):
-        return chains_alone(problem)
-
 
 PROBLEMS = {
     "shallow": (plane(2), 50, log10_tail(2)),
