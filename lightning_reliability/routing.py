@@ -112,7 +112,7 @@ def _by_order(problem: Problem, pilot: Screening, aligned: Tensor) -> Outcome:
     if len(rows := where_true(~outcome.trusted & (problem.calls_left >= FEWEST_CALLS))):
         part = handed(problem, rows, problem.shared_calls_left)
         limit = min(problem.max_calls, _MOST_FOR_SPLITTING)
-        outcome.put(rows, subset_simulation(replace(part, max_calls=limit)))
+        outcome.put(rows, subset_simulation(replace(part, max_calls=limit), warped=True))
     return outcome
 
 

@@ -4,6 +4,7 @@ import math
 
 import pytest
 import torch
+from scipy import stats
 
 import lightning_reliability as lr
 from known import assert_calibrated, estimate, log10_tail, plane, small_network, trusted
@@ -54,3 +55,18 @@ def test_a_plateau_on_which_another_direction_has_as_large_a_gradient():
 
     result = estimate(cliff, 200, lr.Auto(max_calls=800), 40)
     assert_calibrated(result, log10_tail(distance / math.hypot(1, 0.01)))
+
+
+@pytest.mark.parametrize("threshold", [30, 42])
+def test_a_curved_boundary_behind_a_plateau_in_800_calls(threshold):
+    """No one direction leads there, and a tilt along any would see a sliver of it."""
+    truth = stats.chi2.logsf(threshold, 12) / math.log(10)
+    result = estimate(
+        lambda x: ((x[:, :12].square().sum(1) - threshold) / 4).expm1(),
+        50,
+        lr.Auto(max_calls=800),
+        100,
+    )
+    assert_calibrated(result, truth)
+    assert (result.log10_p - truth).square().mean().sqrt() < 0.6
+    assert result.calls.double().mean() > 650

@@ -1,20 +1,22 @@
 """Subset simulation: splitting in which every state of the chains counts as a particle.
 
 A level runs a few long chains from its best particles. Each input's chains are as long as its calls
-allow for the levels that still seem to lie ahead.
+allow for the levels that still seem to lie ahead. What a first run leaves goes to a second one,
+which knows their number.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from lightning_reliability.gradient_free.moves import Move, moves_for
 from lightning_reliability.model.problem import Problem
-from lightning_reliability.sampling.allowance import share_out
+from lightning_reliability.sampling.allowance import handed, share_out
 from lightning_reliability.sampling.genealogy import LARGEST_CORRECTION, log_normal_outcome
 from lightning_reliability.sampling.groups import in_groups
 from lightning_reliability.sampling.levels import (
@@ -35,8 +37,11 @@ _QUANTILE = 0.2
 _USUAL_LEVELS, _SMALLEST_LEVEL, _LARGEST_LEVEL = 10, 48, 4096
 # A level of this size errs by about a fifth of a decade. Beyond it, half the calls are spared.
 _GOOD_LEVEL = 310
-# Shorter chains would hardly leave their parents.
-_FEWEST_STEPS = 3
+# A warped score gets good levels before deep ones, for a number within these. A plateau's slopes
+# lead to many places, few of them near a cliff, so a level that is still small has more chains.
+_WARPED_LEVELS, _WARPED_BREADTH = (7, 24), 1.7
+# Shorter chains would hardly leave their parents, and fewer would not show their scatter.
+_FEWEST_STEPS, _FEWEST_CHAINS = 3, 8
 # Steps grow or shrink toward this share of accepted ones, from this size.
 _ACCEPTANCE, _FIRST_SIZE = 0.4, 0.35
 # A step of two blocks aims at this share of that.
@@ -55,6 +60,7 @@ class Particles(Rows):
         log_mass: ln of the probability of the set that the particles are drawn from.
         variance: Of that.
         rise: How far the last level rose.
+        levels: How many to plan for in all. Where it is NaN, the score's rise tells.
         size: Of each move's steps, [rows, moves].
     """
 
@@ -64,42 +70,89 @@ class Particles(Rows):
     log_mass: Tensor
     variance: Tensor
     rise: Tensor
+    levels: Tensor
     size: Tensor
     ascent: Ascent
 
 
-def level_shape(calls: int) -> tuple[int, int]:
-    """The number of chains, and of steps in each."""
-    size = calls // _USUAL_LEVELS
-    size = min(max(min(size, _GOOD_LEVEL), size // 2, _SMALLEST_LEVEL), _LARGEST_LEVEL)
-    chains = max(round(math.sqrt(size)), 8)
-    return chains, size // chains
+class _Shape(NamedTuple):
+    """Of a level. With a `breadth` of 1 it has as many chains as steps in each."""
+
+    chains: int
+    most_steps: int
+    breadth: float
 
 
-def subset_simulation(problem: Problem) -> Outcome:
-    calls = problem.common_calls_left
+def subset_simulation(problem: Problem, warped: bool = False) -> Outcome:
+    """How fast a `warped` score rises says nothing of the levels ahead."""
+    calls, start = problem.common_calls_left, problem.spent
     if calls < 2 * _SMALLEST_LEVEL:
         return plain_look(problem, Doubt.OUT_OF_CALLS, calls)
-    chains, steps = level_shape(calls)
+    if warped:
+        planned = min(max(calls // _GOOD_LEVEL, _WARPED_LEVELS[0]), _WARPED_LEVELS[1])
+        size, plan = calls // planned, planned - 1.0
+    else:
+        size, plan = calls // _USUAL_LEVELS, math.nan
+        size = max(min(size, _GOOD_LEVEL), size // 2)
+    size = min(max(size, _SMALLEST_LEVEL), _LARGEST_LEVEL)
+    breadth = _WARPED_BREADTH if warped and size < _GOOD_LEVEL else 1.0
+    outcome = _run(problem, size, size, breadth, problem.full(plan))
+    if size >= _GOOD_LEVEL:
+        return outcome
+
+    levels, first = outcome.diagnostics["levels"].ceil() + 1, problem.spent - start
+    wanted = outcome.trusted & (outcome.log_p > problem.log_floor) & outcome.log_lower.isfinite()
+    if not len(rows := where_true(wanted)):
+        return outcome
+    part = handed(problem, rows, problem.shared_calls_left)
+    sizes = (part.calls_left / (levels[rows] + 1)).clamp(max=_GOOD_LEVEL)
+    if len(kept := where_true(sizes >= _FEWEST_CHAINS * _FEWEST_STEPS)):
+        rows, part = rows[kept], part.take(kept)
+        second = _run(part, int(sizes[kept].min()), int(sizes[kept].max()), breadth, levels[rows])
+        share = 1 - first[rows] / (part.spent - start[rows])
+        outcome.put(rows, _averaged(outcome.take(rows), second, share))
+    return outcome
+
+
+def _run(problem: Problem, size: int, largest: int, breadth: float, levels: Tensor) -> Outcome:
+    """From `size` plain draws, in levels of at most the `largest` size."""
+    chains = max(round(breadth * math.sqrt(size)), _FEWEST_CHAINS)
+    shape = _Shape(chains, largest // chains, breadth)
 
     def run(rows: slice) -> Outcome:
-        part, population = start_population(problem.take(rows), chains * steps)
+        part, population = start_population(problem.take(rows), size - size % chains)
         moves = moves_for(part)
-        return split(begun(part, population, len(moves)), moves, chains, steps)
+        return _split(_begun(part, population, len(moves), levels[rows]), moves, shape)
 
-    return in_groups(problem, 2 * chains * steps, run)
+    return in_groups(problem, 2 * largest, run)
 
 
-def begun(problem: Problem, population: Population, moves: int) -> Particles:
+def _averaged(first: Outcome, second: Outcome, share: Tensor) -> Outcome:
+    """Of two independent runs, the second of which had `share` of the calls and may have failed."""
+    mean = Outcome.of(first.log_p.lerp(second.log_p, share), first.log_lower, first.log_upper)
+    mean.log_lower, mean.log_upper = (
+        mean.log_p + sign * torch.hypot((1 - share) * (a - first.log_p), share * (b - second.log_p))
+        for sign, a, b in (
+            (-1, first.log_lower, second.log_lower),
+            (1, first.log_upper, second.log_upper),
+        )
+    )
+    rows = where_true(second.trusted & second.log_lower.isfinite())
+    first.put(rows, mean.take(rows))
+    return first
+
+
+def _begun(problem: Problem, population: Population, moves: int, levels: Tensor) -> Particles:
     zeros, score = problem.full(0.0), population.score.double()
     rise = score.quantile(1 - _QUANTILE, 1) - score.quantile(0.5, 1)
     size, ascent = problem.zeros(moves) + _FIRST_SIZE, Ascent.start(problem)
-    return Particles(problem, problem.positions(), population, zeros, zeros, rise, size, ascent)
+    positions = problem.positions()
+    return Particles(problem, positions, population, zeros, zeros, rise, levels, size, ascent)
 
 
-def split(state: Particles, moves: list[Move], chains: int, most_steps: int) -> Outcome:
+def _split(state: Particles, moves: list[Move], shape: _Shape) -> Outcome:
     """Raise each input's level until enough particles fail, or to the floor or its last call."""
-    whole, outcome = state.problem, Outcome.unknown(state.problem)
+    whole, outcome, chains = state.problem, Outcome.unknown(state.problem), shape.chains
     while True:
         problem, population = state.problem, state.population
         count = (population.score > -math.inf).sum(1)
@@ -116,10 +169,13 @@ def split(state: Particles, moves: list[Move], chains: int, most_steps: int) -> 
         ahead = (_SLOWING * -height / state.rise.clamp(min=1e-30)).minimum(to_the_floor).clamp(
             min=0
         ) + 1
-        steps = _affordable(whole, state, ahead * ~ended, chains).clamp(max=most_steps)
+        past = state.log_mass / math.log(_QUANTILE)
+        # A run that outlasts its plan may well take half as long again.
+        ahead = ahead.fmin((state.levels - past).maximum(past / 2).clamp(min=2))
+        steps = _affordable(whole, state, ahead * ~ended, chains).clamp(max=shape.most_steps)
         done = ended | (steps == 0)
         if len(rows := where_true(done)):
-            last = _concluded(state.take(rows), chains, (arrived | at_floor)[rows], ahead[rows])
+            last = _concluded(state.take(rows), shape, (arrived | at_floor)[rows], ahead[rows])
             outcome.put(state.position[rows], last)
         if not len(rows := where_true(~done)):
             return outcome
@@ -189,10 +245,10 @@ def _run_chains(
     return Population(*(torch.cat(column, 1) for column in columns)), size
 
 
-def _concluded(state: Particles, chains: int, ended: Tensor, ahead: Tensor) -> Outcome:
+def _concluded(state: Particles, shape: _Shape, ended: Tensor, ahead: Tensor) -> Outcome:
     population = state.population
     fails = population.score >= 0
-    seen, (share, variance) = fails.any(1), _share(population, fails, chains)
+    seen, (share, variance) = fails.any(1), _share(population, fails, shape.chains)
     # Without a failing particle the value is carried on from the last levels, and is flagged.
     log_share = torch.where(seen, share.log(), (ahead + 1) * math.log(_QUANTILE))
     seen_variance = variance = state.variance + variance * seen
@@ -202,8 +258,9 @@ def _concluded(state: Particles, chains: int, ended: Tensor, ahead: Tensor) -> O
     outcome = log_normal_outcome(
         state.log_mass + log_share, variance, levels=state.log_mass / math.log(_QUANTILE)
     )
-    # The logarithm is low by half the variance itself, without the allowance for kinship.
-    outcome.log_p = state.log_mass + log_share + (seen_variance / 2).clamp(max=LARGEST_CORRECTION)
+    # The logarithm is low by half the variance, of which shorter chains show less.
+    correction = shape.breadth * (seen_variance / 2).clamp(max=LARGEST_CORRECTION)
+    outcome.log_p = state.log_mass + log_share + correction
     outcome.log_lower = outcome.log_lower.where(
         seen, outcome.log_lower.clamp(max=state.problem.log_floor)
     )

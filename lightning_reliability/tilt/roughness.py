@@ -75,7 +75,7 @@ def probe(problem: Problem, pilot: Screening) -> Roughness:
         cosine.amin(1) > tuning.STRAIGHT_COSINE,
         mismatch.masked_fill(flat, 0),
         depth.masked_fill(flat, 0),
-        ((growth > tuning.MOST_GROWTH) | early | stretched) & ~flat,
+        ((growth.maximum(span) > tuning.MOST_GROWTH) | early | stretched) & ~flat,
         cosine_there.maximum(likest) > tuning.ALIGNED_COSINE,
     )
 

@@ -112,3 +112,11 @@ def test_inputs_share_their_model_calls(name):
 def test_the_manual_repeats_the_table_of_methods():
     page = (Path(__file__).parents[2] / "docs" / "method.md").read_text(encoding="utf-8")
     assert "\n".join(f"| {each.when} | {each.name} |" for each in METHODS) in page
+
+
+def test_what_a_shallow_input_leaves_of_its_calls_narrows_its_error():
+    """One run takes about 350 of them, and errs by 0.4 decades."""
+    result = estimate(torch.no_grad()(plane(2.8)), 50, lr.Auto(max_calls=800), runs=200)
+    assert_calibrated(result, log10_tail(2.8))
+    assert (result.log10_p - log10_tail(2.8)).square().mean().sqrt() < 0.33
+    assert result.calls.max() <= 800

@@ -1,0 +1,108 @@
+"""Move a tilt out to the boundary by the directions of the gradients and the order of the scores.
+
+A rising function of the score changes neither, so this finds the cliff behind a plateau, as in a
+fine-tuned transformer or behind a softmax. Each step follows the mean of the unit gradients.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lightning_reliability.model.problem import Problem
+from lightning_reliability.noise.tilts import Family
+from lightning_reliability.tensors import normal
+from lightning_reliability.tensors.rows import Rows, where_true
+from lightning_reliability.tilt import tuning
+from lightning_reliability.tilt.solver import tilt_at
+
+# A step outward, in standard deviations. A longer one outruns the direction's learning.
+_STRIDE = 1.5
+# The rounds that a tilt gets once it has met the boundary, and the most in all.
+_ROUNDS_AT_THE_BOUNDARY, _MOST_ROUNDS = 4, 16
+USUAL_ROUNDS = _MOST_ROUNDS - _ROUNDS_AT_THE_BOUNDARY
+# The share of the mean direction that each round keeps.
+_KEPT = 0.4
+# The first gradients show the regions that a walk turns away from. They also disagree on a plateau
+# with one cliff behind it, so only this share counts.
+_FIRST_SHARE = 0.15
+
+
+@dataclass
+class Walk(Rows):
+    """Where each row's tilt ended. `direction` is [rows, 1, dim] and the rest [rows, 1].
+
+    Attributes:
+        agreement: The mean cosine between its latest gradients.
+        first_agreement: The same, before it moved.
+        met: Whether any draw failed.
+    """
+
+    direction: Tensor
+    radius: Tensor
+    agreement: Tensor
+    first_agreement: Tensor
+    met: Tensor
+
+    @property
+    def mismatch(self) -> Tensor:
+        """The variance that the tilt's log weights would have."""
+        first = _FIRST_SHARE * self._mismatch(self.first_agreement)
+        return self._mismatch(self.agreement).maximum(first)
+
+    def _mismatch(self, cosine: Tensor) -> Tensor:
+        return (1 / cosine.clamp(min=1e-3) - 1) * self.radius.square() / tuning.GRADIENT_EXCESS
+
+
+def farthest(problem: Problem) -> float:
+    """The radius from which a tilt is below the floor by any account."""
+    return math.sqrt(2 * (tuning.FARTHEST_MULTIPLE * -problem.log_floor + tuning.FARTHEST_NATS))
+
+
+def walk(problem: Problem, family: Family, mode: Tensor, pairs: int, count: int) -> Walk:
+    """Until about half of the draws fail by each row's `mode`. An input has `count` rows."""
+    problem, limit = problem.with_noise(family.to_input), farthest(problem)
+    mean, radius, agreement = problem.zeros(1, problem.dim), problem.zeros(1), problem.zeros(1)
+    rounds, first = problem.zeros(1), problem.zeros(1)
+    going = torch.ones_like(radius, dtype=torch.bool)
+    for number in range(_MOST_ROUNDS):
+        going &= problem.calls_left[:, None] >= 4 * pairs * count + tuning.LEAST_RESERVE
+        if not len(rows := where_true(going[:, 0])):
+            break
+        part, own = problem.take(rows), family.take(rows)
+        sampler = own.sampler(tilt_at(own, normal.unit(mean[rows]), radius[rows]).theta)
+        t = sampler.mirrored(part.random, len(rows), 1, pairs, part.dim)[:, 0]
+        score, gradients = part.gradients(t, mode[rows])
+        above, units = (score >= 0).sum(1, keepdim=True), normal.unit(gradients)
+        cosine = _mean_cosine(units)
+        if number == 0:
+            first[rows] = agreement[rows] = cosine
+        agreement[rows] = (agreement[rows] + cosine) / 2
+        # Draws count by their rank in nearness to the boundary.
+        rank = score.argsort(1, descending=True).argsort(1)
+        weights = 1 / (1 + (rank + 0.5 - above).abs())
+        fresh = normal.unit((weights[..., None] * units).sum(1, keepdim=True))
+        mean[rows] = _KEPT * mean[rows] + fresh
+
+        done = rounds[rows] + ((above > 0) | (rounds[rows] > 0))
+        excess = normal.quantile((above + 0.5) / (2 * pairs + 1))
+        step = torch.where(done > 0, -excess / done.clamp(min=1).sqrt(), _STRIDE)
+        stayed = radius[rows] >= limit
+        radius[rows], rounds[rows] = (radius[rows] + step).clamp(0, limit), done
+        going[rows] = (done < _ROUNDS_AT_THE_BOUNDARY) & ~(stayed & (done == 0))
+        # A mode that has gone well past another's boundary holds none of the probability.
+        nearest = radius.masked_fill(rounds == 0, math.inf).view(-1, count).amin(1, keepdim=True)
+        going &= (radius.view(-1, count) < nearest + 2 * _STRIDE).view(-1, 1)
+    return Walk(normal.unit(mean), radius, agreement, first, rounds > 0)
+
+
+def _mean_cosine(units: Tensor) -> Tensor:
+    """Between those of [rows, draws, dim] that are not zero, nor at a draw and its mirror image."""
+    live, draws = (units != 0).any(-1), torch.arange(units.shape[1], device=units.device)
+    apart = (draws - draws[:, None]) % max(len(draws) // 2, 2) != 0
+    counted = live[:, None] & live[..., None] & apart
+    total = (units @ units.mT * counted).sum((1, 2))
+    return (total / counted.sum((1, 2))).nan_to_num(1.0)[:, None]
