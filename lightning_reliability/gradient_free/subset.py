@@ -37,6 +37,8 @@ _QUANTILE = 0.2
 _USUAL_LEVELS, _SMALLEST_LEVEL, _LARGEST_LEVEL = 10, 48, 4096
 # A level of this size errs by about a fifth of a decade. Beyond it, half the calls are spared.
 _GOOD_LEVEL = 310
+# A smaller level than this errs by enough to be worth a second run.
+_FAIR_LEVEL = 160
 # A warped score gets good levels before deep ones, for a number within these. A plateau's slopes
 # lead to many places, few of them near a cliff, so a level that is still small has more chains.
 _WARPED_LEVELS, _WARPED_BREADTH = (7, 24), 1.7
@@ -97,7 +99,7 @@ def subset_simulation(problem: Problem, warped: bool = False) -> Outcome:
     size = min(max(size, _SMALLEST_LEVEL), _LARGEST_LEVEL)
     breadth = _WARPED_BREADTH if warped and size < _GOOD_LEVEL else 1.0
     outcome = _run(problem, size, size, breadth, problem.full(plan))
-    if size >= _GOOD_LEVEL:
+    if size >= _FAIR_LEVEL:
         return outcome
 
     levels, first = outcome.diagnostics["levels"].ceil() + 1, problem.spent - start
@@ -105,7 +107,7 @@ def subset_simulation(problem: Problem, warped: bool = False) -> Outcome:
     if not len(rows := where_true(wanted)):
         return outcome
     part = handed(problem, rows, problem.shared_calls_left)
-    sizes = (part.calls_left / (levels[rows] + 1)).clamp(max=_GOOD_LEVEL)
+    sizes = (part.calls_left / (levels[rows] + 1)).clamp(max=_FAIR_LEVEL)
     if len(kept := where_true(sizes >= _FEWEST_CHAINS * _FEWEST_STEPS)):
         rows, part = rows[kept], part.take(kept)
         second = _run(part, int(sizes[kept].min()), int(sizes[kept].max()), breadth, levels[rows])
