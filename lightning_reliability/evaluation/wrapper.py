@@ -35,20 +35,24 @@ class Wrapper(LightningModule):
         return StepOptions(self._forward).network(self.model)(*args, **kwargs)
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        by_name = self._unpack is None and self._forward is None and isinstance(batch, Mapping)
-        if by_name and any(name in batch for name in self._names[:2]):
-            self(**{name: batch[name] for name in self._names if name in batch})
-        elif is_graph(batch) and self._unpack is None:
-            parts = batch.to_dict()
-            if self._forward is None and self._names[:1] and self._names[0] in ("x", "edge_index"):
-                self(**{name: parts[name] for name in self._names if name in parts})
-            else:
-                self(batch)
+        if (named := self._by_name(batch)) is not None:
+            self(**{name: named[name] for name in self._names if name in named})
+        elif self._unpack is None and is_graph(batch):
+            self(batch)
         elif self._unpack is None and (targets_in(batch) is not None or images_in(batch) == ""):
             images = images_of(batch)
             self(images if isinstance(images, Tensor) else list(images))
         elif (pair := read_batch(batch, self._unpack)) is not None:
             self(pair[0]) if isinstance(pair[0], Tensor) else Arguments.of(pair[0]).apply(self)
+
+    def _by_name(self, batch: Any) -> Mapping[str, Any] | None:
+        """The batch's fields, if the model's first arguments are named after them."""
+        if self._unpack is not None or self._forward is not None:
+            return None
+        if isinstance(batch, Mapping) and any(name in batch for name in self._names[:2]):
+            return batch
+        takes_parts = self._names[:1] in (["x"], ["edge_index"])
+        return batch.to_dict() if takes_parts and is_graph(batch) else None
 
     def get_submodule(self, target: str) -> nn.Module:
         """Layers are named from the user's model."""

@@ -146,20 +146,24 @@ class GraphStack(Stack):
     def __init__(
         self, collator: GraphCollator, examples: Sequence[Example], device: torch.device
     ) -> None:
-        self.collator, self.examples, self.device, self.lengths = collator, examples, device, None
-        self._layouts, self._width, self.parts, self._own = collator.layouts, 0, {}, {}
-        for name in examples[0].parts:
-            rows = [each.parts[name] for each in examples]
-            if name == examples[0].target:
-                self.parts[name] = torch.stack(rows).to(device)
+        self._layouts, self._own = collator.layouts, dict[str, Tensor]()
+        super().__init__(collator, examples, device)
+
+    def _stacked_parts(self) -> dict[str, Tensor]:
+        parts, first = {}, self.examples[0]
+        for name in first.parts:
+            rows = [each.parts[name] for each in self.examples]
+            if name == first.target:
+                parts[name] = torch.stack(rows).to(self.device)
                 continue
             # One spare place, so that a graph without edges still has a tensor.
             spare = rows[0].new_zeros(1, *rows[0].shape[1:])
-            repeats = name == collator.noisy != EDGES
+            repeats = name == self.collator.noisy != EDGES
             padded = stacked(rows) if repeats else pad_sequence([*rows, spare], True)[:-1]
             sizes = torch.tensor([len(row) for row in rows])
-            self.parts[name] = padded.to(device)
-            self._own[name] = (torch.arange(padded.shape[1]) < sizes[:, None]).to(device)
+            parts[name] = padded.to(self.device)
+            self._own[name] = (torch.arange(padded.shape[1]) < sizes[:, None]).to(self.device)
+        return parts
 
     def for_noise(self, traits: NoiseTraits) -> Tensor:
         x = super().for_noise(traits)

@@ -118,12 +118,9 @@ class ImageCollator(Collator):
 
 
 class ImageStack(Stack):
-    def __init__(
-        self, collator: Collator, examples: Sequence[Example], device: torch.device
-    ) -> None:
-        self.collator, self.examples, self.device, self.lengths = collator, examples, device, None
-        self._name = name = str(collator.noisy)
-        self.parts = {name: torch.stack([each.parts[name] for each in examples]).to(device)}
+    def _stacked_parts(self) -> dict[str, Tensor]:
+        self._name = name = str(self.collator.noisy)
+        return {name: torch.stack([each.parts[name] for each in self.examples]).to(self.device)}
 
     @property
     def targets(self) -> Tensor | None:

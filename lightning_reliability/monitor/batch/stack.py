@@ -44,14 +44,17 @@ class Stack:
         self, collator: Collator, examples: Sequence[Example], device: torch.device
     ) -> None:
         self.collator, self.examples, self.device = collator, examples, device
-        self.parts = {
-            name: self._placed(name, stacked([each.parts[name] for each in examples]))
-            for name in examples[0].parts
-        }
+        self.parts = self._stacked_parts()
         padding = collator.padding
         lengths = [padding.length(each.parts) for each in examples] if padding else []
         self.lengths = torch.tensor(lengths).to(device) if len(set(lengths)) > 1 else None
         self._width = max(lengths, default=0)
+
+    def _stacked_parts(self) -> dict[str, Tensor]:
+        return {
+            name: self._placed(name, stacked([each.parts[name] for each in self.examples]))
+            for name in self.examples[0].parts
+        }
 
     def _placed(self, name: str, tensor: Tensor) -> Tensor:
         return tensor if name in self.collator.on_host else tensor.to(self.device)
