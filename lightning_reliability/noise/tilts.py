@@ -242,8 +242,10 @@ def _uniform_moments(theta: Tensor) -> Moments:
     # Near zero the formulas cancel, so they are taken at a small rate and scaled as ψ = cθ².
     rate = theta.abs().clamp_(min=1e-3 if theta.dtype == torch.float64 else 0.1)
     inverse = rate.reciprocal()
-    coth, ratio = rate.tanh().reciprocal_(), theta * inverse
-    log_mgf = rate.sub_(torch.addcmul(rate, rate, coth).log_()).mul_(ratio).mul_(ratio)
+    # By exp, which is several times as fast as tanh. The cap keeps it from subnormal numbers.
+    half = (rate.clamp(max=20) * -2).exp_().mul_(-0.5).add_(0.5)
+    coth, ratio = half.reciprocal().sub_(1), theta * inverse
+    log_mgf = rate.add_(half.mul_(inverse).log_()).mul_(ratio).mul_(ratio)
     mean = ratio.mul_(coth - inverse)
     variance = inverse.square_().addcmul_(coth, coth, value=-1).add_(1)
     return Moments(log_mgf, mean, variance)
