@@ -7,9 +7,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from lightning_reliability.chain import ranking
 from lightning_reliability.chain.plan import FEWEST_CALLS, run_chains
-from lightning_reliability.chain.tuning import ATTACK_SHARE
+from lightning_reliability.chain.ranking import reranked
 from lightning_reliability.gradient_free.subset import subset_simulation
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.tilts import tilts_exactly
@@ -57,11 +56,9 @@ def chains_alone(problem: Problem) -> Outcome:
     return in_groups(problem, _LATENTS_HELD, run)
 
 
-def _chain(problem: Problem, pilot: Screening, fitted: Tensor | None = None) -> Outcome:
-    """`fitted` is the mode that led each input's fit; NaN where there was none."""
-    calls = problem.common_calls_left
-    pilot = ranking.reranked(problem, pilot, min(calls - FEWEST_CALLS, int(calls * ATTACK_SHARE)))
-    return run_chains(problem, pilot if fitted is None else ranking.led_by(pilot, fitted))
+def _chain(problem: Problem, pilot: Screening) -> Outcome:
+    spare = problem.common_calls_left - FEWEST_CALLS
+    return run_chains(problem, reranked(problem, pilot, spare))
 
 
 def _pilot(problem: Problem) -> Screening | None:
@@ -92,8 +89,7 @@ def _route(problem: Problem) -> Outcome:
     if len(rows := where_true(chained)):
         # The chains also get what the other inputs have left of a shared budget.
         part = handed(problem, rows, problem.shared_calls_left)
-        fitted = outcome.take(rows).diagnostics.get("fitted_mode")
-        outcome.put(rows, _chain(part, pilot.take(rows), fitted))
+        outcome.put(rows, _chain(part, pilot.take(rows)))
     return outcome.note(chained=chained, warped=warped)
 
 
@@ -171,5 +167,4 @@ def _tilt(problem: Problem, pilot: Screening) -> Outcome:
     if len(rows := where_true(~hopeless)):
         part = problem.take(rows)
         outcome.put(rows, estimate_from_fit(part, fit.take(rows), tuning.USUAL_TOLERANCE))
-    leader = fit.mixture.mode[:, 0].double()
-    return outcome.note(fitted_mode=leader.masked_fill(fit.doubt != Doubt.NONE, torch.nan))
+    return outcome

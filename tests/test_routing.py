@@ -171,3 +171,18 @@ def test_a_rival_that_steepens_on_the_way_is_found_behind_nearer_ones():
     truth = log10_tail(16.6 / 2.2)
     assert_calibrated(result, truth)
     assert result.log10_p.min() > truth - 2
+
+
+def test_rivals_that_are_far_behind_cost_the_attack_one_gradient_each():
+    costs = []
+
+    @dataclass(frozen=True, kw_only=True)
+    class Ranking(lr.Auto):
+        def _run(self, problem):
+            pilot, before = screen(problem, 32), problem.spent
+            reranked(problem, pilot, 100)
+            costs.extend((problem.spent - before).tolist())
+            return Outcome.unknown(problem)
+
+    estimate(lambda x: x[:, :4] - torch.tensor([9.0, 30, 30, 30]), 20, Ranking(), runs=20)
+    assert set(costs) == {8}

@@ -7,7 +7,14 @@ import torch
 from scipy import stats
 
 import lightning_reliability as lr
-from known import assert_calibrated, estimate, log10_tail, plane, small_network, trusted
+from known import (
+    assert_calibrated,
+    estimate,
+    log10_tail,
+    plane,
+    small_network,
+    trusted,
+)
 
 WARPS = {
     "tanh": lambda s: (s / 2).tanh(),
@@ -70,3 +77,15 @@ def test_a_curved_boundary_behind_a_plateau_in_800_calls(threshold):
     assert_calibrated(result, truth)
     assert (result.log10_p - truth).square().mean().sqrt() < 0.6
     assert result.calls.double().mean() > 650
+
+
+def test_a_tilt_does_not_stand_for_one_of_many_regions():
+    """Once a walk has taken sides, its gradients agree, and the boundary looks like one plane."""
+    values = torch.randn(2_000_000, 8).abs().sum(1)
+    threshold = values.quantile(1 - 1e-4)
+
+    def score(x):
+        return (x[:, :8].abs().sum(1) - threshold).expm1()
+
+    result = estimate(score, 50, lr.Auto(max_calls=800), 400)
+    assert_calibrated(result, -4)

@@ -19,7 +19,7 @@ def flag_doubts(outcome: Outcome, signs: Signs, error: Tensor, problem: Problem)
     outcome.flag(signs.softened > tuning.MOST_SOFTENED, Doubt.POOR_MIXING)
     vague = ~(error <= tuning.MOST_ERROR - tuning.MOST_ERROR_SHARE * total_p.clamp(min=log_floor))
     outcome.flag(vague & ~(upper < log_floor), Doubt.OUT_OF_CALLS)
-    # Such a chain says nothing, and a result far above p = 1 must not be cut to a narrow interval.
-    wild = ~(heat <= tuning.MOST_HEAT) | (outcome.log_lower > 0) & ~outcome.trusted
+    # A result far above p = 1 must not be cut to a narrow interval.
+    wild = (outcome.log_lower > 0) & ~outcome.trusted
     outcome.flag(wild, Doubt.POOR_MIXING).log_upper.masked_fill_(wild, 0.0)
     outcome.log_lower = outcome.log_lower.where(~wild, outcome.log_lower.clamp(max=log_floor))

@@ -20,7 +20,7 @@ class ChainEstimate:
     Attributes:
         finished: The ln p of the groups that made a whole trip.
         hopeful: The ln p if those that lost a hurried race were unlucky in it.
-        trips: The number that count, [inputs, groups].
+        trips: Their number, [inputs, groups].
         chance_variance: The part of the squared error that more trips would lower.
     """
 
@@ -44,18 +44,12 @@ def estimate_from(trips: Trips, race: Race) -> ChainEstimate:
     noise = drag[trips.slot // tuning.MOST_GROUPS] / trips.steps + tuning.END_VARIANCE
     noise = noise + trips.signs.end_error.square()
     log_p = trips.log_p.nan_to_num(-1e9, -1e9, -1e9)
-    surely = raced.new_full((raced.numel(),), -math.inf)
-    own_error = noise.maximum(trips.drag / trips.steps).sqrt()
-    surely.scatter_reduce_(0, trips.slot, log_p - 2 * own_error, "amax")
-    kept = log_p + tuning.OUTLIER * noise.sqrt() >= surely[trips.slot]
-    weight = kept / noise
-    precision, count = total(weight), total(kept.double())
+    weight = 1 / noise
+    precision, count = total(weight), total(torch.ones_like(weight))
     travelled = count > 0
 
     def mean(values: Tensor) -> Tensor:
-        return (total((weight * values).masked_fill(~kept, 0)) / precision).masked_fill(
-            ~travelled, 0
-        )
+        return (total(weight * values) / precision).masked_fill(~travelled, 0)
 
     center = mean(log_p)
     scatter = total(weight * (log_p - center.flatten()[trips.slot]).square())

@@ -117,9 +117,7 @@ def _pull(problem: Problem, plain: Tensor, steps: Tensor) -> Pull:
     place = _Place(plain.mean(1), torch.zeros_like(spread), spread)
     springs, tallies = [Spring(place.level, tuning.WIDTH * slope)], []
     log_start = (-springs[0].energy(plain.T)).logsumexp(0) - math.log(plain.shape[1])
-    deepest = math.sqrt(
-        2 * (tuning.PAST_FLOOR_FACTOR * -problem.log_floor + tuning.PAST_FLOOR_NATS)
-    )
+    deepest = math.sqrt(2 * tuning.PAST_FLOOR * -problem.log_floor)
     work, smoothness = torch.zeros_like(spread), spread / slope
     for number in range(tuning.STAGES):
         room = (deepest - (2 * work).clamp(min=0).sqrt()).clamp(min=0) * place.spread

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.chain import tuning
-from lightning_reliability.chain.corrections import interval
+from lightning_reliability.chain.corrections import half_width, interval
 from lightning_reliability.chain.doubts import flag_doubts
 from lightning_reliability.chain.estimate import ChainEstimate, estimate_from
 from lightning_reliability.chain.mode_groups import ModeGroups
@@ -20,6 +20,7 @@ from lightning_reliability.sampling.allowance import share_out
 from lightning_reliability.sampling.outcome import Outcome
 from lightning_reliability.sampling.screening import Screening
 from lightning_reliability.sampling.weights import resample
+from lightning_reliability.tensors.normal import Z_95
 from lightning_reliability.tensors.rows import where_true
 
 _SHORTEST_PASS = tuning.STAGES * tuning.STEPS_A_STAGE[0]
@@ -78,10 +79,10 @@ def _missing_steps(
     owner = trips.slot // tuning.MOST_GROUPS
     done = torch.zeros_like(outcome.log_p).index_add_(0, owner, trips.steps)
     # The upper end also holds the doubts about lost races and lesser regions.
-    lopsided = (outcome.log_upper - outcome.log_p - tuning.QUANTILE * error).clamp(min=0)
-    variance = result.chance_variance + (lopsided / tuning.QUANTILE).square()
+    lopsided = (outcome.log_upper - outcome.log_p - half_width(error)).clamp(min=0)
+    variance = result.chance_variance + (lopsided / Z_95).square()
     missing = (done * (variance / tuning.GOAL - 1)).nan_to_num(0.0).clamp(min=0)
-    return missing.minimum(tuning.MOST_GROWTH * done).masked_fill(outcome.log_upper < log_floor, 0)
+    return missing.masked_fill(outcome.log_upper < log_floor, 0)
 
 
 def _stage_steps(steps: Tensor) -> Tensor:
@@ -132,12 +133,10 @@ def _more_trips(
     count = (steps / tuning.LONGEST_TRIP).ceil()
     each_way = _stage_steps((steps / count - 1) / 2)
     count = (steps / (2 * tuning.STAGES * each_way + 1)).long()
-    hope = (result.log_p + tuning.HOPE * result.variance.sqrt())[rows].nan_to_num(
+    hope = (result.log_p + tuning.UPSET * result.variance.sqrt())[rows].nan_to_num(
         -math.inf, neginf=-math.inf
     )
-    chosen = resample(
-        (hope / tuning.DEALING_TEMPERATURE).softmax(1), int(count.max()), problem.random
-    )
+    chosen = resample(hope.softmax(1), int(count.max()), problem.random)
     row, trip = (torch.arange(chosen.shape[1], device=rows.device) < count[:, None]).nonzero().T
     owner, group = rows[row], chosen[row, (2 * trip + 1) * chosen.shape[1] // (2 * count[row])]
     aimed, plain = groups.aim(problem, owner, group)

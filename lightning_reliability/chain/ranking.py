@@ -16,13 +16,15 @@ from lightning_reliability.sampling.screening import Screening
 _TINY = 1e-30
 
 
-def reranked(problem: Problem, pilot: Screening, calls: int) -> Screening:
-    """The pilot with its leading modes' distances in the ratios that `calls` of attack measure.
+def reranked(problem: Problem, pilot: Screening, spare: int) -> Screening:
+    """The pilot with its leading modes' distances in the ratios that an attack measures.
 
     Each mode climbs its own gradient from one shared draw, so that chance cancels between them.
-    Its distance is its mean score on the pilot, over its mean slope on the way.
+    Its distance is its mean score on the pilot, over its mean slope on the way. The attack takes
+    at most the `spare` calls.
     """
     problem, modes = replace(problem, watch=False), pilot.ranked[:, : tuning.MOST_ATTACKED]
+    calls = min(spare, int(tuning.ATTACK_SHARE * problem.common_calls_left))
     first = distance = pilot.distance.gather(1, modes)
     margin = -pilot.scores.mean(1).gather(1, modes).double()
     stride = (first[:, 0] / tuning.ATTACK_STEPS).clamp(min=tuning.STRIDE).to(problem.random.dtype)
@@ -54,14 +56,6 @@ def _in_ratios(distance: Tensor, measured: Tensor, going: Tensor) -> Tensor:
     nearest, measured = (each.masked_fill(~going, torch.inf) for each in (distance, measured))
     ratio = (measured / measured.amin(1, keepdim=True)).clamp(max=tuning.ATTACKED_WITHIN**2)
     return (nearest.amin(1, keepdim=True) * ratio).where(going, distance)
-
-
-def led_by(pilot: Screening, mode: Tensor) -> Screening:
-    """The pilot with each input's `mode` put in front, where that is not NaN."""
-    distance = pilot.distance
-    leader = (torch.arange(distance.shape[1], device=mode.device) == mode[:, None]) & (distance > 1)
-    others = distance.masked_fill(leader, torch.inf).amin(1, keepdim=True).clamp(min=1)
-    return _stretched(pilot, (others / tuning.FITTED_LEAD / distance).clamp(max=1).where(leader, 1))
 
 
 def _stretched(pilot: Screening, factor: Tensor) -> Screening:

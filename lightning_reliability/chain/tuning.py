@@ -1,7 +1,9 @@
 """The tuned numbers of the pulled chains, each beside what it trades.
 
-To measure one again, change it and run `make benchmark ARGS="--networks ResNet"` for cost and
-error, and `tests/chain` for bias and coverage. Rates are estimates of -ln p, in nats.
+`tests/test_tuning.py` shows what each is needed for.
+To measure one again, change it and run `tests/chain` for bias and coverage,
+and `make benchmark ARGS="--networks ResNet"` for cost and error.
+Rates are estimates of -ln p, in nats.
 """
 
 # One step
@@ -22,9 +24,8 @@ STIFFEST = 1.4
 STAGES = 8
 # The steps that a stage may have. Few values mean few batch shapes.
 STEPS_A_STAGE = (3, 4, 6, 8, 12, 16, 24, 32, 48)
-# A pull ends at this multiple of the floor's rate, plus these nats, since its work overstates the
-# rate. Less is cheaper, and leaves inputs just above the floor to extrapolation.
-PAST_FLOOR_FACTOR, PAST_FLOOR_NATS = 1.25, 5.0
+# A pull ends at this multiple of the floor's rate, since its work overstates the rate.
+PAST_FLOOR = 1.33
 # How far the measured curvature of ln(density) may stray from a normal's, as a factor.
 CURVATURE_RANGE = 4.0
 
@@ -35,8 +36,6 @@ CURVATURE_RANGE = 4.0
 MOST_ATTACKED, ATTACKED_WITHIN = 8, 1.7
 # The attack's steps, their least length in standard deviations, and its most share of the calls.
 ATTACK_STEPS, STRIDE, ATTACK_SHARE = 5, 2.0, 0.1
-# The mode that led a fit counts as this much nearer than any other. More leaves it without a race.
-FITTED_LEAD = 1.2
 
 # The plan
 
@@ -47,13 +46,8 @@ GOAL = 0.15
 # Longer trips find the likeliest region more surely; more trips show better when one did not.
 LONGEST_TRIP = 640
 MOST_ROUNDS = 3
-# The variance is itself rough, so a round is at most this many times as long as those before it.
-MOST_GROWTH = 3
 # Well past the floor, the goal's standard error grows by one for each so many nats further out.
 SLACK_PAST_FLOOR = 8.0
-# Later trips go to groups by their ln p plus this many standard errors, softened by a temperature.
-# More of either explores the losers, at the winner's expense.
-HOPE, DEALING_TEMPERATURE = 2.0, 2.0
 # The most that one input takes, however deep it is.
 MOST_CALLS = 12_000
 # A mode gets a chain of its own if its distance is within this factor of the leader's, and the
@@ -75,36 +69,30 @@ LEVEL_WITH = 0.1
 
 # The interval
 
-# Student's quantile for the few stages that the variance is read from.
-QUANTILE = 2.15
-# Hurried chains have heavier tails, so between these two standard errors it rises to the third.
-HURRIED_FROM, HURRIED_AT, HURRIED_QUANTILE = 0.7, 1.1, 2.9
+# Hurried chains have heavier tails. A nat of standard error adds this to the normal quantile.
+HURRY = 0.9
 # The variance that the normal forms at both ends of a trip add.
 END_VARIANCE = 0.05
 # The standard error of a normal tail that is carried beyond the chain, as a share of its fall.
 EXTRAPOLATION = 0.3
-# Near the edge of a bounded noise the score is far from normal. Beyond the harmless flattening,
-# each unit adds this standard error, times the root of the rate. That fits caps of a ball.
-HARMLESS_FLATTENING, EDGE_ERROR = 0.15, 0.7
+# Near the edge of a bounded noise the score is far from normal. Each unit of flattening adds this
+# standard error, times the root of the rate. That fits caps of a ball.
+EDGE_ERROR = 0.55
 # Without an accept step the chain runs hot. Its strain is this power of the heat, and for each
 # unit of strain ln p is low by the bias, give or take the error. That fits sums of kinked terms,
 # whose p is exact, and convolutional networks, over heats from 0.5 to 40.
 HEAT_POWER = 2 / 3
 HEAT_BIAS, HEAT_ERROR = 0.24, 0.2
-# On a rough network about one trip in twenty ends in a lesser region, by up to these nats for each
-# unit of strain. The upper end makes room for that, the less the more trips there were.
-LESSER_REGION = 0.85
-# Where a close mode led no group, the room is at least this share of the rate, up to these nats.
-UNRACED_SHARE, MOST_UNRACED = 0.25, 4.0
+# Where a close mode led no group, the upper end makes room for this share of the rate.
+UNRACED_SHARE = 0.2
 # Where the gradient grows on the way, as on a saturating network, another rival's may grow more.
 # Each unit beyond the harmless growth adds this room, times the root of the rate.
 HARMLESS_STEEPENING, STEEPENING_ROOM = 0.4, 1.0
 # A smoothed score's heat is mostly harmless jitter, so only this share of its strain is an error.
 SMOOTHED_STRAIN = 0.5
 # How many standard errors a group that lost a hurried race may be above its result.
+# Later trips are dealt by the same hope.
 UPSET = 1.5
-# A trip this many standard errors below an input's best has ended in a lesser region.
-OUTLIER = 2.5
 
 # Doubts
 
@@ -112,13 +100,9 @@ OUTLIER = 2.5
 MOST_UNEXPLAINED = 0.45
 # The same for a smoothed score, which has 0.55 where its pixels turn independently.
 MOST_UNEXPLAINED_IF_SMOOTHED = 0.8
-# A part of the score without a gradient lowers ln p by up to this many times the drift.
-DRIFT_ALLOWANCE = 2.0
-# It is flagged from these nats on, if it is also this share of the heat.
+# A part of the score without a gradient is flagged from this drift on, and this share of the heat.
 MOST_DRIFT, MOST_DRIFT_SHARE = 0.25, 0.35
 # The share of steps at which the gradient may outgrow the spring, as under a saturating score.
 MOST_SOFTENED = 0.05
-# Far beyond the heats that the correction was fitted to, as at a cliff in the score.
-MOST_HEAT = 400.0
 # Beyond this standard error, in nats and as a share of the rate, the chain was too hurried.
 MOST_ERROR, MOST_ERROR_SHARE = 1.5, 0.06

@@ -55,6 +55,11 @@ class WeightSums(Rows):
         return (self.log_largest - self.log_sum).exp().nan_to_num(1.0)
 
     @property
+    def dominated(self) -> Tensor:
+        """Whether one weight outweighs all the others."""
+        return self.largest_share > 0.5
+
+    @property
     def half_width(self) -> Tensor:
         """Half the 95% interval of ln p."""
         size, count = self.effective_size.clamp(min=1), self.count.clamp(min=1)
@@ -63,8 +68,8 @@ class WeightSums(Rows):
         # Student's quantile, to first order in one over the effective size.
         return (Z_95 + 2.4 / size) * variance.sqrt()
 
-    def outcome(self, least_size: float) -> Outcome:
-        """The mean and its interval, flagged when under `least_size` samples carry it."""
+    def outcome(self, least_size: float = 0) -> Outcome:
+        """The mean and its interval, flagged when one sample carries it, or under `least_size`."""
         log_p, half, size = self.log_mean, self.half_width, self.effective_size
         # Weights are skewed: a run that missed the large ones is both low and sure of itself.
         outcome = Outcome.of(
@@ -78,7 +83,7 @@ class WeightSums(Rows):
         outcome.log_p.masked_fill_(nothing, 0.0)
         outcome.log_upper.masked_fill_(nothing, 0.0)
         outcome.flag(self.count == 0, Doubt.OUT_OF_CALLS).flag(nothing, Doubt.NO_FAILURE)
-        return outcome.flag((size < least_size) | (self.largest_share > 0.5), Doubt.FEW_SAMPLES)
+        return outcome.flag((size < least_size) | self.dominated, Doubt.FEW_SAMPLES)
 
 
 def sum_weights(

@@ -11,11 +11,11 @@ from lightning_reliability.noise.tilts import tilt_family
 from lightning_reliability.sampling.outcome import Doubt
 from lightning_reliability.sampling.screening import FEW_MODES, Screening
 from lightning_reliability.tensors.rows import pick
-from lightning_reliability.tilt import tuning
+from lightning_reliability.tilt.candidates import farthest_radius
 from lightning_reliability.tilt.fit import Fit
 from lightning_reliability.tilt.mixture import Mixture
 from lightning_reliability.tilt.solver import tilt_at
-from lightning_reliability.tilt.walk import USUAL_ROUNDS, farthest, walk
+from lightning_reliability.tilt.walk import USUAL_ROUNDS, walk
 
 # The fit takes at most this share of the calls, with between these antithetic pairs a round.
 _SHARE_OF_CALLS, _FEWEST_PAIRS, _MOST_PAIRS = 0.45, 1, 6
@@ -46,14 +46,14 @@ def fit_by_order(problem: Problem, pilot: Screening) -> Fit:
         sampler=family.sampler(theta),
         theta=theta,
         mode=modes.gather(1, order),
-        log_share=(-rate.gather(1, order) / tuning.SHARE_TEMPERATURE).log_softmax(1),
+        log_share=(-rate.gather(1, order)).log_softmax(1),
         log_mgf=family.moments(theta.double()).log_mgf.sum(-1),
         slope=torch.zeros_like(radius),
         spread=tilt.spread.gather(1, order),
         mismatch=mismatch.gather(1, order).double(),
     )
-    below_floor = ~met.any(1) & (radius.amin(1) >= farthest(problem))
+    below_floor = ~met.any(1) & (radius.amin(1) >= farthest_radius(problem.log_floor))
     doubt = torch.zeros_like(problem.index).masked_fill(
         ~met.any(1) & ~below_floor, Doubt.OUT_OF_CALLS
     )
-    return Fit(mixture, rate.amin(1), problem.full(-math.inf), below_floor, doubt)
+    return Fit(mixture, rate.amin(1), below_floor, doubt)

@@ -101,8 +101,13 @@ class Candidates(Rows):
     def settled(self) -> Tensor:
         """Whether more gradients would no longer improve the weights by much."""
         error = tuning.GRADIENT_EXCESS * self.mismatch / self.samples
-        still = self.change < tuning.SETTLED_MOVE + tuning.SETTLED_MOVE_SHARE * self.mismatch
-        return still & (error < tuning.SETTLED_ERROR + tuning.SETTLED_ERROR_SHARE * self.mismatch)
+        still = self.change < tuning.SETTLED_MOVE
+        return still & (error < tuning.SETTLED_ERROR)
+
+
+def farthest_radius(log_floor: float) -> float:
+    """One standard deviation beyond where a tilt is below the floor."""
+    return math.sqrt(2 * (tuning.FLOOR_NATS - log_floor)) + 1
 
 
 def refine(
@@ -114,7 +119,7 @@ def refine(
     fresh = gradients.mean(1, keepdim=True)
     # Gradients from where the tilt was count for less the further it has moved since.
     moved = (old.change / (old.tilt.radius**2 + 1)).sqrt()
-    kept = (1 - tuning.FORGETTING * moved).clamp(tuning.LEAST_KEPT, tuning.MOST_KEPT)
+    kept = (1 - tuning.FORGETTING * moved).clamp(min=tuning.LEAST_KEPT)
     samples = old.samples * kept + count
     share = count / samples
     gradient = (old.direction * old.length[..., None]).lerp_(fresh, share[..., None])
@@ -168,6 +173,5 @@ def likeness(candidates: Candidates, inputs: int) -> tuple[Tensor, Tensor]:
     )
     cosine = (directions @ directions.mT).masked_fill(mode != mode.mT, -math.inf)
     explained = (2 * (error + error.mT)).clamp(max=tuning.MOST_EXPLAINED)
-    harmless = tuning.HARMLESS / (radius**2 + tuning.HARMLESS_OFFSET)
-    similar_depth = (radius - radius.mT).abs() < 1 + tuning.SIMILAR_DEPTH * radius
-    return cosine, (2 - 2 * cosine < explained + harmless) & similar_depth
+    harmless = tuning.HARMLESS / (radius**2 + 1)
+    return cosine, 2 - 2 * cosine < explained + harmless

@@ -29,22 +29,11 @@ def gradient_explains(family: Family, pool: Pool, pilot: Screening) -> Tensor:
 
 
 def scattered(pool: Pool) -> Tensor:
-    """Whether one mode's starts led to so many regions that more were probably missed: a ring, say.
-
-    That is so with more than four regions, or, by Good and Turing's argument, with three that were
-    each reached from one start only.
-    """
-    candidates = pool.candidates
-    rate = pool.among_alive(candidates.rate)
-    starts = pool.starts * (
-        pool.alive
-        & (rate < tuning.CONTENDER_FACTOR * rate.amin(1, keepdim=True) + tuning.CONTENDER_NATS)
-    )
-    cosine = likeness(candidates, len(rate))[0]
-    kin = cosine.isfinite()
+    """Whether one mode's starts led to so many regions that more were probably missed."""
+    candidates, starts = pool.candidates, pool.starts * pool.alive
+    cosine = likeness(candidates, len(starts))[0]
     # Rough gradients never point quite the same way, even within one region.
     near = cosine * (1 + pool.table(candidates.roughness))[:, :, None].sqrt() > tuning.SAME_REGION
     company = (near * starts[:, None]).sum(-1).clamp(min=1)
-    regions = (kin * (starts / company)[:, None]).sum(-1)
-    lonely = (kin & ((company == 1) & (starts == 1))[:, None]).sum(-1)
-    return ((regions > tuning.MOST_REGIONS) | (lonely > tuning.MOST_LONELY)).any(1)
+    regions = (cosine.isfinite() * (starts / company)[:, None]).sum(-1)
+    return (regions > tuning.MOST_REGIONS).any(1)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import torch
@@ -14,10 +13,10 @@ from lightning_reliability.sampling.outcome import Doubt
 from lightning_reliability.sampling.screening import Screening
 from lightning_reliability.tensors.rows import Rows, even_slices, where_true
 from lightning_reliability.tilt import tuning
-from lightning_reliability.tilt.candidates import STUCK_RATE
+from lightning_reliability.tilt.candidates import STUCK_RATE, farthest_radius
 from lightning_reliability.tilt.doubts import gradient_explains, scattered
 from lightning_reliability.tilt.memory import remember
-from lightning_reliability.tilt.mixture import Mixture
+from lightning_reliability.tilt.mixture import FEWEST_SAMPLES, Mixture
 from lightning_reliability.tilt.pool import (
     Pool,
     first_candidates,
@@ -35,14 +34,12 @@ class Fit(Rows):
 
     Attributes:
         rate: The best candidate's estimate of -ln p.
-        log_evidence: The largest log weight of a failure seen while fitting.
         below_floor: Whether every mode is below the floor with room to spare.
         doubt: Why no tilt can be trusted, if so.
     """
 
     mixture: Mixture
     rate: Tensor
-    log_evidence: Tensor
     below_floor: Tensor
     doubt: Tensor
 
@@ -83,15 +80,14 @@ class _Fitting:
     def affordable_candidates(self, number: int) -> Tensor:
         cost = 2 * max(1, 2 * tuning.PAIRS[number]) * self.active.sum(1)
         needed = number < tuning.FEWEST_ROUNDS
-        reserve = self.reserve.clamp(max=tuning.LEAST_RESERVE) if needed else self.reserve
+        reserve = self.reserve.clamp(max=FEWEST_SAMPLES) if needed else self.reserve
         affordable = self.problem.calls_left - cost >= reserve
         self.cut_short |= ~affordable & needed
         return where_true((self.active & affordable[:, None]).flatten())
 
     def refine(self, rows: Tensor, number: int) -> None:
         problem, pairs = self.problem, tuning.PAIRS[number]
-        rate = tuning.FARTHEST_MULTIPLE * -problem.log_floor + tuning.FARTHEST_NATS
-        farthest = math.sqrt(2 * rate)
+        farthest = farthest_radius(problem.log_floor)
         radius = min([farthest, *tuning.REACH[number:]])
         for tile in even_slices(len(rows), problem.runner.batch_size):
             refine_rows(problem, self.family, self.pool, rows[tile], pairs, radius, farthest)
@@ -102,7 +98,7 @@ class _Fitting:
         """An input is below the floor when every rate says so and no failure contradicts them."""
         pool, floor = self.pool, self.problem.log_floor
         least = self.family.least_rate(pool.among_alive(pool.candidates.least_rate).amin(1))
-        beyond = least / (tuning.FLOOR_FACTOR + slack(number)) > tuning.FLOOR_NATS - floor
+        beyond = least / (1 + slack(number)) > tuning.FLOOR_NATS - floor
         overshot = (pool.table(pool.candidates.overshot) & pool.alive).any(1)
         contradicted = (log_evidence(pool, self.pilot) >= floor) | overshot
         believed = ~self.cut_short & (number + 1 >= tuning.FEWEST_ROUNDS)
@@ -125,7 +121,4 @@ class _Fitting:
         doubt.masked_fill_(self.cut_short, Doubt.OUT_OF_CALLS).masked_fill_(common, Doubt.NONE)
         mixture = to_mixture(self.family, pool, common)
         remember(self.problem, mixture)
-        evidence = log_evidence(pool, self.pilot)
-        return Fit(
-            mixture, rate.masked_fill(common, 0), evidence, self.below_floor & ~common, doubt
-        )
+        return Fit(mixture, rate.masked_fill(common, 0), self.below_floor & ~common, doubt)

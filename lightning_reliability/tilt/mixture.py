@@ -13,9 +13,12 @@ from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.tilts import Family, Sampler
 from lightning_reliability.sampling.weights import resample
 from lightning_reliability.tensors.rows import Rows
+from lightning_reliability.tilt import tuning
 
 # Antithetic pairs that share one component, so that its parameters are gathered once for all.
 BLOCK = 8
+# What a fit must leave for sampling: one draw of the smallest size.
+FEWEST_SAMPLES = 2 * BLOCK * tuning.BLOCKS[1]
 
 
 @dataclass

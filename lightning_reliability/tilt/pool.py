@@ -128,10 +128,7 @@ def to_mixture(family: Family, pool: Pool, common: Tensor) -> Mixture:
         return pick(pool.table(values), order)
 
     rate, mismatch = rate.gather(1, order), kept(candidates.mismatch)
-    # Rates are less sure the rougher the score, so the shares are flattened to match.
-    logits = (rate[:, :1] - rate) / (
-        tuning.SHARE_TEMPERATURE + tuning.SHARE_TEMPERATURE_RISE * mismatch[:, :1]
-    )
+    logits = rate[:, :1] - rate
     logits[:, 0] = 0
     logits = logits.nan_to_num(-math.inf, neginf=-math.inf)
     theta = family.resolved(kept(candidates.tilt.theta) * ~common[:, None, None])

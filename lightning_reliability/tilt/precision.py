@@ -42,7 +42,6 @@ def estimate_from_fit(problem: Problem, fit: Fit, tolerance: float) -> Outcome:
     if len(rows := where_true(rough)):
         outcome.put(rows, _anneal(problem.take(rows), fit.take(rows), goal))
 
-    outcome.flag(fit.log_evidence > outcome.log_upper + tuning.IMPLAUSIBLE, Doubt.CONTRADICTED)
     outcome.doubt = torch.where((fit.doubt > 0) & ~blind, fit.doubt, outcome.doubt)
     forget(problem, ~outcome.trusted)
     return outcome.note(
@@ -62,7 +61,8 @@ def sample_by_order(problem: Problem, fit: Fit, tolerance: float) -> Outcome:
     even = fit.mixture.mean_mismatch <= tuning.MOST_MISMATCH
     if len(rows := where_true(even & ~fit.below_floor & (fit.doubt == Doubt.NONE))):
         goal = tolerance * math.log(10)
-        outcome.put(rows, _until_narrow(problem.take(rows), fit.mixture.take(rows), None, goal)[0])
+        part = problem.take(rows), fit.mixture.take(rows)
+        outcome.put(rows, _until_narrow(*part, None, goal, may_anneal=False)[0])
     return outcome
 
 
@@ -70,11 +70,13 @@ def _sample(problem: Problem, mixture: Mixture, goal: float) -> tuple[Outcome, T
     """Near the boundary where that is sharp. Also returns who should anneal instead."""
     outcome, costly = Outcome.unknown(problem), problem.zeros().bool()
     sharp = mixture.mean_mismatch <= tuning.WINDOW_MISMATCH
-    sharp &= (problem.calls_left >= tuning.WINDOW_CALLS) & (problem.dim >= tuning.WINDOW_DIMENSION)
+    # Finding the window must leave the calls for a first draw through it.
+    calls = 2 * BLOCK * (tuning.WINDOW_BLOCKS + tuning.BLOCKS_IN_A_WINDOW[0])
+    sharp &= (problem.calls_left >= calls) & (problem.dim >= tuning.WINDOW_DIMENSION)
     window = Window(problem.full(0.0), problem.full(math.inf))
     if len(rows := where_true(sharp)):
         window.put(rows, find_window(problem.take(rows), mixture.take(rows)))
-    for rows, near in ((where_true(window.sharp), True), (where_true(~window.sharp), False)):
+    for rows, near in ((where_true(window.found), True), (where_true(~window.found), False)):
         if len(rows):
             own = window.take(rows) if near else None
             sampled, costly[rows] = _until_narrow(problem.take(rows), mixture.take(rows), own, goal)
@@ -83,7 +85,7 @@ def _sample(problem: Problem, mixture: Mixture, goal: float) -> tuple[Outcome, T
 
 
 def _until_narrow(
-    problem: Problem, mixture: Mixture, window: Window | None, goal: float
+    problem: Problem, mixture: Mixture, window: Window | None, goal: float, may_anneal: bool = True
 ) -> tuple[Outcome, Tensor]:
     sums, rows = WeightSums.empty(problem), problem.positions()
     blocks, fewest = tuning.BLOCKS if window is None else tuning.BLOCKS_IN_A_WINDOW
@@ -103,15 +105,14 @@ def _until_narrow(
         sums.put(rows, sums.take(rows).add(weights))
 
         size, half = sums.effective_size, sums.half_width
-        done = ((half <= goal) & (size >= tuning.STOPPING_SIZE)) | (
-            (sums.log_mean + 2 * half < problem.log_floor) & (size >= tuning.LEAST_SIZE)
-        )
+        done = (half <= goal) | (sums.log_mean + 2 * half < problem.log_floor)
+        done &= ~sums.dominated
         costly = (
             ~done
             & (sums.count >= tuning.PAIRS_THAT_SHOW_COST)
             & (2 * sums.count > tuning.MOST_COST * size)
         )
-        costly &= problem.calls_left >= annealing_calls(mixture.mean_mismatch)
+        costly &= (problem.calls_left >= annealing_calls(mixture.mean_mismatch)) & may_anneal
         rows = where_true(~done & ~costly)
         if len(rows):
             missing = sums.count * ((half / goal) ** 2 - 1) / BLOCK
@@ -124,14 +125,10 @@ def _until_narrow(
 
 def _judged(sums: WeightSums, mixture: Mixture, goal: float) -> Outcome:
     """Few samples will do where the fit expects even weights, if the upper end makes room."""
-    outcome, strict = sums.outcome(tuning.FEWEST_SIZE), sums.outcome(tuning.LEAST_SIZE)
-    scant = ~strict.trusted
+    outcome = sums.outcome()
     # A run that the calls cut short has often not met its largest weights.
-    outcome.log_upper += (scant | (sums.half_width > goal)) * (
-        tuning.SCANT_NATS + mixture.mean_mismatch / 2
-    )
-    uneven = 2 * sums.count > tuning.MOST_SCANT_COST * sums.effective_size
-    return outcome.flag(scant & uneven, Doubt.FEW_SAMPLES)
+    outcome.log_upper += (sums.half_width > goal) * mixture.mean_mismatch / 2
+    return outcome
 
 
 def _anneal(problem: Problem, fit: Fit, goal: float) -> Outcome:
@@ -150,8 +147,7 @@ def _anneal(problem: Problem, fit: Fit, goal: float) -> Outcome:
     while True:
         affordable = affordable_steps(problem.calls_left, tuning.PARTICLES)
         steps = torch.where(total > 0, wanted, first).clamp(min=tuning.FEWEST_STEPS)
-        # A remainder too small for a run of its own goes into this one.
-        steps = torch.where(affordable < tuning.MOST_STRETCH * steps, affordable, steps)
+        steps = steps.minimum(affordable)
         rows = where_true(pending & (steps >= tuning.FEWEST_STEPS) & (steps >= longest / 2))
         if not len(rows):
             break
@@ -172,7 +168,5 @@ def _anneal(problem: Problem, fit: Fit, goal: float) -> Outcome:
     outcome.log_p.masked_fill_(nothing, 0.0)
     outcome.flag(nothing, Doubt.NO_FAILURE)
     far_below = outcome.log_upper + mismatch < problem.log_floor
-    return outcome.flag(
-        ((variance > 1) | (longest < tuning.LEAST_STEPS_A_MISMATCH * mismatch)) & ~far_below,
-        Doubt.FEW_SAMPLES,
-    )
+    hurried = longest < tuning.LEAST_STEPS_A_MISMATCH * mismatch
+    return outcome.flag(((variance > 1) | hurried) & ~far_below, Doubt.FEW_SAMPLES)

@@ -69,13 +69,16 @@ def probe(problem: Problem, pilot: Screening) -> Roughness:
     # Between separate regions only the likest pair tells the roughness.
     usual = torch.where(cosine.amin(1) > tuning.SMOOTH_COSINE, cosine.mean(1), likest)
     mismatch = (1 / usual.clamp(min=1e-3) - 1) * depth.square() / tuning.GRADIENT_EXCESS
+    gentle = usual > tuning.GENTLE_COSINE
+    # On a rough plateau, the gradients of plain draws alone may differ that much.
+    growing = growth.where(gentle, growth.maximum(span)) > tuning.MOST_GROWTH
     return Roughness(
         (likest < tuning.SMOOTH_COSINE) & ~flat,
-        usual > tuning.GENTLE_COSINE,
+        gentle,
         cosine.amin(1) > tuning.STRAIGHT_COSINE,
         mismatch.masked_fill(flat, 0),
         depth.masked_fill(flat, 0),
-        ((growth.maximum(span) > tuning.MOST_GROWTH) | early | stretched) & ~flat,
+        (growing | early | stretched) & ~flat,
         cosine_there.maximum(likest) > tuning.ALIGNED_COSINE,
     )
 

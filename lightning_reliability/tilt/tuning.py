@@ -1,7 +1,9 @@
 """The tuned numbers of the tilts, each beside what it trades.
 
-To measure one again, change it and run `make benchmark` for cost and error, and
-`tests/estimators` for bias and coverage. Rates are estimates of -ln p, in nats.
+`tests/test_tuning.py` shows what each is needed for.
+To measure one again, change it and run `tests/estimators` for bias and coverage,
+and `make benchmark` for cost and error.
+Rates are estimates of -ln p, in nats.
 """
 
 # What an input may take by default, and the half-width in decades that it aims for.
@@ -17,8 +19,8 @@ SMOOTH_COSINE = 0.55
 # From this usual cosine on, a fit is worth its calls at any depth. Small CNNs stay below it.
 GENTLE_COSINE = 0.8
 
-# A score is warped if its gradient's length changes by this factor on the way to the boundary, or
-# if it fails this many times nearer than its first draws suggest. ResNet-20 stays below both.
+# A score is warped if its gradient's length changes by this factor on the way to the boundary,
+# or if it fails this many times nearer than its first draws suggest. ResNet-20 stays below both.
 MOST_GROWTH, EARLY_CROSSING = 4.0, 3.5
 # Or if gradients of one direction differ in length by this factor, as a plane's never do.
 MOST_SPAN = 2.0
@@ -47,18 +49,12 @@ PAIRS = (0, 1, 2, 2, 4, 4, 4, 4, 4, 4, 4, 4)
 SLACK = (1.5, 0.5, 0.25, 0.12, 0.06)
 # Fewer rounds than this give no tilt that can be trusted, nor a verdict on the floor.
 FEWEST_ROUNDS = 4
-# Those rounds may leave as few calls as this for sampling.
-LEAST_RESERVE = 96
 # How far a tilt may go in each of the first rounds. A longer reach saves rounds, but can leap to
 # where a saturating network is flat. A shorter one drops a mode whose slope steepens late.
 REACH = (4, 5.5, 8, 12)
-# No tilt goes past this multiple of the floor's rate, plus these nats: it is below by any account.
-FARTHEST_MULTIPLE = 1.4
-FARTHEST_NATS = 10
-# A rate is below the floor once it passes it by this factor and these nats. Less is cheaper, and
-# cuts off inputs just above the floor.
-FLOOR_FACTOR = 1.1
-FLOOR_NATS = 5
+# A rate is below the floor once it passes it by these nats. Less is cheaper, and cuts off inputs
+# just above the floor.
+FLOOR_NATS = 12
 # A candidate this far behind the best holds under a percent of the probability.
 NEGLIGIBLE = 5.0
 
@@ -69,49 +65,33 @@ CURVATURE_GAIN = 0.4
 # A ReLU network's residual variance is this many times less than its gradients would allow.
 GRADIENT_EXCESS = 6
 # A candidate has settled when its last move, and its gradient's error, add less variance to the
-# log weights than a base plus a share of the mismatch. Less costs rounds and saves samples.
-SETTLED_MOVE, SETTLED_MOVE_SHARE = 0.5, 0.1
-SETTLED_ERROR, SETTLED_ERROR_SHARE = 0.15, 0.03
-# How fast old gradients are forgotten as the tilt moves, and the least and most that is kept.
+# log weights than these. Less costs rounds, and saves samples.
+SETTLED_MOVE = 0.5
+SETTLED_ERROR = 0.15
+# How fast old gradients are forgotten as the tilt moves, and the least share that is kept.
 # Keeping more averages out roughness, and follows a curved boundary more slowly.
 FORGETTING = 1.5
-LEAST_KEPT, MOST_KEPT = 0.2, 0.95
+LEAST_KEPT = 0.2
 # Two candidates merge when the squared distance of their directions is what sampling explains, up
-# to MOST_EXPLAINED, plus HARMLESS over the squared radius, which counts from HARMLESS_OFFSET, and
-# their radii differ by under one plus a share. Merging more saves calls and blurs close regions.
+# to MOST_EXPLAINED, plus HARMLESS over the squared radius. More blurs close regions.
 MOST_EXPLAINED = 0.08
-HARMLESS, HARMLESS_OFFSET = 0.3, 10
-SIMILAR_DEPTH = 0.2
+HARMLESS = 0.3
 
 # Doubts. Stricter ones send more sound inputs to costlier methods.
 
 # The least share of the scores' variance that the gradients must account for.
 LEAST_EXPLAINED = 0.15
-# Regions within this factor and these nats of the best rate count toward scatter.
-CONTENDER_FACTOR, CONTENDER_NATS = 1.25, 3
 # The cosine from which two gradients belong to one region.
 SAME_REGION = 0.75
 MOST_REGIONS = 4.5
-MOST_LONELY = 2
-# One of a few hundred weights exceeds p by this many nats less than once in 10,000 runs.
-IMPLAUSIBLE = 15
 
 # Sampling
 
-# The mixture's shares are flattened by this temperature, plus a share of the mismatch. Flatter
-# shares waste draws on lesser modes, and forgive a wrong rate.
-SHARE_TEMPERATURE, SHARE_TEMPERATURE_RISE = 1.25, 0.25
 # Blocks of the first draw and the fewest of a later one, and the most. Small ones overshoot the
 # tolerance less, and take more model calls.
 BLOCKS, MOST_BLOCKS = (16, 6), 512
 # Each later draw is sized to finish this share of the inputs.
 TOPPED_UP = 0.7
-# The effective sample size below which a result is flagged, and from which sampling may stop.
-LEAST_SIZE, STOPPING_SIZE = 12, 20
-# A run that the calls cut short stands from this size on, with these nats added to its upper end.
-FEWEST_SIZE, SCANT_NATS = 4, 0.3
-# It does not if its CoV² x calls is above this, since its weights are then the cause.
-MOST_SCANT_COST = 250
 # Above this variance of the log weights their tail is too heavy to trust their own spread.
 MOST_MISMATCH = 2.0
 # Sampling needs about this many calls for each unit of distance to stay clear of a flag, times e to
@@ -125,15 +105,15 @@ MOST_COST, PAIRS_THAT_SHOW_COST = 120, 500
 
 # Sampling near the boundary
 
-# It is tried from this dimension on, up to this mismatch, and with these calls left. Beyond them
-# the parts are uneven, or the boundary is too blurred for the few draws that it takes.
-WINDOW_DIMENSION, WINDOW_MISMATCH, WINDOW_CALLS = 64, 0.5, 128
+# It is tried from this dimension on, up to this mismatch. Beyond them the parts are uneven, or the
+# boundary is too blurred for the few draws that it takes.
+WINDOW_DIMENSION, WINDOW_MISMATCH = 64, 0.5
 # Blocks that find the boundary, and what stands for BLOCKS near it.
 WINDOW_BLOCKS, BLOCKS_IN_A_WINDOW = 3, (6, 3)
 # Each part doubles the mixtures to pick from, and so the chance that one lies near the boundary.
 MIRRORED_PARTS = 5
-# The window's width in nats, before the blur is added, and the most blur. A wider one is safer.
-LEAST_WIDTH, MOST_BLUR = 1.0, 2.0
+# The window's width in nats, before the blur is added. A wider one is safer.
+LEAST_WIDTH = 1.0
 # This share of the picks ignores the window, which bounds what a wrong one can cost.
 ANYWHERE = 0.15
 
@@ -151,5 +131,3 @@ LINEAGE_INFLATION = 1.4
 # An input whose rate passes the floor by these nats for each unit of mismatch is probably below it,
 # and first gets this share of the temperatures. Less is cheaper, and more often has to be repeated.
 NATS_A_MISMATCH, CONFIRMING_SHARE = 2, 1 / 3
-# A run may grow by this factor to use up the calls.
-MOST_STRETCH = 1.5

@@ -17,6 +17,8 @@ from lightning_reliability.noise.tilts import Family
 from lightning_reliability.tensors import normal
 from lightning_reliability.tensors.rows import Rows, where_true
 from lightning_reliability.tilt import tuning
+from lightning_reliability.tilt.candidates import farthest_radius
+from lightning_reliability.tilt.mixture import FEWEST_SAMPLES
 from lightning_reliability.tilt.solver import tilt_at
 
 # A step outward, in standard deviations. A longer one outruns the direction's learning.
@@ -25,7 +27,7 @@ _STRIDE = 1.5
 _ROUNDS_AT_THE_BOUNDARY, _MOST_ROUNDS = 4, 16
 USUAL_ROUNDS = _MOST_ROUNDS - _ROUNDS_AT_THE_BOUNDARY
 # The share of the mean direction that each round keeps.
-_KEPT = 0.4
+_KEPT = 0.3
 # The first gradients show the regions that a walk turns away from. They also disagree on a plateau
 # with one cliff behind it, so only this share counts.
 _FIRST_SHARE = 0.15
@@ -57,19 +59,14 @@ class Walk(Rows):
         return (1 / cosine.clamp(min=1e-3) - 1) * self.radius.square() / tuning.GRADIENT_EXCESS
 
 
-def farthest(problem: Problem) -> float:
-    """The radius from which a tilt is below the floor by any account."""
-    return math.sqrt(2 * (tuning.FARTHEST_MULTIPLE * -problem.log_floor + tuning.FARTHEST_NATS))
-
-
 def walk(problem: Problem, family: Family, mode: Tensor, pairs: int, count: int) -> Walk:
     """Until about half of the draws fail by each row's `mode`. An input has `count` rows."""
-    problem, limit = problem.with_noise(family.to_input), farthest(problem)
+    problem, limit = problem.with_noise(family.to_input), farthest_radius(problem.log_floor)
     mean, radius, agreement = problem.zeros(1, problem.dim), problem.zeros(1), problem.zeros(1)
     rounds, first = problem.zeros(1), problem.zeros(1)
     going = torch.ones_like(radius, dtype=torch.bool)
     for number in range(_MOST_ROUNDS):
-        going &= problem.calls_left[:, None] >= 4 * pairs * count + tuning.LEAST_RESERVE
+        going &= problem.calls_left[:, None] >= 4 * pairs * count + FEWEST_SAMPLES
         if not len(rows := where_true(going[:, 0])):
             break
         part, own = problem.take(rows), family.take(rows)
@@ -83,7 +80,7 @@ def walk(problem: Problem, family: Family, mode: Tensor, pairs: int, count: int)
         agreement[rows] = (agreement[rows] + cosine) / 2
         # Draws count by their rank in nearness to the boundary.
         rank = score.argsort(1, descending=True).argsort(1)
-        weights = 1 / (1 + (rank + 0.5 - above).abs())
+        weights = (1 + (rank + 0.5 - above).abs()).rsqrt()
         fresh = normal.unit((weights[..., None] * units).sum(1, keepdim=True))
         mean[rows] = _KEPT * mean[rows] + fresh
 

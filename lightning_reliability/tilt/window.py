@@ -29,8 +29,8 @@ class Window(Rows):
     blur: Tensor
 
     @property
-    def sharp(self) -> Tensor:
-        return self.blur <= tuning.MOST_BLUR
+    def found(self) -> Tensor:
+        return self.blur.isfinite()
 
 
 def find_window(problem: Problem, mixture: Mixture) -> Window:

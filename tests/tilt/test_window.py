@@ -11,6 +11,7 @@ import lightning_reliability as lr
 from known import assert_calibrated, estimate, log10_sum_tail, log10_tail, on_grid, plane
 from lightning_reliability.sampling.screening import screen
 from lightning_reliability.sampling.weights import WeightSums
+from lightning_reliability.tilt import tuning
 from lightning_reliability.tilt.fit import fit_tilts
 from lightning_reliability.tilt.mixture import sample_mixture
 from lightning_reliability.tilt.window import find_window, sample_window
@@ -60,3 +61,13 @@ def test_it_at_least_halves_the_variance_and_its_intervals_cover(name):
     near, plain = (estimate(score, 101, Sampling(misplaced=m), 200, noise) for m in (0, None))
     assert near.log10_p.var() < plain.log10_p.var() / 2
     assert_calibrated(estimate(score, 101, "annealed-tilt", 200, noise), truth)
+
+
+def test_a_window_that_is_far_off_costs_little(monkeypatch):
+    def error():
+        result = estimate(plane(8), 101, Sampling(misplaced=-15), 200)
+        return (result.log10_p - log10_tail(8)).square().mean().sqrt()
+
+    usual = error()
+    monkeypatch.setattr(tuning, "ANYWHERE", 0)
+    assert usual < 0.5 * error()

@@ -1,0 +1,189 @@
+"""Problems on which a tuned number can show its worth. Each gives its estimates and the truth."""
+
+import functools
+import math
+
+import torch
+from scipy import stats
+from torch import nn
+
+import lightning_reliability as lr
+import limit_states
+from known import Chains, bent, estimate, log10_cap, log10_tail, plane, zigzag
+
+
+def _chi(dim, threshold):
+    return stats.chi2.logsf(threshold, dim) / math.log(10)
+
+
+def _unlike_rivals(x):
+    return torch.stack([x[:, 0] - 9 + 0.025 * x[:, 1:40].square().sum(1), x[:, 40] - 7.3], 1)
+
+
+def _steepening(x):
+    return torch.cat([(x[:, 0] + 1.2 * (x[:, 0] - 3).relu() - 13)[:, None], x[:, 1:6] - 9.5], 1)
+
+
+def _late_rival(x):
+    """It steepens only where the attack has ended."""
+    return torch.stack([x[:, 0] + (x[:, 0] - 6.5).relu() - 9.5, x[:, 1] - 9], 1)
+
+
+def _sudden_rival(x):
+    return torch.stack([x[:, 0] + 3 * (x[:, 0] - 6).relu() - 10, x[:, 1] - 8.6], 1)
+
+
+def _curved_rival(x):
+    return torch.stack([x[:, 0] - 12 + 0.06 * x[:, 1:40].square().sum(1), x[:, 40] - 8.2], 1)
+
+
+def _cliff(x):
+    return (8 * plane(6)(x)).tanh() + plane(0)(x) / 200 - 0.03
+
+
+def _widened(score, dim, truth):
+    return lambda x: score(x[:, :dim]), 2 * dim, truth
+
+
+def _warped(score, dim, truth):
+    return lambda x: (score(x) / 25).expm1(), dim, truth
+
+
+# Each is a score, its dimension, log10 p, and a noise if that is not the standard normal.
+EXACT = {
+    "shallow plane": lambda: (plane(2), 20, log10_tail(2)),
+    "plane": lambda: (plane(6), 20, log10_tail(6)),
+    "wide plane": lambda: (plane(8), 256, log10_tail(8)),
+    "deep plane": lambda: (plane(10), 20, log10_tail(10)),
+    "below the floor": lambda: (plane(14), 20, -30.0),
+    "far below the floor": lambda: (plane(25), 20, -30.0),
+    "convex": lambda: bent(10, 0.03),
+    "wide and more convex": lambda: _widened(*bent(6, 0.03)),
+    "very convex": lambda: bent(12, 0.05),
+    "convex near the floor": lambda: bent(13.2, 0.03),
+    "hidden region": lambda: (
+        lambda x: torch.maximum(0.3 * (x[:, 0] - 9), 2 * (x[:, 1] - 3)),
+        20,
+        log10_tail(3),
+    ),
+    "unlike rivals": lambda: (
+        _unlike_rivals,
+        41,
+        math.log10(10 ** bent(9, 0.025)[2] + 10 ** log10_tail(7.3)),
+    ),
+    "kinks near the floor": lambda: zigzag(11.1, 120),
+    "very convex near the floor": lambda: bent(14.85, 0.045),
+    "rough and growing": lambda: _warped(*zigzag(3.5, 120)),
+    "just below the floor": lambda: (*bent(13.9, 0.03)[:2], -30.0),
+    "sudden rival": lambda: (_sudden_rival, 20, log10_tail(7)),
+    "sphere": lambda: (lambda x: x.square().sum(1) - 90, 20, _chi(20, 90)),
+    "four regions": lambda: (
+        lambda x: x[:, :2].abs().amax(1) - 6,
+        20,
+        log10_tail(6) + math.log10(4),
+    ),
+    "twenty regions": lambda: (
+        lambda x: x[:, :10].abs().amax(1) - 5,
+        20,
+        log10_tail(5) + math.log10(20),
+    ),
+    "corner": lambda: (lambda x: x[:, :3].amin(1) - 2.5, 20, 3 * log10_tail(2.5)),
+    "kinks": lambda: zigzag(7, 120),
+    "near rivals": lambda: (lambda x: x[:, :3] - 4, 20, log10_tail(4) + math.log10(3)),
+    "three rivals": lambda: (lambda x: x[:, :3] - 8, 20, log10_tail(8) + math.log10(3)),
+    "two regions among rivals": lambda: (
+        lambda x: torch.cat([x[:, :1].abs() - 4.5, x[:, 1:6] - 12], 1),
+        20,
+        log10_tail(4.5) + math.log10(2),
+    ),
+    "one rival thrice": lambda: (
+        lambda x: plane(8)(x)[:, None] * torch.arange(1.0, 4),
+        20,
+        log10_tail(8),
+    ),
+    "steepening rival": lambda: (_steepening, 20, log10_tail(16.6 / 2.2)),
+    "late rival": lambda: (_late_rival, 20, log10_tail(8)),
+    "curved rival": lambda: (
+        _curved_rival,
+        41,
+        math.log10(10 ** bent(12, 0.06)[2] + 10 ** log10_tail(8.2)),
+    ),
+    "high cap": lambda: (lambda x: x[:, 0] - 0.925, 60, log10_cap(60, 0.925), lr.UniformBall(1.0)),
+    "cap": lambda: (lambda x: x[:, 0] - 0.85, 60, log10_cap(60, 0.85), lr.UniformBall(1.0)),
+    "detached": lambda: (
+        lambda x: x[:, 0] + 0.3 * x[:, 1].detach() - 8 * 1.09**0.5,
+        20,
+        log10_tail(8),
+    ),
+    "mostly detached": lambda: (lambda x: x[:, 0].detach() + 0.05 * x[:, 1] - 5, 20, log10_tail(5)),
+    "saturated": lambda: (lambda x: (plane(7)(x) / 3).tanh(), 20, log10_tail(7)),
+    "cube": lambda: (lambda x: plane(6)(x) ** 3, 20, log10_tail(6)),
+    "cliff": lambda: (_cliff, 60, log10_tail(6)),
+    "warped sphere": lambda: (
+        lambda x: ((x[:, :12].square().sum(1) - 42) / 4).expm1(),
+        50,
+        _chi(12, 42),
+    ),
+    "rp89": lambda: (limit_states.score("rp89"), 2, limit_states.log10_p("rp89")),
+}
+METHODS = {"chain": Chains, "tilts": lr.AnnealedTilt, "auto": lr.Auto}
+
+
+@functools.cache
+def _exact(name):
+    return EXACT[name]()
+
+
+@functools.cache
+def _saturating_network():
+    """A trained classifier, some of its inputs, a noise, and their log10 p by a long run."""
+    torch.manual_seed(0)
+    features, classes, noise = 220, 5, lr.Gaussian(0.3)
+    layers = [
+        each for size in (220, 32) for each in (nn.Linear(size, 32), nn.LayerNorm(32), nn.GELU())
+    ]
+    layers.append(nn.Linear(32, classes))
+    model, y = nn.Sequential(*layers), torch.arange(600) % classes
+    x = (torch.rand(600, features) + 1.5 * torch.rand(classes, features)[y]) / 2.5
+    optimizer = torch.optim.Adam(model.parameters(), 0.01)
+    for _ in range(40):
+        optimizer.zero_grad()
+        nn.functional.cross_entropy(model(x), y).backward()
+        optimizer.step()
+    x, y, patient = x[:25], y[:25], lr.AnnealedTilt(tolerance=0.07)
+    truth = lr.failure_probability(model.eval(), x, y, noise=noise, estimator=patient).log10_p
+    return model, x, y, noise, truth
+
+
+def run(name, method, calls, runs=100):
+    """Independent runs on one problem, and its log10 p."""
+    estimator = METHODS[method](max_calls=calls)
+    if name == "saturating network":
+        model, x, y, noise, truth = _saturating_network()
+        rows = torch.arange(runs) % len(x)
+        options = {"noise": noise, "estimator": estimator, "batch_size": 4096}
+        return lr.failure_probability(model, x[rows], y[rows], **options), truth[rows]
+    if name == "pixels":
+        options = {"noise": lr.Gaussian(1.0), "score": lr.PixelError(0.05), "estimator": estimator}
+        x = torch.zeros(runs // 4, 400)
+        truth = stats.binom.logsf(19, 400, stats.norm.sf(2)) / math.log(10)
+        return lr.failure_probability(lambda x: 2 + x, x, x + 1, **options), truth
+    score, dim, truth, *noise = _exact(name)
+    return estimate(score, dim, estimator, runs, *noise, batch_size=4096), truth
+
+
+def figures(result, truth):
+    """Each is better when smaller. Flagged runs count only as such, and by their calls."""
+    kept = torch.tensor([status != "unreliable" for status in result.status])
+    error = result.log10_p - truth
+    missed = kept & ((result.log10_lower > truth) | (result.log10_upper < truth))
+    values = {
+        "error": error[kept].square().mean().sqrt(),
+        "bias": error[kept].mean().abs(),
+        "width": (result.log10_upper - result.log10_p)[kept].mean(),
+        "missed": missed.double().mean(),
+        "wrong": (missed & (error.abs() > 1)).double().mean(),
+        "flagged": (~kept).double().mean(),
+        "calls": result.calls.double().mean(),
+    }
+    return {name: float(value.nan_to_num()) for name, value in values.items()}
