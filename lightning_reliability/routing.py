@@ -37,8 +37,8 @@ _OFTEN = 0.12
 # Up to this many dimensions, gradients that disagree more often mean many separate regions than a
 # rough network. With ample calls the tilts then go first, since they notice such regions.
 FEW_FEATURES = 200
-# What splitting may take of an input whose score is warped, where nothing else limits it.
-_MOST_FOR_SPLITTING = 20_000
+# What splitting may take of a warped score where nothing else limits it: 2,000 calls a level.
+_MOST_FOR_SPLITTING = 48_000
 # About how many latents the chains of one input keep in memory.
 _LATENTS_HELD = 12
 

@@ -85,7 +85,7 @@ TILT = {
     "WINDOW_MISMATCH": (NEVER, "flagged", "wide and more convex", "tilts", 300, 800),
     "LEAST_WIDTH": (0, "calls", "wide plane", "tilts", 1200, 30),
     "STEPS_A_MISMATCH": (0, "flagged", "convex near the floor", "tilts", 3000, 100),
-    "LEAST_STEPS_A_MISMATCH": (0, "missed", "high cap", "tilts", 3000, 200),
+    "LEAST_STEPS_A_MISMATCH": (0, "missed", "high cap", "tilts", 7000, 200),
     "LINEAGE_INFLATION": (1, "missed", "convex", "tilts", 1500, 600),
     "NATS_A_MISMATCH": (0, "error", "convex near the floor", "tilts", 3000, 300),
     "CONFIRMING_SHARE": (1, "calls", "just below the floor", "tilts", 7000, 100),
