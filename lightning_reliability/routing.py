@@ -131,7 +131,9 @@ def _probed(problem: Problem, pilot: Screening, calls: int) -> tuple[Tensor, Ten
         # On small or gentle networks a rival often overtakes, which only a fit of each one sees.
         overtaking = seen.gentle | (problem.dim <= FEW_FEATURES)
         suited[rows] |= ~seen.rough & (affordable | (overtaking & _scant_tilts_do(problem)))
-        warped[rows], aligned[rows] = seen.warped, seen.aligned
+        # In few dimensions, unrelated gradients mean separate regions, which tilts notice.
+        warped[rows] = seen.warped | (seen.unrelated & (problem.dim > FEW_FEATURES))
+        aligned[rows] = seen.aligned
     return suited & ~warped, warped, aligned
 
 

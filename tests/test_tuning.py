@@ -53,6 +53,8 @@ TILT = {
     "EARLY_CROSSING": (NEVER, "flagged", "cliff", "auto", 500, 100),
     "MOST_SPAN": (NEVER, "error", "cube", "auto", 500, 100),
     "ALIGNED_COSINE": (-2, "flagged", "warped sphere", "auto", 500, 200),
+    "UNRELATED_COSINE": (-2, "flagged", "ripples", "auto", 600, 30),
+    "SPLITTING_REACH": (NEVER, "flagged", "far ripples", "auto", 600, 30),
     "EXTRA_STARTS": (0, "missed", "two regions among rivals", "tilts", 3000, 100),
     "STRAIGHT_COSINE": (2, "error", "cube", "auto", 500, 100),
     "MODES_THAT_SHARE_STARTS": (0, "missed", "rp89", "tilts", 3000, 200),

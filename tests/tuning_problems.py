@@ -41,6 +41,15 @@ def _cliff(x):
     return (8 * plane(6)(x)).tanh() + plane(0)(x) / 200 - 0.03
 
 
+def _ripples(beta, frequency=7, dim=300):
+    """A sum of so many sines, with even phases, is all but normal."""
+    phases, spread = (
+        torch.arange(dim) * 2 * math.pi / dim,
+        (dim * (1 - math.exp(-(frequency**2))) / 2) ** 0.5,
+    )
+    return lambda x: (frequency * x + phases).sin().sum(1) / spread - beta, dim, log10_tail(beta)
+
+
 def _widened(score, dim, truth):
     return lambda x: score(x[:, :dim]), 2 * dim, truth
 
@@ -109,6 +118,8 @@ EXACT = {
         math.log10(10 ** bent(12, 0.06)[2] + 10 ** log10_tail(8.2)),
     ),
     "high cap": lambda: (lambda x: x[:, 0] - 0.925, 60, log10_cap(60, 0.925), lr.UniformBall(1.0)),
+    "ripples": lambda: _ripples(2.7),
+    "far ripples": lambda: _ripples(7, 1.5),
     "cap": lambda: (lambda x: x[:, 0] - 0.85, 60, log10_cap(60, 0.85), lr.UniformBall(1.0)),
     "detached": lambda: (
         lambda x: x[:, 0] + 0.3 * x[:, 1].detach() - 8 * 1.09**0.5,

@@ -33,6 +33,7 @@ class Roughness:
         mismatch: The variance that a tilt's log weights would have.
         depth: The leading mode's distance, up to that of the floor.
         warped: Whether the score's scale changes so much on the way that only its order helps.
+        unrelated: Whether no two gradients have much in common, and failure is near.
         aligned: Whether some gradients all but agree, here or on the way.
     """
 
@@ -42,6 +43,7 @@ class Roughness:
     mismatch: Tensor
     depth: Tensor
     warped: Tensor
+    unrelated: Tensor
     aligned: Tensor
 
 
@@ -79,6 +81,7 @@ def probe(problem: Problem, pilot: Screening) -> Roughness:
         mismatch.masked_fill(flat, 0),
         depth.masked_fill(flat, 0),
         (growing | early | stretched) & ~flat,
+        (likest < tuning.UNRELATED_COSINE) & (distance < tuning.SPLITTING_REACH) & ~flat,
         cosine_there.maximum(likest) > tuning.ALIGNED_COSINE,
     )
 
