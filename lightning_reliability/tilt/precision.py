@@ -167,6 +167,9 @@ def _anneal(problem: Problem, fit: Fit, goal: float) -> Outcome:
     nothing = log_sum.isinf()
     outcome.log_p.masked_fill_(nothing, 0.0)
     outcome.flag(nothing, Doubt.NO_FAILURE)
+    # If half of a tilt's draws fail, -ln p is at most twice its KL plus ln 4. Else the fit is off.
+    astray = -outcome.log_p > 2 * fit.rate + math.log(4)
+    outcome.flag(astray, Doubt.CONTRADICTED)
     far_below = outcome.log_upper + mismatch < problem.log_floor
     hurried = longest < tuning.LEAST_STEPS_A_MISMATCH * mismatch
     return outcome.flag(((variance > 1) | hurried) & ~far_below, Doubt.FEW_SAMPLES)

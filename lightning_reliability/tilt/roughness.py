@@ -33,7 +33,7 @@ class Roughness:
         mismatch: The variance that a tilt's log weights would have.
         depth: The leading mode's distance, up to that of the floor.
         warped: Whether the score's scale changes so much on the way that only its order helps.
-        unrelated: Whether no two gradients have much in common, and failure is near.
+        unrelated: Whether they have next to nothing in common, and failure is near.
         aligned: Whether some gradients all but agree, here or on the way.
     """
 
@@ -74,14 +74,15 @@ def probe(problem: Problem, pilot: Screening) -> Roughness:
     gentle = usual > tuning.GENTLE_COSINE
     # On a rough plateau, the gradients of plain draws alone may differ that much.
     growing = growth.where(gentle, growth.maximum(span)) > tuning.MOST_GROWTH
+    rough = (likest < tuning.SMOOTH_COSINE) & ~flat
     return Roughness(
-        (likest < tuning.SMOOTH_COSINE) & ~flat,
+        rough,
         gentle,
         cosine.amin(1) > tuning.STRAIGHT_COSINE,
         mismatch.masked_fill(flat, 0),
         depth.masked_fill(flat, 0),
         (growing | early | stretched) & ~flat,
-        (likest < tuning.UNRELATED_COSINE) & (distance < tuning.SPLITTING_REACH) & ~flat,
+        rough & (cosine.mean(1) < tuning.UNRELATED_COSINE) & (distance < tuning.SPLITTING_REACH),
         cosine_there.maximum(likest) > tuning.ALIGNED_COSINE,
     )
 

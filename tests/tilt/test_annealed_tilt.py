@@ -1,19 +1,23 @@
 """What the default estimator costs, and how deep it reaches."""
 
 import math
+from dataclasses import dataclass
 
 import pytest
 import torch
 from scipy import stats
 
 import lightning_reliability as lr
-from known import assert_calibrated, covered, estimate, log10_tail, plane, small_network
+from known import assert_calibrated, bent, covered, estimate, log10_tail, plane, small_network
 from lightning_reliability.model.preparation import Context
 from lightning_reliability.model.warm_start import WarmStart
 from lightning_reliability.noise.base import bind
 from lightning_reliability.noise.tilts import tilt_family
+from lightning_reliability.sampling.screening import screen
 from lightning_reliability.simulation import Simulation
 from lightning_reliability.tensors.randomness import Randomness
+from lightning_reliability.tilt.fit import fit_tilts
+from lightning_reliability.tilt.precision import estimate_from_fit
 
 NOISES = [
     lr.Uniform(0.4, (0, 1)),
@@ -128,3 +132,21 @@ def test_remembered_tilts_save_calls_and_survive_an_abrupt_change():
     assert covered(run(-directions, margins, 3), log10_tail(7)).sum() >= stats.binom.ppf(
         0.001, 60, 0.9
     )
+
+
+def test_annealing_that_ends_far_below_what_its_fit_promised_is_flagged():
+    """On a saturating network, one fit in thousands ends far from the boundary that it reports."""
+
+    @dataclass(frozen=True, kw_only=True)
+    class Promising(lr.AnnealedTilt):
+        share: float
+
+        def _run(self, problem):
+            fit = fit_tilts(problem, screen(problem, 32))
+            fit.rate *= self.share
+            return estimate_from_fit(problem, fit, self.tolerance)
+
+    score, dim, _ = bent(12, 0.05)
+    assert set(estimate(score, dim, Promising(share=1), runs=5).status) == {"ok"}
+    reasons = estimate(score, dim, Promising(share=0.3), runs=5).reasons
+    assert set(reasons) == {"other samples point to a higher probability"}
