@@ -43,10 +43,8 @@ def _cliff(x):
 
 def _ripples(beta, frequency=7, dim=300):
     """A sum of so many sines, with even phases, is all but normal."""
-    phases, spread = (
-        torch.arange(dim) * 2 * math.pi / dim,
-        (dim * (1 - math.exp(-(frequency**2))) / 2) ** 0.5,
-    )
+    phases = torch.arange(dim) * 2 * math.pi / dim
+    spread = math.sqrt(dim * (1 - math.exp(-(frequency**2))) / 2)
     return lambda x: (frequency * x + phases).sin().sum(1) / spread - beta, dim, log10_tail(beta)
 
 

@@ -86,7 +86,7 @@ class _Shape(NamedTuple):
 
 
 def subset_simulation(problem: Problem, warped: bool = False) -> Outcome:
-    """How fast a `warped` score rises says nothing of the levels ahead."""
+    """Size the levels to the calls. The rise of a `warped` score says nothing of their number."""
     calls, start = problem.common_calls_left, problem.spent
     if calls < 2 * _SMALLEST_LEVEL:
         return plain_look(problem, Doubt.OUT_OF_CALLS, calls)
@@ -99,9 +99,11 @@ def subset_simulation(problem: Problem, warped: bool = False) -> Outcome:
     size = min(max(size, _SMALLEST_LEVEL), _LARGEST_LEVEL)
     breadth = _WARPED_BREADTH if warped and size < _GOOD_LEVEL else 1.0
     outcome = _run(problem, size, size, breadth, problem.full(plan))
-    if size >= _FAIR_LEVEL:
-        return outcome
+    return outcome if size >= _FAIR_LEVEL else _repeated(problem, outcome, start, breadth)
 
+
+def _repeated(problem: Problem, outcome: Outcome, start: Tensor, breadth: float) -> Outcome:
+    """Average a first run, which began at `start` calls, with one that takes what it has left."""
     levels, first = outcome.diagnostics["levels"].ceil() + 1, problem.spent - start
     wanted = outcome.trusted & (outcome.log_p > problem.log_floor) & outcome.log_lower.isfinite()
     if not len(rows := where_true(wanted)):
