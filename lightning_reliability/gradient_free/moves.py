@@ -12,6 +12,7 @@ from torch import Tensor
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.sparse import SparseMap, latent_of
 from lightning_reliability.sampling.kernels import rotate, varied
+from lightning_reliability.sampling.levels import LOW_DIMENSION
 
 # The most sites that one proposal changes.
 _MOST_CHANGES = 6
@@ -36,7 +37,11 @@ class Rotation(Move):
 
     def propose(self, problem: Problem, u: Tensor, size: Tensor) -> Tensor:
         block, random = u[..., self.columns], problem.random
-        angle = varied(size[:, None] * math.pi / 2, random.uniform(*u.shape[:2]))
+        angle = size[:, None] * math.pi / 2
+        # Few latents may have narrow and wide regions at once. With many, one angle suits all
+        # chains, and varying it doubles the variance of ln p.
+        if block.shape[-1] <= LOW_DIMENSION:
+            angle = varied(angle, random.uniform(*u.shape[:2]))
         return self._with(u, rotate(block, random.normal(*block.shape), angle))
 
 

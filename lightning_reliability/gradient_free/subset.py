@@ -179,7 +179,8 @@ def _split(state: Particles, moves: list[Move], shape: _Shape) -> Outcome:
         steps = _affordable(whole, state, ahead * ~ended, chains).clamp(max=shape.most_steps)
         done = ended | (steps == 0)
         if len(rows := where_true(done)):
-            last = _concluded(state.take(rows), shape, (arrived | at_floor)[rows], ahead[rows])
+            guess = ahead * state.levels.isnan()
+            last = _concluded(state.take(rows), shape, (arrived | at_floor)[rows], guess[rows])
             outcome.put(state.position[rows], last)
         if not len(rows := where_true(~done)):
             return outcome
@@ -253,7 +254,8 @@ def _concluded(state: Particles, shape: _Shape, ended: Tensor, ahead: Tensor) ->
     population = state.population
     fails = population.score >= 0
     seen, (share, variance) = fails.any(1), _share(population, fails, shape.chains)
-    # Without a failing particle the value is carried on from the last levels, and is flagged.
+    # Without a failing particle the value is flagged. It is carried `ahead` where the score's rise
+    # tells how far, and is otherwise that of the highest level, which p lies below.
     log_share = torch.where(seen, share.log(), (ahead + 1) * math.log(_QUANTILE))
     seen_variance = variance = state.variance + variance * seen
     variance = (
