@@ -75,7 +75,7 @@ def test_a_curved_boundary_behind_a_plateau_in_800_calls(threshold):
         100,
     )
     assert_calibrated(result, truth)
-    assert (result.log10_p - truth).square().mean().sqrt() < 0.6
+    assert (result.log10_p - truth).square().mean().sqrt() < 0.5
     assert result.calls.double().mean() > 650
 
 
@@ -89,3 +89,32 @@ def test_a_tilt_does_not_stand_for_one_of_many_regions():
 
     result = estimate(score, 50, lr.Auto(max_calls=800), 400)
     assert_calibrated(result, -4)
+
+
+@pytest.mark.parametrize("cliffs", [2, 4])
+def test_several_straight_cliffs_all_count(cliffs):
+    """Like a sentence that any of its words can turn."""
+    truth = log10_tail(4.5) + math.log10(cliffs)
+    result = estimate(
+        lambda x: (x[:, :cliffs].amax(1) - 4.5).mul(1.5).expm1(), 50, lr.Auto(max_calls=800), 100
+    )
+    assert_calibrated(result, truth)
+
+
+@pytest.mark.parametrize("distance", [6, 8, 9])
+def test_a_far_cliff_behind_a_plateau_with_a_larger_slope_of_its_own(distance):
+    def cliff(x):
+        return 9 * (plane(distance)(x[:, 1:]) / 2).tanh() + 0.1 * x[:, 0]
+
+    result = estimate(cliff, 200, lr.Auto(max_calls=800), 40)
+    assert_calibrated(result, log10_tail(distance / math.hypot(1, 0.1 / 4.5)))
+
+
+def test_a_cliff_beyond_the_calls_is_flagged_with_the_level_that_was_reached():
+    truth = stats.chi2.logsf(80, 12) / math.log(10)
+    result = estimate(
+        lambda x: ((x[:, :12].square().sum(1) - 80) / 8).expm1(), 50, lr.Auto(max_calls=800), 30
+    )
+    assert not trusted(result).any()
+    assert (result.log10_upper > truth).all()
+    assert -7 < result.log10_p.mean() < -4.5

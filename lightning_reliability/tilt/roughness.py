@@ -10,8 +10,10 @@ from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.tilts import tilt_family
 from lightning_reliability.sampling.screening import Screening
 from lightning_reliability.tensors.normal import unit
+from lightning_reliability.tensors.rows import where_true
 from lightning_reliability.tilt import tuning
 from lightning_reliability.tilt.solver import tilt_at
+from lightning_reliability.tilt.steepening import toward_a_cliff
 
 GRADIENTS = 4
 # Points on the way to the boundary, as shares of the distance.
@@ -50,7 +52,7 @@ class Roughness:
 def probe(problem: Problem, pilot: Screening) -> Roughness:
     """Compare the leading mode's gradients at independent draws."""
     pairs = torch.triu_indices(GRADIENTS, GRADIENTS, 1, device=problem.index.device)
-    cosines, flats, ways = [], [], []
+    cosines, flats, ways, cliffs = [], [], [], []
     distance = pilot.distance.amin(1)
     depth = distance.clamp(0, (-2 * problem.log_floor) ** 0.5)
     for rows in problem.tiles(GRADIENTS):
@@ -58,6 +60,7 @@ def probe(problem: Problem, pilot: Screening) -> Roughness:
         raw = part.gradients(t, pilot.ranked[rows, :1])[1]
         gradients = unit(raw)
         ways.append(_on_the_way(problem.take(rows), pilot.ranked[rows, :1], raw, depth[rows]))
+        cliffs.append(_hides_a_cliff(problem.take(rows), pilot.take(rows), raw))
         cosines.append((gradients @ gradients.mT)[:, pairs[0], pairs[1]])
         flats.append((gradients == 0).all(2).any(1))
     cosine = torch.cat(cosines).double()
@@ -81,10 +84,20 @@ def probe(problem: Problem, pilot: Screening) -> Roughness:
         cosine.amin(1) > tuning.STRAIGHT_COSINE,
         mismatch.masked_fill(flat, 0),
         depth.masked_fill(flat, 0),
-        (growing | early | stretched) & ~flat,
+        (growing | early | stretched | torch.cat(cliffs)) & ~flat,
         rough & (cosine.mean(1) < tuning.UNRELATED_COSINE) & (distance < tuning.SPLITTING_REACH),
         cosine_there.maximum(likest) > tuning.ALIGNED_COSINE,
     )
+
+
+def _hides_a_cliff(problem: Problem, pilot: Screening, gradients: Tensor) -> Tensor:
+    """Whether an input that seems below the floor fails far nearer, where its slope steepens."""
+    distance = pilot.distance.amin(1)
+    far = distance > (-2 * problem.log_floor) ** 0.5
+    if len(rows := where_true(far)):
+        _, radius = toward_a_cliff(problem.take(rows), pilot.ranked[rows, :1], gradients[rows])
+        far[rows] = tuning.EARLY_CROSSING * radius[:, 0].clamp(min=tuning.REACH[0]) < distance[rows]
+    return far
 
 
 def _on_the_way(

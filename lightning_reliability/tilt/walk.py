@@ -15,11 +15,12 @@ from torch import Tensor
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.tilts import Family
 from lightning_reliability.tensors import normal
-from lightning_reliability.tensors.rows import Rows, where_true
+from lightning_reliability.tensors.rows import Rows, pick, where_true
 from lightning_reliability.tilt import tuning
 from lightning_reliability.tilt.candidates import farthest_radius
 from lightning_reliability.tilt.mixture import FEWEST_SAMPLES
 from lightning_reliability.tilt.solver import tilt_at
+from lightning_reliability.tilt.steepening import toward_a_cliff
 
 # A step outward, in standard deviations. A longer one outruns the direction's learning.
 _STRIDE = 1.5
@@ -28,9 +29,6 @@ _ROUNDS_AT_THE_BOUNDARY, _MOST_ROUNDS = 4, 16
 USUAL_ROUNDS = _MOST_ROUNDS - _ROUNDS_AT_THE_BOUNDARY
 # The share of the mean direction that each round keeps.
 _KEPT = 0.3
-# The first gradients show the regions that a walk turns away from. They also disagree on a plateau
-# with one cliff behind it, so only this share counts.
-_FIRST_SHARE = 0.15
 
 
 @dataclass
@@ -39,7 +37,7 @@ class Walk(Rows):
 
     Attributes:
         agreement: The mean cosine between its latest gradients.
-        first_agreement: The same, before it moved.
+        first_agreement: The least before it moved, which shows the regions that it turned from.
         met: Whether any draw failed.
     """
 
@@ -52,16 +50,13 @@ class Walk(Rows):
     @property
     def mismatch(self) -> Tensor:
         """The variance that the tilt's log weights would have."""
-        first = _FIRST_SHARE * self._mismatch(self.first_agreement)
-        return self._mismatch(self.agreement).maximum(first)
-
-    def _mismatch(self, cosine: Tensor) -> Tensor:
-        return (1 / cosine.clamp(min=1e-3) - 1) * self.radius.square() / tuning.GRADIENT_EXCESS
+        return _mismatch(self.agreement.minimum(self.first_agreement), self.radius)
 
 
 def walk(problem: Problem, family: Family, mode: Tensor, pairs: int, count: int) -> Walk:
     """Until about half of the draws fail by each row's `mode`. An input has `count` rows."""
-    problem, limit = problem.with_noise(family.to_input), farthest_radius(problem.log_floor)
+    noise, limit = problem.noise, farthest_radius(problem.log_floor)
+    problem = problem.with_noise(family.to_input)
     mean, radius, agreement = problem.zeros(1, problem.dim), problem.zeros(1), problem.zeros(1)
     rounds, first = problem.zeros(1), problem.zeros(1)
     going = torch.ones_like(radius, dtype=torch.bool)
@@ -74,10 +69,8 @@ def walk(problem: Problem, family: Family, mode: Tensor, pairs: int, count: int)
         t = sampler.mirrored(part.random, len(rows), 1, pairs, part.dim)[:, 0]
         score, gradients = part.gradients(t, mode[rows])
         above, units = (score >= 0).sum(1, keepdim=True), normal.unit(gradients)
-        cosine = _mean_cosine(units)
-        if number == 0:
-            first[rows] = agreement[rows] = cosine
-        agreement[rows] = (agreement[rows] + cosine) / 2
+        cosine = _cosines(units).nanmean(1, keepdim=True).nan_to_num(1.0)
+        agreement[rows] = (agreement[rows] + cosine) / 2 if number else cosine
         # Draws count by their rank in nearness to the boundary.
         rank = score.argsort(1, descending=True).argsort(1)
         weights = (1 + (rank + 0.5 - above).abs()).rsqrt()
@@ -87,19 +80,48 @@ def walk(problem: Problem, family: Family, mode: Tensor, pairs: int, count: int)
         done = rounds[rows] + ((above > 0) | (rounds[rows] > 0))
         excess = normal.quantile((above + 0.5) / (2 * pairs + 1))
         step = torch.where(done > 0, -excess / done.clamp(min=1).sqrt(), _STRIDE)
+        if number == 0:
+            first[rows], one_cliff = _first_look(gradients)
+            if len(at := where_true(one_cliff & (done == 0)[:, 0])):
+                plain = part.with_noise(noise).take(at)
+                direction, start = toward_a_cliff(plain, mode[rows[at]], gradients[at])
+                found = start.isfinite()
+                mean[rows[at]] = direction.where(found[..., None], mean[rows[at]])
+                step[at] = start.where(found, 0).maximum(step[at])
         stayed = radius[rows] >= limit
         radius[rows], rounds[rows] = (radius[rows] + step).clamp(0, limit), done
         going[rows] = (done < _ROUNDS_AT_THE_BOUNDARY) & ~(stayed & (done == 0))
         # A mode that has gone well past another's boundary holds none of the probability.
         nearest = radius.masked_fill(rounds == 0, math.inf).view(-1, count).amin(1, keepdim=True)
         going &= (radius.view(-1, count) < nearest + 2 * _STRIDE).view(-1, 1)
+        # Tilts that could not be sampled leave their calls to splitting.
+        even = (_mismatch(first, radius) <= tuning.MOST_MISMATCH) | (rounds > 0)
+        going &= even.view(-1, count).any(1).repeat_interleave(count)[:, None]
     return Walk(normal.unit(mean), radius, agreement, first, rounds > 0)
 
 
-def _mean_cosine(units: Tensor) -> Tensor:
-    """Between those of [rows, draws, dim] that are not zero, nor at a draw and its mirror image."""
+def _first_look(gradients: Tensor) -> tuple[Tensor, Tensor]:
+    """The least cosine among the longer half, [rows, 1], and whether they steepen in one direction.
+
+    Gradients that differ only by the plateau's own slope, which the shortest has, count as one.
+    """
+    order, draws = gradients.norm(dim=-1).argsort(1), gradients.shape[1]
+    longer = (order.argsort(1) >= min(draws // 2, draws - 2))[..., None]
+    whole, steepening = (
+        _cosines(normal.unit(each) * longer)
+        for each in (gradients, gradients - pick(gradients, order[:, :1]))
+    )
+    least = whole.fmax(steepening).nan_to_num(1.0).amin(1, keepdim=True)
+    return least, steepening.nan_to_num(1.0).amin(1) > tuning.ALIGNED_COSINE
+
+
+def _mismatch(cosine: Tensor, radius: Tensor) -> Tensor:
+    return (1 / cosine.clamp(min=1e-3) - 1) * radius.square() / tuning.GRADIENT_EXCESS
+
+
+def _cosines(units: Tensor) -> Tensor:
+    """Between those of [rows, draws, dim]; NaN for a zero one, and for a draw and its mirror."""
     live, draws = (units != 0).any(-1), torch.arange(units.shape[1], device=units.device)
     apart = (draws - draws[:, None]) % max(len(draws) // 2, 2) != 0
     counted = live[:, None] & live[..., None] & apart
-    total = (units @ units.mT * counted).sum((1, 2))
-    return (total / counted.sum((1, 2))).nan_to_num(1.0)[:, None]
+    return (units @ units.mT).masked_fill(~counted, math.nan).flatten(1)
