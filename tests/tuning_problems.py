@@ -128,10 +128,10 @@ EXACT = {
     "saturated": lambda: (lambda x: (plane(7)(x) / 3).tanh(), 20, log10_tail(7)),
     "cube": lambda: (lambda x: plane(6)(x) ** 3, 20, log10_tail(6)),
     "cliff": lambda: (_cliff, 60, log10_tail(6)),
-    "warped sphere": lambda: (
-        lambda x: ((x[:, :12].square().sum(1) - 42) / 4).expm1(),
-        50,
-        _chi(12, 42),
+    "two cliffs": lambda: (
+        lambda x: (x[:, :2].amax(1) - 4).mul(1.5).expm1(),
+        20,
+        log10_tail(4) + math.log10(2),
     ),
     "rp89": lambda: (limit_states.score("rp89"), 2, limit_states.log10_p("rp89")),
 }

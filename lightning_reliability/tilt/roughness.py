@@ -10,7 +10,6 @@ from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.tilts import tilt_family
 from lightning_reliability.sampling.screening import Screening
 from lightning_reliability.tensors.normal import unit
-from lightning_reliability.tensors.rows import where_true
 from lightning_reliability.tilt import tuning
 from lightning_reliability.tilt.solver import tilt_at
 from lightning_reliability.tilt.steepening import toward_a_cliff
@@ -94,10 +93,8 @@ def _hides_a_cliff(problem: Problem, pilot: Screening, gradients: Tensor) -> Ten
     """Whether an input that seems below the floor fails far nearer, where its slope steepens."""
     distance = pilot.distance.amin(1)
     far = distance > (-2 * problem.log_floor) ** 0.5
-    if len(rows := where_true(far)):
-        _, radius = toward_a_cliff(problem.take(rows), pilot.ranked[rows, :1], gradients[rows])
-        far[rows] = tuning.EARLY_CROSSING * radius[:, 0].clamp(min=tuning.REACH[0]) < distance[rows]
-    return far
+    _, radius = toward_a_cliff(problem, pilot.ranked[:, :1], gradients, far)
+    return tuning.EARLY_CROSSING * radius[:, 0].clamp(min=tuning.REACH[0]) < distance
 
 
 def _on_the_way(

@@ -15,12 +15,12 @@ from torch import Tensor
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.tilts import Family
 from lightning_reliability.tensors import normal
-from lightning_reliability.tensors.rows import Rows, pick, where_true
+from lightning_reliability.tensors.rows import Rows, blend, where_true
 from lightning_reliability.tilt import tuning
 from lightning_reliability.tilt.candidates import farthest_radius
 from lightning_reliability.tilt.mixture import FEWEST_SAMPLES
 from lightning_reliability.tilt.solver import tilt_at
-from lightning_reliability.tilt.steepening import toward_a_cliff
+from lightning_reliability.tilt.steepening import steepening, toward_a_cliff
 
 # A step outward, in standard deviations. A longer one outruns the direction's learning.
 _STRIDE = 1.5
@@ -81,13 +81,10 @@ def walk(problem: Problem, family: Family, mode: Tensor, pairs: int, count: int)
         excess = normal.quantile((above + 0.5) / (2 * pairs + 1))
         step = torch.where(done > 0, -excess / done.clamp(min=1).sqrt(), _STRIDE)
         if number == 0:
-            first[rows], one_cliff = _first_look(gradients)
-            if len(at := where_true(one_cliff & (done == 0)[:, 0])):
-                plain = part.with_noise(noise).take(at)
-                direction, start = toward_a_cliff(plain, mode[rows[at]], gradients[at])
-                found = start.isfinite()
-                mean[rows[at]] = direction.where(found[..., None], mean[rows[at]])
-                step[at] = start.where(found, 0).maximum(step[at])
+            first[rows], plain = _first_agreement(gradients), part.with_noise(noise)
+            direction, start = toward_a_cliff(plain, mode[rows], gradients, done[:, 0] == 0)
+            mean[rows] = blend(start.isfinite(), direction, mean[rows])
+            step = torch.where(start.isfinite(), start.maximum(step), step)
         stayed = radius[rows] >= limit
         radius[rows], rounds[rows] = (radius[rows] + step).clamp(0, limit), done
         going[rows] = (done < _ROUNDS_AT_THE_BOUNDARY) & ~(stayed & (done == 0))
@@ -100,19 +97,16 @@ def walk(problem: Problem, family: Family, mode: Tensor, pairs: int, count: int)
     return Walk(normal.unit(mean), radius, agreement, first, rounds > 0)
 
 
-def _first_look(gradients: Tensor) -> tuple[Tensor, Tensor]:
-    """The least cosine among the longer half, [rows, 1], and whether they steepen in one direction.
+def _first_agreement(gradients: Tensor) -> Tensor:
+    """The least cosine among the longer half if that shows separate regions, and otherwise 1.
 
-    Gradients that differ only by the plateau's own slope, which the shortest has, count as one.
+    Two that differ only by the plateau's own slope count as one.
     """
-    order, draws = gradients.norm(dim=-1).argsort(1), gradients.shape[1]
-    longer = (order.argsort(1) >= min(draws // 2, draws - 2))[..., None]
-    whole, steepening = (
-        _cosines(normal.unit(each) * longer)
-        for each in (gradients, gradients - pick(gradients, order[:, :1]))
-    )
-    least = whole.fmax(steepening).nan_to_num(1.0).amin(1, keepdim=True)
-    return least, steepening.nan_to_num(1.0).amin(1) > tuning.ALIGNED_COSINE
+    (directions, order), draws = steepening(gradients), gradients.shape[1]
+    longer = (order.argsort(1) < max(draws // 2, 2))[..., None]
+    cosines = _cosines(normal.unit(gradients) * longer).fmax(_cosines(directions * longer))
+    least = cosines.nan_to_num(1.0).amin(1, keepdim=True)
+    return least.masked_fill(least > tuning.SEPARATE_COSINE, 1)
 
 
 def _mismatch(cosine: Tensor, radius: Tensor) -> Tensor:
