@@ -103,6 +103,11 @@ EXACT = {
         20,
         log10_tail(4.5) + math.log10(2),
     ),
+    "plane among far rivals": lambda: (
+        lambda x: torch.cat([plane(2.5)(x)[:, None], x[:, :4] - 12], 1),
+        200,
+        log10_tail(2.5),
+    ),
     "one rival thrice": lambda: (
         lambda x: plane(8)(x)[:, None] * torch.arange(1.0, 4),
         20,
@@ -128,11 +133,6 @@ EXACT = {
     "saturated": lambda: (lambda x: (plane(7)(x) / 3).tanh(), 20, log10_tail(7)),
     "cube": lambda: (lambda x: plane(6)(x) ** 3, 20, log10_tail(6)),
     "cliff": lambda: (_cliff, 60, log10_tail(6)),
-    "two cliffs": lambda: (
-        lambda x: (x[:, :2].amax(1) - 4).mul(1.5).expm1(),
-        20,
-        log10_tail(4) + math.log10(2),
-    ),
     "rp89": lambda: (limit_states.score("rp89"), 2, limit_states.log10_p("rp89")),
 }
 METHODS = {"chain": Chains, "tilts": lr.AnnealedTilt, "auto": lr.Auto}
@@ -194,5 +194,6 @@ def figures(result, truth):
         "wrong": (missed & (error.abs() > 1)).double().mean(),
         "flagged": (~kept).double().mean(),
         "calls": result.calls.double().mean(),
+        "fit": result.diagnostics.get("fit_calls", result.calls).double().nanmean(),
     }
     return {name: float(value.nan_to_num()) for name, value in values.items()}

@@ -12,7 +12,7 @@ from lightning_reliability.sampling.screening import Screening
 from lightning_reliability.tensors.normal import unit
 from lightning_reliability.tilt import tuning
 from lightning_reliability.tilt.solver import tilt_at
-from lightning_reliability.tilt.steepening import toward_a_cliff
+from lightning_reliability.tilt.steepening import steepest, toward_a_cliff
 
 GRADIENTS = 4
 # Points on the way to the boundary, as shares of the distance.
@@ -51,7 +51,7 @@ class Roughness:
 def probe(problem: Problem, pilot: Screening) -> Roughness:
     """Compare the leading mode's gradients at independent draws."""
     pairs = torch.triu_indices(GRADIENTS, GRADIENTS, 1, device=problem.index.device)
-    cosines, flats, ways, cliffs = [], [], [], []
+    cosines, flats, ways, cliffs, planes = [], [], [], [], []
     distance = pilot.distance.amin(1)
     depth = distance.clamp(0, (-2 * problem.log_floor) ** 0.5)
     for rows in problem.tiles(GRADIENTS):
@@ -60,6 +60,7 @@ def probe(problem: Problem, pilot: Screening) -> Roughness:
         gradients = unit(raw)
         ways.append(_on_the_way(problem.take(rows), pilot.ranked[rows, :1], raw, depth[rows]))
         cliffs.append(_hides_a_cliff(problem.take(rows), pilot.take(rows), raw))
+        planes.append(steepest(raw)[1])
         cosines.append((gradients @ gradients.mT)[:, pairs[0], pairs[1]])
         flats.append((gradients == 0).all(2).any(1))
     cosine = torch.cat(cosines).double()
@@ -67,8 +68,8 @@ def probe(problem: Problem, pilot: Screening) -> Roughness:
     # A chain cannot cross a flat stretch, and the fit names that fault.
     flat = torch.cat(flats)
     growth, span, crossing, cosine_there = (torch.cat(x) for x in zip(*ways, strict=True))
-    # Gradients that agree in direction and not in length are those of one warped plane.
-    stretched = (cosine.amin(1) > tuning.STRAIGHT_COSINE) & (span > tuning.MOST_SPAN)
+    # Gradients that differ in length by steepening in one direction are those of one warped plane.
+    stretched = torch.cat(planes) & (span > tuning.MOST_SPAN)
     early = tuning.EARLY_CROSSING * crossing < distance
     # Between separate regions only the likest pair tells the roughness.
     usual = torch.where(cosine.amin(1) > tuning.SMOOTH_COSINE, cosine.mean(1), likest)
@@ -93,7 +94,9 @@ def _hides_a_cliff(problem: Problem, pilot: Screening, gradients: Tensor) -> Ten
     """Whether an input that seems below the floor fails far nearer, where its slope steepens."""
     distance = pilot.distance.amin(1)
     far = distance > (-2 * problem.log_floor) ** 0.5
-    _, radius = toward_a_cliff(problem, pilot.ranked[:, :1], gradients, far)
+    _, radius = toward_a_cliff(
+        problem, tilt_family(problem.noise), pilot.ranked[:, :1], gradients, far
+    )
     return tuning.EARLY_CROSSING * radius[:, 0].clamp(min=tuning.REACH[0]) < distance
 
 

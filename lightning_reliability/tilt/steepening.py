@@ -9,10 +9,11 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from lightning_reliability.model.problem import Problem
-from lightning_reliability.noise.tilts import tilt_family
+from lightning_reliability.noise.tilts import Family
 from lightning_reliability.tensors.normal import dot, unit
 from lightning_reliability.tensors.rows import pick, where_true
 from lightning_reliability.tilt import tuning
@@ -28,27 +29,39 @@ def steepening(gradients: Tensor) -> tuple[Tensor, Tensor]:
     return unit(gradients - pick(gradients, order[:, -1:])), order
 
 
+def steepest(gradients: Tensor) -> tuple[Tensor, Tensor]:
+    """The steepening of the longest, [rows, 1, dim], and whether the next one's is the same."""
+    directions, order = steepening(gradients)
+    first, second = pick(directions, order[:, :2]).split(1, 1)
+    return first, dot(first, second)[:, 0] > tuning.ALIGNED_COSINE
+
+
 def toward_a_cliff(
-    problem: Problem, mode: Tensor, gradients: Tensor, wanted: Tensor
+    problem: Problem, family: Family, mode: Tensor, gradients: Tensor, wanted: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Try the `wanted` rows whose gradients of `mode`, at plain draws, steepen in one direction.
 
     Returns it, [rows, 1, dim], and the radius of the last safe point before a failing one,
-    [rows, 1]. That is infinite where none failed or none was tried.
+    [rows, 1]. That is infinite unless failure came sooner than along the mean gradient.
     """
-    directions, order = steepening(gradients)
-    direction, second = pick(directions, order[:, :2]).split(1, 1)
+    direction, agreed = steepest(gradients)
     start = problem.zeros(1) + math.inf
-    if len(rows := where_true(wanted & (dot(direction, second)[:, 0] > tuning.ALIGNED_COSINE))):
-        start[rows] = _last_safe(problem.take(rows), mode[rows], direction[rows])
+    if len(rows := where_true(wanted & agreed)):
+        radius = math.sqrt(-2 * problem.log_floor) * start.new_tensor(_SHARES)
+        both = torch.cat([direction[rows], unit(unit(gradients[rows]).mean(1, keepdim=True))], 1)
+        points = both.repeat_interleave(len(radius), 1), radius.repeat(1, 2)
+        fails = fails_at(problem.take(rows), family.take(rows), mode[rows], *points)
+        safe = (radius - radius[0]).where(fails.view(len(rows), 2, -1), math.inf).amin(2)
+        start[rows] = safe[:, :1].masked_fill(safe[:, :1] >= safe[:, 1:], math.inf)
     return direction, start
 
 
-def _last_safe(problem: Problem, mode: Tensor, direction: Tensor) -> Tensor:
-    family, count = tilt_family(problem.noise), len(_SHARES)
-    radius = problem.zeros(1) + math.sqrt(-2 * problem.log_floor) * direction.new_tensor(_SHARES)
-    theta = tilt_at(family, direction.expand(-1, count, -1), radius).theta
-    t = family.sampler(theta)(problem.draw(count)[:, :, None])[:, :, 0]
-    scores = replace(problem.with_noise(family.to_input), watch=False).mode_scores(t)
-    safe = scores.gather(2, mode[:, None].expand(-1, count, -1))[..., 0] < 0
-    return (radius - radius[:, :1]).masked_fill(safe, math.inf).amin(1, keepdim=True)
+def fails_at(
+    problem: Problem, family: Family, mode: Tensor, direction: Tensor, radius: Tensor
+) -> Tensor:
+    """Whether `mode` fails at one draw from each tilt, [rows, tilts]. The arguments broadcast."""
+    shape = len(problem), max(direction.shape[1], radius.shape[1])
+    theta = tilt_at(family, direction.expand(*shape, -1), radius.expand(shape)).theta
+    t = family.sampler(theta)(problem.draw(shape[1])[:, :, None])[:, :, 0]
+    scores = replace(problem, noise=family.to_input, watch=False).mode_scores(t)
+    return scores.gather(2, mode[:, None].expand(*shape, 1))[..., 0] >= 0

@@ -25,8 +25,6 @@ MOST_GROWTH, EARLY_CROSSING = 4.0, 3.5
 MOST_SPAN = 2.0
 # A warped score gets tilts if two of its gradients have this cosine, and else splitting.
 ALIGNED_COSINE = 0.9
-# Two below this cosine lead to separate cliffs. A saturating network's roughness stays above it.
-SEPARATE_COSINE = 0.4
 # Gradients below this mean cosine, as wav2vec 2.0's, lead a chain nowhere. Such an input gets
 # splitting too, if it is within the distance that a small budget reaches.
 UNRELATED_COSINE, SPLITTING_REACH = 0.2, 4.5
