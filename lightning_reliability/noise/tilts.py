@@ -82,9 +82,14 @@ class Family(Rows, ABC):
     @abstractmethod
     def sampler(self, theta: Tensor) -> Sampler: ...
 
+    def at_rest(self, like: Tensor) -> Moments:
+        """The noise's own, at the cost of one tilt, in the shape of `like` [inputs, tilts, dim]."""
+        moments = self.moments(like.new_zeros(1, 1, like.shape[-1]))
+        return Moments(*(each.expand_as(like) for each in moments))
+
     def untilted(self, z: Tensor) -> Tensor:
         """The coordinates of plain draws, for latents [inputs, samples, dim]."""
-        return self.sampler(torch.zeros_like(z[:, :1]))(z[:, None])[:, 0]
+        return self.sampler(z.new_zeros(1, 1, z.shape[-1]))(z[:, None])[:, 0]
 
     def resolved(self, theta: Tensor) -> Tensor:
         """The nearest θ that the sampler draws from exactly."""
@@ -243,10 +248,10 @@ def _uniform_moments(theta: Tensor) -> Moments:
     rate = theta.abs().clamp_(min=1e-3 if theta.dtype == torch.float64 else 0.1)
     inverse = rate.reciprocal()
     # By exp, which is several times as fast as tanh. The cap keeps it from subnormal numbers.
-    half = (rate.clamp(max=20) * -2).exp_().mul_(-0.5).add_(0.5)
+    half = torch.rsub(rate.clamp(max=20).mul_(-2).exp_(), 0.5, alpha=0.5)
     coth, ratio = half.reciprocal().sub_(1), theta * inverse
     log_mgf = rate.add_(half.mul_(inverse).log_()).mul_(ratio).mul_(ratio)
-    mean = ratio.mul_(coth - inverse)
+    mean = ratio.mul_(torch.sub(coth, inverse, out=half))
     variance = inverse.square_().addcmul_(coth, coth, value=-1).add_(1)
     return Moments(log_mgf, mean, variance)
 

@@ -95,8 +95,8 @@ class Outcome(Rows):
         self.diagnostics.update({name: value.double().clone() for name, value in figures.items()})
         return self
 
-    def take(self, index: Index) -> Outcome:
-        taken = super().take(index)
+    def take(self, index: Index, **given: object) -> Outcome:
+        taken = super().take(index, **given)
         taken.diagnostics = {name: value[index] for name, value in self.diagnostics.items()}
         return taken
 

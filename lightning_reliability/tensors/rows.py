@@ -16,16 +16,19 @@ R = TypeVar("R", bound="Rows")
 class Rows:
     """Mixin for a dataclass in which every tensor, nested ones too, leads with the same axis."""
 
-    def take(self: R, index: Index) -> R:
-        """The given rows; they may repeat."""
-        taken = copy.copy(self)
+    def take(self: R, index: Index, **given: object) -> R:
+        """The given rows; they may repeat. The fields that are `given` are set, and not copied."""
+        # Hot loops call this, and `copy.copy` takes as long as the indexing.
+        taken = object.__new__(type(self))
+        fields = vars(taken)
         for name, value in vars(self).items():
-            if isinstance(value, Tensor):
-                vars(taken)[name] = (
-                    value[index] if isinstance(index, slice) else value.index_select(0, index)
-                )
+            if name in given:
+                value = given[name]
+            elif isinstance(value, Tensor):
+                value = value[index] if isinstance(index, slice) else value.index_select(0, index)
             elif isinstance(value, Rows):
-                vars(taken)[name] = value.take(index)
+                value = value.take(index)
+            fields[name] = value
         return taken
 
     def put(self: R, index: Index, other: R) -> None:

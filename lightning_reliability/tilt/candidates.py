@@ -115,7 +115,7 @@ def refine(
 ) -> Candidates:
     """Fold the gradients at t [rows, samples, dim] into the means, and solve for the new tilts."""
     count = t.shape[1]
-    score, gradients = problem.with_noise(family.to_input).gradients(t, old.mode)
+    score, gradients = problem.gradients(t, old.mode)
     fresh = gradients.mean(1, keepdim=True)
     # Gradients from where the tilt was count for less the further it has moved since.
     moved = (old.change / (old.tilt.radius**2 + 1)).sqrt()

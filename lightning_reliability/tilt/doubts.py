@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import torch
 from torch import Tensor
 
 from lightning_reliability.noise.tilts import Family
@@ -19,7 +18,7 @@ def gradient_explains(family: Family, pool: Pool, pilot: Screening) -> Tensor:
     short of failures that are there.
     """
     candidates = pool.candidates
-    variance = family.moments(torch.zeros_like(pool.table(candidates.direction)[:, :1])).variance
+    variance = family.at_rest(pool.table(candidates.direction)[:, :1]).variance
     predicted = (pool.table(candidates.direction).square() @ variance.mT)[..., 0].double().sqrt()
     predicted = predicted * pool.table(candidates.length)
     observed = pilot.spread.gather(1, pool.table(candidates.mode))

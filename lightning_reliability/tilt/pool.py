@@ -87,7 +87,10 @@ def refine_rows(
     farthest: float,
 ) -> None:
     owner = rows // pool.alive.shape[1]
-    problem, family, old = problem.take(owner), family.take(owner), pool.candidates.take(rows)
+    # A copy of every candidate would take as long as a small model's call.
+    at = slice(None) if len(rows) == pool.alive.numel() else rows
+    family, old = family.take(owner), pool.candidates.take(at)
+    problem = problem.take(owner, noise=family.to_input)
     sampler = family.sampler(old.tilt.theta)
     if pairs:
         t = sampler.mirrored(problem.random, len(rows), 1, pairs, problem.dim)
@@ -96,7 +99,7 @@ def refine_rows(
         z = problem.random.normal(len(rows) // 2 + 1, 1, 1, problem.dim)
         t = sampler(torch.stack([z, -z], 1).flatten(0, 1)[: len(rows)])
     limit = torch.full_like(old.level, radius).masked_fill(pool.warm.view(-1, 1)[rows], farthest)
-    pool.candidates.put(rows, refine(problem, family, old, t[:, 0], limit))
+    pool.candidates.put(at, refine(problem, family, old, t[:, 0], limit))
 
 
 def merge_and_drop(pool: Pool, number: int) -> None:

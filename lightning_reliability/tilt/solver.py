@@ -69,7 +69,9 @@ def solve_tilt(
     squares = direction.square()
     for _ in range(_MOST_ITERATIONS):
         theta = (strength[..., None] * direction).clamp_(-family.limit, family.limit)
-        log_mgfs, mean, variance = family.moments(theta)
+        log_mgfs, mean, variance = (
+            family.moments(theta) if strength.any() else family.at_rest(theta)
+        )
         log_mgf = log_mgfs.sum(-1)
         spread = dot(squares, variance).clamp(min=_TINY).sqrt()
         reached = (2 * (dot(theta, mean) - log_mgf)).clamp(min=0).sqrt()
@@ -93,8 +95,6 @@ def solve_tilt(
 
 def tilt_at(family: Family, direction: Tensor, radius: Tensor) -> Tilt:
     """The tilts along `direction` [rows, tilts, dim] that are about `radius` from the noise."""
-    spread = dot(
-        direction.square(), family.moments(0 * direction[:, :1]).variance.expand_as(direction)
-    )
+    spread = dot(direction.square(), family.at_rest(direction).variance)
     strength = radius / spread.clamp(min=_TINY).sqrt()
     return solve_tilt(family, direction, torch.full_like(radius, 1e9), strength, radius, True)
