@@ -118,3 +118,21 @@ def test_a_cliff_beyond_the_calls_is_flagged_with_the_level_that_was_reached():
     assert not trusted(result).any()
     assert (result.log10_upper > truth).all()
     assert -7 < result.log10_p.mean() < -4.5
+
+
+def island(dim, center, squared_radius, width):
+    """A ball of failure under a bell-shaped score, with its exact probability."""
+
+    def score(x):
+        distance = (x[:, :dim] - center).square().sum(1)
+        return (-distance / width).exp() - math.exp(-squared_radius / width)
+
+    return score, stats.ncx2.logcdf(squared_radius, dim, dim * center**2) / math.log(10)
+
+
+@pytest.mark.parametrize("shape", [(8, 1, 1, 4), (4, 1.5, 0.2, 4), (8, 1.5, 2, 16)])
+def test_a_search_that_steps_over_an_island_is_not_below_the_floor(shape):
+    score, truth = island(*shape)
+    result = estimate(score, 20, lr.Auto(max_calls=50_000), 60)
+    assert "below_floor" not in result.status
+    assert_calibrated(result, truth)

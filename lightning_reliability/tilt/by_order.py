@@ -30,9 +30,9 @@ def fit_by_order(problem: Problem, pilot: Screening) -> Fit:
     modes = pilot.scores.argsort(2).argsort(2).double().mean(1).topk(count).indices
     owner, family = problem.positions().repeat_interleave(count), tilt_family(problem.noise)
     ends = walk(problem.take(owner), family.take(owner), modes.reshape(-1, 1), pairs, count)
-    direction, radius, mismatch, met = (
+    direction, radius, mismatch, met, passed = (
         x.view(len(problem), count, *x.shape[2:])
-        for x in (ends.direction, ends.radius, ends.mismatch, ends.met)
+        for x in (ends.direction, ends.radius, ends.mismatch, ends.met, ends.passed)
     )
 
     order = radius.masked_fill(~met, math.inf).argsort(1)
@@ -52,7 +52,9 @@ def fit_by_order(problem: Problem, pilot: Screening) -> Fit:
         spread=tilt.spread.gather(1, order),
         mismatch=mismatch.gather(1, order).double(),
     )
-    below_floor = ~met.any(1) & (radius.amin(1) >= farthest_radius(problem.log_floor))
+    # A draw may also have failed by another mode than the one that it followed.
+    safe = ~(met | passed).any(1) & ~problem.runner.counterexamples.found[problem.index]
+    below_floor = safe & (radius.amin(1) >= farthest_radius(problem.log_floor))
     doubt = torch.zeros_like(problem.index).masked_fill(
         ~met.any(1) & ~below_floor, Doubt.OUT_OF_CALLS
     )

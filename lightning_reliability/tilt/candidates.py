@@ -34,6 +34,7 @@ class Candidates(Rows):
         change: The variance that the last update of θ would add to the log weights.
         drift: How far the rate moved in that update.
         overshot: Whether every one of the last draws failed.
+        passed: Whether its gradients ever pointed back, as they do beyond a summit of the score.
         log_evidence: The largest ln(noise / tilt) of a draw that failed. By Markov's inequality
             it is rarely far above ln p.
     """
@@ -49,6 +50,7 @@ class Candidates(Rows):
     change: Tensor
     drift: Tensor
     overshot: Tensor
+    passed: Tensor
     log_evidence: Tensor
 
     @classmethod
@@ -77,6 +79,7 @@ class Candidates(Rows):
             change=zeros(),
             drift=zeros(),
             overshot=zeros().bool(),
+            passed=zeros().bool(),
             log_evidence=zeros() - math.inf,
         )
 
@@ -152,6 +155,7 @@ def refine(
         change=change,
         drift=(tilt.rate - old.tilt.rate).abs().minimum(tilt.rate) * (old.samples > 0),
         overshot=(score >= 0).all(1, keepdim=True),
+        passed=old.passed | (dot(fresh, old.direction) < 0),
         log_evidence=old.log_evidence.maximum(log_weights.amax(1, keepdim=True)),
     )
 

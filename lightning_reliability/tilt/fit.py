@@ -66,6 +66,7 @@ class _Fitting:
         active: The candidates that need another round, [inputs, slots].
         cut_short: The inputs whose calls ended before the fewest rounds did.
         explained: Those whose gradients account for how their scores vary.
+        astray: Those whose tilts lie past the floor only after passing a summit of the score.
     """
 
     def __init__(self, problem: Problem, pilot: Screening, budget: int) -> None:
@@ -76,6 +77,7 @@ class _Fitting:
         self.cut_short = torch.zeros_like(pilot.common)
         self.below_floor = torch.zeros_like(pilot.common)
         self.explained = torch.ones_like(pilot.common)
+        self.astray = torch.zeros_like(pilot.common)
 
     def affordable_candidates(self, number: int) -> Tensor:
         cost = 2 * max(1, 2 * tuning.PAIRS[number]) * self.active.sum(1)
@@ -100,7 +102,8 @@ class _Fitting:
         least = self.family.least_rate(pool.among_alive(pool.candidates.least_rate).amin(1))
         beyond = least / (1 + slack(number)) > tuning.FLOOR_NATS - floor
         overshot = (pool.table(pool.candidates.overshot) & pool.alive).any(1)
-        contradicted = (log_evidence(pool, self.pilot) >= floor) | overshot
+        self.astray = beyond & (pool.table(pool.candidates.passed) & pool.alive).any(1)
+        contradicted = (log_evidence(pool, self.pilot) >= floor) | overshot | self.astray
         believed = ~self.cut_short & (number + 1 >= tuning.FEWEST_ROUNDS)
         self.below_floor = beyond & believed & ~contradicted
 
@@ -117,7 +120,7 @@ class _Fitting:
         rate = pool.among_alive(pool.candidates.rate).amin(1).double()
         doubt = torch.zeros_like(rate, dtype=torch.long)
         doubt.masked_fill_(scattered(pool) | self.pilot.crowded, Doubt.SCATTERED)
-        doubt.masked_fill_((rate >= STUCK_RATE) | ~self.explained, Doubt.NO_GRADIENT)
+        doubt.masked_fill_((rate >= STUCK_RATE) | ~self.explained | self.astray, Doubt.NO_GRADIENT)
         doubt.masked_fill_(self.cut_short, Doubt.OUT_OF_CALLS).masked_fill_(common, Doubt.NONE)
         mixture = to_mixture(self.family, pool, common)
         remember(self.problem, mixture)

@@ -43,6 +43,7 @@ class Walk(Rows):
         agreement: The mean cosine between its latest gradients.
         scattered: Whether there is another region, which this tilt would miss.
         met: Whether any draw failed.
+        passed: Whether it stopped beyond a summit of the score, which may hold failures.
     """
 
     direction: Tensor
@@ -50,6 +51,7 @@ class Walk(Rows):
     agreement: Tensor
     scattered: Tensor
     met: Tensor
+    passed: Tensor
 
     @property
     def mismatch(self) -> Tensor:
@@ -65,6 +67,7 @@ def walk(problem: Problem, family: Family, mode: Tensor, pairs: int, count: int)
     mean, radius, agreement = problem.zeros(1, problem.dim), problem.zeros(1), problem.zeros(1)
     rounds, first = problem.zeros(1), problem.zeros(2 * pairs, problem.dim)
     going = torch.ones_like(radius, dtype=torch.bool)
+    passed = ~going
     for number in range(_MOST_ROUNDS):
         going &= problem.calls_left[:, None] >= 6 * pairs * count + FEWEST_SAMPLES
         if not len(rows := where_true(going[:, 0])):
@@ -80,9 +83,10 @@ def walk(problem: Problem, family: Family, mode: Tensor, pairs: int, count: int)
         rank = score.argsort(1, descending=True).argsort(1)
         weights = (1 + (rank + 0.5 - above).abs()).rsqrt()
         fresh = normal.unit((weights[..., None] * units).sum(1, keepdim=True))
+        done = rounds[rows] + ((above > 0) | (rounds[rows] > 0))
+        passed[rows] = (normal.dot(fresh, mean[rows]) < 0) & (done == 0)
         mean[rows] = _KEPT * mean[rows] + fresh
 
-        done = rounds[rows] + ((above > 0) | (rounds[rows] > 0))
         excess = normal.quantile((above + 0.5) / (2 * pairs + 1))
         step = torch.where(done > 0, -excess / done.clamp(min=1).sqrt(), _STRIDE)
         if number == 0:
@@ -92,12 +96,12 @@ def walk(problem: Problem, family: Family, mode: Tensor, pairs: int, count: int)
             step = torch.where(start.isfinite(), start.maximum(step), step)
         stayed = radius[rows] >= limit
         radius[rows], rounds[rows] = (radius[rows] + step).clamp(0, limit), done
-        going[rows] = (done < _ROUNDS_AT_THE_BOUNDARY) & ~(stayed & (done == 0))
+        going[rows] = (done < _ROUNDS_AT_THE_BOUNDARY) & ~(stayed & (done == 0)) & ~passed[rows]
         # A mode that has gone well past another's boundary holds none of the probability.
         nearest = radius.masked_fill(rounds == 0, math.inf).view(-1, count).amin(1, keepdim=True)
         going &= (radius.view(-1, count) < nearest + 2 * _STRIDE).view(-1, 1)
     met = rounds > 0
-    end = Walk(normal.unit(mean), radius, agreement, torch.zeros_like(met), met)
+    end = Walk(normal.unit(mean), radius, agreement, torch.zeros_like(met), met, passed)
     if len(rows := where_true(met[:, 0])):
         end.scattered[rows] = _fails_elsewhere(
             problem.take(rows), family.take(rows), mode[rows], end.take(rows), first[rows]
