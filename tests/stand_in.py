@@ -14,7 +14,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.weak import WeakIdKeyDictionary
 
-from lightning_reliability.tensors.trees import leaves
+from lightning_reliability.tensors.trees import leaves, operands
 
 # These read or write across devices on real hardware too.
 _CROSSING = {"copy_", "_has_compatible_shallow_copy_type", "_pack_padded_sequence", "_parse_to"}
@@ -27,7 +27,7 @@ class StandIn(TorchFunctionMode):
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
         kwargs, name = dict(kwargs or {}), func.__name__
-        given = list(leaves((args, kwargs)).values())
+        given = operands(args, kwargs)
         there = any(each in self.remote for each in given)
         if name == "__get__" and there:
             kind, asked = self.device.type, func.__self__
@@ -57,7 +57,7 @@ class StandIn(TorchFunctionMode):
             self._check(name, args, given)
         result = func(*args, **kwargs)
         if there:
-            self._place(leaves(result).values(), True)
+            self._place(operands([result], {}), True)
         return result
 
     def _place(self, tensors, there):

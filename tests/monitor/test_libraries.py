@@ -201,7 +201,7 @@ def test_a_table_with_categories_beside_numbers():
     assert_agrees_with_plain_sampling(monitored(model, step, loader, lr.Gaussian(0.5)), failures)
 
 
-@pytest.mark.parametrize("kind", ["pixels", "dice"])
+@pytest.mark.parametrize("kind", ["pixels", pytest.param("dice", marks=pytest.mark.slow)])
 def test_a_unet_with_ignored_pixels_within_the_default_budget(kind):
     model, (x, y) = trained_unet(32, steps=80), scenes(3, 64)
 
