@@ -36,7 +36,9 @@ def certify(score, runs, p_critical, noise=None, dim=4, **options):
     )
 
 
-@pytest.mark.parametrize(("alpha", "particles"), [(0.1, 32), (0.01, 32), (0.1, 2)])
+@pytest.mark.parametrize(
+    ("alpha", "particles"), [(0.1, 32), pytest.param(0.01, 32, marks=pytest.mark.slow), (0.1, 2)]
+)
 def test_false_positives_at_the_critical_level(alpha, particles):
     runs, p = 2000, 10 ** log10_tail(4)
     certified = certify(plane(4), runs, p, alpha=alpha, num_particles=particles).certified.sum()

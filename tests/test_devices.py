@@ -33,6 +33,7 @@ SMALL = {
     "ams": lr.AMS(num_particles=128, mcmc_steps=10),
     "last-particle": lr.LastParticle(num_particles=48, mcmc_steps=8),
     "smc": lr.TemperedSMC(num_particles=64),
+    "pi-mais": lr.PIMAIS(num_chains=64, iterations=10),
     "chain": lr.Auto(max_calls=260),
 }
 

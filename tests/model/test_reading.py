@@ -93,7 +93,7 @@ def test_outputs_that_never_pass_the_threshold_are_not_a_robust_model(model, sco
     with pytest.warns(lr.ReliabilityWarning, match="never pass the threshold.*threshold="):
         result = lr.failure_probability(model, X[:1], labels, noise=NOISE, score=score)
     with pytest.warns(lr.ReliabilityWarning, match="never pass the threshold"):
-        passed = lr.certify(model, X[:1], labels, noise=NOISE, score=score, p_critical=1e-3)
+        passed = lr.certify(model, X[:1], labels, noise=NOISE, score=score, p_critical=0.1)
     assert result.status == ["unreliable"]
     assert not passed.certified
 

@@ -78,6 +78,7 @@ def test_the_certificate_cross_check_can_fail():
         checked.validate(digits.Classifier(network), torch.utils.data.DataLoader(data))
 
 
+@pytest.mark.slow
 def test_early_stopping():
     table = example(
         "early_stopping", "--epochs", 2, "--test-inputs", 20, "--seeds", 1
