@@ -79,9 +79,8 @@ class Certificates(Callback):
 def draw(monitor: ReliabilityMonitor, certified: dict[int, float], out: Path) -> None:
     figure, (left, right) = pyplot.subplots(1, 2, figsize=(11, 4), layout="constrained")
     monitor.history.plot_bands(left)
-    monitor.history.plot_floor_fraction(right)
     right.plot(list(certified), list(certified.values()), "k--", label="certified at 0.1")
-    right.legend(loc="upper left", bbox_to_anchor=(1.01, 1), borderaxespad=0, fontsize="small")
+    monitor.history.plot_floor_fraction(right)
     figure.savefig(out / "wong_kolter_summary.png")
     figure, axes = pyplot.subplots(1, 3, figsize=(15, 4), sharey=True, layout="constrained")
     for name, ax in zip(NOISES, axes, strict=True):
