@@ -164,3 +164,13 @@ def test_version_2_of_the_state_and_of_the_files_opens():
     assert (len(stored), len(stored.summaries), stored[0].clean_class is None) == (20, 2, False)
     (examples,) = latest.load(str(STORED / "counterexamples_v1.pt"), 1).values()
     assert examples.estimate.log10_p.tolist() == [r.log10_p for r in stored.select(epoch=1)]
+
+
+def test_version_3_of_the_state_and_of_the_files_opens():
+    watcher = monitor()
+    watcher.load_state_dict(torch.load(STORED / "state_v3.pt", weights_only=True))
+    stored = lr.History.load(STORED / "history_v3.csv")
+    assert (watcher.history, watcher.history.summaries) == (stored, stored.summaries)
+    assert (len(stored), len(stored.summaries), len(watcher.groups("loud"))) == (16, 4, 3)
+    examples = latest.load(str(STORED / "counterexamples_v2.pt"), 1)["loud"]
+    assert examples.weakest.input_ids == [each.input_id for each in watcher.weakest("loud")]

@@ -24,7 +24,7 @@ def model(x):
     return 5 + x.sum(1) / 4
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_public_names_stay_in_their_modules(version):
     for name, module in json.loads((STORED / f"modules_v{version}.json").read_text()).items():
         assert getattr(importlib.import_module(module), name) is getattr(lr, name)
@@ -73,3 +73,29 @@ def test_pickles_of_release_2():
     for watcher in (old["monitor"], pickle.loads(old["midway"])):
         logged = fit(pickle.loads(pickle.dumps(watcher)), max_epochs=3).callback_metrics
         assert 0 < logged["old/loud/calls"] <= 4000
+
+
+def test_pickles_of_release_3():
+    old = pickle.loads((STORED / "objects_v3.pickle").read_bytes())
+    assert old["scores"] == [lr.MissedObject(), lr.PhantomObject()]
+    for noise in old["noises"]:
+        assert (
+            lr.failure_probability(model, torch.ones(1, 16), noise=noise, p_min=1e-3).log10_p < -2
+        )
+    assert old["history"].compare(0, 1, noise="loud").inputs == old["comparison"].inputs
+    assert old["monitor"].latest("loud").input_ids == old["latest"].input_ids
+    assert set(old["monitor"].groups("loud")) == {0, 1, 2}
+    assert 0 < fit(old["monitor"], max_epochs=3).callback_metrics["old/loud/calls"] <= 4000
+
+
+@pytest.mark.parametrize("again", [False, True])
+def test_evaluations_that_release_3_pickled(again):
+    old = pickle.loads((STORED / "objects_v3.pickle").read_bytes())
+    result = pickle.loads(pickle.dumps(old["evaluation"])) if again else old["evaluation"]
+    assert {name: getattr(result, name)() for name in old["shown"]} == old["shown"]
+    assert len(result.latest().estimate) == len(result.history) == 8
+    assert "Met." in result.report("old.html").read_text("utf-8")
+    result.require(max_error_rate=0.1, min_reliable_fraction=0.01)
+    with pytest.raises(AssertionError, match="error rate"):
+        result.require(max_error_rate=0.002)
+    assert "fail under noise" in str(old["evaluation of a step"])
