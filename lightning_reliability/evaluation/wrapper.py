@@ -9,11 +9,11 @@ from typing import Any
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
+from lightning_reliability.engine.calls.detector import images_of
+from lightning_reliability.engine.calls.options import StepOptions
+from lightning_reliability.engine.inputs.batches import checked_unpack, read_batch
+from lightning_reliability.engine.kinds.images import images_in, targets_in
 from lightning_reliability.model.inputs import Arguments
-from lightning_reliability.monitor.batch.images import images_in, targets_in
-from lightning_reliability.monitor.inputs.loaders import checked_unpack, read_batch
-from lightning_reliability.monitor.step.detector import images_of
-from lightning_reliability.monitor.step.options import StepOptions
 from lightning_reliability.tensors.trees import is_graph
 
 

@@ -14,22 +14,22 @@ import lightning.pytorch
 import pytorch_lightning
 
 from lightning_reliability.critical import check_critical_level
+from lightning_reliability.engine.calls.options import StepOptions
+from lightning_reliability.engine.description import as_text
+from lightning_reliability.engine.figures.population import PreviousMean
+from lightning_reliability.engine.inputs.batches import checked_unpack, count_rows
+from lightning_reliability.engine.inputs.budget import BudgetPolicy, check_budget
+from lightning_reliability.engine.inputs.groups import check_group_by
+from lightning_reliability.engine.names import check_name, name_noises
+from lightning_reliability.engine.ranks.results import WarmStarts
+from lightning_reliability.engine.stages import NoiseTracker
 from lightning_reliability.errors import check_between, check_choice, check_count, warn
 from lightning_reliability.estimators import resolve
 from lightning_reliability.estimators.base import Estimator
 from lightning_reliability.monitor import trainer_access as access
-from lightning_reliability.monitor.figures.population import PreviousMean
-from lightning_reliability.monitor.figures.tracker import NoiseTracker
-from lightning_reliability.monitor.inputs.budget import BudgetPolicy, check_budget
-from lightning_reliability.monitor.inputs.groups import check_group_by
-from lightning_reliability.monitor.inputs.loaders import checked_unpack, count_rows
-from lightning_reliability.monitor.logs.description import as_text
-from lightning_reliability.monitor.logs.names import check_name, name_noises
 from lightning_reliability.monitor.logs.reporter import Reporter, log_figures
 from lightning_reliability.monitor.pickles import migrated
-from lightning_reliability.monitor.ranks.results import WarmStarts
 from lightning_reliability.monitor.run import Loop, Run, Settings
-from lightning_reliability.monitor.step.options import StepOptions
 from lightning_reliability.noise.base import Noise, check_scalable, traits_of
 from lightning_reliability.report.history import History, from_state, last_summaries, to_state
 from lightning_reliability.report.latest import Latest

@@ -12,31 +12,31 @@ import torch
 from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
 
-from lightning_reliability.errors import warn
-from lightning_reliability.model.counter import CallCounter
-from lightning_reliability.monitor import trainer_access as access
-from lightning_reliability.monitor.batch.example import Example
-from lightning_reliability.monitor.batch.graphs import check_graphs
-from lightning_reliability.monitor.dry_run import DryRun, dry_run
-from lightning_reliability.monitor.figures.tracker import Measurement, NoiseTracker
-from lightning_reliability.monitor.inputs.budget import BudgetPolicy, affordable_panel, sufficient
-from lightning_reliability.monitor.inputs.groups import capped, groups_of
-from lightning_reliability.monitor.inputs.loaders import (
+from lightning_reliability.engine import notices
+from lightning_reliability.engine.calls.measured import MeasuredCall
+from lightning_reliability.engine.calls.options import StepOptions
+from lightning_reliability.engine.description import as_text, description
+from lightning_reliability.engine.dry_run import DryRun, dry_run
+from lightning_reliability.engine.inputs.batches import (
     LoaderView,
     Unpack,
     labelled,
     read_batch,
     row_tensors,
 )
-from lightning_reliability.monitor.inputs.panel import PanelChooser
-from lightning_reliability.monitor.inputs.selection import Selection, agree
-from lightning_reliability.monitor.logs import notices
-from lightning_reliability.monitor.logs.description import as_text, description
+from lightning_reliability.engine.inputs.budget import BudgetPolicy, affordable_panel, sufficient
+from lightning_reliability.engine.inputs.groups import capped, groups_of
+from lightning_reliability.engine.inputs.panel import PanelChooser
+from lightning_reliability.engine.inputs.selection import Selection, agree
+from lightning_reliability.engine.kinds.example import Example
+from lightning_reliability.engine.kinds.graphs import check_graphs
+from lightning_reliability.engine.ranks.lockstep import Lockstep, on_every_rank, sharded_units
+from lightning_reliability.engine.ranks.worker import Worker
+from lightning_reliability.engine.stages import Measurement, NoiseTracker
+from lightning_reliability.errors import warn
+from lightning_reliability.model.counter import CallCounter
+from lightning_reliability.monitor import trainer_access as access
 from lightning_reliability.monitor.logs.progress import progress
-from lightning_reliability.monitor.ranks.lockstep import Lockstep, on_every_rank, sharded_units
-from lightning_reliability.monitor.ranks.worker import Worker
-from lightning_reliability.monitor.step.measured import MeasuredCall
-from lightning_reliability.monitor.step.options import StepOptions
 from lightning_reliability.monitor.step.settling import settle, transfer_warnings
 from lightning_reliability.monitor.step.watch import WatchedStep, watching
 from lightning_reliability.noise.base import Multiple, noise_text

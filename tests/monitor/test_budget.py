@@ -11,9 +11,9 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import lightning_reliability as lr
 from known import Metered, log10_tail
-from lightning_reliability.monitor.batch.example import Example, content_id
-from lightning_reliability.monitor.inputs import budget as budget_module
-from lightning_reliability.monitor.inputs import panel as panel_module
+from lightning_reliability.engine.inputs import budget as budget_module
+from lightning_reliability.engine.inputs import panel as panel_module
+from lightning_reliability.engine.kinds.example import Example, content_id
 from training import panel, trainer
 
 MEAN, STDERR = "reliability/population_mean_log10_p", "reliability/population_mean_stderr"

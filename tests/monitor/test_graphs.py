@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader
 import lightning_reliability as lr
 from graphs import Batch, Data, GraphLoader, Net, Task, ring, rings
 from known import log10_tail
-from lightning_reliability.monitor.batch.graphs import GraphCollator
+from lightning_reliability.engine.kinds.graphs import GraphCollator
 from training import KEY, trainer
 
 FEW = {"num_inputs": 4, "budget": 12_000}

@@ -8,7 +8,7 @@ import torch
 from scipy import stats
 
 import lightning_reliability as lr
-from lightning_reliability.monitor.figures.population import as_earlier, change, population
+from lightning_reliability.engine.figures.population import as_earlier, change, population
 
 SIZE, REPEATS, ERROR = 1000, 400, 0.4
 

@@ -9,9 +9,9 @@ from scipy import stats
 from torch.utils.data import DataLoader, TensorDataset
 
 import lightning_reliability as lr
-from lightning_reliability.monitor.figures import allocation
-from lightning_reliability.monitor.figures.sample import Sample
-from lightning_reliability.monitor.figures.set_figures import set_figures
+from lightning_reliability.engine.figures import allocation
+from lightning_reliability.engine.figures.sample import Sample
+from lightning_reliability.engine.figures.set_figures import set_figures
 from lightning_reliability.sampling.sketch import Sketch
 from stepping import Net, rows_at
 

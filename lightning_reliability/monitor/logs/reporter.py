@@ -11,14 +11,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lightning_reliability.engine.figures.classes import panel_sketches
+from lightning_reliability.engine.kinds.example import Example, label_text
+from lightning_reliability.engine.kinds.tensors import Collator
+from lightning_reliability.engine.names import for_mlflow
+from lightning_reliability.engine.stages import Measurement
 from lightning_reliability.errors import warn
 from lightning_reliability.estimate import Estimate
 from lightning_reliability.monitor import trainer_access as access
-from lightning_reliability.monitor.batch.collator import Collator
-from lightning_reliability.monitor.batch.example import Example, label_text
-from lightning_reliability.monitor.figures.classes import panel_sketches
-from lightning_reliability.monitor.figures.tracker import Measurement
-from lightning_reliability.monitor.logs.names import for_mlflow
 from lightning_reliability.noise.base import Noise, traits_of, unscaled
 from lightning_reliability.noise.text import Texts, Typos
 from lightning_reliability.report import latest, tensorboard, trackers

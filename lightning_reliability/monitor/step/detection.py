@@ -8,21 +8,21 @@ from typing import Any
 
 import torch
 
-from lightning_reliability.monitor.batch.images import (
+from lightning_reliability.engine.calls.detector import (
+    ObjectFilter,
+    detector_call,
+    expects_boxes,
+    images_of,
+)
+from lightning_reliability.engine.calls.measured import Caller, MeasuredCall
+from lightning_reliability.engine.calls.options import StepOptions
+from lightning_reliability.engine.kinds.images import (
     ImageCollator,
     images_in,
     targets_in,
     without_images,
 )
 from lightning_reliability.monitor.step.callers import Replay
-from lightning_reliability.monitor.step.detector import (
-    ObjectFilter,
-    detector_call,
-    expects_boxes,
-    images_of,
-)
-from lightning_reliability.monitor.step.measured import Caller, MeasuredCall
-from lightning_reliability.monitor.step.options import StepOptions
 from lightning_reliability.monitor.step.watch import WatchedStep
 from lightning_reliability.scores.boxes import has_queries
 from lightning_reliability.scores.detection import BoxScore, MissedObject

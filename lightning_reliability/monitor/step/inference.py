@@ -10,15 +10,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lightning_reliability.engine.calls.measured import MeasuredCall
+from lightning_reliability.engine.calls.options import FORWARD, StepOptions
+from lightning_reliability.engine.inputs.batches import read_batch
+from lightning_reliability.engine.kinds.example import TARGETS
+from lightning_reliability.engine.kinds.graphs import EDGES, GraphCollator
+from lightning_reliability.engine.kinds.tensors import Collator, emptied
 from lightning_reliability.model.inputs import Arguments, has_rows
-from lightning_reliability.monitor.batch.collator import Collator, emptied
-from lightning_reliability.monitor.batch.example import TARGETS
-from lightning_reliability.monitor.batch.graphs import EDGES, GraphCollator
-from lightning_reliability.monitor.inputs.loaders import read_batch
 from lightning_reliability.monitor.step import selection
 from lightning_reliability.monitor.step.callers import DirectCall, Picker, Replay
-from lightning_reliability.monitor.step.measured import MeasuredCall
-from lightning_reliability.monitor.step.options import FORWARD, StepOptions
 from lightning_reliability.monitor.step.tracer import Call
 from lightning_reliability.monitor.step.verdict import Kind, Rank, Verdict
 from lightning_reliability.monitor.step.watch import WatchedStep

@@ -8,8 +8,8 @@ from typing import Any
 
 from torch import Tensor
 
-from lightning_reliability.monitor.inputs.loaders import TARGET_KEYS
-from lightning_reliability.monitor.step.options import UNPACK
+from lightning_reliability.engine.calls.options import UNPACK
+from lightning_reliability.engine.inputs.batches import TARGET_KEYS
 from lightning_reliability.monitor.step.tracer import Call
 from lightning_reliability.monitor.step.verdict import Kind, Rank, Verdict
 from lightning_reliability.monitor.step.watch import WatchedStep

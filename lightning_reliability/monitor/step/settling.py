@@ -10,17 +10,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lightning_reliability.engine.calls.measured import MeasuredCall, MeasuredModel, at_precision
+from lightning_reliability.engine.calls.options import StepOptions
+from lightning_reliability.engine.calls.proof import Prover
+from lightning_reliability.engine.kinds.example import Example
+from lightning_reliability.engine.ranks.lockstep import Lockstep, on_every_rank
 from lightning_reliability.model.counter import CallCounter
 from lightning_reliability.model.perturbed import PerturbedModel
 from lightning_reliability.model.state.guard import ModuleStateGuard, Scope
 from lightning_reliability.monitor import trainer_access as access
-from lightning_reliability.monitor.batch.example import Example
-from lightning_reliability.monitor.ranks.lockstep import Lockstep, on_every_rank
 from lightning_reliability.monitor.step.detection import detection
 from lightning_reliability.monitor.step.inference import Candidate, Inference
-from lightning_reliability.monitor.step.measured import MeasuredCall, MeasuredModel, at_precision
-from lightning_reliability.monitor.step.options import StepOptions
-from lightning_reliability.monitor.step.proof import Prover
 from lightning_reliability.monitor.step.watch import WatchedStep
 from lightning_reliability.tensors.trees import copied, equal, leaves
 

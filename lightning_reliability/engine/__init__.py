@@ -1,0 +1,1 @@
+"""Measure a model on a whole set. Nothing here knows Lightning."""

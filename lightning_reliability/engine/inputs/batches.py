@@ -1,0 +1,194 @@
+"""Read inputs, targets and data set indices from what a validation loop hands out."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+from torch import Tensor
+from torch.utils._pytree import tree_leaves
+from torch.utils.data import BatchSampler, DistributedSampler, SequentialSampler
+
+from lightning_reliability.engine.kinds.base import stacked
+from lightning_reliability.engine.kinds.example import Example
+from lightning_reliability.engine.kinds.images import fields, images_in, targets_in
+from lightning_reliability.errors import warn
+from lightning_reliability.scores.base import BuiltIn, has_target
+from lightning_reliability.scores.classes import Misclassification
+from lightning_reliability.tensors.trees import is_graph, leaves
+
+Unpack = Callable[[Any], Any] | tuple[Any, ...]
+
+_INPUT_KEYS = ("x", "input", "inputs", "image", "images", "img", "pixel_values", "features", "data")
+TARGET_KEYS = ("y", "target", "targets", "label", "labels")
+# These are targets only where the step does not give them to its network.
+_MASK_KEYS = ("mask", "masks", "seg", "segmentation")
+_REMEDY = "Pass `unpack=lambda batch: (inputs, targets)` to the monitor."
+
+
+def checked_unpack(unpack: Any) -> Unpack | None:
+    """A function, or the keys or positions of the inputs and of the targets."""
+    if unpack is None or callable(unpack):
+        return unpack
+    if isinstance(unpack, str) or not isinstance(unpack, Sequence) or len(unpack) not in (1, 2):
+        raise TypeError(
+            "`unpack` must be a function, or the batch's keys or positions as in "
+            f"`unpack=('image', 'mask')`, got {unpack!r}."
+        )
+    return tuple(each if isinstance(each, str | int | None) else tuple(each) for each in unpack)
+
+
+def looked_up(batch: Any, key: Any, argument: str = "unpack") -> Any:
+    if key is None:
+        return None
+    if isinstance(key, tuple):
+        parts = {each: looked_up(batch, each) for each in key}
+        return parts if isinstance(batch, Mapping) else tuple(parts.values())
+    try:
+        by_name = isinstance(key, str) and not isinstance(batch, Mapping)
+        return getattr(batch, key) if by_name else batch[key]
+    except (LookupError, AttributeError, TypeError):
+        raise ValueError(
+            f"`{argument}` names {key!r}, which the batch lacks. Its tensors are "
+            f"{list(leaves(batch))}."
+        ) from None
+
+
+def read_batch(batch: Any, unpack: Unpack | None) -> tuple[Any, Tensor | None] | None:
+    """The inputs and targets that `unpack` or convention gives; None where there is nothing."""
+    if batch is not None and unpack is not None:
+        batch = unpack(batch) if callable(unpack) else [looked_up(batch, key) for key in unpack]
+    if batch is None:
+        return None
+    if is_graph(batch):
+        return batch, leaves(batch).get("y")
+    if targets_in(batch) is not None:
+        raise TypeError("A detector's batch is read as it is. Leave `unpack` out.")
+    if isinstance(batch, Mapping):
+        inputs, targets = (
+            next((batch[key] for key in keys if key in batch), None)
+            for keys in (_INPUT_KEYS, (*TARGET_KEYS, *_MASK_KEYS))
+        )
+        if inputs is None:
+            raise ValueError(
+                f"The batch has the keys {list(batch)}, and none of {list(_INPUT_KEYS)}. {_REMEDY}"
+            )
+    elif isinstance(batch, Sequence) and len(batch):
+        inputs, targets = batch[0], batch[1] if len(batch) > 1 else None
+    else:
+        inputs, targets = batch, None
+    first = next(iter(leaves(inputs).values()), None)
+    for name, value, fine in (
+        ("inputs", inputs, first is not None),
+        ("targets", targets, isinstance(targets, Tensor | None)),
+    ):
+        if not fine:
+            raise TypeError(
+                f"The batch's {name} are a {type(value).__name__}, not a tensor. {_REMEDY}"
+            )
+    if first is not None and targets is not None and targets.shape[:1] != first.shape[:1]:
+        raise ValueError(
+            f"The batch has inputs {list(first.shape)} but targets {list(targets.shape)}, not one "
+            f"row an input. {_REMEDY}"
+        )
+    return inputs, targets
+
+
+def row_tensors(batch: Any, part: Any) -> list[str]:
+    """The names in `batch` of the tensors of `part` that have one row an input."""
+    if is_graph(part):
+        return list(leaves(batch))
+    if targets_in(part) is not None and (images := images_in(part)) is not None:
+        # One is enough, since the detector is known by its outputs.
+        return list(leaves(fields(part)[images], images))[:1]
+    own = [each for each in leaves(part).values() if each.ndim]
+    lengths = Counter(len(each) for each in own).most_common(1)
+    rows = {id(each) for each in own if len(each) == lengths[0][0]}
+    return [name for name, each in leaves(batch).items() if id(each) in rows]
+
+
+def count_rows(batch: Any) -> int:
+    """The graphs or images of a training batch, or else the length of its first tensor."""
+    if is_graph(batch):
+        return getattr(batch, "num_graphs", 1)
+    if (targets := targets_in(batch)) is not None:
+        return len(fields(batch)[targets])
+    return next((len(each) for each in leaves(batch).values() if each.ndim), 0)
+
+
+class LoaderView:
+    """One of the loaders of an evaluation loop, and its part of each batch."""
+
+    def __init__(self, combined: Any, choice: int | str) -> None:
+        loaders, self._sequential = combined.flattened, combined._mode == "sequential"
+        self._structure = combined.iterables
+        names = list(self._structure) if isinstance(self._structure, Mapping) else []
+        if isinstance(choice, str) and choice in names:
+            before = [self._structure[name] for name in names[: names.index(choice)]]
+            self._position = len(tree_leaves(before))
+        elif isinstance(choice, int) and 0 <= choice < len(loaders):
+            self._position = choice
+        else:
+            raise ValueError(
+                f"`dataloader={choice!r}` names no loader. Use one of "
+                f"{names or list(range(len(loaders)))}."
+            )
+        self._loader = loaders[self._position]
+
+    @cached_property
+    def _index_batches(self) -> list[list[int]]:
+        """Replayed on demand: only the validation that chooses the panel needs them."""
+        batches = getattr(self._loader, "batch_sampler", None)
+        # Only these can be replayed without touching the global generator.
+        replayable = (SequentialSampler, DistributedSampler)
+        if type(batches) is BatchSampler and type(batches.sampler) in replayable:
+            return list(batches)
+        return []
+
+    def concerns(self, dataloader_idx: int) -> bool:
+        return not self._sequential or dataloader_idx == self._position
+
+    def part(self, batch: Any) -> Any:
+        """This loader's own batch; None once it has run out."""
+        return batch if self._sequential else list(_parts(self._structure, batch))[self._position]
+
+    def selector(self, unpack: Unpack | None) -> Callable[[Any], Any]:
+        """A function as `unpack` gets the batch as the step does. Anything else reads the part."""
+        if callable(unpack):
+            return lambda batch: None if self.part(batch) is None else batch
+        return self.part
+
+    def indices(self, batch_idx: int, count: int) -> Sequence[int | None]:
+        """Where the rows of a batch stand in the data set, if the sampler makes that known."""
+        if batch_idx < len(self._index_batches) and len(self._index_batches[batch_idx]) == count:
+            return self._index_batches[batch_idx]
+        return [None] * count
+
+
+def _parts(structure: Any, batch: Any) -> Iterator[Any]:
+    """Each loader's batch, from a combined batch that mirrors the loaders' own nesting."""
+    if isinstance(structure, Mapping):
+        for key, inner in structure.items():
+            yield from _parts(inner, batch[key])
+    elif isinstance(structure, list | tuple):
+        for inner, part in zip(structure, batch, strict=True):
+            yield from _parts(inner, part)
+    else:
+        yield batch
+
+
+def labelled(examples: list[Example], score: Any, raw: bool, ignored: int | None) -> list[Example]:
+    """Those that have a target. If it is not `raw`, the step may make a label of a negative one."""
+    if not examples or examples[0].y is None:
+        return examples
+    score = Misclassification() if score is None else score
+    targets = stacked([each.y for each in examples if each.y is not None])
+    present = has_target(targets)
+    if raw and ignored is not None:
+        present &= (targets.reshape(len(targets), -1) != ignored).any(1)
+    kept = present & score.labelled(targets) if raw and isinstance(score, BuiltIn) else present
+    if getattr(score, "classifies", False) and (present & ~kept).any():
+        warn("Rows with a negative label are taken to be unlabelled, and are left out.")
+    return [each for each, keep in zip(examples, kept.tolist(), strict=True) if keep]

@@ -1,0 +1,202 @@
+"""Split and collate PyTorch Geometric's batches of whole graphs, without importing it."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from lightning_reliability.engine.kinds.base import Stack, stacked
+from lightning_reliability.engine.kinds.example import Example, content_id
+from lightning_reliability.engine.kinds.images import fields
+from lightning_reliability.engine.kinds.tensors import (
+    Collator,
+    Reader,
+    buckets,
+    grouped,
+    host_tensor,
+)
+from lightning_reliability.noise.base import NoiseTraits
+from lightning_reliability.tensors.trees import is_graph, leaves, mapped
+
+# Parts of our own: a one for each undirected edge, each edge's place among those, and the nodes.
+EDGES, _PAIR, _NODES = "edges_kept", "<pair>", "<nodes>"
+ONE_GRAPH = (
+    "The monitor needs one prediction for each graph of a batch, but this is {task}, where one "
+    "input holds many. Cut out each node's or link's neighbourhood as a graph of its own, with "
+    "`k_hop_subgraph`, give it one `y`, and load those with PyTorch Geometric's `DataLoader`."
+)
+
+
+class _Layout(NamedTuple):
+    """How a tensor joins: along `axis`, `numbers_nodes` as an edge list does, and maybe by edge."""
+
+    axis: int
+    numbers_nodes: bool
+    by_edge: bool
+
+
+def check_graphs(batch: Any) -> None:
+    """Any other batch passes."""
+    if not is_graph(batch):
+        if any(map(is_graph, fields(batch).values())):
+            raise ValueError(
+                "The batch holds graphs beside other parts. Make those attributes of each graph, "
+                "with the label as `y`, and load them with PyTorch Geometric's `DataLoader`."
+            )
+        return
+    if hasattr(batch, "node_types"):
+        raise ValueError("Heterogeneous graphs are not supported. Use `to_homogeneous()` on each.")
+    keys = batch.to_dict()
+    if "edge_label_index" in keys or "edge_label" in keys:
+        raise ValueError(ONE_GRAPH.format(task="link prediction"))
+    y = keys.get("y")
+    if "ptr" not in keys or (isinstance(y, Tensor) and len(y) != batch.num_graphs):
+        raise ValueError(ONE_GRAPH.format(task="node prediction"))
+    edges = keys.get("edge_index")
+    if not isinstance(edges, Tensor) or edges.shape[:-1] != (2,) or edges.is_floating_point():
+        got = f"{edges.dtype} {list(edges.shape)}" if isinstance(edges, Tensor) else repr(edges)
+        raise ValueError(
+            f"`edge_index` must be integers [2, edges], got {got}. Transpose a list of pairs."
+        )
+    own = torch.arange(batch.num_graphs).repeat_interleave(batch._slice_dict["edge_index"].diff())
+    ends = torch.bucketize(edges.cpu().contiguous(), batch.ptr.cpu(), right=True) - 1
+    if (stray := (ends != own).any(0)).any():
+        raise ValueError(
+            f"The `edge_index` of the batch's graph {int(own[stray][0])} names a node that it does "
+            "not have. Number each graph's nodes from 0, and set `num_nodes` if it has no `x`."
+        )
+
+
+@dataclass(frozen=True)
+class GraphCollator(Collator):
+    """An example's tensors have the axis along which they join first."""
+
+    layouts: dict[str, _Layout] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, read: Reader, batch: Any, noisy: str | None, inputs: list[str]) -> GraphCollator:
+        graph, edges, layouts = batch[0], batch.num_edges, {}
+        for name, own in leaves(graph).items():
+            axis, step = graph.__cat_dim__(name, own), graph.__inc__(name, own)
+            if name not in batch or torch.as_tensor(step).tolist() not in (0, graph.num_nodes):
+                raise ValueError(f"The monitor cannot join the graphs' {name!r}. Leave it out.")
+            axis = (axis or 0) % batch[name].ndim
+            by_edge = batch[name].shape[axis] == edges and (
+                "edge" in name or edges not in (batch.num_nodes, batch.num_graphs)
+            )
+            layouts[name] = _Layout(axis, bool(step), by_edge)
+        template = mapped(batch, lambda _, x: x.new_empty(0) if isinstance(x, Tensor) else x)
+        inputs = [name for name in layouts if name in (*inputs, "edge_index", noisy)]
+        return cls(read, template, list(layouts), inputs, noisy, layouts=layouts)
+
+    def under(self, traits: NoiseTraits) -> Collator:
+        if traits.on_edges:
+            return replace(self, noisy=EDGES, inputs=[*self.inputs, EDGES])
+        if self.noisy == EDGES:
+            raise ValueError("The graphs have no node features `x`. Use `EdgeDrop`, or `perturb=`.")
+        return self
+
+    def padding_of(self, batch: Any) -> None:
+        return None
+
+    def split(self, batch: Any, indices: Callable[[int], Sequence[int | None]]) -> list[Example]:
+        if (pair := self.read(batch)) is None or not self.holds(batch):
+            return []
+        check_graphs(batch)
+        target = next((name for name in self.names if batch[name] is pair[1]), None)
+        graphs = zip(indices(batch.num_graphs), batch.to_data_list(), strict=True)
+        return [self._example(graph, index, target) for index, graph in graphs]
+
+    def _example(self, graph: Any, index: int | None, target: str | None) -> Example:
+        parts = {
+            name: host_tensor(torch.atleast_1d(graph[name])).movedim(layout.axis, 0)
+            for name, layout in self.layouts.items()
+        }
+        if target is not None:
+            parts[target] = parts[target][0]
+        ends = parts["edge_index"].sort(1).values
+        pairs, parts[_PAIR] = (ends[:, 0] * graph.num_nodes + ends[:, 1]).unique(
+            return_inverse=True
+        )
+        parts[EDGES], parts[_NODES] = torch.ones(len(pairs)), torch.zeros(graph.num_nodes)
+        items = {name: each for name, each in graph.to_dict().items() if name not in parts}
+        name = content_id(*(parts[name] for name in self.inputs), parts.get(target or ""))
+        return Example(name, index, parts, target, items)
+
+    def groups(self, examples: Iterable[Example], may_pad: bool) -> list[list[Example]]:
+        def size(example: Example) -> int:
+            return len(example.parts[self.noisy or _NODES])
+
+        alike = [list(examples)] if may_pad else grouped(examples, size)
+        return [bucket for group in alike for bucket in buckets(group, size)]
+
+    def stack(self, examples: Sequence[Example], device: torch.device) -> Stack:
+        return GraphStack(self, examples, device)
+
+
+class GraphStack(Stack):
+    """Each part is padded to the largest graph's, and a collated batch leaves the padding out."""
+
+    def __init__(
+        self, collator: GraphCollator, examples: Sequence[Example], device: torch.device
+    ) -> None:
+        self._layouts, self._own = collator.layouts, dict[str, Tensor]()
+        super().__init__(collator, examples, device)
+
+    def _stacked_parts(self) -> dict[str, Tensor]:
+        parts, first = {}, self.examples[0]
+        for name in first.parts:
+            rows = [each.parts[name] for each in self.examples]
+            if name == first.target:
+                parts[name] = torch.stack(rows).to(self.device)
+                continue
+            # One spare place, so that a graph without edges still has a tensor.
+            spare = rows[0].new_zeros(1, *rows[0].shape[1:])
+            repeats = name == self.collator.noisy != EDGES
+            padded = stacked(rows) if repeats else pad_sequence([*rows, spare], True)[:-1]
+            sizes = torch.tensor([len(row) for row in rows])
+            parts[name] = padded.to(self.device)
+            self._own[name] = (torch.arange(padded.shape[1]) < sizes[:, None]).to(self.device)
+        return parts
+
+    def for_noise(self, traits: NoiseTraits) -> Tensor:
+        x = super().for_noise(traits)
+        own = self._own[str(self.collator.noisy)]
+        return x * own.view(*own.shape, *[1] * (x.ndim - 2)) if traits.padding == "zeros" else x
+
+    def collate(self, rows: Tensor, noisy: Tensor | None) -> Any:
+        collator, rows = self.collator, rows.to(self.device)
+        batch, nodes = copy.copy(collator.template), self._own[_NODES][rows]
+        batch["batch"], batch["ptr"] = nodes.nonzero()[:, 0], _starts(nodes)
+        kept = self._own[_PAIR][rows]
+        if noisy is not None and collator.noisy == EDGES:
+            kept = kept & (noisy.gather(1, self.parts[_PAIR][rows]) != 0)
+        slices: dict[str, Tensor] = {}
+        steps: dict[str, Any] = {}
+        for name, layout in self._layouts.items():
+            part = noisy if name == collator.noisy and noisy is not None else self.parts[name][rows]
+            steps[name] = batch["ptr"][:-1] * layout.numbers_nodes
+            if layout.numbers_nodes:
+                part = part + steps[name].view(-1, *[1] * (part.ndim - 1))
+            if name not in self._own:
+                batch[name], slices[name] = part, torch.arange(len(rows) + 1)
+                continue
+            own = kept if layout.by_edge else self._own[name][rows]
+            batch[name], slices[name] = part[own].movedim(0, layout.axis).contiguous(), _starts(own)
+        for name in self.examples[0].items:
+            values = [self.examples[row].items[name] for row in rows.tolist()]
+            batch[name] = sum(values) if name == "num_nodes" else values
+            slices[name], steps[name] = torch.arange(len(rows) + 1), None
+        # What `num_graphs` and `to_data_list` read.
+        batch._num_graphs, batch._slice_dict, batch._inc_dict = len(rows), slices, steps
+        return batch
+
+
+def _starts(own: Tensor) -> Tensor:
+    return torch.nn.functional.pad(own.sum(1).cumsum(0), (1, 0))

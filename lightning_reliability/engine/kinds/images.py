@@ -1,0 +1,144 @@
+"""Split and collate a detector's batches: images of any size, each with its own objects."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterable, Mapping, MutableMapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_reliability.engine.kinds.base import Stack
+from lightning_reliability.engine.kinds.example import OBJECTS, Example, content_id
+from lightning_reliability.engine.kinds.tensors import Collator, grouped, host_tensor
+from lightning_reliability.scores.boxes import objects_of, padded_objects
+from lightning_reliability.tensors.trees import mapped
+
+MASK = "pixel_mask"
+
+
+def _are_images(part: Any) -> bool:
+    if isinstance(part, Tensor):
+        return part.ndim == 4
+    listed = isinstance(part, list | tuple) and len(part) > 0
+    return listed and all(isinstance(each, Tensor) and each.ndim == 3 for each in part)
+
+
+def _are_targets(part: Any) -> bool:
+    listed = isinstance(part, list | tuple) and len(part) > 0
+    return listed and all(isinstance(each, Mapping) and "boxes" in each for each in part)
+
+
+def fields(batch: Any) -> dict[str, Any]:
+    """By key or position. Images that are the whole batch have the empty name."""
+    if isinstance(batch, Mapping):
+        return {str(key): each for key, each in batch.items()}
+    if isinstance(batch, list | tuple) and not _are_images(batch):
+        return {str(at): each for at, each in enumerate(batch)}
+    return {"": batch}
+
+
+def images_in(batch: Any) -> str | None:
+    return next((name for name, each in fields(batch).items() if _are_images(each)), None)
+
+
+def targets_in(batch: Any) -> str | None:
+    return next((name for name, each in fields(batch).items() if _are_targets(each)), None)
+
+
+def _refilled(template: Any, values: dict[str, Any]) -> Any:
+    if "" in values:
+        return values[""]
+    if isinstance(template, Mapping):
+        made = copy.copy(template) if isinstance(template, MutableMapping) else dict(template)
+        made.update({key: values[str(key)] for key in template})
+        return made
+    kind = type(template)
+    return kind(*values.values()) if hasattr(kind, "_fields") else kind(values.values())
+
+
+def without_images(batch: Any) -> Any:
+    """A template: each field keeps its type, and loses its rows."""
+    own = fields(batch)
+    count = len(own[str(images_in(batch))])
+    return _refilled(
+        batch, {name: copy.deepcopy(x[:0]) if _by_row(x, count) else x for name, x in own.items()}
+    )
+
+
+def _by_row(part: Any, count: int) -> bool:
+    return (isinstance(part, list | tuple) or getattr(part, "ndim", 0) > 0) and len(part) == count
+
+
+def _moved(tree: Any, move: Callable[[Tensor], Tensor]) -> Any:
+    return mapped(tree, lambda _, leaf: move(leaf) if isinstance(leaf, Tensor) else leaf)
+
+
+@dataclass(frozen=True)
+class ImageCollator(Collator):
+    """An image is measured at its own size, since padding changes what a detector sees."""
+
+    def padding_of(self, batch: Any) -> None:
+        return None
+
+    def holds(self, batch: Any) -> bool:
+        return self.read(batch) is not None and images_in(batch) == self.noisy
+
+    def split(self, batch: Any, indices: Callable[[int], Sequence[int | None]]) -> list[Example]:
+        if not self.holds(batch):
+            return []
+        own, name, targets, examples = fields(batch), str(self.noisy), targets_in(batch), []
+        count = len(own[name])
+        if targets is not None and len(own[targets]) != count:
+            raise ValueError(f"The batch has {count} images but {len(own[targets])} targets.")
+        for row, index in enumerate(indices(count)):
+            items = {
+                key: _moved(each[row], lambda x: host_tensor(x).clone())
+                for key, each in own.items()
+                if key != name and _by_row(each, count)
+            }
+            parts = {name: host_tensor(own[name][row])}
+            if MASK in items:
+                rows, columns = (items[MASK] != 0).any(1), (items[MASK] != 0).any(0)
+                parts[name] = parts[name][:, rows][:, :, columns]
+                items[MASK] = items[MASK][rows][:, columns]
+            if targets is not None:
+                parts[OBJECTS] = objects_of(own[targets][row])
+            target = None if targets is None else OBJECTS
+            examples.append(Example(content_id(*parts.values()), index, parts, target, items))
+        return examples
+
+    def groups(self, examples: Iterable[Example], may_pad: bool) -> list[list[Example]]:
+        return grouped(examples, lambda each: each.parts[str(self.noisy)].shape)
+
+    def stack(self, examples: Sequence[Example], device: torch.device) -> Stack:
+        return ImageStack(self, examples, device)
+
+
+class ImageStack(Stack):
+    def _stacked_parts(self) -> dict[str, Tensor]:
+        self._name = name = str(self.collator.noisy)
+        return {name: torch.stack([each.parts[name] for each in self.examples]).to(self.device)}
+
+    @property
+    def targets(self) -> Tensor | None:
+        objects = [each.y for each in self.examples if each.y is not None]
+        return padded_objects(objects).to(self.device) if objects else None
+
+    def collate(self, rows: Tensor, noisy: Tensor | None) -> Any:
+        images = self.parts[self._name][rows.to(self.device)] if noisy is None else noisy
+        chosen, values = [self.examples[row].items for row in rows.tolist()], dict[str, Any]()
+        template = self.collator.template
+        for name, empty in (fields(template) if self._name else {"": template}).items():
+            if name == self._name:
+                values[name] = images if isinstance(empty, Tensor) else type(empty)(images)
+            elif name in chosen[0]:
+                own = [
+                    _moved(each[name], lambda x: x.to(self.device, copy=True)) for each in chosen
+                ]
+                values[name] = torch.stack(own) if isinstance(empty, Tensor) else own
+            else:
+                values[name] = empty
+        return _refilled(template, values)

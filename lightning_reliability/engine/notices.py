@@ -1,0 +1,113 @@
+"""Messages about the cost of a validation."""
+
+from __future__ import annotations
+
+import math
+
+from lightning.pytorch.utilities import rank_zero_info
+
+from lightning_reliability.engine.dry_run import DryRun
+from lightning_reliability.engine.inputs.budget import (
+    AUTO_SHARE,
+    CALLS_A_TRAINING_ROW,
+    BudgetPolicy,
+    is_share,
+)
+from lightning_reliability.engine.stages import Measurement
+from lightning_reliability.errors import warn
+from lightning_reliability.estimators.auto import CHECKED_TILTS, METHODS, WITHOUT_GRADIENTS, Auto
+from lightning_reliability.estimators.base import usual_calls
+from lightning_reliability.estimators.strategies import FEW_DIMENSIONS, SPLITTING_CALLS
+
+# Typical calls for an input that nothing limits: by `Auto`, and by its check in few dimensions.
+_USUAL = (500, 5000)
+_CROSS_CHECK = 50_000
+# From this clean error rate on, over so many inputs, the set-up is likely at fault.
+_NEARLY_ALL, _FEWEST_TO_TELL = 0.95, 8
+
+
+def _duration(seconds: float) -> str:
+    return f"{seconds:.2g} s" if seconds < 100 else f"{seconds / 60:,.0f} min"
+
+
+def _cost(calls: int, seconds_a_call: float) -> str:
+    if math.isnan(seconds_a_call):
+        return f"{calls:,} calls"
+    return f"{calls:,} calls, about {_duration(calls * seconds_a_call)}"
+
+
+def announce_cost(
+    prefix: str, policy: BudgetPolicy, fitting: bool, inputs: int | None, seen: DryRun, world: int
+) -> None:
+    """Say what a validation will cost. A cap that is announced here is never passed."""
+    # Where the panel is every input, their number is not known yet.
+    unit = ", for each input" * (inputs is None and not isinstance(policy.setting, int | float))
+    inputs = inputs or 1
+    each, count = seen.seconds_a_call / world, inputs * policy.noises
+    least, most = (
+        policy.for_each_noise(fitting, inputs, rows, seen.operations) for rows in (0, 10**12)
+    )
+    automatic = isinstance(policy.estimator, Auto)
+    if least is None or most is None:
+        low, high = _USUAL if automatic else (usual_calls(policy.estimator),) * 2
+        start = f"{low * count:,} to " if low < high else ""
+        cost = f"roughly {start}{_cost(high * count, each)}, with no limit set"
+    elif is_share(policy.setting):
+        calls = round(float(policy.setting or 0) * CALLS_A_TRAINING_ROW * 10_000)
+        cost = f"at most {_cost(calls, each)}, for every 10,000 training rows"
+    else:
+        cost = f"at most {_cost((most if fitting else least) * policy.noises, each)}"
+        if fitting and least < most:
+            cost += (
+                f". As the network is large, it takes only {least * policy.noises:,} calls or "
+                f"{AUTO_SHARE:.0%} of the training, whichever is more"
+            )
+    rank_zero_info(f"{prefix}: a validation will take {cost}{unit}. `budget=` changes that.")
+
+    method, fault = METHODS[seen.method], seen.traits.gradient_fault
+    if automatic and method is WITHOUT_GRADIENTS:
+        price = (
+            _cost(SPLITTING_CALLS * count, each) if least is None else "as far as the budget goes"
+        )
+        warn(
+            f"The module gives no input gradient: {fault}. The monitor falls back on splitting, "
+            f"which takes far more calls: {price}. Keep the forward pass in torch and without "
+            "reentrant checkpointing, or pass estimator='ams'."
+        )
+    elif automatic and method is CHECKED_TILTS and least is None:
+        warn(
+            f"The monitor checks each estimate by splitting, because {FEW_DIMENSIONS}. That adds "
+            f"some {_cost(_CROSS_CHECK * count, each)}. A whole number as `budget` caps it."
+        )
+
+
+def announce_fallback(seconds_a_call: float, told: set[str], cause: str, calls: int) -> None:
+    """Once for each cause, before the work starts."""
+    if cause not in told:
+        told.add(cause)
+        warn(
+            f"The monitor falls back on splitting for some inputs, because {cause}. That will take "
+            f"some {_cost(calls, seconds_a_call)}. A whole number as `budget` caps it, and flags "
+            "such inputs instead."
+        )
+
+
+def warn_of_smaller_panel(budget: int, before: int, after: int, enough: int) -> None:
+    warn(
+        f"A budget of {budget:,} calls is too small for a panel of {before} inputs, so the panel "
+        f"shrinks to {after} for this run. The error rate holds, but the figures of rare failures "
+        f"are rough. Pass budget={enough} for the whole panel, or num_inputs={after}."
+    )
+
+
+def warn_of_clean_errors(prefix: str, result: Measurement, told: set[str]) -> None:
+    """Once in a run. It is the usual sign that the wrong targets or the wrong rule are measured."""
+    rate, count = result.summary.figures["clean_error_rate"], result.summary.surveyed
+    ran = "clean_score" in result.estimate.diagnostics
+    if ran and rate >= _NEARLY_ALL and count >= _FEWEST_TO_TELL and "clean" not in told:
+        told.add("clean")
+        warn(
+            f"{prefix}: {rate:.0%} of the inputs fail even without noise, so the figures say "
+            "little. Unless the model is still untrained, check `monitor.describe()`, and whether "
+            "the limit of `score` is within the model's reach."
+        )

@@ -1,0 +1,130 @@
+"""Estimate one rank's inputs. An error becomes a flagged result, so that no rank waits."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from lightning_reliability.critical import search_scale
+from lightning_reliability.engine.kinds.base import stacked
+from lightning_reliability.engine.kinds.example import Example
+from lightning_reliability.engine.kinds.objects import BOX_CALLS, boxes_by_input
+from lightning_reliability.engine.ranks.worker import Worker, isolating
+from lightning_reliability.errors import warn
+from lightning_reliability.estimate import Estimate, concatenate, unknown
+from lightning_reliability.model.preparation import Context
+from lightning_reliability.model.warm_start import WarmStart
+from lightning_reliability.sampling.allowance import FEWEST_CALLS
+from lightning_reliability.sampling.outcome import REASONS, Doubt
+from lightning_reliability.simulation import Simulation, stream_seed
+
+
+@dataclass
+class RankResults:
+    """The results by group of inputs, on the CPU. `faults` counts inputs by their error."""
+
+    ids: list[str] = field(default_factory=list)
+    estimates: list[Estimate] = field(default_factory=list)
+    scales: list[float] = field(default_factory=list)
+    faults: Counter[str] = field(default_factory=Counter)
+    calls: int = 0
+    boxes: dict[str, dict[str, Tensor]] = field(default_factory=dict)
+
+
+@dataclass
+class WarmStarts:
+    """The warm start of each group of inputs, and the batch size that they share."""
+
+    groups: dict[tuple[str, ...], WarmStart] = field(default_factory=dict)
+    common: WarmStart = field(default_factory=WarmStart)
+
+
+def estimate_on_rank(
+    worker: Worker,
+    settings: Simulation,
+    examples: Sequence[Example],
+    *,
+    seed: int,
+    budget: int | None,
+    memory: WarmStarts,
+    scales_at: float | None,
+    stream: int = 0,
+) -> RankResults:
+    """`scales_at` is the probability at which critical scales are sought, if they are."""
+    simulation, counter, results = worker.simulation(settings), worker.counter(), RankResults()
+    objects = worker.measured and worker.measured.objects
+    remembered, memory.groups = memory.groups, {}
+
+    def nothing(group: list[Example], reason: str) -> tuple[Estimate, list[float]]:
+        name = worker.measured.under(settings.noise).collator.noisy if worker.measured else None
+        like = stacked(
+            [each.parts[name] if name is not None else torch.zeros(1) for each in group]
+        ).float()
+        return unknown(like, simulation.p_min, reason), [0.0] * len(group)
+
+    def attempt(group: list[Example]) -> tuple[Estimate, list[float]]:
+        allowed = calls = budget
+        start = counter.calls
+        if budget is not None:
+            calls = (budget - counter.calls) * len(group) // (len(examples) - len(results.ids))
+            allowed = (calls - BOX_CALLS * len(group) * bool(objects)) // (2 if scales_at else 1)
+            if allowed < FEWEST_CALLS + 2 * len(group):
+                return nothing(group, REASONS[Doubt.OUT_OF_CALLS])
+        key, (model, inputs, targets) = (
+            tuple(x.input_id for x in group),
+            worker.batch(group, simulation),
+        )
+        warm_start = replace(
+            remembered.get(key, WarmStart()), batch_values=memory.common.batch_values
+        )
+        # The same stream at every validation, so that curves move with the model, not by chance.
+        own_seed = stream_seed(seed, stream + len(results.estimates))
+        estimate = simulation.run(
+            model, inputs, targets, own_seed, Context(warm_start, counter), budget=allowed
+        )
+        if isinstance(examples_found := estimate.counterexamples, Tensor):
+            estimate = replace(
+                estimate, counterexamples=model.stack.without_padding(examples_found)
+            )
+        if objects:
+            perturbed = simulation.perturbed(model, inputs, targets)
+            results.boxes |= boxes_by_input(model, perturbed, objects, estimate, counter)
+        memory.groups[key], memory.common.batch_values = warm_start, warm_start.batch_values
+        if scales_at is None:
+            return estimate, [0.0] * len(group)
+        left = calls and calls - (counter.calls - start)
+        found = search_scale(simulation, model, inputs, targets, scales_at, own_seed, counter, left)
+        return estimate, found.scale.tolist()
+
+    with worker.running():
+        for group, result in isolating(worker.groups(examples, simulation), attempt):
+            if isinstance(result, Exception):
+                results.faults[f"{type(result).__name__}: {result}"] += len(group)
+                result = nothing(group, f"failed with {type(result).__name__}")
+            results.ids += [example.input_id for example in group]
+            results.estimates.append(result[0])
+            results.scales += result[1]
+    return replace(results, calls=counter.calls)
+
+
+def joined(
+    parts: Sequence[RankResults], examples: Sequence[Example], p_min: float
+) -> tuple[Estimate, Tensor]:
+    """All ranks' estimates and critical scales, in the order of `examples`."""
+    for fault, count in sum((each.faults for each in parts), Counter[str]()).most_common(3):
+        warn(
+            f"The reliability estimate failed for {count} input(s) ({fault}). Training goes "
+            "on; they are logged as unreliable."
+        )
+    places = {name: at for at, name in enumerate(name for each in parts for name in each.ids)}
+    order = [places[example.input_id] for example in examples]
+    nothing = unknown(torch.zeros(0, 1, device="cpu"), p_min, "")
+    estimate = concatenate([nothing, *(part for each in parts for part in each.estimates)])
+    scales = [scale for each in parts for scale in each.scales]
+    return estimate[order], torch.tensor(
+        [scales[at] for at in order], dtype=torch.float64, device="cpu"
+    )
