@@ -17,16 +17,19 @@ from lightning_reliability.model.checks import (
     check_pair,
     check_place,
     check_settings,
-    check_targets,
 )
 from lightning_reliability.model.evaluation import evaluating
 from lightning_reliability.model.inputs import Inputs, Key
-from lightning_reliability.model.perturbed import CallScheduler, Model, PerturbedModel
+from lightning_reliability.model.perturbed import (
+    CallScheduler,
+    Model,
+    PerturbedModel,
+    perturbed_model,
+)
 from lightning_reliability.model.precision import autocast_dtype
 from lightning_reliability.model.preparation import Context, build_problem
 from lightning_reliability.model.problem import Problem
-from lightning_reliability.noise.base import Noise, check_noise, traits_of, unscaled
-from lightning_reliability.noise.text import Typos
+from lightning_reliability.noise.base import Noise, check_noise
 from lightning_reliability.sampling.allowance import within
 from lightning_reliability.sampling.outcome import to_estimate
 from lightning_reliability.sampling.sketch import Sketch, plain_counts, sketch
@@ -70,20 +73,9 @@ class Simulation:
         return cls(noise, resolve(estimator), score, float(p_min), batch_size, perturb, perturb_at)
 
     def perturbed(self, model: Model, inputs: Inputs, targets: Tensor | None) -> PerturbedModel:
-        """The model and its inputs, checked as far as that takes no call."""
-        perturbed = PerturbedModel.of(
-            model,
-            inputs,
-            self.perturb,
-            self.perturb_at,
-            self.scheduler,
-            traits_of(self.noise).integers,
-        )
         check_pair(self.noise, self.score)
-        check_targets(targets, len(perturbed.arguments))
-        if isinstance(typos := unscaled(self.noise), Typos) and len(perturbed.arguments):
-            return perturbed.with_typos(typos, targets)
-        return perturbed
+        place = self.perturb, self.perturb_at
+        return perturbed_model(model, inputs, targets, self.noise, *place, self.scheduler)
 
     @contextmanager
     def prepared(

@@ -13,7 +13,7 @@ def description(
     measured: MeasuredCall, noise: Noise, perturb_at: str | None, seen: DryRun
 ) -> dict[str, str]:
     """One sentence under each heading."""
-    (call, targets), noisy = measured.description, measured.under(noise).collator.noisy
+    (call, targets), noisy = measured.description, measured.kind.under(noise).noisy
     place = f"the output of `{perturb_at}`" if noisy is None else f"the batch's {noisy!r}"
     place = "the inputs" if noisy == "" else place
     size = ""
@@ -31,12 +31,12 @@ def description(
     }
 
 
-def as_text(descriptions: dict[str, dict[str, str]]) -> str:
-    """Of several noises by name. What they share stands once."""
+def as_text(descriptions: list[dict[str, str]]) -> str:
+    """Of several noises. What they share stands once."""
     lines = {
         f"{heading + ':':9}{text}": None
         for heading in ("Call", "Noise", "Targets", "Failure")
-        for each in descriptions.values()
+        for each in descriptions
         if (text := each.get(heading))
     }
     return "\n".join(lines)

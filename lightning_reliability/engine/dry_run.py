@@ -13,7 +13,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.ranks.worker import Worker, isolating
-from lightning_reliability.estimators.auto import METHODS, method_for
+from lightning_reliability.estimators.auto import METHODS, Method, method_for
 from lightning_reliability.model.counter import CallCounter
 from lightning_reliability.model.preparation import Context
 from lightning_reliability.model.problem import Problem
@@ -33,7 +33,7 @@ class DryRun:
     """The model's traits and speed, from a few calls under one noise.
 
     Attributes:
-        method: The row of the default's table that applies without a budget.
+        method_number: The row of the default's table that applies without a budget.
         noise_size: The root mean square of the noise.
         spread: The standard deviation of the values that get it.
         rule: What counts as a failure, in words.
@@ -41,12 +41,16 @@ class DryRun:
     """
 
     traits: ModelTraits = field(default_factory=ModelTraits)
-    method: int = -1
+    method_number: int = -1
     seconds_a_call: float = math.nan
     noise_size: float = math.nan
     spread: float = math.nan
     rule: str = ""
     operations: float = 0.0
+
+    @property
+    def method(self) -> Method:
+        return METHODS[self.method_number]
 
 
 def dry_run(

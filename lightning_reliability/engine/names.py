@@ -5,11 +5,13 @@ from __future__ import annotations
 import numbers
 import re
 import sys
-import unicodedata
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
+from lightning_reliability.errors import check_choice
 from lightning_reliability.noise.base import Noise, check_noise
+
+T = TypeVar("T")
 
 
 def check_name(what: str, name: Any) -> None:
@@ -45,22 +47,9 @@ def _describe(noise: Any) -> str:
     return f"{kind}_{float(size):g}" if isinstance(size, numbers.Real) else kind
 
 
-def for_mlflow(stems: dict[str, str]) -> dict[str, str]:
-    """Lightning strips letters such as σ from its keys, and MLflow refuses what is then empty.
-
-    Where that would fail or merge two noises, the letters are spelt out.
-    """
-
-    def stripped(stem: str) -> str:
-        return re.sub(r"[^a-zA-Z0-9_/. -]", "", stem)
-
-    def spelt(letter: str) -> str:
-        return stripped(letter) or unicodedata.name(letter, "_").rpartition(" ")[2].lower()
-
-    def safe(stem: str) -> str:
-        lone = sum(stripped(each) == stripped(stem) for each in stems.values()) == 1
-        if lone and all(part.strip(".") for part in stripped(stem).split("/")):
-            return stem
-        return "/".join(part for part in "".join(map(spelt, stem)).split("/") if part.strip("."))
-
-    return {name: safe(stem) for name, stem in stems.items()}
+def of_noise(results: Mapping[str, T], noise: str | None) -> T:
+    """A noise need not be named if it is the only one."""
+    if noise is None and len(results) == 1:
+        return next(iter(results.values()))
+    check_choice("noise", noise, results)
+    return results[str(noise)]

@@ -1,21 +1,20 @@
-"""Messages about the cost of a validation."""
+"""Messages about the cost of a measurement, and about results that say little."""
 
 from __future__ import annotations
 
 import math
-
-from lightning.pytorch.utilities import rank_zero_info
 
 from lightning_reliability.engine.dry_run import DryRun
 from lightning_reliability.engine.inputs.budget import (
     AUTO_SHARE,
     CALLS_A_TRAINING_ROW,
     BudgetPolicy,
+    Occasion,
     is_share,
 )
-from lightning_reliability.engine.stages import Measurement
+from lightning_reliability.engine.result import Result
 from lightning_reliability.errors import warn
-from lightning_reliability.estimators.auto import CHECKED_TILTS, METHODS, WITHOUT_GRADIENTS, Auto
+from lightning_reliability.estimators.auto import CHECKED_TILTS, WITHOUT_GRADIENTS, Auto
 from lightning_reliability.estimators.base import usual_calls
 from lightning_reliability.estimators.strategies import FEW_DIMENSIONS, SPLITTING_CALLS
 
@@ -36,17 +35,13 @@ def _cost(calls: int, seconds_a_call: float) -> str:
     return f"{calls:,} calls, about {_duration(calls * seconds_a_call)}"
 
 
-def announce_cost(
-    prefix: str, policy: BudgetPolicy, fitting: bool, inputs: int | None, seen: DryRun, world: int
-) -> None:
-    """Say what a validation will cost. A cap that is announced here is never passed."""
+def announce_cost(policy: BudgetPolicy, inputs: int | None, seen: DryRun, world: int) -> str:
+    """What a measurement will cost. A cap that is announced here is never passed."""
     # Where the panel is every input, their number is not known yet.
     unit = ", for each input" * (inputs is None and not isinstance(policy.setting, int | float))
-    inputs = inputs or 1
+    inputs, fitting = inputs or 1, policy.fitting
     each, count = seen.seconds_a_call / world, inputs * policy.noises
-    least, most = (
-        policy.for_each_noise(fitting, inputs, rows, seen.operations) for rows in (0, 10**12)
-    )
+    least, most = (policy.for_each_noise(inputs, rows, seen.operations) for rows in (0, 10**12))
     automatic = isinstance(policy.estimator, Auto)
     if least is None or most is None:
         low, high = _USUAL if automatic else (usual_calls(policy.estimator),) * 2
@@ -62,23 +57,22 @@ def announce_cost(
                 f". As the network is large, it takes only {least * policy.noises:,} calls or "
                 f"{AUTO_SHARE:.0%} of the training, whichever is more"
             )
-    rank_zero_info(f"{prefix}: a validation will take {cost}{unit}. `budget=` changes that.")
-
-    method, fault = METHODS[seen.method], seen.traits.gradient_fault
+    method, fault = seen.method, seen.traits.gradient_fault
     if automatic and method is WITHOUT_GRADIENTS:
         price = (
             _cost(SPLITTING_CALLS * count, each) if least is None else "as far as the budget goes"
         )
         warn(
-            f"The module gives no input gradient: {fault}. The monitor falls back on splitting, "
-            f"which takes far more calls: {price}. Keep the forward pass in torch and without "
-            "reentrant checkpointing, or pass estimator='ams'."
+            f"The module gives no input gradient: {fault}. The estimator falls back on "
+            f"splitting, which takes far more calls: {price}. Keep the forward pass in torch and "
+            "without reentrant checkpointing, or pass estimator='ams'."
         )
     elif automatic and method is CHECKED_TILTS and least is None:
         warn(
-            f"The monitor checks each estimate by splitting, because {FEW_DIMENSIONS}. That adds "
+            f"Each estimate is checked by splitting, because {FEW_DIMENSIONS}. That adds "
             f"some {_cost(_CROSS_CHECK * count, each)}. A whole number as `budget` caps it."
         )
+    return f"{policy.occasion.value} will take {cost}{unit}. `budget=` changes that."
 
 
 def announce_fallback(seconds_a_call: float, told: set[str], cause: str, calls: int) -> None:
@@ -86,10 +80,18 @@ def announce_fallback(seconds_a_call: float, told: set[str], cause: str, calls: 
     if cause not in told:
         told.add(cause)
         warn(
-            f"The monitor falls back on splitting for some inputs, because {cause}. That will take "
+            f"The estimator falls back on splitting for some inputs, because {cause}. That will take "
             f"some {_cost(calls, seconds_a_call)}. A whole number as `budget` caps it, and flags "
             "such inputs instead."
         )
+
+
+def report_no_input(what: str, occasion: Occasion) -> None:
+    if occasion is Occasion.EVALUATION:
+        raise ValueError(
+            f"`data` gave {what}, or none with a label, so there is nothing to evaluate."
+        )
+    warn(f"The loader gave the monitor {what}, so the worst case is logged.")
 
 
 def warn_of_smaller_panel(budget: int, before: int, after: int, enough: int) -> None:
@@ -100,14 +102,14 @@ def warn_of_smaller_panel(budget: int, before: int, after: int, enough: int) -> 
     )
 
 
-def warn_of_clean_errors(prefix: str, result: Measurement, told: set[str]) -> None:
+def warn_of_clean_errors(prefix: str, result: Result, told: set[str]) -> None:
     """Once in a run. It is the usual sign that the wrong targets or the wrong rule are measured."""
     rate, count = result.summary.figures["clean_error_rate"], result.summary.surveyed
-    ran = "clean_score" in result.estimate.diagnostics
+    ran = result.latest is not None and "clean_score" in result.latest.estimate.diagnostics
     if ran and rate >= _NEARLY_ALL and count >= _FEWEST_TO_TELL and "clean" not in told:
         told.add("clean")
         warn(
             f"{prefix}: {rate:.0%} of the inputs fail even without noise, so the figures say "
-            "little. Unless the model is still untrained, check `monitor.describe()`, and whether "
+            "little. Unless the model is still untrained, check `describe()`, and whether "
             "the limit of `score` is within the model's reach."
         )

@@ -1,1 +1,1 @@
-"""A verdict on a trained model in one call, without a `Trainer` of the user's own."""
+"""A verdict on a trained model in one call."""

@@ -1,42 +1,30 @@
-"""`evaluate`: one validation under a monitor, by a trainer of our own."""
+"""`evaluate`: one measurement of a trained model."""
 
 from __future__ import annotations
 
-import logging
-import pickle
-import tempfile
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from itertools import chain
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any, TypeVar
 
-import lightning.pytorch
-import pytorch_lightning
 import torch
-from torch import nn
 
+from lightning_reliability.engine.inputs.budget import Occasion, is_share
+from lightning_reliability.engine.measurement import Measurement
+from lightning_reliability.engine.run import Run
+from lightning_reliability.engine.settings import Settings
+from lightning_reliability.evaluation import own_step, plain
+from lightning_reliability.evaluation.data import as_loaders, column_names
+from lightning_reliability.evaluation.hardware import Hardware, Place
 from lightning_reliability.evaluation.result import Evaluation
-from lightning_reliability.evaluation.wrapper import Wrapper
-from lightning_reliability.monitor.callback import ReliabilityMonitor
-from lightning_reliability.monitor.trainer_access import is_a, patched
+from lightning_reliability.evaluation.untouched import home_of, left_as_found
+from lightning_reliability.model.evaluation import module_of
+from lightning_reliability.monitor.callback import OWN_ARGUMENTS, ReliabilityMonitor
+from lightning_reliability.monitor.logs.progress import tqdm_line
 from lightning_reliability.noise.base import Noise
-from lightning_reliability.tensors.generators import global_generators_kept
 
-_RESULT = "monitor.pickle"
-# They concern a trainer that the user has not seen.
-_IGNORED = (".*does not have many workers", ".*GPU available but not used", ".*LeafSpec")
-
-
-class _CappedMonitor(ReliabilityMonitor):
-    _always_capped = True
-
-    def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
-        super().teardown(trainer, pl_module, stage)
-        if trainer.world_size > 1 and trainer.is_global_zero and len(self.history):
-            # The results must leave a spawned process.
-            Path(trainer.default_root_dir, _RESULT).write_bytes(pickle.dumps(self))
+T = TypeVar("T")
+# An `Evaluation` that release 0.3 pickled names this class.
+_CappedMonitor = ReliabilityMonitor
 
 
 def evaluate(
@@ -52,87 +40,84 @@ def evaluate(
 ) -> Evaluation:
     """Measure how often noise makes a trained model fail on a data set.
 
+    The model and the process are left as they were found, also after an error or Ctrl-C.
+
     Args:
-        model: Any module or function of a batch. A `LightningModule` is measured through its own
-            validation or test step, if it has one. It is left as found.
-        data: A loader, or a `LightningDataModule`.
+        model: Any module, method or function of a batch. A `LightningModule` is measured through
+            its own validation or test step, if it has one.
+        data: A loader, a `Dataset`, a list of batches, a `LightningDataModule`, or a tuple `(x, y)`
+            of tensors, arrays or a data frame.
         noise: One noise model, or a list or a mapping of names to several.
         devices: As in `Trainer`. By default the model stays where it is. Several devices get a
-            process each, so the model and the options must pickle.
+            process each, so the model, the data and the options must pickle.
         accelerator: As in `Trainer`. By default that of the model, or with `devices` the best.
         precision: As in `Trainer`.
+        progress_bar: Whether long work shows one.
         options: Those of `ReliabilityMonitor`. The default budget is a cap, as in `fit`.
+
+    Returns:
+        The figures, the weakest inputs, the report and the gate. It holds no part of the model.
     """
-    if not callable(model):
-        raise TypeError(f"`model` must be a module or a function, got a {type(model).__name__}.")
-    if isinstance(data, torch.Tensor | torch.utils.data.Dataset):
-        raise TypeError("`data` must give batches. Wrap it, as in `DataLoader(dataset, 64)`.")
-    if isinstance(options.get("budget"), float):
-        raise ValueError("`evaluate` has no training to take a share of. Give `budget` in calls.")
-    method = _step_of(model)
-    module: Any = model
-    if method is None:
-        module = Wrapper(model, options.get("unpack"), options.pop("forward", None))
-    monitor = _CappedMonitor(noise, **options)
-    tensors = chain(module.parameters(), module.buffers())
-    home = next((each.device for each in tensors), torch.device("cpu"))
-    if devices is None and accelerator is None:
-        accelerator, devices = home.type, [home.index or 0] if home.type == "cuda" else 1
-    several = devices not in (None, 1) and not (isinstance(devices, list) and len(devices) == 1)
-    old = isinstance(module, pytorch_lightning.LightningModule)
-    with tempfile.TemporaryDirectory() as folder, _left_as_found(module, home):
-        with _quietly():
-            trainer = (pytorch_lightning if old else lightning.pytorch).Trainer(
-                callbacks=[monitor],
-                accelerator=accelerator or "auto",
-                devices=devices or 1,
-                strategy="ddp_spawn" if several else "auto",
-                precision=precision,
-                logger=False,
-                enable_checkpointing=False,
-                enable_progress_bar=progress_bar,
-                default_root_dir=folder,
+    job = Job.of(model, data, settings_of(noise, options), progress_bar)
+    module = module_of(model)
+    hardware = Hardware(home_of(module), devices, accelerator, precision)
+    with left_as_found(None, hardware.home):
+        return hardware.run(job.evaluation)
+
+
+def settings_of(noise: Any, options: dict[str, Any]) -> Settings:
+    known = [each.name for each in fields(Settings) if each.init]
+    if unknown := options.keys() - {*known, *OWN_ARGUMENTS}:
+        raise TypeError(f"There is no option {min(unknown)!r}. The options are {known[1:]}.")
+    if is_share(options.get("budget")):
+        raise ValueError(
+            "An evaluation has no training to take a share of. Give `budget` in calls."
+        )
+    return Settings(noise, **{name: each for name, each in options.items() if name in known})
+
+
+@dataclass(frozen=True)
+class Job:
+    """What each process needs to measure one model."""
+
+    model: Any
+    data: Any
+    settings: Settings
+    progress_bar: bool
+    columns: list[str] | None
+
+    @classmethod
+    def of(cls, model: Any, data: Any, settings: Settings, progress_bar: bool) -> Job:
+        if not callable(model):
+            raise TypeError(
+                f"`model` must be a module or a function, got a {type(model).__name__}."
             )
-        with warnings.catch_warnings():
-            for message in _IGNORED:
-                warnings.filterwarnings("ignore", message)
-            getattr(trainer, method or "validate")(module, data, verbose=False)
-        if (stored := Path(folder, _RESULT)).exists():
-            monitor = pickle.loads(stored.read_bytes())
-    if not len(monitor.history):
-        raise ValueError("`data` gave no labelled input, so there is nothing to evaluate.")
-    return Evaluation(monitor)
+        weights = () if (module := module_of(model)) is None else module.parameters()
+        floats = (each.dtype for each in weights if each.is_floating_point())
+        loaders = as_loaders(data, next(floats, torch.get_default_dtype()))
+        return cls(model, loaders, settings, progress_bar, column_names(data))
 
+    def fed(self, place: Place, then: Callable[[Measurement], T]) -> T:
+        """What `then` makes of a measurement that has been offered all the data."""
+        module, policy = module_of(self.model), self.settings.policy(Occasion.EVALUATION)
+        measurement, found = Measurement(Run(self.settings, policy, place.runtime, module)), []
+        given = self.model, self.data, measurement, place, self.progress_bar
+        with left_as_found(module, place.runtime.device):
+            if own_step.loop_of(self.model):
+                own_step.feed(*given, lambda: found.append(then(measurement)))
+            else:
+                plain.feed(*given)
+            # A trainer skips its loop, and so our hooks, if there is no batch.
+            return found[0] if found else then(measurement)
 
-def _step_of(model: Any) -> str | None:
-    """The trainer's method that runs the model's own step."""
-    if not is_a(model, "LightningModule"):
-        return None
-    for method, step in (("validate", "validation_step"), ("test", "test_step")):
-        if not getattr(model, step).__qualname__.startswith("LightningModule."):
-            return method
-    return None
+    def evaluation(self, place: Place) -> Evaluation:
+        return self.fed(place, self._spent)
 
-
-@contextmanager
-def _left_as_found(module: nn.Module, device: torch.device) -> Iterator[None]:
-    """A trainer ends by moving the module to the CPU, and stays attached to it."""
-    with ExitStack() as stack:
-        stack.enter_context(global_generators_kept(device))
-        stack.callback(module.to, device)
-        for layer in module.modules():
-            stack.enter_context(patched(layer, "training", layer.training))
-            if is_a(layer, "LightningModule"):
-                stack.enter_context(patched(layer, "_trainer", layer._trainer))
-        yield
-
-
-@contextmanager
-def _quietly() -> Iterator[None]:
-    """A new trainer lists the hardware."""
-    before = logging.root.manager.disable
-    logging.disable(max(before, logging.INFO))
-    try:
-        yield
-    finally:
-        logging.disable(before)
+    def _spent(self, measurement: Measurement) -> Evaluation:
+        calls, runtime = measurement.plan(), measurement.run.runtime
+        total = calls and calls * len(self.settings.simulations) // runtime.world_size
+        hidden = not self.progress_bar or bool(runtime.rank)
+        with tqdm_line(self.settings.prefix, total, disable=hidden) as line:
+            measurement.spend(calls, line.update)
+        results = measurement.results((own_step.loop_of(self.model) or "validate", 0, 0))
+        return Evaluation._of(results, measurement.run.description, self.columns)

@@ -6,6 +6,8 @@ import os
 from pathlib import Path
 from typing import Any
 
+from lightning_reliability.engine.names import of_noise
+from lightning_reliability.engine.result import Result, add_to
 from lightning_reliability.errors import check_between
 from lightning_reliability.evaluation.requirement import judged
 from lightning_reliability.monitor.callback import ReliabilityMonitor
@@ -24,40 +26,63 @@ class Evaluation:
     """
 
     def __init__(self, monitor: ReliabilityMonitor) -> None:
-        self._monitor, self._requirements = monitor, list[Requirement]()
-        self._summaries = last_summaries(monitor.history, monitor.history[-1].stage)
+        history = History(monitor.history, monitor.history.summaries)
+        latest = {name: monitor.latest(name) for name in last_summaries(history, history[-1].stage)}
+        self._keep(history, latest, monitor.describe(), None)
+
+    @classmethod
+    def _of(cls, results: dict[str, Result], description: str, columns: Names) -> Evaluation:
+        made, history = cls.__new__(cls), History()
+        made._keep(history, add_to(history, results), description, columns)
+        return made
+
+    def _keep(
+        self, history: History, latest: dict[str, Latest], description: str, columns: Names
+    ) -> None:
+        self._history, self._latest, self._description = history, latest, description
+        self._summaries, self._columns = last_summaries(history, history[-1].stage), columns
+        self._requirements: list[Requirement] = []
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_monitor" in state:  # Release 0.3 kept its monitor.
+            Evaluation.__init__(self, state.pop("_monitor"))
+        vars(self).update(state)
 
     @property
     def history(self) -> History:
-        return self._monitor.history
+        """The panel's records, and what `History.compare` needs."""
+        return self._history
 
     def figures(self, noise: str | None = None) -> dict[str, float]:
         """The monitor's keys, without their prefix."""
-        return dict(self._monitor._summary(noise).figures)
+        return dict(of_noise(self._summaries, noise).figures)
 
     def groups(self, noise: str | None = None) -> dict[Any, dict[str, float]]:
         """Each group's figures, the highest error rate first."""
-        return self._monitor.groups(noise)
+        return of_noise(self._summaries, noise).group_figures()
 
     def weakest(self, noise: str | None = None) -> list[Record]:
         """The weakest surveyed inputs that are right without noise, the weakest first."""
-        return self._monitor.weakest(noise)
+        return of_noise(self._summaries, noise).weakest_records
 
     def latest(self, noise: str | None = None) -> Latest:
         """The panel's inputs, estimates and counterexamples, and the `weakest` inputs'."""
-        return self._monitor.latest(noise)
+        return of_noise(self._latest, noise)
 
     def describe(self) -> str:
         """What was measured."""
-        return self._monitor.describe()
+        return self._description
 
     def report(
         self, path: str | os.PathLike[str], class_names: Names = None, column_names: Names = None
     ) -> Path:
         """Write one HTML file, with every requirement that has been judged; return its path."""
-        latest = {name: self.latest(name) for name in self._summaries}
-        run = StoredRun("evaluation", self.history, latest, self._requirements)
-        return write_report([run], path, class_names, column_names)
+        run = StoredRun(
+            "evaluation", self.history, self._latest, self._requirements, evaluation=True
+        )
+        return write_report(
+            [run], path, class_names, self._columns if column_names is None else column_names
+        )
 
     def require(
         self,

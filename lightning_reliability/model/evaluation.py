@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 import torch
@@ -20,6 +21,8 @@ from lightning_reliability.model.state.guard import ModuleStateGuard, Scope
 
 def module_of(model: Any) -> nn.Module | None:
     """The module itself, or that of a bound method such as `module.predict`."""
+    while isinstance(model, partial):
+        model = model.func
     owner = getattr(model, "__self__", model)
     return owner if isinstance(owner, nn.Module) else None
 

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import difflib
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import torch
 from torch import Tensor, nn
 
-from lightning_reliability.model.checks import check_noisy
+from lightning_reliability.model.checks import check_noisy, check_targets
 from lightning_reliability.model.evaluation import module_of
 from lightning_reliability.model.inputs import Arguments, Key
 from lightning_reliability.model.managed import ManagedModel
+from lightning_reliability.noise.base import Noise, traits_of, unscaled
 from lightning_reliability.noise.text import TOKEN_LABELS, Texts, Typos
 from lightning_reliability.tensors.rows import blend
 
@@ -29,93 +31,133 @@ class CallScheduler(Protocol):
     def run(self, call: Callable[[], Any], x: Tensor | None) -> Any: ...
 
 
-@dataclass
-class PerturbedModel:
-    """Noise goes on the part `key` of the arguments, or else on the output of `layer`.
+def perturbed_model(
+    model: Model,
+    inputs: Any,
+    targets: Tensor | None,
+    noise: Noise,
+    perturb: Key | None,
+    perturb_at: str | None,
+    scheduler: CallScheduler | None,
+) -> PerturbedModel:
+    """The model and its inputs, checked as far as that takes no call."""
+    if not callable(model):
+        raise TypeError(f"`model` must be callable on a batch, got a {type(model).__name__}.")
+    arguments, integers, typos = Arguments.of(inputs), traits_of(noise).integers, unscaled(noise)
+    check_targets(targets, len(arguments))
+    if perturb_at is not None:
+        if isinstance(typos, Typos):
+            raise ValueError("Typos change the text itself. Leave `perturb_at` out.")
+        return PerturbedLayer.of(model, arguments, perturb_at, scheduler)
+    key = arguments.noisy_key(perturb, integers == "needs")
+    check_noisy(arguments.parts[key], integers=integers is not None)
+    if not isinstance(typos, Typos) or not len(arguments):
+        return PerturbedInput(model, arguments, scheduler, key)
+    if targets is not None and targets.shape[1:] == arguments.parts[key].shape[1:]:
+        raise ValueError(TOKEN_LABELS)
+    batch = model.clean_batch() if isinstance(model, ManagedModel) else (arguments.parts, str(key))
+    return PerturbedText(model, arguments, scheduler, Texts(typos, *batch))
 
-    With `texts`, that part holds token ids, and the noise goes on the words behind them.
-    """
+
+@dataclass
+class PerturbedModel(ABC):
+    """Each subclass is one place for the noise."""
 
     model: Model
     arguments: Arguments
-    key: Key | None
-    layer: nn.Module | None
-    layer_name: str | None
-    scheduler: CallScheduler | None = None
-    texts: Texts | None = None
+    scheduler: CallScheduler | None
 
-    @classmethod
-    def of(
-        cls,
-        model: Model,
-        inputs: Any,
-        perturb: Key | None,
-        perturb_at: str | None,
-        scheduler: CallScheduler | None,
-        integers: str | None = None,
-    ) -> PerturbedModel:
-        if not callable(model):
-            raise TypeError(f"`model` must be callable on a batch, got a {type(model).__name__}.")
-        arguments = Arguments.of(inputs)
-        if perturb_at is not None:
-            return cls(
-                model, arguments, None, _find_layer(model, perturb_at), perturb_at, scheduler
-            )
-        key = arguments.noisy_key(perturb, integers == "needs")
-        check_noisy(arguments.parts[key], integers=integers is not None)
-        return cls(model, arguments, key, None, None, scheduler)
+    # What `clean` costs an input.
+    clean_calls: ClassVar[int] = 0
 
-    def with_typos(self, typos: Typos, targets: Tensor | None) -> PerturbedModel:
-        if self.layer is not None:
-            raise ValueError("Typos change the text itself. Leave `perturb_at` out.")
-        if targets is not None and targets.shape[1:] == self.template.shape[1:]:
-            raise ValueError(TOKEN_LABELS)
-        batch = self.arguments.parts, str(self.key)
-        batch = self.model.clean_batch() if isinstance(self.model, ManagedModel) else batch
-        return replace(self, texts=Texts(typos, *batch))
+    @property
+    @abstractmethod
+    def template(self) -> Tensor:
+        """A tensor with one row an input, on the model's device, at no call."""
+
+    @abstractmethod
+    def __call__(self, x: Tensor, index: Tensor) -> Any:
+        """The outputs for the inputs `index`, with `x` in place of their clean tensor."""
+
+    def clean(self) -> Tensor:
+        """The tensor that gets the noise, for every input."""
+        return self.template
+
+    def shown(self, x: Tensor, index: Tensor, found: Tensor) -> Any:
+        """The counterexamples `x` of the inputs `index`, as the user gets them."""
+        return x
+
+    def _scheduled(self, call: Callable[[], Any], x: Tensor | None) -> Any:
+        return call() if self.scheduler is None else self.scheduler.run(call, x)
+
+
+@dataclass
+class PerturbedInput(PerturbedModel):
+    """Noise goes on the part `key` of the arguments."""
+
+    key: Key
 
     @property
     def template(self) -> Tensor:
-        """A tensor with one row an input, on the model's device, at no call."""
-        if self.texts is not None:
-            return self.texts.options
-        if self.layer is None:
-            return self.arguments.parts[self.key]
+        return self.arguments.parts[self.key]
+
+    def __call__(self, x: Tensor, index: Tensor) -> Any:
+        arguments = self.arguments.take(index, {self.key: x})
+        return self._scheduled(lambda: arguments.apply(self.model), x)
+
+
+@dataclass
+class PerturbedText(PerturbedModel):
+    """Noise goes on the words behind the token ids."""
+
+    texts: Texts
+
+    @property
+    def template(self) -> Tensor:
+        return self.texts.options
+
+    def __call__(self, x: Tensor, index: Tensor) -> Any:
+        arguments = self.arguments.take(index)
+        edit = partial(self.texts.edited, index=index, values=x)
+        managed = isinstance(self.model, ManagedModel)
+        parts = {**arguments.parts, "edit": edit} if managed else edit(arguments.parts)
+        return self._scheduled(lambda: replace(arguments, parts=parts).apply(self.model), None)
+
+    def shown(self, x: Tensor, index: Tensor, found: Tensor) -> list[str | None]:
+        rows = zip(index.tolist(), x.tolist(), found.tolist(), strict=True)
+        return [self.texts.text(row, typos) if seen else None for row, typos, seen in rows]
+
+
+@dataclass
+class PerturbedLayer(PerturbedModel):
+    """Noise goes on the output of `layer`."""
+
+    layer: nn.Module
+    layer_name: str
+
+    clean_calls = 1
+
+    @classmethod
+    def of(
+        cls, model: Model, arguments: Arguments, name: str, scheduler: CallScheduler | None
+    ) -> PerturbedLayer:
+        return cls(model, arguments, scheduler, _find_layer(model, name), name)
+
+    @property
+    def template(self) -> Tensor:
         tensors = (each for each in self.arguments.parts.values() if isinstance(each, Tensor))
         device = next((each.device for each in tensors if not each.is_cpu), "cpu")
         return torch.zeros(len(self.arguments), 1, device=device)
 
-    def clean(self, charge: Callable[[int], None]) -> Tensor:
-        """The tensor that gets the noise, for every input. `charge` is told of any calls."""
-        if self.layer is None:
-            return self.template
+    def clean(self) -> Tensor:
         rows = torch.arange(len(self.arguments), device="cpu")
         # One row first, so that a layer whose first axis is time cannot pass by chance.
-        parts = [
-            self._captured(index)
-            for index in (rows[:1], *rows[1:].split(_CAPTURED_ROWS))
-            if len(index)
-        ]
-        charge(len(rows))
-        clean = torch.cat(parts)
+        runs = (rows[:1], *rows[1:].split(_CAPTURED_ROWS))
+        clean = torch.cat([self._captured(index) for index in runs if len(index)])
         check_noisy(clean, f"The output of {self.layer_name!r}")
         return clean
 
     def __call__(self, x: Tensor, index: Tensor) -> Any:
-        """The outputs for the inputs `index`, with `x` in place of their clean tensor."""
-        if self.texts is not None:
-            arguments, edit = (
-                self.arguments.take(index),
-                partial(self.texts.edited, index=index, values=x),
-            )
-            managed = isinstance(self.model, ManagedModel)
-            parts = {**arguments.parts, "edit": edit} if managed else edit(arguments.parts)
-            return self._scheduled(lambda: replace(arguments, parts=parts).apply(self.model), None)
-        if self.layer is None:
-            assert self.key is not None
-            arguments = self.arguments.take(index, {self.key: x})
-            return self._scheduled(lambda: arguments.apply(self.model), x)
-
         def substitute(_: nn.Module, __: Any, output: Any) -> Any:
             clean = output if isinstance(output, Tensor) else output[0]
             kept = self.model.unpadded if isinstance(self.model, ManagedModel) else None
@@ -127,11 +169,7 @@ class PerturbedModel:
 
         return self._scheduled(lambda: self._hooked(substitute, index), x)
 
-    def _scheduled(self, call: Callable[[], Any], x: Tensor | None) -> Any:
-        return call() if self.scheduler is None else self.scheduler.run(call, x)
-
     def _hooked(self, hook: Callable[..., Any], index: Tensor) -> Any:
-        assert self.layer is not None
         with self.layer.register_forward_hook(hook):
             return self.arguments.take(index).apply(self.model)
 

@@ -63,7 +63,8 @@ def build_problem(
 ) -> Problem:
     """The problem of one or more checked inputs. Call it inside `evaluating`."""
     with torch.autocast(perturbed.template.device.type, autocast) if autocast else nullcontext():
-        inputs = perturbed.clean(context.counter.add)
+        inputs = perturbed.clean()
+    context.counter.add(perturbed.clean_calls * len(inputs))
     # Apple's GPUs have no float64, so there only the model runs on the device.
     device = torch.device("cpu") if inputs.device.type == "mps" else inputs.device
     clean = inputs.detach().to(device, copy=True)
@@ -79,7 +80,7 @@ def build_problem(
         most_inputs=_MOST_INPUTS_ON_CPU if inputs.is_cpu and batch_size is None else None,
         autocast=autocast,
         random=Randomness(seed, device, working_dtype(inputs)),
-        calls=torch.full((len(inputs),), int(perturbed.layer is not None), device=device),
+        calls=torch.full((len(inputs),), perturbed.clean_calls, device=device),
         plain=torch.zeros(len(inputs), 2, dtype=torch.long, device=device),
         counterexamples=Counterexamples.none(clean),
         saw_non_finite=torch.zeros((), dtype=torch.bool, device=device),

@@ -3,46 +3,67 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Sized
 from contextlib import ExitStack
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 import lightning.pytorch
 import pytorch_lightning
 
-from lightning_reliability.critical import check_critical_level
-from lightning_reliability.engine.calls.options import StepOptions
-from lightning_reliability.engine.description import as_text
 from lightning_reliability.engine.figures.population import PreviousMean
-from lightning_reliability.engine.inputs.batches import checked_unpack, count_rows
-from lightning_reliability.engine.inputs.budget import BudgetPolicy, check_budget
-from lightning_reliability.engine.inputs.groups import check_group_by
-from lightning_reliability.engine.names import check_name, name_noises
-from lightning_reliability.engine.ranks.results import WarmStarts
-from lightning_reliability.engine.stages import NoiseTracker
-from lightning_reliability.errors import check_between, check_choice, check_count, warn
-from lightning_reliability.estimators import resolve
+from lightning_reliability.engine.inputs.batches import count_rows
+from lightning_reliability.engine.inputs.budget import Occasion
+from lightning_reliability.engine.measurement import Measurement
+from lightning_reliability.engine.names import of_noise
+from lightning_reliability.engine.result import Result
+from lightning_reliability.engine.run import Run
+from lightning_reliability.engine.settings import Settings
+from lightning_reliability.errors import check_count, warn
 from lightning_reliability.estimators.base import Estimator
 from lightning_reliability.monitor import trainer_access as access
+from lightning_reliability.monitor.following import Follower
+from lightning_reliability.monitor.logs.progress import progress
 from lightning_reliability.monitor.logs.reporter import Reporter, log_figures
 from lightning_reliability.monitor.pickles import migrated
-from lightning_reliability.monitor.run import Loop, Run, Settings
-from lightning_reliability.noise.base import Noise, check_scalable, traits_of
+from lightning_reliability.noise.base import Noise
 from lightning_reliability.report.history import History, from_state, last_summaries, to_state
 from lightning_reliability.report.latest import Latest
 from lightning_reliability.report.page import StoredRun, write_report
 from lightning_reliability.report.record import Record
 from lightning_reliability.report.summary import Summary
-from lightning_reliability.simulation import Simulation
-
-T = TypeVar("T")
 
 STATE_VERSION = 3
-# What a pickle leaves out. The run under way holds the model.
-_REBUILT = ("_trackers", "_settings", "_reporter", "_fit", "_run", "_loop", "_patches", "_earlier")
+# The arguments that concern a run of validations, and not one measurement.
+OWN_ARGUMENTS = ("every_n_epochs", "save_counterexamples")
+# What a pickle leaves out. The run holds the model, as do the `log` functions that a trainer adds.
+_REBUILT = (
+    "_settings",
+    "_reporter",
+    "_fit",
+    "_run",
+    "_follower",
+    "_results",
+    "_patches",
+    "_fitting",
+    "log",
+    "log_dict",
+)
+
+
+@dataclass
+class _Fit:
+    """What a checkpoint needs of the last fit, also once that has ended.
+
+    Attributes:
+        trained_rows: On this rank, since the last estimate.
+    """
+
+    panel_ids: list[str] = field(default_factory=list)
+    earlier: dict[str, PreviousMean] = field(default_factory=dict)
+    trained_rows: int = 0
 
 
 class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback):  # type: ignore[misc]
@@ -85,8 +106,6 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         history: Every per-input result so far.
     """
 
-    _always_capped = False
-
     def __init__(
         self,
         noise: Noise | list[Noise] | dict[str, Noise],
@@ -114,59 +133,18 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
     ) -> None:
         self._arguments = {k: v for k, v in locals().items() if k not in ("self", "__class__")}
         super().__init__()
-        check_count("num_inputs", num_inputs, optional=True)
-        check_count("survey", survey, 0)
         check_count("every_n_epochs", every_n_epochs)
-        check_choice("reference", reference, ("label", "prediction"))
-        check_name("prefix", prefix)
-        check_group_by(group_by)
-        check_between("p_critical", p_critical, 0, 1)
-        if not (forward is None or callable(forward) or isinstance(forward, str)):
-            raise TypeError(f"`forward` must be a function, or a layer's name, got {forward!r}.")
-        self._trackers = {
-            name: NoiseTracker(
-                Simulation.of(each, estimator, score, p_min, batch_size, seed, perturb, perturb_at),
-                p_critical,
-                seed,
-                critical_scale,
-            )
-            for name, each in name_noises(noise).items()
-        }
-        noises = [each.simulation.noise for each in self._trackers.values()]
-        check_budget(budget, len(self._trackers))
-        if p_critical < p_min:
-            warn(
-                f"`p_critical` ({p_critical}) is below `p_min` ({p_min}), so `reliable_fraction` "
-                "will stay 0. Lower `p_min` or raise `p_critical`."
-            )
-        if critical_scale:
-            check_critical_level(p_critical)
-            for each in noises:
-                check_scalable(each)
+        self._settings = Settings(
+            **{k: v for k, v in self._arguments.items() if k not in OWN_ARGUMENTS}
+        )
         self.history, self.prefix = History(), prefix
-        named = isinstance(noise, Mapping) or len(self._trackers) > 1
-        self._stems = {name: f"{prefix}/{name}" if named else prefix for name in self._trackers}
-        options = StepOptions(
-            forward,
-            checked_unpack(unpack),
-            score,
-            perturb,
-            perturb_at,
-            reference == "label",
-            group_by,
-            all(traits_of(each).integers == "needs" for each in noises),
-        )
-        policy = BudgetPolicy(
-            budget, resolve(estimator), len(self._trackers), self._always_capped, critical_scale
-        )
-        self._settings = Settings(prefix, options, policy, num_inputs, survey, dataloader)
+        names = list(self._settings.simulations)
+        named = isinstance(noise, Mapping) or len(names) > 1
+        self._stems = {name: f"{prefix}/{name}" if named else prefix for name in names}
         self._every_n_epochs = every_n_epochs
-        self._reporter = Reporter(prefix, save_counterexamples)
-        # What a checkpoint needs of the last fit, also once that has ended.
-        self._fit = Run(self._settings, self._trackers, fitting=True)
+        self._reporter, self._fit = Reporter(prefix, save_counterexamples), _Fit()
         self._description = ""
-        self._earlier: dict[str, PreviousMean] = {}
-        self._begin(self._fit)
+        self._begin(fitting=True)
 
     def describe(self) -> str:
         """Which call is measured, which tensor gets how much noise, the targets, and the rule."""
@@ -178,7 +156,8 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         Args:
             noise: The name of one, where the monitor has several.
         """
-        return self._chosen(self._reporter.latest, noise)
+        self._check_for_results(self._reporter.latest)
+        return of_noise(self._reporter.latest, noise)
 
     def weakest(self, noise: str | None = None) -> list[Record]:
         """The weakest surveyed inputs that are right without noise, the weakest first.
@@ -190,26 +169,19 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
 
     def groups(self, noise: str | None = None) -> dict[Any, dict[str, float]]:
         """Each group's figures at the last validation, the highest error rate first."""
-        if (groups := self._summary(noise).groups) is None:
-            raise ValueError("There are no groups. Pass `group_by=`, such as a key of the batch.")
-        return {name: dict(figures) for name, figures in groups}
+        return self._summary(noise).group_figures()
 
     def _summary(self, noise: str | None) -> Summary:
-        return self._chosen(
-            last_summaries(self.history, self.history[-1].stage) if len(self.history) else {}, noise
-        )
+        self._check_for_results(self.history)
+        return of_noise(last_summaries(self.history, self.history[-1].stage), noise)
 
     @staticmethod
-    def _chosen(results: Mapping[str, T], noise: str | None) -> T:
-        if not results:
+    def _check_for_results(results: Sized) -> None:
+        if not len(results):
             raise RuntimeError(
                 "The monitor has no results yet. Run a validation first. Under `ddp_spawn` they "
                 "stay in the child processes: pass `save_counterexamples=True` to keep them."
             )
-        if noise is None and len(results) == 1:
-            return next(iter(results.values()))
-        check_choice("noise", noise, results)
-        return results[str(noise)]
 
     def report(
         self,
@@ -221,13 +193,12 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         run = StoredRun(self.prefix, self.history, self._reporter.latest)
         return write_report([run], path, class_names, column_names)
 
-    def _begin(self, run: Run) -> None:
-        self._run = run
-        self._loop: Loop | None = None
-        self._patches = ExitStack()
+    def _begin(self, fitting: bool) -> None:
+        self._fitting, self._patches = fitting, ExitStack()
+        self._run: Run | None = None
+        self._follower: Follower | None = None
+        self._results: dict[str, Result] | None = None
         self._estimated = self._stale = False
-        for tracker in self._trackers.values():
-            tracker.memory, tracker.earlier = WarmStarts(), None
 
     def __getstate__(self) -> dict[str, Any]:
         """The arguments and the results, so that a pickle names no private class."""
@@ -238,7 +209,8 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         state = dict(migrated(state))
         ReliabilityMonitor.__init__(self, **state["_arguments"])
         self._fit.panel_ids, self._reporter.latest = state.pop("_panel_ids"), state.pop("_latest")
-        vars(self).update(state)  # A subclass keeps its own attributes too.
+        # A subclass keeps its own attributes too.
+        vars(self).update({name: value for name, value in state.items() if name not in _REBUILT})
 
     @property
     def state_key(self) -> str:
@@ -250,7 +222,7 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
             "version": STATE_VERSION,
             "panel": list(self._fit.panel_ids),
             **to_state(self.history),
-            "earlier": {name: asdict(each) for name, each in self._earlier.items()},
+            "earlier": {name: asdict(each) for name, each in self._fit.earlier.items()},
             "trained_rows": self._fit.trained_rows,
         }
 
@@ -262,12 +234,10 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
             )
         stored = from_state(state_dict)
         # Evaluating an earlier checkpoint must not erase what came after it.
-        if self._run.fitting or not len(self.history):
-            self.history, self._fit.panel_ids = stored, list(state_dict["panel"])
-            self._fit.trained_rows = state_dict.get("trained_rows", 0)
-            self._earlier = {k: PreviousMean(**v) for k, v in state_dict.get("earlier", {}).items()}
-        for name, tracker in self._trackers.items() if self._run.fitting else ():
-            tracker.earlier = self._earlier.get(name)
+        if self._fitting or not len(self.history):
+            earlier = {k: PreviousMean(**v) for k, v in state_dict.get("earlier", {}).items()}
+            self.history = stored
+            self._fit = _Fit(list(state_dict["panel"]), earlier, state_dict.get("trained_rows", 0))
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         if stage != "predict":
@@ -275,11 +245,11 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         if sum(getattr(each, "state_key", "") == self.state_key for each in trainer.callbacks) > 1:
             raise ValueError(f"Two monitors share the prefix {self.prefix!r}. Give each its own.")
         self._patches.close()
-        self._begin(Run(self._settings, self._trackers, access.is_fitting(trainer)))
+        self._begin(access.is_fitting(trainer))
         access.leave_inference_mode(trainer, self._patches)
-        if self._run.fitting:
+        if self._fitting:
             # A checkpoint, which is loaded after this, brings its own.
-            self._fit, self._earlier = self._run, {}
+            self._fit = _Fit()
             paused = access.stopping_paused(
                 trainer, self._stems.values(), partial(getattr, self, "_stale")
             )
@@ -287,11 +257,11 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
 
     def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
         # A tuner's trial, or a fit that resumes at its last epoch, has nothing to validate.
-        excused = access.is_tuning(trainer) or (self._run.fitting and len(self.history) > 0)
+        excused = access.is_tuning(trainer) or (self._fitting and len(self.history) > 0)
         ran = self._estimated or excused
         self._patches.close()
-        self._fit = Run(self._settings, self._trackers, True, self._fit.panel_ids)
-        self._begin(self._fit)
+        self._fit.trained_rows = 0
+        self._begin(fitting=True)
         if stage != "predict" and trainer.is_global_zero and not ran:
             warn(
                 "ReliabilityMonitor never ran, because no validation or test loop did. Give the "
@@ -304,19 +274,28 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
     def on_train_batch_start(
         self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int
     ) -> None:
-        self._run.trained_rows += count_rows(batch)
+        self._fit.trained_rows += count_rows(batch)
 
     def on_validation_epoch_start(self, trainer: Any, pl_module: Any) -> None:
         between = (trainer.current_epoch + 1) % self._every_n_epochs > 0
-        self._stale = self._run.fitting and self._estimated and between
-        self._loop = None if self._stale else self._run.begin_loop(trainer)
+        self._stale = self._fitting and self._estimated and between
+        self._follower = self._results = None
+        if not self._stale:
+            self._run = self._run or self._new_run(trainer, pl_module)
+            self._follower = Follower(
+                trainer, Measurement(self._run, not access.resumes_midway(trainer))
+            )
+
+    def _new_run(self, trainer: Any, pl_module: Any) -> Run:
+        policy = self._settings.policy(Occasion.FIT if self._fitting else Occasion.VALIDATION)
+        fit, runtime = self._fit if self._fitting else _Fit(), access.runtime_of(trainer)
+        return Run(self._settings, policy, runtime, pl_module, fit.panel_ids, dict(fit.earlier))
 
     def on_validation_batch_start(
         self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
-        loop = self._loop
-        if loop is not None and loop.view.concerns(dataloader_idx):
-            self._run.before_step(trainer, pl_module, loop, batch, batch_idx)
+        if self._follower is not None:
+            self._follower.before_step(batch, batch_idx, dataloader_idx)
 
     def on_validation_batch_end(
         self,
@@ -327,33 +306,24 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        if self._loop is not None:
-            watched = self._loop.step is not None
-            self._run.after_step(trainer, pl_module, self._loop, batch_idx)
-            if watched:
-                self._description = as_text(self._run.descriptions())
+        if self._follower is not None and self._follower.after_step(batch_idx):
+            self._description = self._follower.measurement.run.description
         # Before the epoch's end, where `WeightAveraging` swaps the validated weights back out.
         if access.evaluation_loop(trainer).batch_progress.is_last_batch:
-            self._estimate(trainer, pl_module)
+            self._estimate(trainer)
 
     def on_validation_epoch_end(self, trainer: Any, pl_module: Any) -> None:
-        self._estimate(trainer, pl_module)
-        loop, self._loop = self._loop, None
-        if loop is None or loop.results is None or loop.selection is None:
+        self._estimate(trainer)
+        results, self._follower, self._results = self._results, None, None
+        if results is None:
             if self._stale and not self._estimated:
                 log_figures(trainer, pl_module, last_summaries(self.history, "fit"), self._stems)
             return
         self._estimated = True
-        if self._run.fitting:
-            self._earlier = {
-                k: t.earlier for k, t in self._trackers.items() if t.earlier is not None
-            }
-        summaries = {name: result.summary for name, result in loop.results.items()}
-        log_figures(trainer, pl_module, summaries, self._stems)
-        collator = self._run.measured.collator if self._run.measured else None
-        noises = {name: each.simulation.noise for name, each in self._trackers.items()}
-        panel = loop.selection.panel
-        self._reporter.record(trainer, self.history, panel, collator, loop.results, noises)
+        if self._fitting:
+            self._fit.earlier = {name: each.mean for name, each in results.items()}
+        log_figures(trainer, pl_module, {k: v.summary for k, v in results.items()}, self._stems)
+        self._reporter.record(trainer, self.history, results)
 
     def on_validation_end(self, trainer: Any, pl_module: Any) -> None:
         # By now Lightning has logged the scalars, so the pictures can stand at the same step.
@@ -365,22 +335,31 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
     on_test_epoch_end = on_validation_epoch_end
     on_test_end = on_validation_end
 
-    def _estimate(self, trainer: Any, pl_module: Any) -> None:
-        loop = self._loop
-        if loop is None or loop.results is not None or trainer.sanity_checking:
+    def _estimate(self, trainer: Any) -> None:
+        if self._follower is None or self._results is not None or trainer.sanity_checking:
             return
-        if not loop.whole and last_summaries(self.history, "fit").keys() >= self._stems.keys():
+        measurement, fit = self._follower.measurement, self._fit if self._fitting else _Fit()
+        if (
+            not measurement.whole
+            and last_summaries(self.history, "fit").keys() >= self._stems.keys()
+        ):
             # The batches that are left hold only part of the panel, so the last figures stand.
-            self._loop, self._stale = None, True
+            self._follower, self._stale = None, True
             return
-        self._run.estimate(trainer, pl_module, loop)
+        calls = measurement.plan(fit.trained_rows)
+        fit.panel_ids, fit.trained_rows = measurement.run.panel_ids, 0
+        total = calls and calls * len(self._stems) // trainer.world_size
+        with progress(trainer, self.prefix, total) as on_calls:
+            measurement.spend(calls, on_calls)
+        time = trainer.state.fn.value, trainer.current_epoch, trainer.global_step
+        self._results = measurement.results(time)
 
 
 def _bands(trainer: Any) -> dict[str, bool]:
     """The stem of every monitor's keys, and whether it has critical scales; for the layout."""
     return {
-        monitor._stems[name]: tracker.with_scales
+        stem: monitor._settings.critical_scale
         for monitor in trainer.callbacks
         if isinstance(monitor, ReliabilityMonitor)
-        for name, tracker in monitor._trackers.items()
+        for stem in monitor._stems.values()
     }

@@ -11,10 +11,12 @@ from types import ModuleType
 from typing import Any
 
 _FORMER_MODULES = (
+    "evaluation.wrapper",
     "model.notes",
     "monitor.measurement",
     "monitor.population",
     "monitor.reporting",
+    "monitor.run",
     "monitor.share",
     "monitor.spending",
     "monitor.step.choice",
@@ -23,7 +25,8 @@ _OF_A_SIMULATION = ("estimator", "score", "p_min", "batch_size")
 
 
 class _Attributes:
-    pass
+    # A trainer bound these methods of the module to each callback.
+    log = log_dict = None
 
 
 class _FormerModule(ModuleType):

@@ -4,16 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
-from datetime import timedelta
 from functools import partial
-from typing import Any, TypeVar
-from weakref import WeakKeyDictionary
+from typing import Any
 
-import torch
+from lightning_reliability.engine.runtime import TorchRuntime
+from lightning_reliability.model.patching import patched
 
-T = TypeVar("T")
-_PATIENCE = timedelta(days=30)
-_PATIENT_GROUPS: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 _OTHER_SHARDING = ("FSDPStrategy", "XLAFSDPStrategy", "DeepSpeedStrategy")
 
 
@@ -45,6 +41,23 @@ def leave_inference_mode(trainer: Any, stack: ExitStack) -> None:
             stack.enter_context(patched(loop, "inference_mode", False))
 
 
+def sharded_units(trainer: Any, module: Any) -> list[Any]:
+    """The layers that `fully_shard` was applied to. Any other sharding is refused."""
+    if not is_a(trainer.strategy, "ModelParallelStrategy") or trainer.world_size == 1:
+        return []
+    units = [each for each in module.modules() if is_a(each, "FSDPModule")]
+    mesh = trainer.strategy.device_mesh
+    if mesh["tensor_parallel"].size() > 1 or not all(
+        hasattr(each, "reset_iter_state") for each in units
+    ):
+        raise RuntimeError(
+            "ReliabilityMonitor runs under ModelParallelStrategy only with `fully_shard` alone "
+            "(tensor_parallel_size=1), and a torch whose FSDP modules have `reset_iter_state`. "
+            "Otherwise call `failure_probability` on a saved checkpoint."
+        )
+    return units
+
+
 def is_compiled(module: Any) -> bool:
     whole = getattr(module, "_compiler_ctx", None) is not None
     return whole or any(
@@ -72,23 +85,9 @@ def is_tuning(trainer: Any) -> bool:
     return any(is_a(each, "LearningRateFinder", "BatchSizeFinder") for each in trainer.callbacks)
 
 
-def _patient_group() -> Any:
-    """The default group ends the job if its ranks meet half an hour apart, as estimates may."""
-    world = torch.distributed.group.WORLD
-    if world not in _PATIENT_GROUPS:
-        backend = "gloo" if torch.distributed.is_gloo_available() else None
-        _PATIENT_GROUPS[world] = torch.distributed.new_group(backend=backend, timeout=_PATIENCE)
-    return _PATIENT_GROUPS[world]
-
-
-def gather(trainer: Any, value: T) -> list[T]:
-    """Every rank's value, in rank order."""
-    if trainer.world_size == 1:
-        return [value]
-    values = [value] * trainer.world_size
-    with torch.inference_mode(False):
-        torch.distributed.all_gather_object(values, value, _patient_group())
-    return values
+def runtime_of(trainer: Any) -> TorchRuntime:
+    device, precision = trainer.strategy.root_device, trainer.precision_plugin.forward_context
+    return TorchRuntime(device, trainer.global_rank, trainer.world_size, precision)
 
 
 def log_directory(trainer: Any) -> str:
@@ -105,28 +104,10 @@ def log_directory(trainer: Any) -> str:
     return str(trainer.default_root_dir)
 
 
-def defines_forward(module: Any) -> bool:
-    return type(module).forward.__qualname__ != "LightningModule.forward"
-
-
 def logged_step(trainer: Any) -> int:
     """The step at which Lightning has just logged the validation's scalars."""
     step = trainer.logged_metrics.get("step")
     return int(trainer.fit_loop.epoch_loop._batches_that_stepped if step is None else step)
-
-
-@contextmanager
-def patched(owner: Any, name: str, value: Any) -> Iterator[None]:
-    """Set an attribute of one object for a while, past any `__setattr__` of its own."""
-    own = vars(owner)
-    before = [own[name]] if name in own else []
-    own[name] = value
-    try:
-        yield
-    finally:
-        own.pop(name, None)
-        if before:
-            own[name] = before[0]
 
 
 def around_next_step(

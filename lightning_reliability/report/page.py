@@ -28,6 +28,7 @@ class StoredRun:
     history: History
     latest: Mapping[str, Latest]
     requirements: Sequence[Requirement] = ()
+    evaluation: bool = False
 
 
 @dataclass
@@ -75,6 +76,7 @@ def write_report(
     page = environment.get_template("report.html").render(
         runs=findings,
         contests=_contests(findings),
+        evaluation=all(run.evaluation for run in runs),
         frame=charts,
         sweeps=_sweeps,
         by_noise=lambda found: [(each.noise, each.figures) for each in found],

@@ -31,7 +31,7 @@ class ClassRow(NamedTuple):
     rival_share: float
 
 
-@dataclass
+@dataclass(frozen=True)
 class Summary:
     """The logged `figures`, the settings that they depend on, and the classes, weakest first.
 
@@ -64,6 +64,11 @@ class Summary:
     @property
     def weakest_records(self) -> list[Record]:
         return [record_of(row) for row in self.weakest or ()]
+
+    def group_figures(self) -> dict[Any, dict[str, float]]:
+        if self.groups is None:
+            raise ValueError("There are no groups. Pass `group_by=`, such as a key of the batch.")
+        return {name: dict(figures) for name, figures in self.groups}
 
     def plain(self) -> dict[str, Any]:
         return {

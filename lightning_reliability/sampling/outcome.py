@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -132,10 +131,6 @@ def to_estimate(outcome: Outcome, problem: Problem, p_min: float) -> Estimate:
 
     examples = runner.counterexamples.values[problem.index].view(-1, *runner.example.shape[1:])
     found = runner.counterexamples.found[problem.index].cpu()
-    shown: Any = examples.to(runner.example.device)
-    if (texts := runner.perturbed.texts) is not None:
-        rows = zip(problem.index.tolist(), examples.tolist(), found.tolist(), strict=True)
-        shown = [texts.text(row, typos) if seen else None for row, typos, seen in rows]
     return Estimate(
         log10_p=log10_p,
         log10_lower=lower,
@@ -144,7 +139,9 @@ def to_estimate(outcome: Outcome, problem: Problem, p_min: float) -> Estimate:
         reasons=reasons,
         calls=runner.calls[problem.index].cpu(),
         found=found,
-        counterexamples=shown,
+        counterexamples=runner.perturbed.shown(
+            examples.to(runner.example.device), problem.index, found
+        ),
         p_min=p_min,
         diagnostics={name: value.cpu() for name, value in outcome.diagnostics.items()},
     )

@@ -31,7 +31,7 @@ def required_tensor(outputs: Any) -> Tensor:
     if tensor is None:
         raise TypeError(
             f"The model returned a {type(outputs).__name__}, not a tensor or an object with "
-            "`logits`. Wrap it to return the logits (`forward=` in the monitor), or pass `score=`."
+            "`logits`. Wrap it to return the logits (or pass `forward=`), or pass `score=`."
         )
     # Differences of half-precision outputs would tie more often than the outputs do.
     return tensor.to(torch.promote_types(tensor.dtype, torch.float32))

@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader
 import lightning_reliability as lr
 from graphs import Batch, Data, GraphLoader, Net, Task, ring, rings
 from known import log10_tail
-from lightning_reliability.engine.kinds.graphs import GraphCollator
+from lightning_reliability.engine.kinds.graphs import Graphs
 from training import KEY, trainer
 
 FEW = {"num_inputs": 4, "budget": 12_000}
@@ -57,7 +57,7 @@ def test_collating_gives_the_library_s_own_batch():
             {"pos": torch.randn(each.num_nodes, 2), "mass": torch.tensor([at]), "name": "a"}
         )
     batch = Batch.from_data_list(graphs)
-    collator = GraphCollator.of(lambda each: (each, each.y), batch, "x", ["x"])
+    collator = Graphs.of(lambda each: (each, each.y), batch, "x", ["x"])
     stack, rows = collator.stack(collator.split(batch, range), torch.device("cpu")), [2, 1, 1, 0]
     ours, theirs = stack.collate(torch.tensor(rows), None), Batch.from_data_list(batch[rows])
     for made, right in ((ours, theirs), (ours[3], theirs[3])):

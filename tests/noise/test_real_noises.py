@@ -234,7 +234,7 @@ def test_from_hydra_and_the_command_line(name):
 
     noise = built(name, lambda path, given: {"_target_": path, **given})
     config = {"_target_": "lightning_reliability.ReliabilityMonitor", "noise": {"a": noise}}
-    by_hydra = hydra.utils.instantiate(OmegaConf.create(config))._trackers["a"].simulation.noise
+    by_hydra = hydra.utils.instantiate(OmegaConf.create(config))._settings.simulations["a"].noise
     parser = ArgumentParser()
     parser.add_argument("--noise", type=lr.Noise)
     given = parser.parse_object(

@@ -1,4 +1,4 @@
-"""The monitor's arguments that say what is measured, and the conventions where they are silent."""
+"""The arguments that say what is measured, and the conventions where they are silent."""
 
 from __future__ import annotations
 
@@ -12,16 +12,21 @@ from typing import Any
 from torch import Tensor
 
 from lightning_reliability.engine.inputs.batches import Unpack
+from lightning_reliability.engine.kinds.example import TARGETS
 from lightning_reliability.model.inputs import Arguments
-from lightning_reliability.monitor.trainer_access import defines_forward
 from lightning_reliability.scores.base import BuiltIn
 
 UNPACK = "Name them with `unpack=(inputs, targets)`, by key or position, or pass a function."
 FORWARD = "Pass `forward=lambda module, x: ...`, which gives the outputs to score."
 
 
+def defines_forward(module: Any) -> bool:
+    inherited = getattr(getattr(type(module), "forward", None), "__qualname__", "")
+    return inherited != "LightningModule.forward"
+
+
 @dataclass(frozen=True)
-class StepOptions:
+class CallOptions:
     forward: Callable[..., Any] | str | None = None
     unpack: Unpack | None = None
     score: Any = None
@@ -34,6 +39,18 @@ class StepOptions:
     @property
     def own_score(self) -> bool:
         return self.score is not None and not isinstance(self.score, BuiltIn)
+
+    @property
+    def forward_text(self) -> str:
+        forward = self.forward
+        return (
+            "the function given as `forward`" if callable(forward) else f"`{forward or 'forward'}`"
+        )
+
+    def targets_text(self, target: str | None) -> str:
+        if not self.needs_targets or target is None:
+            return "none" if self.own_score else "the prediction without noise"
+        return "what `unpack` gives" if target == TARGETS else f"the batch's {target!r}"
 
     def noisy_part(self, parts: dict[str, Tensor], told: str | None = None) -> str | None:
         """The name of the one of `parts` that gets the noise. `unpack` may have `told` it."""
@@ -58,7 +75,7 @@ class StepOptions:
             if not callable(forward):
                 raise ValueError(
                     f"`forward={self.forward!r}` names nothing in {type(module).__name__}. Name a "
-                    f"method, or one of {[name for name, _ in module.named_children()]}."
+                    f"method, or one of {list(getattr(module, '_modules', ()))}."
                 )
         if callable(function := forward):
             return lambda *args, **kwargs: function(module, *args, **kwargs)

@@ -53,6 +53,7 @@ def summarized(
     figures.update(set_figures(sample, offered, p_critical))
     by_class = sketched if len(sketched) == len(now.guesses) else panel_sketches(panel)
     residuals = [None if math.isnan(x) else round(x, 4) for x in now.residuals.tolist()]
+    grouped = any(each is not None for each in groups)
     summary = Summary(
         figures,
         panel.p_min,
@@ -60,10 +61,9 @@ def summarized(
         len(sample),
         class_rows(now, panel, by_class),
         distribution=Distribution(sample, offered).curve(floor) if len(sample) else None,
+        groups=group_figures(sample, groups, offered, p_critical, floor) if grouped else None,
         residuals=residuals if len(residuals) <= _MOST_RESIDUALS else None,
         regressed=now.size,
         simulation_variance=now.noise,
     )
-    if any(each is not None for each in groups):
-        summary.groups = group_figures(sample, groups, offered, p_critical, floor)
     return summary, as_earlier(now, ids)

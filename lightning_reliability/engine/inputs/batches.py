@@ -1,15 +1,12 @@
-"""Read inputs, targets and data set indices from what a validation loop hands out."""
+"""Read inputs and targets from a batch."""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
-from torch.utils.data import BatchSampler, DistributedSampler, SequentialSampler
 
 from lightning_reliability.engine.kinds.base import stacked
 from lightning_reliability.engine.kinds.example import Example
@@ -25,7 +22,7 @@ _INPUT_KEYS = ("x", "input", "inputs", "image", "images", "img", "pixel_values",
 TARGET_KEYS = ("y", "target", "targets", "label", "labels")
 # These are targets only where the step does not give them to its network.
 _MASK_KEYS = ("mask", "masks", "seg", "segmentation")
-_REMEDY = "Pass `unpack=lambda batch: (inputs, targets)` to the monitor."
+_REMEDY = "Pass `unpack=lambda batch: (inputs, targets)`."
 
 
 def checked_unpack(unpack: Any) -> Unpack | None:
@@ -116,67 +113,6 @@ def count_rows(batch: Any) -> int:
     if (targets := targets_in(batch)) is not None:
         return len(fields(batch)[targets])
     return next((len(each) for each in leaves(batch).values() if each.ndim), 0)
-
-
-class LoaderView:
-    """One of the loaders of an evaluation loop, and its part of each batch."""
-
-    def __init__(self, combined: Any, choice: int | str) -> None:
-        loaders, self._sequential = combined.flattened, combined._mode == "sequential"
-        self._structure = combined.iterables
-        names = list(self._structure) if isinstance(self._structure, Mapping) else []
-        if isinstance(choice, str) and choice in names:
-            before = [self._structure[name] for name in names[: names.index(choice)]]
-            self._position = len(tree_leaves(before))
-        elif isinstance(choice, int) and 0 <= choice < len(loaders):
-            self._position = choice
-        else:
-            raise ValueError(
-                f"`dataloader={choice!r}` names no loader. Use one of "
-                f"{names or list(range(len(loaders)))}."
-            )
-        self._loader = loaders[self._position]
-
-    @cached_property
-    def _index_batches(self) -> list[list[int]]:
-        """Replayed on demand: only the validation that chooses the panel needs them."""
-        batches = getattr(self._loader, "batch_sampler", None)
-        # Only these can be replayed without touching the global generator.
-        replayable = (SequentialSampler, DistributedSampler)
-        if type(batches) is BatchSampler and type(batches.sampler) in replayable:
-            return list(batches)
-        return []
-
-    def concerns(self, dataloader_idx: int) -> bool:
-        return not self._sequential or dataloader_idx == self._position
-
-    def part(self, batch: Any) -> Any:
-        """This loader's own batch; None once it has run out."""
-        return batch if self._sequential else list(_parts(self._structure, batch))[self._position]
-
-    def selector(self, unpack: Unpack | None) -> Callable[[Any], Any]:
-        """A function as `unpack` gets the batch as the step does. Anything else reads the part."""
-        if callable(unpack):
-            return lambda batch: None if self.part(batch) is None else batch
-        return self.part
-
-    def indices(self, batch_idx: int, count: int) -> Sequence[int | None]:
-        """Where the rows of a batch stand in the data set, if the sampler makes that known."""
-        if batch_idx < len(self._index_batches) and len(self._index_batches[batch_idx]) == count:
-            return self._index_batches[batch_idx]
-        return [None] * count
-
-
-def _parts(structure: Any, batch: Any) -> Iterator[Any]:
-    """Each loader's batch, from a combined batch that mirrors the loaders' own nesting."""
-    if isinstance(structure, Mapping):
-        for key, inner in structure.items():
-            yield from _parts(inner, batch[key])
-    elif isinstance(structure, list | tuple):
-        for inner, part in zip(structure, batch, strict=True):
-            yield from _parts(inner, part)
-    else:
-        yield batch
 
 
 def labelled(examples: list[Example], score: Any, raw: bool, ignored: int | None) -> list[Example]:

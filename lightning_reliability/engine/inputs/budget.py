@@ -1,10 +1,11 @@
-"""The one place where the monitor's `budget` becomes calls, and where those are divided."""
+"""The one place where `budget` becomes calls, and where those are divided."""
 
 from __future__ import annotations
 
 import math
 import numbers
 from dataclasses import dataclass
+from enum import Enum
 from typing import Any
 
 from lightning_reliability.estimators.auto import Auto, Method
@@ -25,6 +26,14 @@ SKETCH_SHARE, SURVEY_SHARE = 0.25, 0.5
 # After the survey the panel gets this multiple of its fewest calls, but leaves between these
 # shares for the weakest inputs and for more plain draws.
 _PANEL_COMFORT, _LEAST_LEFT, _MOST_LEFT = 1.6, 0.25, 0.6
+
+
+class Occasion(Enum):
+    """What a measurement is part of. The values name it in messages."""
+
+    FIT = "a validation"
+    VALIDATION = "this validation"
+    EVALUATION = "the evaluation"
 
 
 def check_budget(budget: Any, noises: int) -> None:
@@ -49,33 +58,35 @@ def is_share(budget: Any) -> bool:
 
 @dataclass(frozen=True)
 class BudgetPolicy:
-    """The rule that turns the `budget` argument into calls for each validation.
+    """The rule that turns the `budget` argument into calls for each measurement.
 
     Attributes:
-        always: Whether `"auto"` is a cap outside `fit` too.
         with_scales: Whether critical scales are sought.
     """
 
     setting: int | float | str | None
     estimator: Estimator
     noises: int
-    always: bool = False
-    with_scales: bool = False
+    occasion: Occasion
+    with_scales: bool
 
-    def is_automatic(self, fitting: bool) -> bool:
-        capped = fitting or self.always
+    @property
+    def fitting(self) -> bool:
+        return self.occasion is Occasion.FIT
+
+    @property
+    def is_automatic(self) -> bool:
+        capped = self.occasion is not Occasion.VALIDATION
         return self.setting == "auto" and capped and isinstance(self.estimator, Auto)
 
-    def for_each_noise(
-        self, fitting: bool, panel: int, trained_rows: float, operations: float
-    ) -> int | None:
-        """What one noise may cost in this validation, over all ranks. A call takes `operations`."""
+    def for_each_noise(self, panel: int, trained_rows: float, operations: float) -> int | None:
+        """What one noise may cost this time, over all ranks. A call takes `operations`."""
         training = CALLS_A_TRAINING_ROW * trained_rows / self.noises
         if isinstance(self.setting, numbers.Integral):
             return int(self.setting) // self.noises
-        if fitting and is_share(self.setting):
+        if self.fitting and is_share(self.setting):
             return int(float(self.setting or 0) * training)
-        if not self.is_automatic(fitting):
+        if not self.is_automatic:
             return None
         affordable = max(AUTO_OPERATIONS / max(operations, 1), AUTO_SHARE * training)
         calls = int(min(CALLS_AN_INPUT * panel, max(affordable, CALLS_AN_INPUT)))

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 from lightning_reliability.engine.inputs.panel import PanelChooser
 from lightning_reliability.engine.kinds.example import Example
-from lightning_reliability.monitor.trainer_access import gather
+from lightning_reliability.engine.runtime import Runtime
 
 
 @dataclass
@@ -39,24 +38,22 @@ class Selection:
         return replace(self, panel=[example for example in self.panel if example.input_id in kept])
 
 
-def agree(trainer: Any, chooser: PanelChooser, size: int | None, survey: int) -> Selection:
+def agree(runtime: Runtime, chooser: PanelChooser, size: int | None, survey: int) -> Selection:
     own = {example.input_id: example for example in chooser.ranked()}
     outlines = [example.outline() for example in own.values()]
-    offers = gather(trainer, (outlines, chooser.cutoff, chooser.offered))
+    offers = runtime.gather((outlines, chooser.cutoff, chooser.offered))
     for examples, cutoff, _ in offers:
         chooser.merge(examples, cutoff)
     ranked = chooser.ranked()
     # Where several ranks have an input, the first of them keeps it.
-    earlier = {
-        each.input_id for examples, _, _ in offers[: trainer.global_rank] for each in examples
-    }
+    earlier = {each.input_id for examples, _, _ in offers[: runtime.rank] for each in examples}
     held = {
         each.input_id: replace(own[each.input_id], index=each.index)
         for each in ranked
         if each.input_id in own and each.input_id not in earlier
     }
     mine = [held[each.input_id] for each in ranked[:size] if each.input_id in held]
-    panel = [example for examples in gather(trainer, mine) for example in examples]
+    panel = [example for examples in runtime.gather(mine) for example in examples]
     offered = len(ranked) if chooser.cutoff is None else sum(count for _, _, count in offers)
     panel.sort(key=lambda example: example.input_id)
     return Selection(panel, ranked[:survey], held, offered, [each.input_id for each in ranked])

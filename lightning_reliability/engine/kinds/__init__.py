@@ -1,1 +1,1 @@
-"""Split batches into examples, and collate examples into batches again."""
+"""The kinds of input, one class each: tensors, padded sequences, text, images and graphs."""

@@ -1,26 +1,184 @@
-"""A group of examples on the device, from which any rows can be collated into a batch."""
+"""What every kind of input provides: examples from batches, and batches from examples."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from lightning_reliability.engine.kinds.example import Example
-from lightning_reliability.noise.base import NoiseTraits
-from lightning_reliability.tensors.trees import mapped
+from lightning_reliability.estimate import Estimate
+from lightning_reliability.model.counter import CallCounter
+from lightning_reliability.model.perturbed import PerturbedModel
+from lightning_reliability.noise.base import Noise, NoiseTraits, traits_of
+from lightning_reliability.noise.graphs import NEEDS_GRAPHS
+from lightning_reliability.tensors.trees import leaves
 
-if TYPE_CHECKING:
-    from lightning_reliability.engine.kinds.tensors import Collator
+# Gives the tree of a batch that holds the parts, and the targets; None if it has nothing to offer.
+Reader = Callable[[Any], tuple[Any, Tensor | None] | None]
+# Gives the places in the data set of a batch with so many rows.
+Indices = Callable[[int], Sequence[int | None]]
+Boxes = dict[str, dict[str, Tensor]]
+
+# Inputs share a call up to this ratio of lengths. Beyond it, padding wastes more than it saves.
+_MOST_PADDING = 2.0
+
+
+def unknown_indices(count: int) -> list[None]:
+    return [None] * count
+
+
+@dataclass(frozen=True)
+class InputKind(ABC):
+    """A kind needs `split`, `groups` and `stack`. The rest has defaults.
+
+    Attributes:
+        template: A batch without its rows.
+        names: Of its tensors with rows.
+        inputs: Those that reach the network. With the targets they identify an input.
+        noisy: The one that gets the noise; None if a layer's output does.
+    """
+
+    read: Reader
+    template: Any
+    names: list[str]
+    inputs: list[str]
+    noisy: str | None
+
+    # Where the model's own outputs say which rows count, the key under which the rest are counted.
+    left_out_key: ClassVar[str | None] = None
+    # What `boxes` costs an input.
+    box_calls: ClassVar[int] = 0
+
+    @abstractmethod
+    def split(self, batch: Any, indices: Indices = unknown_indices) -> list[Example]:
+        """The rows of a batch, as views of it on the CPU."""
+
+    @abstractmethod
+    def groups(self, examples: Iterable[Example], may_pad: bool) -> list[list[Example]]:
+        """The examples in groups that can share a batch."""
+
+    @abstractmethod
+    def stack(self, examples: Sequence[Example], device: torch.device) -> Stack: ...
+
+    def under(self, noise: Noise) -> InputKind:
+        """The same inputs, as one noise needs them."""
+        if traits_of(noise).on_edges:
+            raise ValueError(NEEDS_GRAPHS)
+        return self
+
+    def holds(self, batch: Any) -> bool:
+        """Whether the batch has every part."""
+        pair = self.read(batch)
+        return pair is not None and leaves(pair[0]).keys() >= set(self.names)
+
+    def is_padded(self, batch: Any) -> bool:
+        return False
+
+    def variants(self, batch: Any) -> Iterator[InputKind]:
+        """The ways to collate such a batch, the cheapest first. The first proved is used."""
+        yield self
+
+    def succeeded_by(self, new: InputKind, chosen: bool) -> InputKind:
+        """`new`, with what only an earlier batch showed. Inputs that are `chosen` stay as kept."""
+        return new
+
+    def kept(self, examples: list[Example]) -> list[Example]:
+        """Of the batch that the model has just run on, those that count."""
+        return examples
+
+    @contextmanager
+    def offering(
+        self, batch: Any, examples: list[Example], offer: Callable[[list[Example]], None]
+    ) -> Iterator[None]:
+        """Hand on a batch's examples. The step that runs inside may change the batch."""
+        offer(examples)
+        yield
+
+    def texts(self, examples: Sequence[Example]) -> list[str] | None:
+        return None
+
+    def boxes(
+        self,
+        examples: Sequence[Example],
+        perturbed: Callable[[], PerturbedModel],
+        estimate: Estimate,
+        counter: CallCounter,
+    ) -> Boxes:
+        """What the report draws on each counterexample, by input id."""
+        return {}
+
+
+class Stack(ABC):
+    """A group of examples on the device, from which any rows can be collated into a batch.
+
+    Each of `parts` is one tensor [examples, ...], with every example at the start of each axis.
+    """
+
+    def __init__(
+        self,
+        kind: InputKind,
+        examples: Sequence[Example],
+        device: torch.device,
+        parts: dict[str, Tensor],
+    ) -> None:
+        self.template, self.noisy = kind.template, kind.noisy
+        self.examples, self.device, self.parts = examples, device, parts
+
+    @abstractmethod
+    def collate(self, rows: Tensor, noisy: Tensor | None) -> Any:
+        """The batch of the examples `rows`, as the model takes it, with `noisy` in its place."""
+
+    @property
+    def clean(self) -> Tensor | None:
+        """The tensor that gets the noise. Bytes get it in their own units."""
+        if self.noisy is None:
+            return None
+        return x.float() if are_bytes(x := self.parts[self.noisy]) else x
+
+    def for_noise(self, traits: NoiseTraits) -> Tensor:
+        """The same, in the form that one noise takes."""
+        x = self.parts[str(self.noisy)] if traits.integers else self.clean
+        assert x is not None
+        return x
+
+    @property
+    def targets(self) -> Tensor | None:
+        name = self.examples[0].target
+        return None if name is None else self.parts[name]
+
+    @property
+    def unpadded(self) -> Tensor | None:
+        """[examples, steps]: where a collated batch is no padding."""
+        return None
+
+    def without_padding(self, noisy: Tensor) -> Tensor:
+        """Counterexamples [examples, ...], with NaN after the end of each."""
+        noisy = noisy.cpu().clone()
+        for row, each in zip(noisy, self.examples, strict=True):
+            for axis, size in enumerate(
+                each.parts[self.noisy].shape if self.noisy is not None else ()
+            ):
+                row.narrow(axis, size, row.shape[axis] - size).fill_(math.nan)
+        return noisy
+
+
+def are_bytes(x: Tensor) -> bool:
+    return x.element_size() < 4 and not x.is_floating_point()
 
 
 def stacked(rows: Sequence[Tensor]) -> Tensor:
     """Rows of different shapes repeat their last values, which keeps them within any bounds."""
-    shape = [max(sizes) for sizes in zip(*(row.shape for row in rows), strict=True)]
+    if len(shapes := {row.shape for row in rows}) == 1:
+        return torch.stack(list(rows))
+    shape = [max(sizes) for sizes in zip(*shapes, strict=True)]
 
     def extended(row: Tensor) -> Tensor:
         for axis, size in enumerate(shape):
@@ -33,113 +191,25 @@ def stacked(rows: Sequence[Tensor]) -> Tensor:
     return torch.stack([extended(row) for row in rows])
 
 
-class Stack:
-    """Each part as one tensor [examples, ...], with every example at the start of each axis.
+def grouped(examples: Iterable[Example], key: Callable[[Example], Any]) -> list[list[Example]]:
+    """Those with the same key together, in the order of their first."""
+    alike = defaultdict(list)
+    for each in examples:
+        alike[key(each)].append(each)
+    return list(alike.values())
 
-    Attributes:
-        lengths: Each example's own, where they differ.
-    """
 
-    def __init__(
-        self, collator: Collator, examples: Sequence[Example], device: torch.device
-    ) -> None:
-        self.collator, self.examples, self.device = collator, examples, device
-        self.parts = self._stacked_parts()
-        padding = collator.padding
-        lengths = [padding.length(each.parts) for each in examples] if padding else []
-        self.lengths = torch.tensor(lengths).to(device) if len(set(lengths)) > 1 else None
-        self._width = max(lengths, default=0)
+def buckets(examples: list[Example], size: Callable[[Example], int]) -> list[list[Example]]:
+    """Runs of examples of similar size."""
+    found: list[list[Example]] = []
+    for each in sorted(examples, key=size):
+        if not found or size(each) > _MOST_PADDING * size(found[-1][0]):
+            found.append([])
+        found[-1].append(each)
+    return found
 
-    def _stacked_parts(self) -> dict[str, Tensor]:
-        return {
-            name: self._placed(name, stacked([each.parts[name] for each in self.examples]))
-            for name in self.examples[0].parts
-        }
 
-    def _placed(self, name: str, tensor: Tensor) -> Tensor:
-        return tensor if name in self.collator.on_host else tensor.to(self.device)
-
-    @property
-    def clean(self) -> Tensor | None:
-        """The tensor that gets the noise. Bytes get it in their own units."""
-        if self.collator.noisy is None:
-            return None
-        x = self.parts[self.collator.noisy]
-        return x.float() if x.element_size() < 4 and not x.is_floating_point() else x
-
-    def for_noise(self, traits: NoiseTraits) -> Tensor:
-        """The same, in the form that one noise takes."""
-        x = self.parts[str(self.collator.noisy)] if traits.integers else self.clean
-        assert x is not None
-        if traits.padding == "zeros" and self.lengths is not None:
-            return self.without_padding(x).nan_to_num(0.0).to(x.device)
-        return x
-
-    @property
-    def targets(self) -> Tensor | None:
-        name, rows = self.examples[0].target, torch.arange(len(self.examples))
-        return None if name is None else self._padded(name, self.parts[name], rows, self._width)
-
-    @property
-    def unpadded(self) -> Tensor | None:
-        """[examples, steps]: where a collated batch is no padding."""
-        if self.lengths is None:
-            return None
-        return self._steps(self.lengths, self._width)[1]
-
-    def collate(self, rows: Tensor, noisy: Tensor | None) -> Any:
-        """The batch of the examples `rows`, as the step takes it, with `noisy` in its place."""
-        collator, width = self.collator, self._width
-        if self.lengths is not None and collator.lengths.name == "TO_THE_CALL":
-            width = int(self.lengths[rows].max())
-        first = self.examples[0]
-        chosen = [self.examples[row] for row in rows.tolist()] if first.items else []
-
-        def filled(name: str, leaf: Any) -> Any:
-            if name in self.parts:
-                part = self.parts[name]
-                if name == collator.noisy and noisy is not None:
-                    return self._padded(name, self._typed(noisy, part), rows, width)
-                return self._padded(name, part[rows.to(part.device)], rows, width)
-            if name in first.items:
-                values = [each.items[name] for each in chosen]
-                return np.array(values) if isinstance(leaf, np.ndarray) else type(leaf)(values)
-            value = first.shared.get(name, leaf)
-            return self._placed(name, value.clone()) if isinstance(value, Tensor) else value
-
-        return mapped(collator.template, filled)
-
-    def _typed(self, noisy: Tensor, like: Tensor) -> Tensor:
-        if not self.collator.rounds:
-            return noisy
-        limits = torch.iinfo(like.dtype)
-        return noisy.round().clamp(limits.min, limits.max).to(like.dtype)
-
-    def _steps(self, lengths: Tensor, width: int) -> tuple[Tensor, Tensor]:
-        """For each place of a padded row: the example's own step, and whether there is one."""
-        assert self.collator.padding is not None
-        steps = torch.arange(width, device=lengths.device).expand(len(lengths), -1)
-        steps = steps - (width - lengths[:, None]) * self.collator.padding.left
-        return steps.clamp(min=0), (steps >= 0) & (steps < lengths[:, None])
-
-    def _padded(self, name: str, x: Tensor, rows: Tensor, width: int) -> Tensor:
-        padding = self.collator.padding
-        if self.lengths is None or padding is None or name not in padding.axes:
-            return x
-        steps, kept = self._steps(self.lengths[rows.to(self.device)].to(x.device), width)
-        x = x.movedim(padding.axes[name], 1)
-        x = x[torch.arange(len(x), device=x.device)[:, None], steps]
-        x = x.masked_fill(~kept.view(*kept.shape, *[1] * (x.ndim - 2)), padding.fills[name])
-        return x.movedim(1, padding.axes[name]).contiguous()
-
-    def without_padding(self, noisy: Tensor) -> Tensor:
-        """Counterexamples [examples, ...], with NaN after the end of each."""
-        noisy, name, kept = noisy.cpu().clone(), self.collator.noisy, self.unpadded
-        if name is None:
-            if kept is not None and noisy.ndim > 2 and noisy.shape[1] == kept.shape[1]:
-                noisy[~kept.cpu()] = math.nan
-            return noisy
-        for row, each in zip(noisy, self.examples, strict=True):
-            for axis, size in enumerate(each.parts[name].shape):
-                row.narrow(axis, size, row.shape[axis] - size).fill_(math.nan)
-        return noisy
+def host_tensor(tensor: Tensor) -> Tensor:
+    """Without a subclass such as MONAI's, whose metadata belongs to a whole batch."""
+    tensor = tensor.detach().cpu()
+    return tensor if type(tensor) is Tensor else tensor.as_subclass(Tensor)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -11,23 +11,26 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from lightning_reliability.engine.kinds.base import Stack, stacked
-from lightning_reliability.engine.kinds.example import Example, content_id
-from lightning_reliability.engine.kinds.images import fields
-from lightning_reliability.engine.kinds.tensors import (
-    Collator,
+from lightning_reliability.engine.kinds.base import (
+    Indices,
+    InputKind,
     Reader,
+    Stack,
     buckets,
     grouped,
     host_tensor,
+    stacked,
+    unknown_indices,
 )
-from lightning_reliability.noise.base import NoiseTraits
+from lightning_reliability.engine.kinds.example import Example, content_id
+from lightning_reliability.engine.kinds.images import fields
+from lightning_reliability.noise.base import Noise, NoiseTraits, traits_of
 from lightning_reliability.tensors.trees import is_graph, leaves, mapped
 
 # Parts of our own: a one for each undirected edge, each edge's place among those, and the nodes.
 EDGES, _PAIR, _NODES = "edges_kept", "<pair>", "<nodes>"
 ONE_GRAPH = (
-    "The monitor needs one prediction for each graph of a batch, but this is {task}, where one "
+    "There must be one prediction for each graph of a batch, but this is {task}, where one "
     "input holds many. Cut out each node's or link's neighbourhood as a graph of its own, with "
     "`k_hop_subgraph`, give it one `y`, and load those with PyTorch Geometric's `DataLoader`."
 )
@@ -74,18 +77,18 @@ def check_graphs(batch: Any) -> None:
 
 
 @dataclass(frozen=True)
-class GraphCollator(Collator):
+class Graphs(InputKind):
     """An example's tensors have the axis along which they join first."""
 
     layouts: dict[str, _Layout] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, read: Reader, batch: Any, noisy: str | None, inputs: list[str]) -> GraphCollator:
+    def of(cls, read: Reader, batch: Any, noisy: str | None, inputs: list[str]) -> Graphs:
         graph, edges, layouts = batch[0], batch.num_edges, {}
         for name, own in leaves(graph).items():
             axis, step = graph.__cat_dim__(name, own), graph.__inc__(name, own)
             if name not in batch or torch.as_tensor(step).tolist() not in (0, graph.num_nodes):
-                raise ValueError(f"The monitor cannot join the graphs' {name!r}. Leave it out.")
+                raise ValueError(f"The graphs' {name!r} cannot be joined. Leave it out.")
             axis = (axis or 0) % batch[name].ndim
             by_edge = batch[name].shape[axis] == edges and (
                 "edge" in name or edges not in (batch.num_nodes, batch.num_graphs)
@@ -95,17 +98,14 @@ class GraphCollator(Collator):
         inputs = [name for name in layouts if name in (*inputs, "edge_index", noisy)]
         return cls(read, template, list(layouts), inputs, noisy, layouts=layouts)
 
-    def under(self, traits: NoiseTraits) -> Collator:
-        if traits.on_edges:
+    def under(self, noise: Noise) -> InputKind:
+        if traits_of(noise).on_edges:
             return replace(self, noisy=EDGES, inputs=[*self.inputs, EDGES])
         if self.noisy == EDGES:
             raise ValueError("The graphs have no node features `x`. Use `EdgeDrop`, or `perturb=`.")
         return self
 
-    def padding_of(self, batch: Any) -> None:
-        return None
-
-    def split(self, batch: Any, indices: Callable[[int], Sequence[int | None]]) -> list[Example]:
+    def split(self, batch: Any, indices: Indices = unknown_indices) -> list[Example]:
         if (pair := self.read(batch)) is None or not self.holds(batch):
             return []
         check_graphs(batch)
@@ -143,14 +143,10 @@ class GraphCollator(Collator):
 class GraphStack(Stack):
     """Each part is padded to the largest graph's, and a collated batch leaves the padding out."""
 
-    def __init__(
-        self, collator: GraphCollator, examples: Sequence[Example], device: torch.device
-    ) -> None:
-        self._layouts, self._own = collator.layouts, dict[str, Tensor]()
-        super().__init__(collator, examples, device)
-
-    def _stacked_parts(self) -> dict[str, Tensor]:
-        parts, first = {}, self.examples[0]
+    def __init__(self, kind: Graphs, examples: Sequence[Example], device: torch.device) -> None:
+        self._layouts, self._own = kind.layouts, dict[str, Tensor]()
+        super().__init__(kind, examples, device, {})
+        parts, first = self.parts, examples[0]
         for name in first.parts:
             rows = [each.parts[name] for each in self.examples]
             if name == first.target:
@@ -158,29 +154,28 @@ class GraphStack(Stack):
                 continue
             # One spare place, so that a graph without edges still has a tensor.
             spare = rows[0].new_zeros(1, *rows[0].shape[1:])
-            repeats = name == self.collator.noisy != EDGES
+            repeats = name == self.noisy != EDGES
             padded = stacked(rows) if repeats else pad_sequence([*rows, spare], True)[:-1]
             sizes = torch.tensor([len(row) for row in rows])
             parts[name] = padded.to(self.device)
             self._own[name] = (torch.arange(padded.shape[1]) < sizes[:, None]).to(self.device)
-        return parts
 
     def for_noise(self, traits: NoiseTraits) -> Tensor:
         x = super().for_noise(traits)
-        own = self._own[str(self.collator.noisy)]
+        own = self._own[str(self.noisy)]
         return x * own.view(*own.shape, *[1] * (x.ndim - 2)) if traits.padding == "zeros" else x
 
     def collate(self, rows: Tensor, noisy: Tensor | None) -> Any:
-        collator, rows = self.collator, rows.to(self.device)
-        batch, nodes = copy.copy(collator.template), self._own[_NODES][rows]
+        rows = rows.to(self.device)
+        batch, nodes = copy.copy(self.template), self._own[_NODES][rows]
         batch["batch"], batch["ptr"] = nodes.nonzero()[:, 0], _starts(nodes)
         kept = self._own[_PAIR][rows]
-        if noisy is not None and collator.noisy == EDGES:
+        if noisy is not None and self.noisy == EDGES:
             kept = kept & (noisy.gather(1, self.parts[_PAIR][rows]) != 0)
         slices: dict[str, Tensor] = {}
         steps: dict[str, Any] = {}
         for name, layout in self._layouts.items():
-            part = noisy if name == collator.noisy and noisy is not None else self.parts[name][rows]
+            part = noisy if name == self.noisy and noisy is not None else self.parts[name][rows]
             steps[name] = batch["ptr"][:-1] * layout.numbers_nodes
             if layout.numbers_nodes:
                 part = part + steps[name].view(-1, *[1] * (part.ndim - 1))

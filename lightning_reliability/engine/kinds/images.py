@@ -3,16 +3,28 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterable, Mapping, MutableMapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, MutableMapping, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from lightning_reliability.engine.kinds.base import Stack
+from lightning_reliability.engine.kinds.base import (
+    Boxes,
+    Indices,
+    InputKind,
+    Stack,
+    grouped,
+    host_tensor,
+    unknown_indices,
+)
 from lightning_reliability.engine.kinds.example import OBJECTS, Example, content_id
-from lightning_reliability.engine.kinds.tensors import Collator, grouped, host_tensor
+from lightning_reliability.engine.kinds.objects import BOX_CALLS, ObjectFilter
+from lightning_reliability.estimate import Estimate
+from lightning_reliability.model.counter import CallCounter
+from lightning_reliability.model.perturbed import PerturbedModel
 from lightning_reliability.scores.boxes import objects_of, padded_objects
 from lightning_reliability.tensors.trees import mapped
 
@@ -77,16 +89,17 @@ def _moved(tree: Any, move: Callable[[Tensor], Tensor]) -> Any:
 
 
 @dataclass(frozen=True)
-class ImageCollator(Collator):
+class Images(InputKind):
     """An image is measured at its own size, since padding changes what a detector sees."""
 
-    def padding_of(self, batch: Any) -> None:
-        return None
+    objects: ObjectFilter
+
+    left_out_key, box_calls = "images_without_objects", BOX_CALLS
 
     def holds(self, batch: Any) -> bool:
         return self.read(batch) is not None and images_in(batch) == self.noisy
 
-    def split(self, batch: Any, indices: Callable[[int], Sequence[int | None]]) -> list[Example]:
+    def split(self, batch: Any, indices: Indices = unknown_indices) -> list[Example]:
         if not self.holds(batch):
             return []
         own, name, targets, examples = fields(batch), str(self.noisy), targets_in(batch), []
@@ -116,11 +129,33 @@ class ImageCollator(Collator):
     def stack(self, examples: Sequence[Example], device: torch.device) -> Stack:
         return ImageStack(self, examples, device)
 
+    def kept(self, examples: list[Example]) -> list[Example]:
+        return self.objects.kept(examples)
+
+    @contextmanager
+    def offering(
+        self, batch: Any, examples: list[Example], offer: Callable[[list[Example]], None]
+    ) -> Iterator[None]:
+        examples = [each.converted(torch.clone) for each in examples]
+        with self.objects.listening(batch) if examples else nullcontext():
+            yield
+        offer(examples)
+
+    def boxes(
+        self,
+        examples: Sequence[Example],
+        perturbed: Callable[[], PerturbedModel],
+        estimate: Estimate,
+        counter: CallCounter,
+    ) -> Boxes:
+        return self.objects.boxes(examples, perturbed(), estimate, counter)
+
 
 class ImageStack(Stack):
-    def _stacked_parts(self) -> dict[str, Tensor]:
-        self._name = name = str(self.collator.noisy)
-        return {name: torch.stack([each.parts[name] for each in self.examples]).to(self.device)}
+    def __init__(self, kind: Images, examples: Sequence[Example], device: torch.device) -> None:
+        self._name = name = str(kind.noisy)
+        images = torch.stack([each.parts[name] for each in examples]).to(device)
+        super().__init__(kind, examples, device, {name: images})
 
     @property
     def targets(self) -> Tensor | None:
@@ -130,7 +165,7 @@ class ImageStack(Stack):
     def collate(self, rows: Tensor, noisy: Tensor | None) -> Any:
         images = self.parts[self._name][rows.to(self.device)] if noisy is None else noisy
         chosen, values = [self.examples[row].items for row in rows.tolist()], dict[str, Any]()
-        template = self.collator.template
+        template = self.template
         for name, empty in (fields(template) if self._name else {"": template}).items():
             if name == self._name:
                 values[name] = images if isinstance(empty, Tensor) else type(empty)(images)

@@ -14,8 +14,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
+from lightning_reliability.engine.runtime import Runtime
 from lightning_reliability.model.perturbed import PerturbedModel
-from lightning_reliability.monitor.trainer_access import gather, is_a
 from lightning_reliability.tensors.trees import leaves
 
 T = TypeVar("T")
@@ -33,23 +33,6 @@ class _Fault(IntEnum):
     OF_A_RANK = 2
 
 
-def sharded_units(trainer: Any, module: nn.Module) -> list[Any]:
-    """The layers that `fully_shard` was applied to. Any other sharding is refused."""
-    if not is_a(trainer.strategy, "ModelParallelStrategy") or trainer.world_size == 1:
-        return []
-    units = [each for each in module.modules() if is_a(each, "FSDPModule")]
-    mesh = trainer.strategy.device_mesh
-    if mesh["tensor_parallel"].size() > 1 or not all(
-        hasattr(each, "reset_iter_state") for each in units
-    ):
-        raise RuntimeError(
-            "ReliabilityMonitor runs under ModelParallelStrategy only with `fully_shard` alone "
-            "(tensor_parallel_size=1), and a torch whose FSDP modules have `reset_iter_state`. "
-            "Otherwise call `failure_probability` on a saved checkpoint."
-        )
-    return units
-
-
 class Lockstep:
     """The `CallScheduler` of a sharded model. Calls are made inside `together`."""
 
@@ -64,7 +47,7 @@ class Lockstep:
 
     def stand_in(self, perturbed: PerturbedModel) -> None:
         """Every rank must give one input, with no scheduler of its own, at the same time."""
-        self._stand_in = perturbed, perturbed.clean(lambda _: None)
+        self._stand_in = perturbed, perturbed.clean()
 
     @contextmanager
     def _noting(self) -> Iterator[None]:
@@ -166,15 +149,15 @@ class Lockstep:
             )
 
 
-def on_every_rank(trainer: Any, lockstep: Lockstep | None, work: Callable[[], T]) -> T:
+def on_every_rank(runtime: Runtime, lockstep: Lockstep | None, work: Callable[[], T]) -> T:
     """Under sharding, a mistake that one rank finds stops them all, so that none waits."""
     if lockstep is None:
         return work()
     try:
         result = work()
     except Exception as error:
-        gather(trainer, f"{type(error).__name__}: {error}")
+        runtime.gather(f"{type(error).__name__}: {error}")
         raise
-    if fault := next(filter(None, gather(trainer, "")), None):
+    if fault := next(filter(None, runtime.gather("")), None):
         raise RuntimeError(f"ReliabilityMonitor failed on another rank. {fault}")
     return result

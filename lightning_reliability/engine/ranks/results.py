@@ -5,14 +5,15 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from lightning_reliability.critical import search_scale
-from lightning_reliability.engine.kinds.base import stacked
+from lightning_reliability.engine.inputs.budget import Occasion
+from lightning_reliability.engine.kinds.base import Boxes, stacked
 from lightning_reliability.engine.kinds.example import Example
-from lightning_reliability.engine.kinds.objects import BOX_CALLS, boxes_by_input
 from lightning_reliability.engine.ranks.worker import Worker, isolating
 from lightning_reliability.errors import warn
 from lightning_reliability.estimate import Estimate, concatenate, unknown
@@ -32,7 +33,7 @@ class RankResults:
     scales: list[float] = field(default_factory=list)
     faults: Counter[str] = field(default_factory=Counter)
     calls: int = 0
-    boxes: dict[str, dict[str, Tensor]] = field(default_factory=dict)
+    boxes: Boxes = field(default_factory=dict)
 
 
 @dataclass
@@ -56,22 +57,23 @@ def estimate_on_rank(
 ) -> RankResults:
     """`scales_at` is the probability at which critical scales are sought, if they are."""
     simulation, counter, results = worker.simulation(settings), worker.counter(), RankResults()
-    objects = worker.measured and worker.measured.objects
+    kind = worker.measured.kind.under(settings.noise) if worker.measured else None
     remembered, memory.groups = memory.groups, {}
 
     def nothing(group: list[Example], reason: str) -> tuple[Estimate, list[float]]:
-        name = worker.measured.under(settings.noise).collator.noisy if worker.measured else None
+        name = kind.noisy if kind else None
         like = stacked(
             [each.parts[name] if name is not None else torch.zeros(1) for each in group]
         ).float()
         return unknown(like, simulation.p_min, reason), [0.0] * len(group)
 
     def attempt(group: list[Example]) -> tuple[Estimate, list[float]]:
+        assert kind is not None
         allowed = calls = budget
         start = counter.calls
         if budget is not None:
             calls = (budget - counter.calls) * len(group) // (len(examples) - len(results.ids))
-            allowed = (calls - BOX_CALLS * len(group) * bool(objects)) // (2 if scales_at else 1)
+            allowed = (calls - kind.box_calls * len(group)) // (2 if scales_at else 1)
             if allowed < FEWEST_CALLS + 2 * len(group):
                 return nothing(group, REASONS[Doubt.OUT_OF_CALLS])
         key, (model, inputs, targets) = (
@@ -90,9 +92,8 @@ def estimate_on_rank(
             estimate = replace(
                 estimate, counterexamples=model.stack.without_padding(examples_found)
             )
-        if objects:
-            perturbed = simulation.perturbed(model, inputs, targets)
-            results.boxes |= boxes_by_input(model, perturbed, objects, estimate, counter)
+        perturbed = partial(simulation.perturbed, model, inputs, targets)
+        results.boxes |= kind.boxes(group, perturbed, estimate, counter)
         memory.groups[key], memory.common.batch_values = warm_start, warm_start.batch_values
         if scales_at is None:
             return estimate, [0.0] * len(group)
@@ -112,13 +113,14 @@ def estimate_on_rank(
 
 
 def joined(
-    parts: Sequence[RankResults], examples: Sequence[Example], p_min: float
+    parts: Sequence[RankResults], examples: Sequence[Example], p_min: float, occasion: Occasion
 ) -> tuple[Estimate, Tensor]:
     """All ranks' estimates and critical scales, in the order of `examples`."""
     for fault, count in sum((each.faults for each in parts), Counter[str]()).most_common(3):
+        going_on = " Training goes on." if occasion is Occasion.FIT else ""
         warn(
-            f"The reliability estimate failed for {count} input(s) ({fault}). Training goes "
-            "on; they are logged as unreliable."
+            f"The reliability estimate failed for {count} input(s) ({fault}), so they are marked "
+            f"as unreliable.{going_on}"
         )
     places = {name: at for at, name in enumerate(name for each in parts for name in each.ids)}
     order = [places[example.input_id] for example in examples]

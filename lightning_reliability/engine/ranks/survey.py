@@ -12,7 +12,6 @@ from lightning_reliability.engine.ranks.worker import Worker, isolating
 from lightning_reliability.model.preparation import Context
 from lightning_reliability.model.traits import ModelTraits
 from lightning_reliability.model.warm_start import WarmStart
-from lightning_reliability.monitor.trainer_access import gather
 from lightning_reliability.sampling.sketch import Sketch, sketch_calls
 from lightning_reliability.simulation import Simulation
 from lightning_reliability.tensors.randomness import derive_seed
@@ -50,7 +49,7 @@ class Surveyor:
         """With each input's part of the set-up, and room for that of smaller chunks."""
         setup = 2 * _SETUP_CALLS * len(self._chunks(examples)) / max(len(examples), 1)
         # A rank that has seen no batch cannot group the inputs.
-        setup = max(gather(self.worker.trainer, math.ceil(20 * setup) / 20))
+        setup = max(self.worker.runtime.gather(math.ceil(20 * setup) / 20))
         return SurveyCosts(self._calls(None) + setup, self._calls(1) + setup)
 
     def run(
@@ -84,5 +83,5 @@ class Surveyor:
             for examples, result in isolating(self._chunks(held), attempt):
                 if not isinstance(result, Exception):
                     own.update(zip((each.input_id for each in examples), result, strict=True))
-        parts, calls = zip(*gather(worker.trainer, (own, counter.calls)), strict=True)
+        parts, calls = zip(*worker.runtime.gather((own, counter.calls)), strict=True)
         return {name: one for part in parts for name, one in part.items()}, sum(calls)

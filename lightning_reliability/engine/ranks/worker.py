@@ -5,14 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from lightning_reliability.engine.calls.measured import MeasuredCall, MeasuredModel, at_precision
+from lightning_reliability.engine.calls.measured import MeasuredCall, MeasuredModel
 from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.ranks.lockstep import Lockstep
+from lightning_reliability.engine.runtime import Runtime, at_precision
 from lightning_reliability.model.counter import CallCounter
 from lightning_reliability.noise.base import traits_of
 from lightning_reliability.simulation import Simulation
@@ -26,8 +27,8 @@ _PATIENCE = 24
 class Worker:
     """`ready` says of each rank whether it has seen a batch, and so knows what is `measured`."""
 
-    trainer: Any
-    module: Any
+    runtime: Runtime
+    module: nn.Module | None
     measured: MeasuredCall | None
     use_labels: bool
     lockstep: Lockstep | None
@@ -36,7 +37,7 @@ class Worker:
     ready: Sequence[int] = (True,)
 
     def own_part(self, panel: list[Example]) -> list[Example]:
-        ranks, rank = [at for at, ready in enumerate(self.ready) if ready], self.trainer.global_rank
+        ranks, rank = [at for at, ready in enumerate(self.ready) if ready], self.runtime.rank
         return panel[ranks.index(rank) :: len(ranks)] if rank in ranks else []
 
     def counter(self) -> CallCounter:
@@ -55,7 +56,9 @@ class Worker:
         if self.measured is None:
             return [list(examples)] if examples else []
         traits = traits_of(simulation.noise)
-        return self.measured.collator.under(traits).groups(examples, traits.padding is not None)
+        return self.measured.kind.under(simulation.noise).groups(
+            examples, traits.padding is not None
+        )
 
     def batch(
         self, group: Sequence[Example], simulation: Simulation
@@ -64,7 +67,7 @@ class Worker:
         assert self.measured is not None
         with torch.inference_mode(False):
             model = MeasuredModel(
-                self.trainer, self.module, self.measured.under(simulation.noise), group
+                self.runtime, self.module, self.measured.under(simulation.noise), group
             )
             # Targets that the step changes come with the outputs.
             labelled = self.use_labels and self.measured.raw_targets
@@ -77,7 +80,7 @@ class Worker:
     def running(self) -> Iterator[None]:
         """Every rank must enter and leave, and wait for no other rank in between."""
         together = self.lockstep.together() if self.lockstep else nullcontext()
-        with at_precision(self.trainer), together:
+        with at_precision(self.runtime), together:
             yield
 
 

@@ -24,17 +24,14 @@ def progress(trainer: Any, title: str, total: int | None) -> Iterator[Callable[[
         with _rich_line(bar.progress, title) as advance:
             yield advance
     else:
-        # With no position given, tqdm takes the first line that Lightning's bars leave free.
-        with tqdm(
-            desc=title,
-            total=total,
-            unit=" calls",
-            unit_scale=True,
-            leave=False,
-            delay=DELAY,
-            file=sys.stdout,
-        ) as line:
+        with tqdm_line(title, total) as line:
             yield line.update
+
+
+def tqdm_line(title: str, total: int | None, unit: str = " calls", **options: Any) -> tqdm:
+    """With no position given, tqdm takes the first line that Lightning's bars leave free."""
+    style = {"unit_scale": True, "leave": False, "delay": DELAY, "file": sys.stdout}
+    return tqdm(desc=title, total=total, unit=unit, **style, **options)
 
 
 @contextmanager

@@ -12,14 +12,13 @@ from lightning.pytorch.loggers.logger import DummyLogger
 from torch import Tensor, nn
 from torch.autograd.graph import saved_tensors_hooks
 
+from lightning_reliability.engine.calls.first_batch import Picker
 from lightning_reliability.model.managed import Judged
+from lightning_reliability.model.patching import patched
 from lightning_reliability.monitor.step.tracer import Call, Place, Tracer
 from lightning_reliability.monitor.step.verdict import Verdict
 from lightning_reliability.monitor.step.watch import WatchedStep
-from lightning_reliability.monitor.trainer_access import patched
 from lightning_reliability.tensors.trees import equal, is_graph, leaves, mapped
-
-Picker = Callable[[Any], Any]
 
 
 class _Reached(BaseException):
@@ -98,8 +97,8 @@ def _muted(module: Any) -> Iterator[None]:
     with ExitStack() as stack:
         for name in ("log", "log_dict", "print"):
             stack.enter_context(patched(module, name, nothing))
-        if module._trainer is not None and module._trainer.loggers:
-            stack.enter_context(patched(module._trainer, "_loggers", [DummyLogger()]))
+        if (trainer := getattr(module, "_trainer", None)) is not None and trainer.loggers:
+            stack.enter_context(patched(trainer, "_loggers", [DummyLogger()]))
         yield
 
 

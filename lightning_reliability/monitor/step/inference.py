@@ -10,20 +10,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lightning_reliability.engine.calls.first_batch import FirstBatch, Picker, leaf
 from lightning_reliability.engine.calls.measured import MeasuredCall
-from lightning_reliability.engine.calls.options import FORWARD, StepOptions
-from lightning_reliability.engine.inputs.batches import read_batch
+from lightning_reliability.engine.calls.options import FORWARD, CallOptions, defines_forward
+from lightning_reliability.engine.calls.targets import accepts
+from lightning_reliability.engine.kinds.base import InputKind
 from lightning_reliability.engine.kinds.example import TARGETS
-from lightning_reliability.engine.kinds.graphs import EDGES, GraphCollator
-from lightning_reliability.engine.kinds.tensors import Collator, emptied
-from lightning_reliability.model.inputs import Arguments, has_rows
+from lightning_reliability.model.state.guard import Scope
 from lightning_reliability.monitor.step import selection
-from lightning_reliability.monitor.step.callers import DirectCall, Picker, Replay
+from lightning_reliability.monitor.step.callers import DirectCall, Replay
 from lightning_reliability.monitor.step.tracer import Call
 from lightning_reliability.monitor.step.verdict import Kind, Rank, Verdict
 from lightning_reliability.monitor.step.watch import WatchedStep
-from lightning_reliability.monitor.trainer_access import defines_forward
-from lightning_reliability.scores.base import output_tensor
 from lightning_reliability.scores.classes import Misclassification
 from lightning_reliability.tensors.trees import equal, is_graph, leaves, same
 
@@ -46,32 +44,24 @@ class Inference:
         step_name: str,
         step: WatchedStep,
         select: Callable[[Any], Any],
-        options: StepOptions,
+        options: CallOptions,
     ) -> None:
         self._module, self._name, self._step = module, step_name, step
-        self._select, self._options = select, options
+        self._options = options
         self._layers = {layer: f"`{name or 'forward'}`" for name, layer in module.named_modules()}
-        try:
-            said = read_batch(select(step.batch), options.unpack)
-        except (ValueError, TypeError):
-            if options.unpack is not None or not (step.trace.last_calls() or step.trace.verdicts):
-                raise
-            said = None
-        names = {id(tensor): name for name, tensor in step.parts.items()}
-        self._said = said
-        self._usual_inputs = {names.get(id(x)) for x in leaves(said[0]).values()} if said else set()
-        self._usual_target = names.get(id(said[1])) if said else None
+        understood = bool(step.trace.last_calls() or step.trace.verdicts)
+        self._first = FirstBatch(step.batch, step.parts, select, options, understood)
 
     def candidates(self) -> Iterator[Candidate]:
         """The best first. Later ones are worked out only if the earlier cannot be proved."""
         options, calls = self._options, self._last_calls()
-        followed = calls or (self._step.trace.verdicts and None not in self._usual_inputs)
+        followed = calls or (self._step.trace.verdicts and None not in self._first.usual_inputs)
         followed = followed and not (is_graph(self._step.batch) and options.unpack is not None)
         if not followed or (options.forward is not None and (options.unpack or not calls)):
             yield from self._as_told()
             return
         call = self._network_call(calls)
-        target = self._target(call)
+        target = self._first.target(*self._seen_of(call))
         if options.forward is not None:
             yield self._by_forward(call, target)
             return
@@ -91,7 +81,7 @@ class Inference:
 
     def _last_calls(self) -> list[Call]:
         """Without exact repeats, and with only those that read what `unpack` names."""
-        told = self._usual_inputs if self._options.unpack is not None else set()
+        told = self._first.usual_inputs if self._options.unpack is not None else set()
         last: list[Call] = []
         for call in self._step.trace.last_calls():
             twin = any(c.module is call.module and same(c.output, call.output) for c in last)
@@ -113,27 +103,17 @@ class Inference:
             default=None,
         )
 
-    def _target(self, call: Call | None) -> str | None:
-        options = self._options
-        if options.unpack is not None:
-            computed = self._said is not None and self._said[1] is not None
-            return self._usual_target or (TARGETS if computed else None)
-        try:
-            return self._inferred_target(call)
-        except ValueError:
-            if options.needs_targets:
-                raise
-            return None
-
-    def _inferred_target(self, call: Call | None) -> str | None:
-        score = self._options.score or Misclassification()
-        # A tensor that names the groups is no candidate, unless it is the usual target.
-        grouping = {str(self._options.group_by)} - {self._usual_target}
-        return selection.target_part(self._step, call, score, self._usual_target, grouping)
+    def _seen_of(self, call: Call | None) -> tuple[Any, ...]:
+        """All that points to the targets."""
+        reaching = call.origin.parts if call and call.origin else ()
+        compared = selection.compared(self._step, self._options.score or Misclassification())
+        return reaching, call and call.output, *compared
 
     def _judged(self, target: str, call: Call | None) -> str:
         """The part that verdicts compare with, where `unpack` computes the targets from it."""
-        inferred = self._inferred_target(call) if target == TARGETS else target
+        inferred = (
+            self._first.likeliest_target(*self._seen_of(call)) if target == TARGETS else target
+        )
         return inferred or next(iter(self._step.parts))
 
     def _refuse_regression(self, call: Call | None, target: str | None) -> None:
@@ -142,43 +122,14 @@ class Inference:
                 continue
             # Some classifiers are trained by squared error.
             labels = self._step.parts.get(target or "") if each.target.source == target else None
-            if labels is None or not selection.accepts(Misclassification(), each.outputs, labels):
+            if labels is None or not accepts(Misclassification(), each.outputs, labels):
                 raise ValueError(
                     f"The step judges its outputs by `{each.name}`, so the model is no classifier. "
                     "Say how far from its target an output may be: `score=Tolerance(...)`."
                 )
 
-    def _collator(self, reaching: frozenset[str], target: str | None) -> Collator:
-        step, options, select = self._step, self._options, self._select
-        reached = [name for name in step.parts if name in reaching]
-        inputs = [name for name in reached if name != target] or reached
-        lone = options.unpack is not None and len(self._usual_inputs) == 1
-        told = next(iter(self._usual_inputs)) if lone else None
-
-        def read(batch: Any) -> tuple[Any, Tensor | None] | None:
-            own = select(batch)
-            pair = read_batch(own, options.unpack) if options.unpack is not None else (own, None)
-            if own is None or pair is None:
-                return None
-            return batch, pair[1] if target in (TARGETS, None) else leaves(batch).get(target)
-
-        if is_graph(step.batch):
-            noisy = str(options.perturb or ("x" if "x" in step.parts else EDGES))
-            if options.perturb_at is not None or noisy not in (*step.parts, EDGES):
-                raise ValueError(
-                    f"Noise on graphs goes on one of {list(step.parts)}. Name it with `perturb=`."
-                )
-            return GraphCollator.of(read, step.batch, noisy, inputs)
-        return Collator(
-            read,
-            emptied(step.batch, step.parts),
-            list(step.parts),
-            inputs,
-            options.noisy_part({name: step.parts[name] for name in inputs}, told),
-            controls=frozenset(step.trace.read_as_numbers - {target}),
-            on_host=frozenset(name for name, each in leaves(step.batch).items() if each.is_cpu),
-            whole=len(leaves(select(step.batch))) == len(leaves(step.batch)),
-        )
+    def _kind(self, reaching: frozenset[str], target: str | None) -> InputKind:
+        return self._first.kind(reaching, target, self._step.trace.read_as_numbers)
 
     # The step itself
 
@@ -213,12 +164,12 @@ class Inference:
                 f"`{verdict.name}`. `forward=` chooses others."
             )
         measured = MeasuredCall(
-            self._collator(reaching or verdict.origin.parts, target),
+            self._kind(reaching or verdict.origin.parts, target),
             lambda batch, rows: None,
             selection.score_for(verdict, outputs, options.score),
             (
                 f"`{self._name}` up to its {verdict.name}" + f", through {called}" * bool(called),
-                _targets_text(target, options) + ", as the step changes them" * (not raw),
+                options.targets_text(target) + ", as the step changes them" * (not raw),
             ),
             self._shortcut(verdict, outputs) if raw else None,
             raw_targets=raw,
@@ -226,7 +177,9 @@ class Inference:
             warnings=notes,
         )
         for replay in self._replays(verdict, lambda x: x, not raw and options.needs_targets):
-            yield Candidate(replace(measured, caller=replay), outputs, verdict)
+            yield Candidate(
+                replace(measured, caller=replay, scope=Scope.ATTRIBUTES), outputs, verdict
+            )
 
     def _shortcut(self, verdict: Verdict, outputs: Tensor) -> DirectCall | None:
         """The call whose own output the verdict judges, if the step does nothing else to it."""
@@ -237,14 +190,14 @@ class Inference:
             for name, x in leaves(call.output).items():
                 laid_out = x.shape[:2] == outputs.shape[:2] or x.numel() == len(outputs)
                 if laid_out and equal(x.float().flatten(), outputs.float().flatten()):
-                    return DirectCall.of(call, partial(_leaf, name))
+                    return DirectCall.of(call, partial(leaf, name))
         return None
 
     def _up_to_call(self, call: Call, calls: list[Call], target: str | None) -> Iterator[Candidate]:
         """A step without a verdict, or a score that was written for the network's own outputs."""
         assert call.origin is not None
         options, module = self._options, self._module
-        collator, pick = self._collator(call.origin.parts, target), self._picker(call)
+        kind, pick = self._kind(call.origin.parts, target), self._picker(call)
         notes = [
             f"The step makes {len(calls)} network calls, and does not show which one it judges. "
             f"The monitor measures {self._layer(call)}. `forward=` settles it."
@@ -254,41 +207,23 @@ class Inference:
             f"cannot follow, so it measures the outputs of {self._layer(call)}. {FORWARD}"
         ] * (not options.own_score and any(map(_is_obscure, self._step.trace.verdicts)))
         direct = DirectCall.of(call, pick)
-        text = self._layer(call), _targets_text(target, options)
-        measured = MeasuredCall(
-            collator, lambda batch, rows: None, options.score, text, warnings=notes
-        )
+        text = self._layer(call), options.targets_text(target)
+        measured = MeasuredCall(kind, lambda batch, rows: None, options.score, text, warnings=notes)
         lone = sum(map(len, call.arguments)) == len(call.origin.parts) == 1
         if direct and lone and options.own_score and defines_forward(module):
             yield self._on_one_tensor(measured, module, "`forward`")
             return
         for replay in self._replays(call, pick, False):
             shortcut = None if self._step.swaps_weights else direct
-            yield Candidate(replace(measured, caller=replay, shortcut=shortcut), pick(call.output))
+            replayed = replace(measured, caller=replay, shortcut=shortcut, scope=Scope.ATTRIBUTES)
+            yield Candidate(replayed, pick(call.output))
         if direct is not None:
             # Such as a network whose rows depend on each other, which later checks will name.
             yield Candidate(replace(measured, caller=direct))
 
     def _picker(self, call: Call) -> Picker:
-        """How to get what is scored from what the network returns. The user's score gets it all."""
-        found, verdicts = leaves(call.output), self._step.trace.verdicts
-        rows = [name for name, each in found.items() if each.shape[:1] == (self._step.rows,)]
-        met = {name for each in verdicts for at, name in each.origin.outputs if at == call.number}
-        names = [name for name in rows if name in met]
-        if self._options.own_score:
-            return lambda output: output
-        if {each.ndim for each in found.values()} == {0} and self._step.rows > 1:
-            raise ValueError(f"The network returns nothing with one row an input. {FORWARD}")
-        if not found or (
-            output_tensor(call.output) is not None and names in ([], [""], ["logits"])
-        ):
-            return lambda output: output
-        if len(names := names or rows) != 1:
-            raise ValueError(
-                f"The network returns the tensors {list(found)}, and the step does not show which "
-                f"one to score. {FORWARD}"
-            )
-        return partial(_leaf, names[0])
+        outputs = (pair for each in self._step.trace.verdicts for pair in each.origin.outputs)
+        return self._first.picker(call.output, {name for at, name in outputs if at == call.number})
 
     def _layer(self, call: Call) -> str:
         return self._layers.get(call.module, f"a {type(call.module).__name__}")
@@ -299,15 +234,15 @@ class Inference:
         assert call is not None
         assert call.origin is not None
         options, network = self._options, self._options.network(self._module)
-        collator, text = self._collator(call.origin.parts, target), _forward_text(options)
-        description = text, _targets_text(target, options)
-        measured = MeasuredCall(collator, lambda batch, rows: None, options.score, description)
+        kind, text = self._kind(call.origin.parts, target), options.forward_text
+        description = text, options.targets_text(target)
+        measured = MeasuredCall(kind, lambda batch, rows: None, options.score, description)
         if network is call.module and (direct := DirectCall.of(call, lambda output: output)):
             return Candidate(replace(measured, caller=direct))
-        if len(collator.inputs) > 1:
+        if len(kind.inputs) > 1:
             measured.warnings.append(
-                f"The step gives its network {collator.inputs}, but `forward` gets only "
-                f"{collator.noisy or collator.inputs[0]!r}. Name all that it needs with `unpack=`, "
+                f"The step gives its network {kind.inputs}, but `forward` gets only "
+                f"{kind.noisy or kind.inputs[0]!r}. Name all that it needs with `unpack=`, "
                 "or leave it out."
             )
         elif network is call.module:
@@ -318,7 +253,7 @@ class Inference:
         return self._on_one_tensor(measured, network, text)
 
     def _on_one_tensor(self, measured: MeasuredCall, network: Any, text: str) -> Candidate:
-        name = measured.collator.noisy or measured.collator.inputs[0]
+        name = measured.kind.noisy or measured.kind.inputs[0]
         return Candidate(
             replace(
                 measured,
@@ -328,29 +263,10 @@ class Inference:
         )
 
     def _as_told(self) -> Iterator[Candidate]:
-        """The module or `forward`, on the inputs that `unpack` or convention gives."""
-        options, select, step = self._options, self._select, self._step
-        said = self._said or read_batch(select(step.batch), options.unpack)
-        assert said is not None
-        parts = {name: each for name, each in leaves(said[0]).items() if has_rows(each)}
+        options, step = self._options, self._step
         if options.forward is None and options.unpack is None:
-            _refuse_a_lost_trail(step, parts)
-        network = options.network(self._module)
-        collator = Collator(
-            lambda batch: read_batch(select(batch), options.unpack),
-            emptied(said[0], parts),
-            list(parts),
-            list(parts),
-            options.noisy_part(parts),
-            on_host=frozenset(name for name, each in leaves(said[0]).items() if each.is_cpu),
-        )
-        target = self._usual_target or (None if said[1] is None else TARGETS)
-        measured = MeasuredCall(
-            collator,
-            lambda inputs, rows: Arguments.of(inputs).apply(network),
-            options.score,
-            (_forward_text(options), _targets_text(target, options)),
-        )
+            _refuse_a_lost_trail(step, self._first.told_inputs())
+        measured = self._first.as_told(self._module)
         if options.forward is None and not options.own_score:
             # What `unpack` computes goes straight to the module, which the step may not do.
             for verdict in step.trace.verdicts:
@@ -358,10 +274,6 @@ class Inference:
                     yield Candidate(measured, verdict.outputs, verdict)
                     break
         yield Candidate(measured)
-
-
-def _leaf(name: str, output: Any) -> Tensor:
-    return leaves(output)[name]
 
 
 def _rivals(other: Verdict, verdict: Verdict) -> bool:
@@ -380,17 +292,6 @@ def _rivals(other: Verdict, verdict: Verdict) -> bool:
 def _is_obscure(verdict: Verdict) -> bool:
     """Whether the step works with outputs that it has changed, and no verdict could be taken."""
     return not verdict.origin.unchanged and not verdict.inside and verdict.origin.computed
-
-
-def _forward_text(options: StepOptions) -> str:
-    forward = options.forward
-    return "the function given as `forward`" if callable(forward) else f"`{forward or 'forward'}`"
-
-
-def _targets_text(target: str | None, options: StepOptions) -> str:
-    if not options.needs_targets or target is None:
-        return "none" if options.own_score else "the prediction without noise"
-    return "what `unpack` gives" if target == TARGETS else f"the batch's {target!r}"
 
 
 def _refuse_a_lost_trail(step: WatchedStep, inputs: dict[str, Tensor]) -> None:

@@ -2,22 +2,18 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
 
-from lightning_reliability.engine.calls.options import UNPACK
-from lightning_reliability.engine.inputs.batches import TARGET_KEYS
-from lightning_reliability.monitor.step.tracer import Call
+from lightning_reliability.engine.calls.targets import accepts
 from lightning_reliability.monitor.step.verdict import Kind, Rank, Verdict
 from lightning_reliability.monitor.step.watch import WatchedStep
 from lightning_reliability.scores.base import UNLABELLED, BuiltIn
 from lightning_reliability.scores.classes import MANY_DECISIONS, Misclassification, TopK
 from lightning_reliability.scores.dense import Dice, PixelError
 from lightning_reliability.scores.elementwise import MultiLabel, Tolerance
-from lightning_reliability.tensors.trees import leaves
 
 # Scores that are not listed take any classifier's verdict.
 _KINDS: dict[type, set[Kind]] = {
@@ -36,55 +32,15 @@ def suits(verdict: Verdict, score: Any) -> bool:
     return verdict.kind in _KINDS.get(type(score), {Kind.CLASSES, Kind.THRESHOLD})
 
 
-def target_part(
-    step: WatchedStep, call: Call | None, score: Any, usual: str | None, unlikely: set[Any]
-) -> str | None:
-    """The batch's tensor that the outputs are judged by. `usual` is where convention puts it."""
-    compared = [(each, each.target.source) for each in step.trace.verdicts if each.target]
-    reaching = call.origin.parts if call and call.origin else frozenset()
-    judged = [name for each, name in compared if each.rank > Rank.SPELT_OUT and suits(each, score)]
-    met = [name for _, name in compared if name not in reaching]
-    named = [name for name in step.parts if name.rpartition(".")[2] in TARGET_KEYS]
-    outside = [name for name in step.parts if name not in {*reaching, *unlikely}]
-    if isinstance(score, BuiltIn):
-        outputs = leaves(call.output).values() if call else ()
-        plausible = [n for n in outside if any(accepts(score, x, step.parts[n]) for x in outputs)]
-    else:
-        plausible = [usual] if usual in outside and (usual in met or not met) else outside
-        judged = [name for each, name in compared if each.rank > Rank.SPELT_OUT]
-    # Where nothing looks right, the score's own check will say what is wrong with the likeliest.
-    for found in (
-        [name for name in judged if name in outside],
-        judged,
-        [name for name in plausible if name in met],
-        met,
-        named,
-        plausible,
-        [name for name in outside if name == usual],
-    ):
-        names = list(dict.fromkeys(found))
-        if len(names) > 1 and len(by_name := [name for name in names if name in named]) == 1:
-            names = by_name
-        if len(names) > 1 and usual in names and not isinstance(score, BuiltIn):
-            names = [usual]
-        if len(names) > 1:
-            raise ValueError(f"The batch's tensors {names} could each be the targets. {UNPACK}")
-        if names:
-            return names[0]
-    return None
-
-
-def accepts(score: BuiltIn, outputs: Tensor, targets: Tensor) -> bool:
-    """Whether the score takes most of the labelled rows of `targets` for these outputs."""
-    if not outputs.ndim or not targets.numel():
-        return False
-    rows, accepted = targets[score.labelled(targets)][:8].split(1), 0
-    for row in rows if len(rows[0]) else ():
-        with suppress(ValueError, RuntimeError):
-            laid_out = score.laid_out(outputs[:1], row)
-            laid_out(outputs[:1], laid_out.check_targets(outputs[:1], row))
-            accepted += 1
-    return accepted >= 0.75 * len(rows)
+def compared(step: WatchedStep, score: Any) -> tuple[list[str], list[str]]:
+    """The parts of the batch that a verdict for the score judges by, and all that outputs meet."""
+    pairs = [(each, each.target.source) for each in step.trace.verdicts if each.target]
+    judged = [
+        name
+        for each, name in pairs
+        if each.rank > Rank.SPELT_OUT and (suits(each, score) or not isinstance(score, BuiltIn))
+    ]
+    return judged, [name for _, name in pairs]
 
 
 def has_raw_targets(verdict: Verdict, step: WatchedStep, target: str) -> bool:

@@ -15,12 +15,13 @@ from torch.nn.modules.loss import _Loss
 from torch.overrides import TorchFunctionMode, _get_current_function_mode
 from torchmetrics import Metric, MetricCollection
 
+from lightning_reliability.engine.calls.options import defines_forward
+from lightning_reliability.model.patching import patched
 from lightning_reliability.model.precision import autocast_dtype
 from lightning_reliability.monitor.step import verdict as verdicts
 from lightning_reliability.monitor.step.operations import RESHAPES, origin_of
 from lightning_reliability.monitor.step.origin import Origin, Origins, combined
 from lightning_reliability.monitor.step.verdict import Operand, Verdict
-from lightning_reliability.monitor.trainer_access import defines_forward, patched
 from lightning_reliability.tensors.trees import leaves, operands
 
 _TO_PYTHON = frozenset(("item", "tolist", "__bool__", "__int__", "__index__", "__float__"))

@@ -10,9 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from lightning_reliability.engine.calls.first_batch import rows_of
 from lightning_reliability.model.state.nested import NestedState
 from lightning_reliability.monitor.step.tracer import Call, Trace, Tracer
-from lightning_reliability.tensors.trees import copied, equal, is_graph, leaves
+from lightning_reliability.tensors.trees import copied, equal, leaves
 
 
 @dataclass
@@ -36,9 +37,7 @@ class WatchedStep:
 
     @property
     def rows(self) -> int:
-        if is_graph(self.batch):
-            return int(getattr(self.batch, "num_graphs", 1))
-        return len(next(iter(self.parts.values())))
+        return rows_of(self.batch, self.parts)
 
 
 @contextmanager

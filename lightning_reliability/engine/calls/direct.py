@@ -1,0 +1,117 @@
+"""What is measured of a plain model: its own call, on the inputs that the batch holds for it."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_reliability.engine.calls.detector import detector_call, detects, images_of
+from lightning_reliability.engine.calls.first_batch import FirstBatch, check_labels
+from lightning_reliability.engine.calls.measured import MeasuredCall
+from lightning_reliability.engine.calls.options import CallOptions
+from lightning_reliability.engine.calls.proof import Prover
+from lightning_reliability.engine.inputs.batches import TARGET_KEYS, read_batch, row_tensors
+from lightning_reliability.engine.kinds.images import images_in, targets_in
+from lightning_reliability.engine.runtime import Runtime, at_precision
+from lightning_reliability.model.counter import CallCounter
+from lightning_reliability.model.evaluation import module_of
+from lightning_reliability.model.inputs import Arguments
+from lightning_reliability.model.precision import autocast_dtype
+from lightning_reliability.scores.boxes import are_detections
+from lightning_reliability.tensors.trees import copied, is_graph, leaves
+
+
+class PlainModel:
+    """A model as a function of a batch. It gets the inputs, or the keys that it takes by name."""
+
+    def __init__(self, model: Callable[..., Any], options: CallOptions) -> None:
+        self.model, self._options, self._network = model, options, options.network(model)
+        try:
+            signature = inspect.signature(getattr(model, "forward", model))
+            self._names = [k for k, v in signature.parameters.items() if v.kind != v.VAR_KEYWORD]
+        except (TypeError, ValueError):
+            self._names = []
+
+    def __call__(self, batch: Any) -> Any:
+        return self.apply(self._network, batch)
+
+    def apply(self, network: Callable[..., Any], batch: Any) -> Any:
+        return self.arguments(batch).apply(network)
+
+    def arguments(self, batch: Any) -> Arguments:
+        if (named := self._by_name(batch)) is not None:
+            return Arguments({name: named[name] for name in self._names if name in named}, True)
+        if self._options.unpack is None and is_graph(batch):
+            return Arguments({0: batch}, False)
+        if self._options.unpack is None and (
+            targets_in(batch) is not None or images_in(batch) == ""
+        ):
+            images = images_of(batch)
+            return Arguments({0: images if isinstance(images, Tensor) else list(images)}, False)
+        pair = read_batch(batch, self._options.unpack)
+        assert pair is not None
+        return Arguments.of(pair[0])
+
+    def takes_labels(self, batch: Any) -> bool:
+        """Whether it judges its outputs itself, as Hugging Face's models do."""
+        named = self._by_name(batch) or {}
+        return any(
+            isinstance(named.get(key), Tensor)
+            for key in self._names
+            if key in TARGET_KEYS and key not in self._names[:1]
+        )
+
+    def _by_name(self, batch: Any) -> Mapping[str, Any] | None:
+        """The batch's fields, if the model's first arguments are named after them."""
+        if self._options.unpack is not None or self._options.forward is not None:
+            return None
+        if isinstance(batch, Mapping) and any(name in batch for name in self._names[:2]):
+            return batch
+        takes_parts = self._names[:1] in (["x"], ["edge_index"])
+        return batch.to_dict() if takes_parts and is_graph(batch) else None
+
+
+def direct_call(
+    plain: PlainModel, batch: Any, options: CallOptions, runtime: Runtime, counter: CallCounter
+) -> MeasuredCall:
+    """From the first batch. Only its padding and its bytes need a proof."""
+
+    def on_batch(batch: Any) -> Any:
+        with torch.no_grad(), runtime.precision():
+            return plain(copied(batch))
+
+    outputs = on_batch(batch)
+    if detects(batch, options, are_detections(outputs)):
+        found = detector_call(batch, _whole, options, on_batch, outputs, options.forward_text)
+        return replace(found, caller=lambda batch, rows: found.score.tensor(plain(batch)))
+    names = row_tensors(batch, batch)
+    parts = {name: each for name, each in leaves(batch).items() if name in names}
+    first = FirstBatch(batch, parts, _whole, options, understood=True)
+    reaching = [name for name in first.names_of(plain.arguments(batch).parts) if name is not None]
+    if options.unpack is not None and (None in first.usual_inputs or is_graph(batch)):
+        measured = first.as_told(plain.model)
+        check_labels(measured, batch, parts, options)
+        return measured
+    target, pick = first.target(reaching, outputs), first.picker(outputs)
+    measured = MeasuredCall(
+        first.kind(reaching, target),
+        lambda batch, rows: pick(plain(batch)),
+        options.score,
+        (options.forward_text, options.targets_text(target)),
+    )
+    check_labels(measured, batch, parts, options)
+    with at_precision(runtime):
+        dtypes = {autocast_dtype(runtime.device), *(each.dtype for each in parts.values())}
+        module = module_of(plain.model)
+        prover = Prover(runtime, module, batch, dtypes, counter, None, options.needs_targets)
+        # Later checks name what fails it, such as rows that depend on each other.
+        return prover.proved(measured, pick(outputs)) or measured
+
+
+def _whole(batch: Any) -> Any:
+    return batch

@@ -1,0 +1,192 @@
+"""What a first batch and the user's arguments say of the inputs and the targets."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection
+from functools import partial
+from typing import Any
+
+from torch import Tensor
+
+from lightning_reliability.engine.calls.measured import MeasuredCall
+from lightning_reliability.engine.calls.options import FORWARD, CallOptions
+from lightning_reliability.engine.calls.targets import target_part
+from lightning_reliability.engine.inputs.batches import read_batch
+from lightning_reliability.engine.kinds.base import InputKind
+from lightning_reliability.engine.kinds.example import TARGETS
+from lightning_reliability.engine.kinds.graphs import EDGES, Graphs
+from lightning_reliability.engine.kinds.tensors import Tensors, emptied
+from lightning_reliability.model.inputs import Arguments, has_rows
+from lightning_reliability.scores.base import output_tensor
+from lightning_reliability.scores.classes import Misclassification
+from lightning_reliability.tensors.trees import is_graph, leaves
+
+Picker = Callable[[Any], Any]
+
+
+class FirstBatch:
+    """`select` takes from a batch what `unpack`, or else convention, is applied to.
+
+    Args:
+        parts: The batch's tensors with one row an input.
+        understood: Whether the model is known to take the batch, so that it needs no convention.
+    """
+
+    def __init__(
+        self,
+        batch: Any,
+        parts: dict[str, Tensor],
+        select: Callable[[Any], Any],
+        options: CallOptions,
+        understood: bool,
+    ) -> None:
+        self.batch, self.parts, self._select, self.options = batch, parts, select, options
+        try:
+            self._said = said = read_batch(select(batch), options.unpack)
+        except (ValueError, TypeError):
+            if options.unpack is not None or not understood:
+                raise
+            self._said = said = None
+        self._names = {id(tensor): name for name, tensor in parts.items()}
+        self.usual_inputs = self.names_of(said[0]) if said else set()
+        self._usual_target = self._names.get(id(said[1])) if said else None
+
+    def names_of(self, tree: Any) -> set[str | None]:
+        """Of its tensors in the batch. One that is no part of it is None."""
+        return {self._names.get(id(each)) for each in leaves(tree).values()}
+
+    def target(
+        self,
+        reaching: Collection[str],
+        output: Any,
+        judged: Collection[str] = (),
+        met: Collection[str] = (),
+    ) -> str | None:
+        """What `unpack` gives, or else the likeliest part."""
+        if self.options.unpack is not None:
+            computed = self._said is not None and self._said[1] is not None
+            return self._usual_target or (TARGETS if computed else None)
+        try:
+            return self.likeliest_target(reaching, output, judged, met)
+        except ValueError:
+            if self.options.needs_targets:
+                raise
+            return None
+
+    def likeliest_target(
+        self, reaching: Collection[str], output: Any, judged: Collection[str], met: Collection[str]
+    ) -> str | None:
+        score, usual = self.options.score or Misclassification(), self._usual_target
+        # A tensor that names the groups is no candidate, unless it is the usual target.
+        grouping = {str(self.options.group_by)} - {usual}
+        outside = [name for name in self.parts if name not in {*reaching, *grouping}]
+        met = [name for name in met if name not in reaching]
+        return target_part(self.parts, outside, output, score, usual, judged, met)
+
+    def kind(
+        self, reaching: Collection[str], target: str | None, controls: Collection[str] = ()
+    ) -> InputKind:
+        """Of batches whose parts `reaching` go to the network. A step may branch on `controls`."""
+        options, select, parts = self.options, self._select, self.parts
+        reached = [name for name in parts if name in reaching]
+        inputs = [name for name in reached if name != target] or reached
+        lone = options.unpack is not None and len(self.usual_inputs) == 1
+        told = next(iter(self.usual_inputs)) if lone else None
+
+        def read(batch: Any) -> tuple[Any, Tensor | None] | None:
+            own = select(batch)
+            pair = read_batch(own, options.unpack) if options.unpack is not None else (own, None)
+            if own is None or pair is None:
+                return None
+            return batch, pair[1] if target in (TARGETS, None) else leaves(batch).get(target)
+
+        if is_graph(self.batch):
+            noisy = str(options.perturb or ("x" if "x" in parts else EDGES))
+            if options.perturb_at is not None or noisy not in (*parts, EDGES):
+                raise ValueError(
+                    f"Noise on graphs goes on one of {list(parts)}. Name it with `perturb=`."
+                )
+            return Graphs.of(read, self.batch, noisy, inputs)
+        return Tensors(
+            read,
+            emptied(self.batch, parts),
+            list(parts),
+            inputs,
+            options.noisy_part({name: parts[name] for name in inputs}, told),
+            controls=frozenset(each for each in controls if each != target),
+            on_host=frozenset(name for name, each in leaves(self.batch).items() if each.is_cpu),
+            whole=len(leaves(select(self.batch))) == len(leaves(self.batch)),
+        )
+
+    def as_told(self, module: Any) -> MeasuredCall:
+        """The module or `forward`, on the inputs that `unpack` or convention gives."""
+        options, select, parts = self.options, self._select, self.told_inputs()
+        inputs, targets = self._told()
+        kind = Tensors(
+            lambda batch: read_batch(select(batch), options.unpack),
+            emptied(inputs, parts),
+            list(parts),
+            list(parts),
+            options.noisy_part(parts),
+            on_host=frozenset(name for name, each in leaves(inputs).items() if each.is_cpu),
+        )
+        network = options.network(module)
+        target = self._usual_target or (None if targets is None else TARGETS)
+        return MeasuredCall(
+            kind,
+            lambda inputs, rows: Arguments.of(inputs).apply(network),
+            options.score,
+            (options.forward_text, options.targets_text(target)),
+        )
+
+    def told_inputs(self) -> dict[str, Tensor]:
+        return {name: each for name, each in leaves(self._told()[0]).items() if has_rows(each)}
+
+    def _told(self) -> tuple[Any, Tensor | None]:
+        said = self._said or read_batch(self._select(self.batch), self.options.unpack)
+        assert said is not None
+        return said
+
+    def picker(self, output: Any, met: Collection[str] = ()) -> Picker:
+        """How to get what is scored from what the network returns. The user's score gets it all.
+
+        A step was seen to judge the tensors `met` of that.
+        """
+        found, count = leaves(output), rows_of(self.batch, self.parts)
+        rows = [name for name, each in found.items() if each.shape[:1] == (count,)]
+        names = [name for name in rows if name in met]
+        if self.options.own_score:
+            return lambda output: output
+        if {each.ndim for each in found.values()} == {0} and count > 1:
+            raise ValueError(f"The network returns nothing with one row an input. {FORWARD}")
+        if not found or (output_tensor(output) is not None and names in ([], [""], ["logits"])):
+            return lambda output: output
+        if len(names := names or rows) != 1:
+            raise ValueError(
+                f"The network returns the tensors {list(found)}, and nothing shows which "
+                f"one to score. {FORWARD}"
+            )
+        return partial(leaf, names[0])
+
+
+def rows_of(batch: Any, parts: dict[str, Tensor]) -> int:
+    if is_graph(batch):
+        return int(getattr(batch, "num_graphs", 1))
+    return len(next(iter(parts.values())))
+
+
+def leaf(name: str, output: Any) -> Tensor:
+    return leaves(output)[name]
+
+
+def check_labels(
+    measured: MeasuredCall, batch: Any, parts: Collection[str], options: CallOptions
+) -> None:
+    first = measured.kind.split(batch)[:1]
+    needed = options.needs_targets and not options.own_score and not measured.kind.left_out_key
+    if first and first[0].y is None and needed:
+        raise ValueError(
+            f"There are no labels among the batch's tensors {list(parts)}. Name them, as in "
+            "`unpack=('image', 'mask')`, or pass reference='prediction' to compare with the clean "
+            "prediction."
+        )

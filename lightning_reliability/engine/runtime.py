@@ -1,0 +1,73 @@
+"""All that the engine knows of its host."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any, Protocol, TypeVar
+from weakref import WeakKeyDictionary
+
+import torch
+
+from lightning_reliability.model.precision import autocast_dtype
+
+T = TypeVar("T")
+_PATIENCE = timedelta(days=30)
+_PATIENT_GROUPS: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
+
+
+class Runtime(Protocol):
+    @property
+    def device(self) -> torch.device: ...
+
+    @property
+    def rank(self) -> int: ...
+
+    @property
+    def world_size(self) -> int: ...
+
+    def precision(self) -> AbstractContextManager[Any]:
+        """What the model is called in."""
+
+    def gather(self, value: T) -> list[T]:
+        """Every rank's value, in rank order."""
+
+
+@dataclass(frozen=True)
+class TorchRuntime:
+    """One process alone, or one of those in torch's default group."""
+
+    device: torch.device
+    rank: int = 0
+    world_size: int = 1
+    forward_context: Callable[[], AbstractContextManager[Any]] = nullcontext
+
+    def precision(self) -> AbstractContextManager[Any]:
+        return self.forward_context()
+
+    def gather(self, value: T) -> list[T]:
+        values = [value] * self.world_size
+        if self.world_size > 1:
+            with torch.inference_mode(False):
+                torch.distributed.all_gather_object(values, value, _patient_group())
+        return values
+
+
+def _patient_group() -> Any:
+    """The default group ends the job if its ranks meet half an hour apart, as estimates may."""
+    world = torch.distributed.group.WORLD
+    if world not in _PATIENT_GROUPS:
+        backend = "gloo" if torch.distributed.is_gloo_available() else None
+        _PATIENT_GROUPS[world] = torch.distributed.new_group(backend=backend, timeout=_PATIENCE)
+    return _PATIENT_GROUPS[world]
+
+
+@contextmanager
+def at_precision(runtime: Runtime) -> Iterator[None]:
+    """Enter the host's autocast, so that the checks know the precision in force."""
+    with runtime.precision():
+        dtype = autocast_dtype(runtime.device)
+    with torch.autocast(runtime.device.type, dtype) if dtype else nullcontext():
+        yield

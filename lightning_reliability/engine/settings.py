@@ -1,0 +1,91 @@
+"""The options that the monitor and `evaluate` share, checked once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from lightning_reliability.critical import check_critical_level
+from lightning_reliability.engine.calls.options import CallOptions
+from lightning_reliability.engine.inputs.batches import checked_unpack
+from lightning_reliability.engine.inputs.budget import BudgetPolicy, Occasion, check_budget
+from lightning_reliability.engine.inputs.groups import GroupBy, check_group_by
+from lightning_reliability.engine.names import check_name, name_noises
+from lightning_reliability.errors import check_between, check_choice, check_count, warn
+from lightning_reliability.estimators import resolve
+from lightning_reliability.estimators.base import Estimator
+from lightning_reliability.noise.base import check_scalable, traits_of
+from lightning_reliability.simulation import Simulation
+
+
+@dataclass
+class Settings:
+    """`ReliabilityMonitor` describes the arguments.
+
+    Attributes:
+        simulations: One for each noise, by its name.
+        options: Those that say what is called.
+    """
+
+    noise: Any
+    estimator: str | Estimator = "auto"
+    num_inputs: int | None = 64
+    p_min: float = 1e-30
+    p_critical: float = 1e-6
+    reference: str = "label"
+    score: Callable[..., Any] | None = None
+    forward: str | Callable[..., Any] | None = None
+    unpack: Sequence[Any] | Callable[[Any], Any] | None = None
+    batch_size: int | None = None
+    seed: int = 0
+    prefix: str = "reliability"
+    dataloader: int | str = 0
+    critical_scale: bool = False
+    budget: int | float | str | None = "auto"
+    survey: int = 2048
+    perturb: int | str | None = None
+    perturb_at: str | None = None
+    group_by: GroupBy = None
+    simulations: dict[str, Simulation] = field(init=False)
+    options: CallOptions = field(init=False)
+
+    def __post_init__(self) -> None:
+        check_count("num_inputs", self.num_inputs, optional=True)
+        check_count("survey", self.survey, 0)
+        check_choice("reference", self.reference, ("label", "prediction"))
+        check_name("prefix", self.prefix)
+        check_group_by(self.group_by)
+        check_between("p_critical", self.p_critical, 0, 1)
+        if not (self.forward is None or callable(self.forward) or isinstance(self.forward, str)):
+            raise TypeError(
+                f"`forward` must be a function, or a layer's name, got {self.forward!r}."
+            )
+        noises, place = name_noises(self.noise), (self.perturb, self.perturb_at)
+        method = self.estimator, self.score, self.p_min, self.batch_size, self.seed
+        self.simulations = {
+            name: Simulation.of(each, *method, *place) for name, each in noises.items()
+        }
+        check_budget(self.budget, len(noises))
+        if self.p_critical < self.p_min:
+            warn(
+                f"`p_critical` ({self.p_critical}) is below `p_min` ({self.p_min}), so "
+                "`reliable_fraction` will stay 0. Lower `p_min` or raise `p_critical`."
+            )
+        if self.critical_scale:
+            check_critical_level(self.p_critical)
+            for each in noises.values():
+                check_scalable(each)
+        self.options = CallOptions(
+            self.forward,
+            checked_unpack(self.unpack),
+            self.score,
+            *place,
+            self.reference == "label",
+            self.group_by,
+            all(traits_of(each).integers == "needs" for each in noises.values()),
+        )
+
+    def policy(self, occasion: Occasion) -> BudgetPolicy:
+        estimator, noises = resolve(self.estimator), len(self.simulations)
+        return BudgetPolicy(self.budget, estimator, noises, occasion, self.critical_scale)
