@@ -80,9 +80,24 @@ def critical_scale(
 ) -> CriticalScale:
     """Find, for each input, the multiple of `noise` at which p reaches `p_critical`.
 
-    With `Gaussian(1.0)` or `Uniform(1.0)` the result is the standard deviation or radius itself.
-    The search assumes that p grows with the noise. The other arguments are those of
-    `failure_probability`.
+    The search assumes that p grows with the noise.
+
+    Args:
+        model: Any callable on a batch.
+        inputs: A tensor, a tuple or a dict, as in `failure_probability`.
+        targets: One row an input. None means the clean prediction.
+        noise: With `Gaussian(1.0)` or `Uniform(1.0)`, the multiple is the deviation or radius
+            itself.
+        p_critical: The probability to reach.
+        estimator: A name or an instance.
+        score: As in `failure_probability`.
+        batch_size: The most rows in one model call.
+        seed: Of the private generator.
+        perturb: The key or position of the tensor that gets the noise.
+        perturb_at: The dotted name of a layer whose output gets it instead.
+
+    Returns:
+        Each input's `scale`, with its interval and status.
 
     >>> from lightning_reliability import Gaussian
     >>> logit = lambda x: 9.5 - x.sum(1) / 10

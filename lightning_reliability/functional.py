@@ -50,6 +50,9 @@ def failure_probability(
             floating-point one.
         perturb_at: The dotted name of a layer whose output gets the noise instead.
 
+    Returns:
+        Each input's log10 p with its 95% interval, its status, and a counterexample.
+
     >>> import torch
     >>> from lightning_reliability import Gaussian
     >>> logit = lambda x: 6 - x.sum(1) / 10
@@ -82,9 +85,26 @@ def certify(
 ) -> Certificate:
     """Test, for each input, whether the failure probability is below `p_critical`.
 
-    If the Markov chains mix, an input with p >= `p_critical` is certified with probability at most
-    `alpha`. Where they are seen not to, it is not certified. `num_particles`, `mcmc_steps` and
-    `max_calls` are those of `LastParticle`; the rest is as in `failure_probability`.
+    The guarantee needs Markov chains that mix. Where they are seen not to, nothing is certified.
+
+    Args:
+        model: Any callable on a batch.
+        inputs: A tensor, a tuple or a dict, as in `failure_probability`.
+        targets: One row an input. None means the clean prediction.
+        noise: The noise model.
+        p_critical: The probability to stay below.
+        alpha: The highest chance of certifying an input with p >= `p_critical`.
+        num_particles: As in `LastParticle`.
+        mcmc_steps: As in `LastParticle`.
+        max_calls: The most that one input may cost.
+        score: As in `failure_probability`.
+        batch_size: The most rows in one model call.
+        seed: Of the private generator.
+        perturb: The key or position of the tensor that gets the noise.
+        perturb_at: The dotted name of a layer whose output gets it instead.
+
+    Returns:
+        Which inputs are `certified`, and a rough estimate for the others.
     """
     check_between("p_critical", p_critical, 0, 1)
     check_between("alpha", alpha, 0, 1)

@@ -31,12 +31,19 @@ _HEADER = 8
 
 
 class FailureProbability(Metric):
-    """Failure probabilities under noise, accumulated over batches.
+    """Failure probabilities under noise, accumulated over batches. The model is not kept.
 
-    `update(model, inputs, targets)` estimates a batch, `compute()` gives the summaries that the
-    monitor logs, and `per_sample()` gives the `Estimate`. The model is not kept. `p_critical` is
-    the threshold of `reliable_fraction`; the other arguments are those of `failure_probability`
-    and of `torchmetrics.Metric`.
+    Args:
+        noise: The noise model.
+        estimator: A name or an instance.
+        score: As in `failure_probability`.
+        p_min: The floor: smaller probabilities are not resolved.
+        p_critical: The threshold of `reliable_fraction`.
+        batch_size: The most rows in one model call.
+        seed: Of the private generator.
+        perturb: The key or position of the tensor that gets the noise.
+        perturb_at: The dotted name of a layer whose output gets it instead.
+        kwargs: Those of `torchmetrics.Metric`.
 
     >>> from lightning_reliability import Gaussian
     >>> metric = FailureProbability(Gaussian(1.0))
@@ -80,7 +87,13 @@ class FailureProbability(Metric):
 
     @torch.compiler.disable
     def update(self, model: Model, inputs: Inputs, targets: Tensor | None = None) -> None:
-        """Estimate one batch. Each batch and rank draws from a stream of its own."""
+        """Estimate one batch. Each batch and rank draws from a stream of its own.
+
+        Args:
+            model: Any callable on a batch.
+            inputs: A tensor, a tuple or a dict, as in `failure_probability`.
+            targets: One row an input. None means the clean prediction.
+        """
         estimate = self._simulation.run(model, inputs, targets, self._next_seed())
         if len(estimate):
             self.packets.append(_pack(estimate).to(self.device))
@@ -102,14 +115,22 @@ class FailureProbability(Metric):
 
     @torch.compiler.disable
     def compute(self) -> dict[str, Tensor]:
-        """The summaries. Before any input they are the worst case, never NaN."""
+        """Sum up all inputs so far.
+
+        Returns:
+            The panel's figures that the monitor logs. Before any input they are the worst case.
+        """
         summary = summarize(self._estimate(), self.p_critical)
         # Accelerators without float64 get float32, where an `error_rate` below 1e-45 reads as 0.
         dtype = torch.float32 if self.device.type == "mps" else torch.float64
         return {name: value.to(self.device, dtype) for name, value in summary.items()}
 
     def per_sample(self) -> Estimate:
-        """Every input so far, on the CPU. In a distributed run every rank must call it."""
+        """Gather all inputs so far. In a distributed run every rank must call it.
+
+        Returns:
+            Their `Estimate`, on the CPU.
+        """
         with self.sync_context(
             dist_sync_fn=self.dist_sync_fn,
             should_sync=self._to_sync and not self._is_synced,

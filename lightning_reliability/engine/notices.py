@@ -80,9 +80,9 @@ def announce_fallback(seconds_a_call: float, told: set[str], cause: str, calls: 
     if cause not in told:
         told.add(cause)
         warn(
-            f"The estimator falls back on splitting for some inputs, because {cause}. That will take "
-            f"some {_cost(calls, seconds_a_call)}. A whole number as `budget` caps it, and flags "
-            "such inputs instead."
+            f"The estimator falls back on splitting for some inputs, because {cause}. That will "
+            f"take some {_cost(calls, seconds_a_call)}. A whole number as `budget` caps it, and "
+            "flags such inputs instead."
         )
 
 

@@ -22,7 +22,8 @@ from lightning_reliability.report.text import percent, probability_text
 class Evaluation:
     """The results of `evaluate`. It prints as a table.
 
-    Each `noise` argument is the name of one, where there are several.
+    Args:
+        monitor: One that has run. Its last results are copied.
     """
 
     def __init__(self, monitor: ReliabilityMonitor) -> None:
@@ -54,29 +55,70 @@ class Evaluation:
         return self._history
 
     def figures(self, noise: str | None = None) -> dict[str, float]:
-        """The monitor's keys, without their prefix."""
+        """The figures of the whole set.
+
+        Args:
+            noise: The name of one, where there are several.
+
+        Returns:
+            Each of the monitor's keys without its prefix, and its value.
+        """
         return dict(of_noise(self._summaries, noise).figures)
 
     def groups(self, noise: str | None = None) -> dict[Any, dict[str, float]]:
-        """Each group's figures, the highest error rate first."""
+        """The figures of each group.
+
+        Args:
+            noise: The name of one, where there are several.
+
+        Returns:
+            Each group and its figures, the highest error rate first.
+        """
         return of_noise(self._summaries, noise).group_figures()
 
     def weakest(self, noise: str | None = None) -> list[Record]:
-        """The weakest surveyed inputs that are right without noise, the weakest first."""
+        """The weakest inputs that are right without noise, each estimated in full.
+
+        Args:
+            noise: The name of one, where there are several.
+
+        Returns:
+            Their records, the weakest first.
+        """
         return of_noise(self._summaries, noise).weakest_records
 
     def latest(self, noise: str | None = None) -> Latest:
-        """The panel's inputs, estimates and counterexamples, and the `weakest` inputs'."""
+        """The inputs that were estimated in full.
+
+        Args:
+            noise: The name of one, where there are several.
+
+        Returns:
+            The panel's inputs, estimates and counterexamples, and the `weakest` inputs'.
+        """
         return of_noise(self._latest, noise)
 
     def describe(self) -> str:
-        """What was measured."""
+        """Say what was measured.
+
+        Returns:
+            A line each on the call, the noise, the targets and the rule of failure.
+        """
         return self._description
 
     def report(
         self, path: str | os.PathLike[str], class_names: Names = None, column_names: Names = None
     ) -> Path:
-        """Write one HTML file, with every requirement that has been judged; return its path."""
+        """Write one HTML file, with every requirement that has been judged.
+
+        Args:
+            path: Of the file to write.
+            class_names: A name for each class, as a list or by number.
+            column_names: The same for the columns of a table.
+
+        Returns:
+            The file's path.
+        """
         run = StoredRun(
             "evaluation", self.history, self._latest, self._requirements, evaluation=True
         )
@@ -94,6 +136,11 @@ class Evaluation:
 
         A bound is one-sided, and holds for new inputs from the same source. Few inputs therefore
         cannot meet a strict limit, however safe they are themselves.
+
+        Args:
+            max_error_rate: The limit on how often the model fails under noise.
+            min_reliable_fraction: The limit on the share of inputs with p below `p_critical`.
+            confidence: The least chance of refusing a model that misses a limit.
         """
         __tracebackhide__ = True
         limits = {"max_error_rate": max_error_rate, "min_reliable_fraction": min_reliable_fraction}

@@ -147,28 +147,45 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         self._begin(fitting=True)
 
     def describe(self) -> str:
-        """Which call is measured, which tensor gets how much noise, the targets, and the rule."""
+        """Say what is measured.
+
+        Returns:
+            A line each on the call, the noise, the targets and the rule of failure.
+        """
         return self._description or "Nothing is measured yet. Run a validation first."
 
     def latest(self, noise: str | None = None) -> Latest:
-        """The panel's `inputs`, `targets` and `estimate` at the last validation or test.
+        """The inputs that were estimated in full at the last validation or test.
 
         Args:
-            noise: The name of one, where the monitor has several.
+            noise: The name of one, where there are several.
+
+        Returns:
+            The panel's inputs, estimates and counterexamples, and the `weakest` inputs'.
         """
         self._check_for_results(self._reporter.latest)
         return of_noise(self._reporter.latest, noise)
 
     def weakest(self, noise: str | None = None) -> list[Record]:
-        """The weakest surveyed inputs that are right without noise, the weakest first.
+        """The weakest inputs that are right without noise, each estimated in full.
 
-        Each was estimated in full at the last validation. `latest().weakest` has the inputs
-        themselves and their counterexamples.
+        Args:
+            noise: The name of one, where there are several.
+
+        Returns:
+            Their records at the last validation, the weakest first.
         """
         return self._summary(noise).weakest_records
 
     def groups(self, noise: str | None = None) -> dict[Any, dict[str, float]]:
-        """Each group's figures at the last validation, the highest error rate first."""
+        """The figures of each group at the last validation.
+
+        Args:
+            noise: The name of one, where there are several.
+
+        Returns:
+            Each group and its figures, the highest error rate first.
+        """
         return self._summary(noise).group_figures()
 
     def _summary(self, noise: str | None) -> Summary:
@@ -189,7 +206,16 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         class_names: Sequence[str] | Mapping[int, str] | None = None,
         column_names: Sequence[str] | Mapping[int, str] | None = None,
     ) -> Path:
-        """Write one HTML file that opens offline and shows the weakest inputs; return its path."""
+        """Write one HTML file that opens offline and shows the weakest inputs.
+
+        Args:
+            path: Of the file to write.
+            class_names: A name for each class, as a list or by number.
+            column_names: The same for the columns of a table.
+
+        Returns:
+            The file's path.
+        """
         run = StoredRun(self.prefix, self.history, self._reporter.latest)
         return write_report([run], path, class_names, column_names)
 

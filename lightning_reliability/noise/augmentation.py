@@ -86,6 +86,9 @@ class Augmentation(Noise):
 
     Only plain sampling can follow it. Where no draw fails, the result is `below_floor`, at the
     bound that the draws support. An albumentations pipeline is given each image channels last.
+
+    Args:
+        transform: A function of one input, such as a torchvision, MONAI or albumentations pipeline.
     """
 
     transform: Callable[[Tensor], Any]

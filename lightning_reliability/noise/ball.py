@@ -41,8 +41,10 @@ class BallMap(NoiseMap):
 class UniformBall(Noise):
     """Uniform noise on the L2 ball, from d + 2 normals: `x + radius * u[:d] / |u|`.
 
-    Values outside `bounds` are clipped. The arguments are read as those of `Uniform`; unequal
-    radii give an ellipsoid.
+    Args:
+        radius: One number. Unequal radii give an ellipsoid.
+        bounds: The range `(low, high)` that values are clipped to.
+        normalization: The `(mean, std)` that the loader has applied, as in `Uniform`.
     """
 
     radius: Parameter

@@ -107,7 +107,13 @@ class Noise(ABC):
         """The map around `inputs`, with the noise multiplied by `factor` [inputs, 1, 1]."""
 
     def sweep(self, *factors: float) -> dict[str, Noise]:
-        """Multiples of this noise by name, which the report draws as one curve.
+        """Multiples of this noise, which the report draws as one curve.
+
+        Args:
+            factors: Distinct positive numbers.
+
+        Returns:
+            Each multiple by its name.
 
         >>> from lightning_reliability import Gaussian
         >>> list(Gaussian(0.1).sweep(0.5, 1, 2))

@@ -57,7 +57,10 @@ class ComposedMap(NoiseMap):
 @configurable
 @dataclass(frozen=True, eq=False)
 class Compose(Noise):
-    """The `noises` one after the other, each with draws of its own.
+    """Several noises, each with draws of its own.
+
+    Args:
+        noises: In the order in which they are applied.
 
     >>> from lightning_reliability import Affine, Gaussian
     >>> camera = Compose([Affine(degrees=5), Gaussian(0.02, bounds=(0, 1))])

@@ -38,6 +38,14 @@ def common_corruptions(
 ) -> dict[str, Noise]:
     """Gaussian, shot, impulse and speckle noise by name, for images in [0, 1], and clipped to that.
 
+    Args:
+        severity: From 1 to 5, as in Hendrycks and Dietterich's benchmark.
+        dataset: Whose levels to take: `"imagenet"` or `"cifar10"`.
+        normalization: The `(mean, std)` that the loader has applied, as in `Uniform`.
+
+    Returns:
+        The four noises by name.
+
     >>> common_corruptions(3, "cifar10")["shot_noise"].photons
     100
     """

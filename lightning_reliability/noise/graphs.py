@@ -20,7 +20,11 @@ NEEDS_GRAPHS = (
 @configurable
 @dataclass(frozen=True, eq=False)
 class EdgeDrop(Noise):
-    """Each edge goes with the chance `rate`: in both of its directions, and with its attributes."""
+    """Some edges go, in both of their directions and with their attributes.
+
+    Args:
+        rate: The chance of that for each.
+    """
 
     rate: float
 

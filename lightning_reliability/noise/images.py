@@ -116,6 +116,7 @@ class Affine(Noise):
         translate: The largest shifts, as shares of the width and of the height.
         scale: A pair (low, high) of zoom factors.
         fill: The value beyond the image's edge; None continues the edge.
+        normalization: The `(mean, std)` that the loader has applied, as in `Uniform`.
     """
 
     degrees: Range = 0
@@ -163,6 +164,13 @@ class ColorJitter(Noise):
     """Another exposure, with the ranges of torchvision's `ColorJitter`.
 
     The three changes come in this order, and each is clipped to `bounds`.
+
+    Args:
+        brightness: The largest relative change, or a pair (low, high) of factors.
+        contrast: The same.
+        saturation: The same.
+        bounds: The range `(low, high)` that values are clipped to.
+        normalization: The `(mean, std)` that the loader has applied, as in `Uniform`.
     """
 
     brightness: Range = 0
@@ -208,7 +216,11 @@ class ColorJitter(Noise):
 @configurable
 @dataclass(frozen=True, eq=False)
 class Blur(Noise):
-    """A Gaussian blur, with `sigma` in pixels as in torchvision: a pair (low, high), or fixed."""
+    """A Gaussian blur.
+
+    Args:
+        sigma: In pixels, as in torchvision: a pair (low, high), or fixed.
+    """
 
     sigma: Range
 

@@ -144,7 +144,14 @@ def inside_bounds(box: AffineMap) -> AffineMap:
 @configurable
 @dataclass(frozen=True, eq=False)
 class Gaussian(Noise):
-    """Sensor noise: `x + std * u`. The arguments are read as those of `Uniform`."""
+    """Sensor noise: `x + std * u`, with u standard normal.
+
+    Args:
+        std: One number, or one for each channel or value.
+        bounds: The range `(low, high)` of valid values.
+        boundary: `"clip"` to the bounds, or `"truncate"` to draw only within them.
+        normalization: The `(mean, std)` that the loader has applied, as in `Uniform`.
+    """
 
     std: Parameter
     bounds: Pair | None = None
@@ -166,7 +173,14 @@ class Gaussian(Noise):
 @configurable
 @dataclass(frozen=True, eq=False)
 class Laplace(Noise):
-    """Noise of density ∝ `exp(-|n| / scale)`. The arguments are read as those of `Uniform`."""
+    """Noise of density ∝ `exp(-|n| / scale)`.
+
+    Args:
+        scale: One number, or one for each channel or value.
+        bounds: The range `(low, high)` of valid values.
+        boundary: `"clip"` to the bounds, or `"truncate"` to draw only within them.
+        normalization: The `(mean, std)` that the loader has applied, as in `Uniform`.
+    """
 
     scale: Parameter
     bounds: Pair | None = None

@@ -61,6 +61,7 @@ class GaussianSNR(Noise):
     Zeros at the end of the last axis are padding: they neither count nor get noise.
 
     Args:
+        db: The ratio of signal to noise, in decibels.
         color: `"pink"` and `"brown"` fall by 3 and 6 dB an octave, along the last axis.
     """
 
@@ -105,7 +106,13 @@ class _WithStd(Noise):
 @configurable
 @dataclass(frozen=True, eq=False)
 class Speckle(_WithStd):
-    """`x + x·N(0, std²)`, clipped to `bounds`. The arguments are read as those of `Uniform`."""
+    """`x + x·N(0, std²)`.
+
+    Args:
+        std: The noise as a share of each value.
+        bounds: The range `(low, high)` that values are clipped to.
+        normalization: The `(mean, std)` that the loader has applied, as in `Uniform`.
+    """
 
     def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
         place = extent("std", self.std, self.bounds, self.normalization, inputs)
@@ -142,10 +149,13 @@ class ShotMap(NoiseMap):
 @configurable
 @dataclass(frozen=True, eq=False)
 class Shot(Noise):
-    """`Poisson(x·photons) / photons + N(0, read_std²)`, clipped to `bounds`.
+    """`Poisson(x·photons) / photons + N(0, read_std²)`. A multiple multiplies its deviation.
 
-    `photons` is the count at a value of one. A multiple of this noise multiplies its standard
-    deviation. The arguments are read as those of `Uniform`.
+    Args:
+        photons: The count at a value of one.
+        read_std: The sensor's own normal noise.
+        bounds: The range `(low, high)` that values are clipped to.
+        normalization: The `(mean, std)` that the loader has applied, as in `Uniform`.
     """
 
     photons: Parameter
@@ -193,7 +203,13 @@ class RicianMap(NoiseMap):
 @configurable
 @dataclass(frozen=True, eq=False)
 class Rician(_WithStd):
-    """The magnitude `√((x + n₁)² + n₂²)` of an MRI signal, with n normal of that `std`."""
+    """The magnitude `√((x + n₁)² + n₂²)` of an MRI signal.
+
+    Args:
+        std: Of the normal n₁ and n₂.
+        bounds: The range `(low, high)` that values are clipped to.
+        normalization: The `(mean, std)` that the loader has applied, as in `Uniform`.
+    """
 
     def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
         extent("std", 0, (0, math.inf), self.normalization, inputs)  # No magnitude is negative.

@@ -106,9 +106,12 @@ def _rates(rate: Parameter, inputs: Tensor, factor: Tensor) -> Tensor:
 @configurable
 @dataclass(frozen=True, eq=False)
 class Impulse(Noise):
-    """Salt and pepper: each value, with the chance `rate`, becomes either of the `bounds`.
+    """Salt and pepper. A multiple of this noise multiplies the rate.
 
-    A multiple of this noise multiplies the rate. The arguments are read as those of `Uniform`.
+    Args:
+        rate: The chance that a value is hit.
+        bounds: The two values that it may become.
+        normalization: The `(mean, std)` that the loader has applied, as in `Uniform`.
     """
 
     rate: Parameter
@@ -137,7 +140,12 @@ class Impulse(Noise):
 @configurable
 @dataclass(frozen=True, eq=False)
 class Missing(Noise):
-    """Each value, with the chance `rate`, becomes `fill`. Both may be lists with one a column."""
+    """Some values go missing.
+
+    Args:
+        rate: The chance of that for each, or a list with one a column.
+        fill: What stands in their place, or such a list.
+    """
 
     rate: Parameter
     fill: Parameter = 0.0
@@ -156,9 +164,10 @@ class Missing(Noise):
 @configurable
 @dataclass(frozen=True, eq=False)
 class CategorySwap(Noise):
-    """Each integer, with the chance `rate`, becomes one of its column's other categories.
+    """Some integers become one of their column's other categories.
 
     Args:
+        rate: The chance of that for each.
         categories: Their number, or a list with one a column. A column with one or none stays.
     """
 

@@ -42,6 +42,7 @@ class Typos(Noise):
 
     Args:
         tokenizer: The model's own, from Hugging Face.
+        rate: The chance that a word is misspelt.
         variants: By default a word's slips of one key.
     """
 

@@ -18,10 +18,10 @@ from lightning_reliability.report.summary import Summary
 class History:
     """A sequence of `Record`s, one for each validation, noise and input.
 
-    `pandas.DataFrame(history.records)` makes a table of it. The plots need the `plot` extra; each
-    draws one stage, by default the fit, on `ax` if given, and returns the figure and the axes.
+    `pandas.DataFrame(history.records)` makes a table of it. The plots need the `plot` extra.
 
-    Attributes:
+    Args:
+        records: In the order in which they were made.
         summaries: The logged figures and the classes, by (stage, epoch, step, noise).
     """
 
@@ -55,15 +55,34 @@ class History:
     def load(
         cls, path: str | os.PathLike[str], *, max_megabytes: float = MOST_MEGABYTES
     ) -> History:
-        """Read a history file, also after a spreadsheet has saved it."""
+        """Read a history file, also after a spreadsheet has saved it.
+
+        Args:
+            path: Local, or any that fsspec opens.
+            max_megabytes: A larger file is refused unread.
+
+        Returns:
+            Its records and summaries.
+        """
         return cls(*history_file.read(os.fspath(path), max_megabytes))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a history file. One that holds other rows is kept under a numbered name."""
+        """Write a history file. One that holds other rows is kept under a numbered name.
+
+        Args:
+            path: Local, or any that fsspec opens.
+        """
         history_file.HistoryFile(os.fspath(path)).write(self.records, self.summaries)
 
     def select(self, **values: Any) -> History:
-        """The records with the given field values, as in `select(noise="small", epoch=3)`."""
+        """Keep some of the records, as in `select(noise="small", epoch=3)`.
+
+        Args:
+            values: Fields of a `Record`, and the value that each must have.
+
+        Returns:
+            A new history.
+        """
         if strange := set(values) - set(Record._fields):
             raise ValueError(f"A record has no {sorted(strange)}. Its fields: {Record._fields}.")
         chosen = (r for r in self if all(getattr(r, k) == v for k, v in values.items()))
@@ -84,6 +103,9 @@ class History:
             b: The same.
             noise: The name of one, where there are several.
             stage: By default the fit for an epoch, and the last stage for a history.
+
+        Returns:
+            The `difference` in decades, its interval, and whether it is `significant`.
         """
         return comparison.compare(*(self._side(each, noise, stage) for each in (a, b)))
 
@@ -109,19 +131,51 @@ class History:
         )
 
     def plot_mean(self, ax: Any = None, *, stage: str | None = None) -> tuple[Any, Any]:
-        """The population's mean log10 p, inside a band of two standard errors."""
+        """The population's mean log10 p, inside a band of two standard errors.
+
+        Args:
+            ax: The axes to draw on; by default new ones.
+            stage: By default the fit.
+
+        Returns:
+            The figure and the axes.
+        """
         return plots.mean(self.records, self.summaries, stage, ax)
 
     def plot_bands(self, ax: Any = None, *, stage: str | None = None) -> tuple[Any, Any]:
-        """The median of log10 p over the epochs, inside the band of its quartiles."""
+        """The median of log10 p over the epochs, inside the band of its quartiles.
+
+        Args:
+            ax: The axes to draw on; by default new ones.
+            stage: By default the fit.
+
+        Returns:
+            The figure and the axes.
+        """
         return plots.bands(self.records, stage, ax)
 
     def plot_floor_fraction(self, ax: Any = None, *, stage: str | None = None) -> tuple[Any, Any]:
-        """The share of inputs below the floor."""
+        """The share of inputs below the floor.
+
+        Args:
+            ax: The axes to draw on; by default new ones.
+            stage: By default the fit.
+
+        Returns:
+            The figure and the axes.
+        """
         return plots.floor_fraction(self.records, stage, ax)
 
     def plot_inputs(self, ax: Any = None, *, stage: str | None = None) -> tuple[Any, Any]:
-        """Each input's curve in the colour of its class. A cross marks an unreliable estimate."""
+        """Each input's curve in the colour of its class. A cross marks an unreliable estimate.
+
+        Args:
+            ax: The axes to draw on; by default new ones.
+            stage: By default the fit.
+
+        Returns:
+            The figure and the axes.
+        """
         return plots.inputs(self.records, stage, ax)
 
 

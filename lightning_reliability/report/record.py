@@ -16,11 +16,19 @@ class Record(NamedTuple):
 
     Attributes:
         stage: `fit`, `validate` or `test`.
+        epoch: The trainer's.
         step: The trainer's global step.
+        noise: Its name.
         input_id: The hash of the input and its target, which names it in every run.
         index: Its place in the data set, where the sampler makes that known.
         label: Its target, as text.
+        log10_p: The estimate.
+        log10_lower: The lower end of its 95% interval; -inf where there is none.
+        log10_upper: The upper end.
+        status: How to read it.
+        calls: What it cost.
         found: Whether a counterexample was seen.
+        reason: Why it is unreliable, if it is.
         critical_scale: Only where the monitor was asked for it.
         clean_class: What a classifier predicts without noise.
         failure_class: The rival that wins on its counterexample, if one was seen.

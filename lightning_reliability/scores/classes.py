@@ -123,6 +123,11 @@ class TopK(BuiltIn):
     Column j is the lesser of rival j's lead and the k-th largest lead, so that each rival that
     could push the label out is a mode of its own.
 
+    Args:
+        k: How many outputs count.
+        reading: `"logit"`, `"probability"` or `"log-probability"`. By default the outputs show
+            which.
+
     >>> TopK(2)(torch.tensor([[3.0, 2.0, 1.0]]), torch.tensor([1])).amax(1)
     tensor([-1.])
     """

@@ -180,10 +180,13 @@ def _squeezed(shape: torch.Size) -> list[int]:
 
 @dataclass(frozen=True)
 class PixelError(_Dense):
-    """Fails when at least `fraction` of the labelled pixels or tokens are wrong.
+    """Fails when too many of the labelled pixels or tokens are wrong.
 
     Args:
+        fraction: The least share that is too many.
         ignore_index: The label of those that do not count; by default -100.
+        reading: `"logit"`, `"probability"` or `"log-probability"`. By default the outputs show
+            which.
         class_dim: The outputs' axis of classes, where their shape leaves it open.
         exclusive: Whether one class wins at each pixel, or each channel is a yes or a no by itself.
             By default the former, unless the targets have channels that are not one-hot.
@@ -212,12 +215,19 @@ class PixelError(_Dense):
 
 @dataclass(frozen=True)
 class Dice(_Dense):
-    """Fails when the mean Dice score of the hard prediction is below `below`.
+    """Fails when the mean Dice score of the hard prediction is too low.
 
     The mean is over the classes, or the sigmoid channels, that the input's labels hold. Where they
     hold none, it is over all, and each scores 1 while its prediction is empty too.
-    `include_background=False` leaves out class or channel 0. The other arguments are those of
-    `PixelError`.
+
+    Args:
+        below: The lowest score that passes.
+        ignore_index: The label of pixels that do not count.
+        reading: `"logit"`, `"probability"` or `"log-probability"`. By default the outputs show
+            which.
+        class_dim: As in `PixelError`.
+        exclusive: As in `PixelError`.
+        include_background: Whether class or channel 0 counts.
     """
 
     below: float

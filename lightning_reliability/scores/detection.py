@@ -87,9 +87,14 @@ class BoxScore(BuiltIn):
 
 @dataclass(frozen=True)
 class MissedObject(BoxScore):
-    """Fails when an object that is found without noise is left without a box.
+    """Fails when an object that is found without noise is left without a box of its class.
 
-    A box must have the object's class, more than this `confidence`, and more than this `iou`.
+    Args:
+        confidence: What a box's confidence must exceed.
+        iou: What its overlap with the object must exceed.
+        reading: `"logit"`, `"probability"` or `"log-probability"`. By default the outputs show
+            which.
+        background: Whether the last of DETR's logits stands for no object. By default they show it.
     """
 
     def rule(self) -> str:
@@ -123,9 +128,14 @@ class MissedObject(BoxScore):
 
 @dataclass(frozen=True)
 class PhantomObject(BoxScore):
-    """Fails on a box of more than this `confidence` that matches no object and no clean box.
+    """Fails on a confident box that matches no object and no clean box of its class.
 
-    A match has the same class, and more than this `iou`.
+    Args:
+        confidence: What a box's confidence must exceed.
+        iou: What its overlap with the object must exceed.
+        reading: `"logit"`, `"probability"` or `"log-probability"`. By default the outputs show
+            which.
+        background: Whether the last of DETR's logits stands for no object. By default they show it.
     """
 
     def rule(self) -> str:

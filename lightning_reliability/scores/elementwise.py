@@ -29,10 +29,12 @@ def paired(score: object, outputs: Any, targets: Tensor | None) -> tuple[Tensor,
 
 @dataclass(frozen=True)
 class MultiLabel(BuiltIn):
-    """Fails when any output is on the wrong side of `threshold`.
+    """Fails when any output is on the wrong side of its threshold.
 
-    The default of 0 applies to logits, and means 0.5 for outputs that behave as probabilities,
-    unless `reading="logit"` says that they are not.
+    Args:
+        threshold: The default of 0 applies to logits, and means 0.5 for probabilities.
+        reading: `"logit"`, `"probability"` or `"log-probability"`. By default the outputs show
+            which.
 
     >>> MultiLabel()(torch.tensor([[2.0, 1.0]]), torch.tensor([[1, 0]]))
     tensor([[-2.,  1.]])
@@ -69,6 +71,11 @@ class Tolerance(BuiltIn):
     """Fails when any output is `absolute + relative * |target|` or more from its target.
 
     Too high and too low are separate modes, so that neither is missed.
+
+    Args:
+        absolute: In the units of the targets.
+        relative: As a share of each target.
+        reading: Has no effect on a regression.
 
     >>> Tolerance(0.5)(torch.tensor([1.25]), torch.tensor([1.0]))
     tensor([[-0.2500, -0.7500]])
