@@ -184,5 +184,5 @@ if __name__ == "__main__":
 
 
 def test_two_processes():
-    Path("run.py").write_text(TWO_RANKS.format(tests=str(Path(__file__).parent)))
+    Path("run.py").write_text(TWO_RANKS.format(tests=str(Path(__file__).parents[1])))
     subprocess.run([sys.executable, "run.py"], check=True, timeout=240)
