@@ -48,7 +48,7 @@ class Witness(pl.Callback):
 if __name__ == "__main__":
     counter = Counting()
     monitors = [
-        monitor(num_inputs=8, estimator="monte-carlo", forward=counter),
+        monitor(num_inputs=8, estimator="monte-carlo", forward=counter, survey=0),
         monitor(num_inputs=1, prefix="tiny"),
         monitor(num_inputs=None, prefix="all", estimator="fosm"),
         monitor(prefix="faulty", forward=Counting(failing_rank=1)),

@@ -80,24 +80,54 @@ def covered(result, truth):
     return (result.log10_lower <= truth) & (truth <= result.log10_upper)
 
 
-def assert_calibrated(result, truth):
-    """Few flags, a bias small beside the error of one run, and 95% intervals that cover.
+# With fewer runs, intervals half as wide as they should be would often pass.
+FEWEST_RUNS = 25
 
-    The bias may be a third of one run's standard deviation, beyond four standard errors. Coverage
-    is tested against 90% at the 0.1% level.
+
+def assert_covers(result, truth):
+    """The unflagged 95% intervals miss rarely, and the errors are as large as they claim.
+
+    False alarms: under 1 in 1,000 for true 95% intervals, and about 1 in 100 for ones that cover
+    only 90%. Power: intervals of half the right width fail 9 times in 10 at 30 runs, and nearly
+    always at 100. `project/test_known.py` measures both.
     """
     kept = trusted(result)
+    runs, hits = int(kept.sum()), int((covered(result, truth) & kept).sum())
+    assert hits >= stats.binom.ppf(0.01, runs, 0.9), f"{hits} of {runs} cover"
+    errors = truth - result.log10_p
+    reach = torch.where(errors > 0, result.log10_upper, result.log10_lower) - result.log10_p
+    # One wild run is the count's to judge.
+    z = (1.96 * errors / reach)[kept].nan_to_num(0.0).clamp(-3.5, 3.5)
+    limit = (1.96 / 1.645) ** 2 * stats.chi2.ppf(0.997, runs)
+    assert z.square().sum() <= limit, f"errors are {z.square().mean().sqrt():.2f} times the claimed"
+
+
+def assert_calibrated(result, truth):
+    """Few flags, intervals that cover, and a bias small beside the error of one run.
+
+    The bias may be a third of one run's standard deviation, beyond three standard errors.
+    """
+    kept = trusted(result)
+    assert len(result) >= FEWEST_RUNS
     assert kept.double().mean() >= 0.9, set(result.reasons)
-    errors = result.log10_p[kept] - truth
-    assert errors.mean().abs() <= errors.std() * (1 / 3 + 4 / math.sqrt(len(errors))) + 1e-3
-    hits = int(covered(result, truth)[kept].sum())
-    assert hits >= stats.binom.ppf(0.001, len(errors), 0.9), f"{hits} of {len(errors)} cover"
+    errors = (result.log10_p - truth)[kept]
+    assert errors.mean().abs() <= errors.std() * (1 / 3 + 3 / math.sqrt(len(errors))) + 1e-3
+    assert_covers(result, truth)
 
 
 def assert_never_confidently_wrong(result, truth):
-    missed = trusted(result) & ~covered(result, truth)
-    assert not (missed & ((result.log10_p - truth).abs() > 1)).any(), result
-    assert missed.sum() <= stats.binom.ppf(0.999, len(result), 0.1), result
+    """Half of the runs answer at least, their intervals cover, and none misses by a decade."""
+    kept = trusted(result)
+    assert len(result) >= FEWEST_RUNS
+    assert kept.double().mean() >= 0.5, set(result.reasons)
+    assert not (kept & ~covered(result, truth) & ((result.log10_p - truth).abs() > 1)).any(), result
+    assert_covers(result, truth)
+
+
+def assert_all_flagged(result, truth):
+    """No run answers, and the bound that each keeps is above the truth."""
+    assert not trusted(result).any(), result
+    assert (result.log10_upper >= truth).all(), result
 
 
 def small_network(features=20, classes=4):

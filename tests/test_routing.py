@@ -9,6 +9,7 @@ from torch import nn
 import lightning_reliability as lr
 from known import (
     Chains,
+    assert_all_flagged,
     assert_calibrated,
     assert_never_confidently_wrong,
     bent,
@@ -44,8 +45,9 @@ def test_every_budget_gives_a_calibrated_answer(calls):
 
 @pytest.mark.parametrize("calls", [20, 60, 130, 200])
 def test_a_starved_run_is_right_or_says_so(calls):
+    check = assert_all_flagged if calls < 100 else assert_never_confidently_wrong
     result = estimate(plane(6), 300, lr.Auto(max_calls=calls), runs=60)
-    assert_never_confidently_wrong(result, log10_tail(6))
+    check(result, log10_tail(6))
     assert result.calls.max() <= calls
 
 
@@ -157,7 +159,7 @@ def test_a_cap_of_a_small_ball_is_not_taken_to_be_below_the_floor():
     truth = log10_cap(dim, height)
     assert -29 < truth < -25
     result = estimate(lambda x: x[:, 0] - height, dim, "annealed-tilt", 10, lr.UniformBall(1.0))
-    assert_never_confidently_wrong(result, truth)
+    assert_all_flagged(result, truth)
 
 
 def test_a_rival_that_steepens_on_the_way_is_found_behind_nearer_ones():

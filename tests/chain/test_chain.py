@@ -10,6 +10,7 @@ import lightning_reliability as lr
 from known import (
     Chains,
     Synchronisations,
+    assert_all_flagged,
     assert_calibrated,
     assert_never_confidently_wrong,
     bent,
@@ -91,7 +92,7 @@ def test_other_noises(noise, law):
     ids=["detached", "saturated", "dead", "stepped"],
 )
 def test_a_score_that_it_cannot_follow_is_flagged(score, truth):
-    assert_never_confidently_wrong(estimate(score, 20, Chains(max_calls=800), runs=40), truth)
+    assert_all_flagged(estimate(score, 20, Chains(max_calls=800), runs=40), truth)
 
 
 def test_a_detached_part_is_seen_also_under_a_rough_one():

@@ -184,18 +184,25 @@ def test_the_survey_keeps_to_its_memory_in_any_order(monkeypatch):
     assert len(chosen[0]) > 10
 
 
-def test_a_large_input_that_the_chain_cannot_follow_is_flagged_and_not_split():
+def test_a_large_input_that_the_chain_cannot_follow_is_flagged_or_right_within_the_cap():
     def half_hidden(outputs, _):
         return (2 * outputs[:, 1:]).sin().sum(1) / 8 + outputs[:, 0].detach() - 7
 
-    calls, logged, _ = fitted(
-        data(20, dim=256)[0],
+    loader = data(20, dim=256)[0]
+    calls, logged, watcher = fitted(
+        loader,
         epochs=1,
         num_inputs=4,
         score=half_hidden,
         forward=lambda m, x: x + 0 * m(x)[:, None],
     )
+    # Not all are flagged, since splitting answers for some. Those must then be right.
     assert logged["reliability/unreliable_fraction"] > 0
+    for record in watcher.history:
+        x = loader.dataset[record.index][0]
+        sines = (2 * (x[1:] + torch.randn(20_000, 255))).sin().sum(1) / 8
+        truth = torch.special.ndtr((sines + x[0] - 7).double()).mean().log10()
+        assert record.log10_lower <= truth <= record.log10_upper
     assert max(calls) <= 4 * 800
 
 

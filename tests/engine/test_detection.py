@@ -34,7 +34,7 @@ def validated(module, data, noise=UNIT, **options):
     ],
 )
 def test_known_probabilities(net, score, truth):
-    x, estimator = torch.zeros(20, 3, 10, 10), lr.Auto(max_calls=700)
+    x, estimator = torch.zeros(30, 3, 10, 10), lr.Auto(max_calls=700)
     result = lr.failure_probability(net, x, noise=UNIT, score=score, estimator=estimator)
     assert_calibrated(result, truth)
 

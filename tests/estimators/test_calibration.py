@@ -8,6 +8,7 @@ from scipy import stats
 
 import lightning_reliability as lr
 from known import (
+    assert_all_flagged,
     assert_calibrated,
     assert_never_confidently_wrong,
     bent,
@@ -99,12 +100,16 @@ def test_tied_scores_bias_nothing(estimator):
         (lambda x: plane(7)(x).tanh(), 20, log10_tail(7)),
         (lambda x: (x[:, 0] - 3).relu() - 2, 20, log10_tail(5)),
         (lambda x: x[:, 0].detach() + 1e-3 * x[:, 1] - 5, 20, log10_tail(5)),
-        (lambda x: (x[:, 0] > 4.2).float() - 0.5, 20, log10_tail(4.2)),
     ],
-    ids="two four twenty sphere ring corner saturated dead detached indicator".split(),  # noqa: SIM905
+    ids="two four twenty sphere ring corner saturated dead detached".split(),  # noqa: SIM905
 )
 def test_auto_is_right_or_says_so_where_one_tilt_is_not_enough(score, dim, truth):
     assert_never_confidently_wrong(estimate(score, dim, runs=25), truth)
+
+
+def test_auto_says_so_where_the_score_only_tells_failure():
+    result = estimate(lambda x: (x[:, 0] > 4.2).float() - 0.5, 20, runs=25)
+    assert_all_flagged(result, log10_tail(4.2))
 
 
 def test_a_second_fit_does_not_start_from_a_tilt_that_failed():
@@ -117,7 +122,7 @@ def test_the_rival_that_leads_at_first_is_not_the_one_that_fails(estimator):
     def score(x):
         return torch.stack([0.1 * (x[:, 0] - 9), 3 * (x[:, 1] - 6)], 1)
 
-    assert_calibrated(estimate(score, 16, estimator, runs=20), log10_tail(6))
+    assert_calibrated(estimate(score, 16, estimator, runs=40), log10_tail(6))
 
 
 @pytest.mark.parametrize(

@@ -29,12 +29,12 @@ from known import assert_agrees_with_plain_sampling
 from training import trainer
 
 
-def history(module, loader, noise, **options):
+def history(module, loader, noise, flagged=0.25, **options):
     watcher = lr.ReliabilityMonitor(noise, **{"num_inputs": 4, "budget": 3200, **options})
     (logged,) = trainer(watcher).validate(module, loader, verbose=False)
     # A rare failure may be flagged, but none that plain sampling could count.
     assert not [x for x in watcher.history if x.status == "unreliable" and x.log10_lower > -3]
-    assert logged["reliability/unreliable_fraction"] < 1
+    assert logged["reliability/unreliable_fraction"] <= flagged
     return watcher, logged
 
 
@@ -113,6 +113,8 @@ def test_a_causal_language_model():
         score=lr.PixelError(limit),
         perturb_at="model.transformer.wte",
         budget=900,
+        # One of the two has p near 1e-5, which 450 calls of splitting cannot reach. A flag is right.
+        flagged=0.5,
         num_inputs=2,
     )
     assert logged["reliability/clean_error_rate"] == 0

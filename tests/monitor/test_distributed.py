@@ -20,9 +20,7 @@ def test_two_processes(strategy):
     for name in ("logged", "histories", "lopsided"):
         assert first[name] == second[name]
     assert first["gathered"] == second["gathered"] == 6
-    assert first["rows"] == pytest.approx(second["rows"], abs=2 * 10_000), (
-        "by one input a validation"
-    )
+    assert first["rows"] == pytest.approx(second["rows"], rel=0.01)
     assert first["logged"]["faulty/unreliable_fraction"] == 0.5
 
     shared, tiny, everything = (lr.History.load(f"{n}.csv") for n in ("reliability", "tiny", "all"))

@@ -228,8 +228,7 @@ def test_a_unet_with_ignored_pixels_within_the_default_budget(kind):
     def step(model, batch):
         return cross_entropy(model(batch[0]), batch[1], ignore_index=IGNORED)
 
-    history = monitored(
-        model, step, DataLoader(TensorDataset(x, y), 2), lr.Gaussian(0.06), score=score
-    )
-    assert sum(record.calls for record in history) <= 5 * 800, "the cap for five inputs"
+    loader = DataLoader(TensorDataset(x, y), 2)
+    history = monitored(model, step, loader, lr.Gaussian(0.06), score=score, num_inputs=3)
+    assert sum(record.calls for record in history) <= 3 * 800
     assert_agrees_with_plain_sampling(history, lambda *given: badness(*given) >= limit, draws=1500)

@@ -141,7 +141,7 @@ def test_nataf_on_a_product_of_correlated_lognormals():
 
 def test_custom_noise_with_a_latent_of_its_own():
     brightness = lr.CustomNoise(lambda u, x: x + 0.1 * u, latent_shape=1)
-    result = estimate(lambda x: x.mean(1) - 0.5, 30, runs=20, noise=brightness)
+    result = estimate(lambda x: x.mean(1) - 0.5, 30, runs=40, noise=brightness)
     assert_calibrated(result, log10_tail(5))
 
 
