@@ -1,6 +1,6 @@
 """The tuned numbers of the pulled chains, each beside what it trades.
 
-`tests/project/test_tuning.py` shows what each is needed for. To measure one again, change it and run
+`tests/project/test_tuning.py` shows why each is needed. To measure one again, change it and run
 `tests/chain` for bias and coverage, and `make benchmark ARGS="--networks ResNet"` for cost and
 error. Rates are estimates of -ln p, in nats.
 """

@@ -1,6 +1,6 @@
 """The tuned numbers of the tilts, each beside what it trades.
 
-`tests/project/test_tuning.py` shows what each is needed for. To measure one again, change it and run
+`tests/project/test_tuning.py` shows why each is needed. To measure one again, change it and run
 `tests/estimators` for bias and coverage, and `make benchmark` for cost and error.
 Rates are estimates of -ln p, in nats.
 """

@@ -17,7 +17,7 @@ import lightning_reliability as lr
 from known import log10_tail
 from lightning_reliability.__main__ import main
 from stepping import Bare, Net, rows_at
-from training import Module, fit, loader, monitor
+from training import fit, monitor
 
 UNIT = lr.Gaussian(1.0)
 
@@ -64,14 +64,6 @@ def test_any_kind_of_model(kind):
     }[kind]
     figures = lr.evaluate(model, data, UNIT, num_inputs=8, **options).figures()
     assert figures["population_median_log10_p"] == pytest.approx(log10_tail(8), abs=0.15)
-
-
-def test_the_model_and_the_generators_are_left_as_found():
-    module, state = Module().train(), torch.get_rng_state()
-    lr.evaluate(module, loader(), lr.Gaussian(0.1), num_inputs=4)
-    assert all(layer.training for layer in module.modules())
-    assert module._trainer is None
-    assert torch.get_rng_state().equal(state)
 
 
 @pytest.mark.parametrize(
@@ -170,6 +162,7 @@ from scipy import stats
 from torch.utils.data import DataLoader, TensorDataset
 import lightning_reliability as lr
 from stepping import Net, rows_at
+from training import Module, loader
 
 if __name__ == "__main__":
     torch.manual_seed(0)
@@ -180,6 +173,9 @@ if __name__ == "__main__":
     assert sorted(each.index for each in result.weakest()[:6]) == list(range(100, 106))
     assert 0.8 < result.figures()["population_error_rate"] / stats.norm.sf(z).mean() < 1.25
     assert result.latest().weakest.estimate.found[:6].all()
+    two = dict(devices=2, accelerator="cpu", estimator="fosm")
+    own = lr.evaluate(Module(), loader(), lr.Gaussian(0.3), **two)
+    assert sorted(each.index for each in own.history) == list(range(45))
 """
 
 

@@ -113,7 +113,7 @@ def test_a_causal_language_model():
         score=lr.PixelError(limit),
         perturb_at="model.transformer.wte",
         budget=900,
-        # One of the two has p near 1e-5, which 450 calls of splitting cannot reach. A flag is right.
+        # One of the two has p near 1e-5, beyond the reach of its 450 calls, so a flag is right.
         flagged=0.5,
         num_inputs=2,
     )
