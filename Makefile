@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-libraries lint benchmark gpu-report
+.PHONY: demo test test-slow test-libraries lint benchmark gpu-report pictures
 
 demo: .venv/examples.installed
 	$(BIN)/python examples/mnist.py $(ARGS)
@@ -24,6 +24,12 @@ lint: .venv/dev.installed
 
 benchmark: .venv/dev.installed
 	$(BIN)/python -m benchmarks $(ARGS)
+
+# The pictures of the README and the guide. Those of the benchmark and the experiments come from their runs.
+pictures: .venv/dev.installed
+	$(BIN)/python examples/mnist.py --out runs/pictures
+	$(BIN)/python examples/pictures.py runs/pictures
+	$(BIN)/python examples/noise_gallery.py --out docs/images/noises.png
 
 gpu-report: .venv/dev.installed
 	$(BIN)/python -m benchmarks.gpu_report $(ARGS)
