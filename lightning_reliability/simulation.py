@@ -17,6 +17,7 @@ from lightning_reliability.model.checks import (
     check_pair,
     check_place,
     check_settings,
+    check_targets,
 )
 from lightning_reliability.model.evaluation import evaluating
 from lightning_reliability.model.inputs import Inputs, Key
@@ -75,7 +76,9 @@ class Simulation:
     def perturbed(self, model: Model, inputs: Inputs, targets: Tensor | None) -> PerturbedModel:
         check_pair(self.noise, self.score)
         place = self.perturb, self.perturb_at
-        return perturbed_model(model, inputs, targets, self.noise, *place, self.scheduler)
+        perturbed = perturbed_model(model, inputs, targets, self.noise, *place, self.scheduler)
+        check_targets(targets, len(perturbed.arguments))
+        return perturbed
 
     @contextmanager
     def prepared(

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Protocol
 import torch
 from torch import Tensor, nn
 
-from lightning_reliability.model.checks import check_noisy, check_targets
+from lightning_reliability.model.checks import check_noisy
 from lightning_reliability.model.evaluation import module_of
 from lightning_reliability.model.inputs import Arguments, Key
 from lightning_reliability.model.managed import ManagedModel
@@ -44,7 +44,6 @@ def perturbed_model(
     if not callable(model):
         raise TypeError(f"`model` must be callable on a batch, got a {type(model).__name__}.")
     arguments, integers, typos = Arguments.of(inputs), traits_of(noise).integers, unscaled(noise)
-    check_targets(targets, len(arguments))
     if perturb_at is not None:
         if isinstance(typos, Typos):
             raise ValueError("Typos change the text itself. Leave `perturb_at` out.")
@@ -53,7 +52,7 @@ def perturbed_model(
     check_noisy(arguments.parts[key], integers=integers is not None)
     if not isinstance(typos, Typos) or not len(arguments):
         return PerturbedInput(model, arguments, scheduler, key)
-    if targets is not None and targets.shape[1:] == arguments.parts[key].shape[1:]:
+    if isinstance(targets, Tensor) and targets.shape[1:] == arguments.parts[key].shape[1:]:
         raise ValueError(TOKEN_LABELS)
     batch = model.clean_batch() if isinstance(model, ManagedModel) else (arguments.parts, str(key))
     return PerturbedText(model, arguments, scheduler, Texts(typos, *batch))

@@ -140,7 +140,7 @@ def test_a_graph_network(kind):
 
 @pytest.mark.parametrize("kind", ["detector", "graphs"])
 def test_two_processes(kind):
-    from monitor import test_graphs as graphs
+    import graphs
 
     module, data = Task(), batches()
     if kind == "graphs":

@@ -196,7 +196,8 @@ def test_a_pytorch_forecasting_model():
 
     limit = max(float(error(index, 500).quantile(0.97)) for index in range(4))
     options = {"score": lr.Tolerance(limit), "perturb": "encoder_cont"}
-    watcher, _ = history(module, loader, lr.Gaussian(1.0), budget=8000, **options)
+    # The limit is the weakest series'. An untrained network saturates before the others reach it.
+    watcher, _ = history(module, loader, lr.Gaussian(1.0), flagged=0.75, budget=8000, **options)
     assert_agrees_with_plain_sampling(watcher.history, lambda *at: error(*at) >= limit)
 
 
