@@ -43,6 +43,16 @@ def global_generators_kept(device: torch.device) -> Iterator[None]:
         yield
 
 
+def generators_rewinder(root: Any) -> Callable[[], Any]:
+    """What puts the global generators of the CPU back to now, and those that `root` can reach."""
+    own = [rewinder(each) for each in (torch.default_generator, *generators_within(root))]
+    own += [
+        partial(random.setstate, random.getstate()),
+        partial(np.random.set_state, np.random.get_state()),
+    ]
+    return lambda: [each() for each in own if each is not None]
+
+
 def generators_within(root: Any) -> list[Any]:
     """Those that a callable can reach: through attributes, containers, closures and globals."""
     found, seen, pending = [], set(), [(root, 0)]

@@ -1,6 +1,7 @@
 """The private source of all random numbers."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -56,3 +57,22 @@ class Randomness:
 def derive_seed(*parts: int) -> int:
     """A seed for an independent stream."""
     return int(np.random.SeedSequence(parts).generate_state(1)[0])
+
+
+def mixed(*parts: Any) -> np.ndarray:
+    """64 random bits for each entry of these integers or arrays of them, by SplitMix64's steps."""
+    state = np.zeros(1, np.uint64)
+    for part in parts:
+        state = state + np.asarray(part).astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+            state ^= state >> np.uint64(shift)
+            state *= np.uint64(factor)
+    return state
+
+
+def keyed_normal(seeds: np.ndarray, dim: int) -> Tensor:
+    """Standard normal rows on the CPU, each fixed by its seed whatever the other rows are."""
+    places = mixed(np.arange((dim + 1) // 2))
+    bits = torch.from_numpy(mixed(seeds[:, None] + places).view(np.int32))[:, :dim]
+    one_to_two = (bits & 0x007FFFFF).bitwise_or_(0x3F800000).view(torch.float32)
+    return one_to_two.sub_(1 - 2**-24).mul_(2).sub_(1).erfinv_().mul_(math.sqrt(2))
