@@ -12,6 +12,7 @@ from lightning_reliability.estimators.base import Estimator
 from lightning_reliability.estimators.last_particle import LastParticleTest
 from lightning_reliability.model.inputs import Inputs
 from lightning_reliability.model.perturbed import Model
+from lightning_reliability.model.surrogate import Guided, check_surrogate
 from lightning_reliability.noise.base import Noise
 from lightning_reliability.scores.base import Score
 from lightning_reliability.simulation import Simulation
@@ -30,6 +31,7 @@ def failure_probability(
     seed: int = 0,
     perturb: str | int | None = None,
     perturb_at: str | None = None,
+    surrogate: Model | None = None,
 ) -> Estimate:
     """Estimate, for each input, the probability that noise makes the model fail.
 
@@ -49,6 +51,8 @@ def failure_probability(
         perturb: The key or position of the tensor that gets the noise. By default it is the only
             floating-point one.
         perturb_at: The dotted name of a layer whose output gets the noise instead.
+        surrogate: A similar model whose gradients guide the search, such as the original of an
+            export. Only `model` says what fails.
 
     Returns:
         Each input's log10 p with its 95% interval, its status, and a counterexample.
@@ -63,6 +67,9 @@ def failure_probability(
     simulation = Simulation.of(
         noise, estimator, score, p_min, batch_size, seed, perturb, perturb_at
     )
+    check_surrogate(surrogate, perturb_at)
+    if surrogate is not None and callable(model):
+        model = Guided(model, surrogate)
     return simulation.run(model, inputs, targets, seed)
 
 

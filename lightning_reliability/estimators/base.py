@@ -12,7 +12,7 @@ import torch
 from lightning_reliability.errors import check_choice, check_count
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.model.verification import verify_results
-from lightning_reliability.noise.base import traits_of
+from lightning_reliability.noise.base import is_zero, traits_of
 from lightning_reliability.sampling.groups import in_groups
 from lightning_reliability.sampling.outcome import Doubt, Outcome
 from lightning_reliability.sampling.plain import bounded_by_plain_draws, plain_look, plain_sampling
@@ -91,6 +91,10 @@ def _look(problem: Problem) -> None:
 
 def run_and_check(estimator: Estimator, problem: Problem) -> Outcome:
     """Run an estimator on behalf of the user."""
+    runner = problem.runner
+    if is_zero(runner.noise) and not (runner.random_outputs or runner.unsound):
+        log_p = (problem.plain_scores(1).amax(-1)[:, 0] >= 0).double().log()
+        return Outcome.of(log_p, log_p, log_p)
     if not estimator._draws_plainly:
         _look(replace(problem, max_calls=estimator.max_calls))
     outcome = run(estimator, problem)

@@ -67,6 +67,11 @@ def _with_gradients(problem: Problem, u: Tensor) -> ModelTraits:
             if is_out_of_memory(error):
                 raise
             faults.append(f"taking it failed ({str(error).strip().partition(chr(10))[0]})")
+    if getattr(runner.perturbed.model, "guided", False):
+        warn(
+            f"The surrogate cannot guide the search, since {faults[0]}. Give one that takes the "
+            "model's inputs, and gives its outputs with a gradient."
+        )
     return ModelTraits(gradient_fault=faults[0])
 
 

@@ -102,6 +102,12 @@ class Noise(ABC):
     def _traits(self) -> NoiseTraits:
         return NoiseTraits()
 
+    @property
+    def _is_zero(self) -> bool:
+        """Whether it leaves every input as it is."""
+        name, size = _size_of(self)
+        return bool(name) and not as_tensor(name, size).any()
+
     @abstractmethod
     def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
         """The map around `inputs`, with the noise multiplied by `factor` [inputs, 1, 1]."""
@@ -139,6 +145,10 @@ class Multiple(Noise):
     def _traits(self) -> NoiseTraits:
         return self.noise._traits
 
+    @property
+    def _is_zero(self) -> bool:
+        return self.noise._is_zero
+
     def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
         return self.noise._bind(inputs, factor * self.factor)
 
@@ -165,6 +175,26 @@ def unscaled(noise: Noise) -> Noise:
 
 def traits_of(noise: Noise) -> NoiseTraits:
     return noise._traits
+
+
+def _size_of(noise: Noise) -> tuple[str, Any]:
+    """Its first argument, if that is one which a multiple multiplies."""
+    name, size = next(iter(vars(noise).items()), ("", None))
+    return (name, size) if name in ("std", "radius", "scale", "rate") else ("", None)
+
+
+def level_text(noise: Multiple) -> str:
+    """Such as `Gaussian(std=0.2)` for twice 0.1, where one number gives the size."""
+    name, size = _size_of(noise.noise)
+    if not isinstance(size, int | float):
+        return noise_text(noise)
+    return noise_text(noise.noise).replace(
+        f"{name}={noise_text(size)}", f"{name}={size * noise.factor:.4g}", 1
+    )
+
+
+def is_zero(noise: Noise) -> bool:
+    return noise._is_zero
 
 
 def check_scalable(noise: Noise) -> None:

@@ -92,6 +92,10 @@ class Compose(Noise):
             opaque=any(each.opaque for each in parts),
         )
 
+    @property
+    def _is_zero(self) -> bool:
+        return all(each._is_zero for each in self.noises)
+
     def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
         first, *others = self.noises
         if not others:
