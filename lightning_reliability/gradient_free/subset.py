@@ -50,6 +50,8 @@ _ACCEPTANCE, _FIRST_SIZE = 0.4, 0.35
 _JOINT_ACCEPTANCE = 0.6
 # The chains of one level share ancestors with those of the last, which their scatter does not show.
 _KINSHIP = 2.0
+# ln p is low by about this share of itself, over the calls of one level.
+_LAG = 4.5
 # The rise of later levels slows, so that there are this many times more than the last one suggests.
 _SLOWING = 1.3
 
@@ -78,11 +80,15 @@ class Particles(Rows):
 
 
 class _Shape(NamedTuple):
-    """Of a level. With a `breadth` of 1 it has as many chains as steps in each."""
+    """Of a level. With a `breadth` of 1 it has as many chains as steps in each.
+
+    An `inclusive` level keeps every particle that ties with it.
+    """
 
     chains: int
     most_steps: int
     breadth: float
+    inclusive: bool
 
 
 def subset_simulation(problem: Problem, warped: bool = False) -> Outcome:
@@ -102,6 +108,20 @@ def subset_simulation(problem: Problem, warped: bool = False) -> Outcome:
     return outcome if size >= _FAIR_LEVEL else _repeated(problem, outcome, start, breadth)
 
 
+def subset_bound(problem: Problem) -> Outcome:
+    """Only whether p is below the floor, which coarse scores leave in doubt otherwise.
+
+    Where ties are broken by chance, a small level that cannot get off a step of the score loses
+    probability all the same. Here it waits instead, which can only err high.
+    """
+    size = min(max(problem.common_calls_left // _USUAL_LEVELS, _SMALLEST_LEVEL), _GOOD_LEVEL)
+    if problem.common_calls_left < 2 * size:
+        return plain_look(problem, Doubt.OUT_OF_CALLS, problem.common_calls_left)
+    outcome = _run(problem, size, size, 1.0, problem.full(math.nan), inclusive=True)
+    outcome.log_lower.fill_(-math.inf)
+    return outcome
+
+
 def _repeated(problem: Problem, outcome: Outcome, start: Tensor, breadth: float) -> Outcome:
     """Average a first run, which began at `start` calls, with one that takes what it has left."""
     levels, first = outcome.diagnostics["levels"].ceil() + 1, problem.spent - start
@@ -118,10 +138,17 @@ def _repeated(problem: Problem, outcome: Outcome, start: Tensor, breadth: float)
     return outcome
 
 
-def _run(problem: Problem, size: int, largest: int, breadth: float, levels: Tensor) -> Outcome:
+def _run(
+    problem: Problem,
+    size: int,
+    largest: int,
+    breadth: float,
+    levels: Tensor,
+    inclusive: bool = False,
+) -> Outcome:
     """From `size` plain draws, in levels of at most the `largest` size."""
     chains = max(round(breadth * math.sqrt(size)), _FEWEST_CHAINS)
-    shape = _Shape(chains, largest // chains, breadth)
+    shape = _Shape(chains, largest // chains, breadth, inclusive)
 
     def run(rows: slice) -> Outcome:
         part, population = start_population(problem.take(rows), size - size % chains)
@@ -163,6 +190,9 @@ def _split(state: Particles, moves: list[Move], shape: _Shape) -> Outcome:
         survivors = (_QUANTILE * count).round().long().clamp(min=1)
         order = population.order().flip(1)
         level = population.level(order.gather(1, survivors[:, None]))
+        kept = order.argsort(1) < survivors[:, None]
+        if shape.inclusive:
+            level, kept = _with_ties(population, level, state.ascent.level)
         height = level.score[:, 0].double()
         arrived = (population.score >= 0).sum(1) >= survivors
         at_floor = state.log_mass + LARGEST_CORRECTION + math.log(_QUANTILE) < problem.log_floor
@@ -185,7 +215,7 @@ def _split(state: Particles, moves: list[Move], shape: _Shape) -> Outcome:
         if not len(rows := where_true(~done)):
             return outcome
 
-        kept = (order.argsort(1) < survivors[:, None])[rows]
+        kept = kept[rows]
         state, level = state.take(rows), level.take(rows)
         share, variance = _share(state.population, kept, chains)
         parents = state.population.pick(resample(kept, chains, problem.random))
@@ -199,8 +229,17 @@ def _split(state: Particles, moves: list[Move], shape: _Shape) -> Outcome:
             variance=state.variance + variance,
             rise=torch.where(rose > 0, (state.rise + rose) / 2, state.rise),
             size=size,
-            ascent=state.ascent.update(height, moved, log_mass),
+            # An inclusive level loses no probability on a plateau.
+            ascent=state.ascent.update(height, moved, log_mass * (not shape.inclusive)),
         )
+
+
+def _with_ties(population: Population, level: Level, last: Tensor) -> tuple[Level, Tensor]:
+    """A level with all that reach its score. That is above the `last` one if any particle is."""
+    score = population.score
+    above = score.masked_fill(score <= last[:, None], math.inf).amin(1, keepdim=True)
+    height = level.score.maximum(above.nan_to_num(posinf=-math.inf)).clamp(max=0)
+    return Level(height, torch.zeros_like(level.tiebreak)), score >= height
 
 
 def _affordable(whole: Problem, state: Particles, ahead: Tensor, chains: int) -> Tensor:
@@ -263,6 +302,11 @@ def _concluded(state: Particles, shape: _Shape, ended: Tensor, ahead: Tensor) ->
     )
     outcome = log_normal_outcome(
         state.log_mass + log_share, variance, levels=state.log_mass / math.log(_QUANTILE)
+    )
+    # Chains of a few steps lag behind their level, so deep results end low, and all alike.
+    levels = (state.log_mass / math.log(_QUANTILE)).clamp(min=1)
+    outcome.note(
+        shared_error=-state.log_mass * _LAG / (state.problem.spent / levels).clamp(min=_LAG)
     )
     # The logarithm is low by half the variance, of which shorter chains show less.
     correction = shape.breadth * (seen_variance / 2).clamp(max=LARGEST_CORRECTION)
