@@ -15,6 +15,8 @@ from lightning_reliability.estimators.line_sampling import LineSampling
 from lightning_reliability.estimators.monte_carlo import MonteCarlo
 from lightning_reliability.estimators.pimais import PIMAIS
 from lightning_reliability.estimators.tempered_smc import TemperedSMC
+from lightning_reliability.evaluation.compare import compare
+from lightning_reliability.evaluation.comparison import ModelComparison
 from lightning_reliability.evaluation.evaluate import evaluate
 from lightning_reliability.evaluation.result import Evaluation
 from lightning_reliability.functional import certify, failure_probability
@@ -74,6 +76,7 @@ __all__ = [
     "LineSampling",
     "MissedObject",
     "Missing",
+    "ModelComparison",
     "MonteCarlo",
     "MultiLabel",
     "Nataf",
@@ -95,6 +98,7 @@ __all__ = [
     "UniformBall",
     "certify",
     "common_corruptions",
+    "compare",
     "critical_scale",
     "evaluate",
     "failure_probability",

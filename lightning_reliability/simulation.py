@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -77,7 +78,7 @@ class Simulation:
         check_pair(self.noise, self.score)
         place = self.perturb, self.perturb_at
         perturbed = perturbed_model(model, inputs, targets, self.noise, *place, self.scheduler)
-        check_targets(targets, len(perturbed.arguments))
+        check_targets(targets, len(perturbed.arguments), self.score)
         return perturbed
 
     @contextmanager
@@ -134,7 +135,7 @@ class Simulation:
         model: Model,
         inputs: Inputs,
         targets: Tensor | None,
-        seeds: Sequence[int],
+        seeds: np.ndarray,
         context: Context,
         draws: Sequence[int] | None = None,
     ) -> list[Sketch]:

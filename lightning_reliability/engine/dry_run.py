@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -53,6 +53,11 @@ class DryRun:
         return METHODS[self.method_number]
 
 
+def worst(seen: Iterable[DryRun]) -> DryRun:
+    """Ranks and loaders must plan alike, so they go by the one that fared worst."""
+    return max(seen, key=lambda each: (bool(each.traits.gradient_fault), each.operations))
+
+
 def dry_run(
     worker: Worker,
     settings: Simulation,
@@ -62,10 +67,10 @@ def dry_run(
     counted: bool,
 ) -> DryRun:
     """Run every check, and the model a few times, without estimating."""
-    simulation = worker.simulation(settings)
 
     def attempt(group: list[Example]) -> DryRun:
         nonlocal timed, counted
+        simulation = worker.simulation(settings, group)
         model, inputs, targets = worker.batch(group, simulation)
         perturbed = simulation.perturbed(model, inputs, targets)
         with simulation.prepared(perturbed, targets, 0, Context(counter=counter)) as problem:
@@ -77,7 +82,7 @@ def dry_run(
         return seen
 
     tried, passed, errors = examples[:_TRIED_ROWS], [], []
-    for group, result in isolating(worker.groups(tried, simulation), attempt):
+    for group, result in isolating(worker.groups(tried, settings), attempt):
         if isinstance(result, Exception):
             errors += [result] * len(group)
         else:

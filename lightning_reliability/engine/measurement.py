@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
+import math
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 from lightning_reliability.engine import notices
-from lightning_reliability.engine.inputs.budget import affordable_panel, sufficient
+from lightning_reliability.engine.dry_run import worst
+from lightning_reliability.engine.inputs.budget import CALLS_AN_INPUT, affordable_panel
+from lightning_reliability.engine.inputs.census import Register
 from lightning_reliability.engine.inputs.panel import PanelChooser
 from lightning_reliability.engine.inputs.selection import Selection, agree
 from lightning_reliability.engine.kinds.example import Example
+from lightning_reliability.engine.knowledge import Knowledge
+from lightning_reliability.engine.pairing import take_the_same_examples
 from lightning_reliability.engine.ranks.worker import Worker
-from lightning_reliability.engine.result import Result, Time
+from lightning_reliability.engine.result import Result, Time, result_of
 from lightning_reliability.engine.run import Run
-from lightning_reliability.engine.stages import NoiseMeasurement, surveyor_of
+from lightning_reliability.engine.stages import planned_calls, spend
+from lightning_reliability.engine.stream import Stream
 from lightning_reliability.errors import warn
 
 # Is told of model calls as they are made.
@@ -32,16 +39,62 @@ class Measurement:
 
     def __init__(self, run: Run, whole: bool = True) -> None:
         self.run, self.whole, settings = run, whole, run.settings
-        self._chooser = PanelChooser(settings.num_inputs, settings.survey, run.panel_ids)
-        self.wants_examples, self._left_out = run.selection is None, 0
-        self._noises: dict[str, NoiseMeasurement] = {}
+        self._chooser = PanelChooser(settings.panel_size, settings.survey, run.panel_ids)
+        self._register, self.stream = Register(run.runtime.rank), Stream(run)
+        self.wants_examples, self._without_objects = run.selection is None, 0
+        self.noises: dict[str, Knowledge] = {}
         self._counts: dict[str, float] = {}
+        self._batch_size = 0
 
-    def offer(self, examples: list[Example]) -> None:
-        assert self.run.measured is not None
-        kept = self.run.measured.kind.kept(examples)
-        self._left_out += len(examples) - len(kept)
-        self._chooser.offer(kept)
+    def offer(self, examples: list[Example], real: int | None = None) -> None:
+        """The rows of one batch, of which the first few may be `real` and the rest only pad it.
+
+        It makes no call, so it may come in the middle of a step.
+        """
+        if not examples:
+            return
+        kept = self.run.calls[examples[0].source].kind.kept(examples)
+        padding = set(map(id, examples[real:])) if real is not None else set()
+        kept = [each for each in kept if id(each) not in padding]
+        self._without_objects += len(examples[:real]) - len(kept)
+        self._batch_size = max(self._batch_size, len(examples))
+        self._register.left_out += Counter(each.group for each in kept if not each.labelled)
+        self._register.enter(kept := [each for each in kept if each.labelled])
+        self.stream.add(self._chooser.offer(kept))
+
+    def catch_up(self, batches: float) -> None:
+        """Between batches, give the rows that will not be kept their draws.
+
+        Args:
+            batches: How many this rank will be offered in all; infinite if that is not known.
+        """
+        self.stream.expected = (
+            math.ceil(batches) * self._batch_size if math.isfinite(batches) else None
+        )
+        if self.stream.is_due:
+            self.stream.measure(
+                len(self._register), min(len(self._chooser.held), self.run.settings.survey)
+            )
+
+    def pair_with(self, other: Measurement) -> None:
+        """Before `plan`: make both plan alike, and lend gradients if only one has any."""
+        runs = self.run, other.run
+        lacking = [bool(each.first_seen.traits.gradient_fault) for each in runs]
+        if (
+            sum(lacking) == 1
+            and take_the_same_examples(*runs)
+            and self.run.settings.perturb_at is None
+        ):
+            borrower, lender = (self, other) if lacking[0] else (other, self)
+            borrower.run.borrow(lender.run, list(borrower._chooser.held.values()))
+        for name in self.run.settings.simulations:
+            seen = [each.seen[name] for each in runs]
+            shared = {
+                "operations": max(x.operations for x in seen),
+                "method_number": worst(seen).method_number,
+            }
+            for run, own in zip(runs, seen, strict=True):
+                run.seen[name] = replace(own, **shared)  # type: ignore[arg-type]
 
     def plan(self, trained_rows: int = 0) -> int | None:
         """Choose the inputs, and give the calls that the budget allows for each noise.
@@ -51,17 +104,13 @@ class Measurement:
         """
         run, settings = self.run, self.run.settings
         known = run.measured and (dict(run.seen), run.measured.kind.left_out_key)
-        own = trained_rows, run.unpaid_calls, self._left_out, known
+        own = trained_rows, run.unpaid_calls, self._without_objects, known
         *counts, reports = zip(*run.runtime.gather(own), strict=True)
-        trained_rows, unpaid, self._left_out = map(sum, counts)
+        trained_rows, unpaid, self._without_objects = map(sum, counts)
         run.unpaid_calls, ready = 0, [each for each in reports if each is not None]
-        self._counts = {key: float(self._left_out) for _, key in ready if key}
+        self._counts = {key: float(self._without_objects) for _, key in ready if key}
         for name in settings.simulations if ready else ():
-            # All ranks must plan alike, so they go by the one that fared worst.
-            run.seen[name] = max(
-                (seen[name] for seen, _ in ready),
-                key=lambda x: (bool(x.traits.gradient_fault), x.operations),
-            )
+            run.seen[name] = worst(seen[name] for seen, _ in ready)
         worker = replace(
             run.worker(),
             ready=[each is not None for each in reports],
@@ -69,47 +118,47 @@ class Measurement:
         )
         selection = run.selection or self._select(worker, trained_rows)
         unpaid = -(-unpaid // len(settings.simulations))
-        self._noises = {
-            name: NoiseMeasurement(run, name, worker, selection, unpaid)
+        self.noises = {
+            name: Knowledge(run, name, worker, selection, self.stream.found[name], unpaid)
             for name in settings.simulations
         }
-        return run.budget(settings.num_inputs or len(selection.panel), trained_rows)
+        return run.budget(settings.panel_size or len(selection.panel), trained_rows)
 
-    def spend(self, calls: int | None, on_calls: OnCalls = None) -> None:
-        """Give each noise so many more calls, over all ranks. None is as many as it wants."""
-        for each in self._noises.values():
-            each.spend(calls, on_calls)
+    def spend(
+        self, calls: int | None, on_calls: OnCalls = None, beside: Measurement | None = None
+    ) -> None:
+        """Give each noise so many more calls, over all ranks. None is as many as it wants.
+
+        A measurement `beside` this one gets as many, and spends them on the same rows and draws.
+        """
+        for name, own in self.noises.items():
+            spend([own] if beside is None else [own, beside.noises[name]], calls, on_calls)
 
     def results(self, time: Time) -> dict[str, Result]:
         """By noise. Later calls leave them as they are."""
-        results = {name: each.result(time, self._counts) for name, each in self._noises.items()}
+        run = self.run
+        results = {name: result_of(each, time, self._counts) for name, each in self.noises.items()}
         for name, result in results.items():
-            self.run.earlier[name] = result.mean
-            notices.warn_of_clean_errors(self.run.settings.prefix, result, self.run.told)
+            run.earlier[name] = result.mean
+            notices.check_result(
+                run.settings.prefix, run.policy.occasion, run.told, result.summary, result.latest
+            )
         return results
 
     def _select(self, worker: Worker, trained_rows: int) -> Selection:
         run, settings = self.run, self.run.settings
-        selection = agree(run.runtime, self._chooser, settings.num_inputs, settings.survey)
-        if not (count := len(selection.panel)):
-            found = " in which the detector finds an object" * bool(self._left_out)
+        loaders = run.loader_names.values() if settings.group_by is None else ()
+        census = self._register.census(run.runtime, loaders)
+        selection, dropped = agree(run.runtime, self._chooser, census)
+        self.stream.add(dropped)
+        self.stream.measure(len(self._register), len(selection.held))
+        if not selection.candidates:
+            found = " in which the detector finds an object" * bool(self._without_objects)
             notices.report_no_input(f"no input{found}", run.policy.occasion)
             return selection
-        budget, names = (
-            run.budget(settings.num_inputs or count, trained_rows),
-            list(settings.simulations),
+        selection = selection.with_panel(
+            run.runtime, self._panel_size(selection, worker, trained_rows)
         )
-        if budget is not None:
-            surveyed = selection.in_order
-            costs = surveyor_of(run, names[0], worker).costs(surveyed)
-            each = max(run.policy.calls_an_estimate(run.seen[name].method) for name in names)
-            left = budget - costs.total(budget, len(surveyed))
-            # The panel shrinks once, and not again at each resume.
-            size = len(run.panel_ids) or affordable_panel(left, each, bool(surveyed))
-            if size < count and not run.panel_ids:
-                enough = sufficient(count, each, costs.total(None, len(surveyed)))
-                notices.warn_of_smaller_panel(budget * len(names), count, size, enough * len(names))
-            selection = selection.shrunk(size)
         # The next loop chooses again if it will see more batches, or may find other objects.
         if not self.whole or self._counts:
             return selection
@@ -122,3 +171,25 @@ class Measurement:
             )
         run.selection, run.panel_ids = selection, ids
         return selection
+
+    def _panel_size(self, selection: Selection, worker: Worker, trained_rows: int) -> int:
+        """What was asked for, as far as the budget pays. It changes once, not at each resume."""
+        run, settings, names = self.run, self.run.settings, list(self.run.settings.simulations)
+        asked = len(selection.candidates[: settings.panel_size])
+        if (budget := run.budget(settings.panel_size or asked, trained_rows)) is None:
+            return asked
+        grows = settings.num_inputs == "auto" and not run.policy.is_automatic
+        if run.panel_ids:
+            return len(run.panel_ids) if grows else min(asked, len(run.panel_ids))
+        surveyed = len(selection.order) if settings.survey else 0
+        costs = run.surveyor(names[0], worker).costs(selection.order)
+        each = max(run.policy.calls_an_estimate(run.seen[name].method) for name in names)
+        streamed = sum(run.runtime.gather(self.stream.found[names[0]].calls))
+        left = partial(planned_calls, run, each, costs=costs, rows=surveyed, streamed=streamed)
+        size = affordable_panel(left(budget), each, surveyed > asked)
+        if size < asked:
+            enough = 1000 * (budget // 1000 + 1)
+            while affordable_panel(left(enough), each, surveyed > asked) < asked:
+                enough += 1000 * (enough // 20_000 + 1)
+            notices.warn_of_smaller_panel(budget * len(names), asked, size, enough * len(names))
+        return min(size, max(asked, (budget - streamed) // CALLS_AN_INPUT) if grows else asked)

@@ -12,11 +12,12 @@ from lightning_reliability.engine.inputs.budget import (
     Occasion,
     is_share,
 )
-from lightning_reliability.engine.result import Result
 from lightning_reliability.errors import warn
 from lightning_reliability.estimators.auto import CHECKED_TILTS, WITHOUT_GRADIENTS, Auto
 from lightning_reliability.estimators.base import usual_calls
 from lightning_reliability.estimators.strategies import FEW_DIMENSIONS, SPLITTING_CALLS
+from lightning_reliability.report.latest import Latest
+from lightning_reliability.report.summary import Summary
 
 # Typical calls for an input that nothing limits: by `Auto`, and by its check in few dimensions.
 _USUAL = (500, 5000)
@@ -52,6 +53,8 @@ def announce_cost(policy: BudgetPolicy, inputs: int | None, seen: DryRun, world:
         cost = f"at most {_cost(calls, each)}, for every 10,000 training rows"
     else:
         cost = f"at most {_cost((most if fitting else least) * policy.noises, each)}"
+        if policy.reaches_every_row:
+            cost += ", and two more for each row"
         if fitting and least < most:
             cost += (
                 f". As the network is large, it takes only {least * policy.noises:,} calls or "
@@ -65,7 +68,8 @@ def announce_cost(policy: BudgetPolicy, inputs: int | None, seen: DryRun, world:
         warn(
             f"The module gives no input gradient: {fault}. The estimator falls back on "
             f"splitting, which takes far more calls: {price}. Keep the forward pass in torch and "
-            "without reentrant checkpointing, or pass estimator='ams'."
+            "without reentrant checkpointing, or pass estimator='ams'. "
+            "`evaluate` also takes a `surrogate=`."
         )
     elif automatic and method is CHECKED_TILTS and least is None:
         warn(
@@ -102,10 +106,24 @@ def warn_of_smaller_panel(budget: int, before: int, after: int, enough: int) -> 
     )
 
 
-def warn_of_clean_errors(prefix: str, result: Result, told: set[str]) -> None:
-    """Once in a run. It is the usual sign that the wrong targets or the wrong rule are measured."""
-    rate, count = result.summary.figures["clean_error_rate"], result.summary.surveyed
-    ran = result.latest is not None and "clean_score" in result.latest.estimate.diagnostics
+def check_result(
+    prefix: str, occasion: Occasion, told: set[str], summary: Summary, latest: Latest | None
+) -> None:
+    """Warn, once in a run, of rows that are in no figure and of figures that say little."""
+    count = summary.surveyed
+    if lost := int(summary.figures.get("unmeasured_rows", 0)):
+        what = f"{lost:,} of {lost + count:,} rows could not be measured"
+        if occasion is Occasion.EVALUATION and lost > count:
+            raise ValueError(f"{what}. The first: {summary.fault}")
+        if "unmeasured" not in told:
+            told.add("unmeasured")
+            warn(
+                f"The reliability estimate failed for {lost:,} input(s): {what}. They widen the "
+                f"intervals, and count against a gate. The first: {summary.fault}"
+            )
+    # It is the usual sign that the wrong targets or the wrong rule are measured.
+    rate = summary.figures["clean_error_rate"]
+    ran = latest is not None and "clean_score" in latest.estimate.diagnostics
     if ran and rate >= _NEARLY_ALL and count >= _FEWEST_TO_TELL and "clean" not in told:
         told.add("clean")
         warn(

@@ -2,21 +2,31 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_reliability.engine.description import identity
+from lightning_reliability.engine.figures.allocation import MOST_WEAKEST
 from lightning_reliability.engine.figures.classes import panel_sketches
+from lightning_reliability.engine.figures.evidence import ByGroup, failing_shares, unreliable_rows
 from lightning_reliability.engine.figures.population import PreviousMean
+from lightning_reliability.engine.figures.sample import Sample, columns_of
+from lightning_reliability.engine.figures.summaries import Learnt, summarized
+from lightning_reliability.engine.inputs.budget import CALLS_AN_INPUT, SURVEY_SHARE
 from lightning_reliability.engine.kinds.base import Boxes, InputKind
 from lightning_reliability.engine.kinds.example import Example, label_text
-from lightning_reliability.estimate import Estimate
+from lightning_reliability.engine.knowledge import Knowledge
+from lightning_reliability.estimate import Estimate, quartiles
+from lightning_reliability.noise.base import Multiple, level_text, noise_text
 from lightning_reliability.report.history import History, add_validation
 from lightning_reliability.report.latest import Latest
-from lightning_reliability.report.record import Record
-from lightning_reliability.report.summary import Summary
+from lightning_reliability.report.record import Record, plain_row
+from lightning_reliability.report.summary import Summary, provenance
 
 # The stage, epoch and step.
 Time = tuple[str, int, int]
@@ -30,12 +40,16 @@ class Result:
         records: The panel's.
         latest: Its inputs and counterexamples; None if there was no input.
         mean: What the next measurement's change is taken from.
+        error_rate: What a gate on that goes by.
+        unreliable: The same for the share of inputs with p above `p_critical`.
     """
 
     records: tuple[Record, ...]
     summary: Summary
     latest: Latest | None
     mean: PreviousMean
+    error_rate: ByGroup
+    unreliable: ByGroup
 
 
 def add_to(history: History, results: Mapping[str, Result]) -> dict[str, Latest]:
@@ -47,18 +61,88 @@ def add_to(history: History, results: Mapping[str, Result]) -> dict[str, Latest]
     return {name: each.latest for name, each in results.items() if each.latest is not None}
 
 
-def latest_of(
+def result_of(own: Knowledge, time: Time, counts: dict[str, float]) -> Result:
+    run, settings, panel, census = (
+        own.run,
+        own.run.settings,
+        own.selection.panel,
+        own.selection.census,
+    )
+    costs = {"calls": float(own.spent), "seconds": own.seconds, **counts}
+    if (scales := own.scales if settings.critical_scale else None) is not None:
+        band = quartiles(scales if panel else scales.new_zeros(1), "critical_scale")
+        costs |= {name: float(value) for name, value in band.items()}
+    rows, ids, causes = own.part(), [each.input_id for each in panel], causes_of(own)
+    learnt = Learnt(own.panel, rows, own.sketches, ids, census)
+    summary, mean = summarized(learnt, settings.p_critical, own.earlier)
+    noise, (examples, estimate) = own.simulation.noise, _weakest(own.estimated, own.estimates)
+    described = run.described(own.noise)
+    summary = replace(
+        summary,
+        figures=summary.figures | costs,
+        description=described and identity(run.model, census) | described,
+        provenance=provenance(),
+        sweep=[noise_text(noise.noise), float(noise.factor)]
+        if isinstance(noise, Multiple)
+        else None,
+        level=level_text(noise) if isinstance(noise, Multiple) else None,
+        weakest=list(map(plain_row, records_of(time, examples, own.noise, estimate))),
+        fault=next(iter(causes.values()), None),
+    )
+    kinds = {source: each.kind.under(noise) for source, each in run.calls.items()}
+    weakest = _latest(examples, estimate, kinds, time, own.boxes)
+    tried = ~np.isnan(rows.settled.log10_p)
+    return Result(
+        tuple(records_of(time, panel, own.noise, own.panel, scales)),
+        summary,
+        _latest(panel, own.panel, kinds, time, own.boxes, weakest),
+        mean,
+        failing_shares(rows, bool(own.sketches), causes).by_group(census, 2 / SURVEY_SHARE),
+        unreliable_rows(rows, tried, settings.p_critical, causes).by_group(
+            census, max(CALLS_AN_INPUT, 2 * own.each)
+        ),
+    )
+
+
+def causes_of(own: Knowledge) -> dict[int, str]:
+    """Why each row at fault could not be measured, by key, in the loaders' order."""
+    causes = {}
+    for key, (_, place, cause) in sorted(own.faults.items(), key=lambda pair: pair[1]):
+        causes[key] = cause if math.isinf(place) else f"row {place}, {cause}"
+    for at in np.flatnonzero(own.failed[: len(own.panel)]):
+        causes.setdefault(own.selection.panel[at].key, own.panel.reasons[at])
+    return causes
+
+
+def _weakest(examples: list[Example], estimate: Estimate) -> tuple[list[Example], Estimate]:
+    """A flagged input counts by its plain draws."""
+    sample = Sample.of(columns_of(panel_sketches(estimate)), np.arange(len(estimate)))
+    sample.add(range(len(estimate)), estimate)
+    right = np.flatnonzero(sample.clean_score < 0)
+    rows = right[np.lexsort((-sample.log10_p[right], -sample.value[right]))]
+    rows = rows[:MOST_WEAKEST].tolist()
+    return [examples[at] for at in rows], estimate[rows]
+
+
+def _latest(
     examples: Sequence[Example],
     estimate: Estimate,
-    kind: InputKind | None,
+    kinds: Mapping[int, InputKind],
     time: Time,
     boxes: Boxes,
     weakest: Latest | None = None,
 ) -> Latest | None:
     if not examples:
         return None
+    kind = kinds.get(examples[0].source)
     names = kind.inputs if kind else list(examples[0].parts)
-    parts = {name: _together([each.parts[name] for each in examples]) for name in names}
+    if alike := all(each.inputs == names for each in kinds.values()):
+        parts = {name: _together([each.parts[name] for each in examples]) for name in names}
+    else:
+        # Loaders whose batches differ share only the tensor that gets the noise.
+        own = {at: each.noisy or each.inputs[0] for at, each in kinds.items()}
+        names = [own[examples[0].source]]
+        parts = {names[0]: _together([each.parts[own[each.source]] for each in examples])}
     return Latest(
         parts if len(parts) > 1 else parts[names[0]],
         _together([each.y for each in examples if each.y is not None]),
@@ -67,7 +151,7 @@ def latest_of(
         kind.noisy if kind else None,
         time,
         weakest,
-        kind.texts(examples) if kind else None,
+        kind.texts(examples) if kind and alike else None,
         [boxes.get(each.input_id, {}) for each in examples] if boxes else None,
     )
 

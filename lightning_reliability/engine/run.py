@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -9,9 +10,10 @@ from typing import Any
 from torch import nn
 
 from lightning_reliability.engine import notices
-from lightning_reliability.engine.calls.measured import MeasuredCall
+from lightning_reliability.engine.calls.direct import guide_of
+from lightning_reliability.engine.calls.measured import Guide, MeasuredCall
 from lightning_reliability.engine.description import as_text, description
-from lightning_reliability.engine.dry_run import DryRun, dry_run
+from lightning_reliability.engine.dry_run import DryRun, dry_run, worst
 from lightning_reliability.engine.figures.population import PreviousMean
 from lightning_reliability.engine.inputs.batches import labelled
 from lightning_reliability.engine.inputs.budget import BudgetPolicy
@@ -21,11 +23,13 @@ from lightning_reliability.engine.kinds.base import Indices
 from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.ranks.lockstep import Lockstep, on_every_rank
 from lightning_reliability.engine.ranks.results import WarmStarts
+from lightning_reliability.engine.ranks.survey import Surveyor
 from lightning_reliability.engine.ranks.worker import Worker
 from lightning_reliability.engine.runtime import Runtime
 from lightning_reliability.engine.settings import Settings
-from lightning_reliability.errors import warn
+from lightning_reliability.errors import ReliabilityWarning, warn
 from lightning_reliability.model.counter import CallCounter
+from lightning_reliability.model.evaluation import module_of
 
 # Under a smaller cap, the calls that timing the model takes would be missed.
 _FEWEST_CALLS_TO_TIME = 5000
@@ -36,9 +40,11 @@ class Run:
     """One model, what is measured of it, and on which inputs.
 
     Attributes:
-        module: What holds the model's state, if anything does.
         panel_ids: Those that a checkpoint named, then those that were chosen.
         earlier: Each noise's last estimate of the population's mean.
+        calls: What is measured of each loader, by its number.
+        loader_names: The group of each, where several are measured.
+        padded: Those of a plain model that have shown their padding.
         selection: The inputs, once they are chosen for good.
         seen: What each noise's dry run showed.
         warm_starts: What each noise's estimator keeps, such as its tilts.
@@ -49,10 +55,12 @@ class Run:
     settings: Settings
     policy: BudgetPolicy
     runtime: Runtime
-    module: nn.Module | None
+    model: Any
     panel_ids: list[str] = field(default_factory=list)
     earlier: dict[str, PreviousMean] = field(default_factory=dict)
-    measured: MeasuredCall | None = None
+    calls: dict[int, MeasuredCall] = field(default_factory=dict)
+    loader_names: dict[int, Any] = field(default_factory=dict)
+    padded: set[int] = field(default_factory=set)
     lockstep: Lockstep | None = None
     selection: Selection | None = None
     seen: dict[str, DryRun] = field(default_factory=lambda: defaultdict(DryRun))
@@ -61,12 +69,24 @@ class Run:
     told: set[str] = field(default_factory=set)
     groups: dict[Any, None] = field(default_factory=dict)
 
-    def adopt(self, measured: MeasuredCall) -> None:
-        """Measure this call from now on."""
-        if self.measured is not None:
-            kind = self.measured.kind.succeeded_by(measured.kind, self.selection is not None)
+    @property
+    def module(self) -> nn.Module | None:
+        """What holds the model's state, if anything does."""
+        return module_of(self.model)
+
+    @property
+    def measured(self) -> MeasuredCall | None:
+        """The first loader's call."""
+        return next(iter(self.calls.values()), None)
+
+    def adopt(self, source: int, measured: MeasuredCall) -> None:
+        """Measure this call from now on, for the loader `source`."""
+        if source in self.calls:
+            kind = self.calls[source].kind.succeeded_by(measured.kind, self.selection is not None)
             measured = replace(measured, kind=kind)
-        self.measured = measured
+        if (surrogate := self.settings.surrogate) is not None:
+            measured = replace(measured, guide=guide_of(surrogate, measured, self.settings.options))
+        self.calls[source] = measured
         self.warn_once(measured.warnings)
 
     def warn_once(self, messages: list[str]) -> None:
@@ -75,24 +95,30 @@ class Run:
                 self.told.add(message)
                 warn(message)
 
-    def examples(self, batch: Any, part: Any, indices: Indices) -> list[Example]:
-        """The rows of a batch that have a target. `part` is their own loader's part of it."""
-        measured, options = self.measured, self.settings.options
-        assert measured is not None
-        examples = measured.kind.split(batch, indices)
+    def examples(self, source: int, batch: Any, part: Any, indices: Indices) -> list[Example]:
+        """The rows of a batch. `part` is their own loader's part of it."""
+        measured, options = self.calls[source], self.settings.options
+        examples, loader = measured.kind.split(batch, indices), self.loader_names.get(source)
+        groups: list[Any] = [loader] * len(examples)
         if examples and options.group_by is not None:
             groups = groups_of(part, options.group_by, len(examples))
-            for example, group in zip(examples, capped(groups, self.groups), strict=True):
-                example.group = group
-        if not options.needs_targets or measured.kind.left_out_key:
-            return examples
-        return labelled(examples, measured.score, measured.raw_targets, measured.ignore_index)
+            groups = capped(
+                groups if loader is None else [f"{loader}/{x}" for x in groups], self.groups
+            )
+        present = [True] * len(examples)
+        if options.needs_targets and not measured.kind.left_out_key:
+            present = labelled(
+                examples, measured.score, measured.raw_targets, measured.ignore_index
+            )
+        for example, group, has_label in zip(examples, groups, present, strict=True):
+            example.source, example.group, example.labelled = source, group, has_label
+        return examples
 
-    def try_out(self, examples: list[Example], counter: CallCounter, free: bool = False) -> str:
-        """Run every check, and say what will be measured at what cost. No cap pays if `free`."""
-        settings, worker = self.settings, self.worker()
-        budget = self.budget(settings.num_inputs or 1, 0)
+    def try_out(self, examples: list[Example], counter: CallCounter, free: bool = False) -> None:
+        """Run every check on a loader's first rows. No cap pays for that if it is `free`."""
+        worker, budget = self.worker(), self.budget(self.settings.panel_size or 1, 0)
         timed = free or budget is None or budget >= _FEWEST_CALLS_TO_TIME
+        examples = [each for each in examples if each.labelled]
 
         def each_noise() -> dict[str, DryRun]:
             with worker.running():
@@ -105,12 +131,35 @@ class Run:
                         timed and not number,
                         self.policy.is_automatic and not number,
                     )
-                    for number, (name, simulation) in enumerate(settings.simulations.items())
+                    for number, (name, simulation) in enumerate(self.settings.simulations.items())
                 }
 
-        self.seen.update(on_every_rank(self.runtime, self.lockstep, each_noise))
-        world = self.runtime.world_size
-        cost = notices.announce_cost(self.policy, settings.num_inputs, self.first_seen, world)
+        for name, seen in on_every_rank(self.runtime, self.lockstep, each_noise).items():
+            self.seen[name] = worst([self.seen[name], seen]) if len(self.calls) > 1 else seen
+
+    def borrow(self, lender: Run, examples: list[Example]) -> None:
+        """Let another model's gradients guide this one, if they do so on these examples."""
+        own, seen, counter = dict(self.calls), dict(self.seen), CallCounter()
+        for source, theirs in lender.calls.items():
+            call = theirs.without_replay() if len({x.variant for x in examples}) == 1 else theirs
+            self.calls[source] = replace(
+                own[source], guide=Guide(call.caller, lender.module, call.scope)
+            )
+        self.seen.clear()
+        with warnings.catch_warnings():
+            warnings.simplefilter(
+                "ignore", ReliabilityWarning
+            )  # The first dry run has said it all.
+            self.try_out(examples, counter)
+        self.unpaid_calls += counter.calls
+        if any(self.runtime.gather(bool(self.first_seen.traits.gradient_fault))):
+            self.calls = own
+            self.seen.update(seen)
+
+    def announcement(self) -> str:
+        """What will be measured, and at what cost. It warns of a method that costs far more."""
+        settings, world = self.settings, self.runtime.world_size
+        cost = notices.announce_cost(self.policy, settings.panel_size, self.first_seen, world)
         return f"{settings.prefix} measures:\n{self.description}\n{settings.prefix}: {cost}"
 
     @property
@@ -124,7 +173,16 @@ class Run:
 
     def worker(self) -> Worker:
         labels = self.settings.options.needs_targets
-        return Worker(self.runtime, self.module, self.measured, labels, self.lockstep)
+        return Worker(self.runtime, self.module, self.calls, labels, self.lockstep)
+
+    def surveyor(self, noise: str, worker: Worker) -> Surveyor:
+        seen, warm_start = self.seen[noise], replace(self.warm_starts[noise].common)
+        traits = seen.traits
+        if not seen.method.gradients:
+            traits = replace(traits, gradient_fault="the method takes none")
+        return Surveyor(
+            worker, self.settings.simulations[noise], traits, warm_start, self.settings.seed
+        )
 
     def described(self, noise: str) -> dict[str, str] | None:
         """What is measured under one noise; None before the first batch."""

@@ -9,19 +9,25 @@ from typing import Any
 from lightning_reliability.critical import check_critical_level
 from lightning_reliability.engine.calls.options import CallOptions
 from lightning_reliability.engine.inputs.batches import checked_unpack
-from lightning_reliability.engine.inputs.budget import BudgetPolicy, Occasion, check_budget
+from lightning_reliability.engine.inputs.budget import (
+    USUAL_PANEL,
+    BudgetPolicy,
+    Occasion,
+    check_budget,
+)
 from lightning_reliability.engine.inputs.groups import GroupBy, check_group_by
 from lightning_reliability.engine.names import check_name, name_noises
 from lightning_reliability.errors import check_between, check_choice, check_count, warn
 from lightning_reliability.estimators import resolve
 from lightning_reliability.estimators.base import Estimator
+from lightning_reliability.model.surrogate import check_surrogate
 from lightning_reliability.noise.base import check_scalable, traits_of
 from lightning_reliability.simulation import Simulation
 
 
 @dataclass
 class Settings:
-    """`ReliabilityMonitor` describes the arguments.
+    """`ReliabilityMonitor` and `evaluate` describe the arguments.
 
     Attributes:
         simulations: One for each noise, by its name.
@@ -30,7 +36,7 @@ class Settings:
 
     noise: Any
     estimator: str | Estimator = "auto"
-    num_inputs: int | None = 64
+    num_inputs: int | str | None = "auto"
     p_min: float = 1e-30
     p_critical: float = 1e-6
     reference: str = "label"
@@ -40,18 +46,20 @@ class Settings:
     batch_size: int | None = None
     seed: int = 0
     prefix: str = "reliability"
-    dataloader: int | str = 0
+    dataloader: int | str | None = None
     critical_scale: bool = False
     budget: int | float | str | None = "auto"
     survey: int = 2048
     perturb: int | str | None = None
     perturb_at: str | None = None
     group_by: GroupBy = None
+    surrogate: Callable[..., Any] | None = None
     simulations: dict[str, Simulation] = field(init=False)
     options: CallOptions = field(init=False)
 
     def __post_init__(self) -> None:
-        check_count("num_inputs", self.num_inputs, optional=True)
+        check_count("num_inputs", self.panel_size, optional=True)
+        check_surrogate(self.surrogate, self.perturb_at)
         check_count("survey", self.survey, 0)
         check_choice("reference", self.reference, ("label", "prediction"))
         check_name("prefix", self.prefix)
@@ -85,6 +93,11 @@ class Settings:
             self.group_by,
             all(traits_of(each).integers == "needs" for each in noises.values()),
         )
+
+    @property
+    def panel_size(self) -> Any:
+        """Before any budget makes it smaller or larger. None is every input."""
+        return USUAL_PANEL if self.num_inputs == "auto" else self.num_inputs
 
     def policy(self, occasion: Occasion) -> BudgetPolicy:
         estimator, noises = resolve(self.estimator), len(self.simulations)

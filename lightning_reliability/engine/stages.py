@@ -1,4 +1,8 @@
-"""The stages under one noise: the survey, the panel, more draws and the weakest inputs."""
+"""How the calls of one noise are spent, by one model or by two on the same rows and draws.
+
+The survey comes first, then more plain draws, the panel, the weakest inputs, and the rows on which
+the reliable share rests.
+"""
 
 from __future__ import annotations
 
@@ -6,233 +10,274 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from lightning_reliability.engine.figures import allocation
-from lightning_reliability.engine.figures.classes import panel_sketches
-from lightning_reliability.engine.figures.sample import Sample
-from lightning_reliability.engine.figures.summaries import summarized
-from lightning_reliability.engine.inputs.budget import WITH_SCALES, panel_calls
-from lightning_reliability.engine.inputs.selection import Selection
-from lightning_reliability.engine.kinds.base import Boxes
-from lightning_reliability.engine.kinds.example import Example
-from lightning_reliability.engine.ranks.results import WarmStarts, estimate_on_rank, joined
-from lightning_reliability.engine.ranks.survey import Surveyor
-from lightning_reliability.engine.ranks.worker import Worker
-from lightning_reliability.engine.result import Result, Time, latest_of, records_of
+from lightning_reliability.engine.figures.sample import columns_of
+from lightning_reliability.engine.inputs.budget import (
+    WITH_SCALES,
+    Occasion,
+    SurveyCosts,
+    calls_for_panel,
+    panel_calls,
+)
+from lightning_reliability.engine.knowledge import Knowledge
+from lightning_reliability.engine.pairing import share_rows, suspects
 from lightning_reliability.engine.run import Run
-from lightning_reliability.estimate import Estimate, concatenate, quartiles
-from lightning_reliability.noise.base import Multiple, noise_text
-from lightning_reliability.report.record import plain_row
-from lightning_reliability.report.summary import provenance
-from lightning_reliability.sampling.sketch import Sketch
-from lightning_reliability.tensors.binomial import clopper_pearson
 
-# Finding the inputs at fault may take the survey past its share of a budget, by this factor.
-_SURVEY_SLACK = 1.2
 # Beyond the panel: the estimates for each input of it, and the fewest.
 _MORE_ESTIMATES, _FEWEST_MORE = 0.45, 5
-# Where failures are common, the share of the last calls that goes to plain draws, and without a
-# budget the calls for each surveyed input.
-_FOR_PLAIN_DRAWS, _CALLS_A_SURVEYED_INPUT = 0.75, 10
-# The seeds of the weakest inputs' groups start here, clear of the panel's.
-_WEAKEST_STREAM = 2**20
+# Where draws fail, the share of the calls left that goes to more of them. An evaluation decides by
+# the error rate, so there they come before the panel. Without a budget, the calls for each row.
+_DRAWS_BEFORE, _DRAWS_AFTER, _CALLS_A_ROW = 0.35, 0.6, 10
+# Where failures are rare, the last draws leave a little for the rows that they may break.
+_LAST_DRAWS = 0.9
+# The share of the calls with which the leading rows are sketched again, and the most such rows.
+_FOR_RANKING, _MOST_RANKED = 0.08, 256
+# An input that fails often is estimated in so many calls.
+_CALLS_WHEN_COMMON = 220
+# To settle a side of `p_critical`: the floor as a share of it, and the most calls an input.
+_BELOW_CRITICAL, _SETTLING_CALLS = 0.1, 680
+# Of the calls for that, the share that is kept for a second try.
+_SECOND_TRY = 0.2
+# The share of an evaluation's explicit budget with which each row's first draw comes first.
+_REACH = 0.7
 
 
-def surveyor_of(run: Run, noise: str, worker: Worker) -> Surveyor:
-    seen, warm_start = run.seen[noise], replace(run.warm_starts[noise].common)
-    traits = seen.traits
-    if not seen.method.gradients:
-        traits = replace(traits, gradient_fault="the method takes none")
-    return Surveyor(worker, run.settings.simulations[noise], traits, warm_start, run.settings.seed)
+class Plan(NamedTuple):
+    """Of one budget.
+
+    Attributes:
+        draws: The share of the calls after the survey that goes to more draws before the panel.
+        panel: The share of the rest that full estimates may count on.
+    """
+
+    sketched: int
+    surveyed: int
+    draws: float
+    panel: float
 
 
-class NoiseMeasurement:
-    """All that is known of each input so far, and the calls that were `spent` over all ranks."""
-
-    def __init__(
-        self, run: Run, noise: str, worker: Worker, selection: Selection, spent: int
-    ) -> None:
-        self.run, self.noise, self.worker, self.selection = run, noise, worker, selection
-        self.simulation, self.earlier = run.settings.simulations[noise], run.earlier.get(noise)
-        self.each = run.policy.calls_an_estimate(run.seen[noise].method)
-        self.budget: int | None = 0
-        self.spent, self.seconds, self.rounds = spent, 0.0, 0
-        self.boxes: Boxes = {}
-
-    @property
-    def left(self) -> int | None:
-        return None if self.budget is None else max(0, self.budget - self.spent)
-
-    def spend(self, calls: int | None, on_calls: Callable[[int], object] | None) -> None:
-        """The first calls pay for the survey and the panel, and later ones only refine."""
-        start, self.worker = time.perf_counter(), replace(self.worker, on_calls=on_calls)
-        self.budget = None if calls is None else calls + self.spent * bool(self.rounds)
-        if not self.rounds:
-            self._begin()
-        self.rounds += 1
-        if self.sketches:
-            self._refine()
-        self.seconds += max(self.worker.runtime.gather(time.perf_counter() - start))
-
-    def _begin(self) -> None:
-        panel, self.sketches = self.selection.panel, self.survey()
-        wanted = self.each * (WITH_SCALES if self.run.settings.critical_scale else 1)
-        left = self.left and panel_calls(self.left, len(panel), wanted, bool(self.sketches))
-        estimate, self.scales = self.estimate(panel, left, is_panel=True)
-        self.panel = _bounded(estimate, self.sketches)
-        self.examples = self.selection.in_order[: len(self.sketches)] or panel
-        self.sample = Sample.of(self.sketches or panel_sketches(self.panel))
-        self.sample.add(range(len(panel)), self.panel)
-        self.estimated, self.estimates = list(panel), self.panel
-
-    def _refine(self) -> None:
-        if allocation.failures_are_common(self.sample):
-            self.draw_more(self.sample, self.examples)
-        rows = self.weakest(self.sample, self.examples, self.each)
-        chosen = self.fetched([self.examples[at] for at in rows])
-        more, _ = self.estimate(chosen, self.left, is_panel=False)
-        self.sample.add(rows, more)
-        self.estimated, self.estimates = (
-            [*self.estimated, *chosen],
-            concatenate([self.estimates, more]),
-        )
-
-    def result(self, time: Time, counts: dict[str, float]) -> Result:
-        settings, measured, panel = self.run.settings, self.run.measured, self.selection.panel
-        costs = {"calls": float(self.spent), "seconds": self.seconds, **counts}
-        scales = self.scales if settings.critical_scale else None
-        if scales is not None:
-            band = quartiles(scales if panel else scales.new_zeros(1), "critical_scale")
-            costs |= {name: float(value) for name, value in band.items()}
-        summary, mean = summarized(
-            self.panel,
-            self.sample,
-            self.sketches,
-            self.examples,
-            self.selection.offered,
-            settings.p_critical,
-            self.earlier,
-        )
-        noise, (examples, estimate) = (
-            self.simulation.noise,
-            _weakest(self.estimated, self.estimates),
-        )
-        summary = replace(
-            summary,
-            figures=summary.figures | costs,
-            description=self.run.described(self.noise),
-            provenance=provenance(),
-            sweep=[noise_text(noise.noise), float(noise.factor)]
-            if isinstance(noise, Multiple)
-            else None,
-            weakest=list(map(plain_row, records_of(time, examples, self.noise, estimate))),
-        )
-        kind = measured.kind.under(noise) if measured else None
-        weakest = latest_of(examples, estimate, kind, time, self.boxes)
-        return Result(
-            tuple(records_of(time, panel, self.noise, self.panel, scales)),
-            summary,
-            latest_of(panel, self.panel, kind, time, self.boxes, weakest),
-            mean,
-        )
-
-    def held(self, examples: Sequence[Example]) -> list[Example]:
-        held = self.selection.held
-        return [held[each.input_id] for each in examples if each.input_id in held]
-
-    def fetched(self, outlines: Sequence[Example]) -> list[Example]:
-        """With their values on every rank, from whichever holds them."""
-        parts = self.worker.runtime.gather(self.held(outlines))
-        whole = {each.input_id: each for part in parts for each in part}
-        return [whole[each.input_id] for each in outlines]
-
-    def survey(self) -> list[Sketch]:
-        """For as many inputs as the budget pays for, the panel first."""
-        examples, surveyor = self.selection.in_order, surveyor_of(self.run, self.noise, self.worker)
-        costs = surveyor.costs(examples)
-        sketched, count = costs.sizes(self.budget, len(examples))
-        if count <= len(self.selection.panel):
-            return []
-        known: dict[str, Sketch] = {}
-        for part, cost, draws in (
-            (examples[:sketched], costs.sketch, None),
-            (examples[sketched:count], costs.look, {each.input_id: 1 for each in examples}),
-        ):
-            held = self.held(part)
-            most = math.inf if self.budget is None else _SURVEY_SLACK * cost * len(held) + 4
-            found, calls = surveyor.run(held, most, draws)
-            known, self.spent = known | found, self.spent + calls
-        return [known.get(each.input_id, Sketch(math.nan)) for each in examples[:count]]
-
-    def estimate(
-        self, examples: list[Example], calls: int | None, is_panel: bool
-    ) -> tuple[Estimate, Tensor]:
-        settings, mine = self.run.settings, self.worker.own_part(examples)
-        memory = self.run.warm_starts[self.noise]
-        results = estimate_on_rank(
-            self.worker,
-            self.simulation,
-            mine,
-            seed=settings.seed,
-            budget=calls and calls * len(mine) // max(len(examples), 1),
-            memory=memory if is_panel else WarmStarts(common=memory.common),
-            scales_at=settings.p_critical if settings.critical_scale and is_panel else None,
-            stream=0 if is_panel else _WEAKEST_STREAM * self.rounds,
-        )
-        parts = self.worker.runtime.gather(results)
-        self.spent += sum(each.calls for each in parts)
-        self.boxes |= {name: boxes for each in parts for name, boxes in each.boxes.items()}
-        return joined(parts, examples, self.simulation.p_min, self.run.policy.occasion)
-
-    def draw_more(self, sample: Sample, examples: Sequence[Example]) -> None:
-        surveyor, left = surveyor_of(self.run, self.noise, self.worker), self.left
-        setup = surveyor.costs(examples).look - 1
-        calls = _CALLS_A_SURVEYED_INPUT * len(sample) if left is None else _FOR_PLAIN_DRAWS * left
-        counts = allocation.more_draws(sample, calls, setup)
-        draws = {each.input_id: int(n) for each, n in zip(examples, counts, strict=True) if n}
-        held = self.held([each for each in examples if each.input_id in draws])
-        own = sum(draws[each.input_id] + setup for each in held) / _FOR_PLAIN_DRAWS
-        found, calls = surveyor.run(
-            held, math.inf if left is None else own, draws, stream=self.rounds
-        )
-        self.spent += calls
-        for at, each in enumerate(examples):
-            if (more := found.get(each.input_id)) is not None:
-                sample.hits[at] += more.hits
-                sample.draws[at] += more.draws
-
-    def weakest(self, sample: Sample, examples: Sequence[Example], each: int) -> list[int]:
-        count = max(_FEWEST_MORE, math.ceil(_MORE_ESTIMATES * len(self.selection.panel)))
-        count = count if self.left is None else min(count, self.left // each)
-        return allocation.more_estimates(sample, count, [x.group for x in examples])
+def plan(
+    run: Run, each: int, budget: int | None, costs: SurveyCosts, rows: int, streamed: int
+) -> Plan:
+    """For so many held `rows`, after the calls that were `streamed`. An estimate takes `each`."""
+    policy, evaluates = run.policy, run.policy.occasion is Occasion.EVALUATION
+    reach = math.inf if policy.reaches_every_row or streamed else _REACH * evaluates
+    own = budget if budget is None or policy.reaches_every_row else budget - streamed
+    sketched, surveyed = costs.sizes(own, rows, reach)
+    if not evaluates or rows <= (run.settings.panel_size or rows):
+        return Plan(sketched, surveyed, 0.0, 1.0)
+    if budget is None or budget >= 2 * each * run.settings.panel_size:
+        return Plan(sketched, surveyed, _DRAWS_BEFORE, 1.0)
+    # A panel whose size the user chose comes before more draws.
+    left = _after_survey(run, budget, costs, Plan(sketched, surveyed, 0.0, 1.0), streamed)
+    spare = 1 - calls_for_panel(run.settings.panel_size, each) / max(left, 1)
+    if run.settings.num_inputs != "auto" and spare >= 0:
+        return Plan(sketched, surveyed, min(spare, _DRAWS_BEFORE), 1.0)
+    # The whole panel is out of reach, so what a gate goes by comes first: the error rate, and under
+    # a costly method the side of `p_critical`, which takes far fewer calls than p itself.
+    if each > _SETTLING_CALLS:
+        return Plan(sketched // 2, surveyed, _DRAWS_BEFORE / 2, 0.4)
+    return Plan(sketched // 2, surveyed, 1 - _DRAWS_BEFORE, 1.0)
 
 
-def _bounded(estimate: Estimate, sketches: list[Sketch]) -> Estimate:
-    """An input of which nothing else is known has the bound of its draws in the survey."""
-    if not sketches:
-        return estimate
-    hits, draws = np.array([(x.hits, x.draws) for x in sketches[: len(estimate)]], dtype=float).T
-    lower, upper = (torch.from_numpy(end).log10() for end in clopper_pearson(hits, draws))
-    flagged = torch.tensor([each == "unreliable" for each in estimate.status])
-    blank = flagged & (estimate.log10_upper == 0) & estimate.log10_lower.isinf()
-    rate = torch.where(lower.isinf(), upper, torch.from_numpy(hits / np.maximum(draws, 1)).log10())
-    return replace(
-        estimate,
-        log10_p=rate.where(blank, estimate.log10_p),
-        log10_lower=lower.where(blank, estimate.log10_lower),
-        log10_upper=upper.where(blank, estimate.log10_upper),
+def planned_calls(
+    run: Run, each: int, budget: int, costs: SurveyCosts, rows: int, streamed: int
+) -> float:
+    """What a budget leaves for full estimates of the panel and of the weakest inputs."""
+    own = plan(run, each, budget, costs, rows, streamed)
+    return _after_survey(run, budget, costs, own, streamed) * (1 - own.draws) * own.panel
+
+
+def _after_survey(run: Run, budget: int, costs: SurveyCosts, plan: Plan, streamed: int) -> float:
+    beside = costs.look * plan.surveyed if run.policy.reaches_every_row else -streamed
+    return budget + beside - costs.total(plan.sketched, plan.surveyed)
+
+
+def spend(
+    models: Sequence[Knowledge], calls: int | None, on_calls: Callable[[int], object] | None
+) -> None:
+    """The first calls pay for the survey and the panel, and later ones only refine."""
+    start, first, begins = time.perf_counter(), models[0], not models[0].rounds
+    evaluates = first.run.policy.occasion is Occasion.EVALUATION
+    for each in models:
+        each.worker = replace(each.worker, on_calls=on_calls)
+        each.budget = None if calls is None else calls + each.spent * (not begins)
+        each.rounds += 1
+    plans = [_plan_of(each) for each in models]
+    for each, own in zip(models, plans, strict=True) if begins else ():
+        _survey(each, own)
+    if surveyed := all(each.sketches for each in models):
+        share_rows(models)
+        if plans[0].draws and any(_has_hits(each, plans[0]) for each in models):
+            _draw(models, plans[0].draws)
+        for each in models:
+            _rank(each)
+    for each in models if begins else ():
+        each.estimate_panel(_panel_calls(each, plans[0]))
+    if surveyed:
+        common = any(allocation.failures_are_common(each.sample) for each in models)
+        if common and not evaluates and len(first.sample) > len(first.selection.panel):
+            _draw(models, _DRAWS_AFTER)
+        shared = suspects(models)
+        for each in models:
+            _estimate_more(each, shared, plans[0])
+        if calls is not None and evaluates and (common or first.run.policy.is_explicit):
+            _draw(models, 1.0 if common else _LAST_DRAWS)
+            for each in () if common else models:
+                _follow_up(each)
+    seconds = max(first.run.runtime.gather(time.perf_counter() - start))
+    for each in models:
+        each.seconds += seconds / len(models)
+
+
+def _plan_of(own: Knowledge) -> Plan:
+    rows = own.selection.order if own.run.settings.survey else []
+    return plan(own.run, own.each, own.budget, own.costs, len(rows), own.streamed)
+
+
+def _survey(own: Knowledge, plan: Plan) -> None:
+    """A budget that cannot look at the whole panel goes to that alone."""
+    panel, before = len(own.selection.panel), own.spent
+    if not 0 < panel <= plan.surveyed:
+        return
+    # Where the panel is all, there is no other input to guess at.
+    sketched = plan.sketched if plan.surveyed > panel else 0
+    own.survey(sketched, plan.surveyed)
+    if own.budget is not None and own.run.policy.reaches_every_row:
+        # Each row's first draw is paid beside the cap, and so is the search for those at fault.
+        sketches = sketched * (own.costs.sketch - own.costs.look)
+        own.budget += own.streamed + max(int(own.spent - before - sketches), 0)
+
+
+def _has_hits(own: Knowledge, plan: Plan) -> bool:
+    """Even one would set the upper end, so it is worth more draws unless the calls are short."""
+    hit = own.sample.hits[~own.sample.clean_fails].any() and plan.draws <= _DRAWS_BEFORE
+    return bool(hit or allocation.failures_are_common(own.sample)) and len(own.sample) > len(
+        own.selection.panel
     )
 
 
-def _weakest(examples: list[Example], estimate: Estimate) -> tuple[list[Example], Estimate]:
-    """A flagged input counts by its plain draws."""
-    sample = Sample.of(panel_sketches(estimate))
-    sample.add(range(len(estimate)), estimate)
-    right = np.flatnonzero(sample.clean_score < 0)
-    rows = right[np.lexsort((-sample.log10_p[right], -sample.value[right]))]
-    rows = rows[: allocation.MOST_WEAKEST].tolist()
-    return [examples[at] for at in rows], estimate[rows]
+def _follow_up(own: Knowledge) -> None:
+    """A row that a draw broke stands for itself, and its estimate says if that was chance."""
+    sample, left = own.sample, own.left or 0
+    rows = np.flatnonzero(
+        (sample.hits > 0) & ~sample.clean_fails & sample.in_memory & ~sample.estimated
+    )
+    rows = rows[np.argsort(-sample.plain_rate[rows], kind="stable")][: left // own.each]
+    sample.stratum[rows] = 0
+    own.estimate(rows.tolist(), left)
+
+
+def _draw(models: Sequence[Knowledge], share: float) -> None:
+    first, keys = models[0], models[0].sample.key
+    spread, able = np.zeros(len(keys)), np.ones(len(keys), dtype=bool)
+    for each in models:
+        _, ours, theirs = np.intersect1d(keys, each.sample.key, True, return_indices=True)
+        spread[ours] = np.maximum(spread[ours], allocation.spreads(each.sample)[theirs])
+        able &= np.isin(keys, each.sample.key[each.sample.redrawable & ~each.failed])
+    setup = first.costs.look - 1
+    lefts = [each.left for each in models if each.left is not None]
+    calls = share * min(lefts) if lefts else _CALLS_A_ROW * len(first.examples)
+    # A few rows share their set-up less well than the survey did.
+    counts = allocation.more_draws(
+        replace(first.sample, redrawable=able), spread, 0.98 * calls, setup
+    )
+    for each in models if counts.any() else ():
+        each.draw(dict(zip(keys[counts > 0].tolist(), counts[counts > 0].tolist(), strict=True)))
+
+
+def _rank(own: Knowledge) -> None:
+    """Sketch the leading rows again, and then the leading half of those, until few are left.
+
+    These draws depend on earlier ones of the same rows, so the error rate does not count them.
+    """
+    sample, guessed = own.sample, sum(not math.isnan(each.log10_p) for each in own.sketches)
+    exact = guessed + len(own.faults) >= len(sample) and own.run.seen[own.noise].method.gradients
+    if exact or not guessed or allocation.failures_are_common(sample):
+        return
+    cost = own.costs.sketch
+    calls = math.inf if own.left is None else _FOR_RANKING * own.left
+    rows, weight = allocation.leading(sample, int(min(_MOST_RANKED, calls / cost / 2))), 1
+    while len(rows) > allocation.MOST_WEAKEST:
+        found = own.look(sample.key[rows].tolist(), calls, None).sketches
+        at, weight = sample.rows_of(list(found)), weight + 1
+        sample.guess[at] += (columns_of(list(found.values()))[:, 0] - sample.guess[at]) / weight
+        rows = rows[np.argsort(-sample.weakness[rows], kind="stable")[: len(rows) // 2]]
+
+
+def _panel_calls(own: Knowledge, plan: Plan) -> int | None:
+    panel, wanted = (
+        own.selection.panel,
+        own.each * (WITH_SCALES if own.run.settings.critical_scale else 1),
+    )
+    if own.left and plan.panel < 1:
+        return min(own.left, wanted * len(panel))
+    return own.left and panel_calls(own.left, len(panel), wanted, len(own.examples) > len(panel))
+
+
+def _estimate_more(own: Knowledge, shared: list[int], plan: Plan) -> None:
+    """Common inputs, those `shared` with another model, the weakest, and the reliable share's."""
+    settling, evaluates = (
+        min(own.each, _SETTLING_CALLS),
+        own.run.policy.occasion is Occasion.EVALUATION,
+    )
+    count = max(
+        _FEWEST_MORE,
+        math.ceil(_MORE_ESTIMATES * len(own.selection.panel)),
+        allocation.MOST_WEAKEST * evaluates,
+    )
+    # The panel holds each input once, however common it is.
+    common = allocation.common_inputs(
+        own.sample[np.arange(len(own.examples))], 0.5 / len(own.selection.panel)
+    )
+    first = [
+        at for at in (*common, *own.sample.rows_of(shared).tolist()) if not own.sample.estimated[at]
+    ]
+    if (calls := own.left) is not None:
+        calls -= min(len(_unsettled(own)) * settling, int(calls * (1 - plan.panel / 2)))
+        first, top = first[: calls // own.each // 2], 0
+        if allocation.failures_are_common(own.sample):
+            top = min(
+                count,
+                allocation.MOST_WEAKEST,
+                (calls - len(first) * own.each) // min(own.each, _CALLS_WHEN_COMMON),
+            )
+        count = min(count, max(top, calls // own.each - len(first)))
+    groups = own.selection.census.coverage(own.sample.key).group
+    own.estimate([*first, *allocation.more_estimates(own.sample, count, groups)], calls)
+
+    rows, floor = (
+        _unsettled(own),
+        max(_BELOW_CRITICAL * own.run.settings.p_critical, own.simulation.p_min),
+    )
+    if own.left is not None and (count := int((1 - _SECOND_TRY) * own.left) // settling) < len(
+        rows
+    ):
+        rows = _evenly_spread(own, count)
+    for _ in range(2):
+        rows = rows[: own.left and own.left // settling]
+        own.estimate(rows, own.left and min(own.left, settling * len(rows)), floor)
+        decided = own.part().settled.sound
+        rows = [at for at in rows if not decided[at]]
+
+
+def _unsettled(own: Knowledge) -> list[int]:
+    """The first rows in the order of choice that are not known to lie on a side of `p_critical`."""
+    wanted = max(len(own.selection.panel), own.run.settings.panel_size or 0) * own.rounds
+    surveyed, part = {each.key for each in own.examples}, own.part()
+    rows = own.sample.rows_of([x.key for x in own.selection.order[:wanted] if x.key in surveyed])
+    return rows[~part.settled.sound[rows] & ~part.failed[rows]].tolist()
+
+
+def _evenly_spread(own: Knowledge, count: int) -> list[int]:
+    """Over the order of the guesses, where each then stands for as many rows."""
+    part, surveyed = own.part(), slice(len(own.examples))
+    rows = np.flatnonzero((~part.settled.sound & ~part.failed)[surveyed])
+    rows = rows[np.argsort(own.sample.weakness[rows], kind="stable")]
+    return np.unique(
+        rows[((np.arange(count) + 0.5) * len(rows) / max(count, 1)).astype(int)]
+    ).tolist()

@@ -36,6 +36,7 @@ def evaluate(
     accelerator: str | None = None,
     precision: Any = None,
     progress_bar: bool = True,
+    surrogate: Callable[..., Any] | None = None,
     **options: Any,
 ) -> Evaluation:
     """Measure how often noise makes a trained model fail on a data set.
@@ -46,19 +47,22 @@ def evaluate(
         model: Any module, method or function of a batch. A `LightningModule` is measured through
             its own validation or test step, if it has one.
         data: A loader, a `Dataset`, a list of batches, a `LightningDataModule`, or a tuple `(x, y)`
-            of tensors, arrays or a data frame.
+            of tensors, arrays or a data frame. A list or dict of loaders gives a group for each.
         noise: One noise model, or a list or a mapping of names to several.
         devices: As in `Trainer`. By default the model stays where it is. Several devices get a
             process each, so the model, the data and the options must pickle.
         accelerator: As in `Trainer`. By default that of the model, or with `devices` the best.
         precision: As in `Trainer`.
         progress_bar: Whether long work shows one.
-        options: Those of `ReliabilityMonitor`. The default budget is a cap, as in `fit`.
+        surrogate: A similar model whose gradients guide the search, such as the original of an
+            export. It is called as a plain model is, and only `model` says what fails.
+        options: Those of `ReliabilityMonitor`. By default every row gets a plain draw, and the
+            rest of the work has the cap that it has in `fit`.
 
     Returns:
         The figures, the weakest inputs, the report and the gate. It holds no part of the model.
     """
-    job = Job.of(model, data, settings_of(noise, options), progress_bar)
+    job = Job.of(model, data, settings_of(noise, {**options, "surrogate": surrogate}), progress_bar)
     module = module_of(model)
     hardware = Hardware(home_of(module), devices, accelerator, precision)
     with left_as_found(None, hardware.home):
@@ -97,12 +101,14 @@ class Job:
         loaders = as_loaders(data, next(floats, torch.get_default_dtype()))
         return cls(model, loaders, settings, progress_bar, column_names(data))
 
-    def fed(self, place: Place, then: Callable[[Measurement], T]) -> T:
+    def fed(self, place: Place, then: Callable[[Measurement], T], announces: bool = True) -> T:
         """What `then` makes of a measurement that has been offered all the data."""
         module, policy = module_of(self.model), self.settings.policy(Occasion.EVALUATION)
-        measurement, found = Measurement(Run(self.settings, policy, place.runtime, module)), []
-        given = self.model, self.data, measurement, place, self.progress_bar
-        with left_as_found(module, place.runtime.device):
+        measurement, found = Measurement(Run(self.settings, policy, place.runtime, self.model)), []
+        given = self.model, self.data, measurement, place, self.progress_bar, announces
+        surrogate, device = module_of(self.settings.surrogate), place.runtime.device
+        with left_as_found(module, device), left_as_found(surrogate, device):
+            plain.make_ready(surrogate, place)
             if own_step.loop_of(self.model):
                 own_step.feed(*given, lambda: found.append(then(measurement)))
             else:
@@ -114,10 +120,18 @@ class Job:
         return self.fed(place, self._spent)
 
     def _spent(self, measurement: Measurement) -> Evaluation:
-        calls, runtime = measurement.plan(), measurement.run.runtime
-        total = calls and calls * len(self.settings.simulations) // runtime.world_size
+        self.spend(measurement, measurement.plan())
+        return self.result(measurement)
+
+    def spend(
+        self, measurement: Measurement, calls: int | None, beside: Measurement | None = None
+    ) -> None:
+        runtime, models = measurement.run.runtime, 1 if beside is None else 2
+        total = calls and calls * models * len(self.settings.simulations) // runtime.world_size
         hidden = not self.progress_bar or bool(runtime.rank)
         with tqdm_line(self.settings.prefix, total, disable=hidden) as line:
-            measurement.spend(calls, line.update)
+            measurement.spend(calls, line.update, beside)
+
+    def result(self, measurement: Measurement) -> Evaluation:
         results = measurement.results((own_step.loop_of(self.model) or "validate", 0, 0))
         return Evaluation._of(results, measurement.run.description, self.columns)

@@ -18,7 +18,7 @@ from lightning_reliability.engine.measurement import Measurement
 from lightning_reliability.evaluation.hardware import Place, accelerator_of, quietly
 from lightning_reliability.model.patching import patched
 from lightning_reliability.monitor import trainer_access as access
-from lightning_reliability.monitor.following import Follower
+from lightning_reliability.monitor.following import Followers
 
 # They concern a trainer that the user has not seen.
 _IGNORED = (
@@ -44,6 +44,7 @@ def feed(
     measurement: Measurement,
     place: Place,
     progress_bar: bool,
+    announces: bool,
     then: Callable[[], None],
 ) -> None:
     """`then` is called after the last batch, while the hooks still have the model set up."""
@@ -53,7 +54,7 @@ def feed(
     with ExitStack() as stack:
         with quietly():
             trainer = namespace.Trainer(
-                callbacks=[_Feeder(measurement, place, then)],
+                callbacks=[_Feeder(measurement, place, announces, then)],
                 accelerator=accelerator,
                 devices=devices,
                 precision=place.plugin and place.plugin.precision,
@@ -87,11 +88,14 @@ def _without_signals(trainer: Any) -> Iterator[None]:
 
 
 class _Feeder(lightning.pytorch.Callback, pytorch_lightning.Callback):  # type: ignore[misc]
-    def __init__(self, measurement: Measurement, place: Place, then: Callable[[], None]) -> None:
+    def __init__(
+        self, measurement: Measurement, place: Place, announces: bool, then: Callable[[], None]
+    ) -> None:
+        self._announces = announces
         self._measurement, self._place, self._then = measurement, place, [then]
 
     def on_validation_epoch_start(self, trainer: Any, pl_module: Any) -> None:
-        self._follower = Follower(trainer, self._measurement, self._place.owns)
+        self._follower = Followers(trainer, self._measurement, self._place.owns, self._announces)
 
     def on_validation_batch_start(
         self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0

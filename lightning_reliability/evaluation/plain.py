@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
+from operator import length_hint
 from typing import Any
 
 import torch
@@ -20,6 +22,7 @@ from lightning_reliability.engine.measurement import Measurement
 from lightning_reliability.engine.run import Run
 from lightning_reliability.evaluation.hardware import Place
 from lightning_reliability.model.counter import CallCounter
+from lightning_reliability.monitor.following import chosen_views
 from lightning_reliability.monitor.loaders import LoaderView
 from lightning_reliability.monitor.logs.progress import tqdm_line
 from lightning_reliability.monitor.step.settling import settle
@@ -28,50 +31,73 @@ from lightning_reliability.monitor.trainer_access import is_a
 from lightning_reliability.tensors.trees import copied
 
 
-def feed(model: Any, data: Any, measurement: Measurement, place: Place, progress_bar: bool) -> None:
+def feed(
+    model: Any,
+    data: Any,
+    measurement: Measurement,
+    place: Place,
+    progress_bar: bool,
+    announces: bool,
+) -> None:
     """The model stays on the device and in eval mode, ready to be measured."""
-    run = measurement.run
-    plain = PlainModel(model, run.settings.options)
-    if run.module is not None:
-        place.move(run.module)
-        with suppress(NotImplementedError):  # An exported module has only the one mode.
-            run.module.eval()
+    run, plain = measurement.run, PlainModel(model, measurement.run.settings.options)
+    make_ready(run.module, place)
     with _loaders(data, run.runtime.device) as (loaders, transferred):
-        view, settled = (
-            LoaderView(CombinedLoader(loaders, "sequential"), run.settings.dataloader),
-            False,
-        )
-        shown = progress_bar and not run.runtime.rank
-        for number, batch in enumerate(
-            tqdm_line(
-                run.settings.prefix, None, " batches", iterable=view.loader, disable=not shown
-            )
-        ):
-            if run.measured is not None and not place.owns(number):
-                continue
-            batch, unpack = transferred(place.converted(batch)), run.settings.options.unpack
-            if batch is None or (unpack is not None and read_batch(batch, unpack) is None):
-                continue
-            counter, is_first = CallCounter(), run.measured is None
-            # A batch without padding shows nothing of it, so the first with some is tried too.
-            if run.measured is None or (not settled and run.measured.kind.is_padded(batch)):
-                run.adopt(measured := _call_of(plain, batch, run, counter))
-                settled = measured.kind.is_padded(batch)
-            assert run.measured is not None
-            examples = run.examples(batch, batch, partial(view.indices, number))
-            if is_first:
-                rank_zero_info(run.try_out(examples, counter))
-            run.unpaid_calls += counter.calls
-            if place.owns(number):
-                with run.measured.kind.offering(batch, examples, measurement.offer):
-                    pass
+        views = chosen_views(CombinedLoader(loaders, "sequential"), run)
+        batches = sum(length_hint(view.loader) or math.inf for view in views)
+        hidden = not progress_bar or bool(run.runtime.rank)
+        total = int(batches) if math.isfinite(batches) else None
+        with tqdm_line(run.settings.prefix, total, " batches", disable=hidden) as line:
+            for view in views:
+                for number, batch in enumerate(view.loader):
+                    line.update()
+                    known = bool(run.calls)
+                    if place.owns(number) or view.position not in run.calls:
+                        batch = transferred(place.converted(batch), view.position)
+                        _take(plain, batch, view, number, measurement, place.owns(number))
+                    if run.calls and not known and announces:
+                        rank_zero_info(run.announcement())
+                    measurement.catch_up(batches / run.runtime.world_size)
+
+
+def make_ready(module: nn.Module | None, place: Place) -> None:
+    if module is not None:
+        place.move(module)
+        with suppress(NotImplementedError):  # An exported module has only the one mode.
+            module.eval()
+
+
+def _take(
+    plain: PlainModel,
+    batch: Any,
+    view: LoaderView,
+    number: int,
+    measurement: Measurement,
+    owned: bool,
+) -> None:
+    run, source, counter = measurement.run, view.position, CallCounter()
+    unpack, known = run.settings.options.unpack, run.calls.get(source)
+    if batch is None or (unpack is not None and read_batch(batch, unpack) is None):
+        return
+    # A batch without padding shows nothing of it, so the first with some is tried too.
+    if known is None or (source not in run.padded and known.kind.is_padded(batch)):
+        run.adopt(source, measured := _call_of(plain, batch, run, counter))
+        if measured.kind.is_padded(batch):
+            run.padded.add(source)
+    examples = run.examples(source, batch, batch, partial(view.indices, number))
+    if known is None:
+        run.try_out(examples, counter)
+    run.unpaid_calls += counter.calls
+    if owned:
+        with run.calls[source].kind.offering(batch, examples, measurement.offer):
+            pass
 
 
 @contextmanager
-def _loaders(data: Any, device: torch.device) -> Iterator[tuple[Any, Callable[[Any], Any]]]:
+def _loaders(data: Any, device: torch.device) -> Iterator[tuple[Any, Callable[[Any, int], Any]]]:
     """The loaders, and what brings one of their batches to the device."""
     with ExitStack() as stack:
-        transferred: Callable[[Any], Any] = partial(move_data_to_device, device=device)
+        transferred: Callable[[Any, int], Any] = partial(_moved, device)
         if is_a(data, "LightningDataModule"):
             data.prepare_data()
             data.setup("validate")
@@ -80,9 +106,15 @@ def _loaders(data: Any, device: torch.device) -> Iterator[tuple[Any, Callable[[A
         yield getattr(data, "iterables", data), transferred
 
 
-def _through_hooks(hooks: Any, device: torch.device, batch: Any) -> Any:
-    batch = hooks.transfer_batch_to_device(hooks.on_before_batch_transfer(batch, 0), device, 0)
-    return hooks.on_after_batch_transfer(batch, 0)
+def _moved(device: torch.device, batch: Any, source: int) -> Any:
+    return move_data_to_device(batch, device)
+
+
+def _through_hooks(hooks: Any, device: torch.device, batch: Any, source: int) -> Any:
+    batch = hooks.transfer_batch_to_device(
+        hooks.on_before_batch_transfer(batch, source), device, source
+    )
+    return hooks.on_after_batch_transfer(batch, source)
 
 
 def _call_of(plain: PlainModel, batch: Any, run: Run, counter: CallCounter) -> MeasuredCall:

@@ -4,19 +4,21 @@ from __future__ import annotations
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from lightning_reliability.engine.names import of_noise
 from lightning_reliability.engine.result import Result, add_to
 from lightning_reliability.errors import check_between
-from lightning_reliability.evaluation.requirement import judged
+from lightning_reliability.evaluation import requirement
 from lightning_reliability.monitor.callback import ReliabilityMonitor
-from lightning_reliability.report.findings import Requirement
 from lightning_reliability.report.history import History, last_summaries
 from lightning_reliability.report.latest import Latest
 from lightning_reliability.report.page import Names, StoredRun, write_report
 from lightning_reliability.report.record import Record
-from lightning_reliability.report.text import percent, probability_text
+from lightning_reliability.report.requirement import Requirement
+from lightning_reliability.report.text import Table, odds, percent, probability_text, with_interval
+
+T = TypeVar("T")
 
 
 class Evaluation:
@@ -30,11 +32,20 @@ class Evaluation:
         history = History(monitor.history, monitor.history.summaries)
         latest = {name: monitor.latest(name) for name in last_summaries(history, history[-1].stage)}
         self._keep(history, latest, monitor.describe(), None)
+        self._error_rate, self._unreliable = (
+            {
+                name: requirement.from_intervals(each, on_rate)
+                for name, each in self._summaries.items()
+            }
+            for on_rate in (True, False)
+        )
 
     @classmethod
     def _of(cls, results: dict[str, Result], description: str, columns: Names) -> Evaluation:
         made, history = cls.__new__(cls), History()
         made._keep(history, add_to(history, results), description, columns)
+        made._error_rate = {name: each.error_rate for name, each in results.items()}
+        made._unreliable = {name: each.unreliable for name, each in results.items()}
         return made
 
     def _keep(
@@ -119,12 +130,15 @@ class Evaluation:
         Returns:
             The file's path.
         """
-        run = StoredRun(
-            "evaluation", self.history, self._latest, self._requirements, evaluation=True
-        )
-        return write_report(
-            [run], path, class_names, self._columns if column_names is None else column_names
-        )
+        columns = self._columns if column_names is None else column_names
+        return write_report([self._stored("evaluation")], path, class_names, columns)
+
+    def _stored(self, name: str) -> StoredRun:
+        bounds = {
+            noise: requirement.bounds(each[None], 0.05)[1]
+            for noise, each in self._error_rate.items()
+        }
+        return StoredRun(name, self.history, self._latest, self._requirements, bounds)
 
     def require(
         self,
@@ -135,7 +149,8 @@ class Evaluation:
         """Raise an `AssertionError` unless the bounds meet the limits, for every noise and group.
 
         A bound is one-sided, and holds for new inputs from the same source. Few inputs therefore
-        cannot meet a strict limit, however safe they are themselves.
+        cannot meet a strict limit, however safe they are themselves. A row that could not be
+        measured counts as failing. The message tells a limit that is violated from one not shown.
 
         Args:
             max_error_rate: The limit on how often the model fails under noise.
@@ -148,44 +163,61 @@ class Evaluation:
             raise ValueError("Give `max_error_rate` or `min_reliable_fraction`, or both.")
         for name, value in (*limits.items(), ("confidence", confidence)):
             check_between(name, value, 0, 1)
-        found = list(judged(self._summaries, max_error_rate, min_reliable_fraction, confidence))
-        self._requirements += [each for each in found if each not in self._requirements]
-        if missed := [str(each) for each in found if not each.met]:
-            raise AssertionError("\n".join(missed))
+        found: list[Requirement] = []
+        if max_error_rate is not None:
+            found += requirement.on_error_rate(
+                self._titled(self._error_rate), max_error_rate, confidence
+            )
+        if min_reliable_fraction is not None:
+            found += requirement.on_reliable_share(
+                self._titled(self._unreliable), min_reliable_fraction, confidence
+            )
+        requirement.enforce(found, self._requirements)
 
-    def __repr__(self) -> str:
+    def _titled(self, by_noise: dict[str, T]) -> dict[str, T]:
+        return {self._summaries[name].titled(name): each for name, each in by_noise.items()}
+
+    def _table(self) -> Table:
         critical = next(iter(self._summaries.values())).p_critical
-        reliable = f"inputs with p < {critical:g}"
-        rows: list[tuple[str, ...]] = [
-            ("noise", "inputs", "fail without noise", "fail under noise", reliable, "median p")
+        header = (
+            "noise",
+            "inputs",
+            "fail without noise",
+            "fail under noise",
+            f"inputs with p < {critical:g}",
+            "median p",
+        )
+        rows: list[tuple[str, ...]] = []
+        notes = [
+            f"p is the chance that noise makes one input fail; {critical:g} is {odds(critical)}. "
+            "Brackets are 95% intervals."
         ]
         for name, summary in self._summaries.items():
-            rows.append(_row(name, {**summary.figures, "inputs": summary.surveyed}))
+            rows.append(_row(summary.titled(name), {**summary.figures, "inputs": summary.surveyed}))
             rows += [_row(f"  {group}", figures) for group, figures in summary.groups or ()]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        lines.append("p is the chance that noise makes one input fail. Brackets are 95% intervals.")
-        if empty := int(summary.figures.get("images_without_objects", 0)):
-            lines.append(f"{empty:,} image(s) had nothing to miss, and are in no figure.")
-        flagged = sum(record.status == "unreliable" for record in self.history)
-        if flagged:
-            lines.append(
+            notes += summary.omissions
+        if flagged := sum(record.status == "unreliable" for record in self.history):
+            notes.append(
                 f"{flagged} of {len(self.history)} full estimates failed their own checks, which "
                 "widens the intervals."
             )
-        return "\n".join(lines)
+        return Table(header, rows, list(dict.fromkeys(notes)))
+
+    def __repr__(self) -> str:
+        return str(self._table())
+
+    def _repr_html_(self) -> str:
+        return self._table().html()
 
 
 def _row(name: str, figures: dict[str, float]) -> tuple[str, ...]:
-    def interval(key: str) -> str:
-        value, lower, upper = (percent(figures[key + end]) for end in ("", "_lower", "_upper"))
-        return f"{value} ({lower} to {upper})"
-
+    if not figures["inputs"]:
+        return name, "0", *"----"
     return (
         name,
         f"{figures['inputs']:,.0f}",
         percent(figures["clean_error_rate"]),
-        interval("population_error_rate"),
-        interval("population_reliable_fraction"),
+        with_interval(figures, "population_error_rate"),
+        with_interval(figures, "population_reliable_fraction"),
         probability_text(figures["population_median_log10_p"]),
     )

@@ -44,7 +44,7 @@ def check_noisy(inputs: Tensor, name: str = "`inputs`", integers: bool = False) 
         raise ValueError(f"Input {row} holds NaN or infinite values. Remove or impute them.")
 
 
-def check_targets(targets: Any, count: int) -> None:
+def check_targets(targets: Any, count: int, score: Any) -> None:
     if targets is None:
         return
     if not isinstance(targets, Tensor):
@@ -56,7 +56,10 @@ def check_targets(targets: Any, count: int) -> None:
             f"`targets` needs one row an input, but has shape {list(targets.shape)} for "
             f"{count} inputs."
         )
-    if targets.isnan().any():
+    missing = targets.isnan()
+    if getattr(score, "skips_missing", False) and count:
+        missing = missing.reshape(count, -1).all(1)
+    if missing.any():
         raise ValueError("`targets` holds NaN. Remove those inputs.")
 
 

@@ -36,6 +36,19 @@ PROBE_CALLS = 1 + 4 * len(_PROBE_DISTANCES)
 _RESHAPES = ("View", "Squeeze", "Unsqueeze", "Select", "Slice", "Reshape", "ToCopy", "Clone")
 
 
+def check_labels(runner: Runner, first_outputs: Any) -> None:
+    """Before the clean calls, so that the search for a bad label costs next to none."""
+    score, targets = runner.score, runner.targets
+    if (
+        isinstance(score, BuiltIn)
+        and score.classifies
+        and targets is not None
+        and not are_detections(first_outputs)
+    ):
+        class_outputs(first_outputs)
+        score.laid_out(first_outputs, targets).check_targets(first_outputs, targets)
+
+
 def read_outputs(runner: Runner, clean: Tensor, first_outputs: Any) -> None:
     """Run every input without noise, and give the runner its score, targets and clean results."""
     score = runner.score

@@ -15,7 +15,7 @@ from lightning_reliability.model.assumptions import check_assumptions
 from lightning_reliability.model.counter import CallCounter
 from lightning_reliability.model.counterexamples import Counterexamples
 from lightning_reliability.model.memory import MOST_ROWS, default_batch_size, is_out_of_memory
-from lightning_reliability.model.outputs import read_outputs
+from lightning_reliability.model.outputs import check_labels, read_outputs
 from lightning_reliability.model.perturbed import PerturbedModel
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.model.runner import Runner
@@ -90,6 +90,7 @@ def build_problem(
     )
     noise_map, index = bind(noise, clean, context.factor), torch.arange(len(inputs), device=device)
     first_outputs = _first_call(runner, clean[:1], index[:1])
+    check_labels(runner, first_outputs)
     convolves = False
     if batch_size is None:
         sizes, convolves = _activations(runner, clean[:1], index[:1])

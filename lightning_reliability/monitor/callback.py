@@ -24,7 +24,7 @@ from lightning_reliability.engine.settings import Settings
 from lightning_reliability.errors import check_count, warn
 from lightning_reliability.estimators.base import Estimator
 from lightning_reliability.monitor import trainer_access as access
-from lightning_reliability.monitor.following import Follower
+from lightning_reliability.monitor.following import Followers
 from lightning_reliability.monitor.logs.progress import progress
 from lightning_reliability.monitor.logs.reporter import Reporter, log_figures
 from lightning_reliability.monitor.pickles import migrated
@@ -35,7 +35,7 @@ from lightning_reliability.report.page import StoredRun, write_report
 from lightning_reliability.report.record import Record
 from lightning_reliability.report.summary import Summary
 
-STATE_VERSION = 3
+STATE_VERSION = 4
 # The arguments that concern a run of validations, and not one measurement.
 OWN_ARGUMENTS = ("every_n_epochs", "save_counterexamples")
 # What a pickle leaves out. The run holds the model, as do the `log` functions that a trainer adds.
@@ -75,7 +75,8 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
     Args:
         noise: One noise model, or a list or a mapping of names to several.
         estimator: A name or an instance.
-        num_inputs: The size of the panel; None takes every input.
+        num_inputs: The size of the panel. `"auto"` is 64, or more if a `budget` pays for them.
+            None takes every input.
         p_min: The floor: smaller probabilities are not resolved.
         p_critical: The threshold of `reliable_fraction` and of the critical scale.
         reference: What a noisy prediction must match: the `"label"`, or the clean `"prediction"`.
@@ -87,13 +88,15 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         batch_size: The most rows in one model call.
         seed: Of the private generator.
         prefix: Of the logged keys. Two monitors need two prefixes.
-        dataloader: Which of several loaders the panel comes from, by position or key.
+        dataloader: Which of several loaders is measured, by position or key. By default the
+            monitor takes the first and says so, and `evaluate` takes each as a group.
         critical_scale: Also log the quartiles of `critical_scale`, at several times the cost.
         budget: What a validation may cost. In `fit` with the default estimator, `"auto"` is a
             cap of 800 calls for each panel input, or fewer for a large network; otherwise it is
             no limit. An integer is a cap, a float below 1 that share of the training since the
             last estimate, and None no limit.
-        survey: The most validation inputs to sketch for the `population_` keys; 0 is none.
+        survey: The most rows to keep and sketch for the `population_` keys. Outside `fit`, the
+            others get plain draws as they pass. With 0, only the panel is measured.
         perturb: The key or position in the batch of the tensor that gets the noise, if several
             floating-point ones reach the network.
         perturb_at: The dotted name of a layer whose output gets the noise instead.
@@ -111,7 +114,7 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         noise: Noise | list[Noise] | dict[str, Noise],
         *,
         estimator: str | Estimator = "auto",
-        num_inputs: int | None = 64,
+        num_inputs: int | Literal["auto"] | None = "auto",
         p_min: float = 1e-30,
         p_critical: float = 1e-6,
         reference: Literal["label", "prediction"] = "label",
@@ -122,7 +125,7 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         batch_size: int | None = None,
         seed: int = 0,
         prefix: str = "reliability",
-        dataloader: int | str = 0,
+        dataloader: int | str | None = None,
         critical_scale: bool = False,
         budget: int | float | Literal["auto"] | None = "auto",
         survey: int = 2048,
@@ -222,7 +225,7 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
     def _begin(self, fitting: bool) -> None:
         self._fitting, self._patches = fitting, ExitStack()
         self._run: Run | None = None
-        self._follower: Follower | None = None
+        self._follower: Followers | None = None
         self._results: dict[str, Result] | None = None
         self._estimated = self._stale = False
 
@@ -308,7 +311,7 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         self._follower = self._results = None
         if not self._stale:
             self._run = self._run or self._new_run(trainer, pl_module)
-            self._follower = Follower(
+            self._follower = Followers(
                 trainer, Measurement(self._run, not access.resumes_midway(trainer))
             )
 

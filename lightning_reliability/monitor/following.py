@@ -12,45 +12,110 @@ from torch import nn
 
 from lightning_reliability.engine.calls.measured import MeasuredCall
 from lightning_reliability.engine.inputs.batches import Unpack, read_batch, row_tensors
+from lightning_reliability.engine.inputs.budget import Occasion
 from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.kinds.graphs import check_graphs
 from lightning_reliability.engine.measurement import Measurement
 from lightning_reliability.engine.ranks.lockstep import Lockstep
+from lightning_reliability.engine.run import Run
 from lightning_reliability.errors import warn
 from lightning_reliability.model.counter import CallCounter
 from lightning_reliability.monitor import trainer_access as access
-from lightning_reliability.monitor.loaders import LoaderView
+from lightning_reliability.monitor.loaders import LoaderView, views_of
 from lightning_reliability.monitor.step.callers import DirectCall
 from lightning_reliability.monitor.step.settling import settle, transfer_warnings
 from lightning_reliability.monitor.step.watch import WatchedStep, watching
 
 
-class Follower:
-    """It watches each loop's first step, since what a step does can change during training.
+class Followers:
+    """One for each loader that is measured.
 
     Args:
         owns: Whether a batch, by its number, is this rank's to measure.
+        announces: Whether to say what will be measured, once that is known.
     """
 
     def __init__(
-        self, trainer: Any, measurement: Measurement, owns: Callable[[int], bool] = lambda _: True
+        self,
+        trainer: Any,
+        measurement: Measurement,
+        owns: Callable[[int], bool] = lambda _: True,
+        announces: bool = True,
     ) -> None:
-        self._trainer, self._module = trainer, trainer.lightning_module
-        self.measurement, self._run, self._owns = measurement, measurement.run, owns
+        self.measurement, self._trainer, self._announces, run = (
+            measurement,
+            trainer,
+            announces,
+            measurement.run,
+        )
         combined = access.evaluation_loop(trainer)._combined_loader
-        self._view = LoaderView(combined, self._run.settings.dataloader)
+        views = chosen_views(combined, run)
+        self._each = [_Follower(trainer, measurement, view, owns) for view in views]
+        lengths = access.evaluation_loop(trainer).max_batches
+        self._batches = (
+            sum(lengths[view.position] for view in views)
+            * trainer.world_size
+            / run.runtime.world_size
+        )
+
+    def before_step(self, batch: Any, batch_idx: int, dataloader_idx: int) -> None:
+        for each in self._each:
+            each.before_step(batch, batch_idx, dataloader_idx)
+
+    def after_step(self, batch_idx: int) -> bool:
+        """Whether the step was watched, so that what is measured may have changed."""
+        run = self.measurement.run
+        known, watched = bool(run.calls), [each.after_step(batch_idx) for each in self._each]
+        if run.calls and not known and self._announces:
+            rank_zero_info(run.announcement())
+        self.measurement.catch_up(self._batches)
+        return any(watched)
+
+
+def chosen_views(combined: Any, run: Run) -> list[LoaderView]:
+    """An evaluation takes each loader as a group. A monitor's curves are those of one."""
+    # A function as `unpack` gets the batches of combined loaders together, and picks for itself.
+    choice, chooses = (
+        run.settings.dataloader,
+        callable(run.settings.unpack) and combined._mode != "sequential",
+    )
+    views = views_of(combined, choice, run.policy.occasion is Occasion.EVALUATION)
+    if len(views) > 1:
+        run.loader_names = {view.position: view.name for view in views}
+    elif choice is None and not chooses and (count := len(combined.flattened)) > 1:
+        run.warn_once(
+            [
+                f"There are {count} loaders, and only the first is measured. Choose one with "
+                "`dataloader=`, or use a monitor with its own `prefix` for each."
+            ]
+        )
+    return views
+
+
+class _Follower:
+    """It watches each loop's first step, since what a step does can change during training."""
+
+    def __init__(
+        self, trainer: Any, measurement: Measurement, view: LoaderView, owns: Callable[[int], bool]
+    ) -> None:
+        self._trainer, self._module, self._view = trainer, trainer.lightning_module, view
+        self.measurement, self._run, self._owns = measurement, measurement.run, owns
         self._collects = measurement.wants_examples and not trainer.sanity_checking
         self._step: WatchedStep | None = None
         # A batch without padding shows nothing of it, so the first with some is watched too.
         self._watched = self._awaits_padding = False
 
+    @property
+    def _measured(self) -> MeasuredCall | None:
+        return self._run.calls.get(self._view.position)
+
     def before_step(self, batch: Any, batch_idx: int, dataloader_idx: int) -> None:
         run, view, module = self._run, self._view, self._module
         if not view.concerns(dataloader_idx):
             return
-        if self._awaits_padding and run.measured and run.measured.kind.is_padded(batch):
+        if self._awaits_padding and self._measured and self._measured.kind.is_padded(batch):
             self._watched = False
-        if run.measured is not None and (self._watched or run.lockstep is not None):
+        if self._measured is not None and (self._watched or run.lockstep is not None):
             access.around_next_step(self._trainer, lambda _: self._later_step(batch, batch_idx))
             return
         unpack = run.settings.options.unpack
@@ -77,12 +142,14 @@ class Follower:
 
         That is done only as the step begins, since the hooks after ours may change the batch.
         """
-        measured = self._run.measured
+        measured = self._measured
         assert measured is not None
         with ExitStack() as stack:
             if self._collects and self._owns(batch_idx):
                 examples = self._examples(batch, batch_idx)
-                stack.enter_context(measured.kind.offering(batch, examples, self.measurement.offer))
+                stack.enter_context(
+                    measured.kind.offering(batch, examples, partial(self._offer, batch_idx))
+                )
             if (
                 isinstance(shortcut := measured.shortcut, DirectCall)
                 and not (self._run.lockstep or access.is_compiled(self._module))
@@ -98,30 +165,35 @@ class Follower:
         if step is None:
             return False
         run, trainer, module, counter = self._run, self._trainer, self._module, CallCounter()
-        select, is_first = self._view.selector(run.settings.options.unpack), run.measured is None
+        select, is_first = self._view.selector(run.settings.options.unpack), self._measured is None
         settled = partial(settle, run, module, access.step_name(trainer), step, select, counter)
         if run.selection is None:
-            run.adopt(measured := settled())
+            run.adopt(self._view.position, measured := settled())
             examples = self._examples(step.batch, batch_idx)
             if is_first:
                 run.warn_once(transfer_warnings(trainer, module, step.batch, measured))
-                rank_zero_info(run.try_out(examples, counter, free=trainer.sanity_checking))
+                run.try_out(examples, counter, free=trainer.sanity_checking)
             if self._collects:
-                self.measurement.offer(examples if self._owns(batch_idx) else [])
+                self._offer(batch_idx, examples if self._owns(batch_idx) else [])
                 self._awaits_padding = not measured.kind.is_padded(step.batch)
         else:
             self._renew(settled)
         run.unpaid_calls += 0 if trainer.sanity_checking else counter.calls
         return True
 
+    def _offer(self, batch_idx: int, examples: list[Example]) -> None:
+        self.measurement.offer(examples, len(self._view.without_padding(batch_idx, examples)))
+
     def _examples(self, batch: Any, batch_idx: int) -> list[Example]:
         view = self._view
-        return self._run.examples(batch, view.part(batch), partial(view.indices, batch_idx))
+        return self._run.examples(
+            view.position, batch, view.part(batch), partial(view.indices, batch_idx)
+        )
 
     def _renew(self, settled: Callable[[], MeasuredCall]) -> None:
         """The inputs are chosen by now, so a new call must make do with what was kept of them."""
-        assert self._run.measured is not None
-        old = self._run.measured.kind
+        assert self._measured is not None
+        old = self._measured.kind
         try:
             measured = settled()
             new = measured.kind
@@ -133,7 +205,7 @@ class Follower:
                 f"measuring the call that it made before. {error}"
             )
         else:
-            self._run.adopt(measured)
+            self._run.adopt(self._view.position, measured)
 
 
 def _unpacked(module: Any, batch: Any, unpack: Unpack) -> Any:

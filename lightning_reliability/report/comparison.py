@@ -13,6 +13,9 @@ from lightning_reliability.report.record import Record
 from lightning_reliability.report.summary import Summary
 from lightning_reliability.tensors.normal import Z_95
 
+# Two figures are tested, so each has half of the 5% of false alarms.
+_Z_OF_TWO_TESTS = 2.24
+
 
 class Side(NamedTuple):
     """One validation with one noise."""
@@ -35,16 +38,7 @@ class Side(NamedTuple):
         return float(values.mean()), float(stats.sem(values)) if len(values) > 1 else math.inf
 
 
-class Comparison(NamedTuple):
-    """The second validation's mean log10 p minus the first's, in decades.
-
-    Attributes:
-        difference: Over the `inputs` that both panels hold, paired by input.
-        lower: With `upper`, its 95% interval as an estimate for all such inputs.
-        population_difference: Over the surveyed inputs, where both have the same panel and as many
-            of those; otherwise None. Its standard error is usually the smaller one.
-    """
-
+class _Difference(NamedTuple):
     difference: float
     lower: float
     upper: float
@@ -53,10 +47,30 @@ class Comparison(NamedTuple):
     population_difference: float | None = None
     population_stderr: float | None = None
 
+
+class Comparison(_Difference):
+    """The second validation's mean log10 p minus the first's, in decades.
+
+    Attributes:
+        difference: Over the `inputs` that both panels hold, paired by input.
+        lower: With `upper`, its 95% interval as an estimate for all such inputs.
+        population_difference: Over the surveyed inputs, where both have the same panel and as many
+            of those; otherwise None. Its standard error is usually the smaller one.
+        direction: 1 if the second is clearly worse, -1 if it is clearly better, and else 0.
+    """
+
+    # No field of the tuple, which programs unpack.
+    _direction: int | None = None
+
+    @property
+    def direction(self) -> int:
+        paired = (self.lower > 0) - (self.upper < 0)
+        return paired if self._direction is None else self._direction
+
     @property
     def significant(self) -> bool:
-        """Whether the paired interval excludes zero."""
-        return self.lower > 0 or self.upper < 0
+        """Whether the two differ beyond chance: in the set's error rate, or in its mean."""
+        return self.direction != 0
 
 
 def compare(first: Side, second: Side) -> Comparison:
@@ -72,15 +86,36 @@ def compare(first: Side, second: Side) -> Comparison:
     result = Comparison(mean, mean - half, mean + half, stderr, len(changes))
     ours, theirs = first.summary, second.summary
     same_panel = {r.input_id for r in first.records} == {r.input_id for r in second.records}
-    if not (
-        ours
-        and theirs
-        and same_panel
-        and (ours.surveyed, ours.p_min) == (theirs.surveyed, theirs.p_min)
-    ):
+    if not (ours and theirs):
         return result
-    difference, error = change(first, second)
-    return result._replace(population_difference=difference, population_stderr=error)
+    # Estimates by one method lean alike, and that cancels. Between two methods it does not.
+    leaning = 2 * abs(ours.shared_error - theirs.shared_error)
+    if same_panel and (ours.surveyed, ours.p_min) == (theirs.surveyed, theirs.p_min):
+        difference, error = change(first, second)
+        result = result._replace(population_difference=difference, population_stderr=error)
+        clear = abs(difference) > math.hypot(_Z_OF_TWO_TESTS * error, leaning)
+    else:
+        difference = second.level[0] - first.level[0]
+        clear = difference * mean > 0 and abs(mean) > math.hypot(half, leaning)
+    result._direction = _rate_direction(first, second) or int(np.sign(difference) * clear)
+    return result
+
+
+def rate_of(side: Side) -> tuple[float, float, float] | None:
+    """The error rate and its interval, which histories before version 3 lack."""
+    figures, key = side.summary.figures if side.summary else {}, "population_error_rate"
+    rate, ends = figures.get(key), (figures.get(key + end) for end in ("_lower", "_upper"))
+    return None if rate is None else (rate, next(ends) or 0.0, next(ends) or rate)
+
+
+def _rate_direction(first: Side, second: Side) -> int:
+    if not all(
+        x.summary and "population_error_rate_upper" in x.summary.figures for x in (first, second)
+    ):
+        return 0
+    low, high = sorted(filter(None, map(rate_of, (first, second))))
+    error = math.hypot(low[2] - low[0], high[0] - high[1]) / Z_95
+    return (1 if high == rate_of(second) else -1) * (high[0] - low[0] > _Z_OF_TWO_TESTS * error)
 
 
 def change(first: Side, second: Side) -> tuple[float, float]:

@@ -17,15 +17,17 @@ from PIL import Image
 from scipy import stats
 
 from lightning_reliability.estimate import Status
-from lightning_reliability.report import pictures
+from lightning_reliability.report import pictures, requirement
 from lightning_reliability.report.charts import Chart, distribution_chart, mean_chart, rate_chart
-from lightning_reliability.report.comparison import Side, change, compare
+from lightning_reliability.report.comparison import Side, change, compare, rate_of
 from lightning_reliability.report.history import History
 from lightning_reliability.report.latest import Latest
 from lightning_reliability.report.record import Moment, Record
 from lightning_reliability.report.summary import ClassRow
-from lightning_reliability.report.text import percent
 from lightning_reliability.scores.boxes import CLASS
+
+# An `Evaluation` that release 0.3 pickled names this class here.
+Requirement = requirement.Requirement
 
 _MOST_CLASSES, _MOST_FEATURES, _MOST_TOKENS = 20, 5, 40
 # The threshold of `reliable_fraction`, for a history that did not store its own.
@@ -41,31 +43,6 @@ class Change(NamedTuple):
     difference: float
     stderr: float
     clear: bool
-
-
-class Requirement(NamedTuple):
-    """A limit on the error rate, or else on the reliable share, and the bound that was shown."""
-
-    noise: str
-    group: object
-    on_error_rate: bool
-    limit: float
-    bound: float
-    confidence: float
-    inputs: int
-
-    @property
-    def met(self) -> bool:
-        return self.bound <= self.limit if self.on_error_rate else self.bound >= self.limit
-
-    def __str__(self) -> str:
-        figure, side = ("error rate", "most") if self.on_error_rate else ("reliable share", "least")
-        group = "" if self.group is None else f" in the group {self.group!r}"
-        return (
-            f"The {figure} under {self.noise}{group} must be at {side} {percent(self.limit)}. With "
-            f"{100 * self.confidence:g}% confidence, {self.inputs:,} inputs show that it is "
-            f"at {side} {percent(self.bound)}."
-        )
 
 
 @dataclass
@@ -103,6 +80,10 @@ class Findings:
         self.fit = [self.sides[key] for key in order if key[0] == "fit"]
         self.last, self.calls = self.sides[order[-1]], sum(map(_calls, self.sides.values()))
         self._latest = latest if latest and tuple(latest.moment) == order[-1][:3] else None
+
+    @property
+    def title(self) -> str:
+        return self.last.summary.titled(self.noise) if self.last.summary else self.noise
 
     @property
     def seconds(self) -> float | None:
@@ -189,7 +170,7 @@ class Findings:
             if record.label.isdecimal():
                 by_label[int(record.label)].append(record)
         rows = [_class_row(label, records) for label, records in by_label.items()]
-        return sorted(rows, key=lambda row: -row.mean_log10_p)[:_MOST_CLASSES]
+        return sorted(rows, key=lambda row: -(row.error_rate or 0))[:_MOST_CLASSES]
 
     @cached_property
     def examples(self) -> list[Example]:
@@ -221,13 +202,6 @@ class Findings:
 
     def count(self, status: str) -> int:
         return sum(record.status == status for record in self.last.records)
-
-
-def rate_of(side: Side) -> tuple[float, float, float] | None:
-    """The error rate and its interval, which histories before version 3 lack."""
-    figures, key = side.summary.figures if side.summary else {}, "population_error_rate"
-    rate, ends = figures.get(key), (figures.get(key + end) for end in ("_lower", "_upper"))
-    return None if rate is None else (rate, next(ends) or 0.0, next(ends) or rate)
 
 
 def _calls(side: Side) -> float:
@@ -265,6 +239,7 @@ def _class_row(label: int, records: list[Record]) -> ClassRow:
         wrong,
         rival,
         count / max(rivals.total(), 1),
+        float(np.mean(10 ** np.array(values))),
     )
 
 

@@ -105,7 +105,7 @@ class History:
             stage: By default the fit for an epoch, and the last stage for a history.
 
         Returns:
-            The `difference` in decades, its interval, and whether it is `significant`.
+            The `difference` in decades with its interval, and whether any is `significant`.
         """
         return comparison.compare(*(self._side(each, noise, stage) for each in (a, b)))
 

@@ -18,7 +18,7 @@ from lightning_reliability.report.files import read_bytes, replace_file
 from lightning_reliability.report.record import Moment, Record
 from lightning_reliability.report.summary import Summary
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _ADDED_IN_2 = ("clean_class", "failure_class", "summary")
 # The columns of version 1 keep their places.
 _OF_VERSION_1 = (*(name for name in Record._fields if name not in _ADDED_IN_2), "format_version")

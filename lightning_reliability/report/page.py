@@ -8,27 +8,39 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import jinja2
 
 from lightning_reliability.report import charts
-from lightning_reliability.report.comparison import Comparison, compare
+from lightning_reliability.report.comparison import Comparison, compare, rate_of
 from lightning_reliability.report.files import replace_file
-from lightning_reliability.report.findings import Findings, Requirement, rate_of
+from lightning_reliability.report.findings import Findings
 from lightning_reliability.report.history import History
 from lightning_reliability.report.latest import Latest
-from lightning_reliability.report.text import percent, probability_text
+from lightning_reliability.report.requirement import Requirement, decision
+from lightning_reliability.report.text import Table, odds, percent, probability_text
 
 Names = Sequence[str] | Mapping[int, str] | None
 
 
 @dataclass
 class StoredRun:
+    """Only an evaluation has `bounds`: on each noise's error rate for new inputs, at 95%."""
+
     name: str
     history: History
     latest: Mapping[str, Latest]
     requirements: Sequence[Requirement] = ()
-    evaluation: bool = False
+    bounds: Mapping[str, float] | None = None
+
+
+class Pairing(NamedTuple):
+    """Of two runs on the same draws: their differences, and by noise the inputs that regressed."""
+
+    table: Table
+    regressions: Mapping[str, Sequence[Any]]
+    requirements: Sequence[Requirement]
 
 
 @dataclass
@@ -45,6 +57,7 @@ def write_report(
     path: str | os.PathLike[str],
     class_names: Names,
     column_names: Names = None,
+    pairing: Pairing | None = None,
 ) -> Path:
     names, columns = (
         _by_number("class_names", class_names),
@@ -73,14 +86,21 @@ def write_report(
     environment.filters["probability"] = probability_text
     environment.filters["percent"] = percent
     environment.filters["column_name"] = lambda number: columns.get(str(number))
+    environment.filters["odds"] = odds
+    requirements = (
+        pairing.requirements if pairing else [x for run in runs for x in run.requirements]
+    )
     page = environment.get_template("report.html").render(
         runs=findings,
         contests=_contests(findings),
-        evaluation=all(run.evaluation for run in runs),
+        evaluation=all(run.bounds is not None for run in runs),
+        bounds={run.name: run.bounds or {} for run in runs},
+        pairing=pairing,
+        decision=decision(requirements) if requirements else None,
         frame=charts,
         sweeps=_sweeps,
-        by_noise=lambda found: [(each.noise, each.figures) for each in found],
-        requirements=[each for run in runs for each in run.requirements],
+        by_noise=lambda found: [(each.title, each.figures) for each in found],
+        requirements=requirements,
     )
     replace_file(os.fspath(path), page.encode())
     return Path(path)

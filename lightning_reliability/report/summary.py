@@ -17,6 +17,7 @@ class ClassRow(NamedTuple):
 
     Attributes:
         estimated: How many of its `inputs` are in the panel.
+        error_rate: Under noise; None in a history before version 4.
         stderr: Of its mean; None where too few are.
         rival: The class that its inputs most often come nearest to, and on what share of them.
     """
@@ -29,6 +30,7 @@ class ClassRow(NamedTuple):
     clean_errors: int
     rival: int | None
     rival_share: float
+    error_rate: float | None = None
 
 
 @dataclass(frozen=True)
@@ -39,11 +41,15 @@ class Summary:
         description: What was measured, by heading.
         provenance: The date, and the versions of the packages.
         sweep: The noise that this one is a multiple of, as text, and the factor.
+        level: Such a multiple as a noise of its own, as text.
         distribution: Rows of a log10 p, the share of inputs above it, and that share's interval.
         groups: Pairs of a group and its figures.
         weakest: The records of the weakest surveyed inputs, as plain rows.
         residuals: The panel's, in the order of the ids. With the next two, they pair validations.
         regressed: The number of inputs that the mean speaks for.
+        shared_error: How far the method may have put all estimates off, in decades.
+        rows: All that the loaders gave with a label, of which the figures rest on `surveyed`.
+        fault: Why the first of the rows that could not be measured could not.
     """
 
     figures: dict[str, float]
@@ -60,10 +66,35 @@ class Summary:
     residuals: list[float | None] | None = None
     regressed: int = 0
     simulation_variance: float = 0.0
+    shared_error: float = 0.0
+    rows: int = 0
+    fault: str | None = None
+    level: str | None = None
 
     @property
     def weakest_records(self) -> list[Record]:
         return [record_of(row) for row in self.weakest or ()]
+
+    def titled(self, noise: str) -> str:
+        """The name of a sweep's noise, such as `x2`, says nothing of its level."""
+        return f"{noise} = {self.level}" if self.sweep and self.level else noise
+
+    @property
+    def omissions(self) -> list[str]:
+        """A sentence on each kind of row that the figures do not rest on."""
+        notes, counts = [], {name: int(self.figures.get(name, 0)) for name in _COUNTS}
+        if lost := counts["unmeasured_rows"]:
+            notes.append(
+                f"{lost:,} rows could not be measured, and count against a gate. "
+                f"The first: {self.fault}"
+            )
+        if self.surveyed + lost < self.rows:
+            notes.append(f"The figures rest on a random sample of the {self.rows:,} rows.")
+        if count := counts["unlabelled_rows"]:
+            notes.append(f"{count:,} rows have no label, and are in no figure.")
+        if count := counts["images_without_objects"]:
+            notes.append(f"{count:,} image(s) had nothing to miss, and are in no figure.")
+        return notes
 
     def group_figures(self) -> dict[Any, dict[str, float]]:
         if self.groups is None:
@@ -87,6 +118,7 @@ class Summary:
             for row in summary.classes:
                 numbers += [
                     row.stderr or 0,
+                    row.error_rate or 0,
                     row.rival or 0,
                     row.rival_share,
                     row.clean_errors,
@@ -96,6 +128,8 @@ class Summary:
             numbers += [g[name] for _, g in summary.groups or () for name in (*g, *_OF_A_GROUP)]
             numbers += [x for r in summary.weakest_records for x in (r.log10_p, r.log10_upper)]
             numbers += [x or 0 for x in summary.residuals or ()]
+            numbers += [summary.rows, summary.shared_error, len(summary.fault or "")]
+            numbers += [len(summary.level or "")]
             numbers += [summary.regressed, summary.simulation_variance, *(summary.sweep or [0])[1:]]
             for texts in (summary.description, summary.provenance):
                 "".join((texts or {}).values())
@@ -111,6 +145,7 @@ class Summary:
         return summary
 
 
+_COUNTS = ("unmeasured_rows", "unlabelled_rows", "images_without_objects")
 _OF_A_GROUP = ("inputs", "population_error_rate", "population_error_rate_upper")
 _REQUIRED = (
     "population_mean_log10_p",

@@ -8,12 +8,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.scores.classes import rival_class
-from lightning_reliability.tensors.randomness import Randomness
+from lightning_reliability.tensors.randomness import keyed_normal, mixed
+from lightning_reliability.tensors.rows import even_slices
 
 # One plain draw ranks the modes, and the leaders each get a draw with its gradient.
 _LEADERS = 2
@@ -41,21 +43,19 @@ def sketch_calls(gradients: bool) -> int:
     return 1 + (1 + 2 * _LEADERS if gradients else _PLAIN_DRAWS)
 
 
-def _latents(problem: Problem, seeds: Sequence[int], counts: Sequence[int]) -> Tensor:
-    """[all draws, dim]. An input's seed alone fixes its draws."""
-    random, cpu = problem.random, torch.device("cpu")
-    streams = (Randomness(seed, cpu, random.dtype) for seed in seeds)
-    draws = [each.normal(count, problem.dim) for each, count in zip(streams, counts, strict=True)]
-    return torch.cat(draws).to(random.device)
+def _latents(problem: Problem, seeds: np.ndarray, numbers: np.ndarray) -> Tensor:
+    """[draws, dim]. An input's seed and the number of its draw alone fix each."""
+    u = keyed_normal(mixed(seeds, numbers).reshape(-1), problem.dim)
+    return u.to(problem.random.device, problem.random.dtype)
 
 
-def sketch(problem: Problem, seeds: Sequence[int]) -> list[Sketch]:
+def sketch(problem: Problem, seeds: np.ndarray) -> list[Sketch]:
     gradients = problem.runner.gradient_fault is None
     draws, parts = 1 + _LEADERS if gradients else _PLAIN_DRAWS, []
     problem.runner.plain.zero_()
     for rows in problem.tiles(1 if gradients else draws):
         part = replace(problem.take(rows), watch=False)
-        u = _latents(part, seeds[rows], [draws] * len(part)).view(len(part), draws, -1)
+        u = _latents(part, seeds[rows, None], np.arange(draws)).view(len(part), draws, -1)
         parts.append(_from_gradients(part, u) if gradients else _from_draws(part, u))
     standing, mode = (torch.cat(column) for column in zip(*parts, strict=True))
     log_tails = torch.special.log_ndtr(standing.double().nan_to_num(0.0).clamp(-1e3, 1e3))
@@ -64,15 +64,14 @@ def sketch(problem: Problem, seeds: Sequence[int]) -> list[Sketch]:
     return _sketches(problem, log_tails.amax(1) / math.log(10), likeliest)
 
 
-def plain_counts(problem: Problem, seeds: Sequence[int], draws: Sequence[int]) -> list[Sketch]:
+def plain_counts(problem: Problem, seeds: np.ndarray, draws: Sequence[int]) -> list[Sketch]:
     """No guess, and only each input's own number of plain draws."""
     problem.runner.plain.zero_()
-    for rows in problem.tiles(max(draws)):
-        owner = problem.positions()[rows].repeat_interleave(
-            torch.tensor(draws[rows]).to(problem.index)
-        )
-        part = replace(problem.take(owner), watch=False)
-        part.counted(part.mode_scores(_latents(part, seeds[rows], draws[rows])[:, None]))
+    owners = np.repeat(np.arange(len(draws)), draws)
+    numbers = np.arange(len(owners)) - (np.cumsum(draws) - draws)[owners]
+    for rows in even_slices(len(owners), problem.runner.batch_size):
+        part = replace(problem.take(torch.from_numpy(owners[rows]).to(problem.index)), watch=False)
+        part.counted(part.mode_scores(_latents(part, seeds[owners[rows]], numbers[rows])[:, None]))
     return _sketches(problem, problem.full(math.nan), None)
 
 

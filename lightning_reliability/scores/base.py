@@ -43,10 +43,10 @@ def finite_log(probabilities: Tensor, least: float = 1e-37) -> Tensor:
 
 
 def has_target(targets: Tensor) -> Tensor:
-    """Which rows are neither NaN nor the label that torch's losses ignore."""
+    """Which rows are not all NaN, or all the label that torch's losses ignore."""
     rows = targets.reshape(len(targets), -1)
     if rows.is_floating_point():
-        return ~rows.isnan().any(1)
+        return ~rows.isnan().all(1)
     return ~(rows.long() == UNLABELLED).all(1)
 
 
@@ -65,6 +65,8 @@ class BuiltIn(ABC):
     smoothed: ClassVar[bool] = False
     # Whether the targets belong to places in the input.
     localised: ClassVar[bool] = False
+    # Whether a row with some targets missing is judged on the others.
+    skips_missing: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if self.reading is not None:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.scores.base import (
+    UNLABELLED,
     BuiltIn,
     has_target,
     need_targets,
@@ -27,6 +28,10 @@ def paired(score: object, outputs: Any, targets: Tensor | None) -> tuple[Tensor,
     return values.reshape(len(values), -1), targets.reshape(len(values), -1).to(values.dtype)
 
 
+def _missing(labels: Tensor) -> Tensor:
+    return labels.isnan() | (labels.float() == UNLABELLED)
+
+
 @dataclass(frozen=True)
 class MultiLabel(BuiltIn):
     """Fails when any output is on the wrong side of its threshold.
@@ -41,6 +46,8 @@ class MultiLabel(BuiltIn):
     """
 
     threshold: float = 0.0
+
+    skips_missing = True
 
     def rule(self) -> str:
         return "any output is on the wrong side of its threshold"
@@ -57,13 +64,16 @@ class MultiLabel(BuiltIn):
 
     def check_targets(self, outputs: Any, targets: Tensor | None) -> Tensor:
         targets = need_targets(self, targets)
-        if ((targets != 0) & (targets != 1)).any():
-            raise ValueError("MultiLabel needs targets of 0 and 1, one column a label.")
+        if ((targets != 0) & (targets != 1) & ~_missing(targets)).any():
+            raise ValueError(
+                "MultiLabel needs targets of 0 and 1, one column a label. NaN marks a missing one."
+            )
         return targets
 
     def __call__(self, outputs: Any, targets: Tensor | None) -> Tensor:
         values, wanted = paired(self, outputs, targets)
-        return self._excess(values) * (1 - 2 * wanted)
+        scores = self._excess(values) * (1 - 2 * wanted.nan_to_num(0.0))
+        return scores.masked_fill(_missing(wanted), -math.inf)
 
 
 @dataclass(frozen=True)
@@ -84,6 +94,8 @@ class Tolerance(BuiltIn):
     absolute: float = 0.0
     relative: float = 0.0
 
+    skips_missing = True
+
     def __post_init__(self) -> None:
         sizes = (self.absolute, self.relative)
         if not all(0 <= size < math.inf for size in sizes) or not any(sizes):
@@ -102,5 +114,7 @@ class Tolerance(BuiltIn):
 
     def __call__(self, outputs: Any, targets: Tensor | None) -> Tensor:
         values, wanted = paired(self, outputs, targets)
-        error, allowed = values - wanted, self.absolute + self.relative * wanted.abs()
-        return torch.cat([error - allowed, -error - allowed], 1)
+        known = wanted.nan_to_num(0.0, math.inf, -math.inf)
+        error, allowed = values - known, self.absolute + self.relative * known.abs()
+        scores = torch.cat([error - allowed, -error - allowed], 1)
+        return scores.masked_fill(wanted.isnan().repeat(1, 2), -math.inf)

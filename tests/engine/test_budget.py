@@ -13,6 +13,7 @@ import lightning_reliability as lr
 from known import Metered, log10_tail
 from lightning_reliability.engine.inputs import budget as budget_module
 from lightning_reliability.engine.inputs import panel as panel_module
+from lightning_reliability.engine.inputs.census import Register
 from lightning_reliability.engine.kinds.example import Example, content_id
 from training import panel, trainer
 
@@ -177,9 +178,10 @@ def test_the_survey_keeps_to_its_memory_in_any_order(monkeypatch):
     for order in (rows, rows[::-1]):
         chooser = panel_module.PanelChooser(4, 2048)
         for row in order:
-            chooser.offer([Example(content_id(row), None, {"": row}, None)])
-            assert sum(member.nbytes for member in chooser.ranked()) <= 4000
-        chosen.append([member.input_id for member in chooser.ranked()])
+            Register(0).enter(examples := [Example(content_id(row), None, {"": row}, None)])
+            chooser.offer(examples)
+            assert sum(member.nbytes for member in chooser.held.values()) <= 4000
+        chosen.append([member.input_id for member in chooser.in_order()])
     assert chosen[0] == chosen[1]
     assert len(chosen[0]) > 10
 

@@ -28,8 +28,8 @@ def test_more_calls_narrow_the_interval_and_leave_an_earlier_result_alone():
         settings, settings.policy(Occasion.EVALUATION), TorchRuntime(torch.device("cpu")), model
     )
     plain = PlainModel(model, settings.options)
-    run.adopt(direct_call(plain, batch, settings.options, run.runtime, CallCounter()))
-    run.try_out(examples := run.examples(batch, batch, unknown_indices), CallCounter())
+    run.adopt(0, direct_call(plain, batch, settings.options, run.runtime, CallCounter()))
+    run.try_out(examples := run.examples(0, batch, batch, unknown_indices), CallCounter())
     measurement = Measurement(run)
     measurement.offer(examples)
     measurement.spend(measurement.plan())
@@ -51,4 +51,4 @@ def test_more_calls_narrow_the_interval_and_leave_an_earlier_result_alone():
 def test_evaluate_and_the_monitor_have_the_same_defaults():
     theirs = inspect.signature(lr.ReliabilityMonitor).parameters
     for name, each in inspect.signature(Settings).parameters.items():
-        assert each.default == theirs[name].default
+        assert name == "surrogate" or each.default == theirs[name].default

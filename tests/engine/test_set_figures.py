@@ -10,8 +10,8 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import lightning_reliability as lr
 from lightning_reliability.engine.figures import allocation
-from lightning_reliability.engine.figures.sample import Sample
-from lightning_reliability.engine.figures.set_figures import set_figures
+from lightning_reliability.engine.figures.sample import Sample, columns_of
+from lightning_reliability.engine.figures.set_figures import Part
 from lightning_reliability.sampling.sketch import Sketch
 from stepping import Net, rows_at
 
@@ -32,7 +32,10 @@ def simulated(z, useful, random, surveyed=SIZE):
         10
     )
     hits = (draws <= 0).sum(1)
-    sample = Sample.of([Sketch(*row, 3) for row in zip(guess, -z, hits, strict=False)])
+    sample = Sample.of(
+        columns_of([Sketch(*row, 3) for row in zip(guess, -z, hits, strict=False)]),
+        np.arange(surveyed),
+    )
 
     def estimate(rows):
         values = torch.tensor(np.log10(p[rows]) + random.normal(0, 0.05, len(rows))).clamp(-30, 0)
@@ -42,12 +45,12 @@ def simulated(z, useful, random, surveyed=SIZE):
 
     estimate(list(range(PANEL)))
     if allocation.failures_are_common(sample):
-        more = allocation.more_draws(sample, 8000, 1)
+        more = allocation.more_draws(sample, allocation.spreads(sample), 8000, 1)
         assert (more + (more > 0)).sum() <= 8000
         sample.hits += random.binomial(more, p[:surveyed])
         sample.draws += more
-    estimate(allocation.more_estimates(sample, 28, [None] * surveyed))
-    return set_figures(sample, SIZE, 1e-6)
+    estimate(allocation.more_estimates(sample, 28, np.zeros(surveyed)))
+    return Part(sample, sample, np.zeros(surveyed, dtype=bool), SIZE).figures(1e-6)
 
 
 def assert_covers(results, key, truths):

@@ -1,6 +1,5 @@
 """`evaluate`: any model, requirements, groups, the weakest inputs, sweeps, and the report."""
 
-import html
 import re
 import subprocess
 import sys
@@ -14,10 +13,11 @@ from torch.nn.functional import cross_entropy
 from torch.utils.data import DataLoader, TensorDataset
 
 import lightning_reliability as lr
+from evaluating import text_of
 from known import log10_tail
 from lightning_reliability.__main__ import main
 from stepping import Bare, Net, rows_at
-from training import fit, monitor
+from training import Module, fit, loader, monitor
 
 UNIT = lr.Gaussian(1.0)
 
@@ -25,11 +25,6 @@ UNIT = lr.Gaussian(1.0)
 def evaluated(z, model=None, noise=UNIT, **options):
     data = DataLoader(TensorDataset(*rows_at(z)), 250)
     return lr.evaluate(model or Net(), data, noise, progress_bar=False, **options)
-
-
-def text_of(path):
-    page = re.sub(r"<style>.*?</style>|<[^>]*>", " ", Path(path).read_text("utf-8"), flags=re.S)
-    return html.unescape(re.sub(r"\s+", " ", page))
 
 
 def test_the_weakest_of_the_whole_set_with_places_and_counterexamples():
@@ -72,10 +67,12 @@ def test_any_kind_of_model(kind):
 @pytest.mark.parametrize("limit", [{"max_error_rate": 0.01}, {"min_reliable_fraction": 0.9}])
 def test_a_requirement_needs_evidence(count, z, passes, limit):
     result = evaluated(torch.full((count,), z))
+    # The reliable share rests on the inputs that were estimated.
+    rows = f"{count:,}" if "max_error_rate" in limit else r"\d+"
     if passes:
         result.require(**limit)
     else:
-        with pytest.raises(AssertionError, match=f"{count:,} inputs show that it is at"):
+        with pytest.raises(AssertionError, match=rf"{rows} inputs show that it is at"):
             result.require(**limit)
     assert ("Not met." not in text_of(result.report("report.html"))) == passes
 
@@ -134,6 +131,7 @@ def test_a_sweep_is_one_table_and_one_curve():
     assert text.index("multiples of Gaussian(std=1)") < text.index("How reliable")
     assert all(word in text for word in ("column ", "torch 2.", "another class than the target"))
     assert len(str(result).splitlines()) == 5
+    assert all("x4 = Gaussian(std=4)" in each for each in (text, str(result), result._repr_html_()))
 
 
 def test_the_reports_change_is_the_logged_one_and_all_survives_the_files():
@@ -182,3 +180,41 @@ if __name__ == "__main__":
 def test_two_processes():
     Path("run.py").write_text(TWO_RANKS.format(tests=str(Path(__file__).parents[1])))
     subprocess.run([sys.executable, "run.py"], check=True, timeout=240)
+
+
+def test_the_report_identifies_the_model_and_the_data_and_explains_both_bounds():
+    def page(model, data):
+        result = lr.evaluate(model, data, lr.Gaussian(0.2), num_inputs=2, progress_bar=False)
+        return text_of(result.report("report.html"))
+
+    def hashes(text):
+        return re.findall(r"hash (\w{16})", text)
+
+    module, (x, y) = Module().network, loader().dataset[:]
+    first = page(module, (x, y))
+    for words in (
+        "decides nothing",
+        "Sequential , with 531 parameters",
+        "45 rows",
+        "On these inputs",
+        "On new inputs like them",
+        "1e-06, one in a million",
+        "the inputs, item 0 of each batch",
+    ):
+        assert words in first
+    assert hashes(page(module, (x.flip(0), y.flip(0)))) == hashes(first)
+    module[1].bias.data[0] += 1e-3
+    assert not set(hashes(page(module, (x[1:], y[1:])))) & set(hashes(first))
+
+
+def test_classes_are_ranked_by_their_error_rate():
+    """Class 0 is nearer to failure on average, and class 1 fails more often."""
+    z = torch.cat([torch.full((200,), 3.0), torch.full((180,), -11.0), torch.full((20,), -0.5)])
+    result = lr.evaluate(
+        Net(), (rows_at(z)[0], (z < 0).long()), UNIT, num_inputs=16, progress_bar=False
+    )
+    (summary,) = result.history.summaries.values()
+    assert [row.label for row in summary.classes] == [1, 0]
+    assert summary.classes[0].error_rate == pytest.approx(0.1 * stats.norm.sf(0.5), rel=0.3)
+    assert summary.classes[0].mean_log10_p < summary.classes[1].mean_log10_p
+    assert "Class 1 fails most often" in text_of(result.report("report.html"))

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from lightning_reliability.engine.calls.detector import detector_call, detects, images_of
 from lightning_reliability.engine.calls.first_batch import FirstBatch, check_labels
-from lightning_reliability.engine.calls.measured import MeasuredCall
+from lightning_reliability.engine.calls.measured import Guide, MeasuredCall
 from lightning_reliability.engine.calls.options import CallOptions
 from lightning_reliability.engine.calls.proof import Prover
 from lightning_reliability.engine.inputs.batches import TARGET_KEYS, read_batch, row_tensors
@@ -111,6 +111,16 @@ def direct_call(
         prover = Prover(runtime, module, batch, dtypes, counter, None, options.needs_targets)
         # Later checks name what fails it, such as rows that depend on each other.
         return prover.proved(measured, pick(outputs)) or measured
+
+
+def guide_of(surrogate: Callable[..., Any], measured: MeasuredCall, options: CallOptions) -> Guide:
+    """It gets the batch's inputs as a plain model would."""
+    plain = PlainModel(surrogate, replace(options, forward=None))
+
+    def caller(batch: Any, rows: int) -> Any:
+        return Arguments.of(batch).apply(surrogate) if measured.on_inputs else plain(batch)
+
+    return Guide(caller, module_of(surrogate))
 
 
 def _whole(batch: Any) -> Any:

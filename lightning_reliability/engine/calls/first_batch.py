@@ -137,6 +137,7 @@ class FirstBatch:
             lambda inputs, rows: Arguments.of(inputs).apply(network),
             options.score,
             (options.forward_text, options.targets_text(target)),
+            on_inputs=True,
         )
 
     def told_inputs(self) -> dict[str, Tensor]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -14,10 +14,19 @@ from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.runtime import Runtime
 from lightning_reliability.model.managed import ManagedModel
 from lightning_reliability.model.state.guard import Scope
+from lightning_reliability.model.surrogate import guided
 from lightning_reliability.noise.base import Noise
 
 # Gives the outputs of a batch with so many rows.
 Caller = Callable[[Any, int], Any]
+
+
+class Guide(NamedTuple):
+    """Another model's call on the same batches, whose gradients are borrowed."""
+
+    caller: Caller
+    module: nn.Module | None
+    scope: Scope = Scope.CONTAINERS
 
 
 @dataclass
@@ -31,6 +40,7 @@ class MeasuredCall:
         ignore_index: The label that the step leaves out.
         description: Of the call and of the targets, for the user.
         scope: How much of the module's state is restored after each call of `caller`.
+        on_inputs: Whether it is called on the inputs that `unpack` gives, and not on the batch.
     """
 
     kind: InputKind
@@ -42,6 +52,8 @@ class MeasuredCall:
     raw_targets: bool = True
     ignore_index: int | None = None
     scope: Scope = Scope.CONTAINERS
+    on_inputs: bool = False
+    guide: Guide | None = None
     # Said once, when the call is first used.
     warnings: list[str] = field(default_factory=list)
 
@@ -72,16 +84,22 @@ class MeasuredModel(ManagedModel):
         super().__init__()
         self.module = module
         stack = measured.kind.stack(examples, runtime.device)
-        caller = measured.caller_for(examples[0])
+        caller, guide = measured.caller_for(examples[0]), measured.guide
+        self.guided, self.surrogate = guide is not None, guide.module if guide else None
 
         def call(rows: Tensor, noisy: Tensor | None, edit: Callable[[Any], Any] | None) -> Any:
             batch = stack.collate(rows, None if edit else noisy)
             with runtime.precision():
-                return caller(edit(batch) if edit else batch, len(rows))
+                if edit or guide is None:
+                    return caller(edit(batch) if edit else batch, len(rows))
+                return guided(
+                    lambda x: caller(x, len(rows)), lambda x: guide.caller(x, len(rows)), batch
+                )
 
         # Functions, so that the guard of state does not take all this for the user's own.
         self._call, self._stack = call, lambda: stack
         self.scope = measured.scope if caller is measured.caller else Scope.CONTAINERS
+        self.scope = max(self.scope, guide.scope) if guide else self.scope
         self.unpadded = stack.unpadded
 
     @property

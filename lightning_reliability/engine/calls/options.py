@@ -20,6 +20,13 @@ UNPACK = "Name them with `unpack=(inputs, targets)`, by key or position, or pass
 FORWARD = "Pass `forward=lambda module, x: ...`, which gives the outputs to score."
 
 
+def part_text(name: str, role: str) -> str:
+    """A part of a batch, in words. A position alone would tell a reader little."""
+    if name.isdecimal():
+        return f"the {role}, item {name} of each batch"
+    return f"the batch's {name!r}" if name else f"the {role}"
+
+
 def defines_forward(module: Any) -> bool:
     inherited = getattr(getattr(type(module), "forward", None), "__qualname__", "")
     return inherited != "LightningModule.forward"
@@ -44,13 +51,15 @@ class CallOptions:
     def forward_text(self) -> str:
         forward = self.forward
         return (
-            "the function given as `forward`" if callable(forward) else f"`{forward or 'forward'}`"
+            "the function given as `forward`"
+            if callable(forward)
+            else f"the model's `{forward or 'forward'}`"
         )
 
     def targets_text(self, target: str | None) -> str:
         if not self.needs_targets or target is None:
             return "none" if self.own_score else "the prediction without noise"
-        return "what `unpack` gives" if target == TARGETS else f"the batch's {target!r}"
+        return "what `unpack` gives" if target == TARGETS else part_text(target, "labels")
 
     def noisy_part(self, parts: dict[str, Tensor], told: str | None = None) -> str | None:
         """The name of the one of `parts` that gets the noise. `unpack` may have `told` it."""

@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from lightning_reliability.engine.figures.error_rate import error_rate
 from lightning_reliability.engine.figures.population import Population
+from lightning_reliability.engine.figures.sample import Sample
 from lightning_reliability.estimate import Estimate
 from lightning_reliability.report.summary import ClassRow
 from lightning_reliability.sampling.sketch import Sketch
@@ -36,16 +38,31 @@ def panel_sketches(estimate: Estimate) -> list[Sketch]:
     return [Sketch(*row) for row in rows]
 
 
-def class_rows(now: Population, estimate: Estimate, sketches: Sequence[Sketch]) -> list[ClassRow]:
-    """A class's mean is that of its corrected sketches, shifted by its panel inputs' errors."""
+def class_rows(
+    now: Population, estimate: Estimate, sketches: Sequence[Sketch], sample: Sample, size: int
+) -> list[ClassRow]:
+    """The highest error rate first. The `sample` is a random one of `size` rows.
+
+    A class's mean is that of its corrected sketches, shifted by its panel inputs' errors.
+    """
     rows, floor, places = [], math.log10(estimate.p_min), defaultdict(list)
     for at, each in enumerate(sketches):
-        if each.label is not None:
-            places[each.label].append(at)
-    for label, own in places.items():
+        places[each.label].append(at)
+    sample = sample[~np.isnan(sample.label)]
+    labels, codes, counts = np.unique(sample.label, return_inverse=True, return_counts=True)
+    rough = (
+        np.bincount(
+            codes,
+            np.where(sample.draws > 0, sample.plain_rate + 10**sample.guess / 2, sample.value),
+        )
+        / counts
+    )
+    for label in labels[np.argsort(-rough)[: 2 * MOST_CLASSES]].astype(int).tolist():
+        own, members = places[label], sample[sample.label == label]
         estimated = [at for at in own if at < len(estimate) and not math.isnan(now.residuals[at])]
         errors = estimate.log10_p.numpy()[estimated] - now.guesses[estimated]
-        mean, stderr = now.guesses[own].mean() + (errors.mean() if estimated else 0.0), None
+        guessed = now.guesses[own] if own else members.guess
+        mean, stderr = np.nanmean(guessed) + (errors.mean() if estimated else 0.0), None
         if len(estimated) > 1:
             # A few residuals can be alike by chance, so the panel's count as three more.
             spread = (((errors - errors.mean()) ** 2).sum() + 3 * now.scatter**2) / (
@@ -60,13 +77,18 @@ def class_rows(now: Population, estimate: Estimate, sketches: Sequence[Sketch]) 
         rows.append(
             ClassRow(
                 label=label,
-                inputs=len(own),
+                inputs=len(members),
                 estimated=len(estimated),
                 mean_log10_p=round(float(np.clip(mean, floor, 0)), 2),
                 stderr=stderr,
-                clean_errors=sum(sketches[at].clean_class != label for at in own),
+                clean_errors=int(members.clean_fails.sum()),
                 rival=rival,
                 rival_share=round(count / max(rivals.total(), 1), 2),
+                error_rate=float(
+                    f"{error_rate(members, size * len(members) // len(sample)).value:.3g}"
+                ),
             )
         )
-    return sorted(rows, key=lambda row: (-row.mean_log10_p, row.label))[:MOST_CLASSES]
+    return sorted(rows, key=lambda row: (-(row.error_rate or 0), -row.mean_log10_p, row.label))[
+        :MOST_CLASSES
+    ]

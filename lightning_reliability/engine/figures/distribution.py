@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy import stats
@@ -22,7 +23,7 @@ class Distribution:
 
     def __init__(self, sample: Sample, offered: int) -> None:
         # Equal guesses keep the random order of choice, which must not favour the panel's end.
-        order = np.lexsort((np.random.default_rng(0).random(len(sample)), sample.guess))
+        order = np.lexsort((np.random.default_rng(0).random(len(sample)), sample.weakness))
         places = np.flatnonzero(sample.estimated[order])
         edges = np.concatenate([[-0.5], (places[1:] + places[:-1]) / 2, [len(sample) - 0.5]])
         self._sample, self._known = sample, sample[order[places]]
@@ -89,3 +90,13 @@ class Distribution:
         """Rows of a threshold, the share above it, and that share's interval."""
         thresholds = np.linspace(floor, 0, min(math.ceil(-floor) + 1, _MOST_THRESHOLDS))
         return [[round(x, 4) for x in (float(t), *self.above(t))] for t in thresholds[:-1]]
+
+
+def reliable_share(sample: Sample, offered: int, threshold: float) -> Interval:
+    """A few undecided estimates only widen the interval, and their neighbours stand in for them."""
+    value, lower, upper = Distribution(sample, offered).reliable(threshold)
+    if 0 < (sample.estimated & ~sample.sound).sum() < (sample.sound & (sample.hits == 0)).sum():
+        value = (
+            Distribution(replace(sample, estimated=sample.sound), offered).reliable(threshold).value
+        )
+    return Interval(min(max(value, lower), upper), lower, upper)

@@ -8,6 +8,7 @@ but plain draws can show that the sketches overlooked no weak input, so they giv
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -31,20 +32,22 @@ class Interval(NamedTuple):
 
 
 class _Count(NamedTuple):
-    """A sum of rates from plain draws, and the most that one draw adds to it."""
+    """A sum of rates from plain draws, the most that one draw adds, and that one hit has added."""
 
     total: float
     variance: float
     step: float
+    seen_step: float
 
     @classmethod
     def of(cls, hits: np.ndarray, draws: np.ndarray) -> _Count:
         rates = hits / draws
         variances = np.where(draws > 1, rates * (1 - rates) / np.maximum(draws - 1, 1), rates)
-        return cls(rates.sum(), variances.sum(), 1 / draws.min() if len(draws) else 0.0)
+        steps = (1 / each.min(initial=np.inf) for each in (draws, draws[hits > 0]))
+        return cls(rates.sum(), variances.sum(), *steps)
 
     def interval(self, tail: float = 0.025) -> Interval:
-        variance = max(self.variance, min(self.total, self.step) * self.step)
+        variance = max(self.variance, min(self.total, self.seen_step) * self.seen_step)
         return Interval(self.total, *gamma_interval(self.total, variance, self.step, tail))
 
 
@@ -59,6 +62,15 @@ def error_rate(sample: Sample, offered: int) -> Interval:
         below = math.hypot(below, unseen * Z_95 * math.sqrt(spread))
         above = math.hypot(above, unseen * (float(clopper_pearson(rate * size, size)[1]) - rate))
     return Interval(rate, max(rate - below, 0.0), min(rate + above, 1.0))
+
+
+def weighted(parts: Sequence[tuple[Interval, float]]) -> Interval:
+    """The mean of independent parts of a set, each with its number of rows."""
+    values, lowers, uppers = np.array([each for each, _ in parts]).T
+    weights = np.array([size for _, size in parts]) / sum(size for _, size in parts)
+    value = float(weights @ values)
+    below, above = (float(np.linalg.norm(weights * (end - values))) for end in (lowers, uppers))
+    return Interval(value, value - below, value + above)
 
 
 def _summed(sample: Sample) -> Interval:
@@ -93,13 +105,15 @@ def _broken(sample: Sample) -> Interval:
     count = _Count.of(sample.hits, sample.draws)
     plain, (total, variance) = count.interval(), _stratified(sample)
     # The spread of a few estimates is often too small, which would cost many hits their say.
-    if sample.hits.sum() >= COMMON:
+    # Hits are counted by their weight, since one on a row with few draws may outweigh all others.
+    if sample.hits.sum() >= COMMON and count.total**2 >= COMMON / 3 * count.variance:
         return plain
     if not total or not count.interval(_IMPLAUSIBLE).lower <= total <= plain.upper:
         return plain
-    # Both variances are taken at one level, or the lower estimate would always seem the surer.
+    # Both variances are taken at the level of the estimates, as far as the draws allow that. At its
+    # own level, one chance hit would seem as sure as they are.
     step = count.variance / count.total if count.variance else count.step
-    ours, theirs = variance / total**2, step / max(total, count.total)
+    ours, theirs = variance / total**2, step / max(total, plain.lower)
     value = total + (count.total - total) * ours / (ours + theirs)
     lower = value * math.exp(-Z_95 * math.sqrt(ours * theirs / (ours + theirs)))
     return Interval(value, lower, plain.upper)

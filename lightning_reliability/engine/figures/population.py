@@ -36,7 +36,8 @@ class Population:
         noise: The variance that simulation adds to the mean, even were every input in the panel.
         guesses: The corrected sketch of each surveyed input, the panel first.
         scatter: The standard deviation of the residuals.
-        size: The number of inputs that the figures speak for.
+        size: The number of inputs that the regression speaks for.
+        leaning: The error that all estimates may share, which does not average out.
     """
 
     figures: dict[str, float]
@@ -45,6 +46,7 @@ class Population:
     guesses: np.ndarray
     scatter: float
     size: int
+    leaning: float = 0.0
 
 
 @dataclass
@@ -56,8 +58,16 @@ class PreviousMean:
     residuals: dict[str, float]
 
 
-def population(estimate: Estimate, sketches: np.ndarray | None, size: int) -> Population:
-    """The figures of `size` inputs. `sketches` are their log10 p, the panel first; NaN is none."""
+def population(
+    estimate: Estimate, sketches: np.ndarray | None, size: int, copies: np.ndarray | None = None
+) -> Population:
+    """The figures of `size` inputs.
+
+    Args:
+        sketches: The log10 p of a random part of them, the panel first; NaN is none.
+        copies: For each of those, the estimate of an input that is common; NaN for the others.
+    """
+    rows = size
     floor, count = math.log10(estimate.p_min), len(estimate)
     y, lower, upper = (
         each.numpy() for each in (estimate.log10_p, estimate.log10_lower, estimate.log10_upper)
@@ -77,13 +87,17 @@ def population(estimate: Estimate, sketches: np.ndarray | None, size: int) -> Po
     if sketches is None:
         guesses, slope_variance = np.full(count, y[known].mean()), 0.0
         residuals[known] = (y - guesses)[known] * n / max(n - 1, 1)
-        unevenness = 1.0
+        unevenness, between = 1.0, 0.0
         mean = guesses[0]
     else:
         guesses, residuals[known], slope_variance = _regress(y, sketches, known, floor)
         # The left-out residuals carry what a line fitted to few inputs gets wrong on average.
         mean = np.nanmean(guesses) + residuals[known].mean() * (1 - n / size)
         unevenness = _unevenness(residuals[known], guesses, known)
+        between = (np.nanvar(guesses) + np.nanvar(residuals)) * max(1 / size - 1 / rows, 0)
+        if copies is not None:
+            # The panel holds each input once, so its errors say nothing of a common one's.
+            mean += np.nansum((copies - guesses - residuals[known].mean())[count:]) / size
 
     error = np.where(np.isinf(lower), 0.0, (y - lower) / Z_95)
     error = np.where(flagged, (upper - np.maximum(lower, floor)) / 4, error)[known]
@@ -97,9 +111,11 @@ def population(estimate: Estimate, sketches: np.ndarray | None, size: int) -> Po
     sampling = (
         sampling_variance(residuals[known], size, floor) + slope_variance
     ) * unevenness + unseen
-    stderr = min(math.sqrt(sampling + noise + leaning**2), -floor)
+    stderr = min(math.sqrt(sampling + between + noise + leaning**2), -floor)
     figures = _named(float(np.clip(mean, floor, 0)), stderr)
-    return Population(figures, residuals, noise, guesses, float(np.nanstd(residuals)), size)
+    return Population(
+        figures, residuals, noise, guesses, float(np.nanstd(residuals)), size, float(leaning)
+    )
 
 
 def change(now: Population, ids: list[str], before: PreviousMean, floor: float) -> dict[str, float]:

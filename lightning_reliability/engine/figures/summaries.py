@@ -1,23 +1,29 @@
-"""Turn what one validation has learnt into its summary."""
+"""Turn what one measurement has learnt into its summary."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from lightning_reliability.engine.figures.classes import class_rows, panel_sketches
 from lightning_reliability.engine.figures.distribution import Distribution
 from lightning_reliability.engine.figures.population import (
+    Population,
     PreviousMean,
     as_earlier,
     change,
     population,
 )
-from lightning_reliability.engine.figures.sample import Sample
-from lightning_reliability.engine.figures.set_figures import group_figures, set_figures
-from lightning_reliability.engine.kinds.example import Example
+from lightning_reliability.engine.figures.set_figures import (
+    Part,
+    group_figures,
+    row_counts,
+    set_figures,
+)
+from lightning_reliability.engine.inputs.census import Census, Coverage
 from lightning_reliability.estimate import Estimate, summarize
 from lightning_reliability.report.summary import Summary
 from lightning_reliability.sampling.sketch import Sketch
@@ -26,44 +32,75 @@ from lightning_reliability.sampling.sketch import Sketch
 _MOST_RESIDUALS = 1024
 
 
-def summarized(
-    panel: Estimate,
-    sample: Sample,
-    sketches: Sequence[Sketch],
-    examples: Sequence[Example],
-    offered: int,
-    p_critical: float,
-    earlier: PreviousMean | None,
-) -> tuple[Summary, PreviousMean]:
-    """`sample` and `examples` are the surveyed inputs, the panel first. `sketches` may be empty."""
-    figures = {name: float(value) for name, value in summarize(panel, p_critical).items()}
-    floor, ids = math.log10(panel.p_min), [each.input_id for each in examples[: len(panel)]]
-    # Inputs after the last sketch have had a single draw.
-    last = max((at for at, each in enumerate(sketches) if not math.isnan(each.log10_p)), default=-1)
-    sketched = sketches[: last + 1] if last >= len(panel) else []
-    now = population(panel, np.array([x.log10_p for x in sketched]) if sketched else None, offered)
-    figures.update(now.figures)
-    if earlier is not None:
-        figures.update(change(now, ids, earlier, floor))
+@dataclass(frozen=True)
+class Learnt:
+    """All `rows` that were looked at. They begin with the panel, as `sketches` do.
 
-    # Inputs at fault stay out.
-    kept = (sample.draws > 0) | (sample.estimated & (not sketches))
-    sample, offered = sample[kept], offered - int((~kept).sum())
-    groups = [each.group for each, keep in zip(examples, kept, strict=True) if keep]
-    figures.update(set_figures(sample, offered, p_critical))
-    by_class = sketched if len(sketched) == len(now.guesses) else panel_sketches(panel)
+    Attributes:
+        sketches: Of the surveyed rows. Those that had only plain draws have no guess.
+        ids: The panel's.
+    """
+
+    panel: Estimate
+    rows: Part
+    sketches: Sequence[Sketch]
+    ids: Sequence[str]
+    census: Census
+
+    @property
+    def coverage(self) -> Coverage:
+        """The panel always counts, since without a survey it is all that there is."""
+        group, counted, uniform = self.census.coverage(self.rows.sample.key)
+        panel = (np.arange(len(group)) < len(self.panel)) & (uniform.sum() < len(self.panel))
+        return Coverage(group, counted | panel, uniform | panel)
+
+    def population(self) -> tuple[Population, Sequence[Sketch]]:
+        """From the panel and the sketches of a random part of the set, which it gives too."""
+        sample, guesses = self.rows.sample, np.array([each.log10_p for each in self.sketches])
+        tried = np.flatnonzero(~np.isnan(guesses) | self.rows.failed[: len(guesses)])
+        others = tried[self.census.coverage(sample.key[tried]).uniform & (tried >= len(self.panel))]
+        if len(others := others[~np.isnan(guesses[others])]):
+            rows = np.concatenate([np.arange(len(self.panel)), others])
+            _, copy_of, copies = np.unique(
+                sample.content[rows], return_inverse=True, return_counts=True
+            )
+            common = np.where(
+                (copies[copy_of] > 1) & sample.sound[rows], sample.log10_p[rows], np.nan
+            )
+            now = population(self.panel, guesses[rows], len(self.census), common)
+            if len(now.guesses) == len(rows):
+                return now, [self.sketches[at] for at in rows]
+        return population(self.panel, None, len(self.census)), panel_sketches(self.panel)
+
+
+def summarized(
+    learnt: Learnt, p_critical: float, earlier: PreviousMean | None
+) -> tuple[Summary, PreviousMean]:
+    panel, rows, census, coverage = learnt.panel, learnt.rows, learnt.census, learnt.coverage
+    floor, ids = math.log10(panel.p_min), list(learnt.ids)
+    now, sketches = learnt.population()
+    figures = {
+        **{name: float(value) for name, value in summarize(panel, p_critical).items()},
+        **now.figures,
+        **(change(now, ids, earlier, floor) if earlier else {}),
+        **set_figures(rows, census, coverage, p_critical),
+        **row_counts(rows.failed, census.left_out.total()),
+    }
+    sample, size = rows.take(coverage.uniform, rows.size).measured
     residuals = [None if math.isnan(x) else round(x, 4) for x in now.residuals.tolist()]
-    grouped = any(each is not None for each in groups)
+    grouped = any(name is not None for name in census.names)
     summary = Summary(
         figures,
         panel.p_min,
         float(p_critical),
-        len(sample),
-        class_rows(now, panel, by_class),
-        distribution=Distribution(sample, offered).curve(floor) if len(sample) else None,
-        groups=group_figures(sample, groups, offered, p_critical, floor) if grouped else None,
+        int((coverage.counted & ~rows.failed).sum()),
+        class_rows(now, panel, sketches, sample, size),
+        distribution=Distribution(sample, size).curve(floor) if len(sample) else None,
+        groups=group_figures(rows, census, coverage, p_critical, floor) if grouped else None,
         residuals=residuals if len(residuals) <= _MOST_RESIDUALS else None,
         regressed=now.size,
         simulation_variance=now.noise,
+        shared_error=now.leaning,
+        rows=len(census),
     )
     return summary, as_earlier(now, ids)

@@ -115,16 +115,18 @@ def count_rows(batch: Any) -> int:
     return next((len(each) for each in leaves(batch).values() if each.ndim), 0)
 
 
-def labelled(examples: list[Example], score: Any, raw: bool, ignored: int | None) -> list[Example]:
-    """Those that have a target. If it is not `raw`, the step may make a label of a negative one."""
+def labelled(examples: list[Example], score: Any, raw: bool, ignored: int | None) -> list[bool]:
+    """Which have a target. If it is not `raw`, the step may make a label of a negative one."""
     if not examples or examples[0].y is None:
-        return examples
+        return [True] * len(examples)
     score = Misclassification() if score is None else score
     targets = stacked([each.y for each in examples if each.y is not None])
-    present = has_target(targets)
+    rows, present = targets.reshape(len(targets), -1), has_target(targets)
     if raw and ignored is not None:
-        present &= (targets.reshape(len(targets), -1) != ignored).any(1)
+        present &= (rows != ignored).any(1)
+    if raw and not getattr(score, "skips_missing", False):
+        present &= ~rows.isnan().any(1)
     kept = present & score.labelled(targets) if raw and isinstance(score, BuiltIn) else present
     if getattr(score, "classifies", False) and (present & ~kept).any():
         warn("Rows with a negative label are taken to be unlabelled, and are left out.")
-    return [each for each, keep in zip(examples, kept.tolist(), strict=True) if keep]
+    return kept.tolist()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import numbers
 from dataclasses import dataclass
 from enum import Enum
@@ -11,6 +10,8 @@ from typing import Any
 from lightning_reliability.estimators.auto import Auto, Method
 from lightning_reliability.estimators.base import Estimator, usual_calls
 
+# The panel, unless `num_inputs` says otherwise or a budget pays for more.
+USUAL_PANEL = 64
 # What `budget="auto"` allows for each input of the panel, with everything else.
 CALLS_AN_INPUT = 800
 # For a large network it is the larger of these floating-point operations, and a share of training.
@@ -79,6 +80,15 @@ class BudgetPolicy:
         capped = self.occasion is not Occasion.VALIDATION
         return self.setting == "auto" and capped and isinstance(self.estimator, Auto)
 
+    @property
+    def is_explicit(self) -> bool:
+        return isinstance(self.setting, numbers.Integral)
+
+    @property
+    def reaches_every_row(self) -> bool:
+        """Whether each row's first draw is paid for beside any cap."""
+        return not self.fitting and not self.is_explicit
+
     def for_each_noise(self, panel: int, trained_rows: float, operations: float) -> int | None:
         """What one noise may cost this time, over all ranks. A call takes `operations`."""
         training = CALLS_A_TRAINING_ROW * trained_rows / self.noises
@@ -106,17 +116,29 @@ class SurveyCosts:
     sketch: float
     look: float
 
-    def sizes(self, budget: int | None, inputs: int) -> tuple[int, int]:
-        """How many of `inputs` get a sketch, and how many are surveyed in all."""
+    def sizes(self, budget: int | None, inputs: int, reach: float) -> tuple[int, int]:
+        """How many of `inputs` get a sketch, and how many are surveyed in all.
+
+        Args:
+            reach: The share of the budget with which looks come before any sketch.
+        """
         if budget is None:
             return inputs, inputs
         sketched = min(inputs, int(SKETCH_SHARE * budget / self.sketch))
+        if reach:
+            looked = int(min(inputs, reach * max(budget, 1) / self.look))
+            spare = (reach * max(budget, 1) - looked * self.look) / (self.sketch - self.look)
+            return int(min(sketched, spare)), looked
         left = SURVEY_SHARE * budget - sketched * self.sketch
         return sketched, min(inputs, sketched + int(left / self.look))
 
-    def total(self, budget: int | None, inputs: int) -> float:
-        sketched, surveyed = self.sizes(budget, inputs)
+    def total(self, sketched: int, surveyed: int) -> float:
         return sketched * self.sketch + (surveyed - sketched) * self.look
+
+
+def streaming_calls(budget: int) -> int:
+    """What an explicit budget spends to reach every row: half, or all beyond the default cap."""
+    return max(int(SURVEY_SHARE * budget), budget - USUAL_PANEL * CALLS_AN_INPUT)
 
 
 def panel_calls(left: int, panel: int, calls_an_estimate: int, surveyed: bool) -> int:
@@ -132,7 +154,6 @@ def affordable_panel(left: float, calls_an_estimate: int, surveyed: bool) -> int
     return max(1, int(left * (1 - _LEAST_LEFT * surveyed)) // calls_an_estimate)
 
 
-def sufficient(panel: int, calls_an_estimate: int, survey_calls: float) -> int:
-    """A round budget that pays for the whole panel."""
-    needed = panel * calls_an_estimate / (1 - _LEAST_LEFT)
-    return 1000 * math.ceil((needed + min(survey_calls, needed) + 1) / 1000)
+def calls_for_panel(size: int, calls_an_estimate: int) -> float:
+    """What the survey must leave so that so many are affordable."""
+    return (size * calls_an_estimate + 1) / (1 - _LEAST_LEFT)

@@ -7,7 +7,9 @@ be stored for a resumed run to make it again.
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterable, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any
 
 import torch
 
@@ -15,61 +17,103 @@ from lightning_reliability.engine.kinds.example import Example
 
 # The most that the surveyed inputs take on each rank, on the CPU. Larger inputs are fewer.
 SURVEY_BYTES = 2**28
+# A group gets at least an equal share of the survey over this, so that small ones are taken whole.
+_GROUP_SHARES = 2
+
+Rank = tuple[bool, int]
+_LAST: Rank = (True, 2**63)
 
 
 class PanelChooser:
-    """Keeps the best candidates of all that it is offered; `preferred` ones come first.
+    """Keeps the best rows of all that it is offered; `preferred` inputs come first.
 
-    The first `size` are the panel. Up to `survey` are kept in all, as far as they fit in
-    `SURVEY_BYTES`.
+    It holds `size` distinct inputs for the panel, and about `survey` rows in all, as far as they
+    fit in `SURVEY_BYTES`.
 
     Attributes:
-        offered: The number of rows so far.
+        cutoffs: By group, the best row that did not fit. Nothing after it joins the survey.
     """
 
     def __init__(self, size: int | None, survey: int, preferred: Collection[str] = ()) -> None:
         self._size, self._survey, self._preferred = size, survey, set(preferred)
-        self._examples: dict[str, Example] = {}
-        self.offered = 0
-        # The best candidate that did not fit. Nothing after it may join, whatever its size.
-        self.cutoff: tuple[bool, str] | None = None
+        self.held: dict[int, Example] = {}
+        self.cutoffs: dict[Any, Rank] = {}
+        self._panel_cutoff, self._bytes, self._groups = _LAST, 0, set[Any]()
 
-    def offer(self, examples: Sequence[Example]) -> None:
-        self.offered += len(examples)
-        examples = [
-            each for each in examples if self.cutoff is None or self._rank(each) < self.cutoff
-        ]
-        if examples:
-            self.merge(examples)
-        for example in examples:
-            if self._examples.get(example.input_id) is example:
+    def offer(self, examples: Sequence[Example]) -> list[Example]:
+        """Gives the rows that it does not hold, or holds no longer."""
+        passed = []
+        for each in examples:
+            rank = self._rank(each)
+            self._groups.add(each.group)
+            if rank < self.cutoffs.get(each.group, _LAST) or rank <= self._panel_cutoff:
                 # The step may change its batch in place, and a view would keep all of it alive.
-                self._examples[example.input_id] = example.converted(torch.clone)
+                self.held[each.key] = each.converted(torch.clone)
+                self._bytes += each.nbytes
+            else:
+                passed.append(each)
+        crowded = self._size is not None and len(self.held) > 2 * (self._survey + self._size)
+        return passed + self.prune() if crowded or self._bytes > SURVEY_BYTES else passed
 
-    def merge(self, examples: Iterable[Example], cutoff: tuple[bool, str] | None = None) -> None:
-        """Copies of one input, such as a distributed sampler's padding, count once."""
-        for example in examples:
-            known = self._examples.get(example.input_id)
-            if known is None or _place(example) < _place(known):
-                self._examples[example.input_id] = example
-        self.cutoff = min(filter(None, (cutoff, self.cutoff)), default=None)
+    def merge(self, examples: Iterable[Example], cutoffs: Mapping[Any, Rank]) -> None:
+        """With what another rank holds."""
+        self.held = {each.key: each for each in examples} | self.held
+        self._groups |= {*cutoffs, *(each.group for each in self.held.values())}
+        for group, rank in cutoffs.items():
+            self._cut(group, rank)
+
+    def prune(self) -> list[Example]:
+        """Drop the rows that do not fit, and give them."""
         if self._size is None:
-            return
-        ranked, held = self.ranked(), 0
-        for count, example in enumerate(ranked):
-            held += example.nbytes
-            late = self.cutoff is not None and self._rank(example) >= self.cutoff
-            if late or (count >= self._size and (count >= self._survey or held > SURVEY_BYTES)):
-                self.cutoff = self.cutoff if late else self._rank(example)
-                self._examples = {each.input_id: each for each in ranked[:count]}
-                return
+            return []
+        panel, dropped, self._bytes = self.candidates()[: self._size], [], 0
+        if len(panel) == self._size:
+            self._panel_cutoff = self._rank(panel[-1])
+        needed, full = {each.key for each in panel}, False
+        for place, each in self._places():
+            full = full or place >= self._survey or self._bytes + each.nbytes > SURVEY_BYTES
+            late = full or self._rank(each) >= self.cutoffs.get(each.group, _LAST)
+            if late and each.key not in needed:
+                self._cut(each.group, self._rank(each))
+                dropped.append(self.held.pop(each.key))
+            else:
+                self._bytes += each.nbytes
+        return dropped
 
-    def ranked(self) -> list[Example]:
-        return sorted(self._examples.values(), key=self._rank)
+    def in_order(self) -> list[Example]:
+        """Any first few of these hold a random sample of each group."""
+        return [each for _, each in self._places()]
 
-    def _rank(self, example: Example) -> tuple[bool, str]:
-        return example.input_id not in self._preferred, example.input_id
+    def candidates(self) -> list[Example]:
+        """For the panel: each input's first row, as far as no input before it is missing."""
+        firsts: dict[str, Example] = {}
+        cutoff = min(self.cutoffs.values(), default=_LAST)
+        for each in sorted(self.held.values(), key=self._rank):
+            known = firsts.get(each.input_id)
+            if known is not None and _index(each) < _index(known) and not each.is_copy:
+                firsts[each.input_id] = each
+            elif known is None and not each.is_copy:
+                if len(firsts) >= (self._size or math.inf) and self._rank(each) >= cutoff:
+                    break
+                firsts[each.input_id] = each
+        return list(firsts.values())
+
+    def _places(self) -> list[tuple[int, Example]]:
+        """A row's place in the whole set, or sooner if few of its group come before it."""
+        placed, before = [], Counter[Any]()
+        for place, each in enumerate(sorted(self.held.values(), key=self._rank)):
+            placed.append(
+                (min(place, _GROUP_SHARES * len(self._groups) * before[each.group]), each)
+            )
+            before[each.group] += 1
+        return sorted(placed, key=lambda pair: pair[0])
+
+    def _cut(self, group: Any, rank: Rank) -> None:
+        self.cutoffs[group] = min(rank, self.cutoffs.get(group, _LAST))
+
+    def _rank(self, example: Example) -> Rank:
+        return example.is_copy or example.input_id not in self._preferred, example.key
 
 
-def _place(example: Example) -> float:
+def _index(example: Example) -> float:
     return math.inf if example.index is None else example.index

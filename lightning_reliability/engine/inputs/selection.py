@@ -1,59 +1,60 @@
-"""The ranks agree on the panel and the survey, within what the budget pays for."""
+"""The ranks agree on the panel and the survey."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
+from lightning_reliability.engine.inputs.census import Census
 from lightning_reliability.engine.inputs.panel import PanelChooser
 from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.runtime import Runtime
 
 
-@dataclass
+@dataclass(frozen=True)
 class Selection:
-    """The inputs of a run.
+    """The rows of a run that stay in memory. Those of other ranks are outlines here.
 
     Attributes:
+        order: All of them, in the order of choice.
+        candidates: The distinct inputs that the panel is the first few of.
+        held: Those that this rank has the values of, by key.
         panel: Whole on every rank, in the order of the ids.
-        survey: In the order of choice, the panel among its first. Empty where it adds nothing.
-        held: The surveyed inputs that this rank sketches, by id. The others are outlines here.
-        offered: The number of inputs that these were chosen from.
-        ranked: Their ids in the order of choice.
     """
 
+    census: Census
+    order: list[Example]
+    candidates: list[Example]
+    held: dict[int, Example]
     panel: list[Example]
-    survey: list[Example]
-    held: dict[str, Example]
-    offered: int
-    ranked: list[str]
 
     @property
     def in_order(self) -> list[Example]:
-        """The panel and then the rest of the survey; empty where that adds nothing."""
-        rest = self.survey[len(self.panel) :]
-        return [*self.panel, *rest] if rest else []
+        """The panel, and then the others."""
+        keys = {each.key for each in self.panel}
+        return [*self.panel, *(each for each in self.order if each.key not in keys)]
 
-    def shrunk(self, size: int) -> Selection:
-        kept = set(self.ranked[:size])
-        return replace(self, panel=[example for example in self.panel if example.input_id in kept])
+    def with_panel(self, runtime: Runtime, size: int) -> Selection:
+        panel = fetched(runtime, self.held, [each.key for each in self.candidates[:size]])
+        return replace(self, panel=sorted(panel, key=lambda example: example.input_id))
 
 
-def agree(runtime: Runtime, chooser: PanelChooser, size: int | None, survey: int) -> Selection:
-    own = {example.input_id: example for example in chooser.ranked()}
-    outlines = [example.outline() for example in own.values()]
-    offers = runtime.gather((outlines, chooser.cutoff, chooser.offered))
-    for examples, cutoff, _ in offers:
-        chooser.merge(examples, cutoff)
-    ranked = chooser.ranked()
-    # Where several ranks have an input, the first of them keeps it.
-    earlier = {each.input_id for examples, _, _ in offers[: runtime.rank] for each in examples}
-    held = {
-        each.input_id: replace(own[each.input_id], index=each.index)
-        for each in ranked
-        if each.input_id in own and each.input_id not in earlier
-    }
-    mine = [held[each.input_id] for each in ranked[:size] if each.input_id in held]
-    panel = [example for examples in runtime.gather(mine) for example in examples]
-    offered = len(ranked) if chooser.cutoff is None else sum(count for _, _, count in offers)
-    panel.sort(key=lambda example: example.input_id)
-    return Selection(panel, ranked[:survey], held, offered, [each.input_id for each in ranked])
+def fetched(runtime: Runtime, held: Mapping[int, Example], keys: Sequence[int]) -> list[Example]:
+    """With their values on every rank, from whichever holds them."""
+    parts = runtime.gather([held[key] for key in keys if key in held])
+    whole = {each.key: each for part in parts for each in part}
+    return [whole[key] for key in keys]
+
+
+def agree(
+    runtime: Runtime, chooser: PanelChooser, census: Census
+) -> tuple[Selection, list[Example]]:
+    """The selection without a panel yet, and this rank's rows that it leaves out."""
+    own = dict(chooser.held)
+    outlines = [each.outline() for each in own.values()] if runtime.world_size > 1 else []
+    for examples, cutoffs in runtime.gather((outlines, chooser.cutoffs)):
+        chooser.merge(examples, cutoffs)
+    dropped = [own.pop(each.key) for each in chooser.prune() if each.key in own]
+    for each in own.values():
+        each.seed = census.seed_of(each.key)
+    return Selection(census, chooser.in_order(), chooser.candidates(), own, []), dropped

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -28,7 +29,11 @@ class Example:
         items: Its entry of each list that has one for every row, such as file names.
         shared: What its batch held once for all rows, such as the name of a task.
         variant: Sums up whatever could send its batch another way through the step.
-        group: What `group_by` gives it.
+        group: What `group_by` and its loader make it part of.
+        source: The number of its loader.
+        key: A random number that names this row, where `input_id` is that of all its copies.
+        seed: Of its plain draws.
+        is_copy: Whether this rank has met its input before.
     """
 
     input_id: str
@@ -39,6 +44,16 @@ class Example:
     shared: dict[str, Any] = field(default_factory=dict)
     variant: str = ""
     group: str | float | None = None
+    source: int = 0
+    labelled: bool = True
+    key: int = 0
+    is_copy: bool = False
+    seed: int = 0
+
+    @property
+    def content(self) -> int:
+        """The same for all copies of its input in its loader."""
+        return (int(self.input_id[1:], 16) >> 1) ^ self.source
 
     @property
     def y(self) -> Tensor | None:
@@ -50,7 +65,9 @@ class Example:
         return sum(tensor.nbytes for tensor in self.parts.values())
 
     def converted(self, change: Callable[[Tensor], Tensor]) -> Example:
-        return replace(self, parts={name: change(tensor) for name, tensor in self.parts.items()})
+        made = copy.copy(self)
+        made.parts = {name: change(tensor) for name, tensor in self.parts.items()}
+        return made
 
     def outline(self) -> Example:
         """The same without its values, which is enough for the ranks to agree on a choice."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -14,7 +14,7 @@ from lightning_reliability.critical import search_scale
 from lightning_reliability.engine.inputs.budget import Occasion
 from lightning_reliability.engine.kinds.base import Boxes, stacked
 from lightning_reliability.engine.kinds.example import Example
-from lightning_reliability.engine.ranks.worker import Worker, isolating
+from lightning_reliability.engine.ranks.worker import Worker, fault_text, isolating
 from lightning_reliability.errors import warn
 from lightning_reliability.estimate import Estimate, concatenate, unknown
 from lightning_reliability.model.preparation import Context
@@ -26,12 +26,12 @@ from lightning_reliability.simulation import Simulation, stream_seed
 
 @dataclass
 class RankResults:
-    """The results by group of inputs, on the CPU. `faults` counts inputs by their error."""
+    """The results by group of inputs, on the CPU. `faults` are the errors, by key."""
 
-    ids: list[str] = field(default_factory=list)
+    keys: list[int] = field(default_factory=list)
     estimates: list[Estimate] = field(default_factory=list)
     scales: list[float] = field(default_factory=list)
-    faults: Counter[str] = field(default_factory=Counter)
+    faults: dict[int, str] = field(default_factory=dict)
     calls: int = 0
     boxes: Boxes = field(default_factory=dict)
 
@@ -56,23 +56,22 @@ def estimate_on_rank(
     stream: int = 0,
 ) -> RankResults:
     """`scales_at` is the probability at which critical scales are sought, if they are."""
-    simulation, counter, results = worker.simulation(settings), worker.counter(), RankResults()
-    kind = worker.measured.kind.under(settings.noise) if worker.measured else None
+    counter, results = worker.counter(), RankResults()
     remembered, memory.groups = memory.groups, {}
 
     def nothing(group: list[Example], reason: str) -> tuple[Estimate, list[float]]:
-        name = kind.noisy if kind else None
+        name = worker.kind(group, settings).noisy
         like = stacked(
             [each.parts[name] if name is not None else torch.zeros(1) for each in group]
         ).float()
-        return unknown(like, simulation.p_min, reason), [0.0] * len(group)
+        return unknown(like, settings.p_min, reason), [0.0] * len(group)
 
     def attempt(group: list[Example]) -> tuple[Estimate, list[float]]:
-        assert kind is not None
+        simulation, kind = worker.simulation(settings, group), worker.kind(group, settings)
         allowed = calls = budget
         start = counter.calls
         if budget is not None:
-            calls = (budget - counter.calls) * len(group) // (len(examples) - len(results.ids))
+            calls = (budget - counter.calls) * len(group) // (len(examples) - len(results.keys))
             allowed = (calls - kind.box_calls * len(group)) // (2 if scales_at else 1)
             if allowed < FEWEST_CALLS + 2 * len(group):
                 return nothing(group, REASONS[Doubt.OUT_OF_CALLS])
@@ -102,28 +101,36 @@ def estimate_on_rank(
         return estimate, found.scale.tolist()
 
     with worker.running():
-        for group, result in isolating(worker.groups(examples, simulation), attempt):
+        for group, result in isolating(worker.groups(examples, settings), attempt):
             if isinstance(result, Exception):
-                results.faults[f"{type(result).__name__}: {result}"] += len(group)
+                results.faults |= {each.key: fault_text(result) for each in group}
                 result = nothing(group, f"failed with {type(result).__name__}")
-            results.ids += [example.input_id for example in group]
+            results.keys += [example.key for example in group]
             results.estimates.append(result[0])
             results.scales += result[1]
     return replace(results, calls=counter.calls)
 
 
 def joined(
-    parts: Sequence[RankResults], examples: Sequence[Example], p_min: float, occasion: Occasion
+    parts: Sequence[RankResults],
+    examples: Sequence[Example],
+    p_min: float,
+    occasion: Occasion,
+    known: Collection[int],
 ) -> tuple[Estimate, Tensor]:
-    """All ranks' estimates and critical scales, in the order of `examples`."""
-    for fault, count in sum((each.faults for each in parts), Counter[str]()).most_common(3):
+    """All ranks' estimates and critical scales, in the order of `examples`.
+
+    The rows that are `known` to be at fault have a warning of their own.
+    """
+    faults = Counter(x for each in parts for key, x in each.faults.items() if key not in known)
+    for fault, count in faults.most_common(3):
         going_on = " Training goes on." if occasion is Occasion.FIT else ""
         warn(
             f"The reliability estimate failed for {count} input(s) ({fault}), so they are marked "
             f"as unreliable.{going_on}"
         )
-    places = {name: at for at, name in enumerate(name for each in parts for name in each.ids)}
-    order = [places[example.input_id] for example in examples]
+    places = {name: at for at, name in enumerate(name for each in parts for name in each.keys)}
+    order = [places[example.key] for example in examples]
     nothing = unknown(torch.zeros(0, 1, device="cpu"), p_min, "")
     estimate = concatenate([nothing, *(part for each in parts for part in each.estimates)])
     scales = [scale for each in parts for scale in each.scales]

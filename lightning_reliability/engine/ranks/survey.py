@@ -1,20 +1,24 @@
-"""Survey the set: each rank the inputs that it holds, a bounded number at a time."""
+"""Sketch rows, or draw from them plainly: each rank its own, a bounded number at a time."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
 
 from lightning_reliability.engine.inputs.budget import SurveyCosts
 from lightning_reliability.engine.kinds.example import Example
-from lightning_reliability.engine.ranks.worker import Worker, isolating
+from lightning_reliability.engine.ranks.worker import Worker, fault_text, isolating
+from lightning_reliability.engine.runtime import Runtime
 from lightning_reliability.model.preparation import Context
 from lightning_reliability.model.traits import ModelTraits
 from lightning_reliability.model.warm_start import WarmStart
 from lightning_reliability.sampling.sketch import Sketch, sketch_calls
 from lightning_reliability.simulation import Simulation
-from lightning_reliability.tensors.randomness import derive_seed
+from lightning_reliability.tensors.randomness import mixed
 
 # What goes to the device at once. Noise inside the network needs room for more than the inputs.
 _MOST_ROWS, _MOST_BYTES, _MOST_ROWS_WITH_A_LAYER = 512, 2**24, 32
@@ -22,10 +26,33 @@ _MOST_ROWS, _MOST_BYTES, _MOST_ROWS_WITH_A_LAYER = 512, 2**24, 32
 _SETUP_CALLS = 2
 
 
+class Fault(NamedTuple):
+    """Why a row could not be measured. The first in the loaders' order is the smallest."""
+
+    source: int
+    place: float
+    cause: str
+
+
+@dataclass
+class Findings:
+    """By key. A row that the calls did not reach is in neither."""
+
+    sketches: dict[int, Sketch] = field(default_factory=dict)
+    faults: dict[int, Fault] = field(default_factory=dict)
+    calls: int = 0
+
+    def of_all_ranks(self, runtime: Runtime) -> Findings:
+        parts = runtime.gather(self)
+        return Findings(
+            {key: one for each in parts for key, one in each.sketches.items()},
+            {key: one for each in parts for key, one in each.faults.items()},
+            sum(each.calls for each in parts),
+        )
+
+
 @dataclass
 class Surveyor:
-    """Every rank must call each method at the same time."""
-
     worker: Worker
     settings: Simulation
     traits: ModelTraits
@@ -45,43 +72,48 @@ class Surveyor:
         own = sketch_calls(self.traits.gradient_fault is None) if draws is None else 1 + draws
         return own + (self.settings.perturb_at is not None)
 
-    def costs(self, examples: Sequence[Example]) -> SurveyCosts:
+    def own_costs(self, examples: Sequence[Example]) -> SurveyCosts:
         """With each input's part of the set-up, and room for that of smaller chunks."""
         setup = 2 * _SETUP_CALLS * len(self._chunks(examples)) / max(len(examples), 1)
-        # A rank that has seen no batch cannot group the inputs.
-        setup = max(self.worker.runtime.gather(math.ceil(20 * setup) / 20))
+        setup = math.ceil(20 * setup) / 20
         return SurveyCosts(self._calls(None) + setup, self._calls(1) + setup)
+
+    def costs(self, examples: Sequence[Example]) -> SurveyCosts:
+        """The highest of all ranks, since one that has seen no batch cannot group the inputs."""
+        return max(self.worker.runtime.gather(self.own_costs(examples)), key=lambda x: x.look)
 
     def run(
         self,
-        held: Sequence[Example],
+        examples: Sequence[Example],
         most_calls: float,
-        draws: Mapping[str, int] | None = None,
+        draws: int | Mapping[int, int] | None = None,
         stream: int = 0,
-    ) -> tuple[dict[str, Sketch], int]:
-        """All ranks' sketches by id, or only so many plain `draws`, and what they cost.
+    ) -> Findings:
+        """This rank's sketches, or only so many plain `draws`. Each `stream` gives other draws."""
+        worker, found, counter = self.worker, Findings(), self.worker.counter()
 
-        An input at fault has none. Each `stream` gives other draws.
-        """
-        worker, own = self.worker, dict[str, Sketch]()
-        simulation, counter = worker.simulation(self.settings), worker.counter()
-
-        def attempt(examples: list[Example]) -> list[Sketch]:
-            counts = draws and [draws[x.input_id] for x in examples]
-            each = map(self._calls, counts) if counts else [self._calls(None)] * len(examples)
-            cost = sum(each) + _SETUP_CALLS
-            if counter.calls + cost > most_calls:
-                raise RuntimeError("The survey has run out of calls.")
-            keys = (int(x.input_id[1:], 16) for x in examples)
-            seeds = [derive_seed(self.seed, key, *[stream] * bool(stream)) for key in keys]
+        def attempt(group: list[Example]) -> list[Sketch]:
+            counts = None
+            if draws is not None:
+                counts = [draws if isinstance(draws, int) else draws[x.key] for x in group]
+            cost = sum(map(self._calls, counts)) if counts else len(group) * self._calls(None)
+            if counter.calls + cost + _SETUP_CALLS > most_calls:
+                return []
+            seeds = mixed(self.seed, np.array([each.seed for each in group]), stream)
+            simulation = worker.simulation(self.settings, group)
             context = Context(self.warm_start, counter, traits=self.traits)
-            return simulation.sketch(
-                *worker.batch(examples, simulation), seeds, context, counts or None
-            )
+            return simulation.sketch(*worker.batch(group, simulation), seeds, context, counts)
 
         with worker.running():
-            for examples, result in isolating(self._chunks(held), attempt):
-                if not isinstance(result, Exception):
-                    own.update(zip((each.input_id for each in examples), result, strict=True))
-        parts, calls = zip(*worker.runtime.gather((own, counter.calls)), strict=True)
-        return {name: one for part in parts for name, one in part.items()}, sum(calls)
+            for (first, *others), result in isolating(self._chunks(examples), attempt):
+                if isinstance(result, Exception):
+                    place = math.inf if first.index is None else first.index
+                    found.faults[first.key] = Fault(
+                        first.source, place, fault_text(result).replace("Input 0 ", "The input ")
+                    )
+                else:
+                    found.sketches.update(
+                        zip((x.key for x in (first, *others)), result, strict=False)
+                    )
+        found.calls = counter.calls
+        return found

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import TypeVar
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_reliability.engine.calls.measured import MeasuredCall, MeasuredModel
+from lightning_reliability.engine.kinds.base import InputKind, grouped
 from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.ranks.lockstep import Lockstep
 from lightning_reliability.engine.runtime import Runtime, at_precision
@@ -19,17 +20,17 @@ from lightning_reliability.noise.base import traits_of
 from lightning_reliability.simulation import Simulation
 
 T = TypeVar("T")
-# So many failures in a row, beyond those that one bad input takes to find, are no input's fault.
-_PATIENCE = 24
+# A group that fails is cut into so many. Each level repeats the clean calls, so few are best.
+_PIECES = 8
 
 
 @dataclass
 class Worker:
-    """`ready` says of each rank whether it has seen a batch, and so knows what is `measured`."""
+    """`calls` are by loader. `ready` says of each rank whether it has seen a batch, and has any."""
 
     runtime: Runtime
     module: nn.Module | None
-    measured: MeasuredCall | None
+    calls: Mapping[int, MeasuredCall]
     use_labels: bool
     lockstep: Lockstep | None
     on_calls: Callable[[int], object] | None = None
@@ -43,34 +44,37 @@ class Worker:
     def counter(self) -> CallCounter:
         return CallCounter(self.on_calls, self.on_fallback)
 
-    def simulation(self, settings: Simulation) -> Simulation:
+    def simulation(self, settings: Simulation, group: Sequence[Example]) -> Simulation:
         return replace(
             settings,
             perturb=None if settings.perturb_at else "noisy",
-            score=self.measured.score if self.measured else settings.score,
+            score=self.calls[group[0].source].score,
             scheduler=self.lockstep,
         )
 
     def groups(self, examples: Sequence[Example], simulation: Simulation) -> list[list[Example]]:
         """The examples in groups that can share model calls."""
-        if self.measured is None:
-            return [list(examples)] if examples else []
-        traits = traits_of(simulation.noise)
-        return self.measured.kind.under(simulation.noise).groups(
-            examples, traits.padding is not None
-        )
+        may_pad = traits_of(simulation.noise).padding is not None
+        return [
+            group
+            for own in grouped(examples, lambda each: each.source)
+            for group in (self.kind(own, simulation).groups(own, may_pad) if self.calls else [own])
+        ]
+
+    def kind(self, group: Sequence[Example], simulation: Simulation) -> InputKind:
+        return self.calls[group[0].source].kind.under(simulation.noise)
 
     def batch(
         self, group: Sequence[Example], simulation: Simulation
     ) -> tuple[MeasuredModel, dict[str, Tensor], Tensor | None]:
         """The model, inputs and targets of one group."""
-        assert self.measured is not None
+        measured = self.calls[group[0].source]
         with torch.inference_mode(False):
             model = MeasuredModel(
-                self.runtime, self.module, self.measured.under(simulation.noise), group
+                self.runtime, self.module, measured.under(simulation.noise), group
             )
             # Targets that the step changes come with the outputs.
-            labelled = self.use_labels and self.measured.raw_targets
+            labelled = self.use_labels and measured.raw_targets
             inputs, traits = model.inputs, traits_of(simulation.noise)
             if "noisy" in inputs:
                 inputs["noisy"] = model.stack.for_noise(traits)
@@ -87,8 +91,8 @@ class Worker:
 def isolating(
     groups: Sequence[list[Example]], attempt: Callable[[list[Example]], T]
 ) -> Iterator[tuple[list[Example], T | Exception]]:
-    """Each group's result. A group that fails is halved until the inputs at fault stand alone."""
-    pending, failures = list(groups)[::-1], 0
+    """Each group's result. One that fails is cut up until the inputs at fault stand alone."""
+    pending = list(groups)[::-1]
     while pending:
         examples = pending.pop()
         try:
@@ -96,11 +100,14 @@ def isolating(
         except Warning:
             raise  # The user asked for warnings to be errors.
         except Exception as error:
-            failures += 1
-            if len(examples) == 1 or failures > _PATIENCE + len(examples).bit_length():
+            if len(examples) == 1:
                 yield examples, error.with_traceback(None)
             else:
-                pending += [examples[len(examples) // 2 :], examples[: len(examples) // 2]]
+                size = -(-len(examples) // _PIECES)
+                pending += [examples[at : at + size] for at in range(0, len(examples), size)][::-1]
         else:
-            failures = 0
             yield examples, result
+
+
+def fault_text(error: Exception) -> str:
+    return f"{type(error).__name__}: {error}"

@@ -1,0 +1,106 @@
+"""`compare`: two models on the same rows and the same draws."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+from lightning.pytorch.utilities import rank_zero_info
+
+from lightning_reliability.engine.measurement import Measurement
+from lightning_reliability.engine.pairing import difference_of
+from lightning_reliability.evaluation.comparison import ModelComparison
+from lightning_reliability.evaluation.evaluate import Job, settings_of
+from lightning_reliability.evaluation.hardware import Hardware, Place
+from lightning_reliability.evaluation.untouched import home_of, left_as_found
+from lightning_reliability.model.evaluation import module_of
+from lightning_reliability.noise.base import Noise
+from lightning_reliability.tensors.generators import generators_rewinder
+
+
+def compare(
+    baseline: Callable[..., Any],
+    candidate: Callable[..., Any],
+    data: Any,
+    noise: Noise | list[Noise] | dict[str, Noise],
+    *,
+    devices: int | list[int] | str | None = None,
+    accelerator: str | None = None,
+    precision: Any = None,
+    progress_bar: bool = True,
+    **options: Any,
+) -> ModelComparison:
+    """Measure two models on the same rows and the same draws, so that chance mostly cancels.
+
+    Where only one has gradients, they guide the other's search too. Both are left as found.
+
+    Args:
+        baseline: The model that is in use, in any form that `evaluate` takes.
+        candidate: The one that may replace it, such as its int8 export.
+        data: As in `evaluate`. It is read once for each model.
+        noise: One noise model, or a list or a mapping of names to several.
+        devices: As in `evaluate`. By default each model stays where it is.
+        accelerator: As in `evaluate`.
+        precision: As in `evaluate`, for both.
+        progress_bar: Whether long work shows one.
+        options: Those of `evaluate`. A `budget` is for each model.
+
+    Returns:
+        The differences, the inputs that regressed, a gate, and each model's `Evaluation`.
+    """
+    settings, data = settings_of(noise, options), list(data) if isinstance(data, Iterator) else data
+    jobs = [Job.of(each, data, settings, progress_bar) for each in (baseline, candidate)]
+    homes = [home_of(module_of(each)) for each in (baseline, candidate)]
+    hardware = Hardware(
+        max(homes, key=lambda each: each.type != "cpu"), devices, accelerator, precision
+    )
+    with left_as_found(None, hardware.home):
+        return hardware.run(_Pair(jobs[0], jobs[1]).comparison)
+
+
+@dataclass(frozen=True)
+class _Pair:
+    baseline: Job
+    candidate: Job
+
+    def comparison(self, place: Place) -> ModelComparison:
+        """The baseline stays set up while the candidate is fed."""
+        # A loader that shuffles or augments must do so alike for both.
+        rewind = generators_rewinder(self.baseline.data)
+
+        def at_home(job: Job) -> Place:
+            if place.plugin is not None:
+                return place
+            return Place(replace(place.runtime, device=home_of(module_of(job.model))))
+
+        def with_baseline(first: Measurement) -> ModelComparison:
+            rewind()
+            return self.candidate.fed(
+                at_home(self.candidate), lambda x: self._spent(first, x), False
+            )
+
+        return self.baseline.fed(at_home(self.baseline), with_baseline, False)
+
+    def _spent(self, first: Measurement, second: Measurement) -> ModelComparison:
+        first.pair_with(second)
+        if second.run.calls and not second.run.runtime.rank:
+            rank_zero_info(second.run.announcement())
+        calls = first.plan()
+        second.plan()
+        if (
+            len({next(iter(x.noises.values())).selection.census.digest for x in (first, second)})
+            > 1
+        ):
+            raise ValueError(
+                "The two models were given different rows. Either the loader changes its rows by "
+                "chance, in a way that cannot be repeated, or the models take different parts of "
+                "the batch. Turn its augmentation off, or name the parts with `unpack=`."
+            )
+        self.baseline.spend(first, calls, second)
+        differences = {
+            name: difference_of(own, second.noises[name]) for name, own in first.noises.items()
+        }
+        return ModelComparison(
+            self.baseline.result(first), self.candidate.result(second), differences
+        )

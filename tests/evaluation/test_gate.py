@@ -1,0 +1,171 @@
+"""`require` keeps its confidence, and passes on no row that it did not measure."""
+
+import math
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from scipy import stats
+
+import lightning_reliability as lr
+from evaluating import batches, evaluated, objection, text_of
+from stepping import Net, rows_at
+
+# Each gives new rows' distances from failure, whose mean p follows it.
+SOURCES = {
+    "rare and certain": (lambda n: torch.where(torch.rand(n) < 0.01, -9.0, 9.0), 0.01),
+    "skewed": (lambda n: 3 + torch.randn(n), stats.norm.sf(3 / 2**0.5)),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("grouped", [False, True])
+@pytest.mark.parametrize("name", SOURCES)
+def test_a_gate_at_the_true_rate_errs_no_more_often_than_it_says(name, grouped):
+    """At 80% a few dozen runs can show a fault. A small group is safe beside a large one."""
+    (source, rate), runs, passed, violated = SOURCES[name], 30, 0, 0
+    for seed in range(runs):
+        z = torch.cat([source(150), torch.full((450 * grouped,), 9.0)])
+        options = {"unpack": (0, 1), "group_by": 2 if grouped else None}
+        data = batches(*rows_at(z), torch.arange(len(z)) < 150)
+        result = evaluated(
+            data, seed=seed, survey=100, num_inputs=2, estimator=lr.Auto(max_calls=300), **options
+        )
+        text = objection(result, max_error_rate=rate, confidence=0.8)
+        passed, violated = passed + (not text), violated + ("Violated" in text)
+    assert max(passed, violated) <= stats.binom.ppf(0.999, runs, 0.2)
+
+
+def test_the_three_outcomes_and_the_rows_that_would_show_it():
+    result = evaluated(rows_at(torch.full((1000,), 8.0)))
+    assert not objection(result, max_error_rate=0.004)
+    text = objection(result, max_error_rate=0.001)
+    assert text.startswith("Not shown.")
+    needed = int(re.search(r"About ([\d,]+) inputs would", text)[1].replace(",", ""))
+    assert needed < 6000
+    assert not objection(evaluated(rows_at(torch.full((needed,), 8.0))), max_error_rate=0.001)
+    weak = evaluated(rows_at(torch.full((1000,), 1.0)))
+    assert re.match("Violated.*at least 1[345]", objection(weak, max_error_rate=0.1))
+    assert (
+        text_of(weak.report("weak.html"))
+        .split("Reliability report ")[2]
+        .startswith("Fail: the error rate")
+    )
+
+
+@pytest.mark.filterwarnings("ignore:.*panel shrinks")
+def test_the_budget_that_a_gate_names_shows_it():
+    data = rows_at(torch.full((8000,), 8.0))
+    text = objection(evaluated(data, budget=2000), max_error_rate=0.001)
+    budget = int(re.search(r"budget=(\d+)", text)[1])
+    assert not objection(evaluated(data, budget=budget), max_error_rate=0.001)
+
+
+def out_of_bounds(x, y):
+    x[700:] -= 50
+    return {"noise": lr.Gaussian(1.0, bounds=(-20, 20))}, "outside `bounds`"
+
+
+def bad_labels(x, y):
+    y[700:] = 2
+    return {}, "label 2"
+
+
+def not_numbers(x, y):
+    x[700:, 3] = math.nan
+    return {}, "NaN"
+
+
+def raising(x, y):
+    def checked(x):
+        if (x[:, 0] < -50).any():
+            raise ValueError("negative reading")
+        return Net()(x)
+
+    x[700:, 0] = -90
+    return {"model": checked}, "negative reading"
+
+
+@pytest.mark.parametrize("survey", [100, 2048])
+@pytest.mark.parametrize("spoil", [out_of_bounds, bad_labels, not_numbers, raising])
+def test_rows_at_fault_count_against_it_and_cost_no_other_row_its_place(spoil, survey):
+    x, y = rows_at(torch.full((750,), 8.0))
+    options, cause = spoil(x, y)
+    with pytest.warns(
+        lr.ReliabilityWarning, match="50 of 750 rows could not be measured"
+    ) as caught:
+        result = evaluated((x, y), survey=survey, **options)
+    assert not any("raining" in str(each.message) for each in caught)
+    assert result.figures()["population_error_rate_upper"] >= 50 / 750
+    assert not objection(result, max_error_rate=0.11)
+    text = objection(result, max_error_rate=0.05)
+    assert re.match(f"Not shown.* 50 of them could not be measured.*row 700, .*{cause}", text)
+    assert "50 rows could not be measured" in text_of(result.report("report.html"))
+
+
+@pytest.mark.filterwarnings("ignore:The reliability estimate failed")
+def test_a_mistake_in_most_rows_is_an_error():
+    x, y = rows_at(torch.full((300,), 8.0))
+    y[100:] = 2
+    with pytest.raises(ValueError, match="200 of 300 rows.*label 2"):
+        evaluated((x, y))
+
+
+@pytest.mark.filterwarnings(
+    "ignore:.*could not be measured", "ignore:The reliability estimate failed"
+)
+@pytest.mark.parametrize(
+    ("column", "words"), [(0, "could not be measured"), (1, "no row with a label")]
+)
+def test_a_group_of_which_nothing_was_measured_fails(column, words):
+    x, y = rows_at(torch.full((600,), 8.0))
+    columns = [x, y.float(), torch.arange(600) >= 590]
+    columns[column][590:] = math.nan
+    result = evaluated(batches(*columns), unpack=(0, 1), group_by=2)
+    assert re.fullmatch(f"Not shown.*group True.*{words}.*", objection(result, max_error_rate=0.1))
+    assert "True" in text_of(result.report("report.html"))
+
+
+TWO_RANKS = """
+import sys
+sys.path.insert(0, {tests!r})
+import torch
+from scipy import stats
+from torch.nn.functional import cross_entropy
+import lightning_reliability as lr
+from evaluating import UNIT, batches, objection
+from stepping import Bare, Net, rows_at
+from training import trainer
+
+def step(module, batch):
+    cross_entropy(module.net(batch[0]), batch[1])
+
+if __name__ == "__main__":
+    torch.manual_seed(0)
+    module, passed, runs = Bare(step), 0, 20
+    for seed in range(runs):
+        z = torch.where(torch.rand(301) < 0.02, 0.0, 9.0)
+        x, y = rows_at(z)
+        x[z == 0] = x[z == 0][:1]
+        watcher = lr.ReliabilityMonitor(UNIT, num_inputs=2, survey=60, seed=seed, estimator="fosm")
+        run = trainer(watcher, strategy="ddp", devices=2) if not seed else run
+        run.callbacks[:] = [watcher]
+        results = []
+        keep = watcher._reporter.record
+        watcher._reporter.record = lambda *given: results.append(given[2]) or keep(*given)
+        run.validate(module, batches(x, y, size=50), verbose=False)
+        result = lr.Evaluation._of(results[0], "", None)
+        # The row with which the sampler pads does not count.
+        assert "301 inputs" in objection(result, max_error_rate=1e-6)
+        passed += not objection(result, max_error_rate=0.01, confidence=0.8)
+    assert passed <= stats.binom.ppf(0.999, runs, 0.2)
+"""
+
+
+@pytest.mark.slow
+def test_on_two_ranks_with_copies_on_both():
+    Path("run.py").write_text(TWO_RANKS.format(tests=str(Path(__file__).parents[1])))
+    subprocess.run([sys.executable, "run.py"], check=True, timeout=240)
