@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import lightning_reliability as lr
 from benchmarks.networks import trained
 
-BUDGETS, SEEDS = (3000, 10_000, 50_000), 8
+BUDGETS, SEEDS = (3000, 10_000, 50_000), 40
 HEADER = (
     "| Failures | Error rate | Calls | Our error | Covered | Plain sampling's error |\n"
     "|---|--:|--:|--:|--:|--:|"
@@ -19,9 +19,9 @@ HEADER = (
 
 
 @torch.no_grad()
-def plain_rate(model: nn.Module, x: Tensor, y: Tensor, std: float, rounds: int) -> float:
+def plain_rates(model: nn.Module, x: Tensor, y: Tensor, std: float, rounds: int = 2000) -> Tensor:
     wrong = (model(x + std * torch.randn_like(x)).argmax(1) != y for _ in range(rounds))
-    return sum(float(each.double().mean()) for each in wrong) / rounds
+    return sum(each.double() for each in wrong) / rounds
 
 
 def rows() -> Iterator[str]:
@@ -35,8 +35,11 @@ def rows() -> Iterator[str]:
         ("Rare", case.x[safe], case.y[safe], 0.1),
     ):
         noise, data = lr.Gaussian(std), DataLoader(TensorDataset(x, y), 250)
-        right = float((10 ** lr.failure_probability(model, x, y, noise=noise).log10_p).mean())
-        right = plain_rate(model, x, y, std, 1000) if name == "Common" else right
+        if name == "Common":
+            p = plain_rates(model, x, y, std)
+        else:
+            p = 10 ** lr.failure_probability(model, x, y, noise=noise).log10_p
+        right = float(p.mean())
         for budget in BUDGETS:
             runs = [
                 lr.evaluate(
@@ -49,10 +52,11 @@ def rows() -> Iterator[str]:
                 run["population_error_rate_lower"] <= right <= run["population_error_rate_upper"]
                 for run in runs
             )
-            plain = torch.tensor(
-                [plain_rate(model, x, y, std, budget // len(x)) for _ in range(SEEDS)]
+            # That of plain sampling follows from each input's p, with no chance of its own.
+            errors = (
+                (ours - right).square().mean().sqrt() / right,
+                ((p * (1 - p)).mean() / budget).sqrt() / right,
             )
-            errors = [float((each / right - 1).square().mean().sqrt()) for each in (ours, plain)]
             yield (
                 f"| {name} | {right:.2g} | {budget:,} | {errors[0]:.1%} | {covered} of {SEEDS} "
                 f"| {errors[1]:.1%} |"
