@@ -1,6 +1,5 @@
 """Bias and interval coverage on exact answers, over many independent runs."""
 
-from known import covered, trusted
 import math
 
 import pytest
@@ -13,11 +12,13 @@ from known import (
     assert_calibrated,
     assert_never_confidently_wrong,
     bent,
+    covered,
     estimate,
     log10_sum_tail,
     log10_tail,
     on_grid,
     plane,
+    trusted,
 )
 
 PLANE = (plane(4.5), 16, log10_tail(4.5))
