@@ -171,7 +171,7 @@ def test_the_defaults_without_gradients():
     assert all(each.index < 30 for each in result.weakest())
     assert len(result.weakest()) == 16
     low, value, high = (result.figures()[f"population_reliable_fraction{end}"] for end in ENDS)
-    truth = (z > stats.norm.isf(1e-6)).float().mean()
+    truth = float((z > stats.norm.isf(1e-6)).float().mean())
     assert truth - 0.3 < low <= truth <= high
     assert value == pytest.approx(truth, abs=0.12)
 
