@@ -38,6 +38,7 @@ def description(
         "Noise": f"{noise_text(noise)} on {place}.{size}",
         "Targets": f"{targets}.",
         "Failure": f"{seen.rule or 'not known yet'}.",
+        **({"Check": f"{measured.check.text}."} if measured.check else {}),
     }
 
 
@@ -69,7 +70,7 @@ def as_text(descriptions: list[dict[str, str]]) -> str:
     """Of several noises. What they share stands once."""
     lines = {
         f"{heading + ':':9}{text}": None
-        for heading in ("Call", "Noise", "Targets", "Failure")
+        for heading in ("Call", "Noise", "Targets", "Failure", "Check")
         for each in descriptions
         if (text := each.get(heading))
     }

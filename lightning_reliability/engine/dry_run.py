@@ -36,6 +36,8 @@ class DryRun:
         method_number: The row of the default's table that applies without a budget.
         noise_size: The root mean square of the noise.
         spread: The standard deviation of the values that get it.
+        smooth: Whether the noise moves the input without jumps.
+        guesses_threshold: Whether one output is read as a yes or a no.
         rule: What counts as a failure, in words.
         operations: The floating-point operations of one call, where they were counted.
     """
@@ -47,6 +49,8 @@ class DryRun:
     spread: float = math.nan
     rule: str = ""
     operations: float = 0.0
+    smooth: bool = False
+    guesses_threshold: bool = False
 
     @property
     def method(self) -> Method:
@@ -101,6 +105,8 @@ def _described(problem: Problem) -> DryRun:
         METHODS.index(method_for(problem)),
         noise_size=float((noise(draws) - clean).square().nanmean().sqrt()),
         spread=math.nan if problem.noise.blocks[0].sites else float(clean.std(correction=0)),
+        smooth=problem.noise.differentiable and not any(x.sites for x in problem.noise.blocks),
+        guesses_threshold=runner.thresholded,
         rule=score.rule() if isinstance(score, BuiltIn) else "your `score` is zero or more",
     )
 

@@ -23,6 +23,7 @@ from lightning_reliability.engine.run import Run
 from lightning_reliability.engine.stages import planned_calls, spend
 from lightning_reliability.engine.stream import Stream
 from lightning_reliability.errors import warn
+from lightning_reliability.report.summary import Summary
 
 # Is told of model calls as they are made.
 OnCalls = Callable[[int], object] | None
@@ -44,7 +45,13 @@ class Measurement:
         self.wants_examples, self._without_objects = run.selection is None, 0
         self.noises: dict[str, Knowledge] = {}
         self._counts: dict[str, float] = {}
+        self.summaries: dict[str, Summary] = {}
         self._batch_size = 0
+
+    @property
+    def rows(self) -> int:
+        """That this rank has been offered."""
+        return len(self._register) + self._register.left_out.total() + self._without_objects
 
     def offer(self, examples: list[Example], real: int | None = None) -> None:
         """The rows of one batch, of which the first few may be `real` and the rest only pad it.
@@ -139,7 +146,7 @@ class Measurement:
         run = self.run
         results = {name: result_of(each, time, self._counts) for name, each in self.noises.items()}
         for name, result in results.items():
-            run.earlier[name] = result.mean
+            run.earlier[name], self.summaries[name] = result.mean, result.summary
             notices.check_result(
                 run.settings.prefix, run.policy.occasion, run.told, result.summary, result.latest
             )

@@ -87,6 +87,7 @@ def result_of(own: Knowledge, time: Time, counts: dict[str, float]) -> Result:
         else None,
         level=level_text(noise) if isinstance(noise, Multiple) else None,
         weakest=list(map(plain_row, records_of(time, examples, own.noise, estimate))),
+        contradiction=next(filter(None, run.runtime.gather(run.contradiction)), None),
         fault=next(iter(causes.values()), None),
     )
     kinds = {source: each.kind.under(noise) for source, each in run.calls.items()}

@@ -84,10 +84,22 @@ class Run:
         if source in self.calls:
             kind = self.calls[source].kind.succeeded_by(measured.kind, self.selection is not None)
             measured = replace(measured, kind=kind)
+            if measured.check is None and (old := self.calls[source]).check is not None:
+                # It is tested once, and what that found stands while the step stays the same.
+                same = old.description == measured.description
+                measured = replace(measured, check=old.check, score=old.score) if same else measured
+                measured = replace(measured, kind=kind.scored_by(measured.score))
         if (surrogate := self.settings.surrogate) is not None:
             measured = replace(measured, guide=guide_of(surrogate, measured, self.settings.options))
         self.calls[source] = measured
         self.warn_once(measured.warnings)
+        if (check := measured.check) is not None:
+            self.warn_once([*check.warnings, *filter(None, [check.contradiction])])
+
+    @property
+    def contradiction(self) -> str | None:
+        checks = (each.check for each in self.calls.values())
+        return next(filter(None, (each and each.contradiction for each in checks)), None)
 
     def warn_once(self, messages: list[str]) -> None:
         for message in messages:

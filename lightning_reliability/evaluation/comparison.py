@@ -87,7 +87,8 @@ class ModelComparison:
         found = requirement.on_error_rate(
             self.baseline._titled(growth), max_increase, confidence, growth=True
         )
-        requirement.enforce(list(found), self._requirements)
+        contradiction = self.baseline._contradiction or self.candidate._contradiction
+        requirement.enforce(list(found), self._requirements, contradiction)
 
     def report(
         self, path: str | os.PathLike[str], class_names: Names = None, column_names: Names = None

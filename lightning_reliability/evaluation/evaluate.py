@@ -2,25 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar
 
 import torch
 
-from lightning_reliability.engine.inputs.budget import Occasion, is_share
+from lightning_reliability.engine.inputs.budget import SKETCH_SHARE, Occasion, is_share
 from lightning_reliability.engine.measurement import Measurement
 from lightning_reliability.engine.run import Run
 from lightning_reliability.engine.settings import Settings
 from lightning_reliability.evaluation import own_step, plain
 from lightning_reliability.evaluation.data import as_loaders, column_names
 from lightning_reliability.evaluation.hardware import Hardware, Place
+from lightning_reliability.evaluation.own_metrics import OwnMetrics, contradiction
 from lightning_reliability.evaluation.result import Evaluation
 from lightning_reliability.evaluation.untouched import home_of, left_as_found
 from lightning_reliability.model.evaluation import module_of
 from lightning_reliability.monitor.callback import OWN_ARGUMENTS, ReliabilityMonitor
 from lightning_reliability.monitor.logs.progress import tqdm_line
 from lightning_reliability.noise.base import Noise
+from lightning_reliability.tensors.generators import generators_rewinder
 
 T = TypeVar("T")
 # An `Evaluation` that release 0.3 pickled names this class.
@@ -89,6 +91,7 @@ class Job:
     settings: Settings
     progress_bar: bool
     columns: list[str] | None
+    metrics: OwnMetrics = field(default_factory=OwnMetrics)
 
     @classmethod
     def of(cls, model: Any, data: Any, settings: Settings, progress_bar: bool) -> Job:
@@ -107,14 +110,54 @@ class Job:
         measurement, found = Measurement(Run(self.settings, policy, place.runtime, self.model)), []
         given = self.model, self.data, measurement, place, self.progress_bar, announces
         surrogate, device = module_of(self.settings.surrogate), place.runtime.device
+        rewind = generators_rewinder(self.data)
         with left_as_found(module, device), left_as_found(surrogate, device):
             plain.make_ready(surrogate, place)
             if own_step.loop_of(self.model):
-                own_step.feed(*given, lambda: found.append(then(measurement)))
+                self.metrics.clean = own_step.feed(
+                    *given, lambda: found.append(self._paying(measurement, then))
+                )
             else:
                 plain.feed(*given)
             # A trainer skips its loop, and so our hooks, if there is no batch.
-            return found[0] if found else then(measurement)
+            result = found[0] if found else then(measurement)
+        for noise in (
+            self.settings.simulations if self.metrics.clean and self._affords(measurement) else ()
+        ):
+            rewind()
+            self._add_metrics(noise, measurement, place)
+        return result
+
+    def _affords(self, measurement: Measurement) -> bool:
+        """The noisy validation may take as much of an explicit budget as the sketches."""
+        run = measurement.run
+        rows = max(run.runtime.gather(measurement.rows)) * run.runtime.world_size
+        return not run.policy.is_explicit or rows <= SKETCH_SHARE * (run.budget(0, 0) or 0)
+
+    def _paying(self, measurement: Measurement, then: Callable[[Measurement], T]) -> T:
+        if measurement.run.policy.is_explicit and self._affords(measurement):
+            measurement.run.unpaid_calls += measurement.rows * len(self.settings.simulations)
+        return then(measurement)
+
+    def _add_metrics(self, noise: str, measurement: Measurement, place: Place) -> None:
+        run, metrics = measurement.run, self.metrics
+        try:
+            if isinstance(self.data, Iterator):
+                raise ValueError("`data` can be read only once")
+            with left_as_found(run.module, place.runtime.device):
+                metrics.noisy[noise] = own_step.logged_under(
+                    noise, self.model, self.data, run, place, self.progress_bar
+                )
+        except Exception as error:
+            run.warn_once([f"The module's own metrics under noise could not be had: {error}"])
+            return
+        settled = all(each.check and each.check.settled for each in run.calls.values())
+        own_rule = self.settings.score is not None or self.settings.reference != "label"
+        if not (settled or own_rule or run.contradiction) and (
+            text := contradiction(metrics.under(noise), measurement.summaries[noise])
+        ):
+            metrics.contradictions[noise] = text
+            run.warn_once([text])
 
     def evaluation(self, place: Place) -> Evaluation:
         return self.fed(place, self._spent)
@@ -134,4 +177,4 @@ class Job:
 
     def result(self, measurement: Measurement) -> Evaluation:
         results = measurement.results((own_step.loop_of(self.model) or "validate", 0, 0))
-        return Evaluation._of(results, measurement.run.description, self.columns)
+        return Evaluation._of(results, measurement.run.description, self.columns, self.metrics)

@@ -15,7 +15,9 @@ from lightning.fabric.plugins.environments import LightningEnvironment
 from lightning_fabric.plugins.environments import LightningEnvironment as OldEnvironment
 
 from lightning_reliability.engine.measurement import Measurement
+from lightning_reliability.engine.run import Run
 from lightning_reliability.evaluation.hardware import Place, accelerator_of, quietly
+from lightning_reliability.evaluation.own_metrics import noisy_step
 from lightning_reliability.model.patching import patched
 from lightning_reliability.monitor import trainer_access as access
 from lightning_reliability.monitor.following import Followers
@@ -46,22 +48,43 @@ def feed(
     progress_bar: bool,
     announces: bool,
     then: Callable[[], None],
-) -> None:
-    """`then` is called after the last batch, while the hooks still have the model set up."""
+) -> dict[str, float]:
+    """`then` is called after the last batch, while the hooks still have the model set up.
+
+    Returns what the module logged.
+    """
+    feeder = _Feeder(measurement, place, announces, then)
+    return _validated(model, data, feeder, place, progress_bar)
+
+
+def logged_under(
+    noise: str, model: Any, data: Any, run: Run, place: Place, progress_bar: bool
+) -> dict[str, float]:
+    """What the module logs in one more validation, of noisy batches."""
+    return _validated(model, data, _NoisyBatches(run, noise), place, progress_bar)
+
+
+def _validated(
+    model: Any, data: Any, callback: Any, place: Place, progress_bar: bool
+) -> dict[str, float]:
     old = isinstance(model, pytorch_lightning.LightningModule)
     namespace: Any = pytorch_lightning if old else lightning.pytorch
     accelerator, devices = accelerator_of(place.runtime.device)
+    # Rich's bar, the default where it is installed, breaks that of a trainer which is running.
+    bars = (
+        [namespace.callbacks.TQDMProgressBar()] if progress_bar and not place.runtime.rank else []
+    )
     with ExitStack() as stack:
         with quietly():
             trainer = namespace.Trainer(
-                callbacks=[_Feeder(measurement, place, announces, then)],
+                callbacks=[callback, *bars],
                 accelerator=accelerator,
                 devices=devices,
                 precision=place.plugin and place.plugin.precision,
                 plugins=[(OldEnvironment if old else LightningEnvironment)()],
                 logger=False,
                 enable_checkpointing=False,
-                enable_progress_bar=progress_bar and not place.runtime.rank,
+                enable_progress_bar=bool(bars),
                 default_root_dir=stack.enter_context(tempfile.TemporaryDirectory()),
             )
         stack.enter_context(_without_signals(trainer))
@@ -71,6 +94,8 @@ def feed(
         for message in _IGNORED:
             warnings.filterwarnings("ignore", message)
         getattr(trainer, str(loop_of(model)))(model, data, verbose=False)
+    logged = trainer.callback_metrics.items()
+    return {key: float(value) for key, value in logged if value.numel() == 1}
 
 
 @contextmanager
@@ -123,3 +148,33 @@ class _Feeder(lightning.pytorch.Callback, pytorch_lightning.Callback):  # type: 
     on_test_batch_start = on_validation_batch_start
     on_test_batch_end = on_validation_batch_end
     on_test_epoch_end = on_validation_epoch_end
+
+
+class _NoisyBatches(lightning.pytorch.Callback, pytorch_lightning.Callback):  # type: ignore[misc]
+    """A loader that is not measured passes as it is, since the step may need it clean."""
+
+    def __init__(self, run: Run, noise: str) -> None:
+        self._run, self._noise = run, noise
+
+    def on_validation_batch_start(
+        self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        run, name, stack = self._run, access.step_name(trainer), ExitStack()
+        # Combined loaders give one batch for all.
+        combined = access.evaluation_loop(trainer)._combined_loader._mode != "sequential"
+        source = next(iter(run.calls)) if combined else dataloader_idx
+        if source not in run.calls or not run.calls[source].kind.holds(batch):
+            return
+        step = getattr(trainer.strategy, name)
+
+        def noisy(batch: Any, *others: Any) -> Any:
+            def on_part(part: Any, rows: int) -> Any:
+                trainer._results.batch_size = rows
+                return step(part, *others)
+
+            stack.close()
+            return noisy_step(run, self._noise, source, batch_idx, batch, on_part)
+
+        stack.enter_context(patched(trainer.strategy, name, noisy))
+
+    on_test_batch_start = on_validation_batch_start

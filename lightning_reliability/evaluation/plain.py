@@ -86,6 +86,7 @@ def _take(
             run.padded.add(source)
     examples = run.examples(source, batch, batch, partial(view.indices, number))
     if known is None:
+        run.warn_once(run.calls[source].kind.doubts(batch))
         run.try_out(examples, counter)
     run.unpaid_calls += counter.calls
     if owned:

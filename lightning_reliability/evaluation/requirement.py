@@ -101,9 +101,10 @@ def from_intervals(summary: Summary, on_rate: bool) -> ByGroup:
     return found
 
 
-def enforce(found: list[Requirement], kept: list[Requirement]) -> None:
+def enforce(found: list[Requirement], kept: list[Requirement], contradiction: str) -> None:
     """Keep them for the report, and raise unless all are met."""
     __tracebackhide__ = True
+    found = [each._replace(contradiction=contradiction) for each in found]
     known = set(map(str, kept))
     kept += [each for each in found if str(each) not in known]
     if missed := [str(each) for each in found if not each.met]:

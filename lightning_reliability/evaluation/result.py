@@ -10,6 +10,7 @@ from lightning_reliability.engine.names import of_noise
 from lightning_reliability.engine.result import Result, add_to
 from lightning_reliability.errors import check_between
 from lightning_reliability.evaluation import requirement
+from lightning_reliability.evaluation.own_metrics import Metric, OwnMetrics
 from lightning_reliability.monitor.callback import ReliabilityMonitor
 from lightning_reliability.report.history import History, last_summaries
 from lightning_reliability.report.latest import Latest
@@ -41,11 +42,14 @@ class Evaluation:
         )
 
     @classmethod
-    def _of(cls, results: dict[str, Result], description: str, columns: Names) -> Evaluation:
+    def _of(
+        cls, results: dict[str, Result], description: str, columns: Names, metrics: OwnMetrics
+    ) -> Evaluation:
         made, history = cls.__new__(cls), History()
         made._keep(history, add_to(history, results), description, columns)
         made._error_rate = {name: each.error_rate for name, each in results.items()}
         made._unreliable = {name: each.unreliable for name, each in results.items()}
+        made._metrics = metrics
         return made
 
     def _keep(
@@ -54,6 +58,7 @@ class Evaluation:
         self._history, self._latest, self._description = history, latest, description
         self._summaries, self._columns = last_summaries(history, history[-1].stage), columns
         self._requirements: list[Requirement] = []
+        self._metrics = OwnMetrics()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_monitor" in state:  # Release 0.3 kept its monitor.
@@ -75,6 +80,22 @@ class Evaluation:
             Each of the monitor's keys without its prefix, and its value.
         """
         return dict(of_noise(self._summaries, noise).figures)
+
+    def metrics(self, noise: str | None = None) -> dict[str, Metric]:
+        """Whatever a `LightningModule` logs in validation, in its step or in its hooks.
+
+        Args:
+            noise: The name of one, where there are several.
+
+        Returns:
+            Each key's `clean` value, and its `noisy` one from one more validation under the noise.
+        """
+        return self._metrics.under(of_noise({name: name for name in self._summaries}, noise))
+
+    @property
+    def _contradiction(self) -> str:
+        own = (each.contradiction for each in self._summaries.values())
+        return next(filter(None, (*own, *self._metrics.contradictions.values())), "")
 
     def groups(self, noise: str | None = None) -> dict[Any, dict[str, float]]:
         """The figures of each group.
@@ -138,7 +159,14 @@ class Evaluation:
             noise: requirement.bounds(each[None], 0.05)[1]
             for noise, each in self._error_rate.items()
         }
-        return StoredRun(name, self.history, self._latest, self._requirements, bounds)
+        return StoredRun(
+            name,
+            self.history,
+            self._latest,
+            self._requirements,
+            bounds,
+            {x: self.metrics(x) for x in bounds},
+        )
 
     def require(
         self,
@@ -172,7 +200,7 @@ class Evaluation:
             found += requirement.on_reliable_share(
                 self._titled(self._unreliable), min_reliable_fraction, confidence
             )
-        requirement.enforce(found, self._requirements)
+        requirement.enforce(found, self._requirements, self._contradiction)
 
     def _titled(self, by_noise: dict[str, T]) -> dict[str, T]:
         return {self._summaries[name].titled(name): each for name, each in by_noise.items()}
@@ -196,6 +224,11 @@ class Evaluation:
             rows.append(_row(summary.titled(name), {**summary.figures, "inputs": summary.surveyed}))
             rows += [_row(f"  {group}", figures) for group, figures in summary.groups or ()]
             notes += summary.omissions
+            notes += [
+                f"{key}: {clean:.4g} without noise, {noisy:.4g} under {name}."
+                for key, (clean, noisy) in self.metrics(name).items()
+            ]
+        notes += self._metrics.contradictions.values()
         if flagged := sum(record.status == "unreliable" for record in self.history):
             notes.append(
                 f"{flagged} of {len(self.history)} full estimates failed their own checks, which "

@@ -10,6 +10,7 @@ from itertools import chain
 import torch
 from torch import Tensor, nn
 
+from lightning_reliability.model.patching import restore_environment
 from lightning_reliability.model.state.guard import ModuleStateGuard, Scope
 
 # What a trainer, a change of device or a validation sets on modules and metrics.
@@ -36,7 +37,7 @@ def left_as_found(module: nn.Module | None, device: torch.device) -> Iterator[No
     layers = [] if module is None else list(module.modules())
     with ExitStack() as stack:
         stack.enter_context(torch.inference_mode(False))
-        stack.callback(_restore_environment, dict(os.environ))
+        stack.callback(restore_environment, dict(os.environ))
         if device.type == "cuda":
             stack.callback(torch.cuda.set_device, torch.cuda.current_device())
         for layer in layers:
@@ -59,9 +60,3 @@ def _restore_weight(weight: Tensor, data: Tensor, gradient: Tensor | None) -> No
     if (weight.dtype, weight.device) != (data.dtype, data.device):
         weight.data = data
     weight.grad = gradient
-
-
-def _restore_environment(before: dict[str, str]) -> None:
-    for name in os.environ.keys() - before.keys():
-        del os.environ[name]
-    os.environ.update({name: x for name, x in before.items() if os.environ.get(name) != x})

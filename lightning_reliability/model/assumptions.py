@@ -16,6 +16,7 @@ from lightning_reliability.model.memory import is_out_of_memory
 from lightning_reliability.model.precision import rounding
 from lightning_reliability.model.problem import NoGradientError, Problem
 from lightning_reliability.model.traits import ModelTraits
+from lightning_reliability.noise.trial import pipelines_in, try_pipeline
 from lightning_reliability.tensors.trees import same
 
 # An effect on the score, beside that of the noise, is named from the first share on, and from the
@@ -32,6 +33,7 @@ _MASKED = 1e4
 def check_assumptions(whole: Problem, clean: Tensor, first_outputs: Any, convolves: bool) -> None:
     """Try the first input, which is `clean`, flat, and gave `first_outputs`."""
     problem, runner = whole.take(slice(0, 1)), whole.runner
+    repeats = _try_the_noise(whole)
     u = problem.draw(3)
     first = problem.mode_scores(u[:, :2])[0]
     runner.guard.notice_changes()
@@ -40,12 +42,24 @@ def check_assumptions(whole: Problem, clean: Tensor, first_outputs: Any, convolv
     tolerance = runner.counterexamples.margin = _rounding(problem) * size
     runner.counterexamples.clearance.clamp_(max=0)
     moved = (first[0] - _behind_another(whole, u[:, :1], u[:, 2:])).abs().max()
-    if moved > tolerance or _has_learnt(problem, clean, first_outputs):
+    if repeats and (moved > tolerance or _has_learnt(problem, clean, first_outputs)):
         _name_the_cause(whole, tolerance)
     runner.traits = _with_gradients(problem, u[:, :1])
     if convolves and _takes_channels_last(problem, u[:, :2], first, tolerance):
         runner.traits = replace(runner.traits, channels_last=True)
     _warn_if_noise_is_lost(problem, clean)
+
+
+def _try_the_noise(problem: Problem) -> bool:
+    """Warn of what it does unasked, and say whether one latent always gives one result."""
+    runner, doubts, repeats = problem.runner, problem.runner.perturbed.doubts(), True
+    for pipeline in pipelines_in(runner.noise):
+        trial = try_pipeline(pipeline, runner.clean[0], getattr(runner.score, "localised", False))
+        doubts, repeats = [*doubts, *trial.doubts], repeats and trial.repeats
+        runner.unsound = runner.unsound or trial.unsound
+    for each in doubts:
+        warn(each)
+    return repeats
 
 
 def _with_gradients(problem: Problem, u: Tensor) -> ModelTraits:

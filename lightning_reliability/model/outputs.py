@@ -89,7 +89,8 @@ def _settle(runner: Runner, score: BuiltIn, first: Any, outputs: Tensor, clean: 
     score = score.laid_out(first, targets)
     if targets is not None:
         score.check_targets(first, targets)  # A bad label should cost no further call.
-    if score.reading is None and score.has_threshold(outputs):
+    runner.thresholded = score.has_threshold(outputs)
+    if score.reading is None and runner.thresholded:
         score = _read_threshold(runner, clean, outputs, score)
     elif isinstance(score, Misclassification) and score.reading is None:
         rows = class_outputs(outputs)

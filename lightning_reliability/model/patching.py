@@ -1,5 +1,6 @@
-"""Change an attribute of someone else's object for a while."""
+"""Change what belongs to someone else for a while."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -17,3 +18,20 @@ def patched(owner: Any, name: str, value: Any) -> Iterator[None]:
         own.pop(name, None)
         if before:
             own[name] = before[0]
+
+
+@contextmanager
+def patched_class(owner: type, name: str, value: Any) -> Iterator[None]:
+    """The same for a class, whose properties and compiled methods no instance can override."""
+    before = [vars(owner)[name]] if name in vars(owner) else []
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, before[0]) if before else delattr(owner, name)
+
+
+def restore_environment(before: dict[str, str]) -> None:
+    for name in os.environ.keys() - before.keys():
+        del os.environ[name]
+    os.environ.update({name: x for name, x in before.items() if os.environ.get(name) != x})

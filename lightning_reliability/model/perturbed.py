@@ -16,6 +16,7 @@ from lightning_reliability.model.checks import check_noisy
 from lightning_reliability.model.evaluation import module_of
 from lightning_reliability.model.inputs import Arguments, Key
 from lightning_reliability.model.managed import ManagedModel
+from lightning_reliability.model.memory import is_out_of_memory
 from lightning_reliability.noise.base import Noise, traits_of, unscaled
 from lightning_reliability.noise.text import TOKEN_LABELS, Texts, Typos
 from lightning_reliability.tensors.rows import blend
@@ -82,6 +83,10 @@ class PerturbedModel(ABC):
         """The tensor that gets the noise, for every input."""
         return self.template
 
+    def doubts(self) -> list[str]:
+        """Why the model may get other inputs than those that the noise stands for."""
+        return []
+
     def shown(self, x: Tensor, index: Tensor, found: Tensor) -> Any:
         """The counterexamples `x` of the inputs `index`, as the user gets them."""
         return x
@@ -115,7 +120,19 @@ class PerturbedText(PerturbedModel):
     def template(self) -> Tensor:
         return self.texts.options
 
+    def doubts(self) -> list[str]:
+        return self.texts.doubts()
+
     def __call__(self, x: Tensor, index: Tensor) -> Any:
+        try:
+            return self._on_typos(x, index)
+        except (RuntimeError, IndexError, ValueError) as error:
+            if self.texts.fixed or is_out_of_memory(error):
+                raise
+        self.texts.fixed = True
+        return self._on_typos(x, index)
+
+    def _on_typos(self, x: Tensor, index: Tensor) -> Any:
         arguments = self.arguments.take(index)
         edit = partial(self.texts.edited, index=index, values=x)
         managed = isinstance(self.model, ManagedModel)

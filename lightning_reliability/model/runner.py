@@ -41,6 +41,7 @@ class Runner:
         needs_company: Whether it fails on a batch of one row.
         random_outputs: Whether it is so random that only plain sampling can be trusted.
         unsound: Why no result can be trusted, if so.
+        thresholded: Whether each output is a yes or a no by itself.
         clean_classes: What a classifier predicts without noise.
         clean_scores: Each input's score without noise.
         plain: Each input's failures among its plain draws, and their number, [inputs, 2].
@@ -64,6 +65,7 @@ class Runner:
     counter: CallCounter
     warm_start: WarmStart
     modes: int = 1
+    thresholded: bool = False
     edits_input: bool | None = None
     needs_company: bool = False
     traits: ModelTraits = field(default_factory=ModelTraits)

@@ -23,8 +23,11 @@ from lightning_reliability.model.counter import CallCounter
 from lightning_reliability.monitor import trainer_access as access
 from lightning_reliability.monitor.loaders import LoaderView, views_of
 from lightning_reliability.monitor.step.callers import DirectCall
+from lightning_reliability.monitor.step.confirmation import confirmed
 from lightning_reliability.monitor.step.settling import settle, transfer_warnings
+from lightning_reliability.monitor.step.verdict import Rank
 from lightning_reliability.monitor.step.watch import WatchedStep, watching
+from lightning_reliability.monitor.step.whole import WholeStep
 
 
 class Followers:
@@ -172,7 +175,9 @@ class _Follower:
             examples = self._examples(step.batch, batch_idx)
             if is_first:
                 run.warn_once(transfer_warnings(trainer, module, step.batch, measured))
+                run.warn_once(measured.kind.doubts(step.batch))
                 run.try_out(examples, counter, free=trainer.sanity_checking)
+                self._confirm(step, examples, counter)
             if self._collects:
                 self._offer(batch_idx, examples if self._owns(batch_idx) else [])
                 self._awaits_padding = not measured.kind.is_padded(step.batch)
@@ -180,6 +185,32 @@ class _Follower:
             self._renew(settled)
         run.unpaid_calls += 0 if trainer.sanity_checking else counter.calls
         return True
+
+    def _confirm(self, step: WatchedStep, examples: list[Example], counter: CallCounter) -> None:
+        run, trainer, source = self._run, self._trainer, self._view.position
+        name, before, free = access.step_name(trainer), run.calls[source], trainer.sanity_checking
+        measured = confirmed(
+            run, before, WholeStep(self._module, name, step), examples, counter, free
+        )
+        run.adopt(source, measured)
+        if measured.score != before.score:
+            run.try_out(examples, counter, free)
+        hook = f"on_{name.removesuffix('_step')}_epoch_end"
+        decides = any(each.rank >= Rank.LONE_DECISION for each in step.trace.verdicts)
+        guessed = run.first_seen.guesses_threshold and not decides and run.settings.score is None
+        if (
+            guessed
+            and measured.check
+            and not measured.check.settled
+            and access.defines(self._module, hook)
+        ):
+            run.warn_once(
+                [
+                    f"The step applies no threshold to its output, and `{hook}` may apply its "
+                    "own. The output is cut at a logit of 0, or a probability of 0.5. Say where it "
+                    "is cut with `score=MultiLabel(threshold=...)`."
+                ]
+            )
 
     def _offer(self, batch_idx: int, examples: list[Example]) -> None:
         self.measurement.offer(examples, len(self._view.without_padding(batch_idx, examples)))

@@ -66,6 +66,10 @@ def is_compiled(module: Any) -> bool:
     )
 
 
+def defines(module: Any, hook: str) -> bool:
+    return not getattr(getattr(module, hook), "__module__", "").endswith("core.hooks")
+
+
 def evaluation_loop(trainer: Any) -> Any:
     if trainer.testing:
         return trainer.test_loop

@@ -16,6 +16,7 @@ from lightning_reliability.noise.base import (
     NoiseMap,
     NoiseTraits,
     configurable,
+    has_channels_last,
     working_dtype,
 )
 from lightning_reliability.tensors.generators import (
@@ -59,13 +60,10 @@ class AugmentedMap(NoiseMap):
 
     def _applied(self, x: Tensor) -> Tensor:
         if type(self.transform).__module__.startswith("albumentations"):
-            image = x.movedim(0, -1) if x.ndim == 3 else x
+            first = x.ndim == 3 and not has_channels_last(x[None])
+            image = x.movedim(0, -1) if first else x
             result = self.transform(image=image.contiguous().numpy())["image"]  # type: ignore[call-arg]
-            result = (
-                np.moveaxis(result, -1, 0)
-                if result.shape == image.shape and x.ndim == 3
-                else result
-            )
+            result = np.moveaxis(result, -1, 0) if result.shape == image.shape and first else result
         else:
             result = self.transform(x)
         if isinstance(result, np.ndarray):

@@ -243,6 +243,11 @@ def working_dtype(inputs: Tensor) -> torch.dtype:
     return torch.promote_types(inputs.dtype, torch.float32)
 
 
+def has_channels_last(images: Tensor) -> bool:
+    """Whether a batch is [inputs, height, width, channels]. No image is four pixels wide."""
+    return images.ndim == 4 and images.shape[3] <= 4 < min(images.shape[1:3])
+
+
 def flat(inputs: Tensor) -> Tensor:
     """Inputs as [inputs, 1, size], in the working precision."""
     return inputs.reshape(len(inputs), 1, -1).to(working_dtype(inputs))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -22,6 +23,7 @@ from lightning_reliability.noise.base import (
     configurable,
     extent,
     flat,
+    has_channels_last,
     units,
 )
 from lightning_reliability.tensors import normal
@@ -81,9 +83,17 @@ def _parametric(
     low, high = (
         center + factor * (x.new_tensor(end) - center) for end in zip(*ranges, strict=True)
     )
-    images = (x * std + mean).view(len(x), -1, *inputs.shape[-2:])
+    images, change = (x * std + mean).view(len(x), -1, *inputs.shape[-2:]), noise._change
+    if has_channels_last(inputs):
+        change = partial(_with_channels_last, change)
     free = tuple(number for number, (start, end) in enumerate(ranges) if end > start)
-    return ParametricMap(noise._change, images, low, high, free, AffineMap(-mean / std, 1 / std))
+    return ParametricMap(change, images, low, high, free, AffineMap(-mean / std, 1 / std))
+
+
+def _with_channels_last(
+    change: Callable[..., Tensor], images: Tensor, parameters: Tensor
+) -> Tensor:
+    return change(images.movedim(-1, 1), parameters).movedim(1, -1)
 
 
 def _range(
@@ -194,9 +204,9 @@ class ColorJitter(Noise):
         return [_range(name, getattr(self, name), 1, 0) for name in names]
 
     def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
-        if inputs.ndim == 4 and inputs.shape[1] not in (1, 3):
+        if inputs.ndim == 4 and inputs.shape[3 if has_channels_last(inputs) else 1] not in (1, 3):
             raise ValueError(
-                f"ColorJitter needs 1 or 3 channels first, got shape {list(inputs.shape)}."
+                f"ColorJitter needs 1 or 3 channels first or last, got shape {list(inputs.shape)}."
             )
         extent("bounds", 0, self._bounds, self.normalization, inputs)
         return _parametric(self, inputs, factor, self._ranges(), (1, 1, 1))

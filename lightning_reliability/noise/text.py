@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import groupby
 from typing import Any, NamedTuple
 
@@ -75,7 +76,11 @@ class _Piece(NamedTuple):
 
 
 class Texts:
-    """The texts behind the token ids `name` of a batch, which it can rewrite with typos."""
+    """The texts behind the token ids `name` of a batch, which it can rewrite with typos.
+
+    Attributes:
+        fixed: Whether the model takes only the width of the batch, so that longer texts are cut.
+    """
 
     def __init__(self, typos: Typos, batch: Any, name: str) -> None:
         parts, self._name, self._tokenizer = leaves(batch), name, typos.tokenizer
@@ -87,13 +92,28 @@ class Texts:
             )
         if any(key.endswith("start_positions") for key in parts):
             raise ValueError(TOKEN_LABELS)
-        self._aligned = {key: x.cpu() for key, x in parts.items() if x.shape[:2] == ids.shape}
+        ids, self.fixed = ids.cpu(), False
+        alike = {key: x.cpu() for key, x in parts.items() if x.shape[:2] == ids.shape}
+        self._aligned = _of_one_text(alike, name)
         masks = [x for key, x in self._aligned.items() if key.endswith("attention_mask")]
-        masks = masks or [x for x in self._aligned.values() if _is_mask(x, ids.cpu(), self._pad)]
+        masks = masks or [
+            x for key, x in self._aligned.items() if key != name and _is_mask(x, ids, self._pad)
+        ]
         pad = self._tokenizer.pad_token_id
-        kept = masks[0] != 0 if masks else ids.cpu() != (-1 if pad is None else pad)
-        self._left = bool((~kept[:, 0]).any())
+        kept = masks[0] != 0 if masks else ids != (-1 if pad is None else pad)
+        side = getattr(self._tokenizer, "padding_side", "right")
+        self._left = side == "left" if kept.all() else bool((~kept[:, 0]).any())
         self._fills = {key: x[~kept][:1] for key, x in self._aligned.items()}
+        # A text's length, or the place of its last token.
+        self._lengths = {
+            key: offset
+            for key, x in parts.items()
+            for offset in (0, -1)
+            if not x.is_floating_point()
+            and x.numel() == len(ids)
+            and "label" not in key
+            and x.flatten().cpu().long().equal(kept.sum(1) + offset)
+        }
         self._pieces = [
             self._split(*pair) for pair in zip(ids.tolist(), kept.tolist(), strict=True)
         ]
@@ -103,14 +123,49 @@ class Texts:
         ]
         words = max(1, *map(len, self._variants))
         counts = [[*map(len, row), *[0] * (words - len(row))] for row in self._variants]
-        self.options = torch.tensor(counts, dtype=torch.float32).to(ids.device)
+        self.options = torch.tensor(counts, dtype=torch.float32).to(parts[name].device)
+
+    def doubts(self) -> list[str]:
+        """What the batch would lose in being rebuilt, as it is if every word is typed again."""
+        pieces = [each for row in self._pieces for each in row if each.parts]
+        again = self._encoded(["".join(each.parts) for each in pieces])
+        doubts = []
+        if sum(ids != each.ids for ids, each in zip(again, pieces, strict=True)) > len(pieces) / 2:
+            doubts.append(
+                "The tokenizer does not give the batch's token ids back from their own text, so a "
+                "typo changes more than its word. Give `Typos` the tokenizer that the loader uses."
+            )
+        lost = [
+            key
+            for key, x in self._aligned.items()
+            if key != self._name
+            and not key.endswith("position_ids")
+            and any(
+                not (x[row, each.places] == x[row, each.places[0]]).all()
+                for row, own in enumerate(self._pieces)
+                for each in own
+                if each.parts
+            )
+        ]
+        if lost:
+            doubts.append(
+                f"The batch's {lost} differ from token to token, so they cannot be rebuilt for a "
+                "text with typos. Compute them inside the model, or use `perturb_at=`."
+            )
+        return doubts
+
+    def _encoded(self, texts: list[str]) -> list[list[int]]:
+        return self._tokenizer(texts, add_special_tokens=False)["input_ids"] if texts else []
 
     @property
     def _pad(self) -> int:
         return self._tokenizer.pad_token_id or 0
 
     def _split(self, ids: list[int], kept: list[bool]) -> list[_Piece]:
-        special, pieces = set(self._tokenizer.all_special_ids), []
+        # `all_special_ids` lacks those that `add_tokens` added, such as a chat template's.
+        added = getattr(self._tokenizer, "added_tokens_decoder", {})
+        special = {*self._tokenizer.all_special_ids, *(at for at, x in added.items() if x.special)}
+        pieces = []
         places = (at for at, keep in enumerate(kept) if keep)
         for is_special, run in groupby(places, key=lambda at: ids[at] in special):
             own = list(run)
@@ -145,14 +200,13 @@ class Texts:
         rows = index.tolist()
         written = [self._written(row, own) for row, own in zip(rows, values.tolist(), strict=True)]
         texts = [text for own in written for text in own if text is not None]
-        encoded = iter(
-            self._tokenizer(texts, add_special_tokens=False)["input_ids"] if texts else ()
-        )
+        encoded, given = iter(self._encoded(texts)), leaves(batch)[self._name].shape[1]
+        most = given if self.fixed else self._tokenizer.model_max_length
         sequences = [
-            self._joined(row, [None if text is None else next(encoded) for text in own])
+            self._joined(row, [None if text is None else next(encoded) for text in own], most)
             for row, own in zip(rows, written, strict=True)
         ]
-        width = max(len(own) for own in sequences)
+        width = max(given, *map(len, sequences))
         padded = [
             [*gap, *own] if self._left else [*own, *gap]
             for own in sequences
@@ -161,6 +215,8 @@ class Texts:
         ids, places = torch.tensor(padded).unbind(2)
 
         def rewritten(name: str, leaf: Any) -> Any:
+            if name in self._lengths:
+                return ((places >= 0).sum(1) + self._lengths[name]).view(leaf.shape).to(leaf)
             if name not in self._aligned:
                 return leaf
             if name.endswith("position_ids"):
@@ -173,10 +229,12 @@ class Texts:
 
         return mapped(batch, rewritten)
 
-    def _joined(self, row: int, encoded: list[list[int] | None]) -> list[tuple[int, int]]:
+    def _joined(
+        self, row: int, encoded: list[list[int] | None], most: int
+    ) -> list[tuple[int, int]]:
         """Each token with the place of the clean token whose mask and type it takes."""
         pieces = self._pieces[row]
-        room = self._tokenizer.model_max_length - sum(len(each.ids) for each in pieces)
+        room = most - sum(len(each.ids) for each in pieces)
         tokens: list[tuple[int, int]] = []
         for piece, ids in zip(pieces, encoded, strict=True):
             if ids is None:
@@ -188,8 +246,40 @@ class Texts:
         return tokens
 
 
+def _of_one_text(alike: dict[str, Tensor], name: str) -> dict[str, Tensor]:
+    """Of tensors that have its shape, those that belong to the text `name` and not to another.
+
+    Each goes with the text whose name is most like its own, or else with the last before it.
+    """
+    ids, keys = alike[name], list(alike)
+    masks = [
+        x for x in alike.values() if x.ndim == 2 and ((x == 0) | (x == 1)).all() and x.any(1).all()
+    ]
+
+    def is_a_text(key: str) -> bool:
+        x = alike[key]
+        tokens = (
+            x.ndim == 2 and not x.is_floating_point() and bool(x.max() > 1) and bool(x.min() >= 0)
+        )
+        named = not key.endswith(("position_ids", "labels"))
+        return tokens and named and (len(masks) != 1 or x[:, 0].equal(ids[:, 0]))
+
+    texts = [key for key in keys if key == name or is_a_text(key)]
+
+    def likeness(key: str, text: str) -> tuple[int, int]:
+        words = (set(re.split(r"[._]", each)) - {"ids"} for each in (key, text))
+        gap = keys.index(key) - keys.index(text)
+        return len(next(words) & next(words)), -gap if gap >= 0 else -len(keys) + gap
+
+    return {
+        key: x
+        for key, x in alike.items()
+        if (key if key in texts else max(texts, key=partial(likeness, key))) == name
+    }
+
+
 def _is_mask(x: Tensor, ids: Tensor, pad: int) -> bool:
-    return x.ndim == 2 and bool(((x == 1) | ((x == 0) & (ids == pad))).all()) and x is not ids
+    return x.ndim == 2 and bool(((x == 1) | ((x == 0) & (ids == pad))).all())
 
 
 def _checked(variants: Callable[[str], Sequence[str]], word: str) -> list[str]:

@@ -33,6 +33,7 @@ class StoredRun:
     latest: Mapping[str, Latest]
     requirements: Sequence[Requirement] = ()
     bounds: Mapping[str, float] | None = None
+    metrics: Mapping[str, Mapping[str, tuple[float, float]]] | None = None
 
 
 class Pairing(NamedTuple):
@@ -95,6 +96,7 @@ def write_report(
         contests=_contests(findings),
         evaluation=all(run.bounds is not None for run in runs),
         bounds={run.name: run.bounds or {} for run in runs},
+        metrics={run.name: run.metrics or {} for run in runs},
         pairing=pairing,
         decision=decision(requirements) if requirements else None,
         frame=charts,

@@ -34,14 +34,16 @@ class Requirement(NamedTuple):
     needed: float = math.nan
     calls: float = math.nan
     on_growth: bool = False
+    contradiction: str = ""
 
     @property
     def met(self) -> bool:
-        return self.bound <= self.limit if self.on_error_rate else self.bound >= self.limit
+        within = self.bound <= self.limit if self.on_error_rate else self.bound >= self.limit
+        return within and not self.contradiction
 
     @property
     def violated(self) -> bool:
-        return (
+        return not self.contradiction and (
             self.other_bound > self.limit if self.on_error_rate else self.other_bound < self.limit
         )
 
@@ -59,6 +61,8 @@ class Requirement(NamedTuple):
             f"confidence, {self.inputs:,} inputs show that it is at "
             f"{other if self.violated else side} {bound}."
         )
+        if self.contradiction:
+            return f"Not shown. The {self.subject} must be at {side} {limit}. {self.contradiction}"
         if self.unmeasured:
             text += (
                 f" {self.unmeasured:,} of them could not be measured, and count against it. The "

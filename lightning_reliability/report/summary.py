@@ -42,6 +42,7 @@ class Summary:
         provenance: The date, and the versions of the packages.
         sweep: The noise that this one is a multiple of, as text, and the factor.
         level: Such a multiple as a noise of its own, as text.
+        contradiction: How the step's own figures contradict the rule of failure, if they do.
         distribution: Rows of a log10 p, the share of inputs above it, and that share's interval.
         groups: Pairs of a group and its figures.
         weakest: The records of the weakest surveyed inputs, as plain rows.
@@ -70,6 +71,7 @@ class Summary:
     rows: int = 0
     fault: str | None = None
     level: str | None = None
+    contradiction: str | None = None
 
     @property
     def weakest_records(self) -> list[Record]:
@@ -81,8 +83,10 @@ class Summary:
 
     @property
     def omissions(self) -> list[str]:
-        """A sentence on each kind of row that the figures do not rest on."""
+        """A sentence on any contradiction, and on each kind of row that the figures leave out."""
         notes, counts = [], {name: int(self.figures.get(name, 0)) for name in _COUNTS}
+        if self.contradiction:
+            notes.append(self.contradiction)
         if lost := counts["unmeasured_rows"]:
             notes.append(
                 f"{lost:,} rows could not be measured, and count against a gate. "
@@ -129,7 +133,7 @@ class Summary:
             numbers += [x for r in summary.weakest_records for x in (r.log10_p, r.log10_upper)]
             numbers += [x or 0 for x in summary.residuals or ()]
             numbers += [summary.rows, summary.shared_error, len(summary.fault or "")]
-            numbers += [len(summary.level or "")]
+            numbers += [len(summary.level or ""), len(summary.contradiction or "")]
             numbers += [summary.regressed, summary.simulation_variance, *(summary.sweep or [0])[1:]]
             for texts in (summary.description, summary.provenance):
                 "".join((texts or {}).values())

@@ -54,15 +54,19 @@ def generators_rewinder(root: Any) -> Callable[[], Any]:
 
 
 def generators_within(root: Any) -> list[Any]:
-    """Those that a callable can reach: through attributes, containers, closures and globals."""
+    return [each for each in reachable(root) if rewinder(each) is not None]
+
+
+def reachable(root: Any, deepest: int = _DEEPEST) -> list[Any]:
+    """What a callable can reach: through attributes, containers, closures and globals."""
     found, seen, pending = [], set(), [(root, 0)]
     while pending:
         value, depth = pending.pop()
-        if id(value) in seen or depth > _DEEPEST or isinstance(value, type | ModuleType):
+        if id(value) in seen or depth > deepest or isinstance(value, type | ModuleType):
             continue
         seen.add(id(value))
+        found.append(value)
         if rewinder(value) is not None:
-            found.append(value)
             continue
         inner = [*getattr(value, "__dict__", {}).values(), getattr(value, "__self__", None)]
         if isinstance(value, list | tuple | dict):

@@ -148,3 +148,30 @@ def test_a_malformed_box(change, message):
 def test_settings_that_do_not_suit_a_detector(options, message):
     with pytest.raises(ValueError, match=message):
         validated(Task(), batches(), **options)
+
+
+def test_boxes_and_labels_in_separate_lists():
+    rows = [(x, BOXES[1:2], LABELS[1:2]) for x, _ in scenes()]
+    logged, _ = validated(Task(Detector((3.0, 5.0, -19.0))), batches(rows))
+    assert logged[KEY] == pytest.approx(log10_tail(5), abs=0.15)
+
+
+def test_the_confidence_from_which_the_step_keeps_boxes_is_measured():
+    class Strict(Task):
+        def validation_step(self, batch):
+            kept = [(each["scores"] > 0.73).sum() for each in self.net(list(batch[0]))]
+            self.log("kept", sum(kept).float(), batch_size=1)
+
+    logged, watcher = validated(Strict(Detector((4.0, 19.0, -19.0))), batches())
+    assert logged[KEY] == pytest.approx(log10_tail(3), abs=0.15)
+    assert "confirmed by `kept`" in watcher.describe()
+
+
+def test_a_detector_s_own_threshold_is_named():
+    class Cutting(Detector):
+        def forward(self, images):
+            found = super().forward(images)
+            return [{key: x[each["scores"] > 0.8] for key, x in each.items()} for each in found]
+
+    with pytest.warns(lr.ReliabilityWarning, match="no box below a confidence of about 0.8"):
+        validated(Task(Cutting((5.0, 19.0, -19.0))), batches())

@@ -5,6 +5,7 @@ import math
 import pytest
 import torch
 from scipy import stats
+from torch.nn.functional import cross_entropy
 from torch.utils.data import DataLoader
 
 import lightning_reliability as lr
@@ -112,3 +113,16 @@ def test_graphs_of_one_size_through_unpack():
         forward=lambda _, x: torch.stack([2 + x.sum(1) / 30**0.5, 0 * x[:, 0]], 1),
     )
     assert logged[KEY] == pytest.approx(log10_tail(2), abs=0.15)
+
+
+def test_point_clouds_and_followed_batches():
+    class Clouds(Task):
+        def validation_step(self, data):
+            points = data.pos_batch.bincount()
+            sums = data.pos.new_zeros(len(points)).index_add(0, data.pos_batch, data.pos.sum(1))
+            level = sums / (3 * points).sqrt() + 3
+            cross_entropy(torch.stack([level, 0 * level], 1), data.y)
+
+    clouds = [Data(pos=each.x, y=each.y) for each in rings()]
+    logged, _ = validated(Clouds(), GraphLoader(clouds, 5, follow_batch=["pos"]), lr.Gaussian(1.0))
+    assert logged[KEY] == pytest.approx(log10_tail(3), abs=0.15)

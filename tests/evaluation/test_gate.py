@@ -137,6 +137,7 @@ from scipy import stats
 from torch.nn.functional import cross_entropy
 import lightning_reliability as lr
 from evaluating import UNIT, batches, objection
+from lightning_reliability.evaluation.own_metrics import OwnMetrics
 from stepping import Bare, Net, rows_at
 from training import trainer
 
@@ -157,7 +158,7 @@ if __name__ == "__main__":
         keep = watcher._reporter.record
         watcher._reporter.record = lambda *given: results.append(given[2]) or keep(*given)
         run.validate(module, batches(x, y, size=50), verbose=False)
-        result = lr.Evaluation._of(results[0], "", None)
+        result = lr.Evaluation._of(results[0], "", None, OwnMetrics())
         # The row with which the sampler pads does not count.
         assert "301 inputs" in objection(result, max_error_rate=1e-6)
         passed += not objection(result, max_error_rate=0.01, confidence=0.8)

@@ -112,3 +112,63 @@ def test_labels_that_belong_to_tokens_are_refused():
         )
     with pytest.raises(TypeError, match="Hugging Face"):
         lr.Typos("bert-base-uncased")
+
+
+def _lengths(tokens, batch):
+    def model(input_ids, lengths):
+        assert ((input_ids != 0).sum(1) == lengths).all()
+        return Counting(tokens)(input_ids, (input_ids != 0).long(), 0 * input_ids)
+
+    return model, {"input_ids": batch["input_ids"], "lengths": batch["attention_mask"].sum(1)}
+
+
+def _two_texts(tokens, batch):
+    def model(query_ids, query_mask, input_ids, attention_mask):
+        assert ((query_ids != 0) == query_mask.bool()).all()
+        return Counting(tokens)(input_ids, attention_mask, 0 * input_ids)
+
+    ids, mask = batch["input_ids"], batch["attention_mask"]
+    query = {"query_ids": ids.roll(1, 0), "query_mask": mask.roll(1, 0)}
+    return model, {**query, "input_ids": ids, "attention_mask": mask}
+
+
+def _fixed_width(tokens, batch):
+    def model(**given):
+        given["input_ids"].float() @ torch.ones(batch["input_ids"].shape[1])
+        return Counting(tokens)(**given)
+
+    return model, dict(batch)
+
+
+@pytest.mark.parametrize("side", ["left", "right"])
+@pytest.mark.parametrize("form", [_lengths, _two_texts, _fixed_width])
+def test_the_rest_of_the_batch_follows_its_text(form, side):
+    tokens = tokenizer(side=side)
+    batch = tokens(TEXTS, padding="max_length", max_length=40, return_tensors="pt")
+    tokens.padding_side = "right"  # The batch tells the side, and not the tokenizer.
+    model, inputs = form(tokens, batch)
+    result = lr.failure_probability(
+        model,
+        inputs,
+        torch.ones(3),
+        noise=lr.Typos(tokens, 0.02, two),
+        perturb="input_ids",
+        estimator=lr.Auto(max_calls=800),
+    )
+    truth = [exact(Counting(tokens), tokens, text, 0.02) for text in TEXTS]
+    assert result.log10_p.tolist() == pytest.approx(truth, abs=0.02)
+
+
+def test_a_tokenizer_that_does_not_give_the_batch_back_is_named():
+    tokens = tokenizer()
+    spelt = torch.tensor(
+        tokens.convert_tokens_to_ids(["[CLS]", "f", "##u", "##n", "good", "[SEP]"])
+    )
+    ids = spelt.repeat(4, 1)
+    batch = {"input_ids": ids, "attention_mask": ids * 0 + 1, "token_type_ids": ids * 0}
+    with pytest.warns(lr.ReliabilityWarning, match="tokenizer that the loader uses"):
+        lr.evaluate(
+            Counting(tokens),
+            [{**batch, "labels": torch.ones(4).long()}],
+            lr.Typos(tokens, 0.02, two),
+        )

@@ -101,7 +101,7 @@ class FirstBatch:
             return batch, pair[1] if target in (TARGETS, None) else leaves(batch).get(target)
 
         if is_graph(self.batch):
-            noisy = str(options.perturb or ("x" if "x" in parts else EDGES))
+            noisy = str(options.perturb or next((x for x in ("x", "pos") if x in parts), EDGES))
             if options.perturb_at is not None or noisy not in (*parts, EDGES):
                 raise ValueError(
                     f"Noise on graphs goes on one of {list(parts)}. Name it with `perturb=`."

@@ -29,6 +29,20 @@ class Guide(NamedTuple):
     scope: Scope = Scope.CONTAINERS
 
 
+class Check(NamedTuple):
+    """How the rule of failure fared against what the step itself logs.
+
+    Attributes:
+        settled: Whether a count of the step's, or else the user, has vouched for it.
+        contradiction: Why no gate may pass, if so.
+    """
+
+    text: str
+    settled: bool = False
+    contradiction: str | None = None
+    warnings: Sequence[str] = ()
+
+
 @dataclass
 class MeasuredCall:
     """The arguments of a plain model and the watcher of a step both build this.
@@ -54,6 +68,7 @@ class MeasuredCall:
     scope: Scope = Scope.CONTAINERS
     on_inputs: bool = False
     guide: Guide | None = None
+    check: Check | None = None
     # Said once, when the call is first used.
     warnings: list[str] = field(default_factory=list)
 

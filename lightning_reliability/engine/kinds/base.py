@@ -90,6 +90,13 @@ class InputKind(ABC):
         """`new`, with what only an earlier batch showed. Inputs that are `chosen` stay as kept."""
         return new
 
+    def doubts(self, batch: Any) -> list[str]:
+        """What of the loader's batch is lost in splitting and collating it again."""
+        return []
+
+    def scored_by(self, score: Any) -> InputKind:
+        return self
+
     def kept(self, examples: list[Example]) -> list[Example]:
         """Of the batch that the model has just run on, those that count."""
         return examples

@@ -25,7 +25,7 @@ from lightning_reliability.engine.kinds.base import (
 from lightning_reliability.engine.kinds.example import Example, content_id
 from lightning_reliability.engine.kinds.images import fields
 from lightning_reliability.noise.base import Noise, NoiseTraits, traits_of
-from lightning_reliability.tensors.trees import is_graph, leaves, mapped
+from lightning_reliability.tensors.trees import equal, is_graph, leaves, mapped
 
 # Parts of our own: a one for each undirected edge, each edge's place among those, and the nodes.
 EDGES, _PAIR, _NODES = "edges_kept", "<pair>", "<nodes>"
@@ -61,7 +61,8 @@ def check_graphs(batch: Any) -> None:
     y = keys.get("y")
     if "ptr" not in keys or (isinstance(y, Tensor) and len(y) != batch.num_graphs):
         raise ValueError(ONE_GRAPH.format(task="node prediction"))
-    edges = keys.get("edge_index")
+    if (edges := keys.get("edge_index")) is None:
+        return  # Such as point clouds.
     if not isinstance(edges, Tensor) or edges.shape[:-1] != (2,) or edges.is_floating_point():
         got = f"{edges.dtype} {list(edges.shape)}" if isinstance(edges, Tensor) else repr(edges)
         raise ValueError(
@@ -90,8 +91,10 @@ class Graphs(InputKind):
             if name not in batch or torch.as_tensor(step).tolist() not in (0, graph.num_nodes):
                 raise ValueError(f"The graphs' {name!r} cannot be joined. Leave it out.")
             axis = (axis or 0) % batch[name].ndim
-            by_edge = batch[name].shape[axis] == edges and (
-                "edge" in name or edges not in (batch.num_nodes, batch.num_graphs)
+            by_edge = (
+                "edge_index" in batch
+                and batch[name].shape[axis] == edges
+                and ("edge" in name or edges not in (batch.num_nodes, batch.num_graphs))
             )
             layouts[name] = _Layout(axis, bool(step), by_edge)
         template = mapped(batch, lambda _, x: x.new_empty(0) if isinstance(x, Tensor) else x)
@@ -104,6 +107,19 @@ class Graphs(InputKind):
         if self.noisy == EDGES:
             raise ValueError("The graphs have no node features `x`. Use `EdgeDrop`, or `perturb=`.")
         return self
+
+    def doubts(self, batch: Any) -> list[str]:
+        stack = self.stack(examples := self.split(batch), batch.ptr.device)
+        ours = leaves(stack.collate(torch.arange(len(examples)), None))
+        lost = [
+            name
+            for name, x in leaves(batch).items()
+            if name not in ours or not equal(x, ours[name])
+        ]
+        text = (
+            f"The batch's {lost} cannot be rebuilt from its graphs. Compute them inside the model."
+        )
+        return [text] if lost else []
 
     def split(self, batch: Any, indices: Indices = unknown_indices) -> list[Example]:
         if (pair := self.read(batch)) is None or not self.holds(batch):
@@ -120,7 +136,7 @@ class Graphs(InputKind):
         }
         if target is not None:
             parts[target] = parts[target][0]
-        ends = parts["edge_index"].sort(1).values
+        ends = parts.get("edge_index", torch.zeros(0, 2).long()).sort(1).values
         pairs, parts[_PAIR] = (ends[:, 0] * graph.num_nodes + ends[:, 1]).unique(
             return_inverse=True
         )
@@ -184,6 +200,9 @@ class GraphStack(Stack):
                 continue
             own = kept if layout.by_edge else self._own[name][rows]
             batch[name], slices[name] = part[own].movedim(0, layout.axis).contiguous(), _starts(own)
+            # What the loader's `follow_batch` adds.
+            if f"{name}_batch" in batch:
+                batch[f"{name}_batch"], batch[f"{name}_ptr"] = own.nonzero()[:, 0], slices[name]
         for name in self.examples[0].items:
             values = [self.examples[row].items[name] for row in rows.tolist()]
             batch[name] = sum(values) if name == "num_nodes" else values

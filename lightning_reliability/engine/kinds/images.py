@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Iterable, Iterator, Mapping, MutableMapping, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -57,7 +57,37 @@ def images_in(batch: Any) -> str | None:
 
 
 def targets_in(batch: Any) -> str | None:
-    return next((name for name, each in fields(batch).items() if _are_targets(each)), None)
+    found = (name for name, each in fields(batch).items() if _are_targets(each))
+    return next(found, None) or next(iter(_lists_of_objects(batch)), None)
+
+
+def _lists_of_objects(batch: Any) -> tuple[str, ...]:
+    """The names of a list of each image's boxes and of one of their labels, if there are both."""
+    lists = {
+        name: each
+        for name, each in fields(batch).items()
+        if isinstance(each, list | tuple) and each and all(isinstance(x, Tensor) for x in each)
+    }
+    for name, boxes in lists.items() if images_in(batch) is not None else ():
+        if all(x.ndim == 2 and x.shape[1] == 4 for x in boxes):
+            shapes = [x.shape[:1] for x in boxes]
+            labels = [
+                key
+                for key, own in lists.items()
+                if [x.shape for x in own] == shapes and not own[0].is_floating_point()
+            ]
+            if labels:
+                return name, next(
+                    (key for key in labels if "label" in key or "class" in key), labels[0]
+                )
+    return ()
+
+
+def _objects(batch: Any, name: str, row: int) -> Tensor:
+    own = fields(batch)
+    if _are_targets(own[name]):
+        return objects_of(own[name][row])
+    return objects_of({"boxes": own[name][row], "labels": own[_lists_of_objects(batch)[1]][row]})
 
 
 def _refilled(template: Any, values: dict[str, Any]) -> Any:
@@ -90,7 +120,7 @@ def _moved(tree: Any, move: Callable[[Tensor], Tensor]) -> Any:
 
 @dataclass(frozen=True)
 class Images(InputKind):
-    """An image is measured at its own size, since padding changes what a detector sees."""
+    """Only an image's own pixels get noise. Its padding stays: boxes may be shares of that."""
 
     objects: ObjectFilter
 
@@ -116,18 +146,23 @@ class Images(InputKind):
             if MASK in items:
                 rows, columns = (items[MASK] != 0).any(1), (items[MASK] != 0).any(0)
                 parts[name] = parts[name][:, rows][:, :, columns]
-                items[MASK] = items[MASK][rows][:, columns]
             if targets is not None:
-                parts[OBJECTS] = objects_of(own[targets][row])
+                parts[OBJECTS] = _objects(batch, targets, row)
             target = None if targets is None else OBJECTS
             examples.append(Example(content_id(*parts.values()), index, parts, target, items))
         return examples
 
     def groups(self, examples: Iterable[Example], may_pad: bool) -> list[list[Example]]:
-        return grouped(examples, lambda each: each.parts[str(self.noisy)].shape)
+        def sizes(each: Example) -> tuple[Any, ...]:
+            return each.parts[str(self.noisy)].shape, getattr(each.items.get(MASK), "shape", None)
+
+        return grouped(examples, sizes)
 
     def stack(self, examples: Sequence[Example], device: torch.device) -> Stack:
         return ImageStack(self, examples, device)
+
+    def scored_by(self, score: Any) -> InputKind:
+        return replace(self, objects=replace(self.objects, score=score))
 
     def kept(self, examples: list[Example]) -> list[Example]:
         return self.objects.kept(examples)
@@ -166,6 +201,12 @@ class ImageStack(Stack):
         images = self.parts[self._name][rows.to(self.device)] if noisy is None else noisy
         chosen, values = [self.examples[row].items for row in rows.tolist()], dict[str, Any]()
         template = self.template
+        if MASK in chosen[0]:
+            inside = torch.stack([each[MASK] != 0 for each in chosen]).to(self.device)[:, None]
+            inside = (inside.any(2, keepdim=True) & inside.any(3, keepdim=True)).expand(
+                -1, images.shape[1], -1, -1
+            )
+            images = images.new_zeros(inside.shape).masked_scatter(inside, images)
         for name, empty in (fields(template) if self._name else {"": template}).items():
             if name == self._name:
                 values[name] = images if isinstance(empty, Tensor) else type(empty)(images)

@@ -8,13 +8,13 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from lightning.pytorch.loggers.logger import DummyLogger
 from torch import Tensor, nn
 from torch.autograd.graph import saved_tensors_hooks
 
 from lightning_reliability.engine.calls.first_batch import Picker
 from lightning_reliability.model.managed import Judged
 from lightning_reliability.model.patching import patched
+from lightning_reliability.monitor.step.isolation import isolated
 from lightning_reliability.monitor.step.tracer import Call, Place, Tracer
 from lightning_reliability.monitor.step.verdict import Verdict
 from lightning_reliability.monitor.step.watch import WatchedStep
@@ -28,10 +28,13 @@ class _Reached(BaseException):
 class Replay:
     """The step itself, as far as one verdict or one call, with its logs and metrics muted.
 
+    A step that has something to undo by then runs on to its end.
+
     Args:
         pick: Takes what is scored from a call's output.
         arguments: The step's, after the batch.
         with_targets: Whether a verdict's own targets are returned too.
+        sanity: Whether to pose as the sanity check, as long as the step gets that far then.
     """
 
     def __init__(
@@ -43,31 +46,44 @@ class Replay:
         pick: Picker,
         arguments: tuple[Any, ...],
         with_targets: bool,
+        sanity: bool = True,
     ) -> None:
         self._module, self._name, self._pick, self._arguments = module, step_name, pick, arguments
         self._place, self._with_targets = step.trace.places[id(end)], with_targets
         self._inside = isinstance(end, Verdict) and end.inside
         self._names, self._layers, self._logits = list(step.parts), step.layers, step.logits
-        self._swaps_weights = step.swaps_weights
-        # Without its decorators, since `no_grad` is the usual one.
-        own = vars(module).get(step_name)
-        self._step = own or inspect.unwrap(getattr(type(module), step_name)).__get__(module)
+        self._swaps_weights, self._sanity, self._sharded = step.swaps_weights, sanity, step.sharded
+        self._step = bare_step(module, step_name)
+        self._leftovers = step.leftovers(module, self._step)
 
     def __call__(self, batch: Any, rows: int) -> Any:
-        reached: list[Call | Verdict] = []
+        if not (reached := self._run(batch, rows)) and self._sanity:
+            self._sanity = False
+            reached = self._run(batch, rows)
+        if not reached:
+            raise ValueError(f"`{self._name}` took another way than in the batch that was watched.")
+        return reached[0]
+
+    def _run(self, batch: Any, rows: int) -> list[Any]:
+        reached: list[Any] = []
 
         def on_event(place: Place, event: Call | Verdict) -> None:
-            if place == self._place:
-                reached.append(event)
-                # A step that has swapped weights in must go on, to swap them out again.
-                if not self._swaps_weights:
+            if place != self._place:
+                return
+            with tracer.pausing():
+                reached.append(self._scored(event, rows))
+                if not self._swaps_weights and self._leftovers.state() == before:
                     raise _Reached
+                # The rest of the step may change these in place, or hand them to NumPy.
+                reached[0], tracer.detaches = mapped(reached[0], _cloned), True
 
         parts = leaves(batch)
         parts = {name: parts[name] for name in self._names if name in parts}
-        tracer = Tracer(parts, self._logits, on_event, self._inside)
+        tracer = Tracer(parts, self._logits, on_event, self._inside, self._leftovers.stores)
         with ExitStack() as stack:
-            stack.enter_context(_muted(self._module))
+            before = self._leftovers.state()
+            stack.callback(self._leftovers.undo, before)
+            stack.enter_context(isolated(self._module, self._sanity, self._sharded))
             if self._swaps_weights:
                 stack.enter_context(saved_tensors_hooks(_with_weights_copied, lambda saved: saved))
             try:
@@ -75,31 +91,31 @@ class Replay:
                     self._step(batch, *self._arguments)
             except _Reached:
                 pass
-        if not reached:
-            raise ValueError(f"`{self._name}` took another way than in the batch that was watched.")
-        if isinstance(end := reached[0], Call):
+            except Exception:
+                if not reached:
+                    raise
+        return reached
+
+    def _scored(self, end: Call | Verdict, rows: int) -> Any:
+        if isinstance(end, Call):
             return self._pick(end.output)
         outputs, targets = end.by_row(rows)
         return Judged(outputs, targets) if self._with_targets and targets is not None else outputs
+
+
+def bare_step(module: Any, name: str) -> Callable[..., Any]:
+    """Without its decorators, since `no_grad` is the usual one."""
+    return vars(module).get(name) or inspect.unwrap(getattr(type(module), name)).__get__(module)
+
+
+def _cloned(_: str, leaf: Any) -> Any:
+    return leaf.clone() if isinstance(leaf, Tensor) else leaf
 
 
 def _with_weights_copied(saved: Tensor) -> Tensor:
     """The backward pass comes after the step has put its other weights back."""
     origin = saved if saved._base is None else saved._base
     return saved.detach().clone() if isinstance(origin, nn.Parameter) else saved
-
-
-@contextmanager
-def _muted(module: Any) -> Iterator[None]:
-    def nothing(*_: Any, **__: Any) -> None:
-        return None
-
-    with ExitStack() as stack:
-        for name in ("log", "log_dict", "print"):
-            stack.enter_context(patched(module, name, nothing))
-        if (trainer := getattr(module, "_trainer", None)) is not None and trainer.loggers:
-            stack.enter_context(patched(trainer, "_loggers", [DummyLogger()]))
-        yield
 
 
 @dataclass

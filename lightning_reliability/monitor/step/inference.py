@@ -136,8 +136,11 @@ class Inference:
     def _replays(self, end: Call | Verdict, pick: Picker, with_targets: bool) -> Iterator[Replay]:
         # Steps often log pictures of their first batch, so that is the last one to pose as.
         own = self._step.arguments
-        for arguments in dict.fromkeys([(1, *own[1:])[: len(own)], own]):
-            yield Replay(self._module, self._name, self._step, end, pick, arguments, with_targets)
+        later = (1, *own[1:])[: len(own)]
+        for arguments, sanity in dict.fromkeys([(later, True), (later, False), (own, False)]):
+            yield Replay(
+                self._module, self._name, self._step, end, pick, arguments, with_targets, sanity
+            )
 
     def _up_to_verdict(
         self, verdict: Verdict, others: list[Verdict], target: str | None

@@ -30,7 +30,7 @@ from lightning_reliability.monitor.step.watch import WatchedStep
 from lightning_reliability.tensors.trees import copied, equal, leaves
 
 # A step with many metrics has many verdicts, and each attempt costs calls.
-_MOST_ATTEMPTS = 8
+_MOST_ATTEMPTS = 12
 _TRANSFER_HOOKS = ("on_before_batch_transfer", "on_after_batch_transfer")
 
 

@@ -13,12 +13,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.loss import _Loss
 from torch.overrides import TorchFunctionMode, _get_current_function_mode
+from torch.utils._pytree import tree_map_only
 from torchmetrics import Metric, MetricCollection
 
 from lightning_reliability.engine.calls.options import defines_forward
 from lightning_reliability.model.patching import patched
 from lightning_reliability.model.precision import autocast_dtype
 from lightning_reliability.monitor.step import verdict as verdicts
+from lightning_reliability.monitor.step.leftovers import undoing
 from lightning_reliability.monitor.step.operations import RESHAPES, origin_of
 from lightning_reliability.monitor.step.origin import Origin, Origins, combined
 from lightning_reliability.monitor.step.verdict import Operand, Verdict
@@ -75,6 +77,10 @@ class Tracer(TorchFunctionMode):
     Args:
         logits: By metric, whether it was given logits in the step that was watched. A metric
             decides that from each batch's values, which noise must not change.
+        stores: The memory of tensors to which every write is undone at the end.
+
+    Attributes:
+        detaches: Whether operations get their arguments without history from now on.
     """
 
     def __init__(
@@ -83,13 +89,15 @@ class Tracer(TorchFunctionMode):
         logits: dict[nn.Module, bool],
         on_event: Callable[[Place, Call | Verdict], None] | None = None,
         looks_inside: bool = True,
+        stores: set[int] | None = None,
     ) -> None:
         super().__init__()
         self.trace, self._on_event, self._looks_inside = Trace(), on_event, looks_inside
         self._origins, self._logits = Origins(), logits
         self._dtypes = {name: (each.dtype, each.shape) for name, each in parts.items()}
         self._seen: Counter[Any] = Counter()
-        self._depth, self._paused = 0, False
+        self._depth, self._paused, self.detaches = 0, False, False
+        self._stores, self._undoing = stores, ExitStack()
         for name, tensor in parts.items():
             twin = self._origins.get(tensor)
             names = frozenset([name, *(twin.parts if twin else ())])
@@ -99,7 +107,7 @@ class Tracer(TorchFunctionMode):
     def following(self, module: Any, layers: list[nn.Module], muted: bool) -> Iterator[None]:
         """Follow the `layers` of `module`. With `muted`, metrics' updates are seen and not made."""
         metrics = [each for each in layers if isinstance(each, Metric)]
-        with ExitStack() as stack:
+        with self._undoing, ExitStack() as stack:
             # What `Module.compile` sets. Unlike a hook, it leaves fast paths on.
             for layer in (
                 each for each in layers if not isinstance(each, Metric | MetricCollection)
@@ -118,7 +126,13 @@ class Tracer(TorchFunctionMode):
             yield
 
     @contextmanager
-    def _pausing(self) -> Iterator[None]:
+    def undoing_writes(self) -> Iterator[None]:
+        """And following nothing. Layers keep their fast paths if there is no store."""
+        with self._undoing, self if self._stores else ExitStack():
+            yield
+
+    @contextmanager
+    def pausing(self) -> Iterator[None]:
         on_top, before = _get_current_function_mode() is self, self._paused
         self._paused = True
         if on_top:
@@ -147,6 +161,12 @@ class Tracer(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, getattr(func, "__name__", "")
+        if self._stores and (undo := undoing(name, args, kwargs, self._stores)):
+            self._undoing.callback(undo)
+            args = (args[0].data, *args[1:]) if name == "__setitem__" else args
+        if self.detaches:
+            args, kwargs = tree_map_only(Tensor, _without_history, (args, kwargs))
+            return func(*args, **kwargs)
         given = operands(args[:1], {}) if name in RESHAPES else operands(args, kwargs)
         if self._paused or not (known := self._known(given)):
             return func(*args, **kwargs)
@@ -168,7 +188,7 @@ class Tracer(TorchFunctionMode):
 
     def _update(self, metric: Metric, method: Any, /, *args: Any, **kwargs: Any) -> Any:
         outermost = not self._paused
-        with self._pausing():
+        with self.pausing():
             if outermost and len(known := self._known(operands(args, kwargs))) > 1:
                 if metric not in self._logits:
                     self._logits[metric] = bool(((known[0][0] < 0) | (known[0][0] > 1)).any())
@@ -180,7 +200,7 @@ class Tracer(TorchFunctionMode):
     ) -> Any:
         if self._paused:
             return run(*args, **kwargs)
-        with self._pausing():
+        with self.pausing():
             given = leaves((args, kwargs))
             known = self._known(given.values())
             if _is_a_loss(layer, known):
@@ -194,11 +214,11 @@ class Tracer(TorchFunctionMode):
         inside = self._looks_inside and len(known) > 1 and not _is_torchs(layer)
         self._depth += 1
         try:
-            with ExitStack() if inside else self._pausing():
+            with ExitStack() if inside else self.pausing():
                 output = run(*args, **kwargs)
         finally:
             self._depth -= 1
-        with self._pausing():
+        with self.pausing():
             self._returned(call, output)
         return output
 
@@ -235,6 +255,10 @@ class Tracer(TorchFunctionMode):
             call.output = output
             self.trace.calls.append(call)
             self._emit(call.module, call)
+
+
+def _without_history(tensor: Tensor) -> Tensor:
+    return tensor if tensor.grad_fn is None else tensor.detach()
 
 
 def _is_torchs(layer: nn.Module) -> bool:

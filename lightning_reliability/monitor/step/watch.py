@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from lightning_reliability.engine.calls.first_batch import rows_of
 from lightning_reliability.model.state.nested import NestedState
+from lightning_reliability.monitor.step.leftovers import Leftovers
 from lightning_reliability.monitor.step.tracer import Call, Trace, Tracer
 from lightning_reliability.tensors.trees import copied, equal, leaves
 
@@ -34,6 +35,12 @@ class WatchedStep:
     trace: Trace = field(default_factory=Trace)
     logits: dict[nn.Module, bool] = field(default_factory=dict)
     swaps_weights: bool = False
+    sharded: bool = False
+    _leftovers: Leftovers | None = None
+
+    def leftovers(self, module: nn.Module, step: Callable[..., Any]) -> Leftovers:
+        self._leftovers = self._leftovers or Leftovers([module, *self.layers], step)
+        return self._leftovers
 
     @property
     def rows(self) -> int:
@@ -49,6 +56,7 @@ def watching(
     layers = [*layers[1:], *NestedState(layers).modules]
     parts = {name: each for name, each in leaves(batch).items() if name in names}
     step, before = WatchedStep(batch, parts, arguments[1:], layers), _fingerprint(module)
+    step.sharded = _is_sharded(module)
 
     def compare_weights(_: Any, event: Any) -> None:
         if len(tracer.trace.calls) == 1 and isinstance(event, Call):
@@ -61,9 +69,13 @@ def watching(
         yield step
 
 
+def _is_sharded(module: nn.Module) -> bool:
+    return any(hasattr(layer, "reshard") for layer in module.modules())
+
+
 def _fingerprint(module: nn.Module) -> Tensor:
     plain = [each for each in module.parameters() if type(each) is nn.Parameter]
     # Sharding frees and refills the parameters at every pass.
-    sharded = any(hasattr(layer, "reshard") for layer in module.modules())
+    sharded = _is_sharded(module)
     sums = [each.detach().sum().float().cpu() for each in plain if not (sharded or each.is_meta)]
     return torch.stack(sums) if sums else torch.zeros(0)

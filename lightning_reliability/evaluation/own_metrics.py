@@ -1,0 +1,102 @@
+"""Whatever a `LightningModule` logs in validation, without noise and under it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from lightning_reliability.engine.kinds.base import unknown_indices
+from lightning_reliability.engine.run import Run
+from lightning_reliability.noise.base import bind, working_dtype
+from lightning_reliability.report.summary import Summary
+from lightning_reliability.tensors.randomness import keyed_normal, mixed
+
+# A logged figure counts as an accuracy or an error rate if it is this near ours without noise.
+_SAME = 1e-4
+# The standard errors by which it may then differ from ours under noise.
+_ERRORS = 4
+# Its draws are apart from those of the measurement.
+_STREAM = 2**40
+
+
+class Metric(NamedTuple):
+    """One value over the whole set. `noisy` is NaN if it could not be had."""
+
+    clean: float
+    noisy: float
+
+
+@dataclass
+class OwnMetrics:
+    """The values by key: `clean`, and `noisy` under each noise."""
+
+    clean: dict[str, float] = field(default_factory=dict)
+    noisy: dict[str, dict[str, float]] = field(default_factory=dict)
+    contradictions: dict[str, str] = field(default_factory=dict)
+
+    def under(self, noise: str) -> dict[str, Metric]:
+        noisy = self.noisy.get(noise, {})
+        return {key: Metric(value, noisy.get(key, math.nan)) for key, value in self.clean.items()}
+
+
+def contradiction(metrics: Mapping[str, Metric], summary: Summary) -> str | None:
+    """If values that equal our error rate without noise move under it, and none as ours does."""
+    figures = summary.figures
+    moved: dict[str, float] = {}
+    low, high = (figures[f"population_error_rate_{end}"] for end in ("lower", "upper"))
+    for key, (clean, noisy) in metrics.items():
+        for scale, offset in ((-1, 1), (1, 0), (-0.01, 1), (0.01, 0)):
+            rate = offset + scale * noisy
+            if (
+                abs(offset + scale * clean - figures["clean_error_rate"]) < _SAME
+                and 0 <= rate <= 1
+                and noisy != clean
+            ):
+                # A few failures are no evidence against a rate of zero.
+                slack = _ERRORS * math.sqrt((max(rate, high) + 1 / summary.rows) / summary.rows)
+                if low - slack <= rate <= high + slack:
+                    return None
+                moved.setdefault(key, rate)
+    for key, rate in moved.items():
+        return (
+            f"Under noise the module's own `{key}` puts the error rate at {rate:.2g}, and the "
+            f"measured rule at {figures['population_error_rate']:.2g}, so no gate passes. Say what "
+            "fails with `score=`, and if need be what is scored with `forward=`."
+        )
+    return None
+
+
+def noisy_step(
+    run: Run, noise: str, source: int, number: int, batch: Any, step: Callable[[Any, int], Any]
+) -> Any:
+    """Run `step` on a noisy copy of the batch, in as many parts as its rows can share one."""
+    measured, settings, returned = run.calls[source], run.settings.simulations[noise], None
+    if measured.on_inputs:
+        raise ValueError("noise goes on what `unpack` computes, which the step does not get")
+    worker = run.worker()
+    stepping = replace(
+        worker, calls={source: replace(measured, caller=step, shortcut=None, guide=None)}
+    )
+    examples = measured.kind.split(batch, unknown_indices)
+    for example in examples:
+        example.source = source
+    for part, group in enumerate(worker.groups(examples, settings)):
+        simulation = worker.simulation(settings, group)
+        ours, theirs = (
+            simulation.perturbed(*each.batch(group, simulation)[:2], None)
+            for each in (worker, stepping)
+        )
+        clean = ours.clean()
+        law = bind(simulation.noise, clean)
+        seeds = mixed(run.settings.seed, _STREAM, source, number, part, np.arange(len(group)))
+        noisy = law(keyed_normal(seeds, law.dim).to(clean.device, working_dtype(clean))[:, None])
+        returned = theirs(
+            noisy.reshape(clean.shape).to(clean.dtype),
+            torch.arange(len(group), device=clean.device),
+        )
+    return returned

@@ -1,0 +1,89 @@
+"""Try a user's pipeline before it is trusted: does it repeat itself, clip, or move pixels?"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lightning_reliability.noise.augmentation import Augmentation
+from lightning_reliability.noise.base import Noise, bind, has_channels_last, unscaled
+from lightning_reliability.noise.compose import Compose
+from lightning_reliability.tensors.randomness import Randomness
+
+_DRAWS = 16
+# So many of an input's values must lie outside a range before their loss is no rounding.
+_CLIPPED = 0.05
+
+
+class Trial(NamedTuple):
+    doubts: list[str]
+    repeats: bool
+    unsound: str | None = None
+
+
+def pipelines_in(noise: Noise) -> list[Augmentation]:
+    if isinstance(noise := unscaled(noise), Compose):
+        return [each for part in noise.noises for each in pipelines_in(part)]
+    return [noise] if isinstance(noise, Augmentation) else []
+
+
+def try_pipeline(noise: Augmentation, x: Tensor, localised: bool) -> Trial:
+    """On one input. A `localised` score has targets that belong to places in it."""
+    x = x.detach().cpu()
+
+    def drawn(image: Tensor, draws: int = _DRAWS) -> Tensor:
+        law = bind(noise, image[None])
+        u = Randomness(0, x.device, torch.float32).normal(1, _DRAWS, law.dim)
+        return law(u[:, :draws]).view(draws, *x.shape)
+
+    results, doubts = drawn(x), []
+    outside = ((x < 0) | (x > 1)).float().mean() if x.is_floating_point() else 0
+    # A clip may be only one of several steps that are chosen by chance.
+    if (
+        outside > _CLIPPED
+        and ((results >= 0) & (results <= 1)).flatten(1).all(1).any()
+        and results.std() > 0
+    ):
+        doubts.append(
+            f"The transform clips values to [0, 1], but {outside:.0%} of an input's lie outside "
+            "that, as normalised ones do. Undo the normalisation in the transform, and apply it "
+            "again at its end."
+        )
+    if not drawn(x, 4).equal(results[:4]):
+        doubts.append(
+            "The transform has its own generator, which cannot be seeded from outside, such as a "
+            "new `default_rng()` at each call. The figures hold, but will not repeat. Draw from a "
+            "generator that it keeps, or from a global one."
+        )
+        return Trial(doubts, False)
+    if localised and x.ndim >= 2 and _moves_pixels(drawn, x):
+        doubts.append(
+            "The transform moves pixels, as a flip or a crop does, but the masks or boxes stay in "
+            "place, so right answers count as failures. Leave its geometric steps out."
+        )
+        return Trial(doubts, True, "the transform moves pixels away from their labels")
+    return Trial(doubts, True)
+
+
+def _moves_pixels(drawn: Callable[[Tensor], Tensor], x: Tensor) -> bool:
+    """A mark on a plain image must stay where it is. The same draws without it cancel the rest."""
+    last = has_channels_last(x[None])
+    plain = torch.full_like(x, (x.min() / 2 + x.max() / 2).item())
+    marked = plain.clone()
+    view = marked.movedim(-1, 0) if last else marked
+    height, width = view.shape[-2:]
+    size = max(1, min(height, width) // 16)
+    top, left = (height - 1) // 3, (width - 1) // 4
+    view[..., top : top + size, left : left + size] = x.max()
+    change = (drawn(marked) - drawn(plain)).abs()
+    change = (change.movedim(-1, 1) if last else change).reshape(_DRAWS, -1, height, width).sum(1)
+    seen = (change > change.amax((1, 2), keepdim=True) / 2).float()
+    seen = seen[seen.any(2).any(1)]  # An erased patch may hide the mark.
+    rows, columns = (
+        (seen.sum(axis) * torch.arange(length)).sum(1) / seen.sum((1, 2)) - start - (size - 1) / 2
+        for axis, length, start in ((2, height, top), (1, width, left))
+    )
+    return bool((rows.hypot(columns) > max(0.9, size / 2)).sum() > 1)
