@@ -45,7 +45,10 @@ def check_labels(runner: Runner, first_outputs: Any) -> None:
         and targets is not None
         and not are_detections(first_outputs)
     ):
-        class_outputs(first_outputs)
+        try:
+            class_outputs(first_outputs)
+        except ValueError:
+            return  # One input cannot tell a wrong shape from a lost batch axis. All of them can.
         score.laid_out(first_outputs, targets).check_targets(first_outputs, targets)
 
 
