@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -19,6 +20,12 @@ REAL_GPUS = [
     pytest.param("cuda", marks=[needs_cuda, pytest.mark.gpu]),
     pytest.param("mps", marks=[needs_mps, pytest.mark.gpu]),
 ]
+
+
+def pytest_collection_finish():
+    """The libraries' millions of objects stay, so the collector need not walk them again."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(params=["cpu", REAL_GPUS[0]])
