@@ -177,6 +177,9 @@ class _Follower:
                 run.warn_once(transfer_warnings(trainer, module, step.batch, measured))
                 run.warn_once(measured.kind.doubts(step.batch))
                 run.try_out(examples, counter, free=trainer.sanity_checking)
+            # The untrained model of the sanity check may have had no row right.
+            check = run.calls[self._view.position].check
+            if is_first or (check and check.untested and trainer.global_step):
                 self._confirm(step, examples, counter)
             if self._collects:
                 self._offer(batch_idx, examples if self._owns(batch_idx) else [])

@@ -13,6 +13,7 @@ from torchmetrics.classification import BinaryAccuracy, MulticlassConfusionMatri
 import lightning_reliability as lr
 from evaluating import batches, evaluated, objection, text_of
 from stepping import Net, rows, rows_at
+from training import trainer
 
 TRUTH = math.log10(stats.norm.sf(4))
 
@@ -117,6 +118,21 @@ def test_a_loss_alone_leaves_the_rule_assumed():
     result = evaluated(batches(*rows()), module)
     assert "assumed, since no count" in result.describe()
     assert not objection(result, max_error_rate=0.2)
+
+
+def test_a_model_that_starts_with_no_row_right_is_tested_after_training():
+    class Learning(Logging):
+        def training_step(self, batch):
+            return -self.shift
+
+        def configure_optimizers(self):
+            return torch.optim.SGD(self.parameters(), 10.0)
+
+    module = Learning(lambda self, x, y: self.log("acc", accuracy(self.net(x + self.shift), y)))
+    module.shift, data = torch.nn.Parameter(torch.tensor(-10.0)), batches(*rows())
+    watcher = lr.ReliabilityMonitor(lr.Gaussian(1.0), num_inputs=4, budget=8000)
+    trainer(watcher, max_epochs=1).fit(module, data, data)
+    assert "confirmed by `acc`" in watcher.describe()
 
 
 def abstains(self, x, y):

@@ -35,12 +35,14 @@ class Check(NamedTuple):
     Attributes:
         settled: Whether a count of the step's, or else the user, has vouched for it.
         contradiction: Why no gate may pass, if so.
+        untested: Whether no row was found that passes without noise and fails with it.
     """
 
     text: str
     settled: bool = False
     contradiction: str | None = None
     warnings: Sequence[str] = ()
+    untested: bool = False
 
 
 @dataclass

@@ -31,7 +31,7 @@ from lightning_reliability.scores.detection import BoxScore
 from lightning_reliability.scores.elementwise import MultiLabel
 from lightning_reliability.tensors.trees import equal
 
-# A smaller cap could not spare the 200 calls or so that this takes.
+# A smaller cap could not spare the 300 calls or so that this takes.
 _FEWEST_CALLS = 2000
 # The rows that are tried until one is right without noise, and the directions taken from it.
 _ROWS, _DIRECTIONS = 8, 3
@@ -119,7 +119,7 @@ class _Probe:
                 if found
                 else "no failure was found to test"
             )
-            return replace(measured, check=Check(f"assumed, since {why}"))
+            return replace(measured, check=Check(f"assumed, since {why}", untested=not found))
         if not _is_inferred(given) or self.run.settings.forward is not None:
             return replace(
                 measured,
