@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import accuracy, networks, overhead, recipe
+from benchmarks import accuracy, networks, overhead
 
 
 def machine(device: str) -> str:
@@ -49,8 +49,6 @@ def main() -> None:
                 accuracy.measure(case, truth, method, accuracy.METHODS[method], seeds)
             )
             show(results[name][-1])
-        results[name].append(recipe.measure(case, truth, seeds))
-        show(results[name][-1])
         costs.append(overhead.monitor_cost(whole, epoch_seconds))
     show("", overhead.HEADER, *costs)
     show("", f"Tensor operations in a step of the chain: {overhead.operations_a_chain_step():.0f}")

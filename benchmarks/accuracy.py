@@ -15,7 +15,6 @@ METHODS: dict[str, lr.Estimator] = {
     "auto, 800 calls": lr.Auto(max_calls=800),
     "auto": lr.Auto(),
     "annealed-tilt": lr.AnnealedTilt(),
-    "adv-is": lr.AdversarialIS(),
     "smc": lr.TemperedSMC(num_particles=32),
     "ams": lr.AMS(num_particles=32),
     "last-particle": lr.LastParticle(num_particles=16),

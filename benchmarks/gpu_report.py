@@ -24,6 +24,7 @@ def main() -> None:
     OUT.mkdir(parents=True, exist_ok=True)
     commands = {
         "Device tests": ["pytest", "-q", "-m", "gpu", "--tb=short"],
+        "Time that the device is busy": ["benchmarks.busy", "--device", device],
         "Benchmark": ["benchmarks", "--device", device, "--out", str(OUT), *sys.argv[1:]],
     }
     sections = []

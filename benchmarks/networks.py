@@ -102,8 +102,9 @@ def trained(name: str, epochs: int, device: str) -> tuple[Case, float]:
 
 
 def spread_over_depths(case: Case, count: int) -> Case:
-    """Of the first 64 inputs, those nearest to evenly spaced depths from 1e-3 to 1e-25."""
-    first = replace(case, x=case.x[:64], y=case.y[:64])
+    """Of the first inputs, those nearest to evenly spaced depths from 1e-3 to 1e-25."""
+    pool = max(64, 3 * count)
+    first = replace(case, x=case.x[:pool], y=case.y[:pool])
     rough, rows = first.estimate(lr.Auto(max_calls=500), seed=1000).log10_p, []
     rough[rough < -27] = torch.inf  # Near the floor, clamping would hide errors.
     for depth in torch.linspace(-3, -25, count):

@@ -17,19 +17,21 @@ from examples.digits import Classifier
 
 TRAINING_DIGITS, FULL_SET = 4000, 60_000
 HEADER = (
-    "| Network | Calls | Seconds | Share of an epoch of 60,000 digits | Time in the model "
-    "| Mean log10 p | Standard error | Flagged |\n|---|--:|--:|--:|--:|--:|--:|--:|"
+    "| Network | Calls | Passes | Seconds | Share of an epoch of 60,000 digits | Time in the model "
+    "| Mean log10 p | Standard error | Flagged |\n|---|--:|--:|--:|--:|--:|--:|--:|--:|"
 )
 
 
 class Stopwatch(nn.Module):
     """Times a model's forward and backward passes."""
 
-    def __init__(self, model: nn.Module, device: torch.device) -> None:
+    def __init__(self, model: nn.Module, waits: bool) -> None:
         super().__init__()
-        self.model, self.device, self.seconds = model, device, 0.0
+        self.model, self.waits, self.seconds = model, waits, 0.0
+        self.passes = 0
 
     def forward(self, x: Tensor) -> Tensor:
+        self.passes += 1
         self.start()
         outputs = self.model(x)
         self.stop()
@@ -39,7 +41,7 @@ class Stopwatch(nn.Module):
         return outputs
 
     def now(self) -> float:
-        if self.device.type != "cpu":
+        if self.waits:
             torch.accelerator.synchronize()
         return time.perf_counter()
 
@@ -58,12 +60,12 @@ class Trained(Classifier):
 
     def on_validation_batch_end(self, *_: object) -> None:
         if not self.trainer.fit_loop.epoch_loop.val_loop.batch_progress.is_last_batch:
-            self.network.seconds = 0.0
+            self.network.seconds, self.network.passes = 0.0, 0
 
 
-def monitor_cost(case: Case, epoch_seconds: float) -> str:
+def monitor_cost(case: Case, epoch_seconds: float, timed: bool = True) -> str:
     """A table row: one validation of a default monitor, on all the held-out digits."""
-    timed = Stopwatch(case.model, case.x.device)
+    watch = Stopwatch(case.model, waits=timed and not case.x.is_cpu)
     data = DataLoader(TensorDataset(case.x.cpu(), case.y.cpu()), 50)
     with tempfile.TemporaryDirectory() as folder:
         trainer = lightning.Trainer(
@@ -78,12 +80,13 @@ def monitor_cost(case: Case, epoch_seconds: float) -> str:
             enable_progress_bar=False,
             enable_model_summary=False,
         )
-        trainer.fit(Trained(timed), data, data)
+        trainer.fit(Trained(watch), data, data)
     logged = {k.removeprefix("reliability/"): float(v) for k, v in trainer.callback_metrics.items()}
     seconds, full_epoch = logged["seconds"], epoch_seconds * FULL_SET / TRAINING_DIGITS
     return (
-        f"| {case.name} | {logged['calls']:,.0f} | {seconds:.2g} | {seconds / full_epoch:.0%} "
-        f"| {timed.seconds / seconds:.0%} | {logged['population_mean_log10_p']:.1f} "
+        f"| {case.name} | {logged['calls']:,.0f} | {watch.passes} "
+        f"| {seconds:.2g} | {seconds / full_epoch:.0%} "
+        f"| {watch.seconds / seconds:.0%} | {logged['population_mean_log10_p']:.1f} "
         f"| {logged['population_mean_stderr']:.2f} | {logged['unreliable_fraction']:.0%} |"
     )
 

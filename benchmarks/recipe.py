@@ -1,17 +1,15 @@
-"""The published ADV-IS recipe: foolbox's FMN, then 10,000 shifted normals, one input at a time."""
+"""Our ADV-IS beside the published recipe: foolbox's FMN, then 10,000 shifted normals."""
 
+import argparse
 import math
-import time
 
 import foolbox
 import torch
 from torch import Tensor, nn
 
-from benchmarks.accuracy import Result
-from benchmarks.networks import Case
+from benchmarks.networks import Case, spread_over_depths, trained
 
 SAMPLES = 10_000
-ATTACK_CALLS = 200
 
 
 class InLatentSpace(nn.Module):
@@ -35,12 +33,35 @@ def one_input(case: Case, image: Tensor, label: Tensor) -> float:
     return max(-30, float(torch.cat(terms).logsumexp(0) - math.log(SAMPLES)) / math.log(10))
 
 
-def measure(case: Case, truth: Tensor, seeds: int) -> Result:
-    """The recipe has neither flags nor intervals, so every error above a decade is silent."""
-    torch.manual_seed(0)
-    start = time.perf_counter()
-    pairs = list(zip(case.x, case.y, strict=True))
-    values = torch.tensor([[one_input(case, *pair) for pair in pairs] for _ in range(seeds)])
-    seconds, error = (time.perf_counter() - start) / values.numel(), values - truth
-    rmse, silent = float(error.square().mean().sqrt()), float((error.abs() > 1).double().mean())
-    return Result("published recipe", SAMPLES + ATTACK_CALLS, seconds, rmse, 0.0, silent)
+def row(method: str, values: Tensor, truth: Tensor, flagged: Tensor, no_hit: Tensor) -> str:
+    error = (values - truth).abs()
+    hit, silent = error[~no_hit].square().mean().sqrt(), (error > 1) & ~flagged
+    return (
+        f"| {method} | {error.median():.2f} | {error.square().mean().sqrt():.2f} | {hit:.2f} "
+        f"| {int(no_hit.sum())} | {int(flagged.sum())} | {int(silent.sum())} |"
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--networks", nargs="+", default=["MLP", "CNN", "ResNet"])
+    parser.add_argument("--inputs", type=int, default=32)
+    args = parser.parse_args()
+    print(
+        "| Network | Method | Median error | RMSE | RMSE with a hit | No hit | Flagged | Silent |"
+    )
+    for name in args.networks:
+        case = spread_over_depths(trained(name, 6, "cpu")[0], args.inputs)
+        truth, ours = case.estimate("auto", seed=1001).log10_p, case.estimate("adv-is")
+        flagged = torch.tensor([each == "unreliable" for each in ours.status])
+        no_hit = torch.tensor([each == "no sample failed" for each in ours.reasons])
+        print(f"| {name}", row('`"adv-is"`', ours.log10_p, truth, flagged, no_hit), flush=True)
+        torch.manual_seed(0)
+        theirs = torch.tensor([one_input(case, *x) for x in zip(case.x, case.y, strict=True)])
+        # The recipe has no flags, and without a hit it gives zero, which counts as the floor.
+        no_hit = theirs <= -30
+        print(f"| {name}", row("Recipe", theirs, truth, no_hit & False, no_hit), flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,8 +1,8 @@
-"""Look at each input, and send it to plain sampling, tilts, a pulled chain or splitting."""
+"""Look at each input, and say which of the methods that follow gradients suit it."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -12,12 +12,11 @@ from lightning_reliability.chain.ranking import reranked
 from lightning_reliability.gradient_free.subset import subset_simulation
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.tilts import tilts_exactly
-from lightning_reliability.sampling.allowance import handed
 from lightning_reliability.sampling.groups import in_groups
 from lightning_reliability.sampling.outcome import Doubt, Outcome
-from lightning_reliability.sampling.plain import plain_look, plain_until_enough
+from lightning_reliability.sampling.plain import plain_until_enough
 from lightning_reliability.sampling.screening import FEW_MODES, Screening, screen
-from lightning_reliability.tensors.rows import where_true
+from lightning_reliability.tensors.rows import Rows, where_true
 from lightning_reliability.tilt import tuning
 from lightning_reliability.tilt.annealing import annealing_calls
 from lightning_reliability.tilt.by_order import fit_by_order
@@ -39,102 +38,83 @@ _OFTEN = 0.12
 FEW_FEATURES = 200
 # What splitting may take of a warped score where nothing else limits it: 2,000 calls a level.
 _MOST_FOR_SPLITTING = 48_000
-# About how many latents the chains of one input keep in memory.
-_LATENTS_HELD = 12
 
 
-def first_try(problem: Problem) -> Outcome:
-    return in_groups(problem, _LATENTS_HELD, lambda rows: _route(problem.take(rows)))
+@dataclass
+class Triage(Rows):
+    """What a few draws and gradients show of each input.
+
+    Attributes:
+        calls: What each input had at first.
+        often: Whether many of the draws failed.
+        smooth: Whether tilts can follow its score within those calls.
+        warped: Whether only the order of its scores means anything.
+        aligned: Whether some of its gradients all but agree.
+    """
+
+    pilot: Screening
+    calls: int
+    often: Tensor
+    smooth: Tensor
+    warped: Tensor
+    aligned: Tensor
 
 
-def chains_alone(problem: Problem) -> Outcome:
-    def run(rows: slice) -> Outcome:
-        part = problem.take(rows)
-        pilot = _pilot(part)
-        return Outcome.unknown(part) if pilot is None else _chain(part, pilot)
-
-    return in_groups(problem, _LATENTS_HELD, run)
-
-
-def _chain(problem: Problem, pilot: Screening) -> Outcome:
-    spare = problem.common_calls_left - FEWEST_CALLS
-    return run_chains(problem, reranked(problem, pilot, spare))
-
-
-def _pilot(problem: Problem) -> Screening | None:
+def triage(problem: Problem, probed: bool = True) -> Triage | None:
     """None where the calls would not pay for a chain as well."""
     calls = problem.common_calls_left
-    draws = min(calls - FEWEST_CALLS, int(calls * _PILOT_SHARE))
-    return screen(problem, draws) if draws >= _FEWEST_DRAWS else None
-
-
-def _route(problem: Problem) -> Outcome:
-    calls, pilot = problem.common_calls_left, _pilot(problem)
-    if pilot is None:
-        return plain_look(problem, Doubt.OUT_OF_CALLS)
-    outcome, often = Outcome.unknown(problem), pilot.failing_share >= _OFTEN
-    tilted, warped, aligned = _probed(problem, pilot, calls)
-    if len(rows := where_true(warped)):
-        outcome.put(rows, _by_order(problem.take(rows), pilot.take(rows), aligned[rows]))
-    if len(rows := where_true(often & ~tilted & ~warped)):
-        draws = min(int(calls * _PLAIN_SHARE), _MOST_PLAIN_DRAWS)
-        outcome.put(rows, plain_until_enough(problem.take(rows), _FIRST_PLAIN_DRAWS, draws))
-    chained = ~tilted & ~warped & ~outcome.trusted
-    if len(rows := where_true(tilted)):
-        part, seen = problem.take(rows), pilot.take(rows)
-        result = in_groups(part, tuning.LATENTS_HELD, lambda g: _tilt(part.take(g), seen.take(g)))
-        outcome.put(rows, result)
-        chained[rows] = result.doubt == Doubt.OUT_OF_CALLS
-    chained &= problem.calls_left >= FEWEST_CALLS
-    if len(rows := where_true(chained)):
-        # The chains also get what the other inputs have left of a shared budget.
-        part = handed(problem, rows, problem.shared_calls_left)
-        outcome.put(rows, _chain(part, pilot.take(rows)))
-    return outcome.note(chained=chained, warped=warped)
-
-
-def _by_order(problem: Problem, pilot: Screening, aligned: Tensor) -> Outcome:
-    """For a warped score: tilts where its gradients agree, and splitting for what is left."""
-    outcome = Outcome.unknown(problem)
-    if len(rows := where_true(aligned)):
-        part = replace(problem.take(rows), max_calls=min(problem.max_calls, tuning.USUAL_CALLS))
-        seen = pilot.take(rows)
-
-        def tilts(at: slice) -> Outcome:
-            fit = fit_by_order(part.take(at), seen.take(at))
-            return sample_by_order(part.take(at), fit, tuning.USUAL_TOLERANCE)
-
-        outcome.put(rows, in_groups(part, tuning.LATENTS_HELD, tilts))
-    if len(rows := where_true(~outcome.trusted & (problem.calls_left >= FEWEST_CALLS))):
-        part = handed(problem, rows, problem.shared_calls_left)
-        limit = min(problem.max_calls, _MOST_FOR_SPLITTING)
-        outcome.put(rows, subset_simulation(replace(part, max_calls=limit), warped=True))
-    return outcome
-
-
-def _probed(problem: Problem, pilot: Screening, calls: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Who is suited to tilts, whose score is warped, and whose gradients are aligned.
-
-    It also notes in the pilot whose leading mode is straight.
-    """
-    ample = calls >= tuning.USUAL_CALLS
-    warped, aligned = torch.zeros_like(pilot.common), torch.zeros_like(pilot.common)
-    if problem.runner.smoothed:
-        # What the gradient leaves out makes a tilt's weights heavy-tailed, unseen by the fit.
-        return warped.clone(), warped, aligned
-    suited = ~pilot.common & (problem.dim <= FEW_FEATURES and ample)
-    rows = where_true(~pilot.common & ((pilot.failing_share < _OFTEN) | ample))
+    if (draws := min(calls - FEWEST_CALLS, int(calls * _PILOT_SHARE))) < _FEWEST_DRAWS:
+        return None
+    pilot, ample = screen(problem, draws), calls >= tuning.USUAL_CALLS
+    often, few = pilot.failing_share >= _OFTEN, problem.dim <= FEW_FEATURES
+    seen = Triage(pilot, calls, often, *(torch.zeros_like(often) for _ in range(3)))
+    # What a smoothed gradient leaves out makes a tilt's weights heavy-tailed, unseen by the fit.
+    if problem.runner.smoothed or not probed:
+        return seen
+    seen.smooth = ~pilot.common & (few and ample)
+    rows = where_true(~pilot.common & (~often | ample))
     if calls >= _fewest_for_tilts(problem) and len(rows):
-        seen = probe(problem.take(rows), pilot.take(rows))
-        pilot.straight[rows] = seen.straight & ~suited[rows]
-        affordable = _tilts_afford(seen.mismatch, seen.depth, calls - _USUAL_FIT)
+        found = probe(problem.take(rows), pilot.take(rows))
+        pilot.straight[rows] = found.straight & ~seen.smooth[rows]
+        affordable = _tilts_afford(found.mismatch, found.depth, calls - _USUAL_FIT)
         # On small or gentle networks a rival often overtakes, which only a fit of each one sees.
-        overtaking = seen.gentle | (problem.dim <= FEW_FEATURES)
-        suited[rows] |= ~seen.rough & (affordable | (overtaking & _scant_tilts_do(problem)))
+        overtaking = (found.gentle | few) & _scant_tilts_do(problem)
+        seen.smooth[rows] |= ~found.rough & (affordable | overtaking)
         # In few dimensions, unrelated gradients mean separate regions, which tilts notice.
-        warped[rows] = seen.warped | (seen.unrelated & (problem.dim > FEW_FEATURES))
-        aligned[rows] = seen.aligned
-    return suited & ~warped, warped, aligned
+        seen.warped[rows] = found.warped | (found.unrelated & (not few))
+        seen.aligned[rows] = found.aligned
+    seen.smooth &= ~seen.warped
+    return seen
+
+
+def plain_draws(problem: Problem, seen: Triage) -> Outcome:
+    draws = min(int(seen.calls * _PLAIN_SHARE), _MOST_PLAIN_DRAWS)
+    return plain_until_enough(problem, _FIRST_PLAIN_DRAWS, draws)
+
+
+def tilts(problem: Problem, seen: Triage) -> Outcome:
+    def run(rows: slice) -> Outcome:
+        return _tilt(problem.take(rows), seen.pilot.take(rows))
+
+    return in_groups(problem, tuning.LATENTS_HELD, run)
+
+
+def tilts_by_order(problem: Problem, seen: Triage) -> Outcome:
+    def run(rows: slice) -> Outcome:
+        part = problem.take(rows).limited_to(tuning.USUAL_CALLS)
+        fit = fit_by_order(part, seen.pilot.take(rows))
+        return sample_by_order(part, fit, tuning.USUAL_TOLERANCE)
+
+    return in_groups(problem, tuning.LATENTS_HELD, run)
+
+
+def splitting_by_order(problem: Problem, _: Triage) -> Outcome:
+    return subset_simulation(problem.limited_to(_MOST_FOR_SPLITTING), warped=True)
+
+
+def chains(problem: Problem, seen: Triage) -> Outcome:
+    pilot = reranked(problem, seen.pilot, problem.common_calls_left - FEWEST_CALLS)
+    return run_chains(problem, pilot, seen.calls)
 
 
 def _fewest_for_tilts(problem: Problem) -> int:
@@ -158,8 +138,7 @@ def _tilts_afford(mismatch: Tensor, depth: Tensor, calls: Tensor | int) -> Tenso
 
 def _tilt(problem: Problem, pilot: Screening) -> Outcome:
     """Estimate the inputs whose fit bears the choice out. The others are left out of calls."""
-    whole = problem
-    problem = replace(problem, max_calls=min(problem.max_calls, tuning.USUAL_CALLS))
+    whole, problem = problem, problem.limited_to(tuning.USUAL_CALLS)
     outcome, fit = Outcome.unknown(problem), fit_tilts(problem, pilot)
     depth = (2 * fit.rate).sqrt() * (tuning.SCANT_SHARE if _scant_tilts_do(problem) else 1)
     hopeless = ~fit.below_floor & ~_tilts_afford(fit.mixture.mean_mismatch, depth, whole.calls_left)

@@ -8,7 +8,7 @@ from scipy import integrate, optimize, special, stats
 from torch.overrides import TorchFunctionMode
 
 import lightning_reliability as lr
-from lightning_reliability.routing import chains_alone
+from lightning_reliability.estimators.escalation import CHAINS, escalate
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,7 +19,7 @@ class Chains(lr.Estimator):
         return 1
 
     def _run(self, problem):
-        return chains_alone(problem)
+        return escalate(problem, [CHAINS])
 
 
 def log10_tail(beta):

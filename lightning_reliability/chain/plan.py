@@ -17,38 +17,54 @@ from lightning_reliability.chain.passes import pull, release
 from lightning_reliability.chain.trips import Race, Trips
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.sampling.allowance import share_out
-from lightning_reliability.sampling.outcome import Outcome
+from lightning_reliability.sampling.outcome import Doubt, Outcome
 from lightning_reliability.sampling.screening import Screening
 from lightning_reliability.sampling.weights import resample
 from lightning_reliability.tensors.normal import Z_95
 from lightning_reliability.tensors.rows import where_true
 
 _SHORTEST_PASS = tuning.STAGES * tuning.STEPS_A_STAGE[0]
-# One trip at the shortest, and the gradient that it starts with.
-FEWEST_CALLS = 2 * (2 * _SHORTEST_PASS + 1)
+# Both ways, and the gradient that it starts with.
+_SHORTEST_TRIP = 2 * _SHORTEST_PASS + 1
+FEWEST_CALLS = 2 * _SHORTEST_TRIP
 
 
-def run_chains(problem: Problem, pilot: Screening) -> Outcome:
-    """Estimate inputs that have `FEWEST_CALLS` left, or that share that many each."""
-    limit = problem.spent + tuning.MOST_CALLS
+def run_chains(problem: Problem, pilot: Screening, share: int) -> Outcome:
+    """Estimate inputs that have `FEWEST_CALLS` left, or that share that many each.
+
+    Under a shared budget, no trip is longer than an input's own `share` of the calls pays for.
+    What other inputs leave buys one more round of shorter trips, side by side, so that no chain
+    keeps the device waiting for it alone.
+    """
+    limit, lengths = problem.spent + tuning.MOST_CALLS, [tuning.LONGEST_TRIP] * tuning.MOST_ROUNDS
+    if problem.allowance is not None:
+        lengths = [max(min(share // 2, lengths[0]) // each, _SHORTEST_TRIP) for each in (1, 2)]
     rate = -torch.special.log_ndtr(-pilot.distance.amin(1))
     wanted = _wanted_steps(rate, problem.log_floor)
-    problem = share_out(problem, wanted.sqrt(), FEWEST_CALLS, 2 * wanted + FEWEST_CALLS)
-    first = _steps_left(problem).minimum(wanted).clamp(max=tuning.LONGEST_TRIP)
+    problem = share_out(problem, wanted.sqrt(), FEWEST_CALLS, 2 * wanted.clamp(max=lengths[0]))
+    first = _steps_left(problem).minimum(wanted).clamp(max=lengths[0])
     groups = ModeGroups.of(pilot, first)
     trips, race = _race(problem, groups, first)
     result, outcome, error = _judged(trips, race, problem)
-    for _ in range(tuning.MOST_ROUNDS - 1):
+    # A trip much shorter than the first adds little, and is the likeliest to go astray.
+    shortest = (first // 2).clamp(min=_SHORTEST_TRIP)
+    for longest in lengths[1:]:
         missing = _missing_steps(result, outcome, error, trips, problem.log_floor)
-        problem = share_out(problem, missing.sqrt(), 0, 2 * missing + FEWEST_CALLS)
+        problem = _dealt(problem, missing, outcome.trusted, longest)
         steps = missing.minimum(_steps_left(problem)).minimum((limit - problem.spent) / 2)
-        # A trip much shorter than the first adds little, and is the likeliest to go astray.
-        rows = where_true(steps >= (first / 2).clamp(min=2 * _SHORTEST_PASS + 1))
-        if not len(rows):
+        if not len(rows := where_true(steps >= shortest)):
             break
-        trips = trips.joined(_more_trips(problem, groups, result, rows, steps[rows]))
+        length = (steps / (steps / longest).ceil()).maximum(shortest)
+        trips = trips.joined(_more_trips(problem, groups, result, rows, steps[rows], length[rows]))
         result, outcome, error = _judged(trips, race, problem)
     return outcome.note(groups=groups.count)
+
+
+def _dealt(problem: Problem, missing: Tensor, trusted: Tensor, longest: int) -> Problem:
+    """Whole trips for as many as a shared budget allows: the flagged, then the least precise."""
+    rank = (missing + missing.max() * ~trusted).argsort(descending=True).argsort()
+    chosen = (rank < problem.shared_calls_left // (2 * longest + 1)) & (missing > 0)
+    return share_out(problem, chosen.double(), 0, 2 * missing + FEWEST_CALLS)
 
 
 def _judged(trips: Trips, race: Race, problem: Problem) -> tuple[ChainEstimate, Outcome, Tensor]:
@@ -82,7 +98,10 @@ def _missing_steps(
     lopsided = (outcome.log_upper - outcome.log_p - half_width(error)).clamp(min=0)
     variance = result.chance_variance + (lopsided / Z_95).square()
     missing = (done * (variance / tuning.GOAL - 1)).nan_to_num(0.0).clamp(min=0)
-    return missing.masked_fill(outcome.log_upper < log_floor, 0)
+    # More trips would only water down the sign that the gradient is blind.
+    return missing.masked_fill(
+        (outcome.log_upper < log_floor) | (outcome.doubt == Doubt.NO_GRADIENT), 0
+    )
 
 
 def _stage_steps(steps: Tensor) -> Tensor:
@@ -127,11 +146,15 @@ def _returning(raced: Tensor, out: Tensor, left: Tensor) -> Tensor:
 
 
 def _more_trips(
-    problem: Problem, groups: ModeGroups, result: ChainEstimate, rows: Tensor, steps: Tensor
+    problem: Problem,
+    groups: ModeGroups,
+    result: ChainEstimate,
+    rows: Tensor,
+    steps: Tensor,
+    length: Tensor,
 ) -> Trips:
     """Deal the `steps` of the inputs `rows` to their groups, by what each could still matter."""
-    count = (steps / tuning.LONGEST_TRIP).ceil()
-    each_way = _stage_steps((steps / count - 1) / 2)
+    each_way = _stage_steps((length - 1) / 2)
     count = (steps / (2 * tuning.STAGES * each_way + 1)).long()
     hope = (result.log_p + tuning.UPSET * result.variance.sqrt())[rows].nan_to_num(
         -math.inf, neginf=-math.inf

@@ -110,21 +110,21 @@ def _follow(problem: Problem, chains: Chains, path: Spring) -> tuple[Chains, Ten
     kept = math.exp(-tuning.FRICTION * tuning.ANGLE)
     before = Spring(path.center[:, :-1], path.width[:, :-1])
     after = Spring(path.center[:, 1:], path.width[:, 1:])
-    centers = after.center.to(u.dtype).split(1, dim=1)
+    centers = after.center.to(u.dtype)
+    # Where the gradient spikes, the spring is widened so that the step stays stable.
+    stable = (after.width * (tuning.STIFFEST / tuning.ANGLE)).to(u.dtype)
     # With the tangent in place of the angle, a steady force is balanced exactly.
-    half_kicks = (math.tan(tuning.ANGLE / 2) / after.width.square()).to(u.dtype).split(1, dim=1)
-    scores, slopes, predicted = [score], [], []
-    stable = (after.width * (tuning.STIFFEST / tuning.ANGLE)).to(u.dtype).split(1, dim=1)
-    slope = gradient.norm(dim=-1)
+    half_kick = math.tan(tuning.ANGLE / 2) * (tuning.STIFFEST / tuning.ANGLE) ** 2
 
-    def kick() -> None:
-        # Where the gradient spikes, the spring is softened so that the step stays stable.
-        strength = (center - score) * half_kick * (limit / slope).clamp(max=1).square()
-        momentum.addcmul_(gradient, strength[..., None])
+    def forces(springs: slice) -> Tensor:
+        slope = slopes[-1].maximum(stable[:, springs])
+        return (centers[:, springs] - scores[-1]).div_(slope.square_())[..., None]
 
-    for center, half_kick, limit in zip(centers, half_kicks, stable, strict=True):  # noqa: B007
-        momentum = problem.draw(1).mul_(math.sqrt(1 - kept**2)).add_(momentum, alpha=kept)
-        kick()
+    scores, slopes, predicted = [score], [gradient.norm(dim=-1)], []
+    pulls = forces(slice(0, 1))
+    for step, fresh in enumerate(problem.draws(centers.shape[1])):
+        momentum = (momentum * kept).add_(fresh, alpha=math.sqrt(1 - kept**2))
+        momentum.addcmul_(gradient, pulls[:, -1:], value=half_kick)
         # A chain that diverges must not hand the model values that no noise could.
         moved = (
             (u * cos).add_(momentum, alpha=sin).nan_to_num_().clamp_(-LATENT_LIMIT, LATENT_LIMIT)
@@ -132,16 +132,18 @@ def _follow(problem: Problem, chains: Chains, path: Spring) -> tuple[Chains, Ten
         momentum.mul_(cos).sub_(u, alpha=sin)
         modes, score, new_gradient = problem.ascent(moved)
         predicted.append(torch.linalg.vecdot(gradient + new_gradient, moved - u))
+        u, gradient = moved, new_gradient
         scores.append(score)
-        u, gradient, slope = moved, new_gradient, new_gradient.norm(dim=-1)
-        slopes.append(slope)
-        kick()
+        slopes.append(gradient.norm(dim=-1))
+        # Those of this step's second half, and of the next one's first.
+        pulls = forces(slice(step, step + 2))
+        momentum.addcmul_(gradient, pulls[:, :1], value=half_kick)
 
     trace = torch.cat(scores, 1).double()
     old, new, change = trace[:, :-1], trace[:, 1:], trace.diff(dim=1)
     surprise, force = change - torch.cat(predicted, 1) / 2, after.force(new)
     jolt = force * surprise
-    lengths = torch.cat(slopes, 1).double()
+    lengths = torch.cat(slopes[1:], 1).double()
     tally = Tally(
         work=after.energy(old) - before.energy(old),
         score=new,

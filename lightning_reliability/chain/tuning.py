@@ -40,8 +40,8 @@ ATTACK_STEPS, STRIDE, ATTACK_SHARE = 5, 2.0, 0.1
 
 # The work's variance times the steps, for each nat of rate, as on ResNet-20. It only sizes runs.
 USUAL_DRAG = 14.0
-# The variance of ln p at which an input is done: an interval of about ±0.35 decades.
-GOAL = 0.15
+# The variance of ln p at which an input is done: an interval of about ±0.4 decades.
+GOAL = 0.17
 # Longer trips find the likeliest region more surely; more trips show better when one did not.
 LONGEST_TRIP = 640
 MOST_ROUNDS = 3

@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 
 import torch
+from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.utils.flop_counter import FlopCounterMode
 
 from lightning_reliability.engine.kinds.example import Example
@@ -112,11 +113,21 @@ def _described(problem: Problem) -> DryRun:
 
 
 def _operations(problem: Problem) -> float:
-    """Counted and not timed, so that runs repeat. With gradients, no fused kernel hides them."""
-    runner, counter = problem.runner, FlopCounterMode(display=False)
-    with suppress(Exception), torch.set_grad_enabled(runner.gradient_fault is None), counter:
-        x = runner.clean[:1].clone().requires_grad_(torch.is_grad_enabled())
-        runner.outputs(x.clone(), problem.index[:1])
+    """Counted and not timed, so that runs repeat.
+
+    The counter sees nothing inside the fused kernels of recurrent layers and attention, so they
+    are switched off, and those layers run as products of matrices.
+    """
+    runner, counter, backends = problem.runner, FlopCounterMode(display=False), torch.backends
+    with ExitStack() as stack:
+        for backend in (backends.mkldnn, backends.cudnn):
+            stack.callback(setattr, backend, "enabled", backend.enabled)
+            backend.enabled = False  # type: ignore[attr-defined]
+        stack.callback(backends.mha.set_fastpath_enabled, backends.mha.get_fastpath_enabled())
+        backends.mha.set_fastpath_enabled(False)
+        stack.enter_context(torch.set_grad_enabled(runner.gradient_fault is None))
+        with suppress(Exception), sdpa_kernel(SDPBackend.MATH), counter:
+            runner.outputs(runner.clean[:1].clone(), problem.index[:1])
     return counter.get_total_flops() / (1 + runner.needs_company)
 
 

@@ -158,12 +158,15 @@ class Knowledge:
         self.sample.hits[rows] += columns[:, 2]
         self.sample.draws[rows] += columns[:, 3]
 
-    def estimate_panel(self, calls: int | None) -> None:
+    def estimate_panel(self, calls: int | None, beside: Sequence[int] = ()) -> None:
+        """The rows `beside` it share its passes and its calls."""
         panel, settings = self.selection.panel, self.run.settings
         scales_at = settings.p_critical if settings.critical_scale else None
-        estimate, self.scales = self._estimate(
-            panel, calls, self.run.warm_starts[self.noise], scales_at
-        )
+        contents = {each.content for each in panel}
+        more = [each for each in self._distinct(beside) if each.content not in contents]
+        memory = self.run.warm_starts[self.noise]
+        both, self.scales = self._estimate([*panel, *more], calls, memory, scales_at)
+        estimate = both[list(range(len(panel)))] if more else both
         if self.sketches:
             estimate = _bounded(estimate, self.sample[np.arange(len(panel))])
         else:
@@ -171,20 +174,30 @@ class Knowledge:
             self._begin_sample(panel_sketches(estimate))
         self.panel, self.estimated, self.estimates = estimate, list(panel), estimate
         self.sample.add(*self._with_copies(panel, estimate))
+        if more:
+            self._add(more, both[list(range(len(panel), len(both)))])
 
     def estimate(self, rows: Sequence[int], calls: int | None, floor: float | None = None) -> None:
         """More rows in full, or only down to a `floor`. Copies of one input share its estimate."""
-        found = fetched(self.run.runtime, self.held, self.sample.key[list(rows)].tolist())
-        if not (examples := list({each.content: each for each in found}.values())):
+        if not (examples := self._distinct(rows)):
             return
         self._streams += 1
         memory = WarmStarts(common=self.run.warm_starts[self.noise].common)
         estimate = self._estimate(
             examples, calls, memory, None, floor, self._streams * _STREAMS_APART
         )[0]
-        if floor is not None:
+        if floor is None:
+            self._add(examples, estimate)
+        else:
             self.settled.append(self._with_copies(examples, estimate))
-            return
+
+    def _distinct(self, rows: Sequence[int]) -> list[Example]:
+        if not len(rows):
+            return []
+        found = fetched(self.run.runtime, self.held, self.sample.key[list(rows)].tolist())
+        return list({each.content: each for each in found}.values())
+
+    def _add(self, examples: list[Example], estimate: Estimate) -> None:
         self.sample.add(*self._with_copies(examples, estimate))
         self.estimated += examples
         self.estimates = concatenate([self.estimates, estimate])

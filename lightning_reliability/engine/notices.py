@@ -15,7 +15,8 @@ from lightning_reliability.engine.inputs.budget import (
 from lightning_reliability.errors import warn
 from lightning_reliability.estimators.auto import CHECKED_TILTS, WITHOUT_GRADIENTS, Auto
 from lightning_reliability.estimators.base import usual_calls
-from lightning_reliability.estimators.strategies import FEW_DIMENSIONS, SPLITTING_CALLS
+from lightning_reliability.estimators.escalation import SPLITTING_CALLS
+from lightning_reliability.estimators.strategies import FEW_DIMENSIONS
 from lightning_reliability.report.latest import Latest
 from lightning_reliability.report.summary import Summary
 

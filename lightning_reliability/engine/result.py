@@ -170,7 +170,11 @@ def records_of(
     estimate: Estimate,
     scales: Tensor | None = None,
 ) -> Iterator[Record]:
-    classes = panel_sketches(estimate)
+    classes, names = (
+        panel_sketches(estimate),
+        ("log10_p", "log10_lower", "log10_upper", "calls", "found"),
+    )
+    columns = {name: getattr(estimate, name).tolist() for name in names}
     for row, example in enumerate(panel):
         yield Record(
             *time,
@@ -178,12 +182,8 @@ def records_of(
             input_id=example.input_id,
             index=example.index,
             label=label_text(example) if classes[row].label is None else str(classes[row].label),
-            log10_p=float(estimate.log10_p[row]),
-            log10_lower=float(estimate.log10_lower[row]),
-            log10_upper=float(estimate.log10_upper[row]),
+            **{name: column[row] for name, column in columns.items()},
             status=estimate.status[row],
-            calls=int(estimate.calls[row]),
-            found=bool(estimate.found[row]),
             reason=estimate.reasons[row],
             critical_scale=None if scales is None else float(scales[row]),
             clean_class=classes[row].clean_class,

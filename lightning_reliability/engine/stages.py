@@ -116,15 +116,22 @@ def spend(
             _draw(models, plans[0].draws)
         for each in models:
             _rank(each)
-    for each in models if begins else ():
+    # A monitor runs often, so there the weakest inputs share the panel's passes. An evaluation
+    # first sees what the panel leaves, and critical scales are the panel's alone.
+    together = surveyed and begins and not evaluates and not first.run.settings.critical_scale
+    if together:
+        _estimate_together(first, plans[0])
+    for each in models if begins and not together else ():
         each.estimate_panel(_panel_calls(each, plans[0]))
     if surveyed:
         common = any(allocation.failures_are_common(each.sample) for each in models)
-        if common and not evaluates and len(first.sample) > len(first.selection.panel):
-            _draw(models, _DRAWS_AFTER)
         shared = suspects(models)
+        if not together and not evaluates:
+            _draw_beyond_the_panel(first, 0)
         for each in models:
-            _estimate_more(each, shared, plans[0])
+            if not together:
+                each.estimate(*_more_rows(each, shared, plans[0], each.left))
+            _settle(each)
         if calls is not None and evaluates and (common or first.run.policy.is_explicit):
             _draw(models, 1.0 if common else _LAST_DRAWS)
             for each in () if common else models:
@@ -219,12 +226,24 @@ def _panel_calls(own: Knowledge, plan: Plan) -> int | None:
     return own.left and panel_calls(own.left, len(panel), wanted, len(own.examples) > len(panel))
 
 
-def _estimate_more(own: Knowledge, shared: list[int], plan: Plan) -> None:
-    """Common inputs, those `shared` with another model, the weakest, and the reliable share's."""
-    settling, evaluates = (
-        min(own.each, _SETTLING_CALLS),
-        own.run.policy.occasion is Occasion.EVALUATION,
-    )
+def _draw_beyond_the_panel(own: Knowledge, reserved: int) -> None:
+    if allocation.failures_are_common(own.sample) and len(own.sample) > len(own.selection.panel):
+        _draw([own], _DRAWS_AFTER * (1 - reserved / (own.left or 1)))
+
+
+def _estimate_together(own: Knowledge, plan: Plan) -> None:
+    panel = _panel_calls(own, plan)
+    _draw_beyond_the_panel(own, panel or 0)
+    rows, _ = _more_rows(own, [], plan, own.left and own.left - (panel or 0))
+    own.estimate_panel(own.left, rows)
+
+
+def _more_rows(
+    own: Knowledge, shared: list[int], plan: Plan, calls: int | None
+) -> tuple[list[int], int | None]:
+    """Common inputs, those `shared` with another model and the weakest, and their calls."""
+    evaluates, panel = own.run.policy.occasion is Occasion.EVALUATION, len(own.selection.panel)
+    taken = own.sample.estimated | np.isin(own.sample.content, own.sample.content[:panel])
     count = max(
         _FEWEST_MORE,
         math.ceil(_MORE_ESTIMATES * len(own.selection.panel)),
@@ -234,11 +253,10 @@ def _estimate_more(own: Knowledge, shared: list[int], plan: Plan) -> None:
     common = allocation.common_inputs(
         own.sample[np.arange(len(own.examples))], 0.5 / len(own.selection.panel)
     )
-    first = [
-        at for at in (*common, *own.sample.rows_of(shared).tolist()) if not own.sample.estimated[at]
-    ]
-    if (calls := own.left) is not None:
-        calls -= min(len(_unsettled(own)) * settling, int(calls * (1 - plan.panel / 2)))
+    first = [at for at in (*common, *own.sample.rows_of(shared).tolist()) if not taken[at]]
+    if calls is not None:
+        unsettled = len(_unsettled(own)) if own.sample.estimated.any() else 0
+        calls -= min(unsettled * min(own.each, _SETTLING_CALLS), int(calls * (1 - plan.panel / 2)))
         first, top = first[: calls // own.each // 2], 0
         if allocation.failures_are_common(own.sample):
             top = min(
@@ -248,8 +266,12 @@ def _estimate_more(own: Knowledge, shared: list[int], plan: Plan) -> None:
             )
         count = min(count, max(top, calls // own.each - len(first)))
     groups = own.selection.census.coverage(own.sample.key).group
-    own.estimate([*first, *allocation.more_estimates(own.sample, count, groups)], calls)
+    return [*first, *allocation.more_estimates(own.sample, count, groups, taken)], calls
 
+
+def _settle(own: Knowledge) -> None:
+    """Find on which side of `p_critical` the rows lie that the reliable share rests on."""
+    settling = min(own.each, _SETTLING_CALLS)
     rows, floor = (
         _unsettled(own),
         max(_BELOW_CRITICAL * own.run.settings.p_critical, own.simulation.p_min),

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from lightning_reliability.estimators import strategies
+from lightning_reliability.estimators import escalation, strategies
 from lightning_reliability.estimators.base import Estimator
 from lightning_reliability.gradient_free.counting import count_failures
 from lightning_reliability.gradient_free.few_latents import few_latents, is_bounded
@@ -83,13 +83,13 @@ WITHOUT_GRADIENTS = Method(
     "The model gives no gradient",
     "Subset simulation, or `AMS` from 500,000 calls on",
     lambda x: not x.gradients,
-    strategies.splitting,
+    escalation.splitting,
     1200,
 )
 CHECKED_TILTS = Method(
     "12 latents or fewer, and 5,000 calls or more",
     "Tilts, checked by splitting",
-    lambda x: x.latents <= LOW_DIMENSION and x.calls >= strategies.FEWEST_FOR_SPLITTING,
+    lambda x: x.latents <= LOW_DIMENSION and x.calls >= escalation.FEWEST_FOR_SPLITTING,
     strategies.checked_tilts,
     300,
     gradients=True,
@@ -139,7 +139,7 @@ METHODS = (
     Method(
         "The score counts pixels, with 200 latents or fewer and 500,000 calls or more",
         "`AMS` with close levels",
-        lambda x: x.pixels and x.latents <= FEW_FEATURES and x.calls >= strategies.AMPLE_CALLS,
+        lambda x: x.pixels and x.latents <= FEW_FEATURES and x.calls >= escalation.AMPLE_CALLS,
         strategies.close_levels,
         300,
         gradients=True,

@@ -79,7 +79,7 @@ def run(estimator: Estimator, problem: Problem) -> Outcome:
 
     The inputs go in groups whose state fits in memory, however many there are.
     """
-    problem = replace(problem, max_calls=min(problem.max_calls, estimator.max_calls))
+    problem = problem.limited_to(estimator.max_calls)
     held = estimator._latents_held(problem)
     return in_groups(problem, held, lambda rows: estimator._run(problem.take(rows)))
 

@@ -13,6 +13,7 @@ from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.sparse import SparseMap, latent_of
 from lightning_reliability.sampling.kernels import rotate, varied
 from lightning_reliability.sampling.levels import LOW_DIMENSION
+from lightning_reliability.tensors.rows import running_sum
 
 # The most sites that one proposal changes.
 _MOST_CHANGES = 6
@@ -63,7 +64,7 @@ class Redraw(Move):
         wanted = (_MOST_CHANGES * size[:, None, None] * random.uniform(*u.shape[:2], 1)).ceil()
         for change in range(math.ceil(_MOST_CHANGES * float(size.max()))):
             pick, fresh, verdict = random.uniform(3, *u.shape[:2], 1)
-            totals = weights.cumsum(-1)
+            totals = running_sum(weights)
             total = totals[..., -1:]
             site = torch.searchsorted(totals, pick * total).clamp(max=block.shape[-1] - 1)
             old, own_rate, own_options = (x.gather(-1, site) for x in (weights, rate, options))

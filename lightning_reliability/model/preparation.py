@@ -28,7 +28,7 @@ from lightning_reliability.scores.classes import Misclassification
 from lightning_reliability.tensors.randomness import Randomness
 
 # On a CPU, more inputs at once gain no speed and only take memory.
-_MOST_INPUTS_ON_CPU = 64
+_MOST_INPUTS_ON_CPU = 96
 
 
 @dataclass(frozen=True)

@@ -83,6 +83,9 @@ class Problem(Rows):
     def with_noise(self, noise: NoiseMap) -> Problem:
         return replace(self, noise=noise)
 
+    def limited_to(self, calls: int) -> Problem:
+        return replace(self, max_calls=min(self.max_calls, calls))
+
     def zeros(self, *shape: int) -> Tensor:
         """Zeros [rows, *shape] in the precision of the latents."""
         return torch.zeros(len(self), *shape, device=self.index.device, dtype=self.random.dtype)
@@ -98,6 +101,11 @@ class Problem(Rows):
         """Standard normal latents [rows, samples, dim]."""
         u = self.random.normal(len(self), samples, self.dim)
         return u[(self.index != self.index.roll(1)).cumsum(0) - 1] if self.coupled else u
+
+    def draws(self, count: int) -> Iterator[Tensor]:
+        """So many latents [rows, 1, dim], of which as many are drawn at once as fill a batch."""
+        for run in even_slices(count, max(1, self.runner.batch_size // len(self))):
+            yield from self.draw(len(range(count)[run])).split(1, dim=1)
 
     def tiles(self, samples: int) -> Iterator[slice]:
         """Runs of rows whose samples fill one model call, so that they stay in the cache."""
@@ -178,32 +186,37 @@ class Problem(Rows):
         return torch.cat(scores), gradients
 
     def _one_batch(self, u: Tensor, mode: Tensor | None, gradient: bool) -> tuple[Tensor, Tensor]:
+        runner, shape = self.runner, (*u.shape[:2], -1)
         with torch.set_grad_enabled(gradient):
             u = u.detach().requires_grad_(gradient)
-            x, raw, scores = self._scored(u, self._in_reach(u) if gradient else True)
-            if gradient:
-                u = _gradient(self._of_mode(scores, mode).sum(), u)
-                self.runner.charge(self.index, u.shape[1])
+            x, index = self.noise(u), self.index[:, None].expand(shape[:2]).flatten()
+            outputs = runner.outputs(x.flatten(0, 1), index)
+            raw = runner.raw_scores(outputs, index)
+        finite = runner.made_finite(raw.detach(), outputs, self._in_reach(u) if gradient else True)
+        unscaled = finite.view(shape)
+        scores = unscaled if self.mode_scale is None else unscaled * self.mode_scale
+        if gradient:
+            # By hand, since autograd would take twice the operations from here to the raw scores.
+            place = self._followed(scores).argmax(-1) if mode is None else mode
+            slope = torch.zeros_like(scores).scatter_(-1, place[..., None], 1.0)
+            slope = slope if self.mode_scale is None else slope.mul_(self.mode_scale)
+            u = _gradient(raw, u, slope.view_as(raw).mul_(finite == raw))
+            runner.charge(self.index, shape[1])
         if self.watch:
-            self.runner.counterexamples.keep(self.index, x.detach(), raw.detach())
-        return scores.detach(), u
+            runner.counterexamples.keep(self.index, x.detach(), unscaled)
+        return scores, u
 
     def _curve(self, u: Tensor, directions: Tensor) -> Tensor:
         """The Hessian at each row's point, times each of the directions."""
         with torch.enable_grad():
             u = u.repeat(1, len(directions), 1).requires_grad_()
-            total = self._scored(u)[2].amax(-1).sum()
+            index = self.index.repeat_interleave(len(directions))
+            scores = self.runner.scores(self.noise(u).flatten(0, 1), index).view(*u.shape[:2], -1)
+            total = (scores if self.mode_scale is None else scores * self.mode_scale).amax(-1).sum()
             (gradient,) = torch.autograd.grad(total, u, create_graph=True)
             self.runner.charge(self.index, 2 * len(directions))
             # The zero keeps a linear score, whose gradient is a constant, connected to u.
             return _gradient((gradient * directions + 0 * u).sum(), u)
-
-    def _scored(self, u: Tensor, in_reach: Tensor | bool = True) -> tuple[Tensor, Tensor, Tensor]:
-        """The noisy inputs and their scores, raw and scaled, from one model call."""
-        rows, samples = u.shape[:2]
-        x, index = self.noise(u), self.index[:, None].expand(rows, samples).flatten()
-        scores = self.runner.scores(x.flatten(0, 1), index, in_reach).view(rows, samples, -1)
-        return x, scores, scores if self.mode_scale is None else scores * self.mode_scale
 
     def _in_reach(self, u: Tensor) -> Tensor:
         """Whether each latent is as short as one that matters above the floor could be.
@@ -217,12 +230,17 @@ class Problem(Rows):
     def _of_mode(self, scores: Tensor, mode: Tensor | None) -> Tensor:
         if mode is not None:
             return scores.gather(-1, mode[..., None])[..., 0]
-        return (scores if self.mode_shift is None else scores + self.mode_shift).max(-1).values
+        return self._followed(scores).amax(-1)
+
+    def _followed(self, scores: Tensor) -> Tensor:
+        return scores if self.mode_shift is None else scores + self.mode_shift
 
 
-def _gradient(total: Tensor, u: Tensor) -> Tensor:
-    # `autograd.grad` leaves the parameters' own gradients alone.
-    gradient = torch.autograd.grad(total, u, allow_unused=True)[0] if total.requires_grad else None
+def _gradient(values: Tensor, u: Tensor, weights: Tensor | None = None) -> Tensor:
+    gradient = None
+    if values.requires_grad:
+        # `autograd.grad` leaves the parameters' own gradients alone.
+        (gradient,) = torch.autograd.grad(values, u, weights, allow_unused=True)
     if gradient is None:
         raise NoGradientError("the score is not connected to the input by autograd")
     return gradient.contiguous().nan_to_num_(0.0, 0.0, 0.0)

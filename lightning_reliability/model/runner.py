@@ -125,6 +125,9 @@ class Runner:
         return self.scores_of(self.outputs(x, index), index, in_reach)
 
     def scores_of(self, outputs: Any, index: Tensor, in_reach: Tensor | bool) -> Tensor:
+        return self.made_finite(self.raw_scores(outputs, index), outputs, in_reach)
+
+    def raw_scores(self, outputs: Any, index: Tensor) -> Tensor:
         rows, targets = len(index), self.targets
         scores = self.score(outputs, None if targets is None else targets[index.to(targets.device)])
         if not isinstance(scores, Tensor) or scores.shape[:1] != (rows,) or scores.ndim > 2:
@@ -138,8 +141,10 @@ class Runner:
                 f"The score is {scores.dtype}, so every value counts as a failure. Return a "
                 "margin that is negative when safe and zero or more on failure."
             )
-        scores = scores.reshape(rows, -1).to(self.random.device, self.random.dtype)
-        broken = scores.detach().amax(1).isnan()
+        return scores.reshape(rows, -1).to(self.random.device, self.random.dtype)
+
+    def made_finite(self, scores: Tensor, outputs: Any, in_reach: Tensor | bool) -> Tensor:
+        rows, broken = len(scores), scores.detach().amax(1).isnan()
         tensor = output_tensor(outputs)
         if tensor is not None and tensor.is_floating_point() and tensor.shape[:1] == (rows,):
             largest = tensor.detach().reshape(rows, -1).amax(1)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from lightning_reliability.tensors.rows import Rows
@@ -15,6 +17,15 @@ class KnownTilts(Rows):
 
     theta: Tensor
     mode: Tensor
+
+    @classmethod
+    def stacked(cls, rows: Sequence[KnownTilts | None]) -> KnownTilts | None:
+        """Those of single inputs, some of which may have none, or none of the first one's size."""
+        if (first := next(filter(None, rows), None)) is None:
+            return None
+        blank = cls(torch.zeros_like(first.theta), torch.full_like(first.mode, -1))
+        known = [x if x is not None and x.theta.shape == first.theta.shape else blank for x in rows]
+        return cls(torch.cat([x.theta for x in known]), torch.cat([x.mode for x in known]))
 
 
 @dataclass

@@ -27,7 +27,7 @@ from lightning_reliability.noise.base import (
     units,
 )
 from lightning_reliability.noise.independent import symmetric
-from lightning_reliability.noise.poisson import poisson_quantile
+from lightning_reliability.noise.poisson import Poisson
 
 # The power falls as this power of the frequency.
 _COLORS = {"white": 0, "pink": 1, "brown": 2}
@@ -127,6 +127,7 @@ class ShotMap(NoiseMap):
 
     place: AffineMap
     rate: Tensor
+    law: Poisson
     read_noise: Tensor | None
 
     @property
@@ -135,11 +136,12 @@ class ShotMap(NoiseMap):
 
     def __call__(self, u: Tensor) -> Tensor:
         z = u[..., : self.place.dim]
-        counts = poisson_quantile(z.detach(), self.rate.detach())
+        counts = self.law.quantile(z.detach())
         if torch.is_grad_enabled():
             # The gradient is that of a smooth law with the same first three moments.
-            root = (self.rate + 1e-12).sqrt()
-            smooth = self.rate + root * z + z.square() / 6 * root.clamp(max=1)
+            root = (self.rate + 1e-12).sqrt() if self.rate.requires_grad else self.law.root
+            slope = root.addcmul(z.detach(), root.clamp(max=1), value=1 / 3)
+            smooth = self.rate.addcmul(slope, z)
             counts = counts + (smooth - smooth.detach())
         if self.read_noise is not None:
             counts = counts + self.read_noise * u[..., self.place.dim :]
@@ -182,7 +184,8 @@ class Shot(Noise):
         reads = bool(as_tensor("read_std", self.read_std).any())
         read_noise = place.scale * std * factor * photons if reads else None
         dark = torch.zeros_like(rate) - mean / std
-        return ShotMap(replace(place, center=dark, scale=1 / (photons * std)), rate, read_noise)
+        place = replace(place, center=dark, scale=1 / (photons * std))
+        return ShotMap(place, rate, Poisson.of(rate), read_noise)
 
 
 @dataclass

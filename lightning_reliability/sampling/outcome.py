@@ -55,12 +55,17 @@ REASONS = {
 
 @dataclass
 class Outcome(Rows):
-    """Natural logarithms of p and of its 95% interval, not yet cut at the floor; each [inputs]."""
+    """Natural logarithms of p and of its 95% interval, not yet cut at the floor; each [inputs].
+
+    Attributes:
+        bent: Whether it comes from tilts that met anything but one flat boundary for each mode.
+    """
 
     log_p: Tensor
     log_lower: Tensor
     log_upper: Tensor
     doubt: Tensor
+    bent: Tensor
     diagnostics: dict[str, Tensor] = field(default_factory=dict)
     approximate: bool = False
 
@@ -68,7 +73,9 @@ class Outcome(Rows):
     def of(cls, log_p: Tensor, log_lower: Tensor, log_upper: Tensor, **figures: Tensor) -> Outcome:
         doubt = torch.zeros_like(log_p, dtype=torch.long)
         diagnostics = {name: value.double().clone() for name, value in figures.items()}
-        return cls(log_p.clone(), log_lower.clone(), log_upper.clone(), doubt, diagnostics)
+        return cls(
+            log_p.clone(), log_lower.clone(), log_upper.clone(), doubt, doubt.bool(), diagnostics
+        )
 
     @classmethod
     def without_interval(cls, log_p: Tensor, **figures: Tensor) -> Outcome:

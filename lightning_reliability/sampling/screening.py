@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.sampling.modes import inverse_spread
-from lightning_reliability.tensors.rows import Rows
+from lightning_reliability.tensors.rows import Rows, running_sum
 
 # Plain draws that rank the modes. More rank them better, and every input pays for them.
 PILOT = 32
@@ -73,7 +73,7 @@ def screen(problem: Problem, budget: int) -> Screening:
     distance = (-scores.mean(1) / evened).nan_to_num(0.0, 1e9, -1e9)
     nearest_first, ranked = distance.sort(1)
     shares = torch.special.log_ndtr(-nearest_first.clamp(-40, 1e4)).softmax(1)
-    remaining = shares.flip(1).cumsum(1).flip(1)
+    remaining = running_sum(shares.flip(1)).flip(1)
     wanted = remaining[:, :MOST_MODES] > SHARE_LEFT_OUT
     wanted[:, :FEW_MODES] = True
     count = int(wanted.sum(1).max())

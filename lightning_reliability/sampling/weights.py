@@ -14,7 +14,7 @@ from lightning_reliability.sampling.outcome import Doubt, Outcome
 from lightning_reliability.tensors.binomial import clopper_pearson
 from lightning_reliability.tensors.normal import Z_95
 from lightning_reliability.tensors.randomness import Randomness
-from lightning_reliability.tensors.rows import Rows
+from lightning_reliability.tensors.rows import Rows, running_sum
 
 
 @dataclass
@@ -134,7 +134,7 @@ def effective_size(log_weights: Tensor) -> Tensor:
 
 def resample(weights: Tensor, count: int, random: Randomness) -> Tensor:
     """Systematic resampling: `count` indices into each row of weights [inputs, k]."""
-    total = weights.double().cumsum(1)
+    total = running_sum(weights.double())
     steps = torch.arange(count, device=weights.device) + random.uniform(len(weights), 1).double()
     chosen = torch.searchsorted(total, steps * (total[:, -1:] / count))
     return chosen.clamp(max=weights.shape[1] - 1)

@@ -75,3 +75,13 @@ def pick(values: Tensor, index: Tensor) -> Tensor:
 def blend(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
     """`torch.where` with a mask over the leading axes."""
     return torch.where(mask.reshape(*mask.shape, *[1] * (chosen.ndim - mask.ndim)), chosen, other)
+
+
+def running_sum(values: Tensor) -> Tensor:
+    """Along the last axis. Asked to be deterministic, CUDA may refuse a `cumsum` of floats."""
+    if not torch.are_deterministic_algorithms_enabled():
+        return values.cumsum(-1)
+    for power in range((values.shape[-1] - 1).bit_length()):
+        values = values + torch.nn.functional.pad(values[..., : -(2**power)], (2**power, 0))
+    # Rounding must not let it fall, since it is searched.
+    return values.cummax(-1).values

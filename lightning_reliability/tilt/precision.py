@@ -18,7 +18,10 @@ from lightning_reliability.tilt.annealing import affordable_steps, anneal, annea
 from lightning_reliability.tilt.fit import Fit
 from lightning_reliability.tilt.memory import forget
 from lightning_reliability.tilt.mixture import BLOCK, Mixture, sample_mixture
-from lightning_reliability.tilt.window import Window, find_window, sample_window
+from lightning_reliability.tilt.window import Window, sample_window
+
+# A mismatch up to this leaves a tilt's weights even enough to trust their spread.
+_FLAT = 0.02
 
 
 def estimate_from_fit(problem: Problem, fit: Fit, tolerance: float) -> Outcome:
@@ -36,7 +39,7 @@ def estimate_from_fit(problem: Problem, fit: Fit, tolerance: float) -> Outcome:
         outcome.put(rows, Outcome.of(floor - 1, floor - math.inf, floor).take(rows))
     rough = ~blind & ~settled & (fit.mixture.mean_mismatch > tuning.MOST_MISMATCH)
     if len(rows := where_true(~blind & ~settled & ~rough)):
-        sampled, rough[rows] = _sample(problem.take(rows), fit.mixture.take(rows), goal)
+        sampled, rough[rows] = _sample(problem.take(rows), fit.take(rows), goal)
         outcome.put(rows, sampled)
     rough &= affordable_steps(problem.calls_left, tuning.PARTICLES) >= tuning.FEWEST_STEPS
     if len(rows := where_true(rough)):
@@ -44,9 +47,11 @@ def estimate_from_fit(problem: Problem, fit: Fit, tolerance: float) -> Outcome:
 
     outcome.doubt = torch.where((fit.doubt > 0) & ~blind, fit.doubt, outcome.doubt)
     forget(problem, ~outcome.trusted)
+    tilts = fit.mixture.log_share.isfinite().sum(1)
+    outcome.bent = (fit.mixture.mean_mismatch > _FLAT) | rough | (tilts > problem.runner.modes)
     return outcome.note(
         fit_calls=fit_calls,
-        tilts=fit.mixture.log_share.isfinite().sum(1),
+        tilts=tilts,
         kl=fit.rate,
         mismatch=fit.mixture.mean_mismatch,
         annealed=rough,
@@ -66,20 +71,16 @@ def sample_by_order(problem: Problem, fit: Fit, tolerance: float) -> Outcome:
     return outcome
 
 
-def _sample(problem: Problem, mixture: Mixture, goal: float) -> tuple[Outcome, Tensor]:
+def _sample(problem: Problem, fit: Fit, goal: float) -> tuple[Outcome, Tensor]:
     """Near the boundary where that is sharp. Also returns who should anneal instead."""
     outcome, costly = Outcome.unknown(problem), problem.zeros().bool()
-    sharp = mixture.mean_mismatch <= tuning.WINDOW_MISMATCH
-    # Finding the window must leave the calls for a first draw through it.
-    calls = 2 * BLOCK * (tuning.WINDOW_BLOCKS + tuning.BLOCKS_IN_A_WINDOW[0])
-    sharp &= (problem.calls_left >= calls) & (problem.dim >= tuning.WINDOW_DIMENSION)
-    window = Window(problem.full(0.0), problem.full(math.inf))
-    if len(rows := where_true(sharp)):
-        window.put(rows, find_window(problem.take(rows), mixture.take(rows)))
-    for rows, near in ((where_true(window.found), True), (where_true(~window.found), False)):
+    sharp = fit.mixture.mean_mismatch <= tuning.WINDOW_MISMATCH
+    sharp &= problem.dim >= tuning.WINDOW_DIMENSION
+    for rows, near in ((where_true(sharp), True), (where_true(~sharp), False)):
         if len(rows):
-            own = window.take(rows) if near else None
-            sampled, costly[rows] = _until_narrow(problem.take(rows), mixture.take(rows), own, goal)
+            own = fit.take(rows)
+            window = Window.of(own) if near else None
+            sampled, costly[rows] = _until_narrow(problem.take(rows), own.mixture, window, goal)
             outcome.put(rows, sampled)
     return outcome, costly
 

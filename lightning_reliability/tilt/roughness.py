@@ -113,7 +113,7 @@ def _on_the_way(
     t = family.sampler(theta)(problem.draw(len(shares))[:, :, None])[:, :, 0]
     score, there = replace(problem.with_noise(family.to_input), watch=False).gradients(t, mode)
     here = gradients.norm(dim=-1)
-    ratio = there.norm(dim=-1) / here.median(1, keepdim=True).values
+    ratio = there.norm(dim=-1) / here.quantile(0.5, 1, keepdim=True, interpolation="lower")
     lengths = torch.cat([here, there.norm(dim=-1).where(score < 0, here[:, :1])], 1)
     # Beyond the boundary a network may well be flat, which does no harm.
     shrinking = (1 / ratio).masked_fill((score >= 0) | (ratio == 0), 1)

@@ -108,10 +108,10 @@ MOST_COST, PAIRS_THAT_SHOW_COST = 120, 500
 # Sampling near the boundary
 
 # It is tried from this dimension on, up to this mismatch. Beyond them the parts are uneven, or the
-# boundary is too blurred for the few draws that it takes.
+# boundary is too blurred.
 WINDOW_DIMENSION, WINDOW_MISMATCH = 64, 0.5
-# Blocks that find the boundary, and what stands for BLOCKS near it.
-WINDOW_BLOCKS, BLOCKS_IN_A_WINDOW = 3, (6, 3)
+# What stands for BLOCKS near it.
+BLOCKS_IN_A_WINDOW = (6, 3)
 # Each part doubles the mixtures to pick from, and so the chance that one lies near the boundary.
 MIRRORED_PARTS = 5
 # The window's width in nats, before the blur is added. A wider one is safer.

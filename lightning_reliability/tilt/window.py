@@ -18,6 +18,7 @@ from lightning_reliability.model.problem import Problem
 from lightning_reliability.sampling.weights import resample
 from lightning_reliability.tensors.rows import Rows
 from lightning_reliability.tilt import tuning
+from lightning_reliability.tilt.fit import Fit
 from lightning_reliability.tilt.mixture import BLOCK, Mixture, in_blocks, tilted_draws
 
 
@@ -28,25 +29,10 @@ class Window(Rows):
     edge: Tensor
     blur: Tensor
 
-    @property
-    def found(self) -> Tensor:
-        return self.blur.isfinite()
-
-
-def find_window(problem: Problem, mixture: Mixture) -> Window:
-    """From draws that serve nothing else, so that the estimate does not depend on them."""
-
-    def look(part: Problem, _: slice, own: Mixture, components: Tensor) -> Tensor:
-        t = tilted_draws(part, own, components, BLOCK).flatten(1, 2)
-        return torch.stack([own.log_weights(t), part.scores(t).double()], -1)
-
-    log_weights, scores = in_blocks(problem, mixture, tuning.WINDOW_BLOCKS, look).unbind(-1)
-    heaviest_failing = log_weights.masked_fill(scores < 0, -math.inf).amax(1)
-    lightest_safe = log_weights.masked_fill(scores >= 0, math.inf).amin(1)
-    overlap = (heaviest_failing - lightest_safe).abs()
-    return Window(
-        (heaviest_failing + lightest_safe) / 2, overlap / 2 + mixture.mean_mismatch.sqrt()
-    )
+    @classmethod
+    def of(cls, fit: Fit) -> Window:
+        """Each tilt meets the boundary at its own rate, and its share makes up the difference."""
+        return cls(-fit.rate - fit.mixture.log_share[:, 0], 2 * fit.mixture.mean_mismatch.sqrt())
 
 
 def sample_window(problem: Problem, mixture: Mixture, window: Window, blocks: int) -> Tensor:

@@ -49,7 +49,7 @@ def simulated(z, useful, random, surveyed=SIZE):
         assert (more + (more > 0)).sum() <= 8000
         sample.hits += random.binomial(more, p[:surveyed])
         sample.draws += more
-    estimate(allocation.more_estimates(sample, 28, np.zeros(surveyed)))
+    estimate(allocation.more_estimates(sample, 28, np.zeros(surveyed), sample.estimated))
     return Part(sample, sample, np.zeros(surveyed, dtype=bool), SIZE).figures(1e-6)
 
 

@@ -172,3 +172,16 @@ def test_adv_is_tells_close_rivals_apart_and_allows_for_an_equal_one():
     assert equal.log10_p.mean() == pytest.approx(log10_tail(6), abs=0.02)
     hits = (trusted(equal) & covered(equal, log10_tail(6) + math.log10(2))).sum()
     assert hits >= stats.binom.ppf(0.001, 30, 0.975)
+
+
+def test_adv_is_without_a_failing_sample_does_not_fall_back_on_the_tangent():
+    def score(x):
+        return x[:, 0] - 3 - 0.02 * x[:, 1:].square().sum(1)
+
+    squares = torch.linspace(1, 600, 6000).double()
+    terms = torch.special.log_ndtr(-3 - 0.02 * squares) + stats.chi2.logpdf(squares, 299)
+    truth = float(terms.logsumexp(0) + (squares[1] - squares[0]).log()) / math.log(10)
+    result = estimate(score, 300, lr.AdversarialIS(num_samples=1000), runs=20)
+    assert set(result.reasons) == {"no sample failed"}
+    assert truth < log10_tail(3) - 12
+    assert result.log10_p.mean().item() == pytest.approx(truth, abs=1)

@@ -15,7 +15,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import lightning_reliability as lr
 from known import log10_tail
 from lightning_reliability.noise.base import bind
-from lightning_reliability.noise.poisson import poisson_quantile
+from lightning_reliability.noise.poisson import Poisson
 from stepping import Net, rows_at
 
 LN10 = math.log(10)
@@ -31,11 +31,13 @@ def at(noise, x, *shares):
     return bind(noise, x)(torch.special.ndtri(x.new_tensor([[shares]]))).view(x.shape)
 
 
-@pytest.mark.parametrize("rate", [0.0, 1e-3, 0.3, 2.0, 4.1, 17.5, 400.0, 20_000.0])
+@pytest.mark.parametrize("rate", [0.0, 1e-3, 0.3, 2.0, 4.1, 17.5, 400.0, 20_000.0, None])
 def test_poissons_quantiles_in_both_tails(rate):
-    z = torch.linspace(-11.3, 11.3, 30_001, dtype=torch.float64)
+    z = torch.linspace(-15, 15, 30_001, dtype=torch.float64)
+    if rate is None:
+        rate = 10 ** np.random.default_rng(0).uniform(-12, 5, len(z))
     k, law = (
-        poisson_quantile(z, torch.tensor(rate, dtype=torch.float64)).numpy(),
+        Poisson.of(torch.tensor(rate, dtype=torch.float64)).quantile(z).numpy(),
         stats.poisson(rate),
     )
     tail, upper = stats.norm.sf(z.abs().numpy()), z.numpy() > 0

@@ -125,7 +125,9 @@ def test_flows_and_corruptions_agree_with_monte_carlo(name, monkeypatch):
 @pytest.mark.slow
 def test_the_benchmark(tmp_path):
     small = ("--networks", "MLP", "--methods", "auto", "form", "--inputs", 2, "--epochs", 2)
-    assert "published recipe" in run("-m", "benchmarks", *small, "--out", tmp_path, cwd=ROOT)
+    assert "| form |" in run("-m", "benchmarks", *small, "--out", tmp_path, cwd=ROOT)
+    assert "| Recipe |" in run("-m", "benchmarks.recipe", *small[:2], "--inputs", 2, cwd=ROOT)
+    assert re.search(r"MLP \| \d\d%", run("-m", "benchmarks.busy", *small[:2], cwd=ROOT))
     assert (tmp_path / "benchmark.png").exists()
 
 

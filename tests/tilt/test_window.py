@@ -14,7 +14,7 @@ from lightning_reliability.sampling.weights import WeightSums
 from lightning_reliability.tilt import tuning
 from lightning_reliability.tilt.fit import fit_tilts
 from lightning_reliability.tilt.mixture import sample_mixture
-from lightning_reliability.tilt.window import find_window, sample_window
+from lightning_reliability.tilt.window import Window, sample_window
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,8 +24,8 @@ class Sampling(lr.AnnealedTilt):
     misplaced: float | None
 
     def _run(self, problem):
-        mixture = fit_tilts(problem, screen(problem, 32)).mixture
-        window = find_window(problem, mixture)
+        fit = fit_tilts(problem, screen(problem, 32))
+        mixture, window = fit.mixture, Window.of(fit)
         window.edge += self.misplaced or 0
         weights = (
             sample_mixture(problem, mixture, 16)

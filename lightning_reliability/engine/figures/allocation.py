@@ -75,8 +75,8 @@ def common_inputs(sample: Sample, share: float) -> list[int]:
     return first[order[copies[order] >= max(2, share * len(sample))]].tolist()
 
 
-def more_estimates(sample: Sample, count: int, groups: np.ndarray) -> list[int]:
-    """More rows to estimate in full, the most needed first. It also sets the sample's strata.
+def more_estimates(sample: Sample, count: int, groups: np.ndarray, taken: np.ndarray) -> list[int]:
+    """Rows to estimate beside those `taken`, the most needed first. It also sets the strata.
 
     The rows with the highest guesses are all estimated. Each later stratum is as large as all
     before it, and its first few in the random order of the keys stand for it.
@@ -103,4 +103,4 @@ def more_estimates(sample: Sample, count: int, groups: np.ndarray) -> list[int]:
         wanted += [
             each[place] for each in members if len(members) > 1 and place < min(len(each), _A_GROUP)
         ]
-    return [int(at) for at in dict.fromkeys(wanted) if not sample.estimated[at]][:count]
+    return [int(at) for at in dict.fromkeys(wanted) if not taken[at]][:count]

@@ -18,7 +18,7 @@ from lightning_reliability.engine.ranks.worker import Worker, fault_text, isolat
 from lightning_reliability.errors import warn
 from lightning_reliability.estimate import Estimate, concatenate, unknown
 from lightning_reliability.model.preparation import Context
-from lightning_reliability.model.warm_start import WarmStart
+from lightning_reliability.model.warm_start import KnownTilts, WarmStart
 from lightning_reliability.sampling.allowance import FEWEST_CALLS
 from lightning_reliability.sampling.outcome import REASONS, Doubt
 from lightning_reliability.simulation import Simulation, stream_seed
@@ -38,9 +38,9 @@ class RankResults:
 
 @dataclass
 class WarmStarts:
-    """The warm start of each group of inputs, and the batch size that they share."""
+    """The last tilts of each input, by its id, and the batch size that all share."""
 
-    groups: dict[tuple[str, ...], WarmStart] = field(default_factory=dict)
+    tilts: dict[str, KnownTilts] = field(default_factory=dict)
     common: WarmStart = field(default_factory=WarmStart)
 
 
@@ -57,7 +57,7 @@ def estimate_on_rank(
 ) -> RankResults:
     """`scales_at` is the probability at which critical scales are sought, if they are."""
     counter, results = worker.counter(), RankResults()
-    remembered, memory.groups = memory.groups, {}
+    remembered, memory.tilts = memory.tilts, {}
 
     def nothing(group: list[Example], reason: str) -> tuple[Estimate, list[float]]:
         name = worker.kind(group, settings).noisy
@@ -75,13 +75,9 @@ def estimate_on_rank(
             allowed = (calls - kind.box_calls * len(group)) // (2 if scales_at else 1)
             if allowed < FEWEST_CALLS + 2 * len(group):
                 return nothing(group, REASONS[Doubt.OUT_OF_CALLS])
-        key, (model, inputs, targets) = (
-            tuple(x.input_id for x in group),
-            worker.batch(group, simulation),
-        )
-        warm_start = replace(
-            remembered.get(key, WarmStart()), batch_values=memory.common.batch_values
-        )
+        model, inputs, targets = worker.batch(group, simulation)
+        known = KnownTilts.stacked([remembered.get(each.input_id) for each in group])
+        warm_start = WarmStart(known, memory.common.batch_values)
         # The same stream at every validation, so that curves move with the model, not by chance.
         own_seed = stream_seed(seed, stream + len(results.estimates))
         estimate = simulation.run(
@@ -93,7 +89,11 @@ def estimate_on_rank(
             )
         perturbed = partial(simulation.perturbed, model, inputs, targets)
         results.boxes |= kind.boxes(group, perturbed, estimate, counter)
-        memory.groups[key], memory.common.batch_values = warm_start, warm_start.batch_values
+        memory.common.batch_values = warm_start.batch_values
+        if (tilts := warm_start.tilts) is not None:
+            memory.tilts |= {
+                x.input_id: tilts.take(slice(at, at + 1)) for at, x in enumerate(group)
+            }
         if scales_at is None:
             return estimate, [0.0] * len(group)
         left = calls and calls - (counter.calls - start)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 
 import torch
@@ -29,15 +30,33 @@ class Weights:
             if tensor is not None and _is_weight(tensor)
         }
         self._watched, room = [], MOST_BYTES
+        alike: dict[object, list[_Weight]] = defaultdict(list)
         # A frozen parameter is the likeliest to be updated by hand.
         for name, tensor in sorted(named.values(), key=lambda x: (x[1].requires_grad, x[1].nbytes)):
-            fits = tensor.nbytes <= room
-            room -= tensor.nbytes * fits
-            self._watched.append(_Weight(name, tensor, fits))
+            self._watched.append(_Weight(name, tensor))
+            if tensor.nbytes <= room:
+                room -= tensor.nbytes
+                alike[tensor.device, tensor.dtype].append(self._watched[-1])
+        # In one piece, so that a device is asked once whether any has changed.
+        self._copies = [(weights, _joined(weights)) for weights in alike.values()]
+        for weights, copy in self._copies:
+            for weight, part in zip(
+                weights, copy.split([x.data.numel() for x in weights]), strict=True
+            ):
+                weight.copy = part.view_as(weight.data)
         self._restless: list[_Weight] = []
 
     def notice_changes(self) -> None:
-        self._restless += [w for w in self._watched if w not in self._restless and w.changed()]
+        # By value, since a write through `.data` leaves no other trace.
+        written = [
+            each
+            for weights, copy in self._copies
+            if not _joined(weights).equal(copy)
+            for each in weights
+            if each.copy is not None and not each.data.equal(each.copy)
+        ]
+        changed = [*written, *(each for each in self._watched if each.moved)]
+        self._restless = list(dict.fromkeys([*self._restless, *changed]))
 
     def reset(self) -> None:
         for weight in self._restless:
@@ -61,21 +80,25 @@ def _is_weight(tensor: Tensor) -> bool:
     return plain and (type(tensor) is nn.Parameter or tensor.nbytes > MOST_BYTES)
 
 
+def _joined(weights: Sequence[_Weight]) -> Tensor:
+    return torch.cat([each.data.reshape(-1) for each in weights])
+
+
 class _Weight:
-    def __init__(self, name: str, tensor: Tensor, copied: bool) -> None:
-        self.name, self._tensor, self._data = name, tensor, tensor.data
-        self._version, self._copy = tensor._version, tensor.data.clone() if copied else None
+    def __init__(self, name: str, tensor: Tensor) -> None:
+        self.name, self._tensor, self.data = name, tensor, tensor.data
+        self._version = tensor._version
+        self.copy: Tensor | None = None
 
     @property
     def lost(self) -> bool:
-        return self._copy is None and self._tensor._version != self._version
+        return self.copy is None and self._tensor._version != self._version
 
-    def changed(self) -> bool:
-        """By value, since a write through `.data` leaves no other trace."""
-        moved = self._tensor.data_ptr() != self._data.data_ptr()
-        return moved or (self._copy is not None and not self._data.equal(self._copy))
+    @property
+    def moved(self) -> bool:
+        return self._tensor.data_ptr() != self.data.data_ptr()
 
     def restore(self) -> None:
-        self._tensor.data = self._data
-        if self._copy is not None:
-            self._data.copy_(self._copy)
+        self._tensor.data = self.data
+        if self.copy is not None:
+            self.data.copy_(self.copy)

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.model.problem import Problem
+from lightning_reliability.tensors.normal import unit
+from lightning_reliability.tensors.rows import blend, pick
 
 # Steps toward failure. Each is twice as long as the last, from half a standard deviation on.
 _STEPS = 7
@@ -33,29 +35,33 @@ def lines_to_failure(problem: Problem, count: int) -> Iterator[Line]:
     """For a problem of one input that is right without noise: toward each of its nearest modes."""
     problem = replace(problem, watch=False)
     clean = problem.mode_scores(problem.zeros(1, problem.dim))[0, 0]
-    for mode in clean.argsort(descending=True)[:count] if clean.max() < 0 else ():
-        if (end := _failing(problem, mode.view(1, 1))) is not None:
-            low, high = 0.0, 1.0
-            for _ in range(_ROUNDS):
-                places = torch.linspace(low, high, _CUTS + 1)
-                fails = problem.scores(places[1:-1].to(end)[None, :, None] * end)[0] >= 0
-                first = [*fails.tolist(), True].index(True)
-                low, high = float(places[first]), float(places[first + 1])
-            # A little apart, since another batch rounds otherwise.
-            yield Line(problem, end, max(2 * low - high, low / 2), 2 * high - low)
+    if clean.max() >= 0:
+        return
+    ends = _failing(problem, clean.argsort(descending=True)[None, :count])
+    low, width, cuts = problem.full(0.0, ends.shape[1])[0], 1.0, torch.arange(1, _CUTS).to(ends)
+    for _ in range(_ROUNDS if len(low) else 0):
+        width /= _CUTS
+        places = (low[:, None] + width * cuts).to(ends)
+        fails = problem.scores((places[..., None] * ends[:, :, None]).flatten(1, 2)) >= 0
+        low += width * (fails.view_as(places).long().cummax(1).values == 0).sum(1)
+    for at, start in enumerate(low.tolist()):
+        # A little apart, since another batch rounds otherwise.
+        yield Line(problem, ends[:, at, None], max(start - width, start / 2), start + 2 * width)
 
 
-def _failing(problem: Problem, mode: Tensor) -> Tensor | None:
-    u, direction = problem.zeros(1, problem.dim), problem.draw(1)
+def _failing(problem: Problem, modes: Tensor) -> Tensor:
+    """A failing latent for each of the `modes` [1, count] that leads to one, [1, found, dim]."""
+    direction = problem.draw(modes.shape[1])
     if problem.runner.gradient_fault is not None:
-        tries = direction * (2.0 ** torch.arange(_STEPS)).to(u)[None, :, None]
-        tries = torch.stack([tries, -tries], 2).flatten(1, 2)
-        fails = (problem.scores(tries)[0] >= 0).nonzero()
-        return tries[:, int(fails[0]), None] if len(fails) else None
+        lengths = 2.0 ** torch.arange(_STEPS).to(direction)
+        tries = direction[0, :, None] * torch.stack([lengths, -lengths], 1).view(-1, 1)
+        fails = problem.scores(tries.flatten(0, 1)[None]).view(tries.shape[:2]) >= 0
+        return pick(tries, fails.long().argmax(1, keepdim=True))[fails.any(1), 0][None]
+    u = torch.zeros_like(direction)
     for step in range(_STEPS + 1):
-        score, gradient = problem.gradients(u, mode)
-        if score >= 0:
-            return u
-        direction = gradient if gradient.any() else direction
-        u = u + 2.0 ** (step - 1) * direction / direction.norm()
-    return None
+        score, gradient = problem.gradients(u, modes)
+        if (fails := score >= 0).all():
+            break
+        direction = blend(gradient.any(-1), gradient, direction)
+        u = blend(fails, u, u + 2.0 ** (step - 1) * unit(direction))
+    return u[fails][None]
