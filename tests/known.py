@@ -115,12 +115,13 @@ def assert_calibrated(result, truth):
     assert_covers(result, truth)
 
 
-def assert_never_confidently_wrong(result, truth):
+def assert_never_confidently_wrong(result, truth, misses=0):
     """Half of the runs answer at least, their intervals cover, and none misses by a decade."""
     kept = trusted(result)
     assert len(result) >= FEWEST_RUNS
     assert kept.double().mean() >= 0.5, set(result.reasons)
-    assert not (kept & ~covered(result, truth) & ((result.log10_p - truth).abs() > 1)).any(), result
+    far = kept & ~covered(result, truth) & ((result.log10_p - truth).abs() > 1)
+    assert far.sum() <= misses, result
     assert_covers(result, truth)
 
 

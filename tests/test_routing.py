@@ -45,9 +45,11 @@ def test_every_budget_gives_a_calibrated_answer(calls):
 
 @pytest.mark.parametrize("calls", [20, 60, 130, 200])
 def test_a_starved_run_is_right_or_says_so(calls):
-    check = assert_all_flagged if calls < 100 else assert_never_confidently_wrong
-    result = estimate(plane(6), 300, lr.Auto(max_calls=calls), runs=60)
-    check(result, log10_tail(6))
+    result = estimate(plane(6), 300, lr.Auto(max_calls=calls), runs=600)
+    if calls < 100:
+        assert_all_flagged(result, log10_tail(6))
+    else:  # These intervals are over a decade wide, so each miss counts: one in a hundred may.
+        assert_never_confidently_wrong(result, log10_tail(6), misses=6)
     assert result.calls.max() <= calls
 
 

@@ -48,6 +48,13 @@ def splitting(problem: Problem) -> Outcome:
     return outcome
 
 
+def _last_splitting(problem: Problem, seen: Triage) -> Outcome:
+    """More calls make its chains longer, which on many features the whole device would wait for."""
+    if problem.allowance is not None and problem.dim > FEW_FEATURES:
+        problem = problem.limited_to(int(problem.spent.max()) + 2 * seen.calls)
+    return splitting(problem)
+
+
 def _suits_a_chain(problem: Problem, seen: Triage, doubt: Tensor) -> Tensor:
     """Where tilts have failed among few features, a chain would find one of many regions."""
     failed = seen.smooth & (doubt != Doubt.OUT_OF_CALLS)
@@ -85,7 +92,7 @@ class Step(NamedTuple):
 
 
 CHAINS = Step(routing.chains, _suits_a_chain, FEWEST_CALLS, inherits=True)
-SPLITTING = Step(lambda problem, _: splitting(problem), _suits_splitting, FEWEST_CALLS, True)
+SPLITTING = Step(_last_splitting, _suits_splitting, FEWEST_CALLS, True)
 STEPS = (
     Step(routing.plain_draws, lambda _, x, doubt: x.often & ~x.smooth & ~x.warped),
     Step(routing.tilts, lambda _, x, doubt: x.smooth),

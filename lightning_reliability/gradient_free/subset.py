@@ -29,7 +29,7 @@ from lightning_reliability.sampling.levels import (
 from lightning_reliability.sampling.outcome import Doubt, Outcome
 from lightning_reliability.sampling.plain import plain_look
 from lightning_reliability.sampling.weights import resample
-from lightning_reliability.tensors.rows import Rows, blend, where_true
+from lightning_reliability.tensors.rows import Index, Rows, blend, where_true
 
 # The share of particles that survives a level.
 _QUANTILE = 0.2
@@ -266,7 +266,7 @@ def _run_chains(
     """Every state of Metropolis chains above `level`, and the adapted sizes of their steps."""
     problem, size, now, states = state.problem, state.size.clone(), parents, []
     chains, ends = parents.score.shape[1], set(steps.tolist())
-    rows = problem.positions()
+    rows: Index = slice(None)
     for step in range(max(ends)):
         rows = where_true(steps > step) if step in ends else rows
         part, own, bar = problem.take(rows), now.take(rows), level.take(rows)
@@ -278,7 +278,7 @@ def _run_chains(
         score = part.scores(proposal)
         accept = (score > bar.score) | ((score == bar.score) & (own.tiebreak > bar.tiebreak))
         score = blend(accept, score, own.score)
-        tiebreak = part.random.exponential(len(rows), chains) + bar.tiebreak * (score == bar.score)
+        tiebreak = part.random.exponential(len(part), chains) + bar.tiebreak * (score == bar.score)
         now = Population(now.u.clone(), torch.full_like(now.score, -math.inf), now.tiebreak.clone())
         now.put(rows, Population(blend(accept, proposal, own.u), score, tiebreak))
         states.append(now)

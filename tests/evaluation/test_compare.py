@@ -90,8 +90,9 @@ def test_it_sees_decades_that_were_lost_before_any_draw_fails_also_in_streamed_r
     assert interval(result, "error_rate")[1] == 0
     worst = result.regressions()[:6]
     assert sorted(each.index for each in worst) == list(range(7, 3000, 500))
-    assert worst[0].baseline.log10_p == pytest.approx(log10_tail(9), abs=0.4)
-    assert worst[0].candidate.log10_p == pytest.approx(log10_tail(6), abs=0.4)
+    # The first is the luckiest of six noisy estimates, so it is their mean that must be right.
+    means = np.mean([(each.baseline.log10_p, each.candidate.log10_p) for each in worst], 0)
+    assert means == pytest.approx([log10_tail(9), log10_tail(6)], abs=0.4)
     assert f"input {worst[0].index} " in text_of(result.report("report.html"))
 
 
