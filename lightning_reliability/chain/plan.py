@@ -27,6 +27,8 @@ _SHORTEST_PASS = tuning.STAGES * tuning.STEPS_A_STAGE[0]
 # Both ways, and the gradient that it starts with.
 _SHORTEST_TRIP = 2 * _SHORTEST_PASS + 1
 FEWEST_CALLS = 2 * _SHORTEST_TRIP
+# So many more trips halve the chance error of the first one's signs.
+_REPEATS = 3
 
 
 def run_chains(problem: Problem, pilot: Screening, share: int) -> Outcome:
@@ -48,13 +50,18 @@ def run_chains(problem: Problem, pilot: Screening, share: int) -> Outcome:
     result, outcome, error = _judged(trips, race, problem)
     # A trip much shorter than the first adds little, and is the likeliest to go astray.
     shortest = (first // 2).clamp(min=_SHORTEST_TRIP)
-    for longest in lengths[1:]:
+    for number, longest in enumerate(lengths[1:]):
         missing = _missing_steps(result, outcome, error, trips, problem.log_floor)
+        # One trip may look blind by chance, and unlimited splitting costs a thousand times as much.
+        # Longer trips would water that sign down, so the first is repeated as it was.
+        again = (outcome.doubt == Doubt.NO_GRADIENT) & (not number and problem.allowance is None)
+        missing = torch.where(again, _REPEATS * first, missing)
         problem = _dealt(problem, missing, outcome.trusted, longest)
         steps = missing.minimum(_steps_left(problem)).minimum((limit - problem.spent) / 2)
         if not len(rows := where_true(steps >= shortest)):
             break
         length = (steps / (steps / longest).ceil()).maximum(shortest)
+        length = length.where(~again, length.minimum(first))
         trips = trips.joined(_more_trips(problem, groups, result, rows, steps[rows], length[rows]))
         result, outcome, error = _judged(trips, race, problem)
     return outcome.note(groups=groups.count)
@@ -98,7 +105,6 @@ def _missing_steps(
     lopsided = (outcome.log_upper - outcome.log_p - half_width(error)).clamp(min=0)
     variance = result.chance_variance + (lopsided / Z_95).square()
     missing = (done * (variance / tuning.GOAL - 1)).nan_to_num(0.0).clamp(min=0)
-    # More trips would only water down the sign that the gradient is blind.
     return missing.masked_fill(
         (outcome.log_upper < log_floor) | (outcome.doubt == Doubt.NO_GRADIENT), 0
     )
