@@ -1,4 +1,4 @@
-"""Train on real MNIST digits, print each epoch's robustness, and leave curves and a report."""
+"""Watch a model's robustness on real MNIST digits, write a report, and train a better one."""
 
 import argparse
 from pathlib import Path
@@ -8,7 +8,16 @@ from lightning.pytorch.callbacks import EarlyStopping
 from torch.utils.data import DataLoader
 
 from digits import Classifier, load_digits, mlp
-from lightning_reliability import Affine, Compose, ReliabilityMonitor, Shot, Uniform, evaluate
+from lightning_reliability import (
+    Affine,
+    Compose,
+    ReliabilityMonitor,
+    ReliabilityTraining,
+    Shot,
+    Uniform,
+    compare,
+    evaluate,
+)
 
 
 class PrintFigures(Callback):
@@ -37,7 +46,8 @@ def main() -> None:
 
     seed_everything(0)
     train, validation = load_digits(args.mnist)
-    monitor = ReliabilityMonitor(Uniform(0.2, bounds=(0, 1)), save_counterexamples=True)
+    noise, shuffled = Uniform(0.2, bounds=(0, 1)), DataLoader(train, 64, shuffle=True)
+    monitor = ReliabilityMonitor(noise, save_counterexamples=True)
     trainer = Trainer(
         callbacks=[
             monitor,
@@ -50,7 +60,7 @@ def main() -> None:
         enable_progress_bar=False,
     )
     model, batches = Classifier(mlp()), DataLoader(validation, 250)
-    trainer.fit(model, DataLoader(train, 64, shuffle=True), batches)
+    trainer.fit(model, shuffled, batches)
 
     # What a scanner does: the page lies askew, and the light is dim.
     askew = Affine(degrees=8, translate=(0.04, 0.04))
@@ -58,6 +68,19 @@ def main() -> None:
     print(evaluate(model, batches, scanner, num_inputs=4, budget=20_000, progress_bar=False))
     print(f"Curves: .venv/bin/tensorboard --logdir {args.out}")
     print(f"Report: {monitor.report(Path(trainer.log_dir or args.out) / 'report.html')}")
+
+    print("Training once more, for as many epochs, with ReliabilityTraining.")
+    mended = Classifier(mlp())
+    Trainer(
+        callbacks=[ReliabilityTraining(noise)],
+        max_epochs=trainer.current_epoch,
+        devices=1,
+        logger=False,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+    ).fit(mended, shuffled, batches)
+    print(compare(model, mended, batches, noise, progress_bar=False))
 
 
 if __name__ == "__main__":

@@ -41,6 +41,8 @@ from lightning_reliability.scores.classes import TopK
 from lightning_reliability.scores.dense import Dice, PixelError
 from lightning_reliability.scores.detection import MissedObject, PhantomObject
 from lightning_reliability.scores.elementwise import MultiLabel, Tolerance
+from lightning_reliability.training.callback import ReliabilityTraining
+from lightning_reliability.training.tilting import tilted_sample
 
 __all__ = [
     "AMS",
@@ -85,6 +87,7 @@ __all__ = [
     "PixelError",
     "Record",
     "ReliabilityMonitor",
+    "ReliabilityTraining",
     "ReliabilityWarning",
     "Rician",
     "Shot",
@@ -102,4 +105,5 @@ __all__ = [
     "critical_scale",
     "evaluate",
     "failure_probability",
+    "tilted_sample",
 ]

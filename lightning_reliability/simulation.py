@@ -103,6 +103,10 @@ class Simulation:
             )
             check(self.estimator, problem)
             yield problem
+            runner = problem.runner
+            if context.on_causes and runner.failing and runner.clean_scores is not None:
+                right = runner.clean_scores < 0
+                context.on_causes(runner.failing.causes(right, runner.example.shape[1:]))
 
     # Inside a compiled module, the compiler would otherwise trace the whole estimator.
     @torch.compiler.disable

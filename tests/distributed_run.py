@@ -39,6 +39,8 @@ class Witness(pl.Callback):
             "histories": [each.history.records for each in self.monitors],
             "rows": self.counter.rows,
             "lopsided": lopsided,
+            "tilted": trainer.callbacks[5].state_dict()["batches"],
+            "weights": pl_module.network[1].weight.tolist(),
             "gathered": len(metric.per_sample()),
         }
         Path(f"rank{trainer.global_rank}.json").write_text(json.dumps(seen))
@@ -53,10 +55,12 @@ if __name__ == "__main__":
         monitor(num_inputs=None, prefix="all", estimator="fosm"),
         monitor(prefix="faulty", forward=Counting(failing_rank=1)),
     ]
+    training = lr.ReliabilityTraining(lr.Gaussian(0.02))
     torch.manual_seed(0)
     fit(
         *monitors,
         Witness(monitors, counter),
+        training,
         module=Module(),
         validation=loader(45),
         strategy=sys.argv[1],

@@ -11,8 +11,10 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.engine.figures.classes import panel_sketches
+from lightning_reliability.engine.figures.importance import CauseTable
 from lightning_reliability.engine.figures.sample import Sample, columns_of
 from lightning_reliability.engine.figures.set_figures import Part
+from lightning_reliability.engine.inputs.budget import Occasion
 from lightning_reliability.engine.inputs.selection import Selection, fetched
 from lightning_reliability.engine.kinds.base import Boxes
 from lightning_reliability.engine.kinds.example import Example
@@ -34,6 +36,7 @@ class Knowledge:
     """Every rank must call each method at the same time.
 
     Attributes:
+        causes: What an evaluation's failing draws have shown.
         held: The rows whose values this rank has, by key.
         spent: The calls so far, over all ranks, of the `budget`.
         examples: The surveyed rows, the panel first. The `sample` begins with them.
@@ -51,6 +54,9 @@ class Knowledge:
         spent: int,
     ) -> None:
         self.run, self.noise, self.worker, self.selection = run, noise, worker, selection
+        self.causes = CauseTable() if run.policy.occasion is Occasion.EVALUATION else None
+        if self.causes is not None:
+            self.worker = replace(worker, on_causes=self.causes.add)
         self.simulation, self.earlier = run.settings.simulations[noise], run.earlier.get(noise)
         self.each = run.policy.calls_an_estimate(run.seen[noise].method)
         self.costs = run.surveyor(noise, worker).costs(selection.order)

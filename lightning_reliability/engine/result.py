@@ -14,15 +14,25 @@ from lightning_reliability.engine.description import identity
 from lightning_reliability.engine.figures.allocation import MOST_WEAKEST
 from lightning_reliability.engine.figures.classes import panel_sketches
 from lightning_reliability.engine.figures.evidence import ByGroup, failing_shares, unreliable_rows
+from lightning_reliability.engine.figures.importance import Importance
 from lightning_reliability.engine.figures.population import PreviousMean
 from lightning_reliability.engine.figures.sample import Sample, columns_of
 from lightning_reliability.engine.figures.summaries import Learnt, summarized
 from lightning_reliability.engine.inputs.budget import CALLS_AN_INPUT, SURVEY_SHARE
-from lightning_reliability.engine.kinds.base import Boxes, InputKind
+from lightning_reliability.engine.kinds.base import Boxes, InputKind, grouped
 from lightning_reliability.engine.kinds.example import Example, label_text
 from lightning_reliability.engine.knowledge import Knowledge
 from lightning_reliability.estimate import Estimate, quartiles
-from lightning_reliability.noise.base import Multiple, level_text, noise_text
+from lightning_reliability.noise.base import (
+    Multiple,
+    Noise,
+    bind,
+    flat,
+    level_text,
+    noise_text,
+    traits_of,
+)
+from lightning_reliability.noise.moments import moments
 from lightning_reliability.report.history import History, add_validation
 from lightning_reliability.report.latest import Latest
 from lightning_reliability.report.record import Record, plain_row
@@ -50,6 +60,7 @@ class Result:
     mean: PreviousMean
     error_rate: ByGroup
     unreliable: ByGroup
+    importance: Importance | None
 
 
 def add_to(history: History, results: Mapping[str, Result]) -> dict[str, Latest]:
@@ -91,18 +102,32 @@ def result_of(own: Knowledge, time: Time, counts: dict[str, float]) -> Result:
         fault=next(iter(causes.values()), None),
     )
     kinds = {source: each.kind.under(noise) for source, each in run.calls.items()}
-    weakest = _latest(examples, estimate, kinds, time, own.boxes)
+    weakest = _latest(noise, examples, estimate, kinds, time, own.boxes)
     tried = ~np.isnan(rows.settled.log10_p)
     return Result(
         tuple(records_of(time, panel, own.noise, own.panel, scales)),
         summary,
-        _latest(panel, own.panel, kinds, time, own.boxes, weakest),
+        _latest(noise, panel, own.panel, kinds, time, own.boxes, weakest),
         mean,
         failing_shares(rows, bool(own.sketches), causes).by_group(census, 2 / SURVEY_SHARE),
         unreliable_rows(rows, tried, settings.p_critical, causes).by_group(
             census, max(CALLS_AN_INPUT, 2 * own.each)
         ),
+        _importance(own, kinds),
     )
+
+
+def _importance(own: Knowledge, kinds: Mapping[int, InputKind]) -> Importance | None:
+    if own.causes is None:
+        return None
+    if fault := next(
+        filter(None, own.run.runtime.gather(next((x.unaligned for x in kinds.values()), None))),
+        None,
+    ):
+        return Importance(None, fault)
+    names = {source: each.noisy for source, each in kinds.items()}
+    shapes = {x.parts[name].shape for x in own.held.values() if (name := names.get(x.source))}
+    return own.causes.importance(own.sample, shapes, own.run.runtime)
 
 
 def causes_of(own: Knowledge) -> dict[int, str]:
@@ -126,6 +151,7 @@ def _weakest(examples: list[Example], estimate: Estimate) -> tuple[list[Example]
 
 
 def _latest(
+    noise: Noise,
     examples: Sequence[Example],
     estimate: Estimate,
     kinds: Mapping[int, InputKind],
@@ -154,7 +180,28 @@ def _latest(
         weakest,
         kind.texts(examples) if kind and alike else None,
         [boxes.get(each.input_id, {}) for each in examples] if boxes else None,
+        _noise_sizes(noise, examples, kind.noisy)
+        if kind and alike and not kind.unaligned
+        else None,
     )
+
+
+def _noise_sizes(
+    noise: Noise, examples: Sequence[Example], name: str | None
+) -> list[Tensor] | None:
+    """Only for tables and series, since the report draws an image's failure."""
+    rows = [each.parts[name] for each in examples] if name else []
+    if not rows or rows[0].ndim > 2 or not rows[0].is_floating_point() or traits_of(noise).opaque:
+        return None
+    sizes: dict[int, Tensor] = {}
+    for group in grouped(examples, lambda each: each.parts[str(name)].shape):
+        x = torch.stack([each.parts[str(name)] for each in group])
+        try:
+            found = torch.hypot(*moments(bind(noise, x), flat(x))).view(x.shape)
+        except Exception:  # The rows at fault, or a noise that holds tensors of another device.
+            return None
+        sizes |= {each.key: size for each, size in zip(group, found, strict=True)}
+    return [sizes[each.key] for each in examples]
 
 
 def _together(rows: list[Tensor]) -> Tensor | list[Tensor] | None:

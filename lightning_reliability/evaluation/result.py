@@ -6,9 +6,12 @@ import os
 from pathlib import Path
 from typing import Any, TypeVar
 
+from torch import Tensor
+
+from lightning_reliability.engine.figures.importance import Importance
 from lightning_reliability.engine.names import of_noise
 from lightning_reliability.engine.result import Result, add_to
-from lightning_reliability.errors import check_between
+from lightning_reliability.errors import check_between, warn
 from lightning_reliability.evaluation import requirement
 from lightning_reliability.evaluation.own_metrics import Metric, OwnMetrics
 from lightning_reliability.monitor.callback import ReliabilityMonitor
@@ -50,6 +53,7 @@ class Evaluation:
         made._error_rate = {name: each.error_rate for name, each in results.items()}
         made._unreliable = {name: each.unreliable for name, each in results.items()}
         made._metrics = metrics
+        made._importance = {name: x.importance for name, x in results.items() if x.importance}
         return made
 
     def _keep(
@@ -59,11 +63,12 @@ class Evaluation:
         self._summaries, self._columns = last_summaries(history, history[-1].stage), columns
         self._requirements: list[Requirement] = []
         self._metrics = OwnMetrics()
+        self._importance: dict[str, Importance] = {}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_monitor" in state:  # Release 0.3 kept its monitor.
             Evaluation.__init__(self, state.pop("_monitor"))
-        vars(self).update(state)
+        vars(self).update({"_importance": {}, **state})
 
     @property
     def history(self) -> History:
@@ -91,6 +96,26 @@ class Evaluation:
             Each key's `clean` value, and its `noisy` one from one more validation under the noise.
         """
         return self._metrics.under(of_noise({name: name for name in self._summaries}, noise))
+
+    def importance(self, noise: str | None = None) -> Tensor:
+        """Each value's share in the failures, from the failing draws that were made anyway.
+
+        Under Gaussian noise and a flat boundary, these are FORM's importance factors. Inputs weigh
+        by their p, and those that are wrong without noise are left out.
+
+        Args:
+            noise: The name of one, where there are several.
+
+        Returns:
+            A tensor in the shape of one input, which sums to one.
+        """
+        name = of_noise({name: name for name in self._summaries}, noise)
+        shares, note = self._importance.get(name, (None, "Only `evaluate` keeps failing draws."))
+        if shares is None:
+            raise ValueError(f"There is no importance to give. {note}")
+        if note:
+            warn(note)
+        return shares.clone()
 
     @property
     def _contradiction(self) -> str:
@@ -166,6 +191,7 @@ class Evaluation:
             self._requirements,
             bounds,
             {x: self.metrics(x) for x in bounds},
+            self._importance,
         )
 
     def require(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,6 +15,7 @@ from torch.autograd.graph import saved_tensors_hooks
 from lightning_reliability.model.assumptions import check_assumptions
 from lightning_reliability.model.counter import CallCounter
 from lightning_reliability.model.counterexamples import Counterexamples
+from lightning_reliability.model.failing_draws import Causes, FailingDraws
 from lightning_reliability.model.memory import MOST_ROWS, default_batch_size, is_out_of_memory
 from lightning_reliability.model.outputs import check_labels, read_outputs
 from lightning_reliability.model.perturbed import PerturbedModel
@@ -40,12 +42,14 @@ class Context:
         counter: Counts the calls as they are made.
         factor: Each input's multiple of the noise.
         traits: Those of the model, if they are known. Its checks are then left out.
+        on_causes: Is told at the end what the failing draws say of each input.
     """
 
     warm_start: WarmStart = field(default_factory=WarmStart)
     counter: CallCounter = field(default_factory=CallCounter)
     factor: Tensor | None = None
     traits: ModelTraits | None = None
+    on_causes: Callable[[dict[int, Causes]], None] | None = None
 
 
 def build_problem(
@@ -102,6 +106,8 @@ def build_problem(
     problem = Problem(runner, noise_map, index, math.log(p_min))
     if context.traits is None:
         check_assumptions(problem, flat(clean[:1]), first_outputs, convolves)
+    if context.on_causes is not None:
+        runner.failing = FailingDraws.none(noise_map, flat(clean))
     return problem
 
 

@@ -204,6 +204,8 @@ class Problem(Rows):
             runner.charge(self.index, shape[1])
         if self.watch:
             runner.counterexamples.keep(self.index, x.detach(), unscaled)
+            if runner.failing is not None:
+                runner.failing.add(self.index, x.detach(), unscaled, u if gradient else None)
         return scores, u
 
     def _curve(self, u: Tensor, directions: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from torch.utils._pytree import tree_map_only
 
 from lightning_reliability.model.counter import CallCounter
 from lightning_reliability.model.counterexamples import Counterexamples
+from lightning_reliability.model.failing_draws import FailingDraws
 from lightning_reliability.model.managed import Judged
 from lightning_reliability.model.memory import is_out_of_memory
 from lightning_reliability.model.perturbed import PerturbedModel
@@ -73,6 +74,7 @@ class Runner:
     unsound: str | None = None
     clean_classes: Tensor | None = None
     clean_scores: Tensor | None = None
+    failing: FailingDraws | None = None
 
     @property
     def smoothed(self) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, fields, is_dataclass
 from typing import Any, Literal, NamedTuple, TypeVar
@@ -14,6 +14,7 @@ from torch import Tensor
 from lightning_reliability.errors import check_between
 from lightning_reliability.tensors.randomness import Randomness
 from lightning_reliability.tensors.rows import Rows
+from lightning_reliability.tensors.trees import is_graph, leaves, mapped
 
 T = TypeVar("T")
 # Set while a noise is bound to the output of another, which may well leave its bounds.
@@ -112,6 +113,30 @@ class Noise(ABC):
     def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
         """The map around `inputs`, with the noise multiplied by `factor` [inputs, 1, 1]."""
 
+    def _applied(self, batch: Any, name: str, draw: Callable[[Tensor], Tensor]) -> Any:
+        """The batch with its tensor `name` made noisy. `draw` does that to what `_bind` takes."""
+        return mapped(batch, lambda own, leaf: draw(leaf) if own == name else leaf)
+
+    def sample(self, x: Any, generator: torch.Generator | None = None) -> Any:
+        """One noisy copy of a batch, so that what is measured can also be the augmentation.
+
+        Args:
+            x: A tensor [rows, ...]. `Typos` also takes a tokenizer's dict, and `EdgeDrop` or a
+                noise on nodes a batch of graphs.
+            generator: By default torch's own, which a loader seeds in each of its workers.
+
+        Returns:
+            The copy, with the device and the type of `x`.
+
+        >>> from lightning_reliability import Uniform
+        >>> bool((Uniform(0.1).sample(torch.zeros(8, 3)).abs() <= 0.1).all())
+        True
+        """
+        name = next((each for each in ("", "input_ids", "x") if each in leaves(x)), None)
+        if name is None and not is_graph(x):
+            raise TypeError(f"`sample` needs a tensor [rows, ...], got a {type(x).__name__}.")
+        return self._applied(x, name or "", lambda values: drawn(self, values, generator))
+
     def sweep(self, *factors: float) -> dict[str, Noise]:
         """Multiples of this noise, which the report draws as one curve.
 
@@ -152,12 +177,44 @@ class Multiple(Noise):
     def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
         return self.noise._bind(inputs, factor * self.factor)
 
+    def _applied(self, batch: Any, name: str, draw: Callable[[Tensor], Tensor]) -> Any:
+        return self.noise._applied(batch, name, draw)
+
 
 def bind(noise: Noise, inputs: Tensor, factor: Tensor | None = None) -> NoiseMap:
     """Bind `noise` to `inputs`, each optionally with its own multiple of the noise."""
     check_noise(noise)
     factor = torch.ones(len(inputs), device=inputs.device) if factor is None else factor
     return noise._bind(inputs, factor.to(inputs.device, working_dtype(inputs)).view(-1, 1, 1))
+
+
+def applied(noise: Noise, batch: Any, name: str, draw: Callable[[Tensor], Tensor]) -> Any:
+    return noise._applied(batch, name, draw)
+
+
+def latents_for(law: NoiseMap, x: Tensor, generator: torch.Generator | None) -> Tensor:
+    """One for each row of `x`, which the `law` is bound to."""
+    device = x.device if generator is None else generator.device
+    u = torch.randn(len(x), 1, law.dim, generator=generator, device=device, dtype=working_dtype(x))
+    return u.to(x.device)
+
+
+def shaped_like(noisy: Tensor, x: Tensor) -> Tensor:
+    """Flat noisy rows in the shape and the type of `x`. Integers are rounded, and saturate."""
+    if not x.is_floating_point() and x.dtype != torch.bool:
+        noisy = noisy.round().clamp(torch.iinfo(x.dtype).min, torch.iinfo(x.dtype).max)
+    return noisy.reshape(x.shape).to(x.dtype)
+
+
+def drawn(
+    noise: Noise, x: Tensor, generator: torch.Generator | None, factor: Tensor | None = None
+) -> Tensor:
+    if not x.ndim:
+        raise ValueError("Noise needs a batch [rows, ...]. For a single input use `x[None]`.")
+    if not x.numel():
+        return x.clone()
+    law = bind(noise, x, factor)
+    return shaped_like(law(latents_for(law, x, generator)), x)
 
 
 def bind_after_another(noise: Noise, inputs: Tensor, factor: Tensor) -> NoiseMap:

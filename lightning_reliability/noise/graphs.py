@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,6 +12,7 @@ from torch import Tensor
 from lightning_reliability.errors import check_share
 from lightning_reliability.noise.base import Noise, NoiseMap, NoiseTraits, configurable, flat
 from lightning_reliability.noise.sparse import ReplacedMap
+from lightning_reliability.tensors.trees import is_graph
 
 NEEDS_GRAPHS = (
     "EdgeDrop needs batches of PyTorch Geometric graphs, in the monitor or in `evaluate`, and "
@@ -39,3 +42,13 @@ class EdgeDrop(Noise):
             raise ValueError(NEEDS_GRAPHS)
         rate, gone = (self.rate * factor).clamp(max=1) * kept, torch.zeros_like(kept)
         return ReplacedMap(rate, torch.ones_like(kept), kept, gone, gone)
+
+    def _applied(self, batch: Any, name: str, draw: Callable[[Tensor], Tensor]) -> Any:
+        if not is_graph(batch):
+            return super()._applied(batch, name, draw)
+        ends, pair = batch.edge_index.sort(0).values.unique(dim=1, return_inverse=True)
+        graph = torch.zeros_like(ends[0]) if batch.batch is None else batch.batch[ends[0]]
+        # A row for each graph. The pairs are sorted, so each graph's are adjacent.
+        counts = graph.bincount(minlength=1)
+        mask = torch.arange(int(counts.max()), device=graph.device) < counts[:, None]
+        return batch.edge_subgraph((draw(mask.float())[mask] > 0)[pair])

@@ -66,6 +66,10 @@ class Typos(Noise):
         options = flat(inputs)
         return TypoMap((self.rate * factor).clamp(max=1) * (options > 0), options)
 
+    def _applied(self, batch: Any, name: str, draw: Callable[[Tensor], Tensor]) -> Any:
+        texts = Texts(self, batch, name)
+        return texts.edited(batch, torch.arange(len(texts.options)), draw(texts.options))
+
 
 class _Piece(NamedTuple):
     """A run of special tokens, or of text, whose odd `parts` are its words."""

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import base64
 import difflib
-import io
 import re
 from collections import Counter, defaultdict
 from contextlib import suppress
@@ -13,7 +11,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from PIL import Image
 from scipy import stats
 
 from lightning_reliability.estimate import Status
@@ -22,6 +19,7 @@ from lightning_reliability.report.charts import Chart, distribution_chart, mean_
 from lightning_reliability.report.comparison import Side, change, compare, rate_of
 from lightning_reliability.report.history import History
 from lightning_reliability.report.latest import Latest
+from lightning_reliability.report.pictures import data_url
 from lightning_reliability.report.record import Moment, Record
 from lightning_reliability.report.summary import ClassRow
 from lightning_reliability.scores.boxes import CLASS
@@ -257,29 +255,26 @@ def _illustrate(example: Example, latest: Latest, row: int) -> None:
         return
     clean, failing = latest.pair(row)
     if latest.boxes and (boxes := latest.boxes[row]):
-        example.images = list(map(_data_url, pictures.with_boxes(clean, failing, boxes)))
+        example.images = list(map(data_url, pictures.with_boxes(clean, failing, boxes)))
         example.culprit = int(boxes["culprit"][0, CLASS])
         return
-    example.images = [_data_url(tile) for tile in pictures.tiles(clean, failing)]
+    example.images = [data_url(tile) for tile in pictures.tiles(clean, failing)]
     if not clean.is_floating_point():
         ids = clean.flatten().tolist()
         example.tokens = " ".join(map(str, ids[:_MOST_TOKENS])) + " …" * (len(ids) > _MOST_TOKENS)
     elif failing is not None and not example.images:
         before, after = clean.flatten().float(), failing.flatten().float()
         moved = (after - before).abs()
+        if latest.noise_sizes is not None:
+            # A rare change has no usual size, and then counts as the largest.
+            moved = (moved / latest.noise_sizes[row].flatten()).nan_to_num(0.0)
         for at in moved.topk(min(_MOST_FEATURES, int(moved.count_nonzero()))).indices.tolist():
             place = ", ".join(map(str, np.unravel_index(at, clean.shape)))
             example.features.append(
-                (place, _column(at, clean.shape), float(before[at]), float(after[at]))
+                (place, column_of(at, clean.shape), float(before[at]), float(after[at]))
             )
 
 
-def _column(at: int, shape: tuple[int, ...]) -> int | None:
+def column_of(at: int, shape: tuple[int, ...]) -> int | None:
     """A table's, or a sequence's with its features last."""
     return at % shape[-1] if len(shape) in (1, 2) else None
-
-
-def _data_url(picture: Image.Image) -> str:
-    buffer = io.BytesIO()
-    picture.save(buffer, "png")
-    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()

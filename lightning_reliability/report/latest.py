@@ -14,7 +14,7 @@ from torch import Tensor
 from lightning_reliability.estimate import Estimate, from_plain, to_plain
 from lightning_reliability.report.files import check_size, read_bytes, replace_file
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -33,6 +33,7 @@ class Latest:
         texts: Under `Typos`, the inputs as text.
         boxes: For each counterexample of a detector: the confident boxes `before` and `after` the
             noise, and the `culprit` that was lost or appeared. Each has four corners and a class.
+        noise_sizes: For tables and series: the root mean square of each value's noise.
     """
 
     inputs: Any
@@ -44,6 +45,7 @@ class Latest:
     weakest: Latest | None = None
     texts: list[str] | None = None
     boxes: list[dict[str, Tensor]] | None = None
+    noise_sizes: list[Tensor] | None = None
 
     def __repr__(self) -> str:
         return f"Latest, at epoch {self.moment[1]}: {self.estimate!r}"
@@ -78,7 +80,9 @@ def _checked(plain: dict[str, Any]) -> Latest:
     weakest = _checked(plain["weakest"]) if plain.get("weakest") else None
     latest = Latest(**{**plain, "estimate": from_plain(plain["estimate"]), "weakest": weakest})
     for row in range(len(latest.input_ids)):
-        latest.pair(row)
+        clean = latest.pair(row)[0]
+        if latest.noise_sizes is not None:
+            latest.noise_sizes[row].view(clean.shape)
     return latest
 
 

@@ -6,13 +6,14 @@ import os
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jinja2
 
 from lightning_reliability.report import charts
+from lightning_reliability.report.causes import CausesView
 from lightning_reliability.report.comparison import Comparison, compare, rate_of
 from lightning_reliability.report.files import replace_file
 from lightning_reliability.report.findings import Findings
@@ -34,6 +35,7 @@ class StoredRun:
     requirements: Sequence[Requirement] = ()
     bounds: Mapping[str, float] | None = None
     metrics: Mapping[str, Mapping[str, tuple[float, float]]] | None = None
+    importance: Mapping[str, tuple[Any, str]] = field(default_factory=dict)
 
 
 class Pairing(NamedTuple):
@@ -97,6 +99,12 @@ def write_report(
         evaluation=all(run.bounds is not None for run in runs),
         bounds={run.name: run.bounds or {} for run in runs},
         metrics={run.name: run.metrics or {} for run in runs},
+        causes={
+            run.name: {
+                noise: CausesView.of(*x, bool(columns)) for noise, x in run.importance.items()
+            }
+            for run in runs
+        },
         pairing=pairing,
         decision=decision(requirements) if requirements else None,
         frame=charts,

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import base64
+import io
 import math
 from collections.abc import Sequence
 
@@ -107,3 +109,21 @@ def sheet(records: Sequence[Record], latest: Latest) -> Image.Image | None:
         for row, picture in enumerate(pictures):
             canvas.paste(picture, (left, _CAPTION + row * step))
     return canvas
+
+
+def heat_map(shares: Tensor) -> Image.Image | None:
+    """From white to red at the largest, over all channels. None if it is no image."""
+    if (image := _as_image(shares)) is None:
+        return None
+    level = image.sum(0) / image.sum(0).max()
+    pixels = (255 - level[..., None] * torch.tensor([76, 217, 225])).round().byte()
+    zoom = _SCENE / max(level.shape)
+    size = max(1, round(level.shape[1] * zoom)), max(1, round(level.shape[0] * zoom))
+    resampling = Image.Resampling.NEAREST if zoom > 1 else Image.Resampling.BOX
+    return Image.fromarray(pixels.numpy()).resize(size, resampling)
+
+
+def data_url(picture: Image.Image) -> str:
+    buffer = io.BytesIO()
+    picture.save(buffer, "png")
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()

@@ -54,7 +54,7 @@ def sketch(problem: Problem, seeds: np.ndarray) -> list[Sketch]:
     draws, parts = 1 + _LEADERS if gradients else _PLAIN_DRAWS, []
     problem.runner.plain.zero_()
     for rows in problem.tiles(1 if gradients else draws):
-        part = replace(problem.take(rows), watch=False)
+        part = replace(problem.take(rows), watch=problem.runner.failing is not None)
         u = _latents(part, seeds[rows, None], np.arange(draws)).view(len(part), draws, -1)
         parts.append(_from_gradients(part, u) if gradients else _from_draws(part, u))
     standing, mode = (torch.cat(column) for column in zip(*parts, strict=True))
@@ -70,7 +70,10 @@ def plain_counts(problem: Problem, seeds: np.ndarray, draws: Sequence[int]) -> l
     owners = np.repeat(np.arange(len(draws)), draws)
     numbers = np.arange(len(owners)) - (np.cumsum(draws) - draws)[owners]
     for rows in even_slices(len(owners), problem.runner.batch_size):
-        part = replace(problem.take(torch.from_numpy(owners[rows]).to(problem.index)), watch=False)
+        part = replace(
+            problem.take(torch.from_numpy(owners[rows]).to(problem.index)),
+            watch=problem.runner.failing is not None,
+        )
         part.counted(part.mode_scores(_latents(part, seeds[owners[rows]], numbers[rows])[:, None]))
     return _sketches(problem, problem.full(math.nan), None)
 

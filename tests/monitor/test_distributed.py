@@ -17,9 +17,10 @@ def test_two_processes(strategy):
     script = Path(__file__).parents[1] / "distributed_run.py"
     subprocess.run([sys.executable, str(script), strategy], check=True, timeout=240)
     first, second = (json.loads(Path(f"rank{rank}.json").read_text()) for rank in (0, 1))
-    for name in ("logged", "histories", "lopsided"):
+    for name in ("logged", "histories", "lopsided", "weights"):
         assert first[name] == second[name]
     assert first["gathered"] == second["gathered"] == 6
+    assert first["tilted"] == second["tilted"] == 4
     assert first["rows"] == pytest.approx(second["rows"], rel=0.01)
     assert first["logged"]["faulty/unreliable_fraction"] == 0.5
 

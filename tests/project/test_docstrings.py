@@ -8,7 +8,11 @@ import pytest
 import lightning_reliability as lr
 
 # Lightning and torchmetrics document the methods that their base classes have.
-INHERITED = {"ReliabilityMonitor": "Callback", "FailureProbability": "Metric"}
+INHERITED = {
+    "ReliabilityMonitor": "Callback",
+    "ReliabilityTraining": "Callback",
+    "FailureProbability": "Metric",
+}
 # Users read these and do not build them, so their fields are under `Attributes`.
 RESULTS = {"Estimate", "Certificate", "CriticalScale", "Record"}
 

@@ -36,7 +36,10 @@ def test_the_demo():
     lines = [line for line in printed if "log10 p" in line]
     assert len(lines) == 2
     assert list(Path("runs/demo").rglob("events.out.tfevents.*"))
-    assert Path(printed[-1].removeprefix("Report: ")).stat().st_size < 500_000
+    (report,) = (line for line in printed if line.startswith("Report: "))
+    assert Path(report.removeprefix("Report: ")).stat().st_size < 500_000
+    (row,) = (at for at, line in enumerate(printed) if "candidate fails" in line)
+    assert re.search(r"% +-\d", "".join(printed[row:]))  # The second model fails less often.
 
 
 def test_idx_files_are_read_plain_or_compressed(tmp_path):
@@ -129,6 +132,8 @@ def test_the_benchmark(tmp_path):
     assert "| Recipe |" in run("-m", "benchmarks.recipe", *small[:2], "--inputs", 2, cwd=ROOT)
     assert re.search(r"MLP \| \d\d%", run("-m", "benchmarks.busy", *small[:2], cwd=ROOT))
     assert (tmp_path / "benchmark.png").exists()
+    quick = ("--settings", "MLP, Gaussian", "--seeds", 1, "--epochs", 2, "--inputs", 4)
+    assert "| tilted |" in run("-m", "benchmarks.training", *quick, cwd=ROOT)
 
 
 def python_blocks(page):

@@ -56,6 +56,8 @@ class InputKind(ABC):
     left_out_key: ClassVar[str | None] = None
     # What `boxes` costs an input.
     box_calls: ClassVar[int] = 0
+    # Why a place in one input means nothing in another, if so.
+    unaligned: ClassVar[str | None] = None
 
     @abstractmethod
     def split(self, batch: Any, indices: Indices = unknown_indices) -> list[Example]:
@@ -78,6 +80,11 @@ class InputKind(ABC):
         """Whether the batch has every part."""
         pair = self.read(batch)
         return pair is not None and leaves(pair[0]).keys() >= set(self.names)
+
+    def targets_of(self, batch: Any) -> Tensor | None:
+        """As a score takes them, on the batch's device."""
+        pair = self.read(batch)
+        return pair and pair[1]
 
     def is_padded(self, batch: Any) -> bool:
         return False

@@ -83,6 +83,8 @@ class Graphs(InputKind):
 
     layouts: dict[str, _Layout] = field(default_factory=dict)
 
+    unaligned = "The graphs differ in shape, so their nodes and edges do not line up."
+
     @classmethod
     def of(cls, read: Reader, batch: Any, noisy: str | None, inputs: list[str]) -> Graphs:
         graph, edges, layouts = batch[0], batch.num_edges, {}

@@ -152,6 +152,11 @@ class Images(InputKind):
             examples.append(Example(content_id(*parts.values()), index, parts, target, items))
         return examples
 
+    def targets_of(self, batch: Any) -> Tensor | None:
+        objects = [each.y for each in self.split(batch) if each.y is not None]
+        device = fields(batch)[str(self.noisy)][0].device
+        return padded_objects(objects).to(device) if objects else None
+
     def groups(self, examples: Iterable[Example], may_pad: bool) -> list[list[Example]]:
         def sizes(each: Example) -> tuple[Any, ...]:
             return each.parts[str(self.noisy)].shape, getattr(each.items.get(MASK), "shape", None)

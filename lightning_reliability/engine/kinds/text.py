@@ -20,6 +20,8 @@ class Text(InputKind):
     tokens: InputKind
     typos: Typos
 
+    unaligned = "The texts differ in shape, so their words do not line up."
+
     @classmethod
     def of(cls, tokens: InputKind, typos: Typos) -> Text:
         parts = tokens.names, tokens.inputs, tokens.noisy

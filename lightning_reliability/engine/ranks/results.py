@@ -17,7 +17,6 @@ from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.ranks.worker import Worker, fault_text, isolating
 from lightning_reliability.errors import warn
 from lightning_reliability.estimate import Estimate, concatenate, unknown
-from lightning_reliability.model.preparation import Context
 from lightning_reliability.model.warm_start import KnownTilts, WarmStart
 from lightning_reliability.sampling.allowance import FEWEST_CALLS
 from lightning_reliability.sampling.outcome import REASONS, Doubt
@@ -81,7 +80,12 @@ def estimate_on_rank(
         # The same stream at every validation, so that curves move with the model, not by chance.
         own_seed = stream_seed(seed, stream + len(results.estimates))
         estimate = simulation.run(
-            model, inputs, targets, own_seed, Context(warm_start, counter), budget=allowed
+            model,
+            inputs,
+            targets,
+            own_seed,
+            worker.context(group, warm_start, counter),
+            budget=allowed,
         )
         if isinstance(examples_found := estimate.counterexamples, Tensor):
             estimate = replace(

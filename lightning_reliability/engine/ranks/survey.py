@@ -13,7 +13,6 @@ from lightning_reliability.engine.inputs.budget import SurveyCosts
 from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.ranks.worker import Worker, fault_text, isolating
 from lightning_reliability.engine.runtime import Runtime
-from lightning_reliability.model.preparation import Context
 from lightning_reliability.model.traits import ModelTraits
 from lightning_reliability.model.warm_start import WarmStart
 from lightning_reliability.sampling.sketch import Sketch, sketch_calls
@@ -101,7 +100,7 @@ class Surveyor:
                 return []
             seeds = mixed(self.seed, np.array([each.seed for each in group]), stream)
             simulation = worker.simulation(self.settings, group)
-            context = Context(self.warm_start, counter, traits=self.traits)
+            context = worker.context(group, self.warm_start, counter, self.traits)
             return simulation.sketch(*worker.batch(group, simulation), seeds, context, counts)
 
         with worker.running():

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeVar
 
 import torch
@@ -16,6 +17,10 @@ from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.ranks.lockstep import Lockstep
 from lightning_reliability.engine.runtime import Runtime, at_precision
 from lightning_reliability.model.counter import CallCounter
+from lightning_reliability.model.failing_draws import Causes
+from lightning_reliability.model.preparation import Context
+from lightning_reliability.model.traits import ModelTraits
+from lightning_reliability.model.warm_start import WarmStart
 from lightning_reliability.noise.base import traits_of
 from lightning_reliability.simulation import Simulation
 
@@ -36,6 +41,7 @@ class Worker:
     on_calls: Callable[[int], object] | None = None
     on_fallback: Callable[[str, int], object] = lambda cause, calls: None
     ready: Sequence[int] = (True,)
+    on_causes: Callable[[Sequence[Example], dict[int, Causes]], None] | None = None
 
     def own_part(self, panel: list[Example]) -> list[Example]:
         ranks, rank = [at for at, ready in enumerate(self.ready) if ready], self.runtime.rank
@@ -43,6 +49,16 @@ class Worker:
 
     def counter(self) -> CallCounter:
         return CallCounter(self.on_calls, self.on_fallback)
+
+    def context(
+        self,
+        group: Sequence[Example],
+        warm_start: WarmStart,
+        counter: CallCounter,
+        traits: ModelTraits | None = None,
+    ) -> Context:
+        on_causes = None if self.on_causes is None else partial(self.on_causes, group)
+        return Context(warm_start, counter, traits=traits, on_causes=on_causes)
 
     def simulation(self, settings: Simulation, group: Sequence[Example]) -> Simulation:
         return replace(

@@ -1,0 +1,1 @@
+"""Train on noise that is tilted toward failure."""
