@@ -120,6 +120,10 @@ def class_labels(targets: Tensor, classes: int) -> Tensor:
 class TopK(BuiltIn):
     """Fails when the label is not among the `k` largest outputs.
 
+    A row may have several right answers, as a search has relevant documents, and then fails when
+    none is among them. Give a column for each output, above zero where it is relevant, or the
+    answers' indices, padded with -1.
+
     Column j is the lesser of rival j's lead and the k-th largest lead, so that each rival that
     could push the label out is a mode of its own.
 
@@ -144,12 +148,61 @@ class TopK(BuiltIn):
     def clean_targets(self, outputs: Tensor) -> Tensor:
         return class_outputs(outputs).argmax(1)
 
-    def check_targets(self, outputs: Any, targets: Tensor | None) -> Tensor:
+    def labelled(self, targets: Tensor) -> Tensor:
+        rows = targets.reshape(len(targets), -1)
+        return super().labelled(targets) & ((rows != 0).any(1) | (rows.shape[1] == 1))
+
+    def laid_out(self, outputs: Any, targets: Tensor | None) -> BuiltIn:
+        if targets is None or targets.ndim != 2 or targets.shape[1] == 1:
+            return self
+        classes = class_outputs(outputs).shape[1]
+        # A row that sums to one is one label, perhaps a smoothed one.
+        single = (targets.float().sum(1) - 1).abs() <= 0.02
+        if targets.shape[1] == classes and (single.all() & (targets >= 0).all()):
+            return self
+        return _TopKOfSeveral(self.k, reading=self.reading)
+
+    def _classes(self, outputs: Any) -> int:
         classes = class_outputs(outputs).shape[1]
         if self.k >= classes:
             raise ValueError(f"TopK({self.k}) cannot fail with {classes} classes. Lower `k`.")
-        return class_labels(need_targets(self, targets), classes)
+        return classes
+
+    def check_targets(self, outputs: Any, targets: Tensor | None) -> Tensor:
+        return class_labels(need_targets(self, targets), self._classes(outputs))
 
     def __call__(self, outputs: Any, targets: Tensor) -> Tensor:
         leads = _rival_leads(class_outputs(outputs), targets)
         return torch.minimum(leads, leads.topk(self.k, dim=1).values[:, -1:])
+
+
+@dataclass(frozen=True)
+class _TopKOfSeveral(TopK):
+    """The best relevant answer takes the label's place. Every output has a column."""
+
+    classifies = False
+
+    def rule(self) -> str:
+        return f"no relevant answer is among the first {self.k}"
+
+    def check_targets(self, outputs: Any, targets: Tensor | None) -> Tensor:
+        relevant = relevance(need_targets(self, targets), self._classes(outputs))
+        if not relevant.any(1).all():
+            raise ValueError("A row of `targets` has no relevant answer. Remove those inputs.")
+        return relevant
+
+    def __call__(self, outputs: Any, relevant: Tensor) -> Tensor:
+        values = class_outputs(outputs)
+        best = values.masked_fill(~relevant, -torch.inf).amax(1, keepdim=True)
+        leads = (values - best).masked_fill(relevant, -torch.inf)
+        return torch.minimum(leads, leads.topk(self.k, dim=1).values[:, -1:])
+
+
+def relevance(targets: Tensor, classes: int) -> Tensor:
+    """A mask [rows, classes], from a column for each class or from indices padded with -1."""
+    targets = targets.reshape(len(targets), -1)
+    if targets.shape[1] == classes and (targets >= 0).all():
+        return targets > 0
+    indices = class_labels(targets.flatten().clamp(min=0), classes).view_as(targets)
+    hits = torch.zeros(len(targets), classes + 1, dtype=torch.bool, device=targets.device)
+    return hits.scatter_(1, indices.masked_fill(targets < 0, classes), True)[:, :-1]

@@ -45,6 +45,8 @@ def class_rows(
 
     A class's mean is that of its corrected sketches, shifted by its panel inputs' errors.
     """
+    if (np.isnan(sample.label) & (sample.draws > 0)).any():
+        return []  # Some rows have several right answers.
     rows, floor, places = [], math.log10(estimate.p_min), defaultdict(list)
     for at, each in enumerate(sketches):
         places[each.label].append(at)

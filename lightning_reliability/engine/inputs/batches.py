@@ -127,6 +127,6 @@ def labelled(examples: list[Example], score: Any, raw: bool, ignored: int | None
     if raw and not getattr(score, "skips_missing", False):
         present &= ~rows.isnan().any(1)
     kept = present & score.labelled(targets) if raw and isinstance(score, BuiltIn) else present
-    if getattr(score, "classifies", False) and (present & ~kept).any():
+    if getattr(score, "classifies", False) and (present & ~kept & (rows < 0).any(1)).any():
         warn("Rows with a negative label are taken to be unlabelled, and are left out.")
     return kept.tolist()
