@@ -41,6 +41,7 @@ from lightning_reliability.scores.classes import TopK
 from lightning_reliability.scores.dense import Dice, PixelError
 from lightning_reliability.scores.detection import MissedObject, PhantomObject
 from lightning_reliability.scores.elementwise import MultiLabel, Tolerance
+from lightning_reliability.scores.words import WordErrors
 from lightning_reliability.training.callback import ReliabilityTraining
 from lightning_reliability.training.tilting import tilted_sample
 
@@ -99,6 +100,7 @@ __all__ = [
     "Typos",
     "Uniform",
     "UniformBall",
+    "WordErrors",
     "certify",
     "common_corruptions",
     "compare",

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,22 +22,31 @@ from lightning_reliability.model.checks import (
     check_targets,
 )
 from lightning_reliability.model.evaluation import evaluating
-from lightning_reliability.model.inputs import Inputs, Key
+from lightning_reliability.model.inputs import Arguments, Inputs, Key
+from lightning_reliability.model.observed import observed
 from lightning_reliability.model.perturbed import (
     CallScheduler,
     Model,
+    PerturbedInput,
+    PerturbedLayer,
     PerturbedModel,
-    perturbed_model,
 )
+from lightning_reliability.model.perturbed_text import perturbed_text
 from lightning_reliability.model.precision import autocast_dtype
 from lightning_reliability.model.preparation import Context, build_problem
 from lightning_reliability.model.problem import Problem
-from lightning_reliability.noise.base import Noise, check_noise
+from lightning_reliability.model.runner import Pass, Runner
+from lightning_reliability.noise.base import Noise, check_noise, unscaled
+from lightning_reliability.noise.text import Typos
 from lightning_reliability.sampling.allowance import within
 from lightning_reliability.sampling.outcome import to_estimate
 from lightning_reliability.sampling.sketch import Sketch, plain_counts, sketch
 from lightning_reliability.scores.base import Score
+from lightning_reliability.scores.words import WordErrors
 from lightning_reliability.tensors.randomness import derive_seed
+from lightning_reliability.tensors.strings import are_strings, encoded_rows
+
+_FEW_ROWS = 8
 
 
 @dataclass(frozen=True)
@@ -76,10 +86,22 @@ class Simulation:
 
     def perturbed(self, model: Model, inputs: Inputs, targets: Tensor | None) -> PerturbedModel:
         check_pair(self.noise, self.score)
-        place = self.perturb, self.perturb_at
-        perturbed = perturbed_model(model, inputs, targets, self.noise, *place, self.scheduler)
+        if not callable(model):
+            raise TypeError(f"`model` must be callable on a batch, got a {type(model).__name__}.")
+        perturbed = self._placed(model, Arguments.of(inputs), targets)
         check_targets(targets, len(perturbed.arguments), self.score)
         return perturbed
+
+    def _placed(self, model: Model, arguments: Arguments, targets: Tensor | None) -> PerturbedModel:
+        typos = unscaled(self.noise)
+        if self.perturb_at is not None:
+            if isinstance(typos, Typos):
+                raise ValueError("Typos change the text itself. Leave `perturb_at` out.")
+            return PerturbedLayer.of(model, arguments, self.perturb_at, self.scheduler)
+        key = arguments.place_of(self.noise, self.perturb)
+        if not isinstance(typos, Typos) or not len(arguments):
+            return PerturbedInput(model, arguments, self.scheduler, key)
+        return perturbed_text(model, arguments, self.scheduler, key, typos, self.score, targets)
 
     @contextmanager
     def prepared(
@@ -114,7 +136,7 @@ class Simulation:
         self,
         model: Model,
         inputs: Inputs,
-        targets: Tensor | None,
+        targets: Any,
         seed: int,
         context: Context | None = None,
         *,
@@ -122,16 +144,22 @@ class Simulation:
         budget: int | None = None,
     ) -> Estimate:
         """Estimate every input, or those at the positions `only`, all together within `budget`."""
+        targets = encoded_rows(targets) if are_strings(targets) else targets
         perturbed = self.perturbed(model, inputs, targets)
         if not len(perturbed.arguments):
             return unknown(perturbed.template, self.p_min, "")
-        with self.prepared(perturbed, targets, seed, context or Context()) as problem:
+        context = context or Context()
+        with self.prepared(perturbed, targets, seed, context) as problem:
+            transcribes = context.on_outputs and isinstance(problem.runner.score, WordErrors)
+            budget = budget - len(problem) if budget and transcribes else budget
             problem = problem if only is None else problem.take(only.to(problem.index.device))
             outcome = run_and_check(self.estimator, within(problem, budget))
             if problem.runner.saw_non_finite:
                 warn(
                     "The model or the score gave NaN or infinite values. Each counts as a failure."
                 )
+            if context.on_outputs and transcribes and (passes := _on_failures(problem.runner)):
+                context.on_outputs(observed(problem.runner, passes, targets))
             return to_estimate(outcome, problem, self.p_min)
 
     def sketch(
@@ -144,12 +172,28 @@ class Simulation:
         draws: Sequence[int] | None = None,
     ) -> list[Sketch]:
         """A rough look at each input, from its own seed: a guess, or only so many plain `draws`."""
-        with self.prepared(self.perturbed(model, inputs, targets), targets, 0, context) as problem:
-            return problem.runner.within_memory(
+        # So few rows are not worth the call that sizes the batches.
+        few = draws is not None and sum(draws) <= _FEW_ROWS and self.batch_size is None
+        own = replace(self, batch_size=_FEW_ROWS) if few else self
+        with own.prepared(self.perturbed(model, inputs, targets), targets, 0, context) as problem:
+            runner, first = problem.runner, context.first_draws
+            found = runner.within_memory(
                 lambda: (
-                    sketch(problem, seeds) if draws is None else plain_counts(problem, seeds, draws)
+                    sketch(problem, seeds, first.scores if first else None)
+                    if draws is None
+                    else plain_counts(problem, seeds, draws, first)
                 )
             )
+            if context.on_outputs and first and first.passes:
+                context.on_outputs(observed(runner, first.passes, targets))
+            return found
+
+
+def _on_failures(runner: Runner) -> list[Pass]:
+    """The model's outputs on the counterexamples."""
+    kept = runner.counterexamples
+    rows = kept.found[:-1].nonzero()[:, 0].split(runner.batch_size)
+    return [(index, runner.outputs(kept.values[index], index)) for index in rows if len(index)]
 
 
 def stream_seed(seed: int, batch: int = 0) -> int:

@@ -18,7 +18,12 @@ from lightning_reliability.engine.inputs.budget import Occasion
 from lightning_reliability.engine.inputs.selection import Selection, fetched
 from lightning_reliability.engine.kinds.base import Boxes
 from lightning_reliability.engine.kinds.example import Example
-from lightning_reliability.engine.ranks.results import WarmStarts, estimate_on_rank, joined
+from lightning_reliability.engine.ranks.results import (
+    Transcripts,
+    WarmStarts,
+    estimate_on_rank,
+    joined,
+)
 from lightning_reliability.engine.ranks.survey import Fault, Findings
 from lightning_reliability.engine.ranks.worker import Worker
 from lightning_reliability.engine.run import Run
@@ -37,6 +42,7 @@ class Knowledge:
 
     Attributes:
         causes: What an evaluation's failing draws have shown.
+        first: An evaluation's plain pass over the rows that it holds.
         held: The rows whose values this rank has, by key.
         spent: The calls so far, over all ranks, of the `budget`.
         examples: The surveyed rows, the panel first. The `sample` begins with them.
@@ -77,6 +83,8 @@ class Knowledge:
         )
         self.spent, self._streams = spent + self.streamed, 0
         self.boxes: Boxes = {}
+        self.transcripts: Transcripts = {}
+        self.first = Findings()
         self.examples: list[Example] = []
         self.sketches: list[Sketch] = []
         self.settled: list[tuple[np.ndarray, Estimate]] = []
@@ -123,14 +131,26 @@ class Knowledge:
         self.faults |= found.faults
         return found
 
+    def _first_look(self, examples: Sequence[Example], draws: int | None) -> Findings:
+        most = math.inf if self.run.policy.reaches_every_row or self.left is None else self.left
+        return self.look([x.key for x in examples if x.key not in self.faults], most, draws, False)
+
+    def first_draws(self, sketched: int, count: int) -> None:
+        """Look at the rows of a `survey` to come, whose sketches then begin from these calls."""
+        examples, plain_pass = self.selection.in_order[:count], self.run.plain_pass
+        assert plain_pass is not None
+        plain_pass.to_be_sketched = {each.key for each in examples[:sketched]}
+        for part in (examples[:sketched], examples[sketched:]):
+            found = self._first_look(part, 1)
+            self.first.sketches |= found.sketches
+            self.first.calls += found.calls
+
     def survey(self, sketched: int, count: int) -> None:
         """Sketch the first rows in the order of choice, and look at the others up to `count`."""
-        examples, known = self.selection.in_order[:count], dict[int, Sketch]()
-        unlimited = self.run.policy.reaches_every_row
-        for part, draws in ((examples[:sketched], None), (examples, 1)):
-            wanted = [x.key for x in part if x.key not in known and x.key not in self.faults]
-            most = math.inf if unlimited or self.left is None else self.left
-            known |= self.look(wanted, most, draws, fresh=False).sketches
+        examples = self.selection.in_order[:count]
+        known = self.first.sketches | self._first_look(examples[:sketched], None).sketches
+        if self.run.plain_pass is None:
+            known |= self._first_look([x for x in examples if x.key not in known], 1).sketches
         panel = len(self.selection.panel)
         self.examples = [
             x
@@ -244,6 +264,7 @@ class Knowledge:
         parts = self.run.runtime.gather(results)
         self.spent += sum(each.calls for each in parts)
         self.boxes |= {name: boxes for each in parts for name, boxes in each.boxes.items()}
+        self.transcripts |= {name: x for each in parts for name, x in each.transcripts.items()}
         return joined(parts, examples, simulation.p_min, self.run.policy.occasion, self.faults)
 
 

@@ -20,7 +20,7 @@ from lightning_reliability.engine.pairing import take_the_same_examples
 from lightning_reliability.engine.ranks.worker import Worker
 from lightning_reliability.engine.result import Result, Time, result_of
 from lightning_reliability.engine.run import Run
-from lightning_reliability.engine.stages import planned_calls, spend
+from lightning_reliability.engine.stages import plain_pass, planned_calls, spend
 from lightning_reliability.engine.stream import Stream
 from lightning_reliability.errors import warn
 from lightning_reliability.report.summary import Summary
@@ -32,7 +32,8 @@ OnCalls = Callable[[int], object] | None
 class Measurement:
     """Offer it each batch's examples, then call `plan` and `spend`, and take its `results`.
 
-    Every rank must make the last three calls at the same time.
+    An evaluation's spending begins with `first_draws`, which may also be taken apart. Every rank
+    must make those four calls at the same time.
 
     Args:
         whole: Whether it will be offered every batch, which a resumed loop may not be.
@@ -46,7 +47,7 @@ class Measurement:
         self.noises: dict[str, Knowledge] = {}
         self._counts: dict[str, float] = {}
         self.summaries: dict[str, Summary] = {}
-        self._batch_size = 0
+        self._batch_size, self._drawn = 0, False
 
     @property
     def rows(self) -> int:
@@ -121,7 +122,9 @@ class Measurement:
         worker = replace(
             run.worker(),
             ready=[each is not None for each in reports],
-            on_fallback=partial(notices.announce_fallback, run.first_seen.seconds_a_call, run.told),
+            on_fallback=lambda *why: notices.announce_fallback(
+                run.first_seen.seconds_a_call, run.told, *why
+            ),
         )
         selection = run.selection or self._select(worker, trained_rows)
         unpaid = -(-unpaid // len(settings.simulations))
@@ -131,6 +134,15 @@ class Measurement:
         }
         return run.budget(settings.panel_size or len(selection.panel), trained_rows)
 
+    def first_draws(self, calls: int | None, on_calls: OnCalls = None) -> None:
+        """An evaluation's plain pass, under each noise, of a budget of so many `calls` each."""
+        self._drawn = True
+        for own in self.noises.values():
+            plain_pass(own, calls, on_calls)
+        if rows := sum(own.first.calls for own in self.noises.values()):
+            seconds = sum(own.seconds for own in self.noises.values()) / rows
+            self.run.first_seen.seconds_a_call = seconds * self.run.runtime.world_size
+
     def spend(
         self, calls: int | None, on_calls: OnCalls = None, beside: Measurement | None = None
     ) -> None:
@@ -138,6 +150,9 @@ class Measurement:
 
         A measurement `beside` this one gets as many, and spends them on the same rows and draws.
         """
+        for each in (self, beside):
+            if each is not None and each.run.plain_pass is not None and not each._drawn:
+                each.first_draws(calls, on_calls)
         for name, own in self.noises.items():
             spend([own] if beside is None else [own, beside.noises[name]], calls, on_calls)
 
@@ -183,7 +198,9 @@ class Measurement:
         """What was asked for, as far as the budget pays. It changes once, not at each resume."""
         run, settings, names = self.run, self.run.settings, list(self.run.settings.simulations)
         asked = len(selection.candidates[: settings.panel_size])
-        if (budget := run.budget(settings.panel_size or asked, trained_rows)) is None:
+        if (
+            budget := run.budget(settings.panel_size or asked, trained_rows)
+        ) is None or run.unscored:
             return asked
         grows = settings.num_inputs == "auto" and not run.policy.is_automatic
         if run.panel_ids:

@@ -19,6 +19,7 @@ from lightning_reliability.estimators.escalation import SPLITTING_CALLS
 from lightning_reliability.estimators.strategies import FEW_DIMENSIONS
 from lightning_reliability.report.latest import Latest
 from lightning_reliability.report.summary import Summary
+from lightning_reliability.scores.words import NO_GRADIENT
 
 # Typical calls for an input that nothing limits: by `Auto`, and by its check in few dimensions.
 _USUAL = (500, 5000)
@@ -62,7 +63,7 @@ def announce_cost(policy: BudgetPolicy, inputs: int | None, seen: DryRun, world:
                 f"{AUTO_SHARE:.0%} of the training, whichever is more"
             )
     method, fault = seen.method, seen.traits.gradient_fault
-    if automatic and method is WITHOUT_GRADIENTS:
+    if automatic and method is WITHOUT_GRADIENTS and fault != NO_GRADIENT:
         price = (
             _cost(SPLITTING_CALLS * count, each) if least is None else "as far as the budget goes"
         )
@@ -78,6 +79,12 @@ def announce_cost(policy: BudgetPolicy, inputs: int | None, seen: DryRun, world:
             f"some {_cost(_CROSS_CHECK * count, each)}. A whole number as `budget` caps it."
         )
     return f"{policy.occasion.value} will take {cost}{unit}. `budget=` changes that."
+
+
+def announce_rest(calls: int | None, seconds_a_call: float) -> str:
+    """After an evaluation's plain pass, whose speed is known by then."""
+    cost = "has no limit" if calls is None else f"takes at most {_cost(calls, seconds_a_call)}"
+    return f"The rest {cost}. Ctrl-C stops it, and keeps what has been measured."
 
 
 def announce_fallback(seconds_a_call: float, told: set[str], cause: str, calls: int) -> None:

@@ -19,8 +19,8 @@ from lightning_reliability.engine.figures.population import PreviousMean
 from lightning_reliability.engine.figures.sample import Sample, columns_of
 from lightning_reliability.engine.figures.summaries import Learnt, summarized
 from lightning_reliability.engine.inputs.budget import CALLS_AN_INPUT, SURVEY_SHARE
-from lightning_reliability.engine.kinds.base import Boxes, InputKind, grouped
-from lightning_reliability.engine.kinds.example import Example, label_text
+from lightning_reliability.engine.kinds.base import InputKind, grouped
+from lightning_reliability.engine.kinds.example import TRANSCRIPT, Example, label_text
 from lightning_reliability.engine.knowledge import Knowledge
 from lightning_reliability.estimate import Estimate, quartiles
 from lightning_reliability.noise.base import (
@@ -37,6 +37,7 @@ from lightning_reliability.report.history import History, add_validation
 from lightning_reliability.report.latest import Latest
 from lightning_reliability.report.record import Record, plain_row
 from lightning_reliability.report.summary import Summary, provenance
+from lightning_reliability.tensors.strings import decoded
 
 # The stage, epoch and step.
 Time = tuple[str, int, int]
@@ -102,12 +103,12 @@ def result_of(own: Knowledge, time: Time, counts: dict[str, float]) -> Result:
         fault=next(iter(causes.values()), None),
     )
     kinds = {source: each.kind.under(noise) for source, each in run.calls.items()}
-    weakest = _latest(noise, examples, estimate, kinds, time, own.boxes)
+    weakest = _latest(noise, examples, estimate, kinds, time, own)
     tried = ~np.isnan(rows.settled.log10_p)
     return Result(
         tuple(records_of(time, panel, own.noise, own.panel, scales)),
         summary,
-        _latest(noise, panel, own.panel, kinds, time, own.boxes, weakest),
+        _latest(noise, panel, own.panel, kinds, time, own, weakest),
         mean,
         failing_shares(rows, bool(own.sketches), causes).by_group(census, 2 / SURVEY_SHARE),
         unreliable_rows(rows, tried, settings.p_critical, causes).by_group(
@@ -156,7 +157,7 @@ def _latest(
     estimate: Estimate,
     kinds: Mapping[int, InputKind],
     time: Time,
-    boxes: Boxes,
+    own: Knowledge,
     weakest: Latest | None = None,
 ) -> Latest | None:
     if not examples:
@@ -167,12 +168,13 @@ def _latest(
         parts = {name: _together([each.parts[name] for each in examples]) for name in names}
     else:
         # Loaders whose batches differ share only the tensor that gets the noise.
-        own = {at: each.noisy or each.inputs[0] for at, each in kinds.items()}
-        names = [own[examples[0].source]]
-        parts = {names[0]: _together([each.parts[own[each.source]] for each in examples])}
+        noisy = {at: each.noisy or each.inputs[0] for at, each in kinds.items()}
+        names = [noisy[examples[0].source]]
+        parts = {names[0]: _together([each.parts[noisy[each.source]] for each in examples])}
+    targets, boxes = [each.y for each in examples if each.y is not None], own.boxes
     return Latest(
         parts if len(parts) > 1 else parts[names[0]],
-        _together([each.y for each in examples if each.y is not None]),
+        decoded(targets) if examples[0].target == TRANSCRIPT else _together(targets),
         estimate,
         [each.input_id for each in examples],
         kind.noisy if kind else None,
@@ -181,8 +183,9 @@ def _latest(
         kind.texts(examples) if kind and alike else None,
         [boxes.get(each.input_id, {}) for each in examples] if boxes else None,
         _noise_sizes(noise, examples, kind.noisy)
-        if kind and alike and not kind.unaligned
+        if kind and alike and not kind.unaligned and not own.transcripts
         else None,
+        [own.transcripts.get(each.input_id) for each in examples] if own.transcripts else None,
     )
 
 

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import warnings
 from collections import defaultdict
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 
 from lightning_reliability.engine import notices
 from lightning_reliability.engine.calls.direct import guide_of
@@ -16,11 +19,12 @@ from lightning_reliability.engine.description import as_text, description
 from lightning_reliability.engine.dry_run import DryRun, dry_run, worst
 from lightning_reliability.engine.figures.population import PreviousMean
 from lightning_reliability.engine.inputs.batches import labelled
-from lightning_reliability.engine.inputs.budget import BudgetPolicy
+from lightning_reliability.engine.inputs.budget import BudgetPolicy, Occasion
 from lightning_reliability.engine.inputs.groups import capped, groups_of
 from lightning_reliability.engine.inputs.selection import Selection
 from lightning_reliability.engine.kinds.base import Indices
 from lightning_reliability.engine.kinds.example import Example
+from lightning_reliability.engine.plain_pass import PlainPass
 from lightning_reliability.engine.ranks.lockstep import Lockstep, on_every_rank
 from lightning_reliability.engine.ranks.results import WarmStarts
 from lightning_reliability.engine.ranks.survey import Surveyor
@@ -30,7 +34,10 @@ from lightning_reliability.engine.settings import Settings
 from lightning_reliability.errors import ReliabilityWarning, warn
 from lightning_reliability.model.counter import CallCounter
 from lightning_reliability.model.evaluation import module_of
+from lightning_reliability.model.inputs import has_rows
+from lightning_reliability.tensors.trees import leaves
 
+T = TypeVar("T")
 # Under a smaller cap, the calls that timing the model takes would be missed.
 _FEWEST_CALLS_TO_TIME = 5000
 
@@ -50,6 +57,7 @@ class Run:
         warm_starts: What each noise's estimator keeps, such as its tilts.
         unpaid_calls: What proofs and dry runs have taken of the coming measurement's budget.
         told: What the user has been warned of.
+        unscored: Why no score fits the outputs, where only `metrics` are measured.
     """
 
     settings: Settings
@@ -68,6 +76,13 @@ class Run:
     unpaid_calls: int = 0
     told: set[str] = field(default_factory=set)
     groups: dict[Any, None] = field(default_factory=dict)
+    unscored: str | None = None
+    plain_pass: PlainPass | None = None
+
+    def __post_init__(self) -> None:
+        if self.policy.occasion is Occasion.EVALUATION:
+            noises = {name: each.noise for name, each in self.settings.simulations.items()}
+            self.plain_pass = PlainPass(noises, self.settings.metrics)
 
     @property
     def module(self) -> nn.Module | None:
@@ -79,6 +94,20 @@ class Run:
         """The first loader's call."""
         return next(iter(self.calls.values()), None)
 
+    def settling(self, work: Callable[[], T]) -> T:
+        """Do the `work` on a loader's first batch. If no score fits, `metrics` can do without."""
+        is_first, settings = not self.calls, self.settings
+        try:
+            return work()
+        except (ValueError, TypeError) as error:
+            if not (is_first and settings.metrics and settings.score is None):
+                raise
+            self.settings, self.unscored = replace(settings, score=_never_fails), str(error)
+            self.calls.clear()
+            with suppress(ValueError, TypeError):
+                return work()
+            raise
+
     def adopt(self, source: int, measured: MeasuredCall) -> None:
         """Measure this call from now on, for the loader `source`."""
         if source in self.calls:
@@ -89,6 +118,11 @@ class Run:
                 same = old.description == measured.description
                 measured = replace(measured, check=old.check, score=old.score) if same else measured
                 measured = replace(measured, kind=kind.scored_by(measured.score))
+        if self.settings.metrics and measured.kind.left_out_key:
+            raise NotImplementedError(
+                "Images in which the detector finds nothing get no draws, so `metrics` would "
+                "flatter it. Log them in a LightningModule's validation, which `metrics()` gives."
+            )
         if (surrogate := self.settings.surrogate) is not None:
             measured = replace(measured, guide=guide_of(surrogate, measured, self.settings.options))
         self.calls[source] = measured
@@ -129,7 +163,9 @@ class Run:
     def try_out(self, examples: list[Example], counter: CallCounter, free: bool = False) -> None:
         """Run every check on a loader's first rows. No cap pays for that if it is `free`."""
         worker, budget = self.worker(), self.budget(self.settings.panel_size or 1, 0)
+        # An evaluation is timed by its plain pass.
         timed = free or budget is None or budget >= _FEWEST_CALLS_TO_TIME
+        timed &= self.plain_pass is None
         examples = [each for each in examples if each.labelled]
 
         def each_noise() -> dict[str, DryRun]:
@@ -171,6 +207,10 @@ class Run:
     def announcement(self) -> str:
         """What will be measured, and at what cost. It warns of a method that costs far more."""
         settings, world = self.settings, self.runtime.world_size
+        if self.unscored:
+            return (
+                f"{settings.prefix} measures only `metrics`, since no score fits. {self.unscored}"
+            )
         cost = notices.announce_cost(self.policy, settings.panel_size, self.first_seen, world)
         return f"{settings.prefix} measures:\n{self.description}\n{settings.prefix}: {cost}"
 
@@ -192,9 +232,8 @@ class Run:
         traits = seen.traits
         if not seen.method.gradients:
             traits = replace(traits, gradient_fault="the method takes none")
-        return Surveyor(
-            worker, self.settings.simulations[noise], traits, warm_start, self.settings.seed
-        )
+        simulation, seed = self.settings.simulations[noise], self.settings.seed
+        return Surveyor(worker, simulation, traits, warm_start, seed, noise, self.plain_pass)
 
     def described(self, noise: str) -> dict[str, str] | None:
         """What is measured under one noise; None before the first batch."""
@@ -204,3 +243,8 @@ class Run:
     @property
     def description(self) -> str:
         return as_text([self.described(name) or {} for name in self.settings.simulations])
+
+
+def _never_fails(outputs: Any, targets: Any) -> Tensor:
+    first = next(filter(has_rows, leaves(outputs).values()), outputs)
+    return torch.full((len(first),), -1.0)

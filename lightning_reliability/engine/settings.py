@@ -16,12 +16,14 @@ from lightning_reliability.engine.inputs.budget import (
     check_budget,
 )
 from lightning_reliability.engine.inputs.groups import GroupBy, check_group_by
+from lightning_reliability.engine.metrics import checked_metrics
 from lightning_reliability.engine.names import check_name, name_noises
 from lightning_reliability.errors import check_between, check_choice, check_count, warn
 from lightning_reliability.estimators import resolve
 from lightning_reliability.estimators.base import Estimator
 from lightning_reliability.model.surrogate import check_surrogate
 from lightning_reliability.noise.base import check_scalable, traits_of
+from lightning_reliability.noise.text import on_strings
 from lightning_reliability.simulation import Simulation
 
 
@@ -54,6 +56,7 @@ class Settings:
     perturb_at: str | None = None
     group_by: GroupBy = None
     surrogate: Callable[..., Any] | None = None
+    metrics: Any = None
     simulations: dict[str, Simulation] = field(init=False)
     options: CallOptions = field(init=False)
 
@@ -61,6 +64,9 @@ class Settings:
         check_count("num_inputs", self.panel_size, optional=True)
         check_surrogate(self.surrogate, self.perturb_at)
         check_count("survey", self.survey, 0)
+        self.metrics = checked_metrics(self.metrics)
+        if self.metrics and not self.survey:
+            raise ValueError("`metrics` come from each row's plain draw. Leave `survey=0` out.")
         check_choice("reference", self.reference, ("label", "prediction"))
         check_name("prefix", self.prefix)
         check_group_by(self.group_by)
@@ -92,6 +98,7 @@ class Settings:
             self.reference == "label",
             self.group_by,
             all(traits_of(each).integers == "needs" for each in noises.values()),
+            all(map(on_strings, noises.values())),
         )
 
     @property

@@ -132,13 +132,27 @@ def spend(
             if not together:
                 each.estimate(*_more_rows(each, shared, plans[0], each.left))
             _settle(each)
-        if calls is not None and evaluates and (common or first.run.policy.is_explicit):
+        # Once a draw has broken a row, more of them still narrow the error rate.
+        broken = any(x.sample.hits[~x.sample.clean_fails].any() for x in models)
+        if calls is not None and evaluates and (common or broken or first.run.policy.is_explicit):
             _draw(models, 1.0 if common else _LAST_DRAWS)
             for each in () if common else models:
                 _follow_up(each)
     seconds = max(first.run.runtime.gather(time.perf_counter() - start))
     for each in models:
         each.seconds += seconds / len(models)
+
+
+def plain_pass(own: Knowledge, calls: int | None, on_calls: Callable[[int], object] | None) -> None:
+    """An evaluation begins with each row's clean call and first draw, under every noise."""
+    start, own.budget, own.worker = (
+        time.perf_counter(),
+        calls,
+        replace(own.worker, on_calls=on_calls),
+    )
+    if (plan := _plan_of(own)).surveyed >= len(own.selection.panel) or own.run.unscored:
+        own.first_draws(_sketched(own, plan), plan.surveyed)
+    own.seconds += max(own.run.runtime.gather(time.perf_counter() - start))
 
 
 def _plan_of(own: Knowledge) -> Plan:
@@ -148,16 +162,17 @@ def _plan_of(own: Knowledge) -> Plan:
 
 def _survey(own: Knowledge, plan: Plan) -> None:
     """A budget that cannot look at the whole panel goes to that alone."""
-    panel, before = len(own.selection.panel), own.spent
-    if not 0 < panel <= plan.surveyed:
-        return
-    # Where the panel is all, there is no other input to guess at.
-    sketched = plan.sketched if plan.surveyed > panel else 0
-    own.survey(sketched, plan.surveyed)
+    panel = len(own.selection.panel)
+    if 0 < panel <= plan.surveyed:
+        own.survey(_sketched(own, plan), plan.surveyed)
     if own.budget is not None and own.run.policy.reaches_every_row:
         # Each row's first draw is paid beside the cap, and so is the search for those at fault.
-        sketches = sketched * (own.costs.sketch - own.costs.look)
-        own.budget += own.streamed + max(int(own.spent - before - sketches), 0)
+        own.budget += own.streamed + own.first.calls
+
+
+def _sketched(own: Knowledge, plan: Plan) -> int:
+    """Where the panel is all, there is no other input to guess at."""
+    return plan.sketched * (plan.surveyed > len(own.selection.panel) and not own.run.unscored)
 
 
 def _has_hits(own: Knowledge, plan: Plan) -> bool:

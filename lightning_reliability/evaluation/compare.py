@@ -11,8 +11,10 @@ from lightning.pytorch.utilities import rank_zero_info
 from lightning_reliability.engine.measurement import Measurement
 from lightning_reliability.engine.pairing import difference_of
 from lightning_reliability.evaluation.comparison import ModelComparison
-from lightning_reliability.evaluation.evaluate import Job, settings_of
+from lightning_reliability.evaluation.evaluate import settings_of
 from lightning_reliability.evaluation.hardware import Hardware, Place
+from lightning_reliability.evaluation.job import Job, keeping
+from lightning_reliability.evaluation.partial import INTERRUPTED, UNSCORED, PartialComparison
 from lightning_reliability.evaluation.untouched import home_of, left_as_found
 from lightning_reliability.model.evaluation import module_of
 from lightning_reliability.noise.base import Noise
@@ -44,7 +46,7 @@ def compare(
         accelerator: As in `evaluate`.
         precision: As in `evaluate`, for both.
         progress_bar: Whether long work shows one.
-        options: Those of `evaluate`. A `budget` is for each model.
+        options: Those of `evaluate`, such as `metrics`. A `budget` is for each model.
 
     Returns:
         The differences, the inputs that regressed, a gate, and each model's `Evaluation`.
@@ -80,7 +82,12 @@ class _Pair:
                 at_home(self.candidate), lambda x: self._spent(first, x), False
             )
 
-        return self.baseline.fed(at_home(self.baseline), with_baseline, False)
+        with keeping(lambda: self._partial(INTERRUPTED), place):
+            return self.baseline.fed(at_home(self.baseline), with_baseline, False)
+
+    def _partial(self, reason: str) -> ModelComparison:
+        own = reason if reason == INTERRUPTED else None
+        return PartialComparison(self.baseline.partial(own), self.candidate.partial(own), reason)
 
     def _spent(self, first: Measurement, second: Measurement) -> ModelComparison:
         first.pair_with(second)
@@ -97,6 +104,11 @@ class _Pair:
                 "chance, in a way that cannot be repeated, or the models take different parts of "
                 "the batch. Turn its augmentation off, or name the parts with `unpack=`."
             )
+        self.baseline.first_draws(first, calls)
+        self.candidate.first_draws(second, calls)
+        if unscored := first.run.unscored or second.run.unscored:
+            first.run.unscored = second.run.unscored = unscored
+            return self._partial(f"{UNSCORED} {unscored}")
         self.baseline.spend(first, calls, second)
         differences = {
             name: difference_of(own, second.noises[name]) for name, own in first.noises.items()

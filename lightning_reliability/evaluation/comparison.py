@@ -91,7 +91,11 @@ class ModelComparison:
         requirement.enforce(list(found), self._requirements, contradiction)
 
     def report(
-        self, path: str | os.PathLike[str], class_names: Names = None, column_names: Names = None
+        self,
+        path: str | os.PathLike[str],
+        class_names: Names = None,
+        column_names: Names = None,
+        sample_rate: int = 16_000,
     ) -> Path:
         """Write one HTML file: the decision, the differences, and each model's own results.
 
@@ -99,6 +103,7 @@ class ModelComparison:
             path: Of the file to write.
             class_names: A name for each class, as a list or by number.
             column_names: The same for the columns of a table.
+            sample_rate: Of a speech model's clips, which the page lets one listen to.
 
         Returns:
             The file's path.
@@ -112,7 +117,17 @@ class ModelComparison:
             class_names,
             columns,
             Pairing(self._table(), regressions, self._requirements),
+            sample_rate,
         )
+
+    def _metric_notes(self, noise: str) -> list[str]:
+        before, after = self.baseline.metrics(noise), self.candidate.metrics(noise)
+        return [
+            f"{key}, from the baseline to the candidate: {x.clean:.4g} to {after[key].clean:.4g} "
+            f"without noise, {x.noisy:.4g} to {after[key].noisy:.4g} under {noise}."
+            for key, x in before.items()
+            if key in after
+        ]
 
     def _table(self) -> Table:
         rows: list[tuple[Any, ...]] = []
@@ -135,6 +150,7 @@ class ModelComparison:
                     )
                 )
             notes += [note for each in summaries for note in each.omissions]
+            notes += self._metric_notes(name)
         header = (
             "noise",
             "inputs",

@@ -14,6 +14,7 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset, default_colla
 from lightning_reliability.engine.inputs.batches import count_rows
 from lightning_reliability.monitor.loaders import InOrder
 from lightning_reliability.monitor.trainer_access import is_a
+from lightning_reliability.tensors.strings import are_strings
 from lightning_reliability.tensors.trees import is_graph
 
 # The engine forms its own batches, so this only sizes those of a module's own step.
@@ -45,7 +46,7 @@ def as_loaders(data: Any, dtype: torch.dtype) -> Any:
     if isinstance(data, Dataset) or is_a(data, "Dataset"):
         return DataLoader(data, _BATCH_SIZE, collate_fn=_collated)
     if _is_an_array(data):
-        return Batches(_tensor(data, dtype).split(_BATCH_SIZE))
+        return Batches(_in_batches(_column(data, dtype)))
     if not isinstance(data, Mapping | list | tuple):
         if isinstance(data, str) or not isinstance(data, Iterable):
             raise TypeError(f"`data` must be {_FORMS}, got a {type(data).__name__}.")
@@ -71,7 +72,9 @@ def column_names(data: Any) -> list[str] | None:
 
 
 def _is_an_array(value: Any) -> bool:
-    return isinstance(value, Tensor | np.ndarray) or is_a(value, "DataFrame", "Series")
+    """Or strings, which also have one row an input."""
+    array = isinstance(value, Tensor | np.ndarray) or is_a(value, "DataFrame", "Series")
+    return array or (isinstance(value, list) and are_strings(value))
 
 
 def _is_a_source(value: Any) -> bool:
@@ -93,24 +96,30 @@ def _is_one_row(item: Any) -> bool:
     if is_graph(item):
         return not hasattr(item, "ptr")
     last = item[-1] if isinstance(item, tuple | list) else None
-    return isinstance(last, int | float | np.generic) or getattr(last, "ndim", None) == 0
+    return isinstance(last, int | float | str | np.generic) or getattr(last, "ndim", None) == 0
 
 
 def _from_columns(named: dict[Any, Any], by_name: bool, dtype: torch.dtype) -> Batches:
-    columns = {name: _tensor(each, dtype) for name, each in named.items()}
+    columns = {name: _column(each, dtype) for name, each in named.items()}
     if len(set(lengths := [len(each) for each in columns.values()])) > 1:
         raise ValueError(
             f"Each part of `data` needs one row an input, but their lengths are {lengths}."
         )
-    rows = zip(*(each.split(_BATCH_SIZE) for each in columns.values()), strict=True)
+    rows = zip(*map(_in_batches, columns.values()), strict=True)
     return Batches([dict(zip(columns, x, strict=True)) if by_name else x for x in rows])
 
 
-def _tensor(values: Any, dtype: torch.dtype) -> Tensor:
+def _in_batches(rows: Any) -> list[Any]:
+    return [rows[at : at + _BATCH_SIZE] for at in range(0, len(rows), _BATCH_SIZE)]
+
+
+def _column(values: Any, dtype: torch.dtype) -> Tensor | list[str]:
     """NumPy's default precision is seldom the model's, so only a tensor keeps its own."""
     if isinstance(values, Tensor):
         return values
-    array = np.asarray(values)
+    array = np.asarray(values, dtype=object if are_strings(values) else None)
+    if array.ndim == 1 and array.dtype.kind in "OUT" and are_strings(texts := array.tolist()):
+        return texts
     try:
         tensor = torch.tensor(
             np.ascontiguousarray(array.astype(float) if array.dtype == object else array)

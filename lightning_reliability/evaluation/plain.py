@@ -17,10 +17,12 @@ from torch import nn
 from lightning_reliability.engine.calls.direct import PlainModel, direct_call
 from lightning_reliability.engine.calls.measured import MeasuredCall
 from lightning_reliability.engine.inputs.batches import read_batch, row_tensors
+from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.kinds.graphs import check_graphs
 from lightning_reliability.engine.measurement import Measurement
 from lightning_reliability.engine.run import Run
 from lightning_reliability.evaluation.hardware import Place
+from lightning_reliability.evaluation.partial import show_figures
 from lightning_reliability.model.counter import CallCounter
 from lightning_reliability.monitor.following import chosen_views
 from lightning_reliability.monitor.loaders import LoaderView
@@ -48,6 +50,7 @@ def feed(
         hidden = not progress_bar or bool(run.runtime.rank)
         total = int(batches) if math.isfinite(batches) else None
         with tqdm_line(run.settings.prefix, total, " batches", disable=hidden) as line:
+            show_figures(run, line)
             for view in views:
                 for number, batch in enumerate(view.loader):
                     line.update()
@@ -79,15 +82,20 @@ def _take(
     unpack, known = run.settings.options.unpack, run.calls.get(source)
     if batch is None or (unpack is not None and read_batch(batch, unpack) is None):
         return
-    # A batch without padding shows nothing of it, so the first with some is tried too.
-    if known is None or (source not in run.padded and known.kind.is_padded(batch)):
-        run.adopt(source, measured := _call_of(plain, batch, run, counter))
-        if measured.kind.is_padded(batch):
-            run.padded.add(source)
-    examples = run.examples(source, batch, batch, partial(view.indices, number))
-    if known is None:
-        run.warn_once(run.calls[source].kind.doubts(batch))
-        run.try_out(examples, counter)
+
+    def read() -> list[Example]:
+        # A batch without padding shows nothing of it, so the first with some is tried too.
+        if known is None or (source not in run.padded and known.kind.is_padded(batch)):
+            run.adopt(source, measured := _call_of(plain, batch, run, counter))
+            if measured.kind.is_padded(batch):
+                run.padded.add(source)
+        examples = run.examples(source, batch, batch, partial(view.indices, number))
+        if known is None:
+            run.warn_once(run.calls[source].kind.doubts(batch))
+            run.try_out(examples, counter)
+        return examples
+
+    examples = run.settling(read)
     run.unpaid_calls += counter.calls
     if owned:
         with run.calls[source].kind.offering(batch, examples, measurement.offer):

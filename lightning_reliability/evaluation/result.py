@@ -10,6 +10,7 @@ from torch import Tensor
 
 from lightning_reliability.engine.figures.importance import Importance
 from lightning_reliability.engine.names import of_noise
+from lightning_reliability.engine.plain_pass import FirstAnswer
 from lightning_reliability.engine.result import Result, add_to
 from lightning_reliability.errors import check_between, warn
 from lightning_reliability.evaluation import requirement
@@ -23,6 +24,7 @@ from lightning_reliability.report.requirement import Requirement
 from lightning_reliability.report.text import Table, odds, percent, probability_text, with_interval
 
 T = TypeVar("T")
+E = TypeVar("E", bound="Evaluation")
 
 
 class Evaluation:
@@ -46,8 +48,12 @@ class Evaluation:
 
     @classmethod
     def _of(
-        cls, results: dict[str, Result], description: str, columns: Names, metrics: OwnMetrics
-    ) -> Evaluation:
+        cls: type[E],
+        results: dict[str, Result],
+        description: str,
+        columns: Names,
+        metrics: OwnMetrics,
+    ) -> E:
         made, history = cls.__new__(cls), History()
         made._keep(history, add_to(history, results), description, columns)
         made._error_rate = {name: each.error_rate for name, each in results.items()}
@@ -60,15 +66,25 @@ class Evaluation:
         self, history: History, latest: dict[str, Latest], description: str, columns: Names
     ) -> None:
         self._history, self._latest, self._description = history, latest, description
-        self._summaries, self._columns = last_summaries(history, history[-1].stage), columns
+        self._summaries = last_summaries(history, history[-1].stage) if len(history) else {}
+        self._columns = columns
         self._requirements: list[Requirement] = []
         self._metrics = OwnMetrics()
         self._importance: dict[str, Importance] = {}
+        self._first: dict[str, FirstAnswer] = {}
+        self._multiples: dict[str, tuple[str, float]] = {}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_monitor" in state:  # Release 0.3 kept its monitor.
             Evaluation.__init__(self, state.pop("_monitor"))
-        vars(self).update({"_importance": {}, **state})
+        vars(self).update({"_importance": {}, "_first": {}, "_multiples": {}, **state})
+
+    def _name(self, noise: str | None) -> str:
+        return of_noise({name: name for name in self._summaries}, noise)
+
+    def _estimated(self, noise: str | None) -> str:
+        """The name of a noise that has full estimates."""
+        return self._name(noise)
 
     @property
     def history(self) -> History:
@@ -87,15 +103,27 @@ class Evaluation:
         return dict(of_noise(self._summaries, noise).figures)
 
     def metrics(self, noise: str | None = None) -> dict[str, Metric]:
-        """Whatever a `LightningModule` logs in validation, in its step or in its hooks.
+        """Those given as `metrics=`, and whatever a `LightningModule` logs in validation.
 
         Args:
             noise: The name of one, where there are several.
 
         Returns:
-            Each key's `clean` value, and its `noisy` one from one more validation under the noise.
+            Each key's `clean` value, and its `noisy` one from one draw for each row.
         """
-        return self._metrics.under(of_noise({name: name for name in self._summaries}, noise))
+        name = self._name(noise)
+        given = self._first[name].metrics if name in self._first else {}
+        return self._metrics.under(name) | {key: Metric(*each) for key, each in given.items()}
+
+    def _metric_notes(self, noise: str) -> list[str]:
+        notes = [
+            f"{key}: {clean:.4g} without noise, {noisy:.4g} under {noise}."
+            for key, (clean, noisy) in self.metrics(noise).items()
+        ]
+        first, summary = self._first.get(noise), self._summaries.get(noise)
+        if first and first.metrics and summary and first.rows < summary.rows:
+            notes.append(f"`metrics` are of {first.rows:,} of the {summary.rows:,} rows.")
+        return notes
 
     def importance(self, noise: str | None = None) -> Tensor:
         """Each value's share in the failures, from the failing draws that were made anyway.
@@ -109,7 +137,7 @@ class Evaluation:
         Returns:
             A tensor in the shape of one input, which sums to one.
         """
-        name = of_noise({name: name for name in self._summaries}, noise)
+        name = self._estimated(noise)
         shares, note = self._importance.get(name, (None, "Only `evaluate` keeps failing draws."))
         if shares is None:
             raise ValueError(f"There is no importance to give. {note}")
@@ -131,7 +159,7 @@ class Evaluation:
         Returns:
             Each group and its figures, the highest error rate first.
         """
-        return of_noise(self._summaries, noise).group_figures()
+        return self._summaries[self._estimated(noise)].group_figures()
 
     def weakest(self, noise: str | None = None) -> list[Record]:
         """The weakest inputs that are right without noise, each estimated in full.
@@ -142,7 +170,7 @@ class Evaluation:
         Returns:
             Their records, the weakest first.
         """
-        return of_noise(self._summaries, noise).weakest_records
+        return self._summaries[self._estimated(noise)].weakest_records
 
     def latest(self, noise: str | None = None) -> Latest:
         """The inputs that were estimated in full.
@@ -153,7 +181,7 @@ class Evaluation:
         Returns:
             The panel's inputs, estimates and counterexamples, and the `weakest` inputs'.
         """
-        return of_noise(self._latest, noise)
+        return self._latest[self._estimated(noise)]
 
     def describe(self) -> str:
         """Say what was measured.
@@ -164,7 +192,11 @@ class Evaluation:
         return self._description
 
     def report(
-        self, path: str | os.PathLike[str], class_names: Names = None, column_names: Names = None
+        self,
+        path: str | os.PathLike[str],
+        class_names: Names = None,
+        column_names: Names = None,
+        sample_rate: int = 16_000,
     ) -> Path:
         """Write one HTML file, with every requirement that has been judged.
 
@@ -172,12 +204,15 @@ class Evaluation:
             path: Of the file to write.
             class_names: A name for each class, as a list or by number.
             column_names: The same for the columns of a table.
+            sample_rate: Of a speech model's clips, which the page lets one listen to.
 
         Returns:
             The file's path.
         """
         columns = self._columns if column_names is None else column_names
-        return write_report([self._stored("evaluation")], path, class_names, columns)
+        return write_report(
+            [self._stored("evaluation")], path, class_names, columns, sample_rate=sample_rate
+        )
 
     def _stored(self, name: str) -> StoredRun:
         bounds = {
@@ -192,6 +227,7 @@ class Evaluation:
             bounds,
             {x: self.metrics(x) for x in bounds},
             self._importance,
+            self._multiples,
         )
 
     def require(
@@ -250,10 +286,7 @@ class Evaluation:
             rows.append(_row(summary.titled(name), {**summary.figures, "inputs": summary.surveyed}))
             rows += [_row(f"  {group}", figures) for group, figures in summary.groups or ()]
             notes += summary.omissions
-            notes += [
-                f"{key}: {clean:.4g} without noise, {noisy:.4g} under {name}."
-                for key, (clean, noisy) in self.metrics(name).items()
-            ]
+            notes += self._metric_notes(name)
         notes += self._metrics.contradictions.values()
         if flagged := sum(record.status == "unreliable" for record in self.history):
             notes.append(

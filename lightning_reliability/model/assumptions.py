@@ -17,6 +17,7 @@ from lightning_reliability.model.precision import rounding
 from lightning_reliability.model.problem import NoGradientError, Problem
 from lightning_reliability.model.traits import ModelTraits
 from lightning_reliability.noise.trial import pipelines_in, try_pipeline
+from lightning_reliability.scores.words import NO_GRADIENT, WordErrors
 from lightning_reliability.tensors.trees import same
 
 # An effect on the score, beside that of the noise, is named from the first share on, and from the
@@ -67,6 +68,8 @@ def _with_gradients(problem: Problem, u: Tensor) -> ModelTraits:
     runner, faults = problem.runner, []
     if not problem.noise.differentiable:
         return ModelTraits(gradient_fault="the noise has none")
+    if isinstance(runner.score, WordErrors):
+        return ModelTraits(gradient_fault=NO_GRADIENT)
     attempts: list[tuple[Remedy, ...]] = [(), (Remedy.WITHOUT_CUDNN,)][: 1 + runner.example.is_cuda]
     if module_of(runner.perturbed.model) is not None:
         attempts += [(*each, Remedy.THROUGH_NO_GRAD) for each in attempts]

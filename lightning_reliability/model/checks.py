@@ -5,8 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from lightning_reliability.errors import check_between, check_count
-from lightning_reliability.noise.base import Noise, noise_text, traits_of, unscaled
-from lightning_reliability.noise.text import TOKEN_LABELS, Typos
+from lightning_reliability.noise.base import Noise, noise_text, traits_of
 
 
 def check_settings(score: Any, p_min: float, batch_size: int | None, seed: int) -> None:
@@ -64,8 +63,6 @@ def check_targets(targets: Any, count: int, score: Any) -> None:
 
 
 def check_pair(noise: Noise, score: Any) -> None:
-    if isinstance(unscaled(noise), Typos) and getattr(score, "localised", False):
-        raise ValueError(TOKEN_LABELS)
     if traits_of(noise).moves_pixels and getattr(score, "localised", False):
         raise ValueError(
             f"{noise_text(noise)} moves the pixels, but the masks or boxes that "

@@ -2,19 +2,40 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from lightning_reliability.model.checks import check_noisy
+from lightning_reliability.noise.base import Noise, traits_of
+from lightning_reliability.noise.text import on_strings
+from lightning_reliability.tensors.strings import are_strings
+
 Inputs = Tensor | tuple[Any, ...] | list[Any] | Mapping[str, Any]
 Key = str | int
+ONLY_STRINGS = (
+    "The inputs are strings, and the only noise for those is `Typos()`, with no tokenizer."
+)
+TEXT_KEYS = ("text", "texts", "sentence", "sentences", "query", "queries", "x", "input", "inputs")
 
 
 def has_rows(value: Any) -> bool:
     return isinstance(value, Tensor) and value.ndim > 0
+
+
+def text_key(strings: Collection[Any], perturb: Key | None) -> Any:
+    """Of the keys of several lists of strings, the one that gets the typos."""
+    wanted = TEXT_KEYS if perturb is None else (str(perturb),)
+    named = [key for key in strings if f".{key}".endswith(tuple(f".{x}" for x in wanted))]
+    if len(found := list(strings) if perturb is None and not named else named) != 1:
+        raise ValueError(
+            f"Say which of the strings {list(strings)} gets the typos, as in "
+            f"`perturb={next(iter(strings))!r}`."
+        )
+    return found[0]
 
 
 @dataclass(frozen=True)
@@ -27,12 +48,9 @@ class Arguments:
     @classmethod
     def of(cls, inputs: Any) -> Arguments:
         named = isinstance(inputs, Mapping)
-        parts = (
-            dict(inputs)
-            if named
-            else dict(enumerate(inputs if isinstance(inputs, tuple | list) else [inputs]))
-        )
-        lengths = {key: len(value) for key, value in parts.items() if has_rows(value)}
+        several = isinstance(inputs, tuple | list) and not are_strings(inputs)
+        parts = dict(inputs) if named else dict(enumerate(inputs if several else [inputs]))
+        lengths = {key: len(value) for key, value in cls(parts, named)._with_rows.items()}
         if not lengths:
             raise TypeError(
                 f"`inputs` must be a tensor with one row an input, or a tuple or dict of such "
@@ -46,11 +64,25 @@ class Arguments:
         return cls(parts, named)
 
     @property
-    def first(self) -> Tensor:
-        return next(filter(has_rows, self.parts.values()))
+    def _with_rows(self) -> dict[Any, Any]:
+        """Beside a tensor, strings are constants, such as the names of classes."""
+        tensors = {key: value for key, value in self.parts.items() if has_rows(value)}
+        return tensors or {key: value for key, value in self.parts.items() if are_strings(value)}
 
     def __len__(self) -> int:
-        return len(self.first)
+        return len(next(iter(self._with_rows.values())))
+
+    def place_of(self, noise: Noise, perturb: Key | None) -> Key:
+        """The part that gets this noise, checked."""
+        strings = {k: v for k, v in self.parts.items() if are_strings(v) and len(v) == len(self)}
+        if on_strings(noise) and strings:
+            return text_key(strings, perturb)
+        if not any(map(has_rows, self.parts.values())):
+            raise TypeError(ONLY_STRINGS)
+        integers = traits_of(noise).integers
+        key = self.noisy_key(perturb, integers == "needs")
+        check_noisy(self.parts[key], integers=integers is not None)
+        return key
 
     def noisy_key(self, perturb: Key | None, integers: bool = False) -> Key:
         """The part that gets the noise, which may be one for `integers`."""
@@ -81,8 +113,10 @@ class Arguments:
         """The rows `index`, each part on its own device, and with the parts of `replaced`."""
         parts = {
             key: value.detach().index_select(0, index.to(value.device))
-            for key, value in self.parts.items()
-            if has_rows(value) and key not in (replaced or {})
+            if isinstance(value, Tensor)
+            else [value[at] for at in index.tolist()]
+            for key, value in self._with_rows.items()
+            if key not in (replaced or {})
         }
         return replace(self, parts={**self.parts, **parts, **(replaced or {})})
 

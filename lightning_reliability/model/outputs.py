@@ -13,15 +13,17 @@ from torch import Tensor
 
 from lightning_reliability.errors import warn
 from lightning_reliability.model.managed import Judged
-from lightning_reliability.model.runner import Runner
+from lightning_reliability.model.runner import Pass, Runner
 from lightning_reliability.noise.base import NoiseMap, bind, flat
 from lightning_reliability.scores.base import BuiltIn, required_tensor
 from lightning_reliability.scores.boxes import are_detections
 from lightning_reliability.scores.classes import Misclassification, class_outputs
 from lightning_reliability.scores.detection import MissedObject
 from lightning_reliability.scores.elementwise import MultiLabel
+from lightning_reliability.scores.words import WordErrors
 from lightning_reliability.tensors.randomness import Randomness
 from lightning_reliability.tensors.rows import even_slices
+from lightning_reliability.tensors.strings import are_strings, joined_rows
 
 # Probes lie this many times the inputs' own size away from them, in both directions.
 _PROBE_DISTANCES = (0.5, 4.0, 30.0, 300.0)
@@ -36,15 +38,19 @@ PROBE_CALLS = 1 + 4 * len(_PROBE_DISTANCES)
 _RESHAPES = ("View", "Squeeze", "Unsqueeze", "Select", "Slice", "Reshape", "ToCopy", "Clone")
 
 
+def fitting_score(score: Any, outputs: Any) -> Any:
+    """The default score is the one that the outputs call for."""
+    if score is not None and type(score) is not Misclassification:
+        return score
+    if are_strings(outputs):
+        return WordErrors()
+    return MissedObject() if are_detections(outputs) else score
+
+
 def check_labels(runner: Runner, first_outputs: Any) -> None:
     """Before the clean calls, so that the search for a bad label costs next to none."""
     score, targets = runner.score, runner.targets
-    if (
-        isinstance(score, BuiltIn)
-        and score.classifies
-        and targets is not None
-        and not are_detections(first_outputs)
-    ):
+    if isinstance(score, BuiltIn) and score.classifies and targets is not None:
         try:
             class_outputs(first_outputs)
         except ValueError:
@@ -52,15 +58,14 @@ def check_labels(runner: Runner, first_outputs: Any) -> None:
         score.laid_out(first_outputs, targets).check_targets(first_outputs, targets)
 
 
-def read_outputs(runner: Runner, clean: Tensor, first_outputs: Any) -> None:
-    """Run every input without noise, and give the runner its score, targets and clean results."""
-    score = runner.score
-    parts = runner.within_memory(lambda: _clean_calls(runner, clean))
+def read_outputs(runner: Runner, parts: list[Pass], first_outputs: Any) -> None:
+    """From the calls without noise, give the runner its score, targets and clean results."""
+    score, clean = runner.score, runner.clean
     if isinstance(parts[0][1], Judged):
-        runner.targets = torch.cat([each.targets for _, each in parts])
+        runner.targets = joined_rows([each.targets for _, each in parts])
         parts = [(index, each.outputs) for index, each in parts]
-    if type(score) is Misclassification and are_detections(first_outputs):
-        score = MissedObject()
+    for index, outputs in parts:
+        runner.perturbed.remember(index, outputs)
     if isinstance(score, BuiltIn):
         _settle(runner, score, first_outputs, _joined(parts, score), clean)
     elif hasattr(score, "check_targets"):
@@ -70,13 +75,19 @@ def read_outputs(runner: Runner, clean: Tensor, first_outputs: Any) -> None:
     runner.clean_scores = torch.cat([each.amax(1) for each in scores])
 
 
-def _clean_calls(runner: Runner, clean: Tensor) -> list[tuple[Tensor, Any]]:
-    rows = torch.arange(len(clean), device=clean.device).split(runner.batch_size)
-    return [(index, runner.call(clean[index], index)) for index in rows]
+def clean_calls(runner: Runner, made: list[Pass]) -> list[Pass]:
+    """Of every input, after those of the first few that were `made` already."""
+    done, clean = sum(len(index) for index, _ in made), runner.clean
+    rest = torch.arange(done, len(clean), device=clean.device)
+    return made + runner.within_memory(
+        lambda: [
+            (at, runner.call(clean[at], at)) for at in rest.split(runner.batch_size) if len(at)
+        ]
+    )
 
 
 def _joined(parts: list[tuple[Tensor, Any]], score: BuiltIn) -> Tensor:
-    outputs = torch.cat([score.tensor(each) for _, each in parts])
+    outputs = joined_rows([score.tensor(each) for _, each in parts])
     if len(outputs) != (count := sum(len(index) for index, _ in parts)):
         raise ValueError(
             f"The model returned {len(outputs)} rows for {count} inputs. It must keep the "

@@ -5,8 +5,7 @@ from __future__ import annotations
 import difflib
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol
 
 import torch
@@ -16,9 +15,6 @@ from lightning_reliability.model.checks import check_noisy
 from lightning_reliability.model.evaluation import module_of
 from lightning_reliability.model.inputs import Arguments, Key
 from lightning_reliability.model.managed import ManagedModel
-from lightning_reliability.model.memory import is_out_of_memory
-from lightning_reliability.noise.base import Noise, traits_of, unscaled
-from lightning_reliability.noise.text import TOKEN_LABELS, Texts, Typos
 from lightning_reliability.tensors.rows import blend
 
 Model = Callable[..., Any]
@@ -30,33 +26,6 @@ class CallScheduler(Protocol):
     """Runs each model call, where other processes must make theirs at the same time."""
 
     def run(self, call: Callable[[], Any], x: Tensor | None) -> Any: ...
-
-
-def perturbed_model(
-    model: Model,
-    inputs: Any,
-    targets: Tensor | None,
-    noise: Noise,
-    perturb: Key | None,
-    perturb_at: str | None,
-    scheduler: CallScheduler | None,
-) -> PerturbedModel:
-    """The model and its inputs, checked as far as that takes no call."""
-    if not callable(model):
-        raise TypeError(f"`model` must be callable on a batch, got a {type(model).__name__}.")
-    arguments, integers, typos = Arguments.of(inputs), traits_of(noise).integers, unscaled(noise)
-    if perturb_at is not None:
-        if isinstance(typos, Typos):
-            raise ValueError("Typos change the text itself. Leave `perturb_at` out.")
-        return PerturbedLayer.of(model, arguments, perturb_at, scheduler)
-    key = arguments.noisy_key(perturb, integers == "needs")
-    check_noisy(arguments.parts[key], integers=integers is not None)
-    if not isinstance(typos, Typos) or not len(arguments):
-        return PerturbedInput(model, arguments, scheduler, key)
-    if isinstance(targets, Tensor) and targets.shape[1:] == arguments.parts[key].shape[1:]:
-        raise ValueError(TOKEN_LABELS)
-    batch = model.clean_batch() if isinstance(model, ManagedModel) else (arguments.parts, str(key))
-    return PerturbedText(model, arguments, scheduler, Texts(typos, *batch))
 
 
 @dataclass
@@ -83,6 +52,9 @@ class PerturbedModel(ABC):
         """The tensor that gets the noise, for every input."""
         return self.template
 
+    def remember(self, index: Tensor, outputs: Any) -> None:  # noqa: B027
+        """Is told the outputs of the inputs `index` without noise."""
+
     def doubts(self) -> list[str]:
         """Why the model may get other inputs than those that the noise stands for."""
         return []
@@ -108,40 +80,6 @@ class PerturbedInput(PerturbedModel):
     def __call__(self, x: Tensor, index: Tensor) -> Any:
         arguments = self.arguments.take(index, {self.key: x})
         return self._scheduled(lambda: arguments.apply(self.model), x)
-
-
-@dataclass
-class PerturbedText(PerturbedModel):
-    """Noise goes on the words behind the token ids."""
-
-    texts: Texts
-
-    @property
-    def template(self) -> Tensor:
-        return self.texts.options
-
-    def doubts(self) -> list[str]:
-        return self.texts.doubts()
-
-    def __call__(self, x: Tensor, index: Tensor) -> Any:
-        try:
-            return self._on_typos(x, index)
-        except (RuntimeError, IndexError, ValueError) as error:
-            if self.texts.fixed or is_out_of_memory(error):
-                raise
-        self.texts.fixed = True
-        return self._on_typos(x, index)
-
-    def _on_typos(self, x: Tensor, index: Tensor) -> Any:
-        arguments = self.arguments.take(index)
-        edit = partial(self.texts.edited, index=index, values=x)
-        managed = isinstance(self.model, ManagedModel)
-        parts = {**arguments.parts, "edit": edit} if managed else edit(arguments.parts)
-        return self._scheduled(lambda: replace(arguments, parts=parts).apply(self.model), None)
-
-    def shown(self, x: Tensor, index: Tensor, found: Tensor) -> list[str | None]:
-        rows = zip(index.tolist(), x.tolist(), found.tolist(), strict=True)
-        return [self.texts.text(row, typos) if seen else None for row, typos, seen in rows]
 
 
 @dataclass

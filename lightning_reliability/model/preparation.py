@@ -16,11 +16,18 @@ from lightning_reliability.model.assumptions import check_assumptions
 from lightning_reliability.model.counter import CallCounter
 from lightning_reliability.model.counterexamples import Counterexamples
 from lightning_reliability.model.failing_draws import Causes, FailingDraws
+from lightning_reliability.model.managed import Judged
 from lightning_reliability.model.memory import MOST_ROWS, default_batch_size, is_out_of_memory
-from lightning_reliability.model.outputs import check_labels, read_outputs
+from lightning_reliability.model.observed import Observed
+from lightning_reliability.model.outputs import (
+    check_labels,
+    clean_calls,
+    fitting_score,
+    read_outputs,
+)
 from lightning_reliability.model.perturbed import PerturbedModel
 from lightning_reliability.model.problem import Problem
-from lightning_reliability.model.runner import Runner
+from lightning_reliability.model.runner import Pass, Runner
 from lightning_reliability.model.state.guard import ModuleStateGuard
 from lightning_reliability.model.traits import ModelTraits
 from lightning_reliability.model.warm_start import WarmStart
@@ -33,6 +40,20 @@ from lightning_reliability.tensors.randomness import Randomness
 _MOST_INPUTS_ON_CPU = 96
 
 
+@dataclass
+class CleanCalls:
+    passes: list[Pass] = field(default_factory=list)
+    needs_company: bool = False
+
+
+@dataclass
+class FirstDraws:
+    """Each input's first plain draw. `passes` is None unless their outputs are wanted."""
+
+    passes: list[Pass] | None = None
+    scores: Tensor | None = None
+
+
 @dataclass(frozen=True)
 class Context:
     """The state that one run shares with its caller.
@@ -43,6 +64,10 @@ class Context:
         factor: Each input's multiple of the noise.
         traits: Those of the model, if they are known. Its checks are then left out.
         on_causes: Is told at the end what the failing draws say of each input.
+        on_outputs: Is told the outputs without noise, and those of each input's first plain draw
+            or, where they are text, of its counterexample.
+        clean_calls: Those that an earlier run on these inputs has made, or empty, to be filled.
+        first_draws: The same, under this noise.
     """
 
     warm_start: WarmStart = field(default_factory=WarmStart)
@@ -50,6 +75,9 @@ class Context:
     factor: Tensor | None = None
     traits: ModelTraits | None = None
     on_causes: Callable[[dict[int, Causes]], None] | None = None
+    on_outputs: Callable[[Observed], None] | None = None
+    clean_calls: CleanCalls | None = None
+    first_draws: FirstDraws | None = None
 
 
 def build_problem(
@@ -93,7 +121,11 @@ def build_problem(
         traits=context.traits or ModelTraits(),
     )
     noise_map, index = bind(noise, clean, context.factor), torch.arange(len(inputs), device=device)
-    first_outputs = _first_call(runner, clean[:1], index[:1])
+    known = context.clean_calls or CleanCalls()
+    runner.needs_company = known.needs_company
+    made = known.passes or [(index[:1], _first_call(runner, clean[:1], index[:1]))]
+    first_outputs = first.outputs if isinstance(first := made[0][1], Judged) else first
+    runner.score = fitting_score(runner.score, first_outputs)
     check_labels(runner, first_outputs)
     convolves = False
     if batch_size is None:
@@ -102,7 +134,12 @@ def build_problem(
     if context.warm_start.batch_values is not None:
         batch_size = min(batch_size, context.warm_start.batch_values // clean[0].numel())
     runner.batch_size = max(1, min(int(batch_size), MOST_ROWS))
-    read_outputs(runner, clean, first_outputs)
+    # A checked model's first call can stand for its row. Before that, a batch shows a lost axis.
+    known.passes = clean_calls(runner, made if context.clean_calls else [])
+    known.needs_company = runner.needs_company
+    read_outputs(runner, known.passes, first_outputs)
+    if context.on_outputs is not None:
+        runner.clean_calls = known.passes
     problem = Problem(runner, noise_map, index, math.log(p_min))
     if context.traits is None:
         check_assumptions(problem, flat(clean[:1]), first_outputs, convolves)
@@ -118,13 +155,13 @@ def _placed(targets: Tensor, device: torch.device) -> Tensor:
 
 def _first_call(runner: Runner, x: Tensor, index: Tensor) -> Any:
     try:
-        outputs = runner.outputs(x, index)
+        return runner.call(x, index)
     except (RuntimeError, ValueError, IndexError) as error:
         if is_out_of_memory(error):
             raise
         runner.needs_company = True
         with suppress(RuntimeError, ValueError, IndexError):
-            return runner.outputs(x, index)
+            return runner.call(x, index)
         if not isinstance(error, RuntimeError):
             raise
         raise ValueError(
@@ -132,8 +169,6 @@ def _first_call(runner: Runner, x: Tensor, index: Tensor) -> Any:
             f"{runner.example.device}: {error}. Give the inputs the shape, precision and device "
             "that it expects, for any number of rows."
         ) from error
-    runner.guard.notice_changes()
-    return outputs
 
 
 def _activations(runner: Runner, x: Tensor, index: Tensor) -> tuple[list[int], bool]:

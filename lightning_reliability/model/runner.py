@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
+from torch.utils._pytree import tree_map
 
 from lightning_reliability.model.counter import CallCounter
 from lightning_reliability.model.counterexamples import Counterexamples
 from lightning_reliability.model.failing_draws import FailingDraws
+from lightning_reliability.model.inputs import has_rows
 from lightning_reliability.model.managed import Judged
 from lightning_reliability.model.memory import is_out_of_memory
 from lightning_reliability.model.perturbed import PerturbedModel
@@ -25,8 +26,11 @@ from lightning_reliability.model.warm_start import WarmStart
 from lightning_reliability.noise.base import Noise
 from lightning_reliability.scores.base import BuiltIn, Score, output_tensor
 from lightning_reliability.tensors.randomness import Randomness
+from lightning_reliability.tensors.strings import are_strings
 
 T = TypeVar("T")
+# The inputs of one call, and its outputs.
+Pass = tuple[Tensor, Any]
 # Infinite scores are cut to a size whose square is still a float32.
 _LARGEST_SCORE = 1e18
 
@@ -45,6 +49,7 @@ class Runner:
         thresholded: Whether each output is a yes or a no by itself.
         clean_classes: What a classifier predicts without noise.
         clean_scores: Each input's score without noise.
+        clean_calls: Those without noise, if the caller wants their outputs.
         plain: Each input's failures among its plain draws, and their number, [inputs, 2].
     """
 
@@ -75,6 +80,8 @@ class Runner:
     clean_classes: Tensor | None = None
     clean_scores: Tensor | None = None
     failing: FailingDraws | None = None
+    clean_calls: list[Pass] = field(default_factory=list)
+    _recorded: list[Pass] | None = None
 
     @property
     def smoothed(self) -> bool:
@@ -87,13 +94,24 @@ class Runner:
     def outputs(self, x: Tensor, index: Tensor) -> Any:
         """The model on flat rows of the inputs `index`, each of which is charged one call."""
         result = self.call(x, index)
-        return result.outputs if isinstance(result, Judged) else result
+        outputs = result.outputs if isinstance(result, Judged) else result
+        if self._recorded is not None:
+            self._recorded.append((index, outputs))
+        return outputs
+
+    @contextmanager
+    def recording(self, passes: list[Pass] | None) -> Iterator[None]:
+        self._recorded = passes
+        try:
+            yield
+        finally:
+            self._recorded = None
 
     def call(self, x: Tensor, index: Tensor) -> Any:
         """The same, with the targets if the model gives them."""
         if len(x) == 1 and self.needs_company:
             both = self.call(x.repeat(2, *[1] * (x.ndim - 1)), index.repeat(2))
-            return tree_map_only(Tensor, lambda each: each[:1] if each.ndim else each, both)
+            return tree_map(_first_row, both, is_leaf=are_strings)
         x = x.reshape(-1, *self.example.shape[1:])
         x = x.to(self.example, copy=self.edits_input is not False)
         if self.traits.channels_last:
@@ -107,6 +125,8 @@ class Runner:
                 stack.enter_context(remedy.applied())
             outputs = self.perturbed(x, index)
         self.charge(index)
+        if self.edits_input is None:
+            self.guard.notice_changes()
         self.edits_input = bool(self.edits_input) or x._version != version
         if isinstance(outputs, np.ndarray):
             outputs = torch.as_tensor(outputs, device=x.device)
@@ -168,3 +188,7 @@ class Runner:
         """Also for the next run, which would otherwise run out of memory in the same way."""
         self.batch_size = max(1, rows)
         self.warm_start.batch_values = self.batch_size * math.prod(self.example.shape[1:])
+
+
+def _first_row(value: Any) -> Any:
+    return value[:1] if has_rows(value) or are_strings(value) else value

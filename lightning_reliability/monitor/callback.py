@@ -208,6 +208,7 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         path: str | os.PathLike[str],
         class_names: Sequence[str] | Mapping[int, str] | None = None,
         column_names: Sequence[str] | Mapping[int, str] | None = None,
+        sample_rate: int = 16_000,
     ) -> Path:
         """Write one HTML file that opens offline and shows the weakest inputs.
 
@@ -215,12 +216,13 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
             path: Of the file to write.
             class_names: A name for each class, as a list or by number.
             column_names: The same for the columns of a table.
+            sample_rate: Of a speech model's clips, which the page lets one listen to.
 
         Returns:
             The file's path.
         """
         run = StoredRun(self.prefix, self.history, self._reporter.latest)
-        return write_report([run], path, class_names, column_names)
+        return write_report([run], path, class_names, column_names, sample_rate=sample_rate)
 
     def _begin(self, fitting: bool) -> None:
         self._fitting, self._patches = fitting, ExitStack()

@@ -10,6 +10,7 @@ from typing import Any
 from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
 
+from lightning_reliability.engine.calls.first_batch import noisy_text
 from lightning_reliability.engine.calls.measured import MeasuredCall
 from lightning_reliability.engine.inputs.batches import Unpack, read_batch, row_tensors
 from lightning_reliability.engine.inputs.budget import Occasion
@@ -28,6 +29,7 @@ from lightning_reliability.monitor.step.settling import settle, transfer_warning
 from lightning_reliability.monitor.step.verdict import Rank
 from lightning_reliability.monitor.step.watch import WatchedStep, watching
 from lightning_reliability.monitor.step.whole import WholeStep
+from lightning_reliability.tensors.trees import leaves
 
 
 class Followers:
@@ -128,13 +130,15 @@ class _Follower:
         if unpack is None:
             check_graphs(batch)
         names, self._watched = row_tensors(batch, view.part(batch)), True
+        parts = {name: each for name, each in leaves(batch).items() if name in names}
+        text = noisy_text(batch, selected, parts, run.settings.options)
         if units := access.sharded_units(self._trainer, module):
             run.lockstep = Lockstep(units, module.device)
 
         @contextmanager
         def watch(arguments: tuple[Any, ...]) -> Iterator[None]:
             learning = run.lockstep.learning_the_order() if run.lockstep else nullcontext()
-            with learning, watching(module, (batch, *arguments[1:]), names) as self._step:
+            with learning, watching(module, (batch, *arguments[1:]), names, text) as self._step:
                 yield
 
         access.around_next_step(self._trainer, watch)
@@ -170,20 +174,27 @@ class _Follower:
         run, trainer, module, counter = self._run, self._trainer, self._module, CallCounter()
         select, is_first = self._view.selector(run.settings.options.unpack), self._measured is None
         settled = partial(settle, run, module, access.step_name(trainer), step, select, counter)
-        if run.selection is None:
+
+        def read() -> list[Example]:
             run.adopt(self._view.position, measured := settled())
             examples = self._examples(step.batch, batch_idx)
             if is_first:
                 run.warn_once(transfer_warnings(trainer, module, step.batch, measured))
                 run.warn_once(measured.kind.doubts(step.batch))
                 run.try_out(examples, counter, free=trainer.sanity_checking)
+            return examples
+
+        if run.selection is None:
+            examples = run.settling(read)
             # The untrained model of the sanity check may have had no row right.
             check = run.calls[self._view.position].check
-            if is_first or (check and check.untested and trainer.global_step):
+            if (is_first and not run.unscored) or (
+                check and check.untested and trainer.global_step
+            ):
                 self._confirm(step, examples, counter)
             if self._collects:
                 self._offer(batch_idx, examples if self._owns(batch_idx) else [])
-                self._awaits_padding = not measured.kind.is_padded(step.batch)
+                self._awaits_padding = not run.calls[self._view.position].kind.is_padded(step.batch)
         else:
             self._renew(settled)
         run.unpaid_calls += 0 if trainer.sanity_checking else counter.calls

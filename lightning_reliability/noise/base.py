@@ -14,6 +14,7 @@ from torch import Tensor
 from lightning_reliability.errors import check_between
 from lightning_reliability.tensors.randomness import Randomness
 from lightning_reliability.tensors.rows import Rows
+from lightning_reliability.tensors.strings import are_strings
 from lightning_reliability.tensors.trees import is_graph, leaves, mapped
 
 T = TypeVar("T")
@@ -121,8 +122,8 @@ class Noise(ABC):
         """One noisy copy of a batch, so that what is measured can also be the augmentation.
 
         Args:
-            x: A tensor [rows, ...]. `Typos` also takes a tokenizer's dict, and `EdgeDrop` or a
-                noise on nodes a batch of graphs.
+            x: A tensor [rows, ...]. `Typos` also takes a tokenizer's dict or a list of strings,
+                and `EdgeDrop` or a noise on nodes a batch of graphs.
             generator: By default torch's own, which a loader seeds in each of its workers.
 
         Returns:
@@ -133,6 +134,7 @@ class Noise(ABC):
         True
         """
         name = next((each for each in ("", "input_ids", "x") if each in leaves(x)), None)
+        name = "" if are_strings(x) and self._traits.integers == "needs" else name
         if name is None and not is_graph(x):
             raise TypeError(f"`sample` needs a tensor [rows, ...], got a {type(x).__name__}.")
         return self._applied(x, name or "", lambda values: drawn(self, values, generator))

@@ -67,6 +67,15 @@ def rate_chart(rates: Sequence[Point], x_title: str, x_step: float = 1) -> Chart
     return _chart([points], x_title, "error rate", lambda y: percent(10**y), 0, x_step, 1)
 
 
+def value_chart(points: Sequence[tuple[float, float]], x_title: str, y_title: str) -> Chart:
+    """A line without a band."""
+    values = [y for _, y in points]
+    margin = (max(values) - min(values)) / 20 or 0.01
+    return _chart(
+        [[(x, y, y, y) for x, y in points]], x_title, y_title, "{:.4g}".format, margin, 1e-9
+    )
+
+
 def distribution_chart(rows: Sequence[Sequence[float]]) -> Chart:
     x_title, y_title = "t, as a power of ten", "share of inputs with p above t"
     return _chart([[*rows]], x_title, y_title, "{:.0%}".format, 0, span=(0, 1))

@@ -12,9 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
+from torch import Tensor
 
 from lightning_reliability.estimate import Status
-from lightning_reliability.report import pictures, requirement
+from lightning_reliability.report import audio, pictures, requirement
 from lightning_reliability.report.charts import Chart, distribution_chart, mean_chart, rate_chart
 from lightning_reliability.report.comparison import Side, change, compare, rate_of
 from lightning_reliability.report.history import History
@@ -23,11 +24,12 @@ from lightning_reliability.report.pictures import data_url
 from lightning_reliability.report.record import Moment, Record
 from lightning_reliability.report.summary import ClassRow
 from lightning_reliability.scores.boxes import CLASS
+from lightning_reliability.tensors.strings import are_strings
 
 # An `Evaluation` that release 0.3 pickled names this class here.
 Requirement = requirement.Requirement
 
-_MOST_CLASSES, _MOST_FEATURES, _MOST_TOKENS = 20, 5, 40
+_MOST_CLASSES, _MOST_FEATURES, _MOST_TOKENS, _MOST_CLIPS = 20, 5, 40, 4
 # The threshold of `reliable_fraction`, for a history that did not store its own.
 _USUAL_P_CRITICAL = 1e-6
 # The best of many validations is partly luck, so a fall from it must be this many standard errors.
@@ -47,7 +49,8 @@ class Change(NamedTuple):
 class Example:
     """One weak input: pictures, its most changed features, token ids, or text and `words`.
 
-    `culprit` is the class of a detector's box that was lost, or that appeared.
+    `culprit` is the class of a detector's box that was lost, or that appeared. `transcripts` are
+    the target and the outputs that are text, each under its heading.
     """
 
     record: Record
@@ -57,6 +60,8 @@ class Example:
     text: str = ""
     culprit: int | None = None
     words: list[tuple[str, bool]] = field(default_factory=list)
+    transcripts: list[tuple[str, list[tuple[str, bool]]]] = field(default_factory=list)
+    clips: list[Tensor] = field(default_factory=list)
 
 
 class Findings:
@@ -174,9 +179,11 @@ class Findings:
     def examples(self) -> list[Example]:
         weakest = self.weakest[: pictures.SHOWN]
         examples = list(map(Example, weakest or pictures.worth_showing(self.last.records)))
-        for each in examples:
+        for number, each in enumerate(examples):
             if found := self._latest and self._latest.find(each.record.input_id):
                 _illustrate(each, *found)
+            if number >= _MOST_CLIPS:
+                each.clips = []
         return examples
 
     @property
@@ -249,11 +256,20 @@ def _marked(clean: str, failing: str) -> list[tuple[str, bool]]:
 
 
 def _illustrate(example: Example, latest: Latest, row: int) -> None:
+    if pair := latest.transcripts and latest.transcripts[row]:
+        target = [latest.targets[row]] if are_strings(latest.targets) else []
+        texts = zip(
+            ("Under noise", "Without noise", "Target"), [*pair[::-1], *target], strict=False
+        )
+        example.transcripts = [(name, _marked([*target, *pair][0], x)) for name, x in texts][::-1]
     if latest.texts is not None:
         example.text, typed = latest.texts[row], latest.estimate.counterexamples[row]
         example.words = _marked(example.text, typed) if isinstance(typed, str) else []
         return
     clean, failing = latest.pair(row)
+    if pair and (clips := audio.clips(clean, failing)):
+        example.clips = clips
+        return
     if latest.boxes and (boxes := latest.boxes[row]):
         example.images = list(map(data_url, pictures.with_boxes(clean, failing, boxes)))
         example.culprit = int(boxes["culprit"][0, CLASS])

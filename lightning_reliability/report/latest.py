@@ -24,16 +24,17 @@ class Latest:
     Attributes:
         inputs: A tensor, or a dict of them by their names in the batch if several reach the
             network. Where the inputs differ in shape, a list stands in place of a tensor.
-        targets: Likewise; None if there are none.
+        targets: Likewise, or strings; None if there are none.
         estimate: With the counterexamples.
         input_ids: As in the history.
         perturbed: The name of the input that got the noise; None if a layer's output did.
         moment: The stage, epoch and step.
         weakest: The same for the weakest of all surveyed inputs, the weakest first.
-        texts: Under `Typos`, the inputs as text.
+        texts: Under `Typos`, the inputs as text. `inputs` has raw strings as code points.
         boxes: For each counterexample of a detector: the confident boxes `before` and `after` the
             noise, and the `culprit` that was lost or appeared. Each has four corners and a class.
         noise_sizes: For tables and series: the root mean square of each value's noise.
+        transcripts: Where the outputs are text: that without noise, and on the counterexample.
     """
 
     inputs: Any
@@ -46,6 +47,7 @@ class Latest:
     texts: list[str] | None = None
     boxes: list[dict[str, Tensor]] | None = None
     noise_sizes: list[Tensor] | None = None
+    transcripts: list[tuple[str, str] | None] | None = None
 
     def __repr__(self) -> str:
         return f"Latest, at epoch {self.moment[1]}: {self.estimate!r}"
@@ -83,6 +85,8 @@ def _checked(plain: dict[str, Any]) -> Latest:
         clean = latest.pair(row)[0]
         if latest.noise_sizes is not None:
             latest.noise_sizes[row].view(clean.shape)
+        if latest.transcripts is not None and (pair := latest.transcripts[row]) is not None:
+            "".join((pair[0], pair[1]))
     return latest
 
 

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jinja2
 
+from lightning_reliability.errors import check_count
 from lightning_reliability.report import charts
+from lightning_reliability.report.audio import wav_url
 from lightning_reliability.report.causes import CausesView
 from lightning_reliability.report.comparison import Comparison, compare, rate_of
 from lightning_reliability.report.files import replace_file
@@ -23,11 +27,18 @@ from lightning_reliability.report.requirement import Requirement, decision
 from lightning_reliability.report.text import Table, odds, percent, probability_text
 
 Names = Sequence[str] | Mapping[int, str] | None
+_MOST_CURVES = 12
 
 
 @dataclass
 class StoredRun:
-    """Only an evaluation has `bounds`: on each noise's error rate for new inputs, at 95%."""
+    """Only an evaluation has the fields from `bounds` on.
+
+    Attributes:
+        bounds: On each noise's error rate for new inputs, at 95%.
+        multiples: Of each noise of a sweep: the noise that it multiplies, and by how much.
+        table: All that is known of a run that did not come to its full estimates.
+    """
 
     name: str
     history: History
@@ -36,6 +47,8 @@ class StoredRun:
     bounds: Mapping[str, float] | None = None
     metrics: Mapping[str, Mapping[str, tuple[float, float]]] | None = None
     importance: Mapping[str, tuple[Any, str]] = field(default_factory=dict)
+    multiples: Mapping[str, tuple[str, float]] = field(default_factory=dict)
+    table: Table | None = None
 
 
 class Pairing(NamedTuple):
@@ -61,12 +74,14 @@ def write_report(
     class_names: Names,
     column_names: Names = None,
     pairing: Pairing | None = None,
+    sample_rate: int = 16_000,
 ) -> Path:
+    check_count("sample_rate", sample_rate)
     names, columns = (
         _by_number("class_names", class_names),
         _by_number("column_names", column_names),
     )
-    if empty := [run.name for run in runs if not len(run.history)]:
+    if empty := [run.name for run in runs if not (len(run.history) or run.table)]:
         raise ValueError(f"{empty[0]} has no results to report yet. Run a validation first.")
     findings = [
         (
@@ -90,6 +105,7 @@ def write_report(
     environment.filters["percent"] = percent
     environment.filters["column_name"] = lambda number: columns.get(str(number))
     environment.filters["odds"] = odds
+    environment.filters["wav"] = partial(wav_url, sample_rate=sample_rate)
     requirements = (
         pairing.requirements if pairing else [x for run in runs for x in run.requirements]
     )
@@ -106,6 +122,8 @@ def write_report(
             for run in runs
         },
         pairing=pairing,
+        stored=runs,
+        metric_sweeps=_metric_sweeps,
         decision=decision(requirements) if requirements else None,
         frame=charts,
         sweeps=_sweeps,
@@ -136,6 +154,20 @@ def _sweeps(findings: list[Findings]) -> dict[str, charts.Chart]:
         for noise, points in curves.items()
         if len(points) > 1
     }
+
+
+def _metric_sweeps(run: StoredRun) -> list[tuple[str, charts.Chart]]:
+    """Each metric against the strength, from its value without noise."""
+    curves: dict[tuple[str, str], dict[float, float]] = defaultdict(dict)
+    for name, (noise, factor) in run.multiples.items():
+        for key, (clean, noisy) in (run.metrics or {}).get(name, {}).items():
+            if math.isfinite(clean + noisy):
+                curves[noise, key] |= {0: clean, factor: noisy}
+    return [
+        (noise, charts.value_chart(sorted(points.items()), "multiple of the noise", key))
+        for (noise, key), points in list(curves.items())[:_MOST_CURVES]
+        if len(points) > 2
+    ]
 
 
 def _contests(runs: list[tuple[str, list[Findings]]]) -> list[_Contest]:

@@ -4,7 +4,7 @@ It can be decades off. It is only ever used to correct a mean, never as an input
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_reliability.model.preparation import FirstDraws
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.scores.classes import rival_class
 from lightning_reliability.tensors.randomness import keyed_normal, mixed
@@ -49,14 +50,18 @@ def _latents(problem: Problem, seeds: np.ndarray, numbers: np.ndarray) -> Tensor
     return u.to(problem.random.device, problem.random.dtype)
 
 
-def sketch(problem: Problem, seeds: np.ndarray) -> list[Sketch]:
+def sketch(problem: Problem, seeds: np.ndarray, first: Tensor | None) -> list[Sketch]:
+    """`first` are the scores [inputs, modes] of the first draws, if those were made before."""
     gradients = problem.runner.gradient_fault is None
     draws, parts = 1 + _LEADERS if gradients else _PLAIN_DRAWS, []
     problem.runner.plain.zero_()
     for rows in problem.tiles(1 if gradients else draws):
         part = replace(problem.take(rows), watch=problem.runner.failing is not None)
         u = _latents(part, seeds[rows, None], np.arange(draws)).view(len(part), draws, -1)
-        parts.append(_from_gradients(part, u) if gradients else _from_draws(part, u))
+        known = u.new_zeros(len(part), 0, part.runner.modes) if first is None else first[rows, None]
+        plain = u[:, known.shape[1] : 1 if gradients else draws]
+        seen = torch.cat([known, part.mode_scores(plain)], 1) if plain.shape[1] else known
+        parts.append(_from_gradients(part, u, seen) if gradients else _from_draws(part, seen))
     standing, mode = (torch.cat(column) for column in zip(*parts, strict=True))
     log_tails = torch.special.log_ndtr(standing.double().nan_to_num(0.0).clamp(-1e3, 1e3))
     # Rivals mostly fail together, so the largest is nearer to the truth than their sum.
@@ -64,17 +69,26 @@ def sketch(problem: Problem, seeds: np.ndarray) -> list[Sketch]:
     return _sketches(problem, log_tails.amax(1) / math.log(10), likeliest)
 
 
-def plain_counts(problem: Problem, seeds: np.ndarray, draws: Sequence[int]) -> list[Sketch]:
-    """No guess, and only each input's own number of plain draws."""
-    problem.runner.plain.zero_()
-    owners = np.repeat(np.arange(len(draws)), draws)
+def plain_counts(
+    problem: Problem, seeds: np.ndarray, draws: Sequence[int], first: FirstDraws | None
+) -> list[Sketch]:
+    """No guess, and only each input's own number of plain draws. The `first` of each is kept."""
+    runner, owners = problem.runner, np.repeat(np.arange(len(draws)), draws)
     numbers = np.arange(len(owners)) - (np.cumsum(draws) - draws)[owners]
-    for rows in even_slices(len(owners), problem.runner.batch_size):
-        part = replace(
-            problem.take(torch.from_numpy(owners[rows]).to(problem.index)),
-            watch=problem.runner.failing is not None,
-        )
-        part.counted(part.mode_scores(_latents(part, seeds[owners[rows]], numbers[rows])[:, None]))
+    runner.plain.zero_()
+
+    def drawn(places: np.ndarray) -> Iterator[Tensor]:
+        for rows in even_slices(len(places), runner.batch_size) if len(places) else ():
+            own, number = owners[places[rows]], numbers[places[rows]]
+            part = problem.take(torch.from_numpy(own).to(problem.index))
+            part = replace(part, watch=runner.failing is not None)
+            yield part.counted(part.mode_scores(_latents(part, seeds[own], number)[:, None]))
+
+    if first is not None:
+        with runner.recording(first.passes):
+            first.scores = torch.cat(list(drawn(np.flatnonzero(numbers == 0))))[:, 0]
+    for _ in drawn(np.flatnonzero(numbers >= (first is not None))):
+        pass
     return _sketches(problem, problem.full(math.nan), None)
 
 
@@ -89,8 +103,8 @@ def _sketches(problem: Problem, log10_p: Tensor, mode: Tensor | None) -> list[Sk
     return [Sketch(*row) for row in zip(*(column.tolist() for column in columns), strict=True)]
 
 
-def _from_gradients(problem: Problem, u: Tensor) -> tuple[Tensor, Tensor]:
-    seen, modes, slopes = [problem.mode_scores(u[:, :1])], [], []
+def _from_gradients(problem: Problem, u: Tensor, first: Tensor) -> tuple[Tensor, Tensor]:
+    seen, modes, slopes = [first], [], []
     taken = torch.zeros_like(seen[0], dtype=torch.bool)
     for draw in range(1, 1 + _LEADERS):
         mode = torch.cat(seen, 1).mean(1, keepdim=True).masked_fill(taken, -torch.inf).argmax(-1)
@@ -104,7 +118,7 @@ def _from_gradients(problem: Problem, u: Tensor) -> tuple[Tensor, Tensor]:
     return problem.counted(torch.cat(seen, 1)).mean(1).gather(1, mode) / torch.cat(slopes, 1), mode
 
 
-def _from_draws(problem: Problem, u: Tensor) -> tuple[Tensor, Tensor]:
-    scores = problem.counted(problem.mode_scores(u))
+def _from_draws(problem: Problem, scores: Tensor) -> tuple[Tensor, Tensor]:
+    scores = problem.counted(scores)
     standing, mode = (scores.mean(1) / scores.std(1)).nan_to_num(0.0).max(1, keepdim=True)
     return standing, mode

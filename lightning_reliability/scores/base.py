@@ -11,11 +11,10 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.errors import check_choice
+from lightning_reliability.tensors.rows import UNLABELLED
 
 Score = Callable[[Any, Any], Tensor]
 Reading = Literal["logit", "probability", "log-probability"]
-# The label that torch's losses ignore.
-UNLABELLED = -100
 
 
 def output_tensor(outputs: Any) -> Tensor | None:

@@ -17,7 +17,8 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.errors import check_share
-from lightning_reliability.scores.base import UNLABELLED, BuiltIn, required_tensor
+from lightning_reliability.scores.base import BuiltIn, required_tensor
+from lightning_reliability.tensors.rows import UNLABELLED
 
 # The gradient is averaged over the neighbours in that order: this many times the root of the rank.
 # Fewer make it rougher; more leave a larger part of the score that it does not describe.

@@ -11,6 +11,8 @@ from torch import Tensor
 
 Index = Tensor | slice
 R = TypeVar("R", bound="Rows")
+# The label that torch's losses ignore.
+UNLABELLED = -100
 
 
 class Rows:

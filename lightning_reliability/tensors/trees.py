@@ -9,6 +9,8 @@ from typing import Any
 
 from torch import Tensor
 
+from lightning_reliability.tensors.strings import are_strings
+
 
 def is_graph(tree: Any) -> bool:
     """Whether it is PyTorch Geometric's, which need not be installed."""
@@ -54,7 +56,11 @@ def operands(args: Any, kwargs: Mapping[str, Any]) -> list[Tensor]:
 
 def mapped(tree: Any, change: Callable[[str, Any], Any], path: str = "") -> Any:
     """A copy with `change(name, value)` for each tensor, and for each part that holds none."""
-    if isinstance(tree, Tensor) or not (leaves(tree) or type(tree) is dict):
+    if isinstance(tree, Tensor) or not (
+        leaves(tree)
+        or type(tree) is dict
+        or (not path and any(map(are_strings, _children(tree).values())))
+    ):
         return change(path, tree)
     children = {
         key: mapped(child, change, _joined(path, key)) for key, child in _children(tree).items()
@@ -71,6 +77,18 @@ def mapped(tree: Any, change: Callable[[str, Any], Any], path: str = "") -> Any:
         else:
             object.__setattr__(made, key, child)
     return made
+
+
+def strings_in(tree: Any) -> dict[str, Any]:
+    """Its lists of strings, by the names that `mapped` gives them."""
+    found: dict[str, Any] = {}
+    mapped(tree, found.setdefault)
+    return {name: each for name, each in found.items() if are_strings(each)}
+
+
+def parts_of(tree: Any) -> dict[str, Any]:
+    """Its tensors, and then its lists of strings."""
+    return leaves(tree) | strings_in(tree)
 
 
 def same(first: Any, second: Any) -> bool:

@@ -23,6 +23,7 @@ from lightning_reliability.model.counter import CallCounter
 from lightning_reliability.model.patching import patched
 from lightning_reliability.monitor import trainer_access as access
 from lightning_reliability.noise.base import Noise, traits_of
+from lightning_reliability.noise.text import on_strings
 from lightning_reliability.scores.classes import Misclassification
 from lightning_reliability.tensors.randomness import derive_seed
 from lightning_reliability.tensors.trees import leaves, mapped
@@ -68,7 +69,12 @@ class ReliabilityTraining(lightning.pytorch.Callback, pytorch_lightning.Callback
         self.noise, self.p_target, self._ramp = noise, p_target, ramp
         integers = traits_of(noise).integers == "needs"
         self._options = CallOptions(
-            forward, checked_unpack(unpack), score, perturb, on_integers=integers
+            forward,
+            checked_unpack(unpack),
+            score,
+            perturb,
+            on_integers=integers,
+            on_strings=on_strings(noise),
         )
         self._progress, self._batches, self._fit = 0.0, 0, ExitStack()
 

@@ -12,7 +12,7 @@ from scipy import special
 from torch import Tensor, nn
 
 from lightning_reliability.errors import check_between, warn
-from lightning_reliability.model.checks import check_noisy, check_pair
+from lightning_reliability.model.checks import check_pair
 from lightning_reliability.model.evaluation import module_of
 from lightning_reliability.model.gradients import Remedy
 from lightning_reliability.model.inputs import Arguments, Inputs
@@ -70,9 +70,8 @@ def tilted_sample(
         The inputs in their own form, with a new tensor in place of the one that gets the noise.
     """
     check_tilting(noise, p_target, score)
-    arguments, traits = Arguments.of(inputs), traits_of(noise)
-    key = arguments.noisy_key(perturb, traits.integers == "needs")
-    check_noisy(arguments.parts[key], integers=traits.integers is not None)
+    arguments = Arguments.of(inputs)
+    key = arguments.place_of(noise, perturb)
 
     def call(parts: Any) -> Any:
         return replace(arguments, parts=parts).apply(model)
@@ -82,7 +81,7 @@ def tilted_sample(
         parts = tilter.tilted(arguments.parts, targets, -float(special.ndtri(p_target)))
     if isinstance(inputs, Mapping):
         return parts
-    return parts[0] if isinstance(inputs, Tensor) else tuple(parts.values())
+    return parts[0] if arguments.parts[0] is inputs else tuple(parts.values())
 
 
 def check_tilting(noise: Noise, p_target: float, score: Score | None) -> None:

@@ -51,4 +51,4 @@ def test_more_calls_narrow_the_interval_and_leave_an_earlier_result_alone():
 def test_evaluate_and_the_monitor_have_the_same_defaults():
     theirs = inspect.signature(lr.ReliabilityMonitor).parameters
     for name, each in inspect.signature(Settings).parameters.items():
-        assert name == "surrogate" or each.default == theirs[name].default
+        assert name in ("surrogate", "metrics") or each.default == theirs[name].default

@@ -167,7 +167,13 @@ if __name__ == "__main__":
     z = 6 + torch.rand(601)
     z[100:106] = 3
     data = DataLoader(TensorDataset(*rows_at(z)), 50)
-    result = lr.evaluate(Net(), data, lr.Gaussian(1.0), devices=2, accelerator="cpu")
+    from torchmetrics import AUROC, Accuracy
+
+    kind = dict(task="multiclass", num_classes=2)
+    metrics = dict(right=Accuracy(**kind), auc=AUROC(**kind))
+    two = dict(devices=2, accelerator="cpu", metrics=metrics)
+    result = lr.evaluate(Net(), data, lr.Gaussian(1.0), **two)
+    assert result.metrics()["right"].clean == 1
     assert sorted(each.index for each in result.weakest()[:6]) == list(range(100, 106))
     assert 0.8 < result.figures()["population_error_rate"] / stats.norm.sf(z).mean() < 1.25
     assert result.latest().weakest.estimate.found[:6].all()

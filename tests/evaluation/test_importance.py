@@ -73,7 +73,7 @@ def test_the_report_names_columns_and_ranks_changes_in_units_of_the_noise():
 
 def test_an_image_gets_a_heat_map():
     x, y = torch.randn(100, 1, 8, 8) / 100, torch.zeros(100).long()
-    result = evaluated((x, y), lambda x: logits(4 + x[:, 0, :2, :2].sum((1, 2))))
+    result = evaluated((x, y), lambda x: logits(4 + x[:, 0, :2, :2].sum((1, 2))), budget=10_000)
     assert result.importance()[0, :2, :2].sum() > 0.8
     assert 'class="heat"' in result.report("report.html").read_text()
 

@@ -101,11 +101,12 @@ def test_in_the_monitor_and_in_evaluate_with_the_words_marked():
         assert "&lt; b &gt; <mark>goox</mark>" in page
 
 
-def test_labels_that_belong_to_tokens_are_refused():
+def test_labels_that_cannot_follow_a_word_are_refused():
     tokens = tokenizer()
     batch = dict(tokens(TEXTS[:1], return_tensors="pt"))
-    with pytest.raises(ValueError, match="line up.*perturb_at="):
-        lr.ReliabilityMonitor(lr.Typos(tokens), score=lr.PixelError(0.1))
+    for more in ({"labels": batch["input_ids"]}, {"start_positions": torch.tensor([1])}):
+        with pytest.raises(ValueError, match="line up.*perturb_at="):
+            lr.Typos(tokens).sample(batch | more)
     with pytest.raises(ValueError, match="line up"):
         lr.failure_probability(
             Counting(tokens), batch, batch["input_ids"], noise=lr.Typos(tokens), score=max

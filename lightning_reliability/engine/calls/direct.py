@@ -20,9 +20,12 @@ from lightning_reliability.engine.kinds.images import images_in, targets_in
 from lightning_reliability.engine.runtime import Runtime, at_precision
 from lightning_reliability.model.counter import CallCounter
 from lightning_reliability.model.evaluation import module_of
-from lightning_reliability.model.inputs import Arguments
+from lightning_reliability.model.inputs import ONLY_STRINGS, Arguments
 from lightning_reliability.model.precision import autocast_dtype
+from lightning_reliability.scores.base import BuiltIn
 from lightning_reliability.scores.boxes import are_detections
+from lightning_reliability.scores.words import WordErrors
+from lightning_reliability.tensors.strings import are_codes, are_strings, decoded
 from lightning_reliability.tensors.trees import copied, is_graph, leaves
 
 
@@ -85,6 +88,8 @@ def direct_call(
         with torch.no_grad(), runtime.precision():
             return plain(copied(batch))
 
+    if not options.on_strings and not leaves(plain.arguments(batch).parts):
+        raise TypeError(ONLY_STRINGS)
     outputs = on_batch(batch)
     if detects(batch, options, are_detections(outputs)):
         found = detector_call(batch, _whole, options, on_batch, outputs, options.forward_text)
@@ -101,7 +106,7 @@ def direct_call(
     measured = MeasuredCall(
         first.kind(reaching, target),
         lambda batch, rows: pick(plain(batch)),
-        options.score,
+        _for_text(options.score, target, parts) if are_strings(outputs) else options.score,
         (options.forward_text, options.targets_text(target)),
     )
     check_labels(measured, batch, parts, options)
@@ -111,6 +116,13 @@ def direct_call(
         prover = Prover(runtime, module, batch, dtypes, counter, None, options.needs_targets)
         # Later checks name what fails it, such as rows that depend on each other.
         return prover.proved(measured, pick(outputs)) or measured
+
+
+def _for_text(score: Any, target: str | None, parts: dict[str, Tensor]) -> Any:
+    """A score of the user's own gets targets that are text as strings."""
+    if score is None or isinstance(score, BuiltIn) or target is None or target in parts:
+        return score or WordErrors()
+    return lambda outputs, rows: score(outputs, decoded(rows) if are_codes(rows) else rows)
 
 
 def guide_of(surrogate: Callable[..., Any], measured: MeasuredCall, options: CallOptions) -> Guide:

@@ -42,6 +42,7 @@ class CallOptions:
     needs_targets: bool = True
     group_by: Any = None
     on_integers: bool = False
+    on_strings: bool = False
 
     @property
     def own_score(self) -> bool:

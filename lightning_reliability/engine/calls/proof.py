@@ -23,7 +23,8 @@ from lightning_reliability.model.managed import Judged
 from lightning_reliability.model.memory import is_out_of_memory
 from lightning_reliability.model.perturbed import CallScheduler
 from lightning_reliability.model.precision import agree, rounding
-from lightning_reliability.scores.base import UNLABELLED
+from lightning_reliability.tensors.rows import UNLABELLED
+from lightning_reliability.tensors.strings import are_strings
 from lightning_reliability.tensors.trees import leaves
 
 
@@ -133,6 +134,8 @@ class Prover:
         self, ours: Any, own_row: int, theirs: Any, row: int, count: int, padded: bool
     ) -> bool:
         """Whether a row of `ours` is a row of `theirs`, which has `count` and may be `padded`."""
+        if are_strings(theirs):
+            return are_strings(ours) and ours[own_row] == theirs[row]
         ours = leaves(ours)
         by_row = {
             name: whole

@@ -13,6 +13,8 @@ from lightning_reliability.engine.inputs.batches import TARGET_KEYS
 from lightning_reliability.scores.base import BuiltIn
 from lightning_reliability.tensors.trees import leaves
 
+_TRANSCRIPTS = ("text", "sentence", "transcript", "transcripts", "transcription", "reference")
+
 
 def target_part(
     parts: dict[str, Tensor],
@@ -57,6 +59,14 @@ def target_part(
         if names:
             return names[0]
     return None
+
+
+def transcript_part(names: list[str]) -> str | None:
+    """Of the names of a batch's strings, the one that is the target of outputs which are text."""
+    named = [name for name in names if name.rpartition(".")[2] in (*TARGET_KEYS, *_TRANSCRIPTS)]
+    if len(names := named or names) > 1:
+        raise ValueError(f"The batch's strings {names} could each be the targets. {UNPACK}")
+    return next(iter(names), None)
 
 
 def accepts(score: BuiltIn, outputs: Tensor, targets: Tensor) -> bool:

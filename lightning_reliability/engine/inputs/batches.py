@@ -12,13 +12,16 @@ from lightning_reliability.engine.kinds.base import stacked
 from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.kinds.images import fields, images_in, targets_in
 from lightning_reliability.errors import warn
+from lightning_reliability.model.inputs import TEXT_KEYS
 from lightning_reliability.scores.base import BuiltIn, has_target
 from lightning_reliability.scores.classes import Misclassification
-from lightning_reliability.tensors.trees import is_graph, leaves
+from lightning_reliability.tensors.strings import are_strings
+from lightning_reliability.tensors.trees import is_graph, leaves, parts_of, strings_in
 
 Unpack = Callable[[Any], Any] | tuple[Any, ...]
 
 _INPUT_KEYS = ("x", "input", "inputs", "image", "images", "img", "pixel_values", "features", "data")
+_AUDIO_KEYS = ("audio", "waveform", "input_values", "input_features")
 TARGET_KEYS = ("y", "target", "targets", "label", "labels")
 # These are targets only where the step does not give them to its network.
 _MASK_KEYS = ("mask", "masks", "seg", "segmentation")
@@ -53,7 +56,7 @@ def looked_up(batch: Any, key: Any, argument: str = "unpack") -> Any:
         ) from None
 
 
-def read_batch(batch: Any, unpack: Unpack | None) -> tuple[Any, Tensor | None] | None:
+def read_batch(batch: Any, unpack: Unpack | None) -> tuple[Any, Any] | None:
     """The inputs and targets that `unpack` or convention gives; None where there is nothing."""
     if batch is not None and unpack is not None:
         batch = unpack(batch) if callable(unpack) else [looked_up(batch, key) for key in unpack]
@@ -66,31 +69,39 @@ def read_batch(batch: Any, unpack: Unpack | None) -> tuple[Any, Tensor | None] |
     if isinstance(batch, Mapping):
         inputs, targets = (
             next((batch[key] for key in keys if key in batch), None)
-            for keys in (_INPUT_KEYS, (*TARGET_KEYS, *_MASK_KEYS))
+            for keys in ((*_INPUT_KEYS, *_AUDIO_KEYS), (*TARGET_KEYS, *_MASK_KEYS))
         )
+        if inputs is None and not any(
+            x.ndim > 1 for x in leaves(batch).values() if x is not targets
+        ):
+            inputs = next((batch[key] for key in TEXT_KEYS if are_strings(batch.get(key))), None)
         if inputs is None:
             raise ValueError(
                 f"The batch has the keys {list(batch)}, and none of {list(_INPUT_KEYS)}. {_REMEDY}"
             )
-    elif isinstance(batch, Sequence) and len(batch):
+    elif isinstance(batch, Sequence) and len(batch) and not are_strings(batch):
         inputs, targets = batch[0], batch[1] if len(batch) > 1 else None
     else:
         inputs, targets = batch, None
-    first = next(iter(leaves(inputs).values()), None)
+    first = next(iter(parts_of(inputs).values()), None)
     for name, value, fine in (
         ("inputs", inputs, first is not None),
-        ("targets", targets, isinstance(targets, Tensor | None)),
+        ("targets", targets, isinstance(targets, Tensor | None) or are_strings(targets)),
     ):
         if not fine:
             raise TypeError(
                 f"The batch's {name} are a {type(value).__name__}, not a tensor. {_REMEDY}"
             )
-    if first is not None and targets is not None and targets.shape[:1] != first.shape[:1]:
+    if first is not None and targets is not None and _shape(targets)[:1] != _shape(first)[:1]:
         raise ValueError(
-            f"The batch has inputs {list(first.shape)} but targets {list(targets.shape)}, not one "
+            f"The batch has inputs {_shape(first)} but targets {_shape(targets)}, not one "
             f"row an input. {_REMEDY}"
         )
     return inputs, targets
+
+
+def _shape(part: Any) -> list[int]:
+    return list(part.shape) if isinstance(part, Tensor) else [len(part)]
 
 
 def row_tensors(batch: Any, part: Any) -> list[str]:
@@ -112,7 +123,8 @@ def count_rows(batch: Any) -> int:
         return getattr(batch, "num_graphs", 1)
     if (targets := targets_in(batch)) is not None:
         return len(fields(batch)[targets])
-    return next((len(each) for each in leaves(batch).values() if each.ndim), 0)
+    lengths = (len(each) for each in leaves(batch).values() if each.ndim)
+    return next(lengths, 0) or next(map(len, strings_in(batch).values()), 0)
 
 
 def labelled(examples: list[Example], score: Any, raw: bool, ignored: int | None) -> list[bool]:
@@ -127,6 +139,7 @@ def labelled(examples: list[Example], score: Any, raw: bool, ignored: int | None
     if raw and not getattr(score, "skips_missing", False):
         present &= ~rows.isnan().any(1)
     kept = present & score.labelled(targets) if raw and isinstance(score, BuiltIn) else present
-    if getattr(score, "classifies", False) and (present & ~kept & (rows < 0).any(1)).any():
+    negative = present & ~kept & ((rows < 0) & (rows == rows.float().round())).all(1)
+    if getattr(score, "classifies", False) and negative.any():
         warn("Rows with a negative label are taken to be unlabelled, and are left out.")
     return kept.tolist()

@@ -22,7 +22,7 @@ from lightning_reliability.noise.graphs import NEEDS_GRAPHS
 from lightning_reliability.tensors.trees import leaves
 
 # Gives the tree of a batch that holds the parts, and the targets; None if it has nothing to offer.
-Reader = Callable[[Any], tuple[Any, Tensor | None] | None]
+Reader = Callable[[Any], tuple[Any, Any] | None]
 # Gives the places in the data set of a batch with so many rows.
 Indices = Callable[[int], Sequence[int | None]]
 Boxes = dict[str, dict[str, Tensor]]

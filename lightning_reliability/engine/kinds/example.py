@@ -16,6 +16,8 @@ from torch import Tensor
 TARGETS = "<targets>"
 # The name of an image's labelled boxes.
 OBJECTS = "<objects>"
+# The name of a target that is text.
+TRANSCRIPT = "<transcript>"
 _MOST_LABEL_VALUES = 16
 
 
@@ -85,7 +87,7 @@ def content_id(*tensors: Tensor | None) -> str:
 
 def label_text(example: Example) -> str:
     """The target as the history shows it: a number, a few numbers, or a one-hot row's class."""
-    if example.y is None or example.target == OBJECTS:
+    if example.y is None or example.target in (OBJECTS, TRANSCRIPT):
         return ""
     values = example.y.reshape(-1)
     if len(values) > 1 and values.count_nonzero() == 1 and values.sum() == 1:

@@ -52,7 +52,7 @@ class Sequences(Tensors):
             return super().groups(examples, may_pad)
 
         def without_length(each: Example) -> tuple[str, str]:
-            shapes = {name: list(x.shape) for name, x in each.parts.items()}
+            shapes = {name: list(shape) for name, shape in self._shapes(each).items()}
             for name, axis in self.padding.axes.items():
                 shapes[name][axis - 1] = -1
             return repr(shapes), each.variant

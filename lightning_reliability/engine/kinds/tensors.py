@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -20,11 +20,14 @@ from lightning_reliability.engine.kinds.base import (
     stacked,
     unknown_indices,
 )
-from lightning_reliability.engine.kinds.example import TARGETS, Example, content_id
+from lightning_reliability.engine.kinds.example import TARGETS, TRANSCRIPT, Example, content_id
 from lightning_reliability.engine.kinds.padding import Padding, trimmed
+from lightning_reliability.engine.kinds.strings import TextParts
 from lightning_reliability.engine.kinds.text import Text
+from lightning_reliability.model.inputs import ONLY_STRINGS
 from lightning_reliability.noise.base import Noise, unscaled
-from lightning_reliability.noise.text import Typos
+from lightning_reliability.noise.text import Typos, on_strings
+from lightning_reliability.tensors.strings import encoded
 from lightning_reliability.tensors.trees import leaves, mapped
 
 
@@ -36,6 +39,7 @@ class Tensors(InputKind):
         controls: The parts that the step reads as Python numbers, and so may branch on.
         on_host: The tensors that reach the step on the CPU, whatever the device.
         whole: Whether the tree is this loader's alone, so that all of it belongs to the examples.
+        strings: The lists of strings among the inputs and the targets. They are no part of `names`.
         rounds: Whether noisy bytes are rounded to bytes again, as the step needs their dtype.
     """
 
@@ -43,15 +47,21 @@ class Tensors(InputKind):
     on_host: frozenset[str] = frozenset()
     whole: bool = True
     rounds: bool = False
+    strings: TextParts = field(default_factory=TextParts)
 
     def under(self, noise: Noise) -> InputKind:
         typos = unscaled(noise)
+        if self.strings.noisy is not None and not on_strings(noise):
+            raise TypeError(ONLY_STRINGS)
         return Text.of(self, typos) if isinstance(typos, Typos) else super().under(noise)
 
     def padding_of(self, batch: Any) -> Padding | None:
         pair = self._tensors(batch) if len(self.inputs) > 1 else None
-        found = pair and trimmed(pair[1], self.inputs)
+        found = pair and self._trimmed(pair[1])
         return found[1] if found else None
+
+    def _trimmed(self, tensors: dict[str, Tensor]) -> Any:
+        return trimmed(tensors, [name for name in self.inputs if name in tensors])
 
     def is_padded(self, batch: Any) -> bool:
         return self.padding_of(batch) is not None
@@ -59,7 +69,7 @@ class Tensors(InputKind):
     def variants(self, batch: Any) -> Iterator[InputKind]:
         yield self
         pair = self._tensors(batch)
-        if pair is not None and self.noisy is not None and are_bytes(pair[1][self.noisy]):
+        if pair is not None and self.noisy in pair[1] and are_bytes(pair[1][str(self.noisy)]):
             yield replace(self, rounds=True)
 
     def _tensors(self, batch: Any) -> tuple[Any, dict[str, Tensor]] | None:
@@ -69,24 +79,27 @@ class Tensors(InputKind):
         if any(name not in found for name in self.names):
             return None
         tensors = {name: found[name] for name in self.names}
-        if pair[1] is not None and all(pair[1] is not each for each in tensors.values()):
+        if isinstance(pair[1], Tensor) and all(pair[1] is not each for each in tensors.values()):
             tensors[TARGETS] = pair[1]
         target = next((k for k, v in reversed(tensors.items()) if v is pair[1]), None)
-        return (pair[0], target), {name: host_tensor(each) for name, each in tensors.items()}
+        texts = self.strings.of(*pair)
+        return (pair[0], target, texts), {name: host_tensor(each) for name, each in tensors.items()}
 
     def split(self, batch: Any, indices: Indices = unknown_indices) -> list[Example]:
         if (pair := self._tensors(batch)) is None:
             return []
-        (tree, target), tensors = pair
-        count = len(tensors[self.names[0]])
+        (tree, target, texts), tensors = pair
+        count = len(next(iter((tensors or texts).values())))
+        target = TRANSCRIPT if TRANSCRIPT in texts else target
+        codes = [{name: encoded(each[row]) for name, each in texts.items()} for row in range(count)]
         padded = [{name: each[row] for name, each in tensors.items()} for row in range(count)]
-        bare = (trimmed(tensors, self.inputs) or (padded,))[0] if count else []
+        bare = (self._trimmed(tensors) or (padded,))[0] if count else []
         lists, shared, variant = self._beside(tree, tensors, count)
         return [
             Example(
-                content_id(*(own[name] for name in self.inputs), own.get(target)),
+                content_id(*map((own | codes[row]).get, (*self.inputs, target))),
                 index,
-                self._measured(padded[row], own),
+                self._measured(padded[row], own) | codes[row],
                 target,
                 {name: values[row] for name, values in lists.items()},
                 shared,
@@ -126,15 +139,18 @@ class Tensors(InputKind):
         uniform = [
             (name, repr(values[0]))
             for name, values in (lists | scalars).items()
-            if count and len(set(map(repr, values))) == 1
+            if count and name not in self.strings.names and len(set(map(repr, values))) == 1
         ]
         texts = [content_id(v) if isinstance(v, Tensor) else repr(v) for v in shared.values()]
         return lists, shared, repr((uniform, texts))
 
     def groups(self, examples: Iterable[Example], may_pad: bool) -> list[list[Example]]:
-        return grouped(
-            examples, lambda each: (*(x.shape for x in each.parts.values()), each.variant)
-        )
+        return grouped(examples, lambda each: (*self._shapes(each).values(), each.variant))
+
+    def _shapes(self, example: Example) -> dict[str, torch.Size]:
+        """Those that must agree in one batch."""
+        free = self.strings.noisy, TRANSCRIPT
+        return {name: x.shape for name, x in example.parts.items() if name not in free}
 
     def stack(self, examples: Sequence[Example], device: torch.device) -> Stack:
         return TensorStack(self, examples, device)
@@ -155,7 +171,7 @@ class TensorStack(Stack):
         chosen = [self.examples[row] for row in rows.tolist()] if first.items else []
 
         def filled(name: str, leaf: Any) -> Any:
-            if name in self.parts:
+            if name in self.parts and name not in first.items:
                 part = self.parts[name]
                 if name == self.noisy and noisy is not None:
                     return padded(name, self._typed(noisy, part))

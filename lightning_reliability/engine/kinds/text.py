@@ -1,4 +1,4 @@
-"""Token ids under typos."""
+"""Token ids or strings under typos."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import torch
 
 from lightning_reliability.engine.kinds.base import Indices, InputKind, Stack, unknown_indices
 from lightning_reliability.engine.kinds.example import Example
-from lightning_reliability.noise.text import Texts, Typos
+from lightning_reliability.noise.text import Typos, words_of
 
 
 @dataclass(frozen=True)
@@ -37,5 +37,8 @@ class Text(InputKind):
         return self.tokens.stack(examples, device)
 
     def texts(self, examples: Sequence[Example]) -> list[str]:
+        name = str(self.noisy)
+        if name in examples[0].items:
+            return [each.items[name] for each in examples]
         batches = ({key: x[None] for key, x in each.parts.items()} for each in examples)
-        return [Texts(self.typos, batch, str(self.noisy)).text(0) for batch in batches]
+        return [words_of(self.typos, batch, name).text(0) for batch in batches]

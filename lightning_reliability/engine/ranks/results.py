@@ -17,10 +17,15 @@ from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.ranks.worker import Worker, fault_text, isolating
 from lightning_reliability.errors import warn
 from lightning_reliability.estimate import Estimate, concatenate, unknown
+from lightning_reliability.model.observed import Observed
 from lightning_reliability.model.warm_start import KnownTilts, WarmStart
 from lightning_reliability.sampling.allowance import FEWEST_CALLS
 from lightning_reliability.sampling.outcome import REASONS, Doubt
+from lightning_reliability.scores.words import WordErrors
 from lightning_reliability.simulation import Simulation, stream_seed
+
+# By input id: the model's text without noise, and on the counterexample.
+Transcripts = dict[str, tuple[str, str]]
 
 
 @dataclass
@@ -33,6 +38,7 @@ class RankResults:
     faults: dict[int, str] = field(default_factory=dict)
     calls: int = 0
     boxes: Boxes = field(default_factory=dict)
+    transcripts: Transcripts = field(default_factory=dict)
 
 
 @dataclass
@@ -65,6 +71,10 @@ def estimate_on_rank(
         ).float()
         return unknown(like, settings.p_min, reason), [0.0] * len(group)
 
+    def keep_transcripts(group: list[Example], seen: Observed) -> None:
+        for row, clean, failing in zip(seen.rows, seen.clean, seen.noisy, strict=True):
+            results.transcripts[group[row].input_id] = clean, failing
+
     def attempt(group: list[Example]) -> tuple[Estimate, list[float]]:
         simulation, kind = worker.simulation(settings, group), worker.kind(group, settings)
         allowed = calls = budget
@@ -79,14 +89,10 @@ def estimate_on_rank(
         warm_start = WarmStart(known, memory.common.batch_values)
         # The same stream at every validation, so that curves move with the model, not by chance.
         own_seed = stream_seed(seed, stream + len(results.estimates))
-        estimate = simulation.run(
-            model,
-            inputs,
-            targets,
-            own_seed,
-            worker.context(group, warm_start, counter),
-            budget=allowed,
-        )
+        context = worker.context(group, warm_start, counter)
+        if isinstance(simulation.score, WordErrors):
+            context = replace(context, on_outputs=partial(keep_transcripts, group))
+        estimate = simulation.run(model, inputs, targets, own_seed, context, budget=allowed)
         if isinstance(examples_found := estimate.counterexamples, Tensor):
             estimate = replace(
                 estimate, counterexamples=model.stack.without_padding(examples_found)

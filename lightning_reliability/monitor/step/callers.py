@@ -53,7 +53,7 @@ class Replay:
         self._inside = isinstance(end, Verdict) and end.inside
         self._names, self._layers, self._logits = list(step.parts), step.layers, step.logits
         self._swaps_weights, self._sanity, self._sharded = step.swaps_weights, sanity, step.sharded
-        self._step = bare_step(module, step_name)
+        self._step, self._text = bare_step(module, step_name), step.text
         self._leftovers = step.leftovers(module, self._step)
 
     def __call__(self, batch: Any, rows: int) -> Any:
@@ -79,7 +79,9 @@ class Replay:
 
         parts = leaves(batch)
         parts = {name: parts[name] for name in self._names if name in parts}
-        tracer = Tracer(parts, self._logits, on_event, self._inside, self._leftovers.stores)
+        tracer = Tracer(
+            parts, self._logits, on_event, self._inside, self._leftovers.stores, self._text
+        )
         with ExitStack() as stack:
             before = self._leftovers.state()
             stack.callback(self._leftovers.undo, before)

@@ -29,6 +29,7 @@ from lightning_reliability.scores.classes import Misclassification, TopK, class_
 from lightning_reliability.scores.dense import Dice, PixelError
 from lightning_reliability.scores.detection import BoxScore
 from lightning_reliability.scores.elementwise import MultiLabel
+from lightning_reliability.scores.words import WordErrors
 from lightning_reliability.tensors.trees import equal
 
 # A smaller cap could not spare the 300 calls or so that this takes.
@@ -64,6 +65,7 @@ def confirmed(
     cap, options = run.budget(run.settings.panel_size or 1, 0), run.settings.options
     if reason := (
         (not options.needs_targets and "failure is a change of the prediction")
+        or (isinstance(measured.score, WordErrors) and "text has no boundary to move an input to")
         or (measured.on_inputs and "the step is not what is called")
         or (run.lockstep is not None and "the model is sharded")
         or (

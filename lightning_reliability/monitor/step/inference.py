@@ -16,6 +16,7 @@ from lightning_reliability.engine.calls.options import FORWARD, CallOptions, def
 from lightning_reliability.engine.calls.targets import accepts
 from lightning_reliability.engine.kinds.base import InputKind
 from lightning_reliability.engine.kinds.example import TARGETS
+from lightning_reliability.model.managed import Judged
 from lightning_reliability.model.state.guard import Scope
 from lightning_reliability.monitor.step import selection
 from lightning_reliability.monitor.step.callers import DirectCall, Replay
@@ -23,7 +24,9 @@ from lightning_reliability.monitor.step.tracer import Call
 from lightning_reliability.monitor.step.verdict import Kind, Rank, Verdict
 from lightning_reliability.monitor.step.watch import WatchedStep
 from lightning_reliability.scores.classes import Misclassification
-from lightning_reliability.tensors.trees import equal, is_graph, leaves, same
+from lightning_reliability.scores.words import WordErrors
+from lightning_reliability.tensors.strings import are_strings, encoded_rows
+from lightning_reliability.tensors.trees import equal, is_graph, leaves, parts_of, same, strings_in
 
 
 @dataclass
@@ -55,20 +58,28 @@ class Inference:
     def candidates(self) -> Iterator[Candidate]:
         """The best first. Later ones are worked out only if the earlier cannot be proved."""
         options, calls = self._options, self._last_calls()
+        if self._judges_text():
+            yield from self._up_to_transcripts(self._step.trace.transcripts[0])
+            return
         followed = calls or (self._step.trace.verdicts and None not in self._first.usual_inputs)
         followed = followed and not (is_graph(self._step.batch) and options.unpack is not None)
         if not followed or (options.forward is not None and (options.unpack or not calls)):
             yield from self._as_told()
             return
         call = self._network_call(calls)
-        target = self._first.target(*self._seen_of(call))
+        reaching, output, *compared = self._seen_of(call)
+        # What `forward` gives is not known yet, but the score says that it is text.
+        output = [""] if isinstance(options.score, WordErrors) else output
+        target = self._first.target(reaching, output, *compared)
         if options.forward is not None:
             yield self._by_forward(call, target)
             return
         verdicts = []
-        if target is not None and not options.own_score:
+        if target in (*self._step.parts, TARGETS) and not (
+            options.own_score or are_strings(output)
+        ):
             verdicts = selection.ranked(self._step, options.score, self._judged(target, call))
-        if not verdicts and options.score is None:
+        if not verdicts and options.score is None and not are_strings(output):
             self._refuse_regression(call, target)
         for verdict in verdicts:
             yield from self._up_to_verdict(verdict, verdicts, target)
@@ -184,6 +195,38 @@ class Inference:
                 replace(measured, caller=replay, scope=Scope.ATTRIBUTES), outputs, verdict
             )
 
+    def _judges_text(self) -> bool:
+        trace, options = self._step.trace, self._options
+        decides = any(each.rank > Rank.LONE_DECISION for each in trace.verdicts)
+        wanted = isinstance(options.score, WordErrors) or (options.score is None and not decides)
+        return bool(trace.transcripts) and wanted and options.forward is None
+
+    def _up_to_transcripts(self, update: Call) -> Iterator[Candidate]:
+        """The targets are the metric's own, which the step may have decoded or normalised."""
+        assert update.origin is not None
+        options, (outputs, targets) = self._options, update.output
+        strings = strings_in(self._step.batch)
+        target = next((name for name, x in strings.items() if list(x) == list(targets)), None)
+        raw, name = target is not None, type(update.module).__name__
+        measured = MeasuredCall(
+            self._kind(update.origin.parts, target),
+            lambda batch, rows: None,
+            options.score or WordErrors(),
+            (
+                f"`{self._name}` up to its {name}",
+                f"those of its {name}" if options.needs_targets else options.targets_text(None),
+            ),
+            raw_targets=raw,
+            scope=Scope.ATTRIBUTES,
+        )
+
+        def pick(pair: Any) -> Any:
+            changed = not raw and options.needs_targets
+            return Judged(list(pair[0]), encoded_rows(pair[1])) if changed else list(pair[0])
+
+        for replay in self._replays(update, pick, False):
+            yield Candidate(replace(measured, caller=replay), list(outputs))
+
     def _shortcut(self, verdict: Verdict, outputs: Tensor) -> DirectCall | None:
         """The call whose own output the verdict judges, if the step does nothing else to it."""
         calls = self._step.trace.calls
@@ -211,7 +254,10 @@ class Inference:
         ] * (not options.own_score and any(map(_is_obscure, self._step.trace.verdicts)))
         direct = DirectCall.of(call, pick)
         text = self._layer(call), options.targets_text(target)
-        measured = MeasuredCall(kind, lambda batch, rows: None, options.score, text, warnings=notes)
+        score = (
+            WordErrors() if options.score is None and are_strings(call.output) else options.score
+        )
+        measured = MeasuredCall(kind, lambda batch, rows: None, score, text, warnings=notes)
         lone = sum(map(len, call.arguments)) == len(call.origin.parts) == 1
         if direct and lone and options.own_score and defines_forward(module):
             yield self._on_one_tensor(measured, module, "`forward`")
@@ -260,7 +306,7 @@ class Inference:
         return Candidate(
             replace(
                 measured,
-                caller=lambda batch, rows: network(leaves(batch)[name]),
+                caller=lambda batch, rows: network(parts_of(batch)[name]),
                 description=(text, measured.description[1]),
             )
         )

@@ -10,10 +10,11 @@ from torch import Tensor
 from lightning_reliability.engine.calls.targets import accepts
 from lightning_reliability.monitor.step.verdict import Kind, Rank, Verdict
 from lightning_reliability.monitor.step.watch import WatchedStep
-from lightning_reliability.scores.base import UNLABELLED, BuiltIn
+from lightning_reliability.scores.base import BuiltIn
 from lightning_reliability.scores.classes import MANY_DECISIONS, Misclassification, TopK
 from lightning_reliability.scores.dense import Dice, PixelError
 from lightning_reliability.scores.elementwise import MultiLabel, Tolerance
+from lightning_reliability.tensors.rows import UNLABELLED
 
 # Scores that are not listed take any classifier's verdict.
 _KINDS: dict[type, set[Kind]] = {

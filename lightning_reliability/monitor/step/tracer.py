@@ -24,6 +24,7 @@ from lightning_reliability.monitor.step.leftovers import undoing
 from lightning_reliability.monitor.step.operations import RESHAPES, origin_of
 from lightning_reliability.monitor.step.origin import Origin, Origins, combined
 from lightning_reliability.monitor.step.verdict import Operand, Verdict
+from lightning_reliability.tensors.strings import are_strings
 from lightning_reliability.tensors.trees import leaves, operands
 
 _TO_PYTHON = frozenset(("item", "tolist", "__bool__", "__int__", "__index__", "__float__"))
@@ -55,12 +56,14 @@ class Trace:
 
     Attributes:
         read_as_numbers: The parts of the batch that it turned into Python values.
+        transcripts: Each update of a metric with two lists of strings, as a call that gives both.
     """
 
     calls: list[Call] = field(default_factory=list)
     verdicts: list[Verdict] = field(default_factory=list)
     places: dict[int, Place] = field(default_factory=dict)
     read_as_numbers: set[str] = field(default_factory=set)
+    transcripts: list[Call] = field(default_factory=list)
 
     def last_calls(self) -> list[Call]:
         """Those that read the batch and feed no other call."""
@@ -78,6 +81,8 @@ class Tracer(TorchFunctionMode):
         logits: By metric, whether it was given logits in the step that was watched. A metric
             decides that from each batch's values, which noise must not change.
         stores: The memory of tensors to which every write is undone at the end.
+        text: The name of the batch's strings. No tensor leads from them to their tokens, so all
+            that a module gets from nowhere is taken to come from them.
 
     Attributes:
         detaches: Whether operations get their arguments without history from now on.
@@ -90,8 +95,10 @@ class Tracer(TorchFunctionMode):
         on_event: Callable[[Place, Call | Verdict], None] | None = None,
         looks_inside: bool = True,
         stores: set[int] | None = None,
+        text: str | None = None,
     ) -> None:
         super().__init__()
+        self._text = None if text is None else Origin(frozenset([text]), text)
         self.trace, self._on_event, self._looks_inside = Trace(), on_event, looks_inside
         self._origins, self._logits = Origins(), logits
         self._dtypes = {name: (each.dtype, each.shape) for name, each in parts.items()}
@@ -189,11 +196,22 @@ class Tracer(TorchFunctionMode):
     def _update(self, metric: Metric, method: Any, /, *args: Any, **kwargs: Any) -> Any:
         outermost = not self._paused
         with self.pausing():
+            if outermost:
+                self._note_transcripts(metric, args, kwargs)
             if outermost and len(known := self._known(operands(args, kwargs))) > 1:
                 if metric not in self._logits:
                     self._logits[metric] = bool(((known[0][0] < 0) | (known[0][0] > 1)).any())
                 self._note(verdicts.of_a_module(metric, known[0], known[1], self._logits[metric]))
             return torch.zeros(()) if method is None else method(*args, **kwargs)
+
+    def _note_transcripts(self, metric: Metric, args: Any, kwargs: Any) -> None:
+        named = [kwargs.get(each) for each in ("preds", "target")]
+        outputs, targets = [*args, *named[len(args) :]][:2]
+        known = [(torch.empty(0), each.origin) for each in self.trace.calls if each.origin]
+        if are_strings(outputs) and are_strings(targets) and known:
+            call = Call(-1, metric, combined(known), ((), {}), {"": None}, None, (outputs, targets))
+            self.trace.transcripts.append(call)
+            self._emit("transcripts", call)
 
     def _around(
         self, layer: nn.Module, run: Callable[..., Any], /, *args: Any, **kwargs: Any
@@ -202,6 +220,8 @@ class Tracer(TorchFunctionMode):
             return run(*args, **kwargs)
         with self.pausing():
             given = leaves((args, kwargs))
+            if self._text and not self._depth and not isinstance(layer, _Loss):
+                given = self._from_the_text(given, any(map(are_strings, (*args, *kwargs.values()))))
             known = self._known(given.values())
             if _is_a_loss(layer, known):
                 if not _is_torchs(layer):
@@ -221,6 +241,15 @@ class Tracer(TorchFunctionMode):
         with self.pausing():
             self._returned(call, output)
         return output
+
+    def _from_the_text(self, given: dict[str, Tensor], strings: bool) -> dict[str, Tensor]:
+        """The call's tensors, and one that stands for any strings."""
+        assert self._text is not None
+        given = given | {"<strings>": torch.zeros(1)} if strings or not given else given
+        for tensor in given.values():
+            if not self._origins.get(tensor) and not isinstance(tensor, nn.Parameter):
+                self._origins[tensor] = self._text
+        return given
 
     def _call(
         self, layer: nn.Module, arguments: Any, given: dict[str, Tensor], known: list[Operand]

@@ -11,7 +11,8 @@ from torch import Tensor, nn
 
 from lightning_reliability.monitor.step.operations import thresholded
 from lightning_reliability.monitor.step.origin import Origin
-from lightning_reliability.scores.base import UNLABELLED, Reading
+from lightning_reliability.scores.base import Reading
+from lightning_reliability.tensors.rows import UNLABELLED
 
 
 class Kind(Enum):

@@ -25,6 +25,7 @@ class WatchedStep:
         parts: The batch's tensors with one row an input.
         layers: The modules that the step can reach, registered or not.
         logits: Whether each metric was given logits.
+        text: The name of the strings that get typos.
         swaps_weights: Whether the network ran with other weights than the module has outside it.
     """
 
@@ -36,6 +37,7 @@ class WatchedStep:
     logits: dict[nn.Module, bool] = field(default_factory=dict)
     swaps_weights: bool = False
     sharded: bool = False
+    text: str | None = None
     _leftovers: Leftovers | None = None
 
     def leftovers(self, module: nn.Module, step: Callable[..., Any]) -> Leftovers:
@@ -49,20 +51,20 @@ class WatchedStep:
 
 @contextmanager
 def watching(
-    module: nn.Module, arguments: tuple[Any, ...], names: list[str]
+    module: nn.Module, arguments: tuple[Any, ...], names: list[str], text: str | None = None
 ) -> Iterator[WatchedStep]:
     """Follow the tensors `names` of the batch, the first of `arguments`, through the step."""
     batch, live, layers = copied(arguments[0]), leaves(arguments[0]), list(module.modules())
     layers = [*layers[1:], *NestedState(layers).modules]
     parts = {name: each for name, each in leaves(batch).items() if name in names}
     step, before = WatchedStep(batch, parts, arguments[1:], layers), _fingerprint(module)
-    step.sharded = _is_sharded(module)
+    step.sharded, step.text = _is_sharded(module), text
 
     def compare_weights(_: Any, event: Any) -> None:
         if len(tracer.trace.calls) == 1 and isinstance(event, Call):
             step.swaps_weights = not equal(before, _fingerprint(module))
 
-    tracer = Tracer({name: live[name] for name in names}, step.logits, compare_weights)
+    tracer = Tracer({name: live[name] for name in names}, step.logits, compare_weights, text=text)
     step.trace = tracer.trace
     # The compiler would trace our wrappers, and compile again.
     with torch.compiler.set_stance("force_eager"), tracer.following(module, layers, muted=False):

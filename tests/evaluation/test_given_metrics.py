@@ -1,0 +1,233 @@
+"""`metrics=`, the plain pass that feeds them, and what is left of an interrupted run."""
+
+import logging
+import math
+import pickle
+
+import pytest
+import torch
+import torchmetrics as tm
+from scipy import stats
+from torch import nn
+from torch.nn import functional as F
+
+import lightning_reliability as lr
+from evaluating import UNIT, batches, evaluated, objection, text_of
+from lightning_reliability.evaluation import job, partial
+from lightning_reliability.monitor.logs import progress
+from stepping import Bare, Net, rows_at
+
+TWO = {"task": "multiclass", "num_classes": 2}
+QUICK = {"estimator": "fosm"}
+
+
+class Rows(tm.Metric):
+    """Counts what it is given."""
+
+    def __init__(self):
+        super().__init__()
+        self.add_state("rows", torch.zeros(()), "sum")
+
+    def update(self, outputs, targets):
+        self.rows += len(targets)
+
+    def compute(self):
+        return self.rows
+
+
+class Counted(nn.Module):
+    def __init__(self, stop=math.inf):
+        super().__init__()
+        self.net, self.stop = Net(), stop
+
+    def forward(self, x):
+        if (calls := CALLS.setdefault(id(self), 0) + len(x)) > self.stop:
+            raise KeyboardInterrupt
+        CALLS[id(self)] = calls
+        return self.net(x)
+
+
+# Outside the module, whose own state is put back after each call.
+CALLS = {}
+
+
+@pytest.fixture(autouse=True)
+def no_calls_yet():
+    CALLS.clear()
+
+
+def test_every_row_counts_once_and_the_users_metrics_stay():
+    metrics = {"right": tm.Accuracy(**TWO), "rows": Rows()}
+    metrics["right"].update(torch.tensor([0, 1]), torch.tensor([0, 0]))
+    data = rows_at(torch.full((3000,), 2.0))
+    result = evaluated(data, noise=UNIT.sweep(1, 2), metrics=metrics, survey=500, **QUICK)
+    for name, z in (("x1", 2), ("x2", 1)):
+        assert result.metrics(name)["rows"] == (3000, 3000)
+        error = 4 * stats.binom.std(3000, stats.norm.sf(z)) / 3000
+        assert result.metrics(name)["right"] == pytest.approx((1, stats.norm.cdf(z)), abs=error)
+    assert metrics["right"].compute() == 0.5
+    assert "right: 1 without noise, 0.8" in str(pickle.loads(pickle.dumps(result)))
+    assert "How does right change with the noise?" in text_of(result.report("report.html"))
+
+
+def test_they_cost_no_call():
+    data = rows_at(torch.linspace(1, 5, 200))
+    with_them, without = (evaluated(data, metrics=x) for x in ({"rows": Rows()}, None))
+    assert with_them.figures()["calls"] == without.figures()["calls"]
+
+
+def test_values_are_those_of_the_whole_set():
+    x, y = torch.randn(700, 2), torch.randint(2, (700,))
+    metrics = {
+        "auc": tm.AUROC(**TWO),
+        "recall": tm.Recall(**TWO, average=None),
+        "all": tm.MetricCollection([tm.F1Score(**TWO, average="macro")]),
+    }
+    found = evaluated((x, y), nn.Identity(), metrics=metrics, **QUICK).metrics()
+    assert found["auc"].clean == pytest.approx(float(metrics["auc"](x, y)))
+    assert found["recall.1"].clean == pytest.approx(float(metrics["recall"](x, y)[1]))
+    assert found["all/MulticlassF1Score"].clean == pytest.approx(
+        float(*metrics["all"](x, y).values())
+    )
+
+
+def test_small_logits_are_not_taken_for_probabilities():
+    x, y = torch.full((40, 1), 0.2), torch.ones(40)
+    result = evaluated((x, y), nn.Identity(), metrics={"right": tm.Accuracy("binary")}, **QUICK)
+    assert result.metrics()["right"].clean == 1
+
+
+def test_a_search_metric_gets_its_queries():
+    scores, relevant = torch.randn(600, 6), torch.rand(600, 6).argsort(1)[:, :2]
+    metrics = {"hits": tm.retrieval.RetrievalHitRate(top_k=2)}
+    result = evaluated(
+        (scores, relevant), nn.Identity(), score=lr.TopK(2), metrics=metrics, **QUICK
+    )
+    assert result.metrics()["hits"].clean == pytest.approx(1 - result.figures()["clean_error_rate"])
+
+
+def test_a_small_budget_says_how_many_rows_they_are_of():
+    data = rows_at(torch.full((5000,), 2.0))
+    result = evaluated(data, metrics={"rows": Rows()}, budget=3000, num_inputs=1)
+    assert f"`metrics` are of {result.metrics()['rows'].noisy:,.0f} of the 5,000" in str(result)
+
+
+def regression_step(self, batch):
+    self.log("loss", F.mse_loss(self.layer(batch[0]), batch[1]))
+
+
+@pytest.mark.parametrize("own_step", [False, True])
+def test_without_a_score_that_fits_they_stand_alone(own_step):
+    x, model = torch.randn(1000, 3), Bare(regression_step) if own_step else nn.Identity()
+    if own_step:
+        model.layer = nn.Identity()
+    data = batches(x, x + 1, size=100)
+    result = evaluated(data, model, UNIT.sweep(1, 2), metrics={"mse": tm.MeanSquaredError()})
+    assert result.metrics("x2")["mse"] == pytest.approx((1, 5), rel=0.1)
+    assert not own_step or result.metrics("x2")["loss"] == pytest.approx((1, 5), rel=0.1)
+    for text in (
+        str(result),
+        objection(result, max_error_rate=0.9),
+        text_of(result.report("r.html")),
+    ):
+        assert "No score fits" in text
+        assert "Tolerance" in text
+    assert "How does mse change" in text_of("r.html")
+    for ask in (result.figures, result.weakest):
+        with pytest.raises(ValueError, match="No score fits"):
+            ask("x1")
+
+
+def test_the_plain_pass_makes_no_more_calls_than_a_loop():
+    """Rows of different lengths cannot share a call, and noises share the clean one."""
+    calls = []
+
+    def mean(x):
+        calls.append(len(x))
+        return x.mean(1, keepdim=True)
+
+    data = [(torch.zeros(1, 5 + at), torch.full((1, 1), 0.5)) for at in range(200)]
+    evaluated(data, mean, UNIT.sweep(1, 2, 3), metrics={"mse": tm.MeanSquaredError()})
+    assert sum(calls) <= 1.1 * 200 * (1 + 3)
+
+
+def test_compare_has_both_models_metrics():
+    data, metrics = rows_at(torch.full((300,), 1.0)), {"right": tm.Accuracy(**TWO)}
+    both = lr.compare(Net(), Net(), data, UNIT, metrics=metrics, num_inputs=2, **QUICK)
+    assert both.baseline.metrics() == both.candidate.metrics()
+    assert "right, from the baseline to the candidate: 1 to 1" in str(both)
+    x, metrics = torch.randn(300, 3), {"mse": tm.MeanSquaredError()}
+    both = lr.compare(lambda x: x, lambda x: x + 1, (x, x), UNIT, metrics=metrics)
+    assert "mse, from the baseline to the candidate: 0 to 1" in str(both)
+    assert "No score fits" in objection(both, max_increase=0.5)
+    assert "mse: 1 without noise" in text_of(both.report("report.html"))
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "words"),
+    [
+        ({"metrics": [Rows()]}, TypeError, "dict of torchmetrics"),
+        ({"metrics": {"rows": Rows}}, TypeError, "an instance"),
+        ({"metrics": {"rows": Rows()}, "survey": 0}, ValueError, "survey=0"),
+        ({"metrics": {"five": tm.Accuracy("multiclass", num_classes=5)}}, ValueError, "'five'"),
+    ],
+)
+def test_mistakes_are_named_early(options, error, words):
+    model = Counted()
+    with pytest.raises(error, match=words):
+        evaluated(rows_at(torch.ones(2000)), model, **options)
+    assert CALLS.get(id(model), 0) < 150
+
+
+def test_the_first_answer_shows_before_the_rest(monkeypatch, capsys, caplog):
+    for module in (progress, partial):
+        monkeypatch.setattr(module, "DELAY", 0)
+    monkeypatch.setattr(job, "_WORTH_SAYING", 0)
+    with caplog.at_level(logging.INFO):
+        data, metrics = rows_at(torch.full((100,), 9.0)), {"right": tm.Accuracy(**TWO)}
+        evaluated(data, metrics=metrics, progress_bar=True)
+    assert "0% fail, right 1 -> 1" in capsys.readouterr().out
+    assert "0% fail, right 1 -> 1. The rest takes at most 3,200 calls, about" in caplog.text
+
+
+def interrupted(work, *models, **options):
+    data, noises = rows_at(torch.full((1000,), 1.0)), UNIT.sweep(1, 2)
+    with pytest.raises(KeyboardInterrupt) as stop:
+        work(*models, data, noises, metrics={"rows": Rows()}, num_inputs=4, **options)
+    return stop.value.result
+
+
+def test_ctrl_c_in_the_plain_pass_keeps_its_rows():
+    result = interrupted(lr.evaluate, Counted(1500))
+    rows, figures = result.metrics("x1")["rows"].noisy, result.figures("x1")
+    assert 100 < rows < 1000
+    assert figures["population_error_rate"] == pytest.approx(stats.norm.sf(1), abs=0.07)
+    assert f"x1     {rows:.0f} " in str(result)
+    assert "interrupted" in objection(result, max_error_rate=0.99)
+    assert "interrupted" in text_of(result.report("report.html"))
+    with pytest.raises(ValueError, match="no figures under x2"):
+        result.figures("x2")
+
+
+def test_a_later_ctrl_c_finds_every_noise_drawn_and_keeps_finished_estimates():
+    whole = evaluated(rows_at(torch.full((1000,), 1.0)), model := Counted(), UNIT.sweep(1, 2))
+    result = interrupted(lr.evaluate, Counted(0.7 * CALLS.pop(id(model))))
+    assert result.figures("x1")["mean_log10_p"] == pytest.approx(
+        whole.figures("x1")["mean_log10_p"]
+    )
+    assert result.metrics("x2")["rows"] == (1000, 1000)
+    assert result.figures("x2")["population_error_rate"] == pytest.approx(0.31, abs=0.06)
+    assert "Which inputs are weakest" in text_of(result.report("report.html"))
+
+
+def test_ctrl_c_in_a_step_and_in_a_comparison():
+    def step(self, batch):
+        self.log("loss", F.cross_entropy(self.counted(batch[0]), batch[1]))
+
+    module = Bare(step)
+    module.counted = Counted(5000)
+    assert interrupted(lr.evaluate, module).metrics("x2")["rows"] == (1000, 1000)
+    both = interrupted(lr.compare, Net(), Counted(3500))
+    assert both.candidate.metrics("x2")["rows"] == (1000, 1000)
+    assert "interrupted" in objection(both, max_increase=0.9)
+    assert "interrupted" in text_of(both.report("report.html"))
