@@ -8,7 +8,7 @@ from torch import Tensor
 
 from lightning_reliability.report.pictures import data_url, heat_map
 
-_MOST_BARS = 12
+_MOST_BARS, _LEAST_SHARE = 12, 0.01
 
 
 @dataclass
@@ -28,6 +28,8 @@ class CausesView:
             return cls(note, data_url(picture))
         columns = shares.reshape(-1, shares.shape[-1]).sum(0)
         largest = columns.topk(min(_MOST_BARS, len(columns)))
+        if largest.values[0] < _LEAST_SHARE:
+            return cls(note or "No single value has even a hundredth of the share.")
         return cls(
             note, bars=list(zip(largest.indices.tolist(), largest.values.tolist(), strict=True))
         )
