@@ -19,6 +19,8 @@ from lightning_reliability.model.failing_draws import Causes
 _MOST_BYTES = 2**26
 # Chance makes as much of the sum negative as positive. From this ratio on it hides the causes.
 _MOSTLY_CHANCE = 0.4
+# The multiple of that size below which a value counts as no cause.
+_CLEAR = 2.5
 # With fewer failing draws in effect, a share is off by more than a tenth.
 _FEWEST_DRAWS = 40
 
@@ -68,6 +70,9 @@ class CauseTable:
         )
         shares = total.clamp(min=0)
         rough = (shares - total).sum() > _MOSTLY_CHANCE * shares.sum()
+        # Negative values show the size of chance. Many that are as far above zero would add up.
+        clear = shares > _CLEAR * total[total < 0].square().mean().sqrt().nan_to_num(0.0)
+        shares = shares * clear if clear.any() and not rough else shares
         rough |= variance > 2 * weight**2 / _FEWEST_DRAWS
         note = "Few draws failed for so many values, so much of this is chance. Raise `budget`."
         return Importance((shares / shares.sum()).float(), note if rough else "")
