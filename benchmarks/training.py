@@ -97,7 +97,7 @@ def share_above(log10_p: Tensor) -> float:
     return float((log10_p > CRITICAL).float().mean())
 
 
-def compare(name: str, setting: Setting, seeds: int, data: Any) -> None:
+def compare(name: str, setting: Setting, seeds: int, data: Any, rivals: bool) -> None:
     (x, y), noise, epochs = data[1].tensors, setting.noise, setting.epochs
 
     def estimate(network: nn.Module, count: int, estimator: lr.Estimator) -> Tensor:
@@ -118,20 +118,22 @@ def compare(name: str, setting: Setting, seeds: int, data: Any) -> None:
             clean = float((network.eval()(x).argmax(1) != y).float().mean())
         return Trial(network, clean, estimate(network, setting.inputs, lr.Auto(max_calls=400)))
 
-    # The rivals get the strength that did best with the first seed.
-    noises = dict(zip(STRENGTHS, noise.sweep(*STRENGTHS).values(), strict=True))
-    tried = {k: trial(partial(augmented, each), 2 * epochs, 0) for k, each in noises.items()}
-    best = min(tried, key=lambda k: share_above(tried[k].log10_p))
-    print(name, {k: f"{share_above(each.log10_p):.1%}" for k, each in tried.items()})
-    methods = {
-        "plain, at half the cost": partial(trial, plain, epochs),
-        f"augmentation, {best} times the noise": lambda seed: (
-            trial(partial(augmented, noises[best]), 2 * epochs, seed) if seed else tried[best]
-        ),
-        "consistency": partial(trial, partial(consistent, noises[best]), epochs),
-        "PGD": partial(trial, partial(attacked, noise), epochs // 2),
-        "tilted": partial(trial, plain, epochs, tilted=True),
-    }
+    def others() -> dict[str, Callable[[int], Trial]]:
+        """They get the strength that did best with the first seed."""
+        noises = dict(zip(STRENGTHS, noise.sweep(*STRENGTHS).values(), strict=True))
+        tried = {k: trial(partial(augmented, each), 2 * epochs, 0) for k, each in noises.items()}
+        best = min(tried, key=lambda k: share_above(tried[k].log10_p))
+        print(name, {k: f"{share_above(each.log10_p):.1%}" for k, each in tried.items()})
+        return {
+            "plain, at half the cost": partial(trial, plain, epochs),
+            f"augmentation, {best} times the noise": lambda seed: (
+                trial(partial(augmented, noises[best]), 2 * epochs, seed) if seed else tried[best]
+            ),
+            "consistency": partial(trial, partial(consistent, noises[best]), epochs),
+            "PGD": partial(trial, partial(attacked, noise), epochs // 2),
+        }
+
+    methods = (others() if rivals else {}) | {"tilted": partial(trial, plain, epochs, tilted=True)}
     for method, run in methods.items():
         trials = [run(seed) for seed in range(seeds)]
         shares = torch.tensor([share_above(each.log10_p) for each in trials])
@@ -150,6 +152,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--epochs", type=int, help="by default each setting's own")
     parser.add_argument("--inputs", type=int, help="the same")
+    parser.add_argument("--rivals", action=argparse.BooleanOptionalAction, default=True)
     args, data = parser.parse_args(), load_digits()
     logging.disable(logging.INFO)
     print("| Network and noise | Training | Inputs above 1e-6 | Clean error | AMS |")
@@ -157,7 +160,9 @@ def main() -> None:
         setting = SETTINGS[name]
         inputs = args.inputs or setting.inputs
         sizes = args.epochs or setting.epochs, inputs, min(inputs, setting.checked)
-        compare(name, Setting(setting.network, setting.noise, *sizes), args.seeds, data)
+        compare(
+            name, Setting(setting.network, setting.noise, *sizes), args.seeds, data, args.rivals
+        )
 
 
 if __name__ == "__main__":

@@ -35,7 +35,7 @@ from lightning_reliability.tensors.trees import is_graph, leaves, mapped
 
 # A row stops this many standard deviations past its own boundary. Further on, it would teach the
 # model inputs that cannot be told apart, at the cost of its clean accuracy.
-OVERSHOOT = 2.0
+OVERSHOOT = 0.5
 
 
 def tilted_sample(

@@ -187,7 +187,7 @@ def test_graphs():
     module = graphs.Task()
     watch = Watch(lambda x: module.net(x.x, x.edge_index, x.edge_attr, x.batch)[:, 0].mean().item())
     data = graphs.GraphLoader(graphs.rings() * 8, 128)
-    for noise, most in ((UNIT, -1.0), (lr.EdgeDrop(0.02), 1.5)):
+    for noise, most in ((UNIT, -0.4), (lr.EdgeDrop(0.02), 1.5)):
         callback = lr.ReliabilityTraining(noise, ramp=0)
         trainer(callback, watch, max_epochs=1, limit_val_batches=0).fit(module, data)
         assert watch.seen[-1] < most
