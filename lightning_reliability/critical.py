@@ -23,6 +23,7 @@ from lightning_reliability.simulation import Simulation
 from lightning_reliability.tensors import normal
 from lightning_reliability.tensors.randomness import derive_seed
 from lightning_reliability.tensors.rows import where_true
+from lightning_reliability.tensors.strings import as_targets
 
 # The search covers this many times the given noise, either way.
 RANGE = 1000.0
@@ -110,7 +111,7 @@ def critical_scale(
     simulation = Simulation.of(
         noise, estimator, score, p_critical, batch_size, seed, perturb, perturb_at
     )
-    return search_scale(simulation, model, inputs, targets, p_critical, seed)
+    return search_scale(simulation, model, inputs, as_targets(targets), p_critical, seed)
 
 
 def check_critical_level(p_critical: float) -> None:

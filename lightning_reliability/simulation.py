@@ -44,7 +44,7 @@ from lightning_reliability.sampling.sketch import Sketch, plain_counts, sketch
 from lightning_reliability.scores.base import Score
 from lightning_reliability.scores.words import WordErrors
 from lightning_reliability.tensors.randomness import derive_seed
-from lightning_reliability.tensors.strings import are_strings, encoded_rows
+from lightning_reliability.tensors.strings import as_targets
 
 _FEW_ROWS = 8
 
@@ -144,7 +144,7 @@ class Simulation:
         budget: int | None = None,
     ) -> Estimate:
         """Estimate every input, or those at the positions `only`, all together within `budget`."""
-        targets = encoded_rows(targets) if are_strings(targets) else targets
+        targets = as_targets(targets)
         perturbed = self.perturbed(model, inputs, targets)
         if not len(perturbed.arguments):
             return unknown(perturbed.template, self.p_min, "")

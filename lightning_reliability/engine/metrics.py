@@ -13,6 +13,7 @@ from torchmetrics import Metric, MetricCollection
 
 from lightning_reliability.engine.runtime import Runtime
 from lightning_reliability.errors import warn
+from lightning_reliability.model.observed import Observed
 from lightning_reliability.scores.classes import relevance
 from lightning_reliability.tensors.strings import are_codes, are_strings, decoded
 from lightning_reliability.tensors.trees import copied, leaves
@@ -52,14 +53,16 @@ class Metrics:
         for metric in self._metrics.values():
             metric.reset()
 
-    def update(self, outputs: Any, targets: Any, are_logits: bool) -> None:
+    def update(self, outputs: Any, seen: Observed) -> None:
         """A metric that fails on the first rows is a mistake. Later, it only loses its value."""
         for name, metric in self._metrics.items():
+            measures = seen.predicted and _families(metric) & {"regression", "image", "audio"}
+            targets = seen.clean if measures else seen.targets
             try:
                 if name not in self._failed:
                     # A metric may write to its arguments.
                     own = copied(outputs), copied(targets)
-                    given = _arguments(metric, *own, are_logits, self._rows)
+                    given = _arguments(metric, *own, seen.are_logits, self._rows)
                     devices = (each.device for each in leaves(given).values())
                     metric.to(next(devices, metric.device)).update(*given)
             except Exception as error:
@@ -124,11 +127,7 @@ def _arguments(
         return outputs, targets
     outputs = outputs.float() if outputs.element_size() == 2 else outputs
     targets = targets.to(outputs.device)
-    families = {
-        each.__module__.split(".")[1]
-        for each in type(metric).__mro__
-        if each.__module__.startswith("torchmetrics.")
-    }
+    families = _families(metric)
     if "retrieval" in families:
         queries = torch.arange(start, start + len(outputs), device=outputs.device)
         graded = targets.shape == outputs.shape and getattr(
@@ -144,6 +143,12 @@ def _arguments(
         # By itself it would take a few small logits for probabilities.
         outputs = outputs.sigmoid() if logits else outputs
     return outputs, targets
+
+
+def _families(metric: Metric) -> set[str]:
+    """The packages of torchmetrics that it descends from."""
+    modules = (each.__module__.split(".") for each in type(metric).__mro__)
+    return {each[1] for each in modules if each[0] == "torchmetrics"}
 
 
 def _form(value: Any) -> str:

@@ -101,8 +101,8 @@ class PlainPass:
         tally = self._tallies[noise]
         if self._seen:
             seen, self._seen = self._seen[-1], []
-            tally.clean.update(seen.clean, seen.targets, seen.are_logits)
-            tally.noisy.update(seen.noisy, seen.targets, seen.are_logits)
+            tally.clean.update(seen.clean, seen)
+            tally.noisy.update(seen.noisy, seen)
         tally.rows += len(sketches)
         tally.clean_failures += sum(each.clean_score >= 0 for each in sketches)
         tally.failures += sum(each.hits / each.draws for each in sketches)

@@ -99,6 +99,7 @@ class Settings:
             self.group_by,
             all(traits_of(each).integers == "needs" for each in noises.values()),
             all(map(on_strings, noises.values())),
+            bool(self.metrics),
         )
 
     @property

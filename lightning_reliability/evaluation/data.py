@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset, default_collate
 
-from lightning_reliability.engine.inputs.batches import count_rows
+from lightning_reliability.engine.inputs.batches import TARGET_KEYS, count_rows
+from lightning_reliability.model.inputs import TEXT_KEYS
 from lightning_reliability.monitor.loaders import InOrder
 from lightning_reliability.monitor.trainer_access import is_a
 from lightning_reliability.tensors.strings import are_strings
@@ -92,10 +93,12 @@ def _are_columns(data: Any, values: list[Any]) -> bool:
 
 
 def _is_one_row(item: Any) -> bool:
-    """Whether it is an item of a data set: a lone graph, or one with a single number as a label."""
+    """Whether it is an item of a data set: a lone graph, or one whose label is a number or text."""
     if is_graph(item):
         return not hasattr(item, "ptr")
     last = item[-1] if isinstance(item, tuple | list) else None
+    if isinstance(item, Mapping):
+        last = next((item[key] for key in (*TARGET_KEYS, *TEXT_KEYS) if key in item), None)
     return isinstance(last, int | float | str | np.generic) or getattr(last, "ndim", None) == 0
 
 

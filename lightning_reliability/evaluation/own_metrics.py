@@ -86,7 +86,8 @@ def noisy_step(
     for example in examples:
         example.source = source
     for part, group in enumerate(worker.groups(examples, settings)):
-        simulation = worker.simulation(settings, group)
+        # What the step returns is not scored.
+        simulation = replace(worker.simulation(settings, group), score=None)
         ours, theirs = (
             simulation.perturbed(*each.batch(group, simulation)[:2], None)
             for each in (worker, stepping)

@@ -20,6 +20,7 @@ class Observed(NamedTuple):
 
     Attributes:
         targets: Those that the model's own code gave, or else the caller, or else the prediction.
+        predicted: Whether they are the last.
         are_logits: Whether each output is the logit of a yes.
     """
 
@@ -27,6 +28,7 @@ class Observed(NamedTuple):
     clean: Any
     noisy: Any
     targets: Any
+    predicted: bool
     are_logits: bool
 
 
@@ -41,9 +43,8 @@ def observed(runner: Runner, passes: list[Pass], targets: Tensor | None) -> Obse
     elif isinstance(score, BuiltIn):
         chosen = score.clean_targets(score.tensor(clean))
     logits = runner.thresholded and getattr(score, "reading", None) in (None, "logit")
-    return Observed(
-        rows, clean, _rows_of(passes, rows), clean if chosen is None else chosen, logits
-    )
+    chosen = clean if chosen is None else chosen
+    return Observed(rows, clean, _rows_of(passes, rows), chosen, targets is None, logits)
 
 
 def _rows_of(passes: list[Pass], rows: list[int]) -> Any:

@@ -15,7 +15,7 @@ from lightning_reliability.errors import warn
 from lightning_reliability.model.managed import Judged
 from lightning_reliability.model.runner import Pass, Runner
 from lightning_reliability.noise.base import NoiseMap, bind, flat
-from lightning_reliability.scores.base import BuiltIn, required_tensor
+from lightning_reliability.scores.base import BuiltIn, output_tensor, required_tensor
 from lightning_reliability.scores.boxes import are_detections
 from lightning_reliability.scores.classes import Misclassification, class_outputs
 from lightning_reliability.scores.detection import MissedObject
@@ -64,6 +64,8 @@ def read_outputs(runner: Runner, parts: list[Pass], first_outputs: Any) -> None:
     if isinstance(parts[0][1], Judged):
         runner.targets = joined_rows([each.targets for _, each in parts])
         parts = [(index, each.outputs) for index, each in parts]
+    if runner.targets is not None and (tensor := output_tensor(first_outputs)) is not None:
+        runner.targets = runner.targets.to(tensor.device)  # Strings show no device.
     for index, outputs in parts:
         runner.perturbed.remember(index, outputs)
     if isinstance(score, BuiltIn):

@@ -99,7 +99,7 @@ class Tokens(Words):
             shifted = (x == ids) | (x == ids.roll(-1, 1))
             if counted.sum() > len(x) and shifted[counted].all():
                 raise ValueError(NOT_BY_WORD.format(f"`{key}`, which repeats the tokens,"))
-            if self._varies(x):
+            if getattr(tokenizer, "is_fast", False) or self._varies(x):
                 self.follow_words()
 
     def follow_words(self) -> None:

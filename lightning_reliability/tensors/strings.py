@@ -31,6 +31,11 @@ def encoded_rows(texts: Sequence[str]) -> Tensor:
     return pad_sequence(list(map(encoded, texts)), batch_first=True)
 
 
+def as_targets(targets: Any) -> Any:
+    """Strings become code points, and anything else stays."""
+    return encoded_rows(targets) if are_strings(targets) else targets
+
+
 def decoded(rows: Tensor | Sequence[Tensor]) -> list[str]:
     return ["".join(map(chr, row.tolist())).rstrip("\0") for row in rows]
 

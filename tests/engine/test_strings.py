@@ -81,6 +81,13 @@ def test_the_function_takes_strings_as_targets():
     assert (10**found.log10_p).mean() == pytest.approx(stats.binom.sf(1, 4, MISHEARD), rel=0.25)
 
 
+def test_a_failure_that_no_draw_shows_is_flagged():
+    options = {"noise": lr.Gaussian(0.25), "estimator": lr.Auto(max_calls=1000)}
+    found = lr.failure_probability(Listener(), *clips(10), **options)
+    assert set(found.status) == {"unreliable"}
+    assert (found.log10_upper > math.log10(4 * stats.norm.sf(6))).all()
+
+
 def test_one_clip_with_two_transcripts_is_two_inputs():
     data = torch.zeros(2, 8), [SAID, "something else, and longer than that"]
     result = evaluated(data, Listener(), budget=5000)
@@ -124,9 +131,18 @@ def test_a_step_that_judges_text(step):
     assert result.metrics()["wer"] == pytest.approx((0, MISHEARD), abs=0.03)
 
 
+def test_a_step_whose_text_comes_from_forward():
+    module = Bare(lambda self, batch: self.log("level", self.flatten(batch[0]).mean()))
+    options = {"forward": lambda module, x: Listener()(x), "num_inputs": 1, "budget": 5000}
+    result = evaluated(clips(), module, **options)
+    assert result.figures()["population_error_rate"] == pytest.approx(0.24, abs=0.04)
+
+
 def test_outputs_that_are_not_decoded_are_named():
     with pytest.raises(TypeError, match="list of strings.*forward="):
         evaluated(clips(), nn.Identity(), score=lr.WordErrors(), reference="prediction")
+    with pytest.raises(ValueError, match="Only outputs that are text"):
+        evaluated(clips(), nn.Identity(), metrics={"wer": WordErrorRate()})
 
 
 def test_the_report_has_both_transcripts_and_both_clips():
@@ -153,12 +169,13 @@ def read(texts):
     return torch.stack([lead, 0 * lead], 1)
 
 
-@pytest.mark.parametrize("form", ["pair", "dict", "named", "bare"])
+@pytest.mark.parametrize("form", ["pair", "dict", "items", "named", "bare"])
 def test_typos_on_strings(form):
     labels = torch.zeros(8, dtype=torch.long)
     data, options = {
         "pair": ((SENTENCES, labels), {}),
         "dict": ({"text": SENTENCES, "id": list("stuvwxyz"), "label": labels}, {}),
+        "items": ([{"text": each, "label": 0} for each in SENTENCES], {}),
         "named": ({"review": SENTENCES, "stars": labels}, {"unpack": ("review", "stars")}),
         "bare": (SENTENCES, {"reference": "prediction"}),
     }[form]
@@ -225,3 +242,9 @@ def test_text_in_and_text_out():
     assert result.figures()["mean_log10_p"] == pytest.approx(THREE_TYPOS, abs=0.1)
     found = result.latest()
     assert found.transcripts == list(zip(found.texts, found.estimate.counterexamples, strict=True))
+
+
+def test_strings_whose_outputs_are_on_a_device(gpu):
+    labels = torch.zeros(2, dtype=torch.long)
+    found = lr.failure_probability(lambda x: read(x).to(gpu), SENTENCES[:2], labels, noise=TYPOS)
+    assert found.log10_p.tolist() == pytest.approx([THREE_TYPOS] * 2, abs=0.1)

@@ -97,6 +97,14 @@ def test_small_logits_are_not_taken_for_probabilities():
     assert result.metrics()["right"].clean == 1
 
 
+def test_without_labels_the_clean_outputs_are_the_targets():
+    metrics = {"same": tm.Accuracy(**TWO), "mse": tm.MeanSquaredError()}
+    x = torch.tensor([2**0.5, 0]).repeat(2000, 1)
+    found = evaluated(x, nn.Identity(), reference="prediction", metrics=metrics, **QUICK).metrics()
+    assert found["same"] == pytest.approx((1, stats.norm.cdf(1)), abs=0.03)
+    assert found["mse"] == pytest.approx((0, 1), abs=0.1)
+
+
 def test_a_search_metric_gets_its_queries():
     scores, relevant = torch.randn(600, 6), torch.rand(600, 6).argsort(1)[:, :2]
     metrics = {"hits": tm.retrieval.RetrievalHitRate(top_k=2)}
@@ -136,6 +144,12 @@ def test_without_a_score_that_fits_they_stand_alone(own_step):
     for ask in (result.figures, result.weakest):
         with pytest.raises(ValueError, match="No score fits"):
             ask("x1")
+
+
+def test_negative_targets_of_a_regression_count():
+    x, metrics = torch.zeros(100, 1), {"mae": tm.MeanAbsoluteError()}
+    found = evaluated((x, x[:, 0] - 1.5), nn.Identity(), metrics=metrics).metrics()
+    assert found["mae"].clean == 1.5
 
 
 def test_the_plain_pass_makes_no_more_calls_than_a_loop():

@@ -100,7 +100,12 @@ def test_a_step_and_its_metrics():
         self.log("loss", F.cross_entropy(logits[kept], batch["labels"][kept]))
         self.log("right", (logits.argmax(2) == batch["labels"])[kept].float().mean())
 
-    module, data = Bare(step), [{key: x[1:].expand(100, -1) for key, x in batch.items()}] * 5
+    class Tagging(Bare):
+        def validation_step(self, batch):
+            step(self, batch)
+            return torch.zeros(())
+
+    module, data = Tagging(None), [{key: x[1:].expand(100, -1) for key, x in batch.items()}] * 5
     module.tagger = Tagger(good)
     metrics = {"given": MulticlassAccuracy(3, average="micro", ignore_index=-100)}
     options = {"score": lr.PixelError(0.01), "metrics": metrics, "num_inputs": 1, "budget": 5000}

@@ -133,6 +133,7 @@ def test_the_benchmark(tmp_path):
     assert re.search(r"MLP \| \d\d%", run("-m", "benchmarks.busy", *small[:2], cwd=ROOT))
     assert (tmp_path / "benchmark.png").exists()
     quick = ("--settings", "MLP, Gaussian", "--seeds", 1, "--epochs", 2, "--inputs", 4)
+    assert "A whole evaluation" in run("-m", "benchmarks.slow", "--clips", 8, cwd=ROOT)
     assert "| tilted |" in run("-m", "benchmarks.training", *quick, cwd=ROOT)
 
 

@@ -59,6 +59,11 @@ class FirstBatch:
         self.usual_inputs = self.names_of(said[0]) if said else set()
         self._usual_target = self._names.get(id(said[1])) if said else None
 
+    @property
+    def has_transcripts(self) -> bool:
+        """Whether `unpack` or convention gives strings as the targets."""
+        return self._said is not None and are_strings(self._said[1])
+
     def names_of(self, tree: Any) -> set[str | None]:
         """Of its tensors in the batch. One that is no part of it is None."""
         found = leaves(tree) if self.text is None else parts_of(tree)
@@ -110,8 +115,7 @@ class FirstBatch:
         options, select, parts = self.options, self._select, self.parts
         reached = [name for name in parts if name in reaching]
         inputs = [name for name in reached if name != target] or reached
-        said_text = self._said is not None and are_strings(self._said[1])
-        is_text = target in self._strings or (target == TARGETS and said_text)
+        is_text = target in self._strings or (target == TARGETS and self.has_transcripts)
         if (text := self.text) is not None:
             inputs = [text, *(name for name in reached if name != target)]
             check_text_is_read(inputs, reaching, options)
@@ -249,7 +253,8 @@ def check_labels(
     measured: MeasuredCall, batch: Any, parts: Collection[str], options: CallOptions
 ) -> None:
     first = measured.kind.split(batch)[:1]
-    needed = options.needs_targets and not options.own_score and not measured.kind.left_out_key
+    judges = options.with_metrics or not options.own_score
+    needed = options.needs_targets and judges and not measured.kind.left_out_key
     if first and first[0].y is None and needed and measured.raw_targets:
         texts = (x[0] for name, x in strings_in(batch).items() if name != measured.kind.noisy)
         if (text := next(texts, None)) is not None:

@@ -43,6 +43,7 @@ class CallOptions:
     group_by: Any = None
     on_integers: bool = False
     on_strings: bool = False
+    with_metrics: bool = False
 
     @property
     def own_score(self) -> bool:

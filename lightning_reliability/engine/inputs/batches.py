@@ -139,7 +139,9 @@ def labelled(examples: list[Example], score: Any, raw: bool, ignored: int | None
     if raw and not getattr(score, "skips_missing", False):
         present &= ~rows.isnan().any(1)
     kept = present & score.labelled(targets) if raw and isinstance(score, BuiltIn) else present
-    negative = present & ~kept & ((rows < 0) & (rows == rows.float().round())).all(1)
-    if getattr(score, "classifies", False) and negative.any():
-        warn("Rows with a negative label are taken to be unlabelled, and are left out.")
+    if getattr(score, "classifies", False):
+        # A fraction is no label at all, which the score will say.
+        kept = kept | (present & (rows != rows.long()).any(1))
+        if (present & ~kept & (rows < 0).any(1)).any():
+            warn("Rows with a negative label are taken to be unlabelled, and are left out.")
     return kept.tolist()

@@ -68,8 +68,10 @@ class Inference:
             return
         call = self._network_call(calls)
         reaching, output, *compared = self._seen_of(call)
-        # What `forward` gives is not known yet, but the score says that it is text.
-        output = [""] if isinstance(options.score, WordErrors) else output
+        # What `forward` gives is not known yet, but the score or the targets say that it is text.
+        told = options.forward is not None and options.score is None and self._first.has_transcripts
+        if told or isinstance(options.score, WordErrors):
+            output, self._options = [""], replace(options, score=options.score or WordErrors())
         target = self._first.target(reaching, output, *compared)
         if options.forward is not None:
             yield self._by_forward(call, target)
