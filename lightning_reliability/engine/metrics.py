@@ -56,8 +56,7 @@ class Metrics:
     def update(self, outputs: Any, seen: Observed) -> None:
         """A metric that fails on the first rows is a mistake. Later, it only loses its value."""
         for name, metric in self._metrics.items():
-            measures = seen.predicted and _families(metric) & {"regression", "image", "audio"}
-            targets = seen.clean if measures else seen.targets
+            targets = seen.clean if seen.predicted and takes_numbers(metric) else seen.targets
             try:
                 if name not in self._failed:
                     # A metric may write to its arguments.
@@ -143,6 +142,11 @@ def _arguments(
         # By itself it would take a few small logits for probabilities.
         outputs = outputs.sigmoid() if logits else outputs
     return outputs, targets
+
+
+def takes_numbers(metric: Metric) -> bool:
+    """Whether its targets are of the outputs' own kind, and no classes."""
+    return bool(_families(metric) & {"regression", "image", "audio"})
 
 
 def _families(metric: Metric) -> set[str]:

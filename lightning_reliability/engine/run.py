@@ -24,6 +24,7 @@ from lightning_reliability.engine.inputs.groups import capped, groups_of
 from lightning_reliability.engine.inputs.selection import Selection
 from lightning_reliability.engine.kinds.base import Indices
 from lightning_reliability.engine.kinds.example import Example
+from lightning_reliability.engine.metrics import takes_numbers
 from lightning_reliability.engine.plain_pass import PlainPass
 from lightning_reliability.engine.ranks.lockstep import Lockstep, on_every_rank
 from lightning_reliability.engine.ranks.results import WarmStarts
@@ -122,6 +123,12 @@ class Run:
             raise NotImplementedError(
                 "Images in which the detector finds nothing get no draws, so `metrics` would "
                 "flatter it. Log them in a LightningModule's validation, which `metrics()` gives."
+            )
+        guessed = measured.score is None and not self.settings.options.needs_targets
+        if guessed and (given := self.settings.metrics) and all(map(takes_numbers, given.values())):
+            raise ValueError(
+                "The metrics take the outputs for numbers, and no label shows that they are "
+                "classes. Say what fails with `score=Tolerance(...)` or `score=TopK(1)`."
             )
         if (surrogate := self.settings.surrogate) is not None:
             measured = replace(measured, guide=guide_of(surrogate, measured, self.settings.options))

@@ -105,6 +105,13 @@ def test_without_labels_the_clean_outputs_are_the_targets():
     assert found["mse"] == pytest.approx((0, 1), abs=0.1)
 
 
+def test_an_embedding_is_not_taken_for_classes():
+    options = {"reference": "prediction", "metrics": {"cos": tm.CosineSimilarity("mean")}}
+    result = evaluated(torch.ones(200, 400), nn.Identity(), **options)
+    assert result.metrics()["cos"] == pytest.approx((1, 0.5**0.5), abs=0.01)
+    assert "No score fits" in str(result)
+
+
 def test_a_search_metric_gets_its_queries():
     scores, relevant = torch.randn(600, 6), torch.rand(600, 6).argsort(1)[:, :2]
     metrics = {"hits": tm.retrieval.RetrievalHitRate(top_k=2)}
