@@ -61,7 +61,7 @@ class Metrics:
                 if name not in self._failed:
                     # A metric may write to its arguments.
                     own = copied(outputs), copied(targets)
-                    given = _arguments(metric, *own, seen.are_logits, self._rows)
+                    given = _arguments(metric, *own, seen, self._rows)
                     devices = (each.device for each in leaves(given).values())
                     metric.to(next(devices, metric.device)).update(*given)
             except Exception as error:
@@ -117,7 +117,7 @@ def _flat(name: str, value: Any) -> dict[str, float]:
 
 
 def _arguments(
-    metric: Metric, outputs: Any, targets: Any, logits: bool, start: int
+    metric: Metric, outputs: Any, targets: Any, seen: Observed, start: int
 ) -> tuple[Any, ...]:
     """In the layout that each family of torchmetrics takes."""
     if are_strings(outputs) and are_codes(targets):
@@ -129,18 +129,18 @@ def _arguments(
     families = _families(metric)
     if "retrieval" in families:
         queries = torch.arange(start, start + len(outputs), device=outputs.device)
-        graded = targets.shape == outputs.shape and getattr(
-            metric, "allow_non_binary_target", False
-        )
-        targets = targets if graded else relevance(targets, outputs.shape[1])
+        graded = getattr(metric, "allow_non_binary_target", False)
+        if not graded or targets.shape != outputs.shape:
+            targets = relevance(targets, outputs.shape[1])
         return outputs, targets, queries[:, None].expand_as(outputs)
     if outputs.numel() == targets.numel():
         targets = targets.reshape(outputs.shape)
     if "classification" in families:
-        if outputs.ndim > 2 and outputs.shape[:-1] == targets.shape != outputs[:, 0].shape:
+        last = outputs.ndim > 2 and outputs.shape[:-1] == targets.shape
+        if last and (seen.classes_last or outputs[:, 0].shape != targets.shape):
             outputs = outputs.movedim(-1, 1)
         # By itself it would take a few small logits for probabilities.
-        outputs = outputs.sigmoid() if logits else outputs
+        outputs = outputs.sigmoid() if seen.are_logits else outputs
     return outputs, targets
 
 

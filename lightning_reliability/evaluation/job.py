@@ -200,15 +200,14 @@ class Job:
         """What there is so far. Without a `reason`, that is the plain pass with no score."""
         (measurement,) = self.measurements
         run, results = measurement.run, {}
-        for name, own in measurement.noises.items():
+        for name, own in measurement.noises.items() if reason else ():
             # The interruption may have come before the panel, or in the middle of its records.
             with suppress(Exception):
                 results[name] = result_of(own, self._time, {})
         made = self._made(PartialEvaluation, results, run, None if reason else run.runtime)
         made.reason = reason or f"{UNSCORED} {run.unscored}"
-        if lost := sorted(
-            max((x.faults.values() for x in measurement.noises.values()), key=len, default=())
-        ):
+        faults = {k: x for own in measurement.noises.values() for k, x in own.faults.items()}
+        if lost := sorted(faults.values()):
             made.reason += f" {len(lost):,} rows could not be measured. The first: {lost[0].cause}"
         return made
 
@@ -220,7 +219,7 @@ def keeping(result: Callable[[], Any], place: Place) -> Iterator[None]:
         yield
     except KeyboardInterrupt as stop:
         if place.runtime.world_size == 1:
-            with suppress(ValueError):  # Nothing had begun.
+            with suppress(Exception):  # Perhaps nothing had begun.
                 stop.result = result()  # type: ignore[attr-defined]
                 rank_zero_info(
                     f"{stop.result}\nThis is the `result` of the KeyboardInterrupt. In a notebook, "  # type: ignore[attr-defined]

@@ -78,16 +78,10 @@ class PartialEvaluation(Evaluation):
     def _table(self) -> Table:
         rows, notes = [], [self.reason]
         for name, answer in self._first.items():
-            figures = self.figures(name) if answer.figures or name in self._summaries else {}
-            rates = (
-                [
-                    percent(figures["clean_error_rate"]),
-                    with_interval(figures, "population_error_rate"),
-                ]
-                if figures
-                else ["-", "-"]
-            )
-            rows.append([name, f"{answer.rows:,}", *rates])
+            rows.append([name, f"{answer.rows:,}", "-", "-"])
+            if figures := answer.figures and self.figures(name):
+                rate = with_interval(figures, "population_error_rate")
+                rows[-1][2:] = percent(figures["clean_error_rate"]), rate
             notes += self._metric_notes(name) if answer.rows else []
         header = ["noise", "inputs", "fail without noise", "fail under noise"]
         width = 4 if any(each.figures for each in self._first.values()) else 2

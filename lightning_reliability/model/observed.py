@@ -22,6 +22,7 @@ class Observed(NamedTuple):
         targets: Those that the model's own code gave, or else the caller, or else the prediction.
         predicted: Whether they are the last.
         are_logits: Whether each output is the logit of a yes.
+        classes_last: Whether they are, should the shapes leave that open.
     """
 
     rows: list[int]
@@ -30,6 +31,7 @@ class Observed(NamedTuple):
     targets: Any
     predicted: bool
     are_logits: bool
+    classes_last: bool
 
 
 def observed(runner: Runner, passes: list[Pass], targets: Tensor | None) -> Observed:
@@ -44,7 +46,10 @@ def observed(runner: Runner, passes: list[Pass], targets: Tensor | None) -> Obse
         chosen = score.clean_targets(score.tensor(clean))
     logits = runner.thresholded and getattr(score, "reading", None) in (None, "logit")
     chosen = clean if chosen is None else chosen
-    return Observed(rows, clean, _rows_of(passes, rows), chosen, targets is None, logits)
+    # Models that return `logits` put a token's classes last.
+    axis = getattr(score, "class_dim", 1 if isinstance(passes[0][1], Tensor) else -1)
+    noisy = _rows_of(passes, rows)
+    return Observed(rows, clean, noisy, chosen, targets is None, logits, axis not in (0, 1))
 
 
 def _rows_of(passes: list[Pass], rows: list[int]) -> Any:

@@ -77,13 +77,15 @@ def read_outputs(runner: Runner, parts: list[Pass], first_outputs: Any) -> None:
     runner.clean_scores = torch.cat([each.amax(1) for each in scores])
 
 
-def clean_calls(runner: Runner, made: list[Pass]) -> list[Pass]:
+def clean_calls(runner: Runner, made: list[Pass], keep: Callable[[Any], Any]) -> list[Pass]:
     """Of every input, after those of the first few that were `made` already."""
     done, clean = sum(len(index) for index, _ in made), runner.clean
     rest = torch.arange(done, len(clean), device=clean.device)
     return made + runner.within_memory(
         lambda: [
-            (at, runner.call(clean[at], at)) for at in rest.split(runner.batch_size) if len(at)
+            (at, keep(runner.call(clean[at], at)))
+            for at in rest.split(runner.batch_size)
+            if len(at)
         ]
     )
 

@@ -35,6 +35,7 @@ from lightning_reliability.noise.base import Noise, bind, flat, working_dtype
 from lightning_reliability.scores.base import Score
 from lightning_reliability.scores.classes import Misclassification
 from lightning_reliability.tensors.randomness import Randomness
+from lightning_reliability.tensors.trees import copied
 
 # On a CPU, more inputs at once gain no speed and only take memory.
 _MOST_INPUTS_ON_CPU = 96
@@ -123,7 +124,9 @@ def build_problem(
     noise_map, index = bind(noise, clean, context.factor), torch.arange(len(inputs), device=device)
     known = context.clean_calls or CleanCalls()
     runner.needs_company = known.needs_company
-    made = known.passes or [(index[:1], _first_call(runner, clean[:1], index[:1]))]
+    # What is kept is a copy, since a model may reuse its buffer and a score may write to it.
+    keep = copied if context.clean_calls else lambda outputs: outputs
+    made = known.passes or [(index[:1], keep(_first_call(runner, clean[:1], index[:1])))]
     first_outputs = first.outputs if isinstance(first := made[0][1], Judged) else first
     runner.score = fitting_score(runner.score, first_outputs)
     check_labels(runner, first_outputs)
@@ -135,9 +138,9 @@ def build_problem(
         batch_size = min(batch_size, context.warm_start.batch_values // clean[0].numel())
     runner.batch_size = max(1, min(int(batch_size), MOST_ROWS))
     # A checked model's first call can stand for its row. Before that, a batch shows a lost axis.
-    known.passes = clean_calls(runner, made if context.clean_calls else [])
+    known.passes = clean_calls(runner, made if context.clean_calls else [], keep)
     known.needs_company = runner.needs_company
-    read_outputs(runner, known.passes, first_outputs)
+    read_outputs(runner, keep(known.passes), first_outputs)
     if context.on_outputs is not None:
         runner.clean_calls = known.passes
     problem = Problem(runner, noise_map, index, math.log(p_min))

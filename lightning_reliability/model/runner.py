@@ -27,6 +27,7 @@ from lightning_reliability.noise.base import Noise
 from lightning_reliability.scores.base import BuiltIn, Score, output_tensor
 from lightning_reliability.tensors.randomness import Randomness
 from lightning_reliability.tensors.strings import are_strings
+from lightning_reliability.tensors.trees import copied
 
 T = TypeVar("T")
 # The inputs of one call, and its outputs.
@@ -96,7 +97,7 @@ class Runner:
         result = self.call(x, index)
         outputs = result.outputs if isinstance(result, Judged) else result
         if self._recorded is not None:
-            self._recorded.append((index, outputs))
+            self._recorded.append((index, copied(outputs)))
         return outputs
 
     @contextmanager

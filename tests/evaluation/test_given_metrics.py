@@ -112,6 +112,29 @@ def test_an_embedding_is_not_taken_for_classes():
     assert "No score fits" in str(result)
 
 
+def test_a_model_that_reuses_its_buffer_and_a_score_that_writes_to_it():
+    buffer, net = torch.zeros(70_000, 2), Net()
+
+    def model(x):
+        return buffer[: len(x)].copy_(net(x).detach())
+
+    def score(logits, labels):
+        return logits.neg_()[:, 0] - logits[:, 1]
+
+    options = {"score": score, "metrics": {"right": tm.Accuracy(**TWO)}, "estimator": "monte-carlo"}
+    result = evaluated(
+        rows_at(torch.ones(900)), model, UNIT.sweep(1, 2), budget=20_000, num_inputs=1, **options
+    )
+    assert result.figures("x2")["clean_error_rate"] == 0
+    assert result.metrics("x2")["right"] == pytest.approx((1, stats.norm.cdf(0.5)), abs=0.06)
+
+
+def test_as_many_tokens_as_classes():
+    x, metrics = torch.randn(50, 2, 2), {"right": tm.Accuracy(**TWO)}
+    result = evaluated((x, x.argmax(2)), lambda x: {"logits": x}, metrics=metrics)
+    assert result.metrics()["right"].clean == 1
+
+
 def test_a_search_metric_gets_its_queries():
     scores, relevant = torch.randn(600, 6), torch.rand(600, 6).argsort(1)[:, :2]
     metrics = {"hits": tm.retrieval.RetrievalHitRate(top_k=2)}
