@@ -176,3 +176,21 @@ def test_a_change_that_is_too_large_to_undo_is_named():
     model.register_buffer("bank", torch.empty(2**24 + 1))
     with pytest.warns(lr.ReliabilityWarning, match="Tracking.bank.*too large"):
         lr.failure_probability(model, X[:1], noise=NOISE)
+
+
+def test_weights_stay_as_they_were_through_rows_that_cannot_share_a_call():
+    class Drifting(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.lead = nn.Parameter(torch.tensor([3.0, 0.0]))
+
+        def forward(self, x):
+            outputs = self.lead + x[:, :1] * torch.tensor([1.0, 0.0])
+            self.lead.data[0] -= 1
+            return outputs
+
+    model = Drifting()
+    data = [(torch.zeros(1, 2 + at), torch.zeros(1).long()) for at in range(30)]
+    result = lr.evaluate(model, data, lr.Gaussian(0.1), estimator="fosm", num_inputs=2)
+    assert result.figures()["clean_error_rate"] == 0
+    assert model.lead.tolist() == [3, 0]

@@ -15,6 +15,7 @@ from lightning_reliability.engine.plain_pass import PlainPass
 from lightning_reliability.engine.ranks.worker import Worker, fault_text, isolating
 from lightning_reliability.engine.runtime import Runtime
 from lightning_reliability.model.preparation import Context
+from lightning_reliability.model.state.weights import sharing_weights
 from lightning_reliability.model.traits import ModelTraits
 from lightning_reliability.model.warm_start import WarmStart
 from lightning_reliability.sampling.sketch import Sketch, sketch_calls
@@ -118,7 +119,7 @@ class Surveyor:
             given = worker.batch(group, simulation)
             return simulation.sketch(*given, seeds, context, counts), context
 
-        with worker.running():
+        with worker.running(), sharing_weights():
             for group, result in isolating(self._chunks(examples), attempt):
                 if isinstance(result, Exception):
                     first, cause = group[0], fault_text(result).replace("Input 0 ", "The input ")

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from lightning_reliability.model.state.layers import LayerState
 from lightning_reliability.model.state.nested import NestedState
-from lightning_reliability.model.state.weights import Weights
+from lightning_reliability.model.state.weights import weights_of
 from lightning_reliability.tensors.generators import global_generators_kept
 
 # Layers whose numbers and lists were seen to change the outputs.
@@ -46,7 +46,7 @@ class ModuleStateGuard:
         copies: dict[int, Tensor] = {}
         self._layers = [LayerState(module, copies) for module in self.modules]
         self._restless = [each for each in self._layers if each.module in _STATEFUL]
-        self._weights = Weights(self.modules)
+        self._weights = weights_of(self.modules)
 
     def notice_changes(self) -> None:
         """From now on, `reset` undoes what each call does to the layers that have changed."""

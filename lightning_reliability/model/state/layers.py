@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections import deque
+from collections import OrderedDict, deque
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,9 @@ from torch import Tensor, nn
 
 from lightning_reliability.model.state.nested import differs, own_attributes, refill
 from lightning_reliability.model.state.weights import MOST_BYTES
+
+# Most of a layer's attributes. Asking whether each is a tensor would take far longer.
+_PLAIN = frozenset((OrderedDict, dict, set, tuple, bool, int, float, str, type(None)))
 
 
 class LayerState:
@@ -31,6 +34,8 @@ class LayerState:
         """`copies` keeps a tensor that several layers share one tensor."""
         for table, found in zip(self._tables, self._found, strict=True):
             for name, value in found.items():
+                if type(value) in _PLAIN:
+                    continue
                 if type(value) is np.ndarray and value.nbytes <= MOST_BYTES:
                     table[name] = value.copy()
                 if not isinstance(value, Tensor) or nn.parameter.is_lazy(value):
@@ -51,7 +56,9 @@ class LayerState:
             (number, name): value
             for number, table in enumerate(self._tables)
             for name, value in table.items()
-            if isinstance(value, Tensor) and not isinstance(value, nn.Parameter)
+            if type(value) not in _PLAIN
+            and isinstance(value, Tensor)
+            and not isinstance(value, nn.Parameter)
         }
 
     def rebound(self) -> bool:

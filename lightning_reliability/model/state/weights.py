@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import torch
 from torch import Tensor, nn
@@ -12,23 +14,47 @@ from lightning_reliability.errors import warn
 
 # The most that is copied, of one buffer and of all the weights. More takes memory from the batches.
 MOST_BYTES = 2**26
+_SHARED: ContextVar[dict[tuple[int, ...], _SharedWeights] | None] = ContextVar(
+    "weights", default=None
+)
+
+
+@contextmanager
+def sharing_weights() -> Iterator[None]:
+    """The guards inside share one copy, since making it can take longer than a few calls."""
+    shared: dict[tuple[int, ...], _SharedWeights] = {}
+    token = _SHARED.set(shared)
+    try:
+        yield
+    finally:
+        _SHARED.reset(token)
+        for each in shared.values():
+            each.release()
+
+
+def weights_of(modules: Sequence[nn.Module]) -> Weights:
+    # Sharding frees and refills the parameters at every pass.
+    sharded = any(hasattr(module, "reshard") for module in modules)
+    named = {
+        id(tensor): (f"{type(module).__name__}.{name}", tensor)
+        for module in ([] if sharded else modules)
+        for name, tensor in (*module._parameters.items(), *module._buffers.items())
+        if tensor is not None and _is_weight(tensor)
+    }
+    if (shared := _SHARED.get()) is None:
+        return Weights(named)
+    if (key := tuple(named)) not in shared:
+        shared[key] = _SharedWeights(named)
+    return shared[key]
 
 
 class Weights:
-    """The parameters of `modules`, and the buffers that are too large to lend, as they were found.
+    """A model's parameters, and the buffers that are too large to lend, as they were found.
 
     They stay in place, since optimisers and recurrent layers hold on to them.
     """
 
-    def __init__(self, modules: Sequence[nn.Module]) -> None:
-        # Sharding frees and refills the parameters at every pass.
-        sharded = any(hasattr(module, "reshard") for module in modules)
-        named = {
-            id(tensor): (f"{type(module).__name__}.{name}", tensor)
-            for module in ([] if sharded else modules)
-            for name, tensor in (*module._parameters.items(), *module._buffers.items())
-            if tensor is not None and _is_weight(tensor)
-        }
+    def __init__(self, named: Mapping[int, tuple[str, Tensor]]) -> None:
         self._watched, room = [], MOST_BYTES
         alike: dict[object, list[_Weight]] = defaultdict(list)
         # A frozen parameter is the likeliest to be updated by hand.
@@ -46,11 +72,11 @@ class Weights:
                 weight.copy = part.view_as(weight.data)
         self._restless: list[_Weight] = []
 
-    def notice_changes(self) -> None:
+    def notice_changes(self, by_value: bool = True) -> None:
         # By value, since a write through `.data` leaves no other trace.
         written = [
             each
-            for weights, copy in self._copies
+            for weights, copy in (self._copies if by_value else ())
             if not _joined(weights).equal(copy)
             for each in weights
             if each.copy is not None and not each.data.equal(each.copy)
@@ -71,6 +97,24 @@ class Weights:
                 "to copy and put back, so it has now seen noisy inputs. Update it only "
                 "`if self.training`."
             )
+
+
+class _SharedWeights(Weights):
+    """It compares values after the first call and at its `release`, as one long run would."""
+
+    _compared = False
+
+    def notice_changes(self, by_value: bool = True) -> None:
+        super().notice_changes(by_value and not self._compared)
+        self._compared = True
+
+    def close(self) -> None:
+        self.notice_changes()
+        self.reset()
+
+    def release(self) -> None:
+        self._compared = False
+        super().close()
 
 
 def _is_weight(tensor: Tensor) -> bool:
