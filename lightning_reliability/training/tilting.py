@@ -33,9 +33,9 @@ from lightning_reliability.scores.classes import Misclassification
 from lightning_reliability.tensors.rows import blend
 from lightning_reliability.tensors.trees import is_graph, leaves, mapped
 
-# A row stops this many standard deviations past its own boundary. Further on, it would teach the
-# model inputs that cannot be told apart, at the cost of its clean accuracy.
-OVERSHOOT = 0.5
+# A row stops past its own boundary, by this times the fourth root of its number of latents. From
+# about that root on, shifted draws no longer cover the usual ones, and clean accuracy suffers.
+OVERSHOOT = 0.4
 
 
 def tilted_sample(
@@ -228,14 +228,13 @@ def _shifted(
         found = torch.autograd.grad(score, free, torch.ones_like(score), allow_unused=True)
     if any(each is None for each in found):
         return None
-    gradients, squares = (
-        [x.nan_to_num(0.0, 0.0, 0.0) for x in found],
-        found[0].new_zeros(len(score)),
-    )
+    gradients = [each.nan_to_num(0.0, 0.0, 0.0) for each in found]
+    squares, sizes = found[0].new_zeros(2, len(score))
     for owner, gradient in zip(owners, gradients, strict=True):
         squares.index_add_(0, owner, gradient.square().sum((1, 2)))
+        sizes.index_add_(0, owner, sizes.new_full(owner.shape, gradient.shape[2]))
     slope = squares.sqrt().clamp(min=1e-30)
-    stride = (OVERSHOOT - score.detach() / slope).nan_to_num(0.0).clamp(0, beta)
+    stride = (OVERSHOOT * sizes**0.25 - score.detach() / slope).nan_to_num(0.0).clamp(0, beta)
     return [
         u + gradient / slope[owner, None, None] * stride[owner, None, None]
         for u, gradient, owner in zip(latents, gradients, owners, strict=True)

@@ -24,7 +24,7 @@ def test_the_shift_is_the_quantile_and_the_noise_stays(p_target):
 def test_a_row_stops_a_little_past_its_own_boundary():
     x, y = rows_at(torch.full((1000,), 0.5))
     found = margins(lr.tilted_sample(Net(), x, y, noise=UNIT, p_target=1e-12))
-    assert found.median() == pytest.approx(-0.5, abs=1e-3)
+    assert found.median() == pytest.approx(-0.4 * x[0].numel() ** 0.25, abs=1e-3)
 
 
 def test_bounds_hold_and_the_inputs_keep_their_form():
