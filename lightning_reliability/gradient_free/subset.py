@@ -36,7 +36,7 @@ _QUANTILE = 0.2
 # A level is sized so that the calls pay for this many, which reach about 1e-7; and within these.
 _USUAL_LEVELS, _SMALLEST_LEVEL, _LARGEST_LEVEL = 10, 48, 4096
 # A level of this size errs by about a fifth of a decade. Beyond it, half the calls are spared.
-_GOOD_LEVEL = 256
+_GOOD_LEVEL = 310
 # A smaller level than this errs by enough to be worth a second run.
 _FAIR_LEVEL = 160
 # A warped score gets good levels before deep ones, for a number within these. A plateau's slopes
