@@ -16,7 +16,7 @@ from lightning_reliability.model.inputs import TEXT_KEYS
 from lightning_reliability.monitor.loaders import InOrder
 from lightning_reliability.monitor.trainer_access import is_a
 from lightning_reliability.tensors.strings import are_strings
-from lightning_reliability.tensors.trees import is_graph
+from lightning_reliability.tensors.trees import is_graph, leaves
 
 # The engine forms its own batches, so this only sizes those of a module's own step.
 _BATCH_SIZE = 64
@@ -99,7 +99,9 @@ def _is_one_row(item: Any) -> bool:
     last = item[-1] if isinstance(item, tuple | list) else None
     if isinstance(item, Mapping):
         last = next((item[key] for key in (*TARGET_KEYS, *TEXT_KEYS) if key in item), None)
-    return isinstance(last, int | float | str | np.generic) or getattr(last, "ndim", None) == 0
+    if isinstance(last, str):  # A batch may also have one, for all its rows.
+        return all(each.ndim < 2 for each in leaves(item).values())
+    return isinstance(last, int | float | np.generic) or getattr(last, "ndim", None) == 0
 
 
 def _from_columns(named: dict[Any, Any], by_name: bool, dtype: torch.dtype) -> Batches:

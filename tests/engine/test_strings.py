@@ -18,7 +18,7 @@ from torchmetrics.text import WordErrorRate
 import lightning_reliability as lr
 from evaluating import UNIT, evaluated, text_of
 from lightning_reliability.report import latest
-from stepping import Bare
+from stepping import Bare, rows_at
 from training import trainer
 
 WORDS = ["one", "two", "three", "four"]
@@ -136,6 +136,15 @@ def test_a_step_whose_text_comes_from_forward():
     options = {"forward": lambda module, x: Listener()(x), "num_inputs": 1, "budget": 5000}
     result = evaluated(clips(), module, **options)
     assert result.figures()["population_error_rate"] == pytest.approx(0.24, abs=0.04)
+
+
+@pytest.mark.parametrize("reference", ["label", "prediction"])
+def test_file_names_and_a_shared_name_are_no_targets(reference):
+    module = Bare(lambda self, batch: self.log("level", self.net(batch[0]).mean()))
+    x, y = rows_at(torch.full((20,), 3.0))
+    data = [(x, ["a.png"] * 20, *[y] * (reference == "label"), "task")]
+    result = evaluated(data, module, forward="net", reference=reference, estimator="fosm")
+    assert result.figures()["mean_log10_p"] == pytest.approx(math.log10(stats.norm.sf(3)), abs=0.01)
 
 
 def test_outputs_that_are_not_decoded_are_named():

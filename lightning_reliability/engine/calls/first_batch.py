@@ -172,7 +172,8 @@ class FirstBatch:
         return MeasuredCall(
             kind,
             lambda inputs, rows: Arguments.of(inputs).apply(network),
-            WordErrors() if are_strings(targets) and options.score is None else options.score,
+            options.score
+            or (WordErrors() if are_strings(targets) and options.needs_targets else None),
             (options.forward_text, options.targets_text(target)),
             on_inputs=True,
         )

@@ -70,6 +70,7 @@ class Inference:
         reaching, output, *compared = self._seen_of(call)
         # What `forward` gives is not known yet, but the score or the targets say that it is text.
         told = options.forward is not None and options.score is None and self._first.has_transcripts
+        told &= options.needs_targets and self._step.parts.keys() <= set(reaching)
         if told or isinstance(options.score, WordErrors):
             output, self._options = [""], replace(options, score=options.score or WordErrors())
         target = self._first.target(reaching, output, *compared)
