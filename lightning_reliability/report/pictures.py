@@ -58,13 +58,10 @@ def tiles(clean: Tensor, failing: Tensor | None, side: int = _TILE) -> list[Imag
         return []
     both, change = torch.stack([before, after]), after - before
     scaled = (both - both.min()) / (both.max() - both.min()).clamp(min=1e-12)
-    zoom = side / max(before.shape[1:])
-    size = (max(1, round(before.shape[2] * zoom)), max(1, round(before.shape[1] * zoom)))
-    resampling = Image.Resampling.NEAREST if zoom > 1 else Image.Resampling.BOX
     pictures = []
     for each in (*scaled, 0.5 + change / change.abs().max().clamp(min=1e-12) / 2):
         pixels = (255 * each.nan_to_num()).round().byte().permute(1, 2, 0).squeeze(2)
-        pictures.append(Image.fromarray(pixels.numpy()).resize(size, resampling))
+        pictures.append(_picture(pixels, side))
     return pictures
 
 
@@ -117,8 +114,14 @@ def heat_map(shares: Tensor) -> Image.Image | None:
         return None
     level = image.sum(0) / image.sum(0).max()
     pixels = (255 - level[..., None] * torch.tensor([76, 217, 225])).round().byte()
-    zoom = _SCENE / max(level.shape)
-    size = max(1, round(level.shape[1] * zoom)), max(1, round(level.shape[0] * zoom))
+    return _picture(pixels, _SCENE)
+
+
+def _picture(pixels: Tensor, side: int) -> Image.Image:
+    """Bytes [height, width, ...], with their longer side brought to `side`."""
+    height, width = pixels.shape[:2]
+    zoom = side / max(height, width)
+    size = max(1, round(width * zoom)), max(1, round(height * zoom))
     resampling = Image.Resampling.NEAREST if zoom > 1 else Image.Resampling.BOX
     return Image.fromarray(pixels.numpy()).resize(size, resampling)
 

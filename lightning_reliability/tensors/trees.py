@@ -102,5 +102,10 @@ def equal(first: Tensor, second: Tensor) -> bool:
     return bool(((first == second) | (first.isnan() & second.isnan())).all())
 
 
+def cloned(tree: Any) -> Any:
+    """Unlike `copied`, it keeps the gradients' way back."""
+    return mapped(tree, lambda _, leaf: leaf.clone() if isinstance(leaf, Tensor) else leaf)
+
+
 def copied(tree: Any) -> Any:
     return mapped(tree, lambda _, leaf: leaf.detach().clone() if isinstance(leaf, Tensor) else leaf)

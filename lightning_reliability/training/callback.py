@@ -26,7 +26,7 @@ from lightning_reliability.noise.base import Noise, traits_of
 from lightning_reliability.noise.text import on_strings
 from lightning_reliability.scores.classes import Misclassification
 from lightning_reliability.tensors.randomness import derive_seed
-from lightning_reliability.tensors.trees import leaves, mapped
+from lightning_reliability.tensors.trees import cloned, leaves
 from lightning_reliability.training.tilting import Tilter, check_tilting, predicting
 
 STATE_VERSION = 1
@@ -182,7 +182,7 @@ class _Tilting:
         assert self._measured is not None
         with self._runtime.precision():
             # A model may write to its inputs.
-            return self._measured.caller(mapped(batch, _cloned), count_rows(batch))
+            return self._measured.caller(cloned(batch), count_rows(batch))
 
     @contextmanager
     def checked(self, batch: Any) -> Iterator[None]:
@@ -202,10 +202,6 @@ class _Tilting:
                     "gets from the batch, so the noise would be tilted for another function. "
                     f"{FORWARD} Random augmentation can stay out of it."
                 )
-
-
-def _cloned(name: str, leaf: Any) -> Any:
-    return leaf.clone() if isinstance(leaf, Tensor) else leaf
 
 
 def _resembles(first: Tensor, second: Tensor) -> bool:

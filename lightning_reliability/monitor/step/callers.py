@@ -18,7 +18,7 @@ from lightning_reliability.monitor.step.isolation import isolated
 from lightning_reliability.monitor.step.tracer import Call, Place, Tracer
 from lightning_reliability.monitor.step.verdict import Verdict
 from lightning_reliability.monitor.step.watch import WatchedStep
-from lightning_reliability.tensors.trees import equal, is_graph, leaves, mapped
+from lightning_reliability.tensors.trees import cloned, equal, is_graph, leaves, mapped
 
 
 class _Reached(BaseException):
@@ -75,7 +75,7 @@ class Replay:
                 if not self._swaps_weights and self._leftovers.state() == before:
                     raise _Reached
                 # The rest of the step may change these in place, or hand them to NumPy.
-                reached[0], tracer.detaches = mapped(reached[0], _cloned), True
+                reached[0], tracer.detaches = cloned(reached[0]), True
 
         parts = leaves(batch)
         parts = {name: parts[name] for name in self._names if name in parts}
@@ -108,10 +108,6 @@ class Replay:
 def bare_step(module: Any, name: str) -> Callable[..., Any]:
     """Without its decorators, since `no_grad` is the usual one."""
     return vars(module).get(name) or inspect.unwrap(getattr(type(module), name)).__get__(module)
-
-
-def _cloned(_: str, leaf: Any) -> Any:
-    return leaf.clone() if isinstance(leaf, Tensor) else leaf
 
 
 def _with_weights_copied(saved: Tensor) -> Tensor:

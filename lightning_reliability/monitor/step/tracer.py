@@ -207,8 +207,9 @@ class Tracer(TorchFunctionMode):
     def _note_transcripts(self, metric: Metric, args: Any, kwargs: Any) -> None:
         named = [kwargs.get(each) for each in ("preds", "target")]
         outputs, targets = [*args, *named[len(args) :]][:2]
-        known = [(torch.empty(0), each.origin) for each in self.trace.calls if each.origin]
-        if are_strings(outputs) and are_strings(targets) and known:
+        if not (are_strings(outputs) and are_strings(targets)):
+            return
+        if known := [(torch.empty(0), each.origin) for each in self.trace.calls if each.origin]:
             call = Call(-1, metric, combined(known), ((), {}), {"": None}, None, (outputs, targets))
             self.trace.transcripts.append(call)
             self._emit("transcripts", call)
