@@ -1,8 +1,6 @@
 """`failure_probability`: what it reads, what it refuses, and how it treats the model."""
 
 import math
-import subprocess
-import sys
 from types import SimpleNamespace
 
 import pytest
@@ -12,6 +10,8 @@ from torch.utils.checkpoint import checkpoint
 
 import lightning_reliability as lr
 from known import assert_calibrated, estimate, log10_tail, plane, small_network
+from lightning_reliability.model.preparation import _MOST_INPUTS_ON_CPU
+from stand_in import Allocator
 
 X, NOISE = torch.zeros(30, 16), lr.Gaussian(1.0)
 LABELS = torch.ones(30, dtype=torch.long)
@@ -238,22 +238,18 @@ def test_bad_input_is_refused_before_any_long_work(change, message):
     assert sum(rows) <= len(X) + 2
 
 
-MEMORY = """
-import re, torch, lightning_reliability as lr
-torch.manual_seed(0)
-model = torch.nn.Sequential(torch.nn.Linear(784, 64), torch.nn.ReLU(), torch.nn.Linear(64, 10))
-# Not getrusage, whose peak starts from that of the parent process.
-def peak(): return int(re.search("VmHWM:(.*)kB", open("/proc/self/status").read())[1])
-x = torch.rand(640, 784)
-start = peak()
-for count in (64, 640):
-    lr.failure_probability(model, x[:count], noise=lr.Uniform(0.1))
-    print(peak() - start)
-"""
+def test_memory_grows_only_by_a_few_copies_of_each_input():
+    """Live tensors are counted, since the pages of a process depend on its allocator.
 
+    An input's latents take about 300 times its own size, but only one group of inputs has any.
+    """
+    model = nn.Sequential(nn.Linear(784, 64), nn.ReLU(), nn.Linear(64, 10))
+    two_groups = torch.rand(2 * _MOST_INPUTS_ON_CPU, 784)
 
-@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
-def test_memory_does_not_grow_with_the_inputs():
-    run = subprocess.run([sys.executable, "-c", MEMORY], capture_output=True, text=True, check=True)
-    few, many = map(int, run.stdout.split())
-    assert many <= 1.5 * few
+    def peak(x):
+        with Allocator(math.inf) as allocator:
+            lr.failure_probability(model, x, noise=lr.Uniform(0.1))
+        return allocator.peak
+
+    growth = peak(two_groups.repeat(3, 1)) - peak(two_groups)
+    assert growth <= 20 * 2 * two_groups.nbytes
