@@ -174,3 +174,15 @@ def test_version_3_of_the_state_and_of_the_files_opens():
     assert (len(stored), len(stored.summaries), len(watcher.groups("loud"))) == (16, 4, 3)
     examples = latest.load(str(STORED / "counterexamples_v2.pt"), 1)["loud"]
     assert examples.weakest.input_ids == [each.input_id for each in watcher.weakest("loud")]
+
+
+def test_version_4_of_the_state_and_of_the_files_opens():
+    watcher, training = monitor(), lr.ReliabilityTraining(lr.Gaussian(0.1))
+    watcher.load_state_dict(torch.load(STORED / "state_v4.pt", weights_only=True))
+    stored = lr.History.load(STORED / "history_v4.csv")
+    assert (watcher.history, watcher.history.summaries) == (stored, stored.summaries)
+    assert (len(stored), len(stored.summaries), len(watcher.groups("loud"))) == (16, 4, 3)
+    examples = latest.load(str(STORED / "counterexamples_v3.pt"), 1)["loud"]
+    assert examples.weakest.input_ids == [each.input_id for each in watcher.weakest("loud")]
+    training.load_state_dict(torch.load(STORED / "training_state_v1.pt", weights_only=True))
+    assert training.state_dict()["batches"] == 6

@@ -24,7 +24,7 @@ def model(x):
     return 5 + x.sum(1) / 4
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_public_names_stay_in_their_modules(version):
     for name, module in json.loads((STORED / f"modules_v{version}.json").read_text()).items():
         assert getattr(importlib.import_module(module), name) is getattr(lr, name)
@@ -99,3 +99,44 @@ def test_evaluations_that_release_3_pickled(again):
     with pytest.raises(AssertionError, match="error rate"):
         result.require(max_error_rate=0.002)
     assert "fail under noise" in str(old["evaluation of a step"])
+
+
+@pytest.fixture(params=["as stored", "pickled again"])
+def release_4(request):
+    old = pickle.loads((STORED / "objects_v4.pickle").read_bytes())
+    return old if request.param == "as stored" else pickle.loads(pickle.dumps(old))
+
+
+def test_callbacks_that_release_4_pickled(release_4):
+    watcher, training = release_4["monitor"], release_4["training"]
+    assert watcher.history.compare(0, 1, noise="loud") == release_4["shown"]["comparison"]
+    assert set(watcher.groups("loud")) == {0, 1, 2}
+    assert watcher.report("old.html").exists()
+    assert training.state_dict()["batches"] == 6
+    assert 0 < fit(watcher, training, max_epochs=3).callback_metrics["old/loud/calls"] <= 4000
+    assert training.state_dict()["batches"] == 9
+
+
+def test_evaluations_that_release_4_pickled(release_4):
+    result, shown = release_4["evaluation"], release_4["shown"]
+    for name in ("figures", "groups", "weakest", "metrics"):
+        assert getattr(result, name)("x1") == shown[name]
+    assert result.importance("x1").tolist() == shown["importance"]
+    assert result.describe() == shown["describe"]
+    assert "x2 = Gaussian(std=2)" in str(result)
+    assert "Met." in result.report("old.html").read_text("utf-8")
+    with pytest.raises(AssertionError, match="Violated"):
+        result.require(max_error_rate=0.005)
+    assert release_4["evaluation of a step"].metrics() == shown["metrics of a step"]
+    assert release_4["metrics alone"].metrics() == shown["metrics alone"]
+    assert "No score fits" in str(release_4["metrics alone"])
+
+
+def test_comparisons_that_release_4_pickled(release_4):
+    both, shown = release_4["comparison"], release_4["shown"]
+    assert both.figures() == pytest.approx(shown["differences"])
+    assert [each.index for each in both.regressions()] == shown["regressions"]
+    assert "Met." in both.report("old.html").read_text("utf-8")
+    with pytest.raises(AssertionError, match="Violated"):
+        both.require(max_increase=0.01)
+    assert "from the baseline to the candidate" in str(release_4["comparison of metrics alone"])
