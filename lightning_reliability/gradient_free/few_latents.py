@@ -1,7 +1,7 @@
 """Importance sampling for a bounded noise of few latents, such as a camera's pose.
 
-Sobol points cover the whole noise. Later rounds draw around the failures and the near failures that
-have been seen. A round counts only if a failure was known before it, so the mean stays unbiased.
+Sobol points cover the whole noise. If none fails, a climb looks for a failure or for the score's
+summit. Later rounds draw around the failures and the near failures that have been seen.
 """
 
 from __future__ import annotations
@@ -11,6 +11,7 @@ import math
 import torch
 from torch import Tensor
 
+from lightning_reliability.gradient_free.climbing import climb
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.sampling.outcome import Doubt, Outcome
 from lightning_reliability.sampling.plain import plain_look
@@ -18,8 +19,16 @@ from lightning_reliability.sampling.weights import WeightSums, binomial_outcome,
 from lightning_reliability.tensors import normal
 from lightning_reliability.tensors.rows import pick, where_true
 
-# The most calls of one input, the share of them for Sobol points, and the rounds after those.
-MOST_CALLS, _COVERING, _ROUNDS = 4000, 0.4, 5
+# The most calls of one input.
+MOST_CALLS = 4000
+# The shares of them for Sobol points and for a climb. The rounds get what is left.
+_COVERING = 0.4
+_CLIMBING = 0.2
+_ROUNDS = 5
+# A climb's failure lies far out. So many points on the way back find a likelier one.
+_ON_THE_WAY_BACK = 8
+# No draw's weight is so many nats below that of such a point.
+_BEHIND_ANY_DRAW = 100
 _FEWEST_CALLS = 60
 # With this many failures among the Sobol points, they are the answer.
 _ENOUGH_HITS = 40
@@ -55,14 +64,35 @@ def few_latents(problem: Problem) -> Outcome:
     score = problem.counted(problem.mode_scores(u)).amax(-1)
     hits = (score >= 0).sum(1).double()
     outcome = binomial_outcome(hits, problem.full(count))
-    if len(rows := where_true(hits < _ENOUGH_HITS)):
-        part, plain = problem.take(rows), outcome.take(rows)
-        guided, seen = _guided(part, u[rows], score[rows], (calls - count) // _ROUNDS)
-        # Often no such noise breaks the input at all, and the plain draws give the upper end.
-        floor = part.full(problem.log_floor)
-        quiet = where_true(~seen)
-        guided.put(quiet, Outcome.of(floor - 1, floor - math.inf, plain.log_upper).take(quiet))
-        outcome.put(rows, guided)
+    left = calls - count
+    if len(rows := where_true((hits > 0) & (hits < _ENOUGH_HITS))):
+        outcome.put(rows, _guided(problem.take(rows), u[rows], score[rows], left))
+    if len(rows := where_true(hits == 0)):
+        climbing = int(_CLIMBING * calls)
+        found = _after_a_climb(problem.take(rows), u[rows], score[rows], climbing, left - climbing)
+        outcome.put(rows, found)
+    return outcome
+
+
+def _after_a_climb(
+    problem: Problem, u: Tensor, score: Tensor, climbing_calls: int, later_calls: int
+) -> Outcome:
+    """The outcome of inputs that none of the Sobol points `u` has broken."""
+    end = climb(problem, u, score, climbing_calls)
+    # Without a failure or a clear summit, only the bound of those points is known.
+    outcome = binomial_outcome(problem.full(0.0), problem.full(u.shape[1]))
+    never = problem.full(-math.inf)
+    safe = where_true(end.is_safe)
+    outcome.put(safe, Outcome.of(never, never, never).take(safe))
+    if len(rows := where_true(end.score >= 0)):
+        part = problem.take(rows)
+        shares = torch.arange(1, _ON_THE_WAY_BACK + 1).to(u) / (_ON_THE_WAY_BACK + 1)
+        way_back = end.top[rows] * shares[:, None]
+        starts = torch.cat([u[rows], way_back, end.top[rows]], 1)
+        scores = torch.cat([score[rows], part.scores(way_back), end.score[rows, None]], 1)
+        # These points are no draws. The likelier of them lead, and only until a draw has failed.
+        log_weight = -starts.double().square().sum(-1) / 2 - _BEHIND_ANY_DRAW
+        outcome.put(rows, _guided(part, starts, scores, later_calls - _ON_THE_WAY_BACK, log_weight))
     return outcome
 
 
@@ -74,31 +104,27 @@ def _sobol(problem: Problem, count: int) -> Tensor:
     return normal.quantile(((points.to(shift) + shift) % 1).clamp(min=1e-7))
 
 
-def _guided(problem: Problem, u: Tensor, score: Tensor, count: int) -> tuple[Outcome, Tensor]:
-    """The estimate, and whether any failure was seen."""
-    sums, log_weight = WeightSums.empty(problem), torch.zeros_like(score, dtype=torch.float64)
-    first = u.shape[1]
+def _guided(
+    problem: Problem, u: Tensor, score: Tensor, calls: int, log_weight: Tensor | None = None
+) -> Outcome:
+    """Importance sampling around points `u`, of which at least one fails in each row."""
+    if log_weight is None:
+        log_weight = torch.zeros_like(score, dtype=torch.float64)
+    # The first points' near failures may lead to other regions.
+    near_failures = pick(u, score.masked_fill(score >= 0, -math.inf).topk(_OTHER_CENTERS).indices)
+    sums = WeightSums.empty(problem)
     for _ in range(_ROUNDS):
-        known = (score >= 0).any(1)
-        best = score.topk(min(_FAILING_CENTERS, score.shape[1])).indices
-        failing = log_weight.masked_fill((score < 0) & known[:, None], -math.inf).softmax(1)
-        centers = torch.where(
-            known[:, None], resample(failing, best.shape[1], problem.random), best
-        )
-        # Once a region is found, the first points' near failures may lead to others.
-        others = score.masked_fill(score >= 0, -math.inf)
-        others[:, first:].masked_fill_(known[:, None], -math.inf)
-        centers = torch.cat([centers, others.topk(_OTHER_CENTERS).indices], 1)
-        draws, weights = _around(problem, pick(u, centers), count)
+        failing = log_weight.masked_fill(score < 0, -math.inf).softmax(1)
+        failures = pick(u, resample(failing, _FAILING_CENTERS, problem.random))
+        draws, weights = _around(problem, torch.cat([failures, near_failures], 1), calls // _ROUNDS)
         scores = problem.scores(draws)
-        rows = where_true(known)
-        sums.put(rows, sums.take(rows).add(weights.masked_fill(scores < 0, -math.inf)[rows]))
-        u, score, log_weight = (
-            torch.cat(pair, 1) for pair in ((u, draws), (score, scores), (log_weight, weights))
-        )
+        sums = sums.add(weights.masked_fill(scores < 0, -math.inf))
+        u = torch.cat([u, draws], 1)
+        score = torch.cat([score, scores], 1)
+        log_weight = torch.cat([log_weight, weights], 1)
     outcome = sums.outcome(_FEWEST_SIZE)
     outcome.log_upper += _UNSEEN_NATS
-    return outcome, (score >= 0).any(1)
+    return outcome
 
 
 def _around(problem: Problem, centers: Tensor, count: int) -> tuple[Tensor, Tensor]:
