@@ -1,4 +1,4 @@
-"""The package's warning, and checks of plain settings."""
+"""The package's warning and error, and checks of plain settings."""
 
 import math
 import numbers
@@ -9,6 +9,10 @@ from typing import Any
 
 class ReliabilityWarning(UserWarning):
     """Something that bears on how far the estimates can be trusted."""
+
+
+class SetupError(ValueError):
+    """A mistake in the arguments, which is not to be blamed on the input that showed it."""
 
 
 def warn(message: str) -> None:

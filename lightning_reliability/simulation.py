@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -40,13 +39,10 @@ from lightning_reliability.noise.base import Noise, check_noise, unscaled
 from lightning_reliability.noise.text import Typos
 from lightning_reliability.sampling.allowance import within
 from lightning_reliability.sampling.outcome import to_estimate
-from lightning_reliability.sampling.sketch import Sketch, plain_counts, sketch
 from lightning_reliability.scores.base import Score
 from lightning_reliability.scores.words import WordErrors
 from lightning_reliability.tensors.randomness import derive_seed
 from lightning_reliability.tensors.strings import as_targets
-
-_FEW_ROWS = 8
 
 
 @dataclass(frozen=True)
@@ -161,32 +157,6 @@ class Simulation:
             if context.on_outputs and transcribes and (passes := _on_failures(problem.runner)):
                 context.on_outputs(observed(problem.runner, passes, targets))
             return to_estimate(outcome, problem, self.p_min)
-
-    def sketch(
-        self,
-        model: Model,
-        inputs: Inputs,
-        targets: Tensor | None,
-        seeds: np.ndarray,
-        context: Context,
-        draws: Sequence[int] | None = None,
-    ) -> list[Sketch]:
-        """A rough look at each input, from its own seed: a guess, or only so many plain `draws`."""
-        # So few rows are not worth the call that sizes the batches.
-        few = draws is not None and sum(draws) <= _FEW_ROWS and self.batch_size is None
-        own = replace(self, batch_size=_FEW_ROWS) if few else self
-        with own.prepared(self.perturbed(model, inputs, targets), targets, 0, context) as problem:
-            runner, first = problem.runner, context.first_draws
-            found = runner.within_memory(
-                lambda: (
-                    sketch(problem, seeds, first.scores if first else None)
-                    if draws is None
-                    else plain_counts(problem, seeds, draws, first)
-                )
-            )
-            if context.on_outputs and first and first.passes:
-                context.on_outputs(observed(runner, first.passes, targets))
-            return found
 
 
 def _on_failures(runner: Runner) -> list[Pass]:

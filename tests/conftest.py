@@ -5,6 +5,7 @@ import pytest
 import torch
 from hypothesis import settings
 
+from lightning_reliability.engine import stream
 from stand_in import stand_in
 
 settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
@@ -40,6 +41,13 @@ def gpu(request):
         return
     with stand_in(request.param.split()[1]) as device:
         yield device
+
+
+@pytest.fixture(params=["rows wait in memory", "rows pass"])
+def passing_or_waiting(request, monkeypatch):
+    """Small rows beyond the survey all fit in memory, unless that is made smaller."""
+    if request.param == "rows pass":
+        monkeypatch.setattr(stream, "MOST_BYTES", 2**19)
 
 
 @pytest.fixture(autouse=True)

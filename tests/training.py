@@ -19,8 +19,12 @@ FIGURES = {
 POPULATION = {
     f"population_{name}"
     for name in (
-        *("mean_log10_p", "mean_stderr", "median_log10_p"),
-        *(x + end for x in ("reliable_fraction", "error_rate") for end in ("", "_lower", "_upper")),
+        *("mean_log10_p", "mean_stderr"),
+        *(
+            figure + end
+            for figure in ("reliable_fraction", "error_rate", "median_log10_p")
+            for end in ("", "_lower", "_upper")
+        ),
     )
 } | {"clean_error_rate"}
 CHANGES = {"population_change", "population_change_stderr"}

@@ -1,25 +1,31 @@
-"""The user's torchmetrics, given the outputs of an evaluation's plain pass."""
+"""The user's torchmetrics, given the outputs of each round of plain draws."""
 
 from __future__ import annotations
 
+import copy
 import math
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torchmetrics import Metric, MetricCollection
 
 from lightning_reliability.engine.runtime import Runtime
-from lightning_reliability.errors import warn
+from lightning_reliability.errors import SetupError, warn
 from lightning_reliability.model.observed import Observed
 from lightning_reliability.scores.classes import relevance
+from lightning_reliability.tensors.normal import Z_95
+from lightning_reliability.tensors.sampling_error import standard_error
 from lightning_reliability.tensors.strings import are_codes, are_strings, decoded
 from lightning_reliability.tensors.trees import copied, leaves
 
 # A result with more values is a curve or an image, and no figure.
 _MOST_VALUES = 1000
+# An event that no draw showed may still be expected 3.7 times, which 1.96 of these cover.
+_FAR_ROWS = 1.9
 
 
 def checked_metrics(metrics: Any) -> dict[str, Metric]:
@@ -44,14 +50,84 @@ def checked_metrics(metrics: Any) -> dict[str, Metric]:
     return found
 
 
-class Metrics:
-    """Fresh copies of the user's, which stay as they are."""
+class MetricsByRound:
+    """Copies of the user's metrics: one without noise, and one for each round of draws."""
 
     def __init__(self, metrics: Mapping[str, Metric]) -> None:
-        self._metrics, self._rows = {name: each.clone() for name, each in metrics.items()}, 0
-        self._failed: set[str] = set()
-        for metric in self._metrics.values():
+        self._fresh = {name: each.clone() for name, each in metrics.items()}
+        for metric in self._fresh.values():
             metric.reset()
+        self.restart()
+
+    def restart(self) -> None:
+        """Forget every row."""
+        self._clean = _Metrics(self._fresh)
+        self._rounds: list[_Metrics] = []
+
+    @property
+    def are_given(self) -> bool:
+        return bool(self._fresh)
+
+    @property
+    def rows(self) -> int:
+        return self._clean.rows
+
+    def update(self, round_number: int, seen: Observed) -> None:
+        """Enter one round of some rows. Their rounds come in order."""
+        if round_number == 0:
+            self._clean.update(seen.clean, seen)
+        if round_number == len(self._rounds):
+            self._rounds.append(_Metrics(self._fresh))
+        self._rounds[round_number].update(seen.noisy, seen)
+
+    def values(self, runtime: Runtime | None) -> dict[str, tuple[float, ...]]:
+        """Each value without noise, its mean over the rounds, and the ends of that mean's interval.
+
+        They are over all ranks, or without a `runtime` those of this one so far.
+        """
+        if runtime is None:
+            rows = self.rows
+            rounds = [each for each in self._rounds if each.rows == rows]
+        else:
+            sizes = runtime.gather((self.rows, len(self._rounds)))
+            rows = sum(own_rows for own_rows, _ in sizes)
+            count = min((own_rounds for own_rows, own_rounds in sizes if own_rows), default=0)
+            # A rank without rows takes part all the same.
+            rounds = self._rounds[:count] or [self._clean] * count
+        noisy = [each.values(runtime) for each in rounds]
+        return {
+            key: (clean, *self._mean(key, [each.get(key, math.nan) for each in noisy], rows))
+            for key, clean in self._clean.values(runtime).items()
+        }
+
+    def _mean(self, key: str, values: list[float], rows: int) -> tuple[float, float, float]:
+        if len(values) < 2:
+            return values[0] if values else math.nan, math.nan, math.nan
+        mean = float(np.mean(values))
+        # Rounds that all agree still leave room for a rare draw that moves one row's part.
+        far = _FAR_ROWS * (abs(mean) or 1.0) / rows
+        reach = Z_95 * float(standard_error(np.array(values), math.inf, far))
+        name = key if key in self._fresh else key.rpartition(".")[0]
+        # torchmetrics keeps the range of a metric's values for its plots.
+        least = getattr(self._fresh.get(name), "plot_lower_bound", None)
+        most = getattr(self._fresh.get(name), "plot_upper_bound", None)
+        lower = mean - reach
+        upper = mean + reach
+        if least is not None and min(values) >= least:
+            lower = max(lower, least)
+        if most is not None and max(values) <= most:
+            upper = min(upper, most)
+        return mean, lower, upper
+
+
+class _Metrics:
+    """One copy of each metric. Those with a network inside, such as LPIPS, share its weights."""
+
+    def __init__(self, metrics: Mapping[str, Metric]) -> None:
+        weights = {id(x): x for metric in metrics.values() for x in metric.parameters()}
+        self._metrics = copy.deepcopy(dict(metrics), weights)
+        self._failed: set[str] = set()
+        self.rows = 0
 
     def update(self, outputs: Any, seen: Observed) -> None:
         """A metric that fails on the first rows is a mistake. Later, it only loses its value."""
@@ -61,7 +137,7 @@ class Metrics:
                 if name not in self._failed:
                     # A metric may write to its arguments.
                     own = copied(outputs), copied(targets)
-                    given = _arguments(metric, *own, seen, self._rows)
+                    given = _arguments(metric, *own, seen, self.rows)
                     devices = (each.device for each in leaves(given).values())
                     metric.to(next(devices, metric.device)).update(*given)
             except Exception as error:
@@ -69,15 +145,15 @@ class Metrics:
                     f"`metrics[{name!r}]` cannot take outputs {_form(outputs)} and targets "
                     f"{_form(targets)}: {error}"
                 )
-                if not self._rows:
-                    raise ValueError(f"{text} `forward=` and `unpack=` choose others.") from error
+                if not self.rows:
+                    raise SetupError(f"{text} `forward=` and `unpack=` choose others.") from error
                 self._failed.add(name)
                 warn(f"{text} Its value is NaN.")
-        self._rows += len(next(iter(leaves(outputs).values()), outputs))
+        self.rows += len(next(iter(leaves(outputs).values()), outputs))
 
     def values(self, runtime: Runtime | None) -> dict[str, float]:
         """Over all ranks, or without a `runtime` of this one so far."""
-        own = self._failed, self._rows
+        own = self._failed, self.rows
         failed, rows = zip(*(runtime.gather(own) if runtime else [own]), strict=True)
         values: dict[str, float] = {}
         for name, metric in self._metrics.items():

@@ -9,7 +9,6 @@ from lightning_reliability.engine.inputs.budget import (
     AUTO_SHARE,
     CALLS_A_TRAINING_ROW,
     BudgetPolicy,
-    Occasion,
     is_share,
 )
 from lightning_reliability.errors import warn
@@ -17,6 +16,8 @@ from lightning_reliability.estimators.auto import CHECKED_TILTS, WITHOUT_GRADIEN
 from lightning_reliability.estimators.base import usual_calls
 from lightning_reliability.estimators.escalation import SPLITTING_CALLS
 from lightning_reliability.estimators.strategies import FEW_DIMENSIONS
+from lightning_reliability.gradient_free.counting import SMALLEST_BOUND
+from lightning_reliability.noise.base import Noise, traits_of
 from lightning_reliability.report.latest import Latest
 from lightning_reliability.report.summary import Summary
 from lightning_reliability.scores.words import NO_GRADIENT
@@ -42,7 +43,7 @@ def announce_cost(policy: BudgetPolicy, inputs: int | None, seen: DryRun, world:
     """What a measurement will cost. A cap that is announced here is never passed."""
     # Where the panel is every input, their number is not known yet.
     unit = ", for each input" * (inputs is None and not isinstance(policy.setting, int | float))
-    inputs, fitting = inputs or 1, policy.fitting
+    inputs, fitting = inputs or 1, policy.terms.in_training
     each, count = seen.seconds_a_call / world, inputs * policy.noises
     least, most = (policy.for_each_noise(inputs, rows, seen.operations) for rows in (0, 10**12))
     automatic = isinstance(policy.estimator, Auto)
@@ -55,7 +56,7 @@ def announce_cost(policy: BudgetPolicy, inputs: int | None, seen: DryRun, world:
         cost = f"at most {_cost(calls, each)}, for every 10,000 training rows"
     else:
         cost = f"at most {_cost((most if fitting else least) * policy.noises, each)}"
-        if policy.reaches_every_row:
+        if policy.first_round_is_free:
             cost += ", and two more for each row"
         if fitting and least < most:
             cost += (
@@ -78,11 +79,11 @@ def announce_cost(policy: BudgetPolicy, inputs: int | None, seen: DryRun, world:
             f"Each estimate is checked by splitting, because {FEW_DIMENSIONS}. That adds "
             f"some {_cost(_CROSS_CHECK * count, each)}. A whole number as `budget` caps it."
         )
-    return f"{policy.occasion.value} will take {cost}{unit}. `budget=` changes that."
+    return f"{policy.terms.name} will take {cost}{unit}. `budget=` changes that."
 
 
 def announce_rest(calls: int | None, seconds_a_call: float) -> str:
-    """After an evaluation's plain pass, whose speed is known by then."""
+    """After an evaluation's first round, whose speed is known by then."""
     cost = "has no limit" if calls is None else f"takes at most {_cost(calls, seconds_a_call)}"
     return f"The rest {cost}. Ctrl-C stops it, and keeps what has been measured."
 
@@ -98,14 +99,6 @@ def announce_fallback(seconds_a_call: float, told: set[str], cause: str, calls: 
         )
 
 
-def report_no_input(what: str, occasion: Occasion) -> None:
-    if occasion is Occasion.EVALUATION:
-        raise ValueError(
-            f"`data` gave {what}, or none with a label, so there is nothing to evaluate."
-        )
-    warn(f"The loader gave the monitor {what}, so the worst case is logged.")
-
-
 def warn_of_smaller_panel(budget: int, before: int, after: int, enough: int) -> None:
     warn(
         f"A budget of {budget:,} calls is too small for a panel of {before} inputs, so the panel "
@@ -114,15 +107,24 @@ def warn_of_smaller_panel(budget: int, before: int, after: int, enough: int) -> 
     )
 
 
-def check_result(
-    prefix: str, occasion: Occasion, told: set[str], summary: Summary, latest: Latest | None
-) -> None:
+def remedy(noise: Noise, p_critical: float, arguments: str) -> str:
+    """What the user can do about an interval that is too wide. `arguments` ask for more work."""
+    if traits_of(noise).opaque and p_critical < SMALLEST_BOUND:
+        return (
+            "Only plain draws can follow this noise, and they show no p below "
+            f"{SMALLEST_BOUND:.1g} at any budget. Raise p_critical, or "
+            "write the noise as a CustomNoise."
+        )
+    if arguments:
+        return f"Pass {arguments} to narrow the ranges."
+    return "Too many estimates were flagged, or have no interval. Another estimator may do better."
+
+
+def check_result(prefix: str, told: set[str], summary: Summary, latest: Latest | None) -> None:
     """Warn, once in a run, of rows that are in no figure and of figures that say little."""
     count = summary.surveyed
     if lost := int(summary.figures.get("unmeasured_rows", 0)):
         what = f"{lost:,} of {lost + count:,} rows could not be measured"
-        if occasion is Occasion.EVALUATION and lost > count:
-            raise ValueError(f"{what}. The first: {summary.fault}")
         if "unmeasured" not in told:
             told.add("unmeasured")
             warn(

@@ -10,18 +10,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_reliability.engine import notices
 from lightning_reliability.engine.description import identity
-from lightning_reliability.engine.figures.allocation import MOST_WEAKEST
-from lightning_reliability.engine.figures.classes import panel_sketches
 from lightning_reliability.engine.figures.evidence import ByGroup, failing_shares, unreliable_rows
-from lightning_reliability.engine.figures.importance import Importance
-from lightning_reliability.engine.figures.population import PreviousMean
-from lightning_reliability.engine.figures.sample import Sample, columns_of
-from lightning_reliability.engine.figures.summaries import Learnt, summarized
-from lightning_reliability.engine.inputs.budget import CALLS_AN_INPUT, SURVEY_SHARE
+from lightning_reliability.engine.figures.importance import Importance, importance
+from lightning_reliability.engine.figures.row_columns import row_columns
+from lightning_reliability.engine.figures.summaries import summarized
+from lightning_reliability.engine.inputs.budget import CALLS_AN_INPUT
 from lightning_reliability.engine.kinds.base import InputKind, grouped
-from lightning_reliability.engine.kinds.example import TRANSCRIPT, Example, label_text
-from lightning_reliability.engine.knowledge import Knowledge
+from lightning_reliability.engine.kinds.batch_rows import shapes_of
+from lightning_reliability.engine.kinds.example import TRANSCRIPT, Example, keys_of, label_text
+from lightning_reliability.engine.run import Run
+from lightning_reliability.engine.stages import Findings
+from lightning_reliability.engine.table import diagnostic
+from lightning_reliability.engine.weakest import weakest_inputs
 from lightning_reliability.estimate import Estimate, quartiles
 from lightning_reliability.noise.base import (
     Multiple,
@@ -37,6 +39,7 @@ from lightning_reliability.report.history import History, add_validation
 from lightning_reliability.report.latest import Latest
 from lightning_reliability.report.record import Record, plain_row
 from lightning_reliability.report.summary import Summary, provenance
+from lightning_reliability.tensors.sampling_error import PanelMean
 from lightning_reliability.tensors.strings import decoded
 
 # The stage, epoch and step.
@@ -53,15 +56,17 @@ class Result:
         mean: What the next measurement's change is taken from.
         error_rate: What a gate on that goes by.
         unreliable: The same for the share of inputs with p above `p_critical`.
+        rows: What is known of each row, by column.
     """
 
     records: tuple[Record, ...]
     summary: Summary
     latest: Latest | None
-    mean: PreviousMean
+    mean: PanelMean
     error_rate: ByGroup
     unreliable: ByGroup
     importance: Importance | None
+    rows: dict[str, np.ndarray]
 
 
 def add_to(history: History, results: Mapping[str, Result]) -> dict[str, Latest]:
@@ -73,82 +78,89 @@ def add_to(history: History, results: Mapping[str, Result]) -> dict[str, Latest]
     return {name: each.latest for name, each in results.items() if each.latest is not None}
 
 
-def result_of(own: Knowledge, time: Time, counts: dict[str, float]) -> Result:
-    run, settings, panel, census = (
-        own.run,
-        own.run.settings,
-        own.selection.panel,
-        own.selection.census,
-    )
-    costs = {"calls": float(own.spent), "seconds": own.seconds, **counts}
-    if (scales := own.scales if settings.critical_scale else None) is not None:
+def result_of(found: Findings, time: Time, more_figures: dict[str, float], remedy: str) -> Result:
+    """Every rank must call it.
+
+    Args:
+        remedy: The arguments that would narrow the intervals.
+    """
+    subject = found.subject
+    run = subject.run
+    settings = run.settings
+    census = subject.selection.census
+    panel = subject.selection.panel
+    estimate = found.estimate[: len(panel)]
+    scales = found.scales[: len(panel)] if settings.critical_scale else None
+    noise = settings.simulations[subject.noise].noise
+    causes = causes_of(found)
+
+    earlier = run.earlier.get(subject.noise)
+    summary, mean = summarized(found.table, census, panel, estimate, settings.p_critical, earlier)
+    figures = summary.figures | {"calls": float(found.calls), **more_figures}
+    if scales is not None:
         band = quartiles(scales if panel else scales.new_zeros(1), "critical_scale")
-        costs |= {name: float(value) for name, value in band.items()}
-    rows, ids, causes = own.part(), [each.input_id for each in panel], causes_of(own)
-    learnt = Learnt(own.panel, rows, own.sketches, ids, census)
-    summary, mean = summarized(learnt, settings.p_critical, own.earlier)
-    noise, (examples, estimate) = own.simulation.noise, _weakest(own.estimated, own.estimates)
-    described = run.described(own.noise)
+        figures |= {name: float(value) for name, value in band.items()}
+    weak_examples, weak_estimate = weakest_inputs(found)
+    described = run.described(subject.noise)
     summary = replace(
         summary,
-        figures=summary.figures | costs,
+        figures=figures,
         description=described and identity(run.model, census) | described,
         provenance=provenance(),
-        sweep=[noise_text(noise.noise), float(noise.factor)]
-        if isinstance(noise, Multiple)
-        else None,
-        level=level_text(noise) if isinstance(noise, Multiple) else None,
-        weakest=list(map(plain_row, records_of(time, examples, own.noise, estimate))),
+        weakest=list(map(plain_row, records_of(time, weak_examples, subject.noise, weak_estimate))),
         contradiction=next(filter(None, run.runtime.gather(run.contradiction)), None),
         fault=next(iter(causes.values()), None),
+        remedy=notices.remedy(noise, settings.p_critical, remedy),
     )
+    if isinstance(noise, Multiple):
+        sweep = [noise_text(noise.noise), float(noise.factor)]
+        summary = replace(summary, sweep=sweep, level=level_text(noise))
+
     kinds = {source: each.kind.under(noise) for source, each in run.calls.items()}
-    weakest = _latest(noise, examples, estimate, kinds, time, own)
-    tried = ~np.isnan(rows.settled.log10_p)
+    weakest = _latest(noise, weak_examples, weak_estimate, kinds, time, found)
+    calls_an_estimate = run.policy.calls_an_estimate(run.seen[subject.noise].method)
+    calls_a_panel_input = max(CALLS_AN_INPUT, 2 * calls_an_estimate)
+    unreliable = unreliable_rows(found.table, settings.p_critical, causes)
     return Result(
-        tuple(records_of(time, panel, own.noise, own.panel, scales)),
-        summary,
-        _latest(noise, panel, own.panel, kinds, time, own, weakest),
-        mean,
-        failing_shares(rows, bool(own.sketches), causes).by_group(census, 2 / SURVEY_SHARE),
-        unreliable_rows(rows, tried, settings.p_critical, causes).by_group(
-            census, max(CALLS_AN_INPUT, 2 * own.each)
-        ),
-        _importance(own, kinds),
+        records=tuple(records_of(time, panel, subject.noise, estimate, scales)),
+        summary=summary,
+        latest=_latest(noise, panel, estimate, kinds, time, found, weakest),
+        mean=mean,
+        error_rate=failing_shares(found.table, causes).by_group(census, calls_a_drawn_row(run)),
+        unreliable=unreliable.by_group(census, calls_a_panel_input),
+        importance=_importance(found, kinds),
+        rows=row_columns(found.table, census),
     )
 
 
-def _importance(own: Knowledge, kinds: Mapping[int, InputKind]) -> Importance | None:
-    if own.causes is None:
+def calls_a_drawn_row(run: Run) -> float:
+    """The budget that reaches one more row: its clean call and one draw, of the plain share."""
+    return 2 / run.policy.terms.plain_share
+
+
+def _importance(found: Findings, kinds: Mapping[int, InputKind]) -> Importance | None:
+    subject = found.subject
+    runtime = subject.run.runtime
+    if subject.tally.causes is None:
         return None
-    if fault := next(
-        filter(None, own.run.runtime.gather(next((x.unaligned for x in kinds.values()), None))),
-        None,
-    ):
+    own_fault = next((each.unaligned for each in kinds.values()), None)
+    if fault := next(filter(None, runtime.gather(own_fault)), None):
         return Importance(None, fault)
     names = {source: each.noisy for source, each in kinds.items()}
-    shapes = {x.parts[name].shape for x in own.held.values() if (name := names.get(x.source))}
-    return own.causes.importance(own.sample, shapes, own.run.runtime)
+    examples = subject.rows.by_key.values()
+    shapes = {shapes_of(x.parts)[name] for x in examples if (name := names.get(x.source))}
+    return importance(subject.tally.causes, found.table, shapes, runtime)
 
 
-def causes_of(own: Knowledge) -> dict[int, str]:
+def causes_of(found: Findings) -> dict[int, str]:
     """Why each row at fault could not be measured, by key, in the loaders' order."""
     causes = {}
-    for key, (_, place, cause) in sorted(own.faults.items(), key=lambda pair: pair[1]):
+    for key, (_, place, cause) in sorted(found.faults.items(), key=lambda pair: pair[1]):
         causes[key] = cause if math.isinf(place) else f"row {place}, {cause}"
-    for at in np.flatnonzero(own.failed[: len(own.panel)]):
-        causes.setdefault(own.selection.panel[at].key, own.panel.reasons[at])
+    measured = found.table.measured[found.table.rows_of(keys_of(found.examples))]
+    for at in np.flatnonzero(~measured):
+        causes.setdefault(found.examples[at].key, found.estimate.reasons[at])
     return causes
-
-
-def _weakest(examples: list[Example], estimate: Estimate) -> tuple[list[Example], Estimate]:
-    """A flagged input counts by its plain draws."""
-    sample = Sample.of(columns_of(panel_sketches(estimate)), np.arange(len(estimate)))
-    sample.add(range(len(estimate)), estimate)
-    right = np.flatnonzero(sample.clean_score < 0)
-    rows = right[np.lexsort((-sample.log10_p[right], -sample.value[right]))]
-    rows = rows[:MOST_WEAKEST].tolist()
-    return [examples[at] for at in rows], estimate[rows]
 
 
 def _latest(
@@ -157,7 +169,7 @@ def _latest(
     estimate: Estimate,
     kinds: Mapping[int, InputKind],
     time: Time,
-    own: Knowledge,
+    found: Findings,
     weakest: Latest | None = None,
 ) -> Latest | None:
     if not examples:
@@ -171,7 +183,7 @@ def _latest(
         noisy = {at: each.noisy or each.inputs[0] for at, each in kinds.items()}
         names = [noisy[examples[0].source]]
         parts = {names[0]: _together([each.parts[noisy[each.source]] for each in examples])}
-    targets, boxes = [each.y for each in examples if each.y is not None], own.boxes
+    targets, boxes = [each.y for each in examples if each.y is not None], found.boxes
     return Latest(
         parts if len(parts) > 1 else parts[names[0]],
         decoded(targets) if examples[0].target == TRANSCRIPT else _together(targets),
@@ -183,9 +195,9 @@ def _latest(
         kind.texts(examples) if kind and alike else None,
         [boxes.get(each.input_id, {}) for each in examples] if boxes else None,
         _noise_sizes(noise, examples, kind.noisy)
-        if kind and alike and not kind.unaligned and not own.transcripts
+        if kind and alike and not kind.unaligned and not found.transcripts
         else None,
-        [own.transcripts.get(each.input_id) for each in examples] if own.transcripts else None,
+        [found.transcripts.get(each.input_id) for each in examples] if found.transcripts else None,
     )
 
 
@@ -220,10 +232,13 @@ def records_of(
     estimate: Estimate,
     scales: Tensor | None = None,
 ) -> Iterator[Record]:
-    classes, names = (
-        panel_sketches(estimate),
-        ("log10_p", "log10_lower", "log10_upper", "calls", "found"),
-    )
+    def classes(name: str) -> list[int | None]:
+        return [None if math.isnan(each) else int(each) for each in diagnostic(estimate, name)]
+
+    labels = classes("label")
+    clean_classes = classes("clean_class")
+    failure_classes = classes("failure_class")
+    names = ("log10_p", "log10_lower", "log10_upper", "calls", "found")
     columns = {name: getattr(estimate, name).tolist() for name in names}
     for row, example in enumerate(panel):
         yield Record(
@@ -231,11 +246,11 @@ def records_of(
             noise=noise,
             input_id=example.input_id,
             index=example.index,
-            label=label_text(example) if classes[row].label is None else str(classes[row].label),
+            label=label_text(example) if labels[row] is None else str(labels[row]),
             **{name: column[row] for name, column in columns.items()},
             status=estimate.status[row],
             reason=estimate.reasons[row],
             critical_scale=None if scales is None else float(scales[row]),
-            clean_class=classes[row].clean_class,
-            failure_class=classes[row].rival,
+            clean_class=clean_classes[row],
+            failure_class=failure_classes[row],
         )

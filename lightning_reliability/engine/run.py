@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
@@ -17,25 +17,27 @@ from lightning_reliability.engine.calls.direct import guide_of
 from lightning_reliability.engine.calls.measured import Guide, MeasuredCall
 from lightning_reliability.engine.description import as_text, description
 from lightning_reliability.engine.dry_run import DryRun, dry_run, worst
-from lightning_reliability.engine.figures.population import PreviousMean
 from lightning_reliability.engine.inputs.batches import labelled
-from lightning_reliability.engine.inputs.budget import BudgetPolicy, Occasion
+from lightning_reliability.engine.inputs.budget import CALLS_AN_INPUT, BudgetPolicy
 from lightning_reliability.engine.inputs.groups import capped, groups_of
 from lightning_reliability.engine.inputs.selection import Selection
 from lightning_reliability.engine.kinds.base import Indices
 from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.metrics import takes_numbers
-from lightning_reliability.engine.plain_pass import PlainPass
+from lightning_reliability.engine.plan import Budget, Costs
 from lightning_reliability.engine.ranks.lockstep import Lockstep, on_every_rank
 from lightning_reliability.engine.ranks.results import WarmStarts
 from lightning_reliability.engine.ranks.survey import Surveyor
 from lightning_reliability.engine.ranks.worker import Worker
 from lightning_reliability.engine.runtime import Runtime
 from lightning_reliability.engine.settings import Settings
+from lightning_reliability.engine.tally import Tally
 from lightning_reliability.errors import ReliabilityWarning, warn
 from lightning_reliability.model.counter import CallCounter
 from lightning_reliability.model.evaluation import module_of
 from lightning_reliability.model.inputs import has_rows
+from lightning_reliability.sampling.sketch import SKETCH_CALLS
+from lightning_reliability.tensors.sampling_error import PanelMean
 from lightning_reliability.tensors.trees import leaves
 
 T = TypeVar("T")
@@ -58,6 +60,8 @@ class Run:
         warm_starts: What each noise's estimator keeps, such as its tilts.
         unpaid_calls: What proofs and dry runs have taken of the coming measurement's budget.
         told: What the user has been warned of.
+        shows_first_figures: Whether the first round's figures are shown as they come. That round
+            then times the model, and the dry run need not.
         unscored: Why no score fits the outputs, where only `metrics` are measured.
     """
 
@@ -66,7 +70,7 @@ class Run:
     runtime: Runtime
     model: Any
     panel_ids: list[str] = field(default_factory=list)
-    earlier: dict[str, PreviousMean] = field(default_factory=dict)
+    earlier: dict[str, PanelMean] = field(default_factory=dict)
     calls: dict[int, MeasuredCall] = field(default_factory=dict)
     loader_names: dict[int, Any] = field(default_factory=dict)
     padded: set[int] = field(default_factory=set)
@@ -78,12 +82,13 @@ class Run:
     told: set[str] = field(default_factory=set)
     groups: dict[Any, None] = field(default_factory=dict)
     unscored: str | None = None
-    plain_pass: PlainPass | None = None
+    shows_first_figures: bool = False
 
-    def __post_init__(self) -> None:
-        if self.policy.occasion is Occasion.EVALUATION:
-            noises = {name: each.noise for name, each in self.settings.simulations.items()}
-            self.plain_pass = PlainPass(noises, self.settings.metrics)
+    @property
+    def measures_every_row(self) -> bool:
+        """A fit keeps to the same rows each time, and sharded ranks can only work in step."""
+        keeps_to_the_survey = self.policy.terms.in_training or self.lockstep is not None
+        return self.settings.survey > 0 and not keeps_to_the_survey
 
     @property
     def module(self) -> nn.Module | None:
@@ -170,9 +175,8 @@ class Run:
     def try_out(self, examples: list[Example], counter: CallCounter, free: bool = False) -> None:
         """Run every check on a loader's first rows. No cap pays for that if it is `free`."""
         worker, budget = self.worker(), self.budget(self.settings.panel_size or 1, 0)
-        # An evaluation is timed by its plain pass.
-        timed = free or budget is None or budget >= _FEWEST_CALLS_TO_TIME
-        timed &= self.plain_pass is None
+        affordable = free or budget is None or budget >= _FEWEST_CALLS_TO_TIME
+        timed = affordable and not self.shows_first_figures
         examples = [each for each in examples if each.labelled]
 
         def each_noise() -> dict[str, DryRun]:
@@ -230,17 +234,41 @@ class Run:
         """Of each noise."""
         return self.policy.for_each_noise(panel, trained_rows, self.first_seen.operations)
 
+    def planned_budget(self, panel: int, trained_rows: int) -> Budget:
+        policy = self.policy
+        calls = self.budget(panel, trained_rows)
+        return Budget(
+            calls, CALLS_AN_INPUT * panel, policy.terms.plain_share, policy.first_round_is_free
+        )
+
+    def costs(self, examples: Sequence[Example]) -> Costs:
+        """What a row like these costs on this rank, under the noise that costs the most."""
+        worker = self.worker()
+        surveyors = [self.surveyor(x, worker, Tally({}, False)) for x in self.settings.simulations]
+        visit = max(each.visit_cost(examples) for each in surveyors)
+        sketches = any(each.traits.gradient_fault is None for each in surveyors)
+        return Costs(
+            visit=visit,
+            sketch=visit + SKETCH_CALLS if sketches else 0.0,
+            estimate=max(self.policy.calls_an_estimate(x.method) for x in self.seen.values()),
+        )
+
     def worker(self) -> Worker:
         labels = self.settings.options.needs_targets
         return Worker(self.runtime, self.module, self.calls, labels, self.lockstep)
 
-    def surveyor(self, noise: str, worker: Worker) -> Surveyor:
-        seen, warm_start = self.seen[noise], replace(self.warm_starts[noise].common)
+    def surveyor(self, noise: str, worker: Worker, tally: Tally) -> Surveyor:
+        seen = self.seen[noise]
         traits = seen.traits
         if not seen.method.gradients:
             traits = replace(traits, gradient_fault="the method takes none")
-        simulation, seed = self.settings.simulations[noise], self.settings.seed
-        return Surveyor(worker, simulation, traits, warm_start, seed, noise, self.plain_pass)
+        simulation = self.settings.simulations[noise]
+        warm_start = replace(self.warm_starts[noise].common)
+        worker = tally.listening_to(worker)
+        seed = self.settings.seed
+        return Surveyor(
+            worker, simulation, traits, warm_start, seed, tally, self.shows_first_figures
+        )
 
     def described(self, noise: str) -> dict[str, str] | None:
         """What is measured under one noise; None before the first batch."""

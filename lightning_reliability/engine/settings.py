@@ -12,7 +12,7 @@ from lightning_reliability.engine.inputs.batches import checked_unpack
 from lightning_reliability.engine.inputs.budget import (
     USUAL_PANEL,
     BudgetPolicy,
-    Occasion,
+    Terms,
     check_budget,
 )
 from lightning_reliability.engine.inputs.groups import GroupBy, check_group_by
@@ -107,6 +107,6 @@ class Settings:
         """Before any budget makes it smaller or larger. None is every input."""
         return USUAL_PANEL if self.num_inputs == "auto" else self.num_inputs
 
-    def policy(self, occasion: Occasion) -> BudgetPolicy:
+    def policy(self, terms: Terms) -> BudgetPolicy:
         estimator, noises = resolve(self.estimator), len(self.simulations)
-        return BudgetPolicy(self.budget, estimator, noises, occasion, self.critical_scale)
+        return BudgetPolicy(self.budget, estimator, noises, terms, self.critical_scale)

@@ -1,320 +1,175 @@
-"""How the calls of one noise are spent, by one model or by two on the same rows and draws.
+"""The three stages under one noise, for one model or for two on the same rows and draws.
 
-The survey comes first, then more plain draws, the panel, the weakest inputs, and the rows on which
-the reliable share rests.
+1. Draw: every row gets a clean call and the same rounds of plain draws.
+2. Guess: each gets a rough reliability index, from its draws or from a sketch.
+3. Estimate: the panel and the weakest rows get full estimates, in one call of the estimator.
+
+Each function takes one subject, or two that share a plan.
 """
 
 from __future__ import annotations
 
 import math
-import time
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
+from torch import Tensor
 
-from lightning_reliability.engine.figures import allocation
-from lightning_reliability.engine.figures.sample import columns_of
-from lightning_reliability.engine.inputs.budget import (
-    WITH_SCALES,
-    Occasion,
-    SurveyCosts,
-    calls_for_panel,
-    panel_calls,
-)
-from lightning_reliability.engine.knowledge import Knowledge
-from lightning_reliability.engine.pairing import share_rows, suspects
-from lightning_reliability.engine.run import Run
+from lightning_reliability.engine.choice import MOST_CHOSEN, MOST_WEAKEST, choose, wanted_keys, weakest_rows
+from lightning_reliability.engine.counted import agreeing_with_the_counts
+from lightning_reliability.engine.figures.error_rate import COMMON, changed_draws
+from lightning_reliability.engine.inputs.budget import WITH_SCALES
+from lightning_reliability.engine.inputs.selection import fetched
+from lightning_reliability.engine.kinds.base import Boxes
+from lightning_reliability.engine.kinds.example import Example, keys_of
+from lightning_reliability.engine.ranks.results import Transcripts, estimate_on_rank, joined
+from lightning_reliability.engine.subject import Subject
+from lightning_reliability.engine.table import Table
+from lightning_reliability.engine.tally import Fault
+from lightning_reliability.estimate import Estimate
 
-# Beyond the panel: the estimates for each input of it, and the fewest.
-_MORE_ESTIMATES, _FEWEST_MORE = 0.45, 5
-# Where draws fail, the share of the calls left that goes to more of them. An evaluation decides by
-# the error rate, so there they come before the panel. Without a budget, the calls for each row.
-_DRAWS_BEFORE, _DRAWS_AFTER, _CALLS_A_ROW = 0.35, 0.6, 10
-# Where failures are rare, the last draws leave a little for the rows that they may break.
-_LAST_DRAWS = 0.9
-# The share of the calls with which the leading rows are sketched again, and the most such rows.
-_FOR_RANKING, _MOST_RANKED = 0.08, 256
-# An input that fails often is estimated in so many calls.
-_CALLS_WHEN_COMMON = 220
-# To settle a side of `p_critical`: the floor as a share of it, and the most calls an input.
-_BELOW_CRITICAL, _SETTLING_CALLS = 0.1, 680
-# Of the calls for that, the share that is kept for a second try.
-_SECOND_TRY = 0.2
-# The share of an evaluation's explicit budget with which each row's first draw comes first.
-_REACH = 0.7
+# Where not all rows are sketched, up to this share of the sketches goes to the weakest others.
+_SKETCHES_FOR_THE_WEAKEST = 0.25
+# More rows are estimated only while each gets this multiple of its fewest calls.
+_COMFORT = 4 / 3
 
 
-class Plan(NamedTuple):
-    """Of one budget.
+@dataclass(frozen=True)
+class Findings:
+    """All that the stages have found of one subject. It is the same on every rank.
 
     Attributes:
-        draws: The share of the calls after the survey that goes to more draws before the panel.
-        panel: The share of the rest that full estimates may count on.
+        examples: The inputs that have an `estimate`, the panel first.
+        scales: Their critical scales, if those were sought.
     """
 
-    sketched: int
-    surveyed: int
-    draws: float
-    panel: float
+    subject: Subject
+    table: Table
+    faults: dict[int, Fault]
+    examples: list[Example]
+    estimate: Estimate
+    scales: Tensor
+    boxes: Boxes
+    transcripts: Transcripts
+    calls: int
 
 
-def plan(
-    run: Run, each: int, budget: int | None, costs: SurveyCosts, rows: int, streamed: int
-) -> Plan:
-    """For so many held `rows`, after the calls that were `streamed`. An estimate takes `each`."""
-    policy, evaluates = run.policy, run.policy.occasion is Occasion.EVALUATION
-    reach = math.inf if policy.reaches_every_row or streamed else _REACH * evaluates
-    own = budget if budget is None or policy.reaches_every_row else budget - streamed
-    sketched, surveyed = costs.sizes(own, rows, reach)
-    if not evaluates or rows <= (run.settings.panel_size or rows):
-        return Plan(sketched, surveyed, 0.0, 1.0)
-    if budget is None or budget >= 2 * each * run.settings.panel_size:
-        return Plan(sketched, surveyed, _DRAWS_BEFORE, 1.0)
-    # A panel whose size the user chose comes before more draws.
-    left = _after_survey(run, budget, costs, Plan(sketched, surveyed, 0.0, 1.0), streamed)
-    spare = 1 - calls_for_panel(run.settings.panel_size, each) / max(left, 1)
-    if run.settings.num_inputs != "auto" and spare >= 0:
-        return Plan(sketched, surveyed, min(spare, _DRAWS_BEFORE), 1.0)
-    # The whole panel is out of reach, so what a gate goes by comes first: the error rate, and under
-    # a costly method the side of `p_critical`, which takes far fewer calls than p itself.
-    if each > _SETTLING_CALLS:
-        return Plan(sketched // 2, surveyed, _DRAWS_BEFORE / 2, 0.4)
-    return Plan(sketched // 2, surveyed, 1 - _DRAWS_BEFORE, 1.0)
+def draw_the_rounds(subjects: Sequence[Subject]) -> tuple[list[Table], bool]:
+    """Make the rounds after the first. It gives the tables, and whether failures are common."""
+    run = subjects[0].run
+    plan = subjects[0].plan
+    for each in subjects:
+        each.draw(range(1, each.plan.first_rounds))
+    tables = [each.table() for each in subjects]
+
+    # The one decision: more rounds if they would see many failures, and else more estimates.
+    changes_a_round = max(map(changed_draws, tables)) / max(plan.first_rounds, 1)
+    common = changes_a_round * plan.rounds >= COMMON
+    # Only rounds narrow the interval of a metric, which a larger budget must be able to do.
+    for_metrics = bool(run.settings.metrics) and run.policy.is_explicit
+    if (common or for_metrics) and plan.rounds > plan.first_rounds:
+        for each in subjects:
+            each.draw(range(each.plan.first_rounds, each.plan.rounds))
+        tables = [each.table() for each in subjects]
+    return tables, common
 
 
-def planned_calls(
-    run: Run, each: int, budget: int, costs: SurveyCosts, rows: int, streamed: int
-) -> float:
-    """What a budget leaves for full estimates of the panel and of the weakest inputs."""
-    own = plan(run, each, budget, costs, rows, streamed)
-    return _after_survey(run, budget, costs, own, streamed) * (1 - own.draws) * own.panel
+def guess_and_estimate(
+    subjects: Sequence[Subject], tables: Sequence[Table], common: bool
+) -> list[Findings]:
+    at_hand = [x.holds(each.keys_at_hand()) for x, each in zip(tables, subjects, strict=True)]
+    tables = list(map(_with_guesses, subjects, tables, at_hand))
+
+    wanted = wanted_keys(tables, at_hand, common)
+    affordable = min(map(_affordable_estimates, subjects))
+    return [
+        _estimated(subject, table, *choose(table, mask, wanted, affordable))
+        for subject, table, mask in zip(subjects, tables, at_hand, strict=True)
+    ]
 
 
-def _after_survey(run: Run, budget: int, costs: SurveyCosts, plan: Plan, streamed: int) -> float:
-    beside = costs.look * plan.surveyed if run.policy.reaches_every_row else -streamed
-    return budget + beside - costs.total(plan.sketched, plan.surveyed)
+def _with_guesses(subject: Subject, table: Table, at_hand: np.ndarray) -> Table:
+    """Settle the random sample whose guesses assist the figures, and sketch it if that can be done.
 
-
-def spend(
-    models: Sequence[Knowledge], calls: int | None, on_calls: Callable[[int], object] | None
-) -> None:
-    """The first calls pay for the survey and the panel, and later ones only refine."""
-    start, first, begins = time.perf_counter(), models[0], not models[0].rounds
-    evaluates = first.run.policy.occasion is Occasion.EVALUATION
-    for each in models:
-        each.worker = replace(each.worker, on_calls=on_calls)
-        each.budget = None if calls is None else calls + each.spent * (not begins)
-        each.rounds += 1
-    plans = [_plan_of(each) for each in models]
-    for each, own in zip(models, plans, strict=True) if begins else ():
-        _survey(each, own)
-    if surveyed := all(each.sketches for each in models):
-        share_rows(models)
-        if plans[0].draws and any(_has_hits(each, plans[0]) for each in models):
-            _draw(models, plans[0].draws)
-        for each in models:
-            _rank(each)
-    # A monitor runs often, so there the weakest inputs share the panel's passes. An evaluation
-    # first sees what the panel leaves, and critical scales are the panel's alone.
-    together = surveyed and begins and not evaluates and not first.run.settings.critical_scale
-    if together:
-        _estimate_together(first, plans[0])
-    for each in models if begins and not together else ():
-        each.estimate_panel(_panel_calls(each, plans[0]))
-    if surveyed:
-        common = any(allocation.failures_are_common(each.sample) for each in models)
-        shared = suspects(models)
-        if not together and not evaluates:
-            _draw_beyond_the_panel(first, 0)
-        for each in models:
-            if not together:
-                each.estimate(*_more_rows(each, shared, plans[0], each.left))
-            _settle(each)
-        # Once a draw has broken a row, more of them still narrow the error rate.
-        broken = any(x.sample.hits[~x.sample.clean_fails].any() for x in models)
-        if calls is not None and evaluates and (common or broken or first.run.policy.is_explicit):
-            _draw(models, 1.0 if common else _LAST_DRAWS)
-            for each in () if common else models:
-                _follow_up(each)
-    seconds = max(first.run.runtime.gather(time.perf_counter() - start))
-    for each in models:
-        each.seconds += seconds / len(models)
-
-
-def plain_pass(own: Knowledge, calls: int | None, on_calls: Callable[[int], object] | None) -> None:
-    """An evaluation begins with each row's clean call and first draw, under every noise."""
-    start, own.budget, own.worker = (
-        time.perf_counter(),
-        calls,
-        replace(own.worker, on_calls=on_calls),
-    )
-    if (plan := _plan_of(own)).surveyed >= len(own.selection.panel) or own.run.unscored:
-        own.first_draws(_sketched(own, plan), plan.surveyed)
-    own.seconds += max(own.run.runtime.gather(time.perf_counter() - start))
-
-
-def _plan_of(own: Knowledge) -> Plan:
-    rows = own.selection.order if own.run.settings.survey else []
-    return plan(own.run, own.each, own.budget, own.costs, len(rows), own.streamed)
-
-
-def _survey(own: Knowledge, plan: Plan) -> None:
-    """A budget that cannot look at the whole panel goes to that alone."""
-    panel = len(own.selection.panel)
-    if 0 < panel <= plan.surveyed:
-        own.survey(_sketched(own, plan), plan.surveyed)
-    if own.budget is not None and own.run.policy.reaches_every_row:
-        # Each row's first draw is paid beside the cap, and so is the search for those at fault.
-        own.budget += own.streamed + own.first.calls
-
-
-def _sketched(own: Knowledge, plan: Plan) -> int:
-    """Where the panel is all, there is no other input to guess at."""
-    return plan.sketched * (plan.surveyed > len(own.selection.panel) and not own.run.unscored)
-
-
-def _has_hits(own: Knowledge, plan: Plan) -> bool:
-    """Even one would set the upper end, so it is worth more draws unless the calls are short."""
-    hit = own.sample.hits[~own.sample.clean_fails].any() and plan.draws <= _DRAWS_BEFORE
-    return bool(hit or allocation.failures_are_common(own.sample)) and len(own.sample) > len(
-        own.selection.panel
-    )
-
-
-def _follow_up(own: Knowledge) -> None:
-    """A row that a draw broke stands for itself, and its estimate says if that was chance."""
-    sample, left = own.sample, own.left or 0
-    rows = np.flatnonzero(
-        (sample.hits > 0) & ~sample.clean_fails & sample.in_memory & ~sample.estimated
-    )
-    rows = rows[np.argsort(-sample.plain_rate[rows], kind="stable")][: left // own.each]
-    sample.stratum[rows] = 0
-    own.estimate(rows.tolist(), left)
-
-
-def _draw(models: Sequence[Knowledge], share: float) -> None:
-    first, keys = models[0], models[0].sample.key
-    spread, able = np.zeros(len(keys)), np.ones(len(keys), dtype=bool)
-    for each in models:
-        _, ours, theirs = np.intersect1d(keys, each.sample.key, True, return_indices=True)
-        spread[ours] = np.maximum(spread[ours], allocation.spreads(each.sample)[theirs])
-        able &= np.isin(keys, each.sample.key[each.sample.redrawable & ~each.failed])
-    setup = first.costs.look - 1
-    lefts = [each.left for each in models if each.left is not None]
-    calls = share * min(lefts) if lefts else _CALLS_A_ROW * len(first.examples)
-    # A few rows share their set-up less well than the survey did.
-    counts = allocation.more_draws(
-        replace(first.sample, redrawable=able), spread, 0.98 * calls, setup
-    )
-    for each in models if counts.any() else ():
-        each.draw(dict(zip(keys[counts > 0].tolist(), counts[counts > 0].tolist(), strict=True)))
-
-
-def _rank(own: Knowledge) -> None:
-    """Sketch the leading rows again, and then the leading half of those, until few are left.
-
-    These draws depend on earlier ones of the same rows, so the error rate does not count them.
+    A sketch is on another scale than a guess from draws, so the sample keeps to one kind.
     """
-    sample, guessed = own.sample, sum(not math.isnan(each.log10_p) for each in own.sketches)
-    exact = guessed + len(own.faults) >= len(sample) and own.run.seen[own.noise].method.gradients
-    if exact or not guessed or allocation.failures_are_common(sample):
-        return
-    cost = own.costs.sketch
-    calls = math.inf if own.left is None else _FOR_RANKING * own.left
-    rows, weight = allocation.leading(sample, int(min(_MOST_RANKED, calls / cost / 2))), 1
-    while len(rows) > allocation.MOST_WEAKEST:
-        found = own.look(sample.key[rows].tolist(), calls, None).sketches
-        at, weight = sample.rows_of(list(found)), weight + 1
-        sample.guess[at] += (columns_of(list(found.values()))[:, 0] - sample.guess[at]) / weight
-        rows = rows[np.argsort(-sample.weakness[rows], kind="stable")[: len(rows) // 2]]
-
-
-def _panel_calls(own: Knowledge, plan: Plan) -> int | None:
-    panel, wanted = (
-        own.selection.panel,
-        own.each * (WITH_SCALES if own.run.settings.critical_scale else 1),
-    )
-    if own.left and plan.panel < 1:
-        return min(own.left, wanted * len(panel))
-    return own.left and panel_calls(own.left, len(panel), wanted, len(own.examples) > len(panel))
-
-
-def _draw_beyond_the_panel(own: Knowledge, reserved: int) -> None:
-    if allocation.failures_are_common(own.sample) and len(own.sample) > len(own.selection.panel):
-        _draw([own], _DRAWS_AFTER * (1 - reserved / (own.left or 1)))
-
-
-def _estimate_together(own: Knowledge, plan: Plan) -> None:
-    panel = _panel_calls(own, plan)
-    _draw_beyond_the_panel(own, panel or 0)
-    rows, _ = _more_rows(own, [], plan, own.left and own.left - (panel or 0))
-    own.estimate_panel(own.left, rows)
-
-
-def _more_rows(
-    own: Knowledge, shared: list[int], plan: Plan, calls: int | None
-) -> tuple[list[int], int | None]:
-    """Common inputs, those `shared` with another model and the weakest, and their calls."""
-    evaluates, panel = own.run.policy.occasion is Occasion.EVALUATION, len(own.selection.panel)
-    taken = own.sample.estimated | np.isin(own.sample.content, own.sample.content[:panel])
-    count = max(
-        _FEWEST_MORE,
-        math.ceil(_MORE_ESTIMATES * len(own.selection.panel)),
-        allocation.MOST_WEAKEST * evaluates,
-    )
-    # The panel holds each input once, however common it is.
-    common = allocation.common_inputs(
-        own.sample[np.arange(len(own.examples))], 0.5 / len(own.selection.panel)
-    )
-    first = [at for at in (*common, *own.sample.rows_of(shared).tolist()) if not taken[at]]
-    if calls is not None:
-        unsettled = len(_unsettled(own)) if own.sample.estimated.any() else 0
-        calls -= min(unsettled * min(own.each, _SETTLING_CALLS), int(calls * (1 - plan.panel / 2)))
-        first, top = first[: calls // own.each // 2], 0
-        if allocation.failures_are_common(own.sample):
-            top = min(
-                count,
-                allocation.MOST_WEAKEST,
-                (calls - len(first) * own.each) // min(own.each, _CALLS_WHEN_COMMON),
-            )
-        count = min(count, max(top, calls // own.each - len(first)))
-    groups = own.selection.census.coverage(own.sample.key).group
-    return [*first, *allocation.more_estimates(own.sample, count, groups, taken)], calls
-
-
-def _settle(own: Knowledge) -> None:
-    """Find on which side of `p_critical` the rows lie that the reliable share rests on."""
-    settling = min(own.each, _SETTLING_CALLS)
-    rows, floor = (
-        _unsettled(own),
-        max(_BELOW_CRITICAL * own.run.settings.p_critical, own.simulation.p_min),
-    )
-    if own.left is not None and (count := int((1 - _SECOND_TRY) * own.left) // settling) < len(
-        rows
+    selection = subject.selection
+    panel = len(selection.panel)
+    sample = keys_of(selection.in_order)
+    sample = sample[np.isin(sample, table.key)]
+    sketches: dict[int, float] = {}
+    # Where the panel is all, there is no other row to guess at.
+    if subject.surveyor.traits.gradient_fault is None and panel < min(
+        subject.plan.sketches, len(table)
     ):
-        rows = _evenly_spread(own, count)
-    for _ in range(2):
-        rows = rows[: own.left and own.left // settling]
-        own.estimate(rows, own.left and min(own.left, settling * len(rows)), floor)
-        decided = own.part().settled.sound
-        rows = [at for at in rows if not decided[at]]
+        count = subject.plan.sketches
+        others = 0
+        if count < len(table):
+            others = min(2 * MOST_CHOSEN, int(_SKETCHES_FOR_THE_WEAKEST * (count - panel)))
+        sample = sample[: count - others]
+        weakest = table.key[weakest_rows(table, at_hand & ~table.holds(sample), others)]
+        sketches = _sketched(subject, table, np.concatenate([sample, weakest]))
+    guess_weight = np.zeros(len(table))
+    rows = table.rows_of(sample)
+    guess_weight[rows] = selection.census.weights(sample, table.sampled[rows])
+    return table.with_sketches(sketches, guess_weight)
 
 
-def _unsettled(own: Knowledge) -> list[int]:
-    """The first rows in the order of choice that are not known to lie on a side of `p_critical`."""
-    wanted = max(len(own.selection.panel), own.run.settings.panel_size or 0) * own.rounds
-    surveyed, part = {each.key for each in own.examples}, own.part()
-    rows = own.sample.rows_of([x.key for x in own.selection.order[:wanted] if x.key in surveyed])
-    return rows[~part.settled.sound[rows] & ~part.failed[rows]].tolist()
+def _sketched(subject: Subject, table: Table, keys: np.ndarray) -> dict[int, float]:
+    by_key = subject.rows.by_key
+    sound = keys[~table.faulty[table.rows_of(keys)]].tolist()
+    own = [by_key[key] for key in sound if key in by_key]
+    found = subject.surveyor.sketch(own, subject.own_part_of_the_calls(len(own)))
+    return {key: x for each in subject.run.runtime.gather(found) for key, x in each.items()}
 
 
-def _evenly_spread(own: Knowledge, count: int) -> list[int]:
-    """Over the order of the guesses, where each then stands for as many rows."""
-    part, surveyed = own.part(), slice(len(own.examples))
-    rows = np.flatnonzero((~part.settled.sound & ~part.failed)[surveyed])
-    rows = rows[np.argsort(own.sample.weakness[rows], kind="stable")]
-    return np.unique(
-        rows[((np.arange(count) + 0.5) * len(rows) / max(count, 1)).astype(int)]
-    ).tolist()
+def _affordable_estimates(subject: Subject) -> float:
+    """How many the calls pay for. Without a limit, the cost keeps in proportion to the panel."""
+    run = subject.run
+    left = subject.calls_left()
+    if math.isinf(left):
+        panel = len(subject.selection.panel)
+        return panel + max(panel, MOST_WEAKEST) // 2
+    calls = run.policy.calls_an_estimate(run.seen[subject.noise].method)
+    if run.settings.critical_scale:
+        calls *= WITH_SCALES
+    return left // (_COMFORT * calls)
+
+
+def _estimated(subject: Subject, table: Table, sampled: np.ndarray, chosen: np.ndarray) -> Findings:
+    run = subject.run
+    settings = run.settings
+    simulation = settings.simulations[subject.noise]
+    keys = table.key[(sampled | chosen) & ~table.sampled].tolist()
+    by_content = {each.content: each for each in subject.selection.panel}
+    for each in fetched(run.runtime, subject.rows.by_key, keys):
+        by_content.setdefault(each.content, each)
+    examples = list(by_content.values())
+
+    own = subject.worker.own_part(examples)
+    left = subject.calls_left()
+    results = estimate_on_rank(
+        subject.tally.listening_to(subject.worker),
+        simulation,
+        own,
+        seed=settings.seed,
+        budget=None if math.isinf(left) else int(left) * len(own) // max(len(examples), 1),
+        memory=run.warm_starts[subject.noise],
+        scales_at=settings.p_critical if settings.critical_scale else None,
+    )
+    parts = run.runtime.gather(results)
+    faults = subject.faults()
+    estimate, scales = joined(parts, examples, simulation.p_min, run.policy.terms, faults)
+    estimate = agreeing_with_the_counts(estimate, table, table.rows_of(keys_of(examples)))
+    return Findings(
+        subject=subject,
+        table=table.with_estimates(examples, estimate, sampled, chosen),
+        faults=faults,
+        examples=examples,
+        estimate=estimate,
+        scales=scales,
+        boxes={name: boxes for each in parts for name, boxes in each.boxes.items()},
+        transcripts={name: pair for each in parts for name, pair in each.transcripts.items()},
+        calls=subject.calls() + sum(each.calls for each in parts),
+    )

@@ -1,113 +1,136 @@
-"""The rows that do not stay in memory. Each gets its clean call and plain draws as it passes."""
+"""The rows beyond the survey. If too many wait, they get their rounds of draws as they pass."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
 
-from lightning_reliability.engine.figures.sample import columns_of
-from lightning_reliability.engine.inputs import panel
-from lightning_reliability.engine.inputs.budget import SKETCH_SHARE, streaming_calls
 from lightning_reliability.engine.inputs.census import KEYS
-from lightning_reliability.engine.kinds.example import Example
-from lightning_reliability.engine.ranks.survey import Fault, Findings
+from lightning_reliability.engine.kinds.batch_rows import batch_of
+from lightning_reliability.engine.kinds.example import Example, keys_of, move_out
+from lightning_reliability.engine.plan import Costs, plan
+from lightning_reliability.engine.ranks.survey import CleanOutputs
 from lightning_reliability.engine.run import Run
-from lightning_reliability.sampling.sketch import Sketch
+from lightning_reliability.engine.tally import Counts, Tally
 
-# Rows wait until so many, or so many bytes, can share their calls.
-_WAITING_ROWS, _WAITING_BYTES = 4096, 2**25
-# The most that are kept after all: of those nearest to failing, and of others that a draw broke.
-_NEAREST, _BROKEN = 16_384, 256
-
-
-@dataclass
-class Streamed:
-    """What one rank's stream found under one noise.
-
-    Attributes:
-        nearest: The rows whose clean scores are nearest to zero, each with that distance.
-        broken: Some that a draw broke, since a score that says little may hide them.
-    """
-
-    keys: list[np.ndarray] = field(default_factory=list)
-    columns: list[np.ndarray] = field(default_factory=list)
-    faults: dict[int, Fault] = field(default_factory=dict)
-    calls: int = 0
-    nearest: list[tuple[float, Example]] = field(default_factory=list)
-    broken: list[Example] = field(default_factory=list)
-
-    def add(self, examples: Sequence[Example], found: Findings, room: int) -> None:
-        done = [(x, found.sketches[x.key]) for x in examples if x.key in found.sketches]
-        self.keys.append(np.array([*(x.key for x, _ in done), *found.faults], dtype=np.int64))
-        self.columns.append(
-            columns_of([*(x for _, x in done), *[Sketch(math.nan)] * len(found.faults)])
-        )
-        self.faults |= found.faults
-        self.calls += found.calls
-        near = [*self.nearest, *((abs(sketch.clean_score), x) for x, sketch in done)]
-        near.sort(key=lambda pair: (pair[0], pair[1].key))
-        self.nearest = near[: _fitting([x for _, x in near], _NEAREST, room)]
-        broken = [
-            *self.broken,
-            *(x for x, sketch in done if sketch.hits and sketch.clean_score < 0),
-        ]
-        broken.sort(key=lambda each: each.key)
-        self.broken = broken[: _fitting(broken, _BROKEN, room // 8)]
-
-
-def _fitting(examples: Sequence[Example], most: int, room: int) -> int:
-    return int(np.searchsorted(np.cumsum([each.nbytes for each in examples[:most]]), room))
+# The memory of the rows that wait, and again that of the weakest of those that have passed.
+MOST_BYTES = 2**25
+# What a row's Python objects take beside its values.
+_BYTES_A_ROW = 1024
+# So many rows fill a few batches.
+_PASSING_ROWS = 1400
+# So many of the weakest are kept under each noise, to be sketched and perhaps estimated.
+_MOST_KEPT = 256
 
 
 class Stream:
-    """Where a budget cannot reach every row, it takes those below a key, as the survey does.
+    """This rank's rows that the survey does not hold.
 
     Attributes:
-        expected: About how many rows this rank will be offered, if that is known.
+        waiting: Those that have had no draw yet.
+        rounds: The draws of each that has passed; None until any has.
+        key_limit: Where a budget cannot reach every row, only those below this key are taken.
     """
 
-    def __init__(self, run: Run) -> None:
-        self._run, self._share, self._waiting, self._bytes = run, 1.0, list[Example](), 0
-        self.found = {name: Streamed() for name in run.settings.simulations}
-        self.expected: int | None = None
-
-    def add(self, examples: Sequence[Example]) -> None:
-        run = self._run
-        # A fit measures the same rows each time, and sharded ranks can only work in step.
-        if not (run.policy.fitting or run.lockstep or not run.settings.survey):
-            own = [x.converted(torch.clone) for x in examples if x.key < self._share * KEYS]
-            self._waiting += own
-            self._bytes += sum(each.nbytes for each in own)
+    def __init__(self, run: Run, tallies: Mapping[str, Tally], rounds: int | None) -> None:
+        self.waiting: list[Example] = []
+        self.rounds = rounds
+        self.key_limit = KEYS
+        self._run = run
+        self._tallies = tallies
+        self._bytes = 0
+        self._costs: Costs | None = None
+        self._kept: dict[str, list[tuple[float, Example]]] = {name: [] for name in tallies}
 
     @property
-    def is_due(self) -> bool:
-        return len(self._waiting) >= _WAITING_ROWS or self._bytes >= _WAITING_BYTES
+    def kept(self) -> list[Example]:
+        """The weakest of the rows that have had their draws."""
+        return [example for each in self._kept.values() for _, example in each]
 
-    def measure(self, offered: int, held: int) -> None:
-        """The waiting rows. Of those `offered` so far, the `held` are still owed their draw."""
-        run, examples, self._waiting, self._bytes = self._run, self._waiting, [], 0
-        for name, found in self.found.items() if examples else ():
-            surveyor, left, draws = run.surveyor(name, run.worker()), math.inf, 1
-            if run.policy.is_explicit:
-                budget, look = run.budget(0, 0) or 0, surveyor.own_costs(examples).look
-                calls = streaming_calls(budget) / run.runtime.world_size
-                left = calls - found.calls - look * held
-                if self.expected is not None and offered <= self.expected:
-                    rows = calls / look
-                    # The number of rows below a key is a matter of chance.
-                    share = (
-                        1.0
-                        if rows >= self.expected
-                        else (rows - 4 * math.sqrt(rows)) / self.expected
-                    )
-                    spare = SKETCH_SHARE * budget / run.runtime.world_size / self.expected
-                    draws = max(1, int(spare - look) + 1)
-                else:
-                    share = left / look / offered
-                self._share = min(self._share, share)
-            own = [each for each in examples if each.key < self._share * KEYS]
-            found.add(own, surveyor.run(own, left, draws), panel.SURVEY_BYTES // len(self.found))
+    @property
+    def is_full(self) -> bool:
+        """Once any row has passed, nothing is gained by letting many wait."""
+        is_passing = self.rounds is not None
+        return self._bytes >= MOST_BYTES or (is_passing and len(self.waiting) >= _PASSING_ROWS)
+
+    def add(self, examples: Sequence[Example]) -> None:
+        if not self._run.measures_every_row:
+            return
+        taken = [each for each in examples if each.key < self.key_limit]
+        move_out(taken)
+        self.waiting += taken
+        self._bytes += sum(each.nbytes for each in taken) + _BYTES_A_ROW * len(taken)
+
+    def flush(self, expected: int | None, held: int) -> None:
+        """Draw from the waiting rows, and let go of all but the weakest.
+
+        Args:
+            expected: About how many rows this rank will be offered in all, if that is known.
+            held: How many the survey holds. They will need the same draws.
+        """
+        run = self._run
+        budget = run.planned_budget(run.settings.panel_size, 0)
+        if self._costs is None:
+            self._costs = run.costs(self.waiting)
+        costs = self._costs
+        rounds = 1
+        if expected is not None:
+            rows = expected * run.runtime.world_size
+            planned = plan(budget, rows, 0, costs)
+            rounds = max(planned.rounds, 1)
+            if planned.rows < rows:
+                # The number of rows below a key is a matter of chance, so some room is left.
+                safe = max(planned.rows - 4 * math.sqrt(planned.rows), 0)
+                self.key_limit = min(self.key_limit, int(KEYS * safe / rows))
+        is_first = not any(each.counter.calls for each in self._tallies.values())
+        self.rounds = self.rounds or rounds
+        examples = [each for each in self.waiting if each.key < self.key_limit]
+        self.waiting = []
+        self._bytes = 0
+
+        spent = max(each.counter.calls for each in self._tallies.values())
+        left = budget.most_plain_calls / run.runtime.world_size - spent
+        still_owed = held if self.key_limit == KEYS else 0
+        if (len(examples) + still_owed) * (costs.visit + self.rounds) > left:
+            self._give_up()
+            return
+        clean_outputs = CleanOutputs()
+        for name, tally in self._tallies.items():
+            surveyor = run.surveyor(name, run.worker(), tally)
+            counts = replace(surveyor, starts_small=surveyor.starts_small and is_first).draw(
+                examples,
+                range(self.rounds),
+                left,
+                for_metrics=True,
+                clean_outputs=clean_outputs,
+            )
+            self._keep_the_weakest(name, examples, counts)
+
+    def _give_up(self) -> None:
+        """The rows so far are the first, and no random sample. Only the survey still is one."""
+        self.key_limit = 0
+        for tally in self._tallies.values():
+            tally.metrics.restart()
+
+    def _keep_the_weakest(self, noise: str, examples: list[Example], counts: Counts) -> None:
+        """By the score midway between the clean one and the mean under noise."""
+        keys = keys_of(examples)
+        drawn = np.flatnonzero(np.isin(keys, counts.key))
+        rows = np.searchsorted(counts.key, keys[drawn])
+        clean_score = counts.clean_score[rows]
+        score = clean_score + counts.move_sum[rows] / counts.draws[rows] / 2
+        kept = self._kept[noise]
+        bar = kept[-1][0] if len(kept) == _MOST_KEPT else -math.inf
+        contenders = np.flatnonzero((clean_score < 0) & (score > bar))
+        ranked = kept + [(float(score[at]), examples[drawn[at]]) for at in contenders]
+        ranked.sort(key=lambda pair: (-pair[0], pair[1].key))
+        sizes = np.cumsum([example.nbytes for _, example in ranked[:_MOST_KEPT]])
+        # A row that stayed inside its batch would keep all of that alive.
+        self._kept[noise] = [
+            (height, each.converted(torch.clone) if batch_of(each.parts) else each)
+            for height, each in ranked[: np.searchsorted(sizes, MOST_BYTES / len(self._kept))]
+        ]

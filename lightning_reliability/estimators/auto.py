@@ -11,7 +11,7 @@ from lightning_reliability.estimators import escalation, strategies
 from lightning_reliability.estimators.base import Estimator
 from lightning_reliability.gradient_free.counting import count_failures
 from lightning_reliability.gradient_free.few_latents import few_latents, is_bounded
-from lightning_reliability.gradient_free.subset import subset_bound, subset_simulation
+from lightning_reliability.gradient_free.subset import subset_simulation
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.base import traits_of
 from lightning_reliability.noise.sparse import SparseMap
@@ -84,7 +84,7 @@ WITHOUT_GRADIENTS = Method(
     "Subset simulation, or `AMS` from 500,000 calls on",
     lambda x: not x.gradients,
     escalation.splitting,
-    1200,
+    1000,
 )
 CHECKED_TILTS = Method(
     "12 latents or fewer, and 5,000 calls or more",
@@ -178,12 +178,3 @@ class Auto(Estimator):
 
     def _run(self, problem: Problem) -> Outcome:
         return method_for(problem).run(problem)
-
-
-@dataclass(frozen=True, kw_only=True)
-class BelowTheFloor(Auto):
-    """The default, where all that matters is whether p is below the floor."""
-
-    def _run(self, problem: Problem) -> Outcome:
-        method = method_for(problem)
-        return subset_bound(problem) if method is WITHOUT_GRADIENTS else method.run(problem)

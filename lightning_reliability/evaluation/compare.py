@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from lightning.pytorch.utilities import rank_zero_info
@@ -79,7 +80,7 @@ class _Pair:
         def with_baseline(first: Measurement) -> ModelComparison:
             rewind()
             return self.candidate.fed(
-                at_home(self.candidate), lambda x: self._spent(first, x), False
+                at_home(self.candidate), partial(self._spent, first), False, first.stream.rounds
             )
 
         with keeping(lambda: self._partial(INTERRUPTED), place):
@@ -93,25 +94,18 @@ class _Pair:
         first.pair_with(second)
         if second.run.calls and not second.run.runtime.rank:
             rank_zero_info(second.run.announcement())
-        calls = first.plan()
-        second.plan()
-        if (
-            len({next(iter(x.noises.values())).selection.census.digest for x in (first, second)})
-            > 1
-        ):
-            raise ValueError(
-                "The two models were given different rows. Either the loader changes its rows by "
-                "chance, in a way that cannot be repeated, or the models take different parts of "
-                "the batch. Turn its augmentation off, or name the parts with `unpack=`."
-            )
-        self.baseline.first_draws(first, calls)
-        self.candidate.first_draws(second, calls)
-        if unscored := first.run.unscored or second.run.unscored:
-            first.run.unscored = second.run.unscored = unscored
+        first.plan()
+        second.plan(like=first)
+        self.baseline.draw(first)
+        self.candidate.draw(second)
+        unscored = first.run.unscored or second.run.unscored
+        first.run.unscored = second.run.unscored = unscored
+        self.baseline.estimate(first, second)
+        if unscored:
             return self._partial(f"{UNSCORED} {unscored}")
-        self.baseline.spend(first, calls, second)
         differences = {
-            name: difference_of(own, second.noises[name]) for name, own in first.noises.items()
+            name: difference_of(found, second.findings[name])
+            for name, found in first.findings.items()
         }
         return ModelComparison(
             self.baseline.result(first), self.candidate.result(second), differences

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -11,18 +12,13 @@ import torch
 from lightning.pytorch.utilities import rank_zero_info
 from tqdm.auto import tqdm
 
-from lightning_reliability.engine.inputs.budget import (
-    CALLS_AN_INPUT,
-    SKETCH_SHARE,
-    Occasion,
-)
+from lightning_reliability.engine.inputs.budget import CALLS_AN_INPUT, Terms
 from lightning_reliability.engine.measurement import Measurement
 from lightning_reliability.engine.notices import announce_rest
-from lightning_reliability.engine.plain_pass import FirstAnswer
-from lightning_reliability.engine.result import Result, Time, result_of
+from lightning_reliability.engine.result import Result, Time, causes_of
 from lightning_reliability.engine.run import Run
-from lightning_reliability.engine.runtime import Runtime
 from lightning_reliability.engine.settings import Settings
+from lightning_reliability.engine.tally import PlainAnswer
 from lightning_reliability.evaluation import own_step, plain
 from lightning_reliability.evaluation.data import as_loaders, column_names
 from lightning_reliability.evaluation.hardware import Place
@@ -46,6 +42,10 @@ T = TypeVar("T")
 E = TypeVar("E", bound=Evaluation)
 # The seconds from which the rest of the work is announced.
 _WORTH_SAYING = 5.0
+# A gate goes by the plain draws, so they get more of the calls than in a monitor.
+_TERMS = Terms("the evaluation", plain_share=0.4)
+# The most of an explicit budget that a module's own validation under noise may take.
+_SHARE_FOR_LOGGED_METRICS = 0.25
 
 
 @dataclass(frozen=True)
@@ -71,10 +71,19 @@ class Job:
         loaders = as_loaders(data, next(floats, torch.get_default_dtype()))
         return cls(model, loaders, settings, progress_bar, column_names(data))
 
-    def fed(self, place: Place, then: Callable[[Measurement], T], announces: bool = True) -> T:
+    def fed(
+        self,
+        place: Place,
+        then: Callable[[Measurement], T],
+        announces: bool = True,
+        streamed_rounds: int | None = None,
+    ) -> T:
         """What `then` makes of a measurement that has been offered all the data."""
-        module, policy = module_of(self.model), self.settings.policy(Occasion.EVALUATION)
-        measurement, found = Measurement(Run(self.settings, policy, place.runtime, self.model)), []
+        module = module_of(self.model)
+        policy = self.settings.policy(_TERMS)
+        run = Run(self.settings, policy, place.runtime, self.model, shows_first_figures=True)
+        measurement = Measurement(run, keeps_causes=True, streamed_rounds=streamed_rounds)
+        found = []
         self.measurements.append(measurement)
         given = self.model, self.data, measurement, place, self.progress_bar, announces
         surrogate, device = module_of(self.settings.surrogate), place.runtime.device
@@ -97,10 +106,12 @@ class Job:
         return result
 
     def _affords(self, measurement: Measurement) -> bool:
-        """The noisy validation may take as much of an explicit budget as the sketches."""
+        """Whether the budget pays for one more validation of the module, under noise."""
         run = measurement.run
         rows = max(run.runtime.gather(measurement.rows)) * run.runtime.world_size
-        return not run.policy.is_explicit or rows <= SKETCH_SHARE * (run.budget(0, 0) or 0)
+        return not run.policy.is_explicit or rows <= _SHARE_FOR_LOGGED_METRICS * (
+            run.budget(0, 0) or 0
+        )
 
     def _paying(self, measurement: Measurement, then: Callable[[Measurement], T]) -> T:
         if measurement.run.policy.is_explicit and self._affords(measurement):
@@ -136,59 +147,70 @@ class Job:
             return self.fed(place, self._spent)
 
     def _spent(self, measurement: Measurement) -> Evaluation:
-        self.first_draws(measurement, calls := measurement.plan())
+        measurement.plan()
+        self.draw(measurement)
+        self.estimate(measurement)
         if measurement.run.unscored:
             return self.partial(None)
-        self.spend(measurement, calls)
         return self.result(measurement)
 
-    def _line(self, run: Run, calls: int | None) -> tqdm:
-        total = calls and calls * len(self.settings.simulations) // run.runtime.world_size
+    def _line(self, run: Run, calls: float) -> tqdm:
+        """A progress bar for so many calls under each noise, over all ranks."""
+        total = None
+        if math.isfinite(calls):
+            total = int(calls * len(self.settings.simulations) / run.runtime.world_size)
         hidden = not self.progress_bar or bool(run.runtime.rank)
         return tqdm_line(self.settings.prefix, total, disable=hidden)
 
-    def first_draws(self, measurement: Measurement, calls: int | None) -> None:
-        rows = len(next(iter(measurement.noises.values())).selection.order)
-        with self._line(measurement.run, min(2 * rows, calls or 2 * rows)) as line:
-            show_figures(measurement.run, line)
-            measurement.first_draws(calls, line.update)
+    def draw(self, measurement: Measurement) -> None:
+        """The first round, whose figures show in the progress bar."""
+        if lack := measurement.lack_of_inputs:
+            raise ValueError(
+                f"`data` gave {lack}, or none with a label, so there is nothing to evaluate."
+            )
+        subject = next(iter(measurement.subjects.values()))
+        waiting = subject.rows.waiting * measurement.run.runtime.world_size
+        with self._line(measurement.run, 2 * waiting) as line:
+            show_figures(measurement, line)
+            measurement.draw(line.update)
 
-    def spend(
-        self, measurement: Measurement, calls: int | None, beside: Measurement | None = None
-    ) -> None:
-        run, models = measurement.run, 1 if beside is None else 2
-        own = next(iter(measurement.noises.values()))
-        left = calls and models * (calls if run.policy.reaches_every_row else own.left or 0)
-        total, each = left and left * len(measurement.noises), run.first_seen.seconds_a_call
-        each /= run.runtime.world_size
-        answers = self._answers(run, run.runtime)
-        texts = [f"{name}: {answer_text(x)}" for name, x in answers.items() if x.rows]
-        if texts and (total or CALLS_AN_INPUT * len(own.selection.panel)) * each > _WORTH_SAYING:
+    def estimate(self, measurement: Measurement, beside: Measurement | None = None) -> None:
+        """The rest of the work. If that will take long, the first figures are printed before."""
+        run = measurement.run
+        left = next(iter(measurement.subjects.values())).calls_left()
+        left *= 1 if beside is None else 2
+        total = int(left * len(measurement.subjects)) if math.isfinite(left) else None
+        seconds_a_call = run.first_seen.seconds_a_call / run.runtime.world_size
+        seconds = (total or CALLS_AN_INPUT * len(measurement.selection.panel)) * seconds_a_call
+        answers = measurement.plain_answers()
+        texts = [f"{name}: {answer_text(each)}" for name, each in answers.items() if each.rows]
+        if texts and seconds > _WORTH_SAYING and not run.runtime.rank:
             first = f"{self.settings.prefix}, from one draw a row. {'. '.join(texts)}."
-            if not run.runtime.rank:
-                rank_zero_info(f"{first} {announce_rest(total, each)}")
+            rank_zero_info(f"{first} {announce_rest(total, seconds_a_call)}")
         with self._line(run, left) as line:
             line.set_postfix_str("".join(texts[-1:]), refresh=False)
-            measurement.spend(calls, line.update, beside)
-
-    def _answers(self, run: Run, runtime: Runtime | None) -> dict[str, FirstAnswer]:
-        assert run.plain_pass is not None
-        noises = self.settings.simulations
-        return {name: run.plain_pass.answer(name, runtime, not run.unscored) for name in noises}
+            measurement.estimate(line.update, beside)
 
     @property
     def _time(self) -> Time:
         return own_step.loop_of(self.model) or "validate", 0, 0
 
     def result(self, measurement: Measurement) -> Evaluation:
-        run = measurement.run
-        return self._made(Evaluation, measurement.results(self._time), run, run.runtime)
+        for found in measurement.findings.values():
+            measured = found.table.measured
+            if measured.mean() < 0.5:
+                raise ValueError(
+                    f"{(~measured).sum():,} of {len(measured):,} rows could not be measured. "
+                    f"The first: {next(iter(causes_of(found).values()))}"
+                )
+        results = measurement.results(self._time)
+        return self._made(Evaluation, results, measurement.run, measurement.plain_answers())
 
     def _made(
-        self, kind: type[E], results: dict[str, Result], run: Run, runtime: Runtime | None
+        self, kind: type[E], results: dict[str, Result], run: Run, answers: dict[str, PlainAnswer]
     ) -> E:
         made = kind._of(results, run.description, self.columns, self.metrics)
-        made._first = self._answers(run, runtime)
+        made._first = answers
         made._multiples = {
             name: (noise_text(each.noise.noise), each.noise.factor)
             for name, each in self.settings.simulations.items()
@@ -197,16 +219,14 @@ class Job:
         return made
 
     def partial(self, reason: str | None) -> PartialEvaluation:
-        """What there is so far. Without a `reason`, that is the plain pass with no score."""
+        """What there is so far. Without a `reason`, that is the plain draws with no score."""
         (measurement,) = self.measurements
-        run, results = measurement.run, {}
-        for name, own in measurement.noises.items() if reason else ():
-            # The interruption may have come before the panel, or in the middle of its records.
-            with suppress(Exception):
-                results[name] = result_of(own, self._time, {})
-        made = self._made(PartialEvaluation, results, run, None if reason else run.runtime)
+        run = measurement.run
+        # After an interruption, the other ranks cannot be asked.
+        answers = measurement.plain_answers(of_all_ranks=reason is None)
+        made = self._made(PartialEvaluation, measurement.results(self._time), run, answers)
         made.reason = reason or f"{UNSCORED} {run.unscored}"
-        faults = {k: x for own in measurement.noises.values() for k, x in own.faults.items()}
+        faults = {k: x for each in measurement.tallies.values() for k, x in each.faults.items()}
         if lost := sorted(faults.values()):
             made.reason += f" {len(lost):,} rows could not be measured. The first: {lost[0].cause}"
         return made

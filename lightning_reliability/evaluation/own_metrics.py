@@ -24,11 +24,34 @@ _ERRORS = 4
 _STREAM = 2**40
 
 
-class Metric(NamedTuple):
-    """One value over the whole set. `noisy` is NaN if it could not be had."""
-
+class _Pair(NamedTuple):
     clean: float
     noisy: float
+
+
+class Metric(_Pair):
+    """One value over the whole set. It unpacks as `clean, noisy`.
+
+    Attributes:
+        noisy: The mean over the rounds of draws; NaN if it could not be had.
+        lower: With `upper`, its 95% interval on these rows. Both are NaN after a single round.
+    """
+
+    # These are no fields of the tuple, which programs unpack.
+    lower: float = math.nan
+    upper: float = math.nan
+
+    @classmethod
+    def of(
+        cls, clean: float, noisy: float, lower: float = math.nan, upper: float = math.nan
+    ) -> Metric:
+        metric = cls(clean, noisy)
+        metric.lower = lower
+        metric.upper = upper
+        return metric
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, lower={self.lower!r}, upper={self.upper!r})"
 
 
 @dataclass
@@ -95,7 +118,8 @@ def noisy_step(
         clean = ours.clean()
         law = bind(simulation.noise, clean)
         seeds = mixed(run.settings.seed, _STREAM, source, number, part, np.arange(len(group)))
-        noisy = law(keyed_normal(seeds, law.dim).to(clean.device, working_dtype(clean))[:, None])
+        latents = keyed_normal(seeds, law.dim, clean.device)
+        noisy = law(latents.to(working_dtype(clean))[:, None])
         returned = theirs(
             noisy.reshape(clean.shape).to(clean.dtype),
             torch.arange(len(group), device=clean.device),

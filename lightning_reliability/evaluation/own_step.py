@@ -120,7 +120,9 @@ class _Feeder(lightning.pytorch.Callback, pytorch_lightning.Callback):  # type: 
         self._measurement, self._place, self._then = measurement, place, [then]
 
     def on_validation_epoch_start(self, trainer: Any, pl_module: Any) -> None:
-        self._follower = Followers(trainer, self._measurement, self._place.owns, self._announces)
+        self._follower = Followers(
+            trainer, self._measurement, self._place.owns, self._announces, every_loader=True
+        )
 
     def on_validation_batch_start(
         self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0

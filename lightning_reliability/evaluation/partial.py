@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import os
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
 from tqdm.auto import tqdm
 
+from lightning_reliability.engine.measurement import Measurement
 from lightning_reliability.engine.names import of_noise
-from lightning_reliability.engine.plain_pass import FirstAnswer
-from lightning_reliability.engine.run import Run
+from lightning_reliability.engine.tally import PlainAnswer
 from lightning_reliability.evaluation.comparison import ModelComparison
 from lightning_reliability.evaluation.result import Evaluation
 from lightning_reliability.monitor.logs.progress import DELAY
@@ -24,31 +25,33 @@ UNSCORED = "No score fits the outputs, so only `metrics` were measured."
 _FOR_FIGURES = 0.02
 
 
-def answer_text(answer: FirstAnswer, most: int = 3) -> str:
+def answer_text(answer: PlainAnswer, most: int = 3) -> str:
     """In one line, with the `most` first metrics."""
     rate = answer.figures.get("population_error_rate")
     parts = [] if rate is None else [f"{percent(rate)} fail"]
-    parts += [f"{key} {x:.3g} -> {y:.3g}" for key, (x, y) in list(answer.metrics.items())[:most]]
+    parts += [
+        f"{key} {x:.3g} -> {y:.3g}" for key, (x, y, *_) in list(answer.metrics.items())[:most]
+    ]
     return ", ".join(parts)
 
 
-def show_figures(run: Run, line: tqdm) -> None:
-    """Keep those of the plain pass so far at the end of a progress bar."""
-    assert run.plain_pass is not None
-    plain_pass, due = run.plain_pass, time.monotonic() + DELAY / 2
+def show_figures(measurement: Measurement, line: tqdm) -> None:
+    """Keep those of the plain draws so far at the end of a progress bar."""
+    due = time.monotonic() + DELAY / 2
 
     def show(noise: str) -> None:
         nonlocal due
         if not line.disable and (start := time.monotonic()) >= due:
-            text = answer_text(plain_pass.answer(noise, None, not run.unscored))
-            line.set_postfix_str(f"{noise}: {text}", refresh=False)
+            answer = measurement.tallies[noise].answer(None, not measurement.run.unscored)
+            line.set_postfix_str(f"{noise}: {answer_text(answer)}", refresh=False)
             due = start + (time.monotonic() - start) / _FOR_FIGURES
 
-    plain_pass.on_rows = show
+    for name, tally in measurement.tallies.items():
+        tally.on_counts = partial(show, name)
 
 
 class PartialEvaluation(Evaluation):
-    """A noise whose panel was not estimated has only the figures of its plain pass."""
+    """A noise whose panel was not estimated has only the figures of its plain draws."""
 
     reason: str
 

@@ -45,12 +45,12 @@ def feed(
     run, plain = measurement.run, PlainModel(model, measurement.run.settings.options)
     make_ready(run.module, place)
     with _loaders(data, run.runtime.device) as (loaders, transferred):
-        views = chosen_views(CombinedLoader(loaders, "sequential"), run)
+        views = chosen_views(CombinedLoader(loaders, "sequential"), run, every_loader=True)
         batches = sum(length_hint(view.loader) or math.inf for view in views)
         hidden = not progress_bar or bool(run.runtime.rank)
         total = int(batches) if math.isfinite(batches) else None
         with tqdm_line(run.settings.prefix, total, " batches", disable=hidden) as line:
-            show_figures(run, line)
+            show_figures(measurement, line)
             for view in views:
                 for number, batch in enumerate(view.loader):
                     line.update()

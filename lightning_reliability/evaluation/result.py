@@ -6,12 +6,13 @@ import os
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 from torch import Tensor
 
 from lightning_reliability.engine.figures.importance import Importance
 from lightning_reliability.engine.names import of_noise
-from lightning_reliability.engine.plain_pass import FirstAnswer
 from lightning_reliability.engine.result import Result, add_to
+from lightning_reliability.engine.tally import PlainAnswer
 from lightning_reliability.errors import check_between, warn
 from lightning_reliability.evaluation import requirement
 from lightning_reliability.evaluation.own_metrics import Metric, OwnMetrics
@@ -21,7 +22,15 @@ from lightning_reliability.report.latest import Latest
 from lightning_reliability.report.page import Names, StoredRun, write_report
 from lightning_reliability.report.record import Record
 from lightning_reliability.report.requirement import Requirement
-from lightning_reliability.report.text import Table, odds, percent, probability_text, with_interval
+from lightning_reliability.report.text import (
+    Table,
+    metric_text,
+    odds,
+    percent,
+    shown_median,
+    shown_share,
+    with_interval,
+)
 
 T = TypeVar("T")
 E = TypeVar("E", bound="Evaluation")
@@ -59,6 +68,7 @@ class Evaluation:
         made._error_rate = {name: each.error_rate for name, each in results.items()}
         made._unreliable = {name: each.unreliable for name, each in results.items()}
         made._metrics = metrics
+        made._rows = {name: each.rows for name, each in results.items()}
         made._importance = {name: x.importance for name, x in results.items() if x.importance}
         return made
 
@@ -71,13 +81,14 @@ class Evaluation:
         self._requirements: list[Requirement] = []
         self._metrics = OwnMetrics()
         self._importance: dict[str, Importance] = {}
-        self._first: dict[str, FirstAnswer] = {}
+        self._rows: dict[str, dict[str, np.ndarray]] = {}
+        self._first: dict[str, PlainAnswer] = {}
         self._multiples: dict[str, tuple[str, float]] = {}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_monitor" in state:  # Release 0.3 kept its monitor.
             Evaluation.__init__(self, state.pop("_monitor"))
-        vars(self).update({"_importance": {}, "_first": {}, "_multiples": {}, **state})
+        vars(self).update({"_importance": {}, "_first": {}, "_multiples": {}, "_rows": {}, **state})
 
     def _name(self, noise: str | None) -> str:
         return of_noise({name: name for name in self._summaries}, noise)
@@ -109,21 +120,43 @@ class Evaluation:
             noise: The name of one, where there are several.
 
         Returns:
-            Each key's `clean` value, and its `noisy` one from one draw for each row.
+            Each key's `clean` value, and its `noisy` one with the `lower` and `upper` end of its
+            95% interval. The two ends are NaN where each row had a single draw.
         """
         name = self._name(noise)
         given = self._first[name].metrics if name in self._first else {}
-        return self._metrics.under(name) | {key: Metric(*each) for key, each in given.items()}
+        return self._metrics.under(name) | {key: Metric.of(*each) for key, each in given.items()}
 
     def _metric_notes(self, noise: str) -> list[str]:
         notes = [
-            f"{key}: {clean:.4g} without noise, {noisy:.4g} under {noise}."
-            for key, (clean, noisy) in self.metrics(noise).items()
+            f"{key}: {each.clean:.4g} without noise, {metric_text(each)} under {noise}."
+            for key, each in self.metrics(noise).items()
         ]
-        first, summary = self._first.get(noise), self._summaries.get(noise)
-        if first and first.metrics and summary and first.rows < summary.rows:
-            notes.append(f"`metrics` are of {first.rows:,} of the {summary.rows:,} rows.")
+        first = self._first.get(noise)
+        summary = self._summaries.get(noise)
+        if first and first.metrics and summary:
+            rows = first.metric_rows or first.rows
+            if rows < summary.rows:
+                notes.append(f"`metrics` are of {rows:,} of the {summary.rows:,} rows.")
         return notes
+
+    def rows(self, noise: str | None = None) -> dict[str, np.ndarray]:
+        """What is known of each row that was drawn from. `pandas.DataFrame` makes a table of it.
+
+        Args:
+            noise: The name of one, where there are several.
+
+        Returns:
+            Equally long arrays: each row's `index`, whether it was `measured`, its `clean_failure`,
+            and the `failures` among its `draws`. `log10_p`, `log10_lower` and `log10_upper` are NaN
+            without an estimate. There is a `group` and a `label` where the rows have those.
+        """
+        if (name := self._estimated(noise)) not in self._rows:
+            raise ValueError(
+                "This result kept no rows, since a monitor or a release before 0.5 made it. "
+                "Run `evaluate` again."
+            )
+        return {column: values.copy() for column, values in self._rows[name].items()}
 
     def importance(self, noise: str | None = None) -> Tensor:
         """Each value's share in the failures, from the failing draws that were made anyway.
@@ -162,7 +195,7 @@ class Evaluation:
         return self._summaries[self._estimated(noise)].group_figures()
 
     def weakest(self, noise: str | None = None) -> list[Record]:
-        """The weakest inputs that are right without noise, each estimated in full.
+        """The weakest inputs that are right without noise, by all that is known.
 
         Args:
             noise: The name of one, where there are several.
@@ -283,9 +316,12 @@ class Evaluation:
             "Brackets are 95% intervals."
         ]
         for name, summary in self._summaries.items():
-            rows.append(_row(summary.titled(name), {**summary.figures, "inputs": summary.surveyed}))
-            rows += [_row(f"  {group}", figures) for group, figures in summary.groups or ()]
+            whole = {**summary.figures, "inputs": summary.surveyed}
+            rows.append(_row(summary.titled(name), whole, summary.p_min))
+            for group, figures in summary.groups or ():
+                rows.append(_row(f"  {group}", figures, summary.p_min))
             notes += summary.omissions
+            notes += summary.advice
             notes += self._metric_notes(name)
         notes += self._metrics.contradictions.values()
         if flagged := sum(record.status == "unreliable" for record in self.history):
@@ -302,7 +338,7 @@ class Evaluation:
         return self._table().html()
 
 
-def _row(name: str, figures: dict[str, float]) -> tuple[str, ...]:
+def _row(name: str, figures: dict[str, float], p_min: float) -> tuple[str, ...]:
     if not figures["inputs"]:
         return name, "0", *"----"
     return (
@@ -310,6 +346,6 @@ def _row(name: str, figures: dict[str, float]) -> tuple[str, ...]:
         f"{figures['inputs']:,.0f}",
         percent(figures["clean_error_rate"]),
         with_interval(figures, "population_error_rate"),
-        with_interval(figures, "population_reliable_fraction"),
-        probability_text(figures["population_median_log10_p"]),
+        str(shown_share(figures)),
+        str(shown_median(figures, p_min)),
     )

@@ -9,6 +9,8 @@ from lightning_reliability.tensors.rows import where_true
 
 # The most draws of one input, where nothing limits them, and those that show if it fails often.
 _MOST_DRAWS, _FIRST_DRAWS = 3000, 128
+# The upper end that so many draws give if none fails.
+SMALLEST_BOUND = 3.7 / _MOST_DRAWS
 
 
 def count_failures(problem: Problem) -> Outcome:

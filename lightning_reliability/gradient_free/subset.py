@@ -80,15 +80,11 @@ class Particles(Rows):
 
 
 class _Shape(NamedTuple):
-    """Of a level. With a `breadth` of 1 it has as many chains as steps in each.
-
-    An `inclusive` level keeps every particle that ties with it.
-    """
+    """Of a level. With a `breadth` of 1 it has as many chains as steps in each."""
 
     chains: int
     most_steps: int
     breadth: float
-    inclusive: bool
 
 
 def subset_simulation(problem: Problem, warped: bool = False) -> Outcome:
@@ -106,20 +102,6 @@ def subset_simulation(problem: Problem, warped: bool = False) -> Outcome:
     breadth = _WARPED_BREADTH if warped and size < _GOOD_LEVEL else 1.0
     outcome = _run(problem, size, size, breadth, problem.full(plan))
     return outcome if size >= _FAIR_LEVEL else _repeated(problem, outcome, start, breadth)
-
-
-def subset_bound(problem: Problem) -> Outcome:
-    """Only whether p is below the floor, which coarse scores leave in doubt otherwise.
-
-    Where ties are broken by chance, a small level that cannot get off a step of the score loses
-    probability all the same. Here it waits instead, which can only err high.
-    """
-    size = min(max(problem.common_calls_left // _USUAL_LEVELS, _SMALLEST_LEVEL), _GOOD_LEVEL)
-    if problem.common_calls_left < 2 * size:
-        return plain_look(problem, Doubt.OUT_OF_CALLS, problem.common_calls_left)
-    outcome = _run(problem, size, size, 1.0, problem.full(math.nan), inclusive=True)
-    outcome.log_lower.fill_(-math.inf)
-    return outcome
 
 
 def _repeated(problem: Problem, outcome: Outcome, start: Tensor, breadth: float) -> Outcome:
@@ -144,11 +126,10 @@ def _run(
     largest: int,
     breadth: float,
     levels: Tensor,
-    inclusive: bool = False,
 ) -> Outcome:
     """From `size` plain draws, in levels of at most the `largest` size."""
     chains = max(round(breadth * math.sqrt(size)), _FEWEST_CHAINS)
-    shape = _Shape(chains, largest // chains, breadth, inclusive)
+    shape = _Shape(chains, largest // chains, breadth)
 
     def run(rows: slice) -> Outcome:
         part, population = start_population(problem.take(rows), size - size % chains)
@@ -191,8 +172,6 @@ def _split(state: Particles, moves: list[Move], shape: _Shape) -> Outcome:
         order = population.order().flip(1)
         level = population.level(order.gather(1, survivors[:, None]))
         kept = order.argsort(1) < survivors[:, None]
-        if shape.inclusive:
-            level, kept = _with_ties(population, level, state.ascent.level)
         height = level.score[:, 0].double()
         arrived = (population.score >= 0).sum(1) >= survivors
         at_floor = state.log_mass + LARGEST_CORRECTION + math.log(_QUANTILE) < problem.log_floor
@@ -229,17 +208,8 @@ def _split(state: Particles, moves: list[Move], shape: _Shape) -> Outcome:
             variance=state.variance + variance,
             rise=torch.where(rose > 0, (state.rise + rose) / 2, state.rise),
             size=size,
-            # An inclusive level loses no probability on a plateau.
-            ascent=state.ascent.update(height, moved, log_mass * (not shape.inclusive)),
+            ascent=state.ascent.update(height, moved, log_mass),
         )
-
-
-def _with_ties(population: Population, level: Level, last: Tensor) -> tuple[Level, Tensor]:
-    """A level with all that reach its score. That is above the `last` one if any particle is."""
-    score = population.score
-    above = score.masked_fill(score <= last[:, None], math.inf).amin(1, keepdim=True)
-    height = level.score.maximum(above.nan_to_num(posinf=-math.inf)).clamp(max=0)
-    return Level(height, torch.zeros_like(level.tiebreak)), score >= height
 
 
 def _affordable(whole: Problem, state: Particles, ahead: Tensor, chains: int) -> Tensor:
@@ -305,9 +275,11 @@ def _concluded(state: Particles, shape: _Shape, ended: Tensor, ahead: Tensor) ->
     )
     # Chains of a few steps lag behind their level, so deep results end low, and all alike.
     levels = (state.log_mass / math.log(_QUANTILE)).clamp(min=1)
-    outcome.note(
-        shared_error=-state.log_mass * _LAG / (state.problem.spent / levels).clamp(min=_LAG)
-    )
+    lag = -state.log_mass * _LAG / (state.problem.spent / levels).clamp(min=_LAG)
+    # Every failure lies above the last level that the score rose to, so p is below that level's.
+    # A warped score, which has planned levels, may hide a cliff below it.
+    log_bound = state.ascent.log_mass + (outcome.log_upper - outcome.log_p) + lag
+    outcome.note(shared_error=lag, log_bound=log_bound.masked_fill(~state.levels.isnan(), 0.0))
     # The logarithm is low by half the variance, of which shorter chains show less.
     correction = shape.breadth * (seen_variance / 2).clamp(max=LARGEST_CORRECTION)
     outcome.log_p = state.log_mass + log_share + correction

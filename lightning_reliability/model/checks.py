@@ -38,7 +38,8 @@ def check_noisy(inputs: Tensor, name: str = "`inputs`", integers: bool = False) 
             f"{name} must be a batch [inputs, features...], got shape {list(inputs.shape)}. "
             "For a single input use `inputs[None]`; for a single feature, `inputs[:, None]`."
         )
-    if not inputs.isfinite().all():
+    # The sum is many times faster, and only its overflow needs the second look.
+    if not inputs.sum().isfinite() and not inputs.isfinite().all():
         row = int((~inputs.isfinite()).flatten(1).any(1).nonzero()[0])
         raise ValueError(f"Input {row} holds NaN or infinite values. Remove or impute them.")
 

@@ -47,14 +47,6 @@ class CleanCalls:
     needs_company: bool = False
 
 
-@dataclass
-class FirstDraws:
-    """Each input's first plain draw. `passes` is None unless their outputs are wanted."""
-
-    passes: list[Pass] | None = None
-    scores: Tensor | None = None
-
-
 @dataclass(frozen=True)
 class Context:
     """The state that one run shares with its caller.
@@ -65,10 +57,9 @@ class Context:
         factor: Each input's multiple of the noise.
         traits: Those of the model, if they are known. Its checks are then left out.
         on_causes: Is told at the end what the failing draws say of each input.
-        on_outputs: Is told the outputs without noise, and those of each input's first plain draw
-            or, where they are text, of its counterexample.
+        on_outputs: Where the outputs are text, it is told those without noise and those of each
+            counterexample.
         clean_calls: Those that an earlier run on these inputs has made, or empty, to be filled.
-        first_draws: The same, under this noise.
     """
 
     warm_start: WarmStart = field(default_factory=WarmStart)
@@ -78,7 +69,6 @@ class Context:
     on_causes: Callable[[dict[int, Causes]], None] | None = None
     on_outputs: Callable[[Observed], None] | None = None
     clean_calls: CleanCalls | None = None
-    first_draws: FirstDraws | None = None
 
 
 def build_problem(
@@ -141,7 +131,7 @@ def build_problem(
     known.passes = clean_calls(runner, made if context.clean_calls else [], keep)
     known.needs_company = runner.needs_company
     read_outputs(runner, keep(known.passes), first_outputs)
-    if context.on_outputs is not None:
+    if context.on_outputs or context.clean_calls:
         runner.clean_calls = known.passes
     problem = Problem(runner, noise_map, index, math.log(p_min))
     if context.traits is None:

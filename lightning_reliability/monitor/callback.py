@@ -13,9 +13,8 @@ from typing import Any, Literal
 import lightning.pytorch
 import pytorch_lightning
 
-from lightning_reliability.engine.figures.population import PreviousMean
 from lightning_reliability.engine.inputs.batches import count_rows
-from lightning_reliability.engine.inputs.budget import Occasion
+from lightning_reliability.engine.inputs.budget import Terms
 from lightning_reliability.engine.measurement import Measurement
 from lightning_reliability.engine.names import of_noise
 from lightning_reliability.engine.result import Result
@@ -34,8 +33,12 @@ from lightning_reliability.report.latest import Latest
 from lightning_reliability.report.page import StoredRun, write_report
 from lightning_reliability.report.record import Record
 from lightning_reliability.report.summary import Summary
+from lightning_reliability.tensors.sampling_error import PanelMean
 
-STATE_VERSION = 4
+STATE_VERSION = 5
+# A monitor's headline is the mean of log10 p, so most of its calls go to full estimates.
+_IN_FIT = Terms("a validation", plain_share=0.25, in_training=True)
+_BY_ITSELF = Terms("this validation", plain_share=0.25, capped=False)
 # The arguments that concern a run of validations, and not one measurement.
 OWN_ARGUMENTS = ("every_n_epochs", "save_counterexamples")
 # What a pickle leaves out. The run holds the model, as do the `log` functions that a trainer adds.
@@ -62,7 +65,7 @@ class _Fit:
     """
 
     panel_ids: list[str] = field(default_factory=list)
-    earlier: dict[str, PreviousMean] = field(default_factory=dict)
+    earlier: dict[str, PanelMean] = field(default_factory=dict)
     trained_rows: int = 0
 
 
@@ -170,7 +173,7 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         return of_noise(self._reporter.latest, noise)
 
     def weakest(self, noise: str | None = None) -> list[Record]:
-        """The weakest inputs that are right without noise, each estimated in full.
+        """The weakest inputs that are right without noise, by all that is known.
 
         Args:
             noise: The name of one, where there are several.
@@ -266,7 +269,7 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         stored = from_state(state_dict)
         # Evaluating an earlier checkpoint must not erase what came after it.
         if self._fitting or not len(self.history):
-            earlier = {k: PreviousMean(**v) for k, v in state_dict.get("earlier", {}).items()}
+            earlier = {k: PanelMean(**v) for k, v in state_dict.get("earlier", {}).items()}
             self.history = stored
             self._fit = _Fit(list(state_dict["panel"]), earlier, state_dict.get("trained_rows", 0))
 
@@ -318,7 +321,7 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
             )
 
     def _new_run(self, trainer: Any, pl_module: Any) -> Run:
-        policy = self._settings.policy(Occasion.FIT if self._fitting else Occasion.VALIDATION)
+        policy = self._settings.policy(_IN_FIT if self._fitting else _BY_ITSELF)
         fit, runtime = self._fit if self._fitting else _Fit(), access.runtime_of(trainer)
         return Run(self._settings, policy, runtime, pl_module, fit.panel_ids, dict(fit.earlier))
 
@@ -378,10 +381,13 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
             self._follower, self._stale = None, True
             return
         calls = measurement.plan(fit.trained_rows)
+        if lack := measurement.lack_of_inputs:
+            warn(f"The loader gave the monitor {lack}, so the worst case is logged.")
         fit.panel_ids, fit.trained_rows = measurement.run.panel_ids, 0
         total = calls and calls * len(self._stems) // trainer.world_size
         with progress(trainer, self.prefix, total) as on_calls:
-            measurement.spend(calls, on_calls)
+            measurement.draw(on_calls)
+            measurement.estimate(on_calls)
         time = trainer.state.fn.value, trainer.current_epoch, trainer.global_step
         self._results = measurement.results(time)
 

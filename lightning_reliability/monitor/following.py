@@ -13,7 +13,6 @@ from torch import nn
 from lightning_reliability.engine.calls.first_batch import noisy_text
 from lightning_reliability.engine.calls.measured import MeasuredCall
 from lightning_reliability.engine.inputs.batches import Unpack, read_batch, row_tensors
-from lightning_reliability.engine.inputs.budget import Occasion
 from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.kinds.graphs import check_graphs
 from lightning_reliability.engine.measurement import Measurement
@@ -38,6 +37,7 @@ class Followers:
     Args:
         owns: Whether a batch, by its number, is this rank's to measure.
         announces: Whether to say what will be measured, once that is known.
+        every_loader: Whether each of several is measured, as a group.
     """
 
     def __init__(
@@ -46,6 +46,7 @@ class Followers:
         measurement: Measurement,
         owns: Callable[[int], bool] = lambda _: True,
         announces: bool = True,
+        every_loader: bool = False,
     ) -> None:
         self.measurement, self._trainer, self._announces, run = (
             measurement,
@@ -54,7 +55,7 @@ class Followers:
             measurement.run,
         )
         combined = access.evaluation_loop(trainer)._combined_loader
-        views = chosen_views(combined, run)
+        views = chosen_views(combined, run, every_loader)
         self._each = [_Follower(trainer, measurement, view, owns) for view in views]
         lengths = access.evaluation_loop(trainer).max_batches
         self._batches = (
@@ -77,14 +78,14 @@ class Followers:
         return any(watched)
 
 
-def chosen_views(combined: Any, run: Run) -> list[LoaderView]:
+def chosen_views(combined: Any, run: Run, every_loader: bool) -> list[LoaderView]:
     """An evaluation takes each loader as a group. A monitor's curves are those of one."""
     # A function as `unpack` gets the batches of combined loaders together, and picks for itself.
     choice, chooses = (
         run.settings.dataloader,
         callable(run.settings.unpack) and combined._mode != "sequential",
     )
-    views = views_of(combined, choice, run.policy.occasion is Occasion.EVALUATION)
+    views = views_of(combined, choice, every_loader)
     if len(views) > 1:
         run.loader_names = {view.position: view.name for view in views}
     elif choice is None and not chooses and (count := len(combined.flattened)) > 1:

@@ -10,6 +10,8 @@ import sys
 from types import ModuleType
 from typing import Any
 
+from lightning_reliability.engine.tally import PlainAnswer
+
 _FORMER_MODULES = (
     "evaluation.wrapper",
     "model.notes",
@@ -21,6 +23,8 @@ _FORMER_MODULES = (
     "monitor.spending",
     "monitor.step.choice",
 )
+# The private classes that released pickles name, and that have moved or been renamed since.
+_MOVED = {"engine.plain_pass": {"FirstAnswer": PlainAnswer}}
 _OF_A_SIMULATION = ("estimator", "score", "p_min", "batch_size")
 
 
@@ -38,6 +42,9 @@ class _FormerModule(ModuleType):
 
 for _name in _FORMER_MODULES:
     sys.modules.setdefault(f"lightning_reliability.{_name}", _FormerModule(_name))
+for _name, _classes in _MOVED.items():
+    _module = sys.modules.setdefault(f"lightning_reliability.{_name}", ModuleType(_name))
+    vars(_module).update(_classes)
 
 
 def migrated(state: dict[str, Any]) -> dict[str, Any]:

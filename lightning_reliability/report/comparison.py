@@ -12,6 +12,7 @@ from scipy import stats
 from lightning_reliability.report.record import Record
 from lightning_reliability.report.summary import Summary
 from lightning_reliability.tensors.normal import Z_95
+from lightning_reliability.tensors.sampling_error import PanelMean, error_of_a_change
 
 # Two figures are tested, so each has half of the 5% of false alarms.
 _Z_OF_TWO_TESTS = 2.24
@@ -36,6 +37,24 @@ class Side(NamedTuple):
             return figures["population_mean_log10_p"], figures["population_mean_stderr"]
         values = np.array([record.log10_p for record in self.records])
         return float(values.mean()), float(stats.sem(values)) if len(values) > 1 else math.inf
+
+    @property
+    def panel_mean(self) -> PanelMean:
+        """What the summary keeps to pair it with another validation."""
+        summary = self.summary
+        assert summary is not None
+        ids = sorted(record.input_id for record in self.records)
+
+        def by_id(values: list[float | None] | None) -> dict[str, float]:
+            return {name: x for name, x in zip(ids, values or (), strict=False) if x is not None}
+
+        return PanelMean(
+            mean=self.level[0],
+            noise=summary.simulation_variance,
+            residuals=by_id(summary.residuals),
+            predictions=by_id(summary.predictions),
+            far=summary.far_residual,
+        )
 
 
 class _Difference(NamedTuple):
@@ -125,29 +144,9 @@ def change(first: Side, second: Side) -> tuple[float, float]:
     # As if the two errors were unrelated. They mostly lean the same way, so this is cautious.
     stderr = math.hypot(old_error, new_error)
     if ours and theirs and ours.residuals and theirs.residuals:
-        before = dict(zip(sorted(r.input_id for r in first.records), ours.residuals, strict=False))
-        after = zip(sorted(r.input_id for r in second.records), theirs.residuals, strict=False)
-        pairs = [
-            x - y for name, x in after if x is not None and (y := before.get(name)) is not None
-        ]
-        floor = math.log10(theirs.p_min)
-        variance = sampling_variance(np.array(pairs), theirs.regressed, floor)
-        stderr = min(
-            math.sqrt(variance + ours.simulation_variance + theirs.simulation_variance), -floor
-        )
+        size = max(theirs.rows, theirs.regressed)
+        paired = error_of_a_change(first.panel_mean, second.panel_mean, theirs.regressed, size)
+        stderr = min(paired, -math.log10(theirs.p_min))
     elif theirs and math.isclose(theirs.figures.get("population_change", math.nan), new - old):
         stderr = theirs.figures["population_change_stderr"]
     return new - old, stderr
-
-
-def sampling_variance(residuals: np.ndarray, size: int, floor: float) -> float:
-    """Of their mean, widened so that two standard errors cover as Student's interval does."""
-    n = len(residuals)
-    if n >= size and n:
-        return 0.0
-    if n < 2:
-        return (floor / 2) ** 2
-    # Where a few inputs make up the spread, it is known only as well as those few tell it.
-    squares = (residuals - residuals.mean()) ** 2 + 1e-30
-    widening = stats.t.ppf(0.975, min(n - 1, squares.sum() ** 2 / (squares**2).sum())) / Z_95
-    return float(residuals.var(ddof=1) * (1 / n - 1 / size) * widening**2)

@@ -8,7 +8,7 @@ from collections import Counter, defaultdict
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -30,8 +30,9 @@ from lightning_reliability.tensors.strings import are_strings
 Requirement = requirement.Requirement
 
 _MOST_CLASSES, _MOST_FEATURES, _MOST_TOKENS, _MOST_CLIPS = 20, 5, 40, 4
-# The threshold of `reliable_fraction`, for a history that did not store its own.
+# The threshold of `reliable_fraction` and the floor, for a history that did not store its own.
 _USUAL_P_CRITICAL = 1e-6
+_USUAL_P_MIN = 1e-30
 # The best of many validations is partly luck, so a fall from it must be this many standard errors.
 _FROM_THE_BEST = 3.0
 
@@ -104,6 +105,8 @@ class Findings:
                 if name.startswith("population_")
             }
             return {
+                # Version 2 has only the panel's.
+                "population_median_log10_p": summary.figures["median_log10_p"],
                 **summary.figures,
                 **shares,
                 "p_critical": summary.p_critical,
@@ -115,11 +118,21 @@ class Findings:
         ]
         return {
             "error_rate": float(np.mean([10**record.log10_p for record in records])),
-            "reliable_fraction": float(np.mean(sound)),
-            "median_log10_p": float(np.median([record.log10_p for record in records])),
+            "population_reliable_fraction": float(np.mean(sound)),
+            "population_median_log10_p": float(np.median([record.log10_p for record in records])),
             "p_critical": _USUAL_P_CRITICAL,
             "inputs": len(records),
         }
+
+    @property
+    def p_min(self) -> float:
+        return self.last.summary.p_min if self.last.summary else _USUAL_P_MIN
+
+    @property
+    def groups(self) -> list[tuple[Any, dict[str, float], float]]:
+        """Each group's name and figures, with the floor."""
+        groups = self.last.summary.groups if self.last.summary else None
+        return [(name, figures, self.p_min) for name, figures in groups or ()]
 
     def series(self, axis: str) -> list[tuple[float, float, float]]:
         return [(getattr(each.records[0], axis), *each.level) for each in self.fit]

@@ -10,7 +10,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from lightning_reliability.estimate import Status
@@ -18,7 +18,7 @@ from lightning_reliability.report.files import read_bytes, replace_file
 from lightning_reliability.report.record import Moment, Record
 from lightning_reliability.report.summary import Summary
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _ADDED_IN_2 = ("clean_class", "failure_class", "summary")
 # The columns of version 1 keep their places.
 _OF_VERSION_1 = (*(name for name in Record._fields if name not in _ADDED_IN_2), "format_version")
@@ -83,6 +83,21 @@ def _cells(record: Record, summary: Summary | None) -> list[Any]:
 
 def read(path: str, max_megabytes: float) -> tuple[list[Record], dict[Moment, Summary]]:
     text = _decode(read_bytes(path, max_megabytes), path)
+    with _cells_of_up_to(len(text)):
+        return _read_text(text, path)
+
+
+@contextmanager
+def _cells_of_up_to(length: int) -> Iterator[None]:
+    """A summary with many groups is longer than the csv module allows, for the whole process."""
+    before = csv.field_size_limit(max(length, csv.field_size_limit()))
+    try:
+        yield
+    finally:
+        csv.field_size_limit(before)
+
+
+def _read_text(text: str, path: str) -> tuple[list[Record], dict[Moment, Summary]]:
     lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
     start, delimiter = _find_header(lines, path)
     reader = csv.reader(
@@ -96,6 +111,8 @@ def read(path: str, max_megabytes: float) -> tuple[list[Record], dict[Moment, Su
         ]:
             raise ValueError(f"{path} must have each of the columns {wrong} once. Restore them.")
         for row in reader:
+            if reader.line_num == len(lines) - start and row and row[-1].endswith("\n"):
+                raise csv.Error("the file ends inside a cell")
             cells = dict(zip(header, (cell.strip() for cell in row), strict=False))
             if not any(cells.values()) or _column_name(cells.get("status", "")) == "status":
                 continue

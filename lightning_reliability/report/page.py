@@ -24,7 +24,15 @@ from lightning_reliability.report.findings import Findings
 from lightning_reliability.report.history import History
 from lightning_reliability.report.latest import Latest
 from lightning_reliability.report.requirement import Requirement, decision
-from lightning_reliability.report.text import Table, odds, percent, probability_text
+from lightning_reliability.report.text import (
+    Table,
+    metric_text,
+    odds,
+    percent,
+    probability_text,
+    shown_median,
+    shown_share,
+)
 
 Names = Sequence[str] | Mapping[int, str] | None
 _MOST_CURVES = 12
@@ -104,6 +112,9 @@ def write_report(
     environment.filters["probability"] = probability_text
     environment.filters["percent"] = percent
     environment.filters["column_name"] = lambda number: columns.get(str(number))
+    environment.filters["shown_share"] = shown_share
+    environment.filters["shown_median"] = shown_median
+    environment.filters["metric_text"] = metric_text
     environment.filters["odds"] = odds
     environment.filters["wav"] = partial(wav_url, sample_rate=sample_rate)
     requirements = (
@@ -127,7 +138,7 @@ def write_report(
         decision=decision(requirements) if requirements else None,
         frame=charts,
         sweeps=_sweeps,
-        by_noise=lambda found: [(each.title, each.figures) for each in found],
+        by_noise=lambda found: [(each.title, each.figures, each.p_min) for each in found],
         requirements=requirements,
     )
     replace_file(os.fspath(path), page.encode())

@@ -10,6 +10,7 @@ from importlib import metadata
 from typing import Any, NamedTuple
 
 from lightning_reliability.report.record import Record, record_of
+from lightning_reliability.report.text import shown_median, shown_share
 
 
 class ClassRow(NamedTuple):
@@ -46,11 +47,13 @@ class Summary:
         distribution: Rows of a log10 p, the share of inputs above it, and that share's interval.
         groups: Pairs of a group and its figures.
         weakest: The records of the weakest surveyed inputs, as plain rows.
-        residuals: The panel's, in the order of the ids. With the next two, they pair validations.
-        regressed: The number of inputs that the mean speaks for.
+        residuals: The panel's, in the order of the ids. They pair two validations, together with
+            its `predictions`, the `far_residual` and the `simulation_variance`.
+        regressed: The number of rows that had a prediction.
         shared_error: How far the method may have put all estimates off, in decades.
         rows: All that the loaders gave with a label, of which the figures rest on `surveyed`.
         fault: Why the first of the rows that could not be measured could not.
+        remedy: What would narrow the intervals, as a sentence.
     """
 
     figures: dict[str, float]
@@ -72,6 +75,9 @@ class Summary:
     fault: str | None = None
     level: str | None = None
     contradiction: str | None = None
+    predictions: list[float | None] | None = None
+    far_residual: float = 0.0
+    remedy: str | None = None
 
     @property
     def weakest_records(self) -> list[Record]:
@@ -99,6 +105,17 @@ class Summary:
         if count := counts["images_without_objects"]:
             notes.append(f"{count:,} image(s) had nothing to miss, and are in no figure.")
         return notes
+
+    @property
+    def advice(self) -> list[str]:
+        """A sentence on what would help, if a figure is too uncertain to be given as a value."""
+        of_each_part = [self.figures, *(each for _, each in self.groups or () if each["inputs"])]
+        if self.remedy and any(
+            shown_share(figures).is_rough or shown_median(figures, self.p_min).is_rough
+            for figures in of_each_part
+        ):
+            return [f"A figure without a value is too uncertain for one. {self.remedy}"]
+        return []
 
     def group_figures(self) -> dict[Any, dict[str, float]]:
         if self.groups is None:
@@ -132,6 +149,8 @@ class Summary:
             numbers += [g[name] for _, g in summary.groups or () for name in (*g, *_OF_A_GROUP)]
             numbers += [x for r in summary.weakest_records for x in (r.log10_p, r.log10_upper)]
             numbers += [x or 0 for x in summary.residuals or ()]
+            numbers += [x or 0 for x in summary.predictions or ()]
+            numbers += [summary.far_residual, len(summary.remedy or "")]
             numbers += [summary.rows, summary.shared_error, len(summary.fault or "")]
             numbers += [len(summary.level or ""), len(summary.contradiction or "")]
             numbers += [summary.regressed, summary.simulation_variance, *(summary.sweep or [0])[1:]]

@@ -3,12 +3,23 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from html import escape
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+NOT_MEASURED = "not measured"
+# A share whose interval is wider than this is given as a range, with no value.
+_WIDEST_SHARE = 0.35
+# The same for the median: so many decades, or for a rarer one this share of its own depth.
+_WIDEST_DECADES = 2.0
+_WIDEST_SHARE_OF_THE_DEPTH = 0.4
+# An interval that spans this share of all possible values says nothing.
+_WIDEST_RANGE = 0.9
+# Even so, an upper end below this log10 p is worth giving.
+_BOUND_THAT_SAYS_LITTLE = -1.0
 
 
 def probability_text(log10_p: float) -> str:
     if log10_p > -2:
-        return f"{10**log10_p:.2g}"
+        return f"{10 ** min(log10_p, 0):.2g}"
     exponent = math.floor(log10_p - math.log10(0.95))
     return f"{10 ** (log10_p - exponent):.0f}e{exponent}"
 
@@ -53,6 +64,63 @@ def with_interval(
 ) -> str:
     value, lower, upper = (text(figures[key + end]) for end in ("", "_lower", "_upper"))
     return f"{value} ({lower} to {upper})"
+
+
+def metric_text(metric: Any) -> str:
+    """A metric's value under noise, with its interval if it has one."""
+    if math.isnan(metric.noisy):
+        return "not measured"
+    if math.isnan(metric.lower):
+        return f"{metric.noisy:.4g}"
+    return f"{metric.noisy:.4g} ({metric.lower:.4g} to {metric.upper:.4g})"
+
+
+class Shown(NamedTuple):
+    """A figure as far as it is known: a value with its `interval`, a range, or "not measured"."""
+
+    headline: str
+    interval: str = ""
+    is_rough: bool = False
+
+    def __str__(self) -> str:
+        return f"{self.headline} ({self.interval})" if self.interval else self.headline
+
+
+def shown_share(figures: Mapping[str, float]) -> Shown:
+    """The reliable share. Histories before version 3 have no interval."""
+    value, lower, upper = _with_ends(figures, "population_reliable_fraction")
+    if math.isnan(lower):
+        return Shown(percent(value))
+    if upper - lower > _WIDEST_RANGE:
+        return Shown(NOT_MEASURED, is_rough=True)
+    # A share of rows has no digits below these, and earlier releases stored traces of rounding.
+    texts = [percent(round(each, 9)) for each in (value, lower, upper)]
+    if upper - lower > _WIDEST_SHARE:
+        return Shown(f"{texts[1]} to {texts[2]}", is_rough=True)
+    return Shown(texts[0], f"{texts[1]} to {texts[2]}")
+
+
+def shown_median(figures: Mapping[str, float], p_min: float) -> Shown:
+    """The median p. Histories before version 5 have no interval."""
+    value, lower, upper = _with_ends(figures, "population_median_log10_p")
+    floor = math.log10(p_min)
+    if math.isnan(lower):
+        return Shown(probability_text(value))
+    if upper - lower > _WIDEST_RANGE * -floor and upper > _BOUND_THAT_SAYS_LITTLE:
+        return Shown(NOT_MEASURED, is_rough=True)
+    is_rough = upper - lower > max(_WIDEST_DECADES, _WIDEST_SHARE_OF_THE_DEPTH * -value)
+    if lower <= floor + 1e-3:
+        return Shown(f"below {probability_text(upper)}", is_rough=is_rough)
+    ends = f"{probability_text(lower)} to {probability_text(upper)}"
+    return Shown(ends, is_rough=True) if is_rough else Shown(probability_text(value), ends)
+
+
+def _with_ends(figures: Mapping[str, float], key: str) -> tuple[float, float, float]:
+    return (
+        figures[key],
+        figures.get(f"{key}_lower", math.nan),
+        figures.get(f"{key}_upper", math.nan),
+    )
 
 
 def points(difference: float) -> str:

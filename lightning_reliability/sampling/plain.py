@@ -65,5 +65,10 @@ def bounded_by_plain_draws(outcome: Outcome, problem: Problem) -> Outcome:
     outcome.log_p = torch.where(flagged & lost, counted, outcome.log_p)
     lower = torch.where(lost, plain.log_lower, outcome.log_lower.maximum(plain.log_lower))
     outcome.log_lower = torch.where(flagged, lower, outcome.log_lower)
-    outcome.log_upper = torch.where(flagged, plain.log_upper, outcome.log_upper)
+    # A method that stopped short may have shown a lower upper end, unless something contradicts it.
+    shown = outcome.diagnostics.pop("log_bound", plain.log_upper).nan_to_num(0.0)
+    disputed = (outcome.doubt == Doubt.CONTRADICTED) | (outcome.doubt == Doubt.RANDOM_MODEL)
+    disputed |= (hits > 0) | bool(problem.runner.unsound)
+    upper = torch.where(disputed, plain.log_upper, shown.minimum(plain.log_upper))
+    outcome.log_upper = torch.where(flagged, upper, outcome.log_upper)
     return outcome.note(plain_hits=hits, plain_draws=draws)

@@ -1,8 +1,11 @@
 """The standard normal law, accurate in the lower tail."""
 
 import math
+from typing import Any
 
+import numpy as np
 import torch
+from scipy import special
 from torch import Tensor
 
 Z_95 = 1.959963984540054
@@ -22,6 +25,16 @@ def quantile(p: Tensor) -> Tensor:
     """The inverse of `cdf`, kept finite at 0 and 1."""
     precision = torch.finfo(p.dtype)
     return torch.special.ndtri(p.clamp(precision.tiny, 1 - precision.eps))
+
+
+def log10_tail(index: Any) -> Any:
+    """The log10 p of a failure that lies `index` standard deviations away. It takes arrays."""
+    return special.log_ndtr(-index) / math.log(10)
+
+
+def reliability_index(log10_p: Any) -> Any:
+    """-Φ⁻¹(p), the inverse of `log10_tail`. It is infinite where p is 0 or 1."""
+    return -special.ndtri_exp(np.log(10) * np.minimum(log10_p, 0))
 
 
 def unit(vectors: Tensor) -> Tensor:

@@ -7,6 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+# The constants of Steele, Lea and Flood's SplitMix64: its step, and each shift and factor.
+_GOLDEN_GAMMA = 0x9E3779B97F4A7C15
+_MIXING_STEPS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))
+
 
 class Randomness:
     """Seeded draws on one device, which leave the global generators alone."""
@@ -63,16 +67,32 @@ def mixed(*parts: Any) -> np.ndarray:
     """64 random bits for each entry of these integers or arrays of them, by SplitMix64's steps."""
     state = np.zeros(1, np.uint64)
     for part in parts:
-        state = state + np.asarray(part).astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
-        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        state = state + np.asarray(part).astype(np.uint64) + np.uint64(_GOLDEN_GAMMA)
+        for shift, factor in _MIXING_STEPS:
             state ^= state >> np.uint64(shift)
             state *= np.uint64(factor)
     return state
 
 
-def keyed_normal(seeds: np.ndarray, dim: int) -> Tensor:
-    """Standard normal rows on the CPU, each fixed by its seed whatever the other rows are."""
-    places = mixed(np.arange((dim + 1) // 2))
-    bits = torch.from_numpy(mixed(seeds[:, None] + places).view(np.int32))[:, :dim]
-    one_to_two = (bits & 0x007FFFFF).bitwise_or_(0x3F800000).view(torch.float32)
-    return one_to_two.sub_(1 - 2**-24).mul_(2).sub_(1).erfinv_().mul_(math.sqrt(2))
+def keyed_normal(seeds: np.ndarray, dim: int, device: torch.device) -> Tensor:
+    """Standard normal rows [seeds, dim], each fixed by its seed whatever the other rows are.
+
+    A generator could not do that, and two models or two ranks would then meet other draws. Only
+    the seeds cross to the device, where each pair of values is a hash of a seed and a place.
+    """
+    rows = torch.from_numpy(seeds.view(np.int64)).to(device)
+    places = torch.arange((dim + 1) // 2, device=device) * _signed(_GOLDEN_GAMMA)
+    state = rows[:, None] + places
+    for shift, factor in _MIXING_STEPS:
+        # torch shifts the sign in, which the mask takes out again.
+        state ^= (state >> shift).bitwise_and_(2 ** (64 - shift) - 1)
+        if factor > 1:
+            state *= _signed(factor)
+    bits = state.view(torch.int32).bitwise_and_(0x007FFFFF).bitwise_or_(0x3F800000)
+    one_to_two = bits.view(torch.float32)
+    return one_to_two.mul_(2).sub_(3).add_(2**-23).erfinv_().mul_(math.sqrt(2))[:, :dim]
+
+
+def _signed(word: int) -> int:
+    """The same 64 bits as the signed integer that torch computes with."""
+    return word - 2**64

@@ -24,6 +24,7 @@ def covers(figures, truth):
 
 
 @pytest.mark.parametrize("how", ["plain", "step", "validate", "little memory"])
+@pytest.mark.usefixtures("passing_or_waiting")
 def test_rows_beyond_the_survey_are_drawn_from_and_can_be_the_weakest(how, monkeypatch):
     z = torch.full((6000,), 8.0)
     z[::600], step = 0.5, Bare(lambda m, b: cross_entropy(m.net(b[0]), b[1]))
@@ -44,7 +45,7 @@ def test_rows_beyond_the_survey_are_drawn_from_and_can_be_the_weakest(how, monke
 
 
 def test_a_score_that_says_nothing_still_shows_the_rows_that_a_draw_broke(monkeypatch):
-    monkeypatch.setattr(stream, "_NEAREST", 50)
+    monkeypatch.setattr(stream, "MOST_BYTES", 50_000)
     z = torch.full((3000,), 9.0)
     z[::100] = 0.01
     with pytest.warns(lr.ReliabilityWarning, match="no input gradient"):
@@ -57,6 +58,7 @@ def test_a_score_that_says_nothing_still_shows_the_rows_that_a_draw_broke(monkey
 @pytest.mark.filterwarnings("ignore:.*panel shrinks")
 @pytest.mark.slow
 @pytest.mark.parametrize("sized", [True, False])
+@pytest.mark.usefixtures("passing_or_waiting")
 def test_an_explicit_budget_is_a_cap_and_samples_rows_without_bias(sized):
     """The rows are sorted, so a sample that favoured the first would be far off."""
     z, results = torch.linspace(6, -1, 5000), []

@@ -13,7 +13,6 @@ from torch.utils.data import DataLoader, TensorDataset
 import lightning_reliability as lr
 from evaluating import UNIT, batches, evaluated, objection, opaque, text_of
 from known import assert_calibrated, log10_tail
-from lightning_reliability.estimators.auto import BelowTheFloor
 from stepping import Bare, Net, rows_at
 
 ENDS = ("_lower", "", "_upper")
@@ -49,6 +48,7 @@ def interval(result, key):
 @pytest.mark.parametrize(
     "baseline", [Net, lambda: Bare(lambda m, b: cross_entropy(m.net(b[0]), b[1]))]
 )
+@pytest.mark.usefixtures("passing_or_waiting")
 def test_an_export_meets_the_same_draws_and_borrows_gradients(baseline):
     data = DataLoader(TensorDataset(*rows_at(8 * torch.rand(1500))), 250, shuffle=True)
     result = compared(baseline(), opaque(Net()), data, survey=500)
@@ -77,6 +77,7 @@ def test_the_differences_cover_and_the_gate_keeps_its_confidence():
     assert passed <= stats.binom.ppf(0.999, runs, 0.2)
 
 
+@pytest.mark.usefixtures("passing_or_waiting")
 def test_it_sees_decades_that_were_lost_before_any_draw_fails_also_in_streamed_rows():
     x, y = rows_at(torch.full((3000,), 9.0))
     x = torch.cat([x, 100.0 * (torch.arange(3000) % 500 == 7)[:, None]], 1)
@@ -159,18 +160,6 @@ def test_a_surrogate_in_an_evaluation_and_one_that_does_not_fit():
         evaluated(data, surrogate=Net(), perturb_at="")
 
 
-@pytest.mark.parametrize("model", [Net(), coarse])
-def test_settling_shows_safe_inputs_and_seldom_one_at_the_limit(model):
-    def below(z):
-        x, estimator = rows_at(torch.full((200,), z))[0], BelowTheFloor(max_calls=680)
-        return lr.failure_probability(
-            opaque(model), x, noise=UNIT, p_min=1e-7, estimator=estimator
-        ).status.count("below_floor")
-
-    assert below(stats.norm.isf(1e-6)) <= stats.binom.ppf(0.999, 200, 0.05)
-    assert below(9.0) >= 170
-
-
 @without_gradients
 def test_the_defaults_without_gradients():
     result, truth = with_the_defaults_without_gradients()
@@ -181,7 +170,6 @@ def test_the_defaults_without_gradients():
 
 
 @without_gradients
-@pytest.mark.xfail(reason="Only rows that are surely reliable count, and here many stay in doubt.")
 def test_the_reliable_share_without_gradients_is_near_the_truth():
     result, truth = with_the_defaults_without_gradients()
     assert result.figures()["population_reliable_fraction"] == pytest.approx(truth, abs=0.12)

@@ -91,6 +91,7 @@ def raising(x, y):
 
 @pytest.mark.parametrize("survey", [100, 2048])
 @pytest.mark.parametrize("spoil", [out_of_bounds, bad_labels, not_numbers, raising])
+@pytest.mark.usefixtures("passing_or_waiting")
 def test_rows_at_fault_count_against_it_and_cost_no_other_row_its_place(spoil, survey):
     x, y = rows_at(torch.full((750,), 8.0))
     options, cause = spoil(x, y)

@@ -3,6 +3,7 @@
 import logging
 import math
 import pickle
+import re
 
 import pytest
 import torch
@@ -13,6 +14,7 @@ from torch.nn import functional as F
 
 import lightning_reliability as lr
 from evaluating import UNIT, batches, evaluated, objection, text_of
+from lightning_reliability.engine.plan import FIRST_ROUNDS
 from lightning_reliability.evaluation import job, partial
 from lightning_reliability.monitor.logs import progress
 from stepping import Bare, Net, rows_at
@@ -56,6 +58,7 @@ def no_calls_yet():
     CALLS.clear()
 
 
+@pytest.mark.usefixtures("passing_or_waiting")
 def test_every_row_counts_once_and_the_users_metrics_stay():
     metrics = {"right": tm.Accuracy(**TWO), "rows": Rows()}
     metrics["right"].update(torch.tensor([0, 1]), torch.tensor([0, 0]))
@@ -182,17 +185,17 @@ def test_negative_targets_of_a_regression_count():
     assert found["mae"].clean == 1.5
 
 
-def test_the_plain_pass_makes_no_more_calls_than_a_loop():
-    """Rows of different lengths cannot share a call, and noises share the clean one."""
+def test_the_rounds_make_no_more_calls_than_a_loop():
+    """Rows of different lengths cannot share a call. Rounds and noises share the clean one."""
     calls = []
 
     def mean(x):
         calls.append(len(x))
         return x.mean(1, keepdim=True)
 
-    data = [(torch.zeros(1, 5 + at), torch.full((1, 1), 0.5)) for at in range(200)]
+    data = [(torch.zeros(1, 5 + at), torch.full((1, 1), 0.5)) for at in range(60)]
     evaluated(data, mean, UNIT.sweep(1, 2, 3), metrics={"mse": tm.MeanSquaredError()})
-    assert sum(calls) <= 1.1 * 200 * (1 + 3)
+    assert 60 * (1 + 3 * FIRST_ROUNDS) <= sum(calls) <= 1.05 * 60 * (1 + 3 * FIRST_ROUNDS)
 
 
 def test_compare_has_both_models_metrics():
@@ -231,7 +234,10 @@ def test_the_first_answer_shows_before_the_rest(monkeypatch, capsys, caplog):
         data, metrics = rows_at(torch.full((100,), 9.0)), {"right": tm.Accuracy(**TWO)}
         evaluated(data, metrics=metrics, progress_bar=True)
     assert "0% fail, right 1 -> 1" in capsys.readouterr().out
-    assert "0% fail, right 1 -> 1. The rest takes at most 3,200 calls, about" in caplog.text
+    # The set-up has had a few of the 3,200 calls.
+    assert re.search(
+        r"0% fail, right 1 -> 1. The rest takes at most 3,1\d\d calls, about", caplog.text
+    )
 
 
 def interrupted(work, *models, **options):
@@ -255,7 +261,7 @@ def test_ctrl_c_in_the_plain_pass_keeps_its_rows():
 
 def test_a_later_ctrl_c_finds_every_noise_drawn_and_keeps_finished_estimates():
     whole = evaluated(rows_at(torch.full((1000,), 1.0)), model := Counted(), UNIT.sweep(1, 2))
-    result = interrupted(lr.evaluate, Counted(0.7 * CALLS.pop(id(model))))
+    result = interrupted(lr.evaluate, Counted(0.9 * CALLS.pop(id(model))))
     assert result.figures("x1")["mean_log10_p"] == pytest.approx(
         whole.figures("x1")["mean_log10_p"]
     )

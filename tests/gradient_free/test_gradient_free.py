@@ -86,10 +86,45 @@ def test_any_budget_is_honest(name, calls):
     assert missed.sum() <= stats.binom.ppf(0.999, len(result), 0.05)
 
 
-def test_what_no_pose_breaks_is_below_the_floor_with_the_bound_of_its_draws():
+def test_what_no_pose_breaks_is_below_the_floor():
     result = estimate(lambda x: x.sum(1) - 3.1, 20, lr.Auto(max_calls=800), 5, box(3))
     assert (set(result.status), result.found.any()) == ({"below_floor"}, False)
-    assert (10**result.log10_upper).tolist() == pytest.approx([3.7 / 316] * 5, rel=0.05)
+    assert result.log10_upper.tolist() == [-30] * 5
+
+
+def test_a_flat_score_shows_no_summit():
+    def speck(x):
+        return (0.003 - (x[:, :3] - 0.3).norm(dim=1)).sign()
+
+    result = estimate(speck, 20, lr.Auto(max_calls=800), 20, box(3))
+    assert set(result.status) == {"unreliable"}
+    assert (10**result.log10_upper).tolist() == pytest.approx([3.7 / 316] * 20, rel=0.05)
+
+
+@pytest.mark.parametrize(("dim", "gap"), [(1, 1e-4), (3, 0.02), (6, 0.3), (10, 1.0)])
+def test_a_rare_corner_is_never_taken_for_a_summit(dim, gap):
+    truth = math.log10((gap / 2) ** dim / math.factorial(dim))
+    result = estimate(lambda x: x.sum(1) - dim + gap, 20, lr.Auto(max_calls=800), 60, box(dim))
+    assert result.found.all()
+    missed = trusted(result) & ~covered(result, truth)
+    assert missed.sum() <= stats.binom.ppf(0.999, len(result), 0.05)
+
+
+@pytest.mark.parametrize("step", [0.01, 0.25])
+def test_splitting_that_stops_short_keeps_the_bound_of_its_last_level(step):
+    """Outputs in steps of up to a quarter of the noise's effect, as an int8 model gives them."""
+
+    def coarse(distance):
+        # Rounding fails half a step early.
+        score = opaque(lambda x: (plane(distance + step / 2)(x) / step).round() * step)
+        return estimate(score, 16, lr.Auto(max_calls=1000), 200)
+
+    deep = coarse(9)
+    assert deep.status.count("unreliable") > 100
+    assert (deep.log10_upper < -6).sum() >= 170
+    assert (deep.log10_upper < log10_tail(9)).sum() <= stats.binom.ppf(0.999, 200, 0.025)
+    at_the_limit = coarse(stats.norm.isf(1e-6))
+    assert (at_the_limit.log10_upper < -6).sum() <= stats.binom.ppf(0.999, 200, 0.025)
 
 
 @pytest.mark.parametrize("name", ["sparse", "mixed", "a corner"])

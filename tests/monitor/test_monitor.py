@@ -51,7 +51,8 @@ def test_the_figures_follow_from_the_history():
     logged = {k.split("/")[1]: v.item() for k, v in fit(watcher).callback_metrics.items()}
     last = watcher.history.select(epoch=1)
     log10_p = np.array([record.log10_p for record in last])
-    # Beside the estimates, two rows prove the step twice, and each gets a clean call and a draw.
+    # Beside the estimates, two rows prove the step twice, and each gets a clean call and its draws.
+    rounds = 1 + int((0.25 * 45 * 800 - 45 * 2.05) / 45)
     expected = {
         "mean_log10_p": log10_p.mean(),
         "median_log10_p": np.median(log10_p),
@@ -60,7 +61,7 @@ def test_the_figures_follow_from_the_history():
         "floor_fraction": np.mean([r.status == "below_floor" for r in last]),
         "reliable_fraction": np.mean([r.log10_upper < -4 for r in last]),
         "error_rate": (10**log10_p).mean(),
-        "calls": sum(record.calls for record in last) + 4 + 2 * 45 + 2,
+        "calls": sum(record.calls for record in last) + 4 + (1 + rounds) * 45 + 3,
     }
     assert len(last) == 45
     assert 0 < expected["floor_fraction"] < expected["reliable_fraction"] < 1

@@ -109,7 +109,10 @@ def release_4(request):
 
 def test_callbacks_that_release_4_pickled(release_4):
     watcher, training = release_4["monitor"], release_4["training"]
-    assert watcher.history.compare(0, 1, noise="loud") == release_4["shown"]["comparison"]
+    # The standard error is worked out anew from the stored residuals, by today's formula.
+    now, then = watcher.history.compare(0, 1, noise="loud"), release_4["shown"]["comparison"]
+    assert now._replace(population_stderr=0) == then._replace(population_stderr=0)
+    assert now.population_stderr == pytest.approx(then.population_stderr, rel=0.35)
     assert set(watcher.groups("loud")) == {0, 1, 2}
     assert watcher.report("old.html").exists()
     assert training.state_dict()["batches"] == 6
@@ -134,7 +137,12 @@ def test_evaluations_that_release_4_pickled(release_4):
 
 def test_comparisons_that_release_4_pickled(release_4):
     both, shown = release_4["comparison"], release_4["shown"]
-    assert both.figures() == pytest.approx(shown["differences"])
+    for key, value in shown["differences"].items():
+        # The interval of the mean is worked out anew from the stored residuals, by today's formula.
+        room = 0.15 if key.startswith("mean_log10_p_difference_") else 0
+        assert both.figures()[key] == pytest.approx(value, abs=room + 1e-9)
+    with pytest.raises(ValueError, match="kept no rows.*Run `evaluate` again"):
+        both.baseline.rows()
     assert [each.index for each in both.regressions()] == shown["regressions"]
     assert "Met." in both.report("old.html").read_text("utf-8")
     with pytest.raises(AssertionError, match="Violated"):

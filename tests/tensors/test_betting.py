@@ -4,10 +4,13 @@ import math
 
 import numpy as np
 import pytest
+import torch
 from scipy import stats
 
 from lightning_reliability.tensors import betting
 from lightning_reliability.tensors.randomness import keyed_normal, mixed
+
+CPU = torch.device("cpu")
 
 TRIALS = 600
 # Each gives values, and has the mean that follows it.
@@ -52,8 +55,8 @@ def test_the_values_said_to_be_needed_mostly_do():
 
 def test_keyed_draws_are_normal_independent_and_fixed_by_their_seed():
     seeds = mixed(7, np.arange(4000))
-    draws = keyed_normal(seeds, 101)
+    draws = keyed_normal(seeds, 101, CPU)
     assert stats.kstest(draws.flatten().numpy(), "norm").pvalue > 1e-3
     assert (draws.T.corrcoef().fill_diagonal_(0).abs() < 5 / 4000**0.5).all()
     assert (draws[1:] * draws[:-1]).mean().abs() < 4 / draws.numel() ** 0.5
-    assert keyed_normal(seeds[77:78], 101).equal(draws[77:78])
+    assert keyed_normal(seeds[77:78], 101, CPU).equal(draws[77:78])

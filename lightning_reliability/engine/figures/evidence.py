@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lightning_reliability.engine.figures.set_figures import Part
 from lightning_reliability.engine.inputs.census import Census
+from lightning_reliability.engine.table import Table
 
 
 class Evidence(NamedTuple):
@@ -63,21 +63,22 @@ def _samples(census: Census, keys: np.ndarray) -> Iterator[tuple[Any, np.ndarray
             yield name, counted & (group == code), size
 
 
-def failing_shares(rows: Part, surveyed: bool, causes: dict[int, str]) -> Bounds:
+def failing_shares(table: Table, causes: dict[int, str]) -> Bounds:
     """The share of each row's plain draws that failed.
 
-    An estimator stops drawing by what it sees, so without a survey its interval stands instead.
+    An estimator stops drawing by what it sees, so a row without rounds has its interval instead.
     """
-    sample = rows.sample
-    ends = (sample.plain_rate,) * 2 if surveyed else (10**sample.lower, 10**sample.upper)
-    least, most = (np.where(rows.failed, lost, end) for lost, end in enumerate(ends))
-    return Bounds(sample.key, least, most, causes)
+    least = np.where(table.draws > 0, table.plain_rate, 10**table.lower)
+    most = np.where(table.draws > 0, table.plain_rate, 10**table.upper)
+    measured = table.measured
+    return Bounds(table.key, np.where(measured, least, 0), np.where(measured, most, 1), causes)
 
 
-def unreliable_rows(
-    rows: Part, tried: np.ndarray, p_critical: float, causes: dict[int, str]
-) -> Bounds:
-    """Whether each p is above `p_critical`, for the rows for which that was `tried`."""
-    own, level = rows.settled[tried | rows.failed], math.log10(p_critical)
-    below = own.sound & (own.upper <= level) & ~rows.failed[tried | rows.failed]
-    return Bounds(own.key, own.lower > level, ~below, causes)
+def unreliable_rows(table: Table, p_critical: float, causes: dict[int, str]) -> Bounds:
+    """Whether each p is above `p_critical`, for the random sample that was estimated."""
+    rows = table[table.sampled | ~table.measured]
+    level = math.log10(p_critical)
+    least, most = rows.known_range()
+    surely_above = rows.measured & (least > level)
+    surely_below = rows.measured & (most <= level)
+    return Bounds(rows.key, surely_above, ~surely_below, causes)

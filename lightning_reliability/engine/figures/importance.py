@@ -3,20 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from lightning_reliability.engine.figures.sample import Sample
-from lightning_reliability.engine.kinds.example import Example
+from lightning_reliability.engine.causes import CauseTable
 from lightning_reliability.engine.runtime import Runtime
+from lightning_reliability.engine.table import Table
 from lightning_reliability.model.failing_draws import Causes
 
-# What is kept on one rank. Beyond it, the input with the fewest failing draws gives way.
-_MOST_BYTES = 2**26
 # Chance makes as much of the sum negative as positive. From this ratio on it hides the causes.
 _MOSTLY_CHANCE = 0.4
 # The multiple of that size below which a value counts as no cause.
@@ -32,58 +28,35 @@ class Importance(NamedTuple):
     note: str
 
 
-@dataclass
-class CauseTable:
-    """What the failing draws have shown of each row on this rank, by key."""
-
-    rows: dict[int, Causes] = field(default_factory=dict)
-
-    def add(self, group: Sequence[Example], found: dict[int, Causes]) -> None:
-        for place, new in found.items():
-            if (old := self.rows.get(group[place].key)) is None or new.draws > old.draws:
-                self.rows[group[place].key] = new._replace(
-                    shift=new.shift.clone(), spread=new.spread.clone()
-                )
-        if found:
-            room = max(1, _MOST_BYTES // (2 * new.shift.nbytes))
-            self.rows = dict(sorted(self.rows.items(), key=lambda pair: -pair[1].draws)[:room])
-
-    def importance(self, sample: Sample, shapes: set[torch.Size], runtime: Runtime) -> Importance:
-        """Inputs weigh by their p. `shapes` are those of this rank's inputs."""
-        shapes = set().union(*runtime.gather(shapes | {x.shift.shape for x in self.rows.values()}))
-        if len(shapes) > 1:
-            return Importance(None, "The inputs differ in shape, so their values do not line up.")
-        own = [(p, x) for p, x in zip(self._weights(sample), self.rows.values(), strict=True) if p]
-        sums = (
-            sum(p for p, _ in own),
-            sum(p * _shift(x, p).double() for p, x in own),
-            sum(p * x.spread.double() for p, x in own),
-            sum(2 * p**2 / (x.draws - 1) for p, x in own if x.source == "draws"),
-        )
-        totals: list[Any] = [sum(each) for each in zip(*runtime.gather(sums), strict=True)]
-        weight, shift, spread, variance = totals
-        if not weight or not (shift > 0).any():
-            return Importance(None, "Too few draws broke an input that is right without noise.")
-        # A value that fails both ways shifts nowhere, but spreads. Among many, some do by chance.
-        total = shift + spread * (
-            spread > (2 + math.sqrt(2 * math.log(shift.numel()))) * variance**0.5
-        )
-        shares = total.clamp(min=0)
-        rough = (shares - total).sum() > _MOSTLY_CHANCE * shares.sum()
-        # Negative values show the size of chance. Many that are as far above zero would add up.
-        clear = shares > _CLEAR * total[total < 0].square().mean().sqrt().nan_to_num(0.0)
-        shares = shares * clear if clear.any() and not rough else shares
-        rough |= variance > 2 * weight**2 / _FEWEST_DRAWS
-        note = "Few draws failed for so many values, so much of this is chance. Raise `budget`."
-        return Importance((shares / shares.sum()).float(), note if rough else "")
-
-    def _weights(self, sample: Sample) -> list[float]:
-        rows = sample.rows_of(list(self.rows))
-        value = sample.value[rows]
-        # A flagged input without a hit among its plain draws still has its rough value.
-        rough = (value == 0) & sample.estimated[rows] & (sample.lower[rows] > -math.inf)
-        value[rough] = 10 ** sample.log10_p[rows][rough]
-        return value.tolist()
+def importance(
+    causes: CauseTable, table: Table, shapes: set[torch.Size], runtime: Runtime
+) -> Importance:
+    """Inputs weigh by their p. `shapes` are those of this rank's inputs."""
+    shapes = set().union(*runtime.gather(shapes | {x.shift.shape for x in causes.rows.values()}))
+    if len(shapes) > 1:
+        return Importance(None, "The inputs differ in shape, so their values do not line up.")
+    weights = table.best_p[table.rows_of(list(causes.rows))].tolist()
+    own = [(p, x) for p, x in zip(weights, causes.rows.values(), strict=True) if p]
+    sums = (
+        sum(p for p, _ in own),
+        sum(p * _shift(x, p).double() for p, x in own),
+        sum(p * x.spread.double() for p, x in own),
+        sum(2 * p**2 / (x.draws - 1) for p, x in own if x.source == "draws"),
+    )
+    totals: list[Any] = [sum(each) for each in zip(*runtime.gather(sums), strict=True)]
+    weight, shift, spread, variance = totals
+    if not weight or not (shift > 0).any():
+        return Importance(None, "Too few draws broke an input that is right without noise.")
+    # A value that fails both ways shifts nowhere, but spreads. Among many, some do by chance.
+    total = shift + spread * (spread > (2 + math.sqrt(2 * math.log(shift.numel()))) * variance**0.5)
+    shares = total.clamp(min=0)
+    rough = (shares - total).sum() > _MOSTLY_CHANCE * shares.sum()
+    # Negative values show the size of chance. Many that are as far above zero would add up.
+    clear = shares > _CLEAR * total[total < 0].square().mean().sqrt().nan_to_num(0.0)
+    shares = shares * clear if clear.any() and not rough else shares
+    rough |= variance > 2 * weight**2 / _FEWEST_DRAWS
+    note = "Few draws failed for so many values, so much of this is chance. Raise `budget`."
+    return Importance((shares / shares.sum()).float(), note if rough else "")
 
 
 def _shift(causes: Causes, p: float) -> Tensor:

@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
-from lightning_reliability.engine.kinds.base import stacked
+from lightning_reliability.engine.kinds.base import stacked_part
 from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.kinds.images import fields, images_in, targets_in
 from lightning_reliability.errors import warn
@@ -129,10 +129,10 @@ def count_rows(batch: Any) -> int:
 
 def labelled(examples: list[Example], score: Any, raw: bool, ignored: int | None) -> list[bool]:
     """Which have a target. If it is not `raw`, the step may make a label of a negative one."""
-    if not examples or examples[0].y is None:
+    if not examples or (target := examples[0].target) is None:
         return [True] * len(examples)
     score = Misclassification() if score is None else score
-    targets = stacked([each.y for each in examples if each.y is not None])
+    targets = stacked_part(examples, target)
     rows, present = targets.reshape(len(targets), -1), has_target(targets)
     if raw and ignored is not None:
         present &= (rows != ignored).any(1)

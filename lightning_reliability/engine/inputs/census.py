@@ -41,12 +41,20 @@ class Census:
 
     Attributes:
         groups: Each row's, as a place in `names`.
+        indices: Each row's place in its data set; -1 where the loader does not make that known.
+        hashes: The number in each row's input id.
+        sources: The number of each row's loader.
+        arrivals: Each row's place in the order in which they came, rank after rank.
         left_out: The rows of each group that have no label, and so are not among the others.
         digest: A hash of all rows, whatever their order.
     """
 
     keys: np.ndarray
     groups: np.ndarray
+    indices: np.ndarray
+    hashes: np.ndarray
+    sources: np.ndarray
+    arrivals: np.ndarray
     names: list[Any]
     left_out: Counter[Any]
     digest: str
@@ -57,6 +65,11 @@ class Census:
     @property
     def sizes(self) -> np.ndarray:
         return np.bincount(self.groups, minlength=len(self.names))
+
+    @property
+    def contents(self) -> np.ndarray:
+        """Each row's `Example.content`."""
+        return (self.hashes >> 1).astype(np.int64) ^ self.sources
 
     def seed_of(self, key: int) -> int:
         """Without the rank, unless an earlier rank has the same input: so it suits any number."""
@@ -71,14 +84,38 @@ class Census:
         group = self.groups[places]
         return Coverage(group, keys < limits[group], keys < limits.min(initial=KEYS))
 
+    def weights(self, keys: np.ndarray, in_panel: np.ndarray) -> np.ndarray:
+        """How many rows of the set each of these stands for; none outside their random sample.
+
+        A small group is sampled more densely than the others, and then weighs by its true size.
+        The panel always counts, since without a survey it is all that there is.
+        """
+        group, counted, uniform = self.coverage(keys)
+        counted |= in_panel
+        uniform |= in_panel
+        dense = np.unique(group[counted & ~uniform])
+        weights = np.zeros(len(keys))
+        for each in dense:
+            members = counted & (group == each)
+            weights[members] = self.sizes[each] / members.sum()
+        others = uniform & ~np.isin(group, dense)
+        weights[others] = (len(self) - self.sizes[dense].sum()) / max(others.sum(), 1)
+        return weights
+
 
 class Register:
     """One rank's rows so far."""
 
     def __init__(self, rank: int) -> None:
-        self._rank, self._copies = rank, dict[int, int]()
-        self._keys, self._groups, self._names = array("q"), array("h"), dict[Any, int]()
-        self.left_out, self._sum = Counter[Any](), 0
+        self.left_out = Counter[Any]()
+        self._rank = rank
+        self._copies: dict[int, int] = {}
+        self._names: dict[Any, int] = {}
+        self._keys = array("q")
+        self._groups = array("h")
+        self._indices = array("q")
+        self._hashes = array("Q")
+        self._sources = array("h")
 
     def __len__(self) -> int:
         return len(self._keys)
@@ -87,36 +124,37 @@ class Register:
         """Give each its key. An input's first row has the place of its hash, as the panel needs."""
         for each in examples:
             content = int(each.input_id[1:], 16)
-            self._copies[content] = (earlier := self._copies.get(content, 0)) + 1
+            earlier = self._copies.get(content, 0)
+            self._copies[content] = earlier + 1
             bits = int(mixed(np.uint64(content), earlier, self._rank)[0]) if earlier else content
             each.key = bits >> (_RANK_BITS + 1) << _RANK_BITS | self._rank % 2**_RANK_BITS
-            each.seed, each.is_copy, self._sum = each.key, earlier > 0, self._sum + content
+            each.seed = each.key
+            each.is_copy = earlier > 0
             self._keys.append(each.key)
             self._groups.append(self._names.setdefault(each.group, len(self._names)))
+            self._indices.append(-1 if each.index is None else each.index)
+            self._hashes.append(content)
+            self._sources.append(each.source)
 
     def census(self, runtime: Runtime, expected: Iterable[Any]) -> Census:
-        """The `expected` groups are in it even without a row."""
-        own = (
-            self._keys,
-            self._groups,
-            [*self._names, *expected, *self.left_out],
-            self.left_out,
-            self._sum,
-        )
-        keys, groups, names, left_out, sums = zip(*runtime.gather(own), strict=True)
-        places = {
-            name: at for at, name in enumerate(dict.fromkeys(x for each in names for x in each))
-        }
-        codes = [
-            np.array([places[name] for name in own], dtype=np.int16)[np.array(each, dtype=int)]
-            for own, each in zip(names, groups, strict=True)
-        ]
-        order = np.argsort(every := np.concatenate(keys).astype(np.int64))
-        digest = f"{sum(sums) % 2**64:016x}"
+        """The census of all ranks. The `expected` groups are in it even without a row."""
+        own_names = [*self._names, *expected, *self.left_out]
+        of_each_rank = runtime.gather((own_names, self.left_out))
+        names = list(dict.fromkeys(name for each, _ in of_each_rank for name in each))
+        codes = np.array([names.index(name) for name in own_names], dtype=np.int16)
+        own_groups = codes[np.array(self._groups, dtype=int)]
+        own = (self._keys, own_groups, self._indices, self._hashes, self._sources)
+        columns = zip(*runtime.gather(own), strict=True)
+        keys, groups, indices, hashes, sources = map(np.concatenate, columns)
+        order = np.argsort(keys)
         return Census(
-            every[order],
-            np.concatenate(codes)[order],
-            list(places),
-            sum(left_out, Counter()),
-            digest,
+            keys=keys[order],
+            groups=groups[order],
+            indices=indices[order],
+            hashes=hashes[order],
+            sources=sources[order],
+            arrivals=order,
+            names=names,
+            left_out=sum((left_out for _, left_out in of_each_rank), Counter()),
+            digest=f"{int(hashes.sum()):016x}",
         )

@@ -11,9 +11,8 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
-import torch
-
-from lightning_reliability.engine.kinds.example import Example
+from lightning_reliability.engine.kinds.batch_rows import batch_of
+from lightning_reliability.engine.kinds.example import Example, move_out
 
 # The most that the surveyed inputs take on each rank, on the CPU. Larger inputs are fewer.
 SURVEY_BYTES = 2**28
@@ -42,16 +41,18 @@ class PanelChooser:
 
     def offer(self, examples: Sequence[Example]) -> list[Example]:
         """Gives the rows that it does not hold, or holds no longer."""
+        taken = []
         passed = []
+        self._groups.update(each.group for each in examples)
         for each in examples:
             rank = self._rank(each)
-            self._groups.add(each.group)
             if rank < self.cutoffs.get(each.group, _LAST) or rank <= self._panel_cutoff:
-                # The step may change its batch in place, and a view would keep all of it alive.
-                self.held[each.key] = each.converted(torch.clone)
-                self._bytes += each.nbytes
+                taken.append(each)
             else:
                 passed.append(each)
+        move_out(taken)
+        self.held.update((each.key, each) for each in taken)
+        self._bytes += sum(each.nbytes for each in taken)
         crowded = self._size is not None and len(self.held) > 2 * (self._survey + self._size)
         return passed + self.prune() if crowded or self._bytes > SURVEY_BYTES else passed
 
@@ -78,6 +79,9 @@ class PanelChooser:
                 dropped.append(self.held.pop(each.key))
             else:
                 self._bytes += each.nbytes
+        # The memory of a dropped row is freed only once the others have left its batch.
+        thinned = {batch_of(each.parts) for each in dropped} - {None}
+        move_out([each for each in self.held.values() if batch_of(each.parts) in thinned])
         return dropped
 
     def in_order(self) -> list[Example]:

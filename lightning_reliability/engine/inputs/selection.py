@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
+import torch
+
 from lightning_reliability.engine.inputs.census import Census
 from lightning_reliability.engine.inputs.panel import PanelChooser
 from lightning_reliability.engine.kinds.example import Example
@@ -40,8 +42,8 @@ class Selection:
 
 
 def fetched(runtime: Runtime, held: Mapping[int, Example], keys: Sequence[int]) -> list[Example]:
-    """With their values on every rank, from whichever holds them."""
-    parts = runtime.gather([held[key] for key in keys if key in held])
+    """With their values on every rank, from whichever holds them. They keep no batch alive."""
+    parts = runtime.gather([held[key].converted(torch.clone) for key in keys if key in held])
     whole = {each.key: each for part in parts for each in part}
     return [whole[key] for key in keys]
 

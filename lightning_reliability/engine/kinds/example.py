@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import copy
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
-import torch
+import numpy as np
 from torch import Tensor
+
+from lightning_reliability.engine.kinds.batch_rows import Parts, bytes_by_row, bytes_of, moved_out
 
 # The name of targets that `unpack` computes.
 TARGETS = "<targets>"
@@ -21,7 +21,7 @@ TRANSCRIPT = "<transcript>"
 _MOST_LABEL_VALUES = 16
 
 
-@dataclass
+@dataclass(slots=True)
 class Example:
     """One input, on the CPU. Parts of a batch are named by their paths in it, such as `0.mask`.
 
@@ -40,7 +40,7 @@ class Example:
 
     input_id: str
     index: int | None
-    parts: dict[str, Tensor]
+    parts: Parts
     target: str | None
     items: dict[str, Any] = field(default_factory=dict)
     shared: dict[str, Any] = field(default_factory=dict)
@@ -62,27 +62,42 @@ class Example:
         """The target as the batch holds it."""
         return None if self.target is None else self.parts[self.target]
 
-    @cached_property
+    @property
     def nbytes(self) -> int:
-        return sum(tensor.nbytes for tensor in self.parts.values())
+        return bytes_of(self.parts)
 
     def converted(self, change: Callable[[Tensor], Tensor]) -> Example:
-        made = copy.copy(self)
-        made.parts = {name: change(tensor) for name, tensor in self.parts.items()}
-        return made
+        parts = {name: change(tensor) for name, tensor in self.parts.items()}
+        return replace(self, parts=parts)
 
     def outline(self) -> Example:
         """The same without its values, which is enough for the ranks to agree on a choice."""
         return replace(self.converted(lambda tensor: tensor.to("meta")), items={}, shared={})
 
 
+def keys_of(examples: Sequence[Example]) -> np.ndarray:
+    return np.array([each.key for each in examples], dtype=np.int64)
+
+
+def move_out(examples: Sequence[Example]) -> None:
+    """Give them values of their own. A step may change its batch, and a view keeps it all alive."""
+    for each, parts in zip(examples, moved_out([x.parts for x in examples]), strict=True):
+        each.parts = parts
+
+
 def content_id(*tensors: Tensor | None) -> str:
-    digest = hashlib.sha256()
+    return content_ids([each[None] for each in tensors if each is not None], 1)[0]
+
+
+def content_ids(tensors: Sequence[Tensor], count: int) -> list[str]:
+    """The id of each of the `count` rows of these tensors: a hash of its bytes."""
+    digests = [hashlib.sha256() for _ in range(count)]
     for tensor in tensors:
-        if tensor is not None:
-            digest.update(tensor.contiguous().reshape(-1).view(torch.uint8).numpy().data)
+        if tensor.numel():
+            for digest, row in zip(digests, bytes_by_row(tensor), strict=True):
+                digest.update(row)
     # The letter keeps a spreadsheet from reading the digits as a number.
-    return "x" + digest.hexdigest()[:16]
+    return ["x" + digest.hexdigest()[:16] for digest in digests]
 
 
 def label_text(example: Example) -> str:

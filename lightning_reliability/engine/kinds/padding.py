@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import torch
@@ -18,7 +18,7 @@ class Padding:
     fills: dict[str, float]
     left: bool
 
-    def length(self, parts: dict[str, Tensor]) -> int:
+    def length(self, parts: Mapping[str, Tensor]) -> int:
         """Of one example."""
         name, axis = next(iter(self.axes.items()))
         return parts[name].shape[axis - 1]

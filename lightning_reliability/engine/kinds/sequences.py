@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.engine.kinds.base import InputKind, Stack, buckets, grouped
+from lightning_reliability.engine.kinds.batch_rows import Parts
 from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.kinds.padding import Padding
 from lightning_reliability.engine.kinds.tensors import Tensors, TensorStack
@@ -40,7 +41,7 @@ class Sequences(Tensors):
             return Sequences.of(new, self.padding, self.lengths)
         return new
 
-    def _measured(self, padded: dict[str, Tensor], bare: dict[str, Tensor]) -> dict[str, Tensor]:
+    def _measured(self, padded: Parts, bare: Parts) -> Parts:
         return bare
 
     @property

@@ -17,10 +17,22 @@ from lightning_reliability.engine.kinds.base import (
     are_bytes,
     grouped,
     host_tensor,
-    stacked,
+    stacked_part,
     unknown_indices,
 )
-from lightning_reliability.engine.kinds.example import TARGETS, TRANSCRIPT, Example, content_id
+from lightning_reliability.engine.kinds.batch_rows import (
+    Batch,
+    BatchRow,
+    Parts,
+    shapes_of,
+)
+from lightning_reliability.engine.kinds.example import (
+    TARGETS,
+    TRANSCRIPT,
+    Example,
+    content_id,
+    content_ids,
+)
 from lightning_reliability.engine.kinds.padding import Padding, trimmed
 from lightning_reliability.engine.kinds.strings import TextParts
 from lightning_reliability.engine.kinds.text import Text
@@ -91,24 +103,40 @@ class Tensors(InputKind):
         (tree, target, texts), tensors = pair
         count = len(next(iter((tensors or texts).values())))
         target = TRANSCRIPT if TRANSCRIPT in texts else target
-        codes = [{name: encoded(each[row]) for name, each in texts.items()} for row in range(count)]
-        padded = [{name: each[row] for name, each in tensors.items()} for row in range(count)]
-        bare = (self._trimmed(tensors) or (padded,))[0] if count else []
+        ids, parts = self._rows(tensors, texts, target, count)
         lists, shared, variant = self._beside(tree, tensors, count)
         return [
             Example(
-                content_id(*map((own | codes[row]).get, (*self.inputs, target))),
+                ids[row],
                 index,
-                self._measured(padded[row], own) | codes[row],
+                parts[row],
                 target,
-                {name: values[row] for name, values in lists.items()},
+                {name: values[row] for name, values in lists.items()} if lists else {},
                 shared,
                 variant,
             )
-            for row, (index, own) in enumerate(zip(indices(count), bare, strict=True))
+            for row, index in enumerate(indices(count))
         ]
 
-    def _measured(self, padded: dict[str, Tensor], bare: dict[str, Tensor]) -> dict[str, Tensor]:
+    def _rows(
+        self, tensors: dict[str, Tensor], texts: dict[str, Any], target: str | None, count: int
+    ) -> tuple[list[str], Sequence[Parts]]:
+        """Each row's id and its parts. Only texts and padded rows are taken out of their batch."""
+        hashed = (*self.inputs, target)
+        batch = Batch(tensors)
+        padded = [BatchRow(batch, row) for row in range(count)]
+        without_padding = self._trimmed(tensors) if count else None
+        if not texts and without_padding is None:
+            return content_ids([tensors[name] for name in hashed if name in tensors], count), padded
+        ids = []
+        parts = []
+        for row, bare in enumerate(padded if without_padding is None else without_padding[0]):
+            codes = {name: encoded(each[row]) for name, each in texts.items()}
+            ids.append(content_id(*map({**bare, **codes}.get, hashed)))
+            parts.append({**self._measured(padded[row], bare), **codes})
+        return ids, parts
+
+    def _measured(self, padded: Parts, bare: Parts) -> Parts:
         return padded
 
     @property
@@ -149,8 +177,11 @@ class Tensors(InputKind):
 
     def _shapes(self, example: Example) -> dict[str, torch.Size]:
         """Those that must agree in one batch."""
+        shapes = shapes_of(example.parts)
+        if self.strings.noisy is None and TRANSCRIPT not in shapes:
+            return shapes
         free = self.strings.noisy, TRANSCRIPT
-        return {name: x.shape for name, x in example.parts.items() if name not in free}
+        return {name: shape for name, shape in shapes.items() if name not in free}
 
     def stack(self, examples: Sequence[Example], device: torch.device) -> Stack:
         return TensorStack(self, examples, device)
@@ -161,7 +192,7 @@ class TensorStack(Stack):
         self._on_host, self._rounds = kind.on_host, kind.rounds
         super().__init__(kind, examples, device, {})
         for name in examples[0].parts:
-            self.parts[name] = self._placed(name, stacked([each.parts[name] for each in examples]))
+            self.parts[name] = self._placed(name, stacked_part(examples, name))
 
     def _placed(self, name: str, tensor: Tensor) -> Tensor:
         return tensor if name in self._on_host else tensor.to(self.device)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.critical import search_scale
-from lightning_reliability.engine.inputs.budget import Occasion
+from lightning_reliability.engine.inputs.budget import Terms
 from lightning_reliability.engine.kinds.base import Boxes, stacked
 from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.ranks.worker import Worker, fault_text, isolating
@@ -58,7 +58,6 @@ def estimate_on_rank(
     budget: int | None,
     memory: WarmStarts,
     scales_at: float | None,
-    stream: int = 0,
 ) -> RankResults:
     """`scales_at` is the probability at which critical scales are sought, if they are."""
     counter, results = worker.counter(), RankResults()
@@ -88,7 +87,7 @@ def estimate_on_rank(
         known = KnownTilts.stacked([remembered.get(each.input_id) for each in group])
         warm_start = WarmStart(known, memory.common.batch_values)
         # The same stream at every validation, so that curves move with the model, not by chance.
-        own_seed = stream_seed(seed, stream + len(results.estimates))
+        own_seed = stream_seed(seed, len(results.estimates))
         context = worker.context(group, warm_start, counter)
         if isinstance(simulation.score, WordErrors):
             context = replace(context, on_outputs=partial(keep_transcripts, group))
@@ -125,7 +124,7 @@ def joined(
     parts: Sequence[RankResults],
     examples: Sequence[Example],
     p_min: float,
-    occasion: Occasion,
+    terms: Terms,
     known: Collection[int],
 ) -> tuple[Estimate, Tensor]:
     """All ranks' estimates and critical scales, in the order of `examples`.
@@ -134,7 +133,7 @@ def joined(
     """
     faults = Counter(x for each in parts for key, x in each.faults.items() if key not in known)
     for fault, count in faults.most_common(3):
-        going_on = " Training goes on." if occasion is Occasion.FIT else ""
+        going_on = " Training goes on." if terms.in_training else ""
         warn(
             f"The reliability estimate failed for {count} input(s) ({fault}), so they are marked "
             f"as unreliable.{going_on}"

@@ -16,6 +16,7 @@ from lightning_reliability.engine.kinds.base import InputKind, grouped
 from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.ranks.lockstep import Lockstep
 from lightning_reliability.engine.runtime import Runtime, at_precision
+from lightning_reliability.errors import SetupError
 from lightning_reliability.model.counter import CallCounter
 from lightning_reliability.model.failing_draws import Causes
 from lightning_reliability.model.preparation import Context
@@ -113,8 +114,8 @@ def isolating(
         examples = pending.pop()
         try:
             result = attempt(examples)
-        except Warning:
-            raise  # The user asked for warnings to be errors.
+        except (Warning, SetupError):
+            raise  # No input is at fault. A warning is raised if the user asked for that.
         except Exception as error:
             if len(examples) == 1:
                 yield examples, error.with_traceback(None)

@@ -1,0 +1,115 @@
+"""Divide a budget between the three stages. `docs/monitor.md` tells the same in words."""
+
+from __future__ import annotations
+
+import bisect
+import math
+from dataclasses import dataclass, replace
+
+# So many rounds give a row's score a usable mean and spread. More are drawn only where they pay.
+FIRST_ROUNDS = 8
+# With so many, even a single row's error rate is known within three points.
+MOST_ROUNDS = 1000
+# Of what the plain draws leave, the most that goes to sketches.
+_SKETCH_SHARE = 1 / 6
+# Where the estimates are too few for the whole panel, one in so many goes to a weak row.
+_ESTIMATES_A_WEAK_ROW = 5
+
+
+@dataclass(frozen=True)
+class Costs:
+    """The calls of one row.
+
+    Attributes:
+        visit: Its clean call and its part of the set-up, before its draws or its sketch.
+        sketch: Its sketch, with that visit. It is zero where no gradient is taken.
+        estimate: About the fewest in which it gets an estimate that is not flagged.
+    """
+
+    visit: float
+    sketch: float
+    estimate: int
+
+
+@dataclass(frozen=True)
+class Budget:
+    """What one noise may cost, over all ranks.
+
+    Attributes:
+        calls: None is no limit.
+        default_calls: The limit that a fit would have. Without any, it sizes the plain draws.
+        plain_share: The share of the calls that goes to plain draws.
+        first_round_is_free: Whether each row's clean call and first draw are paid beside them.
+    """
+
+    calls: int | None
+    default_calls: int
+    plain_share: float
+    first_round_is_free: bool
+
+    @property
+    def most_plain_calls(self) -> float:
+        """To reach every row once, as a plain loop would, the draws may take twice their share."""
+        if self.calls is None or self.first_round_is_free:
+            return math.inf
+        return 2 * self.plain_share * self.calls
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How much of each kind of work a budget pays for. None of these falls as the budget grows.
+
+    Attributes:
+        rows: How many get plain draws. They are a random sample if they are not all.
+        first_rounds: The draws that each of them gets in any case.
+        rounds: Its draws in all, if failures are common.
+        sketches: How many rows get a sketch.
+        estimates: How many get a full estimate.
+    """
+
+    rows: int
+    first_rounds: int
+    rounds: int
+    sketches: int
+    estimates: float
+
+    def panel_size(self, wanted: int) -> int:
+        """The panel comes before the weakest rows, unless it cannot be whole anyway."""
+        if self.estimates >= wanted:
+            return wanted
+        estimates = int(self.estimates)
+        return max(1, estimates - estimates // _ESTIMATES_A_WEAK_ROW)
+
+
+def plan(budget: Budget, rows: int, surveyed: int, costs: Costs) -> Plan:
+    """The plan for a set of so many `rows`, of which the `surveyed` ones can be sketched."""
+    calls = budget.default_calls if budget.calls is None else budget.calls
+    plain_calls = budget.plain_share * calls if rows else 0.0
+    first_draw = costs.visit + 1
+    if budget.most_plain_calls == math.inf:
+        reached = rows
+        spare = plain_calls
+    else:
+        plain_calls = max(plain_calls, min(rows * first_draw, budget.most_plain_calls))
+        reached = min(rows, round(plain_calls / first_draw))
+        spare = max(plain_calls - rows * first_draw, 0)
+    rounds = min(1 + int(spare / rows), MOST_ROUNDS) if reached else 0
+    first_rounds = min(rounds, FIRST_ROUNDS)
+
+    sketches = min(surveyed, reached) if costs.sketch else 0
+    if budget.calls is None:
+        return Plan(reached, first_rounds, rounds, sketches, math.inf)
+    left = calls - plain_calls
+    sketch_calls = min(sketches * costs.sketch, _SKETCH_SHARE * left)
+    if sketch_calls < sketches * costs.sketch:
+        sketches = int(sketch_calls / costs.sketch)
+    return Plan(reached, first_rounds, rounds, sketches, (left - sketch_calls) // costs.estimate)
+
+
+def calls_for(estimates: int, budget: Budget, rows: int, surveyed: int, costs: Costs) -> int:
+    """The fewest calls with which a `budget` like this one pays for so many estimates."""
+
+    def is_enough(calls: int) -> bool:
+        return plan(replace(budget, calls=calls), rows, surveyed, costs).estimates >= estimates
+
+    return bisect.bisect_left(range(2**60), True, key=is_enough)

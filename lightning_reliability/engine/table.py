@@ -1,0 +1,244 @@
+"""The one table of a measurement under one noise: all that is known of each row, as columns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lightning_reliability.engine.inputs.census import Census
+from lightning_reliability.engine.kinds.example import Example, keys_of
+from lightning_reliability.engine.tally import Counts
+from lightning_reliability.estimate import Estimate, Status, has_status
+from lightning_reliability.tensors.binomial import clopper_pearson
+from lightning_reliability.tensors.normal import LATENT_LIMIT, log10_tail
+
+# A row's own draws are joined by so many that move its score as those of a typical row do.
+_TYPICAL_DRAWS = 4
+# A guess weighs as much as this many plain draws when the rows are ranked.
+_WEIGHT_OF_A_GUESS = 2
+# A row's counts rule out a p under which they would be this unlikely.
+_RULED_OUT = 1e-3
+
+
+@dataclass(frozen=True)
+class Table:
+    """One row for each that was drawn from, estimated or at fault, in the order of their keys.
+
+    Attributes:
+        content: The same for all rows that hold the same input.
+        group: Its place in the census's `names`.
+        weight: How many rows of the set it stands for; none if it is outside the random sample.
+        faulty: Whether the model or the noise raised an error on it.
+        rival: The class that comes nearest to its `label`. Both are NaN unless it is a class.
+        failures: How many of its plain `draws` failed.
+        guess: A rough reliability index, -Φ⁻¹(p).
+        guess_weight: Its `weight` among the rows whose guesses are of the same kind as the panel's.
+        sampled: Whether it was estimated as one of a random sample.
+        chosen: Whether it was estimated because it seemed weak. It then stands only for itself.
+        log10_p: Its estimate. NaN is no value: the estimate was flagged, a mere bound, or not made.
+        lower: With `upper`, the interval of that estimate. Both are NaN where none was made.
+        shared_error: How far the method may have put all its estimates off alike, in decades.
+    """
+
+    key: np.ndarray
+    content: np.ndarray
+    group: np.ndarray
+    weight: np.ndarray
+    faulty: np.ndarray
+    clean_score: np.ndarray
+    label: np.ndarray
+    rival: np.ndarray
+    failures: np.ndarray
+    draws: np.ndarray
+    guess: np.ndarray
+    guess_weight: np.ndarray
+    sampled: np.ndarray
+    chosen: np.ndarray
+    log10_p: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    shared_error: np.ndarray
+
+    @classmethod
+    def of(
+        cls, counts: Counts, faulty: Collection[int], panel: Sequence[Example], census: Census
+    ) -> Table:
+        """The table after the plain draws. The panel is in it even if it got none."""
+        faulty_keys = np.array(list(faulty), dtype=np.int64)
+        panel_keys = keys_of(panel)
+        key = np.unique(np.concatenate([counts.key, faulty_keys, panel_keys]))
+        in_census = np.searchsorted(census.keys, key)
+        in_panel = np.isin(key, panel_keys)
+
+        def column(values: np.ndarray, otherwise: float) -> np.ndarray:
+            filled = np.full(len(key), otherwise, dtype=float)
+            filled[np.searchsorted(key, counts.key)] = values
+            return filled
+
+        nothing = np.full(len(key), math.nan)
+        weight = census.weights(key, in_panel)
+        return cls(
+            key=key,
+            content=census.contents[in_census],
+            group=census.groups[in_census],
+            weight=weight,
+            faulty=np.isin(key, faulty_keys),
+            clean_score=column(counts.clean_score, math.nan),
+            label=column(counts.label, math.nan),
+            rival=column(counts.rival, math.nan),
+            failures=column(counts.failures, 0),
+            draws=column(counts.draws, 0),
+            guess=column(_guess_from_draws(counts), 0),
+            guess_weight=weight,
+            sampled=in_panel,
+            chosen=np.zeros(len(key), dtype=bool),
+            log10_p=nothing,
+            lower=nothing,
+            upper=nothing,
+            shared_error=np.zeros(len(key)),
+        )
+
+    def with_sketches(self, sketches: Mapping[int, float], guess_weight: np.ndarray) -> Table:
+        """A sketch, by key, replaces the guess from the draws, unless the gradient was zero."""
+        found = np.array(list(sketches.values()))
+        useful = np.isfinite(found)
+        guess = self.guess.copy()
+        guess[self.rows_of(list(sketches))[useful]] = found[useful]
+        guess = guess.clip(-LATENT_LIMIT, LATENT_LIMIT)
+        return replace(self, guess=guess, guess_weight=guess_weight)
+
+    def with_estimates(
+        self,
+        examples: Sequence[Example],
+        estimate: Estimate,
+        sampled: np.ndarray,
+        chosen: np.ndarray,
+    ) -> Table:
+        """Each `sampled` or `chosen` row gets the estimate of the example that holds its input."""
+        place_of = {each.content: place for place, each in enumerate(examples)}
+        rows = np.flatnonzero(sampled | chosen)
+        places = np.array([place_of[each] for each in self.content[rows].tolist()], dtype=int)
+
+        def entered(column: np.ndarray, values: np.ndarray) -> np.ndarray:
+            filled = column.copy()
+            filled[rows] = values[places]
+            return filled
+
+        def completed(column: np.ndarray, name: str) -> np.ndarray:
+            """A row without draws learns the same from its estimate."""
+            return np.where(self.draws > 0, column, entered(column, diagnostic(estimate, name)))
+
+        shared_error = np.nan_to_num(diagnostic(estimate, "shared_error")) / math.log(10)
+        return replace(
+            self,
+            clean_score=completed(self.clean_score, "clean_score"),
+            label=completed(self.label, "label"),
+            rival=completed(self.rival, "failure_class"),
+            sampled=sampled,
+            chosen=chosen,
+            log10_p=entered(self.log10_p, values_of(estimate)),
+            lower=entered(self.lower, estimate.log10_lower.numpy()),
+            upper=entered(self.upper, estimate.log10_upper.numpy()),
+            shared_error=entered(self.shared_error, shared_error),
+        )
+
+    def __len__(self) -> int:
+        return len(self.key)
+
+    def __getitem__(self, rows: np.ndarray) -> Table:
+        return Table(**{name: column[rows] for name, column in vars(self).items()})
+
+    def rows_of(self, keys: Sequence[int] | np.ndarray) -> np.ndarray:
+        """The places of keys that the table holds."""
+        return np.searchsorted(self.key, np.array(keys, dtype=np.int64))
+
+    def holds(self, keys: Sequence[int] | np.ndarray) -> np.ndarray:
+        """Whether each row is one of these."""
+        return np.isin(self.key, np.array(keys, dtype=np.int64))
+
+    @property
+    def estimated(self) -> np.ndarray:
+        return ~np.isnan(self.upper)
+
+    @property
+    def has_value(self) -> np.ndarray:
+        return ~np.isnan(self.log10_p)
+
+    @property
+    def measured(self) -> np.ndarray:
+        """Whether a row is not at fault, and its draws or its estimate have shown anything."""
+        learnt = self.has_value | (self.lower > -math.inf) | (self.upper < 0)
+        return ~self.faulty & ((self.draws > 0) | learnt)
+
+    @property
+    def clean_fails(self) -> np.ndarray:
+        return self.clean_score >= 0
+
+    @property
+    def plain_rate(self) -> np.ndarray:
+        return self.failures / np.maximum(self.draws, 1)
+
+    @property
+    def best_p(self) -> np.ndarray:
+        """Each row's p by its estimate, and else the least that its draws or its bounds show."""
+        shown = np.fmax(self.plain_rate, 10**self.lower)
+        below_the_floor = (self.lower == -math.inf) & (self.upper < 0)
+        return np.where(self.has_value & ~below_the_floor, 10**self.log10_p, shown)
+
+    @property
+    def weakness(self) -> np.ndarray:
+        """A rough log10 p that only ranks the rows: the guess, joined by any draws that failed."""
+        guessed = log10_tail(self.guess)
+        failures = self.failures + _WEIGHT_OF_A_GUESS * 10**guessed
+        counted = np.log10(failures / (self.draws + _WEIGHT_OF_A_GUESS))
+        return np.where(self.failures > 0, counted, guessed)
+
+    def counted_range(self) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the most log10 p that each row's plain draws leave possible."""
+        # Few rows differ in their counts, and the bounds are slow to compute.
+        pairs, places = np.unique(self.failures + 1j * self.draws, return_inverse=True)
+        with np.errstate(divide="ignore"):
+            least, most = np.log10(clopper_pearson(pairs.real, pairs.imag, _RULED_OUT))
+        return least[places], most[places]
+
+    def known_range(self) -> tuple[np.ndarray, np.ndarray]:
+        """The same by all that is known: an estimate's interval, and else that of the counts."""
+        least, most = self.counted_range()
+        bounded = self.estimated & ~self.has_value
+        least = np.where(bounded, np.maximum(self.lower, np.minimum(least, self.upper)), least)
+        most = np.where(bounded, np.minimum(self.upper, np.maximum(most, self.lower)), most)
+        return np.where(self.has_value, self.lower, least), np.where(
+            self.has_value, self.upper, most
+        )
+
+
+def diagnostic(estimate: Estimate, name: str) -> np.ndarray:
+    """One of an estimate's diagnostics; NaN where it has none."""
+    return estimate.diagnostics.get(name, estimate.log10_p * math.nan).numpy()
+
+
+def values_of(estimate: Estimate) -> np.ndarray:
+    """Each log10 p, or NaN where it is flagged or only stands for an upper bound."""
+    log10_p = estimate.log10_p.numpy()
+    flagged = has_status(estimate, Status.UNRELIABLE).numpy()
+    below = has_status(estimate, Status.BELOW_FLOOR).numpy()
+    is_a_bound = below & (log10_p > math.log10(estimate.p_min))
+    return np.where(flagged | is_a_bound, math.nan, log10_p)
+
+
+def _guess_from_draws(counts: Counts) -> np.ndarray:
+    """The mean of each row's score under noise, over its spread."""
+    if not len(counts.key):
+        return np.zeros(0)
+    draws = counts.draws
+    mean_move = counts.move_sum / draws
+    typical_move = np.median(mean_move)
+    squares = np.maximum(counts.move_square_sum - draws * mean_move**2, 0)
+    typical_variance = np.median(squares / draws + (mean_move - typical_move) ** 2)
+    move = (counts.move_sum + _TYPICAL_DRAWS * typical_move) / (draws + _TYPICAL_DRAWS)
+    variance = (squares + _TYPICAL_DRAWS * typical_variance) / (draws - 1 + _TYPICAL_DRAWS)
+    guess = -(counts.clean_score + move) / np.sqrt(variance).clip(min=1e-100)
+    return guess.clip(-LATENT_LIMIT, LATENT_LIMIT)

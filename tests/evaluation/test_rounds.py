@@ -1,0 +1,151 @@
+"""All that a plain loop gives: each row's counts, and metrics with an interval."""
+
+import math
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+import torchmetrics as tm
+from scipy import stats
+from torch.utils.data import DataLoader, TensorDataset
+
+import lightning_reliability as lr
+from evaluating import UNIT, batches, evaluated, text_of
+from lightning_reliability.engine.weakest import ONLY_COUNTED
+from stepping import rows_at
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*panel shrinks")
+
+
+def accuracy():
+    return {"right": tm.Accuracy("multiclass", num_classes=2)}
+
+
+@pytest.mark.usefixtures("passing_or_waiting")
+def test_each_row_has_its_counts_from_the_same_rounds():
+    kind = torch.arange(1800) % 3
+    x, y = rows_at(torch.tensor([1e-3, 8.0, -8.0])[kind])
+    data = batches(x, y, kind, size=200)
+    result = evaluated(data, unpack=(0, 1), group_by=2, survey=200, num_inputs=16)
+    rows = pd.DataFrame(pickle.loads(pickle.dumps(result)).rows())
+    assert rows["index"].tolist() == list(range(1800))
+    assert rows["group"].tolist() == kind.tolist()
+    assert rows["clean_failure"].tolist() == (kind == 2).tolist()
+    assert rows["draws"].nunique() == 1 < rows["draws"][0]
+    rates = (rows["failures"] / rows["draws"]).groupby(rows["group"]).mean()
+    assert rates.tolist() == pytest.approx([0.5, 0, 1], abs=0.05)
+    assert rates.mean() == pytest.approx(result.figures()["population_error_rate"])
+    for record in result.history:
+        assert rows["log10_p"][record.index] == record.log10_p
+    assert 16 <= rows["log10_p"].notna().sum() <= 16 + 32
+
+
+def test_rows_without_a_known_place_are_in_the_order_of_arrival():
+    x, y = rows_at(torch.tensor([8.0, -8.0, -8.0]).repeat(20))
+    rows = evaluated(iter(batches(x, y, size=7))).rows()
+    assert set(rows["index"]) == {-1}
+    assert rows["clean_failure"].tolist() == [False, True, True] * 20
+
+
+def test_a_rows_draws_do_not_depend_on_its_batch_or_its_neighbours():
+    data = TensorDataset(*rows_at(2 * torch.rand(300)))
+    first = evaluated(DataLoader(data, 50)).rows()
+    second = evaluated(DataLoader(data, 7), batch_size=33, survey=40).rows()
+    assert np.array_equal(first["failures"], second["failures"])
+
+
+def test_the_interval_of_a_metric_covers_and_narrows_with_the_budget():
+    truth, covered, widths = stats.norm.cdf(1), 0, {1000: [], 4000: []}
+    for seed in range(12):
+        for budget, found in widths.items():
+            data = rows_at(torch.ones(60))
+            options = {"budget": budget, "seed": seed, "num_inputs": 1, "metrics": accuracy()}
+            metric = evaluated(data, **options).metrics()["right"]
+            covered += metric.lower <= truth <= metric.upper
+            found.append(metric.upper - metric.lower)
+    assert covered >= stats.binom.ppf(0.001, 24, 0.95)
+    assert np.mean(widths[4000]) < 0.6 * np.mean(widths[1000])
+    clean, noisy = metric
+    assert (clean, noisy) == (metric.clean, metric.noisy)
+    assert pickle.loads(pickle.dumps(metric)).upper == metric.upper
+
+
+def test_a_metric_is_the_mean_of_the_same_draws_as_the_error_rate():
+    result = evaluated(rows_at(3 * torch.rand(100)), metrics=accuracy())
+    metric = result.metrics()["right"]
+    assert 1 - metric.noisy == pytest.approx(result.figures()["population_error_rate"], abs=1e-6)
+    interval = f"({metric.lower:.4g} to {metric.upper:.4g})"
+    assert interval in str(result)
+    assert interval in text_of(result.report("report.html"))
+
+
+def test_rounds_that_all_agree_do_not_look_exact():
+    metric = evaluated(rows_at(torch.full((40,), 8.0)), metrics=accuracy()).metrics()["right"]
+    assert 0.98 < metric.lower < metric.noisy == metric.upper == 1
+
+
+@pytest.mark.usefixtures("passing_or_waiting")
+@pytest.mark.parametrize("sized", [True, False])
+def test_a_metric_stands_for_the_whole_set_where_a_budget_samples_it(sized):
+    """The small group is sampled densely, and its rows come last. One round has no interval."""
+    z = torch.cat([torch.full((9500,), 8.0), torch.full((500,), -8.0)])
+    data = batches(*rows_at(z), z < 0)
+    options = {"unpack": (0, 1), "group_by": 2, "budget": 7000, "survey": 1000}
+    result = evaluated(data if sized else iter(data), metrics=accuracy(), **options)
+    metric = result.metrics()["right"]
+    assert metric.noisy == pytest.approx(0.95, abs=3.3 * math.sqrt(0.05 * 0.95 / 800))
+    assert math.isnan(metric.lower)
+    assert result.figures()["population_error_rate"] == pytest.approx(0.05, abs=0.005)
+
+
+def test_the_weakest_are_the_weakest_by_their_draws_too_where_few_are_estimated():
+    z = torch.full((200,), 7.0)
+    z[:12] = 0.1
+    result = evaluated(rows_at(z), budget=3000, num_inputs=2)
+    weakest = result.weakest()
+    assert {each.index for each in weakest[:9]} <= set(range(12))
+    counted = [each for each in weakest if not each.calls]
+    rows = result.rows()
+    assert counted
+    for each in counted:
+        assert (each.status, each.reason) == ("unreliable", ONLY_COUNTED)
+        assert 10**each.log10_p == pytest.approx(rows["failures"][each.index] / rows["draws"][0])
+    assert result.latest().weakest.input_ids == [each.input_id for each in weakest]
+    assert f"input {weakest[0].index} " in text_of(result.report("report.html"))
+
+
+def test_a_history_with_many_long_group_names_loads():
+    x, y = rows_at(torch.full((300,), 3.0))
+    names = [f"{number}, " + 'a "long" name\n' * 100 for number in range(100)]
+    result = evaluated(
+        batches(x, y, torch.arange(300) % 100),
+        unpack=(0, 1),
+        group_by=lambda batch: [names[at] for at in batch[2]],
+    )
+    result.history.save("history.csv")
+    assert lr.History.load("history.csv").summaries == result.history.summaries
+
+
+def test_evaluate_and_compare_on_a_gpu(gpu):
+    def layer(bias):
+        made = torch.nn.Linear(16, 2)
+        made.weight.data.zero_()[0] = 0.25
+        made.bias.data.zero_()[0] = bias
+        return made
+
+    data = rows_at(6 * torch.rand(200))
+    options = {"num_inputs": 8, "metrics": accuracy(), "progress_bar": False}
+    here, there = (
+        lr.compare(layer(4).to(device), layer(3.5).to(device), data, UNIT, **options)
+        for device in ("cpu", gpu)
+    )
+    alone = lr.evaluate(layer(4).to(gpu), data, UNIT, **options)
+    # The draws are the same on any device, up to rounding.
+    for ours, theirs in ((there.candidate, here.candidate), (alone, here.baseline)):
+        assert np.abs(ours.rows()["failures"] - theirs.rows()["failures"]).sum() <= 1
+        assert ours.metrics()["right"] == pytest.approx(theirs.metrics()["right"], abs=1e-3)
+    assert there.figures() == pytest.approx(here.figures(), abs=0.3)
+    assert alone.importance().shape == (16,)
+    assert there.report("report.html").exists()
