@@ -29,12 +29,18 @@ class PrintFigures(Callback):
             "epoch {epoch:2}  accuracy {accuracy:.1%}  "
             "wrong under noise {population_error_rate:.1%}  "
             "mean log10 p "
-            "{population_mean_log10_p:6.2f} ± {population_mean_stderr:.2f}  "
-            "below 1e-6 {population_reliable_fraction:4.0%}  {seconds:.1f} s"
+            "{population_mean_log10_p:6.2f} ± {mean_margin:.2f}  "
+            "below 1e-6 {population_reliable_fraction_lower:3.0%} to "
+            "{population_reliable_fraction_upper:3.0%}  {seconds:.1f} s"
         )
         if "population_change" in logged:
-            line += "  change {population_change:+.2f} ± {population_change_stderr:.2f}"
-        print(line.format(epoch=trainer.current_epoch, **logged))
+            line += "  change {population_change:+.2f} ± {change_margin:.2f}"
+        # Two standard errors make a 95% interval.
+        margins = {
+            "mean_margin": 2 * logged["population_mean_stderr"],
+            "change_margin": 2 * logged.get("population_change_stderr", 0),
+        }
+        print(line.format(epoch=trainer.current_epoch, **logged, **margins))
 
 
 def main() -> None:
@@ -65,7 +71,7 @@ def main() -> None:
     # What a scanner does: the page lies askew, and the light is dim.
     askew = Affine(degrees=8, translate=(0.04, 0.04))
     scanner = {"askew": askew, "askew and dim": Compose([askew, Shot(20, bounds=(0, 1))])}
-    print(evaluate(model, batches, scanner, num_inputs=4, budget=20_000, progress_bar=False))
+    print(evaluate(model, batches, scanner, budget=280_000, progress_bar=False))
     print(f"Curves: .venv/bin/tensorboard --logdir {args.out}")
     print(f"Report: {monitor.report(Path(trainer.log_dir or args.out) / 'report.html')}")
 

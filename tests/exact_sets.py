@@ -91,8 +91,8 @@ def missing_values():
     """A row fails once so many of its 16 values are gone."""
     needed = torch.randint(1, 13, (SIZE,))
     x = torch.cat([1 + torch.rand(SIZE, 16) / 1000, needed[:, None] - 16.5], 1)
-    noise = lr.Missing([0.05] * 16 + [0.0])
-    log10_p = stats.binom.logsf(needed - 1, 16, 0.05) / math.log(10)
+    noise = lr.Missing([0.1] * 16 + [0.0])
+    log10_p = stats.binom.logsf(needed - 1, 16, 0.1) / math.log(10)
     return ExactSet(lambda x: logits(x.sum(1)), x, noise, log10_p)
 
 

@@ -109,6 +109,8 @@ def stand_in(kind, free_bytes=2**34):
         "torch.Generator": Generator,
         "torch.random.fork_rng": lambda devices=None: real_fork([]),
         "torch.cuda.mem_get_info": lambda device: (free_bytes, free_bytes),
+        "torch.cuda.current_device": lambda: 0,
+        "torch.cuda.set_device": lambda device: None,
         "torch.cuda.memory_reserved": lambda device: 0,
         "torch.cuda.memory_allocated": lambda device: 0,
         "torch.mps.recommended_max_memory": lambda: free_bytes,

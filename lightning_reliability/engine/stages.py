@@ -16,7 +16,13 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from lightning_reliability.engine.choice import MOST_CHOSEN, MOST_WEAKEST, choose, wanted_keys, weakest_rows
+from lightning_reliability.engine.choice import (
+    MOST_CHOSEN,
+    MOST_WEAKEST,
+    choose,
+    wanted_keys,
+    weakest_rows,
+)
 from lightning_reliability.engine.counted import agreeing_with_the_counts
 from lightning_reliability.engine.figures.error_rate import COMMON, changed_draws
 from lightning_reliability.engine.inputs.budget import WITH_SCALES

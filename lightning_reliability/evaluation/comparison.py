@@ -15,7 +15,15 @@ from lightning_reliability.evaluation.result import Evaluation
 from lightning_reliability.report.comparison import Side, change
 from lightning_reliability.report.page import Names, Pairing, write_report
 from lightning_reliability.report.requirement import Requirement
-from lightning_reliability.report.text import Table, percent, points, with_interval
+from lightning_reliability.report.text import (
+    TOO_UNCERTAIN,
+    Table,
+    metric_text,
+    percent,
+    points,
+    shown_decades,
+    with_interval,
+)
 from lightning_reliability.tensors.normal import Z_95
 
 _ENDS = ("", "_lower", "_upper")
@@ -124,7 +132,7 @@ class ModelComparison:
         before, after = self.baseline.metrics(noise), self.candidate.metrics(noise)
         return [
             f"{key}, from the baseline to the candidate: {x.clean:.4g} to {after[key].clean:.4g} "
-            f"without noise, {x.noisy:.4g} to {after[key].noisy:.4g} under {noise}."
+            f"without noise, {metric_text(x)} to {metric_text(after[key])} under {noise}."
             for key, x in before.items()
             if key in after
         ]
@@ -134,6 +142,9 @@ class ModelComparison:
         models, notes = (self.baseline, self.candidate), [_NOTE]
         for name, difference in self._differences.items():
             summaries = [each._summaries[name] for each in models]
+            figures = self.figures(name)
+            value, lower, upper = (figures[f"mean_log10_p_difference{end}"] for end in _ENDS)
+            decades = shown_decades(value, lower, upper, "+.1f")
             for group, evidence in difference.growth.items():
                 own = [x.figures if group is None else x.group_figures()[group] for x in summaries]
                 rows.append(
@@ -142,14 +153,12 @@ class ModelComparison:
                         f"{len(evidence.most):,}",
                         *(percent(each["population_error_rate"]) for each in own),
                         with_interval(_growth(evidence), "error_rate_difference", points),
-                        with_interval(
-                            self.figures(name), "mean_log10_p_difference", "{:+.1f}".format
-                        )
-                        if group is None
-                        else "",
+                        str(decades) if group is None else "",
                     )
                 )
             notes += [note for each in summaries for note in each.omissions]
+            if decades.is_rough and summaries[1].remedy:
+                notes.append(f"{TOO_UNCERTAIN} {summaries[1].remedy}")
             notes += self._metric_notes(name)
         header = (
             "noise",

@@ -154,13 +154,13 @@ class Job:
             return self.partial(None)
         return self.result(measurement)
 
-    def _line(self, run: Run, calls: float) -> tqdm:
+    def _line(self, run: Run, calls: float, figures: str = "") -> tqdm:
         """A progress bar for so many calls under each noise, over all ranks."""
         total = None
         if math.isfinite(calls):
             total = int(calls * len(self.settings.simulations) / run.runtime.world_size)
         hidden = not self.progress_bar or bool(run.runtime.rank)
-        return tqdm_line(self.settings.prefix, total, disable=hidden)
+        return tqdm_line(self.settings.prefix, total, disable=hidden, postfix=figures)
 
     def draw(self, measurement: Measurement) -> None:
         """The first round, whose figures show in the progress bar."""
@@ -187,8 +187,7 @@ class Job:
         if texts and seconds > _WORTH_SAYING and not run.runtime.rank:
             first = f"{self.settings.prefix}, from one draw a row. {'. '.join(texts)}."
             rank_zero_info(f"{first} {announce_rest(total, seconds_a_call)}")
-        with self._line(run, left) as line:
-            line.set_postfix_str("".join(texts[-1:]), refresh=False)
+        with self._line(run, left, "".join(texts[-1:])) as line:
             measurement.estimate(line.update, beside)
 
     @property

@@ -54,7 +54,7 @@ def mean_chart(series: Sequence[Sequence[tuple[float, float, float]]], x_title: 
         return x, mean, mean - reach, min(mean + reach, 0)
 
     points = [[point(*row) for row in each] for each in series]
-    return _chart(points, x_title, "mean log10 p (lower is better)", "{:g}".format, 0.2)
+    return _chart(points, x_title, "mean log10 p (lower is better)", "{:g}".format, 0.2, ceiling=0)
 
 
 def rate_chart(rates: Sequence[Point], x_title: str, x_step: float = 1) -> Chart:
@@ -90,6 +90,7 @@ def _chart(
     x_step: float = 1,
     y_step: float = 1e-9,
     span: tuple[float, float] | None = None,
+    ceiling: float = math.inf,
 ) -> Chart:
     tables = []
     for each in series:
@@ -118,5 +119,5 @@ def _chart(
         for x, mean, lower, upper in tables
     ]
     x_ticks = [(across(x), f"{x:,.6g}") for x in _ticks(first, last, x_step)]
-    y_ticks = [(down(y), y_text(y)) for y in _ticks(low, high, y_step)]
+    y_ticks = [(down(y), y_text(y)) for y in _ticks(low, min(high, ceiling), y_step)]
     return Chart(lines, x_ticks, y_ticks, x_title, y_title)

@@ -30,6 +30,7 @@ from lightning_reliability.report.text import (
     odds,
     percent,
     probability_text,
+    shown_mean,
     shown_median,
     shown_share,
 )
@@ -114,6 +115,7 @@ def write_report(
     environment.filters["column_name"] = lambda number: columns.get(str(number))
     environment.filters["shown_share"] = shown_share
     environment.filters["shown_median"] = shown_median
+    environment.filters["shown_mean"] = shown_mean
     environment.filters["metric_text"] = metric_text
     environment.filters["odds"] = odds
     environment.filters["wav"] = partial(wav_url, sample_rate=sample_rate)

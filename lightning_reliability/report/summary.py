@@ -10,7 +10,7 @@ from importlib import metadata
 from typing import Any, NamedTuple
 
 from lightning_reliability.report.record import Record, record_of
-from lightning_reliability.report.text import shown_median, shown_share
+from lightning_reliability.report.text import TOO_UNCERTAIN, shown_median, shown_share
 
 
 class ClassRow(NamedTuple):
@@ -114,7 +114,7 @@ class Summary:
             shown_share(figures).is_rough or shown_median(figures, self.p_min).is_rough
             for figures in of_each_part
         ):
-            return [f"A figure without a value is too uncertain for one. {self.remedy}"]
+            return [f"{TOO_UNCERTAIN} {self.remedy}"]
         return []
 
     def group_figures(self) -> dict[Any, dict[str, float]]:

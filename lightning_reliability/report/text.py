@@ -6,11 +6,15 @@ from html import escape
 from typing import Any, NamedTuple
 
 NOT_MEASURED = "not measured"
+TOO_UNCERTAIN = "A figure that has no value here is too uncertain to be given one."
 # A share whose interval is wider than this is given as a range, with no value.
 _WIDEST_SHARE = 0.35
 # The same for the median: so many decades, or for a rarer one this share of its own depth.
 _WIDEST_DECADES = 2.0
 _WIDEST_SHARE_OF_THE_DEPTH = 0.4
+# The same for a mean of log10 p, in decades, and the width from which even the range says nothing.
+_WIDEST_MEAN = 6.0
+_WIDEST_RANGE_OF_A_MEAN = 27.0
 # An interval that spans this share of all possible values says nothing.
 _WIDEST_RANGE = 0.9
 # Even so, an upper end below this log10 p is worth giving.
@@ -69,9 +73,9 @@ def with_interval(
 def metric_text(metric: Any) -> str:
     """A metric's value under noise, with its interval if it has one."""
     if math.isnan(metric.noisy):
-        return "not measured"
+        return NOT_MEASURED
     if math.isnan(metric.lower):
-        return f"{metric.noisy:.4g}"
+        return f"{metric.noisy:.4g} (one draw a row)"
     return f"{metric.noisy:.4g} ({metric.lower:.4g} to {metric.upper:.4g})"
 
 
@@ -113,6 +117,23 @@ def shown_median(figures: Mapping[str, float], p_min: float) -> Shown:
         return Shown(f"below {probability_text(upper)}", is_rough=is_rough)
     ends = f"{probability_text(lower)} to {probability_text(upper)}"
     return Shown(ends, is_rough=True) if is_rough else Shown(probability_text(value), ends)
+
+
+def shown_decades(value: float, lower: float, upper: float, form: str = ".1f") -> Shown:
+    """A mean of log10 p, or a difference of two."""
+    if upper - lower > _WIDEST_RANGE_OF_A_MEAN:
+        return Shown(NOT_MEASURED, is_rough=True)
+    ends = f"{lower:{form}} to {upper:{form}}"
+    if upper - lower > _WIDEST_MEAN:
+        return Shown(ends, is_rough=True)
+    return Shown(f"{value:{form}}", ends)
+
+
+def shown_mean(mean: float, stderr: float | None) -> Shown:
+    """A mean of log10 p. Without a standard error, too few inputs were estimated to tell."""
+    if stderr is None:
+        return Shown(f"{mean:.1f}", "rough")
+    return shown_decades(mean, mean - 2 * stderr, min(mean + 2 * stderr, 0))
 
 
 def _with_ends(figures: Mapping[str, float], key: str) -> tuple[float, float, float]:

@@ -194,7 +194,7 @@ def test_a_large_input_that_the_chain_cannot_follow_is_flagged_or_right_within_t
     calls, logged, watcher = fitted(
         loader,
         epochs=1,
-        num_inputs=4,
+        num_inputs=12,
         score=half_hidden,
         forward=lambda m, x: x + 0 * m(x)[:, None],
     )
@@ -205,7 +205,7 @@ def test_a_large_input_that_the_chain_cannot_follow_is_flagged_or_right_within_t
         sines = (2 * (x[1:] + torch.randn(20_000, 255))).sin().sum(1) / 8
         truth = torch.special.ndtr((sines + x[0] - 7).double()).mean().log10()
         assert record.log10_lower <= truth <= record.log10_upper
-    assert max(calls) <= 4 * 800
+    assert max(calls) <= 12 * 800
 
 
 @pytest.mark.filterwarnings("ignore:.*panel shrinks", "ignore:.*no input gradient")

@@ -91,7 +91,7 @@ def test_where_there_is_none_it_says_why():
 
 def test_each_noise_has_its_own():
     noises = {"first": lr.Gaussian([1.0, 0.01, 1, 1]), "both": UNIT}
-    result = evaluated(table(), lambda x: logits(2 + x[:, :2].sum(1)), noises)
+    result = evaluated(table(), lambda x: logits(2 + x[:, :2].sum(1)), noises, budget=20_000)
     assert [result.importance(x)[0] for x in noises] == pytest.approx([1, 0.5], abs=0.08)
 
 

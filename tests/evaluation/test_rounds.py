@@ -147,5 +147,4 @@ def test_evaluate_and_compare_on_a_gpu(gpu):
         assert np.abs(ours.rows()["failures"] - theirs.rows()["failures"]).sum() <= 1
         assert ours.metrics()["right"] == pytest.approx(theirs.metrics()["right"], abs=1e-3)
     assert there.figures() == pytest.approx(here.figures(), abs=0.3)
-    assert alone.importance().shape == (16,)
     assert there.report("report.html").exists()

@@ -33,6 +33,7 @@ def example(name, *arguments):
 
 def test_the_demo():
     printed = example("mnist", "--epochs", 2).splitlines()
+    assert not any("too uncertain" in line for line in printed)
     lines = [line for line in printed if "log10 p" in line]
     assert len(lines) == 2
     assert list(Path("runs/demo").rglob("events.out.tfevents.*"))

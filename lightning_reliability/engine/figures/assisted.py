@@ -208,8 +208,12 @@ class Domain:
 
         The residuals show the rest of it.
         """
-        stands_for = self.sampled * self.rest_weight.sum() / max(self.sampled.sum(), 1)
-        return float(((self.own_weight**2 + stands_for) * quantity.variance).sum()) / self.size**2
+        weight = self.rest_weight.sum() / max(self.sampled.sum(), 1)
+        # Copies of one input share its estimate, and their residuals cannot show that error.
+        _, places = np.unique(self.table.content, return_inverse=True)
+        other_copies = np.bincount(places, self.sampled)[places] - 1
+        factors = self.own_weight**2 + self.sampled * weight * (1 + other_copies * weight)
+        return float((factors * quantity.variance).sum()) / self.size**2
 
     def _assisted_mean(self, estimates: np.ndarray, predicted: np.ndarray) -> np.ndarray:
         total = self.own_weight @ estimates + self.rest_weight @ predicted

@@ -99,8 +99,7 @@ def _broken(right: Table, shares: np.ndarray, domain: Domain) -> Interval:
     say_of_draws = of_estimates / (of_estimates + of_draws)
     value = estimate.value + (plain.value - estimate.value) * say_of_draws
     value = max(value, count.interval(_IMPLAUSIBLE).lower)
-    lower = value * math.exp(-Z_95 * math.sqrt(of_draws * say_of_draws))
-    return Interval(value, lower, max(upper, value))
+    return Interval(value, min(max(estimate.lower, plain.lower), value), max(upper, value))
 
 
 def _from_estimates(rows: Table, shares: np.ndarray) -> Interval:

@@ -19,6 +19,8 @@ _MOSTLY_CHANCE = 0.4
 _CLEAR = 2.5
 # With fewer failing draws in effect, a share is off by more than a tenth.
 _FEWEST_DRAWS = 40
+# A row with about so many failing draws has half the weight of its p.
+_HALF_CREDIBLE = 16
 
 
 class Importance(NamedTuple):
@@ -35,13 +37,15 @@ def importance(
     shapes = set().union(*runtime.gather(shapes | {x.shift.shape for x in causes.rows.values()}))
     if len(shapes) > 1:
         return Importance(None, "The inputs differ in shape, so their values do not line up.")
-    weights = table.best_p[table.rows_of(list(causes.rows))].tolist()
-    own = [(p, x) for p, x in zip(weights, causes.rows.values(), strict=True) if p]
+    chances = table.best_p[table.rows_of(list(causes.rows))].tolist()
+    own = [(p, x) for p, x in zip(chances, causes.rows.values(), strict=True) if p]
+    weights = [p * _credibility(x) for p, x in own]
+    weighted = list(zip(weights, own, strict=True))
     sums = (
-        sum(p for p, _ in own),
-        sum(p * _shift(x, p).double() for p, x in own),
-        sum(p * x.spread.double() for p, x in own),
-        sum(2 * p**2 / (x.draws - 1) for p, x in own if x.source == "draws"),
+        sum(weights),
+        sum(w * _shift(x, p).double() for w, (p, x) in weighted),
+        sum(w * x.spread.double() for w, (_, x) in weighted),
+        sum(2 * w**2 / (x.draws - 1) for w, (_, x) in weighted if x.source == "draws"),
     )
     totals: list[Any] = [sum(each) for each in zip(*runtime.gather(sums), strict=True)]
     weight, shift, spread, variance = totals
@@ -57,6 +61,13 @@ def importance(
     rough |= variance > 2 * weight**2 / _FEWEST_DRAWS
     note = "Few draws failed for so many values, so much of this is chance. Raise `budget`."
     return Importance((shares / shares.sum()).float(), note if rough else "")
+
+
+def _credibility(causes: Causes) -> float:
+    """Rounds give many rows two or three failing draws, whose chance would drown the others."""
+    if causes.source != "draws":
+        return 1.0
+    return (causes.draws - 1) / (causes.draws - 1 + _HALF_CREDIBLE)
 
 
 def _shift(causes: Causes, p: float) -> Tensor:

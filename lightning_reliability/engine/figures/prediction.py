@@ -24,8 +24,9 @@ _CERTAIN_FAILURE = -3.5
 # Before any estimate, the guess is taken as it is. That belief weighs as much as this many rows
 # for the line's height, and as much as a row one standard deviation away for its slope.
 _PRIOR_WEIGHTS = np.array([0.01, 1.0])
-# The scatter begins from one imagined residual of this size, so that it is never zero.
-_PRIOR_SCATTER = 1.0
+# The scatter begins from one imagined residual of this size, so that it is never zero. A larger
+# one would inflate the mean of a rare p many times over where few rows are estimated.
+_PRIOR_SCATTER = 0.4
 # Rounds of expectation and maximisation. A fit that has not settled costs precision, not truth.
 _FITTING_STEPS = 40
 
