@@ -99,7 +99,7 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
             no limit. An integer is a cap, a float below 1 that share of the training since the
             last estimate, and None no limit.
         survey: The most rows to keep and sketch for the `population_` keys. Outside `fit`, the
-            others get plain draws as they pass. With 0, only the panel is measured.
+            others get the same plain draws. With 0, only the panel is measured.
         perturb: The key or position in the batch of the tensor that gets the noise, if several
             floating-point ones reach the network.
         perturb_at: The dotted name of a layer whose output gets the noise instead.
