@@ -31,8 +31,7 @@ def weakest_rows(table: Table, among: np.ndarray, count: int) -> np.ndarray:
     """The places of the weakest distinct inputs that are right without noise, the weakest first."""
     rows = np.flatnonzero(among & table.measured & ~table.clean_fails)
     rows = rows[np.argsort(-table.weakness[rows], kind="stable")]
-    _, firsts = np.unique(table.content[rows], return_index=True)
-    return rows[np.sort(firsts)[:count]]
+    return table.distinct(rows)[:count]
 
 
 def wanted_keys(tables: Sequence[Table], at_hand: Sequence[np.ndarray], common: bool) -> list[int]:
@@ -80,7 +79,8 @@ def choose(table: Table, at_hand: np.ndarray, wanted: Sequence[int], affordable:
     spare = -(-panel // _PANEL_A_SPARE_ROW)
     contents = set(table.content[table.sampled].tolist())
 
-    # The panel holds each input once. A random sample of the rows also has the copies among them.
+    # All rows up to the panel's last key are a random sample. The panel holds each input once, so
+    # copies among them are added, up to the first for which there is no estimate to spare.
     sampled = table.sampled.copy()
     last_of_the_panel = table.key[sampled].max(initial=-1)
     for row in np.flatnonzero((table.key < last_of_the_panel) & (table.weight > 0)):

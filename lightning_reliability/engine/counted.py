@@ -1,4 +1,4 @@
-"""No row's estimate contradicts its rounds of plain draws, or says less than they do."""
+"""Where an estimate is blank or contradicts a row's rounds of plain draws, their count stands."""
 
 from __future__ import annotations
 

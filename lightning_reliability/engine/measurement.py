@@ -86,7 +86,7 @@ class Measurement:
         """After `plan`: what the data gave, if that was nothing to measure."""
         if self.selection.panel:
             return None
-        if self._without_objects:
+        if any(self._left_out.values()):
             return "no input in which the detector finds an object"
         return "no input"
 
@@ -239,10 +239,10 @@ class Measurement:
         known = run.measured and (dict(run.seen), run.measured.kind.left_out_key)
         own = trained_rows, run.unpaid_calls, self._without_objects, known
         *counts, reports = zip(*run.runtime.gather(own), strict=True)
-        trained_rows, unpaid_calls, self._without_objects = map(sum, counts)
+        trained_rows, unpaid_calls, without_objects = map(sum, counts)
         run.unpaid_calls = 0
         if ready := [each for each in reports if each is not None]:
-            self._left_out = {key: float(self._without_objects) for _, key in ready if key}
+            self._left_out = {key: float(without_objects) for _, key in ready if key}
             for name in run.settings.simulations:
                 run.seen[name] = worst(seen[name] for seen, _ in ready)
         worker = replace(

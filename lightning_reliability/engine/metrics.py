@@ -24,7 +24,7 @@ from lightning_reliability.tensors.trees import copied, leaves
 
 # A result with more values is a curve or an image, and no figure.
 _MOST_VALUES = 1000
-# An event that no draw showed may still be expected 3.7 times, which 1.96 of these cover.
+# This is 3.7 / 1.96, where 3.7 is the 95% interval's upper end for a count of zero.
 _FAR_ROWS = 1.9
 
 
@@ -76,24 +76,25 @@ class MetricsByRound:
         """Enter one round of some rows. Their rounds come in order."""
         if round_number == 0:
             self._clean.update(seen.clean, seen)
+        if round_number and not self.rows:
+            return  # The first round was discarded.
         if round_number == len(self._rounds):
             self._rounds.append(_Metrics(self._fresh))
         self._rounds[round_number].update(seen.noisy, seen)
 
-    def values(self, runtime: Runtime | None) -> dict[str, tuple[float, ...]]:
+    def values(self, runtime: Runtime | None, faults: int) -> dict[str, tuple[float, ...]]:
         """Each value without noise, its mean over the rounds, and the ends of that mean's interval.
 
-        They are over all ranks, or without a `runtime` those of this one so far.
+        They are over all ranks, or without a `runtime` those of this one so far. A round counts
+        only if it lacks no row, apart from the `faults` that have dropped out.
         """
-        if runtime is None:
-            rows = self.rows
-            rounds = [each for each in self._rounds if each.rows == rows]
-        else:
-            sizes = runtime.gather((self.rows, len(self._rounds)))
-            rows = sum(own_rows for own_rows, _ in sizes)
-            count = min((own_rounds for own_rows, own_rounds in sizes if own_rows), default=0)
-            # A rank without rows takes part all the same.
-            rounds = self._rounds[:count] or [self._clean] * count
+        whole_rounds = sum(each.rows >= self.rows - faults for each in self._rounds)
+        own = self.rows, whole_rounds
+        sizes = runtime.gather(own) if runtime else [own]
+        rows = sum(own_rows for own_rows, _ in sizes)
+        count = min((own_rounds for own_rows, own_rounds in sizes if own_rows), default=0)
+        # A rank without rows takes part all the same.
+        rounds = self._rounds[:count] or [self._clean] * count
         noisy = [each.values(runtime) for each in rounds]
         return {
             key: (clean, *self._mean(key, [each.get(key, math.nan) for each in noisy], rows))

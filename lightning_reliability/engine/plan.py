@@ -39,7 +39,7 @@ class Budget:
         calls: None is no limit.
         default_calls: The limit that a fit would have. Without any, it sizes the plain draws.
         plain_share: The share of the calls that goes to plain draws.
-        first_round_is_free: Whether each row's clean call and first draw are paid beside them.
+        first_round_is_free: Whether each row's clean call and first draw go uncharged.
     """
 
     calls: int | None

@@ -63,7 +63,7 @@ class Planner:
         return plan(self.budget, self.rows, self.surveyed, self.costs)
 
     def panel_size(self) -> int:
-        """What was asked for, as far as the budget pays. It changes once, not at each resume."""
+        """What was asked for, as far as the budget pays. A resumed run keeps its size."""
         run = self.run
         if self.budget.calls is None or run.unscored or not self.asked:
             return self.asked
@@ -91,19 +91,15 @@ class Planner:
         others = census.keys[~np.isin(census.keys, keys)][: plan.rows - len(keys)]
         others = others[others < min(self.run.runtime.gather(stream.key_limit), default=KEYS)]
         keys = np.concatenate([keys, others])
-        is_uniform = census.coverage(keys).uniform
-        uniform = set(keys[is_uniform].tolist())
-        dense = set(keys[~is_uniform].tolist())
+        # In the random order of the keys, a run that is cut short still has a random sample.
+        keys.sort()
+        uniform = census.coverage(keys).uniform
 
-        # The survey comes first, so that an interrupted run has a random sample. The others stay
-        # in the order of their batches, which are then stacked whole.
-        held = self.selection.held
-        waiting = {x.key: held[x.key] for x in self.selection.order if x.key in held}
-        waiting |= {each.key: each for each in stream.waiting}
+        waiting = self.selection.held | {each.key: each for each in stream.waiting}
         return RowsAtHand(
             by_key={each.key: each for each in stream.kept} | waiting,
-            uniform=[each for key, each in waiting.items() if key in uniform],
-            dense=[each for key, each in waiting.items() if key in dense],
+            uniform=[waiting[key] for key in keys[uniform].tolist() if key in waiting],
+            dense=[waiting[key] for key in keys[~uniform].tolist() if key in waiting],
         )
 
     def remedy(self, panel: int) -> str:

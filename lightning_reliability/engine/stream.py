@@ -32,7 +32,8 @@ class Stream:
 
     Attributes:
         waiting: Those that have had no draw yet.
-        rounds: The draws of each that has passed; None until any has.
+        rounds: The draws that each passing row gets. None until the first have passed, unless
+            another model's stream has set it.
         key_limit: Where a budget cannot reach every row, only those below this key are taken.
     """
 
@@ -105,16 +106,19 @@ class Stream:
                 examples,
                 range(self.rounds),
                 left,
-                for_metrics=True,
+                is_uniform=True,
                 clean_outputs=clean_outputs,
             )
             self._keep_the_weakest(name, examples, counts)
+            if surveyor.has_skipped(examples, counts):
+                self._give_up()
+                return
 
     def _give_up(self) -> None:
         """The rows so far are the first, and no random sample. Only the survey still is one."""
         self.key_limit = 0
         for tally in self._tallies.values():
-            tally.metrics.restart()
+            tally.discard_the_sample()
 
     def _keep_the_weakest(self, noise: str, examples: list[Example], counts: Counts) -> None:
         """By the score midway between the clean one and the mean under noise."""

@@ -13,7 +13,8 @@ from lightning_reliability.engine.ranks.survey import CleanOutputs, Surveyor
 from lightning_reliability.engine.ranks.worker import Worker
 from lightning_reliability.engine.run import Run
 from lightning_reliability.engine.table import Table
-from lightning_reliability.engine.tally import Fault, Tally, merged
+from lightning_reliability.engine.tally import Counts, Fault, Tally, merged
+from lightning_reliability.errors import warn
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class RowsAtHand:
 
 @dataclass(frozen=True)
 class Subject:
-    """Every rank must call each method at the same time.
+    """Its methods gather from all ranks, so all must call them at the same time.
 
     Attributes:
         limit: The most calls over all ranks, with those already made. It may be infinite.
@@ -63,7 +64,7 @@ class Subject:
         return self.calls_elsewhere + sum(self.run.runtime.gather(self.tally.counter.calls))
 
     def free_calls(self) -> int:
-        """After the first round, its calls. Streamed rows have had their other rounds too."""
+        """The calls of the first round, without the later draws that streamed rows have had."""
         counts = self.tally.counts
         later_draws = int(counts.draws.sum()) - len(counts.key)
         return sum(self.run.runtime.gather(self.tally.counter.calls - later_draws))
@@ -83,14 +84,28 @@ class Subject:
             return
         counter = self.tally.counter
         limit = counter.calls + self.own_part_of_the_calls(self.rows.waiting)
-        for examples, for_metrics in ((self.rows.uniform, True), (self.rows.dense, False)):
-            self.surveyor.draw(
-                [each for each in examples if each.key not in self.tally.faults],
+        for examples, is_uniform in ((self.rows.uniform, True), (self.rows.dense, False)):
+            sound = [each for each in examples if each.key not in self.tally.faults]
+            counts = self.surveyor.draw(
+                sound,
                 rounds,
                 limit - counter.calls,
-                for_metrics=for_metrics,
+                is_uniform=is_uniform,
                 clean_outputs=self.clean_outputs,
             )
+            if is_uniform and rounds.start == 0 and self._is_cut_unevenly(sound, counts):
+                self.tally.discard_the_sample()
+                warn(
+                    "The search for rows at fault took so many calls that the budget ran out in "
+                    "the first round of draws. `metrics` are not measured. Raise `budget`."
+                )
+
+    def _is_cut_unevenly(self, examples: Sequence[Example], counts: Counts) -> bool:
+        """Rows go in the random order of their keys, but those of one shape go together."""
+        surveyor = self.surveyor
+        if not (self.tally.metrics.are_given and surveyor.has_skipped(examples, counts)):
+            return False
+        return len(self.worker.groups(examples, surveyor.simulation)) > 1
 
     def faults(self) -> dict[int, Fault]:
         of_each_rank = self.run.runtime.gather(self.tally.faults)

@@ -37,7 +37,7 @@ class Table:
         guess: A rough reliability index, -Φ⁻¹(p).
         guess_weight: Its `weight` among the rows whose guesses are of the same kind as the panel's.
         sampled: Whether it was estimated as one of a random sample.
-        chosen: Whether it was estimated because it seemed weak. It then stands only for itself.
+        chosen: Whether it was estimated because it seemed weak. Its error then speaks for no other.
         log10_p: Its estimate. NaN is no value: the estimate was flagged, a mere bound, or not made.
         lower: With `upper`, the interval of that estimate. Both are NaN where none was made.
         shared_error: How far the method may have put all its estimates off alike, in decades.
@@ -158,6 +158,11 @@ class Table:
     def holds(self, keys: Sequence[int] | np.ndarray) -> np.ndarray:
         """Whether each row is one of these."""
         return np.isin(self.key, np.array(keys, dtype=np.int64))
+
+    def distinct(self, rows: np.ndarray) -> np.ndarray:
+        """The same places in the same order, without those whose input has come before."""
+        _, firsts = np.unique(self.content[rows], return_index=True)
+        return rows[np.sort(firsts)]
 
     @property
     def estimated(self) -> np.ndarray:

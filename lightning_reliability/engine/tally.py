@@ -61,15 +61,13 @@ class PlainAnswer(NamedTuple):
     """What a plain loop would give.
 
     Attributes:
-        rows: How many were drawn from.
+        rows: How many of those that were drawn from are a random sample of the whole set.
         metrics: Each one's value without noise and with it, and then the ends of its interval.
-        metric_rows: How many rows the metrics are of.
     """
 
     rows: int
     figures: dict[str, float]
     metrics: dict[str, tuple[float, ...]]
-    metric_rows: int | None = None
 
 
 class Tally:
@@ -89,15 +87,24 @@ class Tally:
         self.faults: dict[int, Fault] = {}
         self.on_counts: Callable[[], object] = lambda: None
         self._parts: list[Counts] = []
+        self._outside_the_sample: set[int] = set()
 
     def listening_to(self, worker: Worker) -> Worker:
         """A worker whose failing draws and progress reach this tally."""
         on_causes = None if self.causes is None else self.causes.add
         return replace(worker, on_causes=on_causes, on_calls=self.counter.on_calls)
 
-    def add(self, counts: Counts) -> None:
+    def add(self, counts: Counts, is_uniform: bool) -> None:
+        """Enter more draws. Only the rows of a uniform sample count in the `answer`."""
         self._parts.append(counts)
+        if not is_uniform:
+            self._outside_the_sample.update(counts.key.tolist())
         self.on_counts()
+
+    def discard_the_sample(self) -> None:
+        """The rows so far turn out to be no random sample, so they leave the `answer`."""
+        self._outside_the_sample.update(self.counts.key.tolist())
+        self.metrics.restart()
 
     @property
     def counts(self) -> Counts:
@@ -107,14 +114,14 @@ class Tally:
     def answer(self, runtime: Runtime | None, scored: bool) -> PlainAnswer:
         """The answer over all ranks, or without a `runtime` that of this one so far."""
         counts = self.counts
+        sample = ~np.isin(counts.key, np.array(list(self._outside_the_sample), dtype=np.int64))
         own = (
-            len(counts.key),
-            int((counts.clean_score >= 0).sum()),
-            float((counts.failures / counts.draws).sum()),
-            self.metrics.rows,
+            int(sample.sum()),
+            int((counts.clean_score >= 0)[sample].sum()),
+            float((counts.failures / counts.draws)[sample].sum()),
         )
         of_each_rank = runtime.gather(own) if runtime else [own]
-        rows, clean_failures, failures, metric_rows = map(sum, zip(*of_each_rank, strict=True))
+        rows, clean_failures, failures = map(sum, zip(*of_each_rank, strict=True))
         figures = {}
         if rows and scored:
             lower, upper = clopper_pearson(failures, rows)
@@ -124,4 +131,4 @@ class Tally:
                 "population_error_rate_lower": float(lower),
                 "population_error_rate_upper": float(upper),
             }
-        return PlainAnswer(rows, figures, self.metrics.values(runtime), metric_rows)
+        return PlainAnswer(rows, figures, self.metrics.values(runtime, len(self.faults)))

@@ -37,8 +37,7 @@ def weakest_inputs(found: Findings) -> tuple[list[Example], Estimate]:
         shown = np.fmax(np.log10(clopper_pearson(listed.failures, listed.draws)[0]), listed.lower)
     strength = -np.where(listed.has_value, listed.log10_p, shown)
     rows = rows[np.lexsort((listed.guess, strength))]
-    _, firsts = np.unique(table.content[rows], return_index=True)
-    rows = rows[np.sort(firsts)[:MOST_WEAKEST]]
+    rows = table.distinct(rows)[:MOST_WEAKEST]
 
     only_counted = rows[~estimated[rows]]
     more = fetched(subject.run.runtime, subject.rows.by_key, table.key[only_counted].tolist())

@@ -134,10 +134,8 @@ class Evaluation:
         ]
         first = self._first.get(noise)
         summary = self._summaries.get(noise)
-        if first and first.metrics and summary:
-            rows = first.metric_rows or first.rows
-            if rows < summary.rows:
-                notes.append(f"`metrics` are of {rows:,} of the {summary.rows:,} rows.")
+        if first and first.metrics and summary and first.rows < summary.rows:
+            notes.append(f"`metrics` are of {first.rows:,} of the {summary.rows:,} rows.")
         return notes
 
     def rows(self, noise: str | None = None) -> dict[str, np.ndarray]:

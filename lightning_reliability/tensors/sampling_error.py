@@ -49,7 +49,7 @@ class PanelMean:
     Checkpoints store the fields by name, and those before version 5 lack the last two.
 
     Attributes:
-        noise: The variance that the errors of the single estimates add.
+        noise: The variance that the errors of the single estimates add. Checkpoints fix its name.
         residuals: Each panel input's estimate minus its prediction, by its id.
         predictions: Those predictions.
         far: The imagined residual of the mean's own standard error.

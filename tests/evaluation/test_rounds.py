@@ -1,7 +1,9 @@
 """All that a plain loop gives: each row's counts, and metrics with an interval."""
 
+import logging
 import math
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -14,7 +16,8 @@ from torch.utils.data import DataLoader, TensorDataset
 import lightning_reliability as lr
 from evaluating import UNIT, batches, evaluated, text_of
 from lightning_reliability.engine.weakest import ONLY_COUNTED
-from stepping import rows_at
+from lightning_reliability.evaluation import job
+from stepping import Net, rows_at
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*panel shrinks")
 
@@ -98,6 +101,35 @@ def test_a_metric_stands_for_the_whole_set_where_a_budget_samples_it(sized):
     assert metric.noisy == pytest.approx(0.95, abs=3.3 * math.sqrt(0.05 * 0.95 / 800))
     assert math.isnan(metric.lower)
     assert result.figures()["population_error_rate"] == pytest.approx(0.05, abs=0.005)
+
+
+@pytest.mark.filterwarnings("ignore:The reliability estimate failed")
+@pytest.mark.usefixtures("passing_or_waiting")
+def test_a_metric_stays_unbiased_where_faults_use_up_the_budget():
+    def picky(x):
+        if (x[:, 0] < -50).any():
+            raise ValueError("out of range")
+        return Net()(x)
+
+    x, y = rows_at(torch.cat([torch.full((1500,), 8.0), torch.full((1500,), -8.0)]))
+    x[50::50, :2] += torch.tensor([-50.0, 50.0]) - x[50::50, :1] * torch.tensor([1, -1])
+    x[50::50, 0] += 0.5
+    result = evaluated((x, y), picky, budget=8000, survey=600, num_inputs=1, metrics=accuracy())
+    assert "`metrics` are of" in str(result)
+    assert result.metrics()["right"] == pytest.approx((0.5, 0.5), abs=0.07)
+
+
+@pytest.mark.usefixtures("passing_or_waiting")
+@pytest.mark.parametrize("sized", [True, False])
+def test_the_first_figures_are_of_a_random_sample_too(sized, monkeypatch, caplog):
+    """A small group that always fails comes first, and is sampled densely."""
+    monkeypatch.setattr(job, "_WORTH_SAYING", 0)
+    z = torch.cat([torch.full((100,), -8.0), torch.full((4900,), 8.0)])
+    data = batches(*rows_at(z), z < 0)
+    with caplog.at_level(logging.INFO):
+        evaluated(data if sized else iter(data), unpack=(0, 1), group_by=2, budget=5000, survey=600)
+    rate = float(re.search(r"([\d.]+)% fail", caplog.text)[1]) / 100
+    assert rate == pytest.approx(0.02, abs=3.3 * math.sqrt(0.02 / 500))
 
 
 def test_the_weakest_are_the_weakest_by_their_draws_too_where_few_are_estimated():

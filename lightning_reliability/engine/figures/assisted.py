@@ -48,7 +48,7 @@ class Quantity(NamedTuple):
         estimated: The best value for a row that was estimated.
         least: With `most`, what is left in doubt. Such doubts need not cancel between rows.
         variance: Of each estimate's own error, which does cancel.
-        far: The imagined far residual.
+        far: One imagined residual beside those seen, so that a small sample never looks exact.
         extremes: The least and the most that the function can be.
     """
 
@@ -180,7 +180,8 @@ class Domain:
         lower = lower - reach
         upper = upper + reach
 
-        # No end claims of the set what no estimate has shown of a single row.
+        # The interval may not lie wholly beyond every estimated row. If none is surely reliable,
+        # for instance, no share of the set is said to be.
         if (estimated := self.table.estimated).any():
             lower = np.minimum(lower, quantity.least[estimated].max(0))
             upper = np.maximum(upper, quantity.most[estimated].min(0))

@@ -91,7 +91,8 @@ def _broken(right: Table, shares: np.ndarray, domain: Domain) -> Interval:
     upper = min(plain.upper, estimate.upper) if right.estimated.all() else plain.upper
     if not (estimate.value and right.has_value.any()):
         return Interval(min(plain.value, upper), min(plain.lower, upper), upper)
-    # Both are relative variances at the level of the estimates, as far as the draws allow that.
+    # The estimates and the draws are averaged, each weighed by the other's relative variance.
+    # Both variances are taken at the level of the estimates, as far as the draws allow that.
     # At its own level, one chance failure would seem as sure as they are.
     step = count.variance / count.total if count.variance else count.step
     of_estimates = ((1 - max(estimate.lower, 0) / estimate.value) / Z_95) ** 2

@@ -15,7 +15,7 @@ from lightning_reliability.model.failing_draws import Causes
 
 # Chance makes as much of the sum negative as positive. From this ratio on it hides the causes.
 _MOSTLY_CHANCE = 0.4
-# The multiple of that size below which a value counts as no cause.
+# A value counts as no cause below this multiple of the negative values' root mean square.
 _CLEAR = 2.5
 # With fewer failing draws in effect, a share is off by more than a tenth.
 _FEWEST_DRAWS = 40

@@ -16,7 +16,7 @@ from lightning_reliability.engine.kinds.example import Example, move_out
 
 # The most that the surveyed inputs take on each rank, on the CPU. Larger inputs are fewer.
 SURVEY_BYTES = 2**28
-# A group gets at least an equal share of the survey over this, so that small ones are taken whole.
+# A group gets at least survey / (this × groups) rows, so that small ones are taken whole.
 _GROUP_SHARES = 2
 
 Rank = tuple[bool, int]

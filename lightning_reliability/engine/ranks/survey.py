@@ -34,10 +34,10 @@ from lightning_reliability.tensors.trees import leaves
 _MOST_ROWS = 2048
 _MOST_ROWS_WITH_A_LAYER = 32
 _MOST_BYTES = 2**24
-# So few rows are not worth the call that sizes the batches.
-_FEW_ROWS = 8
+# So few draws in all go in one batch, which saves the call that would size it.
+_FEW_DRAWS = 8
 # Where the first chunks are small, they end at these rows.
-_FIRST_ENDS = (_FEW_ROWS, 64, 512)
+_FIRST_ENDS = (8, 64, 512)
 # The calls with which a chunk sizes its batches.
 _SETUP_CALLS = 2
 # The most that is kept of the outputs without noise.
@@ -99,10 +99,14 @@ class Surveyor:
         rounds: range,
         most_calls: float,
         *,
-        for_metrics: bool,
+        is_uniform: bool,
         clean_outputs: CleanOutputs,
     ) -> Counts:
-        """Enter these `rounds` of each row in the tally, as far as `most_calls` pay for them."""
+        """Enter these `rounds` of each row in the tally, as far as `most_calls` pay for them.
+
+        Args:
+            is_uniform: Whether the rows are of a uniform sample of the set, as metrics need.
+        """
         limit = self.tally.counter.calls + most_calls
         # After an error, the pieces of a chunk go on from the round at which it stopped.
         next_round: dict[int, int] = {}
@@ -116,14 +120,14 @@ class Surveyor:
             with self._problem(chunk, len(left), clean_calls) as (problem, targets):
                 clean_outputs.keep(self.simulation.noise, chunk, clean_calls)
                 keys = keys_of(chunk)
-                wants_outputs = for_metrics and self.tally.metrics.are_given
+                wants_outputs = is_uniform and self.tally.metrics.are_given
                 for drawn, scores, passes in self._passes(problem, chunk, left, wants_outputs):
                     if passes:
                         self.tally.metrics.update(
                             drawn.start, observed(problem.runner, passes, targets)
                         )
                     made.append(_counts(problem, keys, scores))
-                    self.tally.add(made[-1])
+                    self.tally.add(made[-1], is_uniform)
                     next_round.update(dict.fromkeys(keys.tolist(), drawn.stop))
 
         with self.worker.running(), sharing_weights():
@@ -133,6 +137,11 @@ class Surveyor:
                 if error is not None:
                     self.tally.faults[example.key] = _fault(example, error)
         return merged(made)
+
+    def has_skipped(self, examples: Sequence[Example], counts: Counts) -> bool:
+        """Whether the calls ran out before the `draw` that gave the `counts` reached all."""
+        missing = np.setdiff1d(keys_of(examples), counts.key).tolist()
+        return any(key not in self.tally.faults for key in missing)
 
     def sketch(self, examples: Sequence[Example], most_calls: float) -> dict[int, float]:
         """Each row's guess by key, as far as `most_calls` pay. A row that raises has none."""
@@ -184,8 +193,8 @@ class Surveyor:
     ) -> Iterator[tuple[Problem, Tensor | None]]:
         """The problem of a chunk whose rows get so many `draws` each, and the chunk's targets."""
         simulation = self.worker.simulation(self.simulation, chunk)
-        if len(chunk) * draws <= _FEW_ROWS and simulation.batch_size is None:
-            simulation = replace(simulation, batch_size=_FEW_ROWS)
+        if len(chunk) * draws <= _FEW_DRAWS and simulation.batch_size is None:
+            simulation = replace(simulation, batch_size=_FEW_DRAWS)
         context = self.worker.context(chunk, self.warm_start, self.tally.counter, self.traits)
         # A single draw that fails says next to nothing of its causes.
         on_causes = context.on_causes if draws > 1 else None
