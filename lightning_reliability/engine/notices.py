@@ -107,12 +107,14 @@ def warn_of_smaller_panel(budget: int, before: int, after: int, enough: int) -> 
     )
 
 
-def remedy(noise: Noise, p_critical: float, arguments: str) -> str:
+def remedy(noise: Noise, p_min: float, p_critical: float, arguments: str) -> str:
     """What the user can do about an interval that is too wide. `arguments` ask for more work."""
+    if p_critical < p_min:
+        return "No p below p_min is resolved. Lower that, or raise p_critical."
     if traits_of(noise).opaque and p_critical < SMALLEST_BOUND:
         return (
             "Only plain draws can follow this noise, and they show no p below "
-            f"{SMALLEST_BOUND:.1g} at any budget. Raise p_critical, or "
+            f"about {SMALLEST_BOUND:.1g} at any budget. Raise p_critical, or "
             "write the noise as a CustomNoise."
         )
     if arguments:

@@ -110,7 +110,7 @@ def result_of(found: Findings, time: Time, more_figures: dict[str, float], remed
         weakest=list(map(plain_row, records_of(time, weak_examples, subject.noise, weak_estimate))),
         contradiction=next(filter(None, run.runtime.gather(run.contradiction)), None),
         fault=next(iter(causes.values()), None),
-        remedy=notices.remedy(noise, settings.p_critical, remedy),
+        remedy=notices.remedy(noise, settings.p_min, settings.p_critical, remedy),
     )
     if isinstance(noise, Multiple):
         sweep = [noise_text(noise.noise), float(noise.factor)]

@@ -23,7 +23,7 @@ from lightning_reliability.engine.choice import (
     wanted_keys,
     weakest_rows,
 )
-from lightning_reliability.engine.counted import agreeing_with_the_counts
+from lightning_reliability.engine.counted import joined_with_the_counts
 from lightning_reliability.engine.figures.error_rate import COMMON, changed_draws
 from lightning_reliability.engine.inputs.budget import WITH_SCALES
 from lightning_reliability.engine.inputs.selection import fetched
@@ -167,7 +167,7 @@ def _estimated(subject: Subject, table: Table, sampled: np.ndarray, chosen: np.n
     parts = run.runtime.gather(results)
     faults = subject.faults()
     estimate, scales = joined(parts, examples, simulation.p_min, run.policy.terms, faults)
-    estimate = agreeing_with_the_counts(estimate, table, table.rows_of(keys_of(examples)))
+    estimate = joined_with_the_counts(estimate, table, table.rows_of(keys_of(examples)))
     return Findings(
         subject=subject,
         table=table.with_estimates(examples, estimate, sampled, chosen),

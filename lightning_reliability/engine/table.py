@@ -32,7 +32,8 @@ class Table:
         group: Its place in the census's `names`.
         weight: How many rows of the set it stands for; none if it is outside the random sample.
         faulty: Whether the model or the noise raised an error on it.
-        rival: The class that comes nearest to its `label`. Both are NaN unless it is a class.
+        rival: The class that it turns into, or comes nearest to. That and its `label` are NaN
+            unless the model is a classifier.
         failures: How many of its plain `draws` failed.
         guess: A rough reliability index, -Φ⁻¹(p).
         guess_weight: Its `weight` among the rows whose guesses are of the same kind as the panel's.

@@ -30,7 +30,7 @@ class Counts(NamedTuple):
 
     Attributes:
         label: A classifier's target; NaN for other models.
-        rival: The class that comes nearest to that target under noise.
+        rival: The class that won the first draw that failed, or else came nearest to winning.
         move_sum: The sum, over the draws, of the score minus the clean score.
         move_square_sum: The sum of the squares of those moves.
     """
@@ -52,6 +52,9 @@ _NO_COUNTS = Counts(np.zeros(0, np.int64), *[np.zeros(0)] * 7)
 def merged(parts: Sequence[Counts]) -> Counts:
     """One row for each key, in the order of the keys."""
     every = Counts(*map(np.concatenate, zip(_NO_COUNTS, *parts, strict=True)))
+    # Those with failures come first, so that a row keeps the rival that has won.
+    order = np.argsort(every.failures == 0, kind="stable")
+    every = Counts(*(column[order] for column in every))
     keys, first, places = np.unique(every.key, return_index=True, return_inverse=True)
     sums = {name: np.bincount(places, getattr(every, name), len(keys)) for name in _SUMMED}
     return Counts(*(column[first] for column in every))._replace(**sums)

@@ -144,7 +144,7 @@ class ModelComparison:
             summaries = [each._summaries[name] for each in models]
             figures = self.figures(name)
             value, lower, upper = (figures[f"mean_log10_p_difference{end}"] for end in _ENDS)
-            decades = shown_decades(value, lower, upper, "+.1f")
+            decades = shown_decades(value, lower, upper, "+")
             for group, evidence in difference.growth.items():
                 own = [x.figures if group is None else x.group_figures()[group] for x in summaries]
                 rows.append(
@@ -179,7 +179,8 @@ class ModelComparison:
 
 _NOTE = (
     "p is the chance that noise makes one input fail, and its growth is the mean over all inputs. "
-    "Brackets are 95% intervals."
+    "Brackets are 95% intervals. That of the growth in points is for new inputs like these, so "
+    "only more inputs narrow it much."
 )
 
 

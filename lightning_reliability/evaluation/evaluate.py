@@ -75,7 +75,7 @@ def settings_of(noise: Any, options: dict[str, Any]) -> Settings:
     known = [each.name for each in fields(Settings) if each.init]
     if unknown := options.keys() - {*known, *OWN_ARGUMENTS}:
         raise TypeError(f"There is no option {min(unknown)!r}. The options are {known[1:]}.")
-    if is_share(options.get("budget")):
+    if is_share(options.get("budget")) and options["budget"] < 1:
         raise ValueError(
             "An evaluation has no training to take a share of. Give `budget` in calls."
         )

@@ -20,7 +20,7 @@ class ClassRow(NamedTuple):
         estimated: How many of its `inputs` are in the panel.
         error_rate: Under noise; None in a history before version 4.
         stderr: Of its mean; None where too few are.
-        rival: The class that its inputs most often come nearest to, and on what share of them.
+        rival: The class that it most often turns into, and in what share of its failures.
     """
 
     label: int

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 NOT_MEASURED = "not measured"
 TOO_UNCERTAIN = "A figure that has no value here is too uncertain to be given one."
 # A share whose interval is wider than this is given as a range, with no value.
-_WIDEST_SHARE = 0.35
+_WIDEST_SHARE = 0.25
 # The same for the median: so many decades, or for a rarer one this share of its own depth.
 _WIDEST_DECADES = 2.0
 _WIDEST_SHARE_OF_THE_DEPTH = 0.4
@@ -119,8 +119,10 @@ def shown_median(figures: Mapping[str, float], p_min: float) -> Shown:
     return Shown(ends, is_rough=True) if is_rough else Shown(probability_text(value), ends)
 
 
-def shown_decades(value: float, lower: float, upper: float, form: str = ".1f") -> Shown:
-    """A mean of log10 p, or a difference of two."""
+def shown_decades(value: float, lower: float, upper: float, sign: str = "") -> Shown:
+    """A mean of log10 p, or with the `sign` "+" a difference of two."""
+    # One decimal would hide a narrow interval.
+    form = f"{sign}.{1 if upper - lower > 0.4 else 2}f"
     if upper - lower > _WIDEST_RANGE_OF_A_MEAN:
         return Shown(NOT_MEASURED, is_rough=True)
     ends = f"{lower:{form}} to {upper:{form}}"
@@ -132,7 +134,7 @@ def shown_decades(value: float, lower: float, upper: float, form: str = ".1f") -
 def shown_mean(mean: float, stderr: float | None) -> Shown:
     """A mean of log10 p. Without a standard error, too few inputs were estimated to tell."""
     if stderr is None:
-        return Shown(f"{mean:.1f}", "rough")
+        return Shown(NOT_MEASURED, is_rough=True)
     return shown_decades(mean, mean - 2 * stderr, min(mean + 2 * stderr, 0))
 
 

@@ -14,7 +14,7 @@ from scipy import stats
 from torch.utils.data import DataLoader, TensorDataset
 
 import lightning_reliability as lr
-from evaluating import UNIT, batches, evaluated, text_of
+from evaluating import UNIT, batches, evaluated, opaque, text_of
 from lightning_reliability.engine.weakest import ONLY_COUNTED
 from lightning_reliability.evaluation import job
 from stepping import Net, rows_at
@@ -143,9 +143,34 @@ def test_the_weakest_are_the_weakest_by_their_draws_too_where_few_are_estimated(
     assert counted
     for each in counted:
         assert (each.status, each.reason) == ("unreliable", ONLY_COUNTED)
-        assert 10**each.log10_p == pytest.approx(rows["failures"][each.index] / rows["draws"][0])
+        count = stats.binomtest(rows["failures"][each.index], rows["draws"][each.index])
+        assert (10**each.log10_lower, 10**each.log10_upper) == pytest.approx(count.proportion_ci())
+    values = [each.log10_p for each in weakest]
+    assert values == sorted(values, reverse=True)
     assert result.latest().weakest.input_ids == [each.input_id for each in weakest]
     assert f"input {weakest[0].index} " in text_of(result.report("report.html"))
+
+
+def test_a_class_turns_into_the_rival_of_its_failures():
+    """Most rows are nearer to the second class, but only the few near the third ever fail."""
+
+    def model(x):
+        return torch.stack([0 * x[:, 0], x[:, 0], x[:, 1]], 1)
+
+    x = torch.tensor([[-6.0, -9.0]] * 180 + [[-9.0, -1.0]] * 20) + torch.rand(200, 2) / 100
+    result = evaluated((x, torch.zeros(200).long()), model, budget=4000)
+    (summary,) = result.history.summaries.values()
+    assert (summary.classes[0].rival, summary.classes[0].rival_share) == (2, 1)
+
+
+@pytest.mark.filterwarnings("ignore:.*no input gradient")
+def test_many_rounds_sharpen_the_estimates_of_common_failures():
+    """A short run of splitting is off by 0.3 decades here, and 400 plain draws by 0.1."""
+    data = rows_at(torch.full((20,), 1.7))
+    options = {"estimator": lr.Auto(max_calls=150), "budget": 20_000, "num_inputs": 20}
+    result = evaluated(data, opaque(Net()), **options)
+    errors = result.rows()["log10_p"] - stats.norm.logsf(1.7) / math.log(10)
+    assert np.sqrt(np.nanmean(errors**2)) < 0.16
 
 
 def test_a_history_with_many_long_group_names_loads():

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
-
 import numpy as np
 
 from lightning_reliability.engine.figures.prediction import Predictor
@@ -36,8 +34,7 @@ def _class_row(table: Table, label: int, predictor: Predictor) -> ClassRow:
     rows = figures.rows
     mean, stderr = figures.mean
     estimated = int(rows.sampled.sum())
-    rivals = Counter(rows.rival[~np.isnan(rows.rival)].astype(int).tolist())
-    rival, count = rivals.most_common(1)[0] if rivals else (None, 0)
+    rival, rival_share = _leading_rival(rows)
     return ClassRow(
         label=label,
         inputs=len(rows),
@@ -46,6 +43,20 @@ def _class_row(table: Table, label: int, predictor: Predictor) -> ClassRow:
         stderr=round(stderr, 2) if estimated > 1 else None,
         clean_errors=int(rows.clean_fails.sum()),
         rival=rival,
-        rival_share=round(count / max(rivals.total(), 1), 2),
+        rival_share=round(rival_share, 2),
         error_rate=float(f"{figures.error_rate.value:.3g}"),
     )
+
+
+def _leading_rival(rows: Table) -> tuple[int | None, float]:
+    """The class that most failures turn into, and its share of them."""
+    rows = rows[~np.isnan(rows.rival)]
+    if not len(rows):
+        return None, 0.0
+    if rows.failures.any():
+        p = rows.plain_rate
+    else:
+        p = 10 ** np.where(rows.has_value, rows.log10_p, rows.weakness)
+    rivals, places = np.unique(rows.rival, return_inverse=True)
+    failures = np.bincount(places, p * rows.weight)
+    return int(rivals[failures.argmax()]), float(failures.max() / failures.sum())

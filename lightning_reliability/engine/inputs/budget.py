@@ -51,8 +51,8 @@ def check_budget(budget: Any, noises: int) -> None:
         )
     if not whole and not (isinstance(budget, numbers.Real) and 0 < float(budget) < 1):
         raise ValueError(
-            f"`budget` must be 'auto', a whole number of calls, a share of the training between "
-            f"0 and 1, or None for no limit, got {budget!r}."
+            f"`budget` must be 'auto', a whole number of calls such as 100_000, a share of the "
+            f"training between 0 and 1, or None for no limit, got {budget!r}."
         )
 
 

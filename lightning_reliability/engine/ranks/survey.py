@@ -28,6 +28,7 @@ from lightning_reliability.sampling.sketch import SKETCH_CALLS, sketch
 from lightning_reliability.scores.classes import rival_class
 from lightning_reliability.simulation import Simulation
 from lightning_reliability.tensors.randomness import mixed
+from lightning_reliability.tensors.rows import pick
 from lightning_reliability.tensors.trees import leaves
 
 # What goes to the device at once. Noise inside the network needs room for more than the inputs.
@@ -235,7 +236,10 @@ def _counts(problem: Problem, keys: np.ndarray, scores: Tensor) -> Counts:
     classes = np.full((2, len(keys)), math.nan)
     if runner.clean_classes is not None and runner.targets is not None:
         labels = runner.targets.to(scores.device)
-        rivals = rival_class(scores.mean(1).argmax(1), labels)
+        fails = scores.amax(-1) >= 0
+        first_failure = pick(scores, fails.byte().argmax(1, keepdim=True))[:, 0]
+        telling = torch.where(fails.any(1, keepdim=True), first_failure, scores.mean(1))
+        rivals = rival_class(telling.argmax(1), labels)
         classes = torch.stack([labels, rivals]).cpu().double().numpy()
     clean_score = runner.clean_scores.cpu().double().numpy()
     noisy_scores = scores.amax(-1).cpu().double().numpy()
