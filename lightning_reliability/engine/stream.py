@@ -130,6 +130,8 @@ class Stream:
         kept = self._kept[noise]
         bar = kept[-1][0] if len(kept) == _MOST_KEPT else -math.inf
         contenders = np.flatnonzero((clean_score < 0) & (score > bar))
+        weakest_first = np.lexsort((keys[drawn[contenders]], -score[contenders]))
+        contenders = contenders[weakest_first[:_MOST_KEPT]]
         ranked = kept + [(float(score[at]), examples[drawn[at]]) for at in contenders]
         ranked.sort(key=lambda pair: (-pair[0], pair[1].key))
         sizes = np.cumsum([example.nbytes for _, example in ranked[:_MOST_KEPT]])

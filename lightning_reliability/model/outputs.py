@@ -83,7 +83,7 @@ def clean_calls(runner: Runner, made: list[Pass], keep: Callable[[Any], Any]) ->
     rest = torch.arange(done, len(clean), device=clean.device)
     return made + runner.within_memory(
         lambda: [
-            (at, keep(runner.call(clean[at], at)))
+            (at, keep(runner.call(clean.index_select(0, at), at)))
             for at in rest.split(runner.batch_size)
             if len(at)
         ]

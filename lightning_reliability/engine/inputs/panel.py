@@ -8,9 +8,10 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+from lightning_reliability.engine.inputs.census import KEYS
 from lightning_reliability.engine.kinds.batch_rows import batch_of
 from lightning_reliability.engine.kinds.example import Example, move_out
 
@@ -19,8 +20,9 @@ SURVEY_BYTES = 2**28
 # A group gets at least survey / (this × groups) rows, so that small ones are taken whole.
 _GROUP_SHARES = 2
 
-Rank = tuple[bool, int]
-_LAST: Rank = (True, 2**63)
+# A row's key, moved past all keys unless the row is preferred. The smallest come first.
+Rank = int
+_LAST: Rank = 2 * (KEYS + 1)
 
 
 class PanelChooser:
@@ -102,21 +104,24 @@ class PanelChooser:
                 firsts[each.input_id] = each
         return list(firsts.values())
 
-    def _places(self) -> list[tuple[int, Example]]:
+    def _places(self) -> Iterator[tuple[int, Example]]:
         """A row's place in the whole set, or sooner if few of its group come before it."""
-        placed, before = [], Counter[Any]()
-        for place, each in enumerate(sorted(self.held.values(), key=self._rank)):
-            placed.append(
-                (min(place, _GROUP_SHARES * len(self._groups) * before[each.group]), each)
-            )
+        ranked = sorted(self.held.values(), key=self._rank)
+        places = []
+        before = Counter[Any]()
+        for place, each in enumerate(ranked):
+            places.append(min(place, _GROUP_SHARES * len(self._groups) * before[each.group]))
             before[each.group] += 1
-        return sorted(placed, key=lambda pair: pair[0])
+        for row in sorted(range(len(ranked)), key=places.__getitem__):
+            yield places[row], ranked[row]
 
     def _cut(self, group: Any, rank: Rank) -> None:
         self.cutoffs[group] = min(rank, self.cutoffs.get(group, _LAST))
 
     def _rank(self, example: Example) -> Rank:
-        return example.is_copy or example.input_id not in self._preferred, example.key
+        if example.input_id in self._preferred and not example.is_copy:
+            return example.key
+        return KEYS + 1 + example.key
 
 
 def _index(example: Example) -> float:

@@ -13,7 +13,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from lightning_reliability.engine.kinds.batch_rows import batch_of, shapes_of, stacked_alike
+from lightning_reliability.engine.kinds.batch_rows import stacked_alike
 from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.estimate import Estimate
 from lightning_reliability.model.counter import CallCounter
@@ -209,11 +209,8 @@ def stacked(rows: Sequence[Tensor]) -> Tensor:
 def stacked_part(examples: Sequence[Example], name: str) -> Tensor:
     """One part of each example, as `stacked` joins them."""
     rows = [each.parts for each in examples]
-    # The rows of one batch have one shape, so a single one stands for them.
-    distinct = {batch_of(each) or id(each): each for each in rows}
-    if len({shapes_of(each)[name] for each in distinct.values()}) == 1:
-        return stacked_alike(rows, name)
-    return stacked([each[name] for each in rows])
+    joined = stacked_alike(rows, name)
+    return stacked([each[name] for each in rows]) if joined is None else joined
 
 
 def grouped(examples: Iterable[Example], key: Callable[[Example], Any]) -> list[list[Example]]:

@@ -88,18 +88,26 @@ def moved_out(rows: Sequence[Parts]) -> list[Parts]:
     return moved
 
 
-def stacked_alike(rows: Sequence[Parts], name: str) -> Tensor:
-    """The part `name` of rows in which it has one shape, as one tensor."""
+def stacked_alike(rows: Sequence[Parts], name: str) -> Tensor | None:
+    """The part `name` of the rows as one new tensor. It is None if their shapes differ."""
+    by_batch = _by_batch(rows)
+    shapes = {batch.row_shapes[name] for batch in by_batch if batch is not None}
+    shapes |= {rows[place][name].shape for place in by_batch.get(None, [])}
+    if len(shapes) != 1:
+        return None
     pieces = []
     order = []
-    for batch, places in _by_batch(rows).items():
+    for batch, places in by_batch.items():
         own: list[Any] = [rows[place] for place in places]
         if batch is None:
             pieces.append(torch.stack([each[name] for each in own]))
         else:
-            pieces.append(_taken(batch.tensors[name], [each.row for each in own]))
+            tensor = batch.tensors[name]
+            numbers = [each.row for each in own]
+            is_whole = numbers == list(range(len(tensor)))
+            pieces.append(tensor if is_whole else _taken(tensor, numbers))
         order += places
-    joined = torch.cat(pieces) if len(pieces) > 1 else pieces[0]
+    joined = torch.cat(pieces)
     if order == sorted(order):
         return joined
     return _taken(joined, np.argsort(order))
@@ -113,7 +121,7 @@ def _by_batch(rows: Sequence[Parts]) -> dict[Batch | None, list[int]]:
     """The places of the rows of each batch. Under None are those that have tensors of their own."""
     places = defaultdict(list)
     for place, each in enumerate(rows):
-        places[batch_of(each)].append(place)
+        places[each.batch if type(each) is BatchRow else None].append(place)
     return places
 
 

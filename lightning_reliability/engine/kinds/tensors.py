@@ -24,6 +24,7 @@ from lightning_reliability.engine.kinds.batch_rows import (
     Batch,
     BatchRow,
     Parts,
+    batch_of,
     shapes_of,
 )
 from lightning_reliability.engine.kinds.example import (
@@ -173,7 +174,16 @@ class Tensors(InputKind):
         return lists, shared, repr((uniform, texts))
 
     def groups(self, examples: Iterable[Example], may_pad: bool) -> list[list[Example]]:
-        return grouped(examples, lambda each: (*self._shapes(each).values(), each.variant))
+        # The rows of one batch have the same shapes, so a single one stands for them.
+        shapes_by_batch: dict[Batch | None, tuple[torch.Size, ...]] = {}
+
+        def form(example: Example) -> tuple[object, str]:
+            batch = batch_of(example.parts)
+            if batch is None or batch not in shapes_by_batch:
+                shapes_by_batch[batch] = tuple(self._shapes(example).values())
+            return shapes_by_batch[batch], example.variant
+
+        return grouped(examples, form)
 
     def _shapes(self, example: Example) -> dict[str, torch.Size]:
         """Those that must agree in one batch."""
