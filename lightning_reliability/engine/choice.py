@@ -29,7 +29,8 @@ class Choice(NamedTuple):
 
 def weakest_rows(table: Table, among: np.ndarray, count: int) -> np.ndarray:
     """The places of the weakest distinct inputs that are right without noise, the weakest first."""
-    rows = np.flatnonzero(among & table.measured & ~table.clean_fails)
+    # The panel has the first keys. If ties went to those, no random sample would be left of it.
+    rows = np.flatnonzero(among & table.measured & ~table.clean_fails)[::-1]
     rows = rows[np.argsort(-table.weakness[rows], kind="stable")]
     return table.distinct(rows)[:count]
 

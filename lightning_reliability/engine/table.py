@@ -15,8 +15,6 @@ from lightning_reliability.estimate import Estimate, Status, has_status
 from lightning_reliability.tensors.binomial import clopper_pearson
 from lightning_reliability.tensors.normal import LATENT_LIMIT, log10_tail
 
-# A row's own draws are joined by so many that move its score as those of a typical row do.
-_TYPICAL_DRAWS = 4
 # A guess weighs as much as this many plain draws when the rows are ranked.
 _WEIGHT_OF_A_GUESS = 2
 # A row's counts rule out a p under which they would be this unlikely.
@@ -92,7 +90,7 @@ class Table:
             rival=column(counts.rival, math.nan),
             failures=column(counts.failures, 0),
             draws=column(counts.draws, 0),
-            guess=column(_guess_from_draws(counts), 0),
+            guess=column(guess_from_draws(counts), 0),
             guess_weight=weight,
             sampled=in_panel,
             chosen=np.zeros(len(key), dtype=bool),
@@ -235,16 +233,28 @@ def values_of(estimate: Estimate) -> np.ndarray:
     return np.where(flagged | is_a_bound, math.nan, log10_p)
 
 
-def _guess_from_draws(counts: Counts) -> np.ndarray:
+def guess_from_draws(counts: Counts) -> np.ndarray:
     """The mean of each row's score under noise, over its spread."""
     if not len(counts.key):
         return np.zeros(0)
     draws = counts.draws
-    mean_move = counts.move_sum / draws
-    typical_move = np.median(mean_move)
-    squares = np.maximum(counts.move_square_sum - draws * mean_move**2, 0)
-    typical_variance = np.median(squares / draws + (mean_move - typical_move) ** 2)
-    move = (counts.move_sum + _TYPICAL_DRAWS * typical_move) / (draws + _TYPICAL_DRAWS)
-    variance = (squares + _TYPICAL_DRAWS * typical_variance) / (draws - 1 + _TYPICAL_DRAWS)
-    guess = -(counts.clean_score + move) / np.sqrt(variance).clip(min=1e-100)
+    move = counts.move_sum / draws
+    squares = np.maximum(counts.move_square_sum - draws * move**2, 0)
+    # A single draw has no spread, so one more deviation is taken from the typical row's move.
+    variance = (squares + (move - np.median(move)) ** 2) / draws
+    spread = _shrunk(np.sqrt(variance), variance / (2 * draws))
+    move = _shrunk(move, variance / draws)
+    guess = -(counts.clean_score + move) / spread.clip(min=1e-100)
     return guess.clip(-LATENT_LIMIT, LATENT_LIMIT)
+
+
+def _shrunk(values: np.ndarray, error_variances: np.ndarray) -> np.ndarray:
+    """Pull the values toward their median, as far as their errors explain their differences.
+
+    This is the James-Stein estimator. Rows that are alike then pool their draws.
+    """
+    median = np.median(values)
+    total_variance = np.square(values - median).mean()
+    if total_variance <= error_variances.mean():
+        return np.full(len(values), median)
+    return median + (values - median) * (1 - error_variances.mean() / total_variance)

@@ -164,6 +164,7 @@ def test_what_no_turn_can_break_is_shown_to_be_reliable():
         )
         assert result.figures()["population_reliable_fraction"] == 1
         assert not objection(result, min_reliable_fraction=0.8)
+        assert result.figures()["population_reliable_fraction_lower"] > 0.85
         assert "below 1e-30" in str(result)
 
 

@@ -240,8 +240,8 @@ def test_the_first_answer_shows_before_the_rest(monkeypatch, capsys, caplog):
     )
 
 
-def interrupted(work, *models, **options):
-    data, noises = rows_at(torch.full((1000,), 1.0)), UNIT.sweep(1, 2)
+def interrupted(work, *models, data=None, **options):
+    data, noises = data or rows_at(torch.full((1000,), 1.0)), UNIT.sweep(1, 2)
     with pytest.raises(KeyboardInterrupt) as stop:
         work(*models, data, noises, metrics={"rows": Rows()}, num_inputs=4, **options)
     return stop.value.result
@@ -260,8 +260,9 @@ def test_ctrl_c_in_the_plain_pass_keeps_its_rows():
 
 
 def test_a_later_ctrl_c_finds_every_noise_drawn_and_keeps_finished_estimates():
-    whole = evaluated(rows_at(torch.full((1000,), 1.0)), model := Counted(), UNIT.sweep(1, 2))
-    result = interrupted(lr.evaluate, Counted(0.9 * CALLS.pop(id(model))))
+    data = rows_at(torch.full((1000,), 1.0))
+    whole = evaluated(data, model := Counted(), UNIT.sweep(1, 2))
+    result = interrupted(lr.evaluate, Counted(0.9 * CALLS.pop(id(model))), data=data)
     assert result.figures("x1")["mean_log10_p"] == pytest.approx(
         whole.figures("x1")["mean_log10_p"]
     )

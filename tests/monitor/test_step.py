@@ -312,7 +312,9 @@ def test_any_other_fault_costs_that_input_alone(fault, row):
             lambda m, b: m.net(b[0]), data=(x, y), num_inputs=None, forward=forward
         )
     assert [r.index for r in watcher.history if r.status == "unreliable"] == [row]
-    assert logged["reliability/population_mean_log10_p"] == pytest.approx(log10_tail(4), abs=0.15)
+    # The row that raises only in large batches has had its plain draws, and lies at the floor.
+    truth = (39 * log10_tail(4) - 30) / 40 if fault == "raises" else log10_tail(4)
+    assert logged["reliability/population_mean_log10_p"] == pytest.approx(truth, abs=0.15)
 
 
 class Masked(nn.Module):

@@ -57,7 +57,7 @@ def test_in_a_browser(width):
         "should",
     ]
     assert all(name in text for name in (*HOSTILE, "<i>loud</i>"))
-    assert f"{logged['reliability/<i>loud</i>/population_mean_log10_p']:.1f} ±" in text
+    assert f"{logged['reliability/<i>loud</i>/population_mean_log10_p']:.1f} (" in text
     assert len(drawn) >= 9
     assert all(drawn)
     assert (errors, [each for each in requests if not each.startswith("data:")]) == ([], [url])
