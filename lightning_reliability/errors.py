@@ -15,6 +15,13 @@ class SetupError(ValueError):
     """A mistake in the arguments, which is not to be blamed on the input that showed it."""
 
 
+class SkippedRowError(ValueError):
+    """The step leaves a row out on purpose. Such a row has no label, and is not at fault."""
+
+    def __init__(self, message: str = "the step skips this row") -> None:
+        super().__init__(message)
+
+
 def warn(message: str) -> None:
     warnings.warn(message, ReliabilityWarning, stacklevel=3)
 

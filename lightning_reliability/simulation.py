@@ -20,7 +20,6 @@ from lightning_reliability.model.checks import (
     check_settings,
     check_targets,
 )
-from lightning_reliability.model.evaluation import evaluating
 from lightning_reliability.model.inputs import Arguments, Inputs, Key
 from lightning_reliability.model.observed import observed
 from lightning_reliability.model.perturbed import (
@@ -35,6 +34,8 @@ from lightning_reliability.model.precision import autocast_dtype
 from lightning_reliability.model.preparation import Context, build_problem
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.model.runner import Pass, Runner
+from lightning_reliability.model.state.guard import Guard
+from lightning_reliability.model.state.presets import MEASURING
 from lightning_reliability.noise.base import Noise, check_noise, unscaled
 from lightning_reliability.noise.text import Typos
 from lightning_reliability.sampling.allowance import within
@@ -106,10 +107,10 @@ class Simulation:
         """The problem of one or more inputs, once every check has passed."""
         device = perturbed.template.device
         autocast = autocast_dtype(device)
-        with evaluating(perturbed.model, device) as guard:
+        with Guard(MEASURING, perturbed.model, device) as guard:
             problem = build_problem(
                 perturbed,
-                guard,
+                guard.contents,
                 targets,
                 context,
                 noise=self.noise,

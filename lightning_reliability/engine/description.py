@@ -15,7 +15,7 @@ from lightning_reliability.engine.dry_run import DryRun
 from lightning_reliability.engine.inputs.census import Census
 from lightning_reliability.engine.kinds.base import host_tensor
 from lightning_reliability.engine.kinds.example import content_id
-from lightning_reliability.model.evaluation import module_of
+from lightning_reliability.model.modules import module_of
 from lightning_reliability.noise.base import Noise, noise_text
 from lightning_reliability.tensors.trees import leaves
 

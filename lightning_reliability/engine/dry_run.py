@@ -14,6 +14,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.ranks.worker import Worker, isolating
+from lightning_reliability.errors import SkippedRowError
 from lightning_reliability.estimators.auto import METHODS, Method, method_for
 from lightning_reliability.model.counter import CallCounter
 from lightning_reliability.model.preparation import Context
@@ -38,7 +39,6 @@ class DryRun:
         noise_size: The root mean square of the noise.
         spread: The standard deviation of the values that get it.
         smooth: Whether the noise moves the input without jumps.
-        guesses_threshold: Whether one output is read as a yes or a no.
         rule: What counts as a failure, in words.
         operations: The floating-point operations of one call, where they were counted.
     """
@@ -51,7 +51,6 @@ class DryRun:
     rule: str = ""
     operations: float = 0.0
     smooth: bool = False
-    guesses_threshold: bool = False
 
     @property
     def method(self) -> Method:
@@ -88,6 +87,8 @@ def dry_run(
 
     tried, passed, errors = examples[:_TRIED_ROWS], [], []
     for group, result in isolating(worker.groups(tried, settings), attempt):
+        if isinstance(result, SkippedRowError):
+            continue
         if isinstance(result, Exception):
             errors += [result] * len(group)
         else:
@@ -107,7 +108,6 @@ def _described(problem: Problem) -> DryRun:
         noise_size=float((noise(draws) - clean).square().nanmean().sqrt()),
         spread=math.nan if problem.noise.blocks[0].sites else float(clean.std(correction=0)),
         smooth=problem.noise.differentiable and not any(x.sites for x in problem.noise.blocks),
-        guesses_threshold=runner.thresholded,
         rule=score.rule() if isinstance(score, BuiltIn) else "your `score` is zero or more",
     )
 

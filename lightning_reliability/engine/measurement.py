@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 
+import numpy as np
+
 from lightning_reliability.engine import notices
 from lightning_reliability.engine.dry_run import worst
 from lightning_reliability.engine.inputs.census import Register
@@ -190,6 +192,9 @@ class Measurement:
     def estimate(self, on_calls: OnCalls = None, beside: Measurement | None = None) -> None:
         """The rest of the stages. A measurement `beside` this one takes the same rows and draws."""
         measurements = [self] if beside is None else [self, beside]
+        if skipped := {key for each in measurements for key in each._skipped_rows()}:
+            for each in measurements:
+                each._leave_out(skipped)
         for name in self.subjects:
             subjects = [each.subjects[name] for each in measurements]
             if beside is not None and take_the_same_examples(self.run, beside.run):
@@ -203,6 +208,22 @@ class Measurement:
                 findings = guess_and_estimate(subjects, tables, common)
             for each, found in zip(measurements, findings, strict=True):
                 each.findings[name] = found
+
+    def _skipped_rows(self) -> set[int]:
+        """Those that the step has left out of the first round, on any rank."""
+        own = {key for tally in self.tallies.values() for key in tally.skipped}
+        return {key for each in self.run.runtime.gather(own) for key in each}
+
+    def _leave_out(self, keys: set[int]) -> None:
+        run = self.run
+        selection = self.selection.without(run.runtime, keys)
+        if run.selection is not None:
+            run.selection = selection
+            run.panel_ids = [example.input_id for example in selection.panel]
+        for name, subject in self.subjects.items():
+            subject.tally.leave_out(np.array(list(keys), dtype=np.int64))
+            rows = subject.rows.without(keys)
+            self.subjects[name] = replace(subject, selection=selection, rows=rows)
 
     def plain_answers(self, of_all_ranks: bool = True) -> dict[str, PlainAnswer]:
         """What the rounds have shown so far, by noise."""

@@ -13,8 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_reliability.engine import notices
-from lightning_reliability.engine.calls.direct import guide_of
-from lightning_reliability.engine.calls.measured import Guide, MeasuredCall
+from lightning_reliability.engine.calls.measured import Guide, MeasuredCall, Ruling
 from lightning_reliability.engine.description import as_text, description
 from lightning_reliability.engine.dry_run import DryRun, dry_run, worst
 from lightning_reliability.engine.inputs.batches import labelled
@@ -34,8 +33,8 @@ from lightning_reliability.engine.settings import Settings
 from lightning_reliability.engine.tally import Tally
 from lightning_reliability.errors import ReliabilityWarning, warn
 from lightning_reliability.model.counter import CallCounter
-from lightning_reliability.model.evaluation import module_of
 from lightning_reliability.model.inputs import has_rows
+from lightning_reliability.model.modules import module_of
 from lightning_reliability.sampling.sketch import SKETCH_CALLS
 from lightning_reliability.tensors.sampling_error import PanelMean
 from lightning_reliability.tensors.trees import leaves
@@ -53,6 +52,7 @@ class Run:
         panel_ids: Those that a checkpoint named, then those that were chosen.
         earlier: Each noise's last estimate of the population's mean.
         calls: What is measured of each loader, by its number.
+        rulings: What other ranks or another model have settled for each, which this run follows.
         loader_names: The group of each, where several are measured.
         padded: Those of a plain model that have shown their padding.
         selection: The inputs, once they are chosen for good.
@@ -72,6 +72,7 @@ class Run:
     panel_ids: list[str] = field(default_factory=list)
     earlier: dict[str, PanelMean] = field(default_factory=dict)
     calls: dict[int, MeasuredCall] = field(default_factory=dict)
+    rulings: dict[int, Ruling] = field(default_factory=dict)
     loader_names: dict[int, Any] = field(default_factory=dict)
     padded: set[int] = field(default_factory=set)
     lockstep: Lockstep | None = None
@@ -135,8 +136,6 @@ class Run:
                 "The metrics take the outputs for numbers, and no label shows that they are "
                 "classes. Say what fails with `score=Tolerance(...)` or `score=TopK(1)`."
             )
-        if (surrogate := self.settings.surrogate) is not None:
-            measured = replace(measured, guide=guide_of(surrogate, measured, self.settings.options))
         self.calls[source] = measured
         self.warn_once(measured.warnings)
         if (check := measured.check) is not None:
@@ -147,7 +146,7 @@ class Run:
         checks = (each.check for each in self.calls.values())
         return next(filter(None, (each and each.contradiction for each in checks)), None)
 
-    def warn_once(self, messages: list[str]) -> None:
+    def warn_once(self, messages: Sequence[str]) -> None:
         for message in messages:
             if message not in self.told:
                 self.told.add(message)

@@ -110,7 +110,7 @@ class Stream:
                 clean_outputs=clean_outputs,
             )
             self._keep_the_weakest(name, examples, counts)
-            if surveyor.has_skipped(examples, counts):
+            if surveyor.has_missed(examples, counts):
                 self._give_up()
                 return
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from lightning_reliability.engine.inputs.selection import Selection
@@ -30,6 +30,13 @@ class RowsAtHand:
     by_key: Mapping[int, Example]
     uniform: Sequence[Example]
     dense: Sequence[Example]
+
+    def without(self, keys: Collection[int]) -> RowsAtHand:
+        return RowsAtHand(
+            {key: each for key, each in self.by_key.items() if key not in keys},
+            [each for each in self.uniform if each.key not in keys],
+            [each for each in self.dense if each.key not in keys],
+        )
 
     @property
     def waiting(self) -> int:
@@ -103,7 +110,7 @@ class Subject:
     def _is_cut_unevenly(self, examples: Sequence[Example], counts: Counts) -> bool:
         """Rows go in the random order of their keys, but those of one shape go together."""
         surveyor = self.surveyor
-        if not (self.tally.metrics.are_given and surveyor.has_skipped(examples, counts)):
+        if not (self.tally.metrics.are_given and surveyor.has_missed(examples, counts)):
             return False
         return len(self.worker.groups(examples, surveyor.simulation)) > 1
 

@@ -79,6 +79,7 @@ class Tally:
     Attributes:
         counter: Of the calls for these draws, and for any sketches.
         faults: By key.
+        skipped: The keys of the rows that the step leaves out on purpose.
         causes: What the failing draws say of each value, if that is wanted.
         on_counts: Is called whenever more draws have been entered.
     """
@@ -88,6 +89,7 @@ class Tally:
         self.counter = CallCounter()
         self.causes = CauseTable() if keeps_causes else None
         self.faults: dict[int, Fault] = {}
+        self.skipped: set[int] = set()
         self.on_counts: Callable[[], object] = lambda: None
         self._parts: list[Counts] = []
         self._outside_the_sample: set[int] = set()
@@ -103,6 +105,13 @@ class Tally:
         if not is_uniform:
             self._outside_the_sample.update(counts.key.tolist())
         self.on_counts()
+
+    def leave_out(self, keys: np.ndarray) -> None:
+        """Forget the draws of rows that turn out to have no label."""
+        counts = self.counts
+        self._parts = [Counts(*(column[~np.isin(counts.key, keys)] for column in counts))]
+        for key in keys.tolist():
+            self.faults.pop(key, None)
 
     def discard_the_sample(self) -> None:
         """The rows so far turn out to be no random sample, so they leave the `answer`."""

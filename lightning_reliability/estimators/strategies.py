@@ -19,7 +19,7 @@ from lightning_reliability.estimators.escalation import (
 )
 from lightning_reliability.gradient_free.strata import by_number_of_changes
 from lightning_reliability.gradient_free.subset import subset_simulation
-from lightning_reliability.model.evaluation import module_of
+from lightning_reliability.model.modules import module_of
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.sampling.levels import LOW_DIMENSION
 from lightning_reliability.sampling.outcome import Doubt, Outcome

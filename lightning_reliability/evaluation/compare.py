@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 from lightning.pytorch.utilities import rank_zero_info
@@ -15,9 +14,11 @@ from lightning_reliability.evaluation.comparison import ModelComparison
 from lightning_reliability.evaluation.evaluate import settings_of
 from lightning_reliability.evaluation.hardware import Hardware, Place
 from lightning_reliability.evaluation.job import Job, keeping
+from lightning_reliability.evaluation.own_step import loop_of
 from lightning_reliability.evaluation.partial import INTERRUPTED, UNSCORED, PartialComparison
-from lightning_reliability.evaluation.untouched import home_of, left_as_found
-from lightning_reliability.model.evaluation import module_of
+from lightning_reliability.model.modules import home_of, module_of
+from lightning_reliability.model.state.guard import Guard
+from lightning_reliability.model.state.presets import BORROWING
 from lightning_reliability.noise.base import Noise
 from lightning_reliability.tensors.generators import generators_rewinder
 
@@ -58,7 +59,7 @@ def compare(
     hardware = Hardware(
         max(homes, key=lambda each: each.type != "cpu"), devices, accelerator, precision
     )
-    with left_as_found(None, hardware.home):
+    with Guard(BORROWING, None, hardware.home):
         return hardware.run(_Pair(jobs[0], jobs[1]).comparison)
 
 
@@ -68,29 +69,33 @@ class _Pair:
     candidate: Job
 
     def comparison(self, place: Place) -> ModelComparison:
-        """The baseline stays set up while the candidate is fed."""
+        """The model that is fed first stays set up while the other is, and its rule holds."""
+        leader = self.baseline
+        follower = self.candidate
+        if loop_of(follower.model) and not loop_of(leader.model):
+            leader, follower = follower, leader  # Only a step can show the user's own rule.
         # A loader that shuffles or augments must do so alike for both.
-        rewind = generators_rewinder(self.baseline.data)
+        rewind = generators_rewinder(leader.data)
 
         def at_home(job: Job) -> Place:
             if place.plugin is not None:
                 return place
             return Place(replace(place.runtime, device=home_of(module_of(job.model))))
 
-        def with_baseline(first: Measurement) -> ModelComparison:
+        def with_the_leader(first: Measurement) -> ModelComparison:
             rewind()
-            return self.candidate.fed(
-                at_home(self.candidate), partial(self._spent, first), False, first.stream.rounds
-            )
+            return follower.fed(at_home(follower), lambda _: self._spent(), False, like=first)
 
         with keeping(lambda: self._partial(INTERRUPTED), place):
-            return self.baseline.fed(at_home(self.baseline), with_baseline, False)
+            return leader.fed(at_home(leader), with_the_leader, False)
 
     def _partial(self, reason: str) -> ModelComparison:
         own = reason if reason == INTERRUPTED else None
         return PartialComparison(self.baseline.partial(own), self.candidate.partial(own), reason)
 
-    def _spent(self, first: Measurement, second: Measurement) -> ModelComparison:
+    def _spent(self) -> ModelComparison:
+        (first,) = self.baseline.measurements
+        (second,) = self.candidate.measurements
         first.pair_with(second)
         if second.run.calls and not second.run.runtime.rank:
             rank_zero_info(second.run.announcement())

@@ -15,8 +15,9 @@ from lightning_reliability.engine.settings import Settings
 from lightning_reliability.evaluation.hardware import Hardware
 from lightning_reliability.evaluation.job import Job
 from lightning_reliability.evaluation.result import Evaluation
-from lightning_reliability.evaluation.untouched import home_of, left_as_found
-from lightning_reliability.model.evaluation import module_of
+from lightning_reliability.model.modules import home_of, module_of
+from lightning_reliability.model.state.guard import Guard
+from lightning_reliability.model.state.presets import BORROWING
 from lightning_reliability.monitor.callback import OWN_ARGUMENTS, ReliabilityMonitor
 from lightning_reliability.noise.base import Noise
 
@@ -67,7 +68,7 @@ def evaluate(
     job = Job.of(model, data, settings, progress_bar)
     module = module_of(model)
     hardware = Hardware(home_of(module), devices, accelerator, precision)
-    with left_as_found(None, hardware.home):
+    with Guard(BORROWING, None, hardware.home):
         return hardware.run(job.evaluation)
 
 

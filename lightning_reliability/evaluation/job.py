@@ -12,6 +12,7 @@ import torch
 from lightning.pytorch.utilities import rank_zero_info
 from tqdm.auto import tqdm
 
+from lightning_reliability.engine.calls.measured import Standing
 from lightning_reliability.engine.inputs.budget import CALLS_AN_INPUT, Terms
 from lightning_reliability.engine.measurement import Measurement
 from lightning_reliability.engine.notices import announce_rest
@@ -22,7 +23,7 @@ from lightning_reliability.engine.tally import PlainAnswer
 from lightning_reliability.evaluation import own_step, plain
 from lightning_reliability.evaluation.data import as_loaders, column_names
 from lightning_reliability.evaluation.hardware import Place
-from lightning_reliability.evaluation.own_metrics import OwnMetrics, contradiction
+from lightning_reliability.evaluation.own_metrics import OwnMetrics
 from lightning_reliability.evaluation.partial import (
     INTERRUPTED,
     UNSCORED,
@@ -31,10 +32,14 @@ from lightning_reliability.evaluation.partial import (
     show_figures,
 )
 from lightning_reliability.evaluation.result import Evaluation
-from lightning_reliability.evaluation.untouched import left_as_found
-from lightning_reliability.model.evaluation import module_of
+from lightning_reliability.model.modules import module_of
+from lightning_reliability.model.state.guard import Guard
+from lightning_reliability.model.state.presets import BORROWING
 from lightning_reliability.monitor.logs.progress import tqdm_line
 from lightning_reliability.noise.base import Multiple, noise_text
+from lightning_reliability.rule.confirming.hooks import hook_warnings
+from lightning_reliability.rule.confirming.under_noise import Comparison, compared_under_noise
+from lightning_reliability.rule.sharing import ruling_for_another_model
 from lightning_reliability.scores.words import WordErrors
 from lightning_reliability.tensors.generators import generators_rewinder
 
@@ -76,34 +81,49 @@ class Job:
         place: Place,
         then: Callable[[Measurement], T],
         announces: bool = True,
-        streamed_rounds: int | None = None,
+        like: Measurement | None = None,
     ) -> T:
-        """What `then` makes of a measurement that has been offered all the data."""
-        module = module_of(self.model)
-        policy = self.settings.policy(_TERMS)
-        run = Run(self.settings, policy, place.runtime, self.model, shows_first_figures=True)
-        measurement = Measurement(run, keeps_causes=True, streamed_rounds=streamed_rounds)
+        """What `then` makes of a measurement that has been offered all the data.
+
+        Args:
+            like: Another model's measurement, whose rule and rounds this one follows.
+        """
+        measurement = self._new_measurement(place, like)
         found = []
-        self.measurements.append(measurement)
-        given = self.model, self.data, measurement, place, self.progress_bar, announces
-        surrogate, device = module_of(self.settings.surrogate), place.runtime.device
+        logged_by_hooks: dict[str, str] = {}
+        given = self.data, measurement, place, self.progress_bar, announces
+        surrogate = module_of(self.settings.surrogate)
+        device = place.runtime.device
         rewind = generators_rewinder(self.data)
-        with left_as_found(module, device), left_as_found(surrogate, device):
+        with Guard(BORROWING, self.model, device), Guard(BORROWING, surrogate, device):
             plain.make_ready(surrogate, place)
             if own_step.loop_of(self.model):
-                self.metrics.clean = own_step.feed(
+                self.metrics.clean, logged_by_hooks = own_step.feed(
                     *given, lambda: found.append(self._paying(measurement, then))
                 )
             else:
                 plain.feed(*given)
             # A trainer skips its loop, and so our hooks, if there is no batch.
             result = found[0] if found else then(measurement)
-        for noise in (
-            self.settings.simulations if self.metrics.clean and self._affords(measurement) else ()
-        ):
-            rewind()
-            self._add_metrics(noise, measurement, place)
+
+        comparisons = []
+        if self.metrics.clean and self._affords(measurement):
+            for noise in self.settings.simulations:
+                rewind()
+                comparisons.append(self._add_metrics(noise, measurement, place))
+        if not any(map(any, comparisons)):
+            run = measurement.run
+            run.warn_once(hook_warnings(logged_by_hooks, run.first_seen.rule))
         return result
+
+    def _new_measurement(self, place: Place, like: Measurement | None) -> Measurement:
+        policy = self.settings.policy(_TERMS)
+        run = Run(self.settings, policy, place.runtime, self.model, shows_first_figures=True)
+        if like is not None:
+            run.rulings = {at: ruling_for_another_model(x) for at, x in like.run.calls.items()}
+        rounds = None if like is None else like.stream.rounds
+        self.measurements.append(Measurement(run, keeps_causes=True, streamed_rounds=rounds))
+        return self.measurements[-1]
 
     def _affords(self, measurement: Measurement) -> bool:
         """Whether the budget pays for one more validation of the module, under noise."""
@@ -118,29 +138,38 @@ class Job:
             measurement.run.unpaid_calls += measurement.rows * len(self.settings.simulations)
         return then(measurement)
 
-    def _add_metrics(self, noise: str, measurement: Measurement, place: Place) -> None:
+    def _add_metrics(self, noise: str, measurement: Measurement, place: Place) -> Comparison:
+        """Validate the module once more, under a noise, and compare its counts with ours."""
         run, metrics = measurement.run, self.metrics
         try:
             if isinstance(self.data, Iterator):
                 raise ValueError("`data` can be read only once")
-            with left_as_found(run.module, place.runtime.device):
+            with Guard(BORROWING, run.module, place.runtime.device):
                 metrics.noisy[noise] = own_step.logged_under(
                     noise, self.model, self.data, run, place, self.progress_bar
                 )
         except Exception as error:
             run.warn_once([f"The module's own metrics under noise could not be had: {error}"])
-            return
-        settled = all(each.check and each.check.settled for each in run.calls.values())
-        own_rule = self.settings.score is not None or self.settings.reference != "label"
+            return Comparison()
+        if not self._is_assumed(run) or noise not in measurement.summaries:
+            return Comparison()
+        logged = {key: (x.clean, x.noisy) for key, x in metrics.under(noise).items()}
+        summary = measurement.summaries[noise]
+        comparison = compared_under_noise(logged, summary, measurement.selection.census.set_sizes)
+        if comparison.contradiction:
+            metrics.contradictions[noise] = comparison.contradiction
+            run.warn_once([comparison.contradiction])
+        return comparison
+
+    def _is_assumed(self, run: Run) -> bool:
+        """Whether the rule is meant to be the module's own, and nothing has tested it yet."""
+        if self.settings.score is not None or self.settings.reference != "label":
+            return False
         # A word error rate is zero where the error rate is, but counts words and not rows.
-        own_rule |= any(isinstance(each.score, WordErrors) for each in run.calls.values())
-        if (
-            not (settled or own_rule or run.contradiction)
-            and noise in measurement.summaries
-            and (text := contradiction(metrics.under(noise), measurement.summaries[noise]))
-        ):
-            metrics.contradictions[noise] = text
-            run.warn_once([text])
+        if run.contradiction or any(isinstance(x.score, WordErrors) for x in run.calls.values()):
+            return False
+        checks = (each.check for each in run.calls.values())
+        return any(each is None or each.standing is Standing.ASSUMED for each in checks)
 
     def evaluation(self, place: Place) -> Evaluation:
         with keeping(lambda: self.partial(INTERRUPTED), place):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -13,13 +13,8 @@ import torch
 from lightning_reliability.engine.kinds.base import unknown_indices
 from lightning_reliability.engine.run import Run
 from lightning_reliability.noise.base import bind, working_dtype
-from lightning_reliability.report.summary import Summary
 from lightning_reliability.tensors.randomness import keyed_normal, mixed
 
-# A logged figure counts as an accuracy or an error rate if it is this near ours without noise.
-_SAME = 1e-4
-# The standard errors by which it may then differ from ours under noise.
-_ERRORS = 4
 # Its draws are apart from those of the measurement.
 _STREAM = 2**40
 
@@ -56,7 +51,11 @@ class Metric(_Pair):
 
 @dataclass
 class OwnMetrics:
-    """The values by key: `clean`, and `noisy` under each noise."""
+    """The values by key: `clean`, and `noisy` under each noise.
+
+    Attributes:
+        contradictions: By noise, how those values contradict the rule of failure.
+    """
 
     clean: dict[str, float] = field(default_factory=dict)
     noisy: dict[str, dict[str, float]] = field(default_factory=dict)
@@ -65,33 +64,6 @@ class OwnMetrics:
     def under(self, noise: str) -> dict[str, Metric]:
         noisy = self.noisy.get(noise, {})
         return {key: Metric(value, noisy.get(key, math.nan)) for key, value in self.clean.items()}
-
-
-def contradiction(metrics: Mapping[str, Metric], summary: Summary) -> str | None:
-    """If values that equal our error rate without noise move under it, and none as ours does."""
-    figures = summary.figures
-    moved: dict[str, float] = {}
-    low, high = (figures[f"population_error_rate_{end}"] for end in ("lower", "upper"))
-    for key, (clean, noisy) in metrics.items():
-        for scale, offset in ((-1, 1), (1, 0), (-0.01, 1), (0.01, 0)):
-            rate = offset + scale * noisy
-            if (
-                abs(offset + scale * clean - figures["clean_error_rate"]) < _SAME
-                and 0 <= rate <= 1
-                and noisy != clean
-            ):
-                # A few failures are no evidence against a rate of zero.
-                slack = _ERRORS * math.sqrt((max(rate, high) + 1 / summary.rows) / summary.rows)
-                if low - slack <= rate <= high + slack:
-                    return None
-                moved.setdefault(key, rate)
-    for key, rate in moved.items():
-        return (
-            f"Under noise the module's own `{key}` puts the error rate at {rate:.2g}, and the "
-            f"measured rule at {figures['population_error_rate']:.2g}, so no gate passes. Say what "
-            "fails with `score=`, and if need be what is scored with `forward=`."
-        )
-    return None
 
 
 def noisy_step(

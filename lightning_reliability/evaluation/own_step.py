@@ -41,20 +41,21 @@ def loop_of(model: Any) -> str | None:
 
 
 def feed(
-    model: Any,
     data: Any,
     measurement: Measurement,
     place: Place,
     progress_bar: bool,
     announces: bool,
     then: Callable[[], None],
-) -> dict[str, float]:
+) -> tuple[dict[str, float], dict[str, str]]:
     """`then` is called after the last batch, while the hooks still have the model set up.
 
-    Returns what the module logged.
+    Returns:
+        What the module logged, and of that the keys which may hide a rule, each with its hook.
     """
     feeder = _Feeder(measurement, place, announces, then)
-    return _validated(model, data, feeder, place, progress_bar)
+    logged = _validated(measurement.run.model, data, feeder, place, progress_bar)
+    return logged, feeder.logged_by_hooks
 
 
 def logged_under(
@@ -116,6 +117,8 @@ class _Feeder(lightning.pytorch.Callback, pytorch_lightning.Callback):  # type: 
     def __init__(
         self, measurement: Measurement, place: Place, announces: bool, then: Callable[[], None]
     ) -> None:
+        self.logged_by_hooks: dict[str, str] = {}
+        self._follower: Followers | None = None
         self._announces = announces
         self._measurement, self._place, self._then = measurement, place, [then]
 
@@ -127,6 +130,7 @@ class _Feeder(lightning.pytorch.Callback, pytorch_lightning.Callback):  # type: 
     def on_validation_batch_start(
         self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
+        assert self._follower is not None
         self._follower.before_step(batch, batch_idx, dataloader_idx)
 
     def on_validation_batch_end(
@@ -138,18 +142,30 @@ class _Feeder(lightning.pytorch.Callback, pytorch_lightning.Callback):  # type: 
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
+        assert self._follower is not None
         self._follower.after_step(batch_idx)
         if access.evaluation_loop(trainer).batch_progress.is_last_batch:
             self.on_validation_epoch_end(trainer, pl_module)
 
     def on_validation_epoch_end(self, trainer: Any, pl_module: Any) -> None:
+        assert self._follower is not None
+        self._follower.after_the_last_step()
         if self._then:
             self._then.pop()()
+
+    def on_validation_end(self, trainer: Any, pl_module: Any) -> None:
+        assert self._follower is not None
+        self.logged_by_hooks = self._follower.logged_by_hooks()
+
+    def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
+        if self._follower is not None:
+            self._follower.close()
 
     on_test_epoch_start = on_validation_epoch_start
     on_test_batch_start = on_validation_batch_start
     on_test_batch_end = on_validation_batch_end
     on_test_epoch_end = on_validation_epoch_end
+    on_test_end = on_validation_end
 
 
 class _NoisyBatches(lightning.pytorch.Callback, pytorch_lightning.Callback):  # type: ignore[misc]

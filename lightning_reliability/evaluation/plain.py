@@ -14,27 +14,19 @@ from lightning.fabric.utilities import move_data_to_device
 from lightning.pytorch.utilities import CombinedLoader, rank_zero_info
 from torch import nn
 
-from lightning_reliability.engine.calls.direct import PlainModel, direct_call
-from lightning_reliability.engine.calls.measured import MeasuredCall
-from lightning_reliability.engine.inputs.batches import read_batch, row_tensors
-from lightning_reliability.engine.kinds.example import Example
-from lightning_reliability.engine.kinds.graphs import check_graphs
+from lightning_reliability.engine.inputs.batches import read_batch
 from lightning_reliability.engine.measurement import Measurement
-from lightning_reliability.engine.run import Run
 from lightning_reliability.evaluation.hardware import Place
 from lightning_reliability.evaluation.partial import show_figures
-from lightning_reliability.model.counter import CallCounter
 from lightning_reliability.monitor.following import chosen_views
 from lightning_reliability.monitor.loaders import LoaderView
 from lightning_reliability.monitor.logs.progress import tqdm_line
-from lightning_reliability.monitor.step.settling import settle
-from lightning_reliability.monitor.step.watch import watching
 from lightning_reliability.monitor.trainer_access import is_a
-from lightning_reliability.tensors.trees import copied
+from lightning_reliability.rule.settling import Settlement
+from lightning_reliability.rule.sources import plain_source
 
 
 def feed(
-    model: Any,
     data: Any,
     measurement: Measurement,
     place: Place,
@@ -42,7 +34,7 @@ def feed(
     announces: bool,
 ) -> None:
     """The model stays on the device and in eval mode, ready to be measured."""
-    run, plain = measurement.run, PlainModel(model, measurement.run.settings.options)
+    run = measurement.run
     make_ready(run.module, place)
     with _loaders(data, run.runtime.device) as (loaders, transferred):
         views = chosen_views(CombinedLoader(loaders, "sequential"), run, every_loader=True)
@@ -57,7 +49,7 @@ def feed(
                     known = bool(run.calls)
                     if place.owns(number) or view.position not in run.calls:
                         batch = transferred(place.converted(batch), view.position)
-                        _take(plain, batch, view, number, measurement, place.owns(number))
+                        _take(batch, view, number, measurement, place.owns(number))
                     if run.calls and not known and announces:
                         rank_zero_info(run.announcement())
                     measurement.catch_up(batches / run.runtime.world_size)
@@ -70,35 +62,25 @@ def make_ready(module: nn.Module | None, place: Place) -> None:
             module.eval()
 
 
-def _take(
-    plain: PlainModel,
-    batch: Any,
-    view: LoaderView,
-    number: int,
-    measurement: Measurement,
-    owned: bool,
-) -> None:
-    run, source, counter = measurement.run, view.position, CallCounter()
-    unpack, known = run.settings.options.unpack, run.calls.get(source)
+def _take(batch: Any, view: LoaderView, number: int, measurement: Measurement, owned: bool) -> None:
+    run = measurement.run
+    loader = view.position
+    unpack = run.settings.options.unpack
     if batch is None or (unpack is not None and read_batch(batch, unpack) is None):
         return
+    examples = partial(run.examples, loader, batch, batch, partial(view.indices, number))
 
-    def read() -> list[Example]:
-        # A batch without padding shows nothing of it, so the first with some is tried too.
-        if known is None or (source not in run.padded and known.kind.is_padded(batch)):
-            run.adopt(source, measured := _call_of(plain, batch, run, counter))
-            if measured.kind.is_padded(batch):
-                run.padded.add(source)
-        examples = run.examples(source, batch, batch, partial(view.indices, number))
-        if known is None:
-            run.warn_once(run.calls[source].kind.doubts(batch))
-            run.try_out(examples, counter)
-        return examples
-
-    examples = run.settling(read)
-    run.unpaid_calls += counter.calls
+    # A batch without padding shows nothing of it, so the first with some is tried too.
+    known = run.calls.get(loader)
+    if known is None or (loader not in run.padded and known.kind.is_padded(batch)):
+        source_under = partial(plain_source, run.model, batch, runtime=run.runtime)
+        settlement = Settlement(run, loader, source_under, examples)
+        settlement.settle()
+        run.unpaid_calls += settlement.counter.calls
+        if run.calls[loader].kind.is_padded(batch):
+            run.padded.add(loader)
     if owned:
-        with run.calls[source].kind.offering(batch, examples, measurement.offer):
+        with run.calls[loader].kind.offering(batch, examples(), measurement.offer):
             pass
 
 
@@ -124,32 +106,3 @@ def _through_hooks(hooks: Any, device: torch.device, batch: Any, source: int) ->
         hooks.on_before_batch_transfer(batch, source), device, source
     )
     return hooks.on_after_batch_transfer(batch, source)
-
-
-def _call_of(plain: PlainModel, batch: Any, run: Run, counter: CallCounter) -> MeasuredCall:
-    if run.settings.options.unpack is None:
-        check_graphs(batch)
-    if not plain.takes_labels(batch):
-        return direct_call(plain, batch, run.settings.options, run.runtime, counter)
-    judge, batch = _Judge(plain), copied(batch)
-    with (
-        torch.no_grad(),
-        run.runtime.precision(),
-        watching(judge, (batch,), row_tensors(batch, batch)) as step,
-    ):
-        judge.call(batch)
-    return settle(run, judge, "call", step, lambda batch: batch, counter)
-
-
-class _Judge(nn.Module):
-    """A model that is given the labels may shift or mask them, so it is watched as a step is."""
-
-    def __init__(self, plain: PlainModel) -> None:
-        super().__init__()
-        self.model, self._apply_to = plain.model, plain.apply
-
-    def forward(self, **inputs: Any) -> Any:
-        return self.model(**inputs)
-
-    def call(self, batch: Any) -> None:
-        self._apply_to(self, batch)

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.errors import warn
-from lightning_reliability.model.evaluation import module_of
 from lightning_reliability.model.gradients import Remedy
 from lightning_reliability.model.memory import is_out_of_memory
+from lightning_reliability.model.modules import module_of
 from lightning_reliability.model.precision import rounding
 from lightning_reliability.model.problem import NoGradientError, Problem
 from lightning_reliability.model.traits import ModelTraits
@@ -37,7 +37,7 @@ def check_assumptions(whole: Problem, clean: Tensor, first_outputs: Any, convolv
     repeats = _try_the_noise(whole)
     u = problem.draw(3)
     first = problem.mode_scores(u[:, :2])[0]
-    runner.guard.notice_changes()
+    runner.contents.notice_changes()
     sizes = first.abs()
     size = float(sizes.masked_fill(sizes > _MASKED * sizes.min().clamp(min=1), 0).max())
     tolerance = runner.counterexamples.margin = _rounding(problem) * size
@@ -118,7 +118,7 @@ def _behind_another(whole: Problem, u: Tensor, other: Tensor) -> Tensor:
 def _has_learnt(problem: Problem, clean: Tensor, first_outputs: Any) -> bool:
     """Whether a model that writes to its attributes now gives other clean outputs than at first."""
     runner = problem.runner
-    return runner.guard.attributes_changed() and not same(
+    return runner.contents.attributes_changed() and not same(
         runner.outputs(clean, problem.index), first_outputs
     )
 
@@ -134,7 +134,7 @@ def _name_the_cause(whole: Problem, tolerance: float) -> None:
         moved, noise = ((pairs[:, 0] - each).abs().amax(1).mean() for each in (behind, pairs[:, 1]))
         return float(moved), float(noise)
 
-    if not problem.runner.guard.explains(lambda: effects()[0] <= tolerance):
+    if not problem.runner.contents.explains(lambda: effects()[0] <= tolerance):
         first, again = (problem.mode_scores(draws[0][:, :1]) for _ in range(2))
         random = (first - again).abs().max() > tolerance
         (_name_randomness if random else _name_neighbours)(problem, *effects())
@@ -144,7 +144,7 @@ def _rounding(problem: Problem) -> float:
     runner = problem.runner
     weights = {
         p.dtype
-        for layer in runner.guard.modules
+        for layer in runner.contents.modules
         for p in layer._parameters.values()
         if p is not None
     }

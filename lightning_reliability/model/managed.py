@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
-from lightning_reliability.model.state.guard import Scope
+from lightning_reliability.model.state.contents import Scope
 
 
 class ManagedModel(nn.Module):

@@ -11,13 +11,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_reliability.errors import warn
+from lightning_reliability.errors import SkippedRowError, warn
 from lightning_reliability.model.managed import Judged
 from lightning_reliability.model.runner import Pass, Runner
 from lightning_reliability.noise.base import NoiseMap, bind, flat
-from lightning_reliability.scores.base import BuiltIn, output_tensor, required_tensor
+from lightning_reliability.scores.base import BuiltIn, has_target, output_tensor, required_tensor
 from lightning_reliability.scores.boxes import are_detections
-from lightning_reliability.scores.classes import Misclassification, class_outputs
+from lightning_reliability.scores.classes import (
+    Misclassification,
+    class_outputs,
+    with_class_reading,
+)
 from lightning_reliability.scores.detection import MissedObject
 from lightning_reliability.scores.elementwise import MultiLabel
 from lightning_reliability.scores.words import WordErrors
@@ -63,6 +67,8 @@ def read_outputs(runner: Runner, parts: list[Pass], first_outputs: Any) -> None:
     score, clean = runner.score, runner.clean
     if isinstance(parts[0][1], Judged):
         runner.targets = joined_rows([each.targets for _, each in parts])
+        if not has_target(runner.targets).all():
+            raise SkippedRowError
         parts = [(index, each.outputs) for index, each in parts]
     if runner.targets is not None and (tensor := output_tensor(first_outputs)) is not None:
         runner.targets = runner.targets.to(tensor.device)  # Strings show no device.
@@ -110,11 +116,8 @@ def _settle(runner: Runner, score: BuiltIn, first: Any, outputs: Tensor, clean: 
     runner.thresholded = score.has_threshold(outputs)
     if score.reading is None and runner.thresholded:
         score = _read_threshold(runner, clean, outputs, score)
-    elif isinstance(score, Misclassification) and score.reading is None:
-        rows = class_outputs(outputs)
-        rows = rows[rows.isfinite().all(1)]
-        summing = bool(((rows.sum(1) - 1).abs() < _SATURATED).all()) and _within(rows, 0, 1)
-        score = replace(score, reading="probability" if summing else "logit")
+    else:
+        score = with_class_reading(score, outputs)
     predicted = score.clean_targets(outputs) if score.classifies or targets is None else None
     runner.score, runner.clean_classes = score, predicted if score.classifies else None
     targets = score.check_targets(first, predicted if targets is None else targets)

@@ -1,6 +1,5 @@
 """Change what belongs to someone else for a while."""
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -29,9 +28,3 @@ def patched_class(owner: type, name: str, value: Any) -> Iterator[None]:
         yield
     finally:
         setattr(owner, name, before[0]) if before else delattr(owner, name)
-
-
-def restore_environment(before: dict[str, str]) -> None:
-    for name in os.environ.keys() - before.keys():
-        del os.environ[name]
-    os.environ.update({name: x for name, x in before.items() if os.environ.get(name) != x})

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor, nn
 
 from lightning_reliability.model.checks import check_noisy
-from lightning_reliability.model.evaluation import module_of
 from lightning_reliability.model.inputs import Arguments, Key
 from lightning_reliability.model.managed import ManagedModel
+from lightning_reliability.model.modules import module_of
 from lightning_reliability.tensors.rows import blend
 
 Model = Callable[..., Any]

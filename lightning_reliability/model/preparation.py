@@ -28,7 +28,7 @@ from lightning_reliability.model.outputs import (
 from lightning_reliability.model.perturbed import PerturbedModel
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.model.runner import Pass, Runner
-from lightning_reliability.model.state.guard import ModuleStateGuard
+from lightning_reliability.model.state.contents import Contents
 from lightning_reliability.model.traits import ModelTraits
 from lightning_reliability.model.warm_start import WarmStart
 from lightning_reliability.noise.base import Noise, bind, flat, working_dtype
@@ -73,7 +73,7 @@ class Context:
 
 def build_problem(
     perturbed: PerturbedModel,
-    guard: ModuleStateGuard,
+    contents: Contents,
     targets: Tensor | None,
     context: Context,
     *,
@@ -84,7 +84,7 @@ def build_problem(
     seed: int,
     autocast: torch.dtype | None,
 ) -> Problem:
-    """The problem of one or more checked inputs. Call it inside `evaluating`."""
+    """The problem of one or more checked inputs. Call it inside a guard for `MEASURING`."""
     with torch.autocast(perturbed.template.device.type, autocast) if autocast else nullcontext():
         inputs = perturbed.clean()
     context.counter.add(perturbed.clean_calls * len(inputs))
@@ -93,7 +93,7 @@ def build_problem(
     clean = inputs.detach().to(device, copy=True)
     runner = Runner(
         perturbed=perturbed,
-        guard=guard,
+        contents=contents,
         noise=noise,
         clean=clean,
         score=Misclassification() if score is None else score,

@@ -20,7 +20,7 @@ from lightning_reliability.model.inputs import has_rows
 from lightning_reliability.model.managed import Judged
 from lightning_reliability.model.memory import is_out_of_memory
 from lightning_reliability.model.perturbed import PerturbedModel
-from lightning_reliability.model.state.guard import ModuleStateGuard
+from lightning_reliability.model.state.contents import Contents
 from lightning_reliability.model.traits import ModelTraits
 from lightning_reliability.model.warm_start import WarmStart
 from lightning_reliability.noise.base import Noise
@@ -55,7 +55,7 @@ class Runner:
     """
 
     perturbed: PerturbedModel
-    guard: ModuleStateGuard
+    contents: Contents
     noise: Noise
     clean: Tensor
     score: Score
@@ -118,7 +118,7 @@ class Runner:
         if self.traits.channels_last:
             x = x.contiguous(memory_format=torch.channels_last)
         version = x._version
-        self.guard.reset()
+        self.contents.reset()
         with ExitStack() as stack:
             if self.autocast:
                 stack.enter_context(torch.autocast(x.device.type, self.autocast))
@@ -127,7 +127,7 @@ class Runner:
             outputs = self.perturbed(x, index)
         self.charge(index)
         if self.edits_input is None:
-            self.guard.notice_changes()
+            self.contents.notice_changes()
         self.edits_input = bool(self.edits_input) or x._version != version
         if isinstance(outputs, np.ndarray):
             outputs = torch.as_tensor(outputs, device=x.device)

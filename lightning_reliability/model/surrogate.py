@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from lightning_reliability.model.evaluation import module_of
 from lightning_reliability.model.managed import Judged
+from lightning_reliability.model.modules import module_of
 from lightning_reliability.scores.base import finite_log, output_tensor
 from lightning_reliability.tensors.trees import leaves, mapped
 

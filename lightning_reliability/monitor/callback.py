@@ -33,6 +33,7 @@ from lightning_reliability.report.latest import Latest
 from lightning_reliability.report.page import StoredRun, write_report
 from lightning_reliability.report.record import Record
 from lightning_reliability.report.summary import Summary
+from lightning_reliability.rule.confirming.hooks import hook_warnings
 from lightning_reliability.tensors.sampling_error import PanelMean
 
 STATE_VERSION = 5
@@ -303,6 +304,8 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
             )
 
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
+        if self._follower is not None:
+            self._follower.close()
         self._patches.close()
 
     def on_train_batch_start(
@@ -340,15 +343,17 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        if self._follower is not None and self._follower.after_step(batch_idx):
-            self._description = self._follower.measurement.run.description
+        # All ranks must meet in the same order, so every monitor settles before any estimates.
+        for monitor in _monitors(trainer):
+            if monitor._follower is not None and monitor._follower.after_step(batch_idx):
+                monitor._description = monitor._follower.measurement.run.description
         # Before the epoch's end, where `WeightAveraging` swaps the validated weights back out.
         if access.evaluation_loop(trainer).batch_progress.is_last_batch:
             self._estimate(trainer)
 
     def on_validation_epoch_end(self, trainer: Any, pl_module: Any) -> None:
         self._estimate(trainer)
-        results, self._follower, self._results = self._results, None, None
+        results = self._results
         if results is None:
             if self._stale and not self._estimated:
                 log_figures(trainer, pl_module, last_summaries(self.history, "fit"), self._stems)
@@ -360,6 +365,13 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         self._reporter.record(trainer, self.history, results)
 
     def on_validation_end(self, trainer: Any, pl_module: Any) -> None:
+        if (follower := self._follower) is not None:
+            own_keys = tuple(f"{each.prefix}/" for each in _monitors(trainer))
+            logged = follower.logged_by_hooks()
+            logged = {key: hook for key, hook in logged.items() if not key.startswith(own_keys)}
+            run = follower.measurement.run
+            run.warn_once(hook_warnings(logged, run.first_seen.rule))
+        self._follower = self._results = None
         # By now Lightning has logged the scalars, so the pictures can stand at the same step.
         self._reporter.publish(trainer, self.history, self._stems, _bands(trainer))
 
@@ -370,6 +382,9 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
     on_test_end = on_validation_end
 
     def _estimate(self, trainer: Any) -> None:
+        for monitor in _monitors(trainer):
+            if monitor._follower is not None:
+                monitor._follower.after_the_last_step()
         if self._follower is None or self._results is not None or trainer.sanity_checking:
             return
         measurement, fit = self._follower.measurement, self._fit if self._fitting else _Fit()
@@ -378,25 +393,30 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
             and last_summaries(self.history, "fit").keys() >= self._stems.keys()
         ):
             # The batches that are left hold only part of the panel, so the last figures stand.
+            self._follower.close()
             self._follower, self._stale = None, True
             return
         calls = measurement.plan(fit.trained_rows)
         if lack := measurement.lack_of_inputs:
             warn(f"The loader gave the monitor {lack}, so the worst case is logged.")
-        fit.panel_ids, fit.trained_rows = measurement.run.panel_ids, 0
+        fit.trained_rows = 0
         total = calls and calls * len(self._stems) // trainer.world_size
         with progress(trainer, self.prefix, total) as on_calls:
             measurement.draw(on_calls)
             measurement.estimate(on_calls)
+        fit.panel_ids = measurement.run.panel_ids
         time = trainer.state.fn.value, trainer.current_epoch, trainer.global_step
         self._results = measurement.results(time)
+
+
+def _monitors(trainer: Any) -> list[ReliabilityMonitor]:
+    return [each for each in trainer.callbacks if isinstance(each, ReliabilityMonitor)]
 
 
 def _bands(trainer: Any) -> dict[str, bool]:
     """The stem of every monitor's keys, and whether it has critical scales; for the layout."""
     return {
         stem: monitor._settings.critical_scale
-        for monitor in trainer.callbacks
-        if isinstance(monitor, ReliabilityMonitor)
+        for monitor in _monitors(trainer)
         for stem in monitor._stems.values()
     }

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
 
-from lightning_reliability.engine.calls.first_batch import noisy_text
 from lightning_reliability.engine.calls.measured import MeasuredCall
 from lightning_reliability.engine.inputs.batches import Unpack, read_batch, row_tensors
 from lightning_reliability.engine.kinds.example import Example
@@ -19,15 +19,15 @@ from lightning_reliability.engine.measurement import Measurement
 from lightning_reliability.engine.ranks.lockstep import Lockstep
 from lightning_reliability.engine.run import Run
 from lightning_reliability.errors import warn
-from lightning_reliability.model.counter import CallCounter
 from lightning_reliability.monitor import trainer_access as access
 from lightning_reliability.monitor.loaders import LoaderView, views_of
-from lightning_reliability.monitor.step.callers import DirectCall
-from lightning_reliability.monitor.step.confirmation import confirmed
-from lightning_reliability.monitor.step.settling import settle, transfer_warnings
-from lightning_reliability.monitor.step.verdict import Rank
-from lightning_reliability.monitor.step.watch import WatchedStep, watching
-from lightning_reliability.monitor.step.whole import WholeStep
+from lightning_reliability.monitor.transfer import transfer_warnings
+from lightning_reliability.rule.confirming.hooks import HookWatch
+from lightning_reliability.rule.proposals.first_batch import noisy_text
+from lightning_reliability.rule.replaying.callers import DirectCall
+from lightning_reliability.rule.settling import Settlement, agree_between_ranks
+from lightning_reliability.rule.sources import step_source
+from lightning_reliability.rule.watching.watch import WatchedStep, watching
 from lightning_reliability.tensors.trees import leaves
 
 
@@ -48,21 +48,15 @@ class Followers:
         announces: bool = True,
         every_loader: bool = False,
     ) -> None:
-        self.measurement, self._trainer, self._announces, run = (
-            measurement,
-            trainer,
-            announces,
-            measurement.run,
-        )
-        combined = access.evaluation_loop(trainer)._combined_loader
-        views = chosen_views(combined, run, every_loader)
+        self.measurement = measurement
+        self._trainer = trainer
+        self._announces = announces
+        run = measurement.run
+        loop = access.evaluation_loop(trainer)
+        views = chosen_views(loop._combined_loader, run, every_loader)
         self._each = [_Follower(trainer, measurement, view, owns) for view in views]
-        lengths = access.evaluation_loop(trainer).max_batches
-        self._batches = (
-            sum(lengths[view.position] for view in views)
-            * trainer.world_size
-            / run.runtime.world_size
-        )
+        batches = sum(loop.max_batches[view.position] for view in views)
+        self._batches = batches * trainer.world_size / run.runtime.world_size
 
     def before_step(self, batch: Any, batch_idx: int, dataloader_idx: int) -> None:
         for each in self._each:
@@ -71,11 +65,30 @@ class Followers:
     def after_step(self, batch_idx: int) -> bool:
         """Whether the step was watched, so that what is measured may have changed."""
         run = self.measurement.run
-        known, watched = bool(run.calls), [each.after_step(batch_idx) for each in self._each]
-        if run.calls and not known and self._announces:
+        was_known = bool(run.calls)
+        watched = [each.after_step(batch_idx) for each in self._each]
+        if run.calls and not was_known and self._announces:
             rank_zero_info(run.announcement())
         self.measurement.catch_up(self._batches)
         return any(watched)
+
+    def after_the_last_step(self) -> None:
+        """The other ranks are waiting to hear of any loader that gave this one no batch."""
+        for each in self._each:
+            each.agree_once()
+
+    def logged_by_hooks(self) -> dict[str, str]:
+        """At the loop's end: the keys that may hide another rule of failure, each with its hook."""
+        self.close()
+        results = access.evaluation_loop(self._trainer)._results
+        watches = (each.hooks for each in self._each if each.hooks is not None)
+        found = [each.unexplained(results, self._trainer.callback_metrics) for each in watches]
+        return {key: hook for each in found for key, hook in each.items()}
+
+    def close(self) -> None:
+        for each in reversed(self._each):
+            if each.hooks is not None:
+                each.hooks.close()
 
 
 def chosen_views(combined: Any, run: Run, every_loader: bool) -> list[LoaderView]:
@@ -99,17 +112,29 @@ def chosen_views(combined: Any, run: Run, every_loader: bool) -> list[LoaderView
 
 
 class _Follower:
-    """It watches each loop's first step, since what a step does can change during training."""
+    """It watches each loop's first step, since what a step does can change during training.
+
+    Attributes:
+        hooks: It is there if the step leaves the verdict on its outputs to a hook.
+    """
 
     def __init__(
         self, trainer: Any, measurement: Measurement, view: LoaderView, owns: Callable[[int], bool]
     ) -> None:
-        self._trainer, self._module, self._view = trainer, trainer.lightning_module, view
-        self.measurement, self._run, self._owns = measurement, measurement.run, owns
+        self.measurement = measurement
+        self.hooks: HookWatch | None = None
+        self._trainer = trainer
+        self._module = trainer.lightning_module
+        self._view = view
+        self._run = measurement.run
+        self._owns = owns
         self._collects = measurement.wants_examples and not trainer.sanity_checking
         self._step: WatchedStep | None = None
+        self._has_had_a_batch = False
+        self._has_agreed = False
+        self._watched = False
         # A batch without padding shows nothing of it, so the first with some is watched too.
-        self._watched = self._awaits_padding = False
+        self._awaits_padding = False
 
     @property
     def _measured(self) -> MeasuredCall | None:
@@ -119,6 +144,7 @@ class _Follower:
         run, view, module = self._run, self._view, self._module
         if not view.concerns(dataloader_idx):
             return
+        self._has_had_a_batch = True
         if self._awaits_padding and self._measured and self._measured.kind.is_padded(batch):
             self._watched = False
         if self._measured is not None and (self._watched or run.lockstep is not None):
@@ -139,7 +165,9 @@ class _Follower:
         @contextmanager
         def watch(arguments: tuple[Any, ...]) -> Iterator[None]:
             learning = run.lockstep.learning_the_order() if run.lockstep else nullcontext()
-            with learning, watching(module, (batch, *arguments[1:]), names, text) as self._step:
+            name = access.step_name(self._trainer)
+            self._step = WatchedStep.of(module, name, (batch, *arguments[1:]), names, text)
+            with learning, watching(self._step, batch):
                 yield
 
         access.around_next_step(self._trainer, watch)
@@ -163,69 +191,56 @@ class _Follower:
                 and not (self._run.lockstep or access.is_compiled(self._module))
                 and measured.kind.holds(batch)
             ):
-                missed = partial(setattr, measured, "shortcut", None)
-                stack.enter_context(shortcut.expecting(batch, missed))
+                stack.enter_context(shortcut.expecting(batch, self._drop_the_shortcut))
             yield
 
+    def _drop_the_shortcut(self) -> None:
+        calls = self._run.calls
+        calls[self._view.position] = replace(calls[self._view.position], shortcut=None)
+
     def after_step(self, batch_idx: int) -> bool:
-        """If the step was watched, settle what is measured, and say so. The first time, try it."""
-        step, self._step = self._step, None
+        """If the step was watched, settle what is measured, and say so."""
+        step = self._step
+        self._step = None
         if step is None:
+            if self._has_had_a_batch:
+                self.agree_once()
             return False
-        run, trainer, module, counter = self._run, self._trainer, self._module, CallCounter()
-        select, is_first = self._view.selector(run.settings.options.unpack), self._measured is None
-        settled = partial(settle, run, module, access.step_name(trainer), step, select, counter)
-
-        def read() -> list[Example]:
-            run.adopt(self._view.position, measured := settled())
-            examples = self._examples(step.batch, batch_idx)
-            if is_first:
-                run.warn_once(transfer_warnings(trainer, module, step.batch, measured))
-                run.warn_once(measured.kind.doubts(step.batch))
-                run.try_out(examples, counter, free=trainer.sanity_checking)
-            return examples
-
-        if run.selection is None:
-            examples = run.settling(read)
-            # The untrained model of the sanity check may have had no row right.
-            check = run.calls[self._view.position].check
-            if (is_first and not run.unscored) or (
-                check and check.untested and trainer.global_step
-            ):
-                self._confirm(step, examples, counter)
-            if self._collects:
-                self._offer(batch_idx, examples if self._owns(batch_idx) else [])
-                self._awaits_padding = not run.calls[self._view.position].kind.is_padded(step.batch)
-        else:
-            self._renew(settled)
-        run.unpaid_calls += 0 if trainer.sanity_checking else counter.calls
+        measured = self._settled(step, batch_idx)
+        if self._collects:
+            if self._owns(batch_idx):
+                self._offer(batch_idx, self._examples(step.batch, batch_idx))
+            self._awaits_padding = not measured.kind.is_padded(step.batch)
+        if self.hooks is None and measured.check and measured.check.leaves_it_to_hooks:
+            self.hooks = HookWatch(list(step.logits))
         return True
 
-    def _confirm(self, step: WatchedStep, examples: list[Example], counter: CallCounter) -> None:
-        run, trainer, source = self._run, self._trainer, self._view.position
-        name, before, free = access.step_name(trainer), run.calls[source], trainer.sanity_checking
-        measured = confirmed(
-            run, before, WholeStep(self._module, name, step), examples, counter, free
+    def _settled(self, step: WatchedStep, batch_idx: int) -> MeasuredCall:
+        run = self._run
+        trainer = self._trainer
+        is_first = self._measured is None
+        settlement = Settlement(
+            run,
+            self._view.position,
+            partial(step_source, step, self._view.selector(run.settings.options.unpack)),
+            partial(self._examples, step.batch, batch_idx),
+            trainer.sanity_checking,
         )
-        run.adopt(source, measured)
-        if measured.score != before.score:
-            run.try_out(examples, counter, free)
-        hook = f"on_{name.removesuffix('_step')}_epoch_end"
-        decides = any(each.rank >= Rank.LONE_DECISION for each in step.trace.verdicts)
-        guessed = run.first_seen.guesses_threshold and not decides and run.settings.score is None
-        if (
-            guessed
-            and measured.check
-            and not measured.check.settled
-            and access.defines(self._module, hook)
-        ):
-            run.warn_once(
-                [
-                    f"The step applies no threshold to its output, and `{hook}` may apply its "
-                    "own. The output is cut at a logit of 0, or a probability of 0.5. Say where it "
-                    "is cut with `score=MultiLabel(threshold=...)`."
-                ]
-            )
+        settlement.settle()
+        self.agree_once()
+        settlement.follow_the_ruling()
+        if not trainer.sanity_checking:
+            run.unpaid_calls += settlement.counter.calls
+        measured = run.calls[self._view.position]
+        if is_first:
+            run.warn_once(transfer_warnings(trainer, self._module, step.batch, measured))
+        return measured
+
+    def agree_once(self) -> None:
+        """After the loader's first batch, whatever that held. The steps may wait for each other."""
+        if not self._has_agreed:
+            self._has_agreed = True
+            agree_between_ranks(self._run, self._view.position)
 
     def _offer(self, batch_idx: int, examples: list[Example]) -> None:
         self.measurement.offer(examples, len(self._view.without_padding(batch_idx, examples)))
@@ -235,23 +250,6 @@ class _Follower:
         return self._run.examples(
             view.position, batch, view.part(batch), partial(view.indices, batch_idx)
         )
-
-    def _renew(self, settled: Callable[[], MeasuredCall]) -> None:
-        """The inputs are chosen by now, so a new call must make do with what was kept of them."""
-        assert self._measured is not None
-        old = self._measured.kind
-        try:
-            measured = settled()
-            new = measured.kind
-            if not set(new.names) <= set(old.names) or new.noisy != old.noisy:
-                raise ValueError(f"It now needs the batch's tensors {new.names}.")
-        except (ValueError, TypeError) as error:
-            warn(
-                "The step has changed since the panel was chosen, and the monitor goes on "
-                f"measuring the call that it made before. {error}"
-            )
-        else:
-            self._run.adopt(self._view.position, measured)
 
 
 def _unpacked(module: Any, batch: Any, unpack: Unpack) -> Any:

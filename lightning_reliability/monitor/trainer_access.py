@@ -34,6 +34,10 @@ def refuse_unsupported_strategy(trainer: Any) -> None:
         )
 
 
+def is_sharded(trainer: Any) -> bool:
+    return is_a(trainer.strategy, *_OTHER_SHARDING, "ModelParallelStrategy")
+
+
 def leave_inference_mode(trainer: Any, stack: ExitStack) -> None:
     """`fully_shard` would make its buffers as inference tensors, which no gradient can pass."""
     if is_a(trainer.strategy, "ModelParallelStrategy"):
@@ -64,10 +68,6 @@ def is_compiled(module: Any) -> bool:
         is_a(each, "OptimizedModule", "ScriptModule") or each._compiled_call_impl is not None
         for each in module.modules()
     )
-
-
-def defines(module: Any, hook: str) -> bool:
-    return not getattr(getattr(module, hook), "__module__", "").endswith("core.hooks")
 
 
 def evaluation_loop(trainer: Any) -> Any:

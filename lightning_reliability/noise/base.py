@@ -194,6 +194,11 @@ def applied(noise: Noise, batch: Any, name: str, draw: Callable[[Tensor], Tensor
     return noise._applied(batch, name, draw)
 
 
+def for_drawing(x: Tensor) -> Tensor:
+    """The tensor where its noise can be drawn. MPS lacks float64 and the normal quantile."""
+    return x.cpu() if x.device.type == "mps" else x
+
+
 def latents_for(law: NoiseMap, x: Tensor, generator: torch.Generator | None) -> Tensor:
     """One for each row of `x`, which the `law` is bound to."""
     device = x.device if generator is None else generator.device
@@ -215,8 +220,9 @@ def drawn(
         raise ValueError("Noise needs a batch [rows, ...]. For a single input use `x[None]`.")
     if not x.numel():
         return x.clone()
-    law = bind(noise, x, factor)
-    return shaped_like(law(latents_for(law, x, generator)), x)
+    clean = for_drawing(x)
+    law = bind(noise, clean, factor)
+    return shaped_like(law(latents_for(law, clean, generator)), clean).to(x.device)
 
 
 def bind_after_another(noise: Noise, inputs: Tensor, factor: Tensor) -> NoiseMap:

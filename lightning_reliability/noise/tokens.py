@@ -46,6 +46,7 @@ class Tokens(Words):
     """The texts behind the token ids `name` of a batch.
 
     Attributes:
+        kept: Which tokens are no padding, [rows, tokens].
         by_word: Whether each token is followed to its word, as labels of tokens need.
     """
 
@@ -68,6 +69,7 @@ class Tokens(Words):
         ]
         pad = self._tokenizer.pad_token_id
         kept = masks[0] != 0 if masks else ids != (-1 if pad is None else pad)
+        self.kept = kept
         side = getattr(self._tokenizer, "padding_side", "right")
         self._left = side == "left" if kept.all() else bool((~kept[:, 0]).any())
         self._fills = {key: x[~kept][:1] for key, x in self._aligned.items()}
@@ -116,6 +118,17 @@ class Tokens(Words):
             if each.parts
         )
 
+    @property
+    def varying_parts(self) -> list[str]:
+        """The tensors that differ from token to token, and that nothing here can rebuild."""
+        return [
+            key
+            for key, x in self._aligned.items()
+            if key not in (self._name, *self._labels)
+            and not key.endswith("position_ids")
+            and self._varies(x)
+        ]
+
     def doubts(self) -> list[str]:
         """What the batch would lose in being rebuilt, as it is if every word is typed again."""
         pieces = [each for row in self._pieces for each in row if each.parts]
@@ -126,14 +139,7 @@ class Tokens(Words):
                 "The tokenizer does not give the batch's token ids back from their own text, so a "
                 "typo changes more than its word. Give `Typos` the tokenizer that the loader uses."
             )
-        lost = [
-            key
-            for key, x in self._aligned.items()
-            if key not in (self._name, *self._labels)
-            and not key.endswith("position_ids")
-            and self._varies(x)
-        ]
-        if lost:
+        if lost := self.varying_parts:
             doubts.append(
                 f"The batch's {lost} differ from token to token, so they cannot be rebuilt for a "
                 "text with typos. Compute them inside the model, or use `perturb_at=`."
@@ -170,8 +176,27 @@ class Tokens(Words):
 
     def rebuilt(self, batch: Any, index: Tensor, values: Tensor) -> tuple[Any, Tensor]:
         """The batch, and for each of its tokens the place of its own clean one, or else -1."""
-        rows, given = index.tolist(), leaves(batch)[self._name].shape[1]
+        rows = index.tolist()
         written = [self._written(row, own) for row, own in zip(rows, values.tolist(), strict=True)]
+        return self._rewritten(batch, rows, written)
+
+    def rows_that_can_swap(self) -> tuple[list[int], list[int]]:
+        """Rows, and for each another one that has the same special tokens around its text."""
+        alike = defaultdict(list)
+        for row, pieces in enumerate(self._pieces):
+            alike[tuple(None if each.parts else tuple(each.ids) for each in pieces)].append(row)
+        groups = [rows for rows in alike.values() if len(rows) > 1]
+        others = [other for rows in groups for other in (*rows[1:], rows[0])]
+        return [row for rows in groups for row in rows], others
+
+    def with_texts_of(self, batch: Any, rows: list[int], others: list[int]) -> Any:
+        """The `batch` of these `rows`, rebuilt as if each had been misspelt into another's text."""
+        return self._rewritten(batch, rows, [self._parts[other] for other in others])[0]
+
+    def _rewritten(
+        self, batch: Any, rows: list[int], written: list[list[list[str]]]
+    ) -> tuple[Any, Tensor]:
+        given = leaves(batch)[self._name].shape[1]
         changed = [
             parts
             for row, own in zip(rows, written, strict=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -21,6 +21,8 @@ MANY_DECISIONS = (
     "For a class at every token or pixel, say how many may be wrong: `score=PixelError(0.1)` or "
     "`score=Dice(0.9)`. For regression, pass `score=Tolerance(...)`."
 )
+# Probabilities in half precision may sum to this much more or less than one.
+_SUM_OF_PROBABILITIES = 0.02
 
 
 def class_outputs(outputs: Any) -> Tensor:
@@ -83,6 +85,17 @@ class Misclassification(BuiltIn):
 
     def __call__(self, outputs: Any, labels: Tensor) -> Tensor:
         return _rival_leads(self.logits(outputs), labels)
+
+
+def with_class_reading(score: BuiltIn, outputs: Tensor) -> BuiltIn:
+    """The default score, told whether these outputs of several classes are probabilities."""
+    if not isinstance(score, Misclassification) or score.reading is not None:
+        return score
+    rows = class_outputs(outputs)
+    rows = rows[rows.isfinite().all(1)]
+    sums_to_one = ((rows.sum(1) - 1).abs() < _SUM_OF_PROBABILITIES).all()
+    are_probabilities = len(rows) > 0 and bool(sums_to_one & ((rows >= 0) & (rows <= 1)).all())
+    return replace(score, reading="probability" if are_probabilities else "logit")
 
 
 def class_labels(targets: Tensor, classes: int) -> Tensor:

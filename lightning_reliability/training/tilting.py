@@ -2,26 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from scipy import special
-from torch import Tensor, nn
+from torch import Tensor
 
 from lightning_reliability.errors import check_between, warn
 from lightning_reliability.model.checks import check_pair
-from lightning_reliability.model.evaluation import module_of
-from lightning_reliability.model.gradients import Remedy
 from lightning_reliability.model.inputs import Arguments, Inputs
+from lightning_reliability.model.managed import Judged
+from lightning_reliability.model.memory import is_out_of_memory
+from lightning_reliability.model.modules import home_of, module_of
+from lightning_reliability.model.problem import NoGradientError
+from lightning_reliability.model.state.guard import Guard
+from lightning_reliability.model.state.presets import TILTING
 from lightning_reliability.noise.base import (
     Noise,
+    NoiseMap,
     applied,
     bind,
     check_noise,
     drawn,
+    for_drawing,
     latents_for,
     shaped_like,
     traits_of,
@@ -29,13 +35,15 @@ from lightning_reliability.noise.base import (
 from lightning_reliability.noise.poisson import Poisson
 from lightning_reliability.noise.sparse import SparseMap
 from lightning_reliability.scores.base import BuiltIn, Score
-from lightning_reliability.scores.classes import Misclassification
+from lightning_reliability.scores.classes import Misclassification, with_class_reading
 from lightning_reliability.tensors.rows import blend
 from lightning_reliability.tensors.trees import is_graph, leaves, mapped
 
 # A row stops past its own boundary, by this times the fourth root of its number of latents. From
 # about that root on, shifted draws no longer cover the usual ones, and clean accuracy suffers.
 OVERSHOOT = 0.4
+# The worse of two normal draws lies this far out on average.
+_WORSE_OF_TWO = 1 / math.sqrt(math.pi)
 
 
 def tilted_sample(
@@ -77,8 +85,8 @@ def tilted_sample(
         return replace(arguments, parts=parts).apply(model)
 
     tilter = Tilter(noise, call, score or Misclassification(), str(key), generator)
-    with predicting(module_of(model)):
-        parts = tilter.tilted(arguments.parts, targets, -float(special.ndtri(p_target)))
+    with Guard(TILTING, model, home_of(module_of(model))):
+        parts = tilter.tilted(arguments.parts, targets, -float(special.ndtri(p_target))).batch
     if isinstance(inputs, Mapping):
         return parts
     return parts[0] if arguments.parts[0] is inputs else tuple(parts.values())
@@ -92,26 +100,22 @@ def check_tilting(noise: Noise, p_target: float, score: Score | None) -> None:
         raise ValueError(f"`p_target={p_target}` would shift away from failure. Give 0.5 or less.")
 
 
-@contextmanager
-def predicting(module: nn.Module | None) -> Iterator[None]:
-    """Eval mode, so that BatchNorm does not learn. The guard of state costs more than a pass."""
-    layers = [] if module is None else list(module.modules())
-    with ExitStack() as stack:
-        stack.enter_context(torch.inference_mode(False))
-        stack.enter_context(torch.no_grad())
-        # Weights that autocast has cast without a gradient must not reach the training step.
-        stack.callback(torch.clear_autocast_cache)
-        for layer in (each for each in layers if each.training):
-            stack.callback(vars(layer).__setitem__, "training", True)
-            vars(layer)["training"] = False
-        if any(isinstance(each, nn.RNNBase) for each in layers):
-            stack.enter_context(Remedy.WITHOUT_CUDNN.applied())
-        yield
+class Tilted(NamedTuple):
+    """A noisy batch.
+
+    Attributes:
+        shift: The mean distance that its latents were moved, in standard deviations.
+        failing_before: The share of its rows that plain noise had broken; NaN if not known.
+    """
+
+    batch: Any
+    shift: Tensor | float
+    failing_before: Tensor | float = math.nan
 
 
 @dataclass
 class Tilter:
-    """It works inside `predicting`.
+    """It works inside a guard for `TILTING`.
 
     Attributes:
         call: Gives the outputs of a batch.
@@ -126,42 +130,30 @@ class Tilter:
     generator: torch.Generator | None
     blind: bool = False
 
-    def tilted(self, batch: Any, targets: Tensor | None, beta: float) -> Any:
+    def tilted(self, batch: Any, targets: Tensor | None, beta: float) -> Tilted:
         clean = self._rows_of(batch)
-        traits, first = traits_of(self.noise), next(iter(clean.values()), None)
+        traits = traits_of(self.noise)
+        first = next(iter(clean.values()), None)
         # These are bound to words or edges, and not to the tensor itself.
         if first is None or traits.on_edges or traits.integers == "needs" or self._is_sparse(first):
-            return applied(self.noise, batch, self.name, lambda x: self._more_changes(x, beta))
+            noisy = applied(self.noise, batch, self.name, lambda x: self._more_changes(x, beta))
+            return Tilted(noisy, beta)
+        draws = _Draws.of(self.noise, batch, clean)
+        latents = draws.latents(self.generator)
+        if not beta:
+            return Tilted(draws.noisy(latents), 0.0)
         scores = self._scorer(batch, targets)
-        laws = [bind(self.noise, x) for x in clean.values()]
-        # The row of the outputs that each row of a tensor belongs to.
-        owners = [torch.arange(len(x), device=x.device) + at for at, x in enumerate(clean.values())]
-        owners = [batch.batch] if is_graph(batch) else owners
+        if draws.laws[0].differentiable and not self.blind:
+            try:
+                return _shifted(draws, latents, scores, beta)
+            except NoGradientError as error:
+                self.blind = True
+                warn(f"{error}, so each row gets the worse of two noisy copies.")
+        return _worse_of_two(draws, latents, draws.latents(self.generator), scores)
 
-        def draw() -> list[Tensor]:
-            pairs = zip(laws, clean.values(), strict=True)
-            return [latents_for(law, x, self.generator) for law, x in pairs]
-
-        def noisy(latents: list[Tensor]) -> Any:
-            rows = {
-                name: shaped_like(law(u), x)
-                for (name, x), law, u in zip(clean.items(), laws, latents, strict=True)
-            }
-            return mapped(batch, lambda name, x: rows[name].view_as(x) if name in rows else x)
-
-        latents = draw()
-        if beta and laws[0].differentiable and not self.blind:
-            if (moved := _shifted(latents, owners, lambda u: scores(noisy(u)), beta)) is not None:
-                return noisy(moved)
-            self.blind = True
-            warn("The score has no gradient, so each row gets the worse of two noisy copies.")
-        if beta:
-            others = draw()
-            worse = scores(noisy(others)) > scores(noisy(latents))
-            latents = [
-                blend(worse[x], *pair) for x, *pair in zip(owners, others, latents, strict=True)
-            ]
-        return noisy(latents)
+    def failing_share(self, clean: Any, noisy: Any, targets: Tensor | None) -> float:
+        """Of the labelled rows of a `noisy` copy of the batch `clean`."""
+        return float(_failing_share(self._scorer(clean, targets)(noisy)))
 
     def _rows_of(self, batch: Any) -> dict[str, Tensor]:
         """The tensors that get the noise, each with rows."""
@@ -172,11 +164,13 @@ class Tilter:
         return {name: x.detach()[None] for name, x in found.items() if name.startswith(stem)}
 
     def _is_sparse(self, x: Tensor) -> bool:
-        return bool(traits_of(self.noise).integers) and isinstance(bind(self.noise, x), SparseMap)
+        takes_integers = bool(traits_of(self.noise).integers)
+        return takes_integers and isinstance(bind(self.noise, for_drawing(x)), SparseMap)
 
     def _more_changes(self, x: Tensor, beta: float) -> Tensor:
         """At the rate whose usual number of changes is as rare as `beta` under the true rate."""
-        law, factor = bind(self.noise, x), None
+        law = bind(self.noise, for_drawing(x))
+        factor = None
         if isinstance(law, SparseMap):
             usual = law.rate.sum((1, 2))
             rare = Poisson.of(usual).quantile(torch.full_like(usual, beta))
@@ -187,18 +181,17 @@ class Tilter:
         """What gives the largest score of each row of a batch. An unlabelled row's is infinite."""
         given = self.score
         if not isinstance(given, BuiltIn):
-            return lambda batch: _largest(given(self.call(batch), targets))
+            return lambda batch: _largest(given(*_judged(self.call(batch), targets)))
         refers = targets is None or type(given).beside_clean is not BuiltIn.beside_clean
-        without_noise = self.call(clean) if refers else None
+        without_noise = _judged(self.call(clean), None)[0] if refers else None
 
         def scores(batch: Any) -> Tensor:
-            outputs = self.call(batch)
-            score = given.laid_out(outputs, targets)
+            outputs, own = _judged(self.call(batch), targets)
+            score = given.laid_out(outputs, own)
             values = score.tensor(outputs)
-            if score.reading is None and score.has_threshold(values):
-                bounded = bool(((values >= 0) & (values <= 1)).all())
-                score = replace(score, reading="probability" if bounded else "logit")
-            own = score.clean_targets(score.tensor(without_noise)) if targets is None else targets
+            score = _with_reading(score, values)
+            if own is None:
+                own = score.clean_targets(score.tensor(without_noise))
             if not (rows := score.labelled(own)).any():
                 return values.new_full((len(values),), torch.inf) + 0 * _largest(values)
             own = score.check_targets(values[rows], own[rows])
@@ -210,6 +203,58 @@ class Tilter:
         return scores
 
 
+@dataclass(frozen=True)
+class _Draws:
+    """The noise, bound to each tensor of one batch that gets it.
+
+    Attributes:
+        owners: For each tensor, the row of the outputs that each of its rows belongs to.
+    """
+
+    batch: Any
+    clean: dict[str, Tensor]
+    laws: list[NoiseMap]
+    owners: list[Tensor]
+
+    @classmethod
+    def of(cls, noise: Noise, batch: Any, clean: dict[str, Tensor]) -> _Draws:
+        clean = {name: for_drawing(x) for name, x in clean.items()}
+        owners = [torch.arange(len(x), device=x.device) + at for at, x in enumerate(clean.values())]
+        if is_graph(batch):
+            owners = [for_drawing(batch.batch)]
+        return cls(batch, clean, [bind(noise, x) for x in clean.values()], owners)
+
+    def latents(self, generator: torch.Generator | None) -> list[Tensor]:
+        pairs = zip(self.laws, self.clean.values(), strict=True)
+        return [latents_for(law, x, generator) for law, x in pairs]
+
+    def noisy(self, latents: list[Tensor]) -> Any:
+        rows = {
+            name: shaped_like(law(u), x)
+            for (name, x), law, u in zip(self.clean.items(), self.laws, latents, strict=True)
+        }
+
+        def replaced(name: str, leaf: Any) -> Any:
+            return rows[name].to(leaf.device).view_as(leaf) if name in rows else leaf
+
+        return mapped(self.batch, replaced)
+
+
+def _judged(result: Any, targets: Tensor | None) -> tuple[Any, Tensor | None]:
+    """The outputs, and the step's own targets if it changes the batch's."""
+    return (result.outputs, result.targets) if isinstance(result, Judged) else (result, targets)
+
+
+def _with_reading(score: BuiltIn, values: Tensor) -> BuiltIn:
+    """Probabilities are read through their logarithm, since a sure one has next to no gradient."""
+    if score.reading is not None:
+        return score
+    if score.has_threshold(values):
+        is_bounded = bool(((values >= 0) & (values <= 1)).all())
+        return replace(score, reading="probability" if is_bounded else "logit")
+    return with_class_reading(score, values.detach())
+
+
 def _largest(scores: Tensor) -> Tensor:
     """With a soft maximum's gradient, since the largest may be flat where a close one is not."""
     columns = scores.reshape(len(scores), -1)
@@ -217,25 +262,60 @@ def _largest(scores: Tensor) -> Tensor:
     return columns.amax(1).detach() + (soft - soft.detach())
 
 
+def _failing_share(scores: Tensor) -> Tensor:
+    labelled = scores < torch.inf
+    return ((scores >= 0) & labelled).sum() / labelled.sum()
+
+
 def _shifted(
-    latents: list[Tensor], owners: list[Tensor], scores: Callable[[Any], Tensor], beta: float
-) -> list[Tensor] | None:
-    """None if the scores have no gradient."""
-    with torch.enable_grad():
-        free = [each.detach().requires_grad_() for each in latents]
-        if not (score := scores(free)).requires_grad:
-            return None
-        found = torch.autograd.grad(score, free, torch.ones_like(score), allow_unused=True)
-    if any(each is None for each in found):
-        return None
-    gradients = [each.nan_to_num(0.0, 0.0, 0.0) for each in found]
-    squares, sizes = found[0].new_zeros(2, len(score))
-    for owner, gradient in zip(owners, gradients, strict=True):
+    draws: _Draws, latents: list[Tensor], scores: Callable[[Any], Tensor], beta: float
+) -> Tilted:
+    """Each row's latent, moved up its gradient by `beta` or until it is past the boundary."""
+    score, gradients = _with_gradients(lambda u: scores(draws.noisy(u)), latents)
+    score = score.to(gradients[0].device)
+    squares, sizes = gradients[0].new_zeros(2, len(score))
+    for owner, gradient in zip(draws.owners, gradients, strict=True):
         squares.index_add_(0, owner, gradient.square().sum((1, 2)))
         sizes.index_add_(0, owner, sizes.new_full(owner.shape, gradient.shape[2]))
     slope = squares.sqrt().clamp(min=1e-30)
-    stride = (OVERSHOOT * sizes**0.25 - score.detach() / slope).nan_to_num(0.0).clamp(0, beta)
-    return [
+    stride = (OVERSHOOT * sizes**0.25 - score / slope).nan_to_num(0.0).clamp(0, beta)
+    stride = stride * (squares > 0)
+    moved = [
         u + gradient / slope[owner, None, None] * stride[owner, None, None]
-        for u, gradient, owner in zip(latents, gradients, owners, strict=True)
+        for u, gradient, owner in zip(latents, gradients, draws.owners, strict=True)
     ]
+    shift = stride.sum() / (score < torch.inf).sum().clamp(min=1)
+    return Tilted(draws.noisy(moved), shift, _failing_share(score))
+
+
+def _with_gradients(
+    scores: Callable[[list[Tensor]], Tensor], latents: list[Tensor]
+) -> tuple[Tensor, list[Tensor]]:
+    with torch.enable_grad():
+        free = [each.detach().requires_grad_() for each in latents]
+        if not (score := scores(free)).requires_grad:
+            raise NoGradientError("The score has no gradient")
+        try:
+            found = torch.autograd.grad(score, free, torch.ones_like(score), allow_unused=True)
+        except RuntimeError as error:
+            if is_out_of_memory(error):
+                raise
+            cause = str(error).strip().partition("\n")[0]
+            raise NoGradientError(
+                f"The backward pass to the inputs was refused ({cause})"
+            ) from error
+    if any(each is None for each in found):
+        raise NoGradientError("The score has no gradient")
+    return score.detach(), [each.nan_to_num(0.0, 0.0, 0.0) for each in found]
+
+
+def _worse_of_two(
+    draws: _Draws, latents: list[Tensor], others: list[Tensor], scores: Callable[[Any], Tensor]
+) -> Tilted:
+    score = scores(draws.noisy(latents))
+    is_worse = (scores(draws.noisy(others)) > score).to(latents[0].device)
+    chosen = [
+        blend(is_worse[owner], other, latent)
+        for owner, other, latent in zip(draws.owners, others, latents, strict=True)
+    ]
+    return Tilted(draws.noisy(chosen), _WORSE_OF_TWO, _failing_share(score))

@@ -116,7 +116,7 @@ def test_an_ordinary_step_is_confirmed_and_raises_no_alarm(step):
 def test_a_loss_alone_leaves_the_rule_assumed():
     module = Logging(lambda self, x, y: self.log("loss", cross_entropy(self.net(x), y)))
     result = evaluated(batches(*rows()), module)
-    assert "assumed, since no count" in result.describe()
+    assert "assumed, since the step counts no" in result.describe()
     assert not objection(result, max_error_rate=0.2)
 
 

@@ -261,7 +261,7 @@ def test_logits_that_the_step_resizes_to_the_labels():
 
 
 def test_outputs_that_the_step_changes_without_a_verdict_are_named():
-    with pytest.warns(lr.ReliabilityWarning, match="cannot follow.*forward="):
+    with pytest.warns(lr.ReliabilityWarning, match="cannot be followed.*forward="):
         validated(lambda m, b: (-m.net(b[0])).gather(1, b[1][:, None]))
 
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 import torch
@@ -13,9 +14,10 @@ from lightning_reliability.engine.kinds.base import InputKind, Stack
 from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.runtime import Runtime
 from lightning_reliability.model.managed import ManagedModel
-from lightning_reliability.model.state.guard import Scope
+from lightning_reliability.model.state.contents import Scope
 from lightning_reliability.model.surrogate import guided
 from lightning_reliability.noise.base import Noise
+from lightning_reliability.scores.base import BuiltIn
 
 # Gives the outputs of a batch with so many rows.
 Caller = Callable[[Any, int], Any]
@@ -29,25 +31,54 @@ class Guide(NamedTuple):
     scope: Scope = Scope.CONTAINERS
 
 
+class Standing(IntEnum):
+    """How a rule of failure has fared. Between ranks, the highest holds for all."""
+
+    # Nothing could be tested.
+    ASSUMED = 0
+    # The user has said what fails, and the step counts something else.
+    GIVEN = 1
+    # A count of the step's jumps where the rule fails.
+    CONFIRMED = 2
+    # A count jumps elsewhere.
+    CONTRADICTED = 3
+
+
 class Check(NamedTuple):
-    """How the rule of failure fared against what the step itself logs.
+    """How the rule of failure fared against what the step itself counts.
 
     Attributes:
-        settled: Whether a count of the step's, or else the user, has vouched for it.
+        text: For `describe()`.
         contradiction: Why no gate may pass, if so.
-        untested: Whether no row was found that passes without noise and fails with it.
+        is_provisional: Whether it is to be made again once the model has been trained.
+        leaves_it_to_hooks: Whether the step hands on outputs that it has not judged itself.
     """
 
+    standing: Standing
     text: str
-    settled: bool = False
     contradiction: str | None = None
-    warnings: Sequence[str] = ()
-    untested: bool = False
+    warnings: tuple[str, ...] = ()
+    is_provisional: bool = False
+    leaves_it_to_hooks: bool = False
 
 
-@dataclass
+class Ruling(NamedTuple):
+    """The plain values of a `MeasuredCall`, which another rank or another model can follow.
+
+    Attributes:
+        description: With `check`, it is None for another model, which has a call of its own.
+        score: None unless it is one of the package's.
+    """
+
+    description: tuple[str, str] | None
+    score: BuiltIn | None
+    check: Check | None
+    threshold: float | None
+
+
+@dataclass(frozen=True)
 class MeasuredCall:
-    """The arguments of a plain model and the watcher of a step both build this.
+    """The frozen result of `rule/`: what is called on a batch, and what counts as a failure.
 
     Attributes:
         shortcut: A direct call that was shown to give the same, for batches of the `variant`.
@@ -57,6 +88,8 @@ class MeasuredCall:
         description: Of the call and of the targets, for the user.
         scope: How much of the module's state is restored after each call of `caller`.
         on_inputs: Whether it is called on the inputs that `unpack` gives, and not on the batch.
+        threshold: Where the step cuts its outputs, if it does.
+        warnings: They are given once, when the call is first used.
     """
 
     kind: InputKind
@@ -71,8 +104,13 @@ class MeasuredCall:
     on_inputs: bool = False
     guide: Guide | None = None
     check: Check | None = None
-    # Said once, when the call is first used.
-    warnings: list[str] = field(default_factory=list)
+    threshold: float | None = None
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def ruling(self) -> Ruling:
+        score = self.score if isinstance(self.score, BuiltIn) else None
+        return Ruling(self.description, score, self.check, self.threshold)
 
     def caller_for(self, example: Example) -> Caller:
         direct = self.shortcut is not None and example.variant == self.variant

@@ -127,6 +127,13 @@ def count_rows(batch: Any) -> int:
     return next(lengths, 0) or next(map(len, strings_in(batch).values()), 0)
 
 
+def rows_of(batch: Any, parts: dict[str, Tensor]) -> int:
+    """The rows of a batch whose tensors with one row an input are `parts`."""
+    if is_graph(batch):
+        return int(getattr(batch, "num_graphs", 1))
+    return len(next(iter(parts.values()))) if parts else count_rows(batch)
+
+
 def labelled(examples: list[Example], score: Any, raw: bool, ignored: int | None) -> list[bool]:
     """Which have a target. If it is not `raw`, the step may make a label of a negative one."""
     if not examples or (target := examples[0].target) is None:

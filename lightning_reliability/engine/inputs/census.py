@@ -8,7 +8,7 @@ from __future__ import annotations
 from array import array
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,9 +67,24 @@ class Census:
         return np.bincount(self.groups, minlength=len(self.names))
 
     @property
+    def set_sizes(self) -> set[int]:
+        """The numbers of rows that a module's own mean may be over: each loader's, and all."""
+        of_each_loader = np.bincount(self.sources).tolist()
+        return {*of_each_loader, len(self), len(self) + self.left_out.total()} - {0}
+
+    @property
     def contents(self) -> np.ndarray:
         """Each row's `Example.content`."""
         return (self.hashes >> 1).astype(np.int64) ^ self.sources
+
+    def without(self, keys: np.ndarray) -> Census:
+        """These rows turn out to have no label. The digest stays that of all that were read."""
+        gone = np.isin(self.keys, keys)
+        columns: dict[str, Any] = {
+            x: column[~gone] for x, column in vars(self).items() if type(column) is np.ndarray
+        }
+        unlabelled = Counter(self.names[group] for group in self.groups[gone].tolist())
+        return replace(self, **columns, left_out=self.left_out + unlabelled)
 
     def seed_of(self, key: int) -> int:
         """Without the rank, unless an earlier rank has the same input: so it suits any number."""

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 
 from lightning_reliability.engine.inputs.census import Census
@@ -35,6 +36,17 @@ class Selection:
         """The panel, and then the others."""
         keys = {each.key for each in self.panel}
         return [*self.panel, *(each for each in self.order if each.key not in keys)]
+
+    def without(self, runtime: Runtime, keys: Collection[int]) -> Selection:
+        """These rows turn out to have no label. The next candidates take their place."""
+        rest = Selection(
+            census=self.census.without(np.array(list(keys), dtype=np.int64)),
+            order=[each for each in self.order if each.key not in keys],
+            candidates=[each for each in self.candidates if each.key not in keys],
+            held={key: each for key, each in self.held.items() if key not in keys},
+            panel=[],
+        )
+        return rest.with_panel(runtime, len(self.panel))
 
     def with_panel(self, runtime: Runtime, size: int) -> Selection:
         panel = fetched(runtime, self.held, [each.key for each in self.candidates[:size]])

@@ -14,9 +14,10 @@ from lightning_reliability.engine.kinds.base import Boxes
 from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.estimate import Estimate
 from lightning_reliability.model.counter import CallCounter
-from lightning_reliability.model.evaluation import evaluating
 from lightning_reliability.model.patching import patched
 from lightning_reliability.model.perturbed import PerturbedModel
+from lightning_reliability.model.state.guard import Guard
+from lightning_reliability.model.state.presets import MEASURING
 from lightning_reliability.scores.boxes import CLASS, are_detections, padded_objects
 from lightning_reliability.scores.detection import BoxScore
 
@@ -82,7 +83,7 @@ class ObjectFilter:
         found, score, images = {}, self.score, perturbed.template
         height, width = images.shape[2:] if self.normalised else (1, 1)
         scale = torch.tensor([width, height, width, height, 1])
-        with evaluating(perturbed.model, images.device), torch.no_grad():
+        with Guard(MEASURING, perturbed.model, images.device):
             for row in estimate.found.nonzero()[:, 0].tolist():
                 example = examples[row]
                 pair = torch.stack([images[row], estimate.counterexamples[row].to(images)])

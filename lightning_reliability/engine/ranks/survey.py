@@ -15,6 +15,7 @@ from torch import Tensor
 from lightning_reliability.engine.kinds.example import Example, keys_of
 from lightning_reliability.engine.ranks.worker import Worker, fault_text, isolating
 from lightning_reliability.engine.tally import Counts, Fault, Tally, merged
+from lightning_reliability.errors import SkippedRowError
 from lightning_reliability.model.observed import observed
 from lightning_reliability.model.preparation import CleanCalls
 from lightning_reliability.model.problem import Problem
@@ -135,14 +136,16 @@ class Surveyor:
             for (example, *_), error in isolating(
                 self._chunks(examples, self.starts_small), attempt
             ):
-                if error is not None:
+                if isinstance(error, SkippedRowError):
+                    self.tally.skipped.add(example.key)
+                elif error is not None:
                     self.tally.faults[example.key] = _fault(example, error)
         return merged(made)
 
-    def has_skipped(self, examples: Sequence[Example], counts: Counts) -> bool:
+    def has_missed(self, examples: Sequence[Example], counts: Counts) -> bool:
         """Whether the calls ran out before the `draw` that gave the `counts` reached all."""
         missing = np.setdiff1d(keys_of(examples), counts.key).tolist()
-        return any(key not in self.tally.faults for key in missing)
+        return bool(set(missing) - self.tally.faults.keys() - self.tally.skipped)
 
     def sketch(self, examples: Sequence[Example], most_calls: float) -> dict[int, float]:
         """Each row's guess by key, as far as `most_calls` pay. A row that raises has none."""
@@ -224,7 +227,10 @@ class Surveyor:
                 return run, problem.mode_scores(round_latents(problem, seeds, run)), passes
 
         while rounds:
-            run, scores, passes = runner.within_memory(next_run)
+            try:
+                run, scores, passes = runner.within_memory(next_run)
+            except SkippedRowError as error:
+                raise ValueError("the step skips this row under noise, but not without") from error
             yield run, scores, passes
             rounds = rounds[len(run) :]
 

@@ -1,88 +1,82 @@
-"""The one guard of a model's state, so that nothing in it learns from noisy inputs."""
+"""The one guard of state. It applies a list of safeguards, and undoes them in reverse order."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
-from enum import IntEnum
-from weakref import WeakSet
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager, ExitStack
+from typing import Any
 
 import torch
-from torch import Tensor, nn
 
-from lightning_reliability.model.state.layers import LayerState
-from lightning_reliability.model.state.nested import NestedState
-from lightning_reliability.model.state.weights import weights_of
-from lightning_reliability.tensors.generators import global_generators_kept
+from lightning_reliability.model.modules import module_of
+from lightning_reliability.model.state.contents import Contents
+from lightning_reliability.model.state.settings import Setting, attribute
 
-# Layers whose numbers and lists were seen to change the outputs.
-_STATEFUL: WeakSet[nn.Module] = WeakSet()
+# Saves or changes one kind of state, and tells the guard how to put it back.
+Safeguard = Callable[["Guard"], None]
 
 
-class Scope(IntEnum):
-    """What is restored. Each level includes those before it."""
+class Guard:
+    """A context inside which the model may be run, and after which it is as it was found.
 
-    # Weights, buffers, generators, and whatever is seen to change the outputs. Other attributes
-    # may count calls or seconds for the user, and are left to do so.
-    OUTPUTS = 0
-    # Lists and dicts, in which a model gathers outputs during validation.
-    CONTAINERS = 1
-    # Every attribute, since a step that is run again counts its batches again.
-    ATTRIBUTES = 2
+    `presets.py` has the lists of safeguards that the package uses.
+
+    Attributes:
+        module: What holds the model's state, if anything does.
+        layers: That module and all below it.
+        contents: What the layers hold. It is there only if a safeguard has saved it.
+    """
+
+    contents: Contents
+
+    def __init__(self, safeguards: Sequence[Safeguard], model: Any, device: torch.device) -> None:
+        self.module = module_of(model)
+        self.layers = [] if self.module is None else list(self.module.modules())
+        self.device = device
+        self._safeguards = safeguards
+        self._kept: list[tuple[Setting, Any]] = []
+        self._undoing = ExitStack()
+
+    def __enter__(self) -> Guard:
+        with ExitStack() as unless_all_apply:
+            unless_all_apply.push(self._undoing)
+            for safeguard in self._safeguards:
+                safeguard(self)
+            unless_all_apply.pop_all()
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        self._undoing.__exit__(*exception)
+
+    def enter(self, context: AbstractContextManager[Any]) -> None:
+        """Stay inside the context until the guard ends."""
+        self._undoing.enter_context(context)
+
+    def at_the_end(self, callback: Callable[[], Any]) -> None:
+        self._undoing.callback(callback)
+
+    def keep(self, settings: Iterable[Setting]) -> None:
+        """Give these settings their present values again when the guard ends."""
+        kept = [(setting, setting.read()) for setting in settings]
+        self._kept += kept
+        self._undoing.callback(_restore, kept)
+
+    def set(self, owner: Any, name: str, value: Any) -> None:
+        """Give an attribute another value until the guard ends."""
+        self.keep([attribute(owner, name)])
+        setattr(owner, name, value)
+
+    def has_changes(self) -> bool:
+        """Whether any setting that is kept has another value by now."""
+        return any(_differs(setting, value) for setting, value in self._kept)
 
 
-class ModuleStateGuard:
-    """Restores `modules` and the global generators at `close`, and between calls at `reset`."""
+def _differs(setting: Setting, value: Any) -> bool:
+    now = setting.read()
+    return now is not value and bool(now != value)
 
-    def __init__(
-        self, modules: Sequence[nn.Module], device: torch.device, scope: Scope = Scope.OUTPUTS
-    ) -> None:
-        self._scope, self._stack = scope, ExitStack()
-        self._stack.enter_context(global_generators_kept(device))
-        self._nested = NestedState(list(modules))
-        if scope >= Scope.CONTAINERS:
-            self._nested.protect(namespaces=scope >= Scope.ATTRIBUTES)
-        self.modules = [*modules, *self._nested.modules]
-        copies: dict[int, Tensor] = {}
-        self._layers = [LayerState(module, copies) for module in self.modules]
-        self._restless = [each for each in self._layers if each.module in _STATEFUL]
-        self._weights = weights_of(self.modules)
 
-    def notice_changes(self) -> None:
-        """From now on, `reset` undoes what each call does to the layers that have changed."""
-        every = self._scope >= Scope.ATTRIBUTES
-        self._restless = [
-            each
-            for each in self._layers
-            if each in self._restless or each.changed() or (every and each.attributes_changed())
-        ]
-        self._nested.notice_changes()
-        self._weights.notice_changes()
-
-    def attributes_changed(self) -> bool:
-        return any(each.attributes_changed() for each in self._layers)
-
-    def explains(self, steady: Callable[[], bool]) -> bool:
-        """Whether undoing each call's changes to plain attributes too makes it `steady`."""
-        suspects = [each for each in self._layers if each.attributes_changed()]
-        before, self._restless = self._restless, [*self._restless, *suspects]
-        if suspects and steady():
-            _STATEFUL.update(each.module for each in suspects)
-            return True
-        self._restless = before
-        return False
-
-    def reset(self) -> None:
-        self._weights.reset()
-        for layer in self._restless:
-            layer.restore(everything=True)
-            layer.lend({})
-        self._nested.reset()
-
-    def close(self) -> None:
-        with self._stack:
-            every = self._scope >= Scope.ATTRIBUTES
-            for layer in self._layers:
-                layer.restore(everything=every or layer.rebound() or layer.module in _STATEFUL)
-            self._nested.close()
-            self._weights.close()
+def _restore(kept: list[tuple[Setting, Any]]) -> None:
+    for setting, value in kept:
+        if _differs(setting, value):
+            setting.write(value)

@@ -1,0 +1,24 @@
+"""Find the module behind a model, and where it lives."""
+
+from __future__ import annotations
+
+from functools import partial
+from itertools import chain
+from typing import Any
+
+import torch
+from torch import nn
+
+
+def module_of(model: Any) -> nn.Module | None:
+    """The module itself, or that of a bound method such as `module.predict`."""
+    while isinstance(model, partial):
+        model = model.func
+    owner = getattr(model, "__self__", model)
+    return owner if isinstance(owner, nn.Module) else None
+
+
+def home_of(module: nn.Module | None) -> torch.device:
+    """The device of the module's first tensor, or else the CPU."""
+    tensors = () if module is None else chain(module.parameters(), module.buffers())
+    return next((each.device for each in tensors), torch.device("cpu"))

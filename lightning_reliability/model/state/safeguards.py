@@ -1,0 +1,192 @@
+"""Each kind of state that a guard can save, or change for a while."""
+
+from __future__ import annotations
+
+import sys
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
+from torch.nn.modules.dropout import _DropoutNd
+
+from lightning_reliability.errors import warn
+from lightning_reliability.model.gradients import Remedy, as_on_the_fast_path
+from lightning_reliability.model.managed import ManagedModel
+from lightning_reliability.model.state import settings
+from lightning_reliability.model.state.contents import Contents, Scope
+from lightning_reliability.model.state.guard import Guard, Safeguard
+from lightning_reliability.tensors.generators import global_generators_kept
+
+# What a trainer, a change of device or a validation sets on modules and metrics.
+_BOOKKEEPING = (
+    "_trainer",
+    "_current_fx_name",
+    "_metric_attributes",
+    "_device",
+    "_dtype",
+    "_update_count",
+    "_computed",
+)
+
+# How torch runs
+
+
+def leave_inference_mode(guard: Guard) -> None:
+    guard.enter(torch.inference_mode(False))
+
+
+def record_no_gradients(guard: Guard) -> None:
+    guard.enter(torch.no_grad())
+
+
+def leave_autocast(guard: Guard) -> None:
+    if torch.amp.is_autocast_available(guard.device.type):
+        guard.enter(torch.autocast(guard.device.type, enabled=False))
+
+
+def forget_cast_weights(guard: Guard) -> None:
+    """Weights that autocast has cast without a gradient must not reach a training step."""
+    guard.at_the_end(torch.clear_autocast_cache)
+
+
+def expect_many_batch_sizes(guard: Guard) -> None:
+    """Each would otherwise be compiled anew, and have its convolutions timed."""
+    if "torch._dynamo" in sys.modules:
+        guard.enter(torch.compiler.set_stance("force_eager"))
+    if guard.device.type == "cuda":
+        # `cudnn.flags` would also reset the TF32 settings.
+        guard.set(torch.backends.cudnn, "benchmark", False)
+
+
+def allow_backward_under_fabric(guard: Guard) -> None:
+    """Fabric's wrapper refuses any backward pass but its own. Ours reaches no parameter."""
+    for name in ("lightning.fabric.wrappers", "lightning_fabric.wrappers"):
+        if hasattr(sys.modules.get(name), "_in_fabric_backward"):
+            guard.set(sys.modules[name], "_in_fabric_backward", True)
+
+
+def allow_backward_through_recurrent_layers(guard: Guard) -> None:
+    if any(isinstance(layer, nn.RNNBase) for layer in guard.layers):
+        guard.enter(Remedy.WITHOUT_CUDNN.applied())
+
+
+def match_the_fast_path(guard: Guard) -> None:
+    """With gradients, a transformer's encoder must give what it gives without them."""
+    for layer in guard.layers:
+        if isinstance(layer, nn.TransformerEncoder):
+            guard.enter(layer.register_forward_hook(as_on_the_fast_path, with_kwargs=True))
+
+
+# The process
+
+
+def keep_generators(guard: Guard) -> None:
+    guard.enter(global_generators_kept(guard.device))
+
+
+def keep_environment(guard: Guard) -> None:
+    guard.keep([settings.environment()])
+
+
+def keep_current_device(guard: Guard) -> None:
+    if guard.device.type == "cuda":
+        guard.keep([settings.Setting(torch.cuda.current_device, torch.cuda.set_device)])
+
+
+# Modes
+
+
+def keep_modes(guard: Guard) -> None:
+    guard.keep([settings.modes(guard.layers)])
+
+
+def call_train_again(guard: Guard) -> None:
+    """Some modules fill caches or merge weights in `eval`, and undo that only in `train`."""
+    module = guard.module
+    if module is not None and module.training:
+        guard.at_the_end(lambda: module.training or module.train())
+
+
+def clear_training_flags(guard: Guard) -> None:
+    """Eval mode without a call of `eval`, whose work would be done and undone at every batch."""
+    keep_modes(guard)
+    for layer in guard.layers:
+        if layer.training:
+            layer.training = False
+
+
+def enter_eval_mode(guard: Guard) -> None:
+    """The layers of a `ManagedModel` stay in the modes that they are in."""
+    module = guard.module
+    if module is None or isinstance(module, ManagedModel):
+        return
+    if module.training:
+        keep_modes(guard)
+        # Some modules fill caches in `train`, or keep dropout on, so it is called, not imitated.
+        guard.at_the_end(module.train)
+        module.eval()
+        return
+    if any(each.training and isinstance(each, _DropoutNd | _BatchNorm) for each in guard.layers):
+        warn(
+            "The model is in eval mode, but a dropout or BatchNorm layer in it is not. It is "
+            "switched off for the estimate. To keep it on, pass `lambda x: model(x)`; to silence "
+            "this, call `model.eval()`."
+        )
+    clear_training_flags(guard)
+
+
+def refuse_batch_statistics(guard: Guard) -> None:
+    """Only once such a layer is called, since the model may never use it."""
+
+    def refuse(name: str, *_: Any) -> None:
+        raise ValueError(
+            f"The layer {name!r} normalises by the statistics of its batch, so an input's "
+            "output depends on its neighbours and has no failure probability of its own. Use "
+            "BatchNorm with running statistics in eval mode, or GroupNorm or LayerNorm."
+        )
+
+    for name, layer in () if guard.module is None else guard.module.named_modules():
+        if isinstance(layer, _BatchNorm) and (layer.training or layer.running_mean is None):
+            guard.enter(layer.register_forward_pre_hook(partial(refuse, name)))
+
+
+# What the model holds
+
+
+def keep_contents(scope: Scope | None = None, weights: bool = True) -> Safeguard:
+    """Buffers and attributes, as far as the `scope` goes.
+
+    Args:
+        scope: By default the one that a `ManagedModel` names, and else the least.
+        weights: Whether to copy the weights too, which takes longer than a pass.
+    """
+
+    def safeguard(guard: Guard) -> None:
+        named = guard.module.scope if isinstance(guard.module, ManagedModel) else Scope.OUTPUTS
+        guard.contents = Contents(guard.layers, named if scope is None else scope, weights)
+        guard.at_the_end(guard.contents.restore)
+
+    return safeguard
+
+
+def keep_bookkeeping(guard: Guard) -> None:
+    for layer in guard.layers:
+        for name in _BOOKKEEPING:
+            if name in vars(layer):
+                guard.at_the_end(partial(setattr, layer, name, getattr(layer, name)))
+
+
+def keep_precision_and_gradients(guard: Guard) -> None:
+    """The weights get their own memory back after a move or a conversion, and their gradients."""
+    for weight in () if guard.module is None else guard.module.parameters():
+        if not nn.parameter.is_lazy(weight):
+            guard.at_the_end(partial(_restore_weight, weight, weight.data, weight.grad))
+            weight.grad = None
+
+
+def _restore_weight(weight: Tensor, data: Tensor, gradient: Tensor | None) -> None:
+    if (weight.dtype, weight.device) != (data.dtype, data.device):
+        weight.data = data
+    weight.grad = gradient

@@ -1,1 +1,0 @@
-"""Find out what the validation step runs, so that the monitor measures that and nothing else."""

@@ -1,0 +1,166 @@
+"""Test the rule of failure against the whole step's values, on both sides of our boundary.
+
+A value that stays exactly the same under a small move is a count. One that jumps where our score
+passes zero confirms it. If counts jump only elsewhere, the step judges by another rule.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+
+from lightning_reliability.engine.calls.measured import Check, MeasuredCall, Standing
+from lightning_reliability.engine.kinds.example import Example
+from lightning_reliability.rule.confirming.boundary import Line
+from lightning_reliability.rule.confirming.rows import Crossing, crossing, relabelled
+from lightning_reliability.rule.confirming.trial import REMEDY, Trial, is_same
+from lightning_reliability.rule.replaying.whole import Values, is_handed_on
+from lightning_reliability.scores.classes import Misclassification, TopK
+
+# A small move, and a far one, as shares of the way to the boundary.
+_NEAR = 0.03
+_FAR = 4.0
+# The accuracies that steps commonly log.
+_TOP_K = (2, 3, 4, 5, 10)
+
+
+@dataclass(frozen=True)
+class _Jumps:
+    """The names of the step's counts on one line.
+
+    Attributes:
+        here: Those that jump at our boundary.
+        elsewhere: If none does, those that jump before it or beyond it.
+        still: If none does, those that do not jump at all.
+    """
+
+    here: list[str]
+    elsewhere: list[str]
+    still: list[str]
+
+
+@dataclass(frozen=True)
+class _Evidence:
+    """What the lines from one row have shown.
+
+    Attributes:
+        by_label: The values that depend on the label, as far as that is known.
+        rivals: How many classes the label competes with, if the rule is that one of them wins.
+    """
+
+    lines: list[_Jumps]
+    by_label: set[str]
+    rivals: int = 0
+
+    @property
+    def confirming(self) -> str | None:
+        """A count that jumps at our boundary, if some count does on every line."""
+        if not self.lines or not all(each.here for each in self.lines):
+            return None
+        first = self.lines[0].here
+        return next((x for x in first if all(x in each.here for each in self.lines)), first[0])
+
+    @property
+    def contradicting(self) -> list[str]:
+        """A count that ignores the label is no verdict, unless it is a prediction for a hook."""
+        jumping = (name for each in self.lines for name in (*each.elsewhere, *each.here))
+        return [name for name in jumping if name in self.by_label or is_handed_on(name)]
+
+    @property
+    def lenient(self) -> list[str]:
+        """The logged counts that depend on the label, and go on passing where we fail."""
+        still = (name for each in self.lines for name in each.still)
+        return [name for name in still if name in self.by_label and not is_handed_on(name)]
+
+
+def checked_by_counts(trial: Trial) -> MeasuredCall:
+    """With its `check`, and with the step's own rule where that is one that we know."""
+    measured = trial.measured
+    evidence = _evidence(trial, measured)
+    if name := evidence.confirming:
+        return replace(measured, check=Check(Standing.CONFIRMED, f"confirmed by {name}"))
+    suspects = evidence.contradicting or evidence.lenient
+    if suspects and (top_k := _as_top_k(trial, evidence.rivals, suspects[0])):
+        return top_k
+    if not evidence.lines:
+        text = "assumed, since no failure was found to test it on"
+        check = Check(Standing.ASSUMED, text, is_provisional=trial.is_sanity_check)
+    elif not evidence.contradicting:
+        check = Check(Standing.ASSUMED, "assumed, since the step counts no right or wrong answers")
+    elif not trial.is_inferred:
+        text = f"as you gave it. The step's {suspects[0]} changes elsewhere"
+        check = Check(Standing.GIVEN, text)
+    else:
+        contradiction = (
+            f"The step's {suspects[0]} changes at other inputs than those at which the measured "
+            f"rule fails, so the figures describe another rule, and no gate passes. {REMEDY}"
+        )
+        check = Check(Standing.CONTRADICTED, f"contradicted by {suspects[0]}", contradiction)
+    return replace(measured, check=check)
+
+
+def _as_top_k(trial: Trial, rivals: int, count: str) -> MeasuredCall | None:
+    """The call with the rule of a top-k accuracy, if the `count` is one."""
+    if not (trial.may_change_the_score and trial.is_inferred and trial.run.settings.score is None):
+        return None
+    for k in (k for k in _TOP_K if k <= rivals):
+        proposed = replace(trial.measured, score=TopK(k))
+        lines = _evidence(trial, proposed).lines
+        if lines and all(count in each.here for each in lines):
+            return replace(proposed, check=Check(Standing.CONFIRMED, f"confirmed by {count}"))
+    return None
+
+
+def _evidence(trial: Trial, measured: MeasuredCall) -> _Evidence:
+    with crossing(trial, measured) as found:
+        if found is None:
+            return _Evidence([], set())
+        first = found.lines[0]
+        step = _step_beside_company(trial, found, found.example)
+        clean = step(first, 0.0)
+        lines = [_jumps(line, step, clean) for line in found.lines]
+
+        by_label = set(clean)
+        is_confirmed = all(each.here for each in lines)
+        if not is_confirmed and (wrong := relabelled(found.example, first.problem, False)):
+            other = _step_beside_company(trial, found, wrong)(first, 0.0)
+            by_label = {name for name in clean if not is_same(name, clean, other)}
+        runner = first.problem.runner
+        rivals = runner.modes if isinstance(runner.score, Misclassification) else 0
+        return _Evidence(lines, by_label, rivals)
+
+
+def _jumps(line: Line, step: Callable[[Line, float], Values], clean: Values) -> _Jumps:
+    near = step(line, _NEAR * line.before)
+    nearly = step(line, (1 - _NEAR) * line.before)
+    before = step(line, line.before)
+    after = step(line, line.after)
+    counts = [x for x in clean if is_same(x, clean, near) and is_same(x, nearly, before)]
+    here = [name for name in counts if not is_same(name, before, after)]
+    if here or not counts:
+        return _Jumps(here, [], [])
+    far = step(line, _FAR * line.after)
+    farther = step(line, _FAR * (1 + _NEAR) * line.after)
+    counts = [name for name in counts if is_same(name, far, farther)]
+    still = [x for x in counts if is_same(x, clean, before) and is_same(x, clean, far)]
+    return _Jumps([], [name for name in counts if name not in still], still)
+
+
+def _step_beside_company(
+    trial: Trial, found: Crossing, example: Example
+) -> Callable[[Line, float], Values]:
+    """The whole step on the example at a place on a line, beside two copies that stay fixed.
+
+    One passes and one fails, since a step may read its outputs by their range, as torchmetrics
+    tells logits from probabilities.
+    """
+    step = trial.step_under(found.noise, example)
+    first = found.lines[0]
+    company = [first.noisy(0.0), first.noisy(_FAR * first.after)]
+
+    def at(line: Line, place: float) -> Values:
+        return step(torch.cat([line.noisy(place), *company]).to(first.problem.runner.example))
+
+    return at

@@ -1,0 +1,1 @@
+"""Run a step again on other inputs, unheard and without a trace."""

@@ -1,0 +1,1 @@
+"""Follow a batch through a step, to its calls and its verdicts."""
