@@ -15,6 +15,8 @@ from lightning_reliability.tensors.rows import UNLABELLED
 
 Score = Callable[[Any, Any], Tensor]
 Reading = Literal["logit", "probability", "log-probability"]
+# So small that rounding takes it from any score but zero, and so large that no scale makes it zero.
+TIE = 1e-20
 
 
 def output_tensor(outputs: Any) -> Tensor | None:
@@ -39,6 +41,11 @@ def required_tensor(outputs: Any) -> Tensor:
 def finite_log(probabilities: Tensor, least: float = 1e-37) -> Tensor:
     """A logarithm that stays finite and keeps order at zero and below."""
     return probabilities.clamp(min=least).log() + probabilities.clamp(max=0)
+
+
+def passing_ties(scores: Tensor, where: Tensor) -> Tensor:
+    """A score of zero is a failure. At these places it is a tie that the label wins instead."""
+    return scores.add(where, alpha=-TIE)
 
 
 def has_target(targets: Tensor) -> Tensor:

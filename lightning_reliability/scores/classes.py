@@ -14,6 +14,7 @@ from lightning_reliability.scores.base import (
     finite_log,
     need_targets,
     output_tensor,
+    passing_ties,
     required_tensor,
 )
 
@@ -41,10 +42,18 @@ def class_outputs(outputs: Any) -> Tensor:
     return tensor.reshape(len(tensor), -1)
 
 
-def _rival_leads(logits: Tensor, labels: Tensor) -> Tensor:
+def _rival_leads(logits: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+    """Each rival's lead over the label, and whether it comes after the label among the classes."""
     rivals = torch.arange(logits.shape[1] - 1, device=logits.device)
     labels = labels[:, None]
-    return logits.gather(1, rivals + (rivals >= labels)) - logits.gather(1, labels)
+    is_later = rivals >= labels
+    return logits.gather(1, rivals + is_later) - logits.gather(1, labels), is_later
+
+
+def _beyond_the_first(k: int, leads: Tensor, is_among_them: Tensor) -> Tensor:
+    """The lesser of each lead and the k-th largest. A tie passes if `topk` has taken the label."""
+    scores = torch.minimum(leads, leads.topk(k, dim=1).values[:, -1:])
+    return passing_ties(scores, is_among_them.any(1, keepdim=True))
 
 
 def rival_class(mode: Tensor, labels: Tensor) -> Tensor:
@@ -54,7 +63,10 @@ def rival_class(mode: Tensor, labels: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Misclassification(BuiltIn):
-    """The default score: each rival's logit minus the label's, [rows, classes - 1]."""
+    """The default score: each rival's logit minus the label's, [rows, classes - 1].
+
+    Of equal logits the first wins, as in `argmax`.
+    """
 
     classifies = True
 
@@ -84,7 +96,7 @@ class Misclassification(BuiltIn):
         return class_labels(targets, self.logits(outputs).shape[1])
 
     def __call__(self, outputs: Any, labels: Tensor) -> Tensor:
-        return _rival_leads(self.logits(outputs), labels)
+        return passing_ties(*_rival_leads(self.logits(outputs), labels))
 
 
 def with_class_reading(score: BuiltIn, outputs: Tensor) -> BuiltIn:
@@ -138,7 +150,7 @@ class TopK(BuiltIn):
     answers' indices, padded with -1.
 
     Column j is the lesser of rival j's lead and the k-th largest lead, so that each rival that
-    could push the label out is a mode of its own.
+    could push the label out is a mode of its own. Ties go as `torch.topk` takes them.
 
     Args:
         k: How many outputs count.
@@ -185,8 +197,9 @@ class TopK(BuiltIn):
         return class_labels(need_targets(self, targets), self._classes(outputs))
 
     def __call__(self, outputs: Any, targets: Tensor) -> Tensor:
-        leads = _rival_leads(class_outputs(outputs), targets)
-        return torch.minimum(leads, leads.topk(self.k, dim=1).values[:, -1:])
+        values = class_outputs(outputs)
+        leads, _ = _rival_leads(values, targets)
+        return _beyond_the_first(self.k, leads, values.topk(self.k).indices == targets[:, None])
 
 
 @dataclass(frozen=True)
@@ -208,7 +221,7 @@ class _TopKOfSeveral(TopK):
         values = class_outputs(outputs)
         best = values.masked_fill(~relevant, -torch.inf).amax(1, keepdim=True)
         leads = (values - best).masked_fill(relevant, -torch.inf)
-        return torch.minimum(leads, leads.topk(self.k, dim=1).values[:, -1:])
+        return _beyond_the_first(self.k, leads, relevant.gather(1, values.topk(self.k).indices))
 
 
 def relevance(targets: Tensor, classes: int) -> Tensor:

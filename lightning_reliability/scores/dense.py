@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.errors import check_share
-from lightning_reliability.scores.base import BuiltIn, required_tensor
+from lightning_reliability.scores.base import BuiltIn, passing_ties, required_tensor
 from lightning_reliability.tensors.rows import UNLABELLED
 
 # The gradient is averaged over the neighbours in that order: this many times the root of the rank.
@@ -144,9 +144,11 @@ class _Dense(BuiltIn):
         label = targets.long().masked_fill(~counted, 0)
         if self.exclusive:
             best, rival = values.scatter(1, label[:, None], -math.inf).max(1)
-            return _Pixels(best - values.gather(1, label[:, None])[:, 0], label, rival, counted)
+            lead = best - values.gather(1, label[:, None])[:, 0]
+            return _Pixels(passing_ties(lead, rival > label), label, rival, counted)
         no = 2 * torch.arange(values.shape[1], device=values.device)[:, None]
-        columns = self.as_logits(values) * (1 - 2 * label), no + label, no + 1 - label, counted
+        margin = passing_ties(self.as_logits(values) * (1 - 2 * label), label == 0)
+        columns = margin, no + label, no + 1 - label, counted
         return _Pixels(*(each.flatten(1) for each in columns))
 
     def __call__(self, outputs: Any, targets: Tensor) -> Tensor:

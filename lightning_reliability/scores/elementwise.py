@@ -14,6 +14,7 @@ from lightning_reliability.scores.base import (
     BuiltIn,
     has_target,
     need_targets,
+    passing_ties,
     required_tensor,
 )
 
@@ -34,7 +35,7 @@ def _missing(labels: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class MultiLabel(BuiltIn):
-    """Fails when any output is on the wrong side of its threshold.
+    """Fails when any output is on the wrong side of its threshold. One that equals it is a no.
 
     Args:
         threshold: The default of 0 applies to logits, and means 0.5 for probabilities.
@@ -73,7 +74,7 @@ class MultiLabel(BuiltIn):
     def __call__(self, outputs: Any, targets: Tensor | None) -> Tensor:
         values, wanted = paired(self, outputs, targets)
         scores = self._excess(values) * (1 - 2 * wanted.nan_to_num(0.0))
-        return scores.masked_fill(_missing(wanted), -math.inf)
+        return passing_ties(scores, wanted == 0).masked_fill(_missing(wanted), -math.inf)
 
 
 @dataclass(frozen=True)

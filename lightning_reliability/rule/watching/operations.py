@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.rule.watching.origin import Decision, Logits, Origin, combined
-from lightning_reliability.scores.base import finite_log
+from lightning_reliability.scores.base import TIE, finite_log
 
 # These keep their first argument's values, in order. They only borrow from any other argument.
 RESHAPES = frozenset(
@@ -105,6 +105,10 @@ def _decision(name: str, args: Any, kwargs: Any, origin: Origin) -> Decision | N
     if threshold is None or (name == "round" and origin.logits is None):
         return None
     decision = thresholded(values, threshold, origin, _THRESHOLDS.get(name, 1))
+    if name in ("ge", "le"):
+        # A margin of zero is a no, so the network's own output cannot stand in for this one.
+        changed = replace(decision.origin, unchanged=False)
+        return replace(decision, margins=decision.margins + 2 * TIE, origin=changed)
     return replace(decision, codes=2.0 * decision.codes - 1) if name == "sign" else decision
 
 
