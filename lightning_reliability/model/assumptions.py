@@ -16,7 +16,7 @@ from lightning_reliability.model.modules import module_of
 from lightning_reliability.model.precision import rounding
 from lightning_reliability.model.problem import NoGradientError, Problem
 from lightning_reliability.model.traits import ModelTraits
-from lightning_reliability.noise.trial import pipelines_in, try_pipeline
+from lightning_reliability.noise.trial import layout_doubts, try_noise
 from lightning_reliability.scores.words import NO_GRADIENT, WordErrors
 from lightning_reliability.tensors.trees import same
 
@@ -53,14 +53,15 @@ def check_assumptions(whole: Problem, clean: Tensor, first_outputs: Any, convolv
 
 def _try_the_noise(problem: Problem) -> bool:
     """Warn of what it does unasked, and say whether one latent always gives one result."""
-    runner, doubts, repeats = problem.runner, problem.runner.perturbed.doubts(), True
-    for pipeline in pipelines_in(runner.noise):
-        trial = try_pipeline(pipeline, runner.clean[0], getattr(runner.score, "localised", False))
-        doubts, repeats = [*doubts, *trial.doubts], repeats and trial.repeats
+    runner = problem.runner
+    trials = try_noise(runner.noise, runner.clean, getattr(runner.score, "localised", False))
+    for trial in trials:
         runner.unsound = runner.unsound or trial.unsound
-    for each in doubts:
-        warn(each)
-    return repeats
+        runner.random_outputs |= trial.is_random
+    doubts = [*runner.perturbed.doubts(), *layout_doubts(runner.noise, runner.clean)]
+    for doubt in (*doubts, *(doubt for trial in trials for doubt in trial.doubts)):
+        warn(doubt)
+    return all(trial.repeats for trial in trials)
 
 
 def _with_gradients(problem: Problem, u: Tensor) -> ModelTraits:

@@ -84,6 +84,7 @@ class NoiseTraits:
         moves_pixels: Whether it does, so that masks and boxes no longer fit the image.
         opaque: Whether it draws its own random numbers, so that only plain sampling can follow it.
         on_edges: Whether it goes on the structure of graphs, and not on their features.
+        on_images: Whether it changes all the channels of an image together.
     """
 
     padding: Literal["anything", "zeros"] | None = None
@@ -92,6 +93,7 @@ class NoiseTraits:
     moves_pixels: bool = False
     opaque: bool = False
     on_edges: bool = False
+    on_images: bool = False
 
 
 ELEMENTWISE = NoiseTraits(padding="anything")
@@ -114,6 +116,10 @@ class Noise(ABC):
     def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
         """The map around `inputs`, with the noise multiplied by `factor` [inputs, 1, 1]."""
 
+    def _layout_doubt(self, inputs: Tensor) -> str | None:
+        """Why an axis that it runs along may be another in these inputs than it assumes."""
+        return None
+
     def _applied(self, batch: Any, name: str, draw: Callable[[Tensor], Tensor]) -> Any:
         """The batch with its tensor `name` made noisy. `draw` does that to what `_bind` takes."""
         return mapped(batch, lambda own, leaf: draw(leaf) if own == name else leaf)
@@ -123,7 +129,8 @@ class Noise(ABC):
 
         Args:
             x: A tensor [rows, ...]. `Typos` also takes a tokenizer's dict or a list of strings,
-                and `EdgeDrop` or a noise on nodes a batch of graphs.
+                and `EdgeDrop` or a noise on nodes a batch of graphs. A noise on whole images takes
+                three axes, of which the first or the last has 1 or 3 channels, for one image.
             generator: By default torch's own, which a loader seeds in each of its workers.
 
         Returns:
@@ -133,6 +140,8 @@ class Noise(ABC):
         >>> bool((Uniform(0.1).sample(torch.zeros(8, 3)).abs() <= 0.1).all())
         True
         """
+        if self._traits.on_images and _is_one_image(x):
+            return self.sample(x[None], generator)[0]
         name = next((each for each in ("", "input_ids", "x") if each in leaves(x)), None)
         name = "" if are_strings(x) and self._traits.integers == "needs" else name
         if name is None and not is_graph(x):
@@ -188,6 +197,10 @@ def bind(noise: Noise, inputs: Tensor, factor: Tensor | None = None) -> NoiseMap
     check_noise(noise)
     factor = torch.ones(len(inputs), device=inputs.device) if factor is None else factor
     return noise._bind(inputs, factor.to(inputs.device, working_dtype(inputs)).view(-1, 1, 1))
+
+
+def layout_doubt(noise: Noise, inputs: Tensor) -> str | None:
+    return noise._layout_doubt(inputs)
 
 
 def applied(noise: Noise, batch: Any, name: str, draw: Callable[[Tensor], Tensor]) -> Any:
@@ -313,6 +326,13 @@ def has_channels_last(images: Tensor) -> bool:
     return images.ndim == 4 and images.shape[3] <= 4 < min(images.shape[1:3])
 
 
+def _is_one_image(x: Any) -> bool:
+    """As a data set's `__getitem__` has it. A batch of three grey images looks the same."""
+    return (
+        isinstance(x, Tensor) and x.ndim == 3 and (len(x) in (1, 3) or has_channels_last(x[None]))
+    )
+
+
 def flat(inputs: Tensor) -> Tensor:
     """Inputs as [inputs, 1, size], in the working precision."""
     return inputs.reshape(len(inputs), 1, -1).to(working_dtype(inputs))
@@ -333,7 +353,8 @@ def spread(name: str, value: Any, inputs: Tensor, *, vector_is_channels: bool = 
     """A parameter as [inputs, 1, size]."""
     tensor = as_tensor(name, value)
     if tensor.ndim == 1 and (isinstance(value, Sequence) or vector_is_channels):
-        tensor = tensor.view(-1, *[1] * (inputs.ndim - 2))
+        is_last = has_channels_last(inputs) and len(tensor) == inputs.shape[-1]
+        tensor = tensor if is_last else tensor.view(-1, *[1] * (inputs.ndim - 2))
     try:
         tensor = tensor.to(inputs.device, working_dtype(inputs)).expand(inputs.shape)
     except RuntimeError as error:

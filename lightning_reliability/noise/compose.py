@@ -90,6 +90,7 @@ class Compose(Noise):
             scalable=all(each.scalable for each in parts),
             moves_pixels=any(each.moves_pixels for each in parts),
             opaque=any(each.opaque for each in parts),
+            on_images=any(each.on_images for each in parts),
         )
 
     @property

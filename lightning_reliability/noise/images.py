@@ -114,9 +114,25 @@ def _range(
     return ends[0], ends[1]
 
 
+class _OnImages(Noise):
+    """A noise that must know which axes are an image's height and width."""
+
+    _traits = NoiseTraits(on_images=True)
+
+    def _layout_doubt(self, inputs: Tensor) -> str | None:
+        shape = list(inputs.shape[1:])
+        if len(shape) != 3 or has_channels_last(inputs) or shape[2] >= min(shape[:2]):
+            return None
+        return (
+            f"{type(self).__name__} reads images of shape {shape} as [channels, height, width], "
+            "but their last axis is the shortest, as in a layout with channels last. If so, move "
+            "the channels to the front in the loader."
+        )
+
+
 @configurable
 @dataclass(frozen=True, eq=False)
-class Affine(Noise):
+class Affine(_OnImages):
     """A turned, shifted or zoomed camera, with the ranges of torchvision's `RandomAffine`.
 
     Images are interpolated bilinearly, and shifts are not rounded to whole pixels.
@@ -136,7 +152,7 @@ class Affine(Noise):
     fill: float | None = 0.0
     normalization: Pair | None = None
 
-    _traits = NoiseTraits(moves_pixels=True)
+    _traits = NoiseTraits(moves_pixels=True, on_images=True)
 
     def __post_init__(self) -> None:
         check_extent("fill", 0, None, self.normalization)
@@ -170,7 +186,7 @@ class Affine(Noise):
 
 @configurable
 @dataclass(frozen=True, eq=False)
-class ColorJitter(Noise):
+class ColorJitter(_OnImages):
     """Another exposure, with the ranges of torchvision's `ColorJitter`.
 
     The three changes come in this order, and each is clipped to `bounds`.
@@ -225,7 +241,7 @@ class ColorJitter(Noise):
 
 @configurable
 @dataclass(frozen=True, eq=False)
-class Blur(Noise):
+class Blur(_OnImages):
     """A Gaussian blur.
 
     Args:

@@ -76,6 +76,19 @@ class GaussianSNR(Noise):
     def _traits(self) -> NoiseTraits:
         return NoiseTraits(padding="zeros" if self.color == "white" else None)
 
+    def _layout_doubt(self, inputs: Tensor) -> str | None:
+        if inputs.ndim != 3 or inputs.shape[1] <= inputs.shape[2]:
+            return None
+        is_padded = bool((inputs[:, -1] == 0).all(1).any())
+        if self.color == "white" and not is_padded:
+            return None  # No axis matters then.
+        return (
+            "GaussianSNR takes the last axis for time, but inputs of shape "
+            f"{list(inputs.shape[1:])} seem to have the layout [time, channels]. Its colour and "
+            "its padding would then run along the channels. Move time to the last axis in the "
+            "loader."
+        )
+
     def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
         x, steps = flat(inputs), inputs.shape[-1]
         sounding = (x.view(len(x), -1, steps) != 0).any(1, keepdim=True)

@@ -1,4 +1,4 @@
-"""Try a user's pipeline before it is trusted: does it repeat itself, clip, or move pixels?"""
+"""Try a noise before it is trusted: does it fit the layout, repeat itself, clip, or move pixels?"""
 
 from __future__ import annotations
 
@@ -9,29 +9,80 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.noise.augmentation import Augmentation
-from lightning_reliability.noise.base import Noise, bind, has_channels_last, unscaled
+from lightning_reliability.noise.base import (
+    Noise,
+    bind,
+    has_channels_last,
+    layout_doubt,
+    unscaled,
+    working_dtype,
+)
 from lightning_reliability.noise.compose import Compose
+from lightning_reliability.noise.custom import CustomNoise
 from lightning_reliability.tensors.randomness import Randomness
 
 _DRAWS = 16
 # So many of an input's values must lie outside a range before their loss is no rounding.
 _CLIPPED = 0.05
+# Two results that differ by less than this share of their size are the same.
+_ROUNDING = 1e-5
 
 
 class Trial(NamedTuple):
+    """What a noise has shown.
+
+    Attributes:
+        repeats: Whether one latent always gives one result.
+        unsound: Why no estimate under it can be trusted, if so.
+        is_random: Whether only plain sampling can follow it, though it does not say so itself.
+    """
+
     doubts: list[str]
     repeats: bool
     unsound: str | None = None
+    is_random: bool = False
 
 
-def pipelines_in(noise: Noise) -> list[Augmentation]:
+def parts_of_noise(noise: Noise) -> list[Noise]:
+    """The single noises that it multiplies or composes, or else itself."""
     if isinstance(noise := unscaled(noise), Compose):
-        return [each for part in noise.noises for each in pipelines_in(part)]
-    return [noise] if isinstance(noise, Augmentation) else []
+        return [each for part in noise.noises for each in parts_of_noise(part)]
+    return [noise]
 
 
-def try_pipeline(noise: Augmentation, x: Tensor, localised: bool) -> Trial:
-    """On one input. A `localised` score has targets that belong to places in it."""
+def layout_doubts(noise: Noise, inputs: Tensor) -> list[str]:
+    return [doubt for part in parts_of_noise(noise) if (doubt := layout_doubt(part, inputs))]
+
+
+def try_noise(noise: Noise, inputs: Tensor, localised: bool) -> list[Trial]:
+    """A trial of each part that the user wrote.
+
+    Args:
+        localised: Whether the score has targets that belong to places in the input.
+    """
+    parts = parts_of_noise(noise)
+    pipelines = [
+        _try_pipeline(x, inputs[0], localised) for x in parts if isinstance(x, Augmentation)
+    ]
+    return pipelines + [_try_transform(x, inputs[:1]) for x in parts if isinstance(x, CustomNoise)]
+
+
+def _try_transform(noise: CustomNoise, x: Tensor) -> Trial:
+    law = bind(noise, x)
+    u = Randomness(0, x.device, working_dtype(x)).normal(1, _DRAWS, law.dim)
+    first = law(u)
+    # Sums on a GPU may round differently from call to call.
+    if (law(u) - first).abs().max() <= _ROUNDING * first.abs().max():
+        return Trial([], True)
+    doubt = (
+        "The transform of `CustomNoise` gave two results for one latent, so it draws random "
+        "numbers of its own, which only plain sampling can follow. Compute all of the noise from "
+        "`u`, or wrap the transform in `Augmentation`."
+    )
+    return Trial([doubt], False, is_random=True)
+
+
+def _try_pipeline(noise: Augmentation, x: Tensor, localised: bool) -> Trial:
     x = x.detach().cpu()
 
     def drawn(image: Tensor, draws: int = _DRAWS) -> Tensor:
