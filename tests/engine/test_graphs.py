@@ -126,3 +126,68 @@ def test_point_clouds_and_followed_batches():
     clouds = [Data(pos=each.x, y=each.y) for each in rings()]
     logged, _ = validated(Clouds(), GraphLoader(clouds, 5, follow_batch=["pos"]), lr.Gaussian(1.0))
     assert logged[KEY] == pytest.approx(log10_tail(3), abs=0.15)
+
+
+class Pair(Data):
+    """Two graphs, as for matching them. Neither has the name `x`."""
+
+    def __inc__(self, key, value, *args, **kwargs):
+        sides = {"edge_index_s": self.x_s, "edge_index_t": self.x_t}
+        return len(sides[key]) if key in sides else super().__inc__(key, value, *args, **kwargs)
+
+
+class Bipartite(Data):
+    def __inc__(self, key, value, *args, **kwargs):
+        return torch.tensor([[len(self.x)], [len(self.x_t)]]) if key == "edge_index" else 0
+
+
+class Clustered(Data):
+    """Nodes belong to clusters, and `summary` gets a new axis in a batch."""
+
+    def __inc__(self, key, value, *args, **kwargs):
+        return int(value.max()) + 1 if key == "cluster" else super().__inc__(key, value)
+
+    def __cat_dim__(self, key, value, *args, **kwargs):
+        return None if key == "summary" else super().__cat_dim__(key, value)
+
+
+def pair(first, second):
+    sides = {"x_s": first.x, "x_t": second.x}
+    return Pair(**sides, edge_index_s=first.edge_index, edge_index_t=second.edge_index, y=first.y)
+
+
+def bipartite(first, second):
+    return Bipartite(first.x, first.edge_index, y=first.y, x_t=second.x)
+
+
+def clustered(first, second):
+    # In the first graph there are as many clusters as nodes, so one graph cannot show the rule.
+    cluster = torch.arange(first.num_nodes) // (first.num_nodes - 9)
+    return Clustered(first.x, first.edge_index, y=first.y, cluster=cluster, summary=second.x[:2])
+
+
+@pytest.mark.parametrize("make", [pair, bipartite, clustered])
+@pytest.mark.filterwarnings("ignore:Unable to accurately infer 'num_nodes'")
+def test_graphs_with_rules_of_their_own_are_joined_by_those(make):
+    graphs = [make(ring(at), ring(5 - at)) for at in range(4)]
+    noisy = "x_s" if make is pair else "x"
+    batch = Batch.from_data_list(graphs, follow_batch=[noisy])
+    kind = Graphs.of(lambda each: (each, each.y), batch, noisy, [noisy])
+    rows = [3, 1, 1, 0]
+    ours = kind.stack(kind.split(batch), torch.device("cpu")).collate(torch.tensor(rows), None)
+    theirs = Batch.from_data_list([graphs[row] for row in rows], follow_batch=[noisy])
+    for made, right in ((ours, theirs), (ours[1], theirs[1])):
+        assert set(made.keys()) == set(right.keys())
+        assert all(torch.equal(made[key], value) for key, value in right.to_dict().items())
+
+
+@pytest.mark.filterwarnings("ignore:Unable to accurately infer 'num_nodes'")
+def test_a_pair_of_graphs_is_measured():
+    class Matching(Task):
+        def validation_step(self, data):
+            weights = torch.tensor([10.0, *[1] * 9]).repeat(2 * data.num_graphs)[:, None]
+            cross_entropy(self.net(data.x_s, data.edge_index_s, weights, data.x_s_batch), data.y)
+
+    data = GraphLoader([pair(each, ring()) for each in rings()], 5, follow_batch=["x_s"])
+    logged, _ = validated(Matching(), data, lr.Gaussian(1.0), perturb="x_s")
+    assert logged[KEY] == pytest.approx(log10_tail(3), abs=0.15)

@@ -1,4 +1,8 @@
-"""Split and collate PyTorch Geometric's batches of whole graphs, without importing it."""
+"""Split and collate PyTorch Geometric's batches of whole graphs, without importing it.
+
+Graphs are joined by their own `__cat_dim__` and `__inc__`, but all at once. The library's loop
+over them would take longer than a small network's pass.
+"""
 
 from __future__ import annotations
 
@@ -29,6 +33,8 @@ from lightning_reliability.tensors.trees import equal, is_graph, leaves, mapped
 
 # Parts of our own: a one for each undirected edge, each edge's place among those, and the nodes.
 EDGES, _PAIR, _NODES = "edges_kept", "<pair>", "<nodes>"
+# Two numbers of nodes below this fit into one integer.
+_MOST_NODES = 2**31
 ONE_GRAPH = (
     "There must be one prediction for each graph of a batch, but this is {task}, where one "
     "input holds many. Cut out each node's or link's neighbourhood as a graph of its own, with "
@@ -37,11 +43,20 @@ ONE_GRAPH = (
 
 
 class _Layout(NamedTuple):
-    """How a tensor joins: along `axis`, `numbers_nodes` as an edge list does, and maybe by edge."""
+    """How a tensor joins those of other graphs.
 
-    axis: int
-    numbers_nodes: bool
+    Attributes:
+        axis: Its `__cat_dim__`. None stacks them along a new first axis.
+        by_edge: Whether it has an entry for each edge along that axis.
+    """
+
+    axis: int | None
     by_edge: bool
+
+
+def _increment(name: str) -> str:
+    """The name of the part that holds a tensor's `__inc__`, which is added to later graphs'."""
+    return f"<increment of {name}>"
 
 
 def check_graphs(batch: Any) -> None:
@@ -59,7 +74,7 @@ def check_graphs(batch: Any) -> None:
     if "edge_label_index" in keys or "edge_label" in keys:
         raise ValueError(ONE_GRAPH.format(task="link prediction"))
     y = keys.get("y")
-    if "ptr" not in keys or (isinstance(y, Tensor) and len(y) != batch.num_graphs):
+    if not hasattr(batch, "_slice_dict") or (isinstance(y, Tensor) and len(y) != batch.num_graphs):
         raise ValueError(ONE_GRAPH.format(task="node prediction"))
     if (edges := keys.get("edge_index")) is None:
         return  # Such as point clouds.
@@ -68,6 +83,8 @@ def check_graphs(batch: Any) -> None:
         raise ValueError(
             f"`edge_index` must be integers [2, edges], got {got}. Transpose a list of pairs."
         )
+    if not _numbers_its_own_nodes(batch):
+        return
     own = torch.arange(batch.num_graphs).repeat_interleave(batch._slice_dict["edge_index"].diff())
     ends = torch.bucketize(edges.cpu().contiguous(), batch.ptr.cpu(), right=True) - 1
     if (stray := (ends != own).any(0)).any():
@@ -75,6 +92,14 @@ def check_graphs(batch: Any) -> None:
             f"The `edge_index` of the batch's graph {int(own[stray][0])} names a node that it does "
             "not have. Number each graph's nodes from 0, and set `num_nodes` if it has no `x`."
         )
+
+
+def _numbers_its_own_nodes(batch: Any) -> bool:
+    """Whether both ends of an edge are among the same nodes, unlike those of a bipartite graph."""
+    offsets = batch._inc_dict["edge_index"]
+    return (
+        "ptr" in batch and isinstance(offsets, Tensor) and offsets.cpu().equal(batch.ptr[:-1].cpu())
+    )
 
 
 @dataclass(frozen=True)
@@ -87,18 +112,20 @@ class Graphs(InputKind):
 
     @classmethod
     def of(cls, read: Reader, batch: Any, noisy: str | None, inputs: list[str]) -> Graphs:
-        graph, edges, layouts = batch[0], batch.num_edges, {}
+        graph = batch[0]
+        edges = batch["edge_index"].shape[1] if "edge_index" in batch else None
+        layouts = {}
         for name, own in leaves(graph).items():
-            axis, step = graph.__cat_dim__(name, own), graph.__inc__(name, own)
-            if name not in batch or torch.as_tensor(step).tolist() not in (0, graph.num_nodes):
+            if name not in batch:
                 raise ValueError(f"The graphs' {name!r} cannot be joined. Leave it out.")
-            axis = (axis or 0) % batch[name].ndim
+            axis = graph.__cat_dim__(name, own)
+            axis = None if axis is None else axis % batch[name].ndim
             by_edge = (
-                "edge_index" in batch
+                axis is not None
                 and batch[name].shape[axis] == edges
                 and ("edge" in name or edges not in (batch.num_nodes, batch.num_graphs))
             )
-            layouts[name] = _Layout(axis, bool(step), by_edge)
+            layouts[name] = _Layout(axis, by_edge)
         template = mapped(batch, lambda _, x: x.new_empty(0) if isinstance(x, Tensor) else x)
         inputs = [name for name in layouts if name in (*inputs, "edge_index", noisy)]
         return cls(read, template, list(layouts), inputs, noisy, layouts=layouts)
@@ -111,7 +138,7 @@ class Graphs(InputKind):
         return self
 
     def doubts(self, batch: Any) -> list[str]:
-        stack = self.stack(examples := self.split(batch), batch.ptr.device)
+        stack = self.stack(examples := self.split(batch), batch[self.names[0]].device)
         ours = leaves(stack.collate(torch.arange(len(examples)), None))
         lost = [
             name
@@ -132,17 +159,26 @@ class Graphs(InputKind):
         return [self._example(graph, index, target) for index, graph in graphs]
 
     def _example(self, graph: Any, index: int | None, target: str | None) -> Example:
-        parts = {
-            name: host_tensor(torch.atleast_1d(graph[name])).movedim(layout.axis, 0)
-            for name, layout in self.layouts.items()
-        }
+        parts = {}
+        for name, layout in self.layouts.items():
+            value = host_tensor(graph[name])
+            if layout.axis is None:
+                parts[name] = value[None]
+            else:
+                parts[name] = torch.atleast_1d(value).movedim(layout.axis, 0)
+            increment = graph.__inc__(name, graph[name])
+            if isinstance(increment, Tensor) or increment:
+                parts[_increment(name)] = host_tensor(torch.as_tensor(increment)).flatten()
+        nodes = graph.num_nodes if "ptr" in self.template else 0
         if target is not None:
             parts[target] = parts[target][0]
-        ends = parts.get("edge_index", torch.zeros(0, 2).long()).sort(1).values
-        pairs, parts[_PAIR] = (ends[:, 0] * graph.num_nodes + ends[:, 1]).unique(
-            return_inverse=True
-        )
-        parts[EDGES], parts[_NODES] = torch.ones(len(pairs)), torch.zeros(graph.num_nodes)
+        ends = parts.get("edge_index", torch.zeros(0, 2).long())
+        if len(parts.get(_increment("edge_index"), ())) < 2:
+            # Both ends are among the same nodes, so the two directions make one edge.
+            ends = ends.sort(1).values
+        pairs, parts[_PAIR] = (ends[:, 0] * _MOST_NODES + ends[:, 1]).unique(return_inverse=True)
+        parts[EDGES] = torch.ones(len(pairs))
+        parts[_NODES] = torch.zeros(nodes)
         items = {name: each for name, each in graph.to_dict().items() if name not in parts}
         name = content_id(*(parts[name] for name in self.inputs), parts.get(target or ""))
         return Example(name, index, parts, target, items)
@@ -165,7 +201,8 @@ class GraphStack(Stack):
         self._layouts, self._own = kind.layouts, dict[str, Tensor]()
         super().__init__(kind, examples, device, {})
         parts, first = self.parts, examples[0]
-        for name in first.parts:
+        self._increments = {name: self._increments_of(name) for name in kind.layouts}
+        for name in (*kind.layouts, EDGES, _PAIR, _NODES):
             rows = [each.parts[name] for each in self.examples]
             if name == first.target:
                 parts[name] = torch.stack(rows).to(self.device)
@@ -178,6 +215,14 @@ class GraphStack(Stack):
             parts[name] = padded.to(self.device)
             self._own[name] = (torch.arange(padded.shape[1]) < sizes[:, None]).to(self.device)
 
+    def _increments_of(self, name: str) -> Tensor | None:
+        """[graphs, 1], or a column for each row of an edge list. It is None if all are zero."""
+        given = [each.parts.get(_increment(name)) for each in self.examples]
+        if (first := next((each for each in given if each is not None), None)) is None:
+            return None
+        rows = [torch.zeros_like(first) if each is None else each for each in given]
+        return torch.stack(rows).to(self.device)
+
     def for_noise(self, traits: NoiseTraits) -> Tensor:
         x = super().for_noise(traits)
         own = self._own[str(self.noisy)]
@@ -186,7 +231,9 @@ class GraphStack(Stack):
     def collate(self, rows: Tensor, noisy: Tensor | None) -> Any:
         rows = rows.to(self.device)
         batch, nodes = copy.copy(self.template), self._own[_NODES][rows]
-        batch["batch"], batch["ptr"] = nodes.nonzero()[:, 0], _starts(nodes)
+        if "ptr" in batch:
+            batch["batch"] = nodes.nonzero()[:, 0]
+            batch["ptr"] = _starts(nodes)
         kept = self._own[_PAIR][rows]
         if noisy is not None and self.noisy == EDGES:
             kept = kept & (noisy.gather(1, self.parts[_PAIR][rows]) != 0)
@@ -194,14 +241,19 @@ class GraphStack(Stack):
         steps: dict[str, Any] = {}
         for name, layout in self._layouts.items():
             part = noisy if name == self.noisy and noisy is not None else self.parts[name][rows]
-            steps[name] = batch["ptr"][:-1] * layout.numbers_nodes
-            if layout.numbers_nodes:
-                part = part + steps[name].view(-1, *[1] * (part.ndim - 1))
+            steps[name] = torch.zeros_like(rows)
+            if (increments := self._increments[name]) is not None:
+                offsets = increments[rows].cumsum(0) - increments[rows]
+                part = part + _broadcast(offsets, part)
+                steps[name] = offsets[:, 0] if offsets.shape[1] == 1 else offsets[..., None]
             if name not in self._own:
                 batch[name], slices[name] = part, torch.arange(len(rows) + 1)
                 continue
             own = kept if layout.by_edge else self._own[name][rows]
-            batch[name], slices[name] = part[own].movedim(0, layout.axis).contiguous(), _starts(own)
+            batch[name], slices[name] = (
+                part[own].movedim(0, layout.axis or 0).contiguous(),
+                _starts(own),
+            )
             # What the loader's `follow_batch` adds.
             if f"{name}_batch" in batch:
                 batch[f"{name}_batch"], batch[f"{name}_ptr"] = own.nonzero()[:, 0], slices[name]
@@ -212,6 +264,13 @@ class GraphStack(Stack):
         # What `num_graphs` and `to_data_list` read.
         batch._num_graphs, batch._slice_dict, batch._inc_dict = len(rows), slices, steps
         return batch
+
+
+def _broadcast(offsets: Tensor, part: Tensor) -> Tensor:
+    """Offsets [graphs, columns] against a part [graphs, entries, ..., columns]."""
+    if offsets.shape[1] == 1:
+        return offsets.view(-1, *[1] * (part.ndim - 1))
+    return offsets.view(len(offsets), *[1] * (part.ndim - 2), -1)
 
 
 def _starts(own: Tensor) -> Tensor:
