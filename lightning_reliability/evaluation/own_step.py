@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import signal
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
@@ -99,18 +98,31 @@ def _validated(
     return {key: float(value) for key, value in logged if value.numel() == 1}
 
 
+class _InterruptedError(Exception):
+    """Carries a Ctrl-C past the trainer, which tears down as after any other error."""
+
+
 @contextmanager
 def _without_signals(trainer: Any) -> Iterator[None]:
-    """A trainer would take over SIGTERM. On Ctrl-C it would exit, and ignore the next one."""
+    """A trainer would take over SIGTERM. On Ctrl-C it would ignore the next one, and exit.
+
+    It never gets to see the Ctrl-C, since its versions exit in different ways. One calls the
+    builtin `exit`, which a notebook lacks or redefines.
+    """
     trainer._signal_connector.register_signal_handlers = lambda: None
-    handler = signal.getsignal(signal.SIGINT)
+    run = trainer._run
+
+    def interruptible(*args: Any, **kwargs: Any) -> Any:
+        try:
+            return run(*args, **kwargs)
+        except KeyboardInterrupt as stop:
+            raise _InterruptedError(stop) from None
+
     try:
-        yield
-    except SystemExit as stop:
-        if isinstance(stop.__context__, KeyboardInterrupt):
-            signal.signal(signal.SIGINT, handler)
-            raise stop.__context__ from None
-        raise
+        with patched(trainer, "_run", interruptible):
+            yield
+    except _InterruptedError as error:
+        raise error.args[0] from None
 
 
 class _Feeder(lightning.pytorch.Callback, pytorch_lightning.Callback):  # type: ignore[misc]
