@@ -47,11 +47,13 @@ class _Evidence:
 
     Attributes:
         by_label: The values that depend on the label, as far as that is known.
+        examples: That row, or none if no line was found.
         rivals: How many classes the label competes with, if the rule is that one of them wins.
     """
 
     lines: list[_Jumps]
     by_label: set[str]
+    examples: list[Example]
     rivals: int = 0
 
     @property
@@ -82,7 +84,7 @@ def checked_by_counts(trial: Trial) -> MeasuredCall:
     if name := evidence.confirming:
         return replace(measured, check=Check(Standing.CONFIRMED, f"confirmed by {name}"))
     suspects = evidence.contradicting or evidence.lenient
-    if suspects and (top_k := _as_top_k(trial, evidence.rivals, suspects[0])):
+    if suspects and (top_k := _as_top_k(trial, evidence, suspects[0])):
         return top_k
     if not evidence.lines:
         text = "assumed, since no failure was found to test it on"
@@ -101,11 +103,12 @@ def checked_by_counts(trial: Trial) -> MeasuredCall:
     return replace(measured, check=check)
 
 
-def _as_top_k(trial: Trial, rivals: int, count: str) -> MeasuredCall | None:
+def _as_top_k(trial: Trial, evidence: _Evidence, count: str) -> MeasuredCall | None:
     """The call with the rule of a top-k accuracy, if the `count` is one."""
     if not (trial.may_change_the_score and trial.is_inferred and trial.run.settings.score is None):
         return None
-    for k in (k for k in _TOP_K if k <= rivals):
+    trial = replace(trial, examples=evidence.examples)
+    for k in (k for k in _TOP_K if k <= evidence.rivals):
         proposed = replace(trial.measured, score=TopK(k))
         lines = _evidence(trial, proposed).lines
         if lines and all(count in each.here for each in lines):
@@ -116,7 +119,7 @@ def _as_top_k(trial: Trial, rivals: int, count: str) -> MeasuredCall | None:
 def _evidence(trial: Trial, measured: MeasuredCall) -> _Evidence:
     with crossing(trial, measured) as found:
         if found is None:
-            return _Evidence([], set())
+            return _Evidence([], set(), [])
         first = found.lines[0]
         step = _step_beside_company(trial, found, found.example)
         clean = step(first, 0.0)
@@ -129,7 +132,7 @@ def _evidence(trial: Trial, measured: MeasuredCall) -> _Evidence:
             by_label = {name for name in clean if not is_same(name, clean, other)}
         runner = first.problem.runner
         rivals = runner.modes if isinstance(runner.score, Misclassification) else 0
-        return _Evidence(lines, by_label, rivals)
+        return _Evidence(lines, by_label, [found.example], rivals)
 
 
 def _jumps(line: Line, step: Callable[[Line, float], Values], clean: Values) -> _Jumps:

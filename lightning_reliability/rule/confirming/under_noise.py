@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from lightning_reliability.report.summary import Summary
@@ -57,13 +57,14 @@ def compared_under_noise(
 
 def _as_error_rates(
     clean: float, noisy: float, our_clean_rate: float, sizes: Collection[int]
-) -> Iterator[float]:
+) -> list[float]:
     """The error rate under noise by each reading that fits best, if the value is a count at all."""
     if noisy == clean or not math.isfinite(clean + noisy):
-        return
-    gaps = [abs(offset + scale * clean - our_clean_rate) for scale, offset in _READINGS]
-    for gap, (scale, offset) in zip(gaps, _READINGS, strict=True):
+        return []
+    gaps = {}
+    for scale, offset in _READINGS:
         rates = offset + scale * clean, offset + scale * noisy
         is_a_count = any(all(is_whole_rows(rate, size) for rate in rates) for size in sizes)
-        if gap == min(gaps) < _NEAR and is_a_count and 0 <= rates[1] <= 1:
-            yield rates[1]
+        if is_a_count and 0 <= rates[1] <= 1:
+            gaps[rates[1]] = abs(rates[0] - our_clean_rate)
+    return [rate for rate, gap in gaps.items() if gap == min(gaps.values()) < _NEAR]

@@ -1,0 +1,82 @@
+"""All ranks, and both models of a comparison, go by one rule."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import lightning.pytorch as pl
+import pytest
+import torch
+from torch.nn.functional import cross_entropy
+
+import lightning_reliability as lr
+from evaluating import UNIT, batches, evaluated, objection
+from known import log10_tail
+from stepping import Bare, Net, rows
+
+
+class Ladder(torch.nn.Module):
+    """Class 0 falls behind one rival at 2 standard deviations, and behind another at 4."""
+
+    def forward(self, x):
+        z = x.sum(1) / 4
+        return torch.stack([z, 0 * z - 2, 0 * z - 4, 0 * z - 30], 1)
+
+
+class TopK(pl.LightningModule):
+    def __init__(self, k):
+        super().__init__()
+        self.net, self.k = Ladder(), k
+
+    def validation_step(self, batch):
+        z = self.net(batch[0])
+        self.log("loss", cross_entropy(z, batch[1]))
+        self.log("hits", ((z > z.gather(1, batch[1][:, None])).sum(1) < self.k).float().mean())
+
+
+def compared(baseline, candidate):
+    return lr.compare(baseline, candidate, batches(*rows()), UNIT, num_inputs=4, progress_bar=False)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_an_export_is_judged_by_the_rule_of_the_other_models_step(order):
+    both = compared(*(TopK(2), Ladder())[::order])
+    for each in (both.baseline, both.candidate):
+        assert each.figures()["mean_log10_p"] == pytest.approx(log10_tail(4), abs=0.15)
+    assert not objection(both, max_increase=0.3)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_two_steps_with_two_rules_pass_no_gate(order):
+    with pytest.warns(lr.ReliabilityWarning, match="`hits` changes at other inputs"):
+        both = compared(*(TopK(2), TopK(1))[::order])
+    means = [each.figures()["mean_log10_p"] for each in (both.baseline, both.candidate)]
+    assert means[0] == pytest.approx(means[1], abs=0.15)
+    assert objection(both, max_increase=0.9)
+
+
+def test_a_threshold_that_the_export_lacks_passes_no_gate():
+    def step(self, batch):
+        self.log("right", ((self.lone(batch[0]).sigmoid() > 0.2) == batch[1]).float().mean())
+
+    with pytest.warns(lr.ReliabilityWarning, match="cuts its outputs at 0.2"):
+        both = compared(Bare(step), lambda x: -Net()(x)[:, 0])
+    assert objection(both, max_increase=0.9)
+
+
+def test_the_rule_is_found_although_no_row_of_the_first_batch_is_right_by_ours():
+    x, y = rows()
+    result = evaluated(batches(x, y + 1), TopK(2))
+    assert "confirmed by `hits`" in result.describe()
+    assert result.figures()["clean_error_rate"] == 0
+
+
+def test_two_ranks():
+    script = Path(__file__).parents[1] / "shared_rule_run.py"
+    subprocess.run([sys.executable, str(script)], check=True, timeout=240)
+    first, second = (json.loads(Path(f"rank{rank}.json").read_text()) for rank in (0, 1))
+    assert first == second
+    assert "among the 2 likeliest" in first["one rank can confirm"]["rule"]
+    for name in ("one rank can confirm", "one rank has no batch", "one rank is late"):
+        assert first[name]["mean"] == pytest.approx(log10_tail(4), abs=0.2)
