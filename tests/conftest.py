@@ -6,6 +6,7 @@ import torch
 from hypothesis import settings
 
 from lightning_reliability.engine import stream
+from lightning_reliability.noise import poisson
 from stand_in import stand_in
 
 settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
@@ -39,6 +40,8 @@ def gpu(request):
     if request.param in ("cuda", "mps"):
         yield torch.device(request.param)
         return
+    # A table that was cached under an earlier stand-in is on no device that this one knows.
+    poisson._table.cache_clear()
     with stand_in(request.param.split()[1]) as device:
         yield device
 

@@ -108,6 +108,8 @@ class ReliabilityTraining(lightning.pytorch.Callback, pytorch_lightning.Callback
         step = trainer.strategy.training_step
         shifter = Shifter(self.noise, self._options, trainer)
         self._effect = Effect(self._full_shift)
+        if not ramp:
+            self._progress = 1.0
         noisy_batches: dict[int, Any] = {}
 
         def tilted_step(batch: Any, *others: Any) -> Any:
@@ -134,7 +136,7 @@ class ReliabilityTraining(lightning.pytorch.Callback, pytorch_lightning.Callback
         self._effect.shift = tilted.shift
         if self._batches % _BATCHES_A_COUNT == 0 or self._effect.failing_share is None:
             failing_share = shifter.failing_share(arguments[0], tilted.batch)
-            self._effect.count(tilted, failing_share, is_full_shift=self._has_full_shift)
+            self._effect.count(tilted, failing_share)
         return tilted.batch
 
     @property
@@ -142,7 +144,12 @@ class ReliabilityTraining(lightning.pytorch.Callback, pytorch_lightning.Callback
         """The ramp's steps add up to one only up to rounding."""
         return math.isclose(self._progress, 1.0)
 
+    def on_train_epoch_start(self, trainer: Any, pl_module: Any) -> None:
+        self._effect.begin_the_epoch(self._has_full_shift)
+
     def on_train_batch_end(self, trainer: Any, pl_module: Any, *_: Any) -> None:
+        if trainer.barebones:
+            return
         for name, value in self._effect.figures().items():
             pl_module.log(f"{_PREFIX}/{name}", value, batch_size=1)
 
@@ -151,6 +158,7 @@ class ReliabilityTraining(lightning.pytorch.Callback, pytorch_lightning.Callback
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
         self._fit.close()
+        self._effect.end_the_run()
         if self._batches and self._full_shift and not self._has_full_shift:
             warn(
                 f"The run ended before the shift had grown to its full size: it reached "

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -11,13 +12,24 @@ from torch import Tensor
 from lightning_reliability.errors import warn
 from lightning_reliability.training.tilting import Tilted
 
-# If the shift still breaks this share of the rows that plain noise leaves right, the step mostly
-# sees inputs that look like another class than their label.
-_OVERWRITING = 0.6
+# A model whose labels are overwritten ends up guessing, which of two classes fails half the rows.
+_GUESSING = 0.45
+# The shift is to blame only if so many more fail than under plain noise in the model's best epoch.
+_BY_THE_SHIFT = 0.2
 # A mean shift below this share of the full one is next to none.
 _NEXT_TO_NO_SHIFT = 0.05
-# A model first has to meet the full shift for a while. So many epochs in a row are judged.
-_EPOCHS_OF_EVIDENCE = 2
+# A model needs a while to meet the full shift, so the mean of so many epochs is judged.
+_EPOCHS = 3
+# A run that ends sooner is judged by at least so many.
+_FEWEST_EPOCHS = 2
+
+
+class _Count(NamedTuple):
+    """The mean shift of some rows, and the shares of them that fail before it and after it."""
+
+    shift: float
+    before: float
+    after: float
 
 
 @dataclass
@@ -32,14 +44,17 @@ class Effect:
     full_shift: float
     shift: Tensor | float = math.nan
     failing_share: float | None = None
-    _counts: list[tuple[float, float, float]] = field(default_factory=list)
-    _epochs: list[np.ndarray] = field(default_factory=list)
+    _counts: list[_Count] = field(default_factory=list)
+    _epochs: list[_Count] = field(default_factory=list)
+    _fewest_failing: float = 1.0
+    _is_at_full_shift: bool = False
     _has_warned: bool = False
 
-    def count(self, tilted: Tilted, failing_share: float, is_full_shift: bool) -> None:
+    def count(self, tilted: Tilted, failing_share: float) -> None:
         self.failing_share = failing_share
-        if is_full_shift:
-            self._counts.append((float(tilted.shift), float(tilted.failing_before), failing_share))
+        self._counts.append(
+            _Count(float(tilted.shift), float(tilted.failing_before), failing_share)
+        )
 
     def figures(self) -> dict[str, Tensor | float]:
         """By the names that they are logged under."""
@@ -47,31 +62,47 @@ class Effect:
             return {}
         return {"shift": self.shift, "failing_share": self.failing_share}
 
-    def end_the_epoch(self) -> None:
+    def begin_the_epoch(self, is_at_full_shift: bool) -> None:
         self.failing_share = None
-        if self._counts:
-            self._epochs = [*self._epochs, np.mean(self._counts, 0)][-_EPOCHS_OF_EVIDENCE:]
-            self._counts = []
-        if len(self._epochs) < _EPOCHS_OF_EVIDENCE or self._has_warned or not self.full_shift:
+        self._is_at_full_shift = is_at_full_shift
+
+    def end_the_epoch(self) -> None:
+        if not self._counts:
             return
-        if message := self._warning(*np.array(self._epochs).T):
+        epoch = _mean(self._counts)
+        self._counts = []
+        self._fewest_failing = min(self._fewest_failing, epoch.before)
+        if self._is_at_full_shift:
+            self._epochs = [*self._epochs, epoch][-_EPOCHS:]
+        if len(self._epochs) == _EPOCHS:
+            self._warn_once()
+
+    def end_the_run(self) -> None:
+        if len(self._epochs) >= _FEWEST_EPOCHS:
+            self._warn_once()
+
+    def _warn_once(self) -> None:
+        if not self._has_warned and self.full_shift and (message := self._warning()):
             self._has_warned = True
             warn(message)
 
-    def _warning(self, shift: np.ndarray, before: np.ndarray, after: np.ndarray) -> str | None:
-        """Each argument has the mean of each epoch."""
-        if (shift < _NEXT_TO_NO_SHIFT * self.full_shift).all():
+    def _warning(self) -> str | None:
+        shift, before, after = _mean(self._epochs)
+        if shift < _NEXT_TO_NO_SHIFT * self.full_shift:
             return (
-                f"The rows are shifted by only {shift[-1]:.2g} of {self.full_shift:.3g} standard "
-                f"deviations, and {before[-1]:.0%} of them fail under plain noise already. If "
-                "the step has them right, it judges other outputs or labels than are taken here. "
-                "Say which with `forward=`, `unpack=` or `score=`."
+                f"The rows are shifted by only {shift:.2g} of {self.full_shift:.3g} standard "
+                f"deviations, since {before:.0%} of them fail under plain noise already or have no "
+                "gradient. If the step has them right, it judges other outputs or labels than are "
+                "taken here. Say which with `forward=`, `unpack=` or `score=`."
             )
-        if (after - before > _OVERWRITING * (1 - before)).all():
+        if after > max(_GUESSING, self._fewest_failing + _BY_THE_SHIFT):
             return (
-                f"{after[-1]:.0%} of the shifted rows fail, and {before[-1]:.0%} under plain "
-                "noise. The model is not learning to withstand the shift, which seems to be "
-                "overwriting the labels. That can ruin its clean accuracy. Raise `p_target`, or "
-                "weaken the noise."
+                f"{after:.0%} of the shifted rows still fail, so the noise seems to be overwriting "
+                "the labels. That can ruin the clean accuracy. Raise `p_target`, or weaken the "
+                "noise."
             )
         return None
+
+
+def _mean(counts: list[_Count]) -> _Count:
+    return _Count(*np.mean(counts, 0).tolist())

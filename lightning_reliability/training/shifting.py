@@ -21,6 +21,7 @@ from lightning_reliability.model.state.guard import Guard
 from lightning_reliability.model.state.presets import TILTING
 from lightning_reliability.monitor import trainer_access as access
 from lightning_reliability.noise.base import Noise, traits_of
+from lightning_reliability.noise.trial import layout_doubts
 from lightning_reliability.rule.proof import proved_call
 from lightning_reliability.rule.replaying.callers import DirectCall
 from lightning_reliability.rule.sharing import agreed_ruling, following
@@ -131,6 +132,8 @@ class Shifter:
         name = str(measured.kind.under(self._noise).noisy)
         if (clean := leaves(source.batch).get(name)) is not None:
             check_noisy(clean, "The batch's input", traits_of(self._noise).integers is not None)
+            for doubt in layout_doubts(self._noise, clean):
+                warn(doubt)
         score = measured.score or Misclassification()
         self._tilter = Tilter(self._noise, self._outputs, score, name, self._generator)
         self._measured = measured

@@ -221,7 +221,9 @@ class _Draws:
         clean = {name: for_drawing(x) for name, x in clean.items()}
         owners = [torch.arange(len(x), device=x.device) + at for at, x in enumerate(clean.values())]
         if is_graph(batch):
-            owners = [for_drawing(batch.batch)]
+            ((name, x),) = clean.items()
+            sizes = batch._slice_dict[name].diff().cpu()
+            owners = [torch.arange(len(sizes)).repeat_interleave(sizes).to(x.device)]
         return cls(batch, clean, [bind(noise, x) for x in clean.values()], owners)
 
     def latents(self, generator: torch.Generator | None) -> list[Tensor]:

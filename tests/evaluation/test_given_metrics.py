@@ -4,10 +4,12 @@ import logging
 import math
 import pickle
 import re
+import signal
 
 import pytest
 import torch
 import torchmetrics as tm
+from lightning.pytorch.trainer import call
 from scipy import stats
 from torch import nn
 from torch.nn import functional as F
@@ -282,3 +284,15 @@ def test_ctrl_c_in_a_step_and_in_a_comparison():
     assert both.candidate.metrics("x2")["rows"] == (1000, 1000)
     assert "interrupted" in objection(both, max_increase=0.9)
     assert "interrupted" in text_of(both.report("report.html"))
+
+
+def test_the_trainer_never_sees_a_ctrl_c(monkeypatch):
+    """Lightning 2.5.0 would call the builtin `exit`, which a notebook lacks."""
+    seen = []
+    monkeypatch.setattr(call, "_interrupt", lambda trainer, error: seen.append(error))
+    module = Bare(lambda self, batch: F.cross_entropy(self.counted(batch[0]), batch[1]))
+    module.counted = Counted(5000)
+    handler = signal.getsignal(signal.SIGINT)
+    assert interrupted(lr.evaluate, module).metrics("x2")["rows"] == (1000, 1000)
+    assert [isinstance(each, KeyboardInterrupt) for each in seen] == [False]
+    assert signal.getsignal(signal.SIGINT) is handler

@@ -8,11 +8,14 @@ import pytest
 import torch
 from torch import nn
 from torch.distributions import Normal
+from torchmetrics.classification import BinaryAccuracy
 
 import lightning_reliability as lr
+from evaluating import batches
 from known import log10_tail
 from lightning_reliability.estimators import ESTIMATORS
 from stand_in import Allocator, stand_in, trainer_options
+from stepping import Bare, rows
 from training import KEY, Module, fit, loader, monitor, trainer
 
 NOISE = lr.Gaussian(1.0)
@@ -315,3 +318,37 @@ def test_images_go_channels_last_unless_the_model_refuses():
     ]
     assert (False, False) in formats
     assert results[0].log10_p.tolist() == pytest.approx(results[1].log10_p.tolist(), abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    "noise",
+    [
+        lr.Laplace(0.1),
+        lr.Shot(50.0),
+        lr.Impulse(0.2),
+        lr.Missing(0.3),
+        lr.Gaussian(0.1, (0, 1), "truncate"),
+        lr.UniformBall(0.5),
+    ],
+)
+def test_samples_are_made_for_any_device(noise, gpu):
+    x = torch.full((2000, 16), 0.5)
+    spread = noise.sample(x).std().item()
+    for noisy in (
+        noise.sample(x.to(gpu)),
+        lr.tilted_sample(logits, x.to(gpu), noise=noise, p_target=0.5),
+    ):
+        assert noisy.device.type == gpu.type
+        assert noisy.cpu().std().item() == pytest.approx(spread, rel=0.1)
+    assert lr.tilted_sample(logits, x.to(gpu), noise=noise).device.type == gpu.type
+
+
+def test_a_metric_confirms_the_rule_on_any_device(gpu):
+    def step(self, batch):
+        self.binary.update(self.net(batch[0]).argmax(1), batch[1])
+
+    module = Bare(step)
+    module.binary = BinaryAccuracy(validate_args=False)
+    watcher = lr.ReliabilityMonitor(NOISE, num_inputs=2, budget=4000)
+    trainer(watcher, **trainer_options(gpu)).validate(module, batches(*rows()), verbose=False)
+    assert "confirmed by `binary`" in watcher.describe()

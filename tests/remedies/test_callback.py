@@ -110,11 +110,8 @@ def test_dict_batches(keys, options):
     assert module.seen == ramp(range(12))
 
 
-def test_a_step_that_changes_its_inputs_is_refused_at_once_and_the_remedy_works():
+def test_forward_is_taken_as_it_is_given():
     module = Fixed(prepare=lambda x: 2 * x)
-    with pytest.raises(ValueError, match="forward="):
-        trainer(lr.ReliabilityTraining(UNIT)).fit(module, batches())
-    assert len(module.seen) == 1
     callback = lr.ReliabilityTraining(UNIT, forward=lambda module, x: module(2 * x), ramp=0)
     trainer(callback).fit(module, batches())
     assert module.seen[-1] == pytest.approx(20 - 2 * 4.75, abs=0.5)
@@ -123,7 +120,7 @@ def test_a_step_that_changes_its_inputs_is_refused_at_once_and_the_remedy_works(
 @pytest.mark.parametrize(
     ("arrange", "options", "message"),
     [
-        (lambda x, y: {"a": x, "b": y}, {}, "unpack="),
+        (lambda x, y: {"a": x, "b": y, "c": y}, {}, "unpack="),
         (lambda *pair: pair, {"unpack": lambda batch: (batch[0] * 2, batch[1])}, "only pick"),
         (lambda x, y: (x.long(), y), {}, "floating point"),
     ],
