@@ -35,7 +35,11 @@ class Witness(pl.Callback):
         lopsided = metric.compute()["mean_log10_p"].item()
         metric.update(pl_module, *dataset()[: 1 + trainer.global_rank])
         seen = {
-            "logged": {name: value.item() for name, value in trainer.callback_metrics.items()},
+            "logged": {
+                name: value.item()
+                for name, value in trainer.callback_metrics.items()
+                if not name.startswith("reliability_training/")
+            },
             "histories": [each.history.records for each in self.monitors],
             "rows": self.counter.rows,
             "lopsided": lopsided,

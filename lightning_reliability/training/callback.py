@@ -163,8 +163,8 @@ class ReliabilityTraining(lightning.pytorch.Callback, pytorch_lightning.Callback
             warn(
                 f"The run ended before the shift had grown to its full size: it reached "
                 f"{self._full_shift * self._progress:.2g} of {self._full_shift:.3g} standard "
-                "deviations, so the model has gained little over plain augmentation. Train "
-                "longer, or pass a shorter `ramp=`, in batches."
+                "deviations, so the model has not been trained down to `p_target`. Train longer, "
+                "or pass a shorter `ramp=`, in batches."
             )
 
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:

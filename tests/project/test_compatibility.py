@@ -116,7 +116,9 @@ def test_callbacks_that_release_4_pickled(release_4):
     assert set(watcher.groups("loud")) == {0, 1, 2}
     assert watcher.report("old.html").exists()
     assert training.state_dict()["batches"] == 6
-    assert 0 < fit(watcher, training, max_epochs=3).callback_metrics["old/loud/calls"] <= 4000
+    with pytest.warns(lr.ReliabilityWarning, match="reached 3.6 of 4.75"):  # Its ramp is kept too.
+        logged = fit(watcher, training, max_epochs=3).callback_metrics
+    assert 0 < logged["old/loud/calls"] <= 4000
     assert training.state_dict()["batches"] == 9
 
 
