@@ -56,6 +56,21 @@ class Batches(IterableDataset):
             yield None if mark is None else (*rows(20), torch.full((20,), mark))
 
 
+class Doubling(pl.LightningModule):
+    """Only replays have more than 20 rows, and they must leave at the loss."""
+
+    ends = []  # noqa: RUF012
+
+    def __init__(self):
+        super().__init__()
+        self.net, self.weight = Ladder(), torch.nn.Parameter(torch.ones(()))
+
+    def validation_step(self, batch):
+        cross_entropy(self.net(2 * batch[0]), batch[1])
+        if len(batch[0]) > 20:
+            self.ends.append(len(batch[0]))
+
+
 SETUPS = {
     "one rank can confirm": (TopTwo(talks=True), Batches([False, True], [True, True])),
     "one rank has no batch": (TopTwo(), Batches([], [True, True])),
@@ -80,4 +95,6 @@ if __name__ == "__main__":
         seen[name] = {"mean": trainer.callback_metrics["b/mean_log10_p"].item()}
         if name == "one rank can confirm":
             seen[name]["rule"] = monitors[1].describe().partition("Failure:")[2]
+    trainer.validate(Doubling(), DataLoader(Batches([True], [True]), None), verbose=False)
+    seen["steps that ran to their end"] = len(Doubling.ends)
     Path(f"rank{trainer.global_rank}.json").write_text(json.dumps(seen))

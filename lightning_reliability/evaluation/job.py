@@ -111,7 +111,7 @@ class Job:
             for noise in self.settings.simulations:
                 rewind()
                 comparisons.append(self._add_metrics(noise, measurement, place))
-        if not any(map(any, comparisons)):
+        if not any(each.is_conclusive for each in comparisons):
             run = measurement.run
             run.warn_once(hook_warnings(logged_by_hooks, run.first_seen.rule))
         return result

@@ -304,8 +304,7 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
             )
 
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
-        if self._follower is not None:
-            self._follower.close()
+        _stop_watching_hooks(trainer)
         self._patches.close()
 
     def on_train_batch_start(
@@ -365,6 +364,7 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         self._reporter.record(trainer, self.history, results)
 
     def on_validation_end(self, trainer: Any, pl_module: Any) -> None:
+        _stop_watching_hooks(trainer)
         if (follower := self._follower) is not None:
             own_keys = tuple(f"{each.prefix}/" for each in _monitors(trainer))
             logged = follower.logged_by_hooks()
@@ -393,7 +393,7 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
             and last_summaries(self.history, "fit").keys() >= self._stems.keys()
         ):
             # The batches that are left hold only part of the panel, so the last figures stand.
-            self._follower.close()
+            _stop_watching_hooks(trainer)
             self._follower, self._stale = None, True
             return
         calls = measurement.plan(fit.trained_rows)
@@ -411,6 +411,13 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
 
 def _monitors(trainer: Any) -> list[ReliabilityMonitor]:
     return [each for each in trainer.callbacks if isinstance(each, ReliabilityMonitor)]
+
+
+def _stop_watching_hooks(trainer: Any) -> None:
+    """In reverse order, since each monitor's patches lie on top of those before it."""
+    for monitor in reversed(_monitors(trainer)):
+        if monitor._follower is not None:
+            monitor._follower.close()
 
 
 def _bands(trainer: Any) -> dict[str, bool]:

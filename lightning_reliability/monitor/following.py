@@ -212,7 +212,7 @@ class _Follower:
                 self._offer(batch_idx, self._examples(step.batch, batch_idx))
             self._awaits_padding = not measured.kind.is_padded(step.batch)
         if self.hooks is None and measured.check and measured.check.leaves_it_to_hooks:
-            self.hooks = HookWatch(list(step.logits))
+            self.hooks = HookWatch(step.metrics)
         return True
 
     def _settled(self, step: WatchedStep, batch_idx: int) -> MeasuredCall:

@@ -28,7 +28,7 @@ _CLIPPED = 0.05
 _ROUNDING = 1e-5
 
 
-class Trial(NamedTuple):
+class NoiseTrial(NamedTuple):
     """What a noise has shown.
 
     Attributes:
@@ -54,7 +54,7 @@ def layout_doubts(noise: Noise, inputs: Tensor) -> list[str]:
     return [doubt for part in parts_of_noise(noise) if (doubt := layout_doubt(part, inputs))]
 
 
-def try_noise(noise: Noise, inputs: Tensor, localised: bool) -> list[Trial]:
+def try_noise(noise: Noise, inputs: Tensor, localised: bool) -> list[NoiseTrial]:
     """A trial of each part that the user wrote.
 
     Args:
@@ -67,22 +67,22 @@ def try_noise(noise: Noise, inputs: Tensor, localised: bool) -> list[Trial]:
     return pipelines + [_try_transform(x, inputs[:1]) for x in parts if isinstance(x, CustomNoise)]
 
 
-def _try_transform(noise: CustomNoise, x: Tensor) -> Trial:
+def _try_transform(noise: CustomNoise, x: Tensor) -> NoiseTrial:
     law = bind(noise, x)
     u = Randomness(0, x.device, working_dtype(x)).normal(1, _DRAWS, law.dim)
     first = law(u)
     # Sums on a GPU may round differently from call to call.
     if (law(u) - first).abs().max() <= _ROUNDING * first.abs().max():
-        return Trial([], True)
+        return NoiseTrial([], True)
     doubt = (
         "The transform of `CustomNoise` gave two results for one latent, so it draws random "
         "numbers of its own, which only plain sampling can follow. Compute all of the noise from "
         "`u`, or wrap the transform in `Augmentation`."
     )
-    return Trial([doubt], False, is_random=True)
+    return NoiseTrial([doubt], False, is_random=True)
 
 
-def _try_pipeline(noise: Augmentation, x: Tensor, localised: bool) -> Trial:
+def _try_pipeline(noise: Augmentation, x: Tensor, localised: bool) -> NoiseTrial:
     x = x.detach().cpu()
 
     def drawn(image: Tensor, draws: int = _DRAWS) -> Tensor:
@@ -109,14 +109,14 @@ def _try_pipeline(noise: Augmentation, x: Tensor, localised: bool) -> Trial:
             "new `default_rng()` at each call. The figures hold, but will not repeat. Draw from a "
             "generator that it keeps, or from a global one."
         )
-        return Trial(doubts, False)
+        return NoiseTrial(doubts, False)
     if localised and x.ndim >= 2 and _moves_pixels(drawn, x):
         doubts.append(
             "The transform moves pixels, as a flip or a crop does, but the masks or boxes stay in "
             "place, so right answers count as failures. Leave its geometric steps out."
         )
-        return Trial(doubts, True, "the transform moves pixels away from their labels")
-    return Trial(doubts, True)
+        return NoiseTrial(doubts, True, "the transform moves pixels away from their labels")
+    return NoiseTrial(doubts, True)
 
 
 def _moves_pixels(drawn: Callable[[Tensor], Tensor], x: Tensor) -> bool:

@@ -33,7 +33,7 @@ from lightning_reliability.model.state.presets import MEASURING
 from lightning_reliability.rule.proposals.first_batch import check_labels
 from lightning_reliability.rule.proposals.proposal import Proposal
 from lightning_reliability.rule.sources import Source
-from lightning_reliability.rule.watching.verdict import Rank, Verdict
+from lightning_reliability.rule.watching.verdict import Priority, Verdict
 from lightning_reliability.tensors.rows import UNLABELLED
 from lightning_reliability.tensors.strings import are_strings
 from lightning_reliability.tensors.trees import leaves
@@ -73,14 +73,18 @@ def _first_proved(prover: _Prover, proposals: Iterable[Proposal]) -> MeasuredCal
                 dropped.append(verdict)
             continue
         # A lone decision may concern a single row, and was only a guess.
-        lost = [each for each in dropped if each is not verdict and each.rank != Rank.LONE_DECISION]
+        lost = [
+            each
+            for each in dropped
+            if each is not verdict and each.priority != Priority.LONE_DECISION
+        ]
         if lost and not (verdict and _same_values(lost[0], verdict)):
             warning = (
                 f"The step could not be repeated up to its {lost[0].name} on single inputs "
                 f"({prover.cause}). So {measured.description[0]} is taken instead, which may be "
                 f"another function. {FORWARD}"
             )
-            measured = replace(measured, warnings=(warning,))
+            measured = replace(measured, warnings=(*measured.warnings, warning))
         return measured
     raise ValueError(
         f"The step could not be repeated on single inputs ({prover.cause}). It may use statistics "
@@ -114,7 +118,7 @@ class _Prover:
     source: Source
     runtime: Runtime
     counter: CallCounter
-    scheduler: Lockstep | None
+    lockstep: Lockstep | None
     autocast: torch.dtype | None
     cause: str = "it gave other outputs"
 
@@ -125,7 +129,7 @@ class _Prover:
         for measured in self._variants(proposal.measured):
             try:
                 if self._repeats(measured, proposal):
-                    return self._sharing(measured)
+                    return self._with_shared_padding(measured)
             except Exception as error:
                 if is_out_of_memory(error):
                     raise
@@ -155,7 +159,7 @@ class _Prover:
             for rows in calls:
                 self.counter.add(len(rows))
                 call = partial(model, **{name: each[rows] for name, each in model.inputs.items()})
-                result = call() if self.scheduler is None else self.scheduler.run(call, None)
+                result = call() if self.lockstep is None else self.lockstep.run(call, None)
                 results.append(result.outputs if isinstance(result, Judged) else result)
                 guard.contents.notice_changes()
                 guard.contents.reset()
@@ -189,9 +193,12 @@ class _Prover:
             (ours,) = self._outputs(measured, [examples[row]], [0, 0])
             if not self._close(ours, 0, proposal.expected, place, count, padded):
                 # A model that is random itself can match nothing, and is reported as such later.
-                once, again = self._outputs(measured, [examples[row]], [0, 0], [0, 0])
-                return not padded and not self._close(once, 0, again, 0, 2, False)
+                return not padded and self._is_random(measured, examples[row])
         return True
+
+    def _is_random(self, measured: MeasuredCall, example: Example) -> bool:
+        once, again = self._outputs(measured, [example], [0, 0], [0, 0])
+        return not self._close(once, 0, again, 0, 2, False)
 
     def _first_kept(self, measured: MeasuredCall, examples: list[Example], rows: list[int]) -> int:
         """The first of these rows that the step does not skip."""
@@ -201,7 +208,7 @@ class _Prover:
                 return row
         raise SkippedRowError
 
-    def _sharing(self, measured: MeasuredCall) -> MeasuredCall:
+    def _with_shared_padding(self, measured: MeasuredCall) -> MeasuredCall:
         """With a way to pad under which the shortest and the longest input keep their outputs."""
         kind = measured.kind
         if not isinstance(kind, Sequences) or (kind.padding.left and kind.noisy is None):

@@ -16,7 +16,7 @@ from lightning_reliability.rule.confirming.rebuilt_text import parts_that_are_no
 from lightning_reliability.rule.confirming.trial import Trial
 from lightning_reliability.rule.proof import proved_call
 from lightning_reliability.rule.proposals.plain import guide_of
-from lightning_reliability.rule.sharing import agreed_ruling, following
+from lightning_reliability.rule.sharing import agreed_ruling, under_ruling
 from lightning_reliability.rule.sources import Source
 
 
@@ -48,6 +48,8 @@ class Settlement:
         check = run.calls[self.loader].check
         is_due = check is None or (check.is_provisional and not self.is_sanity_check)
         if is_due and self.source.has_counts and not run.unscored:
+            # A first check may not overturn a rule that has been handed down.
+            is_bound = check is None and self.loader in run.rulings
             trial = Trial(
                 run,
                 run.calls[self.loader],
@@ -55,7 +57,7 @@ class Settlement:
                 [each for each in self.examples() if each.labelled],
                 self.counter,
                 self.is_sanity_check,
-                may_change_the_score=check is not None or self.loader not in run.rulings,
+                may_change_the_score=not is_bound,
             )
             self._replace_with(checked(trial))
 
@@ -65,14 +67,18 @@ class Settlement:
         measured = run.calls[self.loader]
         ruling = run.rulings.get(self.loader)
         if ruling is not None and ruling != measured.ruling and run.lockstep is None:
-            self._replace_with(following(ruling, measured, self.source, run.runtime, self.counter))
+            self._replace_with(
+                under_ruling(ruling, measured, self.source, run.runtime, self.counter)
+            )
 
     def _prove_and_try(self) -> None:
         run = self.run
         is_first = self.loader not in run.calls
         measured = self._proved()
-        if is_first and (ruling := run.rulings.get(self.loader)) is not None:
-            measured = following(ruling, measured, self.source, run.runtime, self.counter)
+        # The ranks agree anew in every loop, but another model's ruling is given only once.
+        ruling = run.rulings.get(self.loader)
+        if ruling is not None and (is_first or ruling.description is None):
+            measured = under_ruling(ruling, measured, self.source, run.runtime, self.counter)
         self._adopt(measured)
         if is_first:
             examples = self.examples()

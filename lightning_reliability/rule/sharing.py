@@ -16,9 +16,6 @@ from lightning_reliability.scores.classes import Misclassification, TopK
 from lightning_reliability.scores.detection import BoxScore
 from lightning_reliability.scores.elementwise import MultiLabel
 
-# Where a plain model's outputs are cut: logits at zero, and probabilities at a half.
-_USUAL_THRESHOLDS = (None, 0.0, 0.5)
-
 
 def agreed_ruling(runtime: Runtime, topic: Hashable, own: MeasuredCall | None) -> Ruling | None:
     """The best tested of the ranks' rulings, and of equals the first. Every rank must call it.
@@ -41,7 +38,7 @@ def ruling_for_another_model(measured: MeasuredCall) -> Ruling:
     return measured.ruling._replace(description=None, check=None)
 
 
-def following(
+def under_ruling(
     ruling: Ruling, measured: MeasuredCall, source: Source, runtime: Runtime, counter: CallCounter
 ) -> MeasuredCall:
     """The call that the `source` has under the ruling, where by itself it would be `measured`."""
@@ -60,7 +57,7 @@ def following(
         score = _shared_score(ruling.score, measured.score)
         measured = replace(measured, kind=measured.kind.scored_by(score), score=score)
     is_a_plain_follower = ruling.description is None and not source.has_counts
-    if is_a_plain_follower and ruling.threshold not in _USUAL_THRESHOLDS:
+    if is_a_plain_follower and ruling.threshold is not None:
         measured = _with_another_threshold(measured, ruling, source)
     return measured if ruling.check is None else replace(measured, check=ruling.check)
 

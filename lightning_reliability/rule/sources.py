@@ -20,12 +20,12 @@ from lightning_reliability.model.state import safeguards
 from lightning_reliability.model.state.contents import Scope
 from lightning_reliability.model.state.guard import Guard
 from lightning_reliability.rule.proposals.first_batch import noisy_text
-from lightning_reliability.rule.proposals.plain import PlainModel, plain_proposals, whole
+from lightning_reliability.rule.proposals.plain import PlainModel, all_of, plain_proposals
 from lightning_reliability.rule.proposals.proposal import Proposal
 from lightning_reliability.rule.proposals.step import step_proposals
 from lightning_reliability.rule.replaying.muting import muting
-from lightning_reliability.rule.watching.watch import WatchedStep, watching
-from lightning_reliability.tensors.trees import copied, leaves
+from lightning_reliability.rule.watching.watch import WatchedStep, fingerprint, watching
+from lightning_reliability.tensors.trees import copied, equal, leaves
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ def plain_source(model: Any, batch: Any, options: CallOptions, runtime: Runtime)
     step = WatchedStep.of(holder, "call", (batch,), row_tensors(batch, batch), None)
     with torch.no_grad(), runtime.precision(), watching(step, batch):
         holder.call(batch)
-    return replace(step_source(step, whole, options), has_counts=False)
+    return replace(step_source(step, all_of, options), has_counts=False)
 
 
 class _Holder(nn.Module):
@@ -112,12 +112,16 @@ def training_source(
 
     if options.forward is not None or not follows:
         return Source(module, batch, options, of_the_network)
+    weights = fingerprint(module)
     step = _rehearsed(module, arguments, options, runtime)
+    leaves_a_trace = not equal(weights, fingerprint(module))
 
     def proposals() -> Iterator[Proposal]:
         cause = "It was not seen to judge the outputs of a layer for each row."
         try:
-            for each in step_proposals(step, whole, options):
+            if leaves_a_trace:
+                raise ValueError("It updates more weights than a replay could put back.")
+            for each in step_proposals(step, all_of, options):
                 # Training needs every row's outputs, as a function of the batch's own tensor.
                 if not each.skips_rows and not each.measured.on_inputs:
                     yield each

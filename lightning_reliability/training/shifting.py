@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from lightning_reliability.engine.calls.measured import MeasuredCall
 from lightning_reliability.engine.calls.options import FORWARD, UNPACK, CallOptions
@@ -24,20 +25,21 @@ from lightning_reliability.noise.base import Noise, traits_of
 from lightning_reliability.noise.trial import layout_doubts
 from lightning_reliability.rule.proof import proved_call
 from lightning_reliability.rule.replaying.callers import DirectCall
-from lightning_reliability.rule.sharing import agreed_ruling, following
+from lightning_reliability.rule.sharing import agreed_ruling, under_ruling
 from lightning_reliability.rule.sources import Source, training_source
 from lightning_reliability.scores.classes import Misclassification
 from lightning_reliability.tensors.randomness import derive_seed
+from lightning_reliability.tensors.rows import UNLABELLED
 from lightning_reliability.tensors.trees import cloned, leaves
 from lightning_reliability.training.tilting import Tilted, Tilter
 
-# A step that is run again may count and keep things. With the generators put back, the real step
-# then draws the same augmentation as the replay did.
+# A step that is run again may count, keep things, or update a teacher's weights. With the
+# generators put back, the real step then draws the same augmentation as the replay did.
 _TILTING_BY_REPLAYS = (
     *TILTING,
     safeguards.expect_many_batch_sizes,
     safeguards.keep_generators,
-    safeguards.keep_contents(Scope.ATTRIBUTES, weights=False),
+    safeguards.keep_contents(Scope.ATTRIBUTES),
 )
 
 
@@ -65,7 +67,7 @@ class Shifter:
             return None
         # Its own stream, which leaves the run's alone and goes on after a resume.
         self._generator.manual_seed(derive_seed(self._seed, self._runtime.rank, number))
-        targets = self._call.kind.targets_of(batch)
+        targets = self._targets_of(batch)
         with self._guard():
             try:
                 return self._tilter.tilted(batch, targets, beta)
@@ -77,7 +79,7 @@ class Shifter:
         """Of the labelled rows of a tilted batch, by one more pass. It is NaN if that cannot be."""
         with self._guard():
             try:
-                return self._tilter.failing_share(clean, noisy, self._call.kind.targets_of(noisy))
+                return self._tilter.failing_share(clean, noisy, self._targets_of(noisy))
             except SkippedRowError:
                 return torch.nan
 
@@ -99,6 +101,14 @@ class Shifter:
     def _call(self) -> MeasuredCall:
         assert self._measured is not None
         return self._measured
+
+    def _targets_of(self, batch: Any) -> Tensor | None:
+        """Those that the step's loss ignores are marked as every score knows them."""
+        targets = self._call.kind.targets_of(batch)
+        ignored = self._call.ignore_index
+        if not isinstance(targets, Tensor) or ignored is None or targets.is_floating_point():
+            return targets
+        return targets.long().masked_fill(targets.long() == ignored, UNLABELLED)
 
     def _drop_the_shortcut(self) -> None:
         self._measured = replace(self._call, shortcut=None)
@@ -124,7 +134,7 @@ class Shifter:
         if source is None or measured is None:
             return
         if ruling is not None:
-            measured = following(ruling, measured, source, runtime, CallCounter())
+            measured = under_ruling(ruling, measured, source, runtime, CallCounter())
         contradiction = measured.check and measured.check.contradiction
         for message in filter(None, (*measured.warnings, contradiction)):
             warn(message)

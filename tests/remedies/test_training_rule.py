@@ -13,6 +13,7 @@ from torch.utils.data import DataLoader
 
 import lightning_reliability as lr
 from evaluating import UNIT, batches
+from lightning_reliability.model.state import weights
 from stepping import Net, rows_at
 from training import trainer
 
@@ -115,6 +116,38 @@ def test_rows_that_the_step_masks_get_no_shift():
     module = Still(masked)
     fitted(module, data(lambda y: y + 9 * (torch.arange(400) % 2)))
     assert module.shifts == pytest.approx([FULL / 2] * 6, abs=0.25)
+
+
+def test_rows_that_the_loss_ignores_get_no_shift():
+    module = Still(lambda self, x, y: F.cross_entropy(self(x), y, ignore_index=255))
+    fitted(module, data(lambda y: y + 255 * (torch.arange(400) % 2)))
+    assert module.shifts == pytest.approx([FULL / 2] * 6, abs=0.25)
+
+
+@pytest.mark.parametrize("in_place", [True, False])
+def test_a_teacher_is_updated_once_a_batch(in_place):
+    def loss(self, x, y):
+        if in_place:
+            self.teacher.data.add_(1)
+        else:
+            self.teacher.data = self.teacher.data + 1
+        return flipped_and_scaled(self, x, y)
+
+    fitted(module := Still(loss, teacher=nn.Parameter(torch.zeros(2), requires_grad=False)))
+    assert module.shifts == pytest.approx([FULL] * 6, abs=0.25)
+    assert module.teacher.tolist() == [6, 6]
+
+
+def test_a_teacher_too_large_to_put_back_ends_the_replays(monkeypatch):
+    def loss(self, x, y):
+        self.teacher.data.add_(1)
+        return flipped_and_scaled(self, x, y)
+
+    monkeypatch.setattr(weights, "MOST_BYTES", 100)
+    module = Still(loss, teacher=nn.Parameter(torch.zeros(100), requires_grad=False))
+    with pytest.warns(lr.ReliabilityWarning, match="more weights than a replay could put back"):
+        fitted(module)
+    assert module.teacher[0] == 7  # The one run that showed it cannot be undone.
 
 
 def test_a_step_that_drops_rows_before_its_network_is_named():

@@ -56,13 +56,44 @@ def test_two_steps_with_two_rules_pass_no_gate(order):
     assert objection(both, max_increase=0.9)
 
 
-def test_a_threshold_that_the_export_lacks_passes_no_gate():
+def beside_its_export(says_yes):
     def step(self, batch):
-        self.log("right", ((self.lone(batch[0]).sigmoid() > 0.2) == batch[1]).float().mean())
+        self.log("right", (says_yes(self.lone(batch[0])) == batch[1]).float().mean())
 
-    with pytest.warns(lr.ReliabilityWarning, match="cuts its outputs at 0.2"):
-        both = compared(Bare(step), lambda x: -Net()(x)[:, 0])
+    return compared(Bare(step), lambda x: -Net()(x)[:, 0])
+
+
+@pytest.mark.parametrize("says_yes", [lambda z: z.sigmoid() > 0.2, lambda z: z > 0.5])
+def test_a_threshold_that_the_export_lacks_passes_no_gate(says_yes):
+    with pytest.warns(lr.ReliabilityWarning, match="cuts its outputs at 0.[25]"):
+        both = beside_its_export(says_yes)
     assert objection(both, max_increase=0.9)
+
+
+@pytest.mark.parametrize("says_yes", [lambda z: z.sigmoid() > 0.5, lambda z: z > 0])
+def test_the_usual_threshold_is_the_exports_too(says_yes):
+    assert not objection(beside_its_export(says_yes), max_increase=0.3)
+
+
+def test_the_rule_holds_past_the_first_batch_with_padding():
+    class Masked(Ladder):
+        def forward(self, x, mask):
+            return super().forward(x * mask)
+
+    class Step(TopK):
+        def validation_step(self, batch):
+            z = self.net(batch["x"], batch["mask"])
+            self.log("hits", (z.topk(2).indices == batch["y"][:, None]).any(1).float().mean())
+
+    x, y = rows()
+    x[20:, 12:] = 0
+    mask = (x != 0).long()
+    data = [{"x": x[at], "mask": mask[at], "y": y[at]} for at in (slice(10), slice(10, None))]
+    module = Step(2)
+    module.net = Masked()
+    both = lr.compare(module, module.net, data, UNIT, num_inputs=4, progress_bar=False)
+    assert "among the 2 likeliest" in both.candidate.describe()
+    assert both.figures()["error_rate_difference"] == 0
 
 
 def test_the_rule_is_found_although_no_row_of_the_first_batch_is_right_by_ours():
@@ -77,6 +108,7 @@ def test_two_ranks():
     subprocess.run([sys.executable, str(script)], check=True, timeout=240)
     first, second = (json.loads(Path(f"rank{rank}.json").read_text()) for rank in (0, 1))
     assert first == second
+    assert first["steps that ran to their end"] == 0
     assert "among the 2 likeliest" in first["one rank can confirm"]["rule"]
     for name in ("one rank can confirm", "one rank has no batch", "one rank is late"):
         assert first[name]["mean"] == pytest.approx(log10_tail(4), abs=0.2)

@@ -86,6 +86,15 @@ def test_a_callbacks_own_metric_is_named(hook):
         validated(Returning(None, lambda self: {}), Scoring())
 
 
+def test_two_monitors_each_name_it_and_leave_the_metrics_as_they_were():
+    module = Gathering(with_auroc, above_three)
+    other = lr.ReliabilityMonitor(UNIT, num_inputs=4, budget=8000, prefix="other")
+    with pytest.warns(lr.ReliabilityWarning) as caught:
+        validated(module, other)
+    assert sum("`score` is logged in" in str(each.message) for each in caught) == 2
+    assert "_noting" not in repr(module.auroc.compute)
+
+
 def test_the_remedy_that_the_warning_names_silences_it():
     validated(Gathering(logits, above_three), score=lr.TopK(1))
 

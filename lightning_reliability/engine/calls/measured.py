@@ -88,7 +88,7 @@ class MeasuredCall:
         description: Of the call and of the targets, for the user.
         scope: How much of the module's state is restored after each call of `caller`.
         on_inputs: Whether it is called on the inputs that `unpack` gives, and not on the batch.
-        threshold: Where the step cuts its outputs, if it does.
+        threshold: Where the step cuts, unless that is a logit of 0 or a probability of a half.
         warnings: They are given once, when the call is first used.
     """
 
@@ -117,7 +117,7 @@ class MeasuredCall:
         return self.shortcut if self.shortcut and direct else self.caller
 
     def without_replay(self) -> MeasuredCall:
-        """The shortcut for every batch, if there is one. It is for passes that are only filler."""
+        """The shortcut for every batch, if there is one, whatever the batch's variant."""
         if self.shortcut is None:
             return self
         return replace(self, caller=self.shortcut, scope=Scope.CONTAINERS)

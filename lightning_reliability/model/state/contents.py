@@ -31,7 +31,7 @@ class Scope(IntEnum):
 class Contents:
     """Saves what `modules` hold. `restore` puts it back for good, and `reset` between calls."""
 
-    def __init__(self, modules: Sequence[nn.Module], scope: Scope, weights: bool) -> None:
+    def __init__(self, modules: Sequence[nn.Module], scope: Scope) -> None:
         self._scope = scope
         self._nested = NestedState(list(modules))
         if scope >= Scope.CONTAINERS:
@@ -40,7 +40,7 @@ class Contents:
         copies: dict[int, Tensor] = {}
         self._layers = [LayerState(module, copies) for module in self.modules]
         self._restless = [each for each in self._layers if each.module in _STATEFUL]
-        self._weights = weights_of(self.modules if weights else [])
+        self._weights = weights_of(self.modules)
 
     def notice_changes(self) -> None:
         """From now on, `reset` undoes what each call does to the layers that have changed."""

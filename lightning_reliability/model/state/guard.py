@@ -10,7 +10,7 @@ import torch
 
 from lightning_reliability.model.modules import module_of
 from lightning_reliability.model.state.contents import Contents
-from lightning_reliability.model.state.settings import Setting, attribute
+from lightning_reliability.model.state.settings import Setting
 
 # Saves or changes one kind of state, and tells the guard how to put it back.
 Safeguard = Callable[["Guard"], None]
@@ -63,11 +63,11 @@ class Guard:
 
     def set(self, owner: Any, name: str, value: Any) -> None:
         """Give an attribute another value until the guard ends."""
-        self.keep([attribute(owner, name)])
+        self._undoing.callback(setattr, owner, name, getattr(owner, name))
         setattr(owner, name, value)
 
     def has_changes(self) -> bool:
-        """Whether any setting that is kept has another value by now."""
+        """Whether any setting that was given to `keep` has another value by now."""
         return any(_differs(setting, value) for setting, value in self._kept)
 
 

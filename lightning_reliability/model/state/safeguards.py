@@ -155,17 +155,16 @@ def refuse_batch_statistics(guard: Guard) -> None:
 # What the model holds
 
 
-def keep_contents(scope: Scope | None = None, weights: bool = True) -> Safeguard:
-    """Buffers and attributes, as far as the `scope` goes.
+def keep_contents(scope: Scope | None = None) -> Safeguard:
+    """Weights, buffers and attributes, as far as the `scope` goes.
 
     Args:
         scope: By default the one that a `ManagedModel` names, and else the least.
-        weights: Whether to copy the weights too, which takes longer than a pass.
     """
 
     def safeguard(guard: Guard) -> None:
         named = guard.module.scope if isinstance(guard.module, ManagedModel) else Scope.OUTPUTS
-        guard.contents = Contents(guard.layers, named if scope is None else scope, weights)
+        guard.contents = Contents(guard.layers, named if scope is None else scope)
         guard.at_the_end(guard.contents.restore)
 
     return safeguard

@@ -123,7 +123,7 @@ def locks(values: Iterable[Any]) -> list[Setting]:
 
 
 def flags(holder: Any) -> list[Setting]:
-    """Its truth values and texts. A number or a list may count the steps, and is left to."""
+    """Its truth values and texts. Numbers and lists may count the steps, so they stay."""
     if isinstance(holder, nn.Module | Tensor):
         return []
     table = holder if isinstance(holder, dict) else getattr(holder, "__dict__", {})

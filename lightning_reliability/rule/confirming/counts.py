@@ -127,7 +127,9 @@ def _evidence(trial: Trial, measured: MeasuredCall) -> _Evidence:
 
         by_label = set(clean)
         is_confirmed = all(each.here for each in lines)
-        if not is_confirmed and (wrong := relabelled(found.example, first.problem, False)):
+        if not is_confirmed and (
+            wrong := relabelled(found.example, first.problem, as_the_winner=False)
+        ):
             other = _step_beside_company(trial, found, wrong)(first, 0.0)
             by_label = {name for name in clean if not is_same(name, clean, other)}
         runner = first.problem.runner

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 from lightning_reliability.engine.calls.measured import MeasuredCall
 from lightning_reliability.engine.kinds.example import Example
+from lightning_reliability.errors import SkippedRowError
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.base import traits_of
 from lightning_reliability.rule.confirming.boundary import Line, lines_to_failure
@@ -51,15 +52,21 @@ def _passing_row(trial: Trial, measured: MeasuredCall, noise: str) -> Example | 
 
     The outcome then does not depend on the batch, nor on how far the model is trained.
     """
-    candidates = trial.examples[:_ROWS]
-    for example in candidates:
-        with trial.problem(measured, noise, [example]) as problem:
-            clean_scores = problem.runner.clean_scores
-            if clean_scores is not None and clean_scores[0] < 0:
+    as_predicted = None
+    for example in trial.examples[:_ROWS]:
+        with suppress(SkippedRowError), trial.problem(measured, noise, [example]) as problem:
+            if _passes(problem):
                 return example
-            if example is trial.examples[0] and (other := relabelled(example, problem, True)):
-                candidates.append(other)
-    return None
+            as_predicted = as_predicted or relabelled(example, problem, as_the_winner=True)
+    if as_predicted is None:
+        return None
+    with trial.problem(measured, noise, [as_predicted]) as problem:
+        return as_predicted if _passes(problem) else None
+
+
+def _passes(problem: Problem) -> bool:
+    clean_scores = problem.runner.clean_scores
+    return clean_scores is not None and bool(clean_scores[0] < 0)
 
 
 def relabelled(example: Example, problem: Problem, as_the_winner: bool) -> Example | None:

@@ -29,6 +29,10 @@ class Comparison(NamedTuple):
     agreeing: str | None = None
     contradiction: str | None = None
 
+    @property
+    def is_conclusive(self) -> bool:
+        return self.agreeing is not None or self.contradiction is not None
+
 
 def compared_under_noise(
     logged: Mapping[str, tuple[float, float]], summary: Summary, sizes: Collection[int]

@@ -91,12 +91,12 @@ def plain_proposals(plain: PlainModel, batch: Any, runtime: Runtime) -> Iterator
         raise TypeError(ONLY_STRINGS)
     outputs = on_batch(batch)
     if is_a_detector(batch, options, are_detections(outputs)):
-        found = detector_call(batch, whole, options, on_batch, outputs, options.forward_text)
+        found = detector_call(batch, all_of, options, on_batch, outputs, options.forward_text)
         yield Proposal(replace(found, caller=lambda batch, rows: found.score.tensor(plain(batch))))
         return
     names = row_tensors(batch, batch)
     parts = {name: each for name, each in leaves(batch).items() if name in names}
-    first = FirstBatch(batch, parts, whole, options, understood=True)
+    first = FirstBatch(batch, parts, all_of, options, understood=True)
     reaching = [name for name in first.names_of(plain.arguments(batch).parts) if name is not None]
     if options.unpack is not None and (None in first.usual_inputs or is_graph(batch)):
         yield Proposal(first.by_convention(plain.model))
@@ -131,6 +131,6 @@ def guide_of(surrogate: Callable[..., Any], measured: MeasuredCall, options: Cal
     return Guide(caller, module_of(surrogate))
 
 
-def whole(batch: Any) -> Any:
+def all_of(batch: Any) -> Any:
     """Selects all of a batch, where it has only one loader's part."""
     return batch

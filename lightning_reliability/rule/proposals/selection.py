@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from lightning_reliability.rule.proposals.targets import accepts
-from lightning_reliability.rule.watching.verdict import Kind, Rank, Verdict
+from lightning_reliability.rule.watching.verdict import Kind, Priority, Verdict
 from lightning_reliability.rule.watching.watch import WatchedStep
 from lightning_reliability.scores.base import BuiltIn
 from lightning_reliability.scores.classes import MANY_DECISIONS, Misclassification, TopK
@@ -26,9 +26,11 @@ _KINDS: dict[type, set[Kind]] = {
 
 def suits(verdict: Verdict, score: Any) -> bool:
     if verdict.kind is Kind.UNKNOWN:
-        return verdict.rank > Rank.SPELT_OUT  # A loss that is spelt out may negate its logits.
+        return (
+            verdict.priority > Priority.SPELT_OUT
+        )  # A loss that is spelt out may negate its logits.
     own_rule = getattr(score, "threshold", 0) or getattr(score, "reading", None)
-    if own_rule and verdict.kind is Kind.THRESHOLD and verdict.rank > Rank.LOSS:
+    if own_rule and verdict.kind is Kind.THRESHOLD and verdict.priority > Priority.LOSS:
         return False
     return verdict.kind in _KINDS.get(type(score), {Kind.CLASSES, Kind.THRESHOLD})
 
@@ -39,7 +41,8 @@ def compared(step: WatchedStep, score: Any) -> tuple[list[str], list[str]]:
     judged = [
         name
         for each, name in pairs
-        if each.rank > Rank.SPELT_OUT and (suits(each, score) or not isinstance(score, BuiltIn))
+        if each.priority > Priority.SPELT_OUT
+        and (suits(each, score) or not isinstance(score, BuiltIn))
     ]
     return judged, [name for _, name in pairs]
 
@@ -71,8 +74,8 @@ def ranked(step: WatchedStep, score: Any, target: str) -> list[Verdict]:
     candidates = [each for each in (*own, *lone) if _fits(each, step, score, target)]
     if isinstance(score, Tolerance):
         # A tolerance is in the units of the batch's own targets.
-        return sorted(candidates, key=lambda v: (any(v is c for c in changed), -v.rank))
-    return sorted(candidates, key=lambda each: (-each.rank, each.inside))
+        return sorted(candidates, key=lambda v: (any(v is c for c in changed), -v.priority))
+    return sorted(candidates, key=lambda each: (-each.priority, each.inside))
 
 
 def _fits(verdict: Verdict, step: WatchedStep, score: Any, target: str) -> bool:

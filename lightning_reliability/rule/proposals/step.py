@@ -23,7 +23,7 @@ from lightning_reliability.rule.proposals.proposal import Proposal
 from lightning_reliability.rule.proposals.targets import accepts
 from lightning_reliability.rule.replaying.callers import DirectCall, Picker, Replay
 from lightning_reliability.rule.watching.tracer import Call
-from lightning_reliability.rule.watching.verdict import Kind, Rank, Verdict
+from lightning_reliability.rule.watching.verdict import Kind, Priority, Verdict
 from lightning_reliability.rule.watching.watch import WatchedStep
 from lightning_reliability.scores.classes import Misclassification
 from lightning_reliability.scores.words import WordErrors
@@ -200,7 +200,7 @@ class _StepReader:
 
     def _judges_text(self) -> bool:
         trace, options = self._step.trace, self._options
-        decides = any(each.rank > Rank.LONE_DECISION for each in trace.verdicts)
+        decides = any(each.priority > Priority.LONE_DECISION for each in trace.verdicts)
         wanted = isinstance(options.score, WordErrors) or (options.score is None and not decides)
         return bool(trace.transcripts) and wanted and options.forward is None
 
@@ -325,7 +325,7 @@ class _StepReader:
         if options.forward is None and not options.own_score:
             # What `unpack` computes goes straight to the module, which the step may not do.
             for verdict in step.trace.verdicts:
-                if verdict.rank is Rank.LOSS and verdict.outputs.shape[:1] == (step.rows,):
+                if verdict.priority is Priority.LOSS and verdict.outputs.shape[:1] == (step.rows,):
                     yield Proposal(measured, verdict.outputs, verdict)
                     break
         yield Proposal(measured)
@@ -333,7 +333,10 @@ class _StepReader:
 
 def _rivals(other: Verdict, verdict: Verdict) -> bool:
     """Whether it judges other outputs by as telling a rule."""
-    alike = (other.rank, other.inside) == (verdict.rank, verdict.inside) and other.rank >= Rank.LOSS
+    alike = (other.priority, other.inside) == (
+        verdict.priority,
+        verdict.inside,
+    ) and other.priority >= Priority.LOSS
     return (
         alike
         and other.origin.outputs != verdict.origin.outputs

@@ -92,7 +92,9 @@ class Replay:
                 tracer.detaches = True
 
         parts = {name: tensor for name, tensor in leaves(batch).items() if name in self._names}
-        tracer = Tracer(parts, step.logits, on_event, self._inside, step.reach.stores, step.text)
+        tracer = Tracer(
+            parts, step.metric_takes_logits, on_event, self._inside, step.reach.stores, step.text
+        )
         safeguards = [step.reach.keep, *muting(step, self._sanity)]
         if step.swaps_weights:
             safeguards.append(_save_copies_of_the_weights)

@@ -118,6 +118,8 @@ def thresholded(
     """Yes where `sign` times the excess of the values, or of their sigmoid, is positive."""
     level = torch.as_tensor(threshold, device=values.device).float()
     margins, neutral = values.float() - level, 0.0
+    are_probabilities = are_logits or bool(((values >= 0) & (values <= 1)).all())
+    is_usual = bool((level == (0.5 if are_probabilities else 0.0)).all())
     if are_logits or bool(((level > 0) & (level < 1)).all()):
         # Rising like the values, but without the flat ends of a probability.
         if origin.squashed and origin.logits is not None and origin.logits.axis is None:
@@ -131,7 +133,7 @@ def thresholded(
         None,
         replace(origin, unchanged=unchanged),
         torch.arange(2, device=values.device) > 0,
-        float(level.flatten()[0]),
+        None if is_usual else float(level.flatten()[0]),
     )
 
 

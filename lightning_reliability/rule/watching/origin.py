@@ -24,7 +24,7 @@ class Decision:
 
     Attributes:
         codes: What the step has since turned each class into, as `argmax + 1` does.
-        threshold: That of the step's own values, before they became `margins`.
+        threshold: Where the step cuts, unless that is a logit of 0 or a probability of a half.
     """
 
     name: str

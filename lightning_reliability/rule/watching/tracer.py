@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -28,6 +29,8 @@ from lightning_reliability.tensors.strings import are_strings
 from lightning_reliability.tensors.trees import leaves, operands
 
 _TO_PYTHON = frozenset(("item", "tolist", "__bool__", "__int__", "__index__", "__float__"))
+
+_IS_A_TRACERS_OWN = ContextVar("is_a_tracers_own", default=False)
 
 # A verdict's or a call's key, and how many with that key came before it.
 Place = tuple[Any, int]
@@ -83,8 +86,8 @@ class Tracer(TorchFunctionMode):
     its own loss does. Other modules run at full speed, and on their fast paths.
 
     Args:
-        logits: By metric, whether it was given logits in the step that was watched. A metric
-            decides that from each batch's values, which noise must not change.
+        logits: By a metric's id, whether it was given logits in the step that was watched. A
+            metric decides that from each batch's values, which noise must not change.
         stores: The memory of tensors to which every write is undone at the end.
         text: The name of the batch's strings. No tensor leads from them to their tokens, so all
             that a module gets from nowhere is taken to come from them.
@@ -96,7 +99,7 @@ class Tracer(TorchFunctionMode):
     def __init__(
         self,
         parts: dict[str, Tensor],
-        logits: dict[nn.Module, bool],
+        logits: dict[int, bool],
         on_event: Callable[[Place, Call | Verdict], None] | None = None,
         looks_inside: bool = True,
         stores: set[int] | None = None,
@@ -180,13 +183,14 @@ class Tracer(TorchFunctionMode):
             args, kwargs = tree_map_only(Tensor, _without_history, (args, kwargs))
             return func(*args, **kwargs)
         given = operands(args[:1], {}) if name in RESHAPES else operands(args, kwargs)
-        if self._paused or not (known := self._known(given)):
+        if self._paused or _IS_A_TRACERS_OWN.get() or not (known := self._known(given)):
             return func(*args, **kwargs)
-        if len(known) > 1:
-            self._note(verdicts.of_an_operation(name.strip("_"), kwargs, *known[:2]))
-        elif name in _TO_PYTHON and not known[0][1].computed:
-            self.trace.read_as_numbers |= known[0][1].parts
-        origin = origin_of(name, func, args, kwargs, known)
+        with _unseen_by_other_tracers():
+            if len(known) > 1:
+                self._note(verdicts.of_an_operation(name.strip("_"), kwargs, *known[:2]))
+            elif name in _TO_PYTHON and not known[0][1].computed:
+                self.trace.read_as_numbers |= known[0][1].parts
+            origin = origin_of(name, func, args, kwargs, known)
         result = func(*args, **kwargs)
         made = operands([args[0] if name == "__setitem__" else result], {})
         for tensor in made:
@@ -202,12 +206,17 @@ class Tracer(TorchFunctionMode):
         outermost = not self._paused
         with self.pausing():
             if outermost:
-                self._note_transcripts(metric, args, kwargs)
-            if outermost and len(known := self._known(operands(args, kwargs))) > 1:
-                if metric not in self._logits:
-                    self._logits[metric] = bool(((known[0][0] < 0) | (known[0][0] > 1)).any())
-                self._note(verdicts.of_a_module(metric, known[0], known[1], self._logits[metric]))
+                with _unseen_by_other_tracers():
+                    self._note_transcripts(metric, args, kwargs)
+                    self._note_the_update(metric, self._known(operands(args, kwargs)))
             return torch.zeros(()) if method is None else method(*args, **kwargs)
+
+    def _note_the_update(self, metric: Metric, known: list[Operand]) -> None:
+        if len(known) < 2:
+            return
+        if id(metric) not in self._logits:
+            self._logits[id(metric)] = bool(((known[0][0] < 0) | (known[0][0] > 1)).any())
+        self._note(verdicts.of_a_module(metric, known[0], known[1], self._logits[id(metric)]))
 
     def _note_transcripts(self, metric: Metric, args: Any, kwargs: Any) -> None:
         named = [kwargs.get(each) for each in ("preds", "target")]
@@ -290,6 +299,16 @@ class Tracer(TorchFunctionMode):
             call.output = output
             self.trace.calls.append(call)
             self._emit(call.module, call)
+
+
+@contextmanager
+def _unseen_by_other_tracers() -> Iterator[None]:
+    """A second monitor would take this one's own comparisons for the step's decisions."""
+    token = _IS_A_TRACERS_OWN.set(True)
+    try:
+        yield
+    finally:
+        _IS_A_TRACERS_OWN.reset(token)
 
 
 def _without_history(tensor: Tensor) -> Tensor:

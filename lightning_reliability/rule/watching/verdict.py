@@ -23,7 +23,7 @@ class Kind(Enum):
     UNKNOWN = "unknown"
 
 
-class Rank(IntEnum):
+class Priority(IntEnum):
     """The highest says best what the user counts as right."""
 
     SPELT_OUT = 0
@@ -58,13 +58,13 @@ class Verdict:
         targets: None where the batch's own stand for them.
         target: The origin of the targets; None for a lone decision.
         codes: What each class is called among the targets, if not by its index.
-        threshold: Where it cuts its outputs, if it does.
+        threshold: That of its decision, if it is an unusual one.
         inside: Whether it is inside a module that the step calls.
     """
 
     name: str
     kind: Kind
-    rank: Rank
+    priority: Priority
     outputs: Tensor
     origin: Origin
     targets: Tensor | None
@@ -80,7 +80,7 @@ class Verdict:
     @property
     def key(self) -> tuple[Any, ...]:
         """What tells it from others when the step runs again."""
-        return self.name, self.rank, self.inside, self.target and self.target.source
+        return self.name, self.priority, self.inside, self.target and self.target.source
 
     def rows_judged(self, rows: int) -> int:
         """Of a batch's `rows`, as far as the step has not dropped any that cannot be put back."""
@@ -140,7 +140,9 @@ def _ordered(first: Operand, second: Operand) -> tuple[Operand, Operand] | None:
     return (first, second) if b.source not in a.parts and not b.outputs & a.outputs else None
 
 
-def _of_a_decision(name: str, rank: Rank, origin: Origin, target: Operand | None) -> Verdict:
+def _of_a_decision(
+    name: str, priority: Priority, origin: Origin, target: Operand | None
+) -> Verdict:
     decision = origin.decision
     assert decision is not None
     plain = decision.codes.long().equal(
@@ -149,7 +151,7 @@ def _of_a_decision(name: str, rank: Rank, origin: Origin, target: Operand | None
     return Verdict(
         name,
         Kind.THRESHOLD if decision.axis is None else Kind.CLASSES,
-        rank,
+        priority,
         decision.margins,
         decision.origin,
         target[0] if target else None,
@@ -163,7 +165,7 @@ def _of_a_decision(name: str, rank: Rank, origin: Origin, target: Operand | None
 
 def lone_decision(origin: Origin) -> Verdict:
     assert origin.decision is not None
-    return _of_a_decision(origin.decision.name, Rank.LONE_DECISION, origin, None)
+    return _of_a_decision(origin.decision.name, Priority.LONE_DECISION, origin, None)
 
 
 def of_an_operation(name: str, kwargs: Any, first: Operand, second: Operand) -> Verdict | None:
@@ -174,7 +176,7 @@ def of_an_operation(name: str, kwargs: Any, first: Operand, second: Operand) -> 
     if origin.decision is not None:
         whole = origin.decision.count == outputs.numel() == target[0].numel()
         if name in ("eq", "ne", "equal") and whole:
-            return _of_a_decision(origin.decision.name, Rank.DECISION, origin, target)
+            return _of_a_decision(origin.decision.name, Priority.DECISION, origin, target)
         return None
     if not outputs.is_floating_point():
         return None
@@ -183,7 +185,7 @@ def of_an_operation(name: str, kwargs: Any, first: Operand, second: Operand) -> 
         return Verdict(
             name,
             kind,
-            Rank.OTHER_LOSS if kind is Kind.UNKNOWN else Rank.LOSS,
+            Priority.OTHER_LOSS if kind is Kind.UNKNOWN else Priority.LOSS,
             outputs,
             origin,
             *target,
@@ -198,11 +200,11 @@ def of_an_operation(name: str, kwargs: Any, first: Operand, second: Operand) -> 
         labels = target[0] if name == "gather" else None
         seen = replace(origin, unchanged=False)
         return Verdict(
-            name, kind, Rank.SPELT_OUT, logits.values, seen, labels, target[1], logits.axis
+            name, kind, Priority.SPELT_OUT, logits.values, seen, labels, target[1], logits.axis
         )
     differs = name in ("sub", "rsub") and outputs.numel() == target[0].numel()
     kind = Kind.REGRESSION if differs else Kind.UNKNOWN
-    return Verdict(name, kind, Rank.SPELT_OUT, outputs, origin, *target)
+    return Verdict(name, kind, Priority.SPELT_OUT, outputs, origin, *target)
 
 
 def of_a_module(
@@ -217,11 +219,13 @@ def of_a_module(
     (outputs, origin), target = pair
     name, ignored = type(judge).__name__, getattr(judge, "ignore_index", None)
     if origin.decision is not None and origin.decision.count == target[0].numel():
-        return replace(_of_a_decision(name, Rank.DECISION, origin, target), ignore_index=ignored)
+        return replace(
+            _of_a_decision(name, Priority.DECISION, origin, target), ignore_index=ignored
+        )
     if not outputs.is_floating_point() or origin.decision is not None:
         return None
     verdict = Verdict(
-        name, Kind.UNKNOWN, Rank.OTHER_LOSS, outputs, origin, *target, ignore_index=ignored
+        name, Kind.UNKNOWN, Priority.OTHER_LOSS, outputs, origin, *target, ignore_index=ignored
     )
     bases = {kind.__name__ for kind in type(judge).__mro__}
     if (
@@ -229,14 +233,16 @@ def of_a_module(
         and outputs.ndim > target[0].ndim
     ):
         top_k = getattr(judge, "top_k", None) or 1
-        rank = Rank.DECISION if top_k == 1 else Rank.TOP_K
-        return replace(verdict, kind=Kind.CLASSES, rank=rank, axis=1, top_k=top_k)
+        priority = Priority.DECISION if top_k == 1 else Priority.TOP_K
+        return replace(verdict, kind=Kind.CLASSES, priority=priority, axis=1, top_k=top_k)
     if type(judge).__module__.startswith("torchmetrics.class") and hasattr(judge, "threshold"):
         decision = thresholded(outputs, judge.threshold, origin, 1, takes_logits)
         decided = replace(origin, decision=decision)
-        return replace(_of_a_decision(name, Rank.DECISION, decided, target), ignore_index=ignored)
+        return replace(
+            _of_a_decision(name, Priority.DECISION, decided, target), ignore_index=ignored
+        )
     if type(judge).__module__.startswith("torchmetrics.regression"):
-        return replace(verdict, kind=Kind.REGRESSION, rank=Rank.LOSS)
+        return replace(verdict, kind=Kind.REGRESSION, priority=Priority.LOSS)
     if getattr(judge, "sigmoid", None) is True:
         return replace(verdict, kind=Kind.THRESHOLD)
     return verdict

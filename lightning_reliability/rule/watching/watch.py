@@ -16,7 +16,7 @@ from lightning_reliability.engine.inputs.batches import rows_of
 from lightning_reliability.model.state.nested import NestedState
 from lightning_reliability.rule.watching.reach import Reach
 from lightning_reliability.rule.watching.tracer import Call, Trace, Tracer
-from lightning_reliability.rule.watching.verdict import Rank
+from lightning_reliability.rule.watching.verdict import Priority
 from lightning_reliability.tensors.trees import copied, equal, leaves
 
 
@@ -30,7 +30,8 @@ class WatchedStep:
         arguments: The step's, after the batch.
         layers: The modules that the step can reach, registered or not.
         text: The name of the strings that get typos.
-        logits: For each metric that the step updates, whether it was given logits.
+        metric_takes_logits: By the id of each metric that the step updates. Its hash would change
+            with its state.
         swaps_weights: Whether the network ran with other weights than the module has outside it.
     """
 
@@ -42,7 +43,7 @@ class WatchedStep:
     layers: list[nn.Module]
     text: str | None
     trace: Trace = field(default_factory=Trace)
-    logits: dict[nn.Module, bool] = field(default_factory=dict)
+    metric_takes_logits: dict[int, bool] = field(default_factory=dict)
     swaps_weights: bool = False
 
     @classmethod
@@ -70,7 +71,12 @@ class WatchedStep:
     @property
     def decides(self) -> bool:
         """Whether the step itself turns outputs into predictions."""
-        return any(each.rank >= Rank.LONE_DECISION for each in self.trace.verdicts)
+        return any(each.priority >= Priority.LONE_DECISION for each in self.trace.verdicts)
+
+    @property
+    def metrics(self) -> list[nn.Module]:
+        """Those that the step updates with its outputs."""
+        return [layer for layer in self.layers if id(layer) in self.metric_takes_logits]
 
     @property
     def later_arguments(self) -> tuple[Any, ...]:
@@ -90,7 +96,7 @@ class WatchedStep:
 
     @cached_property
     def is_sharded(self) -> bool:
-        return any(hasattr(layer, "reshard") for layer in self.module.modules())
+        return _is_sharded(self.module)
 
 
 @contextmanager
@@ -100,15 +106,15 @@ def watching(step: WatchedStep, batch: Any, muted: bool = False) -> Iterator[Non
     Args:
         muted: Whether its metrics and its stores of outputs are left as they are.
     """
-    before = _fingerprint(step)
+    before = fingerprint(step.module)
 
     def compare_weights(_: Any, event: Any) -> None:
         if len(tracer.trace.calls) == 1 and isinstance(event, Call):
-            step.swaps_weights = not equal(before, _fingerprint(step))
+            step.swaps_weights = not equal(before, fingerprint(step.module))
 
     parts = {name: tensor for name, tensor in leaves(batch).items() if name in step.parts}
     stores = step.reach.stores if muted else None
-    tracer = Tracer(parts, step.logits, compare_weights, stores=stores, text=step.text)
+    tracer = Tracer(parts, step.metric_takes_logits, compare_weights, stores=stores, text=step.text)
     step.trace = tracer.trace
     # The compiler would trace our wrappers, and compile again.
     with (
@@ -118,9 +124,14 @@ def watching(step: WatchedStep, batch: Any, muted: bool = False) -> Iterator[Non
         yield
 
 
-def _fingerprint(step: WatchedStep) -> Tensor:
-    if step.is_sharded:  # Sharding frees and refills the parameters at every pass.
+def _is_sharded(module: nn.Module) -> bool:
+    return any(hasattr(layer, "reshard") for layer in module.modules())
+
+
+def fingerprint(module: nn.Module) -> Tensor:
+    """The sum of each weight, which shows a change without a copy of them all."""
+    if _is_sharded(module):  # Sharding frees and refills the parameters at every pass.
         return torch.zeros(0)
-    plain = [x for x in step.module.parameters() if type(x) is nn.Parameter and not x.is_meta]
+    plain = [x for x in module.parameters() if type(x) is nn.Parameter and not x.is_meta]
     sums = [each.detach().sum().float().cpu() for each in plain]
     return torch.stack(sums) if sums else torch.zeros(0)
