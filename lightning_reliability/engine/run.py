@@ -120,11 +120,17 @@ class Run:
         if source in self.calls:
             kind = self.calls[source].kind.succeeded_by(measured.kind, self.selection is not None)
             measured = replace(measured, kind=kind)
-            if measured.check is None and (old := self.calls[source]).check is not None:
+            old = self.calls[source]
+            is_the_same_step = old.description == measured.description
+            if measured.check is None and old.check is not None and is_the_same_step:
                 # It is tested once, and what that found stands while the step stays the same.
-                same = old.description == measured.description
-                measured = replace(measured, check=old.check, score=old.score) if same else measured
-                measured = replace(measured, kind=kind.scored_by(measured.score))
+                measured = replace(
+                    measured,
+                    kind=kind.scored_by(old.score),
+                    score=old.score,
+                    check=old.check,
+                    skipping_flags=old.skipping_flags,
+                )
         if self.settings.metrics and measured.kind.left_out_key:
             raise NotImplementedError(
                 "Images in which the detector finds nothing get no draws, so `metrics` would "
@@ -167,6 +173,10 @@ class Run:
             present = labelled(
                 examples, measured.score, measured.raw_targets, measured.ignore_index
             )
+        if measured.skipping_flags:
+            present = [
+                x and not measured.skips(row) for x, row in zip(present, examples, strict=True)
+            ]
         for example, group, has_label in zip(examples, groups, present, strict=True):
             example.source, example.group, example.labelled = source, group, has_label
         return examples

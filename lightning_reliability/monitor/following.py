@@ -30,6 +30,9 @@ from lightning_reliability.rule.sources import step_source
 from lightning_reliability.rule.watching.watch import WatchedStep, watching
 from lightning_reliability.tensors.trees import leaves
 
+# After so many batches, a step that does nothing with any is taken to have no verdict at all.
+_MOST_SKIPPED = 32
+
 
 class Followers:
     """One for each loader that is measured.
@@ -130,6 +133,7 @@ class _Follower:
         self._owns = owns
         self._collects = measurement.wants_examples and not trainer.sanity_checking
         self._step: WatchedStep | None = None
+        self._unoffered: list[tuple[int, Any]] = []
         self._has_had_a_batch = False
         self._has_agreed = False
         self._watched = False
@@ -202,17 +206,37 @@ class _Follower:
         """If the step was watched, settle what is measured, and say so."""
         step = self._step
         self._step = None
-        if step is None:
+        if step is not None:
+            self._unoffered.append((batch_idx, step.batch))
+        if step is None or self._waits_for_another(step):
             if self._has_had_a_batch:
                 self.agree_once()
             return False
         measured = self._settled(step, batch_idx)
+        batches = self._unoffered
+        self._unoffered = []
         if self._collects:
-            if self._owns(batch_idx):
-                self._offer(batch_idx, self._examples(step.batch, batch_idx))
+            for number, batch in batches:
+                if self._owns(number):
+                    self._offer(number, self._examples(batch, number))
             self._awaits_padding = not measured.kind.is_padded(step.batch)
         if self.hooks is None and measured.check and measured.check.leaves_it_to_hooks:
             self.hooks = HookWatch(step.metrics)
+        return True
+
+    def _waits_for_another(self, step: WatchedStep) -> bool:
+        """A batch that the step skips whole shows nothing of it, so the next is watched instead."""
+        run = self._run
+        is_last = access.evaluation_loop(self._trainer).batch_progress.is_last_batch
+        is_given = run.settings.forward is not None or run.lockstep is not None
+        if (
+            is_last
+            or is_given
+            or len(self._unoffered) > _MOST_SKIPPED
+            or not step.skipped_the_batch
+        ):
+            return False
+        self._watched = False
         return True
 
     def _settled(self, step: WatchedStep, batch_idx: int) -> MeasuredCall:

@@ -14,7 +14,7 @@ from lightning_reliability.rule.sources import Source
 from lightning_reliability.scores.base import BuiltIn
 from lightning_reliability.scores.classes import Misclassification, TopK
 from lightning_reliability.scores.detection import BoxScore
-from lightning_reliability.scores.elementwise import MultiLabel
+from lightning_reliability.scores.elementwise import THRESHOLD_REMEDY, MultiLabel
 
 
 def agreed_ruling(runtime: Runtime, topic: Hashable, own: MeasuredCall | None) -> Ruling | None:
@@ -56,6 +56,7 @@ def under_ruling(
     if source.options.score is None:
         score = _shared_score(ruling.score, measured.score)
         measured = replace(measured, kind=measured.kind.scored_by(score), score=score)
+    measured = replace(measured, skipping_flags=ruling.skipping_flags)
     is_a_plain_follower = ruling.description is None and not source.has_counts
     if is_a_plain_follower and ruling.threshold is not None:
         measured = _with_another_threshold(measured, ruling, source)
@@ -79,7 +80,7 @@ def _with_another_threshold(measured: MeasuredCall, ruling: Ruling, source: Sour
     contradiction = (
         f"One model's step cuts its outputs at {ruling.threshold:g}, and the other model has no "
         "step, so it is cut at a logit of 0 or a probability of 0.5. The two are not judged alike, "
-        "and no gate passes. Give both one rule, with `score=MultiLabel(threshold=...)`."
+        f"and no gate passes. Give both one rule. {THRESHOLD_REMEDY}"
     )
     check = Check(Standing.CONTRADICTED, "contradicted by the other model's step", contradiction)
     return replace(measured, check=check)

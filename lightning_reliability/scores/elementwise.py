@@ -18,6 +18,11 @@ from lightning_reliability.scores.base import (
     required_tensor,
 )
 
+THRESHOLD_REMEDY = (
+    "A threshold goes in `score=MultiLabel(threshold=...)`, in the units of the model's own "
+    "outputs: for logits, a probability of 0.9 is 2.197."
+)
+
 
 def paired(score: object, outputs: Any, targets: Tensor | None) -> tuple[Tensor, Tensor]:
     values, targets = required_tensor(outputs), need_targets(score, targets)
@@ -38,7 +43,7 @@ class MultiLabel(BuiltIn):
     """Fails when any output is on the wrong side of its threshold. One that equals it is a no.
 
     Args:
-        threshold: The default of 0 applies to logits, and means 0.5 for probabilities.
+        threshold: In the units of the outputs. The default of 0 means 0.5 for probabilities.
         reading: `"logit"`, `"probability"` or `"log-probability"`. By default the outputs show
             which.
 
@@ -51,6 +56,8 @@ class MultiLabel(BuiltIn):
     skips_missing = True
 
     def rule(self) -> str:
+        if self.threshold:
+            return f"any output, in its own units, is on the wrong side of {self.threshold:g}"
         return "any output is on the wrong side of its threshold"
 
     def has_threshold(self, outputs: Tensor) -> bool:

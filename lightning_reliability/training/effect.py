@@ -99,7 +99,8 @@ class Effect:
             return (
                 f"{after:.0%} of the shifted rows still fail, so the noise seems to be overwriting "
                 "the labels. That can ruin the clean accuracy. Raise `p_target`, or weaken the "
-                "noise."
+                "noise. If the step makes rows harder on purpose, by mixup or a margin, name the "
+                "plain outputs with `forward=` instead."
             )
         return None
 

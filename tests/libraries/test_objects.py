@@ -146,5 +146,8 @@ def test_two_processes(kind):
     if kind == "graphs":
         module, data = graphs.Task(), graphs.GraphLoader(graphs.rings(), 4)
     result = lr.evaluate(module, data, lr.Gaussian(1.0), devices=2, num_inputs=4, budget=4000)
-    assert result.figures()["population_mean_log10_p"] == pytest.approx(log10_tail(3), abs=0.15)
+    figures = result.figures()
+    assert figures["mean_log10_p"] == pytest.approx(log10_tail(3), abs=0.15)
+    reach = 2 * figures["population_mean_stderr"]
+    assert figures["population_mean_log10_p"] == pytest.approx(log10_tail(3), abs=reach)
     assert len({record.index for record in result.history}) == 4

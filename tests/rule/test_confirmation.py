@@ -193,6 +193,40 @@ def test_top_k_accuracy_is_measured_if_it_is_all_there_is(step, z):
     assert "confirmed by" in result.describe()
 
 
+class Crowded(torch.nn.Module):
+    """Nine rivals lie close behind class 0, so that coarse outputs tie and pass it together."""
+
+    def __init__(self, step):
+        super().__init__()
+        self.step = step
+
+    def forward(self, x):
+        z = torch.cat([x.sum(1, keepdim=True) / 4, 0.2 * x[:, :9] - 0.3 * torch.arange(9)], 1)
+        return z if self.step is None else (z / self.step).round() * self.step + (z - z.detach())
+
+
+@pytest.mark.parametrize("k", [3, 7])
+@pytest.mark.parametrize("rounding", [None, 0.5, 1.0])
+def test_the_k_is_that_of_the_step_however_coarse_the_outputs(k, rounding):
+    def step(self, x, y):
+        self.log("hits", (self.net(x).topk(k).indices == y[:, None]).any(1).float().mean())
+
+    x, y = rows()
+    result = evaluated(batches(x + 0.5, y), Logging(step, Crowded(rounding)))
+    assert f"among the {k} likeliest" in result.describe()
+
+
+@pytest.mark.parametrize("cut", [0.5, 0.7, 0.9])
+def test_an_accuracy_of_confident_rows_is_no_top_k(cut):
+    def step(self, x, y):
+        sure, chosen = (4 * self.net(x)).softmax(1).max(1)
+        self.log("acc", float(np.mean((chosen == y).numpy()[(sure > cut).numpy()])))
+
+    x, y = rows()
+    with pytest.warns(lr.ReliabilityWarning, match="`acc` changes at other inputs"):
+        evaluated(batches(x + 0.75, y), Logging(step, Crowded(None)))
+
+
 class InTheHook(Logging):
     def __init__(self, margin):
         super().__init__(InTheHook.keep)

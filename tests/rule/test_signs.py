@@ -135,7 +135,7 @@ def test_ordinary_hooks_are_quiet(keep, summary):
 )
 def test_a_count_that_the_step_only_keeps_confirms_the_rule(keep):
     watcher = validated(Gathering(keep, lambda self: {"accuracy": 1.0}))
-    assert "confirmed by what the step keeps in `kept" in watcher.describe()
+    assert "confirmed by the step's attribute `kept" in watcher.describe()
 
 
 def test_a_counter_with_another_threshold_contradicts_it():
@@ -144,7 +144,7 @@ def test_a_counter_with_another_threshold_contradicts_it():
 
     module = Gathering(keep, lambda self: {"accuracy": self.right / 40})
     module.right = 0
-    with pytest.warns(lr.ReliabilityWarning, match="keeps in `right` changes at other inputs"):
+    with pytest.warns(lr.ReliabilityWarning, match="attribute `right` changes at other inputs"):
         validated(module)
     assert module.right == 40
 
@@ -164,6 +164,15 @@ def test_an_accuracy_counts_even_if_it_differs_on_some_clean_rows(between_the_cu
     with pytest.warns(lr.ReliabilityWarning, match="own `acc` puts the error rate at 0.0"):
         result = evaluated(batches(*rows_at(z.flip(0))), Gathering(logits, accuracy_at(2, scale)))
     assert "`acc`" in objection(result, max_error_rate=0.5)
+
+
+def test_an_accuracy_that_differs_without_noise_passes_no_gate_under_faint_noise():
+    z = torch.cat([torch.full((388,), 5.0), torch.linspace(0.5, 2.1, 12)])
+    with pytest.warns(lr.ReliabilityWarning, match="Without noise the module's own `acc`"):
+        result = evaluated(
+            batches(*rows_at(z)), Gathering(logits, accuracy_at(2)), lr.Gaussian(0.7)
+        )
+    assert objection(result, max_error_rate=0.5)
 
 
 @pytest.mark.parametrize("gain", [2, 4, 8, 16])

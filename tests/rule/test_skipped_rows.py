@@ -31,6 +31,31 @@ def unless_none_is_left(self, batch):
         before_the_network(self, batch)
 
 
+def after_the_comparison(self, batch):
+    x, y, is_valid = batch
+    self.log("loss", cross_entropy(self.net(x), y))
+    self.log("right", (self.net(x).argmax(1) == y)[is_valid].float().mean())
+
+
+def by_a_weight(self, batch):
+    x, y, is_valid = batch
+    self.log("loss", (cross_entropy(self.net(x), y, reduction="none") * is_valid).sum())
+
+
+def by_a_quality(self, batch):
+    """No flag shows these rows, since their quality is a number."""
+    unless_none_is_left(self, (*batch[:2], batch[2] > 3))
+
+
+STEPS = [
+    before_the_network,
+    after_the_network,
+    unless_none_is_left,
+    after_the_comparison,
+    by_a_weight,
+]
+
+
 def rows_and_flags(first_skipped):
     """The rows to be skipped are wrong without noise, so that any figure would show them."""
     is_valid = (torch.arange(ROWS) % 10 != 0) | (torch.arange(ROWS) < first_skipped)
@@ -44,7 +69,7 @@ def assert_only_the_others_count(figures, skipped):
     assert figures["unlabelled_rows"] == skipped
 
 
-@pytest.mark.parametrize("step", [before_the_network, after_the_network, unless_none_is_left])
+@pytest.mark.parametrize("step", STEPS)
 @pytest.mark.parametrize("first_skipped", [0, 100])
 def test_rows_that_a_flag_drops(step, first_skipped):
     x, y, is_valid = rows_and_flags(first_skipped)
@@ -52,6 +77,31 @@ def test_rows_that_a_flag_drops(step, first_skipped):
     assert_only_the_others_count(result.figures(), (~is_valid).sum())
     assert sorted(result.rows()["index"]) == is_valid.nonzero()[:, 0].tolist()
     assert not objection(result, max_error_rate=0.25)
+
+
+@pytest.mark.parametrize("step", [before_the_network, unless_none_is_left, by_a_quality])
+@pytest.mark.parametrize("size", [1, 20])
+def test_a_first_batch_that_is_skipped_whole(step, size):
+    x, y, is_valid = rows_and_flags(0)
+    is_valid[:20] = False
+    flags = 2 + 2 * is_valid + torch.rand(ROWS) if step is by_a_quality else is_valid
+    result = evaluated(batches(x, y, flags, size=size), Bare(step), num_inputs=16)
+    assert_only_the_others_count(result.figures(), (~is_valid).sum())
+
+
+@pytest.mark.parametrize(
+    "logs",
+    [
+        lambda right, flag: {"right": right.mean(), "flagged": flag.float().mean()},
+        lambda right, flag: {f"right_{x}": right[flag == x].mean() for x in flag.unique().tolist()},
+    ],
+)
+def test_a_flag_that_skips_no_row_leaves_all_in(logs):
+    def step(self, batch):
+        self.log_dict(logs((self.net(batch[0]).argmax(1) == batch[1]).float(), batch[2]))
+
+    figures = evaluated(batches(*rows_and_flags(0), size=20), Bare(step)).figures()
+    assert figures["clean_error_rate"] == pytest.approx(0.1)
 
 
 class Transcribing(pl.LightningModule):
@@ -99,10 +149,11 @@ def test_the_panel_stays_whole_and_the_same_through_a_fit():
     assert is_valid[first].all()
 
 
-def test_both_models_of_a_comparison_leave_them_out():
+@pytest.mark.parametrize("step", STEPS)
+def test_both_models_of_a_comparison_leave_them_out(step):
     x, y, is_valid = rows_and_flags(0)
     data = batches(x, y, is_valid, size=20)
-    both = lr.compare(Net(), Bare(after_the_network), data, UNIT, num_inputs=4, unpack=(0, 1))
+    both = lr.compare(Net(), Bare(step), data, UNIT, num_inputs=4, unpack=(0, 1))
     for each in (both.baseline, both.candidate):
         assert_only_the_others_count(each.figures(), 30)
 

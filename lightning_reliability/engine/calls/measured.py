@@ -62,6 +62,13 @@ class Check(NamedTuple):
     leaves_it_to_hooks: bool = False
 
 
+class Flag(NamedTuple):
+    """One value of a tensor of the batch that has a yes or a no for each row."""
+
+    name: str
+    value: bool
+
+
 class Ruling(NamedTuple):
     """The plain values of a `MeasuredCall`, which another rank or another model can follow.
 
@@ -74,6 +81,7 @@ class Ruling(NamedTuple):
     score: BuiltIn | None
     check: Check | None
     threshold: float | None
+    skipping_flags: tuple[Flag, ...]
 
 
 @dataclass(frozen=True)
@@ -89,6 +97,7 @@ class MeasuredCall:
         scope: How much of the module's state is restored after each call of `caller`.
         on_inputs: Whether it is called on the inputs that `unpack` gives, and not on the batch.
         threshold: Where the step cuts, unless that is a logit of 0 or a probability of a half.
+        skipping_flags: Those under which the step does not count a row.
         warnings: They are given once, when the call is first used.
     """
 
@@ -105,12 +114,18 @@ class MeasuredCall:
     guide: Guide | None = None
     check: Check | None = None
     threshold: float | None = None
+    skipping_flags: tuple[Flag, ...] = ()
     warnings: tuple[str, ...] = ()
 
     @property
     def ruling(self) -> Ruling:
         score = self.score if isinstance(self.score, BuiltIn) else None
-        return Ruling(self.description, score, self.check, self.threshold)
+        return Ruling(self.description, score, self.check, self.threshold, self.skipping_flags)
+
+    def skips(self, example: Example) -> bool:
+        """Whether the row has a flag under which the step does not count it."""
+        parts = example.parts
+        return any(name in parts and bool(parts[name]) == x for name, x in self.skipping_flags)
 
     def caller_for(self, example: Example) -> Caller:
         direct = self.shortcut is not None and example.variant == self.variant

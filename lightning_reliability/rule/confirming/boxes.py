@@ -15,8 +15,8 @@ from torch import nn
 from lightning_reliability.engine.calls.measured import Check, MeasuredCall, Standing
 from lightning_reliability.engine.kinds.images import Images
 from lightning_reliability.rule.confirming.rows import crossing
-from lightning_reliability.rule.confirming.trial import Trial, is_same
-from lightning_reliability.rule.replaying.whole import Values
+from lightning_reliability.rule.confirming.trial import Trial, confirmation_by, is_same
+from lightning_reliability.rule.replaying.whole import Values, in_full
 from lightning_reliability.scores.boxes import CLASS, LOGIT, are_detections, has_queries
 
 # Confidences are found to within this, and the confident ones are squeezed into a tenth of it.
@@ -61,7 +61,7 @@ def checked_by_confidences(trial: Trial) -> MeasuredCall:
         jumping = [x for x in differing(unsure, values(own - _RESOLUTION)) if x not in no_counts]
         check = Check(Standing.ASSUMED, f"assumed. The step keeps every box above {own:g}")
         if jumping:
-            check = Check(Standing.CONFIRMED, f"confirmed by {jumping[0]}")
+            check = confirmation_by(jumping[0])
         return replace(measured, check=check._replace(warnings=warnings))
 
     while high - low > _RESOLUTION:
@@ -87,10 +87,10 @@ def _at_the_steps_confidence(
         text = f"as you gave it. The step's {count} changes elsewhere"
         return replace(measured, check=Check(Standing.GIVEN, text, None, (*warnings, warning)))
     if not trial.may_change_the_score:
-        check = Check(Standing.CONTRADICTED, f"contradicted by {count}", warning, warnings)
+        check = Check(Standing.CONTRADICTED, f"contradicted by {in_full(count)}", warning, warnings)
         return replace(measured, check=check)
     score = replace(measured.score, confidence=level)
-    check = Check(Standing.CONFIRMED, f"confirmed by {count}", warnings=warnings)
+    check = confirmation_by(count, warnings)
     return replace(measured, kind=measured.kind.scored_by(score), score=score, check=check)
 
 

@@ -12,6 +12,8 @@ from lightning_reliability.rule.confirming.boxes import checked_by_confidences
 from lightning_reliability.rule.confirming.clean_rows import with_sign_of_the_clean_rows
 from lightning_reliability.rule.confirming.counts import checked_by_counts
 from lightning_reliability.rule.confirming.hooks import hands_on_outputs
+from lightning_reliability.rule.confirming.labels import flags_in, skipping_flags
+from lightning_reliability.rule.confirming.rows import first_ranking
 from lightning_reliability.rule.confirming.trial import Trial
 from lightning_reliability.scores.detection import BoxScore
 from lightning_reliability.scores.words import WordErrors
@@ -28,6 +30,8 @@ def checked(trial: Trial) -> MeasuredCall:
     if obstacle := _why_no_row_can_be_tested(trial):
         measured = _assumed(measured, obstacle)
     else:
+        trial = _without_skipped_rows(trial)
+        measured = trial.measured
         test = checked_by_confidences if isinstance(measured.score, BoxScore) else checked_by_counts
         measured = _unless_it_raises(partial(test, trial), measured)
         measured = _unless_it_raises(
@@ -54,6 +58,21 @@ def _why_no_row_can_be_tested(trial: Trial) -> str | None:
     if not trial.is_sanity_check and cap is not None and cap < _FEWEST_CALLS:
         return "the budget is too small to test it"
     return None
+
+
+def _without_skipped_rows(trial: Trial) -> Trial:
+    """With the flags by which a classifier's step leaves rows out, and without those rows."""
+
+    def with_the_flags() -> MeasuredCall:
+        names = flags_in(trial) if trial.examples else []
+        if not names or (ranking := first_ranking(trial)) is None:
+            return trial.measured
+        found = (*trial.measured.skipping_flags, *skipping_flags(names, ranking, trial))
+        return replace(trial.measured, skipping_flags=tuple(dict.fromkeys(found)))
+
+    measured = _unless_it_raises(with_the_flags, trial.measured)
+    kept = [each for each in trial.examples if not measured.skips(each)]
+    return replace(trial, measured=measured, examples=kept)
 
 
 def _with_sign_of_the_hooks(trial: Trial, measured: MeasuredCall) -> MeasuredCall:

@@ -14,16 +14,15 @@ import torch
 from lightning_reliability.engine.calls.measured import Check, MeasuredCall, Standing
 from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.rule.confirming.boundary import Line
-from lightning_reliability.rule.confirming.rows import Crossing, crossing, relabelled
-from lightning_reliability.rule.confirming.trial import REMEDY, Trial, is_same
-from lightning_reliability.rule.replaying.whole import Values, is_handed_on
+from lightning_reliability.rule.confirming.labels import Ranking, passing_the_runner_up, top_k_of
+from lightning_reliability.rule.confirming.rows import Crossing, crossing
+from lightning_reliability.rule.confirming.trial import REMEDY, Trial, confirmation_by, is_same
+from lightning_reliability.rule.replaying.whole import Values, in_full, is_handed_on
 from lightning_reliability.scores.classes import Misclassification, TopK
 
 # A small move, and a far one, as shares of the way to the boundary.
 _NEAR = 0.03
 _FAR = 4.0
-# The accuracies that steps commonly log.
-_TOP_K = (2, 3, 4, 5, 10)
 
 
 @dataclass(frozen=True)
@@ -33,12 +32,16 @@ class _Jumps:
     Attributes:
         here: Those that jump at our boundary.
         elsewhere: If none does, those that jump before it or beyond it.
-        still: If none does, those that do not jump at all.
     """
 
     here: list[str]
     elsewhere: list[str]
-    still: list[str]
+
+    def without(self, lenient: set[str]) -> _Jumps:
+        """These counts pass a label that we fail, so no jump of theirs confirms our rule."""
+        here = [name for name in self.here if name not in lenient]
+        elsewhere = [] if here else [*sorted(lenient), *self.elsewhere]
+        return _Jumps(here, elsewhere)
 
 
 @dataclass(frozen=True)
@@ -47,14 +50,12 @@ class _Evidence:
 
     Attributes:
         by_label: The values that depend on the label, as far as that is known.
-        examples: That row, or none if no line was found.
-        rivals: How many classes the label competes with, if the rule is that one of them wins.
+        ranking: Of that row, if it is a classifier's and has not confirmed the rule.
     """
 
     lines: list[_Jumps]
     by_label: set[str]
-    examples: list[Example]
-    rivals: int = 0
+    ranking: Ranking | None = None
 
     @property
     def confirming(self) -> str | None:
@@ -70,26 +71,20 @@ class _Evidence:
         jumping = (name for each in self.lines for name in (*each.elsewhere, *each.here))
         return [name for name in jumping if name in self.by_label or is_handed_on(name)]
 
-    @property
-    def lenient(self) -> list[str]:
-        """The logged counts that depend on the label, and go on passing where we fail."""
-        still = (name for each in self.lines for name in each.still)
-        return [name for name in still if name in self.by_label and not is_handed_on(name)]
-
 
 def checked_by_counts(trial: Trial) -> MeasuredCall:
     """With its `check`, and with the step's own rule where that is one that we know."""
     measured = trial.measured
     evidence = _evidence(trial, measured)
     if name := evidence.confirming:
-        return replace(measured, check=Check(Standing.CONFIRMED, f"confirmed by {name}"))
-    suspects = evidence.contradicting or evidence.lenient
+        return replace(measured, check=confirmation_by(name))
+    suspects = evidence.contradicting
     if suspects and (top_k := _as_top_k(trial, evidence, suspects[0])):
         return top_k
     if not evidence.lines:
         text = "assumed, since no failure was found to test it on"
         check = Check(Standing.ASSUMED, text, is_provisional=trial.is_sanity_check)
-    elif not evidence.contradicting:
+    elif not suspects:
         check = Check(Standing.ASSUMED, "assumed, since the step counts no right or wrong answers")
     elif not trial.is_inferred:
         text = f"as you gave it. The step's {suspects[0]} changes elsewhere"
@@ -99,42 +94,46 @@ def checked_by_counts(trial: Trial) -> MeasuredCall:
             f"The step's {suspects[0]} changes at other inputs than those at which the measured "
             f"rule fails, so the figures describe another rule, and no gate passes. {REMEDY}"
         )
-        check = Check(Standing.CONTRADICTED, f"contradicted by {suspects[0]}", contradiction)
+        check = Check(
+            Standing.CONTRADICTED, f"contradicted by {in_full(suspects[0])}", contradiction
+        )
     return replace(measured, check=check)
 
 
 def _as_top_k(trial: Trial, evidence: _Evidence, count: str) -> MeasuredCall | None:
     """The call with the rule of a top-k accuracy, if the `count` is one."""
-    if not (trial.may_change_the_score and trial.is_inferred and trial.run.settings.score is None):
+    is_open = trial.may_change_the_score and trial.is_inferred and trial.run.settings.score is None
+    if not is_open or (ranking := evidence.ranking) is None:
         return None
-    trial = replace(trial, examples=evidence.examples)
-    for k in (k for k in _TOP_K if k <= evidence.rivals):
-        proposed = replace(trial.measured, score=TopK(k))
-        lines = _evidence(trial, proposed).lines
-        if lines and all(count in each.here for each in lines):
-            return replace(proposed, check=Check(Standing.CONFIRMED, f"confirmed by {count}"))
-    return None
+    if (k := top_k_of(count, ranking, trial)) is None:
+        return None
+    proposed = replace(trial.measured, score=TopK(k))
+    lines = _evidence(replace(trial, examples=[ranking.right]), proposed).lines
+    if not any(count in each.here for each in lines):
+        return None
+    return replace(proposed, check=confirmation_by(count))
 
 
 def _evidence(trial: Trial, measured: MeasuredCall) -> _Evidence:
     with crossing(trial, measured) as found:
         if found is None:
-            return _Evidence([], set(), [])
+            return _Evidence([], set())
         first = found.lines[0]
         step = _step_beside_company(trial, found, found.example)
         clean = step(first, 0.0)
         lines = [_jumps(line, step, clean) for line in found.lines]
 
-        by_label = set(clean)
-        is_confirmed = all(each.here for each in lines)
-        if not is_confirmed and (
-            wrong := relabelled(found.example, first.problem, as_the_winner=False)
-        ):
-            other = _step_beside_company(trial, found, wrong)(first, 0.0)
-            by_label = {name for name in clean if not is_same(name, clean, other)}
-        runner = first.problem.runner
-        rivals = runner.modes if isinstance(runner.score, Misclassification) else 0
-        return _Evidence(lines, by_label, [found.example], rivals)
+        if (ranking := Ranking.of(found.example, first.problem)) is None:
+            return _Evidence(lines, set(clean))
+        if isinstance(first.problem.runner.score, Misclassification):
+            # Coarse outputs pass several rivals at once, so a top-k accuracy may jump here too.
+            lenient = passing_the_runner_up(ranking, trial)
+            lines = [each.without(lenient) for each in lines]
+        if all(each.here for each in lines):
+            return _Evidence(lines, set(clean))
+        other = _step_beside_company(trial, found, ranking.wrong)(first, 0.0)
+        by_label = {name for name in clean if not is_same(name, clean, other)}
+        return _Evidence(lines, by_label, ranking)
 
 
 def _jumps(line: Line, step: Callable[[Line, float], Values], clean: Values) -> _Jumps:
@@ -145,12 +144,12 @@ def _jumps(line: Line, step: Callable[[Line, float], Values], clean: Values) -> 
     counts = [x for x in clean if is_same(x, clean, near) and is_same(x, nearly, before)]
     here = [name for name in counts if not is_same(name, before, after)]
     if here or not counts:
-        return _Jumps(here, [], [])
+        return _Jumps(here, [])
     far = step(line, _FAR * line.after)
     farther = step(line, _FAR * (1 + _NEAR) * line.after)
     counts = [name for name in counts if is_same(name, far, farther)]
     still = [x for x in counts if is_same(x, clean, before) and is_same(x, clean, far)]
-    return _Jumps([], [name for name in counts if name not in still], still)
+    return _Jumps([], [name for name in counts if name not in still])
 
 
 def _step_beside_company(

@@ -13,11 +13,14 @@ from lightning_reliability.rule.confirming.trial import Trial
 from lightning_reliability.rule.replaying.kept import numbers_in
 from lightning_reliability.rule.replaying.whole import is_handed_on
 from lightning_reliability.scores.detection import BoxScore
+from lightning_reliability.scores.elementwise import THRESHOLD_REMEDY
 
 # With so many copies of a row, a value for each stands out from a loss or two.
 _COPIES = 4
 # Lightning takes a value under this name as the step at which the others are logged.
 _STEP = "step"
+# A value with one of these in its name has no threshold.
+_LOSSES = ("loss", "nll", "entropy", "perplexity")
 
 
 def hands_on_outputs(trial: Trial) -> bool:
@@ -65,7 +68,11 @@ class HookWatch:
         for result in results.values():
             key = result.meta.name
             hook = result.meta.fx
-            if hook.endswith("_step") or key == _STEP or "loss" in key.lower():
+            if (
+                hook.endswith("_step")
+                or key == _STEP
+                or any(word in key.lower() for word in _LOSSES)
+            ):
                 continue
             if result.is_tensor:
                 is_explained = self._was_computed(values.get(key))
@@ -88,9 +95,8 @@ def hook_warnings(unexplained: Mapping[str, str], rule: str) -> list[str]:
     """A warning of the first of these keys, if there is any. `rule` is ours, in words."""
     return [
         f"`{key}` is logged in `{hook}`, from outputs that the step hands on, so its rule cannot "
-        f"be tested. Failure is taken to mean that {rule}, with a single output cut at a logit of "
-        "0 or a probability of 0.5. If that hook has a threshold or a rule of its own, pass it as "
-        "`score=`, such as `score=MultiLabel(threshold=0.9)`. If it has none, say so with "
-        "`score=TopK(1)`, or with `score=MultiLabel()` where each output is a yes or a no."
+        f"be tested. Failure is taken to mean that {rule}. If the hook does the same, say so with "
+        "`score=TopK(1)`, or with `score=MultiLabel()` where each output is a yes or a no. If it "
+        f"has a rule of its own, pass that as `score=`. {THRESHOLD_REMEDY}"
         for key, hook in list(unexplained.items())[:1]
     ]

@@ -44,7 +44,8 @@ def parts_that_are_not_rebuilt(
     return [
         f"The network gets the batch's {lost}, which seem to depend on the text, as a position in "
         "it does. They cannot be rebuilt for a text with typos, so they keep their clean values. "
-        "Compute them from the token ids inside the model, or use `perturb_at=`."
+        "If they do depend on it, compute them from the token ids inside the model, or use "
+        "`perturb_at=`."
     ]
 
 

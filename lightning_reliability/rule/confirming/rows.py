@@ -12,8 +12,8 @@ from lightning_reliability.errors import SkippedRowError
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.base import traits_of
 from lightning_reliability.rule.confirming.boundary import Line, lines_to_failure
-from lightning_reliability.rule.confirming.trial import Trial, with_target
-from lightning_reliability.scores.classes import class_outputs
+from lightning_reliability.rule.confirming.labels import Ranking
+from lightning_reliability.rule.confirming.trial import Trial
 
 # The rows that are tried until one is right without noise, and the directions taken from it.
 _ROWS = 8
@@ -52,16 +52,16 @@ def _passing_row(trial: Trial, measured: MeasuredCall, noise: str) -> Example | 
 
     The outcome then does not depend on the batch, nor on how far the model is trained.
     """
-    as_predicted = None
+    ranking = None
     for example in trial.examples[:_ROWS]:
         with suppress(SkippedRowError), trial.problem(measured, noise, [example]) as problem:
             if _passes(problem):
                 return example
-            as_predicted = as_predicted or relabelled(example, problem, as_the_winner=True)
-    if as_predicted is None:
+            ranking = ranking or Ranking.of(example, problem)
+    if ranking is None:
         return None
-    with trial.problem(measured, noise, [as_predicted]) as problem:
-        return as_predicted if _passes(problem) else None
+    with trial.problem(measured, noise, [ranking.right]) as problem:
+        return ranking.right if _passes(problem) else None
 
 
 def _passes(problem: Problem) -> bool:
@@ -69,17 +69,10 @@ def _passes(problem: Problem) -> bool:
     return clean_scores is not None and bool(clean_scores[0] < 0)
 
 
-def relabelled(example: Example, problem: Problem, as_the_winner: bool) -> Example | None:
-    """A classifier's row with the label of the class that wins, or else of that which is last."""
-    runner = problem.runner
-    y = example.y
-    if y is None or y.numel() != 1 or runner.clean_classes is None or runner.targets is None:
-        return None
-    winner = int(runner.clean_classes[0])
-    if as_the_winner:
-        label = winner
-    else:
-        outputs = class_outputs(runner.outputs(runner.clean, problem.index))[0]
-        label = 1 - winner if len(outputs) == 1 else int(outputs.argmin())
-    # The step may number its classes from another start.
-    return with_target(example, (y.long() + label - int(runner.targets[0])).to(y.dtype))
+def first_ranking(trial: Trial) -> Ranking | None:
+    """That of the first row which the step does not skip, if the model is a classifier."""
+    noise = next(iter(trial.run.settings.simulations))
+    for example in trial.examples[:_ROWS]:
+        with suppress(SkippedRowError), trial.problem(trial.measured, noise, [example]) as problem:
+            return Ranking.of(example, problem)
+    return None

@@ -10,14 +10,14 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from lightning_reliability.engine.calls.measured import MeasuredCall, MeasuredModel
+from lightning_reliability.engine.calls.measured import Check, MeasuredCall, MeasuredModel, Standing
 from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.ranks.worker import Worker
 from lightning_reliability.engine.run import Run
 from lightning_reliability.model.counter import CallCounter
 from lightning_reliability.model.preparation import Context
 from lightning_reliability.model.problem import Problem
-from lightning_reliability.rule.replaying.whole import Values, WholeStep
+from lightning_reliability.rule.replaying.whole import Values, WholeStep, in_full
 from lightning_reliability.rule.sources import Source
 from lightning_reliability.scores.dense import Dice, PixelError
 from lightning_reliability.scores.elementwise import MultiLabel
@@ -111,6 +111,10 @@ def is_same(name: str, first: Values, second: Values) -> bool:
     if name not in first or name not in second:
         return (name in first) == (name in second)
     return equal(first[name], second[name])
+
+
+def confirmation_by(count: str, warnings: tuple[str, ...] = ()) -> Check:
+    return Check(Standing.CONFIRMED, f"confirmed by {in_full(count)}", warnings=warnings)
 
 
 def with_target(example: Example, target: Tensor) -> Example:

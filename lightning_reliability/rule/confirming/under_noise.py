@@ -14,6 +14,8 @@ from lightning_reliability.rule.confirming.trial import REMEDY
 _NEAR = 0.05
 # The standard errors by which it may then differ from ours under noise.
 _ERRORS = 4
+# Without noise, rounding in another batch may still turn up to two rows.
+_BY_ROUNDING = 2.5
 # The scale and the offset that make an error rate of an accuracy or of an error, in percent or not.
 _READINGS = ((-1, 1), (1, 0), (-0.01, 1), (0.01, 0))
 
@@ -39,30 +41,42 @@ def compared_under_noise(
 ) -> Comparison:
     """Each `logged` pair is clean and noisy, and may be a share of any of these `sizes`."""
     figures = summary.figures
-    lower = figures["population_error_rate_lower"]
-    upper = figures["population_error_rate_upper"]
-    differing: dict[str, float] = {}
+    clean_rate = figures["clean_error_rate"]
+    # Without noise the two must be equal, unless ours is that of a sample.
+    is_a_sample = summary.rows < max(sizes)
+    clean_slack = _slack(clean_rate, summary.rows) if is_a_sample else _BY_ROUNDING / summary.rows
+    contradictions = []
     for key, (clean, noisy) in logged.items():
-        for rate in _as_error_rates(clean, noisy, figures["clean_error_rate"], sizes):
-            # A few failures are no evidence against a rate of zero.
-            slack = _ERRORS * math.sqrt((max(rate, upper) + 1 / summary.rows) / summary.rows)
-            if lower - slack <= rate <= upper + slack:
+        for own_clean_rate, rate in _as_error_rates(clean, noisy, clean_rate, sizes):
+            lower = figures["population_error_rate_lower"]
+            upper = figures["population_error_rate_upper"]
+            slack = _slack(max(rate, upper), summary.rows)
+            if not lower - slack <= rate <= upper + slack:
+                ours = figures["population_error_rate"]
+                contradictions.append(_contradiction("Under", key, rate, ours))
+            elif abs(own_clean_rate - clean_rate) > clean_slack:
+                contradictions.append(_contradiction("Without", key, own_clean_rate, clean_rate))
+            else:
                 return Comparison(agreeing=key)
-            differing.setdefault(key, rate)
-    if not differing:
-        return Comparison()
-    key, rate = next(iter(differing.items()))
-    contradiction = (
-        f"Under noise the module's own `{key}` puts the error rate at {rate:.2g}, and the measured "
-        f"rule at {figures['population_error_rate']:.2g}, so no gate passes. {REMEDY}"
+    return Comparison(contradiction=next(iter(contradictions), None))
+
+
+def _slack(rate: float, rows: int) -> float:
+    """How far chance may move a rate. A few failures are no evidence against one of zero."""
+    return _ERRORS * math.sqrt((rate + 1 / rows) / rows)
+
+
+def _contradiction(preposition: str, key: str, theirs: float, ours: float) -> str:
+    return (
+        f"{preposition} noise the module's own `{key}` puts the error rate at {theirs:.2g}, and "
+        f"the measured rule at {ours:.2g}, so no gate passes. {REMEDY}"
     )
-    return Comparison(contradiction=contradiction)
 
 
 def _as_error_rates(
     clean: float, noisy: float, our_clean_rate: float, sizes: Collection[int]
-) -> list[float]:
-    """The error rate under noise by each reading that fits best, if the value is a count at all."""
+) -> list[tuple[float, float]]:
+    """If the value is a count: the clean and the noisy error rate by each best reading."""
     if noisy == clean or not math.isfinite(clean + noisy):
         return []
     gaps = {}
@@ -70,5 +84,5 @@ def _as_error_rates(
         rates = offset + scale * clean, offset + scale * noisy
         is_a_count = any(all(is_whole_rows(rate, size) for rate in rates) for size in sizes)
         if is_a_count and 0 <= rates[1] <= 1:
-            gaps[rates[1]] = abs(rates[0] - our_clean_rate)
-    return [rate for rate, gap in gaps.items() if gap == min(gaps.values()) < _NEAR]
+            gaps[rates] = abs(rates[0] - our_clean_rate)
+    return [rates for rates, gap in gaps.items() if gap == min(gaps.values()) < _NEAR]

@@ -18,8 +18,8 @@ from lightning_reliability.rule.watching.tracer import Tracer
 from lightning_reliability.rule.watching.watch import WatchedStep
 from lightning_reliability.tensors.trees import leaves
 
-_RETURNED = "what the step returns"
-_KEPT = "what the step keeps"
+_RETURNED = "returned value"
+_KEPT = "attribute"
 # Each is on the CPU, under the name by which the user is told of it.
 Values = dict[str, Tensor]
 
@@ -27,6 +27,11 @@ Values = dict[str, Tensor]
 def is_handed_on(name: str) -> bool:
     """Whether the step leaves this value to a hook, and neither logs it nor measures it."""
     return name.startswith((_RETURNED, _KEPT))
+
+
+def in_full(name: str) -> str:
+    """The name of a value, for a sentence that has not spoken of the step."""
+    return f"the step's {name}" if is_handed_on(name) else name
 
 
 class WholeStep:
@@ -77,9 +82,9 @@ class WholeStep:
                     values.setdefault(name, torch.cat(parts))
             returned = torch.tensor(returned) if isinstance(returned, Real) else returned
             for name, leaf in leaves(returned).items():
-                values[f"{_RETURNED} as `{name}`" if name else _RETURNED] = leaf
+                values[f"{_RETURNED} `{name}`" if name else _RETURNED] = leaf
             for name, value in kept.items():
-                values[f"{_KEPT} in `{name}`"] = value
+                values[f"{_KEPT} `{name}`"] = value
             return {name: _on_the_host(each) for name, each in values.items()}
 
 

@@ -68,7 +68,9 @@ def origin_of(
         return replace(first, logits=Logits(tensor, axis), squashed="log" not in name)
     if name == "__getitem__" and isinstance(args[1], Tensor) and args[1].dtype == torch.bool:
         picked = first.decision and _picked(first.decision, args[1], tensor)
-        return replace(plain, selection=args[1], source=first.source, decision=picked)
+        # A flag that picks whole rows is no input of theirs.
+        parts = first.parts if args[1].ndim == 1 and leads else plain.parts
+        return replace(plain, parts=parts, selection=args[1], source=first.source, decision=picked)
     if first.decision is not None and len(known) == 1:
         return replace(plain, decision=_recoded(first.decision, func, args, kwargs, tensor))
     if (

@@ -74,6 +74,15 @@ class WatchedStep:
         return any(each.priority >= Priority.LONE_DECISION for each in self.trace.verdicts)
 
     @property
+    def skipped_the_batch(self) -> bool:
+        """Whether the step looked at the batch and then left, or judged none of its rows."""
+        trace = self.trace
+        if not trace.calls and not trace.verdicts:
+            return bool(trace.read_as_numbers)
+        judged = [each.rows_judged(self.rows) for each in trace.verdicts if each.target]
+        return bool(judged) and not any(judged)
+
+    @property
     def metrics(self) -> list[nn.Module]:
         """Those that the step updates with its outputs."""
         return [layer for layer in self.layers if id(layer) in self.metric_takes_logits]
