@@ -193,6 +193,13 @@ def test_top_k_accuracy_is_measured_if_it_is_all_there_is(step, z):
     assert "confirmed by" in result.describe()
 
 
+@pytest.mark.parametrize(("step", "z"), [(top_two, 2), (top_one_and_two, 1)])
+def test_top_k_accuracy_is_found_under_a_noise_without_gradients_too(step, z):
+    noise = lr.Augmentation(lambda x: x + 2 * torch.randn_like(x))
+    result = evaluated(batches(*rows()), Logging(step, Ladder()), noise, budget=8000)
+    assert result.figures()["population_error_rate"] == pytest.approx(stats.norm.sf(z), rel=0.3)
+
+
 class Crowded(torch.nn.Module):
     """Nine rivals lie close behind class 0, so that coarse outputs tie and pass it together."""
 

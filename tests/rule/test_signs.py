@@ -188,10 +188,10 @@ def test_a_small_loss_is_no_count(gain):
 
 
 class Neighbouring(nn.Module):
-    """It always predicts the class after the one that the row's first value names."""
+    """It always predicts the third class after the one that the row's first value names."""
 
     def forward(self, x):
-        return -(x[:, :1] + 1 - torch.arange(40)).abs()
+        return -(x[:, :1] + 3 - torch.arange(40)).abs()
 
 
 ALL_FAIL = pytest.mark.filterwarnings("ignore:.*fail even without noise")
@@ -206,8 +206,8 @@ def ordinal(counts):
         def validation_step(self, batch):
             z = self.net(batch[0])
             self.log("loss", cross_entropy(z, batch[1]))
-            gaps = np.abs(z.detach().numpy().argmax(1) - batch[1].numpy())
-            self.log_dict({name: float((gaps <= most).mean()) for name, most in counts.items()})
+            gaps = z.detach().numpy().argmax(1) - batch[1].numpy()
+            self.log_dict({name: float((gaps == gap).mean()) for name, gap in counts.items()})
 
     y = torch.arange(0, 36, 3)
     jitter = lr.Augmentation(lambda x: x + 0.01 * torch.randn_like(x))
@@ -215,12 +215,12 @@ def ordinal(counts):
 
 
 @ALL_FAIL
-def test_a_lenient_count_is_named():
-    with pytest.warns(lr.ReliabilityWarning, match="fails 12 of 12 rows.*`within_one` takes"):
-        ordinal({"within_one": 1})
+def test_a_count_that_numbers_the_classes_otherwise_is_named():
+    with pytest.warns(lr.ReliabilityWarning, match="fails 12 of 12 rows.*`shifted` takes"):
+        ordinal({"shifted": 3})
 
 
-@pytest.mark.parametrize("counts", [{}, {"accuracy": 0}, {"within_one": 1, "accuracy": 0}])
+@pytest.mark.parametrize("counts", [{}, {"accuracy": 0}, {"shifted": 3, "accuracy": 0}])
 @ALL_FAIL
 def test_a_model_that_is_simply_poor_is_quiet(counts):
     assert "assumed" in ordinal(counts).describe()

@@ -97,7 +97,7 @@ def _at_the_steps_confidence(
 def _own_threshold(trial: Trial) -> tuple[str, ...]:
     """A detector that cuts above the score's confidence loses its boxes there, all at once."""
     measured = trial.measured
-    with crossing(trial, measured) as found:
+    with crossing(trial) as found:
         for line in found.lines[:1] if found else ():
             runner, index = line.problem.runner, line.problem.index
             seen = [

@@ -13,7 +13,7 @@ from lightning_reliability.rule.confirming.clean_rows import with_sign_of_the_cl
 from lightning_reliability.rule.confirming.counts import checked_by_counts
 from lightning_reliability.rule.confirming.hooks import hands_on_outputs
 from lightning_reliability.rule.confirming.labels import flags_in, skipping_flags
-from lightning_reliability.rule.confirming.rows import first_ranking
+from lightning_reliability.rule.confirming.rows import rankings
 from lightning_reliability.rule.confirming.trial import Trial
 from lightning_reliability.scores.detection import BoxScore
 from lightning_reliability.scores.words import WordErrors
@@ -34,9 +34,8 @@ def checked(trial: Trial) -> MeasuredCall:
         measured = trial.measured
         test = checked_by_confidences if isinstance(measured.score, BoxScore) else checked_by_counts
         measured = _unless_it_raises(partial(test, trial), measured)
-        measured = _unless_it_raises(
-            partial(with_sign_of_the_clean_rows, trial, measured), measured
-        )
+        clean_rows = partial(with_sign_of_the_clean_rows, trial, measured)
+        measured = _unless_it_raises(clean_rows, measured)
     return _unless_it_raises(partial(_with_sign_of_the_hooks, trial, measured), measured)
 
 
@@ -65,7 +64,7 @@ def _without_skipped_rows(trial: Trial) -> Trial:
 
     def with_the_flags() -> MeasuredCall:
         names = flags_in(trial) if trial.examples else []
-        if not names or (ranking := first_ranking(trial)) is None:
+        if not names or (ranking := next(rankings(trial), None)) is None:
             return trial.measured
         found = (*trial.measured.skipping_flags, *skipping_flags(names, ranking, trial))
         return replace(trial.measured, skipping_flags=tuple(dict.fromkeys(found)))

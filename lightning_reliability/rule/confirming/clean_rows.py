@@ -26,7 +26,7 @@ def with_sign_of_the_clean_rows(trial: Trial, measured: MeasuredCall) -> Measure
     if isinstance(measured.kind, Images):
         warning = _of_boxes(trial, measured.kind)
     else:
-        warning = _of_labels(trial, measured) if trial.is_inferred else None
+        warning = _of_labels(trial) if trial.is_inferred else None
     if warning is None:
         return measured
     if trial.is_sanity_check:
@@ -54,7 +54,7 @@ def _of_boxes(trial: Trial, kind: Images) -> str | None:
     )
 
 
-def _of_labels(trial: Trial, measured: MeasuredCall) -> str | None:
+def _of_labels(trial: Trial) -> str | None:
     """Rows that we fail with either of two labels must look alike to a count that agrees."""
     noise = next(iter(trial.run.settings.simulations))
     groups = trial.run.worker().groups(
@@ -63,13 +63,13 @@ def _of_labels(trial: Trial, measured: MeasuredCall) -> str | None:
     rows = max(groups, key=len)
     if rows[0].y is None:
         return None
-    fails = _fails(trial, measured, noise, rows)
+    fails = _fails(trial, noise, rows)
     if 2 * sum(fails) <= len(rows):
         return None
 
     # Each row gets the label of the one before it.
     swapped = [with_target(row, rows[at - 1].parts[str(row.target)]) for at, row in enumerate(rows)]
-    still_fails = _fails(trial, measured, noise, swapped)
+    still_fails = _fails(trial, noise, swapped)
     places = [at for at in range(len(rows)) if fails[at] and still_fails[at]]
     if not places:
         return None
@@ -88,8 +88,8 @@ def _of_labels(trial: Trial, measured: MeasuredCall) -> str | None:
     )
 
 
-def _fails(trial: Trial, measured: MeasuredCall, noise: str, rows: list[Example]) -> list[bool]:
-    with trial.problem(measured, noise, rows) as problem:
+def _fails(trial: Trial, noise: str, rows: list[Example]) -> list[bool]:
+    with trial.problem(noise, rows) as problem:
         assert problem.runner.clean_scores is not None
         return (problem.runner.clean_scores >= 0).tolist()
 

@@ -8,21 +8,24 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import torch
 
 from lightning_reliability.engine.calls.measured import Check, MeasuredCall, Standing
 from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.rule.confirming.boundary import Line
-from lightning_reliability.rule.confirming.labels import Ranking, passing_the_runner_up, top_k_of
-from lightning_reliability.rule.confirming.rows import Crossing, crossing
+from lightning_reliability.rule.confirming.labels import Ranking, strictness, top_k_of
+from lightning_reliability.rule.confirming.rows import Crossing, crossing, rankings
 from lightning_reliability.rule.confirming.trial import REMEDY, Trial, confirmation_by, is_same
 from lightning_reliability.rule.replaying.whole import Values, in_full, is_handed_on
-from lightning_reliability.scores.classes import Misclassification, TopK
+from lightning_reliability.scores.classes import TopK
 
 # A small move, and a far one, as shares of the way to the boundary.
 _NEAR = 0.03
 _FAR = 4.0
+# One row's labels can match a top-k accuracy by chance. Without a line, so many rows must.
+_ROWS_WITHOUT_A_LINE = 4
 
 
 @dataclass(frozen=True)
@@ -37,10 +40,10 @@ class _Jumps:
     here: list[str]
     elsewhere: list[str]
 
-    def without(self, lenient: set[str]) -> _Jumps:
+    def without(self, lenient: list[str]) -> _Jumps:
         """These counts pass a label that we fail, so no jump of theirs confirms our rule."""
         here = [name for name in self.here if name not in lenient]
-        elsewhere = [] if here else [*sorted(lenient), *self.elsewhere]
+        elsewhere = [] if here else [*lenient, *self.elsewhere]
         return _Jumps(here, elsewhere)
 
 
@@ -75,7 +78,9 @@ class _Evidence:
 def checked_by_counts(trial: Trial) -> MeasuredCall:
     """With its `check`, and with the step's own rule where that is one that we know."""
     measured = trial.measured
-    evidence = _evidence(trial, measured)
+    evidence = _evidence(trial)
+    if not evidence.lines:
+        evidence = _evidence_of_labels(trial)
     if name := evidence.confirming:
         return replace(measured, check=confirmation_by(name))
     suspects = evidence.contradicting
@@ -108,14 +113,17 @@ def _as_top_k(trial: Trial, evidence: _Evidence, count: str) -> MeasuredCall | N
     if (k := top_k_of(count, ranking, trial)) is None:
         return None
     proposed = replace(trial.measured, score=TopK(k))
-    lines = _evidence(replace(trial, examples=[ranking.right]), proposed).lines
-    if not any(count in each.here for each in lines):
-        return None
-    return replace(proposed, check=confirmation_by(count))
+    lines = _evidence(replace(trial, measured=proposed, examples=[ranking.right])).lines
+    if lines:
+        holds = any(count in each.here for each in lines)
+    else:
+        others = islice(rankings(trial), _ROWS_WITHOUT_A_LINE)
+        holds = all(top_k_of(count, each, trial) == k for each in others)
+    return replace(proposed, check=confirmation_by(count)) if holds else None
 
 
-def _evidence(trial: Trial, measured: MeasuredCall) -> _Evidence:
-    with crossing(trial, measured) as found:
+def _evidence(trial: Trial) -> _Evidence:
+    with crossing(trial) as found:
         if found is None:
             return _Evidence([], set())
         first = found.lines[0]
@@ -125,15 +133,24 @@ def _evidence(trial: Trial, measured: MeasuredCall) -> _Evidence:
 
         if (ranking := Ranking.of(found.example, first.problem)) is None:
             return _Evidence(lines, set(clean))
-        if isinstance(first.problem.runner.score, Misclassification):
-            # Coarse outputs pass several rivals at once, so a top-k accuracy may jump here too.
-            lenient = passing_the_runner_up(ranking, trial)
-            lines = [each.without(lenient) for each in lines]
+        # Coarse outputs pass several rivals at once, so a top-k accuracy may jump here too.
+        lenient = strictness(ranking, trial).lenient
+        lines = [each.without(lenient) for each in lines]
         if all(each.here for each in lines):
             return _Evidence(lines, set(clean))
         other = _step_beside_company(trial, found, ranking.wrong)(first, 0.0)
         by_label = {name for name in clean if not is_same(name, clean, other)}
         return _Evidence(lines, by_label, ranking)
+
+
+def _evidence_of_labels(trial: Trial) -> _Evidence:
+    """Where the noise gives no line to follow, other labels can still show a more lenient rule."""
+    if (ranking := next(rankings(trial), None)) is None:
+        return _Evidence([], set())
+    strict, lenient = strictness(ranking, trial)
+    if strict or not lenient:
+        return _Evidence([], set())
+    return _Evidence([_Jumps(here=[], elsewhere=lenient)], set(lenient), ranking)
 
 
 def _jumps(line: Line, step: Callable[[Line, float], Values], clean: Values) -> _Jumps:

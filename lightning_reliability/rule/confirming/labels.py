@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,7 +15,7 @@ from lightning_reliability.model.problem import Problem
 from lightning_reliability.rule.confirming.steps_of_one_row import is_whole_rows
 from lightning_reliability.rule.confirming.trial import Trial, is_same, with_target
 from lightning_reliability.rule.replaying.whole import Values, is_handed_on
-from lightning_reliability.scores.classes import class_outputs
+from lightning_reliability.scores.classes import Misclassification, class_outputs
 
 # No step logs a top-k accuracy for a larger k.
 _LARGEST_K = 20
@@ -61,18 +62,36 @@ class Ranking:
         return self.labelled(int(self.outputs.argmin()))
 
 
-def passing_the_runner_up(ranking: Ranking, trial: Trial) -> set[str]:
-    """The step's values that tell the last class from the first, but not the second from it."""
+class Strictness(NamedTuple):
+    """The step's counts that tell the last class from the first, by what they make of the second.
+
+    Attributes:
+        strict: Those to which it is wrong, as it is to an accuracy.
+        lenient: Those to which it is right, as it is to a top-k accuracy.
+    """
+
+    strict: list[str]
+    lenient: list[str]
+
+
+def strictness(ranking: Ranking, trial: Trial) -> Strictness:
+    """Both lists are empty unless the measured rule is that another of several classes wins."""
     outputs = ranking.outputs
-    if len(outputs) < 3:
-        return set()
+    if len(outputs) < 3 or not isinstance(trial.measured.score, Misclassification | None):
+        return Strictness([], [])
     runner_up = next(x for x in outputs.topk(2).indices.tolist() if x != int(outputs.argmax()))
     first, second, last = (
         trial.step_on([row, ranking.right, ranking.wrong])
         for row in (ranking.right, ranking.labelled(runner_up), ranking.wrong)
     )
-    counts = [x for x, value in first.items() if _is_a_count(value, 3)]
-    return {x for x in counts if is_same(x, first, second) and not is_same(x, first, last)}
+    counts = [
+        name
+        for name, value in first.items()
+        if _is_a_count(value, 3) and not is_same(name, first, last)
+    ]
+    lenient = [name for name in counts if is_same(name, first, second)]
+    strict = [name for name in counts if is_same(name, second, last)]
+    return Strictness(strict, lenient)
 
 
 def top_k_of(count: str, ranking: Ranking, trial: Trial) -> int | None:

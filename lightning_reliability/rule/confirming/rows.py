@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
-from lightning_reliability.engine.calls.measured import MeasuredCall
 from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.errors import SkippedRowError
 from lightning_reliability.model.problem import Problem
@@ -31,36 +30,36 @@ class Crossing(NamedTuple):
 
 
 @contextmanager
-def crossing(trial: Trial, measured: MeasuredCall) -> Iterator[Crossing | None]:
+def crossing(trial: Trial) -> Iterator[Crossing | None]:
     """Under the first noise that has a gradient. The lines can be followed only inside."""
     run = trial.run
     for noise, simulation in run.settings.simulations.items():
         if not run.seen[noise].smooth:
             continue
-        if (example := _passing_row(trial, measured, noise)) is None:
+        if (example := _passing_row(trial, noise)) is None:
             continue
         for factor in (1.0, _STRONGER) if traits_of(simulation.noise).scalable else (1.0,):
-            with trial.problem(measured, noise, [example], factor) as problem:
+            with trial.problem(noise, [example], factor) as problem:
                 if lines := list(lines_to_failure(problem, _DIRECTIONS)):
                     yield Crossing(noise, example, lines)
                     return
     yield None
 
 
-def _passing_row(trial: Trial, measured: MeasuredCall, noise: str) -> Example | None:
+def _passing_row(trial: Trial, noise: str) -> Example | None:
     """If a classifier has none of the rows right, the first gets the label that it predicts.
 
     The outcome then does not depend on the batch, nor on how far the model is trained.
     """
     ranking = None
     for example in trial.examples[:_ROWS]:
-        with suppress(SkippedRowError), trial.problem(measured, noise, [example]) as problem:
+        with suppress(SkippedRowError), trial.problem(noise, [example]) as problem:
             if _passes(problem):
                 return example
             ranking = ranking or Ranking.of(example, problem)
     if ranking is None:
         return None
-    with trial.problem(measured, noise, [ranking.right]) as problem:
+    with trial.problem(noise, [ranking.right]) as problem:
         return ranking.right if _passes(problem) else None
 
 
@@ -69,10 +68,15 @@ def _passes(problem: Problem) -> bool:
     return clean_scores is not None and bool(clean_scores[0] < 0)
 
 
-def first_ranking(trial: Trial) -> Ranking | None:
-    """That of the first row which the step does not skip, if the model is a classifier."""
+def rankings(trial: Trial) -> Iterator[Ranking]:
+    """Those of the first few rows that the step does not skip, if the model is a classifier."""
     noise = next(iter(trial.run.settings.simulations))
     for example in trial.examples[:_ROWS]:
-        with suppress(SkippedRowError), trial.problem(trial.measured, noise, [example]) as problem:
-            return Ranking.of(example, problem)
-    return None
+        try:
+            with trial.problem(noise, [example]) as problem:
+                ranking = Ranking.of(example, problem)
+        except SkippedRowError:
+            continue
+        if ranking is None:
+            return
+        yield ranking

@@ -60,10 +60,10 @@ class Trial:
 
     @contextmanager
     def problem(
-        self, measured: MeasuredCall, noise: str, examples: Sequence[Example], factor: float = 1.0
+        self, noise: str, examples: Sequence[Example], factor: float = 1.0
     ) -> Iterator[Problem]:
         """The problem of rows that can share a call, under this multiple of a noise."""
-        worker, simulation = self._with(measured, noise, examples)
+        worker, simulation = self._with(self.measured, noise, examples)
         context = Context(
             counter=self.counter,
             factor=torch.full((len(examples),), factor),
