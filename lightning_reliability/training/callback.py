@@ -135,8 +135,7 @@ class ReliabilityTraining(lightning.pytorch.Callback, pytorch_lightning.Callback
             return None
         self._effect.shift = tilted.shift
         if self._batches % _BATCHES_A_COUNT == 0 or self._effect.failing_share is None:
-            failing_share = shifter.failing_share(arguments[0], tilted.batch)
-            self._effect.count(tilted, failing_share)
+            self._effect.add(shifter.count(arguments[0], tilted))
         return tilted.batch
 
     @property

@@ -10,7 +10,6 @@ import numpy as np
 from torch import Tensor
 
 from lightning_reliability.errors import warn
-from lightning_reliability.training.tilting import Tilted
 
 # A model whose labels are overwritten ends up guessing, which of two classes fails half the rows.
 _GUESSING = 0.45
@@ -24,7 +23,7 @@ _EPOCHS = 3
 _FEWEST_EPOCHS = 2
 
 
-class _Count(NamedTuple):
+class Count(NamedTuple):
     """The mean shift of some rows, and the shares of them that fail before it and after it."""
 
     shift: float
@@ -44,22 +43,23 @@ class Effect:
     full_shift: float
     shift: Tensor | float = math.nan
     failing_share: float | None = None
-    _counts: list[_Count] = field(default_factory=list)
-    _epochs: list[_Count] = field(default_factory=list)
+    _counts: list[Count] = field(default_factory=list)
+    _epochs: list[Count] = field(default_factory=list)
     _fewest_failing: float = 1.0
     _is_at_full_shift: bool = False
     _has_warned: bool = False
 
-    def count(self, tilted: Tilted, failing_share: float) -> None:
-        self.failing_share = failing_share
-        self._counts.append(
-            _Count(float(tilted.shift), float(tilted.failing_before), failing_share)
-        )
+    def add(self, count: Count) -> None:
+        self.failing_share = count.after
+        if not math.isnan(count.before + count.after):
+            self._counts.append(count)
 
     def figures(self) -> dict[str, Tensor | float]:
         """By the names that they are logged under."""
         if self.failing_share is None:
             return {}
+        if math.isnan(self.failing_share):
+            return {"shift": self.shift}
         return {"shift": self.shift, "failing_share": self.failing_share}
 
     def begin_the_epoch(self, is_at_full_shift: bool) -> None:
@@ -105,5 +105,5 @@ class Effect:
         return None
 
 
-def _mean(counts: list[_Count]) -> _Count:
-    return _Count(*np.mean(counts, 0).tolist())
+def _mean(counts: list[Count]) -> Count:
+    return Count(*np.mean(counts, 0).tolist())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -31,6 +32,7 @@ from lightning_reliability.scores.classes import Misclassification
 from lightning_reliability.tensors.randomness import derive_seed
 from lightning_reliability.tensors.rows import UNLABELLED
 from lightning_reliability.tensors.trees import cloned, leaves
+from lightning_reliability.training.effect import Count
 from lightning_reliability.training.tilting import Tilted, Tilter
 
 # A step that is run again may count, keep things, or update a teacher's weights. With the
@@ -75,13 +77,21 @@ class Shifter:
                 self._warn_of_skips()
                 return self._tilter.tilted(batch, targets, 0.0)
 
-    def failing_share(self, clean: Any, noisy: Any) -> float:
-        """Of the labelled rows of a tilted batch, by one more pass. It is NaN if that cannot be."""
+    def count(self, clean: Any, tilted: Tilted) -> Count:
+        """How many of a tilted batch's rows fail, by one more pass. A share may be NaN."""
         with self._guard():
-            try:
-                return self._tilter.failing_share(clean, noisy, self._targets_of(noisy))
-            except SkippedRowError:
-                return torch.nan
+            before = float(tilted.failing_before)
+            if math.isnan(before):
+                plain = self._tilter.tilted(clean, None, 0.0)
+                before = self._failing_share(clean, plain.batch)
+            return Count(float(tilted.shift), before, self._failing_share(clean, tilted.batch))
+
+    def _failing_share(self, clean: Any, noisy: Any) -> float:
+        """A noise that needs no score to be shifted may meet outputs that fit none."""
+        try:
+            return self._tilter.failing_share(clean, noisy, self._targets_of(noisy))
+        except (ValueError, TypeError):
+            return math.nan
 
     @contextmanager
     def watching(self, batch: Any) -> Iterator[None]:
@@ -135,10 +145,6 @@ class Shifter:
             return
         if ruling is not None:
             measured = under_ruling(ruling, measured, source, runtime, CallCounter())
-        contradiction = measured.check and measured.check.contradiction
-        for message in filter(None, (*measured.warnings, contradiction)):
-            warn(message)
-
         name = str(measured.kind.under(self._noise).noisy)
         if (clean := leaves(source.batch).get(name)) is not None:
             check_noisy(clean, "The batch's input", traits_of(self._noise).integers is not None)
@@ -147,6 +153,10 @@ class Shifter:
         score = measured.score or Misclassification()
         self._tilter = Tilter(self._noise, self._outputs, score, name, self._generator)
         self._measured = measured
+        if not self._tilter.raises_the_rate(source.batch):
+            contradiction = measured.check and measured.check.contradiction
+            for message in filter(None, (*measured.warnings, contradiction)):
+                warn(message)
 
     def _proved(self, arguments: tuple[Any, ...]) -> tuple[Source, MeasuredCall]:
         if not leaves(arguments[0]):

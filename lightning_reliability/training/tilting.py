@@ -14,7 +14,6 @@ from torch import Tensor
 from lightning_reliability.errors import check_between, warn
 from lightning_reliability.model.checks import check_pair
 from lightning_reliability.model.inputs import Arguments, Inputs
-from lightning_reliability.model.managed import Judged
 from lightning_reliability.model.memory import is_out_of_memory
 from lightning_reliability.model.modules import home_of, module_of
 from lightning_reliability.model.problem import NoGradientError
@@ -34,10 +33,11 @@ from lightning_reliability.noise.base import (
 )
 from lightning_reliability.noise.poisson import Poisson
 from lightning_reliability.noise.sparse import SparseMap
-from lightning_reliability.scores.base import BuiltIn, Score
-from lightning_reliability.scores.classes import Misclassification, with_class_reading
+from lightning_reliability.scores.base import Score
+from lightning_reliability.scores.classes import Misclassification
 from lightning_reliability.tensors.rows import blend
 from lightning_reliability.tensors.trees import is_graph, leaves, mapped
+from lightning_reliability.training.row_scores import row_scorer, share_that_fails
 
 # A row stops past its own boundary, by this times the fourth root of its number of latents. From
 # about that root on, shifted draws no longer cover the usual ones, and clean accuracy suffers.
@@ -131,18 +131,14 @@ class Tilter:
     blind: bool = False
 
     def tilted(self, batch: Any, targets: Tensor | None, beta: float) -> Tilted:
-        clean = self._rows_of(batch)
-        traits = traits_of(self.noise)
-        first = next(iter(clean.values()), None)
-        # These are bound to words or edges, and not to the tensor itself.
-        if first is None or traits.on_edges or traits.integers == "needs" or self._is_sparse(first):
+        if self.raises_the_rate(batch):
             noisy = applied(self.noise, batch, self.name, lambda x: self._more_changes(x, beta))
             return Tilted(noisy, beta)
-        draws = _Draws.of(self.noise, batch, clean)
+        draws = _Draws.of(self.noise, batch, self._rows_of(batch))
         latents = draws.latents(self.generator)
         if not beta:
             return Tilted(draws.noisy(latents), 0.0)
-        scores = self._scorer(batch, targets)
+        scores = row_scorer(self.call, self.score, batch, targets)
         if draws.laws[0].differentiable and not self.blind:
             try:
                 return _shifted(draws, latents, scores, beta)
@@ -151,9 +147,17 @@ class Tilter:
                 warn(f"{error}, so each row gets the worse of two noisy copies.")
         return _worse_of_two(draws, latents, draws.latents(self.generator), scores)
 
+    def raises_the_rate(self, batch: Any) -> bool:
+        """Whether the noise changes words, edges or categories. Its tilt then asks no model."""
+        traits = traits_of(self.noise)
+        first = next(iter(self._rows_of(batch).values()), None)
+        if first is None or traits.on_edges or traits.integers == "needs":
+            return True
+        return bool(traits.integers) and isinstance(bind(self.noise, for_drawing(first)), SparseMap)
+
     def failing_share(self, clean: Any, noisy: Any, targets: Tensor | None) -> float:
         """Of the labelled rows of a `noisy` copy of the batch `clean`."""
-        return float(_failing_share(self._scorer(clean, targets)(noisy)))
+        return float(share_that_fails(row_scorer(self.call, self.score, clean, targets)(noisy)))
 
     def _rows_of(self, batch: Any) -> dict[str, Tensor]:
         """The tensors that get the noise, each with rows."""
@@ -162,10 +166,6 @@ class Tilter:
             return {self.name: found[self.name].detach()}
         stem = f"{self.name}.".lstrip(".")
         return {name: x.detach()[None] for name, x in found.items() if name.startswith(stem)}
-
-    def _is_sparse(self, x: Tensor) -> bool:
-        takes_integers = bool(traits_of(self.noise).integers)
-        return takes_integers and isinstance(bind(self.noise, for_drawing(x)), SparseMap)
 
     def _more_changes(self, x: Tensor, beta: float) -> Tensor:
         """At the rate whose usual number of changes is as rare as `beta` under the true rate."""
@@ -176,31 +176,6 @@ class Tilter:
             rare = Poisson.of(usual).quantile(torch.full_like(usual, beta))
             factor = (rare / usual).nan_to_num(1.0).clamp(min=1)
         return drawn(self.noise, x, self.generator, factor)
-
-    def _scorer(self, clean: Any, targets: Tensor | None) -> Callable[[Any], Tensor]:
-        """What gives the largest score of each row of a batch. An unlabelled row's is infinite."""
-        given = self.score
-        if not isinstance(given, BuiltIn):
-            return lambda batch: _largest(given(*_judged(self.call(batch), targets)))
-        refers = targets is None or type(given).beside_clean is not BuiltIn.beside_clean
-        without_noise = _judged(self.call(clean), None)[0] if refers else None
-
-        def scores(batch: Any) -> Tensor:
-            outputs, own = _judged(self.call(batch), targets)
-            score = given.laid_out(outputs, own)
-            values = score.tensor(outputs)
-            score = _with_reading(score, values)
-            if own is None:
-                own = score.clean_targets(score.tensor(without_noise))
-            if not (rows := score.labelled(own)).any():
-                return values.new_full((len(values),), torch.inf) + 0 * _largest(values)
-            own = score.check_targets(values[rows], own[rows])
-            if refers:
-                own = score.beside_clean(score.tensor(without_noise)[rows], own)
-            largest = _largest(score(values[rows], own))
-            return largest.new_full((len(values),), torch.inf).masked_scatter(rows, largest)
-
-        return scores
 
 
 @dataclass(frozen=True)
@@ -242,33 +217,6 @@ class _Draws:
         return mapped(self.batch, replaced)
 
 
-def _judged(result: Any, targets: Tensor | None) -> tuple[Any, Tensor | None]:
-    """The outputs, and the step's own targets if it changes the batch's."""
-    return (result.outputs, result.targets) if isinstance(result, Judged) else (result, targets)
-
-
-def _with_reading(score: BuiltIn, values: Tensor) -> BuiltIn:
-    """Probabilities are read through their logarithm, since a sure one has next to no gradient."""
-    if score.reading is not None:
-        return score
-    if score.has_threshold(values):
-        is_bounded = bool(((values >= 0) & (values <= 1)).all())
-        return replace(score, reading="probability" if is_bounded else "logit")
-    return with_class_reading(score, values.detach())
-
-
-def _largest(scores: Tensor) -> Tensor:
-    """With a soft maximum's gradient, since the largest may be flat where a close one is not."""
-    columns = scores.reshape(len(scores), -1)
-    soft = columns.clamp(-1e9, 1e9).logsumexp(1)
-    return columns.amax(1).detach() + (soft - soft.detach())
-
-
-def _failing_share(scores: Tensor) -> Tensor:
-    labelled = scores < torch.inf
-    return ((scores >= 0) & labelled).sum() / labelled.sum()
-
-
 def _shifted(
     draws: _Draws, latents: list[Tensor], scores: Callable[[Any], Tensor], beta: float
 ) -> Tilted:
@@ -287,7 +235,7 @@ def _shifted(
         for u, gradient, owner in zip(latents, gradients, draws.owners, strict=True)
     ]
     shift = stride.sum() / (score < torch.inf).sum().clamp(min=1)
-    return Tilted(draws.noisy(moved), shift, _failing_share(score))
+    return Tilted(draws.noisy(moved), shift, share_that_fails(score))
 
 
 def _with_gradients(
@@ -320,4 +268,4 @@ def _worse_of_two(
         blend(is_worse[owner], other, latent)
         for owner, other, latent in zip(draws.owners, others, latents, strict=True)
     ]
-    return Tilted(draws.noisy(chosen), _WORSE_OF_TWO, _failing_share(score))
+    return Tilted(draws.noisy(chosen), _WORSE_OF_TWO, share_that_fails(score))

@@ -15,6 +15,7 @@ import lightning_reliability as lr
 from evaluating import UNIT, batches
 from lightning_reliability.model.state import weights
 from stepping import Net, rows_at
+from texts import TEXTS, tokenizer
 from training import trainer
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:lightning.pytorch")
@@ -230,6 +231,23 @@ def test_a_shift_that_stays_at_nothing_is_named():
     callback = lr.ReliabilityTraining(UNIT, ramp=0, forward=lambda module, x: -module(x))
     with pytest.warns(lr.ReliabilityWarning, match="shifted by only 0 of 4.75"):
         trainer(callback).fit(Still(plain), data())
+
+
+def test_a_tagger_trains_under_typos_without_a_score():
+    tokens = tokenizer()
+
+    class Tagger(Still):
+        def forward(self, input_ids):
+            return self.net(input_ids)
+
+        def training_step(self, batch):
+            return F.cross_entropy(self(batch["input_ids"]).mT, batch["labels"])
+
+    batch = dict(tokens(TEXTS, padding=True, return_tensors="pt"))
+    batch["labels"] = torch.where(batch["input_ids"] > 3, 1, -100)
+    module = Tagger(None, net=nn.Embedding(100, 2))
+    run = fitted(module, DataLoader([batch], None), noise=lr.Typos(tokens), limit_val_batches=0)
+    assert run.callback_metrics == {"reliability_training/shift": pytest.approx(FULL, abs=0.01)}
 
 
 def test_a_refused_backward_pass_falls_back():
