@@ -21,8 +21,8 @@ from lightning_reliability.engine.tally import Counts, Tally
 MOST_BYTES = 2**25
 # What a row's Python objects take beside its values.
 _BYTES_A_ROW = 1024
-# So many rows fill a few batches.
-_PASSING_ROWS = 1400
+# Fewer rows would pay too often for the set-up of a pass, and more for the garbage collector.
+_PASSING_ROWS = 3500
 # So many of the weakest are kept under each noise, to be sketched and perhaps estimated.
 _MOST_KEPT = 256
 

@@ -148,6 +148,8 @@ class Table:
         return len(self.key)
 
     def __getitem__(self, rows: np.ndarray) -> Table:
+        # Places are many times faster to apply to every column than a mask is.
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
         return Table(**{name: column[rows] for name, column in vars(self).items()})
 
     def rows_of(self, keys: Sequence[int] | np.ndarray) -> np.ndarray:

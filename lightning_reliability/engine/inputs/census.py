@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from array import array
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -135,21 +135,25 @@ class Register:
     def __len__(self) -> int:
         return len(self._keys)
 
-    def enter(self, examples: Iterable[Example]) -> None:
+    def enter(self, examples: Sequence[Example]) -> None:
         """Give each its key. An input's first row has the place of its hash, as the panel needs."""
-        for each in examples:
-            content = int(each.input_id[1:], 16)
-            earlier = self._copies.get(content, 0)
-            self._copies[content] = earlier + 1
+        hashes = [int(each.input_id[1:], 16) for each in examples]
+        copies = self._copies
+        rank_bits = self._rank % 2**_RANK_BITS
+        for each, content in zip(examples, hashes, strict=True):
+            earlier = copies.get(content, 0)
+            copies[content] = earlier + 1
             bits = int(mixed(np.uint64(content), earlier, self._rank)[0]) if earlier else content
-            each.key = bits >> (_RANK_BITS + 1) << _RANK_BITS | self._rank % 2**_RANK_BITS
-            each.seed = each.key
+            each.key = each.seed = bits >> (_RANK_BITS + 1) << _RANK_BITS | rank_bits
             each.is_copy = earlier > 0
-            self._keys.append(each.key)
-            self._groups.append(self._names.setdefault(each.group, len(self._names)))
-            self._indices.append(-1 if each.index is None else each.index)
-            self._hashes.append(content)
-            self._sources.append(each.source)
+        groups = [each.group for each in examples]
+        for group in dict.fromkeys(groups):
+            self._names.setdefault(group, len(self._names))
+        self._hashes.extend(hashes)
+        self._keys.extend([each.key for each in examples])
+        self._groups.extend(map(self._names.__getitem__, groups))
+        self._indices.extend([-1 if each.index is None else each.index for each in examples])
+        self._sources.extend([each.source for each in examples])
 
     def census(self, runtime: Runtime, expected: Iterable[Any]) -> Census:
         """The census of all ranks. The `expected` groups are in it even without a row."""

@@ -94,8 +94,12 @@ def content_ids(tensors: Sequence[Tensor], count: int) -> list[str]:
     digests = [hashlib.sha256() for _ in range(count)]
     for tensor in tensors:
         if tensor.numel():
-            for digest, row in zip(digests, bytes_by_row(tensor), strict=True):
-                digest.update(row)
+            # A slice of a memory view is several times cheaper to make than a row of an array.
+            rows = bytes_by_row(tensor)
+            values = rows.reshape(-1).data
+            size = rows.shape[1]
+            for digest, start in zip(digests, range(0, len(values), size), strict=True):
+                digest.update(values[start : start + size])
     # The letter keeps a spreadsheet from reading the digits as a number.
     return ["x" + digest.hexdigest()[:16] for digest in digests]
 

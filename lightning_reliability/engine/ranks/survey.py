@@ -144,6 +144,8 @@ class Surveyor:
 
     def has_missed(self, examples: Sequence[Example], counts: Counts) -> bool:
         """Whether the calls ran out before the `draw` that gave the `counts` reached all."""
+        if len(counts.key) == len(examples):
+            return False
         missing = np.setdiff1d(keys_of(examples), counts.key).tolist()
         return bool(set(missing) - self.tally.faults.keys() - self.tally.skipped)
 
