@@ -121,6 +121,7 @@ def _by_batch(rows: Sequence[Parts]) -> dict[Batch | None, list[int]]:
     """The places of the rows of each batch. Under None are those that have tensors of their own."""
     places = defaultdict(list)
     for place, each in enumerate(rows):
+        # This is `batch_of` without its call, which would be made for every row of every pass.
         places[each.batch if type(each) is BatchRow else None].append(place)
     return places
 
