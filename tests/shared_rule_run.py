@@ -13,13 +13,7 @@ from torch.nn.functional import cross_entropy
 from torch.utils.data import DataLoader, IterableDataset
 
 import lightning_reliability as lr
-from stepping import rows
-
-
-class Ladder(torch.nn.Module):
-    def forward(self, x):
-        z = x.sum(1) / 4
-        return torch.stack([z, 0 * z - 2, 0 * z - 4, 0 * z - 30], 1)
+from stepping import Ladder, rows
 
 
 class TopTwo(pl.LightningModule):

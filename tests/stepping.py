@@ -21,6 +21,14 @@ class Net(nn.Module):
         return torch.stack([margin, 0 * margin], 1)
 
 
+class Ladder(nn.Module):
+    """Class 0 falls behind one rival at 2 standard deviations, and behind another at 4."""
+
+    def forward(self, x):
+        z = x.sum(1) / 4
+        return torch.stack([z, 0 * z - 2, 0 * z - 4, 0 * z - 30], 1)
+
+
 class Wrapping(nn.Module):
     def __init__(self, wrap):
         super().__init__()
@@ -63,6 +71,16 @@ class Bare(pl.LightningModule):
 class Full(Bare):
     def forward(self, x, gain=1):
         return self.net(x, gain)
+
+
+class LearnsNothing:
+    """Lets a module be fitted, and stay as it is."""
+
+    def training_step(self, batch):
+        return None
+
+    def configure_optimizers(self):
+        return torch.optim.SGD([torch.zeros(1, requires_grad=True)], 0.1)
 
 
 @dataclasses.dataclass

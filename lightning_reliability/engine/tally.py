@@ -109,7 +109,8 @@ class Tally:
     def leave_out(self, keys: np.ndarray) -> None:
         """Forget the draws of rows that turn out to have no label."""
         counts = self.counts
-        self._parts = [Counts(*(column[~np.isin(counts.key, keys)] for column in counts))]
+        stays = ~np.isin(counts.key, keys)
+        self._parts = [Counts(*(column[stays] for column in counts))]
         for key in keys.tolist():
             self.faults.pop(key, None)
 

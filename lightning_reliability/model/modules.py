@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from functools import partial
 from itertools import chain
 from typing import Any
@@ -16,6 +17,11 @@ def module_of(model: Any) -> nn.Module | None:
         model = model.func
     owner = getattr(model, "__self__", model)
     return owner if isinstance(owner, nn.Module) else None
+
+
+def any_is_sharded(layers: Iterable[nn.Module]) -> bool:
+    """Whether `fully_shard` frees and refills the parameters of one of them at every pass."""
+    return any(hasattr(layer, "reshard") for layer in layers)
 
 
 def home_of(module: nn.Module | None) -> torch.device:

@@ -12,7 +12,7 @@ from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
 
 from lightning_reliability.engine.calls.measured import MeasuredCall
-from lightning_reliability.engine.inputs.batches import Unpack, read_batch, row_tensors
+from lightning_reliability.engine.inputs.batches import Unpack, read_batch, row_parts
 from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.kinds.graphs import check_graphs
 from lightning_reliability.engine.measurement import Measurement
@@ -28,7 +28,6 @@ from lightning_reliability.rule.replaying.callers import DirectCall
 from lightning_reliability.rule.settling import Settlement, agree_between_ranks
 from lightning_reliability.rule.sources import step_source
 from lightning_reliability.rule.watching.watch import WatchedStep, watching
-from lightning_reliability.tensors.trees import leaves
 
 # After so many batches, a step that does nothing with any is taken to have no verdict at all.
 _MOST_SKIPPED = 32
@@ -160,8 +159,8 @@ class _Follower:
             return
         if unpack is None:
             check_graphs(batch)
-        names, self._watched = row_tensors(batch, view.part(batch)), True
-        parts = {name: each for name, each in leaves(batch).items() if name in names}
+        parts = row_parts(batch, view.part(batch))
+        self._watched = True
         text = noisy_text(batch, selected, parts, run.settings.options)
         if units := access.sharded_units(self._trainer, module):
             run.lockstep = Lockstep(units, module.device)
@@ -170,7 +169,7 @@ class _Follower:
         def watch(arguments: tuple[Any, ...]) -> Iterator[None]:
             learning = run.lockstep.learning_the_order() if run.lockstep else nullcontext()
             name = access.step_name(self._trainer)
-            self._step = WatchedStep.of(module, name, (batch, *arguments[1:]), names, text)
+            self._step = WatchedStep.of(module, name, (batch, *arguments[1:]), list(parts), text)
             with learning, watching(self._step, batch):
                 yield
 

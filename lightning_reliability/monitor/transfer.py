@@ -8,13 +8,11 @@ from typing import Any
 from torch import Tensor
 
 from lightning_reliability.engine.calls.measured import MeasuredCall
-from lightning_reliability.model.state import safeguards
-from lightning_reliability.model.state.contents import Scope
 from lightning_reliability.model.state.guard import Guard
+from lightning_reliability.model.state.presets import REPEATING
 from lightning_reliability.tensors.trees import copied, equal, leaves
 
 _TRANSFER_HOOKS = ("on_before_batch_transfer", "on_after_batch_transfer")
-_SAFEGUARDS = (safeguards.keep_generators, safeguards.keep_contents(Scope.ATTRIBUTES))
 
 
 def transfer_warnings(trainer: Any, module: Any, batch: Any, measured: MeasuredCall) -> list[str]:
@@ -37,7 +35,7 @@ def transfer_warnings(trainer: Any, module: Any, batch: Any, measured: MeasuredC
         same = False
         with (
             suppress(Exception),
-            Guard(_SAFEGUARDS, module, module.device),
+            Guard(REPEATING, module, module.device),
         ):
             before, after = noisy(batch), noisy(hook(copied(batch), 0))
             same = before is not None and after is not None and equal(before, after)

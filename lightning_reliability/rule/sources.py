@@ -12,20 +12,18 @@ import torch
 from torch import nn
 
 from lightning_reliability.engine.calls.options import FORWARD, CallOptions, defines_forward
-from lightning_reliability.engine.inputs.batches import row_tensors
+from lightning_reliability.engine.inputs.batches import row_parts, row_tensors
 from lightning_reliability.engine.kinds.graphs import check_graphs
 from lightning_reliability.engine.runtime import Runtime
 from lightning_reliability.model.modules import module_of
-from lightning_reliability.model.state import safeguards
-from lightning_reliability.model.state.contents import Scope
 from lightning_reliability.model.state.guard import Guard
 from lightning_reliability.rule.proposals.first_batch import noisy_text
 from lightning_reliability.rule.proposals.plain import PlainModel, all_of, plain_proposals
 from lightning_reliability.rule.proposals.proposal import Proposal
 from lightning_reliability.rule.proposals.step import step_proposals
-from lightning_reliability.rule.replaying.muting import muting
+from lightning_reliability.rule.replaying.muting import leaving_no_trace
 from lightning_reliability.rule.watching.watch import WatchedStep, fingerprint, watching
-from lightning_reliability.tensors.trees import copied, equal, leaves
+from lightning_reliability.tensors.trees import copied, equal
 
 
 @dataclass(frozen=True)
@@ -151,16 +149,10 @@ def _rehearsed(
 ) -> WatchedStep:
     """Watch a muted run of the step. The real one is of no use, with its dropout and BatchNorm."""
     batch = copied(arguments[0])
-    names = row_tensors(batch, batch)
-    parts = {name: tensor for name, tensor in leaves(batch).items() if name in names}
+    parts = row_parts(batch, batch)
     text = noisy_text(batch, batch, parts, options)
-    step = WatchedStep.of(module, "training_step", (batch, *arguments[1:]), names, text)
-    unheard = (
-        step.reach.keep,
-        safeguards.keep_generators,
-        safeguards.keep_contents(Scope.ATTRIBUTES),
-        *muting(step, poses_as_sanity_check=False),
-    )
+    step = WatchedStep.of(module, "training_step", (batch, *arguments[1:]), list(parts), text)
+    unheard = leaving_no_trace(step, poses_as_sanity_check=False)
     # A step may well fail in eval mode and without gradients. What it did until then still counts.
     with (
         Guard(unheard, module, runtime.device),

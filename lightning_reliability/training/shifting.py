@@ -20,7 +20,7 @@ from lightning_reliability.model.counter import CallCounter
 from lightning_reliability.model.state import safeguards
 from lightning_reliability.model.state.contents import Scope
 from lightning_reliability.model.state.guard import Guard
-from lightning_reliability.model.state.presets import TILTING
+from lightning_reliability.model.state.presets import REPEATING, TILTING
 from lightning_reliability.monitor import trainer_access as access
 from lightning_reliability.noise.base import Noise, traits_of
 from lightning_reliability.noise.trial import layout_doubts
@@ -37,12 +37,7 @@ from lightning_reliability.training.tilting import Tilted, Tilter
 
 # A step that is run again may count, keep things, or update a teacher's weights. With the
 # generators put back, the real step then draws the same augmentation as the replay did.
-_TILTING_BY_REPLAYS = (
-    *TILTING,
-    safeguards.expect_many_batch_sizes,
-    safeguards.keep_generators,
-    safeguards.keep_contents(Scope.ATTRIBUTES),
-)
+_TILTING_BY_REPLAYS = (*TILTING, safeguards.expect_many_batch_sizes, *REPEATING)
 
 
 class Shifter:

@@ -13,7 +13,7 @@ from evaluating import UNIT, batches, evaluated, objection, opaque
 from known import Metered, log10_tail
 from lightning_reliability.engine import stream
 from lightning_reliability.engine.inputs import panel
-from stepping import Bare, Net, rows_at
+from stepping import Bare, LearnsNothing, Net, rows_at
 from training import trainer
 
 RATE = "population_error_rate"
@@ -88,12 +88,8 @@ def test_a_common_row_counts_each_time_and_gets_draws_of_its_own(survey):
 
 
 def test_a_fit_takes_a_small_group_whole_and_weighs_it_by_its_size():
-    class Still(Bare):
-        def training_step(self, batch):
-            return None
-
-        def configure_optimizers(self):
-            return torch.optim.SGD([torch.zeros(1, requires_grad=True)], 0.1)
+    class Still(LearnsNothing, Bare):
+        pass
 
     z = torch.cat([torch.full((30,), -9.0), torch.full((5970,), 8.0)])
     watcher = lr.ReliabilityMonitor(UNIT, unpack=(0, 1), group_by=2, survey=200, num_inputs=8)

@@ -12,7 +12,7 @@ from torchmetrics.classification import BinaryAccuracy, MulticlassConfusionMatri
 
 import lightning_reliability as lr
 from evaluating import batches, evaluated, objection, text_of
-from stepping import Net, rows, rows_at
+from stepping import Ladder, Net, rows, rows_at
 from training import trainer
 
 TRUTH = math.log10(stats.norm.sf(4))
@@ -165,14 +165,6 @@ def test_a_score_settles_a_contradiction():
     )
     assert "confirmed by `val_acc`" in result.describe()
     assert not objection(result, max_error_rate=0.1)
-
-
-class Ladder(torch.nn.Module):
-    """Class 0 falls behind one rival at 2 standard deviations, and behind another at 4."""
-
-    def forward(self, x):
-        z = x.sum(1) / 4
-        return torch.stack([z, 0 * z - 2, 0 * z - 4, 0 * z - 30], 1)
 
 
 def top_two(self, x, y):

@@ -7,21 +7,12 @@ from pathlib import Path
 
 import lightning.pytorch as pl
 import pytest
-import torch
 from torch.nn.functional import cross_entropy
 
 import lightning_reliability as lr
 from evaluating import UNIT, batches, evaluated, objection
 from known import log10_tail
-from stepping import Bare, Net, rows
-
-
-class Ladder(torch.nn.Module):
-    """Class 0 falls behind one rival at 2 standard deviations, and behind another at 4."""
-
-    def forward(self, x):
-        z = x.sum(1) / 4
-        return torch.stack([z, 0 * z - 2, 0 * z - 4, 0 * z - 30], 1)
+from stepping import Bare, Ladder, Net, rows
 
 
 class TopK(pl.LightningModule):

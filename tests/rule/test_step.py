@@ -12,7 +12,7 @@ from torchmetrics import MeanMetric
 
 import lightning_reliability as lr
 from known import log10_tail
-from stepping import Bare, Full, Net, Sample, rows, validated
+from stepping import Bare, Full, LearnsNothing, Net, Sample, rows, validated
 from training import KEY, panel, trainer
 
 
@@ -367,13 +367,7 @@ def test_inputs_of_different_shapes_share_a_panel():
 
 
 def test_a_step_that_changes_during_training_is_followed():
-    class Switching(Full):
-        def training_step(self, batch):
-            return None
-
-        def configure_optimizers(self):
-            return torch.optim.SGD([torch.zeros(1, requires_grad=True)], 0.1)
-
+    class Switching(LearnsNothing, Full):
         def validation_step(self, batch):
             cross_entropy(self(batch[0], gain=1 / (1 + self.current_epoch)), batch[1])
 

@@ -117,6 +117,12 @@ def row_tensors(batch: Any, part: Any) -> list[str]:
     return [name for name, each in leaves(batch).items() if id(each) in rows]
 
 
+def row_parts(batch: Any, part: Any) -> dict[str, Tensor]:
+    """The tensors that `row_tensors` names."""
+    names = row_tensors(batch, part)
+    return {name: each for name, each in leaves(batch).items() if name in names}
+
+
 def count_rows(batch: Any) -> int:
     """The graphs or images of a training batch, or else the length of its first tensor."""
     if is_graph(batch):

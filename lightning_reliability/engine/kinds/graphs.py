@@ -250,10 +250,8 @@ class GraphStack(Stack):
                 batch[name], slices[name] = part, torch.arange(len(rows) + 1)
                 continue
             own = kept if layout.by_edge else self._own[name][rows]
-            batch[name], slices[name] = (
-                part[own].movedim(0, layout.axis or 0).contiguous(),
-                _starts(own),
-            )
+            batch[name] = part[own].movedim(0, layout.axis or 0).contiguous()
+            slices[name] = _starts(own)
             # What the loader's `follow_batch` adds.
             if f"{name}_batch" in batch:
                 batch[f"{name}_batch"], batch[f"{name}_ptr"] = own.nonzero()[:, 0], slices[name]

@@ -39,8 +39,13 @@ _CONTAINERS = (dict, list, deque, set)
 _OPAQUE = (str, bytes, int, float, type(None), type, FunctionType, MethodType, ModuleType, Tensor)
 
 
+def named_attributes(module: nn.Module) -> dict[str, Any]:
+    """Those that a subclass or its user has set, and not torch's own bookkeeping."""
+    return {name: value for name, value in vars(module).items() if name not in _TORCHS_OWN}
+
+
 def own_attributes(module: nn.Module) -> list[Any]:
-    return [value for name, value in vars(module).items() if name not in _TORCHS_OWN]
+    return list(named_attributes(module).values())
 
 
 def _values(container: Any) -> Iterable[Any]:

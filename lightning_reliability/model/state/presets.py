@@ -30,6 +30,9 @@ BORROWING = (
     safeguards.call_train_again,
 )
 
+# The user's step or hook is run again. It may count its batches, keep things and draw numbers.
+REPEATING = (safeguards.keep_generators, safeguards.keep_contents(Scope.ATTRIBUTES))
+
 # One more pass before a training step. Saving what the model holds would cost more than the pass.
 TILTING = (
     safeguards.leave_inference_mode,

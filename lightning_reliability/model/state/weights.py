@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_reliability.errors import warn
+from lightning_reliability.model.modules import any_is_sharded
 
 # The most that is copied, of one buffer and of all the weights. More takes memory from the batches.
 MOST_BYTES = 2**26
@@ -33,8 +34,7 @@ def sharing_weights() -> Iterator[None]:
 
 
 def weights_of(modules: Sequence[nn.Module]) -> Weights:
-    # Sharding frees and refills the parameters at every pass.
-    sharded = any(hasattr(module, "reshard") for module in modules)
+    sharded = any_is_sharded(modules)
     named = {
         id(tensor): (f"{type(module).__name__}.{name}", tensor)
         for module in ([] if sharded else modules)

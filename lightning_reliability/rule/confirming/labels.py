@@ -87,7 +87,7 @@ def strictness(ranking: Ranking, trial: Trial) -> Strictness:
     counts = [
         name
         for name, value in first.items()
-        if _is_a_count(value, 3) and not is_same(name, first, last)
+        if _are_whole_rows(value, 3) and not is_same(name, first, last)
     ]
     lenient = [name for name in counts if is_same(name, first, second)]
     strict = [name for name in counts if is_same(name, second, last)]
@@ -146,16 +146,16 @@ def _skips(flag: Flag, ranking: Ranking, trial: Trial) -> bool:
         for name, value in without.items()
         if not is_same(name, without, all_right) and not (is_handed_on(name) and value.numel() > 1)
     ]
-    # A loss may weigh the rows in its own way, so it speaks only where there is no count.
-    counts = [name for name in verdicts if _is_a_count(without[name], 2)]
     if not verdicts:
         return False
+    # A loss may weigh the rows in its own way, so it speaks only where there is no count.
+    counts = [name for name in verdicts if _are_whole_rows(without[name], 2)]
     added = (flagged(each, flag.value) for each in (ranking.right, ranking.wrong))
     beside = (trial.step_on([row, right, wrong]) for row in added)
     return all(_agree(counts or verdicts, without, values) for values in beside)
 
 
-def _is_a_count(value: Tensor, rows: int) -> bool:
+def _are_whole_rows(value: Tensor, rows: int) -> bool:
     entries = value.flatten().tolist()
     return all(math.isfinite(each) and is_whole_rows(each, rows) for each in entries)
 

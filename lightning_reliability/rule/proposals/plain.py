@@ -12,7 +12,7 @@ from torch import Tensor
 
 from lightning_reliability.engine.calls.measured import Guide, MeasuredCall
 from lightning_reliability.engine.calls.options import CallOptions
-from lightning_reliability.engine.inputs.batches import TARGET_KEYS, read_batch, row_tensors
+from lightning_reliability.engine.inputs.batches import TARGET_KEYS, read_batch, row_parts
 from lightning_reliability.engine.kinds.images import images_in, targets_in
 from lightning_reliability.engine.runtime import Runtime
 from lightning_reliability.model.inputs import ONLY_STRINGS, Arguments
@@ -94,8 +94,7 @@ def plain_proposals(plain: PlainModel, batch: Any, runtime: Runtime) -> Iterator
         found = detector_call(batch, all_of, options, on_batch, outputs, options.forward_text)
         yield Proposal(replace(found, caller=lambda batch, rows: found.score.tensor(plain(batch))))
         return
-    names = row_tensors(batch, batch)
-    parts = {name: each for name, each in leaves(batch).items() if name in names}
+    parts = row_parts(batch, batch)
     first = FirstBatch(batch, parts, all_of, options, understood=True)
     reaching = [name for name in first.names_of(plain.arguments(batch).parts) if name is not None]
     if options.unpack is not None and (None in first.usual_inputs or is_graph(batch)):

@@ -26,9 +26,8 @@ _KINDS: dict[type, set[Kind]] = {
 
 def suits(verdict: Verdict, score: Any) -> bool:
     if verdict.kind is Kind.UNKNOWN:
-        return (
-            verdict.priority > Priority.SPELT_OUT
-        )  # A loss that is spelt out may negate its logits.
+        # A loss that is spelt out may negate its logits.
+        return verdict.priority > Priority.SPELT_OUT
     own_rule = getattr(score, "threshold", 0) or getattr(score, "reading", None)
     if own_rule and verdict.kind is Kind.THRESHOLD and verdict.priority > Priority.LOSS:
         return False

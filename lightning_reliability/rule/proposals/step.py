@@ -178,7 +178,7 @@ class _StepReader:
         if any(_rivals(each, verdict) for each in others):
             notes.append(
                 f"The step judges several outputs, and those of its first `{verdict.name}` are "
-                f"taken. `forward=` chooses others."
+                "taken. `forward=` chooses others."
             )
         measured = MeasuredCall(
             self._kind(reaching or verdict.origin.parts, target),
@@ -333,18 +333,13 @@ class _StepReader:
 
 def _rivals(other: Verdict, verdict: Verdict) -> bool:
     """Whether it judges other outputs by as telling a rule."""
-    alike = (other.priority, other.inside) == (
-        verdict.priority,
-        verdict.inside,
-    ) and other.priority >= Priority.LOSS
-    return (
-        alike
-        and other.origin.outputs != verdict.origin.outputs
-        and not (
-            other.outputs.shape == verdict.outputs.shape
-            and torch.allclose(other.outputs, verdict.outputs)
-        )
-    )
+    is_as_telling = other.priority == verdict.priority and other.inside == verdict.inside
+    if not is_as_telling or other.priority < Priority.LOSS:
+        return False
+    if other.origin.outputs == verdict.origin.outputs:
+        return False
+    same_shape = other.outputs.shape == verdict.outputs.shape
+    return not (same_shape and torch.allclose(other.outputs, verdict.outputs))
 
 
 def _is_obscure(verdict: Verdict) -> bool:

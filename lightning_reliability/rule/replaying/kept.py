@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from lightning_reliability.model.state.nested import named_attributes
 from lightning_reliability.tensors.trees import equal
 
 # A longer dict is data, and so is a larger tensor. Neither is looked into.
 _MOST_ENTRIES = 100
 _MOST_VALUES = 2**20
-_TORCHS_OWN = frozenset(vars(nn.Module()))
 
 
 class Snapshot:
@@ -45,8 +45,7 @@ class Snapshot:
         return found
 
     def _attributes(self) -> Iterator[tuple[str, Any]]:
-        public = {name: x for name, x in vars(self._module).items() if name not in _TORCHS_OWN}
-        pending = [*public.items(), *self._module._buffers.items()]
+        pending = [*named_attributes(self._module).items(), *self._module._buffers.items()]
         seen = set()
         while pending:
             path, value = pending.pop(0)

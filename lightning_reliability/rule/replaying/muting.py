@@ -13,6 +13,7 @@ from torch import Tensor
 
 from lightning_reliability.model.patching import patched, patched_class
 from lightning_reliability.model.state.guard import Guard, Safeguard
+from lightning_reliability.model.state.presets import REPEATING
 from lightning_reliability.rule.watching.watch import WatchedStep
 from lightning_reliability.tensors.trees import mapped
 
@@ -38,6 +39,13 @@ def muting(
     if step.name == "training_step":
         safeguards.append(_idle_the_optimizers)
     return safeguards
+
+
+def leaving_no_trace(
+    step: WatchedStep, poses_as_sanity_check: bool, log: Callable[..., Any] = _nothing
+) -> list[Safeguard]:
+    """As `muting`, for a run of the whole step, which may also write to all that it can reach."""
+    return [step.reach.keep, *REPEATING, *muting(step, poses_as_sanity_check, log)]
 
 
 def _redirect_logs(log: Callable[..., Any], guard: Guard) -> None:

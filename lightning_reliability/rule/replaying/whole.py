@@ -9,11 +9,9 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from lightning_reliability.model.state import safeguards
-from lightning_reliability.model.state.contents import Scope
 from lightning_reliability.model.state.guard import Guard
 from lightning_reliability.rule.replaying.kept import Snapshot
-from lightning_reliability.rule.replaying.muting import muting
+from lightning_reliability.rule.replaying.muting import leaving_no_trace
 from lightning_reliability.rule.watching.tracer import Tracer
 from lightning_reliability.rule.watching.watch import WatchedStep
 from lightning_reliability.tensors.trees import leaves
@@ -63,12 +61,7 @@ class WholeStep:
             if isinstance(value, Tensor | Real):
                 values[f"`{name}`"] = torch.as_tensor(value)
 
-        unheard = (
-            step.reach.keep,
-            safeguards.keep_generators,
-            safeguards.keep_contents(Scope.ATTRIBUTES),
-            *muting(step, self._poses_as_sanity_check, log),
-        )
+        unheard = leaving_no_trace(step, self._poses_as_sanity_check, log)
         with Guard(unheard, step.module, step.module.device):
             for each in self._metrics.values():
                 each.reset()

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_reliability.engine.inputs.batches import rows_of
+from lightning_reliability.model.modules import any_is_sharded
 from lightning_reliability.model.state.nested import NestedState
 from lightning_reliability.rule.watching.reach import Reach
 from lightning_reliability.rule.watching.tracer import Call, Trace, Tracer
@@ -105,7 +106,7 @@ class WatchedStep:
 
     @cached_property
     def is_sharded(self) -> bool:
-        return _is_sharded(self.module)
+        return any_is_sharded(self.module.modules())
 
 
 @contextmanager
@@ -133,13 +134,9 @@ def watching(step: WatchedStep, batch: Any, muted: bool = False) -> Iterator[Non
         yield
 
 
-def _is_sharded(module: nn.Module) -> bool:
-    return any(hasattr(layer, "reshard") for layer in module.modules())
-
-
 def fingerprint(module: nn.Module) -> Tensor:
     """The sum of each weight, which shows a change without a copy of them all."""
-    if _is_sharded(module):  # Sharding frees and refills the parameters at every pass.
+    if any_is_sharded(module.modules()):
         return torch.zeros(0)
     plain = [x for x in module.parameters() if type(x) is nn.Parameter and not x.is_meta]
     sums = [each.detach().sum().float().cpu() for each in plain]
