@@ -3,10 +3,12 @@
 After a change that is meant to move them, store them anew with `python tests/frozen.py`.
 """
 
+import copy
 import json
 import os
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -14,8 +16,10 @@ from torch import nn
 from torch.nn.functional import cross_entropy
 from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import DataLoader, TensorDataset
+from torchmetrics.classification import MulticlassAccuracy
 
 import detecting
+import frozen_estimates
 import graphs
 import lightning_reliability as lr
 import texts
@@ -78,7 +82,7 @@ def opaque(x):
     return torch.from_numpy(Net()(x).detach().numpy())
 
 
-SETUPS = {
+HISTORIES = {
     "fit": lambda: fitted(group_by=1),
     "fit with two noises": lambda: fitted(noise=[lr.Gaussian(0.2), lr.Shot(9.0)], budget=7000),
     "critical scales": lambda: fitted(critical_scale=True, num_inputs=2, survey=0),
@@ -100,17 +104,54 @@ SETUPS = {
 }
 
 
-def numbers(name):
-    torch.manual_seed(0)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        history = SETUPS[name]()
+def numbers_of(make_history):
+    history = make_history()
     found = {}
     for at, record in enumerate(history):
         found[f"{at} {record.input_id} {record.index} {record.status}"] = record.log10_p
     for (_, epoch, _, noise), summary in history.summaries.items():
         found |= {f"{epoch} {noise} {k}": v for k, v in summary.figures.items() if k != "seconds"}
-    return {key: float(f"{value:.7g}") for key, value in found.items()}
+    return found
+
+
+def compared():
+    network = Module().network
+    pruned = copy.deepcopy(network)
+    pruned[1].weight.data[:, :2] = 0
+    metrics = {"accuracy": MulticlassAccuracy(3)}
+    options = {"num_inputs": 4, "progress_bar": False, "metrics": metrics}
+    both = lr.compare(network, pruned, loader(), lr.Gaussian(0.1), **options)
+    (accuracy,) = both.candidate.metrics().values()
+    return {
+        **both.figures(),
+        "accuracy": accuracy.noisy,
+        "its lower end": accuracy.lower,
+        "failures": both.candidate.rows()["failures"].sum(),
+        "largest importance": both.candidate.importance().max(),
+        "regressions": len(both.regressions()),
+    }
+
+
+def trained():
+    module = Module()
+    fit(lr.ReliabilityTraining(lr.Gaussian(0.1)), module=module)
+    return {name: weights.abs().sum().item() for name, weights in module.named_parameters()}
+
+
+SETUPS = {
+    **{name: partial(numbers_of, make_history) for name, make_history in HISTORIES.items()},
+    "a comparison": compared,
+    "training": trained,
+    **frozen_estimates.SETUPS,
+}
+
+
+def numbers(name):
+    torch.manual_seed(0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        found = SETUPS[name]()
+    return {str(key): float(f"{value:.7g}") for key, value in found.items()}
 
 
 def arithmetic():
