@@ -11,13 +11,12 @@ from torch import Tensor
 from lightning_reliability.errors import check_between
 from lightning_reliability.estimate import Estimate, Status, has_status, table, verdict
 from lightning_reliability.estimators.base import Estimator
-from lightning_reliability.model.counter import CallCounter
+from lightning_reliability.methods.sampling.allowance import FEWEST_CALLS
+from lightning_reliability.model.context import CallCounter, WarmStart
 from lightning_reliability.model.inputs import Inputs
 from lightning_reliability.model.perturbed import Model
 from lightning_reliability.model.preparation import Context
-from lightning_reliability.model.warm_start import WarmStart
 from lightning_reliability.noise.base import Noise, check_noise, check_scalable
-from lightning_reliability.sampling.allowance import FEWEST_CALLS
 from lightning_reliability.scores.base import Score
 from lightning_reliability.simulation import Simulation
 from lightning_reliability.tensors import normal

@@ -14,6 +14,8 @@ from lightning_reliability.errors import warn
 from lightning_reliability.estimate import Estimate, unknown
 from lightning_reliability.estimators import resolve
 from lightning_reliability.estimators.base import Estimator, check, run_and_check
+from lightning_reliability.methods.sampling.allowance import within
+from lightning_reliability.methods.sampling.outcome import to_estimate
 from lightning_reliability.model.checks import (
     check_pair,
     check_place,
@@ -35,11 +37,9 @@ from lightning_reliability.model.preparation import Context, build_problem
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.model.runner import Pass, Runner
 from lightning_reliability.model.state.guard import Guard
-from lightning_reliability.model.state.presets import MEASURING
+from lightning_reliability.model.state.safeguards import MEASURING
 from lightning_reliability.noise.base import Noise, check_noise, unscaled
 from lightning_reliability.noise.text import Typos
-from lightning_reliability.sampling.allowance import within
-from lightning_reliability.sampling.outcome import to_estimate
 from lightning_reliability.scores.base import Score
 from lightning_reliability.scores.words import WordErrors
 from lightning_reliability.tensors.randomness import derive_seed

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from lightning_reliability.engine.table import Table
 from lightning_reliability.estimate import Estimate, Status, has_status
-from lightning_reliability.sampling.outcome import REASONS, Doubt
-from lightning_reliability.tensors.binomial import clopper_pearson
+from lightning_reliability.methods.sampling.outcome import REASONS, Doubt
+from lightning_reliability.tensors.bounds import clopper_pearson
 
 # The rounds overrule a sound estimate in about this share of all measurements.
 _FALSE_ALARMS = 0.01

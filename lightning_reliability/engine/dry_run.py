@@ -16,7 +16,7 @@ from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.ranks.worker import Worker, isolating
 from lightning_reliability.errors import SkippedRowError
 from lightning_reliability.estimators.auto import METHODS, Method, method_for
-from lightning_reliability.model.counter import CallCounter
+from lightning_reliability.model.context import CallCounter
 from lightning_reliability.model.preparation import Context
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.model.traits import ModelTraits

@@ -16,7 +16,7 @@ from lightning_reliability.estimators.auto import CHECKED_TILTS, WITHOUT_GRADIEN
 from lightning_reliability.estimators.base import usual_calls
 from lightning_reliability.estimators.escalation import SPLITTING_CALLS
 from lightning_reliability.estimators.strategies import FEW_DIMENSIONS
-from lightning_reliability.gradient_free.counting import SMALLEST_BOUND
+from lightning_reliability.methods.sampling.plain import SMALLEST_BOUND
 from lightning_reliability.noise.base import Noise, traits_of
 from lightning_reliability.report.latest import Latest
 from lightning_reliability.report.summary import Summary

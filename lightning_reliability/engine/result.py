@@ -11,20 +11,22 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.engine import notices
+from lightning_reliability.engine.choice import MOST_WEAKEST
+from lightning_reliability.engine.counted import joined_with_the_counts
 from lightning_reliability.engine.description import identity
 from lightning_reliability.engine.figures.evidence import ByGroup, failing_shares, unreliable_rows
 from lightning_reliability.engine.figures.importance import Importance, importance
-from lightning_reliability.engine.figures.row_columns import row_columns
 from lightning_reliability.engine.figures.summaries import summarized
 from lightning_reliability.engine.inputs.budget import CALLS_AN_INPUT
+from lightning_reliability.engine.inputs.census import Census
+from lightning_reliability.engine.inputs.selection import fetched
 from lightning_reliability.engine.kinds.base import InputKind, grouped
 from lightning_reliability.engine.kinds.batch_rows import shapes_of
 from lightning_reliability.engine.kinds.example import TRANSCRIPT, Example, keys_of, label_text
 from lightning_reliability.engine.run import Run
 from lightning_reliability.engine.stages import Findings
-from lightning_reliability.engine.table import diagnostic
-from lightning_reliability.engine.weakest import weakest_inputs
-from lightning_reliability.estimate import Estimate, quartiles
+from lightning_reliability.engine.table import Table, diagnostic
+from lightning_reliability.estimate import Estimate, concatenate, quartiles, unknown
 from lightning_reliability.noise.base import (
     Multiple,
     Noise,
@@ -34,7 +36,7 @@ from lightning_reliability.noise.base import (
     noise_text,
     traits_of,
 )
-from lightning_reliability.noise.moments import moments
+from lightning_reliability.noise.trial import moments
 from lightning_reliability.report.history import History, add_validation
 from lightning_reliability.report.latest import Latest
 from lightning_reliability.report.record import Record, plain_row
@@ -44,6 +46,7 @@ from lightning_reliability.tensors.strings import decoded
 
 # The stage, epoch and step.
 Time = tuple[str, int, int]
+ONLY_COUNTED = "only its plain draws are known; raise budget"
 
 
 @dataclass(frozen=True)
@@ -254,3 +257,57 @@ def records_of(
             clean_class=clean_classes[row],
             failure_class=failure_classes[row],
         )
+
+
+def row_columns(table: Table, census: Census) -> dict[str, np.ndarray]:
+    """In the order of the loaders and of each one's data set, or else in the order of arrival."""
+    in_census = np.searchsorted(census.keys, table.key)
+    order = np.lexsort(
+        (census.arrivals[in_census], census.indices[in_census], census.sources[in_census])
+    )
+    table = table[order]
+    in_census = in_census[order]
+    columns = {"index": census.indices[in_census]}
+    if any(name is not None for name in census.names):
+        columns["group"] = np.array(census.names, dtype=object)[table.group]
+    if not np.isnan(table.label).all():
+        columns["label"] = np.nan_to_num(table.label, nan=-1).astype(int)
+    return columns | {
+        "measured": table.measured,
+        "clean_failure": table.clean_fails,
+        "failures": table.failures.astype(int),
+        "draws": table.draws.astype(int),
+        "log10_p": table.log10_p,
+        "log10_lower": table.lower,
+        "log10_upper": table.upper,
+    }
+
+
+def weakest_inputs(found: Findings) -> tuple[list[Example], Estimate]:
+    """Those that are right without noise, the weakest first. Every rank must call it.
+
+    A row that got no estimate is listed too if its draws show it to be weaker. It is then flagged,
+    and has the interval of their count.
+    """
+    subject = found.subject
+    table = found.table
+    estimated = table.holds(keys_of(found.examples))
+    counted = (table.failures > 0) & table.holds(subject.keys_at_hand())
+    counted &= ~np.isin(table.content, table.content[estimated])
+    rows = np.flatnonzero((estimated | counted) & table.measured & ~table.clean_fails)
+
+    # A flagged estimate may be far off, so only a value or a failing draw shows a row to be weak.
+    listed = table[rows]
+    shown = np.where(listed.failures > 0, listed.weakness, listed.lower)
+    log10_p = np.where(listed.has_value, listed.log10_p, np.fmin(shown, listed.upper))
+    rows = rows[np.lexsort((listed.guess, -log10_p))]
+    rows = table.distinct(rows)[:MOST_WEAKEST]
+
+    only_counted = rows[~estimated[rows]]
+    more = fetched(subject.run.runtime, subject.rows.by_key, table.key[only_counted].tolist())
+    blank = unknown(torch.full((len(more), 1), math.nan), found.estimate.p_min, ONLY_COUNTED)
+    estimate = concatenate([found.estimate, joined_with_the_counts(blank, table, only_counted)])
+    examples = [*found.examples, *more]
+    place_of = {each.key: place for place, each in enumerate(examples)}
+    places = [place_of[key] for key in table.key[rows].tolist()]
+    return [examples[place] for place in places], estimate[places]

@@ -16,9 +16,8 @@ from lightning_reliability.engine import notices
 from lightning_reliability.engine.calls.measured import Guide, MeasuredCall, Ruling
 from lightning_reliability.engine.description import as_text, description
 from lightning_reliability.engine.dry_run import DryRun, dry_run, worst
-from lightning_reliability.engine.inputs.batches import labelled
+from lightning_reliability.engine.inputs.batches import capped, groups_of, labelled
 from lightning_reliability.engine.inputs.budget import CALLS_AN_INPUT, BudgetPolicy
-from lightning_reliability.engine.inputs.groups import capped, groups_of
 from lightning_reliability.engine.inputs.selection import Selection
 from lightning_reliability.engine.kinds.base import Indices
 from lightning_reliability.engine.kinds.example import Example
@@ -32,10 +31,10 @@ from lightning_reliability.engine.runtime import Runtime
 from lightning_reliability.engine.settings import Settings
 from lightning_reliability.engine.tally import Tally
 from lightning_reliability.errors import ReliabilityWarning, warn
-from lightning_reliability.model.counter import CallCounter
+from lightning_reliability.methods.sampling.rounds import SKETCH_CALLS
+from lightning_reliability.model.context import CallCounter
 from lightning_reliability.model.inputs import has_rows
 from lightning_reliability.model.modules import module_of
-from lightning_reliability.sampling.sketch import SKETCH_CALLS
 from lightning_reliability.tensors.sampling_error import PanelMean
 from lightning_reliability.tensors.trees import leaves
 

@@ -12,7 +12,7 @@ from lightning_reliability.engine.inputs.census import Census
 from lightning_reliability.engine.kinds.example import Example, keys_of
 from lightning_reliability.engine.tally import Counts
 from lightning_reliability.estimate import Estimate, Status, has_status
-from lightning_reliability.tensors.binomial import clopper_pearson
+from lightning_reliability.tensors.bounds import clopper_pearson
 from lightning_reliability.tensors.normal import LATENT_LIMIT, log10_tail
 
 # A guess weighs as much as this many plain draws when the rows are ranked.

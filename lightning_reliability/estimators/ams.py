@@ -11,13 +11,12 @@ from torch import Tensor
 
 from lightning_reliability.errors import check_between, check_count
 from lightning_reliability.estimators.base import Estimator
-from lightning_reliability.model.problem import Problem
-from lightning_reliability.sampling.genealogy import (
+from lightning_reliability.methods.sampling.genealogy import (
     LARGEST_CORRECTION,
     Genealogy,
     log_normal_outcome,
 )
-from lightning_reliability.sampling.levels import (
+from lightning_reliability.methods.sampling.levels import (
     LOW_DIMENSION,
     PATIENCE,
     Ascent,
@@ -27,8 +26,9 @@ from lightning_reliability.sampling.levels import (
     start_population,
     travel,
 )
-from lightning_reliability.sampling.outcome import Outcome
-from lightning_reliability.sampling.weights import resample
+from lightning_reliability.methods.sampling.outcome import Outcome
+from lightning_reliability.methods.sampling.weights import resample
+from lightning_reliability.model.problem import Problem
 from lightning_reliability.tensors.rows import Rows, where_true
 
 _USUAL_QUANTILE = 0.2

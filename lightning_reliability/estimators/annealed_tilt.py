@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 from lightning_reliability.errors import check_between
 from lightning_reliability.estimators.base import Estimator
+from lightning_reliability.methods.sampling.outcome import Outcome
+from lightning_reliability.methods.sampling.screening import screen
+from lightning_reliability.methods.tilt import tuning
+from lightning_reliability.methods.tilt.fit import fit_tilts
+from lightning_reliability.methods.tilt.precision import estimate_from_fit
 from lightning_reliability.model.problem import Problem
-from lightning_reliability.sampling.outcome import Outcome
-from lightning_reliability.sampling.screening import screen
-from lightning_reliability.tilt import tuning
-from lightning_reliability.tilt.fit import fit_tilts
-from lightning_reliability.tilt.precision import estimate_from_fit
 
 
 @dataclass(frozen=True, kw_only=True)

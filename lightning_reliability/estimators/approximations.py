@@ -10,10 +10,9 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from lightning_reliability.errors import check_choice, check_count
 from lightning_reliability.estimators.base import AttackBased, Estimator
+from lightning_reliability.methods.sampling.outcome import Doubt, Outcome
+from lightning_reliability.methods.search.design_point import DesignPoint, flag_poor_point
 from lightning_reliability.model.problem import Problem
-from lightning_reliability.sampling.outcome import Doubt, Outcome
-from lightning_reliability.search.design_point import DesignPoint
-from lightning_reliability.search.rivals import flag_poor_point
 from lightning_reliability.tensors import normal
 
 

@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 from lightning_reliability.estimators import escalation, strategies
 from lightning_reliability.estimators.base import Estimator
-from lightning_reliability.gradient_free.counting import count_failures
-from lightning_reliability.gradient_free.few_latents import few_latents, is_bounded
-from lightning_reliability.gradient_free.subset import subset_simulation
+from lightning_reliability.methods.gradient_free.few_latents import few_latents, is_bounded
+from lightning_reliability.methods.gradient_free.subset import subset_simulation
+from lightning_reliability.methods.routing import FEW_FEATURES
+from lightning_reliability.methods.sampling.levels import LOW_DIMENSION
+from lightning_reliability.methods.sampling.outcome import Outcome
+from lightning_reliability.methods.sampling.plain import count_failures
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.base import traits_of
 from lightning_reliability.noise.sparse import SparseMap
-from lightning_reliability.routing import FEW_FEATURES
-from lightning_reliability.sampling.levels import LOW_DIMENSION
-from lightning_reliability.sampling.outcome import Outcome
 
 
 @dataclass(frozen=True)

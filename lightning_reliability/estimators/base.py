@@ -8,17 +8,27 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Literal
 
 import torch
+from torch import Tensor
 
 from lightning_reliability.errors import check_choice, check_count
+from lightning_reliability.methods.sampling.allowance import in_groups
+from lightning_reliability.methods.sampling.outcome import Doubt, Outcome
+from lightning_reliability.methods.sampling.plain import (
+    bounded_by_plain_draws,
+    plain_look,
+    plain_sampling,
+)
+from lightning_reliability.methods.search.attacks import ATTACKS
+from lightning_reliability.methods.search.design_point import (
+    OVERHEAD,
+    PILOT,
+    DesignPoint,
+    aim_at_rivals,
+)
+from lightning_reliability.model.outputs import PROBE_CALLS, doubt_unreachable_zero
 from lightning_reliability.model.problem import Problem
-from lightning_reliability.model.verification import verify_results
 from lightning_reliability.noise.base import is_zero, traits_of
-from lightning_reliability.sampling.groups import in_groups
-from lightning_reliability.sampling.outcome import Doubt, Outcome
-from lightning_reliability.sampling.plain import bounded_by_plain_draws, plain_look, plain_sampling
-from lightning_reliability.search import ATTACKS
-from lightning_reliability.search.design_point import OVERHEAD, DesignPoint
-from lightning_reliability.search.rivals import PILOT, aim_at_rivals
+from lightning_reliability.scores.base import BuiltIn
 from lightning_reliability.tensors.normal import dot, unit
 from lightning_reliability.tensors.rows import where_true
 
@@ -157,3 +167,21 @@ class AttackBased(Estimator):
         ratios = (log_tails - log_tails.amax(1, keepdim=True)).exp().nan_to_num(0.0)
         outcome.log_upper += (ratios * elsewhere).sum(1).log1p() * ~point.origin_fails
         return outcome.note(**point.figures())
+
+
+def verify_results(problem: Problem, below_floor: Tensor) -> None:
+    runner, first = problem.runner, problem.take(slice(0, 1))
+    # Inputs that share a budget may have taken each other's part of it.
+    spare = int(problem.shared_calls_left)
+    suspicious = not isinstance(runner.score, BuiltIn) and below_floor.all()
+    if suspicious and min(spare, problem.max_calls - int(first.spent)) >= PROBE_CALLS:
+        doubt_unreachable_zero(runner, first.index)
+        spare -= PROBE_CALLS
+    kept = runner.counterexamples
+    narrow = (kept.found & (kept.clearance < 1))[problem.index]
+    affordable = (problem.spent < problem.max_calls).tolist()
+    for count, row in enumerate(where_true(narrow).tolist()):
+        # Alone, a batch rounds differently. What cannot be shown to fail there is not kept.
+        index, paid = problem.index[row : row + 1], affordable[row] and count < spare
+        if not paid or runner.scores(kept.values[index], index, False).max() < 0:
+            kept.forget(int(index))

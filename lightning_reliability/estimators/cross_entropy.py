@@ -9,15 +9,15 @@ from torch import Tensor
 
 from lightning_reliability.errors import check_between, check_count
 from lightning_reliability.estimators.base import Estimator
-from lightning_reliability.model.problem import Problem
-from lightning_reliability.sampling.modes import mode_scale
-from lightning_reliability.sampling.outcome import Doubt, Outcome
-from lightning_reliability.sampling.plain import plain_look
-from lightning_reliability.sampling.weights import (
+from lightning_reliability.methods.sampling.outcome import Doubt, Outcome
+from lightning_reliability.methods.sampling.plain import plain_look
+from lightning_reliability.methods.sampling.screening import mode_scale
+from lightning_reliability.methods.sampling.weights import (
     WeightSums,
     effective_size,
     shifted_normal_sums,
 )
+from lightning_reliability.model.problem import Problem
 from lightning_reliability.tensors.normal import dot, unit
 from lightning_reliability.tensors.rows import where_true
 

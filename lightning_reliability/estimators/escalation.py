@@ -11,18 +11,17 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from lightning_reliability import routing
-from lightning_reliability.chain.plan import FEWEST_CALLS
 from lightning_reliability.estimators.ams import AMS
 from lightning_reliability.estimators.base import run
-from lightning_reliability.gradient_free.subset import subset_simulation
+from lightning_reliability.methods import routing
+from lightning_reliability.methods.chain.plan import FEWEST_CALLS
+from lightning_reliability.methods.gradient_free.subset import subset_simulation
+from lightning_reliability.methods.routing import FEW_FEATURES, Triage
+from lightning_reliability.methods.sampling.allowance import handed, in_groups
+from lightning_reliability.methods.sampling.levels import LOW_DIMENSION
+from lightning_reliability.methods.sampling.outcome import REASONS, Doubt, Outcome
+from lightning_reliability.methods.sampling.plain import plain_look
 from lightning_reliability.model.problem import Problem
-from lightning_reliability.routing import FEW_FEATURES, Triage
-from lightning_reliability.sampling.allowance import handed
-from lightning_reliability.sampling.groups import in_groups
-from lightning_reliability.sampling.levels import LOW_DIMENSION
-from lightning_reliability.sampling.outcome import REASONS, Doubt, Outcome
-from lightning_reliability.sampling.plain import plain_look
 from lightning_reliability.tensors.rows import where_true
 
 # AMS is chosen only where it can run to the floor.

@@ -12,8 +12,7 @@ from torch import Tensor
 
 from lightning_reliability.errors import check_count
 from lightning_reliability.estimators.base import Estimator
-from lightning_reliability.model.problem import Problem
-from lightning_reliability.sampling.levels import (
+from lightning_reliability.methods.sampling.levels import (
     PATIENCE,
     Ascent,
     Population,
@@ -22,7 +21,8 @@ from lightning_reliability.sampling.levels import (
     start_population,
     travel,
 )
-from lightning_reliability.sampling.outcome import Outcome
+from lightning_reliability.methods.sampling.outcome import Outcome
+from lightning_reliability.model.problem import Problem
 from lightning_reliability.tensors.rows import Rows, blend, where_true
 
 

@@ -11,11 +11,10 @@ from torch import Tensor
 
 from lightning_reliability.errors import check_count
 from lightning_reliability.estimators.base import AttackBased
+from lightning_reliability.methods.sampling.outcome import Doubt, Outcome
+from lightning_reliability.methods.sampling.weights import sum_weights
+from lightning_reliability.methods.search.design_point import DesignPoint, flag_poor_point
 from lightning_reliability.model.problem import Problem
-from lightning_reliability.sampling.outcome import Doubt, Outcome
-from lightning_reliability.sampling.weights import sum_weights
-from lightning_reliability.search.design_point import DesignPoint
-from lightning_reliability.search.rivals import flag_poor_point
 from lightning_reliability.tensors.normal import dot, unit
 
 _STRIDES = (1.0, 2.0, 4.0, 8.0)

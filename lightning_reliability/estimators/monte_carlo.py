@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 from lightning_reliability.errors import check_count
 from lightning_reliability.estimators.base import Estimator
+from lightning_reliability.methods.sampling.outcome import Outcome
+from lightning_reliability.methods.sampling.plain import plain_sampling
 from lightning_reliability.model.problem import Problem
-from lightning_reliability.sampling.outcome import Outcome
-from lightning_reliability.sampling.plain import plain_sampling
 
 # More than the checks before a run ever take of one input.
 _SETUP_CALLS = 50

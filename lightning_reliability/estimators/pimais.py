@@ -11,10 +11,10 @@ from torch import Tensor
 from lightning_reliability.errors import check_count
 from lightning_reliability.estimators.ams import AMS
 from lightning_reliability.estimators.base import Estimator
+from lightning_reliability.methods.sampling.levels import Level, Population, move_above
+from lightning_reliability.methods.sampling.outcome import Doubt, Outcome
+from lightning_reliability.methods.sampling.weights import WeightSums, resample
 from lightning_reliability.model.problem import Problem
-from lightning_reliability.sampling.levels import Level, Population, move_above
-from lightning_reliability.sampling.outcome import Doubt, Outcome
-from lightning_reliability.sampling.weights import WeightSums, resample
 from lightning_reliability.tensors.rows import where_true
 
 _MOVES = 5

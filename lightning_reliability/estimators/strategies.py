@@ -17,16 +17,16 @@ from lightning_reliability.estimators.escalation import (
     splitting,
     take_the_better,
 )
-from lightning_reliability.gradient_free.strata import by_number_of_changes
-from lightning_reliability.gradient_free.subset import subset_simulation
+from lightning_reliability.methods.gradient_free.strata import by_number_of_changes
+from lightning_reliability.methods.gradient_free.subset import subset_simulation
+from lightning_reliability.methods.sampling.levels import LOW_DIMENSION
+from lightning_reliability.methods.sampling.outcome import Doubt, Outcome
+from lightning_reliability.methods.sampling.plain import plain_look
+from lightning_reliability.methods.tilt.roughness import RANK_GRADIENTS, gradient_rank
 from lightning_reliability.model.modules import module_of
 from lightning_reliability.model.problem import Problem
-from lightning_reliability.sampling.levels import LOW_DIMENSION
-from lightning_reliability.sampling.outcome import Doubt, Outcome
-from lightning_reliability.sampling.plain import plain_look
 from lightning_reliability.scores.base import BuiltIn
 from lightning_reliability.tensors.rows import where_true
-from lightning_reliability.tilt.roughness import RANK_GRADIENTS, gradient_rank
 
 _CROSS_CHECK = AMS(num_particles=512, quantile=0.1)
 # Close levels give under two thirds of the usual variance for the same calls.

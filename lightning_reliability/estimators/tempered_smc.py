@@ -12,17 +12,17 @@ from torch import Tensor
 
 from lightning_reliability.errors import check_between, check_choice, check_count
 from lightning_reliability.estimators.base import Estimator
-from lightning_reliability.model.problem import Problem
-from lightning_reliability.sampling.genealogy import Genealogy, log_normal_outcome
-from lightning_reliability.sampling.kernels import (
+from lightning_reliability.methods.sampling.genealogy import Genealogy, log_normal_outcome
+from lightning_reliability.methods.sampling.kernels import (
     Particles,
     adapt_angle,
     hamiltonian,
     random_walk,
 )
-from lightning_reliability.sampling.levels import LOW_DIMENSION, Ascent, start_population
-from lightning_reliability.sampling.outcome import Outcome
-from lightning_reliability.sampling.weights import effective_size, resample
+from lightning_reliability.methods.sampling.levels import LOW_DIMENSION, Ascent, start_population
+from lightning_reliability.methods.sampling.outcome import Outcome
+from lightning_reliability.methods.sampling.weights import effective_size, resample
+from lightning_reliability.model.problem import Problem
 from lightning_reliability.tensors.rows import Rows, where_true
 
 # Leapfrog steps a move (none is gradient-free), moves a temperature, and the acceptance sought.

@@ -18,7 +18,7 @@ from lightning_reliability.evaluation.own_step import loop_of
 from lightning_reliability.evaluation.partial import INTERRUPTED, UNSCORED, PartialComparison
 from lightning_reliability.model.modules import home_of, module_of
 from lightning_reliability.model.state.guard import Guard
-from lightning_reliability.model.state.presets import BORROWING
+from lightning_reliability.model.state.safeguards import BORROWING
 from lightning_reliability.noise.base import Noise
 from lightning_reliability.tensors.generators import generators_rewinder
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from lightning_reliability.engine.figures.evidence import Evidence
-from lightning_reliability.engine.names import of_noise
 from lightning_reliability.engine.pairing import Difference, Regression
+from lightning_reliability.engine.settings import of_noise
 from lightning_reliability.errors import check_between
 from lightning_reliability.evaluation import requirement
 from lightning_reliability.evaluation.result import Evaluation

@@ -17,7 +17,7 @@ from lightning_reliability.evaluation.job import Job
 from lightning_reliability.evaluation.result import Evaluation
 from lightning_reliability.model.modules import home_of, module_of
 from lightning_reliability.model.state.guard import Guard
-from lightning_reliability.model.state.presets import BORROWING
+from lightning_reliability.model.state.safeguards import BORROWING
 from lightning_reliability.monitor.callback import OWN_ARGUMENTS, ReliabilityMonitor
 from lightning_reliability.noise.base import Noise
 

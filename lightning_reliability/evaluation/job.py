@@ -34,8 +34,8 @@ from lightning_reliability.evaluation.partial import (
 from lightning_reliability.evaluation.result import Evaluation
 from lightning_reliability.model.modules import module_of
 from lightning_reliability.model.state.guard import Guard
-from lightning_reliability.model.state.presets import BORROWING
-from lightning_reliability.monitor.logs.progress import tqdm_line
+from lightning_reliability.model.state.safeguards import BORROWING
+from lightning_reliability.monitor.progress import tqdm_line
 from lightning_reliability.noise.base import Multiple, noise_text
 from lightning_reliability.rule.confirming.hooks import hook_warnings
 from lightning_reliability.rule.confirming.under_noise import Comparison, compared_under_noise

@@ -17,7 +17,7 @@ from lightning_reliability.engine.measurement import Measurement
 from lightning_reliability.engine.run import Run
 from lightning_reliability.evaluation.hardware import Place, accelerator_of, quietly
 from lightning_reliability.evaluation.own_metrics import noisy_step
-from lightning_reliability.model.patching import patched
+from lightning_reliability.model.state.guard import patched
 from lightning_reliability.monitor import trainer_access as access
 from lightning_reliability.monitor.following import Followers
 

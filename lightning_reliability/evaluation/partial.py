@@ -11,11 +11,11 @@ from typing import Any, NoReturn
 from tqdm.auto import tqdm
 
 from lightning_reliability.engine.measurement import Measurement
-from lightning_reliability.engine.names import of_noise
+from lightning_reliability.engine.settings import of_noise
 from lightning_reliability.engine.tally import PlainAnswer
 from lightning_reliability.evaluation.comparison import ModelComparison
 from lightning_reliability.evaluation.result import Evaluation
-from lightning_reliability.monitor.logs.progress import DELAY
+from lightning_reliability.monitor.progress import DELAY
 from lightning_reliability.report.page import Names, StoredRun, write_report
 from lightning_reliability.report.text import Table, percent, with_interval
 

@@ -20,7 +20,7 @@ from lightning_reliability.evaluation.hardware import Place
 from lightning_reliability.evaluation.partial import show_figures
 from lightning_reliability.monitor.following import chosen_views
 from lightning_reliability.monitor.loaders import LoaderView
-from lightning_reliability.monitor.logs.progress import tqdm_line
+from lightning_reliability.monitor.progress import tqdm_line
 from lightning_reliability.monitor.trainer_access import is_a
 from lightning_reliability.rule.settling import Settlement
 from lightning_reliability.rule.sources import plain_source

@@ -10,14 +10,18 @@ import numpy as np
 from lightning_reliability.engine.figures.evidence import ByGroup, Evidence
 from lightning_reliability.report.requirement import Requirement
 from lightning_reliability.report.summary import Summary
-from lightning_reliability.tensors import betting
-from lightning_reliability.tensors.binomial import clopper_pearson
+from lightning_reliability.tensors.bounds import (
+    betting_lower_bound,
+    betting_upper_bound,
+    clopper_pearson,
+    values_needed,
+)
 
 
 def bounds(evidence: Evidence, tail: float, low: float = 0.0) -> tuple[float, float]:
     """On the mean of values between `low` and 1. Each is wrong with the chance `tail` at most."""
     least, most = ((each.astype(float) - low) / (1 - low) for each in evidence[:2])
-    ends = betting.lower_bound(least, tail), betting.upper_bound(most, tail)
+    ends = betting_lower_bound(least, tail), betting_upper_bound(most, tail)
     return low + (1 - low) * ends[0], low + (1 - low) * ends[1]
 
 
@@ -32,7 +36,7 @@ def on_error_rate(
             needed = math.nan
             if lower <= limit < upper:
                 scaled = (each.most - low) / (1 - low), (limit - low) / (1 - low)
-                needed = betting.values_needed(*scaled, tail)
+                needed = values_needed(*scaled, tail)
             value = float(each.most.mean()) if len(each.most) else math.nan
             details = _details(each, groups[None], needed, len(evidence))
             yield Requirement(
@@ -60,9 +64,7 @@ def on_reliable_share(
             count, surely, maybe = len(each.most), float(each.least.sum()), float(each.most.sum())
             lower = 1 - float(clopper_pearson(maybe, count, tail)[1])
             upper = 1 - float(clopper_pearson(surely, count, tail)[0])
-            needed = (
-                betting.values_needed(each.most, 1 - limit, tail) if lower < limit else math.nan
-            )
+            needed = values_needed(each.most, 1 - limit, tail) if lower < limit else math.nan
             value, details = (
                 1 - maybe / max(count, 1),
                 _details(each, groups[None], needed, len(evidence)),

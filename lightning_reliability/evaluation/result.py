@@ -10,8 +10,8 @@ import numpy as np
 from torch import Tensor
 
 from lightning_reliability.engine.figures.importance import Importance
-from lightning_reliability.engine.names import of_noise
 from lightning_reliability.engine.result import Result, add_to
+from lightning_reliability.engine.settings import of_noise
 from lightning_reliability.engine.tally import PlainAnswer
 from lightning_reliability.errors import check_between, warn
 from lightning_reliability.evaluation import requirement

@@ -10,12 +10,11 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.errors import warn
-from lightning_reliability.model.gradients import Remedy
 from lightning_reliability.model.memory import is_out_of_memory
 from lightning_reliability.model.modules import module_of
 from lightning_reliability.model.precision import rounding
 from lightning_reliability.model.problem import NoGradientError, Problem
-from lightning_reliability.model.traits import ModelTraits
+from lightning_reliability.model.traits import ModelTraits, Remedy
 from lightning_reliability.noise.trial import layout_doubts, try_noise
 from lightning_reliability.scores.words import NO_GRADIENT, WordErrors
 from lightning_reliability.tensors.trees import same

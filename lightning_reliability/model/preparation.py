@@ -13,9 +13,8 @@ from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
 from lightning_reliability.model.assumptions import check_assumptions
-from lightning_reliability.model.counter import CallCounter
-from lightning_reliability.model.counterexamples import Counterexamples
-from lightning_reliability.model.failing_draws import Causes, FailingDraws
+from lightning_reliability.model.context import CallCounter, WarmStart
+from lightning_reliability.model.failures import Causes, Counterexamples, FailingDraws
 from lightning_reliability.model.managed import Judged
 from lightning_reliability.model.memory import MOST_ROWS, default_batch_size, is_out_of_memory
 from lightning_reliability.model.observed import Observed
@@ -30,7 +29,6 @@ from lightning_reliability.model.problem import Problem
 from lightning_reliability.model.runner import Pass, Runner
 from lightning_reliability.model.state.contents import Contents
 from lightning_reliability.model.traits import ModelTraits
-from lightning_reliability.model.warm_start import WarmStart
 from lightning_reliability.noise.base import Noise, bind, flat, working_dtype
 from lightning_reliability.scores.base import Score
 from lightning_reliability.scores.classes import Misclassification

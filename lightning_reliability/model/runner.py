@@ -13,16 +13,14 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
-from lightning_reliability.model.counter import CallCounter
-from lightning_reliability.model.counterexamples import Counterexamples
-from lightning_reliability.model.failing_draws import FailingDraws
+from lightning_reliability.model.context import CallCounter, WarmStart
+from lightning_reliability.model.failures import Counterexamples, FailingDraws
 from lightning_reliability.model.inputs import has_rows
 from lightning_reliability.model.managed import Judged
 from lightning_reliability.model.memory import is_out_of_memory
 from lightning_reliability.model.perturbed import PerturbedModel
 from lightning_reliability.model.state.contents import Contents
 from lightning_reliability.model.traits import ModelTraits
-from lightning_reliability.model.warm_start import WarmStart
 from lightning_reliability.noise.base import Noise
 from lightning_reliability.scores.base import BuiltIn, Score, output_tensor
 from lightning_reliability.tensors.randomness import Randomness

@@ -1,10 +1,73 @@
-"""What the checks have found out about a model, and later runs can take on trust."""
+"""What the checks have found out about a model, and remedies for its missing gradients."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
+from enum import Enum
+from typing import Any
 
-from lightning_reliability.model.gradients import Remedy
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+from lightning_reliability.tensors.trees import operands
+
+
+class Remedy(Enum):
+    """What a forward pass with gradients runs under."""
+
+    # cuDNN has no backward pass for recurrent layers in eval mode, wherever they are called from.
+    WITHOUT_CUDNN = "without cuDNN"
+    # Only a last resort, since it also undoes the `detach` of a straight-through estimator.
+    THROUGH_NO_GRAD = "through `no_grad` and `detach`"
+
+    def applied(self) -> AbstractContextManager[Any]:
+        return _without_cudnn() if self is Remedy.WITHOUT_CUDNN else _ThroughNoGrad()
+
+
+@contextmanager
+def _without_cudnn() -> Iterator[None]:
+    # `cudnn.flags` would also reset the TF32 settings.
+    before, torch.backends.cudnn.enabled = torch.backends.cudnn.enabled, False
+    try:
+        yield
+    finally:
+        torch.backends.cudnn.enabled = before
+
+
+class _ThroughNoGrad(TorchFunctionMode):
+    """Records every operation on a tensor that has a history, and no other."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        if not any(each.grad_fn is not None for each in operands(args, kwargs)):
+            with torch.no_grad():
+                return func(*args, **kwargs)
+        if name in ("numpy", "__array__"):
+            return func(args[0].detach(), *args[1:], **kwargs)
+        is_data = name == "__get__" and getattr(func.__self__, "__name__", "") == "data"
+        if name in ("detach", "detach_") or is_data:
+            return args[0]
+        with torch.inference_mode(False), torch.enable_grad():
+            return func(*args, **kwargs)
+
+
+def as_on_the_fast_path(encoder: nn.Module, args: Any, kwargs: Any, output: Tensor) -> Tensor:
+    """A forward hook for `nn.TransformerEncoder`, which zeroes its padding only without gradients.
+
+    A model that pools over the padding would otherwise be two different functions.
+    """
+    padding = kwargs.get("src_key_padding_mask", args[2] if len(args) > 2 else None)
+    if padding is None or not output.requires_grad:
+        return output
+    with torch.no_grad(), torch._C.DisableTorchFunction():
+        fast = encoder.forward(*args, **kwargs)
+    if fast.shape != output.shape or not encoder.get_submodule("layers.0.self_attn").batch_first:
+        return output
+    differs = ~torch.isclose(fast, output, 1e-2, 1e-3).all(-1) & padding.bool()
+    return torch.where(differs[..., None], fast, output)
 
 
 @dataclass(frozen=True)

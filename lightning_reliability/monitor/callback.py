@@ -16,17 +16,16 @@ import pytorch_lightning
 from lightning_reliability.engine.inputs.batches import count_rows
 from lightning_reliability.engine.inputs.budget import Terms
 from lightning_reliability.engine.measurement import Measurement
-from lightning_reliability.engine.names import of_noise
 from lightning_reliability.engine.result import Result
 from lightning_reliability.engine.run import Run
-from lightning_reliability.engine.settings import Settings
+from lightning_reliability.engine.settings import Settings, of_noise
 from lightning_reliability.errors import check_count, warn
 from lightning_reliability.estimators.base import Estimator
 from lightning_reliability.monitor import trainer_access as access
 from lightning_reliability.monitor.following import Followers
-from lightning_reliability.monitor.logs.progress import progress
-from lightning_reliability.monitor.logs.reporter import Reporter, log_figures
 from lightning_reliability.monitor.pickles import migrated
+from lightning_reliability.monitor.progress import progress
+from lightning_reliability.monitor.reporter import Reporter, log_figures
 from lightning_reliability.noise.base import Noise
 from lightning_reliability.report.history import History, from_state, last_summaries, to_state
 from lightning_reliability.report.latest import Latest

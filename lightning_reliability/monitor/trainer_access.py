@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 from lightning_reliability.engine.runtime import TorchRuntime
-from lightning_reliability.model.patching import patched
+from lightning_reliability.model.state.guard import patched
 
 _OTHER_SHARDING = ("FSDPStrategy", "XLAFSDPStrategy", "DeepSpeedStrategy")
 

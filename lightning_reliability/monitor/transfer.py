@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lightning_reliability.engine.calls.measured import MeasuredCall
 from lightning_reliability.model.state.guard import Guard
-from lightning_reliability.model.state.presets import REPEATING
+from lightning_reliability.model.state.safeguards import REPEATING
 from lightning_reliability.tensors.trees import copied, equal, leaves
 
 _TRANSFER_HOOKS = ("on_before_batch_transfer", "on_after_batch_transfer")

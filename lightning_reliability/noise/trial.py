@@ -11,6 +11,7 @@ from torch import Tensor
 from lightning_reliability.noise.augmentation import Augmentation
 from lightning_reliability.noise.base import (
     Noise,
+    NoiseMap,
     bind,
     has_channels_last,
     layout_doubt,
@@ -19,13 +20,19 @@ from lightning_reliability.noise.base import (
 )
 from lightning_reliability.noise.compose import Compose
 from lightning_reliability.noise.custom import CustomNoise
+from lightning_reliability.noise.sparse import SparseMap
+from lightning_reliability.tensors import normal
 from lightning_reliability.tensors.randomness import Randomness
+from lightning_reliability.tensors.rows import even_slices
 
 _DRAWS = 16
 # So many of an input's values must lie outside a range before their loss is no rounding.
 _CLIPPED = 0.05
 # Two results that differ by less than this share of their size are the same.
 _ROUNDING = 1e-5
+# Every latent takes each of so many quantiles once, which is all but exact for a noise that moves
+# each value by itself. The second number is the most values at once.
+_QUANTILES, _MOST_VALUES = 64, 2**22
 
 
 class NoiseTrial(NamedTuple):
@@ -138,3 +145,21 @@ def _moves_pixels(drawn: Callable[[Tensor], Tensor], x: Tensor) -> bool:
         for axis, length, start in ((2, height, top), (1, width, left))
     )
     return bool((rows.hypot(columns) > max(0.9, size / 2)).sum() > 1)
+
+
+def moments(law: NoiseMap, clean: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and the standard deviation of each move from `clean`, all three [rows, 1, size]."""
+    quantiles = normal.quantile((torch.arange(_QUANTILES) + 0.5) / _QUANTILES)
+    order = torch.rand(_QUANTILES, law.dim, generator=torch.Generator().manual_seed(0)).argsort(0)
+    u, parts = (quantiles / quantiles.std(correction=0))[order].to(clean), []
+    for rows in even_slices(len(clean), max(1, _MOST_VALUES // _QUANTILES // clean.shape[-1])):
+        moves = law.take(rows)(u.expand(len(clean[rows]), -1, -1)) - clean[rows]
+        parts.append(torch.std_mean(moves, 1, correction=0, keepdim=True))
+    spread, mean = (torch.cat(each) for each in zip(*parts, strict=True))
+    return mean, spread
+
+
+def chance_of_a_change(law: SparseMap, clean: Tensor) -> Tensor:
+    """An option may be the value that is there already. Where there are many, none is."""
+    first, last = (law.changed(each) != clean for each in (law.options.clamp(max=1), law.options))
+    return law.rate * (first.to(clean) + last) / 2

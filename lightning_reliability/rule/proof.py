@@ -22,14 +22,14 @@ from lightning_reliability.engine.kinds.tensors import Tensors
 from lightning_reliability.engine.ranks.lockstep import Lockstep, on_every_rank
 from lightning_reliability.engine.runtime import Runtime, at_precision
 from lightning_reliability.errors import SkippedRowError
-from lightning_reliability.model.counter import CallCounter
+from lightning_reliability.model.context import CallCounter
 from lightning_reliability.model.inputs import Arguments
 from lightning_reliability.model.managed import Judged
 from lightning_reliability.model.memory import is_out_of_memory
 from lightning_reliability.model.perturbed import PerturbedInput, PerturbedLayer
 from lightning_reliability.model.precision import agree, autocast_dtype, rounding
 from lightning_reliability.model.state.guard import Guard
-from lightning_reliability.model.state.presets import MEASURING
+from lightning_reliability.model.state.safeguards import MEASURING
 from lightning_reliability.rule.proposals.first_batch import check_labels
 from lightning_reliability.rule.proposals.proposal import Proposal
 from lightning_reliability.rule.sources import Source

@@ -10,7 +10,7 @@ from lightning_reliability.engine.calls.options import CallOptions
 from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.run import Run
 from lightning_reliability.errors import warn
-from lightning_reliability.model.counter import CallCounter
+from lightning_reliability.model.context import CallCounter
 from lightning_reliability.rule.confirming.checking import checked
 from lightning_reliability.rule.confirming.rebuilt_text import parts_that_are_not_rebuilt
 from lightning_reliability.rule.confirming.trial import Trial

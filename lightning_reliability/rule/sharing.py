@@ -8,7 +8,7 @@ from dataclasses import replace
 from lightning_reliability.engine.calls.measured import Check, MeasuredCall, Ruling, Standing
 from lightning_reliability.engine.calls.options import FORWARD
 from lightning_reliability.engine.runtime import Runtime
-from lightning_reliability.model.counter import CallCounter
+from lightning_reliability.model.context import CallCounter
 from lightning_reliability.rule.proof import proved_call
 from lightning_reliability.rule.sources import Source
 from lightning_reliability.scores.base import BuiltIn

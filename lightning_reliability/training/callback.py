@@ -14,7 +14,7 @@ from scipy import special
 from lightning_reliability.engine.calls.options import CallOptions
 from lightning_reliability.engine.inputs.batches import checked_unpack
 from lightning_reliability.errors import check_count, warn
-from lightning_reliability.model.patching import patched
+from lightning_reliability.model.state.guard import patched
 from lightning_reliability.noise.base import Noise, traits_of
 from lightning_reliability.noise.text import on_strings
 from lightning_reliability.training.effect import Effect

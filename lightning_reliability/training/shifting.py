@@ -16,11 +16,11 @@ from lightning_reliability.engine.calls.options import FORWARD, UNPACK, CallOpti
 from lightning_reliability.engine.inputs.batches import count_rows
 from lightning_reliability.errors import SkippedRowError, warn
 from lightning_reliability.model.checks import check_noisy
-from lightning_reliability.model.counter import CallCounter
+from lightning_reliability.model.context import CallCounter
 from lightning_reliability.model.state import safeguards
 from lightning_reliability.model.state.contents import Scope
 from lightning_reliability.model.state.guard import Guard
-from lightning_reliability.model.state.presets import REPEATING, TILTING
+from lightning_reliability.model.state.safeguards import REPEATING, TILTING
 from lightning_reliability.monitor import trainer_access as access
 from lightning_reliability.noise.base import Noise, traits_of
 from lightning_reliability.noise.trial import layout_doubts

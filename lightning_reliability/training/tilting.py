@@ -18,7 +18,7 @@ from lightning_reliability.model.memory import is_out_of_memory
 from lightning_reliability.model.modules import home_of, module_of
 from lightning_reliability.model.problem import NoGradientError
 from lightning_reliability.model.state.guard import Guard
-from lightning_reliability.model.state.presets import TILTING
+from lightning_reliability.model.state.safeguards import TILTING
 from lightning_reliability.noise.base import (
     Noise,
     NoiseMap,

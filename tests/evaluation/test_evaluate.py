@@ -184,7 +184,7 @@ if __name__ == "__main__":
 
 
 def test_two_processes():
-    Path("run.py").write_text(TWO_RANKS.format(tests=str(Path(__file__).parents[1])))
+    Path("run.py").write_text(TWO_RANKS.format(tests=str(Path(__file__).parents[1] / "support")))
     subprocess.run([sys.executable, "run.py"], check=True, timeout=240)
 
 

@@ -169,5 +169,5 @@ if __name__ == "__main__":
 
 @pytest.mark.slow
 def test_on_two_ranks_with_copies_on_both():
-    Path("run.py").write_text(TWO_RANKS.format(tests=str(Path(__file__).parents[1])))
+    Path("run.py").write_text(TWO_RANKS.format(tests=str(Path(__file__).parents[1] / "support")))
     subprocess.run([sys.executable, "run.py"], check=True, timeout=240)

@@ -18,7 +18,7 @@ import lightning_reliability as lr
 from evaluating import UNIT, batches, evaluated, objection, text_of
 from lightning_reliability.engine.plan import FIRST_ROUNDS
 from lightning_reliability.evaluation import job, partial
-from lightning_reliability.monitor.logs import progress
+from lightning_reliability.monitor import progress
 from stepping import Bare, Net, rows_at
 
 TWO = {"task": "multiclass", "num_classes": 2}

@@ -15,7 +15,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import lightning_reliability as lr
 from evaluating import UNIT, batches, evaluated, opaque, text_of
-from lightning_reliability.engine.weakest import ONLY_COUNTED
+from lightning_reliability.engine.result import ONLY_COUNTED
 from lightning_reliability.evaluation import job
 from stepping import Net, rows_at
 

@@ -14,7 +14,7 @@ from training import Module, dataset, fit, monitor
 
 @pytest.mark.parametrize("strategy", ["ddp", pytest.param("ddp_spawn", marks=pytest.mark.slow)])
 def test_two_processes(strategy):
-    script = Path(__file__).parents[1] / "distributed_run.py"
+    script = Path(__file__).parents[1] / "support" / "distributed_run.py"
     subprocess.run([sys.executable, str(script), strategy], check=True, timeout=240)
     first, second = (json.loads(Path(f"rank{rank}.json").read_text()) for rank in (0, 1))
     for name in ("logged", "histories", "lopsided", "weights"):

@@ -96,7 +96,7 @@ fit(monitor())
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGKILL")
 def test_a_process_killed_in_mid_write_leaves_a_readable_history():
-    script = KILLED.format(tests=str(Path(__file__).parents[1]))
+    script = KILLED.format(tests=str(Path(__file__).parents[1] / "support"))
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == -signal.SIGKILL
     assert [record.epoch for record in lr.History.load("reliability.csv")] == [0] * 6
 

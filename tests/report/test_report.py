@@ -15,7 +15,7 @@ from PIL import Image
 from tensorboard.plugins.custom_scalar import layout_pb2
 
 import lightning_reliability as lr
-from lightning_reliability.monitor.logs import progress
+from lightning_reliability.monitor import progress
 from training import FIGURES, KEY, board, events, fit, monitor
 
 STORED = Path(__file__).parents[1] / "stored" / "history_v1.csv"

@@ -174,7 +174,7 @@ if __name__ == "__main__":
 
 def test_collectives_before_the_verdict_reach_no_other_rank(tmp_path, monkeypatch):
     (tmp_path / "job.py").write_text(GATHERING)
-    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[1]), prepend=":")
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[1] / "support"), prepend=":")
     done = subprocess.run(
         [sys.executable, "job.py"], cwd=tmp_path, capture_output=True, text=True, timeout=200
     )

@@ -95,7 +95,7 @@ def test_the_rule_is_found_although_no_row_of_the_first_batch_is_right_by_ours()
 
 
 def test_two_ranks():
-    script = Path(__file__).parents[1] / "shared_rule_run.py"
+    script = Path(__file__).parents[1] / "support" / "shared_rule_run.py"
     subprocess.run([sys.executable, str(script)], check=True, timeout=240)
     first, second = (json.loads(Path(f"rank{rank}.json").read_text()) for rank in (0, 1))
     assert first == second

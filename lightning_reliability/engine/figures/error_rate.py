@@ -14,7 +14,7 @@ import numpy as np
 
 from lightning_reliability.engine.figures.assisted import Domain, Interval
 from lightning_reliability.engine.table import Table
-from lightning_reliability.tensors.binomial import clopper_pearson, gamma_interval
+from lightning_reliability.tensors.bounds import clopper_pearson, gamma_interval
 from lightning_reliability.tensors.normal import Z_95
 
 # From this many draws that changed a result, plain draws are the best way to the error rate.

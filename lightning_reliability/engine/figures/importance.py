@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from lightning_reliability.engine.causes import CauseTable
 from lightning_reliability.engine.runtime import Runtime
 from lightning_reliability.engine.table import Table
-from lightning_reliability.model.failing_draws import Causes
+from lightning_reliability.engine.tally import CauseTable
+from lightning_reliability.model.failures import Causes
 
 # Chance makes as much of the sum negative as positive. From this ratio on it hides the causes.
 _MOSTLY_CHANCE = 0.4

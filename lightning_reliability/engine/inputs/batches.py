@@ -1,7 +1,8 @@
-"""Read inputs and targets from a batch."""
+"""Read inputs, targets and groups from a batch."""
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -26,6 +27,9 @@ TARGET_KEYS = ("y", "target", "targets", "label", "labels")
 # These are targets only where the step does not give them to its network.
 _MASK_KEYS = ("mask", "masks", "seg", "segmentation")
 _REMEDY = "Pass `unpack=lambda batch: (inputs, targets)`."
+GroupBy = str | int | Callable[[Any], Any] | None
+# More would leave each too few inputs, and is the sign of a key that is no category.
+MOST_GROUPS = 100
 
 
 def checked_unpack(unpack: Any) -> Unpack | None:
@@ -158,3 +162,37 @@ def labelled(examples: list[Example], score: Any, raw: bool, ignored: int | None
         if (present & ~kept & (rows < 0).any(1)).any():
             warn("Rows with a negative label are taken to be unlabelled, and are left out.")
     return kept.tolist()
+
+
+def check_group_by(group_by: Any) -> None:
+    if isinstance(group_by, bool) or not (
+        isinstance(group_by, str | int | None) or callable(group_by)
+    ):
+        raise TypeError(
+            f"`group_by` must be a key or position of the batch, or a function, got {group_by!r}."
+        )
+
+
+def groups_of(batch: Any, group_by: Any, count: int) -> list[str | float]:
+    found = group_by(batch) if callable(group_by) else looked_up(batch, group_by, "group_by")
+    found = found.squeeze().tolist() if hasattr(found, "squeeze") else found
+    groups = [found] * count if isinstance(found, str | int | float) else found
+    if isinstance(groups, list | tuple) and len(groups) == count:
+        groups = [each.item() if hasattr(each, "item") else each for each in groups]
+        if all(isinstance(each, str | int | float) for each in groups):
+            return ["NaN" if isinstance(x, float) and not math.isfinite(x) else x for x in groups]
+    raise ValueError(
+        f"`group_by` must give a number or a string for each of the batch's {count} rows, but gave "
+        f"{repr(found)[:80]}."
+    )
+
+
+def capped(groups: list[Any], seen: dict[Any, None]) -> list[Any]:
+    """Add the groups to those `seen`. It is an error if they become too many."""
+    seen.update(dict.fromkeys(groups))
+    if len(seen) > MOST_GROUPS:
+        raise ValueError(
+            f"`group_by` gives more than {MOST_GROUPS} groups. Pass a function that merges them, "
+            "as in `lambda batch: batch['age'] // 10`."
+        )
+    return groups

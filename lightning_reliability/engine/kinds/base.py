@@ -16,7 +16,7 @@ from torch import Tensor
 from lightning_reliability.engine.kinds.batch_rows import stacked_alike
 from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.estimate import Estimate
-from lightning_reliability.model.counter import CallCounter
+from lightning_reliability.model.context import CallCounter
 from lightning_reliability.model.perturbed import PerturbedModel
 from lightning_reliability.noise.base import Noise, NoiseTraits, traits_of
 from lightning_reliability.noise.graphs import NEEDS_GRAPHS

@@ -23,7 +23,7 @@ from lightning_reliability.engine.kinds.base import (
 from lightning_reliability.engine.kinds.example import OBJECTS, Example, content_id
 from lightning_reliability.engine.kinds.objects import BOX_CALLS, ObjectFilter
 from lightning_reliability.estimate import Estimate
-from lightning_reliability.model.counter import CallCounter
+from lightning_reliability.model.context import CallCounter
 from lightning_reliability.model.perturbed import PerturbedModel
 from lightning_reliability.scores.boxes import objects_of, padded_objects
 from lightning_reliability.tensors.trees import mapped

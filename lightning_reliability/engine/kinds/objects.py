@@ -13,11 +13,10 @@ from torch import Tensor, nn
 from lightning_reliability.engine.kinds.base import Boxes
 from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.estimate import Estimate
-from lightning_reliability.model.counter import CallCounter
-from lightning_reliability.model.patching import patched
+from lightning_reliability.model.context import CallCounter
 from lightning_reliability.model.perturbed import PerturbedModel
-from lightning_reliability.model.state.guard import Guard
-from lightning_reliability.model.state.presets import MEASURING
+from lightning_reliability.model.state.guard import Guard, patched
+from lightning_reliability.model.state.safeguards import MEASURING
 from lightning_reliability.scores.boxes import CLASS, are_detections, padded_objects
 from lightning_reliability.scores.detection import BoxScore
 

@@ -35,8 +35,7 @@ from lightning_reliability.engine.kinds.example import (
     content_ids,
 )
 from lightning_reliability.engine.kinds.padding import Padding, trimmed
-from lightning_reliability.engine.kinds.strings import TextParts
-from lightning_reliability.engine.kinds.text import Text
+from lightning_reliability.engine.kinds.text import Text, TextParts
 from lightning_reliability.model.inputs import ONLY_STRINGS
 from lightning_reliability.noise.base import Noise, unscaled
 from lightning_reliability.noise.text import Typos, on_strings

@@ -1,4 +1,4 @@
-"""Token ids or strings under typos."""
+"""Text in a batch: lists of strings that are an input or the targets, and token ids under typos."""
 
 from __future__ import annotations
 
@@ -9,8 +9,36 @@ from typing import Any
 import torch
 
 from lightning_reliability.engine.kinds.base import Indices, InputKind, Stack, unknown_indices
-from lightning_reliability.engine.kinds.example import Example
+from lightning_reliability.engine.kinds.example import TRANSCRIPT, Example
 from lightning_reliability.noise.text import Typos, words_of
+from lightning_reliability.tensors.strings import are_strings
+from lightning_reliability.tensors.trees import strings_in
+
+
+@dataclass(frozen=True)
+class TextParts:
+    """An example holds each as code points. A batch gets them back as the strings that they were.
+
+    Attributes:
+        noisy: The name of those that get typos.
+        target: The same of the targets, also where `unpack` computes them.
+    """
+
+    noisy: str | None = None
+    target: str | None = None
+
+    @property
+    def names(self) -> set[str]:
+        return {each for each in (self.noisy, self.target) if each is not None}
+
+    def of(self, tree: Any, targets: Any) -> dict[str, Sequence[str]]:
+        """By their names among an example's parts."""
+        found = {} if self.noisy is None else {self.noisy: strings_in(tree)[self.noisy]}
+        return (
+            found | {TRANSCRIPT: targets}
+            if self.target is not None and are_strings(targets)
+            else found
+        )
 
 
 @dataclass(frozen=True)

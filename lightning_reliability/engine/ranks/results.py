@@ -17,10 +17,10 @@ from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.ranks.worker import Worker, fault_text, isolating
 from lightning_reliability.errors import warn
 from lightning_reliability.estimate import Estimate, concatenate, unknown
+from lightning_reliability.methods.sampling.allowance import FEWEST_CALLS
+from lightning_reliability.methods.sampling.outcome import REASONS, Doubt
+from lightning_reliability.model.context import KnownTilts, WarmStart
 from lightning_reliability.model.observed import Observed
-from lightning_reliability.model.warm_start import KnownTilts, WarmStart
-from lightning_reliability.sampling.allowance import FEWEST_CALLS
-from lightning_reliability.sampling.outcome import REASONS, Doubt
 from lightning_reliability.scores.words import WordErrors
 from lightning_reliability.simulation import Simulation, stream_seed
 

@@ -16,16 +16,15 @@ from lightning_reliability.engine.kinds.example import Example, keys_of
 from lightning_reliability.engine.ranks.worker import Worker, fault_text, isolating
 from lightning_reliability.engine.tally import Counts, Fault, Tally, merged
 from lightning_reliability.errors import SkippedRowError
+from lightning_reliability.methods.sampling.rounds import SKETCH_CALLS, round_latents, sketch
+from lightning_reliability.model.context import WarmStart
 from lightning_reliability.model.observed import observed
 from lightning_reliability.model.preparation import CleanCalls
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.model.runner import Pass
 from lightning_reliability.model.state.weights import sharing_weights
 from lightning_reliability.model.traits import ModelTraits
-from lightning_reliability.model.warm_start import WarmStart
 from lightning_reliability.noise.base import Noise, traits_of
-from lightning_reliability.sampling.rounds import round_latents
-from lightning_reliability.sampling.sketch import SKETCH_CALLS, sketch
 from lightning_reliability.scores.classes import rival_class
 from lightning_reliability.simulation import Simulation
 from lightning_reliability.tensors.randomness import mixed

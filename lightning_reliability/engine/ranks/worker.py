@@ -17,11 +17,10 @@ from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.ranks.lockstep import Lockstep
 from lightning_reliability.engine.runtime import Runtime, at_precision
 from lightning_reliability.errors import SetupError
-from lightning_reliability.model.counter import CallCounter
-from lightning_reliability.model.failing_draws import Causes
+from lightning_reliability.model.context import CallCounter, WarmStart
+from lightning_reliability.model.failures import Causes
 from lightning_reliability.model.preparation import Context
 from lightning_reliability.model.traits import ModelTraits
-from lightning_reliability.model.warm_start import WarmStart
 from lightning_reliability.noise.base import traits_of
 from lightning_reliability.simulation import Simulation
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import AbstractContextManager, ExitStack
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -80,3 +80,28 @@ def _restore(kept: list[tuple[Setting, Any]]) -> None:
     for setting, value in kept:
         if _differs(setting, value):
             setting.write(value)
+
+
+@contextmanager
+def patched(owner: Any, name: str, value: Any) -> Iterator[None]:
+    """Set an attribute of one object for a while, past any `__setattr__` of its own."""
+    own = vars(owner)
+    before = [own[name]] if name in own else []
+    own[name] = value
+    try:
+        yield
+    finally:
+        own.pop(name, None)
+        if before:
+            own[name] = before[0]
+
+
+@contextmanager
+def patched_class(owner: type, name: str, value: Any) -> Iterator[None]:
+    """The same for a class, whose properties and compiled methods no instance can override."""
+    before = [vars(owner)[name]] if name in vars(owner) else []
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, before[0]) if before else delattr(owner, name)

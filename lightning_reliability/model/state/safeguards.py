@@ -1,4 +1,4 @@
-"""Each kind of state that a guard can save, or change for a while."""
+"""Each kind of state that a guard can save or change for a while, and the usual lists of them."""
 
 from __future__ import annotations
 
@@ -12,11 +12,11 @@ from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.modules.dropout import _DropoutNd
 
 from lightning_reliability.errors import warn
-from lightning_reliability.model.gradients import Remedy, as_on_the_fast_path
 from lightning_reliability.model.managed import ManagedModel
 from lightning_reliability.model.state import settings
 from lightning_reliability.model.state.contents import Contents, Scope
 from lightning_reliability.model.state.guard import Guard, Safeguard
+from lightning_reliability.model.traits import Remedy, as_on_the_fast_path
 from lightning_reliability.tensors.generators import global_generators_kept
 
 # What a trainer, a change of device or a validation sets on modules and metrics.
@@ -189,3 +189,45 @@ def _restore_weight(weight: Tensor, data: Tensor, gradient: Tensor | None) -> No
     if (weight.dtype, weight.device) != (data.dtype, data.device):
         weight.data = data
     weight.grad = gradient
+
+
+# The usual lists
+
+# As at validation, but with gradients available, at any batch size, and outside autocast.
+MEASURING = (
+    leave_inference_mode,
+    record_no_gradients,
+    leave_autocast,
+    expect_many_batch_sizes,
+    allow_backward_under_fabric,
+    enter_eval_mode,
+    refuse_batch_statistics,
+    match_the_fast_path,
+    keep_generators,
+    keep_contents(),
+)
+
+# For a whole `evaluate`, which may move the model, convert it, and have a trainer validate it.
+BORROWING = (
+    leave_inference_mode,
+    keep_environment,
+    keep_current_device,
+    keep_modes,
+    keep_bookkeeping,
+    keep_precision_and_gradients,
+    keep_generators,
+    keep_contents(Scope.CONTAINERS),
+    call_train_again,
+)
+
+# The user's step or hook is run again. It may count its batches, keep things and draw numbers.
+REPEATING = (keep_generators, keep_contents(Scope.ATTRIBUTES))
+
+# One more pass before a training step. Saving what the model holds would cost more than the pass.
+TILTING = (
+    leave_inference_mode,
+    record_no_gradients,
+    forget_cast_weights,
+    clear_training_flags,
+    allow_backward_through_recurrent_layers,
+)

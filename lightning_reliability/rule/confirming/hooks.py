@@ -8,7 +8,7 @@ from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
-from lightning_reliability.model.patching import patched
+from lightning_reliability.model.state.guard import patched
 from lightning_reliability.rule.confirming.trial import Trial
 from lightning_reliability.rule.replaying.kept import numbers_in
 from lightning_reliability.rule.replaying.whole import is_handed_on

@@ -14,7 +14,7 @@ from lightning_reliability.engine.calls.measured import Check, MeasuredCall, Mea
 from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.ranks.worker import Worker
 from lightning_reliability.engine.run import Run
-from lightning_reliability.model.counter import CallCounter
+from lightning_reliability.model.context import CallCounter
 from lightning_reliability.model.preparation import Context
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.rule.replaying.whole import Values, WholeStep, in_full

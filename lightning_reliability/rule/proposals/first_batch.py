@@ -15,8 +15,8 @@ from lightning_reliability.engine.inputs.batches import read_batch, rows_of
 from lightning_reliability.engine.kinds.base import InputKind
 from lightning_reliability.engine.kinds.example import TARGETS
 from lightning_reliability.engine.kinds.graphs import EDGES, Graphs
-from lightning_reliability.engine.kinds.strings import TextParts
 from lightning_reliability.engine.kinds.tensors import Tensors, emptied
+from lightning_reliability.engine.kinds.text import TextParts
 from lightning_reliability.model.inputs import ONLY_STRINGS, Arguments, has_rows, text_key
 from lightning_reliability.noise.text import NO_STRINGS
 from lightning_reliability.rule.proposals.targets import target_part, transcript_part

@@ -14,8 +14,7 @@ from torchmetrics import Metric
 
 from lightning_reliability.errors import SkippedRowError
 from lightning_reliability.model.managed import Judged
-from lightning_reliability.model.patching import patched
-from lightning_reliability.model.state.guard import Guard
+from lightning_reliability.model.state.guard import Guard, patched
 from lightning_reliability.rule.replaying.muting import muting
 from lightning_reliability.rule.watching.tracer import Call, Place, Trace, Tracer
 from lightning_reliability.rule.watching.verdict import Verdict

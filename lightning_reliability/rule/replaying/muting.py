@@ -11,9 +11,8 @@ import torch
 from lightning.pytorch.loggers.logger import DummyLogger
 from torch import Tensor
 
-from lightning_reliability.model.patching import patched, patched_class
-from lightning_reliability.model.state.guard import Guard, Safeguard
-from lightning_reliability.model.state.presets import REPEATING
+from lightning_reliability.model.state.guard import Guard, Safeguard, patched, patched_class
+from lightning_reliability.model.state.safeguards import REPEATING
 from lightning_reliability.rule.watching.watch import WatchedStep
 from lightning_reliability.tensors.trees import mapped
 

@@ -18,8 +18,8 @@ from torch.utils._pytree import tree_map_only
 from torchmetrics import Metric, MetricCollection
 
 from lightning_reliability.engine.calls.options import defines_forward
-from lightning_reliability.model.patching import patched
 from lightning_reliability.model.precision import autocast_dtype
+from lightning_reliability.model.state.guard import patched
 from lightning_reliability.rule.watching import verdict as verdicts
 from lightning_reliability.rule.watching.operations import RESHAPES, origin_of
 from lightning_reliability.rule.watching.origin import Origin, Origins, combined

@@ -1,0 +1,1 @@
+"""Searches for the design point, which is the likeliest failure."""

@@ -1,0 +1,181 @@
+"""Candidate tilts: one for each failure mode and starting point, refined a round at a time."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lightning_reliability.methods.tilt import tuning
+from lightning_reliability.methods.tilt.solver import Tilt, solve_tilt
+from lightning_reliability.model.problem import Problem
+from lightning_reliability.noise.tilts import Family
+from lightning_reliability.tensors.normal import dot, unit
+from lightning_reliability.tensors.rows import Rows
+
+_TINY = 1e-30
+# The rate of a mode that the gradient cannot move.
+STUCK_RATE = 1e9
+
+
+@dataclass
+class Candidates(Rows):
+    """One candidate a row. Vectors are [rows, 1, dim] and the rest [rows, 1].
+
+    Attributes:
+        direction: Of the running mean of the mode's gradient in t, over draws from the tilt.
+        length: Of that mean.
+        samples: How many gradients that mean is worth.
+        roughness: Their variance over the square of their mean; zero for a linear score.
+        center: The running mean of t, at which the score is linearised.
+        level: The running mean of the score.
+        change: The variance that the last update of θ would add to the log weights.
+        drift: How far the rate moved in that update.
+        overshot: Whether every one of the last draws failed.
+        passed: Whether its gradients ever pointed back, as they do beyond a summit of the score.
+        log_evidence: The largest ln(noise / tilt) of a draw that failed. By Markov's inequality
+            it is rarely far above ln p.
+    """
+
+    mode: Tensor
+    tilt: Tilt
+    direction: Tensor
+    length: Tensor
+    samples: Tensor
+    roughness: Tensor
+    center: Tensor
+    level: Tensor
+    change: Tensor
+    drift: Tensor
+    overshot: Tensor
+    passed: Tensor
+    log_evidence: Tensor
+
+    @classmethod
+    def start(cls, mode: Tensor, theta: Tensor) -> Candidates:
+        def zeros() -> Tensor:
+            return torch.zeros_like(theta[..., 0])
+
+        tilt = Tilt(
+            theta=theta,
+            variance=torch.zeros_like(theta),
+            log_mgf=zeros(),
+            strength=theta.norm(dim=-1),
+            spread=zeros(),
+            shortfall=zeros(),
+            radius=zeros(),
+        )
+        return cls(
+            mode=mode,
+            tilt=tilt,
+            direction=torch.zeros_like(theta),
+            length=zeros(),
+            samples=zeros(),
+            roughness=zeros(),
+            center=torch.zeros_like(theta),
+            level=zeros(),
+            change=zeros(),
+            drift=zeros(),
+            overshot=zeros().bool(),
+            passed=zeros().bool(),
+            log_evidence=zeros() - math.inf,
+        )
+
+    @property
+    def rate(self) -> Tensor:
+        """About -ln p; infinite for a mode that the gradient cannot move, unless it fails."""
+        stuck = self.length == 0
+        return torch.where(stuck, (self.level < 0) * STUCK_RATE, self.tilt.rate)
+
+    @property
+    def least_rate(self) -> Tensor:
+        """The rate, less what the failure set's curvature can make up."""
+        return self.rate / (1 + tuning.CURVATURE_GAIN * self.roughness)
+
+    @property
+    def mismatch(self) -> Tensor:
+        return (
+            self.roughness * (self.tilt.strength * self.tilt.spread) ** 2 / tuning.GRADIENT_EXCESS
+        )
+
+    @property
+    def settled(self) -> Tensor:
+        """Whether more gradients would no longer improve the weights by much."""
+        error = tuning.GRADIENT_EXCESS * self.mismatch / self.samples
+        still = self.change < tuning.SETTLED_MOVE
+        return still & (error < tuning.SETTLED_ERROR)
+
+
+def farthest_radius(log_floor: float) -> float:
+    """One standard deviation beyond where a tilt is below the floor."""
+    return math.sqrt(2 * (tuning.FLOOR_NATS - log_floor)) + 1
+
+
+def refine(
+    problem: Problem, family: Family, old: Candidates, t: Tensor, radius: Tensor
+) -> Candidates:
+    """Fold the gradients at t [rows, samples, dim] into the means, and solve for the new tilts."""
+    count = t.shape[1]
+    score, gradients = problem.gradients(t, old.mode)
+    fresh = gradients.mean(1, keepdim=True)
+    # Gradients from where the tilt was count for less the further it has moved since.
+    moved = (old.change / (old.tilt.radius**2 + 1)).sqrt()
+    kept = (1 - tuning.FORGETTING * moved).clamp(min=tuning.LEAST_KEPT)
+    samples = old.samples * kept + count
+    share = count / samples
+    gradient = (old.direction * old.length[..., None]).lerp_(fresh, share[..., None])
+    recent = share.clamp(min=0.5)
+    center = old.center.lerp(t.mean(1, keepdim=True), recent[..., None])
+    level = old.level.lerp(score.mean(1, keepdim=True), recent)
+
+    direction = unit(gradient)
+    length = dot(direction, gradient)
+    size = length.clamp(min=_TINY)
+    boundary = dot(direction, center) - (level / size).clamp(-1e9, 1e9)
+    tilt = solve_tilt(family, direction, boundary, old.tilt.strength, radius, roughly=count == 1)
+    roughness = old.roughness
+    if count > 1:
+        scatter = gradients.sub_(fresh).div_(size[..., None]).square_()
+        measured = (scatter @ tilt.variance.mT).sum(1) / (count - 1) / tilt.spread**2
+        roughness = roughness.lerp(measured.nan_to_num(1e3).clamp(max=1e3), recent)
+    change = dot((tilt.theta - old.tilt.theta).square_(), tilt.variance)
+    log_weights = old.tilt.log_mgf - (t @ old.tilt.theta.mT)[..., 0]
+    log_weights.masked_fill_((score < 0) | (old.samples == 0), -math.inf)
+    return Candidates(
+        mode=old.mode,
+        tilt=tilt,
+        direction=direction,
+        length=length,
+        samples=samples,
+        roughness=roughness,
+        center=center,
+        level=level,
+        change=change,
+        drift=(tilt.rate - old.tilt.rate).abs().minimum(tilt.rate) * (old.samples > 0),
+        overshot=(score >= 0).all(1, keepdim=True),
+        passed=old.passed | (dot(fresh, old.direction) < 0),
+        log_evidence=old.log_evidence.maximum(log_weights.amax(1, keepdim=True)),
+    )
+
+
+def likeness(candidates: Candidates, inputs: int) -> tuple[Tensor, Tensor]:
+    """For each pair of an input's candidates: the cosine of their gradients, and if they are one.
+
+    Two are one when they share a mode and differ by no more than sampling explains. Both results
+    are [inputs, slots, slots]; the cosine is -inf between different modes.
+    """
+    directions = candidates.direction.view(inputs, -1, candidates.direction.shape[-1])
+    mode, error, radius = (
+        values.view(inputs, -1, 1)
+        for values in (
+            candidates.mode,
+            candidates.roughness / candidates.samples.clamp(min=1),
+            candidates.tilt.radius,
+        )
+    )
+    cosine = (directions @ directions.mT).masked_fill(mode != mode.mT, -math.inf)
+    explained = (2 * (error + error.mT)).clamp(max=tuning.MOST_EXPLAINED)
+    harmless = tuning.HARMLESS / (radius**2 + 1)
+    return cosine, 2 - 2 * cosine < explained + harmless
