@@ -69,7 +69,7 @@ class Certificates(Callback):
             f"{self.shares[trainer.current_epoch]:4.0%}  mean log10 p",
             *(
                 f"{logged[f'reliability/{name}/population_mean_log10_p']:7.1f} ± "
-                f"{logged[f'reliability/{name}/population_mean_stderr']:.1f}"
+                f"{2 * logged[f'reliability/{name}/population_mean_stderr']:.1f}"
                 for name in NOISES
             ),
             flush=True,
