@@ -1,6 +1,7 @@
 """Rows that stay inside their batch's tensors, so that whole batches are copied and stacked.
 
-A tensor for each row would take longer to make than a small model takes to run.
+A tensor for each row would take longer to make than a small model takes to run. The parts of an
+example are therefore either a `BatchRow`, or a plain dict where the row has shapes of its own.
 """
 
 from __future__ import annotations
@@ -12,6 +13,9 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+
+# The tensors of one example, by name.
+Parts = Mapping[str, Tensor]
 
 
 class Batch:
@@ -42,10 +46,12 @@ class BatchRow(Mapping[str, Tensor]):
         return len(self.batch.tensors)
 
     def __reduce__(self) -> Any:
-        return dict, ({name: row.clone() for name, row in self.items()},)
+        return dict, (_cloned(self),)
 
 
-Parts = Mapping[str, Tensor]
+def batch_of(parts: Parts) -> Batch | None:
+    """Return the batch that a row is inside of, or None if it has tensors of its own."""
+    return parts.batch if type(parts) is BatchRow else None
 
 
 def shapes_of(parts: Parts) -> dict[str, torch.Size]:
@@ -61,74 +67,86 @@ def bytes_of(parts: Parts) -> int:
 
 
 def bytes_by_row(tensor: Tensor) -> np.ndarray:
-    """The memory of a tensor that is not empty, as [rows, bytes]. NumPy lacks some dtypes."""
-    values = tensor.contiguous().reshape(-1)
-    if values.stride(0) != 1:  # A single value counts as contiguous whatever its stride.
-        values = values.clone(memory_format=torch.contiguous_format)
-    return values.view(torch.uint8).view(len(tensor), -1).numpy()
+    """Return the memory of a tensor that is not empty, as an array [rows, bytes].
+
+    Bytes serve every tensor, whereas NumPy lacks some of torch's dtypes.
+    """
+    flat = tensor.contiguous().reshape(-1)
+    if flat.stride(0) != 1:  # A single value counts as contiguous whatever its stride.
+        flat = flat.clone(memory_format=torch.contiguous_format)
+    return flat.view(torch.uint8).view(len(tensor), -1).numpy()
 
 
 def moved_out(rows: Sequence[Parts]) -> list[Parts]:
-    """The same values in new memory, which holds no other row of their batches.
+    """Return the rows with their values in new memory, which holds no other row of their batches.
 
     A `BatchRow` is changed in place, since every new object costs the garbage collector time.
     """
     moved = list(rows)
-    for batch, places in _by_batch(rows).items():
+    for batch, places in _places_by_batch(rows).items():
         if batch is None:
             for place in places:
-                moved[place] = {name: tensor.clone() for name, tensor in rows[place].items()}
-            continue
-        own: list[Any] = [rows[place] for place in places]
-        numbers = [each.row for each in own]
-        smaller = Batch({name: _taken(x, numbers) for name, x in batch.tensors.items()})
-        for number, each in enumerate(own):
-            each.batch = smaller
-            each.row = number
+                moved[place] = _cloned(rows[place])
+        else:
+            _move_to_a_smaller_batch(batch, [rows[place] for place in places])
     return moved
 
 
+def _move_to_a_smaller_batch(batch: Batch, batch_rows: list[Any]) -> None:
+    """Make these `BatchRow`s of `batch` the rows of a new batch that has no others."""
+    numbers = [batch_row.row for batch_row in batch_rows]
+    smaller = Batch({name: _copy_rows(tensor, numbers) for name, tensor in batch.tensors.items()})
+    for number, batch_row in enumerate(batch_rows):
+        batch_row.batch = smaller
+        batch_row.row = number
+
+
 def stacked_alike(rows: Sequence[Parts], name: str) -> Tensor | None:
-    """The part `name` of the rows as one new tensor. It is None if their shapes differ."""
-    by_batch = _by_batch(rows)
-    shapes = {batch.row_shapes[name] for batch in by_batch if batch is not None}
-    shapes |= {rows[place][name].shape for place in by_batch.get(None, [])}
+    """Return the part `name` of the rows as one new tensor, or None if their shapes differ."""
+    places_by_batch = _places_by_batch(rows)
+    shapes = {batch.row_shapes[name] for batch in places_by_batch if batch is not None}
+    shapes |= {rows[place][name].shape for place in places_by_batch.get(None, [])}
     if len(shapes) != 1:
         return None
+
     pieces = []
     order = []
-    for batch, places in by_batch.items():
-        own: list[Any] = [rows[place] for place in places]
-        if batch is None:
-            pieces.append(torch.stack([each[name] for each in own]))
-        else:
-            tensor = batch.tensors[name]
-            numbers = [each.row for each in own]
-            is_whole = numbers == list(range(len(tensor)))
-            pieces.append(tensor if is_whole else _taken(tensor, numbers))
+    for batch, places in places_by_batch.items():
+        pieces.append(_part_of_one_batch(batch, [rows[place] for place in places], name))
         order += places
     joined = torch.cat(pieces)
     if order == sorted(order):
         return joined
-    return _taken(joined, np.argsort(order))
+    return _copy_rows(joined, np.argsort(order))
 
 
-def batch_of(parts: Parts) -> Batch | None:
-    return parts.batch if type(parts) is BatchRow else None
+def _part_of_one_batch(batch: Batch | None, rows: list[Any], name: str) -> Tensor:
+    """Return the part `name` of rows that are all in `batch`. It may be the batch's own tensor."""
+    if batch is None:
+        return torch.stack([parts[name] for parts in rows])
+    tensor = batch.tensors[name]
+    numbers = [batch_row.row for batch_row in rows]
+    if numbers == list(range(len(tensor))):
+        return tensor
+    return _copy_rows(tensor, numbers)
 
 
-def _by_batch(rows: Sequence[Parts]) -> dict[Batch | None, list[int]]:
-    """The places of the rows of each batch. Under None are those that have tensors of their own."""
+def _places_by_batch(rows: Sequence[Parts]) -> dict[Batch | None, list[int]]:
+    """Return the places of the rows of each batch. Under None are the rows that are in no batch."""
     places = defaultdict(list)
-    for place, each in enumerate(rows):
+    for place, parts in enumerate(rows):
         # This is `batch_of` without its call, which would be made for every row of every pass.
-        places[each.batch if type(each) is BatchRow else None].append(place)
+        places[parts.batch if type(parts) is BatchRow else None].append(place)
     return places
 
 
-def _taken(tensor: Tensor, rows: Any) -> Tensor:
-    """A copy of some rows. torch would wake its threads, which then spin while Python works."""
+def _cloned(parts: Parts) -> dict[str, Tensor]:
+    return {name: tensor.clone() for name, tensor in parts.items()}
+
+
+def _copy_rows(tensor: Tensor, rows: Any) -> Tensor:
+    """Copy some rows with NumPy. torch would wake its threads, which spin while Python works."""
     if not tensor.numel():
         return tensor[rows]
-    taken = bytes_by_row(tensor).take(rows, 0)
-    return torch.from_numpy(taken).view(tensor.dtype).view(len(taken), *tensor.shape[1:])
+    copied = bytes_by_row(tensor).take(rows, 0)
+    return torch.from_numpy(copied).view(tensor.dtype).view(len(copied), *tensor.shape[1:])

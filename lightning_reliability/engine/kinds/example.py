@@ -1,4 +1,8 @@
-"""One input of the validation set, and the hash that names it."""
+"""One input of the validation set, and the hash that names it.
+
+Every row of a set becomes an `Example`, so the functions here take whole lists and change them in
+place: a new object for each row would take longer than a small model's pass.
+"""
 
 from __future__ import annotations
 
@@ -18,24 +22,33 @@ TARGETS = "<targets>"
 OBJECTS = "<objects>"
 # The name of a target that is text.
 TRANSCRIPT = "<transcript>"
+# A target with more values than this, such as a mask, is not shown in the history.
 _MOST_LABEL_VALUES = 16
+# An input id keeps so many hexadecimal digits of its hash, which fill 64 bits.
+_ID_DIGITS = 16
 
 
 @dataclass(slots=True)
 class Example:
     """One input, on the CPU. Parts of a batch are named by their paths in it, such as `0.mask`.
 
+    An `InputKind` makes it from a batch, with the fields up to `variant`. The others are set by
+    `assign_origins`, `assign_keys` and `assign_seeds`, in that order.
+
     Attributes:
+        input_id: A hash of its inputs and its target. All copies of an input have the same.
+        index: Its place in its data set, if the loader makes that known.
         parts: Its row of each tensor.
-        target: Which of them is its target, if any.
+        target: The name of the part that is its target, if any is.
         items: Its entry of each list that has one for every row, such as file names.
         shared: What its batch held once for all rows, such as the name of a task.
-        variant: Sums up whatever could send its batch another way through the step.
-        group: What `group_by` and its loader make it part of.
+        variant: A text that sums up whatever could send its batch another way through the step.
+        group: The group that `group_by` and its loader put it in.
         source: The number of its loader.
-        key: A random number that names this row, where `input_id` is that of all its copies.
-        seed: Of its plain draws.
+        labelled: Whether it has a label that counts.
+        key: A random number that names this row alone, unlike `input_id`.
         is_copy: Whether this rank has met its input before.
+        seed: The seed of its plain draws.
     """
 
     input_id: str
@@ -54,7 +67,7 @@ class Example:
 
     @property
     def content(self) -> int:
-        """The same for all copies of its input in its loader."""
+        """A number that is the same for all copies of its input in its loader."""
         return (int(self.input_id[1:], 16) >> 1) ^ self.source
 
     @property
@@ -67,50 +80,86 @@ class Example:
         return bytes_of(self.parts)
 
     def converted(self, change: Callable[[Tensor], Tensor]) -> Example:
+        """Return a copy with `change` applied to each of its parts."""
         parts = {name: change(tensor) for name, tensor in self.parts.items()}
         return replace(self, parts=parts)
 
     def outline(self) -> Example:
-        """The same without its values, which is enough for the ranks to agree on a choice."""
+        """Return a copy without values, which is enough for the ranks to agree on a choice."""
         return replace(self.converted(lambda tensor: tensor.to("meta")), items={}, shared={})
 
 
-def keys_of(examples: Sequence[Example]) -> np.ndarray:
-    return np.array([each.key for each in examples], dtype=np.int64)
+def assign_origins(
+    examples: Sequence[Example], source: int, groups: Sequence[Any], labelled: Sequence[bool]
+) -> None:
+    """Give the rows of one batch their loader's number, their groups and their `labelled`."""
+    for example, group, has_label in zip(examples, groups, labelled, strict=True):
+        example.source = source
+        example.group = group
+        example.labelled = has_label
+
+
+def assign_keys(
+    examples: Sequence[Example], keys: Sequence[int], earlier_copies: Sequence[int]
+) -> None:
+    """Give each example its key, which is also its seed until the ranks have agreed on one."""
+    for example, key, copies in zip(examples, keys, earlier_copies, strict=True):
+        example.key = key
+        example.seed = key
+        example.is_copy = copies > 0
+
+
+def assign_seeds(examples: Sequence[Example], seed_of_key: Callable[[int], int]) -> None:
+    """Give each example the seed that goes with its key."""
+    for example in examples:
+        example.seed = seed_of_key(example.key)
 
 
 def move_out(examples: Sequence[Example]) -> None:
-    """Give them values of their own. A step may change its batch, and a view keeps it all alive."""
-    for each, parts in zip(examples, moved_out([x.parts for x in examples]), strict=True):
-        each.parts = parts
+    """Copy the examples' values out of their batches.
+
+    A step may change its batch, and a view of one row keeps the whole batch alive.
+    """
+    copies = moved_out([example.parts for example in examples])
+    for example, parts in zip(examples, copies, strict=True):
+        example.parts = parts
+
+
+def keys_of(examples: Sequence[Example]) -> np.ndarray:
+    return np.array([example.key for example in examples], dtype=np.int64)
 
 
 def content_id(*tensors: Tensor | None) -> str:
-    return content_ids([each[None] for each in tensors if each is not None], 1)[0]
+    """Return the id of the one input that these tensors make up. Any None is skipped."""
+    as_batch = [tensor[None] for tensor in tensors if tensor is not None]
+    return content_ids(as_batch, count=1)[0]
 
 
 def content_ids(tensors: Sequence[Tensor], count: int) -> list[str]:
-    """The id of each of the `count` rows of these tensors: a hash of its bytes."""
+    """Return the id of each of the `count` rows of these tensors, which is a hash of its bytes."""
     digests = [hashlib.sha256() for _ in range(count)]
     for tensor in tensors:
-        if tensor.numel():
-            # A slice of a memory view is several times cheaper to make than a row of an array.
-            rows = bytes_by_row(tensor)
-            values = rows.reshape(-1).data
-            size = rows.shape[1]
-            for digest, start in zip(digests, range(0, len(values), size), strict=True):
-                digest.update(values[start : start + size])
+        if not tensor.numel():
+            continue
+        # A slice of a memory view is several times cheaper to make than a row of an array.
+        rows = bytes_by_row(tensor)
+        memory = rows.reshape(-1).data
+        row_size = rows.shape[1]
+        for digest, start in zip(digests, range(0, len(memory), row_size), strict=True):
+            digest.update(memory[start : start + row_size])
     # The letter keeps a spreadsheet from reading the digits as a number.
-    return ["x" + digest.hexdigest()[:16] for digest in digests]
+    return ["x" + digest.hexdigest()[:_ID_DIGITS] for digest in digests]
 
 
 def label_text(example: Example) -> str:
-    """The target as the history shows it: a number, a few numbers, or a one-hot row's class."""
+    """Return the target as the history shows it: one or a few numbers, or a one-hot row's class."""
     if example.y is None or example.target in (OBJECTS, TRANSCRIPT):
         return ""
-    values = example.y.reshape(-1)
-    if len(values) > 1 and values.count_nonzero() == 1 and values.sum() == 1:
-        return str(int(values.float().argmax()))
-    if len(values) > _MOST_LABEL_VALUES:
+    label = example.y.reshape(-1)
+    is_one_hot = len(label) > 1 and label.count_nonzero() == 1 and label.sum() == 1
+    if is_one_hot:
+        return str(int(label.float().argmax()))
+    if len(label) > _MOST_LABEL_VALUES:
         return ""
-    return " ".join(str(v) if type(v) is int else f"{v:g}" for v in values.tolist())
+    texts = [str(number) if type(number) is int else f"{number:g}" for number in label.tolist()]
+    return " ".join(texts)
