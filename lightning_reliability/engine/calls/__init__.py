@@ -1,1 +1,1 @@
-"""What is called on a batch and how it is scored, and the proof that this is right."""
+"""What is called on a batch and how it is scored. `rule/` finds that out, and proves it."""

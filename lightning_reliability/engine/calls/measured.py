@@ -19,7 +19,7 @@ from lightning_reliability.model.surrogate import guided
 from lightning_reliability.noise.base import Noise
 from lightning_reliability.scores.base import BuiltIn
 
-# Gives the outputs of a batch with so many rows.
+# Takes a batch and the number of its rows, and gives the model's outputs.
 Caller = Callable[[Any, int], Any]
 
 
@@ -48,8 +48,9 @@ class Check(NamedTuple):
     """How the rule of failure fared against what the step itself counts.
 
     Attributes:
-        text: For `describe()`.
-        contradiction: Why no gate may pass, if so.
+        text: What `describe()` says of it.
+        contradiction: Why no gate may pass, if the rule is contradicted.
+        warnings: What else the user is warned of.
         is_provisional: Whether it is to be made again once the model has been trained.
         leaves_it_to_hooks: Whether the step hands on outputs that it has not judged itself.
     """
@@ -73,8 +74,9 @@ class Ruling(NamedTuple):
     """The plain values of a `MeasuredCall`, which another rank or another model can follow.
 
     Attributes:
-        description: With `check`, it is None for another model, which has a call of its own.
-        score: None unless it is one of the package's.
+        description: It is None for another model, which has a call of its own.
+        score: It is None unless the score is one of the package's.
+        check: It is None for another model too.
     """
 
     description: tuple[str, str] | None
@@ -89,16 +91,21 @@ class MeasuredCall:
     """The frozen result of `rule/`: what is called on a batch, and what counts as a failure.
 
     Attributes:
-        shortcut: A direct call that was shown to give the same, for batches of the `variant`.
+        kind: How batches are split into examples and collated again.
+        caller: What gives the outputs of a batch. It may replay the user's step.
         score: The user's, or the verdict's default, with what the verdict says of the outputs.
+        description: The call and the targets, each in words for the user.
+        shortcut: A direct call that was shown to give the same outputs as `caller`.
+        variant: The `Example.variant` of the batches for which that was shown.
         raw_targets: Whether the batch's targets are judged as they are.
         ignore_index: The label that the step leaves out.
-        description: Of the call and of the targets, for the user.
         scope: How much of the module's state is restored after each call of `caller`.
         on_inputs: Whether it is called on the inputs that `unpack` gives, and not on the batch.
+        guide: Another model that lends its gradients, if one does.
+        check: How the rule fared against the step's own counts, once that has been tested.
         threshold: Where the step cuts, unless that is a logit of 0 or a probability of a half.
-        skipping_flags: Those under which the step does not count a row.
-        warnings: They are given once, when the call is first used.
+        skipping_flags: The flags under which the step does not count a row.
+        warnings: What the user is told once, when the call is first used.
     """
 
     kind: InputKind
@@ -119,30 +126,48 @@ class MeasuredCall:
 
     @property
     def ruling(self) -> Ruling:
-        score = self.score if isinstance(self.score, BuiltIn) else None
-        return Ruling(self.description, score, self.check, self.threshold, self.skipping_flags)
+        return Ruling(
+            description=self.description,
+            score=self.score if isinstance(self.score, BuiltIn) else None,
+            check=self.check,
+            threshold=self.threshold,
+            skipping_flags=self.skipping_flags,
+        )
 
     def skips(self, example: Example) -> bool:
-        """Whether the row has a flag under which the step does not count it."""
+        """Return whether the row has a flag under which the step does not count it."""
         parts = example.parts
-        return any(name in parts and bool(parts[name]) == x for name, x in self.skipping_flags)
+        return any(
+            flag.name in parts and bool(parts[flag.name]) == flag.value
+            for flag in self.skipping_flags
+        )
 
     def caller_for(self, example: Example) -> Caller:
-        direct = self.shortcut is not None and example.variant == self.variant
-        return self.shortcut if self.shortcut and direct else self.caller
+        """Return the shortcut if it was proved for batches like this row's, and else `caller`."""
+        if self.shortcut is not None and example.variant == self.variant:
+            return self.shortcut
+        return self.caller
 
     def without_replay(self) -> MeasuredCall:
-        """The shortcut for every batch, if there is one, whatever the batch's variant."""
+        """Return a call that takes the shortcut, if there is one, whatever a batch's variant."""
         if self.shortcut is None:
             return self
         return replace(self, caller=self.shortcut, scope=Scope.CONTAINERS)
 
     def under(self, noise: Noise) -> MeasuredCall:
+        """Return this call with the kind of input that the noise needs."""
         return replace(self, kind=self.kind.under(noise))
 
 
 class MeasuredModel(ManagedModel):
-    """One group of examples as a function of their rows, at the host's precision."""
+    """The model on one group of examples, as a function of their row numbers and noisy values.
+
+    It runs at the host's precision.
+
+    Attributes:
+        guided: Whether its gradients are those of another model.
+        surrogate: That model's module, which is registered here so that its state is guarded too.
+    """
 
     def __init__(
         self,
@@ -152,44 +177,63 @@ class MeasuredModel(ManagedModel):
         examples: Sequence[Example],
     ) -> None:
         super().__init__()
-        self.module = module
         stack = measured.kind.stack(examples, runtime.device)
-        caller, guide = measured.caller_for(examples[0]), measured.guide
-        self.guided, self.surrogate = guide is not None, guide.module if guide else None
+        caller = measured.caller_for(examples[0])
+        guide = measured.guide
+
+        self.module = module
+        self.guided = guide is not None
+        self.surrogate = None if guide is None else guide.module
+        self.unpadded = stack.unpadded
+        self.scope = measured.scope if caller is measured.caller else Scope.CONTAINERS
+        if guide is not None:
+            self.scope = max(self.scope, guide.scope)
 
         def call(rows: Tensor, noisy: Tensor | None, edit: Callable[[Any], Any] | None) -> Any:
-            batch = stack.collate(rows, None if edit else noisy)
+            count = len(rows)
+            batch = stack.collate(rows, noisy if edit is None else None)
             with runtime.precision():
-                if edit or guide is None:
-                    return caller(edit(batch) if edit else batch, len(rows))
+                if edit is not None:
+                    return caller(edit(batch), count)
+                if guide is None:
+                    return caller(batch, count)
                 return guided(
-                    lambda x: caller(x, len(rows)), lambda x: guide.caller(x, len(rows)), batch
+                    lambda inputs: caller(inputs, count),
+                    lambda inputs: guide.caller(inputs, count),
+                    batch,
                 )
 
-        # Functions, so that the guard of state does not take all this for the user's own.
-        self._call, self._stack = call, lambda: stack
-        self.scope = measured.scope if caller is measured.caller else Scope.CONTAINERS
-        self.scope = max(self.scope, guide.scope) if guide else self.scope
-        self.unpadded = stack.unpadded
+        # The guard of state does not look into functions, so it takes none of this for the user's.
+        self._call = call
+        self._get_stack = lambda: stack
 
     @property
     def stack(self) -> Stack:
-        return self._stack()
+        return self._get_stack()
 
     @property
     def inputs(self) -> dict[str, Tensor]:
-        """The arguments that give every example without noise."""
+        """The arguments of `forward` that give every example without noise."""
         rows = torch.arange(len(self.stack.examples)).to(self.stack.device)
         clean = self.stack.clean
-        return {"rows": rows} if clean is None else {"noisy": clean, "rows": rows}
+        if clean is None:
+            return {"rows": rows}
+        return {"noisy": clean, "rows": rows}
 
     def clean_batch(self) -> tuple[Any, str]:
-        return self.stack.collate(self.inputs["rows"], None), str(self.stack.noisy)
+        return self.stack.collate(self.inputs["rows"], noisy=None), str(self.stack.noisy)
 
     def forward(self, rows: Tensor, noisy: Tensor | None = None, edit: Any = None) -> Any:
+        """Return the outputs for the examples `rows`.
+
+        Args:
+            noisy: What replaces their part that gets the noise.
+            edit: A function that changes their clean batch instead.
+        """
         return self._call(rows, noisy, edit)
 
     def get_submodule(self, target: str) -> nn.Module:
+        """Return a layer of the user's module, by the name that it has there."""
         if self.module is None:
             raise TypeError("`perturb_at` needs the model to be a module, or one of its methods.")
         return self.module.get_submodule(target)

@@ -16,24 +16,39 @@ from lightning_reliability.engine.kinds.example import TARGETS
 from lightning_reliability.model.inputs import Arguments
 from lightning_reliability.scores.base import BuiltIn
 
+# The advice that ends an error about a batch's inputs and targets, and one about the outputs.
 UNPACK = "Name them with `unpack=(inputs, targets)`, by key or position, or pass a function."
 FORWARD = "Pass `forward=lambda module, x: ...`, which gives the outputs to score."
 
 
 def part_text(name: str, role: str) -> str:
-    """A part of a batch, in words. A position alone would tell a reader little."""
+    """Describe a part of a batch in words. A position alone would tell a reader little."""
     if name.isdecimal():
         return f"the {role}, item {name} of each batch"
-    return f"the batch's {name!r}" if name else f"the {role}"
+    if name:
+        return f"the batch's {name!r}"
+    return f"the {role}"
 
 
 def defines_forward(module: Any) -> bool:
-    inherited = getattr(getattr(type(module), "forward", None), "__qualname__", "")
-    return inherited != "LightningModule.forward"
+    """Return whether a model has another `forward` than the one of `LightningModule` itself."""
+    forward = getattr(type(module), "forward", None)
+    return getattr(forward, "__qualname__", "") != "LightningModule.forward"
 
 
 @dataclass(frozen=True)
 class CallOptions:
+    """What the user's arguments say of the call. Released pickles name this class and its fields.
+
+    The fields that are not listed here are the user's arguments of the same names.
+
+    Attributes:
+        needs_targets: Whether outputs are judged by labels, and not by the clean prediction.
+        on_integers: Whether the noise goes on a tensor of integers, such as token ids.
+        on_strings: Whether the noise goes on strings.
+        with_metrics: Whether the user has also given metrics to be measured.
+    """
+
     forward: Callable[..., Any] | str | None = None
     unpack: Unpack | None = None
     score: Any = None
@@ -47,52 +62,71 @@ class CallOptions:
 
     @property
     def own_score(self) -> bool:
+        """Whether the score is a function of the user's, and not one of the package's."""
         return self.score is not None and not isinstance(self.score, BuiltIn)
 
     @property
     def forward_text(self) -> str:
-        forward = self.forward
-        return (
-            "the function given as `forward`"
-            if callable(forward)
-            else f"the model's `{forward or 'forward'}`"
-        )
+        """What `network` calls, in words."""
+        if callable(self.forward):
+            return "the function given as `forward`"
+        if self.forward:
+            return f"the model's `{self.forward}`"
+        return "the model's `forward`"
 
     def targets_text(self, target: str | None) -> str:
+        """Describe what the outputs are judged by, where the batch's part `target` has labels."""
         if not self.needs_targets or target is None:
             return "none" if self.own_score else "the prediction without noise"
-        return "what `unpack` gives" if target == TARGETS else part_text(target, "labels")
+        if target == TARGETS:
+            return "what `unpack` gives"
+        return part_text(target, "labels")
 
     def noisy_part(self, parts: dict[str, Tensor], told: str | None = None) -> str | None:
-        """The name of the one of `parts` that gets the noise. `unpack` may have `told` it."""
+        """Return the name of the part that gets the noise, or None if a layer's output does.
+
+        Args:
+            told: The one input that `unpack` gives. It counts unless `perturb` names another.
+        """
         if self.perturb_at is not None:
             return None
         perturb = told if self.perturb is None else str(self.perturb)
-        # A key or position counts from the innermost dict or tuple too, if only one has it.
-        named = [name for name in parts if f".{name}".endswith(f".{perturb}")]
-        if perturb is not None and perturb not in parts and len(named) == 1:
-            return named[0]
+        if perturb is not None and perturb not in parts:
+            # A key or position counts from the innermost dict or tuple too, if only one has it.
+            matches = [name for name in parts if name.endswith(f".{perturb}")]
+            if len(matches) == 1:
+                return matches[0]
         return str(Arguments(parts, named=True).noisy_key(perturb, self.on_integers))
 
     def network(self, module: Any) -> Callable[..., Any]:
-        """What `forward` names, or else the module itself."""
-        forward = self.forward
-        if isinstance(forward, str):
-            with suppress(AttributeError):
-                return attrgetter(forward)(module)
-            # A configuration file may also give a function by its import path.
-            with suppress(ImportError, AttributeError, ValueError):
-                forward = pkgutil.resolve_name(forward)
-            if not callable(forward):
-                raise ValueError(
-                    f"`forward={self.forward!r}` names nothing in {type(module).__name__}. Name a "
-                    f"method, or one of {list(getattr(module, '_modules', ()))}."
-                )
-        if callable(function := forward):
-            return lambda *args, **kwargs: function(module, *args, **kwargs)
+        """Return what `forward` names as a function of the inputs, or else the module itself."""
+        if isinstance(self.forward, str):
+            return _named_network(module, self.forward)
+        if callable(self.forward):
+            return _with_module_first(self.forward, module)
         if not defines_forward(module):
             raise TypeError(
                 f"{type(module).__name__} defines no `forward`, and its step was not seen to call "
                 "a layer on the batch. Pass `forward=lambda module, x: module.network(x)`."
             )
         return module
+
+
+def _named_network(module: Any, name: str) -> Callable[..., Any]:
+    """Return the module's layer or method of this name, or else the function at that path."""
+    with suppress(AttributeError):
+        return attrgetter(name)(module)
+    # A configuration file can give a function only by its import path.
+    function = None
+    with suppress(ImportError, AttributeError, ValueError):
+        function = pkgutil.resolve_name(name)
+    if not callable(function):
+        raise ValueError(
+            f"`forward={name!r}` names nothing in {type(module).__name__}. Name a "
+            f"method, or one of {list(getattr(module, '_modules', ()))}."
+        )
+    return _with_module_first(function, module)
+
+
+def _with_module_first(function: Callable[..., Any], module: Any) -> Callable[..., Any]:
+    return lambda *args, **kwargs: function(module, *args, **kwargs)

@@ -13,21 +13,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lightning_reliability.engine.kinds.example import Example
+from lightning_reliability.engine.kinds.example import Example, assign_keys
 from lightning_reliability.engine.runtime import Runtime
 from lightning_reliability.tensors.randomness import mixed
 
+# The largest key. A key has 63 bits, so that it fits a signed integer.
 KEYS = 2**63 - 1
-# A key ends in its rank, so that copies on several ranks get draws of their own.
+# A key ends in so many bits of its rank, so that copies on several ranks get draws of their own.
 _RANK_BITS = 12
+# The rest of a key is what remains of a 64-bit hash without so many of its last bits.
+_DROPPED_BITS = _RANK_BITS + 1
 
 
 class Coverage(NamedTuple):
-    """Of some rows, each [rows].
+    """Which of some rows form random samples. Each array is [rows].
 
     Attributes:
-        counted: Whether a row is part of the random sample that they hold of its group.
-        uniform: The same, of the whole set.
+        group: A row's group, as a place in the census's `names`.
+        counted: Whether a row is part of the random sample that these rows hold of its group.
+        uniform: Whether it is part of the random sample that they hold of the whole set.
     """
 
     group: np.ndarray
@@ -37,15 +41,16 @@ class Coverage(NamedTuple):
 
 @dataclass(frozen=True)
 class Census:
-    """Of all ranks, in the order of the keys.
+    """The labelled rows of all ranks. Each array has one entry a row, in the order of the keys.
 
     Attributes:
-        groups: Each row's, as a place in `names`.
-        indices: Each row's place in its data set; -1 where the loader does not make that known.
+        groups: Each row's group, as a place in `names`.
+        indices: Each row's place in its data set, or -1 where the loader does not make that known.
         hashes: The number in each row's input id.
         sources: The number of each row's loader.
         arrivals: Each row's place in the order in which they came, rank after rank.
-        left_out: The rows of each group that have no label, and so are not among the others.
+        names: The names of the groups. None is that of rows that are in no group.
+        left_out: How many rows of each group have no label, and so are not among the others.
         digest: A hash of all rows, whatever their order.
     """
 
@@ -64,13 +69,14 @@ class Census:
 
     @property
     def sizes(self) -> np.ndarray:
+        """The number of rows in each group."""
         return np.bincount(self.groups, minlength=len(self.names))
 
     @property
     def set_sizes(self) -> set[int]:
         """The numbers of rows that a module's own mean may be over: each loader's, and all."""
-        of_each_loader = np.bincount(self.sources).tolist()
-        return {*of_each_loader, len(self), len(self) + self.left_out.total()} - {0}
+        loader_sizes = np.bincount(self.sources).tolist()
+        return {*loader_sizes, len(self), len(self) + self.left_out.total()} - {0}
 
     @property
     def contents(self) -> np.ndarray:
@@ -78,54 +84,78 @@ class Census:
         return (self.hashes >> 1).astype(np.int64) ^ self.sources
 
     def without(self, keys: np.ndarray) -> Census:
-        """These rows turn out to have no label. The digest stays that of all that were read."""
-        gone = np.isin(self.keys, keys)
+        """Return the census without some rows that have turned out to have no label.
+
+        The digest stays that of all the rows that were read.
+        """
+        is_gone = np.isin(self.keys, keys)
         columns: dict[str, Any] = {
-            x: column[~gone] for x, column in vars(self).items() if type(column) is np.ndarray
+            name: column[~is_gone]
+            for name, column in vars(self).items()
+            if type(column) is np.ndarray
         }
-        unlabelled = Counter(self.names[group] for group in self.groups[gone].tolist())
+        unlabelled = Counter(self.names[group] for group in self.groups[is_gone].tolist())
         return replace(self, **columns, left_out=self.left_out + unlabelled)
 
     def seed_of(self, key: int) -> int:
-        """Without the rank, unless an earlier rank has the same input: so it suits any number."""
-        bare = key >> _RANK_BITS << _RANK_BITS
-        return bare if self.keys[np.searchsorted(self.keys, bare)] == key else key
+        """Return the seed of a row's draws, which does not depend on the number of ranks.
+
+        It is the key without its rank, unless an earlier rank has the same input.
+        """
+        without_rank = key >> _RANK_BITS << _RANK_BITS
+        first_copy = self.keys[np.searchsorted(self.keys, without_rank)]
+        return without_rank if first_copy == key else key
 
     def coverage(self, keys: np.ndarray) -> Coverage:
-        """A sample ends at the first row that is missing from it."""
-        places, missing = np.searchsorted(self.keys, keys), np.ones(len(self), dtype=bool)
-        missing[places], limits = False, np.full(len(self.names), KEYS)
-        np.minimum.at(limits, self.groups[missing], self.keys[missing])
+        """Return which of the rows with these keys form random samples.
+
+        A sample has the smallest keys of its group or of the set, up to the first that is missing.
+        """
+        places = np.searchsorted(self.keys, keys)
+        is_missing = np.ones(len(self), dtype=bool)
+        is_missing[places] = False
+        first_missing_by_group = np.full(len(self.names), KEYS)
+        np.minimum.at(first_missing_by_group, self.groups[is_missing], self.keys[is_missing])
         group = self.groups[places]
-        return Coverage(group, keys < limits[group], keys < limits.min(initial=KEYS))
+        return Coverage(
+            group=group,
+            counted=keys < first_missing_by_group[group],
+            uniform=keys < first_missing_by_group.min(initial=KEYS),
+        )
 
     def weights(self, keys: np.ndarray, in_panel: np.ndarray) -> np.ndarray:
-        """How many rows of the set each of these stands for; none outside their random sample.
+        """Return how many rows of the set each of these stands for. Outside a sample that is zero.
 
-        A small group is sampled more densely than the others, and then weighs by its true size.
-        The panel always counts, since without a survey it is all that there is.
+        A small group is sampled more densely than the others, and is then a stratum of its own,
+        which weighs by its true size. All other groups together are one stratum. The panel always
+        counts, since without a survey it is all that there is.
         """
         group, counted, uniform = self.coverage(keys)
         counted |= in_panel
         uniform |= in_panel
-        dense = np.unique(group[counted & ~uniform])
+        dense_groups = np.unique(group[counted & ~uniform])
         weights = np.zeros(len(keys))
-        for each in dense:
-            members = counted & (group == each)
-            weights[members] = self.sizes[each] / members.sum()
-        others = uniform & ~np.isin(group, dense)
-        weights[others] = (len(self) - self.sizes[dense].sum()) / max(others.sum(), 1)
+        for dense_group in dense_groups:
+            members = counted & (group == dense_group)
+            weights[members] = self.sizes[dense_group] / members.sum()
+        others = uniform & ~np.isin(group, dense_groups)
+        size_of_others = len(self) - self.sizes[dense_groups].sum()
+        weights[others] = size_of_others / max(others.sum(), 1)
         return weights
 
 
 class Register:
-    """One rank's rows so far."""
+    """The rows that one rank has met so far, as compact columns.
+
+    Attributes:
+        left_out: How many rows of each group have no label, and so were not entered.
+    """
 
     def __init__(self, rank: int) -> None:
         self.left_out = Counter[Any]()
         self._rank = rank
-        self._copies: dict[int, int] = {}
-        self._names: dict[Any, int] = {}
+        self._copies_by_hash: dict[int, int] = {}
+        self._group_codes: dict[Any, int] = {}
         self._keys = array("q")
         self._groups = array("h")
         self._indices = array("q")
@@ -135,35 +165,57 @@ class Register:
     def __len__(self) -> int:
         return len(self._keys)
 
+    def leave_out(self, examples: Iterable[Example]) -> None:
+        """Count some rows that have no label."""
+        self.left_out.update(example.group for example in examples)
+
     def enter(self, examples: Sequence[Example]) -> None:
-        """Give each its key. An input's first row has the place of its hash, as the panel needs."""
-        hashes = [int(each.input_id[1:], 16) for each in examples]
-        copies = self._copies
-        rank_bits = self._rank % 2**_RANK_BITS
-        for each, content in zip(examples, hashes, strict=True):
-            earlier = copies.get(content, 0)
-            copies[content] = earlier + 1
-            bits = int(mixed(np.uint64(content), earlier, self._rank)[0]) if earlier else content
-            each.key = each.seed = bits >> (_RANK_BITS + 1) << _RANK_BITS | rank_bits
-            each.is_copy = earlier > 0
-        groups = [each.group for each in examples]
+        """Note some labelled rows, and give each its key."""
+        hashes = [int(example.input_id[1:], 16) for example in examples]
+        keys, earlier_copies = self._new_keys(hashes)
+        assign_keys(examples, keys, earlier_copies)
+
+        groups = [example.group for example in examples]
         for group in dict.fromkeys(groups):
-            self._names.setdefault(group, len(self._names))
+            self._group_codes.setdefault(group, len(self._group_codes))
         self._hashes.extend(hashes)
-        self._keys.extend([each.key for each in examples])
-        self._groups.extend(map(self._names.__getitem__, groups))
-        self._indices.extend([-1 if each.index is None else each.index for each in examples])
-        self._sources.extend([each.source for each in examples])
+        self._keys.extend(keys)
+        self._groups.extend(map(self._group_codes.__getitem__, groups))
+        self._indices.extend([-1 if row.index is None else row.index for row in examples])
+        self._sources.extend([example.source for example in examples])
+
+    def _new_keys(self, hashes: list[int]) -> tuple[list[int], list[int]]:
+        """Return a key for each row with these hashes, and how many copies of it came before.
+
+        The key of an input's first row is ordered as its hash is, which the panel needs. A later
+        copy's hash is mixed anew.
+        """
+        copies_by_hash = self._copies_by_hash
+        rank_bits = self._rank % 2**_RANK_BITS
+        keys = []
+        earlier_copies = []
+        for bits in hashes:
+            earlier = copies_by_hash.get(bits, 0)
+            copies_by_hash[bits] = earlier + 1
+            if earlier:
+                bits = int(mixed(np.uint64(bits), earlier, self._rank)[0])
+            keys.append(bits >> _DROPPED_BITS << _RANK_BITS | rank_bits)
+            earlier_copies.append(earlier)
+        return keys, earlier_copies
 
     def census(self, runtime: Runtime, expected: Iterable[Any]) -> Census:
-        """The census of all ranks. The `expected` groups are in it even without a row."""
-        own_names = [*self._names, *expected, *self.left_out]
-        of_each_rank = runtime.gather((own_names, self.left_out))
-        names = list(dict.fromkeys(name for each, _ in of_each_rank for name in each))
-        codes = np.array([names.index(name) for name in own_names], dtype=np.int16)
-        own_groups = codes[np.array(self._groups, dtype=int)]
-        own = (self._keys, own_groups, self._indices, self._hashes, self._sources)
-        columns = zip(*runtime.gather(own), strict=True)
+        """Gather the census of all ranks. The `expected` groups are in it even without a row."""
+        local_names = [*self._group_codes, *expected, *self.left_out]
+        names_by_rank, left_out_by_rank = zip(
+            *runtime.gather((local_names, self.left_out)), strict=True
+        )
+        names = list(dict.fromkeys(name for of_a_rank in names_by_rank for name in of_a_rank))
+        # Each rank has numbered the groups in the order in which it met them.
+        shared_codes = np.array([names.index(name) for name in local_names], dtype=np.int16)
+        local_groups = shared_codes[np.array(self._groups, dtype=int)]
+
+        local_columns = (self._keys, local_groups, self._indices, self._hashes, self._sources)
+        columns = zip(*runtime.gather(local_columns), strict=True)
         keys, groups, indices, hashes, sources = map(np.concatenate, columns)
         order = np.argsort(keys)
         return Census(
@@ -174,6 +226,6 @@ class Register:
             sources=sources[order],
             arrivals=order,
             names=names,
-            left_out=sum((left_out for _, left_out in of_each_rank), Counter()),
+            left_out=sum(left_out_by_rank, Counter()),
             digest=f"{int(hashes.sum()):016x}",
         )

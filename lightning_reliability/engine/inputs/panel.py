@@ -1,7 +1,9 @@
-"""The panel and the survey: the inputs with the smallest content hashes.
+"""Choose the rows that stay in memory, while the rest of the set streams past.
 
-That choice does not depend on order, batch size or the number of processes, and needs no input to
-be stored for a resumed run to make it again.
+The panel is the few distinct inputs that get a full estimate. The survey is the larger sample that
+is kept for rough guesses. Both are the inputs with the smallest content hashes. That choice does
+not depend on order, batch size or the number of processes, and needs no input to be stored for a
+resumed run to make it again.
 """
 
 from __future__ import annotations
@@ -19,110 +21,155 @@ from lightning_reliability.engine.kinds.example import Example, move_out
 SURVEY_BYTES = 2**28
 # A group gets at least survey / (this × groups) rows, so that small ones are taken whole.
 _GROUP_SHARES = 2
+# Pruning sorts all the rows, so it waits until this many times as many are held as will stay.
+_CROWDING = 2
 
-# A row's key, moved past all keys unless the row is preferred. The smallest come first.
-Rank = int
-_LAST: Rank = 2 * (KEYS + 1)
+# A row's key, moved past all keys unless the row is preferred. The smallest are chosen first.
+Priority = int
+_NOT_PREFERRED: Priority = KEYS + 1
+_AFTER_ALL: Priority = 2 * _NOT_PREFERRED
 
 
 class PanelChooser:
-    """Keeps the best rows of all that it is offered; `preferred` inputs come first.
+    """Keeps the rows that come first by their `Priority`, of all that it is offered.
 
     It holds `size` distinct inputs for the panel, and about `survey` rows in all, as far as they
     fit in `SURVEY_BYTES`.
 
+    Args:
+        size: None keeps every row.
+        preferred: The ids of inputs that come before all others, such as a checkpoint's panel.
+
     Attributes:
-        cutoffs: By group, the best row that did not fit. Nothing after it joins the survey.
+        held: The rows that it keeps, by key.
+        cutoffs: By group, the first priority that did not fit. Nothing after it joins the survey.
     """
 
     def __init__(self, size: int | None, survey: int, preferred: Collection[str] = ()) -> None:
-        self._size, self._survey, self._preferred = size, survey, set(preferred)
         self.held: dict[int, Example] = {}
-        self.cutoffs: dict[Any, Rank] = {}
-        self._panel_cutoff, self._bytes, self._groups = _LAST, 0, set[Any]()
+        self.cutoffs: dict[Any, Priority] = {}
+        self._size = size
+        self._survey = survey
+        self._preferred = set(preferred)
+        self._last_of_panel = _AFTER_ALL
+        self._held_bytes = 0
+        self._groups: set[Any] = set()
 
     def offer(self, examples: Sequence[Example]) -> list[Example]:
-        """Gives the rows that it does not hold, or holds no longer."""
+        """Keep the rows that may be chosen, and return those that it does not hold, or no more."""
+        self._groups.update(example.group for example in examples)
         taken = []
         passed = []
-        self._groups.update(each.group for each in examples)
-        for each in examples:
-            rank = self._rank(each)
-            if rank < self.cutoffs.get(each.group, _LAST) or rank <= self._panel_cutoff:
-                taken.append(each)
+        for example in examples:
+            priority = self._priority(example)
+            cutoff = self.cutoffs.get(example.group, _AFTER_ALL)
+            if priority < cutoff or priority <= self._last_of_panel:
+                taken.append(example)
             else:
-                passed.append(each)
+                passed.append(example)
         move_out(taken)
-        self.held.update((each.key, each) for each in taken)
-        self._bytes += sum(each.nbytes for each in taken)
-        crowded = self._size is not None and len(self.held) > 2 * (self._survey + self._size)
-        return passed + self.prune() if crowded or self._bytes > SURVEY_BYTES else passed
+        self.held.update((example.key, example) for example in taken)
+        self._held_bytes += sum(example.nbytes for example in taken)
+        if self._is_crowded():
+            passed += self.prune()
+        return passed
 
-    def merge(self, examples: Iterable[Example], cutoffs: Mapping[Any, Rank]) -> None:
-        """With what another rank holds."""
-        self.held = {each.key: each for each in examples} | self.held
-        self._groups |= {*cutoffs, *(each.group for each in self.held.values())}
-        for group, rank in cutoffs.items():
-            self._cut(group, rank)
+    def merge(self, examples: Iterable[Example], cutoffs: Mapping[Any, Priority]) -> None:
+        """Add the rows and the cutoffs of another rank. A row that is held here stays as it is."""
+        self.held = {example.key: example for example in examples} | self.held
+        self._groups.update(cutoffs)
+        self._groups.update(example.group for example in self.held.values())
+        for group, priority in cutoffs.items():
+            self._lower_cutoff(group, priority)
 
     def prune(self) -> list[Example]:
-        """Drop the rows that do not fit, and give them."""
+        """Drop the rows that do not fit, and return them. The panel always stays."""
         if self._size is None:
             return []
-        panel, dropped, self._bytes = self.candidates()[: self._size], [], 0
+        panel = self.candidates()[: self._size]
         if len(panel) == self._size:
-            self._panel_cutoff = self._rank(panel[-1])
-        needed, full = {each.key for each in panel}, False
-        for place, each in self._places():
-            full = full or place >= self._survey or self._bytes + each.nbytes > SURVEY_BYTES
-            late = full or self._rank(each) >= self.cutoffs.get(each.group, _LAST)
-            if late and each.key not in needed:
-                self._cut(each.group, self._rank(each))
-                dropped.append(self.held.pop(each.key))
-            else:
-                self._bytes += each.nbytes
+            self._last_of_panel = self._priority(panel[-1])
+        dropped = self._drop_late_rows(panel_keys={example.key for example in panel})
+
         # The memory of a dropped row is freed only once the others have left its batch.
-        thinned = {batch_of(each.parts) for each in dropped} - {None}
-        move_out([each for each in self.held.values() if batch_of(each.parts) in thinned])
+        thinned = {batch_of(example.parts) for example in dropped} - {None}
+        move_out([example for example in self.held.values() if batch_of(example.parts) in thinned])
         return dropped
 
     def in_order(self) -> list[Example]:
-        """Any first few of these hold a random sample of each group."""
-        return [each for _, each in self._places()]
+        """Return the rows in an order of which any first few hold a random sample of each group."""
+        return [example for _, example in self._turns()]
 
     def candidates(self) -> list[Example]:
-        """For the panel: each input's first row, as far as no input before it is missing."""
-        firsts: dict[str, Example] = {}
-        cutoff = min(self.cutoffs.values(), default=_LAST)
-        for each in sorted(self.held.values(), key=self._rank):
-            known = firsts.get(each.input_id)
-            if known is not None and _index(each) < _index(known) and not each.is_copy:
-                firsts[each.input_id] = each
-            elif known is None and not each.is_copy:
-                if len(firsts) >= (self._size or math.inf) and self._rank(each) >= cutoff:
+        """Return the distinct inputs that the panel is the first few of.
+
+        Each is its input's first row in the data set. Beyond the panel's size, the list ends where
+        a row before it has been dropped.
+        """
+        wanted = self._size if self._size else math.inf
+        first_dropped = min(self.cutoffs.values(), default=_AFTER_ALL)
+        first_rows: dict[str, Example] = {}
+        for example in self._by_priority():
+            if example.is_copy:
+                continue
+            on_another_rank = first_rows.get(example.input_id)
+            if on_another_rank is None:
+                if len(first_rows) >= wanted and self._priority(example) >= first_dropped:
                     break
-                firsts[each.input_id] = each
-        return list(firsts.values())
+                first_rows[example.input_id] = example
+            elif _index_or_last(example) < _index_or_last(on_another_rank):
+                first_rows[example.input_id] = example
+        return list(first_rows.values())
 
-    def _places(self) -> Iterator[tuple[int, Example]]:
-        """A row's place in the whole set, or sooner if few of its group come before it."""
-        ranked = sorted(self.held.values(), key=self._rank)
-        places = []
-        before = Counter[Any]()
-        for place, each in enumerate(ranked):
-            places.append(min(place, _GROUP_SHARES * len(self._groups) * before[each.group]))
-            before[each.group] += 1
-        for row in sorted(range(len(ranked)), key=places.__getitem__):
-            yield places[row], ranked[row]
+    def _is_crowded(self) -> bool:
+        if self._size is None:
+            return False
+        most_rows = _CROWDING * (self._survey + self._size)
+        return len(self.held) > most_rows or self._held_bytes > SURVEY_BYTES
 
-    def _cut(self, group: Any, rank: Rank) -> None:
-        self.cutoffs[group] = min(rank, self.cutoffs.get(group, _LAST))
+    def _drop_late_rows(self, panel_keys: set[int]) -> list[Example]:
+        """Drop the rows whose turn comes once the survey is full, or after their group's cutoff."""
+        self._held_bytes = 0
+        is_full = False
+        dropped = []
+        for turn, example in self._turns():
+            if not is_full:
+                is_full = turn >= self._survey or self._held_bytes + example.nbytes > SURVEY_BYTES
+            priority = self._priority(example)
+            is_late = is_full or priority >= self.cutoffs.get(example.group, _AFTER_ALL)
+            if is_late and example.key not in panel_keys:
+                self._lower_cutoff(example.group, priority)
+                dropped.append(self.held.pop(example.key))
+            else:
+                self._held_bytes += example.nbytes
+        return dropped
 
-    def _rank(self, example: Example) -> Rank:
+    def _turns(self) -> Iterator[tuple[int, Example]]:
+        """Yield each row with its turn to join the survey, the earliest first.
+
+        A row's turn is its place by priority, or sooner if few of its group come before it.
+        """
+        examples = self._by_priority()
+        turns_between_members = _GROUP_SHARES * len(self._groups)
+        members_before = Counter[Any]()
+        turns = []
+        for place, example in enumerate(examples):
+            turns.append(min(place, turns_between_members * members_before[example.group]))
+            members_before[example.group] += 1
+        for place in sorted(range(len(examples)), key=turns.__getitem__):
+            yield turns[place], examples[place]
+
+    def _by_priority(self) -> list[Example]:
+        return sorted(self.held.values(), key=self._priority)
+
+    def _lower_cutoff(self, group: Any, priority: Priority) -> None:
+        self.cutoffs[group] = min(priority, self.cutoffs.get(group, _AFTER_ALL))
+
+    def _priority(self, example: Example) -> Priority:
         if example.input_id in self._preferred and not example.is_copy:
             return example.key
-        return KEYS + 1 + example.key
+        return _NOT_PREFERRED + example.key
 
 
-def _index(example: Example) -> float:
+def _index_or_last(example: Example) -> float:
     return math.inf if example.index is None else example.index

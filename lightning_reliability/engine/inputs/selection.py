@@ -10,7 +10,7 @@ import torch
 
 from lightning_reliability.engine.inputs.census import Census
 from lightning_reliability.engine.inputs.panel import PanelChooser
-from lightning_reliability.engine.kinds.example import Example
+from lightning_reliability.engine.kinds.example import Example, assign_seeds
 from lightning_reliability.engine.runtime import Runtime
 
 
@@ -19,10 +19,11 @@ class Selection:
     """The rows of a run that stay in memory. Those of other ranks are outlines here.
 
     Attributes:
-        order: All of them, in the order of choice.
+        census: Every row of the set, whether it stays or not.
+        order: The rows that stay, in the order in which they join the survey.
         candidates: The distinct inputs that the panel is the first few of.
-        held: Those that this rank has the values of, by key.
-        panel: Whole on every rank, in the order of the ids.
+        held: The rows that this rank has the values of, by key.
+        panel: The panel in the order of its ids. Every rank has its values.
     """
 
     census: Census
@@ -33,42 +34,63 @@ class Selection:
 
     @property
     def in_order(self) -> list[Example]:
-        """The panel, and then the others."""
-        keys = {each.key for each in self.panel}
-        return [*self.panel, *(each for each in self.order if each.key not in keys)]
+        """The rows that stay, with the panel first."""
+        panel_keys = {example.key for example in self.panel}
+        others = [example for example in self.order if example.key not in panel_keys]
+        return [*self.panel, *others]
 
     def without(self, runtime: Runtime, keys: Collection[int]) -> Selection:
-        """These rows turn out to have no label. The next candidates take their place."""
+        """Return the selection without some rows that have turned out to have no label.
+
+        The next candidates take their places in the panel.
+        """
         rest = Selection(
             census=self.census.without(np.array(list(keys), dtype=np.int64)),
-            order=[each for each in self.order if each.key not in keys],
-            candidates=[each for each in self.candidates if each.key not in keys],
-            held={key: each for key, each in self.held.items() if key not in keys},
+            order=[example for example in self.order if example.key not in keys],
+            candidates=[example for example in self.candidates if example.key not in keys],
+            held={key: example for key, example in self.held.items() if key not in keys},
             panel=[],
         )
         return rest.with_panel(runtime, len(self.panel))
 
     def with_panel(self, runtime: Runtime, size: int) -> Selection:
-        panel = fetched(runtime, self.held, [each.key for each in self.candidates[:size]])
+        """Return the selection whose panel is the first `size` candidates."""
+        keys = [example.key for example in self.candidates[:size]]
+        panel = fetched(runtime, self.held, keys)
         return replace(self, panel=sorted(panel, key=lambda example: example.input_id))
 
 
 def fetched(runtime: Runtime, held: Mapping[int, Example], keys: Sequence[int]) -> list[Example]:
-    """With their values on every rank, from whichever holds them. They keep no batch alive."""
-    parts = runtime.gather([held[key].converted(torch.clone) for key in keys if key in held])
-    whole = {each.key: each for part in parts for each in part}
-    return [whole[key] for key in keys]
+    """Give every rank the rows with these keys, from whichever rank holds each.
+
+    They are copies, and keep no batch alive.
+    """
+    local = [held[key].converted(torch.clone) for key in keys if key in held]
+    by_key = {example.key: example for of_a_rank in runtime.gather(local) for example in of_a_rank}
+    return [by_key[key] for key in keys]
 
 
 def agree(
     runtime: Runtime, chooser: PanelChooser, census: Census
 ) -> tuple[Selection, list[Example]]:
-    """The selection without a panel yet, and this rank's rows that it leaves out."""
-    own = dict(chooser.held)
-    outlines = [each.outline() for each in own.values()] if runtime.world_size > 1 else []
+    """Merge what the ranks have chosen.
+
+    Returns:
+        The selection, which has no panel yet, and the rows of this rank that it leaves out.
+    """
+    held = dict(chooser.held)
+    outlines = []
+    if runtime.world_size > 1:
+        outlines = [example.outline() for example in held.values()]
     for examples, cutoffs in runtime.gather((outlines, chooser.cutoffs)):
         chooser.merge(examples, cutoffs)
-    dropped = [own.pop(each.key) for each in chooser.prune() if each.key in own]
-    for each in own.values():
-        each.seed = census.seed_of(each.key)
-    return Selection(census, chooser.in_order(), chooser.candidates(), own, []), dropped
+    dropped = [held.pop(example.key) for example in chooser.prune() if example.key in held]
+    assign_seeds(held.values(), census.seed_of)
+    selection = Selection(
+        census=census,
+        order=chooser.in_order(),
+        candidates=chooser.candidates(),
+        held=held,
+        panel=[],
+    )
+    return selection, dropped

@@ -7,7 +7,7 @@ place: a new object for each row would take longer than a small model's pass.
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -109,7 +109,7 @@ def assign_keys(
         example.is_copy = copies > 0
 
 
-def assign_seeds(examples: Sequence[Example], seed_of_key: Callable[[int], int]) -> None:
+def assign_seeds(examples: Iterable[Example], seed_of_key: Callable[[int], int]) -> None:
     """Give each example the seed that goes with its key."""
     for example in examples:
         example.seed = seed_of_key(example.key)

@@ -1,7 +1,9 @@
 """Split and collate PyTorch Geometric's batches of whole graphs, without importing it.
 
-Graphs are joined by their own `__cat_dim__` and `__inc__`, but all at once. The library's loop
-over them would take longer than a small network's pass.
+The library joins graphs by two methods of theirs. `__cat_dim__` gives the axis along which a tensor
+is joined, and `__inc__` the increment that a graph adds to that tensor in all later graphs, as its
+number of nodes does to `edge_index`. The same is done here, but for all graphs at once: the
+library's loop over them would take longer than a small network's pass.
 """
 
 from __future__ import annotations
@@ -20,9 +22,9 @@ from lightning_reliability.engine.kinds.base import (
     InputKind,
     Reader,
     Stack,
-    buckets,
     grouped,
     host_tensor,
+    size_buckets,
     stacked,
     unknown_indices,
 )
@@ -31,11 +33,16 @@ from lightning_reliability.engine.kinds.images import fields
 from lightning_reliability.noise.base import Noise, NoiseTraits, traits_of
 from lightning_reliability.tensors.trees import equal, is_graph, leaves, mapped
 
-# Parts of our own: a one for each undirected edge, each edge's place among those, and the nodes.
-EDGES, _PAIR, _NODES = "edges_kept", "<pair>", "<nodes>"
+# An example has three parts beside its graph's tensors. This one has a one for each undirected
+# edge, and a noise on edges turns some of them to zero.
+EDGES = "edges_kept"
+# This one has the place in `EDGES` of each entry of `edge_index`.
+_EDGE_PLACES = "<pair>"
+# This one has a zero for each node, so that its length is their number.
+_NODES = "<nodes>"
 # Two numbers of nodes below this fit into one integer.
 _MOST_NODES = 2**31
-ONE_GRAPH = (
+_ONE_PREDICTION_A_GRAPH = (
     "There must be one prediction for each graph of a batch, but this is {task}, where one "
     "input holds many. Cut out each node's or link's neighbourhood as a graph of its own, with "
     "`k_hop_subgraph`, give it one `y`, and load those with PyTorch Geometric's `DataLoader`."
@@ -53,58 +60,39 @@ class _Layout(NamedTuple):
     axis: int | None
     by_edge: bool
 
+    @classmethod
+    def of(cls, batch: Any, name: str, cat_dim: int | None) -> _Layout:
+        """Work out the layout of the tensor `name` of a batch."""
+        if cat_dim is None:
+            return cls(axis=None, by_edge=False)
+        axis = cat_dim % batch[name].ndim
+        if "edge_index" not in batch:
+            return cls(axis, by_edge=False)
+        edges = batch["edge_index"].shape[1]
+        if batch[name].shape[axis] != edges:
+            return cls(axis, by_edge=False)
+        # With as many nodes or graphs as edges, only its name can tell.
+        return cls(axis, by_edge="edge" in name or edges not in (batch.num_nodes, batch.num_graphs))
 
-def _increment(name: str) -> str:
-    """The name of the part that holds a tensor's `__inc__`, which is added to later graphs'."""
+    def with_axis_first(self, tensor: Tensor) -> Tensor:
+        """Return one graph's tensor with the axis along which it joins as the first."""
+        if self.axis is None:
+            return tensor[None]
+        return torch.atleast_1d(tensor).movedim(self.axis, 0)
+
+
+def _increment_name(name: str) -> str:
+    """Return the name of the part that holds the `__inc__` of the tensor `name`."""
     return f"<increment of {name}>"
-
-
-def check_graphs(batch: Any) -> None:
-    """Any other batch passes."""
-    if not is_graph(batch):
-        if any(map(is_graph, fields(batch).values())):
-            raise ValueError(
-                "The batch holds graphs beside other parts. Make those attributes of each graph, "
-                "with the label as `y`, and load them with PyTorch Geometric's `DataLoader`."
-            )
-        return
-    if hasattr(batch, "node_types"):
-        raise ValueError("Heterogeneous graphs are not supported. Use `to_homogeneous()` on each.")
-    keys = batch.to_dict()
-    if "edge_label_index" in keys or "edge_label" in keys:
-        raise ValueError(ONE_GRAPH.format(task="link prediction"))
-    y = keys.get("y")
-    if not hasattr(batch, "_slice_dict") or (isinstance(y, Tensor) and len(y) != batch.num_graphs):
-        raise ValueError(ONE_GRAPH.format(task="node prediction"))
-    if (edges := keys.get("edge_index")) is None:
-        return  # Such as point clouds.
-    if not isinstance(edges, Tensor) or edges.shape[:-1] != (2,) or edges.is_floating_point():
-        got = f"{edges.dtype} {list(edges.shape)}" if isinstance(edges, Tensor) else repr(edges)
-        raise ValueError(
-            f"`edge_index` must be integers [2, edges], got {got}. Transpose a list of pairs."
-        )
-    if not _numbers_its_own_nodes(batch):
-        return
-    own = torch.arange(batch.num_graphs).repeat_interleave(batch._slice_dict["edge_index"].diff())
-    ends = torch.bucketize(edges.cpu().contiguous(), batch.ptr.cpu(), right=True) - 1
-    if (stray := (ends != own).any(0)).any():
-        raise ValueError(
-            f"The `edge_index` of the batch's graph {int(own[stray][0])} names a node that it does "
-            "not have. Number each graph's nodes from 0, and set `num_nodes` if it has no `x`."
-        )
-
-
-def _numbers_its_own_nodes(batch: Any) -> bool:
-    """Whether both ends of an edge are among the same nodes, unlike those of a bipartite graph."""
-    offsets = batch._inc_dict["edge_index"]
-    return (
-        "ptr" in batch and isinstance(offsets, Tensor) and offsets.cpu().equal(batch.ptr[:-1].cpu())
-    )
 
 
 @dataclass(frozen=True)
 class Graphs(InputKind):
-    """An example's tensors have the axis along which they join first."""
+    """Inputs that are whole graphs. An example's tensors have the axis along which they join first.
+
+    Attributes:
+        layouts: How each of a graph's tensors is joined, by name.
+    """
 
     layouts: dict[str, _Layout] = field(default_factory=dict)
 
@@ -112,23 +100,21 @@ class Graphs(InputKind):
 
     @classmethod
     def of(cls, read: Reader, batch: Any, noisy: str | None, inputs: list[str]) -> Graphs:
+        """Return the kind of batches like this one. The edges always count among the inputs."""
         graph = batch[0]
-        edges = batch["edge_index"].shape[1] if "edge_index" in batch else None
         layouts = {}
-        for name, own in leaves(graph).items():
+        for name, tensor in leaves(graph).items():
             if name not in batch:
                 raise ValueError(f"The graphs' {name!r} cannot be joined. Leave it out.")
-            axis = graph.__cat_dim__(name, own)
-            axis = None if axis is None else axis % batch[name].ndim
-            by_edge = (
-                axis is not None
-                and batch[name].shape[axis] == edges
-                and ("edge" in name or edges not in (batch.num_nodes, batch.num_graphs))
-            )
-            layouts[name] = _Layout(axis, by_edge)
-        template = mapped(batch, lambda _, x: x.new_empty(0) if isinstance(x, Tensor) else x)
-        inputs = [name for name in layouts if name in (*inputs, "edge_index", noisy)]
-        return cls(read, template, list(layouts), inputs, noisy, layouts=layouts)
+            layouts[name] = _Layout.of(batch, name, graph.__cat_dim__(name, tensor))
+        return cls(
+            read=read,
+            template=mapped(batch, _without_values),
+            names=list(layouts),
+            inputs=[name for name in layouts if name in (*inputs, "edge_index", noisy)],
+            noisy=noisy,
+            layouts=layouts,
+        )
 
     def under(self, noise: Noise) -> InputKind:
         if traits_of(noise).on_edges:
@@ -138,138 +124,257 @@ class Graphs(InputKind):
         return self
 
     def doubts(self, batch: Any) -> list[str]:
-        stack = self.stack(examples := self.split(batch), batch[self.names[0]].device)
-        ours = leaves(stack.collate(torch.arange(len(examples)), None))
+        examples = self.split(batch)
+        stack = self.stack(examples, batch[self.names[0]].device)
+        rebuilt = leaves(stack.collate(torch.arange(len(examples)), noisy=None))
         lost = [
             name
-            for name, x in leaves(batch).items()
-            if name not in ours or not equal(x, ours[name])
+            for name, tensor in leaves(batch).items()
+            if name not in rebuilt or not equal(tensor, rebuilt[name])
         ]
-        text = (
+        if not lost:
+            return []
+        return [
             f"The batch's {lost} cannot be rebuilt from its graphs. Compute them inside the model."
-        )
-        return [text] if lost else []
+        ]
 
     def split(self, batch: Any, indices: Indices = unknown_indices) -> list[Example]:
-        if (pair := self.read(batch)) is None or not self.holds(batch):
+        if not self.holds(batch):
             return []
+        targets = self.targets_of(batch)
         check_graphs(batch)
-        target = next((name for name in self.names if batch[name] is pair[1]), None)
+        target = next((name for name in self.names if batch[name] is targets), None)
         graphs = zip(indices(batch.num_graphs), batch.to_data_list(), strict=True)
         return [self._example(graph, index, target) for index, graph in graphs]
 
     def _example(self, graph: Any, index: int | None, target: str | None) -> Example:
-        parts = {}
-        for name, layout in self.layouts.items():
-            value = host_tensor(graph[name])
-            if layout.axis is None:
-                parts[name] = value[None]
-            else:
-                parts[name] = torch.atleast_1d(value).movedim(layout.axis, 0)
-            increment = graph.__inc__(name, graph[name])
-            if isinstance(increment, Tensor) or increment:
-                parts[_increment(name)] = host_tensor(torch.as_tensor(increment)).flatten()
-        nodes = graph.num_nodes if "ptr" in self.template else 0
+        parts = self._tensors_and_increments(graph)
         if target is not None:
             parts[target] = parts[target][0]
-        ends = parts.get("edge_index", torch.zeros(0, 2).long())
-        if len(parts.get(_increment("edge_index"), ())) < 2:
-            # Both ends are among the same nodes, so the two directions make one edge.
-            ends = ends.sort(1).values
-        pairs, parts[_PAIR] = (ends[:, 0] * _MOST_NODES + ends[:, 1]).unique(return_inverse=True)
-        parts[EDGES] = torch.ones(len(pairs))
-        parts[_NODES] = torch.zeros(nodes)
-        items = {name: each for name, each in graph.to_dict().items() if name not in parts}
-        name = content_id(*(parts[name] for name in self.inputs), parts.get(target or ""))
-        return Example(name, index, parts, target, items)
+        parts |= _edge_parts(parts)
+        parts[_NODES] = torch.zeros(graph.num_nodes if "ptr" in self.template else 0)
+        items = {name: entry for name, entry in graph.to_dict().items() if name not in parts}
+        hashed = [parts[name] for name in self.inputs]
+        if target is not None:
+            hashed.append(parts[target])
+        return Example(content_id(*hashed), index, parts, target, items)
+
+    def _tensors_and_increments(self, graph: Any) -> dict[str, Tensor]:
+        """Return a graph's tensors on the CPU, with the increment of each that has one."""
+        parts = {}
+        for name, layout in self.layouts.items():
+            parts[name] = layout.with_axis_first(host_tensor(graph[name]))
+            increment = graph.__inc__(name, graph[name])
+            if isinstance(increment, Tensor) or increment:
+                parts[_increment_name(name)] = host_tensor(torch.as_tensor(increment)).flatten()
+        return parts
 
     def groups(self, examples: Iterable[Example], may_pad: bool) -> list[list[Example]]:
+        measured_part = _NODES if self.noisy is None else self.noisy
+
         def size(example: Example) -> int:
-            return len(example.parts[self.noisy or _NODES])
+            return len(example.parts[measured_part])
 
         alike = [list(examples)] if may_pad else grouped(examples, size)
-        return [bucket for group in alike for bucket in buckets(group, size)]
+        return [bucket for group in alike for bucket in size_buckets(group, size)]
 
     def stack(self, examples: Sequence[Example], device: torch.device) -> Stack:
         return GraphStack(self, examples, device)
 
 
+def _without_values(name: str, leaf: Any) -> Any:
+    return leaf.new_empty(0) if isinstance(leaf, Tensor) else leaf
+
+
+def _edge_parts(parts: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Return the parts `_EDGE_PLACES` and `EDGES` of a graph that has these other parts."""
+    ends = parts.get("edge_index", torch.zeros(0, 2).long())
+    is_bipartite = len(parts.get(_increment_name("edge_index"), ())) >= 2
+    if not is_bipartite:
+        # Both ends are among the same nodes, so the two directions make one edge.
+        ends = ends.sort(1).values
+    edge_codes = ends[:, 0] * _MOST_NODES + ends[:, 1]
+    distinct_edges, places = edge_codes.unique(return_inverse=True)
+    return {_EDGE_PLACES: places, EDGES: torch.ones(len(distinct_edges))}
+
+
 class GraphStack(Stack):
-    """Each part is padded to the largest graph's, and a collated batch leaves the padding out."""
+    """A group of graphs.
+
+    Each part but the target is padded to the largest graph's, and a collated batch leaves that
+    padding out.
+    """
 
     def __init__(self, kind: Graphs, examples: Sequence[Example], device: torch.device) -> None:
-        self._layouts, self._own = kind.layouts, dict[str, Tensor]()
-        super().__init__(kind, examples, device, {})
-        parts, first = self.parts, examples[0]
-        self._increments = {name: self._increments_of(name) for name in kind.layouts}
-        for name in (*kind.layouts, EDGES, _PAIR, _NODES):
-            rows = [each.parts[name] for each in self.examples]
-            if name == first.target:
-                parts[name] = torch.stack(rows).to(self.device)
+        super().__init__(kind, examples, device, parts={})
+        self._layouts = kind.layouts
+        self._increments = {name: self._stacked_increments(name) for name in kind.layouts}
+        # For each padded part, a mask [graphs, entries] of what is no padding.
+        self._masks: dict[str, Tensor] = {}
+        for name in (*kind.layouts, EDGES, _EDGE_PLACES, _NODES):
+            rows = [example.parts[name] for example in examples]
+            if name == examples[0].target:
+                self.parts[name] = torch.stack(rows).to(device)
                 continue
-            # One spare place, so that a graph without edges still has a tensor.
-            spare = rows[0].new_zeros(1, *rows[0].shape[1:])
-            repeats = name == self.noisy != EDGES
-            padded = stacked(rows) if repeats else pad_sequence([*rows, spare], True)[:-1]
+            padded = self._padded(name, rows)
             sizes = torch.tensor([len(row) for row in rows])
-            parts[name] = padded.to(self.device)
-            self._own[name] = (torch.arange(padded.shape[1]) < sizes[:, None]).to(self.device)
+            self.parts[name] = padded.to(device)
+            self._masks[name] = (torch.arange(padded.shape[1]) < sizes[:, None]).to(device)
 
-    def _increments_of(self, name: str) -> Tensor | None:
-        """[graphs, 1], or a column for each row of an edge list. It is None if all are zero."""
-        given = [each.parts.get(_increment(name)) for each in self.examples]
-        if (first := next((each for each in given if each is not None), None)) is None:
+    def _padded(self, name: str, rows: list[Tensor]) -> Tensor:
+        """Stack each graph's part `name`. Only features that get noise are not padded by zeros."""
+        if name == self.noisy and name != EDGES:
+            return stacked(rows)
+        # One spare place lets graphs without edges still have a tensor.
+        spare = rows[0].new_zeros(1, *rows[0].shape[1:])
+        return pad_sequence([*rows, spare], batch_first=True)[:-1]
+
+    def _stacked_increments(self, name: str) -> Tensor | None:
+        """Return the graphs' increments of a tensor, or None if no graph has one.
+
+        They are [graphs, 1], or have a column for each end of a bipartite graph's edges.
+        """
+        increments = [example.parts.get(_increment_name(name)) for example in self.examples]
+        given = [increment for increment in increments if increment is not None]
+        if not given:
             return None
-        rows = [torch.zeros_like(first) if each is None else each for each in given]
+        zero = torch.zeros_like(given[0])
+        rows = [zero if increment is None else increment for increment in increments]
         return torch.stack(rows).to(self.device)
 
     def for_noise(self, traits: NoiseTraits) -> Tensor:
-        x = super().for_noise(traits)
-        own = self._own[str(self.noisy)]
-        return x * own.view(*own.shape, *[1] * (x.ndim - 2)) if traits.padding == "zeros" else x
+        clean = super().for_noise(traits)
+        if traits.padding != "zeros":
+            return clean
+        mask = self._masks[str(self.noisy)]
+        return clean * mask.view(*mask.shape, *[1] * (clean.ndim - 2))
 
     def collate(self, rows: Tensor, noisy: Tensor | None) -> Any:
         rows = rows.to(self.device)
-        batch, nodes = copy.copy(self.template), self._own[_NODES][rows]
+        batch = copy.copy(self.template)
         if "ptr" in batch:
-            batch["batch"] = nodes.nonzero()[:, 0]
+            nodes = self._masks[_NODES][rows]
+            batch["batch"] = _graph_of_each_entry(nodes)
             batch["ptr"] = _starts(nodes)
-        kept = self._own[_PAIR][rows]
-        if noisy is not None and self.noisy == EDGES:
-            kept = kept & (noisy.gather(1, self.parts[_PAIR][rows]) != 0)
-        slices: dict[str, Tensor] = {}
-        steps: dict[str, Any] = {}
+        edges = self._edges_kept(rows, noisy)
+
+        starts: dict[str, Tensor] = {}
+        offsets: dict[str, Tensor | None] = {}
         for name, layout in self._layouts.items():
             part = noisy if name == self.noisy and noisy is not None else self.parts[name][rows]
-            steps[name] = torch.zeros_like(rows)
-            if (increments := self._increments[name]) is not None:
-                offsets = increments[rows].cumsum(0) - increments[rows]
-                part = part + _broadcast(offsets, part)
-                steps[name] = offsets[:, 0] if offsets.shape[1] == 1 else offsets[..., None]
-            if name not in self._own:
-                batch[name], slices[name] = part, torch.arange(len(rows) + 1)
+            part, offsets[name] = self._renumbered(name, part, rows)
+            if name not in self._masks:
+                batch[name] = part
+                starts[name] = torch.arange(len(rows) + 1)
                 continue
-            own = kept if layout.by_edge else self._own[name][rows]
-            batch[name] = part[own].movedim(0, layout.axis or 0).contiguous()
-            slices[name] = _starts(own)
-            # What the loader's `follow_batch` adds.
+            mask = edges if layout.by_edge else self._masks[name][rows]
+            axis = 0 if layout.axis is None else layout.axis
+            batch[name] = part[mask].movedim(0, axis).contiguous()
+            starts[name] = _starts(mask)
+            # The loader's `follow_batch` adds these two.
             if f"{name}_batch" in batch:
-                batch[f"{name}_batch"], batch[f"{name}_ptr"] = own.nonzero()[:, 0], slices[name]
+                batch[f"{name}_batch"] = _graph_of_each_entry(mask)
+                batch[f"{name}_ptr"] = starts[name]
         for name in self.examples[0].items:
-            values = [self.examples[row].items[name] for row in rows.tolist()]
-            batch[name] = sum(values) if name == "num_nodes" else values
-            slices[name], steps[name] = torch.arange(len(rows) + 1), None
-        # What `num_graphs` and `to_data_list` read.
-        batch._num_graphs, batch._slice_dict, batch._inc_dict = len(rows), slices, steps
+            entries = [self.examples[row].items[name] for row in rows.tolist()]
+            batch[name] = sum(entries) if name == "num_nodes" else entries
+            starts[name] = torch.arange(len(rows) + 1)
+            offsets[name] = None
+
+        # The library's `num_graphs` and `to_data_list` read these.
+        batch._num_graphs = len(rows)
+        batch._slice_dict = starts
+        batch._inc_dict = offsets
         return batch
 
+    def _edges_kept(self, rows: Tensor, noisy: Tensor | None) -> Tensor:
+        """Return a mask [rows, edges] of the directed edges that exist and are not dropped."""
+        exist = self._masks[_EDGE_PLACES][rows]
+        if noisy is None or self.noisy != EDGES:
+            return exist
+        return exist & (noisy.gather(1, self.parts[_EDGE_PLACES][rows]) != 0)
 
-def _broadcast(offsets: Tensor, part: Tensor) -> Tensor:
-    """Offsets [graphs, columns] against a part [graphs, entries, ..., columns]."""
-    if offsets.shape[1] == 1:
-        return offsets.view(-1, *[1] * (part.ndim - 1))
-    return offsets.view(len(offsets), *[1] * (part.ndim - 2), -1)
+    def _renumbered(self, name: str, part: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """Add to each graph's part the increments of the graphs before it.
+
+        Returns:
+            The new part, and what was added, in the shape of the library's `_inc_dict`.
+        """
+        all_increments = self._increments[name]
+        if all_increments is None:
+            return part, torch.zeros_like(rows)
+        increments = all_increments[rows]
+        offsets = increments.cumsum(0) - increments
+        if offsets.shape[1] == 1:
+            return part + offsets.view(-1, *[1] * (part.ndim - 1)), offsets[:, 0]
+        # Each column of the offsets goes with a column of the part's last axis.
+        by_column = offsets.view(len(offsets), *[1] * (part.ndim - 2), -1)
+        return part + by_column, offsets[..., None]
 
 
-def _starts(own: Tensor) -> Tensor:
-    return torch.nn.functional.pad(own.sum(1).cumsum(0), (1, 0))
+def _graph_of_each_entry(mask: Tensor) -> Tensor:
+    """Return the graph that each entry of a mask [graphs, entries] belongs to, once joined."""
+    return mask.nonzero()[:, 0]
+
+
+def _starts(mask: Tensor) -> Tensor:
+    """Return where each graph's entries start once they are joined, and where the last end."""
+    return torch.nn.functional.pad(mask.sum(1).cumsum(0), (1, 0))
+
+
+# The graphs that cannot be measured
+
+
+def check_graphs(batch: Any) -> None:
+    """Raise an error if a batch has graphs that cannot be measured. Any other batch passes."""
+    if is_graph(batch):
+        _check_one_prediction_a_graph(batch)
+        _check_edges(batch)
+    elif any(map(is_graph, fields(batch).values())):
+        raise ValueError(
+            "The batch holds graphs beside other parts. Make those attributes of each graph, "
+            "with the label as `y`, and load them with PyTorch Geometric's `DataLoader`."
+        )
+
+
+def _check_one_prediction_a_graph(batch: Any) -> None:
+    if hasattr(batch, "node_types"):
+        raise ValueError("Heterogeneous graphs are not supported. Use `to_homogeneous()` on each.")
+    attributes = batch.to_dict()
+    if "edge_label_index" in attributes or "edge_label" in attributes:
+        raise ValueError(_ONE_PREDICTION_A_GRAPH.format(task="link prediction"))
+    labels = attributes.get("y")
+    is_a_single_graph = not hasattr(batch, "_slice_dict")
+    if is_a_single_graph or (isinstance(labels, Tensor) and len(labels) != batch.num_graphs):
+        raise ValueError(_ONE_PREDICTION_A_GRAPH.format(task="node prediction"))
+
+
+def _check_edges(batch: Any) -> None:
+    edges = batch.to_dict().get("edge_index")
+    if edges is None:
+        return  # Point clouds have none.
+    if not isinstance(edges, Tensor) or edges.shape[:-1] != (2,) or edges.is_floating_point():
+        got = f"{edges.dtype} {list(edges.shape)}" if isinstance(edges, Tensor) else repr(edges)
+        raise ValueError(
+            f"`edge_index` must be integers [2, edges], got {got}. Transpose a list of pairs."
+        )
+    if not _numbers_its_own_nodes(batch):
+        return
+    edge_counts = batch._slice_dict["edge_index"].diff()
+    graph_of_edge = torch.arange(batch.num_graphs).repeat_interleave(edge_counts)
+    graph_of_ends = torch.bucketize(edges.cpu().contiguous(), batch.ptr.cpu(), right=True) - 1
+    is_stray = (graph_of_ends != graph_of_edge).any(0)
+    if is_stray.any():
+        graph = int(graph_of_edge[is_stray][0])
+        raise ValueError(
+            f"The `edge_index` of the batch's graph {graph} names a node that it does "
+            "not have. Number each graph's nodes from 0, and set `num_nodes` if it has no `x`."
+        )
+
+
+def _numbers_its_own_nodes(batch: Any) -> bool:
+    """Return whether both ends of an edge are among the same nodes, unlike a bipartite graph's."""
+    offsets = batch._inc_dict["edge_index"]
+    if "ptr" not in batch or not isinstance(offsets, Tensor):
+        return False
+    return offsets.cpu().equal(batch.ptr[:-1].cpu())

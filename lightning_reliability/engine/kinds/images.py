@@ -1,4 +1,8 @@
-"""Split and collate a detector's batches: images of any size, each with its own objects."""
+"""Split and collate a detector's batches: images of any size, each with its own objects.
+
+Such a batch is read one level deep, as `fields`. One field has the images, as a tensor or a list.
+The targets are a list of dicts, or a list of boxes beside a list of labels.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +10,7 @@ import copy
 from collections.abc import Callable, Iterable, Iterator, Mapping, MutableMapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -28,103 +32,21 @@ from lightning_reliability.model.perturbed import PerturbedModel
 from lightning_reliability.scores.boxes import objects_of, padded_objects
 from lightning_reliability.tensors.trees import mapped
 
-MASK = "pixel_mask"
-
-
-def _are_images(part: Any) -> bool:
-    if isinstance(part, Tensor):
-        return part.ndim == 4
-    listed = isinstance(part, list | tuple) and len(part) > 0
-    return listed and all(isinstance(each, Tensor) and each.ndim == 3 for each in part)
-
-
-def _are_targets(part: Any) -> bool:
-    listed = isinstance(part, list | tuple) and len(part) > 0
-    return listed and all(isinstance(each, Mapping) and "boxes" in each for each in part)
-
-
-def fields(batch: Any) -> dict[str, Any]:
-    """By key or position. Images that are the whole batch have the empty name."""
-    if isinstance(batch, Mapping):
-        return {str(key): each for key, each in batch.items()}
-    if isinstance(batch, list | tuple) and not _are_images(batch):
-        return {str(at): each for at, each in enumerate(batch)}
-    return {"": batch}
-
-
-def images_in(batch: Any) -> str | None:
-    return next((name for name, each in fields(batch).items() if _are_images(each)), None)
-
-
-def targets_in(batch: Any) -> str | None:
-    found = (name for name, each in fields(batch).items() if _are_targets(each))
-    return next(found, None) or next(iter(_lists_of_objects(batch)), None)
-
-
-def _lists_of_objects(batch: Any) -> tuple[str, ...]:
-    """The names of a list of each image's boxes and of one of their labels, if there are both."""
-    lists = {
-        name: each
-        for name, each in fields(batch).items()
-        if isinstance(each, list | tuple) and each and all(isinstance(x, Tensor) for x in each)
-    }
-    for name, boxes in lists.items() if images_in(batch) is not None else ():
-        if all(x.ndim == 2 and x.shape[1] == 4 for x in boxes):
-            shapes = [x.shape[:1] for x in boxes]
-            labels = [
-                key
-                for key, own in lists.items()
-                if [x.shape for x in own] == shapes and not own[0].is_floating_point()
-            ]
-            if labels:
-                return name, next(
-                    (key for key in labels if "label" in key or "class" in key), labels[0]
-                )
-    return ()
-
-
-def _objects(batch: Any, name: str, row: int) -> Tensor:
-    own = fields(batch)
-    if _are_targets(own[name]):
-        return objects_of(own[name][row])
-    return objects_of({"boxes": own[name][row], "labels": own[_lists_of_objects(batch)[1]][row]})
-
-
-def _refilled(template: Any, values: dict[str, Any]) -> Any:
-    if "" in values:
-        return values[""]
-    if isinstance(template, Mapping):
-        made = copy.copy(template) if isinstance(template, MutableMapping) else dict(template)
-        made.update({key: values[str(key)] for key in template})
-        return made
-    kind = type(template)
-    return kind(*values.values()) if hasattr(kind, "_fields") else kind(values.values())
-
-
-def without_images(batch: Any) -> Any:
-    """A template: each field keeps its type, and loses its rows."""
-    own = fields(batch)
-    count = len(own[str(images_in(batch))])
-    return _refilled(
-        batch, {name: copy.deepcopy(x[:0]) if _by_row(x, count) else x for name, x in own.items()}
-    )
-
-
-def _by_row(part: Any, count: int) -> bool:
-    return (isinstance(part, list | tuple) or getattr(part, "ndim", 0) > 0) and len(part) == count
-
-
-def _moved(tree: Any, move: Callable[[Tensor], Tensor]) -> Any:
-    return mapped(tree, lambda _, leaf: move(leaf) if isinstance(leaf, Tensor) else leaf)
+# The field in which Hugging Face's detectors get a mask of the pixels that are no padding.
+_PIXEL_MASK = "pixel_mask"
 
 
 @dataclass(frozen=True)
 class Images(InputKind):
-    """Only an image's own pixels get noise. Its padding stays: boxes may be shares of that."""
+    """A detector's inputs. Only an image's own pixels get noise.
+
+    Its padding is put back for each call, since boxes may be shares of the padded size.
+    """
 
     objects: ObjectFilter
 
-    left_out_key, box_calls = "images_without_objects", BOX_CALLS
+    left_out_key = "images_without_objects"
+    box_calls = BOX_CALLS
 
     def holds(self, batch: Any) -> bool:
         return self.read(batch) is not None and images_in(batch) == self.noisy
@@ -132,36 +54,45 @@ class Images(InputKind):
     def split(self, batch: Any, indices: Indices = unknown_indices) -> list[Example]:
         if not self.holds(batch):
             return []
-        own, name, targets, examples = fields(batch), str(self.noisy), targets_in(batch), []
-        count = len(own[name])
-        if targets is not None and len(own[targets]) != count:
-            raise ValueError(f"The batch has {count} images but {len(own[targets])} targets.")
-        for row, index in enumerate(indices(count)):
-            items = {
-                key: _moved(each[row], lambda x: host_tensor(x).clone())
-                for key, each in own.items()
-                if key != name and _by_row(each, count)
-            }
-            parts = {name: host_tensor(own[name][row])}
-            if MASK in items:
-                rows, columns = (items[MASK] != 0).any(1), (items[MASK] != 0).any(0)
-                parts[name] = parts[name][:, rows][:, :, columns]
-            if targets is not None:
-                parts[OBJECTS] = _objects(batch, targets, row)
-            target = None if targets is None else OBJECTS
-            examples.append(Example(content_id(*parts.values()), index, parts, target, items))
-        return examples
+        columns = fields(batch)
+        count = len(columns[str(self.noisy)])
+        targets = targets_in(batch)
+        if targets is not None and len(columns[targets]) != count:
+            raise ValueError(f"The batch has {count} images but {len(columns[targets])} targets.")
+        return [
+            self._example(batch, targets, row, index) for row, index in enumerate(indices(count))
+        ]
+
+    def _example(self, batch: Any, targets: str | None, row: int, index: int | None) -> Example:
+        """Take one row out of a batch, whose field `targets` has the labelled boxes."""
+        columns = fields(batch)
+        images = columns.pop(str(self.noisy))
+        items = {
+            name: _with_tensors_changed(column[row], lambda tensor: host_tensor(tensor).clone())
+            for name, column in columns.items()
+            if _has_rows(column, len(images))
+        }
+        image = host_tensor(images[row])
+        if _PIXEL_MASK in items:
+            is_own_pixel = items[_PIXEL_MASK] != 0
+            image = image[:, is_own_pixel.any(1)][:, :, is_own_pixel.any(0)]
+        parts = {str(self.noisy): image}
+        target = None
+        if targets is not None:
+            target = OBJECTS
+            parts[OBJECTS] = _labelled_objects(batch, targets, row)
+        return Example(content_id(*parts.values()), index, parts, target, items)
 
     def targets_of(self, batch: Any) -> Tensor | None:
-        objects = [each.y for each in self.split(batch) if each.y is not None]
-        device = fields(batch)[str(self.noisy)][0].device
-        return padded_objects(objects).to(device) if objects else None
+        first_image = fields(batch)[str(self.noisy)][0]
+        return _padded_targets(self.split(batch), first_image.device)
 
     def groups(self, examples: Iterable[Example], may_pad: bool) -> list[list[Example]]:
-        def sizes(each: Example) -> tuple[Any, ...]:
-            return each.parts[str(self.noisy)].shape, getattr(each.items.get(MASK), "shape", None)
+        def image_and_mask_shapes(example: Example) -> tuple[Any, Any]:
+            mask = example.items.get(_PIXEL_MASK)
+            return example.parts[str(self.noisy)].shape, getattr(mask, "shape", None)
 
-        return grouped(examples, sizes)
+        return grouped(examples, image_and_mask_shapes)
 
     def stack(self, examples: Sequence[Example], device: torch.device) -> Stack:
         return ImageStack(self, examples, device)
@@ -176,10 +107,11 @@ class Images(InputKind):
     def offering(
         self, batch: Any, examples: list[Example], offer: Callable[[list[Example]], None]
     ) -> Iterator[None]:
-        examples = [each.converted(torch.clone) for each in examples]
-        with self.objects.listening(batch) if examples else nullcontext():
+        """Offer copies once the step has run, since its boxes say which images count."""
+        copies = [example.converted(torch.clone) for example in examples]
+        with self.objects.listening(batch) if copies else nullcontext():
             yield
-        offer(examples)
+        offer(copies)
 
     def boxes(
         self,
@@ -192,34 +124,175 @@ class Images(InputKind):
 
 
 class ImageStack(Stack):
+    """A group of images of one size."""
+
     def __init__(self, kind: Images, examples: Sequence[Example], device: torch.device) -> None:
-        self._name = name = str(kind.noisy)
-        images = torch.stack([each.parts[name] for each in examples]).to(device)
+        name = str(kind.noisy)
+        images = torch.stack([example.parts[name] for example in examples]).to(device)
         super().__init__(kind, examples, device, {name: images})
+        self._images_name = name
 
     @property
     def targets(self) -> Tensor | None:
-        objects = [each.y for each in self.examples if each.y is not None]
-        return padded_objects(objects).to(self.device) if objects else None
+        return _padded_targets(self.examples, self.device)
 
     def collate(self, rows: Tensor, noisy: Tensor | None) -> Any:
-        images = self.parts[self._name][rows.to(self.device)] if noisy is None else noisy
-        chosen, values = [self.examples[row].items for row in rows.tolist()], dict[str, Any]()
-        template = self.template
-        if MASK in chosen[0]:
-            inside = torch.stack([each[MASK] != 0 for each in chosen]).to(self.device)[:, None]
-            inside = (inside.any(2, keepdim=True) & inside.any(3, keepdim=True)).expand(
-                -1, images.shape[1], -1, -1
-            )
-            images = images.new_zeros(inside.shape).masked_scatter(inside, images)
-        for name, empty in (fields(template) if self._name else {"": template}).items():
-            if name == self._name:
-                values[name] = images if isinstance(empty, Tensor) else type(empty)(images)
-            elif name in chosen[0]:
-                own = [
-                    _moved(each[name], lambda x: x.to(self.device, copy=True)) for each in chosen
-                ]
-                values[name] = torch.stack(own) if isinstance(empty, Tensor) else own
-            else:
-                values[name] = empty
-        return _refilled(template, values)
+        images = self.parts[self._images_name][rows.to(self.device)] if noisy is None else noisy
+        items_by_row = [self.examples[row].items for row in rows.tolist()]
+        if _PIXEL_MASK in items_by_row[0]:
+            images = self._padded(images, [items[_PIXEL_MASK] for items in items_by_row])
+        if not self._images_name:
+            return _images_like(self.template, images)
+
+        columns = fields(self.template)
+        for name, empty in columns.items():
+            if name == self._images_name:
+                columns[name] = _images_like(empty, images)
+            elif name in items_by_row[0]:
+                columns[name] = self._column_like(empty, [items[name] for items in items_by_row])
+        return _with_fields(self.template, columns)
+
+    def _padded(self, images: Tensor, masks: list[Tensor]) -> Tensor:
+        """Put each image where its mask says, in zeros of the mask's size."""
+        marked = torch.stack([mask != 0 for mask in masks]).to(self.device)[:, None]
+        rectangle = marked.any(2, keepdim=True) & marked.any(3, keepdim=True)
+        inside = rectangle.expand(-1, images.shape[1], -1, -1)
+        return images.new_zeros(inside.shape).masked_scatter(inside, images)
+
+    def _column_like(self, empty: Any, entries: list[Any]) -> Any:
+        """Copy each row's entry to the device, and stack them if the loader's field is a tensor."""
+        copies = [
+            _with_tensors_changed(entry, lambda tensor: tensor.to(self.device, copy=True))
+            for entry in entries
+        ]
+        return torch.stack(copies) if isinstance(empty, Tensor) else copies
+
+
+def _images_like(empty: Any, images: Tensor) -> Any:
+    """Return the images as a tensor, a list or a tuple, whichever the loader's field is."""
+    return images if isinstance(empty, Tensor) else type(empty)(images)
+
+
+def _padded_targets(examples: Sequence[Example], device: torch.device) -> Tensor | None:
+    objects = [example.y for example in examples if example.y is not None]
+    return padded_objects(objects).to(device) if objects else None
+
+
+def _with_tensors_changed(tree: Any, change: Callable[[Tensor], Tensor]) -> Any:
+    return mapped(tree, lambda _, leaf: change(leaf) if isinstance(leaf, Tensor) else leaf)
+
+
+# The fields of a detector's batch
+
+
+def fields(batch: Any) -> dict[str, Any]:
+    """Return a batch's fields by key or position. One that is the whole batch has the name ""."""
+    if isinstance(batch, Mapping):
+        return {str(key): column for key, column in batch.items()}
+    if isinstance(batch, list | tuple) and not _are_images(batch):
+        return {str(position): column for position, column in enumerate(batch)}
+    return {"": batch}
+
+
+def images_in(batch: Any) -> str | None:
+    """Return the name of the first field that has images, if any does."""
+    return next((name for name, column in fields(batch).items() if _are_images(column)), None)
+
+
+def targets_in(batch: Any) -> str | None:
+    """Return the name of the field that has the labelled boxes, if any does."""
+    for name, column in fields(batch).items():
+        if _are_target_dicts(column):
+            return name
+    lists = _box_and_label_lists(batch)
+    return None if lists is None else lists.boxes
+
+
+def without_images(batch: Any) -> Any:
+    """Return the template of a batch, in which each field keeps its type and loses its rows."""
+    columns = fields(batch)
+    count = len(columns[str(images_in(batch))])
+    for name, column in columns.items():
+        if _has_rows(column, count):
+            columns[name] = copy.deepcopy(column[:0])
+    return _with_fields(batch, columns)
+
+
+def _with_fields(batch: Any, columns: dict[str, Any]) -> Any:
+    """Return a batch of the same type as `batch`, with `columns` as its fields."""
+    if "" in columns:
+        return columns[""]
+    if isinstance(batch, Mapping):
+        filled = copy.copy(batch) if isinstance(batch, MutableMapping) else dict(batch)
+        filled.update({key: columns[str(key)] for key in batch})
+        return filled
+    is_named_tuple = hasattr(type(batch), "_fields")
+    if is_named_tuple:
+        return type(batch)(*columns.values())
+    return type(batch)(columns.values())
+
+
+def _has_rows(column: Any, count: int) -> bool:
+    has_length = isinstance(column, list | tuple) or getattr(column, "ndim", 0) > 0
+    return has_length and len(column) == count
+
+
+def _is_list_of(column: Any, entry_type: type) -> bool:
+    """Return whether a field is a list or a tuple of that type alone, and is not empty."""
+    if not isinstance(column, list | tuple) or not column:
+        return False
+    return all(isinstance(entry, entry_type) for entry in column)
+
+
+def _are_images(column: Any) -> bool:
+    if isinstance(column, Tensor):
+        return column.ndim == 4
+    return _is_list_of(column, Tensor) and all(image.ndim == 3 for image in column)
+
+
+def _are_target_dicts(column: Any) -> bool:
+    return _is_list_of(column, Mapping) and all("boxes" in target for target in column)
+
+
+class _ObjectLists(NamedTuple):
+    """The names of a list of each image's boxes, and of a list of their labels."""
+
+    boxes: str
+    labels: str
+
+
+def _box_and_label_lists(batch: Any) -> _ObjectLists | None:
+    """Find the targets of a batch that has its boxes and its labels as two lists of tensors."""
+    if images_in(batch) is None:
+        return None
+    lists = {name: column for name, column in fields(batch).items() if _is_list_of(column, Tensor)}
+    for name, column in lists.items():
+        if all(boxes.ndim == 2 and boxes.shape[1] == 4 for boxes in column):
+            labels = _labels_beside(column, lists)
+            if labels is not None:
+                return _ObjectLists(name, labels)
+    return None
+
+
+def _labels_beside(boxes_by_image: Sequence[Tensor], lists: dict[str, Any]) -> str | None:
+    """Return the name of a list that has an integer for each box, a telling name first."""
+    shapes = [boxes.shape[:1] for boxes in boxes_by_image]
+    candidates = [
+        name
+        for name, column in lists.items()
+        if [labels.shape for labels in column] == shapes and not column[0].is_floating_point()
+    ]
+    for name in candidates:
+        if "label" in name or "class" in name:
+            return name
+    return candidates[0] if candidates else None
+
+
+def _labelled_objects(batch: Any, targets: str, row: int) -> Tensor:
+    """Return one image's boxes with their classes, from the field `targets` of its batch."""
+    columns = fields(batch)
+    if _are_target_dicts(columns[targets]):
+        return objects_of(columns[targets][row])
+    lists = _box_and_label_lists(batch)
+    assert lists is not None
+    return objects_of({"boxes": columns[targets][row], "labels": columns[lists.labels][row]})

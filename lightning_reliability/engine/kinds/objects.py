@@ -20,17 +20,18 @@ from lightning_reliability.model.state.safeguards import MEASURING
 from lightning_reliability.scores.boxes import CLASS, are_detections, padded_objects
 from lightning_reliability.scores.detection import BoxScore
 
-# Of one input.
+# The boxes of one input take a call on its clean image, and one on its counterexample.
 BOX_CALLS = 2
 
 
 @dataclass
 class ObjectFilter:
-    """Reads the clean boxes from the user's own steps, at no call.
+    """Finds the images that have an object to lose, from the boxes of the user's own steps.
 
     Attributes:
         source: The module that the step calls, or else a function that we call on the batch.
-        outputs: Of the last step.
+        use_labels: Whether noisy boxes are compared with the labels, and not with the clean boxes.
+        outputs: The boxes of the last step, if it gave any.
         normalised: Whether boxes are shares of the image's size.
     """
 
@@ -42,33 +43,39 @@ class ObjectFilter:
 
     @contextmanager
     def listening(self, batch: Any) -> Iterator[None]:
+        """Keep the boxes of the step that runs inside. A module's are overheard, at no call."""
         if not isinstance(self.source, nn.Module):
             with torch.no_grad():
                 self.outputs = self.score.tensor(self.source(batch))
             yield
             return
-        forward, self.outputs = self.source.forward, None
+        forward = self.source.forward
+        self.outputs = None
 
-        def noting(*args: Any, **kwargs: Any) -> Any:
-            if are_detections(outputs := forward(*args, **kwargs)):
+        def forward_and_keep(*args: Any, **kwargs: Any) -> Any:
+            outputs = forward(*args, **kwargs)
+            if are_detections(outputs):
                 self.outputs = self.score.tensor(outputs).detach()
             return outputs
 
-        with patched(self.source, "forward", noting):
+        with patched(self.source, "forward", forward_and_keep):
             yield
 
     def kept(self, examples: list[Example]) -> list[Example]:
-        """Of the last step's examples, those in which there is something to break."""
+        """Return those of the last step's examples in which there is something to break."""
         if self.outputs is None or len(self.outputs) != len(examples):
             return []
-        outputs = self.outputs.cpu()
-        can_fail = self.score.can_fail(self.objects(outputs, examples)).tolist()
-        return [each for each, keep in zip(examples, can_fail, strict=True) if keep]
+        objects = self.objects(self.outputs.cpu(), examples)
+        can_fail = self.score.can_fail(objects).tolist()
+        return [example for example, keep in zip(examples, can_fail, strict=True) if keep]
 
     def objects(self, clean: Tensor, examples: list[Example]) -> Tensor:
-        """What noisy boxes are compared with."""
-        labels = [each.y for each in examples if each.y is not None and self.use_labels]
-        targets = padded_objects(labels) if labels else self.score.clean_targets(clean)
+        """Return what noisy boxes are compared with, given the examples' `clean` boxes."""
+        labels = [example.y for example in examples if example.y is not None]
+        if self.use_labels and labels:
+            targets = padded_objects(labels)
+        else:
+            targets = self.score.clean_targets(clean)
         return self.score.beside_clean(clean, targets)
 
     def boxes(
@@ -78,18 +85,29 @@ class ObjectFilter:
         estimate: Estimate,
         counter: CallCounter,
     ) -> Boxes:
-        """For each counterexample: the boxes `before` and `after`, and the `culprit`, in pixels."""
-        found, score, images = {}, self.score, perturbed.template
+        """Return each counterexample's boxes `before` and `after`, and its `culprit`, in pixels."""
+        images = perturbed.template
         height, width = images.shape[2:] if self.normalised else (1, 1)
-        scale = torch.tensor([width, height, width, height, 1])
+        # The last column is the class.
+        to_pixels = torch.tensor([width, height, width, height, 1])
+        boxes_by_id = {}
         with Guard(MEASURING, perturbed.model, images.device):
             for row in estimate.found.nonzero()[:, 0].tolist():
-                example = examples[row]
                 pair = torch.stack([images[row], estimate.counterexamples[row].to(images)])
-                both = perturbed(pair, torch.full((BOX_CALLS,), row, device=images.device)).cpu()
+                outputs = perturbed(pair, torch.full((BOX_CALLS,), row, device=images.device))
                 counter.add(BOX_CALLS)
-                before, after = (x[x[:, CLASS] >= 0] for x in score.clean_targets(both))
-                culprit = score.culprit(both[1], self.objects(both[:1], [example])[0])[None]
-                named = {"before": before, "after": after, "culprit": culprit}
-                found[example.input_id] = {name: each * scale for name, each in named.items()}
-        return found
+                by_role = self._boxes_by_role(outputs.cpu(), examples[row])
+                boxes_by_id[examples[row].input_id] = {
+                    role: boxes * to_pixels for role, boxes in by_role.items()
+                }
+        return boxes_by_id
+
+    def _boxes_by_role(self, outputs: Tensor, example: Example) -> dict[str, Tensor]:
+        """Read the boxes from the `outputs` for a clean image and for its counterexample."""
+        before, after = self.score.clean_targets(outputs)
+        (objects,) = self.objects(outputs[:1], [example])
+        return {
+            "before": before[before[:, CLASS] >= 0],
+            "after": after[after[:, CLASS] >= 0],
+            "culprit": self.score.culprit(outputs[1], objects)[None],
+        }

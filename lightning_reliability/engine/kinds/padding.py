@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,7 +12,14 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Padding:
-    """How a batch is padded: the `guide` that shows it, and each padded tensor's axis and value."""
+    """How a batch is padded.
+
+    Attributes:
+        guide: The name of the mask or the lengths that show it.
+        axes: The padded axis of each padded tensor, where axis 0 is that of the rows.
+        fills: The value that each of those tensors is padded with.
+        left: Whether the padding comes before a row's values.
+    """
 
     guide: str
     axes: dict[str, int]
@@ -19,62 +27,95 @@ class Padding:
     left: bool
 
     def length(self, parts: Mapping[str, Tensor]) -> int:
-        """Of one example."""
+        """Return the number of steps of one example."""
         name, axis = next(iter(self.axes.items()))
         return parts[name].shape[axis - 1]
 
 
-def trimmed(
-    tensors: dict[str, Tensor], guides: list[str]
-) -> tuple[list[dict[str, Tensor]], Padding] | None:
-    """Each row without its padding; None if the tensors `guides` show no padding.
+class Trimmed(NamedTuple):
+    """The rows of a batch without their padding, and the padding that they had."""
 
-    A guide is believed only if another tensor holds one value wherever it says that there is
-    padding. Every tensor that does so is cut.
+    rows: list[dict[str, Tensor]]
+    padding: Padding
+
+
+def trimmed(tensors: dict[str, Tensor], inputs: list[str]) -> Trimmed | None:
+    """Cut the padding off each row, or return None if none of the tensors `inputs` shows any.
+
+    Each input is tried as the guide. It is believed only if another input holds one value wherever
+    the guide says that there is padding. Every tensor that does so is cut.
     """
-    for guide in guides if len(guides) > 1 else ():
-        for kept in _readings(tensors[guide], tensors):
-            axes = {name: at for name, x in tensors.items() if (at := _padded_axis(x, kept))}
-            if any(name in axes for name in guides if name != guide):
-                starts, lengths = kept.int().argmax(1).tolist(), kept.sum(1).tolist()
-                rows = [
-                    {
-                        name: x[row].narrow(axes[name] - 1, *span) if name in axes else x[row]
-                        for name, x in tensors.items()
-                    }
-                    for row, span in enumerate(zip(starts, lengths, strict=True))
-                ]
-                fills = {
-                    name: tensors[name].movedim(axis, 1)[~kept].flatten()[0].item()
-                    for name, axis in axes.items()
-                }
-                return rows, Padding(guide, axes, fills, any(starts))
+    if len(inputs) < 2:
+        return None
+    for guide in inputs:
+        for unpadded in _plausible_masks(tensors[guide], tensors):
+            axes = _padded_axes(tensors, unpadded)
+            if any(name in axes for name in inputs if name != guide):
+                return _cut(tensors, guide, unpadded, axes)
     return None
 
 
-def _readings(guide: Tensor, tensors: dict[str, Tensor]) -> Iterator[Tensor]:
-    """The masks [rows, steps] of what is kept that `guide` could stand for."""
-    masks = []
+def _plausible_masks(guide: Tensor, tensors: dict[str, Tensor]) -> Iterator[Tensor]:
+    """Yield the readings of a guide that pad some row, on one side, and leave no row empty."""
+    for unpadded in _readings(guide, tensors):
+        changes = unpadded.int().diff(dim=1)
+        is_one_sided = (changes <= 0).all() or (changes >= 0).all()
+        if is_one_sided and unpadded.any(1).all() and not unpadded.all():
+            yield unpadded
+
+
+def _readings(guide: Tensor, tensors: dict[str, Tensor]) -> list[Tensor]:
+    """Return the masks [rows, steps] of what is no padding that `guide` could stand for.
+
+    A mask may mark either the values or the padding. Lengths may count along any axis that is
+    long enough.
+    """
     if guide.ndim == 2 and guide.numel() and ((guide == 0) | (guide == 1)).all():
-        masks = [guide == 1, guide == 0]
-    elif guide.ndim == 1 and not guide.is_floating_point():
-        sizes = dict.fromkeys(size for each in tensors.values() for size in each.shape[1:])
-        masks = [
-            torch.arange(size, device=guide.device) < guide[:, None]
-            for size in sizes
-            if size >= guide.max()
-        ]
-    for kept in masks:
-        steps = kept.int().diff(dim=1)
-        one_sided = (steps <= 0).all() or (steps >= 0).all()
-        if one_sided and kept.any(1).all() and not kept.all():
-            yield kept
+        return [guide == 1, guide == 0]
+    if guide.ndim != 1 or guide.is_floating_point():
+        return []
+    sizes = dict.fromkeys(size for tensor in tensors.values() for size in tensor.shape[1:])
+    return [
+        torch.arange(size, device=guide.device) < guide[:, None]
+        for size in sizes
+        if size >= guide.max()
+    ]
 
 
-def _padded_axis(tensor: Tensor, kept: Tensor) -> int | None:
-    for axis in range(1, tensor.ndim):
-        if tensor.shape[axis] == kept.shape[1] and tensor.numel():
-            padding = tensor.movedim(axis, 1)[~kept]
-            if (padding == padding.flatten()[0]).all():
-                return axis
-    return None
+def _padded_axes(tensors: dict[str, Tensor], unpadded: Tensor) -> dict[str, int]:
+    """Return each tensor's first axis along which it holds one value outside the mask, if any."""
+    axes = {}
+    for name, tensor in tensors.items():
+        for axis in range(1, tensor.ndim):
+            if _is_padded_along(tensor, axis, unpadded):
+                axes[name] = axis
+                break
+    return axes
+
+
+def _is_padded_along(tensor: Tensor, axis: int, unpadded: Tensor) -> bool:
+    if tensor.shape[axis] != unpadded.shape[1] or not tensor.numel():
+        return False
+    padding = _values_outside(tensor, axis, unpadded)
+    return bool((padding == padding[0]).all())
+
+
+def _values_outside(tensor: Tensor, axis: int, unpadded: Tensor) -> Tensor:
+    return tensor.movedim(axis, 1)[~unpadded].flatten()
+
+
+def _cut(tensors: dict[str, Tensor], guide: str, unpadded: Tensor, axes: dict[str, int]) -> Trimmed:
+    """Narrow each row of the tensors in `axes` to the steps that the mask marks."""
+    starts = unpadded.int().argmax(1).tolist()
+    lengths = unpadded.sum(1).tolist()
+    rows = []
+    for row, (start, length) in enumerate(zip(starts, lengths, strict=True)):
+        parts = {name: tensor[row] for name, tensor in tensors.items()}
+        for name, axis in axes.items():
+            parts[name] = parts[name].narrow(axis - 1, start, length)
+        rows.append(parts)
+    fills = {
+        name: _values_outside(tensors[name], axis, unpadded)[0].item()
+        for name, axis in axes.items()
+    }
+    return Trimmed(rows, Padding(guide, axes, fills, left=any(starts)))

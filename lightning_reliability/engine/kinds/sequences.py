@@ -10,7 +10,7 @@ from enum import Enum
 import torch
 from torch import Tensor
 
-from lightning_reliability.engine.kinds.base import InputKind, Stack, buckets, grouped
+from lightning_reliability.engine.kinds.base import InputKind, Stack, grouped, size_buckets
 from lightning_reliability.engine.kinds.batch_rows import Parts
 from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.kinds.padding import Padding
@@ -28,90 +28,114 @@ class Lengths(Enum):
 
 @dataclass(frozen=True)
 class Sequences(Tensors):
+    """Inputs that are kept without their padding, and are padded again to share a call."""
+
     padding: Padding = field(kw_only=True)
     lengths: Lengths = Lengths.APART
 
     @classmethod
     def of(cls, rows: Tensors, padding: Padding, lengths: Lengths = Lengths.APART) -> Sequences:
-        own = {each.name: getattr(rows, each.name) for each in fields(Tensors)}
-        return cls(**own, padding=padding, lengths=lengths)
+        """Return the kind that reads the same batches as `rows`, and knows their padding."""
+        inherited = {attribute.name: getattr(rows, attribute.name) for attribute in fields(Tensors)}
+        return cls(**inherited, padding=padding, lengths=lengths)
 
     def succeeded_by(self, new: InputKind, chosen: bool) -> InputKind:
-        if isinstance(new, Tensors) and (chosen or not isinstance(new, Sequences)):
+        if not isinstance(new, Tensors):
+            return new
+        # A later batch may happen to have no padding, which does not undo what this one showed.
+        if chosen or not isinstance(new, Sequences):
             return Sequences.of(new, self.padding, self.lengths)
         return new
-
-    def _measured(self, padded: Parts, bare: Parts) -> Parts:
-        return bare
-
-    @property
-    def _branching(self) -> frozenset[str]:
-        return self.controls - {self.padding.guide}
 
     def groups(self, examples: Iterable[Example], may_pad: bool) -> list[list[Example]]:
         if not may_pad or self.lengths is Lengths.APART:
             return super().groups(examples, may_pad)
-
-        def without_length(each: Example) -> tuple[str, str]:
-            shapes = {name: list(shape) for name, shape in self._shapes(each).items()}
-            for name, axis in self.padding.axes.items():
-                shapes[name][axis - 1] = -1
-            return repr(shapes), each.variant
-
-        return [
-            bucket
-            for group in grouped(examples, without_length)
-            for bucket in buckets(group, lambda each: self.padding.length(each.parts))
-        ]
+        alike = grouped(examples, self._form_without_length)
+        return [bucket for group in alike for bucket in size_buckets(group, self._length)]
 
     def stack(self, examples: Sequence[Example], device: torch.device) -> Stack:
-        uneven = len({self.padding.length(each.parts) for each in examples}) > 1
-        return (PaddedStack if uneven else TensorStack)(self, examples, device)
+        if len(set(map(self._length, examples))) > 1:
+            return PaddedStack(self, examples, device)
+        return TensorStack(self, examples, device)
+
+    def _length(self, example: Example) -> int:
+        return self.padding.length(example.parts)
+
+    def _form_without_length(self, example: Example) -> tuple[str, str]:
+        """Return a key that is equal for the examples that padding lets share a batch."""
+        shapes = {name: list(shape) for name, shape in self._shapes_to_match(example).items()}
+        for name, axis in self.padding.axes.items():
+            shapes[name][axis - 1] = -1
+        return repr(shapes), example.variant
+
+    def _parts_to_measure(self, padded: Parts, bare: Parts) -> Parts:
+        return bare
+
+    @property
+    def _branching_parts(self) -> frozenset[str]:
+        return self.controls - {self.padding.guide}
 
 
 class PaddedStack(TensorStack):
+    """A group of sequences of different lengths, which it pads as their loader does."""
+
     def __init__(self, kind: Sequences, examples: Sequence[Example], device: torch.device) -> None:
         super().__init__(kind, examples, device)
-        self._padding, self._cuts = kind.padding, kind.lengths is Lengths.TO_THE_CALL
-        lengths = [kind.padding.length(each.parts) for each in examples]
-        self._lengths, self._width = torch.tensor(lengths).to(device), max(lengths)
+        lengths = [kind.padding.length(example.parts) for example in examples]
+        self._padding = kind.padding
+        self._pads_to_the_call = kind.lengths is Lengths.TO_THE_CALL
+        self._lengths = torch.tensor(lengths).to(device)
+        self._width = max(lengths)
 
     def for_noise(self, traits: NoiseTraits) -> Tensor:
-        x = super().for_noise(traits)
-        zeros = traits.padding == "zeros"
-        return self.without_padding(x).nan_to_num(0.0).to(x.device) if zeros else x
+        clean = super().for_noise(traits)
+        if traits.padding != "zeros":
+            return clean
+        return self.without_padding(clean).nan_to_num(0.0).to(clean.device)
 
     @property
     def targets(self) -> Tensor | None:
-        name, rows = self.examples[0].target, torch.arange(len(self.examples))
-        return None if name is None else self._padded(name, self.parts[name], rows, self._width)
+        name = self.examples[0].target
+        if name is None:
+            return None
+        all_rows = torch.arange(len(self.examples))
+        return self._padded(name, self.parts[name], all_rows, self._width)
 
     @property
     def unpadded(self) -> Tensor:
-        return self._steps(self._lengths, self._width)[1]
+        _, unpadded = self._steps_and_mask(self._lengths, self._width)
+        return unpadded
 
     def without_padding(self, noisy: Tensor) -> Tensor:
         noisy = super().without_padding(noisy)
-        if self.noisy is None and noisy.ndim > 2 and noisy.shape[1] == self._width:
+        is_a_layers_output = self.noisy is None
+        if is_a_layers_output and noisy.ndim > 2 and noisy.shape[1] == self._width:
             noisy[~self.unpadded.cpu()] = math.nan
         return noisy
 
     def _padder(self, rows: Tensor) -> Callable[[str, Tensor], Tensor]:
-        width = int(self._lengths[rows].max()) if self._cuts else self._width
-        return lambda name, x: self._padded(name, x, rows, width)
+        width = int(self._lengths[rows].max()) if self._pads_to_the_call else self._width
+        return lambda name, part: self._padded(name, part, rows, width)
 
-    def _steps(self, lengths: Tensor, width: int) -> tuple[Tensor, Tensor]:
-        """For each place of a padded row: the example's own step, and whether there is one."""
+    def _steps_and_mask(self, lengths: Tensor, width: int) -> tuple[Tensor, Tensor]:
+        """Return the example's step at each place [rows, width], and whether it has one there."""
         steps = torch.arange(width, device=lengths.device).expand(len(lengths), -1)
-        steps = steps - (width - lengths[:, None]) * self._padding.left
-        return steps.clamp(min=0), (steps >= 0) & (steps < lengths[:, None])
+        if self._padding.left:
+            steps = steps - (width - lengths[:, None])
+        unpadded = (steps >= 0) & (steps < lengths[:, None])
+        return steps.clamp(min=0), unpadded
 
-    def _padded(self, name: str, x: Tensor, rows: Tensor, width: int) -> Tensor:
-        padding = self._padding
-        if name not in padding.axes:
-            return x
-        steps, kept = self._steps(self._lengths[rows.to(self.device)].to(x.device), width)
-        x = x.movedim(padding.axes[name], 1)
-        x = x[torch.arange(len(x), device=x.device)[:, None], steps]
-        x = x.masked_fill(~kept.view(*kept.shape, *[1] * (x.ndim - 2)), padding.fills[name])
-        return x.movedim(1, padding.axes[name]).contiguous()
+    def _padded(self, name: str, part: Tensor, rows: Tensor, width: int) -> Tensor:
+        """Pad a part of the examples `rows` to `width` steps, with the loader's side and value."""
+        if name not in self._padding.axes:
+            return part
+        axis = self._padding.axes[name]
+        lengths = self._lengths[rows.to(self.device)].to(part.device)
+        steps, unpadded = self._steps_and_mask(lengths, width)
+
+        by_step = part.movedim(axis, 1)
+        row_numbers = torch.arange(len(part), device=part.device)[:, None]
+        aligned = by_step[row_numbers, steps]
+        is_padding = ~unpadded.view(*unpadded.shape, *[1] * (aligned.ndim - 2))
+        filled = aligned.masked_fill(is_padding, self._padding.fills[name])
+        return filled.movedim(1, axis).contiguous()

@@ -1,4 +1,8 @@
-"""Text in a batch: lists of strings that are an input or the targets, and token ids under typos."""
+"""Text in a batch, which comes as lists of strings or as token ids.
+
+`Tensors` splits and collates both. `TextParts` tells it which lists of strings to treat as parts
+of an example. Under `Typos` it is wrapped in `Text`, which can also show an input in words.
+"""
 
 from __future__ import annotations
 
@@ -17,11 +21,13 @@ from lightning_reliability.tensors.trees import strings_in
 
 @dataclass(frozen=True)
 class TextParts:
-    """An example holds each as code points. A batch gets them back as the strings that they were.
+    """The names of a batch's lists of strings that are its noisy input or its targets.
+
+    An example holds each string as code points. A collated batch has the strings again.
 
     Attributes:
-        noisy: The name of those that get typos.
-        target: The same of the targets, also where `unpack` computes them.
+        noisy: The name of the strings that get typos, if any do.
+        target: The name of the strings that are the targets, also where `unpack` computes them.
     """
 
     noisy: str | None = None
@@ -29,21 +35,26 @@ class TextParts:
 
     @property
     def names(self) -> set[str]:
-        return {each for each in (self.noisy, self.target) if each is not None}
+        return {name for name in (self.noisy, self.target) if name is not None}
 
-    def of(self, tree: Any, targets: Any) -> dict[str, Sequence[str]]:
-        """By their names among an example's parts."""
-        found = {} if self.noisy is None else {self.noisy: strings_in(tree)[self.noisy]}
-        return (
-            found | {TRANSCRIPT: targets}
-            if self.target is not None and are_strings(targets)
-            else found
-        )
+    def strings_of(self, tree: Any, targets: Any) -> dict[str, Sequence[str]]:
+        """Return those lists of one batch, by the names that they have among an example's parts."""
+        strings = {}
+        if self.noisy is not None:
+            strings[self.noisy] = strings_in(tree)[self.noisy]
+        if self.target is not None and are_strings(targets):
+            strings[TRANSCRIPT] = targets
+        return strings
 
 
 @dataclass(frozen=True)
 class Text(InputKind):
-    """They are split and collated as the `tokens` that they are, and shown as words."""
+    """Inputs that get typos.
+
+    Attributes:
+        tokens: The kind that splits and collates them.
+        typos: The noise, whose tokenizer turns token ids back into words.
+    """
 
     tokens: InputKind
     typos: Typos
@@ -52,8 +63,15 @@ class Text(InputKind):
 
     @classmethod
     def of(cls, tokens: InputKind, typos: Typos) -> Text:
-        parts = tokens.names, tokens.inputs, tokens.noisy
-        return cls(tokens.read, tokens.template, *parts, tokens, typos)
+        return cls(
+            read=tokens.read,
+            template=tokens.template,
+            names=tokens.names,
+            inputs=tokens.inputs,
+            noisy=tokens.noisy,
+            tokens=tokens,
+            typos=typos,
+        )
 
     def split(self, batch: Any, indices: Indices = unknown_indices) -> list[Example]:
         return self.tokens.split(batch, indices)
@@ -66,7 +84,11 @@ class Text(InputKind):
 
     def texts(self, examples: Sequence[Example]) -> list[str]:
         name = str(self.noisy)
-        if name in examples[0].items:
-            return [each.items[name] for each in examples]
-        batches = ({key: x[None] for key, x in each.parts.items()} for each in examples)
-        return [words_of(self.typos, batch, name).text(0) for batch in batches]
+        are_given_as_strings = name in examples[0].items
+        if are_given_as_strings:
+            return [example.items[name] for example in examples]
+        return [self._decoded(example) for example in examples]
+
+    def _decoded(self, example: Example) -> str:
+        batch_of_one = {name: part[None] for name, part in example.parts.items()}
+        return words_of(self.typos, batch_of_one, str(self.noisy)).text(0)
