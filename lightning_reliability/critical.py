@@ -12,10 +12,10 @@ from lightning_reliability.errors import check_between
 from lightning_reliability.estimate import Estimate, Status, has_status, table, verdict
 from lightning_reliability.estimators.base import Estimator
 from lightning_reliability.methods.sampling.allowance import FEWEST_CALLS
-from lightning_reliability.model.context import CallCounter, WarmStart
+from lightning_reliability.model.context import CallCounter, Context
 from lightning_reliability.model.inputs import Inputs
 from lightning_reliability.model.perturbed import Model
-from lightning_reliability.model.preparation import Context
+from lightning_reliability.model.warm_start import WarmStart
 from lightning_reliability.noise.base import Noise, check_noise, check_scalable
 from lightning_reliability.scores.base import Score
 from lightning_reliability.simulation import Simulation
@@ -26,11 +26,30 @@ from lightning_reliability.tensors.strings import as_targets
 
 # The search covers this many times the given noise, either way.
 RANGE = 1000.0
+# Each round estimates p at one trial scale for each input, and the search ends after so many.
 _MOST_ROUNDS = 16
+# A round takes only a share of the calls that are left, since most searches need this many more.
 _ROUNDS_AHEAD = 3
+# One round changes ln(scale) by at most this much, until the bracket has both ends.
 _LONGEST_STRIDE = math.log(8)
-# The ends of the bracket are sought at most this many decades of p from `p_critical`.
+# A floor this many decades below the goal keeps the far side cheap, yet shows the slope.
+_FLOOR_DECADES = 8
+# The ends of the bracket are first sought at most this many decades of p from `p_critical`.
 _MARGIN = 0.4
+# That margin grows by this factor after each estimate that was too vague to be an end.
+_MARGIN_GROWTH = 1.5
+# It never grows beyond this many decades.
+_WIDEST_MARGIN = 3
+# No trial aims above this log10 p, since the reliability index is zero at p = 1/2.
+_HIGHEST_AIM = -0.4
+# An end of the bracket above this log10 p has no reliability index to interpolate.
+_HIGHEST_USEFUL_END = -0.3
+# A trial stays this share of the bracket away from its ends, so that it narrows it.
+_INSET = 0.05
+# The search stops at a bracket of this width in ln(scale), however far apart p is at its ends.
+_NARROWEST_BRACKET = 0.005
+# A bracket that is wider than this in ln(scale) does not pin the scale down.
+_WIDEST_RELIABLE_BRACKET = math.log(1.5)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -114,7 +133,7 @@ def critical_scale(
 
 
 def check_critical_level(p_critical: float) -> None:
-    """The search needs room for its floor below the level, and a positive β above it."""
+    """Refuse a level with no room for the search's floor below it, or a positive β above it."""
     check_between("p_critical", p_critical, 1e-290, 0.25)
 
 
@@ -128,100 +147,138 @@ def search_scale(
     counter: CallCounter | None = None,
     budget: int | None = None,
 ) -> CriticalScale:
-    """`budget` is the most calls for the whole search."""
+    """Search for each input's critical scale, with at most `budget` calls in all."""
     count = len(simulation.perturbed(model, inputs, targets).arguments)
-    counter = counter or CallCounter()
-    start = counter.calls
-    # A floor somewhat below the goal keeps the far side cheap, yet shows the slope.
-    simulation = replace(simulation, p_min=p_critical * 1e-8)
-    bracket, warm_start = _Bracket(count, math.log10(p_critical)), WarmStart()
-    for number in range(_MOST_ROUNDS):
+    if counter is None:
+        counter = CallCounter()
+    calls_before = counter.calls
+    simulation = replace(simulation, p_min=p_critical * 10.0**-_FLOOR_DECADES)
+    bracket = _Bracket(count, math.log10(p_critical))
+    warm_start = WarmStart()
+    for round_number in range(_MOST_ROUNDS):
         rows = where_true(bracket.searching())
-        allowed = budget
-        if budget is not None:
-            # A round takes only a share of what is left, since most searches need a few more.
-            allowed = (budget - counter.calls + start) // _ROUNDS_AHEAD
-        if not len(rows) or (allowed is not None and allowed < FEWEST_CALLS * count):
+        if not len(rows):
             break
-        estimate = simulation.run(
-            model,
-            inputs,
-            targets,
-            derive_seed(seed, number),
-            Context(warm_start, counter, bracket.trial.exp()),
-            only=rows,
-            budget=allowed,
+        round_budget = None
+        if budget is not None:
+            round_budget = (budget - (counter.calls - calls_before)) // _ROUNDS_AHEAD
+            if round_budget < FEWEST_CALLS * count:
+                break
+        context = Context(warm_start, counter, factor=bracket.trial.exp())
+        round_seed = derive_seed(seed, round_number)
+        result = simulation.run_with(
+            context, model, inputs, targets, round_seed, only=rows, budget=round_budget
         )
-        bracket.update(rows, estimate)
+        warm_start = result.warm_start
+        bracket.update(rows, result.estimate)
     return bracket.result()
 
 
 def _log_beta(log10_p: Tensor) -> Tensor:
-    """ln of the reliability index, which for a linear model falls one for one with ln(scale)."""
+    """Return ln of the reliability index, which for a linear model is a constant - ln(scale)."""
     return (-normal.quantile(10**log10_p)).clamp(min=0.1).log()
 
 
 class _Bracket:
-    """For each input, ln(scale) and log10 p of the nearest trials known to be below and above."""
+    """For each input, the nearest trials at which p is known to be below and above the goal.
+
+    Attributes:
+        goal: log10 of the critical probability.
+        trial: ln of the scale to try next.
+        margin: How many decades of p from the goal that trial aims, so that it can tell the side.
+        low: ln of the scale at the lower end; -inf until there is one.
+        high: ln of the scale at the upper end; inf until there is one.
+        low_p: log10 p at the lower end.
+        high_p: log10 p at the upper end.
+        calls: What each input has cost.
+    """
 
     def __init__(self, count: int, goal: float) -> None:
         zeros = torch.zeros(count, dtype=torch.float64, device="cpu")
-        self.goal, self.trial = goal, zeros.clone()
+        self.goal = goal
+        self.trial = zeros.clone()
+        # Larger probabilities are estimated more closely, and so need less of a margin.
         self.margin = zeros + min(_MARGIN, 0.05 - 0.06 * goal)
-        self.low, self.high = zeros - math.inf, zeros + math.inf
-        self.low_p, self.high_p = zeros - math.inf, zeros.clone()
+        self.low = zeros - math.inf
+        self.high = zeros + math.inf
+        self.low_p = zeros - math.inf
+        self.high_p = zeros.clone()
         self.calls = zeros.long()
 
-    def _gaps(self) -> tuple[Tensor, Tensor]:
-        return self.goal - self.low_p, (self.high_p - self.goal) + self.high.isinf() * 1e3
-
-    def _at_an_end(self) -> Tensor:
-        return (self.high <= -math.log(RANGE)) | (self.low >= math.log(RANGE))
-
     def searching(self) -> Tensor:
-        tight = torch.maximum(*self._gaps()) < 2 * self.margin
-        return ~(tight | (self.high - self.low < 0.005) | self._at_an_end())
+        """Return whether each input needs another round."""
+        is_tight = torch.maximum(*self._gaps()) < 2 * self.margin
+        return ~(is_tight | (self._width < _NARROWEST_BRACKET) | self._is_out_of_range())
 
     def update(self, rows: Tensor, estimate: Estimate) -> None:
+        """Enter the estimates of the inputs `rows` at their trial scales, and choose new trials."""
         self.calls[rows] += estimate.calls
-        trial, log10_p = self.trial[rows], estimate.log10_p
-        trusted = ~has_status(estimate, Status.UNRELIABLE)
-        guess = has_status(estimate, Status.APPROXIMATE)
-        below = trusted & (torch.where(guess, log10_p, estimate.log10_upper) < self.goal)
-        below |= has_status(estimate, Status.BELOW_FLOOR)  # A bounded noise may break nothing.
-        # Estimators that break err low, so even a flagged one can show that p is too high.
-        above = torch.where(guess, log10_p, estimate.log10_lower) >= self.goal
-        self.low[rows[below]], self.low_p[rows[below]] = trial[below], log10_p[below]
-        self.high[rows[above]], self.high_p[rows[above]] = trial[above], log10_p[above]
-        unclear = ~below & ~above & ((log10_p - self.goal).abs() > self.margin[rows] / 2)
-        self.margin[rows[unclear]] = (1.5 * self.margin[rows[unclear]]).clamp(max=3)
+        log10_p = estimate.log10_p
+        is_below, is_above = self._sides(estimate)
+        trial = self.trial[rows]
+        self.low[rows[is_below]] = trial[is_below]
+        self.low_p[rows[is_below]] = log10_p[is_below]
+        self.high[rows[is_above]] = trial[is_above]
+        self.high_p[rows[is_above]] = log10_p[is_above]
 
-        low_gap, high_gap = self._gaps()
-        aim = self.goal + torch.where(low_gap > high_gap, -self.margin, self.margin)
-        aim = aim.clamp(max=-0.4)
-        stride = (_log_beta(log10_p) - _log_beta(aim[rows])).clamp(
-            -_LONGEST_STRIDE, _LONGEST_STRIDE
-        )
-        # At the floor the distance is unknown, and a flagged bound says only that more is needed.
-        at_floor = log10_p <= math.log10(estimate.p_min)
-        stride = torch.where(at_floor | (~trusted & ~above), stride.clamp(min=1.0), stride)
-        bracketed = (self.high - self.low).isfinite()[rows]
-        inside = self._interpolate(aim, 0.05)[rows]
-        trial = torch.where(bracketed, inside, trial + stride)
-        self.trial[rows] = trial.clamp(-math.log(RANGE), math.log(RANGE))
-
-    def _interpolate(self, log10_p: Tensor, inset: float) -> Tensor:
-        """Where in the bracket p is reached, at least a share `inset` from either end."""
-        low, high = _log_beta(self.low_p), _log_beta(self.high_p)
-        share = ((low - _log_beta(log10_p)) / (low - high)).nan_to_num(0.5).clamp(inset, 1 - inset)
-        # An end at the floor or near p = 1 tells no distance, so bisect.
-        blunt = (self.low_p <= self.goal - 7.99) | (self.high_p > -0.3)
-        return self.low + share.masked_fill(blunt, 0.5) * (self.high - self.low)
+        is_off_the_goal = (log10_p - self.goal).abs() > self.margin[rows] / 2
+        vague = rows[~is_below & ~is_above & is_off_the_goal]
+        self.margin[vague] = (_MARGIN_GROWTH * self.margin[vague]).clamp(max=_WIDEST_MARGIN)
+        self.trial[rows] = self._next_trial(rows, estimate, is_above)
 
     def result(self) -> CriticalScale:
-        inside = self._interpolate(torch.full_like(self.low, self.goal), 0.0).exp()
+        """Return the scales that the brackets point to."""
+        inside = self._interpolate(torch.full_like(self.low, self.goal), inset=0.0).exp()
         # Without a full bracket, claim no more noise than was seen to be safe.
-        scale = torch.where((self.high - self.low).isfinite(), inside, self.low.exp())
-        settled = self._at_an_end() | (self.high - self.low < math.log(1.5))
-        status = [Status.OK if each else Status.UNRELIABLE for each in settled.tolist()]
+        scale = torch.where(self._width.isfinite(), inside, self.low.exp())
+        are_settled = self._is_out_of_range() | (self._width < _WIDEST_RELIABLE_BRACKET)
+        status = [Status.OK if settled else Status.UNRELIABLE for settled in are_settled.tolist()]
         return CriticalScale(scale, self.low.exp(), self.high.exp(), status, self.calls)
+
+    @property
+    def _width(self) -> Tensor:
+        return self.high - self.low
+
+    def _gaps(self) -> tuple[Tensor, Tensor]:
+        """Return how many decades of p the lower end and the upper end are from the goal."""
+        # A missing upper end is further than any real end, but not as far as a missing lower one.
+        return self.goal - self.low_p, (self.high_p - self.goal) + self.high.isinf() * 1e3
+
+    def _is_out_of_range(self) -> Tensor:
+        return (self.high <= -math.log(RANGE)) | (self.low >= math.log(RANGE))
+
+    def _sides(self, estimate: Estimate) -> tuple[Tensor, Tensor]:
+        """Return whether each estimate shows that p is below the goal, and that it is above."""
+        has_no_interval = has_status(estimate, Status.APPROXIMATE)
+        upper = torch.where(has_no_interval, estimate.log10_p, estimate.log10_upper)
+        lower = torch.where(has_no_interval, estimate.log10_p, estimate.log10_lower)
+        is_below = ~has_status(estimate, Status.UNRELIABLE) & (upper < self.goal)
+        is_below |= has_status(estimate, Status.BELOW_FLOOR)  # A bounded noise may break nothing.
+        # Estimators that break err low, so even a flagged one can show that p is too high.
+        return is_below, lower >= self.goal
+
+    def _next_trial(self, rows: Tensor, estimate: Estimate, is_above: Tensor) -> Tensor:
+        """Return ln of the scales that should replace the end which is further from the goal."""
+        low_gap, high_gap = self._gaps()
+        aim = self.goal + torch.where(low_gap > high_gap, -self.margin, self.margin)
+        aim = aim.clamp(max=_HIGHEST_AIM)
+        stride = _log_beta(estimate.log10_p) - _log_beta(aim[rows])
+        stride = stride.clamp(-_LONGEST_STRIDE, _LONGEST_STRIDE)
+        # At the floor the distance is unknown, and a flagged bound says only that more is needed.
+        is_at_floor = estimate.log10_p <= math.log10(estimate.p_min)
+        is_flagged_bound = has_status(estimate, Status.UNRELIABLE) & ~is_above
+        stride = torch.where(is_at_floor | is_flagged_bound, stride.clamp(min=1.0), stride)
+        inside = self._interpolate(aim, _INSET)[rows]
+        trial = torch.where(self._width.isfinite()[rows], inside, self.trial[rows] + stride)
+        return trial.clamp(-math.log(RANGE), math.log(RANGE))
+
+    def _interpolate(self, log10_p: Tensor, inset: float) -> Tensor:
+        """Return the ln(scale) that gives this p, at least a share `inset` from either end."""
+        low_index = _log_beta(self.low_p)
+        high_index = _log_beta(self.high_p)
+        share = (low_index - _log_beta(log10_p)) / (low_index - high_index)
+        share = share.nan_to_num(0.5).clamp(inset, 1 - inset)
+        # An end at the floor or near p = 1 tells no distance, so bisect.
+        is_at_floor = self.low_p <= self.goal - (_FLOOR_DECADES - 0.01)
+        tells_no_distance = is_at_floor | (self.high_p > _HIGHEST_USEFUL_END)
+        return self.low + share.masked_fill(tells_no_distance, 0.5) * self._width

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,8 +22,10 @@ from lightning_reliability.model.checks import (
     check_settings,
     check_targets,
 )
+from lightning_reliability.model.context import Context, Pass
+from lightning_reliability.model.failures import Causes
 from lightning_reliability.model.inputs import Arguments, Inputs, Key
-from lightning_reliability.model.observed import observed
+from lightning_reliability.model.observed import Observed, observed
 from lightning_reliability.model.perturbed import (
     CallScheduler,
     Model,
@@ -33,17 +35,33 @@ from lightning_reliability.model.perturbed import (
 )
 from lightning_reliability.model.perturbed_text import perturbed_text
 from lightning_reliability.model.precision import autocast_dtype
-from lightning_reliability.model.preparation import Context, build_problem
+from lightning_reliability.model.preparation import build_problem
 from lightning_reliability.model.problem import Problem
-from lightning_reliability.model.runner import Pass, Runner
 from lightning_reliability.model.state.guard import Guard
 from lightning_reliability.model.state.safeguards import MEASURING
+from lightning_reliability.model.warm_start import WarmStart
 from lightning_reliability.noise.base import Noise, check_noise, unscaled
 from lightning_reliability.noise.text import Typos
 from lightning_reliability.scores.base import Score
 from lightning_reliability.scores.words import WordErrors
 from lightning_reliability.tensors.randomness import derive_seed
+from lightning_reliability.tensors.rows import where_true
 from lightning_reliability.tensors.strings import as_targets
+
+
+class SimulationResult(NamedTuple):
+    """All that one run returns.
+
+    Attributes:
+        warm_start: What the next run on the same inputs can start from.
+        causes: What the failing draws say of each input, by its place, if that was wanted.
+        transcripts: The model's text without noise and on each counterexample, if that was wanted.
+    """
+
+    estimate: Estimate
+    warm_start: WarmStart
+    causes: dict[int, Causes]
+    transcripts: Observed | None
 
 
 @dataclass(frozen=True)
@@ -75,6 +93,7 @@ class Simulation:
         perturb: Key | None = None,
         perturb_at: str | None = None,
     ) -> Simulation:
+        """Check the user's arguments and return their simulation. The `seed` is only checked."""
         check_noise(noise)
         check_settings(score, p_min, batch_size, seed)
         check_place(perturb, perturb_at)
@@ -82,29 +101,32 @@ class Simulation:
         return cls(noise, resolve(estimator), score, float(p_min), batch_size, perturb, perturb_at)
 
     def perturbed(self, model: Model, inputs: Inputs, targets: Tensor | None) -> PerturbedModel:
+        """Check the data, and return the model as a function of the tensor that gets the noise."""
         check_pair(self.noise, self.score)
         if not callable(model):
             raise TypeError(f"`model` must be callable on a batch, got a {type(model).__name__}.")
-        perturbed = self._placed(model, Arguments.of(inputs), targets)
+        perturbed = self._place_the_noise(model, Arguments.of(inputs), targets)
         check_targets(targets, len(perturbed.arguments), self.score)
         return perturbed
 
-    def _placed(self, model: Model, arguments: Arguments, targets: Tensor | None) -> PerturbedModel:
-        typos = unscaled(self.noise)
+    def _place_the_noise(
+        self, model: Model, arguments: Arguments, targets: Tensor | None
+    ) -> PerturbedModel:
+        noise = unscaled(self.noise)
         if self.perturb_at is not None:
-            if isinstance(typos, Typos):
+            if isinstance(noise, Typos):
                 raise ValueError("Typos change the text itself. Leave `perturb_at` out.")
             return PerturbedLayer.of(model, arguments, self.perturb_at, self.scheduler)
         key = arguments.place_of(self.noise, self.perturb)
-        if not isinstance(typos, Typos) or not len(arguments):
-            return PerturbedInput(model, arguments, self.scheduler, key)
-        return perturbed_text(model, arguments, self.scheduler, key, typos, self.score, targets)
+        if isinstance(noise, Typos) and len(arguments):
+            return perturbed_text(model, arguments, self.scheduler, key, noise, self.score, targets)
+        return PerturbedInput(model, arguments, self.scheduler, key)
 
     @contextmanager
     def prepared(
         self, perturbed: PerturbedModel, targets: Tensor | None, seed: int, context: Context
     ) -> Iterator[Problem]:
-        """The problem of one or more inputs, once every check has passed."""
+        """Yield the checked problem of one or more inputs, and then leave the model as found."""
         device = perturbed.template.device
         autocast = autocast_dtype(device)
         with Guard(MEASURING, perturbed.model, device) as guard:
@@ -122,53 +144,69 @@ class Simulation:
             )
             check(self.estimator, problem)
             yield problem
-            runner = problem.runner
-            if context.on_causes and runner.failing and runner.clean_scores is not None:
-                right = runner.clean_scores < 0
-                context.on_causes(runner.failing.causes(right, runner.example.shape[1:]))
+
+    def run(
+        self, model: Model, inputs: Inputs, targets: Any, seed: int, context: Context | None = None
+    ) -> Estimate:
+        """Estimate every input, with nothing known beforehand."""
+        if context is not None:  # SHIM, with the argument `context`
+            result = self.run_with(context, model, inputs, targets, seed)
+            vars(context.warm_start).update(vars(result.warm_start))
+            return result.estimate
+        return self.run_with(Context(), model, inputs, targets, seed).estimate
 
     # Inside a compiled module, the compiler would otherwise trace the whole estimator.
     @torch.compiler.disable
-    def run(
+    def run_with(
         self,
+        context: Context,
         model: Model,
         inputs: Inputs,
         targets: Any,
         seed: int,
-        context: Context | None = None,
         *,
         only: Tensor | None = None,
         budget: int | None = None,
-    ) -> Estimate:
+    ) -> SimulationResult:
         """Estimate every input, or those at the positions `only`, all together within `budget`."""
         targets = as_targets(targets)
         perturbed = self.perturbed(model, inputs, targets)
         if not len(perturbed.arguments):
-            return unknown(perturbed.template, self.p_min, "")
-        context = context or Context()
+            no_estimate = unknown(perturbed.template, self.p_min, "")
+            return SimulationResult(no_estimate, context.warm_start, causes={}, transcripts=None)
         with self.prepared(perturbed, targets, seed, context) as problem:
-            transcribes = context.on_outputs and isinstance(problem.runner.score, WordErrors)
-            budget = budget - len(problem) if budget and transcribes else budget
-            problem = problem if only is None else problem.take(only.to(problem.index.device))
+            transcribes = context.wants_transcripts and isinstance(problem.scorer.score, WordErrors)
+            if budget and transcribes:
+                budget -= len(problem)  # Each counterexample goes through the model once more.
+            if only is not None:
+                problem = problem.take(only.to(problem.index.device))
             outcome = run_and_check(self.estimator, within(problem, budget))
-            if problem.runner.saw_non_finite:
+            if problem.ledger.saw_non_finite:
                 warn(
                     "The model or the score gave NaN or infinite values. Each counts as a failure."
                 )
-            if context.on_outputs and transcribes and (passes := _on_failures(problem.runner)):
-                context.on_outputs(observed(problem.runner, passes, targets))
-            return to_estimate(outcome, problem, self.p_min)
+            transcripts = _on_counterexamples(problem, targets) if transcribes else None
+            estimate = to_estimate(outcome, problem, self.p_min)
+            return SimulationResult(estimate, problem.warm_start(), problem.causes(), transcripts)
 
 
-def _on_failures(runner: Runner) -> list[Pass]:
-    """The model's outputs on the counterexamples."""
-    kept = runner.counterexamples
-    rows = kept.found[:-1].nonzero()[:, 0].split(runner.batch_size)
-    return [(index, runner.outputs(kept.values[index], index)) for index in rows if len(index)]
+def _on_counterexamples(problem: Problem, targets: Tensor | None) -> Observed | None:
+    """Run the model on the counterexamples, and return those outputs beside the clean ones."""
+    counterexamples = problem.ledger.counterexamples
+    failed = where_true(counterexamples.found[:-1])
+    if not len(failed):
+        return None
+    passes = [
+        Pass(rows, problem.model.outputs(counterexamples.values[rows], rows))
+        for rows in failed.split(problem.batch_size)
+    ]
+    return observed(problem, passes, targets)
 
 
 def stream_seed(seed: int, batch: int = 0) -> int:
-    """The seed of this rank's `batch`-th batch. The first of rank 0 is `seed` itself."""
-    distributed = torch.distributed.is_available() and torch.distributed.is_initialized()
-    rank = torch.distributed.get_rank() if distributed else 0
-    return derive_seed(seed, rank, batch) if rank or batch else seed
+    """Return the seed of this rank's `batch`-th batch. The first of rank 0 is `seed` itself."""
+    is_distributed = torch.distributed.is_available() and torch.distributed.is_initialized()
+    rank = torch.distributed.get_rank() if is_distributed else 0
+    if rank == 0 and batch == 0:
+        return seed
+    return derive_seed(seed, rank, batch)

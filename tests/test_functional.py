@@ -10,7 +10,7 @@ from torch.utils.checkpoint import checkpoint
 
 import lightning_reliability as lr
 from known import assert_calibrated, estimate, log10_tail, plane, small_network
-from lightning_reliability.model.preparation import _MOST_INPUTS_ON_CPU
+from lightning_reliability.model.memory import _MOST_INPUTS_ON_CPU
 from stand_in import Allocator
 
 X, NOISE = torch.zeros(30, 16), lr.Gaussian(1.0)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Iterable, Sequence
-from contextlib import ExitStack, suppress
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch.nn.attention import SDPBackend, sdpa_kernel
@@ -16,18 +16,19 @@ from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.ranks.worker import Worker, isolating
 from lightning_reliability.errors import SkippedRowError
 from lightning_reliability.estimators.auto import METHODS, Method, method_for
-from lightning_reliability.model.context import CallCounter
-from lightning_reliability.model.preparation import Context
+from lightning_reliability.model.context import CallCounter, Context
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.model.traits import ModelTraits
 from lightning_reliability.noise.base import flat
 from lightning_reliability.scores.base import BuiltIn
 from lightning_reliability.simulation import Simulation
 
-# Rows that are tried, and timed, whatever the size of the first batch.
-_TRIED_ROWS, _TIMED_ROWS = 8, 96
+# At most so many examples are tried, whatever the size of the first batch.
+_TRIED_ROWS = 8
 # A fault in more than this share of them is a mistake in the set-up, and not a bad input.
-_MISTAKE = 0.3
+_MISTAKE_SHARE = 0.3
+# The model is timed on about so many rows, if they fit in one batch.
+_TIMED_ROWS = 96
 
 
 @dataclass
@@ -36,11 +37,12 @@ class DryRun:
 
     Attributes:
         method_number: The row of the default's table that applies without a budget.
+        seconds_a_call: How long one call takes, where that was timed.
         noise_size: The root mean square of the noise.
         spread: The standard deviation of the values that get it.
-        smooth: Whether the noise moves the input without jumps.
         rule: What counts as a failure, in words.
         operations: The floating-point operations of one call, where they were counted.
+        smooth: Whether the noise moves the input without jumps.
     """
 
     traits: ModelTraits = field(default_factory=ModelTraits)
@@ -57,9 +59,9 @@ class DryRun:
         return METHODS[self.method_number]
 
 
-def worst(seen: Iterable[DryRun]) -> DryRun:
-    """Ranks and loaders must plan alike, so they go by the one that fared worst."""
-    return max(seen, key=lambda each: (bool(each.traits.gradient_fault), each.operations))
+def worst(dry_runs: Iterable[DryRun]) -> DryRun:
+    """Return the costliest of the dry runs. Ranks and loaders all go by it, to plan alike."""
+    return max(dry_runs, key=lambda run: (bool(run.traits.gradient_fault), run.operations))
 
 
 def dry_run(
@@ -70,69 +72,95 @@ def dry_run(
     timed: bool,
     counted: bool,
 ) -> DryRun:
-    """Run every check, and the model a few times, without estimating."""
+    """Run every check, and the model a few times, without estimating.
+
+    Args:
+        timed: Whether to time the model.
+        counted: Whether to count its operations.
+
+    Returns:
+        What the first group of examples that passes the checks has shown.
+    """
+    tried = examples[:_TRIED_ROWS]
+    passed: list[DryRun] = []
+    errors: list[Exception] = []
 
     def attempt(group: list[Example]) -> DryRun:
-        nonlocal timed, counted
         simulation = worker.simulation(settings, group)
         model, inputs, targets = worker.batch(group, simulation)
         perturbed = simulation.perturbed(model, inputs, targets)
         with simulation.prepared(perturbed, targets, 0, Context(counter=counter)) as problem:
-            seen = _described(problem)
+            description = _describe(problem)
+            nonlocal timed, counted  # Each is done only once.
             if counted:
-                seen.operations, counted = _operations(problem), False
+                description = replace(description, operations=_operations(problem))
+                counted = False
             if timed:
-                seen.seconds_a_call, timed = _timed(problem, counter), False
-        return seen
+                description = replace(description, seconds_a_call=_seconds_a_call(problem))
+                timed = False
+        return description
 
-    tried, passed, errors = examples[:_TRIED_ROWS], [], []
-    for group, result in isolating(worker.groups(tried, settings), attempt):
-        if isinstance(result, SkippedRowError):
-            continue
-        if isinstance(result, Exception):
-            errors += [result] * len(group)
-        else:
+    for _, result in isolating(worker.groups(tried, settings), attempt):
+        if isinstance(result, DryRun):
             passed.append(result)
-        if len(errors) > _MISTAKE * len(tried):
+        elif not isinstance(result, SkippedRowError):
+            errors.append(result)
+        if len(errors) > _MISTAKE_SHARE * len(tried):
             raise errors[0]
     return passed[0] if passed else DryRun()
 
 
-def _described(problem: Problem) -> DryRun:
-    runner = problem.runner
-    clean, score = flat(runner.clean), runner.score
+def _describe(problem: Problem) -> DryRun:
+    """Return all of a dry run that takes no model call."""
+    clean = flat(problem.clean.inputs)
+    score = problem.scorer.score
+    blocks = problem.noise.blocks
     noise, draws = problem.noise.plain(problem.random, len(problem), 2)
     return DryRun(
-        runner.traits,
-        METHODS.index(method_for(problem)),
+        traits=problem.model.traits,
+        method_number=METHODS.index(method_for(problem)),
         noise_size=float((noise(draws) - clean).square().nanmean().sqrt()),
-        spread=math.nan if problem.noise.blocks[0].sites else float(clean.std(correction=0)),
-        smooth=problem.noise.differentiable and not any(x.sites for x in problem.noise.blocks),
+        spread=math.nan if blocks[0].sites else float(clean.std(correction=0)),
+        smooth=problem.noise.differentiable and not any(block.sites for block in blocks),
         rule=score.rule() if isinstance(score, BuiltIn) else "your `score` is zero or more",
     )
 
 
 def _operations(problem: Problem) -> float:
-    """Counted and not timed, so that runs repeat.
+    """Count the floating-point operations of one call. Unlike its time, they repeat exactly."""
+    model = problem.model
+    flop_counter = FlopCounterMode(display=False)
+    with (
+        _without_fused_kernels(),
+        torch.set_grad_enabled(problem.gradient_fault is None),
+        suppress(Exception),
+        sdpa_kernel(SDPBackend.MATH),
+        flop_counter,
+    ):
+        model.outputs(problem.clean.inputs[:1].clone(), problem.index[:1])
+    rows = 2 if model.needs_company else 1
+    return flop_counter.get_total_flops() / rows
 
-    The counter sees nothing inside the fused kernels of recurrent layers and attention, so they
-    are switched off, and those layers run as products of matrices.
-    """
-    runner, counter, backends = problem.runner, FlopCounterMode(display=False), torch.backends
+
+@contextmanager
+def _without_fused_kernels() -> Iterator[None]:
+    """Run recurrent layers and attention as products of matrices, which the counter can see."""
+    attention = torch.backends.mha
     with ExitStack() as stack:
-        for backend in (backends.mkldnn, backends.cudnn):
+        for backend in (torch.backends.mkldnn, torch.backends.cudnn):
             stack.callback(setattr, backend, "enabled", backend.enabled)
             backend.enabled = False  # type: ignore[attr-defined]
-        stack.callback(backends.mha.set_fastpath_enabled, backends.mha.get_fastpath_enabled())
-        backends.mha.set_fastpath_enabled(False)
-        stack.enter_context(torch.set_grad_enabled(runner.gradient_fault is None))
-        with suppress(Exception), sdpa_kernel(SDPBackend.MATH), counter:
-            runner.outputs(runner.clean[:1].clone(), problem.index[:1])
-    return counter.get_total_flops() / (1 + runner.needs_company)
+        stack.callback(attention.set_fastpath_enabled, attention.get_fastpath_enabled())
+        attention.set_fastpath_enabled(False)
+        yield
 
 
-def _timed(problem: Problem, counter: CallCounter) -> float:
-    u = problem.draw(-(-min(_TIMED_ROWS, problem.runner.batch_size) // len(problem)))
-    before, start = counter.calls, time.perf_counter()
-    float((problem.scores(u) if problem.runner.gradient_fault else problem.gradients(u)[1]).sum())
-    return (time.perf_counter() - start) / (counter.calls - before)
+def _seconds_a_call(problem: Problem) -> float:
+    """Time one batch, with its gradients if the model gives them."""
+    counter = problem.ledger.counter
+    u = problem.draw(math.ceil(min(_TIMED_ROWS, problem.batch_size) / len(problem)))
+    calls_before = counter.calls
+    start = time.perf_counter()
+    result = problem.scores(u) if problem.gradient_fault else problem.gradients(u)[1]
+    float(result.sum())  # This waits for the device.
+    return (time.perf_counter() - start) / (counter.calls - calls_before)

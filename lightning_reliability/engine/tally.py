@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -17,29 +17,48 @@ from lightning_reliability.model.context import CallCounter
 from lightning_reliability.model.failures import Causes
 from lightning_reliability.tensors.bounds import clopper_pearson
 
-# What is kept on one rank. Beyond it, the input with the fewest failing draws gives way.
+CausesByKey = dict[int, Causes]
+# One rank keeps so many bytes of causes. Beyond it, the row with the fewest failing draws goes.
 _MOST_BYTES = 2**26
+
+
+def causes_by_key(group: Sequence[Example], by_place: dict[int, Causes]) -> CausesByKey:
+    """Return the causes of a group's rows under their keys, and not their places in the group."""
+    by_key: CausesByKey = {}
+    for place, causes in by_place.items():
+        key = group[place].key
+        if key not in by_key or causes.draws > by_key[key].draws:
+            by_key[key] = causes
+    return by_key
 
 
 @dataclass
 class CauseTable:
     """What the failing draws have shown of each row on this rank, by key."""
 
-    rows: dict[int, Causes] = field(default_factory=dict)
+    rows: CausesByKey = field(default_factory=dict)
 
-    def add(self, group: Sequence[Example], found: dict[int, Causes]) -> None:
-        for place, new in found.items():
-            if (old := self.rows.get(group[place].key)) is None or new.draws > old.draws:
-                self.rows[group[place].key] = new._replace(
-                    shift=new.shift.clone(), spread=new.spread.clone()
-                )
-        if found:
-            room = max(1, _MOST_BYTES // (2 * new.shift.nbytes))
-            self.rows = dict(sorted(self.rows.items(), key=lambda pair: -pair[1].draws)[:room])
+    def add(self, group: CausesByKey) -> None:
+        """Take the causes of one group's rows, where they rest on more draws than the old ones."""
+        if not group:
+            return
+        for key, new in group.items():
+            if key not in self.rows or new.draws > self.rows[key].draws:
+                # A view would keep the whole group's tensor alive.
+                self.rows[key] = new._replace(shift=new.shift.clone(), spread=new.spread.clone())
+        room = max(1, _MOST_BYTES // (new.shift.nbytes + new.spread.nbytes))
+        most_draws_first = sorted(self.rows, key=lambda key: -self.rows[key].draws)
+        self.rows = {key: self.rows[key] for key in most_draws_first[:room]}
 
 
 class Fault(NamedTuple):
-    """Why a row could not be measured. The first in the loaders' order is the smallest."""
+    """Why a row could not be measured. Faults sort in the order in which the loaders give rows.
+
+    Attributes:
+        source: The number of the row's loader.
+        place: The row's index in that loader's data; inf if it is unknown.
+        cause: The error, as text.
+    """
 
     source: int
     place: float
@@ -65,27 +84,31 @@ class Counts(NamedTuple):
     move_sum: np.ndarray
     move_square_sum: np.ndarray
 
+    def take(self, rows: np.ndarray) -> Counts:
+        """Return the rows that a mask or their places select."""
+        return Counts(*(column[rows] for column in self))
+
 
 _SUMMED = ("draws", "failures", "move_sum", "move_square_sum")
-_NO_COUNTS = Counts(np.zeros(0, np.int64), *[np.zeros(0)] * 7)
+_NO_COUNTS = Counts(np.zeros(0, np.int64), *(np.zeros(0) for _ in Counts._fields[1:]))
 
 
 def merged(parts: Sequence[Counts]) -> Counts:
-    """One row for each key, in the order of the keys."""
-    every = Counts(*map(np.concatenate, zip(_NO_COUNTS, *parts, strict=True)))
+    """Sum up the parts into one row for each key, in the order of the keys."""
+    counts = Counts(*(np.concatenate(column) for column in zip(_NO_COUNTS, *parts, strict=True)))
     # Those with failures come first, so that a row keeps the rival that has won.
-    order = np.argsort(every.failures == 0, kind="stable")
-    every = Counts(*(column[order] for column in every))
-    keys, first, places = np.unique(every.key, return_index=True, return_inverse=True)
-    sums = {name: np.bincount(places, getattr(every, name), len(keys)) for name in _SUMMED}
-    return Counts(*(column[first] for column in every))._replace(**sums)
+    counts = counts.take(np.argsort(counts.failures == 0, kind="stable"))
+    keys, first_rows, places = np.unique(counts.key, return_index=True, return_inverse=True)
+    sums = {name: np.bincount(places, getattr(counts, name), len(keys)) for name in _SUMMED}
+    return counts.take(first_rows)._replace(**sums)
 
 
 class PlainAnswer(NamedTuple):
-    """What a plain loop would give.
+    """What a plain loop that adds noise and counts would give.
 
     Attributes:
-        rows: How many of those that were drawn from are a random sample of the whole set.
+        rows: How many of the rows that were drawn from are a random sample of the whole set.
+        figures: The error rates of those rows, without noise and with it.
         metrics: Each one's value without noise and with it, and then the ends of its interval.
     """
 
@@ -95,14 +118,17 @@ class PlainAnswer(NamedTuple):
 
 
 class Tally:
-    """It grows with every pass of the model, so that an interrupted run keeps what it has seen.
+    """Collects one rank's plain draws under one noise.
+
+    It grows with every pass of the model, and is not returned at the end, so that an interrupted
+    run keeps what it has seen and a long one can show its figures as they come.
 
     Attributes:
-        counter: Of the calls for these draws, and for any sketches.
-        faults: By key.
-        skipped: The keys of the rows that the step leaves out on purpose.
+        metrics: The user's metrics, for each round.
+        counter: Counts the calls of these draws, and of any sketches.
         causes: What the failing draws say of each value, if that is wanted.
-        on_counts: Is called whenever more draws have been entered.
+        faults: Why rows could not be measured, by key.
+        skipped: The keys of the rows that the step leaves out on purpose.
     """
 
     def __init__(self, metrics: Mapping[str, Metric], keeps_causes: bool) -> None:
@@ -111,14 +137,26 @@ class Tally:
         self.causes = CauseTable() if keeps_causes else None
         self.faults: dict[int, Fault] = {}
         self.skipped: set[int] = set()
-        self.on_counts: Callable[[], object] = lambda: None
+        self.on_counts: Callable[[], object] = lambda: None  # SHIM: make it private
         self._parts: list[Counts] = []
         self._outside_the_sample: set[int] = set()
 
-    def listening_to(self, worker: Worker) -> Worker:
-        """A worker whose failing draws and progress reach this tally."""
-        on_causes = None if self.causes is None else self.causes.add
-        return replace(worker, on_causes=on_causes, on_calls=self.counter.on_calls)
+    def listening_to(self, worker: Worker) -> Worker:  # SHIM
+        return replace(worker, tally=self)
+
+    @property
+    def keeps_causes(self) -> bool:
+        return self.causes is not None
+
+    @property
+    def counts(self) -> Counts:
+        """All draws so far, with one row for each key."""
+        self._parts = [merged(self._parts)]
+        return self._parts[0]
+
+    def report_counts_to(self, on_counts: Callable[[], object]) -> None:
+        """Call `on_counts` whenever more draws have been entered, to show them as they come."""
+        self.on_counts = on_counts
 
     def add(self, counts: Counts, is_uniform: bool) -> None:
         """Enter more draws. Only the rows of a uniform sample count in the `answer`."""
@@ -127,35 +165,39 @@ class Tally:
             self._outside_the_sample.update(counts.key.tolist())
         self.on_counts()
 
+    def add_causes(self, groups: Iterable[CausesByKey]) -> None:
+        """Enter what the failing draws of some groups of rows have shown, if that is wanted."""
+        if self.causes is not None:
+            for group in groups:
+                self.causes.add(group)
+
+    def add_fault(self, key: int, fault: Fault) -> None:
+        self.faults[key] = fault
+
+    def add_skipped(self, key: int) -> None:
+        self.skipped.add(key)
+
     def leave_out(self, keys: np.ndarray) -> None:
-        """Forget the draws of rows that turn out to have no label."""
+        """Forget the draws and faults of rows that turn out to have no label."""
         counts = self.counts
-        stays = ~np.isin(counts.key, keys)
-        self._parts = [Counts(*(column[stays] for column in counts))]
+        self._parts = [counts.take(~np.isin(counts.key, keys))]
         for key in keys.tolist():
             self.faults.pop(key, None)
 
     def discard_the_sample(self) -> None:
-        """The rows so far turn out to be no random sample, so they leave the `answer`."""
+        """Take the rows so far out of the `answer`, since they turn out to be no random sample."""
         self._outside_the_sample.update(self.counts.key.tolist())
         self.metrics.restart()
 
-    @property
-    def counts(self) -> Counts:
-        self._parts = [merged(self._parts)]
-        return self._parts[0]
-
     def answer(self, runtime: Runtime | None, scored: bool) -> PlainAnswer:
-        """The answer over all ranks, or without a `runtime` that of this one so far."""
-        counts = self.counts
-        sample = ~np.isin(counts.key, np.array(list(self._outside_the_sample), dtype=np.int64))
-        own = (
-            int(sample.sum()),
-            int((counts.clean_score >= 0)[sample].sum()),
-            float((counts.failures / counts.draws)[sample].sum()),
-        )
-        of_each_rank = runtime.gather(own) if runtime else [own]
-        rows, clean_failures, failures = map(sum, zip(*of_each_rank, strict=True))
+        """Return the answer over all ranks, or without a `runtime` that of this one so far.
+
+        Args:
+            scored: Whether a score says what fails. If none does, there are only the metrics.
+        """
+        sums = self._sample_sums()
+        sums_by_rank = runtime.gather(sums) if runtime else [sums]
+        rows, clean_failures, failures = (sum(column) for column in zip(*sums_by_rank, strict=True))
         figures = {}
         if rows and scored:
             lower, upper = clopper_pearson(failures, rows)
@@ -166,3 +208,14 @@ class Tally:
                 "population_error_rate_upper": float(upper),
             }
         return PlainAnswer(rows, figures, self.metrics.values(runtime, len(self.faults)))
+
+    def _sample_sums(self) -> tuple[int, int, float]:
+        """Return the sample's rows, how many fail without noise, and their summed failure rates."""
+        counts = self.counts
+        outside = np.array(list(self._outside_the_sample), dtype=np.int64)
+        in_sample = ~np.isin(counts.key, outside)
+        return (
+            int(in_sample.sum()),
+            int((counts.clean_score >= 0)[in_sample].sum()),
+            float((counts.failures / counts.draws)[in_sample].sum()),
+        )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,79 +12,189 @@ from torch import Tensor
 from lightning_reliability.errors import warn
 from lightning_reliability.model.memory import is_out_of_memory
 from lightning_reliability.model.modules import module_of
-from lightning_reliability.model.precision import rounding
-from lightning_reliability.model.problem import NoGradientError, Problem
+from lightning_reliability.model.precision import MASKED, rounding
+from lightning_reliability.model.problem import Flaws, NoGradientError, Problem
+from lightning_reliability.model.runner import Runner
 from lightning_reliability.model.traits import ModelTraits, Remedy
+from lightning_reliability.noise.base import flat
 from lightning_reliability.noise.trial import layout_doubts, try_noise
 from lightning_reliability.scores.words import NO_GRADIENT, WordErrors
 from lightning_reliability.tensors.trees import same
 
-# An effect on the score, beside that of the noise, is named from the first share on, and from the
-# second on it makes the results unreliable.
-_NOTICEABLE, _RUINOUS = 0.02, 0.25
+# The user is warned if other rows move the score by this share of what the noise does.
+_NOTICEABLE = 0.02
+# From this share on, they make the results unreliable.
+_RUINOUS = 0.25
 # Randomness of this share adds a percent to the variance, which a rare event magnifies.
 _TOO_RANDOM = 0.1
-# The pairs of batches on which such an effect is measured, and the multiple of a neighbour's noise.
-_COMPARISONS, _STRONGER = 4, 2.5
-# Scores beyond this belong to masked classes.
-_MASKED = 1e4
+# Such an effect is measured on so many pairs of batches.
+_COMPARISONS = 4
+# The row that is put before the tested one gets this multiple of the noise.
+_STRONGER = 2.5
+# So many draws show whether rounding erases the noise.
+_ROUNDED_DRAWS = 8
+# The user is warned if it does so on more than this share of the values.
+_ERASED_SHARE = 0.1
 
 
-def check_assumptions(whole: Problem, clean: Tensor, first_outputs: Any, convolves: bool) -> None:
-    """Try the first input, which is `clean`, flat, and gave `first_outputs`."""
-    problem, runner = whole.take(slice(0, 1)), whole.runner
-    repeats = _try_the_noise(whole)
-    u = problem.draw(3)
-    first = problem.mode_scores(u[:, :2])[0]
-    runner.contents.notice_changes()
-    sizes = first.abs()
-    size = float(sizes.masked_fill(sizes > _MASKED * sizes.min().clamp(min=1), 0).max())
-    tolerance = runner.counterexamples.margin = _rounding(problem) * size
-    runner.counterexamples.clearance.clamp_(max=0)
-    moved = (first[0] - _behind_another(whole, u[:, :1], u[:, 2:])).abs().max()
-    if repeats and (moved > tolerance or _has_learnt(problem, clean, first_outputs)):
-        _name_the_cause(whole, tolerance)
-    runner.traits = _with_gradients(problem, u[:, :1])
-    if convolves and _takes_channels_last(problem, u[:, :2], first, tolerance):
-        runner.traits = replace(runner.traits, channels_last=True)
-    _warn_if_noise_is_lost(problem, clean)
+def check_assumptions(problem: Problem, first_outputs: Any, *, convolves: bool) -> Problem:
+    """Try the first input, and return the problem with the traits and flaws that this shows.
+
+    Args:
+        first_outputs: What the model gave for that input without noise, at its very first call.
+        convolves: Whether the model may gain from images in the channels-last format.
+    """
+    first = problem.take(slice(0, 1))
+    flaws, noise_repeats = _try_the_noise(problem)
+
+    u = first.draw(3)
+    scores = first.mode_scores(u[:, :2])[0]
+    problem.model.contents.notice_changes()
+    tolerance = _rounding(problem.model) * _typical_size(scores)
+    problem.ledger.counterexamples.require_margin(tolerance)
+    moved = (scores[0] - _scores_behind_another(problem, u[:, :1], u[:, 2:])).abs().max()
+    if noise_repeats and (moved > tolerance or _has_learnt(first, first_outputs)):
+        flaws = _explain_the_difference(problem, tolerance, flaws)
+
+    traits = _traits_for_gradients(first, u[:, :1])
+    if convolves and _takes_channels_last(first, traits, u[:, :2], scores, tolerance):
+        traits = replace(traits, channels_last=True)
+    _warn_if_noise_is_lost(first)
+    return replace(_with_traits(problem, traits), flaws=flaws)
 
 
-def _try_the_noise(problem: Problem) -> bool:
-    """Warn of what it does unasked, and say whether one latent always gives one result."""
-    runner = problem.runner
-    trials = try_noise(runner.noise, runner.clean, getattr(runner.score, "localised", False))
+def _with_traits(problem: Problem, traits: ModelTraits) -> Problem:
+    return replace(problem, model=replace(problem.model, traits=traits))
+
+
+def _first_input(problem: Problem) -> Tensor:
+    return flat(problem.clean.inputs[:1])
+
+
+def _try_the_noise(problem: Problem) -> tuple[Flaws, bool]:
+    """Warn of what the noise does unasked. Return the flaws, and whether a latent fixes a draw."""
+    noise = problem.noise_model
+    clean = problem.clean.inputs
+    trials = try_noise(noise, clean, getattr(problem.scorer.score, "localised", False))
+    flaws = problem.flaws
+    doubts = [*problem.model.perturbed.doubts(), *layout_doubts(noise, clean)]
     for trial in trials:
-        runner.unsound = runner.unsound or trial.unsound
-        runner.random_outputs |= trial.is_random
-    doubts = [*runner.perturbed.doubts(), *layout_doubts(runner.noise, runner.clean)]
-    for doubt in (*doubts, *(doubt for trial in trials for doubt in trial.doubts)):
+        if not flaws.unsound:
+            flaws = replace(flaws, unsound=trial.unsound)
+        if trial.is_random:
+            flaws = replace(flaws, random_outputs=True)
+        doubts += trial.doubts
+    for doubt in doubts:
         warn(doubt)
-    return all(trial.repeats for trial in trials)
+    return flaws, all(trial.repeats for trial in trials)
 
 
-def _with_gradients(problem: Problem, u: Tensor) -> ModelTraits:
-    """The fewest remedies under which the model gives a gradient, or else why it gives none."""
-    runner, faults = problem.runner, []
+def _typical_size(scores: Tensor) -> float:
+    """Return the size of the largest score, leaving out those of masked classes."""
+    sizes = scores.abs()
+    is_masked = sizes > MASKED * sizes.min().clamp(min=1)
+    return float(sizes.masked_fill(is_masked, 0).max())
+
+
+def _rounding(runner: Runner) -> float:
+    """Return the share by which this model's outputs may differ from batch to batch."""
+    weight_dtypes = {
+        weight.dtype
+        for layer in runner.contents.modules
+        for weight in layer._parameters.values()
+        if weight is not None
+    }
+    inputs = runner.empty_batch
+    return rounding(inputs.device, {runner.autocast, inputs.dtype, *weight_dtypes})
+
+
+def _scores_behind_another(problem: Problem, u: Tensor, other_u: Tensor) -> Tensor:
+    """Return the first input's scores at `u`, as the second row of a batch.
+
+    A recurrence over the rows would spare the first row. That one is the last input under stronger
+    noise, which moves a batch's maximum too.
+    """
+    pair = replace(problem.take(problem.positions()[[-1, 0]]), watch=False)
+    with problem.ledger.overlooking_non_finite():  # The noise itself may never go so far.
+        scores = pair.mode_scores(torch.cat([_STRONGER * other_u, u]))
+    return scores[1, 0]
+
+
+def _has_learnt(first: Problem, first_outputs: Any) -> bool:
+    """Return whether the model has written to its attributes, and its clean outputs changed."""
+    if not first.model.contents.attributes_changed():
+        return False
+    return not same(first.model.outputs(_first_input(first), first.index), first_outputs)
+
+
+class _Effects(NamedTuple):
+    """How far a score moves on average when its row goes in another batch, and with other noise."""
+
+    of_the_batch: float
+    of_the_noise: float
+
+
+def _explain_the_difference(problem: Problem, tolerance: float, flaws: Flaws) -> Flaws:
+    """Find why one row has given two scores, warn of it, and return the flaws that follow."""
+    first = problem.take(slice(0, 1))
+    draws = [first.draw(3) for _ in range(_COMPARISONS)]
+
+    def measure_effects() -> _Effects:
+        pairs = torch.cat([first.mode_scores(u[:, :2]) for u in draws])
+        behind = torch.stack([_scores_behind_another(problem, u[:, :1], u[:, 2:]) for u in draws])
+        return _Effects(
+            of_the_batch=_mean_distance(pairs[:, 0], behind),
+            of_the_noise=_mean_distance(pairs[:, 0], pairs[:, 1]),
+        )
+
+    if problem.model.contents.explains(lambda: measure_effects().of_the_batch <= tolerance):
+        return flaws
+    once = first.mode_scores(draws[0][:, :1])
+    again = first.mode_scores(draws[0][:, :1])
+    if (once - again).abs().max() > tolerance:
+        return _blame_randomness(measure_effects(), flaws)
+    return _blame_other_rows(measure_effects(), flaws)
+
+
+def _mean_distance(scores: Tensor, other_scores: Tensor) -> float:
+    return float((scores - other_scores).abs().amax(1).mean())
+
+
+def _blame_randomness(effects: _Effects, flaws: Flaws) -> Flaws:
+    warn(
+        "The model gave two different outputs for one input, as it does with dropout kept on or "
+        "with sampling. Its own randomness then mixes with the noise, which only plain sampling "
+        "can follow. Turn dropout and sampling off, or pass estimator='monte-carlo'."
+    )
+    return replace(flaws, random_outputs=effects.of_the_batch > _TOO_RANDOM * effects.of_the_noise)
+
+
+def _blame_other_rows(effects: _Effects, flaws: Flaws) -> Flaws:
+    if effects.of_the_batch > _NOTICEABLE * effects.of_the_noise:
+        warn(
+            "An input's output changed with the other rows of its batch, so it has no failure "
+            "probability of its own. Normalise by fixed or per-row statistics, not by the batch's, "
+            "or pass `batch_size=1` to measure each input alone."
+        )
+    if effects.of_the_batch > _RUINOUS * effects.of_the_noise:
+        return replace(flaws, unsound="the output depends on the other rows of its batch")
+    return flaws
+
+
+def _traits_for_gradients(problem: Problem, u: Tensor) -> ModelTraits:
+    """Return the fewest remedies under which the model gives a gradient, or why it gives none."""
     if not problem.noise.differentiable:
         return ModelTraits(gradient_fault="the noise has none")
-    if isinstance(runner.score, WordErrors):
+    if isinstance(problem.scorer.score, WordErrors):
         return ModelTraits(gradient_fault=NO_GRADIENT)
-    attempts: list[tuple[Remedy, ...]] = [(), (Remedy.WITHOUT_CUDNN,)][: 1 + runner.example.is_cuda]
-    if module_of(runner.perturbed.model) is not None:
-        attempts += [(*each, Remedy.THROUGH_NO_GRAD) for each in attempts]
-    for remedies in attempts:
-        runner.traits = ModelTraits(remedies=remedies)
-        try:
-            problem.gradients(u)
-            return runner.traits
-        except NoGradientError as error:
-            faults.append(str(error))
-        except Exception as error:  # The same call worked without gradients.
-            if is_out_of_memory(error):
-                raise
-            faults.append(f"taking it failed ({str(error).strip().partition(chr(10))[0]})")
-    if getattr(runner.perturbed.model, "guided", False):
+    faults = []
+    for remedies in _remedies_to_try(problem.model):
+        traits = ModelTraits(remedies=remedies)
+        fault = _gradient_fault(_with_traits(problem, traits), u)
+        if fault is None:
+            return traits
+        faults.append(fault)
+    if getattr(problem.model.perturbed.model, "guided", False):
         warn(
             f"The surrogate cannot guide the search, since {faults[0]}. Give one that takes the "
             "model's inputs, and gives its outputs with a gradient."
@@ -92,93 +202,54 @@ def _with_gradients(problem: Problem, u: Tensor) -> ModelTraits:
     return ModelTraits(gradient_fault=faults[0])
 
 
-def _takes_channels_last(problem: Problem, u: Tensor, scores: Tensor, tolerance: float) -> bool:
-    """Whether images in that memory format give the same `scores`. A `view` may refuse them."""
-    runner, before = problem.runner, problem.runner.traits
-    if not runner.example.is_cpu or runner.example.ndim != 4 or runner.example.shape[1] == 1:
+def _remedies_to_try(runner: Runner) -> list[tuple[Remedy, ...]]:
+    """Return the combinations of remedies that could help this model, the mildest first."""
+    combinations: list[tuple[Remedy, ...]] = [()]
+    if runner.empty_batch.is_cuda:
+        combinations.append((Remedy.WITHOUT_CUDNN,))
+    if module_of(runner.perturbed.model) is not None:
+        combinations += [(*remedies, Remedy.THROUGH_NO_GRAD) for remedies in combinations]
+    return combinations
+
+
+def _gradient_fault(problem: Problem, u: Tensor) -> str | None:
+    """Try to take a gradient at `u`, and return why that failed, or None."""
+    try:
+        problem.gradients(u)
+    except NoGradientError as error:
+        return str(error)
+    except Exception as error:  # The same call worked without gradients.
+        if is_out_of_memory(error):
+            raise
+        first_line = str(error).strip().partition("\n")[0]
+        return f"taking it failed ({first_line})"
+    return None
+
+
+def _takes_channels_last(
+    problem: Problem, traits: ModelTraits, u: Tensor, scores: Tensor, tolerance: float
+) -> bool:
+    """Return whether images in that format give the same `scores`. A `view` may refuse them."""
+    inputs = problem.model.empty_batch
+    if not inputs.is_cpu or inputs.ndim != 4 or inputs.shape[1] == 1:
         return False
-    runner.traits, same_scores = replace(before, channels_last=True), False
+    reordered = _with_traits(problem, replace(traits, channels_last=True))
     with suppress(Exception):
-        same_scores = bool((problem.mode_scores(u)[0] - scores).abs().max() <= tolerance)
-    runner.traits = before
-    return same_scores
+        return bool((reordered.mode_scores(u)[0] - scores).abs().max() <= tolerance)
+    return False
 
 
-def _behind_another(whole: Problem, u: Tensor, other: Tensor) -> Tensor:
-    """The first input's scores at u, as the second row: a recurrence over rows spares the first.
-
-    The row before it is the last input under stronger noise, which moves a batch's maximum too.
-    """
-    pair, seen = whole.take(whole.positions()[[-1, 0]]), whole.runner.saw_non_finite.clone()
-    scores = replace(pair, watch=False).mode_scores(torch.cat([_STRONGER * other, u]))
-    whole.runner.saw_non_finite = seen  # The noise itself may never go so far.
-    return scores[1, 0]
-
-
-def _has_learnt(problem: Problem, clean: Tensor, first_outputs: Any) -> bool:
-    """Whether a model that writes to its attributes now gives other clean outputs than at first."""
-    runner = problem.runner
-    return runner.contents.attributes_changed() and not same(
-        runner.outputs(clean, problem.index), first_outputs
-    )
-
-
-def _name_the_cause(whole: Problem, tolerance: float) -> None:
-    """One row has given two scores. Measure by how much, beside the effect of the noise."""
-    problem = whole.take(slice(0, 1))
-    draws = [problem.draw(3) for _ in range(_COMPARISONS)]
-
-    def effects() -> tuple[float, float]:
-        pairs = torch.cat([problem.mode_scores(u[:, :2]) for u in draws])
-        behind = torch.stack([_behind_another(whole, u[:, :1], u[:, 2:]) for u in draws])
-        moved, noise = ((pairs[:, 0] - each).abs().amax(1).mean() for each in (behind, pairs[:, 1]))
-        return float(moved), float(noise)
-
-    if not problem.runner.contents.explains(lambda: effects()[0] <= tolerance):
-        first, again = (problem.mode_scores(draws[0][:, :1]) for _ in range(2))
-        random = (first - again).abs().max() > tolerance
-        (_name_randomness if random else _name_neighbours)(problem, *effects())
-
-
-def _rounding(problem: Problem) -> float:
-    runner = problem.runner
-    weights = {
-        p.dtype
-        for layer in runner.contents.modules
-        for p in layer._parameters.values()
-        if p is not None
-    }
-    return rounding(runner.example.device, {runner.autocast, runner.example.dtype, *weights})
-
-
-def _name_randomness(problem: Problem, moved: float, noise: float) -> None:
-    problem.runner.random_outputs = moved > _TOO_RANDOM * noise
-    warn(
-        "The model gave two different outputs for one input, as it does with dropout kept on or "
-        "with sampling. Its own randomness then mixes with the noise, which only plain sampling "
-        "can follow. Turn dropout and sampling off, or pass estimator='monte-carlo'."
-    )
-
-
-def _name_neighbours(problem: Problem, moved: float, noise: float) -> None:
-    if moved > _RUINOUS * noise:
-        problem.runner.unsound = "the output depends on the other rows of its batch"
-    if moved > _NOTICEABLE * noise:
-        warn(
-            "An input's output changed with the other rows of its batch, so it has no failure "
-            "probability of its own. Normalise by fixed or per-row statistics, not by the batch's, "
-            "or pass `batch_size=1` to measure each input alone."
-        )
-
-
-def _warn_if_noise_is_lost(problem: Problem, clean: Tensor) -> None:
-    dtype = problem.runner.autocast or problem.runner.example.dtype
-    if not problem.runner.example.is_floating_point():
+def _warn_if_noise_is_lost(first: Problem) -> None:
+    """Warn if the model's precision is too coarse for the noise on the `first` input."""
+    runner = first.model
+    if not runner.empty_batch.is_floating_point():
         return
-    noisy = problem.noise(problem.draw(8))
+    dtype = runner.empty_batch.dtype if runner.autocast is None else runner.autocast
+    clean = _first_input(first)
+    noisy = first.noise(first.draw(_ROUNDED_DRAWS))
     moved = noisy != clean
     erased = moved & (noisy.to(dtype) == clean.to(dtype))
-    if erased.sum() > 0.1 * moved.sum():
+    if erased.sum() > _ERASED_SHARE * moved.sum():
         warn(
             f"Rounding to {dtype} erases the noise on {erased.sum() / moved.sum():.0%} of the "
             "values that it moves. The estimates describe the model at this precision; to see "

@@ -1,23 +1,28 @@
-"""What a caller hands to a simulation beside its inputs: a counter of calls, and a warm start."""
+"""What a caller hands to a simulation beside the model and its inputs."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
-from lightning_reliability.tensors.rows import Rows
+from lightning_reliability.model.traits import ModelTraits
+from lightning_reliability.model.warm_start import KnownTilts as KnownTilts  # SHIM
+from lightning_reliability.model.warm_start import WarmStart as WarmStart  # SHIM: drop the `as`
 
 
 @dataclass
 class CallCounter:
-    """Counts calls.
+    """Counts calls as they are made. One call is one row through the model, forward or backward.
+
+    The caller owns it, because a run that raises returns nothing and has still used up its calls.
+    The two callbacks are for the user who is waiting, and so cannot wait for a result either.
 
     Attributes:
-        on_calls: Told of each model call's rows, and of each backward pass's.
-        on_fallback: Told before a far costlier method starts: of the cause and the likely calls.
+        on_calls: Is told the number of rows of each forward and each backward pass.
+        on_fallback: Is told the cause and the likely calls, before a far costlier method starts.
     """
 
     on_calls: Callable[[int], object] | None = None
@@ -29,31 +34,51 @@ class CallCounter:
         if self.on_calls is not None:
             self.on_calls(calls)
 
-
-@dataclass
-class KnownTilts(Rows):
-    """θ [inputs, 2, dim] and the modes [inputs, 2]. A mode of -1 is none."""
-
-    theta: Tensor
-    mode: Tensor
-
-    @classmethod
-    def stacked(cls, rows: Sequence[KnownTilts | None]) -> KnownTilts | None:
-        """Those of single inputs, some of which may have none, or none of the first one's size."""
-        if (first := next(filter(None, rows), None)) is None:
-            return None
-        blank = cls(torch.zeros_like(first.theta), torch.full_like(first.mode, -1))
-        known = [x if x is not None and x.theta.shape == first.theta.shape else blank for x in rows]
-        return cls(torch.cat([x.theta for x in known]), torch.cat([x.mode for x in known]))
+    def report_to(self, on_calls: Callable[[int], object] | None) -> None:
+        """Tell `on_calls` of all further calls, or nobody if it is None."""
+        self.on_calls = on_calls
 
 
-@dataclass
-class WarmStart:
-    """Starting points for the next run. They change its cost, and never what it estimates.
+class Pass(NamedTuple):
+    """One forward pass: the input that each of its `rows` belongs to, and the model's `outputs`."""
+
+    rows: Tensor
+    outputs: Any
+
+
+@dataclass(frozen=True)
+class CleanPasses:
+    """The forward passes of all inputs without noise.
 
     Attributes:
-        batch_values: The most input values in one model call, once memory has run out.
+        needs_company: Whether they showed that the model fails on a batch of one row.
     """
 
-    tilts: KnownTilts | None = None
-    batch_values: int | None = None
+    passes: list[Pass]
+    needs_company: bool
+
+
+@dataclass(frozen=True)
+class Context:
+    """What the caller of a run already knows, and what it wants back beside the estimate.
+
+    Attributes:
+        warm_start: What the last run on the same inputs returned.
+        counter: Counts the calls as they are made.
+        factor: Each input's multiple of the noise.
+        traits: The model's traits, if they are known. Its checks are then left out.
+        clean_passes: What an earlier run on the same inputs returned. They are not made again.
+        wants_clean_passes: Whether to return the clean passes, for later runs.
+        wants_causes: Whether to return what the failing draws say of each input.
+        wants_transcripts: Whether to return the outputs without noise and on each counterexample,
+            if they are text.
+    """
+
+    warm_start: WarmStart = field(default_factory=WarmStart)
+    counter: CallCounter = field(default_factory=CallCounter)
+    factor: Tensor | None = None
+    traits: ModelTraits | None = None
+    clean_passes: CleanPasses | None = None
+    wants_clean_passes: bool = False
+    wants_causes: bool = False
+    wants_transcripts: bool = False

@@ -16,17 +16,20 @@ from lightning_reliability.tensors.normal import unit
 from lightning_reliability.tensors.rows import pick, where_true
 
 # With fewer failing draws than this, the gradients at failing points say more, if there are any.
-_ENOUGH = 16
+_ENOUGH_DRAWS = 16
 
 
 @dataclass
 class Counterexamples:
-    """Tensors lead with [inputs + 1]. The spare last row takes the writes to discard.
+    """One failing draw of each input that has had one.
+
+    The tensors have a row for each input, and a spare last row that takes the writes to discard.
+    That way, keeping a draw needs no host synchronisation.
 
     Attributes:
-        values: Flat noisy inputs.
+        values: The noisy inputs, flat.
         mode: The column of the score that each fails most.
-        clearance: Its score over `margin`, up to 1; -1 where there is none.
+        clearance: Each one's score over `margin`, up to 1; -1 where there is no counterexample.
         margin: The score beyond which another batch's rounding cannot undo a failure.
     """
 
@@ -37,49 +40,58 @@ class Counterexamples:
 
     @classmethod
     def none(cls, clean: Tensor) -> Counterexamples:
+        """Return empty slots for the `clean` inputs."""
         slots = len(clean) + 1
-        mode = torch.zeros(slots, dtype=torch.long, device=clean.device)
         dtype = clean.dtype if clean.is_floating_point() else torch.float32
-        return cls(
-            clean.new_full((slots, clean[0].numel()), math.nan, dtype=dtype), mode, mode.float() - 1
-        )
+        values = clean.new_full((slots, clean[0].numel()), math.nan, dtype=dtype)
+        mode = torch.zeros(slots, dtype=torch.long, device=clean.device)
+        return cls(values, mode, clearance=mode.float() - 1)
 
     @property
     def found(self) -> Tensor:
+        """Whether each slot holds a counterexample."""
         return self.clearance >= 0
 
-    def keep(self, index: Tensor, x: Tensor, scores: Tensor) -> None:
+    def require_margin(self, margin: float) -> None:
+        """Set the `margin`. Those kept so far were not held against it, and so count as narrow."""
+        self.margin = margin
+        self.clearance.clamp_(max=0)
+
+    def keep(self, index: Tensor, noisy: Tensor, scores: Tensor) -> None:
         """Keep the latest clear failure: late samples are the most typical of the failure set.
 
         Args:
             index: Each row's input, [rows].
-            x: Noisy inputs [rows, samples, size], whose `scores` are [rows, samples, modes].
+            noisy: Noisy inputs [rows, samples, size], whose `scores` are [rows, samples, modes].
         """
-        worst, place = scores.flatten(1).max(1)
-        clearance = (worst / max(self.margin, 1e-30)).clamp(max=1).float()
+        modes = scores.shape[-1]
+        worst_score, place = scores.flatten(1).max(1)
+        clearance = (worst_score / max(self.margin, 1e-30)).clamp(max=1).float()
         spare = len(self.mode) - 1
-        slot = index.masked_fill((worst < 0) | (clearance < self.clearance[index]), spare)
+        slot = index.masked_fill((worst_score < 0) | (clearance < self.clearance[index]), spare)
         # Of the rows that share an input only one may write, or their values could interleave.
         rows = torch.arange(len(index), device=index.device)
         writer = index.new_zeros(spare + 1).scatter_reduce_(0, slot, rows, "amax")
         slot = slot.masked_fill(writer[slot] != rows, spare)
-        failing = pick(x, place[:, None] // scores.shape[-1])[:, 0]
-        self.values.index_copy_(0, slot, failing.to(self.values.dtype))
-        self.mode.index_copy_(0, slot, place % scores.shape[-1])
+        worst_draw = pick(noisy, place[:, None] // modes)[:, 0]
+        self.values.index_copy_(0, slot, worst_draw.to(self.values.dtype))
+        self.mode.index_copy_(0, slot, place % modes)
         self.clearance.index_copy_(0, slot, clearance)
 
     def forget(self, index: int) -> None:
-        self.values[index], self.clearance[index] = math.nan, -1
+        """Drop the counterexample of one input."""
+        self.values[index] = math.nan
+        self.clearance[index] = -1
 
 
 class Causes(NamedTuple):
-    """Of one input. The tensors are on the CPU, in its shape.
+    """What one input's failing draws say of each of its values, on the CPU and in its shape.
 
     Attributes:
         shift: Each value's squared mean move in the failures, in standard deviations of the noise.
             Under a sparse noise it is how much more often than usual the value changed.
         spread: By how much the variance of that move exceeds the noise's own.
-        draws: The failing ones behind both.
+        draws: The number of failing draws behind both.
         source: `"draws"`, `"changes"`, or `"gradients"`, whose `shift` sums to one.
     """
 
@@ -89,64 +101,98 @@ class Causes(NamedTuple):
     source: str
 
 
-@dataclass
+@dataclass(frozen=True)
 class FailingDraws:
-    """For each input, of plain draws and of those that a method steered alike.
+    """Sums over each input's failing draws, plain ones and those that a method steered alike.
+
+    A draw with a gradient adds only that. Each sum is [inputs, size], and each count [inputs].
 
     Attributes:
-        clean: [inputs, 1, size].
-        sums: Of the moves, of their squares, and of the squared unit gradients; [3, inputs, size].
-        counts: Of the draws without gradients, and of those with; [2, inputs].
+        law: The noise.
+        clean: The inputs, [inputs, 1, size].
+        moves: The sum of the moves from the clean input. Under a sparse noise a change counts as 1.
+        squared_moves: The sum of their squares.
+        draws: The number of moves.
+        squared_slopes: The sum of the squared unit gradients.
+        gradients: The number of gradients.
     """
 
     law: NoiseMap
     clean: Tensor
-    sums: Tensor
-    counts: Tensor
+    moves: Tensor
+    squared_moves: Tensor
+    draws: Tensor
+    squared_slopes: Tensor
+    gradients: Tensor
 
     @classmethod
     def none(cls, law: NoiseMap, clean: Tensor) -> FailingDraws:
-        rows, _, size = clean.shape
-        return cls(law, clean, clean.new_zeros(3, rows, size), clean.new_zeros(2, rows))
-
-    def add(self, index: Tensor, x: Tensor, scores: Tensor, gradient: Tensor | None) -> None:
-        """Draws `x` [rows, samples, size] of the inputs `index`, and any gradient in the latent."""
-        row, sample = (scores.amax(-1) >= 0).nonzero(as_tuple=True)
-        owner, ones = index[row], self.counts.new_ones(len(row))
-        if gradient is None:
-            moves = x[row, sample] - self.clean[owner, 0]
-            moves = (moves != 0).to(moves) if isinstance(self.law, SparseMap) else moves
-            self.sums[0].index_add_(0, owner, moves)
-            self.sums[1].index_add_(0, owner, moves.square())
-            self.counts[0].index_add_(0, owner, ones)
-        elif gradient.shape == x.shape:
-            self.sums[2].index_add_(0, owner, unit(gradient[row, sample]).square())
-            self.counts[1].index_add_(0, owner, ones)
-
-    def causes(self, right: Tensor, shape: torch.Size) -> dict[int, Causes]:
-        """By place, of the inputs that are `right` without noise and have failed often enough."""
-        sparse = isinstance(self.law, SparseMap)
-        guided = (self.counts[0] < _ENOUGH) & (self.counts[1] > 0)
-        if not len(rows := where_true(right & (guided | (self.counts[0] > 1 - sparse)))):
-            return {}
-        law, clean, guided = self.law.take(rows), self.clean[rows], guided[rows, None]
-        (total, squares, slopes), (count, steps) = self.sums[:, rows], self.counts[:, rows, None]
-        if isinstance(law, SparseMap):
-            shift = total / count - chance_of_a_change(law, clean)[:, 0]
-            spread = torch.zeros_like(shift)
-        else:
-            mean, usual = (each[:, 0] for each in moments(law, clean))
-            variance = (squares - total.square() / count) / (count - 1)
-            # Less what chance adds to the square of a mean.
-            shift = ((total / count - mean).square() - variance / count) / usual.square()
-            shift = (slopes / steps).where(guided, shift.where(usual > 0, 0))
-            spread = (variance / usual.square() - 1).where(~guided & (usual > 0), 0)
-        sources = [
-            "gradients" if x else "changes" if sparse else "draws" for x in guided[:, 0].tolist()
-        ]
-        columns = (
-            *(each.cpu().view(-1, *shape) for each in (shift, spread)),
-            torch.where(guided, steps.clamp(max=_ENOUGH), count)[:, 0].long().tolist(),
-            sources,
+        """Return the sums of no draws."""
+        inputs, _, size = clean.shape
+        return cls(
+            law,
+            clean,
+            moves=clean.new_zeros(inputs, size),
+            squared_moves=clean.new_zeros(inputs, size),
+            draws=clean.new_zeros(inputs),
+            squared_slopes=clean.new_zeros(inputs, size),
+            gradients=clean.new_zeros(inputs),
         )
-        return dict(zip(rows.tolist(), map(Causes, *columns), strict=True))
+
+    def add(self, index: Tensor, noisy: Tensor, scores: Tensor, gradient: Tensor | None) -> None:
+        """Add the failures among the draws `noisy` [rows, samples, size] of the inputs `index`.
+
+        The `gradient` is in the latent, and is of use only if that has an entry for each value.
+        """
+        row, sample = (scores.amax(-1) >= 0).nonzero(as_tuple=True)
+        owner = index[row]
+        ones = self.draws.new_ones(len(row))
+        if gradient is None:
+            moves = noisy[row, sample] - self.clean[owner, 0]
+            if isinstance(self.law, SparseMap):
+                moves = (moves != 0).to(moves)
+            self.moves.index_add_(0, owner, moves)
+            self.squared_moves.index_add_(0, owner, moves.square())
+            self.draws.index_add_(0, owner, ones)
+        elif gradient.shape == noisy.shape:
+            self.squared_slopes.index_add_(0, owner, unit(gradient[row, sample]).square())
+            self.gradients.index_add_(0, owner, ones)
+
+    def causes(self, is_right: Tensor, shape: torch.Size) -> dict[int, Causes]:
+        """Return, by place, the causes of the inputs that are right and have failed enough."""
+        is_sparse = isinstance(self.law, SparseMap)
+        fewest_draws = 1 if is_sparse else 2  # A variance takes two.
+        by_gradients = (self.draws < _ENOUGH_DRAWS) & (self.gradients > 0)
+        rows = where_true(is_right & (by_gradients | (self.draws >= fewest_draws)))
+        if not len(rows):
+            return {}
+        by_gradients = by_gradients[rows]
+        shift, spread = self._shift_and_spread(rows, by_gradients[:, None])
+        shift = shift.cpu().view(-1, *shape)
+        spread = spread.cpu().view(-1, *shape)
+        gradients = self.gradients[rows].clamp(max=_ENOUGH_DRAWS)
+        counts = torch.where(by_gradients, gradients, self.draws[rows]).long().tolist()
+        usual_source = "changes" if is_sparse else "draws"
+        sources = ["gradients" if guided else usual_source for guided in by_gradients.tolist()]
+        return {
+            row: Causes(shift[place], spread[place], counts[place], sources[place])
+            for place, row in enumerate(rows.tolist())
+        }
+
+    def _shift_and_spread(self, rows: Tensor, by_gradients: Tensor) -> tuple[Tensor, Tensor]:
+        """Return those two fields of `Causes` for the inputs `rows`, each as [rows, size]."""
+        law = self.law.take(rows)
+        clean = self.clean[rows]
+        moves = self.moves[rows]
+        draws = self.draws[rows, None]
+        if isinstance(law, SparseMap):
+            shift = moves / draws - chance_of_a_change(law, clean)[:, 0]
+            return shift, torch.zeros_like(shift)
+        usual_mean, usual_std = (moment[:, 0] for moment in moments(law, clean))
+        variance = (self.squared_moves[rows] - moves.square() / draws) / (draws - 1)
+        # Chance alone adds the variance of a mean to its square.
+        shift = ((moves / draws - usual_mean).square() - variance / draws) / usual_std.square()
+        mean_squared_slope = self.squared_slopes[rows] / self.gradients[rows, None]
+        shift = mean_squared_slope.where(by_gradients, shift.where(usual_std > 0, 0))
+        spread = (variance / usual_std.square() - 1).where(~by_gradients & (usual_std > 0), 0)
+        return shift, spread

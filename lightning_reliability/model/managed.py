@@ -34,3 +34,8 @@ class Judged(NamedTuple):
 
     outputs: Any
     targets: Tensor
+
+
+def without_targets(result: Any) -> Any:
+    """Return the outputs alone of a model's result, which may be a `Judged`."""
+    return result.outputs if isinstance(result, Judged) else result

@@ -1,4 +1,4 @@
-"""Model, noise and score as one function of latents [inputs, samples, dim].
+"""Model, noise and score as one function of standard normal latents [inputs, samples, dim].
 
 It splits batches, takes gradients and counts calls.
 """
@@ -8,25 +8,87 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from lightning_reliability.model.context import CleanPasses, Pass
+from lightning_reliability.model.failures import Causes
+from lightning_reliability.model.ledger import Ledger
+from lightning_reliability.model.memory import Batching
 from lightning_reliability.model.runner import Runner
-from lightning_reliability.noise.base import NoiseMap
+from lightning_reliability.model.scorer import Scorer, made_finite
+from lightning_reliability.model.shim import OldRunner  # SHIM
+from lightning_reliability.model.warm_start import TiltMemory, WarmStart
+from lightning_reliability.noise.base import Noise, NoiseMap
 from lightning_reliability.tensors.randomness import Randomness
 from lightning_reliability.tensors.rows import Rows, even_slices
+from lightning_reliability.tensors.trees import copied
 
 
 class NoGradientError(ValueError):
     """The score cannot be differentiated with respect to the input."""
 
 
-@dataclass
-class Problem(Rows):
-    """Some of the inputs, ready to be scored. `take` narrows it; the tallies stay shared.
+@dataclass(frozen=True)
+class CleanResults:
+    """All of the user's inputs without noise, and what the model makes of them.
 
     Attributes:
+        inputs: The tensor that gets the noise, on the device of the latents.
+        scores: Each input's largest score.
+        modes: The number of columns of the score, each of which is a way to fail.
+        classes: Each input's predicted class, if the model is a classifier.
+        passes: The model's outputs, if the caller wants them.
+    """
+
+    inputs: Tensor
+    scores: Tensor
+    modes: int
+    classes: Tensor | None
+    passes: CleanPasses | None
+
+
+@dataclass(frozen=True)
+class Flaws:
+    """What the checks have found wrong with the model, the noise or the score.
+
+    Attributes:
+        unsound: Why no result can be trusted, if so.
+        random_outputs: Whether the outputs are so random that only plain sampling can be trusted.
+    """
+
+    unsound: str | None = None
+    random_outputs: bool = False
+
+
+class _Scored(NamedTuple):
+    """The scores [rows, samples, modes] of some latents, and what else was asked for."""
+
+    scores: Tensor
+    gradient: Tensor | None
+    passes: list[Pass]
+
+
+@dataclass(frozen=True)
+class Problem(Rows):
+    """Some of the inputs, ready to be scored.
+
+    The fields up to `random` are about all of the user's inputs, and every problem that `take` or
+    `replace` makes from this one shares them. The others are about this problem's rows.
+
+    Attributes:
+        model: Calls the model.
+        scorer: Scores its outputs.
+        noise_model: The noise as the user gave it.
+        clean: The inputs and their results without noise.
+        flaws: What the checks found wrong.
+        ledger: The calls and the failures so far.
+        batching: How many rows go into one model call.
+        tilt_memory: The best tilts so far, which the next run can start from.
+        random: The source of all random numbers.
+        noise: The map from latents to noisy inputs.
         index: Each row's place among the user's inputs. Rows may repeat an input.
         log_floor: ln(p_min).
         max_calls: What one input may cost in all.
@@ -37,7 +99,16 @@ class Problem(Rows):
         watch: Whether to look for counterexamples, which a hot loop may leave to a later stage.
     """
 
-    runner: Runner
+    model: Runner
+    scorer: Scorer
+    noise_model: Noise
+    clean: CleanResults
+    flaws: Flaws
+    ledger: Ledger
+    batching: Batching
+    tilt_memory: TiltMemory
+    random: Randomness
+
     noise: NoiseMap
     index: Tensor
     log_floor: float
@@ -48,197 +119,296 @@ class Problem(Rows):
     coupled: bool = False
     watch: bool = True
 
+    @property
+    def runner(self) -> OldRunner:  # SHIM
+        return OldRunner(self)
+
     def __len__(self) -> int:
         return len(self.index)
 
     @property
     def dim(self) -> int:
+        """The size of one latent."""
         return self.noise.dim
 
     @property
-    def random(self) -> Randomness:
-        return self.runner.random
+    def modes(self) -> int:
+        """The number of columns of the score, each of which is a way to fail."""
+        return self.clean.modes
+
+    @property
+    def batch_size(self) -> int:
+        """The most rows in one model call. It shrinks when memory runs out."""
+        return self.batching.batch_size
+
+    @property
+    def gradient_fault(self) -> str | None:
+        """Why the score has no gradient in the latents, or None if it has one."""
+        return self.model.traits.gradient_fault
+
+    @property
+    def random_outputs(self) -> bool:
+        """Whether the outputs are so random that only plain sampling can be trusted."""
+        return self.flaws.random_outputs
+
+    @property
+    def unsound(self) -> str | None:
+        """Why no result can be trusted, or None."""
+        if self.ledger.zero_is_unreachable:
+            return "the score approaches zero but never passes it"
+        return self.flaws.unsound
 
     @property
     def spent(self) -> Tensor:
-        return self.runner.calls[self.index].double()
+        """The calls that each row's input has cost so far."""
+        return self.ledger.calls[self.index].double()
 
     @property
     def calls_left(self) -> Tensor:
-        most = (
-            self.max_calls if self.allowance is None else self.allowance.clamp(max=self.max_calls)
-        )
-        return most - self.spent
+        """The calls that each row can still afford."""
+        if self.allowance is None:
+            return self.max_calls - self.spent
+        return self.allowance.clamp(max=self.max_calls) - self.spent
 
     @property
     def shared_calls_left(self) -> Tensor:
-        """What is left of the budget that the rows share."""
-        return (self.calls_left if self.allowance is None else self.allowance - self.spent).sum()
+        """What is left of the budget that the rows share, or else the sum of their `calls_left`."""
+        if self.allowance is None:
+            return self.calls_left.sum()
+        return (self.allowance - self.spent).sum()
 
     @property
     def common_calls_left(self) -> int:
-        """What every input can still afford."""
+        """The calls that even the poorest row can still afford."""
         return int(self.calls_left.min())
 
     def with_noise(self, noise: NoiseMap) -> Problem:
         return replace(self, noise=noise)
 
     def limited_to(self, calls: int) -> Problem:
+        """Return the problem in which no input may cost more than `calls` in all."""
         return replace(self, max_calls=min(self.max_calls, calls))
 
     def zeros(self, *shape: int) -> Tensor:
-        """Zeros [rows, *shape] in the precision of the latents."""
+        """Return zeros [rows, *shape] in the precision of the latents."""
         return torch.zeros(len(self), *shape, device=self.index.device, dtype=self.random.dtype)
 
     def full(self, value: float, *shape: int) -> Tensor:
-        """A float64 tensor [rows, *shape], for weights and probabilities."""
+        """Return a float64 tensor [rows, *shape], for weights and probabilities."""
         return torch.full((len(self), *shape), value, device=self.index.device, dtype=torch.float64)
 
     def positions(self) -> Tensor:
+        """Return 0, 1, ... for the rows of this problem."""
         return torch.arange(len(self), device=self.index.device)
 
     def draw(self, samples: int) -> Tensor:
-        """Standard normal latents [rows, samples, dim]."""
+        """Draw standard normal latents [rows, samples, dim]."""
         u = self.random.normal(len(self), samples, self.dim)
-        return u[(self.index != self.index.roll(1)).cumsum(0) - 1] if self.coupled else u
+        if not self.coupled:
+            return u
+        starts_an_input = self.index != self.index.roll(1)
+        return u[starts_an_input.cumsum(0) - 1]
 
     def draws(self, count: int) -> Iterator[Tensor]:
-        """So many latents [rows, 1, dim], of which as many are drawn at once as fill a batch."""
-        for run in even_slices(count, max(1, self.runner.batch_size // len(self))):
-            yield from self.draw(len(range(count)[run])).split(1, dim=1)
+        """Yield `count` latents [rows, 1, dim]. As many as fill a batch are drawn at once."""
+        for run in even_slices(count, max(1, self.batch_size // len(self))):
+            samples = len(range(count)[run])
+            yield from self.draw(samples).split(1, dim=1)
 
     def tiles(self, samples: int) -> Iterator[slice]:
-        """Runs of rows whose samples fill one model call, so that they stay in the cache."""
-        return even_slices(len(self), max(1, self.runner.batch_size // samples))
+        """Return runs of rows whose samples fill one model call, so that they stay in the cache."""
+        return even_slices(len(self), max(1, self.batch_size // samples))
 
     def mode_scores(self, u: Tensor) -> Tensor:
-        """[rows, samples, modes]."""
-        return self._evaluate(u, None, gradient=False)[0]
+        """Return the score of every mode at the latents `u`, as [rows, samples, modes]."""
+        return self._evaluate(u).scores
+
+    def scores(self, u: Tensor) -> Tensor:
+        """Return the largest score over the modes, as [rows, samples]."""
+        return self.mode_scores(u).amax(-1)
+
+    def scores_and_passes(self, u: Tensor) -> tuple[Tensor, list[Pass]]:
+        """Return the `mode_scores`, and copies of the outputs that they come from."""
+        scored = self._evaluate(u, wants_passes=True)
+        return scored.scores, scored.passes
+
+    def scores_at(self, x: Tensor, index: Tensor) -> Tensor:
+        """Return the scores [rows, modes] of given rows `x`, which belong to the inputs `index`.
+
+        These are no draws of the noise, so the ledger notes only what they cost.
+        """
+        return self.scorer.finite_scores(self.model.outputs(x, index), index)
 
     def plain_scores(self, samples: int) -> Tensor:
-        """Those of fresh draws from the noise."""
+        """Return the `mode_scores` of fresh draws from the noise, and count them as plain draws."""
         noise, draws = self.noise.plain(self.random, len(self), samples)
         return self.counted(self.with_noise(noise).mode_scores(draws))
 
     def counted(self, scores: Tensor) -> Tensor:
         """Note that `scores` [rows, samples, modes] are those of plain draws, and return them."""
-        hits = (scores.amax(-1) >= 0).sum(1)
-        tally = torch.stack([hits, torch.full_like(hits, scores.shape[1])], 1)
-        self.runner.plain.index_add_(0, self.index, tally)
+        self.ledger.count_plain_draws(self.index, scores)
         return scores
 
-    def scores(self, u: Tensor) -> Tensor:
-        """The largest score over the modes, [rows, samples]."""
-        return self.mode_scores(u).amax(-1)
-
     def gradients(self, u: Tensor, mode: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """The score of `mode` [rows, samples or 1], or else the largest, and its gradient in u."""
-        mode = None if mode is None else mode.expand(u.shape[:2])
-        scores, gradient = self._evaluate(u, mode, gradient=True)
-        return self._of_mode(scores, mode), gradient
+        """Return the score of `mode` [rows, samples or 1] and its gradient in `u`.
+
+        Without a `mode`, it is the largest score of the modes that are followed.
+        """
+        if mode is None:
+            _, largest, gradient = self.ascent(u)
+            return largest, gradient
+        mode = mode.expand(u.shape[:2])
+        scored = self._evaluate(u, mode, wants_gradient=True)
+        assert scored.gradient is not None
+        return scored.scores.gather(-1, mode[..., None])[..., 0], scored.gradient
 
     def ascent(self, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Every mode's score, the largest of those that are followed, and its gradient in u."""
-        scores, gradient = self._evaluate(u, None, gradient=True)
-        return scores, self._of_mode(scores, None), gradient
+        """Return every mode's score, the largest of those that are followed, and its gradient."""
+        scored = self._evaluate(u, wants_gradient=True)
+        assert scored.gradient is not None
+        return scored.scores, self._followed(scored.scores).amax(-1), scored.gradient
 
     def hessians(self, u: Tensor) -> Tensor:
-        """Of the largest score at u [rows, 1, dim], as [rows, dim, dim]; three calls a column."""
+        """Return the Hessians [rows, dim, dim] of the largest score at `u` [rows, 1, dim].
+
+        Each column costs three calls.
+        """
         basis = torch.eye(self.dim, device=u.device, dtype=u.dtype)
 
         def in_batches() -> Tensor:
-            columns = basis.split(self.runner.batch_size)
-            tiles = self.tiles(len(columns[0]))
-            return torch.cat(
-                [torch.cat([self.take(t)._curve(u[t], c) for c in columns], 1) for t in tiles]
-            )
+            blocks = basis.split(self.batch_size)
+            hessians = []
+            for tile in self.tiles(len(blocks[0])):
+                columns = [self.take(tile)._hessian_products(u[tile], block) for block in blocks]
+                hessians.append(torch.cat(columns, 1))
+            return torch.cat(hessians)
 
-        return self.runner.within_memory(in_batches)
+        return self.batching.within_memory(in_batches)
 
     def require_gradients(self, method: str) -> None:
-        if self.runner.gradient_fault is not None:
+        """Raise an error that names the `method`, unless the score has a gradient."""
+        if self.gradient_fault is not None:
             raise NoGradientError(
                 f"{method} needs the gradient of the score with respect to the input, but "
-                f"{self.runner.gradient_fault}. Keep the forward pass in torch, without "
+                f"{self.gradient_fault}. Keep the forward pass in torch, without "
                 "`detach` or reentrant checkpointing, or use estimator='auto' or 'ams'."
             )
 
-    def _evaluate(self, u: Tensor, mode: Tensor | None, gradient: bool) -> tuple[Tensor, Tensor]:
-        return self.runner.within_memory(lambda: self._in_batches(u, mode, gradient))
+    def causes(self) -> dict[int, Causes]:
+        """Return what the failing draws so far say of each input, if the caller wanted that."""
+        failing_draws = self.ledger.failing_draws
+        if failing_draws is None:
+            return {}
+        return failing_draws.causes(self.clean.scores < 0, self.model.input_shape)
 
-    def _in_batches(self, u: Tensor, mode: Tensor | None, gradient: bool) -> tuple[Tensor, Tensor]:
+    def warm_start(self) -> WarmStart:
+        """Return what the next run on the same inputs can start from."""
+        return WarmStart(self.tilt_memory.tilts, self.batching.batch_values)
+
+    def _evaluate(
+        self,
+        u: Tensor,
+        mode: Tensor | None = None,
+        *,
+        wants_gradient: bool = False,
+        wants_passes: bool = False,
+    ) -> _Scored:
+        """Score the latents `u`. The gradient is that of `mode`, or of the largest followed one."""
+        return self.batching.within_memory(
+            lambda: self._in_batches(u, mode, wants_gradient, wants_passes)
+        )
+
+    def _in_batches(
+        self, u: Tensor, mode: Tensor | None, wants_gradient: bool, wants_passes: bool
+    ) -> _Scored:
         rows, samples = u.shape[:2]
-        size = self.runner.batch_size
-        if rows * samples <= size:
-            return self._one_batch(u, mode, gradient)
-        scores, gradients = [], torch.empty_like(u) if gradient else u
+        batch_size = self.batch_size
+        if rows * samples <= batch_size:
+            return self._one_batch(u, mode, wants_gradient, wants_passes)
+        scores = []
+        gradient = torch.empty_like(u) if wants_gradient else None
+        passes = []
         for tile in self.tiles(samples):
-            part, columns = self.take(tile), []
-            for start in range(0, samples, size):
-                block = (tile, slice(start, start + size))
-                score, slope = part._one_batch(
-                    u[block], None if mode is None else mode[block], gradient
-                )
-                columns.append(score)
-                if gradient:
-                    gradients[block] = slope
-            scores.append(torch.cat(columns, 1))
-        return torch.cat(scores), gradients
+            part = self.take(tile)
+            tile_scores = []
+            for start in range(0, samples, batch_size):
+                block = (tile, slice(start, start + batch_size))
+                block_mode = None if mode is None else mode[block]
+                scored = part._one_batch(u[block], block_mode, wants_gradient, wants_passes)
+                tile_scores.append(scored.scores)
+                passes += scored.passes
+                if gradient is not None and scored.gradient is not None:
+                    gradient[block] = scored.gradient
+            scores.append(torch.cat(tile_scores, 1))
+        return _Scored(torch.cat(scores), gradient, passes)
 
-    def _one_batch(self, u: Tensor, mode: Tensor | None, gradient: bool) -> tuple[Tensor, Tensor]:
-        runner, shape = self.runner, (*u.shape[:2], -1)
-        with torch.set_grad_enabled(gradient):
-            u = u.detach().requires_grad_(gradient)
-            x, index = self.noise(u), self.index[:, None].expand(shape[:2]).flatten()
-            outputs = runner.outputs(x.flatten(0, 1), index)
-            raw = runner.raw_scores(outputs, index)
-        finite = runner.made_finite(raw.detach(), outputs, self._in_reach(u) if gradient else True)
-        unscaled = finite.view(shape)
-        scores = unscaled if self.mode_scale is None else unscaled * self.mode_scale
-        if gradient:
+    def _one_batch(
+        self, u: Tensor, mode: Tensor | None, wants_gradient: bool, wants_passes: bool
+    ) -> _Scored:
+        rows, samples = u.shape[:2]
+        with torch.set_grad_enabled(wants_gradient):
+            u = u.detach().requires_grad_(wants_gradient)
+            noisy = self.noise(u)
+            index = self.index[:, None].expand(rows, samples).flatten()
+            outputs = self.model.outputs(noisy.flatten(0, 1), index)
+            # The copy comes first, since a score may write to the outputs.
+            passes = [Pass(index, copied(outputs))] if wants_passes else []
+            raw = self.scorer.raw_scores(outputs, index)
+        finite, broken = made_finite(raw.detach(), outputs)
+        self.ledger.note_non_finite(broken & self._in_reach(u) if wants_gradient else broken)
+        unscaled = finite.view(rows, samples, -1)
+        scores = self._scaled(unscaled)
+        gradient = None
+        if wants_gradient:
             # By hand, since autograd would take twice the operations from here to the raw scores.
-            place = self._followed(scores).argmax(-1) if mode is None else mode
-            slope = torch.zeros_like(scores).scatter_(-1, place[..., None], 1.0)
-            slope = slope if self.mode_scale is None else slope.mul_(self.mode_scale)
-            u = _gradient(raw, u, slope.view_as(raw).mul_(finite == raw))
-            runner.charge(self.index, shape[1])
+            slopes = self._slopes(scores, mode).view_as(raw).mul_(finite == raw)
+            gradient = _gradient(raw, u, slopes)
+            self.ledger.charge(self.index, samples)
         if self.watch:
-            runner.counterexamples.keep(self.index, x.detach(), unscaled)
-            if runner.failing is not None:
-                runner.failing.add(self.index, x.detach(), unscaled, u if gradient else None)
-        return scores, u
+            self.ledger.note_failures(self.index, noisy.detach(), unscaled, gradient)
+        return _Scored(scores, gradient, passes)
 
-    def _curve(self, u: Tensor, directions: Tensor) -> Tensor:
-        """The Hessian at each row's point, times each of the directions."""
+    def _slopes(self, scores: Tensor, mode: Tensor | None) -> Tensor:
+        """Return the derivatives of the chosen mode's score by the unscaled scores of all modes."""
+        if mode is None:
+            mode = self._followed(scores).argmax(-1)
+        slopes = torch.zeros_like(scores).scatter_(-1, mode[..., None], 1.0)
+        return slopes if self.mode_scale is None else slopes.mul_(self.mode_scale)
+
+    def _hessian_products(self, u: Tensor, directions: Tensor) -> Tensor:
+        """Return the Hessian at each row's point `u`, times each of the `directions`."""
         with torch.enable_grad():
             u = u.repeat(1, len(directions), 1).requires_grad_()
             index = self.index.repeat_interleave(len(directions))
-            scores = self.runner.scores(self.noise(u).flatten(0, 1), index).view(*u.shape[:2], -1)
-            total = (scores if self.mode_scale is None else scores * self.mode_scale).amax(-1).sum()
+            outputs = self.model.outputs(self.noise(u).flatten(0, 1), index)
+            finite, broken = made_finite(self.scorer.raw_scores(outputs, index), outputs)
+            self.ledger.note_non_finite(broken)
+            total = self._scaled(finite.view(*u.shape[:2], -1)).amax(-1).sum()
             (gradient,) = torch.autograd.grad(total, u, create_graph=True)
-            self.runner.charge(self.index, 2 * len(directions))
+            self.ledger.charge(self.index, 2 * len(directions))
             # The zero keeps a linear score, whose gradient is a constant, connected to u.
             return _gradient((gradient * directions + 0 * u).sum(), u)
 
     def _in_reach(self, u: Tensor) -> Tensor:
-        """Whether each latent is as short as one that matters above the floor could be.
+        """Return whether each latent is as short as one that matters above the floor could be.
 
-        Samplers that follow gradients can diverge to far beyond that.
+        Samplers that follow gradients can diverge to far beyond that, and a NaN out there is not
+        worth a warning. The bound is the one of Laurent and Massart on the tail of a chi-square.
         """
         depth = -self.log_floor
-        reach = self.dim + 2 * math.sqrt(self.dim * depth) + 2 * depth
-        return u.detach().norm(dim=-1).flatten() < math.sqrt(reach)
+        squared_reach = self.dim + 2 * math.sqrt(self.dim * depth) + 2 * depth
+        return u.detach().norm(dim=-1).flatten() < math.sqrt(squared_reach)
 
-    def _of_mode(self, scores: Tensor, mode: Tensor | None) -> Tensor:
-        if mode is not None:
-            return scores.gather(-1, mode[..., None])[..., 0]
-        return self._followed(scores).amax(-1)
+    def _scaled(self, scores: Tensor) -> Tensor:
+        return scores if self.mode_scale is None else scores * self.mode_scale
 
     def _followed(self, scores: Tensor) -> Tensor:
+        """Return the scores with -inf for the modes that are not followed."""
         return scores if self.mode_shift is None else scores + self.mode_shift
 
 
 def _gradient(values: Tensor, u: Tensor, weights: Tensor | None = None) -> Tensor:
+    """Return the gradient in `u` of the weighted sum of `values`, with zero where not finite."""
     gradient = None
     if values.requires_grad:
         # `autograd.grad` leaves the parameters' own gradients alone.

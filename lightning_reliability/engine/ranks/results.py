@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,109 +16,234 @@ from lightning_reliability.engine.inputs.budget import Terms
 from lightning_reliability.engine.kinds.base import Boxes, stacked
 from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.ranks.worker import Worker, fault_text, isolating
+from lightning_reliability.engine.tally import CausesByKey, causes_by_key
 from lightning_reliability.errors import warn
 from lightning_reliability.estimate import Estimate, concatenate, unknown
 from lightning_reliability.methods.sampling.allowance import FEWEST_CALLS
 from lightning_reliability.methods.sampling.outcome import REASONS, Doubt
-from lightning_reliability.model.context import KnownTilts, WarmStart
+from lightning_reliability.model.context import CallCounter, Context
 from lightning_reliability.model.observed import Observed
+from lightning_reliability.model.warm_start import KnownTilts, WarmStart
 from lightning_reliability.scores.words import WordErrors
 from lightning_reliability.simulation import Simulation, stream_seed
 
-# By input id: the model's text without noise, and on the counterexample.
+# It maps an input's id to the model's text without noise, and its text on the counterexample.
 Transcripts = dict[str, tuple[str, str]]
+# Each input takes about so many calls before its estimate can start.
+_SETUP_CALLS_AN_INPUT = 2
+# The user is warned of so many different errors at most.
+_MOST_WARNINGS = 3
 
 
-@dataclass
+@dataclass(frozen=True)
 class RankResults:
-    """The results by group of inputs, on the CPU. `faults` are the errors, by key."""
+    """What one rank has found and sends to the others, on the CPU.
 
-    keys: list[int] = field(default_factory=list)
-    estimates: list[Estimate] = field(default_factory=list)
-    scales: list[float] = field(default_factory=list)
-    faults: dict[int, str] = field(default_factory=dict)
-    calls: int = 0
-    boxes: Boxes = field(default_factory=dict)
-    transcripts: Transcripts = field(default_factory=dict)
+    Attributes:
+        keys: The inputs' keys, in the order of `estimates` and `scales`.
+        estimates: One for each group of inputs.
+        scales: Each input's critical scale; 0 where none was sought.
+        faults: The errors, by key.
+    """
+
+    keys: list[int]
+    estimates: list[Estimate]
+    scales: list[float]
+    faults: dict[int, str]
+    calls: int
+    boxes: Boxes
+    transcripts: Transcripts
 
 
-@dataclass
+@dataclass(frozen=True)
 class WarmStarts:
-    """The last tilts of each input, by its id, and the batch size that all share."""
+    """The last tilts of each input, by its id, and the limit on batches that all inputs share."""
 
     tilts: dict[str, KnownTilts] = field(default_factory=dict)
     common: WarmStart = field(default_factory=WarmStart)
 
 
-def estimate_on_rank(
+class RankShare(NamedTuple):
+    """All that estimating one rank's inputs gives. Only the `results` go to other ranks.
+
+    Attributes:
+        warm_starts: What the next estimates of these inputs can start from.
+        causes: What the failing draws of each group have shown, if that was wanted.
+    """
+
+    results: RankResults
+    warm_starts: WarmStarts
+    causes: list[CausesByKey]
+
+
+def estimate_share(
     worker: Worker,
     settings: Simulation,
     examples: Sequence[Example],
     *,
     seed: int,
     budget: int | None,
-    memory: WarmStarts,
+    warm_starts: WarmStarts,
     scales_at: float | None,
-) -> RankResults:
-    """`scales_at` is the probability at which critical scales are sought, if they are."""
-    counter, results = worker.counter(), RankResults()
-    remembered, memory.tilts = memory.tilts, {}
+    on_calls: Callable[[int], object] | None,
+    wants_causes: bool,
+) -> RankShare:
+    """Estimate this rank's `examples`, with at most `budget` calls in all.
 
-    def nothing(group: list[Example], reason: str) -> tuple[Estimate, list[float]]:
-        name = worker.kind(group, settings).noisy
-        like = stacked(
-            [each.parts[name] if name is not None else torch.zeros(1) for each in group]
-        ).float()
-        return unknown(like, settings.p_min, reason), [0.0] * len(group)
-
-    def keep_transcripts(group: list[Example], seen: Observed) -> None:
-        for row, clean, failing in zip(seen.rows, seen.clean, seen.noisy, strict=True):
-            results.transcripts[group[row].input_id] = clean, failing
-
-    def attempt(group: list[Example]) -> tuple[Estimate, list[float]]:
-        simulation, kind = worker.simulation(settings, group), worker.kind(group, settings)
-        allowed = calls = budget
-        start = counter.calls
-        if budget is not None:
-            calls = (budget - counter.calls) * len(group) // (len(examples) - len(results.keys))
-            allowed = (calls - kind.box_calls * len(group)) // (2 if scales_at else 1)
-            if allowed < FEWEST_CALLS + 2 * len(group):
-                return nothing(group, REASONS[Doubt.OUT_OF_CALLS])
-        model, inputs, targets = worker.batch(group, simulation)
-        known = KnownTilts.stacked([remembered.get(each.input_id) for each in group])
-        warm_start = WarmStart(known, memory.common.batch_values)
-        # The same stream at every validation, so that curves move with the model, not by chance.
-        own_seed = stream_seed(seed, len(results.estimates))
-        context = worker.context(group, warm_start, counter)
-        if isinstance(simulation.score, WordErrors):
-            context = replace(context, on_outputs=partial(keep_transcripts, group))
-        estimate = simulation.run(model, inputs, targets, own_seed, context, budget=allowed)
-        if isinstance(examples_found := estimate.counterexamples, Tensor):
-            estimate = replace(
-                estimate, counterexamples=model.stack.without_padding(examples_found)
-            )
-        perturbed = partial(simulation.perturbed, model, inputs, targets)
-        results.boxes |= kind.boxes(group, perturbed, estimate, counter)
-        memory.common.batch_values = warm_start.batch_values
-        if (tilts := warm_start.tilts) is not None:
-            memory.tilts |= {
-                x.input_id: tilts.take(slice(at, at + 1)) for at, x in enumerate(group)
-            }
-        if scales_at is None:
-            return estimate, [0.0] * len(group)
-        left = calls and calls - (counter.calls - start)
-        found = search_scale(simulation, model, inputs, targets, scales_at, own_seed, counter, left)
-        return estimate, found.scale.tolist()
-
+    Args:
+        scales_at: The probability at which critical scales are sought, if they are.
+        on_calls: Is told of the calls as they are made, to show the progress.
+    """
+    counter = CallCounter(on_calls, worker.on_fallback)
+    estimation = _Estimation(
+        worker, settings, seed, budget, warm_starts, scales_at, wants_causes, counter, len(examples)
+    )
     with worker.running():
-        for group, result in isolating(worker.groups(examples, settings), attempt):
-            if isinstance(result, Exception):
-                results.faults |= {each.key: fault_text(result) for each in group}
-                result = nothing(group, f"failed with {type(result).__name__}")
-            results.keys += [example.key for example in group]
-            results.estimates.append(result[0])
-            results.scales += result[1]
-    return replace(results, calls=counter.calls)
+        for group, result in isolating(worker.groups(examples, settings), estimation.attempt):
+            estimation.enter(group, result)
+    return estimation.share()
+
+
+def estimate_on_rank(  # SHIM
+    worker: Worker, *args: Any, memory: WarmStarts, **kwargs: Any
+) -> RankResults:
+    tally = worker.tally
+    share = estimate_share(
+        worker,
+        *args,
+        warm_starts=memory,
+        on_calls=tally.counter.on_calls,
+        wants_causes=tally.keeps_causes,
+        **kwargs,
+    )
+    vars(memory).update(vars(share.warm_starts))
+    tally.add_causes(share.causes)
+    return share.results
+
+
+class _GroupResult(NamedTuple):
+    estimate: Estimate
+    scales: list[float]
+
+
+@dataclass
+class _Estimation:
+    """Estimates one rank's inputs group by group, and collects what that gives."""
+
+    worker: Worker
+    settings: Simulation
+    seed: int
+    budget: int | None
+    last_starts: WarmStarts
+    scales_at: float | None
+    wants_causes: bool
+    counter: CallCounter
+    inputs: int
+
+    def __post_init__(self) -> None:
+        self._keys: list[int] = []
+        self._results: list[_GroupResult] = []
+        self._faults: dict[int, str] = {}
+        self._boxes: Boxes = {}
+        self._transcripts: Transcripts = {}
+        self._causes: list[CausesByKey] = []
+        self._tilts: dict[str, KnownTilts] = {}
+        self._batch_values = self.last_starts.common.batch_values
+
+    def attempt(self, group: list[Example]) -> _GroupResult:
+        """Estimate one group within its part of the calls that are left. It may raise."""
+        simulation = self.worker.simulation(self.settings, group)
+        kind = self.worker.kind(group, self.settings)
+        calls_before = self.counter.calls
+        group_budget = self._budget_of(group)
+        estimate_budget = None
+        if group_budget is not None:
+            estimate_budget = group_budget - kind.box_calls * len(group)
+            if self.scales_at is not None:
+                estimate_budget //= 2  # The other half is for the search.
+            if estimate_budget < FEWEST_CALLS + _SETUP_CALLS_AN_INPUT * len(group):
+                return self._unknown(group, REASONS[Doubt.OUT_OF_CALLS])
+
+        model, inputs, targets = self.worker.batch(group, simulation)
+        # The same stream at every validation, so that curves move with the model, not by chance.
+        seed = stream_seed(self.seed, len(self._results))
+        context = self._context(group, simulation)
+        result = simulation.run_with(context, model, inputs, targets, seed, budget=estimate_budget)
+        self._causes.append(causes_by_key(group, result.causes))
+        self._keep_transcripts(group, result.transcripts)
+        estimate = result.estimate
+        if isinstance(estimate.counterexamples, Tensor):
+            unpadded = model.stack.without_padding(estimate.counterexamples)
+            estimate = replace(estimate, counterexamples=unpadded)
+        perturbed = partial(simulation.perturbed, model, inputs, targets)
+        self._boxes |= kind.boxes(group, perturbed, estimate, self.counter)
+        self._keep_warm_start(group, result.warm_start)
+        if self.scales_at is None:
+            return _GroupResult(estimate, scales=[0.0] * len(group))
+
+        calls_left = None
+        if group_budget is not None:
+            calls_left = group_budget - (self.counter.calls - calls_before)
+        critical = search_scale(
+            simulation, model, inputs, targets, self.scales_at, seed, self.counter, calls_left
+        )
+        return _GroupResult(estimate, critical.scale.tolist())
+
+    def enter(self, group: list[Example], result: _GroupResult | Exception) -> None:
+        """Take a group's result, or the error of an input that is at fault."""
+        if isinstance(result, Exception):
+            self._faults |= {example.key: fault_text(result) for example in group}
+            result = self._unknown(group, f"failed with {type(result).__name__}")
+        self._keys += [example.key for example in group]
+        self._results.append(result)
+
+    def share(self) -> RankShare:
+        """Return all that has been collected."""
+        results = RankResults(
+            keys=self._keys,
+            estimates=[result.estimate for result in self._results],
+            scales=[scale for result in self._results for scale in result.scales],
+            faults=self._faults,
+            calls=self.counter.calls,
+            boxes=self._boxes,
+            transcripts=self._transcripts,
+        )
+        warm_starts = WarmStarts(self._tilts, WarmStart(batch_values=self._batch_values))
+        return RankShare(results, warm_starts, self._causes)
+
+    def _budget_of(self, group: list[Example]) -> int | None:
+        """Return the group's even part of the calls that earlier groups have left."""
+        if self.budget is None:
+            return None
+        inputs_left = self.inputs - len(self._keys)
+        return (self.budget - self.counter.calls) * len(group) // inputs_left
+
+    def _context(self, group: list[Example], simulation: Simulation) -> Context:
+        last_tilts = [self.last_starts.tilts.get(example.input_id) for example in group]
+        return Context(
+            warm_start=WarmStart(KnownTilts.stacked(last_tilts), self._batch_values),
+            counter=self.counter,
+            wants_causes=self.wants_causes,
+            wants_transcripts=isinstance(simulation.score, WordErrors),
+        )
+
+    def _keep_transcripts(self, group: list[Example], texts: Observed | None) -> None:
+        if texts is not None:
+            for row, clean, failing in zip(texts.rows, texts.clean, texts.noisy, strict=True):
+                self._transcripts[group[row].input_id] = (clean, failing)
+
+    def _keep_warm_start(self, group: list[Example], warm_start: WarmStart) -> None:
+        self._batch_values = warm_start.batch_values
+        if warm_start.tilts is not None:
+            for row, example in enumerate(group):
+                self._tilts[example.input_id] = warm_start.tilts.take(slice(row, row + 1))
+
+    def _unknown(self, group: list[Example], reason: str) -> _GroupResult:
+        """Return the result of a group that has no estimate, flagged with this `reason`."""
+        name = self.worker.kind(group, self.settings).noisy
+        rows = [torch.zeros(1) if name is None else example.parts[name] for example in group]
+        estimate = unknown(stacked(rows).float(), self.settings.p_min, reason)
+        return _GroupResult(estimate, scales=[0.0] * len(group))
 
 
 def joined(
@@ -127,22 +253,29 @@ def joined(
     terms: Terms,
     known: Collection[int],
 ) -> tuple[Estimate, Tensor]:
-    """All ranks' estimates and critical scales, in the order of `examples`.
+    """Return all ranks' estimates and critical scales in the order of `examples`; warn of errors.
 
-    The rows that are `known` to be at fault have a warning of their own.
+    Args:
+        known: The keys of the rows that were known to be at fault. They have their own warning.
     """
-    faults = Counter(x for each in parts for key, x in each.faults.items() if key not in known)
-    for fault, count in faults.most_common(3):
-        going_on = " Training goes on." if terms.in_training else ""
+    _warn_of_faults(parts, known, terms)
+    keys = [key for part in parts for key in part.keys]
+    place_of_key = {key: place for place, key in enumerate(keys)}
+    places = [place_of_key[example.key] for example in examples]
+    no_estimate = unknown(torch.zeros(0, 1, device="cpu"), p_min, "")
+    estimates = [estimate for part in parts for estimate in part.estimates]
+    scales = [scale for part in parts for scale in part.scales]
+    return (
+        concatenate([no_estimate, *estimates])[places],
+        torch.tensor([scales[place] for place in places], dtype=torch.float64, device="cpu"),
+    )
+
+
+def _warn_of_faults(parts: Sequence[RankResults], known: Collection[int], terms: Terms) -> None:
+    faults = [fault for part in parts for key, fault in part.faults.items() if key not in known]
+    going_on = " Training goes on." if terms.in_training else ""
+    for fault, count in Counter(faults).most_common(_MOST_WARNINGS):
         warn(
             f"The reliability estimate failed for {count} input(s) ({fault}), so they are marked "
             f"as unreliable.{going_on}"
         )
-    places = {name: at for at, name in enumerate(name for each in parts for name in each.keys)}
-    order = [places[example.key] for example in examples]
-    nothing = unknown(torch.zeros(0, 1, device="cpu"), p_min, "")
-    estimate = concatenate([nothing, *(part for each in parts for part in each.estimates)])
-    scales = [scale for each in parts for scale in each.scales]
-    return estimate[order], torch.tensor(
-        [scales[at] for at in order], dtype=torch.float64, device="cpu"
-    )

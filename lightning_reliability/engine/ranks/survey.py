@@ -7,23 +7,23 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from lightning_reliability.engine.kinds.example import Example, keys_of
-from lightning_reliability.engine.ranks.worker import Worker, fault_text, isolating
-from lightning_reliability.engine.tally import Counts, Fault, Tally, merged
+from lightning_reliability.engine.ranks.worker import Worker, fault_text, isolating, runs_of
+from lightning_reliability.engine.tally import Counts, Fault, Tally, causes_by_key, merged
 from lightning_reliability.errors import SkippedRowError
 from lightning_reliability.methods.sampling.rounds import SKETCH_CALLS, round_latents, sketch
-from lightning_reliability.model.context import WarmStart
+from lightning_reliability.model.context import CleanPasses, Context, Pass
 from lightning_reliability.model.observed import observed
-from lightning_reliability.model.preparation import CleanCalls
 from lightning_reliability.model.problem import Problem
-from lightning_reliability.model.runner import Pass
 from lightning_reliability.model.state.weights import sharing_weights
 from lightning_reliability.model.traits import ModelTraits
+from lightning_reliability.model.warm_start import WarmStart
 from lightning_reliability.noise.base import Noise, traits_of
 from lightning_reliability.scores.classes import rival_class
 from lightning_reliability.simulation import Simulation
@@ -31,47 +31,54 @@ from lightning_reliability.tensors.randomness import mixed
 from lightning_reliability.tensors.rows import pick
 from lightning_reliability.tensors.trees import leaves
 
-# What goes to the device at once. Noise inside the network needs room for more than the inputs.
+# A chunk is the rows that go to the device at once. It has at most so many rows and bytes.
 _MOST_ROWS = 2048
-_MOST_ROWS_WITH_A_LAYER = 32
 _MOST_BYTES = 2**24
+# Noise inside the network needs room for more than the inputs, so its chunks are smaller.
+_MOST_ROWS_WITH_A_LAYER = 32
 # So few draws in all go in one batch, which saves the call that would size it.
 _FEW_DRAWS = 8
 # Where the first chunks are small, they end at these rows.
 _FIRST_ENDS = (8, 64, 512)
-# The calls with which a chunk sizes its batches.
+# A chunk takes so many calls to size its batches.
 _SETUP_CALLS = 2
-# The most that is kept of the outputs without noise.
+# A row's part of those is rounded up to a twentieth, so that a slightly different set gets the
+# same plan.
+_STEPS_A_CALL = 20
+# At most so many bytes are kept of the outputs without noise.
 _MOST_CLEAN_BYTES = 2**26
 
 
 class CleanOutputs:
-    """Keeps the calls without noise that a chunk has made, for its later rounds and noises."""
+    """Keeps the passes without noise that a chunk has made, for its later rounds and noises."""
 
     def __init__(self) -> None:
-        self._kept: dict[tuple[object, ...], CleanCalls] = {}
+        self._kept: dict[tuple[object, ...], CleanPasses] = {}
         self._bytes = 0
 
-    def of(self, noise: Noise, chunk: Sequence[Example]) -> CleanCalls:
-        """The calls that were kept, or else an empty record for the caller to fill."""
-        return self._kept.get(self._name(noise, chunk), CleanCalls())
+    def of(self, noise: Noise, chunk: Sequence[Example]) -> CleanPasses | None:
+        """Return the chunk's passes, if they were kept."""
+        return self._kept.get(self._key(noise, chunk))
 
-    def keep(self, noise: Noise, chunk: Sequence[Example], calls: CleanCalls) -> None:
-        name = self._name(noise, chunk)
-        size = sum(each.nbytes for each in leaves(calls.passes).values())
-        if name not in self._kept and self._bytes + size <= _MOST_CLEAN_BYTES:
-            self._kept[name] = calls
+    def keep(self, noise: Noise, chunk: Sequence[Example], clean: CleanPasses) -> None:
+        """Keep the chunk's passes, if there is room for them."""
+        key = self._key(noise, chunk)
+        size = sum(tensor.nbytes for tensor in leaves(clean.passes).values())
+        if key not in self._kept and self._bytes + size <= _MOST_CLEAN_BYTES:
+            self._kept[key] = clean
             self._bytes += size
 
     @staticmethod
-    def _name(noise: Noise, chunk: Sequence[Example]) -> tuple[object, ...]:
-        """Noises with other traits may prepare the clean inputs in another way."""
+    def _key(noise: Noise, chunk: Sequence[Example]) -> tuple[object, ...]:
+        # Noises with other traits may prepare the clean inputs in another way.
         return traits_of(noise), keys_of(chunk).tobytes()
 
 
 @dataclass(frozen=True)
 class Surveyor:
-    """One model under one noise. No method waits for another rank, unless the model is sharded.
+    """Draws from rows, and sketches them, for one model under one noise.
+
+    No method waits for another rank, unless the model is sharded.
 
     Attributes:
         tally: Where the draws are entered, and all calls are counted.
@@ -86,13 +93,16 @@ class Surveyor:
     tally: Tally
     starts_small: bool
 
+    @property
+    def clean_calls(self) -> int:
+        """What a row costs without noise. Noise on a layer takes a call to read its output."""
+        return 1 if self.simulation.perturb_at is None else 2
+
     def visit_cost(self, examples: Sequence[Example]) -> float:
-        """A row's clean calls and its part of the set-up, where these rows go to the model."""
-        setup = (
-            _SETUP_CALLS * len(self._chunks(examples, self.starts_small)) / max(len(examples), 1)
-        )
-        # It is rounded up, so that the same plan results from a slightly different set.
-        return self._clean_calls + math.ceil(20 * setup) / 20
+        """Return a row's clean calls and its part of the set-up, if these rows go to the model."""
+        chunks = self._chunks(examples, self.starts_small)
+        setup_calls = _SETUP_CALLS * len(chunks) / max(len(examples), 1)
+        return self.clean_calls + math.ceil(_STEPS_A_CALL * setup_calls) / _STEPS_A_CALL
 
     def draw(
         self,
@@ -107,155 +117,196 @@ class Surveyor:
 
         Args:
             is_uniform: Whether the rows are of a uniform sample of the set, as metrics need.
+
+        Returns:
+            The counts of the new draws alone.
         """
-        limit = self.tally.counter.calls + most_calls
-        # After an error, the pieces of a chunk go on from the round at which it stopped.
-        next_round: dict[int, int] = {}
-        made: list[Counts] = []
-
-        def attempt(chunk: list[Example]) -> None:
-            left = range(next_round.get(chunk[0].key, rounds.start), rounds.stop)
-            if not self._affords(chunk, len(left), limit):
-                return
-            clean_calls = clean_outputs.of(self.simulation.noise, chunk)
-            with self._problem(chunk, len(left), clean_calls) as (problem, targets):
-                clean_outputs.keep(self.simulation.noise, chunk, clean_calls)
-                keys = keys_of(chunk)
-                wants_outputs = is_uniform and self.tally.metrics.are_given
-                for drawn, scores, passes in self._passes(problem, chunk, left, wants_outputs):
-                    if passes:
-                        self.tally.metrics.update(
-                            drawn.start, observed(problem.runner, passes, targets)
-                        )
-                    made.append(_counts(problem, keys, scores))
-                    self.tally.add(made[-1], is_uniform)
-                    next_round.update(dict.fromkeys(keys.tolist(), drawn.stop))
-
+        drawing = _Drawing(_Visits(self, most_calls), rounds, is_uniform, clean_outputs)
         with self.worker.running(), sharing_weights():
-            for (example, *_), error in isolating(
-                self._chunks(examples, self.starts_small), attempt
-            ):
+            chunks = self._chunks(examples, self.starts_small)
+            for chunk, error in isolating(chunks, drawing.attempt):
                 if isinstance(error, SkippedRowError):
-                    self.tally.skipped.add(example.key)
+                    self.tally.add_skipped(chunk[0].key)
                 elif error is not None:
-                    self.tally.faults[example.key] = _fault(example, error)
-        return merged(made)
+                    self.tally.add_fault(chunk[0].key, _fault(chunk[0], error))
+        return drawing.counts()
 
     def has_missed(self, examples: Sequence[Example], counts: Counts) -> bool:
-        """Whether the calls ran out before the `draw` that gave the `counts` reached all."""
+        """Return whether the calls ran out before the `draw` that gave `counts` reached all."""
         if len(counts.key) == len(examples):
             return False
         missing = np.setdiff1d(keys_of(examples), counts.key).tolist()
         return bool(set(missing) - self.tally.faults.keys() - self.tally.skipped)
 
     def sketch(self, examples: Sequence[Example], most_calls: float) -> dict[int, float]:
-        """Each row's guess by key, as far as `most_calls` pay. A row that raises has none."""
-        limit = self.tally.counter.calls + most_calls
+        """Return each row's guess by key, as far as `most_calls` pay. One that raises has none."""
+        visits = _Visits(self, most_calls)
 
-        def attempt(chunk: list[Example]) -> list[float]:
-            if not self._affords(chunk, SKETCH_CALLS, limit):
-                return []
-            with self._problem(chunk, SKETCH_CALLS, CleanCalls()) as (problem, _):
-                problem = replace(problem, watch=False)
-                seeds = self._seeds(chunk)
-                return problem.runner.within_memory(lambda: sketch(problem, seeds)).tolist()
+        def attempt(chunk: list[Example]) -> dict[int, float]:
+            if not visits.can_afford(chunk, SKETCH_CALLS):
+                return {}
+            with visits.visiting(chunk, SKETCH_CALLS, clean_passes=None) as visit:
+                problem = replace(visit.problem, watch=False)
+                guesses = problem.batching.within_memory(lambda: sketch(problem, visit.seeds))
+                return dict(zip((example.key for example in chunk), guesses.tolist(), strict=True))
 
-        guesses: dict[int, float] = {}
+        guess_by_key: dict[int, float] = {}
         with self.worker.running(), sharing_weights():
-            for chunk, found in isolating(self._chunks(examples), attempt):
-                if not isinstance(found, Exception):
-                    guesses.update(zip((each.key for each in chunk), found, strict=False))
-        return guesses
+            for _, result in isolating(self._chunks(examples, starts_small=False), attempt):
+                if not isinstance(result, Exception):
+                    guess_by_key |= result
+        return guess_by_key
 
-    @property
-    def _clean_calls(self) -> int:
-        """Noise on a layer takes one more, which reads that layer's output."""
-        return 1 if self.simulation.perturb_at is None else 2
-
-    def _affords(self, chunk: Sequence[Example], calls_a_row: int, limit: float) -> bool:
-        cost = len(chunk) * (self._clean_calls + calls_a_row) + _SETUP_CALLS
-        return self.tally.counter.calls + cost <= limit
-
-    def _seeds(self, chunk: Sequence[Example]) -> np.ndarray:
-        return mixed(self.seed, np.array([each.seed for each in chunk]))
-
-    def _chunks(
-        self, examples: Sequence[Example], start_small: bool = False
-    ) -> list[list[Example]]:
-        rows = _MOST_ROWS if self.simulation.perturb_at is None else _MOST_ROWS_WITH_A_LAYER
+    def _chunks(self, examples: Sequence[Example], starts_small: bool) -> list[list[Example]]:
+        """Return the examples in runs that can share model calls and fit on the device."""
+        most_rows = _MOST_ROWS if self.simulation.perturb_at is None else _MOST_ROWS_WITH_A_LAYER
         chunks = []
         for group in self.worker.groups(examples, self.simulation):
-            size = max(1, min(rows, _MOST_BYTES // max(group[-1].nbytes, 1)))
-            chunks += [group[start : start + size] for start in range(0, len(group), size)]
-        if chunks and start_small:
-            ends = pairwise((0, *_FIRST_ENDS, None))
-            chunks[:1] = filter(None, [chunks[0][start:end] for start, end in ends])
-        return chunks
+            rows_that_fit = _MOST_BYTES // max(group[-1].nbytes, 1)
+            chunks += runs_of(group, max(1, min(most_rows, rows_that_fit)))
+        if not chunks or not starts_small:
+            return chunks
+        pieces = [chunks[0][start:end] for start, end in pairwise((0, *_FIRST_ENDS, None))]
+        return [piece for piece in pieces if piece] + chunks[1:]
+
+
+class _Visit(NamedTuple):
+    """A chunk on the device: its problem, its targets, and the seed of each row's draws."""
+
+    problem: Problem
+    targets: Tensor | None
+    seeds: np.ndarray
+
+
+class _Visits:
+    """Takes chunks to the model, one after another, within `most_calls` in all."""
+
+    def __init__(self, surveyor: Surveyor, most_calls: float) -> None:
+        self.surveyor = surveyor
+        self._call_limit = surveyor.tally.counter.calls + most_calls
+        self._warm_start = surveyor.warm_start
+
+    def can_afford(self, chunk: Sequence[Example], calls_a_row: int) -> bool:
+        cost = len(chunk) * (self.surveyor.clean_calls + calls_a_row) + _SETUP_CALLS
+        return self.surveyor.tally.counter.calls + cost <= self._call_limit
 
     @contextmanager
-    def _problem(
-        self, chunk: Sequence[Example], draws: int, clean_calls: CleanCalls
-    ) -> Iterator[tuple[Problem, Tensor | None]]:
-        """The problem of a chunk whose rows get so many `draws` each, and the chunk's targets."""
-        simulation = self.worker.simulation(self.simulation, chunk)
+    def visiting(
+        self, chunk: Sequence[Example], draws: int, clean_passes: CleanPasses | None
+    ) -> Iterator[_Visit]:
+        """Yield the problem of a chunk whose rows get so many `draws` each.
+
+        Afterwards, the tally is told what the failing draws have shown.
+        """
+        surveyor = self.surveyor
+        simulation = surveyor.worker.simulation(surveyor.simulation, chunk)
         if len(chunk) * draws <= _FEW_DRAWS and simulation.batch_size is None:
             simulation = replace(simulation, batch_size=_FEW_DRAWS)
-        context = self.worker.context(chunk, self.warm_start, self.tally.counter, self.traits)
-        # A single draw that fails says next to nothing of its causes.
-        on_causes = context.on_causes if draws > 1 else None
-        context = replace(context, clean_calls=clean_calls, on_causes=on_causes)
-        model, inputs, targets = self.worker.batch(chunk, simulation)
+        context = Context(
+            warm_start=self._warm_start,
+            counter=surveyor.tally.counter,
+            traits=surveyor.traits,
+            clean_passes=clean_passes,
+            wants_clean_passes=True,
+            # A single draw that fails says next to nothing of its causes.
+            wants_causes=surveyor.tally.keeps_causes and draws > 1,
+        )
+        model, inputs, targets = surveyor.worker.batch(chunk, simulation)
         perturbed = simulation.perturbed(model, inputs, targets)
         with simulation.prepared(perturbed, targets, 0, context) as problem:
-            # Failing draws are looked at only where their causes are wanted.
-            yield replace(problem, watch=problem.runner.failing is not None), targets
-
-    def _passes(
-        self, problem: Problem, chunk: Sequence[Example], rounds: range, wants_outputs: bool
-    ) -> Iterator[tuple[range, Tensor, list[Pass]]]:
-        """Runs of rounds that fill a batch, each with its scores [rows, rounds, modes].
-
-        Where the outputs are wanted, each round comes by itself and with them.
-        """
-        runner = problem.runner
-        seeds = self._seeds(chunk)
-
-        def next_run() -> tuple[range, Tensor, list[Pass]]:
-            count = 1 if wants_outputs else max(1, runner.batch_size // len(problem))
-            run = rounds[:count]
-            passes: list[Pass] = []
-            with runner.recording(passes if wants_outputs else None):
-                return run, problem.mode_scores(round_latents(problem, seeds, run)), passes
-
-        while rounds:
+            seeds = mixed(surveyor.seed, np.array([example.seed for example in chunk]))
             try:
-                run, scores, passes = runner.within_memory(next_run)
-            except SkippedRowError as error:
-                raise ValueError("the step skips this row under noise, but not without") from error
-            yield run, scores, passes
-            rounds = rounds[len(run) :]
+                # Failing draws are looked at only where their causes are wanted.
+                yield _Visit(replace(problem, watch=context.wants_causes), targets, seeds)
+            finally:
+                # If memory ran out, it would do so for the next chunk too, even after an error.
+                self._warm_start = problem.warm_start()
+            surveyor.tally.add_causes([causes_by_key(chunk, problem.causes())])
+
+
+class _Rounds(NamedTuple):
+    """Some rounds of one chunk, their scores [rows, rounds, modes], and any outputs wanted."""
+
+    numbers: range
+    scores: Tensor
+    passes: list[Pass]
+
+
+class _Drawing:
+    """Gives chunks their rounds of plain draws, and enters those in the tally as they come."""
+
+    def __init__(
+        self, visits: _Visits, rounds: range, is_uniform: bool, clean_outputs: CleanOutputs
+    ) -> None:
+        self._visits = visits
+        self._tally = visits.surveyor.tally
+        self._noise = visits.surveyor.simulation.noise
+        self._rounds = rounds
+        self._is_uniform = is_uniform
+        self._clean_outputs = clean_outputs
+        # After an error, the pieces of a chunk go on from the round at which it stopped.
+        self._next_round: dict[int, int] = {}
+        self._counts: list[Counts] = []
+
+    def attempt(self, chunk: list[Example]) -> None:
+        """Give the chunk the rounds that it lacks, if the calls pay for all of them."""
+        rounds = range(self._next_round.get(chunk[0].key, self._rounds.start), self._rounds.stop)
+        if not self._visits.can_afford(chunk, len(rounds)):
+            return
+        known_passes = self._clean_outputs.of(self._noise, chunk)
+        with self._visits.visiting(chunk, len(rounds), known_passes) as visit:
+            assert visit.problem.clean.passes is not None
+            self._clean_outputs.keep(self._noise, chunk, visit.problem.clean.passes)
+            keys = keys_of(chunk)
+            wants_outputs = self._is_uniform and self._tally.metrics.are_given
+            while rounds:
+                drawn = _draw_next(visit, rounds, wants_outputs)
+                self._enter(visit, keys, drawn)
+                rounds = rounds[len(drawn.numbers) :]
+
+    def counts(self) -> Counts:
+        """Return the counts of all draws that this has made."""
+        return merged(self._counts)
+
+    def _enter(self, visit: _Visit, keys: np.ndarray, drawn: _Rounds) -> None:
+        if drawn.passes:
+            outputs = observed(visit.problem, drawn.passes, visit.targets)
+            self._tally.metrics.update(drawn.numbers.start, outputs)
+        counts = _counts(visit.problem, keys, drawn.scores)
+        self._counts.append(counts)
+        self._tally.add(counts, self._is_uniform)
+        self._next_round.update(dict.fromkeys(keys.tolist(), drawn.numbers.stop))
+
+
+def _draw_next(visit: _Visit, rounds: range, wants_outputs: bool) -> _Rounds:
+    """Draw as many of the `rounds` as fill a batch, or only one if its outputs are wanted."""
+    problem = visit.problem
+
+    def draw() -> _Rounds:
+        count = 1 if wants_outputs else max(1, problem.batch_size // len(problem))
+        numbers = rounds[:count]
+        latents = round_latents(problem, visit.seeds, numbers)
+        if wants_outputs:
+            return _Rounds(numbers, *problem.scores_and_passes(latents))
+        return _Rounds(numbers, problem.mode_scores(latents), passes=[])
+
+    try:
+        return problem.batching.within_memory(draw)
+    except SkippedRowError as error:
+        raise ValueError("the step skips this row under noise, but not without") from error
 
 
 def _counts(problem: Problem, keys: np.ndarray, scores: Tensor) -> Counts:
-    """Of the scores [rows, rounds, modes] of plain draws."""
-    runner = problem.runner
-    assert runner.clean_scores is not None
-    classes = np.full((2, len(keys)), math.nan)
-    if runner.clean_classes is not None and runner.targets is not None:
-        labels = runner.targets.to(scores.device)
-        fails = scores.amax(-1) >= 0
-        first_failure = pick(scores, fails.byte().argmax(1, keepdim=True))[:, 0]
-        telling = torch.where(fails.any(1, keepdim=True), first_failure, scores.mean(1))
-        rivals = rival_class(telling.argmax(1), labels)
-        classes = torch.stack([labels, rivals]).cpu().double().numpy()
-    clean_score = runner.clean_scores.cpu().double().numpy()
+    """Count the plain draws whose `scores` are [rows, rounds, modes]."""
+    labels, rivals = _labels_and_rivals(problem, scores)
+    clean_score = problem.clean.scores.cpu().double().numpy()
     noisy_scores = scores.amax(-1).cpu().double().numpy()
     moves = noisy_scores - clean_score[:, None]
     return Counts(
         key=keys,
         clean_score=clean_score,
-        label=classes[0],
-        rival=classes[1],
+        label=labels,
+        rival=rivals,
         draws=np.full(len(keys), moves.shape[1]),
         failures=(noisy_scores >= 0).sum(1),
         move_sum=moves.sum(1),
@@ -263,6 +314,20 @@ def _counts(problem: Problem, keys: np.ndarray, scores: Tensor) -> Counts:
     )
 
 
+def _labels_and_rivals(problem: Problem, scores: Tensor) -> np.ndarray:
+    """Return those two columns of `Counts` as [2, rows]. They are NaN unless for a classifier."""
+    targets = problem.scorer.targets
+    if problem.clean.classes is None or targets is None:
+        return np.full((2, len(scores)), math.nan)
+    labels = targets.to(scores.device)
+    fails = scores.amax(-1) >= 0
+    first_failure = pick(scores, fails.byte().argmax(1, keepdim=True))[:, 0]
+    telling_scores = torch.where(fails.any(1, keepdim=True), first_failure, scores.mean(1))
+    rivals = rival_class(telling_scores.argmax(1), labels)
+    return torch.stack([labels, rivals]).cpu().double().numpy()
+
+
 def _fault(example: Example, error: Exception) -> Fault:
     place = math.inf if example.index is None else example.index
+    # The input was alone in its batch, so the number in the message would mislead.
     return Fault(example.source, place, fault_text(error).replace("Input 0 ", "The input "))

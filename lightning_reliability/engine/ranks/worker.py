@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -17,50 +17,45 @@ from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.ranks.lockstep import Lockstep
 from lightning_reliability.engine.runtime import Runtime, at_precision
 from lightning_reliability.errors import SetupError
-from lightning_reliability.model.context import CallCounter, WarmStart
-from lightning_reliability.model.failures import Causes
-from lightning_reliability.model.preparation import Context
-from lightning_reliability.model.traits import ModelTraits
 from lightning_reliability.noise.base import traits_of
 from lightning_reliability.simulation import Simulation
 
 T = TypeVar("T")
-# A group that fails is cut into so many. Each level repeats the clean calls, so few are best.
+# A group that fails is cut into so many pieces. Each cut repeats the clean calls, so few are best.
 _PIECES = 8
 
 
-@dataclass
+@dataclass(frozen=True)
 class Worker:
-    """`calls` are by loader. `ready` says of each rank whether it has seen a batch, and has any."""
+    """Turns examples into the model, inputs and settings that a simulation takes, on one rank.
+
+    Attributes:
+        module: What holds the model's state, if anything does.
+        calls: What is measured of each loader, by its number.
+        use_labels: Whether a failure is a departure from the label, and not from the prediction.
+        lockstep: What keeps the ranks in step, if the model is sharded.
+        on_fallback: Is told the cause and the likely calls, before a far costlier method starts.
+        ready: Whether each rank has seen a batch, and so knows what to call.
+    """
 
     runtime: Runtime
     module: nn.Module | None
     calls: Mapping[int, MeasuredCall]
     use_labels: bool
     lockstep: Lockstep | None
-    on_calls: Callable[[int], object] | None = None
     on_fallback: Callable[[str, int], object] = lambda cause, calls: None
-    ready: Sequence[int] = (True,)
-    on_causes: Callable[[Sequence[Example], dict[int, Causes]], None] | None = None
+    ready: Sequence[bool] = (True,)
+    tally: Any = None  # SHIM
 
     def own_part(self, panel: list[Example]) -> list[Example]:
-        ranks, rank = [at for at, ready in enumerate(self.ready) if ready], self.runtime.rank
-        return panel[ranks.index(rank) :: len(ranks)] if rank in ranks else []
-
-    def counter(self) -> CallCounter:
-        return CallCounter(self.on_calls, self.on_fallback)
-
-    def context(
-        self,
-        group: Sequence[Example],
-        warm_start: WarmStart,
-        counter: CallCounter,
-        traits: ModelTraits | None = None,
-    ) -> Context:
-        on_causes = None if self.on_causes is None else partial(self.on_causes, group)
-        return Context(warm_start, counter, traits=traits, on_causes=on_causes)
+        """Return this rank's share of the examples, which are dealt out to the ready ranks."""
+        ready_ranks = [rank for rank, is_ready in enumerate(self.ready) if is_ready]
+        if self.runtime.rank not in ready_ranks:
+            return []
+        return panel[ready_ranks.index(self.runtime.rank) :: len(ready_ranks)]
 
     def simulation(self, settings: Simulation, group: Sequence[Example]) -> Simulation:
+        """Return the settings for what `batch` makes of the group, with its loader's score."""
         return replace(
             settings,
             perturb=None if settings.perturb_at else "noisy",
@@ -69,36 +64,39 @@ class Worker:
         )
 
     def groups(self, examples: Sequence[Example], simulation: Simulation) -> list[list[Example]]:
-        """The examples in groups that can share model calls."""
+        """Return the examples in groups that can share model calls."""
+        by_loader = list(grouped(examples, lambda example: example.source))
+        if not self.calls:
+            return by_loader
         may_pad = traits_of(simulation.noise).padding is not None
         return [
             group
-            for own in grouped(examples, lambda each: each.source)
-            for group in (self.kind(own, simulation).groups(own, may_pad) if self.calls else [own])
+            for of_one_loader in by_loader
+            for group in self.kind(of_one_loader, simulation).groups(of_one_loader, may_pad)
         ]
 
     def kind(self, group: Sequence[Example], simulation: Simulation) -> InputKind:
+        """Return the kind of the group's inputs under the simulation's noise."""
         return self.calls[group[0].source].kind.under(simulation.noise)
 
     def batch(
         self, group: Sequence[Example], simulation: Simulation
     ) -> tuple[MeasuredModel, dict[str, Tensor], Tensor | None]:
-        """The model, inputs and targets of one group."""
+        """Return the model, inputs and targets of one group."""
         measured = self.calls[group[0].source]
+        noise = simulation.noise
         with torch.inference_mode(False):
-            model = MeasuredModel(
-                self.runtime, self.module, measured.under(simulation.noise), group
-            )
-            # Targets that the step changes come with the outputs.
-            labelled = self.use_labels and measured.raw_targets
-            inputs, traits = model.inputs, traits_of(simulation.noise)
+            model = MeasuredModel(self.runtime, self.module, measured.under(noise), group)
+            inputs = model.inputs
             if "noisy" in inputs:
-                inputs["noisy"] = model.stack.for_noise(traits)
-            return model, inputs, model.stack.targets if labelled else None
+                inputs["noisy"] = model.stack.for_noise(traits_of(noise))
+            # Targets that the step changes come with the outputs.
+            takes_labels = self.use_labels and measured.raw_targets
+            return model, inputs, model.stack.targets if takes_labels else None
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        """Every rank must enter and leave, and wait for no other rank in between."""
+        """Allow model calls. Every rank must enter and leave, and wait for no other in between."""
         together = self.lockstep.together() if self.lockstep else nullcontext()
         with at_precision(self.runtime), together:
             yield
@@ -107,22 +105,29 @@ class Worker:
 def isolating(
     groups: Sequence[list[Example]], attempt: Callable[[list[Example]], T]
 ) -> Iterator[tuple[list[Example], T | Exception]]:
-    """Each group's result. One that fails is cut up until the inputs at fault stand alone."""
-    pending = list(groups)[::-1]
+    """Yield each group with the result of its `attempt`, or a single input with its error.
+
+    A group that fails is cut up, and its pieces are tried, until the inputs at fault stand alone.
+    """
+    pending = list(reversed(groups))
     while pending:
-        examples = pending.pop()
+        group = pending.pop()
         try:
-            result = attempt(examples)
+            result = attempt(group)
         except (Warning, SetupError):
             raise  # No input is at fault. A warning is raised if the user asked for that.
         except Exception as error:
-            if len(examples) == 1:
-                yield examples, error.with_traceback(None)
+            if len(group) == 1:
+                yield group, error.with_traceback(None)
             else:
-                size = -(-len(examples) // _PIECES)
-                pending += [examples[at : at + size] for at in range(0, len(examples), size)][::-1]
+                pending += reversed(runs_of(group, math.ceil(len(group) / _PIECES)))
         else:
-            yield examples, result
+            yield group, result
+
+
+def runs_of(examples: list[Example], size: int) -> list[list[Example]]:
+    """Cut the examples into runs of this `size`. The last may be shorter."""
+    return [examples[start : start + size] for start in range(0, len(examples), size)]
 
 
 def fault_text(error: Exception) -> str:
