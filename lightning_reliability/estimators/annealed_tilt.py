@@ -13,6 +13,9 @@ from lightning_reliability.methods.tilt.fit import fit_tilts
 from lightning_reliability.methods.tilt.precision import estimate_from_fit
 from lightning_reliability.model.problem import Problem
 
+# The plain draws that rank the modes take at most this share of the calls.
+_PILOT_SHARE = 1 / 4
+
 
 @dataclass(frozen=True, kw_only=True)
 class AnnealedTilt(Estimator):
@@ -32,8 +35,8 @@ class AnnealedTilt(Estimator):
     def __post_init__(self) -> None:
         check_between("tolerance", self.tolerance)
         if self.max_calls is None:
-            calls = round(tuning.USUAL_CALLS * max(1, tuning.USUAL_TOLERANCE / self.tolerance) ** 2)
-            object.__setattr__(self, "max_calls", calls)
+            refinement = max(1, tuning.USUAL_TOLERANCE / self.tolerance)
+            object.__setattr__(self, "max_calls", round(tuning.USUAL_CALLS * refinement**2))
         super().__post_init__()
 
     def _check(self, problem: Problem) -> None:
@@ -45,5 +48,5 @@ class AnnealedTilt(Estimator):
     def _run(self, problem: Problem) -> Outcome:
         if problem.common_calls_left < tuning.FEWEST_CALLS:
             return Outcome.unknown(problem)
-        fit = fit_tilts(problem, screen(problem, problem.common_calls_left // 4))
-        return estimate_from_fit(problem, fit, self.tolerance)
+        pilot = screen(problem, int(_PILOT_SHARE * problem.common_calls_left))
+        return estimate_from_fit(problem, fit_tilts(problem, pilot), self.tolerance)

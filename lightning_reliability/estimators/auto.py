@@ -7,8 +7,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from lightning_reliability.estimators import escalation, strategies
+from lightning_reliability.estimators import strategies
 from lightning_reliability.estimators.base import Estimator
+from lightning_reliability.estimators.escalation import AMPLE_CALLS, FEWEST_FOR_SPLITTING, splitting
 from lightning_reliability.methods.gradient_free.few_latents import few_latents, is_bounded
 from lightning_reliability.methods.gradient_free.subset import subset_simulation
 from lightning_reliability.methods.routing import FEW_FEATURES
@@ -21,16 +22,20 @@ from lightning_reliability.noise.sparse import SparseMap
 
 
 @dataclass(frozen=True)
-class Traits:
-    """All that the choice depends on.
+class ProblemTraits:
+    """All that the choice of a method depends on.
 
     Attributes:
+        opaque: The noise draws its own random numbers, so it can only be sampled plainly.
         erratic: The model is random itself, or its outputs cannot be trusted.
         sparse: Some of the noise changes a few values to others.
         changes: How many it changes on average, if it does nothing else.
         parametric: A bounded noise has few latents, and fewer than the input has values.
         mixed: One part of the noise has few latents, and another many.
+        gradients: The model gives gradients.
         pixels: The score counts pixels.
+        latents: The random numbers in one draw of the noise.
+        calls: What every input can afford.
     """
 
     opaque: bool
@@ -45,17 +50,20 @@ class Traits:
     calls: int
 
     @classmethod
-    def of(cls, problem: Problem) -> Traits:
-        runner, noise, blocks = problem.runner, problem.noise, problem.noise.blocks
-        opaque, sparse = traits_of(runner.noise).opaque, any(each.sites for each in blocks)
-        few = problem.dim <= LOW_DIMENSION and problem.dim < runner.clean[0].numel()
+    def of(cls, problem: Problem) -> ProblemTraits:
+        runner = problem.runner
+        noise = problem.noise
+        opaque = traits_of(runner.noise).opaque
+        sparse = any(block.sites for block in noise.blocks)
+        has_few_latents = problem.dim <= LOW_DIMENSION and problem.dim < runner.clean[0].numel()
+        sizes = [block.size for block in noise.blocks]
         return cls(
             opaque=opaque,
             erratic=bool(runner.unsound or runner.random_outputs),
             sparse=sparse,
             changes=float(noise.rate.sum(-1).mean()) if isinstance(noise, SparseMap) else math.inf,
-            parametric=few and not (opaque or sparse) and is_bounded(problem),
-            mixed={each.size <= LOW_DIMENSION for each in blocks} == {True, False},
+            parametric=has_few_latents and not (opaque or sparse) and is_bounded(problem),
+            mixed=min(sizes) <= LOW_DIMENSION < max(sizes),
             gradients=runner.gradient_fault is None,
             pixels=runner.smoothed,
             latents=problem.dim,
@@ -67,98 +75,105 @@ class Method(NamedTuple):
     """One row of the table. `docs/method.md` repeats `when` and `name`.
 
     Attributes:
-        usual_calls: About the fewest in which a typical input gets an answer that is not flagged.
-        gradients: Whether it follows them, so that the survey should too.
+        usual_calls: About the fewest calls in which a typical input gets an unflagged answer.
+        gradients: Whether it follows gradients, so that the survey should too.
     """
 
     when: str
     name: str
-    applies: Callable[[Traits], bool]
+    applies: Callable[[ProblemTraits], bool]
     run: Callable[[Problem], Outcome]
     usual_calls: int
     gradients: bool = False
 
 
 WITHOUT_GRADIENTS = Method(
-    "The model gives no gradient",
-    "Subset simulation, or `AMS` from 500,000 calls on",
-    lambda x: not x.gradients,
-    escalation.splitting,
-    1000,
+    when="The model gives no gradient",
+    name="Subset simulation, or `AMS` from 500,000 calls on",
+    applies=lambda traits: not traits.gradients,
+    run=splitting,
+    usual_calls=1000,
 )
 CHECKED_TILTS = Method(
-    "12 latents or fewer, and 5,000 calls or more",
-    "Tilts, checked by splitting",
-    lambda x: x.latents <= LOW_DIMENSION and x.calls >= escalation.FEWEST_FOR_SPLITTING,
-    strategies.checked_tilts,
-    300,
+    when="12 latents or fewer, and 5,000 calls or more",
+    name="Tilts, checked by splitting",
+    applies=lambda traits: traits.latents <= LOW_DIMENSION and traits.calls >= FEWEST_FOR_SPLITTING,
+    run=strategies.checked_tilts,
+    usual_calls=300,
     gradients=True,
 )
 # The first row that applies is taken.
 METHODS = (
     Method(
-        "The noise is an `Augmentation`", "Plain sampling", lambda x: x.opaque, count_failures, 200
+        when="The noise is an `Augmentation`",
+        name="Plain sampling",
+        applies=lambda traits: traits.opaque,
+        run=count_failures,
+        usual_calls=200,
     ),
     Method(
-        "The model is random, or its rows depend on each other",
-        "Plain sampling, and flags where that sees no failure",
-        lambda x: x.erratic,
-        strategies.without_fallback,
-        300,
+        when="The model is random, or its rows depend on each other",
+        name="Plain sampling, and flags where that sees no failure",
+        applies=lambda traits: traits.erratic,
+        run=strategies.without_fallback,
+        usual_calls=300,
         gradients=True,
     ),
     Method(
-        "The noise changes one value or word at most, on average",
-        "Strata by the number of changes",
-        lambda x: x.changes <= 1,
-        strategies.few_changes,
-        400,
+        when="The noise changes one value or word at most, on average",
+        name="Strata by the number of changes",
+        applies=lambda traits: traits.changes <= 1,
+        run=strategies.few_changes,
+        usual_calls=400,
     ),
     Method(
-        "The noise changes a few values to others",
-        "Subset simulation that redraws single values",
-        lambda x: x.sparse,
-        subset_simulation,
-        800,
+        when="The noise changes a few values to others",
+        name="Subset simulation that redraws single values",
+        applies=lambda traits: traits.sparse,
+        run=subset_simulation,
+        usual_calls=800,
     ),
     Method(
-        "A bounded noise has 12 latents or fewer, and the input more values",
-        "Sobol points, then draws around the failures",
-        lambda x: x.parametric,
-        few_latents,
-        450,
+        when="A bounded noise has 12 latents or fewer, and the input more values",
+        name="Sobol points, then draws around the failures",
+        applies=lambda traits: traits.parametric,
+        run=few_latents,
+        usual_calls=450,
     ),
     Method(
-        "One part of the noise has 12 latents or fewer, and another more",
-        "Subset simulation with a step for each part",
-        lambda x: x.mixed,
-        subset_simulation,
-        1000,
+        when="One part of the noise has 12 latents or fewer, and another more",
+        name="Subset simulation with a step for each part",
+        applies=lambda traits: traits.mixed,
+        run=subset_simulation,
+        usual_calls=1000,
     ),
     WITHOUT_GRADIENTS,
     Method(
-        "The score counts pixels, with 200 latents or fewer and 500,000 calls or more",
-        "`AMS` with close levels",
-        lambda x: x.pixels and x.latents <= FEW_FEATURES and x.calls >= escalation.AMPLE_CALLS,
-        strategies.close_levels,
-        300,
+        when="The score counts pixels, with 200 latents or fewer and 500,000 calls or more",
+        name="`AMS` with close levels",
+        applies=lambda traits: (
+            traits.pixels and traits.latents <= FEW_FEATURES and traits.calls >= AMPLE_CALLS
+        ),
+        run=strategies.close_levels,
+        usual_calls=300,
         gradients=True,
     ),
     CHECKED_TILTS,
     Method(
-        "Otherwise",
-        "For each input: plain sampling, tilts, a pulled chain or splitting",
-        lambda x: True,
-        strategies.by_gradients,
-        300,
+        when="Otherwise",
+        name="For each input: plain sampling, tilts, a pulled chain or splitting",
+        applies=lambda traits: True,
+        run=strategies.by_gradients,
+        usual_calls=300,
         gradients=True,
     ),
 )
 
 
 def method_for(problem: Problem) -> Method:
-    traits = Traits.of(problem)
-    return next(each for each in METHODS if each.applies(traits))
+    """Return the first row of the table that applies."""
+    traits = ProblemTraits.of(problem)
+    return next(method for method in METHODS if method.applies(traits))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -171,7 +186,8 @@ class Auto(Estimator):
     max_calls: int = 100_000_000
 
     _usual_calls = 300
-    _draws_plainly = _takes_any_noise = True
+    _draws_plainly = True
+    _takes_any_noise = True
 
     def _latents_held(self, problem: Problem) -> int:
         return 1  # Each method sizes its own groups.

@@ -32,55 +32,85 @@ FEWEST_FOR_SPLITTING = 5000
 SPLITTING_CALLS = 200_000
 # About how many latents the chains of one input keep in memory.
 _LATENTS_HELD = 12
+# A later method is flagged if its interval ends this many nats below where an earlier one's begins.
+_CONTRADICTION = 2
 
 
 def splitting(problem: Problem) -> Outcome:
-    """AMS where the calls are ample, again with longer chains where they mixed poorly."""
+    """Run subset simulation, or AMS where the calls are ample.
+
+    AMS runs again, with longer chains, on the inputs for which they mixed poorly.
+    """
     if problem.common_calls_left < AMPLE_CALLS:
         return subset_simulation(problem)
-    outcome, patient = (
-        run(AMS(), problem),
-        AMS(mcmc_steps=50 if problem.dim <= LOW_DIMENSION else 200),
-    )
+    outcome = run(AMS(), problem)
     if len(rows := where_true(outcome.doubt == Doubt.POOR_MIXING)):
+        patient = AMS(mcmc_steps=50 if problem.dim <= LOW_DIMENSION else 200)
         take_the_better(outcome, rows, run(patient, problem.take(rows)))
     return outcome
 
 
-def _last_splitting(problem: Problem, seen: Triage) -> Outcome:
-    """More calls make its chains longer, which on many features the whole device would wait for."""
+def _run_last_splitting(problem: Problem, triaged: Triage) -> Outcome:
+    """Run splitting. Under a budget, an input of many features gets at most two more shares."""
+    # More calls make its chains longer, which the whole device would wait for.
     if problem.allowance is not None and problem.dim > FEW_FEATURES:
-        problem = problem.limited_to(int(problem.spent.max()) + 2 * seen.calls)
+        problem = problem.limited_to(int(problem.spent.max()) + 2 * triaged.calls)
     return splitting(problem)
 
 
-def _suits_a_chain(problem: Problem, seen: Triage, doubt: Tensor) -> Tensor:
-    """Where tilts have failed among few features, a chain would find one of many regions."""
-    failed = seen.smooth & (doubt != Doubt.OUT_OF_CALLS)
-    few = (problem.dim <= FEW_FEATURES) & (problem.calls_left >= FEWEST_FOR_SPLITTING)
-    return ~seen.warped & (doubt != Doubt.NO_GRADIENT) & ~(failed & (few | _is_cheap(problem)))
+def _suits_plain_draws(problem: Problem, triaged: Triage, doubt: Tensor) -> Tensor:
+    return triaged.often & ~triaged.smooth & ~triaged.warped
 
 
-def _is_cheap(problem: Problem) -> bool:
-    """Whether splitting is, on what other inputs leave."""
+def _suits_tilts(problem: Problem, triaged: Triage, doubt: Tensor) -> Tensor:
+    return triaged.smooth
+
+
+def _suits_tilts_by_order(problem: Problem, triaged: Triage, doubt: Tensor) -> Tensor:
+    return triaged.warped & triaged.aligned
+
+
+def _suits_splitting_by_order(problem: Problem, triaged: Triage, doubt: Tensor) -> Tensor:
+    return triaged.warped
+
+
+def _suits_a_chain(problem: Problem, triaged: Triage, doubt: Tensor) -> Tensor:
+    suited = ~triaged.warped & (doubt != Doubt.NO_GRADIENT)
+    # Where tilts have failed among few features, a chain would find only one of many regions.
+    # Those inputs are left to splitting, if they can have it.
+    tilts_failed = triaged.smooth & (doubt != Doubt.OUT_OF_CALLS)
+    if _splitting_is_cheap(problem):
+        return suited & ~tilts_failed
+    if problem.dim <= FEW_FEATURES:
+        return suited & ~(tilts_failed & (problem.calls_left >= FEWEST_FOR_SPLITTING))
+    return suited
+
+
+def _suits_splitting(problem: Problem, triaged: Triage, doubt: Tensor) -> Tensor:
+    suited = problem.calls_left >= FEWEST_FOR_SPLITTING
+    if problem.dim > LOW_DIMENSION:
+        # A chain that was merely hurried is not worth a hundred times the calls.
+        suited &= (doubt != Doubt.OUT_OF_CALLS) | triaged.warped
+    if problem.allowance is None:
+        return suited
+    if problem.dim > FEW_FEATURES:
+        # On a large, rough network it would take hours, which no budget is meant to allow.
+        suited &= triaged.warped | triaged.smooth
+    last_resort = (doubt == Doubt.NO_GRADIENT) | _splitting_is_cheap(problem)
+    return suited | (last_resort & ~triaged.warped)
+
+
+def _splitting_is_cheap(problem: Problem) -> bool:
+    """Return whether splitting can do with what the other inputs leave of a shared budget."""
     return problem.allowance is not None and problem.dim <= LOW_DIMENSION
 
 
-def _suits_splitting(problem: Problem, seen: Triage, doubt: Tensor) -> Tensor:
-    ample = problem.calls_left >= FEWEST_FOR_SPLITTING
-    # A chain that was merely hurried is not worth a hundred times the calls.
-    ample &= (doubt != Doubt.OUT_OF_CALLS) | seen.warped | (problem.dim <= LOW_DIMENSION)
-    if problem.allowance is None:
-        return ample
-    # On a large, rough network it would take hours, which no budget is meant to allow.
-    ample &= seen.warped | seen.smooth | (problem.dim <= FEW_FEATURES)
-    return ample | (~seen.warped & ((doubt == Doubt.NO_GRADIENT) | _is_cheap(problem)))
-
-
-class Step(NamedTuple):
-    """A method, and the inputs that it `suits`, given the doubts about them so far.
+class EscalationStep(NamedTuple):
+    """One method of the loop.
 
     Attributes:
+        suits: Marks the inputs that it suits, given the doubts about them so far.
+        fewest_calls: An input that has fewer left passes it by.
         inherits: Whether it gets what the other inputs have left of a shared budget.
     """
 
@@ -90,45 +120,58 @@ class Step(NamedTuple):
     inherits: bool = False
 
 
-CHAINS = Step(routing.chains, _suits_a_chain, FEWEST_CALLS, inherits=True)
-SPLITTING = Step(_last_splitting, _suits_splitting, FEWEST_CALLS, True)
+CHAINS = EscalationStep(routing.run_pulled_chains, _suits_a_chain, FEWEST_CALLS, inherits=True)
+SPLITTING = EscalationStep(_run_last_splitting, _suits_splitting, FEWEST_CALLS, inherits=True)
 STEPS = (
-    Step(routing.plain_draws, lambda _, x, doubt: x.often & ~x.smooth & ~x.warped),
-    Step(routing.tilts, lambda _, x, doubt: x.smooth),
-    Step(routing.tilts_by_order, lambda _, x, doubt: x.warped & x.aligned),
-    Step(routing.splitting_by_order, lambda _, x, doubt: x.warped, FEWEST_CALLS),
+    EscalationStep(routing.run_plain_draws, _suits_plain_draws),
+    EscalationStep(routing.run_tilts, _suits_tilts),
+    EscalationStep(routing.run_tilts_by_order, _suits_tilts_by_order),
+    EscalationStep(routing.run_splitting_by_order, _suits_splitting_by_order, FEWEST_CALLS),
     CHAINS,
     SPLITTING,
 )
 
 
-def escalate(problem: Problem, steps: Sequence[Step] = STEPS) -> Outcome:
-    def loop(part: Problem) -> Outcome:
-        if (seen := routing.triage(part, probed=len(steps) > 1)) is None:
-            return plain_look(part, Doubt.OUT_OF_CALLS)
-        outcome, chained = Outcome.unknown(part), part.full(0.0)
-        for step in steps:
-            if not len(
-                rows := where_true(~outcome.trusted & step.suits(part, seen, outcome.doubt))
-            ):
-                continue
-            own = handed(part, rows, part.shared_calls_left) if step.inherits else part.take(rows)
-            if len(paid := where_true(own.calls_left >= step.fewest_calls)):
-                rows, own = rows[paid], own.take(paid)
-                if step is SPLITTING:
-                    announce(own, REASONS[Doubt(int(outcome.doubt[rows[0]]))])
-                take_the_better(outcome, rows, step.run(own, seen.take(rows)))
-                chained[rows] += step is CHAINS
-        return outcome.note(chained=chained, warped=seen.warped)
+def escalate(problem: Problem, steps: Sequence[EscalationStep] = STEPS) -> Outcome:
+    """Take each input through the `steps` that suit it, until its result is trusted."""
+    return in_groups(problem, _LATENTS_HELD, lambda rows: _escalate(problem.take(rows), steps))
 
-    return in_groups(problem, _LATENTS_HELD, lambda rows: loop(problem.take(rows)))
+
+def _escalate(problem: Problem, steps: Sequence[EscalationStep]) -> Outcome:
+    """Run the loop on one group of inputs that fit in memory together."""
+    # Gradients are only worth their calls where there is a choice of methods.
+    triaged = routing.triage(problem, probed=len(steps) > 1)
+    if triaged is None:
+        return plain_look(problem, Doubt.OUT_OF_CALLS)
+    outcome = Outcome.unknown(problem)
+    chained = problem.full(0.0)
+    for step in steps:
+        rows = where_true(~outcome.trusted & step.suits(problem, triaged, outcome.doubt))
+        if not len(rows):
+            continue
+        if step.inherits:
+            suited = handed(problem, rows, problem.shared_calls_left)
+        else:
+            suited = problem.take(rows)
+        can_pay = where_true(suited.calls_left >= step.fewest_calls)
+        if not len(can_pay):
+            continue
+
+        rows = rows[can_pay]
+        suited = suited.take(can_pay)
+        if step is SPLITTING:
+            announce_splitting(suited, cause=REASONS[Doubt(int(outcome.doubt[rows[0]]))])
+        take_the_better(outcome, rows, step.run(suited, triaged.take(rows)))
+        if step is CHAINS:
+            chained[rows] += 1
+    return outcome.note(chained=chained, warped=triaged.warped)
 
 
 def take_the_better(outcome: Outcome, rows: Tensor, new: Outcome) -> None:
     """Put a later method's results in place of the flagged ones at `rows`."""
     old = outcome.take(rows)
     # Broken methods err low, so a second answer far below the first one's interval is no comfort.
-    new.flag(new.log_upper < old.log_lower - 2, Doubt.CONTRADICTED)
+    new.flag(new.log_upper < old.log_lower - _CONTRADICTION, Doubt.CONTRADICTED)
     # Of two doubtful answers keep the higher, or the one that has seen a failure.
     keep_old = ~new.trusted & old.log_lower.isfinite()
     keep_old &= (old.log_p > new.log_p) | new.log_lower.isinf()
@@ -136,8 +179,8 @@ def take_the_better(outcome: Outcome, rows: Tensor, new: Outcome) -> None:
     outcome.put(rows[better], new.take(better))
 
 
-def announce(problem: Problem, cause: str) -> None:
-    """Before splitting that no budget limits."""
+def announce_splitting(problem: Problem, cause: str) -> None:
+    """Tell the caller why splitting is about to start and what it may cost, if it has no budget."""
     if problem.allowance is None:
         calls = len(problem) * min(SPLITTING_CALLS, problem.common_calls_left)
         problem.runner.counter.on_fallback(cause, calls)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import torch
 from torch import Tensor
 
 from lightning_reliability.estimators.ams import AMS
@@ -12,7 +13,7 @@ from lightning_reliability.estimators.escalation import (
     FEWEST_FOR_SPLITTING,
     SPLITTING,
     STEPS,
-    announce,
+    announce_splitting,
     escalate,
     splitting,
     take_the_better,
@@ -28,41 +29,45 @@ from lightning_reliability.model.problem import Problem
 from lightning_reliability.scores.base import BuiltIn
 from lightning_reliability.tensors.rows import where_true
 
+# A quick run that would show a region which flat tilts have missed.
 _CROSS_CHECK = AMS(num_particles=512, quantile=0.1)
 # Close levels give under two thirds of the usual variance for the same calls.
 _FEW_PIXELS = AMS(num_particles=192, mcmc_steps=44, quantile=0.5)
+# The run that takes the place of bent tilts in few dimensions.
 _LOW_DIMENSION_SPLIT = AMS(num_particles=1024)
 # What a bent tilt may have missed, in nats, where the calls pay for no splitting.
 _UNCHECKED = 0.8
 # From this ln p on, plain draws reach every region that matters.
 _COMMON = -1.5
-# Plain draws from a model that no other method can be trusted on.
+# The most plain draws from a model on which no other method can be trusted.
 _DRAWS_OF_A_RANDOM_MODEL = 20_000
 
+# The causes that are named when costly splitting is announced.
 FEW_DIRECTIONS = "the score bends in a few directions only"
 FEW_DIMENSIONS = f"the noise has {LOW_DIMENSION} dimensions or fewer"
 
 
 def by_gradients(problem: Problem) -> Outcome:
-    """Plain sampling, tilts, a chain or splitting, as each input's first draws suggest."""
+    """Run plain sampling, tilts, a chain or splitting, as each input's first draws suggest."""
     outcome = escalate(problem)
     if problem.dim <= LOW_DIMENSION:
         outcome.log_upper += _UNCHECKED * outcome.bent
     if len(rows := where_true(_bent_in_few_directions(outcome, problem))):
-        announce(problem.take(rows), FEW_DIRECTIONS)
+        announce_splitting(problem.take(rows), FEW_DIRECTIONS)
         _prefer_splitting(outcome, problem, rows, AMS())
     return outcome
 
 
 def checked_tilts(problem: Problem) -> Outcome:
-    """In few dimensions a gradient easily leads past a narrow region, so splitting checks it."""
+    """Run tilts and check them by splitting, since a gradient easily leads past a narrow region."""
     outcome = run(AnnealedTilt(), problem)
     ample = problem.calls_left >= AMPLE_CALLS
-    bent = outcome.bent & _estimated(outcome, problem) & ample
-    if len(rows := where_true(outcome.trusted & ~bent)):
-        check, tilted = run(_CROSS_CHECK, problem.take(rows)), outcome.take(rows)
+    to_split = outcome.bent & _has_a_rare_value(outcome, problem) & ample
+    if len(rows := where_true(outcome.trusted & ~to_split)):
+        check = run(_CROSS_CHECK, problem.take(rows))
+        tilted = outcome.take(rows)
         outcome.put(rows, tilted.flag(check.log_lower > tilted.log_upper, Doubt.CONTRADICTED))
-    if len(rows := where_true(bent)):
+    if len(rows := where_true(to_split)):
         _prefer_splitting(outcome, problem, rows, _LOW_DIMENSION_SPLIT)
     outcome.log_upper += _UNCHECKED * (outcome.bent & ~ample)
     if len(rows := where_true(~outcome.trusted & (problem.calls_left >= FEWEST_FOR_SPLITTING))):
@@ -71,7 +76,7 @@ def checked_tilts(problem: Problem) -> Outcome:
 
 
 def few_changes(problem: Problem) -> Outcome:
-    """Strata by the number of changes, and splitting where failure takes more of them."""
+    """Sample in strata by the number of changes, and split where failure takes more of them."""
     outcome = by_number_of_changes(problem)
     if len(rows := where_true(~outcome.trusted & (problem.calls_left > 0))):
         take_the_better(outcome, rows, subset_simulation(problem.take(rows)))
@@ -79,7 +84,7 @@ def few_changes(problem: Problem) -> Outcome:
 
 
 def close_levels(problem: Problem) -> Outcome:
-    """Few pixels turn one by one, which no smooth gradient describes."""
+    """Run AMS with close levels, since no smooth gradient describes a few pixels that turn."""
     return run(_FEW_PIXELS, problem)
 
 
@@ -89,39 +94,48 @@ def without_fallback(problem: Problem) -> Outcome:
     outcome = plain_look(problem, Doubt.RANDOM_MODEL, draws)
     rows = where_true(outcome.diagnostics["hits"] == 0)
     if len(rows) and problem.runner.gradient_fault is None:
-        guess = escalate(problem.take(rows), [each for each in STEPS if each is not SPLITTING])
+        cheap_steps = [step for step in STEPS if step is not SPLITTING]
+        guess = escalate(problem.take(rows), cheap_steps)
         outcome.log_p[rows] = guess.log_p.minimum(outcome.log_p[rows])
     return outcome
 
 
 def _bent_in_few_directions(outcome: Outcome, problem: Problem) -> Tensor:
-    """A few variables among many bend a boundary as they do in low dimension."""
-    wanted = _estimated(outcome, problem) & (problem.calls_left >= AMPLE_CALLS)
+    """Mark the inputs whose boundary a few variables among many bend, as in low dimension."""
     # A network has few directions too where the noise turns few ReLUs, but tilts suit it.
-    owner = module_of(problem.runner.perturbed.model)
-    network = owner is not None and next(owner.parameters(), None) is not None
-    wanted &= not network and not isinstance(problem.runner.score, BuiltIn)
-    if len(rows := where_true(wanted)):
+    if _is_a_network(problem) or isinstance(problem.runner.score, BuiltIn):
+        return torch.zeros_like(outcome.bent)
+    bent = _has_a_rare_value(outcome, problem) & (problem.calls_left >= AMPLE_CALLS)
+    if len(rows := where_true(bent)):
         rank = gradient_rank(problem.take(rows))
-        wanted[rows] = (rank < RANK_GRADIENTS - 1) & ((rank > 1) | outcome.bent[rows])
-    return wanted
+        bent[rows] = (rank < RANK_GRADIENTS - 1) & ((rank > 1) | outcome.bent[rows])
+    return bent
 
 
-def _estimated(outcome: Outcome, problem: Problem) -> Tensor:
+def _is_a_network(problem: Problem) -> bool:
+    """Return whether the model is a module that has parameters."""
+    module = module_of(problem.runner.perturbed.model)
+    return module is not None and next(module.parameters(), None) is not None
+
+
+def _has_a_rare_value(outcome: Outcome, problem: Problem) -> Tensor:
+    """Mark the trusted results that lie above the floor, and below what plain draws reach."""
     return outcome.trusted & (outcome.log_p > problem.log_floor) & (outcome.log_p < _COMMON)
 
 
 def _prefer_splitting(outcome: Outcome, problem: Problem, rows: Tensor, method: AMS) -> None:
-    """Tilts miss the mass along a ridge, between close regions and behind a jump, and cannot tell.
+    """Run splitting on `rows`, and put its results in place of the tilts'.
 
+    Tilts miss the mass along a ridge, between close regions and behind a jump, and cannot tell.
     Splitting finds it. The tilt's result stands only where splitting fails or finds clearly less.
     """
-    split, tilted = run(method, problem.take(rows)), outcome.take(rows)
-    short = split.log_upper < tilted.log_lower
+    split = run(method, problem.take(rows))
+    tilted = outcome.take(rows)
+    found_less = split.log_upper < tilted.log_lower
     tilted.flag(~split.trusted & (split.log_lower > tilted.log_upper), Doubt.CONTRADICTED)
     outcome.put(rows, tilted)
     # Splitting has its own bad days, on scores that rise unevenly, so the interval spans both.
     split.log_lower = split.log_lower.minimum(tilted.log_lower)
     split.log_upper = split.log_upper.maximum(tilted.log_upper)
-    better = where_true(split.trusted & ~short)
+    better = where_true(split.trusted & ~found_less)
     outcome.put(rows[better], split.take(better))

@@ -1,14 +1,18 @@
-"""Look at each input, and say which of the methods that follow gradients suit it."""
+"""Say which of the methods that follow gradients suit each input, and run them on it.
+
+`triage` looks at the inputs. Each function that takes its result runs one method, and
+`estimators/escalation.py` puts those in order.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from lightning_reliability.methods.chain.plan import FEWEST_CALLS, run_chains
-from lightning_reliability.methods.chain.ranking import reranked
+from lightning_reliability.methods.chain.rivals import reranked
 from lightning_reliability.methods.gradient_free.subset import subset_simulation
 from lightning_reliability.methods.sampling.allowance import in_groups
 from lightning_reliability.methods.sampling.outcome import Doubt, Outcome
@@ -19,18 +23,24 @@ from lightning_reliability.methods.tilt.annealing import annealing_calls
 from lightning_reliability.methods.tilt.by_order import fit_by_order
 from lightning_reliability.methods.tilt.fit import fit_tilts
 from lightning_reliability.methods.tilt.precision import estimate_from_fit, sample_by_order
-from lightning_reliability.methods.tilt.roughness import probe
+from lightning_reliability.methods.tilt.roughness import Roughness, probe
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.tilts import tilts_exactly
 from lightning_reliability.tensors.rows import Rows, where_true
 
-# Below these calls an input, and these more for each mode, a fit would be cut short.
-_FEWEST_FOR_TILTS, _CALLS_A_MODE = 200, 18
+# A fit needs this many calls an input, and so many more for each mode, or it is cut short.
+_FEWEST_FOR_TILTS = 200
+_CALLS_A_MODE = 18
 # What the pilot and a fit usually take together.
 _USUAL_FIT = 200
-# The pilot, and plain sampling of inputs that often fail, take at most these shares of the calls.
-_PILOT_SHARE, _PLAIN_SHARE = 1 / 10, 1 / 5
-_FEWEST_DRAWS, _FIRST_PLAIN_DRAWS, _MOST_PLAIN_DRAWS = 8, 128, 500
+# The pilot takes at most this share of the calls, and is of no use with fewer draws than this.
+_PILOT_SHARE = 1 / 10
+_FEWEST_PILOT_DRAWS = 8
+# Plain sampling of an input that often fails starts with so many draws. It stops at the most
+# draws or at this share of the calls, which leaves the rest for another method.
+_FIRST_PLAIN_DRAWS = 128
+_MOST_PLAIN_DRAWS = 500
+_PLAIN_SHARE = 1 / 5
 # From this failing share of the pilot on, plain sampling beats a chain.
 _OFTEN = 0.12
 # Up to this many dimensions, gradients that disagree more often mean many separate regions than a
@@ -60,92 +70,127 @@ class Triage(Rows):
     aligned: Tensor
 
 
-def triage(problem: Problem, probed: bool = True) -> Triage | None:
-    """None where the calls would not pay for a chain as well."""
+def triage(problem: Problem, *, probed: bool = True) -> Triage | None:
+    """Look at each input. Return None if the calls would not pay for that and a chain.
+
+    Args:
+        probed: Whether to take gradients. Without them no input counts as smooth or warped.
+    """
     calls = problem.common_calls_left
-    if (draws := min(calls - FEWEST_CALLS, int(calls * _PILOT_SHARE))) < _FEWEST_DRAWS:
+    draws = min(calls - FEWEST_CALLS, int(calls * _PILOT_SHARE))
+    if draws < _FEWEST_PILOT_DRAWS:
         return None
-    pilot, ample = screen(problem, draws), calls >= tuning.USUAL_CALLS
-    often, few = pilot.failing_share >= _OFTEN, problem.dim <= FEW_FEATURES
-    seen = Triage(pilot, calls, often, *(torch.zeros_like(often) for _ in range(3)))
+    pilot = screen(problem, draws)
+    often = pilot.failing_share >= _OFTEN
+    smooth = torch.zeros_like(often)
+    warped = torch.zeros_like(often)
+    aligned = torch.zeros_like(often)
     # What a smoothed gradient leaves out makes a tilt's weights heavy-tailed, unseen by the fit.
     if problem.runner.smoothed or not probed:
-        return seen
-    seen.smooth = ~pilot.common & (few and ample)
+        return Triage(pilot, calls, often, smooth, warped, aligned)
+
+    ample = calls >= tuning.USUAL_CALLS
+    few_features = problem.dim <= FEW_FEATURES
+    if few_features and ample:
+        smooth = ~pilot.common
     rows = where_true(~pilot.common & (~often | ample))
     if calls >= _fewest_for_tilts(problem) and len(rows):
-        found = probe(problem.take(rows), pilot.take(rows))
-        pilot.straight[rows] = found.straight & ~seen.smooth[rows]
-        affordable = _tilts_afford(found.mismatch, found.depth, calls - _USUAL_FIT)
-        # On small or gentle networks a rival often overtakes, which only a fit of each one sees.
-        overtaking = (found.gentle | few) & _scant_tilts_do(problem)
-        seen.smooth[rows] |= ~found.rough & (affordable | overtaking)
+        roughness = probe(problem.take(rows), pilot.take(rows))
+        straight = pilot.straight.index_put((rows,), roughness.straight & ~smooth[rows])
+        pilot = replace(pilot, straight=straight)
+        smooth[rows] |= _suits_tilts(problem, roughness, calls)
         # In few dimensions, unrelated gradients mean separate regions, which tilts notice.
-        seen.warped[rows] = found.warped | (found.unrelated & (not few))
-        seen.aligned[rows] = found.aligned
-    seen.smooth &= ~seen.warped
-    return seen
+        warped[rows] = roughness.warped if few_features else roughness.warped | roughness.unrelated
+        aligned[rows] = roughness.aligned
+    return Triage(pilot, calls, often, smooth & ~warped, warped, aligned)
 
 
-def plain_draws(problem: Problem, seen: Triage) -> Outcome:
-    draws = min(int(seen.calls * _PLAIN_SHARE), _MOST_PLAIN_DRAWS)
-    return plain_until_enough(problem, _FIRST_PLAIN_DRAWS, draws)
+def run_plain_draws(problem: Problem, triaged: Triage) -> Outcome:
+    """Count the failures of inputs that often fail."""
+    most_draws = min(int(triaged.calls * _PLAIN_SHARE), _MOST_PLAIN_DRAWS)
+    return plain_until_enough(problem, _FIRST_PLAIN_DRAWS, most_draws)
 
 
-def tilts(problem: Problem, seen: Triage) -> Outcome:
-    def run(rows: slice) -> Outcome:
-        return _tilt(problem.take(rows), seen.pilot.take(rows))
+def run_tilts(problem: Problem, triaged: Triage) -> Outcome:
+    """Fit tilts to smooth scores, and sample or anneal from them."""
 
-    return in_groups(problem, tuning.LATENTS_HELD, run)
+    def run_group(rows: slice) -> Outcome:
+        return _fit_and_estimate(problem.take(rows), triaged.pilot.take(rows))
 
-
-def tilts_by_order(problem: Problem, seen: Triage) -> Outcome:
-    def run(rows: slice) -> Outcome:
-        part = problem.take(rows).limited_to(tuning.USUAL_CALLS)
-        fit = fit_by_order(part, seen.pilot.take(rows))
-        return sample_by_order(part, fit, tuning.USUAL_TOLERANCE)
-
-    return in_groups(problem, tuning.LATENTS_HELD, run)
+    return in_groups(problem, tuning.LATENTS_HELD, run_group)
 
 
-def splitting_by_order(problem: Problem, _: Triage) -> Outcome:
+def run_tilts_by_order(problem: Problem, triaged: Triage) -> Outcome:
+    """Walk tilts out to the boundary of warped scores, and sample from them."""
+
+    def run_group(rows: slice) -> Outcome:
+        group = problem.take(rows).limited_to(tuning.USUAL_CALLS)
+        fit = fit_by_order(group, triaged.pilot.take(rows))
+        return sample_by_order(group, fit, tuning.USUAL_TOLERANCE)
+
+    return in_groups(problem, tuning.LATENTS_HELD, run_group)
+
+
+def run_splitting_by_order(problem: Problem, triaged: Triage) -> Outcome:
+    """Run subset simulation on warped scores."""
     return subset_simulation(problem.limited_to(_MOST_FOR_SPLITTING), warped=True)
 
 
-def chains(problem: Problem, seen: Triage) -> Outcome:
-    pilot = reranked(problem, seen.pilot, problem.common_calls_left - FEWEST_CALLS)
-    return run_chains(problem, pilot, seen.calls)
+def run_pulled_chains(problem: Problem, triaged: Triage) -> Outcome:
+    """Rank the rivals again, and pull chains to the boundary."""
+    pilot = reranked(problem, triaged.pilot, problem.common_calls_left - FEWEST_CALLS)
+    return run_chains(problem, pilot, triaged.calls)
 
 
 def _fewest_for_tilts(problem: Problem) -> int:
+    """Return the fewest calls an input with which a fit is worth trying."""
     modes = min(max(problem.runner.modes, tuning.MODES_THAT_SHARE_STARTS), FEW_MODES)
-    # An inexact tilt is often given up after its fit, which must leave enough for a chain.
-    spare = 0 if tilts_exactly(problem.noise) else 2 * FEWEST_CALLS
-    return _FEWEST_FOR_TILTS + _CALLS_A_MODE * modes + spare
+    calls = _FEWEST_FOR_TILTS + _CALLS_A_MODE * modes
+    if not tilts_exactly(problem.noise):
+        # An inexact tilt is often given up after its fit, which must leave enough for a chain.
+        calls += 2 * FEWEST_CALLS
+    return calls
+
+
+def _suits_tilts(problem: Problem, roughness: Roughness, calls: int) -> Tensor:
+    """Mark the inputs whose gradients promise that tilts will do better than a chain."""
+    promising = _tilts_afford(roughness.mismatch, roughness.depth, calls - _USUAL_FIT)
+    if _scant_tilts_do(problem):
+        # On small or gentle networks a rival often overtakes, which only a fit of each one sees.
+        promising |= roughness.gentle | (problem.dim <= FEW_FEATURES)
+    return promising & ~roughness.rough
 
 
 def _scant_tilts_do(problem: Problem) -> bool:
-    """Whether few samples of a tilt beat a chain, which may follow the wrong rival."""
+    """Return whether few samples of a tilt beat a chain, which may follow the wrong rival."""
     return problem.runner.modes > 1 and tilts_exactly(problem.noise)
 
 
 def _tilts_afford(mismatch: Tensor, depth: Tensor, calls: Tensor | int) -> Tensor:
-    """Whether `calls`, after the fit, pay for enough samples or for two annealing runs."""
+    """Return whether `calls`, after the fit, pay for enough samples or for two annealing runs."""
     sampling = tuning.SAMPLES_A_DISTANCE * depth * (tuning.SAMPLING_GROWTH * mismatch).exp()
     annealing = (2 * annealing_calls(mismatch)).clamp(max=tuning.USUAL_CALLS / 2)
     return ((mismatch <= tuning.MOST_MISMATCH) & (sampling <= calls)) | (annealing <= calls)
 
 
-def _tilt(problem: Problem, pilot: Screening) -> Outcome:
-    """Estimate the inputs whose fit bears the choice out. The others are left out of calls."""
-    whole, problem = problem, problem.limited_to(tuning.USUAL_CALLS)
-    outcome, fit = Outcome.unknown(problem), fit_tilts(problem, pilot)
-    depth = (2 * fit.rate).sqrt() * (tuning.SCANT_SHARE if _scant_tilts_do(problem) else 1)
-    hopeless = ~fit.below_floor & ~_tilts_afford(fit.mixture.mean_mismatch, depth, whole.calls_left)
+def _fit_and_estimate(problem: Problem, pilot: Screening) -> Outcome:
+    """Estimate the inputs whose fit bears the choice of tilts out.
+
+    The others are flagged as out of calls, and keep the rest of their calls for a chain.
+    """
+    limited = problem.limited_to(tuning.USUAL_CALLS)
+    fit = fit_tilts(limited, pilot)
+    depth = (2 * fit.rate).sqrt()
+    if _scant_tilts_do(problem):
+        depth = depth * tuning.SCANT_SHARE
+    too_costly = ~_tilts_afford(fit.mixture.mean_mismatch, depth, problem.calls_left)
     # With too little left for a chain, a doubtful answer is better than none.
-    hopeless &= whole.calls_left >= 2 * FEWEST_CALLS
-    hopeless = (hopeless & (fit.doubt == Doubt.NONE)) | (fit.doubt == Doubt.OUT_OF_CALLS)
-    if len(rows := where_true(~hopeless)):
-        part = problem.take(rows)
-        outcome.put(rows, estimate_from_fit(part, fit.take(rows), tuning.USUAL_TOLERANCE))
+    chain_affordable = problem.calls_left >= 2 * FEWEST_CALLS
+    given_up = too_costly & chain_affordable & ~fit.below_floor & (fit.doubt == Doubt.NONE)
+    given_up |= fit.doubt == Doubt.OUT_OF_CALLS
+
+    outcome = Outcome.unknown(problem)
+    if len(rows := where_true(~given_up)):
+        estimated = estimate_from_fit(limited.take(rows), fit.take(rows), tuning.USUAL_TOLERANCE)
+        outcome.put(rows, estimated)
     return outcome

@@ -21,7 +21,7 @@ from known import (
     small_network,
     trusted,
 )
-from lightning_reliability.methods.chain.ranking import reranked
+from lightning_reliability.methods.chain.rivals import reranked
 from lightning_reliability.methods.sampling.outcome import Outcome
 from lightning_reliability.methods.sampling.screening import screen
 
@@ -112,14 +112,13 @@ def test_gradients_put_right_the_order_in_which_a_pilot_ranks_the_modes():
     class Ranking(lr.Auto):
         def _run(self, problem):
             pilot = screen(problem, 32)
-            leaders.extend(
-                each.distance.argmin(1) for each in (pilot, reranked(problem, pilot, 60))
-            )
+            leaders.append(pilot.distance.argmin(1))
+            leaders.append(reranked(problem, pilot, 60).distance.argmin(1))
             return Outcome.unknown(problem)
 
     betas, spreads = torch.tensor([8.0, 9.5, 9.5, 9.5]), torch.tensor([1.0, 0.7, 1.3, 2.0])
     estimate(lambda x: (x[:, :4] - betas) * spreads, 20, Ranking(), runs=400, batch_size=2**15)
-    before, after = (int((each != 0).sum()) for each in leaders)
+    before, after = (int((leader != 0).sum()) for leader in leaders)
     assert before > 60
     assert after < 10
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.methods.chain import tuning
-from lightning_reliability.methods.chain.spring import Chains, Spring, Tally, stage
+from lightning_reliability.methods.chain.spring import Chains, Spring, StageSums, stage
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.tensors.rows import Rows
 
@@ -26,7 +26,7 @@ class Signs(Rows):
 
     Attributes:
         shortfall: The part of ln p that is extrapolated beyond the chain; zero or less.
-        end_error: The standard error of that.
+        end_error: The standard error of that part.
         unexplained: The share of the score's changes that the gradients did not predict.
         heat: The variance that this adds to the energy in a step, over twice the squared angle.
         drift: The part of the heat that persists.
@@ -48,9 +48,10 @@ class Pull(Rows):
     """Chains at the boundary, and how they got there. Tensors are [rows] unless said otherwise.
 
     Attributes:
-        path: The springs [rows, stages + 1].
+        path: The springs, [rows, stages + 1].
+        steps: The steps of each stage.
         work: [rows, stages].
-        log_ends: ln p plus the work: what the two ends of the path contribute.
+        log_ends: ln p plus the work, which is what the two ends of the path contribute.
     """
 
     chains: Chains
@@ -62,13 +63,13 @@ class Pull(Rows):
 
     @property
     def log_p(self) -> Tensor:
-        """Unbiased for p, and so low for ln p."""
+        """The estimate from this way alone. It is unbiased for p, and so low for ln p."""
         return self.log_ends - self.work.sum(1)
 
 
 @dataclass
-class _Place:
-    """Where a chain is. For the density of s,
+class _LocalDensity:
+    """The density ρ of the score around the `level` that a chain has reached, taken as normal.
 
     ln ρ(level + x) = ln ρ(level) - force·x - x² / 2·spread².
     """
@@ -78,109 +79,162 @@ class _Place:
     spread: Tensor
 
     def log_tail(self, start: Tensor) -> Tensor:
-        """ln of the mass beyond `start`, over the density at `level`."""
+        """Return ln of the mass beyond `start`, over the density at `level`."""
         beta = self.force * self.spread
         log_scale = (self.spread * math.sqrt(2 * math.pi)).log() + beta.square() / 2
         return log_scale + torch.special.log_ndtr(-beta - (start - self.level) / self.spread)
 
 
-def pull(problem: Problem, plain: Tensor, steps: Tensor) -> Pull:
-    """Pull one chain a row in `steps` a stage, given its score on plain draws [rows, samples]."""
+def pull(problem: Problem, plain_scores: Tensor, steps: Tensor) -> Pull:
+    """Pull one chain a row to the boundary, in `steps` a stage.
+
+    Args:
+        plain_scores: The score that the chain follows, on plain draws; [rows, draws].
+    """
     order = steps.argsort(descending=True, stable=True)
-    return _pull(problem.take(order), plain[order].double(), steps[order]).take(order.argsort())
+    pulled = _pull_longest_first(problem.take(order), plain_scores[order].double(), steps[order])
+    return pulled.take(order.argsort())
 
 
 def release(problem: Problem, pulled: Pull, steps: Tensor) -> Tensor:
-    """The work [rows, stages] of taking the springs back to where they began."""
+    """Take the springs back to where they began, and return the work of that, [rows, stages]."""
     order = steps.argsort(descending=True, stable=True)
-    problem, pulled, counts = problem.take(order), pulled.take(order), steps[order].tolist()
+    problem = problem.take(order)
+    pulled = pulled.take(order)
+    step_counts = steps[order].tolist()
     springs = [
-        Spring(*pair) for pair in zip(pulled.path.center.T, pulled.path.width.T, strict=True)
+        Spring(center, width)
+        for center, width in zip(pulled.path.center.T, pulled.path.width.T, strict=True)
     ]
-    work = [
-        stage(_near_boundary(problem, at), pulled.chains, springs[at + 1], springs[at], counts).work
-        for at in reversed(range(tuning.STAGES))
-    ]
+    work = []
+    for number in reversed(range(tuning.STAGES)):
+        staged = _for_stage(problem, number)
+        sums = stage(staged, pulled.chains, springs[number + 1], springs[number], step_counts)
+        work.append(sums.work)
     return torch.stack(work[::-1], 1)[order.argsort()]
 
 
-def _near_boundary(problem: Problem, number: int) -> Problem:
-    """Only the last stage can meet a counterexample, so the others do not look."""
+def _for_stage(problem: Problem, number: int) -> Problem:
+    """Return a problem that looks for counterexamples only in the last stage, where they are."""
     return replace(problem, watch=number == tuning.STAGES - 1)
 
 
-def _pull(problem: Problem, plain: Tensor, steps: Tensor) -> Pull:
-    chains, counts = Chains.start(problem), steps.tolist()
-    spread = plain.std(1).clamp(min=_TINY)
+def _pull_longest_first(problem: Problem, plain_scores: Tensor, steps: Tensor) -> Pull:
+    """Pull chains whose `steps` do not rise. Each stage aims by what the last one measured."""
+    chains = Chains.start(problem)
+    step_counts = steps.tolist()
+    spread = plain_scores.std(1).clamp(min=_TINY)
     # By Poincaré's inequality the typical gradient is no shorter than the spread.
     slope = chains.gradient.norm(dim=-1)[:, 0].double().maximum(spread)
-    place = _Place(plain.mean(1), torch.zeros_like(spread), spread)
-    springs, tallies = [Spring(place.level, tuning.WIDTH * slope)], []
-    log_start = (-springs[0].energy(plain.T)).logsumexp(0) - math.log(plain.shape[1])
-    deepest = math.sqrt(2 * tuning.PAST_FLOOR * -problem.log_floor)
-    work, smoothness = torch.zeros_like(spread), spread / slope
+    smoothness = spread / slope
+    density = _LocalDensity(plain_scores.mean(1), force=torch.zeros_like(spread), spread=spread)
+    springs = [Spring(density.level, tuning.WIDTH * slope)]
+    log_start = (-springs[0].energy(plain_scores.T)).logsumexp(0) - math.log(plain_scores.shape[1])
+
+    stages: list[StageSums] = []
+    work = torch.zeros_like(spread)
     for number in range(tuning.STAGES):
-        room = (deepest - (2 * work).clamp(min=0).sqrt()).clamp(min=0) * place.spread
-        rise = torch.minimum(-place.level, room) / (tuning.STAGES - number)
-        width, force = tuning.WIDTH * slope, place.force + rise / place.spread.square()
-        springs.append(Spring(place.level + rise + force * width.square(), width))
-        tallies.append(
-            stage(_near_boundary(problem, number), chains, springs[-2], springs[-1], counts)
-        )
-        work, slope = work + tallies[-1].work, (tallies[-1].slope / steps).clamp(min=_TINY)
+        rise = _remaining_rise(density, work, problem.log_floor) / (tuning.STAGES - number)
+        springs.append(_spring_that_lifts(density, rise, width=tuning.WIDTH * slope))
+        sums = stage(_for_stage(problem, number), chains, springs[-2], springs[-1], step_counts)
+        stages.append(sums)
+
+        work = work + sums.work
+        slope = (sums.slope / steps).clamp(min=_TINY)
         if number == 0:
             smoothness = (spread / slope).clamp(max=1)
-        level = tallies[-1].score / steps + rise * (steps - 1) / steps / 2
-        place = _Place(level, springs[-1].force(level), _spread(tallies, smoothness * slope))
-    return _arrival(chains, springs, tallies, steps, place, log_start)
+        # The stage's mean score lies about half of its rise behind its end.
+        level = sums.score / steps + rise * (steps - 1) / steps / 2
+        density = _LocalDensity(
+            level, force=springs[-1].force(level), spread=_local_spread(stages, smoothness * slope)
+        )
 
-
-def _spread(tallies: list[Tally], expected: Tensor) -> Tensor:
-    """The local spread of s: from how the force grew of late, and from the gradient's length."""
-    if len(tallies) < 3:
-        return expected
-    now, then = tallies[-1], tallies[max(0, len(tallies) - 4)]
-    measured = (now.force - then.force) / (now.score - then.score) * expected.square()
-    measured = measured.nan_to_num(1.0).clamp(1 / tuning.CURVATURE_RANGE, tuning.CURVATURE_RANGE)
-    return expected / ((1 + 2 * measured) / 3).sqrt()
-
-
-def _arrival(
-    chains: Chains,
-    springs: list[Spring],
-    tallies: list[Tally],
-    steps: Tensor,
-    place: _Place,
-    log_start: Tensor,
-) -> Pull:
-    """Turn Z into the density at the chain, and that into a tail, as if s were normal there."""
-    last = springs[-1]
-    variance = 1 / (last.width**-2 + place.spread**-2)
-    log_density = last.energy(place.level) - (2 * math.pi * variance).log() / 2
-    log_tail = place.log_tail(torch.zeros_like(variance))
-    beyond = log_tail - place.log_tail(place.level)
-    # Within the spring's reach, an error in the level cancels to first order.
-    extrapolated = torch.minimum(beyond.abs(), place.level.square() / variance / 2)
-    late = tallies[tuning.STAGES // 2 :]
-    duration = len(late) * steps * 2 * tuning.ANGLE**2
-    steady = (sum(t.jolt for t in late) / (len(late) * steps)).square()
-    signs = Signs(
-        shortfall=beyond.clamp(max=0),
-        end_error=tuning.EXTRAPOLATION * extrapolated,
-        unexplained=sum(t.unexplained for t in tallies) / sum(t.change for t in tallies),  # type: ignore[arg-type]
-        heat=sum(t.heat for t in late) / duration,
-        drift=(sum(t.drift for t in late) - steady * (steps - 1) * len(late)) / duration,
-        softened=sum(t.softened for t in tallies[1:]) / (len(tallies[1:]) * steps),
-        flattening=(tallies[0].slope / tallies[-1].slope).log().nan_to_num(0.0, 0.0, 0.0),
-    )
+    end = _end_of_path(springs[-1], density)
     return Pull(
         chains=chains,
         path=Spring(
-            torch.stack([each.center for each in springs], 1),
-            torch.stack([each.width for each in springs], 1),
+            torch.stack([spring.center for spring in springs], 1),
+            torch.stack([spring.width for spring in springs], 1),
         ),
         steps=steps,
-        work=torch.stack([each.work for each in tallies], 1),
-        log_ends=log_start + log_density + log_tail,
-        signs=signs,
+        work=torch.stack([sums.work for sums in stages], 1),
+        log_ends=log_start + end.log_density + end.log_tail,
+        signs=_signs(stages, steps, end),
+    )
+
+
+def _remaining_rise(density: _LocalDensity, work: Tensor, log_floor: float) -> Tensor:
+    """Return how far the score has yet to rise: to zero, or until the `work` passes the floor."""
+    deepest = math.sqrt(2 * tuning.PAST_FLOOR * -log_floor)
+    depth = (2 * work).clamp(min=0).sqrt()
+    room = (deepest - depth).clamp(min=0) * density.spread
+    return torch.minimum(-density.level, room)
+
+
+def _spring_that_lifts(density: _LocalDensity, rise: Tensor, width: Tensor) -> Spring:
+    """Return the spring whose force balances the density's at `rise` above its level."""
+    force = density.force + rise / density.spread.square()
+    return Spring(density.level + rise + force * width.square(), width)
+
+
+def _local_spread(stages: list[StageSums], expected: Tensor) -> Tensor:
+    """Return the score's spread where the chain is.
+
+    It weighs the `expected` one, from the gradient's length, with how the force grew of late.
+    """
+    if len(stages) < 3:
+        return expected
+    latest = stages[-1]
+    earlier = stages[max(0, len(stages) - 4)]
+    curvature = (latest.force - earlier.force) / (latest.score - earlier.score) * expected.square()
+    curvature = curvature.nan_to_num(1.0).clamp(1 / tuning.CURVATURE_RANGE, tuning.CURVATURE_RANGE)
+    return expected / ((1 + 2 * curvature) / 3).sqrt()
+
+
+@dataclass
+class _PathEnd:
+    """What turns Z at the last spring into p, each [rows].
+
+    Attributes:
+        log_density: ln of the score's density at the chain, over Z.
+        log_tail: ln of p, over that density.
+        beyond: ln of p, over the mass beyond the chain.
+        extrapolated: The nats of `beyond` that rest on the score being normal.
+    """
+
+    log_density: Tensor
+    log_tail: Tensor
+    beyond: Tensor
+    extrapolated: Tensor
+
+
+def _end_of_path(spring: Spring, density: _LocalDensity) -> _PathEnd:
+    """Turn Z into the density at the chain, and that into a tail, as if s were normal there."""
+    variance = 1 / (spring.width**-2 + density.spread**-2)
+    log_tail = density.log_tail(torch.zeros_like(variance))
+    beyond = log_tail - density.log_tail(density.level)
+    return _PathEnd(
+        log_density=spring.energy(density.level) - (2 * math.pi * variance).log() / 2,
+        log_tail=log_tail,
+        beyond=beyond,
+        # Within the spring's reach, an error in the level cancels to first order.
+        extrapolated=torch.minimum(beyond.abs(), density.level.square() / variance / 2),
+    )
+
+
+def _signs(stages: list[StageSums], steps: Tensor, end: _PathEnd) -> Signs:
+    """Read the signs of error from the stages. Heat and drift are those of the later half."""
+    late = stages[tuning.STAGES // 2 :]
+    duration = len(late) * steps * 2 * tuning.ANGLE**2
+    mean_jolt = sum(sums.jolt for sums in late) / (len(late) * steps)
+    steady_drift = mean_jolt.square() * (steps - 1) * len(late)
+    unexplained = sum(sums.unexplained for sums in stages) / sum(sums.change for sums in stages)
+    return Signs(
+        shortfall=end.beyond.clamp(max=0),
+        end_error=tuning.EXTRAPOLATION * end.extrapolated,
+        unexplained=unexplained,  # type: ignore[arg-type]
+        heat=sum(sums.heat for sums in late) / duration,
+        drift=(sum(sums.drift for sums in late) - steady_drift) / duration,
+        softened=sum(sums.softened for sums in stages[1:]) / (len(stages[1:]) * steps),
+        flattening=(stages[0].slope / stages[-1].slope).log().nan_to_num(0.0, 0.0, 0.0),
     )

@@ -35,6 +35,7 @@ class Chains(Rows):
 
     @classmethod
     def start(cls, problem: Problem) -> Chains:
+        """Start each chain at a plain draw of the noise."""
         u = problem.draw(1)
         modes, score, gradient = problem.ascent(u)
         return cls(u, problem.draw(1), gradient, score, modes)
@@ -42,7 +43,7 @@ class Chains(Rows):
 
 @dataclass
 class Spring(Rows):
-    """The centre c and the width τ, float64."""
+    """A spring on the score, with its centre c and its width τ in float64."""
 
     center: Tensor
     width: Tensor
@@ -55,7 +56,7 @@ class Spring(Rows):
 
 
 @dataclass
-class Tally(Rows):
+class StageSums(Rows):
     """Sums over the steps of one stage, each [rows] and float64.
 
     Attributes:
@@ -82,15 +83,18 @@ class Tally(Rows):
     softened: Tensor
 
 
-def stage(problem: Problem, chains: Chains, start: Spring, end: Spring, steps: list[int]) -> Tally:
+def stage(
+    problem: Problem, chains: Chains, start: Spring, end: Spring, steps: list[int]
+) -> StageSums:
     """Move each spring from `start` to `end` in its own `steps`. `chains` follow in place.
 
     `steps` must not rise, so that the chains that are still moving are always the first ones.
     """
-    totals = problem.full(0.0, len(Tally.__dataclass_fields__))
-    length, done = torch.tensor(steps, device=totals.device)[:, None], 0
+    totals = problem.full(0.0, len(StageSums.__dataclass_fields__))
+    length = torch.tensor(steps, device=totals.device)[:, None]
+    done = 0
     for until in sorted(set(steps)):
-        rows = slice(0, sum(each >= until for each in steps))
+        rows = slice(0, sum(count >= until for count in steps))
         share = torch.arange(done, until + 1, device=totals.device).double() / length[rows]
         path = Spring(
             start.center[rows, None].lerp(end.center[rows, None], share),
@@ -100,19 +104,21 @@ def stage(problem: Problem, chains: Chains, start: Spring, end: Spring, steps: l
         chains.put(rows, moved)
         totals[rows] += sums
         done = until
-    return Tally(*totals.unbind(1))
+    return StageSums(*totals.unbind(1))
 
 
 def _follow(problem: Problem, chains: Chains, path: Spring) -> tuple[Chains, Tensor]:
-    """One step for each of the springs [rows, 1 + steps] after the first."""
+    """Take one step for each of the springs [rows, 1 + steps] after the first.
+
+    Returns the moved chains, and the fields of their `StageSums` as [rows, fields].
+    """
     u, momentum, gradient, score, modes = vars(chains).values()
-    cos, sin = math.cos(tuning.ANGLE), math.sin(tuning.ANGLE)
+    cos = math.cos(tuning.ANGLE)
+    sin = math.sin(tuning.ANGLE)
     kept = math.exp(-tuning.FRICTION * tuning.ANGLE)
-    before = Spring(path.center[:, :-1], path.width[:, :-1])
-    after = Spring(path.center[:, 1:], path.width[:, 1:])
-    centers = after.center.to(u.dtype)
+    centers = path.center[:, 1:].to(u.dtype)
     # Where the gradient spikes, the spring is widened so that the step stays stable.
-    stable = (after.width * (tuning.STIFFEST / tuning.ANGLE)).to(u.dtype)
+    stable = (path.width[:, 1:] * (tuning.STIFFEST / tuning.ANGLE)).to(u.dtype)
     # With the tangent in place of the angle, a steady force is balanced exactly.
     half_kick = math.tan(tuning.ANGLE / 2) * (tuning.STIFFEST / tuning.ANGLE) ** 2
 
@@ -120,7 +126,9 @@ def _follow(problem: Problem, chains: Chains, path: Spring) -> tuple[Chains, Ten
         slope = slopes[-1].maximum(stable[:, springs])
         return (centers[:, springs] - scores[-1]).div_(slope.square_())[..., None]
 
-    scores, slopes, predicted = [score], [gradient.norm(dim=-1)], []
+    scores = [score]
+    slopes = [gradient.norm(dim=-1)]
+    predicted = []
     pulls = forces(slice(0, 1))
     for step, fresh in enumerate(problem.draws(centers.shape[1])):
         momentum = (momentum * kept).add_(fresh, alpha=math.sqrt(1 - kept**2))
@@ -132,29 +140,46 @@ def _follow(problem: Problem, chains: Chains, path: Spring) -> tuple[Chains, Ten
         momentum.mul_(cos).sub_(u, alpha=sin)
         modes, score, new_gradient = problem.ascent(moved)
         predicted.append(torch.linalg.vecdot(gradient + new_gradient, moved - u))
-        u, gradient = moved, new_gradient
+        u = moved
+        gradient = new_gradient
         scores.append(score)
         slopes.append(gradient.norm(dim=-1))
-        # Those of this step's second half, and of the next one's first.
+        # These are the forces of this step's second half, and of the next one's first.
         pulls = forces(slice(step, step + 2))
         momentum.addcmul_(gradient, pulls[:, :1], value=half_kick)
 
-    trace = torch.cat(scores, 1).double()
-    old, new, change = trace[:, :-1], trace[:, 1:], trace.diff(dim=1)
-    surprise, force = change - torch.cat(predicted, 1) / 2, after.force(new)
+    sums = _sum_steps(
+        path,
+        scores=torch.cat(scores, 1).double(),
+        slopes=torch.cat(slopes[1:], 1).double(),
+        predicted_changes=torch.cat(predicted, 1) / 2,
+    )
+    return Chains(u, momentum, gradient, score, modes), sums
+
+
+def _sum_steps(path: Spring, scores: Tensor, slopes: Tensor, predicted_changes: Tensor) -> Tensor:
+    """Return the fields of `StageSums` as [rows, fields].
+
+    `path` and `scores` are [rows, 1 + steps], and the others [rows, steps].
+    """
+    before = Spring(path.center[:, :-1], path.width[:, :-1])
+    after = Spring(path.center[:, 1:], path.width[:, 1:])
+    old = scores[:, :-1]
+    new = scores[:, 1:]
+    change = scores.diff(dim=1)
+    surprise = change - predicted_changes
+    force = after.force(new)
     jolt = force * surprise
-    lengths = torch.cat(slopes[1:], 1).double()
-    tally = Tally(
+    by_step = StageSums(
         work=after.energy(old) - before.energy(old),
         score=new,
         force=force,
-        slope=lengths,
+        slope=slopes,
         change=change.square(),
         unexplained=surprise.square(),
         heat=jolt.square(),
         jolt=jolt,
         drift=jolt * pad(jolt[:, :-1], (1, 0)),
-        softened=(lengths * tuning.ANGLE > tuning.STIFFEST * after.width).double(),
+        softened=(slopes * tuning.ANGLE > tuning.STIFFEST * after.width).double(),
     )
-    sums = torch.stack(list(vars(tally).values()), 1).sum(2)
-    return Chains(u, momentum, gradient, score, modes), sums
+    return torch.stack(list(vars(by_step).values()), 1).sum(2)

@@ -16,6 +16,8 @@ from lightning_reliability.tensors.normal import dot, unit
 from lightning_reliability.tensors.rows import Rows
 
 _TINY = 1e-30
+# The roughness of gradients that have no mean to speak of.
+_ROUGHEST = 1e3
 # The rate of a mode that the gradient cannot move.
 STUCK_RATE = 1e9
 
@@ -25,8 +27,8 @@ class Candidates(Rows):
     """One candidate a row. Vectors are [rows, 1, dim] and the rest [rows, 1].
 
     Attributes:
-        direction: Of the running mean of the mode's gradient in t, over draws from the tilt.
-        length: Of that mean.
+        direction: The direction of the mode's mean gradient in t, over draws from the tilt.
+        length: The length of that mean.
         samples: How many gradients that mean is worth.
         roughness: Their variance over the square of their mean; zero for a linear score.
         center: The running mean of t, at which the score is linearised.
@@ -55,6 +57,8 @@ class Candidates(Rows):
 
     @classmethod
     def start(cls, mode: Tensor, theta: Tensor) -> Candidates:
+        """Return candidates at the tilts `theta` that have seen no gradient yet."""
+
         def zeros() -> Tensor:
             return torch.zeros_like(theta[..., 0])
 
@@ -85,7 +89,7 @@ class Candidates(Rows):
 
     @property
     def rate(self) -> Tensor:
-        """About -ln p; infinite for a mode that the gradient cannot move, unless it fails."""
+        """An estimate of -ln p. A mode with no gradient has `STUCK_RATE`, or zero if it fails."""
         stuck = self.length == 0
         return torch.where(stuck, (self.level < 0) * STUCK_RATE, self.tilt.rate)
 
@@ -96,9 +100,9 @@ class Candidates(Rows):
 
     @property
     def mismatch(self) -> Tensor:
-        return (
-            self.roughness * (self.tilt.strength * self.tilt.spread) ** 2 / tuning.GRADIENT_EXCESS
-        )
+        """The variance that the roughness adds to the log weights."""
+        depth = self.tilt.strength * self.tilt.spread
+        return self.roughness * depth**2 / tuning.GRADIENT_EXCESS
 
     @property
     def settled(self) -> Tensor:
@@ -109,7 +113,7 @@ class Candidates(Rows):
 
 
 def farthest_radius(log_floor: float) -> float:
-    """One standard deviation beyond where a tilt is below the floor."""
+    """Return the radius one standard deviation beyond where a tilt is below the floor."""
     return math.sqrt(2 * (tuning.FLOOR_NATS - log_floor)) + 1
 
 
@@ -124,25 +128,21 @@ def refine(
     moved = (old.change / (old.tilt.radius**2 + 1)).sqrt()
     kept = (1 - tuning.FORGETTING * moved).clamp(min=tuning.LEAST_KEPT)
     samples = old.samples * kept + count
-    share = count / samples
-    gradient = (old.direction * old.length[..., None]).lerp_(fresh, share[..., None])
-    recent = share.clamp(min=0.5)
-    center = old.center.lerp(t.mean(1, keepdim=True), recent[..., None])
-    level = old.level.lerp(score.mean(1, keepdim=True), recent)
+    fresh_share = count / samples
+    gradient = (old.direction * old.length[..., None]).lerp_(fresh, fresh_share[..., None])
+    recent_share = fresh_share.clamp(min=0.5)
+    center = old.center.lerp(t.mean(1, keepdim=True), recent_share[..., None])
+    level = old.level.lerp(score.mean(1, keepdim=True), recent_share)
 
     direction = unit(gradient)
     length = dot(direction, gradient)
-    size = length.clamp(min=_TINY)
-    boundary = dot(direction, center) - (level / size).clamp(-1e9, 1e9)
+    divisor = length.clamp(min=_TINY)
+    boundary = dot(direction, center) - (level / divisor).clamp(-1e9, 1e9)
     tilt = solve_tilt(family, direction, boundary, old.tilt.strength, radius, roughly=count == 1)
     roughness = old.roughness
     if count > 1:
-        scatter = gradients.sub_(fresh).div_(size[..., None]).square_()
-        measured = (scatter @ tilt.variance.mT).sum(1) / (count - 1) / tilt.spread**2
-        roughness = roughness.lerp(measured.nan_to_num(1e3).clamp(max=1e3), recent)
-    change = dot((tilt.theta - old.tilt.theta).square_(), tilt.variance)
-    log_weights = old.tilt.log_mgf - (t @ old.tilt.theta.mT)[..., 0]
-    log_weights.masked_fill_((score < 0) | (old.samples == 0), -math.inf)
+        deviations = gradients.sub_(fresh).div_(divisor[..., None])
+        roughness = roughness.lerp(_measured_roughness(deviations, tilt), recent_share)
     return Candidates(
         mode=old.mode,
         tilt=tilt,
@@ -152,30 +152,26 @@ def refine(
         roughness=roughness,
         center=center,
         level=level,
-        change=change,
+        change=dot((tilt.theta - old.tilt.theta).square_(), tilt.variance),
         drift=(tilt.rate - old.tilt.rate).abs().minimum(tilt.rate) * (old.samples > 0),
         overshot=(score >= 0).all(1, keepdim=True),
         passed=old.passed | (dot(fresh, old.direction) < 0),
-        log_evidence=old.log_evidence.maximum(log_weights.amax(1, keepdim=True)),
+        log_evidence=old.log_evidence.maximum(_largest_failing_log_weight(old, t, score)),
     )
 
 
-def likeness(candidates: Candidates, inputs: int) -> tuple[Tensor, Tensor]:
-    """For each pair of an input's candidates: the cosine of their gradients, and if they are one.
+def _measured_roughness(deviations: Tensor, tilt: Tilt) -> Tensor:
+    """Return the variance of gradients under the tilt, over the square of their mean.
 
-    Two are one when they share a mode and differ by no more than sampling explains. Both results
-    are [inputs, slots, slots]; the cosine is -inf between different modes.
+    `deviations` [rows, samples, dim] are in lengths of the mean gradient, and are overwritten.
     """
-    directions = candidates.direction.view(inputs, -1, candidates.direction.shape[-1])
-    mode, error, radius = (
-        values.view(inputs, -1, 1)
-        for values in (
-            candidates.mode,
-            candidates.roughness / candidates.samples.clamp(min=1),
-            candidates.tilt.radius,
-        )
-    )
-    cosine = (directions @ directions.mT).masked_fill(mode != mode.mT, -math.inf)
-    explained = (2 * (error + error.mT)).clamp(max=tuning.MOST_EXPLAINED)
-    harmless = tuning.HARMLESS / (radius**2 + 1)
-    return cosine, 2 - 2 * cosine < explained + harmless
+    variance = (deviations.square_() @ tilt.variance.mT).sum(1) / (deviations.shape[1] - 1)
+    return (variance / tilt.spread**2).nan_to_num(_ROUGHEST).clamp(max=_ROUGHEST)
+
+
+def _largest_failing_log_weight(candidates: Candidates, t: Tensor, score: Tensor) -> Tensor:
+    """Return the largest ln(noise / tilt) among the draws `t` that fail, or -inf; [rows, 1]."""
+    log_weights = candidates.tilt.log_mgf - (t @ candidates.tilt.theta.mT)[..., 0]
+    # A candidate that has only just started does not know its ψ(θ) yet.
+    log_weights.masked_fill_((score < 0) | (candidates.samples == 0), -math.inf)
+    return log_weights.amax(1, keepdim=True)

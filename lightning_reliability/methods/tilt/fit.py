@@ -11,25 +11,16 @@ from lightning_reliability.methods.sampling.outcome import Doubt
 from lightning_reliability.methods.sampling.screening import Screening
 from lightning_reliability.methods.tilt import tuning
 from lightning_reliability.methods.tilt.candidates import STUCK_RATE, farthest_radius
-from lightning_reliability.methods.tilt.doubts import gradient_explains, scattered
 from lightning_reliability.methods.tilt.memory import remember
 from lightning_reliability.methods.tilt.mixture import FEWEST_SAMPLES, Mixture
-from lightning_reliability.methods.tilt.pool import (
-    Pool,
-    first_candidates,
-    log_evidence,
-    merge_and_drop,
-    refine_rows,
-    slack,
-    to_mixture,
-)
+from lightning_reliability.methods.tilt.pool import Pool, slack
 from lightning_reliability.model.problem import Problem
-from lightning_reliability.noise.tilts import tilt_family
+from lightning_reliability.noise.tilts import Family, tilt_family
 from lightning_reliability.tensors.rows import Rows, even_slices, where_true
 
 
 @dataclass
-class Fit(Rows):
+class TiltFit(Rows):
     """The mixture, and for each input what the fit itself concludes.
 
     Attributes:
@@ -44,18 +35,21 @@ class Fit(Rows):
     doubt: Tensor
 
 
-def fit_tilts(problem: Problem, pilot: Screening) -> Fit:
+def fit_tilts(problem: Problem, pilot: Screening) -> TiltFit:
     """Fit each input's tilts. Beyond the fewest rounds, that takes at most half of the calls."""
-    fitting = _Fitting(problem, pilot, (problem.common_calls_left + pilot.calls) // 2)
-    for number in range(len(tuning.PAIRS)):
-        rows = fitting.affordable_candidates(number)
+    fitting = _Fitting(problem, pilot)
+    for round_number in range(len(tuning.PAIRS)):
+        rows = fitting.affordable_candidates(round_number)
         if not len(rows):
             break
-        fitting.refine(rows, number)
-        merge_and_drop(fitting.pool, number)
-        fitting.settle_floor(number)
-        fitting.retire_settled(number)
-    return fitting.result()
+        fitting.refine(rows, round_number)
+        fitting.pool.merge_duplicates()
+        fitting.pool.drop_negligible(round_number)
+        fitting.settle_floor(round_number)
+        fitting.retire_settled(round_number)
+    fit = fitting.result()
+    remember(problem, fit.mixture)
+    return fit
 
 
 class _Fitting:
@@ -69,9 +63,11 @@ class _Fitting:
         astray: Those whose tilts lie past the floor only after passing a summit of the score.
     """
 
-    def __init__(self, problem: Problem, pilot: Screening, budget: int) -> None:
-        self.problem, self.pilot, self.family = problem, pilot, tilt_family(problem.noise)
-        self.pool: Pool = first_candidates(problem, pilot, budget)
+    def __init__(self, problem: Problem, pilot: Screening) -> None:
+        self.problem = problem
+        self.pilot = pilot
+        self.family = tilt_family(problem.noise)
+        self.pool = Pool.start(problem, pilot, (problem.common_calls_left + pilot.calls) // 2)
         self.reserve = (problem.calls_left + pilot.calls) / 2
         self.active = self.pool.alive.clone()
         self.cut_short = torch.zeros_like(pilot.common)
@@ -79,49 +75,95 @@ class _Fitting:
         self.explained = torch.ones_like(pilot.common)
         self.astray = torch.zeros_like(pilot.common)
 
-    def affordable_candidates(self, number: int) -> Tensor:
-        cost = 2 * max(1, 2 * tuning.PAIRS[number]) * self.active.sum(1)
-        needed = number < tuning.FEWEST_ROUNDS
+    def affordable_candidates(self, round_number: int) -> Tensor:
+        """Return the active candidates of the inputs that can pay for the round.
+
+        The other inputs are marked as cut short if the round is one that every fit needs.
+        """
+        gradients = max(1, 2 * tuning.PAIRS[round_number])
+        cost = 2 * gradients * self.active.sum(1)
+        needed = round_number < tuning.FEWEST_ROUNDS
         reserve = self.reserve.clamp(max=FEWEST_SAMPLES) if needed else self.reserve
         affordable = self.problem.calls_left - cost >= reserve
-        self.cut_short |= ~affordable & needed
+        if needed:
+            self.cut_short |= ~affordable
         return where_true((self.active & affordable[:, None]).flatten())
 
-    def refine(self, rows: Tensor, number: int) -> None:
-        problem, pairs = self.problem, tuning.PAIRS[number]
-        farthest = farthest_radius(problem.log_floor)
-        radius = min([farthest, *tuning.REACH[number:]])
-        for tile in even_slices(len(rows), problem.runner.batch_size):
-            refine_rows(problem, self.family, self.pool, rows[tile], pairs, radius, farthest)
-        if number == 0:
-            self.explained = gradient_explains(self.family, self.pool, self.pilot)
+    def refine(self, rows: Tensor, round_number: int) -> None:
+        """Give the candidates `rows` their gradients of this round."""
+        pairs = tuning.PAIRS[round_number]
+        reach = min([farthest_radius(self.problem.log_floor), *tuning.REACH[round_number:]])
+        for tile in even_slices(len(rows), self.problem.runner.batch_size):
+            self.pool.refine(self.problem, self.family, rows[tile], pairs, reach)
+        if round_number == 0:
+            self.explained = _gradient_explains(self.family, self.pool, self.pilot)
 
-    def settle_floor(self, number: int) -> None:
-        """An input is below the floor when every rate says so and no failure contradicts them."""
-        pool, floor = self.pool, self.problem.log_floor
-        least = self.family.least_rate(pool.among_alive(pool.candidates.least_rate).amin(1))
-        beyond = least / (1 + slack(number)) > tuning.FLOOR_NATS - floor
-        overshot = (pool.table(pool.candidates.overshot) & pool.alive).any(1)
-        self.astray = beyond & (pool.table(pool.candidates.passed) & pool.alive).any(1)
-        contradicted = (log_evidence(pool, self.pilot) >= floor) | overshot | self.astray
-        believed = ~self.cut_short & (number + 1 >= tuning.FEWEST_ROUNDS)
+    def settle_floor(self, round_number: int) -> None:
+        """Put an input below the floor when every rate says so and no failure contradicts them."""
+        pool = self.pool
+        log_floor = self.problem.log_floor
+        least_rate = self.family.least_rate(pool.among_alive(pool.candidates.least_rate).amin(1))
+        beyond = least_rate / (1 + slack(round_number)) > tuning.FLOOR_NATS - log_floor
+        self.astray = beyond & pool.any_alive(pool.candidates.passed)
+        overshot = pool.any_alive(pool.candidates.overshot)
+        contradicted = (self._log_evidence() >= log_floor) | overshot | self.astray
+        believed = ~self.cut_short & (round_number + 1 >= tuning.FEWEST_ROUNDS)
         self.below_floor = beyond & believed & ~contradicted
 
-    def retire_settled(self, number: int) -> None:
+    def _log_evidence(self) -> Tensor:
+        """Return the largest log weight of any failure so far. A plain draw weighs one."""
+        from_tilts = self.pool.table(self.pool.candidates.log_evidence).amax(1)
+        return from_tilts.maximum((self.pilot.failing_share > 0).log())
+
+    def retire_settled(self, round_number: int) -> None:
+        """Leave active only the candidates that another round would improve."""
         pool = self.pool
-        waiting = ~pool.table(pool.candidates.settled) | (number < 1)
-        # A rate at the floor is only believed once the tilt has been seen from out there.
-        short = pool.table(pool.candidates.tilt.shortfall) > 1
-        waiting |= short & (number < len(tuning.REACH))
+        waiting = ~pool.table(pool.candidates.settled) | (round_number == 0)
+        if round_number < len(tuning.REACH):
+            # A rate at the floor is only believed once the tilt has been seen from out there.
+            waiting |= pool.table(pool.candidates.tilt.shortfall) > 1
         self.active = pool.alive & waiting & ~self.below_floor[:, None]
 
-    def result(self) -> Fit:
-        pool, common = self.pool, self.pilot.common
+    def result(self) -> TiltFit:
+        """Return the fit as it stands. Of several doubts, the one that is set last is reported."""
+        pool = self.pool
+        common = self.pilot.common
         rate = pool.among_alive(pool.candidates.rate).amin(1).double()
         doubt = torch.zeros_like(rate, dtype=torch.long)
-        doubt.masked_fill_(scattered(pool) | self.pilot.crowded, Doubt.SCATTERED)
+        doubt.masked_fill_(_is_scattered(pool) | self.pilot.crowded, Doubt.SCATTERED)
         doubt.masked_fill_((rate >= STUCK_RATE) | ~self.explained | self.astray, Doubt.NO_GRADIENT)
-        doubt.masked_fill_(self.cut_short, Doubt.OUT_OF_CALLS).masked_fill_(common, Doubt.NONE)
-        mixture = to_mixture(self.family, pool, common)
-        remember(self.problem, mixture)
-        return Fit(mixture, rate.masked_fill(common, 0), self.below_floor & ~common, doubt)
+        doubt.masked_fill_(self.cut_short, Doubt.OUT_OF_CALLS)
+        return TiltFit(
+            mixture=pool.to_mixture(self.family, common),
+            rate=rate.masked_fill(common, 0),
+            below_floor=self.below_floor & ~common,
+            doubt=doubt.masked_fill_(common, Doubt.NONE),
+        )
+
+
+def _gradient_explains(family: Family, pool: Pool, pilot: Screening) -> Tensor:
+    """Return whether the gradients are large enough to account for how the plain scores vary.
+
+    They are not where part of the model is detached or quantised, and a tilt would then stop far
+    short of failures that are there.
+    """
+    directions = pool.table(pool.candidates.direction)
+    variance = family.at_rest(directions[:, :1]).variance
+    spread_along = (directions.square() @ variance.mT)[..., 0].double().sqrt()
+    predicted = spread_along * pool.table(pool.candidates.length)
+    observed = pilot.spread.gather(1, pool.table(pool.candidates.mode)) * pool.alive
+    # The comparison is strict, so that a flat score is not taken for one that is explained.
+    return predicted.square().sum(1) > tuning.LEAST_EXPLAINED * observed.square().sum(1)
+
+
+def _is_scattered(pool: Pool) -> Tensor:
+    """Return whether one mode's starts led to so many regions that more were probably missed."""
+    starts = pool.starts * pool.alive
+    cosines = pool.cosines()
+    # Rough gradients never point quite the same way, even within one region.
+    allowance = (1 + pool.table(pool.candidates.roughness))[:, :, None].sqrt()
+    same_region = cosines * allowance > tuning.SAME_REGION
+    starts_in_region = (same_region * starts[:, None]).sum(-1).clamp(min=1)
+    same_mode = cosines.isfinite()
+    regions = (same_mode * (starts / starts_in_region)[:, None]).sum(-1)
+    return (regions > tuning.MOST_REGIONS).any(1)

@@ -18,7 +18,7 @@ from lightning_reliability.tensors.rows import Rows
 # Antithetic pairs that share one component, so that its parameters are gathered once for all.
 BLOCK = 8
 # What a fit must leave for sampling: one draw of the smallest size.
-FEWEST_SAMPLES = 2 * BLOCK * tuning.BLOCKS[1]
+FEWEST_SAMPLES = 2 * BLOCK * tuning.FEWEST_BLOCKS
 
 
 @dataclass
@@ -48,33 +48,34 @@ class Mixture(Rows):
 
     @property
     def mean_mismatch(self) -> Tensor:
+        """The mismatch of each input's tilts, weighted by their shares."""
         return (self.log_share.exp() * self.mismatch).sum(1)
 
     def log_ratios(self, t: Tensor) -> Tensor:
-        """ln(share·tilt / noise) of every tilt at t [inputs, samples, dim]."""
+        """Return ln(share·tilt / noise) of every tilt at t [inputs, samples, dim]."""
         return (t @ self.theta.mT).double() + (self.log_share - self.log_mgf)[:, None]
 
     def log_weights(self, t: Tensor) -> Tensor:
-        """ln(noise / mixture), [inputs, samples]."""
+        """Return ln(noise / mixture) at t, as [inputs, samples]."""
         return -self.log_ratios(t).logsumexp(-1)
 
 
 def sample_mixture(problem: Problem, mixture: Mixture, blocks: int) -> Tensor:
-    """Log weights [inputs, blocks·BLOCK], each the mean over an antithetic pair.
+    """Draw log weights [inputs, blocks·BLOCK], each the mean over an antithetic pair.
 
     A sample counts when any mode fails, so the estimate is unbiased whichever tilts were kept.
     """
 
-    def sample(part: Problem, _: slice, own: Mixture, components: Tensor) -> Tensor:
-        t = tilted_draws(part, own, components, BLOCK).flatten(1, 2)
-        return own.log_weights(t).masked_fill(part.scores(t) < 0, -math.inf)
+    def sample(part: Problem, _: slice, tilts: Mixture, components: Tensor) -> Tensor:
+        t = tilted_draws(part, tilts, components, BLOCK).flatten(1, 2)
+        return tilts.log_weights(t).masked_fill(part.scores(t) < 0, -math.inf)
 
     pairs = in_blocks(problem, mixture, blocks, sample).view(len(problem), blocks, 2, BLOCK)
     return (pairs.logsumexp(2) - math.log(2)).flatten(1)
 
 
 def tilted_draws(problem: Problem, mixture: Mixture, components: Tensor, pairs: int) -> Tensor:
-    """[inputs, blocks, 2·pairs, dim] from the tilts `components`, the mirror images last."""
+    """Draw [inputs, blocks, 2·pairs, dim] from the tilts `components`, mirror images last."""
     sampler = mixture.sampler.pick(components)
     return sampler.mirrored(problem.random, *components.shape, pairs, problem.dim)
 
@@ -85,13 +86,16 @@ def in_blocks(
     blocks: int,
     work: Callable[[Problem, slice, Mixture, Tensor], Tensor],
 ) -> Tensor:
-    """Give each block a tilt, and join `work` on as many rows and blocks as fill a model call."""
+    """Give each block a tilt, run `work` on pieces that fill a model call, and join the results.
+
+    `work` gets a piece's problem, its rows, their mixture, and the tilt of each of its blocks.
+    """
     problem = problem.with_noise(mixture.family.to_input)
     components = resample(mixture.log_share.exp(), blocks, problem.random)
-    step = max(1, min(blocks, problem.runner.batch_size // (2 * BLOCK)))
+    blocks_a_call = max(1, min(blocks, problem.runner.batch_size // (2 * BLOCK)))
     columns = []
-    for chosen in components.split(step, dim=1):
+    for chosen in components.split(blocks_a_call, dim=1):
         tiles = problem.tiles(2 * BLOCK * chosen.shape[1])
-        parts = [work(problem.take(at), at, mixture.take(at), chosen[at]) for at in tiles]
+        parts = [work(problem.take(rows), rows, mixture.take(rows), chosen[rows]) for rows in tiles]
         columns.append(torch.cat(parts))
     return torch.cat(columns, 1)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -12,8 +13,13 @@ from lightning_reliability.methods.sampling.outcome import Doubt, Outcome
 from lightning_reliability.methods.sampling.plain import plain_look
 from lightning_reliability.methods.sampling.weights import WeightSums
 from lightning_reliability.methods.tilt import tuning
-from lightning_reliability.methods.tilt.annealing import affordable_steps, anneal, annealing_calls
-from lightning_reliability.methods.tilt.fit import Fit
+from lightning_reliability.methods.tilt.annealing import (
+    affordable_steps,
+    anneal,
+    annealing_calls,
+    wanted_steps,
+)
+from lightning_reliability.methods.tilt.fit import TiltFit
 from lightning_reliability.methods.tilt.memory import forget
 from lightning_reliability.methods.tilt.mixture import BLOCK, Mixture, sample_mixture
 from lightning_reliability.methods.tilt.window import Window, sample_window
@@ -24,153 +30,221 @@ from lightning_reliability.tensors.rows import where_true
 _FLAT = 0.02
 
 
-def estimate_from_fit(problem: Problem, fit: Fit, tolerance: float) -> Outcome:
+def estimate_from_fit(problem: Problem, fit: TiltFit, tolerance: float) -> Outcome:
     """Estimate each input to `tolerance` decades, as far as its calls allow."""
-    outcome = Outcome.unknown(problem)
-    fit_calls = problem.runner.calls[problem.index]
-    blind = fit.doubt == Doubt.NO_GRADIENT
-    settled = fit.below_floor & ~blind
     goal = tolerance * math.log(10)
+    fit_calls = problem.runner.calls[problem.index]
+    mismatch = fit.mixture.mean_mismatch
+    blind = fit.doubt == Doubt.NO_GRADIENT
+    pending = ~blind & ~fit.below_floor
+    rough = pending & (mismatch > tuning.MOST_MISMATCH)
 
+    outcome = Outcome.unknown(problem)
     if len(rows := where_true(blind)):
         outcome.put(rows, plain_look(problem.take(rows), Doubt.NO_GRADIENT))
-    if len(rows := where_true(settled)):
-        floor = problem.full(problem.log_floor)
-        outcome.put(rows, Outcome.of(floor - 1, floor - math.inf, floor).take(rows))
-    rough = ~blind & ~settled & (fit.mixture.mean_mismatch > tuning.MOST_MISMATCH)
-    if len(rows := where_true(~blind & ~settled & ~rough)):
-        sampled, rough[rows] = _sample(problem.take(rows), fit.take(rows), goal)
+    if len(rows := where_true(fit.below_floor & ~blind)):
+        outcome.put(rows, _below_floor(problem).take(rows))
+    if len(rows := where_true(pending & ~rough)):
+        sampled, costly = _sample(problem.take(rows), fit.take(rows), goal)
         outcome.put(rows, sampled)
-    rough &= affordable_steps(problem.calls_left, tuning.PARTICLES) >= tuning.FEWEST_STEPS
-    if len(rows := where_true(rough)):
-        outcome.put(rows, _anneal(problem.take(rows), fit.take(rows), goal))
+        rough[rows] = costly
+    annealed = rough & (affordable_steps(problem.calls_left) >= tuning.FEWEST_STEPS)
+    if len(rows := where_true(annealed)):
+        outcome.put(rows, _anneal_until_narrow(problem.take(rows), fit.take(rows), goal))
 
-    outcome.doubt = torch.where((fit.doubt > 0) & ~blind, fit.doubt, outcome.doubt)
+    outcome.doubt = torch.where((fit.doubt != Doubt.NONE) & ~blind, fit.doubt, outcome.doubt)
     forget(problem, ~outcome.trusted)
     tilts = fit.mixture.log_share.isfinite().sum(1)
-    outcome.bent = (fit.mixture.mean_mismatch > _FLAT) | rough | (tilts > problem.runner.modes)
+    outcome.bent = (mismatch > _FLAT) | annealed | (tilts > problem.runner.modes)
     return outcome.note(
-        fit_calls=fit_calls,
-        tilts=tilts,
-        kl=fit.rate,
-        mismatch=fit.mixture.mean_mismatch,
-        annealed=rough,
+        fit_calls=fit_calls, tilts=tilts, kl=fit.rate, mismatch=mismatch, annealed=annealed
     )
 
 
-def sample_by_order(problem: Problem, fit: Fit, tolerance: float) -> Outcome:
-    """Sampling alone, which asks only whether a draw fails. Rough tilts are left out of calls."""
-    outcome, floor = Outcome.unknown(problem), problem.full(problem.log_floor)
+def sample_by_order(problem: Problem, fit: TiltFit, tolerance: float) -> Outcome:
+    """Estimate by sampling alone, which asks only whether a draw fails.
+
+    Inputs whose tilts are rough or doubtful are flagged as out of calls, for the next method.
+    """
+    outcome = Outcome.unknown(problem)
     rows = where_true(fit.below_floor)
-    outcome.put(rows, Outcome.of(floor - 1, floor - math.inf, floor).take(rows))
+    outcome.put(rows, _below_floor(problem).take(rows))
     even = fit.mixture.mean_mismatch <= tuning.MOST_MISMATCH
     if len(rows := where_true(even & ~fit.below_floor & (fit.doubt == Doubt.NONE))):
         goal = tolerance * math.log(10)
-        part = problem.take(rows), fit.mixture.take(rows)
-        outcome.put(rows, _until_narrow(*part, None, goal, may_anneal=False)[0])
+        sampled, _ = _sample_until_narrow(
+            problem.take(rows), fit.mixture.take(rows), goal, window=None, may_anneal=False
+        )
+        outcome.put(rows, sampled)
     return outcome
 
 
-def _sample(problem: Problem, fit: Fit, goal: float) -> tuple[Outcome, Tensor]:
-    """Near the boundary where that is sharp. Also returns who should anneal instead."""
-    outcome, costly = Outcome.unknown(problem), problem.zeros().bool()
+def _below_floor(problem: Problem) -> Outcome:
+    """Return the outcome that says of every input that it is below the floor."""
+    floor = problem.full(problem.log_floor)
+    return Outcome.of(floor - 1, floor - math.inf, floor)
+
+
+def _sample(problem: Problem, fit: TiltFit, goal: float) -> tuple[Outcome, Tensor]:
+    """Sample each input, through a window where its boundary is sharp.
+
+    The second result marks the inputs that should be annealed instead.
+    """
+    outcome = Outcome.unknown(problem)
+    costly = problem.zeros().bool()
     sharp = fit.mixture.mean_mismatch <= tuning.WINDOW_MISMATCH
     sharp &= problem.dim >= tuning.WINDOW_DIMENSION
-    for rows, near in ((where_true(sharp), True), (where_true(~sharp), False)):
-        if len(rows):
-            own = fit.take(rows)
-            window = Window.of(own) if near else None
-            sampled, costly[rows] = _until_narrow(problem.take(rows), own.mixture, window, goal)
+    for chosen, in_window in ((sharp, True), (~sharp, False)):
+        if len(rows := where_true(chosen)):
+            part = fit.take(rows)
+            window = Window.of(part) if in_window else None
+            sampled, costly[rows] = _sample_until_narrow(
+                problem.take(rows), part.mixture, goal, window=window, may_anneal=True
+            )
             outcome.put(rows, sampled)
     return outcome, costly
 
 
-def _until_narrow(
-    problem: Problem, mixture: Mixture, window: Window | None, goal: float, may_anneal: bool = True
+def _sample_until_narrow(
+    problem: Problem, mixture: Mixture, goal: float, *, window: Window | None, may_anneal: bool
 ) -> tuple[Outcome, Tensor]:
-    sums, rows = WeightSums.empty(problem), problem.positions()
-    blocks, fewest = tuning.BLOCKS if window is None else tuning.BLOCKS_IN_A_WINDOW
+    """Draw until half of each interval is `goal` nats, or the calls end.
+
+    The second result marks the inputs that were given up because annealing is cheaper.
+    """
+    if window is None:
+        blocks = tuning.FIRST_BLOCKS
+        fewest_blocks = tuning.FEWEST_BLOCKS
+    else:
+        blocks = tuning.FIRST_BLOCKS_IN_A_WINDOW
+        fewest_blocks = tuning.FEWEST_BLOCKS_IN_A_WINDOW
+    sums = WeightSums.empty(problem)
+    rows = problem.positions()
     costly = torch.zeros_like(rows, dtype=torch.bool)
     while True:
         affordable = problem.calls_left // (2 * BLOCK)
         rows = rows[affordable[rows] > 0]
         if not len(rows):
-            return _judged(sums, mixture, goal), costly
+            break
         blocks = min(blocks, int(affordable[rows].min()))
-        part = problem.take(rows), mixture.take(rows)
-        weights = (
-            sample_mixture(*part, blocks)
-            if window is None
-            else sample_window(*part, window.take(rows), blocks)
-        )
+        if window is None:
+            weights = sample_mixture(problem.take(rows), mixture.take(rows), blocks)
+        else:
+            weights = sample_window(
+                problem.take(rows), mixture.take(rows), window.take(rows), blocks
+            )
         sums.put(rows, sums.take(rows).add(weights))
 
-        size, half = sums.effective_size, sums.half_width
-        done = (half <= goal) | (sums.log_mean + 2 * half < problem.log_floor)
-        done &= ~sums.dominated
-        costly = (
-            ~done
-            & (sums.count >= tuning.PAIRS_THAT_SHOW_COST)
-            & (2 * sums.count > tuning.MOST_COST * size)
-        )
-        costly &= (problem.calls_left >= annealing_calls(mixture.mean_mismatch)) & may_anneal
+        half_width = sums.half_width
+        below_floor = sums.log_mean + 2 * half_width < problem.log_floor
+        done = ((half_width <= goal) | below_floor) & ~sums.dominated
+        if may_anneal:
+            costly = ~done & _annealing_is_cheaper(problem, mixture, sums)
         rows = where_true(~done & ~costly)
         if len(rows):
-            missing = sums.count * ((half / goal) ** 2 - 1) / BLOCK
-            blocks = int(
-                (missing.minimum(sums.count / BLOCK))[rows]
-                .quantile(tuning.TOPPED_UP)
-                .clamp(fewest, tuning.MOST_BLOCKS)
-            )
+            missing = _missing_blocks(sums.count[rows], half_width[rows], goal)
+            blocks = int(missing.clamp(fewest_blocks, tuning.MOST_BLOCKS))
 
-
-def _judged(sums: WeightSums, mixture: Mixture, goal: float) -> Outcome:
-    """Few samples will do where the fit expects even weights, if the upper end makes room."""
     outcome = sums.outcome()
-    # A run that the calls cut short has often not met its largest weights.
+    # A run that the calls cut short has often not met its largest weights. Few samples will still
+    # do where the fit expects even weights, if the upper end makes room.
     outcome.log_upper += (sums.half_width > goal) * mixture.mean_mismatch / 2
-    return outcome
+    return outcome, costly
 
 
-def _anneal(problem: Problem, fit: Fit, goal: float) -> Outcome:
-    """Repeat independent annealing runs, and average them by what each cost."""
+def _annealing_is_cheaper(problem: Problem, mixture: Mixture, sums: WeightSums) -> Tensor:
+    """Mark the inputs whose weights have proved uneven, and that can still pay for annealing."""
+    shown = sums.count >= tuning.PAIRS_THAT_SHOW_COST
+    uneven = 2 * sums.count > tuning.MOST_COST * sums.effective_size
+    return shown & uneven & (problem.calls_left >= annealing_calls(mixture.mean_mismatch))
+
+
+def _missing_blocks(pairs: Tensor, half_width: Tensor, goal: float) -> Tensor:
+    """Return the blocks that would finish most inputs, none of which may more than double."""
+    missing = pairs * ((half_width / goal) ** 2 - 1) / BLOCK
+    return missing.minimum(pairs / BLOCK).quantile(tuning.TOPPED_UP)
+
+
+@dataclass
+class _RunAverage:
+    """The mean of each input's annealing runs, weighted by their temperatures; each [inputs].
+
+    Attributes:
+        log_sum: ln of the sum of temperatures times p.
+        log_variance: ln of the variance of that sum.
+        temperatures: Those of all runs together.
+        longest: The temperatures of the longest run.
+    """
+
+    log_sum: Tensor
+    log_variance: Tensor
+    temperatures: Tensor
+    longest: Tensor
+
+    @classmethod
+    def empty(cls, problem: Problem) -> _RunAverage:
+        return cls(
+            log_sum=problem.full(-math.inf),
+            log_variance=problem.full(-math.inf),
+            temperatures=problem.full(0.0),
+            longest=problem.full(0.0),
+        )
+
+    def add(self, rows: Tensor, log_p: Tensor, variance: Tensor, steps: Tensor) -> None:
+        """Add one run of `steps` temperatures for each of the inputs `rows`."""
+        log_term = log_p + steps.log()
+        self.log_sum[rows] = self.log_sum[rows].logaddexp(log_term)
+        self.log_variance[rows] = self.log_variance[rows].logaddexp(2 * log_term + variance.log())
+        self.temperatures[rows] += steps
+        self.longest[rows] = self.longest[rows].maximum(steps)
+
+    @property
+    def log_p(self) -> Tensor:
+        return self.log_sum - self.temperatures.log()
+
+    @property
+    def variance(self) -> Tensor:
+        """The variance of `log_p`."""
+        return tuning.LINEAGE_INFLATION * (self.log_variance - 2 * self.log_sum).exp()
+
+
+def _anneal_until_narrow(problem: Problem, fit: TiltFit, goal: float) -> Outcome:
+    """Repeat independent annealing runs until half of each interval is `goal` nats.
+
+    Every input must be able to pay for one run.
+    """
     mismatch = fit.mixture.mean_mismatch
-    wanted = (tuning.FEWEST_STEPS + tuning.STEPS_A_MISMATCH * mismatch).ceil()
+    wanted = wanted_steps(mismatch).ceil()
     # A short run is enough to confirm an input that is probably below the floor.
-    first = torch.where(
-        fit.rate - tuning.NATS_A_MISMATCH * mismatch > -problem.log_floor,
-        (wanted * tuning.CONFIRMING_SHARE).ceil(),
-        wanted,
-    )
-    log_sum, log_variance = problem.full(-math.inf), problem.full(-math.inf)
-    total, longest = problem.full(0.0), problem.full(0.0)
-    pending = torch.ones_like(total, dtype=torch.bool)
+    probably_below = fit.rate - tuning.NATS_A_MISMATCH * mismatch > -problem.log_floor
+    first = torch.where(probably_below, (wanted * tuning.CONFIRMING_SHARE).ceil(), wanted)
+    runs = _RunAverage.empty(problem)
+    pending = torch.ones_like(runs.temperatures, dtype=torch.bool)
     while True:
-        affordable = affordable_steps(problem.calls_left, tuning.PARTICLES)
-        steps = torch.where(total > 0, wanted, first).clamp(min=tuning.FEWEST_STEPS)
-        steps = steps.minimum(affordable)
-        rows = where_true(pending & (steps >= tuning.FEWEST_STEPS) & (steps >= longest / 2))
+        steps = torch.where(runs.temperatures > 0, wanted, first).clamp(min=tuning.FEWEST_STEPS)
+        steps = steps.minimum(affordable_steps(problem.calls_left))
+        rows = where_true(pending & (steps >= tuning.FEWEST_STEPS) & (steps >= runs.longest / 2))
         if not len(rows):
             break
-        log_p, variance = anneal(
-            problem.take(rows), fit.mixture.take(rows), steps[rows], tuning.PARTICLES
-        )
-        term = log_p + steps[rows].log()
-        log_sum[rows] = log_sum[rows].logaddexp(term)
-        log_variance[rows] = log_variance[rows].logaddexp(2 * term + variance.log())
-        total[rows] += steps[rows]
-        longest[rows] = longest[rows].maximum(steps[rows])
-        variance = tuning.LINEAGE_INFLATION * (log_variance - 2 * log_sum).exp()
-        outcome = log_normal_outcome(log_sum - total.log(), variance, temperatures=total)
-        pending = ~((outcome.log_upper - outcome.log_lower) / 2 <= goal)
-        pending &= ~(outcome.log_upper + variance < problem.log_floor)
+        log_p, run_variance = anneal(problem.take(rows), fit.mixture.take(rows), steps[rows])
+        runs.add(rows, log_p, run_variance, steps[rows])
 
-    nothing = log_sum.isinf()
-    outcome.log_p.masked_fill_(nothing, 0.0)
-    outcome.flag(nothing, Doubt.NO_FAILURE)
+        variance = runs.variance
+        outcome = log_normal_outcome(runs.log_p, variance, temperatures=runs.temperatures)
+        narrow = (outcome.log_upper - outcome.log_lower) / 2 <= goal
+        below_floor = outcome.log_upper + variance < problem.log_floor
+        pending = ~narrow & ~below_floor
+    return _flag_annealed(outcome, runs, fit, problem.log_floor)
+
+
+def _flag_annealed(outcome: Outcome, runs: _RunAverage, fit: TiltFit, log_floor: float) -> Outcome:
+    """Flag the annealed results that cannot be trusted, and return the outcome."""
+    mismatch = fit.mixture.mean_mismatch
+    no_failure = runs.log_sum.isinf()
+    outcome.log_p.masked_fill_(no_failure, 0.0)
+    outcome.flag(no_failure, Doubt.NO_FAILURE)
     # If half of a tilt's draws fail, -ln p is at most twice its KL plus ln 4. Else the fit is off.
-    astray = -outcome.log_p > 2 * fit.rate + math.log(4)
-    outcome.flag(astray, Doubt.CONTRADICTED)
-    far_below = outcome.log_upper + mismatch < problem.log_floor
-    hurried = longest < tuning.LEAST_STEPS_A_MISMATCH * mismatch
-    return outcome.flag(((variance > 1) | hurried) & ~far_below, Doubt.FEW_SAMPLES)
+    outcome.flag(-outcome.log_p > 2 * fit.rate + math.log(4), Doubt.CONTRADICTED)
+    far_below = outcome.log_upper + mismatch < log_floor
+    hurried = runs.longest < tuning.LEAST_STEPS_A_MISMATCH * mismatch
+    return outcome.flag(((runs.variance > 1) | hurried) & ~far_below, Doubt.FEW_SAMPLES)

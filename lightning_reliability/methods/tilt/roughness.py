@@ -1,5 +1,8 @@
 """Tell from a few gradients, before any fit, how well a tilt would suit each input."""
 
+from __future__ import annotations
+
+import functools
 import math
 from dataclasses import dataclass, replace
 
@@ -8,15 +11,18 @@ from torch import Tensor
 
 from lightning_reliability.methods.sampling.screening import Screening
 from lightning_reliability.methods.tilt import tuning
-from lightning_reliability.methods.tilt.solver import tilt_at
+from lightning_reliability.methods.tilt.solver import draw_at
 from lightning_reliability.methods.tilt.steepening import steepest, toward_a_cliff
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.tilts import tilt_family
 from lightning_reliability.tensors.normal import unit
+from lightning_reliability.tensors.rows import Rows
 
-GRADIENTS = 4
-# Points on the way to the boundary, as shares of the distance.
+# The gradients at plain draws that are compared. Each costs every input two calls.
+_GRADIENTS = 4
+# The points that are tried on the way to the boundary, as shares of the distance.
 _ON_THE_WAY = (0.3, 0.6, 1.0)
+# The gradients from which `gradient_rank` counts directions, and so the most that it can find.
 RANK_GRADIENTS = 8
 # Eigenvalues below this are what rounding leaves of unit gradients.
 _ROUNDING = 1e-8
@@ -24,7 +30,7 @@ _ROUNDING = 1e-8
 
 @dataclass
 class Roughness:
-    """Each [inputs].
+    """What the gradients of each input's leading mode show, each [inputs].
 
     Attributes:
         rough: Whether no two gradients point the same way. Between a few smooth regions some do.
@@ -48,93 +54,156 @@ class Roughness:
     aligned: Tensor
 
 
+@dataclass
+class _Way(Rows):
+    """What a few points along the mean gradient show, each [inputs].
+
+    Attributes:
+        growth: The largest factor by which the gradient's length changes from that at plain draws.
+        span: The ratio of the longest gradient to the shortest, at plain draws and safe points.
+        crossing: The radius of the first point that fails; infinite if none does.
+        likest: The largest cosine between the gradients at two of the points.
+    """
+
+    growth: Tensor
+    span: Tensor
+    crossing: Tensor
+    likest: Tensor
+
+
+@dataclass
+class _GradientSurvey(Rows):
+    """What is measured of each input, before it is judged.
+
+    Attributes:
+        cosines: Between the gradients of each pair of plain draws, [inputs, pairs].
+        flat: Whether one of those gradients is zero.
+        one_steepening: Whether the longer ones exceed the shortest in one direction.
+        hidden_cliff: Whether failure is far nearer in that direction than it seems.
+    """
+
+    cosines: Tensor
+    flat: Tensor
+    one_steepening: Tensor
+    hidden_cliff: Tensor
+    way: _Way
+
+
 def probe(problem: Problem, pilot: Screening) -> Roughness:
-    """Compare the leading mode's gradients at independent draws."""
-    pairs = torch.triu_indices(GRADIENTS, GRADIENTS, 1, device=problem.index.device)
-    cosines, flats, ways, cliffs, planes = [], [], [], [], []
+    """Compare the leading mode's gradients at independent draws, and on the way to failure."""
     distance = pilot.distance.amin(1)
-    depth = distance.clamp(0, (-2 * problem.log_floor) ** 0.5)
-    for rows in problem.tiles(GRADIENTS):
-        part, t = _plain_draws(problem.take(rows), GRADIENTS)
-        raw = part.gradients(t, pilot.ranked[rows, :1])[1]
-        gradients = unit(raw)
-        ways.append(_on_the_way(problem.take(rows), pilot.ranked[rows, :1], raw, depth[rows]))
-        cliffs.append(_hides_a_cliff(problem.take(rows), pilot.take(rows), raw))
-        planes.append(steepest(raw)[1])
-        cosines.append((gradients @ gradients.mT)[:, pairs[0], pairs[1]])
-        flats.append((gradients == 0).all(2).any(1))
-    cosine = torch.cat(cosines).double()
-    likest = cosine.amax(1)
-    # A chain cannot cross a flat stretch, and the fit names that fault.
-    flat = torch.cat(flats)
-    growth, span, crossing, cosine_there = (torch.cat(x) for x in zip(*ways, strict=True))
-    # Gradients that differ in length by steepening in one direction are those of one warped plane.
-    stretched = torch.cat(planes) & (span > tuning.MOST_SPAN)
-    early = tuning.EARLY_CROSSING * crossing < distance
+    depth = distance.clamp(0, _floor_distance(problem))
+    surveys = [
+        _survey(problem.take(rows), pilot.take(rows), depth[rows])
+        for rows in problem.tiles(_GRADIENTS)
+    ]
+    survey = functools.reduce(_GradientSurvey.joined, surveys)
+    likest = survey.cosines.amax(1)
+    least_alike = survey.cosines.amin(1)
+    mean_cosine = survey.cosines.mean(1)
     # Between separate regions only the likest pair tells the roughness.
-    usual = torch.where(cosine.amin(1) > tuning.SMOOTH_COSINE, cosine.mean(1), likest)
-    mismatch = (1 / usual.clamp(min=1e-3) - 1) * depth.square() / tuning.GRADIENT_EXCESS
-    gentle = usual > tuning.GENTLE_COSINE
-    # On a rough plateau, the gradients of plain draws alone may differ that much.
-    growing = growth.where(gentle, growth.maximum(span)) > tuning.MOST_GROWTH
-    rough = (likest < tuning.SMOOTH_COSINE) & ~flat
+    usual_cosine = torch.where(least_alike > tuning.SMOOTH_COSINE, mean_cosine, likest)
+    mismatch = (1 / usual_cosine.clamp(min=1e-3) - 1) * depth.square() / tuning.GRADIENT_EXCESS
+    gentle = usual_cosine > tuning.GENTLE_COSINE
+    # A chain cannot cross a flat stretch, and the fit names that fault, so tilts get such inputs.
+    rough = (likest < tuning.SMOOTH_COSINE) & ~survey.flat
+    unrelated = rough & (mean_cosine < tuning.UNRELATED_COSINE)
     return Roughness(
-        rough,
-        gentle,
-        cosine.amin(1) > tuning.STRAIGHT_COSINE,
-        mismatch.masked_fill(flat, 0),
-        depth.masked_fill(flat, 0),
-        (growing | early | stretched | torch.cat(cliffs)) & ~flat,
-        rough & (cosine.mean(1) < tuning.UNRELATED_COSINE) & (distance < tuning.SPLITTING_REACH),
-        cosine_there.maximum(likest) > tuning.ALIGNED_COSINE,
+        rough=rough,
+        gentle=gentle,
+        straight=least_alike > tuning.STRAIGHT_COSINE,
+        mismatch=mismatch.masked_fill(survey.flat, 0),
+        depth=depth.masked_fill(survey.flat, 0),
+        warped=_is_warped(survey, gentle, distance) & ~survey.flat,
+        unrelated=unrelated & (distance < tuning.SPLITTING_REACH),
+        aligned=survey.way.likest.maximum(likest) > tuning.ALIGNED_COSINE,
+    )
+
+
+def _is_warped(survey: _GradientSurvey, gentle: Tensor, distance: Tensor) -> Tensor:
+    """Return whether any sign shows that the score's scale changes on the way to failure."""
+    way = survey.way
+    # On a rough plateau, the gradients of plain draws alone may differ that much.
+    growing = way.growth.where(gentle, way.growth.maximum(way.span)) > tuning.MOST_GROWTH
+    early = tuning.EARLY_CROSSING * way.crossing < distance
+    # Gradients that differ in length by steepening in one direction are those of one warped plane.
+    stretched = survey.one_steepening & (way.span > tuning.MOST_SPAN)
+    return growing | early | stretched | survey.hidden_cliff
+
+
+def _survey(problem: Problem, pilot: Screening, depth: Tensor) -> _GradientSurvey:
+    """Measure as many inputs as fill one model call."""
+    leader = pilot.ranked[:, :1]
+    tilted, t = _plain_draws(problem, _GRADIENTS)
+    _, gradients = tilted.gradients(t, leader)
+    way = _look_along_mean_gradient(problem, leader, gradients, depth)
+    hidden_cliff = _hides_a_cliff(problem, pilot, gradients)
+
+    directions = unit(gradients)
+    first, second = torch.triu_indices(_GRADIENTS, _GRADIENTS, 1, device=problem.index.device)
+    _, one_steepening = steepest(gradients)
+    return _GradientSurvey(
+        cosines=(directions @ directions.mT)[:, first, second].double(),
+        flat=(directions == 0).all(2).any(1),
+        one_steepening=one_steepening,
+        hidden_cliff=hidden_cliff,
+        way=way,
+    )
+
+
+def _look_along_mean_gradient(
+    problem: Problem, mode: Tensor, gradients: Tensor, depth: Tensor
+) -> _Way:
+    """Take a gradient at a few points on the way to `depth`, and compare them with `gradients`."""
+    family = tilt_family(problem.noise)
+    shares = gradients.new_tensor(_ON_THE_WAY)
+    radius = depth.to(shares.dtype).clamp(min=tuning.REACH[0])[:, None] * shares
+    direction = unit(unit(gradients).mean(1, keepdim=True))
+    t = draw_at(problem, family, direction.expand(-1, len(shares), -1), radius)
+    score, far_gradients = replace(problem, noise=family.to_input, watch=False).gradients(t, mode)
+
+    near_lengths = gradients.norm(dim=-1)
+    far_lengths = far_gradients.norm(dim=-1)
+    ratio = far_lengths / near_lengths.quantile(0.5, 1, keepdim=True, interpolation="lower")
+    # Beyond the boundary a network may well be flat, which does no harm.
+    shrinking = (1 / ratio).masked_fill((score >= 0) | (ratio == 0), 1)
+    safe_lengths = torch.cat([near_lengths, far_lengths.where(score < 0, near_lengths[:, :1])], 1)
+    cosines = unit(far_gradients) @ unit(far_gradients).mT
+    return _Way(
+        growth=ratio.maximum(shrinking).amax(1),
+        span=safe_lengths.amax(1) / safe_lengths.amin(1),
+        crossing=radius.masked_fill(score < 0, math.inf).amin(1).double(),
+        likest=cosines.triu(1).amax((1, 2)).double(),
     )
 
 
 def _hides_a_cliff(problem: Problem, pilot: Screening, gradients: Tensor) -> Tensor:
-    """Whether an input that seems below the floor fails far nearer, where its slope steepens."""
+    """Return whether an input that seems below the floor fails far nearer, where it steepens."""
     distance = pilot.distance.amin(1)
-    far = distance > (-2 * problem.log_floor) ** 0.5
-    _, radius = toward_a_cliff(
-        problem, tilt_family(problem.noise), pilot.ranked[:, :1], gradients, far
-    )
+    family = tilt_family(problem.noise)
+    seems_safe = distance > _floor_distance(problem)
+    _, radius = toward_a_cliff(problem, family, pilot.ranked[:, :1], gradients, seems_safe)
     return tuning.EARLY_CROSSING * radius[:, 0].clamp(min=tuning.REACH[0]) < distance
 
 
-def _on_the_way(
-    problem: Problem, mode: Tensor, gradients: Tensor, depth: Tensor
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Look along the mean gradient: by what factor its length changes, the ratio of the longest
-    gradient to the shortest, where it first fails, and the largest cosine between those there.
-    """
-    family, shares = tilt_family(problem.noise), gradients.new_tensor(_ON_THE_WAY)
-    radius = depth.to(shares.dtype).clamp(min=tuning.REACH[0])[:, None] * shares
-    direction = unit(unit(gradients).mean(1, keepdim=True))
-    theta = tilt_at(family, direction.expand(-1, len(shares), -1), radius).theta
-    t = family.sampler(theta)(problem.draw(len(shares))[:, :, None])[:, :, 0]
-    score, there = replace(problem.with_noise(family.to_input), watch=False).gradients(t, mode)
-    here = gradients.norm(dim=-1)
-    ratio = there.norm(dim=-1) / here.quantile(0.5, 1, keepdim=True, interpolation="lower")
-    lengths = torch.cat([here, there.norm(dim=-1).where(score < 0, here[:, :1])], 1)
-    # Beyond the boundary a network may well be flat, which does no harm.
-    shrinking = (1 / ratio).masked_fill((score >= 0) | (ratio == 0), 1)
-    cosine = (unit(there) @ unit(there).mT).triu(1).amax((1, 2))
-    span = lengths.amax(1) / lengths.amin(1)
-    crossing = radius.masked_fill(score < 0, math.inf).amin(1)
-    return ratio.maximum(shrinking).amax(1), span, crossing.double(), cosine.double()
+def _floor_distance(problem: Problem) -> float:
+    """Return about how many standard deviations away a failure is whose p is at the floor."""
+    return (-2 * problem.log_floor) ** 0.5
 
 
 def gradient_rank(problem: Problem) -> Tensor:
-    """In how many directions the leading mode's gradient varies, up to `RANK_GRADIENTS`."""
+    """Count the directions in which the leading mode's gradient varies, up to `RANK_GRADIENTS`."""
     ranks = []
     for rows in problem.tiles(RANK_GRADIENTS):
-        part, t = _plain_draws(problem.take(rows), RANK_GRADIENTS)
-        leader = part.mode_scores(t).mean(1).argmax(1, keepdim=True)
-        gradients = unit(part.gradients(t, leader)[1]).double()
-        ranks.append((torch.linalg.eigvalsh(gradients @ gradients.mT) > _ROUNDING).sum(1))
+        tilted, t = _plain_draws(problem.take(rows), RANK_GRADIENTS)
+        leader = tilted.mode_scores(t).mean(1).argmax(1, keepdim=True)
+        _, gradients = tilted.gradients(t, leader)
+        directions = unit(gradients).double()
+        ranks.append((torch.linalg.eigvalsh(directions @ directions.mT) > _ROUNDING).sum(1))
     return torch.cat(ranks)
 
 
 def _plain_draws(problem: Problem, count: int) -> tuple[Problem, Tensor]:
-    """The problem in the coordinates that are tilted, and plain draws of those."""
+    """Return the problem in the coordinates that are tilted, and `count` plain draws of those."""
     family = tilt_family(problem.noise)
     return problem.with_noise(family.to_input), family.untilted(problem.draw(count))

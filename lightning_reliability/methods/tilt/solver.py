@@ -7,19 +7,29 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.tilts import Family
 from lightning_reliability.tensors.normal import dot
 from lightning_reliability.tensors.rows import Rows
 
+# Newton's method stops after this many steps, whatever it has reached.
 _MOST_ITERATIONS = 8
-# One Newton step changes the strength by at most this factor, or by so many radii from zero.
-_BOLDEST_FACTOR, _BOLDEST_START = 4, 3
-# Below these radii a tilt's growth is that of the noise itself, and it may fall back to none.
-_FAINT, _VANISHING = 0.1, 0.3
-# How far, in standard deviations, a tilt may miss: always, and for each one that it falls short
-# anyway, up to the last number. More saves iterations, and makes the weights less even.
-_MISS, _MISS_IF_SHORT, _FAR_SHORT = 0.05, 0.2, 5
+# One Newton step changes the strength by at most this factor, plus this many radii.
+_BOLDEST_FACTOR = 4
+_BOLDEST_START = 3
+# Below this radius, a tilt grows with its strength as it does at zero.
+_FAINT = 0.1
+# Below this radius, a tilt may fall back to none at all.
+_VANISHING = 0.3
+# How far, in standard deviations, a tilt may miss the boundary. More saves iterations, and makes
+# the weights less even.
+_MISS = 0.05
+# How far it may miss where the direction is itself only a first guess.
 _ROUGH_MISS = 0.6
+# A tilt that stops short anyway may miss by this much more for each standard deviation of its
+# shortfall, up to `_FAR_SHORT` of them.
+_MISS_IF_SHORT = 0.2
+_FAR_SHORT = 5
 _TINY = 1e-30
 
 
@@ -46,7 +56,7 @@ class Tilt(Rows):
 
     @property
     def rate(self) -> Tensor:
-        """About -ln p. It is the KL divergence, extrapolated where the tilt stops short."""
+        """An estimate of -ln p: the KL divergence, extrapolated where the tilt stops short."""
         short = self.shortfall.clamp(0, 1e3)
         return self.radius**2 / 2 + (self.strength * self.spread + short / 2) * short
 
@@ -57,9 +67,10 @@ def solve_tilt(
     boundary: Tensor,
     strength: Tensor,
     radius: Tensor,
+    *,
     roughly: bool,
 ) -> Tilt:
-    """Newton's method for E[direction·t] = boundary, stopping short at `radius`.
+    """Solve E[direction·t] = boundary by Newton's method, stopping short at `radius`.
 
     Args:
         direction: Unit vectors [rows, 1, dim].
@@ -67,34 +78,51 @@ def solve_tilt(
         roughly: Whether the direction is itself only a first guess.
     """
     squares = direction.square()
+    miss = _ROUGH_MISS if roughly else _MISS
     for _ in range(_MOST_ITERATIONS):
         theta = (strength[..., None] * direction).clamp_(-family.limit, family.limit)
-        log_mgfs, mean, variance = (
-            family.moments(theta) if strength.any() else family.at_rest(theta)
+        moments = family.moments(theta) if strength.any() else family.at_rest(theta)
+        log_mgf = moments.log_mgf.sum(-1)
+        spread = dot(squares, moments.variance).clamp(min=_TINY).sqrt()
+        tilt = Tilt(
+            theta=theta,
+            variance=moments.variance,
+            log_mgf=log_mgf,
+            strength=strength,
+            spread=spread,
+            shortfall=(boundary - dot(direction, moments.mean)) / spread,
+            radius=(2 * (dot(theta, moments.mean) - log_mgf)).clamp(min=0).sqrt(),
         )
-        log_mgf = log_mgfs.sum(-1)
-        spread = dot(squares, variance).clamp(min=_TINY).sqrt()
-        reached = (2 * (dot(theta, mean) - log_mgf)).clamp(min=0).sqrt()
-        shortfall = (boundary - dot(direction, mean)) / spread
-        tilt = Tilt(theta, variance, log_mgf, strength, spread, shortfall, reached)
-        # d(radius) / d(strength) is strength·spread² / radius, and the spread at zero.
-        growth = torch.where(reached > _FAINT, strength * spread**2 / reached, spread)
-        step = torch.minimum(shortfall / spread, (radius - reached) / growth.clamp(min=_TINY))
-        most = (_BOLDEST_FACTOR * strength + _BOLDEST_START * radius).clamp(max=family.limit * 10)
-        wanted = torch.minimum((strength + step).maximum(strength / _BOLDEST_FACTOR), most)
-        wanted = wanted.masked_fill((step < -strength) & (reached < _VANISHING), 0.0)
+        strength = _next_strength(tilt, radius, family.limit)
         # Only a tilt that meets the boundary needs to be exact.
-        slack = (_ROUGH_MISS if roughly else _MISS) + _MISS_IF_SHORT * shortfall.clamp(
-            0, _FAR_SHORT
-        )
-        if ((wanted - strength).abs() * spread <= slack).all():
+        slack = miss + _MISS_IF_SHORT * tilt.shortfall.clamp(0, _FAR_SHORT)
+        if ((strength - tilt.strength).abs() * spread <= slack).all():
             break
-        strength = wanted
     return tilt
 
 
+def _next_strength(tilt: Tilt, radius: Tensor, limit: float) -> Tensor:
+    """Take one bounded Newton step toward the boundary or the `radius`, whichever is nearer."""
+    strength = tilt.strength
+    # d(radius) / d(strength) is strength·spread² / radius, and the spread at zero.
+    growth = torch.where(tilt.radius > _FAINT, strength * tilt.spread**2 / tilt.radius, tilt.spread)
+    to_radius = (radius - tilt.radius) / growth.clamp(min=_TINY)
+    step = torch.minimum(tilt.shortfall / tilt.spread, to_radius)
+    most = (_BOLDEST_FACTOR * strength + _BOLDEST_START * radius).clamp(max=limit * 10)
+    bounded = torch.minimum((strength + step).maximum(strength / _BOLDEST_FACTOR), most)
+    return bounded.masked_fill((step < -strength) & (tilt.radius < _VANISHING), 0.0)
+
+
 def tilt_at(family: Family, direction: Tensor, radius: Tensor) -> Tilt:
-    """The tilts along `direction` [rows, tilts, dim] that are about `radius` from the noise."""
-    spread = dot(direction.square(), family.at_rest(direction).variance)
-    strength = radius / spread.clamp(min=_TINY).sqrt()
-    return solve_tilt(family, direction, torch.full_like(radius, 1e9), strength, radius, True)
+    """Return the tilts along `direction` [rows, tilts, dim] that are about `radius` far out."""
+    variance = dot(direction.square(), family.at_rest(direction).variance)
+    strength = radius / variance.clamp(min=_TINY).sqrt()
+    out_of_reach = torch.full_like(radius, 1e9)
+    return solve_tilt(family, direction, out_of_reach, strength, radius, roughly=True)
+
+
+def draw_at(problem: Problem, family: Family, direction: Tensor, radius: Tensor) -> Tensor:
+    """Draw once from each of the tilts that `tilt_at` gives, as [rows, tilts, dim]."""
+    theta = tilt_at(family, direction, radius).theta
+    latents = problem.draw(theta.shape[1])
+    return family.sampler(theta)(latents[:, :, None])[:, :, 0]

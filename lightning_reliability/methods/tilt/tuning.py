@@ -91,7 +91,9 @@ MOST_REGIONS = 4.5
 
 # Blocks of the first draw and the fewest of a later one, and the most. Small ones overshoot the
 # tolerance less, and take more model calls.
-BLOCKS, MOST_BLOCKS = (16, 6), 512
+FIRST_BLOCKS = 16
+FEWEST_BLOCKS = 6
+MOST_BLOCKS = 512
 # Each later draw is sized to finish this share of the inputs.
 TOPPED_UP = 0.7
 # Above this variance of the log weights their tail is too heavy to trust their own spread.
@@ -111,7 +113,8 @@ MOST_COST, PAIRS_THAT_SHOW_COST = 120, 500
 # boundary is too blurred.
 WINDOW_DIMENSION, WINDOW_MISMATCH = 64, 0.5
 # What stands for BLOCKS near it.
-BLOCKS_IN_A_WINDOW = (6, 3)
+FIRST_BLOCKS_IN_A_WINDOW = 6
+FEWEST_BLOCKS_IN_A_WINDOW = 3
 # Each part doubles the mixtures to pick from, and so the chance that one lies near the boundary.
 MIRRORED_PARTS = 5
 # The window's width in nats, before the blur is added. A wider one is safer.
