@@ -13,45 +13,27 @@ from torch import Tensor
 from lightning_reliability.errors import check_count
 from lightning_reliability.estimators.base import Estimator
 from lightning_reliability.methods.sampling.levels import (
-    PATIENCE,
-    Ascent,
-    Population,
-    mixed_poorly,
+    FIRST_ANGLE,
+    OrderedParticles,
+    draw_particles,
     move_above,
-    start_population,
-    travel,
 )
 from lightning_reliability.methods.sampling.outcome import Outcome
+from lightning_reliability.methods.sampling.particle_checks import (
+    Ascent,
+    mixed_poorly,
+    relative_travel,
+)
+from lightning_reliability.methods.sampling.particle_loop import (
+    ParticleMethod,
+    StopReasons,
+    run_particles,
+)
 from lightning_reliability.model.problem import Problem
-from lightning_reliability.tensors.rows import Rows, blend, where_true
+from lightning_reliability.tensors.rows import Rows, blend
 
-
-def iterations_to_certify(p_critical: float, alpha: float, num_particles: int) -> int:
-    """The least m with P(Gamma(m) <= -N ln p_critical) <= alpha.
-
-    >>> iterations_to_certify(1e-10, 0.01, 2)
-    64
-    """
-    rate = -num_particles * math.log(p_critical)
-    low, high = 0, 1
-    while special.gammainc(high, rate) > alpha:
-        low, high = high, 2 * high
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (middle, high) if special.gammainc(middle, rate) > alpha else (low, middle)
-    return high
-
-
-@dataclass
-class _State(Rows):
-    problem: Problem
-    position: Tensor
-    population: Population
-    ascent: Ascent
-    angle: Tensor
-    renewals: Tensor
-    memory: Tensor
-    travel: Tensor
+# A step renews one particle in this many, so that a model call holds more than one of each input.
+_PARTICLES_A_RENEWAL = 8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,7 +46,7 @@ class LastParticle(Estimator):
 
     Args:
         num_particles: N.
-        mcmc_steps: Markov steps that make a clone into a fresh particle.
+        mcmc_steps: t, the Markov steps that make a clone into a fresh particle.
     """
 
     num_particles: int = 128
@@ -81,34 +63,22 @@ class LastParticle(Estimator):
         return self.num_particles
 
     def _most_renewals(self, problem: Problem) -> int:
-        """The count that puts an input below the floor."""
+        """Return the number of renewals that puts an input below the floor."""
         return math.floor(problem.log_floor / math.log1p(-1 / self.num_particles)) + 1
 
     def _run(self, problem: Problem) -> Outcome:
-        outcome, size = Outcome.unknown(problem), self.num_particles
-        if problem.common_calls_left < size:
-            return outcome
-        together, most = max(1, size // 8), self._most_renewals(problem)
-        problem, population = start_population(problem, size)
-        zeros, angle = problem.full(0.0), problem.zeros() + 0.8
-        ascent = Ascent.start(problem)
-        state = _State(problem, problem.positions(), population, ascent, angle, zeros, zeros, zeros)
-        while True:
-            done = (state.population.score >= 0).all(1) | (state.renewals >= most)
-            done |= state.ascent.flat_for > PATIENCE
-            done |= state.problem.calls_left < together * self.mcmc_steps
-            finished = where_true(done)
-            if len(finished):
-                outcome.put(state.position[finished], _conclude(state.take(finished), most))
-                state = state.take(where_true(~done))
-            if not len(state.problem):
-                return outcome
-            state = _renew(state, together, self.mcmc_steps)
+        if problem.common_calls_left < self.num_particles:
+            return Outcome.unknown(problem)
+        method = _Renewal(self.num_particles, self.mcmc_steps, self._most_renewals(problem))
+        return run_particles(method, problem)
 
 
 @dataclass(frozen=True, kw_only=True)
 class LastParticleTest(LastParticle):
-    """Stops at the count that rejects p >= the floor at level `alpha`."""
+    """A test that stops at the count of renewals that rejects p >= the floor at level `alpha`.
+
+    The floor is the paper's critical probability p_c, and the diagnostic `certified` is its Cert.
+    """
 
     alpha: float = 0.01
 
@@ -118,59 +88,216 @@ class LastParticleTest(LastParticle):
     def _run(self, problem: Problem) -> Outcome:
         outcome = super()._run(problem)
         # The estimate alone can fall below the floor before the count is reached.
-        rejected = outcome.diagnostics.get("renewals", problem.full(0)) >= self._most_renewals(
-            problem
+        renewals = outcome.diagnostics.get("renewals", problem.full(0))
+        rejected = renewals >= self._most_renewals(problem)
+        cannot_fail = outcome.log_p.isinf()
+        return outcome.note(certified=outcome.trusted & (rejected | cannot_fail))
+
+
+def iterations_to_certify(p_critical: float, alpha: float, num_particles: int) -> int:
+    """Return the least m with P(Gamma(m) <= -N ln p_critical) <= alpha: the paper's Comp_m.
+
+    >>> iterations_to_certify(1e-10, 0.01, 2)
+    64
+    """
+    mean_renewals = -num_particles * math.log(p_critical)
+
+    def is_enough(iterations: int) -> bool:
+        return not special.gammainc(iterations, mean_renewals) > alpha
+
+    too_few = 0
+    enough = 1
+    while not is_enough(enough):
+        too_few = enough
+        enough *= 2
+    while enough - too_few > 1:
+        middle = (too_few + enough) // 2
+        if is_enough(middle):
+            enough = middle
+        else:
+            too_few = middle
+    return enough
+
+
+@dataclass(frozen=True)
+class _RenewalState(Rows):
+    """Where Last Particle stands after some renewals. `_Renewal` names the paper's symbols."""
+
+    problem: Problem
+    particles: OrderedParticles
+    renewals: Tensor
+    angle: Tensor
+    checks: _RenewalChecks
+
+
+@dataclass(frozen=True)
+class _Renewal(ParticleMethod[_RenewalState]):
+    """Algorithms 1 and 2 of Tit et al. (2021), whose line numbers the comments give.
+
+    The paper's symbols have these names here:
+
+        N   num_particles       x_i     particles.u         i*      lowest
+        t   mcmc_steps          h(x_i)  particles.score     L_k     level
+        m   most_renewals       k - 1   renewals            s       tan(angle)
+
+    We depart from the paper in these ways:
+
+    - A step renews the lowest eighth of the particles, each above its own level and from a parent
+      above that level. With fewer than 16 particles, that is the paper's one particle.
+    - Ties are broken at random, and a score of zero fails.
+    - The proposal's strength varies from one proposal to the next, around a value that follows the
+      rate of acceptance. With 16 particles or more, each mode's score is divided by its spread.
+    - The result has an interval and checks, and the test certifies no input that is flagged.
+    """
+
+    num_particles: int
+    mcmc_steps: int
+    most_renewals: int
+
+    @property
+    def renewed_at_once(self) -> int:
+        return max(1, self.num_particles // _PARTICLES_A_RENEWAL)
+
+    def start(self, problem: Problem) -> _RenewalState:
+        # Line 3: draw from the noise.
+        problem, particles = draw_particles(problem, self.num_particles)
+        return _RenewalState(
+            problem=problem,
+            particles=particles,
+            renewals=problem.full(0.0),
+            angle=problem.zeros() + FIRST_ANGLE,
+            checks=_RenewalChecks.start(problem),
         )
-        return outcome.note(certified=outcome.trusted & (rejected | outcome.log_p.isinf()))
+
+    def stop_reasons(self, state: _RenewalState) -> StopReasons:
+        # Lines 4 and 7: even the lowest particle fails, or the count has reached m.
+        arrived = (state.particles.score >= 0).all(1)
+        at_floor = state.renewals >= self.most_renewals
+        out_of_calls = state.problem.calls_left < self.renewed_at_once * self.mcmc_steps
+        return StopReasons(arrived, at_floor, gave_up=out_of_calls | state.checks.ascent.is_stalled)
+
+    def step(self, state: _RenewalState) -> _RenewalState:
+        problem = state.problem
+        particles = state.particles
+
+        # Lines 5 and 6: each of the lowest particles sets a level.
+        order = particles.order()
+        lowest = order[:, : self.renewed_at_once]
+        level = particles.level(lowest)
+
+        # Line 11, which is Algorithm 2: clone a particle above each level, and move it there.
+        parent_rank, parent_quantile = self._draw_parents(problem)
+        clones = particles.pick(order.gather(1, parent_rank))
+        fresh, angle = move_above(problem, clones, level, state.angle, self.mcmc_steps)
+
+        # Lines 11 and 12: replace the lowest particles, but for any that fail, and count them.
+        is_renewed = level.score < 0
+        _replace_in_place(particles, lowest, fresh, where=is_renewed)
+        renewals = state.renewals + is_renewed.sum(1)
+
+        checks = state.checks.after_renewals(
+            level.score[:, 0], renewals, is_renewed, parent_quantile, clones, fresh, particles
+        )
+        return _RenewalState(problem, particles, renewals, angle, checks)
+
+    def conclude(self, state: _RenewalState, reasons: StopReasons) -> Outcome:
+        # Line 9: each renewal has left 1 - 1/N of the probability.
+        log_p = state.renewals * math.log1p(-1 / self.num_particles)
+        return _checked_outcome(state, log_p, reasons)
+
+    def _draw_parents(self, problem: Problem) -> tuple[Tensor, Tensor]:
+        """Draw a parent for each of the lowest particles, uniformly from those above it.
+
+        Returns each parent's rank among all particles, and its quantile among those it was one of.
+        """
+        first_above = torch.arange(1, self.renewed_at_once + 1, device=problem.index.device)
+        num_above = self.num_particles - first_above
+        offsets = (problem.random.uniform(len(problem), self.renewed_at_once) * num_above).long()
+        rank = (first_above + offsets).clamp(max=self.num_particles - 1)
+        return rank, (offsets + 0.5) / num_above
 
 
-def _renew(state: _State, together: int, steps: int) -> _State:
-    problem, population = state.problem, state.population
-    size, order = population.score.shape[1], population.order()
-    lowest = order[:, :together]
-    level = population.level(lowest)
-    first_above = torch.arange(1, together + 1, device=order.device)
-    offsets = (problem.random.uniform(*lowest.shape) * (size - first_above)).long()
-    parent_rank = (first_above + offsets).clamp(max=size - 1)
-    clones = population.pick(order.gather(1, parent_rank))
-    moved, angle = move_above(problem, clones, level, state.angle, steps)
-
-    safe, old = level.score < 0, population.pick(lowest)
-    slots = (problem.positions()[:, None], lowest)
-    for name, values in vars(population).items():
-        values[slots] = blend(safe, getattr(moved, name), getattr(old, name))
-    renewals = state.renewals + safe.sum(1)
-    # How far a fresh particle's rank still follows its parent's; 1/12 is a uniform rank's variance.
-    rank = (population.score[:, None] < moved.score[..., None]).sum(-1) / size
-    echo = 12 * (rank - 0.5) * ((offsets + 0.5) / (size - first_above) - 0.5)
-    return _State(
-        problem=problem,
-        position=state.position,
-        population=population,
-        ascent=state.ascent.update(level.score[:, 0], population, -renewals / size),
-        angle=angle,
-        renewals=renewals,
-        memory=state.memory + (echo * safe).sum(1),
-        travel=state.travel.lerp(travel(clones, moved, population), together / size),
-    )
+def _replace_in_place(
+    particles: OrderedParticles, index: Tensor, fresh: OrderedParticles, *, where: Tensor
+) -> None:
+    """Overwrite the particles at `index` with `fresh` ones, which saves copying all the others."""
+    slots = (torch.arange(len(index), device=index.device)[:, None], index)
+    old = particles.pick(index)
+    particles.u[slots] = blend(where, fresh.u, old.u)
+    particles.score[slots] = blend(where, fresh.score, old.score)
+    particles.tiebreak[slots] = blend(where, fresh.tiebreak, old.tiebreak)
 
 
-def _conclude(state: _State, most: int) -> Outcome:
-    problem, population = state.problem, state.population
-    size, count = population.score.shape[1], state.renewals
-    arrived, at_floor = (population.score >= 0).all(1), count >= most
-    counts = count.cpu().numpy()
-    fewest = np.nan_to_num(special.gammaincinv(counts, 0.025))
-    largest = special.gammaincinv(counts + 1, 0.975)
-    log_upper, log_lower = (-torch.from_numpy(end).to(count) / size for end in (fewest, largest))
-    correlation = state.memory / count.clamp(min=size)
+@dataclass(frozen=True)
+class _RenewalChecks(Rows):
+    """What is recorded at each step for the doubts.
+
+    Attributes:
+        correlation_sum: The sum over the renewals of how far a fresh particle's rank followed its
+            parent's. Its mean is their correlation.
+        travel: A moving average of how far the clones moved, as `relative_travel` measures it.
+    """
+
+    ascent: Ascent
+    correlation_sum: Tensor
+    travel: Tensor
+
+    @classmethod
+    def start(cls, problem: Problem) -> _RenewalChecks:
+        zeros = problem.full(0.0)
+        return cls(Ascent.start(problem), correlation_sum=zeros, travel=zeros)
+
+    def after_renewals(
+        self,
+        level: Tensor,
+        renewals: Tensor,
+        is_renewed: Tensor,
+        parent_quantile: Tensor,
+        clones: OrderedParticles,
+        fresh: OrderedParticles,
+        particles: OrderedParticles,
+    ) -> _RenewalChecks:
+        """Record a step in which the `clones` became `fresh` ones and joined the `particles`."""
+        num_particles = particles.score.shape[1]
+        quantile = (particles.score[:, None] < fresh.score[..., None]).sum(-1) / num_particles
+        # A uniform quantile has the mean 1/2 and the variance 1/12.
+        correlation = 12 * (quantile - 0.5) * (parent_quantile - 0.5)
+        travel = relative_travel(clones.u, fresh.u, all_latents=particles.u)
+        return _RenewalChecks(
+            ascent=self.ascent.update(level, particles.score, -renewals / num_particles),
+            correlation_sum=self.correlation_sum + (correlation * is_renewed).sum(1),
+            travel=self.travel.lerp(travel, fresh.score.shape[1] / num_particles),
+        )
+
+
+def _poisson_interval(renewals: Tensor, num_particles: int) -> tuple[Tensor, Tensor]:
+    """Return the exact 95% interval of ln p, from a Poisson count whose mean is -N ln p."""
+    counts = renewals.cpu().numpy()
+    least_mean = np.nan_to_num(special.gammaincinv(counts, 0.025))
+    largest_mean = special.gammaincinv(counts + 1, 0.975)
+    log_lower = -torch.from_numpy(largest_mean).to(renewals) / num_particles
+    log_upper = -torch.from_numpy(least_mean).to(renewals) / num_particles
+    return log_lower, log_upper
+
+
+def _checked_outcome(state: _RenewalState, log_p: Tensor, reasons: StopReasons) -> Outcome:
+    """Give the estimate `log_p` its interval, its diagnostics and its doubts."""
+    problem = state.problem
+    checks = state.checks
+    num_particles = state.particles.score.shape[1]
+    log_lower, log_upper = _poisson_interval(state.renewals, num_particles)
+    correlation = checks.correlation_sum / state.renewals.clamp(min=num_particles)
     outcome = Outcome.of(
-        count * math.log1p(-1 / size),
-        log_lower.masked_fill(~arrived, -math.inf),
+        log_p,
+        log_lower.masked_fill(~reasons.arrived, -math.inf),
         log_upper,
-        renewals=count,
+        renewals=state.renewals,
         rank_correlation=correlation,
-        travel=state.travel,
+        travel=checks.travel,
     )
-    poor = mixed_poorly(problem, outcome.log_p, correlation, count, state.travel)
-    return state.ascent.settle(outcome, problem, population, ended=arrived | at_floor, poor=poor)
+    poorly_mixed = mixed_poorly(
+        problem, log_p=log_p, correlation=correlation, pairs=state.renewals, travel=checks.travel
+    )
+    return checks.ascent.settle(
+        outcome, problem, state.particles, answered=reasons.answered, poorly_mixed=poorly_mixed
+    )

@@ -11,14 +11,28 @@ from torch import Tensor
 from lightning_reliability.errors import check_count
 from lightning_reliability.estimators.ams import AMS
 from lightning_reliability.estimators.base import Estimator
-from lightning_reliability.methods.sampling.levels import Level, Population, move_above
+from lightning_reliability.methods.sampling.levels import Level, OrderedParticles, move_above
 from lightning_reliability.methods.sampling.outcome import Doubt, Outcome
-from lightning_reliability.methods.sampling.weights import WeightSums, resample
+from lightning_reliability.methods.sampling.particle_loop import as_inputs_stop
+from lightning_reliability.methods.sampling.weights import (
+    FEWEST_EFFECTIVE_SAMPLES,
+    WeightSums,
+    resample,
+)
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.tensors.rows import where_true
 
+# In each iteration a chain takes this many steps, and then has this many draws around it.
 _MOVES = 5
 _DRAWS = 4
+# The chains start inside the failure set, which is narrow, so their first angle is small.
+_FIRST_ANGLE = 0.3
+# A normal is as wide as the distance within which a chain has this many neighbours.
+_NEIGHBOURS = 3
+# The last of a chain's draws is this many times wider, to cover the tails.
+_WIDENING = 3
+# No normal is narrower than this, even where the chains coincide.
+_LEAST_WIDTH = 1e-6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,43 +62,65 @@ class PIMAIS(Estimator):
 
     def _run(self, problem: Problem) -> Outcome:
         outcome = Outcome.unknown(problem)
-        for rows, split, population in AMS()._finish(problem):
-            outcome.put(rows, split)
-            seeded = (population.score >= 0).any(1) & (split.log_upper >= problem.log_floor)
-            if len(kept := where_true(seeded & (split.doubt != Doubt.OUT_OF_CALLS))):
-                sampled = self._sample(problem.take(rows[kept]), population.take(kept))
-                sampled.flag(sampled.log_upper < split.log_lower[kept], Doubt.CONTRADICTED)
-                outcome.put(rows[kept], sampled)
+        splitting = AMS()._splitting(problem)
+        if splitting is None:
+            return outcome
+        for stopped in as_inputs_stop(splitting, problem):
+            split = stopped.outcome
+            particles = stopped.state.particles
+            outcome.put(stopped.rows, split)
+
+            has_starts = (particles.score >= 0).any(1)
+            above_floor = split.log_upper >= problem.log_floor
+            seeded = where_true(has_starts & above_floor & (split.doubt != Doubt.OUT_OF_CALLS))
+            if len(seeded):
+                rows = stopped.rows[seeded]
+                sampled = self._sample(problem.take(rows), particles.take(seeded))
+                sampled.flag(sampled.log_upper < split.log_lower[seeded], Doubt.CONTRADICTED)
+                outcome.put(rows, sampled)
         return outcome
 
-    def _sample(self, problem: Problem, population: Population) -> Outcome:
-        chains = population.pick(resample(population.score >= 0, self.num_chains, problem.random))
-        boundary, angle = Level(problem.zeros(1), problem.full(0.0, 1)), problem.zeros() + 0.3
+    def _sample(self, problem: Problem, particles: OrderedParticles) -> Outcome:
+        """Start chains at the particles that fail, and sample around the chains as they walk."""
+        chains = particles.pick(resample(particles.score >= 0, self.num_chains, problem.random))
+        boundary = Level(score=problem.zeros(1), tiebreak=problem.full(0.0, 1))
+        angle = problem.zeros() + _FIRST_ANGLE
         sums = WeightSums.empty(problem)
-        cost = self.num_chains * (_MOVES + _DRAWS)
-        for _ in range(min(self.iterations, problem.common_calls_left // cost)):
+        calls_an_iteration = self.num_chains * (_MOVES + _DRAWS)
+        for _ in range(min(self.iterations, problem.common_calls_left // calls_an_iteration)):
             chains, angle = move_above(problem, chains, boundary, angle, _MOVES)
-            sums = sums.add(_log_weights(problem, chains.u))
-        return sums.outcome(least_size=50)
+            sums = sums.add(_log_weights_around(problem, chains.u))
+        return sums.outcome(FEWEST_EFFECTIVE_SAMPLES)
 
 
-def _log_weights(problem: Problem, centers: Tensor) -> Tensor:
-    """Draws around each center, weighted by the density of the whole mixture."""
-    count, dim = centers.shape[1:]
-    # As wide as the gaps between neighbours. One draw in four is wider, to cover the tails.
-    gaps = torch.cdist(centers, centers).topk(min(4, count), largest=False).values[..., -1]
-    narrow = (gaps.mean(1) / math.sqrt(dim)).clamp(1e-6, 1)
-    widths = torch.stack([narrow] * (_DRAWS - 1) + [(3 * narrow).clamp(max=1)], 1)
-    noise = problem.draw(count * _DRAWS).unflatten(1, (count, _DRAWS))
-    u = (centers[:, :, None] + widths[:, None, :, None] * noise).flatten(1, 2)
-    squares = torch.cdist(u.double(), centers.double()).square()
-    parts = [
-        (-squares / (2 * width[:, None, None] ** 2)).logsumexp(-1)
-        + (math.log(share / count) - dim * width.log())[:, None]
-        for width, share in (
-            (widths[:, 0].double(), 1 - 1 / _DRAWS),
-            (widths[:, -1].double(), 1 / _DRAWS),
-        )
-    ]
-    log_weights = -u.double().square().sum(-1) / 2 - torch.logaddexp(*parts)
+def _log_weights_around(problem: Problem, centers: Tensor) -> Tensor:
+    """Draw around each center, and weigh the draws that fail by the whole mixture's density."""
+    num_centers = centers.shape[1]
+    narrow = _gap_between(centers)
+    wide = (_WIDENING * narrow).clamp(max=1)
+    widths = torch.stack([narrow] * (_DRAWS - 1) + [wide], 1)
+    offsets = problem.draw(num_centers * _DRAWS).unflatten(1, (num_centers, _DRAWS))
+    u = (centers[:, :, None] + widths[:, None, :, None] * offsets).flatten(1, 2)
+
+    squared_distances = torch.cdist(u.double(), centers.double()).square()
+
+    def log_density(width: Tensor, share: float) -> Tensor:
+        """Return ln of the part of the mixture that has this width and this share of the draws."""
+        log_kernels = (-squared_distances / (2 * width[:, None, None] ** 2)).logsumexp(-1)
+        log_factor = math.log(share / num_centers) - problem.dim * width.log()
+        return log_kernels + log_factor[:, None]
+
+    log_mixture = torch.logaddexp(
+        log_density(narrow.double(), share=1 - 1 / _DRAWS),
+        log_density(wide.double(), share=1 / _DRAWS),
+    )
+    log_weights = -u.double().square().sum(-1) / 2 - log_mixture
     return log_weights.masked_fill(problem.scores(u) < 0, -math.inf)
+
+
+def _gap_between(centers: Tensor) -> Tensor:
+    """Return the mean gap between neighbouring centers, by coordinate and at most 1; [inputs]."""
+    num_centers, dim = centers.shape[1:]
+    # The nearest center to each is itself.
+    nearest = torch.cdist(centers, centers).topk(min(_NEIGHBOURS + 1, num_centers), largest=False)
+    return (nearest.values[..., -1].mean(1) / math.sqrt(dim)).clamp(_LEAST_WIDTH, 1)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,48 +14,61 @@ from lightning_reliability.errors import check_between, check_choice, check_coun
 from lightning_reliability.estimators.base import Estimator
 from lightning_reliability.methods.sampling.genealogy import Genealogy, log_normal_outcome
 from lightning_reliability.methods.sampling.kernels import (
+    RANDOM_WALK_ACCEPTANCE,
     Particles,
     adapt_angle,
     hamiltonian,
     random_walk,
 )
-from lightning_reliability.methods.sampling.levels import LOW_DIMENSION, Ascent, start_population
+from lightning_reliability.methods.sampling.levels import LOW_DIMENSION, draw_particles
 from lightning_reliability.methods.sampling.outcome import Outcome
-from lightning_reliability.methods.sampling.weights import effective_size, resample
+from lightning_reliability.methods.sampling.particle_checks import Ascent
+from lightning_reliability.methods.sampling.particle_loop import (
+    ParticleMethod,
+    StopReasons,
+    run_particles,
+)
+from lightning_reliability.methods.sampling.weights import effective_size, resample, unseen_variance
 from lightning_reliability.model.problem import Problem
-from lightning_reliability.tensors.rows import Rows, where_true
-
-# Leapfrog steps a move (none is gradient-free), moves a temperature, and the acceptance sought.
-_KERNELS = {"hmc": (5, 4, 0.65), "mala": (1, 20, 0.57), "random-walk": (0, 40, 0.35)}
-_FAILING_SHARE = 0.3
-_MOST_TEMPERATURES = 2000
+from lightning_reliability.tensors.rows import Rows
 
 
-@dataclass
-class _State(Rows):
-    """The inputs that are still cooling.
+class _KernelSettings(NamedTuple):
+    """The settings that go with one choice of kernel.
 
     Attributes:
-        log_mass: ln of the mean of exp(β·potential) under the noise.
-        lag: The largest rise of β·potential during moves, which is near zero in equilibrium.
+        leaps: The leapfrog steps of a move. With none, it is a random walk and takes no gradient.
+        usual_moves: The moves of a temperature, unless the user sets them.
+        acceptance: The share of accepted moves that the angle adapts toward.
     """
 
-    problem: Problem
-    position: Tensor
-    particles: Particles
-    genealogy: Genealogy
-    ascent: Ascent
-    angle: Tensor
-    beta: Tensor
-    log_mass: Tensor
-    correlation: Tensor
-    lag: Tensor
-    temperatures: int = 0
+    leaps: int
+    usual_moves: int
+    acceptance: float
 
-    @property
-    def log_rarity(self) -> Tensor:
-        """-KL(particles‖noise): about ln of the probability of being where they are."""
-        return self.log_mass - self.beta * self.particles.potential.mean(1)
+
+_KERNELS = {
+    "hmc": _KernelSettings(leaps=5, usual_moves=4, acceptance=0.65),
+    "mala": _KernelSettings(leaps=1, usual_moves=20, acceptance=0.57),
+    "random-walk": _KernelSettings(leaps=0, usual_moves=40, acceptance=RANDOM_WALK_ACCEPTANCE),
+}
+# The cooling ends once this share of the particles fails, or after this many temperatures.
+_FAILING_SHARE = 0.3
+_MOST_TEMPERATURES = 2000
+# The particles' rarity only approximates ln p, so it must fall this far below the floor.
+_FLOOR_MARGIN = 2
+# The angle of a leap starts here, and the leaps of one move turn by at most the second number.
+_FIRST_ANGLE = 0.4
+_LONGEST_TRAJECTORY = 2.5
+# The bisection looks this many nats to either side of its first guess for the rise of β.
+_BISECTION_REACH = 12
+_BISECTIONS = 13
+# Systematic resampling merges fewer lineages than the weights' own variance amounts to. So each
+# temperature adds this much to the variance, over the number of particles.
+_RESAMPLING_VARIANCE = 0.3
+# The chains mixed poorly if the mean correlation or the largest lag is above these.
+_MOST_CORRELATION = 0.3
+_MOST_LAG = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,9 +77,9 @@ class TemperedSMC(Estimator):
 
     Args:
         kernel: `"hmc"`, `"mala"`, or `"random-walk"`, which needs no gradient.
-        num_particles: By default 1,024 up to 12 latent dimensions and 256 above.
-        mcmc_steps: Moves a temperature; by default 4, 20 and 40 for the three kernels.
-        ess_fraction: Each temperature is the one that leaves this effective share of particles.
+        num_particles: N. By default 1,024 up to 12 latent dimensions and 256 above.
+        mcmc_steps: T, the moves a temperature; by default 4, 20 and 40 for the three kernels.
+        ess_fraction: α. Each temperature is the one that leaves this effective share of particles.
     """
 
     kernel: Literal["hmc", "mala", "random-walk"] = "hmc"
@@ -88,122 +101,250 @@ class TemperedSMC(Estimator):
             problem.require_gradients(f"TemperedSMC(kernel={self.kernel!r})")
 
     def _latents_held(self, problem: Problem) -> int:
-        return 3 * self._size(problem)
+        # A particle may hold a gradient and a momentum beside its latent.
+        return 3 * self._particle_count(problem)
 
-    def _size(self, problem: Problem) -> int:
-        return self.num_particles or (1024 if problem.dim <= LOW_DIMENSION else 256)
+    def _particle_count(self, problem: Problem) -> int:
+        if self.num_particles is not None:
+            return self.num_particles
+        return 1024 if problem.dim <= LOW_DIMENSION else 256
 
     def _run(self, problem: Problem) -> Outcome:
-        outcome, size = Outcome.unknown(problem), self._size(problem)
-        leaps, usual_moves, _ = _KERNELS[self.kernel]
-        moves = self.mcmc_steps or usual_moves
-        if problem.common_calls_left < 3 * size:
-            return outcome
-        state = _start(problem, size, leaps)
-        while True:
-            arrived = (state.particles.score >= 0).double().mean(1) >= _FAILING_SHARE
-            at_floor = ~arrived & (state.log_rarity + 2 < problem.log_floor)
-            done = arrived | at_floor | (state.ascent.flat_for > 0)
-            done |= state.problem.calls_left < size * moves * max(1, 2 * leaps)
-            done |= state.temperatures >= _MOST_TEMPERATURES
-            if len(finished := where_true(done)):
-                result = _conclude(state.take(finished), arrived[finished], at_floor[finished])
-                outcome.put(state.position[finished], result)
-                state = state.take(where_true(~done))
-            if not len(state.problem):
-                return outcome
-            self._cool(state, moves)
+        num_particles = self._particle_count(problem)
+        # The start takes up to three calls a particle: one to draw it, and two for its gradient.
+        if problem.common_calls_left < 3 * num_particles:
+            return Outcome.unknown(problem)
+        kernel = _KERNELS[self.kernel]
+        mcmc_steps = kernel.usual_moves if self.mcmc_steps is None else self.mcmc_steps
+        method = _Tempering(num_particles, mcmc_steps, self.ess_fraction, kernel)
+        return run_particles(method, problem)
 
-    def _cool(self, state: _State, moves: int) -> None:
-        problem, size = state.problem, state.particles.u.shape[1]
-        leaps, _, wanted = _KERNELS[self.kernel]
+
+@dataclass(frozen=True)
+class _TemperingState(Rows):
+    """Where the cooling stands after some temperatures. `_Tempering` names the paper's symbols."""
+
+    problem: Problem
+    particles: Particles
+    beta: Tensor
+    log_mass: Tensor
+    angle: Tensor
+    temperatures: int
+    checks: _TemperingChecks
+
+
+@dataclass(frozen=True)
+class _Tempering(ParticleMethod[_TemperingState]):
+    """The sampler of Tit, Furon and Rousset (2023), as Algorithm 11 of Tit's thesis gives it.
+
+    Its symbols have these names here:
+
+        N   num_particles       X_k     particles.u             ln G    log_weights
+        T   mcmc_steps          -V      particles.potential     ln g    log_mass
+        α   ess_fraction        β_k     beta                    k - 1   temperatures
+        L   kernel.leaps        r       _FAILING_SHARE          n_max   _MOST_TEMPERATURES
+        Δt  angle
+
+    So `log_mass` estimates ln of the mean of exp(β·potential) under the noise. We depart from the
+    paper in these ways:
+
+    - Selection is systematic resampling by G, where the paper kills particles and replaces them.
+    - Every temperature has T moves of L leaps. Only Δt adapts, by the rate of acceptance, and for
+      all of an input's particles together.
+    - A leap integrates the normal law exactly, as a rotation by Δt.
+    - Each mode's score is divided by its spread, and the run also ends at the floor.
+    - The result has an interval and checks, and half the variance is added to its logarithm.
+    """
+
+    num_particles: int
+    mcmc_steps: int
+    ess_fraction: float
+    kernel: _KernelSettings
+
+    def start(self, problem: Problem) -> _TemperingState:
+        # At β = 0 the Gibbs measure is the noise itself.
+        problem, draws = draw_particles(problem, self.num_particles)
+        particles = self._evaluate(problem, draws.u)
+        zeros = problem.full(0.0)
+        log_rarity = _log_rarity(particles, beta=zeros, log_mass=zeros)
+        return _TemperingState(
+            problem=problem,
+            particles=particles,
+            beta=zeros,
+            log_mass=zeros,
+            angle=problem.zeros() + _FIRST_ANGLE,
+            temperatures=0,
+            checks=_TemperingChecks.start(problem, particles, log_rarity),
+        )
+
+    def stop_reasons(self, state: _TemperingState) -> StopReasons:
+        arrived = _failing_share(state.particles) >= _FAILING_SHARE
+        log_rarity = _log_rarity(state.particles, state.beta, state.log_mass)
+        at_floor = log_rarity + _FLOOR_MARGIN < state.problem.log_floor
+
+        # A leap's gradient costs two calls, and a random walk's proposal one.
+        calls_a_move = max(1, 2 * self.kernel.leaps)
+        gave_up = state.problem.calls_left < self.num_particles * self.mcmc_steps * calls_a_move
+        gave_up |= state.checks.ascent.flat_for > 0
+        gave_up |= state.temperatures >= _MOST_TEMPERATURES
+        return StopReasons(arrived, at_floor, gave_up)
+
+    def step(self, state: _TemperingState) -> _TemperingState:
+        problem = state.problem
         potential = state.particles.potential
-        rise = _next_rise(potential, self.ess_fraction * size)
+
+        # AdaptESS: raise β as far as leaves αN effective particles.
+        rise = _rise_of_beta(potential, wanted_size=self.ess_fraction * self.num_particles)
+        beta = state.beta + rise
+
+        # Weigh the particles, and multiply the estimate by their mean weight.
         log_weights = rise[:, None] * potential
-        parents = resample(log_weights.softmax(1), size, problem.random)
-        state.beta, state.temperatures = state.beta + rise, state.temperatures + 1
-        state.log_mass = state.log_mass + log_weights.logsumexp(1) - math.log(size)
-        state.genealogy = state.genealogy.descend(parents)
+        log_mass = state.log_mass + log_weights.logsumexp(1) - math.log(self.num_particles)
 
-        clones = moved = state.particles.pick(parents)
-        evaluate = partial(_evaluate, problem, leaps)
-        kernel = partial(hamiltonian, leaps=leaps) if leaps else random_walk
-        for _ in range(moves):
-            moved, accepted = kernel(moved, evaluate, state.beta, state.angle, problem.random)
-            state.angle = adapt_angle(
-                state.angle, accepted.to(moved.u.dtype).mean(1), wanted, size // 4
-            )
-            state.angle = state.angle.clamp(max=2.5 / max(leaps, 1))
-        state.particles = moved
-        before, after = (p - p.mean(1, keepdim=True) for p in (clones.potential, moved.potential))
-        correlation = (before * after).sum(1) / (before.norm(dim=1) * after.norm(dim=1))
-        state.correlation = state.correlation + correlation.nan_to_num(0.0)
-        state.lag = state.lag.maximum(state.beta * (moved.potential - clones.potential).mean(1))
-        state.ascent = _ascend(state)
+        # Selection: resample the particles by their weights.
+        parents = resample(log_weights.softmax(1), self.num_particles, problem.random)
+        clones = state.particles.pick(parents)
 
+        # Mutation: move the clones by a kernel that keeps the new Gibbs measure.
+        particles, angle = self._mutate(problem, clones, beta, state.angle)
 
-def _evaluate(problem: Problem, leaps: int, u: Tensor) -> Particles:
-    if not leaps:
-        score = problem.scores(u)
-        return Particles(u, score, score.double().clamp(max=0))
-    score, gradient = problem.gradients(u)
-    return Particles(u, score, score.double().clamp(max=0), gradient.mul_((score < 0)[..., None]))
+        checks = state.checks.after_temperature(beta, log_mass, parents, clones, particles)
+        return _TemperingState(
+            problem, particles, beta, log_mass, angle, state.temperatures + 1, checks
+        )
 
+    def conclude(self, state: _TemperingState, reasons: StopReasons) -> Outcome:
+        # The estimate is g times the share that fails. Short of that, the rarity stands in.
+        estimate = state.log_mass + _failing_share(state.particles).log()
+        log_rarity = _log_rarity(state.particles, state.beta, state.log_mass)
+        return _checked_outcome(state, torch.where(reasons.arrived, estimate, log_rarity), reasons)
 
-def _start(problem: Problem, size: int, leaps: int) -> _State:
-    problem, population = start_population(problem, size)
-    zeros = problem.full(0.0)
-    state = _State(
-        problem=problem,
-        position=problem.positions(),
-        particles=_evaluate(problem, leaps, population.u),
-        genealogy=Genealogy.start(problem, size),
-        ascent=Ascent.start(problem),
-        angle=problem.zeros() + 0.4,
-        beta=zeros,
-        log_mass=zeros,
-        correlation=zeros,
-        lag=zeros,
-    )
-    state.ascent = _ascend(state)
-    return state
+    def _mutate(
+        self, problem: Problem, particles: Particles, beta: Tensor, angle: Tensor
+    ) -> tuple[Particles, Tensor]:
+        """Apply the kernel T times, and return the moved particles and the adapted angle."""
+        leaps = self.kernel.leaps
+        move = partial(hamiltonian, leaps=leaps) if leaps else random_walk
+        evaluate = partial(self._evaluate, problem)
+        # The angle adapts after every move, so a move counts as fewer trials than it has.
+        trials = self.num_particles // 4
+        for _ in range(self.mcmc_steps):
+            particles, accepted = move(particles, evaluate, beta, angle, problem.random)
+            acceptance = accepted.to(particles.u.dtype).mean(1)
+            angle = adapt_angle(angle, acceptance, self.kernel.acceptance, trials)
+            angle = angle.clamp(max=_LONGEST_TRAJECTORY / max(leaps, 1))
+        return particles, angle
+
+    def _evaluate(self, problem: Problem, u: Tensor) -> Particles:
+        """Score latents, with the potential min(score, 0) and its gradient if that is needed."""
+        if not self.kernel.leaps:
+            score = problem.scores(u)
+            return Particles(u, score, potential=score.double().clamp(max=0))
+        score, gradient = problem.gradients(u)
+        # The potential is flat where the score fails.
+        gradient.mul_((score < 0)[..., None])
+        return Particles(u, score, potential=score.double().clamp(max=0), gradient=gradient)
 
 
-def _ascend(state: _State) -> Ascent:
-    """With half the particles tied at the top, no temperature can tell them apart."""
-    score = state.particles.score
-    median = score.quantile(0.5, dim=1, interpolation="lower")
-    mass = torch.where(median == score.amax(1), state.ascent.log_mass - 1, state.log_rarity)
-    return state.ascent.update(median, state.particles, mass)
+def _failing_share(particles: Particles) -> Tensor:
+    return (particles.score >= 0).double().mean(1)
 
 
-def _next_rise(potential: Tensor, wanted_size: float) -> Tensor:
-    """The rise of β that leaves `wanted_size` effective particles, by bisection."""
+def _log_rarity(particles: Particles, beta: Tensor, log_mass: Tensor) -> Tensor:
+    """Return -KL(particles‖noise), which is about ln of the probability of being where they are."""
+    return log_mass - beta * particles.potential.mean(1)
+
+
+def _rise_of_beta(potential: Tensor, wanted_size: float) -> Tensor:
+    """Return the rise of β that leaves `wanted_size` effective particles, by bisection."""
     centered = potential - potential.amax(1, keepdim=True)
-    middle = -(-centered.mean(1)).clamp(min=1e-200).log()
-    for stride in (12 / 2**number for number in range(1, 14)):
-        even = effective_size(middle.exp()[:, None] * centered) > wanted_size
-        middle = middle + torch.where(even, stride, -stride)
-    return middle.exp()
+    # The first guess is one over the mean gap to the best particle.
+    log_rise = -(-centered.mean(1)).clamp(min=1e-200).log()
+    stride = _BISECTION_REACH / 2
+    for _ in range(_BISECTIONS):
+        can_rise_more = effective_size(log_rise.exp()[:, None] * centered) > wanted_size
+        log_rise = log_rise + torch.where(can_rise_more, stride, -stride)
+        stride /= 2
+    return log_rise.exp()
 
 
-def _conclude(state: _State, arrived: Tensor, at_floor: Tensor) -> Outcome:
-    fails = state.particles.score >= 0
-    size = fails.shape[1]
-    variance = state.genealogy.variance(fails | ~arrived[:, None]) + (1.9 / size) ** 2
-    # Systematic resampling merges fewer lineages than the weights' own variance amounts to.
-    variance = variance + 0.3 * state.temperatures / size
-    log_p = torch.where(arrived, state.log_mass + fails.double().mean(1).log(), state.log_rarity)
-    correlation = state.correlation / max(state.temperatures, 1)
+@dataclass(frozen=True)
+class _TemperingChecks(Rows):
+    """What is recorded at each temperature for the interval and the doubts.
+
+    Attributes:
+        correlation_sum: The sum over the temperatures of the correlation between the potentials
+            before and after the moves.
+        lag: The largest rise of β·potential during moves, which is near zero in equilibrium.
+    """
+
+    genealogy: Genealogy
+    ascent: Ascent
+    correlation_sum: Tensor
+    lag: Tensor
+
+    @classmethod
+    def start(cls, problem: Problem, particles: Particles, log_rarity: Tensor) -> _TemperingChecks:
+        zeros = problem.full(0.0)
+        return cls(
+            genealogy=Genealogy.start(problem, particles.score.shape[1]),
+            ascent=_follow_the_median(Ascent.start(problem), particles.score, log_rarity),
+            correlation_sum=zeros,
+            lag=zeros,
+        )
+
+    def after_temperature(
+        self, beta: Tensor, log_mass: Tensor, parents: Tensor, clones: Particles, moved: Particles
+    ) -> _TemperingChecks:
+        """Record a step at which the `clones` of the `parents` became the `moved` particles."""
+        correlation = _correlation(clones.potential, moved.potential)
+        lag = beta * (moved.potential - clones.potential).mean(1)
+        return _TemperingChecks(
+            genealogy=self.genealogy.descend(parents),
+            ascent=_follow_the_median(self.ascent, moved.score, _log_rarity(moved, beta, log_mass)),
+            correlation_sum=self.correlation_sum + correlation,
+            lag=self.lag.maximum(lag),
+        )
+
+
+def _correlation(before: Tensor, after: Tensor) -> Tensor:
+    """Return the correlation over each input's particles, or zero where either is constant."""
+    before = before - before.mean(1, keepdim=True)
+    after = after - after.mean(1, keepdim=True)
+    return ((before * after).sum(1) / (before.norm(dim=1) * after.norm(dim=1))).nan_to_num(0.0)
+
+
+def _follow_the_median(ascent: Ascent, scores: Tensor, log_rarity: Tensor) -> Ascent:
+    """Update the ascent, with the median score in the place of a level.
+
+    With half the particles tied at the top, no temperature can tell them apart. A fall of one nat
+    is then recorded, which marks the input as flat.
+    """
+    median = scores.quantile(0.5, dim=1, interpolation="lower")
+    log_mass = torch.where(median == scores.amax(1), ascent.log_mass - 1, log_rarity)
+    return ascent.update(median, scores, log_mass)
+
+
+def _checked_outcome(state: _TemperingState, log_p: Tensor, reasons: StopReasons) -> Outcome:
+    """Give the estimate `log_p` its interval, its diagnostics and its doubts."""
+    problem = state.problem
+    checks = state.checks
+    num_particles = state.particles.score.shape[1]
+
+    final_weights = (state.particles.score >= 0) | ~reasons.arrived[:, None]
+    variance = checks.genealogy.variance(final_weights) + unseen_variance(num_particles)
+    variance = variance + _RESAMPLING_VARIANCE * state.temperatures / num_particles
+    correlation = checks.correlation_sum / max(state.temperatures, 1)
+
     outcome = log_normal_outcome(
         log_p,
         variance,
-        temperatures=state.problem.full(state.temperatures),
+        temperatures=problem.full(state.temperatures),
         score_correlation=correlation,
-        lag=state.lag,
+        lag=checks.lag,
     )
-    outcome.log_lower.masked_fill_(~arrived, -math.inf)
-    poor = (correlation > 0.3) | (state.lag > 3)
-    return state.ascent.settle(
-        outcome, state.problem, state.particles, ended=arrived | at_floor, poor=poor
+    outcome.log_lower.masked_fill_(~reasons.arrived, -math.inf)
+    poorly_mixed = (correlation > _MOST_CORRELATION) | (checks.lag > _MOST_LAG)
+    return checks.ascent.settle(
+        outcome, problem, state.particles, answered=reasons.answered, poorly_mixed=poorly_mixed
     )

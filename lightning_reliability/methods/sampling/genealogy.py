@@ -12,54 +12,65 @@ from lightning_reliability.model.problem import Problem
 from lightning_reliability.tensors.normal import Z_95
 from lightning_reliability.tensors.rows import Rows, blend
 
-# Once this share of pairs has a common ancestor, too few families are left to measure with.
+# Once about this share of pairs has a common ancestor, too few families are left to measure with.
 _RESTART = 0.15
-# The most that `log_normal_outcome` adds to ln p, and so how far past the floor a run must go.
+# At least this share of pairs counts as unrelated, so that a single family has a finite variance.
+_LEAST_UNRELATED = 0.05
+# The variance is itself an estimate, so the interval is wider by this factor.
+_WIDENING = 1.1
+# `log_normal_outcome` adds at most this to ln p, so a run must go this far past the floor.
 LARGEST_CORRECTION = 1.0
 
 
 @dataclass
 class Genealogy(Rows):
-    """Var(ln p) ≈ -ln(the chance that two particles have different ancestors).
+    """The particles' ancestors, which give Var(ln p) ≈ -ln P(two have different ancestors).
 
     Where the chains mix badly, lucky families keep winning and this grows, which a formula for
-    independent particles would not show.
+    independent particles would not show. When few families are left, their variance is put by and
+    every particle founds a new one.
+
+    Attributes:
+        ancestor: The founder of each particle's family, [inputs, particles].
+        earlier_variance: The variance that was put by, [inputs].
     """
 
     ancestor: Tensor
-    closed: Tensor
+    earlier_variance: Tensor
 
     @classmethod
     def start(cls, problem: Problem, size: int) -> Genealogy:
+        """Return the genealogy of `size` particles that each found a family."""
         founders = torch.arange(size, device=problem.index.device).repeat(len(problem), 1)
-        return cls(founders, problem.full(0.0))
+        return cls(founders, earlier_variance=problem.full(0.0))
 
     def variance(self, weights: Tensor) -> Tensor:
-        """Of the log estimate, were it to end with these weights on the particles."""
+        """Return the variance of ln p, were the run to end with these weights on the particles."""
         size = self.ancestor.shape[1]
         weights = weights.double()
-        families = torch.zeros_like(weights).scatter_add_(1, self.ancestor, weights)
-        related = (families.square().sum(1) / weights.sum(1).square()).nan_to_num(1.0)
-        unrelated = ((1 - related) * size / (size - 1)).clamp(0.05, 1)
-        return self.closed - unrelated.log()
+        family_weights = torch.zeros_like(weights).scatter_add_(1, self.ancestor, weights)
+        related = (family_weights.square().sum(1) / weights.sum(1).square()).nan_to_num(1.0)
+        unrelated = ((1 - related) * size / (size - 1)).clamp(_LEAST_UNRELATED, 1)
+        return self.earlier_variance - unrelated.log()
 
     def descend(self, parents: Tensor) -> Genealogy:
-        """Follow a resampling step."""
-        children = Genealogy(self.ancestor.gather(1, parents), self.closed)
+        """Return the genealogy after a resampling that chose these `parents`."""
+        children = Genealogy(self.ancestor.gather(1, parents), self.earlier_variance)
         variance = children.variance(torch.ones_like(parents))
-        restart = variance - self.closed > _RESTART
+        restarts = variance - self.earlier_variance > _RESTART
         founders = torch.arange(parents.shape[1], device=parents.device).expand_as(parents)
         return Genealogy(
-            blend(restart, founders, children.ancestor), torch.where(restart, variance, self.closed)
+            ancestor=blend(restarts, founders, children.ancestor),
+            earlier_variance=torch.where(restarts, variance, self.earlier_variance),
         )
 
 
 def log_normal_outcome(log_p: Tensor, variance: Tensor, **figures: Tensor) -> Outcome:
-    """From an unbiased estimate of p with a log-normal spread.
+    """Return the outcome of an unbiased estimate of p whose logarithm is normal.
 
     The logarithm of such an estimate is low by variance / 2. That is added back, since the
     logarithm is what gets averaged and plotted.
     """
-    half = 1.1 * Z_95 * variance.sqrt()  # The variance is itself an estimate.
+    half_width = _WIDENING * Z_95 * variance.sqrt()
     center = log_p + (variance / 2).clamp(max=LARGEST_CORRECTION)
-    return Outcome.of(center, log_p - half, log_p + variance / 2 + half, **figures)
+    return Outcome.of(center, log_p - half_width, log_p + variance / 2 + half_width, **figures)
