@@ -51,21 +51,21 @@ class ProblemTraits:
 
     @classmethod
     def of(cls, problem: Problem) -> ProblemTraits:
-        runner = problem.runner
         noise = problem.noise
-        opaque = traits_of(runner.noise).opaque
+        opaque = traits_of(problem.noise_model).opaque
         sparse = any(block.sites for block in noise.blocks)
-        has_few_latents = problem.dim <= LOW_DIMENSION and problem.dim < runner.clean[0].numel()
+        input_values = problem.clean.inputs[0].numel()
+        has_few_latents = problem.dim <= LOW_DIMENSION and problem.dim < input_values
         sizes = [block.size for block in noise.blocks]
         return cls(
             opaque=opaque,
-            erratic=bool(runner.unsound or runner.random_outputs),
+            erratic=bool(problem.unsound or problem.random_outputs),
             sparse=sparse,
             changes=float(noise.rate.sum(-1).mean()) if isinstance(noise, SparseMap) else math.inf,
             parametric=has_few_latents and not (opaque or sparse) and is_bounded(problem),
             mixed=min(sizes) <= LOW_DIMENSION < max(sizes),
-            gradients=runner.gradient_fault is None,
-            pixels=runner.smoothed,
+            gradients=problem.gradient_fault is None,
+            pixels=problem.scorer.smoothed,
             latents=problem.dim,
             calls=problem.common_calls_left,
         )

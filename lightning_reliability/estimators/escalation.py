@@ -183,4 +183,4 @@ def announce_splitting(problem: Problem, cause: str) -> None:
     """Tell the caller why splitting is about to start and what it may cost, if it has no budget."""
     if problem.allowance is None:
         calls = len(problem) * min(SPLITTING_CALLS, problem.common_calls_left)
-        problem.runner.counter.on_fallback(cause, calls)
+        problem.ledger.counter.on_fallback(cause, calls)

@@ -93,7 +93,7 @@ def without_fallback(problem: Problem) -> Outcome:
     draws = min(_DRAWS_OF_A_RANDOM_MODEL, problem.common_calls_left // 2)
     outcome = plain_look(problem, Doubt.RANDOM_MODEL, draws)
     rows = where_true(outcome.diagnostics["hits"] == 0)
-    if len(rows) and problem.runner.gradient_fault is None:
+    if len(rows) and problem.gradient_fault is None:
         cheap_steps = [step for step in STEPS if step is not SPLITTING]
         guess = escalate(problem.take(rows), cheap_steps)
         outcome.log_p[rows] = guess.log_p.minimum(outcome.log_p[rows])
@@ -103,7 +103,7 @@ def without_fallback(problem: Problem) -> Outcome:
 def _bent_in_few_directions(outcome: Outcome, problem: Problem) -> Tensor:
     """Mark the inputs whose boundary a few variables among many bend, as in low dimension."""
     # A network has few directions too where the noise turns few ReLUs, but tilts suit it.
-    if _is_a_network(problem) or isinstance(problem.runner.score, BuiltIn):
+    if _is_a_network(problem) or isinstance(problem.scorer.score, BuiltIn):
         return torch.zeros_like(outcome.bent)
     bent = _has_a_rare_value(outcome, problem) & (problem.calls_left >= AMPLE_CALLS)
     if len(rows := where_true(bent)):
@@ -114,7 +114,7 @@ def _bent_in_few_directions(outcome: Outcome, problem: Problem) -> Tensor:
 
 def _is_a_network(problem: Problem) -> bool:
     """Return whether the model is a module that has parameters."""
-    module = module_of(problem.runner.perturbed.model)
+    module = module_of(problem.model.perturbed.model)
     return module is not None and next(module.parameters(), None) is not None
 
 

@@ -86,7 +86,7 @@ def triage(problem: Problem, *, probed: bool = True) -> Triage | None:
     warped = torch.zeros_like(often)
     aligned = torch.zeros_like(often)
     # What a smoothed gradient leaves out makes a tilt's weights heavy-tailed, unseen by the fit.
-    if problem.runner.smoothed or not probed:
+    if problem.scorer.smoothed or not probed:
         return Triage(pilot, calls, often, smooth, warped, aligned)
 
     ample = calls >= tuning.USUAL_CALLS
@@ -144,7 +144,7 @@ def run_pulled_chains(problem: Problem, triaged: Triage) -> Outcome:
 
 def _fewest_for_tilts(problem: Problem) -> int:
     """Return the fewest calls an input with which a fit is worth trying."""
-    modes = min(max(problem.runner.modes, tuning.MODES_THAT_SHARE_STARTS), FEW_MODES)
+    modes = min(max(problem.modes, tuning.MODES_THAT_SHARE_STARTS), FEW_MODES)
     calls = _FEWEST_FOR_TILTS + _CALLS_A_MODE * modes
     if not tilts_exactly(problem.noise):
         # An inexact tilt is often given up after its fit, which must leave enough for a chain.
@@ -163,7 +163,7 @@ def _suits_tilts(problem: Problem, roughness: Roughness, calls: int) -> Tensor:
 
 def _scant_tilts_do(problem: Problem) -> bool:
     """Return whether few samples of a tilt beat a chain, which may follow the wrong rival."""
-    return problem.runner.modes > 1 and tilts_exactly(problem.noise)
+    return problem.modes > 1 and tilts_exactly(problem.noise)
 
 
 def _tilts_afford(mismatch: Tensor, depth: Tensor, calls: Tensor | int) -> Tensor:

@@ -116,7 +116,8 @@ def test_gradients_put_right_the_order_in_which_a_pilot_ranks_the_modes():
             leaders.append(reranked(problem, pilot, 60).distance.argmin(1))
             return Outcome.unknown(problem)
 
-    betas, spreads = torch.tensor([8.0, 9.5, 9.5, 9.5]), torch.tensor([1.0, 0.7, 1.3, 2.0])
+    betas = torch.tensor([8.0, 9.5, 9.5, 9.5])
+    spreads = torch.tensor([1.0, 0.7, 1.3, 2.0])
     estimate(lambda x: (x[:, :4] - betas) * spreads, 20, Ranking(), runs=400, batch_size=2**15)
     before, after = (int((leader != 0).sum()) for leader in leaders)
     assert before > 60
@@ -147,7 +148,8 @@ def test_a_saturating_network_loses_no_rival(features, noise, estimator):
 
 @pytest.mark.parametrize("score", [lr.Tolerance(0.3), lambda outputs, y: (outputs - y)[:, 0] - 0.3])
 def test_a_regression_network_under_faint_noise_is_not_split(score):
-    model, x = small_network(), torch.randn(20, 20)
+    model = small_network()
+    x = torch.randn(20, 20)
     with torch.no_grad():
         model[2].weight *= 6
         result = lr.failure_probability(model, x, model(x), noise=lr.Gaussian(0.04), score=score)
@@ -156,7 +158,8 @@ def test_a_regression_network_under_faint_noise_is_not_split(score):
 
 
 def test_a_cap_of_a_small_ball_is_not_taken_to_be_below_the_floor():
-    dim, height = 60, 0.925
+    dim = 60
+    height = 0.925
     truth = log10_cap(dim, height)
     assert -29 < truth < -25
     result = estimate(lambda x: x[:, 0] - height, dim, "annealed-tilt", 10, lr.UniformBall(1.0))
@@ -182,7 +185,8 @@ def test_rivals_that_are_far_behind_cost_the_attack_one_gradient_each():
     @dataclass(frozen=True, kw_only=True)
     class Ranking(lr.Auto):
         def _run(self, problem):
-            pilot, before = screen(problem, 32), problem.spent
+            pilot = screen(problem, 32)
+            before = problem.spent
             reranked(problem, pilot, 100)
             costs.extend((problem.spent - before).tolist())
             return Outcome.unknown(problem)

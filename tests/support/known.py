@@ -27,7 +27,7 @@ def log10_tail(beta):
 
 
 def log10_cap(dim, height):
-    """The share of the unit ball whose first coordinate is above `height`."""
+    """Return log10 of the share of the unit ball whose first coordinate is above `height`."""
     return stats.beta.logsf((1 + height) / 2, (dim + 1) / 2, (dim + 1) / 2) / math.log(10)
 
 
@@ -36,7 +36,7 @@ def plane(beta):
 
 
 def estimate(score, dim, estimator="auto", runs=1, noise=None, center=0.0, **options):
-    """Each of `runs` copies of the input is an independent run, with draws of its own."""
+    """Estimate `runs` copies of one input, each an independent run with draws of its own."""
     return lr.failure_probability(
         lambda x: x,
         torch.full((runs, dim), center),
@@ -48,7 +48,7 @@ def estimate(score, dim, estimator="auto", runs=1, noise=None, center=0.0, **opt
 
 
 def log10_sum_tail(values, log_masses, dim, threshold):
-    """P(the sum of `dim` draws from a law on an even grid >= threshold), by tilted convolution."""
+    """Return log10 P(sum of `dim` draws >= threshold) for a law on a grid, by convolution."""
     log_masses = log_masses - log_masses.logsumexp(0)
 
     def excess(theta):
@@ -56,7 +56,8 @@ def log10_sum_tail(values, log_masses, dim, threshold):
 
     theta = optimize.brentq(excess, 0, 1e3)
     tilted = log_masses + theta * values
-    size, step = dim * (len(values) - 1) + 1, float(values[1] - values[0])
+    size = dim * (len(values) - 1) + 1
+    step = float(values[1] - values[0])
     law = torch.fft.irfft(torch.fft.rfft(tilted.softmax(0), 2 * size) ** dim)[:size].clamp(min=0)
     over = dim * values[0] + step * torch.arange(size, dtype=torch.float64) - threshold
     share = (over / step + 0.5).clamp(0, 1)
@@ -65,7 +66,7 @@ def log10_sum_tail(values, log_masses, dim, threshold):
 
 
 def on_grid(law, low, high, clip):
-    """A SciPy law inside [low, high] as masses on a grid, with the rest clipped or cut off."""
+    """Return a SciPy law as masses on a grid in [low, high], with the rest clipped or cut off."""
     values = torch.linspace(low, high, 1001, dtype=torch.float64)
     outer = torch.tensor([-math.inf, math.inf] if clip else [low, high], dtype=torch.float64)
     edges = torch.cat([outer[:1], (values[1:] + values[:-1]) / 2, outer[1:]])
@@ -85,14 +86,15 @@ FEWEST_RUNS = 25
 
 
 def assert_covers(result, truth):
-    """The unflagged 95% intervals miss rarely, and the errors are as large as they claim.
+    """Assert that the unflagged 95% intervals miss rarely, and claim errors of the right size.
 
     False alarms: under 1 in 1,000 for true 95% intervals, and about 1 in 100 for ones that cover
     only 90%. Power: intervals of half the right width fail 9 times in 10 at 30 runs, and nearly
     always at 100. `project/test_known.py` measures both.
     """
     kept = trusted(result)
-    runs, hits = int(kept.sum()), int((covered(result, truth) & kept).sum())
+    runs = int(kept.sum())
+    hits = int((covered(result, truth) & kept).sum())
     assert hits >= stats.binom.ppf(0.01, runs, 0.9), f"{hits} of {runs} cover"
     errors = truth - result.log10_p
     reach = torch.where(errors > 0, result.log10_upper, result.log10_lower) - result.log10_p
@@ -103,7 +105,7 @@ def assert_covers(result, truth):
 
 
 def assert_calibrated(result, truth):
-    """Few flags, intervals that cover, and a bias small beside the error of one run.
+    """Assert few flags, intervals that cover, and a bias small beside the error of one run.
 
     The bias may be a third of one run's standard deviation, beyond three standard errors.
     """
@@ -116,7 +118,7 @@ def assert_calibrated(result, truth):
 
 
 def assert_never_confidently_wrong(result, truth, misses=0):
-    """Half of the runs answer at least, their intervals cover, and none misses by a decade."""
+    """Assert that half of the runs answer, their intervals cover, and none misses by a decade."""
     kept = trusted(result)
     assert len(result) >= FEWEST_RUNS
     assert kept.double().mean() >= 0.5, set(result.reasons)
@@ -126,7 +128,7 @@ def assert_never_confidently_wrong(result, truth, misses=0):
 
 
 def assert_all_flagged(result, truth):
-    """No run answers, and the bound that each keeps is above the truth."""
+    """Assert that no run answers, and that the bound that each keeps is above the truth."""
     assert not trusted(result).any(), result
     assert (result.log10_upper >= truth).all(), result
 
@@ -138,7 +140,7 @@ def small_network(features=20, classes=4):
 
 
 def bent(beta, curvature):
-    """A boundary that curves in all the other coordinates, with its exact probability."""
+    """Return a score whose boundary curves, its dimension, and its exact log10 p."""
     dim = 40
 
     def density(q):
@@ -149,13 +151,17 @@ def bent(beta, curvature):
 
 
 def zigzag(beta, dim=300):
-    """A sum with a kink in each coordinate at every unit, as rough as a deep ReLU network."""
+    """Return a score as rough as a deep ReLU network, its dimension, and its exact log10 p.
+
+    It is a sum with a kink in each coordinate at every unit.
+    """
 
     def term(x):
         return x + (x % 2 - 1).abs()
 
     u = torch.linspace(-9, 9, 400_001, dtype=torch.float64)
-    weights, values = (-u * u / 2).softmax(0), term(u)
+    weights = (-u * u / 2).softmax(0)
+    values = term(u)
     grid = torch.linspace(-10, 11, 2101, dtype=torch.float64)
     masses = torch.zeros_like(grid).index_add_(0, ((values + 10) * 100).round().long(), weights)
     mean = weights @ values
@@ -178,9 +184,13 @@ class Synchronisations(TorchFunctionMode):
 
 
 class Metered(torch.nn.Module):
+    """A model that counts one call a row, and one more for its backward pass."""
+
     def __init__(self, model):
         super().__init__()
-        self.model, self.calls, self.sizes = model, 0, []
+        self.model = model
+        self.calls = 0
+        self.sizes = []
 
     def forward(self, x):
         self.calls += len(x)
@@ -195,7 +205,10 @@ class Metered(torch.nn.Module):
 
 
 def assert_agrees_with_plain_sampling(history, failures, draws=3000):
-    """`failures(index, draws)` says of each noisy copy of an input whether it fails."""
+    """Assert that each record's interval overlaps that of a plain count.
+
+    `failures(index, draws)` says of each noisy copy of an input whether it fails.
+    """
     informative = 0
     for record in history:
         with torch.no_grad():

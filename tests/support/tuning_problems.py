@@ -25,7 +25,7 @@ def _steepening(x):
 
 
 def _late_rival(x):
-    """It steepens only where the attack has ended."""
+    """Return two rivals, of which the first steepens only where the attack has ended."""
     return torch.stack([x[:, 0] + (x[:, 0] - 6.5).relu() - 9.5, x[:, 1] - 9], 1)
 
 
@@ -42,7 +42,7 @@ def _cliff(x):
 
 
 def _ripples(beta, frequency=7, dim=300):
-    """A sum of so many sines, with even phases, is all but normal."""
+    """Return a sum of `dim` sines. With even phases it is all but normal."""
     phases = torch.arange(dim) * 2 * math.pi / dim
     spread = math.sqrt(dim * (1 - math.exp(-(frequency**2))) / 2)
     return lambda x: (frequency * x + phases).sin().sum(1) / spread - beta, dim, log10_tail(beta)
@@ -145,27 +145,32 @@ def _exact(name):
 
 @functools.cache
 def _saturating_network():
-    """A trained classifier, some of its inputs, a noise, and their log10 p by a long run."""
+    """Return a trained classifier, some of its inputs, a noise, and log10 p by a long run."""
     torch.manual_seed(0)
-    features, classes, noise = 220, 5, lr.Gaussian(0.3)
-    layers = [
-        each for size in (220, 32) for each in (nn.Linear(size, 32), nn.LayerNorm(32), nn.GELU())
-    ]
+    features = 220
+    classes = 5
+    noise = lr.Gaussian(0.3)
+    layers = []
+    for size in (features, 32):
+        layers += [nn.Linear(size, 32), nn.LayerNorm(32), nn.GELU()]
     layers.append(nn.Linear(32, classes))
-    model, y = nn.Sequential(*layers), torch.arange(600) % classes
+    model = nn.Sequential(*layers)
+    y = torch.arange(600) % classes
     x = (torch.rand(600, features) + 1.5 * torch.rand(classes, features)[y]) / 2.5
     optimizer = torch.optim.Adam(model.parameters(), 0.01)
     for _ in range(40):
         optimizer.zero_grad()
         nn.functional.cross_entropy(model(x), y).backward()
         optimizer.step()
-    x, y, patient = x[:25], y[:25], lr.AnnealedTilt(tolerance=0.07)
+    x = x[:25]
+    y = y[:25]
+    patient = lr.AnnealedTilt(tolerance=0.07)
     truth = lr.failure_probability(model.eval(), x, y, noise=noise, estimator=patient).log10_p
     return model, x, y, noise, truth
 
 
 def run(name, method, calls, runs=100):
-    """Independent runs on one problem, and its log10 p."""
+    """Return independent runs on one problem, and its log10 p."""
     estimator = METHODS[method](max_calls=calls)
     if name == "saturating network":
         model, x, y, noise, truth = _saturating_network()
@@ -182,7 +187,10 @@ def run(name, method, calls, runs=100):
 
 
 def figures(result, truth):
-    """Each is better when smaller. Flagged runs count only as such, and by their calls."""
+    """Return the figures of some runs, each of which is better when smaller.
+
+    A flagged run counts only toward the share that is flagged, and toward the calls.
+    """
     kept = torch.tensor([status != "unreliable" for status in result.status])
     error = result.log10_p - truth
     missed = kept & ((result.log10_lower > truth) | (result.log10_upper < truth))

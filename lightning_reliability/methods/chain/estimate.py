@@ -198,7 +198,7 @@ def _interval(groups: GroupEstimates, race: Race, problem: Problem) -> tuple[Out
     log_p = groups.log_p.logsumexp(1)
     rate = (-log_p).clamp(0, -problem.log_floor)
     strain = signs.heat**tuning.HEAT_POWER
-    if problem.runner.smoothed:
+    if problem.scorer.smoothed:
         strain = strain * tuning.SMOOTHED_STRAIN
     heat_error = tuning.HEAT_ERROR * strain
     edge_error = tuning.EDGE_ERROR * signs.flattening.clamp(min=0) * rate.sqrt()
@@ -236,7 +236,7 @@ def _flag_doubts(outcome: Outcome, signs: Signs, error: Tensor, problem: Problem
     """Flag the results that cannot be trusted. A sign that is NaN counts as too large."""
     log_floor = problem.log_floor
     most_unexplained = tuning.MOST_UNEXPLAINED
-    if problem.runner.smoothed:
+    if problem.scorer.smoothed:
         most_unexplained = tuning.MOST_UNEXPLAINED_IF_SMOOTHED
     most_drift = (tuning.MOST_DRIFT_SHARE * signs.heat).clamp(min=tuning.MOST_DRIFT)
     blind = (signs.drift > most_drift) | ~(signs.unexplained <= most_unexplained)

@@ -32,9 +32,12 @@ CURVATURE_RANGE = 4.0
 
 # The most modes that are attacked: on ResNet-20 the pilot puts the likeliest rival as low as sixth.
 # A mode is given up once it is this many times as far as the leader.
-MOST_ATTACKED, ATTACKED_WITHIN = 8, 1.7
+MOST_ATTACKED = 8
+ATTACKED_WITHIN = 1.7
 # The attack's steps, their least length in standard deviations, and its most share of the calls.
-ATTACK_STEPS, STRIDE, ATTACK_SHARE = 5, 2.0, 0.1
+ATTACK_STEPS = 5
+STRIDE = 2.0
+ATTACK_SHARE = 0.1
 
 # The plan
 
@@ -81,12 +84,14 @@ EDGE_ERROR = 0.55
 # unit of strain ln p is low by the bias, give or take the error. That fits sums of kinked terms,
 # whose p is exact, and convolutional networks, over heats from 0.5 to 40.
 HEAT_POWER = 2 / 3
-HEAT_BIAS, HEAT_ERROR = 0.24, 0.2
+HEAT_BIAS = 0.24
+HEAT_ERROR = 0.2
 # Where a close mode led no group, the upper end makes room for this share of the rate.
 UNRACED_SHARE = 0.2
 # Where the gradient grows on the way, as on a saturating network, another rival's may grow more.
 # Each unit beyond the harmless growth adds this room, times the root of the rate.
-HARMLESS_STEEPENING, STEEPENING_ROOM = 0.4, 1.0
+HARMLESS_STEEPENING = 0.4
+STEEPENING_ROOM = 1.0
 # A smoothed score's heat is mostly harmless jitter, so only this share of its strain is an error.
 SMOOTHED_STRAIN = 0.5
 # How many standard errors a group that lost a hurried race may be above its result.
@@ -100,8 +105,10 @@ MOST_UNEXPLAINED = 0.45
 # The same for a smoothed score, which has 0.55 where its pixels turn independently.
 MOST_UNEXPLAINED_IF_SMOOTHED = 0.8
 # A part of the score without a gradient is flagged from this drift on, and this share of the heat.
-MOST_DRIFT, MOST_DRIFT_SHARE = 0.25, 0.35
+MOST_DRIFT = 0.25
+MOST_DRIFT_SHARE = 0.35
 # The share of steps at which the gradient may outgrow the spring, as under a saturating score.
 MOST_SOFTENED = 0.05
 # Beyond this standard error, in nats and as a share of the rate, the chain was too hurried.
-MOST_ERROR, MOST_ERROR_SHARE = 1.5, 0.06
+MOST_ERROR = 1.5
+MOST_ERROR_SHARE = 0.06

@@ -89,7 +89,7 @@ def fit_by_order(problem: Problem, pilot: Screening) -> TiltFit:
         mismatch=ends.mismatch.gather(1, order).double(),
     )
     # A draw may also have failed by another mode than the one that it followed.
-    safe = ~any_met & ~ends.passed.any(1) & ~problem.runner.counterexamples.found[problem.index]
+    safe = ~any_met & ~ends.passed.any(1) & ~problem.ledger.counterexamples.found[problem.index]
     below_floor = safe & (ends.radius.amin(1) >= farthest_radius(problem.log_floor))
     doubt = torch.zeros_like(problem.index).masked_fill(~any_met & ~below_floor, Doubt.OUT_OF_CALLS)
     return TiltFit(mixture, rate.amin(1), below_floor, doubt)

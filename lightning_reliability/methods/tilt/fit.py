@@ -11,7 +11,6 @@ from lightning_reliability.methods.sampling.outcome import Doubt
 from lightning_reliability.methods.sampling.screening import Screening
 from lightning_reliability.methods.tilt import tuning
 from lightning_reliability.methods.tilt.candidates import STUCK_RATE, farthest_radius
-from lightning_reliability.methods.tilt.memory import remember
 from lightning_reliability.methods.tilt.mixture import FEWEST_SAMPLES, Mixture
 from lightning_reliability.methods.tilt.pool import Pool, slack
 from lightning_reliability.model.problem import Problem
@@ -48,8 +47,15 @@ def fit_tilts(problem: Problem, pilot: Screening) -> TiltFit:
         fitting.settle_floor(round_number)
         fitting.retire_settled(round_number)
     fit = fitting.result()
-    remember(problem, fit.mixture)
+    _remember(problem, fit.mixture)
     return fit
+
+
+def _remember(problem: Problem, mixture: Mixture) -> None:
+    """Keep each input's best tilts, so that the next run on it can start from them."""
+    useful = mixture.log_share.isfinite() & (mixture.slope > 0)
+    mode = mixture.mode.masked_fill(~useful, -1)
+    problem.tilt_memory.remember(problem.index, mixture.theta, mode)
 
 
 class _Fitting:
@@ -93,7 +99,7 @@ class _Fitting:
         """Give the candidates `rows` their gradients of this round."""
         pairs = tuning.PAIRS[round_number]
         reach = min([farthest_radius(self.problem.log_floor), *tuning.REACH[round_number:]])
-        for tile in even_slices(len(rows), self.problem.runner.batch_size):
+        for tile in even_slices(len(rows), self.problem.batch_size):
             self.pool.refine(self.problem, self.family, rows[tile], pairs, reach)
         if round_number == 0:
             self.explained = _gradient_explains(self.family, self.pool, self.pilot)

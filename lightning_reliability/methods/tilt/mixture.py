@@ -92,7 +92,7 @@ def in_blocks(
     """
     problem = problem.with_noise(mixture.family.to_input)
     components = resample(mixture.log_share.exp(), blocks, problem.random)
-    blocks_a_call = max(1, min(blocks, problem.runner.batch_size // (2 * BLOCK)))
+    blocks_a_call = max(1, min(blocks, problem.batch_size // (2 * BLOCK)))
     columns = []
     for chosen in components.split(blocks_a_call, dim=1):
         tiles = problem.tiles(2 * BLOCK * chosen.shape[1])

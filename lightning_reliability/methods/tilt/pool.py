@@ -12,7 +12,6 @@ from lightning_reliability.methods.sampling.levels import LOW_DIMENSION
 from lightning_reliability.methods.sampling.screening import Screening
 from lightning_reliability.methods.tilt import tuning
 from lightning_reliability.methods.tilt.candidates import Candidates, farthest_radius, refine
-from lightning_reliability.methods.tilt.memory import recall
 from lightning_reliability.methods.tilt.mixture import Mixture
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.tilts import Family
@@ -41,7 +40,7 @@ class Pool:
         mode, alive = _starting_modes(problem, pilot, budget)
         theta = problem.zeros(mode.shape[1], problem.dim)
         warm = torch.zeros_like(alive)
-        remembered = recall(problem)
+        remembered = problem.tilt_memory.recall(problem.index, problem.dim)
         if remembered is not None:
             modes = pilot.spread.shape[1]
             usable = (remembered.mode >= 0) & (remembered.mode < modes) & ~pilot.common[:, None]

@@ -20,7 +20,6 @@ from lightning_reliability.methods.tilt.annealing import (
     wanted_steps,
 )
 from lightning_reliability.methods.tilt.fit import TiltFit
-from lightning_reliability.methods.tilt.memory import forget
 from lightning_reliability.methods.tilt.mixture import BLOCK, Mixture, sample_mixture
 from lightning_reliability.methods.tilt.window import Window, sample_window
 from lightning_reliability.model.problem import Problem
@@ -33,7 +32,7 @@ _FLAT = 0.02
 def estimate_from_fit(problem: Problem, fit: TiltFit, tolerance: float) -> Outcome:
     """Estimate each input to `tolerance` decades, as far as its calls allow."""
     goal = tolerance * math.log(10)
-    fit_calls = problem.runner.calls[problem.index]
+    fit_calls = problem.ledger.calls[problem.index]
     mismatch = fit.mixture.mean_mismatch
     blind = fit.doubt == Doubt.NO_GRADIENT
     pending = ~blind & ~fit.below_floor
@@ -53,9 +52,9 @@ def estimate_from_fit(problem: Problem, fit: TiltFit, tolerance: float) -> Outco
         outcome.put(rows, _anneal_until_narrow(problem.take(rows), fit.take(rows), goal))
 
     outcome.doubt = torch.where((fit.doubt != Doubt.NONE) & ~blind, fit.doubt, outcome.doubt)
-    forget(problem, ~outcome.trusted)
+    problem.tilt_memory.forget(problem.index, problem.dim, doubtful=~outcome.trusted)
     tilts = fit.mixture.log_share.isfinite().sum(1)
-    outcome.bent = (mismatch > _FLAT) | annealed | (tilts > problem.runner.modes)
+    outcome.bent = (mismatch > _FLAT) | annealed | (tilts > problem.modes)
     return outcome.note(
         fit_calls=fit_calls, tilts=tilts, kl=fit.rate, mismatch=mismatch, annealed=annealed
     )

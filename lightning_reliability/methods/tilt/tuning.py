@@ -6,7 +6,8 @@ Rates are estimates of -ln p, in nats.
 """
 
 # What an input may take by default, and the half-width in decades that it aims for.
-USUAL_CALLS, USUAL_TOLERANCE = 7000, 0.15
+USUAL_CALLS = 7000
+USUAL_TOLERANCE = 0.15
 # With fewer calls than this, a fit leaves too few for sampling.
 FEWEST_CALLS = 192
 # About how many latents one input keeps in memory.
@@ -20,14 +21,16 @@ GENTLE_COSINE = 0.8
 
 # A score is warped if its gradient's length changes by this factor on the way to the boundary,
 # or if it fails this many times nearer than its first draws suggest. ResNet-20 stays below both.
-MOST_GROWTH, EARLY_CROSSING = 4.0, 3.5
+MOST_GROWTH = 4.0
+EARLY_CROSSING = 3.5
 # Or if gradients of one direction differ in length by this factor, as a plane's never do.
 MOST_SPAN = 2.0
 # A warped score gets tilts if two of its gradients have this cosine, and else splitting.
 ALIGNED_COSINE = 0.9
 # Gradients below this mean cosine, as wav2vec 2.0's, lead a chain nowhere. Such an input gets
 # splitting too, if it is within the distance that a small budget reaches.
-UNRELATED_COSINE, SPLITTING_REACH = 0.2, 4.5
+UNRELATED_COSINE = 0.2
+SPLITTING_REACH = 4.5
 
 # Starting points. More find more regions, at two calls each.
 
@@ -100,18 +103,21 @@ TOPPED_UP = 0.7
 MOST_MISMATCH = 2.0
 # Sampling needs about this many calls for each unit of distance to stay clear of a flag, times e to
 # the growth for each unit of mismatch. Asking for more sends smooth inputs to the rougher chain.
-SAMPLES_A_DISTANCE, SAMPLING_GROWTH = 21, 1.6
+SAMPLES_A_DISTANCE = 21
+SAMPLING_GROWTH = 1.6
 # Once the fit is paid for, a classifier samples with this share of that. Less gives more flags, and
 # more gives more chains, which can follow the wrong rival.
 SCANT_SHARE = 0.4
 # Above this CoV² x calls, measured on this many pairs, annealing is the cheaper way.
-MOST_COST, PAIRS_THAT_SHOW_COST = 120, 500
+MOST_COST = 120
+PAIRS_THAT_SHOW_COST = 500
 
 # Sampling near the boundary
 
 # It is tried from this dimension on, up to this mismatch. Beyond them the parts are uneven, or the
 # boundary is too blurred.
-WINDOW_DIMENSION, WINDOW_MISMATCH = 64, 0.5
+WINDOW_DIMENSION = 64
+WINDOW_MISMATCH = 0.5
 # What stands for BLOCKS near it.
 FIRST_BLOCKS_IN_A_WINDOW = 6
 FEWEST_BLOCKS_IN_A_WINDOW = 3
@@ -135,4 +141,5 @@ LEAST_STEPS_A_MISMATCH = 0.75
 LINEAGE_INFLATION = 1.4
 # An input whose rate passes the floor by these nats for each unit of mismatch is probably below it,
 # and first gets this share of the temperatures. Less is cheaper, and more often has to be repeated.
-NATS_A_MISMATCH, CONFIRMING_SHARE = 2, 1 / 3
+NATS_A_MISMATCH = 2
+CONFIRMING_SHARE = 1 / 3

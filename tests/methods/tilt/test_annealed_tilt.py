@@ -12,8 +12,8 @@ from known import assert_calibrated, bent, covered, estimate, log10_tail, plane,
 from lightning_reliability.methods.sampling.screening import screen
 from lightning_reliability.methods.tilt.fit import fit_tilts
 from lightning_reliability.methods.tilt.precision import estimate_from_fit
-from lightning_reliability.model.context import WarmStart
-from lightning_reliability.model.preparation import Context
+from lightning_reliability.model.context import Context
+from lightning_reliability.model.warm_start import WarmStart
 from lightning_reliability.noise.base import bind
 from lightning_reliability.noise.tilts import tilt_family
 from lightning_reliability.simulation import Simulation
@@ -31,9 +31,12 @@ NOISES = [
 @pytest.mark.parametrize("noise", NOISES)
 def test_a_tilt_samples_its_moments_and_weighs_back_to_the_noise(noise):
     x = torch.tensor([[0.0, 0.1, 0.5, 0.9, 1.0]], dtype=torch.float64)
-    noise_map, random = bind(noise, x), Randomness(0, x.device, x.dtype)
-    family, theta = tilt_family(noise_map), x.new_tensor([[[1.0, -0.8, 0.0, 1e-4, -0.6]]])
-    moments, sampler = family.moments(theta), family.sampler(theta)
+    noise_map = bind(noise, x)
+    random = Randomness(0, x.device, x.dtype)
+    family = tilt_family(noise_map)
+    theta = x.new_tensor([[[1.0, -0.8, 0.0, 1e-4, -0.6]]])
+    moments = family.moments(theta)
+    sampler = family.sampler(theta)
     t = sampler.mirrored(random, 1, 1, 200_000, 5)[:, 0]
     torch.testing.assert_close(t.mean(1), moments.mean[0], atol=0.01, rtol=0)
     torch.testing.assert_close(t.var(1), moments.variance[0], atol=0.01, rtol=0.01)
@@ -47,11 +50,10 @@ def test_a_tilt_samples_its_moments_and_weighs_back_to_the_noise(noise):
 
 @pytest.mark.parametrize("noise", NOISES[1:4])
 def test_it_agrees_with_monte_carlo_and_ams_on_a_trained_network(noise):
-    x, model = torch.rand(512, 20), small_network(classes=3)
-    labels, optimizer = (
-        x[:, :18].view(-1, 3, 6).sum(2).argmax(1),
-        torch.optim.Adam(model.parameters(), 0.02),
-    )
+    x = torch.rand(512, 20)
+    model = small_network(classes=3)
+    labels = x[:, :18].view(-1, 3, 6).sum(2).argmax(1)
+    optimizer = torch.optim.Adam(model.parameters(), 0.02)
     for _ in range(100):
         optimizer.zero_grad()
         torch.nn.functional.cross_entropy(model(x), labels).backward()
@@ -117,21 +119,26 @@ def test_remembered_tilts_save_calls_and_survive_an_abrupt_change():
     directions = torch.eye(30)[:9]
     margins = torch.tensor([7.0, *range(12, 20)])
     simulation = Simulation.of(lr.Gaussian(1.0), "auto", lambda out, _: out, 1e-30, None, 0)
-    x, warm_start = torch.zeros(60, 30), WarmStart()
+    x = torch.zeros(60, 30)
+    warm_start = WarmStart()
 
     def run(directions, margins, seed):
-        return simulation.run(
-            lambda x: x @ directions.T - margins, x, None, seed, Context(warm_start)
+        """Estimate from the tilts that the last run left."""
+        nonlocal warm_start
+        result = simulation.run_with(
+            Context(warm_start), lambda x: x @ directions.T - margins, x, None, seed
         )
+        warm_start = result.warm_start
+        return result.estimate
 
-    cold, warm = run(directions, margins, 0), run(directions, margins, 1)
+    cold = run(directions, margins, 0)
+    warm = run(directions, margins, 1)
     assert warm.diagnostics["fit_calls"].mean() < 0.9 * cold.diagnostics["fit_calls"].mean()
     assert_calibrated(warm, log10_tail(7))
     changed = run(-directions.roll(3, 1), margins.flip(0) - 2, 2)
     assert_calibrated(changed, log10_tail(5))
-    assert covered(run(-directions, margins, 3), log10_tail(7)).sum() >= stats.binom.ppf(
-        0.001, 60, 0.9
-    )
+    reversed_rivals = run(-directions, margins, 3)
+    assert covered(reversed_rivals, log10_tail(7)).sum() >= stats.binom.ppf(0.001, 60, 0.9)
 
 
 def test_annealing_that_ends_far_below_what_its_fit_promised_is_flagged():

@@ -36,11 +36,12 @@ def test_a_warped_plane(name, beta, calls):
 
 @pytest.mark.parametrize("name", ["tanh", "exponential", "softmax"])
 def test_a_warped_network_under_uniform_noise(name):
-    model, x = small_network(100), torch.randn(24, 100)
+    model = small_network(100)
+    x = torch.randn(24, 100)
 
     def margins(logits, labels):
-        own = logits.gather(1, labels[:, None])
-        return 12 * (logits.scatter(1, labels[:, None], -1e3) - own)
+        true_logit = logits.gather(1, labels[:, None])
+        return 12 * (logits.scatter(1, labels[:, None], -1e3) - true_logit)
 
     def warped(logits, labels):
         return WARPS[name](margins(logits, labels).flatten()).view(len(logits), -1)

@@ -25,7 +25,8 @@ class Sampling(lr.AnnealedTilt):
 
     def _run(self, problem):
         fit = fit_tilts(problem, screen(problem, 32))
-        mixture, window = fit.mixture, Window.of(fit)
+        mixture = fit.mixture
+        window = Window.of(fit)
         window.edge += self.misplaced or 0
         weights = (
             sample_mixture(problem, mixture, 16)
