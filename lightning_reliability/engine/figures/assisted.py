@@ -1,12 +1,21 @@
 """The one estimator of a set's figures: the model-assisted estimator of survey sampling.
 
-It is also known as prediction-powered inference. Every figure is the mean over the rows of some
-function of each row's p, and is estimated as
+It is the difference estimator of a two-phase sample, also known as prediction-powered inference.
+Every figure is the mean, over the N rows of a domain, of some function y of each row's p:
 
-    mean over all rows of prediction + mean over the sampled rows of (estimate - prediction)
+    mean = (Σ_C c_i y_i  +  Σ_R r_i ŷ_i  +  N_R · mean_S (y_i - ŷ_i)) / N
 
-A poor prediction therefore widens the interval, and adds no bias. Rows that were chosen for their
-weakness enter by their own estimates.
+    y_i   the function at row i's estimate
+    ŷ_i   its prediction, which was made without that estimate
+    C     the rows that were chosen for their weakness, and so enter by their own estimates
+    R     a random sample of the rest that has predictions: the first phase
+    S     the random sample of R that was estimated: the second phase
+    c_i   how many rows of the domain a row of C stands for; r_i is the same for R
+    N_R   Σ_R r_i, so that N = Σ_C c_i + N_R
+
+A poor prediction therefore widens the interval, and adds no bias. The interval has three parts,
+which `Domain.mean_of` joins: the doubts that need not cancel between rows, the sampling error of
+the two phases, and the simulation error of the single estimates.
 """
 
 from __future__ import annotations
@@ -41,15 +50,16 @@ class Interval(NamedTuple):
 
 
 class Quantity(NamedTuple):
-    """A function of p, for each row of a domain. The first four are [rows, ...].
+    """A function y of p, for each row of a domain. The first four fields are [rows, ...].
 
     Attributes:
-        predicted: Without the row's own estimate.
-        estimated: The best value for a row that was estimated.
-        least: With `most`, what is left in doubt. Such doubts need not cancel between rows.
-        variance: Of each estimate's own error, which does cancel.
+        predicted: ŷ, the expectation of y without the row's own estimate.
+        estimated: The best value of y for a row that was estimated.
+        least: The least y that is left in doubt. Such doubts need not cancel between rows.
+        most: The most y that is left in doubt.
+        variance: The variance of each estimate's own error, which does cancel between rows.
         far: One imagined residual beside those seen, so that a small sample never looks exact.
-        extremes: The least and the most that the function can be.
+        extremes: The least and the most that y can be for any row.
     """
 
     predicted: np.ndarray
@@ -63,181 +73,228 @@ class Quantity(NamedTuple):
 
 @dataclass(frozen=True)
 class Domain:
-    """The measured rows of the whole set, a group or a class.
+    """The measured rows of the whole set, a group or a class. The symbols are the module's.
 
     Attributes:
-        table: Those that were chosen, or are in the random sample that has guesses.
-        size: How many rows of the set the domain has.
-        own_weight: How many rows a chosen one stands for; none for the others.
-        rest_weight: The same for the others. Together the two make up the `size`.
-        chances: Of each cell of log10 p, by the prediction [rows, cells].
-        chances_after: The same, given what an estimate without a value has shown.
+        table: The rows of C and R.
+        size: N, the number of rows of the set that the domain has.
+        predictor: The line that leads from guesses to predictions.
+        chosen_weight: c_i, which is zero outside C.
+        rest_weight: r_i, which is zero outside R.
+        chances: The predicted chance of each cell of log10 p, [rows, cells].
+        chances_after: Those chances, given the bounds of any estimate that has no value.
     """
 
     table: Table
     size: float
     predictor: Predictor
-    own_weight: np.ndarray
+    chosen_weight: np.ndarray
     rest_weight: np.ndarray
     chances: np.ndarray
     chances_after: np.ndarray
 
     @classmethod
     def of(cls, table: Table, members: np.ndarray, size: float, predictor: Predictor) -> Domain:
-        """`members` is a mask of measured rows, at least one of which has a weight."""
+        """Return the domain of the `members`, a mask of measured rows of which one has a weight."""
         members = members & (table.weight > 0)
         weight = table.weight * size / table.weight[members].sum()
-        chosen = members & table.chosen
-        rest = members & ~chosen
-        sample_weight = table.guess_weight * rest
-        if not sample_weight.any():
-            # None was sketched, so their guesses from the draws must do.
-            sample_weight = table.weight * rest
-        rest_weight = sample_weight * weight[rest].sum() / (sample_weight.sum() or 1.0)
-        rows = np.flatnonzero(chosen | (sample_weight > 0))
+        is_chosen = members & table.chosen
+        is_rest = members & ~is_chosen
+        rest_weight = _first_phase_weights(table, is_rest, total=weight[is_rest].sum())
+        rows = np.flatnonzero(is_chosen | (rest_weight > 0))
 
-        own = table[rows]
-        chances = predictor.chances(table, rows, *own.counted_range())
-        bounded = own.estimated & ~own.has_value
+        domain_table = table[rows]
+        chances = predictor.chances(table, rows, *domain_table.counted_range())
+        is_only_bounded = domain_table.estimated & ~domain_table.has_value
+        bounds = domain_table[is_only_bounded].known_range()
         chances_after = chances.copy()
-        chances_after[bounded] = predictor.chances(
-            table, rows[bounded], *own[bounded].known_range()
+        chances_after[is_only_bounded] = predictor.chances(table, rows[is_only_bounded], *bounds)
+        return cls(
+            table=domain_table,
+            size=size,
+            predictor=predictor,
+            chosen_weight=(weight * is_chosen)[rows],
+            rest_weight=rest_weight[rows],
+            chances=chances,
+            chances_after=chances_after,
         )
-        own_weight = (weight * chosen)[rows]
-        return cls(own, size, predictor, own_weight, rest_weight[rows], chances, chances_after)
 
     @cached_property
     def sampled(self) -> np.ndarray:
-        """The rows whose residuals stand for those of all that were not chosen."""
+        """A mask of S: the rows whose residuals stand for those of all that were not chosen."""
         return self.table.sampled & ~self.table.chosen
 
-    def shares_below(self) -> Interval:
-        """The share of rows whose log10 p is at most the top of each cell."""
+    # The functions y whose means are taken
+
+    @cached_property
+    def shares_below(self) -> Quantity:
+        """y = 1 where log10 p is at most the top of a cell, with a column for each cell."""
         tops = self.predictor.cells.tops
         table = self.table
-        least, most = table.known_range()
-        estimated = np.where(
-            table.has_value[:, None], table.log10_p[:, None] <= tops, self.chances_after.cumsum(1)
-        )
-        surely = 1.0 * (most[:, None] <= tops)
-        possibly = 1.0 * (least[:, None] <= tops)
-        predicted = self.chances.cumsum(1)
-        return self.mean_of(
-            Quantity(predicted, estimated, surely, possibly, 0.0, _FAR_SHARE, (0.0, 1.0))
+        least_log10_p, most_log10_p = table.known_range()
+        is_below = table.log10_p[:, None] <= tops
+        return Quantity(
+            predicted=self.chances.cumsum(1),
+            estimated=np.where(table.has_value[:, None], is_below, self.chances_after.cumsum(1)),
+            least=(most_log10_p[:, None] <= tops).astype(float),
+            most=(least_log10_p[:, None] <= tops).astype(float),
+            variance=0.0,
+            far=_FAR_SHARE,
+            extremes=(0.0, 1.0),
         )
 
     @cached_property
     def log10_p(self) -> Quantity:
+        """y = log10 p, but no less than the floor."""
         floor = self.predictor.cells.floor
-        return self._smooth(lambda log10_p: np.maximum(log10_p, floor), _LEAST_FAR_DECADES)
+        return self._rising_function(
+            lambda log10_p: np.maximum(log10_p, floor),
+            included=np.ones(len(self.table), dtype=bool),
+            least_far=_LEAST_FAR_DECADES,
+        )
 
     @cached_property
     def p_where_right(self) -> Quantity:
-        """p for the rows that are right without noise. It is zero for others, and at the floor."""
+        """y = p for the rows that are right without noise. It is 0 for others, and at the floor."""
         floor = self.predictor.cells.floor
-        right = ~self.table.clean_fails
-        return self._smooth(lambda log10_p: 10**log10_p * (log10_p > floor), 0.0, right)
-
-    def _smooth(
-        self, function: Callable[[np.ndarray], np.ndarray], least_far: float, factor: Any = 1.0
-    ) -> Quantity:
-        """A rising function of log10 p, times each row's `factor`.
-
-        The interval of a value then counts as a random error, apart from what all values share.
-        """
-        table = self.table
-        of_cells = function(self.predictor.cells.middles)
-        predicted = self.chances @ of_cells
-        variances = (self.chances * (of_cells - predicted[:, None]) ** 2).sum(1) * factor
-        deviation = math.sqrt(variances[~table.chosen].max(initial=0.0))
-        estimated = np.where(
-            table.has_value, function(table.log10_p), self.chances_after @ of_cells
+        return self._rising_function(
+            lambda log10_p: 10**log10_p * (log10_p > floor),
+            included=~self.table.clean_fails,
+            least_far=0.0,
         )
 
-        least, most = table.known_range()
-        leaning = Z_95 * table.shared_error
-        has_interval = table.has_value & (least > -math.inf)
-        error = np.where(has_interval, function(most) - function(least), 0.0) / (2 * Z_95)
-        least = np.where(table.has_value, table.log10_p - leaning, least)
-        most = np.where(table.has_value, np.minimum(table.log10_p + leaning, 0), most)
+    def _rising_function(
+        self, function: Callable[[np.ndarray], np.ndarray], included: np.ndarray, least_far: float
+    ) -> Quantity:
+        """Return y = `function(log10 p)` for the rows that are `included`, and 0 for the others.
+
+        The interval of an estimate that has a value counts as a normal error. Only the error that
+        its method shares between all rows is left in doubt. Any other row is in doubt over its
+        whole known range.
+        """
+        table = self.table
+        y_of_cells = function(self.predictor.cells.middles)
+        predicted = self.chances @ y_of_cells
+        predictive_variance = (self.chances * (y_of_cells - predicted[:, None]) ** 2).sum(1)
+        largest_variance = predictive_variance[included & ~table.chosen].max(initial=0.0)
+        within_bounds = self.chances_after @ y_of_cells
+        estimated = np.where(table.has_value, function(table.log10_p), within_bounds)
+
+        lower, upper = table.known_range()
+        has_interval = table.has_value & (lower > -math.inf)
+        stderr = np.where(has_interval, function(upper) - function(lower), 0.0) / (2 * Z_95)
+        shared_reach = Z_95 * table.shared_error
+        least = np.where(table.has_value, table.log10_p - shared_reach, lower)
+        most = np.where(table.has_value, np.minimum(table.log10_p + shared_reach, 0), upper)
         return Quantity(
-            predicted=predicted * factor,
-            estimated=estimated * factor,
-            least=function(least) * factor,
-            most=function(most) * factor,
-            variance=error**2 * factor,
-            far=max(least_far, _FAR_DEVIATIONS * deviation),
+            predicted=predicted * included,
+            estimated=estimated * included,
+            least=function(least) * included,
+            most=function(most) * included,
+            variance=stderr**2 * included,
+            far=max(least_far, _FAR_DEVIATIONS * math.sqrt(largest_variance)),
             extremes=tuple(function(np.array([-math.inf, 0.0]))),
         )
 
+    # The estimator and its interval
+
     def mean_of(self, quantity: Quantity) -> Interval:
-        """The mean over the domain. Doubts count at their worst for each end of the interval."""
-        predicted = quantity.predicted
-        value = self._assisted_mean(quantity.estimated, predicted)
-        lower = self._assisted_mean(quantity.least, predicted)
-        upper = self._assisted_mean(quantity.most, predicted)
-        reach = Z_95 * self._sampling_error(quantity)
-        lower = lower - reach
-        upper = upper + reach
+        """Return the mean of y over the domain, with its 95% interval.
 
-        # The interval may not lie wholly beyond every estimated row. If none is surely reliable,
-        # for instance, no share of the set is said to be.
-        if (estimated := self.table.estimated).any():
-            lower = np.minimum(lower, quantity.least[estimated].max(0))
-            upper = np.maximum(upper, quantity.most[estimated].min(0))
-        least, most = self._certain_range(quantity)
-        lower = lower.clip(least, most)
-        upper = upper.clip(least, most)
-        weights = (self.own_weight + self.rest_weight) / self.size
-        value = value.clip(weights @ quantity.least, weights @ quantity.most).clip(lower, upper)
+        The simulation error is added in quadrature to each side of the interval that the doubts
+        and the sampling error give.
+        """
+        lower, upper = self._interval_of_doubts_and_sampling(quantity)
+        # A large residual must not carry the value beyond what the rows themselves allow.
+        shares = (self.chosen_weight + self.rest_weight) / self.size
+        value = self._assisted_mean(quantity.estimated, quantity.predicted)
+        value = value.clip(shares @ quantity.least, shares @ quantity.most).clip(lower, upper)
 
-        noise = Z_95 * math.sqrt(self.simulation_variance(quantity))
-        below = np.hypot(value - lower, noise)
-        above = np.hypot(upper - value, noise)
+        simulation_reach = Z_95 * math.sqrt(self.simulation_variance(quantity))
+        below = np.hypot(value - lower, simulation_reach)
+        above = np.hypot(upper - value, simulation_reach)
         return Interval(value, value - below, value + above)
 
     def doubt(self, quantity: Quantity) -> float:
-        """How far the estimates that are in doubt could move the mean, on the larger side."""
-        least, best, most = (
-            float(self._assisted_mean(each, quantity.predicted))
-            for each in (quantity.least, quantity.estimated, quantity.most)
-        )
+        """Return how far the estimates in doubt could move the mean, on the larger side."""
+        least = float(self._assisted_mean(quantity.least, quantity.predicted))
+        best = float(self._assisted_mean(quantity.estimated, quantity.predicted))
+        most = float(self._assisted_mean(quantity.most, quantity.predicted))
         return max(best - least, most - best)
 
     def simulation_variance(self, quantity: Quantity) -> float:
-        """What the errors of the estimates would add to the mean, were every row estimated.
+        """Return the variance that the estimates' errors would add, were every row estimated.
 
-        The residuals show the rest of it.
+        The residuals show the rest of those errors. Let v_i be the variance of row i's estimate,
+        w = N_R / |S|, and m_i the number of other rows in S that hold the same input. Then it is
+
+            (Σ_C c_i² v_i  +  Σ_S w (1 + m_i w) v_i) / N²
+
+        The term in m_i is there because copies share one estimate, whose error their residuals
+        cannot show.
         """
         weight = self.rest_weight.sum() / max(self.sampled.sum(), 1)
-        # Copies of one input share its estimate, and their residuals cannot show that error.
-        _, places = np.unique(self.table.content, return_inverse=True)
-        other_copies = np.bincount(places, self.sampled)[places] - 1
-        factors = self.own_weight**2 + self.sampled * weight * (1 + other_copies * weight)
+        _, input_of_row = np.unique(self.table.content, return_inverse=True)
+        other_copies = np.bincount(input_of_row, self.sampled)[input_of_row] - 1
+        factors = self.chosen_weight**2 + self.sampled * weight * (1 + other_copies * weight)
         return float((factors * quantity.variance).sum()) / self.size**2
 
     def _assisted_mean(self, estimates: np.ndarray, predicted: np.ndarray) -> np.ndarray:
-        total = self.own_weight @ estimates + self.rest_weight @ predicted
+        """Return the module's formula, with y = `estimates` and ŷ = `predicted`."""
+        total = self.chosen_weight @ estimates + self.rest_weight @ predicted
         if self.sampled.any():
             residuals = (estimates - predicted)[self.sampled]
             total = total + self.rest_weight.sum() * residuals.mean(0)
         return np.asarray(total / self.size)
 
+    def _interval_of_doubts_and_sampling(self, quantity: Quantity) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean with every doubt at its worst for each end, plus the sampling error."""
+        reach = Z_95 * self._sampling_error(quantity)
+        lower = self._assisted_mean(quantity.least, quantity.predicted) - reach
+        upper = self._assisted_mean(quantity.most, quantity.predicted) + reach
+
+        # The interval may not lie wholly beyond every estimated row. If none is surely reliable,
+        # for instance, no share of the set is said to be.
+        is_estimated = self.table.estimated
+        if is_estimated.any():
+            lower = np.minimum(lower, quantity.least[is_estimated].max(0))
+            upper = np.maximum(upper, quantity.most[is_estimated].min(0))
+        least, most = self._certain_range(quantity)
+        return lower.clip(least, most), upper.clip(least, most)
+
     def _sampling_error(self, quantity: Quantity) -> np.ndarray:
-        """The error from estimating only some rows, and that from predicting only some."""
-        rest = self.rest_weight > 0
+        """Return the standard error of the two phases, which is N_R / N · √(se_S² + se_R²).
+
+        Here se_S is that of the mean residual over S, and se_R that of the weighted mean prediction
+        over R. Both are for a finite population of N_R rows, and are widened as Student's t is.
+        """
+        is_rest = self.rest_weight > 0
         rest_size = round(float(self.rest_weight.sum()))
         residuals = (quantity.estimated - quantity.predicted)[self.sampled]
-        of_residuals = standard_error(residuals, rest_size, quantity.far)
-        weights = self.rest_weight[rest]
-        of_predictions = standard_error(quantity.predicted[rest], rest_size, weights=weights)
+        of_residuals = standard_error(residuals, rest_size, far=quantity.far)
+        of_predictions = standard_error(
+            quantity.predicted[is_rest], rest_size, weights=self.rest_weight[is_rest]
+        )
         return np.hypot(of_residuals, of_predictions) * rest_size / self.size
 
     def _certain_range(self, quantity: Quantity) -> tuple[np.ndarray, np.ndarray]:
-        """What the mean must lie within, whatever the rows that were not looked at are like."""
+        """Return what the mean must lie within, whatever the rows outside C and R are like."""
         unseen = max(self.size - len(self.table), 0)
         least, most = quantity.extremes
-        return (
-            (quantity.least.sum(0) + unseen * least) / self.size,
-            (quantity.most.sum(0) + unseen * most) / self.size,
-        )
+        lower = (quantity.least.sum(0) + unseen * least) / self.size
+        upper = (quantity.most.sum(0) + unseen * most) / self.size
+        return lower, upper
+
+
+def _first_phase_weights(table: Table, is_rest: np.ndarray, total: float) -> np.ndarray:
+    """Return r_i for each row of the table, scaled to add up to `total`.
+
+    R has the rows that were not chosen and whose guesses are of the same kind as the panel's.
+    """
+    weights = table.guess_weight * is_rest
+    if not weights.any():
+        # None has a guess from gradients, so their guesses from the draws must do.
+        weights = table.weight * is_rest
+    if not weights.any():
+        return weights
+    return weights * total / weights.sum()

@@ -1,8 +1,17 @@
 """The mean of p over a set, with an interval that the plain draws back.
 
-Plain draws of every row settle it where failures are common. Where they are rare, the full
-estimates do, and the two are weighed by their precision. Nothing but plain draws can show that the
-guesses overlooked no weak row, so they give the upper end unless every row was estimated.
+Let s_i be the share of the set that row i stands for. The rate Σ s_i p_i is split into
+
+    the share of rows that are wrong without noise
+    - the share of draws that mend such a row
+    + the share of draws that break a row that is right
+
+Each of the last two is a weighted count, with Fay and Feuer's gamma interval. The intervals of
+independent terms are joined side by side, in quadrature (the MOVER method).
+
+Plain draws of every row settle the last term where failures are common. Where they are rare, the
+full estimates do, and the two are weighed by their precision. Nothing but plain draws can show that
+the guesses overlooked no weak row, so they give the upper end unless every row was estimated.
 """
 
 from __future__ import annotations
@@ -21,23 +30,28 @@ from lightning_reliability.tensors.normal import Z_95
 COMMON = 30
 # Full estimates are dropped if the plain draws would be this unlikely under them.
 _IMPLAUSIBLE = 1e-3
+# Each end of a 95% interval is wrong with this chance.
+_TAIL = 0.025
+# A relative difference below this is mere rounding.
+_ROUNDING = 1e-9
 
 
-class _Count(NamedTuple):
-    """A weighted sum of rates from plain draws.
+class _WeightedCount(NamedTuple):
+    """The sum Σ s_i k_i / n_i, where row i has k_i events in n_i plain draws and the share s_i.
 
     Attributes:
-        step: The most that one draw adds.
-        seen_step: The most that one event has added.
+        variance: Its binomial variance. A row with a single draw is given a Poisson variance.
+        step: The most that one event could add, which is the largest s_i / n_i.
+        largest_event: The most that one event has added.
     """
 
     total: float
     variance: float
     step: float
-    seen_step: float
+    largest_event: float
 
     @classmethod
-    def of(cls, events: np.ndarray, draws: np.ndarray, shares: np.ndarray) -> _Count:
+    def of(cls, events: np.ndarray, draws: np.ndarray, shares: np.ndarray) -> _WeightedCount:
         rates = events / draws
         variances = np.where(draws > 1, rates * (1 - rates) / np.maximum(draws - 1, 1), rates)
         steps = shares / draws
@@ -45,91 +59,128 @@ class _Count(NamedTuple):
             total=float(shares @ rates),
             variance=float(shares**2 @ variances),
             step=float(steps.max(initial=0)),
-            seen_step=float(steps[events > 0].max(initial=0)),
+            largest_event=float(steps[events > 0].max(initial=0)),
         )
 
-    def interval(self, tail: float = 0.025) -> Interval:
-        variance = max(self.variance, min(self.total, self.seen_step) * self.seen_step)
+    def interval(self, tail: float = _TAIL) -> Interval:
+        """Return the sum with its gamma interval, each end of which is wrong with chance `tail`."""
+        # Rows whose draws were all events show no variance, so that of one event is the least.
+        least_variance = min(self.total, self.largest_event) * self.largest_event
+        variance = max(self.variance, least_variance)
         return Interval(self.total, *gamma_interval(self.total, variance, self.step, tail))
 
 
 def changed_draws(table: Table) -> float:
-    """How many plain draws have broken a row that is right, or mended one that is wrong."""
+    """Return how many plain draws have broken a row that is right, or mended one that is wrong."""
     return float(np.where(table.clean_fails, table.draws - table.failures, table.failures).sum())
 
 
 def error_rate(rows: Table, domain: Domain) -> Interval:
-    """The error rate of a domain, whose measured `rows` are given with all that have a weight."""
+    """Return the error rate of a domain. Its `rows` are all the measured ones with a weight."""
     shares = rows.weight / rows.weight.sum()
-    rate = _from_draws(rows, shares, domain) if rows.draws.all() else _from_estimates(rows, shares)
-    value, lower, upper = _with_unseen_rows(rate, rows, shares, domain.size)
-    # Rounding can leave a trace of the value where the lower end is really zero.
-    return Interval(min(value, 1.0), lower if lower > 1e-9 * value else 0.0, min(upper, 1.0))
+    if rows.draws.all():
+        of_these_rows = _from_draws(rows, shares, domain)
+    else:
+        of_these_rows = _from_estimates(rows, shares)
+    rate, lower, upper = _with_unseen_rows(of_these_rows, rows, shares, domain.size)
+    # Rounding can leave a trace of the rate where the lower end is really zero.
+    lower = lower if lower > _ROUNDING * rate else 0.0
+    return Interval(min(rate, 1.0), lower, min(upper, 1.0))
 
 
 def _from_draws(rows: Table, shares: np.ndarray, domain: Domain) -> Interval:
-    """The rows that fail anyway, less the draws that mend them, plus what the noise breaks."""
-    wrong = rows.clean_fails
-    wrong_share = float(shares[wrong].sum())
-    mending = (rows.draws - rows.failures)[wrong]
-    mended = _Count.of(mending, rows.draws[wrong], shares[wrong]).interval()
-    broken = _broken(rows[~wrong], shares[~wrong], domain)
-    value = max(wrong_share - mended.value, 0.0) + broken.value
+    """Return the share that is wrong anyway, less what the noise mends, plus what it breaks."""
+    is_wrong = rows.clean_fails
+    wrong_share = float(shares[is_wrong].sum())
+    mending_draws = (rows.draws - rows.failures)[is_wrong]
+    mended = _WeightedCount.of(mending_draws, rows.draws[is_wrong], shares[is_wrong]).interval()
+    broken = _broken_share(rows[~is_wrong], shares[~is_wrong], domain)
+
+    rate = max(wrong_share - mended.value, 0.0) + broken.value
     below = math.hypot(broken.value - broken.lower, min(mended.upper, wrong_share) - mended.value)
     above = math.hypot(broken.upper - broken.value, mended.value - mended.lower)
-    return Interval(value, value - below, value + above)
+    return Interval(rate, rate - below, rate + above)
 
 
-def _broken(right: Table, shares: np.ndarray, domain: Domain) -> Interval:
-    count = _Count.of(right.failures, right.draws, shares)
-    plain = count.interval()
+def _broken_share(right: Table, shares: np.ndarray, domain: Domain) -> Interval:
+    """Return Σ s_i p_i over the rows that are `right` without noise."""
+    count = _WeightedCount.of(right.failures, right.draws, shares)
+    counted = count.interval()
     if right.failures.sum() >= COMMON or not len(right):
-        return plain
-    estimate = Interval(*map(float, domain.mean_of(domain.p_where_right)))
-    if estimate.upper < count.interval(_IMPLAUSIBLE).lower or estimate.value > plain.upper:
-        return plain
-    upper = min(plain.upper, estimate.upper) if right.estimated.all() else plain.upper
-    if not (estimate.value and right.has_value.any()):
-        return Interval(min(plain.value, upper), min(plain.lower, upper), upper)
-    # The estimates and the draws are averaged, each weighed by the other's relative variance.
-    # Both variances are taken at the level of the estimates, as far as the draws allow that.
-    # At its own level, one chance failure would seem as sure as they are.
-    step = count.variance / count.total if count.variance else count.step
-    of_estimates = ((1 - max(estimate.lower, 0) / estimate.value) / Z_95) ** 2
-    of_draws = step / max(estimate.value, plain.lower)
-    say_of_draws = of_estimates / (of_estimates + of_draws)
-    value = estimate.value + (plain.value - estimate.value) * say_of_draws
-    value = max(value, count.interval(_IMPLAUSIBLE).lower)
-    return Interval(value, min(max(estimate.lower, plain.lower), value), max(upper, value))
+        return counted
+
+    estimated = Interval(*map(float, domain.mean_of(domain.p_where_right)))
+    least_plausible = count.interval(_IMPLAUSIBLE).lower
+    is_contradicted = estimated.upper < least_plausible or estimated.value > counted.upper
+    if is_contradicted:
+        return counted
+
+    upper = min(counted.upper, estimated.upper) if right.estimated.all() else counted.upper
+    if not estimated.value or not right.has_value.any():
+        return Interval(min(counted.value, upper), min(counted.lower, upper), upper)
+    rate = max(_precision_weighted_mean(estimated, counted, count), least_plausible)
+    lower = max(estimated.lower, counted.lower)
+    return Interval(rate, min(lower, rate), max(upper, rate))
+
+
+def _precision_weighted_mean(
+    estimated: Interval, counted: Interval, count: _WeightedCount
+) -> float:
+    """Average the rate by the estimates and that by the draws, by inverse relative variance.
+
+    A count at the level μ has the relative variance w / μ, where w is what a typical event adds.
+    μ is taken from the estimates, as far as the draws allow that. At its own level, one chance
+    failure would seem as sure as the estimates are.
+    """
+    typical_event = count.variance / count.total if count.variance else count.step
+    variance_of_draws = typical_event / max(estimated.value, counted.lower)
+    variance_of_estimates = ((1 - max(estimated.lower, 0) / estimated.value) / Z_95) ** 2
+    weight_of_draws = variance_of_estimates / (variance_of_estimates + variance_of_draws)
+    return estimated.value + (counted.value - estimated.value) * weight_of_draws
 
 
 def _from_estimates(rows: Table, shares: np.ndarray) -> Interval:
-    """Without rounds of draws. The errors of values average out, and mere bounds add up."""
-    least, most = (10**end for end in rows.known_range())
+    """Return Σ s_i p_i where some rows have no plain draws.
+
+    The errors of estimates that have a value are independent, and add in quadrature. Mere bounds
+    add up in full.
+    """
+    least_log10_p, most_log10_p = rows.known_range()
+    least = 10**least_log10_p
+    most = 10**most_log10_p
     best = rows.best_p
-    independent = rows.has_value & (least > 0)
+    is_independent = rows.has_value & (least > 0)
 
     def reach(gaps: np.ndarray) -> float:
         weighted = shares * gaps.clip(min=0)
-        return float(np.linalg.norm(weighted[independent]) + weighted[~independent].sum())
+        return float(np.linalg.norm(weighted[is_independent]) + weighted[~is_independent].sum())
 
-    value = float(shares @ best)
-    return Interval(value, value - reach(best - least), value + reach(most - best))
+    rate = float(shares @ best)
+    return Interval(rate, rate - reach(best - least), rate + reach(most - best))
 
 
 def _with_unseen_rows(rate: Interval, rows: Table, shares: np.ndarray, size: float) -> Interval:
-    """Widen the interval where rows stand for others that were never looked at."""
-    stands_for_others = shares * size > 1 + 1e-9
+    """Add the sampling error of the rows that stand for others, which were never looked at.
+
+    Those rows have the share W of the `size` rows N, the mean p̄, and Kish's effective number
+    n = W² / Σ s_i². Their error weighs W √(1 - n / (W N)), which allows for a finite population.
+    Upward it reaches to Clopper and Pearson's bound for n p̄ failures in n, since an unseen row may
+    have any p. Downward it is normal, with the Bhatia-Davis bound p̄ (max p - p̄) on the variance.
+    """
+    stands_for_others = shares * size > 1 + _ROUNDING
     if not stands_for_others.any():
         return rate
-    values = rows.best_p[stands_for_others]
-    own_shares = shares[stands_for_others]
-    part = float(own_shares.sum())
-    count = part**2 / float(own_shares @ own_shares)
-    mean = min(float(own_shares @ values), rate.value) / part if part < 1 - 1e-9 else rate.value
-    unseen = part * math.sqrt(max(1 - count / (part * size), 0))
-    spread = max(mean * float(values.max()) - mean**2, 0) / count
-    highest = float(clopper_pearson(mean * count, count)[1])
-    below = math.hypot(rate.value - rate.lower, unseen * Z_95 * math.sqrt(spread))
-    above = math.hypot(rate.upper - rate.value, unseen * (highest - mean))
+    sample_p = rows.best_p[stands_for_others]
+    sample_shares = shares[stands_for_others]
+    total_share = float(sample_shares.sum())
+    effective_rows = total_share**2 / float(sample_shares @ sample_shares)
+    mean_p = rate.value
+    if total_share < 1 - _ROUNDING:
+        mean_p = min(float(sample_shares @ sample_p), rate.value) / total_share
+
+    error_weight = total_share * math.sqrt(max(1 - effective_rows / (total_share * size), 0))
+    variance_of_mean = max(mean_p * float(sample_p.max()) - mean_p**2, 0) / effective_rows
+    _, highest_mean = clopper_pearson(mean_p * effective_rows, effective_rows)
+    below = math.hypot(rate.value - rate.lower, error_weight * Z_95 * math.sqrt(variance_of_mean))
+    above = math.hypot(rate.upper - rate.value, error_weight * (float(highest_mean) - mean_p))
     return Interval(rate.value, rate.value - below, rate.value + above)

@@ -1,4 +1,7 @@
-"""What a gate goes by: one number for each row of a random sample, with no model of its law."""
+"""What a gate goes by: one number for each row of a random sample, with no model of its law.
+
+A gate bounds the mean of those numbers by betting, which needs them bounded and in a random order.
+"""
 
 from __future__ import annotations
 
@@ -13,12 +16,15 @@ from lightning_reliability.engine.table import Table
 
 
 class Evidence(NamedTuple):
-    """Each row's value lies between `least` and `most`. The rows are in the order of their keys.
+    """A random sample of a set or a group, in the order of its keys. Released pickles name it.
 
     Attributes:
-        rows: All of the set or group, of which these are a part.
-        unmeasured: How many of these could not be measured, and why the first could not.
-        calls: About what one more of these would cost.
+        least: The least that each row's number can be.
+        most: The most that it can be.
+        rows: The size of the whole set or group.
+        unmeasured: How many rows of the sample could not be measured.
+        cause: Why the first of those could not.
+        calls: About how many calls one more row would cost.
     """
 
     least: np.ndarray
@@ -29,12 +35,17 @@ class Evidence(NamedTuple):
     calls: float = math.nan
 
 
-# By group. None is the whole set.
+# The evidence of each group by its name, and that of the whole set under None.
 ByGroup = dict[Any, Evidence]
 
 
 class Bounds(NamedTuple):
-    """Of some rows, each [rows]. `causes` are by key, in the loaders' order."""
+    """The least and the most that a number can be, for each of some rows.
+
+    Attributes:
+        key: The key of each row, in any order.
+        causes: Why a row could not be measured, by its key, in the loaders' order.
+    """
 
     key: np.ndarray
     least: np.ndarray
@@ -42,43 +53,58 @@ class Bounds(NamedTuple):
     causes: dict[int, str]
 
     def by_group(self, census: Census, calls: float) -> ByGroup:
-        found, order = {}, np.argsort(self.key)
-        key, least, most = (
-            self.key[order],
-            *(x[order].astype(np.float32) for x in (self.least, self.most)),
-        )
-        faulty = np.array(list(self.causes), dtype=np.int64)
-        for name, own, size in _samples(census, key):
-            lost = faulty[np.isin(faulty, key[own])]
-            cause = self.causes[int(lost[0])] if len(lost) else ""
-            found[name] = Evidence(least[own], most[own], size, len(lost), cause, calls)
-        return found
+        """Return the random samples that these rows hold, where one more row costs `calls`."""
+        order = np.argsort(self.key)
+        keys = self.key[order]
+        least = self.least[order].astype(np.float32)
+        most = self.most[order].astype(np.float32)
+        faulty_keys = np.array(list(self.causes), dtype=np.int64)
+        evidence = {}
+        for name, in_sample, size in _random_samples(census, keys):
+            unmeasured_keys = faulty_keys[np.isin(faulty_keys, keys[in_sample])]
+            evidence[name] = Evidence(
+                least=least[in_sample],
+                most=most[in_sample],
+                rows=size,
+                unmeasured=len(unmeasured_keys),
+                cause=self.causes[int(unmeasured_keys[0])] if len(unmeasured_keys) else "",
+                calls=calls,
+            )
+        return evidence
 
 
-def _samples(census: Census, keys: np.ndarray) -> Iterator[tuple[Any, np.ndarray, int]]:
-    group, counted, uniform = census.coverage(keys)
-    yield None, uniform, len(census)
+def _random_samples(census: Census, keys: np.ndarray) -> Iterator[tuple[Any, np.ndarray, int]]:
+    """Yield for the set and each group its name, its random sample among `keys`, and its size."""
+    coverage = census.coverage(keys)
+    yield None, coverage.uniform, len(census)
     for code, (name, size) in enumerate(zip(census.names, census.sizes.tolist(), strict=True)):
         if name is not None:
-            yield name, counted & (group == code), size
+            yield name, coverage.counted & (coverage.group == code), size
 
 
 def failing_shares(table: Table, causes: dict[int, str]) -> Bounds:
-    """The share of each row's plain draws that failed.
+    """Return the share of each row's plain draws that failed, whose mean is the error rate.
 
     An estimator stops drawing by what it sees, so a row without rounds has its interval instead.
+    A row that could not be measured may have any share.
     """
-    least = np.where(table.draws > 0, table.plain_rate, 10**table.lower)
-    most = np.where(table.draws > 0, table.plain_rate, 10**table.upper)
-    measured = table.measured
-    return Bounds(table.key, np.where(measured, least, 0), np.where(measured, most, 1), causes)
+    has_draws = table.draws > 0
+    least = np.where(has_draws, table.plain_rate, 10**table.lower)
+    most = np.where(has_draws, table.plain_rate, 10**table.upper)
+    is_measured = table.measured
+    return Bounds(
+        key=table.key,
+        least=np.where(is_measured, least, 0),
+        most=np.where(is_measured, most, 1),
+        causes=causes,
+    )
 
 
 def unreliable_rows(table: Table, p_critical: float, causes: dict[int, str]) -> Bounds:
-    """Whether each p is above `p_critical`, for the random sample that was estimated."""
+    """Return whether each p is above `p_critical`, for the random sample that was estimated."""
     rows = table[table.sampled | ~table.measured]
-    level = math.log10(p_critical)
+    threshold = math.log10(p_critical)
     least, most = rows.known_range()
-    surely_above = rows.measured & (least > level)
-    surely_below = rows.measured & (most <= level)
-    return Bounds(rows.key, surely_above, ~surely_below, causes)
+    is_surely_above = rows.measured & (least > threshold)
+    is_surely_below = rows.measured & (most <= threshold)
+    return Bounds(key=rows.key, least=is_surely_above, most=~is_surely_below, causes=causes)

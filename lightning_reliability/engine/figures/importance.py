@@ -1,4 +1,11 @@
-"""Each value's share in the failures of a whole set."""
+"""Each input value's share in the failures of a whole set.
+
+The failing draws of row i show two things of each of its d values, in units of the noise: the
+`shift`, which is the square of its mean move, and the `spread`, by which the variance of that move
+exceeds the noise's own. Both are summed over the rows with weights w_i, each of which is the row's
+p, lowered where it has few failing draws. A value's importance is its share of those sums, once
+what chance explains has been taken out.
+"""
 
 from __future__ import annotations
 
@@ -21,64 +28,133 @@ _CLEAR = 2.5
 _FEWEST_DRAWS = 40
 # A row with about so many failing draws has half the weight of its p.
 _HALF_CREDIBLE = 16
+# A spread counts from this many standard errors beyond the largest that chance gives among d.
+_SPREAD_MARGIN = 2
+# A row's shifts are too large from this many standard errors beyond what its p allows.
+_EXCESS_MARGIN = 3
 
 
 class Importance(NamedTuple):
-    """`shares` is None if there are none, and `note` then says why. Otherwise it is any doubt."""
+    """Each value's share in the failures. Released pickles name this class.
+
+    Attributes:
+        shares: They have the shape of one input and add up to one. It is None if there are none.
+        note: Why there are none, or else any doubt about them.
+    """
 
     shares: Tensor | None
     note: str
 
 
+class _Sums(NamedTuple):
+    """Sums over rows with the weights w_i. Over no rows, each is the number zero.
+
+    Attributes:
+        weight: Σ w_i.
+        shift: Σ w_i shift_i, in the shape of one input.
+        spread: Σ w_i spread_i, in that shape too.
+        spread_variance: Σ 2 w_i² / (n_i - 1), the variance that chance gives each entry of `spread`
+            where row i has n_i failing draws.
+    """
+
+    weight: float
+    shift: Any
+    spread: Any
+    spread_variance: float
+
+
 def importance(
     causes: CauseTable, table: Table, shapes: set[torch.Size], runtime: Runtime
 ) -> Importance:
-    """Inputs weigh by their p. `shapes` are those of this rank's inputs."""
-    shapes = set().union(*runtime.gather(shapes | {x.shift.shape for x in causes.rows.values()}))
-    if len(shapes) > 1:
+    """Return each value's share in the failures of all ranks.
+
+    Args:
+        shapes: The shapes of this rank's inputs.
+    """
+    local_shapes = shapes | {row.shift.shape for row in causes.rows.values()}
+    if len(set().union(*runtime.gather(local_shapes))) > 1:
         return Importance(None, "The inputs differ in shape, so their values do not line up.")
-    chances = table.best_p[table.rows_of(list(causes.rows))].tolist()
-    own = [(p, x) for p, x in zip(chances, causes.rows.values(), strict=True) if p]
-    weights = [p * _credibility(x) for p, x in own]
-    weighted = list(zip(weights, own, strict=True))
-    sums = (
-        sum(weights),
-        sum(w * _shift(x, p).double() for w, (p, x) in weighted),
-        sum(w * x.spread.double() for w, (_, x) in weighted),
-        sum(2 * w**2 / (x.draws - 1) for w, (_, x) in weighted if x.source == "draws"),
-    )
-    totals: list[Any] = [sum(each) for each in zip(*runtime.gather(sums), strict=True)]
-    weight, shift, spread, variance = totals
-    if not weight or not (shift > 0).any():
+    sums_by_rank = runtime.gather(_weighted_sums(causes, table))
+    sums = _Sums._make(map(sum, zip(*sums_by_rank, strict=True)))
+    if not sums.weight or not (sums.shift > 0).any():
         return Importance(None, "Too few draws broke an input that is right without noise.")
-    # A value that fails both ways shifts nowhere, but spreads. Among many, some do by chance.
-    total = shift + spread * (spread > (2 + math.sqrt(2 * math.log(shift.numel()))) * variance**0.5)
-    shares = total.clamp(min=0)
-    rough = (shares - total).sum() > _MOSTLY_CHANCE * shares.sum()
-    # Negative values show the size of chance. Many that are as far above zero would add up.
-    clear = shares > _CLEAR * total[total < 0].square().mean().sqrt().nan_to_num(0.0)
-    shares = shares * clear if clear.any() and not rough else shares
-    rough |= variance > 2 * weight**2 / _FEWEST_DRAWS
-    note = "Few draws failed for so many values, so much of this is chance. Raise `budget`."
-    return Importance((shares / shares.sum()).float(), note if rough else "")
+
+    total = sums.shift + _spread_beyond_chance(sums)
+    positive = total.clamp(min=0)
+    is_mostly_chance = bool((positive - total).sum() > _MOSTLY_CHANCE * positive.sum())
+    if not is_mostly_chance:
+        positive = _without_unclear_values(positive, negative=total[total < 0])
+    shares = (positive / positive.sum()).float()
+
+    # One row with n failing draws would have the variance 2 w² / (n - 1).
+    has_few_draws = sums.spread_variance > 2 * sums.weight**2 / _FEWEST_DRAWS
+    if is_mostly_chance or has_few_draws:
+        note = "Few draws failed for so many values, so much of this is chance. Raise `budget`."
+        return Importance(shares, note)
+    return Importance(shares, "")
 
 
-def _credibility(causes: Causes) -> float:
-    """Rounds give many rows two or three failing draws, whose chance would drown the others."""
-    if causes.source != "draws":
+def _weighted_sums(causes: CauseTable, table: Table) -> _Sums:
+    """Sum what the failing draws have shown of this rank's rows."""
+    chances = table.best_p[table.rows_of(list(causes.rows))].tolist()
+    sums = _Sums(weight=0, shift=0, spread=0, spread_variance=0)
+    for p, row in zip(chances, causes.rows.values(), strict=True):
+        if not p:
+            continue
+        weight = p * _credibility(row)
+        variance = 2 * weight**2 / (row.draws - 1) if row.source == "draws" else 0
+        sums = _Sums(
+            weight=sums.weight + weight,
+            shift=sums.shift + weight * _plausible_shift(row, p).double(),
+            spread=sums.spread + weight * row.spread.double(),
+            spread_variance=sums.spread_variance + variance,
+        )
+    return sums
+
+
+def _credibility(row: Causes) -> float:
+    """Return the share of its p that a row weighs with, which grows with its failing draws.
+
+    Rounds give many rows two or three failing draws, whose chance would drown the others.
+    """
+    if row.source != "draws":
         return 1.0
-    return (causes.draws - 1) / (causes.draws - 1 + _HALF_CREDIBLE)
+    return (row.draws - 1) / (row.draws - 1 + _HALF_CREDIBLE)
 
 
-def _shift(causes: Causes, p: float) -> Tensor:
-    """The failures of a flat boundary lie about √(-2 ln p) away, and no others much further.
+def _plausible_shift(row: Causes, p: float) -> Tensor:
+    """Return a row's shifts, scaled or lowered so that their sum suits its p.
 
-    What goes beyond that comes from draws that repeat each other, as those of a Markov chain do.
+    The failures of a flat boundary lie about √(-2 ln p) away, and no others much further. What goes
+    beyond that comes from draws that repeat each other, as those of a Markov chain do.
     """
     distance = math.sqrt(-2 * math.log(min(p, 1.0)))
-    if causes.source == "gradients":
-        return causes.shift * distance**2
-    excess = max(float(causes.shift.sum()) - (distance + 1) ** 2, 0) * (causes.source == "draws")
-    # A few plain draws pass that by chance, and are as often short of it.
-    chance = 3 * math.sqrt(2 * causes.shift.numel()) * (1 + distance) / causes.draws
-    return causes.shift - (excess / causes.shift.numel() if excess > chance else 0)
+    if row.source == "gradients":
+        return row.shift * distance**2
+    if row.source != "draws":
+        return row.shift
+    size = row.shift.numel()
+    excess = float(row.shift.sum()) - (distance + 1) ** 2
+    # A few plain draws pass that distance by chance, and are as often short of it.
+    by_chance = _EXCESS_MARGIN * math.sqrt(2 * size) * (1 + distance) / row.draws
+    return row.shift - excess / size if excess > by_chance else row.shift
+
+
+def _spread_beyond_chance(sums: _Sums) -> Tensor:
+    """Return the spread of the values where chance cannot explain it, and zero elsewhere.
+
+    A value that fails both ways shifts nowhere, but spreads. Among d values the largest spread by
+    chance is about √(2 ln d) standard errors, which is the universal threshold.
+    """
+    standard_errors = _SPREAD_MARGIN + math.sqrt(2 * math.log(sums.spread.numel()))
+    return sums.spread * (sums.spread > standard_errors * sums.spread_variance**0.5)
+
+
+def _without_unclear_values(positive: Tensor, negative: Tensor) -> Tensor:
+    """Set to zero the totals that chance could have made, unless that leaves none.
+
+    The `negative` totals show the size of chance. Many that are as far above zero would add up.
+    """
+    size_of_chance = negative.square().mean().sqrt().nan_to_num(0.0)
+    is_clear = positive > _CLEAR * size_of_chance
+    return positive * is_clear if is_clear.any() else positive

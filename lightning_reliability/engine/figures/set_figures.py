@@ -16,14 +16,18 @@ from lightning_reliability.tensors.normal import Z_95
 
 # The curve has a point for each decade, up to so many.
 _MOST_THRESHOLDS = 30
+# Its numbers are stored with so many decimals.
+_CURVE_DECIMALS = 4
+# The median is where a share reaches this, which a half that was rounded down does too.
+_HALF = 0.5 - 1e-9
 
 
 @dataclass(frozen=True)
 class SetFigures:
     """The figures of the `members` of a table, which stand for `size` rows of the set.
 
-    Each value is that of the rows that could be measured. The others widen its interval, as if
-    they might have any p. Without a measured row, the values are the worst case.
+    Each value is that of the rows that could be measured. The others are lost, and widen its
+    interval as if they might have any p. Without a measured row, the values are the worst case.
     """
 
     table: Table
@@ -38,95 +42,100 @@ class SetFigures:
 
     @cached_property
     def lost_share(self) -> float:
+        """The weighted share of the members that could not be measured."""
         if not len(self.rows):
             return 1.0
         weights = self.table.weight[self.members]
-        return float(weights[~self.table.measured[self.members]].sum() / weights.sum())
+        is_lost = ~self.table.measured[self.members]
+        return float(weights[is_lost].sum() / weights.sum())
 
     @cached_property
     def domain(self) -> Domain | None:
+        """The measured members as the estimator takes them, or None if there are none."""
         if not len(self.rows):
             return None
-        size = max(round(self.size * (1 - self.lost_share)), len(self.rows))
-        return Domain.of(self.table, self.members & self.table.measured, size, self.predictor)
+        measured_size = max(round(self.size * (1 - self.lost_share)), len(self.rows))
+        measured = self.members & self.table.measured
+        return Domain.of(self.table, measured, measured_size, self.predictor)
 
     @property
     def clean_error_rate(self) -> float:
+        """The share of rows that fail without noise."""
         if self.domain is None:
             return 1.0
         return float(np.average(self.rows.clean_fails, weights=self.rows.weight))
 
-    @cached_property
-    def _measured_error_rate(self) -> Interval:
-        if self.domain is None:
-            return Interval(1.0, 0.0, 1.0)
-        return error_rate(self.rows, self.domain)
-
     @property
     def error_rate(self) -> Interval:
-        return self._with_lost_rows(self._measured_error_rate, 0.0, 1.0)
+        """The mean of p."""
+        return self._with_lost_rows(self._measured_error_rate, least=0.0, most=1.0)
 
     @cached_property
     def mean(self) -> tuple[float, float]:
-        """The mean of log10 p, and its standard error."""
+        """The mean of log10 p, and a standard error that covers the longer side of its interval."""
         floor = self.predictor.cells.floor
         if self.domain is None:
             return 0.0, -floor / 2
-        found = self.domain.mean_of(self.domain.log10_p)
-        value, lower, upper = self._with_lost_rows(found, floor, 0.0)
+        measured_mean = self.domain.mean_of(self.domain.log10_p)
+        mean, lower, upper = self._with_lost_rows(measured_mean, least=floor, most=0.0)
         # By Jensen's inequality, no mean of logarithms exceeds the logarithm of the mean.
         highest = math.log10(max(self._measured_error_rate.upper, 10**floor))
-        value = float(np.clip(value, floor, max(highest, floor)))
-        reach = float(max(value - lower, upper - value))
-        return value, min(reach / Z_95, -floor)
+        mean = float(np.clip(mean, floor, max(highest, floor)))
+        reach = float(max(mean - lower, upper - mean))
+        return mean, min(reach / Z_95, -floor)
 
     @cached_property
     def shares_below(self) -> Interval:
-        """The share of rows at or below the top of each cell. All three curves rise."""
+        """The share of rows at or below the top of each cell: the distribution function of p."""
         tops = self.predictor.cells.tops
         if self.domain is None:
-            return Interval(1.0 * (tops == 0), 1.0 * (tops == 0), np.ones_like(tops))
-        # By Markov's inequality, the error rate limits how many rows can lie above a threshold.
-        fewest = 1 - self._measured_error_rate.upper / 10**tops
-        fewest[-1] = 1
-        curves = (np.sort(each).clip(fewest.clip(min=0), 1) for each in self.domain.shares_below())
-        return self._with_lost_rows(Interval(*curves), 0.0, 1.0)
+            all_at_one = (tops == 0).astype(float)
+            return Interval(all_at_one, all_at_one, np.ones_like(tops))
+        # By Markov's inequality, the share above a threshold t is at most the error rate over t.
+        least_shares = (1 - self._measured_error_rate.upper / 10**tops).clip(min=0)
+        least_shares[-1] = 1
+        # Each threshold is estimated by itself, so the curves are made to rise by rearrangement.
+        curves = self.domain.mean_of(self.domain.shares_below)
+        rising = Interval(*(np.sort(curve).clip(least_shares, 1) for curve in curves))
+        return self._with_lost_rows(rising, least=0.0, most=1.0)
 
     def share_below(self, threshold: float) -> Interval:
-        """The share at one threshold, in whole rows. Below the floor nothing is known."""
+        """Return the share of rows whose log10 p is at most `threshold`, rounded to whole rows."""
         tops = self.predictor.cells.tops
-        value, lower, upper = (np.interp(threshold, tops, each) for each in self.shares_below)
+        share, lower, upper = (np.interp(threshold, tops, curve) for curve in self.shares_below)
         if threshold < tops[0]:
-            value = lower = 0.0
+            # No row is known to lie below the floor by any amount.
+            share = 0.0
+            lower = 0.0
         rows = max(round(self.size), 1)
-        return Interval(*(round(float(each) * rows) / rows for each in (value, lower, upper)))
+        return Interval(*(round(float(exact) * rows) / rows for exact in (share, lower, upper)))
 
     @property
     def median(self) -> Interval:
-        """The log10 p at which the shares, and each end of their interval, pass a half."""
-        tops = self.predictor.cells.tops
-        value, lower, upper = self.shares_below
+        """The median of log10 p, with Woodruff's interval.
 
-        def cell_that_passes(shares: np.ndarray) -> tuple[float, float]:
-            cell = min(int(np.searchsorted(shares, 0.5 - 1e-9)), len(tops) - 1)
-            return float(tops[max(cell - 1, 0)]), float(tops[cell])
-
-        bottom, top = cell_that_passes(value)
-        middle = 0.0 if self.domain is None else (bottom + top) / 2
-        return Interval(middle, cell_that_passes(upper)[0], cell_that_passes(lower)[1])
+        That is where the share, and each end of the share's interval, pass a half.
+        """
+        shares = self.shares_below
+        bottom, top = self._cell_that_passes_a_half(shares.value)
+        lower, _ = self._cell_that_passes_a_half(shares.upper)
+        _, upper = self._cell_that_passes_a_half(shares.lower)
+        median = 0.0 if self.domain is None else (bottom + top) / 2
+        return Interval(median, lower, upper)
 
     def curve(self) -> list[list[float]]:
-        """Rows of a threshold, the share above it, and the ends of that share's interval."""
+        """Return rows of a threshold, the share above it, and the ends of that share's interval."""
         floor = self.predictor.cells.floor
         count = min(math.ceil(-floor), _MOST_THRESHOLDS)
         points = []
         for threshold in np.linspace(floor, 0, count, endpoint=False).tolist():
-            value, lower, upper = self.share_below(threshold)
-            points.append([round(each, 4) for each in (threshold, 1 - value, 1 - upper, 1 - lower)])
+            below = self.share_below(threshold)
+            point = (threshold, 1 - below.value, 1 - below.upper, 1 - below.lower)
+            points.append([round(number, _CURVE_DECIMALS) for number in point])
         return points
 
     def by_name(self, p_critical: float) -> dict[str, float]:
-        """The figures under the names that they are logged with."""
+        """Return the figures under the names that they are logged with."""
         mean, stderr = self.mean
         return {
             "population_mean_log10_p": mean,
@@ -137,7 +146,20 @@ class SetFigures:
             "clean_error_rate": self.clean_error_rate,
         }
 
+    @cached_property
+    def _measured_error_rate(self) -> Interval:
+        if self.domain is None:
+            return Interval(1.0, 0.0, 1.0)
+        return error_rate(self.rows, self.domain)
+
+    def _cell_that_passes_a_half(self, shares: np.ndarray) -> tuple[float, float]:
+        """Return the bottom and the top of the first cell at which rising shares reach a half."""
+        tops = self.predictor.cells.tops
+        cell = min(int(np.searchsorted(shares, _HALF)), len(tops) - 1)
+        return float(tops[max(cell - 1, 0)]), float(tops[cell])
+
     def _with_lost_rows(self, interval: Interval, least: float, most: float) -> Interval:
+        """Widen the interval of a mean, for lost rows that may be from `least` to `most`."""
         lost = self.lost_share
         lower = interval.lower * (1 - lost) + least * lost
         upper = interval.upper * (1 - lost) + most * lost
@@ -145,5 +167,8 @@ class SetFigures:
 
 
 def _named(name: str, interval: Interval) -> dict[str, float]:
-    names = (f"population_{name}{end}" for end in ("", "_lower", "_upper"))
-    return dict(zip(names, map(float, interval), strict=True))
+    return {
+        f"population_{name}": float(interval.value),
+        f"population_{name}_lower": float(interval.lower),
+        f"population_{name}_upper": float(interval.upper),
+    }
