@@ -1,4 +1,4 @@
-"""The package's warning and error, and checks of plain settings."""
+"""The package's warning and errors, and the checks of plain settings."""
 
 import math
 import numbers
@@ -12,7 +12,7 @@ class ReliabilityWarning(UserWarning):
 
 
 class SetupError(ValueError):
-    """A mistake in the arguments, which is not to be blamed on the input that showed it."""
+    """The arguments hold a mistake, which is not to be blamed on the input that showed it."""
 
 
 class SkippedRowError(ValueError):
@@ -23,10 +23,12 @@ class SkippedRowError(ValueError):
 
 
 def warn(message: str) -> None:
+    """Issue a `ReliabilityWarning`, located at the caller of the function that warns."""
     warnings.warn(message, ReliabilityWarning, stacklevel=3)
 
 
 def check_count(name: str, value: Any, least: int = 1, *, optional: bool = False) -> None:
+    """Refuse anything but an integer of at least `least`, or None if the setting is `optional`."""
     if value is None and optional:
         return
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
@@ -34,15 +36,18 @@ def check_count(name: str, value: Any, least: int = 1, *, optional: bool = False
 
 
 def check_between(name: str, value: Any, low: float = 0, high: float = math.inf) -> None:
+    """Refuse anything but a number strictly between `low` and `high`."""
     if not isinstance(value, numbers.Real) or not low < float(value) < high:
         raise ValueError(f"`{name}` must lie strictly between {low} and {high}, got {value!r}.")
 
 
 def check_share(name: str, value: Any) -> None:
+    """Refuse anything but a number above 0 and at most 1."""
     if not isinstance(value, numbers.Real) or not 0 < float(value) <= 1:
         raise ValueError(f"`{name}` must be above 0 and at most 1, got {value!r}.")
 
 
 def check_choice(name: str, value: Any, known: Collection[str]) -> None:
+    """Refuse anything but one of the `known` strings."""
     if not isinstance(value, str) or value not in known:
         raise ValueError(f"Unknown {name} {value!r}. Use one of: {', '.join(map(repr, known))}.")

@@ -1,9 +1,9 @@
-"""Any transform that draws its own random numbers."""
+"""Noise from any transform that draws its own random numbers."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,15 +26,15 @@ from lightning_reliability.tensors.generators import (
     rewinder,
 )
 
-# The bits of so many latents make one draw's seed.
+# The bits of a latent with this many values make one draw's seed.
 _SEED_LATENTS = 3
 
 
 @dataclass
 class AugmentedMap(NoiseMap):
-    """A latent only seeds the generators, so that one latent always gives one result."""
+    """The map of `Augmentation`. A latent only seeds the generators, so it fixes the result."""
 
-    transform: Callable[[Tensor], Any]
+    transform: Callable[..., Any]
     inputs: Tensor
 
     @property
@@ -46,35 +46,54 @@ class AugmentedMap(NoiseMap):
         return False
 
     def __call__(self, u: Tensor) -> Tensor:
-        generators, latents = generators_within(self.transform), u.detach().cpu().numpy()
-        with ExitStack() as stack:
-            stack.enter_context(global_generators_kept(torch.device("cpu")))
-            for rewind in filter(None, map(rewinder, generators)):
-                stack.callback(rewind)
-            results = []
-            for x, own in zip(self.inputs.detach().cpu(), latents, strict=True):
-                for latent in own:
+        generators = generators_within(self.transform)
+        latents = u.detach().cpu().numpy()
+        results = []
+        with _generators_kept(generators):
+            for clean, latents_of_input in zip(self.inputs.detach().cpu(), latents, strict=True):
+                for latent in latents_of_input:
                     reseed(generators, int.from_bytes(latent.tobytes(), "little"))
-                    results.append(self._applied(x.clone()))
+                    results.append(self._transformed(clean.clone()))
         return torch.stack(results).view(*u.shape[:2], -1).to(u)
 
-    def _applied(self, x: Tensor) -> Tensor:
+    def _transformed(self, clean: Tensor) -> Tensor:
+        """Run the transform on one input, check what it returns, and flatten that."""
         if type(self.transform).__module__.startswith("albumentations"):
-            first = x.ndim == 3 and not has_channels_last(x[None])
-            image = x.movedim(0, -1) if first else x
-            result = self.transform(image=image.contiguous().numpy())["image"]  # type: ignore[call-arg]
-            result = np.moveaxis(result, -1, 0) if result.shape == image.shape and first else result
+            noisy = _through_albumentations(self.transform, clean)
         else:
-            result = self.transform(x)
-        if isinstance(result, np.ndarray):
-            result = torch.from_numpy(result.copy())
-        if not isinstance(result, Tensor) or result.shape != x.shape:
-            got = list(result.shape) if isinstance(result, Tensor) else type(result).__name__
+            noisy = self.transform(clean)
+        if isinstance(noisy, np.ndarray):
+            noisy = torch.from_numpy(noisy.copy())
+        if not isinstance(noisy, Tensor) or noisy.shape != clean.shape:
+            got = list(noisy.shape) if isinstance(noisy, Tensor) else type(noisy).__name__
             raise ValueError(
                 f"The transform must return a tensor or an array shaped like its input, "
-                f"{list(x.shape)}, got {got}. It receives one input, without a batch axis."
+                f"{list(clean.shape)}, got {got}. It receives one input, without a batch axis."
             )
-        return result.detach().as_subclass(Tensor).flatten()
+        return noisy.detach().as_subclass(Tensor).flatten()
+
+
+@contextmanager
+def _generators_kept(generators: list[Any]) -> Iterator[None]:
+    """Restore `generators` and the global generators of the CPU on leaving."""
+    with ExitStack() as stack:
+        stack.enter_context(global_generators_kept(torch.device("cpu")))
+        for generator in generators:
+            rewind = rewinder(generator)
+            if rewind is not None:
+                stack.callback(rewind)
+        yield
+
+
+def _through_albumentations(pipeline: Callable[..., Any], clean: Tensor) -> Any:
+    """Run an albumentations pipeline, which takes an array with its channels last."""
+    has_channels_first = clean.ndim == 3 and not has_channels_last(clean[None])
+    image = clean.movedim(0, -1) if has_channels_first else clean
+    noisy = pipeline(image=image.contiguous().numpy())["image"]
+    # A pipeline that ends by making a tensor has already moved the channels back.
+    if has_channels_first and noisy.shape == image.shape:
+        return np.moveaxis(noisy, -1, 0)
+    return noisy
 
 
 @configurable
@@ -98,5 +117,6 @@ class Augmentation(Noise):
             raise TypeError(f"`transform` must be callable on one input, got {self.transform!r}.")
 
     def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
-        wide = inputs.to(working_dtype(inputs)) if inputs.is_floating_point() else inputs
-        return AugmentedMap(self.transform, wide)
+        if inputs.is_floating_point():
+            inputs = inputs.to(working_dtype(inputs))
+        return AugmentedMap(self.transform, inputs)

@@ -7,33 +7,36 @@ from dataclasses import KW_ONLY, dataclass
 import torch
 from torch import Tensor
 
-from lightning_reliability.noise.base import (
-    AffineMap,
-    Noise,
-    NoiseMap,
-    Pair,
-    Parameter,
-    check_extent,
-    configurable,
-    extent,
-)
+from lightning_reliability.noise.base import AffineMap, Noise, NoiseMap, configurable
+from lightning_reliability.noise.parameters import Pair, Parameter, check_parameters, map_around
+
+# The first d coordinates of a uniform point on the sphere in d + 2 dimensions are uniform in the
+# ball in d dimensions.
+_EXTRA_LATENTS = 2
 
 
 @dataclass
 class BallMap(NoiseMap):
-    place: AffineMap
+    """The map of `UniformBall`: it scales a latent to length one, and drops its last two values.
+
+    Attributes:
+        to_input: The map from the unit ball to the ball around each input.
+        moving: A mask [inputs, 1, dim] that is 0 for the coordinates whose radius is zero.
+    """
+
+    to_input: AffineMap
     moving: Tensor
 
     @property
     def dim(self) -> int:
-        return self.place.dim + 2
+        return self.to_input.dim + _EXTRA_LATENTS
 
     def __call__(self, u: Tensor) -> Tensor:
         u = u * self.moving
-        # The origin is where searches start; the floor gives it the slope of a typical latent.
         length = u.norm(dim=-1, keepdim=True)
+        # Searches start at the origin. A typical length gives it the slope of a typical latent.
         length = torch.where(length > 0, length, self.dim**0.5)
-        return self.place(u[..., :-2] / length)
+        return self.to_input(u[..., :-_EXTRA_LATENTS] / length)
 
 
 @configurable
@@ -53,10 +56,11 @@ class UniformBall(Noise):
     normalization: Pair | None = None
 
     def __post_init__(self) -> None:
-        check_extent("radius", self.radius, self.bounds, self.normalization)
+        check_parameters("radius", self.radius, self.bounds, self.normalization)
 
     def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
-        place = extent("radius", self.radius, self.bounds, self.normalization, inputs)
-        moving = torch.nn.functional.pad((place.scale > 0).to(factor.dtype), (0, 2), value=1)
-        place.scale = place.scale * factor
-        return BallMap(place, moving)
+        to_input = map_around(inputs, "radius", self.radius, self.bounds, self.normalization)
+        has_radius = (to_input.scale > 0).to(factor.dtype)
+        moving = torch.nn.functional.pad(has_radius, (0, _EXTRA_LATENTS), value=1)
+        to_input.scale = to_input.scale * factor
+        return BallMap(to_input, moving)

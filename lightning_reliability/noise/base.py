@@ -1,10 +1,14 @@
-"""What every noise model is: a map from standard normal latents to noisy inputs."""
+"""What every noise model is, and what the rest of the package can do with one.
+
+A `Noise` holds the user's settings. `bind` joins it to a batch of clean inputs x, which gives a
+`NoiseMap`: a function from a standard normal vector u, the latent, to a noisy input. Estimators
+see only that function. `parameters.py` has the settings that many noises share.
+"""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from contextvars import ContextVar
+from collections.abc import Callable
 from dataclasses import dataclass, fields, is_dataclass
 from typing import Any, Literal, NamedTuple, TypeVar
 
@@ -18,46 +22,57 @@ from lightning_reliability.tensors.strings import are_strings
 from lightning_reliability.tensors.trees import is_graph, leaves, mapped
 
 T = TypeVar("T")
-# Set while a noise is bound to the output of another, which may well leave its bounds.
-_BETWEEN_NOISES = ContextVar("between_noises", default=False)
-Parameter = float | Sequence[float] | Tensor
-Pair = tuple[Parameter, Parameter]
+# A noise whose first argument has one of these names grows in proportion to that argument.
+_SIZE_ARGUMENTS = ("std", "radius", "scale", "rate")
+# `noise_text` spells out lists of at most this many values.
+_LONGEST_LIST_SHOWN = 8
 
 
 class Block(NamedTuple):
-    """A run of the latent that belongs to one noise. `sites` is that noise, if it is sparse."""
+    """A run of the latent that belongs to one noise.
+
+    Attributes:
+        size: The number of values in the run.
+        sites: The noise's `SparseMap`, or None if the noise is not sparse.
+    """
 
     size: int
     sites: Any = None
 
 
 class NoiseMap(Rows, ABC):
-    """A noise model bound to inputs: latents [inputs, samples, dim] to flat noisy inputs."""
+    """A noise model that is bound to inputs, as a function of standard normal latents."""
 
     @property
     @abstractmethod
     def dim(self) -> int:
-        """The size of one latent."""
+        """The number of values in one latent."""
 
     @abstractmethod
-    def __call__(self, u: Tensor) -> Tensor: ...
+    def __call__(self, u: Tensor) -> Tensor:
+        """Map latents [inputs, samples, dim] to flat noisy inputs [inputs, samples, size]."""
 
     @property
     def blocks(self) -> list[Block]:
+        """The runs into which the latent divides, one for each noise that is composed."""
         return [Block(self.dim)]
 
     @property
     def differentiable(self) -> bool:
+        """Whether gradients flow from the noisy input back to the latent."""
         return True
 
     def plain(self, random: Randomness, *shape: int) -> tuple[NoiseMap, Tensor]:
-        """A map and draws [*shape, dim] for it that give this noise, by the cheapest way."""
+        """Return a map, and draws [*shape, dim] for it, that give this noise at the least cost.
+
+        The draws need not be normal, so they serve plain sampling only.
+        """
         return self, random.normal(*shape, self.dim)
 
 
 @dataclass
 class AffineMap(NoiseMap):
-    """`center + scale * u`, clamped if there are bounds. Every tensor is [inputs, 1, dim]."""
+    """The map `center + scale * u`, clamped if it has bounds. Every tensor is [inputs, 1, dim]."""
 
     center: Tensor
     scale: Tensor
@@ -69,8 +84,8 @@ class AffineMap(NoiseMap):
         return self.center.shape[-1]
 
     def __call__(self, u: Tensor) -> Tensor:
-        x = torch.addcmul(self.center, self.scale, u)
-        return x if self.low is None else x.clamp(self.low, self.high)
+        noisy = torch.addcmul(self.center, self.scale, u)
+        return noisy if self.low is None else noisy.clamp(self.low, self.high)
 
 
 @dataclass(frozen=True)
@@ -81,7 +96,7 @@ class NoiseTraits:
         padding: What inputs of different lengths may be padded with to share a call, if anything.
         integers: Whether it "takes" integer tensors as they are, or "needs" them.
         scalable: Whether a multiple of it has a meaning.
-        moves_pixels: Whether it does, so that masks and boxes no longer fit the image.
+        moves_pixels: Whether it moves pixels, so that masks and boxes no longer fit the image.
         opaque: Whether it draws its own random numbers, so that only plain sampling can follow it.
         on_edges: Whether it goes on the structure of graphs, and not on their features.
         on_images: Whether it changes all the channels of an image together.
@@ -96,11 +111,15 @@ class NoiseTraits:
     on_images: bool = False
 
 
+# A noise that changes each value by itself has these traits: no padding can affect the rest.
 ELEMENTWISE = NoiseTraits(padding="anything")
 
 
 class Noise(ABC):
     """The base class of the noise models. For a new one, use `CustomNoise`."""
+
+    # Users see only `sample` and `sweep`. The package reaches the other members through the
+    # functions below, such as `bind` and `traits_of`.
 
     @property
     def _traits(self) -> NoiseTraits:
@@ -108,21 +127,24 @@ class Noise(ABC):
 
     @property
     def _is_zero(self) -> bool:
-        """Whether it leaves every input as it is."""
-        name, size = _size_of(self)
-        return bool(name) and not as_tensor(name, size).any()
+        """Whether the noise leaves every input as it is."""
+        name = _size_argument(self)
+        return name is not None and not as_tensor(name, getattr(self, name)).any()
 
     @abstractmethod
     def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
-        """The map around `inputs`, with the noise multiplied by `factor` [inputs, 1, 1]."""
+        """Return the map around `inputs`, with the noise multiplied by `factor` [inputs, 1, 1]."""
 
     def _layout_doubt(self, inputs: Tensor) -> str | None:
-        """Why an axis that it runs along may be another in these inputs than it assumes."""
+        """Return a warning if the axes of `inputs` seem to differ from what the noise assumes."""
         return None
 
     def _applied(self, batch: Any, name: str, draw: Callable[[Tensor], Tensor]) -> Any:
-        """The batch with its tensor `name` made noisy. `draw` does that to what `_bind` takes."""
-        return mapped(batch, lambda own, leaf: draw(leaf) if own == name else leaf)
+        """Return the batch with noise on its part `name`.
+
+        `draw` takes a tensor that `_bind` would take, and returns a noisy copy of it.
+        """
+        return mapped(batch, lambda path, leaf: draw(leaf) if path == name else leaf)
 
     def sample(self, x: Any, generator: torch.Generator | None = None) -> Any:
         """One noisy copy of a batch, so that what is measured can also be the augmentation.
@@ -142,11 +164,8 @@ class Noise(ABC):
         """
         if self._traits.on_images and _is_one_image(x):
             return self.sample(x[None], generator)[0]
-        name = next((each for each in ("", "input_ids", "x") if each in leaves(x)), None)
-        name = "" if are_strings(x) and self._traits.integers == "needs" else name
-        if name is None and not is_graph(x):
-            raise TypeError(f"`sample` needs a tensor [rows, ...], got a {type(x).__name__}.")
-        return self._applied(x, name or "", lambda values: drawn(self, values, generator))
+        name = _part_to_sample(self, x)
+        return self._applied(x, name, lambda clean: drawn(self, clean, generator))
 
     def sweep(self, *factors: float) -> dict[str, Noise]:
         """Multiples of this noise, which the report draws as one curve.
@@ -163,12 +182,13 @@ class Noise(ABC):
         """
         if not factors or len(set(factors)) < len(factors):
             raise ValueError(f"`sweep` needs distinct multiples, as in sweep(1, 2), got {factors}.")
-        return {f"x{each.factor:g}": each for each in (Multiple(self, x) for x in factors)}
+        multiples = [Multiple(self, factor) for factor in factors]
+        return {f"x{multiple.factor:g}": multiple for multiple in multiples}
 
 
 @dataclass(frozen=True, eq=False)
 class Multiple(Noise):
-    """`factor` times as strong as `noise`."""
+    """A noise that is `factor` times as strong as `noise`."""
 
     noise: Noise
     factor: float
@@ -192,90 +212,29 @@ class Multiple(Noise):
         return self.noise._applied(batch, name, draw)
 
 
-def bind(noise: Noise, inputs: Tensor, factor: Tensor | None = None) -> NoiseMap:
-    """Bind `noise` to `inputs`, each optionally with its own multiple of the noise."""
-    check_noise(noise)
-    factor = torch.ones(len(inputs), device=inputs.device) if factor is None else factor
-    return noise._bind(inputs, factor.to(inputs.device, working_dtype(inputs)).view(-1, 1, 1))
+def configurable(cls: type[T]) -> type[T]:
+    """Let OmegaConf hold a noise, as it must for Hydra to pass several of them.
+
+    OmegaConf reads the class's annotations and refuses unions of containers, so they become `Any`.
+    The annotations of `__init__` stay.
+    """
+    cls.__annotations__ = dict.fromkeys(cls.__annotations__, Any)
+    return cls
 
 
-def layout_doubt(noise: Noise, inputs: Tensor) -> str | None:
-    return noise._layout_doubt(inputs)
+# Asking about a noise
 
 
-def applied(noise: Noise, batch: Any, name: str, draw: Callable[[Tensor], Tensor]) -> Any:
-    return noise._applied(batch, name, draw)
-
-
-def for_drawing(x: Tensor) -> Tensor:
-    """The tensor where its noise can be drawn. MPS lacks float64 and the normal quantile."""
-    return x.cpu() if x.device.type == "mps" else x
-
-
-def latents_for(law: NoiseMap, x: Tensor, generator: torch.Generator | None) -> Tensor:
-    """One for each row of `x`, which the `law` is bound to."""
-    device = x.device if generator is None else generator.device
-    u = torch.randn(len(x), 1, law.dim, generator=generator, device=device, dtype=working_dtype(x))
-    return u.to(x.device)
-
-
-def shaped_like(noisy: Tensor, x: Tensor) -> Tensor:
-    """Flat noisy rows in the shape and the type of `x`. Integers are rounded, and saturate."""
-    if not x.is_floating_point() and x.dtype != torch.bool:
-        noisy = noisy.round().clamp(torch.iinfo(x.dtype).min, torch.iinfo(x.dtype).max)
-    return noisy.reshape(x.shape).to(x.dtype)
-
-
-def drawn(
-    noise: Noise, x: Tensor, generator: torch.Generator | None, factor: Tensor | None = None
-) -> Tensor:
-    if not x.ndim:
-        raise ValueError("Noise needs a batch [rows, ...]. For a single input use `x[None]`.")
-    if not x.numel():
-        return x.clone()
-    clean = for_drawing(x)
-    law = bind(noise, clean, factor)
-    return shaped_like(law(latents_for(law, clean, generator)), clean).to(x.device)
-
-
-def bind_after_another(noise: Noise, inputs: Tensor, factor: Tensor) -> NoiseMap:
-    token = _BETWEEN_NOISES.set(True)
-    try:
-        return noise._bind(inputs, factor)
-    finally:
-        _BETWEEN_NOISES.reset(token)
-
-
-def unscaled(noise: Noise) -> Noise:
-    """The noise that this one is a multiple of, or else itself."""
-    return unscaled(noise.noise) if isinstance(noise, Multiple) else noise
-
-
-def traits_of(noise: Noise) -> NoiseTraits:
-    return noise._traits
-
-
-def _size_of(noise: Noise) -> tuple[str, Any]:
-    """Its first argument, if that is one which a multiple multiplies."""
-    name, size = next(iter(vars(noise).items()), ("", None))
-    return (name, size) if name in ("std", "radius", "scale", "rate") else ("", None)
-
-
-def level_text(noise: Multiple) -> str:
-    """Such as `Gaussian(std=0.2)` for twice 0.1, where one number gives the size."""
-    name, size = _size_of(noise.noise)
-    if not isinstance(size, int | float):
-        return noise_text(noise)
-    return noise_text(noise.noise).replace(
-        f"{name}={noise_text(size)}", f"{name}={size * noise.factor:.4g}", 1
-    )
-
-
-def is_zero(noise: Noise) -> bool:
-    return noise._is_zero
+def check_noise(noise: Any) -> None:
+    """Refuse anything but a `Noise`."""
+    if not isinstance(noise, Noise):
+        raise TypeError(
+            f"`noise` must be a noise model such as Uniform(0.1) or Gaussian(0.1), got {noise!r}."
+        )
 
 
 def check_scalable(noise: Noise) -> None:
+    """Refuse a noise of which a multiple has no meaning."""
     if not noise._traits.scalable:
         raise ValueError(
             f"{noise_text(noise)} has no strength that could be multiplied. Give a dict of noises, "
@@ -283,62 +242,166 @@ def check_scalable(noise: Noise) -> None:
         )
 
 
-def units(normalization: Pair | None, inputs: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and the standard deviation that the inputs were normalised with, as `flat` is."""
-    if normalization is None:
-        return inputs.new_zeros((), dtype=working_dtype(inputs)), inputs.new_ones(
-            (), dtype=working_dtype(inputs)
-        )
-    mean, std = (spread("normalization", x, inputs, vector_is_channels=True) for x in normalization)
-    return mean, std
+def traits_of(noise: Noise) -> NoiseTraits:
+    return noise._traits
+
+
+def is_zero(noise: Noise) -> bool:
+    """Tell whether `noise` leaves every input as it is."""
+    return noise._is_zero
+
+
+def layout_doubt(noise: Noise, inputs: Tensor) -> str | None:
+    """Return a warning if the axes of `inputs` seem to differ from what `noise` assumes."""
+    return noise._layout_doubt(inputs)
+
+
+def unscaled(noise: Noise) -> Noise:
+    """Return the noise that `noise` is a multiple of, or else `noise` itself."""
+    return unscaled(noise.noise) if isinstance(noise, Multiple) else noise
 
 
 def noise_text(noise: Any) -> str:
-    """Like `repr`, without the defaults, and short whatever the arguments are."""
+    """Describe a noise, or one of its arguments, like `repr` but briefly and without defaults."""
     if isinstance(noise, Multiple):
         return f"{noise.factor:g} times {noise_text(noise.noise)}"
     if isinstance(noise, Noise) and is_dataclass(noise):
-        given = (f for f in fields(noise) if f.init and getattr(noise, f.name) is not f.default)
-        values = (f"{each.name}={noise_text(getattr(noise, each.name))}" for each in given)
-        return f"{type(noise).__name__}({', '.join(values)})"
-    if isinstance(noise, list | tuple) and len(noise) <= 8:
+        arguments = [
+            f"{field.name}={noise_text(getattr(noise, field.name))}"
+            for field in fields(noise)
+            if field.init and getattr(noise, field.name) is not field.default
+        ]
+        return f"{type(noise).__name__}({', '.join(arguments)})"
+    if isinstance(noise, list | tuple) and len(noise) <= _LONGEST_LIST_SHOWN:
         return f"[{', '.join(map(noise_text, noise))}]"
     if isinstance(noise, float):
         return f"{noise:.4g}"
-    plain = isinstance(noise, int | str | None)
-    return repr(noise) if plain else getattr(noise, "__name__", f"<{type(noise).__name__}>")
+    if isinstance(noise, int | str | None):
+        return repr(noise)
+    return getattr(noise, "__name__", f"<{type(noise).__name__}>")
 
 
-def check_noise(noise: Any) -> None:
-    if not isinstance(noise, Noise):
-        raise TypeError(
-            f"`noise` must be a noise model such as Uniform(0.1) or Gaussian(0.1), got {noise!r}."
-        )
+def level_text(noise: Multiple) -> str:
+    """Describe a multiple by the size that results, where one number gives the size.
+
+    For example, twice `Gaussian(0.1)` reads `Gaussian(std=0.2)`.
+    """
+    name = _size_argument(noise.noise)
+    size = None if name is None else getattr(noise.noise, name)
+    if not isinstance(size, int | float):
+        return noise_text(noise)
+    given = f"{name}={noise_text(size)}"
+    multiplied = f"{name}={size * noise.factor:.4g}"
+    return noise_text(noise.noise).replace(given, multiplied, 1)
+
+
+def _size_argument(noise: Noise) -> str | None:
+    """Return the name of the noise's first argument, if that argument is its size."""
+    name = next(iter(vars(noise)), None)
+    return name if name in _SIZE_ARGUMENTS else None
+
+
+# Binding a noise to inputs, and drawing from it
+
+
+def bind(noise: Noise, inputs: Tensor, factor: Tensor | None = None) -> NoiseMap:
+    """Return the map of `noise` around `inputs`. `factor` [inputs] multiplies each one's noise."""
+    check_noise(noise)
+    if factor is None:
+        factor = torch.ones(len(inputs), device=inputs.device)
+    return noise._bind(inputs, factor.to(inputs.device, working_dtype(inputs)).view(-1, 1, 1))
+
+
+def applied(noise: Noise, batch: Any, name: str, draw: Callable[[Tensor], Tensor]) -> Any:
+    """Return the batch with noise on its part `name`. `draw` makes a noisy copy of a tensor.
+
+    For most noises that tensor is the part itself. For typos it stands for the words, and for
+    `EdgeDrop` it is a mask of the edges.
+    """
+    return noise._applied(batch, name, draw)
+
+
+def drawn(
+    noise: Noise, x: Tensor, generator: torch.Generator | None, factor: Tensor | None = None
+) -> Tensor:
+    """Return one noisy copy of the rows `x`, with their shape, type and device."""
+    if x.ndim == 0:
+        raise ValueError("Noise needs a batch [rows, ...]. For a single input use `x[None]`.")
+    if x.numel() == 0:
+        return x.clone()
+    clean = for_drawing(x)
+    noise_map = bind(noise, clean, factor)
+    noisy = noise_map(latents_for(noise_map, clean, generator))
+    return shaped_like(noisy, clean).to(x.device)
+
+
+def for_drawing(x: Tensor) -> Tensor:
+    """Return `x` on a device that can draw its noise. MPS lacks float64 and the normal quantile."""
+    return x.cpu() if x.device.type == "mps" else x
+
+
+def latents_for(noise_map: NoiseMap, x: Tensor, generator: torch.Generator | None) -> Tensor:
+    """Draw latents [rows, 1, dim] for a map that is bound to the rows `x`."""
+    device = x.device if generator is None else generator.device
+    shape = (len(x), 1, noise_map.dim)
+    u = torch.randn(shape, generator=generator, device=device, dtype=working_dtype(x))
+    return u.to(x.device)
+
+
+def shaped_like(noisy: Tensor, x: Tensor) -> Tensor:
+    """Give flat noisy rows the shape and the type of `x`. Integers are rounded, and saturate."""
+    if not x.is_floating_point() and x.dtype != torch.bool:
+        limits = torch.iinfo(x.dtype)
+        noisy = noisy.round().clamp(limits.min, limits.max)
+    return noisy.reshape(x.shape).to(x.dtype)
+
+
+def _part_to_sample(noise: Noise, batch: Any) -> str:
+    """Return the name of the part of a batch that `sample` makes noisy. The whole batch is ""."""
+    if are_strings(batch) and noise._traits.integers == "needs":
+        return ""
+    tensors = leaves(batch)
+    for name in ("", "input_ids", "x"):
+        if name in tensors:
+            return name
+    if is_graph(batch):
+        return ""
+    raise TypeError(f"`sample` needs a tensor [rows, ...], got a {type(batch).__name__}.")
+
+
+# The shapes and types of inputs
 
 
 def working_dtype(inputs: Tensor) -> torch.dtype:
-    """Noise is drawn in single precision at least, and rounded only on entering the model."""
+    """Return the type in which noise on `inputs` is computed: single precision at least.
+
+    The noisy inputs are rounded only as they enter the model.
+    """
     return torch.promote_types(inputs.dtype, torch.float32)
 
 
+def flat(inputs: Tensor) -> Tensor:
+    """Return `inputs` as [inputs, 1, size], in the working precision."""
+    return inputs.reshape(len(inputs), 1, -1).to(working_dtype(inputs))
+
+
 def has_channels_last(images: Tensor) -> bool:
-    """Whether a batch is [inputs, height, width, channels]. No image is four pixels wide."""
+    """Tell whether a batch is [inputs, height, width, channels]. No image is four pixels wide."""
     return images.ndim == 4 and images.shape[3] <= 4 < min(images.shape[1:3])
 
 
 def _is_one_image(x: Any) -> bool:
-    """As a data set's `__getitem__` has it. A batch of three grey images looks the same."""
-    return (
-        isinstance(x, Tensor) and x.ndim == 3 and (len(x) in (1, 3) or has_channels_last(x[None]))
-    )
+    """Tell whether `x` is an image without a batch axis, as a data set's `__getitem__` returns it.
 
-
-def flat(inputs: Tensor) -> Tensor:
-    """Inputs as [inputs, 1, size], in the working precision."""
-    return inputs.reshape(len(inputs), 1, -1).to(working_dtype(inputs))
+    A batch of three grey images looks the same, and is taken for one image.
+    """
+    if not isinstance(x, Tensor) or x.ndim != 3:
+        return False
+    return len(x) in (1, 3) or has_channels_last(x[None])
 
 
 def as_tensor(name: str, value: Any) -> Tensor:
+    """Return the value of the argument `name` as a float64 tensor on the CPU."""
     try:
         if isinstance(value, Tensor):
             return value.detach().cpu().double()
@@ -347,82 +410,3 @@ def as_tensor(name: str, value: Any) -> Tensor:
         raise TypeError(
             f"`{name}` must be a number, a sequence of numbers or a tensor, got {value!r}."
         ) from error
-
-
-def spread(name: str, value: Any, inputs: Tensor, *, vector_is_channels: bool = False) -> Tensor:
-    """A parameter as [inputs, 1, size]."""
-    tensor = as_tensor(name, value)
-    if tensor.ndim == 1 and (isinstance(value, Sequence) or vector_is_channels):
-        is_last = has_channels_last(inputs) and len(tensor) == inputs.shape[-1]
-        tensor = tensor if is_last else tensor.view(-1, *[1] * (inputs.ndim - 2))
-    try:
-        tensor = tensor.to(inputs.device, working_dtype(inputs)).expand(inputs.shape)
-    except RuntimeError as error:
-        raise ValueError(
-            f"`{name}` of shape {list(as_tensor(name, value).shape)} does not fit inputs of shape "
-            f"{list(inputs.shape)}. Give a number, a list with one value a channel, or a tensor "
-            "that broadcasts against the inputs, batch dimension included."
-        ) from error
-    return tensor.reshape(len(inputs), 1, -1)
-
-
-def _pair(name: str, value: Any, meaning: str) -> tuple[Tensor, Tensor]:
-    if not isinstance(value, Sequence) or len(value) != 2:
-        raise ValueError(f"`{name}` must be a pair {meaning}, got {value!r}.")
-    return as_tensor(name, value[0]), as_tensor(name, value[1])
-
-
-def check_extent(name: str, scale: Any, bounds: Pair | None, normalization: Pair | None) -> None:
-    """Refuse what is wrong whatever the inputs are."""
-    values = as_tensor(name, scale)
-    if not (values.isfinite() & (values >= 0)).all():
-        raise ValueError(f"`{name}` must be finite and not negative, got {scale!r}.")
-    if bounds is not None:
-        low, high = _pair("bounds", bounds, "(low, high)")
-        comparable = low.shape == high.shape or 1 in (low.numel(), high.numel())
-        if low.isnan().any() or high.isnan().any() or (comparable and (low > high).any()):
-            raise ValueError(f"`bounds` must be (low, high) with low <= high, got {bounds!r}.")
-    if normalization is not None:
-        mean, std = _pair("normalization", normalization, "(mean, std)")
-        if not (mean.isfinite().all() and (std.isfinite() & (std > 0)).all()):
-            raise ValueError(
-                f"`normalization` must be (mean, std), finite with std > 0, got {normalization!r}."
-            )
-
-
-def extent(
-    name: str, scale: Parameter, bounds: Pair | None, normalization: Pair | None, inputs: Tensor
-) -> AffineMap:
-    """The inputs, the noise's scale and the bounds, all in the units that the model receives."""
-    center, size = flat(inputs), spread(name, scale, inputs)
-    mean, std = units(normalization, inputs)
-    if bounds is None:
-        return AffineMap(center, size / std)
-    low, high = ((spread("bounds", end, inputs) - mean) / std for end in bounds)
-    # Allow for rounding, and for a mean and std that were copied to four digits.
-    relative = max(
-        2 * torch.finfo(inputs.dtype if inputs.is_floating_point() else center.dtype).eps,
-        1e-6 if normalization is None else 1e-3,
-    )
-    slack = relative * (center.abs() + (mean / std * torch.ones_like(center)).abs())
-    if not _BETWEEN_NOISES.get() and ((center < low - slack) | (center > high + slack)).any():
-        seen = center * std + mean
-        remedy = (
-            "If the data loader normalises them, pass `normalization=(mean, std)` to the noise."
-            if normalization is None
-            else "That is after undoing `normalization`; check its mean and std."
-        )
-        raise ValueError(
-            f"The inputs run from {seen.min():.4g} to {seen.max():.4g}, outside `bounds` "
-            f"{bounds}. The likely cause is normalisation. {remedy}"
-        )
-    return AffineMap(center.clamp(low, high), size / std, low, high)
-
-
-def configurable(cls: type[T]) -> type[T]:
-    """Let OmegaConf hold a noise, as it must for Hydra to pass several of them.
-
-    It reads the class's annotations, and refuses unions of containers. Those of `__init__` stay.
-    """
-    cls.__annotations__ = dict.fromkeys(cls.__annotations__, Any)
-    return cls

@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from torch import Tensor
 
@@ -14,44 +14,54 @@ from lightning_reliability.noise.base import (
     Noise,
     NoiseMap,
     NoiseTraits,
-    bind_after_another,
     check_noise,
     configurable,
     traits_of,
 )
+from lightning_reliability.noise.parameters import bind_after_another
 from lightning_reliability.noise.text import Typos
 
 
 @dataclass
 class ComposedMap(NoiseMap):
-    """The `first` noise is bound to the inputs, and each of the `later` to what came before it.
+    """The map of `Compose`. Its latent is that of the first noise, followed by that of the rest.
+
+    A later noise may depend on what came before it, so every call binds it anew.
 
     Attributes:
-        rest: The later ones, bound to the clean inputs, which tells the layout of their latents.
+        first: The first noise, bound to the clean inputs.
+        later: The noise, or the composition of noises, that follows it.
+        later_on_clean: `later`, bound to the clean inputs. It only tells the layout of its latent.
+        input_shape: The shape of one input.
+        factor: The multiple of the noise for each input, [inputs, 1, 1].
     """
 
     first: NoiseMap
-    rest: NoiseMap
     later: Noise
-    shape: tuple[int, ...]
+    later_on_clean: NoiseMap
+    input_shape: tuple[int, ...]
     factor: Tensor
 
     @property
     def dim(self) -> int:
-        return self.first.dim + self.rest.dim
+        return self.first.dim + self.later_on_clean.dim
 
     @property
     def blocks(self) -> list[Block]:
-        return [*self.first.blocks, *self.rest.blocks]
+        return [*self.first.blocks, *self.later_on_clean.blocks]
 
     @property
     def differentiable(self) -> bool:
-        return self.first.differentiable and self.rest.differentiable
+        return self.first.differentiable and self.later_on_clean.differentiable
 
     def __call__(self, u: Tensor) -> Tensor:
-        x = self.first(u[..., : self.first.dim]).reshape(-1, *self.shape)
-        then = bind_after_another(self.later, x, self.factor.repeat_interleave(u.shape[1], dim=0))
-        return then(u[..., self.first.dim :].flatten(0, 1)[:, None]).view(*u.shape[:2], -1)
+        inputs, samples = u.shape[:2]
+        # Each sample of the first noise becomes an input of the later one, with a single latent.
+        halfway = self.first(u[..., : self.first.dim]).reshape(-1, *self.input_shape)
+        factor = self.factor.repeat_interleave(samples, dim=0)
+        later_map = bind_after_another(self.later, halfway, factor)
+        later_latents = u[..., self.first.dim :].flatten(0, 1)[:, None]
+        return later_map(later_latents).view(inputs, samples, -1)
 
 
 @configurable
@@ -74,33 +84,47 @@ class Compose(Noise):
             given = sys.modules["omegaconf"].OmegaConf.to_object(given)
         if not isinstance(given, Sequence) or not given:
             raise TypeError(f"Compose needs a list of one or more noises, got {given!r}.")
-        for each in given:
-            check_noise(each)
-            if isinstance(each, Typos):
+        for noise in given:
+            check_noise(noise)
+            if isinstance(noise, Typos):
                 raise ValueError("Typos cannot be composed. Give it all the `variants` of a word.")
         object.__setattr__(self, "noises", list(given))
 
     @property
     def _traits(self) -> NoiseTraits:
-        parts = list(map(traits_of, self.noises))
-        integers = {each.integers for each in parts}
+        parts = [traits_of(noise) for noise in self.noises]
+        takes_any_padding = all(part.padding == "anything" for part in parts)
         return NoiseTraits(
-            padding="anything" if {each.padding for each in parts} == {"anything"} else None,
-            integers=None if None in integers else "needs" if "needs" in integers else "takes",
-            scalable=all(each.scalable for each in parts),
-            moves_pixels=any(each.moves_pixels for each in parts),
-            opaque=any(each.opaque for each in parts),
-            on_images=any(each.on_images for each in parts),
+            padding="anything" if takes_any_padding else None,
+            integers=_integers_trait(parts),
+            scalable=all(part.scalable for part in parts),
+            moves_pixels=any(part.moves_pixels for part in parts),
+            opaque=any(part.opaque for part in parts),
+            on_images=any(part.on_images for part in parts),
         )
 
     @property
     def _is_zero(self) -> bool:
-        return all(each._is_zero for each in self.noises)
+        return all(noise._is_zero for noise in self.noises)
 
     def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
         first, *others = self.noises
         if not others:
             return first._bind(inputs, factor)
         later = others[0] if len(others) == 1 else Compose(others)
-        maps = first._bind(inputs, factor), later._bind(inputs, factor)
-        return ComposedMap(*maps, later, tuple(inputs.shape[1:]), factor)
+        return ComposedMap(
+            first=first._bind(inputs, factor),
+            later=later,
+            later_on_clean=later._bind(inputs, factor),
+            input_shape=tuple(inputs.shape[1:]),
+            factor=factor,
+        )
+
+
+def _integers_trait(parts: list[NoiseTraits]) -> Literal["takes", "needs"] | None:
+    """Return how a composition treats integers. It takes them only if every part does."""
+    if any(part.integers is None for part in parts):
+        return None
+    if any(part.integers == "needs" for part in parts):
+        return "needs"
+    return "takes"

@@ -16,6 +16,8 @@ Transform = Callable[[Tensor, Tensor], Tensor]
 
 @dataclass
 class CustomMap(NoiseMap):
+    """The map of `CustomNoise`. A multiple of the noise multiplies the latent by `factor`."""
+
     transform: Transform
     latent_shape: tuple[int, ...]
     inputs: Tensor
@@ -27,7 +29,8 @@ class CustomMap(NoiseMap):
 
     def __call__(self, u: Tensor) -> Tensor:
         clean = self.inputs.repeat_interleave(u.shape[1], dim=0)
-        noisy = self.transform((u * self.factor).reshape(-1, *self.latent_shape), clean)
+        latents = (u * self.factor).reshape(-1, *self.latent_shape)
+        noisy = self.transform(latents, clean)
         if not isinstance(noisy, Tensor) or noisy.shape != clean.shape:
             got = list(noisy.shape) if isinstance(noisy, Tensor) else type(noisy).__name__
             raise ValueError(
@@ -56,13 +59,14 @@ class CustomNoise(Noise):
     def __post_init__(self) -> None:
         if not callable(self.transform):
             raise TypeError(f"`transform` must be a function of (u, x), got {self.transform!r}.")
-        for size in self._shape(()):
+        for size in self._latent_shape_for(input_shape=()):
             check_count("latent_shape", size)
 
-    def _shape(self, default: Sequence[int]) -> tuple[int, ...]:
-        shape = default if self.latent_shape is None else self.latent_shape
+    def _latent_shape_for(self, input_shape: Sequence[int]) -> tuple[int, ...]:
+        """Return `latent_shape` as a tuple. Without one, a latent has the shape of an input."""
+        shape = input_shape if self.latent_shape is None else self.latent_shape
         return tuple(shape) if isinstance(shape, Sequence) else (shape,)
 
     def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
-        shape = self._shape(inputs.shape[1:])
-        return CustomMap(self.transform, shape, inputs.to(working_dtype(inputs)), factor)
+        latent_shape = self._latent_shape_for(inputs.shape[1:])
+        return CustomMap(self.transform, latent_shape, inputs.to(working_dtype(inputs)), factor)

@@ -26,7 +26,7 @@ class EdgeDrop(Noise):
     """Some edges go, in both of their directions and with their attributes.
 
     Args:
-        rate: The chance of that for each.
+        rate: The chance that an edge goes.
     """
 
     rate: float
@@ -37,18 +37,29 @@ class EdgeDrop(Noise):
         check_share("rate", self.rate)
 
     def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
-        kept = flat(inputs)
-        if inputs.ndim != 2 or ((kept != 0) & (kept != 1)).any():
+        """Bind to a mask [graphs, edges], in which 1 is an edge and 0 is padding."""
+        present = flat(inputs)
+        if inputs.ndim != 2 or ((present != 0) & (present != 1)).any():
             raise ValueError(NEEDS_GRAPHS)
-        rate, gone = (self.rate * factor).clamp(max=1) * kept, torch.zeros_like(kept)
-        return ReplacedMap(rate, torch.ones_like(kept), kept, gone, gone)
+        dropped = torch.zeros_like(present)
+        return ReplacedMap(
+            rate=(self.rate * factor).clamp(max=1) * present,
+            options=torch.ones_like(present),
+            clean=present,
+            first=dropped,
+            second=dropped,
+        )
 
     def _applied(self, batch: Any, name: str, draw: Callable[[Tensor], Tensor]) -> Any:
         if not is_graph(batch):
             return super()._applied(batch, name, draw)
-        ends, pair = batch.edge_index.sort(0).values.unique(dim=1, return_inverse=True)
-        graph = torch.zeros_like(ends[0]) if batch.batch is None else batch.batch[ends[0]]
-        # A row for each graph. The pairs are sorted, so each graph's are adjacent.
-        counts = graph.bincount(minlength=1)
-        mask = torch.arange(int(counts.max()), device=graph.device) < counts[:, None]
-        return batch.edge_subgraph((draw(mask.float())[mask] > 0)[pair])
+        # Both directions of an edge share one pair of nodes, and so one draw.
+        undirected = batch.edge_index.sort(0).values
+        pairs, pair_of_edge = undirected.unique(dim=1, return_inverse=True)
+        graph_of_pair = torch.zeros_like(pairs[0]) if batch.batch is None else batch.batch[pairs[0]]
+        # The mask has a row for each graph. The pairs are sorted, so each graph's are adjacent.
+        pair_counts = graph_of_pair.bincount(minlength=1)
+        columns = torch.arange(int(pair_counts.max()), device=graph_of_pair.device)
+        present = columns < pair_counts[:, None]
+        pair_stays = draw(present.float())[present] > 0
+        return batch.edge_subgraph(pair_stays[pair_of_edge])

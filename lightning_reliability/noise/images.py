@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -17,107 +18,137 @@ from lightning_reliability.noise.base import (
     Noise,
     NoiseMap,
     NoiseTraits,
-    Pair,
     as_tensor,
-    check_extent,
     configurable,
-    extent,
     flat,
     has_channels_last,
-    units,
+)
+from lightning_reliability.noise.parameters import (
+    Pair,
+    check_normalization,
+    checked_bounds,
+    units_of,
 )
 from lightning_reliability.tensors import normal
 
 Range = float | Sequence[float]
-# The weights of red, green and blue in a grey level.
+# It takes images [rows, channels, height, width] and parameters [rows, parameters].
+ImageChange = Callable[[Tensor, Tensor], Tensor]
+
+# These are the weights of red, green and blue in a grey level.
 _LUMA = (0.2989, 0.587, 0.114)
-# A blur's kernel reaches so many standard deviations.
+# A multiple of `Affine` may stretch the zoom to zero and below. It stops here.
+_LEAST_ZOOM = 1e-3
+# A blur's kernel reaches this many standard deviations.
 _BLUR_REACH = 4
+# A blur this narrow, in pixels, changes nothing. It stands in for zero, by which none can divide.
+_LEAST_SIGMA = 1e-2
 
 
 @dataclass
 class ParametricMap(NoiseMap):
-    """`change(images, parameters)` in the images' own units.
+    """The map of an image noise. A latent u sets one parameter to low + (high - low)·Φ(u).
 
     Attributes:
-        low: With `high`, each parameter's range, [inputs, 1, parameters].
-        free: Which of them vary, and so have a latent.
+        change: The function that changes the images by the parameters.
+        images: The clean images, in their original units.
+        low: The lower end of each parameter's range, [inputs, 1, parameters].
+        high: The upper end, in the same shape.
+        varying: The positions of the parameters that vary, and so have a latent.
+        to_input: The map from the original units to the model's.
     """
 
-    change: Callable[[Tensor, Tensor], Tensor]
+    change: ImageChange
     images: Tensor
     low: Tensor
     high: Tensor
-    free: tuple[int, ...]
-    back: AffineMap
+    varying: tuple[int, ...]
+    to_input: AffineMap
 
     @property
     def dim(self) -> int:
-        return max(len(self.free), 1)
+        return max(len(self.varying), 1)
 
     def __call__(self, u: Tensor) -> Tensor:
-        share = normal.cdf(u).unbind(-1)
-        places = {number: share[at] for at, number in enumerate(self.free)}
-        shares = [places.get(number, 0 * share[0]) for number in range(self.low.shape[-1])]
+        uniforms = normal.cdf(u).unbind(-1)
+        # A fixed parameter stays at its lower end. The product keeps it in the gradient's graph.
+        shares = [0 * uniforms[0]] * self.low.shape[-1]
+        for position, uniform in zip(self.varying, uniforms, strict=False):
+            shares[position] = uniform
         parameters = self.low.lerp(self.high, torch.stack(shares, -1)).flatten(0, 1)
         changed = self.change(self.images.repeat_interleave(u.shape[1], dim=0), parameters)
-        return self.back(changed.reshape(*u.shape[:2], -1))
+        return self.to_input(changed.reshape(*u.shape[:2], -1))
 
 
-def _parametric(
-    noise: Any,
-    inputs: Tensor,
-    factor: Tensor,
-    ranges: Sequence[tuple[float, float]],
-    neutral: Sequence[float],
-) -> ParametricMap:
-    """A multiple of the noise stretches each range away from its `neutral` value."""
-    if inputs.ndim not in (3, 4):
-        raise ValueError(
-            f"{type(noise).__name__} needs images [inputs, channels, height, width], got shape "
-            f"{list(inputs.shape)}."
-        )
-    x = flat(inputs)
-    mean, std = (each.expand_as(x) for each in units(getattr(noise, "normalization", None), inputs))
-    center = x.new_tensor(neutral)
-    low, high = (
-        center + factor * (x.new_tensor(end) - center) for end in zip(*ranges, strict=True)
-    )
-    images, change = (x * std + mean).view(len(x), -1, *inputs.shape[-2:]), noise._change
-    if has_channels_last(inputs):
-        change = partial(_with_channels_last, change)
-    free = tuple(number for number, (start, end) in enumerate(ranges) if end > start)
-    return ParametricMap(change, images, low, high, free, AffineMap(-mean / std, 1 / std))
-
-
-def _with_channels_last(
-    change: Callable[..., Tensor], images: Tensor, parameters: Tensor
-) -> Tensor:
+def _with_channels_last(change: ImageChange, images: Tensor, parameters: Tensor) -> Tensor:
+    """Apply `change` to images [rows, height, width, channels]."""
     return change(images.movedim(-1, 1), parameters).movedim(1, -1)
 
 
-def _range(
-    name: str, value: Any, around: float | None, least: float = -math.inf
+def _read_range(
+    name: str, given: Any, *, around: float | None = None, least: float = -math.inf
 ) -> tuple[float, float]:
-    """A pair, or a number: the reach on both sides of `around`, or without that a fixed value."""
-    ends = as_tensor(name, value).flatten().tolist()
-    if len(ends) == 1 and around is None:
-        ends *= 2
-    elif len(ends) == 1 and around is not None and ends[0] >= 0:
-        ends = [max(around - ends[0], least), around + ends[0]]
+    """Read the argument `name` as a range (low, high) that starts at `least` or above.
+
+    A lone number is the reach to both sides of `around`. Without `around`, it is a fixed value.
+    """
+    ends = as_tensor(name, given).flatten().tolist()
+    if len(ends) == 1:
+        number = ends[0]
+        if around is None:
+            ends = [number, number]
+        elif number >= 0:
+            ends = [max(around - number, least), around + number]
     if len(ends) != 2 or not least <= ends[0] <= ends[1] < math.inf or math.isinf(ends[0]):
-        lowest = f", from {least:g} on" * math.isfinite(least)
+        lowest = f", from {least:g} on" if math.isfinite(least) else ""
         raise ValueError(
             f"`{name}` must be a number that is not negative, or a pair (low, high){lowest}, got "
-            f"{value!r}."
+            f"{given!r}."
         )
     return ends[0], ends[1]
 
 
 class _OnImages(Noise):
-    """A noise that must know which axes are an image's height and width."""
+    """A noise that changes a whole image, and must know which axes are its height and width."""
 
     _traits = NoiseTraits(on_images=True)
+    # Each parameter has a value at which it changes nothing.
+    _neutral: ClassVar[tuple[float, ...]]
+
+    @abstractmethod
+    def _ranges(self) -> list[tuple[float, float]]:
+        """Return the range of each parameter, and refuse arguments that give none."""
+
+    @abstractmethod
+    def _change(self, images: Tensor, parameters: Tensor) -> Tensor:
+        """Change images [rows, channels, height, width] by parameters [rows, parameters]."""
+
+    def _changes_nothing(self) -> bool:
+        return self._ranges() == [(neutral, neutral) for neutral in self._neutral]
+
+    def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
+        if inputs.ndim not in (3, 4):
+            raise ValueError(
+                f"{type(self).__name__} needs images [inputs, channels, height, width], got shape "
+                f"{list(inputs.shape)}."
+            )
+        clean = flat(inputs)
+        units = units_of(getattr(self, "normalization", None), inputs)
+        ranges = self._ranges()
+        lows, highs = zip(*ranges, strict=True)
+        neutral = clean.new_tensor(self._neutral)
+        change: ImageChange = self._change
+        if has_channels_last(inputs):
+            change = partial(_with_channels_last, change)
+        return ParametricMap(
+            change=change,
+            images=units.original(clean).view(len(clean), -1, *inputs.shape[-2:]),
+            # A multiple of the noise stretches each range away from its neutral value.
+            low=neutral + factor * (clean.new_tensor(lows) - neutral),
+            high=neutral + factor * (clean.new_tensor(highs) - neutral),
+            varying=tuple(position for position, (low, high) in enumerate(ranges) if high > low),
+            to_input=units.normalising_map(like=clean),
+        )
 
     def _layout_doubt(self, inputs: Tensor) -> str | None:
         shape = list(inputs.shape[1:])
@@ -153,10 +184,12 @@ class Affine(_OnImages):
     normalization: Pair | None = None
 
     _traits = NoiseTraits(moves_pixels=True, on_images=True)
+    # The parameters are the angle, the shifts to the right and down, and the zoom.
+    _neutral = (0, 0, 0, 1)
 
     def __post_init__(self) -> None:
-        check_extent("fill", 0, None, self.normalization)
-        if self._ranges() == [(0, 0)] * 3 + [(1, 1)]:
+        check_normalization(self.normalization)
+        if self._changes_nothing():
             raise ValueError("Affine changes nothing. Give `degrees`, `translate` or `scale`.")
 
     def _ranges(self) -> list[tuple[float, float]]:
@@ -166,22 +199,29 @@ class Affine(_OnImages):
                 f"`translate` must be two shares of the width and the height, from 0 to 1, got "
                 f"{self.translate!r}."
             )
-        zoom = _range("scale", 1 if self.scale is None else self.scale, None, 1e-6)
-        return [_range("degrees", self.degrees, 0), *((-x, x) for x in shifts.tolist()), zoom]
-
-    def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
-        return _parametric(self, inputs, factor, self._ranges(), (0, 0, 0, 1))
+        right, down = shifts.tolist()
+        zoom = _read_range("scale", 1 if self.scale is None else self.scale, least=1e-6)
+        angle = _read_range("degrees", self.degrees, around=0)
+        return [angle, (-right, right), (-down, down), zoom]
 
     def _change(self, images: Tensor, parameters: Tensor) -> Tensor:
         angle, right, down, zoom = parameters.unbind(1)
-        cos, sin = (each(angle.deg2rad()) / zoom.clamp(min=1e-3) for each in (torch.cos, torch.sin))
+        cos = angle.deg2rad().cos() / zoom.clamp(min=_LEAST_ZOOM)
+        sin = angle.deg2rad().sin() / zoom.clamp(min=_LEAST_ZOOM)
         aspect = images.shape[-2] / images.shape[-1]
-        # From each output pixel back to where it came from, in units of half the width and height.
+        # `linear` and `offset` lead from each output pixel back to where it came from, in units of
+        # half the width and half the height.
         linear = torch.stack([cos, sin * aspect, -sin / aspect, cos], 1).view(-1, 2, 2)
         offset = -2 * linear @ torch.stack([right, down], 1)[..., None]
-        grid = functional.affine_grid(torch.cat([linear, offset], 2), list(images.shape), False)
-        mode, fill = ("border", 0.0) if self.fill is None else ("zeros", self.fill)
-        return functional.grid_sample(images - fill, grid, "bilinear", mode, False) + fill
+        matrix = torch.cat([linear, offset], 2)
+        grid = functional.affine_grid(matrix, list(images.shape), align_corners=False)
+        padding = "border" if self.fill is None else "zeros"
+        # `grid_sample` can only fill with zeros, so the fill is taken off before and added after.
+        fill = 0.0 if self.fill is None else self.fill
+        moved = functional.grid_sample(
+            images - fill, grid, mode="bilinear", padding_mode=padding, align_corners=False
+        )
+        return moved + fill
 
 
 @configurable
@@ -193,8 +233,8 @@ class ColorJitter(_OnImages):
 
     Args:
         brightness: The largest relative change, or a pair (low, high) of factors.
-        contrast: The same.
-        saturation: The same.
+        contrast: The range of the contrast, given like `brightness`.
+        saturation: The range of the saturation, given like `brightness`.
         bounds: The range `(low, high)` that values are clipped to.
         normalization: The `(mean, std)` that the loader has applied, as in `Uniform`.
     """
@@ -206,37 +246,46 @@ class ColorJitter(_OnImages):
     _: KW_ONLY
     normalization: Pair | None = None
 
+    # The parameters are the factors of the brightness, the contrast and the saturation.
+    _neutral = (1, 1, 1)
+
     def __post_init__(self) -> None:
-        check_extent("bounds", 0, self._bounds, self.normalization)
-        if self._ranges() == [(1, 1)] * 3:
+        _read_range("bounds", self.bounds)
+        check_normalization(self.normalization)
+        if self._changes_nothing():
             raise ValueError("ColorJitter changes nothing. Give one of its three ranges.")
 
     @property
     def _bounds(self) -> tuple[float, float]:
-        return _range("bounds", self.bounds, None)
+        return _read_range("bounds", self.bounds)
 
     def _ranges(self) -> list[tuple[float, float]]:
-        names = "brightness", "contrast", "saturation"
-        return [_range(name, getattr(self, name), 1, 0) for name in names]
+        names = ("brightness", "contrast", "saturation")
+        return [_read_range(name, getattr(self, name), around=1, least=0) for name in names]
 
     def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
-        if inputs.ndim == 4 and inputs.shape[3 if has_channels_last(inputs) else 1] not in (1, 3):
+        channel_axis = 3 if has_channels_last(inputs) else 1
+        if inputs.ndim == 4 and inputs.shape[channel_axis] not in (1, 3):
             raise ValueError(
                 f"ColorJitter needs 1 or 3 channels first or last, got shape {list(inputs.shape)}."
             )
-        extent("bounds", 0, self._bounds, self.normalization, inputs)
-        return _parametric(self, inputs, factor, self._ranges(), (1, 1, 1))
+        checked_bounds(inputs, self._bounds, units_of(self.normalization, inputs))
+        return super()._bind(inputs, factor)
 
     def _change(self, images: Tensor, parameters: Tensor) -> Tensor:
-        def grey(x: Tensor) -> Tensor:
-            weights = x.new_tensor(_LUMA if x.shape[1] == 3 else (1,))
-            return (x * weights[:, None, None]).sum(1, keepdim=True)
-
         low, high = self._bounds
         brightness, contrast, saturation = parameters.clamp(min=0).T[..., None, None, None]
-        x = (low + brightness * (images - low)).clamp(low, high)
-        x = grey(x).mean((2, 3), keepdim=True).lerp(x, contrast).clamp(low, high)
-        return grey(x).lerp(x, saturation).clamp(low, high)
+        # The three factors scale the distance from black, from the mean grey level, and from each
+        # pixel's own grey level.
+        images = (low + brightness * (images - low)).clamp(low, high)
+        images = _grey(images).mean((2, 3), keepdim=True).lerp(images, contrast).clamp(low, high)
+        return _grey(images).lerp(images, saturation).clamp(low, high)
+
+
+def _grey(images: Tensor) -> Tensor:
+    """Return the grey level of each pixel, [rows, 1, height, width]."""
+    weights = images.new_tensor(_LUMA if images.shape[1] == 3 else (1,))
+    return (images * weights[:, None, None]).sum(1, keepdim=True)
 
 
 @configurable
@@ -250,23 +299,31 @@ class Blur(_OnImages):
 
     sigma: Range
 
+    _neutral = (0,)
+
     def __post_init__(self) -> None:
-        if not _range("sigma", self.sigma, None, 0)[1]:
+        if self._changes_nothing():
             raise ValueError("Blur changes nothing. Give a positive `sigma`, such as (0.1, 2).")
 
-    def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
-        return _parametric(self, inputs, factor, [_range("sigma", self.sigma, None, 0)], (0,))
+    def _ranges(self) -> list[tuple[float, float]]:
+        return [_read_range("sigma", self.sigma, least=0)]
 
     def _change(self, images: Tensor, parameters: Tensor) -> Tensor:
-        sigma = parameters.clamp(min=1e-2)
-        for _ in range(2):
-            size = images.shape[-1]
-            reach = min(math.ceil(_BLUR_REACH * float(sigma.detach().max())), size - 1)
-            taps = torch.arange(-reach, reach + 1, device=images.device)
-            # Each row is cut at its own reach, so that it does not depend on its batch.
-            beyond = taps.abs() > (_BLUR_REACH * sigma).ceil()
-            weights = (-((taps / sigma) ** 2) / 2).masked_fill(beyond, -math.inf).softmax(1)
-            padded = functional.pad(images, (reach, reach, 0, 0), "reflect").transpose(0, 1)
-            kernels = weights[:, None, None]
-            images = functional.conv2d(padded, kernels, groups=len(images)).transpose(0, 1).mT
-        return images
+        sigma = parameters.clamp(min=_LEAST_SIGMA)
+        # A Gaussian blur is a blur along the width, and then one along the height.
+        transposed = _blurred_along_width(images, sigma).mT
+        return _blurred_along_width(transposed, sigma).mT
+
+
+def _blurred_along_width(images: Tensor, sigma: Tensor) -> Tensor:
+    """Blur each image along its last axis, by its own `sigma` [rows, 1]. The edges reflect."""
+    width = images.shape[-1]
+    reach = min(math.ceil(_BLUR_REACH * float(sigma.detach().max())), width - 1)
+    offsets = torch.arange(-reach, reach + 1, device=images.device)
+    # Each kernel is cut at its own reach, so that an image's blur does not depend on its batch.
+    beyond_reach = offsets.abs() > (_BLUR_REACH * sigma).ceil()
+    log_weights = -((offsets / sigma) ** 2) / 2
+    kernels = log_weights.masked_fill(beyond_reach, -math.inf).softmax(1)
+    # The rows take the place of the channels, so that each is a group with its own kernel.
+    padded = functional.pad(images, (reach, reach, 0, 0), "reflect").transpose(0, 1)
+    return functional.conv2d(padded, kernels[:, None, None], groups=len(images)).transpose(0, 1)

@@ -15,23 +15,33 @@ from lightning_reliability.noise.base import (
     Noise,
     NoiseMap,
     NoiseTraits,
+    as_tensor,
+    configurable,
+    flat,
+)
+from lightning_reliability.noise.parameters import (
     Pair,
     Parameter,
-    as_tensor,
-    check_extent,
-    configurable,
-    extent,
-    flat,
-    spread,
+    check_bounds,
+    check_normalization,
+    checked_bounds,
+    per_value,
+    units_of,
 )
 from lightning_reliability.tensors import normal
 
 
 @dataclass
 class SparseMap(NoiseMap):
-    """Each site changes with its `rate`, to one of its `options`; both are [inputs, 1, sites].
+    """The map of a noise under which each site either stays, or changes to one of a few options.
 
-    A latent in the upper tail of that mass is a change, and its place in the tail says which.
+    A site is a value, a word or an edge, and has one latent u. It changes if Φ(-u) <= rate. That
+    upper tail is cut into equally likely parts, one for each option. A choice is 0 for a site that
+    stays, and else the number of its option, from 1.
+
+    Attributes:
+        rate: The chance that each site changes, [inputs, 1, sites].
+        options: The number of options of each site, in the same shape.
     """
 
     rate: Tensor
@@ -50,57 +60,63 @@ class SparseMap(NoiseMap):
         return False
 
     def choices(self, u: Tensor) -> Tensor:
-        """For each site: 0 if it stays, and else the number of its option, from 1."""
-        place = normal.cdf(-u) / self.rate.clamp(min=1e-30)
-        changed = (place <= 1) & (self.rate > 0)
-        return ((place * self.options).floor() + 1).minimum(self.options) * changed
+        """Return the choice that each latent makes."""
+        share_of_tail = normal.cdf(-u) / self.rate.clamp(min=1e-30)
+        changes = (share_of_tail <= 1) & (self.rate > 0)
+        option = ((share_of_tail * self.options).floor() + 1).minimum(self.options)
+        return option * changes
 
     def latents(self, choices: Tensor) -> Tensor:
-        """A latent that gives these choices."""
+        """Return latents that make these choices."""
         return latent_of(choices, self.rate, self.options)
 
     def __call__(self, u: Tensor) -> Tensor:
         return self.changed(self.choices(u.detach()))
 
     @abstractmethod
-    def changed(self, choices: Tensor) -> Tensor: ...
+    def changed(self, choices: Tensor) -> Tensor:
+        """Return the flat noisy inputs under these choices."""
 
 
 def latent_of(choice: Tensor, rate: Tensor, options: Tensor) -> Tensor:
-    tail = torch.where(choice > 0, rate * (choice - 0.5) / options.clamp(min=1), (1 + rate) / 2)
-    return -normal.quantile(tail)
+    """Return the median of the latents that make `choice` at a site of a `SparseMap`."""
+    tail_if_changed = rate * (choice - 0.5) / options.clamp(min=1)
+    tail_if_staying = (1 + rate) / 2
+    return -normal.quantile(torch.where(choice > 0, tail_if_changed, tail_if_staying))
 
 
 @dataclass
 class ReplacedMap(SparseMap):
-    """The first option is the value `first`, and any second one is `second`."""
+    """A sparse map whose first option is the value `first`, and any second one `second`."""
 
     clean: Tensor
     first: Tensor
     second: Tensor
 
     def changed(self, choices: Tensor) -> Tensor:
-        return torch.where(
-            choices == 0, self.clean, torch.where(choices == 1, self.first, self.second)
-        )
+        replacement = torch.where(choices == 1, self.first, self.second)
+        return torch.where(choices == 0, self.clean, replacement)
 
 
 @dataclass
 class SwappedMap(SparseMap):
+    """A sparse map whose option k is the k-th category after the `clean` one, in a circle."""
+
     clean: Tensor
 
     def changed(self, choices: Tensor) -> Tensor:
         return torch.where(choices == 0, self.clean, (self.clean + choices) % (self.options + 1))
 
 
-def check_rate(rate: Any) -> None:
-    values = as_tensor("rate", rate)
-    if not ((values >= 0) & (values <= 1)).all():
+def _check_rate(rate: Any) -> None:
+    rates = as_tensor("rate", rate)
+    if not ((rates >= 0) & (rates <= 1)).all():
         raise ValueError(f"`rate` must be a probability, from 0 to 1, got {rate!r}.")
 
 
-def _rates(rate: Parameter, inputs: Tensor, factor: Tensor) -> Tensor:
-    return (spread("rate", rate, inputs) * factor).clamp(max=1)
+def _multiplied_rates(rate: Parameter, inputs: Tensor, factor: Tensor) -> Tensor:
+    """Return `factor` times the rate of each value, up to a rate of one."""
+    return (per_value("rate", rate, inputs) * factor).clamp(max=1)
 
 
 @configurable
@@ -122,19 +138,21 @@ class Impulse(Noise):
     _traits = NoiseTraits(padding="anything", integers="takes")
 
     def __post_init__(self) -> None:
-        check_rate(self.rate)
-        check_extent("rate", self.rate, self.bounds, self.normalization)
-        if self.bounds is None or not all(
-            as_tensor("bounds", x).isfinite().all() for x in self.bounds
-        ):
+        _check_rate(self.rate)
+        check_bounds(self.bounds)
+        check_normalization(self.normalization)
+        if self.bounds is None or not all(map(_is_finite_bound, self.bounds)):
             raise ValueError(f"Impulse needs two finite `bounds` to jump to, got {self.bounds!r}.")
 
     def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
-        place = extent("rate", 0, self.bounds, self.normalization, inputs)
-        assert place.low is not None
-        assert place.high is not None
-        rate = _rates(self.rate, inputs, factor)
-        return ReplacedMap(rate, torch.full_like(rate, 2), flat(inputs), place.low, place.high)
+        low, high = checked_bounds(inputs, self.bounds, units_of(self.normalization, inputs))
+        rate = _multiplied_rates(self.rate, inputs, factor)
+        options = torch.full_like(rate, 2)
+        return ReplacedMap(rate, options, clean=flat(inputs), first=low, second=high)
+
+
+def _is_finite_bound(bound: Parameter) -> bool:
+    return bool(as_tensor("bounds", bound).isfinite().all())
 
 
 @configurable
@@ -143,8 +161,8 @@ class Missing(Noise):
     """Some values go missing.
 
     Args:
-        rate: The chance of that for each, or a list with one a column.
-        fill: What stands in their place, or such a list.
+        rate: The chance that a value goes missing, or a list with one a column.
+        fill: What stands in its place, or a list with one a column.
     """
 
     rate: Parameter
@@ -153,12 +171,14 @@ class Missing(Noise):
     _traits = NoiseTraits(padding="anything", integers="takes")
 
     def __post_init__(self) -> None:
-        check_rate(self.rate)
+        _check_rate(self.rate)
         as_tensor("fill", self.fill)
 
     def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
-        rate, fill = _rates(self.rate, inputs, factor), spread("fill", self.fill, inputs)
-        return ReplacedMap(rate, torch.ones_like(rate), flat(inputs), fill, fill)
+        rate = _multiplied_rates(self.rate, inputs, factor)
+        fill = per_value("fill", self.fill, inputs)
+        options = torch.ones_like(rate)
+        return ReplacedMap(rate, options, clean=flat(inputs), first=fill, second=fill)
 
 
 @configurable
@@ -167,7 +187,7 @@ class CategorySwap(Noise):
     """Some integers become one of their column's other categories.
 
     Args:
-        rate: The chance of that for each.
+        rate: The chance that an integer changes.
         categories: Their number, or a list with one a column. A column with one or none stays.
     """
 
@@ -177,24 +197,25 @@ class CategorySwap(Noise):
     _traits = NoiseTraits(padding="anything", integers="needs")
 
     def __post_init__(self) -> None:
-        check_rate(self.rate)
+        _check_rate(self.rate)
         counts = as_tensor("categories", self.categories)
-        if (
-            not ((counts >= 0) & (counts == counts.round()) & counts.isfinite()).all()
-            or counts.max() < 2
-        ):
+        are_counts = (counts >= 0) & (counts == counts.round()) & counts.isfinite()
+        if not are_counts.all() or counts.max() < 2:
             raise ValueError(
                 f"`categories` must be whole numbers, at least one of them 2 or more, got "
                 f"{self.categories!r}."
             )
 
     def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
-        x, counts = flat(inputs), spread("categories", self.categories, inputs)
-        rate = _rates(self.rate, inputs, factor) * (counts > 1)
-        if (strange := (rate > 0) & ((x < 0) | (x >= counts) | (x != x.round()))).any():
+        clean = flat(inputs)
+        counts = per_value("categories", self.categories, inputs)
+        rate = _multiplied_rates(self.rate, inputs, factor) * (counts > 1)
+        unknown = (rate > 0) & ((clean < 0) | (clean >= counts) | (clean != clean.round()))
+        if unknown.any():
             raise ValueError(
-                f"The inputs hold {x[strange][0]:g}, which is none of the {counts[strange][0]:g} "
-                "categories of its column. Number them from 0, give a column of numbers "
-                "`categories` 0, or name the tensor of categories with `perturb=`."
+                f"The inputs hold {clean[unknown][0]:g}, which is none of the "
+                f"{counts[unknown][0]:g} categories of its column. Number them from 0, give a "
+                "column of numbers `categories` 0, or name the tensor of categories with "
+                "`perturb=`."
             )
-        return SwappedMap(rate, (counts - 1).clamp(min=1), x)
+        return SwappedMap(rate, options=(counts - 1).clamp(min=1), clean=clean)

@@ -18,10 +18,9 @@ from lightning_reliability.noise.base import (
     flat,
     unscaled,
 )
-from lightning_reliability.noise.keyboard import slips
 from lightning_reliability.noise.sparse import SparseMap
 from lightning_reliability.noise.tokens import Tokens
-from lightning_reliability.noise.words import WORD, Words
+from lightning_reliability.noise.words import WORD, Words, slips
 from lightning_reliability.tensors.trees import parts_of
 
 NO_STRINGS = (
@@ -32,7 +31,10 @@ NO_STRINGS = (
 
 @dataclass
 class TypoMap(SparseMap):
-    """A value is a word's number of variants while it stays, and else minus its variant's."""
+    """The map of `Typos`, whose sites are words and whose inputs are `Words.options`.
+
+    A word that stays keeps its number of variants. One that takes its k-th variant becomes -k.
+    """
 
     def changed(self, choices: Tensor) -> Tensor:
         return torch.where(choices > 0, -choices, self.options)
@@ -60,8 +62,8 @@ class Typos(Noise):
     _traits = NoiseTraits(padding="anything", integers="needs")
 
     def __post_init__(self) -> None:
-        known = all(hasattr(self.tokenizer, name) for name in ("decode", "all_special_ids"))
-        if self.tokenizer is not None and not known:
+        is_tokenizer = all(hasattr(self.tokenizer, name) for name in ("decode", "all_special_ids"))
+        if self.tokenizer is not None and not is_tokenizer:
             raise TypeError(
                 f"`tokenizer` must be from Hugging Face, got a {type(self.tokenizer).__name__}. "
                 "For strings leave it out, as in `Typos(rate=0.05)`."
@@ -72,16 +74,19 @@ class Typos(Noise):
 
     def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
         options = flat(inputs)
-        return TypoMap((self.rate * factor).clamp(max=1) * (options > 0), options)
+        rate = (self.rate * factor).clamp(max=1) * (options > 0)
+        return TypoMap(rate, options)
 
     def _applied(self, batch: Any, name: str, draw: Callable[[Tensor], Tensor]) -> Any:
-        texts = words_of(self, batch, name)
-        return texts.edited(batch, torch.arange(len(texts.options)), draw(texts.options))
+        words = words_of(self, batch, name)
+        all_rows = torch.arange(len(words.options))
+        return words.edited(batch, all_rows, draw(words.options))
 
 
 def words_of(typos: Typos, batch: Any, name: str) -> Words:
-    """Of the batch's strings or token ids `name`."""
-    part, variants = parts_of(batch)[name], typos.variants or slips
+    """Return the words of the batch's part `name`, which holds strings or token ids."""
+    part = parts_of(batch)[name]
+    variants = slips if typos.variants is None else typos.variants
     if not isinstance(part, Tensor):
         return Words([[WORD.split(text)] for text in part], variants, name)
     if typos.tokenizer is None:
@@ -90,4 +95,6 @@ def words_of(typos: Typos, batch: Any, name: str) -> Words:
 
 
 def on_strings(noise: Noise) -> bool:
-    return isinstance(typos := unscaled(noise), Typos) and typos.tokenizer is None
+    """Tell whether `noise` is typos, or a multiple of typos, that go on strings and not on ids."""
+    base_noise = unscaled(noise)
+    return isinstance(base_noise, Typos) and base_noise.tokenizer is None

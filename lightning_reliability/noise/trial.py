@@ -1,8 +1,12 @@
-"""Try a noise before it is trusted: does it fit the layout, repeat itself, clip, or move pixels?"""
+"""Learn what a noise does to given inputs by trying it on them, without any call of the model.
+
+`layout_doubts` and `try_noise` look for what would mislead an estimate: axes in another order, a
+transform that does not repeat, a clip, or pixels that leave their labels. `moments` and
+`chance_of_a_change` tell how the noise usually changes each value, to compare failures with.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -25,22 +29,30 @@ from lightning_reliability.tensors import normal
 from lightning_reliability.tensors.randomness import Randomness
 from lightning_reliability.tensors.rows import even_slices
 
+# A user's transform is tried on this many draws.
 _DRAWS = 16
-# So many of an input's values must lie outside a range before their loss is no rounding.
-_CLIPPED = 0.05
+# This many of them are made again, to see whether a pipeline repeats.
+_REPEATED_DRAWS = 4
+# A clip is reported only if more than this share of an input's values lies outside [0, 1].
+_LEAST_CLIPPED_SHARE = 0.05
 # Two results that differ by less than this share of their size are the same.
 _ROUNDING = 1e-5
-# Every latent takes each of so many quantiles once, which is all but exact for a noise that moves
-# each value by itself. The second number is the most values at once.
-_QUANTILES, _MOST_VALUES = 64, 2**22
+# A mark has moved only if it lies further than this many pixels from where it was.
+_LEAST_MOVE = 0.9
+# In `moments` every latent takes each of this many quantiles once, which is all but exact for a
+# noise that moves each value by itself.
+_QUANTILES = 64
+# `moments` holds at most about this many noisy values at once.
+_MOST_VALUES = 2**22
 
 
 class NoiseTrial(NamedTuple):
-    """What a noise has shown.
+    """What a trial has shown of a noise that the user wrote.
 
     Attributes:
+        doubts: The warnings for the user.
         repeats: Whether one latent always gives one result.
-        unsound: Why no estimate under it can be trusted, if so.
+        unsound: Why no estimate under the noise can be trusted, if that is so.
         is_random: Whether only plain sampling can follow it, though it does not say so itself.
     """
 
@@ -50,116 +62,166 @@ class NoiseTrial(NamedTuple):
     is_random: bool = False
 
 
-def parts_of_noise(noise: Noise) -> list[Noise]:
-    """The single noises that it multiplies or composes, or else itself."""
-    if isinstance(noise := unscaled(noise), Compose):
-        return [each for part in noise.noises for each in parts_of_noise(part)]
-    return [noise]
-
-
 def layout_doubts(noise: Noise, inputs: Tensor) -> list[str]:
-    return [doubt for part in parts_of_noise(noise) if (doubt := layout_doubt(part, inputs))]
+    """Return a warning for each part of `noise` that seems to misread the axes of `inputs`."""
+    doubts = [layout_doubt(part, inputs) for part in _single_noises(noise)]
+    return [doubt for doubt in doubts if doubt]
 
 
 def try_noise(noise: Noise, inputs: Tensor, localised: bool) -> list[NoiseTrial]:
-    """A trial of each part that the user wrote.
+    """Try each part of `noise` that the user wrote on the first of the inputs.
 
     Args:
         localised: Whether the score has targets that belong to places in the input.
     """
-    parts = parts_of_noise(noise)
-    pipelines = [
-        _try_pipeline(x, inputs[0], localised) for x in parts if isinstance(x, Augmentation)
-    ]
-    return pipelines + [_try_transform(x, inputs[:1]) for x in parts if isinstance(x, CustomNoise)]
+    parts = _single_noises(noise)
+    pipelines = [part for part in parts if isinstance(part, Augmentation)]
+    transforms = [part for part in parts if isinstance(part, CustomNoise)]
+    trials = [_try_pipeline(pipeline, inputs[0], localised) for pipeline in pipelines]
+    return trials + [_try_transform(transform, inputs[:1]) for transform in transforms]
 
 
-def _try_transform(noise: CustomNoise, x: Tensor) -> NoiseTrial:
-    law = bind(noise, x)
-    u = Randomness(0, x.device, working_dtype(x)).normal(1, _DRAWS, law.dim)
-    first = law(u)
+def moments(noise_map: NoiseMap, clean: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the mean and the standard deviation of each value's move away from `clean`.
+
+    All three are [rows, 1, size].
+    """
+    u = _latin_hypercube(noise_map.dim).to(clean)
+    most_rows = max(1, _MOST_VALUES // _QUANTILES // clean.shape[-1])
+    means = []
+    stds = []
+    for rows in even_slices(len(clean), most_rows):
+        moves = noise_map.take(rows)(u.expand(len(clean[rows]), -1, -1)) - clean[rows]
+        std, mean = torch.std_mean(moves, 1, correction=0, keepdim=True)
+        means.append(mean)
+        stds.append(std)
+    return torch.cat(means), torch.cat(stds)
+
+
+def chance_of_a_change(noise_map: SparseMap, clean: Tensor) -> Tensor:
+    """Return the chance that each site comes to differ from `clean`, [rows, 1, sites].
+
+    That may be less than the rate, because an option may be the value that is there already. Only
+    a site with one or two options can have such an option, so its first and last are enough to try.
+    """
+    first_differs = noise_map.changed(noise_map.options.clamp(max=1)) != clean
+    last_differs = noise_map.changed(noise_map.options) != clean
+    return noise_map.rate * (first_differs.to(clean) + last_differs) / 2
+
+
+def _single_noises(noise: Noise) -> list[Noise]:
+    """Return the noises that `noise` multiplies or composes, or else `noise` itself."""
+    noise = unscaled(noise)
+    if isinstance(noise, Compose):
+        return [single for part in noise.noises for single in _single_noises(part)]
+    return [noise]
+
+
+def _latin_hypercube(dim: int) -> Tensor:
+    """Return fixed latents [quantiles, dim], in which each column has mean 0 and variance 1."""
+    quantiles = normal.quantile((torch.arange(_QUANTILES) + 0.5) / _QUANTILES)
+    order = torch.rand(_QUANTILES, dim, generator=torch.Generator().manual_seed(0)).argsort(0)
+    return (quantiles / quantiles.std(correction=0))[order]
+
+
+def _try_transform(noise: CustomNoise, inputs: Tensor) -> NoiseTrial:
+    """Check that the transform of a `CustomNoise` gives the same results twice."""
+    noise_map = bind(noise, inputs)
+    u = Randomness(0, inputs.device, working_dtype(inputs)).normal(1, _DRAWS, noise_map.dim)
+    first = noise_map(u)
+    second = noise_map(u)
     # Sums on a GPU may round differently from call to call.
-    if (law(u) - first).abs().max() <= _ROUNDING * first.abs().max():
-        return NoiseTrial([], True)
+    if (second - first).abs().max() <= _ROUNDING * first.abs().max():
+        return NoiseTrial([], repeats=True)
     doubt = (
         "The transform of `CustomNoise` gave two results for one latent, so it draws random "
         "numbers of its own, which only plain sampling can follow. Compute all of the noise from "
         "`u`, or wrap the transform in `Augmentation`."
     )
-    return NoiseTrial([doubt], False, is_random=True)
+    return NoiseTrial([doubt], repeats=False, is_random=True)
 
 
-def _try_pipeline(noise: Augmentation, x: Tensor, localised: bool) -> NoiseTrial:
-    x = x.detach().cpu()
-
-    def drawn(image: Tensor, draws: int = _DRAWS) -> Tensor:
-        law = bind(noise, image[None])
-        u = Randomness(0, x.device, torch.float32).normal(1, _DRAWS, law.dim)
-        return law(u[:, :draws]).view(draws, *x.shape)
-
-    results, doubts = drawn(x), []
-    outside = ((x < 0) | (x > 1)).float().mean() if x.is_floating_point() else 0
-    # A clip may be only one of several steps that are chosen by chance.
-    if (
-        outside > _CLIPPED
-        and ((results >= 0) & (results <= 1)).flatten(1).all(1).any()
-        and results.std() > 0
-    ):
-        doubts.append(
-            f"The transform clips values to [0, 1], but {outside:.0%} of an input's lie outside "
-            "that, as normalised ones do. Undo the normalisation in the transform, and apply it "
-            "again at its end."
-        )
-    if not drawn(x, 4).equal(results[:4]):
+def _try_pipeline(noise: Augmentation, clean: Tensor, localised: bool) -> NoiseTrial:
+    """Check on one input that an `Augmentation` does not clip, repeats, and moves no pixels."""
+    clean = clean.detach().cpu()
+    draws = _seeded_draws(noise, clean)
+    doubts = []
+    clip_doubt = _clip_doubt(clean, draws)
+    if clip_doubt is not None:
+        doubts.append(clip_doubt)
+    if not _seeded_draws(noise, clean, _REPEATED_DRAWS).equal(draws[:_REPEATED_DRAWS]):
         doubts.append(
             "The transform has its own generator, which cannot be seeded from outside, such as a "
             "new `default_rng()` at each call. The figures hold, but will not repeat. Draw from a "
             "generator that it keeps, or from a global one."
         )
-        return NoiseTrial(doubts, False)
-    if localised and x.ndim >= 2 and _moves_pixels(drawn, x):
+        return NoiseTrial(doubts, repeats=False)
+    if localised and clean.ndim >= 2 and _moves_pixels(noise, clean):
         doubts.append(
             "The transform moves pixels, as a flip or a crop does, but the masks or boxes stay in "
             "place, so right answers count as failures. Leave its geometric steps out."
         )
-        return NoiseTrial(doubts, True, "the transform moves pixels away from their labels")
-    return NoiseTrial(doubts, True)
+        unsound = "the transform moves pixels away from their labels"
+        return NoiseTrial(doubts, repeats=True, unsound=unsound)
+    return NoiseTrial(doubts, repeats=True)
 
 
-def _moves_pixels(drawn: Callable[[Tensor], Tensor], x: Tensor) -> bool:
-    """A mark on a plain image must stay where it is. The same draws without it cancel the rest."""
-    last = has_channels_last(x[None])
-    plain = torch.full_like(x, (x.min() / 2 + x.max() / 2).item())
-    marked = plain.clone()
-    view = marked.movedim(-1, 0) if last else marked
-    height, width = view.shape[-2:]
-    size = max(1, min(height, width) // 16)
-    top, left = (height - 1) // 3, (width - 1) // 4
-    view[..., top : top + size, left : left + size] = x.max()
-    change = (drawn(marked) - drawn(plain)).abs()
-    change = (change.movedim(-1, 1) if last else change).reshape(_DRAWS, -1, height, width).sum(1)
-    seen = (change > change.amax((1, 2), keepdim=True) / 2).float()
-    seen = seen[seen.any(2).any(1)]  # An erased patch may hide the mark.
-    rows, columns = (
-        (seen.sum(axis) * torch.arange(length)).sum(1) / seen.sum((1, 2)) - start - (size - 1) / 2
-        for axis, length, start in ((2, height, top), (1, width, left))
-    )
-    return bool((rows.hypot(columns) > max(0.9, size / 2)).sum() > 1)
+def _seeded_draws(noise: Augmentation, clean: Tensor, count: int = _DRAWS) -> Tensor:
+    """Return noisy copies [count, *shape] of one input, from the same seeds at every call."""
+    noise_map = bind(noise, clean[None])
+    u = Randomness(0, clean.device, torch.float32).normal(1, _DRAWS, noise_map.dim)
+    return noise_map(u[:, :count]).view(count, *clean.shape)
 
 
-def moments(law: NoiseMap, clean: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and the standard deviation of each move from `clean`, all three [rows, 1, size]."""
-    quantiles = normal.quantile((torch.arange(_QUANTILES) + 0.5) / _QUANTILES)
-    order = torch.rand(_QUANTILES, law.dim, generator=torch.Generator().manual_seed(0)).argsort(0)
-    u, parts = (quantiles / quantiles.std(correction=0))[order].to(clean), []
-    for rows in even_slices(len(clean), max(1, _MOST_VALUES // _QUANTILES // clean.shape[-1])):
-        moves = law.take(rows)(u.expand(len(clean[rows]), -1, -1)) - clean[rows]
-        parts.append(torch.std_mean(moves, 1, correction=0, keepdim=True))
-    spread, mean = (torch.cat(each) for each in zip(*parts, strict=True))
-    return mean, spread
+def _clip_doubt(clean: Tensor, draws: Tensor) -> str | None:
+    """Return a warning if the draws were clipped to [0, 1], though `clean` lies outside that."""
+    if not clean.is_floating_point():
+        return None
+    share_outside = ((clean < 0) | (clean > 1)).float().mean()
+    # One draw is enough, since a clip may be only one of several steps that are chosen by chance.
+    any_draw_is_inside = ((draws >= 0) & (draws <= 1)).flatten(1).all(1).any()
+    if share_outside > _LEAST_CLIPPED_SHARE and any_draw_is_inside and draws.std() > 0:
+        return (
+            f"The transform clips values to [0, 1], but {share_outside:.0%} of an input's lie "
+            "outside that, as normalised ones do. Undo the normalisation in the transform, and "
+            "apply it again at its end."
+        )
+    return None
 
 
-def chance_of_a_change(law: SparseMap, clean: Tensor) -> Tensor:
-    """An option may be the value that is there already. Where there are many, none is."""
-    first, last = (law.changed(each) != clean for each in (law.options.clamp(max=1), law.options))
-    return law.rate * (first.to(clean) + last) / 2
+def _moves_pixels(noise: Augmentation, image: Tensor) -> bool:
+    """Tell whether the pipeline moves a bright square on a flat image, in more than one draw."""
+    channels_last = has_channels_last(image[None])
+    unmarked = torch.full_like(image, (image.min() / 2 + image.max() / 2).item())
+    marked = unmarked.clone()
+    canvas = marked.movedim(-1, 0) if channels_last else marked
+    height, width = canvas.shape[-2:]
+    # The mark is small, and lies off the middle and the diagonals, where a flip would keep it.
+    side = max(1, min(height, width) // 16)
+    top = (height - 1) // 3
+    left = (width - 1) // 4
+    canvas[..., top : top + side, left : left + side] = image.max()
+
+    # The same draws without the mark cancel all else that the pipeline does.
+    trace = (_seeded_draws(noise, marked) - _seeded_draws(noise, unmarked)).abs()
+    if channels_last:
+        trace = trace.movedim(-1, 1)
+    center_rows, center_columns = _centers(trace.reshape(_DRAWS, -1, height, width).sum(1))
+    down = center_rows - top - (side - 1) / 2
+    right = center_columns - left - (side - 1) / 2
+    has_moved = down.hypot(right) > max(_LEAST_MOVE, side / 2)
+    return bool(has_moved.sum() > 1)
+
+
+def _centers(traces: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the mean row and column of the brightest pixels of each trace [draws, height, width].
+
+    A blank trace is left out, since an erased patch may hide the mark.
+    """
+    height, width = traces.shape[1:]
+    bright = (traces > traces.amax((1, 2), keepdim=True) / 2).float()
+    bright = bright[bright.any(2).any(1)]
+    counts = bright.sum((1, 2))
+    rows = (bright.sum(2) * torch.arange(height)).sum(1) / counts
+    columns = (bright.sum(1) * torch.arange(width)).sum(1) / counts
+    return rows, columns

@@ -1,4 +1,11 @@
-"""The words of a batch's texts, and their misspellings."""
+"""The words of a batch's texts, and their misspellings.
+
+A row's text has one or more pieces, such as the two sentences of a pair. A piece is held as its
+parts, which alternate between what lies between words and the words themselves.
+
+The typos of a row are one number for each word: -k picks the word's k-th variant, and any number
+that is not negative leaves the word as it is.
+"""
 
 from __future__ import annotations
 
@@ -12,57 +19,115 @@ from torch import Tensor
 from lightning_reliability.tensors.trees import mapped
 
 Variants = Callable[[str], Sequence[str]]
-# Splitting by it gives a text's parts, of which the odd ones are its words.
+Parts = list[str]
+# `WORD.split(text)` gives the parts of a text. Those at odd positions are its words.
 WORD = re.compile(r"([^\W\d_]+)")
+
+_KEYBOARD_ROWS = ("qwertyuiop", "asdfghjkl", "zxcvbnm")
 
 
 class Words:
-    """Texts that can be rewritten with typos.
+    """The texts of a batch, which can be rewritten with typos.
 
     Args:
-        pieces: The parts of each run of text, for each row.
-        name: Of the strings in a batch.
+        pieces: For each row, the parts of each of its pieces.
+        variants: The function that gives the misspellings of a word.
+        name: The name of the texts in the batch.
 
     Attributes:
-        options: Each word's number of variants, [rows, words].
+        options: Each word's number of variants, [rows, words], padded with zeros.
         fixed: Whether a text may not grow beyond the width of its batch.
     """
 
-    def __init__(self, pieces: list[list[list[str]]], variants: Variants, name: str) -> None:
-        self._parts, self._name, self.fixed = pieces, name, False
+    def __init__(self, pieces: list[list[Parts]], variants: Variants, name: str) -> None:
+        self.fixed = False
+        self._name = name
+        self._clean_pieces = pieces
         self._variants = [
-            [_checked(variants, word) for parts in row for word in parts[1::2]] for row in pieces
+            [_checked_variants(variants, word) for parts in row for word in parts[1::2]]
+            for row in pieces
         ]
-        words = max(1, *map(len, self._variants))
-        counts = [[*map(len, row), *[0] * (words - len(row))] for row in self._variants]
+        most_words = max(1, *map(len, self._variants))
+        counts = [[*map(len, row), *[0] * (most_words - len(row))] for row in self._variants]
         self.options = torch.tensor(counts, dtype=torch.float32, device="cpu")
 
+    def keep_width(self) -> None:
+        """From here on, cut short a text that would grow beyond the width of its batch."""
+        self.fixed = True
+
     def doubts(self) -> list[str]:
-        """What the batch would lose in being rebuilt."""
+        """Return a warning for each thing that the batch would lose in being rebuilt."""
         return []
 
-    def _written(self, row: int, values: Sequence[float]) -> list[list[str]]:
-        """The parts of each piece, with the typos `values`."""
-        words = zip(self._variants[row], values or [0] * len(self._variants[row]), strict=False)
-        pieces = [list(each) for each in self._parts[row]]
+    def text(self, row: int, typos: Sequence[float] = ()) -> str:
+        """Return the text of one row, with these typos."""
+        return "".join(self._misspelt(row, typos)[0])
+
+    def edited(self, batch: Any, index: Tensor, typos: Tensor) -> Any:
+        """Return `batch`, which holds the rows `index`, with `typos` [rows, words] in its texts."""
+        texts = list(map(self.text, index.tolist(), typos.tolist()))
+        return mapped(batch, lambda name, part: type(part)(texts) if name == self._name else part)
+
+    def _misspelt(self, row: int, typos: Sequence[float]) -> list[Parts]:
+        """Return the pieces of one row, with these typos."""
+        pieces = [list(parts) for parts in self._clean_pieces[row]]
+        if not typos:
+            return pieces
+        words = zip(self._variants[row], typos, strict=False)
         for parts in pieces:
-            for at in range(1, len(parts), 2):
-                variants, value = next(words)
-                parts[at] = variants[int(-value) - 1] if value < 0 else parts[at]
+            for position in range(1, len(parts), 2):
+                variants, typo = next(words)
+                if typo < 0:
+                    parts[position] = variants[int(-typo) - 1]
         return pieces
 
-    def text(self, row: int, values: Sequence[float] = ()) -> str:
-        """One input, with the typos `values`."""
-        return "".join(self._written(row, values)[0])
 
-    def edited(self, batch: Any, index: Tensor, values: Tensor) -> Any:
-        """The `batch` of the inputs `index`, with the typos `values` [rows, words]."""
-        texts = list(map(self.text, index.tolist(), values.tolist()))
-        return mapped(batch, lambda name, x: type(x)(texts) if name == self._name else x)
+def _checked_variants(variants: Variants, word: str) -> list[str]:
+    """Return `variants(word)`, and refuse anything but a sequence of strings."""
+    spellings = variants(word)
+    if isinstance(spellings, str) or not all(isinstance(spelling, str) for spelling in spellings):
+        raise TypeError(
+            f"`variants` must give a list of words, but for {word!r} gave {spellings!r}."
+        )
+    return list(spellings)
 
 
-def _checked(variants: Variants, word: str) -> list[str]:
-    found = variants(word)
-    if isinstance(found, str) or not all(isinstance(each, str) for each in found):
-        raise TypeError(f"`variants` must give a list of words, but for {word!r} gave {found!r}.")
-    return list(found)
+def slips(word: str) -> list[str]:
+    """Return the misspellings of a word by the slip of one key, on a QWERTY keyboard.
+
+    A letter is left out, doubled, swapped with the next, or replaced by a neighbouring key.
+
+    >>> slips("pa")
+    ['a', 'ap', 'la', 'oa', 'p', 'paa', 'ppa', 'pq', 'ps', 'pw', 'pz']
+    """
+    misspellings = set()
+    for position, letter in enumerate(word):
+        before = word[:position]
+        after = word[position + 1 :]
+        neighbours = _NEIGHBOURING_KEYS.get(letter.lower(), [])
+        if letter.isupper():
+            neighbours = [key.upper() for key in neighbours]
+        misspellings |= {before + typed + after for typed in ("", 2 * letter, *neighbours)}
+        misspellings.add(before + after[:1] + letter + after[1:])
+    return sorted(misspellings - {word, ""})
+
+
+def _neighbouring_keys() -> dict[str, list[str]]:
+    """Return, for each letter's key, the keys that touch it."""
+    # Each row lies half a key to the right of the one above.
+    centers = {
+        key: (row, column + row / 2)
+        for row, keys in enumerate(_KEYBOARD_ROWS)
+        for column, key in enumerate(keys)
+    }
+    neighbours = {}
+    for key, (row, column) in centers.items():
+        neighbours[key] = [
+            other
+            for other, (other_row, other_column) in centers.items()
+            if other != key and abs(other_row - row) <= 1 and abs(other_column - column) <= 1
+        ]
+    return neighbours
+
+
+_NEIGHBOURING_KEYS = _neighbouring_keys()

@@ -1,4 +1,8 @@
-"""A score is the margin to failure, with a column for each mode: zero or more in any fails."""
+"""Scores, which say how near a model's outputs are to a failure.
+
+A score has a column for each mode, which is one way to fail. A row fails if any of its columns is
+zero or more.
+"""
 
 from lightning_reliability.scores.classes import Misclassification, TopK
 from lightning_reliability.scores.elementwise import MultiLabel, Tolerance

@@ -15,12 +15,13 @@ from lightning_reliability.tensors.rows import UNLABELLED
 
 Score = Callable[[Any, Any], Tensor]
 Reading = Literal["logit", "probability", "log-probability"]
-# So small that rounding takes it from any score but zero, and so large that no scale makes it zero.
+# A tie that passes scores minus this. It is so small that rounding takes it from any score but
+# zero, and so large that no scale makes it zero.
 TIE = 1e-20
 
 
 def output_tensor(outputs: Any) -> Tensor | None:
-    """The tensor in a model's output: itself, its `logits`, or None if it has neither."""
+    """Return a model's output if it is a tensor, or else its `logits`, or else None."""
     if isinstance(outputs, Mapping):
         outputs = outputs.get("logits")
     outputs = getattr(outputs, "logits", outputs)
@@ -28,6 +29,7 @@ def output_tensor(outputs: Any) -> Tensor | None:
 
 
 def required_tensor(outputs: Any) -> Tensor:
+    """Return `output_tensor` in single precision at least, and refuse outputs that have none."""
     tensor = output_tensor(outputs)
     if tensor is None:
         raise TypeError(
@@ -39,17 +41,20 @@ def required_tensor(outputs: Any) -> Tensor:
 
 
 def finite_log(probabilities: Tensor, least: float = 1e-37) -> Tensor:
-    """A logarithm that stays finite and keeps order at zero and below."""
+    """Return a logarithm that stays finite at zero, and keeps the order of values below zero."""
     return probabilities.clamp(min=least).log() + probabilities.clamp(max=0)
 
 
 def passing_ties(scores: Tensor, where: Tensor) -> Tensor:
-    """A score of zero is a failure. At these places it is a tie that the label wins instead."""
+    """Return the scores, with a zero moved just below zero at the places `where`.
+
+    A score of zero is a failure, but at those places it is a tie that the label wins.
+    """
     return scores.add(where, alpha=-TIE)
 
 
 def has_target(targets: Tensor) -> Tensor:
-    """Which rows are not all NaN, or all the label that torch's losses ignore."""
+    """Tell which rows have a target: those that are neither all NaN nor all `UNLABELLED`."""
     rows = targets.reshape(len(targets), -1)
     if rows.is_floating_point():
         return ~rows.isnan().all(1)
@@ -58,20 +63,20 @@ def has_target(targets: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class BuiltIn(ABC):
-    """What the package's own scores can tell it.
+    """The base class of the package's own scores, which tell it more than a plain function can.
 
     Attributes:
         reading: What the outputs are. By default that is decided from how they behave.
+        classifies: Whether the targets are one class an input, and the columns are its rivals.
+        smoothed: Whether the gradient is that of a smoother score than the value is.
+        localised: Whether the targets belong to places in the input.
+        skips_missing: Whether a row with some targets missing is judged on the others.
     """
 
     reading: Reading | None = field(default=None, kw_only=True, repr=False)
-    # Whether the targets are one class an input, and the columns its rivals.
     classifies: ClassVar[bool] = False
-    # Whether the gradient is that of a smoother score than the value is.
     smoothed: ClassVar[bool] = False
-    # Whether the targets belong to places in the input.
     localised: ClassVar[bool] = False
-    # Whether a row with some targets missing is judged on the others.
     skips_missing: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
@@ -79,51 +84,56 @@ class BuiltIn(ABC):
             check_choice("reading", self.reading, get_args(Reading))
 
     @abstractmethod
-    def __call__(self, outputs: Any, targets: Tensor) -> Tensor: ...
+    def __call__(self, outputs: Any, targets: Tensor) -> Tensor:
+        """Return the scores, [rows, modes] or [rows]. Zero or more is a failure."""
 
     @abstractmethod
     def rule(self) -> str:
-        """When it fails, in words."""
+        """Say when a row fails, in words that can follow "fails when"."""
 
     @abstractmethod
     def clean_targets(self, outputs: Tensor) -> Tensor:
-        """The targets under which failure is a departure from these outputs."""
+        """Return the targets under which failure is a departure from these outputs."""
 
     def check_targets(self, outputs: Any, targets: Tensor | None) -> Tensor:
-        """The targets in the form that `__call__` takes."""
-        return need_targets(self, targets)
+        """Return the targets in the form that `__call__` takes, and refuse any that do not fit."""
+        return required_targets(self, targets)
 
     def tensor(self, outputs: Any) -> Tensor:
-        """What it reads of a model's outputs, with one row an input."""
+        """Return what the score reads of a model's outputs, as a tensor with a row an input."""
         return required_tensor(outputs)
 
     def beside_clean(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        """The targets, for a score whose rule refers to the `outputs` without noise."""
+        """Return the targets to judge by, given the `outputs` without noise.
+
+        Only a score whose rule refers to those outputs changes the targets.
+        """
         return targets
 
     def labelled(self, targets: Tensor) -> Tensor:
-        """Which rows have a target at all."""
+        """Tell which rows have a target at all. By default, a negative label stands for none."""
         rows = targets.reshape(len(targets), -1)
         return has_target(targets) & ~(rows < 0).all(1)
 
     def laid_out(self, outputs: Any, targets: Tensor | None) -> BuiltIn:
-        """The score with whatever it must know of the outputs' axes."""
+        """Return the score, completed with what it must know of the layout of its arguments."""
         return self
 
     def has_threshold(self, outputs: Tensor) -> bool:
-        """Whether each output is a yes or a no by itself, so that its reading matters."""
+        """Tell whether each output is a yes or a no by itself, so that its reading matters."""
         return False
 
     def as_logits(self, values: Tensor) -> Tensor:
-        """Probabilities are read through their logarithm, which keeps a score from saturating."""
+        """Return outputs as logits, ln p - ln(1 - p), which keeps a score from saturating."""
         if self.reading in (None, "logit"):
             return values
         p = values if self.reading == "probability" else values.exp()
         # A probability that rounds to one must not jump far from its neighbour below.
-        return finite_log(p) - finite_log(1 - p, torch.finfo(p.dtype).eps / 4)
+        return finite_log(p) - finite_log(1 - p, least=torch.finfo(p.dtype).eps / 4)
 
 
-def need_targets(score: object, targets: Tensor | None) -> Tensor:
+def required_targets(score: object, targets: Tensor | None) -> Tensor:
+    """Return the targets, and refuse None in the name of `score`."""
     if targets is None:
         raise ValueError(f"{type(score).__name__} compares outputs with `targets`; pass them.")
     return targets

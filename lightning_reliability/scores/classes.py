@@ -1,4 +1,8 @@
-"""Scores for one class an input: a column for each rival class."""
+"""Scores for one class an input.
+
+The rivals are all classes but the label, in their order. Each has a column, and its lead is its
+output minus the label's.
+"""
 
 from __future__ import annotations
 
@@ -12,9 +16,9 @@ from lightning_reliability.errors import check_count
 from lightning_reliability.scores.base import (
     BuiltIn,
     finite_log,
-    need_targets,
     output_tensor,
     passing_ties,
+    required_targets,
     required_tensor,
 )
 
@@ -23,13 +27,15 @@ MANY_DECISIONS = (
     "`score=Dice(0.9)`. For regression, pass `score=Tolerance(...)`."
 )
 # Probabilities in half precision may sum to this much more or less than one.
-_SUM_OF_PROBABILITIES = 0.02
+_SUM_TOLERANCE = 0.02
 
 
 def class_outputs(outputs: Any) -> Tensor:
-    """A classifier's output as [rows, columns]."""
-    tensor, raw = required_tensor(outputs), output_tensor(outputs)
-    if raw is not None and not raw.is_floating_point() and raw.numel() == len(raw):
+    """Return a classifier's outputs as [rows, columns], and refuse those of any other model."""
+    tensor = required_tensor(outputs)
+    as_given = output_tensor(outputs)
+    are_integers = as_given is not None and not as_given.is_floating_point()
+    if are_integers and tensor.numel() == len(tensor):
         raise ValueError(
             "The model returns class indices, which do not show how near it is to failing. "
             "Return its logits or probabilities, as `predict_proba` does."
@@ -43,21 +49,17 @@ def class_outputs(outputs: Any) -> Tensor:
 
 
 def _rival_leads(logits: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
-    """Each rival's lead over the label, and whether it comes after the label among the classes."""
-    rivals = torch.arange(logits.shape[1] - 1, device=logits.device)
+    """Return each rival's lead, and whether it comes after the label. Both are [rows, rivals]."""
+    columns = torch.arange(logits.shape[1] - 1, device=logits.device)
     labels = labels[:, None]
-    is_later = rivals >= labels
-    return logits.gather(1, rivals + is_later) - logits.gather(1, labels), is_later
-
-
-def _beyond_the_first(k: int, leads: Tensor, is_among_them: Tensor) -> Tensor:
-    """The lesser of each lead and the k-th largest. A tie passes if `topk` has taken the label."""
-    scores = torch.minimum(leads, leads.topk(k, dim=1).values[:, -1:])
-    return passing_ties(scores, is_among_them.any(1, keepdim=True))
+    # The columns skip the label, so from there on each stands for the next class.
+    is_after_label = columns >= labels
+    leads = logits.gather(1, columns + is_after_label) - logits.gather(1, labels)
+    return leads, is_after_label
 
 
 def rival_class(mode: Tensor, labels: Tensor) -> Tensor:
-    """The class behind a column of a classifier's score."""
+    """Return the class behind the column `mode` of a classifier's score."""
     return mode + (mode >= labels)
 
 
@@ -74,6 +76,7 @@ class Misclassification(BuiltIn):
         return "another class than the target wins"
 
     def logits(self, outputs: Any) -> Tensor:
+        """Return the logits [rows, classes]. A lone output is that of class 1, against zero."""
         values = class_outputs(outputs)
         if values.shape[1] == 1:
             return torch.cat([torch.zeros_like(values), self.as_logits(values)], 1)
@@ -86,7 +89,7 @@ class Misclassification(BuiltIn):
         return self.logits(outputs).argmax(1)
 
     def check_targets(self, outputs: Any, targets: Tensor | None) -> Tensor:
-        targets = need_targets(self, targets)
+        targets = required_targets(self, targets)
         if class_outputs(outputs).shape[1] == 1 and ((targets != 0) & (targets != 1)).any():
             raise ValueError(
                 "The model has one output, so it is read as a yes or a no, but `targets` holds "
@@ -96,25 +99,31 @@ class Misclassification(BuiltIn):
         return class_labels(targets, self.logits(outputs).shape[1])
 
     def __call__(self, outputs: Any, labels: Tensor) -> Tensor:
-        return passing_ties(*_rival_leads(self.logits(outputs), labels))
+        leads, is_after_label = _rival_leads(self.logits(outputs), labels)
+        return passing_ties(leads, is_after_label)
 
 
 def with_class_reading(score: BuiltIn, outputs: Tensor) -> BuiltIn:
-    """The default score, told whether these outputs of several classes are probabilities."""
+    """Return the default score with the reading that these outputs of several classes show.
+
+    Any other score, and one that has a reading, is returned as it is.
+    """
     if not isinstance(score, Misclassification) or score.reading is not None:
         return score
     rows = class_outputs(outputs)
     rows = rows[rows.isfinite().all(1)]
-    sums_to_one = ((rows.sum(1) - 1).abs() < _SUM_OF_PROBABILITIES).all()
-    are_probabilities = len(rows) > 0 and bool(sums_to_one & ((rows >= 0) & (rows <= 1)).all())
+    sum_to_one = ((rows.sum(1) - 1).abs() < _SUM_TOLERANCE).all()
+    lie_in_unit_interval = ((rows >= 0) & (rows <= 1)).all()
+    are_probabilities = len(rows) > 0 and bool(sum_to_one & lie_in_unit_interval)
     return replace(score, reading="probability" if are_probabilities else "logit")
 
 
 def class_labels(targets: Tensor, classes: int) -> Tensor:
-    """Class indices [rows] from indices or one-hot rows."""
+    """Return class indices [rows] from indices or one-hot rows, and refuse other targets."""
     if targets.ndim == 2 and targets.shape[1] == classes:
+        # MPS has no float64.
         sums = targets.double().sum(1) if targets.is_cpu else targets.float().sum(1)
-        if ((sums - 1).abs() > 0.02).any() or (targets < 0).any():
+        if ((sums - 1).abs() > _SUM_TOLERANCE).any() or (targets < 0).any():
             raise ValueError(
                 "`targets` has a column a class, but its rows are not one-hot. For several labels "
                 "an input pass `score=MultiLabel()`; for regression, `score=Tolerance(...)`."
@@ -174,6 +183,7 @@ class TopK(BuiltIn):
         return class_outputs(outputs).argmax(1)
 
     def labelled(self, targets: Tensor) -> Tensor:
+        # A row of several zeros has no relevant answer, but a lone zero is the class 0.
         rows = targets.reshape(len(targets), -1)
         return super().labelled(targets) & ((rows != 0).any(1) | (rows.shape[1] == 1))
 
@@ -182,29 +192,43 @@ class TopK(BuiltIn):
             return self
         classes = class_outputs(outputs).shape[1]
         # A row that sums to one is one label, perhaps a smoothed one.
-        single = (targets.float().sum(1) - 1).abs() <= 0.02
-        if targets.shape[1] == classes and (single.all() & (targets >= 0).all()):
+        is_one_label = (targets.float().sum(1) - 1).abs() <= _SUM_TOLERANCE
+        if targets.shape[1] == classes and (is_one_label.all() & (targets >= 0).all()):
             return self
         return _TopKOfSeveral(self.k, reading=self.reading)
 
-    def _classes(self, outputs: Any) -> int:
+    def _count_classes(self, outputs: Any) -> int:
+        """Return the number of classes, and refuse so few that the label is always among `k`."""
         classes = class_outputs(outputs).shape[1]
         if self.k >= classes:
             raise ValueError(f"TopK({self.k}) cannot fail with {classes} classes. Lower `k`.")
         return classes
 
     def check_targets(self, outputs: Any, targets: Tensor | None) -> Tensor:
-        return class_labels(need_targets(self, targets), self._classes(outputs))
+        return class_labels(required_targets(self, targets), self._count_classes(outputs))
 
     def __call__(self, outputs: Any, targets: Tensor) -> Tensor:
         values = class_outputs(outputs)
         leads, _ = _rival_leads(values, targets)
-        return _beyond_the_first(self.k, leads, values.topk(self.k).indices == targets[:, None])
+        is_right = values.topk(self.k).indices == targets[:, None]
+        return self._scores(leads, is_right)
+
+    def _scores(self, leads: Tensor, is_right: Tensor) -> Tensor:
+        """Return the lesser of each lead and the k-th largest lead.
+
+        `is_right` [rows, k] tells which of the outputs that `topk` took are right answers. A tie
+        passes in a row that has one.
+        """
+        kth_lead = leads.topk(self.k, dim=1).values[:, -1:]
+        return passing_ties(torch.minimum(leads, kth_lead), is_right.any(1, keepdim=True))
 
 
 @dataclass(frozen=True)
 class _TopKOfSeveral(TopK):
-    """The best relevant answer takes the label's place. Every output has a column."""
+    """`TopK` for rows with several right answers, of which the best takes the label's place.
+
+    Every output has a column. Those of the right answers are -inf.
+    """
 
     classifies = False
 
@@ -212,7 +236,7 @@ class _TopKOfSeveral(TopK):
         return f"no relevant answer is among the first {self.k}"
 
     def check_targets(self, outputs: Any, targets: Tensor | None) -> Tensor:
-        relevant = relevance(need_targets(self, targets), self._classes(outputs))
+        relevant = relevance(required_targets(self, targets), self._count_classes(outputs))
         if not relevant.any(1).all():
             raise ValueError("A row of `targets` has no relevant answer. Remove those inputs.")
         return relevant
@@ -221,14 +245,19 @@ class _TopKOfSeveral(TopK):
         values = class_outputs(outputs)
         best = values.masked_fill(~relevant, -torch.inf).amax(1, keepdim=True)
         leads = (values - best).masked_fill(relevant, -torch.inf)
-        return _beyond_the_first(self.k, leads, relevant.gather(1, values.topk(self.k).indices))
+        is_right = relevant.gather(1, values.topk(self.k).indices)
+        return self._scores(leads, is_right)
 
 
 def relevance(targets: Tensor, classes: int) -> Tensor:
-    """A mask [rows, classes], from a column for each class or from indices padded with -1."""
+    """Return a mask [rows, classes] of the right answers.
+
+    The targets have a column for each class, or else hold the answers' indices, padded with -1.
+    """
     targets = targets.reshape(len(targets), -1)
     if targets.shape[1] == classes and (targets >= 0).all():
         return targets > 0
     indices = class_labels(targets.flatten().clamp(min=0), classes).view_as(targets)
-    hits = torch.zeros(len(targets), classes + 1, dtype=torch.bool, device=targets.device)
-    return hits.scatter_(1, indices.masked_fill(targets < 0, classes), True)[:, :-1]
+    # The padding goes into one extra column, which is then dropped.
+    mask = torch.zeros(len(targets), classes + 1, dtype=torch.bool, device=targets.device)
+    return mask.scatter_(1, indices.masked_fill(targets < 0, classes), True)[:, :-1]

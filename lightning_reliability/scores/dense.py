@@ -1,7 +1,8 @@
 """Scores for a class at every pixel or token.
 
-Both sort the pixels by their margin, the best rival's logit minus the label's. The score is the
-margin of the pixel that would complete a failure, so it is zero or more exactly on failure. With a
+A pixel's margin is its best rival's logit minus its label's. Both scores sort the pixels by that
+margin, and find how many must turn wrong, in that order, for the row to fail. The score is the
+margin of the last of them, the decisive pixel, so it is zero or more exactly on failure. With a
 sigmoid channel for each region, every channel of a pixel is a decision of its own.
 """
 
@@ -20,125 +21,197 @@ from lightning_reliability.errors import check_share
 from lightning_reliability.scores.base import BuiltIn, passing_ties, required_tensor
 from lightning_reliability.tensors.rows import UNLABELLED
 
-# The gradient is averaged over the neighbours in that order: this many times the root of the rank.
-# Fewer make it rougher; more leave a larger part of the score that it does not describe.
+# The gradient is averaged over the decisive pixel's neighbours in that order: this many times the
+# root of its rank. Fewer make it rougher; more leave a larger part of the score undescribed.
 _NEIGHBOURS = 4.0
-# Where few pixels decide, a window that reached the end of the order would lean to one side.
+# The window reaches at most this share of the way to the nearer end of the order. Where few pixels
+# decide, one that reached the end would lean to one side.
 _MOST_OF_THE_RANK = 0.65
-# The margin of a pixel that does not count.
+# A pixel that does not count has this margin.
 _NEVER = -1e9
 
 
 class _Pixels(NamedTuple):
-    """Each [rows, pixels], in falling order of the margin."""
+    """The decisions of a batch, each as a tensor [rows, pixels].
+
+    The sigmoid channel c has two classes here: 2c for a no, and 2c + 1 for a yes.
+
+    Attributes:
+        margin: The best rival's logit minus the label's.
+        label: The right class.
+        rival: The class that the pixel takes if it turns wrong.
+        counted: Whether the pixel has a label.
+    """
 
     margin: Tensor
     label: Tensor
     rival: Tensor
     counted: Tensor
 
+    def worst_first(self) -> _Pixels:
+        """Return the pixels in falling order of their margins, with the uncounted ones last."""
+        margin = self.margin.clamp(min=_NEVER / 2).masked_fill(~self.counted, _NEVER)
+        margin, order = margin.sort(1, descending=True)
+        return _Pixels(
+            margin=margin,
+            label=self.label.gather(1, order),
+            rival=self.rival.gather(1, order),
+            counted=self.counted.gather(1, order),
+        )
+
 
 @dataclass(frozen=True)
 class _Dense(BuiltIn):
+    """The base class of `PixelError` and `Dice`, which differ only in their `_tipping_point`.
+
+    Attributes:
+        class_dim: The outputs' axis of classes. 0 means one output a pixel, without such an axis.
+        exclusive: Whether one class wins at each pixel, or each channel is a yes or a no by itself.
+    """
+
     _: KW_ONLY
     class_dim: int | None = None
     exclusive: bool | None = None
-    smoothed = localised = True
+    smoothed = True
+    localised = True
 
     @abstractmethod
-    def _tipping_point(
-        self, pixels: _Pixels, classes: int, binary: bool
-    ) -> tuple[Tensor, Tensor | float]:
-        """How many pixels must be wrong, [rows, 1], and how much each one matters."""
+    def _tipping_point(self, pixels: _Pixels, classes: int) -> tuple[Tensor, Tensor | float]:
+        """Return how many of the sorted pixels must be wrong for a failure, [rows, 1].
 
-    def _counted(self, targets: Tensor) -> Tensor:
-        ignored = getattr(self, "ignore_index", None)
-        labels = targets.long()
-        return (labels != UNLABELLED) & (labels != (UNLABELLED if ignored is None else ignored))
+        The second result weighs each pixel by how much it matters to that failure.
+        """
 
-    def labelled(self, targets: Tensor) -> Tensor:
-        return self._counted(targets).reshape(len(targets), -1).any(1)
-
-    def laid_out(self, outputs: Any, targets: Tensor | None) -> _Dense:
-        if self.class_dim is not None and self.exclusive is not None:
-            return self
-        shape = required_tensor(outputs).shape
-        axis = self._class_axis(outputs, targets) if self.class_dim is None else self.class_dim
-        exclusive = self.exclusive if axis and shape[axis] > 1 else False
-        if exclusive is None:
-            channels = targets is not None and targets.shape[1:] == shape[1:]
-            exclusive = targets is None or not channels or _is_one_hot(targets, axis)
-        return replace(self, class_dim=axis, exclusive=exclusive)
-
-    def _class_axis(self, outputs: Any, targets: Tensor | None) -> int:
-        shape = required_tensor(outputs).shape
-        if len(shape) == 2:
-            return 0
-        if targets is not None and targets.shape[1:] == shape[1:]:
-            axes = [axis for axis in (1, len(shape) - 1) if _is_one_hot(targets, axis)]
-            # Three axes may also be the rows of images with one output a pixel.
-            return axes[0] if axes else int(len(shape) > 3 or self.exclusive is False)
-        labels = None if targets is None else targets.shape[1:]
-        fits = [
-            axis
-            for axis in (1, len(shape) - 1)
-            if labels is None or _squeezed(labels) == _squeezed(shape[1:axis] + shape[axis + 1 :])
-        ]
-        if not fits:
-            raise ValueError(
-                f"{type(self).__name__} needs a class index or a mask for each pixel, but a row "
-                f"has outputs {list(shape[1:])} and targets {list(labels or ())}. Resize the "
-                "outputs to the targets in the model, or in the step."
-            )
-        if len(fits) > 1 and len(shape) == 3:
-            if isinstance(outputs, Tensor):
-                raise ValueError(
-                    f"Outputs {list(shape[1:])} could have their classes first or last. Pass "
-                    f"`class_dim=1` or `class_dim=-1` to {type(self).__name__}."
-                )
-            fits = fits[1:]  # Models that return `logits` put a token's classes last.
-        return fits[0]
-
-    def _by_pixel(self, outputs: Any) -> Tensor:
-        """[rows, classes, pixels]. A `class_dim` of 0 is a lone output without an axis."""
-        values = required_tensor(outputs)
-        values = values[:, None] if self.class_dim == 0 else values.movedim(self.class_dim or 1, 1)
-        return values.reshape(*values.shape[:2], -1)
+    def __call__(self, outputs: Any, targets: Tensor) -> Tensor:
+        score = self.laid_out(outputs, targets)
+        values = score._by_pixel(outputs)
+        pixels = score._decisions(values, targets).worst_first()
+        classes = values.shape[1] if score.exclusive else 2 * values.shape[1]
+        needed, weight = score._tipping_point(pixels, classes)
+        exact = pixels.margin.gather(1, needed - 1)[:, 0].detach()
+        if not pixels.margin.requires_grad:
+            return exact
+        # The value stays exact, and only the gradient is that of the smooth margin.
+        smooth = _smooth_margin(pixels, needed, weight)
+        return exact + (smooth - smooth.detach())
 
     def has_threshold(self, outputs: Tensor) -> bool:
         return not self.exclusive
+
+    def labelled(self, targets: Tensor) -> Tensor:
+        return self._counted(targets).reshape(len(targets), -1).any(1)
 
     def clean_targets(self, outputs: Tensor) -> Tensor:
         if self.exclusive:
             return self._by_pixel(outputs).argmax(1)
         return (self.as_logits(outputs) > 0).long()
 
-    def _labels(self, values: Tensor, targets: Tensor) -> Tensor:
-        """Class indices [rows, pixels], or a 0 or 1 for each of [rows, channels, pixels]."""
-        if targets[0].numel() == values[0].numel() and targets.ndim > 2:
-            targets = self._by_pixel(targets) if values.shape[1] > 1 else targets
-            targets = targets.reshape(len(targets), *values.shape[1:])
-            if not self.exclusive:
-                return targets
-            return targets.argmax(1).masked_fill(~self._counted(targets).all(1), UNLABELLED)
-        return targets.reshape(len(targets), *values.shape[1 + bool(self.exclusive) :])
-
     def check_targets(self, outputs: Any, targets: Tensor | None) -> Tensor:
-        targets, values = super().check_targets(outputs, targets), self._by_pixel(outputs)
+        targets = super().check_targets(outputs, targets)
+        values = self._by_pixel(outputs)
         classes = values.shape[1] if self.exclusive else 2
         labels = targets[self._counted(targets)]
         wrong = labels[(labels < 0) | (labels >= classes) | (labels != labels.long())]
-        if len(wrong):
+        if len(wrong) > 0:
             raise ValueError(
                 f"`targets` holds the label {wrong[0].item()}, but the model has {classes} "
                 f"classes. If that label means none, pass `ignore_index={wrong[0].item()}`."
             )
         if not self.labelled(targets).all():
             raise ValueError("An input has no labelled pixel, so it cannot fail. Leave it out.")
-        return (self._labels(values, targets) if self.exclusive else targets).long()
+        if self.exclusive:
+            targets = self._labels(values, targets)
+        return targets.long()
+
+    def laid_out(self, outputs: Any, targets: Tensor | None) -> _Dense:
+        if self.class_dim is not None and self.exclusive is not None:
+            return self
+        axis = self._class_axis(outputs, targets) if self.class_dim is None else self.class_dim
+        exclusive = self._is_exclusive(required_tensor(outputs).shape, targets, axis)
+        return replace(self, class_dim=axis, exclusive=exclusive)
+
+    def _is_exclusive(self, shape: torch.Size, targets: Tensor | None, axis: int) -> bool:
+        """Tell whether one class wins at each pixel, for outputs whose classes are on `axis`."""
+        if axis == 0 or shape[axis] <= 1:
+            return False
+        if self.exclusive is not None:
+            return self.exclusive
+        if targets is not None and targets.shape[1:] == shape[1:]:
+            return _is_one_hot(targets, axis)
+        return True
+
+    def _class_axis(self, outputs: Any, targets: Tensor | None) -> int:
+        """Return the outputs' axis of classes: 1, the last one, or 0 if they have none."""
+        shape = required_tensor(outputs).shape
+        if len(shape) == 2:
+            return 0
+        if targets is not None and targets.shape[1:] == shape[1:]:
+            return self._class_axis_of_masks(targets)
+        axes = [1, len(shape) - 1]
+        if targets is not None:
+            axes = [axis for axis in axes if _fits_without(axis, shape, targets.shape)]
+            if not axes:
+                raise ValueError(
+                    f"{type(self).__name__} needs a class index or a mask for each pixel, but a "
+                    f"row has outputs {list(shape[1:])} and targets {list(targets.shape[1:])}. "
+                    "Resize the outputs to the targets in the model, or in the step."
+                )
+        if len(axes) == 1 or len(shape) != 3:
+            return axes[0]
+        if isinstance(outputs, Tensor):
+            raise ValueError(
+                f"Outputs {list(shape[1:])} could have their classes first or last. Pass "
+                f"`class_dim=1` or `class_dim=-1` to {type(self).__name__}."
+            )
+        return axes[-1]  # Models that return `logits` put a token's classes last.
+
+    def _class_axis_of_masks(self, masks: Tensor) -> int:
+        """Return the axis of classes where the targets have the shape of the outputs."""
+        for axis in (1, masks.ndim - 1):
+            if _is_one_hot(masks, axis):
+                return axis
+        if masks.ndim > 3 or self.exclusive is False:
+            return 1
+        # Three axes are then [rows, height, width], with one output a pixel.
+        return 0
+
+    def _counted(self, targets: Tensor) -> Tensor:
+        """Tell which targets are neither `UNLABELLED` nor the score's `ignore_index`."""
+        labels = targets.long()
+        counted = labels != UNLABELLED
+        ignore_index = getattr(self, "ignore_index", None)
+        if ignore_index is not None:
+            counted &= labels != ignore_index
+        return counted
+
+    def _by_pixel(self, outputs: Any) -> Tensor:
+        """Return the outputs as [rows, classes, pixels]."""
+        values = required_tensor(outputs)
+        if self.class_dim == 0:
+            values = values[:, None]
+        elif self.class_dim is not None:
+            values = values.movedim(self.class_dim, 1)
+        return values.reshape(*values.shape[:2], -1)
+
+    def _labels(self, values: Tensor, targets: Tensor) -> Tensor:
+        """Return the labels of outputs [rows, classes, pixels].
+
+        Exclusive classes give indices [rows, pixels]. Sigmoid channels give a 0 or a 1 for each
+        output.
+        """
+        channels, pixels = values.shape[1:]
+        are_masks = targets[0].numel() == channels * pixels and targets.ndim > 2
+        if are_masks and channels > 1:
+            targets = self._by_pixel(targets)
+        if not self.exclusive:
+            return targets.reshape(len(targets), channels, pixels)
+        if not are_masks:
+            return targets.reshape(len(targets), pixels)
+        masks = targets.reshape(len(targets), channels, pixels)
+        return masks.argmax(1).masked_fill(~self._counted(masks).all(1), UNLABELLED)
 
     def _decisions(self, values: Tensor, targets: Tensor) -> _Pixels:
-        """In the order of the pixels."""
+        """Return the decisions of outputs [rows, classes, pixels], not yet sorted."""
         targets = self._labels(values, targets)
         counted = self._counted(targets)
         label = targets.long().masked_fill(~counted, 0)
@@ -146,39 +219,39 @@ class _Dense(BuiltIn):
             best, rival = values.scatter(1, label[:, None], -math.inf).max(1)
             lead = best - values.gather(1, label[:, None])[:, 0]
             return _Pixels(passing_ties(lead, rival > label), label, rival, counted)
-        no = 2 * torch.arange(values.shape[1], device=values.device)[:, None]
+        class_of_no = 2 * torch.arange(values.shape[1], device=values.device)[:, None]
         margin = passing_ties(self.as_logits(values) * (1 - 2 * label), label == 0)
-        columns = margin, no + label, no + 1 - label, counted
-        return _Pixels(*(each.flatten(1) for each in columns))
+        return _Pixels(
+            margin=margin.flatten(1),
+            label=(class_of_no + label).flatten(1),
+            rival=(class_of_no + 1 - label).flatten(1),
+            counted=counted.flatten(1),
+        )
 
-    def __call__(self, outputs: Any, targets: Tensor) -> Tensor:
-        score = self.laid_out(outputs, targets)
-        values, binary = score._by_pixel(outputs), not score.exclusive
-        margin, label, rival, counted = score._decisions(values, targets)
-        margin = margin.clamp(min=_NEVER / 2)
-        margin, order = margin.masked_fill(~counted, _NEVER).sort(1, descending=True)
-        pixels = _Pixels(margin, *(each.gather(1, order) for each in (label, rival, counted)))
-        needed, weight = self._tipping_point(pixels, values.shape[1] * (1 + binary), binary)
-        exact = margin.gather(1, needed - 1)[:, 0].detach()
-        if not margin.requires_grad:
-            return exact
-        # The value stays exact, and the gradient is the mean over the pixels near the decisive one.
-        rank = torch.arange(1, margin.shape[1] + 1, device=margin.device)
-        room = needed.minimum(counted.sum(1, keepdim=True) + 1 - needed)
-        width = (_NEIGHBOURS * room.sqrt()).minimum(_MOST_OF_THE_RANK * room + 1)
-        near = (1 - ((rank - needed) / width).abs()).clamp(min=0) * pixels.counted * weight
-        smooth = (margin * near).sum(1) / near.sum(1).clamp(min=1e-30)
-        return exact + (smooth - smooth.detach())
+
+def _smooth_margin(pixels: _Pixels, needed: Tensor, weight: Tensor | float) -> Tensor:
+    """Return the mean margin of the sorted pixels, in a triangular window around rank `needed`."""
+    rank = torch.arange(1, pixels.margin.shape[1] + 1, device=pixels.margin.device)
+    to_nearer_end = needed.minimum(pixels.counted.sum(1, keepdim=True) + 1 - needed)
+    reach = (_NEIGHBOURS * to_nearer_end.sqrt()).minimum(_MOST_OF_THE_RANK * to_nearer_end + 1)
+    window = (1 - ((rank - needed) / reach).abs()).clamp(min=0) * pixels.counted * weight
+    return (pixels.margin * window).sum(1) / window.sum(1).clamp(min=1e-30)
 
 
 def _is_one_hot(masks: Tensor, axis: int) -> bool:
-    """Pixels that are marked to be ignored hold other values than 0 and 1, and do not count."""
-    binary = ((masks == 0) | (masks == 1)).all(axis)
-    return masks.shape[axis] > 1 and bool((masks.sum(axis) == 1)[binary].all())
+    """Tell whether every pixel has a single 1 along `axis`, which must have several channels.
+
+    A pixel that holds other values than 0 and 1 is marked to be ignored, and does not count.
+    """
+    is_binary = ((masks == 0) | (masks == 1)).all(axis)
+    return masks.shape[axis] > 1 and bool((masks.sum(axis) == 1)[is_binary].all())
 
 
-def _squeezed(shape: torch.Size) -> list[int]:
-    return [size for size in shape if size != 1]
+def _fits_without(axis: int, output_shape: torch.Size, target_shape: torch.Size) -> bool:
+    """Tell whether a row's outputs, without `axis`, have its targets' shape but for sizes of 1."""
+    pixel_sizes = [size for size in output_shape[1:axis] + output_shape[axis + 1 :] if size != 1]
+    target_sizes = [size for size in target_shape[1:] if size != 1]
+    return pixel_sizes == target_sizes
 
 
 @dataclass(frozen=True)
@@ -209,11 +282,12 @@ class PixelError(_Dense):
     def rule(self) -> str:
         return f"{self.fraction:.3g} or more of the labelled pixels or tokens are wrong"
 
-    def _tipping_point(self, pixels: _Pixels, classes: int, binary: bool) -> tuple[Tensor, float]:
-        # In whole numbers, since 0.07 * 100 rounds up past 7.
+    def _tipping_point(self, pixels: _Pixels, classes: int) -> tuple[Tensor, float]:
+        # This is ceil(fraction * counted) in whole numbers, since 0.07 * 100 rounds up past 7.
         share = Fraction(self.fraction).limit_denominator(10**9)
-        wrong = -(-pixels.counted.sum(1, keepdim=True) * share.numerator // share.denominator)
-        return wrong.clamp(min=1), 1.0
+        counted = pixels.counted.sum(1, keepdim=True)
+        needed = -(-counted * share.numerator // share.denominator)
+        return needed.clamp(min=1), 1.0
 
 
 @dataclass(frozen=True)
@@ -245,38 +319,70 @@ class Dice(_Dense):
         without = "" if self.include_background else ", without the background,"
         return f"the mean Dice score{without} is below {self.below:g}"
 
-    def _tipping_point(self, pixels: _Pixels, classes: int, binary: bool) -> tuple[Tensor, Tensor]:
-        """Each pixel that turns lowers the score, so bisection finds the one that tips it."""
-        counted = pixels.counted.float()
-        rank = torch.arange(counted.shape[1], device=counted.device)
+    def _tipping_point(self, pixels: _Pixels, classes: int) -> tuple[Tensor, Tensor]:
+        curve = _DiceCurve(pixels, classes)
+        included = self._included_classes(curve.label_counts)
+        # Each pixel that turns lowers the mean Dice score, so bisection finds the one that tips it.
+        failing = pixels.counted.sum(1, keepdim=True).clamp(min=1)
+        passing = torch.zeros_like(failing)
+        for _ in range(pixels.counted.shape[1].bit_length()):
+            middle = (passing + failing + 1) // 2
+            dice, _sizes = curve.after(middle)
+            mean_dice = (dice * included).sum(1, keepdim=True) / included.sum(1, keepdim=True)
+            fails = mean_dice < self.below
+            passing = torch.where(fails, passing, middle)
+            failing = torch.where(fails, middle, failing)
+        # A pixel that turns lowers the Dice score of its label, and that of its rival, by these.
+        dice, sizes = curve.after(failing)
+        cost_to_label = (2 - dice) / sizes * included
+        cost_to_rival = dice / sizes * included
+        weight = cost_to_label.gather(1, pixels.label) + cost_to_rival.gather(1, pixels.rival)
+        return failing, weight + 1e-12
 
-        def by_class(index: Tensor, weights: Tensor) -> Tensor:
-            return counted.new_zeros(len(counted), classes).scatter_add_(1, index, weights)
+    def _included_classes(self, label_counts: Tensor) -> Tensor:
+        """Return a mask [rows, classes] of the classes over which the Dice score is averaged."""
+        classes = label_counts.shape[1]
+        number = torch.arange(classes, device=label_counts.device)
+        if self.exclusive:
+            eligible = number >= 0
+            background = 0
+        else:
+            # Of a sigmoid channel's two classes, only the yes has a Dice score.
+            eligible = number % 2 == 1
+            background = 1
+        if not self.include_background and classes > background + 1:
+            eligible &= number > background
+        present = eligible & (label_counts > 0)
+        return torch.where(present.any(1, keepdim=True), present, eligible)
 
-        size = by_class(pixels.label, counted)
-        number = torch.arange(classes, device=size.device)
-        # Channel c has the classes 2c for no and 2c + 1 for yes.
-        eligible = number % 2 == 1 if binary else number >= 0
-        if not self.include_background and classes > 1 + binary:
-            eligible &= number > int(binary)
-        held = eligible & (size > 0)
-        included = torch.where(held.any(1, keepdim=True), held, eligible)
 
-        def dice_after(wrong: Tensor) -> tuple[Tensor, Tensor]:
-            turned = counted * (rank < wrong)
-            right = size - by_class(pixels.label, turned)
-            total = size + right + by_class(pixels.rival, turned)
-            return torch.where(total > 0, 2 * right / total, 1.0), total.clamp(min=1)
+class _DiceCurve:
+    """The Dice score of each class, as more and more of the sorted pixels turn to their rivals.
 
-        high = pixels.counted.sum(1, keepdim=True).clamp(min=1)
-        low = torch.zeros_like(high)
-        for _ in range(counted.shape[1].bit_length()):
-            middle = (low + high + 1) // 2
-            mean = (dice_after(middle)[0] * included).sum(1, keepdim=True) / included.sum(
-                1, keepdim=True
-            )
-            fails = mean < self.below
-            low, high = torch.where(fails, low, middle), torch.where(fails, middle, high)
-        dice, total = dice_after(high)
-        lost, gained = (2 - dice) / total * included, dice / total * included
-        return high, lost.gather(1, pixels.label) + gained.gather(1, pixels.rival) + 1e-12
+    If L pixels have a class as their label, P are predicted to have it, and R of those are right,
+    then its Dice score is 2R / (L + P).
+
+    Attributes:
+        label_counts: The count L of each class, [rows, classes].
+    """
+
+    def __init__(self, pixels: _Pixels, classes: int) -> None:
+        self._pixels = pixels
+        self._classes = classes
+        self._counted = pixels.counted.float()
+        self._rank = torch.arange(self._counted.shape[1], device=self._counted.device)
+        self.label_counts = self._sum_by_class(pixels.label, self._counted)
+
+    def after(self, wrong: Tensor) -> tuple[Tensor, Tensor]:
+        """Return each class's Dice score, and its L + P, once the first `wrong` pixels have turned.
+
+        A class that is neither labelled nor predicted scores 1, and its L + P is given as 1.
+        """
+        turned = self._counted * (self._rank < wrong)
+        right = self.label_counts - self._sum_by_class(self._pixels.label, turned)
+        sizes = self.label_counts + right + self._sum_by_class(self._pixels.rival, turned)
+        return torch.where(sizes > 0, 2 * right / sizes, 1.0), sizes.clamp(min=1)
+
+    def _sum_by_class(self, class_of_pixel: Tensor, weights: Tensor) -> Tensor:
+        sums = weights.new_zeros(len(weights), self._classes)
+        return sums.scatter_add_(1, class_of_pixel, weights)

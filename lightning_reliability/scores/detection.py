@@ -1,4 +1,4 @@
-"""Failures of object detectors."""
+"""Scores for object detectors. `boxes.py` describes the tensors of detections and objects."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.errors import check_between
-from lightning_reliability.scores.base import BuiltIn, need_targets
+from lightning_reliability.scores.base import BuiltIn, required_targets
 from lightning_reliability.scores.boxes import (
     CLASS,
     LOGIT,
@@ -21,19 +21,26 @@ from lightning_reliability.scores.boxes import (
     padded_objects,
 )
 
-# Logits for a unit of IoU. A perfect box is then about as safe as a confidence of 98%.
+# A unit of IoU counts as this many logits. A perfect box is then about as safe as a confidence of
+# 98%.
 _IOU_SCALE = 8.0
-# The score of an empty place, and the logit of a box that is not there.
-_EMPTY, _NO_BOX = -1e9, -20.0
-# The logit below which detectors usually drop a box. A stray box appears there, without a jump.
+# An empty place has this score.
+_EMPTY = -1e9
+# A box that is not there has this logit.
+_NO_BOX = -20.0
+# Detectors usually drop a box below this logit. A stray box thus appears here, without a jump.
 _DROPPED = math.log(0.05 / 0.95)
 
 
 @dataclass(frozen=True)
 class BoxScore(BuiltIn):
-    """Judges a detector's final boxes. Targets are [inputs, objects, 5]: corners, then the class.
+    """The base class of the scores that judge a detector's final boxes.
+
+    The targets are [inputs, objects, 5]: the corners, and then the class.
 
     Attributes:
+        confidence: What a box's confidence must exceed for the box to count.
+        iou: What a box's overlap with an object must exceed for the two to match.
         background: Whether the last of a query's logits means "no object". By default that is
             decided from the clean outputs.
     """
@@ -50,6 +57,7 @@ class BoxScore(BuiltIn):
 
     @property
     def _least_logit(self) -> float:
+        """The limit `confidence` as a logit."""
         return math.log(self.confidence / (1 - self.confidence))
 
     def tensor(self, outputs: Any) -> Tensor:
@@ -57,17 +65,18 @@ class BoxScore(BuiltIn):
         return detections(outputs, background)
 
     def laid_out(self, outputs: Any, targets: Tensor | None) -> BoxScore:
-        known = self.background is not None
-        return self if known else replace(self, background=has_background(outputs))
+        if self.background is not None:
+            return self
+        return replace(self, background=has_background(outputs))
 
-    def _confident(self, found: Tensor) -> Tensor:
-        return (found[..., LOGIT] > self._least_logit) & (found[..., CLASS] >= 0)
+    def _is_confident(self, boxes: Tensor) -> Tensor:
+        return (boxes[..., LOGIT] > self._least_logit) & (boxes[..., CLASS] >= 0)
 
     def clean_targets(self, outputs: Tensor) -> Tensor:
-        return _kept(outputs[..., :LOGIT], self._confident(outputs))
+        return _selected(outputs[..., :LOGIT], self._is_confident(outputs))
 
     def check_targets(self, outputs: Any, targets: Tensor | None) -> Tensor:
-        targets = need_targets(self, targets)
+        targets = required_targets(self, targets)
         if targets.ndim != 3 or targets.shape[2] != LOGIT:
             raise ValueError(
                 f"{type(self).__name__} needs targets [inputs, objects, 5], each four corners and "
@@ -78,11 +87,11 @@ class BoxScore(BuiltIn):
 
     @abstractmethod
     def can_fail(self, objects: Tensor) -> Tensor:
-        """Which rows of what `beside_clean` gave leave noise anything to break."""
+        """Tell in which rows noise has anything to break. `objects` come from `beside_clean`."""
 
     @abstractmethod
-    def culprit(self, found: Tensor, objects: Tensor) -> Tensor:
-        """For one failing row: the box [5] that was lost, or that appeared."""
+    def culprit(self, boxes: Tensor, objects: Tensor) -> Tensor:
+        """Return the box [5] that one failing row has lost or gained, given its detections."""
 
 
 @dataclass(frozen=True)
@@ -104,26 +113,35 @@ class MissedObject(BoxScore):
         )
 
     def __call__(self, outputs: Any, targets: Tensor) -> Tensor:
-        """Two columns an object: its box fades, or drifts. Neither jumps when the other fails."""
-        found = self.tensor(outputs)
-        overlap, logit = overlaps(targets, found), found[:, None, :, LOGIT]
-        best = overlap.amax(2, keepdim=True)
-        placed = (overlap > self.iou) | ((overlap == best) & (best > 0))
-        fading = self._least_logit - logit.where(placed, _NO_BOX).amax(2)
-        near = self._confident(found)[:, None] & (overlap > self.iou / 2)
-        held = torch.where(near.any(2), (overlap * near).amax(2), best[..., 0])
-        columns = torch.stack([fading, _IOU_SCALE * (self.iou - held)], 2)
+        """Return two columns for each object: its box fades, or its box drifts away.
+
+        Neither column jumps when the other one fails.
+        """
+        boxes = self.tensor(outputs)
+        overlap = overlaps(targets, boxes)
+        logits = boxes[:, None, :, LOGIT]
+        best_overlap = overlap.amax(2, keepdim=True)
+        # The best box counts as in place even once it has drifted, so that `fading` does not jump.
+        in_place = (overlap > self.iou) | ((overlap == best_overlap) & (best_overlap > 0))
+        fading = self._least_logit - logits.where(in_place, _NO_BOX).amax(2)
+        # Without a confident box nearby the best box counts, so that `drifting` does not jump.
+        is_near = self._is_confident(boxes)[:, None] & (overlap > self.iou / 2)
+        held = torch.where(is_near.any(2), (overlap * is_near).amax(2), best_overlap[..., 0])
+        drifting = _IOU_SCALE * (self.iou - held)
+        columns = torch.stack([fading, drifting], 2)
         return columns.masked_fill(targets[..., CLASS, None] < 0, _EMPTY).flatten(1)
 
     def beside_clean(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        missed = self(outputs, targets).view(len(targets), -1, 2).amax(2) >= 0
-        return _kept(targets, ~missed & (targets[..., CLASS] >= 0))
+        """Return the objects that are found without noise."""
+        is_missed = self(outputs, targets).view(len(targets), -1, 2).amax(2) >= 0
+        return _selected(targets, ~is_missed & (targets[..., CLASS] >= 0))
 
     def can_fail(self, objects: Tensor) -> Tensor:
         return (objects[..., CLASS] >= 0).any(1)
 
-    def culprit(self, found: Tensor, objects: Tensor) -> Tensor:
-        return objects[self(found[None], objects[None]).argmax() // 2]
+    def culprit(self, boxes: Tensor, objects: Tensor) -> Tensor:
+        worst_column = self(boxes[None], objects[None]).argmax()
+        return objects[worst_column // 2]
 
 
 @dataclass(frozen=True)
@@ -145,27 +163,34 @@ class PhantomObject(BoxScore):
         )
 
     def __call__(self, outputs: Any, targets: Tensor) -> Tensor:
-        """Two columns: a stray box grows confident, or a confident box strays."""
-        return self._by_box(self.tensor(outputs), targets).amax(1)
+        """Return two columns: a stray box grows confident, or a confident box strays."""
+        return self._scores_by_box(self.tensor(outputs), targets).amax(1)
 
-    def _by_box(self, found: Tensor, targets: Tensor) -> Tensor:
-        overlap, real = overlaps(targets, found).amax(1), found[..., CLASS] >= 0
-        stray = real & (overlap <= self.iou)
-        rising = found[..., LOGIT].where(stray, _EMPTY) - self._least_logit
-        rising = rising.where(stray.any(1, keepdim=True), min(_DROPPED - self._least_logit, -1.0))
+    def _scores_by_box(self, boxes: Tensor, targets: Tensor) -> Tensor:
+        """Return both columns for each box, [rows, boxes, 2]."""
+        overlap = overlaps(targets, boxes).amax(1)
+        is_stray = (boxes[..., CLASS] >= 0) & (overlap <= self.iou)
+        rising = boxes[..., LOGIT].where(is_stray, _EMPTY) - self._least_logit
+        # A row without a stray box scores as if it had one that was just dropped, and never fails.
+        without_strays = min(_DROPPED - self._least_logit, -1.0)
+        rising = rising.where(is_stray.any(1, keepdim=True), without_strays)
         # A box far from every object is a phantom only by its confidence.
-        near = self._confident(found) & (overlap > self.iou / 2)
-        return torch.stack([rising, _IOU_SCALE * (self.iou - overlap.where(near, 1.0))], 2)
+        is_near = self._is_confident(boxes) & (overlap > self.iou / 2)
+        straying = _IOU_SCALE * (self.iou - overlap.where(is_near, 1.0))
+        return torch.stack([rising, straying], 2)
 
     def beside_clean(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        """Return the objects and the confident clean boxes, since a box may match either."""
         return torch.cat([targets, self.clean_targets(outputs)], 1)
 
     def can_fail(self, objects: Tensor) -> Tensor:
         return objects.new_ones(len(objects), dtype=torch.bool)
 
-    def culprit(self, found: Tensor, objects: Tensor) -> Tensor:
-        return found[self._by_box(found[None], objects[None])[0].amax(1).argmax(), :LOGIT]
+    def culprit(self, boxes: Tensor, objects: Tensor) -> Tensor:
+        scores = self._scores_by_box(boxes[None], objects[None])[0]
+        return boxes[scores.amax(1).argmax(), :LOGIT]
 
 
-def _kept(objects: Tensor, kept: Tensor) -> Tensor:
-    return padded_objects([row[own] for row, own in zip(objects.detach(), kept, strict=True)])
+def _selected(objects: Tensor, mask: Tensor) -> Tensor:
+    """Return the objects where `mask` [rows, objects] is true, padded with empty places."""
+    return padded_objects([row[keep] for row, keep in zip(objects.detach(), mask, strict=True)])

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.scores.base import (
-    UNLABELLED,
     BuiltIn,
     has_target,
-    need_targets,
     passing_ties,
+    required_targets,
     required_tensor,
 )
+from lightning_reliability.tensors.rows import UNLABELLED
 
 THRESHOLD_REMEDY = (
     "A threshold goes in `score=MultiLabel(threshold=...)`, in the units of the model's own "
@@ -24,8 +24,10 @@ THRESHOLD_REMEDY = (
 )
 
 
-def paired(score: object, outputs: Any, targets: Tensor | None) -> tuple[Tensor, Tensor]:
-    values, targets = required_tensor(outputs), need_targets(score, targets)
+def _paired(score: object, outputs: Any, targets: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Return the outputs and the targets in one type, both as [rows, outputs]."""
+    values = required_tensor(outputs)
+    targets = required_targets(score, targets)
     if values.numel() != targets.numel():
         raise ValueError(
             f"{type(score).__name__} needs one target an output, but a row has outputs "
@@ -34,7 +36,7 @@ def paired(score: object, outputs: Any, targets: Tensor | None) -> tuple[Tensor,
     return values.reshape(len(values), -1), targets.reshape(len(values), -1).to(values.dtype)
 
 
-def _missing(labels: Tensor) -> Tensor:
+def _is_missing(labels: Tensor) -> Tensor:
     return labels.isnan() | (labels.float() == UNLABELLED)
 
 
@@ -64,24 +66,29 @@ class MultiLabel(BuiltIn):
         return True
 
     def _excess(self, values: Tensor) -> Tensor:
-        threshold = torch.full_like(values[:1], self.threshold)
-        return self.as_logits(values) - (self.as_logits(threshold) if self.threshold else 0)
+        """Return how far each output lies above the threshold, in logits."""
+        logits = self.as_logits(values)
+        if self.threshold == 0:
+            return logits
+        return logits - self.as_logits(torch.full_like(values[:1], self.threshold))
 
     def clean_targets(self, outputs: Tensor) -> Tensor:
         return (self._excess(outputs) > 0).long()
 
     def check_targets(self, outputs: Any, targets: Tensor | None) -> Tensor:
-        targets = need_targets(self, targets)
-        if ((targets != 0) & (targets != 1) & ~_missing(targets)).any():
+        targets = required_targets(self, targets)
+        if ((targets != 0) & (targets != 1) & ~_is_missing(targets)).any():
             raise ValueError(
                 "MultiLabel needs targets of 0 and 1, one column a label. NaN marks a missing one."
             )
         return targets
 
     def __call__(self, outputs: Any, targets: Tensor | None) -> Tensor:
-        values, wanted = paired(self, outputs, targets)
-        scores = self._excess(values) * (1 - 2 * wanted.nan_to_num(0.0))
-        return passing_ties(scores, wanted == 0).masked_fill(_missing(wanted), -math.inf)
+        values, labels = _paired(self, outputs, targets)
+        # An excess counts toward failure where the label is 0, and against it where the label is 1.
+        sign = 1 - 2 * labels.nan_to_num(0.0)
+        scores = passing_ties(self._excess(values) * sign, labels == 0)
+        return scores.masked_fill(_is_missing(labels), -math.inf)
 
 
 @dataclass(frozen=True)
@@ -110,9 +117,12 @@ class Tolerance(BuiltIn):
             raise ValueError(f"Tolerance needs a positive `absolute` or `relative`, got {sizes}.")
 
     def rule(self) -> str:
-        parts = [f"{self.absolute:g}"] * bool(self.absolute)
-        parts += [f"{self.relative:.3g} times the target"] * bool(self.relative)
-        return f"any output is {' plus '.join(parts)} or more from its target"
+        terms = []
+        if self.absolute:
+            terms.append(f"{self.absolute:g}")
+        if self.relative:
+            terms.append(f"{self.relative:.3g} times the target")
+        return f"any output is {' plus '.join(terms)} or more from its target"
 
     def clean_targets(self, outputs: Tensor) -> Tensor:
         return outputs
@@ -121,8 +131,12 @@ class Tolerance(BuiltIn):
         return has_target(targets)
 
     def __call__(self, outputs: Any, targets: Tensor | None) -> Tensor:
-        values, wanted = paired(self, outputs, targets)
-        known = wanted.nan_to_num(0.0, math.inf, -math.inf)
-        error, allowed = values - known, self.absolute + self.relative * known.abs()
-        scores = torch.cat([error - allowed, -error - allowed], 1)
+        values, wanted = _paired(self, outputs, targets)
+        # A missing target becomes zero here, so that no NaN reaches the gradient.
+        filled = wanted.nan_to_num(nan=0.0, posinf=math.inf, neginf=-math.inf)
+        error = values - filled
+        allowed = self.absolute + self.relative * filled.abs()
+        too_high = error - allowed
+        too_low = -error - allowed
+        scores = torch.cat([too_high, too_low], 1)
         return scores.masked_fill(wanted.isnan().repeat(1, 2), -math.inf)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torchmetrics.functional.text import word_error_rate
 
-from lightning_reliability.scores.base import BuiltIn, need_targets
+from lightning_reliability.scores.base import BuiltIn, required_targets
 from lightning_reliability.tensors.strings import are_codes, are_strings, decoded, encoded_rows
 
 NO_GRADIENT = "the outputs are text"
@@ -54,7 +54,7 @@ class WordErrors(BuiltIn):
         return outputs
 
     def check_targets(self, outputs: Any, targets: Tensor | None) -> Tensor:
-        targets = need_targets(self, targets)
+        targets = required_targets(self, targets)
         if not are_codes(targets):
             raise ValueError(
                 "WordErrors needs targets that are strings, but they are a tensor. Give the "
@@ -63,17 +63,22 @@ class WordErrors(BuiltIn):
         return targets
 
     def __call__(self, outputs: Any, targets: Any) -> Tensor:
+        if isinstance(targets, Tensor):
+            targets = decoded(targets)
         scores = []
-        targets = decoded(targets) if isinstance(targets, Tensor) else targets
         for output, target in zip(outputs, targets, strict=True):
             # The slack keeps a rate that equals the limit from passing it by rounding.
             allowed = math.floor(self.above * len(target.split()) + 1e-9)
-            scores.append(_errors(output, target) - allowed - 0.5)
+            # The zero of the score lies halfway between the last count that passes and the next.
+            scores.append(_count_word_errors(output, target) - allowed - 0.5)
         return torch.tensor(scores, device="cpu")
 
 
+# Most draws repeat an earlier transcript.
 @lru_cache(maxsize=4096)
-def _errors(output: str, target: str) -> int:
-    """Most draws repeat an earlier transcript."""
-    words = len(target.split())
-    return round(words * float(word_error_rate(output, target))) if words else len(output.split())
+def _count_word_errors(output: str, target: str) -> int:
+    """Return how many words must be replaced, added or dropped to turn `output` into `target`."""
+    target_words = len(target.split())
+    if target_words == 0:
+        return len(output.split())
+    return round(target_words * float(word_error_rate(output, target)))

@@ -1,4 +1,4 @@
-"""Save, seed and restore random generators, of torch, NumPy and Python alike."""
+"""Find, save, seed and restore the random generators of torch, NumPy and Python."""
 
 from __future__ import annotations
 
@@ -14,15 +14,16 @@ from typing import Any
 import numpy as np
 import torch
 
-# How far a search for generators goes: a pipeline of pipelines in a closure, but no data set.
-_DEEPEST, _MOST_ENTRIES = 10, 100
+# A search follows this many references in a row, enough for a pipeline of pipelines in a closure.
+_DEEPEST = 10
+# It looks at this many entries of a container, so that it does not walk through a data set.
+_MOST_ENTRIES = 100
 
 
 def rewinder(generator: Any) -> Callable[[], Any] | None:
-    """A function that puts `generator` back to its present state; None if it is no generator."""
-    if type(generator).__name__ == "Generator" and hasattr(generator, "set_state"):
-        return partial(generator.set_state, generator.get_state())
-    if isinstance(generator, np.random.RandomState):
+    """Return a function that restores the present state of `generator`, or None if it is none."""
+    is_torch_generator = type(generator).__name__ == "Generator" and hasattr(generator, "set_state")
+    if is_torch_generator or isinstance(generator, np.random.RandomState):
         return partial(generator.set_state, generator.get_state())
     if isinstance(generator, np.random.Generator):
         return partial(setattr, generator.bit_generator, "state", generator.bit_generator.state)
@@ -33,7 +34,10 @@ def rewinder(generator: Any) -> Callable[[], Any] | None:
 
 @contextmanager
 def global_generators_kept(device: torch.device) -> Iterator[None]:
-    """Unlike Lightning's `isolate_rng`, this also restores them after an exception."""
+    """Restore the global generators of the CPU and of `device` on leaving.
+
+    Unlike Lightning's `isolate_rng`, this also restores them after an exception.
+    """
     with ExitStack() as stack:
         stack.callback(random.setstate, random.getstate())
         stack.callback(np.random.set_state, np.random.get_state())
@@ -44,51 +48,74 @@ def global_generators_kept(device: torch.device) -> Iterator[None]:
 
 
 def generators_rewinder(root: Any) -> Callable[[], Any]:
-    """What puts the global generators of the CPU back to now, and those that `root` can reach."""
-    own = [rewinder(each) for each in (torch.default_generator, *generators_within(root))]
-    own += [
-        partial(random.setstate, random.getstate()),
-        partial(np.random.set_state, np.random.get_state()),
-    ]
-    return lambda: [each() for each in own if each is not None]
+    """Return a function that puts generators back to their present state.
+
+    It covers the global generators of the CPU, and those that `root` can reach.
+    """
+    generators = [torch.default_generator, *generators_within(root)]
+    rewinders = [rewinder(generator) for generator in generators]
+    rewinders.append(partial(random.setstate, random.getstate()))
+    rewinders.append(partial(np.random.set_state, np.random.get_state()))
+
+    def rewind_all() -> None:
+        for rewind in rewinders:
+            if rewind is not None:
+                rewind()
+
+    return rewind_all
 
 
 def generators_within(root: Any) -> list[Any]:
-    return [each for each in reachable(root) if rewinder(each) is not None]
+    """Return the random generators that `root` can reach."""
+    return [candidate for candidate in reachable(root) if rewinder(candidate) is not None]
 
 
 def reachable(root: Any, deepest: int = _DEEPEST) -> list[Any]:
-    """What a callable can reach: through attributes, containers, closures and globals."""
-    found, seen, pending = [], set(), [(root, 0)]
+    """Return `root` and what it reaches through attributes, containers, closures and globals.
+
+    The search passes over classes and Python modules, and does not look inside generators.
+    """
+    reached = []
+    reached_ids = set()
+    pending = [(root, 0)]
     while pending:
-        value, depth = pending.pop()
-        if id(value) in seen or depth > deepest or isinstance(value, type | ModuleType):
+        current, depth = pending.pop()
+        if id(current) in reached_ids or depth > deepest or isinstance(current, type | ModuleType):
             continue
-        seen.add(id(value))
-        found.append(value)
-        if rewinder(value) is not None:
-            continue
-        inner = [*getattr(value, "__dict__", {}).values(), getattr(value, "__self__", None)]
-        if isinstance(value, list | tuple | dict):
-            inner += islice(value.values() if isinstance(value, dict) else value, _MOST_ENTRIES)
-        elif isinstance(value, partial):
-            inner += [value.func, value.args, value.keywords]
-        elif isinstance(value, FunctionType):
-            with suppress(ValueError):  # A variable of its closure may be unset.
-                variables = inspect.getclosurevars(value)
-                inner += [variables.nonlocals, variables.globals, value.__defaults__]
-        pending += [(each, depth + 1) for each in inner]
-    return found
+        reached_ids.add(id(current))
+        reached.append(current)
+        if rewinder(current) is None:
+            pending += [(referent, depth + 1) for referent in _referents(current)]
+    return reached
+
+
+def _referents(holder: Any) -> list[Any]:
+    """Return the objects that `holder` refers to directly."""
+    referents = [*getattr(holder, "__dict__", {}).values(), getattr(holder, "__self__", None)]
+    if isinstance(holder, dict):
+        referents += islice(holder.values(), _MOST_ENTRIES)
+    elif isinstance(holder, list | tuple):
+        referents += islice(holder, _MOST_ENTRIES)
+    elif isinstance(holder, partial):
+        referents += [holder.func, holder.args, holder.keywords]
+    elif isinstance(holder, FunctionType):
+        with suppress(ValueError):  # A variable of its closure may be unset.
+            variables = inspect.getclosurevars(holder)
+            referents += [variables.nonlocals, variables.globals, holder.__defaults__]
+    return referents
 
 
 def reseed(generators: list[Any], seed: int) -> None:
-    """Give these and the global generators of the CPU a stream each."""
-    words = np.random.SeedSequence(seed).generate_state(3 + len(generators)).tolist()
-    random.seed(words[0])
-    np.random.seed(words[1])
-    torch.default_generator.manual_seed(words[2])
-    for generator, word in zip(generators, words[3:], strict=True):
+    """Seed `generators` and the three global generators of the CPU, each with its own stream."""
+    seeds = np.random.SeedSequence(seed).generate_state(3 + len(generators)).tolist()
+    python_seed, numpy_seed, torch_seed, *other_seeds = seeds
+    random.seed(python_seed)
+    np.random.seed(numpy_seed)
+    torch.default_generator.manual_seed(torch_seed)
+    for generator, generator_seed in zip(generators, other_seeds, strict=True):
         if isinstance(generator, np.random.Generator):
-            generator.bit_generator.state = type(generator.bit_generator)(word).state
+            generator.bit_generator.state = type(generator.bit_generator)(generator_seed).state
+        elif hasattr(generator, "manual_seed"):
+            generator.manual_seed(generator_seed)
         else:
-            getattr(generator, "manual_seed", generator.seed)(word)
+            generator.seed(generator_seed)

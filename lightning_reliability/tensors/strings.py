@@ -11,37 +11,41 @@ from torch.nn.utils.rnn import pad_sequence
 
 
 def are_strings(value: Any) -> bool:
-    """Whether it has one for each row."""
-    listed = isinstance(value, list | tuple) and bool(value)
-    return listed and all(isinstance(each, str) for each in value)
+    """Tell whether `value` is a list or a tuple of one or more strings."""
+    if not isinstance(value, list | tuple) or len(value) == 0:
+        return False
+    return all(isinstance(text, str) for text in value)
 
 
 def are_codes(rows: Any) -> bool:
-    """Whether it looks as `encoded_rows` makes them."""
-    shaped = isinstance(rows, Tensor) and rows.dtype == torch.int32 and rows.ndim == 2
-    return shaped and not rows[:, -1].any()
+    """Tell whether `rows` looks like a result of `encoded_rows`: int32 rows that end in zero."""
+    is_int32_matrix = isinstance(rows, Tensor) and rows.dtype == torch.int32 and rows.ndim == 2
+    return is_int32_matrix and not rows[:, -1].any()
 
 
 def encoded(text: str) -> Tensor:
-    """It ends in a zero, so that repeating its last value pads it."""
+    """Return the code points of `text` and a final zero, so that repeating the last one pads it."""
     return torch.tensor([*map(ord, text), 0], dtype=torch.int32, device="cpu")
 
 
 def encoded_rows(texts: Sequence[str]) -> Tensor:
-    return pad_sequence(list(map(encoded, texts)), batch_first=True)
+    """Return a row of code points for each text, padded with zeros."""
+    return pad_sequence([encoded(text) for text in texts], batch_first=True)
 
 
 def as_targets(targets: Any) -> Any:
-    """Strings become code points, and anything else stays."""
+    """Return strings as rows of code points, and any other targets as they are."""
     return encoded_rows(targets) if are_strings(targets) else targets
 
 
 def decoded(rows: Tensor | Sequence[Tensor]) -> list[str]:
+    """Return the string behind each row of code points."""
     return ["".join(map(chr, row.tolist())).rstrip("\0") for row in rows]
 
 
 def joined_rows(parts: Sequence[Tensor]) -> Tensor:
-    """As `torch.cat`, but code points may differ in width."""
-    if len({each.shape[1:] for each in parts}) == 1 or not are_codes(parts[0]):
+    """Concatenate tensors along their rows. Rows of code points are padded to one width."""
+    row_shapes = {part.shape[1:] for part in parts}
+    if len(row_shapes) == 1 or not are_codes(parts[0]):
         return torch.cat(list(parts))
-    return pad_sequence([row for each in parts for row in each], batch_first=True)
+    return pad_sequence([row for part in parts for row in part], batch_first=True)

@@ -1,4 +1,8 @@
-"""Tensors inside nested tuples, lists, mappings and plain objects, each named by its path."""
+"""Walk, copy and compare trees: tensors inside nested tuples, lists, mappings and plain objects.
+
+A tensor in a tree is a leaf. Its name is its path, such as `image` or `0.mask`, and a tensor that
+is the whole tree has the empty name.
+"""
 
 from __future__ import annotations
 
@@ -13,99 +17,127 @@ from lightning_reliability.tensors.strings import are_strings
 
 
 def is_graph(tree: Any) -> bool:
-    """Whether it is PyTorch Geometric's, which need not be installed."""
+    """Tell whether `tree` is a graph of PyTorch Geometric, which need not be installed."""
     return hasattr(type(tree), "__cat_dim__")
 
 
 def _children(tree: Any) -> dict[Any, Any]:
+    """Return what `tree` holds directly, by key, position or attribute."""
     if is_graph(tree):
         return dict(tree.to_dict())
     if isinstance(tree, Mapping):
         return dict(tree.items())
     if isinstance(tree, tuple | list):
-        return dict(zip(getattr(tree, "_fields", range(len(tree))), tree, strict=True))
+        keys = getattr(tree, "_fields", range(len(tree)))
+        return dict(zip(keys, tree, strict=True))
     if dataclasses.is_dataclass(tree) and not isinstance(tree, type):
         return {field.name: getattr(tree, field.name) for field in dataclasses.fields(tree)}
-    # Such as a batch class of the user's own, but not a module.
-    attributes = {} if callable(tree) else getattr(tree, "__dict__", {})
-    return dict(attributes) if any(isinstance(x, Tensor) for x in attributes.values()) else {}
+    # Any other object that holds a tensor may be the user's own batch class, unless it is a module.
+    if callable(tree):
+        return {}
+    attributes = getattr(tree, "__dict__", {})
+    if any(isinstance(attribute, Tensor) for attribute in attributes.values()):
+        return dict(attributes)
+    return {}
 
 
-def _joined(path: str, key: Any) -> str:
+def _child_path(path: str, key: Any) -> str:
     return f"{path}.{key}" if path else str(key)
 
 
 def leaves(tree: Any, path: str = "") -> dict[str, Tensor]:
-    """Names read `image` or `0.mask`. A tensor that is the whole tree has the empty name."""
+    """Return the tensors of `tree` by their names."""
     if isinstance(tree, Tensor):
         return {path: tree}
-    parts = (leaves(child, _joined(path, key)) for key, child in _children(tree).items())
-    return {name: leaf for part in parts for name, leaf in part.items()}
+    tensors = {}
+    for key, child in _children(tree).items():
+        tensors.update(leaves(child, _child_path(path, key)))
+    return tensors
 
 
 def operands(args: Any, kwargs: Mapping[str, Any]) -> list[Tensor]:
-    """The tensors among a torch function's arguments. It is faster than `leaves`."""
-    found = []
-    for each in (*args, *kwargs.values()):
-        if isinstance(each, Tensor):
-            found.append(each)
-        elif isinstance(each, list | tuple):
-            found += operands(each, {})
-    return found
+    """Return the tensors among a torch function's arguments. It is faster than `leaves`."""
+    tensors = []
+    for argument in (*args, *kwargs.values()):
+        if isinstance(argument, Tensor):
+            tensors.append(argument)
+        elif isinstance(argument, list | tuple):
+            tensors += operands(argument, {})
+    return tensors
 
 
 def mapped(tree: Any, change: Callable[[str, Any], Any], path: str = "") -> Any:
-    """A copy with `change(name, value)` for each tensor, and for each part that holds none."""
-    if isinstance(tree, Tensor) or not (
-        leaves(tree)
-        or type(tree) is dict
-        or (not path and any(map(are_strings, _children(tree).values())))
-    ):
+    """Return a copy of `tree` in which each tensor is replaced by `change(name, tensor)`.
+
+    A part that holds no tensor, such as a list of strings, also goes through `change`, as a whole.
+    """
+    if isinstance(tree, Tensor) or not _is_branch(tree, is_root=not path):
         return change(path, tree)
     children = {
-        key: mapped(child, change, _joined(path, key)) for key, child in _children(tree).items()
+        key: mapped(child, change, _child_path(path, key)) for key, child in _children(tree).items()
     }
+    return _with_children(tree, children)
+
+
+def _is_branch(tree: Any, *, is_root: bool) -> bool:
+    """Tell whether `mapped` goes through the children of `tree`, or takes it as a whole."""
+    if type(tree) is dict or leaves(tree):
+        return True
+    return is_root and any(map(are_strings, _children(tree).values()))
+
+
+def _with_children(tree: Any, children: dict[Any, Any]) -> Any:
+    """Return a copy of `tree` that holds these children. A read-only mapping becomes a dict."""
     if isinstance(tree, tuple | list):
-        values = children.values()
-        return type(tree)(*values) if hasattr(tree, "_fields") else type(tree)(values)
+        if hasattr(tree, "_fields"):
+            return type(tree)(*children.values())
+        return type(tree)(children.values())
     if isinstance(tree, Mapping) and not isinstance(tree, MutableMapping):
         return children
-    made = copy.copy(tree)
+    new_tree = copy.copy(tree)
     for key, child in children.items():
-        if isinstance(made, MutableMapping) or is_graph(made):
-            made[key] = child
+        if isinstance(new_tree, MutableMapping) or is_graph(new_tree):
+            new_tree[key] = child
         else:
-            object.__setattr__(made, key, child)
-    return made
+            # Unlike `setattr`, this also works on a frozen dataclass.
+            object.__setattr__(new_tree, key, child)
+    return new_tree
 
 
 def strings_in(tree: Any) -> dict[str, Any]:
-    """Its lists of strings, by the names that `mapped` gives them."""
-    found: dict[str, Any] = {}
-    mapped(tree, found.setdefault)
-    return {name: each for name, each in found.items() if are_strings(each)}
+    """Return the lists of strings in `tree`, by the names that `mapped` gives them."""
+    parts: dict[str, Any] = {}
+    # `setdefault` notes each part under its name, and hands it back unchanged.
+    mapped(tree, parts.setdefault)
+    return {name: part for name, part in parts.items() if are_strings(part)}
 
 
 def parts_of(tree: Any) -> dict[str, Any]:
-    """Its tensors, and then its lists of strings."""
+    """Return the tensors of `tree`, and then its lists of strings, by their names."""
     return leaves(tree) | strings_in(tree)
 
 
 def same(first: Any, second: Any) -> bool:
-    ours, theirs = leaves(first), leaves(second)
-    return ours.keys() == theirs.keys() and all(equal(ours[name], theirs[name]) for name in ours)
+    """Tell whether two trees hold `equal` tensors under the same names."""
+    first_leaves = leaves(first)
+    second_leaves = leaves(second)
+    if first_leaves.keys() != second_leaves.keys():
+        return False
+    return all(equal(leaf, second_leaves[name]) for name, leaf in first_leaves.items())
 
 
 def equal(first: Tensor, second: Tensor) -> bool:
+    """Tell whether two tensors agree in type, shape, device and values. NaN equals NaN."""
     if (first.dtype, first.shape, first.device) != (second.dtype, second.shape, second.device):
         return False
     return bool(((first == second) | (first.isnan() & second.isnan())).all())
 
 
 def cloned(tree: Any) -> Any:
-    """Unlike `copied`, it keeps the gradients' way back."""
+    """Return a copy of `tree` with clones of its tensors, through which gradients flow back."""
     return mapped(tree, lambda _, leaf: leaf.clone() if isinstance(leaf, Tensor) else leaf)
 
 
 def copied(tree: Any) -> Any:
+    """Return a copy of `tree` with detached clones of its tensors."""
     return mapped(tree, lambda _, leaf: leaf.detach().clone() if isinstance(leaf, Tensor) else leaf)
