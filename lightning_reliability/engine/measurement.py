@@ -4,48 +4,67 @@ from __future__ import annotations
 
 import math
 import time
-from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-
-import numpy as np
+from typing import Final, NamedTuple
 
 from lightning_reliability.engine import notices
-from lightning_reliability.engine.dry_run import worst
-from lightning_reliability.engine.inputs.census import Register
-from lightning_reliability.engine.inputs.panel import PanelChooser
-from lightning_reliability.engine.inputs.selection import Selection, agree
-from lightning_reliability.engine.kinds.example import Example
+from lightning_reliability.engine.dry_run import DryRun
+from lightning_reliability.engine.inputs.selection import Selection
+from lightning_reliability.engine.intake import Intake
 from lightning_reliability.engine.pairing import take_the_same_examples
 from lightning_reliability.engine.planning import Planner
 from lightning_reliability.engine.ranks.survey import CleanOutputs
 from lightning_reliability.engine.ranks.worker import Worker
 from lightning_reliability.engine.result import Result, Time, result_of
 from lightning_reliability.engine.run import Run
-from lightning_reliability.engine.stages import Findings, draw_the_rounds, guess_and_estimate
+from lightning_reliability.engine.stages import Estimated, draw_the_rounds, guess_and_estimate
 from lightning_reliability.engine.stream import Stream
-from lightning_reliability.engine.subject import Subject
+from lightning_reliability.engine.subject import Subject, sharing_rows
 from lightning_reliability.engine.tally import PlainAnswer, Tally
-from lightning_reliability.errors import warn
+from lightning_reliability.engine.trying import borrow_gradients, equalize_costs, lacks_gradients
 from lightning_reliability.report.summary import Summary
 
-# Is told of model calls as they are made.
+# A function that is told of model calls as they are made.
 OnCalls = Callable[[int], object] | None
+
+_DIFFERENT_ROWS = (
+    "The two models were given different rows. Either the loader changes its rows by chance, in a "
+    "way that cannot be repeated, or the models take different parts of the batch. Turn its "
+    "augmentation off, or name the parts with `unpack=`."
+)
+
+
+class _RankReport(NamedTuple):
+    """What one rank tells the others before the work is planned.
+
+    Attributes:
+        dry_runs: They are by noise, and None if the rank has had no batch.
+        left_out_key: The name of the figure that counts the rows without objects, for a detector.
+    """
+
+    trained_rows: int
+    unpaid_calls: int
+    rows_without_objects: int
+    dry_runs: dict[str, DryRun] | None
+    left_out_key: str | None
 
 
 class Measurement:
-    """Offer it each batch's examples. Then call `plan`, `draw`, `estimate` and `results`.
+    """One validation or evaluation of one model.
 
+    Offer each batch's examples to its `intake`. Then call `plan`, `draw`, `estimate` and `results`.
     Every rank must make those four calls at the same time.
 
     Args:
         whole: Whether it will be offered every batch, which a resumed loop may not be.
         keeps_causes: Whether the results say which values cause the failures.
-        streamed_rounds: Those of another model's streamed rows, which this one's must equal.
+        streamed_rounds: The rounds of another model's streamed rows, which this one's must equal.
 
     Attributes:
-        findings: By noise, as far as `estimate` has come.
+        wants_examples: Whether the inputs are yet to be chosen. If not, offer it no batch.
+        tallies: What the plain draws have shown on this rank, by noise.
     """
 
     def __init__(
@@ -56,263 +75,259 @@ class Measurement:
         keeps_causes: bool = False,
         streamed_rounds: int | None = None,
     ) -> None:
-        settings = run.settings
-        self.run = run
-        self.whole = whole
-        self.wants_examples = run.selection is None
-        self.tallies = {x: Tally(settings.metrics, keeps_causes) for x in settings.simulations}
-        self.stream = Stream(run, self.tallies, streamed_rounds)
-        self.subjects: dict[str, Subject] = {}
-        self.findings: dict[str, Findings] = {}
-        self.summaries: dict[str, Summary] = {}
-        self._chooser = PanelChooser(settings.panel_size, settings.survey, run.panel_ids)
-        self._register = Register(run.runtime.rank)
-        self._seconds = dict.fromkeys(settings.simulations, 0.0)
-        # The figures that count rows which the model's own outputs leave out.
-        self._left_out: dict[str, float] = {}
-        self._without_objects = 0
-        self._batch_size = 0
+        noises = run.settings.simulations
+        self.run: Final = run
+        self.whole: Final = whole
+        self.wants_examples: Final = run.memory.selection is None
+        self.tallies: Final[Mapping[str, Tally]] = {
+            noise: Tally(run.settings.metrics, keeps_causes) for noise in noises
+        }
+        self.intake: Final = Intake(run, self.tallies, streamed_rounds)
+        self.summaries: dict[str, Summary] = {}  # SHIM
+        self._seconds = dict.fromkeys(noises, 0.0)
+        # `plan` gives these three their values, and `estimate` the last.
         self._planner: Planner | None = None
+        self._subjects: dict[str, Subject] = {}
+        self._left_out_figures: dict[str, float] = {}
+        self._estimated: dict[str, Estimated] = {}
 
     @property
-    def rows(self) -> int:
-        """How many this rank has been offered."""
-        return len(self._register) + self._register.left_out.total() + self._without_objects
+    def rows(self) -> int:  # SHIM
+        return self.intake.rows
+
+    @property
+    def stream(self) -> Stream:  # SHIM
+        return self.intake.stream
+
+    @property
+    def findings(self) -> Mapping[str, Estimated]:  # SHIM
+        return self._estimated
+
+    @property
+    def streamed_rounds(self) -> int | None:
+        """The rounds that rows got as they passed, or None if all fitted in memory."""
+        return self.intake.stream.rounds
+
+    @property
+    def subjects(self) -> Mapping[str, Subject]:
+        """The model under each noise, by the noise's name. There are none before `plan`."""
+        return self._subjects
+
+    @property
+    def first_subject(self) -> Subject:
+        """The model under the first noise. All noises have the same rows and the same plan."""
+        return next(iter(self._subjects.values()))
 
     @property
     def selection(self) -> Selection:
-        return next(iter(self.subjects.values())).selection
+        """The inputs that `plan` has chosen."""
+        return self.first_subject.selection
+
+    @property
+    def estimated(self) -> Mapping[str, Estimated]:
+        """What the stages have found under each noise that `estimate` has finished."""
+        return self._estimated
 
     @property
     def lack_of_inputs(self) -> str | None:
-        """After `plan`: what the data gave, if that was nothing to measure."""
+        """What the data gave, in words, if `plan` found nothing to measure in it."""
         if self.selection.panel:
             return None
-        if any(self._left_out.values()):
+        if any(self._left_out_figures.values()):
             return "no input in which the detector finds an object"
         return "no input"
 
-    def offer(self, examples: list[Example], real: int | None = None) -> None:
-        """Take the rows of one batch, of which the first few may be `real` and the rest pad it.
-
-        It makes no call, so it may come in the middle of a step.
-        """
-        if not examples:
-            return
-        kept = self.run.calls[examples[0].source].kind.kept(examples)
-        if real is not None:
-            padding = set(map(id, examples[real:]))
-            kept = [each for each in kept if id(each) not in padding]
-        self._without_objects += len(examples[:real]) - len(kept)
-        self._batch_size = max(self._batch_size, len(examples))
-        self._register.left_out += Counter(each.group for each in kept if not each.labelled)
-        labelled = [each for each in kept if each.labelled]
-        self._register.enter(labelled)
-        self.stream.add(self._chooser.offer(labelled))
-
-    def catch_up(self, batches: float) -> None:
-        """Between batches, give their draws to the rows that do not fit in memory.
-
-        Args:
-            batches: How many this rank will be offered in all; infinite if that is not known.
-        """
-        if self.stream.is_full:
-            expected = math.ceil(batches) * self._batch_size if math.isfinite(batches) else None
-            self.stream.flush(expected, min(len(self._chooser.held), self.run.settings.survey))
-
     def pair_with(self, other: Measurement) -> None:
-        """Before `plan`: make both plan alike, and lend gradients if only one has any."""
-        runs = self.run, other.run
-        lacking = [bool(each.first_seen.traits.gradient_fault) for each in runs]
+        """Make two models plan alike, and lend gradients if only one has any. Call it first."""
         if (
-            sum(lacking) == 1
-            and take_the_same_examples(*runs)
+            lacks_gradients(self.run) != lacks_gradients(other.run)
+            and take_the_same_examples(self.run, other.run)
             and self.run.settings.perturb_at is None
         ):
-            borrower, lender = (self, other) if lacking[0] else (other, self)
-            borrower.run.borrow(lender.run, list(borrower._chooser.held.values()))
-        for name in self.run.settings.simulations:
-            seen = [each.seen[name] for each in runs]
-            shared = {
-                "operations": max(x.operations for x in seen),
-                "method_number": worst(seen).method_number,
-            }
-            for run, own in zip(runs, seen, strict=True):
-                run.seen[name] = replace(own, **shared)  # type: ignore[arg-type]
+            if lacks_gradients(self.run):
+                borrow_gradients(self.run, other.run, self.intake.held)
+            else:
+                borrow_gradients(other.run, self.run, other.intake.held)
+        equalize_costs(self.run, other.run)
+
+    def share_lack_of_score(self, other: Measurement) -> None:
+        """If no score fits one of two models, measure only the `metrics` of both."""
+        reason = self.run.unscored or other.run.unscored
+        if reason:
+            self.run.scoring.ignore_score(reason)
+            other.run.scoring.ignore_score(reason)
 
     def plan(self, trained_rows: int = 0, like: Measurement | None = None) -> int | None:
-        """Choose the inputs and plan the work. It gives the calls that each noise may take.
+        """Choose the inputs and plan the work. Return each noise's cap on calls, if it has one.
 
         Args:
-            trained_rows: On this rank, since the last measurement.
+            trained_rows: The rows that this rank has trained on since the last measurement.
             like: Another model's measurement of the same rows, whose plan this one follows.
         """
         run = self.run
-        worker, trained_rows, unpaid_calls = self._agree_between_ranks(trained_rows)
-        selection = run.selection or self._select()
+        reports = run.runtime.gather(self._report(trained_rows))
+        self._go_by_all_ranks(reports)
+        trained_rows = sum(report.trained_rows for report in reports)
+        all_unpaid_calls = sum(report.unpaid_calls for report in reports)
+        unpaid_calls = math.ceil(all_unpaid_calls / len(self.tallies))
+
+        selection = run.memory.selection or self.intake.select()
         planner = Planner.of(run, selection, trained_rows, unpaid_calls)
         if like is not None and like._planner is not None:
             if like.selection.census.digest != selection.census.digest:
                 raise ValueError(_DIFFERENT_ROWS)
             planner = replace(like._planner, run=run, selection=selection)
         self._planner = planner
-        if run.selection is None:
-            selection = self._with_panel(selection, planner.panel_size())
+        if run.memory.selection is None:
+            selection = selection.with_panel(run.runtime, planner.panel_size())
+            self._remember(selection)
 
-        plan = planner.plan_after(self.stream)
-        rows = planner.rows_at_hand(plan, self.stream)
-        calls = planner.budget.calls
-        limit = math.inf if calls is None else planner.allowed_calls
+        plan = planner.plan_after(self.intake.stream)
+        rows = planner.rows_at_hand(plan, self.intake.stream)
+        worker = self._worker(reports)
         clean_outputs = CleanOutputs()
-        self.subjects = {
-            name: Subject(
-                run, name, worker, selection, rows, plan, tally, clean_outputs, limit, unpaid_calls
+        allowed_calls = planner.allowed_calls
+        self._subjects = {
+            noise: Subject(
+                run=run,
+                noise=noise,
+                worker=worker,
+                selection=selection,
+                rows=rows,
+                plan=plan,
+                tally=tally,
+                clean_outputs=clean_outputs,
+                limit=math.inf if allowed_calls is None else allowed_calls,
+                calls_elsewhere=unpaid_calls,
             )
-            for name, tally in self.tallies.items()
+            for noise, tally in self.tallies.items()
         }
-        return None if calls is None else planner.allowed_calls
+        return allowed_calls
+
+    def _report(self, trained_rows: int) -> _RankReport:
+        call = self.run.calls.first
+        return _RankReport(
+            trained_rows=trained_rows,
+            unpaid_calls=self.run.unpaid.pay(),
+            rows_without_objects=self.intake.rows_without_objects,
+            dry_runs=None if call is None else dict(self.run.dry_runs),
+            left_out_key=None if call is None else call.kind.left_out_key,
+        )
+
+    def _go_by_all_ranks(self, reports: Sequence[_RankReport]) -> None:
+        """Take the worst dry runs of all ranks, and count the rows that all have left out."""
+        dry_runs = [report.dry_runs for report in reports if report.dry_runs is not None]
+        if dry_runs:
+            self.run.dry_runs.record_worst(*dry_runs)
+        left_out = float(sum(report.rows_without_objects for report in reports))
+        self._left_out_figures = {
+            report.left_out_key: left_out for report in reports if report.left_out_key
+        }
+
+    def _worker(self, reports: Sequence[_RankReport]) -> Worker:
+        """Return a worker that knows which ranks can take a share, and warns of costly methods."""
+        run = self.run
+
+        def on_fallback(cause: str, calls: int) -> None:
+            notices.warn_of_fallback(run.told, cause, calls, run.dry_runs.first.seconds_a_call)
+
+        ready = [report.dry_runs is not None for report in reports]
+        return replace(run.worker(), ready=ready, on_fallback=on_fallback)
+
+    def _remember(self, selection: Selection) -> None:
+        """Keep the inputs for the rest of the run, unless the next loop should choose again."""
+        # The next loop may see more batches than this one, or find other objects.
+        if not selection.panel or not self.whole or self._left_out_figures:
+            return
+        memory = self.run.memory
+        missing = set(memory.panel_ids) - {example.input_id for example in selection.panel}
+        if missing:
+            notices.warn_of_changed_panel(len(missing), len(memory.panel_ids))
+        memory.keep_selection(selection)
 
     def draw(self, on_calls: OnCalls = None) -> None:
-        """The first round, which is all that a plain loop does, under every noise."""
-        run = self.run
-        streamed_calls = sum(each.counter.calls for each in self.tallies.values())
-        for name, subject in self.subjects.items():
-            first_round = range(min(subject.plan.rounds, 1))
-            with self._working_on(name, on_calls):
-                if run.policy.first_round_is_free:
-                    replace(subject, limit=math.inf).draw(first_round)
-                    self.subjects[name] = replace(
-                        subject, limit=subject.limit + subject.free_calls()
-                    )
-                else:
-                    subject.draw(first_round)
-        if calls := sum(each.counter.calls for each in self.tallies.values()) - streamed_calls:
-            run.first_seen.seconds_a_call = sum(self._seconds.values()) / calls
+        """Make the first round under every noise, which is all that a plain loop does."""
+        streamed_calls = self._calls_on_this_rank()
+        for noise, subject in self._subjects.items():
+            with self._working_on(noise, on_calls):
+                self._subjects[noise] = subject.after_first_round()
+        calls = self._calls_on_this_rank() - streamed_calls
+        if calls:
+            self.run.dry_runs.record_speed(sum(self._seconds.values()) / calls)
+
+    def _calls_on_this_rank(self) -> int:
+        return sum(tally.counter.calls for tally in self.tallies.values())
 
     def estimate(self, on_calls: OnCalls = None, beside: Measurement | None = None) -> None:
-        """The rest of the stages. A measurement `beside` this one takes the same rows and draws."""
+        """Make the other rounds, the guesses and the estimates.
+
+        Args:
+            beside: Another model's measurement, which gets the same rows and draws.
+        """
         measurements = [self] if beside is None else [self, beside]
-        if skipped := {key for each in measurements for key in each._skipped_rows()}:
-            for each in measurements:
-                each._leave_out(skipped)
-        for name in self.subjects:
-            subjects = [each.subjects[name] for each in measurements]
+        skipped = {key for measurement in measurements for key in measurement._skipped_rows()}
+        if skipped:
+            for measurement in measurements:
+                measurement._leave_out(skipped)
+
+        for noise in self._subjects:
+            subjects = [measurement._subjects[noise] for measurement in measurements]
             if beside is not None and take_the_same_examples(self.run, beside.run):
-                subjects = _sharing_rows(subjects)
+                subjects = sharing_rows(subjects)
             with ExitStack() as stack:
-                for each in measurements:
-                    stack.enter_context(each._working_on(name, on_calls, 1 / len(measurements)))
-                tables, common = draw_the_rounds(subjects)
+                time_share = 1 / len(measurements)
+                for measurement in measurements:
+                    stack.enter_context(measurement._working_on(noise, on_calls, time_share))
+                tables, failures_are_common = draw_the_rounds(subjects)
                 if self.run.unscored:
                     continue
-                findings = guess_and_estimate(subjects, tables, common)
-            for each, found in zip(measurements, findings, strict=True):
-                each.findings[name] = found
+                of_each_model = guess_and_estimate(subjects, tables, failures_are_common)
+            for measurement, estimated in zip(measurements, of_each_model, strict=True):
+                measurement._estimated[noise] = estimated
 
     def _skipped_rows(self) -> set[int]:
-        """Those that the step has left out of the first round, on any rank."""
-        own = {key for tally in self.tallies.values() for key in tally.skipped}
-        return {key for each in self.run.runtime.gather(own) for key in each}
+        """Return the keys of the rows that the step left out of the first round, on any rank."""
+        on_this_rank = {key for tally in self.tallies.values() for key in tally.skipped}
+        return {key for keys in self.run.runtime.gather(on_this_rank) for key in keys}
 
     def _leave_out(self, keys: set[int]) -> None:
-        run = self.run
-        selection = self.selection.without(run.runtime, keys)
-        if run.selection is not None:
-            run.selection = selection
-            run.panel_ids = [example.input_id for example in selection.panel]
-        for name, subject in self.subjects.items():
-            subject.tally.leave_out(np.array(list(keys), dtype=np.int64))
-            rows = subject.rows.without(keys)
-            self.subjects[name] = replace(subject, selection=selection, rows=rows)
-
-    def plain_answers(self, of_all_ranks: bool = True) -> dict[str, PlainAnswer]:
-        """What the rounds have shown so far, by noise."""
-        runtime = self.run.runtime if of_all_ranks else None
-        scored = not self.run.unscored
-        return {name: each.answer(runtime, scored) for name, each in self.tallies.items()}
-
-    def results(self, time: Time) -> dict[str, Result]:
-        """The results of each noise that has been estimated."""
-        run = self.run
-        results = {}
-        for name, found in self.findings.items():
-            seconds = max(run.runtime.gather(self._seconds[name]))
-            assert self._planner is not None
-            remedy = self._planner.remedy(len(self.selection.panel))
-            result = result_of(found, time, {"seconds": seconds, **self._left_out}, remedy)
-            run.earlier[name] = result.mean
-            self.summaries[name] = result.summary
-            notices.check_result(run.settings.prefix, run.told, result.summary, result.latest)
-            results[name] = result
-        return results
+        """Take the rows with these keys out of the selection and out of every noise's draws."""
+        memory = self.run.memory
+        selection = self.selection.without(self.run.runtime, keys)
+        if memory.selection is not None:
+            memory.keep_selection(selection)
+        for noise, subject in self._subjects.items():
+            self._subjects[noise] = subject.after_leaving_out(keys, selection)
 
     @contextmanager
-    def _working_on(self, noise: str, on_calls: OnCalls, share: float = 1.0) -> Iterator[None]:
-        """Show the calls under a noise, and count this `share` of the time toward it."""
+    def _working_on(self, noise: str, on_calls: OnCalls, time_share: float = 1.0) -> Iterator[None]:
+        """Tell `on_calls` of the calls under a noise, and give it this share of the time."""
         self.tallies[noise].counter.on_calls = on_calls
         start = time.perf_counter()
         yield
-        self._seconds[noise] += share * (time.perf_counter() - start)
+        self._seconds[noise] += time_share * (time.perf_counter() - start)
 
-    def _agree_between_ranks(self, trained_rows: int) -> tuple[Worker, int, int]:
-        """The worker, the trained rows of all ranks, and each noise's part of the unpaid calls."""
-        run = self.run
-        known = run.measured and (dict(run.seen), run.measured.kind.left_out_key)
-        own = trained_rows, run.unpaid_calls, self._without_objects, known
-        *counts, reports = zip(*run.runtime.gather(own), strict=True)
-        trained_rows, unpaid_calls, without_objects = map(sum, counts)
-        run.unpaid_calls = 0
-        if ready := [each for each in reports if each is not None]:
-            self._left_out = {key: float(without_objects) for _, key in ready if key}
-            for name in run.settings.simulations:
-                run.seen[name] = worst(seen[name] for seen, _ in ready)
-        worker = replace(
-            run.worker(),
-            ready=[each is not None for each in reports],
-            on_fallback=lambda *why: notices.announce_fallback(
-                run.first_seen.seconds_a_call, run.told, *why
-            ),
-        )
-        return worker, trained_rows, math.ceil(unpaid_calls / len(self.tallies))
+    def plain_answers(self, of_all_ranks: bool = True) -> dict[str, PlainAnswer]:
+        """Return what the rounds have shown so far, by noise."""
+        runtime = self.run.runtime if of_all_ranks else None
+        scored = not self.run.unscored
+        return {noise: tally.answer(runtime, scored) for noise, tally in self.tallies.items()}
 
-    def _select(self) -> Selection:
-        """The survey, as yet without its panel."""
+    def results(self, time: Time) -> dict[str, Result]:
+        """Return the result of each noise that has been estimated, and warn of weak ones."""
         run = self.run
-        loaders = run.loader_names.values() if run.settings.group_by is None else ()
-        census = self._register.census(run.runtime, loaders)
-        selection, dropped = agree(run.runtime, self._chooser, census)
-        self.stream.add(dropped)
-        return selection
-
-    def _with_panel(self, selection: Selection, size: int) -> Selection:
-        run = self.run
-        selection = selection.with_panel(run.runtime, size)
-        # The next loop chooses again if it will see more batches, or may find other objects.
-        if not selection.panel or not self.whole or self._left_out:
-            return selection
-        ids = [example.input_id for example in selection.panel]
-        if missing := set(run.panel_ids) - set(ids):
-            warn(
-                f"{len(missing)} of the checkpoint's {len(run.panel_ids)} panel inputs are no "
-                "longer in the panel, so the curves may jump here. Keep the validation data, its "
-                "transforms and `num_inputs` the same across a resume."
+        results = {}
+        for noise, estimated in self._estimated.items():
+            assert self._planner is not None
+            seconds = max(run.runtime.gather(self._seconds[noise]))
+            more_figures = {"seconds": seconds, **self._left_out_figures}
+            remedy = self._planner.remedy(len(self.selection.panel))
+            result = result_of(estimated, time, more_figures, remedy)
+            run.memory.keep_mean(noise, result.mean)
+            self.summaries[noise] = result.summary  # SHIM
+            notices.warn_of_unmeasured_rows(run.told, result.summary)
+            notices.warn_of_clean_failures(
+                run.told, run.settings.prefix, result.summary, result.latest
             )
-        run.selection = selection
-        run.panel_ids = ids
-        return selection
-
-
-def _sharing_rows(subjects: list[Subject]) -> list[Subject]:
-    """Each model has kept the streamed rows that it nearly fails on. The other gets them too."""
-    every_row = {key: row for each in subjects for key, row in each.rows.by_key.items()}
-    return [
-        replace(each, rows=replace(each.rows, by_key=every_row | dict(each.rows.by_key)))
-        for each in subjects
-    ]
-
-
-_DIFFERENT_ROWS = (
-    "The two models were given different rows. Either the loader changes its rows by chance, in a "
-    "way that cannot be repeated, or the models take different parts of the batch. Turn its "
-    "augmentation off, or name the parts with `unpack=`."
-)
+            results[noise] = result
+        return results

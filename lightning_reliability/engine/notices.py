@@ -22,93 +22,172 @@ from lightning_reliability.report.latest import Latest
 from lightning_reliability.report.summary import Summary
 from lightning_reliability.scores.words import NO_GRADIENT
 
-# Typical calls for an input that nothing limits: by `Auto`, and by its check in few dimensions.
-_USUAL = (500, 5000)
-_CROSS_CHECK = 50_000
-# From this clean error rate on, over so many inputs, the set-up is likely at fault.
-_NEARLY_ALL, _FEWEST_TO_TELL = 0.95, 8
+# With no limit, `Auto` typically takes between these two numbers of calls for an input.
+_FEWEST_USUAL_CALLS = 500
+_MOST_USUAL_CALLS = 5000
+# In few dimensions, its check by splitting typically adds so many.
+_CROSS_CHECK_CALLS = 50_000
+# A budget that is a share of the training is announced for so many training rows.
+_ANNOUNCED_TRAINING_ROWS = 10_000
+# After so many training rows, the default budget has reached its cap for any network.
+_ENDLESS_TRAINING_ROWS = 10**12
+# A duration of so many seconds or more is given in minutes.
+_MOST_SECONDS = 100
+# From this clean error rate on, the set-up is likely at fault.
+_SUSPECT_ERROR_RATE = 0.95
+# On fewer inputs, such a rate may be chance.
+_FEWEST_INPUTS_TO_SUSPECT = 8
 
 
-def _duration(seconds: float) -> str:
-    return f"{seconds:.2g} s" if seconds < 100 else f"{seconds / 60:,.0f} min"
+class Told:
+    """The warnings that the user has had in one run, so that none is given twice."""
+
+    def __init__(self) -> None:
+        self._topics: set[str] = set()
+
+    def warn_once(self, message: str, topic: str | None = None) -> None:
+        """Give the warning unless it has been given. Warnings with one `topic` count as one."""
+        if topic is None:
+            topic = message
+        if topic not in self._topics:
+            self._topics.add(topic)
+            warn(message)
+
+
+def announce_cost(
+    policy: BudgetPolicy, panel_size: int | None, dry_run: DryRun, world_size: int
+) -> str:
+    """Say what a measurement will cost, and warn if its method costs far more than is usual.
+
+    A cap that is announced here is never passed.
+
+    Args:
+        panel_size: None if the panel is every input, whose number is not known yet.
+    """
+    inputs = panel_size or 1
+    estimates = inputs * policy.noises
+    seconds_a_call = dry_run.seconds_a_call / world_size
+    first_cap = policy.for_each_noise(inputs, 0, dry_run.operations)
+    last_cap = policy.for_each_noise(inputs, _ENDLESS_TRAINING_ROWS, dry_run.operations)
+
+    if first_cap is None or last_cap is None:
+        cost = _cost_without_limit(policy, estimates, seconds_a_call)
+    elif is_share(policy.setting):
+        cost = _cost_of_a_share(float(policy.setting or 0), seconds_a_call)
+    else:
+        cost = _cost_under_a_cap(policy, first_cap, last_cap, seconds_a_call)
+    if panel_size is None and not isinstance(policy.setting, int | float):
+        cost += ", for each input"
+
+    if isinstance(policy.estimator, Auto):
+        _warn_of_costly_method(dry_run, estimates, seconds_a_call, is_capped=first_cap is not None)
+    return f"{policy.terms.name} will take {cost}. `budget=` changes that."
+
+
+def _cost_without_limit(policy: BudgetPolicy, estimates: int, seconds_a_call: float) -> str:
+    if isinstance(policy.estimator, Auto):
+        fewest = _FEWEST_USUAL_CALLS * estimates
+        cost = f"{fewest:,} to {_cost(_MOST_USUAL_CALLS * estimates, seconds_a_call)}"
+    else:
+        cost = _cost(usual_calls(policy.estimator) * estimates, seconds_a_call)
+    return f"roughly {cost}, with no limit set"
+
+
+def _cost_of_a_share(share: float, seconds_a_call: float) -> str:
+    calls = round(share * CALLS_A_TRAINING_ROW * _ANNOUNCED_TRAINING_ROWS)
+    cost = _cost(calls, seconds_a_call)
+    return f"at most {cost}, for every {_ANNOUNCED_TRAINING_ROWS:,} training rows"
+
+
+def _cost_under_a_cap(
+    policy: BudgetPolicy, first_cap: int, last_cap: int, seconds_a_call: float
+) -> str:
+    """Put a cap in words. In a fit, each noise's may grow from the first to the last."""
+    in_training = policy.terms.in_training
+    cap = last_cap if in_training else first_cap
+    cost = f"at most {_cost(cap * policy.noises, seconds_a_call)}"
+    if policy.first_round_is_free:
+        cost += ", and two more for each row"
+    if in_training and first_cap < last_cap:
+        cost += (
+            f". As the network is large, it takes only {first_cap * policy.noises:,} calls or "
+            f"{AUTO_SHARE:.0%} of the training, whichever is more"
+        )
+    return cost
 
 
 def _cost(calls: int, seconds_a_call: float) -> str:
+    """Put a number of calls in words, with their duration if the model has been timed."""
     if math.isnan(seconds_a_call):
         return f"{calls:,} calls"
-    return f"{calls:,} calls, about {_duration(calls * seconds_a_call)}"
+    seconds = calls * seconds_a_call
+    duration = f"{seconds:.2g} s" if seconds < _MOST_SECONDS else f"{seconds / 60:,.0f} min"
+    return f"{calls:,} calls, about {duration}"
 
 
-def announce_cost(policy: BudgetPolicy, inputs: int | None, seen: DryRun, world: int) -> str:
-    """What a measurement will cost. A cap that is announced here is never passed."""
-    # Where the panel is every input, their number is not known yet.
-    unit = ", for each input" * (inputs is None and not isinstance(policy.setting, int | float))
-    inputs, fitting = inputs or 1, policy.terms.in_training
-    each, count = seen.seconds_a_call / world, inputs * policy.noises
-    least, most = (policy.for_each_noise(inputs, rows, seen.operations) for rows in (0, 10**12))
-    automatic = isinstance(policy.estimator, Auto)
-    if least is None or most is None:
-        low, high = _USUAL if automatic else (usual_calls(policy.estimator),) * 2
-        start = f"{low * count:,} to " if low < high else ""
-        cost = f"roughly {start}{_cost(high * count, each)}, with no limit set"
-    elif is_share(policy.setting):
-        calls = round(float(policy.setting or 0) * CALLS_A_TRAINING_ROW * 10_000)
-        cost = f"at most {_cost(calls, each)}, for every 10,000 training rows"
-    else:
-        cost = f"at most {_cost((most if fitting else least) * policy.noises, each)}"
-        if policy.first_round_is_free:
-            cost += ", and two more for each row"
-        if fitting and least < most:
-            cost += (
-                f". As the network is large, it takes only {least * policy.noises:,} calls or "
-                f"{AUTO_SHARE:.0%} of the training, whichever is more"
-            )
-    method, fault = seen.method, seen.traits.gradient_fault
-    if automatic and method is WITHOUT_GRADIENTS and fault != NO_GRADIENT:
-        price = (
-            _cost(SPLITTING_CALLS * count, each) if least is None else "as far as the budget goes"
-        )
+def _warn_of_costly_method(
+    dry_run: DryRun, estimates: int, seconds_a_call: float, *, is_capped: bool
+) -> None:
+    """Warn if the default estimator will use splitting on every input."""
+    gradient_fault = dry_run.traits.gradient_fault
+    if dry_run.method is WITHOUT_GRADIENTS and gradient_fault != NO_GRADIENT:
+        cost = "as far as the budget goes"
+        if not is_capped:
+            cost = _cost(SPLITTING_CALLS * estimates, seconds_a_call)
         warn(
-            f"The module gives no input gradient: {fault}. The estimator falls back on "
-            f"splitting, which takes far more calls: {price}. Keep the forward pass in torch and "
+            f"The module gives no input gradient: {gradient_fault}. The estimator falls back on "
+            f"splitting, which takes far more calls: {cost}. Keep the forward pass in torch and "
             "without reentrant checkpointing, or pass estimator='ams'. "
             "`evaluate` also takes a `surrogate=`."
         )
-    elif automatic and method is CHECKED_TILTS and least is None:
+    elif dry_run.method is CHECKED_TILTS and not is_capped:
+        cost = _cost(_CROSS_CHECK_CALLS * estimates, seconds_a_call)
         warn(
             f"Each estimate is checked by splitting, because {FEW_DIMENSIONS}. That adds "
-            f"some {_cost(_CROSS_CHECK * count, each)}. A whole number as `budget` caps it."
+            f"some {cost}. A whole number as `budget` caps it."
         )
-    return f"{policy.terms.name} will take {cost}{unit}. `budget=` changes that."
 
 
 def announce_rest(calls: int | None, seconds_a_call: float) -> str:
-    """After an evaluation's first round, whose speed is known by then."""
+    """Say what an evaluation will cost after its first round, which has timed the model."""
     cost = "has no limit" if calls is None else f"takes at most {_cost(calls, seconds_a_call)}"
     return f"The rest {cost}. Ctrl-C stops it, and keeps what has been measured."
 
 
-def announce_fallback(seconds_a_call: float, told: set[str], cause: str, calls: int) -> None:
-    """Once for each cause, before the work starts."""
-    if cause not in told:
-        told.add(cause)
-        warn(
-            f"The estimator falls back on splitting for some inputs, because {cause}. That will "
-            f"take some {_cost(calls, seconds_a_call)}. A whole number as `budget` caps it, and "
-            "flags such inputs instead."
-        )
+def warn_of_fallback(told: Told, cause: str, calls: int, seconds_a_call: float) -> None:
+    """Warn that a costly method is about to start, once for each cause."""
+    told.warn_once(
+        f"The estimator falls back on splitting for some inputs, because {cause}. That will "
+        f"take some {_cost(calls, seconds_a_call)}. A whole number as `budget` caps it, and "
+        "flags such inputs instead.",
+        topic=cause,
+    )
 
 
-def warn_of_smaller_panel(budget: int, before: int, after: int, enough: int) -> None:
+def warn_of_smaller_panel(*, budget: int, asked: int, size: int, enough: int) -> None:
+    """Warn that the `budget` pays for fewer inputs than were `asked` for, and name `enough`."""
     warn(
-        f"A budget of {budget:,} calls is too small for a panel of {before} inputs, so the panel "
-        f"shrinks to {after} for this run. The error rate holds, but the figures of rare failures "
-        f"are rough. Pass budget={enough} for the whole panel, or num_inputs={after}."
+        f"A budget of {budget:,} calls is too small for a panel of {asked} inputs, so the panel "
+        f"shrinks to {size} for this run. The error rate holds, but the figures of rare failures "
+        f"are rough. Pass budget={enough} for the whole panel, or num_inputs={size}."
+    )
+
+
+def warn_of_changed_panel(missing: int, stored: int) -> None:
+    """Warn that some of the inputs that a checkpoint has `stored` are not in the new panel."""
+    warn(
+        f"{missing} of the checkpoint's {stored} panel inputs are no longer in the panel, so the "
+        "curves may jump here. Keep the validation data, its transforms and `num_inputs` the same "
+        "across a resume."
     )
 
 
 def remedy(noise: Noise, p_min: float, p_critical: float, arguments: str) -> str:
-    """What the user can do about an interval that is too wide. `arguments` ask for more work."""
+    """Say what the user can do about an interval that is too wide.
+
+    Args:
+        arguments: Those that ask for more work, as the user would write them. It may be empty.
+    """
     if p_critical < p_min:
         return "No p below p_min is resolved. Lower that, or raise p_critical."
     if traits_of(noise).opaque and p_critical < SMALLEST_BOUND:
@@ -122,24 +201,31 @@ def remedy(noise: Noise, p_min: float, p_critical: float, arguments: str) -> str
     return "Too many estimates were flagged, or have no interval. Another estimator may do better."
 
 
-def check_result(prefix: str, told: set[str], summary: Summary, latest: Latest | None) -> None:
-    """Warn, once in a run, of rows that are in no figure and of figures that say little."""
-    count = summary.surveyed
-    if lost := int(summary.figures.get("unmeasured_rows", 0)):
-        what = f"{lost:,} of {lost + count:,} rows could not be measured"
-        if "unmeasured" not in told:
-            told.add("unmeasured")
-            warn(
-                f"The reliability estimate failed for {lost:,} input(s): {what}. They widen the "
-                f"intervals, and count against a gate. The first: {summary.fault}"
-            )
-    # It is the usual sign that the wrong targets or the wrong rule are measured.
+def warn_of_unmeasured_rows(told: Told, summary: Summary) -> None:
+    """Warn, once in a run, of rows that could not be measured."""
+    unmeasured = int(summary.figures.get("unmeasured_rows", 0))
+    if unmeasured:
+        told.warn_once(
+            f"The reliability estimate failed for {unmeasured:,} input(s): {unmeasured:,} of "
+            f"{unmeasured + summary.surveyed:,} rows could not be measured. They widen the "
+            f"intervals, and count against a gate. The first: {summary.fault}",
+            topic="unmeasured rows",
+        )
+
+
+def warn_of_clean_failures(
+    told: Told, prefix: str, summary: Summary, latest: Latest | None
+) -> None:
+    """Warn, once in a run, if nearly all inputs fail without noise.
+
+    That is the usual sign that the wrong targets or the wrong rule are measured.
+    """
     rate = summary.figures["clean_error_rate"]
-    ran = latest is not None and "clean_score" in latest.estimate.diagnostics
-    if ran and rate >= _NEARLY_ALL and count >= _FEWEST_TO_TELL and "clean" not in told:
-        told.add("clean")
-        warn(
+    has_run = latest is not None and "clean_score" in latest.estimate.diagnostics
+    if has_run and rate >= _SUSPECT_ERROR_RATE and summary.surveyed >= _FEWEST_INPUTS_TO_SUSPECT:
+        told.warn_once(
             f"{prefix}: {rate:.0%} of the inputs fail even without noise, so the figures say "
             "little. Unless the model is still untrained, check `describe()`, and whether "
-            "the limit of `score` is within the model's reach."
+            "the limit of `score` is within the model's reach.",
+            topic="clean failures",
         )

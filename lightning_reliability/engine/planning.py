@@ -26,36 +26,38 @@ class Planner:
     """The numbers that `plan` is given. They are the same on every rank and under every noise.
 
     Attributes:
-        allowed_calls: What the `budget` argument allows each noise; zero if there is no limit.
-        budget: The part of that which can be planned.
+        allowed_calls: What the `budget` argument allows each noise, or None for no limit.
+        budget: The part of those calls that can be planned.
         asked: The size of the panel that `num_inputs` asks for, as far as there are inputs.
     """
 
     run: Run
     selection: Selection
-    allowed_calls: int
+    allowed_calls: int | None
     budget: Budget
     costs: Costs
     asked: int
 
     @classmethod
     def of(cls, run: Run, selection: Selection, trained_rows: int, unpaid_calls: int) -> Planner:
+        """Gather the numbers from all ranks. The `unpaid_calls` are those of each noise."""
         asked = len(selection.candidates[: run.settings.panel_size])
         budget = run.planned_budget(run.settings.panel_size or asked, trained_rows)
-        allowed_calls = budget.calls or 0
-        if run.policy.is_explicit:
+        allowed_calls = budget.calls
+        if allowed_calls is not None and run.policy.is_explicit:
             budget = replace(budget, calls=max(allowed_calls - unpaid_calls, 0))
-        own_costs = run.costs(list(selection.held.values()))
-        costs = max(run.runtime.gather(own_costs), key=lambda each: each.visit)
-        return cls(run, selection, allowed_calls, budget, costs, asked)
+        of_each_rank = run.runtime.gather(run.costs(list(selection.held.values())))
+        highest_costs = max(of_each_rank, key=lambda costs: costs.visit)
+        return cls(run, selection, allowed_calls, budget, highest_costs, asked)
 
     @property
     def surveyed(self) -> int:
+        """How many rows stay in memory, and so can be sketched."""
         return len(self.selection.order) if self.run.settings.survey else 0
 
     @property
     def rows(self) -> int:
-        """How many can be drawn from."""
+        """How many rows can be drawn from."""
         return len(self.selection.census) if self.run.measures_every_row else self.surveyed
 
     @property
@@ -63,44 +65,57 @@ class Planner:
         return plan(self.budget, self.rows, self.surveyed, self.costs)
 
     def panel_size(self) -> int:
-        """What was asked for, as far as the budget pays. A resumed run keeps its size."""
+        """Return the size that was asked for, as far as the budget pays. Warn if it is less."""
         run = self.run
-        if self.budget.calls is None or run.unscored or not self.asked:
+        if self.allowed_calls is None or run.unscored or not self.asked:
             return self.asked
-        grows = run.settings.num_inputs == "auto" and not run.policy.is_automatic
-        if run.panel_ids:
-            return len(run.panel_ids) if grows else min(self.asked, len(run.panel_ids))
-        wanted = max(self.asked, self.allowed_calls // CALLS_AN_INPUT) if grows else self.asked
+        grows_with_the_budget = run.settings.num_inputs == "auto" and not run.policy.is_automatic
+        # A resumed run keeps its size.
+        stored_size = len(run.memory.panel_ids)
+        if stored_size:
+            return stored_size if grows_with_the_budget else min(self.asked, stored_size)
+
+        wanted = self.asked
+        if grows_with_the_budget:
+            wanted = max(wanted, self.allowed_calls // CALLS_AN_INPUT)
         size = self.plan.panel_size(min(wanted, len(self.selection.candidates)))
         if size < self.asked:
-            calls = self.allowed_calls * len(run.settings.simulations)
-            notices.warn_of_smaller_panel(calls, self.asked, size, self._budget_for(self.asked))
+            notices.warn_of_smaller_panel(
+                budget=self.allowed_calls * len(run.settings.simulations),
+                asked=self.asked,
+                size=size,
+                enough=self._budget_for(self.asked),
+            )
         return size
 
     def plan_after(self, stream: Stream) -> Plan:
-        """Rows that have passed cannot be drawn from again, so all keep to the rounds of those."""
-        streamed = [each for each in self.run.runtime.gather(stream.rounds) if each is not None]
+        """Return the plan, with the rounds of the streamed rows if any rank has had some."""
+        of_each_rank = self.run.runtime.gather(stream.rounds)
+        streamed = [rounds for rounds in of_each_rank if rounds is not None]
         if not streamed:
             return self.plan
+        # Rows that have passed cannot be drawn from again, so all rows keep to their rounds.
         return replace(self.plan, first_rounds=min(streamed), rounds=min(streamed))
 
     def rows_at_hand(self, plan: Plan, stream: Stream) -> RowsAtHand:
-        """The first rows of the survey get draws, and then the other rows in the order of keys."""
-        census = self.selection.census
-        keys = keys_of(self.selection.order)[: plan.rows]
-        others = census.keys[~np.isin(census.keys, keys)][: plan.rows - len(keys)]
-        others = others[others < min(self.run.runtime.gather(stream.key_limit), default=KEYS)]
-        keys = np.concatenate([keys, others])
-        # In the random order of the keys, a run that is cut short still has a random sample.
-        keys.sort()
-        uniform = census.coverage(keys).uniform
-
-        waiting = self.selection.held | {each.key: each for each in stream.waiting}
+        """Return this rank's rows, and which of them wait for the draws of the plan."""
+        keys = self._keys_to_draw(plan, stream)
+        is_uniform = self.selection.census.coverage(keys).uniform
+        waiting = self.selection.held | {row.key: row for row in stream.waiting}
         return RowsAtHand(
-            by_key={each.key: each for each in stream.kept} | waiting,
-            uniform=[waiting[key] for key in keys[uniform].tolist() if key in waiting],
-            dense=[waiting[key] for key in keys[~uniform].tolist() if key in waiting],
+            by_key={row.key: row for row in stream.kept} | waiting,
+            uniform=[waiting[key] for key in keys[is_uniform].tolist() if key in waiting],
+            dense=[waiting[key] for key in keys[~is_uniform].tolist() if key in waiting],
         )
+
+    def _keys_to_draw(self, plan: Plan, stream: Stream) -> np.ndarray:
+        """Return the keys of the survey's first rows and then of others, as many as are planned."""
+        every_key = self.selection.census.keys
+        surveyed = keys_of(self.selection.order)[: plan.rows]
+        others = every_key[~np.isin(every_key, surveyed)][: plan.rows - len(surveyed)]
+        key_limit = min(self.run.runtime.gather(stream.key_limit), default=KEYS)
+        # In the random order of the keys, a run that is cut short still has a random sample.
+        return np.sort(np.concatenate([surveyed, others[others < key_limit]]))
 
     def remedy(self, panel: int) -> str:
         """The arguments that would narrow the intervals, as the user would write them."""
@@ -110,7 +125,7 @@ class Planner:
         grows_with_the_budget = settings.num_inputs == "auto" and self.budget.calls is not None
         if panel < len(self.selection.census) and not grows_with_the_budget:
             arguments.append(f"num_inputs={wanted}")
-        if self.budget.calls is not None:
+        if self.allowed_calls is not None:
             least = max(CALLS_AN_INPUT * wanted, 2 * self.allowed_calls) * len(settings.simulations)
             arguments.append(f"budget={max(self._budget_for(wanted), least)}")
         return " and ".join(arguments)

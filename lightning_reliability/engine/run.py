@@ -1,293 +1,297 @@
-"""What one fit, validation or evaluation keeps from one measurement to the next."""
+"""`Run`: what one fit, validation or evaluation keeps from one measurement to the next."""
 
 from __future__ import annotations
 
-import warnings
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Final
 
-import torch
-from torch import Tensor, nn
+from torch import nn
 
 from lightning_reliability.engine import notices
-from lightning_reliability.engine.calls.measured import Guide, MeasuredCall, Ruling
+from lightning_reliability.engine.calls.measured import Ruling
 from lightning_reliability.engine.description import as_text, description
-from lightning_reliability.engine.dry_run import DryRun, dry_run, worst
-from lightning_reliability.engine.inputs.batches import capped, groups_of, labelled
+from lightning_reliability.engine.dry_run import DryRun
+from lightning_reliability.engine.inputs.batches import labelled
 from lightning_reliability.engine.inputs.budget import CALLS_AN_INPUT, BudgetPolicy
 from lightning_reliability.engine.inputs.selection import Selection
 from lightning_reliability.engine.kinds.base import Indices
 from lightning_reliability.engine.kinds.example import Example
-from lightning_reliability.engine.metrics import takes_numbers
 from lightning_reliability.engine.plan import Budget, Costs
-from lightning_reliability.engine.ranks.lockstep import Lockstep, on_every_rank
+from lightning_reliability.engine.ranks.lockstep import Lockstep
 from lightning_reliability.engine.ranks.results import WarmStarts
 from lightning_reliability.engine.ranks.survey import Surveyor
 from lightning_reliability.engine.ranks.worker import Worker
 from lightning_reliability.engine.runtime import Runtime
 from lightning_reliability.engine.settings import Settings
+from lightning_reliability.engine.settled import DryRuns, Grouping, LoaderCalls, Scoring
 from lightning_reliability.engine.tally import Tally
-from lightning_reliability.errors import ReliabilityWarning, warn
 from lightning_reliability.methods.sampling.rounds import SKETCH_CALLS
-from lightning_reliability.model.context import CallCounter
-from lightning_reliability.model.inputs import has_rows
 from lightning_reliability.model.modules import module_of
 from lightning_reliability.tensors.sampling_error import PanelMean
-from lightning_reliability.tensors.trees import leaves
-
-T = TypeVar("T")
-# Under a smaller cap, the calls that timing the model takes would be missed.
-_FEWEST_CALLS_TO_TIME = 5000
 
 
-@dataclass
+class Memory:
+    """What one measurement leaves for the next: its inputs, its means and its warm starts.
+
+    Args:
+        panel_ids: The ids of the panel's inputs that a checkpoint has kept.
+        means: Each noise's last mean of log10 p that a checkpoint has kept.
+    """
+
+    def __init__(
+        self, panel_ids: Sequence[str] = (), means: Mapping[str, PanelMean] | None = None
+    ) -> None:
+        self._panel_ids = list(panel_ids)
+        self._means = dict(means or {})
+        self._selection: Selection | None = None
+        self._warm_starts: dict[str, WarmStarts] = defaultdict(WarmStarts)
+
+    @property
+    def selection(self) -> Selection | None:
+        """The inputs of every measurement, or None until they are chosen for good."""
+        return self._selection
+
+    @property
+    def panel_ids(self) -> list[str]:
+        """The ids of the panel's inputs. Until the inputs are chosen, they are a checkpoint's."""
+        return self._panel_ids
+
+    def keep_selection(self, selection: Selection) -> None:
+        """Measure these inputs for the rest of the run."""
+        self._selection = selection
+        self._panel_ids = [example.input_id for example in selection.panel]
+
+    def last_mean(self, noise: str) -> PanelMean | None:
+        """Return the last mean of log10 p under a noise, from which the next change is taken."""
+        return self._means.get(noise)
+
+    def keep_mean(self, noise: str, mean: PanelMean) -> None:
+        self._means[noise] = mean
+
+    def warm_starts(self, noise: str) -> WarmStarts:
+        """Return what the estimator has kept under a noise, such as its tilts."""
+        return self._warm_starts[noise]
+
+
+class UnpaidCalls:
+    """Model calls outside the stages, such as dry runs. The next measurement pays for them."""
+
+    def __init__(self) -> None:
+        self._calls = 0
+
+    def add(self, calls: int) -> None:
+        self._calls += calls
+
+    def pay(self) -> int:
+        """Return the number of calls so far, and begin again at zero."""
+        calls = self._calls
+        self._calls = 0
+        return calls
+
+
 class Run:
     """One model, what is measured of it, and on which inputs.
 
-    Attributes:
-        panel_ids: Those that a checkpoint named, then those that were chosen.
-        earlier: Each noise's last estimate of the population's mean.
-        calls: What is measured of each loader, by its number.
-        rulings: What other ranks or another model have settled for each, which this run follows.
-        loader_names: The group of each, where several are measured.
-        padded: Those of a plain model that have shown their padding.
-        selection: The inputs, once they are chosen for good.
-        seen: What each noise's dry run showed.
-        warm_starts: What each noise's estimator keeps, such as its tilts.
-        unpaid_calls: What proofs and dry runs have taken of the coming measurement's budget.
-        told: What the user has been warned of.
+    No attribute is assigned twice. What changes in a run is held by its parts, from `scoring` to
+    `told`, and only a part's own methods change it.
+
+    Args:
+        lockstep: Keeps the ranks of a sharded model in step. Other models have none.
+        memory: What a checkpoint has kept of earlier measurements.
+        rulings: What another model has settled for each loader, which this one must follow.
         shows_first_figures: Whether the first round's figures are shown as they come. That round
             then times the model, and the dry run need not.
-        unscored: Why no score fits the outputs, where only `metrics` are measured.
     """
 
-    settings: Settings
-    policy: BudgetPolicy
-    runtime: Runtime
-    model: Any
-    panel_ids: list[str] = field(default_factory=list)
-    earlier: dict[str, PanelMean] = field(default_factory=dict)
-    calls: dict[int, MeasuredCall] = field(default_factory=dict)
-    rulings: dict[int, Ruling] = field(default_factory=dict)
-    loader_names: dict[int, Any] = field(default_factory=dict)
-    padded: set[int] = field(default_factory=set)
-    lockstep: Lockstep | None = None
-    selection: Selection | None = None
-    seen: dict[str, DryRun] = field(default_factory=lambda: defaultdict(DryRun))
-    warm_starts: dict[str, WarmStarts] = field(default_factory=lambda: defaultdict(WarmStarts))
-    unpaid_calls: int = 0
-    told: set[str] = field(default_factory=set)
-    groups: dict[Any, None] = field(default_factory=dict)
-    unscored: str | None = None
-    shows_first_figures: bool = False
+    def __init__(
+        self,
+        settings: Settings,
+        policy: BudgetPolicy,
+        runtime: Runtime,
+        model: Any,
+        *,
+        lockstep: Lockstep | None = None,
+        memory: Memory | None = None,
+        rulings: Mapping[int, Ruling] | None = None,
+        shows_first_figures: bool = False,
+    ) -> None:
+        self.policy: Final = policy
+        self.runtime: Final = runtime
+        self.model: Final = model
+        self.lockstep: Final = lockstep
+        self.shows_first_figures: Final = shows_first_figures
+
+        self.scoring: Final = Scoring(settings)
+        self.calls: Final = LoaderCalls(rulings or {})
+        self.dry_runs: Final = DryRuns(settings.simulations)
+        self.grouping: Final = Grouping(settings.group_by)
+        self.unpaid: Final = UnpaidCalls()
+        self.memory: Final = memory or Memory()
+        self.told: Final = notices.Told()
 
     @property
-    def measures_every_row(self) -> bool:
-        """A fit keeps to the same rows each time, and sharded ranks can only work in step."""
-        keeps_to_the_survey = self.policy.terms.in_training or self.lockstep is not None
-        return self.settings.survey > 0 and not keeps_to_the_survey
+    def settings(self) -> Settings:
+        return self.scoring.settings
+
+    @property
+    def unscored(self) -> str | None:
+        """Why no score fits the outputs, if only `metrics` are measured."""
+        return self.scoring.why_unscored
+
+    @unscored.setter
+    def unscored(self, reason: str | None) -> None:  # SHIM
+        if reason:
+            self.scoring.ignore_score(reason)
 
     @property
     def module(self) -> nn.Module | None:
-        """What holds the model's state, if anything does."""
+        """The module that holds the model's state, or None for a plain function."""
         return module_of(self.model)
 
     @property
-    def measured(self) -> MeasuredCall | None:
-        """The first loader's call."""
-        return next(iter(self.calls.values()), None)
+    def measures_every_row(self) -> bool:
+        """Whether the rows beyond the survey get plain draws too."""
+        # A fit keeps to the same rows each time, and sharded ranks can only work in step.
+        keeps_to_the_survey = self.policy.terms.in_training or self.lockstep is not None
+        return self.settings.survey > 0 and not keeps_to_the_survey
 
-    def settling(self, work: Callable[[], T]) -> T:
-        """Do the `work` on a loader's first batch. If no score fits, `metrics` can do without."""
-        is_first, settings = not self.calls, self.settings
-        try:
-            return work()
-        except (ValueError, TypeError) as error:
-            if not (is_first and settings.metrics and settings.score is None):
-                raise
-            self.settings, self.unscored = replace(settings, score=_never_fails), str(error)
-            self.calls.clear()
-            with suppress(ValueError, TypeError):
-                return work()
-            raise
-
-    def adopt(self, source: int, measured: MeasuredCall) -> None:
-        """Measure this call from now on, for the loader `source`."""
-        if source in self.calls:
-            kind = self.calls[source].kind.succeeded_by(measured.kind, self.selection is not None)
-            measured = replace(measured, kind=kind)
-            old = self.calls[source]
-            is_the_same_step = old.description == measured.description
-            if measured.check is None and old.check is not None and is_the_same_step:
-                # It is tested once, and what that found stands while the step stays the same.
-                measured = replace(
-                    measured,
-                    kind=kind.scored_by(old.score),
-                    score=old.score,
-                    check=old.check,
-                    skipping_flags=old.skipping_flags,
-                )
-        if self.settings.metrics and measured.kind.left_out_key:
-            raise NotImplementedError(
-                "Images in which the detector finds nothing get no draws, so `metrics` would "
-                "flatter it. Log them in a LightningModule's validation, which `metrics()` gives."
-            )
-        guessed = measured.score is None and not self.settings.options.needs_targets
-        if guessed and (given := self.settings.metrics) and all(map(takes_numbers, given.values())):
-            raise ValueError(
-                "The metrics take the outputs for numbers, and no label shows that they are "
-                "classes. Say what fails with `score=Tolerance(...)` or `score=TopK(1)`."
-            )
-        self.calls[source] = measured
-        self.warn_once(measured.warnings)
-        if (check := measured.check) is not None:
-            self.warn_once([*check.warnings, *filter(None, [check.contradiction])])
-
-    @property
-    def contradiction(self) -> str | None:
-        checks = (each.check for each in self.calls.values())
-        return next(filter(None, (each and each.contradiction for each in checks)), None)
-
-    def warn_once(self, messages: Sequence[str]) -> None:
+    def warn_once(self, messages: Iterable[str]) -> None:
+        """Give each of these warnings, unless the user has had it in this run."""
         for message in messages:
-            if message not in self.told:
-                self.told.add(message)
-                warn(message)
+            self.told.warn_once(message)
 
-    def examples(self, source: int, batch: Any, part: Any, indices: Indices) -> list[Example]:
-        """The rows of a batch. `part` is their own loader's part of it."""
-        measured, options = self.calls[source], self.settings.options
-        examples, loader = measured.kind.split(batch, indices), self.loader_names.get(source)
-        groups: list[Any] = [loader] * len(examples)
-        if examples and options.group_by is not None:
-            groups = groups_of(part, options.group_by, len(examples))
-            groups = capped(
-                groups if loader is None else [f"{loader}/{x}" for x in groups], self.groups
-            )
-        present = [True] * len(examples)
-        if options.needs_targets and not measured.kind.left_out_key:
-            present = labelled(
-                examples, measured.score, measured.raw_targets, measured.ignore_index
-            )
-        if measured.skipping_flags:
-            present = [
-                x and not measured.skips(row) for x, row in zip(present, examples, strict=True)
-            ]
-        for example, group, has_label in zip(examples, groups, present, strict=True):
-            example.source, example.group, example.labelled = source, group, has_label
+    def examples(self, loader: int, batch: Any, part: Any, indices: Indices) -> list[Example]:
+        """Split a batch into its rows. Of a combined batch, `part` is this loader's own."""
+        examples = self.calls[loader].kind.split(batch, indices)
+        groups = self.grouping.of_rows(loader, part, len(examples))
+        have_labels = self._have_labels(loader, examples)
+        for example, group, has_label in zip(examples, groups, have_labels, strict=True):
+            example.source = loader
+            example.group = group
+            example.labelled = has_label
         return examples
 
-    def try_out(self, examples: list[Example], counter: CallCounter, free: bool = False) -> None:
-        """Run every check on a loader's first rows. No cap pays for that if it is `free`."""
-        worker, budget = self.worker(), self.budget(self.settings.panel_size or 1, 0)
-        affordable = free or budget is None or budget >= _FEWEST_CALLS_TO_TIME
-        timed = affordable and not self.shows_first_figures
-        examples = [each for each in examples if each.labelled]
+    def _have_labels(self, loader: int, examples: list[Example]) -> list[bool]:
+        """Say of each row whether it has a label. A row that the step skips has none."""
+        call = self.calls[loader]
+        have_labels = [True] * len(examples)
+        if self.settings.options.needs_targets and not call.kind.left_out_key:
+            have_labels = labelled(examples, call.score, call.raw_targets, call.ignore_index)
+        if not call.skipping_flags:
+            return have_labels
+        return [
+            has_label and not call.skips(example)
+            for has_label, example in zip(have_labels, examples, strict=True)
+        ]
 
-        def each_noise() -> dict[str, DryRun]:
-            with worker.running():
-                return {
-                    name: dry_run(
-                        worker,
-                        simulation,
-                        examples,
-                        counter,
-                        timed and not number,
-                        self.policy.is_automatic and not number,
-                    )
-                    for number, (name, simulation) in enumerate(self.settings.simulations.items())
-                }
+    def worker(self) -> Worker:
+        """Return this rank's access to the model."""
+        use_labels = self.settings.options.needs_targets
+        return Worker(self.runtime, self.module, self.calls, use_labels, self.lockstep)
 
-        for name, seen in on_every_rank(self.runtime, self.lockstep, each_noise).items():
-            self.seen[name] = worst([self.seen[name], seen]) if len(self.calls) > 1 else seen
-
-    def borrow(self, lender: Run, examples: list[Example]) -> None:
-        """Let another model's gradients guide this one, if they do so on these examples."""
-        own, seen, counter = dict(self.calls), dict(self.seen), CallCounter()
-        for source, theirs in lender.calls.items():
-            call = theirs.without_replay() if len({x.variant for x in examples}) == 1 else theirs
-            self.calls[source] = replace(
-                own[source], guide=Guide(call.caller, lender.module, call.scope)
-            )
-        self.seen.clear()
-        with warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore", ReliabilityWarning
-            )  # The first dry run has said it all.
-            self.try_out(examples, counter)
-        self.unpaid_calls += counter.calls
-        if any(self.runtime.gather(bool(self.first_seen.traits.gradient_fault))):
-            self.calls = own
-            self.seen.update(seen)
-
-    def announcement(self) -> str:
-        """What will be measured, and at what cost. It warns of a method that costs far more."""
-        settings, world = self.settings, self.runtime.world_size
-        if self.unscored:
-            return (
-                f"{settings.prefix} measures only `metrics`, since no score fits. {self.unscored}"
-            )
-        cost = notices.announce_cost(self.policy, settings.panel_size, self.first_seen, world)
-        return f"{settings.prefix} measures:\n{self.description}\n{settings.prefix}: {cost}"
-
-    @property
-    def first_seen(self) -> DryRun:
-        """The first noise's dry run, in which the model was timed and its operations counted."""
-        return self.seen[next(iter(self.settings.simulations))]
+    def surveyor(self, noise: str, worker: Worker, tally: Tally) -> Surveyor:
+        """Return what makes the plain draws and the sketches under a noise."""
+        dry_run = self.dry_runs[noise]
+        traits = dry_run.traits
+        if not dry_run.method.gradients:
+            traits = replace(traits, gradient_fault="the method takes none")
+        return Surveyor(
+            worker=tally.listening_to(worker),
+            simulation=self.settings.simulations[noise],
+            traits=traits,
+            warm_start=replace(self.memory.warm_starts(noise).common),
+            seed=self.settings.seed,
+            tally=tally,
+            starts_small=self.shows_first_figures,
+        )
 
     def budget(self, panel: int, trained_rows: int) -> int | None:
-        """Of each noise."""
-        return self.policy.for_each_noise(panel, trained_rows, self.first_seen.operations)
+        """Return the calls that each noise may take, or None if there is no limit."""
+        return self.policy.for_each_noise(panel, trained_rows, self.dry_runs.first.operations)
+
+    @property
+    def budget_before_training(self) -> int | None:
+        """The calls that each noise may take, as far as that is known on the first batch."""
+        return self.budget(self.settings.panel_size or 1, trained_rows=0)
 
     def planned_budget(self, panel: int, trained_rows: int) -> Budget:
-        policy = self.policy
-        calls = self.budget(panel, trained_rows)
+        """Return one noise's budget in the form that `plan` divides."""
         return Budget(
-            calls, CALLS_AN_INPUT * panel, policy.terms.plain_share, policy.first_round_is_free
+            calls=self.budget(panel, trained_rows),
+            default_calls=CALLS_AN_INPUT * panel,
+            plain_share=self.policy.terms.plain_share,
+            first_round_is_free=self.policy.first_round_is_free,
         )
 
     def costs(self, examples: Sequence[Example]) -> Costs:
-        """What a row like these costs on this rank, under the noise that costs the most."""
+        """Return what a row like these costs on this rank, under the noise that costs the most."""
         worker = self.worker()
-        surveyors = [self.surveyor(x, worker, Tally({}, False)) for x in self.settings.simulations]
-        visit = max(each.visit_cost(examples) for each in surveyors)
-        sketches = any(each.traits.gradient_fault is None for each in surveyors)
+        surveyors = [
+            self.surveyor(noise, worker, Tally({}, keeps_causes=False))
+            for noise in self.settings.simulations
+        ]
+        visit = max(surveyor.visit_cost(examples) for surveyor in surveyors)
+        takes_gradients = any(surveyor.traits.gradient_fault is None for surveyor in surveyors)
+        methods = [dry_run.method for dry_run in self.dry_runs.values()]
         return Costs(
             visit=visit,
-            sketch=visit + SKETCH_CALLS if sketches else 0.0,
-            estimate=max(self.policy.calls_an_estimate(x.method) for x in self.seen.values()),
-        )
-
-    def worker(self) -> Worker:
-        labels = self.settings.options.needs_targets
-        return Worker(self.runtime, self.module, self.calls, labels, self.lockstep)
-
-    def surveyor(self, noise: str, worker: Worker, tally: Tally) -> Surveyor:
-        seen = self.seen[noise]
-        traits = seen.traits
-        if not seen.method.gradients:
-            traits = replace(traits, gradient_fault="the method takes none")
-        simulation = self.settings.simulations[noise]
-        warm_start = replace(self.warm_starts[noise].common)
-        worker = tally.listening_to(worker)
-        seed = self.settings.seed
-        return Surveyor(
-            worker, simulation, traits, warm_start, seed, tally, self.shows_first_figures
+            sketch=visit + SKETCH_CALLS if takes_gradients else 0.0,
+            estimate=max(map(self.policy.calls_an_estimate, methods)),
         )
 
     def described(self, noise: str) -> dict[str, str] | None:
-        """What is measured under one noise; None before the first batch."""
-        own, layer = self.settings.simulations[noise].noise, self.settings.perturb_at
-        return description(self.measured, own, layer, self.seen[noise]) if self.measured else None
+        """Return what is measured under one noise, by heading, or None before the first batch."""
+        call = self.calls.first
+        if call is None:
+            return None
+        simulation = self.settings.simulations[noise]
+        return description(call, simulation.noise, self.settings.perturb_at, self.dry_runs[noise])
 
     @property
     def description(self) -> str:
-        return as_text([self.described(name) or {} for name in self.settings.simulations])
+        """What is measured under all noises, as `describe()` gives it."""
+        return as_text([self.described(noise) or {} for noise in self.settings.simulations])
 
+    def announcement(self) -> str:
+        """Say what will be measured, and at what cost. Warn of a method that costs far more."""
+        prefix = self.settings.prefix
+        if self.unscored:
+            return f"{prefix} measures only `metrics`, since no score fits. {self.unscored}"
+        cost = notices.announce_cost(
+            self.policy, self.settings.panel_size, self.dry_runs.first, self.runtime.world_size
+        )
+        return f"{prefix} measures:\n{self.description}\n{prefix}: {cost}"
 
-def _never_fails(outputs: Any, targets: Any) -> Tensor:
-    first = next(filter(has_rows, leaves(outputs).values()), outputs)
-    return torch.full((len(first),), -1.0)
+    @property
+    def seen(self) -> DryRuns:  # SHIM
+        return self.dry_runs
+
+    @property
+    def first_seen(self) -> DryRun:  # SHIM
+        return self.dry_runs.first
+
+    @property
+    def contradiction(self) -> str | None:  # SHIM
+        return self.calls.contradiction
+
+    @property
+    def earlier(self) -> Mapping[str, PanelMean]:  # SHIM
+        return self.memory._means
+
+    @property
+    def unpaid_calls(self) -> int:  # SHIM
+        return self.unpaid._calls
+
+    @unpaid_calls.setter
+    def unpaid_calls(self, calls: int) -> None:  # SHIM
+        self.unpaid._calls = calls
+
+    @property
+    def rulings(self) -> dict[int, Ruling]:  # SHIM
+        return self.calls._rulings
+
+    @rulings.setter
+    def rulings(self, rulings: dict[int, Ruling]) -> None:  # SHIM
+        self.calls._rulings = rulings

@@ -1,10 +1,10 @@
 """The three stages under one noise, for one model or for two on the same rows and draws.
 
 1. Draw: every row gets a clean call and the same rounds of plain draws.
-2. Guess: each gets a rough reliability index, from its draws or from a sketch.
+2. Guess: each gets a rough reliability index, from its draws or from a sketch of its gradient.
 3. Estimate: the panel and the weakest rows get full estimates, in one call of the estimator.
 
-Each function takes one subject, or two that share a plan.
+The two public functions take one subject, or two that share a plan.
 """
 
 from __future__ import annotations
@@ -19,6 +19,7 @@ from torch import Tensor
 from lightning_reliability.engine.choice import (
     MOST_CHOSEN,
     MOST_WEAKEST,
+    Choice,
     choose,
     wanted_keys,
     weakest_rows,
@@ -29,7 +30,12 @@ from lightning_reliability.engine.inputs.budget import WITH_SCALES
 from lightning_reliability.engine.inputs.selection import fetched
 from lightning_reliability.engine.kinds.base import Boxes
 from lightning_reliability.engine.kinds.example import Example, keys_of
-from lightning_reliability.engine.ranks.results import Transcripts, estimate_on_rank, joined
+from lightning_reliability.engine.ranks.results import (
+    RankResults,
+    Transcripts,
+    estimate_on_rank,
+    joined,
+)
 from lightning_reliability.engine.subject import Subject
 from lightning_reliability.engine.table import Table
 from lightning_reliability.engine.tally import Fault
@@ -42,12 +48,14 @@ _COMFORT = 4 / 3
 
 
 @dataclass(frozen=True)
-class Findings:
-    """All that the stages have found of one subject. It is the same on every rank.
+class Estimated:
+    """All that the three stages have found of one subject. It is the same on every rank.
 
     Attributes:
+        faults: Why rows could not be drawn from, by key.
         examples: The inputs that have an `estimate`, the panel first.
-        scales: Their critical scales, if those were sought.
+        scales: The critical scales of those inputs, if they were sought.
+        calls: All calls under this noise, over all ranks.
     """
 
     subject: Subject
@@ -61,37 +69,43 @@ class Findings:
     calls: int
 
 
+Findings = Estimated  # SHIM
+
+
 def draw_the_rounds(subjects: Sequence[Subject]) -> tuple[list[Table], bool]:
-    """Make the rounds after the first. It gives the tables, and whether failures are common."""
+    """Make the rounds after the first. Return the tables, and whether failures are common."""
     run = subjects[0].run
     plan = subjects[0].plan
-    for each in subjects:
-        each.draw(range(1, each.plan.first_rounds))
-    tables = [each.table() for each in subjects]
+    for subject in subjects:
+        subject.draw(range(1, subject.plan.first_rounds))
+    tables = [subject.table() for subject in subjects]
 
     # The one decision: more rounds if they would see many failures, and else more estimates.
     changes_a_round = max(map(changed_draws, tables)) / max(plan.first_rounds, 1)
-    common = changes_a_round * plan.rounds >= COMMON
+    failures_are_common = changes_a_round * plan.rounds >= COMMON
     # Only rounds narrow the interval of a metric, which a larger budget must be able to do.
-    for_metrics = bool(run.settings.metrics) and run.policy.is_explicit
-    if (common or for_metrics) and plan.rounds > plan.first_rounds:
-        for each in subjects:
-            each.draw(range(each.plan.first_rounds, each.plan.rounds))
-        tables = [each.table() for each in subjects]
-    return tables, common
+    metrics_need_rounds = bool(run.settings.metrics) and run.policy.is_explicit
+    if (failures_are_common or metrics_need_rounds) and plan.rounds > plan.first_rounds:
+        for subject in subjects:
+            subject.draw(range(subject.plan.first_rounds, subject.plan.rounds))
+        tables = [subject.table() for subject in subjects]
+    return tables, failures_are_common
 
 
 def guess_and_estimate(
-    subjects: Sequence[Subject], tables: Sequence[Table], common: bool
-) -> list[Findings]:
-    at_hand = [x.holds(each.keys_at_hand()) for x, each in zip(tables, subjects, strict=True)]
+    subjects: Sequence[Subject], tables: Sequence[Table], failures_are_common: bool
+) -> list[Estimated]:
+    """Guess at every row, and then estimate the panel and the rows that seem weakest."""
+    at_hand = [
+        table.holds(subject.keys_at_hand()) for subject, table in zip(subjects, tables, strict=True)
+    ]
     tables = list(map(_with_guesses, subjects, tables, at_hand))
 
-    wanted = wanted_keys(tables, at_hand, common)
+    wanted = wanted_keys(tables, at_hand, failures_are_common)
     affordable = min(map(_affordable_estimates, subjects))
     return [
-        _estimated(subject, table, *choose(table, mask, wanted, affordable))
-        for subject, table, mask in zip(subjects, tables, at_hand, strict=True)
+        _estimated(subject, table, choose(table, is_at_hand, wanted, affordable))
+        for subject, table, is_at_hand in zip(subjects, tables, at_hand, strict=True)
     ]
 
 
@@ -101,81 +115,106 @@ def _with_guesses(subject: Subject, table: Table, at_hand: np.ndarray) -> Table:
     A sketch is on another scale than a guess from draws, so the sample keeps to one kind.
     """
     selection = subject.selection
-    panel = len(selection.panel)
+    panel_size = len(selection.panel)
     sample = keys_of(selection.in_order)
     sample = sample[np.isin(sample, table.key)]
+
     sketches: dict[int, float] = {}
+    planned = subject.plan.sketches
+    has_gradients = subject.surveyor.traits.gradient_fault is None
     # Where the panel is all, there is no other row to guess at.
-    if subject.surveyor.traits.gradient_fault is None and panel < min(
-        subject.plan.sketches, len(table)
-    ):
-        count = subject.plan.sketches
-        others = 0
-        if count < len(table):
-            others = min(2 * MOST_CHOSEN, int(_SKETCHES_FOR_THE_WEAKEST * (count - panel)))
-        sample = sample[: count - others]
-        weakest = table.key[weakest_rows(table, at_hand & ~table.holds(sample), others)]
-        sketches = _sketched(subject, table, np.concatenate([sample, weakest]))
+    if has_gradients and panel_size < min(planned, len(table)):
+        for_the_weakest = 0
+        if planned < len(table):
+            share = int(_SKETCHES_FOR_THE_WEAKEST * (planned - panel_size))
+            # Guesses from draws are rough, so twice as many are sketched as can be estimated.
+            for_the_weakest = min(2 * MOST_CHOSEN, share)
+        sample = sample[: planned - for_the_weakest]
+        weakest = table.key[weakest_rows(table, at_hand & ~table.holds(sample), for_the_weakest)]
+        sketches = _sketches(subject, table, np.concatenate([sample, weakest]))
+
     guess_weight = np.zeros(len(table))
     rows = table.rows_of(sample)
     guess_weight[rows] = selection.census.weights(sample, table.sampled[rows])
     return table.with_sketches(sketches, guess_weight)
 
 
-def _sketched(subject: Subject, table: Table, keys: np.ndarray) -> dict[int, float]:
+def _sketches(subject: Subject, table: Table, keys: np.ndarray) -> dict[int, float]:
+    """Sketch the rows with these keys, each on the rank that has it. Return the guesses by key."""
     by_key = subject.rows.by_key
-    sound = keys[~table.faulty[table.rows_of(keys)]].tolist()
-    own = [by_key[key] for key in sound if key in by_key]
-    found = subject.surveyor.sketch(own, subject.own_part_of_the_calls(len(own)))
-    return {key: x for each in subject.run.runtime.gather(found) for key, x in each.items()}
+    sound_keys = keys[~table.faulty[table.rows_of(keys)]].tolist()
+    examples = [by_key[key] for key in sound_keys if key in by_key]
+    on_this_rank = subject.surveyor.sketch(examples, subject.calls_left_for(len(examples)))
+    of_each_rank = subject.run.runtime.gather(on_this_rank)
+    return {key: guess for guesses in of_each_rank for key, guess in guesses.items()}
 
 
 def _affordable_estimates(subject: Subject) -> float:
-    """How many the calls pay for. Without a limit, the cost keeps in proportion to the panel."""
+    """Return how many estimates the calls that are left pay for, with those of the panel."""
     run = subject.run
-    left = subject.calls_left()
-    if math.isinf(left):
-        panel = len(subject.selection.panel)
-        return panel + max(panel, MOST_WEAKEST) // 2
-    calls = run.policy.calls_an_estimate(run.seen[subject.noise].method)
+    calls_left = subject.calls_left()
+    if math.isinf(calls_left):
+        # Without a limit, the cost keeps in proportion to the panel.
+        panel_size = len(subject.selection.panel)
+        return panel_size + max(panel_size, MOST_WEAKEST) // 2
+    calls_an_estimate = run.policy.calls_an_estimate(run.dry_runs[subject.noise].method)
     if run.settings.critical_scale:
-        calls *= WITH_SCALES
-    return left // (_COMFORT * calls)
+        calls_an_estimate *= WITH_SCALES
+    return calls_left // (_COMFORT * calls_an_estimate)
 
 
-def _estimated(subject: Subject, table: Table, sampled: np.ndarray, chosen: np.ndarray) -> Findings:
+def _estimated(subject: Subject, table: Table, choice: Choice) -> Estimated:
+    """Estimate the chosen rows, each rank its share, and join the results of all ranks."""
     run = subject.run
-    settings = run.settings
-    simulation = settings.simulations[subject.noise]
-    keys = table.key[(sampled | chosen) & ~table.sampled].tolist()
-    by_content = {each.content: each for each in subject.selection.panel}
-    for each in fetched(run.runtime, subject.rows.by_key, keys):
-        by_content.setdefault(each.content, each)
-    examples = list(by_content.values())
-
-    own = subject.worker.own_part(examples)
-    left = subject.calls_left()
-    results = estimate_on_rank(
-        subject.tally.listening_to(subject.worker),
-        simulation,
-        own,
-        seed=settings.seed,
-        budget=None if math.isinf(left) else int(left) * len(own) // max(len(examples), 1),
-        memory=run.warm_starts[subject.noise],
-        scales_at=settings.p_critical if settings.critical_scale else None,
-    )
-    parts = run.runtime.gather(results)
+    examples = _distinct_inputs(subject, table, choice)
+    of_each_rank = run.runtime.gather(_estimates_of_this_rank(subject, examples))
     faults = subject.faults()
-    estimate, scales = joined(parts, examples, simulation.p_min, run.policy.terms, faults)
+    p_min = run.settings.simulations[subject.noise].p_min
+    estimate, scales = joined(of_each_rank, examples, p_min, run.policy.terms, faults)
     estimate = joined_with_the_counts(estimate, table, table.rows_of(keys_of(examples)))
-    return Findings(
+
+    boxes: Boxes = {}
+    transcripts: Transcripts = {}
+    for results in of_each_rank:
+        boxes |= results.boxes
+        transcripts |= results.transcripts
+    return Estimated(
         subject=subject,
-        table=table.with_estimates(examples, estimate, sampled, chosen),
+        table=table.with_estimates(examples, estimate, choice.sampled, choice.chosen),
         faults=faults,
         examples=examples,
         estimate=estimate,
         scales=scales,
-        boxes={name: boxes for each in parts for name, boxes in each.boxes.items()},
-        transcripts={name: pair for each in parts for name, pair in each.transcripts.items()},
-        calls=subject.calls() + sum(each.calls for each in parts),
+        boxes=boxes,
+        transcripts=transcripts,
+        calls=subject.calls() + sum(results.calls for results in of_each_rank),
+    )
+
+
+def _distinct_inputs(subject: Subject, table: Table, choice: Choice) -> list[Example]:
+    """Return the panel and then the other chosen rows, on every rank and with no input twice."""
+    beyond_the_panel = table.key[(choice.sampled | choice.chosen) & ~table.sampled].tolist()
+    by_content = {example.content: example for example in subject.selection.panel}
+    for example in fetched(subject.run.runtime, subject.rows.by_key, beyond_the_panel):
+        by_content.setdefault(example.content, example)
+    return list(by_content.values())
+
+
+def _estimates_of_this_rank(subject: Subject, examples: list[Example]) -> RankResults:
+    """Estimate this rank's share of the examples, with the same share of the calls left."""
+    run = subject.run
+    settings = run.settings
+    share = subject.worker.own_part(examples)
+    calls_left = subject.calls_left()
+    budget = None
+    if math.isfinite(calls_left):
+        budget = int(calls_left) * len(share) // max(len(examples), 1)
+    return estimate_on_rank(
+        subject.tally.listening_to(subject.worker),
+        settings.simulations[subject.noise],
+        share,
+        seed=settings.seed,
+        budget=budget,
+        memory=run.memory.warm_starts(subject.noise),
+        scales_at=settings.p_critical if settings.critical_scale else None,
     )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,7 +13,7 @@ import torch
 from lightning_reliability.engine.inputs.census import KEYS
 from lightning_reliability.engine.kinds.batch_rows import batch_of
 from lightning_reliability.engine.kinds.example import Example, keys_of, move_out
-from lightning_reliability.engine.plan import Costs, plan
+from lightning_reliability.engine.plan import Budget, Costs, plan
 from lightning_reliability.engine.ranks.survey import CleanOutputs
 from lightning_reliability.engine.run import Run
 from lightning_reliability.engine.tally import Counts, Tally
@@ -25,118 +26,165 @@ _BYTES_A_ROW = 1024
 _PASSING_ROWS = 3500
 # So many of the weakest are kept under each noise, to be sketched and perhaps estimated.
 _MOST_KEPT = 256
+# The number of rows below a key is a matter of chance. So many standard deviations are left free.
+_SPARE_DEVIATIONS = 4
+
+
+class _WeakRow(NamedTuple):
+    """A row that has had its draws. `score` is midway between its clean and mean noisy score."""
+
+    score: float
+    example: Example
 
 
 class Stream:
     """This rank's rows that the survey does not hold.
 
-    Attributes:
-        waiting: Those that have had no draw yet.
-        rounds: The draws that each passing row gets. None until the first have passed, unless
-            another model's stream has set it.
-        key_limit: Where a budget cannot reach every row, only those below this key are taken.
+    Args:
+        tallies: Where the draws are entered, by noise.
+        rounds: The rounds that another model's stream has set, if any.
     """
 
     def __init__(self, run: Run, tallies: Mapping[str, Tally], rounds: int | None) -> None:
-        self.waiting: list[Example] = []
-        self.rounds = rounds
-        self.key_limit = KEYS
         self._run = run
         self._tallies = tallies
-        self._bytes = 0
+        self._rounds = rounds
+        self._key_limit = KEYS
+        self._waiting: list[Example] = []
+        self._waiting_bytes = 0
         self._costs: Costs | None = None
-        self._kept: dict[str, list[tuple[float, Example]]] = {name: [] for name in tallies}
+        self._weakest: dict[str, list[_WeakRow]] = {noise: [] for noise in tallies}
+
+    @property
+    def waiting(self) -> Sequence[Example]:
+        """The rows that have had no draw yet."""
+        return self._waiting
 
     @property
     def kept(self) -> list[Example]:
         """The weakest of the rows that have had their draws."""
-        return [example for each in self._kept.values() for _, example in each]
+        return [row.example for rows in self._weakest.values() for row in rows]
+
+    @property
+    def rounds(self) -> int | None:
+        """The draws that each passing row gets, or None while that is not settled."""
+        return self._rounds
+
+    @property
+    def key_limit(self) -> int:
+        """Only rows below this key are taken. It falls if the budget cannot reach every row."""
+        return self._key_limit
 
     @property
     def is_full(self) -> bool:
-        """Once any row has passed, nothing is gained by letting many wait."""
-        is_passing = self.rounds is not None
-        return self._bytes >= MOST_BYTES or (is_passing and len(self.waiting) >= _PASSING_ROWS)
+        """Whether it is time to `flush`."""
+        if self._waiting_bytes >= MOST_BYTES:
+            return True
+        # Once any row has passed, nothing is gained by letting many wait.
+        return self._rounds is not None and len(self._waiting) >= _PASSING_ROWS
 
     def add(self, examples: Sequence[Example]) -> None:
+        """Let these rows wait for their draws, as far as the run measures them at all."""
         if not self._run.measures_every_row:
             return
-        taken = [each for each in examples if each.key < self.key_limit]
+        taken = self._below_the_limit(examples)
         move_out(taken)
-        self.waiting += taken
-        self._bytes += sum(each.nbytes for each in taken) + _BYTES_A_ROW * len(taken)
+        self._waiting += taken
+        self._waiting_bytes += sum(example.nbytes for example in taken) + _BYTES_A_ROW * len(taken)
 
-    def flush(self, expected: int | None, held: int) -> None:
+    def flush(self, expected_rows: int | None, held_rows: int) -> None:
         """Draw from the waiting rows, and let go of all but the weakest.
 
         Args:
-            expected: About how many rows this rank will be offered in all, if that is known.
-            held: How many the survey holds. They will need the same draws.
+            expected_rows: About how many rows this rank will be offered in all, if that is known.
+            held_rows: How many rows the survey holds. They will need the same draws.
         """
         run = self._run
-        budget = run.planned_budget(run.settings.panel_size, 0)
+        budget = run.planned_budget(run.settings.panel_size, trained_rows=0)
         if self._costs is None:
-            self._costs = run.costs(self.waiting)
-        costs = self._costs
+            self._costs = run.costs(self._waiting)
+        rounds = self._plan_for(expected_rows, budget, self._costs)
+        examples = self._below_the_limit(self._waiting)
+        self._waiting = []
+        self._waiting_bytes = 0
+
+        calls_made = max(tally.counter.calls for tally in self._tallies.values())
+        calls_left = budget.most_plain_calls / run.runtime.world_size - calls_made
+        rows_to_pay_for = len(examples)
+        if self._key_limit == KEYS:
+            rows_to_pay_for += held_rows
+        if rows_to_pay_for * (self._costs.visit + rounds) > calls_left:
+            self._give_up()
+        else:
+            self._draw(examples, rounds, calls_left, is_first=calls_made == 0)
+
+    def _below_the_limit(self, examples: Sequence[Example]) -> list[Example]:
+        key_limit = self._key_limit
+        return [example for example in examples if example.key < key_limit]
+
+    def _plan_for(self, expected_rows: int | None, budget: Budget, costs: Costs) -> int:
+        """Lower the key limit to what the budget pays for. Return the rounds, set only once."""
         rounds = 1
-        if expected is not None:
-            rows = expected * run.runtime.world_size
-            planned = plan(budget, rows, 0, costs)
+        if expected_rows is not None:
+            rows = expected_rows * self._run.runtime.world_size
+            planned = plan(budget, rows, surveyed=0, costs=costs)
             rounds = max(planned.rounds, 1)
             if planned.rows < rows:
-                # The number of rows below a key is a matter of chance, so some room is left.
-                safe = max(planned.rows - 4 * math.sqrt(planned.rows), 0)
-                self.key_limit = min(self.key_limit, int(KEYS * safe / rows))
-        is_first = not any(each.counter.calls for each in self._tallies.values())
-        self.rounds = self.rounds or rounds
-        examples = [each for each in self.waiting if each.key < self.key_limit]
-        self.waiting = []
-        self._bytes = 0
+                safe_rows = max(planned.rows - _SPARE_DEVIATIONS * math.sqrt(planned.rows), 0)
+                self._key_limit = min(self._key_limit, int(KEYS * safe_rows / rows))
+        if not self._rounds:
+            self._rounds = rounds
+        return self._rounds
 
-        spent = max(each.counter.calls for each in self._tallies.values())
-        left = budget.most_plain_calls / run.runtime.world_size - spent
-        still_owed = held if self.key_limit == KEYS else 0
-        if (len(examples) + still_owed) * (costs.visit + self.rounds) > left:
-            self._give_up()
-            return
+    def _draw(
+        self, examples: list[Example], rounds: int, most_calls: float, *, is_first: bool
+    ) -> None:
+        """Give the rows all their rounds under each noise, which may take `most_calls` each."""
         clean_outputs = CleanOutputs()
-        for name, tally in self._tallies.items():
-            surveyor = run.surveyor(name, run.worker(), tally)
-            counts = replace(surveyor, starts_small=surveyor.starts_small and is_first).draw(
-                examples,
-                range(self.rounds),
-                left,
-                is_uniform=True,
-                clean_outputs=clean_outputs,
+        for noise, tally in self._tallies.items():
+            surveyor = self._run.surveyor(noise, self._run.worker(), tally)
+            if not is_first:
+                surveyor = replace(surveyor, starts_small=False)
+            counts = surveyor.draw(
+                examples, range(rounds), most_calls, is_uniform=True, clean_outputs=clean_outputs
             )
-            self._keep_the_weakest(name, examples, counts)
+            self._keep_the_weakest(noise, examples, counts)
             if surveyor.has_missed(examples, counts):
                 self._give_up()
                 return
 
     def _give_up(self) -> None:
-        """The rows so far are the first, and no random sample. Only the survey still is one."""
-        self.key_limit = 0
+        """Take no more rows. Those so far are the loader's first, and so no random sample."""
+        self._key_limit = 0
         for tally in self._tallies.values():
             tally.discard_the_sample()
 
     def _keep_the_weakest(self, noise: str, examples: list[Example], counts: Counts) -> None:
-        """By the score midway between the clean one and the mean under noise."""
-        keys = keys_of(examples)
-        drawn = np.flatnonzero(np.isin(keys, counts.key))
-        rows = np.searchsorted(counts.key, keys[drawn])
-        clean_score = counts.clean_score[rows]
-        score = clean_score + counts.move_sum[rows] / counts.draws[rows] / 2
-        kept = self._kept[noise]
-        bar = kept[-1][0] if len(kept) == _MOST_KEPT else -math.inf
-        contenders = np.flatnonzero((clean_score < 0) & (score > bar))
-        weakest_first = np.lexsort((keys[drawn[contenders]], -score[contenders]))
-        contenders = contenders[weakest_first[:_MOST_KEPT]]
-        ranked = kept + [(float(score[at]), examples[drawn[at]]) for at in contenders]
-        ranked.sort(key=lambda pair: (-pair[0], pair[1].key))
-        sizes = np.cumsum([example.nbytes for _, example in ranked[:_MOST_KEPT]])
-        # A row that stayed inside its batch would keep all of that alive.
-        self._kept[noise] = [
-            (height, each.converted(torch.clone) if batch_of(each.parts) else each)
-            for height, each in ranked[: np.searchsorted(sizes, MOST_BYTES / len(self._kept))]
-        ]
+        """Keep the weakest of these rows and of the earlier ones, as far as they fit in memory."""
+        kept = self._weakest[noise]
+        score_to_beat = kept[-1].score if len(kept) == _MOST_KEPT else -math.inf
+        ranked = kept + _weakest_of(examples, counts, score_to_beat)
+        ranked.sort(key=lambda row: (-row.score, row.example.key))
+        total_bytes = np.cumsum([row.example.nbytes for row in ranked[:_MOST_KEPT]])
+        fitting = np.searchsorted(total_bytes, MOST_BYTES / len(self._weakest))
+        self._weakest[noise] = [_out_of_its_batch(row) for row in ranked[:fitting]]
+
+
+def _weakest_of(examples: list[Example], counts: Counts, score_to_beat: float) -> list[_WeakRow]:
+    """Return the weakest of the drawn rows that are right without noise, the weakest first."""
+    keys = keys_of(examples)
+    drawn = np.flatnonzero(np.isin(keys, counts.key))
+    rows = np.searchsorted(counts.key, keys[drawn])
+    clean_score = counts.clean_score[rows]
+    score = clean_score + counts.move_sum[rows] / counts.draws[rows] / 2
+    contenders = np.flatnonzero((clean_score < 0) & (score > score_to_beat))
+    weakest_first = np.lexsort((keys[drawn[contenders]], -score[contenders]))
+    weakest = contenders[weakest_first[:_MOST_KEPT]]
+    return [_WeakRow(float(score[place]), examples[drawn[place]]) for place in weakest]
+
+
+def _out_of_its_batch(row: _WeakRow) -> _WeakRow:
+    """Give a row values of its own. One that stayed inside its batch would keep all that alive."""
+    if batch_of(row.example.parts):
+        return _WeakRow(row.score, row.example.converted(torch.clone))
+    return row

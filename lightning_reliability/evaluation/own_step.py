@@ -6,7 +6,8 @@ import tempfile
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
 
 import lightning.pytorch
 import pytorch_lightning
@@ -19,10 +20,12 @@ from lightning_reliability.evaluation.hardware import Place, accelerator_of, qui
 from lightning_reliability.evaluation.own_metrics import noisy_step
 from lightning_reliability.model.state.guard import patched
 from lightning_reliability.monitor import trainer_access as access
-from lightning_reliability.monitor.following import Followers
+from lightning_reliability.monitor.following import LoopFollower
+from lightning_reliability.monitor.loaders import is_sequential
 
-# They concern a trainer that the user has not seen.
-_IGNORED = (
+T = TypeVar("T")
+# These warnings concern a trainer that the user has not seen.
+_IGNORED_WARNINGS = (
     ".*does not have many workers",
     ".*GPU available but not used",
     ".*LeafSpec",
@@ -30,8 +33,24 @@ _IGNORED = (
 )
 
 
+@dataclass(frozen=True)
+class OwnValidation(Generic[T]):
+    """What came of a module's own validation, which fed a measurement.
+
+    Attributes:
+        result: What `measure` returned. It is None if there was no batch, since a trainer then
+            skips its loop and so never calls it.
+        logged: The values that the module logged, by key.
+        logged_by_hooks: The keys that may hide another rule of failure, each with its hook.
+    """
+
+    result: T | None
+    logged: dict[str, float]
+    logged_by_hooks: dict[str, str]
+
+
 def loop_of(model: Any) -> str | None:
-    """The trainer's method that runs the model's own step, if it has one."""
+    """Return the name of the trainer's method that runs the model's own step, if it has one."""
     if access.is_a(model, "LightningModule"):
         for method, step in (("validate", "validation_step"), ("test", "test_step")):
             if not getattr(model, step).__qualname__.startswith("LightningModule."):
@@ -39,7 +58,27 @@ def loop_of(model: Any) -> str | None:
     return None
 
 
-def feed(
+def feed_and_measure(
+    data: Any,
+    measurement: Measurement,
+    place: Place,
+    measure: Callable[[], T],
+    *,
+    progress_bar: bool,
+    announces: bool,
+) -> OwnValidation[T]:
+    """Validate the module, and offer the rows of every batch to the measurement.
+
+    Args:
+        measure: It is called after the last batch, while the hooks still have the model set up.
+        announces: Whether to say what will be measured, once that is known.
+    """
+    feeder = _Feeder(measurement, place, measure, announces=announces)
+    logged = _validate(measurement.run.model, data, feeder, place, progress_bar=progress_bar)
+    return OwnValidation(feeder.result, logged, feeder.logged_by_hooks)
+
+
+def feed(  # SHIM
     data: Any,
     measurement: Measurement,
     place: Place,
@@ -47,55 +86,67 @@ def feed(
     announces: bool,
     then: Callable[[], None],
 ) -> tuple[dict[str, float], dict[str, str]]:
-    """`then` is called after the last batch, while the hooks still have the model set up.
-
-    Returns:
-        What the module logged, and of that the keys which may hide a rule, each with its hook.
-    """
-    feeder = _Feeder(measurement, place, announces, then)
-    logged = _validated(measurement.run.model, data, feeder, place, progress_bar)
-    return logged, feeder.logged_by_hooks
+    validation = feed_and_measure(
+        data, measurement, place, then, progress_bar=progress_bar, announces=announces
+    )
+    return validation.logged, validation.logged_by_hooks
 
 
 def logged_under(
     noise: str, model: Any, data: Any, run: Run, place: Place, progress_bar: bool
 ) -> dict[str, float]:
-    """What the module logs in one more validation, of noisy batches."""
-    return _validated(model, data, _NoisyBatches(run, noise), place, progress_bar)
+    """Validate the module once more, on noisy batches, and return what it logs."""
+    return _validate(model, data, _NoisyBatches(run, noise), place, progress_bar=progress_bar)
 
 
-def _validated(
-    model: Any, data: Any, callback: Any, place: Place, progress_bar: bool
+def _validate(
+    model: Any, data: Any, callback: Any, place: Place, *, progress_bar: bool
 ) -> dict[str, float]:
-    old = isinstance(model, pytorch_lightning.LightningModule)
-    namespace: Any = pytorch_lightning if old else lightning.pytorch
-    accelerator, devices = accelerator_of(place.runtime.device)
-    # Rich's bar, the default where it is installed, breaks that of a trainer which is running.
-    bars = (
-        [namespace.callbacks.TQDMProgressBar()] if progress_bar and not place.runtime.rank else []
-    )
+    """Run the module's own loop in a trainer of ours, and return the single values that it logs."""
     with ExitStack() as stack:
+        folder = stack.enter_context(tempfile.TemporaryDirectory())
         with quietly():
-            trainer = namespace.Trainer(
-                callbacks=[callback, *bars],
-                accelerator=accelerator,
-                devices=devices,
-                precision=place.plugin and place.plugin.precision,
-                plugins=[(OldEnvironment if old else LightningEnvironment)()],
-                logger=False,
-                enable_checkpointing=False,
-                enable_progress_bar=bool(bars),
-                default_root_dir=stack.enter_context(tempfile.TemporaryDirectory()),
-            )
+            trainer = _new_trainer(model, callback, place, folder, progress_bar=progress_bar)
         stack.enter_context(_without_signals(trainer))
         if access.is_a(data, "LightningDataModule"):
+            # The data module gets the user's trainer back afterwards.
             stack.enter_context(patched(data, "trainer", data.trainer))
         stack.enter_context(warnings.catch_warnings())
-        for message in _IGNORED:
+        for message in _IGNORED_WARNINGS:
             warnings.filterwarnings("ignore", message)
-        getattr(trainer, str(loop_of(model)))(model, data, verbose=False)
-    logged = trainer.callback_metrics.items()
-    return {key: float(value) for key, value in logged if value.numel() == 1}
+        run_the_loop = getattr(trainer, str(loop_of(model)))
+        run_the_loop(model, data, verbose=False)
+    logged = trainer.callback_metrics
+    return {key: float(value) for key, value in logged.items() if value.numel() == 1}
+
+
+def _new_trainer(
+    model: Any, callback: Any, place: Place, folder: str, *, progress_bar: bool
+) -> Any:
+    """Return a trainer of the model's own namespace, for one device, that leaves no files."""
+    namespace: Any = lightning.pytorch
+    environment: Any = LightningEnvironment
+    if isinstance(model, pytorch_lightning.LightningModule):
+        namespace = pytorch_lightning
+        environment = OldEnvironment
+
+    callbacks = [callback]
+    shows_a_bar = progress_bar and place.runtime.rank == 0
+    if shows_a_bar:
+        # Rich's bar, the default where it is installed, breaks that of a trainer which is running.
+        callbacks.append(namespace.callbacks.TQDMProgressBar())
+    accelerator, devices = accelerator_of(place.runtime.device)
+    return namespace.Trainer(
+        callbacks=callbacks,
+        accelerator=accelerator,
+        devices=devices,
+        precision=None if place.plugin is None else place.plugin.precision,
+        plugins=[environment()],
+        logger=False,
+        enable_checkpointing=False,
+        enable_progress_bar=bool(shows_a_bar),
+        default_root_dir=folder,
+    )
 
 
 class _InterruptedError(Exception):
@@ -104,10 +155,10 @@ class _InterruptedError(Exception):
 
 @contextmanager
 def _without_signals(trainer: Any) -> Iterator[None]:
-    """A trainer would take over SIGTERM. On Ctrl-C it would ignore the next one, and exit.
+    """Keep the trainer from taking over SIGTERM, and from seeing a Ctrl-C.
 
-    It never gets to see the Ctrl-C, since its versions exit in different ways. One calls the
-    builtin `exit`, which a notebook lacks or redefines.
+    On Ctrl-C it would ignore the next one, and exit. Its versions do that in different ways, and
+    one calls the builtin `exit`, which a notebook lacks or redefines.
     """
     trainer._signal_connector.register_signal_handlers = lambda: None
     run = trainer._run
@@ -125,18 +176,28 @@ def _without_signals(trainer: Any) -> Iterator[None]:
         raise error.args[0] from None
 
 
-class _Feeder(lightning.pytorch.Callback, pytorch_lightning.Callback):  # type: ignore[misc]
+class _Feeder(lightning.pytorch.Callback, pytorch_lightning.Callback, Generic[T]):  # type: ignore[misc]
+    """The callback that follows the loop, and calls `measure` once after its last batch."""
+
     def __init__(
-        self, measurement: Measurement, place: Place, announces: bool, then: Callable[[], None]
+        self, measurement: Measurement, place: Place, measure: Callable[[], T], *, announces: bool
     ) -> None:
+        self.result: T | None = None
         self.logged_by_hooks: dict[str, str] = {}
-        self._follower: Followers | None = None
+        self._measurement = measurement
+        self._place = place
+        self._measure = measure
         self._announces = announces
-        self._measurement, self._place, self._then = measurement, place, [then]
+        self._follower: LoopFollower | None = None
+        self._has_measured = False
 
     def on_validation_epoch_start(self, trainer: Any, pl_module: Any) -> None:
-        self._follower = Followers(
-            trainer, self._measurement, self._place.owns, self._announces, every_loader=True
+        self._follower = LoopFollower(
+            trainer,
+            self._measurement,
+            owns=self._place.owns,
+            announces=self._announces,
+            every_loader=True,
         )
 
     def on_validation_batch_start(
@@ -156,14 +217,15 @@ class _Feeder(lightning.pytorch.Callback, pytorch_lightning.Callback):  # type: 
     ) -> None:
         assert self._follower is not None
         self._follower.after_step(batch_idx)
-        if access.evaluation_loop(trainer).batch_progress.is_last_batch:
+        if access.is_last_batch(trainer):
             self.on_validation_epoch_end(trainer, pl_module)
 
     def on_validation_epoch_end(self, trainer: Any, pl_module: Any) -> None:
         assert self._follower is not None
         self._follower.after_the_last_step()
-        if self._then:
-            self._then.pop()()
+        if not self._has_measured:
+            self._has_measured = True
+            self.result = self._measure()
 
     def on_validation_end(self, trainer: Any, pl_module: Any) -> None:
         assert self._follower is not None
@@ -181,30 +243,33 @@ class _Feeder(lightning.pytorch.Callback, pytorch_lightning.Callback):  # type: 
 
 
 class _NoisyBatches(lightning.pytorch.Callback, pytorch_lightning.Callback):  # type: ignore[misc]
-    """A loader that is not measured passes as it is, since the step may need it clean."""
+    """The callback that gives the step a noisy copy of each batch.
+
+    A loader that is not measured passes as it is, since the step may need it clean.
+    """
 
     def __init__(self, run: Run, noise: str) -> None:
-        self._run, self._noise = run, noise
+        self._run = run
+        self._noise = noise
 
     def on_validation_batch_start(
         self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
-        run, name, stack = self._run, access.step_name(trainer), ExitStack()
-        # Combined loaders give one batch for all.
-        combined = access.evaluation_loop(trainer)._combined_loader._mode != "sequential"
-        source = next(iter(run.calls)) if combined else dataloader_idx
-        if source not in run.calls or not run.calls[source].kind.holds(batch):
+        calls = self._run.calls
+        loader = dataloader_idx
+        if not is_sequential(access.evaluation_loop(trainer)._combined_loader):
+            # These loaders give one batch for all, and only one of them is measured.
+            loader = next(iter(calls))
+        if loader not in calls or not calls[loader].kind.holds(batch):
             return
-        step = getattr(trainer.strategy, name)
 
-        def noisy(batch: Any, *others: Any) -> Any:
-            def on_part(part: Any, rows: int) -> Any:
+        def under_noise(step: Callable[..., Any], batch: Any, *others: Any) -> Any:
+            def step_on_part(part: Any, rows: int) -> Any:
                 trainer._results.batch_size = rows
                 return step(part, *others)
 
-            stack.close()
-            return noisy_step(run, self._noise, source, batch_idx, batch, on_part)
+            return noisy_step(self._run, self._noise, loader, batch_idx, batch, step_on_part)
 
-        stack.enter_context(patched(trainer.strategy, name, noisy))
+        access.replace_next_step(trainer, under_noise)
 
     on_test_batch_start = on_validation_batch_start

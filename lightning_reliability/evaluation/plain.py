@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from functools import partial
 from operator import length_hint
 from typing import Any
@@ -18,12 +18,14 @@ from lightning_reliability.engine.inputs.batches import read_batch
 from lightning_reliability.engine.measurement import Measurement
 from lightning_reliability.evaluation.hardware import Place
 from lightning_reliability.evaluation.partial import show_figures
-from lightning_reliability.monitor.following import chosen_views
-from lightning_reliability.monitor.loaders import LoaderView
+from lightning_reliability.monitor.loaders import LoaderView, chosen_views
 from lightning_reliability.monitor.progress import tqdm_line
 from lightning_reliability.monitor.trainer_access import is_a
 from lightning_reliability.rule.settling import Settlement
 from lightning_reliability.rule.sources import plain_source
+
+# A function that brings a batch to the device. It is also given the number of the batch's loader.
+_Transfer = Callable[[Any, int], Any]
 
 
 def feed(
@@ -33,76 +35,112 @@ def feed(
     progress_bar: bool,
     announces: bool,
 ) -> None:
-    """The model stays on the device and in eval mode, ready to be measured."""
+    """Offer the rows of every batch to the measurement.
+
+    The model stays on the device and in eval mode, ready to be measured.
+
+    Args:
+        announces: Whether to say what will be measured, once that is known.
+    """
     run = measurement.run
     make_ready(run.module, place)
-    with _loaders(data, run.runtime.device) as (loaders, transferred):
+    with _loaders(data, run.runtime.device) as (loaders, transfer):
         views = chosen_views(CombinedLoader(loaders, "sequential"), run, every_loader=True)
-        batches = sum(length_hint(view.loader) or math.inf for view in views)
-        hidden = not progress_bar or bool(run.runtime.rank)
+        batches = sum(map(_number_of_batches, views))
         total = int(batches) if math.isfinite(batches) else None
-        with tqdm_line(run.settings.prefix, total, " batches", disable=hidden) as line:
+        is_hidden = not progress_bar or run.runtime.rank > 0
+        with tqdm_line(run.settings.prefix, total, " batches", disable=is_hidden) as line:
             show_figures(measurement, line)
             for view in views:
-                for number, batch in enumerate(view.loader):
+                reader = _LoaderReader(measurement, view, place, transfer)
+                for batch_idx, batch in enumerate(view.loader):
                     line.update()
-                    known = bool(run.calls)
-                    if place.owns(number) or view.position not in run.calls:
-                        batch = transferred(place.converted(batch), view.position)
-                        _take(batch, view, number, measurement, place.owns(number))
-                    if run.calls and not known and announces:
+                    was_known = bool(run.calls)
+                    reader.take(batch, batch_idx)
+                    if run.calls and not was_known and announces:
                         rank_zero_info(run.announcement())
-                    measurement.catch_up(batches / run.runtime.world_size)
+                    measurement.intake.catch_up(batches / run.runtime.world_size)
 
 
 def make_ready(module: nn.Module | None, place: Place) -> None:
+    """Move a module to its device, and put it in eval mode."""
     if module is not None:
         place.move(module)
         with suppress(NotImplementedError):  # An exported module has only the one mode.
             module.eval()
 
 
-def _take(batch: Any, view: LoaderView, number: int, measurement: Measurement, owned: bool) -> None:
-    run = measurement.run
-    loader = view.position
-    unpack = run.settings.options.unpack
-    if batch is None or (unpack is not None and read_batch(batch, unpack) is None):
-        return
-    examples = partial(run.examples, loader, batch, batch, partial(view.indices, number))
+def _number_of_batches(view: LoaderView) -> float:
+    """Return the length of a loader, or infinity if that is not known."""
+    length = length_hint(view.loader)
+    return length if length > 0 else math.inf
 
-    # A batch without padding shows nothing of it, so the first with some is tried too.
-    known = run.calls.get(loader)
-    if known is None or (loader not in run.padded and known.kind.is_padded(batch)):
-        source_under = partial(plain_source, run.model, batch, runtime=run.runtime)
-        settlement = Settlement(run, loader, source_under, examples)
-        settlement.settle()
-        run.unpaid_calls += settlement.counter.calls
-        if run.calls[loader].kind.is_padded(batch):
-            run.padded.add(loader)
-    if owned:
-        with run.calls[loader].kind.offering(batch, examples(), measurement.offer):
-            pass
+
+class _LoaderReader:
+    """Takes one loader's batches: it settles the call on the first, and offers this rank's rows."""
+
+    def __init__(
+        self, measurement: Measurement, view: LoaderView, place: Place, transfer: _Transfer
+    ) -> None:
+        self._run = measurement.run
+        self._intake = measurement.intake
+        self._view = view
+        self._place = place
+        self._transfer = transfer
+        self._has_seen_padding = False
+
+    def take(self, batch: Any, batch_idx: int) -> None:
+        """Settle the call if that is due, and offer the rows if the batch is this rank's."""
+        run = self._run
+        loader = self._view.position
+        is_owned = self._place.owns(batch_idx)
+        if not is_owned and loader in run.calls:
+            return
+        batch = self._transfer(self._place.converted(batch), loader)
+        unpack = run.settings.options.unpack
+        if batch is None or (unpack is not None and read_batch(batch, unpack) is None):
+            return
+
+        indices = partial(self._view.indices, batch_idx)
+        examples = partial(run.examples, loader, batch, batch, indices)
+        if self._must_settle_on(batch):
+            source_under = partial(plain_source, run.model, batch, runtime=run.runtime)
+            Settlement(run, loader, source_under, examples).settle()
+            self._has_seen_padding = run.calls[loader].kind.is_padded(batch)
+        if is_owned:
+            # The rows are offered around a step, and here there is none.
+            with run.calls[loader].kind.offering(batch, examples(), self._intake.offer):
+                pass
+
+    def _must_settle_on(self, batch: Any) -> bool:
+        """Say whether this is the first batch, or the first that shows the loader's padding."""
+        call = self._run.calls.get(self._view.position)
+        if call is None:
+            return True
+        return not self._has_seen_padding and call.kind.is_padded(batch)
 
 
 @contextmanager
-def _loaders(data: Any, device: torch.device) -> Iterator[tuple[Any, Callable[[Any, int], Any]]]:
-    """The loaders, and what brings one of their batches to the device."""
-    with ExitStack() as stack:
-        transferred: Callable[[Any, int], Any] = partial(_moved, device)
-        if is_a(data, "LightningDataModule"):
-            data.prepare_data()
-            data.setup("validate")
-            stack.callback(data.teardown, "validate")
-            data, transferred = data.val_dataloader(), partial(_through_hooks, data, device)
-        yield getattr(data, "iterables", data), transferred
+def _loaders(data: Any, device: torch.device) -> Iterator[tuple[Any, _Transfer]]:
+    """Yield the loaders of the user's `data`, and what brings their batches to the device."""
+    if not is_a(data, "LightningDataModule"):
+        yield _uncombined(data), lambda batch, loader: move_data_to_device(batch, device)
+        return
+    data.prepare_data()
+    data.setup("validate")
+    try:
+        yield _uncombined(data.val_dataloader()), partial(_through_hooks, data, device)
+    finally:
+        data.teardown("validate")
 
 
-def _moved(device: torch.device, batch: Any, source: int) -> Any:
-    return move_data_to_device(batch, device)
+def _uncombined(loaders: Any) -> Any:
+    """Return the loaders inside a `CombinedLoader`, and any others as they are."""
+    return getattr(loaders, "iterables", loaders)
 
 
-def _through_hooks(hooks: Any, device: torch.device, batch: Any, source: int) -> Any:
-    batch = hooks.transfer_batch_to_device(
-        hooks.on_before_batch_transfer(batch, source), device, source
-    )
-    return hooks.on_after_batch_transfer(batch, source)
+def _through_hooks(datamodule: Any, device: torch.device, batch: Any, loader: int) -> Any:
+    """Bring a batch to the device by a data module's three transfer hooks, as a trainer would."""
+    batch = datamodule.on_before_batch_transfer(batch, loader)
+    batch = datamodule.transfer_batch_to_device(batch, device, loader)
+    return datamodule.on_after_batch_transfer(batch, loader)

@@ -5,8 +5,6 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Mapping, Sequence, Sized
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass, field
-from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -14,59 +12,36 @@ import lightning.pytorch
 import pytorch_lightning
 
 from lightning_reliability.engine.inputs.batches import count_rows
-from lightning_reliability.engine.inputs.budget import Terms
-from lightning_reliability.engine.measurement import Measurement
-from lightning_reliability.engine.result import Result
-from lightning_reliability.engine.run import Run
 from lightning_reliability.engine.settings import Settings, of_noise
 from lightning_reliability.errors import check_count, warn
 from lightning_reliability.estimators.base import Estimator
 from lightning_reliability.monitor import trainer_access as access
-from lightning_reliability.monitor.following import Followers
 from lightning_reliability.monitor.pickles import migrated
-from lightning_reliability.monitor.progress import progress
 from lightning_reliability.monitor.reporter import Reporter, log_figures
+from lightning_reliability.monitor.validations import ResumePoint, Validations
 from lightning_reliability.noise.base import Noise
 from lightning_reliability.report.history import History, from_state, last_summaries, to_state
 from lightning_reliability.report.latest import Latest
 from lightning_reliability.report.page import StoredRun, write_report
 from lightning_reliability.report.record import Record
 from lightning_reliability.report.summary import Summary
-from lightning_reliability.rule.confirming.hooks import hook_warnings
-from lightning_reliability.tensors.sampling_error import PanelMean
 
 STATE_VERSION = 5
-# A monitor's headline is the mean of log10 p, so most of its calls go to full estimates.
-_IN_FIT = Terms("a validation", plain_share=0.25, in_training=True)
-_BY_ITSELF = Terms("this validation", plain_share=0.25, capped=False)
 # The arguments that concern a run of validations, and not one measurement.
 OWN_ARGUMENTS = ("every_n_epochs", "save_counterexamples")
-# What a pickle leaves out. The run holds the model, as do the `log` functions that a trainer adds.
+# A pickle leaves these out. The validations hold the model, as do the `log` functions that a
+# trainer adds.
 _REBUILT = (
     "_settings",
     "_reporter",
-    "_fit",
-    "_run",
-    "_follower",
-    "_results",
+    "_resume_point",
+    "_validations",
     "_patches",
-    "_fitting",
     "log",
     "log_dict",
 )
-
-
-@dataclass
-class _Fit:
-    """What a checkpoint needs of the last fit, also once that has ended.
-
-    Attributes:
-        trained_rows: On this rank, since the last estimate.
-    """
-
-    panel_ids: list[str] = field(default_factory=list)
-    earlier: dict[str, PanelMean] = field(default_factory=dict)
-    trained_rows: int = 0
+# The pickles of earlier releases may hold these, which nothing reads.
+_OBSOLETE = ("_fit", "_run", "_follower", "_results", "_fitting", "_estimated", "_stale")
 
 
 class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback):  # type: ignore[misc]
@@ -137,20 +112,28 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         save_counterexamples: bool = False,
         group_by: int | str | Callable[[Any], Any] | None = None,
     ) -> None:
-        self._arguments = {k: v for k, v in locals().items() if k not in ("self", "__class__")}
+        self._arguments = {
+            name: argument
+            for name, argument in locals().items()
+            if name not in ("self", "__class__")
+        }
         super().__init__()
         check_count("every_n_epochs", every_n_epochs)
-        self._settings = Settings(
-            **{k: v for k, v in self._arguments.items() if k not in OWN_ARGUMENTS}
-        )
-        self.history, self.prefix = History(), prefix
-        names = list(self._settings.simulations)
-        named = isinstance(noise, Mapping) or len(names) > 1
-        self._stems = {name: f"{prefix}/{name}" if named else prefix for name in names}
+        shared_with_evaluate = {
+            name: argument
+            for name, argument in self._arguments.items()
+            if name not in OWN_ARGUMENTS
+        }
+        self._settings = Settings(**shared_with_evaluate)
+        self.history = History()
+        self.prefix = prefix
+        self._stems = _key_stems(self._settings)
         self._every_n_epochs = every_n_epochs
-        self._reporter, self._fit = Reporter(prefix, save_counterexamples), _Fit()
         self._description = ""
-        self._begin(fitting=True)
+        self._reporter = Reporter(prefix, save_counterexamples)
+        self._resume_point = ResumePoint()
+        self._patches = ExitStack()
+        self._start_afresh(is_fitting=True)
 
     def describe(self) -> str:
         """Say what is measured.
@@ -227,37 +210,42 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         run = StoredRun(self.prefix, self.history, self._reporter.latest)
         return write_report([run], path, class_names, column_names, sample_rate=sample_rate)
 
-    def _begin(self, fitting: bool) -> None:
-        self._fitting, self._patches = fitting, ExitStack()
-        self._run: Run | None = None
-        self._follower: Followers | None = None
-        self._results: dict[str, Result] | None = None
-        self._estimated = self._stale = False
+    def _start_afresh(self, *, is_fitting: bool) -> None:
+        """Undo the patches, and let go of the model, of the trainer's last call.
+
+        Between calls the monitor stands as in a fit, so that it takes any state that is loaded.
+        """
+        self._patches.close()
+        resume_point = self._resume_point if is_fitting else None
+        self._validations = Validations(self._settings, resume_point, self._every_n_epochs)
 
     def __getstate__(self) -> dict[str, Any]:
-        """The arguments and the results, so that a pickle names no private class."""
-        kept = {name: value for name, value in vars(self).items() if name not in _REBUILT}
-        return {**kept, "_panel_ids": self._fit.panel_ids, "_latest": self._reporter.latest}
+        """Return the arguments and the results, so that a pickle names no private class."""
+        state = {name: value for name, value in vars(self).items() if name not in _REBUILT}
+        state["_panel_ids"] = self._resume_point.panel_ids
+        state["_latest"] = self._reporter.latest
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(migrated(state))
         ReliabilityMonitor.__init__(self, **state["_arguments"])
-        self._fit.panel_ids, self._reporter.latest = state.pop("_panel_ids"), state.pop("_latest")
+        self._resume_point.keep_panel(state.pop("_panel_ids"))
+        self._reporter.restore_latest(state.pop("_latest"))
         # A subclass keeps its own attributes too.
-        vars(self).update({name: value for name, value in state.items() if name not in _REBUILT})
+        for name, value in state.items():
+            if name not in (*_REBUILT, *_OBSOLETE):
+                vars(self)[name] = value
 
     @property
     def state_key(self) -> str:
         return self._generate_state_key(prefix=self.prefix)
 
     def state_dict(self) -> dict[str, Any]:
-        """Plain values only, so that checkpoints load weights-only and without this package."""
+        """Return plain values, so that checkpoints load weights-only and without this package."""
         return {
             "version": STATE_VERSION,
-            "panel": list(self._fit.panel_ids),
             **to_state(self.history),
-            "earlier": {name: asdict(each) for name, each in self._fit.earlier.items()},
-            "trained_rows": self._fit.trained_rows,
+            **self._resume_point.state_dict(),
         }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -266,37 +254,41 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
                 f"The checkpoint's reliability state has version {state_dict.get('version')}, and "
                 f"this release reads up to version {STATE_VERSION}. Upgrade lightning_reliability."
             )
-        stored = from_state(state_dict)
+        stored_history = from_state(state_dict)
         # Evaluating an earlier checkpoint must not erase what came after it.
-        if self._fitting or not len(self.history):
-            earlier = {k: PanelMean(**v) for k, v in state_dict.get("earlier", {}).items()}
-            self.history = stored
-            self._fit = _Fit(list(state_dict["panel"]), earlier, state_dict.get("trained_rows", 0))
+        if self._validations.is_fitting or not len(self.history):
+            self._resume_point.load_state_dict(state_dict)
+            self.history = stored_history
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         if stage != "predict":
             access.refuse_unsupported_strategy(trainer)
-        if sum(getattr(each, "state_key", "") == self.state_key for each in trainer.callbacks) > 1:
+        state_keys = [getattr(callback, "state_key", "") for callback in trainer.callbacks]
+        if state_keys.count(self.state_key) > 1:
             raise ValueError(f"Two monitors share the prefix {self.prefix!r}. Give each its own.")
-        self._patches.close()
-        self._begin(access.is_fitting(trainer))
-        access.leave_inference_mode(trainer, self._patches)
-        if self._fitting:
+
+        is_fitting = access.is_fitting(trainer)
+        if is_fitting:
             # A checkpoint, which is loaded after this, brings its own.
-            self._fit = _Fit()
-            paused = access.stopping_paused(
-                trainer, self._stems.values(), partial(getattr, self, "_stale")
-            )
+            self._resume_point = ResumePoint()
+        self._start_afresh(is_fitting=is_fitting)
+        self._patches.enter_context(access.outside_inference_mode(trainer))
+        if is_fitting:
+            paused = access.stopping_paused(trainer, self._stems.values(), self._is_stale)
             self._patches.enter_context(paused)
 
+    def _is_stale(self) -> bool:
+        # `EarlyStopping` holds this method, so that a pickle of it takes no model along.
+        return self._validations.is_stale
+
     def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        has_estimated = self._validations.has_estimated
         # A tuner's trial, or a fit that resumes at its last epoch, has nothing to validate.
-        excused = access.is_tuning(trainer) or (self._fitting and len(self.history) > 0)
-        ran = self._estimated or excused
-        self._patches.close()
-        self._fit.trained_rows = 0
-        self._begin(fitting=True)
-        if stage != "predict" and trainer.is_global_zero and not ran:
+        has_resumed = self._validations.is_fitting and len(self.history) > 0
+        is_excused = stage == "predict" or has_resumed or access.is_tuning(trainer)
+        self._resume_point.reset_trained_rows()
+        self._start_afresh(is_fitting=True)
+        if trainer.is_global_zero and not has_estimated and not is_excused:
             warn(
                 "ReliabilityMonitor never ran, because no validation or test loop did. Give the "
                 "trainer a loader for it, define the step, and check `limit_val_batches`."
@@ -309,28 +301,15 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
     def on_train_batch_start(
         self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int
     ) -> None:
-        self._fit.trained_rows += count_rows(batch)
+        self._resume_point.add_trained_rows(count_rows(batch))
 
     def on_validation_epoch_start(self, trainer: Any, pl_module: Any) -> None:
-        between = (trainer.current_epoch + 1) % self._every_n_epochs > 0
-        self._stale = self._fitting and self._estimated and between
-        self._follower = self._results = None
-        if not self._stale:
-            self._run = self._run or self._new_run(trainer, pl_module)
-            self._follower = Followers(
-                trainer, Measurement(self._run, not access.resumes_midway(trainer))
-            )
-
-    def _new_run(self, trainer: Any, pl_module: Any) -> Run:
-        policy = self._settings.policy(_IN_FIT if self._fitting else _BY_ITSELF)
-        fit, runtime = self._fit if self._fitting else _Fit(), access.runtime_of(trainer)
-        return Run(self._settings, policy, runtime, pl_module, fit.panel_ids, dict(fit.earlier))
+        self._validations.start_loop(trainer, pl_module)
 
     def on_validation_batch_start(
         self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
-        if self._follower is not None:
-            self._follower.before_step(batch, batch_idx, dataloader_idx)
+        self._validations.before_step(batch, batch_idx, dataloader_idx)
 
     def on_validation_batch_end(
         self,
@@ -343,36 +322,28 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
     ) -> None:
         # All ranks must meet in the same order, so every monitor settles before any estimates.
         for monitor in _monitors(trainer):
-            if monitor._follower is not None and monitor._follower.after_step(batch_idx):
-                monitor._description = monitor._follower.measurement.run.description
+            monitor._after_step(batch_idx)
         # Before the epoch's end, where `WeightAveraging` swaps the validated weights back out.
-        if access.evaluation_loop(trainer).batch_progress.is_last_batch:
+        if access.is_last_batch(trainer):
             self._estimate(trainer)
 
     def on_validation_epoch_end(self, trainer: Any, pl_module: Any) -> None:
         self._estimate(trainer)
-        results = self._results
-        if results is None:
-            if self._stale and not self._estimated:
-                log_figures(trainer, pl_module, last_summaries(self.history, "fit"), self._stems)
-            return
-        self._estimated = True
-        if self._fitting:
-            self._fit.earlier = {name: each.mean for name, each in results.items()}
-        log_figures(trainer, pl_module, {k: v.summary for k, v in results.items()}, self._stems)
-        self._reporter.record(trainer, self.history, results)
+        validations = self._validations
+        results = validations.end_epoch()
+        if results is not None:
+            summaries = {noise: result.summary for noise, result in results.items()}
+            log_figures(trainer, pl_module, summaries, self._stems)
+            self._reporter.record(trainer, self.history, results)
+        elif validations.is_stale and not validations.has_estimated:
+            # A resumed trainer has no figures of its own yet, and other callbacks may need them.
+            log_figures(trainer, pl_module, last_summaries(self.history, "fit"), self._stems)
 
     def on_validation_end(self, trainer: Any, pl_module: Any) -> None:
         _stop_watching_hooks(trainer)
-        if (follower := self._follower) is not None:
-            own_keys = tuple(f"{each.prefix}/" for each in _monitors(trainer))
-            logged = follower.logged_by_hooks()
-            logged = {key: hook for key, hook in logged.items() if not key.startswith(own_keys)}
-            run = follower.measurement.run
-            run.warn_once(hook_warnings(logged, run.first_seen.rule))
-        self._follower = self._results = None
+        self._validations.end_loop([monitor.prefix for monitor in _monitors(trainer)])
         # By now Lightning has logged the scalars, so the pictures can stand at the same step.
-        self._reporter.publish(trainer, self.history, self._stems, _bands(trainer))
+        self._reporter.publish(trainer, self.history, self._stems, _scales_by_stem(trainer))
 
     on_test_epoch_start = on_validation_epoch_start
     on_test_batch_start = on_validation_batch_start
@@ -380,47 +351,45 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
     on_test_epoch_end = on_validation_epoch_end
     on_test_end = on_validation_end
 
+    def _after_step(self, batch_idx: int) -> None:
+        description = self._validations.after_step(batch_idx)
+        if description is not None:
+            self._description = description
+
     def _estimate(self, trainer: Any) -> None:
+        """Estimate on this loop's inputs, unless that is done already or is not due."""
         for monitor in _monitors(trainer):
-            if monitor._follower is not None:
-                monitor._follower.after_the_last_step()
-        if self._follower is None or self._results is not None or trainer.sanity_checking:
+            monitor._validations.after_the_last_step()
+        validations = self._validations
+        if not validations.awaits_estimate(trainer):
             return
-        measurement, fit = self._follower.measurement, self._fit if self._fitting else _Fit()
-        if (
-            not measurement.whole
-            and last_summaries(self.history, "fit").keys() >= self._stems.keys()
-        ):
-            # The batches that are left hold only part of the panel, so the last figures stand.
+        if validations.can_keep_the_last_figures(self.history):
+            # The batches that are left hold only part of the panel.
             _stop_watching_hooks(trainer)
-            self._follower, self._stale = None, True
-            return
-        calls = measurement.plan(fit.trained_rows)
-        if lack := measurement.lack_of_inputs:
-            warn(f"The loader gave the monitor {lack}, so the worst case is logged.")
-        fit.trained_rows = 0
-        total = calls and calls * len(self._stems) // trainer.world_size
-        with progress(trainer, self.prefix, total) as on_calls:
-            measurement.draw(on_calls)
-            measurement.estimate(on_calls)
-        fit.panel_ids = measurement.run.panel_ids
-        time = trainer.state.fn.value, trainer.current_epoch, trainer.global_step
-        self._results = measurement.results(time)
+            validations.skip_loop()
+        else:
+            validations.estimate(trainer)
+
+
+def _key_stems(settings: Settings) -> dict[str, str]:
+    """Return how each noise's keys begin. A lone noise is named only if the user named it."""
+    if isinstance(settings.noise, Mapping) or len(settings.simulations) > 1:
+        return {noise: f"{settings.prefix}/{noise}" for noise in settings.simulations}
+    return dict.fromkeys(settings.simulations, settings.prefix)
 
 
 def _monitors(trainer: Any) -> list[ReliabilityMonitor]:
-    return [each for each in trainer.callbacks if isinstance(each, ReliabilityMonitor)]
+    return [callback for callback in trainer.callbacks if isinstance(callback, ReliabilityMonitor)]
 
 
 def _stop_watching_hooks(trainer: Any) -> None:
-    """In reverse order, since each monitor's patches lie on top of those before it."""
+    """Stop every monitor's watch, in reverse order, since its patches lie on the earlier ones'."""
     for monitor in reversed(_monitors(trainer)):
-        if monitor._follower is not None:
-            monitor._follower.close()
+        monitor._validations.stop_watching_hooks()
 
 
-def _bands(trainer: Any) -> dict[str, bool]:
-    """The stem of every monitor's keys, and whether it has critical scales; for the layout."""
+def _scales_by_stem(trainer: Any) -> dict[str, bool]:
+    """Say of every monitor's stems whether they have critical scales, for TensorBoard's layout."""
     return {
         stem: monitor._settings.critical_scale
         for monitor in _monitors(trainer)

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
-from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Final, NamedTuple
 
 from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
@@ -16,12 +15,9 @@ from lightning_reliability.engine.inputs.batches import Unpack, read_batch, row_
 from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.kinds.graphs import check_graphs
 from lightning_reliability.engine.measurement import Measurement
-from lightning_reliability.engine.ranks.lockstep import Lockstep
-from lightning_reliability.engine.run import Run
 from lightning_reliability.errors import warn
 from lightning_reliability.monitor import trainer_access as access
-from lightning_reliability.monitor.loaders import LoaderView, views_of
-from lightning_reliability.monitor.transfer import transfer_warnings
+from lightning_reliability.monitor.loaders import LoaderView, chosen_views, transfer_warnings
 from lightning_reliability.rule.confirming.hooks import HookWatch
 from lightning_reliability.rule.proposals.first_batch import noisy_text
 from lightning_reliability.rule.replaying.callers import DirectCall
@@ -33,143 +29,142 @@ from lightning_reliability.rule.watching.watch import WatchedStep, watching
 _MOST_SKIPPED = 32
 
 
-class Followers:
-    """One for each loader that is measured.
+class LoopFollower:
+    """Feeds a measurement from one validation or test loop, through the loop's hooks.
 
     Args:
-        owns: Whether a batch, by its number, is this rank's to measure.
+        owns: Says whether a batch, by its number, is this rank's to measure.
         announces: Whether to say what will be measured, once that is known.
-        every_loader: Whether each of several is measured, as a group.
+        every_loader: Whether each of several loaders is measured, as a group.
     """
 
     def __init__(
         self,
         trainer: Any,
         measurement: Measurement,
-        owns: Callable[[int], bool] = lambda _: True,
+        *,
+        owns: Callable[[int], bool] = lambda batch_idx: True,
         announces: bool = True,
         every_loader: bool = False,
     ) -> None:
-        self.measurement = measurement
-        self._trainer = trainer
-        self._announces = announces
         run = measurement.run
         loop = access.evaluation_loop(trainer)
-        views = chosen_views(loop._combined_loader, run, every_loader)
-        self._each = [_Follower(trainer, measurement, view, owns) for view in views]
+        views = chosen_views(loop._combined_loader, run, every_loader=every_loader)
         batches = sum(loop.max_batches[view.position] for view in views)
-        self._batches = batches * trainer.world_size / run.runtime.world_size
+        self.measurement: Final = measurement
+        self._trainer = trainer
+        self._announces = announces
+        self._loaders = [_LoaderFollower(trainer, measurement, view, owns) for view in views]
+        # The processes of `evaluate` each have a trainer of their own, which sees every batch.
+        self._owned_batches = batches * trainer.world_size / run.runtime.world_size
 
     def before_step(self, batch: Any, batch_idx: int, dataloader_idx: int) -> None:
-        for each in self._each:
-            each.before_step(batch, batch_idx, dataloader_idx)
+        """Prepare to watch the coming step, or to take the rows of its batch."""
+        for loader in self._loaders:
+            loader.before_step(batch, batch_idx, dataloader_idx)
 
     def after_step(self, batch_idx: int) -> bool:
-        """Whether the step was watched, so that what is measured may have changed."""
+        """Finish with a batch. Return whether what is measured has been settled anew."""
         run = self.measurement.run
         was_known = bool(run.calls)
-        watched = [each.after_step(batch_idx) for each in self._each]
+        settled = [loader.after_step(batch_idx) for loader in self._loaders]
         if run.calls and not was_known and self._announces:
             rank_zero_info(run.announcement())
-        self.measurement.catch_up(self._batches)
-        return any(watched)
+        self.measurement.intake.catch_up(self._owned_batches)
+        return any(settled)
 
     def after_the_last_step(self) -> None:
-        """The other ranks are waiting to hear of any loader that gave this one no batch."""
-        for each in self._each:
-            each.agree_once()
+        """Tell the other ranks, which are waiting, of any loader that gave this one no batch."""
+        for loader in self._loaders:
+            loader.agree_once()
 
     def logged_by_hooks(self) -> dict[str, str]:
-        """At the loop's end: the keys that may hide another rule of failure, each with its hook."""
+        """End the loop, and return the keys that may hide another rule, each with its hook."""
         self.close()
         results = access.evaluation_loop(self._trainer)._results
-        watches = (each.hooks for each in self._each if each.hooks is not None)
-        found = [each.unexplained(results, self._trainer.callback_metrics) for each in watches]
-        return {key: hook for each in found for key, hook in each.items()}
+        hook_by_key: dict[str, str] = {}
+        for watch in self._hook_watches():
+            hook_by_key |= watch.unexplained(results, self._trainer.callback_metrics)
+        return hook_by_key
 
     def close(self) -> None:
-        for each in reversed(self._each):
-            if each.hooks is not None:
-                each.hooks.close()
+        """Stop watching the hooks. It may be called more than once."""
+        for watch in reversed(self._hook_watches()):
+            watch.close()
+
+    def _hook_watches(self) -> list[HookWatch]:
+        return [loader.hooks for loader in self._loaders if loader.hooks is not None]
 
 
-def chosen_views(combined: Any, run: Run, every_loader: bool) -> list[LoaderView]:
-    """An evaluation takes each loader as a group. A monitor's curves are those of one."""
-    # A function as `unpack` gets the batches of combined loaders together, and picks for itself.
-    choice, chooses = (
-        run.settings.dataloader,
-        callable(run.settings.unpack) and combined._mode != "sequential",
-    )
-    views = views_of(combined, choice, every_loader)
-    if len(views) > 1:
-        run.loader_names = {view.position: view.name for view in views}
-    elif choice is None and not chooses and (count := len(combined.flattened)) > 1:
-        run.warn_once(
-            [
-                f"There are {count} loaders, and only the first is measured. Choose one with "
-                "`dataloader=`, or use a monitor with its own `prefix` for each."
-            ]
-        )
-    return views
+class _NumberedBatch(NamedTuple):
+    batch_idx: int
+    batch: Any
 
 
-class _Follower:
-    """It watches each loop's first step, since what a step does can change during training.
+class _LoaderFollower:
+    """Follows one loader through one loop.
+
+    It watches the first step of every loop, since what a step does can change during training.
 
     Attributes:
-        hooks: It is there if the step leaves the verdict on its outputs to a hook.
+        hooks: It watches what the hooks log, if the step leaves the verdict on its outputs to them.
     """
 
     def __init__(
         self, trainer: Any, measurement: Measurement, view: LoaderView, owns: Callable[[int], bool]
     ) -> None:
-        self.measurement = measurement
         self.hooks: HookWatch | None = None
         self._trainer = trainer
         self._module = trainer.lightning_module
-        self._view = view
         self._run = measurement.run
+        self._intake = measurement.intake
+        self._view = view
         self._owns = owns
         self._collects = measurement.wants_examples and not trainer.sanity_checking
+        # The step that is being watched, until it has ended.
         self._step: WatchedStep | None = None
-        self._unoffered: list[tuple[int, Any]] = []
+        # A watched batch can be split into rows only once the call is settled.
+        self._unoffered: list[_NumberedBatch] = []
         self._has_had_a_batch = False
         self._has_agreed = False
-        self._watched = False
+        self._has_watched = False
         # A batch without padding shows nothing of it, so the first with some is watched too.
         self._awaits_padding = False
 
-    @property
-    def _measured(self) -> MeasuredCall | None:
-        return self._run.calls.get(self._view.position)
-
     def before_step(self, batch: Any, batch_idx: int, dataloader_idx: int) -> None:
-        run, view, module = self._run, self._view, self._module
-        if not view.concerns(dataloader_idx):
+        """Prepare to watch the coming step, or to take the rows of its batch."""
+        if not self._view.concerns(dataloader_idx):
             return
         self._has_had_a_batch = True
-        if self._awaits_padding and self._measured and self._measured.kind.is_padded(batch):
-            self._watched = False
-        if self._measured is not None and (self._watched or run.lockstep is not None):
+        call = self._run.calls.get(self._view.position)
+        if call is not None and self._awaits_padding and call.kind.is_padded(batch):
+            self._has_watched = False
+        if call is not None and (self._has_watched or self._run.lockstep is not None):
             access.around_next_step(self._trainer, lambda _: self._later_step(batch, batch_idx))
+        else:
+            self._watch_next_step(batch)
+
+    def _watch_next_step(self, batch: Any) -> None:
+        """Record what the coming step does with the batch, unless that has nothing to measure."""
+        options = self._run.settings.options
+        lockstep = self._run.lockstep
+        selected = self._view.selected(batch, unpack=options.unpack)
+        if selected is None:
             return
-        unpack = run.settings.options.unpack
-        selected = view.selector(unpack)(batch)
-        if selected is None or (unpack is not None and _unpacked(module, selected, unpack) is None):
-            return
-        if unpack is None:
+        if options.unpack is None:
             check_graphs(batch)
-        parts = row_parts(batch, view.part(batch))
-        self._watched = True
-        text = noisy_text(batch, selected, parts, run.settings.options)
-        if units := access.sharded_units(self._trainer, module):
-            run.lockstep = Lockstep(units, module.device)
+        elif _unpacked(self._module, selected, options.unpack) is None:
+            return
+        parts = row_parts(batch, self._view.part(batch))
+        self._has_watched = True
+        text = noisy_text(batch, selected, parts, options)
 
         @contextmanager
         def watch(arguments: tuple[Any, ...]) -> Iterator[None]:
-            learning = run.lockstep.learning_the_order() if run.lockstep else nullcontext()
+            learning = lockstep.learning_the_order() if lockstep else nullcontext()
             name = access.step_name(self._trainer)
-            self._step = WatchedStep.of(module, name, (batch, *arguments[1:]), list(parts), text)
+            arguments = (batch, *arguments[1:])
+            self._step = WatchedStep.of(self._module, name, arguments, list(parts), text)
             with learning, watching(self._step, batch):
                 yield
 
@@ -177,113 +172,119 @@ class _Follower:
 
     @contextmanager
     def _later_step(self, batch: Any, batch_idx: int) -> Iterator[None]:
-        """Take its examples, and see that the shortcut is still what the step calls.
+        """Take the batch's rows, and see that the shortcut is still what the step calls.
 
         That is done only as the step begins, since the hooks after ours may change the batch.
         """
-        measured = self._measured
-        assert measured is not None
+        loader = self._view.position
+        call = self._run.calls[loader]
         with ExitStack() as stack:
             if self._collects and self._owns(batch_idx):
                 examples = self._examples(batch, batch_idx)
-                stack.enter_context(
-                    measured.kind.offering(batch, examples, partial(self._offer, batch_idx))
-                )
+                offer = partial(self._offer, batch_idx)
+                stack.enter_context(call.kind.offering(batch, examples, offer))
             if (
-                isinstance(shortcut := measured.shortcut, DirectCall)
-                and not (self._run.lockstep or access.is_compiled(self._module))
-                and measured.kind.holds(batch)
+                isinstance(call.shortcut, DirectCall)
+                and self._run.lockstep is None
+                and not access.is_compiled(self._module)
+                and call.kind.holds(batch)
             ):
-                stack.enter_context(shortcut.expecting(batch, self._drop_the_shortcut))
+                drop_shortcut = partial(self._run.calls.drop_shortcut, loader)
+                stack.enter_context(call.shortcut.expecting(batch, drop_shortcut))
             yield
 
-    def _drop_the_shortcut(self) -> None:
-        calls = self._run.calls
-        calls[self._view.position] = replace(calls[self._view.position], shortcut=None)
-
     def after_step(self, batch_idx: int) -> bool:
-        """If the step was watched, settle what is measured, and say so."""
+        """Settle what is measured, if the step was watched. Return whether that was done."""
         step = self._step
         self._step = None
-        if step is not None:
-            self._unoffered.append((batch_idx, step.batch))
-        if step is None or self._waits_for_another(step):
+        if step is None:
             if self._has_had_a_batch:
                 self.agree_once()
             return False
-        measured = self._settled(step, batch_idx)
-        batches = self._unoffered
-        self._unoffered = []
+
+        self._unoffered.append(_NumberedBatch(batch_idx, step.batch))
+        if self._should_watch_another(step):
+            self._has_watched = False
+            self.agree_once()
+            return False
+
+        call = self._settle(step, batch_idx)
+        self._offer_the_watched_batches()
         if self._collects:
-            for number, batch in batches:
-                if self._owns(number):
-                    self._offer(number, self._examples(batch, number))
-            self._awaits_padding = not measured.kind.is_padded(step.batch)
-        if self.hooks is None and measured.check and measured.check.leaves_it_to_hooks:
+            self._awaits_padding = not call.kind.is_padded(step.batch)
+        if self.hooks is None and call.check is not None and call.check.leaves_it_to_hooks:
             self.hooks = HookWatch(step.metrics)
         return True
 
-    def _waits_for_another(self, step: WatchedStep) -> bool:
-        """A batch that the step skips whole shows nothing of it, so the next is watched instead."""
-        run = self._run
-        is_last = access.evaluation_loop(self._trainer).batch_progress.is_last_batch
-        is_given = run.settings.forward is not None or run.lockstep is not None
-        if (
-            is_last
-            or is_given
-            or len(self._unoffered) > _MOST_SKIPPED
-            or not step.skipped_the_batch
-        ):
+    def _should_watch_another(self, step: WatchedStep) -> bool:
+        """Say whether the step has skipped its whole batch, and another one could show more."""
+        is_last = access.is_last_batch(self._trainer)
+        must_take_this_one = (
+            self._run.settings.forward is not None or self._run.lockstep is not None
+        )
+        if is_last or must_take_this_one or len(self._unoffered) > _MOST_SKIPPED:
             return False
-        self._watched = False
-        return True
+        return step.skipped_the_batch
 
-    def _settled(self, step: WatchedStep, batch_idx: int) -> MeasuredCall:
+    def _settle(self, step: WatchedStep, batch_idx: int) -> MeasuredCall:
+        """Find the call of a watched step, agree on it with the other ranks, and return it."""
         run = self._run
-        trainer = self._trainer
-        is_first = self._measured is None
+        loader = self._view.position
+        is_first = loader not in run.calls
+        select = partial(self._view.selected, unpack=run.settings.options.unpack)
         settlement = Settlement(
             run,
-            self._view.position,
-            partial(step_source, step, self._view.selector(run.settings.options.unpack)),
-            partial(self._examples, step.batch, batch_idx),
-            trainer.sanity_checking,
+            loader,
+            source_under=partial(step_source, step, select),
+            examples=partial(self._examples, step.batch, batch_idx),
+            is_sanity_check=self._trainer.sanity_checking,
         )
         settlement.settle()
         self.agree_once()
         settlement.follow_the_ruling()
-        if not trainer.sanity_checking:
-            run.unpaid_calls += settlement.counter.calls
-        measured = run.calls[self._view.position]
+        call = run.calls[loader]
         if is_first:
-            run.warn_once(transfer_warnings(trainer, self._module, step.batch, measured))
-        return measured
+            run.warn_once(transfer_warnings(self._trainer, self._module, step.batch, call))
+        return call
 
     def agree_once(self) -> None:
-        """After the loader's first batch, whatever that held. The steps may wait for each other."""
+        """Agree on the loader's ruling with the other ranks, unless that is done in this loop.
+
+        It is done after the first batch, whatever that held, since steps may wait for each other.
+        """
         if not self._has_agreed:
             self._has_agreed = True
             agree_between_ranks(self._run, self._view.position)
 
+    def _offer_the_watched_batches(self) -> None:
+        watched = self._unoffered
+        self._unoffered = []
+        for batch_idx, batch in watched:
+            if self._collects and self._owns(batch_idx):
+                self._offer(batch_idx, self._examples(batch, batch_idx))
+
     def _offer(self, batch_idx: int, examples: list[Example]) -> None:
-        self.measurement.offer(examples, len(self._view.without_padding(batch_idx, examples)))
+        self._intake.offer(examples, real=self._view.real_rows(batch_idx, len(examples)))
 
     def _examples(self, batch: Any, batch_idx: int) -> list[Example]:
         view = self._view
-        return self._run.examples(
-            view.position, batch, view.part(batch), partial(view.indices, batch_idx)
-        )
+        indices = partial(view.indices, batch_idx)
+        return self._run.examples(view.position, batch, view.part(batch), indices)
 
 
 def _unpacked(module: Any, batch: Any, unpack: Unpack) -> Any:
-    def object_to(*_: Any) -> None:
+    """Read a batch with `unpack`, and warn if that is a function which runs a trained layer."""
+    if not callable(unpack):
+        return read_batch(batch, unpack)
+
+    def warn_of_weights(*_: Any) -> None:
         warn(
             "`unpack` runs a layer with weights, but the panel keeps its first outputs while the "
             "weights go on training. Pass the layer's name as `perturb_at=` instead."
         )
 
     with ExitStack() as stack:
-        for layer in module.modules() if callable(unpack) else ():
-            if any(each.requires_grad for each in layer.parameters(recurse=False)):
-                stack.enter_context(nn.Module.register_forward_hook(layer, object_to))
+        for layer in module.modules():
+            if any(weights.requires_grad for weights in layer.parameters(recurse=False)):
+                stack.enter_context(nn.Module.register_forward_hook(layer, warn_of_weights))
         return read_batch(batch, unpack)

@@ -5,51 +5,67 @@ from __future__ import annotations
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from typing import Any
 
 from tqdm.auto import tqdm
 
 # Estimates shorter than this many seconds show nothing.
 DELAY = 2.0
+# A line of Rich's is drawn again at most once in so many seconds.
+_REFRESH_SECONDS = 0.2
 
 
 @contextmanager
 def progress(trainer: Any, title: str, total: int | None) -> Iterator[Callable[[int], None] | None]:
-    """Yields a function to tell of model calls; None where the trainer shows no bar."""
+    """Yield a function that is to be told of model calls, or None if the trainer shows no bar."""
     bar = trainer.progress_bar_callback
     if bar is None or not trainer.is_global_zero or not getattr(bar, "is_enabled", True):
         yield None
     elif hasattr(getattr(bar, "progress", None), "add_task"):
-        with _rich_line(bar.progress, title) as advance:
-            yield advance
+        with closing(_RichLine(bar.progress, title)) as rich_line:
+            yield rich_line.update
     else:
         with tqdm_line(title, total) as line:
             yield line.update
 
 
 def tqdm_line(title: str, total: int | None, unit: str = " calls", **options: Any) -> tqdm:
-    """With no position given, tqdm takes the first line that Lightning's bars leave free."""
-    style = {"unit_scale": True, "leave": False, "delay": DELAY, "file": sys.stdout}
-    return tqdm(desc=title, total=total, unit=unit, **style, **options)
+    """Return a tqdm bar that shows after a delay, and leaves nothing behind."""
+    # With no position given, tqdm takes the first line that Lightning's bars leave free.
+    return tqdm(
+        desc=title,
+        total=total,
+        unit=unit,
+        unit_scale=True,
+        leave=False,
+        delay=DELAY,
+        file=sys.stdout,
+        **options,
+    )
 
 
-@contextmanager
-def _rich_line(display: Any, title: str) -> Iterator[Callable[[int], None]]:
-    task, rows, due = None, 0, time.monotonic() + DELAY
+class _RichLine:
+    """A count of calls in the display of Lightning's `RichProgressBar`, shown after a delay."""
 
-    def advance(count: int) -> None:
-        nonlocal task, rows, due
-        rows += count
-        if time.monotonic() >= due:
+    def __init__(self, display: Any, title: str) -> None:
+        self._display = display
+        self._title = title
+        self._task = None
+        self._calls = 0
+        self._next_refresh = time.monotonic() + DELAY
+
+    def update(self, calls: int) -> None:
+        self._calls += calls
+        if time.monotonic() < self._next_refresh:
+            return
+        if self._task is None:
             # Lightning's columns show an unknown length for an infinite total.
-            task = display.add_task(title, total=float("inf")) if task is None else task
-            display.update(task, completed=rows, refresh=True)
-            due = time.monotonic() + 0.2
+            self._task = self._display.add_task(self._title, total=float("inf"))
+        self._display.update(self._task, completed=self._calls, refresh=True)
+        self._next_refresh = time.monotonic() + _REFRESH_SECONDS
 
-    try:
-        yield advance
-    finally:
-        if task is not None:
-            display.remove_task(task)
-            display.refresh()
+    def close(self) -> None:
+        if self._task is not None:
+            self._display.remove_task(self._task)
+            self._display.refresh()
