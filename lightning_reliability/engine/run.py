@@ -17,7 +17,7 @@ from lightning_reliability.engine.inputs.batches import labelled
 from lightning_reliability.engine.inputs.budget import CALLS_AN_INPUT, BudgetPolicy
 from lightning_reliability.engine.inputs.selection import Selection
 from lightning_reliability.engine.kinds.base import Indices
-from lightning_reliability.engine.kinds.example import Example
+from lightning_reliability.engine.kinds.example import Example, assign_origins
 from lightning_reliability.engine.plan import Budget, Costs
 from lightning_reliability.engine.ranks.lockstep import Lockstep
 from lightning_reliability.engine.ranks.results import WarmStarts
@@ -167,10 +167,7 @@ class Run:
         examples = self.calls[loader].kind.split(batch, indices)
         groups = self.grouping.of_rows(loader, part, len(examples))
         have_labels = self._have_labels(loader, examples)
-        for example, group, has_label in zip(examples, groups, have_labels, strict=True):
-            example.source = loader
-            example.group = group
-            example.labelled = has_label
+        assign_origins(examples, loader, groups, have_labels)
         return examples
 
     def _have_labels(self, loader: int, examples: list[Example]) -> list[bool]:
