@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from itertools import chain, zip_longest
 from typing import Any, NamedTuple
@@ -18,86 +19,117 @@ MOST_CHOSEN = 2 * MOST_WEAKEST
 # Whatever the budget, one more input is estimated for so many of the panel. Weak inputs take few
 # calls and hand on the rest, so the others lose little.
 _PANEL_A_SPARE_ROW = 4
+# Beyond these values of log10 p the reliability index runs away, though little of note changes.
+_LOWEST_LOG10_P = -30
+_HIGHEST_LOG10_P = np.log10(0.999)
 
 
 class Choice(NamedTuple):
-    """Masks of a table's rows, as `Table` describes them."""
+    """The rows of a table that get an estimate, as two masks.
+
+    Attributes:
+        sampled: The rows of the random sample, which are the panel and the copies among it.
+        chosen: The rows that were picked because they seem weak.
+    """
 
     sampled: np.ndarray
     chosen: np.ndarray
 
 
 def weakest_rows(table: Table, among: np.ndarray, count: int) -> np.ndarray:
-    """The places of the weakest distinct inputs that are right without noise, the weakest first."""
+    """Return the places of the weakest distinct inputs that are right without noise, in order."""
     # The panel has the first keys. If ties went to those, no random sample would be left of it.
     rows = np.flatnonzero(among & table.measured & ~table.clean_fails)[::-1]
     rows = rows[np.argsort(-table.weakness[rows], kind="stable")]
     return table.distinct(rows)[:count]
 
 
-def wanted_keys(tables: Sequence[Table], at_hand: Sequence[np.ndarray], common: bool) -> list[int]:
-    """The rows that are most worth an estimate, the most wanted first.
+def wanted_keys(
+    tables: Sequence[Table], at_hand: Sequence[np.ndarray], failures_are_common: bool
+) -> list[int]:
+    """Return the keys of the rows that are most worth an estimate, the most wanted first.
 
-    Of two models, those that seem to have regressed take turns with the candidate's weakest.
+    Of two models, the rows that seem to have regressed take turns with the candidate's weakest.
+
+    Args:
+        tables: One model's table, or the baseline's and the candidate's.
+        at_hand: For each table, the mask of the rows whose values are still in memory.
     """
-    count = MOST_WEAKEST if common else MOST_CHOSEN
+    count = MOST_WEAKEST if failures_are_common else MOST_CHOSEN
     weakest = [
-        table.key[weakest_rows(table, mask, count)].tolist()
-        for table, mask in zip(tables, at_hand, strict=True)
+        table.key[weakest_rows(table, is_at_hand, count)].tolist()
+        for table, is_at_hand in zip(tables, at_hand, strict=True)
     ]
     if len(tables) == 1:
         return weakest[0]
-    suspects = _suspects(tables[0][at_hand[0]], tables[1][at_hand[1]])
-    in_turn = chain.from_iterable(zip_longest(suspects, weakest[1]))
-    return [key for key in dict.fromkeys([*in_turn, *weakest[0]]) if key is not None]
+    of_the_baseline, of_the_candidate = weakest
+    regressed = _seemingly_regressed(tables[0][at_hand[0]], tables[1][at_hand[1]])
+    in_turn = chain.from_iterable(zip_longest(regressed, of_the_candidate))
+    return [key for key in dict.fromkeys([*in_turn, *of_the_baseline]) if key is not None]
 
 
-def _suspects(baseline: Table, candidate: Table) -> list[int]:
-    """The keys of the rows on which the candidate seems to have lost the most."""
+def _seemingly_regressed(baseline: Table, candidate: Table) -> list[int]:
+    """Return the keys of the rows on which the candidate seems to have lost the most."""
     baseline = baseline[baseline.measured]
     candidate = candidate[candidate.measured]
-    keys, before, after = np.intersect1d(baseline.key, candidate.key, True, return_indices=True)
-    loss = fall_of_the_index(baseline.weakness[before], candidate.weakness[after])
+    keys, in_baseline, in_candidate = np.intersect1d(
+        baseline.key, candidate.key, assume_unique=True, return_indices=True
+    )
+    loss = fall_of_the_index(baseline.weakness[in_baseline], candidate.weakness[in_candidate])
     order = np.argsort(-loss, kind="stable")[:MOST_WEAKEST]
     return keys[order[loss[order] > 0]].tolist()
 
 
 def fall_of_the_index(before: Any, after: Any) -> Any:
-    """From one log10 p to another, where 1e-3 to a half is a larger fall than 1e-30 to 1e-22."""
-    # Beyond these ends the index runs away, though nothing of consequence changes.
-    ends = -30, np.log10(0.999)
-    return reliability_index(np.clip(before, *ends)) - reliability_index(np.clip(after, *ends))
+    """Return how far the reliability index falls from one log10 p to another.
+
+    By that measure, going from 1e-3 to a half is a larger fall than going from 1e-30 to 1e-22.
+    """
+    index_before = reliability_index(np.clip(before, _LOWEST_LOG10_P, _HIGHEST_LOG10_P))
+    index_after = reliability_index(np.clip(after, _LOWEST_LOG10_P, _HIGHEST_LOG10_P))
+    return index_before - index_after
 
 
 def choose(table: Table, at_hand: np.ndarray, wanted: Sequence[int], affordable: float) -> Choice:
-    """Choose for a table whose `sampled` rows are the panel.
+    """Choose the rows to estimate, in a table whose `sampled` rows are the panel.
 
     Args:
-        wanted: Keys, the most wanted first.
+        at_hand: The mask of the rows whose values are still in memory.
+        wanted: The keys of the weak rows, the most wanted first.
         affordable: How many estimates the calls pay for, with the panel's.
     """
-    panel = int(table.sampled.sum())
-    spare = -(-panel // _PANEL_A_SPARE_ROW)
-    contents = set(table.content[table.sampled].tolist())
+    panel_size = int(table.sampled.sum())
+    sampled = _panel_with_its_copies(table, at_hand)
+    most_estimates = max(affordable, panel_size + panel_size // _PANEL_A_SPARE_ROW)
 
-    # All rows up to the panel's last key are a random sample. The panel holds each input once, so
-    # copies among them are added, up to the first for which there is no estimate to spare.
-    sampled = table.sampled.copy()
-    last_of_the_panel = table.key[sampled].max(initial=-1)
-    for row in np.flatnonzero((table.key < last_of_the_panel) & (table.weight > 0)):
-        if (content := int(table.content[row])) not in contents:
-            if len(contents) == panel + spare or not at_hand[row]:
-                break
-            contents.add(content)
-        sampled[row] = True
-
-    affordable = max(affordable, panel + panel // _PANEL_A_SPARE_ROW)
+    # Rows with the same content share one estimate.
+    estimated = set(table.content[sampled].tolist())
     chosen = np.zeros(len(table), dtype=bool)
-    held = set(table.key[at_hand].tolist())
-    for row in table.rows_of([key for key in wanted if key in held]):
-        if (content := int(table.content[row])) not in contents:
-            if len(contents) >= affordable:
-                break
-            contents.add(content)
+    keys_at_hand = set(table.key[at_hand].tolist())
+    for row in table.rows_of([key for key in wanted if key in keys_at_hand]):
+        content = int(table.content[row])
+        if content not in estimated and len(estimated) >= most_estimates:
+            break
+        estimated.add(content)
         chosen[row] = True
     return Choice(sampled, chosen)
+
+
+def _panel_with_its_copies(table: Table, at_hand: np.ndarray) -> np.ndarray:
+    """Return the mask of the random sample that gets estimates.
+
+    All rows up to the panel's last key are a random sample. The panel holds each input once, so
+    the copies among those rows are added, up to the first for which there is no estimate to spare.
+    """
+    sampled = table.sampled.copy()
+    panel_size = int(sampled.sum())
+    most_estimates = panel_size + math.ceil(panel_size / _PANEL_A_SPARE_ROW)
+    estimated = set(table.content[sampled].tolist())
+    last_of_the_panel = table.key[sampled].max(initial=-1)
+    for row in np.flatnonzero((table.key < last_of_the_panel) & (table.weight > 0)):
+        content = int(table.content[row])
+        if content not in estimated and (len(estimated) == most_estimates or not at_hand[row]):
+            break
+        estimated.add(content)
+        sampled[row] = True
+    return sampled

@@ -19,59 +19,80 @@ from lightning_reliability.model.modules import module_of
 from lightning_reliability.noise.base import Noise, noise_text
 from lightning_reliability.tensors.trees import leaves
 
+_HEADINGS = ("Call", "Noise", "Targets", "Failure", "Check")
+
 
 def description(
-    measured: MeasuredCall, noise: Noise, perturb_at: str | None, seen: DryRun
+    call: MeasuredCall, noise: Noise, perturb_at: str | None, dry_run: DryRun
 ) -> dict[str, str]:
-    """One sentence under each heading."""
-    (call, targets), noisy = measured.description, measured.kind.under(noise).noisy
+    """Say what is measured under one noise, in a sentence or two under each heading."""
+    call_text, targets_text = call.description
+    noisy = call.kind.under(noise).noisy
     place = f"the output of `{perturb_at}`" if noisy is None else part_text(noisy, "inputs")
-    size = ""
-    if math.isfinite(seen.noise_size) and seen.spread > 0:
-        share = seen.noise_size / seen.spread
-        size = (
-            f" Its root mean square is {seen.noise_size:.2g}, or {share:.0%} of that tensor's "
-            f"standard deviation, {seen.spread:.2g}."
-        )
-    return {
-        "Call": f"{call}.",
-        "Noise": f"{noise_text(noise)} on {place}.{size}",
-        "Targets": f"{targets}.",
-        "Failure": f"{seen.rule or 'not known yet'}.",
-        **({"Check": f"{measured.check.text}."} if measured.check else {}),
+    rule = dry_run.rule if dry_run.rule else "not known yet"
+    sentences = {
+        "Call": f"{call_text}.",
+        "Noise": f"{noise_text(noise)} on {place}.{_size_of_the_noise(dry_run)}",
+        "Targets": f"{targets_text}.",
+        "Failure": f"{rule}.",
     }
+    if call.check is not None:
+        sentences["Check"] = f"{call.check.text}."
+    return sentences
 
 
-def identity(model: Any, census: Census) -> dict[str, str]:
-    """Enough to tell later which model and which data a report is about."""
-    data = f"{len(census):,} rows, with the hash `{census.digest}`."
-    if left_out := census.left_out.total():
-        data += f" Another {left_out:,} have no label."
-    if (module := module_of(model)) is None:
-        name = getattr(model, "__qualname__", type(model).__name__).rpartition("<locals>.")[2]
-        return {"Model": f"`{name}`, whose weights cannot be seen.", "Data": data}
-    method = f".{model.__name__}" if inspect.ismethod(model) else ""
-    weights = [x for x in module.parameters() if not nn.parameter.is_lazy(x)]
-    text = (
-        f"`{type(module).__name__}{method}`, with {sum(x.numel() for x in weights):,} parameters."
+def _size_of_the_noise(dry_run: DryRun) -> str:
+    """Compare the noise with the values that get it, if both were measured."""
+    if not (math.isfinite(dry_run.noise_size) and dry_run.spread > 0):
+        return ""
+    share = dry_run.noise_size / dry_run.spread
+    return (
+        f" Its root mean square is {dry_run.noise_size:.2g}, or {share:.0%} of that tensor's "
+        f"standard deviation, {dry_run.spread:.2g}."
     )
-    # No rank of a sharded model has all its weights.
-    with suppress(Exception):
-        if all(type(each) is nn.Parameter for each in weights):
-            tensors = [
-                x.dequantize() if x.is_quantized else x
-                for x in leaves(module.state_dict()).values()
-            ]
-            text += f" Its weights have the hash `{content_id(*map(host_tensor, tensors))[1:]}`."
-    return {"Model": text, "Data": data}
 
 
 def as_text(descriptions: list[dict[str, str]]) -> str:
-    """Of several noises. What they share stands once."""
-    lines = {
-        f"{heading + ':':9}{text}": None
-        for heading in ("Call", "Noise", "Targets", "Failure", "Check")
-        for each in descriptions
-        if (text := each.get(heading))
-    }
-    return "\n".join(lines)
+    """Join the descriptions of several noises into lines. A line that they share stands once."""
+    lines = [
+        f"{heading + ':':9}{sentences[heading]}"
+        for heading in _HEADINGS
+        for sentences in descriptions
+        if heading in sentences
+    ]
+    return "\n".join(dict.fromkeys(lines))
+
+
+def identity(model: Any, census: Census) -> dict[str, str]:
+    """Say enough to tell later which model and which data a report is about."""
+    data_text = f"{len(census):,} rows, with the hash `{census.digest}`."
+    unlabelled = census.left_out.total()
+    if unlabelled:
+        data_text += f" Another {unlabelled:,} have no label."
+    return {"Model": _model_text(model), "Data": data_text}
+
+
+def _model_text(model: Any) -> str:
+    module = module_of(model)
+    if module is None:
+        name = getattr(model, "__qualname__", type(model).__name__).rpartition("<locals>.")[2]
+        return f"`{name}`, whose weights cannot be seen."
+
+    name = type(module).__name__
+    if inspect.ismethod(model):
+        name += f".{model.__name__}"
+    parameters = [weights for weights in module.parameters() if not nn.parameter.is_lazy(weights)]
+    text = f"`{name}`, with {sum(weights.numel() for weights in parameters):,} parameters."
+    # The parameters of a sharded model are of another class, and no rank has all their values.
+    if all(type(weights) is nn.Parameter for weights in parameters):
+        with suppress(Exception):
+            text += f" Its weights have the hash `{_hash_of_the_state(module)}`."
+    return text
+
+
+def _hash_of_the_state(module: nn.Module) -> str:
+    tensors = [
+        host_tensor(tensor.dequantize() if tensor.is_quantized else tensor)
+        for tensor in leaves(module.state_dict()).values()
+    ]
+    return content_id(*tensors).removeprefix("x")

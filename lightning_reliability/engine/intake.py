@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
 from collections.abc import Mapping
 from typing import Final
 
@@ -63,7 +62,7 @@ class Intake:
         self._rows_without_objects += len(examples[:real]) - len(kept)
         self._largest_batch = max(self._largest_batch, len(examples))
 
-        self._register.left_out += Counter(row.group for row in kept if not row.labelled)
+        self._register.leave_out(example for example in kept if not example.labelled)
         labelled = [example for example in kept if example.labelled]
         self._register.enter(labelled)
         self.stream.add(self._chooser.offer(labelled))

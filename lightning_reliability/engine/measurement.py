@@ -302,7 +302,7 @@ class Measurement:
     @contextmanager
     def _working_on(self, noise: str, on_calls: OnCalls, time_share: float = 1.0) -> Iterator[None]:
         """Tell `on_calls` of the calls under a noise, and give it this share of the time."""
-        self.tallies[noise].counter.on_calls = on_calls
+        self.tallies[noise].counter.report_to(on_calls)
         start = time.perf_counter()
         yield
         self._seconds[noise] += time_share * (time.perf_counter() - start)

@@ -6,7 +6,7 @@ import copy
 import math
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -22,98 +22,114 @@ from lightning_reliability.tensors.sampling_error import standard_error
 from lightning_reliability.tensors.strings import are_codes, are_strings, decoded
 from lightning_reliability.tensors.trees import copied, leaves
 
+T = TypeVar("T")
 # A result with more values is a curve or an image, and no figure.
 _MOST_VALUES = 1000
-# This is 3.7 / 1.96, where 3.7 is the 95% interval's upper end for a count of zero.
+# An interval allows for a draw that moves so many rows. This is 3.7 / 1.96, where 3.7 is the 95%
+# interval's upper end for a count of zero.
 _FAR_ROWS = 1.9
 
 
 def checked_metrics(metrics: Any) -> dict[str, Metric]:
-    """By name, with the members of a collection apart."""
+    """Return the user's metrics by name, with the members of a collection apart."""
+    if metrics is None:
+        return {}
     if isinstance(metrics, MetricCollection):
         return dict(metrics.items())
-    if not isinstance(metrics, Mapping | None):
+    if not isinstance(metrics, Mapping):
         raise TypeError(
             "`metrics` must be a dict of torchmetrics, such as {'wer': WordErrorRate()}, got a "
             f"{type(metrics).__name__}."
         )
-    found: dict[str, Metric] = {}
-    for name, each in (metrics or {}).items():
-        if isinstance(each, MetricCollection):
-            found |= {f"{name}/{key}": member for key, member in each.items()}
-        elif isinstance(each, Metric):
-            found[str(name)] = each
+    by_name: dict[str, Metric] = {}
+    for name, metric in metrics.items():
+        if isinstance(metric, MetricCollection):
+            by_name |= {f"{name}/{key}": member for key, member in metric.items()}
+        elif isinstance(metric, Metric):
+            by_name[str(name)] = metric
         else:
             raise TypeError(
-                f"`metrics[{name!r}]` must be an instance of a torchmetric, got {each!r}."
+                f"`metrics[{name!r}]` must be an instance of a torchmetric, got {metric!r}."
             )
-    return found
+    return by_name
 
 
 class MetricsByRound:
     """Copies of the user's metrics: one without noise, and one for each round of draws."""
 
     def __init__(self, metrics: Mapping[str, Metric]) -> None:
-        self._fresh = {name: each.clone() for name, each in metrics.items()}
+        self._fresh = {name: metric.clone() for name, metric in metrics.items()}
         for metric in self._fresh.values():
             metric.reset()
         self.restart()
 
     def restart(self) -> None:
         """Forget every row."""
-        self._clean = _Metrics(self._fresh)
-        self._rounds: list[_Metrics] = []
+        self._clean = _MetricCopies(self._fresh)
+        self._rounds: list[_MetricCopies] = []
 
     @property
     def are_given(self) -> bool:
+        """Whether the user has given any metric."""
         return bool(self._fresh)
 
     @property
     def rows(self) -> int:
+        """How many rows this rank has entered."""
         return self._clean.rows
 
-    def update(self, round_number: int, seen: Observed) -> None:
+    def update(self, round_number: int, observed: Observed) -> None:
         """Enter one round of some rows. Their rounds come in order."""
         if round_number == 0:
-            self._clean.update(seen.clean, seen)
-        if round_number and not self.rows:
+            self._clean.update(observed.clean, observed)
+        elif not self.rows:
             return  # The first round was discarded.
         if round_number == len(self._rounds):
-            self._rounds.append(_Metrics(self._fresh))
-        self._rounds[round_number].update(seen.noisy, seen)
+            self._rounds.append(_MetricCopies(self._fresh))
+        self._rounds[round_number].update(observed.noisy, observed)
 
     def values(self, runtime: Runtime | None, faults: int) -> dict[str, tuple[float, ...]]:
-        """Each value without noise, its mean over the rounds, and the ends of that mean's interval.
+        """Return each value without noise, its mean over the rounds, and that mean's interval.
 
         They are over all ranks, or without a `runtime` those of this one so far. A round counts
         only if it lacks no row, apart from the `faults` that have dropped out.
         """
-        whole_rounds = sum(each.rows >= self.rows - faults for each in self._rounds)
-        own = self.rows, whole_rounds
-        sizes = runtime.gather(own) if runtime else [own]
-        rows = sum(own_rows for own_rows, _ in sizes)
-        count = min((own_rounds for own_rows, own_rounds in sizes if own_rows), default=0)
-        # A rank without rows takes part all the same.
-        rounds = self._rounds[:count] or [self._clean] * count
-        noisy = [each.values(runtime) for each in rounds]
-        return {
-            key: (clean, *self._mean(key, [each.get(key, math.nan) for each in noisy], rows))
-            for key, clean in self._clean.values(runtime).items()
-        }
+        whole_rounds = sum(copies.rows >= self.rows - faults for copies in self._rounds)
+        of_each_rank = _gathered(runtime, (self.rows, whole_rounds))
+        all_rows = sum(rows for rows, _ in of_each_rank)
+        common_rounds = min((rounds for rows, rounds in of_each_rank if rows), default=0)
 
-    def _mean(self, key: str, values: list[float], rows: int) -> tuple[float, float, float]:
-        if len(values) < 2:
-            return values[0] if values else math.nan, math.nan, math.nan
+        counted = self._rounds[:common_rounds]
+        if not counted:
+            # A rank without rows takes part all the same.
+            counted = [self._clean] * common_rounds
+        of_each_round = [copies.values(runtime) for copies in counted]
+        summaries: dict[str, tuple[float, ...]] = {}
+        for key, clean in self._clean.values(runtime).items():
+            noisy = [values.get(key, math.nan) for values in of_each_round]
+            summaries[key] = (clean, *self._mean_and_interval(key, noisy, all_rows))
+        return summaries
+
+    def _mean_and_interval(
+        self, key: str, values: list[float], rows: int
+    ) -> tuple[float, float, float]:
+        """Return the mean of one key's values in the rounds, and the ends of its 95% interval."""
+        if not values:
+            return math.nan, math.nan, math.nan
+        if len(values) == 1:
+            return values[0], math.nan, math.nan
         mean = float(np.mean(values))
         # Rounds that all agree still leave room for a rare draw that moves one row's part.
-        far = _FAR_ROWS * (abs(mean) or 1.0) / rows
-        reach = Z_95 * float(standard_error(np.array(values), math.inf, far))
-        name = key if key in self._fresh else key.rpartition(".")[0]
+        scale = abs(mean) if mean else 1.0
+        far_residual = _FAR_ROWS * scale / rows
+        half_width = Z_95 * float(standard_error(np.array(values), math.inf, far_residual))
+        lower = mean - half_width
+        upper = mean + half_width
+
         # torchmetrics keeps the range of a metric's values for its plots.
-        least = getattr(self._fresh.get(name), "plot_lower_bound", None)
-        most = getattr(self._fresh.get(name), "plot_upper_bound", None)
-        lower = mean - reach
-        upper = mean + reach
+        metric = self._fresh.get(key if key in self._fresh else key.rpartition(".")[0])
+        least = getattr(metric, "plot_lower_bound", None)
+        most = getattr(metric, "plot_upper_bound", None)
         if least is not None and min(values) >= least:
             lower = max(lower, least)
         if most is not None and max(values) <= most:
@@ -121,61 +137,72 @@ class MetricsByRound:
         return mean, lower, upper
 
 
-class _Metrics:
+class _MetricCopies:
     """One copy of each metric. Those with a network inside, such as LPIPS, share its weights."""
 
     def __init__(self, metrics: Mapping[str, Metric]) -> None:
-        weights = {id(x): x for metric in metrics.values() for x in metric.parameters()}
-        self._metrics = copy.deepcopy(dict(metrics), weights)
+        shared = {
+            id(weights): weights for metric in metrics.values() for weights in metric.parameters()
+        }
+        self._metrics = copy.deepcopy(dict(metrics), memo=shared)
         self._failed: set[str] = set()
         self.rows = 0
 
-    def update(self, outputs: Any, seen: Observed) -> None:
-        """A metric that fails on the first rows is a mistake. Later, it only loses its value."""
+    def update(self, outputs: Any, observed: Observed) -> None:
+        """Give every metric these outputs, which are the `observed` clean or noisy ones."""
         for name, metric in self._metrics.items():
-            targets = seen.clean if seen.predicted and takes_numbers(metric) else seen.targets
+            if name in self._failed:
+                continue
+            targets = observed.targets
+            if observed.predicted and takes_numbers(metric):
+                targets = observed.clean
             try:
-                if name not in self._failed:
-                    # A metric may write to its arguments.
-                    own = copied(outputs), copied(targets)
-                    given = _arguments(metric, *own, seen, self.rows)
-                    devices = (each.device for each in leaves(given).values())
-                    metric.to(next(devices, metric.device)).update(*given)
+                # A metric may write to its arguments.
+                given = _arguments(metric, copied(outputs), copied(targets), observed, self.rows)
+                devices = (tensor.device for tensor in leaves(given).values())
+                metric.to(next(devices, metric.device)).update(*given)
             except Exception as error:
-                text = (
-                    f"`metrics[{name!r}]` cannot take outputs {_form(outputs)} and targets "
-                    f"{_form(targets)}: {error}"
-                )
-                if not self.rows:
-                    raise SetupError(f"{text} `forward=` and `unpack=` choose others.") from error
-                self._failed.add(name)
-                warn(f"{text} Its value is NaN.")
+                self._give_up_on(name, outputs, targets, error)
         self.rows += len(next(iter(leaves(outputs).values()), outputs))
 
+    def _give_up_on(self, name: str, outputs: Any, targets: Any, error: Exception) -> None:
+        """Raise if a metric fails on the first rows, which is a mistake. Later, only warn."""
+        problem = (
+            f"`metrics[{name!r}]` cannot take outputs {_form(outputs)} and targets "
+            f"{_form(targets)}: {error}"
+        )
+        if not self.rows:
+            raise SetupError(f"{problem} `forward=` and `unpack=` choose others.") from error
+        self._failed.add(name)
+        warn(f"{problem} Its value is NaN.")
+
     def values(self, runtime: Runtime | None) -> dict[str, float]:
-        """Over all ranks, or without a `runtime` of this one so far."""
-        own = self._failed, self.rows
-        failed, rows = zip(*(runtime.gather(own) if runtime else [own]), strict=True)
+        """Return the values over all ranks, or without a `runtime` those of this one so far."""
+        of_each_rank = _gathered(runtime, (self._failed, self.rows))
+        failed_anywhere = {name for failed, _ in of_each_rank for name in failed}
+        has_rows = any(rows for _, rows in of_each_rank)
         values: dict[str, float] = {}
         for name, metric in self._metrics.items():
             value = math.nan
-            if any(rows) and not any(name in each for each in failed):
+            if has_rows and name not in failed_anywhere:
                 value = _computed(name, metric, runtime)
-            values |= _flat(name, value)
+            values |= _flattened(name, value)
         return values
 
 
+def _gathered(runtime: Runtime | None, value: T) -> list[T]:
+    """Return every rank's value, or without a `runtime` only this one's."""
+    return [value] if runtime is None else runtime.gather(value)
+
+
 def _computed(name: str, metric: Metric, runtime: Runtime | None) -> Any:
-    # Only our own ranks take part, also inside a distributed run of the user's.
-    for each in (x for x in metric.modules() if isinstance(x, Metric)):
-        each._computed = None
-        each._to_sync = each.sync_on_compute = runtime is not None and runtime.world_size > 1
-        each.distributed_available_fn = lambda: True
-        each.dist_sync_fn = lambda x, group: [y.to(x.device) for y in runtime.gather(x.cpu())]  # type: ignore[union-attr]
+    """Compute a metric over the ranks of the `runtime`, if there is one. An error gives NaN."""
+    _sync_only_over(runtime, metric)
     try:
         with warnings.catch_warnings():
             if runtime is None:
-                warnings.simplefilter("ignore")  # Such as that a class has not been seen yet.
+                # An early value may warn, for instance of a class that has not been seen yet.
+                warnings.simplefilter("ignore")
             return metric.compute()
     except Exception as error:
         if runtime is not None:
@@ -183,56 +210,97 @@ def _computed(name: str, metric: Metric, runtime: Runtime | None) -> Any:
         return math.nan
 
 
-def _flat(name: str, value: Any) -> dict[str, float]:
-    found = {}
-    for key, part in (leaves(value, name) or {name: torch.tensor(value)}).items():
-        if part.numel() == 1:
-            found[key] = float(part)
-        elif part.numel() <= _MOST_VALUES:
-            found |= {f"{key}.{at}": float(x) for at, x in enumerate(part.flatten().tolist())}
-    return found or {name: math.nan}
+def _sync_only_over(runtime: Runtime | None, metric: Metric) -> None:
+    """Make a metric compute anew over our own ranks, also inside the user's distributed run."""
+
+    def gather(state: Tensor, group: Any) -> list[Tensor]:
+        return [of_a_rank.to(state.device) for of_a_rank in _gathered(runtime, state.cpu())]
+
+    has_other_ranks = runtime is not None and runtime.world_size > 1
+    for part in metric.modules():
+        if isinstance(part, Metric):
+            part._computed = None
+            part._to_sync = has_other_ranks
+            part.sync_on_compute = has_other_ranks
+            part.distributed_available_fn = lambda: True
+            part.dist_sync_fn = gather
+
+
+def _flattened(name: str, result: Any) -> dict[str, float]:
+    """Return a metric's result as single numbers, under keys such as `name.3`."""
+    tensors = leaves(result, name)
+    if not tensors:
+        tensors = {name: torch.tensor(result)}
+    numbers = {}
+    for key, tensor in tensors.items():
+        if tensor.numel() == 1:
+            numbers[key] = float(tensor)
+        elif tensor.numel() <= _MOST_VALUES:
+            for place, number in enumerate(tensor.flatten().tolist()):
+                numbers[f"{key}.{place}"] = float(number)
+    return numbers if numbers else {name: math.nan}
 
 
 def _arguments(
-    metric: Metric, outputs: Any, targets: Any, seen: Observed, start: int
+    metric: Metric, outputs: Any, targets: Any, observed: Observed, first_row: int
 ) -> tuple[Any, ...]:
-    """In the layout that each family of torchmetrics takes."""
+    """Return the arguments of a metric's `update`, in the layout that its family takes.
+
+    Args:
+        first_row: How many rows the metric has had before these.
+    """
     if are_strings(outputs) and are_codes(targets):
         return outputs, decoded(targets)
     if not isinstance(outputs, Tensor) or not isinstance(targets, Tensor):
         return outputs, targets
-    outputs = outputs.float() if outputs.element_size() == 2 else outputs
+    is_half_precision = outputs.element_size() == 2
+    if is_half_precision:
+        outputs = outputs.float()
     targets = targets.to(outputs.device)
+
     families = _families(metric)
     if "retrieval" in families:
-        queries = torch.arange(start, start + len(outputs), device=outputs.device)
-        graded = getattr(metric, "allow_non_binary_target", False)
-        if not graded or targets.shape != outputs.shape:
-            targets = relevance(targets, outputs.shape[1])
-        return outputs, targets, queries[:, None].expand_as(outputs)
+        return _retrieval_arguments(metric, outputs, targets, first_row)
     if outputs.numel() == targets.numel():
         targets = targets.reshape(outputs.shape)
     if "classification" in families:
-        last = outputs.ndim > 2 and outputs.shape[:-1] == targets.shape
-        if last and (seen.classes_last or outputs[:, 0].shape != targets.shape):
-            outputs = outputs.movedim(-1, 1)
-        # By itself it would take a few small logits for probabilities.
-        outputs = outputs.sigmoid() if seen.are_logits else outputs
+        outputs = _as_class_scores(outputs, targets, observed)
     return outputs, targets
 
 
+def _retrieval_arguments(
+    metric: Metric, outputs: Tensor, targets: Tensor, first_row: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the scores, the relevance of each candidate, and each row's number as a query."""
+    queries = torch.arange(first_row, first_row + len(outputs), device=outputs.device)
+    takes_grades = getattr(metric, "allow_non_binary_target", False)
+    if not takes_grades or targets.shape != outputs.shape:
+        targets = relevance(targets, outputs.shape[1])
+    return outputs, targets, queries[:, None].expand_as(outputs)
+
+
+def _as_class_scores(outputs: Tensor, targets: Tensor, observed: Observed) -> Tensor:
+    """Return a classifier's outputs with the classes second, and as probabilities if need be."""
+    may_be_last = outputs.ndim > 2 and outputs.shape[:-1] == targets.shape
+    if may_be_last and (observed.classes_last or outputs[:, 0].shape != targets.shape):
+        outputs = outputs.movedim(-1, 1)
+    # By itself, torchmetrics would take a few small logits for probabilities.
+    return outputs.sigmoid() if observed.are_logits else outputs
+
+
 def takes_numbers(metric: Metric) -> bool:
-    """Whether its targets are of the outputs' own kind, and no classes."""
+    """Say whether a metric's targets are of the outputs' own kind, and no classes."""
     return bool(_families(metric) & {"regression", "image", "audio"})
 
 
 def _families(metric: Metric) -> set[str]:
-    """The packages of torchmetrics that it descends from."""
-    modules = (each.__module__.split(".") for each in type(metric).__mro__)
-    return {each[1] for each in modules if each[0] == "torchmetrics"}
+    """Return the packages of torchmetrics that a metric descends from."""
+    paths = (cls.__module__.split(".") for cls in type(metric).__mro__)
+    return {path[1] for path in paths if path[0] == "torchmetrics"}
 
 
 def _form(value: Any) -> str:
+    """Describe outputs or targets for a message, by their shape or their type."""
     if are_strings(value) or are_codes(value):
         return "that are strings"
     return f"{list(value.shape)}" if isinstance(value, Tensor) else f"in a {type(value).__name__}"

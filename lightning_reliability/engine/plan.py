@@ -5,6 +5,7 @@ from __future__ import annotations
 import bisect
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 # So many rounds give a row's score a usable mean and spread. More are drawn only where they pay.
 FIRST_ROUNDS = 8
@@ -14,11 +15,13 @@ MOST_ROUNDS = 1000
 _SKETCH_SHARE = 1 / 6
 # Where the estimates are too few for the whole panel, one in so many goes to a weak row.
 _ESTIMATES_A_WEAK_ROW = 5
+# To reach every row once, as a plain loop would, the draws may take this multiple of their share.
+_STRETCH_OF_THE_FIRST_ROUND = 2
 
 
 @dataclass(frozen=True)
 class Costs:
-    """The calls of one row.
+    """The calls that each kind of work takes for one row.
 
     Attributes:
         visit: Its clean call and its part of the set-up, before its draws or its sketch.
@@ -36,7 +39,7 @@ class Budget:
     """What one noise may cost, over all ranks.
 
     Attributes:
-        calls: None is no limit.
+        calls: The limit, or None if there is none.
         default_calls: The limit that a fit would have. Without any, it sizes the plain draws.
         plain_share: The share of the calls that goes to plain draws.
         first_round_is_free: Whether each row's clean call and first draw go uncharged.
@@ -49,10 +52,10 @@ class Budget:
 
     @property
     def most_plain_calls(self) -> float:
-        """To reach every row once, as a plain loop would, the draws may take twice their share."""
+        """The most calls that the plain draws may take in order to reach every row once."""
         if self.calls is None or self.first_round_is_free:
             return math.inf
-        return 2 * self.plain_share * self.calls
+        return _STRETCH_OF_THE_FIRST_ROUND * self.plain_share * self.calls
 
 
 @dataclass(frozen=True)
@@ -60,11 +63,11 @@ class Plan:
     """How much of each kind of work a budget pays for. None of these falls as the budget grows.
 
     Attributes:
-        rows: How many get plain draws. They are a random sample if they are not all.
+        rows: How many rows get plain draws. They are a random sample if they are not all.
         first_rounds: The draws that each of them gets in any case.
-        rounds: Its draws in all, if failures are common.
+        rounds: The draws that each gets in all, if failures are common.
         sketches: How many rows get a sketch.
-        estimates: How many get a full estimate.
+        estimates: How many rows get a full estimate.
     """
 
     rows: int
@@ -74,7 +77,10 @@ class Plan:
     estimates: float
 
     def panel_size(self, wanted: int) -> int:
-        """The panel comes before the weakest rows, unless it cannot be whole anyway."""
+        """Return how many of the `wanted` inputs the panel gets.
+
+        The panel comes before the weakest rows, unless it cannot be whole anyway.
+        """
         if self.estimates >= wanted:
             return wanted
         estimates = int(self.estimates)
@@ -82,32 +88,49 @@ class Plan:
 
 
 def plan(budget: Budget, rows: int, surveyed: int, costs: Costs) -> Plan:
-    """The plan for a set of so many `rows`, of which the `surveyed` ones can be sketched."""
+    """Return the plan for a set of so many `rows`, of which the `surveyed` can be sketched."""
     calls = budget.default_calls if budget.calls is None else budget.calls
-    plain_calls = budget.plain_share * calls if rows else 0.0
-    first_draw = costs.visit + 1
-    if budget.most_plain_calls == math.inf:
-        reached = rows
-        spare = plain_calls
-    else:
-        plain_calls = max(plain_calls, min(rows * first_draw, budget.most_plain_calls))
-        reached = min(rows, round(plain_calls / first_draw))
-        spare = max(plain_calls - rows * first_draw, 0)
-    rounds = min(1 + int(spare / rows), MOST_ROUNDS) if reached else 0
-    first_rounds = min(rounds, FIRST_ROUNDS)
-
-    sketches = min(surveyed, reached) if costs.sketch else 0
+    draws = _plan_the_draws(budget, calls, rows, costs)
+    first_rounds = min(draws.rounds, FIRST_ROUNDS)
+    sketches = min(surveyed, draws.rows) if costs.sketch else 0
     if budget.calls is None:
-        return Plan(reached, first_rounds, rounds, sketches, math.inf)
-    left = calls - plain_calls
-    sketch_calls = min(sketches * costs.sketch, _SKETCH_SHARE * left)
+        return Plan(draws.rows, first_rounds, draws.rounds, sketches, estimates=math.inf)
+
+    calls_left = calls - draws.calls
+    sketch_calls = min(sketches * costs.sketch, _SKETCH_SHARE * calls_left)
     if sketch_calls < sketches * costs.sketch:
         sketches = int(sketch_calls / costs.sketch)
-    return Plan(reached, first_rounds, rounds, sketches, (left - sketch_calls) // costs.estimate)
+    estimates = (calls_left - sketch_calls) // costs.estimate
+    return Plan(draws.rows, first_rounds, draws.rounds, sketches, estimates)
+
+
+class _PlainDraws(NamedTuple):
+    """The rows that get plain draws, the rounds of each, and the calls set aside for them."""
+
+    rows: int
+    rounds: int
+    calls: float
+
+
+def _plan_the_draws(budget: Budget, calls: int, rows: int, costs: Costs) -> _PlainDraws:
+    """Spend the plain share of the `calls` on one draw of every row, and then on more rounds."""
+    if not rows:
+        return _PlainDraws(rows=0, rounds=0, calls=0.0)
+    plain_calls = budget.plain_share * calls
+    if budget.most_plain_calls == math.inf:
+        rows_reached = rows
+        for_later_rounds = plain_calls
+    else:
+        first_draw = costs.visit + 1
+        plain_calls = max(plain_calls, min(rows * first_draw, budget.most_plain_calls))
+        rows_reached = min(rows, round(plain_calls / first_draw))
+        for_later_rounds = max(plain_calls - rows * first_draw, 0)
+    rounds = min(1 + int(for_later_rounds / rows), MOST_ROUNDS) if rows_reached else 0
+    return _PlainDraws(rows_reached, rounds, plain_calls)
 
 
 def calls_for(estimates: int, budget: Budget, rows: int, surveyed: int, costs: Costs) -> int:
-    """The fewest calls with which a `budget` like this one pays for so many estimates."""
+    """Return the fewest calls with which a `budget` like this one pays for so many estimates."""
 
     def is_enough(calls: int) -> bool:
         return plan(replace(budget, calls=calls), rows, surveyed, costs).estimates >= estimates

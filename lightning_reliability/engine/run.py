@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Final
@@ -46,7 +45,7 @@ class Memory:
         self._panel_ids = list(panel_ids)
         self._means = dict(means or {})
         self._selection: Selection | None = None
-        self._warm_starts: dict[str, WarmStarts] = defaultdict(WarmStarts)
+        self._warm_starts: dict[str, WarmStarts] = {}
 
     @property
     def selection(self) -> Selection | None:
@@ -72,7 +71,10 @@ class Memory:
 
     def warm_starts(self, noise: str) -> WarmStarts:
         """Return what the estimator has kept under a noise, such as its tilts."""
-        return self._warm_starts[noise]
+        return self._warm_starts.get(noise, WarmStarts())
+
+    def keep_warm_starts(self, noise: str, warm_starts: WarmStarts) -> None:
+        self._warm_starts[noise] = warm_starts
 
 
 class UnpaidCalls:
@@ -195,10 +197,10 @@ class Run:
         if not dry_run.method.gradients:
             traits = replace(traits, gradient_fault="the method takes none")
         return Surveyor(
-            worker=tally.listening_to(worker),
+            worker=worker,
             simulation=self.settings.simulations[noise],
             traits=traits,
-            warm_start=replace(self.memory.warm_starts(noise).common),
+            warm_start=self.memory.warm_starts(noise).common,
             seed=self.settings.seed,
             tally=tally,
             starts_small=self.shows_first_figures,

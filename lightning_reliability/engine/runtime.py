@@ -14,11 +14,15 @@ import torch
 from lightning_reliability.model.precision import autocast_dtype
 
 T = TypeVar("T")
+# Ranks wait so long for each other, since an estimate without a budget may take any time.
 _PATIENCE = timedelta(days=30)
+# Each default process group gets one group with that patience.
 _PATIENT_GROUPS: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
 
 class Runtime(Protocol):
+    """The device, the ranks and the precision with which a measurement runs."""
+
     @property
     def device(self) -> torch.device: ...
 
@@ -29,15 +33,15 @@ class Runtime(Protocol):
     def world_size(self) -> int: ...
 
     def precision(self) -> AbstractContextManager[Any]:
-        """What the model is called in."""
+        """Return the context, such as an autocast, in which the model is called."""
 
     def gather(self, value: T) -> list[T]:
-        """Every rank's value, in rank order."""
+        """Return every rank's value, in rank order. All ranks must call it at the same time."""
 
 
 @dataclass(frozen=True)
 class TorchRuntime:
-    """One process alone, or one of those in torch's default group."""
+    """The `Runtime` of one process alone, or of one of those in torch's default group."""
 
     device: torch.device
     rank: int = 0
@@ -56,7 +60,10 @@ class TorchRuntime:
 
 
 def _patient_group() -> Any:
-    """The default group ends the job if its ranks meet half an hour apart, as estimates may."""
+    """Return a process group of all ranks that waits as long as it takes.
+
+    The default group ends the job if its ranks meet half an hour apart, as estimates may.
+    """
     world = torch.distributed.group.WORLD
     if world not in _PATIENT_GROUPS:
         backend = "gloo" if torch.distributed.is_gloo_available() else None

@@ -1,11 +1,11 @@
-"""The options that the monitor and `evaluate` share, checked once."""
+"""The arguments that the monitor and `evaluate` share, checked once, with each noise named."""
 
 from __future__ import annotations
 
 import numbers
 import re
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -32,11 +32,11 @@ T = TypeVar("T")
 
 @dataclass
 class Settings:
-    """`ReliabilityMonitor` and `evaluate` describe the arguments.
+    """The arguments of one measurement, which `ReliabilityMonitor` and `evaluate` describe.
 
     Attributes:
-        simulations: One for each noise, by its name.
-        options: Those that say what is called.
+        simulations: The checked settings of the estimates under each noise, by the noise's name.
+        options: The arguments that say what is called, and how it is scored.
     """
 
     noise: Any
@@ -66,24 +66,39 @@ class Settings:
     def __post_init__(self) -> None:
         check_count("num_inputs", self.panel_size, optional=True)
         check_surrogate(self.surrogate, self.perturb_at)
-        check_count("survey", self.survey, 0)
+        check_count("survey", self.survey, least=0)
         self.metrics = checked_metrics(self.metrics)
         if self.metrics and not self.survey:
             raise ValueError("`metrics` come from each row's plain draw. Leave `survey=0` out.")
         check_choice("reference", self.reference, ("label", "prediction"))
-        check_name("prefix", self.prefix)
+        _check_name("prefix", self.prefix)
         check_group_by(self.group_by)
         check_between("p_critical", self.p_critical, 0, 1)
         if not (self.forward is None or callable(self.forward) or isinstance(self.forward, str)):
             raise TypeError(
                 f"`forward` must be a function, or a layer's name, got {self.forward!r}."
             )
-        noises, place = name_noises(self.noise), (self.perturb, self.perturb_at)
-        method = self.estimator, self.score, self.p_min, self.batch_size, self.seed
-        self.simulations = {
-            name: Simulation.of(each, *method, *place) for name, each in noises.items()
-        }
+
+        noises = _named_noises(self.noise)
+        self.simulations = {name: self._simulation(noise) for name, noise in noises.items()}
         check_budget(self.budget, len(noises))
+        self._check_p_critical(noises.values())
+        self.options = self._call_options(noises.values())
+
+    def _simulation(self, noise: Noise) -> Simulation:
+        return Simulation.of(
+            noise,
+            estimator=self.estimator,
+            score=self.score,
+            p_min=self.p_min,
+            batch_size=self.batch_size,
+            seed=self.seed,
+            perturb=self.perturb,
+            perturb_at=self.perturb_at,
+        )
+
+    def _check_p_critical(self, noises: Collection[Noise]) -> None:
+        """Check that the reliable share, and any critical scale, can be had at `p_critical`."""
         if self.p_critical < self.p_min:
             warn(
                 f"`p_critical` ({self.p_critical}) is below `p_min` ({self.p_min}), so "
@@ -91,57 +106,74 @@ class Settings:
             )
         if self.critical_scale:
             check_critical_level(self.p_critical)
-            for each in noises.values():
-                check_scalable(each)
-        self.options = CallOptions(
-            self.forward,
-            checked_unpack(self.unpack),
-            self.score,
-            *place,
-            self.reference == "label",
-            self.group_by,
-            all(traits_of(each).integers == "needs" for each in noises.values()),
-            all(map(on_strings, noises.values())),
-            bool(self.metrics),
+            for noise in noises:
+                check_scalable(noise)
+
+    def _call_options(self, noises: Collection[Noise]) -> CallOptions:
+        return CallOptions(
+            forward=self.forward,
+            unpack=checked_unpack(self.unpack),
+            score=self.score,
+            perturb=self.perturb,
+            perturb_at=self.perturb_at,
+            needs_targets=self.reference == "label",
+            group_by=self.group_by,
+            on_integers=all(traits_of(noise).integers == "needs" for noise in noises),
+            on_strings=all(map(on_strings, noises)),
+            with_metrics=bool(self.metrics),
         )
 
     @property
     def panel_size(self) -> Any:
-        """Before any budget makes it smaller or larger. None is every input."""
+        """The size of the panel before any budget changes it, or None for every input."""
         return USUAL_PANEL if self.num_inputs == "auto" else self.num_inputs
 
     def policy(self, terms: Terms) -> BudgetPolicy:
-        estimator, noises = resolve(self.estimator), len(self.simulations)
-        return BudgetPolicy(self.budget, estimator, noises, terms, self.critical_scale)
+        """Return the rule that turns `budget` into calls, on the terms of its host."""
+        return BudgetPolicy(
+            setting=self.budget,
+            estimator=resolve(self.estimator),
+            noises=len(self.simulations),
+            terms=terms,
+            with_scales=self.critical_scale,
+        )
 
 
-def check_name(what: str, name: Any) -> None:
+def _check_name(what: str, name: Any) -> None:
+    """Raise unless the `name` can be part of a logged key."""
     if not isinstance(name, str) or not name.strip("/ ") or not name.isprintable():
         raise ValueError(f"The {what} must be a non-empty line of text, got {name!r}.")
 
 
-def name_noises(noise: Any) -> dict[str, Noise]:
-    """Names to noises. Those in a list are named by kind and size, such as `uniform_0.1`."""
-    if type(noise).__module__.startswith("omegaconf"):
-        noise = sys.modules["omegaconf"].OmegaConf.to_object(noise)
-    if isinstance(noise, Mapping):
-        named = {str(name): each for name, each in noise.items()}
+def _named_noises(given: Any) -> dict[str, Noise]:
+    """Return the checked noises by name, from one noise, a list of them or a mapping."""
+    if type(given).__module__.startswith("omegaconf"):
+        given = sys.modules["omegaconf"].OmegaConf.to_object(given)
+    if isinstance(given, Mapping):
+        noises = {str(name): noise for name, noise in given.items()}
+    elif isinstance(given, Sequence):
+        noises = _by_default_names(given)
     else:
-        noises = list(noise) if isinstance(noise, Sequence) else [noise]
-        names = [_describe(each) for each in noises]
-        named = {
-            name if names.count(name) == 1 else f"{name}_{place}": each
-            for place, (name, each) in enumerate(zip(names, noises, strict=True))
-        }
-    if not named:
+        noises = _by_default_names([given])
+    if not noises:
         raise ValueError("`noise` is empty. Give at least one model, such as Uniform(0.1).")
-    for name, each in named.items():
-        check_name("name of a noise", name)
-        check_noise(each)
-    return named
+    for name, noise in noises.items():
+        _check_name("name of a noise", name)
+        check_noise(noise)
+    return noises
 
 
-def _describe(noise: Any) -> str:
+def _by_default_names(noises: Sequence[Any]) -> dict[str, Any]:
+    """Name each noise by its kind and size, and by its place in the list if others have those."""
+    names = [_default_name(noise) for noise in noises]
+    return {
+        name if names.count(name) == 1 else f"{name}_{place}": noise
+        for place, (name, noise) in enumerate(zip(names, noises, strict=True))
+    }
+
+
+def _default_name(noise: Any) -> str:
+    """Return a name such as `uniform_0.1`: the class, and the first field if that is a number."""
     check_noise(noise)
     kind = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", type(noise).__name__).lower()
     size = next(iter(vars(noise).values()), None)
@@ -149,7 +181,7 @@ def _describe(noise: Any) -> str:
 
 
 def of_noise(results: Mapping[str, T], noise: str | None) -> T:
-    """A noise need not be named if it is the only one."""
+    """Return the result under the noise that the user names. The only one needs no name."""
     if noise is None and len(results) == 1:
         return next(iter(results.values()))
     check_choice("noise", noise, results)

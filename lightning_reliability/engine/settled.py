@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lightning_reliability.engine.calls.measured import Guide, MeasuredCall, Ruling
 from lightning_reliability.engine.dry_run import DryRun, worst
-from lightning_reliability.engine.inputs.batches import capped, groups_of
+from lightning_reliability.engine.inputs.batches import check_group_count, groups_of
 from lightning_reliability.engine.settings import Settings
 from lightning_reliability.model.inputs import has_rows
 from lightning_reliability.tensors.trees import leaves
@@ -177,7 +177,7 @@ class Grouping:
     def __init__(self, group_by: Any) -> None:
         self._group_by = group_by
         self._loader_names: dict[int, Any] = {}
-        self._groups_so_far: dict[Any, None] = {}
+        self._groups_so_far: set[Any] = set()
 
     def name_loaders(self, names: Mapping[int, Any]) -> None:
         """Make each of several loaders a group. The `names` are by the loaders' numbers."""
@@ -198,4 +198,6 @@ class Grouping:
         groups = groups_of(batch, self._group_by, rows)
         if loader_name is not None:
             groups = [f"{loader_name}/{group}" for group in groups]
-        return capped(groups, self._groups_so_far)
+        self._groups_so_far.update(groups)
+        check_group_count(len(self._groups_so_far))
+        return groups

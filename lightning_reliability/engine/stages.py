@@ -33,7 +33,7 @@ from lightning_reliability.engine.kinds.example import Example, keys_of
 from lightning_reliability.engine.ranks.results import (
     RankResults,
     Transcripts,
-    estimate_on_rank,
+    estimate_share,
     joined,
 )
 from lightning_reliability.engine.subject import Subject
@@ -167,7 +167,7 @@ def _estimated(subject: Subject, table: Table, choice: Choice) -> Estimated:
     """Estimate the chosen rows, each rank its share, and join the results of all ranks."""
     run = subject.run
     examples = _distinct_inputs(subject, table, choice)
-    of_each_rank = run.runtime.gather(_estimates_of_this_rank(subject, examples))
+    of_each_rank = run.runtime.gather(_estimate_on_this_rank(subject, examples))
     faults = subject.faults()
     p_min = run.settings.simulations[subject.noise].p_min
     estimate, scales = joined(of_each_rank, examples, p_min, run.policy.terms, faults)
@@ -200,21 +200,30 @@ def _distinct_inputs(subject: Subject, table: Table, choice: Choice) -> list[Exa
     return list(by_content.values())
 
 
-def _estimates_of_this_rank(subject: Subject, examples: list[Example]) -> RankResults:
-    """Estimate this rank's share of the examples, with the same share of the calls left."""
+def _estimate_on_this_rank(subject: Subject, examples: list[Example]) -> RankResults:
+    """Estimate this rank's part of the examples, with the same part of the calls that are left.
+
+    The warm starts and the causes of failure stay on this rank. The rest is returned.
+    """
     run = subject.run
     settings = run.settings
-    share = subject.worker.own_part(examples)
+    tally = subject.tally
+    on_this_rank = subject.worker.own_part(examples)
     calls_left = subject.calls_left()
     budget = None
     if math.isfinite(calls_left):
-        budget = int(calls_left) * len(share) // max(len(examples), 1)
-    return estimate_on_rank(
-        subject.tally.listening_to(subject.worker),
+        budget = int(calls_left) * len(on_this_rank) // max(len(examples), 1)
+    share = estimate_share(
+        subject.worker,
         settings.simulations[subject.noise],
-        share,
+        on_this_rank,
         seed=settings.seed,
         budget=budget,
-        memory=run.memory.warm_starts(subject.noise),
+        warm_starts=run.memory.warm_starts(subject.noise),
         scales_at=settings.p_critical if settings.critical_scale else None,
+        on_calls=tally.counter.on_calls,
+        wants_causes=tally.keeps_causes,
     )
+    run.memory.keep_warm_starts(subject.noise, share.warm_starts)
+    tally.add_causes(share.causes)
+    return share.results

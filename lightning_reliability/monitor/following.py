@@ -219,10 +219,8 @@ class _LoaderFollower:
     def _should_watch_another(self, step: WatchedStep) -> bool:
         """Say whether the step has skipped its whole batch, and another one could show more."""
         is_last = access.is_last_batch(self._trainer)
-        must_take_this_one = (
-            self._run.settings.forward is not None or self._run.lockstep is not None
-        )
-        if is_last or must_take_this_one or len(self._unoffered) > _MOST_SKIPPED:
+        cannot_wait = self._run.settings.forward is not None or self._run.lockstep is not None
+        if is_last or cannot_wait or len(self._unoffered) > _MOST_SKIPPED:
             return False
         return step.skipped_the_batch
 

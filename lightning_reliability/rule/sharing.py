@@ -17,70 +17,79 @@ from lightning_reliability.scores.detection import BoxScore
 from lightning_reliability.scores.elementwise import THRESHOLD_REMEDY, MultiLabel
 
 
-def agreed_ruling(runtime: Runtime, topic: Hashable, own: MeasuredCall | None) -> Ruling | None:
-    """The best tested of the ranks' rulings, and of equals the first. Every rank must call it.
+def agreed_ruling(runtime: Runtime, topic: Hashable, call: MeasuredCall | None) -> Ruling | None:
+    """Return the best tested of the ranks' rulings, and of equals the first.
+
+    Every rank must call it.
 
     Args:
         topic: What is ruled on. A rank that has had no batch may be asking about something else.
-        own: None if this rank has settled nothing yet.
+        call: What this rank has settled, or None if it has settled nothing yet.
     """
-    offers = runtime.gather((topic, None if own is None else own.ruling))
-    rulings = [ruling for subject, ruling in offers if subject == topic and ruling is not None]
-    return max(rulings, key=_weight, default=None)
+    offers = runtime.gather((topic, None if call is None else call.ruling))
+    rulings = [ruling for ruled_on, ruling in offers if ruled_on == topic and ruling is not None]
+    return max(rulings, key=_precedence, default=None)
 
 
-def _weight(ruling: Ruling) -> int:
+def _precedence(ruling: Ruling) -> int:
+    """Rank a ruling by the standing of its check. One without a check comes last."""
     return -1 if ruling.check is None else ruling.check.standing
 
 
-def ruling_for_another_model(measured: MeasuredCall) -> Ruling:
-    """The other model has a call of its own, and its own step to confirm the rule by."""
-    return measured.ruling._replace(description=None, check=None)
+def ruling_for_another_model(call: MeasuredCall) -> Ruling:
+    """Return the part of a call's ruling that the other model of a comparison must follow.
+
+    That model has a call of its own, and its own step to confirm the rule by.
+    """
+    return call.ruling._replace(description=None, check=None)
 
 
 def under_ruling(
-    ruling: Ruling, measured: MeasuredCall, source: Source, runtime: Runtime, counter: CallCounter
+    ruling: Ruling, call: MeasuredCall, source: Source, runtime: Runtime, counter: CallCounter
 ) -> MeasuredCall:
-    """The call that the `source` has under the ruling, where by itself it would be `measured`."""
-    if ruling.description not in (None, measured.description):
-        assert ruling.description is not None
+    """Return the call that the `source` has under a ruling, where by itself it would have `call`.
+
+    If the ruling cannot be followed, the call's check says that it is contradicted.
+    """
+    if ruling.description is not None and ruling.description != call.description:
         try:
-            measured = proved_call(source.only(ruling.description), runtime, counter)
+            call = proved_call(source.only(ruling.description), runtime, counter)
         except ValueError as error:
             contradiction = (
                 f"The ranks found different calls: {ruling.description[0]}, and "
-                f"{measured.description[0]} ({error}). So the figures mix two rules. {FORWARD}"
+                f"{call.description[0]} ({error}). So the figures mix two rules. {FORWARD}"
             )
             check = Check(Standing.CONTRADICTED, "contradicted by another rank", contradiction)
-            return replace(measured, check=check)
+            return replace(call, check=check)
+
+    call = replace(call, skipping_flags=ruling.skipping_flags)
     if source.options.score is None:
-        score = _shared_score(ruling.score, measured.score)
-        measured = replace(measured, kind=measured.kind.scored_by(score), score=score)
-    measured = replace(measured, skipping_flags=ruling.skipping_flags)
-    is_a_plain_follower = ruling.description is None and not source.has_counts
-    if is_a_plain_follower and ruling.threshold is not None:
-        measured = _with_another_threshold(measured, ruling, source)
-    return measured if ruling.check is None else replace(measured, check=ruling.check)
+        score = _shared_score(ruling.score, call.score)
+        call = replace(call, kind=call.kind.scored_by(score), score=score)
+        follows_without_a_step = ruling.description is None and not source.has_counts
+        if follows_without_a_step and ruling.threshold is not None:
+            call = replace(call, check=_check_of_unlike_thresholds(ruling.threshold))
+    return call if ruling.check is None else replace(call, check=ruling.check)
 
 
-def _shared_score(ruled: BuiltIn | None, own: BuiltIn | None) -> BuiltIn | None:
-    """The ruling's rule, on outputs that may be laid out and scaled in their own way."""
-    if isinstance(ruled, BoxScore) and isinstance(own, BoxScore):
-        return replace(own, confidence=ruled.confidence)
-    reading = getattr(own, "reading", None)
-    if isinstance(ruled, TopK | MultiLabel) and not isinstance(own, BoxScore):
+def _shared_score(ruled: BuiltIn | None, local: BuiltIn | None) -> BuiltIn | None:
+    """Return the `ruled` score, for outputs laid out and scaled as the `local` one says."""
+    if isinstance(local, BoxScore):
+        return replace(local, confidence=ruled.confidence) if isinstance(ruled, BoxScore) else local
+    reading = getattr(local, "reading", None)
+    if isinstance(ruled, TopK | MultiLabel):
         return replace(ruled, reading=reading)
-    return Misclassification(reading=reading) if isinstance(own, TopK) else own
+    return Misclassification(reading=reading) if isinstance(local, TopK) else local
 
 
-def _with_another_threshold(measured: MeasuredCall, ruling: Ruling, source: Source) -> MeasuredCall:
-    """A step's threshold cannot be lent, since other outputs may be on another scale."""
-    if source.options.score is not None:
-        return measured
+def _check_of_unlike_thresholds(threshold: float) -> Check:
+    """Return the contradiction of a model that has no step, by another model's own threshold.
+
+    A step's threshold cannot be lent, since other outputs may be on another scale.
+    """
     contradiction = (
-        f"One model's step cuts its outputs at {ruling.threshold:g}, and the other model has no "
+        f"One model's step cuts its outputs at {threshold:g}, and the other model has no "
         "step, so it is cut at a logit of 0 or a probability of 0.5. The two are not judged alike, "
         f"and no gate passes. Give both one rule. {THRESHOLD_REMEDY}"
     )
-    check = Check(Standing.CONTRADICTED, "contradicted by the other model's step", contradiction)
-    return replace(measured, check=check)
+    return Check(Standing.CONTRADICTED, "contradicted by the other model's step", contradiction)

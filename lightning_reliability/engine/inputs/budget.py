@@ -9,18 +9,19 @@ from typing import Any, NamedTuple
 from lightning_reliability.estimators.auto import Auto, Method
 from lightning_reliability.estimators.base import Estimator, usual_calls
 
-# The panel, unless `num_inputs` says otherwise or a budget pays for more.
+# The panel has so many inputs, unless `num_inputs` says otherwise or a budget pays for more.
 USUAL_PANEL = 64
 # What `budget="auto"` allows for each input of the panel, with everything else.
 CALLS_AN_INPUT = 800
-# For a large network it is the larger of these floating-point operations, and a share of training.
+# For a large network, `budget="auto"` allows only so many floating-point operations.
 AUTO_OPERATIONS = 5e12
+# Or it allows this share of the training since the last estimate, if that is more.
 AUTO_SHARE = 0.25
 # A training row goes forward once and backward about twice as long.
 CALLS_A_TRAINING_ROW = 3
 # A critical scale takes several estimates, so the default budget grows by this factor.
 WITH_SCALES = 10
-# The dry run and one input's shortest estimate.
+# So many calls pay for the dry run and for one input's shortest estimate.
 SMALLEST_BUDGET = 250
 
 
@@ -41,15 +42,16 @@ class Terms(NamedTuple):
 
 
 def check_budget(budget: Any, noises: int) -> None:
+    """Raise unless `budget` is "auto", None, enough calls for each noise, or a share below 1."""
     if budget is None or (isinstance(budget, str) and budget == "auto"):
         return
-    whole = isinstance(budget, numbers.Integral) and not isinstance(budget, bool)
-    if whole and budget < SMALLEST_BUDGET * noises:
-        raise ValueError(
-            f"`budget={budget}` cannot pay for one estimate. Give at least {SMALLEST_BUDGET} calls "
-            "for each noise, or a share of the training such as 0.1."
-        )
-    if not whole and not (isinstance(budget, numbers.Real) and 0 < float(budget) < 1):
+    if isinstance(budget, numbers.Integral) and not isinstance(budget, bool):
+        if int(budget) < SMALLEST_BUDGET * noises:
+            raise ValueError(
+                f"`budget={budget}` cannot pay for one estimate. Give at least {SMALLEST_BUDGET} "
+                "calls for each noise, or a share of the training such as 0.1."
+            )
+    elif not (is_share(budget) and 0 < float(budget) < 1):
         raise ValueError(
             f"`budget` must be 'auto', a whole number of calls such as 100_000, a share of the "
             f"training between 0 and 1, or None for no limit, got {budget!r}."
@@ -57,6 +59,7 @@ def check_budget(budget: Any, noises: int) -> None:
 
 
 def is_share(budget: Any) -> bool:
+    """Say whether a `budget` is a share of the training, and not a number of calls."""
     return isinstance(budget, numbers.Real) and not isinstance(budget, numbers.Integral)
 
 
@@ -65,6 +68,8 @@ class BudgetPolicy:
     """The rule that turns the `budget` argument into calls for each measurement.
 
     Attributes:
+        setting: The user's `budget`.
+        noises: How many noises share it.
         with_scales: Whether critical scales are sought.
     """
 
@@ -76,10 +81,12 @@ class BudgetPolicy:
 
     @property
     def is_automatic(self) -> bool:
+        """Whether the cap is that of `budget="auto"`, which only the default estimator has."""
         return self.setting == "auto" and self.terms.capped and isinstance(self.estimator, Auto)
 
     @property
     def is_explicit(self) -> bool:
+        """Whether the user has given a whole number of calls, which is a cap on everything."""
         return isinstance(self.setting, numbers.Integral)
 
     @property
@@ -88,20 +95,27 @@ class BudgetPolicy:
         return not self.terms.in_training and not self.is_explicit
 
     def for_each_noise(self, panel: int, trained_rows: float, operations: float) -> int | None:
-        """What one noise may cost this time, over all ranks. A call takes `operations`."""
-        training = CALLS_A_TRAINING_ROW * trained_rows / self.noises
+        """Return the calls that one noise may take over all ranks, or None for no limit.
+
+        Args:
+            panel: The number of inputs in the panel.
+            trained_rows: The rows that all ranks have trained on since the last measurement.
+            operations: The floating-point operations of one call.
+        """
+        training_calls = CALLS_A_TRAINING_ROW * trained_rows / self.noises
         if isinstance(self.setting, numbers.Integral):
             return int(self.setting) // self.noises
-        if self.terms.in_training and is_share(self.setting):
-            return int(float(self.setting or 0) * training)
+        if isinstance(self.setting, numbers.Real) and self.terms.in_training:
+            return int(float(self.setting) * training_calls)
         if not self.is_automatic:
             return None
-        affordable = max(AUTO_OPERATIONS / max(operations, 1), AUTO_SHARE * training)
+        affordable = max(AUTO_OPERATIONS / max(operations, 1), AUTO_SHARE * training_calls)
+        # However large the network is, one input gets its estimate.
         calls = int(min(CALLS_AN_INPUT * panel, max(affordable, CALLS_AN_INPUT)))
-        return calls * (WITH_SCALES if self.with_scales else 1)
+        return calls * WITH_SCALES if self.with_scales else calls
 
     def calls_an_estimate(self, method: Method) -> int:
-        """About the fewest in which an input gets an answer that is not flagged."""
-        automatic = isinstance(self.estimator, Auto)
-        each = method.usual_calls if automatic else usual_calls(self.estimator)
-        return min(each, self.estimator.max_calls)
+        """Return about the fewest calls in which an input gets an answer that is not flagged."""
+        is_default = isinstance(self.estimator, Auto)
+        calls = method.usual_calls if is_default else usual_calls(self.estimator)
+        return min(calls, self.estimator.max_calls)
