@@ -70,5 +70,5 @@ def test_a_transform_that_draws_numbers_of_its_own_is_named_and_not_the_model(co
     noise = lr.Compose([noise, lr.Gaussian(1e-3)]) if composed else noise
     with pytest.warns(lr.ReliabilityWarning) as caught:
         found = lr.failure_probability(Net(), *rows_at(torch.full((8,), 2.0)), noise=noise)
-    assert all("numbers of its own" in str(each.message) for each in caught)
+    assert all("numbers of its own" in str(warning.message) for warning in caught)
     assert (10**found.log10_p).mean() == pytest.approx(stats.norm.sf(2), rel=0.2)

@@ -32,7 +32,8 @@ def assert_law(values, cdf):
 def test_laws_and_boundaries(kind, law):
     x = torch.tensor([[0.1]])
     assert_law(sample(kind(0.3), x).flatten(), law.cdf)
-    below, inside = law.cdf(0), law.cdf(0.35) - law.cdf(0)
+    below = law.cdf(0)
+    inside = law.cdf(0.35) - law.cdf(0)
 
     def truncated(values):
         return (law.cdf(values) - below) / inside
@@ -44,7 +45,8 @@ def test_laws_and_boundaries(kind, law):
 
 
 def test_tails_stay_exact_far_out():
-    u, x = torch.tensor([[[-20.0], [20.0]]]), torch.zeros(1, 1)
+    u = torch.tensor([[[-20.0], [20.0]]])
+    x = torch.zeros(1, 1)
     laplace = -stats.norm.logsf(20) - math.log(2)
     assert bind(lr.Laplace(1.0), x)(u).flatten().tolist() == pytest.approx([-laplace, laplace])
     half = bind(lr.Gaussian(1.0, (0, math.inf), "truncate"), x)(u).flatten()
@@ -77,7 +79,8 @@ def test_parameters_broadcast():
     def reach(radius):
         return sample(lr.Uniform(radius), x, 2000).amax(1).view_as(x)
 
-    channels, inputs = torch.tensor([1.0, 0.0, 3.0]), torch.tensor([1.0, 2.0]).view(2, 1, 1, 1)
+    channels = torch.tensor([1.0, 0.0, 3.0])
+    inputs = torch.tensor([1.0, 2.0]).view(2, 1, 1, 1)
     for radius, expected in (
         (channels.tolist(), channels.view(3, 1, 1)),
         (channels, channels),
@@ -88,8 +91,10 @@ def test_parameters_broadcast():
 
 @pytest.mark.parametrize("kind", [lr.Uniform, lr.Gaussian, lr.Laplace, lr.UniformBall])
 def test_normalization_keeps_pixel_units(kind):
-    pixels, u = torch.rand(2, 3, 4, 4), torch.randn(2, 5, 48 + 2 * (kind is lr.UniformBall))
-    mean, std = torch.tensor([0.4, 0.5, 0.6]), torch.tensor([0.2, 0.25, 0.3])
+    pixels = torch.rand(2, 3, 4, 4)
+    u = torch.randn(2, 5, 48 + 2 * (kind is lr.UniformBall))
+    mean = torch.tensor([0.4, 0.5, 0.6])
+    std = torch.tensor([0.2, 0.25, 0.3])
 
     def normalise(x):
         return (x - mean.view(3, 1, 1)) / std.view(3, 1, 1)

@@ -36,11 +36,10 @@ def test_poissons_quantiles_in_both_tails(rate):
     z = torch.linspace(-15, 15, 30_001, dtype=torch.float64)
     if rate is None:
         rate = 10 ** np.random.default_rng(0).uniform(-12, 5, len(z))
-    k, law = (
-        Poisson.of(torch.tensor(rate, dtype=torch.float64)).quantile(z).numpy(),
-        stats.poisson(rate),
-    )
-    tail, upper = stats.norm.sf(z.abs().numpy()), z.numpy() > 0
+    k = Poisson.of(torch.tensor(rate, dtype=torch.float64)).quantile(z).numpy()
+    law = stats.poisson(rate)
+    tail = stats.norm.sf(z.abs().numpy())
+    upper = z.numpy() > 0
     assert np.where(upper, law.sf(k) <= tail * 1.0001, law.cdf(k) >= tail / 1.0001).all()
     assert np.where(upper, law.sf(k - 1) > tail / 1.0001, law.cdf(k - 1) < tail * 1.0001).all()
 
@@ -140,7 +139,8 @@ def test_padding_gets_no_noise():
     ],
 )
 def test_normalisation_changes_only_the_units(make):
-    mean, std = torch.tensor([0.4, 0.5, 0.6]), torch.tensor([0.2, 0.3, 0.25])
+    mean = torch.tensor([0.4, 0.5, 0.6])
+    std = torch.tensor([0.2, 0.3, 0.25])
     plain = bind(make(), IMAGE)
     scaled = bind(
         make(normalization=(mean, std)), (IMAGE - mean[:, None, None]) / std[:, None, None]
@@ -242,7 +242,7 @@ def test_from_hydra_and_the_command_line(name):
     given = parser.parse_object(
         {"noise": built(name, lambda p, x: {"class_path": p, "init_args": x})}
     )
-    first, second = (bind(each, IMAGE) for each in (by_hydra, parser.instantiate(given).noise))
+    first, second = (bind(noise, IMAGE) for noise in (by_hydra, parser.instantiate(given).noise))
     u = torch.randn(1, 2, first.dim)
     assert first(u).equal(second(u))
 
@@ -273,17 +273,17 @@ def test_the_critical_rate_of_missing_values():
 
 
 def test_an_augmentation_repeats_and_leaves_every_generator_alone():
-    own = np.random.default_rng(5)
+    generator = np.random.default_rng(5)
 
     def transform(x):
-        shift = np.random.randn() + random.gauss(0, 1) + own.normal() + torch.randn(())
+        shift = np.random.randn() + random.gauss(0, 1) + generator.normal() + torch.randn(())
         return x + shift / 8
 
     def states():
         return (
             np.random.get_state()[1].tolist(),
             random.getstate(),
-            own.bit_generator.state,
+            generator.bit_generator.state,
             torch.get_rng_state().tolist(),
         )
 

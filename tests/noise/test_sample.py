@@ -30,9 +30,10 @@ NOISES = [
 ]
 
 
-@pytest.mark.parametrize("noise", NOISES, ids=lambda each: type(each).__name__)
+@pytest.mark.parametrize("noise", NOISES, ids=lambda noise: type(noise).__name__)
 def test_samples_fail_as_often_as_is_measured(noise):
-    x, weights = torch.rand(1, *SHAPE), torch.randn(36)
+    x = torch.rand(1, *SHAPE)
+    weights = torch.randn(36)
     kept = x.clone()
 
     def model(x):

@@ -70,7 +70,8 @@ def breaks_good(word):
 def test_only_typos_in_a_word_that_matters_fail(side):
     tokens = tokenizer(side=side)
     batch, good = tagged(tokens)
-    labels, noise = batch.pop("labels"), lr.Typos(tokens, RATE, breaks_good)
+    labels = batch.pop("labels")
+    noise = lr.Typos(tokens, RATE, breaks_good)
     for targets in (labels, None):
         score = lr.PixelError(0.01, class_dim=-1)
         found = lr.failure_probability(Tagger(good), batch, targets, noise=noise, score=score)
@@ -80,12 +81,14 @@ def test_only_typos_in_a_word_that_matters_fail(side):
 def test_a_word_that_is_cut_off_is_no_failure():
     tokens = tokenizer()
     batch, good = tagged(tokens)
-    labels, width = batch.pop("labels"), batch["input_ids"].shape[1]
+    labels = batch.pop("labels")
+    width = batch["input_ids"].shape[1]
 
     def fixed(input_ids, attention_mask):
         return Tagger(good)(input_ids.view(len(input_ids), width), attention_mask)
 
-    noise, score = lr.Typos(tokens, RATE, longer), lr.PixelError(0.01)
+    noise = lr.Typos(tokens, RATE, longer)
+    score = lr.PixelError(0.01)
     found = lr.failure_probability(fixed, batch, labels, noise=noise, score=score, p_min=1e-4)
     assert not found.found.any()
 
@@ -105,7 +108,8 @@ def test_a_step_and_its_metrics():
             step(self, batch)
             return torch.zeros(())
 
-    module, data = Tagging(None), [{key: x[1:].expand(100, -1) for key, x in batch.items()}] * 5
+    module = Tagging(None)
+    data = [{key: x[1:].expand(100, -1) for key, x in batch.items()}] * 5
     module.tagger = Tagger(good)
     metrics = {"given": MulticlassAccuracy(3, average="micro", ignore_index=-100)}
     options = {"score": lr.PixelError(0.01), "metrics": metrics, "num_inputs": 1, "budget": 5000}

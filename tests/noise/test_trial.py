@@ -21,7 +21,8 @@ def classifies(x):
 
 
 def segmented(transform):
-    noise, score = lr.Augmentation(transform), lr.PixelError(0.2)
+    noise = lr.Augmentation(transform)
+    score = lr.PixelError(0.2)
     return evaluated((IMAGES, MASKS), segments, noise, score=score, budget=1500)
 
 
@@ -53,11 +54,12 @@ def test_a_clip_of_normalised_inputs_is_named():
 def test_a_generator_of_its_own_is_not_blamed_on_dropout():
     with pytest.warns(lr.ReliabilityWarning, match="its own generator") as caught:
         classified(IMAGES, lambda x: x + np.random.default_rng().normal(0, 0.1))
-    assert not any("dropout" in str(each.message).lower() for each in caught)
+    assert not any("dropout" in str(warning.message).lower() for warning in caught)
 
 
 @pytest.mark.parametrize("noise", [lr.Affine(20, (0.1, 0.2)), lr.Blur((1, 2)), lr.ColorJitter(0.4)])
 def test_channels_last_images_get_the_same_noise(noise):
-    first, last = bind(noise, IMAGES), bind(noise, IMAGES.movedim(1, -1).contiguous())
+    first = bind(noise, IMAGES)
+    last = bind(noise, IMAGES.movedim(1, -1).contiguous())
     u = torch.randn(12, 1, first.dim)
     torch.testing.assert_close(last(u).view(12, 16, 16, 3).movedim(-1, 1), first(u).view_as(IMAGES))

@@ -17,7 +17,8 @@ from training import trainer
 
 
 def exact(model, tokens, text, rate):
-    words, total = text.replace(",", " ,").split(), 0.0
+    words = text.replace(",", " ,").split()
+    total = 0.0
     options = [
         [(w, 1 - rate * bool(two(w))), *((v, rate / 2) for v in two(w))]
         if w.isalpha()
@@ -35,7 +36,8 @@ def exact(model, tokens, text, rate):
 @pytest.mark.parametrize(("kind", "side"), [("wordpiece", "right"), ("bpe", "left")])
 def test_against_every_set_of_typos(kind, side):
     tokens = tokenizer(kind, side)
-    model, batch = Counting(tokens), tokens(TEXTS, padding=True, return_tensors="pt")
+    model = Counting(tokens)
+    batch = tokens(TEXTS, padding=True, return_tensors="pt")
     result = lr.failure_probability(
         model,
         dict(batch),
@@ -89,10 +91,8 @@ def test_in_the_monitor_and_in_evaluate_with_the_words_marked():
             nn.functional.cross_entropy(self.model(**batch), labels)
 
     tokens = tokenizer()
-    noise, truth = (
-        lr.Typos(tokens, 0.02, two),
-        {at: exact(Counting(tokens), tokens, x, 0.02) for at, x in enumerate(TEXTS)},
-    )
+    noise = lr.Typos(tokens, 0.02, two)
+    truth = {at: exact(Counting(tokens), tokens, x, 0.02) for at, x in enumerate(TEXTS)}
     watcher = lr.ReliabilityMonitor(noise, save_counterexamples=True)
     trainer(watcher).validate(Task(), collated(tokens), verbose=False)
     for result in (watcher, lr.evaluate(Counting(tokens), collated(tokens), noise)):
@@ -128,7 +128,8 @@ def _two_texts(tokens, batch):
         assert ((query_ids != 0) == query_mask.bool()).all()
         return Counting(tokens)(input_ids, attention_mask, 0 * input_ids)
 
-    ids, mask = batch["input_ids"], batch["attention_mask"]
+    ids = batch["input_ids"]
+    mask = batch["attention_mask"]
     query = {"query_ids": ids.roll(1, 0), "query_mask": mask.roll(1, 0)}
     return model, {**query, "input_ids": ids, "attention_mask": mask}
 

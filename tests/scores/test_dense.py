@@ -38,7 +38,7 @@ def test_dice_fails_exactly_by_the_hard_score(seed, classes, below):
     logits, labels, predicted = random_case(seed, classes)
     fails = lr.Dice(below, 255)(logits, labels) >= 0
     for row, failed in enumerate(fails):
-        truth, guess = (each[row][labels[row] != 255] for each in (labels, predicted))
+        truth, guess = (classes[row][labels[row] != 255] for classes in (labels, predicted))
         present = truth.unique().tolist() if classes > 1 else [1]
         scores = [
             2 * ((truth == c) & (guess == c)).sum() / ((truth == c).sum() + (guess == c).sum())
@@ -49,7 +49,8 @@ def test_dice_fails_exactly_by_the_hard_score(seed, classes, below):
 
 
 def test_tokens_have_their_classes_last():
-    logits, labels = torch.randn(50, 7, 3), torch.randint(3, (50, 7))
+    logits = torch.randn(50, 7, 3)
+    labels = torch.randint(3, (50, 7))
     labels[:, 5:] = -100
     wrong = (logits.argmax(2) != labels)[:, :5].sum(1)
     assert (lr.PixelError(0.6)(logits, labels) >= 0).equal(wrong >= 3)
@@ -101,7 +102,8 @@ def test_mistakes_are_named(outputs, labels, message):
 
 
 def dice_by_channel(predicted, masks):
-    both, sizes = (predicted & masks).flatten(2).sum(2), masks.flatten(2).sum(2)
+    both = (predicted & masks).flatten(2).sum(2)
+    sizes = masks.flatten(2).sum(2)
     scores = 2 * both / (sizes + predicted.flatten(2).sum(2))
     return scores.masked_fill(sizes == 0, math.nan).nanmean(1)
 

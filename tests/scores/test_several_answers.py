@@ -23,7 +23,8 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize(("k", "distance"), [(1, 2), (2, 3)])
 def test_it_fails_when_every_relevant_answer_has_dropped_out(form, k, distance):
-    x, targets = torch.zeros(12, 2), FORMS[form].expand(12, -1)
+    x = torch.zeros(12, 2)
+    targets = FORMS[form].expand(12, -1)
     found = failure_probability(search, x, targets, noise=Gaussian(1.0), score=TopK(k))
     assert found.log10_p.mean() == pytest.approx(
         2 * stats.norm.logsf(distance) / math.log(10), abs=0.15
@@ -43,7 +44,8 @@ def test_the_score_agrees_with_sorting():
 
 def test_a_query_without_a_relevant_answer_is_left_out():
     relevant = FORMS["mask"].repeat(600, 1)
-    relevant[:100], relevant[500:, 1] = False, False
+    relevant[:100] = False
+    relevant[500:, 1] = False
     x = torch.randn(600, 2, generator=torch.Generator().manual_seed(0)) / 100
     x[500:, 1] = 100
     result = evaluate(search, (x, relevant), Gaussian(2.0), score=TopK(1), num_inputs=4)

@@ -16,7 +16,8 @@ def coarse(*shape):
 
 @pytest.mark.parametrize("classes", [2, 3, 10, 200])
 def test_the_first_of_equal_classes_wins(classes):
-    logits, labels = coarse(2000, classes), torch.randint(classes, (2000,))
+    logits = coarse(2000, classes)
+    labels = torch.randint(classes, (2000,))
     labels[::2] = logits.argmax(1)[::2]
     fails = Misclassification()(logits, labels).amax(1) >= 0
     assert fails.equal(logits.argmax(1) != labels)
@@ -24,7 +25,8 @@ def test_the_first_of_equal_classes_wins(classes):
 
 @pytest.mark.parametrize(("classes", "k"), [(3, 1), (5, 2), (10, 5), (400, 3)])
 def test_top_k_takes_ties_as_torch_does(classes, k):
-    logits, labels = coarse(2000, classes), torch.randint(classes, (2000,))
+    logits = coarse(2000, classes)
+    labels = torch.randint(classes, (2000,))
     first = logits.topk(k).indices
     labels[::2] = first[::2, -1]
     assert (lr.TopK(k)(logits, labels).amax(1) < 0).equal((first == labels[:, None]).any(1))
@@ -36,7 +38,8 @@ def test_top_k_takes_ties_as_torch_does(classes, k):
 
 
 def test_an_output_at_its_threshold_is_a_no():
-    logits, labels = coarse(2000, 2), torch.randint(2, (2000, 2))
+    logits = coarse(2000, 2)
+    labels = torch.randint(2, (2000, 2))
     assert (lr.MultiLabel()(logits, labels) >= 0).equal((logits > 0) != labels)
     fails = Misclassification()(logits[:, :1], labels[:, 0])[:, 0] >= 0
     assert fails.equal((logits[:, 0] > 0) != labels[:, 0])
@@ -44,7 +47,8 @@ def test_an_output_at_its_threshold_is_a_no():
 
 @pytest.mark.parametrize("channels", [1, 3])
 def test_pixels(channels):
-    logits, labels = coarse(500, channels, 2, 5), torch.randint(max(channels, 2), (500, 2, 5))
+    logits = coarse(500, channels, 2, 5)
+    labels = torch.randint(max(channels, 2), (500, 2, 5))
     predicted = logits.argmax(1) if channels > 1 else (logits[:, 0] > 0).long()
     wrong = (predicted != labels).sum((1, 2))
     assert (lr.PixelError(0.55)(logits, labels) >= 0).equal(wrong >= 6)

@@ -32,11 +32,12 @@ LAWS = {
 @pytest.mark.parametrize("size", [5, 300, 2000])
 @pytest.mark.parametrize("name", LAWS)
 def test_each_end_errs_one_time_in_ten_at_most(name, size):
-    random, (law, mean) = np.random.default_rng(0), LAWS[name]
+    random = np.random.default_rng(0)
+    law, mean = LAWS[name]
     samples = [law(random, size) for _ in range(TRIALS)]
     allowed = stats.binom.ppf(0.999, TRIALS, 0.1)
-    assert sum(betting_upper_bound(each, 0.1) < mean for each in samples) <= allowed
-    assert sum(betting_lower_bound(each, 0.1) > mean for each in samples) <= allowed
+    assert sum(betting_upper_bound(sample, 0.1) < mean for sample in samples) <= allowed
+    assert sum(betting_lower_bound(sample, 0.1) > mean for sample in samples) <= allowed
 
 
 def test_it_is_near_the_best_bounds():
@@ -47,7 +48,8 @@ def test_it_is_near_the_best_bounds():
 
 
 def test_the_values_said_to_be_needed_mostly_do():
-    random, (law, mean) = np.random.default_rng(0), LAWS["rare ones"]
+    random = np.random.default_rng(0)
+    law, mean = LAWS["rare ones"]
     needed = math.ceil(values_needed(law(random, 100_000), 2 * mean, 0.05))
     shown = [
         np.mean([betting_upper_bound(law(random, n), 0.05) <= 2 * mean for _ in range(200)])
