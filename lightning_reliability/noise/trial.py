@@ -144,19 +144,27 @@ def _try_transform(noise: CustomNoise, inputs: Tensor) -> NoiseTrial:
 def _try_pipeline(noise: Augmentation, clean: Tensor, localised: bool) -> NoiseTrial:
     """Check on one input that an `Augmentation` does not clip, repeats, and moves no pixels."""
     clean = clean.detach().cpu()
+    must_keep_places = localised and clean.ndim >= 2
     draws = _seeded_draws(noise, clean)
     doubts = []
     clip_doubt = _clip_doubt(clean, draws)
     if clip_doubt is not None:
         doubts.append(clip_doubt)
     if not _seeded_draws(noise, clean, _REPEATED_DRAWS).equal(draws[:_REPEATED_DRAWS]):
+        consequence = "The figures hold, but will not repeat."
+        if must_keep_places:
+            # The test for moved pixels compares two images under the same seeds.
+            consequence = (
+                "The figures will not repeat. They hold only if it moves no pixels away from "
+                "their masks or boxes, which could not be tested."
+            )
         doubts.append(
             "The transform has its own generator, which cannot be seeded from outside, such as a "
-            "new `default_rng()` at each call. The figures hold, but will not repeat. Draw from a "
-            "generator that it keeps, or from a global one."
+            f"new `default_rng()` at each call. {consequence} Draw from a generator that it keeps, "
+            "or from a global one."
         )
         return NoiseTrial(doubts, repeats=False)
-    if localised and clean.ndim >= 2 and _moves_pixels(noise, clean):
+    if must_keep_places and _moves_pixels(noise, clean):
         doubts.append(
             "The transform moves pixels, as a flip or a crop does, but the masks or boxes stay in "
             "place, so right answers count as failures. Leave its geometric steps out."

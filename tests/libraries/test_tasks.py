@@ -17,7 +17,7 @@ from torchmetrics.retrieval import RetrievalHitRate
 from torchmetrics.text import WordErrorRate
 
 import lightning_reliability as lr
-from lightning_reliability.noise.keyboard import slips
+from lightning_reliability.noise.words import slips
 
 pytestmark = pytest.mark.filterwarnings("ignore:A budget of")
 

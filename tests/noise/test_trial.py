@@ -41,6 +41,11 @@ def test_a_pipeline_that_moves_pixels_from_their_masks_passes_no_gate(move):
     assert classified(IMAGES, move).figures()["population_error_rate"] < 0.01
 
 
+def test_a_pipeline_that_cannot_be_seeded_is_not_said_to_leave_pixels_in_place():
+    with pytest.warns(lr.ReliabilityWarning, match="only if it moves no pixels"):
+        segmented(lambda x: x.flip(-1) + np.random.default_rng().normal(0, 0.01))
+
+
 def test_a_pipeline_that_leaves_them_in_place_raises_no_alarm():
     result = segmented(lambda x: (x + 0.01 * torch.randn_like(x)).clamp(0, 1))
     assert result.figures()["population_error_rate"] < 0.01
