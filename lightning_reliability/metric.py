@@ -27,7 +27,8 @@ from lightning_reliability.noise.base import Noise
 from lightning_reliability.scores.base import Score
 from lightning_reliability.simulation import Simulation, stream_seed
 
-_HEADER = 8
+# Each packet starts with its length, in so many bytes.
+_HEADER_BYTES = 8
 
 
 class FailureProbability(Metric):
@@ -77,7 +78,8 @@ class FailureProbability(Metric):
         self._simulation = Simulation.of(
             noise, estimator, score, p_min, batch_size, seed, perturb, perturb_at
         )
-        self.p_critical, self.seed = p_critical, seed
+        self.p_critical = p_critical
+        self.seed = seed
         self._batches = 0
         # MetricCollection merges metrics whose first states look alike, whatever their settings.
         identity = torch.tensor(list(uuid.uuid4().bytes), device=self.device)
@@ -101,7 +103,8 @@ class FailureProbability(Metric):
     @torch.compiler.disable
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         # `forward` resets the metric around the update, which must not restart the streams.
-        batches, self._held_batches = self._batches, self._batches
+        batches = self._batches
+        self._held_batches = batches
         try:
             return super().forward(*args, **kwargs)
         finally:
@@ -141,8 +144,9 @@ class FailureProbability(Metric):
     def sync(self, *args: Any, **kwargs: Any) -> None:
         if isinstance(self.packets, list):
             # Every rank must offer bytes: also one without inputs, and one that `set_dtype` cast.
-            nothing = [torch.zeros(0, dtype=torch.uint8, device=self.device)]
-            self.packets = [each.to(torch.uint8) for each in self.packets] or nothing
+            self.packets = [packet.to(torch.uint8) for packet in self.packets]
+            if not self.packets:
+                self.packets = [torch.zeros(0, dtype=torch.uint8, device=self.device)]
         super().sync(*args, **kwargs)
 
     def _apply(self, *args: Any, **kwargs: Any) -> Any:
@@ -155,30 +159,38 @@ class FailureProbability(Metric):
         def logarithms(summary: dict[str, Tensor]) -> dict[str, Tensor]:
             return {name: value for name, value in summary.items() if name.endswith("log10_p")}
 
-        val = self.compute() if val is None else val
-        shown = [logarithms(v) for v in val] if isinstance(val, Sequence) else logarithms(val)
-        return self._plot(shown, ax)
+        if val is None:
+            val = self.compute()
+        if isinstance(val, Sequence):
+            return self._plot([logarithms(summary) for summary in val], ax)
+        return self._plot(logarithms(val), ax)
 
     def _next_seed(self) -> int:
         self._batches += 1
         return stream_seed(self.seed, self._batches - 1)
 
     def _estimate(self) -> Estimate:
+        """Return the estimate of all inputs so far. After a sync, the packets are one tensor."""
         packets = [self.packets] if isinstance(self.packets, Tensor) else self.packets
-        nothing = unknown(torch.zeros(0, device="cpu"), self._simulation.p_min, "")
-        return concatenate([nothing, *(part for packet in packets for part in _unpack(packet))])
+        estimates = [estimate for packet in packets for estimate in _unpack(packet)]
+        no_estimate = unknown(torch.zeros(0, device="cpu"), self._simulation.p_min, "")
+        return concatenate([no_estimate, *estimates])
 
 
 def _pack(estimate: Estimate) -> Tensor:
+    """Return the estimate as a packet of bytes, which starts with its length."""
     buffer = io.BytesIO()
     torch.save(to_plain(estimate), buffer)
     data = buffer.getvalue()
-    return torch.frombuffer(bytearray(len(data).to_bytes(_HEADER, "big") + data), dtype=torch.uint8)
+    header = len(data).to_bytes(_HEADER_BYTES, "big")
+    return torch.frombuffer(bytearray(header + data), dtype=torch.uint8)
 
 
 def _unpack(packets: Tensor) -> list[Estimate]:
-    stream, estimates = io.BytesIO(packets.cpu().to(torch.uint8).numpy().tobytes()), []
-    while size := int.from_bytes(stream.read(_HEADER), "big"):
+    """Return the estimates in any number of packets that follow each other."""
+    stream = io.BytesIO(packets.cpu().to(torch.uint8).numpy().tobytes())
+    estimates = []
+    while size := int.from_bytes(stream.read(_HEADER_BYTES), "big"):
         columns = torch.load(io.BytesIO(stream.read(size)), map_location="cpu", weights_only=True)
         estimates.append(from_plain(columns))
     return estimates

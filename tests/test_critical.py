@@ -1,3 +1,5 @@
+"""`critical_scale`, against exact answers and at the ends of its range."""
+
 import math
 
 import pytest
@@ -16,7 +18,8 @@ def linear(x):
 )
 def test_the_exact_value_for_a_linear_model(estimator, p_critical):
     margins = torch.logspace(-1.5, 1.5, 40)
-    x, noise = (margins / 4)[:, None].expand(-1, 16), lr.Gaussian(0.5)
+    x = (margins / 4)[:, None].expand(-1, 16)
+    noise = lr.Gaussian(0.5)
     result = lr.critical_scale(linear, x, noise=noise, p_critical=p_critical, estimator=estimator)
     exact = margins.double() / stats.norm.isf(p_critical) / 0.5
     assert set(result.status) == {"ok"}
@@ -26,13 +29,15 @@ def test_the_exact_value_for_a_linear_model(estimator, p_critical):
 
 def test_bounded_noise_whose_given_level_is_at_the_floor():
     # One uniform coordinate of radius r exceeds 1 with probability (r - 1) / 2r.
-    x, noise = torch.ones(3, 1), lr.Uniform(0.1)
+    x = torch.ones(3, 1)
+    noise = lr.Uniform(0.1)
     result = lr.critical_scale(lambda x: 2 * x, x, noise=noise, p_critical=0.01)
     assert result.scale.tolist() == pytest.approx([10 / 0.98] * 3, rel=0.01)
 
 
 def test_inputs_that_always_or_never_fail():
-    x, labels = torch.full((2, 16), 0.5), torch.tensor([0, 1])
+    x = torch.full((2, 16), 0.5)
+    labels = torch.tensor([0, 1])
     result = lr.critical_scale(lambda x: linear(x) + 1, x, labels, noise=lr.Uniform(0.1, (0, 1)))
     assert result.scale.tolist() == pytest.approx([0, 1000])
     assert (result.lower[0], result.upper[1]) == (0, math.inf)

@@ -13,7 +13,8 @@ from known import assert_calibrated, estimate, log10_tail, plane, small_network
 from lightning_reliability.model.memory import _MOST_INPUTS_ON_CPU
 from stand_in import Allocator
 
-X, NOISE = torch.zeros(30, 16), lr.Gaussian(1.0)
+X = torch.zeros(30, 16)
+NOISE = lr.Gaussian(1.0)
 LABELS = torch.ones(30, dtype=torch.long)
 
 
@@ -76,9 +77,14 @@ def test_ready_scores(score, model, targets, truth):
 
 
 def test_no_targets_reach_a_custom_score_as_none():
-    seen = set()
-    lr.failure_probability(margin, X[:1], noise=NOISE, score=lambda o, t: (seen.add(t), -o)[1])
-    assert seen == {None}
+    given_targets = set()
+
+    def score(outputs, targets):
+        given_targets.add(targets)
+        return -outputs
+
+    lr.failure_probability(margin, X[:1], noise=NOISE, score=score)
+    assert given_targets == {None}
 
 
 def test_non_finite_outputs_fail_with_one_warning():
@@ -163,22 +169,23 @@ def test_zero_noise_gives_zero_or_one():
 
 
 def test_half_precision_warns_when_it_erases_the_noise():
-    model, x = small_network().bfloat16(), (0.5 + torch.rand(2, 20) / 2).bfloat16()
+    model = small_network().bfloat16()
+    x = (0.5 + torch.rand(2, 20) / 2).bfloat16()
     assert lr.failure_probability(model, x, noise=NOISE).counterexamples.dtype == torch.bfloat16
     with pytest.warns(lr.ReliabilityWarning, match="bfloat16 erases"):
         lr.failure_probability(model, x, noise=lr.Uniform(0.001), estimator="fosm")
 
 
 def test_the_callers_autocast_reaches_the_model_alone():
-    seen = set()
+    autocast_states = set()
 
     def model(x):
-        seen.add(torch.is_autocast_enabled("cpu"))
+        autocast_states.add(torch.is_autocast_enabled("cpu"))
         return margin(x) + 5
 
     with torch.autocast("cpu", torch.bfloat16):
         result = lr.failure_probability(model, X, noise=NOISE)
-    assert seen == {True}
+    assert autocast_states == {True}
     assert_calibrated(result, log10_tail(10))
 
 
@@ -232,9 +239,14 @@ def test_an_estimate_prints_as_a_table_and_slices():
 )
 def test_bad_input_is_refused_before_any_long_work(change, message):
     rows = []
-    arguments = {"model": lambda x: (rows.append(len(x)), logits(x))[1], "inputs": X}
+
+    def model(x):
+        rows.append(len(x))
+        return logits(x)
+
+    arguments = {"model": model, "inputs": X, "targets": LABELS, "noise": NOISE}
     with pytest.raises((ValueError, TypeError), match=message):
-        lr.failure_probability(**{**arguments, "targets": LABELS, "noise": NOISE, **change})
+        lr.failure_probability(**(arguments | change))
     assert sum(rows) <= len(X) + 2
 
 

@@ -1,3 +1,5 @@
+"""`FailureProbability` as a torchmetrics metric."""
+
 import pickle
 
 import numpy as np
@@ -26,7 +28,8 @@ def test_update_compute_and_reset(device):
     tracked.update(model, X.to(device))
     tracked.update(model, X[:0].to(device))
     tracked.update(model, X[:2].to(device) + 0.5)
-    summary, expected = tracked.compute(), [log10_tail(5)] * 4 + [log10_tail(7)] * 2
+    summary = tracked.compute()
+    expected = [log10_tail(5)] * 4 + [log10_tail(7)] * 2
     assert set(summary) == FIGURES - {"seconds"}
     assert tracked.per_sample().log10_p.tolist() == pytest.approx(expected, abs=0.25)
     assert summary["reliable_fraction"] == pytest.approx(1 / 3)
@@ -38,7 +41,9 @@ def test_update_compute_and_reset(device):
 
 
 def test_forward_simulates_once_and_equals_update():
-    rows, by_forward, by_update = [], metric(), metric()
+    rows = []
+    by_forward = metric()
+    by_update = metric()
 
     def counted(x):
         rows.append(len(x))
@@ -46,7 +51,8 @@ def test_forward_simulates_once_and_equals_update():
 
     batches = [by_forward(counted, X)["mean_log10_p"] for _ in range(2)]
     forwarded = sum(rows)
-    by_update.update(counted, X), by_update.update(counted, X)
+    by_update.update(counted, X)
+    by_update.update(counted, X)
     assert sum(rows) == 2 * forwarded
     assert batches[0] != batches[1], "each batch has a stream of its own"
     assert by_forward.compute() == by_update.compute()

@@ -86,12 +86,12 @@ def dry_run(
     errors: list[Exception] = []
 
     def attempt(group: list[Example]) -> DryRun:
+        nonlocal timed, counted  # Each is done only once.
         simulation = worker.simulation(settings, group)
         model, inputs, targets = worker.batch(group, simulation)
         perturbed = simulation.perturbed(model, inputs, targets)
         with simulation.prepared(perturbed, targets, 0, Context(counter=counter)) as problem:
             description = _describe(problem)
-            nonlocal timed, counted  # Each is done only once.
             if counted:
                 description = replace(description, operations=_operations(problem))
                 counted = False

@@ -1,1 +1,1 @@
-"""The only code that touches the user's model."""
+"""Turns a model, its inputs and a noise into the `Problem` that estimators work on."""

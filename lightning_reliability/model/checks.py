@@ -9,6 +9,7 @@ from lightning_reliability.noise.base import Noise, noise_text, traits_of
 
 
 def check_settings(score: Any, p_min: float, batch_size: int | None, seed: int) -> None:
+    """Refuse bad values of the settings that every simulation has."""
     if score is not None and not callable(score):
         raise TypeError(f"`score` must be a function of (outputs, targets), got {score!r}.")
     check_between("p_min", p_min, 0, 1)
@@ -17,7 +18,9 @@ def check_settings(score: Any, p_min: float, batch_size: int | None, seed: int) 
 
 
 def check_place(perturb: Any, perturb_at: Any) -> None:
-    if perturb is not None and (isinstance(perturb, bool) or not isinstance(perturb, str | int)):
+    """Refuse a bad way to say where the noise goes."""
+    is_key = isinstance(perturb, str | int) and not isinstance(perturb, bool)
+    if perturb is not None and not is_key:
         raise TypeError(f"`perturb` must be a key or a position of the inputs, got {perturb!r}.")
     if perturb_at is not None and not isinstance(perturb_at, str):
         raise TypeError(f"`perturb_at` must be a layer's dotted name, got {perturb_at!r}.")
@@ -26,7 +29,12 @@ def check_place(perturb: Any, perturb_at: Any) -> None:
 
 
 def check_noisy(inputs: Tensor, name: str = "`inputs`", integers: bool = False) -> None:
-    """The tensor that gets the noise."""
+    """Refuse a tensor that cannot get noise.
+
+    Args:
+        name: What the message calls it.
+        integers: Whether the noise takes integers too.
+    """
     if not inputs.is_floating_point() and not integers:
         raise TypeError(
             f"{name} is {inputs.dtype}, but noise needs floating point. Convert it, for example "
@@ -40,11 +48,13 @@ def check_noisy(inputs: Tensor, name: str = "`inputs`", integers: bool = False) 
         )
     # The sum is many times faster, and only its overflow needs the second look.
     if not inputs.sum().isfinite() and not inputs.isfinite().all():
-        row = int((~inputs.isfinite()).flatten(1).any(1).nonzero()[0])
+        is_broken = (~inputs.isfinite()).flatten(1).any(1)
+        row = int(is_broken.nonzero()[0])
         raise ValueError(f"Input {row} holds NaN or infinite values. Remove or impute them.")
 
 
 def check_targets(targets: Any, count: int, score: Any) -> None:
+    """Refuse targets that lack a row for each of `count` inputs, or hold NaN that counts."""
     if targets is None:
         return
     if not isinstance(targets, Tensor):
@@ -64,6 +74,7 @@ def check_targets(targets: Any, count: int, score: Any) -> None:
 
 
 def check_pair(noise: Noise, score: Any) -> None:
+    """Refuse a noise and a score that do not go together."""
     if traits_of(noise).moves_pixels and getattr(score, "localised", False):
         raise ValueError(
             f"{noise_text(noise)} moves the pixels, but the masks or boxes that "

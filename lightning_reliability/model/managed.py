@@ -14,15 +14,15 @@ class ManagedModel(nn.Module):
 
     Attributes:
         scope: How much of its state is restored after our calls.
-        unpadded: [inputs, steps], where the inputs differ in length. A layer's output gets noise
-            only there.
+        unpadded: The mask [inputs, steps] of the real steps, if the inputs differ in length. A
+            layer's output gets noise only on those.
     """
 
     scope = Scope.CONTAINERS
     unpadded: Tensor | None = None
 
     def clean_batch(self) -> tuple[Any, str]:
-        """All its inputs as one batch, and the name in it of the tensor that gets the noise.
+        """Return all its inputs as one batch, and the name in it of the tensor that gets the noise.
 
         Its `forward` takes `edit`, a function that changes such a batch before it is used.
         """
@@ -30,7 +30,7 @@ class ManagedModel(nn.Module):
 
 
 class Judged(NamedTuple):
-    """Outputs with the targets that the model's own code compares them with."""
+    """A model's outputs, with the targets that its own code compares them with."""
 
     outputs: Any
     targets: Tensor

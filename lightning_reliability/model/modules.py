@@ -12,7 +12,7 @@ from torch import nn
 
 
 def module_of(model: Any) -> nn.Module | None:
-    """The module itself, or that of a bound method such as `module.predict`."""
+    """Return the module itself, or that of a bound method such as `module.predict`, or None."""
     while isinstance(model, partial):
         model = model.func
     owner = getattr(model, "__self__", model)
@@ -20,11 +20,13 @@ def module_of(model: Any) -> nn.Module | None:
 
 
 def any_is_sharded(layers: Iterable[nn.Module]) -> bool:
-    """Whether `fully_shard` frees and refills the parameters of one of them at every pass."""
+    """Return whether `fully_shard` frees and refills any layer's parameters at every pass."""
     return any(hasattr(layer, "reshard") for layer in layers)
 
 
 def home_of(module: nn.Module | None) -> torch.device:
-    """The device of the module's first tensor, or else the CPU."""
-    tensors = () if module is None else chain(module.parameters(), module.buffers())
-    return next((each.device for each in tensors), torch.device("cpu"))
+    """Return the device of the module's first tensor, or else the CPU."""
+    if module is not None:
+        for tensor in chain(module.parameters(), module.buffers()):
+            return tensor.device
+    return torch.device("cpu")

@@ -18,49 +18,56 @@ from lightning_reliability.model.modules import module_of
 from lightning_reliability.tensors.rows import blend
 
 Model = Callable[..., Any]
-# Rows in each of the clean calls that read a layer's output.
+# Each of the clean passes that read a layer's output has so many rows.
 _CAPTURED_ROWS = 32
+# A message suggests so many names of layers at most.
+_MOST_SUGGESTIONS = 5
 
 
 class CallScheduler(Protocol):
     """Runs each model call, where other processes must make theirs at the same time."""
 
-    def run(self, call: Callable[[], Any], x: Tensor | None) -> Any: ...
+    def run(self, call: Callable[[], Any], x: Tensor | None) -> Any:
+        """Return the result of `call`. A backward pass to `x` may follow, unless that is None."""
 
 
 @dataclass
 class PerturbedModel(ABC):
-    """Each subclass is one place for the noise."""
+    """The model as a function of the tensor that gets the noise. Each subclass is one place for it.
+
+    Attributes:
+        arguments: The model's arguments for all inputs, without noise.
+        clean_calls: What `clean` costs an input.
+    """
 
     model: Model
     arguments: Arguments
     scheduler: CallScheduler | None
 
-    # What `clean` costs an input.
     clean_calls: ClassVar[int] = 0
 
     @property
     @abstractmethod
     def template(self) -> Tensor:
-        """A tensor with one row an input, on the model's device, at no call."""
+        """A tensor with one row an input, on the model's device. It takes no model call."""
 
     @abstractmethod
     def __call__(self, x: Tensor, index: Tensor) -> Any:
-        """The outputs for the inputs `index`, with `x` in place of their clean tensor."""
+        """Return the outputs for the inputs `index`, with `x` in place of their clean tensor."""
 
     def clean(self) -> Tensor:
-        """The tensor that gets the noise, for every input."""
+        """Return the tensor that gets the noise, for every input."""
         return self.template
 
     def remember(self, index: Tensor, outputs: Any) -> None:  # noqa: B027
-        """Is told the outputs of the inputs `index` without noise."""
+        """Take note of the outputs of the inputs `index` without noise, if they are needed."""
 
     def doubts(self) -> list[str]:
-        """Why the model may get other inputs than those that the noise stands for."""
+        """Return the reasons why the model may get other inputs than the noise stands for."""
         return []
 
     def shown(self, x: Tensor, index: Tensor, found: Tensor) -> Any:
-        """The counterexamples `x` of the inputs `index`, as the user gets them."""
+        """Return the counterexamples `x` of the inputs `index` in the form that the user gets."""
         return x
 
     def _scheduled(self, call: Callable[[], Any], x: Tensor | None) -> Any:
@@ -69,7 +76,7 @@ class PerturbedModel(ABC):
 
 @dataclass
 class PerturbedInput(PerturbedModel):
-    """Noise goes on the part `key` of the arguments."""
+    """The model with noise on the part `key` of its arguments."""
 
     key: Key
 
@@ -84,7 +91,7 @@ class PerturbedInput(PerturbedModel):
 
 @dataclass
 class PerturbedLayer(PerturbedModel):
-    """Noise goes on the output of `layer`."""
+    """The model with noise on the output of `layer`."""
 
     layer: nn.Module
     layer_name: str
@@ -95,74 +102,89 @@ class PerturbedLayer(PerturbedModel):
     def of(
         cls, model: Model, arguments: Arguments, name: str, scheduler: CallScheduler | None
     ) -> PerturbedLayer:
+        """Return the model with noise on the layer that has this dotted `name`."""
         return cls(model, arguments, scheduler, _find_layer(model, name), name)
 
     @property
     def template(self) -> Tensor:
-        tensors = (each for each in self.arguments.parts.values() if isinstance(each, Tensor))
-        device = next((each.device for each in tensors if not each.is_cpu), "cpu")
+        tensors = [part for part in self.arguments.parts.values() if isinstance(part, Tensor)]
+        device = next((tensor.device for tensor in tensors if not tensor.is_cpu), "cpu")
         return torch.zeros(len(self.arguments), 1, device=device)
 
     def clean(self) -> Tensor:
         rows = torch.arange(len(self.arguments), device="cpu")
         # One row first, so that a layer whose first axis is time cannot pass by chance.
-        runs = (rows[:1], *rows[1:].split(_CAPTURED_ROWS))
-        clean = torch.cat([self._captured(index) for index in runs if len(index)])
+        batches = (rows[:1], *rows[1:].split(_CAPTURED_ROWS))
+        clean = torch.cat([self._layer_output(index) for index in batches if len(index)])
         check_noisy(clean, f"The output of {self.layer_name!r}")
         return clean
 
     def __call__(self, x: Tensor, index: Tensor) -> Any:
-        def substitute(_: nn.Module, __: Any, output: Any) -> Any:
-            clean = output if isinstance(output, Tensor) else output[0]
-            kept = self.model.unpadded if isinstance(self.model, ManagedModel) else None
-            padded = kept is not None and x.ndim > 2 and x.shape[1] == kept.shape[1]
-            noisy = (
-                blend(kept[index.to(kept.device)], x, clean) if kept is not None and padded else x
-            )
-            return noisy if isinstance(output, Tensor) else (noisy, *output[1:])
+        def substitute(_layer: nn.Module, _inputs: Any, output: Any) -> Any:
+            if isinstance(output, Tensor):
+                return self._with_clean_padding(x, output, index)
+            return (self._with_clean_padding(x, output[0], index), *output[1:])
 
-        return self._scheduled(lambda: self._hooked(substitute, index), x)
+        return self._scheduled(lambda: self._call_with_hook(substitute, index), x)
 
-    def _hooked(self, hook: Callable[..., Any], index: Tensor) -> Any:
+    def _with_clean_padding(self, noisy: Tensor, clean: Tensor, index: Tensor) -> Tensor:
+        """Return the `noisy` output of the layer, with the `clean` one on any padded steps."""
+        unpadded = self.model.unpadded if isinstance(self.model, ManagedModel) else None
+        if unpadded is None or noisy.ndim <= 2 or noisy.shape[1] != unpadded.shape[1]:
+            return noisy
+        return blend(unpadded[index.to(unpadded.device)], noisy, clean)
+
+    def _call_with_hook(self, hook: Callable[..., Any], index: Tensor) -> Any:
         with self.layer.register_forward_hook(hook):
             return self.arguments.take(index).apply(self.model)
 
-    def _captured(self, index: Tensor) -> Tensor:
-        seen: list[Any] = []
+    def _layer_output(self, index: Tensor) -> Tensor:
+        """Return what the layer gives for the inputs `index`, and check that it can get noise."""
+        outputs: list[Any] = []
 
-        def note(_: nn.Module, __: Any, output: Any) -> None:
+        def note(_layer: nn.Module, _inputs: Any, output: Any) -> None:
             first = output[0] if type(output) in (tuple, list) else output
-            seen.append(first.detach().clone() if isinstance(first, Tensor) else first)
+            outputs.append(first.detach().clone() if isinstance(first, Tensor) else first)
 
-        self._scheduled(lambda: self._hooked(note, index), None)
-        where = f"`perturb_at={self.layer_name!r}`"
-        if len(seen) != 1:
+        self._scheduled(lambda: self._call_with_hook(note, index), None)
+        argument = f"`perturb_at={self.layer_name!r}`"
+        if len(outputs) != 1:
             raise ValueError(
-                f"{where} names a layer that the model calls {len(seen)} times. Name one that it "
-                "calls once, by `layer(...)` and not by `layer.forward(...)`."
+                f"{argument} names a layer that the model calls {len(outputs)} times. Name one "
+                "that it calls once, by `layer(...)` and not by `layer.forward(...)`."
             )
-        if not isinstance(seen[0], Tensor) or seen[0].shape[:1] != index.shape:
-            got = list(seen[0].shape) if isinstance(seen[0], Tensor) else type(seen[0]).__name__
+        output = outputs[0]
+        if not isinstance(output, Tensor) or output.shape[:1] != index.shape:
+            got = list(output.shape) if isinstance(output, Tensor) else type(output).__name__
             raise ValueError(
-                f"{where} must give a tensor with the batch as its first dimension, but for "
+                f"{argument} must give a tensor with the batch as its first dimension, but for "
                 f"{len(index)} row(s) it gave {got}. Name another layer."
             )
-        return seen[0]
+        return output
 
 
 def _find_layer(model: Model, name: str) -> nn.Module:
-    owner = module_of(model)
-    if owner is None:
+    module = module_of(model)
+    if module is None:
         raise TypeError(
             f"`perturb_at` needs the model to be a module, got a {type(model).__name__}. Pass the "
             "module itself, or one of its methods."
         )
     try:
-        return owner.get_submodule(name)
+        return module.get_submodule(name)
     except AttributeError:
-        names = [each for each, _ in owner.get_submodule("").named_modules() if each]
-        close = [each for each in names if each.endswith(f".{name}")]
-        close = close or difflib.get_close_matches(name, names) or names
+        suggestions = _similar_layer_names(module, name)[:_MOST_SUGGESTIONS]
         raise ValueError(
-            f"`perturb_at={name!r}` names no layer of the model. Did you mean one of {close[:5]}?"
+            f"`perturb_at={name!r}` names no layer of the model. Did you mean one of {suggestions}?"
         ) from None
+
+
+def _similar_layer_names(module: nn.Module, name: str) -> list[str]:
+    """Return the layers' names that end in `name`, or else those like it, or else all."""
+    # A wrapper may hand `get_submodule` on to the module that the names start from.
+    names = [path for path, _ in module.get_submodule("").named_modules() if path]
+    longer_names = [path for path in names if path.endswith(f".{name}")]
+    if longer_names:
+        return longer_names
+    close_names = difflib.get_close_matches(name, names)
+    return close_names if close_names else names

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,13 +10,13 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.model.inputs import Arguments, Key
-from lightning_reliability.model.managed import Judged, ManagedModel
+from lightning_reliability.model.managed import Judged, ManagedModel, without_targets
 from lightning_reliability.model.memory import is_out_of_memory
 from lightning_reliability.model.perturbed import CallScheduler, Model, PerturbedModel
 from lightning_reliability.noise.text import Typos, words_of
 from lightning_reliability.noise.tokens import NOT_BY_WORD, Tokens
 from lightning_reliability.noise.words import Words
-from lightning_reliability.scores.base import BuiltIn, output_tensor
+from lightning_reliability.scores.base import output_tensor
 from lightning_reliability.tensors.trees import mapped
 
 
@@ -28,23 +29,34 @@ def perturbed_text(
     score: Any,
     targets: Tensor | None,
 ) -> PerturbedText:
-    batch = model.clean_batch() if isinstance(model, ManagedModel) else (arguments.parts, str(key))
-    words = words_of(typos, *batch)
-    if not isinstance(words, Tokens):
-        return PerturbedText(model, arguments, scheduler, words)
-    ids = arguments.parts[key]
-    by_token = isinstance(targets, Tensor) and targets.shape == ids.shape
-    if targets is not None and by_token and targets.to(ids).equal(ids):
-        raise ValueError(NOT_BY_WORD.format("targets that repeat the tokens"))
-    if not getattr(score, "localised", by_token and not isinstance(score, BuiltIn | None)):
-        return PerturbedText(model, arguments, scheduler, words)
-    words.follow_words()
-    return PerturbedTags(model, arguments, scheduler, words, getattr(score, "class_dim", None))
+    """Return the model with typos on the strings or the token ids of the argument `key`."""
+    if isinstance(model, ManagedModel):
+        batch, name = model.clean_batch()
+        words = words_of(typos, batch, name)
+    else:
+        words = words_of(typos, arguments.parts, str(key))
+    if isinstance(words, Tokens) and _is_scored_by_token(arguments.parts[key], score, targets):
+        words.follow_words()
+        return PerturbedTags(model, arguments, scheduler, words, getattr(score, "class_dim", None))
+    return PerturbedText(model, arguments, scheduler, words)
+
+
+def _is_scored_by_token(ids: Tensor, score: Any, targets: Tensor | None) -> bool:
+    """Return whether each token has an output that is scored. Refuse the tokens as targets."""
+    has_a_target_a_token = False
+    if isinstance(targets, Tensor) and targets.shape == ids.shape:
+        if targets.to(ids).equal(ids):
+            raise ValueError(NOT_BY_WORD.format("targets that repeat the tokens"))
+        has_a_target_a_token = True
+    if hasattr(score, "localised"):
+        return bool(score.localised)
+    # A score of the user's own does not say, so the shape of its targets decides.
+    return score is not None and has_a_target_a_token
 
 
 @dataclass
 class PerturbedText(PerturbedModel):
-    """Noise goes on the words of strings, or on those behind token ids."""
+    """The model with noise on the words of strings, or on those behind token ids."""
 
     words: Words
 
@@ -57,69 +69,89 @@ class PerturbedText(PerturbedModel):
 
     def __call__(self, x: Tensor, index: Tensor) -> Any:
         try:
-            return self._on_typos(x, index)
+            return self._with_typos(x, index)
         except (RuntimeError, IndexError, ValueError) as error:
-            if self.words.fixed or not isinstance(self.words, Tokens) or is_out_of_memory(error):
+            may_have_grown = isinstance(self.words, Tokens) and not self.words.fixed
+            if not may_have_grown or is_out_of_memory(error):
                 raise
+        # Typos make more tokens, and the model may take only the width that its batch had.
         self.words.fixed = True
-        return self._on_typos(x, index)
-
-    def _on_typos(self, x: Tensor, index: Tensor) -> Any:
-        return self._on_edited(lambda batch: self.words.edited(batch, index, x), index)
-
-    def _on_edited(self, edit: Model, index: Tensor) -> Any:
-        arguments = self.arguments.take(index)
-        managed = isinstance(self.model, ManagedModel)
-        parts = {**arguments.parts, "edit": edit} if managed else edit(arguments.parts)
-        return self._scheduled(lambda: replace(arguments, parts=parts).apply(self.model), None)
+        return self._with_typos(x, index)
 
     def shown(self, x: Tensor, index: Tensor, found: Tensor) -> list[str | None]:
         rows = zip(index.tolist(), x.tolist(), found.tolist(), strict=True)
-        return [self.words.text(row, typos) if seen else None for row, typos, seen in rows]
+        return [self.words.text(row, typos) if is_found else None for row, typos, is_found in rows]
+
+    def _with_typos(self, typos: Tensor, index: Tensor) -> Any:
+        """Return the model's result for the inputs `index` with the `typos` [rows, words]."""
+        return self._with_edit(lambda batch: self.words.edited(batch, index, typos), index)
+
+    def _with_edit(self, edit: Callable[[Any], Any], index: Tensor) -> Any:
+        """Return the model's result for the inputs `index`, after `edit` has changed the batch."""
+        arguments = self.arguments.take(index)
+        if isinstance(self.model, ManagedModel):
+            arguments = replace(arguments, parts={**arguments.parts, "edit": edit})
+        else:
+            arguments = replace(arguments, parts=edit(arguments.parts))
+        return self._scheduled(lambda: arguments.apply(self.model), None)
 
 
 @dataclass
 class PerturbedTags(PerturbedText):
-    """The model has outputs for each token. They come back in the places of the clean tokens.
+    """A model with outputs for each token, which come back in the places of the clean tokens.
 
     So the clean targets hold under any typo. A token that is lost, because its word has shrunk or
     was cut off, keeps its clean outputs.
+
+    Attributes:
+        class_dim: The axis of the classes, if the score says.
     """
 
     words: Tokens
     class_dim: int | None
-    _clean: dict[int, Tensor] = field(default_factory=dict)
-
-    def _on_typos(self, x: Tensor, index: Tensor) -> Any:
-        seen: list[Tensor] = []
-
-        def edit(batch: Any) -> Any:
-            batch, sources = self.words.rebuilt(batch, index, x)
-            seen.append(sources)
-            return batch
-
-        result = self._on_edited(edit, index)
-        outputs = result.outputs if isinstance(result, Judged) else result
-        if (tensor := output_tensor(outputs)) is None:
-            return result
-        placed = self._placed(tensor, seen[-1], index.tolist())
-        outputs = mapped(outputs, lambda _, leaf: placed if leaf is tensor else leaf)
-        return result._replace(outputs=outputs) if isinstance(result, Judged) else outputs
+    _clean_outputs: dict[int, Tensor] = field(default_factory=dict)
 
     def remember(self, index: Tensor, outputs: Any) -> None:
-        if (tensor := output_tensor(outputs)) is not None:
-            by_token = tensor.detach().movedim(self._axis(tensor, self.words.width), 1)
-            self._clean |= zip(index.tolist(), by_token, strict=True)
+        tensor = output_tensor(outputs)
+        if tensor is not None:
+            by_token = tensor.detach().movedim(self._token_axis(tensor, self.words.width), 1)
+            self._clean_outputs |= zip(index.tolist(), by_token, strict=True)
 
-    def _axis(self, outputs: Tensor, tokens: int) -> int:
-        if not (axes := [at for at in range(1, outputs.ndim) if outputs.shape[at] == tokens]):
+    def _with_typos(self, typos: Tensor, index: Tensor) -> Any:
+        sources_by_edit: list[Tensor] = []
+
+        def edit(batch: Any) -> Any:
+            batch, sources = self.words.rebuilt(batch, index, typos)
+            sources_by_edit.append(sources)
+            return batch
+
+        result = self._with_edit(edit, index)
+        outputs = without_targets(result)
+        tensor = output_tensor(outputs)
+        if tensor is None:
+            return result
+        aligned = self._in_clean_places(tensor, sources_by_edit[-1], index.tolist())
+        outputs = mapped(outputs, lambda _, leaf: aligned if leaf is tensor else leaf)
+        return result._replace(outputs=outputs) if isinstance(result, Judged) else outputs
+
+    def _token_axis(self, outputs: Tensor, tokens: int) -> int:
+        """Return the axis of the outputs that runs over so many `tokens`."""
+        axes = [axis for axis in range(1, outputs.ndim) if outputs.shape[axis] == tokens]
+        if not axes:
             raise ValueError(NOT_BY_WORD.format(f"outputs of the shape {list(outputs.shape[1:])}"))
         return axes[-1] if self.class_dim == 1 else axes[0]
 
-    def _placed(self, outputs: Tensor, sources: Tensor, rows: list[int]) -> Tensor:
-        outputs = outputs.movedim(axis := self._axis(outputs, sources.shape[1]), 1)
-        own = outputs[:, : self.words.width]
-        placed = torch.stack([self._clean.get(*pair) for pair in zip(rows, own, strict=True)])
+    def _in_clean_places(self, outputs: Tensor, sources: Tensor, rows: list[int]) -> Tensor:
+        """Move each token's outputs to the place of the clean token that it stands for.
+
+        Args:
+            sources: That place for each token, [rows, tokens]; negative where there is none.
+        """
+        axis = self._token_axis(outputs, sources.shape[1])
+        outputs = outputs.movedim(axis, 1)
+        # Before an input's clean outputs are known, these are the ones.
+        fallbacks = zip(rows, outputs[:, : self.words.width], strict=True)
+        aligned = torch.stack([self._clean_outputs.get(row, new) for row, new in fallbacks])
         row, token = (sources >= 0).nonzero().T
-        placed[row, sources[row, token]] = outputs[row, token]
-        return placed.movedim(1, axis)
+        aligned[row, sources[row, token]] = outputs[row, token]
+        return aligned.movedim(1, axis)

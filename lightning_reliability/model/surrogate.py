@@ -9,16 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from lightning_reliability.model.managed import Judged
+from lightning_reliability.model.managed import Judged, without_targets
 from lightning_reliability.model.modules import module_of
 from lightning_reliability.scores.base import finite_log, output_tensor
-from lightning_reliability.tensors.trees import leaves, mapped
+from lightning_reliability.tensors.trees import copied, leaves, mapped
 
 # Rounded probabilities sum to one within this.
 _ROUNDING = 0.02
 
 
 def check_surrogate(surrogate: Any, perturb_at: str | None) -> None:
+    """Refuse a surrogate that cannot be called, or that could not see the noise."""
     if surrogate is not None and not callable(surrogate):
         raise TypeError(
             f"`surrogate` must be a module or a function, got a {type(surrogate).__name__}."
@@ -30,26 +31,31 @@ def check_surrogate(surrogate: Any, perturb_at: str | None) -> None:
 
 
 def guided(model: Callable[[Any], Any], surrogate: Callable[[Any], Any], inputs: Any) -> Any:
-    """The surrogate runs only where a gradient is wanted."""
-    if not (torch.is_grad_enabled() and any(x.requires_grad for x in leaves(inputs).values())):
+    """Return the model's result with the surrogate's gradient. That runs only if one is wanted."""
+    wants_gradient = torch.is_grad_enabled() and any(
+        tensor.requires_grad for tensor in leaves(inputs).values()
+    )
+    if not wants_gradient:
         return model(inputs)
     with torch.no_grad():
-        outputs = model(
-            mapped(inputs, lambda _, x: x.detach().clone() if isinstance(x, Tensor) else x)
-        )
-    if isinstance(outputs, Judged):
-        return outputs._replace(outputs=_with_gradient(outputs.outputs, surrogate(inputs)))
-    return _with_gradient(outputs, surrogate(inputs))
+        result = model(copied(inputs))
+    outputs = _with_gradients(without_targets(result), without_targets(surrogate(inputs)))
+    return result._replace(outputs=outputs) if isinstance(result, Judged) else outputs
 
 
-def _with_gradient(outputs: Any, theirs: Any) -> Any:
-    theirs = theirs.outputs if isinstance(theirs, Judged) else theirs
-    outputs = torch.as_tensor(outputs) if isinstance(outputs, np.ndarray) else outputs
-    own, other = output_tensor(outputs), output_tensor(theirs)
-    guides = leaves(theirs) if own is None or other is None else {}
+def _with_gradients(outputs: Any, surrogate_outputs: Any) -> Any:
+    """Give each tensor of the outputs the gradient of its counterpart in the surrogate's.
 
-    def joined(name: str, leaf: Any) -> Any:
-        guide = other if leaf is own and other is not None else guides.get(name)
+    If both have a main tensor, such as the logits, only those are paired. Else tensors go by name.
+    """
+    if isinstance(outputs, np.ndarray):
+        outputs = torch.as_tensor(outputs)
+    main = output_tensor(outputs)
+    main_guide = output_tensor(surrogate_outputs)
+    guides = leaves(surrogate_outputs) if main is None or main_guide is None else {}
+
+    def with_its_guide(name: str, leaf: Any) -> Any:
+        guide = main_guide if leaf is main and main_guide is not None else guides.get(name)
         if guide is None or not isinstance(leaf, Tensor):
             return leaf
         if guide.numel() != leaf.numel():
@@ -57,35 +63,59 @@ def _with_gradient(outputs: Any, theirs: Any) -> Any:
                 f"the surrogate's outputs are {list(guide.shape)}, "
                 f"and the model's {list(leaf.shape)}"
             )
-        return _joined(leaf.to(guide.device), guide.reshape(leaf.shape))
+        return _with_gradient_of(leaf.to(guide.device), guide.reshape(leaf.shape))
 
-    return mapped(outputs, joined)
+    return mapped(outputs, with_its_guide)
 
 
-def _joined(own: Tensor, guide: Tensor) -> Tensor:
-    """An export often ends in a softmax that its original lacks, so the two meet as logarithms."""
-    own, guide = (x.to(torch.promote_types(x.dtype, torch.float32)) for x in (own, guide))
-    if own.ndim != 2 or own.shape[1] < 2:
-        return own + (guide - guide.detach())
-    ours, theirs = (
-        ((x >= 0).all(1) & ((x.sum(1) - 1).abs() < _ROUNDING)).all() for x in (own, guide)
-    )
-    logs = torch.where(theirs, finite_log(guide), torch.where(ours, guide.log_softmax(1), guide))
+def _with_gradient_of(values: Tensor, guide: Tensor) -> Tensor:
+    """Return the `values` with the gradient of the `guide`.
+
+    An export often ends in a softmax that its original lacks, so the two meet as logarithms.
+    """
+    values = values.to(torch.promote_types(values.dtype, torch.float32))
+    guide = guide.to(torch.promote_types(guide.dtype, torch.float32))
+    if values.ndim != 2 or values.shape[1] < 2:
+        return values + (guide - guide.detach())
+    are_probabilities = _are_probabilities(values)
+    logs_of_logits = torch.where(are_probabilities, guide.log_softmax(1), guide)
+    logs = torch.where(_are_probabilities(guide), finite_log(guide), logs_of_logits)
     # A masked class is infinite, and has no gradient to give.
     change = (logs - logs.detach()).nan_to_num(0.0)
-    return own + change * torch.where(ours, own, 1.0)
+    return values + change * torch.where(are_probabilities, values, 1.0)
+
+
+def _are_probabilities(outputs: Tensor) -> Tensor:
+    """Return whether every row of [rows, classes] is a distribution, as a tensor on the device."""
+    return ((outputs >= 0).all(1) & ((outputs.sum(1) - 1).abs() < _ROUNDING)).all()
 
 
 class Guided(nn.Module):
-    """Both are its layers, so that each runs in eval mode and is left as found."""
+    """A model with the gradients of its surrogate.
+
+    Both are its layers, so that each runs in eval mode and is left as found.
+    """
 
     guided = True
 
     def __init__(self, model: Callable[..., Any], surrogate: Callable[..., Any]) -> None:
         super().__init__()
-        self.layers = nn.ModuleList(x for x in map(module_of, (model, surrogate)) if x is not None)
-        self.training = self.layers.training = any(each.training for each in self.layers)
-        self._calls = [lambda given, f=f: f(*given[0], **given[1]) for f in (model, surrogate)]
+        modules = (module_of(model), module_of(surrogate))
+        self.layers = nn.ModuleList(module for module in modules if module is not None)
+        self.training = any(layer.training for layer in self.layers)
+        self.layers.training = self.training
+        self._call_model = _taking_a_pair(model)
+        self._call_surrogate = _taking_a_pair(surrogate)
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
-        return guided(self._calls[0], self._calls[1], (args, kwargs))
+        return guided(self._call_model, self._call_surrogate, (args, kwargs))
+
+
+def _taking_a_pair(function: Callable[..., Any]) -> Callable[[Any], Any]:
+    """Return the function as one of a single pair: its arguments by position, and by name."""
+
+    def call(arguments: Any) -> Any:
+        args, kwargs = arguments
+        return function(*args, **kwargs)
+
+    return call

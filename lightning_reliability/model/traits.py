@@ -14,9 +14,13 @@ from torch.overrides import TorchFunctionMode
 
 from lightning_reliability.tensors.trees import operands
 
+# Within these tolerances, an encoder's two ways to compute one step differ only by rounding.
+_PATHS_RTOL = 1e-2
+_PATHS_ATOL = 1e-3
+
 
 class Remedy(Enum):
-    """What a forward pass with gradients runs under."""
+    """A context in which a model that would give no gradient may give one."""
 
     # cuDNN has no backward pass for recurrent layers in eval mode, wherever they are called from.
     WITHOUT_CUDNN = "without cuDNN"
@@ -24,25 +28,29 @@ class Remedy(Enum):
     THROUGH_NO_GRAD = "through `no_grad` and `detach`"
 
     def applied(self) -> AbstractContextManager[Any]:
+        """Return the context to run the forward pass in."""
         return _without_cudnn() if self is Remedy.WITHOUT_CUDNN else _ThroughNoGrad()
 
 
 @contextmanager
 def _without_cudnn() -> Iterator[None]:
     # `cudnn.flags` would also reset the TF32 settings.
-    before, torch.backends.cudnn.enabled = torch.backends.cudnn.enabled, False
+    was_enabled = torch.backends.cudnn.enabled
+    torch.backends.cudnn.enabled = False
     try:
         yield
     finally:
-        torch.backends.cudnn.enabled = before
+        torch.backends.cudnn.enabled = was_enabled
 
 
 class _ThroughNoGrad(TorchFunctionMode):
-    """Records every operation on a tensor that has a history, and no other."""
+    """Records each operation on a tensor with a history, even under `no_grad`, and no other."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
-        if not any(each.grad_fn is not None for each in operands(args, kwargs)):
+        name = getattr(func, "__name__", "")
+        if kwargs is None:
+            kwargs = {}
+        if all(tensor.grad_fn is None for tensor in operands(args, kwargs)):
             with torch.no_grad():
                 return func(*args, **kwargs)
         if name in ("numpy", "__array__"):
@@ -55,24 +63,28 @@ class _ThroughNoGrad(TorchFunctionMode):
 
 
 def as_on_the_fast_path(encoder: nn.Module, args: Any, kwargs: Any, output: Tensor) -> Tensor:
-    """A forward hook for `nn.TransformerEncoder`, which zeroes its padding only without gradients.
+    """Give the padding of an `nn.TransformerEncoder` the values that it has without gradients.
 
-    A model that pools over the padding would otherwise be two different functions.
+    This is a forward hook. The encoder zeroes its padding only without gradients, so a model that
+    pools over the padding would otherwise be two different functions.
     """
     padding = kwargs.get("src_key_padding_mask", args[2] if len(args) > 2 else None)
     if padding is None or not output.requires_grad:
         return output
     with torch.no_grad(), torch._C.DisableTorchFunction():
-        fast = encoder.forward(*args, **kwargs)
-    if fast.shape != output.shape or not encoder.get_submodule("layers.0.self_attn").batch_first:
+        fast_output = encoder.forward(*args, **kwargs)
+    if fast_output.shape != output.shape:
         return output
-    differs = ~torch.isclose(fast, output, 1e-2, 1e-3).all(-1) & padding.bool()
-    return torch.where(differs[..., None], fast, output)
+    if not encoder.get_submodule("layers.0.self_attn").batch_first:
+        return output
+    agrees = torch.isclose(fast_output, output, rtol=_PATHS_RTOL, atol=_PATHS_ATOL).all(-1)
+    was_zeroed = ~agrees & padding.bool()
+    return torch.where(was_zeroed[..., None], fast_output, output)
 
 
 @dataclass(frozen=True)
 class ModelTraits:
-    """How the model is called.
+    """What the checks have found about how the model is best called.
 
     Attributes:
         gradient_fault: Why it gives no input gradient, if so.

@@ -27,7 +27,7 @@ def logits(x):
 
 
 def inputs(device, copies=1):
-    """The middle one is far below any floor, so that they finish at different times."""
+    """Return inputs and labels. One in three is far below any floor, and ends at another time."""
     x = torch.tensor([0.0, 9.0, 0.0])[:, None].repeat(copies, 16)
     return x.to(device), torch.zeros(len(x), dtype=torch.long).to(device)
 
@@ -118,7 +118,8 @@ class Embedded(nn.Module):
 
 
 def test_several_inputs_noise_at_a_layer_and_the_other_entry_points(gpu):
-    model, parts = Embedded().to(gpu), (torch.ones(2, 4).long().to(gpu), torch.ones(2).to(gpu))
+    model = Embedded().to(gpu)
+    parts = (torch.ones(2, 4).long().to(gpu), torch.ones(2).to(gpu))
     options = {"noise": NOISE, "perturb_at": "embed"}
     metric = lr.FailureProbability(**options).to(gpu)
     metric.update(model, parts)
@@ -133,7 +134,8 @@ def test_the_monitor_with_its_survey_and_report(gpu):
         def validation_step(self, batch, batch_idx):
             nn.functional.cross_entropy(self(2 * batch[0]), batch[1])
 
-    results, watcher = [], monitor(num_inputs=12, budget=8000, save_counterexamples=True)
+    results = []
+    watcher = monitor(num_inputs=12, budget=8000, save_counterexamples=True)
     for options in ({}, trainer_options(gpu)):
         torch.manual_seed(0)
         results += trainer(watcher, **options).validate(Normalising(), loader(), verbose=False)
@@ -212,8 +214,13 @@ def test_the_first_batch_is_sized_by_activations_and_free_memory(kind):
 @pytest.mark.parametrize("batch_size", [None, 10**6])
 def test_no_call_has_65536_rows(batch_size, gpu):
     sizes = []
+
+    def model(x):
+        sizes.append(len(x))
+        return logits(x)
+
     lr.failure_probability(
-        lambda x: sizes.append(len(x)) or logits(x),
+        model,
         *inputs(gpu),
         noise=NOISE,
         estimator=lr.MonteCarlo(num_samples=70_000),
@@ -223,7 +230,8 @@ def test_no_call_has_65536_rows(batch_size, gpu):
 
 
 def test_cudnn_does_not_search_and_tf32_is_left_alone(monkeypatch, request):
-    cudnn, seen = torch.backends.cudnn, set()
+    cudnn = torch.backends.cudnn
+    flags = set()
     monkeypatch.setattr(cudnn, "benchmark", True)
     monkeypatch.setattr(cudnn, "deterministic", True)
     request.addfinalizer(partial(setattr, cudnn.conv, "fp32_precision", cudnn.conv.fp32_precision))
@@ -232,13 +240,13 @@ def test_cudnn_does_not_search_and_tf32_is_left_alone(monkeypatch, request):
     def recurrent(x):
         if x.requires_grad and cudnn.enabled:
             raise RuntimeError("cudnn RNN backward can only be called in training mode")
-        seen.add((cudnn.benchmark, cudnn.deterministic, cudnn.conv.fp32_precision))
+        flags.add((cudnn.benchmark, cudnn.deterministic, cudnn.conv.fp32_precision))
         return logits(x)
 
     with stand_in("cuda") as device:
         result = lr.failure_probability(recurrent, *inputs(device), noise=NOISE, estimator="fosm")
     assert result.log10_p[0].item() == pytest.approx(log10_tail(2.5), abs=0.01)
-    assert seen == {(False, True, "ieee")}
+    assert flags == {(False, True, "ieee")}
     assert (cudnn.enabled, cudnn.benchmark) == (True, True)
 
 
@@ -254,7 +262,11 @@ def test_the_metric_inside_a_compiled_module_compiles_nothing_of_ours():
             self.metric.update(logits, x)
             return self.metric(logits, x + 0)
 
-    compiled = torch.compile(Measuring(), backend=lambda graph, _: graphs.append(graph) or graph)
+    def backend(graph, _):
+        graphs.append(graph)
+        return graph
+
+    compiled = torch.compile(Measuring(), backend=backend)
     figures = compiled(torch.zeros(2, 16))
     assert figures["mean_log10_p"].item() == pytest.approx(log10_tail(2.5), abs=0.2)
     assert len(graphs) <= 2
@@ -263,7 +275,8 @@ def test_the_metric_inside_a_compiled_module_compiles_nothing_of_ours():
 @pytest.mark.parametrize("hidden", [False, True])
 def test_fabric_in_bfloat16_keeps_its_gradients(hidden):
     layer = nn.Linear(16, 1)
-    nn.init.constant_(layer.weight, 0.25), nn.init.constant_(layer.bias, 4)
+    nn.init.constant_(layer.weight, 0.25)
+    nn.init.constant_(layer.bias, 4)
     wrapped = lightning.Fabric(accelerator="cpu", precision="bf16-mixed").setup(layer)
     result = lr.failure_probability(
         (lambda x: wrapped(x)) if hidden else wrapped, torch.zeros(4, 16), noise=NOISE
@@ -276,7 +289,7 @@ def test_fabric_in_bfloat16_keeps_its_gradients(hidden):
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 def test_autocast_behind_float_outputs(dtype, device):
-    """Its sums depend on the size of the batch, as those of cuBLAS do."""
+    """The layer's sums depend on the size of the batch, as those of cuBLAS do."""
 
     class Halving(nn.Linear):
         def forward(self, x):
@@ -285,7 +298,8 @@ def test_autocast_behind_float_outputs(dtype, device):
             return (sum(nn.functional.linear(*pair) for pair in pairs) + self.bias).float()
 
     layer = Halving(16, 1).to(device)
-    nn.init.constant_(layer.weight, 0.25), nn.init.constant_(layer.bias, 4)
+    nn.init.constant_(layer.weight, 0.25)
+    nn.init.constant_(layer.bias, 4)
     with torch.autocast(device.type, dtype):
         result = lr.failure_probability(layer, torch.zeros(8, 16, device=device), noise=NOISE)
     assert result.log10_p.mean().item() == pytest.approx(log10_tail(4), abs=0.15)
@@ -294,18 +308,19 @@ def test_autocast_behind_float_outputs(dtype, device):
 
 @pytest.mark.parametrize("noise", [lr.Gaussian([0.0] + [1.0] * 16), lr.Gaussian(0.2, (-3, 3))])
 def test_no_value_reaches_the_model_that_the_noise_could_not_give(noise):
-    seen = []
+    sizes = []
 
     def model(x):
-        seen.append(x[:, 0].abs().max().item())
+        sizes.append(x[:, 0].abs().max().item())
         return (x[:, 1:].sum(1) / 4 + 4).sigmoid()
 
     lr.failure_probability(model, torch.zeros(2, 17), noise=noise, p_min=1e-6)
-    assert max(seen) <= (0 if noise.bounds is None else 3)
+    assert max(sizes) <= (0 if noise.bounds is None else 3)
 
 
 def test_images_go_channels_last_unless_the_model_refuses():
-    conv, formats = nn.Conv2d(3, 2, 4), set()
+    conv = nn.Conv2d(3, 2, 4)
+    formats = set()
 
     def model(x, refuses):
         formats.add((refuses, x.is_contiguous()))
@@ -313,8 +328,8 @@ def test_images_go_channels_last_unless_the_model_refuses():
 
     x = torch.randn(2, 3, 4, 4)
     results = [
-        lr.failure_probability(partial(model, refuses=each), x, noise=NOISE, estimator="fosm")
-        for each in (False, True)
+        lr.failure_probability(partial(model, refuses=refuses), x, noise=NOISE, estimator="fosm")
+        for refuses in (False, True)
     ]
     assert (False, False) in formats
     assert results[0].log10_p.tolist() == pytest.approx(results[1].log10_p.tolist(), abs=1e-4)

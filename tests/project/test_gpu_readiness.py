@@ -24,7 +24,7 @@ REFUSED = """avg_pool3d_backward _adaptive_avg_pool2d_backward _adaptive_avg_poo
 
 
 class Deterministic(TorchDispatchMode):
-    """Raises where CUDA does."""
+    """Raises on the operations that CUDA refuses when it must be deterministic."""
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         name = func.__name__.split(".")[0]
@@ -70,8 +70,8 @@ def test_no_estimator_uses_a_refused_operation(name, deterministic):
         pytest.param(lambda x: 29.5 - x.sum(1), 40, lr.Missing(0.1), id="sparse"),
     ],
 )
-def test_nor_does_any_method_of_the_default(score, dim, noise, deterministic):
-    center = float(noise is not None)
+def test_no_method_of_the_default_uses_a_refused_operation(score, dim, noise, deterministic):
+    center = 0.0 if noise is None else 1.0
     result = estimate(two_modes(score), dim, lr.Auto(max_calls=500), 2, noise, center)
     assert "ok" in result.status
 
@@ -88,12 +88,14 @@ def test_a_noise_whose_gradient_is_refused_is_followed_without_it(deterministic)
 
 
 class Margin(Module):
-    """Four standard deviations from failure. Both rows of its weights are alike."""
+    """A module that is four standard deviations from failure. Its rows of weights are alike."""
 
     def __init__(self):
         super().__init__()
-        self.layer, self.modes = nn.Linear(16, 2), set()
-        nn.init.constant_(self.layer.weight, 0.125), nn.init.constant_(self.layer.bias, 2)
+        self.layer = nn.Linear(16, 2)
+        self.modes = set()
+        nn.init.constant_(self.layer.weight, 0.125)
+        nn.init.constant_(self.layer.bias, 2)
 
     def configure_model(self):
         if isinstance(self.trainer.strategy, ModelParallelStrategy):
@@ -115,12 +117,13 @@ class Launched(LightningEnvironment):
 
 @pytest.mark.parametrize("strategy", [DDPStrategy, ModelParallelStrategy])
 def test_under_a_backend_that_keeps_inference_mode(strategy, monkeypatch, request):
-    """As NCCL does and Gloo does not. The fake group answers for rank 1 as rank 0 did."""
+    """NCCL keeps it and Gloo does not. The fake group answers for rank 1 as rank 0 did."""
     torch.distributed.init_process_group("fake", rank=0, world_size=2, store=FakeStore())
     request.addfinalizer(torch.distributed.destroy_process_group)
     monkeypatch.setattr(torch.distributed, "is_gloo_available", lambda: False)
     data = DataLoader(TensorDataset(torch.zeros(2, 16), torch.zeros(2).long()))
-    module, watcher = Margin(), lr.ReliabilityMonitor(lr.Gaussian(1.0), num_inputs=1, survey=0)
+    module = Margin()
+    watcher = lr.ReliabilityMonitor(lr.Gaussian(1.0), num_inputs=1, survey=0)
     sizes = {} if strategy is DDPStrategy else {"data_parallel_size": 2, "tensor_parallel_size": 1}
     run = trainer(watcher, strategy=strategy(**sizes), devices=2, plugins=[Launched()])
     (logged,) = run.validate(module, data, verbose=False)

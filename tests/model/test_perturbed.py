@@ -7,7 +7,9 @@ from torch import nn
 import lightning_reliability as lr
 from known import assert_calibrated, log10_tail
 
-X, NOISE, GAINS = torch.zeros(30, 16), lr.Gaussian(1.0), torch.ones(30, 1)
+X = torch.zeros(30, 16)
+NOISE = lr.Gaussian(1.0)
+GAINS = torch.ones(30, 1)
 
 
 def gained(signal, gain, offset=4):
@@ -44,7 +46,8 @@ class Text(nn.Module):
         self.encoder = nn.ModuleDict(
             {"embed": nn.Embedding.from_pretrained(torch.arange(4.0)[:, None] / 4)}
         )
-        self.twice, self.by_time = nn.Identity(), nn.Identity()
+        self.twice = nn.Identity()
+        self.by_time = nn.Identity()
 
     def forward(self, ids, mask):
         vectors = self.by_time(self.twice(self.twice(self.encoder["embed"](ids))).transpose(0, 1))

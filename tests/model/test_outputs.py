@@ -9,7 +9,9 @@ from torch import nn
 import lightning_reliability as lr
 from known import assert_calibrated, estimate, log10_tail, plane, small_network
 
-X, NOISE, ONES = torch.zeros(30, 16), lr.Gaussian(1.0), torch.ones(30)
+X = torch.zeros(30, 16)
+NOISE = lr.Gaussian(1.0)
+ONES = torch.ones(30)
 
 
 def margin(x):
@@ -154,7 +156,8 @@ def test_a_sampler_that_diverges_is_not_the_models_nan(estimator):
 @pytest.mark.parametrize("estimator", ["form", "line-sampling", "auto"])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 def test_counterexamples_fail_when_run_alone(estimator, dtype):
-    model, x = small_network().to(dtype), torch.randn(40, 20).to(dtype)
+    model = small_network().to(dtype)
+    x = torch.randn(40, 20).to(dtype)
     labels = model(x).argmax(1)
     result = lr.failure_probability(model, x, labels, noise=lr.Gaussian(0.3), estimator=estimator)
     assert result.found.sum() >= 30
