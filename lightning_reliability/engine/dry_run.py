@@ -31,7 +31,7 @@ _MISTAKE_SHARE = 0.3
 _TIMED_ROWS = 96
 
 
-@dataclass
+@dataclass(frozen=True)
 class DryRun:
     """The model's traits and speed, from a few calls under one noise.
 

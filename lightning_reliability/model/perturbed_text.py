@@ -75,7 +75,7 @@ class PerturbedText(PerturbedModel):
             if not may_have_grown or is_out_of_memory(error):
                 raise
         # Typos make more tokens, and the model may take only the width that its batch had.
-        self.words.fixed = True
+        self.words.keep_width()
         return self._with_typos(x, index)
 
     def shown(self, x: Tensor, index: Tensor, found: Tensor) -> list[str | None]:
