@@ -145,14 +145,8 @@ class Simulation:
             check(self.estimator, problem)
             yield problem
 
-    def run(
-        self, model: Model, inputs: Inputs, targets: Any, seed: int, context: Context | None = None
-    ) -> Estimate:
+    def run(self, model: Model, inputs: Inputs, targets: Any, seed: int) -> Estimate:
         """Estimate every input, with nothing known beforehand."""
-        if context is not None:  # SHIM, with the argument `context`
-            result = self.run_with(context, model, inputs, targets, seed)
-            vars(context.warm_start).update(vars(result.warm_start))
-            return result.estimate
         return self.run_with(Context(), model, inputs, targets, seed).estimate
 
     # Inside a compiled module, the compiler would otherwise trace the whole estimator.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,6 @@ from torchmetrics import Metric
 
 from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.metrics import MetricsByRound
-from lightning_reliability.engine.ranks.worker import Worker
 from lightning_reliability.engine.runtime import Runtime
 from lightning_reliability.model.context import CallCounter
 from lightning_reliability.model.failures import Causes
@@ -140,9 +139,6 @@ class Tally:
         self.on_counts: Callable[[], object] = lambda: None  # SHIM: make it private
         self._parts: list[Counts] = []
         self._outside_the_sample: set[int] = set()
-
-    def listening_to(self, worker: Worker) -> Worker:  # SHIM
-        return replace(worker, tally=self)
 
     @property
     def keeps_causes(self) -> bool:

@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from lightning_reliability.model.traits import ModelTraits
-from lightning_reliability.model.warm_start import KnownTilts as KnownTilts  # SHIM
-from lightning_reliability.model.warm_start import WarmStart as WarmStart  # SHIM: drop the `as`
+from lightning_reliability.model.warm_start import WarmStart
 
 
 @dataclass

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -102,23 +102,6 @@ def estimate_share(
         for group, result in isolating(worker.groups(examples, settings), estimation.attempt):
             estimation.enter(group, result)
     return estimation.share()
-
-
-def estimate_on_rank(  # SHIM
-    worker: Worker, *args: Any, memory: WarmStarts, **kwargs: Any
-) -> RankResults:
-    tally = worker.tally
-    share = estimate_share(
-        worker,
-        *args,
-        warm_starts=memory,
-        on_calls=tally.counter.on_calls,
-        wants_causes=tally.keeps_causes,
-        **kwargs,
-    )
-    vars(memory).update(vars(share.warm_starts))
-    tally.add_causes(share.causes)
-    return share.results
 
 
 class _GroupResult(NamedTuple):

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -45,7 +45,6 @@ class Worker:
     lockstep: Lockstep | None
     on_fallback: Callable[[str, int], object] = lambda cause, calls: None
     ready: Sequence[bool] = (True,)
-    tally: Any = None  # SHIM
 
     def own_part(self, panel: list[Example]) -> list[Example]:
         """Return this rank's share of the examples, which are dealt out to the ready ranks."""
