@@ -32,7 +32,7 @@ ESTIMATORS: dict[str, type[Estimator]] = {
 
 
 def resolve(estimator: str | Estimator) -> Estimator:
-    """The estimator itself, or the one of that name with its default settings."""
+    """Return the estimator itself, or the one of that name with its default settings."""
     if isinstance(estimator, Estimator):
         return estimator
     if isinstance(estimator, type) and issubclass(estimator, Estimator):

@@ -6,17 +6,20 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import torch
+from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from lightning_reliability.errors import check_choice, check_count
-from lightning_reliability.estimators.base import AttackBased, Estimator
+from lightning_reliability.estimators.attack_based import AttackBased
+from lightning_reliability.estimators.base import Estimator
 from lightning_reliability.methods.sampling.outcome import Doubt, Outcome
 from lightning_reliability.methods.search.design_point import DesignPoint, flag_poor_point
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.tensors import normal
 
 
-def _approximation(log_p: torch.Tensor, **figures: torch.Tensor) -> Outcome:
+def _approximation(log_p: Tensor, **figures: Tensor) -> Outcome:
+    """Return an outcome that has no interval and is marked as approximate."""
     return replace(Outcome.without_interval(log_p, **figures), approximate=True)
 
 
@@ -33,6 +36,7 @@ class FOSM(Estimator):
         return 1
 
     def _run(self, problem: Problem) -> Outcome:
+        # A gradient takes two calls.
         if problem.common_calls_left < 2:
             return Outcome.unknown(problem)
         score, gradient = problem.gradients(problem.zeros(1, problem.dim))
@@ -49,7 +53,8 @@ class FORM(AttackBased):
     _usual_calls = 1500
 
     def _from_point(self, problem: Problem, point: DesignPoint) -> Outcome:
-        return flag_poor_point(_approximation(torch.special.log_ndtr(-point.beta)), point)
+        outcome = _approximation(torch.special.log_ndtr(-point.beta))
+        return flag_poor_point(outcome, point)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,33 +86,49 @@ class SORM(AttackBased):
         super()._check(problem)
 
     def _latents_held(self, problem: Problem) -> int:
+        # The Hessian, the projection and their products each take one latent for each dimension.
         return super()._latents_held(problem) + 4 * problem.dim
 
     def _from_point(self, problem: Problem, point: DesignPoint) -> Outcome:
+        # Each column of the Hessian takes three calls.
         if problem.common_calls_left < 3 * problem.dim:
             return Outcome.unknown(problem)
-        gradient = point.gradient.double()
-        # Where the clean input fails, the formula gives the probability of the safe side.
-        side = 1 - 2 * point.origin_fails.double()[:, None]
-        across = normal.unit(gradient)
-        project = torch.eye(problem.dim, device=gradient.device) - across.mT @ across
-        tangent = project @ _hessians(problem, point.u).double() @ project
-        slope = gradient.norm(dim=-1).clamp(min=1e-300)
-        curvatures = -side * torch.linalg.eigvalsh(tangent) / slope
+        curvatures = _principal_curvatures(problem, point)
 
         beta = point.beta.abs()
-        log_tail = torch.special.log_ndtr(-beta)
-        weight = beta if self.formula == "breitung" else (normal.log_pdf(beta) - log_tail).exp()
-        factors = 1 + weight[:, None] * curvatures
-        log_far = log_tail - factors.log().sum(1) / 2
-        valid = log_far < 0
-        log_far = torch.where(valid, log_far, log_tail)
-        log_p = torch.where(point.origin_fails, (-log_far.exp()).log1p(), log_far)
+        log_first_order = torch.special.log_ndtr(-beta)
+        if self.formula == "breitung":
+            coefficient = beta
+        else:
+            coefficient = (normal.log_pdf(beta) - log_first_order).exp()
+        factors = 1 + coefficient[:, None] * curvatures
+        log_second_order = log_first_order - factors.log().sum(1) / 2
+        # A negative factor gives NaN, and factors near zero give more than certainty.
+        is_valid = log_second_order < 0
+        log_far_side = torch.where(is_valid, log_second_order, log_first_order)
+
+        # Where the clean input fails, the far side of the boundary is the safe one.
+        log_p = torch.where(point.origin_fails, (-log_far_side.exp()).log1p(), log_far_side)
         outcome = _approximation(log_p, least_curvature=curvatures.amin(1))
-        return flag_poor_point(outcome, point).flag(~valid, Doubt.CURVATURE)
+        return flag_poor_point(outcome, point).flag(~is_valid, Doubt.CURVATURE)
 
 
-def _hessians(problem: Problem, u: torch.Tensor) -> torch.Tensor:
+def _principal_curvatures(problem: Problem, point: DesignPoint) -> Tensor:
+    """Return the boundary's curvatures at the point, positive where it bends away from the origin.
+
+    They are [inputs, dim]. One of them is the zero that belongs to the way across the boundary.
+    """
+    gradient = point.gradient.double()
+    across = normal.unit(gradient)
+    onto_tangent = torch.eye(problem.dim, device=gradient.device) - across.mT @ across
+    tangent_hessian = onto_tangent @ _hessians(problem, point.u).double() @ onto_tangent
+    slope = gradient.norm(dim=-1).clamp(min=1e-300)
+    curvatures = torch.linalg.eigvalsh(tangent_hessian) / slope
+    return torch.where(point.origin_fails[:, None], curvatures, -curvatures)
+
+
+def _hessians(problem: Problem, u: Tensor) -> Tensor:
+    """Return the score's Hessians at `u`, or explain why the model has none."""
     try:
         # The fused attention kernels have no second derivative.
         with sdpa_kernel(SDPBackend.MATH):

@@ -13,6 +13,7 @@ from lightning_reliability.methods.sampling.outcome import Doubt, Outcome
 from lightning_reliability.methods.sampling.plain import plain_look
 from lightning_reliability.methods.sampling.screening import mode_scale
 from lightning_reliability.methods.sampling.weights import (
+    FEWEST_EFFECTIVE_SAMPLES,
     WeightSums,
     effective_size,
     shifted_normal_sums,
@@ -20,8 +21,6 @@ from lightning_reliability.methods.sampling.weights import (
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.tensors.normal import dot, unit
 from lightning_reliability.tensors.rows import where_true
-
-_LEAST_SIZE = 50
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,7 +33,7 @@ class CrossEntropyIS(Estimator):
     Args:
         num_samples: Draws an iteration, and for the final estimate; more than the dimension.
         quantile: The share of the draws that sets the next mean.
-        max_iterations: Of the search.
+        max_iterations: The most levels that the search for the mean may take.
     """
 
     num_samples: int = 10_000
@@ -60,49 +59,79 @@ class CrossEntropyIS(Estimator):
         return self.num_samples
 
     def _run(self, problem: Problem) -> Outcome:
-        outcome, shift = Outcome.unknown(problem), problem.zeros(1, problem.dim)
-        last_level, scale = problem.zeros() - math.inf, None
-        rows, count = problem.positions(), self.num_samples
+        outcome = Outcome.unknown(problem)
+        means = problem.zeros(1, problem.dim)
+        last_levels = problem.zeros() - math.inf
+        scale = None
+        rows = problem.positions()
         for _ in range(self.max_iterations):
-            if not len(rows) or problem.take(rows).common_calls_left < 2 * count:
+            searching = problem.take(rows)
+            # An iteration must leave the calls for the final estimate.
+            if searching.common_calls_left < 2 * self.num_samples:
                 return outcome
-            part, center = problem.take(rows), shift[rows]
-            noise = part.draw(count)
-            scores = part.mode_scores(noise + center)
-            scale = mode_scale(scores) if scale is None else scale
-            scores = (scores * scale[rows]).amax(-1)
-            elite = max(2, round(self.quantile * count))
-            level = scores.topk(elite, dim=1).values[:, -1].clamp(max=0)
-            log_weights = -(noise @ center.mT)[..., 0] - center.square().sum(-1) / 2
-            log_weights = log_weights.double().masked_fill(scores < level[:, None], -math.inf)
-            shift[rows] = center + _denoised_step(noise, log_weights, center)
 
-            # What lies above a level below zero bounds p from above.
-            above = WeightSums.empty(part).add(log_weights).outcome(_LEAST_SIZE)
+            # Draw around each mean. The first draws, of all inputs, put the modes on one scale.
+            mean = means[rows]
+            offsets = searching.draw(self.num_samples)
+            mode_scores = searching.mode_scores(offsets + mean)
+            if scale is None:
+                scale = mode_scale(mode_scores)
+            scores = (mode_scores * scale[rows]).amax(-1)
+
+            # Move each mean to the weighted mean of the draws that reach the level.
+            level = self._level(scores)
+            log_weights = -(offsets @ mean.mT)[..., 0] - mean.square().sum(-1) / 2
+            log_weights = log_weights.double().masked_fill(scores < level[:, None], -math.inf)
+            means[rows] = mean + _denoised_step(offsets, log_weights, mean)
+
+            # The probability above a level that is below zero bounds p from above.
+            bound = WeightSums.empty(searching).add(log_weights).outcome(FEWEST_EFFECTIVE_SAMPLES)
             arrived = level == 0
-            deep = ~arrived & (above.log_upper < problem.log_floor)
-            stalled = ~arrived & ~deep & (level == last_level[rows])
-            last_level[rows] = level
-            if len(done := rows[arrived]):
-                sums = shifted_normal_sums(problem.take(done), shift[done], count)
-                outcome.put(done, sums.outcome(_LEAST_SIZE).note(shift=shift[done, 0].norm(dim=-1)))
-            outcome.put(rows[deep], above.take(where_true(deep)))
-            if len(done := rows[stalled]):
-                outcome.put(done, plain_look(problem.take(done), Doubt.PLATEAU))
-            rows = rows[~arrived & ~deep & ~stalled]
-        if len(rows):
-            outcome.put(rows, plain_look(problem.take(rows), Doubt.NO_FAILURE))
+            at_floor = ~arrived & (bound.log_upper < problem.log_floor)
+            stalled = ~arrived & ~at_floor & (level == last_levels[rows])
+            last_levels[rows] = level
+
+            self._sample_into(outcome, problem, rows[arrived], means)
+            outcome.put(rows[at_floor], bound.take(where_true(at_floor)))
+            _look_plainly_into(outcome, problem, rows[stalled], Doubt.PLATEAU)
+            rows = rows[~(arrived | at_floor | stalled)]
+            if not len(rows):
+                return outcome
+        _look_plainly_into(outcome, problem, rows, Doubt.NO_FAILURE)
         return outcome
 
+    def _level(self, scores: Tensor) -> Tensor:
+        """Return the lowest score among each input's best draws, or zero if that is lower."""
+        num_best = max(2, round(self.quantile * self.num_samples))
+        return scores.topk(num_best, dim=1).values[:, -1].clamp(max=0)
 
-def _denoised_step(noise: Tensor, log_weights: Tensor, center: Tensor) -> Tensor:
-    """The weighted mean of the draws, less the sideways part that chance alone explains.
+    def _sample_into(self, outcome: Outcome, problem: Problem, rows: Tensor, means: Tensor) -> None:
+        """Put the final estimate of any `rows`, from draws around their means, into `outcome`."""
+        if not len(rows):
+            return
+        sums = shifted_normal_sums(problem.take(rows), means[rows], self.num_samples)
+        estimate = sums.outcome(FEWEST_EFFECTIVE_SAMPLES)
+        outcome.put(rows, estimate.note(shift=means[rows, 0].norm(dim=-1)))
+
+
+def _look_plainly_into(outcome: Outcome, problem: Problem, rows: Tensor, doubt: Doubt) -> None:
+    """Put what plain draws show of any `rows` whose search has failed into `outcome`."""
+    if len(rows):
+        outcome.put(rows, plain_look(problem.take(rows), doubt))
+
+
+def _denoised_step(offsets: Tensor, log_weights: Tensor, mean: Tensor) -> Tensor:
+    """Return the weighted mean of the offsets, less the sideways part that chance alone explains.
 
     In many dimensions that part would make the next weights worse, and so on until they collapse.
     """
-    step = log_weights.softmax(1).to(noise.dtype)[:, None] @ noise
-    onward = dot(step, unit(center))[..., None] * unit(center)
+    step = log_weights.softmax(1).to(offsets.dtype)[:, None] @ offsets
+    direction = unit(mean)
+    onward = dot(step, direction)[..., None] * direction
     sideways = step - onward
-    chance = (max(noise.shape[-1] - 3, 0) / effective_size(log_weights)).to(noise.dtype)
-    keep = (1 - chance[:, None] / dot(sideways, sideways).clamp(min=1e-30)).clamp(min=0)
-    return onward + keep[..., None] * sideways
+    # James and Stein's shrinkage counts two fewer dimensions than the dim - 1 that lie sideways.
+    dimensions = max(offsets.shape[-1] - 3, 0)
+    square_by_chance = (dimensions / effective_size(log_weights)).to(offsets.dtype)
+    square = dot(sideways, sideways).clamp(min=1e-30)
+    share_kept = (1 - square_by_chance[:, None] / square).clamp(min=0)
+    return onward + share_kept[..., None] * sideways

@@ -5,21 +5,36 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from lightning_reliability.errors import check_count
-from lightning_reliability.estimators.base import AttackBased
+from lightning_reliability.estimators.attack_based import AttackBased
 from lightning_reliability.methods.sampling.outcome import Doubt, Outcome
-from lightning_reliability.methods.sampling.weights import sum_weights
+from lightning_reliability.methods.sampling.weights import FEWEST_EFFECTIVE_SAMPLES, sum_weights
 from lightning_reliability.methods.search.design_point import DesignPoint, flag_poor_point
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.tensors.normal import dot, unit
 
+# A line is searched for its crossing in these strides, and then in this many finer steps.
 _STRIDES = (1.0, 2.0, 4.0, 8.0)
 _REFINEMENTS = 6
+# A line also takes one call at its start, and two for the check.
 _CALLS_A_LINE = 1 + len(_STRIDES) + _REFINEMENTS + 2
+# A design point nearer to the origin than this shows no direction, so its gradient gives one.
+_LEAST_BETA = 1e-3
+# The check takes a crossing to lie within these ends, even if the line never crosses.
+_CHECKED_RANGE = (-20, 40)
+# It looks on the other side of the origin only if the crossing lies further out than this.
+_LEAST_MIRRORED = 0.5
+# A result is flagged if lines that fail the check hold more than this share of it.
+_MOST_VIOLATING_SHARE = 0.05
+
+# A function that scores one position on each line, [inputs, lines].
+_ScoreAlongLines = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,55 +57,93 @@ class LineSampling(AttackBased):
 
     def _from_point(self, problem: Problem, point: DesignPoint) -> Outcome:
         beta = point.beta.to(point.u.dtype)[:, None]
-        at_origin = (beta.abs() < 1e-3)[..., None]
-        direction = unit(torch.where(at_origin, point.gradient, point.u * beta.sign()[..., None]))
-        log_violating = problem.full(-math.inf)
+        at_origin = (beta.abs() < _LEAST_BETA)[..., None]
+        toward_failure = point.u * beta.sign()[..., None]
+        directions = unit(torch.where(at_origin, point.gradient, toward_failure))
+        log_violating_sum = problem.full(-math.inf)
 
         def log_weights(rows: slice, count: int) -> Tensor:
-            part, along = problem.take(rows), direction[rows]
-            z = part.draw(count)
-            z -= dot(z, along)[..., None] * along
+            """Draw lines and return ln Φ(-c) of each, adding up those that fail the check."""
+            tile = problem.take(rows)
+            direction = directions[rows]
+            feet = tile.draw(count)
+            feet -= dot(feet, direction)[..., None] * direction
+            score_at = partial(_score_along_lines, tile, feet, direction)
 
-            def score(c: Tensor) -> Tensor:
-                return part.scores(torch.addcmul(z, c[..., None], along))
+            crossings = _crossings(score_at, start=beta[rows].expand(-1, count))
+            log_tails = torch.special.log_ndtr(-crossings.double())
+            log_violating = log_tails.masked_fill(_is_half_line(score_at, crossings), -math.inf)
+            log_violating_sum[rows] = log_violating_sum[rows].logaddexp(log_violating.logsumexp(1))
+            return log_tails
 
-            crossing = _crossings(score, beta[rows].expand(-1, count))
-            log_tail = torch.special.log_ndtr(-crossing.double())
-            near = crossing.clamp(-20, 40)
-            closes = score(near.clamp(min=0) + 2 / near.clamp(min=2)) < 0
-            mirrored = (score(-near) >= 0) & (near > 0.5)
-            violating = log_tail.masked_fill(~closes & ~mirrored, -math.inf).logsumexp(1)
-            log_violating[rows] = log_violating[rows].logaddexp(violating)
-            return log_tail
-
-        lines = min(self.num_lines, problem.common_calls_left // _CALLS_A_LINE)
-        sums = sum_weights(problem, lines, log_weights)
-        outcome = flag_poor_point(sums.outcome(least_size=50), point)
-        return outcome.flag(log_violating - sums.log_sum > math.log(0.05), Doubt.NOT_A_HALF_LINE)
+        num_lines = min(self.num_lines, problem.common_calls_left // _CALLS_A_LINE)
+        sums = sum_weights(problem, num_lines, log_weights)
+        outcome = flag_poor_point(sums.outcome(FEWEST_EFFECTIVE_SAMPLES), point)
+        is_violated = log_violating_sum - sums.log_sum > math.log(_MOST_VIOLATING_SHARE)
+        return outcome.flag(is_violated, Doubt.NOT_A_HALF_LINE)
 
 
-def _crossings(score: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
-    """Where each line first changes side, going from `start`; ±inf if it does not."""
-    near, near_score = start, score(start)
-    fails = near_score >= 0
-    far, far_score, bracketed = near, near_score, torch.zeros_like(fails)
+def _score_along_lines(
+    problem: Problem, feet: Tensor, direction: Tensor, position: Tensor
+) -> Tensor:
+    """Score the latent at a `position` on each line that runs through one of the `feet`."""
+    return problem.scores(torch.addcmul(feet, position[..., None], direction))
+
+
+def _is_half_line(score_at: _ScoreAlongLines, crossings: Tensor) -> Tensor:
+    """Return whether each line still fails past its crossing, and is safe at its mirror image."""
+    crossings = crossings.clamp(*_CHECKED_RANGE)
+    # Beyond c, a normal tail falls by e in about 1 / c. So most of it lies before this position.
+    further_out = crossings.clamp(min=0) + 2 / crossings.clamp(min=2)
+    is_safe_again = score_at(further_out) < 0
+    fails_opposite = (score_at(-crossings) >= 0) & (crossings > _LEAST_MIRRORED)
+    return ~is_safe_again & ~fails_opposite
+
+
+class _LinePoint(NamedTuple):
+    """A position on each line, with its score."""
+
+    position: Tensor
+    score: Tensor
+
+    def moved_to(self, other: _LinePoint, where: Tensor) -> _LinePoint:
+        """Return the `other` point on the lines `where` a mask holds, and this one elsewhere."""
+        return _LinePoint(
+            torch.where(where, other.position, self.position),
+            torch.where(where, other.score, self.score),
+        )
+
+
+def _crossings(score_at: _ScoreAlongLines, start: Tensor) -> Tensor:
+    """Return where each line first changes side, going from `start`; ±inf if it does not."""
+    near = _LinePoint(start, score_at(start))
+    far = near
+    start_fails = near.score >= 0
+
+    # Stride on until the crossing lies between the near point and the far one.
+    is_searching = torch.ones_like(start_fails)
     for stride in _STRIDES:
-        trial = far + torch.where(fails, -stride, stride)
-        trial_score = score(trial)
-        near, near_score = near.where(bracketed, far), near_score.where(bracketed, far_score)
-        far, far_score = far.where(bracketed, trial), far_score.where(bracketed, trial_score)
-        bracketed = (far_score >= 0) != fails
-        if bracketed.all():
+        position = far.position + torch.where(start_fails, -stride, stride)
+        near = near.moved_to(far, where=is_searching)
+        far = far.moved_to(_LinePoint(position, score_at(position)), where=is_searching)
+        is_searching = (far.score >= 0) == start_fails
+        if not is_searching.any():
             break
 
-    def secant() -> Tensor:
-        return near.lerp(far, (near_score / (near_score - far_score)).nan_to_num(0.5).clamp(0, 1))
+    # Close in on it. Halving, in turn with the secant, keeps a curved score from pinning one end.
+    for refinement in range(_REFINEMENTS):
+        is_secant_step = refinement % 2 == 1
+        position = _secant(near, far) if is_secant_step else (near.position + far.position) / 2
+        trial = _LinePoint(position, score_at(position))
+        has_crossed = (trial.score >= 0) != start_fails
+        near = near.moved_to(trial, where=~has_crossed)
+        far = far.moved_to(trial, where=has_crossed)
 
-    for number in range(_REFINEMENTS):
-        # Halving in turn keeps a curved score from pinning one end.
-        trial = secant() if number % 2 else (near + far) / 2
-        trial_score = score(trial)
-        crossed = (trial_score >= 0) != fails
-        near, near_score = near.where(crossed, trial), near_score.where(crossed, trial_score)
-        far, far_score = trial.where(crossed, far), trial_score.where(crossed, far_score)
-    return torch.where(bracketed, secant(), torch.where(fails, -math.inf, math.inf))
+    never = torch.where(start_fails, -math.inf, math.inf)
+    return torch.where(is_searching, never, _secant(near, far))
+
+
+def _secant(near: _LinePoint, far: _LinePoint) -> Tensor:
+    """Return the position between two points at which a straight score would be zero."""
+    share = (near.score / (near.score - far.score)).nan_to_num(0.5).clamp(0, 1)
+    return near.position.lerp(far.position, share)

@@ -10,7 +10,7 @@ from lightning_reliability.methods.sampling.outcome import Outcome
 from lightning_reliability.methods.sampling.plain import plain_sampling
 from lightning_reliability.model.problem import Problem
 
-# More than the checks before a run ever take of one input.
+# The checks before a run never take this many calls of one input.
 _SETUP_CALLS = 50
 
 
@@ -26,21 +26,22 @@ class MonteCarlo(Estimator):
 
     num_samples: int | None = None
     max_calls: int = None  # type: ignore[assignment]
-    _draws_plainly = _takes_any_noise = True
+    _draws_plainly = True
+    _takes_any_noise = True
 
     def __post_init__(self) -> None:
         check_count("num_samples", self.num_samples, optional=True)
         if self.max_calls is None:
-            object.__setattr__(
-                self,
-                "max_calls",
-                10_000 if self.num_samples is None else self.num_samples + _SETUP_CALLS,
-            )
+            max_calls = Estimator.max_calls
+            if self.num_samples is not None:
+                max_calls = self.num_samples + _SETUP_CALLS
+            # The dataclass is frozen, so plain assignment would be refused.
+            object.__setattr__(self, "max_calls", max_calls)
         super().__post_init__()
 
     def _latents_held(self, problem: Problem) -> int:
         return 1
 
     def _run(self, problem: Problem) -> Outcome:
-        samples = min(self.num_samples or self.max_calls, problem.common_calls_left)
-        return plain_sampling(problem, samples)
+        wanted = self.max_calls if self.num_samples is None else self.num_samples
+        return plain_sampling(problem, min(wanted, problem.common_calls_left))

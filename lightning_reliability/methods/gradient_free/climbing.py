@@ -15,7 +15,7 @@ from lightning_reliability.model.problem import Problem
 from lightning_reliability.tensors import normal
 from lightning_reliability.tensors.rows import Rows, pick, where_true
 
-# The first step's size, as a share of the cube's side, lands on corners and edges.
+# The first step has this size, as a share of the cube's side, so it lands on corners and edges.
 _FIRST_SIZE = 1.5
 # After a step that gains nothing, the next is so much shorter. After any other it is a little.
 _SHRINKING = 0.5
@@ -30,7 +30,7 @@ _LATENTS_MOVED = 3
 # A summit is clear of failure if the gap is this share of the rise from a typical draw to it.
 # Nearer than that, a slightly higher one elsewhere might fail.
 _CLEAR_SHARE = 0.02
-# The place of a latent at a face of the cube, which is as near as single precision gets.
+# A latent at a face of the cube has this place, which is as near as single precision gets.
 _FACE = 2.0**-23
 
 
@@ -49,55 +49,66 @@ class Climb(Rows):
     is_safe: Tensor
 
 
-def climb(problem: Problem, u: Tensor, score: Tensor, calls: int) -> Climb:
-    """Climb from plain draws `u` [rows, draws, dim] with their `score`, in so many more calls."""
-    typical = score.mean(1)
-    # A score that is the same on most draws, as a label is, leads nowhere.
-    is_graded = score.sort(1).values.diff(dim=1).count_nonzero(1) > 1
-    place = normal.cdf(u)
-    uphill = ((place - 0.5) * (score - typical[:, None])[..., None]).sum(1, keepdim=True)
-    best = score.topk(_STARTS)
-    place = pick(place, best.indices)
-    score = best.values
+def climb(problem: Problem, draws: Tensor, draw_scores: Tensor, calls: int) -> Climb:
+    """Climb from plain `draws` [rows, draws, dim] with their scores, in so many more calls."""
+    draw_places = normal.cdf(draws)
+    uphill_corner = _uphill_corner(draw_places, draw_scores)
+    # The highest points so far are kept with the very highest first.
+    best_scores, best = draw_scores.topk(_STARTS)
+    best_places = pick(draw_places, best)
 
-    proposals = max(2 * problem.dim, _FEWEST_PROPOSALS, calls // _MOST_STEPS)
-    size = problem.zeros() + _FIRST_SIZE
-    # How far the score falls within the last step from the top. It may rise as far, unseen.
+    num_proposals = max(2 * problem.dim, _FEWEST_PROPOSALS, calls // _MOST_STEPS)
+    start_numbers = _start_of_each_proposal(num_proposals, draws.device)
+    step_size = problem.zeros() + _FIRST_SIZE
+    # This is how far the score falls within the last step from the top. It may rise as far, unseen.
     relief = problem.zeros() + torch.inf
-    for step in range(calls // proposals):
-        if not len(rows := where_true(score[:, 0] < 0)):
+    for step in range(calls // num_proposals):
+        rows = where_true(best_scores[:, 0] < 0)
+        if not len(rows):
             break
-        part = problem.take(rows)
-        turns = _turns(proposals, u.device)
-        proposed = _moved(part, place[rows][:, turns], size[rows])
+        climbing = problem.take(rows)
+        places = _places_near(climbing, best_places[rows][:, start_numbers], step_size[rows])
         if step == 0:
-            # On a plane, the summit is the corner that the draws' own slope points to.
-            proposed[:, :1] = (uphill[rows] > 0).to(proposed).clamp(_FACE, 1 - _FACE)
-        scores = part.scores(normal.quantile(proposed))
-        best = torch.cat([score[rows], scores], 1).topk(_STARTS)
-        height = best.values[:, 0]
-        gained = height > score[rows, 0]
-        size[rows] *= torch.where(gained, _SHRINKING_AFTER_A_GAIN, _SHRINKING)
-        relief[rows] = height - scores[:, turns == 0].amin(1)
-        place[rows] = pick(torch.cat([place[rows], proposed], 1), best.indices)
-        score[rows] = best.values
+            places[:, :1] = uphill_corner[rows]
+        scores = climbing.scores(normal.quantile(places))
 
-    height = score[:, 0]
-    is_clear = -height > relief.maximum(_CLEAR_SHARE * (height - typical))
-    return Climb(normal.quantile(place[:, :1]), height, is_graded & is_clear)
+        new_best_scores, best = torch.cat([best_scores[rows], scores], 1).topk(_STARTS)
+        height = new_best_scores[:, 0]
+        has_gained = height > best_scores[rows, 0]
+        step_size[rows] *= torch.where(has_gained, _SHRINKING_AFTER_A_GAIN, _SHRINKING)
+        relief[rows] = height - scores[:, start_numbers == 0].amin(1)
+        best_places[rows] = pick(torch.cat([best_places[rows], places], 1), best)
+        best_scores[rows] = new_best_scores
+
+    height = best_scores[:, 0]
+    is_safe = _is_clear_summit(height, relief, draw_scores)
+    return Climb(top=normal.quantile(best_places[:, :1]), score=height, is_safe=is_safe)
 
 
-def _turns(count: int, device: torch.device) -> Tensor:
-    """The start of each of so many proposals. Every second one is from the highest."""
+def _uphill_corner(places: Tensor, scores: Tensor) -> Tensor:
+    """Return the corner that the draws' own slope points to, which on a plane is the summit."""
+    centered_scores = scores - scores.mean(1)[:, None]
+    slope = ((places - 0.5) * centered_scores[..., None]).sum(1, keepdim=True)
+    return (slope > 0).to(places).clamp(_FACE, 1 - _FACE)
+
+
+def _start_of_each_proposal(count: int, device: torch.device) -> Tensor:
+    """Return which of the highest points each proposal starts from: 0, 1, 0, 2, 0, 3, 0, 1, …"""
     numbers = torch.arange(count, device=device)
-    return (1 + numbers // 2 % (_STARTS - 1)) * (numbers % 2)
+    lesser_start = 1 + numbers // 2 % (_STARTS - 1)
+    return torch.where(numbers % 2 == 0, 0, lesser_start)
 
 
-def _moved(problem: Problem, starts: Tensor, size: Tensor) -> Tensor:
-    """A place near each of the `starts` [rows, count, dim]."""
-    count = starts.shape[1]
-    is_moved = (
-        problem.random.uniform(len(problem), count, problem.dim) * problem.dim < _LATENTS_MOVED
-    )
-    step = size[:, None, None] * problem.draw(count) * is_moved
+def _places_near(problem: Problem, starts: Tensor, step_size: Tensor) -> Tensor:
+    """Return a random place near each of the `starts` [rows, count, dim]."""
+    is_moved = problem.random.uniform(*starts.shape) * problem.dim < _LATENTS_MOVED
+    step = step_size[:, None, None] * problem.draw(starts.shape[1]) * is_moved
     return (starts + step).clamp(_FACE, 1 - _FACE)
+
+
+def _is_clear_summit(height: Tensor, relief: Tensor, draw_scores: Tensor) -> Tensor:
+    """Return whether a climb that ended at `height` shows that nothing fails."""
+    # A score that takes at most two values on the draws, as a label does, leads nowhere.
+    is_graded = draw_scores.sort(1).values.diff(dim=1).count_nonzero(1) > 1
+    rise = height - draw_scores.mean(1)
+    return is_graded & (-height > relief.maximum(_CLEAR_SHARE * rise))

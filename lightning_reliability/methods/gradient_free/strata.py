@@ -7,7 +7,7 @@ larger sets, of which the likeliest to fail are all tried, and the others by kno
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,169 +18,269 @@ from lightning_reliability.noise.sparse import SparseMap
 from lightning_reliability.tensors.bounds import gamma_interval
 from lightning_reliability.tensors.rows import even_slices
 
-# The most calls of one input, and the shares of those left for singles and for a later stratum.
-_MOST_CALLS, _FOR_SINGLES, _FOR_A_STRATUM = 6000, 0.4, 0.6
+# One input takes at most this many calls.
+_MOST_CALLS = 6000
+# The single changes, and then each later stratum, get these shares of the calls that are left.
+_SHARE_FOR_SINGLES = 0.4
+_SHARE_FOR_A_STRATUM = 0.6
 # Beyond so many changes, sums of single effects say little, and splitting does better.
 _MOST_CHANGES = 6
-# It stops once all later strata together could add only this share.
+# An input stops once all later strata together could add only this share.
 _NEGLIGIBLE = 0.03
-# Sets are drawn so many times to rank them, which costs no call. Half favour the strong changes.
-_POOL, _FAVOURED = 30_000, 0.5
+# Sets are drawn this many times into a pool to be ranked, which costs no call.
+_POOL_DRAWS = 30_000
+# This share of the changes in the pool is drawn so as to favour the strong ones.
+_FAVOURED_SHARE = 0.5
 # The last stratum may hold this share of p, while later ones could hold more than all of it.
 _MOST_IN_THE_LAST = 0.5
 
 
-@dataclass
-class _Input:
-    """Its changes are numbered over all sites, each with its `site`, `choice` and `odds`."""
+class _SetPool(NamedTuple):
+    """Distinct sets of changes, all of one size, from which those to try are chosen.
 
-    site: np.ndarray
-    choice: np.ndarray
-    odds: np.ndarray
-    masses: np.ndarray
-    clean_score: float
-    calls: int
-    effects: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    total: float = 0.0
-    variance: float = 0.0
-    step: float = 0.0
-    last: float = 0.0
-    changes: int = 0
+    Attributes:
+        sets: The numbers of the changes in each set, [sets, changes].
+        probability: The chance that the noise makes exactly these changes.
+        inclusion: The chance that the set had of getting into the pool.
+    """
 
-    @classmethod
-    def of(cls, rate: np.ndarray, options: np.ndarray, clean_score: float, calls: int) -> _Input:
-        rate, counts = rate.clip(max=1 - 1e-9), options.astype(int) * (rate > 0)
-        site = np.repeat(np.arange(len(rate)), counts)
-        choice = 1 + np.arange(len(site)) - np.repeat(counts.cumsum() - counts, counts)
-        # The last entry is the chance of more changes than are ever tried.
-        masses = np.eye(_MOST_CHANGES + 2)[0]
-        for each in rate[counts > 0]:
-            moved = each * masses[:-1]
-            masses = masses - np.append(moved, 0) + np.append(0, moved)
-        odds = rate[site] / (1 - rate[site]) / counts[site]
-        return cls(
-            site, choice, odds, masses, clean_score, calls, total=masses[0] * (clean_score >= 0)
-        )
+    sets: np.ndarray
+    probability: np.ndarray
+    inclusion: np.ndarray
+
+
+class _SetSample(NamedTuple):
+    """The sets of changes that are tried in one stratum.
+
+    Attributes:
+        sets: The numbers of the changes in each set, [sets, changes].
+        weight: What a set adds to p if it fails: its probability over its inclusion.
+        inclusion: The chance that the set had of being tried.
+    """
+
+    sets: np.ndarray
+    weight: np.ndarray
+    inclusion: np.ndarray
+
+
+class _Strata:
+    """One input's strata, and the estimate from those that have been tried.
+
+    A change gives one site one of its options. The changes are numbered over all sites.
+
+    Attributes:
+        site: The site of each change.
+        choice: The option that it gives that site, from 1.
+        odds: Its chance, over the chance that its site stays clean.
+        masses: The chance of no change, of one, and so on.
+        effects: How far each change alone raises the score, once single changes have been tried.
+        num_changes: The size of the sets in the latest stratum.
+        p: The estimate so far, with its `variance`.
+        p_of_last_stratum: What the latest stratum added to it.
+        largest_unseen: The most that one more failing set could have added.
+    """
+
+    def __init__(
+        self, rate: np.ndarray, options: np.ndarray, clean_score: float, calls: int
+    ) -> None:
+        # A rate of one would have infinite odds.
+        rate = rate.clip(max=1 - 1e-9)
+        changes_at_site = options.astype(int) * (rate > 0)
+        first_change_at_site = changes_at_site.cumsum() - changes_at_site
+        self.site = np.repeat(np.arange(len(rate)), changes_at_site)
+        self.choice = 1 + np.arange(len(self.site)) - first_change_at_site[self.site]
+        self.odds = rate[self.site] / (1 - rate[self.site]) / changes_at_site[self.site]
+        self.masses = _chance_of_each_number(rate[changes_at_site > 0])
+        self.clean_score = clean_score
+        self.calls_left = calls
+
+        self.effects = np.zeros(0)
+        self.num_changes = 0
+        self.p = self.masses[0] if clean_score >= 0 else 0.0
+        self.variance = 0.0
+        self.p_of_last_stratum = 0.0
+        self.largest_unseen = 0.0
 
     @property
-    def untried(self) -> float:
-        return float(self.masses[self.changes + 1 :].sum())
+    def untried_mass(self) -> float:
+        """The chance of more changes than have been tried."""
+        return float(self.masses[self.num_changes + 1 :].sum())
 
     @property
     def goes_on(self) -> bool:
-        return self.untried > _NEGLIGIBLE * self.total and self.calls > 0
+        """Whether later strata could still matter, and there are calls for them."""
+        return self.untried_mass > _NEGLIGIBLE * self.p and self.calls_left > 0
 
-    def plan(self, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The next stratum's sets to try [sets, changes], each one's weight, and its chance."""
-        self.changes += 1
-        sets, mass, pooled = self._pool(random)
-        count = math.ceil(self.calls * (_FOR_SINGLES if self.changes == 1 else _FOR_A_STRATUM))
-        weight, order = mass / pooled, np.arange(len(sets))
-        priority = weight
-        if self.changes > 1:
-            order = np.argsort(-self.effects[sets].sum(1))
-            # The share that fails is taken to fall as one over the rank.
-            before = np.cumsum(weight[order]) / max(weight.sum(), 1e-300)
-            priority = weight[order] / (before + 1 / _POOL)
-        chance = _chances(priority, count)
-        taken = np.diff(np.floor(np.append([0], chance.cumsum()) + random.random())) > 0
-        weight, chance = weight[order] / chance, chance * pooled[order]
-        self.step = max(self.step, float((weight * (1 - chance)).max(initial=0)))
-        self.calls -= int(taken.sum())
-        return sets[order][taken], weight[taken], chance[taken]
+    @property
+    def is_cut_short(self) -> bool:
+        """Whether the estimate was still growing fast, and later strata could double it."""
+        return self.untried_mass > self.p and self.p_of_last_stratum > _MOST_IN_THE_LAST * self.p
 
-    def _pool(self, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Distinct sets, the probability of each, and its chance of being among them."""
-        if self.changes == 1:
-            return (
-                np.arange(len(self.site))[:, None],
-                self.masses[0] * self.odds,
-                np.ones(len(self.site)),
-            )
-        strong = self.odds / (1 + np.argsort(np.argsort(-self.effects)))
-        law = (1 - _FAVOURED) * self.odds / self.odds.sum() + _FAVOURED * strong / strong.sum()
-        sets = np.sort(random.choice(len(law), (_POOL, self.changes), p=law), 1)
-        sets = np.unique(sets[(np.diff(self.site[sets]) > 0).all(1)], axis=0)
-        each = math.factorial(self.changes) * law[sets].prod(1)
-        return sets, self.masses[0] * self.odds[sets].prod(1), -np.expm1(_POOL * np.log1p(-each))
+    def interval(self) -> tuple[float, float]:
+        """Return the 95% interval of p, whose upper end lets every untried stratum fail."""
+        lower, upper = gamma_interval(self.p, self.variance, self.largest_unseen)
+        return lower, min(upper + self.untried_mass, 1.0)
 
-    def learn(
-        self, sets: np.ndarray, weight: np.ndarray, chance: np.ndarray, scores: np.ndarray
-    ) -> None:
+    def open_next_stratum(self, random: np.random.Generator) -> _SetSample:
+        """Move on to sets of one more change, choose those to try, and set their calls aside."""
+        self.num_changes += 1
+        if self.num_changes == 1:
+            pool = self._all_single_changes()
+            priority = pool.probability
+            share_of_calls = _SHARE_FOR_SINGLES
+        else:
+            pool, priority = self._strongest_first(self._draw_pool(random))
+            share_of_calls = _SHARE_FOR_A_STRATUM
+
+        # Systematic sampling takes each set of the pool with exactly its chance.
+        chance = _chances_by_priority(priority, math.ceil(self.calls_left * share_of_calls))
+        is_taken = np.diff(np.floor(np.append([0], chance.cumsum()) + random.random())) > 0
+        weight = pool.probability / pool.inclusion / chance
+        inclusion = chance * pool.inclusion
+
+        largest_unseen = float((weight * (1 - inclusion)).max(initial=0))
+        self.largest_unseen = max(self.largest_unseen, largest_unseen)
+        self.calls_left -= int(is_taken.sum())
+        return _SetSample(pool.sets[is_taken], weight[is_taken], inclusion[is_taken])
+
+    def record(self, sample: _SetSample, scores: np.ndarray) -> None:
+        """Add the sets that failed to the estimate, by Horvitz and Thompson's formula."""
         fails = scores >= 0
-        self.last = float(weight[fails].sum())
-        self.total += self.last
-        self.variance += float((weight**2 * (1 - chance))[fails].sum())
-        if self.changes == 1 and len(sets):
-            # A change that was not tried is taken to act as the others at its site do.
-            tried, effects, size = sets[:, 0], scores - self.clean_score, self.site.max() + 1
-            sums, counts = (np.bincount(self.site[tried], x, size) for x in (effects, None))
-            self.effects = np.where(counts > 0, sums / counts.clip(min=1), effects.mean())[
-                self.site
-            ]
-            self.effects[tried] = effects
+        self.p_of_last_stratum = float(sample.weight[fails].sum())
+        self.p += self.p_of_last_stratum
+        self.variance += float((sample.weight**2 * (1 - sample.inclusion))[fails].sum())
+        if self.num_changes == 1 and len(sample.sets):
+            self.effects = self._effects_of_all(sample.sets[:, 0], scores - self.clean_score)
+
+    def _effects_of_all(self, tried: np.ndarray, tried_effects: np.ndarray) -> np.ndarray:
+        """Return the effect of every change, taking an untried one to act as others at its site."""
+        num_sites = self.site.max() + 1
+        sums = np.bincount(self.site[tried], weights=tried_effects, minlength=num_sites)
+        counts = np.bincount(self.site[tried], minlength=num_sites)
+        site_effects = np.where(counts > 0, sums / counts.clip(min=1), tried_effects.mean())
+        effects = site_effects[self.site]
+        effects[tried] = tried_effects
+        return effects
+
+    def _all_single_changes(self) -> _SetPool:
+        count = len(self.site)
+        return _SetPool(np.arange(count)[:, None], self.masses[0] * self.odds, np.ones(count))
+
+    def _draw_pool(self, random: np.random.Generator) -> _SetPool:
+        """Draw sets of the current size, and keep the distinct ones that change no site twice."""
+        rank = np.argsort(np.argsort(-self.effects))
+        favoured = self.odds / (1 + rank)
+        law = (1 - _FAVOURED_SHARE) * self.odds / self.odds.sum()
+        law += _FAVOURED_SHARE * favoured / favoured.sum()
+
+        sets = np.sort(random.choice(len(law), (_POOL_DRAWS, self.num_changes), p=law), 1)
+        has_distinct_sites = (np.diff(self.site[sets]) > 0).all(1)
+        sets = np.unique(sets[has_distinct_sites], axis=0)
+        chance_a_draw = math.factorial(self.num_changes) * law[sets].prod(1)
+        return _SetPool(
+            sets,
+            probability=self.masses[0] * self.odds[sets].prod(1),
+            inclusion=-np.expm1(_POOL_DRAWS * np.log1p(-chance_a_draw)),
+        )
+
+    def _strongest_first(self, pool: _SetPool) -> tuple[_SetPool, np.ndarray]:
+        """Return the pool sorted by the sum of each set's effects, and each set's priority."""
+        order = np.argsort(-self.effects[pool.sets].sum(1))
+        weight = pool.probability / pool.inclusion
+        # The share that fails is taken to fall as one over the rank.
+        rank = np.cumsum(weight[order]) / max(weight.sum(), 1e-300)
+        priority = weight[order] / (rank + 1 / _POOL_DRAWS)
+        return _SetPool(pool.sets[order], pool.probability[order], pool.inclusion[order]), priority
 
 
-def _chances(priority: np.ndarray, count: int) -> np.ndarray:
-    """In proportion to `priority`, none above one, and `count` in all."""
+def _chance_of_each_number(rates: np.ndarray) -> np.ndarray:
+    """Return the chance that 0, 1, 2, … of the sites with these rates change.
+
+    The last entry is the chance of more changes than are ever tried.
+    """
+    masses = np.zeros(_MOST_CHANGES + 2)
+    masses[0] = 1
+    for rate in rates:
+        moved_up = rate * masses[:-1]
+        masses = masses - np.append(moved_up, 0) + np.append(0, moved_up)
+    return masses
+
+
+def _chances_by_priority(priority: np.ndarray, count: int) -> np.ndarray:
+    """Return chances in proportion to `priority`, with none above one, that add up to `count`."""
     if count >= len(priority):
         return np.ones(len(priority))
-    falling = np.sort(priority)[::-1]
-    scales = (count - np.arange(count)) / falling[::-1].cumsum()[::-1][:count]
-    return (priority * scales[np.argmax(scales * falling[:count] <= 1 + 1e-12)]).clip(max=1)
+    rising = np.sort(priority)
+    highest_first = rising[::-1][:count]
+    # Scale k makes the others add up to what is left if the k highest are certain.
+    sum_of_others = rising.cumsum()[::-1][:count]
+    scales = (count - np.arange(count)) / sum_of_others
+    num_certain = np.argmax(scales * highest_first <= 1 + 1e-12)
+    return (priority * scales[num_certain]).clip(max=1)
 
 
 def by_number_of_changes(problem: Problem) -> Outcome:
-    noise, clean = problem.noise, problem.runner.clean_scores
-    assert isinstance(noise, SparseMap)
-    assert clean is not None
+    """Estimate p as a sum over the strata of one change, two changes and so on."""
     random = np.random.default_rng(int(problem.random.uniform(1) * 2**24))
-    calls = problem.calls_left.clamp(max=_MOST_CALLS).long()
-    columns = noise.rate[:, 0].double(), noise.options[:, 0], clean[problem.index], calls
-    inputs = [_Input.of(*row) for row in zip(*(x.cpu().numpy() for x in columns), strict=True)]
+    inputs = _strata_of_each_input(problem)
     for _ in range(_MOST_CHANGES):
-        plans = {row: each.plan(random) for row, each in enumerate(inputs) if each.goes_on}
-        if not plans:
+        samples = {
+            row: strata.open_next_stratum(random)
+            for row, strata in enumerate(inputs)
+            if strata.goes_on
+        }
+        if not samples:
             break
-        scores = _scores(problem, inputs, {row: plan[0] for row, plan in plans.items()})
-        for (row, plan), own in zip(plans.items(), scores, strict=True):
-            inputs[row].learn(*plan, own)
-    return _outcome(problem, inputs)
+        for row, scores in zip(samples, _score_sets(problem, inputs, samples), strict=True):
+            inputs[row].record(samples[row], scores)
+    return _outcome_of(problem, inputs)
 
 
-def _scores(
-    problem: Problem, inputs: list[_Input], sets: dict[int, np.ndarray]
+def _strata_of_each_input(problem: Problem) -> list[_Strata]:
+    assert isinstance(problem.noise, SparseMap)
+    assert problem.runner.clean_scores is not None
+    rates = problem.noise.rate[:, 0].double().cpu().numpy()
+    options = problem.noise.options[:, 0].cpu().numpy()
+    clean_scores = problem.runner.clean_scores[problem.index].cpu().numpy()
+    calls = problem.calls_left.clamp(max=_MOST_CALLS).long().cpu().numpy()
+    return [_Strata(*row) for row in zip(rates, options, clean_scores, calls, strict=True)]
+
+
+def _score_sets(
+    problem: Problem, inputs: list[_Strata], samples: dict[int, _SetSample]
 ) -> list[np.ndarray]:
-    """Of each input's sets of changes, with all inputs in the same model calls."""
-    counts, device = [len(each) for each in sets.values()], problem.index.device
-    owner, site, choice = (
-        torch.from_numpy(np.concatenate(column)).to(device)
-        for column in (
-            [np.full(len(own), row) for row, own in sets.items()],
-            [inputs[row].site[own] for row, own in sets.items()],
-            [inputs[row].choice[own] for row, own in sets.items()],
-        )
-    )
+    """Return the scores of each row's sample of sets, with all rows in the same model calls."""
+
+    def joined(arrays: list[np.ndarray]) -> torch.Tensor:
+        return torch.from_numpy(np.concatenate(arrays)).to(problem.index.device)
+
+    owners = joined([np.full(len(sample.sets), row) for row, sample in samples.items()])
+    sites = joined([inputs[row].site[sample.sets] for row, sample in samples.items()])
+    choices = joined([inputs[row].choice[sample.sets] for row, sample in samples.items()])
+
+    # The empty tensor is for a stratum without any set.
     scores = [torch.zeros(0)]
-    for rows in even_slices(len(owner), problem.runner.batch_size):
-        part = problem.take(owner[rows])
-        choices = part.zeros(part.dim)
-        choices.scatter_(1, site[rows], choice[rows].to(choices.dtype))
-        assert isinstance(part.noise, SparseMap)
-        scores.append(part.scores(part.noise.latents(choices[:, None]))[:, 0].cpu())
-    return np.split(torch.cat(scores).double().numpy(), np.cumsum(counts)[:-1])
+    for sets in even_slices(len(owners), problem.runner.batch_size):
+        batch = problem.take(owners[sets])
+        assert isinstance(batch.noise, SparseMap)
+        choice_at_site = batch.zeros(batch.dim)
+        choice_at_site.scatter_(1, sites[sets], choices[sets].to(choice_at_site.dtype))
+        latents = batch.noise.latents(choice_at_site[:, None])
+        scores.append(batch.scores(latents)[:, 0].cpu())
+
+    ends = np.cumsum([len(sample.sets) for sample in samples.values()])
+    return np.split(torch.cat(scores).double().numpy(), ends[:-1])
 
 
-def _outcome(problem: Problem, inputs: list[_Input]) -> Outcome:
-    rows = []
-    for each in inputs:
-        lower, upper = gamma_interval(each.total, each.variance, each.step)
-        cut_short = each.untried > each.total and each.last > _MOST_IN_THE_LAST * each.total
-        rows.append((each.total, lower, min(upper + each.untried, 1.0), cut_short, each.changes))
-    total, lower, upper, cut_short, changes = (
-        torch.tensor(rows, dtype=torch.float64).to(problem.index.device).T
-    )
-    outcome = Outcome.of(total.log(), lower.log(), upper.log(), changes=changes)
-    outcome.flag((total == 0) & (upper.log() > problem.log_floor), Doubt.NO_FAILURE)
-    outcome.log_p = outcome.log_p.where(outcome.trusted | (total > 0), outcome.log_upper)
-    return outcome.flag(cut_short > 0, Doubt.OUT_OF_CALLS)
+def _outcome_of(problem: Problem, inputs: list[_Strata]) -> Outcome:
+    """Gather the inputs' estimates, and flag those that saw no failure or were cut short."""
+    table = [
+        (strata.p, *strata.interval(), strata.is_cut_short, strata.num_changes) for strata in inputs
+    ]
+    columns = torch.tensor(table, dtype=torch.float64).to(problem.index.device).T
+    p, lower, upper, is_cut_short, num_changes = columns
+    outcome = Outcome.of(p.log(), lower.log(), upper.log(), changes=num_changes)
+    is_only_bounded = (p == 0) & (outcome.log_upper > problem.log_floor)
+    outcome.flag(is_only_bounded, Doubt.NO_FAILURE)
+    outcome.log_p = torch.where(is_only_bounded, outcome.log_upper, outcome.log_p)
+    return outcome.flag(is_cut_short > 0, Doubt.OUT_OF_CALLS)

@@ -1,16 +1,18 @@
 """Share the calls and the memory among the inputs."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from lightning_reliability.methods.sampling.outcome import Outcome
 from lightning_reliability.model.memory import is_out_of_memory
 from lightning_reliability.model.problem import Problem
 
-# Each round passes on what the inputs that are content have left over.
-_ROUNDS = 4
+# A budget is dealt in this many rounds. Each passes on what inputs could not use of the last.
+_DEALING_ROUNDS = 4
 # A budget with this many calls an input pays for the set-up, whatever the number of inputs.
 FEWEST_CALLS = 40
 # The inputs that advance together hold about this many model batches of latents.
@@ -18,19 +20,21 @@ _BATCHES_HELD = 8
 
 
 def within(problem: Problem, budget: int | None) -> Problem:
-    """The problem with what its set-up has left of `budget` calls dealt out evenly."""
+    """Return the problem with what its set-up has left of `budget` calls dealt out evenly."""
     if budget is None:
         return problem
-    each = ((budget - problem.runner.calls.sum()) // len(problem)).clamp(min=0)
-    return replace(problem, allowance=problem.spent + each)
+    calls_left = budget - problem.runner.calls.sum()
+    calls_an_input = (calls_left // len(problem)).clamp(min=0)
+    return replace(problem, allowance=problem.spent + calls_an_input)
 
 
 def handed(problem: Problem, rows: Tensor, calls: Tensor) -> Problem:
-    """The `rows` of a problem, sharing `calls` of its budget if it has one."""
-    part = problem.take(rows)
-    if part.allowance is None:
-        return part
-    return replace(part, allowance=part.spent + (calls / len(part)).floor().clamp(min=0))
+    """Return the `rows` of a problem, which share `calls` of its budget evenly if it has one."""
+    chosen = problem.take(rows)
+    if chosen.allowance is None:
+        return chosen
+    calls_an_input = (calls / len(chosen)).floor().clamp(min=0)
+    return replace(chosen, allowance=chosen.spent + calls_an_input)
 
 
 def share_out(problem: Problem, weight: Tensor, least: int, most: Tensor) -> Problem:
@@ -43,36 +47,45 @@ def share_out(problem: Problem, weight: Tensor, least: int, most: Tensor) -> Pro
         return problem
     pool = problem.shared_calls_left
     given = (0 * weight + least).minimum(pool / len(problem))
-    for _ in range(_ROUNDS):
-        hungry = weight * (given < most)
-        given = (given + (pool - given.sum()) * hungry / hungry.sum().clamp(min=1e-30)).minimum(
-            most
-        )
-    # What nobody wants now stays in the pool, for a later deal.
+    for _ in range(_DEALING_ROUNDS):
+        claims = weight * (given < most)
+        extra = (pool - given.sum()) * claims / claims.sum().clamp(min=1e-30)
+        given = torch.minimum(given + extra, most)
+    # What nobody wants now is spread evenly, so that it is still in the pool for a later deal.
     given = given + (pool - given.sum()) / len(problem)
     return replace(problem, allowance=problem.spent + given.floor())
 
 
 def in_groups(problem: Problem, latents_held: int, work: Callable[[slice], Outcome]) -> Outcome:
-    """`work` on runs of rows, each of which keeps about `latents_held` latents.
+    """Call `work` on groups of rows that fit in memory, and return the outcome of them all.
 
-    Wherever memory runs out, the group starts again at half the size.
+    Each row keeps about `latents_held` latents. Wherever memory runs out, the group starts again
+    at half the size.
     """
-    runner, outcome, start = problem.runner, Outcome.unknown(problem), 0
-    most = runner.most_inputs or len(problem)
-    while left := len(problem) - start:
+    runner = problem.runner
+    outcome = Outcome.unknown(problem)
+    most_inputs = runner.most_inputs or len(problem)
+    start = 0
+    while start < len(problem):
         batch_size = runner.batch_size
-        size = min(most, max(1, _BATCHES_HELD * batch_size // latents_held))
-        size = -(-left // -(-left // size))  # Groups of about equal size.
+        inputs_that_fit = max(1, _BATCHES_HELD * batch_size // latents_held)
+        size = _even_group_size(len(problem) - start, most=min(most_inputs, inputs_that_fit))
         rows = slice(start, start + size)
         try:
             outcome.put(rows, work(rows))
         except Exception as error:
-            if not is_out_of_memory(error) or size == batch_size == 1:
+            is_smallest = size == 1 and batch_size == 1
+            if is_smallest or not is_out_of_memory(error):
                 raise
             # Smaller model calls did not help, so it is the group's own state that is too large.
-            most = max(1, size // 2)
+            most_inputs = max(1, size // 2)
             runner.limit_batches(batch_size // 2)
         else:
             start += size
     return outcome
+
+
+def _even_group_size(count: int, most: int) -> int:
+    """Return the size of the fewest groups of about equal size, at most `most`, for `count`."""
+    num_groups = math.ceil(count / most)
+    return math.ceil(count / num_groups)

@@ -1,4 +1,4 @@
-"""Draws from the noise itself."""
+"""Plain sampling, which draws from the noise itself, and the bound that it puts on any result."""
 
 import torch
 from torch import Tensor
@@ -6,6 +6,7 @@ from torch import Tensor
 from lightning_reliability.methods.sampling.allowance import handed
 from lightning_reliability.methods.sampling.outcome import Doubt, Outcome
 from lightning_reliability.methods.sampling.weights import (
+    NO_HIT_BOUND,
     binomial_interval,
     binomial_outcome,
     sum_weights,
@@ -13,41 +14,52 @@ from lightning_reliability.methods.sampling.weights import (
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.tensors.rows import where_true
 
-_LOOK = 1000
+# A short look at an input takes this many draws by default.
+_DRAWS_OF_A_LOOK = 1000
 # Plain draws overrule a sound result about this rarely.
 _IMPLAUSIBLE = 1e-4
 # With this many hits the interval is within 0.2 decades, whatever a method made of the input.
 _ENOUGH_HITS = 30
 # With this many it is within 0.1.
-PLENTY_OF_HITS = 60
-# The most draws of one input, where nothing limits them, and those that show if it fails often.
-_MOST_DRAWS, _FIRST_DRAWS = 3000, 128
-# The upper end that so many draws give if none fails.
-SMALLEST_BOUND = 3.7 / _MOST_DRAWS
+_PLENTY_OF_HITS = 60
+# A count of failures begins with this many draws, which show whether an input fails often.
+_FIRST_DRAWS = 128
+# It takes at most this many of one input, where nothing else limits them.
+_MOST_DRAWS = 3000
+# If none of those fails, the interval of p ends here.
+SMALLEST_BOUND = NO_HIT_BOUND / _MOST_DRAWS
 
 
-def _hits(problem: Problem, samples: int) -> Tensor:
+def _count_hits(problem: Problem, samples: int) -> Tensor:
+    """Return how many of `samples` plain draws fail, for each input."""
+
     def log_weights(rows: slice, count: int) -> Tensor:
-        return (problem.take(rows).plain_scores(count).amax(-1) >= 0).log()
+        fails = problem.take(rows).plain_scores(count).amax(-1) >= 0
+        return fails.log()
 
     return sum_weights(problem, samples, log_weights).log_sum.exp().round()
 
 
 def plain_sampling(problem: Problem, samples: int) -> Outcome:
-    return binomial_outcome(_hits(problem, samples), problem.full(max(samples, 0)))
+    """Return the share of `samples` plain draws that fail, with its exact interval."""
+    return binomial_outcome(_count_hits(problem, samples), problem.full(max(samples, 0)))
 
 
 def plain_until_enough(problem: Problem, first: int, most: int) -> Outcome:
-    """`first` draws, and up to `most` for the inputs that had few hits among them."""
-    hits, trials = _hits(problem, min(first, most)), problem.full(min(first, most))
-    if most > first and len(rows := where_true(hits < PLENTY_OF_HITS)):
-        hits[rows] += _hits(problem.take(rows), most - first)
-        trials[rows] = most
-    return binomial_outcome(hits, trials)
+    """Make `first` plain draws, and up to `most` in all for inputs with few hits among them."""
+    first = min(first, most)
+    hits = _count_hits(problem, first)
+    draws = problem.full(first)
+    if most > first:
+        rows = where_true(hits < _PLENTY_OF_HITS)
+        if len(rows):
+            hits[rows] += _count_hits(problem.take(rows), most - first)
+            draws[rows] = most
+    return binomial_outcome(hits, draws)
 
 
-def plain_look(problem: Problem, doubt: Doubt, draws: int = _LOOK) -> Outcome:
-    """What a short plain run shows of inputs that a method cannot take.
+def plain_look(problem: Problem, doubt: Doubt, draws: int = _DRAWS_OF_A_LOOK) -> Outcome:
+    """Return what a short plain run shows of inputs that a method cannot take.
 
     Unless failures are common enough for it to settle the matter, it is flagged with `doubt`.
     """
@@ -56,42 +68,70 @@ def plain_look(problem: Problem, doubt: Doubt, draws: int = _LOOK) -> Outcome:
     return outcome
 
 
-def bounded_by_plain_draws(outcome: Outcome, problem: Problem) -> Outcome:
-    """No result contradicts the plain draws that were made, and a flagged one keeps their bound."""
-    hits, draws = problem.runner.plain[problem.index].double().unbind(1)
-    if not outcome.approximate:
-        low, high = binomial_interval(hits, draws, _IMPLAUSIBLE)
-        outcome.flag((outcome.log_upper < low) | (outcome.log_lower > high), Doubt.CONTRADICTED)
-    if problem.runner.random_outputs:
-        counted = outcome.diagnostics.get("hits", outcome.log_p * torch.nan)
-        outcome.flag(counted.isnan(), Doubt.RANDOM_MODEL)
-    outcome.flag(outcome.log_p.isnan(), Doubt.FEW_SAMPLES)
-    plain, flagged = binomial_outcome(hits, draws), ~outcome.trusted
-    # A value that is beyond their interval, or only a stand-in, gives way to their count.
-    lost = ~(outcome.log_p >= plain.log_lower) | (outcome.log_p > plain.log_upper)
-    # Without a hit, that is the p under which none was as likely as not.
-    counted = torch.where(hits > 0, plain.log_p, binomial_interval(hits, draws, 0.5)[1])
-    outcome.log_p = torch.where(flagged & lost, counted, outcome.log_p)
-    lower = torch.where(lost, plain.log_lower, outcome.log_lower.maximum(plain.log_lower))
-    outcome.log_lower = torch.where(flagged, lower, outcome.log_lower)
-    # A method that stopped short may have shown a lower upper end, unless something contradicts it.
-    shown = outcome.diagnostics.pop("log_bound", plain.log_upper).nan_to_num(0.0)
-    disputed = (outcome.doubt == Doubt.CONTRADICTED) | (outcome.doubt == Doubt.RANDOM_MODEL)
-    disputed |= (hits > 0) | bool(problem.runner.unsound)
-    upper = torch.where(disputed, plain.log_upper, shown.minimum(plain.log_upper))
-    outcome.log_upper = torch.where(flagged, upper, outcome.log_upper)
-    return outcome.note(plain_hits=hits, plain_draws=draws)
-
-
 def count_failures(problem: Problem) -> Outcome:
-    """Without a failure, the result is the bound of the draws, and no failed check."""
-    first = min(_FIRST_DRAWS, problem.common_calls_left)
-    hits, draws = plain_sampling(problem, first).diagnostics["hits"], problem.full(first)
-    if len(rows := where_true(hits < PLENTY_OF_HITS)):
-        part = handed(problem, rows, problem.shared_calls_left)
-        more = max(min(_MOST_DRAWS - first, part.common_calls_left), 0)
-        hits[rows] += plain_sampling(part, more).diagnostics["hits"]
-        draws[rows] += more
+    """Sample plainly as the only method, with more draws for the inputs that seldom fail.
+
+    An input without a failure gets the bound of its draws, and is not flagged for it.
+    """
+    first_draws = min(_FIRST_DRAWS, problem.common_calls_left)
+    hits = _count_hits(problem, first_draws)
+    draws = problem.full(first_draws)
+    rows = where_true(hits < _PLENTY_OF_HITS)
+    if len(rows):
+        seldom_failing = handed(problem, rows, problem.shared_calls_left)
+        more_draws = max(min(_MOST_DRAWS - first_draws, seldom_failing.common_calls_left), 0)
+        hits[rows] += _count_hits(seldom_failing, more_draws)
+        draws[rows] += more_draws
     outcome = binomial_outcome(hits, draws)
     outcome.doubt.masked_fill_(outcome.doubt == Doubt.NO_FAILURE, Doubt.NONE)
     return outcome
+
+
+def bounded_by_plain_draws(outcome: Outcome, problem: Problem) -> Outcome:
+    """Hold an outcome against all plain draws that were made, and change it in place.
+
+    A result that contradicts them is flagged, and every flagged one falls back on their interval.
+    """
+    hits, draws = problem.runner.plain[problem.index].double().unbind(1)
+    if not outcome.approximate:
+        log_least, log_most = binomial_interval(hits, draws, tail=_IMPLAUSIBLE)
+        contradicted = (outcome.log_upper < log_least) | (outcome.log_lower > log_most)
+        outcome.flag(contradicted, Doubt.CONTRADICTED)
+    if problem.runner.random_outputs:
+        # Only a count of hits can be trusted on a random model.
+        counted_hits = outcome.diagnostics.get("hits", torch.full_like(hits, torch.nan))
+        outcome.flag(counted_hits.isnan(), Doubt.RANDOM_MODEL)
+    outcome.flag(outcome.log_p.isnan(), Doubt.FEW_SAMPLES)
+
+    plain = binomial_outcome(hits, draws)
+    _mend_flagged_values(outcome, plain, hits, draws)
+    _mend_flagged_upper_ends(outcome, plain, hits, is_unsound=bool(problem.runner.unsound))
+    return outcome.note(plain_hits=hits, plain_draws=draws)
+
+
+def _mend_flagged_values(outcome: Outcome, plain: Outcome, hits: Tensor, draws: Tensor) -> None:
+    """Bring the value and the lower end of each flagged result within the `plain` interval."""
+    is_flagged = ~outcome.trusted
+    # A value that is beyond that interval, or only a stand-in, gives way to the count. So does NaN.
+    gives_way = ~(outcome.log_p >= plain.log_lower) | (outcome.log_p > plain.log_upper)
+    # Without a hit, the count's value is the p under which none was as likely as not.
+    _, log_even_odds = binomial_interval(hits, draws, tail=0.5)
+    log_counted = torch.where(hits > 0, plain.log_p, log_even_odds)
+    outcome.log_p = torch.where(is_flagged & gives_way, log_counted, outcome.log_p)
+    log_lower = torch.where(gives_way, plain.log_lower, outcome.log_lower.maximum(plain.log_lower))
+    outcome.log_lower = torch.where(is_flagged, log_lower, outcome.log_lower)
+
+
+def _mend_flagged_upper_ends(
+    outcome: Outcome, plain: Outcome, hits: Tensor, *, is_unsound: bool
+) -> None:
+    """Give each flagged result the `plain` upper end, or a lower one that its method has shown.
+
+    A method that stopped short leaves such an end in the diagnostic `log_bound`, which is taken
+    out here. It stands unless something speaks against it.
+    """
+    log_shown = outcome.diagnostics.pop("log_bound", plain.log_upper).nan_to_num(0.0)
+    is_disputed = (outcome.doubt == Doubt.CONTRADICTED) | (outcome.doubt == Doubt.RANDOM_MODEL)
+    is_disputed |= (hits > 0) | is_unsound
+    log_upper = torch.where(is_disputed, plain.log_upper, log_shown.minimum(plain.log_upper))
+    outcome.log_upper = torch.where(outcome.trusted, outcome.log_upper, log_upper)

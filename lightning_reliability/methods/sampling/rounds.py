@@ -11,24 +11,24 @@ from lightning_reliability.tensors.randomness import keyed_normal, mixed
 
 # A sketch is two draws, each with its backward pass.
 SKETCH_CALLS = 4
-# Its draws are apart from those of the rounds, which count from zero.
-_OWN_ROUND = range(-1, 0)
+# A sketch draws as round -1, apart from the rounds that count from zero.
+_SKETCH_ROUND = range(-1, 0)
 
 
 def round_latents(problem: Problem, seeds: np.ndarray, rounds: range) -> Tensor:
-    """The latents [inputs, rounds, dim] of the rounds with these numbers."""
+    """Return the latents [inputs, rounds, dim] of the rounds with these numbers."""
     seed_of_each_draw = mixed(seeds[:, None], np.array(rounds)).reshape(-1)
     latents = keyed_normal(seed_of_each_draw, problem.dim, problem.random.device)
     return latents.to(problem.random.dtype).view(len(seeds), len(rounds), problem.dim)
 
 
 def sketch(problem: Problem, seeds: np.ndarray) -> Tensor:
-    """How many standard deviations each input seems to lie from failure, [inputs].
+    """Return how many standard deviations each input seems to lie from failure, [inputs].
 
     The second draw mirrors the first, so the linear part of a score cancels in their mean. The
     first follows the mode that leads in it, and the second the runner-up.
     """
-    latents = round_latents(problem, seeds, _OWN_ROUND)
+    latents = round_latents(problem, seeds, _SKETCH_ROUND)
     first_scores, _, first_gradient = problem.ascent(latents)
     leaders = first_scores.topk(min(2, problem.runner.modes)).indices
     runner_up = leaders[..., -1:]
