@@ -1,3 +1,5 @@
+"""The Last Particle test, against its paper's table and its promised error rate."""
+
 import math
 
 import pytest
@@ -7,6 +9,8 @@ from scipy import stats
 import lightning_reliability as lr
 from known import log10_tail, plane
 from lightning_reliability.estimators.last_particle import iterations_to_certify
+
+UNIT_NOISE = lr.Gaussian(1.0)
 
 
 @pytest.mark.parametrize(
@@ -21,14 +25,15 @@ from lightning_reliability.estimators.last_particle import iterations_to_certify
     ],
 )
 def test_table_1_of_the_last_particle_paper(particles, p_critical, counts):
-    assert [iterations_to_certify(p_critical, a, particles) for a in (0.1, 0.01, 0.001)] == counts
+    alphas = (0.1, 0.01, 0.001)
+    assert [iterations_to_certify(p_critical, alpha, particles) for alpha in alphas] == counts
 
 
-def certify(score, runs, p_critical, noise=None, dim=4, **options):
+def certify(score, runs, p_critical, noise=UNIT_NOISE, dim=4, **options):
     return lr.certify(
         lambda x: x,
         torch.zeros(runs, dim),
-        noise=noise or lr.Gaussian(1.0),
+        noise=noise,
         score=lambda outputs, _: score(outputs),
         p_critical=p_critical,
         batch_size=1 << 16,
@@ -40,7 +45,8 @@ def certify(score, runs, p_critical, noise=None, dim=4, **options):
     ("alpha", "particles"), [(0.1, 32), pytest.param(0.01, 32, marks=pytest.mark.slow), (0.1, 2)]
 )
 def test_false_positives_at_the_critical_level(alpha, particles):
-    runs, p = 2000, 10 ** log10_tail(4)
+    runs = 2000
+    p = 10 ** log10_tail(4)
     certified = certify(plane(4), runs, p, alpha=alpha, num_particles=particles).certified.sum()
     assert (
         stats.binom.ppf(0.001, runs, alpha / 2) <= certified <= stats.binom.ppf(0.999, runs, alpha)
@@ -48,7 +54,8 @@ def test_false_positives_at_the_critical_level(alpha, particles):
 
 
 def test_clear_cases():
-    safe, unsafe = certify(plane(7), 20, 1e-6), certify(plane(3), 20, 1e-6)
+    safe = certify(plane(7), 20, 1e-6)
+    unsafe = certify(plane(3), 20, 1e-6)
     assert safe.certified.all()
     assert (safe.log10_p == -6).all()
     assert not unsafe.certified.any()

@@ -69,8 +69,8 @@ class AttackBased(Estimator):
         # Each input gets a row for each of its rivals.
         rivals = 1
         aimed = problem
-        if problem.runner.modes > 1 and problem.common_calls_left > _CALLS_FOR_RIVALS:
-            rivals = min(problem.runner.modes, _MOST_RIVALS)
+        if problem.modes > 1 and problem.common_calls_left > _CALLS_FOR_RIVALS:
+            rivals = min(problem.modes, _MOST_RIVALS)
             aimed = aim_at_rivals(problem, rivals)
 
         # Attack them all.

@@ -12,7 +12,7 @@ from lightning_reliability.errors import check_count
 from lightning_reliability.methods.sampling.allowance import in_groups
 from lightning_reliability.methods.sampling.outcome import Outcome
 from lightning_reliability.methods.sampling.plain import bounded_by_plain_draws, plain_sampling
-from lightning_reliability.model.outputs import PROBE_CALLS, doubt_unreachable_zero
+from lightning_reliability.model.probes import PROBE_CALLS, doubt_unreachable_zero
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.base import is_zero, traits_of
 from lightning_reliability.scores.base import BuiltIn
@@ -57,7 +57,7 @@ class Estimator(ABC):
 
 def check(estimator: Estimator, problem: Problem) -> None:
     """Refuse a problem that the estimator cannot take."""
-    if traits_of(problem.runner.noise).opaque and not estimator._takes_any_noise:
+    if traits_of(problem.noise_model).opaque and not estimator._takes_any_noise:
         raise ValueError(
             f"{type(estimator).__name__} steers the noise, but an Augmentation draws its own "
             "random numbers. Use estimator='auto' or 'monte-carlo', or write it as a CustomNoise."
@@ -95,7 +95,7 @@ def run_and_check(estimator: Estimator, problem: Problem) -> Outcome:
     # Inputs that share a budget may have taken each other's part of it.
     spare_calls = int(limited.shared_calls_left)
     if _should_probe_the_score(limited, outcome.log_p < problem.log_floor, spare_calls):
-        doubt_unreachable_zero(problem.runner, problem.index[:1])
+        doubt_unreachable_zero(limited.take(slice(0, 1)))
         spare_calls -= PROBE_CALLS
     _confirm_narrow_counterexamples(limited, spare_calls)
     return outcome
@@ -103,8 +103,7 @@ def run_and_check(estimator: Estimator, problem: Problem) -> Outcome:
 
 def _is_certain(problem: Problem) -> bool:
     """Return whether nothing is random, so that a single call tells whether p is 0 or 1."""
-    runner = problem.runner
-    return is_zero(runner.noise) and not runner.random_outputs and not runner.unsound
+    return is_zero(problem.noise_model) and not problem.random_outputs and not problem.unsound
 
 
 def _draw_for_a_bound(problem: Problem) -> None:
@@ -116,7 +115,7 @@ def _draw_for_a_bound(problem: Problem) -> None:
 
 def _should_probe_the_score(problem: Problem, below_floor: Tensor, spare_calls: int) -> bool:
     """Return whether a custom score may be one that never reaches zero, with calls to find out."""
-    if isinstance(problem.runner.score, BuiltIn) or not below_floor.all():
+    if isinstance(problem.scorer.score, BuiltIn) or not below_floor.all():
         return False
     left_to_the_first_input = problem.max_calls - int(problem.spent[0])
     return min(spare_calls, left_to_the_first_input) >= PROBE_CALLS
@@ -127,15 +126,11 @@ def _confirm_narrow_counterexamples(problem: Problem, spare_calls: int) -> None:
 
     The model rounds differently on one input than on a batch.
     """
-    runner = problem.runner
-    counterexamples = runner.counterexamples
+    counterexamples = problem.ledger.counterexamples
     is_narrow = (counterexamples.found & (counterexamples.clearance < 1))[problem.index]
     has_calls_left = (problem.spent < problem.max_calls).tolist()
     for earlier_rows, row in enumerate(where_true(is_narrow).tolist()):
         index = problem.index[row : row + 1]
         is_affordable = has_calls_left[row] and earlier_rows < spare_calls
-        if (
-            not is_affordable
-            or runner.scores(counterexamples.values[index], index, False).max() < 0
-        ):
+        if not is_affordable or problem.scores_at(counterexamples.values[index], index).max() < 0:
             counterexamples.forget(int(index))

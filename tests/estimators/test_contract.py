@@ -46,9 +46,12 @@ def assert_well_formed(result, count):
 
 
 def test_a_classifier_with_the_default_device_elsewhere(name, device):
-    model, x = Metered(small_network()).to(device).train(), torch.randn(5, 20).to(device)
+    model = Metered(small_network()).to(device).train()
+    x = torch.randn(5, 20).to(device)
     labels = model(x).argmax(1)
-    model.calls, state, clean = 0, torch.get_rng_state(), x.clone()
+    model.calls = 0
+    rng_state = torch.get_rng_state()
+    clean = x.clone()
     with torch.device("meta"):
         result = classify(name, model, x, batch_size=1000)
     assert_well_formed(result, 5)
@@ -57,9 +60,10 @@ def test_a_classifier_with_the_default_device_elsewhere(name, device):
     assert max(model.sizes) <= 1000
     assert model.training
     assert all(parameter.grad is None for parameter in model.parameters())
-    assert torch.get_rng_state().equal(state)
+    assert torch.get_rng_state().equal(rng_state)
     assert x.equal(clean)
-    examples, found = result.counterexamples[result.found], result.found.to(device)
+    examples = result.counterexamples[result.found]
+    found = result.found.to(device)
     assert found.any() or name == "fosm"
     assert ((examples - x[found]).abs() <= 0.6 + 1e-6).all()
     logits = model(examples)
@@ -68,7 +72,8 @@ def test_a_classifier_with_the_default_device_elsewhere(name, device):
 
 
 def test_a_seed_repeats_also_in_inference_mode(name):
-    model, x = small_network(), torch.randn(2, 20)
+    model = small_network()
+    x = torch.randn(2, 20)
     first = classify(name, model, x, seed=3)
     with torch.inference_mode():
         second = classify(name, model, x.clone(), seed=3)
@@ -91,14 +96,18 @@ def test_each_input_gets_its_own_answer(name):
 
 
 def test_synchronisations_and_model_calls_do_not_grow_with_the_inputs(name, device):
-    model, x, counts = small_network().to(device), torch.randn(1, 20).to(device), []
+    model = small_network().to(device)
+    x = torch.randn(1, 20).to(device)
+    synchronisations = {}
+    model_calls = {}
     for copies in (3, 48):
         metered = Metered(model)
         with Synchronisations() as waits:
             classify(name, metered, x.repeat(copies, 1), batch_size=1 << 20)
-        counts.append((waits.count, len(metered.sizes)))
-    assert counts[1][0] <= 2 * counts[0][0]
-    assert counts[1][1] <= 3 * counts[0][1]
+        synchronisations[copies] = waits.count
+        model_calls[copies] = len(metered.sizes)
+    assert synchronisations[48] <= 2 * synchronisations[3]
+    assert model_calls[48] <= 3 * model_calls[3]
 
 
 @pytest.mark.parametrize("budget", [10, 150, 1500])

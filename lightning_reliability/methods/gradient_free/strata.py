@@ -238,10 +238,9 @@ def by_number_of_changes(problem: Problem) -> Outcome:
 
 def _strata_of_each_input(problem: Problem) -> list[_Strata]:
     assert isinstance(problem.noise, SparseMap)
-    assert problem.runner.clean_scores is not None
     rates = problem.noise.rate[:, 0].double().cpu().numpy()
     options = problem.noise.options[:, 0].cpu().numpy()
-    clean_scores = problem.runner.clean_scores[problem.index].cpu().numpy()
+    clean_scores = problem.clean.scores[problem.index].cpu().numpy()
     calls = problem.calls_left.clamp(max=_MOST_CALLS).long().cpu().numpy()
     return [_Strata(*row) for row in zip(rates, options, clean_scores, calls, strict=True)]
 
@@ -260,7 +259,7 @@ def _score_sets(
 
     # The empty tensor is for a stratum without any set.
     scores = [torch.zeros(0)]
-    for sets in even_slices(len(owners), problem.runner.batch_size):
+    for sets in even_slices(len(owners), problem.batch_size):
         batch = problem.take(owners[sets])
         assert isinstance(batch.noise, SparseMap)
         choice_at_site = batch.zeros(batch.dim)

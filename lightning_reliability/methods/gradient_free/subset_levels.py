@@ -39,8 +39,6 @@ _KINSHIP = 2.0
 _LAG = 4.5
 # The rise of later levels slows, so that there are this many times more than the last one suggests.
 _SLOWING = 1.3
-# An input that still runs could use any number of calls, which this stands for.
-_ANY_CALLS = 1e18
 
 
 @dataclass(frozen=True)
@@ -243,7 +241,7 @@ class SubsetSimulation(ParticleMethod[_SubsetState]):
         """Return the length of each input's next chains, or zero where its calls have run out."""
         # Inputs that have stopped weigh nothing, and so hand on their part of a shared budget.
         weight = self.all_inputs.full(0.0).index_copy(0, position, levels_ahead)
-        shared = share_out(self.all_inputs, weight, least=0, most=(weight > 0) * _ANY_CALLS)
+        shared = share_out(self.all_inputs, weight, least=0, most=self.all_inputs.full(math.inf))
         calls = shared.calls_left[position]
         steps = (calls / self.num_chains / levels_ahead.clamp(min=1)).floor()
         steps = steps.clamp(min=FEWEST_STEPS)

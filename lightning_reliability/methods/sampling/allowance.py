@@ -23,7 +23,7 @@ def within(problem: Problem, budget: int | None) -> Problem:
     """Return the problem with what its set-up has left of `budget` calls dealt out evenly."""
     if budget is None:
         return problem
-    calls_left = budget - problem.runner.calls.sum()
+    calls_left = budget - problem.ledger.calls.sum()
     calls_an_input = (calls_left // len(problem)).clamp(min=0)
     return replace(problem, allowance=problem.spent + calls_an_input)
 
@@ -62,12 +62,13 @@ def in_groups(problem: Problem, latents_held: int, work: Callable[[slice], Outco
     Each row keeps about `latents_held` latents. Wherever memory runs out, the group starts again
     at half the size.
     """
-    runner = problem.runner
     outcome = Outcome.unknown(problem)
-    most_inputs = runner.most_inputs or len(problem)
+    most_inputs = problem.batching.most_inputs
+    if most_inputs is None:
+        most_inputs = len(problem)
     start = 0
     while start < len(problem):
-        batch_size = runner.batch_size
+        batch_size = problem.batch_size
         inputs_that_fit = max(1, _BATCHES_HELD * batch_size // latents_held)
         size = _even_group_size(len(problem) - start, most=min(most_inputs, inputs_that_fit))
         rows = slice(start, start + size)
@@ -79,7 +80,7 @@ def in_groups(problem: Problem, latents_held: int, work: Callable[[slice], Outco
                 raise
             # Smaller model calls did not help, so it is the group's own state that is too large.
             most_inputs = max(1, size // 2)
-            runner.limit_batches(batch_size // 2)
+            problem.batching.limit_to(batch_size // 2)
         else:
             start += size
     return outcome

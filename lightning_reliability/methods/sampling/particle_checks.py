@@ -116,7 +116,7 @@ class Ascent(Rows):
         crept_up = self.rise < -_CREEPING_SHARE * self.level
         noisy_inputs = problem.noise(u[:, :_PARTICLES_COMPARED])
         all_the_same = (noisy_inputs == noisy_inputs[:, :1]).flatten(1).all(1)
-        has_failed = problem.runner.counterexamples.found[problem.index]
+        has_failed = problem.ledger.counterexamples.found[problem.index]
         return (crept_up | all_the_same) & ~has_failed
 
 

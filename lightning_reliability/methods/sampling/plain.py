@@ -92,12 +92,12 @@ def bounded_by_plain_draws(outcome: Outcome, problem: Problem) -> Outcome:
 
     A result that contradicts them is flagged, and every flagged one falls back on their interval.
     """
-    hits, draws = problem.runner.plain[problem.index].double().unbind(1)
+    hits, draws = problem.ledger.plain[problem.index].double().unbind(1)
     if not outcome.approximate:
         log_least, log_most = binomial_interval(hits, draws, tail=_IMPLAUSIBLE)
         contradicted = (outcome.log_upper < log_least) | (outcome.log_lower > log_most)
         outcome.flag(contradicted, Doubt.CONTRADICTED)
-    if problem.runner.random_outputs:
+    if problem.random_outputs:
         # Only a count of hits can be trusted on a random model.
         counted_hits = outcome.diagnostics.get("hits", torch.full_like(hits, torch.nan))
         outcome.flag(counted_hits.isnan(), Doubt.RANDOM_MODEL)
@@ -105,7 +105,7 @@ def bounded_by_plain_draws(outcome: Outcome, problem: Problem) -> Outcome:
 
     plain = binomial_outcome(hits, draws)
     _mend_flagged_values(outcome, plain, hits, draws)
-    _mend_flagged_upper_ends(outcome, plain, hits, is_unsound=bool(problem.runner.unsound))
+    _mend_flagged_upper_ends(outcome, plain, hits, is_unsound=bool(problem.unsound))
     return outcome.note(plain_hits=hits, plain_draws=draws)
 
 

@@ -30,7 +30,7 @@ def sketch(problem: Problem, seeds: np.ndarray) -> Tensor:
     """
     latents = round_latents(problem, seeds, _SKETCH_ROUND)
     first_scores, _, first_gradient = problem.ascent(latents)
-    leaders = first_scores.topk(min(2, problem.runner.modes)).indices
+    leaders = first_scores.topk(min(2, problem.modes)).indices
     runner_up = leaders[..., -1:]
     only_runner_up = torch.full_like(first_scores, -torch.inf).scatter_(2, runner_up, 0.0)
     second_scores, _, second_gradient = replace(problem, mode_shift=only_runner_up).ascent(-latents)

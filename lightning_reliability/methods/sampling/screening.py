@@ -25,8 +25,8 @@ _SHARE_THAT_CROWDS = 0.15
 _COMMON_SHARE = 0.25
 # A mode without any spread is this far from failure, or this far into it.
 _CONSTANT_DISTANCE = 1e9
-# Distances are held within these ends where they become shares, so that none is NaN.
-_DISTANCE_RANGE = (-40, 1e4)
+# Modes that lie further from failure than this all get the same share of p.
+_FURTHEST_DISTANCE = 1e4
 # A spread is evened by at most this many standard errors, or one wide mode among equals is lost.
 _MOST_EVENING = 3
 
@@ -90,7 +90,7 @@ def screen(problem: Problem, budget: int) -> Screening:
 
     # Each mode seems to hold a share of p in proportion to the normal tail beyond its distance.
     sorted_distance, ranked = distance.sort(1)
-    shares = torch.special.log_ndtr(-sorted_distance.clamp(*_DISTANCE_RANGE)).softmax(1)
+    shares = torch.special.log_ndtr(-sorted_distance.clamp(max=_FURTHEST_DISTANCE)).softmax(1)
     share_from_here_on = running_sum(shares.flip(1)).flip(1)
     wanted = share_from_here_on[:, :_MOST_MODES] > _SHARE_LEFT_OUT
     wanted[:, :FEW_MODES] = True
@@ -110,10 +110,10 @@ def screen(problem: Problem, budget: int) -> Screening:
 
 
 def _plain_scores(problem: Problem, budget: int) -> Tensor:
-    """Return the scores [inputs, draws, modes] of as many draws as the number of modes calls for."""
+    """Return the scores [inputs, draws, modes] of plain draws, more of them for many modes."""
     draws_a_round = min(_DRAWS, budget)
     num_rounds = 1
-    if problem.runner.modes > FEW_MODES:
+    if problem.modes > FEW_MODES:
         num_rounds = min(_DRAWS_FOR_MANY_MODES, budget) // draws_a_round
 
     def one_round() -> Tensor:

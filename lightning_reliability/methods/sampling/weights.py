@@ -126,7 +126,7 @@ def sum_weights(
     drawn = 0
     while drawn < samples:
         # The batch size is read each time, since it shrinks when memory runs out.
-        batch_size = problem.runner.batch_size
+        batch_size = problem.batch_size
         count = min(samples - drawn, max(batch_size // len(problem), _FEWEST_AT_A_TIME), batch_size)
         sums = sums.add(torch.cat([log_weights(rows, count) for rows in problem.tiles(count)]))
         drawn += count

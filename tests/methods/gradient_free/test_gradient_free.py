@@ -23,47 +23,47 @@ LN10 = math.log(10)
 
 
 def opaque(score):
+    """Return the score without its gradient."""
     return lambda x: torch.from_numpy(score(x).detach().numpy())
 
 
 def box(dim):
-    """A bounded noise that sets the first `dim` of 20 values."""
+    """Return a bounded noise that sets the first `dim` of 20 values."""
     return lr.CustomNoise(
         lambda u, x: x + torch.nn.functional.pad(2 * torch.special.ndtr(u) - 1, (0, 20 - dim)), dim
     )
 
 
 def weighted_sites():
-    """Sixty sites count once, and twenty count three times."""
+    """Return a case in which sixty sites count once, and twenty count three times."""
     weights = torch.tensor([1.0] * 60 + [3.0] * 20)
     p = sum(stats.binom.pmf(k, 20, 0.03) * stats.binom.sf(19 - 3 * k, 60, 0.03) for k in range(21))
     return lambda x: x @ weights - 19.5, 80, lr.Missing(0.03, 1.0), math.log10(p)
 
 
 def pose_and_sensor():
+    """Return a case whose noise has a block of one latent and a block of many."""
     p = integrate.quad(lambda t: stats.norm.sf(6 - 2 * t) / 2, -1, 1)[0]
     shift = lr.CustomNoise(lambda u, x: x + (2 * torch.special.ndtr(u) - 1) / 4, 1)
     return plane(6), 64, lr.Compose([shift, lr.Gaussian(1.0)]), math.log10(p)
 
 
+def two_islands(x):
+    """Fail within 0.12 of (0.5, 0.5, 0.5) or of (0.5, 0.5, -0.5)."""
+    folded = torch.cat([x[:, :2], x[:, 2:3].abs()], 1)
+    return 0.12 - (folded - 0.5).norm(dim=1)
+
+
+# One island takes this share of the cube.
 BALL = 4 / 3 * math.pi * 0.12**3 / 8
+# Each case is a score, its dimension, the noise and the exact log10 p.
 CASES = {
     "sparse": weighted_sites(),
     "mixed": pose_and_sensor(),
     "no gradient": (opaque(plane(4.5)), 100, lr.Gaussian(1.0), log10_tail(4.5)),
     "no gradient, few columns": (opaque(plane(4.5)), 6, lr.Gaussian(1.0), log10_tail(4.5)),
     "a corner": (lambda x: x.sum(1) - 2.8, 20, box(3), math.log10(0.2**3 / 6 / 8)),
-    "two islands": (
-        lambda x: (
-            0.12
-            - (x[:, :3] * torch.tensor([1, 1, 0]) + x[:, 2:3].abs() * torch.eye(3)[2] - 0.5).norm(
-                dim=1
-            )
-        ),
-        20,
-        box(3),
-        math.log10(2 * BALL),
-    ),
+    "two islands": (two_islands, 20, box(3), math.log10(2 * BALL)),
 }
 
 
@@ -88,7 +88,8 @@ def test_any_budget_is_honest(name, calls):
 
 def test_what_no_pose_breaks_is_below_the_floor():
     result = estimate(lambda x: x.sum(1) - 3.1, 20, lr.Auto(max_calls=800), 5, box(3))
-    assert (set(result.status), result.found.any()) == ({"below_floor"}, False)
+    assert set(result.status) == {"below_floor"}
+    assert not result.found.any()
     assert result.log10_upper.tolist() == [-30] * 5
 
 
@@ -112,7 +113,7 @@ def test_a_rare_corner_is_never_taken_for_a_summit(dim, gap):
 
 @pytest.mark.parametrize("step", [0.01, 0.25])
 def test_splitting_that_stops_short_keeps_the_bound_of_its_last_level(step):
-    """Outputs in steps of up to a quarter of the noise's effect, as an int8 model gives them."""
+    """The outputs come in steps of up to a quarter of the noise's effect, as in an int8 model."""
 
     def coarse(distance):
         # Rounding fails half a step early.
@@ -146,7 +147,7 @@ def test_inputs_share_their_model_calls(name):
 
 def test_the_manual_repeats_the_table_of_methods():
     page = (Path(__file__).parents[3] / "docs" / "method.md").read_text(encoding="utf-8")
-    assert "\n".join(f"| {each.when} | {each.name} |" for each in METHODS) in page
+    assert "\n".join(f"| {method.when} | {method.name} |" for method in METHODS) in page
 
 
 def test_what_a_shallow_input_leaves_of_its_calls_narrows_its_error():

@@ -10,7 +10,7 @@ import lightning_reliability as lr
 from known import estimate, log10_tail, plane, small_network
 
 ATTACKS = ["fmn", "hlrf", "carlini-wagner"]
-# Each limit state for torch and for OpenTURNS, in three standard normal variables.
+# Each limit state is written for torch and for OpenTURNS, in three standard normal variables.
 SMOOTH = [
     (
         lambda x: x[:, 0] - 3 - 0.1 * x[:, 1] ** 2 + 0.05 * x[:, 2] ** 2,
@@ -37,7 +37,8 @@ def test_fmn_is_no_more_than_two_percent_longer_than_foolbox():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         import foolbox
-    model, x = small_network(100, 2).eval(), 10 * torch.randn(32, 100)
+    model = small_network(100, 2).eval()
+    x = 10 * torch.randn(32, 100)
     attack = foolbox.attacks.L2FMNAttack()
     theirs = attack.run(foolbox.PyTorchModel(model, (-100, 100), "cpu"), x, model(x).argmax(1))
     ours = lr.failure_probability(model, x, noise=lr.Gaussian(1.0), estimator="form")
@@ -68,7 +69,8 @@ def test_form_and_sorm_agree_with_openturns(attack, score, formula):
 
 def test_sorm_where_the_clean_input_fails_is_the_complement():
     score = SMOOTH[0][0]
-    safe_side, failing_side = estimate(score, 3, "sorm"), estimate(lambda x: -score(x), 3, "sorm")
+    safe_side = estimate(score, 3, "sorm")
+    failing_side = estimate(lambda x: -score(x), 3, "sorm")
     assert 1 - 10 ** failing_side.log10_p.item() == pytest.approx(
         10 ** safe_side.log10_p.item(), rel=0.01
     )
