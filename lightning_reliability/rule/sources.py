@@ -1,4 +1,9 @@
-"""Where proposals come from: a step that was watched, a plain model, or a training step."""
+"""Gather the proposals for each way of measuring behind one interface, the `Source`.
+
+The monitor has watched a validation step, `evaluate` may be given a plain model, and
+`ReliabilityTraining` has a training step. Each of them makes a source here, and from then on
+`proof.py` treats them alike.
+"""
 
 from __future__ import annotations
 
@@ -17,23 +22,23 @@ from lightning_reliability.engine.kinds.graphs import check_graphs
 from lightning_reliability.engine.runtime import Runtime
 from lightning_reliability.model.modules import module_of
 from lightning_reliability.model.state.guard import Guard
-from lightning_reliability.rule.proposals.first_batch import noisy_text
-from lightning_reliability.rule.proposals.plain import PlainModel, all_of, plain_proposals
-from lightning_reliability.rule.proposals.proposal import Proposal
+from lightning_reliability.rule.proposals import Proposal
+from lightning_reliability.rule.proposals.first_batch import Selector, noisy_text, whole_batch
+from lightning_reliability.rule.proposals.plain import PlainModel, plain_proposals
 from lightning_reliability.rule.proposals.step import step_proposals
 from lightning_reliability.rule.replaying.muting import leaving_no_trace
-from lightning_reliability.rule.watching.watch import WatchedStep, fingerprint, watching
+from lightning_reliability.rule.watching.watch import WatchedStep, watching, weight_sums
 from lightning_reliability.tensors.trees import copied, equal
 
 
 @dataclass(frozen=True)
 class Source:
-    """A model and its first batch.
+    """A model and its first batch, with the proposals of what to measure.
 
     Attributes:
         module: What holds the model's state, if anything does.
-        proposals: Gives them afresh, the best first.
-        step: What was watched, if anything was.
+        proposals: Each call of it yields the proposals afresh, the best first.
+        step: The step that was watched, if one was.
         has_counts: Whether that step is the user's own, whose counts can confirm a rule.
     """
 
@@ -45,25 +50,29 @@ class Source:
     has_counts: bool = False
 
     def only(self, description: tuple[str, str]) -> Source:
-        """The same, with only the proposals that read as this one does."""
+        """Return this source with only the proposals that have this description."""
 
         def proposals() -> Iterator[Proposal]:
-            alike = [each for each in self.proposals() if each.measured.description == description]
-            if not alike:
+            matching = [
+                proposal
+                for proposal in self.proposals()
+                if proposal.measured.description == description
+            ]
+            if not matching:
                 raise ValueError(f"this batch does not lead to {description[0]}")
-            yield from alike
+            yield from matching
 
         return replace(self, proposals=proposals)
 
 
-def step_source(step: WatchedStep, select: Callable[[Any], Any], options: CallOptions) -> Source:
-    """A validation or test step. `select` takes one loader's part of its batch."""
+def step_source(step: WatchedStep, select: Selector, options: CallOptions) -> Source:
+    """Return the source for a validation or test step that has been watched."""
     proposals = partial(step_proposals, step, select, options)
     return Source(step.module, step.batch, options, proposals, step, has_counts=True)
 
 
 def plain_source(model: Any, batch: Any, options: CallOptions, runtime: Runtime) -> Source:
-    """A module or a function that has no step."""
+    """Return the source for a module or a function that has no step."""
     if options.unpack is None:
         check_graphs(batch)
     plain = PlainModel(model, options)
@@ -71,16 +80,16 @@ def plain_source(model: Any, batch: Any, options: CallOptions, runtime: Runtime)
         proposals = partial(plain_proposals, plain, batch, runtime)
         return Source(module_of(model), batch, options, proposals)
     # A model that is given the labels may shift or mask them, so it is watched as a step is.
-    holder = _Holder(plain)
+    holder = _ModelWithAStep(plain)
     batch = copied(batch)
-    step = WatchedStep.of(holder, "call", (batch,), row_tensors(batch, batch), None)
+    step = WatchedStep.of(holder, "call", (batch,), row_tensors(batch, batch), text=None)
     with torch.no_grad(), runtime.precision(), watching(step, batch):
         holder.call(batch)
-    return replace(step_source(step, all_of, options), has_counts=False)
+    return replace(step_source(step, whole_batch, options), has_counts=False)
 
 
-class _Holder(nn.Module):
-    """Gives a plain model a step, which does nothing but call it."""
+class _ModelWithAStep(nn.Module):
+    """Gives a plain model the step `call`, which does nothing but call it."""
 
     def __init__(self, plain: PlainModel) -> None:
         super().__init__()
@@ -97,48 +106,52 @@ class _Holder(nn.Module):
 def training_source(
     module: Any, arguments: tuple[Any, ...], options: CallOptions, runtime: Runtime, follows: bool
 ) -> Source:
-    """A training step with its `arguments`. The module must be in eval mode.
+    """Return the source for a training step. The module must be in eval mode.
 
     Args:
+        arguments: All the step's arguments, with the batch first.
         follows: Whether the step can be run again. If not, the module's own call is proposed.
     """
     batch = arguments[0]
     network = _network_of(module, options)
 
-    def of_the_network() -> Iterator[Proposal]:
+    def proposals_of_the_network() -> Iterator[Proposal]:
         return plain_proposals(PlainModel(network, options), batch, runtime)
 
     if options.forward is not None or not follows:
-        return Source(module, batch, options, of_the_network)
-    weights = fingerprint(module)
+        return Source(module, batch, options, proposals_of_the_network)
+    weights_before = weight_sums(module)
     step = _rehearsed(module, arguments, options, runtime)
-    leaves_a_trace = not equal(weights, fingerprint(module))
+    changes_weights = not equal(weights_before, weight_sums(module))
 
     def proposals() -> Iterator[Proposal]:
-        cause = "It was not seen to judge the outputs of a layer for each row."
-        try:
-            if leaves_a_trace:
-                raise ValueError("It updates more weights than a replay could put back.")
-            for each in step_proposals(step, all_of, options):
-                # Training needs every row's outputs, as a function of the batch's own tensor.
-                if not each.skips_rows and not each.measured.on_inputs:
-                    yield each
-        except (ValueError, TypeError) as error:
-            cause = str(error)
+        if changes_weights:
+            cause = "It updates more weights than a replay could put back."
+        else:
+            cause = "It was not seen to judge the outputs of a layer for each row."
+            try:
+                yield from filter(_suits_training, step_proposals(step, whole_batch, options))
+            except (ValueError, TypeError) as error:
+                cause = str(error)
         warning = (
             "ReliabilityTraining cannot follow the training step, so it shifts the noise against "
             f"the module's own call, which may be another function. {cause.removesuffix(FORWARD)} "
             f"{FORWARD}"
         )
-        for each in of_the_network():
-            yield replace(each, measured=replace(each.measured, warnings=(warning,)))
+        for proposal in proposals_of_the_network():
+            yield replace(proposal, measured=replace(proposal.measured, warnings=(warning,)))
 
     return Source(module, batch, options, proposals, step)
 
 
+def _suits_training(proposal: Proposal) -> bool:
+    """Say whether the call gives every row's outputs, as a function of the batch's own tensor."""
+    return not proposal.skips_rows and not proposal.measured.on_inputs
+
+
 def _network_of(module: Any, options: CallOptions) -> Any:
-    """The module itself, or its only network if it has no `forward`."""
-    networks = [x for x in module.children() if next(x.parameters(), None) is not None]
+    """Return the module itself, or its only child with weights if it has no `forward`."""
+    networks = [child for child in module.children() if next(child.parameters(), None) is not None]
     if options.forward is None and not defines_forward(module) and len(networks) == 1:
         return networks[0]
     return module
@@ -147,15 +160,15 @@ def _network_of(module: Any, options: CallOptions) -> Any:
 def _rehearsed(
     module: Any, arguments: tuple[Any, ...], options: CallOptions, runtime: Runtime
 ) -> WatchedStep:
-    """Watch a muted run of the step. The real one is of no use, with its dropout and BatchNorm."""
+    """Watch a muted run of the training step. The real one has dropout and batch statistics."""
     batch = copied(arguments[0])
     parts = row_parts(batch, batch)
     text = noisy_text(batch, batch, parts, options)
     step = WatchedStep.of(module, "training_step", (batch, *arguments[1:]), list(parts), text)
-    unheard = leaving_no_trace(step, poses_as_sanity_check=False)
+    safeguards = leaving_no_trace(step, poses_as_sanity_check=False)
     # A step may well fail in eval mode and without gradients. What it did until then still counts.
     with (
-        Guard(unheard, module, runtime.device),
+        Guard(safeguards, module, runtime.device),
         runtime.precision(),
         watching(step, batch, muted=True),
         suppress(Exception),

@@ -21,8 +21,11 @@ TRUTH = math.log10(stats.norm.sf(4))
 class Logging(pl.LightningModule):
     def __init__(self, step, net=None):
         super().__init__()
-        self.step, self.net, self.kept = step, net or Net(), []
-        self.matrix, self.binary = MulticlassConfusionMatrix(2), BinaryAccuracy()
+        self.step = step
+        self.net = net or Net()
+        self.kept = []
+        self.matrix = MulticlassConfusionMatrix(2)
+        self.binary = BinaryAccuracy()
 
     def validation_step(self, batch):
         return self.step(self, *batch)
@@ -116,7 +119,7 @@ def test_an_ordinary_step_is_confirmed_and_raises_no_alarm(step):
 def test_a_loss_alone_leaves_the_rule_assumed():
     module = Logging(lambda self, x, y: self.log("loss", cross_entropy(self.net(x), y)))
     result = evaluated(batches(*rows()), module)
-    assert "assumed, since the step counts no" in result.describe()
+    assert "no value of the step was seen to count" in result.describe()
     assert not objection(result, max_error_rate=0.2)
 
 
@@ -129,7 +132,8 @@ def test_a_model_that_starts_with_no_row_right_is_tested_after_training():
             return torch.optim.SGD(self.parameters(), 10.0)
 
     module = Learning(lambda self, x, y: self.log("acc", accuracy(self.net(x + self.shift), y)))
-    module.shift, data = torch.nn.Parameter(torch.tensor(-10.0)), batches(*rows())
+    module.shift = torch.nn.Parameter(torch.tensor(-10.0))
+    data = batches(*rows())
     watcher = lr.ReliabilityMonitor(lr.Gaussian(1.0), num_inputs=4, budget=8000)
     trainer(watcher, max_epochs=1).fit(module, data, data)
     assert "confirmed by `acc`" in watcher.describe()
@@ -242,19 +246,20 @@ class InTheHook(Logging):
 
 
 def test_metrics_are_those_of_the_step_and_its_hooks_with_and_without_noise(tmp_path):
-    count, data = 2000, batches(*rows_at(torch.ones(2000)))
+    count = 2000
+    data = batches(*rows_at(torch.ones(2000)))
     results = [evaluated(data, InTheHook(0), seed=seed) for seed in range(3)]
     loss = integrate.quad(lambda u: stats.norm.pdf(u) * np.logaddexp(0, -1 - u), -9, 9)[0]
     for key, clean, noisy in (
         ("acc", 1, stats.norm.cdf(1)),
         ("loss", math.log1p(1 / math.e), loss),
     ):
-        found = [each.metrics()[key] for each in results]
-        assert [each.clean for each in found] == pytest.approx([clean] * 3, abs=1e-4)
-        assert len({each.noisy for each in found}) == 3
+        metrics = [result.metrics()[key] for result in results]
+        assert [metric.clean for metric in metrics] == pytest.approx([clean] * 3, abs=1e-4)
+        assert len({metric.noisy for metric in metrics}) == 3
         # Either has a standard deviation of 0.37 at most.
         spread = 4 * 0.37 / math.sqrt(3 * count)
-        assert np.mean([each.noisy for each in found]) == pytest.approx(noisy, abs=spread)
+        assert np.mean([metric.noisy for metric in metrics]) == pytest.approx(noisy, abs=spread)
     assert not objection(results[0], max_error_rate=0.25)
     assert "acc" in str(results[0])
     assert "acc" in text_of(results[0].report(tmp_path / "report.html"))

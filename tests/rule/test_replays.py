@@ -82,8 +82,13 @@ CHANGES = [
 class Changing(pl.LightningModule):
     def __init__(self, changes):
         super().__init__()
-        self.first, self.last, self.changes = nn.Linear(16, 8), nn.Linear(8, 2), changes
-        self.lock, self.seen, self.draws, self.logged = threading.Lock(), 0, [], []
+        self.first = nn.Linear(16, 8)
+        self.last = nn.Linear(8, 2)
+        self.changes = changes
+        self.lock = threading.Lock()
+        self.seen = 0
+        self.draws = []
+        self.logged = []
         self.outputs = torch.zeros(200_000, 2)
 
     def training_step(self, batch):
@@ -109,11 +114,12 @@ class Changing(pl.LightningModule):
 
 def left_by(changes, *callbacks):
     torch.manual_seed(0)
-    module, data = Changing(changes), batches(*rows(30), size=10)
+    module = Changing(changes)
+    data = batches(*rows(30), size=10)
     trainer(*callbacks, max_epochs=2, num_sanity_val_steps=1).fit(module, data, data)
     return (
-        [(each.tolist(), each.requires_grad) for each in module.parameters()],
-        [(len(each._forward_hooks), each.training) for each in module.modules()],
+        [(weight.tolist(), weight.requires_grad) for weight in module.parameters()],
+        [(len(layer._forward_hooks), layer.training) for layer in module.modules()],
         (module.seen, module.draws, module.logged, module.lock.locked(), dict(FLAGS)),
         (module.outputs[:100].tolist(), float(module.outputs[100:].abs().sum())),
         (torch.get_float32_matmul_precision(), torch.get_rng_state().tolist()),

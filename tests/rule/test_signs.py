@@ -25,8 +25,11 @@ class Gathering(pl.LightningModule):
 
     def __init__(self, keep, summary):
         super().__init__()
-        self.net, self.keep, self.summary = Net(), keep, summary
-        self.kept, self.auroc = [], MulticlassAUROC(2)
+        self.net = Net()
+        self.keep = keep
+        self.summary = summary
+        self.kept = []
+        self.auroc = MulticlassAUROC(2)
 
     def validation_step(self, batch):
         logits = self.net(batch[0])
@@ -91,7 +94,7 @@ def test_two_monitors_each_name_it_and_leave_the_metrics_as_they_were():
     other = lr.ReliabilityMonitor(UNIT, num_inputs=4, budget=8000, prefix="other")
     with pytest.warns(lr.ReliabilityWarning) as caught:
         validated(module, other)
-    assert sum("`score` is logged in" in str(each.message) for each in caught) == 2
+    assert sum("`score` is logged in" in str(warning.message) for warning in caught) == 2
     assert "_noting" not in repr(module.auroc.compute)
 
 
@@ -228,7 +231,9 @@ def test_a_model_that_is_simply_poor_is_quiet(counts):
 
 @pytest.mark.filterwarnings("ignore:The loader gave the monitor no input")
 def test_boxes_in_other_coordinates_than_the_labels_are_named():
-    scenes = [(x, {**each, "boxes": each["boxes"] + 50}) for x, each in detecting.scenes()]
+    scenes = [
+        (image, {**target, "boxes": target["boxes"] + 50}) for image, target in detecting.scenes()
+    ]
     with pytest.warns(lr.ReliabilityWarning, match="coordinates.*`forward="):
         validated(detecting.Task(), data=detecting.batches(scenes))
 

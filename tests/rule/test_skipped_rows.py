@@ -107,15 +107,16 @@ def test_a_flag_that_skips_no_row_leaves_all_in(logs):
 class Transcribing(pl.LightningModule):
     def __init__(self):
         super().__init__()
-        self.net, self.wer = Net(), WordErrorRate()
+        self.net = Net()
+        self.wer = WordErrorRate()
 
     def validation_step(self, batch):
-        heard = [("Yes", "No")[each] + "!" for each in self.net(batch[0]).argmax(1)]
+        heard = [("Yes", "No")[label] + "!" for label in self.net(batch[0]).argmax(1)]
         pairs = [
             [text.lower().strip("!. ") for text in x] for x in zip(heard, batch[1], strict=True)
         ]
-        pairs = [each for each in pairs if each[1]]
-        self.wer.update([each[0] for each in pairs], [each[1] for each in pairs])
+        pairs = [(output, target) for output, target in pairs if target]
+        self.wer.update([output for output, _ in pairs], [target for _, target in pairs])
 
 
 @pytest.mark.parametrize("first_skipped", [0, 100])
@@ -154,8 +155,8 @@ def test_both_models_of_a_comparison_leave_them_out(step):
     x, y, is_valid = rows_and_flags(0)
     data = batches(x, y, is_valid, size=20)
     both = lr.compare(Net(), Bare(step), data, UNIT, num_inputs=4, unpack=(0, 1))
-    for each in (both.baseline, both.candidate):
-        assert_only_the_others_count(each.figures(), 30)
+    for result in (both.baseline, both.candidate):
+        assert_only_the_others_count(result.figures(), 30)
 
 
 def test_a_row_that_is_skipped_only_under_noise_is_at_fault():

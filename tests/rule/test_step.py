@@ -188,7 +188,9 @@ def test_the_users_metrics_and_logs_see_none_of_our_calls():
     class Counting(Full):
         def __init__(self, _):
             super().__init__(None)
-            self.brightness, self.batches, self.kept = MeanMetric(), 0, []
+            self.brightness = MeanMetric()
+            self.batches = 0
+            self.kept = []
             modules.append(self)
 
         @torch.no_grad()
@@ -199,8 +201,10 @@ def test_the_users_metrics_and_logs_see_none_of_our_calls():
             self.log("largest", batch[0].max(), reduce_fx="max")
             self.accuracy.update(self(batch[0] / 2), batch[1])
 
-    modules, data = [], rows()
-    logged, (module,) = validated(None, kind=Counting, data=data)[0], modules
+    modules = []
+    data = rows()
+    logged = validated(None, kind=Counting, data=data)[0]
+    (module,) = modules
     assert logged[KEY] == pytest.approx(log10_tail(8), abs=0.15)
     assert logged["largest"] == data[0].max()
     assert (module.batches, module.kept) == (4, [0, 1, 2, 3])
@@ -330,16 +334,14 @@ def test_padding_changes_neither_the_panel_nor_the_result(guide):
 
     def collate(batch):
         side = "left" if guide == "left mask" else "right"
-        x = nn.utils.rnn.pad_sequence([each - each.mean() for each in batch], True, -7.0, side)
+        x = nn.utils.rnn.pad_sequence([clip - clip.mean() for clip in batch], True, -7.0, side)
         kept = x != -7
         return x, kept.sum(1) if guide == "lengths" else kept, torch.zeros(len(x)).long()
 
     results = []
     for size in (4, 11):
-        module, watcher = (
-            Bare(lambda m, b: cross_entropy(m.net(b[0], b[1]), b[2])),
-            lr.ReliabilityMonitor(lr.Gaussian(1.0), num_inputs=10),
-        )
+        module = Bare(lambda m, b: cross_entropy(m.net(b[0], b[1]), b[2]))
+        watcher = lr.ReliabilityMonitor(lr.Gaussian(1.0), num_inputs=10)
         module.net = Masked()
         logged = trainer(watcher).validate(
             module, DataLoader(signals, size, collate_fn=collate), verbose=False
@@ -348,7 +350,7 @@ def test_padding_changes_neither_the_panel_nor_the_result(guide):
     assert results[0] == results[1]
     assert results[0][1] == pytest.approx(log10_tail(4), abs=0.15)
     latest = watcher.latest()
-    assert [len(each) for each in latest.inputs["0"]] == [
+    assert [len(clip) for clip in latest.inputs["0"]] == [
         len(signals[r.index]) for r in watcher.history
     ]
 
@@ -371,10 +373,8 @@ def test_a_step_that_changes_during_training_is_followed():
         def validation_step(self, batch):
             cross_entropy(self(batch[0], gain=1 / (1 + self.current_epoch)), batch[1])
 
-    watcher, data = (
-        lr.ReliabilityMonitor(lr.Gaussian(1.0), num_inputs=8),
-        list(zip(*rows(), strict=True)),
-    )
+    watcher = lr.ReliabilityMonitor(lr.Gaussian(1.0), num_inputs=8)
+    data = list(zip(*rows(), strict=True))
     trainer(watcher).fit(Switching(None), DataLoader([0]), DataLoader(data, 10))
     assert watcher.history.compare(0, 1).difference == pytest.approx(
         log10_tail(8) - log10_tail(4), abs=0.2

@@ -24,7 +24,8 @@ from training import KEY, board, events, trainer
 
 def line(bias=4.0, outputs=2):
     layer = nn.Linear(16, outputs)
-    layer.weight.data.zero_()[0], layer.bias.data.zero_()[0] = 0.25, bias
+    layer.weight.data.zero_()[0] = 0.25
+    layer.bias.data.zero_()[0] = bias
     return layer
 
 
@@ -48,7 +49,8 @@ def focal(logits, y):
     return -((1 - log_p.exp()) ** 2 * log_p).mean()
 
 
-CODES, PRIOR = torch.tensor([7, 3]), torch.tensor([1.0, 0.0])
+CODES = torch.tensor([7, 3])
+PRIOR = torch.tensor([1.0, 0.0])
 SIGMOID_AT_1 = 1 / (1 + math.exp(-1))
 # Each step, what it makes of the labels 0, and how many standard deviations away it fails.
 STEPS = {
@@ -125,14 +127,15 @@ def test_a_clamp_that_clean_inputs_do_not_feel_is_measured():
 @pytest.mark.parametrize("careful", [True, False])
 def test_weights_that_the_step_swaps_in(careful):
     def step(m, b):
-        kept = [each.clone() for each in m.net.parameters()]
-        for each, other in zip(m.net.parameters(), averaged.parameters(), strict=True):
-            (each.data if careful else each).copy_(other)
+        kept = [weight.clone() for weight in m.net.parameters()]
+        for weight, other in zip(m.net.parameters(), averaged.parameters(), strict=True):
+            (weight.data if careful else weight).copy_(other)
         F.cross_entropy(m.net(b[0]), b[1])
-        for each, other in zip(m.net.parameters(), kept, strict=True):
-            each.data.copy_(other)
+        for weight, other in zip(m.net.parameters(), kept, strict=True):
+            weight.data.copy_(other)
 
-    averaged, kind = line(), having(net=nn.Linear(16, 2))
+    averaged = line()
+    kind = having(net=nn.Linear(16, 2))
     logged = validated(step, kind=kind, estimator="fosm")[0]
     assert logged[KEY] == pytest.approx(log10_tail(4), abs=0.01), "so is the gradient"
     assert kind.module.net.bias[0] != 4
@@ -334,7 +337,8 @@ class Pooled(nn.Module):
 
     def __init__(self, sizes):
         super().__init__()
-        self.embed, self.note = nn.Embedding.from_pretrained(torch.zeros(3, 4)), sizes.append
+        self.embed = nn.Embedding.from_pretrained(torch.zeros(3, 4))
+        self.note = sizes.append
 
     def forward(self, x, mask):
         self.note(len(x))
@@ -347,7 +351,8 @@ class Pooled(nn.Module):
 def test_inputs_of_different_lengths_share_their_calls(perturb_at):
     counts = []
     for lengths in (torch.full((32, 1), 24), torch.randint(8, 25, (32, 1))):
-        mask, sizes = torch.arange(24) < lengths, []
+        mask = torch.arange(24) < lengths
+        sizes = []
         x = torch.randint(1, 3, (32, 24)) * mask
         x = x if perturb_at else 1e-3 * torch.randn(32, 24, 4) * mask[..., None]
         logged = validated(
@@ -368,12 +373,15 @@ def test_an_encoder_that_pools_over_its_padding_is_one_function():
         def __init__(self):
             super().__init__()
             layer = nn.TransformerEncoderLayer(16, 2, 32, 0.0, batch_first=True)
-            self.encoder, self.head = nn.TransformerEncoder(layer, 1), nn.Linear(16, 3)
+            self.encoder = nn.TransformerEncoder(layer, 1)
+            self.head = nn.Linear(16, 3)
 
         def forward(self, x, padding):
             return self.head(self.encoder(x, src_key_padding_mask=padding).mean(1))
 
-    net, x, padding = Encoder().eval(), torch.randn(1, 8, 16), torch.arange(8)[None] >= 3
+    net = Encoder().eval()
+    x = torch.randn(1, 8, 16)
+    padding = torch.arange(8)[None] >= 3
     with torch.no_grad():
         y = net(x, padding).argmax(1)
         fails = net(x + torch.randn(20_000, 8, 16), padding.expand(20_000, 8)).argmax(1) != y

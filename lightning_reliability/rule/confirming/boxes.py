@@ -1,117 +1,155 @@
-"""Test at which confidence a detector's box counts: for its step, and for the detector itself.
+"""Test from which confidence a detector's box counts: for its step, and for the detector itself.
 
-A step's counts also move with every faint box and with the overlap that it asks for, so the boxes
-themselves are left as they are here, and only their confidences are lowered.
+    kept = [image["boxes"][image["scores"] > 0.7] for image in self.detector(images)]
+
+To this step an object is lost at a confidence of 0.7, whatever the default of our score. A step's
+counts also move with every faint box and with the overlap that it asks for. So the boxes are left
+where they are here, and only their confidences are lowered, until a count changes.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from lightning_reliability.engine.calls.measured import Check, MeasuredCall, Standing
+from lightning_reliability.engine.calls.measured import MeasuredCall
+from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.kinds.images import Images
-from lightning_reliability.rule.confirming.rows import crossing
-from lightning_reliability.rule.confirming.trial import Trial, confirmation_by, is_same
-from lightning_reliability.rule.replaying.whole import Values, in_full
+from lightning_reliability.rule.confirming import outcomes
+from lightning_reliability.rule.confirming.boundary import Ray, find_crossing
+from lightning_reliability.rule.confirming.trial import Trial, differing, is_same
+from lightning_reliability.rule.replaying.whole import StepValues
 from lightning_reliability.scores.boxes import CLASS, LOGIT, are_detections, has_queries
+from lightning_reliability.scores.detection import BoxScore
 
-# Confidences are found to within this, and the confident ones are squeezed into a tenth of it.
+# The step's confidence is found to within this.
 _RESOLUTION = 0.002
+# Lowered confidences keep their order, within a band of this width.
+_BAND = _RESOLUTION / 10
+# The user is warned if a detector's own threshold is this much above the score's confidence.
+_NOTABLE_GAP = 0.05
+
+_ADVICE = "If the step keeps boxes from another confidence on, give the score that `confidence=`"
 
 
 def checked_by_confidences(trial: Trial) -> MeasuredCall:
-    """With its `check`, and with the confidence from which the step keeps a box."""
+    """Return the call with its `check`, and with the confidence from which the step keeps a box."""
     measured = trial.measured
     kind = measured.kind
     assert isinstance(kind, Images)
-    own = measured.score.confidence
-    warnings = () if kind.objects.normalised else _own_threshold(trial)
-    if kind.objects.normalised or not isinstance(layer := kind.objects.source, nn.Module):
-        text = "assumed, since the boxes' confidences cannot be set"
-        return replace(measured, check=Check(Standing.ASSUMED, text, warnings=warnings))
-    image = kind.kept(trial.examples)[:1] or trial.examples[:1]
-
-    def values(level: float) -> Values:
-        def lowered(_: nn.Module, __: Any, boxes: Any) -> Any:
-            if not are_detections(boxes) or has_queries(boxes):
-                return boxes
-            return [
-                {**each, "scores": torch.where(x > own, level + _RESOLUTION / 10 * x, x)}
-                for each in boxes
-                for x in [each["scores"]]
-            ]
-
-        with layer.register_forward_hook(lowered):
-            return trial.step_on(image)
-
-    def differing(first: Values, second: Values) -> list[str]:
-        return [name for name in first if not is_same(name, first, second)]
-
-    high = 1 - _RESOLUTION
-    low = own + _RESOLUTION
-    sure = values(high)
-    unsure = values(low)
-    no_counts = differing(sure, values(high - _RESOLUTION))
-    stricter = [name for name in differing(sure, unsure) if name not in no_counts]
-    if not stricter:
-        jumping = [x for x in differing(unsure, values(own - _RESOLUTION)) if x not in no_counts]
-        check = Check(Standing.ASSUMED, f"assumed. The step keeps every box above {own:g}")
-        if jumping:
-            check = confirmation_by(jumping[0])
+    confidence = measured.score.confidence
+    warnings = () if kind.objects.normalised else _warning_of_the_detectors_threshold(trial)
+    layer = kind.objects.source
+    if kind.objects.normalised or not isinstance(layer, nn.Module):
+        reason = "the test must alter the confidences of boxes, which it cannot for this detector"
+        check = outcomes.assumed(reason, _ADVICE)
         return replace(measured, check=check._replace(warnings=warnings))
 
+    with_objects = kind.kept(trial.examples)
+    image = with_objects[:1] if with_objects else trial.examples[:1]
+    step_at = partial(_step_with_confidences, trial, layer, image)
+    high = 1 - _RESOLUTION
+    low = confidence + _RESOLUTION
+    sure = step_at(high)
+    unsure = step_at(low)
+    not_counts = differing(sure, step_at(high - _RESOLUTION))
+    stricter = [name for name in differing(sure, unsure) if name not in not_counts]
+    if stricter:
+        level = _level_of_the_jump(step_at, stricter[0], sure, low, high)
+        return _at_the_steps_confidence(trial, stricter[0], level, warnings)
+
+    below = step_at(confidence - _RESOLUTION)
+    jumping = [name for name in differing(unsure, below) if name not in not_counts]
+    if jumping:
+        return replace(measured, check=outcomes.confirmed_by(jumping[0], warnings))
+    check = outcomes.assumed(
+        f"no count of the step changes as the boxes' confidences fall to below {confidence:g}",
+        _ADVICE,
+    )
+    return replace(measured, check=check._replace(warnings=warnings))
+
+
+def _step_with_confidences(
+    trial: Trial, layer: nn.Module, image: list[Example], level: float
+) -> StepValues:
+    """Run the whole step on one image, with each box that our score counts set to this level."""
+    confidence = trial.measured.score.confidence
+
+    def levelled(scores: Tensor) -> Tensor:
+        return torch.where(scores > confidence, level + _BAND * scores, scores)
+
+    def set_confidences(_: nn.Module, __: Any, outputs: Any) -> Any:
+        if not are_detections(outputs) or has_queries(outputs):
+            return outputs
+        return [{**boxes, "scores": levelled(boxes["scores"])} for boxes in outputs]
+
+    with layer.register_forward_hook(set_confidences):
+        return trial.step_on(image)
+
+
+def _level_of_the_jump(
+    step_at: Callable[[float], StepValues], count: str, sure: StepValues, low: float, high: float
+) -> float:
+    """Bisect for the confidence below which the count is no longer what it is for `sure` boxes."""
     while high - low > _RESOLUTION:
         middle = (low + high) / 2
-        if is_same(stricter[0], sure, values(middle)):
+        if is_same(count, sure, step_at(middle)):
             high = middle
         else:
             low = middle
-    return _at_the_steps_confidence(trial, stricter[0], round((low + high) / 2, 2), warnings)
+    return round((low + high) / 2, 2)
 
 
 def _at_the_steps_confidence(
     trial: Trial, count: str, level: float, warnings: tuple[str, ...]
 ) -> MeasuredCall:
-    """The step's `count` drops the boxes below a `level` that is above the score's."""
+    """Adopt the `level` below which the step's count drops boxes, or else say that ours differs."""
     measured = trial.measured
-    warning = (
+    difference = (
         f"The step's {count} drops boxes below a confidence of {level:g}, but the score counts "
-        f"them from {measured.score.confidence:g} on. Pass `confidence={level:g}` to measure the "
-        "step."
+        f"them from {measured.score.confidence:g} on. To measure what the step counts, give the "
+        f"score `confidence={level:g}`."
     )
     if trial.run.settings.score is not None:
-        text = f"as you gave it. The step's {count} changes elsewhere"
-        return replace(measured, check=Check(Standing.GIVEN, text, None, (*warnings, warning)))
+        return replace(measured, check=outcomes.as_given_despite(count, (*warnings, difference)))
     if not trial.may_change_the_score:
-        check = Check(Standing.CONTRADICTED, f"contradicted by {in_full(count)}", warning, warnings)
-        return replace(measured, check=check)
+        return replace(measured, check=outcomes.contradicted_by(count, difference, warnings))
     score = replace(measured.score, confidence=level)
-    check = confirmation_by(count, warnings)
+    check = outcomes.confirmed_by(count, warnings)
     return replace(measured, kind=measured.kind.scored_by(score), score=score, check=check)
 
 
-def _own_threshold(trial: Trial) -> tuple[str, ...]:
-    """A detector that cuts above the score's confidence loses its boxes there, all at once."""
-    measured = trial.measured
-    with crossing(trial) as found:
-        for line in found.lines[:1] if found else ():
-            runner, index = line.problem.runner, line.problem.index
-            seen = [
-                measured.score.tensor(runner.outputs(line.noisy(t), index))[0]
-                for t in (0.0, line.before, line.after, 1.0)
-            ]
-            kept = [each[each[:, CLASS] >= 0, LOGIT].sigmoid() for each in seen]
-            lowest = float(torch.cat([*kept, kept[0].new_ones(1)]).min())
-            faded = len(kept[2]) < len(kept[1]) and float(kept[1].min()) < float(kept[0].min())
-            if faded and lowest > measured.score.confidence + 0.05:
-                return (
-                    f"The detector returns no box below a confidence of about {lowest:.1f}, so "
-                    f"that is where an object is lost, and not at {measured.score.confidence:g}. "
-                    "Lower its own threshold, such as `score_thresh`, and say the limit with "
-                    "`confidence=`.",
-                )
-    return ()
+def _warning_of_the_detectors_threshold(trial: Trial) -> tuple[str, ...]:
+    """Warn if the detector itself drops boxes well above the score's confidence."""
+    score = trial.measured.score
+    with find_crossing(trial) as crossing:
+        if crossing is None:
+            return ()
+        ray = crossing.rays[0]
+        clean, before, after, end = (
+            _confidences_at(ray, t, score) for t in (0.0, ray.before, ray.after, 1.0)
+        )
+        # The 1 stands in where there is no box at all.
+        lowest = float(torch.cat([clean, before, after, end, clean.new_ones(1)]).min())
+        # Such a detector's box grows fainter along the ray, and is then gone all at once.
+        fades_out = len(after) < len(before) and float(before.min()) < float(clean.min())
+    if not (fades_out and lowest > score.confidence + _NOTABLE_GAP):
+        return ()
+    return (
+        f"The detector returns no box below a confidence of about {lowest:.1f}, so that is where "
+        f"an object is lost, and not at the score's {score.confidence:g}. Lower the detector's own "
+        "threshold, such as `score_thresh`, and give the score the limit that you want as "
+        "`confidence=`.",
+    )
+
+
+def _confidences_at(ray: Ray, t: float, score: BoxScore) -> Tensor:
+    """Return the confidences of the boxes that the detector gives at this place on the ray."""
+    problem = ray.problem
+    boxes = score.tensor(problem.model.outputs(ray.input_at(t), problem.index))[0]
+    return boxes[boxes[:, CLASS] >= 0, LOGIT].sigmoid()

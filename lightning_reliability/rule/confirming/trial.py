@@ -1,4 +1,8 @@
-"""What every test of a rule works with: a few rows, our own call, and the user's whole step."""
+"""What every test of a rule works with: a few rows, our own call, and the user's whole step.
+
+Each test puts the same made-up input to both. `Trial.problem` says whether our rule fails it, and
+`Trial.step_on` and `Trial.step_under` say what the step logs, keeps and returns for it.
+"""
 
 from __future__ import annotations
 
@@ -10,29 +14,32 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from lightning_reliability.engine.calls.measured import Check, MeasuredCall, MeasuredModel, Standing
+from lightning_reliability.engine.calls.measured import MeasuredCall, MeasuredModel
 from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.ranks.worker import Worker
 from lightning_reliability.engine.run import Run
-from lightning_reliability.model.context import CallCounter
-from lightning_reliability.model.preparation import Context
+from lightning_reliability.model.context import CallCounter, Context
 from lightning_reliability.model.problem import Problem
-from lightning_reliability.rule.replaying.whole import Values, WholeStep, in_full
+from lightning_reliability.rule.replaying.whole import StepValues, WholeStep
 from lightning_reliability.rule.sources import Source
 from lightning_reliability.scores.dense import Dice, PixelError
 from lightning_reliability.scores.elementwise import MultiLabel
 from lightning_reliability.simulation import Simulation
 from lightning_reliability.tensors.trees import equal
 
-REMEDY = "Say what fails with `score=`, and if need be what is scored with `forward=`."
+# A test that needs one row of a certain kind looks at no more than so many.
+_ROWS_TRIED = 8
+# A mean in single precision, gathered over many batches, is off by about this share of its scale.
+_ROUNDING = 3e-7
 
 
 @dataclass(frozen=True)
 class Trial:
-    """A call that has been proved, and is yet to be confirmed.
+    """A call that has been proved, with all that is needed to confirm it.
 
     Attributes:
         examples: The first batch's rows that have a label.
+        counter: It counts the model calls that the tests make.
         is_sanity_check: Whether the model is yet to be trained.
         may_change_the_score: Whether another rule may be taken, if the step confirms that one.
     """
@@ -45,10 +52,15 @@ class Trial:
     is_sanity_check: bool
     may_change_the_score: bool
 
-    @cached_property
-    def whole_step(self) -> WholeStep:
-        assert self.source.step is not None
-        return WholeStep(self.source.step)
+    @property
+    def first_examples(self) -> list[Example]:
+        """The few rows among which a test looks for one that suits it."""
+        return self.examples[:_ROWS_TRIED]
+
+    @property
+    def first_noise(self) -> str:
+        """The name of a noise, for a test of clean rows, to which any noise will do."""
+        return next(iter(self.run.settings.simulations))
 
     @property
     def is_inferred(self) -> bool:
@@ -58,16 +70,23 @@ class Trial:
         is_open = score is None or isinstance(score, PixelError | Dice) or score == MultiLabel()
         return is_open and settings.forward is None
 
+    @property
+    def advice_if_untested(self) -> str | None:
+        """What a user can do about a rule that is ours, and that could not be tested."""
+        if self.run.settings.score is not None:
+            return None
+        return "If the rule is not what you mean by a failure, pass `score=`"
+
     @contextmanager
     def problem(
         self, noise: str, examples: Sequence[Example], factor: float = 1.0
     ) -> Iterator[Problem]:
-        """The problem of rows that can share a call, under this multiple of a noise."""
-        worker, simulation = self._with(self.measured, noise, examples)
+        """Give the problem of rows that can share a call, under this multiple of a noise."""
+        worker, simulation = self._worker_and_simulation(self.measured, noise, examples)
         context = Context(
             counter=self.counter,
             factor=torch.full((len(examples),), factor),
-            traits=self.run.seen[noise].traits,
+            traits=self.run.dry_runs[noise].traits,
         )
         with worker.running():
             model, inputs, targets = worker.batch(examples, simulation)
@@ -75,47 +94,61 @@ class Trial:
             with simulation.prepared(perturbed, targets, 0, context) as problem:
                 yield problem
 
-    def step_under(self, noise: str, example: Example) -> Callable[[Tensor], Values]:
-        """The whole step on copies of the example, as a function of their noisy tensor."""
-        worker, simulation = self._with(self._of_the_whole_step, noise, [example])
+    def step_under(self, noise: str, example: Example) -> Callable[[Tensor], StepValues]:
+        """Return the whole step on copies of the example, as a function of their noisy tensor."""
+        worker, simulation = self._worker_and_simulation(self._whole_step_call, noise, [example])
         model, inputs, _ = worker.batch([example], simulation)
         perturbed = simulation.perturbed(model, inputs, None)
 
-        def step(x: Tensor) -> Values:
-            self.counter.add(len(x))
-            return perturbed(x, torch.zeros(len(x), dtype=torch.long, device=x.device))
+        def step(noisy: Tensor) -> StepValues:
+            self.counter.add(len(noisy))
+            return perturbed(noisy, torch.zeros(len(noisy), dtype=torch.long, device=noisy.device))
 
         return step
 
-    def step_on(self, examples: Sequence[Example]) -> Values:
-        """The whole step on rows that can share a call, without noise."""
+    def step_on(self, examples: Sequence[Example]) -> StepValues:
+        """Run the whole step on rows that can share a call, without noise."""
         run = self.run
         self.counter.add(len(examples))
         with torch.inference_mode(False), torch.no_grad():
-            model = MeasuredModel(run.runtime, run.module, self._of_the_whole_step, examples)
+            model = MeasuredModel(run.runtime, run.module, self._whole_step_call, examples)
             return model(rows=model.inputs["rows"])
 
-    @property
-    def _of_the_whole_step(self) -> MeasuredCall:
-        return replace(self.measured, caller=self.whole_step, shortcut=None, guide=None)
+    @cached_property
+    def _whole_step_call(self) -> MeasuredCall:
+        """The measured call with the whole step in the place of its caller."""
+        assert self.source.step is not None
+        return replace(self.measured, caller=WholeStep(self.source.step), shortcut=None, guide=None)
 
-    def _with(
+    def _worker_and_simulation(
         self, measured: MeasuredCall, noise: str, examples: Sequence[Example]
     ) -> tuple[Worker, Simulation]:
+        """Return a worker that makes this call, and its simulation of the examples."""
         worker = replace(self.run.worker(), calls={examples[0].source: measured})
         return worker, worker.simulation(self.run.settings.simulations[noise], examples)
 
 
-def is_same(name: str, first: Values, second: Values) -> bool:
-    """Whether two runs of the step gave a value exactly alike, or both gave none."""
+def with_target(example: Example, target: Tensor) -> Example:
+    """Return the same row with another target."""
+    return replace(example, parts={**example.parts, str(example.target): target})
+
+
+def is_same(name: str, first: StepValues, second: StepValues) -> bool:
+    """Say whether two runs of the step gave this value exactly alike, or both gave none."""
     if name not in first or name not in second:
         return (name in first) == (name in second)
     return equal(first[name], second[name])
 
 
-def confirmation_by(count: str, warnings: tuple[str, ...] = ()) -> Check:
-    return Check(Standing.CONFIRMED, f"confirmed by {in_full(count)}", warnings=warnings)
+def differing(first: StepValues, second: StepValues) -> list[str]:
+    """Return the names of the first run's values that the second run did not give exactly alike."""
+    return [name for name in first if not is_same(name, first, second)]
 
 
-def with_target(example: Example, target: Tensor) -> Example:
-    return replace(example, parts={**example.parts, str(example.target): target})
+def is_whole_rows(share: float, rows: int) -> bool:
+    """Say whether this share of so many rows is a whole number of them.
+
+    That tells a count from a loss by its value alone, since a count moves in steps of one row.
+    """
+    count = share * rows
+    return abs(count - round(count)) <= _ROUNDING * max(rows, count)

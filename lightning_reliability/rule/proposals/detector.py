@@ -1,4 +1,11 @@
-"""What is measured of a detector. There is no proof, since it pads each batch its own way."""
+"""Propose what is measured of an object detector.
+
+    boxes = self.detector(images)
+    self.mean_ap.update(boxes, targets)
+
+Such a step has no verdict on tensors, so it is measured up to the last module that returns boxes.
+The proposal is taken without a proof, since a detector pads each batch in its own way.
+"""
 
 from __future__ import annotations
 
@@ -20,82 +27,104 @@ from lightning_reliability.engine.kinds.images import (
 )
 from lightning_reliability.engine.kinds.objects import ObjectFilter
 from lightning_reliability.model.state.contents import Scope
+from lightning_reliability.rule.proposals.first_batch import Selector
 from lightning_reliability.rule.replaying.callers import Replay
 from lightning_reliability.rule.watching.watch import WatchedStep
 from lightning_reliability.scores.boxes import FORMATS, are_detections, has_queries
 from lightning_reliability.scores.detection import BoxScore, MissedObject
 
 
-def expects_boxes(batch: Any, options: CallOptions) -> bool:
-    labelled = targets_in(batch) is not None and options.unpack is None and not options.own_score
-    return labelled or isinstance(options.score, BoxScore)
+def is_a_detector(batch: Any, options: CallOptions, *, returns_boxes: bool) -> bool:
+    """Say whether the batch's targets, the user's score or the model's outputs are about boxes."""
+    if targets_in(batch) is not None and options.unpack is None and not options.own_score:
+        return True
+    return isinstance(options.score, BoxScore) or (returns_boxes and options.score is None)
 
 
 def images_of(batch: Any) -> Any:
-    if (name := images_in(batch)) is None:
+    """Return the images of a detector's batch, as a list of tensors or as one padded tensor."""
+    return fields(batch)[_name_of_images(batch)]
+
+
+def _name_of_images(batch: Any) -> str:
+    name = images_in(batch)
+    if name is None:
         raise ValueError(
             "There are no images in the detector's batch. They must be a list of tensors "
             "[channels, height, width], or one padded tensor, at the top level of the batch."
         )
-    return fields(batch)[name]
-
-
-def is_a_detector(batch: Any, options: CallOptions, returns_boxes: bool) -> bool:
-    return expects_boxes(batch, options) or (returns_boxes and options.score is None)
+    return name
 
 
 def detector_call(
     batch: Any,
-    select: Callable[[Any], Any],
+    select: Selector,
     options: CallOptions,
-    source: nn.Module | Callable[[Any], Any],
+    detect: nn.Module | Callable[[Any], Any],
     outputs: Any,
-    text: str,
+    call_text: str,
 ) -> MeasuredCall:
-    """`source` is the layer that gave the batch's `outputs`, or else a function of a batch."""
-    score = options.score or MissedObject()
+    """Return the measured call of a detector, which gave these `outputs` for the batch.
+
+    Args:
+        detect: The step's layer that gave the outputs, or else a function of a whole batch. A
+            layer takes no whole batch, so the returned call then needs another `caller`.
+        call_text: What the user is told is called.
+    """
+    score = MissedObject() if options.score is None else options.score
     if not isinstance(score, BoxScore):
         raise ValueError(f"A detector needs `MissedObject` or `PhantomObject`, got {score!r}.")
-    images_of(batch)
-    score, name = score.laid_out(outputs, None), str(images_in(batch))
-    found = score.tensor(outputs).detach()
+    images = _name_of_images(batch)
+    score = score.laid_out(outputs, None)
+    clean_boxes = score.tensor(outputs).detach()
     kind = Images(
         lambda batch: None if select(batch) is None else (batch, None),
         without_images(batch),
-        [name],
-        [name],
-        name,
-        ObjectFilter(score, source, options.needs_targets, found, has_queries(outputs)),
+        names=[images],
+        inputs=[images],
+        noisy=images,
+        objects=ObjectFilter(
+            score, detect, options.needs_targets, clean_boxes, has_queries(outputs)
+        ),
     )
     labels = targets_in(batch) if options.needs_targets else None
-    targets = "the boxes without noise" if labels is None else f"the batch's {labels!r}"
+    targets_text = "the boxes without noise" if labels is None else f"the batch's {labels!r}"
     return MeasuredCall(
-        kind, lambda batch, rows: score.tensor(source(batch)), score, (text, targets)
+        kind,
+        lambda batch, rows: score.tensor(detect(batch)),
+        score,
+        description=(call_text, targets_text),
     )
 
 
 def watched_detector(
-    step: WatchedStep, select: Callable[[Any], Any], options: CallOptions
+    step: WatchedStep, select: Selector, options: CallOptions
 ) -> MeasuredCall | None:
-    """The step up to the call that returns its boxes. It is None for any other model."""
+    """Return the step up to the call that gives its boxes, or None if the model is no detector."""
     calls = [call for call in step.trace.calls if are_detections(call.output)]
-    if not is_a_detector(step.batch, options, bool(calls)):
+    if not is_a_detector(step.batch, options, returns_boxes=bool(calls)):
         return None
     if options.forward is not None:
-        network = options.network(step.module)
-
-        def source(batch: Any) -> Any:
-            return network(images_of(batch))
-
-        with torch.no_grad():
-            outputs = source(step.batch)
-        return detector_call(step.batch, select, options, source, outputs, "what `forward` gives")
+        return _detector_by_forward(step, select, options)
     if not calls:
         raise ValueError(
             f"The step calls no module that returns {FORMATS}. A torchvision detector does so only "
             f"in eval mode. {FORWARD}"
         )
-    call, text = calls[-1], f"`{step.name}` up to its detector's boxes"
-    measured = detector_call(step.batch, select, options, call.module, call.output, text)
-    replay = Replay(step, call, measured.score.tensor, step.later_arguments, False)
+    call = calls[-1]
+    call_text = f"`{step.name}` up to its detector's boxes"
+    measured = detector_call(step.batch, select, options, call.module, call.output, call_text)
+    replay = Replay(step, call, step.later_arguments, pick=measured.score.tensor)
     return replace(measured, caller=replay, scope=Scope.ATTRIBUTES)
+
+
+def _detector_by_forward(step: WatchedStep, select: Selector, options: CallOptions) -> MeasuredCall:
+    """Return the call of the user's `forward` on the batch's images."""
+    network = options.network(step.module)
+
+    def detect(batch: Any) -> Any:
+        return network(images_of(batch))
+
+    with torch.no_grad():
+        outputs = detect(step.batch)
+    return detector_call(step.batch, select, options, detect, outputs, "what `forward` gives")

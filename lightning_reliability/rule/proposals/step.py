@@ -1,357 +1,410 @@
-"""From one watched step and the user's arguments to the calls that could be measured."""
+"""Propose what is measured of a watched step, the most faithful call first.
+
+    logits = self.net(normalised(x))
+    self.log("loss", cross_entropy(logits, y))
+    self.log("acc", (logits.argmax(1) == y).float().mean())
+
+The proposals for this step are to replay it up to its argmax, then up to its cross-entropy, and
+then up to the output of `self.net`. Each later one is a fallback, in case the earlier cannot be
+proved. The user's `forward` takes the place of them all. If the batch could not be followed to any
+network, the module is called on the inputs that `unpack` or convention gives.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from lightning_reliability.engine.calls.measured import MeasuredCall
-from lightning_reliability.engine.calls.options import FORWARD, CallOptions, defines_forward
+from lightning_reliability.engine.calls.measured import Caller, MeasuredCall
+from lightning_reliability.engine.calls.options import CallOptions, defines_forward
 from lightning_reliability.engine.kinds.base import InputKind
 from lightning_reliability.engine.kinds.example import TARGETS
 from lightning_reliability.model.managed import Judged
 from lightning_reliability.model.state.contents import Scope
-from lightning_reliability.rule.proposals import selection
+from lightning_reliability.rule.proposals import Proposal, doubts, selection
 from lightning_reliability.rule.proposals.detector import watched_detector
-from lightning_reliability.rule.proposals.first_batch import FirstBatch, leaf
-from lightning_reliability.rule.proposals.proposal import Proposal
-from lightning_reliability.rule.proposals.targets import accepts
-from lightning_reliability.rule.replaying.callers import DirectCall, Picker, Replay
-from lightning_reliability.rule.watching.tracer import Call
-from lightning_reliability.rule.watching.verdict import Kind, Priority, Verdict
+from lightning_reliability.rule.proposals.first_batch import FirstBatch, Selector, picker_of
+from lightning_reliability.rule.proposals.targets import TargetClues, score_or_default
+from lightning_reliability.rule.replaying.callers import DirectCall, Picker, Replay, whole_output
+from lightning_reliability.rule.watching.trace import Event, ModuleCall
+from lightning_reliability.rule.watching.verdict import Priority, Verdict
 from lightning_reliability.rule.watching.watch import WatchedStep
-from lightning_reliability.scores.classes import Misclassification
 from lightning_reliability.scores.words import WordErrors
 from lightning_reliability.tensors.strings import are_strings, encoded_rows
 from lightning_reliability.tensors.trees import equal, is_graph, leaves, parts_of, same, strings_in
 
 
-def step_proposals(
-    step: WatchedStep, select: Callable[[Any], Any], options: CallOptions
-) -> Iterator[Proposal]:
-    """The best first. Later ones are worked out only if the earlier cannot be proved.
-
-    Args:
-        select: Takes from a batch what `unpack`, or else convention, is applied to.
-    """
-    if (detector := watched_detector(step, select, options)) is not None:
+def step_proposals(step: WatchedStep, select: Selector, options: CallOptions) -> Iterator[Proposal]:
+    """Yield the proposals, the best first. Each is worked out only when it is asked for."""
+    detector = watched_detector(step, select, options)
+    if detector is not None:
         yield Proposal(detector)
     else:
         yield from _StepReader(step, select, options).proposals()
 
 
 class _StepReader:
-    def __init__(
-        self, step: WatchedStep, select: Callable[[Any], Any], options: CallOptions
-    ) -> None:
-        module = step.module
-        self._module = module
-        self._name = step.name
+    """Turns the trace of a step that is no detector's into proposals."""
+
+    def __init__(self, step: WatchedStep, select: Selector, options: CallOptions) -> None:
         self._step = step
+        self._trace = step.trace
         self._options = options
-        self._layers = {layer: f"`{name or 'forward'}`" for name, layer in module.named_modules()}
+        self._layer_names = {layer: name for name, layer in step.module.named_modules()}
         understood = bool(step.trace.last_calls() or step.trace.verdicts)
-        self._first = FirstBatch(step.batch, step.parts, select, options, understood)
+        self._first = FirstBatch(step.batch, step.parts, select, options, understood=understood)
 
     def proposals(self) -> Iterator[Proposal]:
-        options, calls = self._options, self._last_calls()
+        calls = self._candidate_calls()
         if self._judges_text():
-            yield from self._up_to_transcripts(self._step.trace.transcripts[0])
-            return
-        followed = calls or (self._step.trace.verdicts and None not in self._first.usual_inputs)
-        followed = followed and not (is_graph(self._step.batch) and options.unpack is not None)
-        if not followed or (options.forward is not None and (options.unpack or not calls)):
+            yield from self._up_to_transcripts(self._trace.transcripts[0])
+        elif not self._goes_by_the_trace(calls):
             yield from self._by_convention()
-            return
-        call = self._network_call(calls)
-        reaching, output, *compared = self._seen_of(call)
-        # What `forward` gives is not known yet, but the score or the targets say that it is text.
-        told = options.forward is not None and options.score is None and self._first.has_transcripts
-        told &= options.needs_targets and self._step.parts.keys() <= set(reaching)
-        if told or isinstance(options.score, WordErrors):
-            output, self._options = [""], replace(options, score=options.score or WordErrors())
-        target = self._first.target(reaching, output, *compared)
+        elif self._options.forward is not None:
+            yield self._by_forward(calls)
+        else:
+            yield from self._by_the_trace(calls)
+
+    def _goes_by_the_trace(self, calls: list[ModuleCall]) -> bool:
+        """Say whether the trace shows the inputs, and the user's arguments leave them to it."""
+        options = self._options
+        if options.unpack is not None and is_graph(self._step.batch):
+            return False
         if options.forward is not None:
-            yield self._by_forward(call, target)
-            return
+            return bool(calls) and not options.unpack
+        return bool(calls) or (bool(self._trace.verdicts) and None not in self._first.usual_inputs)
+
+    def _by_the_trace(self, calls: list[ModuleCall]) -> Iterator[Proposal]:
+        """Yield the step up to each verdict that suits the score, and then up to its network."""
+        options = self._options
+        call = self._network_call(calls)
+        clues = self._clues(call, gives_text=isinstance(options.score, WordErrors))
+        target = self._first.target(clues)
+        gives_text = are_strings(clues.output)
+
         verdicts = []
-        if target in (*self._step.parts, TARGETS) and not (
-            options.own_score or are_strings(output)
-        ):
-            verdicts = selection.ranked(self._step, options.score, self._judged(target, call))
-        if not verdicts and options.score is None and not are_strings(output):
-            self._refuse_regression(call, target)
+        if target in (*self._step.parts, TARGETS) and not options.own_score and not gives_text:
+            judged_by = self._part_judged_by(target, clues)
+            verdicts = selection.ranked_verdicts(self._step, options.score, judged_by)
+        if not verdicts and options.score is None and not gives_text:
+            doubts.refuse_regression(self._step, target)
         for verdict in verdicts:
             yield from self._up_to_verdict(verdict, verdicts, target)
         if call is None:
             yield from self._by_convention()
         else:
-            yield from self._up_to_call(call, calls, target)
+            yield from self._up_to_call(call, len(calls), target)
 
     # The network and the targets
 
-    def _last_calls(self) -> list[Call]:
-        """Without exact repeats, and with only those that read what `unpack` names."""
-        told = self._first.usual_inputs if self._options.unpack is not None else set()
-        last: list[Call] = []
-        for call in self._step.trace.last_calls():
-            twin = any(c.module is call.module and same(c.output, call.output) for c in last)
-            last += [call] if call.origin and told <= call.origin.parts and not twin else []
-        return last
+    def _candidate_calls(self) -> list[ModuleCall]:
+        """Return the last calls that read all inputs that `unpack` names, without exact repeats."""
+        required = set() if self._options.unpack is None else self._first.usual_inputs
+        calls: list[ModuleCall] = []
+        for call in self._trace.last_calls():
+            is_a_repeat = any(
+                earlier.module is call.module and same(earlier.output, call.output)
+                for earlier in calls
+            )
+            if required <= call.parts_read and not is_a_repeat:
+                calls.append(call)
+        return calls
 
-    def _network_call(self, calls: list[Call]) -> Call | None:
-        """The one that `forward` names, or that a verdict judges, or the module's own."""
-        named = self._options.forward and self._options.network(self._module)
-        judged = {number for each in self._step.trace.verdicts for number in each.origin.calls}
-        return max(
-            calls,
-            key=lambda call: (
+    def _network_call(self, calls: list[ModuleCall]) -> ModuleCall | None:
+        """Return the one of these calls that is most likely the network's."""
+        module = self._step.module
+        named = self._options.network(module) if self._options.forward else None
+        origins = [verdict.output_origin for verdict in self._trace.verdicts]
+        judged = {number for origin in origins for number in origin.call_numbers}
+
+        def merit(call: ModuleCall) -> tuple[bool, ...]:
+            takes_the_batch_as_it_is = None not in call.batch_parts.values()
+            return (
                 call.module is named,
                 call.number in judged,
-                None not in call.given.values(),
-                call.module is self._module,
-            ),
-            default=None,
-        )
+                takes_the_batch_as_it_is,
+                call.module is module,
+            )
 
-    def _seen_of(self, call: Call | None) -> tuple[Any, ...]:
-        """All that points to the targets."""
-        reaching = call.origin.parts if call and call.origin else ()
-        compared = selection.compared(self._step, self._options.score or Misclassification())
-        return reaching, call and call.output, *compared
+        return max(calls, key=merit, default=None)
 
-    def _judged(self, target: str, call: Call | None) -> str:
-        """The part that verdicts compare with, where `unpack` computes the targets from it."""
-        inferred = (
-            self._first.likeliest_target(*self._seen_of(call)) if target == TARGETS else target
-        )
-        return inferred or next(iter(self._step.parts))
+    def _clues(self, call: ModuleCall | None, *, gives_text: bool) -> TargetClues:
+        """Return what points to the targets. With `gives_text`, the output is taken to be text."""
+        score = score_or_default(self._options.score)
+        judged_by, combined_with = selection.parts_compared(self._step, score)
+        clues = TargetClues((), None, judged_by, combined_with)
+        if call is not None:
+            clues = clues._replace(reaching=call.parts_read, output=call.output)
+        return clues._replace(output=[""]) if gives_text else clues
 
-    def _refuse_regression(self, call: Call | None, target: str | None) -> None:
-        for each in self._step.trace.verdicts:
-            if each.kind is not Kind.REGRESSION or each.target is None:
-                continue
-            # Some classifiers are trained by squared error.
-            labels = self._step.parts.get(target or "") if each.target.source == target else None
-            if labels is None or not accepts(Misclassification(), each.outputs, labels):
-                raise ValueError(
-                    f"The step judges its outputs by `{each.name}`, so the model is no classifier. "
-                    "Say how far from its target an output may be: `score=Tolerance(...)`."
-                )
+    def _part_judged_by(self, target: str, clues: TargetClues) -> str:
+        """Return the part that verdicts compare with, also if `unpack` computes the targets."""
+        part = self._first.likeliest_target(clues) if target == TARGETS else target
+        return part if part else next(iter(self._step.parts))
 
     def _kind(self, reaching: frozenset[str], target: str | None) -> InputKind:
-        return self._first.kind(reaching, target, self._step.trace.read_as_numbers)
+        return self._first.kind(reaching, target, controls=self._trace.read_as_numbers)
 
-    # The step itself
+    def _layer_text(self, call: ModuleCall) -> str:
+        """Return the name by which the user is told of a call's module."""
+        name = self._layer_names.get(call.module)
+        if name is None:
+            return f"a {type(call.module).__name__}"
+        return f"`{name}`" if name else "`forward`"
 
-    def _replays(self, end: Call | Verdict, pick: Picker, with_targets: bool) -> Iterator[Replay]:
-        own = self._step.arguments
-        later = self._step.later_arguments
-        for arguments, sanity in dict.fromkeys([(later, True), (later, False), (own, False)]):
-            yield Replay(self._step, end, pick, arguments, with_targets, sanity)
+    # The step up to a verdict
 
     def _up_to_verdict(
-        self, verdict: Verdict, others: list[Verdict], target: str | None
+        self, verdict: Verdict, ranked: list[Verdict], target: str | None
     ) -> Iterator[Proposal]:
-        step, options, notes = self._step, self._options, []
+        """Yield the replays that end at the verdict, which is one of those `ranked`."""
+        step = self._step
+        options = self._options
         rows = verdict.rows_judged(step.rows)
         outputs, _ = verdict.by_row(rows)
-        raw = target in (TARGETS, None) or selection.has_raw_targets(verdict, step, str(target))
-        numbers = verdict.origin.calls
-        networks = (
-            step.trace.last_calls() if verdict.inside else [step.trace.calls[at] for at in numbers]
-        )
-        reaching = frozenset(name for call in networks if call.origin for name in call.origin.parts)
-        called = ", ".join(
-            dict.fromkeys(self._layer(step.trace.calls[at]) for at in sorted(numbers))
-        )
-        if not raw and verdict.kind is Kind.REGRESSION and verdict.target and options.needs_targets:
-            notes += [
-                f"The step changes the targets {target!r} before its `{verdict.name}`, and never "
-                "compares in their own units. The tolerance applies to the changed values."
-            ] * (not verdict.target.unchanged and target not in verdict.origin.parts)
-        if any(_rivals(each, verdict) for each in others):
-            notes.append(
-                f"The step judges several outputs, and those of its first `{verdict.name}` are "
-                "taken. `forward=` chooses others."
-            )
+        raw_targets = True
+        if target is not None and target != TARGETS:
+            raw_targets = selection.has_raw_targets(verdict, step, target)
+        judges_by_changed_targets = not raw_targets and options.needs_targets
+        targets_text = options.targets_text(target)
+        if not raw_targets:
+            targets_text += ", as the step changes them"
+        warnings = doubts.warning_of_units(verdict, target) if judges_by_changed_targets else ()
+
         measured = MeasuredCall(
-            self._kind(reaching or verdict.origin.parts, target),
-            lambda batch, rows: None,
+            self._kind(self._parts_reaching(verdict), target),
+            _no_caller_yet,
             selection.score_for(verdict, outputs, options.score),
-            (
-                f"`{self._name}` up to its {verdict.name}" + f", through {called}" * bool(called),
-                options.targets_text(target) + ", as the step changes them" * (not raw),
-            ),
-            self._shortcut(verdict, outputs) if raw else None,
-            raw_targets=raw,
+            description=(self._verdict_text(verdict), targets_text),
+            shortcut=self._shortcut(verdict, outputs) if raw_targets else None,
+            raw_targets=raw_targets,
             ignore_index=verdict.ignore_index,
             threshold=verdict.threshold,
-            warnings=tuple(notes),
+            warnings=(*warnings, *doubts.warning_of_rivals(verdict, ranked)),
         )
-        for replay in self._replays(verdict, lambda x: x, not raw and options.needs_targets):
-            replayed = replace(measured, caller=replay, scope=Scope.ATTRIBUTES)
+        for replayed in _replayed(measured, step, verdict, with_targets=judges_by_changed_targets):
             yield Proposal(replayed, outputs, verdict, skips_rows=rows < step.rows)
 
-    def _judges_text(self) -> bool:
-        trace, options = self._step.trace, self._options
-        decides = any(each.priority > Priority.LONE_DECISION for each in trace.verdicts)
-        wanted = isinstance(options.score, WordErrors) or (options.score is None and not decides)
-        return bool(trace.transcripts) and wanted and options.forward is None
+    def _calls_behind(self, verdict: Verdict) -> list[ModuleCall]:
+        """Return the calls whose outputs went into those that the verdict judges."""
+        return [self._trace.calls[number] for number in verdict.output_origin.call_numbers]
 
-    def _up_to_transcripts(self, update: Call) -> Iterator[Proposal]:
-        """The targets are the metric's own, which the step may have decoded or normalised."""
-        assert update.origin is not None
-        options, (outputs, targets) = self._options, update.output
-        strings = strings_in(self._step.batch)
-        target = next((name for name, x in strings.items() if list(x) == list(targets)), None)
-        raw, name = target is not None, type(update.module).__name__
-        measured = MeasuredCall(
-            self._kind(update.origin.parts, target),
-            lambda batch, rows: None,
-            options.score or WordErrors(),
-            (
-                f"`{self._name}` up to its {name}",
-                f"those of its {name}" if options.needs_targets else options.targets_text(None),
-            ),
-            raw_targets=raw,
-            scope=Scope.ATTRIBUTES,
-        )
+    def _parts_reaching(self, verdict: Verdict) -> frozenset[str]:
+        """Return the parts that go into the verdict's networks, or else into its outputs."""
+        calls = self._trace.last_calls() if verdict.inside else self._calls_behind(verdict)
+        parts = frozenset(name for call in calls for name in call.parts_read)
+        return parts if parts else verdict.output_origin.parts
 
-        def pick(pair: Any) -> Any:
-            changed = not raw and options.needs_targets
-            return Judged(list(pair[0]), encoded_rows(pair[1])) if changed else list(pair[0])
-
-        for replay in self._replays(update, pick, False):
-            skips_rows = len(outputs) < self._step.rows
-            yield Proposal(replace(measured, caller=replay), list(outputs), skips_rows=skips_rows)
+    def _verdict_text(self, verdict: Verdict) -> str:
+        """Return what the user is told is called, when a replay ends at the verdict."""
+        text = f"`{self._step.name}` up to its {verdict.name}"
+        calls = sorted(self._calls_behind(verdict), key=lambda call: call.number)
+        if calls:
+            text += ", through " + ", ".join(dict.fromkeys(map(self._layer_text, calls)))
+        return text
 
     def _shortcut(self, verdict: Verdict, outputs: Tensor) -> DirectCall | None:
-        """The call whose own output the verdict judges, if the step does nothing else to it."""
-        calls = self._step.trace.calls
-        if self._step.swaps_weights or not (verdict.inside or verdict.origin.unchanged):
+        """Return the call whose own output the verdict judges, if the step does no more to it."""
+        if self._step.swaps_weights or not (verdict.inside or verdict.output_origin.unchanged):
             return None
-        for call in calls if verdict.inside else [calls[at] for at in verdict.origin.calls]:
-            for name, x in leaves(call.output).items():
-                laid_out = x.shape[:2] == outputs.shape[:2] or x.numel() == len(outputs)
-                if laid_out and equal(x.float().flatten(), outputs.float().flatten()):
-                    return DirectCall.of(call, partial(leaf, name))
+        calls = self._trace.calls if verdict.inside else self._calls_behind(verdict)
+        for call in calls:
+            for path, tensor in leaves(call.output).items():
+                if _can_stand_for(tensor, outputs):
+                    return DirectCall.of(call, picker_of(path))
         return None
 
-    def _up_to_call(self, call: Call, calls: list[Call], target: str | None) -> Iterator[Proposal]:
-        """A step without a verdict, or a score that was written for the network's own outputs."""
-        assert call.origin is not None
-        options, module = self._options, self._module
-        kind, pick = self._kind(call.origin.parts, target), self._picker(call)
-        notes = [
-            f"The step makes {len(calls)} network calls, and does not show which one it judges. "
-            f"That of {self._layer(call)} is taken. `forward=` settles it."
-        ] * (len(calls) > 1 and not options.own_score)
-        notes += [
-            "The step changes the network's outputs or its predictions in a way that cannot be "
-            f"followed, so the outputs of {self._layer(call)} are taken as they are. {FORWARD}"
-        ] * (not options.own_score and any(map(_is_obscure, self._step.trace.verdicts)))
-        direct = DirectCall.of(call, pick)
-        text = self._layer(call), options.targets_text(target)
-        score = (
-            WordErrors() if options.score is None and are_strings(call.output) else options.score
+    # The step up to a metric of text
+
+    def _judges_text(self) -> bool:
+        """Say whether to measure the two lists of strings that the step gives to a metric."""
+        options = self._options
+        if not self._trace.transcripts or options.forward is not None:
+            return False
+        if options.score is not None:
+            return isinstance(options.score, WordErrors)
+        return all(verdict.priority <= Priority.LONE_DECISION for verdict in self._trace.verdicts)
+
+    def _up_to_transcripts(self, update: ModuleCall) -> Iterator[Proposal]:
+        """Yield the replays that end at a metric's update with two lists of strings.
+
+        The targets are those of the metric, which the step may have decoded or normalised.
+        """
+        step = self._step
+        options = self._options
+        outputs, targets = update.output
+        strings = strings_in(step.batch)
+        target = next((name for name in strings if list(strings[name]) == list(targets)), None)
+        metric = type(update.module).__name__
+        targets_text = options.targets_text(None)
+        if options.needs_targets:
+            targets_text = f"those of its {metric}"
+        measured = MeasuredCall(
+            self._kind(update.parts_read, target),
+            _no_caller_yet,
+            WordErrors() if options.score is None else options.score,
+            description=(f"`{step.name}` up to its {metric}", targets_text),
+            raw_targets=target is not None,
         )
-        measured = MeasuredCall(kind, lambda batch, rows: None, score, text, warnings=tuple(notes))
-        lone = sum(map(len, call.arguments)) == len(call.origin.parts) == 1
-        if direct and lone and options.own_score and defines_forward(module):
-            yield self._on_one_tensor(measured, module, "`forward`")
+        judges_by_changed_targets = target is None and options.needs_targets
+        pick = _transcripts_with_targets if judges_by_changed_targets else _transcripts
+        for replayed in _replayed(measured, step, update, pick=pick):
+            yield Proposal(replayed, list(outputs), skips_rows=len(outputs) < step.rows)
+
+    # The step up to its network
+
+    def _up_to_call(
+        self, call: ModuleCall, num_calls: int, target: str | None
+    ) -> Iterator[Proposal]:
+        """Yield the calls that end at the network's output. It is one of `num_calls` candidates.
+
+        They serve a step without a verdict, and a score that was written for that output.
+        """
+        step = self._step
+        options = self._options
+        kind = self._kind(call.parts_read, target)
+        pick = self._picker(call)
+        direct = DirectCall.of(call, pick)
+        score = options.score
+        if score is None and are_strings(call.output):
+            score = WordErrors()
+        layer = self._layer_text(call)
+        targets_text = options.targets_text(target)
+        warnings = () if options.own_score else doubts.warnings_of_a_guess(step, layer, num_calls)
+        measured = MeasuredCall(
+            kind,
+            _no_caller_yet,
+            score,
+            description=(layer, targets_text),
+            warnings=warnings,
+        )
+
+        args, kwargs = call.arguments
+        takes_one_part = direct is not None and len(args) + len(kwargs) == len(call.parts_read) == 1
+        if takes_one_part and options.own_score and defines_forward(step.module):
+            caller = _on_the_noisy_part(step.module, kind)
+            description = ("`forward`", targets_text)
+            yield Proposal(replace(measured, caller=caller, description=description))
             return
-        for replay in self._replays(call, pick, False):
-            shortcut = None if self._step.swaps_weights else direct
-            replayed = replace(measured, caller=replay, shortcut=shortcut, scope=Scope.ATTRIBUTES)
-            yield Proposal(replayed, pick(call.output))
+        with_shortcut = replace(measured, shortcut=None if step.swaps_weights else direct)
+        for replayed in _replayed(with_shortcut, step, call, pick=pick):
+            yield Proposal(replayed, expected=pick(call.output))
         if direct is not None:
-            # Such as a network whose rows depend on each other, which later checks will name.
+            # Later checks name what fails the proof, such as rows that depend on each other.
             yield Proposal(replace(measured, caller=direct))
 
-    def _picker(self, call: Call) -> Picker:
-        outputs = (pair for each in self._step.trace.verdicts for pair in each.origin.outputs)
-        return self._first.picker(call.output, {name for at, name in outputs if at == call.number})
-
-    def _layer(self, call: Call) -> str:
-        return self._layers.get(call.module, f"a {type(call.module).__name__}")
+    def _picker(self, call: ModuleCall) -> Picker:
+        judged = {
+            path
+            for verdict in self._trace.verdicts
+            for number, path in verdict.output_origin.outputs
+            if number == call.number
+        }
+        return self._first.picker(call.output, judged)
 
     # As the user says
 
-    def _by_forward(self, call: Call | None, target: str | None) -> Proposal:
+    def _by_forward(self, calls: list[ModuleCall]) -> Proposal:
+        """Return the user's `forward`, on the inputs that the step gives its network."""
+        options = self._options
+        call = self._network_call(calls)
         assert call is not None
-        assert call.origin is not None
-        options, network = self._options, self._options.network(self._module)
-        kind, text = self._kind(call.origin.parts, target), options.forward_text
-        description = text, options.targets_text(target)
-        measured = MeasuredCall(kind, lambda batch, rows: None, options.score, description)
-        if network is call.module and (direct := DirectCall.of(call, lambda output: output)):
-            return Proposal(replace(measured, caller=direct))
-        if len(kind.inputs) > 1:
-            warning = (
-                f"The step gives its network {kind.inputs}, but `forward` gets only "
-                f"{kind.noisy or kind.inputs[0]!r}. Name all that it needs with `unpack=`, "
-                "or leave it out."
-            )
-            measured = replace(measured, warnings=(warning,))
-        elif network is call.module:
-            warning = (
-                f"The step changes the batch before it calls {options.forward!r}, but `forward` "
-                "gets it as it is. Pass a function that makes the same change, or leave it out."
-            )
-            measured = replace(measured, warnings=(warning,))
-        return self._on_one_tensor(measured, network, text)
-
-    def _on_one_tensor(self, measured: MeasuredCall, network: Any, text: str) -> Proposal:
-        name = measured.kind.noisy or measured.kind.inputs[0]
-        return Proposal(
-            replace(
-                measured,
-                caller=lambda batch, rows: network(parts_of(batch)[name]),
-                description=(text, measured.description[1]),
-            )
+        score = options.score
+        # What `forward` gives is not known yet, but the targets may show that it is text.
+        has_only_transcripts = (
+            self._first.has_transcripts and self._step.parts.keys() <= call.parts_read
         )
+        if score is None and options.needs_targets and has_only_transcripts:
+            score = WordErrors()
+        target = self._first.target(self._clues(call, gives_text=isinstance(score, WordErrors)))
+
+        network = options.network(self._step.module)
+        kind = self._kind(call.parts_read, target)
+        description = (options.forward_text, options.targets_text(target))
+        is_the_steps_network = network is call.module
+        direct = DirectCall.of(call, whole_output) if is_the_steps_network else None
+        if direct is not None:
+            return Proposal(MeasuredCall(kind, direct, score, description))
+        warnings = doubts.warning_of_forward(
+            kind.inputs, _main_input(kind), options.forward, is_the_steps_network
+        )
+        caller = _on_the_noisy_part(network, kind)
+        return Proposal(MeasuredCall(kind, caller, score, description, warnings=warnings))
 
     def _by_convention(self) -> Iterator[Proposal]:
-        options, step = self._options, self._step
+        """Yield the module or `forward`, on the inputs that `unpack` or convention gives."""
+        options = self._options
+        step = self._step
         if options.forward is None and options.unpack is None:
-            _refuse_a_lost_trail(step, self._first.told_inputs())
-        measured = self._first.by_convention(self._module)
+            doubts.refuse_a_lost_trail(step, self._first.usual_input_tensors())
+        measured = self._first.by_convention(step.module)
         if options.forward is None and not options.own_score:
-            # What `unpack` computes goes straight to the module, which the step may not do.
-            for verdict in step.trace.verdicts:
+            # What `unpack` computes goes straight to the module, which the step may not do. So the
+            # call is held against the step's first loss, and the user is warned if they differ.
+            for verdict in self._trace.verdicts:
                 if verdict.priority is Priority.LOSS and verdict.outputs.shape[:1] == (step.rows,):
                     yield Proposal(measured, verdict.outputs, verdict)
                     break
         yield Proposal(measured)
 
 
-def _rivals(other: Verdict, verdict: Verdict) -> bool:
-    """Whether it judges other outputs by as telling a rule."""
-    is_as_telling = other.priority == verdict.priority and other.inside == verdict.inside
-    if not is_as_telling or other.priority < Priority.LOSS:
-        return False
-    if other.origin.outputs == verdict.origin.outputs:
-        return False
-    same_shape = other.outputs.shape == verdict.outputs.shape
-    return not (same_shape and torch.allclose(other.outputs, verdict.outputs))
+# Callers
 
 
-def _is_obscure(verdict: Verdict) -> bool:
-    """Whether the step works with outputs that it has changed, and no verdict could be taken."""
-    return not verdict.origin.unchanged and not verdict.inside and verdict.origin.computed
+def _no_caller_yet(batch: Any, rows: int) -> None:
+    """Hold the place of the caller in a `MeasuredCall` that is still being put together."""
 
 
-def _refuse_a_lost_trail(step: WatchedStep, inputs: dict[str, Tensor]) -> None:
-    sizes = {each.numel() for each in inputs.values()}
-    given = (each for call in step.trace.calls for each in leaves(call.arguments).values())
-    if any(each.numel() in sizes and each.min() != each.max() for each in given):
-        raise ValueError(
-            "The step gives its network what looks like the inputs, but by a way that cannot be "
-            f"followed, such as NumPy. {FORWARD}"
+def _replayed(
+    measured: MeasuredCall,
+    step: WatchedStep,
+    end: Event,
+    *,
+    pick: Picker = whole_output,
+    with_targets: bool = False,
+) -> Iterator[MeasuredCall]:
+    """Yield the call with each way to replay the step, the one with the fewest side effects first.
+
+    That one poses as a later batch of the sanity check. The last has the arguments as watched.
+    """
+    ways = [(step.later_arguments, True), (step.later_arguments, False), (step.arguments, False)]
+    for arguments, poses_as_sanity_check in dict.fromkeys(ways):
+        replay = Replay(
+            step,
+            end,
+            arguments,
+            pick=pick,
+            with_targets=with_targets,
+            poses_as_sanity_check=poses_as_sanity_check,
         )
+        yield replace(measured, caller=replay, scope=Scope.ATTRIBUTES)
+
+
+def _can_stand_for(tensor: Tensor, outputs: Tensor) -> bool:
+    """Say whether a tensor has the values of a verdict's outputs, with rows and classes alike."""
+    same_layout = tensor.shape[:2] == outputs.shape[:2] or tensor.numel() == len(outputs)
+    return same_layout and equal(tensor.float().flatten(), outputs.float().flatten())
+
+
+def _transcripts(update: tuple[Any, Any]) -> list[str]:
+    outputs, _ = update
+    return list(outputs)
+
+
+def _transcripts_with_targets(update: tuple[Any, Any]) -> Judged:
+    outputs, targets = update
+    return Judged(list(outputs), encoded_rows(targets))
+
+
+def _main_input(kind: InputKind) -> str:
+    """Return the part that gets the noise, or the first input if the noise is on a layer."""
+    return kind.noisy if kind.noisy else kind.inputs[0]
+
+
+def _on_the_noisy_part(network: Any, kind: InputKind) -> Caller:
+    """Return a caller that gives the network only the main input of each batch."""
+    name = _main_input(kind)
+    return lambda batch, rows: network(parts_of(batch)[name])

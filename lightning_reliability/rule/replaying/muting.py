@@ -1,4 +1,12 @@
-"""The safeguards that keep a step which we run again from being heard, by loggers or by ranks."""
+"""Keep loggers, other ranks and optimisers from noticing a step that we run again.
+
+    self.log("acc", accuracy, sync_dist=True)
+    everyone = self.all_gather(logits)
+
+In a replay, the first line would log the accuracy of our noisy inputs. The second would wait for
+ever, since the other ranks are not in the same replay. The safeguards here put stand-ins in the
+place of all such calls, for as long as their `Guard` lasts.
+"""
 
 from __future__ import annotations
 
@@ -17,18 +25,19 @@ from lightning_reliability.rule.watching.watch import WatchedStep
 from lightning_reliability.tensors.trees import mapped
 
 
-def _nothing(*_: Any, **__: Any) -> None:
+def _do_nothing(*_: Any, **__: Any) -> None:
     return None
 
 
 def muting(
-    step: WatchedStep, poses_as_sanity_check: bool, log: Callable[..., Any] = _nothing
+    step: WatchedStep, poses_as_sanity_check: bool, log: Callable[..., Any] = _do_nothing
 ) -> list[Safeguard]:
-    """The safeguards for one run of the step.
+    """Return the safeguards that mute one run of the step.
 
     Args:
-        poses_as_sanity_check: Steps guard their side effects by `trainer.sanity_checking`.
-        log: Stands in for `self.log`.
+        poses_as_sanity_check: Whether `trainer.sanity_checking` is true meanwhile, by which steps
+            often guard their side effects.
+        log: It stands in for `self.log`.
     """
     safeguards: list[Safeguard] = [partial(_redirect_logs, log), _mute_loggers]
     if poses_as_sanity_check:
@@ -41,127 +50,163 @@ def muting(
 
 
 def leaving_no_trace(
-    step: WatchedStep, poses_as_sanity_check: bool, log: Callable[..., Any] = _nothing
+    step: WatchedStep, poses_as_sanity_check: bool, log: Callable[..., Any] = _do_nothing
 ) -> list[Safeguard]:
-    """As `muting`, for a run of the whole step, which may also write to all that it can reach."""
+    """Return the safeguards that mute a run of the whole step, and restore all that it changes."""
     return [step.reach.keep, *REPEATING, *muting(step, poses_as_sanity_check, log)]
 
 
+# Logs
+
+
 def _redirect_logs(log: Callable[..., Any], guard: Guard) -> None:
+    """Send `self.log` and `self.log_dict` to `log`, and silence `self.print`."""
+
     def log_dict(dictionary: Any, *_: Any, **__: Any) -> None:
         for name, value in dictionary.items():
             log(name, value)
 
-    for name, method in (("log", log), ("log_dict", log_dict), ("print", _nothing)):
-        guard.enter(patched(guard.module, name, method))
+    guard.enter(patched(guard.module, "log", log))
+    guard.enter(patched(guard.module, "log_dict", log_dict))
+    guard.enter(patched(guard.module, "print", _do_nothing))
 
 
 def _mute_loggers(guard: Guard) -> None:
+    """Make `self.logger` a dummy, while `trainer.log_dir` stays the real loggers' folder."""
     trainer = getattr(guard.module, "_trainer", None)
     if trainer is None or not trainer.loggers:
         return
-    loggers = trainer._loggers
+    real_loggers = trainer._loggers
     read_log_dir = type(trainer).log_dir.fget
 
-    def log_dir(own: Any) -> Any:
-        """The folder is that of the real loggers, since the stand-in has none."""
-        with patched(own, "_loggers", loggers):
-            return read_log_dir(own)
+    def log_dir(instance: Any) -> Any:
+        with patched(instance, "_loggers", real_loggers):
+            return read_log_dir(instance)
 
     guard.enter(patched(trainer, "_loggers", [DummyLogger()]))
     guard.enter(patched_class(type(trainer), "log_dir", property(log_dir)))
 
 
 def _pose_as_sanity_check(guard: Guard) -> None:
-    if (trainer := getattr(guard.module, "_trainer", None)) is not None:
+    trainer = getattr(guard.module, "_trainer", None)
+    if trainer is not None:
         guard.enter(patched_class(type(trainer), "sanity_checking", True))
 
 
+# Optimisers
+
+
 class _Idle:
-    """Stands in for an optimiser or a scheduler, whose every method does nothing."""
+    """Stands in for an optimiser or a scheduler. Each of its methods does nothing."""
 
     def __getattr__(self, name: str) -> Callable[..., None]:
-        return _nothing
+        return _do_nothing
+
+
+def _idle_stand_ins(count: int, *_: Any, **__: Any) -> _Idle | list[_Idle] | None:
+    """Return so many stand-ins, in the form in which Lightning returns its schedulers."""
+    if count == 0:
+        return None
+    if count == 1:
+        return _Idle()
+    return [_Idle() for _ in range(count)]
 
 
 def _idle_the_optimizers(guard: Guard) -> None:
-    """A step under manual optimisation would otherwise train on our inputs."""
+    """Keep a step under manual optimisation from training on our inputs."""
     module: Any = guard.module
-
-    def idle(count: int, *_: Any, **__: Any) -> Any:
-        return _Idle() if count == 1 else [_Idle() for _ in range(count)] or None
-
     for name in ("manual_backward", "clip_gradients", "toggle_optimizer", "untoggle_optimizer"):
-        guard.enter(patched(module, name, _nothing))
-    trainer = module.trainer
-    guard.enter(patched(module, "optimizers", partial(idle, len(trainer.optimizers))))
-    guard.enter(patched(module, "lr_schedulers", partial(idle, len(trainer.lr_scheduler_configs))))
+        guard.enter(patched(module, name, _do_nothing))
+    optimizers = partial(_idle_stand_ins, len(module.trainer.optimizers))
+    schedulers = partial(_idle_stand_ins, len(module.trainer.lr_scheduler_configs))
+    guard.enter(patched(module, "optimizers", optimizers))
+    guard.enter(patched(module, "lr_schedulers", schedulers))
+
+
+# Other ranks. Each stand-in sends nothing, and acts as if every rank had this one's values.
 
 
 def _mute_all_gather(guard: Guard) -> None:
-    guard.enter(patched(guard.module, "all_gather", _all_gather))
+    """Replace only the module's `all_gather`."""
+    guard.enter(patched(guard.module, "all_gather", _module_all_gather))
 
 
 def _mute_collectives(guard: Guard) -> None:
-    """Every other rank seems to have this one's values."""
+    """Replace every collective of `torch.distributed`."""
     distributed = torch.distributed
     if not (distributed.is_available() and distributed.is_initialized()):
         return
-    # Every collective ends in one of these, however it was imported.
-    for name, method in _COLLECTIVES.items():
+    # Every collective ends in one of these methods, however it was imported.
+    for name, stand_in in _COLLECTIVES.items():
         if hasattr(distributed.ProcessGroup, name):
-            guard.enter(patched_class(distributed.ProcessGroup, name, method))
+            guard.enter(patched_class(distributed.ProcessGroup, name, stand_in))
     # This one would allocate by a size that was never sent. Its code is swapped, and not its name,
     # since it may have been imported by that.
-    guard.set(inspect.unwrap(distributed.broadcast_object_list), "__code__", _nothing.__code__)
+    guard.set(inspect.unwrap(distributed.broadcast_object_list), "__code__", _do_nothing.__code__)
 
 
-def _all_gather(data: Any, *_: Any, **__: Any) -> Any:
-    size = torch.distributed.get_world_size()
-    return mapped(data, lambda _, x: torch.stack([torch.as_tensor(x)] * size))
+def _module_all_gather(data: Any, *_: Any, **__: Any) -> Any:
+    world_size = torch.distributed.get_world_size()
+    return mapped(data, lambda _, leaf: torch.stack([torch.as_tensor(leaf)] * world_size))
 
 
-class _Done:
-    wait = _nothing
+class _FinishedWork:
+    """Stands in for the handle that a collective returns."""
+
+    wait = _do_nothing
 
 
-def _done(*_: Any, **__: Any) -> _Done:
-    return _Done()
+def _skip(*_: Any, **__: Any) -> _FinishedWork:
+    return _FinishedWork()
 
 
-def _summed(group: Any, tensors: list[Tensor], options: Any = None) -> _Done:
+def _reduce(group: Any, tensors: list[Tensor], options: Any = None) -> _FinishedWork:
     if options is None or options.reduceOp == torch.distributed.ReduceOp.SUM:
-        for each in tensors:
-            each.data.mul_(group.size())
-    return _Done()
+        for tensor in tensors:
+            tensor.data.mul_(group.size())
+    return _FinishedWork()
 
 
-def _gathered(group: Any, outputs: list[list[Tensor]], inputs: list[Tensor], *_: Any) -> _Done:
-    for places, each in zip(outputs, inputs, strict=False):
-        for place in places:
-            place.data.copy_(each)
-    return _Done()
+def _gather(
+    group: Any, outputs: list[list[Tensor]], inputs: list[Tensor], *_: Any
+) -> _FinishedWork:
+    for copies, tensor in zip(outputs, inputs, strict=False):
+        for copy in copies:
+            copy.data.copy_(tensor)
+    return _FinishedWork()
 
 
-def _gathered_into(group: Any, output: Tensor, own: Tensor, *_: Any) -> _Done:
-    output.data.view(group.size(), -1).copy_(own.reshape(1, -1))
-    return _Done()
+def _gather_into_one(group: Any, output: Tensor, tensor: Tensor, *_: Any) -> _FinishedWork:
+    output.data.view(group.size(), -1).copy_(tensor.reshape(1, -1))
+    return _FinishedWork()
 
 
-def _refused(*_: Any, **__: Any) -> None:
-    raise RuntimeError("the step exchanges values with one other rank, which a replay must not")
+def _refuse(*_: Any, **__: Any) -> None:
+    raise RuntimeError(
+        "the step exchanges values with single other ranks, which cannot be repeated on one rank"
+    )
 
 
+# The stand-in for each method of `ProcessGroup`. Some names exist only in some versions of torch.
 _COLLECTIVES: dict[str, Callable[..., Any]] = {
-    **dict.fromkeys(("barrier", "broadcast", "monitored_barrier"), _done),
-    **dict.fromkeys(("allreduce", "allreduce_coalesced", "reduce"), _summed),
-    **dict.fromkeys(("allgather", "gather"), _gathered),
-    **dict.fromkeys(("_allgather_base", "all_gather_single"), _gathered_into),
-    **dict.fromkeys(
-        ("send", "recv", "recv_anysource", "scatter", "alltoall", "alltoall_base"), _refused
-    ),
-    **dict.fromkeys(
-        ("all_to_all_single", "reduce_scatter", "_reduce_scatter_base", "reduce_scatter_single"),
-        _refused,
-    ),
+    "barrier": _skip,
+    "broadcast": _skip,
+    "monitored_barrier": _skip,
+    "allreduce": _reduce,
+    "allreduce_coalesced": _reduce,
+    "reduce": _reduce,
+    "allgather": _gather,
+    "gather": _gather,
+    "_allgather_base": _gather_into_one,
+    "all_gather_single": _gather_into_one,
+    "send": _refuse,
+    "recv": _refuse,
+    "recv_anysource": _refuse,
+    "scatter": _refuse,
+    "alltoall": _refuse,
+    "alltoall_base": _refuse,
+    "all_to_all_single": _refuse,
+    "reduce_scatter": _refuse,
+    "_reduce_scatter_base": _refuse,
+    "reduce_scatter_single": _refuse,
 }

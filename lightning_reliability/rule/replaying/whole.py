@@ -1,4 +1,13 @@
-"""Run the whole step on our own batch, and read what it logs, returns, keeps and measures."""
+"""Run the whole step on a batch of ours, and collect every number that comes out of it.
+
+    self.log("acc", accuracy)
+    self.confusion.update(logits, y)
+    self.predictions.append(logits.argmax(1))
+    return loss
+
+This step gives four values: what it logs, the state of its metric, what it keeps and what it
+returns. `confirming/` looks among them for counts of right and wrong answers.
+"""
 
 from __future__ import annotations
 
@@ -10,42 +19,38 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from lightning_reliability.model.state.guard import Guard
-from lightning_reliability.rule.replaying.kept import Snapshot
+from lightning_reliability.rule.replaying.kept import AttributeSnapshot
 from lightning_reliability.rule.replaying.muting import leaving_no_trace
-from lightning_reliability.rule.watching.tracer import Tracer
+from lightning_reliability.rule.watching.reach import undoing_writes
 from lightning_reliability.rule.watching.watch import WatchedStep
 from lightning_reliability.tensors.trees import leaves
 
+# The values of one run of the step. Each is on the CPU, under the name that the user is told.
+StepValues = dict[str, Tensor]
+# The names of the values that are neither logged nor a metric's start with one of these.
 _RETURNED = "returned value"
 _KEPT = "attribute"
-# Each is on the CPU, under the name by which the user is told of it.
-Values = dict[str, Tensor]
 
 
 def is_handed_on(name: str) -> bool:
-    """Whether the step leaves this value to a hook, and neither logs it nor measures it."""
+    """Say whether the step returns or keeps the value of this name, and so leaves it to a hook."""
     return name.startswith((_RETURNED, _KEPT))
 
 
-def in_full(name: str) -> str:
-    """The name of a value, for a sentence that has not spoken of the step."""
-    return f"the step's {name}" if is_handed_on(name) else name
-
-
 class WholeStep:
-    """Like a replay, it leaves nothing behind."""
+    """A function of a batch that runs the step to its end, and leaves nothing behind."""
 
     def __init__(self, step: WatchedStep) -> None:
         self._step = step
         self._poses_as_sanity_check = True
-        names = {layer: name for name, layer in step.module.named_modules()}
+        layer_names = {layer: name for name, layer in step.module.named_modules()}
         self._metrics = {
-            f"`{names.get(each, type(each).__name__)}`": each
-            for each in step.layers
-            if isinstance(each, Metric)
+            f"`{layer_names.get(layer, type(layer).__name__)}`": layer
+            for layer in step.layers
+            if isinstance(layer, Metric)
         }
 
-    def __call__(self, batch: Any, rows: int = 0) -> Values:
+    def __call__(self, batch: Any, rows: int) -> StepValues:
         values = self._run(batch)
         if self._poses_as_sanity_check and all(name.startswith(_KEPT) for name in values):
             # The step may skip its verdict in the sanity check.
@@ -53,35 +58,51 @@ class WholeStep:
             values = self._run(batch)
         return values
 
-    def _run(self, batch: Any) -> Values:
+    def _run(self, batch: Any) -> StepValues:
         step = self._step
-        values: Values = {}
+        values: StepValues = {}
 
         def log(name: str, value: Any, *_: Any, **__: Any) -> None:
             if isinstance(value, Tensor | Real):
                 values[f"`{name}`"] = torch.as_tensor(value)
 
-        unheard = leaving_no_trace(step, self._poses_as_sanity_check, log)
-        with Guard(unheard, step.module, step.module.device):
-            for each in self._metrics.values():
-                each.reset()
-            snapshot = Snapshot(step.module)
-            with Tracer({}, {}, stores=step.reach.stores).undoing_writes():
+        safeguards = leaving_no_trace(step, self._poses_as_sanity_check, log)
+        with Guard(safeguards, step.module, step.module.device):
+            for metric in self._metrics.values():
+                metric.reset()
+            snapshot = AttributeSnapshot(step.module)
+            with undoing_writes(step.reach.stores):
                 returned = step.function(batch, *step.later_arguments)
-                kept = snapshot.additions()
-            for name, each in self._metrics.items():
-                if each.update_called and (state := leaves(each.metric_state)):
-                    parts = [_on_the_host(part).flatten().double() for part in state.values()]
-                    values.setdefault(name, torch.cat(parts))
-            returned = torch.tensor(returned) if isinstance(returned, Real) else returned
-            for name, leaf in leaves(returned).items():
-                values[f"{_RETURNED} `{name}`" if name else _RETURNED] = leaf
-            for name, value in kept.items():
-                values[f"{_KEPT} `{name}`"] = value
-            return {name: _on_the_host(each) for name, each in values.items()}
+                kept = snapshot.changes()
+            for name, state in self._metric_states().items():
+                values.setdefault(name, state)
+            values.update(_returned_values(returned))
+            values.update({f"{_KEPT} `{path}`": numbers for path, numbers in kept.items()})
+            return {name: _on_the_host(value) for name, value in values.items()}
+
+    def _metric_states(self) -> StepValues:
+        """Return the state of each metric that the step has updated, as one flat tensor."""
+        states = {}
+        for name, metric in self._metrics.items():
+            if not metric.update_called:
+                continue
+            tensors = leaves(metric.metric_state).values()
+            if tensors:
+                flat = [_on_the_host(tensor).flatten().double() for tensor in tensors]
+                states[name] = torch.cat(flat)
+        return states
+
+
+def _returned_values(returned: Any) -> StepValues:
+    if isinstance(returned, Real):
+        returned = torch.tensor(returned)
+    return {
+        f"{_RETURNED} `{path}`" if path else _RETURNED: tensor
+        for path, tensor in leaves(returned).items()
+    }
 
 
 def _on_the_host(value: Tensor) -> Tensor:
-    """It is widened only there, since MPS has no float64."""
+    """Move a value to the CPU, and widen it only there, since MPS has no float64."""
     value = value.detach().cpu()
     return value.double() if value.is_floating_point() else value.clone()

@@ -1,12 +1,20 @@
-"""Follow a batch through the step, to the modules that it reaches and to its verdicts."""
+"""Follow a batch through a running step, to the modules that it reaches and to its verdicts.
+
+The step's code is never read. The tracer sees each torch function as a `TorchFunctionMode`, and it
+wraps the step's layers and metrics for the time of the step. For
+
+    loss = cross_entropy(self.net(x / 255), y)
+
+its trace gets one call, of `self.net` on a tensor made from `x`, and one verdict, which holds that
+call's output against `y`.
+"""
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -20,312 +28,353 @@ from torchmetrics import Metric, MetricCollection
 from lightning_reliability.engine.calls.options import defines_forward
 from lightning_reliability.model.precision import autocast_dtype
 from lightning_reliability.model.state.guard import patched
-from lightning_reliability.rule.watching import verdict as verdicts
-from lightning_reliability.rule.watching.operations import RESHAPES, origin_of
-from lightning_reliability.rule.watching.origin import Origin, Origins, combined
-from lightning_reliability.rule.watching.verdict import Operand, Verdict
-from lightning_reliability.rule.watching.writes import undoing
+from lightning_reliability.rule.watching.operations import RESHAPES, Operation, origin_of
+from lightning_reliability.rule.watching.origin import Operand, Origin, Origins, combined
+from lightning_reliability.rule.watching.reach import WriteJournal
+from lightning_reliability.rule.watching.trace import Event, ModuleCall, Trace
+from lightning_reliability.rule.watching.verdict import (
+    Verdict,
+    lone_decision,
+    verdict_of_module,
+    verdict_of_operation,
+)
 from lightning_reliability.tensors.strings import are_strings
 from lightning_reliability.tensors.trees import leaves, operands
 
+# These functions turn a tensor into Python values, on which a step can branch.
 _TO_PYTHON = frozenset(("item", "tolist", "__bool__", "__int__", "__index__", "__float__"))
-
-_IS_A_TRACERS_OWN = ContextVar("is_a_tracers_own", default=False)
-
-# A verdict's or a call's key, and how many with that key came before it.
-Place = tuple[Any, int]
+# It is true while any tracer runs torch functions of its own.
+_TRACER_IS_WORKING = ContextVar("tracer_is_working", default=False)
 
 
-@dataclass
-class Call:
-    """One call that the step itself made of a module.
+class MetricReadings:
+    """Remembers for each metric of a step whether it takes its outputs for logits.
 
-    Attributes:
-        given: For each tensor in `arguments`, the part of the batch that it is, if any.
+    A torchmetric decides that from the range of each batch's values. Noise must not change the
+    answer, so the first one holds for all replays. Metrics are known by their ids, since the hash
+    of a metric changes with its state.
     """
 
-    number: int
-    module: nn.Module
-    origin: Origin | None
-    arguments: tuple[Any, Any]
-    given: dict[str, str | None]
-    autocast: torch.dtype | None
-    output: Any = None
+    def __init__(self) -> None:
+        self._takes_logits: dict[int, bool] = {}
 
+    def __contains__(self, layer: nn.Module) -> bool:
+        """Say whether the layer is a metric that was seen to be updated from the batch."""
+        return id(layer) in self._takes_logits
 
-@dataclass
-class Trace:
-    """What one step did.
-
-    Attributes:
-        read_as_numbers: The parts of the batch that it turned into Python values.
-        transcripts: Each update of a metric with two lists of strings, as a call that gives both.
-    """
-
-    calls: list[Call] = field(default_factory=list)
-    verdicts: list[Verdict] = field(default_factory=list)
-    places: dict[int, Place] = field(default_factory=dict)
-    read_as_numbers: set[str] = field(default_factory=set)
-    transcripts: list[Call] = field(default_factory=list)
-
-    @property
-    def judges(self) -> bool:
-        """Whether the step has compared any output with a target."""
-        return bool(self.transcripts) or any(each.target for each in self.verdicts)
-
-    def last_calls(self) -> list[Call]:
-        """Those that read the batch and feed no other call."""
-        fed = {number for call in self.calls if call.origin for number in call.origin.calls}
-        return [call for call in self.calls if call.origin and call.number not in fed]
+    def takes_logits(self, metric: Metric, outputs: Tensor) -> bool:
+        if metric not in self:
+            self._takes_logits[id(metric)] = bool(((outputs < 0) | (outputs > 1)).any())
+        return self._takes_logits[id(metric)]
 
 
 class Tracer(TorchFunctionMode):
-    """Tells `on_event` of each call and verdict, with its place.
-
-    It looks inside a module only if that gets several tensors from the batch, as one that computes
-    its own loss does. Other modules run at full speed, and on their fast paths.
+    """Builds the `trace` of one run of a step.
 
     Args:
-        logits: By a metric's id, whether it was given logits in the step that was watched. A
-            metric decides that from each batch's values, which noise must not change.
-        stores: The memory of tensors to which every write is undone at the end.
+        parts: The batch's tensors to follow, by their paths in it.
+        readings: They are shared by the watched step and all its replays.
+        on_event: It is told of each call and each verdict, once the trace holds it.
+        looks_inside: Whether to look inside a module that gets several tensors from the batch, as
+            one that computes its own loss does. Other modules always run at full speed, and on
+            their fast paths.
+        stores: The addresses of the tensors to which every write is undone at the end.
         text: The name of the batch's strings. No tensor leads from them to their tokens, so all
             that a module gets from nowhere is taken to come from them.
-
-    Attributes:
-        detaches: Whether operations get their arguments without history from now on.
     """
 
     def __init__(
         self,
         parts: dict[str, Tensor],
-        logits: dict[int, bool],
-        on_event: Callable[[Place, Call | Verdict], None] | None = None,
+        readings: MetricReadings,
+        on_event: Callable[[Event], None],
+        *,
         looks_inside: bool = True,
-        stores: set[int] | None = None,
+        stores: Collection[int] = (),
         text: str | None = None,
     ) -> None:
         super().__init__()
-        self._text = None if text is None else Origin(frozenset([text]), text)
-        self.trace, self._on_event, self._looks_inside = Trace(), on_event, looks_inside
-        self._origins, self._logits = Origins(), logits
-        self._dtypes = {name: (each.dtype, each.shape) for name, each in parts.items()}
-        self._seen: Counter[Any] = Counter()
-        self._depth, self._paused, self.detaches = 0, False, False
-        self._stores, self._undoing = stores, ExitStack()
-        for name, tensor in parts.items():
-            twin = self._origins.get(tensor)
-            names = frozenset([name, *(twin.parts if twin else ())])
-            self._origins[tensor] = Origin(names, name, unchanged=True)
+        self.trace = Trace()
+        self._readings = readings
+        self._on_event = on_event
+        self._looks_inside = looks_inside
+        self._journal = WriteJournal(stores)
+        self._text_origin = None if text is None else Origin(frozenset([text]), text)
+        self._layouts = {name: (part.dtype, part.shape) for name, part in parts.items()}
+        # So many module calls are open. It is zero in the step's own code.
+        self._depth = 0
+        self._is_paused = False
+        self._detaches = False
+
+        self._origins = Origins()
+        for name, part in parts.items():
+            names = frozenset([name])
+            # A batch may hold one tensor under several names.
+            twin = self._origins.get(part)
+            if twin is not None:
+                names |= twin.parts
+            self._origins[part] = Origin(names, name, unchanged=True)
 
     @contextmanager
-    def following(self, module: Any, layers: list[nn.Module], muted: bool) -> Iterator[None]:
-        """Follow the `layers` of `module`. With `muted`, metrics' updates are seen and not made."""
-        metrics = [each for each in layers if isinstance(each, Metric)]
-        with self._undoing, ExitStack() as stack:
-            # What `Module.compile` sets. Unlike a hook, it leaves fast paths on.
-            for layer in (
-                each for each in layers if not isinstance(each, Metric | MetricCollection)
-            ):
-                around = partial(self._around, layer, layer._call_impl)
-                stack.enter_context(patched(layer, "_compiled_call_impl", around))
+    def following(self, module: Any, layers: list[nn.Module], *, muted: bool) -> Iterator[None]:
+        """Trace all that the module and its layers do inside this context.
+
+        Args:
+            muted: Whether the updates of metrics are only noted, and not made.
+        """
+        with self._journal, ExitStack() as patches:
+            for layer in layers:
+                if not isinstance(layer, Metric | MetricCollection):
+                    # `Module.compile` sets this attribute. Unlike a hook, it leaves fast paths on.
+                    traced = partial(self._call_layer, layer, layer._call_impl)
+                    patches.enter_context(patched(layer, "_compiled_call_impl", traced))
             # DDP calls the module for the whole step, and `self.forward(x)` is no call of it.
             if defines_forward(module):
-                around = partial(self._around, module, module.forward)
-                stack.enter_context(patched(module, "forward", around))
-            for metric in metrics:
+                traced = partial(self._call_layer, module, module.forward)
+                patches.enter_context(patched(module, "forward", traced))
+            for metric in (layer for layer in layers if isinstance(layer, Metric)):
                 for name in ("update", "forward"):
-                    method = partial(self._update, metric, None if muted else getattr(metric, name))
-                    stack.enter_context(patched(metric, name, method))
-            stack.enter_context(self)
-            yield
-
-    @contextmanager
-    def undoing_writes(self) -> Iterator[None]:
-        """And following nothing. Layers keep their fast paths if there is no store."""
-        with self._undoing, self if self._stores else ExitStack():
+                    method = None if muted else getattr(metric, name)
+                    traced = partial(self._update_metric, metric, method)
+                    patches.enter_context(patched(metric, name, traced))
+            patches.enter_context(self)
             yield
 
     @contextmanager
     def pausing(self) -> Iterator[None]:
-        on_top, before = _get_current_function_mode() is self, self._paused
-        self._paused = True
-        if on_top:
+        """Note nothing inside this context, and leave torch's stack of modes if that can be."""
+        is_innermost_mode = _get_current_function_mode() is self
+        was_paused = self._is_paused
+        self._is_paused = True
+        if is_innermost_mode:
             self.__exit__(None, None, None)
         try:
             yield
         finally:
-            self._paused = before
-            if on_top:
+            self._is_paused = was_paused
+            if is_innermost_mode:
                 self.__enter__()
 
-    def _known(self, tensors: Any) -> list[Operand]:
-        return [(each, origin) for each in tensors if (origin := self._origins.get(each))]
+    def detach_from_now_on(self) -> None:
+        """Stop following torch functions, and give them their arguments without any history."""
+        self._detaches = True
 
-    def _emit(self, key: Any, event: Call | Verdict) -> None:
-        place = self.trace.places[id(event)] = key, self._seen[key]
-        self._seen[key] += 1
-        if self._on_event is not None:
-            self._on_event(place, event)
+    def _known(self, tensors: Iterable[Tensor]) -> list[Operand]:
+        """Return those of the tensors that come from the batch, each with its origin."""
+        known = []
+        for tensor in tensors:
+            origin = self._origins.get(tensor)
+            if origin is not None:
+                known.append(Operand(tensor, origin))
+        return known
 
-    def _note(self, verdict: Verdict | None) -> None:
+    def _note_verdict(self, verdict: Verdict | None) -> None:
         if verdict is not None:
             verdict = replace(verdict, inside=self._depth > 0)
-            self.trace.verdicts.append(verdict)
-            self._emit(verdict.key, verdict)
+            self.trace.add_verdict(verdict)
+            self._on_event(verdict)
+
+    # Torch functions
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, name = kwargs or {}, getattr(func, "__name__", "")
-        if self._stores and (undo := undoing(name, args, kwargs, self._stores)):
-            self._undoing.callback(undo)
-            args = (args[0].data, *args[1:]) if name == "__setitem__" else args
-        if self.detaches:
+        if kwargs is None:
+            kwargs = {}
+        name = getattr(func, "__name__", "")
+        args = self._journal.note(name, args, kwargs)
+        if self._detaches:
             args, kwargs = tree_map_only(Tensor, _without_history, (args, kwargs))
             return func(*args, **kwargs)
-        given = operands(args[:1], {}) if name in RESHAPES else operands(args, kwargs)
-        if self._paused or _IS_A_TRACERS_OWN.get() or not (known := self._known(given)):
+        if self._is_paused or _TRACER_IS_WORKING.get():
             return func(*args, **kwargs)
-        with _unseen_by_other_tracers():
-            if len(known) > 1:
-                self._note(verdicts.of_an_operation(name.strip("_"), kwargs, *known[:2]))
-            elif name in _TO_PYTHON and not known[0][1].computed:
-                self.trace.read_as_numbers |= known[0][1].parts
-            origin = origin_of(name, func, args, kwargs, known)
+        tensors = operands(args[:1], {}) if name in RESHAPES else operands(args, kwargs)
+        known = self._known(tensors)
+        if not known:
+            return func(*args, **kwargs)
+
+        origin = self._note_operation(Operation(name, func, args, kwargs), known)
         result = func(*args, **kwargs)
-        made = operands([args[0] if name == "__setitem__" else result], {})
-        for tensor in made:
-            # `max` and `topk` also return the values.
-            values = len(made) > 1 and tensor.is_floating_point()
-            self._origins[tensor] = replace(origin, decision=None) if values else origin
-        fresh = origin.decision is not None and all(each.decision is None for _, each in known)
-        if fresh and origin.outputs:
-            self._note(verdicts.lone_decision(origin))
+        self._note_result(args[0] if name == "__setitem__" else result, origin, known)
         return result
 
-    def _update(self, metric: Metric, method: Any, /, *args: Any, **kwargs: Any) -> Any:
-        outermost = not self._paused
+    def _note_operation(self, operation: Operation, known: list[Operand]) -> Origin:
+        """Note what an operation is about to do, and return the origin of its result."""
+        with _unseen_by_other_tracers():
+            if len(known) > 1:
+                self._note_verdict(verdict_of_operation(operation, known[0], known[1]))
+            elif operation.name in _TO_PYTHON and not known[0].origin.computed:
+                self.trace.add_parts_read_as_numbers(known[0].origin.parts)
+            return origin_of(operation, known)
+
+    def _note_result(self, result: Any, origin: Origin, known: list[Operand]) -> None:
+        """Give an operation's result its origin, and note any decision that it has just made."""
+        tensors = operands([result], {})
+        for tensor in tensors:
+            if len(tensors) > 1 and tensor.is_floating_point():
+                # `max` and `topk` also return the values, which are no predictions.
+                self._origins[tensor] = replace(origin, decision=None)
+            else:
+                self._origins[tensor] = origin
+        if origin.decision is None or not origin.outputs:
+            return
+        if all(operand.origin.decision is None for operand in known):
+            self._note_verdict(lone_decision(origin.decision))
+
+    # Metrics
+
+    def _update_metric(self, metric: Metric, method: Any, /, *args: Any, **kwargs: Any) -> Any:
+        """Stand in for a metric's `update` or `forward`, whose `method` is None if it is muted."""
+        is_outermost = not self._is_paused
         with self.pausing():
-            if outermost:
+            if is_outermost:
                 with _unseen_by_other_tracers():
                     self._note_transcripts(metric, args, kwargs)
-                    self._note_the_update(metric, self._known(operands(args, kwargs)))
+                    self._note_metric_verdict(metric, self._known(operands(args, kwargs)))
             return torch.zeros(()) if method is None else method(*args, **kwargs)
 
-    def _note_the_update(self, metric: Metric, known: list[Operand]) -> None:
+    def _note_metric_verdict(self, metric: Metric, known: list[Operand]) -> None:
         if len(known) < 2:
             return
-        if id(metric) not in self._logits:
-            self._logits[id(metric)] = bool(((known[0][0] < 0) | (known[0][0] > 1)).any())
-        self._note(verdicts.of_a_module(metric, known[0], known[1], self._logits[id(metric)]))
+        takes_logits = self._readings.takes_logits(metric, known[0].tensor)
+        self._note_verdict(verdict_of_module(metric, known[0], known[1], takes_logits=takes_logits))
 
     def _note_transcripts(self, metric: Metric, args: Any, kwargs: Any) -> None:
-        named = [kwargs.get(each) for each in ("preds", "target")]
-        outputs, targets = [*args, *named[len(args) :]][:2]
+        """Note a metric's update if it gets two lists of strings."""
+        outputs = args[0] if len(args) > 0 else kwargs.get("preds")
+        targets = args[1] if len(args) > 1 else kwargs.get("target")
         if not (are_strings(outputs) and are_strings(targets)):
             return
-        if known := [(torch.empty(0), each.origin) for each in self.trace.calls if each.origin]:
-            call = Call(-1, metric, combined(known), ((), {}), {"": None}, None, (outputs, targets))
-            self.trace.transcripts.append(call)
-            self._emit("transcripts", call)
+        # Strings cannot be followed, so they are taken to come from all calls so far.
+        origins = [call.origin for call in self.trace.calls if call.origin is not None]
+        if not origins:
+            return
+        update = ModuleCall(
+            number=-1,
+            module=metric,
+            origin=combined([Operand(torch.empty(0), origin) for origin in origins]),
+            arguments=((), {}),
+            batch_parts={"": None},
+            autocast=None,
+            output=(outputs, targets),
+        )
+        self.trace.add_transcripts(update)
+        self._on_event(update)
 
-    def _around(
+    # Layers
+
+    def _call_layer(
         self, layer: nn.Module, run: Callable[..., Any], /, *args: Any, **kwargs: Any
     ) -> Any:
-        if self._paused:
+        """Stand in for the call of a layer, which `run` makes."""
+        if self._is_paused:
             return run(*args, **kwargs)
         with self.pausing():
-            given = leaves((args, kwargs))
-            if self._text and not self._depth and not isinstance(layer, _Loss):
-                given = self._from_the_text(given, any(map(are_strings, (*args, *kwargs.values()))))
-            known = self._known(given.values())
+            tensors = self._tensors_given(layer, args, kwargs)
+            known = self._known(tensors.values())
             if _is_a_loss(layer, known):
-                if not _is_torchs(layer):
-                    self._note(verdicts.of_a_module(layer, known[0], known[1], False))
                 call = None
+                # One of torch's own losses is seen by the torch function that it calls.
+                if not _is_from_torch(layer):
+                    self._note_verdict(verdict_of_module(layer, known[0], known[1]))
             else:
-                call = self._call(layer, (args, dict(kwargs)), given, known)
+                call = self._opened_call(layer, (args, dict(kwargs)), tensors, known)
         if call is None:
             return run(*args, **kwargs)
-        inside = self._looks_inside and len(known) > 1 and not _is_torchs(layer)
+
+        looks_inside = self._looks_inside and len(known) > 1 and not _is_from_torch(layer)
         self._depth += 1
         try:
-            with ExitStack() if inside else self.pausing():
+            with nullcontext() if looks_inside else self.pausing():
                 output = run(*args, **kwargs)
         finally:
             self._depth -= 1
         with self.pausing():
-            self._returned(call, output)
+            self._note_return(replace(call, output=output))
         return output
 
-    def _from_the_text(self, given: dict[str, Tensor], strings: bool) -> dict[str, Tensor]:
-        """The call's tensors, and one that stands for any strings."""
-        assert self._text is not None
-        given = given | {"<strings>": torch.zeros(1)} if strings or not given else given
-        for tensor in given.values():
-            if not self._origins.get(tensor) and not isinstance(tensor, nn.Parameter):
-                self._origins[tensor] = self._text
-        return given
+    def _tensors_given(self, layer: nn.Module, args: Any, kwargs: Any) -> dict[str, Tensor]:
+        """Return the tensors that a layer gets. Those from nowhere are put down to the text."""
+        tensors = leaves((args, kwargs))
+        if self._text_origin is None or self._depth > 0 or isinstance(layer, _Loss):
+            return tensors
+        if not tensors or any(map(are_strings, (*args, *kwargs.values()))):
+            # Strings can have no origin, so a tensor stands for them.
+            tensors["<strings>"] = torch.zeros(1)
+        for tensor in tensors.values():
+            if self._origins.get(tensor) is None and not isinstance(tensor, nn.Parameter):
+                self._origins[tensor] = self._text_origin
+        return tensors
 
-    def _call(
-        self, layer: nn.Module, arguments: Any, given: dict[str, Tensor], known: list[Operand]
-    ) -> Call:
-        def part(tensor: Tensor) -> str | None:
-            origin = self._origins.get(tensor)
-            if origin is None or not origin.unchanged or origin.computed or origin.logits:
-                return None
-            return (
-                origin.source
-                if self._dtypes[origin.source] == (tensor.dtype, tensor.shape)
-                else None
-            )
-
-        return Call(
-            len(self.trace.calls),
-            layer,
-            combined(known) if known else None,
-            arguments,
-            {name: part(tensor) for name, tensor in given.items()},
-            autocast_dtype(known[0][0].device) if known else None,
+    def _opened_call(
+        self, layer: nn.Module, arguments: Any, tensors: dict[str, Tensor], known: list[Operand]
+    ) -> ModuleCall:
+        """Return the record of a call that has no output yet."""
+        return ModuleCall(
+            number=len(self.trace.calls),
+            module=layer,
+            origin=combined(known) if known else None,
+            arguments=arguments,
+            batch_parts={path: self._batch_part(tensor) for path, tensor in tensors.items()},
+            autocast=autocast_dtype(known[0].tensor.device) if known else None,
         )
 
-    def _returned(self, call: Call, output: Any) -> None:
-        if (given := call.origin) is not None:
-            for name, tensor in leaves(output).items():
-                outputs = given.outputs if self._depth else {*given.outputs, (call.number, name)}
+    def _batch_part(self, tensor: Tensor) -> str | None:
+        """Return the name of the part of the batch that a tensor is, in values, dtype and shape."""
+        origin = self._origins.get(tensor)
+        if origin is None or not origin.unchanged or origin.computed or origin.logits is not None:
+            return None
+        if self._layouts[origin.source] != (tensor.dtype, tensor.shape):
+            return None
+        return origin.source
+
+    def _note_return(self, call: ModuleCall) -> None:
+        """Give a call's outputs their origins, and note the call if the step itself made it."""
+        is_the_steps_own = self._depth == 0
+        if call.origin is not None:
+            for path, tensor in leaves(call.output).items():
+                outputs = call.origin.outputs
+                if is_the_steps_own:
+                    outputs = outputs | {(call.number, path)}
                 self._origins[tensor] = Origin(
-                    given.parts, given.source, frozenset(outputs), True, not self._depth
+                    call.origin.parts,
+                    call.origin.source,
+                    outputs,
+                    computed=True,
+                    unchanged=is_the_steps_own,
                 )
-        if not self._depth:
-            call.output = output
-            self.trace.calls.append(call)
-            self._emit(call.module, call)
+        if is_the_steps_own:
+            self.trace.add_call(call)
+            self._on_event(call)
 
 
 @contextmanager
 def _unseen_by_other_tracers() -> Iterator[None]:
-    """A second monitor would take this one's own comparisons for the step's decisions."""
-    token = _IS_A_TRACERS_OWN.set(True)
+    """Hide our own comparisons from a second monitor, which would take them for the step's."""
+    token = _TRACER_IS_WORKING.set(True)
     try:
         yield
     finally:
-        _IS_A_TRACERS_OWN.reset(token)
+        _TRACER_IS_WORKING.reset(token)
 
 
 def _without_history(tensor: Tensor) -> Tensor:
     return tensor if tensor.grad_fn is None else tensor.detach()
 
 
-def _is_torchs(layer: nn.Module) -> bool:
+def _is_from_torch(layer: nn.Module) -> bool:
     return type(layer).__module__.startswith("torch.nn.")
 
 
 def _is_a_loss(layer: nn.Module, known: list[Operand]) -> bool:
-    """Also one of the user's own: it has no weights, and adds another part to an output."""
+    """Say whether a layer that gets these operands is a loss.
+
+    A loss of the user's own has no weights, and it brings a module's output together with a part
+    of the batch that did not go into that output.
+    """
     if len(known) < 2:
         return False
     if isinstance(layer, _Loss):
         return True
     outputs = [origin for _, origin in known if origin.outputs]
-    others = [origin for _, origin in known if not origin.computed]
-    adds = any(each.source not in output.parts for each in others for output in outputs)
-    return adds and next(layer.parameters(), None) is None
+    raw_parts = [origin.source for _, origin in known if not origin.computed]
+    brings_a_new_part = any(part not in output.parts for part in raw_parts for output in outputs)
+    return brings_a_new_part and next(layer.parameters(), None) is None

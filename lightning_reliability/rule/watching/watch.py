@@ -1,4 +1,11 @@
-"""Watch the user's own step, at no extra call."""
+"""Watch the user's own step as Lightning runs it, at no extra call of the model.
+
+    step = WatchedStep.of(module, "validation_step", (batch, batch_idx), names, text=None)
+    with watching(step, batch):
+        module.validation_step(batch, batch_idx)
+
+Afterwards `step` holds what the step did, and all that is needed to run it again.
+"""
 
 from __future__ import annotations
 
@@ -12,28 +19,29 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lightning_reliability.engine.inputs.batches import rows_of
+from lightning_reliability.engine.inputs.batches import count_rows
 from lightning_reliability.model.modules import any_is_sharded
 from lightning_reliability.model.state.nested import NestedState
 from lightning_reliability.rule.watching.reach import Reach
-from lightning_reliability.rule.watching.tracer import Call, Trace, Tracer
+from lightning_reliability.rule.watching.trace import Event, ModuleCall, Trace
+from lightning_reliability.rule.watching.tracer import MetricReadings, Tracer
 from lightning_reliability.rule.watching.verdict import Priority
 from lightning_reliability.tensors.trees import copied, equal, leaves
 
 
 @dataclass
 class WatchedStep:
-    """The method `name` of a `module`, and what it did with one batch.
+    """A module's step, and what it did with one batch.
 
     Attributes:
-        batch: A copy from before the step.
-        parts: The batch's tensors with one row an input.
-        arguments: The step's, after the batch.
+        name: The name of the step's method, such as "validation_step".
+        batch: A copy of the batch from before the step, which may change it.
+        parts: The tensors of that copy that have one row an input, by their paths in it.
+        arguments: The step's arguments after the batch, such as the batch's index.
         layers: The modules that the step can reach, registered or not.
         text: The name of the strings that get typos.
-        metric_takes_logits: By the id of each metric that the step updates. Its hash would change
-            with its state.
-        swaps_weights: Whether the network ran with other weights than the module has outside it.
+        swaps_weights: Whether the network ran with other weights than the module has outside the
+            step, such as a moving average.
     """
 
     module: Any
@@ -44,14 +52,19 @@ class WatchedStep:
     layers: list[nn.Module]
     text: str | None
     trace: Trace = field(default_factory=Trace)
-    metric_takes_logits: dict[int, bool] = field(default_factory=dict)
+    metric_readings: MetricReadings = field(default_factory=MetricReadings)
     swaps_weights: bool = False
 
     @classmethod
     def of(
         cls, module: Any, name: str, arguments: tuple[Any, ...], names: list[str], text: str | None
     ) -> WatchedStep:
-        """Before the step runs. Its batch leads the `arguments`, and has the parts `names`."""
+        """Prepare to watch a step that has not run yet.
+
+        Args:
+            arguments: All the step's arguments, with the batch first.
+            names: The paths of the batch's tensors that have one row an input.
+        """
         batch = copied(arguments[0])
         parts = {path: tensor for path, tensor in leaves(batch).items() if path in names}
         registered = list(module.modules())
@@ -59,20 +72,21 @@ class WatchedStep:
         return cls(module, name, batch, parts, arguments[1:], layers, text)
 
     def for_replays(self) -> WatchedStep:
-        """The same without its trace and its batch, which would hold memory on the device."""
+        """Return a copy without the trace and the batch, which would hold memory on the device."""
         lighter = replace(self, batch=None, parts={}, trace=Trace())
-        # It is searched for now, since inside a guard the module holds copies of its tensors.
+        # The search cannot wait, since inside a guard the module holds copies of its tensors.
         lighter.reach = self.reach
         return lighter
 
     @property
     def rows(self) -> int:
-        return rows_of(self.batch, self.parts)
+        """The number of rows in the batch."""
+        return count_rows(self.batch, self.parts)
 
     @property
     def decides(self) -> bool:
         """Whether the step itself turns outputs into predictions."""
-        return any(each.priority >= Priority.LONE_DECISION for each in self.trace.verdicts)
+        return any(verdict.priority >= Priority.LONE_DECISION for verdict in self.trace.verdicts)
 
     @property
     def skipped_the_batch(self) -> bool:
@@ -80,24 +94,27 @@ class WatchedStep:
         trace = self.trace
         if not trace.calls and not trace.verdicts:
             return bool(trace.read_as_numbers)
-        judged = [each.rows_judged(self.rows) for each in trace.verdicts if each.target]
-        return bool(judged) and not any(judged)
+        rows_judged = [verdict.rows_judged(self.rows) for verdict in trace.verdicts_with_targets]
+        return bool(rows_judged) and not any(rows_judged)
 
     @property
     def metrics(self) -> list[nn.Module]:
-        """Those that the step updates with its outputs."""
-        return [layer for layer in self.layers if id(layer) in self.metric_takes_logits]
+        """The metrics that the step updates with its outputs."""
+        return [layer for layer in self.layers if layer in self.metric_readings]
 
     @property
     def later_arguments(self) -> tuple[Any, ...]:
-        """Those of a second batch, since steps often log pictures of their first."""
-        return (1, *self.arguments[1:])[: len(self.arguments)]
+        """The `arguments` with a batch index of 1, since steps often log pictures of batch 0."""
+        if not self.arguments:
+            return ()
+        return (1, *self.arguments[1:])
 
     @cached_property
     def function(self) -> Callable[..., Any]:
-        """The step without its decorators, since `no_grad` is the usual one."""
-        if (own := vars(self.module).get(self.name)) is not None:
-            return own
+        """The step without its decorators, since the usual one is `no_grad`."""
+        set_on_the_instance = vars(self.module).get(self.name)
+        if set_on_the_instance is not None:
+            return set_on_the_instance
         return inspect.unwrap(getattr(type(self.module), self.name)).__get__(self.module)
 
     @cached_property
@@ -111,33 +128,41 @@ class WatchedStep:
 
 @contextmanager
 def watching(step: WatchedStep, batch: Any, muted: bool = False) -> Iterator[None]:
-    """Fill in what the step does with the `batch` that it gets inside.
+    """Record in `step` what the user's step does inside this context.
 
     Args:
-        muted: Whether its metrics and its stores of outputs are left as they are.
+        batch: The very batch that the step gets.
+        muted: Whether the step's metrics and its stores of outputs are left as they are.
     """
-    before = fingerprint(step.module)
+    weights_before = weight_sums(step.module)
 
-    def compare_weights(_: Any, event: Any) -> None:
-        if len(tracer.trace.calls) == 1 and isinstance(event, Call):
-            step.swaps_weights = not equal(before, fingerprint(step.module))
+    def compare_weights_at_the_first_call(event: Event) -> None:
+        if isinstance(event, ModuleCall) and len(step.trace.calls) == 1:
+            step.swaps_weights = not equal(weights_before, weight_sums(step.module))
 
-    parts = {name: tensor for name, tensor in leaves(batch).items() if name in step.parts}
-    stores = step.reach.stores if muted else None
-    tracer = Tracer(parts, step.metric_takes_logits, compare_weights, stores=stores, text=step.text)
+    tracer = Tracer(
+        {name: tensor for name, tensor in leaves(batch).items() if name in step.parts},
+        step.metric_readings,
+        compare_weights_at_the_first_call,
+        stores=step.reach.stores if muted else (),
+        text=step.text,
+    )
     step.trace = tracer.trace
     # The compiler would trace our wrappers, and compile again.
     with (
         torch.compiler.set_stance("force_eager"),
-        tracer.following(step.module, step.layers, muted),
+        tracer.following(step.module, step.layers, muted=muted),
     ):
         yield
 
 
-def fingerprint(module: nn.Module) -> Tensor:
-    """The sum of each weight, which shows a change without a copy of them all."""
+def weight_sums(module: nn.Module) -> Tensor:
+    """Return the sum of each weight tensor, which shows a change without a copy of them all."""
     if any_is_sharded(module.modules()):
         return torch.zeros(0)
-    plain = [x for x in module.parameters() if type(x) is nn.Parameter and not x.is_meta]
-    sums = [each.detach().sum().float().cpu() for each in plain]
+    sums = [
+        weight.detach().sum().float().cpu()
+        for weight in module.parameters()
+        if type(weight) is nn.Parameter and not weight.is_meta
+    ]
     return torch.stack(sums) if sums else torch.zeros(0)
