@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -23,79 +22,101 @@ _EPOCHS = 3
 _FEWEST_EPOCHS = 2
 
 
-class Count(NamedTuple):
-    """The mean shift of some rows, and the shares of them that fail before it and after it."""
+class FailingShares(NamedTuple):
+    """What the shift has done to some rows.
+
+    Attributes:
+        shift: Their mean shift, in standard deviations.
+        before: The share of them that fail under plain noise, or NaN if that is not known.
+        after: The share that fail once they are shifted, or NaN.
+    """
 
     shift: float
     before: float
     after: float
 
 
-@dataclass
 class Effect:
-    """One fit's latest figures.
+    """Keeps one fit's latest figures for the log, and warns once if they stay wrong.
 
-    Attributes:
-        shift: The last batch's mean, in standard deviations.
-        failing_share: Of the last batch that was counted. It is None until an epoch has had one.
+    Args:
+        full_shift: The shift that `p_target` stands for, in standard deviations.
     """
 
-    full_shift: float
-    shift: Tensor | float = math.nan
-    failing_share: float | None = None
-    _counts: list[Count] = field(default_factory=list)
-    _epochs: list[Count] = field(default_factory=list)
-    _fewest_failing: float = 1.0
-    _is_at_full_shift: bool = False
-    _has_warned: bool = False
+    def __init__(self, full_shift: float) -> None:
+        self._full_shift = full_shift
+        self._last_shift: Tensor | float = math.nan
+        # It is None until a batch of this epoch has been counted.
+        self._last_failing_share: float | None = None
+        self._batches_of_this_epoch: list[FailingShares] = []
+        self._last_epochs_at_full_shift: list[FailingShares] = []
+        self._least_plain_failing_share = 1.0
+        self._is_at_full_shift = False
+        self._has_warned = False
 
-    def add(self, count: Count) -> None:
-        self.failing_share = count.after
-        if not math.isnan(count.before + count.after):
-            self._counts.append(count)
+    @property
+    def needs_a_count(self) -> bool:
+        """Whether no batch of this epoch has had its failures counted yet."""
+        return self._last_failing_share is None
+
+    def note_shift(self, shift: Tensor | float) -> None:
+        """Keep a batch's mean shift. It may stay a tensor, so that no batch waits for a device."""
+        self._last_shift = shift
+
+    def note_count(self, shares: FailingShares) -> None:
+        """Keep what a count of one batch's failures has shown."""
+        self._last_failing_share = shares.after
+        if not math.isnan(shares.before) and not math.isnan(shares.after):
+            self._batches_of_this_epoch.append(shares)
 
     def figures(self) -> dict[str, Tensor | float]:
-        """By the names that they are logged under."""
-        if self.failing_share is None:
+        """Return the latest figures, by the names that they are logged under."""
+        if self._last_failing_share is None:
             return {}
-        if math.isnan(self.failing_share):
-            return {"shift": self.shift}
-        return {"shift": self.shift, "failing_share": self.failing_share}
+        if math.isnan(self._last_failing_share):
+            return {"shift": self._last_shift}
+        return {"shift": self._last_shift, "failing_share": self._last_failing_share}
 
     def begin_the_epoch(self, is_at_full_shift: bool) -> None:
-        self.failing_share = None
+        self._last_failing_share = None
         self._is_at_full_shift = is_at_full_shift
 
     def end_the_epoch(self) -> None:
-        if not self._counts:
+        """Sum up the epoch, and judge the last few if enough have had the full shift."""
+        if not self._batches_of_this_epoch:
             return
-        epoch = _mean(self._counts)
-        self._counts = []
-        self._fewest_failing = min(self._fewest_failing, epoch.before)
+        epoch = _mean(self._batches_of_this_epoch)
+        self._batches_of_this_epoch = []
+        self._least_plain_failing_share = min(self._least_plain_failing_share, epoch.before)
         if self._is_at_full_shift:
-            self._epochs = [*self._epochs, epoch][-_EPOCHS:]
-        if len(self._epochs) == _EPOCHS:
+            self._last_epochs_at_full_shift = [*self._last_epochs_at_full_shift, epoch][-_EPOCHS:]
+        if len(self._last_epochs_at_full_shift) == _EPOCHS:
             self._warn_once()
 
     def end_the_run(self) -> None:
-        if len(self._epochs) >= _FEWEST_EPOCHS:
+        """Judge a run that has had fewer epochs at the full shift than are usually waited for."""
+        if len(self._last_epochs_at_full_shift) >= _FEWEST_EPOCHS:
             self._warn_once()
 
     def _warn_once(self) -> None:
-        if not self._has_warned and self.full_shift and (message := self._warning()):
+        if self._has_warned or not self._full_shift:
+            return
+        message = self._warning()
+        if message is not None:
             self._has_warned = True
             warn(message)
 
     def _warning(self) -> str | None:
-        shift, before, after = _mean(self._epochs)
-        if shift < _NEXT_TO_NO_SHIFT * self.full_shift:
+        """Return what is wrong with the last epochs at the full shift, if anything is."""
+        shift, before, after = _mean(self._last_epochs_at_full_shift)
+        if shift < _NEXT_TO_NO_SHIFT * self._full_shift:
             return (
-                f"The rows are shifted by only {shift:.2g} of {self.full_shift:.3g} standard "
+                f"The rows are shifted by only {shift:.2g} of {self._full_shift:.3g} standard "
                 f"deviations, since {before:.0%} of them fail under plain noise already or have no "
                 "gradient. If the step has them right, it judges other outputs or labels than are "
                 "taken here. Say which with `forward=`, `unpack=` or `score=`."
             )
-        if after > max(_GUESSING, self._fewest_failing + _BY_THE_SHIFT):
+        if after > max(_GUESSING, self._least_plain_failing_share + _BY_THE_SHIFT):
             return (
                 f"{after:.0%} of the shifted rows still fail, so the noise seems to be overwriting "
                 "the labels. That can ruin the clean accuracy. Raise `p_target`, or weaken the "
@@ -105,5 +126,5 @@ class Effect:
         return None
 
 
-def _mean(counts: list[Count]) -> Count:
-    return Count(*np.mean(counts, 0).tolist())
+def _mean(counts: list[FailingShares]) -> FailingShares:
+    return FailingShares(*np.mean(counts, 0).tolist())

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_reliability.engine.calls.measured import MeasuredCall
+from lightning_reliability.engine.calls.measured import MeasuredCall, Ruling
 from lightning_reliability.engine.calls.options import FORWARD, UNPACK, CallOptions
 from lightning_reliability.engine.inputs.batches import count_rows
 from lightning_reliability.errors import SkippedRowError, warn
@@ -32,7 +32,7 @@ from lightning_reliability.scores.classes import Misclassification
 from lightning_reliability.tensors.randomness import derive_seed
 from lightning_reliability.tensors.rows import UNLABELLED
 from lightning_reliability.tensors.trees import cloned, leaves
-from lightning_reliability.training.effect import Count
+from lightning_reliability.training.effect import FailingShares
 from lightning_reliability.training.tilting import Tilted, Tilter
 
 # A step that is run again may count, keep things, or update a teacher's weights. With the
@@ -41,7 +41,11 @@ _TILTING_BY_REPLAYS = (*TILTING, safeguards.expect_many_batch_sizes, *REPEATING)
 
 
 class Shifter:
-    """The first batch settles what is called. Every rank must be given one at the same time."""
+    """Tilts each batch of one fit.
+
+    The first batch settles what is called. Every rank must be given one at the same time, since the
+    ranks then agree on the rule of failure.
+    """
 
     def __init__(self, noise: Noise, options: CallOptions, trainer: Any) -> None:
         self._noise = noise
@@ -55,105 +59,141 @@ class Shifter:
         self._has_warned_of_skips = False
         self._measured: MeasuredCall | None = None
 
-    def tilted(self, arguments: tuple[Any, ...], beta: float, number: int) -> Tilted | None:
-        """The batch of a step with these `arguments`, shifted by up to `beta`."""
+    def tilted(self, arguments: tuple[Any, ...], beta: float, batch_number: int) -> Tilted | None:
+        """Return the batch of a step with these `arguments`, shifted by up to `beta`.
+
+        It is None if the batch is None.
+        """
         if self._measured is None:
             with Guard(TILTING, self._module, self._runtime.device):
                 self._settle(arguments)
-        if (batch := arguments[0]) is None:
+        batch = arguments[0]
+        if batch is None:
             return None
-        # Its own stream, which leaves the run's alone and goes on after a resume.
-        self._generator.manual_seed(derive_seed(self._seed, self._runtime.rank, number))
+        # Each batch has a seed of its own, which leaves the run's draws alone and suits a resume.
+        self._generator.manual_seed(derive_seed(self._seed, self._runtime.rank, batch_number))
         targets = self._targets_of(batch)
         with self._guard():
             try:
                 return self._tilter.tilted(batch, targets, beta)
             except SkippedRowError:
                 self._warn_of_skips()
-                return self._tilter.tilted(batch, targets, 0.0)
+                return self._tilter.tilted(batch, targets, beta=0.0)
 
-    def count(self, clean: Any, tilted: Tilted) -> Count:
-        """How many of a tilted batch's rows fail, by one more pass. A share may be NaN."""
+    def count_failures(self, clean: Any, tilted: Tilted) -> FailingShares:
+        """Return the shares of a batch's rows that fail before and after their shift.
+
+        That takes one more pass, and another if the tilt has not scored a plain draw itself.
+        """
         with self._guard():
             before = float(tilted.failing_before)
             if math.isnan(before):
-                plain = self._tilter.tilted(clean, None, 0.0)
+                plain = self._tilter.tilted(clean, targets=None, beta=0.0)
                 before = self._failing_share(clean, plain.batch)
-            return Count(float(tilted.shift), before, self._failing_share(clean, tilted.batch))
-
-    def _failing_share(self, clean: Any, noisy: Any) -> float:
-        """A noise that needs no score to be shifted may meet outputs that fit none."""
-        try:
-            return self._tilter.failing_share(clean, noisy, self._targets_of(noisy))
-        except (ValueError, TypeError):
-            return math.nan
+            after = self._failing_share(clean, tilted.batch)
+            return FailingShares(shift=float(tilted.shift), before=before, after=after)
 
     @contextmanager
     def watching(self, batch: Any) -> Iterator[None]:
-        """See that the step which runs inside still makes the call that stands in for it."""
+        """Check that the step inside still makes the direct call that stands in for it.
+
+        If it does not, the step itself is replayed from then on.
+        """
         shortcut = None if self._measured is None else self._measured.shortcut
         if (
-            not isinstance(shortcut, DirectCall)
-            or batch is None
-            or access.is_compiled(self._module)
+            isinstance(shortcut, DirectCall)
+            and batch is not None
+            and not access.is_compiled(self._module)
         ):
+            with shortcut.expecting(batch, self._drop_the_shortcut):
+                yield
+        else:
             yield
-            return
-        with shortcut.expecting(batch, self._drop_the_shortcut):
-            yield
+
+    # Calling the model
 
     @property
     def _call(self) -> MeasuredCall:
+        """The settled call, for the methods that run only once there is one."""
         assert self._measured is not None
         return self._measured
-
-    def _targets_of(self, batch: Any) -> Tensor | None:
-        """Those that the step's loss ignores are marked as every score knows them."""
-        targets = self._call.kind.targets_of(batch)
-        ignored = self._call.ignore_index
-        if not isinstance(targets, Tensor) or ignored is None or targets.is_floating_point():
-            return targets
-        return targets.long().masked_fill(targets.long() == ignored, UNLABELLED)
 
     def _drop_the_shortcut(self) -> None:
         self._measured = replace(self._call, shortcut=None)
 
     def _guard(self) -> Guard:
-        replays = self._call.without_replay().scope is Scope.ATTRIBUTES
-        return Guard(
-            _TILTING_BY_REPLAYS if replays else TILTING, self._module, self._runtime.device
-        )
+        replays_the_step = self._call.without_replay().scope is Scope.ATTRIBUTES
+        chosen_safeguards = _TILTING_BY_REPLAYS if replays_the_step else TILTING
+        return Guard(chosen_safeguards, self._module, self._runtime.device)
 
     def _outputs(self, batch: Any) -> Any:
+        caller = self._call.without_replay().caller
         with self._runtime.precision():
             # A model may write to its inputs.
-            return self._call.without_replay().caller(cloned(batch), count_rows(batch))
+            return caller(cloned(batch), count_rows(batch))
+
+    def _targets_of(self, batch: Any) -> Tensor | None:
+        """Return the batch's targets, with those that the step's loss ignores as `UNLABELLED`."""
+        targets = self._call.kind.targets_of(batch)
+        ignored = self._call.ignore_index
+        if not isinstance(targets, Tensor) or ignored is None or targets.is_floating_point():
+            return targets
+        labels = targets.long()
+        return labels.masked_fill(labels == ignored, UNLABELLED)
+
+    def _failing_share(self, clean: Any, noisy: Any) -> float:
+        """Return the share of a noisy batch's rows that fail, or NaN if no score fits the outputs.
+
+        That is no error, since a noise whose rate is raised needs no score.
+        """
+        try:
+            return self._tilter.failing_share(clean, noisy, self._targets_of(noisy))
+        except (ValueError, TypeError):
+            return math.nan
+
+    def _warn_of_skips(self) -> None:
+        if not self._has_warned_of_skips:
+            self._has_warned_of_skips = True
+            warn(
+                "The training step drops some rows before it judges the others, so a batch that "
+                f"has such rows gets plain noise, with no shift. {FORWARD}"
+            )
+
+    # The first batch
 
     def _settle(self, arguments: tuple[Any, ...]) -> None:
-        runtime = self._runtime
-        source, measured = (None, None) if arguments[0] is None else self._proved(arguments)
-        ruling = None
-        if not self._has_agreed:
-            self._has_agreed = True
-            ruling = agreed_ruling(runtime, "training", measured)
-        if source is None or measured is None:
+        """Find and prove the call. A batch that is None leaves that to the next one."""
+        if arguments[0] is None:
+            self._agree_once(measured=None)
             return
+        source, measured = self._proved(arguments)
+        ruling = self._agree_once(measured)
         if ruling is not None:
-            measured = under_ruling(ruling, measured, source, runtime, CallCounter())
-        name = str(measured.kind.under(self._noise).noisy)
-        if (clean := leaves(source.batch).get(name)) is not None:
-            check_noisy(clean, "The batch's input", traits_of(self._noise).integers is not None)
-            for doubt in layout_doubts(self._noise, clean):
-                warn(doubt)
-        score = measured.score or Misclassification()
-        self._tilter = Tilter(self._noise, self._outputs, score, name, self._generator)
+            measured = under_ruling(ruling, measured, source, self._runtime, CallCounter())
+
+        noisy_name = str(measured.kind.under(self._noise).noisy)
+        self._check_input(leaves(source.batch).get(noisy_name))
+        self._tilter = Tilter(
+            noise=self._noise,
+            call=self._outputs,
+            score=Misclassification() if measured.score is None else measured.score,
+            name=noisy_name,
+            generator=self._generator,
+        )
         self._measured = measured
+        # Doubts about the rule of failure do not matter to a tilt that asks no model.
         if not self._tilter.raises_the_rate(source.batch):
-            contradiction = measured.check and measured.check.contradiction
-            for message in filter(None, (*measured.warnings, contradiction)):
-                warn(message)
+            _warn_of_doubts(measured)
+
+    def _agree_once(self, measured: MeasuredCall | None) -> Ruling | None:
+        """Return the ruling that the ranks agree on, the first time only. All must take part."""
+        if self._has_agreed:
+            return None
+        self._has_agreed = True
+        return agreed_ruling(self._runtime, "training", measured)
 
     def _proved(self, arguments: tuple[Any, ...]) -> tuple[Source, MeasuredCall]:
+        """Return the proposals for a step with these `arguments`, and the call that is proved."""
         if not leaves(arguments[0]):
             raise TypeError(f"ReliabilityTraining finds no tensor in the batch. {UNPACK}")
         runtime = self._runtime
@@ -174,10 +214,17 @@ class Shifter:
             )
         return source, measured
 
-    def _warn_of_skips(self) -> None:
-        if not self._has_warned_of_skips:
-            self._has_warned_of_skips = True
-            warn(
-                "The training step drops some rows before it judges the others, so a batch that "
-                f"has such rows gets plain noise, with no shift. {FORWARD}"
-            )
+    def _check_input(self, clean: Tensor | None) -> None:
+        """Check the tensor that gets the noise. It is None where edges or a list get the noise."""
+        if clean is None:
+            return
+        check_noisy(clean, "The batch's input", traits_of(self._noise).integers is not None)
+        for doubt in layout_doubts(self._noise, clean):
+            warn(doubt)
+
+
+def _warn_of_doubts(measured: MeasuredCall) -> None:
+    for message in measured.warnings:
+        warn(message)
+    if measured.check is not None and measured.check.contradiction:
+        warn(measured.check.contradiction)

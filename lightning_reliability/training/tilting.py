@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -41,9 +42,11 @@ from lightning_reliability.training.row_scores import row_scorer, share_that_fai
 
 # A row stops past its own boundary, by this times the fourth root of its number of latents. From
 # about that root on, shifted draws no longer cover the usual ones, and clean accuracy suffers.
-OVERSHOOT = 0.4
+_OVERSHOOT = 0.4
 # The worse of two normal draws lies this far out on average.
 _WORSE_OF_TWO = 1 / math.sqrt(math.pi)
+# A gradient's norm is taken to be at least this, so that it can be divided by.
+_LEAST_SLOPE = 1e-30
 
 
 def tilted_sample(
@@ -84,15 +87,19 @@ def tilted_sample(
     def call(parts: Any) -> Any:
         return replace(arguments, parts=parts).apply(model)
 
-    tilter = Tilter(noise, call, score or Misclassification(), str(key), generator)
+    if score is None:
+        score = Misclassification()
+    tilter = Tilter(noise=noise, call=call, score=score, name=str(key), generator=generator)
     with Guard(TILTING, model, home_of(module_of(model))):
-        parts = tilter.tilted(arguments.parts, targets, -float(special.ndtri(p_target))).batch
+        noisy_parts = tilter.tilted(arguments.parts, targets, shift_for(p_target)).batch
     if isinstance(inputs, Mapping):
-        return parts
-    return parts[0] if arguments.parts[0] is inputs else tuple(parts.values())
+        return noisy_parts
+    is_a_single_input = arguments.parts[0] is inputs
+    return noisy_parts[0] if is_a_single_input else tuple(noisy_parts.values())
 
 
 def check_tilting(noise: Noise, p_target: float, score: Score | None) -> None:
+    """Check the arguments that `tilted_sample` and `ReliabilityTraining` share."""
     check_noise(noise)
     check_pair(noise, score)
     check_between("p_target", p_target, 0, 1)
@@ -100,12 +107,17 @@ def check_tilting(noise: Noise, p_target: float, score: Score | None) -> None:
         raise ValueError(f"`p_target={p_target}` would shift away from failure. Give 0.5 or less.")
 
 
+def shift_for(p_target: float) -> float:
+    """Return β = -Φ⁻¹(`p_target`), the distance that a normal draw passes with that chance."""
+    return -float(special.ndtri(p_target))
+
+
 class Tilted(NamedTuple):
     """A noisy batch.
 
     Attributes:
         shift: The mean distance that its latents were moved, in standard deviations.
-        failing_before: The share of its rows that plain noise had broken; NaN if not known.
+        failing_before: The share of its rows that plain noise had broken, or NaN if not known.
     """
 
     batch: Any
@@ -115,12 +127,12 @@ class Tilted(NamedTuple):
 
 @dataclass
 class Tilter:
-    """It works inside a guard for `TILTING`.
+    """Makes tilted copies of batches. It must be used inside a guard for `TILTING`.
 
     Attributes:
         call: Gives the outputs of a batch.
-        name: Of the batch's tensor that gets the noise, or of its list of images.
-        blind: Whether the model has been seen to give no gradient.
+        name: The name of the batch's tensor that gets the noise, or of its list of images.
+        lacks_gradients: Whether the model has been seen to give no gradient.
     """
 
     noise: Noise
@@ -128,144 +140,206 @@ class Tilter:
     score: Score
     name: str
     generator: torch.Generator | None
-    blind: bool = False
+    lacks_gradients: bool = False
 
     def tilted(self, batch: Any, targets: Tensor | None, beta: float) -> Tilted:
+        """Return a noisy copy of the batch, tilted in the first of three ways that suits it.
+
+        A sparse noise gets a higher rate. A smooth one is shifted by up to `beta` along the
+        gradient, if the model has one. Otherwise each row gets the worse of two draws.
+        """
         if self.raises_the_rate(batch):
-            noisy = applied(self.noise, batch, self.name, lambda x: self._more_changes(x, beta))
-            return Tilted(noisy, beta)
-        draws = _Draws.of(self.noise, batch, self._rows_of(batch))
-        latents = draws.latents(self.generator)
+            draw = partial(self._draw_at_a_raised_rate, beta=beta)
+            return Tilted(applied(self.noise, batch, self.name, draw), shift=beta)
+        noise = _BatchNoise.of(self.noise, batch, self._noisy_tensors(batch))
+        latents = noise.draw_latents(self.generator)
         if not beta:
-            return Tilted(draws.noisy(latents), 0.0)
-        scores = row_scorer(self.call, self.score, batch, targets)
-        if draws.laws[0].differentiable and not self.blind:
+            return Tilted(noise.noisy_batch(latents), shift=0.0)
+
+        row_scores = row_scorer(self.call, self.score, batch, targets)
+        if noise.is_differentiable and not self.lacks_gradients:
             try:
-                return _shifted(draws, latents, scores, beta)
+                return _shifted_along_the_gradient(noise, latents, row_scores, beta)
             except NoGradientError as error:
-                self.blind = True
+                self.lacks_gradients = True
                 warn(f"{error}, so each row gets the worse of two noisy copies.")
-        return _worse_of_two(draws, latents, draws.latents(self.generator), scores)
+        return _worse_of_two(noise, latents, noise.draw_latents(self.generator), row_scores)
 
     def raises_the_rate(self, batch: Any) -> bool:
-        """Whether the noise changes words, edges or categories. Its tilt then asks no model."""
+        """Return whether the noise changes a few words, edges, categories or values.
+
+        Such a noise is tilted by changing more of them, which asks no model.
+        """
         traits = traits_of(self.noise)
-        first = next(iter(self._rows_of(batch).values()), None)
+        first = next(iter(self._noisy_tensors(batch).values()), None)
         if first is None or traits.on_edges or traits.integers == "needs":
             return True
-        return bool(traits.integers) and isinstance(bind(self.noise, for_drawing(first)), SparseMap)
+        if traits.integers is None:
+            return False
+        return isinstance(bind(self.noise, for_drawing(first)), SparseMap)
 
     def failing_share(self, clean: Any, noisy: Any, targets: Tensor | None) -> float:
-        """Of the labelled rows of a `noisy` copy of the batch `clean`."""
-        return float(share_that_fails(row_scorer(self.call, self.score, clean, targets)(noisy)))
+        """Return the share of the labelled rows that fail, in a `noisy` copy of a `clean` batch."""
+        row_scores = row_scorer(self.call, self.score, clean, targets)
+        return float(share_that_fails(row_scores(noisy)))
 
-    def _rows_of(self, batch: Any) -> dict[str, Tensor]:
-        """The tensors that get the noise, each with rows."""
-        found = leaves(batch)
-        if self.name in found:
-            return {self.name: found[self.name].detach()}
-        stem = f"{self.name}.".lstrip(".")
-        return {name: x.detach()[None] for name, x in found.items() if name.startswith(stem)}
+    def _noisy_tensors(self, batch: Any) -> dict[str, Tensor]:
+        """Return the tensors that get the noise, by name. Each of a list becomes a batch of one."""
+        tensors = leaves(batch)
+        if self.name in tensors:
+            return {self.name: tensors[self.name].detach()}
+        prefix = f"{self.name}." if self.name else ""
+        return {
+            name: image.detach()[None] for name, image in tensors.items() if name.startswith(prefix)
+        }
 
-    def _more_changes(self, x: Tensor, beta: float) -> Tensor:
-        """At the rate whose usual number of changes is as rare as `beta` under the true rate."""
-        law = bind(self.noise, for_drawing(x))
+    def _draw_at_a_raised_rate(self, clean: Tensor, beta: float) -> Tensor:
+        """Draw as many changes on average as the true rate passes with the chance Φ(-`beta`)."""
+        noise_map = bind(self.noise, for_drawing(clean))
         factor = None
-        if isinstance(law, SparseMap):
-            usual = law.rate.sum((1, 2))
-            rare = Poisson.of(usual).quantile(torch.full_like(usual, beta))
-            factor = (rare / usual).nan_to_num(1.0).clamp(min=1)
-        return drawn(self.noise, x, self.generator, factor)
+        if isinstance(noise_map, SparseMap):
+            usual_changes = noise_map.rate.sum((1, 2))
+            rare_changes = Poisson.of(usual_changes).quantile(torch.full_like(usual_changes, beta))
+            factor = (rare_changes / usual_changes).nan_to_num(1.0).clamp(min=1)
+        return drawn(self.noise, clean, self.generator, factor)
+
+
+class _NoisyTensor(NamedTuple):
+    """One tensor of a batch that gets the noise.
+
+    Attributes:
+        noise_map: The noise around it, as a function of its latents.
+        output_rows: The row of the model's outputs that each of its rows belongs to. All the nodes
+            of a graph belong to one.
+    """
+
+    name: str
+    clean: Tensor
+    noise_map: NoiseMap
+    output_rows: Tensor
 
 
 @dataclass(frozen=True)
-class _Draws:
-    """The noise, bound to each tensor of one batch that gets it.
-
-    Attributes:
-        owners: For each tensor, the row of the outputs that each of its rows belongs to.
-    """
+class _BatchNoise:
+    """The noise of one batch. Its latents are a list, with an entry for each of its `tensors`."""
 
     batch: Any
-    clean: dict[str, Tensor]
-    laws: list[NoiseMap]
-    owners: list[Tensor]
+    tensors: list[_NoisyTensor]
 
     @classmethod
-    def of(cls, noise: Noise, batch: Any, clean: dict[str, Tensor]) -> _Draws:
-        clean = {name: for_drawing(x) for name, x in clean.items()}
-        owners = [torch.arange(len(x), device=x.device) + at for at, x in enumerate(clean.values())]
-        if is_graph(batch):
-            ((name, x),) = clean.items()
-            sizes = batch._slice_dict[name].diff().cpu()
-            owners = [torch.arange(len(sizes)).repeat_interleave(sizes).to(x.device)]
-        return cls(batch, clean, [bind(noise, x) for x in clean.values()], owners)
+    def of(cls, noise: Noise, batch: Any, tensors: dict[str, Tensor]) -> _BatchNoise:
+        """Bind the noise to the one tensor that gets it, or to each image of a list."""
+        bound = []
+        for position, (name, tensor) in enumerate(tensors.items()):
+            clean = for_drawing(tensor)
+            if is_graph(batch):
+                sizes = batch._slice_dict[name].diff().cpu()
+                output_rows = torch.arange(len(sizes)).repeat_interleave(sizes).to(clean.device)
+            else:
+                output_rows = torch.arange(len(clean), device=clean.device) + position
+            bound.append(_NoisyTensor(name, clean, bind(noise, clean), output_rows))
+        return cls(batch, bound)
 
-    def latents(self, generator: torch.Generator | None) -> list[Tensor]:
-        pairs = zip(self.laws, self.clean.values(), strict=True)
-        return [latents_for(law, x, generator) for law, x in pairs]
+    @property
+    def is_differentiable(self) -> bool:
+        return self.tensors[0].noise_map.differentiable
 
-    def noisy(self, latents: list[Tensor]) -> Any:
-        rows = {
-            name: shaped_like(law(u), x)
-            for (name, x), law, u in zip(self.clean.items(), self.laws, latents, strict=True)
+    def draw_latents(self, generator: torch.Generator | None) -> list[Tensor]:
+        return [latents_for(tensor.noise_map, tensor.clean, generator) for tensor in self.tensors]
+
+    def noisy_batch(self, latents: list[Tensor]) -> Any:
+        """Return a copy of the batch with the noise that these latents stand for."""
+        noisy = {
+            tensor.name: shaped_like(tensor.noise_map(latent), tensor.clean)
+            for tensor, latent in zip(self.tensors, latents, strict=True)
         }
 
         def replaced(name: str, leaf: Any) -> Any:
-            return rows[name].to(leaf.device).view_as(leaf) if name in rows else leaf
+            return noisy[name].to(leaf.device).view_as(leaf) if name in noisy else leaf
 
         return mapped(self.batch, replaced)
 
 
-def _shifted(
-    draws: _Draws, latents: list[Tensor], scores: Callable[[Any], Tensor], beta: float
+def _shifted_along_the_gradient(
+    noise: _BatchNoise, latents: list[Tensor], row_scores: Callable[[Any], Tensor], beta: float
 ) -> Tilted:
-    """Each row's latent, moved up its gradient by `beta` or until it is past the boundary."""
-    score, gradients = _with_gradients(lambda u: scores(draws.noisy(u)), latents)
-    score = score.to(gradients[0].device)
-    squares, sizes = gradients[0].new_zeros(2, len(score))
-    for owner, gradient in zip(draws.owners, gradients, strict=True):
-        squares.index_add_(0, owner, gradient.square().sum((1, 2)))
-        sizes.index_add_(0, owner, sizes.new_full(owner.shape, gradient.shape[2]))
-    slope = squares.sqrt().clamp(min=1e-30)
-    stride = (OVERSHOOT * sizes**0.25 - score / slope).nan_to_num(0.0).clamp(0, beta)
-    stride = stride * (squares > 0)
-    moved = [
-        u + gradient / slope[owner, None, None] * stride[owner, None, None]
-        for u, gradient, owner in zip(latents, gradients, draws.owners, strict=True)
-    ]
-    shift = stride.sum() / (score < torch.inf).sum().clamp(min=1)
-    return Tilted(draws.noisy(moved), shift, share_that_fails(score))
+    """Move each row's latent up its gradient by `beta`, or until it is a little past its boundary.
+
+    To first order, a row with the score s and the gradient g is -s / |g| from its boundary. A row
+    that is far enough past it already, has no label or has no gradient stays where it is.
+    """
+    scores, gradients = _scores_and_gradients(
+        lambda moving: row_scores(noise.noisy_batch(moving)), latents
+    )
+    scores = scores.to(gradients[0].device)
+    squared_norms, latent_counts = gradients[0].new_zeros(2, len(scores))
+    for tensor, gradient in zip(noise.tensors, gradients, strict=True):
+        rows = tensor.output_rows
+        squared_norms.index_add_(0, rows, gradient.square().sum((1, 2)))
+        latent_counts.index_add_(0, rows, latent_counts.new_full(rows.shape, gradient.shape[2]))
+
+    slopes = squared_norms.sqrt().clamp(min=_LEAST_SLOPE)
+    past_the_boundary = _OVERSHOOT * latent_counts**0.25 - scores / slopes
+    strides = past_the_boundary.nan_to_num(0.0).clamp(0, beta) * (squared_norms > 0)
+    moved = []
+    for tensor, latent, gradient in zip(noise.tensors, latents, gradients, strict=True):
+        rows = tensor.output_rows
+        moved.append(latent + gradient / slopes[rows, None, None] * strides[rows, None, None])
+
+    labelled_rows = (scores < torch.inf).sum().clamp(min=1)
+    return Tilted(
+        batch=noise.noisy_batch(moved),
+        shift=strides.sum() / labelled_rows,
+        failing_before=share_that_fails(scores),
+    )
 
 
-def _with_gradients(
-    scores: Callable[[list[Tensor]], Tensor], latents: list[Tensor]
+def _scores_and_gradients(
+    scores_of: Callable[[list[Tensor]], Tensor], latents: list[Tensor]
 ) -> tuple[Tensor, list[Tensor]]:
+    """Return each row's score, and its gradient in the latents with what is not finite as zero.
+
+    Raises:
+        NoGradientError: If the scores do not depend on the latents, or the backward pass fails.
+    """
     with torch.enable_grad():
-        free = [each.detach().requires_grad_() for each in latents]
-        if not (score := scores(free)).requires_grad:
+        variables = [latent.detach().requires_grad_() for latent in latents]
+        scores = scores_of(variables)
+        if not scores.requires_grad:
             raise NoGradientError("The score has no gradient")
-        try:
-            found = torch.autograd.grad(score, free, torch.ones_like(score), allow_unused=True)
-        except RuntimeError as error:
-            if is_out_of_memory(error):
-                raise
-            cause = str(error).strip().partition("\n")[0]
-            raise NoGradientError(
-                f"The backward pass to the inputs was refused ({cause})"
-            ) from error
-    if any(each is None for each in found):
+        gradients = _backward(scores, variables)
+    if any(gradient is None for gradient in gradients):
         raise NoGradientError("The score has no gradient")
-    return score.detach(), [each.nan_to_num(0.0, 0.0, 0.0) for each in found]
+    finite = [gradient.nan_to_num(nan=0.0, posinf=0.0, neginf=0.0) for gradient in gradients]
+    return scores.detach(), finite
+
+
+def _backward(scores: Tensor, variables: list[Tensor]) -> tuple[Tensor, ...]:
+    try:
+        return torch.autograd.grad(scores, variables, torch.ones_like(scores), allow_unused=True)
+    except RuntimeError as error:
+        if is_out_of_memory(error):
+            raise
+        cause = str(error).strip().partition("\n")[0]
+        raise NoGradientError(f"The backward pass to the inputs was refused ({cause})") from error
 
 
 def _worse_of_two(
-    draws: _Draws, latents: list[Tensor], others: list[Tensor], scores: Callable[[Any], Tensor]
+    noise: _BatchNoise,
+    first: list[Tensor],
+    second: list[Tensor],
+    row_scores: Callable[[Any], Tensor],
 ) -> Tilted:
-    score = scores(draws.noisy(latents))
-    is_worse = (scores(draws.noisy(others)) > score).to(latents[0].device)
-    chosen = [
-        blend(is_worse[owner], other, latent)
-        for owner, other, latent in zip(draws.owners, others, latents, strict=True)
+    """Give each row whichever of two draws of the latents has the higher score."""
+    first_scores = row_scores(noise.noisy_batch(first))
+    second_scores = row_scores(noise.noisy_batch(second))
+    is_second_worse = (second_scores > first_scores).to(first[0].device)
+    worse = [
+        blend(is_second_worse[tensor.output_rows], second_latent, first_latent)
+        for tensor, first_latent, second_latent in zip(noise.tensors, first, second, strict=True)
     ]
-    return Tilted(draws.noisy(chosen), _WORSE_OF_TWO, share_that_fails(score))
+    return Tilted(
+        batch=noise.noisy_batch(worse),
+        shift=_WORSE_OF_TWO,
+        failing_before=share_that_fails(first_scores),
+    )

@@ -1,4 +1,4 @@
-"""What the layers of a model hold, so that nothing in it learns from noisy inputs."""
+"""Save what the layers of a model hold, so that nothing in it learns from noisy inputs."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from lightning_reliability.model.state.layers import LayerState
 from lightning_reliability.model.state.nested import NestedState
 from lightning_reliability.model.state.weights import weights_of
 
-# Layers whose numbers and lists were seen to change the outputs.
+# The layers whose plain attributes, such as numbers and lists, were seen to change the outputs.
 _STATEFUL: WeakSet[nn.Module] = WeakSet()
 
 
@@ -29,53 +29,71 @@ class Scope(IntEnum):
 
 
 class Contents:
-    """Saves what `modules` hold. `restore` puts it back for good, and `reset` between calls."""
+    """A snapshot of what some modules hold.
+
+    `restore` puts all of it back at the end. `reset` is for between calls, and so is cheap: it puts
+    back only what `notice_changes` has seen a call change.
+
+    Attributes:
+        modules: Those that were given, and any that they hold without registering them.
+    """
 
     def __init__(self, modules: Sequence[nn.Module], scope: Scope) -> None:
-        self._scope = scope
+        self._restores_attributes = scope >= Scope.ATTRIBUTES
         self._nested = NestedState(list(modules))
         if scope >= Scope.CONTAINERS:
-            self._nested.protect(namespaces=scope >= Scope.ATTRIBUTES)
+            self._nested.save(with_namespaces=self._restores_attributes)
         self.modules = [*modules, *self._nested.modules]
-        copies: dict[int, Tensor] = {}
-        self._layers = [LayerState(module, copies) for module in self.modules]
-        self._restless = [each for each in self._layers if each.module in _STATEFUL]
+        shared_copies: dict[int, Tensor] = {}
+        self._layers = [LayerState(module, shared_copies) for module in self.modules]
+        self._changing = [layer for layer in self._layers if layer.module in _STATEFUL]
         self._weights = weights_of(self.modules)
 
     def notice_changes(self) -> None:
-        """From now on, `reset` undoes what each call does to the layers that have changed."""
-        every = self._scope >= Scope.ATTRIBUTES
-        self._restless = [
-            each
-            for each in self._layers
-            if each in self._restless or each.changed() or (every and each.attributes_changed())
-        ]
+        """Find what has changed so far, so that `reset` undoes what each later call does to it."""
+        self._changing = [layer for layer in self._layers if self._needs_resets(layer)]
         self._nested.notice_changes()
         self._weights.notice_changes()
 
-    def attributes_changed(self) -> bool:
-        return any(each.attributes_changed() for each in self._layers)
-
-    def explains(self, steady: Callable[[], bool]) -> bool:
-        """Whether undoing each call's changes to plain attributes too makes it `steady`."""
-        suspects = [each for each in self._layers if each.attributes_changed()]
-        before, self._restless = self._restless, [*self._restless, *suspects]
-        if suspects and steady():
-            _STATEFUL.update(each.module for each in suspects)
+    def _needs_resets(self, layer: LayerState) -> bool:
+        if layer in self._changing or layer.tensors_changed():
             return True
-        self._restless = before
-        return False
+        return self._restores_attributes and layer.attributes_changed()
+
+    def attributes_changed(self) -> bool:
+        """Return whether a plain attribute of any layer has changed."""
+        return any(layer.attributes_changed() for layer in self._layers)
+
+    def explains(self, is_steady: Callable[[], bool]) -> bool:
+        """Return whether the model's outputs become steady once plain attributes are reset too.
+
+        If so, the layers that have changed theirs are reset from then on, under any guard.
+        """
+        suspects = [layer for layer in self._layers if layer.attributes_changed()]
+        if not suspects:
+            return False
+        without_suspects = self._changing
+        self._changing = [*without_suspects, *suspects]
+        if not is_steady():
+            self._changing = without_suspects
+            return False
+        _STATEFUL.update(layer.module for layer in suspects)
+        return True
 
     def reset(self) -> None:
+        """Undo what the last call did to the parts that are known to change."""
         self._weights.reset()
-        for layer in self._restless:
-            layer.restore(everything=True)
-            layer.lend({})
+        for layer in self._changing:
+            layer.restore(with_attributes=True)
+            layer.lend_copies({})
         self._nested.reset()
 
     def restore(self) -> None:
-        every = self._scope >= Scope.ATTRIBUTES
+        """Put everything back for good."""
         for layer in self._layers:
-            layer.restore(everything=every or layer.rebound() or layer.module in _STATEFUL)
-        self._nested.close()
-        self._weights.close()
+            with_attributes = (
+                self._restores_attributes or layer.tensors_replaced() or layer.module in _STATEFUL
+            )
+            layer.restore(with_attributes=with_attributes)
+        self._nested.restore()
+        self._weights.restore()

@@ -1,4 +1,4 @@
-"""The buffers and plain attributes of one layer."""
+"""Save the buffers and plain attributes of one layer."""
 
 from __future__ import annotations
 
@@ -13,86 +13,137 @@ from torch import Tensor, nn
 from lightning_reliability.model.state.nested import differs, own_attributes, refill
 from lightning_reliability.model.state.weights import MOST_BYTES
 
-# Most of a layer's attributes. Asking whether each is a tensor would take far longer.
-_PLAIN = frozenset((OrderedDict, dict, set, tuple, bool, int, float, str, type(None)))
+# The types of most of a layer's attributes. Asking whether each is a tensor would take far longer.
+_PLAIN_TYPES = frozenset((OrderedDict, dict, set, tuple, bool, int, float, str, type(None)))
+# The buffer that lets a quantiser fit its scale to each batch, which would tie the rows together.
+_OBSERVER_SWITCH = "observer_enabled"
+
+# A module keeps what it holds in three tables, which have these names here.
+_ATTRIBUTES = "attributes"
+_BUFFERS = "buffers"
+_PARAMETERS = "parameters"
+# The name of a table, and a name in that table.
+_Slot = tuple[str, str]
 
 
 class LayerState:
-    """One module's own attributes. Its tensors that are no parameters are swapped for copies."""
+    """A snapshot of what one module holds itself, without its children.
 
-    def __init__(self, module: nn.Module, copies: dict[int, Tensor]) -> None:
-        self._tables: tuple[Any, ...] = (vars(module), module._buffers, module._parameters)
-        self._found: list[dict[str, Any]] = [dict(table.items()) for table in self._tables]
-        self.module, own = module, own_attributes(module)
-        self._contents = [
-            (each, copy.copy(each)) for each in own if type(each) in (list, deque, dict)
-        ]
-        self._arrays = [(0, name) for name, v in vars(module).items() if type(v) is np.ndarray]
-        self.lend(copies)
+    Its small tensors and arrays are swapped for copies, so that the model can write only to those.
+    Its parameters are left to `Weights`.
+    """
 
-    def lend(self, copies: dict[int, Tensor]) -> None:
-        """`copies` keeps a tensor that several layers share one tensor."""
-        for table, found in zip(self._tables, self._found, strict=True):
-            for name, value in found.items():
-                if type(value) in _PLAIN:
-                    continue
-                if type(value) is np.ndarray and value.nbytes <= MOST_BYTES:
-                    table[name] = value.copy()
-                if not isinstance(value, Tensor) or nn.parameter.is_lazy(value):
-                    continue
-                small = type(value) is Tensor and value.numel() * value.element_size() <= MOST_BYTES
-                # Autograd also refuses a tensor made in inference mode, such as a cache.
-                if value.is_inference() or (small and table is not self._tables[2]):
-                    if id(value) not in copies:
-                        copies[id(value)] = value.detach().clone()
-                    table[name] = copies[id(value)]
-                if name == "observer_enabled":
-                    # A quantiser would fit its scale to each batch, and so tie the rows together.
-                    table[name] = torch.zeros_like(value)
-        self._lent = self._tensors()
-
-    def _tensors(self) -> dict[tuple[int, str], Tensor]:
-        return {
-            (number, name): value
-            for number, table in enumerate(self._tables)
-            for name, value in table.items()
-            if type(value) not in _PLAIN
-            and isinstance(value, Tensor)
-            and not isinstance(value, nn.Parameter)
+    def __init__(self, module: nn.Module, shared_copies: dict[int, Tensor]) -> None:
+        self.module = module
+        self._tables: dict[str, Any] = {
+            _ATTRIBUTES: vars(module),
+            _BUFFERS: module._buffers,
+            _PARAMETERS: module._parameters,
         }
+        # The tables of a scripted module are no dicts, and offer little more than `items`.
+        self._originals = {which: dict(table.items()) for which, table in self._tables.items()}
+        self._containers = [
+            (container, copy.copy(container))
+            for container in own_attributes(module)
+            if type(container) in (list, deque, dict)
+        ]
+        self._array_slots = [
+            (_ATTRIBUTES, name) for name, held in vars(module).items() if type(held) is np.ndarray
+        ]
+        self.lend_copies(shared_copies)
 
-    def rebound(self) -> bool:
-        now = self._tensors()
-        return now.keys() != self._lent.keys() or any(
-            now[key] is not self._lent[key] for key in now
-        )
+    def lend_copies(self, shared_copies: dict[int, Tensor]) -> None:
+        """Give the module copies in place of its tensors and arrays.
 
-    def changed(self) -> bool:
-        return self.rebound() or any(
-            value is not self._found[number][name]
-            and name != "observer_enabled"
-            and value.layout == torch.strided
-            and not value.is_meta
-            and not value.equal(self._found[number][name])
-            for (number, name), value in self._lent.items()
-        )
+        Args:
+            shared_copies: The copies so far, by the id of their originals. A tensor that several
+                layers share thus stays one tensor.
+        """
+        for which, originals in self._originals.items():
+            for name, original in originals.items():
+                if type(original) in _PLAIN_TYPES:
+                    continue
+                stand_in = _stand_in(which, name, original, shared_copies)
+                if stand_in is not None:
+                    self._tables[which][name] = stand_in
+        self._lent = self._current_tensors()
+
+    def tensors_replaced(self) -> bool:
+        """Return whether the module has gained, lost or replaced a tensor that is no parameter."""
+        current = self._current_tensors()
+        if current.keys() != self._lent.keys():
+            return True
+        return any(tensor is not self._lent[slot] for slot, tensor in current.items())
+
+    def tensors_changed(self) -> bool:
+        """Return whether the module has replaced such a tensor, or written to a copy of one."""
+        return self.tensors_replaced() or any(map(self._was_written_to, self._lent))
 
     def attributes_changed(self) -> bool:
-        """Whether a plain attribute, or what a list or a dict holds, is another object by now."""
-        return any(
-            value is not self._found[0].get(name) and not isinstance(value, Tensor | np.ndarray)
-            for name, value in self._tables[0].items()
-        ) or any(differs(now, then) for now, then in self._contents)
+        """Return whether a plain attribute, or what a list or a dict holds, is another object."""
+        originals = self._originals[_ATTRIBUTES]
+        for name, current in self._tables[_ATTRIBUTES].items():
+            if current is not originals.get(name) and not isinstance(current, Tensor | np.ndarray):
+                return True
+        return any(differs(container, saved) for container, saved in self._containers)
 
-    def restore(self, everything: bool) -> None:
-        """With `everything`, plain attributes too: a cache's length must match the cache."""
-        for number, name in (*self._lent, *self._arrays):
-            self._tables[number][name] = self._found[number][name]
-        if everything:
-            for table, found in zip(self._tables[:2], self._found, strict=False):
-                for name in set(table.keys()) - set(found):
-                    del table[name]
-                for name, value in found.items():
-                    table[name] = value
-            for now, then in self._contents:
-                refill(now, then)
+    def restore(self, with_attributes: bool) -> None:
+        """Give the module its own tensors and arrays back.
+
+        Args:
+            with_attributes: Whether plain attributes are restored too, and new ones removed. A
+                cache's length must match the cache, for instance.
+        """
+        for which, name in (*self._lent, *self._array_slots):
+            self._tables[which][name] = self._originals[which][name]
+        if not with_attributes:
+            return
+        for which in (_ATTRIBUTES, _BUFFERS):
+            _restore_table(self._tables[which], self._originals[which])
+        for container, saved in self._containers:
+            refill(container, saved)
+
+    def _current_tensors(self) -> dict[_Slot, Tensor]:
+        """Return the tensors that the module holds now, apart from its parameters."""
+        return {
+            (which, name): held
+            for which, table in self._tables.items()
+            for name, held in table.items()
+            if type(held) not in _PLAIN_TYPES
+            and isinstance(held, Tensor)
+            and not isinstance(held, nn.Parameter)
+        }
+
+    def _was_written_to(self, slot: _Slot) -> bool:
+        which, name = slot
+        lent = self._lent[slot]
+        original = self._originals[which][name]
+        if lent is original or name == _OBSERVER_SWITCH:
+            return False
+        can_be_compared = lent.layout == torch.strided and not lent.is_meta
+        return can_be_compared and not lent.equal(original)
+
+
+def _stand_in(which: str, name: str, original: Any, shared_copies: dict[int, Tensor]) -> Any:
+    """Return what a module gets in place of an entry of its table `which`, or None to leave it."""
+    if type(original) is np.ndarray:
+        return original.copy() if original.nbytes <= MOST_BYTES else None
+    if not isinstance(original, Tensor) or nn.parameter.is_lazy(original):
+        return None
+    if name == _OBSERVER_SWITCH:
+        return torch.zeros_like(original)
+    is_small = type(original) is Tensor and original.numel() * original.element_size() <= MOST_BYTES
+    # Autograd also refuses a tensor made in inference mode, such as a cache.
+    needs_a_copy = original.is_inference() or (is_small and which != _PARAMETERS)
+    if not needs_a_copy:
+        return None
+    if id(original) not in shared_copies:
+        shared_copies[id(original)] = original.detach().clone()
+    return shared_copies[id(original)]
+
+
+def _restore_table(table: Any, originals: dict[str, Any]) -> None:
+    for name in set(table.keys()) - set(originals):
+        del table[name]
+    for name, original in originals.items():
+        table[name] = original

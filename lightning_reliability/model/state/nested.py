@@ -1,4 +1,4 @@
-"""What a module holds in containers and helper objects, at any depth."""
+"""Save what a module holds in containers and helper objects, at any depth."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from itertools import islice
 from types import FunctionType, MethodType, ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,8 +15,10 @@ from torch import Tensor, nn
 from lightning_reliability.model.state.weights import MOST_BYTES
 from lightning_reliability.tensors.generators import rewinder
 
+# The attributes that every module has.
 _TORCHS_OWN = frozenset(vars(nn.Module()))
-# Their objects belong to the run and not to the model, and other threads may write to them.
+# The objects of these packages belong to the run and not to the model, and other threads may
+# write to them.
 _INFRASTRUCTURE = (
     "lightning.pytorch.trainer",
     "pytorch_lightning.trainer",
@@ -36,39 +38,59 @@ _INFRASTRUCTURE = (
 # A longer container is data, such as a vocabulary. Its later entries are not looked into.
 _MOST_ENTRIES = 1000
 _CONTAINERS = (dict, list, deque, set)
+# Objects of these types are not looked into.
 _OPAQUE = (str, bytes, int, float, type(None), type, FunctionType, MethodType, ModuleType, Tensor)
 
 
 def named_attributes(module: nn.Module) -> dict[str, Any]:
-    """Those that a subclass or its user has set, and not torch's own bookkeeping."""
-    return {name: value for name, value in vars(module).items() if name not in _TORCHS_OWN}
+    """Return the attributes that a subclass or its user has set, and not torch's bookkeeping."""
+    return {name: held for name, held in vars(module).items() if name not in _TORCHS_OWN}
 
 
 def own_attributes(module: nn.Module) -> list[Any]:
+    """Return the values of the `named_attributes`."""
     return list(named_attributes(module).values())
 
 
-def _values(container: Any) -> Iterable[Any]:
+def _entries(container: Any) -> Iterable[Any]:
     return container.values() if isinstance(container, dict) else container
 
 
-def differs(now: Any, then: Any) -> bool:
-    """Whether two containers hold other objects."""
-    return len(now) != len(then) or any(
-        a is not b for a, b in zip(_values(now), _values(then), strict=True)
-    )
+def differs(container: Any, saved: Any) -> bool:
+    """Return whether a container holds other objects than a shallow copy that was made of it."""
+    if len(container) != len(saved):
+        return True
+    pairs = zip(_entries(container), _entries(saved), strict=True)
+    return any(current is not original for current, original in pairs)
 
 
 def refill(container: Any, contents: Any) -> None:
+    """Give a list, deque, dict or set other contents, in place."""
     container.clear()
-    (container.extend if isinstance(container, list | deque) else container.update)(contents)
+    if isinstance(container, list | deque):
+        container.extend(contents)
+    else:
+        container.update(contents)
+
+
+class _SavedContainer(NamedTuple):
+    """A container of the model's, and a dict or a list of what it held when it was saved."""
+
+    container: Any
+    contents: Any
+
+    @classmethod
+    def of(cls, container: Any) -> _SavedContainer:
+        return cls(container, dict(container) if isinstance(container, dict) else list(container))
 
 
 class NestedState:
-    """Everything that can be reached from the plain attributes of `modules`.
+    """Everything that can be reached from the plain attributes of some modules.
+
+    The states of random generators are saved at once, and the rest only by `save`.
 
     Attributes:
-        modules: Those that were found there and are not registered, such as metrics in a list.
+        modules: The modules that were found there and are not registered, such as listed metrics.
     """
 
     def __init__(self, modules: list[nn.Module]) -> None:
@@ -76,66 +98,81 @@ class NestedState:
         self._containers: list[Any] = []
         self._namespaces: list[dict[str, Any]] = []
         self._rewinders: list[Callable[[], Any]] = []
-        self._found: list[tuple[Any, Any]] = []
-        self._restless: list[tuple[Any, Any]] = []
-        seen = set(map(id, modules))
-        pending = [value for module in modules for value in own_attributes(module)]
+        self._saved: list[_SavedContainer] = []
+        self._growing: list[_SavedContainer] = []
+        visited = set(map(id, modules))
+        pending = [held for module in modules for held in own_attributes(module)]
         while pending:
-            value = pending.pop()
-            if not isinstance(value, _OPAQUE) and id(value) not in seen:
-                seen.add(id(value))
-                pending += islice(self._visit(value), _MOST_ENTRIES)
+            held = pending.pop()
+            if not isinstance(held, _OPAQUE) and id(held) not in visited:
+                visited.add(id(held))
+                pending += islice(self._visit(held), _MOST_ENTRIES)
 
-    def _visit(self, value: Any) -> Iterable[Any]:
-        if (rewind := rewinder(value)) is not None:
+    def _visit(self, held: Any) -> Iterable[Any]:
+        """Note an object by its sort, and return the objects inside it."""
+        rewind = rewinder(held)
+        if rewind is not None:
             self._rewinders.append(rewind)
-        elif isinstance(value, nn.Module):
-            self.modules.append(value)
-            return [*value.children(), *own_attributes(value)]
-        elif isinstance(value, tuple):
-            return value
-        elif isinstance(value, _CONTAINERS):
-            self._containers.append(value)
-            return _values(value)
-        elif hasattr(value, "__dict__") and not any(
-            kind.__module__.startswith(_INFRASTRUCTURE) for kind in type(value).__mro__
-        ):
-            self._namespaces.append(vars(value))
-            return vars(value).values()
+            return ()
+        if isinstance(held, nn.Module):
+            self.modules.append(held)
+            return [*held.children(), *own_attributes(held)]
+        if isinstance(held, tuple):
+            return held
+        if isinstance(held, _CONTAINERS):
+            self._containers.append(held)
+            return _entries(held)
+        if hasattr(held, "__dict__") and not _is_infrastructure(held):
+            self._namespaces.append(vars(held))
+            return vars(held).values()
         return ()
 
-    def protect(self, namespaces: bool) -> None:
-        """Remember the containers, and with `namespaces` the attributes of helper objects too."""
-        tables = [*self._containers, *(self._namespaces if namespaces else ())]
-        self._found = [(each, dict(each) if isinstance(each, dict) else [*each]) for each in tables]
-        if namespaces:
-            self._lend(self._found)
+    def save(self, with_namespaces: bool) -> None:
+        """Remember what the containers hold.
 
-    def _lend(self, tables: list[tuple[Any, Any]]) -> None:
-        """Swap arrays for copies, since `+=` changes them in place."""
-        room = MOST_BYTES
-        for table, found in tables:
-            if not isinstance(table, dict | list):
-                continue
-            entries = found.items() if isinstance(found, dict) else enumerate(found)
-            for key, value in islice(entries, _MOST_ENTRIES):
-                plain = type(value) is Tensor and value.layout == torch.strided
-                if (plain or type(value) is np.ndarray) and value.nbytes <= room:
-                    room -= value.nbytes
-                    table[key] = value.detach().clone() if plain else value.copy()
+        Args:
+            with_namespaces: Whether the attributes of helper objects are remembered too, and the
+                tensors and arrays in all of these are swapped for copies.
+        """
+        self._saved = [_SavedContainer.of(container) for container in self._containers]
+        if with_namespaces:
+            self._saved += [_SavedContainer.of(namespace) for namespace in self._namespaces]
+            _lend_copies(self._saved)
 
     def notice_changes(self) -> None:
-        self._restless = [pair for pair in self._found if len(pair[0]) != len(pair[1])]
+        """Find the containers whose length has changed, which `reset` then refills."""
+        self._growing = [
+            saved for saved in self._saved if len(saved.container) != len(saved.contents)
+        ]
 
     def reset(self) -> None:
         """Keep what gathers outputs from growing with every call."""
-        for table, found in self._restless:
-            refill(table, found)
-        self._lend(self._restless)
+        for container, contents in self._growing:
+            refill(container, contents)
+        _lend_copies(self._growing)
 
-    def close(self) -> None:
-        for table, found in self._found:
-            if differs(table, found):
-                refill(table, found)
+    def restore(self) -> None:
+        """Put back all that was saved, and rewind the generators."""
+        for container, contents in self._saved:
+            if differs(container, contents):
+                refill(container, contents)
         for rewind in self._rewinders:
             rewind()
+
+
+def _is_infrastructure(helper: Any) -> bool:
+    return any(base.__module__.startswith(_INFRASTRUCTURE) for base in type(helper).__mro__)
+
+
+def _lend_copies(saved: list[_SavedContainer]) -> None:
+    """Swap tensors and arrays for copies, up to `MOST_BYTES`, since `+=` changes them in place."""
+    room = MOST_BYTES
+    for container, contents in saved:
+        if not isinstance(container, dict | list):
+            continue
+        originals = contents.items() if isinstance(contents, dict) else enumerate(contents)
+        for key, original in islice(originals, _MOST_ENTRIES):
+            is_tensor = type(original) is Tensor and original.layout == torch.strided
+            if (is_tensor or type(original) is np.ndarray) and original.nbytes <= room:
+                room -= original.nbytes
+                container[key] = original.detach().clone() if is_tensor else original.copy()

@@ -1,4 +1,8 @@
-"""Each kind of state that a guard can save or change for a while, and the usual lists of them."""
+"""The safeguards that a `Guard` can apply, and at the end the usual lists of them.
+
+A safeguard named `keep_...` saves some state, to be put back when the guard ends. Most others
+change how the model runs until then. The order of a list matters, since it is undone in reverse.
+"""
 
 from __future__ import annotations
 
@@ -14,12 +18,12 @@ from torch.nn.modules.dropout import _DropoutNd
 from lightning_reliability.errors import warn
 from lightning_reliability.model.managed import ManagedModel
 from lightning_reliability.model.state import settings
-from lightning_reliability.model.state.contents import Contents, Scope
-from lightning_reliability.model.state.guard import Guard, Safeguard
+from lightning_reliability.model.state.contents import Scope
+from lightning_reliability.model.state.guard import Guard
 from lightning_reliability.model.traits import Remedy, as_on_the_fast_path
 from lightning_reliability.tensors.generators import global_generators_kept
 
-# What a trainer, a change of device or a validation sets on modules and metrics.
+# The attributes that a trainer, a change of device or a validation sets on modules and metrics.
 _BOOKKEEPING = (
     "_trainer",
     "_current_fx_name",
@@ -47,12 +51,12 @@ def leave_autocast(guard: Guard) -> None:
 
 
 def forget_cast_weights(guard: Guard) -> None:
-    """Weights that autocast has cast without a gradient must not reach a training step."""
+    """Empty autocast's cache at the end. Weights cast without a gradient must not be trained."""
     guard.at_the_end(torch.clear_autocast_cache)
 
 
 def expect_many_batch_sizes(guard: Guard) -> None:
-    """Each would otherwise be compiled anew, and have its convolutions timed."""
+    """Keep torch from compiling the model anew, and timing its convolutions, for each size."""
     if "torch._dynamo" in sys.modules:
         guard.enter(torch.compiler.set_stance("force_eager"))
     if guard.device.type == "cuda":
@@ -61,19 +65,20 @@ def expect_many_batch_sizes(guard: Guard) -> None:
 
 
 def allow_backward_under_fabric(guard: Guard) -> None:
-    """Fabric's wrapper refuses any backward pass but its own. Ours reaches no parameter."""
+    """Pass for Fabric's own backward pass, as its wrapper demands. Ours reaches no parameter."""
     for name in ("lightning.fabric.wrappers", "lightning_fabric.wrappers"):
         if hasattr(sys.modules.get(name), "_in_fabric_backward"):
             guard.set(sys.modules[name], "_in_fabric_backward", True)
 
 
 def allow_backward_through_recurrent_layers(guard: Guard) -> None:
+    """Run recurrent layers without cuDNN, which has no backward pass for them in eval mode."""
     if any(isinstance(layer, nn.RNNBase) for layer in guard.layers):
         guard.enter(Remedy.WITHOUT_CUDNN.applied())
 
 
 def match_the_fast_path(guard: Guard) -> None:
-    """With gradients, a transformer's encoder must give what it gives without them."""
+    """Make a transformer's encoder give with gradients what it gives without them."""
     for layer in guard.layers:
         if isinstance(layer, nn.TransformerEncoder):
             guard.enter(layer.register_forward_hook(as_on_the_fast_path, with_kwargs=True))
@@ -83,6 +88,7 @@ def match_the_fast_path(guard: Guard) -> None:
 
 
 def keep_generators(guard: Guard) -> None:
+    """Save the global random generators."""
     guard.enter(global_generators_kept(guard.device))
 
 
@@ -103,14 +109,22 @@ def keep_modes(guard: Guard) -> None:
 
 
 def call_train_again(guard: Guard) -> None:
-    """Some modules fill caches or merge weights in `eval`, and undo that only in `train`."""
+    """Call `train` at the end, if the module was in training mode and has left it.
+
+    Some modules fill caches or merge weights in `eval`, and undo that only in `train`.
+    """
     module = guard.module
     if module is not None and module.training:
-        guard.at_the_end(lambda: module.training or module.train())
+        guard.at_the_end(partial(_return_to_training, module))
+
+
+def _return_to_training(module: nn.Module) -> None:
+    if not module.training:
+        module.train()
 
 
 def clear_training_flags(guard: Guard) -> None:
-    """Eval mode without a call of `eval`, whose work would be done and undone at every batch."""
+    """Enter eval mode without calling `eval`, whose work would be done and undone every batch."""
     keep_modes(guard)
     for layer in guard.layers:
         if layer.training:
@@ -118,7 +132,7 @@ def clear_training_flags(guard: Guard) -> None:
 
 
 def enter_eval_mode(guard: Guard) -> None:
-    """The layers of a `ManagedModel` stay in the modes that they are in."""
+    """Put the model in eval mode. The layers of a `ManagedModel` stay in the modes they are in."""
     module = guard.module
     if module is None or isinstance(module, ManagedModel):
         return
@@ -128,7 +142,7 @@ def enter_eval_mode(guard: Guard) -> None:
         guard.at_the_end(module.train)
         module.eval()
         return
-    if any(each.training and isinstance(each, _DropoutNd | _BatchNorm) for each in guard.layers):
+    if any(layer.training and isinstance(layer, _DropoutNd | _BatchNorm) for layer in guard.layers):
         warn(
             "The model is in eval mode, but a dropout or BatchNorm layer in it is not. It is "
             "switched off for the estimate. To keep it on, pass `lambda x: model(x)`; to silence "
@@ -138,7 +152,12 @@ def enter_eval_mode(guard: Guard) -> None:
 
 
 def refuse_batch_statistics(guard: Guard) -> None:
-    """Only once such a layer is called, since the model may never use it."""
+    """Make a layer that normalises by its batch raise an error when it is called.
+
+    The error waits for that call, since the model may never use the layer.
+    """
+    if guard.module is None:
+        return
 
     def refuse(name: str, *_: Any) -> None:
         raise ValueError(
@@ -147,7 +166,7 @@ def refuse_batch_statistics(guard: Guard) -> None:
             "BatchNorm with running statistics in eval mode, or GroupNorm or LayerNorm."
         )
 
-    for name, layer in () if guard.module is None else guard.module.named_modules():
+    for name, layer in guard.module.named_modules():
         if isinstance(layer, _BatchNorm) and (layer.training or layer.running_mean is None):
             guard.enter(layer.register_forward_pre_hook(partial(refuse, name)))
 
@@ -155,22 +174,24 @@ def refuse_batch_statistics(guard: Guard) -> None:
 # What the model holds
 
 
-def keep_contents(scope: Scope | None = None) -> Safeguard:
-    """Weights, buffers and attributes, as far as the `scope` goes.
+def keep_what_changes_outputs(guard: Guard) -> None:
+    """Save weights, buffers and generators, or as much more as a `ManagedModel` asks for."""
+    module = guard.module
+    guard.keep_contents(module.scope if isinstance(module, ManagedModel) else Scope.OUTPUTS)
 
-    Args:
-        scope: By default the one that a `ManagedModel` names, and else the least.
-    """
 
-    def safeguard(guard: Guard) -> None:
-        named = guard.module.scope if isinstance(guard.module, ManagedModel) else Scope.OUTPUTS
-        guard.contents = Contents(guard.layers, named if scope is None else scope)
-        guard.at_the_end(guard.contents.restore)
+def keep_containers(guard: Guard) -> None:
+    """Save weights, buffers and generators, and what the model's lists and dicts hold."""
+    guard.keep_contents(Scope.CONTAINERS)
 
-    return safeguard
+
+def keep_attributes(guard: Guard) -> None:
+    """Save all that the model holds, down to the attributes of its helper objects."""
+    guard.keep_contents(Scope.ATTRIBUTES)
 
 
 def keep_bookkeeping(guard: Guard) -> None:
+    """Save the attributes that Lightning and torchmetrics set for their own use."""
     for layer in guard.layers:
         for name in _BOOKKEEPING:
             if name in vars(layer):
@@ -178,8 +199,10 @@ def keep_bookkeeping(guard: Guard) -> None:
 
 
 def keep_precision_and_gradients(guard: Guard) -> None:
-    """The weights get their own memory back after a move or a conversion, and their gradients."""
-    for weight in () if guard.module is None else guard.module.parameters():
+    """Set the weights' gradients aside, and undo any move or conversion of them at the end."""
+    if guard.module is None:
+        return
+    for weight in guard.module.parameters():
         if not nn.parameter.is_lazy(weight):
             guard.at_the_end(partial(_restore_weight, weight, weight.data, weight.grad))
             weight.grad = None
@@ -193,7 +216,8 @@ def _restore_weight(weight: Tensor, data: Tensor, gradient: Tensor | None) -> No
 
 # The usual lists
 
-# As at validation, but with gradients available, at any batch size, and outside autocast.
+# To measure, the model runs as at validation, but with gradients available, at any batch size, and
+# outside autocast.
 MEASURING = (
     leave_inference_mode,
     record_no_gradients,
@@ -204,10 +228,10 @@ MEASURING = (
     refuse_batch_statistics,
     match_the_fast_path,
     keep_generators,
-    keep_contents(),
+    keep_what_changes_outputs,
 )
 
-# For a whole `evaluate`, which may move the model, convert it, and have a trainer validate it.
+# A whole `evaluate` borrows the model. It may move it, convert it, and have a trainer validate it.
 BORROWING = (
     leave_inference_mode,
     keep_environment,
@@ -216,14 +240,15 @@ BORROWING = (
     keep_bookkeeping,
     keep_precision_and_gradients,
     keep_generators,
-    keep_contents(Scope.CONTAINERS),
+    keep_containers,
     call_train_again,
 )
 
 # The user's step or hook is run again. It may count its batches, keep things and draw numbers.
-REPEATING = (keep_generators, keep_contents(Scope.ATTRIBUTES))
+REPEATING = (keep_generators, keep_attributes)
 
-# One more pass before a training step. Saving what the model holds would cost more than the pass.
+# Tilting makes one more pass before a training step. Saving what the model holds would cost more
+# than that pass.
 TILTING = (
     leave_inference_mode,
     record_no_gradients,
