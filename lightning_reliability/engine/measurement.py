@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Final, NamedTuple
 
-from lightning_reliability.engine import notices
+from lightning_reliability.engine import advice, notices
 from lightning_reliability.engine.dry_run import DryRun
 from lightning_reliability.engine.inputs.selection import Selection
 from lightning_reliability.engine.intake import Intake
@@ -179,7 +179,9 @@ class Measurement:
             planner = replace(like._planner, run=run, selection=selection)
         self._planner = planner
         if run.memory.selection is None:
-            selection = selection.with_panel(run.runtime, planner.panel_size())
+            panel_size = planner.panel_size()
+            advice.warn_if_the_panel_shrinks(planner, panel_size)
+            selection = selection.with_panel(run.runtime, panel_size)
             self._remember(selection)
 
         plan = planner.plan_after(self.intake.stream)
@@ -321,7 +323,7 @@ class Measurement:
             assert self._planner is not None
             seconds = max(run.runtime.gather(self._seconds[noise]))
             more_figures = {"seconds": seconds, **self._left_out_figures}
-            remedy = self._planner.remedy(len(self.selection.panel))
+            remedy = advice.what_would_narrow(self._planner, estimated)
             result = result_of(estimated, time, more_figures, remedy)
             run.memory.keep_mean(noise, result.mean)
             self.summaries[noise] = result.summary  # SHIM

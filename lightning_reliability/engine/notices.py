@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 from lightning_reliability.engine.dry_run import DryRun
 from lightning_reliability.engine.inputs.budget import (
@@ -76,12 +77,16 @@ def announce_cost(
         cost = _cost_of_a_share(float(policy.setting or 0), seconds_a_call)
     else:
         cost = _cost_under_a_cap(policy, first_cap, last_cap, seconds_a_call)
+    subject = policy.terms.name
     if panel_size is None and not isinstance(policy.setting, int | float):
-        cost += ", for each input"
+        subject = f"for each input, {subject}"
 
     if isinstance(policy.estimator, Auto):
         _warn_of_costly_method(dry_run, estimates, seconds_a_call, is_capped=first_cap is not None)
-    return f"{policy.terms.name} will take {cost}. `budget=` changes that."
+    return (
+        f"{subject} will take {cost}. A call is one input through the model, and `budget=` sets "
+        "the limit."
+    )
 
 
 def _cost_without_limit(policy: BudgetPolicy, estimates: int, seconds_a_call: float) -> str:
@@ -107,11 +112,11 @@ def _cost_under_a_cap(
     cap = last_cap if in_training else first_cap
     cost = f"at most {_cost(cap * policy.noises, seconds_a_call)}"
     if policy.first_round_is_free:
-        cost += ", and two more for each row"
+        cost += ", and two more calls for each row of the data"
     if in_training and first_cap < last_cap:
         cost += (
-            f". As the network is large, it takes only {first_cap * policy.noises:,} calls or "
-            f"{AUTO_SHARE:.0%} of the training, whichever is more"
+            f". As the network is large, it keeps to {first_cap * policy.noises:,} calls or "
+            f"{AUTO_SHARE:.0%} of the cost of the training before it, whichever is more"
         )
     return cost
 
@@ -131,20 +136,22 @@ def _warn_of_costly_method(
     """Warn if the default estimator will use splitting on every input."""
     gradient_fault = dry_run.traits.gradient_fault
     if dry_run.method is WITHOUT_GRADIENTS and gradient_fault != NO_GRADIENT:
-        cost = "as far as the budget goes"
+        cost = "so the budget pays for fewer and rougher estimates"
         if not is_capped:
-            cost = _cost(SPLITTING_CALLS * estimates, seconds_a_call)
+            cost = f"some {_cost(SPLITTING_CALLS * estimates, seconds_a_call)}"
         warn(
             f"The module gives no input gradient: {gradient_fault}. The estimator falls back on "
-            f"splitting, which takes far more calls: {cost}. Keep the forward pass in torch and "
-            "without reentrant checkpointing, or pass estimator='ams'. "
-            "`evaluate` also takes a `surrogate=`."
+            f"splitting, a method that needs no gradient but far more calls, {cost}. To get "
+            "gradients, keep the forward pass in torch and without reentrant checkpointing, or "
+            "give `evaluate` a similar model that has them as `surrogate=`. To choose splitting "
+            "yourself, pass estimator='ams'."
         )
     elif dry_run.method is CHECKED_TILTS and not is_capped:
         cost = _cost(_CROSS_CHECK_CALLS * estimates, seconds_a_call)
         warn(
-            f"Each estimate is checked by splitting, because {FEW_DIMENSIONS}. That adds "
-            f"some {cost}. A whole number as `budget` caps it."
+            f"Each estimate is checked by a second, slower method, splitting, because "
+            f"{FEW_DIMENSIONS}. That adds some {cost}. To cap the calls, pass a whole number as "
+            "`budget`."
         )
 
 
@@ -157,48 +164,73 @@ def announce_rest(calls: int | None, seconds_a_call: float) -> str:
 def warn_of_fallback(told: Told, cause: str, calls: int, seconds_a_call: float) -> None:
     """Warn that a costly method is about to start, once for each cause."""
     told.warn_once(
-        f"The estimator falls back on splitting for some inputs, because {cause}. That will "
-        f"take some {_cost(calls, seconds_a_call)}. A whole number as `budget` caps it, and "
-        "flags such inputs instead.",
+        f"The estimator falls back on splitting, a slower method, for some inputs, because "
+        f"{cause}. That will take some {_cost(calls, seconds_a_call)}. To cap the calls, pass a "
+        "whole number as `budget`. Inputs that need more are then flagged as unreliable.",
         topic=cause,
     )
 
 
-def warn_of_smaller_panel(*, budget: int, asked: int, size: int, enough: int) -> None:
+def warn_of_smaller_panel(
+    *, budget: int, asked: int, size: int, enough: int, fewer_inputs_would_do: bool
+) -> None:
     """Warn that the `budget` pays for fewer inputs than were `asked` for, and name `enough`."""
+    alternative = f", or num_inputs={size} to settle for {size}" if fewer_inputs_would_do else ""
     warn(
-        f"A budget of {budget:,} calls is too small for a panel of {asked} inputs, so the panel "
-        f"shrinks to {size} for this run. The error rate holds, but the figures of rare failures "
-        f"are rough. Pass budget={enough} for the whole panel, or num_inputs={size}."
+        f"A budget of {budget:,} calls is too small to estimate {asked} inputs in full. That "
+        f"panel shrinks to {size} inputs for this run. The error rate stays valid, but the figures "
+        f"of rare failures are rough. Pass budget={enough} to estimate all {asked}{alternative}."
     )
 
 
 def warn_of_changed_panel(missing: int, stored: int) -> None:
     """Warn that some of the inputs that a checkpoint has `stored` are not in the new panel."""
     warn(
-        f"{missing} of the checkpoint's {stored} panel inputs are no longer in the panel, so the "
-        "curves may jump here. Keep the validation data, its transforms and `num_inputs` the same "
-        "across a resume."
+        f"{missing} of the checkpoint's {stored} panel inputs are no longer in the panel, which is "
+        "the inputs that are estimated in full. So the curves may jump here. Keep the validation "
+        "data, its transforms and `num_inputs` the same across a resume."
     )
 
 
-def remedy(noise: Noise, p_min: float, p_critical: float, arguments: str) -> str:
+def remedy(noise: Noise, p_min: float, p_critical: float, otherwise: str) -> str:
     """Say what the user can do about an interval that is too wide.
 
     Args:
-        arguments: Those that ask for more work, as the user would write them. It may be empty.
+        otherwise: What to say unless the settings themselves rule a narrow interval out.
     """
     if p_critical < p_min:
-        return "No p below p_min is resolved. Lower that, or raise p_critical."
+        return (
+            "p_critical is below p_min, the smallest probability that is measured. Lower p_min, or "
+            "raise p_critical."
+        )
     if traits_of(noise).opaque and p_critical < SMALLEST_BOUND:
         return (
-            "Only plain draws can follow this noise, and they show no p below "
-            f"about {SMALLEST_BOUND:.1g} at any budget. Raise p_critical, or "
-            "write the noise as a CustomNoise."
+            "Under this noise failures can only be counted in random draws, which show no p below "
+            f"about {SMALLEST_BOUND:.1g} at any budget. Raise p_critical, or write the noise as a "
+            "CustomNoise."
         )
-    if arguments:
-        return f"Pass {arguments} to narrow the ranges."
-    return "Too many estimates were flagged, or have no interval. Another estimator may do better."
+    return otherwise
+
+
+def pass_to_narrow(arguments: Sequence[str]) -> str:
+    """Suggest these arguments, which are as the user would write them."""
+    return f"Pass {' and '.join(arguments)} to narrow the ranges."
+
+
+def no_larger_budget_helps(*, may_lift_the_cap: bool) -> str:
+    """Say why the ranges are wide, where every input has been estimated with calls to spare.
+
+    Args:
+        may_lift_the_cap: Whether inputs were flagged under a cap. Without one, the default
+            estimator goes on to slower methods for them.
+    """
+    causes = (
+        "Every input has been estimated, with calls to spare. Too many of the estimates are "
+        "flagged, have no interval, or lie too near p_critical to tell the side."
+    )
+    if may_lift_the_cap:
+        return f"{causes} Another estimator, or having no limit with budget=None, may do better."
+    return f"{causes} Another estimator may do better."
 
 
 def warn_of_unmeasured_rows(told: Told, summary: Summary) -> None:
@@ -208,7 +240,7 @@ def warn_of_unmeasured_rows(told: Told, summary: Summary) -> None:
         told.warn_once(
             f"The reliability estimate failed for {unmeasured:,} input(s): {unmeasured:,} of "
             f"{unmeasured + summary.surveyed:,} rows could not be measured. They widen the "
-            f"intervals, and count against a gate. The first: {summary.fault}",
+            f"intervals, and count as failures in `require`. The first: {summary.fault}",
             topic="unmeasured rows",
         )
 
@@ -225,7 +257,7 @@ def warn_of_clean_failures(
     if has_run and rate >= _SUSPECT_ERROR_RATE and summary.surveyed >= _FEWEST_INPUTS_TO_SUSPECT:
         told.warn_once(
             f"{prefix}: {rate:.0%} of the inputs fail even without noise, so the figures say "
-            "little. Unless the model is still untrained, check `describe()`, and whether "
-            "the limit of `score` is within the model's reach.",
+            "little. Unless the model is still untrained, check in `describe()` that the right "
+            "outputs and targets are compared, and that `score` does not ask too much.",
             topic="clean failures",
         )

@@ -2,23 +2,18 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lightning_reliability.engine import notices
-from lightning_reliability.engine.inputs.budget import CALLS_AN_INPUT, USUAL_PANEL
+from lightning_reliability.engine.inputs.budget import CALLS_AN_INPUT
 from lightning_reliability.engine.inputs.census import KEYS
 from lightning_reliability.engine.inputs.selection import Selection
 from lightning_reliability.engine.kinds.example import keys_of
-from lightning_reliability.engine.plan import Budget, Costs, Plan, calls_for, plan
+from lightning_reliability.engine.plan import Budget, Costs, Plan, plan
 from lightning_reliability.engine.run import Run
 from lightning_reliability.engine.stream import Stream
 from lightning_reliability.engine.subject import RowsAtHand
-
-# So many times the panel halves the intervals.
-_LARGER_PANEL = 4
 
 
 @dataclass(frozen=True)
@@ -29,6 +24,7 @@ class Planner:
         allowed_calls: What the `budget` argument allows each noise, or None for no limit.
         budget: The part of those calls that can be planned.
         asked: The size of the panel that `num_inputs` asks for, as far as there are inputs.
+        panel_grows: Whether the panel gets more inputs than that if the budget pays for them.
     """
 
     run: Run
@@ -37,6 +33,7 @@ class Planner:
     budget: Budget
     costs: Costs
     asked: int
+    panel_grows: bool
 
     @classmethod
     def of(cls, run: Run, selection: Selection, trained_rows: int, unpaid_calls: int) -> Planner:
@@ -48,7 +45,8 @@ class Planner:
             budget = replace(budget, calls=max(allowed_calls - unpaid_calls, 0))
         of_each_rank = run.runtime.gather(run.costs(list(selection.held.values())))
         highest_costs = max(of_each_rank, key=lambda costs: costs.visit)
-        return cls(run, selection, allowed_calls, budget, highest_costs, asked)
+        panel_grows = run.settings.num_inputs == "auto" and not run.policy.is_automatic
+        return cls(run, selection, allowed_calls, budget, highest_costs, asked, panel_grows)
 
     @property
     def surveyed(self) -> int:
@@ -65,28 +63,20 @@ class Planner:
         return plan(self.budget, self.rows, self.surveyed, self.costs)
 
     def panel_size(self) -> int:
-        """Return the size that was asked for, as far as the budget pays. Warn if it is less."""
-        run = self.run
-        if self.allowed_calls is None or run.unscored or not self.asked:
+        """Return the size of the panel. A resumed run keeps the size that it had."""
+        if self.allowed_calls is None or self.run.unscored or not self.asked:
             return self.asked
-        grows_with_the_budget = run.settings.num_inputs == "auto" and not run.policy.is_automatic
-        # A resumed run keeps its size.
-        stored_size = len(run.memory.panel_ids)
+        stored_size = len(self.run.memory.panel_ids)
         if stored_size:
-            return stored_size if grows_with_the_budget else min(self.asked, stored_size)
+            return stored_size if self.panel_grows else min(self.asked, stored_size)
+        return self.affordable_panel()
 
+    def affordable_panel(self) -> int:
+        """Return the size of a new panel under the budget."""
         wanted = self.asked
-        if grows_with_the_budget:
+        if self.panel_grows and self.allowed_calls is not None:
             wanted = max(wanted, self.allowed_calls // CALLS_AN_INPUT)
-        size = self.plan.panel_size(min(wanted, len(self.selection.candidates)))
-        if size < self.asked:
-            notices.warn_of_smaller_panel(
-                budget=self.allowed_calls * len(run.settings.simulations),
-                asked=self.asked,
-                size=size,
-                enough=self._budget_for(self.asked),
-            )
-        return size
+        return self.plan.panel_size(min(wanted, len(self.selection.candidates)))
 
     def plan_after(self, stream: Stream) -> Plan:
         """Return the plan, with the rounds of the streamed rows if any rank has had some."""
@@ -116,23 +106,3 @@ class Planner:
         key_limit = min(self.run.runtime.gather(stream.key_limit), default=KEYS)
         # In the random order of the keys, a run that is cut short still has a random sample.
         return np.sort(np.concatenate([surveyed, others[others < key_limit]]))
-
-    def remedy(self, panel: int) -> str:
-        """The arguments that would narrow the intervals, as the user would write them."""
-        settings = self.run.settings
-        wanted = max(USUAL_PANEL, _LARGER_PANEL * panel)
-        arguments = []
-        grows_with_the_budget = settings.num_inputs == "auto" and self.budget.calls is not None
-        if panel < len(self.selection.census) and not grows_with_the_budget:
-            arguments.append(f"num_inputs={wanted}")
-        if self.allowed_calls is not None:
-            least = max(CALLS_AN_INPUT * wanted, 2 * self.allowed_calls) * len(settings.simulations)
-            arguments.append(f"budget={max(self._budget_for(wanted), least)}")
-        return " and ".join(arguments)
-
-    def _budget_for(self, estimates: int) -> int:
-        """The whole number that, as `budget`, pays for so many estimates under every noise."""
-        explicit = replace(self.budget, first_round_is_free=False)
-        calls = calls_for(estimates, explicit, self.rows, self.surveyed, self.costs)
-        # The set-up of a run with that budget is not known yet, and takes under a thousand calls.
-        return 1000 * math.ceil(1 + calls / 1000) * len(self.run.settings.simulations)

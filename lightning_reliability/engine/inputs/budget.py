@@ -19,6 +19,8 @@ AUTO_OPERATIONS = 5e12
 AUTO_SHARE = 0.25
 # A training row goes forward once and backward about twice as long.
 CALLS_A_TRAINING_ROW = 3
+# A module's own validation under noise may take up to this share of an explicit budget.
+SHARE_FOR_LOGGED_METRICS = 0.25
 # A critical scale takes several estimates, so the default budget grows by this factor.
 WITH_SCALES = 10
 # So many calls pay for the dry run and for one input's shortest estimate.

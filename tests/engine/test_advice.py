@@ -1,0 +1,143 @@
+"""A `budget` or `num_inputs` that a message suggests does what the message promises."""
+
+import ast
+import re
+import warnings
+from typing import NamedTuple
+
+import pytest
+import torch
+
+import lightning_reliability as lr
+from evaluating import UNIT, batches, opaque
+from stepping import Bare, Net, rows_at
+from training import trainer
+
+TWO_NOISES = [UNIT, lr.Gaussian(0.9)]
+# Rows at this distance from failure have p = 1e-6 under unit noise, the default `p_critical`.
+CRITICAL_DISTANCE = 4.75
+
+
+class Measured(NamedTuple):
+    """What a user sees of one measurement under its first noise."""
+
+    panel: int
+    shrink_warning: str
+    remedy: str
+    median_width: float
+    share_width: float
+
+
+def logs_its_accuracy(module, batch):
+    x, y = batch
+    module.log("accuracy", (module.net(x).argmax(1) == y).float().mean())
+
+
+class Fitted(Bare):
+    def training_step(self, batch):
+        return None
+
+    def configure_optimizers(self):
+        return None
+
+
+def history_of(how, data, noise, options):
+    """Measure through `fit`, `validate`, or `evaluate` with one of three kinds of model."""
+    if how in ("fit", "validate"):
+        monitor = lr.ReliabilityMonitor(noise, **options)
+        module = Fitted(logs_its_accuracy)
+        if how == "fit":
+            trainer(monitor, max_epochs=1).fit(module, data, data)
+        else:
+            trainer(monitor).validate(module, data, verbose=False)
+        return monitor.history
+    models = {"plain": Net(), "no gradients": opaque(Net()), "own step": Bare(logs_its_accuracy)}
+    return lr.evaluate(models[how], data, noise, progress_bar=False, **options).history
+
+
+def measure(how, data, noise=UNIT, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        history = history_of(how, data, noise, options)
+    messages = [str(warning.message) for warning in caught]
+    summary = next(iter(history.summaries.values()))
+
+    def width(figure):
+        return summary.figures[f"{figure}_upper"] - summary.figures[f"{figure}_lower"]
+
+    return Measured(
+        panel=len(history) // len(history.summaries),
+        shrink_warning="".join(message for message in messages if "panel shrinks" in message),
+        remedy=summary.remedy,
+        median_width=width("population_median_log10_p"),
+        share_width=width("population_reliable_fraction"),
+    )
+
+
+def arguments_in(message):
+    pairs = re.findall(r"(budget|num_inputs)=(\d+|None)", message)
+    return {name: ast.literal_eval(text) for name, text in pairs}
+
+
+def spread(rows):
+    return batches(*rows_at(2 + 5 * torch.rand(rows)))
+
+
+@pytest.mark.parametrize(
+    ("how", "rows", "noise", "options"),
+    [
+        ("plain", 300, UNIT, {"budget": 3000}),
+        ("plain", 40, TWO_NOISES, {"budget": 3000}),
+        ("no gradients", 300, UNIT, {}),
+        ("own step", 6000, UNIT, {"budget": 9000}),
+        ("own step", 3000, TWO_NOISES, {"budget": 9000, "num_inputs": 16}),
+        ("validate", 3000, UNIT, {"budget": 1500, "num_inputs": 8}),
+        ("fit", 1000, TWO_NOISES, {"budget": 0.9, "num_inputs": 12}),
+    ],
+)
+def test_each_way_out_of_a_shrunken_panel_works(how, rows, noise, options):
+    data = spread(rows)
+    shrunken = measure(how, data, noise, **options)
+    suggested = arguments_in(shrunken.shrink_warning)
+    asked = min(options.get("num_inputs", 64), rows)
+    assert shrunken.panel < asked
+
+    whole = measure(how, data, noise, **{**options, "budget": suggested["budget"]})
+    assert whole.panel >= asked
+    assert not whole.shrink_warning
+
+    # The default budget would shrink with the panel, so there is no second way out of that.
+    assert ("num_inputs" in suggested) == ("budget" in options)
+    if "num_inputs" in suggested:
+        settled = measure(how, data, noise, **{**options, "num_inputs": suggested["num_inputs"]})
+        assert settled.panel == shrunken.panel
+        assert not settled.shrink_warning
+
+
+@pytest.mark.parametrize(
+    ("how", "rows", "noise", "options"),
+    [
+        ("plain", 300, UNIT, {"survey": 0}),
+        ("own step", 2000, TWO_NOISES, {"num_inputs": 4}),
+        ("validate", 300, UNIT, {"num_inputs": 4}),
+        ("fit", 300, UNIT, {"budget": 3000}),
+        ("no gradients", 8, UNIT, {"budget": 12_000}),
+    ],
+)
+def test_the_arguments_that_are_to_narrow_the_ranges_do_so(how, rows, noise, options):
+    data = spread(rows)
+    rough = measure(how, data, noise, **options)
+    finer = measure(how, data, noise, **{**options, **arguments_in(rough.remedy)})
+    assert finer.median_width < 0.9 * rough.median_width
+    assert finer.share_width <= rough.share_width
+
+
+@pytest.mark.parametrize("copies", [1, 20])
+@pytest.mark.parametrize("options", [{}, {"budget": None}, {"estimator": "fosm", "budget": 20_000}])
+def test_nothing_is_suggested_where_every_input_had_calls_to_spare(options, copies):
+    x, y = rows_at(CRITICAL_DISTANCE + 0.02 * torch.randn(12))
+    data = batches(x.repeat(copies, 1), y.repeat(copies))
+    measured = measure("plain", data, **options)
+    assert measured.share_width > 0.5
+    assert not arguments_in(measured.remedy)
+    assert "with calls to spare" in measured.remedy
