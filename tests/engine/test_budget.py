@@ -17,7 +17,8 @@ from lightning_reliability.engine.inputs.census import Register
 from lightning_reliability.engine.kinds.example import Example, content_id
 from training import panel, trainer
 
-MEAN, STDERR = "reliability/population_mean_log10_p", "reliability/population_mean_stderr"
+MEAN = "reliability/population_mean_log10_p"
+STDERR = "reliability/population_mean_stderr"
 DIM = 36
 
 
@@ -27,11 +28,12 @@ class Margin(torch.nn.Module):
 
 
 class Linear(pl.LightningModule):
-    """Its calls are the monitor's alone."""
+    """A module whose steps call nothing, so that all counted calls are the monitor's."""
 
     def __init__(self):
         super().__init__()
-        self.metered, self.weight = Metered(Margin()), torch.nn.Parameter(torch.zeros(()))
+        self.metered = Metered(Margin())
+        self.weight = torch.nn.Parameter(torch.zeros(()))
         self.each_validation = []
 
     def forward(self, x):
@@ -55,7 +57,7 @@ class Linear(pl.LightningModule):
 
 
 def data(count=300, dim=DIM, size=50, **options):
-    """A loader, and the true mean of log10 p."""
+    """Return a loader, and the true mean of log10 p."""
     betas = 10 * torch.rand(count) - 1
     x = torch.randn(count, dim)
     x += betas[:, None] / dim**0.5 - x.mean(1, keepdim=True)
@@ -64,7 +66,8 @@ def data(count=300, dim=DIM, size=50, **options):
 
 
 def fitted(validation=None, noise=None, epochs=2, **options):
-    module, watcher = Linear(), lr.ReliabilityMonitor(noise or lr.Gaussian(1.0), **options)
+    module = Linear()
+    watcher = lr.ReliabilityMonitor(noise or lr.Gaussian(1.0), **options)
     run = trainer(watcher, max_epochs=epochs)
     run.fit(module, DataLoader(torch.zeros(20_000, 1), 5000), validation or data()[0])
     return module.each_validation, run.callback_metrics, watcher
@@ -101,7 +104,8 @@ def test_a_whole_number_is_a_hard_cap(budget, options):
 @pytest.mark.parametrize("dim", [4, DIM])
 @pytest.mark.parametrize("budget", [250, 3000, 30_000])
 def test_the_cap_holds_outside_fit_with_the_rehearsal(budget, dim):
-    module, watcher = Linear(), lr.ReliabilityMonitor(lr.Gaussian(1.0), budget=budget)
+    module = Linear()
+    watcher = lr.ReliabilityMonitor(lr.Gaussian(1.0), budget=budget)
     trainer(watcher).validate(module, data(dim=dim)[0], verbose=False)
     assert 0 < module.metered.calls <= budget
 
@@ -109,7 +113,7 @@ def test_the_cap_holds_outside_fit_with_the_rehearsal(budget, dim):
 def test_a_share_follows_the_training_and_the_panel_shrinks_once():
     with pytest.warns(lr.ReliabilityWarning, match="panel shrinks") as caught:
         calls, logged, watcher = fitted(budget=0.1, epochs=3)
-    assert sum(each.category is lr.ReliabilityWarning for each in caught) == 1
+    assert sum(warning.category is lr.ReliabilityWarning for warning in caught) == 1
     assert 3000 < max(calls) <= 0.1 * 3 * 20_000
     assert len(watcher.history) == 3 * len(panel(watcher)) < 3 * 64
     assert logged["reliability/unreliable_fraction"] <= 0.1
@@ -117,7 +121,7 @@ def test_a_share_follows_the_training_and_the_panel_shrinks_once():
 
 def test_no_budget_gives_the_precision_of_the_function():
     watcher = fitted(budget=None, epochs=1, num_inputs=16)[2]
-    assert max(r.log10_p - r.log10_lower for r in watcher.history) <= 0.15
+    assert max(record.log10_p - record.log10_lower for record in watcher.history) <= 0.15
 
 
 @pytest.mark.parametrize("budget", [0, -5, 1.5, 100, True, "cheap"])
@@ -148,7 +152,8 @@ def test_a_later_fall_back_names_its_cause_and_cost():
 
 @pytest.mark.slow
 def test_the_mean_is_right_within_its_standard_error_over_many_sets():
-    errors, stderrs = [], []
+    errors = []
+    stderrs = []
     for seed in range(30):
         loader, truth = data()
         logged = validated(loader, num_inputs=16, budget=10_000, seed=seed)
@@ -161,7 +166,7 @@ def test_the_mean_is_right_within_its_standard_error_over_many_sets():
 def test_the_survey_does_not_depend_on_order_or_batch_size():
     digits = data()[0].dataset
     loaders = DataLoader(digits, 50), DataLoader(digits, 7, sampler=range(299, -1, -1))
-    first, second = (validated(each, num_inputs=16, survey=120) for each in loaders)
+    first, second = (validated(loader, num_inputs=16, survey=120) for loader in loaders)
     assert (first[MEAN], first[STDERR]) == (second[MEAN], second[STDERR])
     assert first[MEAN] != first["reliability/mean_log10_p"]
 
@@ -174,11 +179,13 @@ def test_without_the_survey_the_panel_speaks_for_all():
 
 def test_the_survey_keeps_to_its_memory_in_any_order(monkeypatch):
     monkeypatch.setattr(panel_module, "SURVEY_BYTES", 4000)
-    rows, chosen = [torch.randn(int(size)) for size in torch.randint(5, 90, (200,))], []
+    rows = [torch.randn(int(size)) for size in torch.randint(5, 90, (200,))]
+    chosen = []
     for order in (rows, rows[::-1]):
         chooser = panel_module.PanelChooser(4, 2048)
         for row in order:
-            Register(0).enter(examples := [Example(content_id(row), None, {"": row}, None)])
+            examples = [Example(content_id(row), None, {"": row}, None)]
+            Register(0).enter(examples)
             chooser.offer(examples)
             assert sum(member.nbytes for member in chooser.held.values()) <= 4000
         chosen.append([member.input_id for member in chooser.in_order()])

@@ -32,7 +32,8 @@ def test_the_work_fits_in_the_budget(calls, share, rows, costs):
 @given(CALLS, st.integers(1, 10**5), SHARES, st.booleans(), ROWS, COSTS)
 def test_a_larger_budget_gives_no_less_of_anything(calls, more, share, free, rows, costs):
     case = share, free, rows, costs
-    smaller, larger = planned(calls, *case), planned(calls + more, *case)
+    smaller = planned(calls, *case)
+    larger = planned(calls + more, *case)
     assert all(vars(larger)[name] >= value for name, value in vars(smaller).items())
     assert larger.panel_size(64) >= smaller.panel_size(64)
 
@@ -56,5 +57,5 @@ def test_the_default_budget_pays_for_its_panel(panel, share, rows):
 
 def test_evaluate_and_the_monitor_have_the_same_defaults():
     theirs = inspect.signature(lr.ReliabilityMonitor).parameters
-    for name, each in inspect.signature(Settings).parameters.items():
-        assert name in ("surrogate", "metrics") or each.default == theirs[name].default
+    for name, parameter in inspect.signature(Settings).parameters.items():
+        assert name in ("surrogate", "metrics") or parameter.default == theirs[name].default

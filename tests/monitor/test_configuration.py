@@ -22,6 +22,7 @@ class Named(Module):
 
 
 def settings(make):
+    """Return the arguments of five monitors, and those that they share. `make` writes a class."""
     uniform = make(
         "Uniform", radius=[0.3], bounds=[0, 1], boundary="clip", normalization=[[0.0], [1.0]]
     )
@@ -84,8 +85,11 @@ def test_hydra(convert):
     def make(name, **arguments):
         return {"_target_": f"lightning_reliability.{name}", **arguments}
 
-    each, common = settings(make)
-    configs = (OmegaConf.create(make("ReliabilityMonitor", **own, **common)) for own in each)
+    of_each_monitor, common = settings(make)
+    configs = (
+        OmegaConf.create(make("ReliabilityMonitor", **options, **common))
+        for options in of_each_monitor
+    )
     monitors = [hydra.utils.instantiate(config, _convert_=convert) for config in configs]
     (logged,) = trainer(*monitors).validate(Named(), verbose=False)
     assert all(logged[f"{key}/mean_log10_p"] <= 0 for key in KEYS)
@@ -96,8 +100,8 @@ def test_lightning_cli_also_from_the_file_that_it_saves(tmp_path):
     def make(name, **arguments):
         return {"class_path": f"lightning_reliability.{name}", "init_args": arguments}
 
-    each, common = settings(make)
-    callbacks = [make("ReliabilityMonitor", **own, **common) for own in each]
+    of_each_monitor, common = settings(make)
+    callbacks = [make("ReliabilityMonitor", **options, **common) for options in of_each_monitor]
     config = {"trainer": {"accelerator": "cpu", "logger": False, "callbacks": callbacks}}
     (tmp_path / "run.yaml").write_text(yaml.safe_dump(config))
     results = []
@@ -113,9 +117,9 @@ def test_lightning_cli_also_from_the_file_that_it_saves(tmp_path):
 
 
 def test_a_function_by_its_import_path():
-    named, given = (
-        trainer(monitor(forward=forward)).validate(module, loader(), verbose=False)[0][KEY]
-        for module in [Module()]
-        for forward in ("training.Steps.forward", Steps.forward)
-    )
-    assert named == given
+    module = Module()
+
+    def mean_with(forward):
+        return trainer(monitor(forward=forward)).validate(module, loader(), verbose=False)[0][KEY]
+
+    assert mean_with("training.Steps.forward") == mean_with(Steps.forward)

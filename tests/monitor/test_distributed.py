@@ -29,7 +29,8 @@ def test_two_processes(strategy):
     assert sorted(record.index for record in everything.select(epoch=1)) == list(range(45))
 
     # Each result belongs to its own input and to rank 0's model, whichever rank computed it.
-    module, last = Module(), everything.select(epoch=1)
+    module = Module()
+    last = everything.select(epoch=1)
     module.load_state_dict(torch.load("rank0.pt"))
     x, y = dataset()[[record.index for record in last]]
     direct = lr.failure_probability(module, x, y, noise=lr.Uniform(0.3, (0, 1)), estimator="fosm")
@@ -37,4 +38,6 @@ def test_two_processes(strategy):
 
     alone = monitor(num_inputs=8, estimator="fosm")
     fit(alone)
-    assert [(r.input_id, r.index) for r in shared] == [(r.input_id, r.index) for r in alone.history]
+    assert [(record.input_id, record.index) for record in shared] == [
+        (record.input_id, record.index) for record in alone.history
+    ]

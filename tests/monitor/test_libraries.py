@@ -28,7 +28,8 @@ SIZES = {
 class Task(pl.LightningModule):
     def __init__(self, model, step):
         super().__init__()
-        self.model, self.step = model.eval(), step
+        self.model = model.eval()
+        self.step = step
 
     def training_step(self, batch):
         return None
@@ -45,7 +46,7 @@ def by_keywords(model, batch):
 
 
 def monitored(model, step, loader, noise, **options):
-    """In `fit`, and so within the default budget."""
+    """Return the history of a monitor in `fit`, which keeps within the default budget."""
     watcher = lr.ReliabilityMonitor(noise, **{"num_inputs": 5, **options})
     run = trainer(watcher, max_epochs=1)
     run.fit(Task(model, step), DataLoader([0]), loader)
@@ -98,7 +99,8 @@ def test_a_vision_transformer():
     config = transformers.ViTConfig(
         image_size=8, patch_size=4, num_labels=3, initializer_range=0.2, **SIZES
     )
-    model, x = transformers.ViTForImageClassification(config).eval(), torch.randn(24, 3, 8, 8)
+    model = transformers.ViTForImageClassification(config).eval()
+    x = torch.randn(24, 3, 8, 8)
     y = model(x).logits.argmax(1)
     loader = DataLoader([{"pixel_values": a, "labels": b} for a, b in zip(x, y, strict=True)], 8)
 
@@ -145,7 +147,8 @@ def test_audio_clips_of_different_lengths():
 class Recurrent(nn.Module):
     def __init__(self):
         super().__init__()
-        self.lstm, self.head = nn.LSTM(4, 12, batch_first=True), nn.Linear(12, 3, bias=False)
+        self.lstm = nn.LSTM(4, 12, batch_first=True)
+        self.head = nn.Linear(12, 3, bias=False)
 
     def forward(self, x, lengths):
         return self.head(self.lstm(pack_padded_sequence(x, lengths.cpu(), True))[1][0][-1])
@@ -187,7 +190,9 @@ class Tabular(nn.Module):
 
 
 def test_a_table_with_categories_beside_numbers():
-    model, categories, numbers = Tabular(), torch.randint(5, (40, 2)), torch.randn(40, 14)
+    model = Tabular()
+    categories = torch.randint(5, (40, 2))
+    numbers = torch.randn(40, 14)
     y = model(categories, numbers).argmax(1)
 
     def failures(index, draws):
@@ -203,15 +208,14 @@ def test_a_table_with_categories_beside_numbers():
 
 @pytest.mark.parametrize("kind", ["pixels", pytest.param("dice", marks=pytest.mark.slow)])
 def test_a_unet_with_ignored_pixels_within_the_default_budget(kind):
-    model, (x, y) = trained_unet(32, steps=80), scenes(3, 64)
+    model = trained_unet(32, steps=80)
+    x, y = scenes(3, 64)
 
     def badness(index, draws):
         noisy = x[index] + 0.06 * torch.randn(draws, 1, 64, 64)
         labelled = y[index] != IGNORED
-        guess, truth = (
-            torch.cat([model(part).argmax(1) for part in noisy.split(100)])[:, labelled],
-            y[index][labelled],
-        )
+        guess = torch.cat([model(part).argmax(1) for part in noisy.split(100)])[:, labelled]
+        truth = y[index][labelled]
         if kind == "pixels":
             return (guess != truth).float().mean(1)
         dice = [

@@ -43,12 +43,14 @@ def test_fit_validate_and_test_log_every_key(device):
     assert validated["reliability/calls"] < 6 * 7000, "gradients were lost in inference mode"
     (tested,) = run.test(module, loader(), verbose=False)
     assert set(tested) == {f"test_reliability/{name}" for name in FIGURES | POPULATION}
-    assert [r.stage for r in watcher.history][::6] == ["fit", "fit", "validate", "test"]
+    assert [record.stage for record in watcher.history][::6] == ["fit", "fit", "validate", "test"]
 
 
 def test_the_figures_follow_from_the_history():
     watcher = monitor(lr.Uniform(0.12, (0, 1)), num_inputs=None, p_min=1e-8, p_critical=1e-4)
-    logged = {k.split("/")[1]: v.item() for k, v in fit(watcher).callback_metrics.items()}
+    logged = {
+        key.split("/")[1]: value.item() for key, value in fit(watcher).callback_metrics.items()
+    }
     last = watcher.history.select(epoch=1)
     log10_p = np.array([record.log10_p for record in last])
     # Beside the estimates, two rows prove the step twice, and each gets a clean call and its draws.
@@ -58,8 +60,8 @@ def test_the_figures_follow_from_the_history():
         "median_log10_p": np.median(log10_p),
         "q25_log10_p": np.quantile(log10_p, 0.25),
         "q75_log10_p": np.quantile(log10_p, 0.75),
-        "floor_fraction": np.mean([r.status == "below_floor" for r in last]),
-        "reliable_fraction": np.mean([r.log10_upper < -4 for r in last]),
+        "floor_fraction": np.mean([record.status == "below_floor" for record in last]),
+        "reliable_fraction": np.mean([record.log10_upper < -4 for record in last]),
         "error_rate": (10**log10_p).mean(),
         "calls": sum(record.calls for record in last) + 4 + (1 + rounds) * 45 + 3,
     }
@@ -105,7 +107,9 @@ def test_critical_scales_are_logged():
 @pytest.mark.parametrize("options", [{}, {"val_check_interval": 1, "accumulate_grad_batches": 2}])
 def test_training_is_bit_for_bit_the_same(options):
     def noisy_forward(module, x):
-        torch.rand(1), np.random.rand(), random.random()
+        torch.rand(1)
+        np.random.rand()
+        random.random()
         return module(x)
 
     results = []
@@ -118,10 +122,13 @@ def test_training_is_bit_for_bit_the_same(options):
 
 @pytest.mark.parametrize("order", [1, -1])
 def test_early_stopping_and_checkpoints_in_any_order(order):
-    watcher, stopper = monitor(), EarlyStopping(KEY, mode="min", patience=2, min_delta=100)
+    watcher = monitor()
+    stopper = EarlyStopping(KEY, mode="min", patience=2, min_delta=100)
     saver = ModelCheckpoint("saved", monitor=KEY, mode="min")
     run = fit(*[watcher, stopper, saver][::order], max_epochs=10)
-    means = [np.mean([r.log10_p for r in watcher.history.select(epoch=e)]) for e in range(3)]
+    means = [
+        np.mean([record.log10_p for record in watcher.history.select(epoch=e)]) for e in range(3)
+    ]
     assert run.current_epoch == 3
     assert saver.best_model_score.item() == pytest.approx(min(means))
     assert f"epoch={np.argmin(means)}" in saver.best_model_path
@@ -157,7 +164,7 @@ def test_skipped_epochs_use_no_patience(at_epoch_end, options, steps):
 def test_validation_schedules(options, steps):
     watcher = monitor()
     fit(watcher, **options)
-    assert [record.step for record in watcher.history] == [s for s in steps for _ in range(6)]
+    assert [record.step for record in watcher.history] == [step for step in steps for _ in range(6)]
 
 
 class Stream(IterableDataset):
@@ -195,13 +202,15 @@ OTHER = DataLoader(dataset(70, seed=9), 7)
     ],
 )
 def test_the_panel_is_the_same_however_the_data_come(validation, options, indexed):
-    plain, watcher = monitor(estimator="fosm"), monitor(estimator="fosm", **options)
-    fit(plain), fit(watcher, validation=validation)
+    plain = monitor(estimator="fosm")
+    watcher = monitor(estimator="fosm", **options)
+    fit(plain)
+    fit(watcher, validation=validation)
     assert panel(watcher) == panel(plain)
     assert len({record.label for record in plain.history}) > 1, "the set is sorted by class"
-    assert all(int(r.label) == dataset()[r.index][1] for r in plain.history)
-    assert [r.index for r in watcher.history] == [
-        r.index if indexed else None for r in plain.history
+    assert all(int(record.label) == dataset()[record.index][1] for record in plain.history)
+    assert [record.index for record in watcher.history] == [
+        record.index if indexed else None for record in plain.history
     ]
 
 
@@ -218,7 +227,8 @@ def test_a_step_that_changes_its_batch_does_not_reach_the_panel():
 
 
 def test_the_prediction_as_reference_needs_no_labels():
-    watcher, unlabelled = monitor(reference="prediction"), DataLoader(dataset().tensors[0], 16)
+    watcher = monitor(reference="prediction")
+    unlabelled = DataLoader(dataset().tensors[0], 16)
     run = fit(watcher, validation=unlabelled)
     x = dataset()[[record.index for record in watcher.history][:6]][0]
     direct = lr.failure_probability(run.lightning_module, x, noise=lr.Uniform(0.3, (0, 1)))
@@ -228,19 +238,20 @@ def test_the_prediction_as_reference_needs_no_labels():
 @pytest.mark.parametrize("order", [1, -1])
 @pytest.mark.parametrize("validation", [loader(), DataLoader(Stream(), 8)])
 def test_averaged_weights_are_the_ones_measured(order, validation):
-    seen, validated = [], []
+    measured = []
+    validated = []
 
     class Watched(Module):
         def validation_step(self, batch, batch_idx):
             validated.append(self.network[1].weight.sum().item())
 
     def forward(module, x):
-        seen.append(module.network[1].weight.sum().item())
+        measured.append(module.network[1].weight.sum().item())
         return module(x)
 
     callbacks = [monitor(forward=forward), WeightAveraging()][::order]
     fit(*callbacks, module=Watched(), validation=validation)
-    assert set(seen) == set(validated)
+    assert set(measured) == set(validated)
 
 
 @pytest.mark.parametrize(
@@ -248,16 +259,16 @@ def test_averaged_weights_are_the_ones_measured(order, validation):
     [("bf16-mixed", torch.bfloat16), ("bf16-true", torch.bfloat16), ("64-true", torch.float64)],
 )
 def test_the_model_is_measured_at_the_trainers_precision(precision, dtype):
-    seen = set()
+    dtypes = set()
 
     def forward(module, x):
         outputs = module(x)
-        seen.add(outputs.dtype)
+        dtypes.add(outputs.dtype)
         return outputs
 
     watcher = monitor(forward=forward, p_min=1e-8)
     run = fit(watcher, precision=precision)
-    assert seen == {dtype}
+    assert dtypes == {dtype}
     full = direct_mean(run.lightning_module.float(), watcher, p_min=1e-8)
     assert run.callback_metrics[KEY].item() == pytest.approx(full, abs=0.3)
 
@@ -343,7 +354,8 @@ def test_a_lightning_cli_file(tmp_path, monkeypatch, noise, key):
 
 
 def test_one_monitor_serves_two_runs_on_different_data():
-    watcher, module = monitor(estimator="fosm"), Module()
+    watcher = monitor(estimator="fosm")
+    module = Module()
     trainer(watcher).validate(module, loader(), verbose=False)
     trainer(watcher).validate(module, OTHER, verbose=False)
     assert len(panel(watcher)) == 12

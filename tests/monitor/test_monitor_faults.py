@@ -86,7 +86,8 @@ def test_two_monitors_need_two_prefixes():
 
 def test_sharding_that_cannot_be_kept_in_step_is_refused_in_setup():
     # It cannot start without a GPU, so the strategy is put into a trainer that can.
-    run, watcher = trainer(), monitor()
+    run = trainer()
+    watcher = monitor()
     run._accelerator_connector.strategy = FSDPStrategy()
     with pytest.raises(RuntimeError, match="sharded model.*DDP"):
         watcher.setup(run, Module(), "fit")
@@ -117,7 +118,8 @@ def test_a_fault_in_mid_run_warns_and_logs_the_worst_case(fault, message):
 
 
 def test_a_full_disk_warns_and_loses_nothing(monkeypatch, tmp_path):
-    write, attempts = LocalFileSystem.pipe_file, []
+    write = LocalFileSystem.pipe_file
+    attempts = []
 
     def fills_up_once(system, path, data):
         attempts.append(path)

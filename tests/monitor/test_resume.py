@@ -1,3 +1,5 @@
+"""Checkpoints, resumed runs, and what earlier releases stored."""
+
 import signal
 import subprocess
 import sys
@@ -22,13 +24,14 @@ def saver():
 @pytest.mark.filterwarnings("ignore:Checkpoint directory", "ignore:You're resuming")
 @pytest.mark.parametrize(("options", "step"), [({}, 3), ({"val_check_interval": 1}, 4)])
 def test_a_resumed_run_has_the_same_panel_and_an_unbroken_history(options, step):
-    first, second = monitor(), monitor()
+    first = monitor()
+    second = monitor()
     fit(first, saver(), max_epochs=3, **options)
     fit(second, saver(), max_epochs=4, ckpt_path=f"saved/step={step}.ckpt", **options)
     assert panel(second) == panel(first)
     every = options.get("val_check_interval", 3)
-    assert [r.step for r in second.history] == [
-        s for s in range(every, 13, every) for _ in range(6)
+    assert [record.step for record in second.history] == [
+        logged for logged in range(every, 13, every) for _ in range(6)
     ]
     assert second.history.select(step=step) == first.history.select(step=step)
     assert lr.History.load("reliability.csv") == second.history
@@ -37,7 +40,9 @@ def test_a_resumed_run_has_the_same_panel_and_an_unbroken_history(options, step)
 
 @pytest.mark.filterwarnings("ignore:Checkpoint directory")
 def test_the_panel_survives_more_data_and_warns_on_other_data():
-    first, grown, other = monitor(), monitor(), monitor()
+    first = monitor()
+    grown = monitor()
+    other = monitor()
     fit(first, saver(), max_epochs=1)
     more = DataLoader(dataset() + dataset(300, seed=5), 64)
     fit(grown, validation=more, ckpt_path="saved/step=3.ckpt")
@@ -116,7 +121,9 @@ def test_a_resume_inside_a_validation_keeps_the_panel(epoch):
             if (self.current_epoch, batch_idx) == (epoch, 7) and not self.trainer.ckpt_path:
                 raise ZeroDivisionError
 
-    whole, resumed, data = monitor(), monitor(), loader(batch_size=5)
+    whole = monitor()
+    resumed = monitor()
+    data = loader(batch_size=5)
     fit(whole, validation=data, max_epochs=1)
     with pytest.raises(ZeroDivisionError):
         fit(
@@ -140,7 +147,8 @@ def test_a_resume_inside_a_validation_keeps_the_panel(epoch):
 
 @pytest.mark.filterwarnings("ignore:Checkpoint directory")
 def test_the_change_goes_on_across_a_resume():
-    first, second = monitor(num_inputs=12), monitor(num_inputs=12)
+    first = monitor(num_inputs=12)
+    second = monitor(num_inputs=12)
     whole = fit(first, saver()).callback_metrics
     resumed = fit(second, ckpt_path="saved/step=3.ckpt").callback_metrics
     before = first.history.summaries["fit", 0, 3, "uniform_0.3"].figures["population_mean_log10_p"]
@@ -163,7 +171,9 @@ def test_version_2_of_the_state_and_of_the_files_opens():
     assert (watcher.history, watcher.history.summaries) == (stored, stored.summaries)
     assert (len(stored), len(stored.summaries), stored[0].clean_class is None) == (20, 2, False)
     (examples,) = latest.load(str(STORED / "counterexamples_v1.pt"), 1).values()
-    assert examples.estimate.log10_p.tolist() == [r.log10_p for r in stored.select(epoch=1)]
+    assert examples.estimate.log10_p.tolist() == [
+        record.log10_p for record in stored.select(epoch=1)
+    ]
 
 
 def test_version_3_of_the_state_and_of_the_files_opens():
@@ -173,16 +183,17 @@ def test_version_3_of_the_state_and_of_the_files_opens():
     assert (watcher.history, watcher.history.summaries) == (stored, stored.summaries)
     assert (len(stored), len(stored.summaries), len(watcher.groups("loud"))) == (16, 4, 3)
     examples = latest.load(str(STORED / "counterexamples_v2.pt"), 1)["loud"]
-    assert examples.weakest.input_ids == [each.input_id for each in watcher.weakest("loud")]
+    assert examples.weakest.input_ids == [record.input_id for record in watcher.weakest("loud")]
 
 
 def test_version_4_of_the_state_and_of_the_files_opens():
-    watcher, training = monitor(), lr.ReliabilityTraining(lr.Gaussian(0.1))
+    watcher = monitor()
+    training = lr.ReliabilityTraining(lr.Gaussian(0.1))
     watcher.load_state_dict(torch.load(STORED / "state_v4.pt", weights_only=True))
     stored = lr.History.load(STORED / "history_v4.csv")
     assert (watcher.history, watcher.history.summaries) == (stored, stored.summaries)
     assert (len(stored), len(stored.summaries), len(watcher.groups("loud"))) == (16, 4, 3)
     examples = latest.load(str(STORED / "counterexamples_v3.pt"), 1)["loud"]
-    assert examples.weakest.input_ids == [each.input_id for each in watcher.weakest("loud")]
+    assert examples.weakest.input_ids == [record.input_id for record in watcher.weakest("loud")]
     training.load_state_dict(torch.load(STORED / "training_state_v1.pt", weights_only=True))
     assert training.state_dict()["batches"] == 6

@@ -21,7 +21,7 @@ def test_same_figures_untouched_training_and_no_hang():
     torch.testing.assert_close(watched, unwatched, rtol=0, atol=0)
 
     broken, cramped = (lr.History.load(f"{name}.csv") for name in ("broken", "cramped"))
-    assert {r.epoch for r in broken if r.status == "unreliable"} == {1}
+    assert {record.epoch for record in broken if record.status == "unreliable"} == {1}
     assert all(record.status != "unreliable" for record in cramped)
 
     module = sharded_run.Sharded(shard=False)

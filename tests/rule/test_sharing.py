@@ -18,7 +18,8 @@ from stepping import Bare, Ladder, Net, rows
 class TopK(pl.LightningModule):
     def __init__(self, k):
         super().__init__()
-        self.net, self.k = Ladder(), k
+        self.net = Ladder()
+        self.k = k
 
     def validation_step(self, batch):
         z = self.net(batch[0])
@@ -33,8 +34,8 @@ def compared(baseline, candidate):
 @pytest.mark.parametrize("order", [1, -1])
 def test_an_export_is_judged_by_the_rule_of_the_other_models_step(order):
     both = compared(*(TopK(2), Ladder())[::order])
-    for each in (both.baseline, both.candidate):
-        assert each.figures()["mean_log10_p"] == pytest.approx(log10_tail(4), abs=0.15)
+    for result in (both.baseline, both.candidate):
+        assert result.figures()["mean_log10_p"] == pytest.approx(log10_tail(4), abs=0.15)
     assert not objection(both, max_increase=0.3)
 
 
@@ -42,7 +43,7 @@ def test_an_export_is_judged_by_the_rule_of_the_other_models_step(order):
 def test_two_steps_with_two_rules_pass_no_gate(order):
     with pytest.warns(lr.ReliabilityWarning, match="`hits` changes at other inputs"):
         both = compared(*(TopK(2), TopK(1))[::order])
-    means = [each.figures()["mean_log10_p"] for each in (both.baseline, both.candidate)]
+    means = [result.figures()["mean_log10_p"] for result in (both.baseline, both.candidate)]
     assert means[0] == pytest.approx(means[1], abs=0.15)
     assert objection(both, max_increase=0.9)
 
@@ -79,7 +80,9 @@ def test_the_rule_holds_past_the_first_batch_with_padding():
     x, y = rows()
     x[20:, 12:] = 0
     mask = (x != 0).long()
-    data = [{"x": x[at], "mask": mask[at], "y": y[at]} for at in (slice(10), slice(10, None))]
+    data = [
+        {"x": x[part], "mask": mask[part], "y": y[part]} for part in (slice(10), slice(10, None))
+    ]
     module = Step(2)
     module.net = Masked()
     both = lr.compare(module, module.net, data, UNIT, num_inputs=4, progress_bar=False)
