@@ -15,7 +15,8 @@ from known import assert_calibrated, log10_tail
 from lightning_reliability.report import latest
 from training import KEY, trainer
 
-UNIT, FEW = lr.Gaussian(1.0), {"num_inputs": 4, "budget": 4000}
+UNIT = lr.Gaussian(1.0)
+FEW = {"num_inputs": 4, "budget": 4000}
 
 
 def validated(module, data, noise=UNIT, **options):
@@ -34,7 +35,8 @@ def validated(module, data, noise=UNIT, **options):
     ],
 )
 def test_known_probabilities(net, score, truth):
-    x, estimator = torch.zeros(30, 3, 10, 10), lr.Auto(max_calls=700)
+    x = torch.zeros(30, 3, 10, 10)
+    estimator = lr.Auto(max_calls=700)
     result = lr.failure_probability(net, x, noise=UNIT, score=score, estimator=estimator)
     assert_calibrated(result, truth)
 
@@ -50,8 +52,8 @@ def test_lists_of_images_of_different_sizes(options):
 def test_only_labelled_objects_count_and_images_without_any_stay_out():
     rows = scenes()
     for at, (_, target) in enumerate(rows):
-        own = [slice(1, 2), slice(2, 3), slice(0)][at % 3]
-        target.update(boxes=BOXES[own], labels=LABELS[own])
+        objects = [slice(1, 2), slice(2, 3), slice(0)][at % 3]
+        target.update(boxes=BOXES[objects], labels=LABELS[objects])
     logged, watcher = validated(Task(Detector((1.0, 3.0, -19.0))), batches(rows))
     assert logged["reliability/images_without_objects"] == 8
     assert sorted(record.index for record in watcher.history) == [0, 3, 6, 9]
@@ -108,7 +110,8 @@ def test_the_report_marks_the_lost_object_and_the_file_keeps_it():
 def test_training_is_untouched_and_resumes():
     def fitted(*callbacks, **options):
         torch.manual_seed(0)
-        module, path = Task(Detector((2.0, 9.0, -19.0))), options.pop("ckpt_path", None)
+        module = Task(Detector((2.0, 9.0, -19.0)))
+        path = options.pop("ckpt_path", None)
         trainer(*callbacks, **options).fit(module, batches(), batches(), ckpt_path=path)
         return module.net.levels.detach(), torch.rand(())
 
@@ -159,7 +162,7 @@ def test_boxes_and_labels_in_separate_lists():
 def test_the_confidence_from_which_the_step_keeps_boxes_is_measured():
     class Strict(Task):
         def validation_step(self, batch):
-            kept = [(each["scores"] > 0.73).sum() for each in self.net(list(batch[0]))]
+            kept = [(detections["scores"] > 0.73).sum() for detections in self.net(list(batch[0]))]
             self.log("kept", sum(kept).float(), batch_size=1)
 
     logged, watcher = validated(Strict(Detector((4.0, 19.0, -19.0))), batches())
@@ -171,7 +174,10 @@ def test_a_detector_s_own_threshold_is_named():
     class Cutting(Detector):
         def forward(self, images):
             found = super().forward(images)
-            return [{key: x[each["scores"] > 0.8] for key, x in each.items()} for each in found]
+            return [
+                {key: x[detections["scores"] > 0.8] for key, x in detections.items()}
+                for detections in found
+            ]
 
     with pytest.warns(lr.ReliabilityWarning, match="no box below a confidence of about 0.8"):
         validated(Task(Cutting((5.0, 19.0, -19.0))), batches())

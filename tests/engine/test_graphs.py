@@ -53,14 +53,16 @@ def test_evaluate_with_two_noises_and_groups():
 def test_collating_gives_the_library_s_own_batch():
     bare = Data(torch.ones(2, 3), torch.zeros(2, 0).long(), torch.zeros(0, 1), torch.tensor([1]))
     graphs = [ring(2), bare, ring()]
-    for at, each in enumerate(graphs):
-        each.update(
-            {"pos": torch.randn(each.num_nodes, 2), "mass": torch.tensor([at]), "name": "a"}
+    for at, graph in enumerate(graphs):
+        graph.update(
+            {"pos": torch.randn(graph.num_nodes, 2), "mass": torch.tensor([at]), "name": "a"}
         )
     batch = Batch.from_data_list(graphs)
-    collator = Graphs.of(lambda each: (each, each.y), batch, "x", ["x"])
-    stack, rows = collator.stack(collator.split(batch, range), torch.device("cpu")), [2, 1, 1, 0]
-    ours, theirs = stack.collate(torch.tensor(rows), None), Batch.from_data_list(batch[rows])
+    collator = Graphs.of(lambda graphs: (graphs, graphs.y), batch, "x", ["x"])
+    stack = collator.stack(collator.split(batch, range), torch.device("cpu"))
+    rows = [2, 1, 1, 0]
+    ours = stack.collate(torch.tensor(rows), None)
+    theirs = Batch.from_data_list(batch[rows])
     for made, right in ((ours, theirs), (ours[3], theirs[3])):
         assert set(made.keys()) == set(right.keys())
         assert all(torch.equal(made[k], v) for k, v in right.to_dict().items() if k != "name")
@@ -69,7 +71,8 @@ def test_collating_gives_the_library_s_own_batch():
 def test_training_is_untouched():
     def fitted(*callbacks):
         torch.manual_seed(0)
-        module, data = Task(), GraphLoader(rings(), 5, shuffle=True)
+        module = Task()
+        data = GraphLoader(rings(), 5, shuffle=True)
         trainer(*callbacks).fit(module, data, GraphLoader(rings(), 5))
         return module.net.lead.item()
 
@@ -123,7 +126,7 @@ def test_point_clouds_and_followed_batches():
             level = sums / (3 * points).sqrt() + 3
             cross_entropy(torch.stack([level, 0 * level], 1), data.y)
 
-    clouds = [Data(pos=each.x, y=each.y) for each in rings()]
+    clouds = [Data(pos=graph.x, y=graph.y) for graph in rings()]
     logged, _ = validated(Clouds(), GraphLoader(clouds, 5, follow_batch=["pos"]), lr.Gaussian(1.0))
     assert logged[KEY] == pytest.approx(log10_tail(3), abs=0.15)
 
@@ -172,7 +175,7 @@ def test_graphs_with_rules_of_their_own_are_joined_by_those(make):
     graphs = [make(ring(at), ring(5 - at)) for at in range(4)]
     noisy = "x_s" if make is pair else "x"
     batch = Batch.from_data_list(graphs, follow_batch=[noisy])
-    kind = Graphs.of(lambda each: (each, each.y), batch, noisy, [noisy])
+    kind = Graphs.of(lambda graphs: (graphs, graphs.y), batch, noisy, [noisy])
     rows = [3, 1, 1, 0]
     ours = kind.stack(kind.split(batch), torch.device("cpu")).collate(torch.tensor(rows), None)
     theirs = Batch.from_data_list([graphs[row] for row in rows], follow_batch=[noisy])
@@ -188,6 +191,6 @@ def test_a_pair_of_graphs_is_measured():
             weights = torch.tensor([10.0, *[1] * 9]).repeat(2 * data.num_graphs)[:, None]
             cross_entropy(self.net(data.x_s, data.edge_index_s, weights, data.x_s_batch), data.y)
 
-    data = GraphLoader([pair(each, ring()) for each in rings()], 5, follow_batch=["x_s"])
+    data = GraphLoader([pair(graph, ring()) for graph in rings()], 5, follow_batch=["x_s"])
     logged, _ = validated(Matching(), data, lr.Gaussian(1.0), perturb="x_s")
     assert logged[KEY] == pytest.approx(log10_tail(3), abs=0.15)

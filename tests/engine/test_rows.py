@@ -27,7 +27,8 @@ def covers(figures, truth):
 @pytest.mark.usefixtures("passing_or_waiting")
 def test_rows_beyond_the_survey_are_drawn_from_and_can_be_the_weakest(how, monkeypatch):
     z = torch.full((6000,), 8.0)
-    z[::600], step = 0.5, Bare(lambda m, b: cross_entropy(m.net(b[0]), b[1]))
+    z[::600] = 0.5
+    step = Bare(lambda m, b: cross_entropy(m.net(b[0]), b[1]))
     if how == "little memory":
         monkeypatch.setattr(panel, "SURVEY_BYTES", 5000)
     if how == "validate":
@@ -41,7 +42,7 @@ def test_rows_beyond_the_survey_are_drawn_from_and_can_be_the_weakest(how, monke
     assert summary.surveyed == summary.rows == 6000
     assert covers(summary.figures, stats.norm.sf(z).mean())
     assert summary.figures[f"{RATE}_upper"] < 0.003
-    assert all(each.index % 600 == 0 for each in result.weakest()[:5])
+    assert all(record.index % 600 == 0 for record in result.weakest()[:5])
 
 
 def test_a_score_that_says_nothing_still_shows_the_rows_that_a_draw_broke(monkeypatch):
@@ -52,7 +53,7 @@ def test_a_score_that_says_nothing_still_shows_the_rows_that_a_draw_broke(monkey
         result = evaluated(
             rows_at(z), opaque(lambda x: Net()(x).sign()), survey=50, num_inputs=8, budget=30_000
         )
-    assert sum(each.index % 100 == 0 for each in result.weakest()) >= 8
+    assert sum(record.index % 100 == 0 for record in result.weakest()) >= 8
 
 
 @pytest.mark.filterwarnings("ignore:.*panel shrinks")
@@ -61,15 +62,18 @@ def test_a_score_that_says_nothing_still_shows_the_rows_that_a_draw_broke(monkey
 @pytest.mark.usefixtures("passing_or_waiting")
 def test_an_explicit_budget_is_a_cap_and_samples_rows_without_bias(sized):
     """The rows are sorted, so a sample that favoured the first would be far off."""
-    z, results = torch.linspace(6, -1, 5000), []
+    z = torch.linspace(6, -1, 5000)
+    results = []
     for seed in range(10):
-        data, model = batches(*rows_at(z)), Metered(Net())
+        data = batches(*rows_at(z))
+        model = Metered(Net())
         result = evaluated(data if sized else iter(data), model, budget=6000, survey=200, seed=seed)
         results.append(result.figures())
         assert model.calls - 500 <= results[-1]["calls"] <= 6000, "the first batch is run as it is"
         assert "random sample of the 5,000 rows" in str(result)
-    rates, truth = np.array([each[RATE] for each in results]), stats.norm.sf(z).mean()
-    assert sum(covers(each, truth) for each in results) >= stats.binom.ppf(0.001, 10, 0.95)
+    rates = np.array([result[RATE] for result in results])
+    truth = stats.norm.sf(z).mean()
+    assert sum(covers(result, truth) for result in results) >= stats.binom.ppf(0.001, 10, 0.95)
     assert abs(rates.mean() - truth) < 4 * stats.sem(rates)
 
 
@@ -78,12 +82,13 @@ def test_a_common_row_counts_each_time_and_gets_draws_of_its_own(survey):
     x, y = rows_at(torch.full((2000,), 7.0))
     x[:600] = rows_at(torch.tensor([0.0]))[0]
     result = evaluated((x, y), survey=survey, num_inputs=32)
-    figures, mean = result.figures(), 0.3 * log10_tail(0) + 0.7 * log10_tail(7)
+    figures = result.figures()
+    mean = 0.3 * log10_tail(0) + 0.7 * log10_tail(7)
     assert figures[RATE] == pytest.approx(0.15, abs=0.02)
     assert abs(figures["population_mean_log10_p"] - mean) < max(
         3 * figures["population_mean_stderr"], 0.2
     )
-    assert len({each.input_id for each in result.history}) == 32
+    assert len({record.input_id for record in result.history}) == 32
     assert objection(result, min_reliable_fraction=0.8)
 
 
@@ -112,7 +117,7 @@ def test_each_loader_is_a_group_with_its_own_call(step):
     second = [{"x": x / 2 if step else x, "y": y}]
     data = {"home": batches(*rows_at(torch.full((700,), 7.0))), "abroad": second}
     result = evaluated(data, Two(None) if step else None, num_inputs=16)
-    rates = {name: each[RATE] for name, each in result.groups().items()}
+    rates = {name: figures[RATE] for name, figures in result.groups().items()}
     assert rates == pytest.approx(
         {"abroad": stats.norm.sf(0.5 if step else 1), "home": 0}, abs=0.03
     )
@@ -132,11 +137,10 @@ def test_a_monitor_says_that_it_takes_the_first_loader():
 
 @pytest.mark.parametrize("missing", [math.nan, -100])
 def test_a_row_with_some_labels_missing_is_judged_on_the_others(missing):
-    x, y = (
-        rows_at(torch.tensor([1.0, 7.0]).repeat(200))[0],
-        torch.tensor([1.0, 0, 0]).repeat(400, 1),
-    )
-    y[::2, 2], y[:40] = missing, math.nan
+    x = rows_at(torch.tensor([1.0, 7.0]).repeat(200))[0]
+    y = torch.tensor([1.0, 0, 0]).repeat(400, 1)
+    y[::2, 2] = missing
+    y[:40] = math.nan
 
     def model(x):
         lead = Net()(x)[:, 0]
@@ -148,7 +152,8 @@ def test_a_row_with_some_labels_missing_is_judged_on_the_others(missing):
 
 
 def test_a_regression_with_some_targets_missing():
-    x, y = rows_at(torch.full((4,), 4.0))[0], torch.tensor([4.0, math.nan]).repeat(4, 1)
+    x = rows_at(torch.full((4,), 4.0))[0]
+    y = torch.tensor([4.0, math.nan]).repeat(4, 1)
     result = lr.failure_probability(Net(), x, y, noise=UNIT, score=lr.Tolerance(4.0))
     assert result.log10_p.mean() == pytest.approx(log10_tail(4) + math.log10(2), abs=0.15)
 
@@ -164,7 +169,7 @@ def test_a_larger_budget_grows_the_panel_unless_its_size_was_given():
 @pytest.mark.parametrize("noise", [lr.Gaussian(0), lr.Uniform(0.0), lr.Gaussian(0).sweep(2)["x2"]])
 def test_no_noise_gives_the_floor_or_certain_failure(noise):
     result = evaluated(rows_at(torch.tensor([3.0] * 30 + [-1.0] * 10)), noise=noise, num_inputs=16)
-    assert {(each.status, each.log10_p) for each in result.history} == {
+    assert {(record.status, record.log10_p) for record in result.history} == {
         ("below_floor", -30),
         ("ok", 0),
     }

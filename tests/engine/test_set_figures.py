@@ -57,8 +57,8 @@ def assert_consistent(summary):
     assert figures["population_mean_log10_p"] <= math.log10(highest_rate) + ROUNDING
 
     thresholds, *curves = np.array(summary.distribution).T
-    assert all((np.diff(each) <= 0).all() for each in curves)
-    above = [np.interp(-6, thresholds, each) for each in curves]
+    assert all((np.diff(curve) <= 0).all() for curve in curves)
+    above = [np.interp(-6, thresholds, curve) for curve in curves]
     assert above == pytest.approx([1 - shares[1], 1 - shares[2], 1 - shares[0]], abs=1e-4)
     for share in shares:
         assert share * summary.rows == pytest.approx(round(share * summary.rows), abs=1e-9)
@@ -76,7 +76,7 @@ def test_every_figure_covers_and_none_contradicts_another(make, repeats):
         summary = summary_of(history)
         assert summary.figures["calls"] <= budget
         assert_consistent(summary)
-        flagged += sum(each.status == "unreliable" for each in history)
+        flagged += sum(record.status == "unreliable" for record in history)
         for name, truth in true_figures(exact.log10_p).items():
             lower, _, upper = interval_of(summary.figures, name)
             missed[name] += (
@@ -88,7 +88,8 @@ def test_every_figure_covers_and_none_contradicts_another(make, repeats):
 
 @pytest.mark.parametrize("make", [common_failures, exposure, without_gradients])
 def test_the_values_are_unbiased_and_a_larger_budget_narrows_them(make):
-    errors, widths = [], {12_000: [], 48_000: []}
+    errors = []
+    widths = {12_000: [], 48_000: []}
     for seed, budget in itertools.product(range(6), widths):
         exact = make()
         figures = summary_of(by_evaluate(exact, budget=budget, seed=seed)).figures
@@ -102,7 +103,8 @@ def test_the_values_are_unbiased_and_a_larger_budget_narrows_them(make):
 
 
 def test_groups_and_classes_cover():
-    missed, count = 0, 0
+    missed = 0
+    count = 0
     for seed in range(8):
         site = torch.arange(900) % 3
         z = 1 + 2 * site + 4 * torch.rand(900)
@@ -124,15 +126,16 @@ def test_groups_and_classes_cover():
 
 
 def test_the_change_between_two_models_is_paired_and_covers():
-    missed, stderrs = 0, []
+    missed = 0
+    stderrs = []
     for seed in range(12):
         z = 9 * torch.rand(400) + 1
         before = on_a_plane(z)
         after = before._replace(model=lambda x: logits(Net()(x)[:, 0] - 0.5))
         truth = np.mean(stats.norm.logsf(z - 0.5) / math.log(10) - before.log10_p)
         first, second = (
-            by_validate(each, budget=12_000, num_inputs=16, survey=200, seed=seed)
-            for each in (before, after)
+            by_validate(exact, budget=12_000, num_inputs=16, survey=200, seed=seed)
+            for exact in (before, after)
         )
         change = first.compare(first, second)
         missed += abs(change.population_difference - truth) > 2 * change.population_stderr
@@ -155,7 +158,8 @@ def test_a_panel_at_the_floor_does_not_hide_the_few_weak_rows():
 
 def test_what_no_turn_can_break_is_shown_to_be_reliable():
     """The model says which half of an image is bright."""
-    y, x = torch.arange(200) % 2, 0.1 * torch.rand(200, 1, 8, 8)
+    y = torch.arange(200) % 2
+    x = 0.1 * torch.rand(200, 1, 8, 8)
     x[y == 0, :, :4] += 0.8
     x[y == 1, :, 4:] += 0.8
     for budget in (20_000, 80_000):
@@ -205,7 +209,7 @@ def test_an_estimate_that_the_rounds_contradict_is_flagged():
         num_inputs=20,
         budget=30_000,
     )
-    assert all(each.log10_upper > -1.3 for each in result.history)
+    assert all(record.log10_upper > -1.3 for record in result.history)
     assert result.figures()["population_reliable_fraction_upper"] == 0
     assert result.figures()["population_median_log10_p"] == pytest.approx(-1, abs=0.15)
 

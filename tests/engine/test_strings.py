@@ -22,7 +22,8 @@ from stepping import Bare, rows_at
 from training import trainer
 
 WORDS = ["one", "two", "three", "four"]
-SAID, MISHEARD = " ".join(WORDS), stats.norm.sf(1.5)
+SAID = " ".join(WORDS)
+MISHEARD = stats.norm.sf(1.5)
 TYPOS = lr.Typos(rate=0.02, variants=lambda word: [word + "q"])
 # Each has six words, and three typos make the model fail.
 SENTENCES = [f"{'a' * count} cat sat, on my mat" for count in range(1, 9)]
@@ -125,7 +126,9 @@ def counts_itself(self, batch):
 @pytest.mark.parametrize("step", [by_metric, decodes_and_normalises, counts_itself])
 def test_a_step_that_judges_text(step):
     module = Bare(step)
-    module.listener, module.layer, module.wer = Listener(), nn.Identity(), WordErrorRate()
+    module.listener = Listener()
+    module.layer = nn.Identity()
+    module.wer = WordErrorRate()
     result = evaluated(clips(), module, num_inputs=1, budget=5000)
     assert result.figures()["population_error_rate"] == pytest.approx(0.24, abs=0.04)
     assert result.metrics()["wer"] == pytest.approx((0, MISHEARD), abs=0.03)
@@ -174,7 +177,7 @@ def test_the_report_has_both_transcripts_and_both_clips():
 
 
 def read(texts):
-    lead = 2.5 - torch.tensor([float(each.count("q")) for each in texts])
+    lead = 2.5 - torch.tensor([float(text.count("q")) for text in texts])
     return torch.stack([lead, 0 * lead], 1)
 
 
@@ -184,7 +187,7 @@ def test_typos_on_strings(form):
     data, options = {
         "pair": ((SENTENCES, labels), {}),
         "dict": ({"text": SENTENCES, "id": list("stuvwxyz"), "label": labels}, {}),
-        "items": ([{"text": each, "label": 0} for each in SENTENCES], {}),
+        "items": ([{"text": sentence, "label": 0} for sentence in SENTENCES], {}),
         "named": ({"review": SENTENCES, "stars": labels}, {"unpack": ("review", "stars")}),
         "bare": (SENTENCES, {"reference": "prediction"}),
     }[form]
@@ -223,7 +226,8 @@ def test_a_step_that_tokenises():
     def step(self, batch):
         self.log("loss", F.cross_entropy(self.reader(ids_of(batch["text"])), batch["label"]))
 
-    module, monitor = Bare(step), lr.ReliabilityMonitor(TYPOS, num_inputs=4)
+    module = Bare(step)
+    monitor = lr.ReliabilityMonitor(TYPOS, num_inputs=4)
     module.reader = Tokenising()
     data = DataLoader([{"text": x, "label": 0} for x in SENTENCES], 4)
     (logged,) = trainer(monitor).validate(module, data, verbose=False)

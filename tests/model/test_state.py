@@ -10,7 +10,9 @@ from torch.ao import quantization
 import lightning_reliability as lr
 from known import assert_calibrated, log10_tail, small_network
 
-X, NOISE, ONES = torch.zeros(30, 16), lr.Gaussian(1.0), torch.ones(30)
+X = torch.zeros(30, 16)
+NOISE = lr.Gaussian(1.0)
+ONES = torch.ones(30)
 
 
 def margin(x):
@@ -23,18 +25,23 @@ class Adapting(nn.Module):
     def __init__(self):
         super().__init__()
         self.register_buffer("offset", torch.zeros(()))
-        self.last, self.table, self.length = None, torch.zeros(1), 1
+        self.last = None
+        self.table = torch.zeros(1)
+        self.length = 1
 
     def forward(self, x):
         result = margin(x) + self.offset.clone()
         self.offset += 1
-        self.last, self.table, self.length = x, torch.zeros(len(x)), len(x)
+        self.last = x
+        self.table = torch.zeros(len(x))
+        self.length = len(x)
         return result
 
 
 def test_a_model_that_learns_in_eval_mode_is_measured_and_left_as_it_was():
     model = Adapting()
-    offset, table = model.offset, model.table
+    offset = model.offset
+    table = model.table
     assert_calibrated(lr.failure_probability(model, X, noise=NOISE), log10_tail(4))
     assert (model.offset is offset, model.table is table, offset.item()) == (True, True, 0)
     assert (model.last, model.length) == (None, 1)
@@ -125,10 +132,15 @@ class Tracking(nn.Module):
 
     def __init__(self, read, learn):
         super().__init__()
-        self.read, self.learn, self.calls = read, learn, 0
+        self.read = read
+        self.learn = learn
+        self.calls = 0
         self.frozen = nn.Parameter(torch.ones(()), requires_grad=False)
-        self.trained, self.table = nn.Parameter(torch.ones(())), nn.Embedding(9, 4, max_norm=0.1)
-        self.number, self.listed, self.named = 1.0, [1.0], {"top": torch.ones(())}
+        self.trained = nn.Parameter(torch.ones(()))
+        self.table = nn.Embedding(9, 4, max_norm=0.1)
+        self.number = 1.0
+        self.listed = [1.0]
+        self.named = {"top": torch.ones(())}
 
     def forward(self, x):
         result = margin(x) + (torch.as_tensor(self.read(self)).detach() - 1)

@@ -28,8 +28,11 @@ class Recording:
 
     def __init__(self, read=lambda batch: batch, prepare=lambda x: x):
         super().__init__()
-        self.net, self.weight, self.seen = Net(), nn.Parameter(torch.zeros(())), []
-        self.read, self.prepare = read, prepare
+        self.net = Net()
+        self.weight = nn.Parameter(torch.zeros(()))
+        self.seen = []
+        self.read = read
+        self.prepare = prepare
 
     def forward(self, x):
         return self.net(x)
@@ -79,7 +82,8 @@ def ramp(steps):
     ],
 )
 def test_the_shift_grows_over_the_first_third(kind, options):
-    module, data = kind(), batches()
+    module = kind()
+    data = batches()
     kept = data.dataset[0][0].clone()
     trainer(lr.ReliabilityTraining(UNIT), **options).fit(module, data)
     assert module.seen == ramp(range(12))
@@ -89,7 +93,8 @@ def test_the_shift_grows_over_the_first_third(kind, options):
 def test_a_resumed_fit_goes_on_with_the_same_draws():
     def run(path=None, **options):
         torch.manual_seed(0)
-        module, made = Fixed(), trainer(lr.ReliabilityTraining(UNIT, ramp=9), **options)
+        module = Fixed()
+        made = trainer(lr.ReliabilityTraining(UNIT, ramp=9), **options)
         made.fit(module, batches(), ckpt_path=path)
         made.save_checkpoint("last.ckpt")
         return module.seen
@@ -134,7 +139,8 @@ def test_other_refusals(arrange, options, message):
 
 def test_it_leaves_fewer_weak_digits_than_augmentation_at_the_same_cost():
     train, held_out = digits.load_digits()
-    data, noise = DataLoader(Subset(train, range(1500)), 100, shuffle=True), lr.Gaussian(0.2)
+    data = DataLoader(Subset(train, range(1500)), 100, shuffle=True)
+    noise = lr.Gaussian(0.2)
 
     def weak(p_target, epochs):
         module = digits.Classifier(digits.mlp(), 3e-3)
@@ -146,7 +152,8 @@ def test_it_leaves_fewer_weak_digits_than_augmentation_at_the_same_cost():
 
 
 def test_beside_the_monitor_and_under_autocast_the_weights_still_learn():
-    module, callback = Module(), lr.ReliabilityTraining(lr.Uniform(0.3, (0, 1)))
+    module = Module()
+    callback = lr.ReliabilityTraining(lr.Uniform(0.3, (0, 1)))
     before = module.network[1].weight.clone()
     run = fit(callback, monitor(), module=module, precision="bf16-mixed")
     assert run.callback_metrics[KEY] < 0
@@ -160,7 +167,8 @@ class Watch(pl.Callback):
     """What `read` makes of each batch that the step gets."""
 
     def __init__(self, read):
-        self.read, self.seen = read, []
+        self.read = read
+        self.seen = []
 
     def on_fit_start(self, trainer, pl_module):
         step = pl_module.training_step
@@ -202,6 +210,7 @@ def test_typos_get_more_common():
             self.seen.append(logits[:, 1].mean().item())
 
     batch = {**tokens(TEXTS[2:] * 200, return_tensors="pt"), "labels": torch.ones(200).long()}
-    module, callback = Reader(), lr.ReliabilityTraining(lr.Typos(tokens, 0.01, two), ramp=0)
+    module = Reader()
+    callback = lr.ReliabilityTraining(lr.Typos(tokens, 0.01, two), ramp=0)
     trainer(callback).fit(module, DataLoader([batch], None))
     assert module.seen[-1] < 1.1  # Plain typos leave 1.49.

@@ -27,7 +27,9 @@ class Still(pl.LightningModule):
 
     def __init__(self, loss, **layers):
         super().__init__()
-        self.net, self.loss, self.shifts = Net(), loss, []
+        self.net = Net()
+        self.loss = loss
+        self.shifts = []
         self.weight = nn.Parameter(torch.ones(()))
         for name, layer in layers.items():
             setattr(self, name, layer)
@@ -195,7 +197,7 @@ def test_the_shift_and_the_failing_share_reach_tensorboard():
     fitted(Still(plain), DataLoader([(x, y)], None), logger=logger, log_every_n_steps=1)
     events = EventAccumulator(logger.log_dir).Reload()
     shifts, shares = (
-        [each.value for each in events.Scalars(f"reliability_training/{name}")]
+        [event.value for event in events.Scalars(f"reliability_training/{name}")]
         for name in ("shift", "failing_share")
     )
     assert shifts == pytest.approx([FULL] * 2, abs=0.05)

@@ -195,9 +195,6 @@ def count_rows(batch: Any, parts: Mapping[str, Tensor] | None = None) -> int:
     return next(map(len, strings_in(batch).values()), 0)
 
 
-rows_of = count_rows  # SHIM
-
-
 # Labels
 
 
@@ -270,13 +267,6 @@ def _one_group_a_row(given: Any, count: int) -> list[str | float] | None:
         return None
     groups = [group.item() if hasattr(group, "item") else group for group in given]
     return groups if all(isinstance(group, str | int | float) for group in groups) else None
-
-
-def capped(groups: list[Any], known: dict[Any, None]) -> list[Any]:  # SHIM
-    """Add a batch's groups to those `known` and return them, unless they become too many."""
-    known.update(dict.fromkeys(groups))
-    check_group_count(len(known))
-    return groups
 
 
 def check_group_count(count: int) -> None:
