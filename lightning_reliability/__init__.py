@@ -1,5 +1,6 @@
 """The probability that noise makes a model fail, by rare-event simulation."""
 
+from lightning_reliability.aliases import register_aliases
 from lightning_reliability.critical import CriticalScale, critical_scale
 from lightning_reliability.errors import ReliabilityWarning
 from lightning_reliability.estimate import Certificate, Estimate, Status
@@ -109,3 +110,5 @@ __all__ = [
     "failure_probability",
     "tilted_sample",
 ]
+
+register_aliases()

@@ -9,9 +9,10 @@ from lightning_reliability.report.page import write_report
 from lightning_reliability.report.stored import history_files, load_runs
 
 
-def main(arguments: Sequence[str] | None = None) -> None:
+def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="python -m lightning_reliability")
-    report = parser.add_subparsers(dest="command", required=True).add_parser(
+    commands = parser.add_subparsers(dest="command", required=True)
+    report = commands.add_parser(
         "report", help="write one HTML file from stored runs, and compare them if there are several"
     )
     report.add_argument("folders", nargs="+", type=Path, metavar="FOLDER", help="or a history file")
@@ -29,10 +30,17 @@ def main(arguments: Sequence[str] | None = None) -> None:
         default=MOST_MEGABYTES,
         help="the largest file to read (%(default)s)",
     )
-    args = parser.parse_args(arguments)
+    return parser
 
-    first = args.folders[0]
-    output = args.output or (first.parent if first.is_file() else first) / "report.html"
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Write the report and print its path. A bad file ends the program with a message."""
+    parser = _parser()
+    args = parser.parse_args(arguments)
+    output = args.output
+    if output is None:
+        first = args.folders[0]
+        output = (first.parent if first.is_file() else first) / "report.html"
     try:
         files = [file for folder in args.folders for file in history_files(folder, args.prefix)]
         runs = load_runs(files, args.max_megabytes)

@@ -4,14 +4,23 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from lightning_reliability.migrations import estimate_state
+
 QUARTILES = {"median": 0.5, "q25": 0.25, "q75": 0.75}
+# This stands for a class that is not known.
+NO_CLASS = -1
+CLASS_FIELDS = ("labels", "clean_classes", "failure_classes")
+# A printed result of more inputs than the first number shows only its head and its tail.
+_MOST_LINES = 20
+_HEAD_LINES = 10
+_TAIL_LINES = 5
 
 
 class Status(str, Enum):
@@ -46,6 +55,10 @@ class Estimate:
             texts, with None where none was found.
         p_min: The floor that was asked for.
         diagnostics: The estimator's own figures, each [inputs]; NaN where one does not apply.
+        labels: The class that counts as right. Like the next two it is int64, with -1 where no
+            class is known, and None unless the model is a classifier.
+        clean_classes: The class that is predicted without noise.
+        failure_classes: The rival that wins on the counterexample.
     """
 
     log10_p: Tensor
@@ -58,12 +71,18 @@ class Estimate:
     counterexamples: Any
     p_min: float
     diagnostics: dict[str, Tensor] = field(default_factory=dict)
+    labels: Tensor | None = None
+    clean_classes: Tensor | None = None
+    failure_classes: Tensor | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(estimate_state(state))
 
     def __len__(self) -> int:
         return len(self.status)
 
     def __getitem__(self, index: int | slice | Sequence[int] | Tensor) -> Estimate:
-        """The estimate of some of the inputs."""
+        """Return the estimate of some of the inputs."""
         rows = torch.arange(len(self), device="cpu")[index].reshape(-1)
 
         def select(value: Any) -> Any:
@@ -123,19 +142,21 @@ class Certificate:
 
 
 def verdict(status: str, reason: str) -> str:
+    """Return a status as text, followed by its reason if it has one."""
     return f"{status!s}: {reason}" if reason else str(status)
 
 
 def table(title: str, header: str, rows: list[str]) -> str:
+    """Lay out one numbered line for each input under a title, and cut the middle of many."""
     lines = [f"{number:5d}{row}" for number, row in enumerate(rows)]
-    if len(lines) > 20:
-        lines = [*lines[:10], "  ...", *lines[-5:]]
-    count = f"{len(rows)} input{'' if len(rows) == 1 else 's'}"
-    return "\n".join([f"{title} of {count}", f"input{header}", *lines])
+    if len(lines) > _MOST_LINES:
+        lines = [*lines[:_HEAD_LINES], "  ...", *lines[-_TAIL_LINES:]]
+    noun = "input" if len(rows) == 1 else "inputs"
+    return "\n".join([f"{title} of {len(rows)} {noun}", f"input{header}", *lines])
 
 
 def unknown(inputs: Tensor, p_min: float, reason: str) -> Estimate:
-    """The worst case, flagged, for inputs that could not be estimated."""
+    """Return the worst case, flagged, for inputs that could not be estimated."""
     count = len(inputs)
     zeros = torch.zeros(count, dtype=torch.float64, device="cpu")
     return Estimate(
@@ -153,59 +174,91 @@ def unknown(inputs: Tensor, p_min: float, reason: str) -> Estimate:
 
 def concatenate(parts: Sequence[Estimate]) -> Estimate:
     """Join one or more estimates that share a floor."""
-    parts = [part for part in parts if len(part)] or parts[:1]
-    joined: dict[str, Any] = {"p_min": parts[0].p_min}
-    for name in (each.name for each in fields(Estimate)):
-        values = [getattr(part, name) for part in parts]
-        if name == "counterexamples" and any(isinstance(each, list) for each in values):
-            joined[name] = [x if isinstance(x, str) else None for each in values for x in each]
-        elif name == "counterexamples":
-            joined[name] = torch.cat(_padded(values))
-        elif isinstance(values[0], Tensor):
-            joined[name] = torch.cat(values)
-        elif isinstance(values[0], list):
-            joined[name] = [entry for value in values for entry in value]
-    joined["diagnostics"] = {
-        name: torch.cat([part.diagnostics.get(name, part.log10_p * math.nan) for part in parts])
-        for name in sorted({name for part in parts for name in part.diagnostics})
-    }
-    return Estimate(**joined)
+    with_inputs = [part for part in parts if len(part)]
+    parts = with_inputs if with_inputs else parts[:1]
+    diagnostic_names = sorted({name for part in parts for name in part.diagnostics})
+    return Estimate(
+        log10_p=torch.cat([part.log10_p for part in parts]),
+        log10_lower=torch.cat([part.log10_lower for part in parts]),
+        log10_upper=torch.cat([part.log10_upper for part in parts]),
+        status=[status for part in parts for status in part.status],
+        reasons=[reason for part in parts for reason in part.reasons],
+        calls=torch.cat([part.calls for part in parts]),
+        found=torch.cat([part.found for part in parts]),
+        counterexamples=_joined_counterexamples([part.counterexamples for part in parts]),
+        p_min=parts[0].p_min,
+        diagnostics={
+            name: torch.cat([diagnostic(part, name) for part in parts]) for name in diagnostic_names
+        },
+        **{name: _joined_classes(parts, name) for name in CLASS_FIELDS},
+    )
+
+
+def _joined_classes(parts: Sequence[Estimate], name: str) -> Tensor | None:
+    if all(getattr(part, name) is None for part in parts):
+        return None
+    return torch.cat([classes_of(part, name) for part in parts])
+
+
+def _joined_counterexamples(batches: list[Any]) -> Tensor | list[str | None]:
+    if not any(isinstance(batch, list) for batch in batches):
+        return torch.cat(_padded(batches))
+    # Beside texts, a batch that could not be estimated still has a tensor of NaN.
+    return [text if isinstance(text, str) else None for batch in batches for text in batch]
+
+
+def _padded(batches: list[Tensor]) -> list[Tensor]:
+    """Bring batches of inputs to the largest shape, with NaN after the end of each axis."""
+    axes = max(batch.ndim for batch in batches)
+    batches = [batch.reshape(*batch.shape, *[1] * (axes - batch.ndim)) for batch in batches]
+    largest = [max(batch.shape[axis] for batch in batches) for axis in range(axes)]
+
+    padded = []
+    for batch in batches:
+        widths = []
+        for axis in reversed(range(1, axes)):
+            widths += [0, largest[axis] - batch.shape[axis]]
+        padded.append(torch.nn.functional.pad(batch, widths, value=math.nan))
+    return padded
+
+
+def diagnostic(estimate: Estimate, name: str) -> Tensor:
+    """Return one of an estimate's diagnostics, or NaN for every input if it lacks that one."""
+    return estimate.diagnostics.get(name, estimate.log10_p * math.nan)
+
+
+def classes_of(estimate: Estimate, name: str) -> Tensor:
+    """Return one of the `CLASS_FIELDS`, or `NO_CLASS` for every input if the field is None."""
+    classes = getattr(estimate, name)
+    if classes is None:
+        return torch.full((len(estimate),), NO_CLASS, device="cpu")
+    return classes
+
+
+def has_status(estimate: Estimate, wanted: Status) -> Tensor:
+    """Return a mask of the inputs that have this status."""
+    matches = [status == wanted for status in estimate.status]
+    return torch.tensor(matches, dtype=torch.bool, device="cpu")
 
 
 def to_plain(estimate: Estimate) -> dict[str, Any]:
-    """Its fields, in types that load weights-only."""
+    """Return the fields of an estimate, in types that load weights-only."""
     return {**vars(estimate), "status": [str(status) for status in estimate.status]}
 
 
 def from_plain(columns: dict[str, Any]) -> Estimate:
-    return Estimate(**{**columns, "status": list(map(Status, columns["status"]))})
-
-
-def _padded(batches: list[Tensor]) -> list[Tensor]:
-    """Batches of inputs in one shape, the largest, with NaN after the end of each axis."""
-    axes = max(batch.ndim for batch in batches)
-    batches = [batch.reshape(*batch.shape, *[1] * (axes - batch.ndim)) for batch in batches]
-    shape = [max(batch.shape[axis] for batch in batches) for axis in range(axes)]
-
-    def widths(batch: Tensor) -> list[int]:
-        return [w for axis in range(axes - 1, 0, -1) for w in (0, shape[axis] - batch.shape[axis])]
-
-    return [torch.nn.functional.pad(batch, widths(batch), value=math.nan) for batch in batches]
-
-
-def has_status(estimate: Estimate, status: Status) -> Tensor:
-    return torch.tensor(
-        [each == status for each in estimate.status], dtype=torch.bool, device="cpu"
-    )
+    """Build an estimate from what `to_plain` gave, in this release or an earlier one."""
+    statuses = [Status(text) for text in columns["status"]]
+    return Estimate(**{**estimate_state(columns), "status": statuses})
 
 
 def quartiles(values: Tensor, figure: str) -> dict[str, Tensor]:
-    """The three series of a band, under the names that they are logged with."""
+    """Return the three series of a band, under the names that they are logged with."""
     return {f"{name}_{figure}": values.quantile(level) for name, level in QUARTILES.items()}
 
 
 def summarize(estimate: Estimate, p_critical: float) -> dict[str, Tensor]:
-    """The figures that are logged. Without any input they are the worst case, not NaN."""
+    """Return the figures that are logged. Without any input they are the worst case, not NaN."""
     if not len(estimate):
         estimate = unknown(torch.zeros(1, device="cpu"), estimate.p_min, "no inputs")
     log10_p = estimate.log10_p

@@ -9,22 +9,24 @@ import numpy as np
 
 from lightning_reliability.engine.choice import fall_of_the_index
 from lightning_reliability.engine.figures.evidence import Bounds, ByGroup, failing_shares
-from lightning_reliability.engine.result import calls_a_drawn_row, causes_of, records_of
+from lightning_reliability.engine.listing import causes_of, estimate_for_users, records_of
+from lightning_reliability.engine.result import calls_a_drawn_row
 from lightning_reliability.engine.run import Run
-from lightning_reliability.engine.stages import Findings
+from lightning_reliability.engine.stages import Estimated
 from lightning_reliability.report.record import Record
 
 
 def take_the_same_examples(first: Run, second: Run) -> bool:
-    """Whether each model's call can run on the other's examples and batches."""
+    """Return whether each model's call can run on the other's examples and batches."""
+    return _forms_of_the_calls(first) == _forms_of_the_calls(second)
 
-    def forms(run: Run) -> list[object]:
-        return [
-            (at, type(x.kind), x.kind.names, x.kind.noisy, x.on_inputs)
-            for at, x in run.calls.items()
-        ]
 
-    return forms(first) == forms(second)
+def _forms_of_the_calls(run: Run) -> list[object]:
+    """Return, for each loader, all that decides how its batches become examples."""
+    return [
+        (loader, type(call.kind), call.kind.names, call.kind.noisy, call.on_inputs)
+        for loader, call in run.calls.items()
+    ]
 
 
 class Regression(NamedTuple):
@@ -32,8 +34,8 @@ class Regression(NamedTuple):
 
     Attributes:
         index: Its place in the data set, where the loader makes that known.
-        baseline: Its estimate under that model.
-        candidate: The same.
+        baseline: Its estimate under the baseline.
+        candidate: Its estimate under the candidate.
     """
 
     index: int | None  # type: ignore[assignment]
@@ -42,35 +44,52 @@ class Regression(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Difference:
-    """Under one noise. `growth` is that of each row's share of failing draws."""
+class ModelDifference:
+    """How the candidate differs from the baseline under one noise.
+
+    Attributes:
+        growth: How much each row's share of failing draws has grown.
+        regressions: The inputs that fail clearly more often, the worst first.
+    """
 
     growth: ByGroup
     regressions: list[Regression]
 
 
-def difference_of(baseline: Findings, candidate: Findings) -> Difference:
+def difference_of(baseline: Estimated, candidate: Estimated) -> ModelDifference:
+    """Pair two models' rows by their keys, and return how the candidate differs."""
     before = failing_shares(baseline.table, causes_of(baseline))
     after = failing_shares(candidate.table, causes_of(candidate))
-    keys, ours, theirs = np.intersect1d(before.key, after.key, True, return_indices=True)
-    least = after.least[theirs] - before.most[ours]
-    most = after.most[theirs] - before.least[ours]
+    keys, rows_before, rows_after = np.intersect1d(
+        before.key, after.key, assume_unique=True, return_indices=True
+    )
+    least = after.least[rows_after] - before.most[rows_before]
+    most = after.most[rows_after] - before.least[rows_before]
     growth = Bounds(keys, least, most, before.causes | after.causes)
-
-    old = _records_by_content(baseline)
-    new = _records_by_content(candidate)
-    regressions = [
-        Regression(record.index, old[content], record)
-        for content, record in new.items()
-        if content in old and record.log10_lower > old[content].log10_upper
-    ]
-    regressions.sort(key=lambda x: -fall_of_the_index(x.baseline.log10_p, x.candidate.log10_p))
     subject = baseline.subject
-    return Difference(
-        growth.by_group(subject.selection.census, calls_a_drawn_row(subject.run)), regressions
+    return ModelDifference(
+        growth=growth.by_group(subject.selection.census, calls_a_drawn_row(subject.run)),
+        regressions=_regressions(baseline, candidate),
     )
 
 
-def _records_by_content(found: Findings) -> dict[int, Record]:
-    records = records_of(("validate", 0, 0), found.examples, found.subject.noise, found.estimate)
-    return {each.content: record for each, record in zip(found.examples, records, strict=True)}
+def _regressions(baseline: Estimated, candidate: Estimated) -> list[Regression]:
+    """Return the inputs whose interval under the candidate lies wholly above the baseline's."""
+    before = _records_by_content(baseline)
+    regressions = [
+        Regression(record.index, before[content], record)
+        for content, record in _records_by_content(candidate).items()
+        if content in before and record.log10_lower > before[content].log10_upper
+    ]
+
+    def severity(regression: Regression) -> float:
+        return fall_of_the_index(regression.baseline.log10_p, regression.candidate.log10_p)
+
+    return sorted(regressions, key=severity, reverse=True)
+
+
+def _records_by_content(estimated: Estimated) -> dict[int, Record]:
+    examples = estimated.examples
+    estimate = estimate_for_users(estimated)
+    records = records_of(("validate", 0, 0), examples, estimated.subject.noise, estimate)
+    return {example.content: record for example, record in zip(examples, records, strict=True)}

@@ -11,7 +11,14 @@ import numpy as np
 from lightning_reliability.engine.inputs.census import Census
 from lightning_reliability.engine.kinds.example import Example, keys_of
 from lightning_reliability.engine.tally import Counts
-from lightning_reliability.estimate import Estimate, Status, has_status
+from lightning_reliability.estimate import (
+    NO_CLASS,
+    Estimate,
+    Status,
+    classes_of,
+    diagnostic,
+    has_status,
+)
 from lightning_reliability.tensors.bounds import clopper_pearson
 from lightning_reliability.tensors.normal import LATENT_LIMIT, log10_tail
 
@@ -23,10 +30,10 @@ _RULED_OUT = 1e-3
 
 @dataclass(frozen=True)
 class Table:
-    """One row for each that was drawn from, estimated or at fault, in the order of their keys.
+    """It has each row that was drawn from, estimated or at fault, in the order of their keys.
 
     Attributes:
-        content: The same for all rows that hold the same input.
+        content: A hash that is the same for all rows that hold the same input.
         group: Its place in the census's `names`.
         weight: How many rows of the set it stands for; none if it is outside the random sample.
         faulty: Whether the model or the noise raised an error on it.
@@ -65,7 +72,7 @@ class Table:
     def of(
         cls, counts: Counts, faulty: Collection[int], panel: Sequence[Example], census: Census
     ) -> Table:
-        """The table after the plain draws. The panel is in it even if it got none."""
+        """Build the table after the plain draws. The panel is in it even if it got none."""
         faulty_keys = np.array(list(faulty), dtype=np.int64)
         panel_keys = keys_of(panel)
         key = np.unique(np.concatenate([counts.key, faulty_keys, panel_keys]))
@@ -73,11 +80,12 @@ class Table:
         in_panel = np.isin(key, panel_keys)
 
         def column(values: np.ndarray, otherwise: float) -> np.ndarray:
+            """Spread a column of the counts over all rows. Those without draws get `otherwise`."""
             filled = np.full(len(key), otherwise, dtype=float)
             filled[np.searchsorted(key, counts.key)] = values
             return filled
 
-        nothing = np.full(len(key), math.nan)
+        unknown = np.full(len(key), math.nan)
         weight = census.weights(key, in_panel)
         return cls(
             key=key,
@@ -94,18 +102,18 @@ class Table:
             guess_weight=weight,
             sampled=in_panel,
             chosen=np.zeros(len(key), dtype=bool),
-            log10_p=nothing,
-            lower=nothing,
-            upper=nothing,
+            log10_p=unknown,
+            lower=unknown,
+            upper=unknown,
             shared_error=np.zeros(len(key)),
         )
 
     def with_sketches(self, sketches: Mapping[int, float], guess_weight: np.ndarray) -> Table:
-        """A sketch, by key, replaces the guess from the draws, unless the gradient was zero."""
-        found = np.array(list(sketches.values()))
-        useful = np.isfinite(found)
+        """Replace the guesses from the draws with sketches, by key, unless a gradient was zero."""
+        indices = np.array(list(sketches.values()))
+        useful = np.isfinite(indices)
         guess = self.guess.copy()
-        guess[self.rows_of(list(sketches))[useful]] = found[useful]
+        guess[self.rows_of(list(sketches))[useful]] = indices[useful]
         guess = guess.clip(-LATENT_LIMIT, LATENT_LIMIT)
         return replace(self, guess=guess, guess_weight=guess_weight)
 
@@ -116,29 +124,30 @@ class Table:
         sampled: np.ndarray,
         chosen: np.ndarray,
     ) -> Table:
-        """Each `sampled` or `chosen` row gets the estimate of the example that holds its input."""
-        place_of = {each.content: place for place, each in enumerate(examples)}
+        """Give each `sampled` or `chosen` row the estimate of the example that holds its input."""
+        place_of = {example.content: place for place, example in enumerate(examples)}
         rows = np.flatnonzero(sampled | chosen)
-        places = np.array([place_of[each] for each in self.content[rows].tolist()], dtype=int)
+        places = np.array([place_of[content] for content in self.content[rows].tolist()], dtype=int)
 
-        def entered(column: np.ndarray, values: np.ndarray) -> np.ndarray:
+        def entered(column: np.ndarray, by_example: np.ndarray) -> np.ndarray:
+            """Return a copy of a column, with the examples' values in the estimated rows."""
             filled = column.copy()
-            filled[rows] = values[places]
+            filled[rows] = by_example[places]
             return filled
 
-        def completed(column: np.ndarray, name: str) -> np.ndarray:
-            """A row without draws learns the same from its estimate."""
-            return np.where(self.draws > 0, column, entered(column, diagnostic(estimate, name)))
+        def completed(column: np.ndarray, by_example: np.ndarray) -> np.ndarray:
+            """Enter the examples' values only in rows without draws, which would have told them."""
+            return np.where(self.draws > 0, column, entered(column, by_example))
 
-        shared_error = np.nan_to_num(diagnostic(estimate, "shared_error")) / math.log(10)
+        shared_error = np.nan_to_num(diagnostic(estimate, "shared_error").numpy()) / math.log(10)
         return replace(
             self,
-            clean_score=completed(self.clean_score, "clean_score"),
-            label=completed(self.label, "label"),
-            rival=completed(self.rival, "failure_class"),
+            clean_score=completed(self.clean_score, diagnostic(estimate, "clean_score").numpy()),
+            label=completed(self.label, _class_column(estimate, "labels")),
+            rival=completed(self.rival, _class_column(estimate, "failure_classes")),
             sampled=sampled,
             chosen=chosen,
-            log10_p=entered(self.log10_p, values_of(estimate)),
+            log10_p=entered(self.log10_p, _values_of(estimate)),
             lower=entered(self.lower, estimate.log10_lower.numpy()),
             upper=entered(self.upper, estimate.log10_upper.numpy()),
             shared_error=entered(self.shared_error, shared_error),
@@ -153,20 +162,21 @@ class Table:
         return Table(**{name: column[rows] for name, column in vars(self).items()})
 
     def rows_of(self, keys: Sequence[int] | np.ndarray) -> np.ndarray:
-        """The places of keys that the table holds."""
+        """Return the places of keys that the table holds."""
         return np.searchsorted(self.key, np.array(keys, dtype=np.int64))
 
     def holds(self, keys: Sequence[int] | np.ndarray) -> np.ndarray:
-        """Whether each row is one of these."""
+        """Return a mask of the rows that have one of these keys."""
         return np.isin(self.key, np.array(keys, dtype=np.int64))
 
     def distinct(self, rows: np.ndarray) -> np.ndarray:
-        """The same places in the same order, without those whose input has come before."""
+        """Return these places in the same order, without those whose input has come before."""
         _, firsts = np.unique(self.content[rows], return_index=True)
         return rows[np.sort(firsts)]
 
     @property
     def estimated(self) -> np.ndarray:
+        """Whether a row has an estimate, even one without a value."""
         return ~np.isnan(self.upper)
 
     @property
@@ -185,6 +195,7 @@ class Table:
 
     @property
     def plain_rate(self) -> np.ndarray:
+        """The share of each row's plain draws that failed, or zero without any."""
         return self.failures / np.maximum(self.draws, 1)
 
     @property
@@ -203,31 +214,33 @@ class Table:
         return np.where(self.failures > 0, counted, guessed)
 
     def counted_range(self) -> tuple[np.ndarray, np.ndarray]:
-        """The least and the most log10 p that each row's plain draws leave possible."""
-        # Few rows differ in their counts, and the bounds are slow to compute.
+        """Return the least and the most log10 p that each row's plain draws leave possible."""
+        # Few rows differ in their counts, and the bounds are slow to compute. A complex number
+        # holds both counts, so that one `unique` finds the distinct pairs.
         pairs, places = np.unique(self.failures + 1j * self.draws, return_inverse=True)
         with np.errstate(divide="ignore"):
             least, most = np.log10(clopper_pearson(pairs.real, pairs.imag, _RULED_OUT))
         return least[places], most[places]
 
     def known_range(self) -> tuple[np.ndarray, np.ndarray]:
-        """The same by all that is known: an estimate's interval, and else that of the counts."""
+        """Return each row's range of log10 p: its estimate's interval, and else its counts' too."""
         least, most = self.counted_range()
         bounded = self.estimated & ~self.has_value
         least = np.where(bounded, np.maximum(self.lower, np.minimum(least, self.upper)), least)
         most = np.where(bounded, np.minimum(self.upper, np.maximum(most, self.lower)), most)
-        return np.where(self.has_value, self.lower, least), np.where(
-            self.has_value, self.upper, most
-        )
+        least = np.where(self.has_value, self.lower, least)
+        most = np.where(self.has_value, self.upper, most)
+        return least, most
 
 
-def diagnostic(estimate: Estimate, name: str) -> np.ndarray:
-    """One of an estimate's diagnostics; NaN where it has none."""
-    return estimate.diagnostics.get(name, estimate.log10_p * math.nan).numpy()
+def _class_column(estimate: Estimate, field: str) -> np.ndarray:
+    """Return one of an estimate's classes as the table holds it, with NaN where none is known."""
+    classes = classes_of(estimate, field).numpy()
+    return np.where(classes == NO_CLASS, math.nan, classes)
 
 
-def values_of(estimate: Estimate) -> np.ndarray:
-    """Each log10 p, or NaN where it is flagged or only stands for an upper bound."""
+def _values_of(estimate: Estimate) -> np.ndarray:
+    """Return each log10 p, or NaN where it is flagged or only stands for an upper bound."""
     log10_p = estimate.log10_p.numpy()
     flagged = has_status(estimate, Status.UNRELIABLE).numpy()
     below = has_status(estimate, Status.BELOW_FLOOR).numpy()
@@ -236,7 +249,7 @@ def values_of(estimate: Estimate) -> np.ndarray:
 
 
 def guess_from_draws(counts: Counts) -> np.ndarray:
-    """The mean of each row's score under noise, over its spread."""
+    """Guess each row's reliability index: its mean score's distance below zero, in spreads."""
     if not len(counts.key):
         return np.zeros(0)
     draws = counts.draws

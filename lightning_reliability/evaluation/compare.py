@@ -3,19 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 from lightning.pytorch.utilities import rank_zero_info
 
-from lightning_reliability.engine.measurement import Measurement
-from lightning_reliability.engine.pairing import difference_of
+from lightning_reliability.engine.pairing import ModelDifference, difference_of
 from lightning_reliability.evaluation.comparison import ModelComparison
+from lightning_reliability.evaluation.contents import EvaluationContents
 from lightning_reliability.evaluation.evaluate import settings_of
 from lightning_reliability.evaluation.hardware import Hardware, Place
-from lightning_reliability.evaluation.job import Job, keeping
+from lightning_reliability.evaluation.job import (
+    INTERRUPTED,
+    UNSCORED,
+    Evaluator,
+    Job,
+    keeping_on_interrupt,
+)
 from lightning_reliability.evaluation.own_step import loop_of
-from lightning_reliability.evaluation.partial import INTERRUPTED, UNSCORED, PartialComparison
 from lightning_reliability.model.modules import home_of, module_of
 from lightning_reliability.model.state.guard import Guard
 from lightning_reliability.model.state.safeguards import BORROWING
@@ -53,65 +59,103 @@ def compare(
     Returns:
         The differences, the inputs that regressed, a gate, and each model's `Evaluation`.
     """
-    settings, data = settings_of(noise, options), list(data) if isinstance(data, Iterator) else data
-    jobs = [Job.of(each, data, settings, progress_bar) for each in (baseline, candidate)]
-    homes = [home_of(module_of(each)) for each in (baseline, candidate)]
-    hardware = Hardware(
-        max(homes, key=lambda each: each.type != "cpu"), devices, accelerator, precision
-    )
+    settings = settings_of(noise, options)
+    if isinstance(data, Iterator):
+        data = list(data)
+    jobs = {
+        "baseline": Job.of(baseline, data, settings, progress_bar),
+        "candidate": Job.of(candidate, data, settings, progress_bar),
+    }
+    # The work goes to an accelerator if either model is on one.
+    homes = [home_of(module_of(job.model)) for job in jobs.values()]
+    home = next((device for device in homes if device.type != "cpu"), homes[0])
+    hardware = Hardware(home, devices, accelerator, precision)
     with Guard(BORROWING, None, hardware.home):
-        return hardware.run(_Pair(jobs[0], jobs[1]).comparison)
+        return hardware.run(partial(_compare_at, jobs))
 
 
-@dataclass(frozen=True)
-class _Pair:
-    baseline: Job
-    candidate: Job
+def _compare_at(jobs: dict[str, Job], place: Place) -> ModelComparison:
+    return _Comparer(jobs, place).comparison()
 
-    def comparison(self, place: Place) -> ModelComparison:
-        """The model that is fed first stays set up while the other is, and its rule holds."""
-        leader = self.baseline
-        follower = self.candidate
-        if loop_of(follower.model) and not loop_of(leader.model):
-            leader, follower = follower, leader  # Only a step can show the user's own rule.
+
+class _BothMeasured(NamedTuple):
+    """What the two measurements have found. With a `reason`, there are no differences."""
+
+    baseline: EvaluationContents
+    candidate: EvaluationContents
+    differences: dict[str, ModelDifference]
+    reason: str = ""
+
+
+class _Comparer:
+    """It carries out the jobs of the "baseline" and the "candidate" in one process."""
+
+    def __init__(self, jobs: dict[str, Job], place: Place) -> None:
+        self._jobs = jobs
+        self._place = place
+        self._evaluators: dict[str, Evaluator] = {}
+
+    def comparison(self) -> ModelComparison:
+        """Feed both models, and measure them while both are set up."""
+        leading, following = self._order_of_feeding()
         # A loader that shuffles or augments must do so alike for both.
-        rewind = generators_rewinder(leader.data)
+        rewind = generators_rewinder(self._jobs[leading].data)
+        leader = self._begin(leading, like=None)
 
-        def at_home(job: Job) -> Place:
-            if place.plugin is not None:
-                return place
-            return Place(replace(place.runtime, device=home_of(module_of(job.model))))
-
-        def with_the_leader(first: Measurement) -> ModelComparison:
+        def feed_the_follower() -> _BothMeasured:
             rewind()
-            return follower.fed(at_home(follower), lambda _: self._spent(), False, like=first)
+            follower = self._begin(following, like=leader)
+            return follower.feed(then=self._measure, announces=False)
 
-        with keeping(lambda: self._partial(INTERRUPTED), place):
-            return leader.fed(at_home(leader), with_the_leader, False)
+        with keeping_on_interrupt(self._interrupted, self._place):
+            measured = leader.feed(then=feed_the_follower, announces=False)
+        return ModelComparison(
+            self._evaluators["baseline"].evaluation(measured.baseline),
+            self._evaluators["candidate"].evaluation(measured.candidate),
+            measured.differences,
+            measured.reason,
+        )
 
-    def _partial(self, reason: str) -> ModelComparison:
-        own = reason if reason == INTERRUPTED else None
-        return PartialComparison(self.baseline.partial(own), self.candidate.partial(own), reason)
+    def _order_of_feeding(self) -> tuple[str, str]:
+        """Return the two roles. The rule of the first holds, and only a step shows the user's."""
+        if loop_of(self._jobs["candidate"].model) and not loop_of(self._jobs["baseline"].model):
+            return "candidate", "baseline"
+        return "baseline", "candidate"
 
-    def _spent(self) -> ModelComparison:
-        (first,) = self.baseline.measurements
-        (second,) = self.candidate.measurements
+    def _begin(self, role: str, like: Evaluator | None) -> Evaluator:
+        """Start one model's job. Unless hardware was asked for, it stays on its own device."""
+        job = self._jobs[role]
+        place = self._place
+        if place.plugin is None:
+            place = Place(replace(place.runtime, device=home_of(module_of(job.model))))
+        self._evaluators[role] = Evaluator(job, place, None if like is None else like.measurement)
+        return self._evaluators[role]
+
+    def _measure(self) -> _BothMeasured:
+        """Spend both budgets on the same rows and the same draws."""
+        baseline = self._evaluators["baseline"]
+        candidate = self._evaluators["candidate"]
+        first = baseline.measurement
+        second = candidate.measurement
         first.pair_with(second)
-        if second.run.calls and not second.run.runtime.rank:
+        if second.run.calls and second.run.runtime.rank == 0:
             rank_zero_info(second.run.announcement())
         first.plan()
         second.plan(like=first)
-        self.baseline.draw(first)
-        self.candidate.draw(second)
-        unscored = first.run.unscored or second.run.unscored
-        first.run.unscored = second.run.unscored = unscored
-        self.baseline.estimate(first, second)
-        if unscored:
-            return self._partial(f"{UNSCORED} {unscored}")
+        baseline.draw()
+        candidate.draw()
+        first.share_lack_of_score(second)
+        baseline.estimate(beside=second)
+        if first.run.unscored:
+            reason = f"{UNSCORED} {first.run.unscored}"
+            return _BothMeasured(baseline.contents(), candidate.contents(), {}, reason)
         differences = {
-            name: difference_of(found, second.findings[name])
-            for name, found in first.findings.items()
+            noise: difference_of(estimated, second.estimated[noise])
+            for noise, estimated in first.estimated.items()
         }
-        return ModelComparison(
-            self.baseline.result(first), self.candidate.result(second), differences
-        )
+        return _BothMeasured(baseline.contents(), candidate.contents(), differences)
+
+    def _interrupted(self) -> ModelComparison:
+        baseline = self._evaluators["baseline"].interrupted()
+        candidate = self._evaluators["candidate"].interrupted()
+        return ModelComparison(baseline, candidate, {}, INTERRUPTED)

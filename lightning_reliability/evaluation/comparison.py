@@ -3,47 +3,101 @@
 from __future__ import annotations
 
 import os
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from lightning_reliability.engine.figures.evidence import Evidence
-from lightning_reliability.engine.pairing import Difference, Regression
+from lightning_reliability.engine.pairing import ModelDifference, Regression
 from lightning_reliability.engine.settings import of_noise
 from lightning_reliability.errors import check_between
 from lightning_reliability.evaluation import requirement
+from lightning_reliability.evaluation.contents import (
+    STATE_VERSION,
+    check_version,
+    evidence_from_state,
+    evidence_state,
+)
+from lightning_reliability.evaluation.requirement import Verdicts
 from lightning_reliability.evaluation.result import Evaluation
+from lightning_reliability.evaluation.tables import comparison_table, side_by_side_table
+from lightning_reliability.migrations import comparison_state
 from lightning_reliability.report.comparison import Side, change
 from lightning_reliability.report.page import Names, Pairing, write_report
-from lightning_reliability.report.requirement import Requirement
-from lightning_reliability.report.text import (
-    TOO_UNCERTAIN,
-    Table,
-    metric_text,
-    percent,
-    points,
-    shown_decades,
-    with_interval,
-)
+from lightning_reliability.report.text import TextTable, shown_decades
 from lightning_reliability.tensors.normal import Z_95
 
-_ENDS = ("", "_lower", "_upper")
-_MOST_SHOWN = 10
+# The report lists no more regressions than this under one noise.
+_MOST_REGRESSIONS_SHOWN = 10
 
 
+@dataclass(frozen=True, init=False, repr=False, eq=False)
 class ModelComparison:
     """The results of `compare`. It prints as a table.
 
     Args:
-        baseline: That model's own results.
-        candidate: The same.
+        baseline: The results of the model that is in use.
+        candidate: The results of the one that may replace it.
         differences: What the shared draws showed, by noise.
+        reason: Why there are no differences: the run was interrupted, or no score fits the
+            outputs. Such a comparison has only each model's own results, and passes no gate.
     """
 
+    baseline: Evaluation
+    candidate: Evaluation
+    reason: str
+    _differences: dict[str, ModelDifference]
+    _verdicts: Verdicts
+
     def __init__(
-        self, baseline: Evaluation, candidate: Evaluation, differences: dict[str, Difference]
+        self,
+        baseline: Evaluation,
+        candidate: Evaluation,
+        differences: dict[str, ModelDifference],
+        reason: str = "",
     ) -> None:
-        self.baseline, self.candidate, self._differences = baseline, candidate, differences
-        self._requirements: list[Requirement] = []
+        vars(self).update(
+            baseline=baseline,
+            candidate=candidate,
+            reason=reason,
+            _differences=differences,
+            _verdicts=Verdicts(),
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Return a version and plain values, so that a pickle names no private class."""
+        return {
+            "version": STATE_VERSION,
+            "baseline": self.baseline,
+            "candidate": self.candidate,
+            "reason": self.reason,
+            "differences": {
+                noise: _difference_state(difference)
+                for noise, difference in self._differences.items()
+            },
+            "requirements": self._verdicts.state(),
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = comparison_state(state)
+        check_version(state, "ModelComparison")
+        vars(self).update(
+            baseline=state["baseline"],
+            candidate=state["candidate"],
+            reason=state["reason"],
+            _differences={
+                noise: _difference_from_state(plain)
+                for noise, plain in state["differences"].items()
+            },
+            _verdicts=Verdicts.from_state(state["requirements"]),
+        )
+
+    def _name(self, noise: str | None) -> str:
+        """Return the name of the noise that is meant, if there is a difference under it."""
+        if self.reason:
+            raise ValueError(
+                f"See `baseline` and `candidate`: there is no difference. {self.reason}"
+            )
+        return of_noise({name: name for name in self._differences}, noise)
 
     def figures(self, noise: str | None = None) -> dict[str, float]:
         """The candidate's figures minus the baseline's. Above zero, the candidate is worse.
@@ -55,17 +109,26 @@ class ModelComparison:
             `error_rate_difference` and `mean_log10_p_difference`, each with the `_lower` and
             `_upper` end of its 95% interval.
         """
-        name = of_noise({each: each for each in self._differences}, noise)
-        ours, theirs = (each._summaries[name] for each in (self.baseline, self.candidate))
-        mean, stderr = change(
-            Side(self.baseline.history.select(noise=name).records, ours),
-            Side(self.candidate.history.select(noise=name).records, theirs),
-        )
-        half = Z_95 * (stderr + abs(ours.shared_error - theirs.shared_error))
-        means = zip(_ENDS, (mean, mean - half, mean + half), strict=True)
-        return _growth(self._differences[name].growth[None]) | {
-            f"mean_log10_p_difference{end}": x for end, x in means
+        name = self._name(noise)
+        mean, lower, upper = self._growth_of_the_mean(name)
+        return {
+            **requirement.growth_figures(self._differences[name].growth[None]),
+            "mean_log10_p_difference": mean,
+            "mean_log10_p_difference_lower": lower,
+            "mean_log10_p_difference_upper": upper,
         }
+
+    def _growth_of_the_mean(self, noise: str) -> tuple[float, float, float]:
+        """Return the growth of the mean log10 p, and the two ends of its 95% interval."""
+        before = self.baseline._estimates(noise).summary
+        after = self.candidate._estimates(noise).summary
+        mean, stderr = change(
+            Side(self.baseline.history.select(noise=noise).records, before),
+            Side(self.candidate.history.select(noise=noise).records, after),
+        )
+        # Estimates by one method lean alike, and that cancels. Between two methods it does not.
+        half_width = Z_95 * (stderr + abs(before.shared_error - after.shared_error))
+        return mean, mean - half_width, mean + half_width
 
     def regressions(self, noise: str | None = None) -> list[Regression]:
         """The inputs that clearly fail more often now, of those that both models estimated in full.
@@ -77,7 +140,7 @@ class ModelComparison:
             Each one's `index`, and its `baseline` and `candidate` records. The first is the one
             whose p grew most, counted in standard deviations of a normal with that tail.
         """
-        return list(of_noise(self._differences, noise).regressions)
+        return list(self._differences[self._name(noise)].regressions)
 
     def require(self, max_increase: float, confidence: float = 0.95) -> None:
         """Raise an `AssertionError` unless the error rate is shown to grow by no more than a limit.
@@ -89,14 +152,20 @@ class ModelComparison:
             confidence: The least chance of refusing a candidate that misses the limit.
         """
         __tracebackhide__ = True
+        if self.reason:
+            raise AssertionError(f"No gate passes. {self.reason}")
         check_between("max_increase", max_increase, -1, 1)
         check_between("confidence", confidence, 0, 1)
-        growth = {name: each.growth for name, each in self._differences.items()}
-        found = requirement.on_error_rate(
-            self.baseline._titled(growth), max_increase, confidence, growth=True
-        )
-        contradiction = self.baseline._contradiction or self.candidate._contradiction
-        requirement.enforce(list(found), self._requirements, contradiction)
+        baseline = self.baseline._contents
+        growth = {
+            baseline.title(name): difference.growth
+            for name, difference in self._differences.items()
+        }
+        judged = requirement.on_error_rate(growth, max_increase, confidence, on_growth=True)
+        contradiction = baseline.contradiction
+        if not contradiction:
+            contradiction = self.candidate._contents.contradiction
+        self._verdicts.enforce(judged, contradiction)
 
     def report(
         self,
@@ -116,59 +185,28 @@ class ModelComparison:
         Returns:
             The file's path.
         """
-        runs = [self.baseline._stored("baseline"), self.candidate._stored("candidate")]
-        regressions = {name: self.regressions(name)[:_MOST_SHOWN] for name in self._differences}
-        columns = self.baseline._columns if column_names is None else column_names
-        return write_report(
-            runs,
-            path,
-            class_names,
-            columns,
-            Pairing(self._table(), regressions, self._requirements),
-            sample_rate,
-        )
+        runs = [self.baseline._as_run("baseline"), self.candidate._as_run("candidate")]
+        if column_names is None:
+            column_names = self.baseline._contents.column_names
+        pairing = None
+        if not self.reason:
+            regressions = {
+                name: difference.regressions[:_MOST_REGRESSIONS_SHOWN]
+                for name, difference in self._differences.items()
+            }
+            pairing = Pairing(self._table(), regressions, self._verdicts.requirements)
+        return write_report(runs, path, class_names, column_names, pairing, sample_rate)
 
-    def _metric_notes(self, noise: str) -> list[str]:
-        before, after = self.baseline.metrics(noise), self.candidate.metrics(noise)
-        return [
-            f"{key}, from the baseline to the candidate: {x.clean:.4g} to {after[key].clean:.4g} "
-            f"without noise, {metric_text(x)} to {metric_text(after[key])} under {noise}."
-            for key, x in before.items()
-            if key in after
-        ]
-
-    def _table(self) -> Table:
-        rows: list[tuple[Any, ...]] = []
-        models, notes = (self.baseline, self.candidate), [_NOTE]
-        for name, difference in self._differences.items():
-            summaries = [each._summaries[name] for each in models]
-            figures = self.figures(name)
-            value, lower, upper = (figures[f"mean_log10_p_difference{end}"] for end in _ENDS)
-            decades = shown_decades(value, lower, upper, "+")
-            for group, evidence in difference.growth.items():
-                own = [x.figures if group is None else x.group_figures()[group] for x in summaries]
-                rows.append(
-                    (
-                        summaries[0].titled(name) if group is None else f"  {group}",
-                        f"{len(evidence.most):,}",
-                        *(percent(each["population_error_rate"]) for each in own),
-                        with_interval(_growth(evidence), "error_rate_difference", points),
-                        str(decades) if group is None else "",
-                    )
-                )
-            notes += [note for each in summaries for note in each.omissions]
-            if decades.is_rough and summaries[1].remedy:
-                notes.append(f"{TOO_UNCERTAIN} {summaries[1].remedy}")
-            notes += self._metric_notes(name)
-        header = (
-            "noise",
-            "inputs",
-            "baseline fails",
-            "candidate fails",
-            "growth in points",
-            "growth of p in decades",
-        )
-        return Table(header, rows, list(dict.fromkeys(notes)))
+    def _table(self) -> TextTable:
+        baseline = self.baseline._contents
+        candidate = self.candidate._contents
+        if self.reason:
+            return side_by_side_table(baseline, candidate, self.reason)
+        growth_of_p = {
+            name: shown_decades(*self._growth_of_the_mean(name), sign="+")
+            for name in self._differences
+        }
+        return comparison_table(baseline, candidate, self._differences, growth_of_p)
 
     def __repr__(self) -> str:
         return str(self._table())
@@ -177,18 +215,13 @@ class ModelComparison:
         return self._table().html()
 
 
-_NOTE = (
-    "p is the chance that noise makes one input fail, and its growth is the mean over all inputs. "
-    "Brackets are 95% intervals. That of the growth in points is for new inputs like these, so "
-    "only more inputs narrow it much."
-)
+def _difference_state(difference: ModelDifference) -> dict[str, Any]:
+    return {
+        "growth": evidence_state(difference.growth),
+        "regressions": [regression._asdict() for regression in difference.regressions],
+    }
 
 
-def _growth(evidence: Evidence) -> dict[str, float]:
-    """Rows that could not be measured only widen the interval."""
-    middle = (evidence.least.astype(float) + evidence.most) / 2
-    values = (
-        float(middle.mean()) if len(middle) else 0.0,
-        *requirement.bounds(evidence, 0.025, -1.0),
-    )
-    return {f"error_rate_difference{end}": x for end, x in zip(_ENDS, values, strict=True)}
+def _difference_from_state(state: dict[str, Any]) -> ModelDifference:
+    regressions = [Regression(**fields) for fields in state["regressions"]]
+    return ModelDifference(evidence_from_state(state["growth"]), regressions)

@@ -36,99 +36,122 @@ class Batches(InOrder):
         return iter(self._batches)
 
     def index_batches(self) -> list[range]:
+        """Return the numbers of each batch's rows, counted through the whole list."""
         ends = accumulate(map(count_rows, self._batches), initial=0)
-        return [range(*pair) for pair in pairwise(ends)]
+        return [range(start, end) for start, end in pairwise(ends)]
 
 
 def as_loaders(data: Any, dtype: torch.dtype) -> Any:
-    """One loader, a list or dict of them, or a data module. Arrays of inputs get the `dtype`."""
+    """Return one loader, a list or dict of them, or a data module. Arrays get the `dtype`."""
     if is_a(data, "LightningDataModule", "CombinedLoader"):
         return data
     if isinstance(data, Dataset) or is_a(data, "Dataset"):
         return DataLoader(data, _BATCH_SIZE, collate_fn=_collated)
     if _is_an_array(data):
         return Batches(_in_batches(_column(data, dtype)))
-    if not isinstance(data, Mapping | list | tuple):
-        if isinstance(data, str) or not isinstance(data, Iterable):
-            raise TypeError(f"`data` must be {_FORMS}, got a {type(data).__name__}.")
-        return data
-    named = dict(data) if isinstance(data, Mapping) else dict(enumerate(data))
-    if not named:
+    if isinstance(data, Mapping | list | tuple):
+        return _from_collection(data, dtype)
+    if isinstance(data, str) or not isinstance(data, Iterable):
+        raise TypeError(f"`data` must be {_FORMS}, got a {type(data).__name__}.")
+    return data
+
+
+def _from_collection(data: Mapping[Any, Any] | Sequence[Any], dtype: torch.dtype) -> Any:
+    """Tell whether a collection holds columns, loaders, single rows or batches, and load it."""
+    if not data:
         raise ValueError(f"`data` is empty. Give {_FORMS}.")
-    if _are_columns(data, list(named.values())):
-        return _from_columns(named, isinstance(data, Mapping), dtype)
+    if _are_columns(data):
+        return _from_columns(data, dtype)
     if isinstance(data, Mapping):
-        return {name: as_loaders(each, dtype) for name, each in named.items()}
+        return {name: as_loaders(source, dtype) for name, source in data.items()}
     if all(map(_is_a_source, data)):
-        return [as_loaders(each, dtype) for each in data]
+        return [as_loaders(source, dtype) for source in data]
     if _is_one_row(data[0]):
         return DataLoader(data, _BATCH_SIZE, collate_fn=_collated)  # type: ignore[arg-type]
     return Batches(data)
 
 
 def column_names(data: Any) -> list[str] | None:
-    """Those of a data frame of inputs."""
-    first = data[0] if isinstance(data, tuple | list) and data else data
-    return list(map(str, first.columns)) if is_a(first, "DataFrame") else None
+    """Return the names of the columns, if the inputs are a data frame."""
+    inputs = data[0] if isinstance(data, tuple | list) and data else data
+    return list(map(str, inputs.columns)) if is_a(inputs, "DataFrame") else None
 
 
 def _is_an_array(value: Any) -> bool:
-    """Or strings, which also have one row an input."""
-    array = isinstance(value, Tensor | np.ndarray) or is_a(value, "DataFrame", "Series")
-    return array or (isinstance(value, list) and are_strings(value))
+    """Return whether a value has one row an input: any array, or a list of strings."""
+    if isinstance(value, Tensor | np.ndarray) or is_a(value, "DataFrame", "Series"):
+        return True
+    return isinstance(value, list) and are_strings(value)
 
 
 def _is_a_source(value: Any) -> bool:
-    """Whether it is a loader or a data set, and no batch."""
-    whole = isinstance(value, Iterable | Dataset | IterableDataset) and not is_graph(value)
-    return whole and not (isinstance(value, str | Mapping | list | tuple) or _is_an_array(value))
-
-
-def _are_columns(data: Any, values: list[Any]) -> bool:
-    """A list of tensors that are alike is one of batches without labels."""
-    if not _is_an_array(values[0]):
+    """Return whether a value is a loader or a data set, and no batch."""
+    if is_graph(value) or isinstance(value, str | Mapping | list | tuple) or _is_an_array(value):
         return False
-    alike = all(isinstance(x, Tensor) and x.shape[1:] == values[0].shape[1:] for x in values)
-    return not (isinstance(data, list) and alike)
+    return isinstance(value, Iterable | Dataset | IterableDataset)
+
+
+def _parts_of(data: Mapping[Any, Any] | Sequence[Any]) -> list[Any]:
+    return list(data.values()) if isinstance(data, Mapping) else list(data)
+
+
+def _are_columns(data: Mapping[Any, Any] | Sequence[Any]) -> bool:
+    """Return whether a collection holds arrays that go together row by row, as (x, y) does."""
+    parts = _parts_of(data)
+    first = parts[0]
+    if not _is_an_array(first):
+        return False
+    if not isinstance(data, list):
+        return True
+    # A list of tensors that are alike is one of batches without labels.
+    return not all(isinstance(part, Tensor) and part.shape[1:] == first.shape[1:] for part in parts)
 
 
 def _is_one_row(item: Any) -> bool:
-    """Whether it is an item of a data set: a lone graph, or one whose label is a number or text."""
+    """Return whether an item is one row: a lone graph, or one whose label is a number or text."""
     if is_graph(item):
         return not hasattr(item, "ptr")
-    last = item[-1] if isinstance(item, tuple | list) else None
-    if isinstance(item, Mapping):
-        last = next((item[key] for key in (*TARGET_KEYS, *TEXT_KEYS) if key in item), None)
-    if isinstance(last, str):  # A batch may also have one, for all its rows.
-        return all(each.ndim < 2 for each in leaves(item).values())
-    return isinstance(last, int | float | np.generic) or getattr(last, "ndim", None) == 0
+    label = None
+    if isinstance(item, tuple | list):
+        label = item[-1]
+    elif isinstance(item, Mapping):
+        label = next((item[key] for key in (*TARGET_KEYS, *TEXT_KEYS) if key in item), None)
+    if isinstance(label, str):  # A batch may also have one, for all its rows.
+        return all(tensor.ndim < 2 for tensor in leaves(item).values())
+    return isinstance(label, int | float | np.generic) or getattr(label, "ndim", None) == 0
 
 
-def _from_columns(named: dict[Any, Any], by_name: bool, dtype: torch.dtype) -> Batches:
-    columns = {name: _column(each, dtype) for name, each in named.items()}
-    if len(set(lengths := [len(each) for each in columns.values()])) > 1:
+def _from_columns(data: Mapping[Any, Any] | Sequence[Any], dtype: torch.dtype) -> Batches:
+    """Cut columns into batches, which are dicts if the columns have names, and else tuples."""
+    columns = [_column(part, dtype) for part in _parts_of(data)]
+    lengths = [len(column) for column in columns]
+    if len(set(lengths)) > 1:
         raise ValueError(
             f"Each part of `data` needs one row an input, but their lengths are {lengths}."
         )
-    rows = zip(*map(_in_batches, columns.values()), strict=True)
-    return Batches([dict(zip(columns, x, strict=True)) if by_name else x for x in rows])
+    batches = list(zip(*map(_in_batches, columns), strict=True))
+    if isinstance(data, Mapping):
+        return Batches([dict(zip(data, batch, strict=True)) for batch in batches])
+    return Batches(batches)
 
 
 def _in_batches(rows: Any) -> list[Any]:
-    return [rows[at : at + _BATCH_SIZE] for at in range(0, len(rows), _BATCH_SIZE)]
+    return [rows[start : start + _BATCH_SIZE] for start in range(0, len(rows), _BATCH_SIZE)]
 
 
 def _column(values: Any, dtype: torch.dtype) -> Tensor | list[str]:
-    """NumPy's default precision is seldom the model's, so only a tensor keeps its own."""
+    """Turn an array into a tensor, or into a list of strings.
+
+    NumPy's default precision is seldom the model's, so only a tensor keeps its own.
+    """
     if isinstance(values, Tensor):
         return values
     array = np.asarray(values, dtype=object if are_strings(values) else None)
-    if array.ndim == 1 and array.dtype.kind in "OUT" and are_strings(texts := array.tolist()):
-        return texts
+    if array.ndim == 1 and array.dtype.kind in "OUT" and are_strings(array.tolist()):
+        return array.tolist()
     try:
-        tensor = torch.tensor(
-            np.ascontiguousarray(array.astype(float) if array.dtype == object else array)
-        )
+        numbers = array.astype(float) if array.dtype == object else array
+        tensor = torch.tensor(np.ascontiguousarray(numbers))
     except (TypeError, ValueError):
         raise TypeError(
             f"`data` holds values that are no numbers, such as {array.flat[0]!r}. Encode them, "
@@ -138,6 +161,7 @@ def _column(values: Any, dtype: torch.dtype) -> Tensor | list[str]:
 
 
 def _collated(rows: list[Any]) -> Any:
+    """Stack the items of a data set into a batch."""
     if is_graph(rows[0]):
         from torch_geometric.data import Batch
 

@@ -8,9 +8,7 @@ from typing import Any
 
 from torchmetrics import Metric
 
-from lightning_reliability.engine.inputs.budget import (
-    is_share,
-)
+from lightning_reliability.engine.inputs.budget import is_share
 from lightning_reliability.engine.settings import Settings
 from lightning_reliability.evaluation.hardware import Hardware
 from lightning_reliability.evaluation.job import Job
@@ -18,11 +16,8 @@ from lightning_reliability.evaluation.result import Evaluation
 from lightning_reliability.model.modules import home_of, module_of
 from lightning_reliability.model.state.guard import Guard
 from lightning_reliability.model.state.safeguards import BORROWING
-from lightning_reliability.monitor.callback import OWN_ARGUMENTS, ReliabilityMonitor
+from lightning_reliability.monitor.callback import OWN_ARGUMENTS
 from lightning_reliability.noise.base import Noise
-
-# An `Evaluation` that release 0.3 pickled names this class.
-_CappedMonitor = ReliabilityMonitor
 
 
 def evaluate(
@@ -66,18 +61,18 @@ def evaluate(
     """
     settings = settings_of(noise, {**options, "surrogate": surrogate, "metrics": metrics})
     job = Job.of(model, data, settings, progress_bar)
-    module = module_of(model)
-    hardware = Hardware(home_of(module), devices, accelerator, precision)
+    hardware = Hardware(home_of(module_of(model)), devices, accelerator, precision)
     with Guard(BORROWING, None, hardware.home):
         return hardware.run(job.evaluation)
 
 
 def settings_of(noise: Any, options: dict[str, Any]) -> Settings:
-    known = [each.name for each in fields(Settings) if each.init]
+    """Check the options of an evaluation. Those that only a monitor uses are left out."""
+    known = [field.name for field in fields(Settings) if field.init]
     if unknown := options.keys() - {*known, *OWN_ARGUMENTS}:
         raise TypeError(f"There is no option {min(unknown)!r}. The options are {known[1:]}.")
     if is_share(options.get("budget")) and options["budget"] < 1:
         raise ValueError(
             "An evaluation has no training to take a share of. Give `budget` in calls."
         )
-    return Settings(noise, **{name: each for name, each in options.items() if name in known})
+    return Settings(noise, **{name: option for name, option in options.items() if name in known})

@@ -31,16 +31,19 @@ class Place:
     plugin: Any = None
 
     def owns(self, batch_idx: int) -> bool:
+        """Return whether this process measures a batch. The processes take turns."""
         return batch_idx % self.runtime.world_size == self.runtime.rank
 
     def move(self, module: nn.Module) -> None:
+        """Bring a module to the device and precision, if any were asked for."""
         if self.plugin is not None:
             self.plugin.convert_module(module.to(self.runtime.device))
 
     def converted(self, batch: Any) -> Any:
-        """Under mixed precision the batch stays as it is, as a trainer leaves it."""
-        plain = self.plugin is None or "mixed" in self.plugin.precision
-        return batch if plain else self.plugin.convert_input(batch)
+        """Return a batch in the precision. Under a mixed one it stays, as a trainer leaves it."""
+        if self.plugin is None or "mixed" in self.plugin.precision:
+            return batch
+        return self.plugin.convert_input(batch)
 
 
 @dataclass(frozen=True)
@@ -53,11 +56,15 @@ class Hardware:
     precision: Any
 
     def run(self, job: Callable[[Place], T]) -> T:
-        """What the job gives on rank 0."""
-        if (self.devices, self.accelerator, self.precision) == (None, None, None):
+        """Run the job in each process, and return what it gives on rank 0."""
+        if self.devices is None and self.accelerator is None and self.precision is None:
             return job(Place(TorchRuntime(self.home)))
-        if (fabric := self._fabric("auto")).world_size == 1:
+        fabric = self._fabric("auto")
+        if fabric.world_size == 1:
             return job(_place(fabric))
+        return self._run_in_processes(job)
+
+    def _run_in_processes(self, job: Callable[[Place], T]) -> T:
         try:
             pickled = pickle.dumps(job)
         except (pickle.PicklingError, AttributeError, TypeError) as error:
@@ -72,11 +79,13 @@ class Hardware:
             return pickle.loads(path.read_bytes())
 
     def _fabric(self, strategy: str) -> Fabric:
-        accelerator, devices = self.accelerator or "auto", self.devices or 1
         if self.devices is None and self.accelerator is None:
             accelerator, devices = accelerator_of(self.home)
+        else:
+            accelerator = self.accelerator if self.accelerator else "auto"
+            devices = self.devices if self.devices else 1
         with quietly():
-            # Its own environment, so that it does not join a cluster's job that is under way.
+            # With its own environment, it does not join a cluster's job that is under way.
             return Fabric(
                 accelerator=accelerator,
                 devices=devices,
@@ -87,17 +96,22 @@ class Hardware:
 
 
 def accelerator_of(device: torch.device) -> tuple[str, Any]:
-    """As Lightning's `accelerator` and `devices`."""
-    return device.type, [device.index or 0] if device.type == "cuda" else 1
+    """Return the `accelerator` and `devices` that make Lightning use this one device."""
+    if device.type != "cuda":
+        return device.type, 1
+    return "cuda", [0 if device.index is None else device.index]
 
 
 def _place(fabric: Fabric) -> Place:
     plugin = fabric.strategy.precision
-    ranks = fabric.global_rank, fabric.world_size
-    return Place(TorchRuntime(fabric.device, *ranks, plugin.forward_context), plugin)
+    runtime = TorchRuntime(
+        fabric.device, fabric.global_rank, fabric.world_size, plugin.forward_context
+    )
+    return Place(runtime, plugin)
 
 
 def _in_a_process(job: bytes, path: Path, fabric: Fabric) -> None:
+    """Run a pickled job as one rank. Rank 0 writes its result to `path`."""
     # Every rank goes through the data and keeps its own batches, so all must shuffle alike.
     reseed([], 0)
     result = pickle.loads(job)(_place(fabric))
@@ -107,7 +121,7 @@ def _in_a_process(job: bytes, path: Path, fabric: Fabric) -> None:
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """Lightning lists the hardware whenever it is set up."""
+    """Mute the log for a while, since Lightning lists the hardware whenever it is set up."""
     before = logging.root.manager.disable
     logging.disable(max(before, logging.INFO))
     try:

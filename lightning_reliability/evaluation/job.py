@@ -2,275 +2,328 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import torch
 from lightning.pytorch.utilities import rank_zero_info
-from tqdm.auto import tqdm
 
 from lightning_reliability.engine.calls.measured import Standing
-from lightning_reliability.engine.inputs.budget import CALLS_AN_INPUT, Terms
+from lightning_reliability.engine.inputs.budget import Terms
+from lightning_reliability.engine.listing import causes_of
 from lightning_reliability.engine.measurement import Measurement
-from lightning_reliability.engine.notices import announce_rest
-from lightning_reliability.engine.result import Result, Time, causes_of
+from lightning_reliability.engine.result import Result
 from lightning_reliability.engine.run import Run
 from lightning_reliability.engine.settings import Settings
 from lightning_reliability.engine.tally import PlainAnswer
-from lightning_reliability.evaluation import own_step, plain
+from lightning_reliability.evaluation import own_step, plain, progress
+from lightning_reliability.evaluation.contents import EvaluationContents
 from lightning_reliability.evaluation.data import as_loaders, column_names
 from lightning_reliability.evaluation.hardware import Place
-from lightning_reliability.evaluation.own_metrics import OwnMetrics
-from lightning_reliability.evaluation.partial import (
-    INTERRUPTED,
-    UNSCORED,
-    PartialEvaluation,
-    answer_text,
-    show_figures,
-)
+from lightning_reliability.evaluation.own_metrics import LoggedMetrics
 from lightning_reliability.evaluation.result import Evaluation
 from lightning_reliability.model.modules import module_of
 from lightning_reliability.model.state.guard import Guard
 from lightning_reliability.model.state.safeguards import BORROWING
-from lightning_reliability.monitor.progress import tqdm_line
 from lightning_reliability.noise.base import Multiple, noise_text
+from lightning_reliability.report.summary import Summary
 from lightning_reliability.rule.confirming.hooks import hook_warnings
-from lightning_reliability.rule.confirming.under_noise import Comparison, compared_under_noise
+from lightning_reliability.rule.confirming.under_noise import compared_under_noise
 from lightning_reliability.rule.sharing import ruling_for_another_model
 from lightning_reliability.scores.words import WordErrors
 from lightning_reliability.tensors.generators import generators_rewinder
 
 T = TypeVar("T")
-E = TypeVar("E", bound=Evaluation)
-# The seconds from which the rest of the work is announced.
-_WORTH_SAYING = 5.0
+INTERRUPTED = "The run was interrupted, so these figures are of the rows that had been measured."
+UNSCORED = "No score fits the outputs, so only `metrics` were measured."
 # A gate goes by the plain draws, so they get more of the calls than in a monitor.
 _TERMS = Terms("the evaluation", plain_share=0.4)
-# The most of an explicit budget that a module's own validation under noise may take.
+# A module's own validation under noise may take at most this share of an explicit budget.
 _SHARE_FOR_LOGGED_METRICS = 0.25
+# An evaluation raises an error if a smaller share of its rows than this could be measured.
+_LEAST_MEASURED = 0.5
 
 
 @dataclass(frozen=True)
 class Job:
-    """What each process needs to measure one model. The last two fields fill as it does so."""
+    """What each process needs to measure one model."""
 
     model: Any
     data: Any
     settings: Settings
     progress_bar: bool
-    columns: list[str] | None
-    metrics: OwnMetrics = field(default_factory=OwnMetrics)
-    measurements: list[Measurement] = field(default_factory=list)
+    column_names: list[str] | None
 
     @classmethod
     def of(cls, model: Any, data: Any, settings: Settings, progress_bar: bool) -> Job:
+        """Check the model, and bring the data into the form of loaders."""
         if not callable(model):
             raise TypeError(
                 f"`model` must be a module or a function, got a {type(model).__name__}."
             )
-        weights = () if (module := module_of(model)) is None else module.parameters()
-        floats = (each.dtype for each in weights if each.is_floating_point())
-        loaders = as_loaders(data, next(floats, torch.get_default_dtype()))
+        loaders = as_loaders(data, _dtype_of(model))
         return cls(model, loaders, settings, progress_bar, column_names(data))
 
-    def fed(
-        self,
-        place: Place,
-        then: Callable[[Measurement], T],
-        announces: bool = True,
-        like: Measurement | None = None,
-    ) -> T:
-        """What `then` makes of a measurement that has been offered all the data.
+    def evaluation(self, place: Place) -> Evaluation:
+        """Carry out the whole job in this process."""
+        evaluator = Evaluator(self, place)
+        with keeping_on_interrupt(evaluator.interrupted, place):
+            contents = evaluator.feed(then=evaluator.measure)
+        return evaluator.evaluation(contents)
 
-        Args:
-            like: Another model's measurement, whose rule and rounds this one follows.
+
+def _dtype_of(model: Any) -> torch.dtype:
+    """Return the dtype of a model's first floating weights, or else torch's default."""
+    module = module_of(model)
+    if module is not None:
+        for weights in module.parameters():
+            if weights.is_floating_point():
+                return weights.dtype
+    return torch.get_default_dtype()
+
+
+class Evaluator:
+    """It carries out one job in one process, and can tell at any time what it has so far.
+
+    Args:
+        like: Another model's measurement, whose rule and rounds this one follows.
+    """
+
+    def __init__(self, job: Job, place: Place, like: Measurement | None = None) -> None:
+        self._job = job
+        self._place = place
+        self._logged = LoggedMetrics()
+        self._summaries: dict[str, Summary] = {}
+        rulings = {}
+        rounds = None
+        if like is not None:
+            for loader, call in like.run.calls.items():
+                rulings[loader] = ruling_for_another_model(call)
+            rounds = like.streamed_rounds
+        policy = job.settings.policy(_TERMS)
+        self.run = Run(
+            job.settings,
+            policy,
+            place.runtime,
+            job.model,
+            shows_first_figures=True,
+            rulings=rulings,
+        )
+        self.measurement = Measurement(self.run, keeps_causes=True, streamed_rounds=rounds)
+
+    def feed(self, then: Callable[[], T], *, announces: bool = True) -> T:
+        """Offer all the data, and return what `then` gives while the model is still set up.
+
+        A module that logs values is afterwards validated once more under each noise.
         """
-        measurement = self._new_measurement(place, like)
-        found = []
+        job = self._job
+        device = self._place.runtime.device
+        surrogate = module_of(job.settings.surrogate)
+        rewind = generators_rewinder(job.data)
         logged_by_hooks: dict[str, str] = {}
-        given = self.data, measurement, place, self.progress_bar, announces
-        surrogate = module_of(self.settings.surrogate)
-        device = place.runtime.device
-        rewind = generators_rewinder(self.data)
-        with Guard(BORROWING, self.model, device), Guard(BORROWING, surrogate, device):
-            plain.make_ready(surrogate, place)
-            if own_step.loop_of(self.model):
-                self.metrics.clean, logged_by_hooks = own_step.feed(
-                    *given, lambda: found.append(self._paying(measurement, then))
-                )
+        with Guard(BORROWING, job.model, device), Guard(BORROWING, surrogate, device):
+            plain.make_ready(surrogate, self._place)
+            if own_step.loop_of(job.model):
+                result, logged_by_hooks = self._feed_through_the_step(then, announces)
             else:
-                plain.feed(*given)
-            # A trainer skips its loop, and so our hooks, if there is no batch.
-            result = found[0] if found else then(measurement)
+                plain.feed(job.data, self.measurement, self._place, job.progress_bar, announces)
+                result = then()
 
-        comparisons = []
-        if self.metrics.clean and self._affords(measurement):
-            for noise in self.settings.simulations:
+        is_rule_tested = False
+        if self._logged.clean and self._affords_logged_metrics():
+            for noise in job.settings.simulations:
                 rewind()
-                comparisons.append(self._add_metrics(noise, measurement, place))
-        if not any(each.is_conclusive for each in comparisons):
-            run = measurement.run
-            run.warn_once(hook_warnings(logged_by_hooks, run.first_seen.rule))
+                if self._log_under(noise) and self._test_the_rule(noise):
+                    is_rule_tested = True
+        if not is_rule_tested:
+            self.run.warn_once(hook_warnings(logged_by_hooks, self.run.dry_runs.first.rule))
         return result
 
-    def _new_measurement(self, place: Place, like: Measurement | None) -> Measurement:
-        policy = self.settings.policy(_TERMS)
-        run = Run(self.settings, policy, place.runtime, self.model, shows_first_figures=True)
-        if like is not None:
-            run.rulings = {at: ruling_for_another_model(x) for at, x in like.run.calls.items()}
-        rounds = None if like is None else like.stream.rounds
-        self.measurements.append(Measurement(run, keeps_causes=True, streamed_rounds=rounds))
-        return self.measurements[-1]
+    def _feed_through_the_step(
+        self, then: Callable[[], T], announces: bool
+    ) -> tuple[T, dict[str, str]]:
+        """Return what `then` gives, and the logged keys that may hide a rule, with their hooks."""
+        job = self._job
 
-    def _affords(self, measurement: Measurement) -> bool:
-        """Whether the budget pays for one more validation of the module, under noise."""
-        run = measurement.run
-        rows = max(run.runtime.gather(measurement.rows)) * run.runtime.world_size
-        return not run.policy.is_explicit or rows <= _SHARE_FOR_LOGGED_METRICS * (
-            run.budget(0, 0) or 0
+        def pay_and_go_on() -> T:
+            if self.run.policy.is_explicit and self._affords_logged_metrics():
+                self.run.unpaid.add(self.measurement.intake.rows * len(job.settings.simulations))
+            return then()
+
+        validation = own_step.feed_and_measure(
+            job.data,
+            self.measurement,
+            self._place,
+            pay_and_go_on,
+            progress_bar=job.progress_bar,
+            announces=announces,
         )
+        self._logged.clean = validation.logged
+        # A trainer skips its loop, and so our hooks, if there is no batch.
+        result = then() if validation.result is None else validation.result
+        return result, validation.logged_by_hooks
 
-    def _paying(self, measurement: Measurement, then: Callable[[Measurement], T]) -> T:
-        if measurement.run.policy.is_explicit and self._affords(measurement):
-            measurement.run.unpaid_calls += measurement.rows * len(self.settings.simulations)
-        return then(measurement)
+    def _affords_logged_metrics(self) -> bool:
+        """Return whether the budget pays for one more validation. Every rank must call it."""
+        run = self.run
+        rows = max(run.runtime.gather(self.measurement.intake.rows)) * run.runtime.world_size
+        if not run.policy.is_explicit:
+            return True
+        budget = run.budget_before_training
+        assert budget is not None
+        return rows <= _SHARE_FOR_LOGGED_METRICS * budget
 
-    def _add_metrics(self, noise: str, measurement: Measurement, place: Place) -> Comparison:
-        """Validate the module once more, under a noise, and compare its counts with ours."""
-        run, metrics = measurement.run, self.metrics
+    def _log_under(self, noise: str) -> bool:
+        """Validate the module once more, on noisy batches. Return whether that worked."""
+        job = self._job
         try:
-            if isinstance(self.data, Iterator):
+            if isinstance(job.data, Iterator):
                 raise ValueError("`data` can be read only once")
-            with Guard(BORROWING, run.module, place.runtime.device):
-                metrics.noisy[noise] = own_step.logged_under(
-                    noise, self.model, self.data, run, place, self.progress_bar
+            with Guard(BORROWING, self.run.module, self._place.runtime.device):
+                self._logged.noisy[noise] = own_step.logged_under(
+                    noise, job.model, job.data, self.run, self._place, job.progress_bar
                 )
         except Exception as error:
-            run.warn_once([f"The module's own metrics under noise could not be had: {error}"])
-            return Comparison()
-        if not self._is_assumed(run) or noise not in measurement.summaries:
-            return Comparison()
-        logged = {key: (x.clean, x.noisy) for key, x in metrics.under(noise).items()}
-        summary = measurement.summaries[noise]
-        comparison = compared_under_noise(logged, summary, measurement.selection.census.set_sizes)
+            self.run.warn_once([f"The module's own metrics under noise could not be had: {error}"])
+            return False
+        return True
+
+    def _test_the_rule(self, noise: str) -> bool:
+        """Hold an assumed rule against the logged values. Return whether they settle it."""
+        if noise not in self._summaries or not self._is_rule_assumed():
+            return False
+        comparison = compared_under_noise(
+            self._logged.pairs_under(noise),
+            self._summaries[noise],
+            self.measurement.selection.census.set_sizes,
+        )
         if comparison.contradiction:
-            metrics.contradictions[noise] = comparison.contradiction
-            run.warn_once([comparison.contradiction])
-        return comparison
+            self._logged.contradictions[noise] = comparison.contradiction
+            self.run.warn_once([comparison.contradiction])
+        return comparison.is_conclusive
 
-    def _is_assumed(self, run: Run) -> bool:
-        """Whether the rule is meant to be the module's own, and nothing has tested it yet."""
-        if self.settings.score is not None or self.settings.reference != "label":
+    def _is_rule_assumed(self) -> bool:
+        """Return whether the rule is meant to be the module's own, and nothing has tested it."""
+        settings = self._job.settings
+        if settings.score is not None or settings.reference != "label":
             return False
+        if self.run.calls.contradiction:
+            return False
+        calls = self.run.calls.values()
         # A word error rate is zero where the error rate is, but counts words and not rows.
-        if run.contradiction or any(isinstance(x.score, WordErrors) for x in run.calls.values()):
+        if any(isinstance(call.score, WordErrors) for call in calls):
             return False
-        checks = (each.check for each in run.calls.values())
-        return any(each is None or each.standing is Standing.ASSUMED for each in checks)
+        return any(call.check is None or call.check.standing is Standing.ASSUMED for call in calls)
 
-    def evaluation(self, place: Place) -> Evaluation:
-        with keeping(lambda: self.partial(INTERRUPTED), place):
-            return self.fed(place, self._spent)
+    def measure(self) -> EvaluationContents:
+        """Spend the budget on the data that has been offered, and return what that shows."""
+        self.measurement.plan()
+        self.draw()
+        self.estimate()
+        return self.contents()
 
-    def _spent(self, measurement: Measurement) -> Evaluation:
-        measurement.plan()
-        self.draw(measurement)
-        self.estimate(measurement)
-        if measurement.run.unscored:
-            return self.partial(None)
-        return self.result(measurement)
-
-    def _line(self, run: Run, calls: float, figures: str = "") -> tqdm:
-        """A progress bar for so many calls under each noise, over all ranks."""
-        total = None
-        if math.isfinite(calls):
-            total = int(calls * len(self.settings.simulations) / run.runtime.world_size)
-        hidden = not self.progress_bar or bool(run.runtime.rank)
-        return tqdm_line(self.settings.prefix, total, disable=hidden, postfix=figures)
-
-    def draw(self, measurement: Measurement) -> None:
-        """The first round, whose figures show in the progress bar."""
+    def draw(self) -> None:
+        """Make the first round of draws, whose figures show in the progress bar."""
+        measurement = self.measurement
         if lack := measurement.lack_of_inputs:
             raise ValueError(
                 f"`data` gave {lack}, or none with a label, so there is nothing to evaluate."
             )
-        subject = next(iter(measurement.subjects.values()))
-        waiting = subject.rows.waiting * measurement.run.runtime.world_size
-        with self._line(measurement.run, 2 * waiting) as line:
-            show_figures(measurement, line)
-            measurement.draw(line.update)
+        rows = measurement.first_subject.rows.waiting * self.run.runtime.world_size
+        # Each row takes a clean call and one draw.
+        with progress.bar_of_calls(self.run, 2 * rows, is_wanted=self._job.progress_bar) as bar:
+            progress.show_figures(measurement, bar)
+            measurement.draw(bar.update)
 
-    def estimate(self, measurement: Measurement, beside: Measurement | None = None) -> None:
-        """The rest of the work. If that will take long, the first figures are printed before."""
-        run = measurement.run
-        left = next(iter(measurement.subjects.values())).calls_left()
-        left *= 1 if beside is None else 2
-        total = int(left * len(measurement.subjects)) if math.isfinite(left) else None
-        seconds_a_call = run.first_seen.seconds_a_call / run.runtime.world_size
-        seconds = (total or CALLS_AN_INPUT * len(measurement.selection.panel)) * seconds_a_call
-        answers = measurement.plain_answers()
-        texts = [f"{name}: {answer_text(each)}" for name, each in answers.items() if each.rows]
-        if texts and seconds > _WORTH_SAYING and not run.runtime.rank:
-            first = f"{self.settings.prefix}, from one draw a row. {'. '.join(texts)}."
-            rank_zero_info(f"{first} {announce_rest(total, seconds_a_call)}")
-        with self._line(run, left, "".join(texts[-1:])) as line:
-            measurement.estimate(line.update, beside)
+    def estimate(self, beside: Measurement | None = None) -> None:
+        """Do the rest of the work, also for another model's measurement `beside` this one."""
+        measurement = self.measurement
+        calls = measurement.first_subject.calls_left()
+        if beside is not None:
+            calls *= 2
+        figures = [
+            progress.answer_text(noise, answer)
+            for noise, answer in measurement.plain_answers().items()
+            if answer.rows
+        ]
+        progress.announce_first_figures(measurement, figures, calls)
+        postfix = figures[-1] if figures else ""
+        is_wanted = self._job.progress_bar
+        with progress.bar_of_calls(self.run, calls, is_wanted=is_wanted, postfix=postfix) as bar:
+            measurement.estimate(bar.update, beside)
 
-    @property
-    def _time(self) -> Time:
-        return own_step.loop_of(self.model) or "validate", 0, 0
+    def contents(self) -> EvaluationContents:
+        """Return what the finished measurement has found. Every rank must call it."""
+        if self.run.unscored:
+            answers = self.measurement.plain_answers()
+            return self._incomplete(answers, f"{UNSCORED} {self.run.unscored}")
+        self._check_that_most_rows_were_measured()
+        results = self._results()
+        return self._contents_of(results, self.measurement.plain_answers())
 
-    def result(self, measurement: Measurement) -> Evaluation:
-        for found in measurement.findings.values():
-            measured = found.table.measured
-            if measured.mean() < 0.5:
+    def evaluation(self, contents: EvaluationContents) -> Evaluation:
+        """Return the result, with all that the module has logged by now."""
+        return Evaluation._of(contents.with_logged(self._logged))
+
+    def interrupted(self) -> Evaluation:
+        """Return what there is so far. The other ranks cannot be asked after a Ctrl-C."""
+        answers = self.measurement.plain_answers(of_all_ranks=False)
+        return self.evaluation(self._incomplete(answers, INTERRUPTED))
+
+    def _check_that_most_rows_were_measured(self) -> None:
+        for estimated in self.measurement.estimated.values():
+            measured = estimated.table.measured
+            if measured.mean() < _LEAST_MEASURED:
                 raise ValueError(
                     f"{(~measured).sum():,} of {len(measured):,} rows could not be measured. "
-                    f"The first: {next(iter(causes_of(found).values()))}"
+                    f"The first: {next(iter(causes_of(estimated).values()))}"
                 )
-        results = measurement.results(self._time)
-        return self._made(Evaluation, results, measurement.run, measurement.plain_answers())
 
-    def _made(
-        self, kind: type[E], results: dict[str, Result], run: Run, answers: dict[str, PlainAnswer]
-    ) -> E:
-        made = kind._of(results, run.description, self.columns, self.metrics)
-        made._first = answers
-        made._multiples = {
-            name: (noise_text(each.noise.noise), each.noise.factor)
-            for name, each in self.settings.simulations.items()
-            if isinstance(each.noise, Multiple)
+    def _results(self) -> dict[str, Result]:
+        """Return the result of each noise that has been estimated, and keep its summary."""
+        stage = own_step.loop_of(self._job.model)
+        if stage is None:
+            stage = "validate"
+        results = self.measurement.results((stage, 0, 0))
+        self._summaries = {noise: result.summary for noise, result in results.items()}
+        return results
+
+    def _incomplete(self, answers: dict[str, PlainAnswer], reason: str) -> EvaluationContents:
+        contents = self._contents_of(self._results(), answers)
+        faults = {}
+        for tally in self.measurement.tallies.values():
+            faults.update(tally.faults)
+        if faults:
+            first = min(faults.values())
+            reason += f" {len(faults):,} rows could not be measured. The first: {first.cause}"
+        return replace(contents, reason=reason)
+
+    def _contents_of(
+        self, results: dict[str, Result], answers: dict[str, PlainAnswer]
+    ) -> EvaluationContents:
+        multiples = {
+            name: (noise_text(simulation.noise.noise), simulation.noise.factor)
+            for name, simulation in self._job.settings.simulations.items()
+            if isinstance(simulation.noise, Multiple)
         }
-        return made
-
-    def partial(self, reason: str | None) -> PartialEvaluation:
-        """What there is so far. Without a `reason`, that is the plain draws with no score."""
-        (measurement,) = self.measurements
-        run = measurement.run
-        # After an interruption, the other ranks cannot be asked.
-        answers = measurement.plain_answers(of_all_ranks=reason is None)
-        made = self._made(PartialEvaluation, measurement.results(self._time), run, answers)
-        made.reason = reason or f"{UNSCORED} {run.unscored}"
-        faults = {k: x for each in measurement.tallies.values() for k, x in each.faults.items()}
-        if lost := sorted(faults.values()):
-            made.reason += f" {len(lost):,} rows could not be measured. The first: {lost[0].cause}"
-        return made
+        contents = EvaluationContents.of(results, answers, multiples, self.run.description)
+        return replace(contents, column_names=self._job.column_names)
 
 
 @contextmanager
-def keeping(result: Callable[[], Any], place: Place) -> Iterator[None]:
-    """Ctrl-C stops the program as ever, and carries the `result` so far."""
+def keeping_on_interrupt(result_so_far: Callable[[], Any], place: Place) -> Iterator[None]:
+    """Let Ctrl-C stop the program as ever, but print the result so far and attach it."""
     try:
         yield
     except KeyboardInterrupt as stop:
         if place.runtime.world_size == 1:
             with suppress(Exception):  # Perhaps nothing had begun.
-                stop.result = result()  # type: ignore[attr-defined]
+                result = result_so_far()
+                stop.result = result  # type: ignore[attr-defined]
                 rank_zero_info(
-                    f"{stop.result}\nThis is the `result` of the KeyboardInterrupt. In a notebook, "  # type: ignore[attr-defined]
+                    f"{result}\nThis is the `result` of the KeyboardInterrupt. In a notebook, "
                     "that is `sys.last_value.result`."
                 )
         raise

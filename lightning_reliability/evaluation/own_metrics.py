@@ -9,22 +9,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from lightning_reliability.engine.kinds.base import unknown_indices
+from lightning_reliability.engine.kinds.example import assign_origins
 from lightning_reliability.engine.run import Run
-from lightning_reliability.noise.base import bind, working_dtype
+from lightning_reliability.noise.base import Noise, bind, working_dtype
 from lightning_reliability.tensors.randomness import keyed_normal, mixed
 
-# Its draws are apart from those of the measurement.
+# This goes into the seeds of the noisy batches, to set their draws apart from the measurement's.
 _STREAM = 2**40
 
 
-class _Pair(NamedTuple):
+class _CleanAndNoisy(NamedTuple):
     clean: float
     noisy: float
 
 
-class Metric(_Pair):
+class Metric(_CleanAndNoisy):
     """One value over the whole set. It unpacks as `clean, noisy`.
 
     Attributes:
@@ -40,6 +42,7 @@ class Metric(_Pair):
     def of(
         cls, clean: float, noisy: float, lower: float = math.nan, upper: float = math.nan
     ) -> Metric:
+        """Build a metric with its interval."""
         metric = cls(clean, noisy)
         metric.lower = lower
         metric.upper = upper
@@ -50,8 +53,8 @@ class Metric(_Pair):
 
 
 @dataclass
-class OwnMetrics:
-    """The values by key: `clean`, and `noisy` under each noise.
+class LoggedMetrics:
+    """What a module has logged so far, by key: `clean`, and `noisy` under each noise.
 
     Attributes:
         contradictions: By noise, how those values contradict the rule of failure.
@@ -61,39 +64,50 @@ class OwnMetrics:
     noisy: dict[str, dict[str, float]] = field(default_factory=dict)
     contradictions: dict[str, str] = field(default_factory=dict)
 
-    def under(self, noise: str) -> dict[str, Metric]:
-        noisy = self.noisy.get(noise, {})
-        return {key: Metric(value, noisy.get(key, math.nan)) for key, value in self.clean.items()}
+    def pairs_under(self, noise: str) -> dict[str, tuple[float, float]]:
+        """Return each key's clean and noisy value. One that was not logged under noise is NaN."""
+        noisy = self.noisy[noise]
+        return {key: (clean, noisy.get(key, math.nan)) for key, clean in self.clean.items()}
 
 
 def noisy_step(
     run: Run, noise: str, source: int, number: int, batch: Any, step: Callable[[Any, int], Any]
 ) -> Any:
-    """Run `step` on a noisy copy of the batch, in as many parts as its rows can share one."""
-    measured, settings, returned = run.calls[source], run.settings.simulations[noise], None
-    if measured.on_inputs:
+    """Run `step` on a noisy copy of the batch, in as many parts as its rows can share one.
+
+    Args:
+        source: The number of the batch's loader.
+        number: The number of the batch in that loader.
+
+    Returns:
+        What the step returned for the last part.
+    """
+    call = run.calls[source]
+    if call.on_inputs:
         raise ValueError("noise goes on what `unpack` computes, which the step does not get")
+    settings = run.settings.simulations[noise]
     worker = run.worker()
-    stepping = replace(
-        worker, calls={source: replace(measured, caller=step, shortcut=None, guide=None)}
-    )
-    examples = measured.kind.split(batch, unknown_indices)
-    for example in examples:
-        example.source = source
+    step_call = replace(call, caller=step, shortcut=None, guide=None)
+    step_worker = replace(worker, calls={source: step_call})
+    examples = call.kind.split(batch, unknown_indices)
+    groups = [example.group for example in examples]
+    assign_origins(examples, source, groups, [example.labelled for example in examples])
+
+    returned = None
     for part, group in enumerate(worker.groups(examples, settings)):
         # What the step returns is not scored.
         simulation = replace(worker.simulation(settings, group), score=None)
-        ours, theirs = (
-            simulation.perturbed(*each.batch(group, simulation)[:2], None)
-            for each in (worker, stepping)
-        )
-        clean = ours.clean()
-        law = bind(simulation.noise, clean)
+        perturbed_model = simulation.perturbed(*worker.batch(group, simulation)[:2], None)
+        perturbed_step = simulation.perturbed(*step_worker.batch(group, simulation)[:2], None)
         seeds = mixed(run.settings.seed, _STREAM, source, number, part, np.arange(len(group)))
-        latents = keyed_normal(seeds, law.dim, clean.device)
-        noisy = law(latents.to(working_dtype(clean))[:, None])
-        returned = theirs(
-            noisy.reshape(clean.shape).to(clean.dtype),
-            torch.arange(len(group), device=clean.device),
-        )
+        noisy = _one_draw(simulation.noise, perturbed_model.clean(), seeds)
+        returned = perturbed_step(noisy, torch.arange(len(group), device=noisy.device))
     return returned
+
+
+def _one_draw(noise: Noise, clean: Tensor, seeds: np.ndarray) -> Tensor:
+    """Return a noisy copy of each row, drawn from that row's own seed."""
+    law = bind(noise, clean)
+    latents = keyed_normal(seeds, law.dim, clean.device)
+    noisy = law(latents.to(working_dtype(clean))[:, None])
+    return noisy.reshape(clean.shape).to(clean.dtype)

@@ -17,7 +17,7 @@ from torch import nn
 from lightning_reliability.engine.inputs.batches import read_batch
 from lightning_reliability.engine.measurement import Measurement
 from lightning_reliability.evaluation.hardware import Place
-from lightning_reliability.evaluation.partial import show_figures
+from lightning_reliability.evaluation.progress import show_figures
 from lightning_reliability.monitor.loaders import LoaderView, chosen_views
 from lightning_reliability.monitor.progress import tqdm_line
 from lightning_reliability.monitor.trainer_access import is_a

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -17,97 +18,147 @@ from lightning_reliability.tensors.bounds import (
     values_needed,
 )
 
+# Advice to measure more inputs asks for at least this many times those that were measured.
+_LEAST_GROWTH = 1.2
+
 
 def bounds(evidence: Evidence, tail: float, low: float = 0.0) -> tuple[float, float]:
-    """On the mean of values between `low` and 1. Each is wrong with the chance `tail` at most."""
-    least, most = ((each.astype(float) - low) / (1 - low) for each in evidence[:2])
-    ends = betting_lower_bound(least, tail), betting_upper_bound(most, tail)
-    return low + (1 - low) * ends[0], low + (1 - low) * ends[1]
+    """Bound the mean of values between `low` and 1. Each end errs with the chance `tail`."""
+    span = 1 - low
+    lower = betting_lower_bound((evidence.least.astype(float) - low) / span, tail)
+    upper = betting_upper_bound((evidence.most.astype(float) - low) / span, tail)
+    return low + span * lower, low + span * upper
+
+
+def growth_figures(evidence: Evidence) -> dict[str, float]:
+    """Return the growth of an error rate and its 95% interval, which unmeasured rows only widen."""
+    middles = (evidence.least.astype(float) + evidence.most) / 2
+    lower, upper = bounds(evidence, tail=0.025, low=-1.0)
+    return {
+        "error_rate_difference": float(middles.mean()) if len(middles) else 0.0,
+        "error_rate_difference_lower": lower,
+        "error_rate_difference_upper": upper,
+    }
 
 
 def on_error_rate(
-    evidence: Mapping[str, ByGroup], limit: float, confidence: float, growth: bool = False
+    by_noise: Mapping[str, ByGroup], limit: float, confidence: float, *, on_growth: bool = False
 ) -> Iterator[Requirement]:
-    """One for each noise and group. A `growth` is a difference of two shares."""
-    low, tail = -1.0 if growth else 0.0, 1 - confidence
-    for noise, groups in evidence.items():
-        for group, each in groups.items():
-            lower, upper = bounds(each, tail, low)
+    """Judge an upper limit on the error rate, or on its growth, for each noise and group."""
+    low = -1.0 if on_growth else 0.0
+    span = 1 - low
+    tail = 1 - confidence
+    for noise, by_group in by_noise.items():
+        for group, evidence in by_group.items():
+            lower, upper = bounds(evidence, tail, low)
             needed = math.nan
             if lower <= limit < upper:
-                scaled = (each.most - low) / (1 - low), (limit - low) / (1 - low)
-                needed = values_needed(*scaled, tail)
-            value = float(each.most.mean()) if len(each.most) else math.nan
-            details = _details(each, groups[None], needed, len(evidence))
-            yield Requirement(
-                noise,
-                group,
-                True,
-                limit,
-                upper,
-                confidence,
-                len(each.most),
-                lower,
-                value,
-                *details,
-                growth,
+                needed = values_needed((evidence.most - low) / span, (limit - low) / span, tail)
+            judged = Requirement(
+                noise=noise,
+                group=group,
+                on_error_rate=True,
+                on_growth=on_growth,
+                limit=limit,
+                confidence=confidence,
+                inputs=len(evidence.most),
+                bound=upper,
+                other_bound=lower,
+                value=float(evidence.most.mean()) if len(evidence.most) else math.nan,
             )
+            yield _with_advice(judged, by_group, needed, noises=len(by_noise))
 
 
 def on_reliable_share(
-    evidence: Mapping[str, ByGroup], limit: float, confidence: float
+    by_noise: Mapping[str, ByGroup], limit: float, confidence: float
 ) -> Iterator[Requirement]:
-    """Each input is reliable or not, so Clopper and Pearson's exact bounds apply."""
+    """Judge a lower limit on the share of reliable inputs, for each noise and group.
+
+    Each input is reliable or not, so Clopper and Pearson's exact bounds apply.
+    """
     tail = 1 - confidence
-    for noise, groups in evidence.items():
-        for group, each in groups.items():
-            count, surely, maybe = len(each.most), float(each.least.sum()), float(each.most.sum())
-            lower = 1 - float(clopper_pearson(maybe, count, tail)[1])
-            upper = 1 - float(clopper_pearson(surely, count, tail)[0])
-            needed = values_needed(each.most, 1 - limit, tail) if lower < limit else math.nan
-            value, details = (
-                1 - maybe / max(count, 1),
-                _details(each, groups[None], needed, len(evidence)),
+    for noise, by_group in by_noise.items():
+        for group, evidence in by_group.items():
+            inputs = len(evidence.most)
+            surely_unreliable = float(evidence.least.sum())
+            maybe_unreliable = float(evidence.most.sum())
+            lower = 1 - float(clopper_pearson(maybe_unreliable, inputs, tail)[1])
+            upper = 1 - float(clopper_pearson(surely_unreliable, inputs, tail)[0])
+            needed = values_needed(evidence.most, 1 - limit, tail) if lower < limit else math.nan
+            judged = Requirement(
+                noise=noise,
+                group=group,
+                on_error_rate=False,
+                limit=limit,
+                confidence=confidence,
+                inputs=inputs,
+                bound=lower,
+                other_bound=upper,
+                value=1 - maybe_unreliable / max(inputs, 1),
             )
-            yield Requirement(
-                noise, group, False, limit, lower, confidence, count, upper, value, *details
-            )
+            yield _with_advice(judged, by_group, needed, noises=len(by_noise))
 
 
-def _details(
-    own: Evidence, whole: Evidence, needed: float, noises: int
-) -> tuple[int, str, float, float]:
-    """A larger budget helps only if the data has the rows. It goes to all groups and noises."""
-    needed = max(needed, 1.2 * len(own.most))
-    calls = needed * own.calls * noises * whole.rows / own.rows if needed <= own.rows else math.nan
-    return own.unmeasured, own.cause, needed, calls
+def _with_advice(judged: Requirement, by_group: ByGroup, needed: float, noises: int) -> Requirement:
+    """Add the rows that could not be measured, the inputs `needed`, and the budget for so many."""
+    evidence = by_group[judged.group]
+    needed = max(needed, _LEAST_GROWTH * judged.inputs)
+    calls = math.nan
+    # A larger budget helps only if the data has the rows. It goes to all groups and noises.
+    if needed <= evidence.rows:
+        calls = needed * evidence.calls * noises * by_group[None].rows / evidence.rows
+    return judged._replace(
+        unmeasured=evidence.unmeasured, cause=evidence.cause, needed=needed, calls=calls
+    )
 
 
-def from_intervals(summary: Summary, on_rate: bool) -> ByGroup:
-    """For a result that kept no row's value: as if all that its intervals allow had been seen."""
-    found, key = {}, "population_error_rate" if on_rate else "population_reliable_fraction"
-    for group, figures in (
-        (None, {**summary.figures, "inputs": summary.surveyed}),
-        *(summary.groups or ()),
-    ):
-        size, lower, upper = (
-            int(figures["inputs"]),
-            figures[f"{key}_lower"],
-            figures[f"{key}_upper"],
-        )
-        lower, upper = (lower, upper) if on_rate else (1 - upper, 1 - lower)
-        places = np.random.default_rng(0).permutation(size)
-        found[group] = Evidence(
-            1.0 * (places + 1 <= lower * size), 1.0 * (places < upper * size), size
-        )
-    return found
+def evidence_from_intervals(summary: Summary, *, on_error_rate: bool) -> ByGroup:
+    """Make evidence for a result that kept no rows, as if all that its intervals allow was seen.
+
+    It is on the error rate, or else on the share of inputs that are not reliable.
+    """
+    whole_set = {**summary.figures, "inputs": summary.surveyed}
+    by_group = {}
+    for group, figures in [(None, whole_set), *(summary.groups or ())]:
+        if on_error_rate:
+            lower = figures["population_error_rate_lower"]
+            upper = figures["population_error_rate_upper"]
+        else:
+            lower = 1 - figures["population_reliable_fraction_upper"]
+            upper = 1 - figures["population_reliable_fraction_lower"]
+        inputs = int(figures["inputs"])
+        # The bounds take the rows in order, so the failing ones are spread at random.
+        ranks = np.random.default_rng(0).permutation(inputs)
+        surely_fails = ranks + 1 <= lower * inputs
+        maybe_fails = ranks < upper * inputs
+        by_group[group] = Evidence(surely_fails.astype(float), maybe_fails.astype(float), inputs)
+    return by_group
 
 
-def enforce(found: list[Requirement], kept: list[Requirement], contradiction: str) -> None:
-    """Keep them for the report, and raise unless all are met."""
-    __tracebackhide__ = True
-    found = [each._replace(contradiction=contradiction) for each in found]
-    known = set(map(str, kept))
-    kept += [each for each in found if str(each) not in known]
-    if missed := [str(each) for each in found if not each.met]:
-        raise AssertionError("\n".join(missed))
+class Verdicts:
+    """The requirements that have been judged on a result, for its report.
+
+    They are the only part of a result that grows after it is made.
+    """
+
+    def __init__(self, requirements: Iterable[Requirement] = ()) -> None:
+        self.requirements = list(requirements)
+
+    def enforce(self, judged: Iterable[Requirement], contradiction: str) -> None:
+        """Keep these requirements, and raise an `AssertionError` unless all are met."""
+        __tracebackhide__ = True
+        judged = [requirement._replace(contradiction=contradiction) for requirement in judged]
+        known = {str(requirement) for requirement in self.requirements}
+        self.requirements += [
+            requirement for requirement in judged if str(requirement) not in known
+        ]
+        missed = [str(requirement) for requirement in judged if not requirement.met]
+        if missed:
+            raise AssertionError("\n".join(missed))
+
+    def state(self) -> list[dict[str, Any]]:
+        return [requirement._asdict() for requirement in self.requirements]
+
+    @classmethod
+    def from_state(cls, state: list[dict[str, Any]]) -> Verdicts:
+        return cls(Requirement(**fields) for fields in state)

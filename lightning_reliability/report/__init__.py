@@ -1,1 +1,1 @@
-"""The history, its file, TensorBoard and plots."""
+"""The history and its files, what the loggers get, the plots, and the HTML report."""

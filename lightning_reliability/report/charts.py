@@ -5,119 +5,209 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from lightning_reliability.report.text import percent
+from lightning_reliability.report.text import band_of_a_mean, percent
 
-WIDTH, HEIGHT = 760, 260
-LEFT, RIGHT, TOP, BOTTOM = 76, 16, 12, 44
+# These are the size of a chart and its four margins, in pixels.
+WIDTH = 760
+HEIGHT = 260
+LEFT = 76
+RIGHT = 16
+TOP = 12
+BOTTOM = 44
 # A screen shows no more, and the file stays small however long the run was.
 _MOST_POINTS = 300
+# A curve with more points gets no dots, since they would merge.
 _MOST_DOTS = 60
+# An axis is cut into at most this many steps.
+_MOST_STEPS = 6
+# Error rates get a logarithmic axis once the largest is this many times the smallest.
+_RATIO_FOR_LOGARITHMS = 20
+# The least step between the ticks of an axis whose values need not be whole numbers.
+_ANY_STEP = 1e-9
+MULTIPLE_OF_THE_NOISE = "multiple of the noise"
 
 
-@dataclass
-class Line:
-    """SVG point lists, and the `dots` on the line if they are few."""
+class BandPoint(NamedTuple):
+    """A point of a curve, with the two ends of the band around it."""
+
+    x: float
+    y: float
+    lower: float
+    upper: float
+
+
+class MeanPoint(NamedTuple):
+    """A mean of log10 p and its standard error, at an epoch or a step."""
+
+    x: float
+    mean: float
+    stderr: float
+
+
+@dataclass(frozen=True)
+class SvgCurve:
+    """A curve and its band as SVG point lists, and the `dots` on it if they are few."""
 
     points: str
     band: str
     dots: list[tuple[float, float]]
 
 
-@dataclass
+@dataclass(frozen=True)
 class Chart:
-    lines: list[Line]
+    """All that the template draws of one chart. A tick is its pixel and its text."""
+
+    curves: list[SvgCurve]
     x_ticks: list[tuple[float, str]]
     y_ticks: list[tuple[float, str]]
     x_title: str
     y_title: str
 
 
-def _ticks(low: float, high: float, least_step: float) -> list[float]:
-    rough = max((high - low) / 6, least_step)
-    unit = 10 ** math.floor(math.log10(rough))
-    step = next(each * unit for each in (1, 2, 5, 10) if each * unit >= rough)
-    return [at * step for at in range(math.ceil(low / step), math.floor(high / step) + 1)]
+@dataclass(frozen=True)
+class _ChartAxis:
+    """How one axis is labelled.
+
+    Attributes:
+        least_step: The smallest distance between two ticks.
+        margin: The room that a vertical axis leaves beyond the bands.
+        span: The fixed ends of a vertical axis, if it has any.
+        highest_tick: A vertical axis has no tick above this.
+    """
+
+    title: str
+    tick_text: Callable[[float], str] = "{:,.6g}".format
+    least_step: float = _ANY_STEP
+    margin: float = 0.0
+    span: tuple[float, float] | None = None
+    highest_tick: float = math.inf
 
 
-# A place, a value, and the two ends of its band.
-Point = tuple[float, float, float, float]
+def mean_chart(curves: Sequence[Sequence[MeanPoint]], x_title: str) -> Chart:
+    """Chart one or more means of log10 p, each in a band of two standard errors."""
+    banded = [[_with_band(point) for point in curve] for curve in curves]
+    y_axis = _ChartAxis("mean log10 p (lower is better)", "{:g}".format, margin=0.2, highest_tick=0)
+    return _chart(banded, _x_axis(x_title), y_axis)
 
 
-def mean_chart(series: Sequence[Sequence[tuple[float, float, float]]], x_title: str) -> Chart:
-    """Each series is (place, mean, standard error). The band is two standard errors."""
-
-    def point(x: float, mean: float, error: float) -> Point:
-        reach = 2 * error if math.isfinite(error) else 0
-        return x, mean, mean - reach, min(mean + reach, 0)
-
-    points = [[point(*row) for row in each] for each in series]
-    return _chart(points, x_title, "mean log10 p (lower is better)", "{:g}".format, 0.2, ceiling=0)
+def _with_band(point: MeanPoint) -> BandPoint:
+    stderr = point.stderr if math.isfinite(point.stderr) else 0
+    return BandPoint(point.x, point.mean, *band_of_a_mean(point.mean, stderr))
 
 
-def rate_chart(rates: Sequence[Point], x_title: str, x_step: float = 1) -> Chart:
-    """Error rates, on a logarithmic axis if they span over a decade."""
-    values = [value for _, value, _, _ in rates if value > 0] or [1.0]
-    if max(row[3] for row in rates) < 20 * min(values):
-        return _chart([rates], x_title, "error rate", percent, 0, x_step)
-    least = min(values) / 3
-    points = [(x, *(math.log10(max(each, least)) for each in rest)) for x, *rest in rates]
-    return _chart([points], x_title, "error rate", lambda y: percent(10**y), 0, x_step, 1)
+def rate_chart(rates: Sequence[BandPoint], x_title: str) -> Chart:
+    """Chart error rates, on a logarithmic axis if they span well over a decade."""
+    smallest = min((point.y for point in rates if point.y > 0), default=1.0)
+    if max(point.upper for point in rates) < _RATIO_FOR_LOGARITHMS * smallest:
+        return _chart([rates], _x_axis(x_title), _ChartAxis("error rate", percent))
+
+    def logarithm(rate: float) -> float:
+        # A rate of zero is drawn a little below the smallest one.
+        return math.log10(max(rate, smallest / 3))
+
+    points = [
+        BandPoint(point.x, logarithm(point.y), logarithm(point.lower), logarithm(point.upper))
+        for point in rates
+    ]
+    y_axis = _ChartAxis("error rate", lambda y: percent(10**y), least_step=1)
+    return _chart([points], _x_axis(x_title), y_axis)
 
 
-def value_chart(points: Sequence[tuple[float, float]], x_title: str, y_title: str) -> Chart:
-    """A line without a band."""
-    values = [y for _, y in points]
-    margin = (max(values) - min(values)) / 20 or 0.01
-    return _chart(
-        [[(x, y, y, y) for x, y in points]], x_title, y_title, "{:.4g}".format, margin, 1e-9
-    )
+def metric_chart(by_multiple: dict[float, float], name: str) -> Chart:
+    """Chart a metric against the multiple of a noise, without a band."""
+    margin = (max(by_multiple.values()) - min(by_multiple.values())) / 20
+    if margin == 0:
+        margin = 0.01
+    points = [BandPoint(x, y, y, y) for x, y in sorted(by_multiple.items())]
+    y_axis = _ChartAxis(name, "{:.4g}".format, margin=margin)
+    return _chart([points], _x_axis(MULTIPLE_OF_THE_NOISE), y_axis)
 
 
 def distribution_chart(rows: Sequence[Sequence[float]]) -> Chart:
-    x_title, y_title = "t, as a power of ten", "share of inputs with p above t"
-    return _chart([[*rows]], x_title, y_title, "{:.0%}".format, 0, span=(0, 1))
+    """Chart the share of inputs whose p is above each probability, from a summary's rows."""
+    x_axis = _ChartAxis("chance of failure, p", _power_of_ten, least_step=1)
+    y_axis = _ChartAxis("share of inputs with a higher p", "{:.0%}".format, span=(0, 1))
+    return _chart([[BandPoint(*row) for row in rows]], x_axis, y_axis)
 
 
-def _chart(
-    series: Sequence[Sequence[Sequence[float]]],
-    x_title: str,
-    y_title: str,
-    y_text: Callable[[float], str],
-    margin: float,
-    x_step: float = 1,
-    y_step: float = 1e-9,
-    span: tuple[float, float] | None = None,
-    ceiling: float = math.inf,
-) -> Chart:
-    tables = []
-    for each in series:
-        kept = np.linspace(0, len(each) - 1, min(len(each), _MOST_POINTS)).round().astype(int)
-        tables.append(np.array(each, dtype=float)[kept].T)
-    first, last = min(t[0].min() for t in tables), max(t[0].max() for t in tables)
-    low = min(t[2].min() for t in tables) - margin
-    low, high = span or (low, max(max(t[3].max() for t in tables) + margin, low + 1e-6))
+def _power_of_ten(exponent: float) -> str:
+    return "1" if exponent == 0 else f"1e{exponent:.0f}"
 
-    def across(x: float) -> float:
-        share = (x - first) / (last - first) if last > first else 0.5
+
+def _x_axis(title: str) -> _ChartAxis:
+    """Epochs and steps are whole numbers, and the multiples of a noise need not be."""
+    return _ChartAxis(title, least_step=_ANY_STEP if title == MULTIPLE_OF_THE_NOISE else 1)
+
+
+@dataclass(frozen=True)
+class _Viewport:
+    """The values at the four edges of a chart's drawing area."""
+
+    left: float
+    right: float
+    bottom: float
+    top: float
+
+    @classmethod
+    def around(cls, points: Sequence[BandPoint], y_axis: _ChartAxis) -> _Viewport:
+        left = min(point.x for point in points)
+        right = max(point.x for point in points)
+        if y_axis.span is not None:
+            return cls(left, right, *y_axis.span)
+        bottom = min(point.lower for point in points) - y_axis.margin
+        top = max(point.upper for point in points) + y_axis.margin
+        return cls(left, right, bottom, max(top, bottom + 1e-6))
+
+    def x_pixel(self, x: float) -> float:
+        share = (x - self.left) / (self.right - self.left) if self.right > self.left else 0.5
         return round(float(LEFT + share * (WIDTH - LEFT - RIGHT)), 1)
 
-    def down(y: float) -> float:
-        return round(float(TOP + (high - y) / (high - low) * (HEIGHT - TOP - BOTTOM)), 1)
+    def y_pixel(self, y: float) -> float:
+        share = (self.top - y) / (self.top - self.bottom)
+        return round(float(TOP + share * (HEIGHT - TOP - BOTTOM)), 1)
 
-    def path(xs: np.ndarray, ys: np.ndarray) -> str:
-        return " ".join(f"{across(x)},{down(y)}" for x, y in zip(xs, ys, strict=True))
-
-    lines = [
-        Line(
-            path(x, mean),
-            f"{path(x, lower)} {path(x[::-1], upper[::-1])}",
-            [(across(a), down(b)) for a, b in zip(x, mean, strict=True) if len(x) <= _MOST_DOTS],
+    def drawn(self, curve: Sequence[BandPoint]) -> SvgCurve:
+        middle = [(self.x_pixel(point.x), self.y_pixel(point.y)) for point in curve]
+        below = [(self.x_pixel(point.x), self.y_pixel(point.lower)) for point in curve]
+        above = [(self.x_pixel(point.x), self.y_pixel(point.upper)) for point in curve]
+        return SvgCurve(
+            points=_svg_points(middle),
+            band=_svg_points([*below, *reversed(above)]),
+            dots=middle if len(middle) <= _MOST_DOTS else [],
         )
-        for x, mean, lower, upper in tables
-    ]
-    x_ticks = [(across(x), f"{x:,.6g}") for x in _ticks(first, last, x_step)]
-    y_ticks = [(down(y), y_text(y)) for y in _ticks(low, min(high, ceiling), y_step)]
-    return Chart(lines, x_ticks, y_ticks, x_title, y_title)
+
+
+def _svg_points(pixels: Sequence[tuple[float, float]]) -> str:
+    return " ".join(f"{x},{y}" for x, y in pixels)
+
+
+def _chart(curves: Sequence[Sequence[BandPoint]], x_axis: _ChartAxis, y_axis: _ChartAxis) -> Chart:
+    curves = [_thinned(curve) for curve in curves]
+    view = _Viewport.around([point for curve in curves for point in curve], y_axis)
+    x_ticks = _ticks(view.left, view.right, x_axis.least_step)
+    y_ticks = _ticks(view.bottom, min(view.top, y_axis.highest_tick), y_axis.least_step)
+    return Chart(
+        curves=[view.drawn(curve) for curve in curves],
+        x_ticks=[(view.x_pixel(x), x_axis.tick_text(x)) for x in x_ticks],
+        y_ticks=[(view.y_pixel(y), y_axis.tick_text(y)) for y in y_ticks],
+        x_title=x_axis.title,
+        y_title=y_axis.title,
+    )
+
+
+def _thinned(curve: Sequence[BandPoint]) -> list[BandPoint]:
+    """Keep at most `_MOST_POINTS` of a curve, evenly spread."""
+    kept = np.linspace(0, len(curve) - 1, min(len(curve), _MOST_POINTS)).round().astype(int)
+    return [curve[index] for index in kept]
+
+
+def _ticks(low: float, high: float, least_step: float) -> list[float]:
+    """Return round values between the two, in steps of 1, 2 or 5 times a power of ten."""
+    rough_step = max((high - low) / _MOST_STEPS, least_step)
+    unit = 10 ** math.floor(math.log10(rough_step))
+    step = next(factor * unit for factor in (1, 2, 5, 10) if factor * unit >= rough_step)
+    return [count * step for count in range(math.ceil(low / step), math.floor(high / step) + 1)]

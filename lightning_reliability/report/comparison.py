@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +19,23 @@ from lightning_reliability.tensors.sampling_error import PanelMean, error_of_a_c
 _Z_OF_TWO_TESTS = 2.24
 
 
+class MeanLevel(NamedTuple):
+    """A mean of log10 p, and its standard error."""
+
+    mean: float
+    stderr: float
+
+
+class ErrorRate(NamedTuple):
+    """The share of noisy inputs that fail, and its 95% interval."""
+
+    rate: float
+    lower: float
+    upper: float
+
+
 class Side(NamedTuple):
-    """One validation with one noise."""
+    """One validation under one noise. It has no summary if its history holds only records."""
 
     records: Sequence[Record]
     summary: Summary | None
@@ -27,16 +43,21 @@ class Side(NamedTuple):
     @property
     def estimates(self) -> dict[str, float]:
         """Log10 p by input, without those whose estimate failed outright."""
-        return {r.input_id: r.log10_p for r in self.records if not r.is_blank}
+        return {record.input_id: record.log10_p for record in self.records if not record.is_blank}
 
     @property
-    def level(self) -> tuple[float, float]:
-        """The mean log10 p and its standard error: the population's, or else the panel's."""
+    def input_ids(self) -> set[str]:
+        return {record.input_id for record in self.records}
+
+    @property
+    def level(self) -> MeanLevel:
+        """The mean log10 p of the whole set, or without a summary that of the panel."""
         if self.summary is not None:
             figures = self.summary.figures
-            return figures["population_mean_log10_p"], figures["population_mean_stderr"]
-        values = np.array([record.log10_p for record in self.records])
-        return float(values.mean()), float(stats.sem(values)) if len(values) > 1 else math.inf
+            return MeanLevel(figures["population_mean_log10_p"], figures["population_mean_stderr"])
+        log10_p = np.array([record.log10_p for record in self.records])
+        stderr = float(stats.sem(log10_p)) if len(log10_p) > 1 else math.inf
+        return MeanLevel(float(log10_p.mean()), stderr)
 
     @property
     def panel_mean(self) -> PanelMean:
@@ -45,11 +66,12 @@ class Side(NamedTuple):
         assert summary is not None
         ids = sorted(record.input_id for record in self.records)
 
-        def by_id(values: list[float | None] | None) -> dict[str, float]:
-            return {name: x for name, x in zip(ids, values or (), strict=False) if x is not None}
+        def by_id(column: list[float | None] | None) -> dict[str, float]:
+            cells = zip(ids, column or (), strict=False)
+            return {input_id: cell for input_id, cell in cells if cell is not None}
 
         return PanelMean(
-            mean=self.level[0],
+            mean=self.level.mean,
             noise=summary.simulation_variance,
             residuals=by_id(summary.residuals),
             predictions=by_id(summary.predictions),
@@ -57,7 +79,7 @@ class Side(NamedTuple):
         )
 
 
-class _Difference(NamedTuple):
+class _ComparisonFields(NamedTuple):
     difference: float
     lower: float
     upper: float
@@ -67,7 +89,7 @@ class _Difference(NamedTuple):
     population_stderr: float | None = None
 
 
-class Comparison(_Difference):
+class Comparison(_ComparisonFields):
     """The second validation's mean log10 p minus the first's, in decades.
 
     Attributes:
@@ -78,13 +100,18 @@ class Comparison(_Difference):
         direction: 1 if the second is clearly worse, -1 if it is clearly better, and else 0.
     """
 
-    # No field of the tuple, which programs unpack.
+    # This is no field of the tuple, which programs unpack.
     _direction: int | None = None
 
     @property
     def direction(self) -> int:
-        paired = (self.lower > 0) - (self.upper < 0)
-        return paired if self._direction is None else self._direction
+        if self._direction is not None:
+            return self._direction
+        if self.lower > 0:
+            return 1
+        if self.upper < 0:
+            return -1
+        return 0
 
     @property
     def significant(self) -> bool:
@@ -93,60 +120,109 @@ class Comparison(_Difference):
 
 
 def compare(first: Side, second: Side) -> Comparison:
-    before, after = first.estimates, second.estimates
+    """Compare two validations by their shared inputs, and by their summaries if both have one."""
+    paired = _paired_by_input(first, second)
+    before = first.summary
+    after = second.summary
+    if before is None or after is None:
+        return paired
+
+    # Estimates by one method lean alike, and that cancels. Between two methods it does not.
+    leaning = 2 * abs(before.shared_error - after.shared_error)
+    is_same_set = (before.surveyed, before.p_min) == (after.surveyed, after.p_min)
+    if is_same_set and first.input_ids == second.input_ids:
+        difference, stderr = change(first, second)
+        comparison = paired._replace(population_difference=difference, population_stderr=stderr)
+        is_clear = abs(difference) > math.hypot(_Z_OF_TWO_TESTS * stderr, leaning)
+    else:
+        comparison = paired
+        difference = second.level.mean - first.level.mean
+        signs_agree = difference * paired.difference > 0
+        half_width = _half_width(paired.stderr, paired.inputs)
+        is_clear = signs_agree and abs(paired.difference) > math.hypot(half_width, leaning)
+
+    direction = _direction_of_the_rate(first, second)
+    if direction == 0 and is_clear:
+        direction = int(np.sign(difference))
+    comparison._direction = direction
+    return comparison
+
+
+def _paired_by_input(first: Side, second: Side) -> Comparison:
+    before = first.estimates
+    after = second.estimates
     changes = np.array([after[name] - before[name] for name in after if name in before])
     if len(changes) < 2:
         raise ValueError(
             f"The two validations share {len(changes)} estimated input(s), and a comparison needs "
             "two. Validate both models on the same data, with the same transforms."
         )
-    mean, stderr = float(changes.mean()), float(stats.sem(changes))
-    half = float(stats.t.ppf(0.975, len(changes) - 1)) * stderr
-    result = Comparison(mean, mean - half, mean + half, stderr, len(changes))
-    ours, theirs = first.summary, second.summary
-    same_panel = {r.input_id for r in first.records} == {r.input_id for r in second.records}
-    if not (ours and theirs):
-        return result
-    # Estimates by one method lean alike, and that cancels. Between two methods it does not.
-    leaning = 2 * abs(ours.shared_error - theirs.shared_error)
-    if same_panel and (ours.surveyed, ours.p_min) == (theirs.surveyed, theirs.p_min):
-        difference, error = change(first, second)
-        result = result._replace(population_difference=difference, population_stderr=error)
-        clear = abs(difference) > math.hypot(_Z_OF_TWO_TESTS * error, leaning)
-    else:
-        difference = second.level[0] - first.level[0]
-        clear = difference * mean > 0 and abs(mean) > math.hypot(half, leaning)
-    result._direction = _rate_direction(first, second) or int(np.sign(difference) * clear)
-    return result
+    mean = float(changes.mean())
+    stderr = float(stats.sem(changes))
+    half_width = _half_width(stderr, len(changes))
+    return Comparison(mean, mean - half_width, mean + half_width, stderr, len(changes))
 
 
-def rate_of(side: Side) -> tuple[float, float, float] | None:
-    """The error rate and its interval, which histories before version 3 lack."""
-    figures, key = side.summary.figures if side.summary else {}, "population_error_rate"
-    rate, ends = figures.get(key), (figures.get(key + end) for end in ("_lower", "_upper"))
-    return None if rate is None else (rate, next(ends) or 0.0, next(ends) or rate)
+def _half_width(stderr: float, count: int) -> float:
+    """Return half the width of Student's 95% interval for a mean of `count` values."""
+    return float(stats.t.ppf(0.975, count - 1)) * stderr
 
 
-def _rate_direction(first: Side, second: Side) -> int:
-    if not all(
-        x.summary and "population_error_rate_upper" in x.summary.figures for x in (first, second)
-    ):
-        return 0
-    low, high = sorted(filter(None, map(rate_of, (first, second))))
-    error = math.hypot(low[2] - low[0], high[0] - high[1]) / Z_95
-    return (1 if high == rate_of(second) else -1) * (high[0] - low[0] > _Z_OF_TWO_TESTS * error)
+def rate_of(side: Side) -> ErrorRate | None:
+    """Return the error rate of the whole set, or None without a summary.
+
+    Version 2 stored no interval, which then reaches from zero to the rate.
+    """
+    if side.summary is None:
+        return None
+    figures = side.summary.figures
+    rate = figures["population_error_rate"]
+    lower = figures.get("population_error_rate_lower", 0.0)
+    upper = figures.get("population_error_rate_upper", rate)
+    return ErrorRate(rate, lower, upper)
+
+
+def _direction_of_the_rate(first: Side, second: Side) -> int:
+    """Return 1 if the second error rate is clearly higher, -1 if clearly lower, and else 0."""
+    for side in (first, second):
+        if side.summary is None or "population_error_rate_upper" not in side.summary.figures:
+            return 0
+    before = rate_of(first)
+    after = rate_of(second)
+    assert before is not None
+    assert after is not None
+    low, high = sorted([before, after])
+    # The intervals are lopsided, so each gives its error on the side that faces the other.
+    stderr = math.hypot(low.upper - low.rate, high.rate - high.lower) / Z_95
+    if high.rate - low.rate > _Z_OF_TWO_TESTS * stderr:
+        return 1 if high == after else -1
+    return 0
 
 
 def change(first: Side, second: Side) -> tuple[float, float]:
-    """Of the mean, with its standard error. It is the logged one for two successive validations."""
-    (old, old_error), (new, new_error) = first.level, second.level
-    ours, theirs = first.summary, second.summary
-    # As if the two errors were unrelated. They mostly lean the same way, so this is cautious.
-    stderr = math.hypot(old_error, new_error)
-    if ours and theirs and ours.residuals and theirs.residuals:
-        size = max(theirs.rows, theirs.regressed)
-        paired = error_of_a_change(first.panel_mean, second.panel_mean, theirs.regressed, size)
-        stderr = min(paired, -math.log10(theirs.p_min))
-    elif theirs and math.isclose(theirs.figures.get("population_change", math.nan), new - old):
-        stderr = theirs.figures["population_change_stderr"]
-    return new - old, stderr
+    """Return the change of the mean log10 p, and its standard error.
+
+    For two successive validations, these are the figures that the monitor logged.
+    """
+    difference = second.level.mean - first.level.mean
+    before = first.summary
+    after = second.summary
+    if before is not None and after is not None and before.residuals and after.residuals:
+        size = max(after.rows, after.regressed)
+        stderr = error_of_a_change(first.panel_mean, second.panel_mean, after.regressed, size)
+        return difference, min(stderr, -math.log10(after.p_min))
+    if after is not None:
+        logged_change = after.figures.get("population_change", math.nan)
+        if math.isclose(logged_change, difference):
+            return difference, after.figures["population_change_stderr"]
+    # This takes the two errors as unrelated. They mostly lean the same way, so it is cautious.
+    return difference, math.hypot(first.level.stderr, second.level.stderr)
+
+
+def change_over_time(first: Side, second: Side) -> tuple[float, float]:
+    """Return `change`, but pair the inputs where a side has no summary to pair it by."""
+    if first.summary is None or second.summary is None:
+        with suppress(ValueError):  # Without shared inputs, the unpaired figures stand.
+            paired = _paired_by_input(first, second)
+            return paired.difference, paired.stderr
+    return change(first, second)

@@ -2,308 +2,199 @@
 
 from __future__ import annotations
 
-import difflib
-import re
-from collections import Counter, defaultdict
-from contextlib import suppress
-from dataclasses import dataclass, field
+import math
+from collections import Counter
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import numpy as np
-from scipy import stats
-from torch import Tensor
-
 from lightning_reliability.estimate import Status
-from lightning_reliability.report import audio, pictures, requirement
-from lightning_reliability.report.charts import Chart, distribution_chart, mean_chart, rate_chart
-from lightning_reliability.report.comparison import Side, change, compare, rate_of
+from lightning_reliability.report import charts
+from lightning_reliability.report.charts import BandPoint, Chart, MeanPoint
+from lightning_reliability.report.comparison import change_over_time, rate_of
 from lightning_reliability.report.history import History
+from lightning_reliability.report.illustrations import WeakInput, culprit_class, weak_inputs
 from lightning_reliability.report.latest import Latest
-from lightning_reliability.report.pictures import data_url
-from lightning_reliability.report.record import Moment, Record
+from lightning_reliability.report.pictures import MOST_PICTURED, worth_showing
+from lightning_reliability.report.record import Record, wrong_without_noise
 from lightning_reliability.report.summary import ClassRow
-from lightning_reliability.scores.boxes import CLASS
-from lightning_reliability.tensors.strings import are_strings
+from lightning_reliability.report.text import Shown, shown_error_rate, shown_median, shown_share
+from lightning_reliability.report.upgrade import Validation, validations_of
 
-# An `Evaluation` that release 0.3 pickled names this class here.
-Requirement = requirement.Requirement
-
-_MOST_CLASSES, _MOST_FEATURES, _MOST_TOKENS, _MOST_CLIPS = 20, 5, 40, 4
-# The threshold of `reliable_fraction` and the floor, for a history that did not store its own.
-_USUAL_P_CRITICAL = 1e-6
-_USUAL_P_MIN = 1e-30
+# The page lists no more classes than this, and no more reasons for doubt.
+_MOST_CLASSES = 20
+_MOST_DOUBTS = 5
+# A change since the first validation is clear from this many standard errors on.
+_FROM_THE_FIRST = 2.0
 # The best of many validations is partly luck, so a fall from it must be this many standard errors.
 _FROM_THE_BEST = 3.0
 
 
-class Change(NamedTuple):
-    """From the validation `since` to the last one of the fit."""
+class Headline(NamedTuple):
+    """The main figures of a set or of one group, ready to be shown."""
 
-    since: Record
-    difference: float
-    stderr: float
-    clear: bool
+    name: Any
+    inputs: float
+    clean_error_rate: float | None
+    error_rate: Shown
+    reliable_share: Shown
+    median: Shown
+
+    @classmethod
+    def of(cls, name: Any, inputs: float, figures: Mapping[str, float], p_min: float) -> Headline:
+        return cls(
+            name=name,
+            inputs=inputs,
+            clean_error_rate=figures.get("clean_error_rate"),
+            error_rate=shown_error_rate(figures),
+            reliable_share=shown_share(figures),
+            median=shown_median(figures, p_min),
+        )
 
 
-@dataclass
-class Example:
-    """One weak input: pictures, its most changed features, token ids, or text and `words`.
+class Trend(NamedTuple):
+    """How the mean log10 p has moved from an earlier validation to the last one of the fit.
 
-    `culprit` is the class of a detector's box that was lost, or that appeared. `transcripts` are
-    the target and the outputs that are text, each under its heading.
+    Attributes:
+        since: The epoch or step of the earlier validation.
+        is_clear: Whether the difference is beyond chance.
     """
 
-    record: Record
-    images: list[str] = field(default_factory=list)
-    features: list[tuple[str, int | None, float, float]] = field(default_factory=list)
-    tokens: str = ""
-    text: str = ""
-    culprit: int | None = None
-    words: list[tuple[str, bool]] = field(default_factory=list)
-    transcripts: list[tuple[str, list[tuple[str, bool]]]] = field(default_factory=list)
-    clips: list[Tensor] = field(default_factory=list)
+    since: int
+    difference: float
+    stderr: float
+    is_clear: bool
 
 
-class Findings:
-    """`last` is the validation that is described, and `fit` those of the fit in order."""
+class NoiseReport:
+    """What the report says of one run under one noise.
+
+    Attributes:
+        fit: The validations of the fit, in order.
+        last: The validation that is described, and whose `summary` and `panel` these are.
+    """
 
     def __init__(self, history: History, noise: str, latest: Latest | None) -> None:
-        grouped: dict[Moment, dict[str, Record]] = defaultdict(dict)
-        self.noise, own = noise, [record for record in history if record.noise == noise]
-        for record in own:
-            grouped[record.moment][record.input_id] = record
-        self.sides = {
-            key: Side(list(rows.values()), history.summaries.get(key))
-            for key, rows in grouped.items()
-        }
-        # A spreadsheet may have sorted the rows, so the order is not the file's.
-        order = sorted(
-            self.sides, key=lambda key: (("fit", "validate", "test").index(key[0]), key[1:3])
-        )
-        self.fit = [self.sides[key] for key in order if key[0] == "fit"]
-        self.last, self.calls = self.sides[order[-1]], sum(map(_calls, self.sides.values()))
-        self._latest = latest if latest and tuple(latest.moment) == order[-1][:3] else None
-
-    @property
-    def title(self) -> str:
-        return self.last.summary.titled(self.noise) if self.last.summary else self.noise
-
-    @property
-    def seconds(self) -> float | None:
-        known = [each.summary.figures["seconds"] for each in self.sides.values() if each.summary]
-        return sum(known) if len(known) == len(self.sides) else None
+        self.noise = noise
+        self.validations = validations_of(history, noise)
+        self.fit = [one for one in self.validations if one.records[0].stage == "fit"]
+        self.last = self.validations[-1]
+        self.summary = self.last.summary
+        self.panel = self.last.records
+        # A file of counterexamples may be of another validation than the history's last.
+        if latest is not None and tuple(latest.moment) != self.panel[0].moment[:3]:
+            latest = None
+        self._latest = latest
 
     @cached_property
-    def figures(self) -> dict[str, float]:
-        """The population's where they were stored, and otherwise the panel's."""
-        records, summary = self.last.records, self.last.summary
-        if summary is not None:
-            shares = {
-                name.removeprefix("population_"): value
-                for name, value in summary.figures.items()
-                if name.startswith("population_")
-            }
-            return {
-                # Version 2 has only the panel's.
-                "population_median_log10_p": summary.figures["median_log10_p"],
-                **summary.figures,
-                **shares,
-                "p_critical": summary.p_critical,
-                "inputs": summary.surveyed,
-            }
-        sound = [
-            r.status != Status.UNRELIABLE and 10**r.log10_upper <= _USUAL_P_CRITICAL
-            for r in records
+    def headline(self) -> Headline:
+        summary = self.summary
+        title = summary.titled(self.noise)
+        return Headline.of(title, summary.surveyed, summary.figures, summary.p_min)
+
+    @property
+    def groups(self) -> list[Headline]:
+        return [
+            Headline.of(name, figures["inputs"], figures, self.summary.p_min)
+            for name, figures in self.summary.groups or ()
         ]
-        return {
-            "error_rate": float(np.mean([10**record.log10_p for record in records])),
-            "population_reliable_fraction": float(np.mean(sound)),
-            "population_median_log10_p": float(np.median([record.log10_p for record in records])),
-            "p_critical": _USUAL_P_CRITICAL,
-            "inputs": len(records),
-        }
 
     @property
-    def p_min(self) -> float:
-        return self.last.summary.p_min if self.last.summary else _USUAL_P_MIN
+    def classes(self) -> list[ClassRow]:
+        return self.summary.classes[:_MOST_CLASSES]
 
-    @property
-    def groups(self) -> list[tuple[Any, dict[str, float], float]]:
-        """Each group's name and figures, with the floor."""
-        groups = self.last.summary.groups if self.last.summary else None
-        return [(name, figures, self.p_min) for name, figures in groups or ()]
+    def total(self, figure: str) -> float | None:
+        """Return the sum of a figure over all validations, or None if one of them lacks it."""
+        total = sum(validation.summary.figures[figure] for validation in self.validations)
+        return None if math.isnan(total) else total
 
-    def series(self, axis: str) -> list[tuple[float, float, float]]:
-        return [(getattr(each.records[0], axis), *each.level) for each in self.fit]
-
-    @property
+    @cached_property
     def axis(self) -> str:
-        return (
-            "epoch"
-            if len({each.records[0].epoch for each in self.fit}) == len(self.fit)
-            else "step"
-        )
+        """The field of a record that tells the validations of the fit apart: epoch, or step."""
+        epochs = {validation.records[0].epoch for validation in self.fit}
+        return "epoch" if len(epochs) == len(self.fit) else "step"
+
+    def means(self, axis: str) -> list[MeanPoint]:
+        """Return the mean log10 p at each validation of the fit, by its epoch or step."""
+        return [
+            MeanPoint(_time_of(validation, axis), *validation.side.level) for validation in self.fit
+        ]
 
     @property
-    def chart(self) -> Chart:
-        return mean_chart([self.series(self.axis)], self.axis)
+    def mean_chart(self) -> Chart:
+        return charts.mean_chart([self.means(self.axis)], self.axis)
 
     @property
     def rate_chart(self) -> Chart | None:
-        rates = [
-            (getattr(each.records[0], self.axis), *rate)
-            for each in self.fit
-            if (rate := rate_of(each))
-        ]
-        return rate_chart(rates, self.axis) if len(rates) > 1 else None
+        points = []
+        for validation in self.fit:
+            rate = rate_of(validation.side)
+            if rate is not None:
+                points.append(BandPoint(_time_of(validation, self.axis), *rate))
+        return charts.rate_chart(points, self.axis) if len(points) > 1 else None
 
     @property
-    def distribution(self) -> Chart | None:
-        rows = self.last.summary.distribution if self.last.summary else None
-        return distribution_chart(rows) if rows else None
+    def distribution_chart(self) -> Chart | None:
+        rows = self.summary.distribution
+        return charts.distribution_chart(rows) if rows else None
 
     @property
-    def weakest(self) -> list[Record]:
-        """Of the whole survey, where the history has them."""
-        return self.last.summary.weakest_records if self.last.summary else []
+    def since_first(self) -> Trend:
+        return self._trend_since(self.fit[0], _FROM_THE_FIRST)
 
     @property
-    def since_first(self) -> Change:
-        return _change(self.fit[0], self.fit[-1], 2.0)
+    def since_best(self) -> Trend | None:
+        """The trend since the validation with the lowest mean, unless that is the last one."""
+        best = min(self.fit, key=lambda validation: validation.side.level.mean)
+        if best is self.fit[-1]:
+            return None
+        return self._trend_since(best, _FROM_THE_BEST)
+
+    def _trend_since(self, earlier: Validation, standard_errors: float) -> Trend:
+        difference, stderr = change_over_time(earlier.side, self.fit[-1].side)
+        is_clear = abs(difference) > standard_errors * stderr
+        return Trend(_time_of(earlier, self.axis), difference, stderr, is_clear)
 
     @property
-    def since_best(self) -> Change | None:
-        best = min(self.fit, key=lambda each: each.level[0])
-        return None if best is self.fit[-1] else _change(best, self.fit[-1], _FROM_THE_BEST)
+    def weakest_of_the_set(self) -> list[Record]:
+        return self.summary.weakest_records
 
     @cached_property
-    def classes(self) -> list[ClassRow]:
-        if self.last.summary is not None:
-            return self.last.summary.classes[:_MOST_CLASSES]
-        by_label = defaultdict(list)
-        for record in self.last.records:
-            if record.label.isdecimal():
-                by_label[int(record.label)].append(record)
-        rows = [_class_row(label, records) for label, records in by_label.items()]
-        return sorted(rows, key=lambda row: -(row.error_rate or 0))[:_MOST_CLASSES]
+    def weak_inputs(self) -> list[WeakInput]:
+        """The inputs to show: the weakest of the whole set if they are known, or of the panel."""
+        records = self.weakest_of_the_set[:MOST_PICTURED]
+        if not records:
+            records = worth_showing(self.panel)
+        return weak_inputs(records, self._latest)
 
-    @cached_property
-    def examples(self) -> list[Example]:
-        weakest = self.weakest[: pictures.SHOWN]
-        examples = list(map(Example, weakest or pictures.worth_showing(self.last.records)))
-        for number, each in enumerate(examples):
-            if found := self._latest and self._latest.find(each.record.input_id):
-                _illustrate(each, *found)
-            if number >= _MOST_CLIPS:
-                each.clips = []
-        return examples
+    @property
+    def has_the_inputs(self) -> bool:
+        """Whether the inputs themselves were kept, so that they can be shown."""
+        return self._latest is not None
 
     @property
     def culprits(self) -> list[tuple[int, int]]:
         """The classes of a detector's failures on the panel, each with its count."""
-        boxes = filter(None, (self._latest and self._latest.boxes) or ())
-        return Counter(int(each["culprit"][0, CLASS]) for each in boxes).most_common(_MOST_CLASSES)
-
-    @property
-    def illustrated(self) -> bool:
-        return self._latest is not None
+        if self._latest is None or self._latest.boxes is None:
+            return []
+        classes = [culprit_class(boxes) for boxes in self._latest.boxes if boxes]
+        return Counter(classes).most_common(_MOST_CLASSES)
 
     @property
     def wrong_anyway(self) -> int:
-        return sum(pictures.wrong_without_noise(r) for r in self.last.records if not r.is_blank)
+        """How many of the panel's inputs are wrong even without noise."""
+        return sum(wrong_without_noise(record) for record in self.panel if not record.is_blank)
 
     @property
     def doubts(self) -> list[tuple[str, int]]:
-        flagged = (r.reason for r in self.last.records if r.status == Status.UNRELIABLE)
-        return Counter(flagged).most_common(5)
+        """The commonest reasons why the panel's estimates are unreliable, each with its count."""
+        reasons = [record.reason for record in self.panel if record.status == Status.UNRELIABLE]
+        return Counter(reasons).most_common(_MOST_DOUBTS)
 
     def count(self, status: str) -> int:
-        return sum(record.status == status for record in self.last.records)
+        """Return how many of the panel's estimates have this status."""
+        return sum(record.status == status for record in self.panel)
 
 
-def _calls(side: Side) -> float:
-    return side.summary.figures["calls"] if side.summary else sum(r.calls for r in side.records)
-
-
-def _change(before: Side, after: Side, errors: float) -> Change:
-    difference, stderr = change(before, after)
-    if before.summary is None or after.summary is None:
-        with suppress(ValueError):  # Without shared inputs, the unpaired figures stand.
-            paired = compare(before, after)
-            difference, stderr = paired.difference, paired.stderr
-    return Change(before.records[0], difference, stderr, abs(difference) > errors * stderr)
-
-
-def _class_row(label: int, records: list[Record]) -> ClassRow:
-    """From the panel alone, for a history that stored no survey."""
-    values, wrong = (
-        [record.log10_p for record in records],
-        sum(map(pictures.wrong_without_noise, records)),
-    )
-    rivals = Counter(r.failure_class for r in records if r.failure_class is not None)
-    rival, count = rivals.most_common(1)[0] if rivals else (None, 0)
-    stderr = (
-        float(stats.sem(values) * stats.t.ppf(0.975, len(values) - 1) / 2)
-        if len(values) > 1
-        else None
-    )
-    return ClassRow(
-        label,
-        len(values),
-        len(values),
-        float(np.mean(values)),
-        stderr,
-        wrong,
-        rival,
-        count / max(rivals.total(), 1),
-        float(np.mean(10 ** np.array(values))),
-    )
-
-
-def _marked(clean: str, failing: str) -> list[tuple[str, bool]]:
-    """The runs of the `failing` text, each with whether it differs."""
-    before, after = (re.split(r"(\W)", text) for text in (clean, failing))
-    runs = difflib.SequenceMatcher(None, before, after, autojunk=False).get_opcodes()
-    return [("".join(after[start:end]), kind != "equal") for kind, _, _, start, end in runs]
-
-
-def _illustrate(example: Example, latest: Latest, row: int) -> None:
-    if pair := latest.transcripts and latest.transcripts[row]:
-        target = [latest.targets[row]] if are_strings(latest.targets) else []
-        texts = zip(
-            ("Under noise", "Without noise", "Target"), [*pair[::-1], *target], strict=False
-        )
-        example.transcripts = [(name, _marked([*target, *pair][0], x)) for name, x in texts][::-1]
-    if latest.texts is not None:
-        example.text, typed = latest.texts[row], latest.estimate.counterexamples[row]
-        example.words = _marked(example.text, typed) if isinstance(typed, str) else []
-        return
-    clean, failing = latest.pair(row)
-    if pair and (clips := audio.clips(clean, failing)):
-        example.clips = clips
-        return
-    if latest.boxes and (boxes := latest.boxes[row]):
-        example.images = list(map(data_url, pictures.with_boxes(clean, failing, boxes)))
-        example.culprit = int(boxes["culprit"][0, CLASS])
-        return
-    example.images = [data_url(tile) for tile in pictures.tiles(clean, failing)]
-    if not clean.is_floating_point():
-        ids = clean.flatten().tolist()
-        example.tokens = " ".join(map(str, ids[:_MOST_TOKENS])) + " …" * (len(ids) > _MOST_TOKENS)
-    elif failing is not None and not example.images:
-        before, after = clean.flatten().float(), failing.flatten().float()
-        moved = (after - before).abs()
-        if latest.noise_sizes is not None:
-            # A rare change has no usual size, and then counts as the largest.
-            moved = (moved / latest.noise_sizes[row].flatten()).nan_to_num(0.0)
-        for at in moved.topk(min(_MOST_FEATURES, int(moved.count_nonzero()))).indices.tolist():
-            place = ", ".join(map(str, np.unravel_index(at, clean.shape)))
-            example.features.append(
-                (place, column_of(at, clean.shape), float(before[at]), float(after[at]))
-            )
-
-
-def column_of(at: int, shape: tuple[int, ...]) -> int | None:
-    """A table's, or a sequence's with its features last."""
-    return at % shape[-1] if len(shape) in (1, 2) else None
+def _time_of(validation: Validation, axis: str) -> int:
+    return getattr(validation.records[0], axis)

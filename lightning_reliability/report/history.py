@@ -8,6 +8,7 @@ from typing import Any
 
 from lightning_reliability.errors import check_count
 from lightning_reliability.estimate import Status
+from lightning_reliability.migrations import history_state
 from lightning_reliability.report import comparison, history_file, plots
 from lightning_reliability.report.comparison import Comparison
 from lightning_reliability.report.files import MOST_MEGABYTES
@@ -29,11 +30,15 @@ class History:
         self, records: Iterable[Record] = (), summaries: Mapping[Moment, Summary] | None = None
     ) -> None:
         self.records = list(records)
-        moments = {record.moment for record in self.records} if summaries else ()
-        self.summaries = {key: each for key, each in (summaries or {}).items() if key in moments}
+        self.summaries: dict[Moment, Summary] = {}
+        if summaries:
+            moments = {record.moment for record in self.records}
+            self.summaries = {
+                moment: summary for moment, summary in summaries.items() if moment in moments
+            }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"summaries": {}, **state})  # Release 0.1 pickled none.
+        vars(self).update(history_state(state))
 
     def __len__(self) -> int:
         return len(self.records)
@@ -83,9 +88,13 @@ class History:
         Returns:
             A new history.
         """
-        if strange := set(values) - set(Record._fields):
-            raise ValueError(f"A record has no {sorted(strange)}. Its fields: {Record._fields}.")
-        chosen = (r for r in self if all(getattr(r, k) == v for k, v in values.items()))
+        if unknown := set(values) - set(Record._fields):
+            raise ValueError(f"A record has no {sorted(unknown)}. Its fields: {Record._fields}.")
+        chosen = [
+            record
+            for record in self
+            if all(getattr(record, field) == wanted for field, wanted in values.items())
+        ]
         return History(chosen, self.summaries)
 
     def compare(
@@ -107,28 +116,36 @@ class History:
         Returns:
             The `difference` in decades with its interval, and whether any is `significant`.
         """
-        return comparison.compare(*(self._side(each, noise, stage) for each in (a, b)))
+        return comparison.compare(self._side(a, noise, stage), self._side(b, noise, stage))
 
     def _side(self, given: int | History, noise: str | None, stage: str | None) -> comparison.Side:
+        """Return the last validation of an epoch of this history, or of another history."""
         if isinstance(given, History):
-            history = given
+            candidates = given
         else:
             check_count("epoch", given, 0)
-            history = self.select(epoch=given)
-            stage = stage or ("fit" if len(history.select(stage="fit")) else None)
-        wanted = {name: value for name, value in (("noise", noise), ("stage", stage)) if value}
-        if not len(history := history.select(**wanted)):
+            candidates = self.select(epoch=given)
+            if not stage and len(candidates.select(stage="fit")):
+                stage = "fit"
+        wanted = {}
+        if noise:
+            wanted["noise"] = noise
+        if stage:
+            wanted["stage"] = stage
+        candidates = candidates.select(**wanted)
+
+        if not len(candidates):
             raise ValueError(
                 f"There is no validation for {given!r} with {wanted}. This history has the epochs "
-                f"{sorted({r.epoch for r in self})} and the noises "
-                f"{sorted({r.noise for r in self})}."
+                f"{sorted({record.epoch for record in self})} and the noises "
+                f"{sorted({record.noise for record in self})}."
             )
-        if len(noises := {record.noise for record in history}) > 1:
+        noises = {record.noise for record in candidates}
+        if len(noises) > 1:
             raise ValueError(f"There are several noises. Choose one, as in noise={min(noises)!r}.")
-        moment = history[-1].moment
-        return comparison.Side(
-            [r for r in history if r.moment == moment], history.summaries.get(moment)
-        )
+        moment = candidates[-1].moment
+        records = [record for record in candidates if record.moment == moment]
+        return comparison.Side(records, candidates.summaries.get(moment))
 
     def plot_mean(self, ax: Any = None, *, stage: str | None = None) -> tuple[Any, Any]:
         """The population's mean log10 p, inside a band of two standard errors.
@@ -183,33 +200,48 @@ def add_validation(
     history: History, records: Sequence[Record], summaries: Mapping[Moment, Summary]
 ) -> None:
     """Append one validation. A fit that has gone back in time drops the rows from then on."""
-    if records and records[0].stage == "fit":
-        now = (records[0].epoch, records[0].step)
-        history.records = [r for r in history if r.stage != "fit" or (r.epoch, r.step) < now]
+    if not records:
+        return
+    if records[0].stage == "fit":
+        now = records[0].moment
+        history.records = [record for record in history if not _is_undone(record.moment, now)]
         history.summaries = {
-            k: v for k, v in history.summaries.items() if k[0] != "fit" or k[1:3] < now
+            moment: summary
+            for moment, summary in history.summaries.items()
+            if not _is_undone(moment, now)
         }
     history.records.extend(records)
-    history.summaries.update(summaries if records else {})
+    history.summaries.update(summaries)
+
+
+def _is_undone(moment: Moment, now: Moment) -> bool:
+    """Return whether a fit that is at `now` has not yet passed this moment of a fit."""
+    return moment[0] == "fit" and moment[1:3] >= now[1:3]
 
 
 def last_summaries(history: History, stage: str) -> dict[str, Summary]:
-    """Each noise's latest."""
-    return {moment[3]: each for moment, each in history.summaries.items() if moment[0] == stage}
+    """Return each noise's latest summary in one stage."""
+    return {
+        noise: summary
+        for (its_stage, _, _, noise), summary in history.summaries.items()
+        if its_stage == stage
+    }
 
 
 def to_state(history: History) -> dict[str, Any]:
-    """Plain values, as checkpoints hold them."""
-    columns = {name: [row[at] for row in history] for at, name in enumerate(Record._fields)}
+    """Return a history as the plain values that checkpoints hold."""
+    columns = {name: [getattr(record, name) for record in history] for name in Record._fields}
     return {
         "history": {**columns, "status": [record.status.value for record in history]},
-        "summaries": [[*moment, each.plain()] for moment, each in history.summaries.items()],
+        "summaries": [[*moment, summary.plain()] for moment, summary in history.summaries.items()],
     }
 
 
 def from_state(state: dict[str, Any]) -> History:
-    """Version 1 has no summaries, and lacks the last fields of a record."""
+    """Build a history from a checkpoint. Version 1 has no summaries, and shorter records."""
     columns = {**state["history"], "status": list(map(Status, state["history"]["status"]))}
     rows = zip(*(columns[name] for name in Record._fields if name in columns), strict=True)
-    summaries = {tuple(row[:-1]): Summary.of(row[-1]) for row in state.get("summaries", ())}
+    summaries = {
+        tuple(moment): Summary.checked(plain) for *moment, plain in state.get("summaries", ())
+    }
     return History((Record(*row) for row in rows), summaries)

@@ -9,13 +9,13 @@ import json
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from lightning_reliability.estimate import Status
 from lightning_reliability.report.files import read_bytes, replace_file
-from lightning_reliability.report.record import Moment, Record
+from lightning_reliability.report.record import STAGES, Moment, Record
 from lightning_reliability.report.summary import Summary
 
 FORMAT_VERSION = 5
@@ -23,10 +23,12 @@ _ADDED_IN_2 = ("clean_class", "failure_class", "summary")
 # The columns of version 1 keep their places.
 _OF_VERSION_1 = (*(name for name in Record._fields if name not in _ADDED_IN_2), "format_version")
 COLUMNS = (*_OF_VERSION_1, *_ADDED_IN_2)
-# A title may stand above the header, and no header is anywhere near this long.
-_LINES_ABOVE, _LONGEST_HEADER = 50, 100_000
+# A title may stand above the header, which is sought in this many lines.
+_LINES_ABOVE = 50
+# No header is anywhere near this long, so a longer line is not searched to its end.
+_LONGEST_HEADER = 100_000
 _TEXT_COLUMNS = ("noise", "reason")
-# Text that a spreadsheet would run as a formula, or turn into a number, date or truth value.
+# A spreadsheet would run such text as a formula, or turn it into a number, date or truth value.
 _NOT_PLAIN_TEXT = re.compile(
     r"^([^a-z]|(true|false|inf|nan)$|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W*\d)",
     re.IGNORECASE,
@@ -34,7 +36,7 @@ _NOT_PLAIN_TEXT = re.compile(
 
 
 class HistoryFile:
-    """Keeps a file equal to a history, replacing it whole so that a kill cannot tear it."""
+    """It keeps a file equal to a history, and replaces it whole so that a kill cannot tear it."""
 
     def __init__(self, path: str) -> None:
         self.path = path
@@ -42,54 +44,71 @@ class HistoryFile:
         self.text = ""
 
     def write(self, records: Sequence[Record], summaries: Mapping[Moment, Summary]) -> None:
-        known = self._written
-        grows = bool(known) and list(records[: len(known)]) == known
-        if grows:
-            text = self.text + _render(_rows(records[len(known) :], summaries))
+        """Write the whole history. Only the rows that are new are turned into text."""
+        written = self._written
+        continues = bool(written) and list(records[: len(written)]) == written
+        if continues:
+            text = self.text + _csv_text(_rows(records[len(written) :], summaries))
         else:
-            text = _render([COLUMNS, *_rows(records, summaries)])
+            text = _csv_text([COLUMNS, *_rows(records, summaries)])
         data = text.encode("utf-8" if text.isascii() else "utf-8-sig")  # Excel needs the mark.
-        replace_file(self.path, data, keep_other=not grows)
-        self._written, self.text = list(records), text
+        replace_file(self.path, data, keep_other=not continues)
+        self._written = list(records)
+        self.text = text
 
 
-def _render(rows: Any) -> str:
+def _csv_text(rows: Iterable[Sequence[Any]]) -> str:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(rows)
     return text.getvalue()
 
 
 def _rows(records: Sequence[Record], summaries: Mapping[Moment, Summary]) -> Iterator[list[Any]]:
-    """A validation's summary stands in its first row."""
-    last = None
+    """Yield each record's cells. A validation's summary stands in its first row."""
+    previous_moment = None
     for record in records:
-        yield _cells(record, summaries.get(record.moment) if record.moment != last else None)
-        last = record.moment
+        is_first = record.moment != previous_moment
+        yield _cells(record, summaries.get(record.moment) if is_first else None)
+        previous_moment = record.moment
 
 
 def _cells(record: Record, summary: Summary | None) -> list[Any]:
+    """Return one row's cells. A leading apostrophe keeps a spreadsheet from converting text."""
     cells = record._asdict()
     for name in _TEXT_COLUMNS:
-        cells[name] = "'" * bool(_NOT_PLAIN_TEXT.match(cells[name])) + cells[name]
+        if _NOT_PLAIN_TEXT.match(cells[name]):
+            cells[name] = "'" + cells[name]
     if " " in record.label or not re.fullmatch(r"(-?\d[\d.e+-]*)?", record.label):
         cells["label"] = "'" + record.label
-    # A spreadsheet would take "-inf" for a formula.
-    cells["log10_lower"] = None if record.log10_lower == -math.inf else record.log10_lower
+    if record.log10_lower == -math.inf:
+        cells["log10_lower"] = None  # A spreadsheet would take "-inf" for a formula.
     cells["found"] = int(record.found)
-    cells["summary"] = summary and json.dumps(summary.plain(), separators=(",", ":"))
     cells["format_version"] = FORMAT_VERSION
-    return [cells[name] for name in COLUMNS]
+    if summary is not None:
+        cells["summary"] = json.dumps(summary.plain(), separators=(",", ":"))
+    return [cells.get(name) for name in COLUMNS]
 
 
 def read(path: str, max_megabytes: float) -> tuple[list[Record], dict[Moment, Summary]]:
+    """Read the records and summaries of a history file, also after a spreadsheet has saved it."""
     text = _decode(read_bytes(path, max_megabytes), path)
+    records = []
+    summaries = {}
     with _cells_of_up_to(len(text)):
-        return _read_text(text, path)
+        for place, cells in _data_rows(text, path):
+            record, summary = _parse(cells, place)
+            records.append(record)
+            if summary is not None:
+                summaries[record.moment] = summary
+    return records, summaries
 
 
 @contextmanager
 def _cells_of_up_to(length: int) -> Iterator[None]:
-    """A summary with many groups is longer than the csv module allows, for the whole process."""
+    """Raise the csv module's limit on a cell for a while, since it holds for the whole process.
+
+    A summary with many groups is longer than the usual limit.
+    """
     before = csv.field_size_limit(max(length, csv.field_size_limit()))
     try:
         yield
@@ -97,41 +116,55 @@ def _cells_of_up_to(length: int) -> Iterator[None]:
         csv.field_size_limit(before)
 
 
-def _read_text(text: str, path: str) -> tuple[list[Record], dict[Moment, Summary]]:
+def _data_rows(text: str, path: str) -> Iterator[tuple[str, dict[str, str]]]:
+    """Yield each row's place in words and its cells by column, but no blank row or header."""
+    rows = _csv_rows(text, path)
+    _, first_row = next(rows)
+    header = [_column_name(cell) for cell in first_row]
+    _check_header(header, path)
+    for place, row in rows:
+        cells = dict(zip(header, (cell.strip() for cell in row), strict=False))
+        repeats_the_header = _column_name(cells.get("status", "")) == "status"
+        if repeats_the_header or not any(cells.values()):
+            continue
+        if any(cell.strip() for cell in row[len(header) :]):
+            raise ValueError(f"{place} has more cells than the header. Quote or remove them.")
+        yield place, cells
+
+
+def _csv_rows(text: str, path: str) -> Iterator[tuple[str, list[str]]]:
+    """Yield the header and each row below it, with its place in words."""
     lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
     start, delimiter = _find_header(lines, path)
     reader = csv.reader(
         (line + "\n" for line in lines[start:]), delimiter=delimiter, skipinitialspace=True
     )
-    records, summaries = [], {}
     try:
-        header = [_column_name(cell) for cell in next(reader)]
-        if wrong := [
-            name for name in COLUMNS if not (name in _OF_VERSION_1) <= header.count(name) <= 1
-        ]:
-            raise ValueError(f"{path} must have each of the columns {wrong} once. Restore them.")
         for row in reader:
-            if reader.line_num == len(lines) - start and row and row[-1].endswith("\n"):
+            line_number = start + reader.line_num
+            if line_number == len(lines) and row and row[-1].endswith("\n"):
                 raise csv.Error("the file ends inside a cell")
-            cells = dict(zip(header, (cell.strip() for cell in row), strict=False))
-            if not any(cells.values()) or _column_name(cells.get("status", "")) == "status":
-                continue
-            place = f"{path}, line {start + reader.line_num}"
-            if any(cell.strip() for cell in row[len(header) :]):
-                raise ValueError(f"{place} has more cells than the header. Quote or remove them.")
-            record, summary = _parse(cells, place)
-            records.append(record)
-            if summary is not None:
-                summaries[record.moment] = summary
+            yield f"{path}, line {line_number}", row
     except csv.Error as error:
         raise ValueError(
             f"{path}, line {start + reader.line_num} is damaged: {error}. Look for a quotation "
             "mark that is never closed."
         ) from None
-    return records, summaries
+
+
+def _check_header(header: list[str], path: str) -> None:
+    """Refuse a header that repeats a column, or lacks one that every version has."""
+    wrong = [
+        name
+        for name in COLUMNS
+        if header.count(name) > 1 or (name in _OF_VERSION_1 and name not in header)
+    ]
+    if wrong:
+        raise ValueError(f"{path} must have each of the columns {wrong} once. Restore them.")
 
 
 def _decode(data: bytes, path: str) -> str:
+    """Decode UTF-8 or UTF-16, with or without a byte-order mark."""
     encoding = "utf-8-sig"
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         encoding = "utf-16"
@@ -151,10 +184,11 @@ def _column_name(cell: str) -> str:
 
 
 def _find_header(lines: list[str], path: str) -> tuple[int, str]:
-    """A title or a `sep=` line may stand above the header."""
-    for number, line in enumerate(line[:_LONGEST_HEADER] for line in lines[:_LINES_ABOVE]):
+    """Return the header's line and delimiter. A title or a `sep=` line may stand above it."""
+    for number, line in enumerate(lines[:_LINES_ABOVE]):
         for delimiter in ",;\t|":
-            if {"log10_p", "status"} <= set(map(_column_name, line.split(delimiter))):
+            cells = line[:_LONGEST_HEADER].split(delimiter)
+            if {"log10_p", "status"} <= set(map(_column_name, cells)):
                 return number, delimiter
     raise ValueError(f"{path} is not a reliability history: no header names log10_p and status.")
 
@@ -190,54 +224,79 @@ def _text(text: str) -> str:
 
 
 def _label(text: str) -> str:
-    with suppress(ValueError):
-        value = _number(text)
-        return str(int(value)) if value.is_integer() and "e" not in text.lower() else f"{value:g}"
-    return _text(text)
+    """Read a label, which a spreadsheet may have written as another form of the same number."""
+    try:
+        number = _number(text)
+    except ValueError:
+        return _text(text)
+    if number.is_integer() and "e" not in text.lower():
+        return str(int(number))
+    return f"{number:g}"
 
 
-def _required(text: str) -> str:
+def _required_text(text: str) -> str:
     if not text:
         raise ValueError(text)
     return _text(text)
 
 
+def _stage(text: str) -> str:
+    if text.lower() not in STAGES:
+        raise ValueError(text)
+    return text.lower()
+
+
+def _truth(text: str) -> bool:
+    if text.lower() in ("true", "false"):
+        return text.lower() == "true"
+    return _whole(text) != 0
+
+
+def _optional(parser: Callable[[str], Any], if_empty: Any = None) -> Callable[[str], Any]:
+    """Return a parser that also takes an empty cell."""
+    return lambda text: parser(text) if text else if_empty
+
+
 _PARSERS: dict[str, Callable[[str], Any]] = {
     "format_version": _whole,
-    "stage": lambda text: {name: name for name in ("fit", "validate", "test")}[text.lower()],
+    "stage": _stage,
     "epoch": _whole,
     "step": _whole,
-    "noise": _required,
-    "input_id": lambda text: _required(text).lower(),
-    "index": lambda text: _whole(text) if text else None,
+    "noise": _required_text,
+    "input_id": lambda text: _required_text(text).lower(),
+    "index": _optional(_whole),
     "label": _label,
     "log10_p": _logarithm,
-    "log10_lower": lambda text: _logarithm(text) if text else -math.inf,
+    "log10_lower": _optional(_logarithm, -math.inf),
     "log10_upper": _logarithm,
     "status": lambda text: Status(text.lower()),
     "calls": _whole,
-    "found": lambda text: bool(_whole({"true": "1", "false": "0"}.get(text.lower(), text))),
+    "found": _truth,
     "reason": _text,
-    "critical_scale": lambda text: _number(text) if text else None,
-    "clean_class": lambda text: _whole(text) if text else None,
-    "failure_class": lambda text: _whole(text) if text else None,
-    "summary": lambda text: Summary.of(json.loads(text)) if text else None,
+    "critical_scale": _optional(_number),
+    "clean_class": _optional(_whole),
+    "failure_class": _optional(_whole),
+    "summary": _optional(lambda text: Summary.checked(json.loads(text))),
 }
 
 
 def _parse(cells: dict[str, str], place: str) -> tuple[Record, Summary | None]:
-    values = {}
-    for name, parser in _PARSERS.items():
-        try:
-            values[name] = parser(cells.get(name, ""))
-        except (ValueError, KeyError, RecursionError):
-            raise ValueError(
-                f"{place}: {cells.get(name, '')[:60]!r} is not a valid {name}. Correct the cell, "
-                "or delete the row."
-            ) from None
-        if values["format_version"] not in range(1, FORMAT_VERSION + 1):
-            raise ValueError(
-                f"{place} has format version {values['format_version']}, and this release reads "
-                f"up to version {FORMAT_VERSION}. Upgrade lightning_reliability."
-            )
-    return Record._make(values[name] for name in Record._fields), values["summary"]
+    """Return one row's record, and its summary if it has one."""
+    version = _parse_cell(cells, "format_version", place)
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise ValueError(
+            f"{place} has format version {version}, and this release reads "
+            f"up to version {FORMAT_VERSION}. Upgrade lightning_reliability."
+        )
+    record = Record._make(_parse_cell(cells, name, place) for name in Record._fields)
+    return record, _parse_cell(cells, "summary", place)
+
+
+def _parse_cell(cells: dict[str, str], name: str, place: str) -> Any:
+    text = cells.get(name, "")
+    try:
+        return _PARSERS[name](text)
+    except (ValueError, RecursionError):
+        raise ValueError(
+            f"{place}: {text[:60]!r} is not a valid {name}. Correct the cell, or delete the row."
+        ) from None

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_reliability.estimate import Estimate, from_plain, to_plain
+from lightning_reliability.estimate import CLASS_FIELDS, Estimate, from_plain, to_plain
 from lightning_reliability.report.files import check_size, read_bytes, replace_file
 
 FORMAT_VERSION = 3
@@ -53,69 +53,92 @@ class Latest:
         return f"Latest, at epoch {self.moment[1]}: {self.estimate!r}"
 
     def find(self, input_id: str) -> tuple[Latest, int] | None:
-        """Where an input is held: here, or among the weakest."""
+        """Return where an input is held, here or among the weakest, and its row there."""
         if input_id in self.input_ids:
             return self, self.input_ids.index(input_id)
-        return self.weakest.find(input_id) if self.weakest else None
+        return self.weakest.find(input_id) if self.weakest is not None else None
 
     def pair(self, row: int) -> tuple[Tensor, Tensor | None]:
-        """One input, and its counterexample in the same shape if there is such a thing."""
+        """Return one input, and its counterexample in the same shape if there is such a thing."""
         parts = self.inputs if isinstance(self.inputs, dict) else {self.perturbed: self.inputs}
         clean = parts.get(self.perturbed, next(iter(parts.values())))[row]
         if self.perturbed is None or self.texts is not None or not self.estimate.found[row]:
             return clean, None
-        return clean, self.estimate.counterexamples[row][tuple(map(slice, clean.shape))].reshape(
-            clean.shape
-        )
+        padded = self.estimate.counterexamples[row]
+        without_padding = padded[tuple(slice(size) for size in clean.shape)]
+        return clean, without_padding.reshape(clean.shape)
+
+    def fields(self) -> dict[str, Any]:
+        """Return the fields by name, with `weakest` as such a dict too."""
+        return {**vars(self), "weakest": None if self.weakest is None else self.weakest.fields()}
+
+    @classmethod
+    def from_fields(cls, fields: dict[str, Any]) -> Latest:
+        """Build one from what `fields` gave."""
+        weakest = None if fields["weakest"] is None else cls.from_fields(fields["weakest"])
+        return cls(**{**fields, "weakest": weakest})
 
 
 def path_beside(history_path: str) -> str:
+    """Return the path of the counterexample file that goes with a history file."""
     return f"{history_path.removesuffix('.csv')}_counterexamples.pt"
 
 
-def _plain(latest: Latest) -> dict[str, Any]:
-    weakest = latest.weakest and _plain(latest.weakest)
-    return {**vars(latest), "estimate": to_plain(latest.estimate), "weakest": weakest}
-
-
-def _checked(plain: dict[str, Any]) -> Latest:
-    weakest = _checked(plain["weakest"]) if plain.get("weakest") else None
-    latest = Latest(**{**plain, "estimate": from_plain(plain["estimate"]), "weakest": weakest})
-    for row in range(len(latest.input_ids)):
-        clean = latest.pair(row)[0]
-        if latest.noise_sizes is not None:
-            latest.noise_sizes[row].view(clean.shape)
-        if latest.transcripts is not None and (pair := latest.transcripts[row]) is not None:
-            "".join((pair[0], pair[1]))
-    return latest
-
-
-def save(path: str, results: Mapping[str, Latest]) -> None:
-    noises = {name: _plain(each) for name, each in results.items()}
+def save(path: str, by_noise: Mapping[str, Latest]) -> None:
+    """Write a counterexample file, which loads weights-only."""
+    noises = {name: _as_stored(latest) for name, latest in by_noise.items()}
     buffer = io.BytesIO()
     torch.save({"version": FORMAT_VERSION, "noises": noises}, buffer)
     replace_file(path, buffer.getvalue())
 
 
+def _as_stored(latest: Latest) -> dict[str, Any]:
+    # The format has no fields for the classes, which the history beside it holds.
+    columns = to_plain(latest.estimate)
+    estimate = {name: column for name, column in columns.items() if name not in CLASS_FIELDS}
+    weakest = None if latest.weakest is None else _as_stored(latest.weakest)
+    return {**vars(latest), "estimate": estimate, "weakest": weakest}
+
+
 def load(path: str, max_megabytes: float) -> dict[str, Latest]:
+    """Read a counterexample file. Raise ValueError if it is damaged, too large or too new."""
     data = io.BytesIO(read_bytes(path, max_megabytes))
     damaged = (
         f"{path} is damaged, or is no file of counterexamples. Remove it to go on without them."
     )
     try:
         with zipfile.ZipFile(data) as archive:
-            unpacked = sum(each.file_size for each in archive.infolist())
+            unpacked_size = sum(member.file_size for member in archive.infolist())
     except (zipfile.BadZipFile, OSError, ValueError, NotImplementedError):
         raise ValueError(damaged) from None
-    check_size(path, unpacked, max_megabytes)
+    check_size(path, unpacked_size, max_megabytes)
     data.seek(0)
     try:
         stored = torch.load(data, map_location="cpu", weights_only=True)
-        if (version := stored["version"]) in range(1, FORMAT_VERSION + 1):
-            return {name: _checked(each) for name, each in stored["noises"].items()}
+        version = stored["version"]
+        if version in range(1, FORMAT_VERSION + 1):
+            return {name: _from_stored(fields) for name, fields in stored["noises"].items()}
     except Exception as error:  # Unpickling can fail in almost any way.
         raise ValueError(damaged) from error
     raise ValueError(
         f"{path} has format version {version}, and this release reads up to "
         f"version {FORMAT_VERSION}. Upgrade lightning_reliability."
     )
+
+
+def _from_stored(fields: dict[str, Any]) -> Latest:
+    weakest = _from_stored(fields["weakest"]) if fields.get("weakest") else None
+    latest = Latest(**{**fields, "estimate": from_plain(fields["estimate"]), "weakest": weakest})
+    for row in range(len(latest.input_ids)):
+        _try_to_show(latest, row)
+    return latest
+
+
+def _try_to_show(latest: Latest, row: int) -> None:
+    """Read a row as the report will, so that a damaged file raises its error while it loads."""
+    clean, _ = latest.pair(row)
+    if latest.noise_sizes is not None:
+        latest.noise_sizes[row].view(clean.shape)
+    outputs = None if latest.transcripts is None else latest.transcripts[row]
+    if outputs is not None and not (isinstance(outputs[0], str) and isinstance(outputs[1], str)):
+        raise TypeError("A transcript is no text.")

@@ -6,7 +6,6 @@ import math
 import os
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -15,66 +14,80 @@ from typing import Any, NamedTuple
 import jinja2
 
 from lightning_reliability.errors import check_count
-from lightning_reliability.report import charts
-from lightning_reliability.report.audio import wav_url
-from lightning_reliability.report.causes import CausesView
+from lightning_reliability.report import charts, text
+from lightning_reliability.report.charts import BandPoint, Chart
 from lightning_reliability.report.comparison import Comparison, compare, rate_of
 from lightning_reliability.report.files import replace_file
-from lightning_reliability.report.findings import Findings
+from lightning_reliability.report.findings import NoiseReport
 from lightning_reliability.report.history import History
+from lightning_reliability.report.illustrations import CausesView, wav_url
 from lightning_reliability.report.latest import Latest
-from lightning_reliability.report.requirement import Requirement, decision
-from lightning_reliability.report.text import (
-    Table,
-    metric_text,
-    odds,
-    percent,
-    probability_text,
-    shown_mean,
-    shown_median,
-    shown_share,
-)
+from lightning_reliability.report.requirement import Requirement, decision_on
+from lightning_reliability.report.text import TextTable
 
 Names = Sequence[str] | Mapping[int, str] | None
-_MOST_CURVES = 12
+# The page charts no more metrics than this against the strength of a noise.
+_MOST_METRIC_CHARTS = 12
 
 
-@dataclass
+@dataclass(frozen=True)
 class StoredRun:
-    """Only an evaluation has the fields from `bounds` on.
+    """What the report is given of one run. The mappings are by noise.
+
+    Only an evaluation has the fields after `is_evaluation`.
 
     Attributes:
-        bounds: On each noise's error rate for new inputs, at 95%.
-        multiples: Of each noise of a sweep: the noise that it multiplies, and by how much.
-        table: All that is known of a run that did not come to its full estimates.
+        error_bounds: The upper bound on the error rate for new inputs, at 95%.
+        metrics: The user's own, by name, without noise and under it.
+        importance: Each value's share in the failures, and a note on that.
+        multiples: For a noise of a sweep, the noise that it multiplies, and by how much.
+        partial_table: All that is known of a run that did not come to its full estimates.
     """
 
     name: str
     history: History
     latest: Mapping[str, Latest]
+    is_evaluation: bool = False
     requirements: Sequence[Requirement] = ()
-    bounds: Mapping[str, float] | None = None
-    metrics: Mapping[str, Mapping[str, tuple[float, float]]] | None = None
+    error_bounds: Mapping[str, float] = field(default_factory=dict)
+    metrics: Mapping[str, Mapping[str, tuple[float, float]]] = field(default_factory=dict)
     importance: Mapping[str, tuple[Any, str]] = field(default_factory=dict)
     multiples: Mapping[str, tuple[str, float]] = field(default_factory=dict)
-    table: Table | None = None
+    partial_table: TextTable | None = None
 
 
 class Pairing(NamedTuple):
-    """Of two runs on the same draws: their differences, and by noise the inputs that regressed."""
+    """How two runs on the same draws differ, and by noise the inputs that regressed."""
 
-    table: Table
+    table: TextTable
     regressions: Mapping[str, Sequence[Any]]
     requirements: Sequence[Requirement]
 
 
-@dataclass
-class _Contest:
-    """The runs that share a noise, each against the first."""
+class _RunReport(NamedTuple):
+    """What the page shows of one run. A sweep is the text of its noise, and its chart."""
+
+    stored: StoredRun
+    noises: list[NoiseReport]
+    causes: dict[str, CausesView]
+    rate_sweeps: list[tuple[str, Chart]]
+    metric_sweeps: list[tuple[str, Chart]]
+
+
+class _Contestant(NamedTuple):
+    """One run under a shared noise. `comparison` is with the first run, if one can be made."""
+
+    name: str
+    report: NoiseReport
+    comparison: Comparison | None
+
+
+class _Contest(NamedTuple):
+    """The runs that share a noise, with the chart of their fits if all had one."""
 
     noise: str
-    entries: list[tuple[str, Findings, Comparison | None]]
-    chart: charts.Chart | None
+    contestants: list[_Contestant]
+    chart: Chart | None
 
 
 def write_report(
@@ -85,23 +98,45 @@ def write_report(
     pairing: Pairing | None = None,
     sample_rate: int = 16_000,
 ) -> Path:
+    """Write the report of one run, or of several and how they compare. Return its path."""
     check_count("sample_rate", sample_rate)
-    names, columns = (
-        _by_number("class_names", class_names),
-        _by_number("column_names", column_names),
+    classes = _by_number("class_names", class_names)
+    columns = _by_number("column_names", column_names)
+    for run in runs:
+        if not len(run.history) and run.partial_table is None:
+            raise ValueError(f"{run.name} has no results to report yet. Run a validation first.")
+
+    reports = [_run_report(run, has_column_names=bool(columns)) for run in runs]
+    if pairing is None:
+        requirements = [requirement for run in runs for requirement in run.requirements]
+    else:
+        requirements = list(pairing.requirements)
+    page = _template(classes, columns, sample_rate).render(
+        runs=reports,
+        contests=_contests(reports),
+        is_evaluation=all(run.is_evaluation for run in runs),
+        pairing=pairing,
+        requirements=requirements,
+        decision=decision_on(requirements) if requirements else None,
+        frame=charts,
     )
-    if empty := [run.name for run in runs if not (len(run.history) or run.table)]:
-        raise ValueError(f"{empty[0]} has no results to report yet. Run a validation first.")
-    findings = [
-        (
-            run.name,
-            [
-                Findings(run.history, noise, run.latest.get(noise))
-                for noise in dict.fromkeys(r.noise for r in run.history)
-            ],
-        )
-        for run in runs
-    ]
+    replace_file(os.fspath(path), page.encode())
+    return Path(path)
+
+
+def _by_number(argument: str, names: Names) -> dict[str, str]:
+    """Return the names by their numbers, as text, since a record's label is text."""
+    if isinstance(names, str):
+        raise TypeError(f"`{argument}` must be a list of names, or a dict by index.")
+    if names is None:
+        return {}
+    numbered = names.items() if isinstance(names, Mapping) else enumerate(names)
+    return {str(number): str(name) for number, name in numbered}
+
+
+def _template(
+    classes: dict[str, str], columns: dict[str, str], sample_rate: int
+) -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("lightning_reliability.report", "templates"),
         autoescape=True,
@@ -109,97 +144,80 @@ def write_report(
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters["class_name"] = lambda label: names.get(str(label), str(label))
-    environment.filters["probability"] = probability_text
-    environment.filters["percent"] = percent
-    environment.filters["column_name"] = lambda number: columns.get(str(number))
-    environment.filters["shown_share"] = shown_share
-    environment.filters["shown_median"] = shown_median
-    environment.filters["shown_mean"] = shown_mean
-    environment.filters["metric_text"] = metric_text
-    environment.filters["odds"] = odds
-    environment.filters["wav"] = partial(wav_url, sample_rate=sample_rate)
-    requirements = (
-        pairing.requirements if pairing else [x for run in runs for x in run.requirements]
+    environment.filters.update(
+        class_name=lambda label: classes.get(str(label), str(label)),
+        column_name=lambda number: columns.get(str(number)),
+        probability=text.probability_text,
+        percent=text.percent,
+        shown_mean=text.shown_mean,
+        metric_text=text.metric_text,
+        odds=text.odds,
+        wav=partial(wav_url, sample_rate=sample_rate),
     )
-    page = environment.get_template("report.html").render(
-        runs=findings,
-        contests=_contests(findings),
-        evaluation=all(run.bounds is not None for run in runs),
-        bounds={run.name: run.bounds or {} for run in runs},
-        metrics={run.name: run.metrics or {} for run in runs},
-        causes={
-            run.name: {
-                noise: CausesView.of(*x, bool(columns)) for noise, x in run.importance.items()
-            }
-            for run in runs
-        },
-        pairing=pairing,
-        stored=runs,
-        metric_sweeps=_metric_sweeps,
-        decision=decision(requirements) if requirements else None,
-        frame=charts,
-        sweeps=_sweeps,
-        by_noise=lambda found: [(each.title, each.figures, each.p_min) for each in found],
-        requirements=requirements,
-    )
-    replace_file(os.fspath(path), page.encode())
-    return Path(path)
+    return environment.get_template("report.html")
 
 
-def _by_number(argument: str, names: Names) -> dict[str, str]:
-    if isinstance(names, str):
-        raise TypeError(f"`{argument}` must be a list of names, or a dict by index.")
-    listed = () if names is None else names
-    pairs = listed.items() if isinstance(listed, Mapping) else enumerate(listed)
-    return {str(number): str(name) for number, name in pairs}
+def _run_report(run: StoredRun, *, has_column_names: bool) -> _RunReport:
+    names = dict.fromkeys(record.noise for record in run.history)
+    noises = [NoiseReport(run.history, name, run.latest.get(name)) for name in names]
+    causes = {
+        name: CausesView.of(shares, note, has_column_names=has_column_names)
+        for name, (shares, note) in run.importance.items()
+    }
+    return _RunReport(run, noises, causes, _rate_sweeps(noises), _metric_sweeps(run))
 
 
-def _sweeps(findings: list[Findings]) -> dict[str, charts.Chart]:
-    """The error rate against the strength, for each noise that was swept."""
+def _rate_sweeps(reports: list[NoiseReport]) -> list[tuple[str, Chart]]:
+    """Chart the error rate against the strength, for each noise that was swept."""
     curves = defaultdict(list)
-    for each in findings:
-        if each.last.summary and each.last.summary.sweep and (rate := rate_of(each.last)):
-            noise, factor = each.last.summary.sweep
-            curves[str(noise)].append((factor, *rate))
-    return {
-        noise: charts.rate_chart(sorted(points), "multiple of the noise", 1e-9)
+    for report in reports:
+        rate = rate_of(report.last.side)
+        if report.summary.sweep and rate is not None:
+            noise, factor = report.summary.sweep
+            curves[str(noise)].append(BandPoint(factor, *rate))
+    return [
+        (noise, charts.rate_chart(sorted(points), charts.MULTIPLE_OF_THE_NOISE))
         for noise, points in curves.items()
         if len(points) > 1
-    }
-
-
-def _metric_sweeps(run: StoredRun) -> list[tuple[str, charts.Chart]]:
-    """Each metric against the strength, from its value without noise."""
-    curves: dict[tuple[str, str], dict[float, float]] = defaultdict(dict)
-    for name, (noise, factor) in run.multiples.items():
-        for key, (clean, noisy) in (run.metrics or {}).get(name, {}).items():
-            if math.isfinite(clean + noisy):
-                curves[noise, key] |= {0: clean, factor: noisy}
-    return [
-        (noise, charts.value_chart(sorted(points.items()), "multiple of the noise", key))
-        for (noise, key), points in list(curves.items())[:_MOST_CURVES]
-        if len(points) > 2
     ]
 
 
-def _contests(runs: list[tuple[str, list[Findings]]]) -> list[_Contest]:
-    contests = []
-    for noise in dict.fromkeys(each.noise for _, findings in runs for each in findings):
-        rivals = [
-            (name, each) for name, findings in runs for each in findings if each.noise == noise
-        ]
-        if len(rivals) < 2:
-            continue
-        entries = []
-        for name, each in rivals:
-            paired = None
-            with suppress(ValueError):  # They share no inputs, which the page then says.
-                paired = compare(rivals[0][1].last, each.last)
-            entries.append((name, each, paired))
-        axis = "epoch" if all(each.axis == "epoch" for _, each in rivals) else "step"
-        series = [each.series(axis) for _, each in rivals]
-        contests.append(
-            _Contest(noise, entries, charts.mean_chart(series, axis) if all(series) else None)
-        )
-    return contests
+def _metric_sweeps(run: StoredRun) -> list[tuple[str, Chart]]:
+    """Chart each metric against the strength of a swept noise, from its value without noise."""
+    curves: dict[tuple[str, str], dict[float, float]] = defaultdict(dict)
+    for name, (noise, factor) in run.multiples.items():
+        for key, (clean, noisy) in run.metrics.get(name, {}).items():
+            if math.isfinite(clean + noisy):
+                curves[noise, key] |= {0: clean, factor: noisy}
+    return [
+        (noise, charts.metric_chart(by_multiple, key))
+        for (noise, key), by_multiple in list(curves.items())[:_MOST_METRIC_CHARTS]
+        if len(by_multiple) > 2
+    ]
+
+
+def _contests(runs: list[_RunReport]) -> list[_Contest]:
+    """Compare the runs under each noise that at least two of them have."""
+    by_noise = defaultdict(list)
+    for run in runs:
+        for report in run.noises:
+            by_noise[report.noise].append((run.stored.name, report))
+    return [_contest(noise, rivals) for noise, rivals in by_noise.items() if len(rivals) > 1]
+
+
+def _contest(noise: str, rivals: list[tuple[str, NoiseReport]]) -> _Contest:
+    reports = [report for _, report in rivals]
+    contestants = [
+        _Contestant(name, report, _comparison(reports[0], report)) for name, report in rivals
+    ]
+    axis = "epoch" if all(report.axis == "epoch" for report in reports) else "step"
+    curves = [report.means(axis) for report in reports]
+    chart = charts.mean_chart(curves, axis) if all(curves) else None
+    return _Contest(noise, contestants, chart)
+
+
+def _comparison(reference: NoiseReport, other: NoiseReport) -> Comparison | None:
+    try:
+        return compare(reference.last.side, other.last.side)
+    except ValueError:  # They share too few inputs, which the page then says.
+        return None

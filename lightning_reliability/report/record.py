@@ -7,8 +7,13 @@ from typing import Any, NamedTuple
 
 from lightning_reliability.estimate import Status
 
-# The stage, epoch, step and noise.
+# A moment is the stage, epoch, step and noise.
 Moment = tuple[str, int, int, str]
+STAGES = ("fit", "validate", "test")
+# An estimator advises its own `max_calls`. A record has this reason where the budget was the limit.
+OUT_OF_BUDGET = "ran out of calls; raise budget"
+# Where no class is known, an input that fails this often is taken to be wrong without noise.
+_MOSTLY_WRONG = math.log10(0.5)
 
 
 class Record(NamedTuple):
@@ -67,14 +72,22 @@ class Record(NamedTuple):
         )
 
 
+def wrong_without_noise(record: Record) -> bool:
+    """Return whether the model fails on a record's input even without noise."""
+    if record.clean_class is not None and record.label.isdecimal():
+        return record.clean_class != int(record.label)
+    return record.log10_p > _MOSTLY_WRONG
+
+
 def plain_row(record: Record) -> list[Any]:
-    """In the types of JSON, which has no infinity."""
+    """Return a record as a list in the types of JSON, which has no infinity."""
     lower = None if record.log10_lower == -math.inf else record.log10_lower
     cells = record._asdict() | {"status": record.status.value, "log10_lower": lower}
     return list(cells.values())
 
 
 def record_of(row: list[Any]) -> Record:
+    """Build a record from what `plain_row` gave."""
     record = Record(*row)
     lower = -math.inf if record.log10_lower is None else record.log10_lower
     return record._replace(status=Status(record.status), log10_lower=lower)

@@ -6,18 +6,21 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from lightning_reliability.report.text import percent, percents, rounded_up
+from lightning_reliability.report.text import distinct_percents, percent, rounded_up
 
 
 class Requirement(NamedTuple):
     """An upper limit on the error rate or on its growth, or else a lower one on the reliable share.
 
     Attributes:
+        group: The group that it was judged on; None for the whole set.
         bound: What the `inputs` show of new ones, on the side of the limit.
         other_bound: The same on the other side, which can show that the limit is broken.
-        value: Of these inputs themselves, with the `unmeasured` ones at their worst.
-        needed: About how many inputs like these would show it.
+        value: The figure on these inputs themselves, with the `unmeasured` ones at their worst.
+        cause: Why the first of those could not be measured.
+        needed: About how many inputs like these would show that the limit is kept.
         calls: The budget that would measure so many; NaN if the data has too few rows.
+        contradiction: Why the rule of failure is in doubt, if it is. Nothing is then decided.
     """
 
     noise: str
@@ -36,33 +39,46 @@ class Requirement(NamedTuple):
     on_growth: bool = False
     contradiction: str = ""
 
+    def _keeps_the_limit(self, figure: float) -> bool:
+        return figure <= self.limit if self.on_error_rate else figure >= self.limit
+
     @property
     def met(self) -> bool:
-        within = self.bound <= self.limit if self.on_error_rate else self.bound >= self.limit
-        return within and not self.contradiction
+        return not self.contradiction and self._keeps_the_limit(self.bound)
 
     @property
     def violated(self) -> bool:
-        return not self.contradiction and (
-            self.other_bound > self.limit if self.on_error_rate else self.other_bound < self.limit
-        )
+        """Whether even the most favourable bound breaks the limit."""
+        if self.contradiction or math.isnan(self.other_bound):
+            return False
+        return not self._keeps_the_limit(self.other_bound)
 
     @property
     def subject(self) -> str:
+        """What is limited, in words, such as "error rate under loud in the group 3"."""
         figure = "error rate" if self.on_error_rate else "reliable share"
-        group = "" if self.group is None else f" in the group {self.group!r}"
-        return f"{'growth of the ' if self.on_growth else ''}{figure} under {self.noise}{group}"
+        if self.on_growth:
+            figure = f"growth of the {figure}"
+        if self.group is None:
+            return f"{figure} under {self.noise}"
+        return f"{figure} under {self.noise} in the group {self.group!r}"
 
     def __str__(self) -> str:
-        side, other = ("most", "least") if self.on_error_rate else ("least", "most")
-        limit, bound = percents(self.limit, self.other_bound if self.violated else self.bound)
-        text = (
-            f"The {self.subject} must be at {side} {limit}. With {100 * self.confidence:g}% "
-            f"confidence, {self.inputs:,} inputs show that it is at "
-            f"{other if self.violated else side} {bound}."
-        )
+        side = "most" if self.on_error_rate else "least"
+        if self.violated:
+            limit, bound = distinct_percents(self.limit, self.other_bound)
+            side_shown = "least" if self.on_error_rate else "most"
+        else:
+            limit, bound = distinct_percents(self.limit, self.bound)
+            side_shown = side
+        demand = f"The {self.subject} must be at {side} {limit}."
         if self.contradiction:
-            return f"Not shown. The {self.subject} must be at {side} {limit}. {self.contradiction}"
+            return f"Inconclusive. {demand} {self.contradiction}"
+
+        text = (
+            f"{demand} With {100 * self.confidence:g}% confidence, {self.inputs:,} inputs show "
+            f"that it is at {side_shown} {bound}."
+        )
         if self.unmeasured:
             text += (
                 f" {self.unmeasured:,} of them could not be measured, and count against it. The "
@@ -70,32 +86,52 @@ class Requirement(NamedTuple):
             )
         if self.met:
             return text
-        return f"Violated. {text}" if self.violated else f"Not shown. {text} {self._remedy}".strip()
+        if self.violated:
+            return f"Violated. {text}"
+        return f"Inconclusive. {text} {self._remedy}".strip()
 
     @property
     def _remedy(self) -> str:
+        """A sentence on whether more inputs would settle an inconclusive requirement."""
         if not self.inputs and math.isnan(self.calls):
             return "It has no row with a label."
         if math.isnan(self.needed):
             return ""
-        own = f"On these inputs themselves it is {percent(self.value)}" if self.inputs else ""
+        observed = f"On these inputs themselves it is {percent(self.value)}" if self.inputs else ""
         if math.isinf(self.needed):
-            return f"{own}, so more of them are unlikely to show it."
-        more = f"About {rounded_up(self.needed):,} inputs would show it"
+            return f"{observed}, so more of them are unlikely to show it."
+        advice = f"About {rounded_up(self.needed):,} inputs would show it"
         if not math.isnan(self.calls):
-            more += f", which takes about budget={rounded_up(self.calls)}"
-        return f"{own}, but new ones may fare worse. {more}." if own else f"{more}."
+            advice += f", which takes about budget={rounded_up(self.calls)}"
+        if not observed:
+            return f"{advice}."
+        return f"{observed}, but new ones may fare worse. {advice}."
 
 
-def decision(requirements: Sequence[Requirement]) -> tuple[bool, str]:
-    """Whether all are met, and one sentence that says so or names the first that is not."""
-    if not (missed := sorted((x for x in requirements if not x.met), key=lambda x: not x.violated)):
-        confidence = min(each.confidence for each in requirements)
-        return True, f"Pass: with {100 * confidence:g}% confidence, every requirement is met."
-    first, others = missed[0], len(missed) - 1
-    side = "above" if first.on_error_rate else "below"
-    what = f"is {side}" if first.violated else "has not been shown to keep"
-    rest = (
-        f", and {others} more {'check fails' if others == 1 else 'checks fail'}" if others else ""
-    )
-    return False, f"Fail: the {first.subject} {what} its limit of {percent(first.limit)}{rest}."
+class GateDecision(NamedTuple):
+    """Whether all requirements are met, and one sentence that says so or names one that is not."""
+
+    passes: bool
+    sentence: str
+
+
+def decision_on(requirements: Sequence[Requirement]) -> GateDecision:
+    """Decide on one or more requirements. A violated one is named before an inconclusive one."""
+    missed = [requirement for requirement in requirements if not requirement.met]
+    if not missed:
+        confidence = min(requirement.confidence for requirement in requirements)
+        sentence = f"Pass: with {100 * confidence:g}% confidence, every requirement is met."
+        return GateDecision(passes=True, sentence=sentence)
+
+    first = next((requirement for requirement in missed if requirement.violated), missed[0])
+    limit = f"its limit of {percent(first.limit)}"
+    if first.violated:
+        side = "above" if first.on_error_rate else "below"
+        sentence = f"Fail: the {first.subject} is {side} {limit}"
+    else:
+        sentence = f"Fail: it is inconclusive whether the {first.subject} keeps {limit}"
+    if len(missed) == 2:
+        sentence += ", and 1 more check fails"
+    elif len(missed) > 2:
+        sentence += f", and {len(missed) - 1} more checks fail"
+    return GateDecision(passes=False, sentence=f"{sentence}.")

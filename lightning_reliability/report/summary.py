@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timezone
@@ -12,14 +13,25 @@ from typing import Any, NamedTuple
 from lightning_reliability.report.record import Record, record_of
 from lightning_reliability.report.text import TOO_UNCERTAIN, shown_median, shown_share
 
+# Every summary has these figures, and every group has the next ones.
+_REQUIRED_FIGURES = (
+    "population_mean_log10_p",
+    "population_mean_stderr",
+    "population_reliable_fraction",
+    "population_error_rate",
+    "calls",
+    "seconds",
+)
+_REQUIRED_OF_A_GROUP = ("inputs", "population_error_rate", "population_error_rate_upper")
+
 
 class ClassRow(NamedTuple):
-    """One class of the survey.
+    """The figures of one class of the survey.
 
     Attributes:
         estimated: How many of its `inputs` are in the panel.
-        error_rate: Under noise; None in a history before version 4.
-        stderr: Of its mean; None where too few are.
+        error_rate: How often it fails under noise; None in a history before version 4.
+        stderr: The standard error of its mean; None if too few of its inputs were estimated.
         rival: The class that it most often turns into, and in what share of its failures.
     """
 
@@ -84,103 +96,123 @@ class Summary:
         return [record_of(row) for row in self.weakest or ()]
 
     def titled(self, noise: str) -> str:
-        """The name of a sweep's noise, such as `x2`, says nothing of its level."""
+        """Return the title of the noise. A sweep's name, such as `x2`, gets its level added."""
         return f"{noise} = {self.level}" if self.sweep and self.level else noise
 
     @property
-    def omissions(self) -> list[str]:
-        """A sentence on any contradiction, and on each kind of row that the figures leave out."""
-        notes, counts = [], {name: int(self.figures.get(name, 0)) for name in _COUNTS}
+    def objections(self) -> list[str]:
+        """Sentences on what counts against a gate: a contradiction, and unmeasured rows."""
+        notes = []
         if self.contradiction:
             notes.append(self.contradiction)
-        if lost := counts["unmeasured_rows"]:
+        if unmeasured := self._count("unmeasured_rows"):
             notes.append(
-                f"{lost:,} rows could not be measured, and count against a gate. "
+                f"{unmeasured:,} rows could not be measured, and count against a gate. "
                 f"The first: {self.fault}"
             )
-        if self.surveyed + lost < self.rows:
-            notes.append(f"The figures rest on a random sample of the {self.rows:,} rows.")
-        if count := counts["unlabelled_rows"]:
-            notes.append(f"{count:,} rows have no label, and are in no figure.")
-        if count := counts["images_without_objects"]:
-            notes.append(f"{count:,} image(s) had nothing to miss, and are in no figure.")
         return notes
+
+    @property
+    def omissions(self) -> list[str]:
+        """A sentence on each other kind of row that the figures leave out."""
+        notes = []
+        if self.surveyed + self._count("unmeasured_rows") < self.rows:
+            notes.append(f"The figures rest on a random sample of the {self.rows:,} rows.")
+        if unlabelled := self._count("unlabelled_rows"):
+            notes.append(f"{unlabelled:,} rows have no label, and are in no figure.")
+        if empty := self._count("images_without_objects"):
+            notes.append(f"{empty:,} image(s) had nothing to miss, and are in no figure.")
+        return notes
+
+    def _count(self, figure: str) -> int:
+        return int(self.figures.get(figure, 0))
 
     @property
     def advice(self) -> list[str]:
         """A sentence on what would help, if a figure is too uncertain to be given as a value."""
-        of_each_part = [self.figures, *(each for _, each in self.groups or () if each["inputs"])]
-        if self.remedy and any(
-            shown_share(figures).is_rough or shown_median(figures, self.p_min).is_rough
-            for figures in of_each_part
-        ):
-            return [f"{TOO_UNCERTAIN} {self.remedy}"]
+        if not self.remedy:
+            return []
+        of_the_groups = [figures for _, figures in self.groups or () if figures["inputs"]]
+        for figures in (self.figures, *of_the_groups):
+            if shown_share(figures).is_rough or shown_median(figures, self.p_min).is_rough:
+                return [f"{TOO_UNCERTAIN} {self.remedy}"]
         return []
 
     def group_figures(self) -> dict[Any, dict[str, float]]:
+        """Return a copy of each group's figures, by its name."""
         if self.groups is None:
             raise ValueError("There are no groups. Pass `group_by=`, such as a key of the batch.")
         return {name: dict(figures) for name, figures in self.groups}
 
     def plain(self) -> dict[str, Any]:
+        """Return the fields that are set, in the types of JSON."""
         return {
             **{name: value for name, value in vars(self).items() if value is not None},
             "figures": dict(self.figures),
-            "classes": list(map(list, self.classes)),
+            "classes": [list(row) for row in self.classes],
         }
 
     @classmethod
-    def of(cls, plain: Any) -> Summary:
-        """Raises ValueError for anything that `plain` could not have given."""
+    def from_plain(cls, plain: dict[str, Any]) -> Summary:
+        """Build a summary from what `plain` gave, without checking it."""
+        return cls(**{**plain, "classes": [ClassRow(*row) for row in plain["classes"]]})
+
+    @classmethod
+    def checked(cls, plain: Any) -> Summary:
+        """Build a summary from a file. Raise ValueError unless `plain` could have given that."""
         try:
-            summary = cls(**{**plain, "classes": [ClassRow(*row) for row in plain["classes"]]})
-            required = [summary.figures[name] for name in _REQUIRED]
-            numbers = [*required, *summary.figures.values(), summary.surveyed]
-            for row in summary.classes:
-                numbers += [
-                    row.stderr or 0,
-                    row.error_rate or 0,
-                    row.rival or 0,
-                    row.rival_share,
-                    row.clean_errors,
-                    *row[:4],
-                ]
-            numbers += [x for row in summary.distribution or () for x in (row[0], row[3], *row)]
-            numbers += [g[name] for _, g in summary.groups or () for name in (*g, *_OF_A_GROUP)]
-            numbers += [x for r in summary.weakest_records for x in (r.log10_p, r.log10_upper)]
-            numbers += [x or 0 for x in summary.residuals or ()]
-            numbers += [x or 0 for x in summary.predictions or ()]
-            numbers += [summary.far_residual, len(summary.remedy or "")]
-            numbers += [summary.rows, summary.shared_error, len(summary.fault or "")]
-            numbers += [len(summary.level or ""), len(summary.contradiction or "")]
-            numbers += [summary.regressed, summary.simulation_variance, *(summary.sweep or [0])[1:]]
-            for texts in (summary.description, summary.provenance):
-                "".join((texts or {}).values())
-            sound = (
-                all(map(math.isfinite, numbers))
+            summary = cls.from_plain(plain)
+            is_sound = (
+                all(math.isfinite(number) for number in summary._numbers())
+                and all(isinstance(text, str) for text in summary._texts())
                 and 0 < summary.p_min < 1
                 and 0 < summary.p_critical < 1
             )
         except (TypeError, KeyError, AttributeError, OverflowError, IndexError) as error:
             raise ValueError("not a summary") from error
-        if not sound:
+        if not is_sound:
             raise ValueError("not a summary")
         return summary
 
+    def _numbers(self) -> Iterator[Any]:
+        """Yield all that must be a finite number. A missing part raises an error."""
+        yield from (self.surveyed, self.rows, self.regressed)
+        yield from (self.far_residual, self.shared_error, self.simulation_variance)
+        yield from _figures(self.figures, _REQUIRED_FIGURES)
+        for _, figures in self.groups or ():
+            yield from _figures(figures, _REQUIRED_OF_A_GROUP)
+        for row in self.classes:
+            yield from (row.label, row.inputs, row.estimated, row.clean_errors)
+            yield from (row.mean_log10_p, row.rival_share)
+            yield from _present([row.stderr, row.error_rate, row.rival])
+        for log10_p, share, lower, upper in self.distribution or ():
+            yield from (log10_p, share, lower, upper)
+        for record in self.weakest_records:
+            yield from (record.log10_p, record.log10_upper)
+        yield from _present(self.residuals)
+        yield from _present(self.predictions)
+        if self.sweep:
+            yield from self.sweep[1:]
 
-_COUNTS = ("unmeasured_rows", "unlabelled_rows", "images_without_objects")
-_OF_A_GROUP = ("inputs", "population_error_rate", "population_error_rate_upper")
-_REQUIRED = (
-    "population_mean_log10_p",
-    "population_mean_stderr",
-    "population_reliable_fraction",
-    "population_error_rate",
-    "calls",
-    "seconds",
-)
+    def _texts(self) -> Iterator[Any]:
+        """Yield all that must be a string."""
+        yield from _present([self.remedy, self.fault, self.level, self.contradiction])
+        for by_heading in _present([self.description, self.provenance]):
+            yield from by_heading.values()
+
+
+def _figures(figures: dict[str, float], required: tuple[str, ...]) -> list[float]:
+    """Return the values of all figures. Raise KeyError if a required one is missing."""
+    return [figures[name] for name in (*required, *figures)]
+
+
+def _present(values: list[Any] | None) -> list[Any]:
+    """Return those of the values that are not None."""
+    return [value for value in values or () if value is not None]
 
 
 def provenance() -> dict[str, str]:
+    """Return today's date, and the versions of the packages that a result depends on."""
     versions = {}
     for package in ("lightning-reliability", "torch", "lightning"):
         with suppress(metadata.PackageNotFoundError):

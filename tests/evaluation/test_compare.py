@@ -57,7 +57,7 @@ def test_an_export_meets_the_same_draws_and_borrows_gradients(baseline):
     assert -0.5 < low < 0 < high < 0.5
     assert result.candidate.figures()["unreliable_fraction"] == 0
     assert (objection(result, max_increase=0.004), result.regressions()) == ("", [])
-    assert objection(result, max_increase=0.001).startswith("Not shown")
+    assert objection(result, max_increase=0.001).startswith("Inconclusive")
 
 
 @pytest.mark.slow

@@ -224,3 +224,21 @@ def test_classes_are_ranked_by_their_error_rate():
     assert summary.classes[0].error_rate == pytest.approx(0.1 * stats.norm.sf(0.5), rel=0.3)
     assert summary.classes[0].mean_log10_p < summary.classes[1].mean_log10_p
     assert "Class 1 fails most often" in text_of(result.report("report.html"))
+
+
+@pytest.mark.parametrize(
+    ("options", "advice"),
+    [
+        ({"estimator": lr.AMS(), "budget": 600}, "raise budget"),
+        ({"estimator": lr.AMS(max_calls=500)}, "raise the estimator's max_calls"),
+        (
+            {"estimator": lr.AMS(max_calls=500), "budget": 20_000},
+            "raise budget, or the estimator's max_calls",
+        ),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::lightning_reliability.ReliabilityWarning")
+def test_running_out_of_calls_names_the_option_that_limited_them(options, advice):
+    result = evaluated(torch.full((8,), 9.0), num_inputs=2, **options)
+    assert {record.reason for record in result.history} == {f"ran out of calls; {advice}"}
+    assert set(result.latest().estimate.reasons) == {f"ran out of calls; {advice}"}

@@ -43,7 +43,7 @@ def test_the_three_outcomes_and_the_rows_that_would_show_it():
     result = evaluated(rows_at(torch.full((1000,), 8.0)))
     assert not objection(result, max_error_rate=0.004)
     text = objection(result, max_error_rate=0.001)
-    assert text.startswith("Not shown.")
+    assert text.startswith("Inconclusive.")
     needed = int(re.search(r"About ([\d,]+) inputs would", text)[1].replace(",", ""))
     assert needed < 6000
     assert not objection(evaluated(rows_at(torch.full((needed,), 8.0))), max_error_rate=0.001)
@@ -103,7 +103,7 @@ def test_rows_at_fault_count_against_it_and_cost_no_other_row_its_place(spoil, s
     assert result.figures()["population_error_rate_upper"] >= 50 / 750
     assert not objection(result, max_error_rate=0.11)
     text = objection(result, max_error_rate=0.05)
-    assert re.match(f"Not shown.* 50 of them could not be measured.*row 700, .*{cause}", text)
+    assert re.match(f"Inconclusive.* 50 of them could not be measured.*row 700, .*{cause}", text)
     assert "50 rows could not be measured" in text_of(result.report("report.html"))
 
 
@@ -126,7 +126,9 @@ def test_a_group_of_which_nothing_was_measured_fails(column, words):
     columns = [x, y.float(), torch.arange(600) >= 590]
     columns[column][590:] = math.nan
     result = evaluated(batches(*columns), unpack=(0, 1), group_by=2)
-    assert re.fullmatch(f"Not shown.*group True.*{words}.*", objection(result, max_error_rate=0.1))
+    assert re.fullmatch(
+        f"Inconclusive.*group True.*{words}.*", objection(result, max_error_rate=0.1)
+    )
     assert "True" in text_of(result.report("report.html"))
 
 
@@ -138,7 +140,7 @@ from scipy import stats
 from torch.nn.functional import cross_entropy
 import lightning_reliability as lr
 from evaluating import UNIT, batches, objection
-from lightning_reliability.evaluation.own_metrics import OwnMetrics
+from lightning_reliability.evaluation.contents import EvaluationContents
 from stepping import Bare, Net, rows_at
 from training import trainer
 
@@ -159,7 +161,7 @@ if __name__ == "__main__":
         keep = watcher._reporter.record
         watcher._reporter.record = lambda *given: results.append(given[2]) or keep(*given)
         run.validate(module, batches(x, y, size=50), verbose=False)
-        result = lr.Evaluation._of(results[0], "", None, OwnMetrics())
+        result = lr.Evaluation._of(EvaluationContents.of(results[0], {{}}, {{}}, ""))
         # The row with which the sampler pads does not count.
         assert "301 inputs" in objection(result, max_error_rate=1e-6)
         passed += not objection(result, max_error_rate=0.01, confidence=0.8)

@@ -17,7 +17,7 @@ from torch.nn import functional as F
 import lightning_reliability as lr
 from evaluating import UNIT, batches, evaluated, objection, text_of
 from lightning_reliability.engine.plan import FIRST_ROUNDS
-from lightning_reliability.evaluation import job, partial
+from lightning_reliability.evaluation import progress as first_figures
 from lightning_reliability.monitor import progress
 from stepping import Bare, Net, rows_at
 
@@ -229,9 +229,9 @@ def test_mistakes_are_named_early(options, error, words):
 
 
 def test_the_first_answer_shows_before_the_rest(monkeypatch, capsys, caplog):
-    for module in (progress, partial):
+    for module in (progress, first_figures):
         monkeypatch.setattr(module, "DELAY", 0)
-    monkeypatch.setattr(job, "_WORTH_SAYING", 0)
+    monkeypatch.setattr(first_figures, "_WORTH_SAYING", 0)
     with caplog.at_level(logging.INFO):
         data, metrics = rows_at(torch.full((100,), 9.0)), {"right": tm.Accuracy(**TWO)}
         evaluated(data, metrics=metrics, progress_bar=True)

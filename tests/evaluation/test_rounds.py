@@ -15,8 +15,8 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import lightning_reliability as lr
 from evaluating import UNIT, batches, evaluated, opaque, text_of
-from lightning_reliability.engine.result import ONLY_COUNTED
-from lightning_reliability.evaluation import job
+from lightning_reliability.engine.listing import ONLY_COUNTED
+from lightning_reliability.evaluation import progress
 from stepping import Net, rows_at
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*panel shrinks")
@@ -123,7 +123,7 @@ def test_a_metric_stays_unbiased_where_faults_use_up_the_budget():
 @pytest.mark.parametrize("sized", [True, False])
 def test_the_first_figures_are_of_a_random_sample_too(sized, monkeypatch, caplog):
     """A small group that always fails comes first, and is sampled densely."""
-    monkeypatch.setattr(job, "_WORTH_SAYING", 0)
+    monkeypatch.setattr(progress, "_WORTH_SAYING", 0)
     z = torch.cat([torch.full((100,), -8.0), torch.full((4900,), 8.0)])
     data = batches(*rows_at(z), z < 0)
     with caplog.at_level(logging.INFO):

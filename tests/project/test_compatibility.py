@@ -1,15 +1,19 @@
 """Imports and pickles from earlier releases keep working."""
 
 import importlib
+import io
 import json
 import pickle
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
+from torchmetrics.classification import MulticlassAccuracy
 
 import lightning_reliability as lr
 from known import log10_tail
+from lightning_reliability.aliases import ALIASES
 from training import fit
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -150,3 +154,103 @@ def test_comparisons_that_release_4_pickled(release_4):
     with pytest.raises(AssertionError, match="Violated"):
         both.require(max_increase=0.01)
     assert "from the baseline to the candidate" in str(release_4["comparison of metrics alone"])
+
+
+def classes_named_by(data):
+    """Return the modules and names of all that a pickle looks up."""
+    names = set()
+
+    class Recording(pickle.Unpickler):
+        def find_class(self, module, name):
+            names.add((module, name))
+            return super().find_class(module, name)
+
+    Recording(io.BytesIO(data)).load()
+    return names
+
+
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
+def test_the_table_of_aliases_has_every_class_of_a_former_module(version):
+    for module, name in classes_named_by((STORED / f"objects_v{version}.pickle").read_bytes()):
+        if module.startswith("lightning_reliability."):
+            has_moved = getattr(importlib.import_module(module), name).__module__ != module
+            is_listed = (module.removeprefix("lightning_reliability."), name) in ALIASES
+            assert is_listed or not has_moved or name in lr.__all__
+
+
+def test_the_classes_of_an_old_estimate_become_integer_fields(release_4):
+    records = release_4["evaluation"].history.select(noise="x1")
+    estimate = release_4["evaluation"].latest("x1").estimate
+    assert estimate.labels.dtype == torch.int64
+    assert estimate.labels.tolist() == [int(record.label) for record in records]
+    assert estimate[:2].clean_classes.tolist() == [record.clean_class for record in records][:2]
+    rivals = [-1 if record.failure_class is None else record.failure_class for record in records]
+    assert estimate.failure_classes.tolist() == rivals
+    assert not {"label", "clean_class", "failure_class"} & set(estimate.diagnostics)
+
+
+def comparison_of_today():
+    """Return a small comparison with groups, a sweep, a metric, regressions and verdicts."""
+    inputs = torch.linspace(1, 3, 24)[:, None].repeat(1, 2)
+    both = lr.compare(
+        lambda x: x * torch.tensor([1.0, 0.0]),
+        lambda x: x * torch.tensor([1.0, 0.0]) - torch.tensor([0.8, 0.0]),
+        (inputs, torch.zeros(24, dtype=torch.long), torch.arange(24) % 2),
+        lr.Gaussian(0.25).sweep(2),
+        unpack=(0, 1),
+        group_by=2,
+        metrics={"accuracy": MulticlassAccuracy(2, average="micro")},
+        num_inputs=4,
+        budget=3000,
+        progress_bar=False,
+    )
+    both.require(max_increase=0.99)
+    both.baseline.require(max_error_rate=0.9)
+    return both
+
+
+@pytest.fixture(scope="module")
+def today():
+    return comparison_of_today()
+
+
+def test_a_pickled_result_names_no_private_class(today, release_4):
+    results = [release_4[name] for name in ("comparison", "metrics alone", "evaluation of a step")]
+    for module, name in classes_named_by(pickle.dumps([today, *results])):
+        if module.startswith("lightning_reliability"):
+            assert name in lr.__all__
+        else:
+            assert module.split(".")[0] in ("builtins", "collections", "numpy", "torch")
+
+
+def test_a_result_is_the_same_after_pickling(today):
+    again = pickle.loads(pickle.dumps(today))
+    assert again.regressions() == today.regressions() != []
+    assert again.report("again.html").read_bytes() == today.report("first.html").read_bytes()
+    np.testing.assert_equal(again.baseline.rows(), today.baseline.rows())
+    with pytest.warns(lr.ReliabilityWarning, match="Few draws"):
+        assert again.baseline.importance().equal(today.baseline.importance())
+
+
+def test_results_are_frozen(today):
+    for result in (today, today.baseline):
+        with pytest.raises(AttributeError):
+            result.reason = "edited"
+
+
+def test_a_result_of_a_later_release_is_refused(today):
+    for result in (today, today.baseline):
+        kind = type(result)
+        with pytest.raises(ValueError, match=f"{kind.__name__} has version 2.*Upgrade"):
+            kind.__new__(kind).__setstate__({**result.__getstate__(), "version": 2})
+
+
+def test_version_1_of_the_pickled_results():
+    """The file is what `comparison_of_today` gave when the format was new."""
+    both = pickle.loads((STORED / "results_v1.pickle").read_bytes())
+    assert both.figures()["error_rate_difference"] > 0
+    assert both.regressions()[0].candidate.log10_p > both.regressions()[0].baseline.log10_p
+    assert set(both.baseline.groups()) == {0, 1}
+    assert both.baseline.metrics()["accuracy"].clean == 1
+    assert len(both.baseline.rows()["index"]) == 24
+    assert "Met." in both.report("stored.html").read_text("utf-8")

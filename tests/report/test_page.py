@@ -87,6 +87,14 @@ def test_a_version_1_history():
     assert text_of("old.html").count("How reliable is the model") == 2
 
 
+def test_an_old_history_advises_the_option_that_a_monitor_has():
+    old = {"status": lr.Status.UNRELIABLE, "reason": "ran out of calls; raise max_calls"}
+    history = lr.History.load(STORED / "history_v1.csv")
+    lr.History(record._replace(**old) for record in history).save("reliability.csv")
+    main(["report", "."])
+    assert "ran out of calls; raise budget" in text_of("report.html")
+
+
 def test_a_table_shows_the_values_that_changed_most():
     watcher, (x, y) = monitor(lr.Gaussian(0.5), num_inputs=20), dataset().tensors
     fit(watcher, validation=DataLoader(TensorDataset(x.flatten(1), y), 16))

@@ -155,7 +155,7 @@ def test_another_rule_is_named_and_passes_no_gate(step, tmp_path):
     with pytest.warns(lr.ReliabilityWarning, match="`val_acc`.*`score=`"):
         result = evaluated(batches(*rows(200)), Logging(step))
     assert "contradicted by `val_acc`" in result.describe()
-    assert objection(result, max_error_rate=0.9).count("Not shown") == 1
+    assert objection(result, max_error_rate=0.9).count("Inconclusive") == 1
     assert "another rule" in text_of(result.report(tmp_path / "report.html"))
     assert "another rule" in str(result)
 

@@ -9,7 +9,7 @@ from enum import IntEnum
 import torch
 from torch import Tensor
 
-from lightning_reliability.estimate import Estimate, Status
+from lightning_reliability.estimate import NO_CLASS, Estimate, Status
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.base import traits_of
 from lightning_reliability.scores.classes import rival_class
@@ -17,7 +17,7 @@ from lightning_reliability.tensors.rows import Index, Rows
 
 
 class Doubt(IntEnum):
-    """Why a result cannot be trusted."""
+    """A doubt says why a result cannot be trusted."""
 
     NONE = 0
     OUT_OF_CALLS = 1
@@ -55,10 +55,15 @@ REASONS = {
 
 @dataclass
 class Outcome(Rows):
-    """Natural logarithms of p and of its 95% interval, not yet cut at the floor; each [inputs].
+    """An estimator's answer for each input, which is not yet cut at the floor.
 
     Attributes:
+        log_p: The natural logarithm of p. Like every tensor here, it is [inputs].
+        log_lower: With `log_upper`, the 95% interval of `log_p`.
+        doubt: A `Doubt`, as an integer.
         bent: Whether it comes from tilts that met anything but one flat boundary for each mode.
+        diagnostics: The estimator's own figures by name, in float64.
+        approximate: Whether the values come from a formula that has no interval.
     """
 
     log_p: Tensor
@@ -71,25 +76,32 @@ class Outcome(Rows):
 
     @classmethod
     def of(cls, log_p: Tensor, log_lower: Tensor, log_upper: Tensor, **figures: Tensor) -> Outcome:
-        doubt = torch.zeros_like(log_p, dtype=torch.long)
-        diagnostics = {name: value.double().clone() for name, value in figures.items()}
-        return cls(
-            log_p.clone(), log_lower.clone(), log_upper.clone(), doubt, doubt.bool(), diagnostics
+        """Build an outcome without any doubt from copies. The `figures` are its diagnostics."""
+        no_doubt = torch.zeros_like(log_p, dtype=torch.long)
+        outcome = cls(
+            log_p=log_p.clone(),
+            log_lower=log_lower.clone(),
+            log_upper=log_upper.clone(),
+            doubt=no_doubt,
+            bent=no_doubt.bool(),
         )
+        return outcome.note(**figures)
 
     @classmethod
     def without_interval(cls, log_p: Tensor, **figures: Tensor) -> Outcome:
+        """Build an outcome whose interval holds every p from 0 to 1."""
         return cls.of(log_p, torch.full_like(log_p, -math.inf), torch.zeros_like(log_p), **figures)
 
     @classmethod
     def unknown(cls, problem: Problem, doubt: Doubt = Doubt.OUT_OF_CALLS) -> Outcome:
-        """The worst case, which stands until something better is known."""
+        """Return the worst case, which stands until something better is known."""
         outcome = cls.without_interval(problem.full(0.0))
         outcome.doubt.fill_(doubt)
         return outcome
 
     @property
     def trusted(self) -> Tensor:
+        """Whether each input is free of doubt."""
         return self.doubt == Doubt.NONE
 
     def flag(self, where: Tensor, doubt: Doubt) -> Outcome:
@@ -98,70 +110,92 @@ class Outcome(Rows):
         return self
 
     def note(self, **figures: Tensor) -> Outcome:
-        self.diagnostics.update({name: value.double().clone() for name, value in figures.items()})
+        """Add copies of these figures to the diagnostics."""
+        for name, figure in figures.items():
+            self.diagnostics[name] = figure.double().clone()
         return self
 
     def take(self, index: Index, **given: object) -> Outcome:
         taken = super().take(index, **given)
-        taken.diagnostics = {name: value[index] for name, value in self.diagnostics.items()}
+        taken.diagnostics = {name: figure[index] for name, figure in self.diagnostics.items()}
         return taken
 
     def put(self, index: Index, other: Outcome) -> None:
         super().put(index, other)
         self.approximate |= other.approximate
-        for name, value in other.diagnostics.items():
-            self.diagnostics.setdefault(name, torch.full_like(self.log_p, math.nan))[index] = value
+        for name, figure in other.diagnostics.items():
+            column = self.diagnostics.setdefault(name, torch.full_like(self.log_p, math.nan))
+            column[index] = figure
 
 
 def to_estimate(outcome: Outcome, problem: Problem, p_min: float) -> Estimate:
     """Apply the floor and give each input its status."""
-    runner, floor = problem.runner, math.log10(p_min)
-    log10_p, lower, upper = (
-        value.cpu() / math.log(10)
-        for value in (outcome.log_p, outcome.log_lower, outcome.log_upper)
-    )
-    doubts = outcome.doubt.tolist()
-    reasons = [runner.unsound or REASONS[Doubt(doubt)] for doubt in doubts]
-    _note_classes(outcome, problem)
-    # Under a noise that only plain sampling can follow, the floor is what the draws resolve.
-    below = (log10_p < floor) | ((lower == -math.inf) & traits_of(runner.noise).opaque)
+    floor = math.log10(p_min)
+    log10_p = outcome.log_p.cpu() / math.log(10)
+    lower = outcome.log_lower.cpu() / math.log(10)
+    upper = outcome.log_upper.cpu() / math.log(10)
+
+    below_floor = log10_p < floor
+    if traits_of(problem.noise_model).opaque:
+        # Under a noise that only plain sampling can follow, the floor is what the draws resolve.
+        below_floor |= lower == -math.inf
     log10_p = log10_p.nan_to_num(0.0).clamp(floor, 0)
-    lower = torch.minimum(lower, log10_p).masked_fill(below | lower.isnan(), -math.inf)
+    lower = torch.minimum(lower, log10_p).masked_fill(below_floor | lower.isnan(), -math.inf)
     upper = torch.maximum(upper.nan_to_num(0.0), log10_p).clamp(max=0)
 
-    def status(reason: str, is_below: bool) -> Status:
-        if reason:
-            return Status.UNRELIABLE
-        if outcome.approximate:
-            return Status.APPROXIMATE
-        return Status.BELOW_FLOOR if is_below else Status.OK
+    if problem.unsound:
+        reasons = [problem.unsound] * len(log10_p)
+    else:
+        reasons = [REASONS[Doubt(doubt)] for doubt in outcome.doubt.tolist()]
+    statuses = [
+        _status(reason, outcome.approximate, is_below_floor)
+        for reason, is_below_floor in zip(reasons, below_floor.tolist(), strict=True)
+    ]
 
-    examples = runner.counterexamples.values[problem.index].view(-1, *runner.example.shape[1:])
-    found = runner.counterexamples.found[problem.index].cpu()
+    outcome.note(clean_score=problem.clean.scores[problem.index])
+    found = problem.ledger.counterexamples.found[problem.index].cpu()
     return Estimate(
         log10_p=log10_p,
         log10_lower=lower,
         log10_upper=upper,
-        status=list(map(status, reasons, below.tolist())),
+        status=statuses,
         reasons=reasons,
-        calls=runner.calls[problem.index].cpu(),
+        calls=problem.ledger.calls[problem.index].cpu(),
         found=found,
-        counterexamples=runner.perturbed.shown(
-            examples.to(runner.example.device), problem.index, found
-        ),
+        counterexamples=_counterexamples(problem, found),
         p_min=p_min,
-        diagnostics={name: value.cpu() for name, value in outcome.diagnostics.items()},
+        diagnostics={name: figure.cpu() for name, figure in outcome.diagnostics.items()},
+        **_class_fields(problem),
     )
 
 
-def _note_classes(outcome: Outcome, problem: Problem) -> None:
-    runner, index = problem.runner, problem.index
-    if runner.clean_scores is not None:
-        outcome.note(clean_score=runner.clean_scores[index])
-    if runner.clean_classes is not None and runner.targets is not None:
-        clean, labels = (
-            each.to(index.device)[index] for each in (runner.clean_classes, runner.targets)
-        )
-        rival = rival_class(runner.counterexamples.mode[index], labels).double()
-        failure = rival.masked_fill(~runner.counterexamples.found[index], math.nan)
-        outcome.note(label=labels, clean_class=clean, failure_class=failure)
+def _status(reason: str, is_approximate: bool, is_below_floor: bool) -> Status:
+    if reason:
+        return Status.UNRELIABLE
+    if is_approximate:
+        return Status.APPROXIMATE
+    return Status.BELOW_FLOOR if is_below_floor else Status.OK
+
+
+def _counterexamples(problem: Problem, found: Tensor) -> Tensor | list[str | None]:
+    """Return the failing inputs that were kept, in the form in which the user gave the inputs."""
+    model = problem.model
+    failing = problem.ledger.counterexamples.values[problem.index].view(-1, *model.input_shape)
+    return model.perturbed.shown(failing.to(model.empty_batch.device), problem.index, found)
+
+
+def _class_fields(problem: Problem) -> dict[str, Tensor]:
+    """Return the fields of an `Estimate` that hold classes. Only a classifier has any."""
+    index = problem.index
+    clean_classes = problem.clean.classes
+    targets = problem.scorer.targets
+    if clean_classes is None or targets is None:
+        return {}
+    counterexamples = problem.ledger.counterexamples
+    labels = targets.to(index.device)[index].long()
+    rivals = rival_class(counterexamples.mode[index], labels).long()
+    return {
+        "labels": labels.cpu(),
+        "clean_classes": clean_classes.to(index.device)[index].long().cpu(),
+        "failure_classes": rivals.masked_fill(~counterexamples.found[index], NO_CLASS).cpu(),
+    }

@@ -1,0 +1,114 @@
+"""Put estimated inputs together as the `Latest` that users get and the report draws."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_reliability.engine.kinds.base import InputKind, grouped
+from lightning_reliability.engine.kinds.example import TRANSCRIPT, Example
+from lightning_reliability.engine.listing import Time
+from lightning_reliability.engine.stages import Estimated
+from lightning_reliability.estimate import Estimate
+from lightning_reliability.noise.base import Noise, bind, flat, traits_of
+from lightning_reliability.noise.trial import moments
+from lightning_reliability.report.latest import Latest
+from lightning_reliability.tensors.strings import decoded
+
+
+def latest_of(
+    examples: Sequence[Example],
+    estimate: Estimate,
+    estimated: Estimated,
+    kinds: Mapping[int, InputKind],
+    time: Time,
+    weakest: Latest | None = None,
+) -> Latest | None:
+    """Return these examples with their estimate, or None if there are none.
+
+    Args:
+        kinds: The kind of input of each loader that this rank has had a batch of.
+    """
+    if not examples:
+        return None
+    kind = kinds.get(examples[0].source)
+    names = list(examples[0].parts) if kind is None else kind.inputs
+    are_loaders_alike = all(other.inputs == names for other in kinds.values())
+    input_ids = [example.input_id for example in examples]
+
+    texts = None
+    noise_sizes = None
+    if kind is not None and are_loaders_alike:
+        texts = kind.texts(examples)
+        if kind.noisy and not kind.unaligned and not estimated.transcripts:
+            subject = estimated.subject
+            noise = subject.run.settings.simulations[subject.noise].noise
+            noise_sizes = _noise_sizes(noise, examples, kind.noisy)
+    boxes = None
+    if estimated.boxes:
+        boxes = [estimated.boxes.get(input_id, {}) for input_id in input_ids]
+    transcripts = None
+    if estimated.transcripts:
+        transcripts = [estimated.transcripts.get(input_id) for input_id in input_ids]
+
+    return Latest(
+        inputs=_inputs(examples, names) if are_loaders_alike else _noisy_inputs(examples, kinds),
+        targets=_targets(examples),
+        estimate=estimate,
+        input_ids=input_ids,
+        perturbed=None if kind is None else kind.noisy,
+        moment=time,
+        weakest=weakest,
+        texts=texts,
+        boxes=boxes,
+        noise_sizes=noise_sizes,
+        transcripts=transcripts,
+    )
+
+
+def _inputs(examples: Sequence[Example], names: Sequence[str]) -> Any:
+    """Return the one input of the network, or a dict of several by name."""
+    parts = {name: _stacked([example.parts[name] for example in examples]) for name in names}
+    return parts if len(parts) > 1 else parts[names[0]]
+
+
+def _noisy_inputs(examples: Sequence[Example], kinds: Mapping[int, InputKind]) -> Any:
+    """Return the tensor that gets the noise, which is all that loaders of unlike batches share."""
+    names = {loader: kind.noisy if kind.noisy else kind.inputs[0] for loader, kind in kinds.items()}
+    return _stacked([example.parts[names[example.source]] for example in examples])
+
+
+def _targets(examples: Sequence[Example]) -> Any:
+    targets = [example.y for example in examples if example.y is not None]
+    return decoded(targets) if examples[0].target == TRANSCRIPT else _stacked(targets)
+
+
+def _stacked(rows: list[Tensor]) -> Tensor | list[Tensor] | None:
+    """Stack rows of one shape. Rows of several shapes stay a list, and no rows give None."""
+    if not rows:
+        return None
+    if len({row.shape for row in rows}) > 1:
+        return rows
+    return torch.stack(rows)
+
+
+def _noise_sizes(noise: Noise, examples: Sequence[Example], name: str) -> list[Tensor] | None:
+    """Return the root mean square of each value's noise, for tables and series.
+
+    Images need none, since the report draws their failures.
+    """
+    first = examples[0].parts[name]
+    if first.ndim > 2 or not first.is_floating_point() or traits_of(noise).opaque:
+        return None
+    by_key: dict[int, Tensor] = {}
+    for group in grouped(examples, lambda example: example.parts[name].shape):
+        inputs = torch.stack([example.parts[name] for example in group])
+        try:
+            sizes = torch.hypot(*moments(bind(noise, inputs), flat(inputs))).view(inputs.shape)
+        except Exception:  # The rows may be at fault, or the noise may be on another device.
+            return None
+        by_key |= {example.key: size for example, size in zip(group, sizes, strict=True)}
+    return [by_key[example.key] for example in examples]

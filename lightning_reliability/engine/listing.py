@@ -1,0 +1,154 @@
+"""What a result lists of single rows: their records, their columns, the weakest, and faults."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_reliability.engine.choice import MOST_WEAKEST
+from lightning_reliability.engine.counted import joined_with_the_counts
+from lightning_reliability.engine.inputs.census import Census
+from lightning_reliability.engine.inputs.selection import fetched
+from lightning_reliability.engine.kinds.example import Example, keys_of, label_text
+from lightning_reliability.engine.stages import Estimated
+from lightning_reliability.engine.subject import Subject
+from lightning_reliability.engine.table import Table
+from lightning_reliability.estimate import NO_CLASS, Estimate, classes_of, concatenate, unknown
+from lightning_reliability.methods.sampling.outcome import REASONS, Doubt
+from lightning_reliability.report.record import OUT_OF_BUDGET, Record
+
+# A time is the stage, epoch and step.
+Time = tuple[str, int, int]
+ONLY_COUNTED = "only its count of failing draws is known; raise budget"
+
+
+def estimate_for_users(estimated: Estimated) -> Estimate:
+    """Return the estimate, with reasons that name the option which limited its calls.
+
+    An estimator knows only its own `max_calls`, and not the `budget` that may have cut it short.
+    """
+    estimate = estimated.estimate
+    reworded = {REASONS[Doubt.OUT_OF_CALLS]: _out_of_calls(estimated.subject)}
+    return replace(estimate, reasons=[reworded.get(reason, reason) for reason in estimate.reasons])
+
+
+def _out_of_calls(subject: Subject) -> str:
+    if math.isinf(subject.limit):
+        return "ran out of calls; raise the estimator's max_calls"
+    if subject.run.policy.estimator.max_calls < subject.limit:
+        return f"{OUT_OF_BUDGET}, or the estimator's max_calls"
+    return OUT_OF_BUDGET
+
+
+def causes_of(estimated: Estimated) -> dict[int, str]:
+    """Return why each row at fault could not be measured, by key, in the loaders' order."""
+    causes = {}
+    for key, (_, place, cause) in sorted(estimated.faults.items(), key=lambda pair: pair[1]):
+        causes[key] = cause if math.isinf(place) else f"row {place}, {cause}"
+    table = estimated.table
+    measured = table.measured[table.rows_of(keys_of(estimated.examples))]
+    reasons = estimate_for_users(estimated).reasons
+    for row in np.flatnonzero(~measured):
+        causes.setdefault(estimated.examples[row].key, reasons[row])
+    return causes
+
+
+def records_of(
+    time: Time,
+    examples: Sequence[Example],
+    noise: str,
+    estimate: Estimate,
+    scales: Tensor | None = None,
+) -> list[Record]:
+    """Return a record for each example, from its row of the estimate and of the critical scales."""
+    labels = _classes_or_none(estimate, "labels")
+    clean_classes = _classes_or_none(estimate, "clean_classes")
+    failure_classes = _classes_or_none(estimate, "failure_classes")
+    names = ("log10_p", "log10_lower", "log10_upper", "calls", "found")
+    columns = {name: getattr(estimate, name).tolist() for name in names}
+    return [
+        Record(
+            *time,
+            noise=noise,
+            input_id=example.input_id,
+            index=example.index,
+            label=label_text(example) if labels[row] is None else str(labels[row]),
+            **{name: column[row] for name, column in columns.items()},
+            status=estimate.status[row],
+            reason=estimate.reasons[row],
+            critical_scale=None if scales is None else float(scales[row]),
+            clean_class=clean_classes[row],
+            failure_class=failure_classes[row],
+        )
+        for row, example in enumerate(examples)
+    ]
+
+
+def _classes_or_none(estimate: Estimate, field: str) -> list[int | None]:
+    return [None if label == NO_CLASS else label for label in classes_of(estimate, field).tolist()]
+
+
+def row_columns(table: Table, census: Census) -> dict[str, np.ndarray]:
+    """Return the columns of `Evaluation.rows`.
+
+    The rows are in the order of the loaders and of each one's data set, or else of their arrival.
+    """
+    in_census = np.searchsorted(census.keys, table.key)
+    order = np.lexsort(
+        (census.arrivals[in_census], census.indices[in_census], census.sources[in_census])
+    )
+    table = table[order]
+    columns = {"index": census.indices[in_census[order]]}
+    if any(name is not None for name in census.names):
+        columns["group"] = np.array(census.names, dtype=object)[table.group]
+    if not np.isnan(table.label).all():
+        columns["label"] = np.nan_to_num(table.label, nan=NO_CLASS).astype(int)
+    return columns | {
+        "measured": table.measured,
+        "clean_failure": table.clean_fails,
+        "failures": table.failures.astype(int),
+        "draws": table.draws.astype(int),
+        "log10_p": table.log10_p,
+        "log10_lower": table.lower,
+        "log10_upper": table.upper,
+    }
+
+
+def weakest_inputs(estimated: Estimated) -> tuple[list[Example], Estimate]:
+    """Return the weakest inputs that are right without noise, in order. Every rank must call it.
+
+    A row that got no estimate is listed too if its draws show it to be weaker. It is then flagged,
+    and has the interval of their count.
+    """
+    subject = estimated.subject
+    table = estimated.table
+    has_estimate = table.holds(keys_of(estimated.examples))
+    has_failed = (table.failures > 0) & table.holds(subject.keys_at_hand())
+    has_failed &= ~np.isin(table.content, table.content[has_estimate])
+    candidates = np.flatnonzero((has_estimate | has_failed) & table.measured & ~table.clean_fails)
+    rows = table.distinct(_weakest_first(table, candidates))[:MOST_WEAKEST]
+
+    only_counted = rows[~has_estimate[rows]]
+    counted = fetched(subject.run.runtime, subject.rows.by_key, table.key[only_counted].tolist())
+    full_estimate = estimate_for_users(estimated)
+    blank = unknown(torch.full((len(counted), 1), math.nan), full_estimate.p_min, ONLY_COUNTED)
+    estimate = concatenate([full_estimate, joined_with_the_counts(blank, table, only_counted)])
+
+    examples = [*estimated.examples, *counted]
+    place_of = {example.key: place for place, example in enumerate(examples)}
+    places = [place_of[key] for key in table.key[rows].tolist()]
+    return [examples[place] for place in places], estimate[places]
+
+
+def _weakest_first(table: Table, rows: np.ndarray) -> np.ndarray:
+    """Sort these rows of the table by how weak they are shown to be, and then by their guesses."""
+    listed = table[rows]
+    # A flagged estimate may be far off, so only a value or a failing draw shows a row to be weak.
+    shown = np.where(listed.failures > 0, listed.weakness, listed.lower)
+    log10_p = np.where(listed.has_value, listed.log10_p, np.fmin(shown, listed.upper))
+    return rows[np.lexsort((listed.guess, -log10_p))]
