@@ -1,54 +1,71 @@
 """The tuned numbers of the tilts, each beside what it trades.
 
-`tests/project/test_tuning.py` shows why each is needed. To measure one again, change it and run
-`tests/estimators` for bias and coverage, and `make benchmark` for cost and error.
-Rates are estimates of -ln p, in nats.
+`tests/methods/test_tuning.py` switches them off in turn, on problems with known answers. To measure
+one again, change it and run `tests/methods/tilt` and `tests/estimators` for bias and coverage, and
+`make benchmark` for cost and error. Rates are estimates of -ln p, in nats.
 """
 
-# What an input may take by default, and the half-width in decades that it aims for.
+# What an input may take by default, and the half-width in decades that it aims for. Half the width
+# takes four times the calls.
 USUAL_CALLS = 7000
 USUAL_TOLERANCE = 0.15
 # With fewer calls than this, a fit leaves too few for sampling.
 FEWEST_CALLS = 192
-# About how many latents one input keeps in memory.
+# About how many latents one input keeps in memory. More makes the groups of inputs smaller.
 LATENTS_HELD = 128
+
+# Choosing the method
 
 # Where no two gradients have this cosine, a chain does as well as annealing in fewer calls. Most
 # inputs of a two-layer CNN are above it, and nine in ten of ResNet-20's below.
 SMOOTH_COSINE = 0.55
-# From this usual cosine on, a fit is worth its calls at any depth. Small CNNs stay below it.
+# From this usual cosine on, a fit is worth its calls at any depth. Small CNNs stay below it. It
+# matters for saturating networks on a small budget, where a chain's interval is far wider.
 GENTLE_COSINE = 0.8
-
-# A score is warped if its gradient's length changes by this factor on the way to the boundary,
-# or if it fails this many times nearer than its first draws suggest. ResNet-20 stays below both.
+# A score is warped if its gradient's length changes by this factor on the way to the boundary, as
+# DistilBERT's does. ResNet-20 stays below it, and less would take the chain from such networks.
 MOST_GROWTH = 4.0
+# It is also warped if it fails this many times nearer than its first draws suggest. Without this
+# sign, a cliff behind a level plateau is missed. ResNet-20 stays below it.
 EARLY_CROSSING = 3.5
-# Or if gradients of one direction differ in length by this factor, as a plane's never do.
+# It is also warped if gradients of one direction differ in length by this factor, as a plane's
+# never do. Without this sign, a score that flattens at its boundary misleads the fit.
 MOST_SPAN = 2.0
-# A warped score gets tilts if two of its gradients have this cosine, and else splitting.
+# A warped score gets tilts if two of its gradients have this cosine, and else splitting. On a
+# straight cliff, tilts reach depths that splitting cannot within a small budget.
 ALIGNED_COSINE = 0.9
-# Gradients below this mean cosine, as wav2vec 2.0's, lead a chain nowhere. Such an input gets
-# splitting too, if it is within the distance that a small budget reaches.
+# Gradients below this mean cosine, as wav2vec 2.0's, lead a chain nowhere, so splitting is used.
 UNRELATED_COSINE = 0.2
+# That holds only within this distance, which splitting reaches on a small budget. Some deeper
+# inputs of ResNet-20 have such gradients too, and need the chain.
 SPLITTING_REACH = 4.5
+# Sampling needs about this many calls for each unit of distance to stay clear of a flag, times e to
+# the growth for each unit of mismatch. Asking for more sends smooth inputs to the rougher chain.
+SAMPLES_A_DISTANCE = 21
+SAMPLING_GROWTH = 1.6
+# Once the fit is paid for, a classifier samples with this share of that. Less gives more flags, and
+# more gives more chains, which can follow the wrong rival.
+SCANT_SHARE = 0.4
 
 # Starting points. More find more regions, at two calls each.
 
-# For the leading mode of many. On deep networks they spread along ridges that one tilt misses.
+# The leading mode of many gets these. On deep networks they spread along ridges that one misses.
 EXTRA_STARTS = 5
-# They are left out where the gradients at all the first draws have this cosine.
+# They are left out where the gradients at all the first draws have this cosine, which saves calls.
 STRAIGHT_COSINE = 0.93
 # A score with this few modes may hide several regions in each, so its modes share many starts.
 MODES_THAT_SHARE_STARTS = 4
+# Such a score gets one start for so many calls of the fit, between the fewest and the most.
+CALLS_A_START = 32
 FEWEST_STARTS = 8
 MOST_STARTS = 16
 # In few dimensions a start sees only its own neighbourhood, and costs little.
 MOST_STARTS_IN_LOW_DIMENSION = 96
-CALLS_A_START = 32
 
 # Rounds of the fit
 
-# Antithetic pairs a candidate in each round; the first takes a single point.
+# Antithetic pairs a candidate in each round; the first takes a single point. The early rounds are
+# small because most candidates are dropped after them.
 PAIRS = (0, 1, 2, 2, 4, 4, 4, 4, 4, 4, 4, 4)
 # The relative error that a rate may still have after each round. Less drops good candidates.
 SLACK = (1.5, 0.5, 0.25, 0.12, 0.06)
@@ -60,14 +77,17 @@ REACH = (4, 5.5, 8, 12)
 # A rate is below the floor once it passes it by these nats. Less is cheaper, and cuts off inputs
 # just above the floor.
 FLOOR_NATS = 12
-# A candidate this far behind the best holds under a percent of the probability.
+# A candidate this far behind the best holds under a percent of the probability, and is dropped.
+# More spends calls on rivals that do not matter.
 NEGLIGIBLE = 5.0
 
 # One candidate
 
 # On convolutional networks KL overstated -ln p by a fifth of the roughness. This is twice that.
+# Less puts inputs with a curved boundary below the floor that are above it.
 CURVATURE_GAIN = 0.4
-# A ReLU network's residual variance is this many times less than its gradients would allow.
+# A ReLU network's residual variance is this many times less than its gradients would allow. Less
+# sends inputs to annealing that sampling would finish.
 GRADIENT_EXCESS = 6
 # A candidate has settled when its last move, and its gradient's error, add less variance to the
 # log weights than these. Less costs rounds, and saves samples.
@@ -78,52 +98,50 @@ SETTLED_ERROR = 0.15
 FORGETTING = 1.5
 LEAST_KEPT = 0.2
 # Two candidates merge when the squared distance of their directions is what sampling explains, up
-# to MOST_EXPLAINED, plus HARMLESS over the squared radius. More blurs close regions.
+# to MOST_EXPLAINED, plus HARMLESS over the squared radius. More blurs close regions, and less
+# spends calls on refining one region several times.
 MOST_EXPLAINED = 0.08
 HARMLESS = 0.3
 
 # Doubts. Stricter ones send more sound inputs to costlier methods.
 
-# The least share of the scores' variance that the gradients must account for.
+# The least share of the scores' variance that the gradients must account for. It catches a model
+# of which a part has no gradient.
 LEAST_EXPLAINED = 0.15
 # The cosine from which two gradients belong to one region.
 SAME_REGION = 0.75
+# A mode whose starts lead to more regions than this probably has others that none has found.
 MOST_REGIONS = 4.5
 
 # Sampling
 
-# Blocks of the first draw and the fewest of a later one, and the most. Small ones overshoot the
-# tolerance less, and take more model calls.
+# The blocks of the first draw, and the fewest and the most of a later one. Small draws overshoot
+# the tolerance less, and take more passes through the model.
 FIRST_BLOCKS = 16
 FEWEST_BLOCKS = 6
 MOST_BLOCKS = 512
-# Each later draw is sized to finish this share of the inputs.
+# Each later draw is sized to finish this share of the inputs. More saves passes, and wastes calls.
 TOPPED_UP = 0.7
-# Above this variance of the log weights their tail is too heavy to trust their own spread.
+# Above this variance of the log weights their tail is too heavy to trust their own spread, so the
+# input is annealed. Deep inputs of small CNNs are above it.
 MOST_MISMATCH = 2.0
-# Sampling needs about this many calls for each unit of distance to stay clear of a flag, times e to
-# the growth for each unit of mismatch. Asking for more sends smooth inputs to the rougher chain.
-SAMPLES_A_DISTANCE = 21
-SAMPLING_GROWTH = 1.6
-# Once the fit is paid for, a classifier samples with this share of that. Less gives more flags, and
-# more gives more chains, which can follow the wrong rival.
-SCANT_SHARE = 0.4
 # Above this CoV² x calls, measured on this many pairs, annealing is the cheaper way.
 MOST_COST = 120
 PAIRS_THAT_SHOW_COST = 500
 
 # Sampling near the boundary
 
-# It is tried from this dimension on, up to this mismatch. Beyond them the parts are uneven, or the
-# boundary is too blurred.
+# It is tried from this dimension on. Below it the parts of a draw are too uneven.
 WINDOW_DIMENSION = 64
+# It is tried up to this mismatch. Beyond it the boundary is so blurred that intervals fall short.
 WINDOW_MISMATCH = 0.5
-# What stands for BLOCKS near it.
+# Each draw is worth more there, so the first and the smallest draws have fewer blocks.
 FIRST_BLOCKS_IN_A_WINDOW = 6
 FEWEST_BLOCKS_IN_A_WINDOW = 3
-# Each part doubles the mixtures to pick from, and so the chance that one lies near the boundary.
+# Each part doubles the variants to pick from, and so both the chance that one lies near the
+# boundary and the time that picking takes.
 MIRRORED_PARTS = 5
-# The window's width in nats, before the blur is added. A wider one is safer.
+# The window's width in nats, before the blur is added. A wider one is safer, and gains less.
 LEAST_WIDTH = 1.0
 # This share of the picks ignores the window, which bounds what a wrong one can cost.
 ANYWHERE = 0.15
@@ -132,10 +150,11 @@ ANYWHERE = 0.15
 
 # More particles give a surer interval, and leave fewer temperatures for the same calls.
 PARTICLES = 24
-# Temperatures: the fewest, and how many more for each unit of mismatch.
+# A run has at least this many temperatures, and so many more for each unit of mismatch. More keep
+# the weights even, and leave fewer runs for the same calls.
 FEWEST_STEPS = 3
 STEPS_A_MISMATCH = 2.6
-# With fewer than this many for each unit the result is flagged.
+# With fewer temperatures than this for each unit, intervals fall short, so the result is flagged.
 LEAST_STEPS_A_MISMATCH = 0.75
 # Lineages of so few particles understate the spread: by a fifth, on the networks tried.
 LINEAGE_INFLATION = 1.4
