@@ -82,21 +82,18 @@ TILT = {
     "SAMPLES_A_DISTANCE": (0, "flagged", "convex", "auto", 500, 200),
     "SAMPLING_GROWTH": (0, "flagged", "convex", "auto", 500, 200),
     "SCANT_SHARE": (1, "width", "saturating network", "auto", 500, 200),
-    "MOST_COST": (NEVER, "calls", "hidden region", "tilts", 7000, 100),
     "WINDOW_DIMENSION": (0, "width", "near rivals", "tilts", 3000, 100),
     "WINDOW_MISMATCH": (NEVER, "missed", "wide and more convex", "tilts", 1000, 800),
     "LEAST_WIDTH": (0, "calls", "wide plane", "tilts", 1200, 30),
     "STEPS_A_MISMATCH": (0, "flagged", "convex near the floor", "tilts", 3000, 100),
     "LEAST_STEPS_A_MISMATCH": (0, "missed", "high cap", "tilts", 7000, 200),
     "LINEAGE_INFLATION": (1, "missed", "convex", "tilts", 1500, 600),
-    "NATS_A_MISMATCH": (0, "error", "convex near the floor", "tilts", 3000, 300),
-    "CONFIRMING_SHARE": (1, "calls", "just below the floor", "tilts", 7000, 100),
 }
 # Sizes and units, which have no value that switches them off, and two with tests of their own.
 OTHER_CHAIN = """ANGLE FRICTION WIDTH STAGES STEPS_A_STAGE MOST_ATTACKED ATTACK_STEPS USUAL_DRAG
     GOAL MOST_ROUNDS MOST_CALLS MOST_GROUPS RACING_SHARE HEAT_POWER ATTACKED_WITHIN"""
 OTHER_TILT = """USUAL_CALLS USUAL_TOLERANCE FEWEST_CALLS LATENTS_HELD MOST_STARTS PAIRS
-    FIRST_BLOCKS FEWEST_BLOCKS MOST_BLOCKS PAIRS_THAT_SHOW_COST FIRST_BLOCKS_IN_A_WINDOW
+    FIRST_BLOCKS FEWEST_BLOCKS MOST_BLOCKS FIRST_BLOCKS_IN_A_WINDOW
     FEWEST_BLOCKS_IN_A_WINDOW MIRRORED_PARTS PARTICLES FEWEST_STEPS ANYWHERE"""
 
 

@@ -81,14 +81,8 @@ EXACT = {
     "kinks near the floor": lambda: zigzag(11.1, 120),
     "very convex near the floor": lambda: bent(14.85, 0.045),
     "rough and growing": lambda: _warped(*zigzag(3.5, 120)),
-    "just below the floor": lambda: (*bent(13.9, 0.03)[:2], -30.0),
     "sudden rival": lambda: (_sudden_rival, 20, log10_tail(7)),
     "sphere": lambda: (lambda x: x.square().sum(1) - 90, 20, _chi(20, 90)),
-    "four regions": lambda: (
-        lambda x: x[:, :2].abs().amax(1) - 6,
-        20,
-        log10_tail(6) + math.log10(4),
-    ),
     "twenty regions": lambda: (
         lambda x: x[:, :10].abs().amax(1) - 5,
         20,

@@ -16,7 +16,6 @@ from lightning_reliability.methods.tilt import tuning
 from lightning_reliability.methods.tilt.annealing import (
     affordable_steps,
     anneal,
-    annealing_calls,
     wanted_steps,
 )
 from lightning_reliability.methods.tilt.fit import TiltFit
@@ -44,9 +43,7 @@ def estimate_from_fit(problem: Problem, fit: TiltFit, tolerance: float) -> Outco
     if len(rows := where_true(fit.below_floor & ~blind)):
         outcome.put(rows, _below_floor(problem).take(rows))
     if len(rows := where_true(pending & ~rough)):
-        sampled, costly = _sample(problem.take(rows), fit.take(rows), goal)
-        outcome.put(rows, sampled)
-        rough[rows] = costly
+        outcome.put(rows, _sample(problem.take(rows), fit.take(rows), goal))
     annealed = rough & (affordable_steps(problem.calls_left) >= tuning.FEWEST_STEPS)
     if len(rows := where_true(annealed)):
         outcome.put(rows, _anneal_until_narrow(problem.take(rows), fit.take(rows), goal))
@@ -71,10 +68,8 @@ def sample_by_order(problem: Problem, fit: TiltFit, tolerance: float) -> Outcome
     even = fit.mixture.mean_mismatch <= tuning.MOST_MISMATCH
     if len(rows := where_true(even & ~fit.below_floor & (fit.doubt == Doubt.NONE))):
         goal = tolerance * math.log(10)
-        sampled, _ = _sample_until_narrow(
-            problem.take(rows), fit.mixture.take(rows), goal, window=None, may_anneal=False
-        )
-        outcome.put(rows, sampled)
+        mixture = fit.mixture.take(rows)
+        outcome.put(rows, _sample_until_narrow(problem.take(rows), mixture, goal, window=None))
     return outcome
 
 
@@ -84,33 +79,23 @@ def _below_floor(problem: Problem) -> Outcome:
     return Outcome.of(floor - 1, floor - math.inf, floor)
 
 
-def _sample(problem: Problem, fit: TiltFit, goal: float) -> tuple[Outcome, Tensor]:
-    """Sample each input, through a window where its boundary is sharp.
-
-    The second result marks the inputs that should be annealed instead.
-    """
+def _sample(problem: Problem, fit: TiltFit, goal: float) -> Outcome:
+    """Sample each input, through a window where its boundary is sharp."""
     outcome = Outcome.unknown(problem)
-    costly = problem.zeros().bool()
     sharp = fit.mixture.mean_mismatch <= tuning.WINDOW_MISMATCH
     sharp &= problem.dim >= tuning.WINDOW_DIMENSION
     for chosen, in_window in ((sharp, True), (~sharp, False)):
         if len(rows := where_true(chosen)):
             part = fit.take(rows)
             window = Window.of(part) if in_window else None
-            sampled, costly[rows] = _sample_until_narrow(
-                problem.take(rows), part.mixture, goal, window=window, may_anneal=True
-            )
-            outcome.put(rows, sampled)
-    return outcome, costly
+            outcome.put(rows, _sample_until_narrow(problem.take(rows), part.mixture, goal, window))
+    return outcome
 
 
 def _sample_until_narrow(
-    problem: Problem, mixture: Mixture, goal: float, *, window: Window | None, may_anneal: bool
-) -> tuple[Outcome, Tensor]:
-    """Draw until half of each interval is `goal` nats, or the calls end.
-
-    The second result marks the inputs that were given up because annealing is cheaper.
-    """
+    problem: Problem, mixture: Mixture, goal: float, window: Window | None
+) -> Outcome:
+    """Draw until half of each interval is `goal` nats, or the calls end."""
     if window is None:
         blocks = tuning.FIRST_BLOCKS
         fewest_blocks = tuning.FEWEST_BLOCKS
@@ -119,7 +104,6 @@ def _sample_until_narrow(
         fewest_blocks = tuning.FEWEST_BLOCKS_IN_A_WINDOW
     sums = WeightSums.empty(problem)
     rows = problem.positions()
-    costly = torch.zeros_like(rows, dtype=torch.bool)
     while True:
         affordable = problem.calls_left // (2 * BLOCK)
         rows = rows[affordable[rows] > 0]
@@ -137,9 +121,7 @@ def _sample_until_narrow(
         half_width = sums.half_width
         below_floor = sums.log_mean + 2 * half_width < problem.log_floor
         done = ((half_width <= goal) | below_floor) & ~sums.dominated
-        if may_anneal:
-            costly = ~done & _annealing_is_cheaper(problem, mixture, sums)
-        rows = where_true(~done & ~costly)
+        rows = where_true(~done)
         if len(rows):
             missing = _missing_blocks(sums.count[rows], half_width[rows], goal)
             blocks = int(missing.clamp(fewest_blocks, tuning.MOST_BLOCKS))
@@ -148,14 +130,7 @@ def _sample_until_narrow(
     # A run that the calls cut short has often not met its largest weights. Few samples will still
     # do where the fit expects even weights, if the upper end makes room.
     outcome.log_upper += (sums.half_width > goal) * mixture.mean_mismatch / 2
-    return outcome, costly
-
-
-def _annealing_is_cheaper(problem: Problem, mixture: Mixture, sums: WeightSums) -> Tensor:
-    """Mark the inputs whose weights have proved uneven, and that can still pay for annealing."""
-    shown = sums.count >= tuning.PAIRS_THAT_SHOW_COST
-    uneven = 2 * sums.count > tuning.MOST_COST * sums.effective_size
-    return shown & uneven & (problem.calls_left >= annealing_calls(mixture.mean_mismatch))
+    return outcome
 
 
 def _missing_blocks(pairs: Tensor, half_width: Tensor, goal: float) -> Tensor:
@@ -212,16 +187,11 @@ def _anneal_until_narrow(problem: Problem, fit: TiltFit, goal: float) -> Outcome
 
     Every input must be able to pay for one run.
     """
-    mismatch = fit.mixture.mean_mismatch
-    wanted = wanted_steps(mismatch).ceil()
-    # A short run is enough to confirm an input that is probably below the floor.
-    probably_below = fit.rate - tuning.NATS_A_MISMATCH * mismatch > -problem.log_floor
-    first = torch.where(probably_below, (wanted * tuning.CONFIRMING_SHARE).ceil(), wanted)
+    wanted = wanted_steps(fit.mixture.mean_mismatch).ceil()
     runs = _RunAverage.empty(problem)
     pending = torch.ones_like(runs.temperatures, dtype=torch.bool)
     while True:
-        steps = torch.where(runs.temperatures > 0, wanted, first).clamp(min=tuning.FEWEST_STEPS)
-        steps = steps.minimum(affordable_steps(problem.calls_left))
+        steps = wanted.minimum(affordable_steps(problem.calls_left))
         rows = where_true(pending & (steps >= tuning.FEWEST_STEPS) & (steps >= runs.longest / 2))
         if not len(rows):
             break

@@ -20,7 +20,7 @@ LATENTS_HELD = 128
 # inputs of a two-layer CNN are above it, and nine in ten of ResNet-20's below.
 SMOOTH_COSINE = 0.55
 # From this usual cosine on, a fit is worth its calls at any depth. Small CNNs stay below it. It
-# matters for saturating networks on a small budget, where a chain's interval is far wider.
+# matters for MLPs and saturating networks on a small budget, where a chain's interval is far wider.
 GENTLE_COSINE = 0.8
 # A score is warped if its gradient's length changes by this factor on the way to the boundary, as
 # DistilBERT's does. ResNet-20 stays below it, and less would take the chain from such networks.
@@ -115,19 +115,17 @@ MOST_REGIONS = 4.5
 
 # Sampling
 
-# The blocks of the first draw, and the fewest and the most of a later one. Small draws overshoot
-# the tolerance less, and take more passes through the model.
+# The blocks of the first draw, and the fewest of a later one. Small draws overshoot the tolerance
+# less, and take more passes through the model.
 FIRST_BLOCKS = 16
 FEWEST_BLOCKS = 6
+# The most blocks of one draw. It bounds the memory that the weights take at a fine tolerance.
 MOST_BLOCKS = 512
 # Each later draw is sized to finish this share of the inputs. More saves passes, and wastes calls.
 TOPPED_UP = 0.7
 # Above this variance of the log weights their tail is too heavy to trust their own spread, so the
 # input is annealed. Deep inputs of small CNNs are above it.
 MOST_MISMATCH = 2.0
-# Above this CoV² x calls, measured on this many pairs, annealing is the cheaper way.
-MOST_COST = 120
-PAIRS_THAT_SHOW_COST = 500
 
 # Sampling near the boundary
 
@@ -158,7 +156,3 @@ STEPS_A_MISMATCH = 2.6
 LEAST_STEPS_A_MISMATCH = 0.75
 # Lineages of so few particles understate the spread: by a fifth, on the networks tried.
 LINEAGE_INFLATION = 1.4
-# An input whose rate passes the floor by these nats for each unit of mismatch is probably below it,
-# and first gets this share of the temperatures. Less is cheaper, and more often has to be repeated.
-NATS_A_MISMATCH = 2
-CONFIRMING_SHARE = 1 / 3
