@@ -136,7 +136,7 @@ class Tally:
         self.causes = CauseTable() if keeps_causes else None
         self.faults: dict[int, Fault] = {}
         self.skipped: set[int] = set()
-        self.on_counts: Callable[[], object] = lambda: None  # SHIM: make it private
+        self._on_counts: Callable[[], object] = lambda: None
         self._parts: list[Counts] = []
         self._outside_the_sample: set[int] = set()
 
@@ -152,14 +152,14 @@ class Tally:
 
     def report_counts_to(self, on_counts: Callable[[], object]) -> None:
         """Call `on_counts` whenever more draws have been entered, to show them as they come."""
-        self.on_counts = on_counts
+        self._on_counts = on_counts
 
     def add(self, counts: Counts, is_uniform: bool) -> None:
         """Enter more draws. Only the rows of a uniform sample count in the `answer`."""
         self._parts.append(counts)
         if not is_uniform:
             self._outside_the_sample.update(counts.key.tolist())
-        self.on_counts()
+        self._on_counts()
 
     def add_causes(self, groups: Iterable[CausesByKey]) -> None:
         """Enter what the failing draws of some groups of rows have shown, if that is wanted."""

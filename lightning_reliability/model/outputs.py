@@ -8,10 +8,8 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from lightning_reliability.errors import SkippedRowError
-from lightning_reliability.model import probes  # SHIM
 from lightning_reliability.model.context import Pass
 from lightning_reliability.model.managed import Judged
-from lightning_reliability.model.probes import PROBE_CALLS as PROBE_CALLS  # SHIM
 from lightning_reliability.model.probes import Prober, read_threshold
 from lightning_reliability.model.scorer import Scorer
 from lightning_reliability.scores.base import BuiltIn, Score, has_target, output_tensor
@@ -126,7 +124,3 @@ def _fit_built_in(
     targets = score.beside_clean(outputs, score.check_targets(first_outputs, targets))
     scorer = replace(scorer, score=score, targets=targets, thresholded=thresholded)
     return FittedScorer(scorer, clean_classes, unsound)
-
-
-def doubt_unreachable_zero(runner: Any, index: Tensor) -> None:  # SHIM
-    probes.doubt_unreachable_zero(replace(runner.problem, index=index))

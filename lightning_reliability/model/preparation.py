@@ -12,8 +12,7 @@ from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
 from lightning_reliability.model.assumptions import check_assumptions
-from lightning_reliability.model.context import CleanPasses, Pass
-from lightning_reliability.model.context import Context as Context  # SHIM: drop the `as`
+from lightning_reliability.model.context import CleanPasses, Context, Pass
 from lightning_reliability.model.failures import FailingDraws
 from lightning_reliability.model.ledger import Ledger
 from lightning_reliability.model.managed import without_targets

@@ -19,7 +19,6 @@ from lightning_reliability.model.ledger import Ledger
 from lightning_reliability.model.memory import Batching
 from lightning_reliability.model.runner import Runner
 from lightning_reliability.model.scorer import Scorer, made_finite
-from lightning_reliability.model.shim import OldRunner  # SHIM
 from lightning_reliability.model.warm_start import TiltMemory, WarmStart
 from lightning_reliability.noise.base import Noise, NoiseMap
 from lightning_reliability.tensors.randomness import Randomness
@@ -118,10 +117,6 @@ class Problem(Rows):
     mode_scale: Tensor | None = None
     coupled: bool = False
     watch: bool = True
-
-    @property
-    def runner(self) -> OldRunner:  # SHIM
-        return OldRunner(self)
 
     def __len__(self) -> int:
         return len(self.index)
