@@ -59,10 +59,10 @@ LONGEST_TRIP = 640
 # More rounds of trips reach the goal more surely, and their passes cannot run side by side.
 MOST_ROUNDS = 3
 # Well past the floor, the goal's standard error grows by one for each so many nats further out.
-# Less saves calls on the inputs of a robust CNN that cannot fail, and hurries those near the floor.
+# It saves a sixth of 800 calls on a robust CNN. Less saves more, and hurries inputs near the floor.
 SLACK_PAST_FLOOR = 8.0
-# The most that one input takes, however deep it is. The deepest inputs of a robust CNN reach it,
-# and get a wider interval than the goal.
+# The most that one input takes, however deep it is. It holds even where the interval is still wider
+# than the goal, as for the deepest inputs of a robust CNN.
 MOST_CALLS = 12_000
 
 # The race
@@ -83,8 +83,8 @@ HANDICAP = 2.0
 RACER_STEPS = 56
 # The share of a first trip that racing may take from the winner's way back.
 RACING_SHARE = 0.55
-# A group that loses by less than this many standard errors of a pull comes back too. That narrows
-# the interval where rivals are level, and hurries the winner's way back.
+# A group that loses by less than this many standard errors of a pull comes back too. That hurries
+# the winner's way back, and lessens the bias and the interval where many rivals are level.
 CLOSE_RACE = 1.0
 # A mode within this many of its standard deviations fails together with the one that is followed.
 # Without it, a region that several modes share is counted several times.
@@ -112,6 +112,7 @@ HEAT_POWER = 2 / 3
 HEAT_BIAS = 0.24
 HEAT_ERROR = 0.2
 # A smoothed score's heat is mostly harmless jitter, so only this share of its strain is an error.
+# With all of it, a count of pixels is often flagged at 800 calls.
 SMOOTHED_STRAIN = 0.5
 # Where a close mode led no group, the upper end makes room for this share of the rate.
 UNRACED_SHARE = 0.2

@@ -124,7 +124,7 @@ MOST_BLOCKS = 512
 # Each later draw is sized to finish this share of the inputs. More saves passes, and wastes calls.
 TOPPED_UP = 0.7
 # Above this variance of the log weights their tail is too heavy to trust their own spread, so the
-# input is annealed. Deep inputs of small CNNs are above it.
+# input is annealed. Deep inputs of small CNNs are above it, and sampling doubles their error.
 MOST_MISMATCH = 2.0
 
 # Sampling near the boundary
