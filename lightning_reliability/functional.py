@@ -122,7 +122,11 @@ def certify(
         noise, test, score, p_critical, batch_size, seed, perturb, perturb_at
     )
     estimate = simulation.run(model, inputs, targets, seed)
-    certified = estimate.diagnostics.get("certified", estimate.found) == 1
+    if "certified" in estimate.diagnostics:
+        certified = estimate.diagnostics["certified"] == 1
+    else:
+        # No particle moved, as under a noise of zero.
+        certified = estimate.log10_upper <= math.log10(p_critical)
     certified &= ~has_status(estimate, Status.UNRELIABLE)
     log10_p = estimate.log10_p.masked_fill(certified, math.log10(p_critical))
     return Certificate(certified, log10_p, estimate.calls, estimate.reasons)

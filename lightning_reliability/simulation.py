@@ -116,7 +116,9 @@ class Simulation:
         if self.perturb_at is not None:
             if isinstance(noise, Typos):
                 raise ValueError("Typos change the text itself. Leave `perturb_at` out.")
-            return PerturbedLayer.of(model, arguments, self.perturb_at, self.scheduler)
+            return PerturbedLayer.of(
+                model, arguments, self.perturb_at, self.scheduler, self.batch_size
+            )
         key = arguments.place_of(self.noise, self.perturb)
         if isinstance(noise, Typos) and len(arguments):
             return perturbed_text(model, arguments, self.scheduler, key, noise, self.score, targets)

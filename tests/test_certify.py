@@ -91,3 +91,10 @@ def test_a_probability_is_not_certified_as_if_it_were_a_logit():
         model, torch.zeros(4, 3), torch.ones(4), noise=lr.Gaussian(1.0), p_critical=1e-6
     )
     assert not result.certified.any()
+
+
+def test_without_noise_only_the_input_that_is_right_is_certified():
+    inputs = torch.tensor([[1.0], [-1.0]])
+    options = {"noise": lr.Uniform(0.0), "p_critical": 1e-6}
+    result = lr.certify(lambda x: 3 * x, inputs, torch.ones(2), **options)
+    assert result.certified.tolist() == [True, False]

@@ -61,7 +61,12 @@ class DryRun:
 
 def worst(dry_runs: Iterable[DryRun]) -> DryRun:
     """Return the costliest of the dry runs. Ranks and loaders all go by it, to plan alike."""
-    return max(dry_runs, key=lambda run: (bool(run.traits.gradient_fault), run.operations))
+
+    def cost(run: DryRun) -> tuple[bool, float, bool]:
+        # A blank one, which has no rule yet, loses a tie.
+        return bool(run.traits.gradient_fault), run.operations, bool(run.rule)
+
+    return max(dry_runs, key=cost)
 
 
 def dry_run(

@@ -18,7 +18,7 @@ from lightning_reliability.model.modules import module_of
 from lightning_reliability.tensors.rows import blend
 
 Model = Callable[..., Any]
-# Each of the clean passes that read a layer's output has so many rows.
+# Each of the clean passes that read a layer's output has at most so many rows.
 _CAPTURED_ROWS = 32
 # A message suggests so many names of layers at most.
 _MOST_SUGGESTIONS = 5
@@ -95,15 +95,22 @@ class PerturbedLayer(PerturbedModel):
 
     layer: nn.Module
     layer_name: str
+    rows_a_clean_pass: int
 
     clean_calls = 1
 
     @classmethod
     def of(
-        cls, model: Model, arguments: Arguments, name: str, scheduler: CallScheduler | None
+        cls,
+        model: Model,
+        arguments: Arguments,
+        name: str,
+        scheduler: CallScheduler | None,
+        batch_size: int | None = None,
     ) -> PerturbedLayer:
         """Return the model with noise on the layer that has this dotted `name`."""
-        return cls(model, arguments, scheduler, _find_layer(model, name), name)
+        rows = _CAPTURED_ROWS if batch_size is None else min(batch_size, _CAPTURED_ROWS)
+        return cls(model, arguments, scheduler, _find_layer(model, name), name, rows)
 
     @property
     def template(self) -> Tensor:
@@ -114,7 +121,7 @@ class PerturbedLayer(PerturbedModel):
     def clean(self) -> Tensor:
         rows = torch.arange(len(self.arguments), device="cpu")
         # One row first, so that a layer whose first axis is time cannot pass by chance.
-        batches = (rows[:1], *rows[1:].split(_CAPTURED_ROWS))
+        batches = (rows[:1], *rows[1:].split(self.rows_a_clean_pass))
         clean = torch.cat([self._layer_output(index) for index in batches if len(index)])
         check_noisy(clean, f"The output of {self.layer_name!r}")
         return clean

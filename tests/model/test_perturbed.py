@@ -85,3 +85,12 @@ def test_noise_on_embeddings():
 def test_mistakes_are_named(model, inputs, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         lr.failure_probability(model, inputs, noise=NOISE, **options)
+
+
+def test_the_clean_passes_to_a_layer_keep_to_the_batch_size():
+    model = nn.Sequential(nn.Linear(16, 4), nn.Linear(4, 3))
+    sizes = []
+    model.register_forward_pre_hook(lambda _, inputs: sizes.append(len(inputs[0])))
+    estimator = lr.MonteCarlo(num_samples=10)
+    lr.failure_probability(model, X, noise=NOISE, estimator=estimator, perturb_at="0", batch_size=8)
+    assert max(sizes) == 8
