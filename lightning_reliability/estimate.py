@@ -176,7 +176,6 @@ def concatenate(parts: Sequence[Estimate]) -> Estimate:
     """Join one or more estimates that share a floor."""
     with_inputs = [part for part in parts if len(part)]
     parts = with_inputs if with_inputs else parts[:1]
-    diagnostic_names = sorted({name for part in parts for name in part.diagnostics})
     return Estimate(
         log10_p=torch.cat([part.log10_p for part in parts]),
         log10_lower=torch.cat([part.log10_lower for part in parts]),
@@ -187,11 +186,14 @@ def concatenate(parts: Sequence[Estimate]) -> Estimate:
         found=torch.cat([part.found for part in parts]),
         counterexamples=_joined_counterexamples([part.counterexamples for part in parts]),
         p_min=parts[0].p_min,
-        diagnostics={
-            name: torch.cat([diagnostic(part, name) for part in parts]) for name in diagnostic_names
-        },
+        diagnostics=_joined_diagnostics(parts),
         **{name: _joined_classes(parts, name) for name in CLASS_FIELDS},
     )
+
+
+def _joined_diagnostics(parts: Sequence[Estimate]) -> dict[str, Tensor]:
+    names = sorted({name for part in parts for name in part.diagnostics})
+    return {name: torch.cat([diagnostic(part, name) for part in parts]) for name in names}
 
 
 def _joined_classes(parts: Sequence[Estimate], name: str) -> Tensor | None:

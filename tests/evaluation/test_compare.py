@@ -62,7 +62,9 @@ def test_an_export_meets_the_same_draws_and_borrows_gradients(baseline):
 
 @pytest.mark.slow
 def test_the_differences_cover_and_the_gate_keeps_its_confidence():
-    runs, covered, passed = 15, np.zeros(2), 0
+    runs = 15
+    covered = np.zeros(2)
+    passed = 0
     grid = torch.linspace(0, 5, 10_001).numpy()
     rate = (stats.norm.sf(grid - 0.2) - stats.norm.sf(grid)).mean()
     for seed in range(runs):
@@ -90,9 +92,11 @@ def test_it_sees_decades_that_were_lost_before_any_draw_fails_also_in_streamed_r
     )
     assert interval(result, "error_rate")[1] == 0
     worst = result.regressions()[:6]
-    assert sorted(each.index for each in worst) == list(range(7, 3000, 500))
+    assert sorted(regression.index for regression in worst) == list(range(7, 3000, 500))
     # The first is the luckiest of six noisy estimates, so it is their mean that must be right.
-    means = np.mean([(each.baseline.log10_p, each.candidate.log10_p) for each in worst], 0)
+    means = np.mean(
+        [(regression.baseline.log10_p, regression.candidate.log10_p) for regression in worst], 0
+    )
     assert means == pytest.approx([log10_tail(9), log10_tail(6)], abs=0.4)
     assert f"input {worst[0].index} " in text_of(result.report("report.html"))
 
@@ -105,7 +109,7 @@ def test_groups_tables_the_page_and_pickling():
         lambda x: Net()(x[:, :16]),
         lambda x: Net()(x[:, :16]) - torch.tensor([2.5, 0]) * (x[:, 16:] > 50),
         batches(x, y),
-        group_by=lambda batch: ["<b>" if each > 50 else "rest" for each in batch[0][:, 16]],
+        group_by=lambda batch: ["<b>" if mark > 50 else "rest" for mark in batch[0][:, 16]],
     )
     result = pickle.loads(pickle.dumps(result))
     assert "group '<b>'" in objection(result, max_increase=0.1)
@@ -163,7 +167,7 @@ def test_a_surrogate_in_an_evaluation_and_one_that_does_not_fit():
 @without_gradients
 def test_the_defaults_without_gradients():
     result, truth = with_the_defaults_without_gradients()
-    assert all(each.index < 30 for each in result.weakest())
+    assert all(record.index < 30 for record in result.weakest())
     assert len(result.weakest()) == 16
     low, _, high = (result.figures()[f"population_reliable_fraction{end}"] for end in ENDS)
     assert truth - 0.3 < low <= truth <= high

@@ -29,12 +29,14 @@ def evaluated(z, model=None, noise=UNIT, **options):
 
 def test_the_weakest_of_the_whole_set_with_places_and_counterexamples():
     z = 7 + torch.rand(1000)
-    z[500:505], z[0] = torch.tensor([3.4, 3.2, 3.0, 2.8, 2.6]), -3
+    z[500:505] = torch.tensor([3.4, 3.2, 3.0, 2.8, 2.6])
+    z[0] = -3
     result = evaluated(z)
-    weakest, latest = result.weakest(), result.latest().weakest
-    assert [each.index for each in weakest[:5]] == [504, 503, 502, 501, 500]
+    weakest = result.weakest()
+    latest = result.latest().weakest
+    assert [record.index for record in weakest[:5]] == [504, 503, 502, 501, 500]
     assert weakest[0].log10_p == pytest.approx(log10_tail(2.6), abs=0.2)
-    assert latest.input_ids == [each.input_id for each in weakest]
+    assert latest.input_ids == [record.input_id for record in weakest]
     assert (Net()(latest.estimate.counterexamples[:5]).argmax(1) == 1).all()
     assert "input 504" in text_of(result.report("report.html"))
     assert not list(Path().glob("*.csv")), "it writes nothing unasked"
@@ -78,7 +80,8 @@ def test_a_requirement_needs_evidence(count, z, passes, limit):
 
 
 def test_a_requirement_at_the_true_rate_rarely_passes():
-    passed, truth = 0, stats.norm.sf(2 / 2**0.5)
+    passed = 0
+    truth = stats.norm.sf(2 / 2**0.5)
     for seed in range(20):
         result = evaluated(2 + torch.randn(150), seed=seed, num_inputs=4)
         try:
@@ -131,7 +134,9 @@ def test_a_sweep_is_one_table_and_one_curve():
     assert text.index("multiples of Gaussian(std=1)") < text.index("How reliable")
     assert all(word in text for word in ("column ", "torch 2.", "another class than the target"))
     assert len(str(result).splitlines()) == 5
-    assert all("x4 = Gaussian(std=4)" in each for each in (text, str(result), result._repr_html_()))
+    assert all(
+        "x4 = Gaussian(std=4)" in shown for shown in (text, str(result), result._repr_html_())
+    )
 
 
 def test_the_reports_change_is_the_logged_one_and_all_survives_the_files():
@@ -196,7 +201,8 @@ def test_the_report_identifies_the_model_and_the_data_and_explains_both_bounds()
     def hashes(text):
         return re.findall(r"hash (\w{16})", text)
 
-    module, (x, y) = Module().network, loader().dataset[:]
+    module = Module().network
+    x, y = loader().dataset[:]
     first = page(module, (x, y))
     for words in (
         "decides nothing",

@@ -26,7 +26,10 @@ SOURCES = {
 @pytest.mark.parametrize("name", SOURCES)
 def test_a_gate_at_the_true_rate_errs_no_more_often_than_it_says(name, grouped):
     """At 80% a few dozen runs can show a fault. A small group is safe beside a large one."""
-    (source, rate), runs, passed, violated = SOURCES[name], 30, 0, 0
+    source, rate = SOURCES[name]
+    runs = 30
+    passed = 0
+    violated = 0
     for seed in range(runs):
         z = torch.cat([source(150), torch.full((450 * grouped,), 9.0)])
         options = {"unpack": (0, 1), "group_by": 2 if grouped else None}
@@ -35,7 +38,10 @@ def test_a_gate_at_the_true_rate_errs_no_more_often_than_it_says(name, grouped):
             data, seed=seed, survey=100, num_inputs=2, estimator=lr.Auto(max_calls=300), **options
         )
         text = objection(result, max_error_rate=rate, confidence=0.8)
-        passed, violated = passed + (not text), violated + ("Violated" in text)
+        if not text:
+            passed += 1
+        if "Violated" in text:
+            violated += 1
     assert max(passed, violated) <= stats.binom.ppf(0.999, runs, 0.2)
 
 
@@ -99,7 +105,7 @@ def test_rows_at_fault_count_against_it_and_cost_no_other_row_its_place(spoil, s
         lr.ReliabilityWarning, match="50 of 750 rows could not be measured"
     ) as caught:
         result = evaluated((x, y), survey=survey, **options)
-    assert not any("raining" in str(each.message) for each in caught)
+    assert not any("raining" in str(warning.message) for warning in caught)
     assert result.figures()["population_error_rate_upper"] >= 50 / 750
     assert not objection(result, max_error_rate=0.11)
     text = objection(result, max_error_rate=0.05)

@@ -42,7 +42,8 @@ class Rows(tm.Metric):
 class Counted(nn.Module):
     def __init__(self, stop=math.inf):
         super().__init__()
-        self.net, self.stop = Net(), stop
+        self.net = Net()
+        self.stop = stop
 
     def forward(self, x):
         if (calls := CALLS.setdefault(id(self), 0) + len(x)) > self.stop:
@@ -82,7 +83,8 @@ def test_they_cost_no_call():
 
 
 def test_values_are_those_of_the_whole_set():
-    x, y = torch.randn(700, 2), torch.randint(2, (700,))
+    x = torch.randn(700, 2)
+    y = torch.randint(2, (700,))
     metrics = {
         "auc": tm.AUROC(**TWO),
         "recall": tm.Recall(**TWO, average=None),
@@ -97,7 +99,8 @@ def test_values_are_those_of_the_whole_set():
 
 
 def test_small_logits_are_not_taken_for_probabilities():
-    x, y = torch.full((40, 1), 0.2), torch.ones(40)
+    x = torch.full((40, 1), 0.2)
+    y = torch.ones(40)
     result = evaluated((x, y), nn.Identity(), metrics={"right": tm.Accuracy("binary")}, **QUICK)
     assert result.metrics()["right"].clean == 1
 
@@ -118,7 +121,8 @@ def test_an_embedding_is_not_taken_for_classes():
 
 
 def test_a_model_that_reuses_its_buffer_and_a_score_that_writes_to_it():
-    buffer, net = torch.zeros(70_000, 2), Net()
+    buffer = torch.zeros(70_000, 2)
+    net = Net()
 
     def model(x):
         return buffer[: len(x)].copy_(net(x).detach())
@@ -135,13 +139,15 @@ def test_a_model_that_reuses_its_buffer_and_a_score_that_writes_to_it():
 
 
 def test_as_many_tokens_as_classes():
-    x, metrics = torch.randn(50, 2, 2), {"right": tm.Accuracy(**TWO)}
+    x = torch.randn(50, 2, 2)
+    metrics = {"right": tm.Accuracy(**TWO)}
     result = evaluated((x, x.argmax(2)), lambda x: {"logits": x}, metrics=metrics)
     assert result.metrics()["right"].clean == 1
 
 
 def test_a_search_metric_gets_its_queries():
-    scores, relevant = torch.randn(600, 6), torch.rand(600, 6).argsort(1)[:, :2]
+    scores = torch.randn(600, 6)
+    relevant = torch.rand(600, 6).argsort(1)[:, :2]
     metrics = {"hits": tm.retrieval.RetrievalHitRate(top_k=2)}
     result = evaluated(
         (scores, relevant), nn.Identity(), score=lr.TopK(2), metrics=metrics, **QUICK
@@ -161,7 +167,8 @@ def regression_step(self, batch):
 
 @pytest.mark.parametrize("own_step", [False, True])
 def test_without_a_score_that_fits_they_stand_alone(own_step):
-    x, model = torch.randn(1000, 3), Bare(regression_step) if own_step else nn.Identity()
+    x = torch.randn(1000, 3)
+    model = Bare(regression_step) if own_step else nn.Identity()
     if own_step:
         model.layer = nn.Identity()
     data = batches(x, x + 1, size=100)
@@ -182,7 +189,8 @@ def test_without_a_score_that_fits_they_stand_alone(own_step):
 
 
 def test_negative_targets_of_a_regression_count():
-    x, metrics = torch.zeros(100, 1), {"mae": tm.MeanAbsoluteError()}
+    x = torch.zeros(100, 1)
+    metrics = {"mae": tm.MeanAbsoluteError()}
     found = evaluated((x, x[:, 0] - 1.5), nn.Identity(), metrics=metrics).metrics()
     assert found["mae"].clean == 1.5
 
@@ -201,11 +209,13 @@ def test_the_rounds_make_no_more_calls_than_a_loop():
 
 
 def test_compare_has_both_models_metrics():
-    data, metrics = rows_at(torch.full((300,), 1.0)), {"right": tm.Accuracy(**TWO)}
+    data = rows_at(torch.full((300,), 1.0))
+    metrics = {"right": tm.Accuracy(**TWO)}
     both = lr.compare(Net(), Net(), data, UNIT, metrics=metrics, num_inputs=2, **QUICK)
     assert both.baseline.metrics() == both.candidate.metrics()
     assert "right, from the baseline to the candidate: 1 to 1" in str(both)
-    x, metrics = torch.randn(300, 3), {"mse": tm.MeanSquaredError()}
+    x = torch.randn(300, 3)
+    metrics = {"mse": tm.MeanSquaredError()}
     both = lr.compare(lambda x: x, lambda x: x + 1, (x, x), UNIT, metrics=metrics)
     assert "mse, from the baseline to the candidate: 0 to 1" in str(both)
     assert "No score fits" in objection(both, max_increase=0.5)
@@ -233,7 +243,8 @@ def test_the_first_answer_shows_before_the_rest(monkeypatch, capsys, caplog):
         monkeypatch.setattr(module, "DELAY", 0)
     monkeypatch.setattr(first_figures, "_WORTH_SAYING", 0)
     with caplog.at_level(logging.INFO):
-        data, metrics = rows_at(torch.full((100,), 9.0)), {"right": tm.Accuracy(**TWO)}
+        data = rows_at(torch.full((100,), 9.0))
+        metrics = {"right": tm.Accuracy(**TWO)}
         evaluated(data, metrics=metrics, progress_bar=True)
     assert "0% fail, right 1 -> 1" in capsys.readouterr().out
     # The set-up has had a few of the 3,200 calls.
@@ -243,7 +254,9 @@ def test_the_first_answer_shows_before_the_rest(monkeypatch, capsys, caplog):
 
 
 def interrupted(work, *models, data=None, **options):
-    data, noises = data or rows_at(torch.full((1000,), 1.0)), UNIT.sweep(1, 2)
+    if data is None:
+        data = rows_at(torch.full((1000,), 1.0))
+    noises = UNIT.sweep(1, 2)
     with pytest.raises(KeyboardInterrupt) as stop:
         work(*models, data, noises, metrics={"rows": Rows()}, num_inputs=4, **options)
     return stop.value.result
@@ -251,7 +264,8 @@ def interrupted(work, *models, data=None, **options):
 
 def test_ctrl_c_in_the_plain_pass_keeps_its_rows():
     result = interrupted(lr.evaluate, Counted(1500))
-    rows, figures = result.metrics("x1")["rows"].noisy, result.figures("x1")
+    rows = result.metrics("x1")["rows"].noisy
+    figures = result.figures("x1")
     assert 100 < rows < 1000
     assert figures["population_error_rate"] == pytest.approx(stats.norm.sf(1), abs=0.07)
     assert f"x1     {rows:.0f} " in str(result)
@@ -294,5 +308,5 @@ def test_the_trainer_never_sees_a_ctrl_c(monkeypatch):
     module.counted = Counted(5000)
     handler = signal.getsignal(signal.SIGINT)
     assert interrupted(lr.evaluate, module).metrics("x2")["rows"] == (1000, 1000)
-    assert [isinstance(each, KeyboardInterrupt) for each in seen] == [False]
+    assert [isinstance(error, KeyboardInterrupt) for error in seen] == [False]
     assert signal.getsignal(signal.SIGINT) is handler

@@ -11,7 +11,8 @@ import lightning_reliability as lr
 from evaluating import UNIT, batches, evaluated, opaque, text_of
 from stepping import Net
 
-STDS, SLOPES = [0.01, 100.0, 2.0, 50.0], torch.tensor([80, 0.005, 0.15, 0])
+STDS = [0.01, 100.0, 2.0, 50.0]
+SLOPES = torch.tensor([80, 0.005, 0.15, 0])
 
 
 def logits(margin):
@@ -40,7 +41,8 @@ def test_against_openturns(distance, wrap):
         return logits(distance + x @ SLOPES)
 
     right = form_factors(f"{distance}+80*a+0.005*b+0.15*c", [ot.Normal(0, x) for x in STDS])
-    net, noise = wrap(model) if wrap else model, lr.Gaussian(STDS)
+    net = wrap(model) if wrap else model
+    noise = lr.Gaussian(STDS)
     found = [evaluated(table(), net, noise, seed=x, budget=50_000).importance() for x in range(3)]
     assert torch.stack(found).mean(0).tolist() == pytest.approx(right, abs=0.05)
     assert found[0].sum() == pytest.approx(1)
@@ -72,7 +74,8 @@ def test_the_report_names_columns_and_ranks_changes_in_units_of_the_noise():
 
 
 def test_an_image_gets_a_heat_map():
-    x, y = torch.randn(100, 1, 8, 8) / 100, torch.zeros(100).long()
+    x = torch.randn(100, 1, 8, 8) / 100
+    y = torch.zeros(100).long()
     result = evaluated((x, y), lambda x: logits(4 + x[:, 0, :2, :2].sum((1, 2))), budget=10_000)
     assert result.importance()[0, :2, :2].sum() > 0.8
     assert 'class="heat"' in result.report("report.html").read_text()

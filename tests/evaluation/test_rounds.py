@@ -60,7 +60,9 @@ def test_a_rows_draws_do_not_depend_on_its_batch_or_its_neighbours():
 
 
 def test_the_interval_of_a_metric_covers_and_narrows_with_the_budget():
-    truth, covered, widths = stats.norm.cdf(1), 0, {1000: [], 4000: []}
+    truth = stats.norm.cdf(1)
+    covered = 0
+    widths = {1000: [], 4000: []}
     for seed in range(12):
         for budget, found in widths.items():
             data = rows_at(torch.ones(60))
@@ -137,17 +139,19 @@ def test_the_weakest_are_the_weakest_by_their_draws_too_where_few_are_estimated(
     z[:12] = 0.1
     result = evaluated(rows_at(z), budget=3000, num_inputs=2)
     weakest = result.weakest()
-    assert {each.index for each in weakest[:9]} <= set(range(12))
-    counted = [each for each in weakest if not each.calls]
+    assert {record.index for record in weakest[:9]} <= set(range(12))
+    counted = [record for record in weakest if not record.calls]
     rows = result.rows()
     assert counted
-    for each in counted:
-        assert (each.status, each.reason) == ("unreliable", ONLY_COUNTED)
-        count = stats.binomtest(rows["failures"][each.index], rows["draws"][each.index])
-        assert (10**each.log10_lower, 10**each.log10_upper) == pytest.approx(count.proportion_ci())
-    values = [each.log10_p for each in weakest]
+    for record in counted:
+        assert (record.status, record.reason) == ("unreliable", ONLY_COUNTED)
+        count = stats.binomtest(rows["failures"][record.index], rows["draws"][record.index])
+        assert (10**record.log10_lower, 10**record.log10_upper) == pytest.approx(
+            count.proportion_ci()
+        )
+    values = [record.log10_p for record in weakest]
     assert values == sorted(values, reverse=True)
-    assert result.latest().weakest.input_ids == [each.input_id for each in weakest]
+    assert result.latest().weakest.input_ids == [record.input_id for record in weakest]
     assert f"input {weakest[0].index} " in text_of(result.report("report.html"))
 
 

@@ -56,11 +56,11 @@ def state_of(module):
     return (
         {name: (x.dtype, x.tolist()) for name, x in tensors.items()},
         [x.tolist() for x in module.parameters()],
-        [(each.training, getattr(each, "dtype", None)) for each in module.modules()],
+        [(layer.training, getattr(layer, "dtype", None)) for layer in module.modules()],
         getattr(module, "_trainer", None),
         (torch.get_rng_state().tolist(), np.random.get_state()[1].tolist(), random.getstate()),
         (torch.get_default_dtype(), torch.is_grad_enabled(), dict(os.environ)),
-        [signal.getsignal(each) for each in (signal.SIGINT, signal.SIGTERM)],
+        [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)],
     )
 
 
@@ -68,19 +68,23 @@ def state_of(module):
 @pytest.mark.parametrize("precision", [None, "bf16-true"])
 @pytest.mark.parametrize("kind", [lambda: Module().network, Scored, Older])
 def test_everything_is_as_it_was(kind, precision, ending):
-    module, (x, y) = kind(), dataset()[:]
+    module = kind()
+    x, y = dataset()[:]
     module(x).sum().backward()
     if kind is Scored:
         module.accuracy.update(y, y)
-    next(each for each in module.modules() if isinstance(each, nn.Dropout)).eval()
-    calls, handler = iter(range(12)), signal.getsignal(signal.SIGTERM)
+    next(layer for layer in module.modules() if isinstance(layer, nn.Dropout)).eval()
+    calls = iter(range(12))
+    handler = signal.getsignal(signal.SIGTERM)
 
     def stop(*_):
         assert signal.getsignal(signal.SIGTERM) is handler
         if ending and next(calls, None) is None:
             raise ending
 
-    next(each for each in module.modules() if isinstance(each, nn.ReLU)).register_forward_hook(stop)
+    next(layer for layer in module.modules() if isinstance(layer, nn.ReLU)).register_forward_hook(
+        stop
+    )
     before = state_of(module)
     with pytest.raises(ending) if ending else nullcontext():
         evaluated(module, precision=precision)
@@ -147,7 +151,8 @@ def test_results_and_pickled_monitors_hold_no_model():
     fit(watcher := monitor(), module=module, max_epochs=1)
     assert len(pickle.dumps(watcher)) < 10**5
     for make in (Module, lambda: Module().network):
-        result, alive = evaluated(model := make()), weakref.ref(model)
+        result = evaluated(model := make())
+        alive = weakref.ref(model)
         del model
         gc.collect()
         assert alive() is None

@@ -35,7 +35,7 @@ def test_public_names_stay_in_their_modules(version):
 
 
 def test_pickled_settings_and_results(old):
-    assert old["estimators"] == [type(each)() for each in old["estimators"]]
+    assert old["estimators"] == [type(estimator)() for estimator in old["estimators"]]
     assert old["scores"] == [lr.TopK(2), lr.MultiLabel(), lr.Tolerance(1.0)]
     for noise in old["noises"]:
         result = lr.failure_probability(
@@ -67,7 +67,8 @@ def test_pickles_of_release_2():
     old = pickle.loads((STORED / "objects_v2.pickle").read_bytes())
     assert old["scores"][3:] == [lr.PixelError(0.1, 255), lr.Dice(0.9, class_dim=1)]
     # That release did not pair the population's errors, and so overstated their difference's.
-    now, then = old["history"].compare(0, 1), old["comparison"]
+    now = old["history"].compare(0, 1)
+    then = old["comparison"]
     assert now.population_stderr < then.population_stderr
     assert now._replace(population_stderr=0) == then._replace(population_stderr=0)
     old["metric"].update(model, torch.zeros(1, 16))
@@ -112,9 +113,11 @@ def release_4(request):
 
 
 def test_callbacks_that_release_4_pickled(release_4):
-    watcher, training = release_4["monitor"], release_4["training"]
+    watcher = release_4["monitor"]
+    training = release_4["training"]
     # The standard error is worked out anew from the stored residuals, by today's formula.
-    now, then = watcher.history.compare(0, 1, noise="loud"), release_4["shown"]["comparison"]
+    now = watcher.history.compare(0, 1, noise="loud")
+    then = release_4["shown"]["comparison"]
     assert now._replace(population_stderr=0) == then._replace(population_stderr=0)
     assert now.population_stderr == pytest.approx(then.population_stderr, rel=0.35)
     assert set(watcher.groups("loud")) == {0, 1, 2}
@@ -127,7 +130,8 @@ def test_callbacks_that_release_4_pickled(release_4):
 
 
 def test_evaluations_that_release_4_pickled(release_4):
-    result, shown = release_4["evaluation"], release_4["shown"]
+    result = release_4["evaluation"]
+    shown = release_4["shown"]
     for name in ("figures", "groups", "weakest", "metrics"):
         assert getattr(result, name)("x1") == shown[name]
     assert result.importance("x1").tolist() == shown["importance"]
@@ -142,14 +146,15 @@ def test_evaluations_that_release_4_pickled(release_4):
 
 
 def test_comparisons_that_release_4_pickled(release_4):
-    both, shown = release_4["comparison"], release_4["shown"]
+    both = release_4["comparison"]
+    shown = release_4["shown"]
     for key, value in shown["differences"].items():
         # The interval of the mean is worked out anew from the stored residuals, by today's formula.
         room = 0.15 if key.startswith("mean_log10_p_difference_") else 0
         assert both.figures()[key] == pytest.approx(value, abs=room + 1e-9)
     with pytest.raises(ValueError, match="kept no rows.*Run `evaluate` again"):
         both.baseline.rows()
-    assert [each.index for each in both.regressions()] == shown["regressions"]
+    assert [regression.index for regression in both.regressions()] == shown["regressions"]
     assert "Met." in both.report("old.html").read_text("utf-8")
     with pytest.raises(AssertionError, match="Violated"):
         both.require(max_increase=0.01)

@@ -35,20 +35,23 @@ def text_of(path):
 def test_in_a_browser(width):
     watcher = monitor({"<i>loud</i>": lr.Uniform(0.4, (0, 1))}, num_inputs=20)
     logged = fit(watcher, max_epochs=4).callback_metrics
-    url, requests, errors = watcher.report("report.html", HOSTILE).resolve().as_uri(), [], []
+    url = watcher.report("report.html", HOSTILE).resolve().as_uri()
+    requests = []
+    errors = []
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=CHROMIUM)
         page = browser.new_page(viewport={"width": width, "height": 800}, offline=True)
         page.on("request", lambda request: requests.append(request.url))
         page.on("console", lambda message: errors.append(message.text))
         page.goto(url)
-        text, questions = page.inner_text("body"), page.locator("h2").all_inner_texts()
+        text = page.inner_text("body")
+        questions = page.locator("h2").all_inner_texts()
         drawn = page.evaluate("[...document.images].map(image => image.naturalWidth > 0)")
         assert page.evaluate("document.documentElement.scrollWidth") <= width
         assert page.title() == "Reliability report"
         assert page.locator("svg circle").count() >= 8
         browser.close()
-    assert [each.split()[1] for each in questions] == [
+    assert [question.split()[1] for question in questions] == [
         "reliable",
         "was",
         "it",
@@ -60,7 +63,10 @@ def test_in_a_browser(width):
     assert f"{logged['reliability/<i>loud</i>/population_mean_log10_p']:.1f} (" in text
     assert len(drawn) >= 9
     assert all(drawn)
-    assert (errors, [each for each in requests if not each.startswith("data:")]) == ([], [url])
+    assert (errors, [request for request in requests if not request.startswith("data:")]) == (
+        [],
+        [url],
+    )
 
 
 def test_the_command_line_compares_stored_runs():
@@ -96,7 +102,8 @@ def test_an_old_history_advises_the_option_that_a_monitor_has():
 
 
 def test_a_table_shows_the_values_that_changed_most():
-    watcher, (x, y) = monitor(lr.Gaussian(0.5), num_inputs=20), dataset().tensors
+    watcher = monitor(lr.Gaussian(0.5), num_inputs=20)
+    x, y = dataset().tensors
     fit(watcher, validation=DataLoader(TensorDataset(x.flatten(1), y), 16))
     assert re.search(
         r"Most changed Input Failure value \d+ [\d.]+ -?[\d.]+",
@@ -105,10 +112,8 @@ def test_a_table_shows_the_values_that_changed_most():
 
 
 def test_text_shows_its_tokens():
-    module, watcher = (
-        Module(),
-        monitor(lr.Gaussian(2.0), perturb_at="network.0", reference="prediction"),
-    )
+    module = Module()
+    watcher = monitor(lr.Gaussian(2.0), perturb_at="network.0", reference="prediction")
     module.network.insert(0, torch.nn.Embedding(100, 4))
     module.validation_step = lambda batch: module(batch)[:0].sum()
     trainer(watcher).validate(module, DataLoader(torch.arange(10, 42).view(8, 4), 4), verbose=False)

@@ -22,8 +22,10 @@ STORED = Path(__file__).parents[1] / "stored" / "history_v1.csv"
 
 
 def test_tensorboard_with_two_monitors_beside_another_logger():
-    table, logger = CSVLogger(".", "table", version=0), board()
-    watcher, second = monitor(), monitor({"loud": lr.Gaussian(0.5)}, prefix="second")
+    table = CSVLogger(".", "table", version=0)
+    logger = board()
+    watcher = monitor()
+    second = monitor({"loud": lr.Gaussian(0.5)}, prefix="second")
     fit(watcher, second, logger=[table, logger], accumulate_grad_batches=2)
     written = events(logger)
     assert {f"reliability/{name}" for name in FIGURES} <= set(written.Tags()["scalars"])
@@ -56,7 +58,8 @@ def test_tensorboard_with_two_monitors_beside_another_logger():
 @pytest.mark.parametrize("bar", [TQDMProgressBar, RichProgressBar, None])
 def test_progress_follows_the_trainers_bar(bar, monkeypatch, capsys):
     monkeypatch.setattr(progress, "DELAY", 0)
-    callbacks, lines = [bar()] if bar else [], set()
+    callbacks = [bar()] if bar else []
+    lines = set()
 
     def forward(module, x):
         if bar is RichProgressBar:
@@ -129,7 +132,8 @@ def resaved(source, delimiter=",", decimal=".", encoding="utf-8", above="", belo
 )
 @pytest.mark.parametrize("source", [STORED, STORED.with_name("history_v2.csv")])
 def test_a_file_that_a_spreadsheet_saved_loads(source, form):
-    loaded, original = lr.History.load(resaved(source, **form)), lr.History.load(source)
+    loaded = lr.History.load(resaved(source, **form))
+    original = lr.History.load(source)
     assert (loaded, loaded.summaries) == (original, original.summaries)
 
 

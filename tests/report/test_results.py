@@ -15,7 +15,8 @@ RECORD = lr.History.load(Path(__file__).parents[1] / "stored" / "history_v1.csv"
 
 def test_the_latest_counterexamples_fail_as_the_history_says():
     watcher = monitor(num_inputs=20)
-    module, latest = fit(watcher).lightning_module.eval(), watcher.latest()
+    module = fit(watcher).lightning_module.eval()
+    latest = watcher.latest()
     records = watcher.history.select(epoch=1)
     x, y = dataset()[[record.index for record in records]]
     assert latest.inputs.equal(x)
@@ -46,7 +47,8 @@ def test_saved_counterexamples_load_weights_only():
 
 
 def test_each_class_has_the_mean_of_its_own_inputs():
-    watcher, everyone = monitor(num_inputs=24), monitor(num_inputs=None, prefix="all")
+    watcher = monitor(num_inputs=24)
+    everyone = monitor(num_inputs=None, prefix="all")
     fit(watcher, everyone)
     rows = list(watcher.history.summaries.values())[-1].classes
     assert sorted(row.label for row in rows) == [0, 1, 2]
@@ -65,7 +67,8 @@ def history_of(*validations):
 
 
 def test_a_comparison_is_paired_and_its_interval_covers():
-    random, covered = np.random.default_rng(0), 0
+    random = np.random.default_rng(0)
+    covered = 0
     for _ in range(300):
         first = random.uniform(-25, -5, 12)
         result = history_of(first, first - 0.5 + random.normal(0, 0.4, 12)).compare(0, 1)
@@ -75,7 +78,8 @@ def test_a_comparison_is_paired_and_its_interval_covers():
 
 
 def test_two_runs_are_compared_on_the_inputs_that_they_share():
-    first, second = history_of([-1, -2, -3, -9]), history_of([-9, -9, -9], [-3, -4.1, -4.9])
+    first = history_of([-1, -2, -3, -9])
+    second = history_of([-9, -9, -9], [-3, -4.1, -4.9])
     result = first.compare(first, second)
     assert (result.inputs, result.significant, result.population_difference) == (3, True, None)
     assert result.difference == pytest.approx(-2)

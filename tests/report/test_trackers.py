@@ -1,6 +1,7 @@
 """W&B offline and MLflow on local files, with their real clients."""
 
 from pathlib import Path
+from typing import ClassVar
 
 import fsspec
 import pytest
@@ -15,7 +16,8 @@ def sweep(make_logger, finish):
     """Two runs in one folder. Only the second lets pictures of its inputs out."""
     runs = []
     for count in (4, 5):
-        logger, watcher = make_logger(), monitor(num_inputs=count, save_counterexamples=count == 5)
+        logger = make_logger()
+        watcher = monitor(num_inputs=count, save_counterexamples=count == 5)
         fit(watcher, logger=logger)
         assert (
             lr.History.load(f"{logger.save_dir}/{logger.name}/{logger.version}/reliability.csv")
@@ -78,7 +80,9 @@ def test_the_layout_names_the_tags_of_a_logger_with_a_prefix():
 class Renaming(MemoryFileSystem):
     """As sftp, ftp and smb: it can rename a file, and cannot copy one."""
 
-    protocol, store, pseudo_dirs = "renaming", {}, [""]
+    protocol = "renaming"
+    store: ClassVar[dict] = {}
+    pseudo_dirs: ClassVar[list] = [""]
 
     @classmethod
     def _strip_protocol(cls, path):
@@ -97,7 +101,7 @@ class Renaming(MemoryFileSystem):
 def test_histories_on_other_file_systems(folder):
     fsspec.register_implementation("renaming", Renaming, clobber=True)
     history = lr.History.load(Path(__file__).parents[1] / "stored" / "history_v2.csv")
-    for each in (history, history.select(epoch=1)):
-        each.save(f"{folder}/reliability.csv")
+    for version in (history, history.select(epoch=1)):
+        version.save(f"{folder}/reliability.csv")
     assert lr.History.load(f"{folder}/reliability.csv") == history.select(epoch=1)
     assert lr.History.load(f"{folder}/reliability.1.csv") == history
