@@ -20,11 +20,9 @@ from lightning_reliability.engine.ranks.worker import Worker
 from lightning_reliability.engine.result import Result, Time, result_of
 from lightning_reliability.engine.run import Run
 from lightning_reliability.engine.stages import Estimated, draw_the_rounds, guess_and_estimate
-from lightning_reliability.engine.stream import Stream
 from lightning_reliability.engine.subject import Subject, sharing_rows
 from lightning_reliability.engine.tally import PlainAnswer, Tally
 from lightning_reliability.engine.trying import borrow_gradients, equalize_costs, lacks_gradients
-from lightning_reliability.report.summary import Summary
 
 # A function that is told of model calls as they are made.
 OnCalls = Callable[[int], object] | None
@@ -83,25 +81,12 @@ class Measurement:
             noise: Tally(run.settings.metrics, keeps_causes) for noise in noises
         }
         self.intake: Final = Intake(run, self.tallies, streamed_rounds)
-        self.summaries: dict[str, Summary] = {}  # SHIM
         self._seconds = dict.fromkeys(noises, 0.0)
         # `plan` gives these three their values, and `estimate` the last.
         self._planner: Planner | None = None
         self._subjects: dict[str, Subject] = {}
         self._left_out_figures: dict[str, float] = {}
         self._estimated: dict[str, Estimated] = {}
-
-    @property
-    def rows(self) -> int:  # SHIM
-        return self.intake.rows
-
-    @property
-    def stream(self) -> Stream:  # SHIM
-        return self.intake.stream
-
-    @property
-    def findings(self) -> Mapping[str, Estimated]:  # SHIM
-        return self._estimated
 
     @property
     def streamed_rounds(self) -> int | None:
@@ -326,7 +311,6 @@ class Measurement:
             remedy = advice.what_would_narrow(self._planner, estimated)
             result = result_of(estimated, time, more_figures, remedy)
             run.memory.keep_mean(noise, result.mean)
-            self.summaries[noise] = result.summary  # SHIM
             notices.warn_of_unmeasured_rows(run.told, result.summary)
             notices.warn_of_clean_failures(
                 run.told, run.settings.prefix, result.summary, result.latest

@@ -163,6 +163,8 @@ def announce_rest(calls: int | None, seconds_a_call: float) -> str:
 
 def warn_of_fallback(told: Told, cause: str, calls: int, seconds_a_call: float) -> None:
     """Warn that a costly method is about to start, once for each cause."""
+    # A cause may end in advice for the functions, whose options are not those of a monitor.
+    cause = cause.partition(";")[0]
     told.warn_once(
         f"The estimator falls back on splitting, a slower method, for some inputs, because "
         f"{cause}. That will take some {_cost(calls, seconds_a_call)}. To cap the calls, pass a "

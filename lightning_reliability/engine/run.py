@@ -11,7 +11,6 @@ from torch import nn
 from lightning_reliability.engine import notices
 from lightning_reliability.engine.calls.measured import Ruling
 from lightning_reliability.engine.description import as_text, description
-from lightning_reliability.engine.dry_run import DryRun
 from lightning_reliability.engine.inputs.batches import labelled
 from lightning_reliability.engine.inputs.budget import CALLS_AN_INPUT, BudgetPolicy
 from lightning_reliability.engine.inputs.selection import Selection
@@ -142,11 +141,6 @@ class Run:
         """Why no score fits the outputs, if only `metrics` are measured."""
         return self.scoring.why_unscored
 
-    @unscored.setter
-    def unscored(self, reason: str | None) -> None:  # SHIM
-        if reason:
-            self.scoring.ignore_score(reason)
-
     @property
     def module(self) -> nn.Module | None:
         """The module that holds the model's state, or None for a plain function."""
@@ -262,35 +256,3 @@ class Run:
             self.policy, self.settings.panel_size, self.dry_runs.first, self.runtime.world_size
         )
         return f"{prefix} measures:\n{self.description}\n{prefix}: {cost}"
-
-    @property
-    def seen(self) -> DryRuns:  # SHIM
-        return self.dry_runs
-
-    @property
-    def first_seen(self) -> DryRun:  # SHIM
-        return self.dry_runs.first
-
-    @property
-    def contradiction(self) -> str | None:  # SHIM
-        return self.calls.contradiction
-
-    @property
-    def earlier(self) -> Mapping[str, PanelMean]:  # SHIM
-        return self.memory._means
-
-    @property
-    def unpaid_calls(self) -> int:  # SHIM
-        return self.unpaid._calls
-
-    @unpaid_calls.setter
-    def unpaid_calls(self, calls: int) -> None:  # SHIM
-        self.unpaid._calls = calls
-
-    @property
-    def rulings(self) -> dict[int, Ruling]:  # SHIM
-        return self.calls._rulings
-
-    @rulings.setter
-    def rulings(self, rulings: dict[int, Ruling]) -> None:  # SHIM
-        self.calls._rulings = rulings

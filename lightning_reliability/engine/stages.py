@@ -69,9 +69,6 @@ class Estimated:
     calls: int
 
 
-Findings = Estimated  # SHIM
-
-
 def draw_the_rounds(subjects: Sequence[Subject]) -> tuple[list[Table], bool]:
     """Make the rounds after the first. Return the tables, and whether failures are common."""
     run = subjects[0].run

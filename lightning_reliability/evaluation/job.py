@@ -11,7 +11,7 @@ import torch
 from lightning.pytorch.utilities import rank_zero_info
 
 from lightning_reliability.engine.calls.measured import Standing
-from lightning_reliability.engine.inputs.budget import Terms
+from lightning_reliability.engine.inputs.budget import SHARE_FOR_LOGGED_METRICS, Terms
 from lightning_reliability.engine.listing import causes_of
 from lightning_reliability.engine.measurement import Measurement
 from lightning_reliability.engine.result import Result
@@ -40,8 +40,6 @@ INTERRUPTED = "The run was interrupted, so these figures are of the rows that ha
 UNSCORED = "No score fits the outputs, so only `metrics` were measured."
 # A gate goes by the plain draws, so they get more of the calls than in a monitor.
 _TERMS = Terms("the evaluation", plain_share=0.4)
-# A module's own validation under noise may take at most this share of an explicit budget.
-_SHARE_FOR_LOGGED_METRICS = 0.25
 # An evaluation raises an error if a smaller share of its rows than this could be measured.
 _LEAST_MEASURED = 0.5
 
@@ -173,7 +171,7 @@ class Evaluator:
             return True
         budget = run.budget_before_training
         assert budget is not None
-        return rows <= _SHARE_FOR_LOGGED_METRICS * budget
+        return rows <= SHARE_FOR_LOGGED_METRICS * budget
 
     def _log_under(self, noise: str) -> bool:
         """Validate the module once more, on noisy batches. Return whether that worked."""

@@ -78,20 +78,6 @@ def feed_and_measure(
     return OwnValidation(feeder.result, logged, feeder.logged_by_hooks)
 
 
-def feed(  # SHIM
-    data: Any,
-    measurement: Measurement,
-    place: Place,
-    progress_bar: bool,
-    announces: bool,
-    then: Callable[[], None],
-) -> tuple[dict[str, float], dict[str, str]]:
-    validation = feed_and_measure(
-        data, measurement, place, then, progress_bar=progress_bar, announces=announces
-    )
-    return validation.logged, validation.logged_by_hooks
-
-
 def logged_under(
     noise: str, model: Any, data: Any, run: Run, place: Place, progress_bar: bool
 ) -> dict[str, float]:

@@ -15,8 +15,8 @@ from lightning_reliability.engine.inputs.batches import count_rows
 from lightning_reliability.engine.settings import Settings, of_noise
 from lightning_reliability.errors import check_count, warn
 from lightning_reliability.estimators.base import Estimator
+from lightning_reliability.migrations import monitor_state
 from lightning_reliability.monitor import trainer_access as access
-from lightning_reliability.monitor.pickles import migrated
 from lightning_reliability.monitor.reporter import Reporter, log_figures
 from lightning_reliability.monitor.validations import ResumePoint, Validations
 from lightning_reliability.noise.base import Noise
@@ -227,7 +227,7 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(migrated(state))
+        state = dict(monitor_state(state))
         ReliabilityMonitor.__init__(self, **state["_arguments"])
         self._resume_point.keep_panel(state.pop("_panel_ids"))
         self._reporter.restore_latest(state.pop("_latest"))

@@ -46,9 +46,6 @@ class CountAgreement(NamedTuple):
         return self.agreeing is not None or self.contradiction is not None
 
 
-Comparison = CountAgreement  # SHIM
-
-
 class _ErrorRates(NamedTuple):
     """One of the module's counts, read as an error rate."""
 
