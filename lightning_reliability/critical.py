@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.errors import check_between
-from lightning_reliability.estimate import Estimate, Status, has_status, table, verdict
+from lightning_reliability.estimate import Estimate, Status, has_status, printed_table, status_text
 from lightning_reliability.estimators.base import Estimator
 from lightning_reliability.methods.sampling.allowance import FEWEST_CALLS
 from lightning_reliability.model.context import CallCounter, Context
@@ -77,10 +77,12 @@ class CriticalScale:
     def __repr__(self) -> str:
         columns = zip(self.scale, self.lower, self.upper, self.calls, self.status, strict=True)
         rows = [
-            f"{scale:9.3g}  [{low:7.3g}, {high:7.3g}] {calls:9d}  {verdict(status, '')}"
+            f"{scale:9.3g}  [{low:7.3g}, {high:7.3g}] {calls:9d}  {status_text(status, '')}"
             for scale, low, high, calls, status in columns
         ]
-        return table("CriticalScale", f"{'scale':>9}  {'interval':^18} {'calls':>9}  status", rows)
+        return printed_table(
+            "CriticalScale", f"{'scale':>9}  {'interval':^18} {'calls':>9}  status", rows
+        )
 
 
 def critical_scale(

@@ -105,10 +105,12 @@ class Estimate:
             strict=True,
         )
         rows = [
-            f"{p:9.2f}  [{low:7.2f}, {high:7.2f}] {calls:9d}  {verdict(status, reason)}"
+            f"{p:9.2f}  [{low:7.2f}, {high:7.2f}] {calls:9d}  {status_text(status, reason)}"
             for p, low, high, calls, status, reason in columns
         ]
-        return table("Estimate", f"{'log10_p':>9}  {'95% interval':^18} {'calls':>9}  status", rows)
+        return printed_table(
+            "Estimate", f"{'log10_p':>9}  {'95% interval':^18} {'calls':>9}  status", rows
+        )
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -135,18 +137,18 @@ class Certificate:
             self.log10_p.tolist(), self.calls.tolist(), self.certified, self.reasons, strict=True
         )
         rows = [
-            f"{p:9.2f} {calls:9d}  {verdict('yes' if certified else 'no', reason)}"
+            f"{p:9.2f} {calls:9d}  {status_text('yes' if certified else 'no', reason)}"
             for p, calls, certified, reason in columns
         ]
-        return table("Certificate", f"{'log10_p':>9} {'calls':>9}  certified", rows)
+        return printed_table("Certificate", f"{'log10_p':>9} {'calls':>9}  certified", rows)
 
 
-def verdict(status: str, reason: str) -> str:
+def status_text(status: str, reason: str) -> str:
     """Return a status as text, followed by its reason if it has one."""
     return f"{status!s}: {reason}" if reason else str(status)
 
 
-def table(title: str, header: str, rows: list[str]) -> str:
+def printed_table(title: str, header: str, rows: list[str]) -> str:
     """Lay out one numbered line for each input under a title, and cut the middle of many."""
     lines = [f"{number:5d}{row}" for number, row in enumerate(rows)]
     if len(lines) > _MOST_LINES:
@@ -155,7 +157,7 @@ def table(title: str, header: str, rows: list[str]) -> str:
     return "\n".join([f"{title} of {len(rows)} {noun}", f"input{header}", *lines])
 
 
-def unknown(inputs: Tensor, p_min: float, reason: str) -> Estimate:
+def unknown_estimate(inputs: Tensor, p_min: float, reason: str) -> Estimate:
     """Return the worst case, flagged, for inputs that could not be estimated."""
     count = len(inputs)
     zeros = torch.zeros(count, dtype=torch.float64, device="cpu")
@@ -262,7 +264,7 @@ def quartiles(values: Tensor, figure: str) -> dict[str, Tensor]:
 def summarize(estimate: Estimate, p_critical: float) -> dict[str, Tensor]:
     """Return the figures that are logged. Without any input they are the worst case, not NaN."""
     if not len(estimate):
-        estimate = unknown(torch.zeros(1, device="cpu"), estimate.p_min, "no inputs")
+        estimate = unknown_estimate(torch.zeros(1, device="cpu"), estimate.p_min, "no inputs")
     log10_p = estimate.log10_p
     trusted = ~has_status(estimate, Status.UNRELIABLE)
     at_floor = (log10_p <= math.log10(estimate.p_min)) | has_status(estimate, Status.BELOW_FLOOR)

@@ -18,7 +18,7 @@ from lightning_reliability.estimate import (
     from_plain,
     summarize,
     to_plain,
-    unknown,
+    unknown_estimate,
 )
 from lightning_reliability.estimators.base import Estimator
 from lightning_reliability.model.inputs import Inputs
@@ -173,7 +173,7 @@ class FailureProbability(Metric):
         """Return the estimate of all inputs so far. After a sync, the packets are one tensor."""
         packets = [self.packets] if isinstance(self.packets, Tensor) else self.packets
         estimates = [estimate for packet in packets for estimate in _unpack(packet)]
-        no_estimate = unknown(torch.zeros(0, device="cpu"), self._simulation.p_min, "")
+        no_estimate = unknown_estimate(torch.zeros(0, device="cpu"), self._simulation.p_min, "")
         return concatenate([no_estimate, *estimates])
 
 

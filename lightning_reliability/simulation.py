@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.errors import warn
-from lightning_reliability.estimate import Estimate, unknown
-from lightning_reliability.estimators import resolve
-from lightning_reliability.estimators.base import Estimator, check, run_and_check
-from lightning_reliability.methods.sampling.allowance import within
+from lightning_reliability.estimate import Estimate, unknown_estimate
+from lightning_reliability.estimators import resolve_estimator
+from lightning_reliability.estimators.base import Estimator, check_problem, run_and_check
+from lightning_reliability.methods.sampling.allowance import within_budget
 from lightning_reliability.methods.sampling.outcome import to_estimate
 from lightning_reliability.model.checks import (
-    check_pair,
+    check_noise_suits_score,
     check_place,
     check_settings,
     check_targets,
@@ -97,12 +97,20 @@ class Simulation:
         check_noise(noise)
         check_settings(score, p_min, batch_size, seed)
         check_place(perturb, perturb_at)
-        check_pair(noise, score)
-        return cls(noise, resolve(estimator), score, float(p_min), batch_size, perturb, perturb_at)
+        check_noise_suits_score(noise, score)
+        return cls(
+            noise,
+            resolve_estimator(estimator),
+            score,
+            float(p_min),
+            batch_size,
+            perturb,
+            perturb_at,
+        )
 
     def perturbed(self, model: Model, inputs: Inputs, targets: Tensor | None) -> PerturbedModel:
         """Check the data, and return the model as a function of the tensor that gets the noise."""
-        check_pair(self.noise, self.score)
+        check_noise_suits_score(self.noise, self.score)
         if not callable(model):
             raise TypeError(f"`model` must be callable on a batch, got a {type(model).__name__}.")
         perturbed = self._place_the_noise(model, Arguments.of(inputs), targets)
@@ -144,7 +152,7 @@ class Simulation:
                 seed=seed,
                 autocast=autocast,
             )
-            check(self.estimator, problem)
+            check_problem(self.estimator, problem)
             yield problem
 
     def run(self, model: Model, inputs: Inputs, targets: Any, seed: int) -> Estimate:
@@ -168,7 +176,7 @@ class Simulation:
         targets = as_targets(targets)
         perturbed = self.perturbed(model, inputs, targets)
         if not len(perturbed.arguments):
-            no_estimate = unknown(perturbed.template, self.p_min, "")
+            no_estimate = unknown_estimate(perturbed.template, self.p_min, "")
             return SimulationResult(no_estimate, context.warm_start, causes={}, transcripts=None)
         with self.prepared(perturbed, targets, seed, context) as problem:
             transcribes = context.wants_transcripts and isinstance(problem.scorer.score, WordErrors)
@@ -176,7 +184,7 @@ class Simulation:
                 budget -= len(problem)  # Each counterexample goes through the model once more.
             if only is not None:
                 problem = problem.take(only.to(problem.index.device))
-            outcome = run_and_check(self.estimator, within(problem, budget))
+            outcome = run_and_check(self.estimator, within_budget(problem, budget))
             if problem.ledger.saw_non_finite:
                 warn(
                     "The model or the score gave NaN or infinite values. Each counts as a failure."

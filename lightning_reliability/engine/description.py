@@ -63,7 +63,7 @@ def as_text(descriptions: list[dict[str, str]]) -> str:
     return "\n".join(dict.fromkeys(lines))
 
 
-def identity(model: Any, census: Census) -> dict[str, str]:
+def model_and_data_text(model: Any, census: Census) -> dict[str, str]:
     """Say enough to tell later which model and which data a report is about."""
     data_text = f"{len(census):,} rows, with the hash `{census.digest}`."
     unlabelled = census.left_out.total()

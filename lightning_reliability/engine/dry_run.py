@@ -20,7 +20,7 @@ from lightning_reliability.model.context import CallCounter, Context
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.model.traits import ModelTraits
 from lightning_reliability.noise.base import flat
-from lightning_reliability.scores.base import BuiltIn
+from lightning_reliability.scores.base import BuiltInScore
 from lightning_reliability.simulation import Simulation
 
 # At most so many examples are tried, whatever the size of the first batch.
@@ -59,7 +59,7 @@ class DryRun:
         return METHODS[self.method_number]
 
 
-def worst(dry_runs: Iterable[DryRun]) -> DryRun:
+def worst_dry_run(dry_runs: Iterable[DryRun]) -> DryRun:
     """Return the costliest of the dry runs. Ranks and loaders all go by it, to plan alike."""
 
     def cost(run: DryRun) -> tuple[bool, float, bool]:
@@ -127,7 +127,7 @@ def _describe(problem: Problem) -> DryRun:
         noise_size=float((noise(draws) - clean).square().nanmean().sqrt()),
         spread=math.nan if blocks[0].sites else float(clean.std(correction=0)),
         smooth=problem.noise.differentiable and not any(block.sites for block in blocks),
-        rule=score.rule() if isinstance(score, BuiltIn) else "your `score` is zero or more",
+        rule=score.rule() if isinstance(score, BuiltInScore) else "your `score` is zero or more",
     )
 
 

@@ -8,7 +8,7 @@ from typing import Final
 
 from lightning_reliability.engine.inputs.census import Register
 from lightning_reliability.engine.inputs.panel import PanelChooser
-from lightning_reliability.engine.inputs.selection import Selection, agree
+from lightning_reliability.engine.inputs.selection import Selection, agreed_selection
 from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.run import Run
 from lightning_reliability.engine.stream import Stream
@@ -55,7 +55,7 @@ class Intake:
         """
         if not examples:
             return
-        kept = self._run.calls[examples[0].source].kind.kept(examples)
+        kept = self._run.calls[examples[0].source].kind.examples_that_count(examples)
         if real is not None:
             padding = set(map(id, examples[real:]))
             kept = [example for example in kept if id(example) not in padding]
@@ -85,6 +85,6 @@ class Intake:
         """Agree with the other ranks on the survey, and return it, as yet without a panel."""
         runtime = self._run.runtime
         census = self._register.census(runtime, self._run.grouping.expected)
-        selection, dropped = agree(runtime, self._chooser, census)
+        selection, dropped = agreed_selection(runtime, self._chooser, census)
         self.stream.add(dropped)
         return selection

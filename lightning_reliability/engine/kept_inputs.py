@@ -14,7 +14,7 @@ from lightning_reliability.engine.listing import Time
 from lightning_reliability.engine.stages import Estimated
 from lightning_reliability.estimate import Estimate
 from lightning_reliability.noise.base import Noise, bind, flat, traits_of
-from lightning_reliability.noise.trial import moments
+from lightning_reliability.noise.trial import moments_of_moves
 from lightning_reliability.report.latest import Latest
 from lightning_reliability.tensors.strings import decoded
 
@@ -107,7 +107,9 @@ def _noise_sizes(noise: Noise, examples: Sequence[Example], name: str) -> list[T
     for group in grouped(examples, lambda example: example.parts[name].shape):
         inputs = torch.stack([example.parts[name] for example in group])
         try:
-            sizes = torch.hypot(*moments(bind(noise, inputs), flat(inputs))).view(inputs.shape)
+            sizes = torch.hypot(*moments_of_moves(bind(noise, inputs), flat(inputs))).view(
+                inputs.shape
+            )
         except Exception:  # The rows may be at fault, or the noise may be on another device.
             return None
         by_key |= {example.key: size for example, size in zip(group, sizes, strict=True)}

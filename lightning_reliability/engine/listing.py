@@ -18,7 +18,13 @@ from lightning_reliability.engine.kinds.example import Example, keys_of, label_t
 from lightning_reliability.engine.stages import Estimated
 from lightning_reliability.engine.subject import Subject
 from lightning_reliability.engine.table import Table
-from lightning_reliability.estimate import NO_CLASS, Estimate, classes_of, concatenate, unknown
+from lightning_reliability.estimate import (
+    NO_CLASS,
+    Estimate,
+    classes_of,
+    concatenate,
+    unknown_estimate,
+)
 from lightning_reliability.methods.sampling.outcome import REASONS, Doubt
 from lightning_reliability.report.record import OUT_OF_BUDGET, Record
 
@@ -136,7 +142,9 @@ def weakest_inputs(estimated: Estimated) -> tuple[list[Example], Estimate]:
     only_counted = rows[~has_estimate[rows]]
     counted = fetched(subject.run.runtime, subject.rows.by_key, table.key[only_counted].tolist())
     full_estimate = estimate_for_users(estimated)
-    blank = unknown(torch.full((len(counted), 1), math.nan), full_estimate.p_min, ONLY_COUNTED)
+    blank = unknown_estimate(
+        torch.full((len(counted), 1), math.nan), full_estimate.p_min, ONLY_COUNTED
+    )
     estimate = concatenate([full_estimate, joined_with_the_counts(blank, table, only_counted)])
 
     examples = [*estimated.examples, *counted]

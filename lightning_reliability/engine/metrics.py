@@ -19,8 +19,8 @@ from lightning_reliability.model.observed import Observed
 from lightning_reliability.scores.classes import relevance
 from lightning_reliability.tensors.normal import Z_95
 from lightning_reliability.tensors.sampling_error import standard_error
-from lightning_reliability.tensors.strings import are_codes, are_strings, decoded
-from lightning_reliability.tensors.trees import copied, leaves
+from lightning_reliability.tensors.strings import are_code_points, are_strings, decoded
+from lightning_reliability.tensors.trees import detached_copy, leaves
 
 T = TypeVar("T")
 # A result with more values is a curve or an image, and no figure.
@@ -158,7 +158,9 @@ class _MetricCopies:
                 targets = observed.clean
             try:
                 # A metric may write to its arguments.
-                given = _arguments(metric, copied(outputs), copied(targets), observed, self.rows)
+                given = _arguments(
+                    metric, detached_copy(outputs), detached_copy(targets), observed, self.rows
+                )
                 devices = (tensor.device for tensor in leaves(given).values())
                 metric.to(next(devices, metric.device)).update(*given)
             except Exception as error:
@@ -249,7 +251,7 @@ def _arguments(
     Args:
         first_row: How many rows the metric has had before these.
     """
-    if are_strings(outputs) and are_codes(targets):
+    if are_strings(outputs) and are_code_points(targets):
         return outputs, decoded(targets)
     if not isinstance(outputs, Tensor) or not isinstance(targets, Tensor):
         return outputs, targets
@@ -301,6 +303,6 @@ def _families(metric: Metric) -> set[str]:
 
 def _form(value: Any) -> str:
     """Describe outputs or targets for a message, by their shape or their type."""
-    if are_strings(value) or are_codes(value):
+    if are_strings(value) or are_code_points(value):
         return "that are strings"
     return f"{list(value.shape)}" if isinstance(value, Tensor) else f"in a {type(value).__name__}"

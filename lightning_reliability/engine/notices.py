@@ -68,8 +68,8 @@ def announce_cost(
     inputs = panel_size or 1
     estimates = inputs * policy.noises
     seconds_a_call = dry_run.seconds_a_call / world_size
-    first_cap = policy.for_each_noise(inputs, 0, dry_run.operations)
-    last_cap = policy.for_each_noise(inputs, _ENDLESS_TRAINING_ROWS, dry_run.operations)
+    first_cap = policy.calls_of_each_noise(inputs, 0, dry_run.operations)
+    last_cap = policy.calls_of_each_noise(inputs, _ENDLESS_TRAINING_ROWS, dry_run.operations)
 
     if first_cap is None or last_cap is None:
         cost = _cost_without_limit(policy, estimates, seconds_a_call)

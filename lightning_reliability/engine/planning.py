@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lightning_reliability.engine.inputs.budget import CALLS_AN_INPUT
-from lightning_reliability.engine.inputs.census import KEYS
+from lightning_reliability.engine.inputs.census import LARGEST_KEY
 from lightning_reliability.engine.inputs.selection import Selection
 from lightning_reliability.engine.kinds.example import keys_of
 from lightning_reliability.engine.plan import Budget, Costs, Plan, plan
@@ -90,7 +90,7 @@ class Planner:
     def rows_at_hand(self, plan: Plan, stream: Stream) -> RowsAtHand:
         """Return this rank's rows, and which of them wait for the draws of the plan."""
         keys = self._keys_to_draw(plan, stream)
-        is_uniform = self.selection.census.coverage(keys).uniform
+        is_uniform = self.selection.census.coverage(keys).in_set_sample
         waiting = self.selection.held | {row.key: row for row in stream.waiting}
         return RowsAtHand(
             by_key={row.key: row for row in stream.kept} | waiting,
@@ -103,6 +103,6 @@ class Planner:
         every_key = self.selection.census.keys
         surveyed = keys_of(self.selection.order)[: plan.rows]
         others = every_key[~np.isin(every_key, surveyed)][: plan.rows - len(surveyed)]
-        key_limit = min(self.run.runtime.gather(stream.key_limit), default=KEYS)
+        key_limit = min(self.run.runtime.gather(stream.key_limit), default=LARGEST_KEY)
         # In the random order of the keys, a run that is cut short still has a random sample.
         return np.sort(np.concatenate([surveyed, others[others < key_limit]]))

@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from lightning_reliability.engine import notices
-from lightning_reliability.engine.description import identity
+from lightning_reliability.engine.description import model_and_data_text
 from lightning_reliability.engine.figures.evidence import ByGroup, failing_shares, unreliable_rows
 from lightning_reliability.engine.figures.importance import Importance, importance
 from lightning_reliability.engine.figures.summaries import summarized
@@ -61,7 +61,7 @@ class Result:
     rows: dict[str, np.ndarray]
 
 
-def add_to(history: History, results: Mapping[str, Result]) -> dict[str, Latest]:
+def add_to_history(history: History, results: Mapping[str, Result]) -> dict[str, Latest]:
     """Append the results that had inputs to a history, and return their `Latest` by noise."""
     with_inputs = [result for result in results.values() if result.records]
     records = [record for result in with_inputs for record in result.records]
@@ -133,7 +133,7 @@ def _described(summary: Summary, subject: Subject, remedy: str) -> Summary:
     noise = settings.simulations[subject.noise].noise
     description = run.described(subject.noise)
     if description:
-        description = identity(run.model, subject.selection.census) | description
+        description = model_and_data_text(run.model, subject.selection.census) | description
     summary = replace(
         summary,
         description=description,

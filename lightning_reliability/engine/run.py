@@ -11,7 +11,7 @@ from torch import nn
 from lightning_reliability.engine import notices
 from lightning_reliability.engine.calls.measured import Ruling
 from lightning_reliability.engine.description import as_text, description
-from lightning_reliability.engine.inputs.batches import labelled
+from lightning_reliability.engine.inputs.batches import rows_have_labels
 from lightning_reliability.engine.inputs.budget import CALLS_AN_INPUT, BudgetPolicy
 from lightning_reliability.engine.inputs.selection import Selection
 from lightning_reliability.engine.kinds.base import Indices
@@ -171,7 +171,9 @@ class Run:
         call = self.calls[loader]
         have_labels = [True] * len(examples)
         if self.settings.options.needs_targets and not call.kind.left_out_key:
-            have_labels = labelled(examples, call.score, call.raw_targets, call.ignore_index)
+            have_labels = rows_have_labels(
+                examples, call.score, call.raw_targets, call.ignore_index
+            )
         if not call.skipping_flags:
             return have_labels
         return [
@@ -202,7 +204,7 @@ class Run:
 
     def budget(self, panel: int, trained_rows: int) -> int | None:
         """Return the calls that each noise may take, or None if there is no limit."""
-        return self.policy.for_each_noise(panel, trained_rows, self.dry_runs.first.operations)
+        return self.policy.calls_of_each_noise(panel, trained_rows, self.dry_runs.first.operations)
 
     @property
     def budget_before_training(self) -> int | None:

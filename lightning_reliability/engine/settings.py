@@ -15,12 +15,12 @@ from lightning_reliability.engine.inputs.batches import GroupBy, check_group_by,
 from lightning_reliability.engine.inputs.budget import (
     USUAL_PANEL,
     BudgetPolicy,
-    Terms,
+    MeasurementTerms,
     check_budget,
 )
 from lightning_reliability.engine.metrics import checked_metrics
 from lightning_reliability.errors import check_between, check_choice, check_count, warn
-from lightning_reliability.estimators import resolve
+from lightning_reliability.estimators import resolve_estimator
 from lightning_reliability.estimators.base import Estimator
 from lightning_reliability.model.surrogate import check_surrogate
 from lightning_reliability.noise.base import Noise, check_noise, check_scalable, traits_of
@@ -128,11 +128,11 @@ class Settings:
         """The size of the panel before any budget changes it, or None for every input."""
         return USUAL_PANEL if self.num_inputs == "auto" else self.num_inputs
 
-    def policy(self, terms: Terms) -> BudgetPolicy:
+    def policy(self, terms: MeasurementTerms) -> BudgetPolicy:
         """Return the rule that turns `budget` into calls, on the terms of its host."""
         return BudgetPolicy(
             setting=self.budget,
-            estimator=resolve(self.estimator),
+            estimator=resolve_estimator(self.estimator),
             noises=len(self.simulations),
             terms=terms,
             with_scales=self.critical_scale,
@@ -180,7 +180,7 @@ def _default_name(noise: Any) -> str:
     return f"{kind}_{float(size):g}" if isinstance(size, numbers.Real) else kind
 
 
-def of_noise(results: Mapping[str, T], noise: str | None) -> T:
+def result_under_noise(results: Mapping[str, T], noise: str | None) -> T:
     """Return the result under the noise that the user names. The only one needs no name."""
     if noise is None and len(results) == 1:
         return next(iter(results.values()))

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.engine.calls.measured import Guide, MeasuredCall, Ruling
-from lightning_reliability.engine.dry_run import DryRun, worst
+from lightning_reliability.engine.dry_run import DryRun, worst_dry_run
 from lightning_reliability.engine.inputs.batches import check_group_count, groups_of
 from lightning_reliability.engine.settings import Settings
 from lightning_reliability.model.inputs import has_rows
@@ -126,7 +126,8 @@ class DryRuns(Mapping[str, DryRun]):
     def record_worst(self, *alternatives: Mapping[str, DryRun]) -> None:
         """Under each noise, keep the dry run that fared worst of several ranks or loaders."""
         self._by_noise = {
-            noise: worst([dry_runs[noise] for dry_runs in alternatives]) for noise in self._by_noise
+            noise: worst_dry_run([dry_runs[noise] for dry_runs in alternatives])
+            for noise in self._by_noise
         }
 
     def record_speed(self, seconds_a_call: float) -> None:

@@ -25,8 +25,8 @@ from lightning_reliability.engine.choice import (
     weakest_rows,
 )
 from lightning_reliability.engine.counted import joined_with_the_counts
-from lightning_reliability.engine.figures.error_rate import COMMON, changed_draws
-from lightning_reliability.engine.inputs.budget import WITH_SCALES
+from lightning_reliability.engine.figures.error_rate import COMMON_FAILURES, changed_draws
+from lightning_reliability.engine.inputs.budget import SCALES_COST_FACTOR
 from lightning_reliability.engine.inputs.selection import fetched
 from lightning_reliability.engine.kinds.base import Boxes
 from lightning_reliability.engine.kinds.example import Example, keys_of
@@ -34,7 +34,7 @@ from lightning_reliability.engine.ranks.results import (
     RankResults,
     Transcripts,
     estimate_share,
-    joined,
+    join_ranks,
 )
 from lightning_reliability.engine.subject import Subject
 from lightning_reliability.engine.table import Table
@@ -79,7 +79,7 @@ def draw_the_rounds(subjects: Sequence[Subject]) -> tuple[list[Table], bool]:
 
     # The one decision: more rounds if they would see many failures, and else more estimates.
     changes_a_round = max(map(changed_draws, tables)) / max(plan.first_rounds, 1)
-    failures_are_common = changes_a_round * plan.rounds >= COMMON
+    failures_are_common = changes_a_round * plan.rounds >= COMMON_FAILURES
     # Only rounds narrow the interval of a metric, which a larger budget must be able to do.
     metrics_need_rounds = bool(run.settings.metrics) and run.policy.is_explicit
     if (failures_are_common or metrics_need_rounds) and plan.rounds > plan.first_rounds:
@@ -113,7 +113,7 @@ def _with_guesses(subject: Subject, table: Table, at_hand: np.ndarray) -> Table:
     """
     selection = subject.selection
     panel_size = len(selection.panel)
-    sample = keys_of(selection.in_order)
+    sample = keys_of(selection.panel_first)
     sample = sample[np.isin(sample, table.key)]
 
     sketches: dict[int, float] = {}
@@ -156,7 +156,7 @@ def _affordable_estimates(subject: Subject) -> float:
         return panel_size + max(panel_size, MOST_WEAKEST) // 2
     calls_an_estimate = run.policy.calls_an_estimate(run.dry_runs[subject.noise].method)
     if run.settings.critical_scale:
-        calls_an_estimate *= WITH_SCALES
+        calls_an_estimate *= SCALES_COST_FACTOR
     return calls_left // (_COMFORT * calls_an_estimate)
 
 
@@ -167,7 +167,7 @@ def _estimated(subject: Subject, table: Table, choice: Choice) -> Estimated:
     of_each_rank = run.runtime.gather(_estimate_on_this_rank(subject, examples))
     faults = subject.faults()
     p_min = run.settings.simulations[subject.noise].p_min
-    estimate, scales = joined(of_each_rank, examples, p_min, run.policy.terms, faults)
+    estimate, scales = join_ranks(of_each_rank, examples, p_min, run.policy.terms, faults)
     estimate = joined_with_the_counts(estimate, table, table.rows_of(keys_of(examples)))
 
     boxes: Boxes = {}
@@ -205,7 +205,7 @@ def _estimate_on_this_rank(subject: Subject, examples: list[Example]) -> RankRes
     run = subject.run
     settings = run.settings
     tally = subject.tally
-    on_this_rank = subject.worker.own_part(examples)
+    on_this_rank = subject.worker.share_of_this_rank(examples)
     calls_left = subject.calls_left()
     budget = None
     if math.isfinite(calls_left):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from lightning_reliability.engine.inputs.census import KEYS
+from lightning_reliability.engine.inputs.census import LARGEST_KEY
 from lightning_reliability.engine.kinds.batch_rows import batch_of
 from lightning_reliability.engine.kinds.example import Example, keys_of, move_out
 from lightning_reliability.engine.plan import Budget, Costs, plan
@@ -49,7 +49,7 @@ class Stream:
         self._run = run
         self._tallies = tallies
         self._rounds = rounds
-        self._key_limit = KEYS
+        self._key_limit = LARGEST_KEY
         self._waiting: list[Example] = []
         self._waiting_bytes = 0
         self._costs: Costs | None = None
@@ -111,7 +111,7 @@ class Stream:
         calls_made = max(tally.counter.calls for tally in self._tallies.values())
         calls_left = budget.most_plain_calls / run.runtime.world_size - calls_made
         rows_to_pay_for = len(examples)
-        if self._key_limit == KEYS:
+        if self._key_limit == LARGEST_KEY:
             rows_to_pay_for += held_rows
         if rows_to_pay_for * (self._costs.visit + rounds) > calls_left:
             self._give_up()
@@ -131,7 +131,7 @@ class Stream:
             rounds = max(planned.rounds, 1)
             if planned.rows < rows:
                 safe_rows = max(planned.rows - _SPARE_DEVIATIONS * math.sqrt(planned.rows), 0)
-                self._key_limit = min(self._key_limit, int(KEYS * safe_rows / rows))
+                self._key_limit = min(self._key_limit, int(LARGEST_KEY * safe_rows / rows))
         if not self._rounds:
             self._rounds = rounds
         return self._rounds

@@ -15,7 +15,7 @@ from lightning_reliability.engine.ranks.survey import CleanOutputs, Surveyor
 from lightning_reliability.engine.ranks.worker import Worker
 from lightning_reliability.engine.run import Run
 from lightning_reliability.engine.table import Table
-from lightning_reliability.engine.tally import Counts, Fault, Tally, merged
+from lightning_reliability.engine.tally import Counts, Fault, Tally, merge_counts
 from lightning_reliability.errors import warn
 
 
@@ -145,7 +145,7 @@ class Subject:
 
     def table(self) -> Table:
         """Return what the plain draws of all ranks have shown so far."""
-        counts = merged(self.run.runtime.gather(self.tally.counts))
+        counts = merge_counts(self.run.runtime.gather(self.tally.counts))
         return Table.of(counts, self.faults(), self.selection.panel, self.selection.census)
 
     def keys_at_hand(self) -> list[int]:

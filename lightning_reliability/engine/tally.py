@@ -92,7 +92,7 @@ _SUMMED = ("draws", "failures", "move_sum", "move_square_sum")
 _NO_COUNTS = Counts(np.zeros(0, np.int64), *(np.zeros(0) for _ in Counts._fields[1:]))
 
 
-def merged(parts: Sequence[Counts]) -> Counts:
+def merge_counts(parts: Sequence[Counts]) -> Counts:
     """Sum up the parts into one row for each key, in the order of the keys."""
     counts = Counts(*(np.concatenate(column) for column in zip(_NO_COUNTS, *parts, strict=True)))
     # Those with failures come first, so that a row keeps the rival that has won.
@@ -147,7 +147,7 @@ class Tally:
     @property
     def counts(self) -> Counts:
         """All draws so far, with one row for each key."""
-        self._parts = [merged(self._parts)]
+        self._parts = [merge_counts(self._parts)]
         return self._parts[0]
 
     def report_counts_to(self, on_counts: Callable[[], object]) -> None:

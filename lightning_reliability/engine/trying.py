@@ -6,7 +6,7 @@ import warnings
 from dataclasses import replace
 
 from lightning_reliability.engine.calls.measured import Guide
-from lightning_reliability.engine.dry_run import DryRun, dry_run, worst
+from lightning_reliability.engine.dry_run import DryRun, dry_run, worst_dry_run
 from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.ranks.lockstep import on_every_rank
 from lightning_reliability.engine.run import Run
@@ -88,7 +88,7 @@ def equalize_costs(first: Run, second: Run) -> None:
     for noise in first.settings.simulations:
         both = [first.dry_runs[noise], second.dry_runs[noise]]
         operations = max(tried.operations for tried in both)
-        method_number = worst(both).method_number
+        method_number = worst_dry_run(both).method_number
         for run, tried in zip((first, second), both, strict=True):
             shared = replace(tried, operations=operations, method_number=method_number)
             run.dry_runs.record({noise: shared})

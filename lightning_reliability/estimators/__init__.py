@@ -31,7 +31,7 @@ ESTIMATORS: dict[str, type[Estimator]] = {
 }
 
 
-def resolve(estimator: str | Estimator) -> Estimator:
+def resolve_estimator(estimator: str | Estimator) -> Estimator:
     """Return the estimator itself, or the one of that name with its default settings."""
     if isinstance(estimator, Estimator):
         return estimator

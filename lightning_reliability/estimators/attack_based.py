@@ -13,7 +13,7 @@ from torch import Tensor
 from lightning_reliability.errors import check_choice, check_count
 from lightning_reliability.estimators.base import Estimator
 from lightning_reliability.methods.sampling.outcome import Doubt, Outcome
-from lightning_reliability.methods.sampling.plain import plain_look
+from lightning_reliability.methods.sampling.plain import short_plain_run
 from lightning_reliability.methods.search.attacks import ATTACKS
 from lightning_reliability.methods.search.design_point import (
     RANKING_DRAWS,
@@ -105,7 +105,7 @@ class AttackBased(Estimator):
             outcome.put(crossed, self._from_point(problem.take(crossed), point.take(crossed)))
         if len(missed):
             # A failed attack proves nothing, so report only what plain sampling shows.
-            outcome.put(missed, plain_look(problem.take(missed), Doubt.ATTACK_FAILED))
+            outcome.put(missed, short_plain_run(problem.take(missed), Doubt.ATTACK_FAILED))
         return outcome
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from lightning_reliability.estimators import strategies
 from lightning_reliability.estimators.base import Estimator
 from lightning_reliability.estimators.escalation import AMPLE_CALLS, FEWEST_FOR_SPLITTING, splitting
-from lightning_reliability.methods.gradient_free.few_latents import few_latents, is_bounded
+from lightning_reliability.methods.gradient_free.few_latents import is_bounded, sample_few_latents
 from lightning_reliability.methods.gradient_free.subset import subset_simulation
 from lightning_reliability.methods.routing import FEW_FEATURES
 from lightning_reliability.methods.sampling.levels import LOW_DIMENSION
@@ -137,7 +137,7 @@ METHODS = (
         when="A bounded noise has 12 latents or fewer, and the input more values",
         name="Sobol points, then draws around the failures",
         applies=lambda traits: traits.parametric,
-        run=few_latents,
+        run=sample_few_latents,
         usual_calls=450,
     ),
     Method(

@@ -15,7 +15,7 @@ from lightning_reliability.methods.sampling.plain import bounded_by_plain_draws,
 from lightning_reliability.model.probes import PROBE_CALLS, doubt_unreachable_zero
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.base import is_zero, traits_of
-from lightning_reliability.scores.base import BuiltIn
+from lightning_reliability.scores.base import BuiltInScore
 from lightning_reliability.tensors.rows import where_true
 
 # Plain draws give a flagged result its bound. At most this many are made for that, and they take
@@ -55,7 +55,7 @@ class Estimator(ABC):
         """Estimate a group of inputs within `problem.calls_left`, and flag what is in doubt."""
 
 
-def check(estimator: Estimator, problem: Problem) -> None:
+def check_problem(estimator: Estimator, problem: Problem) -> None:
     """Refuse a problem that the estimator cannot take."""
     if traits_of(problem.noise_model).opaque and not estimator._takes_any_noise:
         raise ValueError(
@@ -70,7 +70,7 @@ def usual_calls(estimator: Estimator) -> int:
     return estimator._usual_calls
 
 
-def run(estimator: Estimator, problem: Problem) -> Outcome:
+def run_estimator(estimator: Estimator, problem: Problem) -> Outcome:
     """Run an estimator within its own budget and any that the problem already has.
 
     The inputs go in groups whose state fits in memory, however many there are.
@@ -90,7 +90,7 @@ def run_and_check(estimator: Estimator, problem: Problem) -> Outcome:
     limited = replace(problem, max_calls=estimator.max_calls)
     if not estimator._draws_plainly:
         _draw_for_a_bound(limited)
-    outcome = bounded_by_plain_draws(run(estimator, problem), limited)
+    outcome = bounded_by_plain_draws(run_estimator(estimator, problem), limited)
 
     # Inputs that share a budget may have taken each other's part of it.
     spare_calls = int(limited.shared_calls_left)
@@ -115,7 +115,7 @@ def _draw_for_a_bound(problem: Problem) -> None:
 
 def _should_probe_the_score(problem: Problem, below_floor: Tensor, spare_calls: int) -> bool:
     """Return whether a custom score may be one that never reaches zero, with calls to find out."""
-    if isinstance(problem.scorer.score, BuiltIn) or not below_floor.all():
+    if isinstance(problem.scorer.score, BuiltInScore) or not below_floor.all():
         return False
     left_to_the_first_input = problem.max_calls - int(problem.spent[0])
     return min(spare_calls, left_to_the_first_input) >= PROBE_CALLS

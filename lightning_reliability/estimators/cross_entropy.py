@@ -10,7 +10,7 @@ from torch import Tensor
 from lightning_reliability.errors import check_between, check_count
 from lightning_reliability.estimators.base import Estimator
 from lightning_reliability.methods.sampling.outcome import Doubt, Outcome
-from lightning_reliability.methods.sampling.plain import plain_look
+from lightning_reliability.methods.sampling.plain import short_plain_run
 from lightning_reliability.methods.sampling.screening import mode_scale
 from lightning_reliability.methods.sampling.weights import (
     FEWEST_EFFECTIVE_SAMPLES,
@@ -117,7 +117,7 @@ class CrossEntropyIS(Estimator):
 def _look_plainly_into(outcome: Outcome, problem: Problem, rows: Tensor, doubt: Doubt) -> None:
     """Put what plain draws show of any `rows` whose search has failed into `outcome`."""
     if len(rows):
-        outcome.put(rows, plain_look(problem.take(rows), doubt))
+        outcome.put(rows, short_plain_run(problem.take(rows), doubt))
 
 
 def _denoised_step(offsets: Tensor, log_weights: Tensor, mean: Tensor) -> Tensor:

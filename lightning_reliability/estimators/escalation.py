@@ -12,15 +12,15 @@ from typing import NamedTuple
 from torch import Tensor
 
 from lightning_reliability.estimators.ams import AMS
-from lightning_reliability.estimators.base import run
+from lightning_reliability.estimators.base import run_estimator
 from lightning_reliability.methods import routing
 from lightning_reliability.methods.chain.plan import FEWEST_CALLS
 from lightning_reliability.methods.gradient_free.subset import subset_simulation
 from lightning_reliability.methods.routing import FEW_FEATURES, Triage
-from lightning_reliability.methods.sampling.allowance import handed, in_groups
+from lightning_reliability.methods.sampling.allowance import in_groups, rows_with_calls
 from lightning_reliability.methods.sampling.levels import LOW_DIMENSION
 from lightning_reliability.methods.sampling.outcome import REASONS, Doubt, Outcome
-from lightning_reliability.methods.sampling.plain import plain_look
+from lightning_reliability.methods.sampling.plain import short_plain_run
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.tensors.rows import where_true
 
@@ -43,10 +43,10 @@ def splitting(problem: Problem) -> Outcome:
     """
     if problem.common_calls_left < AMPLE_CALLS:
         return subset_simulation(problem)
-    outcome = run(AMS(), problem)
+    outcome = run_estimator(AMS(), problem)
     if len(rows := where_true(outcome.doubt == Doubt.POOR_MIXING)):
         patient = AMS(mcmc_steps=50 if problem.dim <= LOW_DIMENSION else 200)
-        take_the_better(outcome, rows, run(patient, problem.take(rows)))
+        take_the_better(outcome, rows, run_estimator(patient, problem.take(rows)))
     return outcome
 
 
@@ -142,7 +142,7 @@ def _escalate(problem: Problem, steps: Sequence[EscalationStep]) -> Outcome:
     # Gradients are only worth their calls where there is a choice of methods.
     triaged = routing.triage(problem, probed=len(steps) > 1)
     if triaged is None:
-        return plain_look(problem, Doubt.OUT_OF_CALLS)
+        return short_plain_run(problem, Doubt.OUT_OF_CALLS)
     outcome = Outcome.unknown(problem)
     chained = problem.full(0.0)
     for step in steps:
@@ -150,7 +150,7 @@ def _escalate(problem: Problem, steps: Sequence[EscalationStep]) -> Outcome:
         if not len(rows):
             continue
         if step.inherits:
-            suited = handed(problem, rows, problem.shared_calls_left)
+            suited = rows_with_calls(problem, rows, problem.shared_calls_left)
         else:
             suited = problem.take(rows)
         can_pay = where_true(suited.calls_left >= step.fewest_calls)

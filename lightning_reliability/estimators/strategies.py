@@ -7,7 +7,7 @@ from torch import Tensor
 
 from lightning_reliability.estimators.ams import AMS
 from lightning_reliability.estimators.annealed_tilt import AnnealedTilt
-from lightning_reliability.estimators.base import run
+from lightning_reliability.estimators.base import run_estimator
 from lightning_reliability.estimators.escalation import (
     AMPLE_CALLS,
     FEWEST_FOR_SPLITTING,
@@ -18,15 +18,15 @@ from lightning_reliability.estimators.escalation import (
     splitting,
     take_the_better,
 )
-from lightning_reliability.methods.gradient_free.strata import by_number_of_changes
+from lightning_reliability.methods.gradient_free.strata import sum_over_strata
 from lightning_reliability.methods.gradient_free.subset import subset_simulation
 from lightning_reliability.methods.sampling.levels import LOW_DIMENSION
 from lightning_reliability.methods.sampling.outcome import Doubt, Outcome
-from lightning_reliability.methods.sampling.plain import plain_look
+from lightning_reliability.methods.sampling.plain import short_plain_run
 from lightning_reliability.methods.tilt.roughness import RANK_GRADIENTS, gradient_rank
 from lightning_reliability.model.modules import module_of
 from lightning_reliability.model.problem import Problem
-from lightning_reliability.scores.base import BuiltIn
+from lightning_reliability.scores.base import BuiltInScore
 from lightning_reliability.tensors.rows import where_true
 
 # A quick run that would show a region which flat tilts have missed.
@@ -60,11 +60,11 @@ def by_gradients(problem: Problem) -> Outcome:
 
 def checked_tilts(problem: Problem) -> Outcome:
     """Run tilts and check them by splitting, since a gradient easily leads past a narrow region."""
-    outcome = run(AnnealedTilt(), problem)
+    outcome = run_estimator(AnnealedTilt(), problem)
     ample = problem.calls_left >= AMPLE_CALLS
     to_split = outcome.bent & _has_a_rare_value(outcome, problem) & ample
     if len(rows := where_true(outcome.trusted & ~to_split)):
-        check = run(_CROSS_CHECK, problem.take(rows))
+        check = run_estimator(_CROSS_CHECK, problem.take(rows))
         tilted = outcome.take(rows)
         outcome.put(rows, tilted.flag(check.log_lower > tilted.log_upper, Doubt.CONTRADICTED))
     if len(rows := where_true(to_split)):
@@ -77,7 +77,7 @@ def checked_tilts(problem: Problem) -> Outcome:
 
 def few_changes(problem: Problem) -> Outcome:
     """Sample in strata by the number of changes, and split where failure takes more of them."""
-    outcome = by_number_of_changes(problem)
+    outcome = sum_over_strata(problem)
     if len(rows := where_true(~outcome.trusted & (problem.calls_left > 0))):
         take_the_better(outcome, rows, subset_simulation(problem.take(rows)))
     return outcome
@@ -85,13 +85,13 @@ def few_changes(problem: Problem) -> Outcome:
 
 def close_levels(problem: Problem) -> Outcome:
     """Run AMS with close levels, since no smooth gradient describes a few pixels that turn."""
-    return run(_FEW_PIXELS, problem)
+    return run_estimator(_FEW_PIXELS, problem)
 
 
 def without_fallback(problem: Problem) -> Outcome:
     """Count the failures that turn up, and guess the rest. No costlier method would be trusted."""
     draws = min(_DRAWS_OF_A_RANDOM_MODEL, problem.common_calls_left // 2)
-    outcome = plain_look(problem, Doubt.RANDOM_MODEL, draws)
+    outcome = short_plain_run(problem, Doubt.RANDOM_MODEL, draws)
     rows = where_true(outcome.diagnostics["hits"] == 0)
     if len(rows) and problem.gradient_fault is None:
         cheap_steps = [step for step in STEPS if step is not SPLITTING]
@@ -103,7 +103,7 @@ def without_fallback(problem: Problem) -> Outcome:
 def _bent_in_few_directions(outcome: Outcome, problem: Problem) -> Tensor:
     """Mark the inputs whose boundary a few variables among many bend, as in low dimension."""
     # A network has few directions too where the noise turns few ReLUs, but tilts suit it.
-    if _is_a_network(problem) or isinstance(problem.scorer.score, BuiltIn):
+    if _is_a_network(problem) or isinstance(problem.scorer.score, BuiltInScore):
         return torch.zeros_like(outcome.bent)
     bent = _has_a_rare_value(outcome, problem) & (problem.calls_left >= AMPLE_CALLS)
     if len(rows := where_true(bent)):
@@ -129,7 +129,7 @@ def _prefer_splitting(outcome: Outcome, problem: Problem, rows: Tensor, method: 
     Tilts miss the mass along a ridge, between close regions and behind a jump, and cannot tell.
     Splitting finds it. The tilt's result stands only where splitting fails or finds clearly less.
     """
-    split = run(method, problem.take(rows))
+    split = run_estimator(method, problem.take(rows))
     tilted = outcome.take(rows)
     found_less = split.log_upper < tilted.log_lower
     tilted.flag(~split.trusted & (split.log_lower > tilted.log_upper), Doubt.CONTRADICTED)

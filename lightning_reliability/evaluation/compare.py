@@ -21,8 +21,8 @@ from lightning_reliability.evaluation.job import (
     Job,
     keeping_on_interrupt,
 )
-from lightning_reliability.evaluation.own_step import loop_of
-from lightning_reliability.model.modules import home_of, module_of
+from lightning_reliability.evaluation.own_step import trainer_method_of
+from lightning_reliability.model.modules import device_of, module_of
 from lightning_reliability.model.state.guard import Guard
 from lightning_reliability.model.state.safeguards import BORROWING
 from lightning_reliability.noise.base import Noise
@@ -67,7 +67,7 @@ def compare(
         "candidate": Job.of(candidate, data, settings, progress_bar),
     }
     # The work goes to an accelerator if either model is on one.
-    homes = [home_of(module_of(job.model)) for job in jobs.values()]
+    homes = [device_of(module_of(job.model)) for job in jobs.values()]
     home = next((device for device in homes if device.type != "cpu"), homes[0])
     hardware = Hardware(home, devices, accelerator, precision)
     with Guard(BORROWING, None, hardware.home):
@@ -118,7 +118,9 @@ class _Comparer:
 
     def _order_of_feeding(self) -> tuple[str, str]:
         """Return the two roles. The rule of the first holds, and only a step shows the user's."""
-        if loop_of(self._jobs["candidate"].model) and not loop_of(self._jobs["baseline"].model):
+        if trainer_method_of(self._jobs["candidate"].model) and not trainer_method_of(
+            self._jobs["baseline"].model
+        ):
             return "candidate", "baseline"
         return "baseline", "candidate"
 
@@ -127,7 +129,7 @@ class _Comparer:
         job = self._jobs[role]
         place = self._place
         if place.plugin is None:
-            place = Place(replace(place.runtime, device=home_of(module_of(job.model))))
+            place = Place(replace(place.runtime, device=device_of(module_of(job.model))))
         self._evaluators[role] = Evaluator(job, place, None if like is None else like.measurement)
         return self._evaluators[role]
 

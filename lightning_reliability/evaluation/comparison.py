@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from lightning_reliability.engine.pairing import ModelDifference, Regression
-from lightning_reliability.engine.settings import of_noise
+from lightning_reliability.engine.settings import result_under_noise
 from lightning_reliability.errors import check_between
 from lightning_reliability.evaluation import requirement
 from lightning_reliability.evaluation.contents import (
@@ -97,7 +97,7 @@ class ModelComparison:
             raise ValueError(
                 f"See `baseline` and `candidate`: there is no difference. {self.reason}"
             )
-        return of_noise({name: name for name in self._differences}, noise)
+        return result_under_noise({name: name for name in self._differences}, noise)
 
     def figures(self, noise: str | None = None) -> dict[str, float]:
         """The candidate's figures minus the baseline's. Above zero, the candidate is worse.

@@ -11,7 +11,7 @@ import numpy as np
 
 from lightning_reliability.engine.figures.evidence import ByGroup, Evidence
 from lightning_reliability.engine.figures.importance import Importance
-from lightning_reliability.engine.result import Result, add_to
+from lightning_reliability.engine.result import Result, add_to_history
 from lightning_reliability.engine.tally import PlainAnswer
 from lightning_reliability.evaluation import requirement
 from lightning_reliability.evaluation.own_metrics import LoggedMetrics, Metric
@@ -174,7 +174,7 @@ class EvaluationContents:
     ) -> EvaluationContents:
         """Put together what a measurement has given, by noise. Some noises may lack a result."""
         history = History()
-        estimated = add_to(history, results)
+        estimated = add_to_history(history, results)
         noises = {}
         for name in dict.fromkeys([*plain_answers, *estimated]):
             estimates = FullEstimates.of(results[name]) if name in estimated else None

@@ -13,10 +13,10 @@ from lightning_reliability.engine.settings import Settings
 from lightning_reliability.evaluation.hardware import Hardware
 from lightning_reliability.evaluation.job import Job
 from lightning_reliability.evaluation.result import Evaluation
-from lightning_reliability.model.modules import home_of, module_of
+from lightning_reliability.model.modules import device_of, module_of
 from lightning_reliability.model.state.guard import Guard
 from lightning_reliability.model.state.safeguards import BORROWING
-from lightning_reliability.monitor.callback import OWN_ARGUMENTS
+from lightning_reliability.monitor.callback import MONITOR_ONLY_ARGUMENTS
 from lightning_reliability.noise.base import Noise
 
 
@@ -61,7 +61,7 @@ def evaluate(
     """
     settings = settings_of(noise, {**options, "surrogate": surrogate, "metrics": metrics})
     job = Job.of(model, data, settings, progress_bar)
-    hardware = Hardware(home_of(module_of(model)), devices, accelerator, precision)
+    hardware = Hardware(device_of(module_of(model)), devices, accelerator, precision)
     with Guard(BORROWING, None, hardware.home):
         return hardware.run(job.evaluation)
 
@@ -69,7 +69,7 @@ def evaluate(
 def settings_of(noise: Any, options: dict[str, Any]) -> Settings:
     """Check the options of an evaluation. Those that only a monitor uses are left out."""
     known = [field.name for field in fields(Settings) if field.init]
-    if unknown := options.keys() - {*known, *OWN_ARGUMENTS}:
+    if unknown := options.keys() - {*known, *MONITOR_ONLY_ARGUMENTS}:
         raise TypeError(f"There is no option {min(unknown)!r}. The options are {known[1:]}.")
     if is_share(options.get("budget")) and options["budget"] < 1:
         raise ValueError(

@@ -84,7 +84,7 @@ class Hardware:
         else:
             accelerator = self.accelerator if self.accelerator else "auto"
             devices = self.devices if self.devices else 1
-        with quietly():
+        with without_info_logs():
             # With its own environment, it does not join a cluster's job that is under way.
             return Fabric(
                 accelerator=accelerator,
@@ -120,7 +120,7 @@ def _in_a_process(job: bytes, path: Path, fabric: Fabric) -> None:
 
 
 @contextmanager
-def quietly() -> Iterator[None]:
+def without_info_logs() -> Iterator[None]:
     """Mute the log for a while, since Lightning lists the hardware whenever it is set up."""
     before = logging.root.manager.disable
     logging.disable(max(before, logging.INFO))

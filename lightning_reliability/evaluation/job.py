@@ -11,7 +11,7 @@ import torch
 from lightning.pytorch.utilities import rank_zero_info
 
 from lightning_reliability.engine.calls.measured import Standing
-from lightning_reliability.engine.inputs.budget import SHARE_FOR_LOGGED_METRICS, Terms
+from lightning_reliability.engine.inputs.budget import SHARE_FOR_LOGGED_METRICS, MeasurementTerms
 from lightning_reliability.engine.listing import causes_of
 from lightning_reliability.engine.measurement import Measurement
 from lightning_reliability.engine.result import Result
@@ -39,7 +39,7 @@ T = TypeVar("T")
 INTERRUPTED = "The run was interrupted, so these figures are of the rows that had been measured."
 UNSCORED = "No score fits the outputs, so only `metrics` were measured."
 # A gate goes by the plain draws, so they get more of the calls than in a monitor.
-_TERMS = Terms("the evaluation", plain_share=0.4)
+_TERMS = MeasurementTerms("the evaluation", plain_share=0.4)
 # An evaluation raises an error if a smaller share of its rows than this could be measured.
 _LEAST_MEASURED = 0.5
 
@@ -123,7 +123,7 @@ class Evaluator:
         logged_by_hooks: dict[str, str] = {}
         with Guard(BORROWING, job.model, device), Guard(BORROWING, surrogate, device):
             plain.make_ready(surrogate, self._place)
-            if own_step.loop_of(job.model):
+            if own_step.trainer_method_of(job.model):
                 result, logged_by_hooks = self._feed_through_the_step(then, announces)
             else:
                 plain.feed(job.data, self.measurement, self._place, job.progress_bar, announces)
@@ -180,7 +180,7 @@ class Evaluator:
             if isinstance(job.data, Iterator):
                 raise ValueError("`data` can be read only once")
             with Guard(BORROWING, self.run.module, self._place.runtime.device):
-                self._logged.noisy[noise] = own_step.logged_under(
+                self._logged.noisy[noise] = own_step.logged_under_noise(
                     noise, job.model, job.data, self.run, self._place, job.progress_bar
                 )
         except Exception as error:
@@ -281,7 +281,7 @@ class Evaluator:
 
     def _results(self) -> dict[str, Result]:
         """Return the result of each noise that has been estimated, and keep its summary."""
-        stage = own_step.loop_of(self._job.model)
+        stage = own_step.trainer_method_of(self._job.model)
         if stage is None:
             stage = "validate"
         results = self.measurement.results((stage, 0, 0))

@@ -15,7 +15,7 @@ from lightning_reliability.engine.kinds.base import unknown_indices
 from lightning_reliability.engine.kinds.example import assign_origins
 from lightning_reliability.engine.run import Run
 from lightning_reliability.noise.base import Noise, bind, working_dtype
-from lightning_reliability.tensors.randomness import keyed_normal, mixed
+from lightning_reliability.tensors.randomness import hash64, keyed_normal
 
 # This goes into the seeds of the noisy batches, to set their draws apart from the measurement's.
 _STREAM = 2**40
@@ -99,7 +99,7 @@ def noisy_step(
         simulation = replace(worker.simulation(settings, group), score=None)
         perturbed_model = simulation.perturbed(*worker.batch(group, simulation)[:2], None)
         perturbed_step = simulation.perturbed(*step_worker.batch(group, simulation)[:2], None)
-        seeds = mixed(run.settings.seed, _STREAM, source, number, part, np.arange(len(group)))
+        seeds = hash64(run.settings.seed, _STREAM, source, number, part, np.arange(len(group)))
         noisy = _one_draw(simulation.noise, perturbed_model.clean(), seeds)
         returned = perturbed_step(noisy, torch.arange(len(group), device=noisy.device))
     return returned

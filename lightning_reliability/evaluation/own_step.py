@@ -16,7 +16,7 @@ from lightning_fabric.plugins.environments import LightningEnvironment as OldEnv
 
 from lightning_reliability.engine.measurement import Measurement
 from lightning_reliability.engine.run import Run
-from lightning_reliability.evaluation.hardware import Place, accelerator_of, quietly
+from lightning_reliability.evaluation.hardware import Place, accelerator_of, without_info_logs
 from lightning_reliability.evaluation.own_metrics import noisy_step
 from lightning_reliability.model.state.guard import patched
 from lightning_reliability.monitor import trainer_access as access
@@ -49,7 +49,7 @@ class OwnValidation(Generic[T]):
     logged_by_hooks: dict[str, str]
 
 
-def loop_of(model: Any) -> str | None:
+def trainer_method_of(model: Any) -> str | None:
     """Return the name of the trainer's method that runs the model's own step, if it has one."""
     if access.is_a(model, "LightningModule"):
         for method, step in (("validate", "validation_step"), ("test", "test_step")):
@@ -78,7 +78,7 @@ def feed_and_measure(
     return OwnValidation(feeder.result, logged, feeder.logged_by_hooks)
 
 
-def logged_under(
+def logged_under_noise(
     noise: str, model: Any, data: Any, run: Run, place: Place, progress_bar: bool
 ) -> dict[str, float]:
     """Validate the module once more, on noisy batches, and return what it logs."""
@@ -91,7 +91,7 @@ def _validate(
     """Run the module's own loop in a trainer of ours, and return the single values that it logs."""
     with ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory())
-        with quietly():
+        with without_info_logs():
             trainer = _new_trainer(model, callback, place, folder, progress_bar=progress_bar)
         stack.enter_context(_without_signals(trainer))
         if access.is_a(data, "LightningDataModule"):
@@ -100,7 +100,7 @@ def _validate(
         stack.enter_context(warnings.catch_warnings())
         for message in _IGNORED_WARNINGS:
             warnings.filterwarnings("ignore", message)
-        run_the_loop = getattr(trainer, str(loop_of(model)))
+        run_the_loop = getattr(trainer, str(trainer_method_of(model)))
         run_the_loop(model, data, verbose=False)
     logged = trainer.callback_metrics
     return {key: float(value) for key, value in logged.items() if value.numel() == 1}

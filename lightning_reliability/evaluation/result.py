@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from lightning_reliability.engine.settings import of_noise
+from lightning_reliability.engine.settings import result_under_noise
 from lightning_reliability.errors import check_between, warn
 from lightning_reliability.evaluation import requirement
 from lightning_reliability.evaluation.contents import (
@@ -79,7 +79,7 @@ class Evaluation:
 
     def _name(self, noise: str | None) -> str:
         """Return the name of the noise that is meant. The only one need not be named."""
-        return of_noise({name: name for name in self._contents.noises}, noise)
+        return result_under_noise({name: name for name in self._contents.noises}, noise)
 
     def _estimates(self, noise: str | None) -> FullEstimates:
         name = self._name(noise)

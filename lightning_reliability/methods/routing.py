@@ -92,12 +92,12 @@ def triage(problem: Problem, *, probed: bool = True) -> Triage | None:
     ample = calls >= tuning.USUAL_CALLS
     few_features = problem.dim <= FEW_FEATURES
     if few_features and ample:
-        smooth = ~pilot.common
-    rows = where_true(~pilot.common & (~often | ample))
+        smooth = ~pilot.fails_often
+    rows = where_true(~pilot.fails_often & (~often | ample))
     if calls >= _fewest_for_tilts(problem) and len(rows):
         roughness = probe(problem.take(rows), pilot.take(rows))
-        straight = pilot.straight.index_put((rows,), roughness.straight & ~smooth[rows])
-        pilot = replace(pilot, straight=straight)
+        straight = pilot.is_straight.index_put((rows,), roughness.straight & ~smooth[rows])
+        pilot = replace(pilot, is_straight=straight)
         smooth[rows] |= _suits_tilts(problem, roughness, calls)
         # In few dimensions, unrelated gradients mean separate regions, which tilts notice.
         warped[rows] = roughness.warped if few_features else roughness.warped | roughness.unrelated

@@ -12,14 +12,14 @@ from torch import Tensor
 from lightning_reliability.errors import warn
 from lightning_reliability.model.memory import is_out_of_memory
 from lightning_reliability.model.modules import module_of
-from lightning_reliability.model.precision import MASKED, rounding
+from lightning_reliability.model.precision import MASKED, rounding_tolerance
 from lightning_reliability.model.problem import Flaws, NoGradientError, Problem
 from lightning_reliability.model.runner import Runner
 from lightning_reliability.model.traits import ModelTraits, Remedy
 from lightning_reliability.noise.base import flat
 from lightning_reliability.noise.trial import layout_doubts, try_noise
 from lightning_reliability.scores.words import NO_GRADIENT, WordErrors
-from lightning_reliability.tensors.trees import same
+from lightning_reliability.tensors.trees import trees_equal
 
 # The user is warned if other rows move the score by this share of what the noise does.
 _NOTICEABLE = 0.02
@@ -105,7 +105,7 @@ def _rounding(runner: Runner) -> float:
         if weight is not None
     }
     inputs = runner.empty_batch
-    return rounding(inputs.device, {runner.autocast, inputs.dtype, *weight_dtypes})
+    return rounding_tolerance(inputs.device, {runner.autocast, inputs.dtype, *weight_dtypes})
 
 
 def _scores_behind_another(problem: Problem, u: Tensor, other_u: Tensor) -> Tensor:
@@ -114,7 +114,7 @@ def _scores_behind_another(problem: Problem, u: Tensor, other_u: Tensor) -> Tens
     A recurrence over the rows would spare the first row. That one is the last input under stronger
     noise, which moves a batch's maximum too.
     """
-    pair = replace(problem.take(problem.positions()[[-1, 0]]), watch=False)
+    pair = replace(problem.take(problem.positions()[[-1, 0]]), keeps_failures=False)
     with problem.ledger.overlooking_non_finite():  # The noise itself may never go so far.
         scores = pair.mode_scores(torch.cat([_STRONGER * other_u, u]))
     return scores[1, 0]
@@ -124,7 +124,7 @@ def _has_learnt(first: Problem, first_outputs: Any) -> bool:
     """Return whether the model has written to its attributes, and its clean outputs changed."""
     if not first.model.contents.attributes_changed():
         return False
-    return not same(first.model.outputs(_first_input(first), first.index), first_outputs)
+    return not trees_equal(first.model.outputs(_first_input(first), first.index), first_outputs)
 
 
 class _Effects(NamedTuple):

@@ -28,7 +28,7 @@ def check_place(perturb: Any, perturb_at: Any) -> None:
         raise ValueError("The noise goes in one place. Pass `perturb` or `perturb_at`, not both.")
 
 
-def check_noisy(inputs: Tensor, name: str = "`inputs`", integers: bool = False) -> None:
+def check_can_get_noise(inputs: Tensor, name: str = "`inputs`", integers: bool = False) -> None:
     """Refuse a tensor that cannot get noise.
 
     Args:
@@ -73,7 +73,7 @@ def check_targets(targets: Any, count: int, score: Any) -> None:
         raise ValueError("`targets` holds NaN. Remove those inputs.")
 
 
-def check_pair(noise: Noise, score: Any) -> None:
+def check_noise_suits_score(noise: Noise, score: Any) -> None:
     """Refuse a noise and a score that do not go together."""
     if traits_of(noise).moves_pixels and getattr(score, "localised", False):
         raise ValueError(

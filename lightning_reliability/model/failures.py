@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lightning_reliability.noise.base import NoiseMap
 from lightning_reliability.noise.sparse import SparseMap
-from lightning_reliability.noise.trial import chance_of_a_change, moments
+from lightning_reliability.noise.trial import chance_of_a_change, moments_of_moves
 from lightning_reliability.tensors.normal import unit
 from lightning_reliability.tensors.rows import pick, where_true
 
@@ -188,7 +188,7 @@ class FailingDraws:
         if isinstance(law, SparseMap):
             shift = moves / draws - chance_of_a_change(law, clean)[:, 0]
             return shift, torch.zeros_like(shift)
-        usual_mean, usual_std = (moment[:, 0] for moment in moments(law, clean))
+        usual_mean, usual_std = (moment[:, 0] for moment in moments_of_moves(law, clean))
         variance = (self.squared_moves[rows] - moves.square() / draws) / (draws - 1)
         # Chance alone adds the variance of a mean to its square.
         shift = ((moves / draws - usual_mean).square() - variance / draws) / usual_std.square()

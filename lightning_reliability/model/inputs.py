@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_reliability.model.checks import check_noisy
+from lightning_reliability.model.checks import check_can_get_noise
 from lightning_reliability.noise.base import Noise, traits_of
 from lightning_reliability.noise.text import on_strings
 from lightning_reliability.tensors.strings import are_strings
@@ -93,7 +93,7 @@ class Arguments:
             raise TypeError(ONLY_STRINGS)
         integers = traits_of(noise).integers
         key = self.noisy_key(perturb, integers=integers == "needs")
-        check_noisy(self.parts[key], integers=integers is not None)
+        check_can_get_noise(self.parts[key], integers=integers is not None)
         return key
 
     def noisy_key(self, perturb: Key | None, integers: bool = False) -> Key:

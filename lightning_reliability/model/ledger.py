@@ -21,7 +21,7 @@ class Ledger:
     Attributes:
         counter: The caller's count of all calls.
         calls: Each input's calls so far.
-        plain: Each input's failures among its plain draws, and their number, [inputs, 2].
+        plain_counts: Each input's failures among its plain draws, and their number, [inputs, 2].
         counterexamples: One failing draw of each input that has had one.
         failing_draws: Sums over all failing draws, if their causes are wanted.
         saw_non_finite: Whether any draw gave NaN or infinite values. It stays on the device.
@@ -32,7 +32,7 @@ class Ledger:
         inputs = len(clean)
         self.counter = counter
         self.calls = torch.full((inputs,), calls_so_far, device=clean.device)
-        self.plain = torch.zeros(inputs, 2, dtype=torch.long, device=clean.device)
+        self.plain_counts = torch.zeros(inputs, 2, dtype=torch.long, device=clean.device)
         self.counterexamples = Counterexamples.none(clean)
         self.failing_draws: FailingDraws | None = None
         self.saw_non_finite = torch.zeros((), dtype=torch.bool, device=clean.device)
@@ -47,7 +47,7 @@ class Ledger:
         """Count the draws and failures behind the `scores` [rows, samples, modes]."""
         failures = (scores.amax(-1) >= 0).sum(1)
         draws = torch.full_like(failures, scores.shape[1])
-        self.plain.index_add_(0, index, torch.stack([failures, draws], 1))
+        self.plain_counts.index_add_(0, index, torch.stack([failures, draws], 1))
 
     def note_failures(
         self, index: Tensor, noisy: Tensor, scores: Tensor, gradient: Tensor | None

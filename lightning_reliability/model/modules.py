@@ -24,7 +24,7 @@ def any_is_sharded(layers: Iterable[nn.Module]) -> bool:
     return any(hasattr(layer, "reshard") for layer in layers)
 
 
-def home_of(module: nn.Module | None) -> torch.device:
+def device_of(module: nn.Module | None) -> torch.device:
     """Return the device of the module's first tensor, or else the CPU."""
     if module is not None:
         for tensor in chain(module.parameters(), module.buffers()):

@@ -11,9 +11,9 @@ from lightning_reliability.model.context import Pass
 from lightning_reliability.model.inputs import has_rows
 from lightning_reliability.model.managed import Judged, without_targets
 from lightning_reliability.model.problem import Problem
-from lightning_reliability.scores.base import BuiltIn, Score, output_tensor
+from lightning_reliability.scores.base import BuiltInScore, Score, output_tensor
 from lightning_reliability.tensors.strings import are_strings, joined_rows
-from lightning_reliability.tensors.trees import leaves, mapped
+from lightning_reliability.tensors.trees import leaves, map_leaves
 
 
 class Observed(NamedTuple):
@@ -65,7 +65,7 @@ def observed(problem: Problem, passes: list[Pass], targets: Tensor | None) -> Ob
 
 
 def _prediction(score: Score, outputs: Any) -> Any:
-    if isinstance(score, BuiltIn):
+    if isinstance(score, BuiltInScore):
         return score.clean_targets(score.tensor(outputs))
     return outputs
 
@@ -88,4 +88,4 @@ def _outputs_of(rows: list[int], passes: list[Pass]) -> Any:
             return leaf
         return torch.cat([tensors[name] for tensors in tensors_by_batch])[places]
 
-    return mapped(batches[0], joined)
+    return map_leaves(batches[0], joined)

@@ -12,7 +12,7 @@ from lightning_reliability.model.context import Pass
 from lightning_reliability.model.managed import Judged
 from lightning_reliability.model.probes import Prober, read_threshold
 from lightning_reliability.model.scorer import Scorer
-from lightning_reliability.scores.base import BuiltIn, Score, has_target, output_tensor
+from lightning_reliability.scores.base import BuiltInScore, Score, has_target, output_tensor
 from lightning_reliability.scores.boxes import are_detections
 from lightning_reliability.scores.classes import (
     Misclassification,
@@ -53,7 +53,7 @@ def check_labels(score: Score, targets: Tensor | None, first_outputs: Any) -> No
 
     It runs before the other clean calls, so that the search for a bad label costs next to none.
     """
-    if not (isinstance(score, BuiltIn) and score.classifies) or targets is None:
+    if not (isinstance(score, BuiltInScore) and score.classifies) or targets is None:
         return
     try:
         class_outputs(first_outputs)
@@ -82,14 +82,14 @@ def fit_scorer(
     tensor = output_tensor(first_outputs)
     if scorer.targets is not None and tensor is not None:  # Strings show no device.
         scorer = replace(scorer, targets=scorer.targets.to(tensor.device))
-    if isinstance(score, BuiltIn):
+    if isinstance(score, BuiltInScore):
         return _fit_built_in(scorer, score, _joined(passes, score), first_outputs, prober)
     if hasattr(score, "check_targets"):
         scorer = replace(scorer, targets=score.check_targets(first_outputs, scorer.targets))
     return FittedScorer(scorer)
 
 
-def _joined(passes: list[Pass], score: BuiltIn) -> Tensor:
+def _joined(passes: list[Pass], score: BuiltInScore) -> Tensor:
     """Return what the score reads of all the passes, as one tensor."""
     joined = joined_rows([score.tensor(outputs) for _, outputs in passes])
     inputs = sum(len(rows) for rows, _ in passes)
@@ -102,7 +102,7 @@ def _joined(passes: list[Pass], score: BuiltIn) -> Tensor:
 
 
 def _fit_built_in(
-    scorer: Scorer, score: BuiltIn, outputs: Tensor, first_outputs: Any, prober: Prober
+    scorer: Scorer, score: BuiltInScore, outputs: Tensor, first_outputs: Any, prober: Prober
 ) -> FittedScorer:
     targets = scorer.targets
     if score.classifies:
@@ -121,6 +121,6 @@ def _fit_built_in(
     clean_classes = score.clean_targets(outputs) if score.classifies else None
     if targets is None:
         targets = score.clean_targets(outputs) if clean_classes is None else clean_classes
-    targets = score.beside_clean(outputs, score.check_targets(first_outputs, targets))
+    targets = score.targets_given_clean(outputs, score.check_targets(first_outputs, targets))
     scorer = replace(scorer, score=score, targets=targets, thresholded=thresholded)
     return FittedScorer(scorer, clean_classes, unsound)

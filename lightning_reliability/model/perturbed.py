@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Protocol
 import torch
 from torch import Tensor, nn
 
-from lightning_reliability.model.checks import check_noisy
+from lightning_reliability.model.checks import check_can_get_noise
 from lightning_reliability.model.inputs import Arguments, Key
 from lightning_reliability.model.managed import ManagedModel
 from lightning_reliability.model.modules import module_of
@@ -66,7 +66,7 @@ class PerturbedModel(ABC):
         """Return the reasons why the model may get other inputs than the noise stands for."""
         return []
 
-    def shown(self, x: Tensor, index: Tensor, found: Tensor) -> Any:
+    def counterexamples_for_the_user(self, x: Tensor, index: Tensor, found: Tensor) -> Any:
         """Return the counterexamples `x` of the inputs `index` in the form that the user gets."""
         return x
 
@@ -123,7 +123,7 @@ class PerturbedLayer(PerturbedModel):
         # One row first, so that a layer whose first axis is time cannot pass by chance.
         batches = (rows[:1], *rows[1:].split(self.rows_a_clean_pass))
         clean = torch.cat([self._layer_output(index) for index in batches if len(index)])
-        check_noisy(clean, f"The output of {self.layer_name!r}")
+        check_can_get_noise(clean, f"The output of {self.layer_name!r}")
         return clean
 
     def __call__(self, x: Tensor, index: Tensor) -> Any:

@@ -14,10 +14,10 @@ from lightning_reliability.model.managed import Judged, ManagedModel, without_ta
 from lightning_reliability.model.memory import is_out_of_memory
 from lightning_reliability.model.perturbed import CallScheduler, Model, PerturbedModel
 from lightning_reliability.noise.text import Typos, words_of
-from lightning_reliability.noise.tokens import NOT_BY_WORD, Tokens
+from lightning_reliability.noise.tokens import NO_LONGER_LINED_UP, Tokens
 from lightning_reliability.noise.words import Words
 from lightning_reliability.scores.base import output_tensor
-from lightning_reliability.tensors.trees import mapped
+from lightning_reliability.tensors.trees import map_leaves
 
 
 def perturbed_text(
@@ -46,7 +46,7 @@ def _is_scored_by_token(ids: Tensor, score: Any, targets: Tensor | None) -> bool
     has_a_target_a_token = False
     if isinstance(targets, Tensor) and targets.shape == ids.shape:
         if targets.to(ids).equal(ids):
-            raise ValueError(NOT_BY_WORD.format("targets that repeat the tokens"))
+            raise ValueError(NO_LONGER_LINED_UP.format("targets that repeat the tokens"))
         has_a_target_a_token = True
     if hasattr(score, "localised"):
         return bool(score.localised)
@@ -71,14 +71,16 @@ class PerturbedText(PerturbedModel):
         try:
             return self._with_typos(x, index)
         except (RuntimeError, IndexError, ValueError) as error:
-            may_have_grown = isinstance(self.words, Tokens) and not self.words.fixed
+            may_have_grown = isinstance(self.words, Tokens) and not self.words.has_fixed_width
             if not may_have_grown or is_out_of_memory(error):
                 raise
         # Typos make more tokens, and the model may take only the width that its batch had.
         self.words.keep_width()
         return self._with_typos(x, index)
 
-    def shown(self, x: Tensor, index: Tensor, found: Tensor) -> list[str | None]:
+    def counterexamples_for_the_user(
+        self, x: Tensor, index: Tensor, found: Tensor
+    ) -> list[str | None]:
         rows = zip(index.tolist(), x.tolist(), found.tolist(), strict=True)
         return [self.words.text(row, typos) if is_found else None for row, typos, is_found in rows]
 
@@ -131,14 +133,16 @@ class PerturbedTags(PerturbedText):
         if tensor is None:
             return result
         aligned = self._in_clean_places(tensor, sources_by_edit[-1], index.tolist())
-        outputs = mapped(outputs, lambda _, leaf: aligned if leaf is tensor else leaf)
+        outputs = map_leaves(outputs, lambda _, leaf: aligned if leaf is tensor else leaf)
         return result._replace(outputs=outputs) if isinstance(result, Judged) else outputs
 
     def _token_axis(self, outputs: Tensor, tokens: int) -> int:
         """Return the axis of the outputs that runs over so many `tokens`."""
         axes = [axis for axis in range(1, outputs.ndim) if outputs.shape[axis] == tokens]
         if not axes:
-            raise ValueError(NOT_BY_WORD.format(f"outputs of the shape {list(outputs.shape[1:])}"))
+            raise ValueError(
+                NO_LONGER_LINED_UP.format(f"outputs of the shape {list(outputs.shape[1:])}")
+            )
         return axes[-1] if self.class_dim == 1 else axes[0]
 
     def _in_clean_places(self, outputs: Tensor, sources: Tensor, rows: list[int]) -> Tensor:

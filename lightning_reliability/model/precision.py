@@ -26,7 +26,7 @@ def autocast_dtype(device: torch.device) -> torch.dtype | None:
     return None
 
 
-def rounding(device: torch.device, dtypes: Iterable[torch.dtype | None]) -> float:
+def rounding_tolerance(device: torch.device, dtypes: Iterable[torch.dtype | None]) -> float:
     """Return the share of their size by which one row's outputs may differ from batch to batch.
 
     `dtypes` are those of autocast, the inputs and the weights. The outputs' own says nothing,
@@ -37,7 +37,7 @@ def rounding(device: torch.device, dtypes: Iterable[torch.dtype | None]) -> floa
     return max(_UNITS * coarsest_step, _SINGLE if device.type == "cpu" else _TF32)
 
 
-def agree(first: Tensor, second: Tensor, share: float) -> bool:
+def outputs_agree(first: Tensor, second: Tensor, share: float) -> bool:
     """Return whether two outputs differ by no more than `share` of their typical size."""
     if first.shape != second.shape:
         return False

@@ -34,7 +34,7 @@ from lightning_reliability.model.warm_start import TiltMemory
 from lightning_reliability.noise.base import Noise, bind, flat, working_dtype
 from lightning_reliability.scores.base import Score
 from lightning_reliability.tensors.randomness import Randomness
-from lightning_reliability.tensors.trees import copied
+from lightning_reliability.tensors.trees import detached_copy
 
 
 def build_problem(
@@ -124,7 +124,7 @@ def _copy_on(targets: Tensor, device: torch.device) -> Tensor:
 
 def _safe_to_keep(outputs: Any, context: Context) -> Any:
     """Copy outputs that outlive the run: a model may reuse its buffer, and a score write to it."""
-    return copied(outputs) if context.wants_clean_passes else outputs
+    return detached_copy(outputs) if context.wants_clean_passes else outputs
 
 
 def _first_passes(

@@ -19,7 +19,7 @@ from lightning_reliability.model.memory import Batching
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.model.runner import Runner
 from lightning_reliability.noise.base import Noise, NoiseMap, bind, flat
-from lightning_reliability.scores.base import BuiltIn, required_tensor
+from lightning_reliability.scores.base import BuiltInScore, required_tensor
 from lightning_reliability.scores.elementwise import MultiLabel
 from lightning_reliability.tensors.randomness import Randomness
 from lightning_reliability.tensors.rows import even_slices
@@ -96,11 +96,11 @@ class Prober:
 class ThresholdReading(NamedTuple):
     """A score that knows what its outputs are, and why no result can be trusted, if so."""
 
-    score: BuiltIn
+    score: BuiltInScore
     unsound: str | None = None
 
 
-def read_threshold(prober: Prober, clean_outputs: Tensor, score: BuiltIn) -> ThresholdReading:
+def read_threshold(prober: Prober, clean_outputs: Tensor, score: BuiltInScore) -> ThresholdReading:
     """Find whether outputs that each stand for a yes or a no are logits or probabilities."""
     values = clean_outputs.flatten()
     far_outputs = prober.probe(0, prober.output_tensor)
@@ -112,7 +112,7 @@ def read_threshold(prober: Prober, clean_outputs: Tensor, score: BuiltIn) -> Thr
     return ThresholdReading(score)
 
 
-def _read_bounded(prober: Prober, values: Tensor, score: BuiltIn) -> ThresholdReading:
+def _read_bounded(prober: Prober, values: Tensor, score: BuiltInScore) -> ThresholdReading:
     """Read outputs whose `values`, near and far, have all stayed on one side of zero."""
     threshold = score.threshold if isinstance(score, MultiLabel) else 0
     is_probability = _is_probability(values)

@@ -23,7 +23,7 @@ from lightning_reliability.model.warm_start import TiltMemory, WarmStart
 from lightning_reliability.noise.base import Noise, NoiseMap
 from lightning_reliability.tensors.randomness import Randomness
 from lightning_reliability.tensors.rows import Rows, even_slices
-from lightning_reliability.tensors.trees import copied
+from lightning_reliability.tensors.trees import detached_copy
 
 
 class NoGradientError(ValueError):
@@ -95,7 +95,7 @@ class Problem(Rows):
         mode_shift: [rows, 1, modes], -inf on the modes that `ascent` does not follow.
         mode_scale: [rows, 1, modes] positive factors on the scores, which leave failure as it is.
         coupled: Whether adjacent rows of one input get the same draws, to be compared.
-        watch: Whether to look for counterexamples, which a hot loop may leave to a later stage.
+        keeps_failures: Whether to look for counterexamples. A hot loop may leave that for later.
     """
 
     model: Runner
@@ -116,7 +116,7 @@ class Problem(Rows):
     mode_shift: Tensor | None = None
     mode_scale: Tensor | None = None
     coupled: bool = False
-    watch: bool = True
+    keeps_failures: bool = True
 
     def __len__(self) -> int:
         return len(self.index)
@@ -347,7 +347,7 @@ class Problem(Rows):
             index = self.index[:, None].expand(rows, samples).flatten()
             outputs = self.model.outputs(noisy.flatten(0, 1), index)
             # The copy comes first, since a score may write to the outputs.
-            passes = [Pass(index, copied(outputs))] if wants_passes else []
+            passes = [Pass(index, detached_copy(outputs))] if wants_passes else []
             raw = self.scorer.raw_scores(outputs, index)
         finite, broken = made_finite(raw.detach(), outputs)
         self.ledger.note_non_finite(broken & self._in_reach(u) if wants_gradient else broken)
@@ -359,7 +359,7 @@ class Problem(Rows):
             slopes = self._slopes(scores, mode).view_as(raw).mul_(finite == raw)
             gradient = _gradient(raw, u, slopes)
             self.ledger.charge(self.index, samples)
-        if self.watch:
+        if self.keeps_failures:
             self.ledger.note_failures(self.index, noisy.detach(), unscaled, gradient)
         return _Scored(scores, gradient, passes)
 

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_reliability.scores.base import BuiltIn, Score, output_tensor
+from lightning_reliability.scores.base import BuiltInScore, Score, output_tensor
 
 # Infinite scores are cut to a size whose square is still a float32.
 _LARGEST_SCORE = 1e18
@@ -36,7 +36,7 @@ class Scorer:
     @property
     def smoothed(self) -> bool:
         """Whether the gradient is that of a smoother score than the value is."""
-        return isinstance(self.score, BuiltIn) and self.score.smoothed
+        return isinstance(self.score, BuiltInScore) and self.score.smoothed
 
     def finite_scores(self, outputs: Any, index: Tensor) -> Tensor:
         """Return the scores [rows, modes] of outputs whose rows belong to the inputs `index`."""

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from lightning_reliability.model.managed import Judged, without_targets
 from lightning_reliability.model.modules import module_of
 from lightning_reliability.scores.base import finite_log, output_tensor
-from lightning_reliability.tensors.trees import copied, leaves, mapped
+from lightning_reliability.tensors.trees import detached_copy, leaves, map_leaves
 
 # Rounded probabilities sum to one within this.
 _ROUNDING = 0.02
@@ -38,7 +38,7 @@ def guided(model: Callable[[Any], Any], surrogate: Callable[[Any], Any], inputs:
     if not wants_gradient:
         return model(inputs)
     with torch.no_grad():
-        result = model(copied(inputs))
+        result = model(detached_copy(inputs))
     outputs = _with_gradients(without_targets(result), without_targets(surrogate(inputs)))
     return result._replace(outputs=outputs) if isinstance(result, Judged) else outputs
 
@@ -65,7 +65,7 @@ def _with_gradients(outputs: Any, surrogate_outputs: Any) -> Any:
             )
         return _with_gradient_of(leaf.to(guide.device), guide.reshape(leaf.shape))
 
-    return mapped(outputs, with_its_guide)
+    return map_leaves(outputs, with_its_guide)
 
 
 def _with_gradient_of(values: Tensor, guide: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ import lightning.pytorch
 import pytorch_lightning
 
 from lightning_reliability.engine.inputs.batches import count_rows
-from lightning_reliability.engine.settings import Settings, of_noise
+from lightning_reliability.engine.settings import Settings, result_under_noise
 from lightning_reliability.errors import check_count, warn
 from lightning_reliability.estimators.base import Estimator
 from lightning_reliability.migrations import monitor_state
@@ -28,7 +28,7 @@ from lightning_reliability.report.summary import Summary
 
 STATE_VERSION = 5
 # The arguments that concern a run of validations, and not one measurement.
-OWN_ARGUMENTS = ("every_n_epochs", "save_counterexamples")
+MONITOR_ONLY_ARGUMENTS = ("every_n_epochs", "save_counterexamples")
 # A pickle leaves these out. The validations hold the model, as do the `log` functions that a
 # trainer adds.
 _REBUILT = (
@@ -122,7 +122,7 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
         shared_with_evaluate = {
             name: argument
             for name, argument in self._arguments.items()
-            if name not in OWN_ARGUMENTS
+            if name not in MONITOR_ONLY_ARGUMENTS
         }
         self._settings = Settings(**shared_with_evaluate)
         self.history = History()
@@ -153,7 +153,7 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
             The panel's inputs, estimates and counterexamples, and the `weakest` inputs'.
         """
         self._check_for_results(self._reporter.latest)
-        return of_noise(self._reporter.latest, noise)
+        return result_under_noise(self._reporter.latest, noise)
 
     def weakest(self, noise: str | None = None) -> list[Record]:
         """The weakest inputs that are right without noise, by all that is known.
@@ -179,7 +179,7 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
 
     def _summary(self, noise: str | None) -> Summary:
         self._check_for_results(self.history)
-        return of_noise(last_summaries(self.history, self.history[-1].stage), noise)
+        return result_under_noise(last_summaries(self.history, self.history[-1].stage), noise)
 
     @staticmethod
     def _check_for_results(results: Sized) -> None:

@@ -19,7 +19,7 @@ from lightning_reliability.errors import warn
 from lightning_reliability.monitor import trainer_access as access
 from lightning_reliability.monitor.loaders import LoaderView, chosen_views, transfer_warnings
 from lightning_reliability.rule.confirming.hooks import HookWatch
-from lightning_reliability.rule.proposals.first_batch import noisy_text
+from lightning_reliability.rule.proposals.first_batch import name_of_noisy_text
 from lightning_reliability.rule.replaying.callers import DirectCall
 from lightning_reliability.rule.settling import Settlement, agree_between_ranks
 from lightning_reliability.rule.sources import step_source
@@ -157,7 +157,7 @@ class _LoaderFollower:
             return
         parts = row_parts(batch, self._view.part(batch))
         self._has_watched = True
-        text = noisy_text(batch, selected, parts, options)
+        text = name_of_noisy_text(batch, selected, parts, options)
 
         @contextmanager
         def watch(arguments: tuple[Any, ...]) -> Iterator[None]:

@@ -18,7 +18,7 @@ from lightning_reliability.engine.inputs.batches import Unpack
 from lightning_reliability.engine.run import Run
 from lightning_reliability.model.state.guard import Guard
 from lightning_reliability.model.state.safeguards import REPEATING
-from lightning_reliability.tensors.trees import copied, equal, leaves
+from lightning_reliability.tensors.trees import detached_copy, leaves, tensors_equal
 
 _TRANSFER_HOOKS = ("on_before_batch_transfer", "on_after_batch_transfer")
 
@@ -198,8 +198,8 @@ def _changes_the_inputs(
     is_the_same = False
     with suppress(Exception), Guard(REPEATING, module, module.device):
         before = _noisy_tensor(batch, call)
-        after = _noisy_tensor(hook(copied(batch), 0), call)
-        is_the_same = before is not None and after is not None and equal(before, after)
+        after = _noisy_tensor(hook(detached_copy(batch), 0), call)
+        is_the_same = before is not None and after is not None and tensors_equal(before, after)
     return not is_the_same
 
 

@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from lightning_reliability.engine.result import Result, add_to
+from lightning_reliability.engine.result import Result, add_to_history
 from lightning_reliability.errors import warn
 from lightning_reliability.monitor import trainer_access as access
 from lightning_reliability.report import latest, loggers
@@ -33,7 +33,7 @@ def log_figures(
 ) -> None:
     """Log each noise's figures as `<stem>/<figure>`. The summaries and stems are by noise."""
     stems = _stems_in_this_loop(trainer, stems)
-    has_mlflow = "MLFlowLogger" in map(loggers.kind_of, trainer.loggers)
+    has_mlflow = "MLFlowLogger" in map(loggers.tracker_of, trainer.loggers)
     stems_for_loggers = _stems_for_mlflow(stems) if has_mlflow else stems
     for noise, stem in stems.items():
         for figure, value in summaries[noise].figures.items():
@@ -104,7 +104,7 @@ class Reporter:
 
     def record(self, trainer: Any, history: History, results: dict[str, Result]) -> None:
         """Add the results to the history, and on rank 0 write its file."""
-        latest_by_noise = add_to(history, results)
+        latest_by_noise = add_to_history(history, results)
         if not latest_by_noise:
             return
         self._latest = latest_by_noise
@@ -138,19 +138,21 @@ class Reporter:
         stems = _stems_in_this_loop(trainer, stems)
         step = access.logged_step(trainer)
         with _tolerated("to TensorBoard"):
-            for writer, logger_prefix in loggers.writers(trainer.loggers):
+            for writer, logger_prefix in loggers.tensorboard_writers(trainer.loggers):
                 loggers.add_layout(writer, scales_by_stem, logger_prefix)
                 for noise, result in results.items():
                     records = list(result.records)
                     inputs = self._latest[noise]
                     loggers.add_details(writer, stems[noise], records, result.summary, inputs, step)
         for logger in trainer.loggers:
-            if not loggers.kind_of(logger):
+            if not loggers.tracker_of(logger):
                 continue
-            with _tolerated(f"to {loggers.kind_of(logger)}"):
+            with _tolerated(f"to {loggers.tracker_of(logger)}"):
                 pictures = self._pictures(history, results, stems)
                 if self._file is not None:
-                    loggers.send(logger, self._file.path, self._file.text, pictures, step)
+                    loggers.send_to_tracker(
+                        logger, self._file.path, self._file.text, pictures, step
+                    )
 
     def _pictures(
         self, history: History, results: Mapping[str, Result], stems: Mapping[str, str]
@@ -159,7 +161,7 @@ class Reporter:
         pictures = {}
         for noise, result in results.items():
             records = list(result.records)
-            curve = loggers.curve(history.select(noise=noise), records[0].stage)
+            curve = loggers.mean_picture(history.select(noise=noise), records[0].stage)
             pictures[f"{stems[noise]}/curve"] = curve
             # These show the user's data, and the service may be someone else's.
             if self._save_counterexamples:

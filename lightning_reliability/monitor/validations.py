@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any, Final
 
-from lightning_reliability.engine.inputs.budget import Terms
+from lightning_reliability.engine.inputs.budget import MeasurementTerms
 from lightning_reliability.engine.measurement import Measurement
 from lightning_reliability.engine.ranks.lockstep import Lockstep
 from lightning_reliability.engine.result import Result
@@ -21,8 +21,8 @@ from lightning_reliability.rule.confirming.hooks import hook_warnings
 from lightning_reliability.tensors.sampling_error import PanelMean
 
 # A monitor's headline is the mean of log10 p, so most of its calls go to full estimates.
-_IN_FIT = Terms("a validation", plain_share=0.25, in_training=True)
-_BY_ITSELF = Terms("this validation", plain_share=0.25, capped=False)
+_IN_FIT = MeasurementTerms("a validation", plain_share=0.25, in_training=True)
+_BY_ITSELF = MeasurementTerms("this validation", plain_share=0.25, has_default_cap=False)
 
 
 class ResumePoint:

@@ -19,7 +19,7 @@ from lightning_reliability.errors import check_between
 from lightning_reliability.tensors.randomness import Randomness
 from lightning_reliability.tensors.rows import Rows
 from lightning_reliability.tensors.strings import are_strings
-from lightning_reliability.tensors.trees import is_graph, leaves, mapped
+from lightning_reliability.tensors.trees import is_graph, leaves, map_leaves
 
 T = TypeVar("T")
 # A noise whose first argument has one of these names grows in proportion to that argument.
@@ -144,7 +144,7 @@ class Noise(ABC):
 
         `draw` takes a tensor that `_bind` would take, and returns a noisy copy of it.
         """
-        return mapped(batch, lambda path, leaf: draw(leaf) if path == name else leaf)
+        return map_leaves(batch, lambda path, leaf: draw(leaf) if path == name else leaf)
 
     def sample(self, x: Any, generator: torch.Generator | None = None) -> Any:
         """One noisy copy of a batch, so that what is measured can also be the augmentation.
@@ -165,7 +165,7 @@ class Noise(ABC):
         if self._traits.on_images and _is_one_image(x):
             return self.sample(x[None], generator)[0]
         name = _part_to_sample(self, x)
-        return self._applied(x, name, lambda clean: drawn(self, clean, generator))
+        return self._applied(x, name, lambda clean: noisy_copy(self, clean, generator))
 
     def sweep(self, *factors: float) -> dict[str, Noise]:
         """Multiples of this noise, which the report draws as one curve.
@@ -312,7 +312,7 @@ def bind(noise: Noise, inputs: Tensor, factor: Tensor | None = None) -> NoiseMap
     return noise._bind(inputs, factor.to(inputs.device, working_dtype(inputs)).view(-1, 1, 1))
 
 
-def applied(noise: Noise, batch: Any, name: str, draw: Callable[[Tensor], Tensor]) -> Any:
+def apply_to_batch(noise: Noise, batch: Any, name: str, draw: Callable[[Tensor], Tensor]) -> Any:
     """Return the batch with noise on its part `name`. `draw` makes a noisy copy of a tensor.
 
     For most noises that tensor is the part itself. For typos it stands for the words, and for
@@ -321,7 +321,7 @@ def applied(noise: Noise, batch: Any, name: str, draw: Callable[[Tensor], Tensor
     return noise._applied(batch, name, draw)
 
 
-def drawn(
+def noisy_copy(
     noise: Noise, x: Tensor, generator: torch.Generator | None, factor: Tensor | None = None
 ) -> Tensor:
     """Return one noisy copy of the rows `x`, with their shape, type and device."""
@@ -329,18 +329,18 @@ def drawn(
         raise ValueError("Noise needs a batch [rows, ...]. For a single input use `x[None]`.")
     if x.numel() == 0:
         return x.clone()
-    clean = for_drawing(x)
+    clean = on_drawing_device(x)
     noise_map = bind(noise, clean, factor)
-    noisy = noise_map(latents_for(noise_map, clean, generator))
+    noisy = noise_map(draw_latents(noise_map, clean, generator))
     return shaped_like(noisy, clean).to(x.device)
 
 
-def for_drawing(x: Tensor) -> Tensor:
+def on_drawing_device(x: Tensor) -> Tensor:
     """Return `x` on a device that can draw its noise. MPS lacks float64 and the normal quantile."""
     return x.cpu() if x.device.type == "mps" else x
 
 
-def latents_for(noise_map: NoiseMap, x: Tensor, generator: torch.Generator | None) -> Tensor:
+def draw_latents(noise_map: NoiseMap, x: Tensor, generator: torch.Generator | None) -> Tensor:
     """Draw latents [rows, 1, dim] for a map that is bound to the rows `x`."""
     device = x.device if generator is None else generator.device
     shape = (len(x), 1, noise_map.dim)

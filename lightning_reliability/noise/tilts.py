@@ -91,11 +91,11 @@ class Family(Rows, ABC):
 
     Attributes:
         to_input: The map from coordinates t to noisy inputs.
-        limit: The largest |θ| that the sampler resolves.
+        largest_theta: The largest |θ| that the sampler resolves.
     """
 
     to_input: NoiseMap
-    limit: ClassVar[float]
+    largest_theta: ClassVar[float]
 
     @abstractmethod
     def moments(self, theta: Tensor) -> Moments:
@@ -105,7 +105,7 @@ class Family(Rows, ABC):
     def sampler(self, theta: Tensor) -> Sampler:
         """Return the sampler of the tilts θ [inputs, tilts, dim]."""
 
-    def at_rest(self, like: Tensor) -> Moments:
+    def untilted_moments(self, like: Tensor) -> Moments:
         """Return the moments at θ = 0, computed once and expanded to the shape of `like`."""
         moments = self.moments(like.new_zeros(1, 1, like.shape[-1]))
         return Moments(*(moment.expand_as(like) for moment in moments))
@@ -151,7 +151,7 @@ def tilts_exactly(noise: NoiseMap) -> bool:
 class Shifts(Family):
     """Tilts of the noise's own latent, each of which is N(θ, I). So ψ(θ) = θ² / 2."""
 
-    limit = 60.0
+    largest_theta = 60.0
 
     def moments(self, theta: Tensor) -> Moments:
         return Moments(log_mgf=theta * theta / 2, mean=theta, variance=torch.ones_like(theta))
@@ -230,7 +230,7 @@ class BoxTilts(Family):
     """
 
     log_masses: Tensor | None = None
-    limit = 1e5
+    largest_theta = 1e5
 
     def moments(self, theta: Tensor) -> Moments:
         inner = _uniform_moments(theta)
@@ -410,7 +410,7 @@ class BoundedNormalTilts(Family):
     low: Tensor
     high: Tensor
     log_masses: Tensor
-    limit = 30.0
+    largest_theta = 30.0
 
     def moments(self, theta: Tensor) -> Moments:
         precise = self._tilted_law(theta.double()).moments
@@ -459,7 +459,7 @@ def _bounded_normal_family(noise: SymmetricMap) -> BoundedNormalTilts:
     """Return the tilts of Gaussian noise that is clipped or truncated to its bounds."""
     low, high = standard_bounds(noise.to_input)
     # A bound further away than this is never met, even by the strongest tilt.
-    farthest = 2 * BoundedNormalTilts.limit
+    farthest = 2 * BoundedNormalTilts.largest_theta
     low = low.clamp(-farthest, farthest)
     high = high.clamp(-farthest, farthest)
     if noise.tails is None:

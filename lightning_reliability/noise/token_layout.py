@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.tensors.rows import UNLABELLED
-from lightning_reliability.tensors.trees import mapped
+from lightning_reliability.tensors.trees import map_leaves
 
 # Padding has this in place of the position of a clean token.
 _NO_SOURCE = -1
@@ -118,7 +118,7 @@ class TokenLayout:
             -1 for padding and for an added token.
         """
         tokens = self._padded(sequences, least_width)
-        new_batch = mapped(batch, partial(self._rebuilt_part, rows, tokens))
+        new_batch = map_leaves(batch, partial(self._rebuilt_part, rows, tokens))
         return new_batch, tokens.sources.masked_fill(tokens.added, _NO_SOURCE)
 
     def _padded(self, sequences: list[list[Token]], least_width: int) -> _PaddedTokens:

@@ -18,7 +18,7 @@ from lightning_reliability.noise.token_layout import Token, TokenLayout
 from lightning_reliability.noise.words import WORD, Parts, Variants, Words
 from lightning_reliability.tensors.trees import leaves
 
-NOT_BY_WORD = (
+NO_LONGER_LINED_UP = (
     "Typos change the number of tokens, and {} would no longer line up with them. Put the noise "
     "on the embeddings instead, with `perturb_at=`."
 )
@@ -89,14 +89,14 @@ class Tokens(Words):
         """Follow words if the batch labels its tokens, and refuse labels that cannot follow."""
         for key, labels in self._layout.labels.items():
             if self._layout.repeats_the_tokens(labels):
-                raise ValueError(NOT_BY_WORD.format(f"`{key}`, which repeats the tokens,"))
+                raise ValueError(NO_LONGER_LINED_UP.format(f"`{key}`, which repeats the tokens,"))
             if getattr(self._tokenizer, "is_fast", False) or self._varies_within_a_text(labels):
                 self.follow_words()
 
     def follow_words(self) -> None:
         """From here on, trace each new token to a clean token of the same word."""
         if not getattr(self._tokenizer, "is_fast", False):
-            raise ValueError(NOT_BY_WORD.format("without a fast tokenizer their labels"))
+            raise ValueError(NO_LONGER_LINED_UP.format("without a fast tokenizer their labels"))
         self.by_word = True
 
     # What cannot be rebuilt
@@ -199,7 +199,7 @@ class Tokens(Words):
         # The tokenizer is called once for all rows, which then take their encodings in turn.
         encodings = iter(self._encodings(changed_pieces))
         batch_width = leaves(batch)[self._name].shape[1]
-        most_tokens = batch_width if self.fixed else self._tokenizer.model_max_length
+        most_tokens = batch_width if self.has_fixed_width else self._tokenizer.model_max_length
         sequences = [
             self._tokens_of_row(row, new_pieces, encodings, most_tokens)
             for row, new_pieces in zip(rows, new_texts, strict=True)
@@ -276,7 +276,7 @@ def _check_batch(tensors: dict[str, Tensor], name: str) -> None:
             f"{list(ids.shape)}. Name them with `perturb=`."
         )
     if any(key.endswith("start_positions") for key in tensors):
-        raise ValueError(NOT_BY_WORD.format("the places of answers"))
+        raise ValueError(NO_LONGER_LINED_UP.format("the places of answers"))
 
 
 def _special_ids(tokenizer: Any) -> set[int]:

@@ -1,7 +1,7 @@
 """Learn what a noise does to given inputs by trying it on them, without any call of the model.
 
 `layout_doubts` and `try_noise` look for what would mislead an estimate: axes in another order, a
-transform that does not repeat, a clip, or pixels that leave their labels. `moments` and
+transform that does not repeat, a clip, or pixels that leave their labels. `moments_of_moves` and
 `chance_of_a_change` tell how the noise usually changes each value, to compare failures with.
 """
 
@@ -39,10 +39,10 @@ _LEAST_CLIPPED_SHARE = 0.05
 _ROUNDING = 1e-5
 # A mark has moved only if it lies further than this many pixels from where it was.
 _LEAST_MOVE = 0.9
-# In `moments` every latent takes each of this many quantiles once, which is all but exact for a
-# noise that moves each value by itself.
+# In `moments_of_moves` every latent takes each of this many quantiles once, which is all but
+# exact for a noise that moves each value by itself.
 _QUANTILES = 64
-# `moments` holds at most about this many noisy values at once.
+# `moments_of_moves` holds at most about this many noisy values at once.
 _MOST_VALUES = 2**22
 
 
@@ -81,7 +81,7 @@ def try_noise(noise: Noise, inputs: Tensor, localised: bool) -> list[NoiseTrial]
     return trials + [_try_transform(transform, inputs[:1]) for transform in transforms]
 
 
-def moments(noise_map: NoiseMap, clean: Tensor) -> tuple[Tensor, Tensor]:
+def moments_of_moves(noise_map: NoiseMap, clean: Tensor) -> tuple[Tensor, Tensor]:
     """Return the mean and the standard deviation of each value's move away from `clean`.
 
     All three are [rows, 1, size].

@@ -16,7 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_reliability.tensors.trees import mapped
+from lightning_reliability.tensors.trees import map_leaves
 
 Variants = Callable[[str], Sequence[str]]
 Parts = list[str]
@@ -36,11 +36,11 @@ class Words:
 
     Attributes:
         options: Each word's number of variants, [rows, words], padded with zeros.
-        fixed: Whether a text may not grow beyond the width of its batch.
+        has_fixed_width: Whether a text may not grow beyond the width of its batch.
     """
 
     def __init__(self, pieces: list[list[Parts]], variants: Variants, name: str) -> None:
-        self.fixed = False
+        self.has_fixed_width = False
         self._name = name
         self._clean_pieces = pieces
         self._variants = [
@@ -53,7 +53,7 @@ class Words:
 
     def keep_width(self) -> None:
         """From here on, cut short a text that would grow beyond the width of its batch."""
-        self.fixed = True
+        self.has_fixed_width = True
 
     def doubts(self) -> list[str]:
         """Return a warning for each thing that the batch would lose in being rebuilt."""
@@ -66,7 +66,9 @@ class Words:
     def edited(self, batch: Any, index: Tensor, typos: Tensor) -> Any:
         """Return `batch`, which holds the rows `index`, with `typos` [rows, words] in its texts."""
         texts = list(map(self.text, index.tolist(), typos.tolist()))
-        return mapped(batch, lambda name, part: type(part)(texts) if name == self._name else part)
+        return map_leaves(
+            batch, lambda name, part: type(part)(texts) if name == self._name else part
+        )
 
     def _misspelt(self, row: int, typos: Sequence[float]) -> list[Parts]:
         """Return the pieces of one row, with these typos."""

@@ -33,7 +33,7 @@ _HISTOGRAM_BINS = 30
 _laid_out: weakref.WeakSet[Any] = weakref.WeakSet()
 
 
-def writers(loggers: Iterable[Any]) -> list[tuple[Any, str]]:
+def tensorboard_writers(loggers: Iterable[Any]) -> list[tuple[Any, str]]:
     """Return TensorBoard's writers, each with what its logger puts before every key."""
     with_prefixes = []
     for logger in loggers:
@@ -84,7 +84,7 @@ def _headline_tags(stem: str) -> list[str]:
     return [f"_headline/{stem}/{name}" for name in names]
 
 
-def kind_of(logger: Any) -> str | None:
+def tracker_of(logger: Any) -> str | None:
     """Return which tracker a logger is, or None.
 
     It goes by the class's name, since each of Lightning's namespaces has its own class.
@@ -92,7 +92,7 @@ def kind_of(logger: Any) -> str | None:
     return next((cls.__name__ for cls in type(logger).__mro__ if cls.__name__ in _TRACKERS), None)
 
 
-def curve(history: History, stage: str) -> Image.Image | None:
+def mean_picture(history: History, stage: str) -> Image.Image | None:
     """Draw the mean with its band, which no tracker does. Return None without matplotlib."""
     try:
         from matplotlib.figure import Figure
@@ -105,10 +105,12 @@ def curve(history: History, stage: str) -> Image.Image | None:
     return Image.open(buffer)
 
 
-def send(logger: Any, path: str, text: str, pictures: Mapping[str, Image.Image], step: int) -> None:
+def send_to_tracker(
+    logger: Any, path: str, text: str, pictures: Mapping[str, Image.Image], step: int
+) -> None:
     """Send a tracker the pictures by key, and the `text` of the history file at `path`."""
     file_name = os.path.basename(path)
-    if kind_of(logger) == "WandbLogger":
+    if tracker_of(logger) == "WandbLogger":
         _send_to_wandb(logger, file_name, text, pictures, step)
     else:
         _send_to_mlflow(logger, file_name, text, pictures, step)

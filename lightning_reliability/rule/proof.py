@@ -23,8 +23,8 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.engine.calls.measured import MeasuredCall, MeasuredModel
-from lightning_reliability.engine.calls.options import FORWARD
-from lightning_reliability.engine.inputs.batches import row_tensors
+from lightning_reliability.engine.calls.options import FORWARD_ADVICE
+from lightning_reliability.engine.inputs.batches import row_tensor_names
 from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.kinds.padding import Padding
 from lightning_reliability.engine.kinds.sequences import Lengths, Sequences
@@ -37,7 +37,7 @@ from lightning_reliability.model.inputs import Arguments
 from lightning_reliability.model.managed import without_targets
 from lightning_reliability.model.memory import is_out_of_memory
 from lightning_reliability.model.perturbed import PerturbedInput, PerturbedLayer
-from lightning_reliability.model.precision import agree, autocast_dtype, rounding
+from lightning_reliability.model.precision import autocast_dtype, outputs_agree, rounding_tolerance
 from lightning_reliability.model.state.guard import Guard
 from lightning_reliability.model.state.safeguards import MEASURING
 from lightning_reliability.rule.proposals import Proposal
@@ -80,9 +80,9 @@ def _require_labels(measured: MeasuredCall, source: Source) -> None:
     """Raise if the score or the metrics need labels, and the batch has none."""
     options = source.options
     batch = source.batch
-    tensor_names = row_tensors(batch, batch)
+    tensor_names = row_tensor_names(batch, batch)
     examples = measured.kind.split(batch)
-    uses_labels = options.needs_targets and (options.with_metrics or not options.own_score)
+    uses_labels = options.needs_targets and (options.with_metrics or not options.has_custom_score)
     # A detector can do without labels, and a step that changes its targets hands them over itself.
     if not uses_labels or measured.kind.left_out_key or not measured.raw_targets:
         return
@@ -152,7 +152,7 @@ class _Prover:
                 unproved.append(verdict)
         raise ValueError(
             f"The step could not be repeated on single inputs ({self.last_cause}). It may use "
-            f"statistics of the whole batch, or data that are not tensors. {FORWARD}"
+            f"statistics of the whole batch, or data that are not tensors. {FORWARD_ADVICE}"
         )
 
     def _with_warning_of_a_fallback(
@@ -168,12 +168,14 @@ class _Prover:
         if not lost:
             return measured
         best = lost[0]
-        if verdict is not None and agree(best.outputs.flatten(), verdict.outputs.flatten(), 0.0):
+        if verdict is not None and outputs_agree(
+            best.outputs.flatten(), verdict.outputs.flatten(), 0.0
+        ):
             return measured
         warning = (
             f"The step could not be repeated up to its {best.name} on single inputs "
             f"({self.last_cause}). So {measured.description[0]} is measured instead, which may be "
-            f"another function. {FORWARD}"
+            f"another function. {FORWARD_ADVICE}"
         )
         return replace(measured, warnings=(*measured.warnings, warning))
 
@@ -332,7 +334,7 @@ class _Prover:
                 return False
             our_row = ours[path][0]
             views = _views_shaped_like(our_row, tensor[row], padded)
-            if not any(agree(our_row, view, self._rounding()) for view in views):
+            if not any(outputs_agree(our_row, view, self._rounding()) for view in views):
                 return False
         return True
 
@@ -345,7 +347,7 @@ class _Prover:
         dtypes = {self.autocast, *(tensor.dtype for tensor in tensors)}
         if source.step is not None:
             dtypes |= {call.autocast for call in source.step.trace.calls}
-        return rounding(self.runtime.device, dtypes)
+        return rounding_tolerance(self.runtime.device, dtypes)
 
 
 def _shapes(outputs: Any) -> list[torch.Size]:

@@ -15,8 +15,8 @@ from lightning_reliability.engine.settings import Settings
 from lightning_reliability.engine.trying import try_out
 from lightning_reliability.errors import warn
 from lightning_reliability.model.context import CallCounter
-from lightning_reliability.rule.confirming.checking import checked
-from lightning_reliability.rule.confirming.rebuilt_text import parts_that_are_not_rebuilt
+from lightning_reliability.rule.confirming.checking import with_check
+from lightning_reliability.rule.confirming.rebuilt_text import warnings_of_parts_not_rebuilt
 from lightning_reliability.rule.confirming.trial import Trial
 from lightning_reliability.rule.proof import proved_call
 from lightning_reliability.rule.proposals.plain import guide_of
@@ -105,7 +105,7 @@ class Settlement:
             run.warn_once(call.kind.doubts(self._source.batch))
             try_out(run, examples, self._counter, is_free=self._is_sanity_check)
             noises = [simulation.noise for simulation in run.settings.simulations.values()]
-            run.warn_once(parts_that_are_not_rebuilt(call, self._source.batch, noises))
+            run.warn_once(warnings_of_parts_not_rebuilt(call, self._source.batch, noises))
 
     def _proved(self) -> MeasuredCall:
         run = self._run
@@ -132,7 +132,7 @@ class Settlement:
             self._is_sanity_check,
             may_change_the_score=not is_bound,
         )
-        self._replace_with(checked(trial))
+        self._replace_with(with_check(trial))
 
     def _adopt(self, call: MeasuredCall) -> None:
         """Measure this call from here on, and give its warnings."""

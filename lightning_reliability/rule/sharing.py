@@ -6,12 +6,12 @@ from collections.abc import Hashable
 from dataclasses import replace
 
 from lightning_reliability.engine.calls.measured import Check, MeasuredCall, Ruling, Standing
-from lightning_reliability.engine.calls.options import FORWARD
+from lightning_reliability.engine.calls.options import FORWARD_ADVICE
 from lightning_reliability.engine.runtime import Runtime
 from lightning_reliability.model.context import CallCounter
 from lightning_reliability.rule.proof import proved_call
 from lightning_reliability.rule.sources import Source
-from lightning_reliability.scores.base import BuiltIn
+from lightning_reliability.scores.base import BuiltInScore
 from lightning_reliability.scores.classes import Misclassification, TopK
 from lightning_reliability.scores.detection import BoxScore
 from lightning_reliability.scores.elementwise import THRESHOLD_REMEDY, MultiLabel
@@ -57,7 +57,7 @@ def under_ruling(
         except ValueError as error:
             contradiction = (
                 f"The ranks found different calls: {ruling.description[0]}, and "
-                f"{call.description[0]} ({error}). So the figures mix two rules. {FORWARD}"
+                f"{call.description[0]} ({error}). So the figures mix two rules. {FORWARD_ADVICE}"
             )
             check = Check(Standing.CONTRADICTED, "contradicted by another rank", contradiction)
             return replace(call, check=check)
@@ -72,7 +72,7 @@ def under_ruling(
     return call if ruling.check is None else replace(call, check=ruling.check)
 
 
-def _shared_score(ruled: BuiltIn | None, local: BuiltIn | None) -> BuiltIn | None:
+def _shared_score(ruled: BuiltInScore | None, local: BuiltInScore | None) -> BuiltInScore | None:
     """Return the `ruled` score, for outputs laid out and scaled as the `local` one says."""
     if isinstance(local, BoxScore):
         return replace(local, confidence=ruled.confidence) if isinstance(ruled, BoxScore) else local

@@ -16,19 +16,23 @@ from typing import Any
 import torch
 from torch import nn
 
-from lightning_reliability.engine.calls.options import FORWARD, CallOptions, defines_forward
-from lightning_reliability.engine.inputs.batches import row_parts, row_tensors
+from lightning_reliability.engine.calls.options import FORWARD_ADVICE, CallOptions, defines_forward
+from lightning_reliability.engine.inputs.batches import row_parts, row_tensor_names
 from lightning_reliability.engine.kinds.graphs import check_graphs
 from lightning_reliability.engine.runtime import Runtime
 from lightning_reliability.model.modules import module_of
 from lightning_reliability.model.state.guard import Guard
 from lightning_reliability.rule.proposals import Proposal
-from lightning_reliability.rule.proposals.first_batch import Selector, noisy_text, whole_batch
+from lightning_reliability.rule.proposals.first_batch import (
+    Selector,
+    name_of_noisy_text,
+    whole_batch,
+)
 from lightning_reliability.rule.proposals.plain import PlainModel, plain_proposals
 from lightning_reliability.rule.proposals.step import step_proposals
 from lightning_reliability.rule.replaying.muting import leaving_no_trace
 from lightning_reliability.rule.watching.watch import WatchedStep, watching, weight_sums
-from lightning_reliability.tensors.trees import copied, equal
+from lightning_reliability.tensors.trees import detached_copy, tensors_equal
 
 
 @dataclass(frozen=True)
@@ -81,8 +85,8 @@ def plain_source(model: Any, batch: Any, options: CallOptions, runtime: Runtime)
         return Source(module_of(model), batch, options, proposals)
     # A model that is given the labels may shift or mask them, so it is watched as a step is.
     holder = _ModelWithAStep(plain)
-    batch = copied(batch)
-    step = WatchedStep.of(holder, "call", (batch,), row_tensors(batch, batch), text=None)
+    batch = detached_copy(batch)
+    step = WatchedStep.of(holder, "call", (batch,), row_tensor_names(batch, batch), text=None)
     with torch.no_grad(), runtime.precision(), watching(step, batch):
         holder.call(batch)
     return replace(step_source(step, whole_batch, options), has_counts=False)
@@ -104,13 +108,17 @@ class _ModelWithAStep(nn.Module):
 
 
 def training_source(
-    module: Any, arguments: tuple[Any, ...], options: CallOptions, runtime: Runtime, follows: bool
+    module: Any,
+    arguments: tuple[Any, ...],
+    options: CallOptions,
+    runtime: Runtime,
+    can_replay: bool,
 ) -> Source:
     """Return the source for a training step. The module must be in eval mode.
 
     Args:
         arguments: All the step's arguments, with the batch first.
-        follows: Whether the step can be run again. If not, the module's own call is proposed.
+        can_replay: Whether the step can be run again. If not, the module's own call is proposed.
     """
     batch = arguments[0]
     network = _network_of(module, options)
@@ -118,11 +126,11 @@ def training_source(
     def proposals_of_the_network() -> Iterator[Proposal]:
         return plain_proposals(PlainModel(network, options), batch, runtime)
 
-    if options.forward is not None or not follows:
+    if options.forward is not None or not can_replay:
         return Source(module, batch, options, proposals_of_the_network)
     weights_before = weight_sums(module)
     step = _rehearsed(module, arguments, options, runtime)
-    changes_weights = not equal(weights_before, weight_sums(module))
+    changes_weights = not tensors_equal(weights_before, weight_sums(module))
 
     def proposals() -> Iterator[Proposal]:
         if changes_weights:
@@ -135,8 +143,9 @@ def training_source(
                 cause = str(error)
         warning = (
             "ReliabilityTraining cannot follow the training step, so it shifts the noise against "
-            f"the module's own call, which may be another function. {cause.removesuffix(FORWARD)} "
-            f"{FORWARD}"
+            "the module's own call, which may be another function. "
+            f"{cause.removesuffix(FORWARD_ADVICE)} "
+            f"{FORWARD_ADVICE}"
         )
         for proposal in proposals_of_the_network():
             yield replace(proposal, measured=replace(proposal.measured, warnings=(warning,)))
@@ -161,9 +170,9 @@ def _rehearsed(
     module: Any, arguments: tuple[Any, ...], options: CallOptions, runtime: Runtime
 ) -> WatchedStep:
     """Watch a muted run of the training step. The real one has dropout and batch statistics."""
-    batch = copied(arguments[0])
+    batch = detached_copy(arguments[0])
     parts = row_parts(batch, batch)
-    text = noisy_text(batch, batch, parts, options)
+    text = name_of_noisy_text(batch, batch, parts, options)
     step = WatchedStep.of(module, "training_step", (batch, *arguments[1:]), list(parts), text)
     safeguards = leaving_no_trace(step, poses_as_sanity_check=False)
     # A step may well fail in eval mode and without gradients. What it did until then still counts.

@@ -62,7 +62,7 @@ def has_target(targets: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class BuiltIn(ABC):
+class BuiltInScore(ABC):
     """The base class of the package's own scores, which tell it more than a plain function can.
 
     Attributes:
@@ -103,7 +103,7 @@ class BuiltIn(ABC):
         """Return what the score reads of a model's outputs, as a tensor with a row an input."""
         return required_tensor(outputs)
 
-    def beside_clean(self, outputs: Tensor, targets: Tensor) -> Tensor:
+    def targets_given_clean(self, outputs: Tensor, targets: Tensor) -> Tensor:
         """Return the targets to judge by, given the `outputs` without noise.
 
         Only a score whose rule refers to those outputs changes the targets.
@@ -115,7 +115,7 @@ class BuiltIn(ABC):
         rows = targets.reshape(len(targets), -1)
         return has_target(targets) & ~(rows < 0).all(1)
 
-    def laid_out(self, outputs: Any, targets: Tensor | None) -> BuiltIn:
+    def laid_out(self, outputs: Any, targets: Tensor | None) -> BuiltInScore:
         """Return the score, completed with what it must know of the layout of its arguments."""
         return self
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from lightning_reliability.errors import check_count
 from lightning_reliability.scores.base import (
-    BuiltIn,
+    BuiltInScore,
     finite_log,
     output_tensor,
     passing_ties,
@@ -64,7 +64,7 @@ def rival_class(mode: Tensor, labels: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Misclassification(BuiltIn):
+class Misclassification(BuiltInScore):
     """The default score: each rival's logit minus the label's, [rows, classes - 1].
 
     Of equal logits the first wins, as in `argmax`.
@@ -103,7 +103,7 @@ class Misclassification(BuiltIn):
         return passing_ties(leads, is_after_label)
 
 
-def with_class_reading(score: BuiltIn, outputs: Tensor) -> BuiltIn:
+def with_class_reading(score: BuiltInScore, outputs: Tensor) -> BuiltInScore:
     """Return the default score with the reading that these outputs of several classes show.
 
     Any other score, and one that has a reading, is returned as it is.
@@ -151,7 +151,7 @@ def class_labels(targets: Tensor, classes: int) -> Tensor:
 
 
 @dataclass(frozen=True)
-class TopK(BuiltIn):
+class TopK(BuiltInScore):
     """Fails when the label is not among the `k` largest outputs.
 
     A row may have several right answers, as a search has relevant documents, and then fails when
@@ -187,7 +187,7 @@ class TopK(BuiltIn):
         rows = targets.reshape(len(targets), -1)
         return super().labelled(targets) & ((rows != 0).any(1) | (rows.shape[1] == 1))
 
-    def laid_out(self, outputs: Any, targets: Tensor | None) -> BuiltIn:
+    def laid_out(self, outputs: Any, targets: Tensor | None) -> BuiltInScore:
         if targets is None or targets.ndim != 2 or targets.shape[1] == 1:
             return self
         classes = class_outputs(outputs).shape[1]

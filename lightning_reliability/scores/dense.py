@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.errors import check_share
-from lightning_reliability.scores.base import BuiltIn, passing_ties, required_tensor
+from lightning_reliability.scores.base import BuiltInScore, passing_ties, required_tensor
 from lightning_reliability.tensors.rows import UNLABELLED
 
 # The gradient is averaged over the decisive pixel's neighbours in that order: this many times the
@@ -61,7 +61,7 @@ class _Pixels(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Dense(BuiltIn):
+class _Dense(BuiltInScore):
     """The base class of `PixelError` and `Dice`, which differ only in their `_tipping_point`.
 
     Attributes:

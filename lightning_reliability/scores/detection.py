@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.errors import check_between
-from lightning_reliability.scores.base import BuiltIn, required_targets
+from lightning_reliability.scores.base import BuiltInScore, required_targets
 from lightning_reliability.scores.boxes import (
     CLASS,
     LOGIT,
@@ -33,7 +33,7 @@ _DROPPED = math.log(0.05 / 0.95)
 
 
 @dataclass(frozen=True)
-class BoxScore(BuiltIn):
+class BoxScore(BuiltInScore):
     """The base class of the scores that judge a detector's final boxes.
 
     The targets are [inputs, objects, 5]: the corners, and then the class.
@@ -87,7 +87,7 @@ class BoxScore(BuiltIn):
 
     @abstractmethod
     def can_fail(self, objects: Tensor) -> Tensor:
-        """Tell in which rows noise has anything to break. `objects` come from `beside_clean`."""
+        """Tell which rows have anything to break. `objects` come from `targets_given_clean`."""
 
     @abstractmethod
     def culprit(self, boxes: Tensor, objects: Tensor) -> Tensor:
@@ -131,7 +131,7 @@ class MissedObject(BoxScore):
         columns = torch.stack([fading, drifting], 2)
         return columns.masked_fill(targets[..., CLASS, None] < 0, _EMPTY).flatten(1)
 
-    def beside_clean(self, outputs: Tensor, targets: Tensor) -> Tensor:
+    def targets_given_clean(self, outputs: Tensor, targets: Tensor) -> Tensor:
         """Return the objects that are found without noise."""
         is_missed = self(outputs, targets).view(len(targets), -1, 2).amax(2) >= 0
         return _selected(targets, ~is_missed & (targets[..., CLASS] >= 0))
@@ -179,7 +179,7 @@ class PhantomObject(BoxScore):
         straying = _IOU_SCALE * (self.iou - overlap.where(is_near, 1.0))
         return torch.stack([rising, straying], 2)
 
-    def beside_clean(self, outputs: Tensor, targets: Tensor) -> Tensor:
+    def targets_given_clean(self, outputs: Tensor, targets: Tensor) -> Tensor:
         """Return the objects and the confident clean boxes, since a box may match either."""
         return torch.cat([targets, self.clean_targets(outputs)], 1)
 

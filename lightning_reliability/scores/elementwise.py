@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.scores.base import (
-    BuiltIn,
+    BuiltInScore,
     has_target,
     passing_ties,
     required_targets,
@@ -41,7 +41,7 @@ def _is_missing(labels: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class MultiLabel(BuiltIn):
+class MultiLabel(BuiltInScore):
     """Fails when any output is on the wrong side of its threshold. One that equals it is a no.
 
     Args:
@@ -92,7 +92,7 @@ class MultiLabel(BuiltIn):
 
 
 @dataclass(frozen=True)
-class Tolerance(BuiltIn):
+class Tolerance(BuiltInScore):
     """Fails when any output is `absolute + relative * |target|` or more from its target.
 
     Too high and too low are separate modes, so that neither is missed.

@@ -11,14 +11,19 @@ import torch
 from torch import Tensor
 from torchmetrics.functional.text import word_error_rate
 
-from lightning_reliability.scores.base import BuiltIn, required_targets
-from lightning_reliability.tensors.strings import are_codes, are_strings, decoded, encoded_rows
+from lightning_reliability.scores.base import BuiltInScore, required_targets
+from lightning_reliability.tensors.strings import (
+    are_code_points,
+    are_strings,
+    decoded,
+    encoded_rows,
+)
 
 NO_GRADIENT = "the outputs are text"
 
 
 @dataclass(frozen=True)
-class WordErrors(BuiltIn):
+class WordErrors(BuiltInScore):
     """Fails when the word error rate against the target is above a limit.
 
     The outputs and the targets are strings, one a row. Words lie between spaces, and are compared
@@ -55,7 +60,7 @@ class WordErrors(BuiltIn):
 
     def check_targets(self, outputs: Any, targets: Tensor | None) -> Tensor:
         targets = required_targets(self, targets)
-        if not are_codes(targets):
+        if not are_code_points(targets):
             raise ValueError(
                 "WordErrors needs targets that are strings, but they are a tensor. Give the "
                 "transcripts, or pass reference='prediction' to compare with the clean one."

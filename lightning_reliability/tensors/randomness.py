@@ -79,7 +79,7 @@ def derive_seed(*parts: int) -> int:
     return int(np.random.SeedSequence(parts).generate_state(1)[0])
 
 
-def mixed(*parts: Any) -> np.ndarray:
+def hash64(*parts: Any) -> np.ndarray:
     """Hash integers to 64 random bits with SplitMix64.
 
     Parts that are arrays broadcast against each other, and give a hash for each entry.

@@ -17,7 +17,7 @@ def are_strings(value: Any) -> bool:
     return all(isinstance(text, str) for text in value)
 
 
-def are_codes(rows: Any) -> bool:
+def are_code_points(rows: Any) -> bool:
     """Tell whether `rows` looks like a result of `encoded_rows`: int32 rows that end in zero."""
     is_int32_matrix = isinstance(rows, Tensor) and rows.dtype == torch.int32 and rows.ndim == 2
     return is_int32_matrix and not rows[:, -1].any()
@@ -46,6 +46,6 @@ def decoded(rows: Tensor | Sequence[Tensor]) -> list[str]:
 def joined_rows(parts: Sequence[Tensor]) -> Tensor:
     """Concatenate tensors along their rows. Rows of code points are padded to one width."""
     row_shapes = {part.shape[1:] for part in parts}
-    if len(row_shapes) == 1 or not are_codes(parts[0]):
+    if len(row_shapes) == 1 or not are_code_points(parts[0]):
         return torch.cat(list(parts))
     return pad_sequence([row for part in parts for row in part], batch_first=True)

@@ -66,7 +66,7 @@ def operands(args: Any, kwargs: Mapping[str, Any]) -> list[Tensor]:
     return tensors
 
 
-def mapped(tree: Any, change: Callable[[str, Any], Any], path: str = "") -> Any:
+def map_leaves(tree: Any, change: Callable[[str, Any], Any], path: str = "") -> Any:
     """Return a copy of `tree` in which each tensor is replaced by `change(name, tensor)`.
 
     A part that holds no tensor, such as a list of strings, also goes through `change`, as a whole.
@@ -74,13 +74,14 @@ def mapped(tree: Any, change: Callable[[str, Any], Any], path: str = "") -> Any:
     if isinstance(tree, Tensor) or not _is_branch(tree, is_root=not path):
         return change(path, tree)
     children = {
-        key: mapped(child, change, _child_path(path, key)) for key, child in _children(tree).items()
+        key: map_leaves(child, change, _child_path(path, key))
+        for key, child in _children(tree).items()
     }
     return _with_children(tree, children)
 
 
 def _is_branch(tree: Any, *, is_root: bool) -> bool:
-    """Tell whether `mapped` goes through the children of `tree`, or takes it as a whole."""
+    """Tell whether `map_leaves` goes through the children of `tree`, or takes it as a whole."""
     if type(tree) is dict or leaves(tree):
         return True
     return is_root and any(map(are_strings, _children(tree).values()))
@@ -105,10 +106,10 @@ def _with_children(tree: Any, children: dict[Any, Any]) -> Any:
 
 
 def strings_in(tree: Any) -> dict[str, Any]:
-    """Return the lists of strings in `tree`, by the names that `mapped` gives them."""
+    """Return the lists of strings in `tree`, by the names that `map_leaves` gives them."""
     parts: dict[str, Any] = {}
     # `setdefault` notes each part under its name, and hands it back unchanged.
-    mapped(tree, parts.setdefault)
+    map_leaves(tree, parts.setdefault)
     return {name: part for name, part in parts.items() if are_strings(part)}
 
 
@@ -117,16 +118,16 @@ def parts_of(tree: Any) -> dict[str, Any]:
     return leaves(tree) | strings_in(tree)
 
 
-def same(first: Any, second: Any) -> bool:
-    """Tell whether two trees hold `equal` tensors under the same names."""
+def trees_equal(first: Any, second: Any) -> bool:
+    """Tell whether two trees hold equal tensors under the same names."""
     first_leaves = leaves(first)
     second_leaves = leaves(second)
     if first_leaves.keys() != second_leaves.keys():
         return False
-    return all(equal(leaf, second_leaves[name]) for name, leaf in first_leaves.items())
+    return all(tensors_equal(leaf, second_leaves[name]) for name, leaf in first_leaves.items())
 
 
-def equal(first: Tensor, second: Tensor) -> bool:
+def tensors_equal(first: Tensor, second: Tensor) -> bool:
     """Tell whether two tensors agree in type, shape, device and values. NaN equals NaN."""
     if (first.dtype, first.shape, first.device) != (second.dtype, second.shape, second.device):
         return False
@@ -135,9 +136,11 @@ def equal(first: Tensor, second: Tensor) -> bool:
 
 def cloned(tree: Any) -> Any:
     """Return a copy of `tree` with clones of its tensors, through which gradients flow back."""
-    return mapped(tree, lambda _, leaf: leaf.clone() if isinstance(leaf, Tensor) else leaf)
+    return map_leaves(tree, lambda _, leaf: leaf.clone() if isinstance(leaf, Tensor) else leaf)
 
 
-def copied(tree: Any) -> Any:
+def detached_copy(tree: Any) -> Any:
     """Return a copy of `tree` with detached clones of its tensors."""
-    return mapped(tree, lambda _, leaf: leaf.detach().clone() if isinstance(leaf, Tensor) else leaf)
+    return map_leaves(
+        tree, lambda _, leaf: leaf.detach().clone() if isinstance(leaf, Tensor) else leaf
+    )

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.model.managed import Judged, without_targets
-from lightning_reliability.scores.base import BuiltIn, Score
+from lightning_reliability.scores.base import BuiltInScore, Score
 from lightning_reliability.scores.classes import with_class_reading
 
 # Scores are cut off at this size for their soft maximum, which an infinite one would make NaN.
@@ -30,9 +30,11 @@ def row_scorer(
         clean: The batch without noise. It costs a pass if the score or the lack of `targets` makes
             its outputs needed.
     """
-    if not isinstance(score, BuiltIn):
+    if not isinstance(score, BuiltInScore):
         return lambda batch: _largest(score(*_outputs_and_targets(call(batch), targets)))
-    refers_to_clean = targets is None or type(score).beside_clean is not BuiltIn.beside_clean
+    refers_to_clean = (
+        targets is None or type(score).targets_given_clean is not BuiltInScore.targets_given_clean
+    )
     clean_outputs = without_targets(call(clean)) if refers_to_clean else None
 
     def row_scores(batch: Any) -> Tensor:
@@ -56,7 +58,7 @@ def _outputs_and_targets(result: Any, targets: Tensor | None) -> tuple[Any, Tens
 
 
 def _built_in_scores(
-    score: BuiltIn, outputs: Any, targets: Tensor | None, clean_outputs: Any
+    score: BuiltInScore, outputs: Any, targets: Tensor | None, clean_outputs: Any
 ) -> Tensor:
     """Score the labelled rows of a batch. `clean_outputs` is None where nothing needs them."""
     score = score.laid_out(outputs, targets)
@@ -72,12 +74,12 @@ def _built_in_scores(
         return output_tensor.new_full((row_count,), torch.inf) + 0 * _largest(output_tensor)
     targets = score.check_targets(output_tensor[has_label], targets[has_label])
     if clean_outputs is not None:
-        targets = score.beside_clean(score.tensor(clean_outputs)[has_label], targets)
+        targets = score.targets_given_clean(score.tensor(clean_outputs)[has_label], targets)
     largest = _largest(score(output_tensor[has_label], targets))
     return largest.new_full((row_count,), torch.inf).masked_scatter(has_label, largest)
 
 
-def _with_reading(score: BuiltIn, outputs: Tensor) -> BuiltIn:
+def _with_reading(score: BuiltInScore, outputs: Tensor) -> BuiltInScore:
     """Return the score with a decision on what the outputs are, unless it has one.
 
     Probabilities are then read through their logarithm, since a sure one has next to no gradient.

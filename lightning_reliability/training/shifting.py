@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.engine.calls.measured import MeasuredCall, Ruling
-from lightning_reliability.engine.calls.options import FORWARD, UNPACK, CallOptions
+from lightning_reliability.engine.calls.options import FORWARD_ADVICE, UNPACK_ADVICE, CallOptions
 from lightning_reliability.engine.inputs.batches import count_rows
 from lightning_reliability.errors import SkippedRowError, warn
-from lightning_reliability.model.checks import check_noisy
+from lightning_reliability.model.checks import check_can_get_noise
 from lightning_reliability.model.context import CallCounter
 from lightning_reliability.model.state import safeguards
 from lightning_reliability.model.state.contents import Scope
@@ -156,7 +156,7 @@ class Shifter:
             self._has_warned_of_skips = True
             warn(
                 "The training step drops some rows before it judges the others, so a batch that "
-                f"has such rows gets plain noise, with no shift. {FORWARD}"
+                f"has such rows gets plain noise, with no shift. {FORWARD_ADVICE}"
             )
 
     # The first batch
@@ -195,7 +195,7 @@ class Shifter:
     def _proved(self, arguments: tuple[Any, ...]) -> tuple[Source, MeasuredCall]:
         """Return the proposals for a step with these `arguments`, and the call that is proved."""
         if not leaves(arguments[0]):
-            raise TypeError(f"ReliabilityTraining finds no tensor in the batch. {UNPACK}")
+            raise TypeError(f"ReliabilityTraining finds no tensor in the batch. {UNPACK_ADVICE}")
         runtime = self._runtime
         try:
             source = training_source(
@@ -204,8 +204,8 @@ class Shifter:
             measured = proved_call(source, runtime, CallCounter())
         except (RuntimeError, TypeError, IndexError, KeyError) as error:
             raise ValueError(
-                f"ReliabilityTraining could not call the model on the batch ({error}). {FORWARD} "
-                f"If it needs other inputs: {UNPACK}"
+                f"ReliabilityTraining could not call the model on the batch ({error}). "
+                f"{FORWARD_ADVICE} If it needs other inputs: {UNPACK_ADVICE}"
             ) from error
         if measured.on_inputs:
             raise ValueError(
@@ -218,7 +218,7 @@ class Shifter:
         """Check the tensor that gets the noise. It is None where edges or a list get the noise."""
         if clean is None:
             return
-        check_noisy(clean, "The batch's input", traits_of(self._noise).integers is not None)
+        check_can_get_noise(clean, "The batch's input", traits_of(self._noise).integers is not None)
         for doubt in layout_doubts(self._noise, clean):
             warn(doubt)
 

@@ -13,22 +13,22 @@ from scipy import special
 from torch import Tensor
 
 from lightning_reliability.errors import check_between, warn
-from lightning_reliability.model.checks import check_pair
+from lightning_reliability.model.checks import check_noise_suits_score
 from lightning_reliability.model.inputs import Arguments, Inputs
 from lightning_reliability.model.memory import is_out_of_memory
-from lightning_reliability.model.modules import home_of, module_of
+from lightning_reliability.model.modules import device_of, module_of
 from lightning_reliability.model.problem import NoGradientError
 from lightning_reliability.model.state.guard import Guard
 from lightning_reliability.model.state.safeguards import TILTING
 from lightning_reliability.noise.base import (
     Noise,
     NoiseMap,
-    applied,
+    apply_to_batch,
     bind,
     check_noise,
-    drawn,
-    for_drawing,
-    latents_for,
+    draw_latents,
+    noisy_copy,
+    on_drawing_device,
     shaped_like,
     traits_of,
 )
@@ -37,7 +37,7 @@ from lightning_reliability.noise.sparse import SparseMap
 from lightning_reliability.scores.base import Score
 from lightning_reliability.scores.classes import Misclassification
 from lightning_reliability.tensors.rows import blend
-from lightning_reliability.tensors.trees import is_graph, leaves, mapped
+from lightning_reliability.tensors.trees import is_graph, leaves, map_leaves
 from lightning_reliability.training.row_scores import row_scorer, share_that_fails
 
 # A row stops past its own boundary, by this times the fourth root of its number of latents. From
@@ -90,7 +90,7 @@ def tilted_sample(
     if score is None:
         score = Misclassification()
     tilter = Tilter(noise=noise, call=call, score=score, name=str(key), generator=generator)
-    with Guard(TILTING, model, home_of(module_of(model))):
+    with Guard(TILTING, model, device_of(module_of(model))):
         noisy_parts = tilter.tilted(arguments.parts, targets, shift_for(p_target)).batch
     if isinstance(inputs, Mapping):
         return noisy_parts
@@ -101,7 +101,7 @@ def tilted_sample(
 def check_tilting(noise: Noise, p_target: float, score: Score | None) -> None:
     """Check the arguments that `tilted_sample` and `ReliabilityTraining` share."""
     check_noise(noise)
-    check_pair(noise, score)
+    check_noise_suits_score(noise, score)
     check_between("p_target", p_target, 0, 1)
     if p_target > 0.5:
         raise ValueError(f"`p_target={p_target}` would shift away from failure. Give 0.5 or less.")
@@ -150,7 +150,7 @@ class Tilter:
         """
         if self.raises_the_rate(batch):
             draw = partial(self._draw_at_a_raised_rate, beta=beta)
-            return Tilted(applied(self.noise, batch, self.name, draw), shift=beta)
+            return Tilted(apply_to_batch(self.noise, batch, self.name, draw), shift=beta)
         noise = _BatchNoise.of(self.noise, batch, self._noisy_tensors(batch))
         latents = noise.draw_latents(self.generator)
         if not beta:
@@ -176,7 +176,7 @@ class Tilter:
             return True
         if traits.integers is None:
             return False
-        return isinstance(bind(self.noise, for_drawing(first)), SparseMap)
+        return isinstance(bind(self.noise, on_drawing_device(first)), SparseMap)
 
     def failing_share(self, clean: Any, noisy: Any, targets: Tensor | None) -> float:
         """Return the share of the labelled rows that fail, in a `noisy` copy of a `clean` batch."""
@@ -195,13 +195,13 @@ class Tilter:
 
     def _draw_at_a_raised_rate(self, clean: Tensor, beta: float) -> Tensor:
         """Draw as many changes on average as the true rate passes with the chance Φ(-`beta`)."""
-        noise_map = bind(self.noise, for_drawing(clean))
+        noise_map = bind(self.noise, on_drawing_device(clean))
         factor = None
         if isinstance(noise_map, SparseMap):
             usual_changes = noise_map.rate.sum((1, 2))
             rare_changes = Poisson.of(usual_changes).quantile(torch.full_like(usual_changes, beta))
             factor = (rare_changes / usual_changes).nan_to_num(1.0).clamp(min=1)
-        return drawn(self.noise, clean, self.generator, factor)
+        return noisy_copy(self.noise, clean, self.generator, factor)
 
 
 class _NoisyTensor(NamedTuple):
@@ -231,7 +231,7 @@ class _BatchNoise:
         """Bind the noise to the one tensor that gets it, or to each image of a list."""
         bound = []
         for position, (name, tensor) in enumerate(tensors.items()):
-            clean = for_drawing(tensor)
+            clean = on_drawing_device(tensor)
             if is_graph(batch):
                 sizes = batch._slice_dict[name].diff().cpu()
                 output_rows = torch.arange(len(sizes)).repeat_interleave(sizes).to(clean.device)
@@ -245,7 +245,7 @@ class _BatchNoise:
         return self.tensors[0].noise_map.differentiable
 
     def draw_latents(self, generator: torch.Generator | None) -> list[Tensor]:
-        return [latents_for(tensor.noise_map, tensor.clean, generator) for tensor in self.tensors]
+        return [draw_latents(tensor.noise_map, tensor.clean, generator) for tensor in self.tensors]
 
     def noisy_batch(self, latents: list[Tensor]) -> Any:
         """Return a copy of the batch with the noise that these latents stand for."""
@@ -257,7 +257,7 @@ class _BatchNoise:
         def replaced(name: str, leaf: Any) -> Any:
             return noisy[name].to(leaf.device).view_as(leaf) if name in noisy else leaf
 
-        return mapped(self.batch, replaced)
+        return map_leaves(self.batch, replaced)
 
 
 def _shifted_along_the_gradient(

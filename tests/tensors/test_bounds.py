@@ -12,7 +12,7 @@ from lightning_reliability.tensors.bounds import (
     betting_upper_bound,
     values_needed,
 )
-from lightning_reliability.tensors.randomness import keyed_normal, mixed
+from lightning_reliability.tensors.randomness import hash64, keyed_normal
 
 CPU = torch.device("cpu")
 
@@ -60,7 +60,7 @@ def test_the_values_said_to_be_needed_mostly_do():
 
 
 def test_keyed_draws_are_normal_independent_and_fixed_by_their_seed():
-    seeds = mixed(7, np.arange(4000))
+    seeds = hash64(7, np.arange(4000))
     draws = keyed_normal(seeds, 101, CPU)
     assert stats.kstest(draws.flatten().numpy(), "norm").pvalue > 1e-3
     assert (draws.T.corrcoef().fill_diagonal_(0).abs() < 5 / 4000**0.5).all()

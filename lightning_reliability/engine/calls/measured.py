@@ -17,7 +17,7 @@ from lightning_reliability.model.managed import ManagedModel
 from lightning_reliability.model.state.contents import Scope
 from lightning_reliability.model.surrogate import guided
 from lightning_reliability.noise.base import Noise
-from lightning_reliability.scores.base import BuiltIn
+from lightning_reliability.scores.base import BuiltInScore
 
 # Takes a batch and the number of its rows, and gives the model's outputs.
 Caller = Callable[[Any, int], Any]
@@ -80,7 +80,7 @@ class Ruling(NamedTuple):
     """
 
     description: tuple[str, str] | None
-    score: BuiltIn | None
+    score: BuiltInScore | None
     check: Check | None
     threshold: float | None
     skipping_flags: tuple[Flag, ...]
@@ -128,7 +128,7 @@ class MeasuredCall:
     def ruling(self) -> Ruling:
         return Ruling(
             description=self.description,
-            score=self.score if isinstance(self.score, BuiltIn) else None,
+            score=self.score if isinstance(self.score, BuiltInScore) else None,
             check=self.check,
             threshold=self.threshold,
             skipping_flags=self.skipping_flags,

@@ -14,11 +14,11 @@ from torch import Tensor
 from lightning_reliability.engine.inputs.batches import Unpack
 from lightning_reliability.engine.kinds.example import TARGETS
 from lightning_reliability.model.inputs import Arguments
-from lightning_reliability.scores.base import BuiltIn
+from lightning_reliability.scores.base import BuiltInScore
 
 # The advice that ends an error about a batch's inputs and targets, and one about the outputs.
-UNPACK = "Name them with `unpack=(inputs, targets)`, by key or position, or pass a function."
-FORWARD = "Pass `forward=lambda module, x: ...`, which gives the outputs to score."
+UNPACK_ADVICE = "Name them with `unpack=(inputs, targets)`, by key or position, or pass a function."
+FORWARD_ADVICE = "Pass `forward=lambda module, x: ...`, which gives the outputs to score."
 
 
 def part_text(name: str, role: str) -> str:
@@ -61,9 +61,9 @@ class CallOptions:
     with_metrics: bool = False
 
     @property
-    def own_score(self) -> bool:
+    def has_custom_score(self) -> bool:
         """Whether the score is a function of the user's, and not one of the package's."""
-        return self.score is not None and not isinstance(self.score, BuiltIn)
+        return self.score is not None and not isinstance(self.score, BuiltInScore)
 
     @property
     def forward_text(self) -> str:
@@ -77,7 +77,7 @@ class CallOptions:
     def targets_text(self, target: str | None) -> str:
         """Describe what the outputs are judged by, where the batch's part `target` has labels."""
         if not self.needs_targets or target is None:
-            return "none" if self.own_score else "the prediction without noise"
+            return "none" if self.has_custom_score else "the prediction without noise"
         if target == TARGETS:
             return "what `unpack` gives"
         return part_text(target, "labels")

@@ -27,7 +27,7 @@ from lightning_reliability.tensors.bounds import clopper_pearson, gamma_interval
 from lightning_reliability.tensors.normal import Z_95
 
 # From this many draws that changed a result, plain draws are the best way to the error rate.
-COMMON = 30
+COMMON_FAILURES = 30
 # Full estimates are dropped if the plain draws would be this unlikely under them.
 _IMPLAUSIBLE = 1e-3
 # Each end of a 95% interval is wrong with this chance.
@@ -106,7 +106,7 @@ def _broken_share(right: Table, shares: np.ndarray, domain: Domain) -> Interval:
     """Return Σ s_i p_i over the rows that are `right` without noise."""
     count = _WeightedCount.of(right.failures, right.draws, shares)
     counted = count.interval()
-    if right.failures.sum() >= COMMON or not len(right):
+    if right.failures.sum() >= COMMON_FAILURES or not len(right):
         return counted
 
     estimated = Interval(*map(float, domain.mean_of(domain.p_where_right)))

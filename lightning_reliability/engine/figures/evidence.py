@@ -76,10 +76,10 @@ class Bounds(NamedTuple):
 def _random_samples(census: Census, keys: np.ndarray) -> Iterator[tuple[Any, np.ndarray, int]]:
     """Yield for the set and each group its name, its random sample among `keys`, and its size."""
     coverage = census.coverage(keys)
-    yield None, coverage.uniform, len(census)
+    yield None, coverage.in_set_sample, len(census)
     for code, (name, size) in enumerate(zip(census.names, census.sizes.tolist(), strict=True)):
         if name is not None:
-            yield name, coverage.counted & (coverage.group == code), size
+            yield name, coverage.in_group_sample & (coverage.group == code), size
 
 
 def failing_shares(table: Table, causes: dict[int, str]) -> Bounds:

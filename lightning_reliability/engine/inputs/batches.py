@@ -11,10 +11,10 @@ from torch import Tensor
 
 from lightning_reliability.engine.kinds.base import stacked_part
 from lightning_reliability.engine.kinds.example import Example
-from lightning_reliability.engine.kinds.images import fields, images_in, targets_in
+from lightning_reliability.engine.kinds.images import batch_fields, images_in, targets_in
 from lightning_reliability.errors import warn
 from lightning_reliability.model.inputs import TEXT_KEYS
-from lightning_reliability.scores.base import BuiltIn, has_target
+from lightning_reliability.scores.base import BuiltInScore, has_target
 from lightning_reliability.scores.classes import Misclassification
 from lightning_reliability.tensors.strings import are_strings
 from lightning_reliability.tensors.trees import is_graph, leaves, parts_of, strings_in
@@ -150,7 +150,7 @@ def _shape(part: Any) -> list[int]:
 # Rows
 
 
-def row_tensors(batch: Any, part: Any) -> list[str]:
+def row_tensor_names(batch: Any, part: Any) -> list[str]:
     """Return the names in `batch` of the tensors of its `part` that have one row an input.
 
     The commonest length among those tensors is taken for the number of rows.
@@ -160,7 +160,7 @@ def row_tensors(batch: Any, part: Any) -> list[str]:
     images = None if targets_in(part) is None else images_in(part)
     if images is not None:
         # One is enough, since the detector is known by its outputs.
-        return list(leaves(fields(part)[images], images))[:1]
+        return list(leaves(batch_fields(part)[images], images))[:1]
     tensors = [tensor for tensor in leaves(part).values() if tensor.ndim]
     if not tensors:
         return []
@@ -170,8 +170,8 @@ def row_tensors(batch: Any, part: Any) -> list[str]:
 
 
 def row_parts(batch: Any, part: Any) -> dict[str, Tensor]:
-    """Return the tensors that `row_tensors` names, by those names."""
-    names = row_tensors(batch, part)
+    """Return the tensors that `row_tensor_names` names, by those names."""
+    names = row_tensor_names(batch, part)
     return {name: tensor for name, tensor in leaves(batch).items() if name in names}
 
 
@@ -188,7 +188,7 @@ def count_rows(batch: Any, parts: Mapping[str, Tensor] | None = None) -> int:
         return len(next(iter(parts.values())))
     targets = targets_in(batch)
     if targets is not None:
-        return len(fields(batch)[targets])
+        return len(batch_fields(batch)[targets])
     first_length = next((len(tensor) for tensor in leaves(batch).values() if tensor.ndim), 0)
     if first_length:
         return first_length
@@ -198,7 +198,9 @@ def count_rows(batch: Any, parts: Mapping[str, Tensor] | None = None) -> int:
 # Labels
 
 
-def labelled(examples: list[Example], score: Any, raw: bool, ignored: int | None) -> list[bool]:
+def rows_have_labels(
+    examples: list[Example], score: Any, raw: bool, ignored: int | None
+) -> list[bool]:
     """Return whether each example of one batch has a label to be judged by.
 
     Args:
@@ -220,7 +222,7 @@ def labelled(examples: list[Example], score: Any, raw: bool, ignored: int | None
     if raw and not getattr(score, "skips_missing", False):
         is_present &= ~flat.isnan().any(1)
     has_label = is_present
-    if raw and isinstance(score, BuiltIn):
+    if raw and isinstance(score, BuiltInScore):
         has_label = is_present & score.labelled(targets)
     if getattr(score, "classifies", False):
         # A fraction is no class at all. Its row stays, so that the score raises the error.

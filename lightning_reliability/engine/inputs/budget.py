@@ -22,24 +22,24 @@ CALLS_A_TRAINING_ROW = 3
 # A module's own validation under noise may take up to this share of an explicit budget.
 SHARE_FOR_LOGGED_METRICS = 0.25
 # A critical scale takes several estimates, so the default budget grows by this factor.
-WITH_SCALES = 10
+SCALES_COST_FACTOR = 10
 # So many calls pay for the dry run and for one input's shortest estimate.
 SMALLEST_BUDGET = 250
 
 
-class Terms(NamedTuple):
+class MeasurementTerms(NamedTuple):
     """What the monitor or `evaluate` asks of a measurement.
 
     Attributes:
         name: What messages call it, such as "the evaluation".
         plain_share: The share of the calls that goes to plain draws.
-        capped: Whether `budget="auto"` sets a limit.
+        has_default_cap: Whether `budget="auto"` sets a limit.
         in_training: Whether it recurs in a fit. It then keeps to the rows of the survey.
     """
 
     name: str
     plain_share: float
-    capped: bool = True
+    has_default_cap: bool = True
     in_training: bool = False
 
 
@@ -78,13 +78,17 @@ class BudgetPolicy:
     setting: int | float | str | None
     estimator: Estimator
     noises: int
-    terms: Terms
+    terms: MeasurementTerms
     with_scales: bool
 
     @property
     def is_automatic(self) -> bool:
         """Whether the cap is that of `budget="auto"`, which only the default estimator has."""
-        return self.setting == "auto" and self.terms.capped and isinstance(self.estimator, Auto)
+        return (
+            self.setting == "auto"
+            and self.terms.has_default_cap
+            and isinstance(self.estimator, Auto)
+        )
 
     @property
     def is_explicit(self) -> bool:
@@ -96,7 +100,7 @@ class BudgetPolicy:
         """Whether each row's clean call and first draw are paid for beside any cap."""
         return not self.terms.in_training and not self.is_explicit
 
-    def for_each_noise(self, panel: int, trained_rows: float, operations: float) -> int | None:
+    def calls_of_each_noise(self, panel: int, trained_rows: float, operations: float) -> int | None:
         """Return the calls that one noise may take over all ranks, or None for no limit.
 
         Args:
@@ -114,7 +118,7 @@ class BudgetPolicy:
         affordable = max(AUTO_OPERATIONS / max(operations, 1), AUTO_SHARE * training_calls)
         # However large the network is, one input gets its estimate.
         calls = int(min(CALLS_AN_INPUT * panel, max(affordable, CALLS_AN_INPUT)))
-        return calls * WITH_SCALES if self.with_scales else calls
+        return calls * SCALES_COST_FACTOR if self.with_scales else calls
 
     def calls_an_estimate(self, method: Method) -> int:
         """Return about the fewest calls in which an input gets an answer that is not flagged."""

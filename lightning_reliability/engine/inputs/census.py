@@ -15,10 +15,10 @@ import numpy as np
 
 from lightning_reliability.engine.kinds.example import Example, assign_keys
 from lightning_reliability.engine.runtime import Runtime
-from lightning_reliability.tensors.randomness import mixed
+from lightning_reliability.tensors.randomness import hash64
 
 # The largest key. A key has 63 bits, so that it fits a signed integer.
-KEYS = 2**63 - 1
+LARGEST_KEY = 2**63 - 1
 # A key ends in so many bits of its rank, so that copies on several ranks get draws of their own.
 _RANK_BITS = 12
 # The rest of a key is what remains of a 64-bit hash without so many of its last bits.
@@ -30,13 +30,13 @@ class Coverage(NamedTuple):
 
     Attributes:
         group: A row's group, as a place in the census's `names`.
-        counted: Whether a row is part of the random sample that these rows hold of its group.
-        uniform: Whether it is part of the random sample that they hold of the whole set.
+        in_group_sample: Whether a row is in the random sample that these rows hold of its group.
+        in_set_sample: Whether it is part of the random sample that they hold of the whole set.
     """
 
     group: np.ndarray
-    counted: np.ndarray
-    uniform: np.ndarray
+    in_group_sample: np.ndarray
+    in_set_sample: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -114,13 +114,13 @@ class Census:
         places = np.searchsorted(self.keys, keys)
         is_missing = np.ones(len(self), dtype=bool)
         is_missing[places] = False
-        first_missing_by_group = np.full(len(self.names), KEYS)
+        first_missing_by_group = np.full(len(self.names), LARGEST_KEY)
         np.minimum.at(first_missing_by_group, self.groups[is_missing], self.keys[is_missing])
         group = self.groups[places]
         return Coverage(
             group=group,
-            counted=keys < first_missing_by_group[group],
-            uniform=keys < first_missing_by_group.min(initial=KEYS),
+            in_group_sample=keys < first_missing_by_group[group],
+            in_set_sample=keys < first_missing_by_group.min(initial=LARGEST_KEY),
         )
 
     def weights(self, keys: np.ndarray, in_panel: np.ndarray) -> np.ndarray:
@@ -198,7 +198,7 @@ class Register:
             earlier = copies_by_hash.get(bits, 0)
             copies_by_hash[bits] = earlier + 1
             if earlier:
-                bits = int(mixed(np.uint64(bits), earlier, self._rank)[0])
+                bits = int(hash64(np.uint64(bits), earlier, self._rank)[0])
             keys.append(bits >> _DROPPED_BITS << _RANK_BITS | rank_bits)
             earlier_copies.append(earlier)
         return keys, earlier_copies

@@ -13,7 +13,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-from lightning_reliability.engine.inputs.census import KEYS
+from lightning_reliability.engine.inputs.census import LARGEST_KEY
 from lightning_reliability.engine.kinds.batch_rows import batch_of
 from lightning_reliability.engine.kinds.example import Example, move_out
 
@@ -26,7 +26,7 @@ _CROWDING = 2
 
 # A row's key, moved past all keys unless the row is preferred. The smallest are chosen first.
 Priority = int
-_NOT_PREFERRED: Priority = KEYS + 1
+_NOT_PREFERRED: Priority = LARGEST_KEY + 1
 _AFTER_ALL: Priority = 2 * _NOT_PREFERRED
 
 

@@ -33,7 +33,7 @@ class Selection:
     panel: list[Example]
 
     @property
-    def in_order(self) -> list[Example]:
+    def panel_first(self) -> list[Example]:
         """The rows that stay, with the panel first."""
         panel_keys = {example.key for example in self.panel}
         others = [example for example in self.order if example.key not in panel_keys]
@@ -70,7 +70,7 @@ def fetched(runtime: Runtime, held: Mapping[int, Example], keys: Sequence[int]) 
     return [by_key[key] for key in keys]
 
 
-def agree(
+def agreed_selection(
     runtime: Runtime, chooser: PanelChooser, census: Census
 ) -> tuple[Selection, list[Example]]:
     """Merge what the ranks have chosen.

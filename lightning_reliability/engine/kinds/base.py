@@ -128,7 +128,7 @@ class InputKind(ABC):
         """Return this kind with another score, if it needs one to say which rows count."""
         return self
 
-    def kept(self, examples: list[Example]) -> list[Example]:
+    def examples_that_count(self, examples: list[Example]) -> list[Example]:
         """Return the examples that count, of the batch that the model has just run on."""
         return examples
 

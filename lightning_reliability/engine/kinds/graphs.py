@@ -29,9 +29,9 @@ from lightning_reliability.engine.kinds.base import (
     unknown_indices,
 )
 from lightning_reliability.engine.kinds.example import Example, content_id
-from lightning_reliability.engine.kinds.images import fields
+from lightning_reliability.engine.kinds.images import batch_fields
 from lightning_reliability.noise.base import Noise, NoiseTraits, traits_of
-from lightning_reliability.tensors.trees import equal, is_graph, leaves, mapped
+from lightning_reliability.tensors.trees import is_graph, leaves, map_leaves, tensors_equal
 
 # An example has three parts beside its graph's tensors. This one has a one for each undirected
 # edge, and a noise on edges turns some of them to zero.
@@ -109,7 +109,7 @@ class Graphs(InputKind):
             layouts[name] = _Layout.of(batch, name, graph.__cat_dim__(name, tensor))
         return cls(
             read=read,
-            template=mapped(batch, _without_values),
+            template=map_leaves(batch, _without_values),
             names=list(layouts),
             inputs=[name for name in layouts if name in (*inputs, "edge_index", noisy)],
             noisy=noisy,
@@ -130,7 +130,7 @@ class Graphs(InputKind):
         lost = [
             name
             for name, tensor in leaves(batch).items()
-            if name not in rebuilt or not equal(tensor, rebuilt[name])
+            if name not in rebuilt or not tensors_equal(tensor, rebuilt[name])
         ]
         if not lost:
             return []
@@ -330,7 +330,7 @@ def check_graphs(batch: Any) -> None:
     if is_graph(batch):
         _check_one_prediction_a_graph(batch)
         _check_edges(batch)
-    elif any(map(is_graph, fields(batch).values())):
+    elif any(map(is_graph, batch_fields(batch).values())):
         raise ValueError(
             "The batch holds graphs beside other parts. Make those attributes of each graph, "
             "with the label as `y`, and load them with PyTorch Geometric's `DataLoader`."

@@ -1,6 +1,6 @@
 """Split and collate a detector's batches: images of any size, each with its own objects.
 
-Such a batch is read one level deep, as `fields`. One field has the images, as a tensor or a list.
+`batch_fields` reads such a batch one level deep. One field has the images, as a tensor or a list.
 The targets are a list of dicts, or a list of boxes beside a list of labels.
 """
 
@@ -30,7 +30,7 @@ from lightning_reliability.estimate import Estimate
 from lightning_reliability.model.context import CallCounter
 from lightning_reliability.model.perturbed import PerturbedModel
 from lightning_reliability.scores.boxes import objects_of, padded_objects
-from lightning_reliability.tensors.trees import mapped
+from lightning_reliability.tensors.trees import map_leaves
 
 # The field in which Hugging Face's detectors get a mask of the pixels that are no padding.
 _PIXEL_MASK = "pixel_mask"
@@ -54,7 +54,7 @@ class Images(InputKind):
     def split(self, batch: Any, indices: Indices = unknown_indices) -> list[Example]:
         if not self.holds(batch):
             return []
-        columns = fields(batch)
+        columns = batch_fields(batch)
         count = len(columns[str(self.noisy)])
         targets = targets_in(batch)
         if targets is not None and len(columns[targets]) != count:
@@ -65,7 +65,7 @@ class Images(InputKind):
 
     def _example(self, batch: Any, targets: str | None, row: int, index: int | None) -> Example:
         """Take one row out of a batch, whose field `targets` has the labelled boxes."""
-        columns = fields(batch)
+        columns = batch_fields(batch)
         images = columns.pop(str(self.noisy))
         items = {
             name: _with_tensors_changed(column[row], lambda tensor: host_tensor(tensor).clone())
@@ -84,7 +84,7 @@ class Images(InputKind):
         return Example(content_id(*parts.values()), index, parts, target, items)
 
     def targets_of(self, batch: Any) -> Tensor | None:
-        first_image = fields(batch)[str(self.noisy)][0]
+        first_image = batch_fields(batch)[str(self.noisy)][0]
         return _padded_targets(self.split(batch), first_image.device)
 
     def groups(self, examples: Iterable[Example], may_pad: bool) -> list[list[Example]]:
@@ -100,8 +100,8 @@ class Images(InputKind):
     def scored_by(self, score: Any) -> InputKind:
         return replace(self, objects=replace(self.objects, score=score))
 
-    def kept(self, examples: list[Example]) -> list[Example]:
-        return self.objects.kept(examples)
+    def examples_that_count(self, examples: list[Example]) -> list[Example]:
+        return self.objects.examples_that_count(examples)
 
     @contextmanager
     def offering(
@@ -144,7 +144,7 @@ class ImageStack(Stack):
         if not self._images_name:
             return _images_like(self.template, images)
 
-        columns = fields(self.template)
+        columns = batch_fields(self.template)
         for name, empty in columns.items():
             if name == self._images_name:
                 columns[name] = _images_like(empty, images)
@@ -179,13 +179,13 @@ def _padded_targets(examples: Sequence[Example], device: torch.device) -> Tensor
 
 
 def _with_tensors_changed(tree: Any, change: Callable[[Tensor], Tensor]) -> Any:
-    return mapped(tree, lambda _, leaf: change(leaf) if isinstance(leaf, Tensor) else leaf)
+    return map_leaves(tree, lambda _, leaf: change(leaf) if isinstance(leaf, Tensor) else leaf)
 
 
 # The fields of a detector's batch
 
 
-def fields(batch: Any) -> dict[str, Any]:
+def batch_fields(batch: Any) -> dict[str, Any]:
     """Return a batch's fields by key or position. One that is the whole batch has the name ""."""
     if isinstance(batch, Mapping):
         return {str(key): column for key, column in batch.items()}
@@ -196,12 +196,12 @@ def fields(batch: Any) -> dict[str, Any]:
 
 def images_in(batch: Any) -> str | None:
     """Return the name of the first field that has images, if any does."""
-    return next((name for name, column in fields(batch).items() if _are_images(column)), None)
+    return next((name for name, column in batch_fields(batch).items() if _are_images(column)), None)
 
 
 def targets_in(batch: Any) -> str | None:
     """Return the name of the field that has the labelled boxes, if any does."""
-    for name, column in fields(batch).items():
+    for name, column in batch_fields(batch).items():
         if _are_target_dicts(column):
             return name
     lists = _box_and_label_lists(batch)
@@ -210,7 +210,7 @@ def targets_in(batch: Any) -> str | None:
 
 def without_images(batch: Any) -> Any:
     """Return the template of a batch, in which each field keeps its type and loses its rows."""
-    columns = fields(batch)
+    columns = batch_fields(batch)
     count = len(columns[str(images_in(batch))])
     for name, column in columns.items():
         if _has_rows(column, count):
@@ -265,7 +265,9 @@ def _box_and_label_lists(batch: Any) -> _ObjectLists | None:
     """Find the targets of a batch that has its boxes and its labels as two lists of tensors."""
     if images_in(batch) is None:
         return None
-    lists = {name: column for name, column in fields(batch).items() if _is_list_of(column, Tensor)}
+    lists = {
+        name: column for name, column in batch_fields(batch).items() if _is_list_of(column, Tensor)
+    }
     for name, column in lists.items():
         if all(boxes.ndim == 2 and boxes.shape[1] == 4 for boxes in column):
             labels = _labels_beside(column, lists)
@@ -290,7 +292,7 @@ def _labels_beside(boxes_by_image: Sequence[Tensor], lists: dict[str, Any]) -> s
 
 def _labelled_objects(batch: Any, targets: str, row: int) -> Tensor:
     """Return one image's boxes with their classes, from the field `targets` of its batch."""
-    columns = fields(batch)
+    columns = batch_fields(batch)
     if _are_target_dicts(columns[targets]):
         return objects_of(columns[targets][row])
     lists = _box_and_label_lists(batch)

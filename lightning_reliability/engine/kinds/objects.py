@@ -61,22 +61,22 @@ class ObjectFilter:
         with patched(self.source, "forward", forward_and_keep):
             yield
 
-    def kept(self, examples: list[Example]) -> list[Example]:
+    def examples_that_count(self, examples: list[Example]) -> list[Example]:
         """Return those of the last step's examples in which there is something to break."""
         if self.outputs is None or len(self.outputs) != len(examples):
             return []
-        objects = self.objects(self.outputs.cpu(), examples)
+        objects = self.reference_objects(self.outputs.cpu(), examples)
         can_fail = self.score.can_fail(objects).tolist()
         return [example for example, keep in zip(examples, can_fail, strict=True) if keep]
 
-    def objects(self, clean: Tensor, examples: list[Example]) -> Tensor:
+    def reference_objects(self, clean: Tensor, examples: list[Example]) -> Tensor:
         """Return what noisy boxes are compared with, given the examples' `clean` boxes."""
         labels = [example.y for example in examples if example.y is not None]
         if self.use_labels and labels:
             targets = padded_objects(labels)
         else:
             targets = self.score.clean_targets(clean)
-        return self.score.beside_clean(clean, targets)
+        return self.score.targets_given_clean(clean, targets)
 
     def boxes(
         self,
@@ -105,7 +105,7 @@ class ObjectFilter:
     def _boxes_by_role(self, outputs: Tensor, example: Example) -> dict[str, Tensor]:
         """Read the boxes from the `outputs` for a clean image and for its counterexample."""
         before, after = self.score.clean_targets(outputs)
-        (objects,) = self.objects(outputs[:1], [example])
+        (objects,) = self.reference_objects(outputs[:1], [example])
         return {
             "before": before[before[:, CLASS] >= 0],
             "after": after[after[:, CLASS] >= 0],

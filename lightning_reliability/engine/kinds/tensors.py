@@ -40,7 +40,7 @@ from lightning_reliability.model.inputs import ONLY_STRINGS
 from lightning_reliability.noise.base import Noise, unscaled
 from lightning_reliability.noise.text import Typos, on_strings
 from lightning_reliability.tensors.strings import encoded
-from lightning_reliability.tensors.trees import leaves, mapped
+from lightning_reliability.tensors.trees import leaves, map_leaves
 
 
 class _UnpackedBatch(NamedTuple):
@@ -216,7 +216,7 @@ class Tensors(InputKind):
                 shared[name] = host_tensor(leaf).clone() if isinstance(leaf, Tensor) else leaf
             return leaf
 
-        mapped(unpacked.tree, sort_leaf)
+        map_leaves(unpacked.tree, sort_leaf)
         return lists, shared
 
     def _variant(
@@ -279,7 +279,7 @@ class TensorStack(Stack):
             shared = first.shared.get(name, empty)
             return self._placed(name, shared.clone()) if isinstance(shared, Tensor) else shared
 
-        return mapped(self.template, filled)
+        return map_leaves(self.template, filled)
 
     def _placed(self, name: str, tensor: Tensor) -> Tensor:
         """Move a part to where the step expects it."""
@@ -310,4 +310,4 @@ def _list_like(original: Any, entries: list[Any]) -> Any:
 def emptied(tree: Any, names: Iterable[str]) -> Any:
     """Return a batch without the rows of its tensors `names`, to serve as a template."""
     names = set(names)
-    return mapped(tree, lambda name, leaf: leaf[:0].clone() if name in names else leaf)
+    return map_leaves(tree, lambda name, leaf: leaf[:0].clone() if name in names else leaf)

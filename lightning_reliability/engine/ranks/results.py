@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.critical import search_scale
-from lightning_reliability.engine.inputs.budget import Terms
+from lightning_reliability.engine.inputs.budget import MeasurementTerms
 from lightning_reliability.engine.kinds.base import Boxes, stacked
 from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.ranks.worker import Worker, fault_text, isolating
 from lightning_reliability.engine.tally import CausesByKey, causes_by_key
 from lightning_reliability.errors import warn
-from lightning_reliability.estimate import Estimate, concatenate, unknown
+from lightning_reliability.estimate import Estimate, concatenate, unknown_estimate
 from lightning_reliability.methods.sampling.allowance import FEWEST_CALLS
 from lightning_reliability.methods.sampling.outcome import REASONS, Doubt
 from lightning_reliability.model.context import CallCounter, Context
@@ -225,15 +225,15 @@ class _Estimation:
         """Return the result of a group that has no estimate, flagged with this `reason`."""
         name = self.worker.kind(group, self.settings).noisy
         rows = [torch.zeros(1) if name is None else example.parts[name] for example in group]
-        estimate = unknown(stacked(rows).float(), self.settings.p_min, reason)
+        estimate = unknown_estimate(stacked(rows).float(), self.settings.p_min, reason)
         return _GroupResult(estimate, scales=[0.0] * len(group))
 
 
-def joined(
+def join_ranks(
     parts: Sequence[RankResults],
     examples: Sequence[Example],
     p_min: float,
-    terms: Terms,
+    terms: MeasurementTerms,
     known: Collection[int],
 ) -> tuple[Estimate, Tensor]:
     """Return all ranks' estimates and critical scales in the order of `examples`; warn of errors.
@@ -245,7 +245,7 @@ def joined(
     keys = [key for part in parts for key in part.keys]
     place_of_key = {key: place for place, key in enumerate(keys)}
     places = [place_of_key[example.key] for example in examples]
-    no_estimate = unknown(torch.zeros(0, 1, device="cpu"), p_min, "")
+    no_estimate = unknown_estimate(torch.zeros(0, 1, device="cpu"), p_min, "")
     estimates = [estimate for part in parts for estimate in part.estimates]
     scales = [scale for part in parts for scale in part.scales]
     return (
@@ -254,7 +254,9 @@ def joined(
     )
 
 
-def _warn_of_faults(parts: Sequence[RankResults], known: Collection[int], terms: Terms) -> None:
+def _warn_of_faults(
+    parts: Sequence[RankResults], known: Collection[int], terms: MeasurementTerms
+) -> None:
     faults = [fault for part in parts for key, fault in part.faults.items() if key not in known]
     going_on = " Training goes on." if terms.in_training else ""
     for fault, count in Counter(faults).most_common(_MOST_WARNINGS):

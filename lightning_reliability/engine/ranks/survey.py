@@ -15,7 +15,7 @@ from torch import Tensor
 
 from lightning_reliability.engine.kinds.example import Example, keys_of
 from lightning_reliability.engine.ranks.worker import Worker, fault_text, isolating, runs_of
-from lightning_reliability.engine.tally import Counts, Fault, Tally, causes_by_key, merged
+from lightning_reliability.engine.tally import Counts, Fault, Tally, causes_by_key, merge_counts
 from lightning_reliability.errors import SkippedRowError
 from lightning_reliability.methods.sampling.rounds import SKETCH_CALLS, round_latents, sketch
 from lightning_reliability.model.context import CleanPasses, Context, Pass
@@ -27,7 +27,7 @@ from lightning_reliability.model.warm_start import WarmStart
 from lightning_reliability.noise.base import Noise, traits_of
 from lightning_reliability.scores.classes import rival_class
 from lightning_reliability.simulation import Simulation
-from lightning_reliability.tensors.randomness import mixed
+from lightning_reliability.tensors.randomness import hash64
 from lightning_reliability.tensors.rows import pick
 from lightning_reliability.tensors.trees import leaves
 
@@ -146,7 +146,7 @@ class Surveyor:
             if not visits.can_afford(chunk, SKETCH_CALLS):
                 return {}
             with visits.visiting(chunk, SKETCH_CALLS, clean_passes=None) as visit:
-                problem = replace(visit.problem, watch=False)
+                problem = replace(visit.problem, keeps_failures=False)
                 guesses = problem.batching.within_memory(lambda: sketch(problem, visit.seeds))
                 return dict(zip((example.key for example in chunk), guesses.tolist(), strict=True))
 
@@ -214,10 +214,10 @@ class _Visits:
         model, inputs, targets = surveyor.worker.batch(chunk, simulation)
         perturbed = simulation.perturbed(model, inputs, targets)
         with simulation.prepared(perturbed, targets, 0, context) as problem:
-            seeds = mixed(surveyor.seed, np.array([example.seed for example in chunk]))
+            seeds = hash64(surveyor.seed, np.array([example.seed for example in chunk]))
             try:
                 # Failing draws are looked at only where their causes are wanted.
-                yield _Visit(replace(problem, watch=context.wants_causes), targets, seeds)
+                yield _Visit(replace(problem, keeps_failures=context.wants_causes), targets, seeds)
             finally:
                 # If memory ran out, it would do so for the next chunk too, even after an error.
                 self._warm_start = problem.warm_start()
@@ -266,7 +266,7 @@ class _Drawing:
 
     def counts(self) -> Counts:
         """Return the counts of all draws that this has made."""
-        return merged(self._counts)
+        return merge_counts(self._counts)
 
     def _enter(self, visit: _Visit, keys: np.ndarray, drawn: _Rounds) -> None:
         if drawn.passes:

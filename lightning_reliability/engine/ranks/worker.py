@@ -46,7 +46,7 @@ class Worker:
     on_fallback: Callable[[str, int], object] = lambda cause, calls: None
     ready: Sequence[bool] = (True,)
 
-    def own_part(self, panel: list[Example]) -> list[Example]:
+    def share_of_this_rank(self, panel: list[Example]) -> list[Example]:
         """Return this rank's share of the examples, which are dealt out to the ready ranks."""
         ready_ranks = [rank for rank, is_ready in enumerate(self.ready) if is_ready]
         if self.runtime.rank not in ready_ranks:

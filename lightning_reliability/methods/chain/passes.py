@@ -116,7 +116,7 @@ def release(problem: Problem, pulled: Pull, steps: Tensor) -> Tensor:
 
 def _for_stage(problem: Problem, number: int) -> Problem:
     """Return a problem that looks for counterexamples only in the last stage, where they are."""
-    return replace(problem, watch=number == tuning.STAGES - 1)
+    return replace(problem, keeps_failures=number == tuning.STAGES - 1)
 
 
 def _pull_longest_first(problem: Problem, plain_scores: Tensor, steps: Tensor) -> Pull:

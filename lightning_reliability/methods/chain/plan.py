@@ -23,7 +23,7 @@ from lightning_reliability.methods.chain.estimate import (
 )
 from lightning_reliability.methods.chain.passes import pull, release
 from lightning_reliability.methods.chain.rivals import ModeGroups
-from lightning_reliability.methods.sampling.allowance import share_out
+from lightning_reliability.methods.sampling.allowance import share_calls_by_weight
 from lightning_reliability.methods.sampling.outcome import Doubt, Outcome
 from lightning_reliability.methods.sampling.screening import Screening
 from lightning_reliability.methods.sampling.weights import resample
@@ -50,7 +50,7 @@ def run_chains(problem: Problem, pilot: Screening, share: int) -> Outcome:
     longest_first, *longest_later = _longest_trips(problem, share)
     wanted = _wanted_steps(pilot, problem.log_floor)
     most_calls = 2 * wanted.clamp(max=longest_first)
-    problem = share_out(problem, wanted.sqrt(), FEWEST_CALLS, most_calls)
+    problem = share_calls_by_weight(problem, wanted.sqrt(), FEWEST_CALLS, most_calls)
     first_steps = _steps_left(problem).minimum(wanted).clamp(max=longest_first)
     groups = ModeGroups.of(pilot, first_steps)
     trips, race = _race(problem, groups, first_steps)
@@ -124,7 +124,7 @@ def _deal_whole_trips(problem: Problem, missing: Tensor, trusted: Tensor, longes
     rank = urgency.argsort(descending=True).argsort()
     affordable = problem.shared_calls_left // (2 * longest + 1)
     chosen = (rank < affordable) & (missing > 0)
-    return share_out(problem, chosen.double(), 0, 2 * missing + FEWEST_CALLS)
+    return share_calls_by_weight(problem, chosen.double(), 0, 2 * missing + FEWEST_CALLS)
 
 
 def _stage_steps(pass_steps: Tensor) -> Tensor:

@@ -31,7 +31,7 @@ def reranked(problem: Problem, pilot: Screening, spare_calls: int) -> Screening:
     calls = min(spare_calls, int(tuning.ATTACK_SHARE * problem.common_calls_left))
     modes = pilot.ranked[:, : tuning.MOST_ATTACKED]
     before = pilot.distance.gather(1, modes)
-    after = _attack(replace(problem, watch=False), pilot, modes, calls)
+    after = _attack(replace(problem, keeps_failures=False), pilot, modes, calls)
     ratio = (after / before).where(before > 1, 1)
     factor = torch.ones_like(pilot.distance).scatter_(1, modes, ratio)
     return replace(

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from lightning_reliability.methods.gradient_free.climbing import Climb, climb
 from lightning_reliability.methods.sampling.outcome import Doubt, Outcome
-from lightning_reliability.methods.sampling.plain import plain_look
+from lightning_reliability.methods.sampling.plain import short_plain_run
 from lightning_reliability.methods.sampling.weights import WeightSums, binomial_outcome, resample
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.tensors import normal
@@ -60,11 +60,11 @@ def is_bounded(problem: Problem) -> bool:
     return bool(growth_beyond < _MOST_GROWTH * growth_within + 1e-30)
 
 
-def few_latents(problem: Problem) -> Outcome:
+def sample_few_latents(problem: Problem) -> Outcome:
     """Count the failures among Sobol points, and look further where they are few or none."""
     calls = min(problem.common_calls_left, _MOST_CALLS)
     if calls < _FEWEST_CALLS:
-        return plain_look(problem, Doubt.OUT_OF_CALLS, calls)
+        return short_plain_run(problem, Doubt.OUT_OF_CALLS, calls)
     num_points = int(_COVERING_SHARE * calls)
     calls_left = calls - num_points
     points = _sobol_points(problem, num_points)

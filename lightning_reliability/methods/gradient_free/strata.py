@@ -219,7 +219,7 @@ def _chances_by_priority(priority: np.ndarray, count: int) -> np.ndarray:
     return (priority * scales[num_certain]).clip(max=1)
 
 
-def by_number_of_changes(problem: Problem) -> Outcome:
+def sum_over_strata(problem: Problem) -> Outcome:
     """Estimate p as a sum over the strata of one change, two changes and so on."""
     random = np.random.default_rng(int(problem.random.uniform(1) * 2**24))
     inputs = _strata_of_each_input(problem)

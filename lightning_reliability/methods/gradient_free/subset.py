@@ -13,10 +13,10 @@ from torch import Tensor
 
 from lightning_reliability.methods.gradient_free.moves import moves_for
 from lightning_reliability.methods.gradient_free.subset_levels import FEWEST_STEPS, SubsetSimulation
-from lightning_reliability.methods.sampling.allowance import handed, in_groups
+from lightning_reliability.methods.sampling.allowance import in_groups, rows_with_calls
 from lightning_reliability.methods.sampling.outcome import Doubt, Outcome
 from lightning_reliability.methods.sampling.particle_loop import run_particles
-from lightning_reliability.methods.sampling.plain import plain_look
+from lightning_reliability.methods.sampling.plain import short_plain_run
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.tensors.rows import where_true
 
@@ -48,7 +48,7 @@ def subset_simulation(problem: Problem, warped: bool = False) -> Outcome:
     calls = problem.common_calls_left
     spent_before = problem.spent
     if calls < 2 * _SMALLEST_LEVEL:
-        return plain_look(problem, Doubt.OUT_OF_CALLS, calls)
+        return short_plain_run(problem, Doubt.OUT_OF_CALLS, calls)
 
     if warped:
         levels = min(max(calls // _GOOD_LEVEL, _FEWEST_WARPED_LEVELS), _MOST_WARPED_LEVELS)
@@ -103,7 +103,7 @@ def _with_a_second_run(
         return outcome
 
     planned_levels = outcome.diagnostics["levels"][rows].ceil() + 1
-    repeated = handed(problem, rows, problem.shared_calls_left)
+    repeated = rows_with_calls(problem, rows, problem.shared_calls_left)
     sizes = (repeated.calls_left / (planned_levels + 1)).clamp(max=_FAIR_LEVEL)
     affordable = where_true(sizes >= _FEWEST_CHAINS * FEWEST_STEPS)
     if not len(affordable):

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.methods.gradient_free.moves import Move
-from lightning_reliability.methods.sampling.allowance import share_out
+from lightning_reliability.methods.sampling.allowance import share_calls_by_weight
 from lightning_reliability.methods.sampling.genealogy import LARGEST_CORRECTION, log_normal_outcome
 from lightning_reliability.methods.sampling.levels import Level, OrderedParticles, draw_particles
 from lightning_reliability.methods.sampling.outcome import Outcome
@@ -241,7 +241,9 @@ class SubsetSimulation(ParticleMethod[_SubsetState]):
         """Return the length of each input's next chains, or zero where its calls have run out."""
         # Inputs that have stopped weigh nothing, and so hand on their part of a shared budget.
         weight = self.all_inputs.full(0.0).index_copy(0, position, levels_ahead)
-        shared = share_out(self.all_inputs, weight, least=0, most=self.all_inputs.full(math.inf))
+        shared = share_calls_by_weight(
+            self.all_inputs, weight, least=0, most=self.all_inputs.full(math.inf)
+        )
         calls = shared.calls_left[position]
         steps = (calls / self.num_chains / levels_ahead.clamp(min=1)).floor()
         steps = steps.clamp(min=FEWEST_STEPS)

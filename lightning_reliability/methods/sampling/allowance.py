@@ -19,7 +19,7 @@ FEWEST_CALLS = 40
 _BATCHES_HELD = 8
 
 
-def within(problem: Problem, budget: int | None) -> Problem:
+def within_budget(problem: Problem, budget: int | None) -> Problem:
     """Return the problem with what its set-up has left of `budget` calls dealt out evenly."""
     if budget is None:
         return problem
@@ -28,7 +28,7 @@ def within(problem: Problem, budget: int | None) -> Problem:
     return replace(problem, allowance=problem.spent + calls_an_input)
 
 
-def handed(problem: Problem, rows: Tensor, calls: Tensor) -> Problem:
+def rows_with_calls(problem: Problem, rows: Tensor, calls: Tensor) -> Problem:
     """Return the `rows` of a problem, which share `calls` of its budget evenly if it has one."""
     chosen = problem.take(rows)
     if chosen.allowance is None:
@@ -37,7 +37,7 @@ def handed(problem: Problem, rows: Tensor, calls: Tensor) -> Problem:
     return replace(chosen, allowance=chosen.spent + calls_an_input)
 
 
-def share_out(problem: Problem, weight: Tensor, least: int, most: Tensor) -> Problem:
+def share_calls_by_weight(problem: Problem, weight: Tensor, least: int, most: Tensor) -> Problem:
     """Give each input `least` calls, then the rest by `weight`, up to `most`; each [inputs].
 
     To minimise the variance of a mean, the weight is the root of an input's variance times calls.

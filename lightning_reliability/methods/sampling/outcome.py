@@ -181,7 +181,9 @@ def _counterexamples(problem: Problem, found: Tensor) -> Tensor | list[str | Non
     """Return the failing inputs that were kept, in the form in which the user gave the inputs."""
     model = problem.model
     failing = problem.ledger.counterexamples.values[problem.index].view(-1, *model.input_shape)
-    return model.perturbed.shown(failing.to(model.empty_batch.device), problem.index, found)
+    return model.perturbed.counterexamples_for_the_user(
+        failing.to(model.empty_batch.device), problem.index, found
+    )
 
 
 def _class_fields(problem: Problem) -> dict[str, Tensor]:

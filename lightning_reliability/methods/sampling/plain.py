@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from lightning_reliability.methods.sampling.allowance import handed
+from lightning_reliability.methods.sampling.allowance import rows_with_calls
 from lightning_reliability.methods.sampling.outcome import Doubt, Outcome
 from lightning_reliability.methods.sampling.weights import (
     NO_HIT_BOUND,
@@ -58,7 +58,7 @@ def plain_until_enough(problem: Problem, first: int, most: int) -> Outcome:
     return binomial_outcome(hits, draws)
 
 
-def plain_look(problem: Problem, doubt: Doubt, draws: int = _DRAWS_OF_A_LOOK) -> Outcome:
+def short_plain_run(problem: Problem, doubt: Doubt, draws: int = _DRAWS_OF_A_LOOK) -> Outcome:
     """Return what a short plain run shows of inputs that a method cannot take.
 
     Unless failures are common enough for it to settle the matter, it is flagged with `doubt`.
@@ -78,7 +78,7 @@ def count_failures(problem: Problem) -> Outcome:
     draws = problem.full(first_draws)
     rows = where_true(hits < _PLENTY_OF_HITS)
     if len(rows):
-        seldom_failing = handed(problem, rows, problem.shared_calls_left)
+        seldom_failing = rows_with_calls(problem, rows, problem.shared_calls_left)
         more_draws = max(min(_MOST_DRAWS - first_draws, seldom_failing.common_calls_left), 0)
         hits[rows] += _count_hits(seldom_failing, more_draws)
         draws[rows] += more_draws
@@ -92,7 +92,7 @@ def bounded_by_plain_draws(outcome: Outcome, problem: Problem) -> Outcome:
 
     A result that contradicts them is flagged, and every flagged one falls back on their interval.
     """
-    hits, draws = problem.ledger.plain[problem.index].double().unbind(1)
+    hits, draws = problem.ledger.plain_counts[problem.index].double().unbind(1)
     if not outcome.approximate:
         log_least, log_most = binomial_interval(hits, draws, tail=_IMPLAUSIBLE)
         contradicted = (outcome.log_upper < log_least) | (outcome.log_lower > log_most)

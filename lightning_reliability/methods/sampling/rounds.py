@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.model.problem import Problem
-from lightning_reliability.tensors.randomness import keyed_normal, mixed
+from lightning_reliability.tensors.randomness import hash64, keyed_normal
 
 # A sketch is two draws, each with its backward pass.
 SKETCH_CALLS = 4
@@ -17,7 +17,7 @@ _SKETCH_ROUND = range(-1, 0)
 
 def round_latents(problem: Problem, seeds: np.ndarray, rounds: range) -> Tensor:
     """Return the latents [inputs, rounds, dim] of the rounds with these numbers."""
-    seed_of_each_draw = mixed(seeds[:, None], np.array(rounds)).reshape(-1)
+    seed_of_each_draw = hash64(seeds[:, None], np.array(rounds)).reshape(-1)
     latents = keyed_normal(seed_of_each_draw, problem.dim, problem.random.device)
     return latents.to(problem.random.dtype).view(len(seeds), len(rounds), problem.dim)
 

@@ -54,10 +54,10 @@ class Screening(Rows):
         scale: One over that, with chance differences between the modes evened out.
         distance: How far each mode's mean is from failure, in those units.
         ranked: The modes to fit, the likeliest first, [inputs, k].
-        wanted: Which of those each input needs.
-        crowded: Whether the modes left out seem to hold much of the probability, [inputs].
+        is_wanted: Which of those each input needs.
+        is_crowded: Whether the modes left out seem to hold much of the probability, [inputs].
         failing_share: The share of the draws that fail, [inputs].
-        straight: Whether the leading mode has been seen to be nearly linear, [inputs].
+        is_straight: Whether the leading mode has been seen to be nearly linear, [inputs].
         calls: What the screening cost an input.
     """
 
@@ -66,14 +66,14 @@ class Screening(Rows):
     scale: Tensor
     distance: Tensor
     ranked: Tensor
-    wanted: Tensor
-    crowded: Tensor
+    is_wanted: Tensor
+    is_crowded: Tensor
     failing_share: Tensor
-    straight: Tensor
+    is_straight: Tensor
     calls: int
 
     @property
-    def common(self) -> Tensor:
+    def fails_often(self) -> Tensor:
         """Whether failure is so common that no tilt is needed."""
         return self.failing_share >= _COMMON_SHARE
 
@@ -101,10 +101,10 @@ def screen(problem: Problem, budget: int) -> Screening:
         scale=_inverse_spread(evened_spread).to(scores.dtype),
         distance=distance,
         ranked=ranked[:, :most_wanted],
-        wanted=wanted[:, :most_wanted],
-        crowded=shares[:, _MOST_MODES:].sum(1) > _SHARE_THAT_CROWDS,
+        is_wanted=wanted[:, :most_wanted],
+        is_crowded=shares[:, _MOST_MODES:].sum(1) > _SHARE_THAT_CROWDS,
         failing_share=(scores.amax(-1) >= 0).to(scores.dtype).mean(1),
-        straight=torch.zeros_like(wanted[:, 0]),
+        is_straight=torch.zeros_like(wanted[:, 0]),
         calls=num_draws,
     )
 

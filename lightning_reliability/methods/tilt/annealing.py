@@ -83,7 +83,7 @@ class _Target(Rows):
             return pick(normal.dot(shares, of_tilts[:, None]).to(of_tilts.dtype), component)
 
         return cls(
-            problem=replace(problem, watch=False),
+            problem=replace(problem, keeps_failures=False),
             mixture=mixture,
             sampler=mixture.sampler.pick(component),
             component=component,
@@ -239,7 +239,7 @@ def _sweep(target: _Target, z: Tensor) -> Tensor:
     # The orbit is densest where the other particles are.
     center = (along.sum(1, keepdim=True) - along) / (along.shape[1] - 1)
     start = normal.cdf(along - center)
-    problem = replace(target.problem, watch=True)
+    problem = replace(target.problem, keeps_failures=True)
     log_failing = []
     log_total = []
     for point in range(_SWEEP):

@@ -76,10 +76,10 @@ class _Fitting:
         self.pool = Pool.start(problem, pilot, (problem.common_calls_left + pilot.calls) // 2)
         self.reserve = (problem.calls_left + pilot.calls) / 2
         self.active = self.pool.alive.clone()
-        self.cut_short = torch.zeros_like(pilot.common)
-        self.below_floor = torch.zeros_like(pilot.common)
-        self.explained = torch.ones_like(pilot.common)
-        self.astray = torch.zeros_like(pilot.common)
+        self.cut_short = torch.zeros_like(pilot.fails_often)
+        self.below_floor = torch.zeros_like(pilot.fails_often)
+        self.explained = torch.ones_like(pilot.fails_often)
+        self.astray = torch.zeros_like(pilot.fails_often)
 
     def affordable_candidates(self, round_number: int) -> Tensor:
         """Return the active candidates of the inputs that can pay for the round.
@@ -133,10 +133,10 @@ class _Fitting:
     def result(self) -> TiltFit:
         """Return the fit as it stands. Of several doubts, the one that is set last is reported."""
         pool = self.pool
-        common = self.pilot.common
+        common = self.pilot.fails_often
         rate = pool.among_alive(pool.candidates.rate).amin(1).double()
         doubt = torch.zeros_like(rate, dtype=torch.long)
-        doubt.masked_fill_(_is_scattered(pool) | self.pilot.crowded, Doubt.SCATTERED)
+        doubt.masked_fill_(_is_scattered(pool) | self.pilot.is_crowded, Doubt.SCATTERED)
         doubt.masked_fill_((rate >= STUCK_RATE) | ~self.explained | self.astray, Doubt.NO_GRADIENT)
         doubt.masked_fill_(self.cut_short, Doubt.OUT_OF_CALLS)
         return TiltFit(
@@ -154,7 +154,7 @@ def _gradient_explains(family: Family, pool: Pool, pilot: Screening) -> Tensor:
     short of failures that are there.
     """
     directions = pool.table(pool.candidates.direction)
-    variance = family.at_rest(directions[:, :1]).variance
+    variance = family.untilted_moments(directions[:, :1]).variance
     spread_along = (directions.square() @ variance.mT)[..., 0].double().sqrt()
     predicted = spread_along * pool.table(pool.candidates.length)
     observed = pilot.spread.gather(1, pool.table(pool.candidates.mode)) * pool.alive

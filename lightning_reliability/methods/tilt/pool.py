@@ -43,7 +43,9 @@ class Pool:
         remembered = problem.tilt_memory.recall(problem.index, problem.dim)
         if remembered is not None:
             modes = pilot.spread.shape[1]
-            usable = (remembered.mode >= 0) & (remembered.mode < modes) & ~pilot.common[:, None]
+            usable = (
+                (remembered.mode >= 0) & (remembered.mode < modes) & ~pilot.fails_often[:, None]
+            )
             theta = torch.cat([remembered.theta, theta], 1)
             mode = torch.cat([remembered.mode.clamp(0, modes - 1), mode], 1)
             alive = torch.cat([usable, alive], 1)
@@ -172,12 +174,12 @@ def _starting_modes(problem: Problem, pilot: Screening, budget: int) -> tuple[Te
         # An even number gives each start its mirror image.
         ranks = [rank for rank in range(modes) for _ in range(starts + starts % 2)]
     else:
-        if not pilot.straight.all():
+        if not pilot.is_straight.all():
             extra_starts = tuning.EXTRA_STARTS
         ranks = [0] * extra_starts + list(range(pilot.ranked.shape[1]))
     rank_of_slot = torch.tensor(ranks, device=pilot.ranked.device)
-    used = pilot.wanted[:, rank_of_slot] & ~pilot.common[:, None]
-    used[:, :extra_starts] &= ~pilot.straight[:, None]
+    used = pilot.is_wanted[:, rank_of_slot] & ~pilot.fails_often[:, None]
+    used[:, :extra_starts] &= ~pilot.is_straight[:, None]
     return pilot.ranked[:, rank_of_slot], used
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from lightning_reliability.methods.sampling.genealogy import log_normal_outcome
 from lightning_reliability.methods.sampling.outcome import Doubt, Outcome
-from lightning_reliability.methods.sampling.plain import plain_look
+from lightning_reliability.methods.sampling.plain import short_plain_run
 from lightning_reliability.methods.sampling.weights import WeightSums
 from lightning_reliability.methods.tilt import tuning
 from lightning_reliability.methods.tilt.annealing import (
@@ -39,7 +39,7 @@ def estimate_from_fit(problem: Problem, fit: TiltFit, tolerance: float) -> Outco
 
     outcome = Outcome.unknown(problem)
     if len(rows := where_true(blind)):
-        outcome.put(rows, plain_look(problem.take(rows), Doubt.NO_GRADIENT))
+        outcome.put(rows, short_plain_run(problem.take(rows), Doubt.NO_GRADIENT))
     if len(rows := where_true(fit.below_floor & ~blind)):
         outcome.put(rows, _below_floor(problem).take(rows))
     if len(rows := where_true(pending & ~rough)):

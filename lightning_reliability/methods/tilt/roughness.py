@@ -160,7 +160,9 @@ def _look_along_mean_gradient(
     radius = depth.to(shares.dtype).clamp(min=tuning.REACH[0])[:, None] * shares
     direction = unit(unit(gradients).mean(1, keepdim=True))
     t = draw_at(problem, family, direction.expand(-1, len(shares), -1), radius)
-    score, far_gradients = replace(problem, noise=family.to_input, watch=False).gradients(t, mode)
+    score, far_gradients = replace(problem, noise=family.to_input, keeps_failures=False).gradients(
+        t, mode
+    )
 
     near_lengths = gradients.norm(dim=-1)
     far_lengths = far_gradients.norm(dim=-1)

@@ -80,8 +80,10 @@ def solve_tilt(
     squares = direction.square()
     miss = _ROUGH_MISS if roughly else _MISS
     for _ in range(_MOST_ITERATIONS):
-        theta = (strength[..., None] * direction).clamp_(-family.limit, family.limit)
-        moments = family.moments(theta) if strength.any() else family.at_rest(theta)
+        theta = (strength[..., None] * direction).clamp_(
+            -family.largest_theta, family.largest_theta
+        )
+        moments = family.moments(theta) if strength.any() else family.untilted_moments(theta)
         log_mgf = moments.log_mgf.sum(-1)
         spread = dot(squares, moments.variance).clamp(min=_TINY).sqrt()
         tilt = Tilt(
@@ -93,7 +95,7 @@ def solve_tilt(
             shortfall=(boundary - dot(direction, moments.mean)) / spread,
             radius=(2 * (dot(theta, moments.mean) - log_mgf)).clamp(min=0).sqrt(),
         )
-        strength = _next_strength(tilt, radius, family.limit)
+        strength = _next_strength(tilt, radius, family.largest_theta)
         # Only a tilt that meets the boundary needs to be exact.
         slack = miss + _MISS_IF_SHORT * tilt.shortfall.clamp(0, _FAR_SHORT)
         if ((strength - tilt.strength).abs() * spread <= slack).all():
@@ -115,7 +117,7 @@ def _next_strength(tilt: Tilt, radius: Tensor, limit: float) -> Tensor:
 
 def tilt_at(family: Family, direction: Tensor, radius: Tensor) -> Tilt:
     """Return the tilts along `direction` [rows, tilts, dim] that are about `radius` far out."""
-    variance = dot(direction.square(), family.at_rest(direction).variance)
+    variance = dot(direction.square(), family.untilted_moments(direction).variance)
     strength = radius / variance.clamp(min=_TINY).sqrt()
     out_of_reach = torch.full_like(radius, 1e9)
     return solve_tilt(family, direction, out_of_reach, strength, radius, roughly=True)

@@ -112,7 +112,7 @@ def _passes(problem: Problem) -> bool:
 
 def _rays_to_failure(problem: Problem) -> list[Ray]:
     """Return a ray toward each of the nearest ways to fail, for a problem of one input."""
-    problem = replace(problem, watch=False)
+    problem = replace(problem, keeps_failures=False)
     clean_scores = problem.mode_scores(problem.zeros(1, problem.dim))[0, 0]
     if clean_scores.max() >= 0:
         return []

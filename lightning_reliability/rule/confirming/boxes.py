@@ -50,7 +50,7 @@ def checked_by_confidences(trial: Trial) -> MeasuredCall:
         check = outcomes.assumed(reason, _ADVICE)
         return replace(measured, check=check._replace(warnings=warnings))
 
-    with_objects = kind.kept(trial.examples)
+    with_objects = kind.examples_that_count(trial.examples)
     image = with_objects[:1] if with_objects else trial.examples[:1]
     step_at = partial(_step_with_confidences, trial, layer, image)
     high = 1 - _RESOLUTION

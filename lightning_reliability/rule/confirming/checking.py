@@ -26,7 +26,7 @@ from lightning_reliability.scores.words import WordErrors
 _FEWEST_CALLS = 2000
 
 
-def checked(trial: Trial) -> MeasuredCall:
+def with_check(trial: Trial) -> MeasuredCall:
     """Return the call with its `check`, and with the step's own rule if that is one we know."""
     check = _assumed_if_the_step_cannot_be_run(trial)
     if check is not None:

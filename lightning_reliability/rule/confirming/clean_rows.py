@@ -50,7 +50,7 @@ def _warning_of_boxes(trial: Trial, kind: Images) -> str | None:
         return None
     outputs = objects.outputs.cpu()
     has_boxes = (objects.score.clean_targets(outputs)[..., CLASS] >= 0).any(1)
-    finds_an_object = objects.score.can_fail(objects.objects(outputs, trial.examples))
+    finds_an_object = objects.score.can_fail(objects.reference_objects(outputs, trial.examples))
     misses_all = torch.tensor(has_objects) & has_boxes & ~finds_an_object
     if 2 * int(misses_all.sum()) <= sum(has_objects):
         return None

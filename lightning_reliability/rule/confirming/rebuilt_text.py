@@ -21,13 +21,13 @@ from lightning_reliability.engine.calls.measured import MeasuredCall
 from lightning_reliability.noise.base import Noise, unscaled
 from lightning_reliability.noise.text import Typos, words_of
 from lightning_reliability.noise.tokens import Tokens
-from lightning_reliability.tensors.trees import leaves, mapped
+from lightning_reliability.tensors.trees import leaves, map_leaves
 
 # A feature that is unrelated to the text seems to follow its length in this share of batches.
 _FALSE_ALARMS = 1e-3
 
 
-def parts_that_are_not_rebuilt(
+def warnings_of_parts_not_rebuilt(
     measured: MeasuredCall, batch: Any, noises: Sequence[Noise]
 ) -> list[str]:
     """Return a warning that names such tensors, if the network gets any under typos in tokens."""
@@ -37,7 +37,7 @@ def parts_that_are_not_rebuilt(
     pair = measured.kind.read(batch)
     if pair is None:
         return []
-    batch = mapped(pair[0], lambda _, leaf: leaf.cpu() if isinstance(leaf, Tensor) else leaf)
+    batch = map_leaves(pair[0], lambda _, leaf: leaf.cpu() if isinstance(leaf, Tensor) else leaf)
     ids_name = str(measured.kind.noisy)
     tokens = words_of(typos, batch, ids_name)
     assert isinstance(tokens, Tokens)
@@ -74,7 +74,7 @@ def _differing_after_a_swap(tokens: Tokens, batch: Any, ids_name: str) -> set[st
         return set()
     num_rows = len(tokens.kept)
     real = {name: part for name, part in leaves(batch).items() if part.shape[:1] == (num_rows,)}
-    swapping = mapped(batch, lambda name, leaf: real[name][rows] if name in real else leaf)
+    swapping = map_leaves(batch, lambda name, leaf: real[name][rows] if name in real else leaf)
     rebuilt = leaves(tokens.with_texts_of(swapping, rows, others))
     if rebuilt[ids_name].shape != real[ids_name][others].shape:
         return set()

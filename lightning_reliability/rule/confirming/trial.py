@@ -25,7 +25,7 @@ from lightning_reliability.rule.sources import Source
 from lightning_reliability.scores.dense import Dice, PixelError
 from lightning_reliability.scores.elementwise import MultiLabel
 from lightning_reliability.simulation import Simulation
-from lightning_reliability.tensors.trees import equal
+from lightning_reliability.tensors.trees import tensors_equal
 
 # A test that needs one row of a certain kind looks at no more than so many.
 _ROWS_TRIED = 8
@@ -137,7 +137,7 @@ def is_same(name: str, first: StepValues, second: StepValues) -> bool:
     """Say whether two runs of the step gave this value exactly alike, or both gave none."""
     if name not in first or name not in second:
         return (name in first) == (name in second)
-    return equal(first[name], second[name])
+    return tensors_equal(first[name], second[name])
 
 
 def differing(first: StepValues, second: StepValues) -> list[str]:

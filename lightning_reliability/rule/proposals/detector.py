@@ -17,10 +17,10 @@ import torch
 from torch import nn
 
 from lightning_reliability.engine.calls.measured import MeasuredCall
-from lightning_reliability.engine.calls.options import FORWARD, CallOptions
+from lightning_reliability.engine.calls.options import FORWARD_ADVICE, CallOptions
 from lightning_reliability.engine.kinds.images import (
     Images,
-    fields,
+    batch_fields,
     images_in,
     targets_in,
     without_images,
@@ -36,14 +36,14 @@ from lightning_reliability.scores.detection import BoxScore, MissedObject
 
 def is_a_detector(batch: Any, options: CallOptions, *, returns_boxes: bool) -> bool:
     """Say whether the batch's targets, the user's score or the model's outputs are about boxes."""
-    if targets_in(batch) is not None and options.unpack is None and not options.own_score:
+    if targets_in(batch) is not None and options.unpack is None and not options.has_custom_score:
         return True
     return isinstance(options.score, BoxScore) or (returns_boxes and options.score is None)
 
 
 def images_of(batch: Any) -> Any:
     """Return the images of a detector's batch, as a list of tensors or as one padded tensor."""
-    return fields(batch)[_name_of_images(batch)]
+    return batch_fields(batch)[_name_of_images(batch)]
 
 
 def _name_of_images(batch: Any) -> str:
@@ -109,7 +109,7 @@ def watched_detector(
     if not calls:
         raise ValueError(
             f"The step calls no module that returns {FORMATS}. A torchvision detector does so only "
-            f"in eval mode. {FORWARD}"
+            f"in eval mode. {FORWARD_ADVICE}"
         )
     call = calls[-1]
     call_text = f"`{step.name}` up to its detector's boxes"

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_reliability.engine.calls.options import FORWARD
+from lightning_reliability.engine.calls.options import FORWARD_ADVICE
 from lightning_reliability.rule.proposals.targets import accepts
 from lightning_reliability.rule.watching.verdict import Priority, Verdict, VerdictKind
 from lightning_reliability.rule.watching.watch import WatchedStep
@@ -83,7 +83,8 @@ def warnings_of_a_guess(step: WatchedStep, layer: str, num_calls: int) -> tuple[
     if any(map(_judges_changed_outputs, step.trace.verdicts)):
         warnings.append(
             "The step changes the network's outputs or its predictions in a way that cannot be "
-            f"followed, so the outputs of {layer} are measured without that change. {FORWARD}"
+            f"followed, so the outputs of {layer} are measured without that change. "
+            f"{FORWARD_ADVICE}"
         )
     return tuple(warnings)
 
@@ -116,5 +117,5 @@ def refuse_a_lost_trail(step: WatchedStep, inputs: dict[str, Tensor]) -> None:
             if tensor.numel() in sizes and tensor.min() != tensor.max():
                 raise ValueError(
                     "The step gives its network what looks like the inputs, but by a way that "
-                    f"cannot be followed, such as NumPy. {FORWARD}"
+                    f"cannot be followed, such as NumPy. {FORWARD_ADVICE}"
                 )

@@ -18,7 +18,7 @@ from typing import Any
 from torch import Tensor
 
 from lightning_reliability.engine.calls.measured import MeasuredCall
-from lightning_reliability.engine.calls.options import FORWARD, CallOptions
+from lightning_reliability.engine.calls.options import FORWARD_ADVICE, CallOptions
 from lightning_reliability.engine.inputs.batches import count_rows, read_batch
 from lightning_reliability.engine.kinds.base import InputKind, Reader
 from lightning_reliability.engine.kinds.example import TARGETS
@@ -83,7 +83,7 @@ class FirstBatch:
                 raise
             self._usual_pair = None
         self._strings = _row_strings(batch, select(batch), parts)
-        self._text = noisy_text(batch, select(batch), parts, options)
+        self._text = name_of_noisy_text(batch, select(batch), parts, options)
         self._names_by_id = {id(tensor): name for name, tensor in parts.items()}
         if self._text in self._strings:
             self._names_by_id[id(self._strings[self._text])] = self._text
@@ -238,7 +238,7 @@ class FirstBatch:
         select = self._select
         tensors = self.usual_input_tensors()
         inputs, targets = self._required_pair()
-        text = noisy_text(inputs, inputs, tensors, replace(options, unpack=None))
+        text = name_of_noisy_text(inputs, inputs, tensors, replace(options, unpack=None))
         if not tensors and text is None:
             raise TypeError(ONLY_STRINGS)
         return Tensors(
@@ -275,10 +275,10 @@ class FirstBatch:
         """
         tensors = leaves(output)
         rows = count_rows(self._batch, self._parts)
-        if self._options.own_score or not tensors:
+        if self._options.has_custom_score or not tensors:
             return whole_output
         if rows > 1 and all(tensor.ndim == 0 for tensor in tensors.values()):
-            raise ValueError(f"The network returns nothing with one row an input. {FORWARD}")
+            raise ValueError(f"The network returns nothing with one row an input. {FORWARD_ADVICE}")
         with_rows = [path for path, tensor in tensors.items() if tensor.shape[:1] == (rows,)]
         paths = [path for path in with_rows if path in judged]
         # The scores find a bare tensor or the `logits` by themselves.
@@ -289,7 +289,7 @@ class FirstBatch:
         if len(paths) != 1:
             raise ValueError(
                 f"The network returns the tensors {list(tensors)}, and nothing shows which "
-                f"one to score. {FORWARD}"
+                f"one to score. {FORWARD_ADVICE}"
             )
         return picker_of(paths[0])
 
@@ -336,7 +336,7 @@ def _row_strings(batch: Any, selected: Any, parts: dict[str, Tensor]) -> dict[st
     }
 
 
-def noisy_text(
+def name_of_noisy_text(
     batch: Any, selected: Any, parts: dict[str, Tensor], options: CallOptions
 ) -> str | None:
     """Return the name of the strings that get the typos, or None if no strings of the batch do.

@@ -27,11 +27,11 @@ from lightning_reliability.rule.proposals import Proposal
 from lightning_reliability.rule.proposals.detector import detector_call, images_of, is_a_detector
 from lightning_reliability.rule.proposals.first_batch import FirstBatch, whole_batch
 from lightning_reliability.rule.proposals.targets import TargetClues
-from lightning_reliability.scores.base import BuiltIn
+from lightning_reliability.scores.base import BuiltInScore
 from lightning_reliability.scores.boxes import are_detections
 from lightning_reliability.scores.words import WordErrors
-from lightning_reliability.tensors.strings import are_codes, are_strings, decoded
-from lightning_reliability.tensors.trees import copied, is_graph, leaves
+from lightning_reliability.tensors.strings import are_code_points, are_strings, decoded
+from lightning_reliability.tensors.trees import detached_copy, is_graph, leaves
 
 
 class PlainModel:
@@ -104,7 +104,7 @@ def plain_proposals(plain: PlainModel, batch: Any, runtime: Runtime) -> Iterator
 
     def clean_outputs(batch: Any) -> Any:
         with torch.no_grad(), runtime.precision():
-            return plain(copied(batch))
+            return plain(detached_copy(batch))
 
     if not options.on_strings and not leaves(plain.arguments(batch).parts):
         raise TypeError(ONLY_STRINGS)
@@ -141,11 +141,11 @@ def _score_for_text(score: Any, target: str | None, parts: dict[str, Tensor]) ->
     """Return the score for outputs that are text. The user's own gets its targets as strings."""
     if score is None:
         return WordErrors()
-    if isinstance(score, BuiltIn) or target is None or target in parts:
+    if isinstance(score, BuiltInScore) or target is None or target in parts:
         return score
 
     def score_on_strings(outputs: Any, targets: Any) -> Any:
-        return score(outputs, decoded(targets) if are_codes(targets) else targets)
+        return score(outputs, decoded(targets) if are_code_points(targets) else targets)
 
     return score_on_strings
 

@@ -18,7 +18,7 @@ from torch import Tensor
 from lightning_reliability.rule.proposals.targets import accepts, score_or_default
 from lightning_reliability.rule.watching.verdict import Priority, Verdict, VerdictKind
 from lightning_reliability.rule.watching.watch import WatchedStep
-from lightning_reliability.scores.base import BuiltIn
+from lightning_reliability.scores.base import BuiltInScore
 from lightning_reliability.scores.classes import MANY_DECISIONS, Misclassification, TopK
 from lightning_reliability.scores.dense import Dice, PixelError
 from lightning_reliability.scores.elementwise import MultiLabel, Tolerance
@@ -59,7 +59,7 @@ def parts_compared(step: WatchedStep, score: Any) -> tuple[list[str], list[str]]
         combined_with.append(verdict.target_name)
         if verdict.priority is Priority.SPELT_OUT:
             continue
-        if _suits(verdict, score) or not isinstance(score, BuiltIn):
+        if _suits(verdict, score) or not isinstance(score, BuiltInScore):
             judged_by.append(verdict.target_name)
     return judged_by, combined_with
 
@@ -132,7 +132,7 @@ def _fits(verdict: Verdict, step: WatchedStep, score: Any, target: str) -> bool:
     return accepts(score_or_default(score), outputs, targets)
 
 
-def score_for(verdict: Verdict, outputs: Tensor, score: Any) -> BuiltIn:
+def score_for(verdict: Verdict, outputs: Tensor, score: Any) -> BuiltInScore:
     """Return the user's score or else the verdict's, told what the verdict knows of `outputs`."""
     if score is None:
         score = _default_score(verdict, outputs)
@@ -146,7 +146,7 @@ def score_for(verdict: Verdict, outputs: Tensor, score: Any) -> BuiltIn:
     return replace(score, reading=verdict.reading if score.reading is None else score.reading)
 
 
-def _default_score(verdict: Verdict, outputs: Tensor) -> BuiltIn:
+def _default_score(verdict: Verdict, outputs: Tensor) -> BuiltInScore:
     if outputs.ndim > 2:
         raise ValueError(f"The step judges {outputs[0].numel()} outputs an input. {MANY_DECISIONS}")
     has_several_labels = verdict.kind is VerdictKind.THRESHOLD and outputs[0].numel() > 1

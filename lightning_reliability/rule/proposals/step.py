@@ -34,7 +34,14 @@ from lightning_reliability.rule.watching.verdict import Priority, Verdict
 from lightning_reliability.rule.watching.watch import WatchedStep
 from lightning_reliability.scores.words import WordErrors
 from lightning_reliability.tensors.strings import are_strings, encoded_rows
-from lightning_reliability.tensors.trees import equal, is_graph, leaves, parts_of, same, strings_in
+from lightning_reliability.tensors.trees import (
+    is_graph,
+    leaves,
+    parts_of,
+    strings_in,
+    tensors_equal,
+    trees_equal,
+)
 
 
 def step_proposals(step: WatchedStep, select: Selector, options: CallOptions) -> Iterator[Proposal]:
@@ -86,7 +93,11 @@ class _StepReader:
         gives_text = are_strings(clues.output)
 
         verdicts = []
-        if target in (*self._step.parts, TARGETS) and not options.own_score and not gives_text:
+        if (
+            target in (*self._step.parts, TARGETS)
+            and not options.has_custom_score
+            and not gives_text
+        ):
             judged_by = self._part_judged_by(target, clues)
             verdicts = selection.ranked_verdicts(self._step, options.score, judged_by)
         if not verdicts and options.score is None and not gives_text:
@@ -106,7 +117,7 @@ class _StepReader:
         calls: list[ModuleCall] = []
         for call in self._trace.last_calls():
             is_a_repeat = any(
-                earlier.module is call.module and same(earlier.output, call.output)
+                earlier.module is call.module and trees_equal(earlier.output, call.output)
                 for earlier in calls
             )
             if required <= call.parts_read and not is_a_repeat:
@@ -273,7 +284,9 @@ class _StepReader:
             score = WordErrors()
         layer = self._layer_text(call)
         targets_text = options.targets_text(target)
-        warnings = () if options.own_score else doubts.warnings_of_a_guess(step, layer, num_calls)
+        warnings = (
+            () if options.has_custom_score else doubts.warnings_of_a_guess(step, layer, num_calls)
+        )
         measured = MeasuredCall(
             kind,
             _no_caller_yet,
@@ -284,7 +297,7 @@ class _StepReader:
 
         args, kwargs = call.arguments
         takes_one_part = direct is not None and len(args) + len(kwargs) == len(call.parts_read) == 1
-        if takes_one_part and options.own_score and defines_forward(step.module):
+        if takes_one_part and options.has_custom_score and defines_forward(step.module):
             caller = _on_the_noisy_part(step.module, kind)
             description = ("`forward`", targets_text)
             yield Proposal(replace(measured, caller=caller, description=description))
@@ -341,7 +354,7 @@ class _StepReader:
         if options.forward is None and options.unpack is None:
             doubts.refuse_a_lost_trail(step, self._first.usual_input_tensors())
         measured = self._first.by_convention(step.module)
-        if options.forward is None and not options.own_score:
+        if options.forward is None and not options.has_custom_score:
             # What `unpack` computes goes straight to the module, which the step may not do. So the
             # call is held against the step's first loss, and the user is warned if they differ.
             for verdict in self._trace.verdicts:
@@ -386,7 +399,7 @@ def _replayed(
 def _can_stand_for(tensor: Tensor, outputs: Tensor) -> bool:
     """Say whether a tensor has the values of a verdict's outputs, with rows and classes alike."""
     same_layout = tensor.shape[:2] == outputs.shape[:2] or tensor.numel() == len(outputs)
-    return same_layout and equal(tensor.float().flatten(), outputs.float().flatten())
+    return same_layout and tensors_equal(tensor.float().flatten(), outputs.float().flatten())
 
 
 def _transcripts(update: tuple[Any, Any]) -> list[str]:

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from lightning_reliability.engine.calls.options import UNPACK
+from lightning_reliability.engine.calls.options import UNPACK_ADVICE
 from lightning_reliability.engine.inputs.batches import TARGET_KEYS
-from lightning_reliability.scores.base import BuiltIn
+from lightning_reliability.scores.base import BuiltInScore
 from lightning_reliability.scores.classes import Misclassification
 from lightning_reliability.tensors.trees import leaves
 
@@ -61,7 +61,7 @@ def target_part(
         outside.remove(group_by)
     combined_with = [name for name in clues.combined_with if name not in clues.reaching]
     named = _with_a_key_among(parts, TARGET_KEYS)
-    if isinstance(score, BuiltIn):
+    if isinstance(score, BuiltInScore):
         plausible = [name for name in outside if _suits_an_output(score, clues.output, parts[name])]
     else:
         plausible = _plausible_for_any_score(outside, combined_with, usual)
@@ -87,7 +87,7 @@ def _with_a_key_among(names: Iterable[str], keys: Collection[str]) -> list[str]:
     return [name for name in names if name.rpartition(".")[2] in keys]
 
 
-def _suits_an_output(score: BuiltIn, output: Any, targets: Tensor) -> bool:
+def _suits_an_output(score: BuiltInScore, output: Any, targets: Tensor) -> bool:
     return any(accepts(score, tensor, targets) for tensor in leaves(output).values())
 
 
@@ -108,9 +108,9 @@ def _only_one(candidates: Iterable[str], score: Any, usual: str | None, named: l
     named_as_targets = [name for name in names if name in named]
     if len(named_as_targets) == 1:
         return named_as_targets[0]
-    if usual is not None and usual in names and not isinstance(score, BuiltIn):
+    if usual is not None and usual in names and not isinstance(score, BuiltInScore):
         return usual
-    raise ValueError(f"The batch's tensors {names} could each be the targets. {UNPACK}")
+    raise ValueError(f"The batch's tensors {names} could each be the targets. {UNPACK_ADVICE}")
 
 
 def transcript_part(names: list[str]) -> str | None:
@@ -119,11 +119,13 @@ def transcript_part(names: list[str]) -> str | None:
     if not candidates:
         candidates = names
     if len(candidates) > 1:
-        raise ValueError(f"The batch's strings {candidates} could each be the targets. {UNPACK}")
+        raise ValueError(
+            f"The batch's strings {candidates} could each be the targets. {UNPACK_ADVICE}"
+        )
     return candidates[0] if candidates else None
 
 
-def accepts(score: BuiltIn, outputs: Tensor, targets: Tensor) -> bool:
+def accepts(score: BuiltInScore, outputs: Tensor, targets: Tensor) -> bool:
     """Say whether the score takes most of the first labelled rows of `targets` for the outputs."""
     if outputs.ndim == 0 or targets.numel() == 0:
         return False

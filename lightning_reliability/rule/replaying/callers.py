@@ -29,7 +29,7 @@ from lightning_reliability.rule.watching.trace import Event, ModuleCall, Trace
 from lightning_reliability.rule.watching.tracer import Tracer
 from lightning_reliability.rule.watching.verdict import Verdict
 from lightning_reliability.rule.watching.watch import WatchedStep
-from lightning_reliability.tensors.trees import cloned, equal, is_graph, leaves, mapped
+from lightning_reliability.tensors.trees import cloned, is_graph, leaves, map_leaves, tensors_equal
 
 # A picker takes what is scored from all that a network returns.
 Picker = Callable[[Any], Any]
@@ -197,7 +197,7 @@ class DirectCall:
         def emptied(path: str, leaf: Any) -> Any:
             return leaf.new_empty(0) if path in batch_parts else leaf
 
-        return cls(call.module, mapped(call.arguments, emptied), batch_parts, pick)
+        return cls(call.module, map_leaves(call.arguments, emptied), batch_parts, pick)
 
     def __call__(self, batch: Any, rows: int) -> Any:
         args, kwargs = self._arguments(batch)
@@ -209,7 +209,7 @@ class DirectCall:
         def filled(path: str, leaf: Any) -> Any:
             return tensors[self.batch_parts[path]] if path in self.batch_parts else leaf
 
-        return mapped(self.template, filled)
+        return map_leaves(self.template, filled)
 
     @contextmanager
     def expecting(self, batch: Any, missed: Callable[[], None]) -> Iterator[None]:
@@ -234,10 +234,10 @@ def _same_arguments(first: Any, second: Any) -> bool:
         return False
     others = leaves(second)
     return all(
-        tensor is others[path] or equal(tensor, others[path])
+        tensor is others[path] or tensors_equal(tensor, others[path])
         for path, tensor in leaves(first).items()
     )
 
 
 def _text_without_tensors(arguments: Any) -> str:
-    return repr(mapped(arguments, lambda _, leaf: None if isinstance(leaf, Tensor) else leaf))
+    return repr(map_leaves(arguments, lambda _, leaf: None if isinstance(leaf, Tensor) else leaf))

@@ -19,7 +19,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_reliability.model.state.nested import named_attributes
-from lightning_reliability.tensors.trees import equal
+from lightning_reliability.tensors.trees import tensors_equal
 
 # A dict with more entries than this is data, and is not looked into.
 _MOST_ENTRIES = 100
@@ -49,7 +49,7 @@ class AttributeSnapshot:
                 changes |= numbers_in(new_entries, path)
             elif (numbers := _as_tensor(attribute)) is not None:
                 before = self._numbers.get(path)
-                if before is None or not equal(before, numbers):
+                if before is None or not tensors_equal(before, numbers):
                     changes[path] = numbers.clone()
         return changes
 

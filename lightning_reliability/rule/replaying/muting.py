@@ -22,7 +22,7 @@ from torch import Tensor
 from lightning_reliability.model.state.guard import Guard, Safeguard, patched, patched_class
 from lightning_reliability.model.state.safeguards import REPEATING
 from lightning_reliability.rule.watching.watch import WatchedStep
-from lightning_reliability.tensors.trees import mapped
+from lightning_reliability.tensors.trees import map_leaves
 
 
 def _do_nothing(*_: Any, **__: Any) -> None:
@@ -147,7 +147,7 @@ def _mute_collectives(guard: Guard) -> None:
 
 def _module_all_gather(data: Any, *_: Any, **__: Any) -> Any:
     world_size = torch.distributed.get_world_size()
-    return mapped(data, lambda _, leaf: torch.stack([torch.as_tensor(leaf)] * world_size))
+    return map_leaves(data, lambda _, leaf: torch.stack([torch.as_tensor(leaf)] * world_size))
 
 
 class _FinishedWork:

@@ -26,7 +26,7 @@ from lightning_reliability.rule.watching.reach import Reach
 from lightning_reliability.rule.watching.trace import Event, ModuleCall, Trace
 from lightning_reliability.rule.watching.tracer import MetricReadings, Tracer
 from lightning_reliability.rule.watching.verdict import Priority
-from lightning_reliability.tensors.trees import copied, equal, leaves
+from lightning_reliability.tensors.trees import detached_copy, leaves, tensors_equal
 
 
 @dataclass
@@ -65,7 +65,7 @@ class WatchedStep:
             arguments: All the step's arguments, with the batch first.
             names: The paths of the batch's tensors that have one row an input.
         """
-        batch = copied(arguments[0])
+        batch = detached_copy(arguments[0])
         parts = {path: tensor for path, tensor in leaves(batch).items() if path in names}
         registered = list(module.modules())
         layers = [*registered[1:], *NestedState(registered).modules]
@@ -138,7 +138,7 @@ def watching(step: WatchedStep, batch: Any, muted: bool = False) -> Iterator[Non
 
     def compare_weights_at_the_first_call(event: Event) -> None:
         if isinstance(event, ModuleCall) and len(step.trace.calls) == 1:
-            step.swaps_weights = not equal(weights_before, weight_sums(step.module))
+            step.swaps_weights = not tensors_equal(weights_before, weight_sums(step.module))
 
     tracer = Tracer(
         {name: tensor for name, tensor in leaves(batch).items() if name in step.parts},
