@@ -72,7 +72,7 @@ class AdversarialIS(AttackBased):
         none_failed = where_true(outcome.doubt == Doubt.NO_FAILURE)
         if len(none_failed):
             guess = _guess_by_a_fitted_plane(problem.take(none_failed), point.take(none_failed))
-            outcome.log_p[none_failed] = guess
+            outcome.put_guess(none_failed, guess)
 
         # Equation 13 checks assumption A2, that the attack has found a design point.
         return flag_poor_point(outcome, point)

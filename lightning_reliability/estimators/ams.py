@@ -276,7 +276,7 @@ def _checked_outcome(
         variance_inflation=inflation,
         travel=checks.travel,
     )
-    outcome.log_lower.masked_fill_(none_fails, -math.inf)
+    outcome.revise(none_fails, log_lower=-math.inf)
 
     pairs = problem.full(state.levels * num_particles)
     poorly_mixed = (inflation > _MOST_INFLATION) | mixed_poorly(

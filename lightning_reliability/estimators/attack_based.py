@@ -86,7 +86,7 @@ class AttackBased(Estimator):
         point = rival_points.take(nearest)
 
         outcome = self._from_point_or_plainly(aimed.take(nearest), point)
-        outcome.log_upper += _room_for_other_points(point, rival_points, distances)
+        outcome.raise_upper_end(_room_for_other_points(point, rival_points, distances))
         return outcome.note(**point.figures())
 
     def _affordable_steps(self, calls: int) -> int:

@@ -46,7 +46,8 @@ def splitting(problem: Problem) -> Outcome:
     outcome = run_estimator(AMS(), problem)
     if len(rows := where_true(outcome.doubt == Doubt.POOR_MIXING)):
         patient = AMS(mcmc_steps=50 if problem.dim <= LOW_DIMENSION else 200)
-        take_the_better(outcome, rows, run_estimator(patient, problem.take(rows)))
+        again = run_estimator(patient, problem.take(rows))
+        outcome.put(rows, better_of(outcome.take(rows), again))
     return outcome
 
 
@@ -161,22 +162,25 @@ def _escalate(problem: Problem, steps: Sequence[EscalationStep]) -> Outcome:
         suited = suited.take(can_pay)
         if step is SPLITTING:
             announce_splitting(suited, cause=REASONS[Doubt(int(outcome.doubt[rows[0]]))])
-        take_the_better(outcome, rows, step.run(suited, triaged.take(rows)))
+        new = step.run(suited, triaged.take(rows))
+        outcome.put(rows, better_of(outcome.take(rows), new))
         if step is CHAINS:
             chained[rows] += 1
     return outcome.note(chained=chained, warped=triaged.warped)
 
 
-def take_the_better(outcome: Outcome, rows: Tensor, new: Outcome) -> None:
-    """Put a later method's results in place of the flagged ones at `rows`."""
-    old = outcome.take(rows)
+def better_of(old: Outcome, new: Outcome) -> Outcome:
+    """Return for each input the better of a flagged result and a later method's."""
+    new = new.copy()
     # Broken methods err low, so a second answer far below the first one's interval is no comfort.
     new.flag(new.log_upper < old.log_lower - _CONTRADICTION, Doubt.CONTRADICTED)
     # Of two doubtful answers keep the higher, or the one that has seen a failure.
     keep_old = ~new.trusted & old.log_lower.isfinite()
     keep_old &= (old.log_p > new.log_p) | new.log_lower.isinf()
-    better = where_true(~keep_old)
-    outcome.put(rows[better], new.take(better))
+    rows = where_true(~keep_old)
+    better = old.copy()
+    better.put(rows, new.take(rows))
+    return better
 
 
 def announce_splitting(problem: Problem, cause: str) -> None:

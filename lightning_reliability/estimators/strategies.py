@@ -14,9 +14,9 @@ from lightning_reliability.estimators.escalation import (
     SPLITTING,
     STEPS,
     announce_splitting,
+    better_of,
     escalate,
     splitting,
-    take_the_better,
 )
 from lightning_reliability.methods.gradient_free.strata import sum_over_strata
 from lightning_reliability.methods.gradient_free.subset import subset_simulation
@@ -51,10 +51,11 @@ def by_gradients(problem: Problem) -> Outcome:
     """Run plain sampling, tilts, a chain or splitting, as each input's first draws suggest."""
     outcome = escalate(problem)
     if problem.dim <= LOW_DIMENSION:
-        outcome.log_upper += _UNCHECKED * outcome.bent
+        outcome.raise_upper_end(_UNCHECKED * outcome.bent)
     if len(rows := where_true(_bent_in_few_directions(outcome, problem))):
         announce_splitting(problem.take(rows), FEW_DIRECTIONS)
-        _prefer_splitting(outcome, problem, rows, AMS())
+        split = run_estimator(AMS(), problem.take(rows))
+        outcome.put(rows, _prefer_splitting(outcome.take(rows), split))
     return outcome
 
 
@@ -68,10 +69,12 @@ def checked_tilts(problem: Problem) -> Outcome:
         tilted = outcome.take(rows)
         outcome.put(rows, tilted.flag(check.log_lower > tilted.log_upper, Doubt.CONTRADICTED))
     if len(rows := where_true(to_split)):
-        _prefer_splitting(outcome, problem, rows, _LOW_DIMENSION_SPLIT)
-    outcome.log_upper += _UNCHECKED * (outcome.bent & ~ample)
+        split = run_estimator(_LOW_DIMENSION_SPLIT, problem.take(rows))
+        outcome.put(rows, _prefer_splitting(outcome.take(rows), split))
+    outcome.raise_upper_end(_UNCHECKED * (outcome.bent & ~ample))
     if len(rows := where_true(~outcome.trusted & (problem.calls_left >= FEWEST_FOR_SPLITTING))):
-        take_the_better(outcome, rows, splitting(problem.take(rows)))
+        split = splitting(problem.take(rows))
+        outcome.put(rows, better_of(outcome.take(rows), split))
     return outcome
 
 
@@ -79,7 +82,8 @@ def few_changes(problem: Problem) -> Outcome:
     """Sample in strata by the number of changes, and split where failure takes more of them."""
     outcome = sum_over_strata(problem)
     if len(rows := where_true(~outcome.trusted & (problem.calls_left > 0))):
-        take_the_better(outcome, rows, subset_simulation(problem.take(rows)))
+        split = subset_simulation(problem.take(rows))
+        outcome.put(rows, better_of(outcome.take(rows), split))
     return outcome
 
 
@@ -96,7 +100,7 @@ def without_fallback(problem: Problem) -> Outcome:
     if len(rows) and problem.gradient_fault is None:
         cheap_steps = [step for step in STEPS if step is not SPLITTING]
         guess = escalate(problem.take(rows), cheap_steps)
-        outcome.log_p[rows] = guess.log_p.minimum(outcome.log_p[rows])
+        outcome.put_guess(rows, guess.log_p.minimum(outcome.log_p[rows]))
     return outcome
 
 
@@ -123,19 +127,22 @@ def _has_a_rare_value(outcome: Outcome, problem: Problem) -> Tensor:
     return outcome.trusted & (outcome.log_p > problem.log_floor) & (outcome.log_p < _COMMON)
 
 
-def _prefer_splitting(outcome: Outcome, problem: Problem, rows: Tensor, method: AMS) -> None:
-    """Run splitting on `rows`, and put its results in place of the tilts'.
+def _prefer_splitting(tilted: Outcome, split: Outcome) -> Outcome:
+    """Return splitting's results in place of the tilts', for the same inputs.
 
     Tilts miss the mass along a ridge, between close regions and behind a jump, and cannot tell.
     Splitting finds it. The tilt's result stands only where splitting fails or finds clearly less.
     """
-    split = run_estimator(method, problem.take(rows))
-    tilted = outcome.take(rows)
     found_less = split.log_upper < tilted.log_lower
-    tilted.flag(~split.trusted & (split.log_lower > tilted.log_upper), Doubt.CONTRADICTED)
-    outcome.put(rows, tilted)
     # Splitting has its own bad days, on scores that rise unevenly, so the interval spans both.
-    split.log_lower = split.log_lower.minimum(tilted.log_lower)
-    split.log_upper = split.log_upper.maximum(tilted.log_upper)
-    better = where_true(split.trusted & ~found_less)
-    outcome.put(rows[better], split.take(better))
+    spanning = split.copy()
+    spanning.revise(
+        split.trusted,
+        log_lower=split.log_lower.minimum(tilted.log_lower),
+        log_upper=split.log_upper.maximum(tilted.log_upper),
+    )
+    preferred = tilted.copy()
+    preferred.flag(~split.trusted & (split.log_lower > tilted.log_upper), Doubt.CONTRADICTED)
+    rows = where_true(split.trusted & ~found_less)
+    preferred.put(rows, spanning.take(rows))
+    return preferred

@@ -343,7 +343,7 @@ def _checked_outcome(state: _TemperingState, log_p: Tensor, reasons: StopReasons
         score_correlation=correlation,
         lag=checks.lag,
     )
-    outcome.log_lower.masked_fill_(~reasons.arrived, -math.inf)
+    outcome.revise(~reasons.arrived, log_lower=-math.inf)
     poorly_mixed = (correlation > _MOST_CORRELATION) | (checks.lag > _MOST_LAG)
     return checks.ascent.settle(
         outcome, problem, state.particles, answered=reasons.answered, poorly_mixed=poorly_mixed

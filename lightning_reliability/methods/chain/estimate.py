@@ -249,5 +249,4 @@ def _flag_doubts(outcome: Outcome, signs: Signs, error: Tensor, problem: Problem
 
     # A flagged result far above p = 1 must not be cut to a narrow interval.
     wild = (outcome.log_lower > 0) & ~outcome.trusted
-    outcome.log_upper.masked_fill_(wild, 0.0)
-    outcome.log_lower = outcome.log_lower.where(~wild, outcome.log_lower.clamp(max=log_floor))
+    outcome.revise(wild, log_lower=outcome.log_lower.clamp(max=log_floor), log_upper=0.0)

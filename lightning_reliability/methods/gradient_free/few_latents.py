@@ -153,7 +153,7 @@ def _sample_around_failures(
         scores = torch.cat([scores, draw_scores], 1)
         log_weights = torch.cat([log_weights, draw_log_weights], 1)
     outcome = sums.outcome(least_size=_FEWEST_EFFECTIVE_SAMPLES)
-    outcome.log_upper += _UNSEEN_NATS
+    outcome.raise_upper_end(_UNSEEN_NATS)
     return outcome
 
 

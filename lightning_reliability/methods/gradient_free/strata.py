@@ -281,5 +281,5 @@ def _outcome_of(problem: Problem, inputs: list[_Strata]) -> Outcome:
     outcome = Outcome.of(p.log(), lower.log(), upper.log(), changes=num_changes)
     is_only_bounded = (p == 0) & (outcome.log_upper > problem.log_floor)
     outcome.flag(is_only_bounded, Doubt.NO_FAILURE)
-    outcome.log_p = torch.where(is_only_bounded, outcome.log_upper, outcome.log_p)
+    outcome.revise(is_only_bounded, log_p=outcome.log_upper)
     return outcome.flag(is_cut_short > 0, Doubt.OUT_OF_CALLS)

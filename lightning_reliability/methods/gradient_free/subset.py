@@ -95,7 +95,7 @@ def _run_once(
 def _with_a_second_run(
     problem: Problem, outcome: Outcome, spent_before: Tensor, breadth: float
 ) -> Outcome:
-    """Spend what a first run has left on a second one, and average the two in `outcome`."""
+    """Spend what a first run has left on a second one, and return the average of the two."""
     first_calls = problem.spent - spent_before
     has_a_value = outcome.trusted & (outcome.log_p > problem.log_floor)
     rows = where_true(has_a_value & outcome.log_lower.isfinite())
@@ -119,12 +119,13 @@ def _with_a_second_run(
         breadth=breadth,
     )
     second_share = 1 - first_calls[rows] / (repeated.spent - spent_before[rows])
-    outcome.put(rows, _averaged(outcome.take(rows), second, second_share))
-    return outcome
+    both = outcome.copy()
+    both.put(rows, _averaged(outcome.take(rows), second, second_share))
+    return both
 
 
 def _averaged(first: Outcome, second: Outcome, second_share: Tensor) -> Outcome:
-    """Average two independent runs by their shares of the calls, in `first`.
+    """Return the average of two independent runs, by their shares of the calls.
 
     Where the second has no trusted value, the first stands alone.
     """
@@ -143,5 +144,6 @@ def _averaged(first: Outcome, second: Outcome, second_share: Tensor) -> Outcome:
         log_p + reach(first.log_upper, second.log_upper),
     )
     rows = where_true(second.trusted & second.log_lower.isfinite())
-    first.put(rows, mean.take(rows))
-    return first
+    averaged = first.copy()
+    averaged.put(rows, mean.take(rows))
+    return averaged

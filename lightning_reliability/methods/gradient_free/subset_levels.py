@@ -326,12 +326,14 @@ class SubsetSimulation(ParticleMethod[_SubsetState]):
         # level's. A warped score, which has planned levels, may hide a cliff below it.
         log_bound = progress.ascent.log_mass + (outcome.log_upper - outcome.log_p) + lag
         is_planned = ~progress.planned_levels.isnan()
-        outcome.note(shared_error=lag, log_bound=log_bound.masked_fill(is_planned, 0.0))
+        outcome.tighten_bound(log_bound.masked_fill(is_planned, 0.0))
+        outcome.note(shared_error=lag)
 
         # The logarithm is low by half the variance, of which shorter chains show less.
-        outcome.log_p = log_p + self.breadth * (chain_variance / 2).clamp(max=LARGEST_CORRECTION)
+        correction = self.breadth * (chain_variance / 2).clamp(max=LARGEST_CORRECTION)
+        outcome.revise(torch.ones_like(some_fail), log_p=log_p + correction)
         down_to_the_floor = outcome.log_lower.clamp(max=problem.log_floor)
-        outcome.log_lower = torch.where(some_fail, outcome.log_lower, down_to_the_floor)
+        outcome.revise(~some_fail, log_lower=down_to_the_floor)
         return progress.ascent.settle(
             outcome,
             problem,

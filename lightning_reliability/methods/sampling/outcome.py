@@ -57,9 +57,13 @@ REASONS = {
 class Outcome(Rows):
     """An estimator's answer for each input, which is not yet cut at the floor.
 
+    Only its own methods write to its fields. They change it in place.
+
     Attributes:
         log_p: The natural logarithm of p. Like every tensor here, it is [inputs].
         log_lower: With `log_upper`, the 95% interval of `log_p`.
+        log_bound: An upper end that a method has shown to hold even if the result is flagged. It
+            is zero where none has.
         doubt: A `Doubt`, as an integer.
         bent: Whether it comes from tilts that met anything but one flat boundary for each mode.
         diagnostics: The estimator's own figures by name, in float64.
@@ -69,6 +73,7 @@ class Outcome(Rows):
     log_p: Tensor
     log_lower: Tensor
     log_upper: Tensor
+    log_bound: Tensor
     doubt: Tensor
     bent: Tensor
     diagnostics: dict[str, Tensor] = field(default_factory=dict)
@@ -82,6 +87,7 @@ class Outcome(Rows):
             log_p=log_p.clone(),
             log_lower=log_lower.clone(),
             log_upper=log_upper.clone(),
+            log_bound=torch.zeros_like(log_p),
             doubt=no_doubt,
             bent=no_doubt.bool(),
         )
@@ -109,11 +115,51 @@ class Outcome(Rows):
         self.doubt = self.doubt.masked_fill(where & self.trusted, doubt)
         return self
 
+    def overrule_doubt(self, where: Tensor, doubt: Doubt | Tensor) -> None:
+        """Give rows this doubt in place of any that they have. `Doubt.NONE` makes them trusted."""
+        self.doubt = torch.where(where, doubt, self.doubt)
+
+    def revise(
+        self,
+        where: Tensor,
+        *,
+        log_p: Tensor | float | None = None,
+        log_lower: Tensor | float | None = None,
+        log_upper: Tensor | float | None = None,
+    ) -> None:
+        """Replace the value, or an end of the interval, in the rows that `where` marks."""
+        if log_p is not None:
+            self.log_p = torch.where(where, log_p, self.log_p)
+        if log_lower is not None:
+            self.log_lower = torch.where(where, log_lower, self.log_lower)
+        if log_upper is not None:
+            self.log_upper = torch.where(where, log_upper, self.log_upper)
+
+    def put_guess(self, rows: Tensor, log_p: Tensor) -> None:
+        """Put a guess in place of the value of flagged `rows`. Their intervals and doubts stay."""
+        self.log_p[rows] = log_p
+
+    def raise_upper_end(self, nats: Tensor | float) -> None:
+        """Make room in each interval for probability that the method may have missed."""
+        self.log_upper = self.log_upper + nats
+
+    def tighten_bound(self, log_bound: Tensor) -> None:
+        """Record that ln p is at most `log_bound`, even if the result ends up flagged."""
+        self.log_bound = self.log_bound.minimum(log_bound)
+
+    def mark_bent(self, where: Tensor) -> None:
+        """Record that the tilts of these rows met anything but flat boundaries."""
+        self.bent = self.bent | where
+
     def note(self, **figures: Tensor) -> Outcome:
         """Add copies of these figures to the diagnostics."""
         for name, figure in figures.items():
             self.diagnostics[name] = figure.double().clone()
         return self
+
+    def copy(self) -> Outcome:
+        """Return an outcome that can be changed without changing this one."""
+        return self.take(torch.arange(len(self.log_p), device=self.log_p.device))
 
     def take(self, index: Index, **given: object) -> Outcome:
         taken = super().take(index, **given)
@@ -121,7 +167,10 @@ class Outcome(Rows):
         return taken
 
     def put(self, index: Index, other: Outcome) -> None:
+        """Overwrite the rows `index`. A bound holds whoever gives the value, so the lower stays."""
+        log_bound = self.log_bound[index].minimum(other.log_bound)
         super().put(index, other)
+        self.log_bound[index] = log_bound
         self.approximate |= other.approximate
         for name, figure in other.diagnostics.items():
             column = self.diagnostics.setdefault(name, torch.full_like(self.log_p, math.nan))

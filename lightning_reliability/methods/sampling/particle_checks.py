@@ -88,7 +88,7 @@ class Ascent(Rows):
         answered: Tensor,
         poorly_mixed: Tensor,
     ) -> Outcome:
-        """Rewrite the outcome of inputs whose scores all tie, and flag others that fall short.
+        """Return the outcome with a bound where all scores tie, and flags where it falls short.
 
         Args:
             answered: Which inputs reached failure or the floor before the end of their calls.
@@ -100,11 +100,9 @@ class Ascent(Rows):
         # No particle got off the plateau, so the binomial bound holds for what lies beyond it.
         log_share_beyond = math.log(min(1, NO_HIT_BOUND / particles.score.shape[1]))
         log_bound = (self.log_mass + log_share_beyond).masked_fill(at_summit, -math.inf)
-        outcome.log_upper = torch.where(
-            is_flat, log_bound + outcome.log_upper - outcome.log_p, outcome.log_upper
-        )
-        outcome.log_p = torch.where(is_flat, log_bound, outcome.log_p)
-        outcome.log_lower.masked_fill_(is_flat, -math.inf)
+        log_upper = log_bound + outcome.log_upper - outcome.log_p
+        outcome = outcome.copy()
+        outcome.revise(is_flat, log_p=log_bound, log_lower=-math.inf, log_upper=log_upper)
 
         outcome.flag(is_flat & ~at_summit, Doubt.PLATEAU)
         outcome.flag(~is_flat & self.escaped, Doubt.FEW_SAMPLES)

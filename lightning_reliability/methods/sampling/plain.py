@@ -64,7 +64,7 @@ def short_plain_run(problem: Problem, doubt: Doubt, draws: int = _DRAWS_OF_A_LOO
     Unless failures are common enough for it to settle the matter, it is flagged with `doubt`.
     """
     outcome = plain_sampling(problem, min(draws, problem.common_calls_left))
-    outcome.doubt.masked_fill_(outcome.diagnostics["hits"] < _ENOUGH_HITS, doubt)
+    outcome.overrule_doubt(outcome.diagnostics["hits"] < _ENOUGH_HITS, doubt)
     return outcome
 
 
@@ -83,15 +83,16 @@ def count_failures(problem: Problem) -> Outcome:
         hits[rows] += _count_hits(seldom_failing, more_draws)
         draws[rows] += more_draws
     outcome = binomial_outcome(hits, draws)
-    outcome.doubt.masked_fill_(outcome.doubt == Doubt.NO_FAILURE, Doubt.NONE)
+    outcome.overrule_doubt(outcome.doubt == Doubt.NO_FAILURE, Doubt.NONE)
     return outcome
 
 
 def bounded_by_plain_draws(outcome: Outcome, problem: Problem) -> Outcome:
-    """Hold an outcome against all plain draws that were made, and change it in place.
+    """Return the outcome as it stands against all plain draws that were made.
 
     A result that contradicts them is flagged, and every flagged one falls back on their interval.
     """
+    outcome = outcome.copy()
     hits, draws = problem.ledger.plain_counts[problem.index].double().unbind(1)
     if not outcome.approximate:
         log_least, log_most = binomial_interval(hits, draws, tail=_IMPLAUSIBLE)
@@ -117,9 +118,9 @@ def _mend_flagged_values(outcome: Outcome, plain: Outcome, hits: Tensor, draws: 
     # Without a hit, the count's value is the p under which none was as likely as not.
     _, log_even_odds = binomial_interval(hits, draws, tail=0.5)
     log_counted = torch.where(hits > 0, plain.log_p, log_even_odds)
-    outcome.log_p = torch.where(is_flagged & gives_way, log_counted, outcome.log_p)
+    outcome.revise(is_flagged & gives_way, log_p=log_counted)
     log_lower = torch.where(gives_way, plain.log_lower, outcome.log_lower.maximum(plain.log_lower))
-    outcome.log_lower = torch.where(is_flagged, log_lower, outcome.log_lower)
+    outcome.revise(is_flagged, log_lower=log_lower)
 
 
 def _mend_flagged_upper_ends(
@@ -127,11 +128,11 @@ def _mend_flagged_upper_ends(
 ) -> None:
     """Give each flagged result the `plain` upper end, or a lower one that its method has shown.
 
-    A method that stopped short leaves such an end in the diagnostic `log_bound`, which is taken
-    out here. It stands unless something speaks against it.
+    A method that stopped short leaves such an end in `log_bound`. It stands unless something
+    speaks against it.
     """
-    log_shown = outcome.diagnostics.pop("log_bound", plain.log_upper).nan_to_num(0.0)
+    log_shown = outcome.log_bound.nan_to_num(0.0)
     is_disputed = (outcome.doubt == Doubt.CONTRADICTED) | (outcome.doubt == Doubt.RANDOM_MODEL)
     is_disputed |= (hits > 0) | is_unsound
     log_upper = torch.where(is_disputed, plain.log_upper, log_shown.minimum(plain.log_upper))
-    outcome.log_upper = torch.where(outcome.trusted, outcome.log_upper, log_upper)
+    outcome.revise(~outcome.trusted, log_upper=log_upper)

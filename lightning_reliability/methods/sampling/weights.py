@@ -111,8 +111,7 @@ class WeightSums(Rows):
             largest_weight_share=self.largest_share,
         )
         none_failed = size == 0
-        outcome.log_p.masked_fill_(none_failed, 0.0)
-        outcome.log_upper.masked_fill_(none_failed, 0.0)
+        outcome.revise(none_failed, log_p=0.0, log_upper=0.0)
         outcome.flag(self.count == 0, Doubt.OUT_OF_CALLS)
         outcome.flag(none_failed, Doubt.NO_FAILURE)
         return outcome.flag((size < least_size) | self.dominated, Doubt.FEW_SAMPLES)

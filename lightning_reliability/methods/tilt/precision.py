@@ -48,10 +48,10 @@ def estimate_from_fit(problem: Problem, fit: TiltFit, tolerance: float) -> Outco
     if len(rows := where_true(annealed)):
         outcome.put(rows, _anneal_until_narrow(problem.take(rows), fit.take(rows), goal))
 
-    outcome.doubt = torch.where((fit.doubt != Doubt.NONE) & ~blind, fit.doubt, outcome.doubt)
+    outcome.overrule_doubt((fit.doubt != Doubt.NONE) & ~blind, fit.doubt)
     problem.tilt_memory.forget(problem.index, problem.dim, doubtful=~outcome.trusted)
     tilts = fit.mixture.log_share.isfinite().sum(1)
-    outcome.bent = (mismatch > _FLAT) | annealed | (tilts > problem.modes)
+    outcome.mark_bent((mismatch > _FLAT) | annealed | (tilts > problem.modes))
     return outcome.note(
         fit_calls=fit_calls, tilts=tilts, kl=fit.rate, mismatch=mismatch, annealed=annealed
     )
@@ -129,7 +129,7 @@ def _sample_until_narrow(
     outcome = sums.outcome()
     # A run that the calls cut short has often not met its largest weights. Few samples will still
     # do where the fit expects even weights, if the upper end makes room.
-    outcome.log_upper += (sums.half_width > goal) * mixture.mean_mismatch / 2
+    outcome.raise_upper_end((sums.half_width > goal) * mixture.mean_mismatch / 2)
     return outcome
 
 
@@ -207,10 +207,11 @@ def _anneal_until_narrow(problem: Problem, fit: TiltFit, goal: float) -> Outcome
 
 
 def _flag_annealed(outcome: Outcome, runs: _RunAverage, fit: TiltFit, log_floor: float) -> Outcome:
-    """Flag the annealed results that cannot be trusted, and return the outcome."""
+    """Return the outcome with flags on the annealed results that cannot be trusted."""
     mismatch = fit.mixture.mean_mismatch
     no_failure = runs.log_sum.isinf()
-    outcome.log_p.masked_fill_(no_failure, 0.0)
+    outcome = outcome.copy()
+    outcome.revise(no_failure, log_p=0.0)
     outcome.flag(no_failure, Doubt.NO_FAILURE)
     # If half of a tilt's draws fail, -ln p is at most twice its KL plus ln 4. Else the fit is off.
     outcome.flag(-outcome.log_p > 2 * fit.rate + math.log(4), Doubt.CONTRADICTED)
