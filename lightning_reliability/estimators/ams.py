@@ -73,26 +73,32 @@ class AMS(Estimator):
         check_between("quantile", self.quantile, 0, 1)
 
     def _latents_held(self, problem: Problem) -> int:
-        if self.num_particles is not None:
-            return self.num_particles
-        return 2048 if problem.dim <= LOW_DIMENSION else 256
+        return wanted_particles(self, problem)
 
     def _run(self, problem: Problem) -> Outcome:
-        splitting = self._splitting(problem)
+        splitting = sized_splitting(self, problem)
         if splitting is None:
             return Outcome.unknown(problem)
         return run_particles(splitting, problem)
 
-    def _splitting(self, problem: Problem) -> MultilevelSplitting | None:
-        """Return the method sized for a problem, or None if the calls pay for too few particles."""
-        num_particles = min(self._latents_held(problem), problem.common_calls_left)
-        if num_particles < _FEWEST_PARTICLES:
-            return None
-        num_survivors = min(max(round(self.quantile * num_particles), 1), num_particles - 1)
-        mcmc_steps = self.mcmc_steps
-        if mcmc_steps is None:
-            mcmc_steps = 10 if problem.dim <= LOW_DIMENSION else 50
-        return MultilevelSplitting(num_particles, num_survivors, mcmc_steps)
+
+def wanted_particles(settings: AMS, problem: Problem) -> int:
+    """Return how many particles splitting takes for each input, if the calls pay for them."""
+    if settings.num_particles is not None:
+        return settings.num_particles
+    return 2048 if problem.dim <= LOW_DIMENSION else 256
+
+
+def sized_splitting(settings: AMS, problem: Problem) -> MultilevelSplitting | None:
+    """Return the method sized for a problem, or None if the calls pay for too few particles."""
+    num_particles = min(wanted_particles(settings, problem), problem.common_calls_left)
+    if num_particles < _FEWEST_PARTICLES:
+        return None
+    num_survivors = min(max(round(settings.quantile * num_particles), 1), num_particles - 1)
+    mcmc_steps = settings.mcmc_steps
+    if mcmc_steps is None:
+        mcmc_steps = 10 if problem.dim <= LOW_DIMENSION else 50
+    return MultilevelSplitting(num_particles, num_survivors, mcmc_steps)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.errors import check_count
-from lightning_reliability.estimators.ams import AMS
+from lightning_reliability.estimators.ams import AMS, sized_splitting, wanted_particles
 from lightning_reliability.estimators.base import Estimator
 from lightning_reliability.methods.sampling.levels import Level, OrderedParticles, move_above
 from lightning_reliability.methods.sampling.outcome import Doubt, Outcome
@@ -58,11 +58,11 @@ class PIMAIS(Estimator):
         check_count("iterations", self.iterations)
 
     def _latents_held(self, problem: Problem) -> int:
-        return max(AMS()._latents_held(problem), self.num_chains * _DRAWS * 2)
+        return max(wanted_particles(AMS(), problem), self.num_chains * _DRAWS * 2)
 
     def _run(self, problem: Problem) -> Outcome:
         outcome = Outcome.unknown(problem)
-        splitting = AMS()._splitting(problem)
+        splitting = sized_splitting(AMS(), problem)
         if splitting is None:
             return outcome
         for stopped in as_inputs_stop(splitting, problem):

@@ -62,5 +62,4 @@ class UniformBall(Noise):
         to_input = map_around(inputs, "radius", self.radius, self.bounds, self.normalization)
         has_radius = (to_input.scale > 0).to(factor.dtype)
         moving = torch.nn.functional.pad(has_radius, (0, _EXTRA_LATENTS), value=1)
-        to_input.scale = to_input.scale * factor
-        return BallMap(to_input, moving)
+        return BallMap(to_input.scaled(factor), moving)

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any, Literal, NamedTuple, TypeVar
 
 import torch
@@ -86,6 +86,10 @@ class AffineMap(NoiseMap):
     def __call__(self, u: Tensor) -> Tensor:
         noisy = torch.addcmul(self.center, self.scale, u)
         return noisy if self.low is None else noisy.clamp(self.low, self.high)
+
+    def scaled(self, factor: Tensor) -> AffineMap:
+        """Return the map with `factor` times the scale, and the same center and bounds."""
+        return replace(self, scale=self.scale * factor)
 
 
 @dataclass(frozen=True)

@@ -150,7 +150,7 @@ class Uniform(Noise):
 
     def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
         box = map_around(inputs, "radius", self.radius, self.bounds, self.normalization)
-        box.scale = box.scale * factor
+        box = box.scaled(factor)
         if box.low is None:
             return BoxMap(box, clipped=False)
         if self.boundary == "clip":

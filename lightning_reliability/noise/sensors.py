@@ -155,8 +155,7 @@ class Speckle(_WithStd):
     def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
         to_input = map_around(inputs, "std", self.std, self.bounds, self.normalization)
         signal = units_of(self.normalization, inputs).original(to_input.center)
-        to_input.scale = to_input.scale * signal.abs()
-        return symmetric_map(to_input, factor)
+        return symmetric_map(to_input.scaled(signal.abs()), factor)
 
 
 @dataclass
