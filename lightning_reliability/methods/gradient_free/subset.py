@@ -42,8 +42,8 @@ _FEWEST_CHAINS = 8
 def subset_simulation(problem: Problem, warped: bool = False) -> Outcome:
     """Run subset simulation with levels that are sized to the calls.
 
-    The rise of a `warped` score says nothing of how many levels lie ahead, so their number is
-    planned from the calls instead.
+    A score is `warped` if only the order of its values means anything. Its rise then says nothing
+    of how many levels lie ahead, so their number is planned from the calls instead.
     """
     calls = problem.common_calls_left
     spent_before = problem.spent
@@ -54,24 +54,30 @@ def subset_simulation(problem: Problem, warped: bool = False) -> Outcome:
         levels = min(max(calls // _GOOD_LEVEL, _FEWEST_WARPED_LEVELS), _MOST_WARPED_LEVELS)
         size = calls // levels
         # The plain draws take the calls of one level.
-        planned_levels = levels - 1.0
+        planned_levels = problem.full(levels - 1.0)
     else:
         affordable_size = calls // _USUAL_LEVELS
         size = max(min(affordable_size, _GOOD_LEVEL), affordable_size // 2)
-        planned_levels = math.nan
+        planned_levels = None
     size = min(max(size, _SMALLEST_LEVEL), _LARGEST_LEVEL)
     breadth = _WARPED_BREADTH if warped and size < _GOOD_LEVEL else 1.0
 
     outcome = _run_once(
-        problem, problem.full(planned_levels), first_size=size, largest_size=size, breadth=breadth
+        problem, planned_levels, first_size=size, largest_size=size, breadth=breadth, warped=warped
     )
     if size < _FAIR_LEVEL:
-        return _with_a_second_run(problem, outcome, spent_before, breadth)
+        return _with_a_second_run(problem, outcome, spent_before, breadth=breadth, warped=warped)
     return outcome
 
 
 def _run_once(
-    problem: Problem, planned_levels: Tensor, *, first_size: int, largest_size: int, breadth: float
+    problem: Problem,
+    planned_levels: Tensor | None,
+    *,
+    first_size: int,
+    largest_size: int,
+    breadth: float,
+    warped: bool,
 ) -> Outcome:
     """Run from about `first_size` plain draws, in levels of at most `largest_size` particles."""
     num_chains = max(round(breadth * math.sqrt(first_size)), _FEWEST_CHAINS)
@@ -80,7 +86,8 @@ def _run_once(
         group = problem.take(rows)
         method = SubsetSimulation(
             all_inputs=group,
-            planned_levels=planned_levels[rows],
+            planned_levels=None if planned_levels is None else planned_levels[rows],
+            warped=warped,
             moves=moves_for(group),
             num_draws=first_size - first_size % num_chains,
             num_chains=num_chains,
@@ -93,7 +100,7 @@ def _run_once(
 
 
 def _with_a_second_run(
-    problem: Problem, outcome: Outcome, spent_before: Tensor, breadth: float
+    problem: Problem, outcome: Outcome, spent_before: Tensor, *, breadth: float, warped: bool
 ) -> Outcome:
     """Spend what a first run has left on a second one, and return the average of the two."""
     first_calls = problem.spent - spent_before
@@ -117,6 +124,7 @@ def _with_a_second_run(
         first_size=int(sizes[affordable].min()),
         largest_size=int(sizes[affordable].max()),
         breadth=breadth,
+        warped=warped,
     )
     second_share = 1 - first_calls[rows] / (repeated.spent - spent_before[rows])
     both = outcome.copy()

@@ -47,14 +47,14 @@ class _SubsetProgress(Rows):
 
     Attributes:
         position: The input's row in `SubsetSimulation.all_inputs`.
-        planned_levels: How many levels to plan for in all. Where it is NaN, the score's rise tells.
+        planned_levels: How many levels to plan for in all, or None to go by the score's rise.
         log_mass: ln of the probability of the set that the particles are drawn from.
         variance: The variance of `log_mass`, as the scatter of the chains shows it.
         rise: A moving average of how far a level rises.
     """
 
     position: Tensor
-    planned_levels: Tensor
+    planned_levels: Tensor | None
     log_mass: Tensor
     variance: Tensor
     rise: Tensor
@@ -85,10 +85,11 @@ class _SubsetProgress(Rows):
         to_failure = _SLOWING * -height / self.rise.clamp(min=1e-30)
         to_the_floor = (log_floor - self.log_mass) / _LOG_QUANTILE
         by_the_rise = to_failure.minimum(to_the_floor).clamp(min=0) + 1
+        if self.planned_levels is None:
+            return by_the_rise
         # A run that outlasts its plan may well take half as long again.
         passed = self.levels_passed
         by_the_plan = (self.planned_levels - passed).maximum(passed / 2).clamp(min=2)
-        # Without a plan that is NaN, which `fmin` passes over.
         return by_the_rise.fmin(by_the_plan)
 
 
@@ -148,14 +149,16 @@ class SubsetSimulation(ParticleMethod[_SubsetState]):
 
     Attributes:
         all_inputs: The inputs of the run, among which a budget is shared again at each level.
-        planned_levels: How many levels each should plan for, or NaN to go by the score's rise.
+        planned_levels: How many levels each should plan for, or None to go by the score's rise.
+        warped: Whether only the order of the scores means anything, and not how far apart they are.
         num_draws: The plain draws of the start, which are a multiple of `num_chains`.
         most_steps: The longest that a chain may be.
         breadth: At 1, a level has about as many chains as steps in each. Above, it has more.
     """
 
     all_inputs: Problem
-    planned_levels: Tensor
+    planned_levels: Tensor | None
+    warped: bool
     moves: list[Move]
     num_draws: int
     num_chains: int
@@ -208,16 +211,19 @@ class SubsetSimulation(ParticleMethod[_SubsetState]):
         fails = state.particles.score >= 0
         some_fail = fails.any(1)
 
-        # The last factor is the share that fails.
+        # The last factor is the share that fails. If none does, a guess stands in for it.
         share, variance = self._share_of(state.particles, fails)
-        # If none does, the value is flagged. It is carried ahead where the score's rise tells how
-        # far, and is otherwise that of the highest level, which p lies below.
-        levels_ahead = state.next_level.levels_ahead * progress.planned_levels.isnan()
-        log_share = torch.where(some_fail, share.log(), (levels_ahead + 1) * _LOG_QUANTILE)
-
-        log_p = progress.log_mass + log_share
+        log_p = progress.log_mass + torch.where(some_fail, share.log(), _guessed_log_share(state))
         chain_variance = progress.variance + variance * some_fail
-        return self._checked_outcome(state, log_p, chain_variance, some_fail, reasons)
+
+        outcome = self._with_an_interval(state, log_p, chain_variance, some_fail)
+        return progress.ascent.settle(
+            outcome,
+            state.problem,
+            state.particles,
+            answered=reasons.answered | some_fail,
+            poorly_mixed=torch.zeros_like(some_fail),
+        )
 
     def _choose_level(self, particles: OrderedParticles, progress: _SubsetProgress) -> _NextLevel:
         """Put the level just below the best ρN particles, and see whether each input goes on."""
@@ -279,6 +285,7 @@ class SubsetSimulation(ParticleMethod[_SubsetState]):
         states = []
         for step in range(max(lengths)):
             if step in lengths:
+                # Some chains end here. Go on with the inputs whose chains are longer.
                 rows = where_true(chain_steps > step)
             running = problem.take(rows)
             before = current.take(rows)
@@ -304,43 +311,57 @@ class SubsetSimulation(ParticleMethod[_SubsetState]):
             return 0
         return 1 + step // 2 % other_moves
 
-    def _checked_outcome(
-        self,
-        state: _SubsetState,
-        log_p: Tensor,
-        chain_variance: Tensor,
-        some_fail: Tensor,
-        reasons: StopReasons,
+    def _with_an_interval(
+        self, state: _SubsetState, log_p: Tensor, chain_variance: Tensor, some_fail: Tensor
     ) -> Outcome:
-        """Give the estimate `log_p` its interval, its diagnostics and its doubts."""
-        problem = state.problem
+        """Return the estimate `log_p`, corrected, with its interval, bound and diagnostics."""
         progress = state.progress
-        variance = chain_variance * torch.where(progress.log_mass < 0, _KINSHIP, 1.0)
-        variance = variance + unseen_variance(state.particles.score.shape[1])
-        outcome = log_normal_outcome(log_p, variance, levels=progress.levels_passed)
-
-        # Chains of a few steps lag behind their level, so deep results end low, and all alike.
-        calls_a_level = problem.spent / progress.levels_passed.clamp(min=1)
-        lag = -progress.log_mass * _LAG / calls_a_level.clamp(min=_LAG)
-        # Every failure lies above the last level that the score rose to, so p is below that
-        # level's. A warped score, which has planned levels, may hide a cliff below it.
-        log_bound = progress.ascent.log_mass + (outcome.log_upper - outcome.log_p) + lag
-        is_planned = ~progress.planned_levels.isnan()
-        outcome.tighten_bound(log_bound.masked_fill(is_planned, 0.0))
-        outcome.note(shared_error=lag)
-
+        log_normal = log_normal_outcome(log_p, _whole_variance(state, chain_variance))
         # The logarithm is low by half the variance, of which shorter chains show less.
         correction = self.breadth * (chain_variance / 2).clamp(max=LARGEST_CORRECTION)
-        outcome.revise(torch.ones_like(some_fail), log_p=log_p + correction)
-        down_to_the_floor = outcome.log_lower.clamp(max=problem.log_floor)
-        outcome.revise(~some_fail, log_lower=down_to_the_floor)
-        return progress.ascent.settle(
-            outcome,
-            problem,
-            state.particles,
-            answered=reasons.answered | some_fail,
-            poorly_mixed=torch.zeros_like(some_fail),
+        # Without a failure, the interval reaches down to the floor.
+        down_to_the_floor = log_normal.log_lower.clamp(max=state.problem.log_floor)
+        lag = _lag(state)
+        outcome = Outcome.of(
+            log_p + correction,
+            torch.where(some_fail, log_normal.log_lower, down_to_the_floor),
+            log_normal.log_upper,
+            levels=progress.levels_passed,
+            shared_error=lag,
         )
+        # Every failure lies above the last level that the score rose to, so p is below that
+        # level's. A warped score may hide a cliff below it.
+        if not self.warped:
+            upward_error = log_normal.log_upper - log_normal.log_p
+            outcome.tighten_bound(progress.ascent.log_mass + upward_error + lag)
+        return outcome
+
+
+def _guessed_log_share(state: _SubsetState) -> Tensor | float:
+    """Guess ln of the share that fails, for inputs of which no particle does.
+
+    It is carried ahead where the score's rise tells how far. A run that goes by a plan stops at
+    its highest level, which p lies below.
+    """
+    if state.progress.planned_levels is not None:
+        return _LOG_QUANTILE
+    return (state.next_level.levels_ahead + 1) * _LOG_QUANTILE
+
+
+def _whole_variance(state: _SubsetState, chain_variance: Tensor) -> Tensor:
+    """Return the variance of ln p, with the parts that the scatter of the chains does not show."""
+    kinship = torch.where(state.progress.log_mass < 0, _KINSHIP, 1.0)
+    return chain_variance * kinship + unseen_variance(state.particles.score.shape[1])
+
+
+def _lag(state: _SubsetState) -> Tensor:
+    """Return the nats by which ln p is low because chains of a few steps lag behind their level.
+
+    Deep results all end low alike, so this error does not average out over the inputs.
+    """
+    progress = state.progress
+    calls_a_level = state.problem.spent / progress.levels_passed.clamp(min=1)
+    return -progress.log_mass * _LAG / calls_a_level.clamp(min=_LAG)
 
 
 def _particle_count(particles: OrderedParticles) -> Tensor:
