@@ -35,7 +35,9 @@ class Estimator(ABC):
     max_calls: int = 10_000
     # A typical input needs about this many calls for an answer that is not flagged.
     _usual_calls: ClassVar[int] = 12_000
-    # This is true of a method that begins with plain draws of its own, and so needs no others.
+    # Unless this is set, a few plain draws are made before the run, to bound a flagged result.
+    # Only a method that makes plain draws itself may set it. Last Particle, tempered SMC and PIMAIS
+    # make some too, but leave it unset and get both.
     _draws_plainly: ClassVar[bool] = False
     # This is true of a method that can do without steering the noise through its latent.
     _takes_any_noise: ClassVar[bool] = False

@@ -79,6 +79,7 @@ def _suits_a_chain(problem: Problem, triaged: Triage, doubt: Tensor) -> Tensor:
     suited = ~triaged.warped & (doubt != Doubt.NO_GRADIENT)
     # Where tilts have failed among few features, a chain would find only one of many regions.
     # Those inputs are left to splitting, if they can have it.
+    # `OUT_OF_CALLS` is no such failure: the tilts were not tried, or gave up to save the calls.
     tilts_failed = triaged.smooth & (doubt != Doubt.OUT_OF_CALLS)
     if _splitting_is_cheap(problem):
         return suited & ~tilts_failed
@@ -90,7 +91,8 @@ def _suits_a_chain(problem: Problem, triaged: Triage, doubt: Tensor) -> Tensor:
 def _suits_splitting(problem: Problem, triaged: Triage, doubt: Tensor) -> Tensor:
     suited = problem.calls_left >= FEWEST_FOR_SPLITTING
     if problem.dim > LOW_DIMENSION:
-        # A chain that was merely hurried is not worth a hundred times the calls.
+        # A chain that was merely hurried is not worth a hundred times the calls. An input that no
+        # method has tried, or that one gave up to save calls, has the same doubt.
         suited &= (doubt != Doubt.OUT_OF_CALLS) | triaged.warped
     if problem.allowance is None:
         return suited
@@ -144,6 +146,7 @@ def _escalate(problem: Problem, steps: Sequence[EscalationStep]) -> Outcome:
     triaged = routing.triage(problem, probed=len(steps) > 1)
     if triaged is None:
         return short_plain_run(problem, Doubt.OUT_OF_CALLS)
+    # Until a method has tried an input, its doubt is `OUT_OF_CALLS`, however many calls it has.
     outcome = Outcome.unknown(problem)
     chained = problem.full(0.0)
     for step in steps:

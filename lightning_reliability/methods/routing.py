@@ -176,7 +176,8 @@ def _tilts_afford(mismatch: Tensor, depth: Tensor, calls: Tensor | int) -> Tenso
 def _fit_and_estimate(problem: Problem, pilot: Screening) -> Outcome:
     """Estimate the inputs whose fit bears the choice of tilts out.
 
-    The others are flagged as out of calls, and keep the rest of their calls for a chain.
+    The others are given up, to keep the rest of their calls for a chain. Their doubt is
+    `OUT_OF_CALLS` even where calls are left, which tells the next step that no tilt has failed.
     """
     limited = problem.limited_to(tuning.USUAL_CALLS)
     fit = fit_tilts(limited, pilot)

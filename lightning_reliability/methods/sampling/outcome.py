@@ -100,7 +100,11 @@ class Outcome(Rows):
 
     @classmethod
     def unknown(cls, problem: Problem, doubt: Doubt = Doubt.OUT_OF_CALLS) -> Outcome:
-        """Return the worst case, which stands until something better is known."""
+        """Return the worst case, which stands until something better is known.
+
+        Its doubt is `OUT_OF_CALLS` unless another is given. So that doubt also marks an input that
+        no method has tried yet, and one that a method gave up to save its calls for the next.
+        """
         outcome = cls.without_interval(problem.full(0.0))
         outcome.doubt.fill_(doubt)
         return outcome

@@ -28,7 +28,8 @@ class StopReasons(Rows):
     Attributes:
         arrived: Enough of its particles fail to finish the estimate.
         at_floor: Its estimate has fallen below the smallest probability of interest.
-        gave_up: It cannot pay for another step, or its scores have stopped rising.
+        gave_up: It cannot pay for another step, its scores have stopped rising, or it has had the
+            most temperatures that tempered SMC allows.
     """
 
     arrived: Tensor
