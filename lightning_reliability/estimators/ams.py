@@ -288,6 +288,6 @@ def _checked_outcome(
     poorly_mixed = (inflation > _MOST_INFLATION) | mixed_poorly(
         problem, log_p=log_p, correlation=correlation, pairs=pairs, travel=checks.travel
     )
-    return checks.ascent.settle(
+    return checks.ascent.bounded_and_flagged(
         outcome, problem, state.particles, answered=reasons.answered, poorly_mixed=poorly_mixed
     )

@@ -298,6 +298,6 @@ def _checked_outcome(state: _RenewalState, log_p: Tensor, reasons: StopReasons) 
     poorly_mixed = mixed_poorly(
         problem, log_p=log_p, correlation=correlation, pairs=state.renewals, travel=checks.travel
     )
-    return checks.ascent.settle(
+    return checks.ascent.bounded_and_flagged(
         outcome, problem, state.particles, answered=reasons.answered, poorly_mixed=poorly_mixed
     )

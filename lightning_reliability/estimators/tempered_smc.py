@@ -135,9 +135,10 @@ class _TemperingState(Rows):
 
 @dataclass(frozen=True)
 class _Tempering(ParticleMethod[_TemperingState]):
-    """The sampler of Tit, Furon and Rousset (2023), as Algorithm 11 of Tit's thesis gives it.
+    """The sampler of Tit, Furon and Rousset (2023), as Algorithm 11 of Tit (2024) gives it.
 
-    Its symbols have these names here:
+    That is Karim Tit's thesis, "Reliability of Deep Learning with Rare Event Simulation: Theory and
+    Practice" (Université de Rennes, 2024). Its symbols have these names here:
 
         N   num_particles       X_k     particles.u             ln G    log_weights
         T   mcmc_steps          -V      particles.potential     ln g    log_mass
@@ -185,7 +186,7 @@ class _Tempering(ParticleMethod[_TemperingState]):
         # A leap's gradient costs two calls, and a random walk's proposal one.
         calls_a_move = max(1, 2 * self.kernel.leaps)
         gave_up = state.problem.calls_left < self.num_particles * self.mcmc_steps * calls_a_move
-        gave_up |= state.checks.ascent.flat_for > 0
+        gave_up |= state.checks.ascent.on_plateau
         gave_up |= state.temperatures >= _MOST_TEMPERATURES
         return StopReasons(arrived, at_floor, gave_up)
 
@@ -317,12 +318,11 @@ def _correlation(before: Tensor, after: Tensor) -> Tensor:
 def _follow_the_median(ascent: Ascent, scores: Tensor, log_rarity: Tensor) -> Ascent:
     """Update the ascent, with the median score in the place of a level.
 
-    With half the particles tied at the top, no temperature can tell them apart. A fall of one nat
-    is then recorded, which marks the input as flat.
+    With half the particles tied at the top, no temperature can tell them apart. The input is then
+    on a plateau, and stops at once.
     """
     median = scores.quantile(0.5, dim=1, interpolation="lower")
-    log_mass = torch.where(median == scores.amax(1), ascent.log_mass - 1, log_rarity)
-    return ascent.update(median, scores, log_mass)
+    return ascent.update(median, scores, log_rarity)
 
 
 def _checked_outcome(state: _TemperingState, log_p: Tensor, reasons: StopReasons) -> Outcome:
@@ -345,6 +345,6 @@ def _checked_outcome(state: _TemperingState, log_p: Tensor, reasons: StopReasons
     )
     outcome.revise(~reasons.arrived, log_lower=-math.inf)
     poorly_mixed = (correlation > _MOST_CORRELATION) | (checks.lag > _MOST_LAG)
-    return checks.ascent.settle(
+    return checks.ascent.bounded_and_flagged(
         outcome, problem, state.particles, answered=reasons.answered, poorly_mixed=poorly_mixed
     )

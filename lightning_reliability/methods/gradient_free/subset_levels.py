@@ -129,9 +129,9 @@ class _SubsetState(Rows):
 
 @dataclass(frozen=True, kw_only=True)
 class SubsetSimulation(ParticleMethod[_SubsetState]):
-    """Subset simulation (Au and Beck, 2001), with the symbols of section 2.4 of Tit's thesis.
+    """Subset simulation (Au and Beck, 2001), with the symbols of section 2.4 of Tit (2024).
 
-    Those have these names here:
+    That is the thesis which `estimators/tempered_smc.py` cites. They have these names here:
 
         ρ   _QUANTILE       U_i     particles.u         L_k     level
         T   chain_steps     S(U_i)  particles.score     I_surv  survives
@@ -217,7 +217,7 @@ class SubsetSimulation(ParticleMethod[_SubsetState]):
         chain_variance = progress.variance + variance * some_fail
 
         outcome = self._with_an_interval(state, log_p, chain_variance, some_fail)
-        return progress.ascent.settle(
+        return progress.ascent.bounded_and_flagged(
             outcome,
             state.problem,
             state.particles,
@@ -333,7 +333,7 @@ class SubsetSimulation(ParticleMethod[_SubsetState]):
         # level's. A warped score may hide a cliff below it.
         if not self.warped:
             upward_error = log_normal.log_upper - log_normal.log_p
-            outcome.tighten_bound(progress.ascent.log_mass + upward_error + lag)
+            outcome.tighten_bound(progress.ascent.log_mass_before_plateau + upward_error + lag)
         return outcome
 
 

@@ -75,9 +75,10 @@ class OrderedParticles(Rows):
 
 
 def draw_particles(problem: Problem, count: int) -> tuple[Problem, OrderedParticles]:
-    """Draw particles from the noise, and return them after the problem that they are scored by.
+    """Draw particles from the noise. Return the problem to go on with, and the particles.
 
     That problem has its modes on one scale, lest the mode with the smallest spread lead the way.
+    The particles' scores are on that scale too.
     """
     u = problem.draw(count)
     scores = problem.counted(problem.mode_scores(u))

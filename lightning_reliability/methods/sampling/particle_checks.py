@@ -41,15 +41,17 @@ class Ascent(Rows):
     Attributes:
         level: The last level's score.
         rise: Its latest step up.
-        log_mass: ln of the probability that was left when the scores last differed.
-        flat_for: How far ln p has fallen since.
+        on_plateau: Whether no particle scores higher than that level.
+        log_mass_before_plateau: ln of the probability that was left when the scores last differed.
+        fall_on_plateau: How many nats ln p has fallen since.
         escaped: Whether a plateau was left by luck, which makes the estimate heavy-tailed.
     """
 
     level: Tensor
     rise: Tensor
-    log_mass: Tensor
-    flat_for: Tensor
+    on_plateau: Tensor
+    log_mass_before_plateau: Tensor
+    fall_on_plateau: Tensor
     escaped: Tensor
 
     @classmethod
@@ -58,28 +60,34 @@ class Ascent(Rows):
         infinite = problem.full(math.inf)
         zeros = problem.full(0.0)
         return cls(
-            level=-infinite, rise=infinite, log_mass=zeros, flat_for=zeros, escaped=zeros.bool()
+            level=-infinite,
+            rise=infinite,
+            on_plateau=zeros.bool(),
+            log_mass_before_plateau=zeros,
+            fall_on_plateau=zeros,
+            escaped=zeros.bool(),
         )
 
     @property
     def is_stalled(self) -> Tensor:
         """Whether the scores have tied for too long to hope for a way up."""
-        return self.flat_for > _PATIENCE
+        return self.fall_on_plateau > _PATIENCE
 
     def update(self, level: Tensor, scores: Tensor, log_mass: Tensor) -> Ascent:
         """Record a new `level`, the particles' `scores`, and ln of the probability above it."""
         level = level.double()
-        is_flat = scores.amax(1) == level
-        log_mass_before_plateau = torch.where(is_flat, self.log_mass, log_mass)
+        on_plateau = scores.amax(1) == level
+        log_mass_before_plateau = torch.where(on_plateau, self.log_mass_before_plateau, log_mass)
         return Ascent(
             level=level,
             rise=torch.where(level > self.level, level - self.level, self.rise),
-            log_mass=log_mass_before_plateau,
-            flat_for=log_mass_before_plateau - log_mass,
-            escaped=self.escaped | (~is_flat & (self.flat_for > _LUCKY_FALL)),
+            on_plateau=on_plateau,
+            log_mass_before_plateau=log_mass_before_plateau,
+            fall_on_plateau=log_mass_before_plateau - log_mass,
+            escaped=self.escaped | (~on_plateau & (self.fall_on_plateau > _LUCKY_FALL)),
         )
 
-    def settle(
+    def bounded_and_flagged(
         self,
         outcome: Outcome,
         problem: Problem,
@@ -94,15 +102,16 @@ class Ascent(Rows):
             answered: Which inputs reached failure or the floor before the end of their calls.
             poorly_mixed: Whose chains mixed poorly, which means nothing once all scores tie.
         """
-        is_flat = (self.flat_for > 0) & (self.level < 0)
+        is_flat = self.on_plateau & (self.level < 0)
         at_summit = is_flat & self._looks_like_a_summit(problem, particles.u)
 
         # No particle got off the plateau, so the binomial bound holds for what lies beyond it.
         log_share_beyond = math.log(min(1, NO_HIT_BOUND / particles.score.shape[1]))
-        log_bound = (self.log_mass + log_share_beyond).masked_fill(at_summit, -math.inf)
-        log_upper = log_bound + outcome.log_upper - outcome.log_p
+        log_beyond = self.log_mass_before_plateau + log_share_beyond
+        log_beyond = log_beyond.masked_fill(at_summit, -math.inf)
+        log_upper = log_beyond + outcome.log_upper - outcome.log_p
         outcome = outcome.copy()
-        outcome.revise(is_flat, log_p=log_bound, log_lower=-math.inf, log_upper=log_upper)
+        outcome.revise(is_flat, log_p=log_beyond, log_lower=-math.inf, log_upper=log_upper)
 
         outcome.flag(is_flat & ~at_summit, Doubt.PLATEAU)
         outcome.flag(~is_flat & self.escaped, Doubt.FEW_SAMPLES)
