@@ -30,7 +30,7 @@ from lightning_reliability.engine.stages import Estimated
 from lightning_reliability.engine.subject import Subject
 from lightning_reliability.estimate import quartiles
 from lightning_reliability.noise.base import Multiple, level_text, noise_text
-from lightning_reliability.report.history import History, add_validation
+from lightning_reliability.report.history import History
 from lightning_reliability.report.latest import Latest
 from lightning_reliability.report.record import Record, plain_row
 from lightning_reliability.report.summary import Summary, provenance
@@ -61,13 +61,12 @@ class Result:
     rows: dict[str, np.ndarray]
 
 
-def add_to_history(history: History, results: Mapping[str, Result]) -> dict[str, Latest]:
-    """Append the results that had inputs to a history, and return their `Latest` by noise."""
+def history_of(results: Mapping[str, Result]) -> History:
+    """Return a history of one validation, from those of its results that had inputs."""
     with_inputs = [result for result in results.values() if result.records]
     records = [record for result in with_inputs for record in result.records]
     summaries = {result.records[0].moment: result.summary for result in with_inputs}
-    add_validation(history, records, summaries)
-    return {name: result.latest for name, result in results.items() if result.latest is not None}
+    return History(records, summaries)
 
 
 def result_of(

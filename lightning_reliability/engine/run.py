@@ -19,7 +19,7 @@ from lightning_reliability.engine.kinds.example import Example, assign_origins
 from lightning_reliability.engine.plan import Budget, Costs
 from lightning_reliability.engine.ranks.lockstep import Lockstep
 from lightning_reliability.engine.ranks.results import WarmStarts
-from lightning_reliability.engine.ranks.survey import Surveyor
+from lightning_reliability.engine.ranks.survey import Surveyor, visit_cost
 from lightning_reliability.engine.ranks.worker import Worker
 from lightning_reliability.engine.runtime import Runtime
 from lightning_reliability.engine.settings import Settings
@@ -27,6 +27,7 @@ from lightning_reliability.engine.settled import DryRuns, Grouping, LoaderCalls,
 from lightning_reliability.engine.tally import Tally
 from lightning_reliability.methods.sampling.rounds import SKETCH_CALLS
 from lightning_reliability.model.modules import module_of
+from lightning_reliability.model.traits import ModelTraits
 from lightning_reliability.tensors.sampling_error import PanelMean
 
 
@@ -188,19 +189,22 @@ class Run:
 
     def surveyor(self, noise: str, worker: Worker, tally: Tally) -> Surveyor:
         """Return what makes the plain draws and the sketches under a noise."""
-        dry_run = self.dry_runs[noise]
-        traits = dry_run.traits
-        if not dry_run.method.gradients:
-            traits = replace(traits, gradient_fault="the method takes none")
         return Surveyor(
             worker=worker,
             simulation=self.settings.simulations[noise],
-            traits=traits,
+            traits=self._traits(noise),
             warm_start=self.memory.warm_starts(noise).common,
             seed=self.settings.seed,
             tally=tally,
             starts_small=self.shows_first_figures,
         )
+
+    def _traits(self, noise: str) -> ModelTraits:
+        """Return the model's traits under a noise, with no gradients if the method takes none."""
+        dry_run = self.dry_runs[noise]
+        if dry_run.method.gradients:
+            return dry_run.traits
+        return replace(dry_run.traits, gradient_fault="the method takes none")
 
     def budget(self, panel: int, trained_rows: int) -> int | None:
         """Return the calls that each noise may take, or None if there is no limit."""
@@ -223,12 +227,12 @@ class Run:
     def costs(self, examples: Sequence[Example]) -> Costs:
         """Return what a row like these costs on this rank, under the noise that costs the most."""
         worker = self.worker()
-        surveyors = [
-            self.surveyor(noise, worker, Tally({}, keeps_causes=False))
-            for noise in self.settings.simulations
-        ]
-        visit = max(surveyor.visit_cost(examples) for surveyor in surveyors)
-        takes_gradients = any(surveyor.traits.gradient_fault is None for surveyor in surveyors)
+        simulations = self.settings.simulations
+        visit = max(
+            visit_cost(worker, simulation, examples, starts_small=self.shows_first_figures)
+            for simulation in simulations.values()
+        )
+        takes_gradients = any(self._traits(noise).gradient_fault is None for noise in simulations)
         methods = [dry_run.method for dry_run in self.dry_runs.values()]
         return Costs(
             visit=visit,

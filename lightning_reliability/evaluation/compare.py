@@ -86,6 +86,9 @@ class _BothMeasured(NamedTuple):
     differences: dict[str, ModelDifference]
     reason: str = ""
 
+    def contents_of(self, role: str) -> EvaluationContents:
+        return self.baseline if role == "baseline" else self.candidate
+
 
 class _Comparer:
     """It carries out the jobs of the "baseline" and the "candidate" in one process."""
@@ -105,10 +108,13 @@ class _Comparer:
         def feed_the_follower() -> _BothMeasured:
             rewind()
             follower = self._begin(following, like=leader)
-            return follower.feed(then=self._measure, announces=False)
+            measured = follower.feed(then=self._measure, announces=False)
+            follower.validate_under_noise(measured.contents_of(following))
+            return measured
 
         with keeping_on_interrupt(self._interrupted, self._place):
             measured = leader.feed(then=feed_the_follower, announces=False)
+            leader.validate_under_noise(measured.contents_of(leading))
         return ModelComparison(
             self._evaluators["baseline"].evaluation(measured.baseline),
             self._evaluators["candidate"].evaluation(measured.candidate),

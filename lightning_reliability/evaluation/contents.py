@@ -11,7 +11,7 @@ import numpy as np
 
 from lightning_reliability.engine.figures.evidence import ByGroup, Evidence
 from lightning_reliability.engine.figures.importance import Importance
-from lightning_reliability.engine.result import Result, add_to_history
+from lightning_reliability.engine.result import Result, history_of
 from lightning_reliability.engine.tally import PlainAnswer
 from lightning_reliability.evaluation import requirement
 from lightning_reliability.evaluation.own_metrics import LoggedMetrics, Metric
@@ -173,13 +173,16 @@ class EvaluationContents:
         description: str,
     ) -> EvaluationContents:
         """Put together what a measurement has given, by noise. Some noises may lack a result."""
-        history = History()
-        estimated = add_to_history(history, results)
-        noises = {}
-        for name in dict.fromkeys([*plain_answers, *estimated]):
-            estimates = FullEstimates.of(results[name]) if name in estimated else None
-            noises[name] = UnderNoise(estimates, plain_answers.get(name), multiples.get(name))
-        return cls(noises, history, description)
+        estimates = {
+            name: FullEstimates.of(result)
+            for name, result in results.items()
+            if result.latest is not None
+        }
+        noises = {
+            name: UnderNoise(estimates.get(name), plain_answers.get(name), multiples.get(name))
+            for name in dict.fromkeys([*plain_answers, *estimates])
+        }
+        return cls(noises, history_of(results), description)
 
     def with_logged(self, logged: LoggedMetrics) -> EvaluationContents:
         """Add what a module has logged, which is known only after its measurement."""

@@ -28,7 +28,6 @@ from lightning_reliability.model.modules import module_of
 from lightning_reliability.model.state.guard import Guard
 from lightning_reliability.model.state.safeguards import BORROWING
 from lightning_reliability.noise.base import Multiple, noise_text
-from lightning_reliability.report.summary import Summary
 from lightning_reliability.rule.confirming.hooks import hook_warnings
 from lightning_reliability.rule.confirming.under_noise import compared_under_noise
 from lightning_reliability.rule.sharing import ruling_for_another_model
@@ -69,6 +68,7 @@ class Job:
         evaluator = Evaluator(self, place)
         with keeping_on_interrupt(evaluator.interrupted, place):
             contents = evaluator.feed(then=evaluator.measure)
+            evaluator.validate_under_noise(contents)
         return evaluator.evaluation(contents)
 
 
@@ -93,7 +93,10 @@ class Evaluator:
         self._job = job
         self._place = place
         self._logged = LoggedMetrics()
-        self._summaries: dict[str, Summary] = {}
+        # These are the logged keys that may hide another rule of failure, each with its hook.
+        self._logged_by_hooks: dict[str, str] = {}
+        # A loader that shuffles or augments must do so alike in each validation.
+        self._rewind_generators = generators_rewinder(job.data)
         rulings = {}
         rounds = None
         if like is not None:
@@ -112,37 +115,28 @@ class Evaluator:
         self.measurement = Measurement(self.run, keeps_causes=True, streamed_rounds=rounds)
 
     def feed(self, then: Callable[[], T], *, announces: bool = True) -> T:
-        """Offer all the data, and return what `then` gives while the model is still set up.
+        """Offer all the data to the measurement, call `then`, and return what that gives.
 
-        A module that logs values is afterwards validated once more under each noise.
+        The measuring is passed in as `then`, because the model must still be as its step saw it.
+        For a module with a step, `then` runs inside the trainer, in the callback's hook after the
+        last batch. Later, the module's closing hooks may undo its set-up, such as by swapping
+        averaged weights out, and the trainer moves it to the CPU and restores its mode.
+
+        Args:
+            announces: Whether to say what will be measured, once that is known.
         """
         job = self._job
         device = self._place.runtime.device
         surrogate = module_of(job.settings.surrogate)
-        rewind = generators_rewinder(job.data)
-        logged_by_hooks: dict[str, str] = {}
         with Guard(BORROWING, job.model, device), Guard(BORROWING, surrogate, device):
             plain.make_ready(surrogate, self._place)
             if own_step.trainer_method_of(job.model):
-                result, logged_by_hooks = self._feed_through_the_step(then, announces)
-            else:
-                plain.feed(job.data, self.measurement, self._place, job.progress_bar, announces)
-                result = then()
+                return self._feed_through_the_step(then, announces)
+            plain.feed(job.data, self.measurement, self._place, job.progress_bar, announces)
+            return then()
 
-        is_rule_tested = False
-        if self._logged.clean and self._affords_logged_metrics():
-            for noise in job.settings.simulations:
-                rewind()
-                if self._log_under(noise) and self._test_the_rule(noise):
-                    is_rule_tested = True
-        if not is_rule_tested:
-            self.run.warn_once(hook_warnings(logged_by_hooks, self.run.dry_runs.first.rule))
-        return result
-
-    def _feed_through_the_step(
-        self, then: Callable[[], T], announces: bool
-    ) -> tuple[T, dict[str, str]]:
-        """Return what `then` gives, and the logged keys that may hide a rule, with their hooks."""
+    def _feed_through_the_step(self, then: Callable[[], T], announces: bool) -> T:
+        """Have a trainer validate the module, keep what it logs, and return what `then` gives."""
         job = self._job
 
         def pay_and_go_on() -> T:
@@ -158,10 +152,25 @@ class Evaluator:
             progress_bar=job.progress_bar,
             announces=announces,
         )
-        self._logged.clean = validation.logged
+        self._logged = LoggedMetrics(clean=validation.logged)
+        self._logged_by_hooks = validation.logged_by_hooks
         # A trainer skips its loop, and so our hooks, if there is no batch.
-        result = then() if validation.result is None else validation.result
-        return result, validation.logged_by_hooks
+        return then() if validation.result is None else validation.result
+
+    def validate_under_noise(self, contents: EvaluationContents) -> None:
+        """Validate a module that logs values once more under each noise. Call it after `feed`.
+
+        The values are held against the measured `contents`, which tests the rule of failure. If
+        that settles nothing, the user is warned of logged keys that may hide another rule.
+        """
+        is_rule_tested = False
+        if self._logged.clean and self._affords_logged_metrics():
+            for noise in self._job.settings.simulations:
+                self._rewind_generators()
+                if self._log_under(noise) and self._test_the_rule(noise, contents):
+                    is_rule_tested = True
+        if not is_rule_tested:
+            self.run.warn_once(hook_warnings(self._logged_by_hooks, self.run.dry_runs.first.rule))
 
     def _affords_logged_metrics(self) -> bool:
         """Return whether the budget pays for one more validation. Every rank must call it."""
@@ -180,25 +189,26 @@ class Evaluator:
             if isinstance(job.data, Iterator):
                 raise ValueError("`data` can be read only once")
             with Guard(BORROWING, self.run.module, self._place.runtime.device):
-                self._logged.noisy[noise] = own_step.logged_under_noise(
+                logged = own_step.logged_under_noise(
                     noise, job.model, job.data, self.run, self._place, job.progress_bar
                 )
         except Exception as error:
             self.run.warn_once([f"The module's own metrics under noise could not be had: {error}"])
             return False
+        self._logged = self._logged.with_noisy(noise, logged)
         return True
 
-    def _test_the_rule(self, noise: str) -> bool:
+    def _test_the_rule(self, noise: str, contents: EvaluationContents) -> bool:
         """Hold an assumed rule against the logged values. Return whether they settle it."""
-        if noise not in self._summaries or not self._is_rule_assumed():
+        if noise not in contents.estimates or not self._is_rule_assumed():
             return False
         comparison = compared_under_noise(
             self._logged.pairs_under(noise),
-            self._summaries[noise],
+            contents.estimates[noise].summary,
             self.measurement.selection.census.set_sizes,
         )
         if comparison.contradiction:
-            self._logged.contradictions[noise] = comparison.contradiction
+            self._logged = self._logged.with_contradiction(noise, comparison.contradiction)
             self.run.warn_once([comparison.contradiction])
         return comparison.is_conclusive
 
@@ -280,13 +290,11 @@ class Evaluator:
                 )
 
     def _results(self) -> dict[str, Result]:
-        """Return the result of each noise that has been estimated, and keep its summary."""
+        """Return the result of each noise that has been estimated."""
         stage = own_step.trainer_method_of(self._job.model)
         if stage is None:
             stage = "validate"
-        results = self.measurement.results((stage, 0, 0))
-        self._summaries = {noise: result.summary for noise, result in results.items()}
-        return results
+        return self.measurement.results((stage, 0, 0))
 
     def _incomplete(self, answers: dict[str, PlainAnswer], reason: str) -> EvaluationContents:
         contents = self._contents_of(self._results(), answers)

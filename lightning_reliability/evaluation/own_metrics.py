@@ -52,7 +52,7 @@ class Metric(_CleanAndNoisy):
         return f"{super().__repr__()[:-1]}, lower={self.lower!r}, upper={self.upper!r})"
 
 
-@dataclass
+@dataclass(frozen=True)
 class LoggedMetrics:
     """What a module has logged so far, by key: `clean`, and `noisy` under each noise.
 
@@ -63,6 +63,14 @@ class LoggedMetrics:
     clean: dict[str, float] = field(default_factory=dict)
     noisy: dict[str, dict[str, float]] = field(default_factory=dict)
     contradictions: dict[str, str] = field(default_factory=dict)
+
+    def with_noisy(self, noise: str, logged: dict[str, float]) -> LoggedMetrics:
+        """Return a copy that also has the values logged under this noise."""
+        return replace(self, noisy={**self.noisy, noise: logged})
+
+    def with_contradiction(self, noise: str, contradiction: str) -> LoggedMetrics:
+        """Return a copy that also says how the values under this noise contradict the rule."""
+        return replace(self, contradictions={**self.contradictions, noise: contradiction})
 
     def pairs_under(self, noise: str) -> dict[str, tuple[float, float]]:
         """Return each key's clean and noisy value. One that was not logged under noise is NaN."""

@@ -23,7 +23,7 @@ from lightning_reliability.rule.proposals.first_batch import name_of_noisy_text
 from lightning_reliability.rule.replaying.callers import DirectCall
 from lightning_reliability.rule.settling import Settlement, agree_between_ranks
 from lightning_reliability.rule.sources import step_source
-from lightning_reliability.rule.watching.watch import WatchedStep, watching
+from lightning_reliability.rule.watching.watch import WatchedStep
 
 # After so many batches, a step that does nothing with any is taken to have no verdict at all.
 _MOST_SKIPPED = 32
@@ -165,7 +165,7 @@ class _LoaderFollower:
             name = access.step_name(self._trainer)
             arguments = (batch, *arguments[1:])
             self._step = WatchedStep.of(self._module, name, arguments, list(parts), text)
-            with learning, watching(self._step, batch):
+            with learning, self._step.watching(batch):
                 yield
 
         access.around_next_step(self._trainer, watch)

@@ -13,11 +13,11 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from lightning_reliability.engine.result import Result, add_to_history
+from lightning_reliability.engine.result import Result, history_of
 from lightning_reliability.errors import warn
 from lightning_reliability.monitor import trainer_access as access
 from lightning_reliability.report import latest, loggers
-from lightning_reliability.report.history import History
+from lightning_reliability.report.history import History, add_validation
 from lightning_reliability.report.history_file import HistoryFile
 from lightning_reliability.report.latest import Latest
 from lightning_reliability.report.pictures import sheet
@@ -104,7 +104,10 @@ class Reporter:
 
     def record(self, trainer: Any, history: History, results: dict[str, Result]) -> None:
         """Add the results to the history, and on rank 0 write its file."""
-        latest_by_noise = add_to_history(history, results)
+        add_validation(history, history_of(results))
+        latest_by_noise = {
+            noise: result.latest for noise, result in results.items() if result.latest is not None
+        }
         if not latest_by_noise:
             return
         self._latest = latest_by_noise

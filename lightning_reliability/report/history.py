@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from lightning_reliability.errors import check_count
@@ -196,22 +196,23 @@ class History:
         return plots.inputs(self.records, stage, ax)
 
 
-def add_validation(
-    history: History, records: Sequence[Record], summaries: Mapping[Moment, Summary]
-) -> None:
-    """Append one validation. A fit that has gone back in time drops the rows from then on."""
-    if not records:
+def add_validation(history: History, validation: History) -> None:
+    """Append one validation to a monitor's history, in place, since the user may hold that.
+
+    A fit that has gone back in time drops the rows from then on.
+    """
+    if not validation.records:
         return
-    if records[0].stage == "fit":
-        now = records[0].moment
+    if validation[0].stage == "fit":
+        now = validation[0].moment
         history.records = [record for record in history if not _is_undone(record.moment, now)]
         history.summaries = {
             moment: summary
             for moment, summary in history.summaries.items()
             if not _is_undone(moment, now)
         }
-    history.records.extend(records)
-    history.summaries.update(summaries)
+    history.records.extend(validation.records)
+    history.summaries.update(validation.summaries)
 
 
 def _is_undone(moment: Moment, now: Moment) -> bool:

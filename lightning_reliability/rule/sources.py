@@ -31,7 +31,7 @@ from lightning_reliability.rule.proposals.first_batch import (
 from lightning_reliability.rule.proposals.plain import PlainModel, plain_proposals
 from lightning_reliability.rule.proposals.step import step_proposals
 from lightning_reliability.rule.replaying.muting import leaving_no_trace
-from lightning_reliability.rule.watching.watch import WatchedStep, watching, weight_sums
+from lightning_reliability.rule.watching.watch import WatchedStep, weight_sums
 from lightning_reliability.tensors.trees import detached_copy, tensors_equal
 
 
@@ -87,7 +87,7 @@ def plain_source(model: Any, batch: Any, options: CallOptions, runtime: Runtime)
     holder = _ModelWithAStep(plain)
     batch = detached_copy(batch)
     step = WatchedStep.of(holder, "call", (batch,), row_tensor_names(batch, batch), text=None)
-    with torch.no_grad(), runtime.precision(), watching(step, batch):
+    with torch.no_grad(), runtime.precision(), step.watching(batch):
         holder.call(batch)
     return replace(step_source(step, whole_batch, options), has_counts=False)
 
@@ -179,7 +179,7 @@ def _rehearsed(
     with (
         Guard(safeguards, module, runtime.device),
         runtime.precision(),
-        watching(step, batch, muted=True),
+        step.watching(batch, muted=True),
         suppress(Exception),
     ):
         step.function(batch, *step.arguments)

@@ -78,6 +78,7 @@ class CleanOutputs:
 class Surveyor:
     """Draws from rows, and sketches them, for one model under one noise.
 
+    It draws from any rows that it is given, also those outside the survey, such as streamed ones.
     No method waits for another rank, unless the model is sharded.
 
     Attributes:
@@ -92,17 +93,6 @@ class Surveyor:
     seed: int
     tally: Tally
     starts_small: bool
-
-    @property
-    def clean_calls(self) -> int:
-        """What a row costs without noise. Noise on a layer takes a call to read its output."""
-        return 1 if self.simulation.perturb_at is None else 2
-
-    def visit_cost(self, examples: Sequence[Example]) -> float:
-        """Return a row's clean calls and its part of the set-up, if these rows go to the model."""
-        chunks = self._chunks(examples, self.starts_small)
-        setup_calls = _SETUP_CALLS * len(chunks) / max(len(examples), 1)
-        return self.clean_calls + math.ceil(_STEPS_A_CALL * setup_calls) / _STEPS_A_CALL
 
     def draw(
         self,
@@ -123,7 +113,7 @@ class Surveyor:
         """
         drawing = _Drawing(_Visits(self, most_calls), rounds, is_uniform, clean_outputs)
         with self.worker.running(), sharing_weights():
-            chunks = self._chunks(examples, self.starts_small)
+            chunks = _chunks(self.worker, self.simulation, examples, self.starts_small)
             for chunk, error in isolating(chunks, drawing.attempt):
                 if isinstance(error, SkippedRowError):
                     self.tally.add_skipped(chunk[0].key)
@@ -152,22 +142,40 @@ class Surveyor:
 
         guess_by_key: dict[int, float] = {}
         with self.worker.running(), sharing_weights():
-            for _, result in isolating(self._chunks(examples, starts_small=False), attempt):
+            chunks = _chunks(self.worker, self.simulation, examples, starts_small=False)
+            for _, result in isolating(chunks, attempt):
                 if not isinstance(result, Exception):
                     guess_by_key |= result
         return guess_by_key
 
-    def _chunks(self, examples: Sequence[Example], starts_small: bool) -> list[list[Example]]:
-        """Return the examples in runs that can share model calls and fit on the device."""
-        most_rows = _MOST_ROWS if self.simulation.perturb_at is None else _MOST_ROWS_WITH_A_LAYER
-        chunks = []
-        for group in self.worker.groups(examples, self.simulation):
-            rows_that_fit = _MOST_BYTES // max(group[-1].nbytes, 1)
-            chunks += runs_of(group, max(1, min(most_rows, rows_that_fit)))
-        if not chunks or not starts_small:
-            return chunks
-        pieces = [chunks[0][start:end] for start, end in pairwise((0, *_FIRST_ENDS, None))]
-        return [piece for piece in pieces if piece] + chunks[1:]
+
+def visit_cost(
+    worker: Worker, simulation: Simulation, examples: Sequence[Example], starts_small: bool
+) -> float:
+    """Return a row's clean calls and its part of the set-up, if these rows go to the model."""
+    chunks = _chunks(worker, simulation, examples, starts_small)
+    setup_calls = _SETUP_CALLS * len(chunks) / max(len(examples), 1)
+    return _clean_calls(simulation) + math.ceil(_STEPS_A_CALL * setup_calls) / _STEPS_A_CALL
+
+
+def _clean_calls(simulation: Simulation) -> int:
+    """Return what a row costs without noise. Noise on a layer takes a call to read its output."""
+    return 1 if simulation.perturb_at is None else 2
+
+
+def _chunks(
+    worker: Worker, simulation: Simulation, examples: Sequence[Example], starts_small: bool
+) -> list[list[Example]]:
+    """Return the examples in runs that can share model calls and fit on the device."""
+    most_rows = _MOST_ROWS if simulation.perturb_at is None else _MOST_ROWS_WITH_A_LAYER
+    chunks = []
+    for group in worker.groups(examples, simulation):
+        rows_that_fit = _MOST_BYTES // max(group[-1].nbytes, 1)
+        chunks += runs_of(group, max(1, min(most_rows, rows_that_fit)))
+    if not chunks or not starts_small:
+        return chunks
+    pieces = [chunks[0][start:end] for start, end in pairwise((0, *_FIRST_ENDS, None))]
+    return [piece for piece in pieces if piece] + chunks[1:]
 
 
 class _Visit(NamedTuple):
@@ -187,7 +195,7 @@ class _Visits:
         self._warm_start = surveyor.warm_start
 
     def can_afford(self, chunk: Sequence[Example], calls_a_row: int) -> bool:
-        cost = len(chunk) * (self.surveyor.clean_calls + calls_a_row) + _SETUP_CALLS
+        cost = len(chunk) * (_clean_calls(self.surveyor.simulation) + calls_a_row) + _SETUP_CALLS
         return self.surveyor.tally.counter.calls + cost <= self._call_limit
 
     @contextmanager

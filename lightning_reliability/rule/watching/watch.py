@@ -1,7 +1,7 @@
 """Watch the user's own step as Lightning runs it, at no extra call of the model.
 
     step = WatchedStep.of(module, "validation_step", (batch, batch_idx), names, text=None)
-    with watching(step, batch):
+    with step.watching(batch):
         module.validation_step(batch, batch_idx)
 
 Afterwards `step` holds what the step did, and all that is needed to run it again.
@@ -71,6 +71,35 @@ class WatchedStep:
         layers = [*registered[1:], *NestedState(registered).modules]
         return cls(module, name, batch, parts, arguments[1:], layers, text)
 
+    @contextmanager
+    def watching(self, batch: Any, muted: bool = False) -> Iterator[None]:
+        """Record what the user's step does inside this context.
+
+        Args:
+            batch: The very batch that the step gets.
+            muted: Whether the step's metrics and its stores of outputs are left as they are.
+        """
+        weights_before = weight_sums(self.module)
+
+        def compare_weights_at_the_first_call(event: Event) -> None:
+            if isinstance(event, ModuleCall) and len(self.trace.calls) == 1:
+                self.swaps_weights = not tensors_equal(weights_before, weight_sums(self.module))
+
+        tracer = Tracer(
+            {name: tensor for name, tensor in leaves(batch).items() if name in self.parts},
+            self.metric_readings,
+            compare_weights_at_the_first_call,
+            stores=self.reach.stores if muted else (),
+            text=self.text,
+        )
+        self.trace = tracer.trace
+        # The compiler would trace our wrappers, and compile again.
+        with (
+            torch.compiler.set_stance("force_eager"),
+            tracer.following(self.module, self.layers, muted=muted),
+        ):
+            yield
+
     def for_replays(self) -> WatchedStep:
         """Return a copy without the trace and the batch, which would hold memory on the device."""
         lighter = replace(self, batch=None, parts={}, trace=Trace())
@@ -124,36 +153,6 @@ class WatchedStep:
     @cached_property
     def is_sharded(self) -> bool:
         return any_is_sharded(self.module.modules())
-
-
-@contextmanager
-def watching(step: WatchedStep, batch: Any, muted: bool = False) -> Iterator[None]:
-    """Record in `step` what the user's step does inside this context.
-
-    Args:
-        batch: The very batch that the step gets.
-        muted: Whether the step's metrics and its stores of outputs are left as they are.
-    """
-    weights_before = weight_sums(step.module)
-
-    def compare_weights_at_the_first_call(event: Event) -> None:
-        if isinstance(event, ModuleCall) and len(step.trace.calls) == 1:
-            step.swaps_weights = not tensors_equal(weights_before, weight_sums(step.module))
-
-    tracer = Tracer(
-        {name: tensor for name, tensor in leaves(batch).items() if name in step.parts},
-        step.metric_readings,
-        compare_weights_at_the_first_call,
-        stores=step.reach.stores if muted else (),
-        text=step.text,
-    )
-    step.trace = tracer.trace
-    # The compiler would trace our wrappers, and compile again.
-    with (
-        torch.compiler.set_stance("force_eager"),
-        tracer.following(step.module, step.layers, muted=muted),
-    ):
-        yield
 
 
 def weight_sums(module: nn.Module) -> Tensor:
