@@ -92,7 +92,7 @@ def dry_run(
 
     def attempt(group: list[Example]) -> DryRun:
         nonlocal timed, counted  # Each is done only once.
-        simulation = worker.simulation(settings, group)
+        simulation = worker.simulation_for(settings, group)
         model, inputs, targets = worker.batch(group, simulation)
         perturbed = simulation.perturbed(model, inputs, targets)
         with simulation.prepared(perturbed, targets, 0, Context(counter=counter)) as problem:

@@ -55,7 +55,7 @@ class Intake:
         """
         if not examples:
             return
-        kept = self._run.calls[examples[0].source].kind.examples_that_count(examples)
+        kept = self._run.call_by_loader[examples[0].source].kind.examples_that_count(examples)
         if real is not None:
             padding = set(map(id, examples[real:]))
             kept = [example for example in kept if id(example) not in padding]

@@ -51,17 +51,17 @@ def _out_of_calls(subject: Subject) -> str:
     return OUT_OF_BUDGET
 
 
-def causes_of(estimated: Estimated) -> dict[int, str]:
+def fault_texts_of(estimated: Estimated) -> dict[int, str]:
     """Return why each row at fault could not be measured, by key, in the loaders' order."""
-    causes = {}
+    fault_texts = {}
     for key, (_, place, cause) in sorted(estimated.faults.items(), key=lambda pair: pair[1]):
-        causes[key] = cause if math.isinf(place) else f"row {place}, {cause}"
+        fault_texts[key] = cause if math.isinf(place) else f"row {place}, {cause}"
     table = estimated.table
     measured = table.measured[table.rows_of(keys_of(estimated.examples))]
     reasons = estimate_for_users(estimated).reasons
     for row in np.flatnonzero(~measured):
-        causes.setdefault(estimated.examples[row].key, reasons[row])
-    return causes
+        fault_texts.setdefault(estimated.examples[row].key, reasons[row])
+    return fault_texts
 
 
 def records_of(

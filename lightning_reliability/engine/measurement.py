@@ -192,7 +192,7 @@ class Measurement:
         return allowed_calls
 
     def _report(self, trained_rows: int) -> _RankReport:
-        call = self.run.calls.first
+        call = self.run.call_by_loader.first
         return _RankReport(
             trained_rows=trained_rows,
             unpaid_calls=self.run.unpaid.pay(),

@@ -9,7 +9,7 @@ import numpy as np
 
 from lightning_reliability.engine.choice import fall_of_the_index
 from lightning_reliability.engine.figures.evidence import Bounds, ByGroup, failing_shares
-from lightning_reliability.engine.listing import causes_of, estimate_for_users, records_of
+from lightning_reliability.engine.listing import estimate_for_users, fault_texts_of, records_of
 from lightning_reliability.engine.result import calls_a_drawn_row
 from lightning_reliability.engine.run import Run
 from lightning_reliability.engine.stages import Estimated
@@ -25,7 +25,7 @@ def _forms_of_the_calls(run: Run) -> list[object]:
     """Return, for each loader, all that decides how its batches become examples."""
     return [
         (loader, type(call.kind), call.kind.names, call.kind.noisy, call.on_inputs)
-        for loader, call in run.calls.items()
+        for loader, call in run.call_by_loader.items()
     ]
 
 
@@ -58,14 +58,14 @@ class ModelDifference:
 
 def difference_of(baseline: Estimated, candidate: Estimated) -> ModelDifference:
     """Pair two models' rows by their keys, and return how the candidate differs."""
-    before = failing_shares(baseline.table, causes_of(baseline))
-    after = failing_shares(candidate.table, causes_of(candidate))
+    before = failing_shares(baseline.table, fault_texts_of(baseline))
+    after = failing_shares(candidate.table, fault_texts_of(candidate))
     keys, rows_before, rows_after = np.intersect1d(
         before.key, after.key, assume_unique=True, return_indices=True
     )
     least = after.least[rows_after] - before.most[rows_before]
     most = after.most[rows_after] - before.least[rows_before]
-    growth = Bounds(keys, least, most, before.causes | after.causes)
+    growth = Bounds(keys, least, most, before.fault_texts | after.fault_texts)
     subject = baseline.subject
     return ModelDifference(
         growth=growth.by_group(subject.selection.census, calls_a_drawn_row(subject.run)),

@@ -95,7 +95,7 @@ class Planner:
         return RowsAtHand(
             by_key={row.key: row for row in stream.kept} | waiting,
             uniform=[waiting[key] for key in keys[is_uniform].tolist() if key in waiting],
-            dense=[waiting[key] for key in keys[~is_uniform].tolist() if key in waiting],
+            oversampled=[waiting[key] for key in keys[~is_uniform].tolist() if key in waiting],
         )
 
     def _keys_to_draw(self, plan: Plan, stream: Stream) -> np.ndarray:

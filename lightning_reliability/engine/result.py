@@ -19,8 +19,8 @@ from lightning_reliability.engine.kinds.base import InputKind
 from lightning_reliability.engine.kinds.batch_rows import shapes_of
 from lightning_reliability.engine.listing import (
     Time,
-    causes_of,
     estimate_for_users,
+    fault_texts_of,
     records_of,
     row_columns,
     weakest_inputs,
@@ -86,7 +86,7 @@ def result_of(
     panel = subject.selection.panel
     estimate = estimate_for_users(estimated)[: len(panel)]
     scales = estimated.scales[: len(panel)] if settings.critical_scale else None
-    causes = causes_of(estimated)
+    fault_texts = fault_texts_of(estimated)
 
     earlier = run.memory.last_mean(subject.noise)
     summary, mean = summarized(table, census, panel, estimate, settings.p_critical, earlier)
@@ -97,19 +97,19 @@ def result_of(
         _described(summary, subject, remedy),
         figures=summary.figures | calls | more_figures | _scale_figures(scales),
         weakest=[plain_row(record) for record in weak_records],
-        fault=next(iter(causes.values()), None),
+        fault=next(iter(fault_texts.values()), None),
     )
 
     noise = settings.simulations[subject.noise].noise
-    kinds = {loader: call.kind.under(noise) for loader, call in run.calls.items()}
+    kinds = {loader: call.kind.under(noise) for loader, call in run.call_by_loader.items()}
     weakest = latest_of(weak_examples, weak_estimate, estimated, kinds, time)
-    unreliable = unreliable_rows(table, settings.p_critical, causes)
+    unreliable = unreliable_rows(table, settings.p_critical, fault_texts)
     return Result(
         records=tuple(records_of(time, panel, subject.noise, estimate, scales)),
         summary=summary,
         latest=latest_of(panel, estimate, estimated, kinds, time, weakest),
         mean=mean,
-        error_rate=failing_shares(table, causes).by_group(census, calls_a_drawn_row(run)),
+        error_rate=failing_shares(table, fault_texts).by_group(census, calls_a_drawn_row(run)),
         unreliable=unreliable.by_group(census, _calls_a_panel_input(subject)),
         importance=_importance(estimated, kinds),
         rows=row_columns(table, census),
@@ -137,7 +137,7 @@ def _described(summary: Summary, subject: Subject, remedy: str) -> Summary:
         summary,
         description=description,
         provenance=provenance(),
-        contradiction=_first_of_any_rank(run, run.calls.contradiction),
+        contradiction=_first_of_any_rank(run, run.call_by_loader.contradiction),
         remedy=notices.remedy(noise, settings.p_min, settings.p_critical, remedy),
     )
     if isinstance(noise, Multiple):

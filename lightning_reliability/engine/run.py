@@ -17,8 +17,8 @@ from lightning_reliability.engine.inputs.selection import Selection
 from lightning_reliability.engine.kinds.base import Indices
 from lightning_reliability.engine.kinds.example import Example, assign_origins
 from lightning_reliability.engine.plan import Budget, Costs
+from lightning_reliability.engine.ranks.estimating import WarmStarts
 from lightning_reliability.engine.ranks.lockstep import Lockstep
-from lightning_reliability.engine.ranks.results import WarmStarts
 from lightning_reliability.engine.ranks.survey import Surveyor, visit_cost
 from lightning_reliability.engine.ranks.worker import Worker
 from lightning_reliability.engine.runtime import Runtime
@@ -126,7 +126,7 @@ class Run:
         self.shows_first_figures: Final = shows_first_figures
 
         self.scoring: Final = Scoring(settings)
-        self.calls: Final = LoaderCalls(rulings or {})
+        self.call_by_loader: Final = LoaderCalls(rulings or {})
         self.dry_runs: Final = DryRuns(settings.simulations)
         self.grouping: Final = Grouping(settings.group_by)
         self.unpaid: Final = UnpaidCalls()
@@ -161,7 +161,7 @@ class Run:
 
     def examples(self, loader: int, batch: Any, part: Any, indices: Indices) -> list[Example]:
         """Split a batch into its rows. Of a combined batch, `part` is this loader's own."""
-        examples = self.calls[loader].kind.split(batch, indices)
+        examples = self.call_by_loader[loader].kind.split(batch, indices)
         groups = self.grouping.of_rows(loader, part, len(examples))
         have_labels = self._have_labels(loader, examples)
         assign_origins(examples, loader, groups, have_labels)
@@ -169,7 +169,7 @@ class Run:
 
     def _have_labels(self, loader: int, examples: list[Example]) -> list[bool]:
         """Say of each row whether it has a label. A row that the step skips has none."""
-        call = self.calls[loader]
+        call = self.call_by_loader[loader]
         have_labels = [True] * len(examples)
         if self.settings.options.needs_targets and not call.kind.left_out_key:
             have_labels = rows_have_labels(
@@ -185,7 +185,7 @@ class Run:
     def worker(self) -> Worker:
         """Return this rank's access to the model."""
         use_labels = self.settings.options.needs_targets
-        return Worker(self.runtime, self.module, self.calls, use_labels, self.lockstep)
+        return Worker(self.runtime, self.module, self.call_by_loader, use_labels, self.lockstep)
 
     def surveyor(self, noise: str, worker: Worker, tally: Tally) -> Surveyor:
         """Return what makes the plain draws and the sketches under a noise."""
@@ -242,7 +242,7 @@ class Run:
 
     def described(self, noise: str) -> dict[str, str] | None:
         """Return what is measured under one noise, by heading, or None before the first batch."""
-        call = self.calls.first
+        call = self.call_by_loader.first
         if call is None:
             return None
         simulation = self.settings.simulations[noise]

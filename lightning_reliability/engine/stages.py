@@ -30,7 +30,7 @@ from lightning_reliability.engine.inputs.budget import SCALES_COST_FACTOR
 from lightning_reliability.engine.inputs.selection import fetched
 from lightning_reliability.engine.kinds.base import Boxes
 from lightning_reliability.engine.kinds.example import Example, keys_of
-from lightning_reliability.engine.ranks.results import (
+from lightning_reliability.engine.ranks.estimating import (
     RankResults,
     Transcripts,
     estimate_share,

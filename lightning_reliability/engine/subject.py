@@ -26,24 +26,25 @@ class RowsAtHand:
     Attributes:
         by_key: All of these rows, by their keys.
         uniform: The rows that wait for their rounds as part of a random sample of the whole set.
-        dense: The rows that wait only because their group is small. Metrics must not see them.
+        oversampled: The rows that wait only because their group is small, and so is sampled
+            more densely. Metrics must not see them.
     """
 
     by_key: Mapping[int, Example]
     uniform: Sequence[Example]
-    dense: Sequence[Example]
+    oversampled: Sequence[Example]
 
     def without(self, keys: Collection[int]) -> RowsAtHand:
         return RowsAtHand(
             by_key={key: row for key, row in self.by_key.items() if key not in keys},
             uniform=[row for row in self.uniform if row.key not in keys],
-            dense=[row for row in self.dense if row.key not in keys],
+            oversampled=[row for row in self.oversampled if row.key not in keys],
         )
 
     @property
     def waiting(self) -> int:
         """How many rows wait for their rounds."""
-        return len(self.uniform) + len(self.dense)
+        return len(self.uniform) + len(self.oversampled)
 
 
 @dataclass(frozen=True)
@@ -113,8 +114,9 @@ class Subject:
         if not rounds:
             return
         counter = self.tally.counter
-        limit = counter.calls + self.calls_left_for(self.rows.waiting)
-        for examples, is_uniform in ((self.rows.uniform, True), (self.rows.dense, False)):
+        rows = self.rows
+        limit = counter.calls + self.calls_left_for(rows.waiting)
+        for examples, is_uniform in ((rows.uniform, True), (rows.oversampled, False)):
             sound = [example for example in examples if example.key not in self.tally.faults]
             counts = self.surveyor.draw(
                 sound,

@@ -48,7 +48,7 @@ def try_out(
         return dry_runs
 
     dry_runs = on_every_rank(run.runtime, run.lockstep, under_each_noise)
-    if len(run.calls) > 1:
+    if len(run.call_by_loader) > 1:
         run.dry_runs.record_worst(run.dry_runs, dry_runs)
     else:
         run.dry_runs.record(dry_runs)
@@ -61,13 +61,13 @@ def lacks_gradients(run: Run) -> bool:
 
 def borrow_gradients(borrower: Run, lender: Run, examples: list[Example]) -> None:
     """Let the lender's gradients guide the borrower, if they do so on these examples."""
-    earlier_guides = {loader: call.guide for loader, call in borrower.calls.items()}
+    earlier_guides = {loader: call.guide for loader, call in borrower.call_by_loader.items()}
     earlier_dry_runs = dict(borrower.dry_runs)
 
     has_one_variant = len({example.variant for example in examples}) == 1
-    for loader, call in lender.calls.items():
+    for loader, call in lender.call_by_loader.items():
         lent = call.without_replay() if has_one_variant else call
-        borrower.calls.set_guide(loader, Guide(lent.caller, lender.module, lent.scope))
+        borrower.call_by_loader.set_guide(loader, Guide(lent.caller, lender.module, lent.scope))
 
     counter = CallCounter()
     borrower.dry_runs.clear()
@@ -79,7 +79,7 @@ def borrow_gradients(borrower: Run, lender: Run, examples: list[Example]) -> Non
 
     if any(borrower.runtime.gather(lacks_gradients(borrower))):
         for loader, guide in earlier_guides.items():
-            borrower.calls.set_guide(loader, guide)
+            borrower.call_by_loader.set_guide(loader, guide)
         borrower.dry_runs.record(earlier_dry_runs)
 
 

@@ -146,7 +146,7 @@ class _Comparer:
         first = baseline.measurement
         second = candidate.measurement
         first.pair_with(second)
-        if second.run.calls and second.run.runtime.rank == 0:
+        if second.run.call_by_loader and second.run.runtime.rank == 0:
             rank_zero_info(second.run.announcement())
         first.plan()
         second.plan(like=first)

@@ -12,7 +12,7 @@ from lightning.pytorch.utilities import rank_zero_info
 
 from lightning_reliability.engine.calls.measured import Standing
 from lightning_reliability.engine.inputs.budget import SHARE_FOR_LOGGED_METRICS, MeasurementTerms
-from lightning_reliability.engine.listing import causes_of
+from lightning_reliability.engine.listing import fault_texts_of
 from lightning_reliability.engine.measurement import Measurement
 from lightning_reliability.engine.result import Result
 from lightning_reliability.engine.run import Run
@@ -100,7 +100,7 @@ class Evaluator:
         rulings = {}
         rounds = None
         if like is not None:
-            for loader, call in like.run.calls.items():
+            for loader, call in like.run.call_by_loader.items():
                 rulings[loader] = ruling_for_another_model(call)
             rounds = like.streamed_rounds
         policy = job.settings.policy(_TERMS)
@@ -217,9 +217,9 @@ class Evaluator:
         settings = self._job.settings
         if settings.score is not None or settings.reference != "label":
             return False
-        if self.run.calls.contradiction:
+        if self.run.call_by_loader.contradiction:
             return False
-        calls = self.run.calls.values()
+        calls = self.run.call_by_loader.values()
         # A word error rate is zero where the error rate is, but counts words and not rows.
         if any(isinstance(call.score, WordErrors) for call in calls):
             return False
@@ -286,7 +286,7 @@ class Evaluator:
             if measured.mean() < _LEAST_MEASURED:
                 raise ValueError(
                     f"{(~measured).sum():,} of {len(measured):,} rows could not be measured. "
-                    f"The first: {next(iter(causes_of(estimated).values()))}"
+                    f"The first: {next(iter(fault_texts_of(estimated).values()))}"
                 )
 
     def _results(self) -> dict[str, Result]:

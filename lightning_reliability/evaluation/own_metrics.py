@@ -90,21 +90,21 @@ def noisy_step(
     Returns:
         What the step returned for the last part.
     """
-    call = run.calls[source]
+    call = run.call_by_loader[source]
     if call.on_inputs:
         raise ValueError("noise goes on what `unpack` computes, which the step does not get")
-    settings = run.settings.simulations[noise]
+    of_the_noise = run.settings.simulations[noise]
     worker = run.worker()
     step_call = replace(call, caller=step, shortcut=None, guide=None)
-    step_worker = replace(worker, calls={source: step_call})
+    step_worker = replace(worker, call_by_loader={source: step_call})
     examples = call.kind.split(batch, unknown_indices)
     groups = [example.group for example in examples]
     assign_origins(examples, source, groups, [example.labelled for example in examples])
 
     returned = None
-    for part, group in enumerate(worker.groups(examples, settings)):
+    for part, group in enumerate(worker.groups(examples, of_the_noise)):
         # What the step returns is not scored.
-        simulation = replace(worker.simulation(settings, group), score=None)
+        simulation = replace(worker.simulation_for(of_the_noise, group), score=None)
         perturbed_model = simulation.perturbed(*worker.batch(group, simulation)[:2], None)
         perturbed_step = simulation.perturbed(*step_worker.batch(group, simulation)[:2], None)
         seeds = hash64(run.settings.seed, _STREAM, source, number, part, np.arange(len(group)))

@@ -241,12 +241,12 @@ class _NoisyBatches(lightning.pytorch.Callback, pytorch_lightning.Callback):  # 
     def on_validation_batch_start(
         self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
-        calls = self._run.calls
+        call_by_loader = self._run.call_by_loader
         loader = dataloader_idx
         if not is_sequential(access.evaluation_loop(trainer)._combined_loader):
             # These loaders give one batch for all, and only one of them is measured.
-            loader = next(iter(calls))
-        if loader not in calls or not calls[loader].kind.holds(batch):
+            loader = next(iter(call_by_loader))
+        if loader not in call_by_loader or not call_by_loader[loader].kind.holds(batch):
             return
 
         def under_noise(step: Callable[..., Any], batch: Any, *others: Any) -> Any:

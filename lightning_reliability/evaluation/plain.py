@@ -55,9 +55,9 @@ def feed(
                 reader = _LoaderReader(measurement, view, place, transfer)
                 for batch_idx, batch in enumerate(view.loader):
                     line.update()
-                    was_known = bool(run.calls)
+                    was_known = bool(run.call_by_loader)
                     reader.take(batch, batch_idx)
-                    if run.calls and not was_known and announces:
+                    if run.call_by_loader and not was_known and announces:
                         rank_zero_info(run.announcement())
                     measurement.intake.catch_up(batches / run.runtime.world_size)
 
@@ -94,7 +94,7 @@ class _LoaderReader:
         run = self._run
         loader = self._view.position
         is_owned = self._place.owns(batch_idx)
-        if not is_owned and loader in run.calls:
+        if not is_owned and loader in run.call_by_loader:
             return
         batch = self._transfer(self._place.converted(batch), loader)
         unpack = run.settings.options.unpack
@@ -106,15 +106,15 @@ class _LoaderReader:
         if self._must_settle_on(batch):
             source_under = partial(plain_source, run.model, batch, runtime=run.runtime)
             Settlement(run, loader, source_under, examples).settle()
-            self._has_seen_padding = run.calls[loader].kind.is_padded(batch)
+            self._has_seen_padding = run.call_by_loader[loader].kind.is_padded(batch)
         if is_owned:
             # The rows are offered around a step, and here there is none.
-            with run.calls[loader].kind.offering(batch, examples(), self._intake.offer):
+            with run.call_by_loader[loader].kind.offering(batch, examples(), self._intake.offer):
                 pass
 
     def _must_settle_on(self, batch: Any) -> bool:
         """Say whether this is the first batch, or the first that shows the loader's padding."""
-        call = self._run.calls.get(self._view.position)
+        call = self._run.call_by_loader.get(self._view.position)
         if call is None:
             return True
         return not self._has_seen_padding and call.kind.is_padded(batch)

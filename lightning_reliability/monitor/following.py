@@ -66,9 +66,9 @@ class LoopFollower:
     def after_step(self, batch_idx: int) -> bool:
         """Finish with a batch. Return whether what is measured has been settled anew."""
         run = self.measurement.run
-        was_known = bool(run.calls)
+        was_known = bool(run.call_by_loader)
         settled = [loader.after_step(batch_idx) for loader in self._loaders]
-        if run.calls and not was_known and self._announces:
+        if run.call_by_loader and not was_known and self._announces:
             rank_zero_info(run.announcement())
         self.measurement.intake.catch_up(self._owned_batches)
         return any(settled)
@@ -136,7 +136,7 @@ class _LoaderFollower:
         if not self._view.concerns(dataloader_idx):
             return
         self._has_had_a_batch = True
-        call = self._run.calls.get(self._view.position)
+        call = self._run.call_by_loader.get(self._view.position)
         if call is not None and self._awaits_padding and call.kind.is_padded(batch):
             self._has_watched = False
         if call is not None and (self._has_watched or self._run.lockstep is not None):
@@ -177,7 +177,7 @@ class _LoaderFollower:
         That is done only as the step begins, since the hooks after ours may change the batch.
         """
         loader = self._view.position
-        call = self._run.calls[loader]
+        call = self._run.call_by_loader[loader]
         with ExitStack() as stack:
             if self._collects and self._owns(batch_idx):
                 examples = self._examples(batch, batch_idx)
@@ -189,7 +189,7 @@ class _LoaderFollower:
                 and not access.is_compiled(self._module)
                 and call.kind.holds(batch)
             ):
-                drop_shortcut = partial(self._run.calls.drop_shortcut, loader)
+                drop_shortcut = partial(self._run.call_by_loader.drop_shortcut, loader)
                 stack.enter_context(call.shortcut.expecting(batch, drop_shortcut))
             yield
 
@@ -228,7 +228,7 @@ class _LoaderFollower:
         """Find the call of a watched step, agree on it with the other ranks, and return it."""
         run = self._run
         loader = self._view.position
-        is_first = loader not in run.calls
+        is_first = loader not in run.call_by_loader
         select = partial(self._view.selected, unpack=run.settings.options.unpack)
         settlement = Settlement(
             run,
@@ -240,7 +240,7 @@ class _LoaderFollower:
         settlement.settle()
         self.agree_once()
         settlement.follow_the_ruling()
-        call = run.calls[loader]
+        call = run.call_by_loader[loader]
         if is_first:
             run.warn_once(transfer_warnings(self._trainer, self._module, step.batch, call))
         return call

@@ -25,7 +25,7 @@ from lightning_reliability.rule.sources import Source
 
 
 class Settlement:
-    """The work on one batch, which ends with a frozen call in `run.calls[loader]`.
+    """The work on one batch, which ends with a frozen call in `run.call_by_loader[loader]`.
 
     Args:
         source_under: Gives the batch's proposals under some options. The options change if no
@@ -55,7 +55,7 @@ class Settlement:
 
     @property
     def _adopted(self) -> MeasuredCall:
-        return self._run.calls[self._loader]
+        return self._run.call_by_loader[self._loader]
 
     def settle(self) -> None:
         """Find and prove the call. The first time, also try it and confirm it."""
@@ -69,7 +69,7 @@ class Settlement:
     def follow_the_ruling(self) -> None:
         """Measure what the other ranks do. Call it after `agree_between_ranks`."""
         run = self._run
-        ruling = run.calls.ruling(self._loader)
+        ruling = run.call_by_loader.ruling(self._loader)
         if ruling is not None and ruling != self._adopted.ruling and run.lockstep is None:
             call = under_ruling(ruling, self._adopted, self._source, run.runtime, self._counter)
             self._replace_with(call)
@@ -77,14 +77,16 @@ class Settlement:
     def _prove_with_or_without_a_score(self) -> None:
         """Prove and try the call. If that fails and `metrics` are given, try it without a score."""
         run = self._run
-        may_do_without = not run.calls and bool(run.settings.metrics) and run.settings.score is None
+        may_do_without = (
+            not run.call_by_loader and bool(run.settings.metrics) and run.settings.score is None
+        )
         try:
             self._prove_and_try()
         except (ValueError, TypeError) as error:
             if not may_do_without:
                 raise
             run.scoring.do_without_score(str(error))
-            run.calls.clear()
+            run.call_by_loader.clear()
             with suppress(ValueError, TypeError):
                 self._prove_and_try()
                 return
@@ -93,10 +95,10 @@ class Settlement:
 
     def _prove_and_try(self) -> None:
         run = self._run
-        is_first = self._loader not in run.calls
+        is_first = self._loader not in run.call_by_loader
         call = self._proved()
         # The ranks agree anew in every loop, but another model's ruling is given only once.
-        ruling = run.calls.ruling(self._loader)
+        ruling = run.call_by_loader.ruling(self._loader)
         if ruling is not None and (is_first or ruling.description is None):
             call = under_ruling(ruling, call, self._source, run.runtime, self._counter)
         self._adopt(call)
@@ -120,7 +122,7 @@ class Settlement:
 
     def _confirm(self) -> None:
         """Hold the rule of failure against what the step counts, and adopt the outcome."""
-        has_a_ruling = self._run.calls.ruling(self._loader) is not None
+        has_a_ruling = self._run.call_by_loader.ruling(self._loader) is not None
         # A first check may not overturn a rule that has been handed down.
         is_bound = self._adopted.check is None and has_a_ruling
         trial = Trial(
@@ -140,11 +142,11 @@ class Settlement:
         settings = run.settings
         if settings.surrogate is not None:
             call = replace(call, guide=guide_of(settings.surrogate, call, settings.options))
-        call = run.calls.as_successor(
+        call = run.call_by_loader.as_successor(
             self._loader, call, inputs_are_chosen=run.memory.selection is not None
         )
         _check_that_metrics_suit(call, settings)
-        run.calls.adopt(self._loader, call)
+        run.call_by_loader.adopt(self._loader, call)
         run.warn_once(call.warnings)
         if call.check is not None:
             run.warn_once(call.check.warnings)
@@ -198,6 +200,8 @@ def agree_between_ranks(run: Run, loader: int) -> None:
     Every rank must call it once for each loader of each loop, even if it has settled no call.
     """
     if run.runtime.world_size > 1:
-        ruling = agreed_ruling(run.runtime, (run.settings.prefix, loader), run.calls.get(loader))
+        ruling = agreed_ruling(
+            run.runtime, (run.settings.prefix, loader), run.call_by_loader.get(loader)
+        )
         if ruling is not None:
-            run.calls.accept_ruling(loader, ruling)
+            run.call_by_loader.accept_ruling(loader, ruling)

@@ -44,13 +44,13 @@ class Bounds(NamedTuple):
 
     Attributes:
         key: The key of each row, in any order.
-        causes: Why a row could not be measured, by its key, in the loaders' order.
+        fault_texts: Why a row could not be measured, by its key, in the loaders' order.
     """
 
     key: np.ndarray
     least: np.ndarray
     most: np.ndarray
-    causes: dict[int, str]
+    fault_texts: dict[int, str]
 
     def by_group(self, census: Census, calls: float) -> ByGroup:
         """Return the random samples that these rows hold, where one more row costs `calls`."""
@@ -58,7 +58,7 @@ class Bounds(NamedTuple):
         keys = self.key[order]
         least = self.least[order].astype(np.float32)
         most = self.most[order].astype(np.float32)
-        faulty_keys = np.array(list(self.causes), dtype=np.int64)
+        faulty_keys = np.array(list(self.fault_texts), dtype=np.int64)
         evidence = {}
         for name, in_sample, size in _random_samples(census, keys):
             unmeasured_keys = faulty_keys[np.isin(faulty_keys, keys[in_sample])]
@@ -67,7 +67,7 @@ class Bounds(NamedTuple):
                 most=most[in_sample],
                 rows=size,
                 unmeasured=len(unmeasured_keys),
-                cause=self.causes[int(unmeasured_keys[0])] if len(unmeasured_keys) else "",
+                cause=self.fault_texts[int(unmeasured_keys[0])] if len(unmeasured_keys) else "",
                 calls=calls,
             )
         return evidence
@@ -82,7 +82,7 @@ def _random_samples(census: Census, keys: np.ndarray) -> Iterator[tuple[Any, np.
             yield name, coverage.in_group_sample & (coverage.group == code), size
 
 
-def failing_shares(table: Table, causes: dict[int, str]) -> Bounds:
+def failing_shares(table: Table, fault_texts: dict[int, str]) -> Bounds:
     """Return the share of each row's plain draws that failed, whose mean is the error rate.
 
     An estimator stops drawing by what it sees, so a row without rounds has its interval instead.
@@ -96,15 +96,17 @@ def failing_shares(table: Table, causes: dict[int, str]) -> Bounds:
         key=table.key,
         least=np.where(is_measured, least, 0),
         most=np.where(is_measured, most, 1),
-        causes=causes,
+        fault_texts=fault_texts,
     )
 
 
-def unreliable_rows(table: Table, p_critical: float, causes: dict[int, str]) -> Bounds:
+def unreliable_rows(table: Table, p_critical: float, fault_texts: dict[int, str]) -> Bounds:
     """Return whether each p is above `p_critical`, for the random sample that was estimated."""
     rows = table[table.sampled | ~table.measured]
     threshold = math.log10(p_critical)
     least, most = rows.known_range()
     is_surely_above = rows.measured & (least > threshold)
     is_surely_below = rows.measured & (most <= threshold)
-    return Bounds(key=rows.key, least=is_surely_above, most=~is_surely_below, causes=causes)
+    return Bounds(
+        key=rows.key, least=is_surely_above, most=~is_surely_below, fault_texts=fault_texts
+    )

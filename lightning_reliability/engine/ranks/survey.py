@@ -207,7 +207,7 @@ class _Visits:
         Afterwards, the tally is told what the failing draws have shown.
         """
         surveyor = self.surveyor
-        simulation = surveyor.worker.simulation(surveyor.simulation, chunk)
+        simulation = surveyor.worker.simulation_for(surveyor.simulation, chunk)
         if len(chunk) * draws <= _FEW_DRAWS and simulation.batch_size is None:
             simulation = replace(simulation, batch_size=_FEW_DRAWS)
         context = Context(

@@ -27,11 +27,11 @@ _PIECES = 8
 
 @dataclass(frozen=True)
 class Worker:
-    """Turns examples into the model, inputs and settings that a simulation takes, on one rank.
+    """Turns examples into the model, inputs and simulation that a run takes, on one rank.
 
     Attributes:
         module: What holds the model's state, if anything does.
-        calls: What is measured of each loader, by its number.
+        call_by_loader: What is measured of each loader, by its number.
         use_labels: Whether a failure is a departure from the label, and not from the prediction.
         lockstep: What keeps the ranks in step, if the model is sharded.
         on_fallback: Is told the cause and the likely calls, before a far costlier method starts.
@@ -40,32 +40,32 @@ class Worker:
 
     runtime: Runtime
     module: nn.Module | None
-    calls: Mapping[int, MeasuredCall]
+    call_by_loader: Mapping[int, MeasuredCall]
     use_labels: bool
     lockstep: Lockstep | None
     on_fallback: Callable[[str, int], object] = lambda cause, calls: None
     ready: Sequence[bool] = (True,)
 
-    def share_of_this_rank(self, panel: list[Example]) -> list[Example]:
+    def share_of_this_rank(self, examples: list[Example]) -> list[Example]:
         """Return this rank's share of the examples, which are dealt out to the ready ranks."""
         ready_ranks = [rank for rank, is_ready in enumerate(self.ready) if is_ready]
         if self.runtime.rank not in ready_ranks:
             return []
-        return panel[ready_ranks.index(self.runtime.rank) :: len(ready_ranks)]
+        return examples[ready_ranks.index(self.runtime.rank) :: len(ready_ranks)]
 
-    def simulation(self, settings: Simulation, group: Sequence[Example]) -> Simulation:
-        """Return the settings for what `batch` makes of the group, with its loader's score."""
+    def simulation_for(self, simulation: Simulation, group: Sequence[Example]) -> Simulation:
+        """Return the simulation for what `batch` makes of the group, with its loader's score."""
         return replace(
-            settings,
-            perturb=None if settings.perturb_at else "noisy",
-            score=self.calls[group[0].source].score,
+            simulation,
+            perturb=None if simulation.perturb_at else "noisy",
+            score=self.call_by_loader[group[0].source].score,
             scheduler=self.lockstep,
         )
 
     def groups(self, examples: Sequence[Example], simulation: Simulation) -> list[list[Example]]:
         """Return the examples in groups that can share model calls."""
         by_loader = list(grouped(examples, lambda example: example.source))
-        if not self.calls:
+        if not self.call_by_loader:
             return by_loader
         may_pad = traits_of(simulation.noise).padding is not None
         return [
@@ -76,13 +76,13 @@ class Worker:
 
     def kind(self, group: Sequence[Example], simulation: Simulation) -> InputKind:
         """Return the kind of the group's inputs under the simulation's noise."""
-        return self.calls[group[0].source].kind.under(simulation.noise)
+        return self.call_by_loader[group[0].source].kind.under(simulation.noise)
 
     def batch(
         self, group: Sequence[Example], simulation: Simulation
     ) -> tuple[MeasuredModel, dict[str, Tensor], Tensor | None]:
         """Return the model, inputs and targets of one group."""
-        measured = self.calls[group[0].source]
+        measured = self.call_by_loader[group[0].source]
         noise = simulation.noise
         with torch.inference_mode(False):
             model = MeasuredModel(self.runtime, self.module, measured.under(noise), group)

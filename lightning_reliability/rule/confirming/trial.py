@@ -124,8 +124,8 @@ class Trial:
         self, measured: MeasuredCall, noise: str, examples: Sequence[Example]
     ) -> tuple[Worker, Simulation]:
         """Return a worker that makes this call, and its simulation of the examples."""
-        worker = replace(self.run.worker(), calls={examples[0].source: measured})
-        return worker, worker.simulation(self.run.settings.simulations[noise], examples)
+        worker = replace(self.run.worker(), call_by_loader={examples[0].source: measured})
+        return worker, worker.simulation_for(self.run.settings.simulations[noise], examples)
 
 
 def with_target(example: Example, target: Tensor) -> Example:

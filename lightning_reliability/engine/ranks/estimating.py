@@ -78,7 +78,7 @@ class RankShare(NamedTuple):
 
 def estimate_share(
     worker: Worker,
-    settings: Simulation,
+    simulation: Simulation,
     examples: Sequence[Example],
     *,
     seed: int,
@@ -96,10 +96,18 @@ def estimate_share(
     """
     counter = CallCounter(on_calls, worker.on_fallback)
     estimation = _Estimation(
-        worker, settings, seed, budget, warm_starts, scales_at, wants_causes, counter, len(examples)
+        worker,
+        simulation,
+        seed,
+        budget,
+        warm_starts,
+        scales_at,
+        wants_causes,
+        counter,
+        len(examples),
     )
     with worker.running():
-        for group, result in isolating(worker.groups(examples, settings), estimation.attempt):
+        for group, result in isolating(worker.groups(examples, simulation), estimation.attempt):
             estimation.enter(group, result)
     return estimation.share()
 
@@ -114,7 +122,7 @@ class _Estimation:
     """Estimates one rank's inputs group by group, and collects what that gives."""
 
     worker: Worker
-    settings: Simulation
+    simulation: Simulation
     seed: int
     budget: int | None
     last_starts: WarmStarts
@@ -135,8 +143,8 @@ class _Estimation:
 
     def attempt(self, group: list[Example]) -> _GroupResult:
         """Estimate one group within its part of the calls that are left. It may raise."""
-        simulation = self.worker.simulation(self.settings, group)
-        kind = self.worker.kind(group, self.settings)
+        simulation = self.worker.simulation_for(self.simulation, group)
+        kind = self.worker.kind(group, self.simulation)
         calls_before = self.counter.calls
         group_budget = self._budget_of(group)
         estimate_budget = None
@@ -223,9 +231,9 @@ class _Estimation:
 
     def _unknown(self, group: list[Example], reason: str) -> _GroupResult:
         """Return the result of a group that has no estimate, flagged with this `reason`."""
-        name = self.worker.kind(group, self.settings).noisy
+        name = self.worker.kind(group, self.simulation).noisy
         rows = [torch.zeros(1) if name is None else example.parts[name] for example in group]
-        estimate = unknown_estimate(stacked(rows).float(), self.settings.p_min, reason)
+        estimate = unknown_estimate(stacked(rows).float(), self.simulation.p_min, reason)
         return _GroupResult(estimate, scales=[0.0] * len(group))
 
 
