@@ -1,6 +1,8 @@
 """The one table of the private classes that released pickles name, and that have moved or gone.
 
-Importing the package registers each under its old name. `migrations.py` then reads the old states.
+Importing the package registers each under its old name. If the old module has gone, a stand-in is
+put into `sys.modules`. If it still exists, as `functional` does, the name is added to that live
+module, though its source does not show it. `migrations.py` then reads the old states.
 """
 
 from __future__ import annotations
@@ -25,11 +27,13 @@ class Gone:
     log_dict = None
 
 
-# The keys are the old module and name. The entries are in the order of the releases.
+# The keys are the old module and name. Each is under the first release that pickled it.
 ALIASES: dict[tuple[str, str], type] = {
+    # Release 0.1
     ("functional", "Simulation"): Simulation,
     ("monitor.measurement", "Track"): Gone,
     ("monitor.reporting", "Reporter"): Gone,
+    # Release 0.2
     ("model.notes", "KnownTilts"): Gone,
     ("model.notes", "Notes"): Gone,
     ("monitor.population", "Earlier"): Gone,
@@ -38,9 +42,11 @@ ALIASES: dict[tuple[str, str], type] = {
     ("monitor.share", "Memory"): Gone,
     ("monitor.spending", "Spending"): Gone,
     ("monitor.step.choice", "Wishes"): Gone,
+    # Release 0.3
     ("evaluation.evaluate", "_CappedMonitor"): ReliabilityMonitor,
     ("evaluation.wrapper", "Wrapper"): Gone,
     ("report.findings", "Requirement"): Requirement,
+    # Release 0.4
     ("engine.pairing", "Difference"): Gone,
     ("engine.plain_pass", "FirstAnswer"): PlainAnswer,
     ("evaluation.own_metrics", "OwnMetrics"): Gone,

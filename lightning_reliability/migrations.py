@@ -46,10 +46,10 @@ def monitor_state(state: State) -> State:
     tracks = state.pop("_tracks")
     reporter = state.pop("_reporter")
     if "_settings" in state:
-        arguments = _monitor_arguments_of_release_2(state, tracks, reporter)
+        arguments = _monitor_arguments_of_release_0_2(state, tracks, reporter)
         panel_ids = state["_fit"].panel_ids
     else:
-        arguments = _monitor_arguments_of_release_1(state, tracks)
+        arguments = _monitor_arguments_of_release_0_1(state, tracks)
         panel_ids = state.pop("_fit_panel_ids")
     return {
         **{name: part for name, part in state.items() if name not in _REBUILT_PARTS},
@@ -59,7 +59,7 @@ def monitor_state(state: State) -> State:
     }
 
 
-def _monitor_arguments_of_release_1(state: State, tracks: dict[str, Any]) -> dict[str, Any]:
+def _monitor_arguments_of_release_0_1(state: State, tracks: dict[str, Any]) -> dict[str, Any]:
     metrics = {noise: vars(track.metric) for noise, track in tracks.items()}
     first_track = next(iter(tracks.values()))
     first_metric = next(iter(metrics.values()))
@@ -74,7 +74,7 @@ def _monitor_arguments_of_release_1(state: State, tracks: dict[str, Any]) -> dic
     }
 
 
-def _monitor_arguments_of_release_2(
+def _monitor_arguments_of_release_0_2(
     state: State, tracks: dict[str, Any], reporter: Any
 ) -> dict[str, Any]:
     settings = vars(state["_settings"])
@@ -100,7 +100,7 @@ def evaluation_state(state: State) -> State:
     if "version" in state:
         return state
     if "_monitor" in state:
-        state = _without_the_monitor(state)
+        state = _with_the_parts_of_the_monitor(state)
     history = state["_history"]
     noises = dict.fromkeys([*state.get("_first", {}), *state["_summaries"]])
     return {
@@ -115,8 +115,8 @@ def evaluation_state(state: State) -> State:
     }
 
 
-def _without_the_monitor(state: State) -> State:
-    """Release 0.3 kept its whole monitor. Take from it what release 0.4 kept."""
+def _with_the_parts_of_the_monitor(state: State) -> State:
+    """Add to a state of release 0.3, which kept its whole monitor, the parts that 0.4 kept."""
     monitor = state["_monitor"]
     return {
         **state,

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lightning_reliability.engine.inputs.budget import CALLS_AN_INPUT
-from lightning_reliability.engine.inputs.census import LARGEST_KEY
 from lightning_reliability.engine.inputs.selection import Selection
 from lightning_reliability.engine.kinds.example import keys_of
 from lightning_reliability.engine.plan import Budget, Costs, Plan, plan
@@ -103,6 +102,6 @@ class Planner:
         every_key = self.selection.census.keys
         surveyed = keys_of(self.selection.order)[: plan.rows]
         others = every_key[~np.isin(every_key, surveyed)][: plan.rows - len(surveyed)]
-        key_limit = min(self.run.runtime.gather(stream.key_limit), default=LARGEST_KEY)
+        key_limit = min(self.run.runtime.gather(stream.key_limit))
         # In the random order of the keys, a run that is cut short still has a random sample.
         return np.sort(np.concatenate([surveyed, others[others < key_limit]]))

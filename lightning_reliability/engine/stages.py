@@ -1,8 +1,9 @@
 """The three stages under one noise, for one model or for two on the same rows and draws.
 
-1. Draw: every row gets a clean call and the same rounds of plain draws.
+1. Draw: as many rows as the budget reaches get a clean call and the same rounds of plain draws.
 2. Guess: each gets a rough reliability index, from its draws or from a sketch of its gradient.
-3. Estimate: the panel and the weakest rows get full estimates, in one call of the estimator.
+3. Estimate: the panel and the weakest rows get full estimates. Each rank takes a share of them,
+   and runs the estimator once for each group of its inputs that can share model calls.
 
 The two public functions take one subject, or two that share a plan.
 """

@@ -51,7 +51,8 @@ class RowsAtHand:
 class Subject:
     """One model under one noise, with its rows, its plan and its limit of calls.
 
-    Its methods gather from all ranks, so all ranks must call them at the same time.
+    All ranks must call its public methods at the same time, since they gather from all ranks.
+    Only `surveyor` and `after_leaving_out` do not.
 
     Attributes:
         limit: The most calls over all ranks, with those already made. It may be infinite.

@@ -53,7 +53,8 @@ def evaluate(
             export. It is called as a plain model is, and only `model` says what fails.
         metrics: Torchmetrics by name. Copies of them get the outputs and the targets, without
             noise and under it. If no score fits the outputs, the result has these alone.
-        options: Those of `ReliabilityMonitor`. By default every row gets a plain draw, and the
+        options: Those of `ReliabilityMonitor`, of which `every_n_epochs` and
+            `save_counterexamples` are ignored. By default every row gets a plain draw, and the
             rest of the work has the cap that it has in `fit`.
 
     Returns:

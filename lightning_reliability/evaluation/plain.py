@@ -108,9 +108,8 @@ class _LoaderReader:
             Settlement(run, loader, source_under, examples).settle()
             self._has_seen_padding = run.call_by_loader[loader].kind.is_padded(batch)
         if is_owned:
-            # The rows are offered around a step, and here there is none.
-            with run.call_by_loader[loader].kind.offering(batch, examples(), self._intake.offer):
-                pass
+            kind = run.call_by_loader[loader].kind
+            kind.offer_without_a_step(batch, examples(), self._intake.offer)
 
     def _must_settle_on(self, batch: Any) -> bool:
         """Say whether this is the first batch, or the first that shows the loader's padding."""

@@ -66,8 +66,11 @@ class Context:
         counter: Counts the calls as they are made.
         factor: Each input's multiple of the noise.
         traits: The model's traits, if they are known. Its checks are then left out.
-        clean_passes: What an earlier run on the same inputs returned. They are not made again.
-        wants_clean_passes: Whether to return the clean passes, for later runs.
+        clean_passes: The `problem.clean.passes` of an earlier run on the same inputs. They are
+            not made again.
+        wants_clean_passes: Whether to keep a copy of those at `problem.clean.passes`, for later
+            runs. It is only for a model that has been checked: the first row is then not run
+            again in a batch, which is what shows that the outputs have lost an axis.
         wants_causes: Whether to return what the failing draws say of each input.
         wants_transcripts: Whether to return the outputs without noise and on each counterexample,
             if they are text.

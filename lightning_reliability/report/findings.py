@@ -1,4 +1,8 @@
-"""The report's answers for one run and one noise, as values that its template puts into words."""
+"""The report's answers for one run and one noise, as values that its template puts into words.
+
+The templates in `report/templates/` read the properties here by name. So one that no Python code
+uses may still be needed, and a rename must be made there too.
+"""
 
 from __future__ import annotations
 

@@ -51,12 +51,12 @@ def check_budget(budget: Any, noises: int) -> None:
         if int(budget) < SMALLEST_BUDGET * noises:
             raise ValueError(
                 f"`budget={budget}` cannot pay for one estimate. Give at least {SMALLEST_BUDGET} "
-                "calls for each noise, or a share of the training such as 0.1."
+                "calls for each noise. A monitor also takes a share of the training, such as 0.1."
             )
     elif not (is_share(budget) and 0 < float(budget) < 1):
         raise ValueError(
-            f"`budget` must be 'auto', a whole number of calls such as 100_000, a share of the "
-            f"training between 0 and 1, or None for no limit, got {budget!r}."
+            f"`budget` must be 'auto', a whole number of calls such as 100_000, or None for no "
+            f"limit, got {budget!r}. A monitor also takes a share of the training between 0 and 1."
         )
 
 

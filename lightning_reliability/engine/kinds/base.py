@@ -140,6 +140,12 @@ class InputKind(ABC):
         offer(examples)
         yield
 
+    def offer_without_a_step(
+        self, batch: Any, examples: list[Example], offer: Callable[[list[Example]], None]
+    ) -> None:
+        """Hand a batch's examples to `offer`, for a plain model, which runs no step on it."""
+        offer(examples)
+
     def texts(self, examples: Sequence[Example]) -> list[str] | None:
         """Return each example's input in words, or None if the inputs are no text."""
         return None

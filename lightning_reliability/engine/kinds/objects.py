@@ -41,16 +41,22 @@ class ObjectFilter:
     outputs: Tensor | None
     normalised: bool
 
+    def begin_batch(self, batch: Any) -> None:
+        """Get a batch's boxes from a function. A module's are unknown until a step calls it."""
+        if isinstance(self.source, nn.Module):
+            self.outputs = None
+        else:
+            with torch.no_grad():
+                self.outputs = self.score.tensor(self.source(batch))
+
     @contextmanager
     def listening(self, batch: Any) -> Iterator[None]:
         """Keep the boxes of the step that runs inside. A module's are overheard, at no call."""
+        self.begin_batch(batch)
         if not isinstance(self.source, nn.Module):
-            with torch.no_grad():
-                self.outputs = self.score.tensor(self.source(batch))
             yield
             return
         forward = self.source.forward
-        self.outputs = None
 
         def forward_and_keep(*args: Any, **kwargs: Any) -> Any:
             outputs = forward(*args, **kwargs)
