@@ -71,7 +71,7 @@ def worst_dry_run(dry_runs: Iterable[DryRun]) -> DryRun:
 
 def dry_run(
     worker: Worker,
-    settings: Simulation,
+    simulation: Simulation,
     examples: Sequence[Example],
     counter: CallCounter,
     timed: bool,
@@ -92,10 +92,10 @@ def dry_run(
 
     def attempt(group: list[Example]) -> DryRun:
         nonlocal timed, counted  # Each is done only once.
-        simulation = worker.simulation_for(settings, group)
-        model, inputs, targets = worker.batch(group, simulation)
-        perturbed = simulation.perturbed(model, inputs, targets)
-        with simulation.prepared(perturbed, targets, 0, Context(counter=counter)) as problem:
+        of_the_group = worker.simulation_for(simulation, group)
+        model, inputs, targets = worker.batch(group, of_the_group)
+        perturbed = of_the_group.perturbed(model, inputs, targets)
+        with of_the_group.prepared(perturbed, targets, 0, Context(counter=counter)) as problem:
             description = _describe(problem)
             if counted:
                 description = replace(description, operations=_operations(problem))
@@ -105,7 +105,7 @@ def dry_run(
                 timed = False
         return description
 
-    for _, result in isolating(worker.groups(tried, settings), attempt):
+    for _, result in isolating(worker.groups(tried, simulation), attempt):
         if isinstance(result, DryRun):
             passed.append(result)
         elif not isinstance(result, SkippedRowError):
