@@ -73,12 +73,17 @@ class PIMAIS(Estimator):
             has_starts = (particles.score >= 0).any(1)
             above_floor = split.log_upper >= problem.log_floor
             seeded = where_true(has_starts & above_floor & (split.doubt != Doubt.OUT_OF_CALLS))
-            if len(seeded):
-                rows = stopped.rows[seeded]
+            rows = stopped.rows[seeded]
+            # Where the calls left pay for no iteration, splitting's result stands.
+            if len(rows) and self._affordable_iterations(problem.take(rows)) > 0:
                 sampled = self._sample(problem.take(rows), particles.take(seeded))
                 sampled.flag(sampled.log_upper < split.log_lower[seeded], Doubt.CONTRADICTED)
                 outcome.put(rows, sampled)
         return outcome
+
+    def _affordable_iterations(self, problem: Problem) -> int:
+        calls_an_iteration = self.num_chains * (_MOVES + _DRAWS)
+        return min(self.iterations, problem.common_calls_left // calls_an_iteration)
 
     def _sample(self, problem: Problem, particles: OrderedParticles) -> Outcome:
         """Start chains at the particles that fail, and sample around the chains as they walk."""
@@ -86,8 +91,7 @@ class PIMAIS(Estimator):
         boundary = Level(score=problem.zeros(1), tiebreak=problem.full(0.0, 1))
         angle = problem.zeros() + _FIRST_ANGLE
         sums = WeightSums.empty(problem)
-        calls_an_iteration = self.num_chains * (_MOVES + _DRAWS)
-        for _ in range(min(self.iterations, problem.common_calls_left // calls_an_iteration)):
+        for _ in range(self._affordable_iterations(problem)):
             chains, angle = move_above(problem, chains, boundary, angle, _MOVES)
             sums = sums.add(_log_weights_around(problem, chains.u))
         return sums.outcome(FEWEST_EFFECTIVE_SAMPLES)
