@@ -223,6 +223,7 @@ class SubsetSimulation(ParticleMethod[_SubsetState]):
             state.particles,
             answered=reasons.answered | some_fail,
             poorly_mixed=torch.zeros_like(some_fail),
+            num_particles=_particle_count(state.particles),
         )
 
     def _choose_level(self, particles: OrderedParticles, progress: _SubsetProgress) -> _NextLevel:
@@ -351,7 +352,8 @@ def _guessed_log_share(state: _SubsetState) -> Tensor | float:
 def _whole_variance(state: _SubsetState, chain_variance: Tensor) -> Tensor:
     """Return the variance of ln p, with the parts that the scatter of the chains does not show."""
     kinship = torch.where(state.progress.log_mass < 0, _KINSHIP, 1.0)
-    return chain_variance * kinship + unseen_variance(state.particles.score.shape[1])
+    num_particles = _particle_count(state.particles).double().clamp(min=1)
+    return chain_variance * kinship + unseen_variance(num_particles)
 
 
 def _lag(state: _SubsetState) -> Tensor:

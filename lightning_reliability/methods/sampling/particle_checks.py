@@ -95,18 +95,22 @@ class Ascent(Rows):
         *,
         answered: Tensor,
         poorly_mixed: Tensor,
+        num_particles: Tensor | None = None,
     ) -> Outcome:
         """Return the outcome with a bound where all scores tie, and flags where it falls short.
 
         Args:
             answered: Which inputs reached failure or the floor before the end of their calls.
             poorly_mixed: Whose chains mixed poorly, which means nothing once all scores tie.
+            num_particles: How many each input has, if some places in `particles` are only padding.
         """
         is_flat = self.on_plateau & (self.level < 0)
         at_summit = is_flat & self._looks_like_a_summit(problem, particles.u)
 
         # No particle got off the plateau, so the binomial bound holds for what lies beyond it.
-        log_share_beyond = math.log(min(1, NO_HIT_BOUND / particles.score.shape[1]))
+        if num_particles is None:
+            num_particles = problem.full(particles.score.shape[1])
+        log_share_beyond = (NO_HIT_BOUND / num_particles.double()).clamp(max=1).log()
         log_beyond = self.log_mass_before_plateau + log_share_beyond
         log_beyond = log_beyond.masked_fill(at_summit, -math.inf)
         log_upper = log_beyond + outcome.log_upper - outcome.log_p

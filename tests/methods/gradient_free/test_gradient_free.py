@@ -1,6 +1,7 @@
 """The methods for sparse, few and mixed latents, against exact answers over many runs."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -18,6 +19,7 @@ from known import (
     trusted,
 )
 from lightning_reliability.estimators.auto import METHODS
+from lightning_reliability.methods.gradient_free.subset_levels import SubsetSimulation
 
 LN10 = math.log(10)
 
@@ -156,3 +158,32 @@ def test_what_a_shallow_input_leaves_of_its_calls_narrows_its_error():
     assert_calibrated(result, log10_tail(2.8))
     assert (result.log10_p - log10_tail(2.8)).square().mean().sqrt() < 0.33
     assert result.calls.max() <= 800
+
+
+def test_the_bound_on_a_plateau_does_not_count_the_padding_of_short_chains(monkeypatch):
+    """The first input is flat and has short chains. The second rises and has long ones."""
+    conclude = SubsetSimulation.conclude
+    pairs = []
+
+    def conclude_with_and_without_padding(method, state, reasons):
+        outcome = conclude(method, state, reasons)
+        is_particle = state.particles.score[0].isfinite()
+        if not is_particle.all():
+            unpadded = replace(state, particles=state.particles.pick(is_particle.nonzero().T))
+            pairs.append((outcome, conclude(method, unpadded, reasons)))
+        return outcome
+
+    monkeypatch.setattr(SubsetSimulation, "conclude", conclude_with_and_without_padding)
+    result = lr.failure_probability(
+        lambda x: x.detach(),
+        torch.zeros(2, 16),
+        torch.tensor([0.0, 1.0]),
+        noise=lr.Gaussian(1.0),
+        score=lambda x, rises: torch.where(rises > 0, plane(4.0)(x), x[:, 0].clamp(max=0.5) - 9),
+        estimator=lr.Auto(max_calls=2000),
+        seed=0,
+    )
+    assert "flat" in result.reasons[0]
+    [(padded, unpadded)] = pairs
+    assert float(padded.log_p) == pytest.approx(float(unpadded.log_p))
+    assert float(padded.log_upper) == pytest.approx(float(unpadded.log_upper))
