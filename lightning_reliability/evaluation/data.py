@@ -58,6 +58,9 @@ def as_loaders(data: Any, dtype: torch.dtype) -> Any:
 
 def _from_collection(data: Mapping[Any, Any] | Sequence[Any], dtype: torch.dtype) -> Any:
     """Tell whether a collection holds columns, loaders, single rows or batches, and load it."""
+    if isinstance(data, Mapping):
+        # Some mappings, such as a TensorDict, have no truth value and iterate over their rows.
+        data = dict(data)
     if not data:
         raise ValueError(f"`data` is empty. Give {_FORMS}.")
     if _are_columns(data):

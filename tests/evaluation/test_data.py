@@ -1,5 +1,7 @@
 """The forms that `data` may take."""
 
+from collections import UserDict
+
 import lightning.pytorch as pl
 import numpy as np
 import pandas as pd
@@ -110,3 +112,21 @@ def test_a_misspelt_option_and_what_cannot_pickle_are_named():
         evaluated(Net(), data, budgett=1000)
     with pytest.raises(TypeError, match="must pickle"):
         evaluated(lambda x: x, data, devices=2, accelerator="cpu")
+
+
+def test_a_mapping_of_columns_needs_no_truth_value_and_no_iteration_over_its_keys():
+    class LikeATensorDict(UserDict):
+        def __bool__(self):
+            raise RuntimeError("It has no truth value.")
+
+        def __iter__(self):
+            return iter(self.data["x"])
+
+        def keys(self):
+            return self.data.keys()
+
+    x, y = rows_at(torch.full((40,), 1.0))
+    options = {"num_inputs": 2, "budget": 3000, "progress_bar": False}
+    given = lr.evaluate(Net(), LikeATensorDict(x=x, y=y), UNIT, **options)
+    plain = lr.evaluate(Net(), {"x": x, "y": y}, UNIT, **options)
+    assert given.rows()["failures"].tolist() == plain.rows()["failures"].tolist()
