@@ -16,12 +16,14 @@ from lightning_reliability.engine.inputs.budget import (
     SHARE_FOR_LOGGED_METRICS,
     USUAL_PANEL,
 )
-from lightning_reliability.engine.plan import calls_for
+from lightning_reliability.engine.plan import PanelCost, calls_for
 from lightning_reliability.engine.planning import Planner
 from lightning_reliability.engine.stages import Estimated
 
 # So many times the panel halves the intervals.
 _LARGER_PANEL = 4
+# In a panel of so many inputs, the calls that any panel needs hardly count.
+_LARGE_PANEL = 256
 # The proofs, checks and dry runs of a run take fewer calls than this under each noise.
 _SETUP_CALLS = 1000
 # A suggested budget is a multiple of this for each noise.
@@ -85,6 +87,16 @@ def _budget_for(planner: Planner, estimates: int) -> int:
         rows = len(census) + census.left_out.total()
         calls = min(calls + rows, calls / (1 - SHARE_FOR_LOGGED_METRICS))
     return _ROUND_CALLS * math.ceil(calls / _ROUND_CALLS) * policy.noises
+
+
+def panel_cost(planner: Planner) -> PanelCost:
+    """Return the part of `budget` that one noise needs for a panel of any size, as a line."""
+    noises = planner.run.policy.noises
+    calls_an_input = _budget_for(planner, _LARGE_PANEL) / _LARGE_PANEL / noises
+    return PanelCost(
+        base_calls=_budget_for(planner, 1) / noises,
+        calls_an_input=max(calls_an_input, CALLS_AN_INPUT),
+    )
 
 
 def what_would_narrow(planner: Planner, estimated: Estimated) -> str:

@@ -87,6 +87,13 @@ class Plan:
         return max(1, estimates - estimates // _ESTIMATES_A_WEAK_ROW)
 
 
+class PanelCost(NamedTuple):
+    """A panel of n inputs needs a budget of about `base_calls + n * calls_an_input`."""
+
+    base_calls: float
+    calls_an_input: float
+
+
 def plan(budget: Budget, rows: int, surveyed: int, costs: Costs) -> Plan:
     """Return the plan for a set of so many `rows`, of which the `surveyed` can be sketched."""
     calls = budget.default_calls if budget.calls is None else budget.calls

@@ -13,7 +13,6 @@ from lightning_reliability.engine.description import model_and_data_text
 from lightning_reliability.engine.figures.evidence import ByGroup, failing_shares, unreliable_rows
 from lightning_reliability.engine.figures.importance import Importance, importance
 from lightning_reliability.engine.figures.summaries import summarized
-from lightning_reliability.engine.inputs.budget import CALLS_AN_INPUT
 from lightning_reliability.engine.kept_inputs import latest_of
 from lightning_reliability.engine.kinds.base import InputKind
 from lightning_reliability.engine.kinds.batch_rows import shapes_of
@@ -25,6 +24,7 @@ from lightning_reliability.engine.listing import (
     row_columns,
     weakest_inputs,
 )
+from lightning_reliability.engine.plan import PanelCost
 from lightning_reliability.engine.run import Run
 from lightning_reliability.engine.stages import Estimated
 from lightning_reliability.engine.subject import Subject
@@ -70,13 +70,18 @@ def history_of(results: Mapping[str, Result]) -> History:
 
 
 def result_of(
-    estimated: Estimated, time: Time, more_figures: dict[str, float], remedy: str
+    estimated: Estimated,
+    time: Time,
+    more_figures: dict[str, float],
+    remedy: str,
+    panel_cost: PanelCost,
 ) -> Result:
     """Turn what the stages have found into a result. Every rank must call it.
 
     Args:
         more_figures: Figures that only the measurement knows, such as its seconds.
-        remedy: The arguments that would narrow the intervals.
+        remedy: A sentence on what would narrow the intervals.
+        panel_cost: What a larger panel would cost, for the advice of a gate.
     """
     subject = estimated.subject
     run = subject.run
@@ -110,7 +115,7 @@ def result_of(
         latest=latest_of(panel, estimate, estimated, kinds, time, weakest),
         mean=mean,
         error_rate=failing_shares(table, fault_texts).by_group(census, calls_a_drawn_row(run)),
-        unreliable=unreliable.by_group(census, _calls_a_panel_input(subject)),
+        unreliable=unreliable.by_group(census, panel_cost.calls_an_input, panel_cost.base_calls),
         importance=_importance(estimated, kinds),
         rows=row_columns(table, census),
     )
@@ -154,13 +159,6 @@ def _first_of_any_rank(run: Run, text: str | None) -> str | None:
 def calls_a_drawn_row(run: Run) -> float:
     """Return the budget that reaches one more row, whose two calls come from the plain share."""
     return 2 / run.policy.terms.plain_share
-
-
-def _calls_a_panel_input(subject: Subject) -> float:
-    """Return about the budget that one more input of the panel takes."""
-    run = subject.run
-    calls_an_estimate = run.policy.calls_an_estimate(run.dry_runs[subject.noise].method)
-    return max(CALLS_AN_INPUT, 2 * calls_an_estimate)
 
 
 def _importance(estimated: Estimated, kinds: Mapping[int, InputKind]) -> Importance | None:

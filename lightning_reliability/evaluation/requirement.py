@@ -104,11 +104,17 @@ def _with_advice(judged: Requirement, by_group: ByGroup, needed: float, noises: 
     evidence = by_group[judged.group]
     needed = max(needed, _LEAST_GROWTH * judged.inputs)
     calls = math.nan
+    sample_size = math.nan
     # A larger budget helps only if the data has the rows. It goes to all groups and noises.
     if needed <= evidence.rows:
-        calls = needed * evidence.calls * noises * by_group[None].rows / evidence.rows
+        sample_size = needed * by_group[None].rows / evidence.rows
+        calls = (evidence.base_calls + sample_size * evidence.calls) * noises
     return judged._replace(
-        unmeasured=evidence.unmeasured, cause=evidence.cause, needed=needed, calls=calls
+        unmeasured=evidence.unmeasured,
+        cause=evidence.cause,
+        needed=needed,
+        calls=calls,
+        sample_size=sample_size,
     )
 
 

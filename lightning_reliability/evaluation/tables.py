@@ -31,8 +31,9 @@ _COMPARISON_HEADER = (
 )
 _COMPARISON_NOTE = (
     "p is the chance that noise makes one input fail, and its growth is the mean over all inputs. "
-    "A decade is a factor of ten. Brackets are 95% intervals. That of the growth in percentage "
-    "points is for new inputs like these, so only more inputs narrow it much."
+    "A decade is a factor of ten. Brackets are 95% intervals. The growth in percentage points "
+    "comes from counting failures alone. Its interval holds for new inputs like these, so it "
+    "narrows with more inputs, and hardly with a larger budget."
 )
 
 

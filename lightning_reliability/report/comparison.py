@@ -155,7 +155,8 @@ def _paired_by_input(first: Side, second: Side) -> Comparison:
     if len(changes) < 2:
         raise ValueError(
             f"The two validations share {len(changes)} estimated input(s), and a comparison needs "
-            "two. Validate both models on the same data, with the same transforms."
+            "two. Validate both models on the same data, with the same transforms, and "
+            "with a `budget` that pays for two estimates or more."
         )
     mean = float(changes.mean())
     stderr = float(stats.sem(changes))

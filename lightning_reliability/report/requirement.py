@@ -21,6 +21,7 @@ class Requirement(NamedTuple):
         needed: About how many inputs like these would show that the limit is kept.
         calls: The budget that would measure so many; NaN if the data has too few rows.
         contradiction: Why the rule of failure is in doubt, if it is. Nothing is then decided.
+        sample_size: The inputs of the whole set among which the `needed` ones of a group would be.
     """
 
     noise: str
@@ -38,6 +39,7 @@ class Requirement(NamedTuple):
     calls: float = math.nan
     on_growth: bool = False
     contradiction: str = ""
+    sample_size: float = math.nan
 
     def _keeps_the_limit(self, figure: float) -> bool:
         return figure <= self.limit if self.on_error_rate else figure >= self.limit
@@ -75,8 +77,9 @@ class Requirement(NamedTuple):
         if self.contradiction:
             return f"Inconclusive. {demand} {self.contradiction}"
 
+        inputs_show = "1 input shows" if self.inputs == 1 else f"{self.inputs:,} inputs show"
         text = (
-            f"{demand} With {100 * self.confidence:g}% confidence, {self.inputs:,} inputs show "
+            f"{demand} With {100 * self.confidence:g}% confidence, {inputs_show} "
             f"that it is at {side_shown} {bound}."
         )
         if self.unmeasured:
@@ -97,15 +100,34 @@ class Requirement(NamedTuple):
             return "It has no row with a label."
         if math.isnan(self.needed):
             return ""
-        observed = f"On these inputs themselves it is {percent(self.value)}" if self.inputs else ""
+        if math.isinf(self.needed) and self.on_error_rate:
+            return f"{self._observed}, so more inputs like them are unlikely to meet the limit."
         if math.isinf(self.needed):
-            return f"{observed}, so more of them are unlikely to show it."
-        advice = f"About {rounded_up(self.needed):,} inputs would show it"
+            return (
+                f"{self._observed}. More estimates, and surer ones, may settle it: raise `budget`, "
+                "and `num_inputs` if you gave one."
+            )
+        advice = f"About {rounded_up(self.needed):,} inputs would settle it"
         if not math.isnan(self.calls):
-            advice += f", which takes about budget={rounded_up(self.calls)}"
-        if not observed:
+            advice += f", which takes {self._arguments}"
+        if not self.inputs:
             return f"{advice}."
-        return f"{observed}, but new ones may fare worse. {advice}."
+        return f"{self._observed}, but new ones may fare worse. {advice}."
+
+    @property
+    def _observed(self) -> str:
+        """The start of a sentence on what the measured inputs themselves have shown."""
+        if self.on_error_rate:
+            return f"The count on these inputs gives {percent(self.value)}"
+        return f"Of these inputs, {percent(self.value)} are surely reliable"
+
+    @property
+    def _arguments(self) -> str:
+        """The arguments under which the `needed` inputs would be measured."""
+        budget = f"budget={rounded_up(self.calls)}"
+        if self.on_error_rate or math.isnan(self.sample_size):
+            return f"about {budget}"
+        return f"num_inputs={math.ceil(self.sample_size)} and {budget}"
 
 
 class GateDecision(NamedTuple):

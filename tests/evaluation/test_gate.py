@@ -11,7 +11,7 @@ import torch
 from scipy import stats
 
 import lightning_reliability as lr
-from evaluating import batches, evaluated, objection, text_of
+from evaluating import batches, evaluated, objection, opaque, text_of
 from stepping import Net, rows_at
 
 # Each gives new rows' distances from failure, whose mean p follows it.
@@ -179,3 +179,21 @@ if __name__ == "__main__":
 def test_on_two_ranks_with_copies_on_both():
     Path("run.py").write_text(TWO_RANKS.format(tests=str(Path(__file__).parents[1] / "support")))
     subprocess.run([sys.executable, "run.py"], check=True, timeout=240)
+
+
+@pytest.mark.filterwarnings("ignore:.*panel shrinks", "ignore:.*no input gradient")
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (Net(), {"budget": 2300, "num_inputs": "auto"}),
+        (Net(), {"budget": 20_000, "num_inputs": 3}),
+        (opaque(Net()), {"budget": 20_000, "num_inputs": 3}),
+    ],
+)
+def test_the_arguments_that_a_gate_suggests_bring_the_inputs_that_it_needs(model, options):
+    data = rows_at(torch.full((500,), 7.0))
+    text = objection(evaluated(data, model, **options), min_reliable_fraction=0.6)
+    inputs, budget = map(int, re.search(r"num_inputs=(\d+) and budget=(\d+)", text).groups())
+    again = evaluated(data, model, num_inputs=inputs, budget=budget)
+    assert len(again.history) == inputs
+    assert not objection(again, min_reliable_fraction=0.6)

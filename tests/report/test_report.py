@@ -16,6 +16,7 @@ from tensorboard.plugins.custom_scalar import layout_pb2
 
 import lightning_reliability as lr
 from lightning_reliability.monitor import progress
+from lightning_reliability.report.text import class_rate_text
 from training import FIGURES, KEY, board, events, fit, monitor
 
 STORED = Path(__file__).parents[1] / "stored" / "history_v1.csv"
@@ -169,3 +170,9 @@ def test_a_damaged_file_is_refused_with_the_place(change, message):
     Path("bad.csv").write_text(change(STORED.read_text()), errors="surrogateescape")
     with pytest.raises(ValueError, match=message):
         lr.History.load("bad.csv")
+
+
+def test_a_class_with_few_sampled_inputs_gets_a_bound_and_no_tiny_rate():
+    assert class_rate_text(2e-22, 11, is_a_sample=True) == "under 28.5%"
+    assert class_rate_text(2e-22, 11, is_a_sample=False) == "2e-22"
+    assert class_rate_text(0.25, 200, is_a_sample=True) == "25.0%"

@@ -25,6 +25,7 @@ class Evidence(NamedTuple):
         unmeasured: How many rows of the sample could not be measured.
         cause: Why the first of those could not.
         calls: About how many calls one more row would cost.
+        base_calls: The calls that a sample of any size would cost beside those.
     """
 
     least: np.ndarray
@@ -33,6 +34,7 @@ class Evidence(NamedTuple):
     unmeasured: int = 0
     cause: str = ""
     calls: float = math.nan
+    base_calls: float = 0.0
 
 
 # The evidence of each group by its name, and that of the whole set under None.
@@ -52,7 +54,7 @@ class Bounds(NamedTuple):
     most: np.ndarray
     fault_texts: dict[int, str]
 
-    def by_group(self, census: Census, calls: float) -> ByGroup:
+    def by_group(self, census: Census, calls: float, base_calls: float = 0.0) -> ByGroup:
         """Return the random samples that these rows hold, where one more row costs `calls`."""
         order = np.argsort(self.key)
         keys = self.key[order]
@@ -69,6 +71,7 @@ class Bounds(NamedTuple):
                 unmeasured=len(unmeasured_keys),
                 cause=self.fault_texts[int(unmeasured_keys[0])] if len(unmeasured_keys) else "",
                 calls=calls,
+                base_calls=base_calls,
             )
         return evidence
 
