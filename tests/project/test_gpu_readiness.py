@@ -53,7 +53,7 @@ def two_modes(score):
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_no_estimator_uses_a_refused_operation(name, deterministic):
     small = {"ams": {"mcmc_steps": 3}, "last-particle": {"num_particles": 16, "mcmc_steps": 3}}
-    estimator = type(lr.estimators.resolve(name))(**small.get(name, {}))
+    estimator = type(lr.estimators.resolve_estimator(name))(**small.get(name, {}))
     result = estimate(two_modes(plane(1.5)), 16, estimator)
     assert result.log10_p.item() == pytest.approx(log10_tail(1.5), abs=0.6)
 
