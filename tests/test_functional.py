@@ -253,10 +253,13 @@ def test_bad_input_is_refused_before_any_long_work(change, message):
 def test_memory_grows_only_by_a_few_copies_of_each_input():
     """Live tensors are counted, since the pages of a process depend on its allocator.
 
-    An input's latents take about 300 times its own size, but only one group of inputs has any.
+    An input's latents take many times its own size, but only one group of inputs has any.
+    Every input here has the same one way to fail, so that all groups take the same memory.
     """
-    model = nn.Sequential(nn.Linear(784, 64), nn.ReLU(), nn.Linear(64, 10))
-    two_groups = torch.rand(2 * _MOST_INPUTS_ON_CPU, 784)
+    two_groups = torch.zeros(2 * _MOST_INPUTS_ON_CPU, 784)
+
+    def model(x):
+        return 10 + x.sum(1)
 
     def peak(x):
         with Allocator(math.inf) as allocator:
