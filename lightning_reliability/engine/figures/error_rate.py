@@ -130,11 +130,16 @@ def _precision_weighted_mean(
 
     A count at the level μ has the relative variance w / μ, where w is what a typical event adds.
     μ is taken from the estimates, as far as the draws allow that. At its own level, one chance
-    failure would seem as sure as the estimates are.
+    failure would seem as sure as the estimates are. The estimates' error is the side of their
+    interval that faces the count. The upper side can span decades, so it is taken as a logarithm.
     """
     typical_event = count.variance / count.total if count.variance else count.step
     variance_of_draws = typical_event / max(estimated.value, counted.lower)
-    variance_of_estimates = ((1 - max(estimated.lower, 0) / estimated.value) / Z_95) ** 2
+    if counted.value > estimated.value:
+        reach = math.log(estimated.upper / estimated.value)
+    else:
+        reach = 1 - max(estimated.lower, 0) / estimated.value
+    variance_of_estimates = (reach / Z_95) ** 2
     weight_of_draws = variance_of_estimates / (variance_of_estimates + variance_of_draws)
     return estimated.value + (counted.value - estimated.value) * weight_of_draws
 
