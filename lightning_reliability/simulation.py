@@ -201,7 +201,7 @@ def _on_counterexamples(problem: Problem, targets: Tensor | None) -> Observed | 
     if not len(failed):
         return None
     passes = [
-        Pass(rows, problem.model.outputs(counterexamples.values[rows], rows))
+        Pass(rows, problem.runner.outputs(counterexamples.values[rows], rows))
         for rows in failed.split(problem.batch_size)
     ]
     return observed(problem, passes, targets)

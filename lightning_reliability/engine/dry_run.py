@@ -119,21 +119,21 @@ def _describe(problem: Problem) -> DryRun:
     """Return all of a dry run that takes no model call."""
     clean = flat(problem.clean.inputs)
     score = problem.scorer.score
-    blocks = problem.noise.blocks
-    noise, draws = problem.noise.plain(problem.random, len(problem), 2)
+    blocks = problem.noise_map.blocks
+    noise_map, draws = problem.noise_map.plain(problem.random, len(problem), 2)
     return DryRun(
-        traits=problem.model.traits,
+        traits=problem.runner.traits,
         method_number=METHODS.index(method_for(problem)),
-        noise_size=float((noise(draws) - clean).square().nanmean().sqrt()),
+        noise_size=float((noise_map(draws) - clean).square().nanmean().sqrt()),
         spread=math.nan if blocks[0].sites else float(clean.std(correction=0)),
-        smooth=problem.noise.differentiable and not any(block.sites for block in blocks),
+        smooth=problem.noise_map.differentiable and not any(block.sites for block in blocks),
         rule=score.rule() if isinstance(score, BuiltInScore) else "your `score` is zero or more",
     )
 
 
 def _operations(problem: Problem) -> float:
     """Count the floating-point operations of one call. Unlike its time, they repeat exactly."""
-    model = problem.model
+    runner = problem.runner
     flop_counter = FlopCounterMode(display=False)
     with (
         _without_fused_kernels(),
@@ -142,8 +142,8 @@ def _operations(problem: Problem) -> float:
         sdpa_kernel(SDPBackend.MATH),
         flop_counter,
     ):
-        model.outputs(problem.clean.inputs[:1].clone(), problem.index[:1])
-    rows = 2 if model.needs_company else 1
+        runner.outputs(problem.clean.inputs[:1].clone(), problem.index[:1])
+    rows = 2 if runner.needs_company else 1
     return flop_counter.get_total_flops() / rows
 
 

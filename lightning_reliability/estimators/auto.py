@@ -51,17 +51,20 @@ class ProblemTraits:
 
     @classmethod
     def of(cls, problem: Problem) -> ProblemTraits:
-        noise = problem.noise
-        opaque = traits_of(problem.noise_model).opaque
-        sparse = any(block.sites for block in noise.blocks)
+        noise_map = problem.noise_map
+        opaque = traits_of(problem.noise).opaque
+        sparse = any(block.sites for block in noise_map.blocks)
         input_values = problem.clean.inputs[0].numel()
         has_few_latents = problem.dim <= LOW_DIMENSION and problem.dim < input_values
-        sizes = [block.size for block in noise.blocks]
+        sizes = [block.size for block in noise_map.blocks]
+        changes = math.inf
+        if isinstance(noise_map, SparseMap):
+            changes = float(noise_map.rate.sum(-1).mean())
         return cls(
             opaque=opaque,
             erratic=bool(problem.unsound or problem.random_outputs),
             sparse=sparse,
-            changes=float(noise.rate.sum(-1).mean()) if isinstance(noise, SparseMap) else math.inf,
+            changes=changes,
             parametric=has_few_latents and not (opaque or sparse) and is_bounded(problem),
             mixed=min(sizes) <= LOW_DIMENSION < max(sizes),
             gradients=problem.gradient_fault is None,

@@ -59,7 +59,7 @@ class Estimator(ABC):
 
 def check_problem(estimator: Estimator, problem: Problem) -> None:
     """Refuse a problem that the estimator cannot take."""
-    if traits_of(problem.noise_model).opaque and not estimator._takes_any_noise:
+    if traits_of(problem.noise).opaque and not estimator._takes_any_noise:
         raise ValueError(
             f"{type(estimator).__name__} steers the noise, but an Augmentation draws its own "
             "random numbers. Use estimator='auto' or 'monte-carlo', or write it as a CustomNoise."
@@ -105,7 +105,7 @@ def run_and_check(estimator: Estimator, problem: Problem) -> Outcome:
 
 def _is_certain(problem: Problem) -> bool:
     """Return whether nothing is random, so that a single call tells whether p is 0 or 1."""
-    return is_zero(problem.noise_model) and not problem.random_outputs and not problem.unsound
+    return is_zero(problem.noise) and not problem.random_outputs and not problem.unsound
 
 
 def _draw_for_a_bound(problem: Problem) -> None:

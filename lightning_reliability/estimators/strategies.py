@@ -118,7 +118,7 @@ def _bent_in_few_directions(outcome: Outcome, problem: Problem) -> Tensor:
 
 def _is_a_network(problem: Problem) -> bool:
     """Return whether the model is a module that has parameters."""
-    module = module_of(problem.model.perturbed.model)
+    module = module_of(problem.runner.perturbed.model)
     return module is not None and next(module.parameters(), None) is not None
 
 

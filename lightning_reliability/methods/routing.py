@@ -146,7 +146,7 @@ def _fewest_for_tilts(problem: Problem) -> int:
     """Return the fewest calls an input with which a fit is worth trying."""
     modes = min(max(problem.modes, tuning.MODES_THAT_SHARE_STARTS), FEW_MODES)
     calls = _FEWEST_FOR_TILTS + _CALLS_A_MODE * modes
-    if not tilts_exactly(problem.noise):
+    if not tilts_exactly(problem.noise_map):
         # An inexact tilt is often given up after its fit, which must leave enough for a chain.
         calls += 2 * FEWEST_CALLS
     return calls
@@ -163,7 +163,7 @@ def _suits_tilts(problem: Problem, roughness: Roughness, calls: int) -> Tensor:
 
 def _scant_tilts_do(problem: Problem) -> bool:
     """Return whether few samples of a tilt beat a chain, which may follow the wrong rival."""
-    return problem.modes > 1 and tilts_exactly(problem.noise)
+    return problem.modes > 1 and tilts_exactly(problem.noise_map)
 
 
 def _tilts_afford(mismatch: Tensor, depth: Tensor, calls: Tensor | int) -> Tensor:

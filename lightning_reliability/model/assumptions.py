@@ -49,8 +49,8 @@ def check_assumptions(problem: Problem, first_outputs: Any, *, convolves: bool) 
 
     u = first.draw(3)
     scores = first.mode_scores(u[:, :2])[0]
-    problem.model.contents.notice_changes()
-    tolerance = _rounding(problem.model) * _typical_size(scores)
+    problem.runner.contents.notice_changes()
+    tolerance = _rounding(problem.runner) * _typical_size(scores)
     problem.ledger.counterexamples.require_margin(tolerance)
     moved = (scores[0] - _scores_behind_another(problem, u[:, :1], u[:, 2:])).abs().max()
     if noise_repeats and (moved > tolerance or _has_learnt(first, first_outputs)):
@@ -64,7 +64,7 @@ def check_assumptions(problem: Problem, first_outputs: Any, *, convolves: bool) 
 
 
 def _with_traits(problem: Problem, traits: ModelTraits) -> Problem:
-    return replace(problem, model=replace(problem.model, traits=traits))
+    return replace(problem, runner=replace(problem.runner, traits=traits))
 
 
 def _first_input(problem: Problem) -> Tensor:
@@ -73,11 +73,11 @@ def _first_input(problem: Problem) -> Tensor:
 
 def _try_the_noise(problem: Problem) -> tuple[Flaws, bool]:
     """Warn of what the noise does unasked. Return the flaws, and whether a latent fixes a draw."""
-    noise = problem.noise_model
+    noise = problem.noise
     clean = problem.clean.inputs
     trials = try_noise(noise, clean, getattr(problem.scorer.score, "localised", False))
     flaws = problem.flaws
-    doubts = [*problem.model.perturbed.doubts(), *layout_doubts(noise, clean)]
+    doubts = [*problem.runner.perturbed.doubts(), *layout_doubts(noise, clean)]
     for trial in trials:
         if not flaws.unsound:
             flaws = replace(flaws, unsound=trial.unsound)
@@ -122,9 +122,9 @@ def _scores_behind_another(problem: Problem, u: Tensor, other_u: Tensor) -> Tens
 
 def _has_learnt(first: Problem, first_outputs: Any) -> bool:
     """Return whether the model has written to its attributes, and its clean outputs changed."""
-    if not first.model.contents.attributes_changed():
+    if not first.runner.contents.attributes_changed():
         return False
-    return not trees_equal(first.model.outputs(_first_input(first), first.index), first_outputs)
+    return not trees_equal(first.runner.outputs(_first_input(first), first.index), first_outputs)
 
 
 class _Effects(NamedTuple):
@@ -147,7 +147,7 @@ def _explain_the_difference(problem: Problem, tolerance: float, flaws: Flaws) ->
             of_the_noise=_mean_distance(pairs[:, 0], pairs[:, 1]),
         )
 
-    if problem.model.contents.explains(lambda: measure_effects().of_the_batch <= tolerance):
+    if problem.runner.contents.explains(lambda: measure_effects().of_the_batch <= tolerance):
         return flaws
     once = first.mode_scores(draws[0][:, :1])
     again = first.mode_scores(draws[0][:, :1])
@@ -183,18 +183,18 @@ def _blame_other_rows(effects: _Effects, flaws: Flaws) -> Flaws:
 
 def _traits_for_gradients(problem: Problem, u: Tensor) -> ModelTraits:
     """Return the fewest remedies under which the model gives a gradient, or why it gives none."""
-    if not problem.noise.differentiable:
+    if not problem.noise_map.differentiable:
         return ModelTraits(gradient_fault="the noise has none")
     if isinstance(problem.scorer.score, WordErrors):
         return ModelTraits(gradient_fault=NO_GRADIENT)
     faults = []
-    for remedies in _remedies_to_try(problem.model):
+    for remedies in _remedies_to_try(problem.runner):
         traits = ModelTraits(remedies=remedies)
         fault = _gradient_fault(_with_traits(problem, traits), u)
         if fault is None:
             return traits
         faults.append(fault)
-    if getattr(problem.model.perturbed.model, "guided", False):
+    if getattr(problem.runner.perturbed.model, "guided", False):
         warn(
             f"The surrogate cannot guide the search, since {faults[0]}. Give one that takes the "
             "model's inputs, and gives its outputs with a gradient."
@@ -230,7 +230,7 @@ def _takes_channels_last(
     problem: Problem, traits: ModelTraits, u: Tensor, scores: Tensor, tolerance: float
 ) -> bool:
     """Return whether images in that format give the same `scores`. A `view` may refuse them."""
-    inputs = problem.model.empty_batch
+    inputs = problem.runner.empty_batch
     if not inputs.is_cpu or inputs.ndim != 4 or inputs.shape[1] == 1:
         return False
     reordered = _with_traits(problem, replace(traits, channels_last=True))
@@ -241,12 +241,12 @@ def _takes_channels_last(
 
 def _warn_if_noise_is_lost(first: Problem) -> None:
     """Warn if the model's precision is too coarse for the noise on the `first` input."""
-    runner = first.model
+    runner = first.runner
     if not runner.empty_batch.is_floating_point():
         return
     dtype = runner.empty_batch.dtype if runner.autocast is None else runner.autocast
     clean = _first_input(first)
-    noisy = first.noise(first.draw(_ROUNDED_DRAWS))
+    noisy = first.noise_map(first.draw(_ROUNDED_DRAWS))
     moved = noisy != clean
     erased = moved & (noisy.to(dtype) == clean.to(dtype))
     if erased.sum() > _ERASED_SHARE * moved.sum():

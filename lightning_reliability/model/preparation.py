@@ -74,16 +74,16 @@ def build_problem(
         _safe_to_keep(passes, context), first_outputs, unfitted, prober, kept_passes
     )
     problem = Problem(
-        model=runner,
+        runner=runner,
         scorer=scorer,
-        noise_model=noise,
+        noise=noise,
         clean=clean_results,
         flaws=flaws,
         ledger=runner.ledger,
         batching=batching,
         tilt_memory=TiltMemory(context.warm_start.tilts, len(clean), index.device, random.dtype),
         random=random,
-        noise=noise_map,
+        noise_map=noise_map,
         index=index,
         log_floor=math.log(p_min),
     )
@@ -226,7 +226,7 @@ def _read_passes(
     """Fit the scorer to the clean `passes`, and score them."""
     passes, targets = split_off_targets(passes, unfitted.targets)
     for rows, outputs in passes:
-        prober.model.perturbed.remember(rows, outputs)
+        prober.runner.perturbed.remember(rows, outputs)
     fitted = fit_scorer(replace(unfitted, targets=targets), passes, first_outputs, prober)
     scores = [fitted.scorer.finite_scores(outputs, rows) for rows, outputs in passes]
     clean_results = CleanResults(

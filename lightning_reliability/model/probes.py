@@ -48,7 +48,7 @@ class Prober:
     CUDA, one category out of range would end the process.
     """
 
-    model: Runner
+    runner: Runner
     batching: Batching
     noise: Noise
     clean: Tensor
@@ -71,7 +71,7 @@ class Prober:
                     yield evaluate(probes[batch], index[batch])
 
     def output_tensor(self, x: Tensor, index: Tensor) -> Tensor:
-        return required_tensor(self.model.outputs(x, index))
+        return required_tensor(self.runner.outputs(x, index))
 
     def ends_in_sigmoid(self) -> bool:
         """Return whether the model's last operation is a sigmoid or a softmax.
@@ -167,7 +167,7 @@ def doubt_unreachable_zero(problem: Problem) -> None:
         return problem.scores_at(x, index).amax(1)
 
     clean = problem.clean.inputs
-    prober = Prober(problem.model, problem.batching, problem.noise_model, clean)
+    prober = Prober(problem.runner, problem.batching, problem.noise, clean)
     clean_score = float(problem.scores_at(clean[problem.index], problem.index).max())
     far_scores = list(prober.probe(int(problem.index), largest_scores))
     if not far_scores or clean_score >= 0:

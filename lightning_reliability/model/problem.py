@@ -78,16 +78,16 @@ class Problem(Rows):
     `replace` makes from this one shares them. The others are about this problem's rows.
 
     Attributes:
-        model: Calls the model.
+        runner: Calls the model.
         scorer: Scores its outputs.
-        noise_model: The noise as the user gave it.
+        noise: The noise as the user gave it.
         clean: The inputs and their results without noise.
         flaws: What the checks found wrong.
         ledger: The calls and the failures so far.
         batching: How many rows go into one model call.
         tilt_memory: The best tilts so far, which the next run can start from.
         random: The source of all random numbers.
-        noise: The map from latents to noisy inputs.
+        noise_map: The map from latents to noisy inputs.
         index: Each row's place among the user's inputs. Rows may repeat an input.
         log_floor: ln(p_min).
         max_calls: What one input may cost in all.
@@ -98,9 +98,9 @@ class Problem(Rows):
         keeps_failures: Whether to look for counterexamples. A hot loop may leave that for later.
     """
 
-    model: Runner
+    runner: Runner
     scorer: Scorer
-    noise_model: Noise
+    noise: Noise
     clean: CleanResults
     flaws: Flaws
     ledger: Ledger
@@ -108,7 +108,7 @@ class Problem(Rows):
     tilt_memory: TiltMemory
     random: Randomness
 
-    noise: NoiseMap
+    noise_map: NoiseMap
     index: Tensor
     log_floor: float
     max_calls: int = 2**53
@@ -124,7 +124,7 @@ class Problem(Rows):
     @property
     def dim(self) -> int:
         """The size of one latent."""
-        return self.noise.dim
+        return self.noise_map.dim
 
     @property
     def modes(self) -> int:
@@ -139,7 +139,7 @@ class Problem(Rows):
     @property
     def gradient_fault(self) -> str | None:
         """Why the score has no gradient in the latents, or None if it has one."""
-        return self.model.traits.gradient_fault
+        return self.runner.traits.gradient_fault
 
     @property
     def random_outputs(self) -> bool:
@@ -177,8 +177,8 @@ class Problem(Rows):
         """The calls that even the poorest row can still afford."""
         return int(self.calls_left.min())
 
-    def with_noise(self, noise: NoiseMap) -> Problem:
-        return replace(self, noise=noise)
+    def with_noise_map(self, noise_map: NoiseMap) -> Problem:
+        return replace(self, noise_map=noise_map)
 
     def limited_to(self, calls: int) -> Problem:
         """Return the problem in which no input may cost more than `calls` in all."""
@@ -232,12 +232,12 @@ class Problem(Rows):
 
         These are no draws of the noise, so the ledger notes only what they cost.
         """
-        return self.scorer.finite_scores(self.model.outputs(x, index), index)
+        return self.scorer.finite_scores(self.runner.outputs(x, index), index)
 
     def plain_scores(self, samples: int) -> Tensor:
         """Return the `mode_scores` of fresh draws from the noise, and count them as plain draws."""
-        noise, draws = self.noise.plain(self.random, len(self), samples)
-        return self.counted(self.with_noise(noise).mode_scores(draws))
+        noise_map, draws = self.noise_map.plain(self.random, len(self), samples)
+        return self.counted(self.with_noise_map(noise_map).mode_scores(draws))
 
     def counted(self, scores: Tensor) -> Tensor:
         """Note that `scores` [rows, samples, modes] are those of plain draws, and return them."""
@@ -294,7 +294,7 @@ class Problem(Rows):
         failing_draws = self.ledger.failing_draws
         if failing_draws is None:
             return {}
-        return failing_draws.causes(self.clean.scores < 0, self.model.input_shape)
+        return failing_draws.causes(self.clean.scores < 0, self.runner.input_shape)
 
     def warm_start(self) -> WarmStart:
         """Return what the next run on the same inputs can start from."""
@@ -343,9 +343,9 @@ class Problem(Rows):
         rows, samples = u.shape[:2]
         with torch.set_grad_enabled(wants_gradient):
             u = u.detach().requires_grad_(wants_gradient)
-            noisy = self.noise(u)
+            noisy = self.noise_map(u)
             index = self.index[:, None].expand(rows, samples).flatten()
-            outputs = self.model.outputs(noisy.flatten(0, 1), index)
+            outputs = self.runner.outputs(noisy.flatten(0, 1), index)
             # The copy comes first, since a score may write to the outputs.
             passes = [Pass(index, detached_copy(outputs))] if wants_passes else []
             raw = self.scorer.raw_scores(outputs, index)
@@ -375,7 +375,7 @@ class Problem(Rows):
         with torch.enable_grad():
             u = u.repeat(1, len(directions), 1).requires_grad_()
             index = self.index.repeat_interleave(len(directions))
-            outputs = self.model.outputs(self.noise(u).flatten(0, 1), index)
+            outputs = self.runner.outputs(self.noise_map(u).flatten(0, 1), index)
             finite, broken = made_finite(self.scorer.raw_scores(outputs, index), outputs)
             self.ledger.note_non_finite(broken)
             total = self._scaled(finite.view(*u.shape[:2], -1)).amax(-1).sum()

@@ -54,9 +54,9 @@ def is_bounded(problem: Problem) -> bool:
     first_input = problem.take(slice(0, 1))
     axes = torch.eye(problem.dim, device=problem.index.device, dtype=problem.random.dtype)
     u = _EDGE * torch.cat([axes, -axes])[None]
-    at_the_edge = first_input.noise(u)
-    growth_beyond = (first_input.noise(2 * u) - at_the_edge).abs().max()
-    growth_within = (at_the_edge - first_input.noise(0 * u)).abs().max()
+    at_the_edge = first_input.noise_map(u)
+    growth_beyond = (first_input.noise_map(2 * u) - at_the_edge).abs().max()
+    growth_within = (at_the_edge - first_input.noise_map(0 * u)).abs().max()
     return bool(growth_beyond < _MOST_GROWTH * growth_within + 1e-30)
 
 

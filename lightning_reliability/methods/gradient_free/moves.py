@@ -64,7 +64,7 @@ class Redraw(Move):
     block_number: int
 
     def propose(self, problem: Problem, u: Tensor, size: Tensor) -> Tensor:
-        sites: SparseMap = problem.noise.blocks[self.block_number].sites
+        sites: SparseMap = problem.noise_map.blocks[self.block_number].sites
         random = problem.random
         block = u[..., self.columns].clone()
         rates = sites.rate.expand_as(block)
@@ -107,7 +107,7 @@ def moves_for(problem: Problem) -> list[Move]:
     """Return a move for each block of the problem's latent, with the widest first."""
     moves: list[Move] = []
     start = 0
-    for block_number, block in enumerate(problem.noise.blocks):
+    for block_number, block in enumerate(problem.noise_map.blocks):
         columns = slice(start, start + block.size)
         moves.append(Rotation(columns) if block.sites is None else Redraw(columns, block_number))
         start = columns.stop

@@ -237,9 +237,9 @@ def sum_over_strata(problem: Problem) -> Outcome:
 
 
 def _strata_of_each_input(problem: Problem) -> list[_Strata]:
-    assert isinstance(problem.noise, SparseMap)
-    rates = problem.noise.rate[:, 0].double().cpu().numpy()
-    options = problem.noise.options[:, 0].cpu().numpy()
+    assert isinstance(problem.noise_map, SparseMap)
+    rates = problem.noise_map.rate[:, 0].double().cpu().numpy()
+    options = problem.noise_map.options[:, 0].cpu().numpy()
     clean_scores = problem.clean.scores[problem.index].cpu().numpy()
     calls = problem.calls_left.clamp(max=_MOST_CALLS).long().cpu().numpy()
     return [_Strata(*row) for row in zip(rates, options, clean_scores, calls, strict=True)]
@@ -261,10 +261,10 @@ def _score_sets(
     scores = [torch.zeros(0)]
     for sets in even_slices(len(owners), problem.batch_size):
         batch = problem.take(owners[sets])
-        assert isinstance(batch.noise, SparseMap)
+        assert isinstance(batch.noise_map, SparseMap)
         choice_at_site = batch.zeros(batch.dim)
         choice_at_site.scatter_(1, sites[sets], choices[sets].to(choice_at_site.dtype))
-        latents = batch.noise.latents(choice_at_site[:, None])
+        latents = batch.noise_map.latents(choice_at_site[:, None])
         scores.append(batch.scores(latents)[:, 0].cpu())
 
     ends = np.cumsum([len(sample.sets) for sample in samples.values()])

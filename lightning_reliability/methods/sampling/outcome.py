@@ -189,7 +189,7 @@ def to_estimate(outcome: Outcome, problem: Problem, p_min: float) -> Estimate:
     upper = outcome.log_upper.cpu() / math.log(10)
 
     below_floor = log10_p < floor
-    if traits_of(problem.noise_model).opaque:
+    if traits_of(problem.noise).opaque:
         # Under a noise that only plain sampling can follow, the floor is what the draws resolve.
         below_floor |= lower == -math.inf
     log10_p = log10_p.nan_to_num(0.0).clamp(floor, 0)
@@ -232,10 +232,10 @@ def _status(reason: str, is_approximate: bool, is_below_floor: bool) -> Status:
 
 def _counterexamples(problem: Problem, found: Tensor) -> Tensor | list[str | None]:
     """Return the failing inputs that were kept, in the form in which the user gave the inputs."""
-    model = problem.model
-    failing = problem.ledger.counterexamples.values[problem.index].view(-1, *model.input_shape)
-    return model.perturbed.counterexamples_for_the_user(
-        failing.to(model.empty_batch.device), problem.index, found
+    runner = problem.runner
+    failing = problem.ledger.counterexamples.values[problem.index].view(-1, *runner.input_shape)
+    return runner.perturbed.counterexamples_for_the_user(
+        failing.to(runner.empty_batch.device), problem.index, found
     )
 
 

@@ -142,7 +142,7 @@ def anneal(problem: Problem, mixture: Mixture, steps: Tensor) -> tuple[Tensor, T
 
     Returns its logarithm and that logarithm's variance, each [inputs].
     """
-    problem = problem.with_noise(mixture.family.to_input)
+    problem = problem.with_noise_map(mixture.family.to_input)
     mixture = _eased(mixture)
     tiles = [
         _anneal_tile(problem.take(rows), mixture.take(rows), steps[rows])

@@ -69,7 +69,7 @@ def fit_by_order(problem: Problem, pilot: Screening) -> TiltFit:
     pairs = max(1, min(pairs_a_round // walks, _MOST_PAIRS))
     # The mean rank of a mode in the draws does not depend on the scale either.
     modes = pilot.scores.argsort(2).argsort(2).double().mean(1).topk(walks).indices
-    family = tilt_family(problem.noise)
+    family = tilt_family(problem.noise_map)
     ends = _Walker(problem, family, modes, pairs).walk()
 
     any_met = ends.met.any(1)
@@ -113,7 +113,7 @@ class _Walker:
         self.pairs = pairs
         owner = problem.positions().repeat_interleave(self.walks)
         self.family = family.take(owner)
-        self.problem = problem.take(owner).with_noise(self.family.to_input)
+        self.problem = problem.take(owner).with_noise_map(self.family.to_input)
         self.mode = modes.reshape(-1, 1)
         self.heading = self.problem.zeros(1, problem.dim)
         self.radius = self.problem.zeros(1)

@@ -72,7 +72,7 @@ class _Fitting:
     def __init__(self, problem: Problem, pilot: Screening) -> None:
         self.problem = problem
         self.pilot = pilot
-        self.family = tilt_family(problem.noise)
+        self.family = tilt_family(problem.noise_map)
         self.pool = Pool.start(problem, pilot, (problem.common_calls_left + pilot.calls) // 2)
         self.reserve = (problem.calls_left + pilot.calls) / 2
         self.active = self.pool.alive.clone()

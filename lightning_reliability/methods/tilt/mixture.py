@@ -90,7 +90,7 @@ def in_blocks(
 
     `work` gets a piece's problem, its rows, their mixture, and the tilt of each of its blocks.
     """
-    problem = problem.with_noise(mixture.family.to_input)
+    problem = problem.with_noise_map(mixture.family.to_input)
     components = resample(mixture.log_share.exp(), blocks, problem.random)
     blocks_a_call = max(1, min(blocks, problem.batch_size // (2 * BLOCK)))
     columns = []

@@ -83,7 +83,7 @@ class Pool:
         index = slice(None) if len(rows) == self.alive.numel() else rows
         old = self.candidates.take(index)
         family = family.take(owner)
-        problem = problem.take(owner, noise=family.to_input)
+        problem = problem.take(owner, noise_map=family.to_input)
         sampler = family.sampler(old.tilt.theta)
         if pairs:
             t = sampler.mirrored(problem.random, len(rows), 1, pairs, problem.dim)

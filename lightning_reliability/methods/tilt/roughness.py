@@ -155,14 +155,13 @@ def _look_along_mean_gradient(
     problem: Problem, mode: Tensor, gradients: Tensor, depth: Tensor
 ) -> _Way:
     """Take a gradient at a few points on the way to `depth`, and compare them with `gradients`."""
-    family = tilt_family(problem.noise)
+    family = tilt_family(problem.noise_map)
     shares = gradients.new_tensor(_ON_THE_WAY)
     radius = depth.to(shares.dtype).clamp(min=tuning.REACH[0])[:, None] * shares
     direction = unit(unit(gradients).mean(1, keepdim=True))
     t = draw_at(problem, family, direction.expand(-1, len(shares), -1), radius)
-    score, far_gradients = replace(problem, noise=family.to_input, keeps_failures=False).gradients(
-        t, mode
-    )
+    tilted = replace(problem, noise_map=family.to_input, keeps_failures=False)
+    score, far_gradients = tilted.gradients(t, mode)
 
     near_lengths = gradients.norm(dim=-1)
     far_lengths = far_gradients.norm(dim=-1)
@@ -182,7 +181,7 @@ def _look_along_mean_gradient(
 def _hides_a_cliff(problem: Problem, pilot: Screening, gradients: Tensor) -> Tensor:
     """Return whether an input that seems below the floor fails far nearer, where it steepens."""
     distance = pilot.distance.amin(1)
-    family = tilt_family(problem.noise)
+    family = tilt_family(problem.noise_map)
     seems_safe = distance > _floor_distance(problem)
     _, radius = toward_a_cliff(problem, family, pilot.ranked[:, :1], gradients, seems_safe)
     return tuning.EARLY_CROSSING * radius[:, 0].clamp(min=tuning.REACH[0]) < distance
@@ -207,5 +206,5 @@ def gradient_rank(problem: Problem) -> Tensor:
 
 def _plain_draws(problem: Problem, count: int) -> tuple[Problem, Tensor]:
     """Return the problem in the coordinates that are tilted, and `count` plain draws of those."""
-    family = tilt_family(problem.noise)
-    return problem.with_noise(family.to_input), family.untilted(problem.draw(count))
+    family = tilt_family(problem.noise_map)
+    return problem.with_noise_map(family.to_input), family.untilted(problem.draw(count))

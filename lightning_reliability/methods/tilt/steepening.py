@@ -80,5 +80,5 @@ def fails_at(
     """
     shape = (len(problem), max(direction.shape[1], radius.shape[1]))
     t = draw_at(problem, family, direction.expand(*shape, -1), radius.expand(shape))
-    scores = replace(problem, noise=family.to_input, keeps_failures=False).mode_scores(t)
+    scores = replace(problem, noise_map=family.to_input, keeps_failures=False).mode_scores(t)
     return scores.gather(2, mode[:, None].expand(*shape, 1))[..., 0] >= 0

@@ -52,7 +52,7 @@ class Ray:
 
     def input_at(self, t: float) -> Tensor:
         """Return the noisy input at this place on the ray, as a batch of one."""
-        return self.problem.noise(t * self.end).reshape(1, *self.problem.model.input_shape)
+        return self.problem.noise_map(t * self.end).reshape(1, *self.problem.runner.input_shape)
 
 
 class Crossing(NamedTuple):

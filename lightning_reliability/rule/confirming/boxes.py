@@ -151,5 +151,5 @@ def _warning_of_the_detectors_threshold(trial: Trial) -> tuple[str, ...]:
 def _confidences_at(ray: Ray, t: float, score: BoxScore) -> Tensor:
     """Return the confidences of the boxes that the detector gives at this place on the ray."""
     problem = ray.problem
-    boxes = score.tensor(problem.model.outputs(ray.input_at(t), problem.index))[0]
+    boxes = score.tensor(problem.runner.outputs(ray.input_at(t), problem.index))[0]
     return boxes[boxes[:, CLASS] >= 0, LOGIT].sigmoid()

@@ -233,6 +233,6 @@ def _step_on_rays(trial: Trial, crossing: Crossing, example: Example) -> _StepOn
 
     def step_at(ray: Ray, t: float) -> StepValues:
         noisy = torch.cat([ray.input_at(t), *company])
-        return step(noisy.to(first_ray.problem.model.empty_batch))
+        return step(noisy.to(first_ray.problem.runner.empty_batch))
 
     return step_at

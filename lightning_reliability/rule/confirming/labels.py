@@ -60,7 +60,7 @@ class Ranking:
         target = example.y
         if target is None or target.numel() != 1 or classes is None or targets is None:
             return None
-        outputs = class_outputs(problem.model.outputs(problem.clean.inputs, problem.index))[0]
+        outputs = class_outputs(problem.runner.outputs(problem.clean.inputs, problem.index))[0]
         if len(outputs) == 1:
             # A single output decides between two classes.
             outputs = torch.eye(2, device="cpu")[int(classes[0])]
