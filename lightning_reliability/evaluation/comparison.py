@@ -21,9 +21,10 @@ from lightning_reliability.evaluation.requirement import Verdicts
 from lightning_reliability.evaluation.result import Evaluation
 from lightning_reliability.evaluation.tables import comparison_table, side_by_side_table
 from lightning_reliability.migrations import comparison_state
-from lightning_reliability.report.comparison import Side, change
+from lightning_reliability.report.comparison import change
 from lightning_reliability.report.page import Names, Pairing, write_report
 from lightning_reliability.report.text import TextTable, shown_decades
+from lightning_reliability.report.upgrade import upgraded
 from lightning_reliability.tensors.normal import Z_95
 
 # The report lists no more regressions than this under one noise.
@@ -123,8 +124,8 @@ class ModelComparison:
         before = self.baseline._estimates(noise).summary
         after = self.candidate._estimates(noise).summary
         mean, stderr = change(
-            Side(self.baseline.history.select(noise=noise).records, before),
-            Side(self.candidate.history.select(noise=noise).records, after),
+            upgraded(self.baseline.history.select(noise=noise).records, before),
+            upgraded(self.candidate.history.select(noise=noise).records, after),
         )
         # Estimates by one method lean alike, and that cancels. Between two methods it does not.
         half_width = Z_95 * (stderr + abs(before.shared_error - after.shared_error))

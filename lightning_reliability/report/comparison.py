@@ -34,11 +34,23 @@ class ErrorRate(NamedTuple):
     upper: float
 
 
-class Side(NamedTuple):
-    """One validation under one noise. It has no summary if its history holds only records."""
+class Validation(NamedTuple):
+    """One validation under one noise, in the one shape that `upgrade.py` gives to all versions.
+
+    Attributes:
+        records: The panel's, one for each input.
+        summary: Its `seconds` are NaN if they are not known.
+        is_derived: Whether the summary only restates the records, since none was measured. It then
+            says nothing of the inputs outside the panel.
+        rate: The summary's error rate, with a band that can be drawn.
+        has_rate_interval: Whether that band is a measured interval, which a test may rest on.
+    """
 
     records: Sequence[Record]
-    summary: Summary | None
+    summary: Summary
+    is_derived: bool
+    rate: ErrorRate
+    has_rate_interval: bool
 
     @property
     def estimates(self) -> dict[str, float]:
@@ -51,19 +63,14 @@ class Side(NamedTuple):
 
     @property
     def level(self) -> MeanLevel:
-        """The mean log10 p of the whole set, or without a summary that of the panel."""
-        if self.summary is not None:
-            figures = self.summary.figures
-            return MeanLevel(figures["population_mean_log10_p"], figures["population_mean_stderr"])
-        log10_p = np.array([record.log10_p for record in self.records])
-        stderr = float(stats.sem(log10_p)) if len(log10_p) > 1 else math.inf
-        return MeanLevel(float(log10_p.mean()), stderr)
+        """The mean log10 p, and its standard error."""
+        figures = self.summary.figures
+        return MeanLevel(figures["population_mean_log10_p"], figures["population_mean_stderr"])
 
     @property
     def panel_mean(self) -> PanelMean:
         """What the summary keeps to pair it with another validation."""
         summary = self.summary
-        assert summary is not None
         ids = sorted(record.input_id for record in self.records)
 
         def by_id(column: list[float | None] | None) -> dict[str, float]:
@@ -119,14 +126,14 @@ class Comparison(_ComparisonFields):
         return self.direction != 0
 
 
-def compare(first: Side, second: Side) -> Comparison:
-    """Compare two validations by their shared inputs, and by their summaries if both have one."""
+def compare(first: Validation, second: Validation) -> Comparison:
+    """Compare two validations by their shared inputs, and by their sets if both were measured."""
     paired = _paired_by_input(first, second)
-    before = first.summary
-    after = second.summary
-    if before is None or after is None:
+    if first.is_derived or second.is_derived:
         return paired
 
+    before = first.summary
+    after = second.summary
     # Estimates by one method lean alike, and that cancels. Between two methods it does not.
     leaning = 2 * abs(before.shared_error - after.shared_error)
     is_same_set = (before.surveyed, before.p_min) == (after.surveyed, after.p_min)
@@ -148,7 +155,7 @@ def compare(first: Side, second: Side) -> Comparison:
     return comparison
 
 
-def _paired_by_input(first: Side, second: Side) -> Comparison:
+def _paired_by_input(first: Validation, second: Validation) -> Comparison:
     before = first.estimates
     after = second.estimates
     changes = np.array([after[name] - before[name] for name in after if name in before])
@@ -169,38 +176,19 @@ def _half_width(stderr: float, count: int) -> float:
     return float(stats.t.ppf(0.975, count - 1)) * stderr
 
 
-def rate_of(side: Side) -> ErrorRate | None:
-    """Return the error rate of the whole set, or None without a summary.
-
-    Version 2 stored no interval, which then reaches from zero to the rate.
-    """
-    if side.summary is None:
-        return None
-    figures = side.summary.figures
-    rate = figures["population_error_rate"]
-    lower = figures.get("population_error_rate_lower", 0.0)
-    upper = figures.get("population_error_rate_upper", rate)
-    return ErrorRate(rate, lower, upper)
-
-
-def _direction_of_the_rate(first: Side, second: Side) -> int:
+def _direction_of_the_rate(first: Validation, second: Validation) -> int:
     """Return 1 if the second error rate is clearly higher, -1 if clearly lower, and else 0."""
-    for side in (first, second):
-        if side.summary is None or "population_error_rate_upper" not in side.summary.figures:
-            return 0
-    before = rate_of(first)
-    after = rate_of(second)
-    assert before is not None
-    assert after is not None
-    low, high = sorted([before, after])
+    if not (first.has_rate_interval and second.has_rate_interval):
+        return 0
+    low, high = sorted([first.rate, second.rate])
     # The intervals are lopsided, so each gives its error on the side that faces the other.
     stderr = math.hypot(low.upper - low.rate, high.rate - high.lower) / Z_95
     if high.rate - low.rate > _Z_OF_TWO_TESTS * stderr:
-        return 1 if high == after else -1
+        return 1 if high == second.rate else -1
     return 0
 
 
-def change(first: Side, second: Side) -> tuple[float, float]:
+def change(first: Validation, second: Validation) -> tuple[float, float]:
     """Return the change of the mean log10 p, and its standard error.
 
     For two successive validations, these are the figures that the monitor logged.
@@ -208,21 +196,20 @@ def change(first: Side, second: Side) -> tuple[float, float]:
     difference = second.level.mean - first.level.mean
     before = first.summary
     after = second.summary
-    if before is not None and after is not None and before.residuals and after.residuals:
+    if before.residuals and after.residuals:
         size = max(after.rows, after.regressed)
         stderr = error_of_a_change(first.panel_mean, second.panel_mean, after.regressed, size)
         return difference, min(stderr, -math.log10(after.p_min))
-    if after is not None:
-        logged_change = after.figures.get("population_change", math.nan)
-        if math.isclose(logged_change, difference):
-            return difference, after.figures["population_change_stderr"]
+    logged_change = after.figures.get("population_change", math.nan)
+    if math.isclose(logged_change, difference):
+        return difference, after.figures["population_change_stderr"]
     # This takes the two errors as unrelated. They mostly lean the same way, so it is cautious.
     return difference, math.hypot(first.level.stderr, second.level.stderr)
 
 
-def change_over_time(first: Side, second: Side) -> tuple[float, float]:
-    """Return `change`, but pair the inputs where a side has no summary to pair it by."""
-    if first.summary is None or second.summary is None:
+def change_over_time(first: Validation, second: Validation) -> tuple[float, float]:
+    """Return `change`, but pair the inputs where only the panel of a validation is known."""
+    if first.is_derived or second.is_derived:
         with suppress(ValueError):  # Without shared inputs, the unpaired figures stand.
             paired = _paired_by_input(first, second)
             return paired.difference, paired.stderr

@@ -15,15 +15,14 @@ from typing import Any, NamedTuple
 from lightning_reliability.estimate import Status
 from lightning_reliability.report import charts
 from lightning_reliability.report.charts import BandPoint, Chart, MeanPoint
-from lightning_reliability.report.comparison import change_over_time, rate_of
-from lightning_reliability.report.history import History
+from lightning_reliability.report.comparison import Validation, change_over_time
+from lightning_reliability.report.history import History, validations_of
 from lightning_reliability.report.illustrations import WeakInput, culprit_class, weak_inputs
 from lightning_reliability.report.latest import Latest
 from lightning_reliability.report.pictures import MOST_PICTURED, worth_showing
 from lightning_reliability.report.record import Record, wrong_without_noise
 from lightning_reliability.report.summary import ClassRow
 from lightning_reliability.report.text import Shown, shown_error_rate, shown_median, shown_share
-from lightning_reliability.report.upgrade import Validation, validations_of
 
 # The page lists no more classes than this, and no more reasons for doubt.
 _MOST_CLASSES = 20
@@ -120,9 +119,7 @@ class NoiseReport:
 
     def means(self, axis: str) -> list[MeanPoint]:
         """Return the mean log10 p at each validation of the fit, by its epoch or step."""
-        return [
-            MeanPoint(_time_of(validation, axis), *validation.side.level) for validation in self.fit
-        ]
+        return [MeanPoint(_time_of(validation, axis), *validation.level) for validation in self.fit]
 
     @property
     def mean_chart(self) -> Chart:
@@ -130,11 +127,11 @@ class NoiseReport:
 
     @property
     def rate_chart(self) -> Chart | None:
-        points = []
-        for validation in self.fit:
-            rate = rate_of(validation.side)
-            if rate is not None:
-                points.append(BandPoint(_time_of(validation, self.axis), *rate))
+        points = [
+            BandPoint(_time_of(validation, self.axis), *validation.rate)
+            for validation in self.fit
+            if not validation.is_derived
+        ]
         return charts.rate_chart(points, self.axis) if len(points) > 1 else None
 
     @property
@@ -149,13 +146,13 @@ class NoiseReport:
     @property
     def since_best(self) -> Trend | None:
         """The trend since the validation with the lowest mean, unless that is the last one."""
-        best = min(self.fit, key=lambda validation: validation.side.level.mean)
+        best = min(self.fit, key=lambda validation: validation.level.mean)
         if best is self.fit[-1]:
             return None
         return self._trend_since(best, _FROM_THE_BEST)
 
     def _trend_since(self, earlier: Validation, standard_errors: float) -> Trend:
-        difference, stderr = change_over_time(earlier.side, self.fit[-1].side)
+        difference, stderr = change_over_time(earlier, self.fit[-1])
         is_clear = abs(difference) > standard_errors * stderr
         return Trend(_time_of(earlier, self.axis), difference, stderr, is_clear)
 

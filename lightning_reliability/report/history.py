@@ -10,10 +10,11 @@ from lightning_reliability.errors import check_count
 from lightning_reliability.estimate import Status
 from lightning_reliability.migrations import history_state
 from lightning_reliability.report import comparison, history_file, plots
-from lightning_reliability.report.comparison import Comparison
+from lightning_reliability.report.comparison import Comparison, Validation
 from lightning_reliability.report.files import MOST_MEGABYTES
-from lightning_reliability.report.record import Moment, Record
+from lightning_reliability.report.record import STAGES, Moment, Record
 from lightning_reliability.report.summary import Summary
+from lightning_reliability.report.upgrade import upgraded_validations
 
 
 class History:
@@ -36,9 +37,29 @@ class History:
             self.summaries = {
                 moment: summary for moment, summary in summaries.items() if moment in moments
             }
+        self._upgrade()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Return only what the history was given, and nothing that was derived from it."""
+        state = dict(vars(self))
+        del state["_upgraded"]
+        del state["_upgraded_from"]
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(history_state(state))
+        self._upgrade()
+
+    def _upgrade(self) -> None:
+        """Build the validations that the report reads, and note what they were built from."""
+        self._upgraded = upgraded_validations(self.records, self.summaries)
+        self._upgraded_from = (list(self.records), dict(self.summaries))
+
+    def _validations(self) -> Mapping[Moment, Validation]:
+        """Return the validations by moment. A monitor or a user may have edited the history."""
+        if self._upgraded_from != (self.records, self.summaries):
+            self._upgrade()
+        return self._upgraded
 
     def __len__(self) -> int:
         return len(self.records)
@@ -90,12 +111,7 @@ class History:
         """
         if unknown := set(values) - set(Record._fields):
             raise ValueError(f"A record has no {sorted(unknown)}. Its fields: {Record._fields}.")
-        chosen = [
-            record
-            for record in self
-            if all(getattr(record, field) == wanted for field, wanted in values.items())
-        ]
-        return History(chosen, self.summaries)
+        return History(_matching(self, values), self.summaries)
 
     def compare(
         self,
@@ -116,25 +132,31 @@ class History:
         Returns:
             The `difference` in decades with its interval, and whether any is `significant`.
         """
-        return comparison.compare(self._side(a, noise, stage), self._side(b, noise, stage))
+        first = self._last_validation(a, noise, stage)
+        second = self._last_validation(b, noise, stage)
+        return comparison.compare(first, second)
 
-    def _side(self, given: int | History, noise: str | None, stage: str | None) -> comparison.Side:
+    def _last_validation(
+        self, given: int | History, noise: str | None, stage: str | None
+    ) -> Validation:
         """Return the last validation of an epoch of this history, or of another history."""
         if isinstance(given, History):
-            candidates = given
+            history = given
+            candidates = given.records
         else:
             check_count("epoch", given, 0)
-            candidates = self.select(epoch=given)
-            if not stage and len(candidates.select(stage="fit")):
+            history = self
+            candidates = _matching(self, {"epoch": given})
+            if not stage and any(record.stage == "fit" for record in candidates):
                 stage = "fit"
         wanted = {}
         if noise:
             wanted["noise"] = noise
         if stage:
             wanted["stage"] = stage
-        candidates = candidates.select(**wanted)
+        candidates = _matching(candidates, wanted)
 
-        if not len(candidates):
+        if not candidates:
             raise ValueError(
                 f"There is no validation for {given!r} with {wanted}. This history has the epochs "
                 f"{sorted({record.epoch for record in self})} and the noises "
@@ -143,9 +165,7 @@ class History:
         noises = {record.noise for record in candidates}
         if len(noises) > 1:
             raise ValueError(f"There are several noises. Choose one, as in noise={min(noises)!r}.")
-        moment = candidates[-1].moment
-        records = [record for record in candidates if record.moment == moment]
-        return comparison.Side(records, candidates.summaries.get(moment))
+        return history._validations()[candidates[-1].moment]
 
     def plot_mean(self, ax: Any = None, *, stage: str | None = None) -> tuple[Any, Any]:
         """The population's mean log10 p, inside a band of two standard errors.
@@ -157,7 +177,7 @@ class History:
         Returns:
             The figure and the axes.
         """
-        return plots.mean(self.records, self.summaries, stage, ax)
+        return plots.mean(self.records, self._validations(), stage, ax)
 
     def plot_bands(self, ax: Any = None, *, stage: str | None = None) -> tuple[Any, Any]:
         """The median of log10 p over the epochs, inside the band of its quartiles.
@@ -194,6 +214,24 @@ class History:
             The figure and the axes.
         """
         return plots.inputs(self.records, stage, ax)
+
+
+def _matching(records: Iterable[Record], values: Mapping[str, Any]) -> list[Record]:
+    """Return the records whose fields have these values."""
+    return [
+        record
+        for record in records
+        if all(getattr(record, field) == wanted for field, wanted in values.items())
+    ]
+
+
+def validations_of(history: History, noise: str) -> list[Validation]:
+    """Return the validations under one noise: those of the fit in order, and then any others."""
+    validations = history._validations()
+    moments = [moment for moment in validations if moment[3] == noise]
+    # A spreadsheet may have sorted the rows, so the order is not the file's.
+    moments.sort(key=lambda moment: (STAGES.index(moment[0]), moment))
+    return [validations[moment] for moment in moments]
 
 
 def add_validation(history: History, validation: History) -> None:

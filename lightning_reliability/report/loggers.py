@@ -18,7 +18,6 @@ import numpy as np
 from PIL import Image
 
 from lightning_reliability.estimate import QUARTILES
-from lightning_reliability.report.comparison import Side
 from lightning_reliability.report.files import replace_file
 from lightning_reliability.report.history import History
 from lightning_reliability.report.latest import Latest
@@ -68,7 +67,8 @@ def add_details(
     writer: Any, stem: str, records: Sequence[Record], summary: Summary, latest: Latest, step: int
 ) -> None:
     """Give TensorBoard one validation's mean with its band, histogram and weakest inputs."""
-    mean, stderr = Side(records, summary).level
+    mean = summary.figures["population_mean_log10_p"]
+    stderr = summary.figures["population_mean_stderr"]
     lower, upper = band_of_a_mean(mean, stderr)
     for tag, scalar in zip(_headline_tags(stem), (mean, lower, upper), strict=True):
         writer.add_scalar(tag, scalar, step)

@@ -16,7 +16,7 @@ import jinja2
 from lightning_reliability.errors import check_count
 from lightning_reliability.report import charts, text
 from lightning_reliability.report.charts import BandPoint, Chart
-from lightning_reliability.report.comparison import Comparison, compare, rate_of
+from lightning_reliability.report.comparison import Comparison, compare
 from lightning_reliability.report.files import replace_file
 from lightning_reliability.report.findings import NoiseReport
 from lightning_reliability.report.history import History
@@ -172,10 +172,9 @@ def _rate_sweeps(reports: list[NoiseReport]) -> list[tuple[str, Chart]]:
     """Chart the error rate against the strength, for each noise that was swept."""
     curves = defaultdict(list)
     for report in reports:
-        rate = rate_of(report.last.side)
-        if report.summary.sweep and rate is not None:
+        if report.summary.sweep:
             noise, factor = report.summary.sweep
-            curves[str(noise)].append(BandPoint(factor, *rate))
+            curves[str(noise)].append(BandPoint(factor, *report.last.rate))
     return [
         (noise, charts.rate_chart(sorted(points), charts.MULTIPLE_OF_THE_NOISE))
         for noise, points in curves.items()
@@ -219,6 +218,6 @@ def _contest(noise: str, rivals: list[tuple[str, NoiseReport]]) -> _Contest:
 
 def _comparison(reference: NoiseReport, other: NoiseReport) -> Comparison | None:
     try:
-        return compare(reference.last.side, other.last.side)
+        return compare(reference.last, other.last)
     except ValueError:  # They share too few inputs, which the page then says.
         return None

@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from lightning_reliability.estimate import Status
-from lightning_reliability.report.comparison import Side
+from lightning_reliability.report.comparison import Validation
 from lightning_reliability.report.record import Moment, Record
-from lightning_reliability.report.summary import Summary
 from lightning_reliability.report.text import band_of_a_mean
 
 # A curve has the records of each validation, by its epoch or step.
@@ -23,12 +22,12 @@ _LOG10_P = r"$\log_{10}$ of the failure probability"
 
 
 def mean(
-    records: Sequence[Record], summaries: Mapping[Moment, Summary], stage: str | None, ax: Any
+    records: Sequence[Record], validations: Mapping[Moment, Validation], stage: str | None, ax: Any
 ) -> tuple[Any, Any]:
     """Plot each noise's mean log10 p in a band of two standard errors."""
     curves, ax = _prepare(records, stage, ax, f"mean {_LOG10_P}")
     for number, (noise, curve) in enumerate(curves.items()):
-        levels = [Side(panel, summaries.get(panel[0].moment)).level for panel in curve.values()]
+        levels = [validations[panel[0].moment].level for panel in curve.values()]
         lower, upper = np.transpose([band_of_a_mean(*level) for level in levels])
         means = [level.mean for level in levels]
         ax.plot(list(curve), means, ".-", color=f"C{number}", label=noise)

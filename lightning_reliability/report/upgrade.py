@@ -1,27 +1,25 @@
-"""Read a history of any version as validations that all have a summary of today's kind.
+"""Bring what a history was given, of any version, into the one shape that the report reads.
 
-The report starts here, and knows nothing of versions. The history itself stays as it was stored,
-so that saving it again invents no figure.
+Every history passes through here as it is built: from a file, a checkpoint or a pickle, or by
+hand. What was given is kept beside the result, and only that is shown to programs and saved, so
+no derived figure can pass for a measured one.
 """
 
 from __future__ import annotations
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 
 from lightning_reliability.estimate import Status
 from lightning_reliability.methods.sampling.outcome import REASONS, Doubt
-from lightning_reliability.report.comparison import Side
-from lightning_reliability.report.history import History
+from lightning_reliability.report.comparison import ErrorRate, Validation
 from lightning_reliability.report.record import (
     OUT_OF_BUDGET,
-    STAGES,
     Moment,
     Record,
     wrong_without_noise,
@@ -33,36 +31,29 @@ _DEFAULT_P_CRITICAL = 1e-6
 _DEFAULT_P_MIN = 1e-30
 
 
-class Validation(NamedTuple):
-    """One validation under one noise.
-
-    Attributes:
-        side: What was stored of it, by which it is compared with another.
-        summary: The stored one, with any missing figures taken from the panel. Its `seconds` are
-            NaN if they are not known.
-    """
-
-    side: Side
-    summary: Summary
-
-    @property
-    def records(self) -> Sequence[Record]:
-        return self.side.records
-
-
-def validations_of(history: History, noise: str) -> list[Validation]:
-    """Return the validations under one noise: those of the fit in order, and then any others."""
+def upgraded_validations(
+    records: Iterable[Record], summaries: Mapping[Moment, Summary]
+) -> dict[Moment, Validation]:
+    """Return each moment's validation. Where one was repeated, an input's last record counts."""
     panels: dict[Moment, dict[str, Record]] = defaultdict(dict)
-    for record in history:
-        if record.noise == noise:
-            panels[record.moment][record.input_id] = _with_todays_reason(record)
+    for record in records:
+        panels[record.moment][record.input_id] = _with_todays_reason(record)
+    return {
+        moment: upgraded(list(panel.values()), summaries.get(moment))
+        for moment, panel in panels.items()
+    }
 
-    validations = []
-    # A spreadsheet may have sorted the rows, so the order is not the file's.
-    for moment in sorted(panels, key=lambda moment: (STAGES.index(moment[0]), moment)):
-        side = Side(list(panels[moment].values()), history.summaries.get(moment))
-        validations.append(Validation(side, _complete_summary(side)))
-    return validations
+
+def upgraded(records: Sequence[Record], stored: Summary | None) -> Validation:
+    """Return one validation. Version 1 and a history of bare records have no `stored` summary."""
+    summary = _summary_of_the_panel(records) if stored is None else _with_a_median(stored, records)
+    return Validation(
+        records=records,
+        summary=summary,
+        is_derived=stored is None,
+        rate=_rate_with_a_band(summary.figures),
+        has_rate_interval="population_error_rate_upper" in summary.figures,
+    )
 
 
 def _with_todays_reason(record: Record) -> Record:
@@ -72,29 +63,38 @@ def _with_todays_reason(record: Record) -> Record:
     return record
 
 
-def _complete_summary(side: Side) -> Summary:
-    summary = side.summary
-    if summary is None:
-        return _summary_of_the_panel(side)
+def _with_a_median(summary: Summary, records: Sequence[Record]) -> Summary:
+    """Let the panel's median stand in for the set's, which version 2 lacks."""
     if "population_median_log10_p" in summary.figures:
         return summary
-    # Version 2 has only the panel's median.
-    median = {"population_median_log10_p": summary.figures["median_log10_p"]}
-    return replace(summary, figures=summary.figures | median)
+    median = summary.figures.get("median_log10_p", _median(records))
+    return replace(summary, figures=summary.figures | {"population_median_log10_p": median})
 
 
-def _summary_of_the_panel(side: Side) -> Summary:
-    """Make a summary from the records alone, which are all that version 1 has."""
-    records = side.records
-    mean, stderr = side.level
+def _median(records: Sequence[Record]) -> float:
+    return float(np.median([record.log10_p for record in records]))
+
+
+def _rate_with_a_band(figures: Mapping[str, float]) -> ErrorRate:
+    """Return the error rate. Version 2 has no interval, so its band reaches from zero to it."""
+    rate = figures["population_error_rate"]
+    lower = figures.get("population_error_rate_lower", 0.0)
+    upper = figures.get("population_error_rate_upper", rate)
+    return ErrorRate(rate, lower, upper)
+
+
+def _summary_of_the_panel(records: Sequence[Record]) -> Summary:
+    """Make a summary from the records alone."""
+    log10_p = np.array([record.log10_p for record in records])
+    stderr = float(stats.sem(log10_p)) if len(records) > 1 else math.inf
     reliable = [
         record.status != Status.UNRELIABLE and 10**record.log10_upper <= _DEFAULT_P_CRITICAL
         for record in records
     ]
     figures = {
-        "population_mean_log10_p": mean,
+        "population_mean_log10_p": float(log10_p.mean()),
         "population_mean_stderr": stderr,
-        "population_median_log10_p": float(np.median([record.log10_p for record in records])),
+        "population_median_log10_p": _median(records),
         "population_error_rate": float(np.mean([10**record.log10_p for record in records])),
         "population_reliable_fraction": float(np.mean(reliable)),
         "calls": sum(record.calls for record in records),
