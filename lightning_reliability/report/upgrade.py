@@ -85,7 +85,7 @@ def _rate_with_a_band(figures: Mapping[str, float]) -> ErrorRate:
 
 def _summary_of_the_panel(records: Sequence[Record]) -> Summary:
     """Make a summary from the records alone."""
-    log10_p = np.array([record.log10_p for record in records])
+    log10_p = np.array([record.log10_p for record in records], dtype=float)
     stderr = float(stats.sem(log10_p)) if len(records) > 1 else math.inf
     reliable = [
         record.status != Status.UNRELIABLE and 10**record.log10_upper <= _DEFAULT_P_CRITICAL
@@ -112,14 +112,15 @@ def _summary_of_the_panel(records: Sequence[Record]) -> Summary:
 def _classes_of_the_panel(records: Sequence[Record]) -> list[ClassRow]:
     by_label = defaultdict(list)
     for record in records:
-        if record.label.isdecimal():
+        # A record that was made by hand may have any label, and must not keep a history from use.
+        if isinstance(record.label, str) and record.label.isdecimal():
             by_label[int(record.label)].append(record)
     rows = [_class_row(label, members) for label, members in by_label.items()]
     return sorted(rows, key=lambda row: row.error_rate or 0, reverse=True)
 
 
 def _class_row(label: int, records: list[Record]) -> ClassRow:
-    log10_p = np.array([record.log10_p for record in records])
+    log10_p = np.array([record.log10_p for record in records], dtype=float)
     stderr = None
     if len(records) > 1:
         # The report shows two standard errors, which are then Student's 95% interval.

@@ -110,3 +110,10 @@ def test_a_validation_that_was_repeated_compares_as_it_does_once():
     history = from_the_file(4).select(noise="loud")
     repeated = lr.History([*history, *history], history.summaries)
     assert repeated.compare(0, 1) == history.compare(0, 1)
+
+
+@pytest.mark.parametrize("label", ["3", 3, None])
+def test_records_made_by_hand_may_hold_whole_numbers_and_any_label(label):
+    record = from_the_file(1)[0]._replace(log10_p=-4, label=label)
+    (validation,) = validations_of(lr.History([record]), record.noise)
+    assert validation.level.mean == -4
