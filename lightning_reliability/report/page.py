@@ -149,7 +149,6 @@ def _template(
         column_name=lambda number: columns.get(str(number)),
         probability=text.probability_text,
         percent=text.percent,
-        class_rate_text=text.class_rate_text,
         shown_mean=text.shown_mean,
         metric_text=text.metric_text,
         odds=text.odds,

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 from lightning_reliability.report.record import Record, record_of
 from lightning_reliability.report.text import TOO_UNCERTAIN, shown_median, shown_share
+from lightning_reliability.tensors.bounds import clopper_pearson
 
 # Every summary has these figures, and every group has the next ones.
 _REQUIRED_FIGURES = (
@@ -137,6 +138,20 @@ class Summary:
             if shown_share(figures).is_rough or shown_median(figures, self.p_min).is_rough:
                 return [f"{TOO_UNCERTAIN} {self.remedy}"]
         return []
+
+    def bound_of_a_class(self, row: ClassRow) -> float | None:
+        """Return an upper bound on a class's error rate, if its sample is too small to show that.
+
+        It follows from the stored figures, so the files do not hold it.
+        """
+        is_a_sample = self.surveyed < self.rows
+        if row.error_rate is None or not is_a_sample:
+            return None
+        failing_inputs = row.error_rate * row.inputs
+        if failing_inputs >= 1:
+            return None
+        _, upper = clopper_pearson(failing_inputs, row.inputs)
+        return float(upper)
 
     def group_figures(self) -> dict[Any, dict[str, float]]:
         """Return a copy of each group's figures, by its name."""

@@ -5,8 +5,6 @@ from collections.abc import Callable, Mapping, Sequence
 from html import escape
 from typing import Any, NamedTuple
 
-from lightning_reliability.tensors.bounds import clopper_pearson
-
 NOT_MEASURED = "not measured"
 TOO_UNCERTAIN = "Where only a range is given, the figure is too uncertain for a single value."
 # A share whose interval is wider than this is given as a range, with no value.
@@ -25,15 +23,6 @@ _WIDEST_RANGE = 0.9
 _BOUND_THAT_SAYS_LITTLE = -1.0
 # One decimal would hide an interval of fewer decades than this.
 _NARROW_INTERVAL = 0.4
-
-
-def class_rate_text(rate: float, inputs: int, is_a_sample: bool) -> str:
-    """Write a class's error rate, or its upper bound if a sample has too few inputs to show it."""
-    failing_inputs = rate * inputs
-    if is_a_sample and failing_inputs < 1:
-        _, upper = clopper_pearson(failing_inputs, inputs)
-        return f"under {percent(float(upper))}"
-    return percent(rate)
 
 
 def probability_text(log10_p: float) -> str:

@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -16,7 +17,7 @@ from tensorboard.plugins.custom_scalar import layout_pb2
 
 import lightning_reliability as lr
 from lightning_reliability.monitor import progress
-from lightning_reliability.report.text import class_rate_text
+from lightning_reliability.report.page import StoredRun, write_report
 from training import FIGURES, KEY, board, events, fit, monitor
 
 STORED = Path(__file__).parents[1] / "stored" / "history_v1.csv"
@@ -172,7 +173,15 @@ def test_a_damaged_file_is_refused_with_the_place(change, message):
         lr.History.load("bad.csv")
 
 
-def test_a_class_with_few_sampled_inputs_gets_a_bound_and_no_tiny_rate():
-    assert class_rate_text(2e-22, 11, is_a_sample=True) == "under 28.5%"
-    assert class_rate_text(2e-22, 11, is_a_sample=False) == "2e-22"
-    assert class_rate_text(0.25, 200, is_a_sample=True) == "25.0%"
+@pytest.mark.parametrize(
+    ("rate", "inputs", "rows", "shown"),
+    [(2e-22, 11, 1000, "under 28.5%"), (2e-22, 11, 500, "2e-22"), (0.25, 200, 1000, "25.0%")],
+)
+def test_a_class_with_few_sampled_inputs_gets_a_bound_and_no_tiny_rate(rate, inputs, rows, shown):
+    stored = lr.History.load(STORED.with_name("history_v4.csv")).select(epoch=0, noise="loud")
+    ((moment, summary),) = stored.summaries.items()
+    row = summary.classes[0]._replace(error_rate=rate, inputs=inputs)
+    summary = replace(summary, classes=[row], surveyed=500, rows=rows)
+    run = StoredRun("run", lr.History(stored, {moment: summary}), {})
+    page = write_report([run], "classes.html", ["first", "second", "third"]).read_text("utf-8")
+    assert f"<b>{shown}</b>" in page.partition('<table class="classes">')[2]
