@@ -193,7 +193,7 @@ class Run:
             worker=worker,
             simulation=self.settings.simulations[noise],
             traits=self._traits(noise),
-            warm_start=self.memory.warm_starts(noise).common,
+            batch_values=self.memory.warm_starts(noise).batch_values,
             seed=self.settings.seed,
             tally=tally,
             starts_small=self.shows_first_figures,

@@ -44,30 +44,44 @@ _MESSAGES = (
 )
 
 
+class BatchLimit:
+    """The most input values in one model call, once memory has run out. Until then it is None.
+
+    Runs hand it on, since the next would run out in the same way. It is lowered in place, because a
+    run that raises returns nothing and has still shown what does not fit.
+    """
+
+    def __init__(self, values: int | None = None) -> None:
+        self.values = values
+
+    def lower_to(self, values: int) -> None:
+        """Allow only so many `values` from here on."""
+        self.values = values
+
+
 class Batching:
     """The size of the model's batches, which shrinks when memory runs out.
 
     Attributes:
         batch_size: The most rows in one model call.
         most_inputs: The most inputs that an estimator should work on at once, if there is a limit.
-        batch_values: The most input values in one model call, once memory has run out. The next
-            run starts from it, since it would otherwise run out in the same way.
+        limit: What earlier runs have learnt of the memory. This one adds what it learns.
     """
 
     def __init__(
-        self, inputs: Tensor, batch_size: int, batch_values: int | None, *, is_default: bool
+        self, inputs: Tensor, batch_size: int, limit: BatchLimit, *, is_default: bool
     ) -> None:
         self._row_values = inputs.shape[1:].numel()
-        if batch_values is not None:
-            batch_size = min(batch_size, batch_values // self._row_values)
+        if limit.values is not None:
+            batch_size = min(batch_size, limit.values // self._row_values)
         self.batch_size = max(1, min(int(batch_size), _MOST_ROWS))
         self.most_inputs = _MOST_INPUTS_ON_CPU if inputs.is_cpu and is_default else None
-        self.batch_values = batch_values
+        self.limit = limit
 
     def limit_to(self, rows: int) -> None:
         """Make batches of at most so many rows, because memory has run out."""
         self.batch_size = max(1, rows)
-        self.batch_values = self.batch_size * self._row_values
+        self.limit.lower_to(self.batch_size * self._row_values)
 
     def within_memory(self, work: Callable[[], T]) -> T:
         """Do `work`, and again with half the batch size each time that memory runs out."""

@@ -162,12 +162,12 @@ def _batching(
 ) -> tuple[Batching, bool]:
     """Return the size of the batches, and whether sizing them showed that the model convolves."""
     like = runner.empty_batch
-    batch_values = context.warm_start.batch_values
+    limit = context.warm_start.batch_limit
     if batch_size is not None:
-        return Batching(like, batch_size, batch_values, is_default=False), False
+        return Batching(like, batch_size, limit, is_default=False), False
     activations = _activations(runner, clean[:1], index[:1])
     batch_size = default_batch_size(like, activations.sizes)
-    return Batching(like, batch_size, batch_values, is_default=True), activations.convolves
+    return Batching(like, batch_size, limit, is_default=True), activations.convolves
 
 
 class _Activations(NamedTuple):

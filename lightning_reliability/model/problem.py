@@ -298,7 +298,7 @@ class Problem(Rows):
 
     def warm_start(self) -> WarmStart:
         """Return what the next run on the same inputs can start from."""
-        return WarmStart(self.tilt_memory.tilts, self.batching.batch_values)
+        return WarmStart(self.tilt_memory.tilts, self.batching.limit)
 
     def _evaluate(
         self,

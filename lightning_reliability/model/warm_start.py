@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
+from lightning_reliability.model.memory import BatchLimit
 from lightning_reliability.tensors.rows import Rows
 
 # So many of an input's best tilts are kept.
@@ -51,11 +52,11 @@ class WarmStart:
 
     Attributes:
         tilts: The tilts that the last run found, if it fitted any.
-        batch_values: The most input values in one model call, once memory has run out.
+        batch_limit: The limit on batches. The run lowers it in place if memory runs out.
     """
 
     tilts: KnownTilts | None = None
-    batch_values: int | None = None
+    batch_limit: BatchLimit = field(default_factory=BatchLimit)
 
 
 class TiltMemory:

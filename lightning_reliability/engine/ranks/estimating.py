@@ -22,6 +22,7 @@ from lightning_reliability.estimate import Estimate, concatenate, unknown_estima
 from lightning_reliability.methods.sampling.allowance import FEWEST_CALLS
 from lightning_reliability.methods.sampling.outcome import REASONS, Doubt
 from lightning_reliability.model.context import CallCounter, Context
+from lightning_reliability.model.memory import BatchLimit
 from lightning_reliability.model.observed import Observed
 from lightning_reliability.model.warm_start import KnownTilts, WarmStart
 from lightning_reliability.scores.words import WordErrors
@@ -60,7 +61,7 @@ class WarmStarts:
     """The last tilts of each input, by its id, and the limit on batches that all inputs share."""
 
     tilts: dict[str, KnownTilts] = field(default_factory=dict)
-    common: WarmStart = field(default_factory=WarmStart)
+    batch_values: int | None = None
 
 
 class RankShare(NamedTuple):
@@ -139,7 +140,7 @@ class _Estimation:
         self._transcripts: Transcripts = {}
         self._causes: list[CausesByKey] = []
         self._tilts: dict[str, KnownTilts] = {}
-        self._batch_values = self.last_starts.common.batch_values
+        self._batch_values = self.last_starts.batch_values
 
     def attempt(self, group: list[Example]) -> _GroupResult:
         """Estimate one group within its part of the calls that are left. It may raise."""
@@ -199,7 +200,7 @@ class _Estimation:
             boxes=self._boxes,
             transcripts=self._transcripts,
         )
-        warm_starts = WarmStarts(self._tilts, WarmStart(batch_values=self._batch_values))
+        warm_starts = WarmStarts(self._tilts, self._batch_values)
         return RankShare(results, warm_starts, self._causes)
 
     def _budget_of(self, group: list[Example]) -> int | None:
@@ -212,7 +213,7 @@ class _Estimation:
     def _context(self, group: list[Example], simulation: Simulation) -> Context:
         last_tilts = [self.last_starts.tilts.get(example.input_id) for example in group]
         return Context(
-            warm_start=WarmStart(KnownTilts.stacked(last_tilts), self._batch_values),
+            warm_start=WarmStart(KnownTilts.stacked(last_tilts), BatchLimit(self._batch_values)),
             counter=self.counter,
             wants_causes=self.wants_causes,
             wants_transcripts=isinstance(simulation.score, WordErrors),
@@ -224,7 +225,7 @@ class _Estimation:
                 self._transcripts[group[row].input_id] = (clean, failing)
 
     def _keep_warm_start(self, group: list[Example], warm_start: WarmStart) -> None:
-        self._batch_values = warm_start.batch_values
+        self._batch_values = warm_start.batch_limit.values
         if warm_start.tilts is not None:
             for row, example in enumerate(group):
                 self._tilts[example.input_id] = warm_start.tilts.take(slice(row, row + 1))

@@ -19,6 +19,7 @@ from lightning_reliability.engine.tally import Counts, Fault, Tally, causes_by_k
 from lightning_reliability.errors import SkippedRowError
 from lightning_reliability.methods.sampling.rounds import SKETCH_CALLS, round_latents, sketch
 from lightning_reliability.model.context import CleanPasses, Context, Pass
+from lightning_reliability.model.memory import BatchLimit
 from lightning_reliability.model.observed import observed
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.model.state.weights import sharing_weights
@@ -82,6 +83,7 @@ class Surveyor:
     No method waits for another rank, unless the model is sharded.
 
     Attributes:
+        batch_values: The most input values in one model call, if an estimate has run out of memory.
         tally: Where the draws are entered, and all calls are counted.
         starts_small: Whether the first chunks of draws are small, so that figures show soon.
     """
@@ -89,7 +91,7 @@ class Surveyor:
     worker: Worker
     simulation: Simulation
     traits: ModelTraits
-    warm_start: WarmStart
+    batch_values: int | None
     seed: int
     tally: Tally
     starts_small: bool
@@ -192,7 +194,8 @@ class _Visits:
     def __init__(self, surveyor: Surveyor, most_calls: float) -> None:
         self.surveyor = surveyor
         self._call_limit = surveyor.tally.counter.calls + most_calls
-        self._warm_start = surveyor.warm_start
+        # If memory runs out for one chunk, it would do so for the next too, even after an error.
+        self._batch_limit = BatchLimit(surveyor.batch_values)
 
     def can_afford(self, chunk: Sequence[Example], calls_a_row: int) -> bool:
         cost = len(chunk) * (_clean_calls(self.surveyor.simulation) + calls_a_row) + _SETUP_CALLS
@@ -211,7 +214,7 @@ class _Visits:
         if len(chunk) * draws <= _FEW_DRAWS and simulation.batch_size is None:
             simulation = replace(simulation, batch_size=_FEW_DRAWS)
         context = Context(
-            warm_start=self._warm_start,
+            warm_start=WarmStart(batch_limit=self._batch_limit),
             counter=surveyor.tally.counter,
             traits=surveyor.traits,
             clean_passes=clean_passes,
@@ -223,12 +226,8 @@ class _Visits:
         perturbed = simulation.perturbed(model, inputs, targets)
         with simulation.prepared(perturbed, targets, 0, context) as problem:
             seeds = hash64(surveyor.seed, np.array([example.seed for example in chunk]))
-            try:
-                # Failing draws are looked at only where their causes are wanted.
-                yield _Visit(replace(problem, keeps_failures=context.wants_causes), targets, seeds)
-            finally:
-                # If memory ran out, it would do so for the next chunk too, even after an error.
-                self._warm_start = problem.warm_start()
+            # Failing draws are looked at only where their causes are wanted.
+            yield _Visit(replace(problem, keeps_failures=context.wants_causes), targets, seeds)
             surveyor.tally.add_causes([causes_by_key(chunk, problem.causes())])
 
 
