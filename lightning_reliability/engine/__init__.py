@@ -13,7 +13,8 @@ A `Run` (`run.py`) lasts for a fit or an evaluation. Each validation in it is on
 2. The ranks agree on a `Selection` (`inputs/selection.py`). Its *census* lists every labelled row
    by key and group, without its values. Its *survey* is the random sample of rows that stay in
    memory. Its *panel* is the few distinct inputs among those that always get a full estimate.
-3. A `Plan` (`plan.py`) divides the budget into rounds, sketches and estimates.
+3. A `Plan` (`plan.py`) divides the budget into rounds, sketches and estimates. `prices.py` goes the
+   other way, from the work to the `budget` that a message suggests.
 4. For each noise, a `Subject` (`subject.py`) holds the model, the rows, the plan and the limit of
    calls. It goes through the three stages of `stages.py`. *Draw* gives the rows their rounds.
    *Guess* ranks them, by their draws or by sketches. *Estimate* runs the estimator on the panel

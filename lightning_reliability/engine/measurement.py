@@ -309,8 +309,7 @@ class Measurement:
             seconds = max(run.runtime.gather(self._seconds[noise]))
             more_figures = {"seconds": seconds, **self._left_out_figures}
             remedy = advice.what_would_narrow(self._planner, estimated)
-            panel_cost = advice.panel_cost(self._planner)
-            result = result_of(estimated, time, more_figures, remedy, panel_cost)
+            result = result_of(estimated, time, more_figures, remedy, self._planner.prices)
             run.memory.keep_mean(noise, result.mean)
             notices.warn_of_unmeasured_rows(run.told, result.summary)
             notices.warn_of_clean_failures(

@@ -10,7 +10,6 @@ import numpy as np
 from lightning_reliability.engine.choice import fall_of_the_index
 from lightning_reliability.engine.figures.evidence import Bounds, ByGroup, failing_shares
 from lightning_reliability.engine.listing import estimate_for_users, fault_texts_of, records_of
-from lightning_reliability.engine.result import calls_a_drawn_row
 from lightning_reliability.engine.run import Run
 from lightning_reliability.engine.stages import Estimated
 from lightning_reliability.report.record import Record
@@ -66,9 +65,8 @@ def difference_of(baseline: Estimated, candidate: Estimated) -> ModelDifference:
     least = after.least[rows_after] - before.most[rows_before]
     most = after.most[rows_after] - before.least[rows_before]
     growth = Bounds(keys, least, most, before.fault_texts | after.fault_texts)
-    subject = baseline.subject
     return ModelDifference(
-        growth=growth.by_group(subject.selection.census, calls_a_drawn_row(subject.run)),
+        growth=growth.by_group(baseline.subject.selection.census),
         regressions=_regressions(baseline, candidate),
     )
 

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import bisect
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 # So many rounds give a row's score a usable mean and spread. More are drawn only where they pay.
@@ -87,13 +86,6 @@ class Plan:
         return max(1, estimates - estimates // _ESTIMATES_A_WEAK_ROW)
 
 
-class PanelCost(NamedTuple):
-    """A panel of n inputs needs a budget of about `base_calls + n * calls_an_input`."""
-
-    base_calls: float
-    calls_an_input: float
-
-
 def plan(budget: Budget, rows: int, surveyed: int, costs: Costs) -> Plan:
     """Return the plan for a set of so many `rows`, of which the `surveyed` can be sketched."""
     calls = budget.default_calls if budget.calls is None else budget.calls
@@ -134,12 +126,3 @@ def _plan_the_draws(budget: Budget, calls: int, rows: int, costs: Costs) -> _Pla
         for_later_rounds = max(plain_calls - rows * first_draw, 0)
     rounds = min(1 + int(for_later_rounds / rows), MOST_ROUNDS) if rows_reached else 0
     return _PlainDraws(rows_reached, rounds, plain_calls)
-
-
-def calls_for(estimates: int, budget: Budget, rows: int, surveyed: int, costs: Costs) -> int:
-    """Return the fewest calls with which a `budget` like this one pays for so many estimates."""
-
-    def is_enough(calls: int) -> bool:
-        return plan(replace(budget, calls=calls), rows, surveyed, costs).estimates >= estimates
-
-    return bisect.bisect_left(range(2**60), True, key=is_enough)

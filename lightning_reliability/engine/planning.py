@@ -10,6 +10,7 @@ from lightning_reliability.engine.inputs.budget import CALLS_AN_INPUT
 from lightning_reliability.engine.inputs.selection import Selection
 from lightning_reliability.engine.kinds.example import keys_of
 from lightning_reliability.engine.plan import Budget, Costs, Plan, plan
+from lightning_reliability.engine.prices import Prices
 from lightning_reliability.engine.run import Run
 from lightning_reliability.engine.stream import Stream
 from lightning_reliability.engine.subject import RowsAtHand
@@ -60,6 +61,22 @@ class Planner:
     @property
     def plan(self) -> Plan:
         return plan(self.budget, self.rows, self.surveyed, self.costs)
+
+    @property
+    def prices(self) -> Prices:
+        """What more work would cost in this measurement."""
+        policy = self.run.policy
+        census = self.selection.census
+        # `evaluate` may validate a module once more under each noise, at one call for each row.
+        validated_rows = 0 if policy.terms.in_training else len(census) + census.left_out.total()
+        return Prices(
+            plain_share=self.budget.plain_share,
+            rows=self.rows,
+            surveyed=self.surveyed,
+            costs=self.costs,
+            noises=policy.noises,
+            validated_rows=validated_rows,
+        )
 
     def panel_size(self) -> int:
         """Return the size of the panel. A resumed run keeps the size that it had."""

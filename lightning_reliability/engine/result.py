@@ -24,7 +24,7 @@ from lightning_reliability.engine.listing import (
     row_columns,
     weakest_inputs,
 )
-from lightning_reliability.engine.plan import PanelCost
+from lightning_reliability.engine.prices import Prices
 from lightning_reliability.engine.run import Run
 from lightning_reliability.engine.stages import Estimated
 from lightning_reliability.engine.subject import Subject
@@ -47,6 +47,7 @@ class Result:
         mean: What the next measurement's change is taken from.
         error_rate: What a gate on the error rate goes by.
         unreliable: What a gate on the share of inputs with p above `p_critical` goes by.
+        prices: What the advice of a gate goes by.
         importance: Each value's share in the failures, if the measurement kept what that needs.
         rows: What is known of each row, by column.
     """
@@ -57,6 +58,7 @@ class Result:
     mean: PanelMean
     error_rate: ByGroup
     unreliable: ByGroup
+    prices: Prices
     importance: Importance | None
     rows: dict[str, np.ndarray]
 
@@ -74,14 +76,13 @@ def result_of(
     time: Time,
     more_figures: dict[str, float],
     remedy: str,
-    panel_cost: PanelCost,
+    prices: Prices,
 ) -> Result:
     """Turn what the stages have found into a result. Every rank must call it.
 
     Args:
         more_figures: Figures that only the measurement knows, such as its seconds.
         remedy: A sentence on what would narrow the intervals.
-        panel_cost: What a larger panel would cost, for the advice of a gate.
     """
     subject = estimated.subject
     run = subject.run
@@ -114,8 +115,9 @@ def result_of(
         summary=summary,
         latest=latest_of(panel, estimate, estimated, kinds, time, weakest),
         mean=mean,
-        error_rate=failing_shares(table, fault_texts).by_group(census, calls_a_drawn_row(run)),
-        unreliable=unreliable.by_group(census, panel_cost.calls_an_input, panel_cost.base_calls),
+        error_rate=failing_shares(table, fault_texts).by_group(census),
+        unreliable=unreliable.by_group(census),
+        prices=prices,
         importance=_importance(estimated, kinds),
         rows=row_columns(table, census),
     )
@@ -154,11 +156,6 @@ def _described(summary: Summary, subject: Subject, remedy: str) -> Summary:
 def _first_of_any_rank(run: Run, text: str | None) -> str | None:
     """Return the text of the first rank that has one. Every rank must call it."""
     return next((of_a_rank for of_a_rank in run.runtime.gather(text) if of_a_rank), None)
-
-
-def calls_a_drawn_row(run: Run) -> float:
-    """Return the budget that reaches one more row, whose two calls come from the plain share."""
-    return 2 / run.policy.terms.plain_share
 
 
 def _importance(estimated: Estimated, kinds: Mapping[int, InputKind]) -> Importance | None:

@@ -162,7 +162,9 @@ class ModelComparison:
             baseline.title(name): difference.growth
             for name, difference in self._differences.items()
         }
-        judged = requirement.on_error_rate(growth, max_increase, confidence, on_growth=True)
+        judged = requirement.on_error_rate(
+            growth, max_increase, confidence, baseline.prices, on_growth=True
+        )
         contradiction = baseline.contradiction
         if not contradiction:
             contradiction = self.candidate._contents.contradiction

@@ -11,6 +11,7 @@ import numpy as np
 
 from lightning_reliability.engine.figures.evidence import ByGroup, Evidence
 from lightning_reliability.engine.figures.importance import Importance
+from lightning_reliability.engine.prices import Prices
 from lightning_reliability.engine.result import Result, history_of
 from lightning_reliability.engine.tally import PlainAnswer
 from lightning_reliability.evaluation import requirement
@@ -33,6 +34,7 @@ class FullEstimates:
         unreliable: What a gate on the reliable share goes by.
         importance: Each value's share in the failures. Only `evaluate` keeps what that needs.
         rows: What is known of each row, by column. Only `evaluate` keeps those too.
+        prices: What more inputs would cost. Without them, the advice of a gate names no budget.
     """
 
     summary: Summary
@@ -41,6 +43,7 @@ class FullEstimates:
     unreliable: ByGroup
     importance: Importance | None = None
     rows: dict[str, np.ndarray] | None = None
+    prices: Prices | None = None
 
     @classmethod
     def of(cls, result: Result) -> FullEstimates:
@@ -52,6 +55,7 @@ class FullEstimates:
             unreliable=result.unreliable,
             importance=result.importance,
             rows=result.rows,
+            prices=result.prices,
         )
 
     @classmethod
@@ -72,6 +76,7 @@ class FullEstimates:
             "unreliable": evidence_state(self.unreliable),
             "importance": None if self.importance is None else self.importance._asdict(),
             "rows": self.rows,
+            "prices": None if self.prices is None else self.prices.state(),
         }
 
     @classmethod
@@ -87,6 +92,7 @@ class FullEstimates:
             unreliable=evidence_from_state(state["unreliable"]),
             importance=None if state["importance"] is None else Importance(**state["importance"]),
             rows=state["rows"],
+            prices=Prices.from_state(state["prices"]) if state.get("prices") else None,
         )
 
 
@@ -205,6 +211,11 @@ class EvaluationContents:
             for name, under_noise in self.noises.items()
             if under_noise.estimates is not None
         }
+
+    @property
+    def prices(self) -> Prices | None:
+        """What more inputs would cost, if that is known. All noises have the same prices."""
+        return next((estimates.prices for estimates in self.estimates.values()), None)
 
     @property
     def contradiction(self) -> str:

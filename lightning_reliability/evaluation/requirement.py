@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from lightning_reliability.engine.figures.evidence import ByGroup, Evidence
+from lightning_reliability.engine.prices import Prices
 from lightning_reliability.report.requirement import Requirement
 from lightning_reliability.report.summary import Summary
 from lightning_reliability.tensors.bounds import (
@@ -42,7 +43,12 @@ def growth_figures(evidence: Evidence) -> dict[str, float]:
 
 
 def on_error_rate(
-    by_noise: Mapping[str, ByGroup], limit: float, confidence: float, *, on_growth: bool = False
+    by_noise: Mapping[str, ByGroup],
+    limit: float,
+    confidence: float,
+    prices: Prices | None,
+    *,
+    on_growth: bool = False,
 ) -> Iterator[Requirement]:
     """Judge an upper limit on the error rate, or on its growth, for each noise and group."""
     low = -1.0 if on_growth else 0.0
@@ -66,11 +72,11 @@ def on_error_rate(
                 other_bound=lower,
                 value=float(evidence.most.mean()) if len(evidence.most) else math.nan,
             )
-            yield _with_advice(judged, by_group, needed, noises=len(by_noise))
+            yield _with_advice(judged, by_group, needed, prices)
 
 
 def on_reliable_share(
-    by_noise: Mapping[str, ByGroup], limit: float, confidence: float
+    by_noise: Mapping[str, ByGroup], limit: float, confidence: float, prices: Prices | None
 ) -> Iterator[Requirement]:
     """Judge a lower limit on the share of reliable inputs, for each noise and group.
 
@@ -96,10 +102,12 @@ def on_reliable_share(
                 other_bound=upper,
                 value=1 - maybe_unreliable / max(inputs, 1),
             )
-            yield _with_advice(judged, by_group, needed, noises=len(by_noise))
+            yield _with_advice(judged, by_group, needed, prices)
 
 
-def _with_advice(judged: Requirement, by_group: ByGroup, needed: float, noises: int) -> Requirement:
+def _with_advice(
+    judged: Requirement, by_group: ByGroup, needed: float, prices: Prices | None
+) -> Requirement:
     """Add the rows that could not be measured, the inputs `needed`, and the budget for so many."""
     evidence = by_group[judged.group]
     needed = max(needed, _LEAST_GROWTH * judged.inputs)
@@ -108,7 +116,7 @@ def _with_advice(judged: Requirement, by_group: ByGroup, needed: float, noises: 
     # A larger budget helps only if the data has the rows. It goes to all groups and noises.
     if needed <= evidence.rows:
         sample_size = needed * by_group[None].rows / evidence.rows
-        calls = (evidence.base_calls + sample_size * evidence.calls) * noises
+        calls = _budget_for(judged, sample_size, prices)
     return judged._replace(
         unmeasured=evidence.unmeasured,
         cause=evidence.cause,
@@ -116,6 +124,15 @@ def _with_advice(judged: Requirement, by_group: ByGroup, needed: float, noises: 
         calls=calls,
         sample_size=sample_size,
     )
+
+
+def _budget_for(judged: Requirement, sample_size: float, prices: Prices | None) -> float:
+    """Return the budget for a sample of this size to judge by, or NaN if none is known."""
+    if prices is None:
+        return math.nan
+    if judged.on_error_rate:
+        return prices.budget_for_rows(sample_size)
+    return prices.budget_for_a_panel(math.ceil(sample_size))
 
 
 def evidence_from_intervals(summary: Summary, *, on_error_rate: bool) -> ByGroup:

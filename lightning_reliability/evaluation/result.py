@@ -289,10 +289,14 @@ class Evaluation:
         judged: list[Requirement] = []
         if max_error_rate is not None:
             evidence = {title: estimates.error_rate for title, estimates in titled.items()}
-            judged += requirement.on_error_rate(evidence, max_error_rate, confidence)
+            judged += requirement.on_error_rate(
+                evidence, max_error_rate, confidence, contents.prices
+            )
         if min_reliable_fraction is not None:
             evidence = {title: estimates.unreliable for title, estimates in titled.items()}
-            judged += requirement.on_reliable_share(evidence, min_reliable_fraction, confidence)
+            judged += requirement.on_reliable_share(
+                evidence, min_reliable_fraction, confidence, contents.prices
+            )
         self._verdicts.enforce(judged, contents.contradiction)
 
     def __repr__(self) -> str:

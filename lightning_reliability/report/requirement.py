@@ -96,7 +96,7 @@ class Requirement(NamedTuple):
     @property
     def _remedy(self) -> str:
         """A sentence on whether more inputs would settle an inconclusive requirement."""
-        if not self.inputs and math.isnan(self.calls):
+        if not self.inputs and math.isnan(self.calls) and math.isnan(self.sample_size):
             return "It has no row with a label."
         if math.isnan(self.needed):
             return ""

@@ -6,7 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lightning_reliability as lr
-from lightning_reliability.engine.plan import Budget, Costs, calls_for, plan
+from lightning_reliability.engine.plan import Budget, Costs, plan
+from lightning_reliability.engine.prices import Prices
 from lightning_reliability.engine.settings import Settings
 
 CALLS = st.integers(250, 10**7)
@@ -40,10 +41,17 @@ def test_a_larger_budget_gives_no_less_of_anything(calls, more, share, free, row
 
 @given(st.integers(1, 500), SHARES, ROWS, COSTS)
 def test_the_budget_that_is_named_is_the_smallest_that_does(estimates, share, rows, costs):
-    budget = Budget(0, 51_200, share, False)
-    calls = calls_for(estimates, budget, rows, min(rows, 2048), costs)
+    prices = Prices(share, rows, min(rows, 2048), costs, noises=1, validated_rows=0)
+    calls = prices.calls_for_estimates(estimates)
     assert planned(calls, share, False, rows, costs).estimates >= estimates
     assert planned(calls - 1, share, False, rows, costs).estimates < estimates
+
+
+@given(st.floats(0, 1), SHARES, ROWS, COSTS)
+def test_the_budget_that_is_named_for_rows_reaches_them(part, share, rows, costs):
+    prices = Prices(share, rows, min(rows, 2048), costs, noises=1, validated_rows=0)
+    calls = prices.budget_for_rows(part * rows)
+    assert planned(calls, share, False, rows, costs).rows >= part * rows
 
 
 @given(st.integers(1, 64), SHARES, ROWS)

@@ -1,6 +1,7 @@
 """`require` keeps its confidence, and passes on no row that it did not measure."""
 
 import math
+import pickle
 import re
 import subprocess
 import sys
@@ -197,3 +198,33 @@ def test_the_arguments_that_a_gate_suggests_bring_the_inputs_that_it_needs(model
     again = evaluated(data, model, num_inputs=inputs, budget=budget)
     assert len(again.history) == inputs
     assert not objection(again, min_reliable_fraction=0.6)
+
+
+@pytest.mark.filterwarnings("ignore:.*panel shrinks")
+def test_the_budget_for_a_panel_allows_for_the_draws_of_a_large_set():
+    data = rows_at(torch.full((20_000,), 7.0))
+    text = objection(evaluated(data, budget=5000), min_reliable_fraction=0.9)
+    inputs, budget = map(int, re.search(r"num_inputs=(\d+) and budget=(\d+)", text).groups())
+    again = evaluated(data, num_inputs=inputs, budget=budget)
+    assert len(again.history) == inputs
+    assert not objection(again, min_reliable_fraction=0.9)
+
+
+def test_a_gate_names_no_budget_where_none_would_draw_from_more_rows():
+    result = evaluated(rows_at(torch.full((500,), 8.0)), survey=0)
+    text = objection(result, max_error_rate=0.05)
+    assert "inputs would settle it" in text
+    assert "budget=" not in text
+
+
+@pytest.mark.filterwarnings("ignore:.*panel shrinks")
+def test_the_budget_that_a_pickled_comparison_names_settles_it():
+    data = rows_at(torch.full((8000,), 8.0))
+
+    def compared(budget):
+        options = {"num_inputs": 4, "budget": budget, "progress_bar": False}
+        return lr.compare(Net(), Net(), data, lr.Gaussian(1.0), **options)
+
+    text = objection(pickle.loads(pickle.dumps(compared(2000))), max_increase=0.002)
+    budget = int(re.search(r"budget=(\d+)", text)[1])
+    assert not objection(compared(budget), max_increase=0.002)

@@ -24,8 +24,7 @@ class Evidence(NamedTuple):
         rows: The size of the whole set or group.
         unmeasured: How many rows of the sample could not be measured.
         cause: Why the first of those could not.
-        calls: About how many calls one more row would cost.
-        base_calls: The calls that a sample of any size would cost beside those.
+        calls: Nothing reads it. The pickles of release 0.4 hold a value in this place.
     """
 
     least: np.ndarray
@@ -34,7 +33,6 @@ class Evidence(NamedTuple):
     unmeasured: int = 0
     cause: str = ""
     calls: float = math.nan
-    base_calls: float = 0.0
 
 
 # The evidence of each group by its name, and that of the whole set under None.
@@ -54,8 +52,8 @@ class Bounds(NamedTuple):
     most: np.ndarray
     fault_texts: dict[int, str]
 
-    def by_group(self, census: Census, calls: float, base_calls: float = 0.0) -> ByGroup:
-        """Return the random samples that these rows hold, where one more row costs `calls`."""
+    def by_group(self, census: Census) -> ByGroup:
+        """Return the random samples that these rows hold."""
         order = np.argsort(self.key)
         keys = self.key[order]
         least = self.least[order].astype(np.float32)
@@ -70,8 +68,6 @@ class Bounds(NamedTuple):
                 rows=size,
                 unmeasured=len(unmeasured_keys),
                 cause=self.fault_texts[int(unmeasured_keys[0])] if len(unmeasured_keys) else "",
-                calls=calls,
-                base_calls=base_calls,
             )
         return evidence
 

@@ -1,0 +1,86 @@
+"""The one place where an amount of work becomes a `budget` that a message can suggest.
+
+A price is found by planning the same measurement again under a whole number as `budget`.
+"""
+
+from __future__ import annotations
+
+import bisect
+import math
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from lightning_reliability.engine.inputs.budget import CALLS_AN_INPUT, SHARE_FOR_LOGGED_METRICS
+from lightning_reliability.engine.plan import Budget, Costs, Plan, plan
+
+# The proofs, checks and dry runs of a run take fewer calls than this under each noise.
+_SETUP_CALLS = 1000
+# The rows that settle a gate are foreseen from fewer, so a budget reaches this multiple of them.
+_ROWS_MARGIN = 2
+
+
+@dataclass(frozen=True)
+class Prices:
+    """What decides the cost of more work in one measurement. It holds only plain numbers.
+
+    Attributes:
+        plain_share: The share of the calls that goes to plain draws.
+        rows: How many rows can be drawn from.
+        surveyed: How many rows can be sketched.
+        noises: How many noises share the budget.
+        validated_rows: The rows on which a module's own validation may run under each noise.
+    """
+
+    plain_share: float
+    rows: int
+    surveyed: int
+    costs: Costs
+    noises: int
+    validated_rows: int
+
+    def budget_for_rows(self, rows: float) -> float:
+        """Return a `budget` that draws from so many rows, or NaN if none does."""
+        if rows > self.rows:
+            return math.nan
+        wanted = min(_ROWS_MARGIN * rows, self.rows)
+        return self._budget_with(self._fewest_calls(lambda planned: planned.rows >= wanted))
+
+    def budget_for_a_panel(self, inputs: float) -> int:
+        """Return a `budget` that estimates so many inputs with no fewer calls than the default."""
+        by_default = math.ceil(CALLS_AN_INPUT * inputs) * self.noises
+        return max(self.budget_for_estimates(inputs), by_default)
+
+    def budget_for_estimates(self, estimates: float) -> int:
+        """Return a `budget` that just pays for so many estimates under every noise."""
+        return self._budget_with(self.calls_for_estimates(estimates))
+
+    def calls_for_estimates(self, estimates: float) -> int:
+        """Return the fewest calls in which one noise's three stages get to so many estimates."""
+        return self._fewest_calls(lambda planned: planned.estimates >= estimates)
+
+    def _fewest_calls(self, is_enough: Callable[[Plan], bool]) -> int:
+        """Return the fewest calls whose plan is enough. No part of a plan falls as they grow."""
+        return bisect.bisect_left(
+            range(2**60), True, key=lambda calls: is_enough(self._plan(calls))
+        )
+
+    def _plan(self, calls: int) -> Plan:
+        # A whole number as `budget` pays for the first round too.
+        budget = Budget(calls, calls, self.plain_share, first_round_is_free=False)
+        return plan(budget, self.rows, self.surveyed, self.costs)
+
+    def _budget_with(self, planned_calls: int) -> int:
+        """Return a round `budget` that leaves so many calls for the plan of each noise."""
+        calls: float = planned_calls + _SETUP_CALLS
+        calls = min(calls + self.validated_rows, calls / (1 - SHARE_FOR_LOGGED_METRICS))
+        return _SETUP_CALLS * math.ceil(calls / _SETUP_CALLS) * self.noises
+
+    def state(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Prices:
+        fields = dict(state)
+        fields["costs"] = Costs(**state["costs"])
+        return cls(**fields)
