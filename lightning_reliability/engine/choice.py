@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lightning_reliability.engine.plan import PANEL_A_SPARE_ROW
 from lightning_reliability.engine.table import Table
 from lightning_reliability.tensors.normal import reliability_index
 
@@ -16,9 +17,6 @@ from lightning_reliability.tensors.normal import reliability_index
 MOST_WEAKEST = 16
 # Where failures are rare, the weakest rows carry the error rate, so more of them are estimated.
 MOST_CHOSEN = 2 * MOST_WEAKEST
-# Whatever the budget, one more input is estimated for so many of the panel. Weak inputs take few
-# calls and hand on the rest, so the others lose little.
-_PANEL_A_SPARE_ROW = 4
 # Beyond these values of log10 p the reliability index runs away, though little of note changes.
 _LOWEST_LOG10_P = -30
 _HIGHEST_LOG10_P = np.log10(0.999)
@@ -100,7 +98,7 @@ def choose(table: Table, at_hand: np.ndarray, wanted: Sequence[int], affordable:
     """
     panel_size = int(table.sampled.sum())
     sampled = _panel_with_its_copies(table, at_hand)
-    most_estimates = max(affordable, panel_size + panel_size // _PANEL_A_SPARE_ROW)
+    most_estimates = max(affordable, panel_size + panel_size // PANEL_A_SPARE_ROW)
 
     # Rows with the same content share one estimate.
     estimated = set(table.content[sampled].tolist())
@@ -123,7 +121,7 @@ def _panel_with_its_copies(table: Table, at_hand: np.ndarray) -> np.ndarray:
     """
     sampled = table.sampled.copy()
     panel_size = int(sampled.sum())
-    most_estimates = panel_size + math.ceil(panel_size / _PANEL_A_SPARE_ROW)
+    most_estimates = panel_size + math.ceil(panel_size / PANEL_A_SPARE_ROW)
     estimated = set(table.content[sampled].tolist())
     last_of_the_panel = table.key[sampled].max(initial=-1)
     for row in np.flatnonzero((table.key < last_of_the_panel) & (table.weight > 0)):

@@ -30,8 +30,6 @@ _MOST_USUAL_CALLS = 5000
 _CROSS_CHECK_CALLS = 50_000
 # A budget that is a share of the training is announced for so many training rows.
 _ANNOUNCED_TRAINING_ROWS = 10_000
-# After so many training rows, the default budget has reached its cap for any network.
-_ENDLESS_TRAINING_ROWS = 10**12
 # A duration of so many seconds or more is given in minutes.
 _MOST_SECONDS = 100
 # From this clean error rate on, the set-up is likely at fault.
@@ -69,13 +67,13 @@ def announce_cost(
     estimates = inputs * policy.noises
     seconds_a_call = dry_run.seconds_a_call / world_size
     first_cap = policy.calls_of_each_noise(inputs, 0, dry_run.operations)
-    last_cap = policy.calls_of_each_noise(inputs, _ENDLESS_TRAINING_ROWS, dry_run.operations)
 
-    if first_cap is None or last_cap is None:
+    if first_cap is None:
         cost = _cost_without_limit(policy, estimates, seconds_a_call)
     elif is_share(policy.setting):
         cost = _cost_of_a_share(float(policy.setting or 0), seconds_a_call)
     else:
+        last_cap = policy.calls_of_each_noise(inputs, math.inf, dry_run.operations) or first_cap
         cost = _cost_under_a_cap(policy, first_cap, last_cap, seconds_a_call)
     subject = policy.terms.name
     if panel_size is None and not isinstance(policy.setting, int | float):

@@ -12,8 +12,9 @@ FIRST_ROUNDS = 8
 MOST_ROUNDS = 1000
 # Of what the plain draws leave, the most that goes to sketches.
 _SKETCH_SHARE = 1 / 6
-# Where the estimates are too few for the whole panel, one in so many goes to a weak row.
-_ESTIMATES_A_WEAK_ROW = 5
+# Whatever the budget, one weak row is estimated for so many inputs of the panel. Weak inputs take
+# few calls and hand on the rest, so the others lose little.
+PANEL_A_SPARE_ROW = 4
 # To reach every row once, as a plain loop would, the draws may take this multiple of their share.
 _STRETCH_OF_THE_FIRST_ROUND = 2
 
@@ -83,7 +84,7 @@ class Plan:
         if self.estimates >= wanted:
             return wanted
         estimates = int(self.estimates)
-        return max(1, estimates - estimates // _ESTIMATES_A_WEAK_ROW)
+        return max(1, estimates - estimates // (PANEL_A_SPARE_ROW + 1))
 
 
 def plan(budget: Budget, rows: int, surveyed: int, costs: Costs) -> Plan:

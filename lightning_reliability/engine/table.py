@@ -24,8 +24,8 @@ from lightning_reliability.tensors.normal import LATENT_LIMIT, log10_tail
 
 # A guess weighs as much as this many plain draws when the rows are ranked.
 _WEIGHT_OF_A_GUESS = 2
-# A row's counts rule out a p under which they would be this unlikely.
-_RULED_OUT = 1e-3
+# Counts of plain draws rule out a p under which they would be this unlikely.
+RULED_OUT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -219,7 +219,7 @@ class Table:
         # holds both counts, so that one `unique` finds the distinct pairs.
         pairs, places = np.unique(self.failures + 1j * self.draws, return_inverse=True)
         with np.errstate(divide="ignore"):
-            least, most = np.log10(clopper_pearson(pairs.real, pairs.imag, _RULED_OUT))
+            least, most = np.log10(clopper_pearson(pairs.real, pairs.imag, RULED_OUT))
         return least[places], most[places]
 
     def known_range(self) -> tuple[np.ndarray, np.ndarray]:

@@ -37,8 +37,6 @@ from lightning_reliability.tensors.sampling_error import standard_error
 _FAR_DEVIATIONS = 2
 # For the mean of log10 p it is at least so many decades, however sure the predictions are.
 _LEAST_FAR_DECADES = 2.0
-# For a share it is a whole row on the other side.
-_FAR_SHARE = 1.0
 
 
 class Interval(NamedTuple):
@@ -139,7 +137,7 @@ class Domain:
             least=(most_log10_p[:, None] <= tops).astype(float),
             most=(least_log10_p[:, None] <= tops).astype(float),
             variance=0.0,
-            far=_FAR_SHARE,
+            far=1.0,  # For a share, the far residual is a whole row on the other side.
             extremes=(0.0, 1.0),
         )
 

@@ -22,14 +22,12 @@ from typing import NamedTuple
 import numpy as np
 
 from lightning_reliability.engine.figures.assisted import Domain, Interval
-from lightning_reliability.engine.table import Table
+from lightning_reliability.engine.table import RULED_OUT, Table
 from lightning_reliability.tensors.bounds import clopper_pearson, gamma_interval
 from lightning_reliability.tensors.normal import Z_95
 
 # From this many draws that changed a result, plain draws are the best way to the error rate.
 COMMON_FAILURES = 30
-# Full estimates are dropped if the plain draws would be this unlikely under them.
-_IMPLAUSIBLE = 1e-3
 # Each end of a 95% interval is wrong with this chance.
 _TAIL = 0.025
 # A relative difference below this is mere rounding.
@@ -110,7 +108,7 @@ def _broken_share(right: Table, shares: np.ndarray, domain: Domain) -> Interval:
         return counted
 
     estimated = Interval(*map(float, domain.mean_of(domain.p_where_right)))
-    least_plausible = count.interval(_IMPLAUSIBLE).lower
+    least_plausible = count.interval(RULED_OUT).lower
     is_contradicted = estimated.upper < least_plausible or estimated.value > counted.upper
     if is_contradicted:
         return counted
