@@ -34,12 +34,8 @@ CHAIN = {
     "HEAT_BIAS": (0, "bias", "pixels", "chain", 500, 100),
     "HEAT_ERROR": (0, "missed", "pixels", "chain", 1500, 100),
     "UNRACED_SHARE": (0, "wrong", "unlike rivals", "chain", 300, 300),
-    "HARMLESS_STEEPENING": (0, "width", "sphere", "chain", 500, 100),
-    "STEEPENING_ROOM": (0, "missed", "saturating network", "chain", 250, 800),
     "SMOOTHED_STRAIN": (1, "width", "pixels", "chain", 500, 100),
     "UPSET": (0, "missed", "curved rival", "chain", 800, 800),
-    "MOST_UNEXPLAINED": (NEVER, "wrong", "cliff", "chain", 500, 300),
-    "MOST_UNEXPLAINED_IF_SMOOTHED": (0.45, "flagged", "pixels", "chain", 500, 100),
     "MOST_DRIFT": (NEVER, "missed", "detached", "chain", 500, 100),
     "MOST_DRIFT_SHARE": (0, "flagged", "kinks", "chain", 500, 100),
     "MOST_SOFTENED": (NEVER, "missed", "saturated", "chain", 800, 300),
@@ -94,7 +90,7 @@ OTHER_CHAIN = """ANGLE FRICTION WIDTH STAGES STEPS_A_STAGE MOST_ATTACKED ATTACK_
     GOAL MOST_ROUNDS MOST_CALLS MOST_GROUPS RACING_SHARE HEAT_POWER ATTACKED_WITHIN"""
 OTHER_TILT = """USUAL_CALLS USUAL_TOLERANCE FEWEST_CALLS LATENTS_HELD MOST_STARTS PAIRS
     FIRST_BLOCKS FEWEST_BLOCKS MOST_BLOCKS FIRST_BLOCKS_IN_A_WINDOW
-    FEWEST_BLOCKS_IN_A_WINDOW MIRRORED_PARTS PARTICLES FEWEST_STEPS ANYWHERE"""
+    MIRRORED_PARTS PARTICLES FEWEST_STEPS ANYWHERE"""
 
 
 @functools.cache

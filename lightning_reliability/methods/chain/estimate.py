@@ -204,7 +204,8 @@ def _interval(groups: GroupEstimates, race: Race, problem: Problem) -> tuple[Out
     edge_error = tuning.EDGE_ERROR * signs.flattening.clamp(min=0) * rate.sqrt()
     error = (groups.chance_variance + edge_error.square() + heat_error.square()).sqrt()
 
-    room = _room_for_a_lesser_region(race, signs, rate) / groups.trips.amax(1).square()
+    # A trip is low if it ends at the wrong mode, which further trips make less likely.
+    room = tuning.UNRACED_SHARE * race.incomplete * rate / groups.trips.amax(1).square()
     highest = groups.hopeful_log_p.maximum(log_p) + room
     # However far off the extrapolation is, p is below the tail at the place that was reached.
     reached = log_p - signs.shortfall
@@ -220,27 +221,16 @@ def _interval(groups: GroupEstimates, race: Race, problem: Problem) -> tuple[Out
         shared_error=heat_error,
         softened=signs.softened,
         drift=signs.drift,
-        unexplained=signs.unexplained,
         flattening=signs.flattening,
     )
     return outcome, error
 
 
-def _room_for_a_lesser_region(race: Race, signs: Signs, rate: Tensor) -> Tensor:
-    """Return the nats by which one trip may be low because it ended in the wrong place."""
-    steepened = (-signs.flattening - tuning.HARMLESS_STEEPENING).clamp(min=0) * rate.sqrt()
-    return tuning.UNRACED_SHARE * race.incomplete * rate + tuning.STEEPENING_ROOM * steepened
-
-
 def _flag_doubts(outcome: Outcome, signs: Signs, error: Tensor, problem: Problem) -> None:
-    """Flag the results that cannot be trusted. A sign that is NaN counts as too large."""
+    """Flag the results that cannot be trusted. An error that is NaN counts as too large."""
     log_floor = problem.log_floor
-    most_unexplained = tuning.MOST_UNEXPLAINED
-    if problem.scorer.smoothed:
-        most_unexplained = tuning.MOST_UNEXPLAINED_IF_SMOOTHED
     most_drift = (tuning.MOST_DRIFT_SHARE * signs.heat).clamp(min=tuning.MOST_DRIFT)
-    blind = (signs.drift > most_drift) | ~(signs.unexplained <= most_unexplained)
-    outcome.flag(blind, Doubt.NO_GRADIENT)
+    outcome.flag((signs.flat > 0) | (signs.drift > most_drift), Doubt.NO_GRADIENT)
     outcome.flag(signs.softened > tuning.MOST_SOFTENED, Doubt.POOR_MIXING)
 
     most_error = tuning.MOST_ERROR - tuning.MOST_ERROR_SHARE * outcome.log_p.clamp(min=log_floor)

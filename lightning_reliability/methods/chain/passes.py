@@ -27,8 +27,9 @@ class Signs(Rows):
     Attributes:
         shortfall: The part of ln p that is extrapolated beyond the chain; zero or less.
         end_error: The standard error of that part.
-        unexplained: The share of the score's changes that the gradients did not predict.
-        heat: The variance that this adds to the energy in a step, over twice the squared angle.
+        flat: The share of stages that met no gradient at all.
+        heat: The variance that a step adds to the energy where the gradients do not predict the
+            score's change, over twice the squared angle.
         drift: The part of the heat that persists.
         softened: The share of steps at which the spring was too stiff.
         flattening: ln of how much shorter the gradient got, as it does near the noise's edge.
@@ -36,7 +37,7 @@ class Signs(Rows):
 
     shortfall: Tensor
     end_error: Tensor
-    unexplained: Tensor
+    flat: Tensor
     heat: Tensor
     drift: Tensor
     softened: Tensor
@@ -228,11 +229,10 @@ def _signs(stages: list[StageSums], steps: Tensor, end: _PathEnd) -> Signs:
     duration = len(late) * steps * 2 * tuning.ANGLE**2
     mean_jolt = sum(sums.jolt for sums in late) / (len(late) * steps)
     steady_drift = mean_jolt.square() * (steps - 1) * len(late)
-    unexplained = sum(sums.unexplained for sums in stages) / sum(sums.change for sums in stages)
     return Signs(
         shortfall=end.beyond.clamp(max=0),
         end_error=tuning.EXTRAPOLATION * end.extrapolated,
-        unexplained=unexplained,  # type: ignore[arg-type]
+        flat=(torch.stack([sums.slope for sums in stages]) == 0).double().mean(0),
         heat=sum(sums.heat for sums in late) / duration,
         drift=(sum(sums.drift for sums in late) - steady_drift) / duration,
         softened=sum(sums.softened for sums in stages[1:]) / (len(stages[1:]) * steps),

@@ -62,10 +62,8 @@ class StageSums(Rows):
     Attributes:
         work: What moving the spring added to the energy.
         slope: The length of the gradient.
-        change: The square of the score's change in a step.
-        unexplained: The square of the part of that change that the gradients did not predict.
-        heat: The variance that this part adds to the energy.
-        jolt: The energy that it adds.
+        jolt: The energy that is added where the gradients do not predict the score's change.
+        heat: The square of that.
         drift: The product of two steps' jolts. Those of kinks are unrelated, but those of a part
             of the score that has no gradient persist.
         softened: The steps at which the spring was too stiff for the gradient.
@@ -75,10 +73,8 @@ class StageSums(Rows):
     score: Tensor
     force: Tensor
     slope: Tensor
-    change: Tensor
-    unexplained: Tensor
-    heat: Tensor
     jolt: Tensor
+    heat: Tensor
     drift: Tensor
     softened: Tensor
 
@@ -166,8 +162,7 @@ def _sum_steps(path: Spring, scores: Tensor, slopes: Tensor, predicted_changes: 
     after = Spring(path.center[:, 1:], path.width[:, 1:])
     old = scores[:, :-1]
     new = scores[:, 1:]
-    change = scores.diff(dim=1)
-    surprise = change - predicted_changes
+    surprise = scores.diff(dim=1) - predicted_changes
     force = after.force(new)
     jolt = force * surprise
     by_step = StageSums(
@@ -175,10 +170,8 @@ def _sum_steps(path: Spring, scores: Tensor, slopes: Tensor, predicted_changes: 
         score=new,
         force=force,
         slope=slopes,
-        change=change.square(),
-        unexplained=surprise.square(),
-        heat=jolt.square(),
         jolt=jolt,
+        heat=jolt.square(),
         drift=jolt * pad(jolt[:, :-1], (1, 0)),
         softened=(slopes * tuning.ANGLE > tuning.STIFFEST * after.width).double(),
     )

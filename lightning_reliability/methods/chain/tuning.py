@@ -87,7 +87,8 @@ RACING_SHARE = 0.55
 # the winner's way back, and lessens the bias and the interval where many rivals are level.
 CLOSE_RACE = 1.0
 # A mode within this many of its standard deviations fails together with the one that is followed.
-# Without it, a region that several modes share is counted several times.
+# Without it, a region that several modes share is counted several times: a small ResNet with six
+# copies of its head then ends 0.6 decades high.
 LEVEL_WITH = 0.1
 # How many standard errors a group that lost a hurried race may be above its result. Later trips
 # are dealt by the same hope. Less narrows the upper end, which then misses a curved rival.
@@ -116,25 +117,18 @@ HEAT_ERROR = 0.2
 SMOOTHED_STRAIN = 0.5
 # Where a close mode led no group, the upper end makes room for this share of the rate.
 UNRACED_SHARE = 0.2
-# Where the gradient grows on the way, as on a saturating network, another rival's may grow more.
-# Each unit beyond the harmless growth adds this room, times the root of the rate. ResNet-20's
-# growth is harmless.
-HARMLESS_STEEPENING = 0.4
-STEEPENING_ROOM = 1.0
 
 # Doubts. Stricter ones flag more sound inputs, and looser ones let wrong values through.
 
-# The share of the score's changes that its gradients may fail to predict. ResNet-20 has 0.1.
-MOST_UNEXPLAINED = 0.45
-# That share for a smoothed score, which has 0.55 where its pixels turn independently.
-MOST_UNEXPLAINED_IF_SMOOTHED = 0.8
 # A part of the score without a gradient is flagged from this drift on.
 MOST_DRIFT = 0.25
 # The drift must also be this share of the heat. Else a hot chain on ResNet-20 is flagged by chance.
 MOST_DRIFT_SHARE = 0.35
-# The share of steps at which the gradient may outgrow the spring, as under a saturating score.
+# The share of steps at which the gradient may outgrow the spring. Without this flag, a cliff gets
+# a wrong value in one run of eleven at 250 calls.
 MOST_SOFTENED = 0.05
 # A chain was too hurried if its standard error passes these nats plus this share of the rate.
-# Without the share, deep inputs of ResNet-20 are flagged at 800 calls.
+# Without the flag, an MLP's wrong values double at 130 calls. Without the share, deep inputs of
+# ResNet-20 are flagged at 800 calls.
 MOST_ERROR = 1.5
 MOST_ERROR_SHARE = 0.06

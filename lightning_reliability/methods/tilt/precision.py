@@ -96,12 +96,7 @@ def _sample_until_narrow(
     problem: Problem, mixture: Mixture, goal: float, window: Window | None
 ) -> Outcome:
     """Draw until half of each interval is `goal` nats, or the calls end."""
-    if window is None:
-        blocks = tuning.FIRST_BLOCKS
-        fewest_blocks = tuning.FEWEST_BLOCKS
-    else:
-        blocks = tuning.FIRST_BLOCKS_IN_A_WINDOW
-        fewest_blocks = tuning.FEWEST_BLOCKS_IN_A_WINDOW
+    blocks = tuning.FIRST_BLOCKS if window is None else tuning.FIRST_BLOCKS_IN_A_WINDOW
     sums = WeightSums.empty(problem)
     rows = problem.positions()
     while True:
@@ -124,7 +119,7 @@ def _sample_until_narrow(
         rows = where_true(~done)
         if len(rows):
             missing = _missing_blocks(sums.count[rows], half_width[rows], goal)
-            blocks = int(missing.clamp(fewest_blocks, tuning.MOST_BLOCKS))
+            blocks = int(missing.clamp(tuning.FEWEST_BLOCKS, tuning.MOST_BLOCKS))
 
     outcome = sums.outcome()
     # A run that the calls cut short has often not met its largest weights. Few samples will still

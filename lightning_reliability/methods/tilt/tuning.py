@@ -29,7 +29,7 @@ MOST_GROWTH = 4.0
 # sign, a cliff behind a level plateau is missed. ResNet-20 stays below it.
 EARLY_CROSSING = 3.5
 # It is also warped if gradients of one direction differ in length by this factor, as a plane's
-# never do. Without this sign, a score that flattens at its boundary misleads the fit.
+# never do. Without this sign, a margin between probabilities misleads the fit.
 MOST_SPAN = 2.0
 # A warped score gets tilts if two of its gradients have this cosine, and else splitting. On a
 # straight cliff, tilts reach depths that splitting cannot within a small budget.
@@ -44,12 +44,13 @@ SPLITTING_REACH = 4.5
 SAMPLES_A_DISTANCE = 21
 SAMPLING_GROWTH = 1.6
 # Once the fit is paid for, a classifier samples with this share of that. Less gives more flags, and
-# more gives more chains, which can follow the wrong rival.
+# more gives more chains, which triple an MLP's error at 400 calls.
 SCANT_SHARE = 0.4
 
 # Starting points. More find more regions, at two calls each.
 
-# The leading mode of many gets these. On deep networks they spread along ridges that one misses.
+# The leading mode of many gets these. They spread along ridges that one misses, which halves the
+# error on a small ResNet.
 EXTRA_STARTS = 5
 # They are left out where the gradients at all the first draws have this cosine. That saves
 # MLPs 4 to 9% of their calls.
@@ -111,7 +112,8 @@ HARMLESS = 0.3
 LEAST_EXPLAINED = 0.15
 # The cosine from which two gradients belong to one region.
 SAME_REGION = 0.75
-# A mode whose starts lead to more regions than this probably has others that none has found.
+# A mode whose starts lead to more regions than this probably has others that none has found. Without
+# this flag, a quarter of the intervals miss where one score is the largest of an MLP's output errors.
 MOST_REGIONS = 4.5
 
 # Sampling
@@ -134,9 +136,8 @@ MOST_MISMATCH = 2.0
 WINDOW_DIMENSION = 64
 # It is tried up to this mismatch. Beyond it the boundary is so blurred that intervals fall short.
 WINDOW_MISMATCH = 0.5
-# Each draw is worth more there, so the first and the smallest draws have fewer blocks.
+# Each draw is worth more there, so the first draw has fewer blocks.
 FIRST_BLOCKS_IN_A_WINDOW = 6
-FEWEST_BLOCKS_IN_A_WINDOW = 3
 # Each part doubles the variants to pick from, and so both the chance that one lies near the
 # boundary and the time that picking takes.
 MIRRORED_PARTS = 5
@@ -154,6 +155,7 @@ PARTICLES = 24
 FEWEST_STEPS = 3
 STEPS_A_MISMATCH = 2.6
 # With fewer temperatures than this for each unit, intervals fall short, so the result is flagged.
+# Without it, one result in eight on a robust CNN is wrong at 1,500 calls.
 LEAST_STEPS_A_MISMATCH = 0.75
 # Lineages of so few particles understate the spread: by a fifth, on the networks tried.
 LINEAGE_INFLATION = 1.4
