@@ -217,6 +217,7 @@ def _interval(groups: GroupEstimates, race: Race, problem: Problem) -> tuple[Out
         groups.finished_log_p - half_width(error),
         upper,
         trips=groups.trips.sum(1),
+        flat=signs.flat,
         heat=signs.heat,
         shared_error=heat_error,
         softened=signs.softened,
@@ -230,7 +231,8 @@ def _flag_doubts(outcome: Outcome, signs: Signs, error: Tensor, problem: Problem
     """Flag the results that cannot be trusted. An error that is NaN counts as too large."""
     log_floor = problem.log_floor
     most_drift = (tuning.MOST_DRIFT_SHARE * signs.heat).clamp(min=tuning.MOST_DRIFT)
-    outcome.flag((signs.flat > 0) | (signs.drift > most_drift), Doubt.NO_GRADIENT)
+    mostly_flat = signs.flat >= 1 / 2
+    outcome.flag(mostly_flat | (signs.drift > most_drift), Doubt.NO_GRADIENT)
     outcome.flag(signs.softened > tuning.MOST_SOFTENED, Doubt.POOR_MIXING)
 
     most_error = tuning.MOST_ERROR - tuning.MOST_ERROR_SHARE * outcome.log_p.clamp(min=log_floor)

@@ -27,7 +27,7 @@ class Signs(Rows):
     Attributes:
         shortfall: The part of ln p that is extrapolated beyond the chain; zero or less.
         end_error: The standard error of that part.
-        flat: The share of stages that met no gradient at all.
+        flat: One if the gradient was zero for a whole stage, and else zero.
         heat: The variance that a step adds to the energy where the gradients do not predict the
             score's change, over twice the squared angle.
         drift: The part of the heat that persists.
@@ -232,7 +232,7 @@ def _signs(stages: list[StageSums], steps: Tensor, end: _PathEnd) -> Signs:
     return Signs(
         shortfall=end.beyond.clamp(max=0),
         end_error=tuning.EXTRAPOLATION * end.extrapolated,
-        flat=(torch.stack([sums.slope for sums in stages]) == 0).double().mean(0),
+        flat=torch.stack([sums.slope == 0 for sums in stages]).any(0).double(),
         heat=sum(sums.heat for sums in late) / duration,
         drift=(sum(sums.drift for sums in late) - steady_drift) / duration,
         softened=sum(sums.softened for sums in stages[1:]) / (len(stages[1:]) * steps),

@@ -112,8 +112,8 @@ HARMLESS = 0.3
 LEAST_EXPLAINED = 0.15
 # The cosine from which two gradients belong to one region.
 SAME_REGION = 0.75
-# A mode whose starts lead to more regions than this probably has others that none has found. Without
-# this flag, a quarter of the intervals miss where one score is the largest of an MLP's output errors.
+# A mode whose starts lead to more regions than this probably has others that none has found.
+# Without this flag, a quarter of the intervals miss on the largest of an MLP's output errors.
 MOST_REGIONS = 4.5
 
 # Sampling
