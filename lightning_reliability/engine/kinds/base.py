@@ -144,7 +144,8 @@ class InputKind(ABC):
         self, batch: Any, examples: list[Example], offer: Callable[[list[Example]], None]
     ) -> None:
         """Hand a batch's examples to `offer`, for a plain model, which runs no step on it."""
-        offer(examples)
+        with self.offering(batch, examples, offer):
+            pass
 
     def texts(self, examples: Sequence[Example]) -> list[str] | None:
         """Return each example's input in words, or None if the inputs are no text."""

@@ -113,15 +113,6 @@ class Images(InputKind):
             yield
         offer(copies)
 
-    def offer_without_a_step(
-        self, batch: Any, examples: list[Example], offer: Callable[[list[Example]], None]
-    ) -> None:
-        """Offer copies once the detector has run, since its boxes say which images count."""
-        copies = [example.converted(torch.clone) for example in examples]
-        if copies:
-            self.objects.begin_batch(batch)
-        offer(copies)
-
     def boxes(
         self,
         examples: Sequence[Example],

@@ -41,21 +41,15 @@ class ObjectFilter:
     outputs: Tensor | None
     normalised: bool
 
-    def begin_batch(self, batch: Any) -> None:
-        """Get a batch's boxes from a function. A module's are unknown until a step calls it."""
-        if isinstance(self.source, nn.Module):
-            self.outputs = None
-        else:
-            with torch.no_grad():
-                self.outputs = self.score.tensor(self.source(batch))
-
     @contextmanager
     def listening(self, batch: Any) -> Iterator[None]:
         """Keep the boxes of the step that runs inside. A module's are overheard, at no call."""
-        self.begin_batch(batch)
         if not isinstance(self.source, nn.Module):
+            with torch.no_grad():
+                self.outputs = self.score.tensor(self.source(batch))
             yield
             return
+        self.outputs = None
         forward = self.source.forward
 
         def forward_and_keep(*args: Any, **kwargs: Any) -> Any:
