@@ -37,29 +37,13 @@ class History:
             self.summaries = {
                 moment: summary for moment, summary in summaries.items() if moment in moments
             }
-        self._upgrade()
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Return only what the history was given, and nothing that was derived from it."""
-        state = dict(vars(self))
-        del state["_upgraded"]
-        del state["_upgraded_from"]
-        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(history_state(state))
-        self._upgrade()
 
-    def _upgrade(self) -> None:
-        """Build the validations that the report reads, and note what they were built from."""
-        self._upgraded = upgraded_validations(self.records, self.summaries)
-        self._upgraded_from = (list(self.records), dict(self.summaries))
-
-    def _validations(self) -> Mapping[Moment, Validation]:
-        """Return the validations by moment. A monitor or a user may have edited the history."""
-        if self._upgraded_from != (self.records, self.summaries):
-            self._upgrade()
-        return self._upgraded
+    def _validations(self) -> dict[Moment, Validation]:
+        """Return the validations by moment, in the one shape that the report reads."""
+        return upgraded_validations(self.records, self.summaries)
 
     def __len__(self) -> int:
         return len(self.records)
@@ -227,10 +211,9 @@ def _matching(records: Iterable[Record], values: Mapping[str, Any]) -> list[Reco
 
 def validations_of(history: History, noise: str) -> list[Validation]:
     """Return the validations under one noise: those of the fit in order, and then any others."""
-    validations = history._validations()
-    moments = [moment for moment in validations if moment[3] == noise]
+    validations = history.select(noise=noise)._validations()
     # A spreadsheet may have sorted the rows, so the order is not the file's.
-    moments.sort(key=lambda moment: (STAGES.index(moment[0]), moment))
+    moments = sorted(validations, key=lambda moment: (STAGES.index(moment[0]), moment))
     return [validations[moment] for moment in moments]
 
 

@@ -1,8 +1,8 @@
 """Bring what a history was given, of any version, into the one shape that the report reads.
 
-Every history passes through here as it is built: from a file, a checkpoint or a pickle, or by
-hand. What was given is kept beside the result, and only that is shown to programs and saved, so
-no derived figure can pass for a measured one.
+A history of any origin reaches the report only through here: a file, a checkpoint, a pickle, or
+one built by hand. The history itself stays as it was given, since programs read and edit its
+records, and since no derived figure may be saved as a measured one.
 """
 
 from __future__ import annotations
@@ -112,7 +112,7 @@ def _summary_of_the_panel(records: Sequence[Record]) -> Summary:
 def _classes_of_the_panel(records: Sequence[Record]) -> list[ClassRow]:
     by_label = defaultdict(list)
     for record in records:
-        # A record that was made by hand may have any label, and must not keep a history from use.
+        # A record that was made by hand may have any label.
         if isinstance(record.label, str) and record.label.isdecimal():
             by_label[int(record.label)].append(record)
     rows = [_class_row(label, members) for label, members in by_label.items()]
