@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lightning_reliability.engine.inputs.budget import CALLS_AN_INPUT
+from lightning_reliability.engine.inputs.budget import CALLS_AN_INPUT, SCALES_COST_FACTOR
 from lightning_reliability.engine.inputs.selection import Selection
 from lightning_reliability.engine.kinds.example import keys_of
 from lightning_reliability.engine.plan import Budget, Costs, Plan, plan
@@ -74,6 +74,7 @@ class Planner:
             rows=self.rows,
             surveyed=self.surveyed,
             costs=self.costs,
+            calls_an_input=CALLS_AN_INPUT * (SCALES_COST_FACTOR if policy.with_scales else 1),
             noises=policy.noises,
             validated_rows=validated_rows,
         )

@@ -11,11 +11,13 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from lightning_reliability.engine.inputs.budget import CALLS_AN_INPUT, SHARE_FOR_LOGGED_METRICS
+from lightning_reliability.engine.inputs.budget import SHARE_FOR_LOGGED_METRICS
 from lightning_reliability.engine.plan import Budget, Costs, Plan, plan
 
 # The proofs, checks and dry runs of a run take fewer calls than this under each noise.
 _SETUP_CALLS = 1000
+# A suggested budget is a multiple of this for each noise.
+_ROUND_NUMBER = 1000
 # The rows that settle a gate are foreseen from fewer, so a budget reaches this multiple of them.
 _ROWS_MARGIN = 2
 
@@ -28,6 +30,7 @@ class Prices:
         plain_share: The share of the calls that goes to plain draws.
         rows: How many rows can be drawn from.
         surveyed: How many rows can be sketched.
+        calls_an_input: What the default budget allows for each input of the panel.
         noises: How many noises share the budget.
         validated_rows: The rows on which a module's own validation may run under each noise.
     """
@@ -36,19 +39,20 @@ class Prices:
     rows: int
     surveyed: int
     costs: Costs
+    calls_an_input: int
     noises: int
     validated_rows: int
 
-    def budget_for_rows(self, rows: float) -> float:
+    def budget_for_rows(self, needed: float) -> float:
         """Return a `budget` that draws from so many rows, or NaN if none does."""
-        if rows > self.rows:
+        if needed > self.rows:
             return math.nan
-        wanted = min(_ROWS_MARGIN * rows, self.rows)
+        wanted = min(_ROWS_MARGIN * needed, self.rows)
         return self._budget_with(self._fewest_calls(lambda planned: planned.rows >= wanted))
 
     def budget_for_a_panel(self, inputs: float) -> int:
         """Return a `budget` that estimates so many inputs with no fewer calls than the default."""
-        by_default = math.ceil(CALLS_AN_INPUT * inputs) * self.noises
+        by_default = math.ceil(self.calls_an_input * inputs) * self.noises
         return max(self.budget_for_estimates(inputs), by_default)
 
     def budget_for_estimates(self, estimates: float) -> int:
@@ -74,7 +78,7 @@ class Prices:
         """Return a round `budget` that leaves so many calls for the plan of each noise."""
         calls: float = planned_calls + _SETUP_CALLS
         calls = min(calls + self.validated_rows, calls / (1 - SHARE_FOR_LOGGED_METRICS))
-        return _SETUP_CALLS * math.ceil(calls / _SETUP_CALLS) * self.noises
+        return _ROUND_NUMBER * math.ceil(calls / _ROUND_NUMBER) * self.noises
 
     def state(self) -> dict[str, Any]:
         return asdict(self)

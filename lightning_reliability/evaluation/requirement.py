@@ -123,6 +123,7 @@ def _with_advice(
         needed=needed,
         calls=calls,
         sample_size=sample_size,
+        has_rows=evidence.rows > 0,
     )
 
 

@@ -22,6 +22,7 @@ class Requirement(NamedTuple):
         calls: The budget that would measure so many; NaN if the data has too few rows.
         contradiction: Why the rule of failure is in doubt, if it is. Nothing is then decided.
         sample_size: The inputs of the whole set among which the `needed` ones of a group would be.
+        has_rows: Whether the group has any row with a label, measured or not.
     """
 
     noise: str
@@ -40,6 +41,7 @@ class Requirement(NamedTuple):
     on_growth: bool = False
     contradiction: str = ""
     sample_size: float = math.nan
+    has_rows: bool = True
 
     def _keeps_the_limit(self, figure: float) -> bool:
         return figure <= self.limit if self.on_error_rate else figure >= self.limit
@@ -96,7 +98,7 @@ class Requirement(NamedTuple):
     @property
     def _remedy(self) -> str:
         """A sentence on whether more inputs would settle an inconclusive requirement."""
-        if not self.inputs and math.isnan(self.calls) and math.isnan(self.sample_size):
+        if not self.has_rows:
             return "It has no row with a label."
         if math.isnan(self.needed):
             return ""

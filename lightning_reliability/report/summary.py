@@ -117,13 +117,17 @@ class Summary:
     def omissions(self) -> list[str]:
         """A sentence on each other kind of row that the figures leave out."""
         notes = []
-        if self.surveyed + self._count("unmeasured_rows") < self.rows:
+        if self._is_a_sample:
             notes.append(f"The figures rest on a random sample of the {self.rows:,} rows.")
         if unlabelled := self._count("unlabelled_rows"):
             notes.append(f"{unlabelled:,} rows have no label, and are in no figure.")
         if empty := self._count("images_without_objects"):
             notes.append(f"{empty:,} image(s) had nothing to miss, and are in no figure.")
         return notes
+
+    @property
+    def _is_a_sample(self) -> bool:
+        return self.surveyed + self._count("unmeasured_rows") < self.rows
 
     def _count(self, figure: str) -> int:
         return int(self.figures.get(figure, 0))
@@ -144,8 +148,7 @@ class Summary:
 
         It follows from the stored figures, so the files do not hold it.
         """
-        is_a_sample = self.surveyed < self.rows
-        if row.error_rate is None or not is_a_sample:
+        if row.error_rate is None or not self._is_a_sample:
             return None
         failing_inputs = row.error_rate * row.inputs
         if failing_inputs >= 1:

@@ -228,3 +228,21 @@ def test_the_budget_that_a_pickled_comparison_names_settles_it():
     text = objection(pickle.loads(pickle.dumps(compared(2000))), max_increase=0.002)
     budget = int(re.search(r"budget=(\d+)", text)[1])
     assert not objection(compared(budget), max_increase=0.002)
+
+
+def test_a_group_that_the_panel_missed_is_not_said_to_lack_labels():
+    x, y = rows_at(torch.full((600,), 8.0))
+    result = evaluated(
+        batches(x, y, torch.arange(600) // 5), unpack=(0, 1), group_by=lambda b: b[2] < 1
+    )
+    objections = objection(result, min_reliable_fraction=0.9)
+    assert "0 inputs show" in objections
+    assert "no row with a label" not in objections
+
+
+@pytest.mark.filterwarnings("ignore:.*could not be measured")
+def test_one_row_at_fault_does_not_make_the_set_a_sample():
+    x, y = rows_at(torch.full((300,), 8.0))
+    x[7] = math.nan
+    (summary,) = evaluated((x, y)).history.summaries.values()
+    assert summary.bound_of_a_class(summary.classes[0]) is None
