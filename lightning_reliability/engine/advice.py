@@ -17,7 +17,7 @@ from lightning_reliability.engine.planning import Planner
 from lightning_reliability.engine.stages import Estimated
 
 # An interval narrows as the root of the panel's size, so this multiple of the panel halves it.
-_GROWTH_THAT_HALVES = 4
+GROWTH_THAT_HALVES = 4
 
 
 def warn_if_the_panel_shrinks(planner: Planner, size: int) -> None:
@@ -63,7 +63,7 @@ def _under_a_budget_for(planner: Planner, estimates: int) -> Planner:
 def what_would_narrow(planner: Planner, estimated: Estimated) -> str:
     """Say which arguments would narrow the intervals of a measurement, or that none would."""
     selection = estimated.subject.selection
-    wanted = max(USUAL_PANEL, _GROWTH_THAT_HALVES * len(selection.panel))
+    wanted = max(USUAL_PANEL, GROWTH_THAT_HALVES * len(selection.panel))
     distinct_inputs = len(np.unique(selection.census.hashes))
     is_capped = planner.allowed_calls is not None
     if len(selection.panel) >= distinct_inputs and not _was_short_of_calls(estimated):

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from lightning_reliability.engine.advice import GROWTH_THAT_HALVES
 from lightning_reliability.engine.figures.evidence import ByGroup, Evidence
 from lightning_reliability.engine.prices import Prices
 from lightning_reliability.report.requirement import Requirement
@@ -90,7 +91,7 @@ def on_reliable_share(
             maybe_unreliable = float(evidence.most.sum())
             lower = 1 - float(clopper_pearson(maybe_unreliable, inputs, tail)[1])
             upper = 1 - float(clopper_pearson(surely_unreliable, inputs, tail)[0])
-            needed = values_needed(evidence.most, 1 - limit, tail) if lower < limit else math.nan
+            needed = _estimates_needed(evidence, limit, tail) if lower < limit else math.nan
             judged = Requirement(
                 noise=noise,
                 group=group,
@@ -103,6 +104,22 @@ def on_reliable_share(
                 value=1 - maybe_unreliable / max(inputs, 1),
             )
             yield _with_advice(judged, by_group, needed, prices)
+
+
+def _estimates_needed(evidence: Evidence, limit: float, tail: float) -> float:
+    """Return about how many estimates would show a reliable share, or NaN if surer ones might.
+
+    A small panel foresees that badly. So as long as many rows have no estimate, the advice is to
+    estimate those, and not to find more data.
+    """
+    needed = values_needed(evidence.most, 1 - limit, tail)
+    if _LEAST_GROWTH * len(evidence.most) <= evidence.rows:
+        if math.isinf(needed):
+            needed = GROWTH_THAT_HALVES * len(evidence.most)
+        return min(needed, evidence.rows)
+    if math.isinf(needed) and 1 - evidence.least.mean() > limit:
+        return math.nan
+    return needed
 
 
 def _with_advice(

@@ -79,7 +79,8 @@ class Requirement(NamedTuple):
         if self.contradiction:
             return f"Inconclusive. {demand} {self.contradiction}"
 
-        inputs_show = "1 input shows" if self.inputs == 1 else f"{self.inputs:,} inputs show"
+        noun = "input" if self.on_error_rate else "estimated input"
+        inputs_show = f"1 {noun} shows" if self.inputs == 1 else f"{self.inputs:,} {noun}s show"
         text = (
             f"{demand} With {100 * self.confidence:g}% confidence, {inputs_show} "
             f"that it is at {side_shown} {bound}."
@@ -100,18 +101,24 @@ class Requirement(NamedTuple):
         """A sentence on whether more inputs would settle an inconclusive requirement."""
         if not self.has_rows:
             return "It has no row with a label."
-        if math.isnan(self.needed):
+        if math.isnan(self.needed) and self.on_error_rate:
             return ""
-        if math.isinf(self.needed) and self.on_error_rate:
-            return f"{self._observed}, so more inputs like them are unlikely to meet the limit."
+        if math.isnan(self.needed):
+            return f"{self._observed}. Surer estimates may settle it: raise `budget`."
         if math.isinf(self.needed):
-            return (
-                f"{self._observed}. More estimates, and surer ones, may settle it: raise `budget`, "
-                "and `num_inputs` if you gave one."
+            return f"{self._observed}, so more inputs like them are unlikely to meet the limit."
+        if math.isnan(self.calls):
+            advice = f"About {rounded_up(self.needed):,} inputs may settle it"
+        elif self.on_error_rate:
+            advice = (
+                f"About {rounded_up(self.needed):,} inputs may settle it, which takes about "
+                f"budget={rounded_up(self.calls)}"
             )
-        advice = f"About {rounded_up(self.needed):,} inputs would settle it"
-        if not math.isnan(self.calls):
-            advice += f", which takes {self._arguments}"
+        else:
+            advice = (
+                f"More estimates may settle it: pass num_inputs={math.ceil(self.sample_size)} and "
+                f"budget={rounded_up(self.calls)}"
+            )
         if not self.inputs:
             return f"{advice}."
         return f"{self._observed}, but new ones may fare worse. {advice}."
@@ -121,15 +128,7 @@ class Requirement(NamedTuple):
         """The start of a sentence on what the measured inputs themselves have shown."""
         if self.on_error_rate:
             return f"The count on these inputs gives {percent(self.value)}"
-        return f"Of these inputs, {percent(self.value)} are surely reliable"
-
-    @property
-    def _arguments(self) -> str:
-        """The arguments under which the `needed` inputs would be measured."""
-        budget = f"budget={rounded_up(self.calls)}"
-        if self.on_error_rate or math.isnan(self.sample_size):
-            return f"about {budget}"
-        return f"num_inputs={math.ceil(self.sample_size)} and {budget}"
+        return f"Of these, {percent(self.value)} have their whole interval below `p_critical`"
 
 
 class GateDecision(NamedTuple):

@@ -51,7 +51,7 @@ def test_the_three_outcomes_and_the_rows_that_would_show_it():
     assert not objection(result, max_error_rate=0.004)
     text = objection(result, max_error_rate=0.001)
     assert text.startswith("Inconclusive.")
-    needed = int(re.search(r"About ([\d,]+) inputs would", text)[1].replace(",", ""))
+    needed = int(re.search(r"About ([\d,]+) inputs may", text)[1].replace(",", ""))
     assert needed < 6000
     assert not objection(evaluated(rows_at(torch.full((needed,), 8.0))), max_error_rate=0.001)
     weak = evaluated(rows_at(torch.full((1000,), 1.0)))
@@ -213,7 +213,7 @@ def test_the_budget_for_a_panel_allows_for_the_draws_of_a_large_set():
 def test_a_gate_names_no_budget_where_none_would_draw_from_more_rows():
     result = evaluated(rows_at(torch.full((500,), 8.0)), survey=0)
     text = objection(result, max_error_rate=0.05)
-    assert "inputs would settle it" in text
+    assert "may settle it" in text
     assert "budget=" not in text
 
 
@@ -236,7 +236,7 @@ def test_a_group_that_the_panel_missed_is_not_said_to_lack_labels():
         batches(x, y, torch.arange(600) // 5), unpack=(0, 1), group_by=lambda b: b[2] < 1
     )
     objections = objection(result, min_reliable_fraction=0.9)
-    assert "0 inputs show" in objections
+    assert "0 estimated inputs show" in objections
     assert "no row with a label" not in objections
 
 
@@ -246,3 +246,12 @@ def test_one_row_at_fault_does_not_make_the_set_a_sample():
     x[7] = math.nan
     (summary,) = evaluated((x, y)).history.summaries.values()
     assert summary.bound_of_a_class(summary.classes[0]) is None
+
+
+def test_a_reliable_share_asks_for_estimates_only_while_rows_lack_them():
+    data = rows_at(torch.where(torch.arange(60) % 10 == 0, 2.0, 8.0))
+    few = objection(evaluated(data, num_inputs=10), min_reliable_fraction=0.89)
+    assert int(re.search(r"num_inputs=(\d+) and budget=", few)[1]) <= 60
+    every = objection(evaluated(data, num_inputs=60), min_reliable_fraction=0.91)
+    assert "unlikely to meet the limit" in every
+    assert "budget" not in every
