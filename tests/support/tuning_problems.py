@@ -4,7 +4,6 @@ import functools
 import math
 
 import torch
-from scipy import stats
 from torch import nn
 
 import lightning_reliability as lr
@@ -12,29 +11,8 @@ import limit_states
 from known import Chains, bent, estimate, log10_cap, log10_tail, plane, zigzag
 
 
-def _chi(dim, threshold):
-    return stats.chi2.logsf(threshold, dim) / math.log(10)
-
-
-def _unlike_rivals(x):
-    return torch.stack([x[:, 0] - 9 + 0.025 * x[:, 1:40].square().sum(1), x[:, 40] - 7.3], 1)
-
-
-def _steepening(x):
-    return torch.cat([(x[:, 0] + 1.2 * (x[:, 0] - 3).relu() - 13)[:, None], x[:, 1:6] - 9.5], 1)
-
-
-def _late_rival(x):
-    """Return two rivals, of which the first steepens only where the attack has ended."""
-    return torch.stack([x[:, 0] + (x[:, 0] - 6.5).relu() - 9.5, x[:, 1] - 9], 1)
-
-
 def _sudden_rival(x):
     return torch.stack([x[:, 0] + 3 * (x[:, 0] - 6).relu() - 10, x[:, 1] - 8.6], 1)
-
-
-def _curved_rival(x):
-    return torch.stack([x[:, 0] - 12 + 0.06 * x[:, 1:40].square().sum(1), x[:, 40] - 8.2], 1)
 
 
 def _cliff(x):
@@ -48,41 +26,17 @@ def _ripples(beta, frequency=7, dim=300):
     return lambda x: (frequency * x + phases).sin().sum(1) / spread - beta, dim, log10_tail(beta)
 
 
-def _widened(score, dim, truth):
-    return lambda x: score(x[:, :dim]), 2 * dim, truth
-
-
 def _warped(score, dim, truth):
     return lambda x: (score(x) / 25).expm1(), dim, truth
 
 
 # Each is a score, its dimension, log10 p, and a noise if that is not the standard normal.
 EXACT = {
-    "shallow plane": lambda: (plane(2), 20, log10_tail(2)),
     "plane": lambda: (plane(6), 20, log10_tail(6)),
-    "wide plane": lambda: (plane(8), 256, log10_tail(8)),
-    "deep plane": lambda: (plane(10), 20, log10_tail(10)),
-    "below the floor": lambda: (plane(14), 20, -30.0),
     "far below the floor": lambda: (plane(25), 20, -30.0),
     "convex": lambda: bent(10, 0.03),
-    "wide and more convex": lambda: _widened(*bent(6, 0.03)),
-    "very convex": lambda: bent(12, 0.05),
-    "convex near the floor": lambda: bent(13.2, 0.03),
-    "hidden region": lambda: (
-        lambda x: torch.maximum(0.3 * (x[:, 0] - 9), 2 * (x[:, 1] - 3)),
-        20,
-        log10_tail(3),
-    ),
-    "unlike rivals": lambda: (
-        _unlike_rivals,
-        41,
-        math.log10(10 ** bent(9, 0.025)[2] + 10 ** log10_tail(7.3)),
-    ),
-    "kinks near the floor": lambda: zigzag(11.1, 120),
-    "very convex near the floor": lambda: bent(14.85, 0.045),
     "rough and growing": lambda: _warped(*zigzag(3.5, 120)),
     "sudden rival": lambda: (_sudden_rival, 20, log10_tail(7)),
-    "sphere": lambda: (lambda x: x.square().sum(1) - 90, 20, _chi(20, 90)),
     "twenty regions": lambda: (
         lambda x: x[:, :10].abs().amax(1) - 5,
         20,
@@ -97,32 +51,15 @@ EXACT = {
         20,
         log10_tail(4.5) + math.log10(2),
     ),
-    "plane among far rivals": lambda: (
-        lambda x: torch.cat([plane(2.5)(x)[:, None], x[:, :4] - 12], 1),
-        200,
-        log10_tail(2.5),
-    ),
     "one rival thrice": lambda: (
         lambda x: plane(8)(x)[:, None] * torch.arange(1.0, 4),
         20,
         log10_tail(8),
     ),
-    "steepening rival": lambda: (_steepening, 20, log10_tail(16.6 / 2.2)),
-    "late rival": lambda: (_late_rival, 20, log10_tail(8)),
-    "curved rival": lambda: (
-        _curved_rival,
-        41,
-        math.log10(10 ** bent(12, 0.06)[2] + 10 ** log10_tail(8.2)),
-    ),
     "high cap": lambda: (lambda x: x[:, 0] - 0.925, 60, log10_cap(60, 0.925), lr.UniformBall(1.0)),
     "ripples": lambda: _ripples(2.7),
     "far ripples": lambda: _ripples(7, 1.5),
     "cap": lambda: (lambda x: x[:, 0] - 0.85, 60, log10_cap(60, 0.85), lr.UniformBall(1.0)),
-    "detached": lambda: (
-        lambda x: x[:, 0] + 0.3 * x[:, 1].detach() - 8 * 1.09**0.5,
-        20,
-        log10_tail(8),
-    ),
     "mostly detached": lambda: (lambda x: x[:, 0].detach() + 0.05 * x[:, 1] - 5, 20, log10_tail(5)),
     "saturated": lambda: (lambda x: (plane(7)(x) / 3).tanh(), 20, log10_tail(7)),
     "cube": lambda: (lambda x: plane(6)(x) ** 3, 20, log10_tail(6)),
@@ -171,11 +108,6 @@ def run(name, method, calls, runs=100):
         rows = torch.arange(runs) % len(x)
         options = {"noise": noise, "estimator": estimator, "batch_size": 4096}
         return lr.failure_probability(model, x[rows], y[rows], **options), truth[rows]
-    if name == "pixels":
-        options = {"noise": lr.Gaussian(1.0), "score": lr.PixelError(0.05), "estimator": estimator}
-        x = torch.zeros(runs // 4, 400)
-        truth = stats.binom.logsf(19, 400, stats.norm.sf(2)) / math.log(10)
-        return lr.failure_probability(lambda x: 2 + x, x, x + 1, **options), truth
     score, dim, truth, *noise = _exact(name)
     return estimate(score, dim, estimator, runs, *noise, batch_size=4096), truth
 
@@ -196,6 +128,5 @@ def figures(result, truth):
         "wrong": (missed & (error.abs() > 1)).double().mean(),
         "flagged": (~kept).double().mean(),
         "calls": result.calls.double().mean(),
-        "fit": result.diagnostics.get("fit_calls", result.calls).double().nanmean(),
     }
     return {name: float(value.nan_to_num()) for name, value in values.items()}

@@ -1,7 +1,7 @@
 """The tuned numbers of the pulled chains, each beside what it trades.
 
-`tests/methods/test_tuning.py` switches them off in turn, on problems with known answers. To measure
-one again, change it and run `tests/methods/chain` for bias and coverage, and
+The frozen results pin most of them, and `tests/methods/test_tuning.py` switches off those that they
+miss. To measure one again, change it and run `tests/methods/chain` for bias and coverage, and
 `make benchmark ARGS="--networks ResNet"` for cost and error. Rates are estimates of -ln p, in nats.
 """
 

@@ -1,8 +1,8 @@
 """The tuned numbers of the tilts, each beside what it trades.
 
-`tests/methods/test_tuning.py` switches them off in turn, on problems with known answers. To measure
-one again, change it and run `tests/methods/tilt` and `tests/estimators` for bias and coverage, and
-`make benchmark` for cost and error. Rates are estimates of -ln p, in nats.
+The frozen results pin most of them, and `tests/methods/test_tuning.py` switches off those that they
+miss. To measure one again, change it and run `tests/methods/tilt` and `tests/estimators` for bias
+and coverage, and `make benchmark` for cost and error. Rates are estimates of -ln p, in nats.
 """
 
 # What an input may take by default, and the half-width in decades that it aims for. Half the width
