@@ -1,8 +1,6 @@
 """`evaluate`: any model, requirements, groups, the weakest inputs, sweeps, and the report."""
 
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -11,11 +9,14 @@ from scipy import stats
 from torch import nn
 from torch.nn.functional import cross_entropy
 from torch.utils.data import DataLoader, TensorDataset
+from torchmetrics import AUROC, Accuracy
 
 import lightning_reliability as lr
 from evaluating import text_of
 from known import log10_tail
 from lightning_reliability.__main__ import main
+from lightning_reliability.evaluation.hardware import Hardware
+from processes import CAN_FORK, in_a_process
 from stepping import Bare, Net, rows_at
 from training import Module, fit, loader, monitor
 
@@ -157,40 +158,35 @@ def test_the_reports_change_is_the_logged_one_and_all_survives_the_files():
     assert lr.History.load("reliability.csv").summaries == watcher.history.summaries
 
 
-TWO_RANKS = """
-import sys
-sys.path.insert(0, {tests!r})
-import torch
-from scipy import stats
-from torch.utils.data import DataLoader, TensorDataset
-import lightning_reliability as lr
-from stepping import Net, rows_at
-from training import Module, loader
+def evaluate_in_two_spawned_processes(z):
+    data = DataLoader(TensorDataset(*rows_at(z)), 50)
+    kind = {"task": "multiclass", "num_classes": 2}
+    metrics = {"right": Accuracy(**kind), "auc": AUROC(**kind)}
+    return lr.evaluate(Net(), data, UNIT, devices=2, accelerator="cpu", metrics=metrics)
 
-if __name__ == "__main__":
-    torch.manual_seed(0)
+
+def test_two_processes():
     z = 6 + torch.rand(601)
     z[100:106] = 3
-    data = DataLoader(TensorDataset(*rows_at(z)), 50)
-    from torchmetrics import AUROC, Accuracy
-
-    kind = dict(task="multiclass", num_classes=2)
-    metrics = dict(right=Accuracy(**kind), auc=AUROC(**kind))
-    two = dict(devices=2, accelerator="cpu", metrics=metrics)
-    result = lr.evaluate(Net(), data, lr.Gaussian(1.0), **two)
+    result = in_a_process(evaluate_in_two_spawned_processes, z)
     assert result.metrics()["right"].clean == 1
     assert sorted(each.index for each in result.weakest()[:6]) == list(range(100, 106))
     assert 0.8 < result.figures()["population_error_rate"] / stats.norm.sf(z).mean() < 1.25
     assert result.latest().weakest.estimate.found[:6].all()
-    two = dict(devices=2, accelerator="cpu", estimator="fosm")
-    own = lr.evaluate(Module(), loader(), lr.Gaussian(0.3), **two)
-    assert sorted(each.index for each in own.history) == list(range(45))
-"""
 
 
-def test_two_processes():
-    Path("run.py").write_text(TWO_RANKS.format(tests=str(Path(__file__).parents[1] / "support")))
-    subprocess.run([sys.executable, "run.py"], check=True, timeout=240)
+def evaluate_a_step_in_two_forked_processes():
+    """The job is pickled all the same, and a fork need not import everything again."""
+    fabric = Hardware._fabric
+    if CAN_FORK:
+        Hardware._fabric = lambda self, name: fabric(self, name.replace("spawn", "fork"))
+    two = {"devices": 2, "accelerator": "cpu", "estimator": "fosm"}
+    return lr.evaluate(Module(), loader(), lr.Gaussian(0.3), **two).history
+
+
+def test_two_processes_share_the_rows_of_a_modules_own_step():
+    history = in_a_process(evaluate_a_step_in_two_forked_processes)
+    assert sorted(each.index for each in history) == list(range(45))
 
 
 def test_the_report_identifies_the_model_and_the_data_and_explains_both_bounds():

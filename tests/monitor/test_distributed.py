@@ -1,21 +1,20 @@
 """Two real gloo processes, on a data set of odd size."""
 
 import json
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 import torch
 
 import lightning_reliability as lr
+from processes import run_script
 from training import Module, dataset, fit, monitor
 
 
 @pytest.mark.parametrize("strategy", ["ddp", pytest.param("ddp_spawn", marks=pytest.mark.slow)])
 def test_two_processes(strategy):
-    script = Path(__file__).parents[1] / "support" / "distributed_run.py"
-    subprocess.run([sys.executable, str(script), strategy], check=True, timeout=240)
+    """Lightning itself launches the other processes here."""
+    run_script(Path(__file__).parents[1] / "support" / "distributed_run.py", strategy)
     first, second = (json.loads(Path(f"rank{rank}.json").read_text()) for rank in (0, 1))
     for name in ("logged", "histories", "lopsided", "weights"):
         assert first[name] == second[name]

@@ -1,5 +1,6 @@
 """Checkpoints, resumed runs, and what earlier releases stored."""
 
+import os
 import signal
 import subprocess
 import sys
@@ -7,11 +8,13 @@ from pathlib import Path
 
 import pytest
 import torch
+from fsspec.implementations.local import LocalFileSystem
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint, OnExceptionCheckpoint
 from torch.utils.data import DataLoader
 
 import lightning_reliability as lr
 from lightning_reliability.report import latest
+from processes import Died, in_a_process
 from training import Module, dataset, fit, loader, monitor, panel, trainer
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -62,7 +65,8 @@ def test_evaluating_an_early_checkpoint_on_other_data_keeps_the_history():
 
 
 def test_checkpoints_load_weights_only_without_this_package():
-    fit(monitor(), monitor(prefix="second", critical_scale=True), saver(), max_epochs=1)
+    second = monitor(prefix="second", critical_scale=True, budget=None)
+    fit(monitor(), second, saver(), max_epochs=1)
     script = (
         "import sys, torch; sys.modules['lightning_reliability'] = None;"
         "state = torch.load('saved/step=3.ckpt', weights_only=True)['callbacks'];"
@@ -83,26 +87,24 @@ def test_version_1_of_the_state_and_of_the_file_opens():
         watcher.load_state_dict({**state, "version": 99})
 
 
-KILLED = """
-import os, signal, sys
-sys.path.insert(0, {tests!r})
-from fsspec.implementations.local import LocalFileSystem
-from training import fit, monitor
-write = LocalFileSystem.pipe_file
-def dies_in_the_second_write(system, path, data):
-    if os.path.exists("reliability.csv"):
-        write(system, path, data[:-30])
-        os.kill(os.getpid(), signal.SIGKILL)
-    write(system, path, data)
-LocalFileSystem.pipe_file = dies_in_the_second_write
-fit(monitor())
-"""
+def fit_until_killed():
+    write = LocalFileSystem.pipe_file
+
+    def dies_in_the_second_write(system, path, data):
+        if os.path.exists("reliability.csv"):
+            write(system, path, data[:-30])
+            os.kill(os.getpid(), signal.SIGKILL)
+        write(system, path, data)
+
+    LocalFileSystem.pipe_file = dies_in_the_second_write
+    fit(monitor())
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGKILL")
 def test_a_process_killed_in_mid_write_leaves_a_readable_history():
-    script = KILLED.format(tests=str(Path(__file__).parents[1] / "support"))
-    assert subprocess.run([sys.executable, "-c", script], check=False).returncode == -signal.SIGKILL
+    with pytest.raises(Died) as caught:
+        in_a_process(fit_until_killed)
+    assert caught.value.exit_code == -signal.SIGKILL
     assert [record.epoch for record in lr.History.load("reliability.csv")] == [0] * 6
 
 

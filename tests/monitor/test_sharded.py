@@ -1,23 +1,17 @@
 """`fully_shard` on two real processes."""
 
-import json
-import subprocess
-import sys
-from pathlib import Path
-
 import pytest
 import torch
 
 import lightning_reliability as lr
 import sharded_run
+from processes import on_two_ranks
 from training import loader, trainer
 
 
 def test_same_figures_untouched_training_and_no_hang():
-    subprocess.run([sys.executable, sharded_run.__file__], check=True, timeout=300)
-    first, second = (json.loads(Path(f"rank{rank}.json").read_text()) for rank in (0, 1))
+    (first, (unwatched, watched)), (second, _) = on_two_ranks(sharded_run.fit_twice)
     assert first == second
-    unwatched, watched = torch.load("rank0.pt")
     torch.testing.assert_close(watched, unwatched, rtol=0, atol=0)
 
     broken, cramped = (lr.History.load(f"{name}.csv") for name in ("broken", "cramped"))

@@ -15,6 +15,7 @@ import custom_noise
 import digits
 import lightning_reliability as lr
 import wong_kolter
+from processes import run_script
 from training import trainer
 
 ROOT = Path(__file__).parents[2]
@@ -28,7 +29,7 @@ def run(*arguments, cwd=None):
 
 
 def example(name, *arguments):
-    return run(ROOT / "examples" / f"{name}.py", *arguments)
+    return run_script(ROOT / "examples" / f"{name}.py", *arguments)
 
 
 def test_the_demo():

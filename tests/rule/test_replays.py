@@ -1,11 +1,9 @@
 """A run with the monitor equals one without, whatever its step sets and later undoes."""
 
-import subprocess
-import sys
 import threading
-from pathlib import Path
 
 import lightning.pytorch as pl
+import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -14,6 +12,8 @@ from torch.nn.functional import cross_entropy
 
 import lightning_reliability as lr
 from evaluating import batches
+from known import log10_tail
+from processes import on_two_ranks
 from stepping import Bare, rows
 from training import trainer
 
@@ -152,36 +152,23 @@ def test_the_guard_of_the_sanity_check_keeps_replays_from_a_file(tmp_path):
     assert len((tmp_path / "rows").read_text()) == 30
 
 
-GATHERING = """
-import math, sys, torch
-from scipy import stats
-import lightning_reliability as lr
-from evaluating import batches
-from stepping import Bare, rows
-from training import trainer
+def validate_with_collectives():
+    def step(self, batch):
+        z, count = 2 * self.net(batch[0]), torch.tensor(len(batch[0]))
+        self.all_gather(z.sum())
+        torch.distributed.all_reduce(count)
+        self.trainer.strategy.barrier()
+        self.log("acc", (z.argmax(1) == batch[1]).float().mean(), sync_dist=True)
+        self.log("count", count.float(), sync_dist=True)
 
-def step(self, batch):
-    z, count = 2 * self.net(batch[0]), torch.tensor(len(batch[0]))
-    self.all_gather(z.sum())
-    torch.distributed.all_reduce(count)
-    self.trainer.strategy.barrier()
-    self.log("acc", (z.argmax(1) == batch[1]).float().mean(), sync_dist=True)
-    self.log("count", count.float(), sync_dist=True)
-
-if __name__ == "__main__":
     watcher = lr.ReliabilityMonitor(lr.Gaussian(1.0), num_inputs=5)
     run = trainer(watcher, devices=2, strategy="ddp")
-    logged = run.validate(Bare(step), batches(*rows(40), size=10), verbose=False)[0]
-    assert logged["count"] == 20
-    assert abs(logged["reliability/mean_log10_p"] - math.log10(stats.norm.sf(4))) < 0.15
-    assert "confirmed by `acc`" in watcher.describe()
-"""
+    (logged,) = run.validate(Bare(step), batches(*rows(40), size=10), verbose=False)
+    return logged, watcher.describe()
 
 
-def test_collectives_before_the_verdict_reach_no_other_rank(tmp_path, monkeypatch):
-    (tmp_path / "job.py").write_text(GATHERING)
-    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[1] / "support"), prepend=":")
-    done = subprocess.run(
-        [sys.executable, "job.py"], cwd=tmp_path, capture_output=True, text=True, timeout=200
-    )
-    assert done.returncode == 0, done.stderr[-3000:]
+def test_collectives_before_the_verdict_reach_no_other_rank():
+    for logged, description in on_two_ranks(validate_with_collectives):
+        assert logged["count"] == 20
+        assert logged["reliability/mean_log10_p"] == pytest.approx(log10_tail(4), abs=0.15)
+        assert "confirmed by `acc`" in description

@@ -1,10 +1,5 @@
 """All ranks, and both models of a comparison, go by one rule."""
 
-import json
-import subprocess
-import sys
-from pathlib import Path
-
 import lightning.pytorch as pl
 import pytest
 from torch.nn.functional import cross_entropy
@@ -12,6 +7,8 @@ from torch.nn.functional import cross_entropy
 import lightning_reliability as lr
 from evaluating import UNIT, batches, evaluated, objection
 from known import log10_tail
+from processes import on_two_ranks
+from shared_rule_run import validate_each
 from stepping import Bare, Ladder, Net, rows
 
 
@@ -98,9 +95,7 @@ def test_the_rule_is_found_although_no_row_of_the_first_batch_is_right_by_ours()
 
 
 def test_two_ranks():
-    script = Path(__file__).parents[1] / "support" / "shared_rule_run.py"
-    subprocess.run([sys.executable, str(script)], check=True, timeout=240)
-    first, second = (json.loads(Path(f"rank{rank}.json").read_text()) for rank in (0, 1))
+    first, second = on_two_ranks(validate_each)
     assert first == second
     assert first["steps that ran to their end"] == 0
     assert "among the 2 likeliest" in first["one rank can confirm"]["rule"]

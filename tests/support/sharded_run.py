@@ -1,7 +1,4 @@
-"""Run by `test_sharded.py` as a script: `fully_shard` on two CPU processes."""
-
-import json
-from pathlib import Path
+"""What each rank of `test_sharded.py` runs: `fully_shard` on two CPU processes."""
 
 import lightning.pytorch as pl
 import torch
@@ -64,7 +61,9 @@ def sound_monitors():
 
 NOISE = lr.Gaussian(0.3)
 
-if __name__ == "__main__":
+
+def fit_twice():
+    """Return what was logged, and the weights of a fit without monitors and of one with them."""
     faulty = [
         monitor(prefix="broken", forward=failing(ZeroDivisionError, always=True)),
         monitor(prefix="cramped", forward=failing(torch.OutOfMemoryError, always=False)),
@@ -82,5 +81,4 @@ if __name__ == "__main__":
         )
         weights.append({k: v.full_tensor() for k, v in run.lightning_module.state_dict().items()})
     seen = {name: value.item() for name, value in run.callback_metrics.items()}
-    Path(f"rank{run.global_rank}.json").write_text(json.dumps(seen))
-    torch.save(weights, f"rank{run.global_rank}.pt")
+    return seen, weights

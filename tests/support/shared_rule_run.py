@@ -1,6 +1,5 @@
-"""Run by `test_sharing.py` as a script: two ranks whose first batches differ."""
+"""What each rank of `test_sharing.py` runs. Their first batches differ."""
 
-import json
 from datetime import timedelta
 from pathlib import Path
 
@@ -71,7 +70,8 @@ SETUPS = {
     "one rank is late": (TopTwo(), Batches([None, False, True], [True])),
 }
 
-if __name__ == "__main__":
+
+def validate_each():
     monitors = [
         lr.ReliabilityMonitor(lr.Gaussian(1.0), num_inputs=4, budget=8000, prefix=x) for x in "ab"
     ]
@@ -91,4 +91,4 @@ if __name__ == "__main__":
             seen[name]["rule"] = monitors[1].describe().partition("Failure:")[2]
     trainer.validate(Doubling(), DataLoader(Batches([True], [True]), None), verbose=False)
     seen["steps that ran to their end"] = len(Doubling.ends)
-    Path(f"rank{trainer.global_rank}.json").write_text(json.dumps(seen))
+    return seen
