@@ -93,7 +93,7 @@ def test_a_threshold_on_probabilities_costs_no_more_than_one_on_logits():
 def test_outputs_that_never_pass_the_threshold_are_not_a_robust_model(model, score):
     labels = ONES[:1, None] if isinstance(score, lr.PixelError) else None
     with pytest.warns(lr.ReliabilityWarning, match="never pass the threshold.*threshold="):
-        result = lr.failure_probability(model, X[:1], labels, noise=NOISE, score=score)
+        result = lr.failure_probability(model, X[:1], labels, noise=NOISE, score=score, p_min=1e-6)
     with pytest.warns(lr.ReliabilityWarning, match="never pass the threshold"):
         passed = lr.certify(model, X[:1], labels, noise=NOISE, score=score, p_critical=0.1)
     assert result.status == ["unreliable"]

@@ -83,9 +83,11 @@ def test_batch_statistics_are_refused_by_name(count):
     ids=["centred", "recurrent over rows", "largest"],
 )
 def test_rows_that_depend_on_each_other_are_flagged(mixed, seed):
+    options = {"noise": NOISE, "estimator": lr.Auto(max_calls=400), "seed": seed}
     with pytest.warns(lr.ReliabilityWarning, match="other rows of its batch"):
-        result = lr.failure_probability(lambda x: margin(mixed(x)), X[:3], noise=NOISE, seed=seed)
+        result = lr.failure_probability(lambda x: margin(mixed(x)), X[:3], **options)
     assert set(result.status) == {"unreliable"}
+    assert all("other rows" in reason for reason in result.reasons)
 
 
 def test_a_model_that_cannot_take_one_row():

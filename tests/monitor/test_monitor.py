@@ -1,5 +1,6 @@
 """The monitor in ordinary runs: keys, the panel, stopping, and leaving training alone."""
 
+import functools
 import random
 
 import lightning.pytorch as pl
@@ -79,7 +80,7 @@ def test_the_figures_follow_from_the_history():
     ],
 )
 def test_several_noises(noise, names):
-    logged = fit(monitor(noise), max_epochs=1).callback_metrics
+    logged = fit(monitor(noise, estimator="fosm"), max_epochs=1).callback_metrics
     assert set(logged) == {
         f"reliability/{name}/{figure}" for name in names for figure in FIGURES | POPULATION
     }
@@ -162,7 +163,7 @@ def test_skipped_epochs_use_no_patience(at_epoch_end, options, steps):
     ],
 )
 def test_validation_schedules(options, steps):
-    watcher = monitor()
+    watcher = monitor(estimator="fosm")
     fit(watcher, **options)
     assert [record.step for record in watcher.history] == [step for step in steps for _ in range(6)]
 
@@ -178,6 +179,13 @@ def as_dicts(rows):
 
 
 OTHER = DataLoader(dataset(70, seed=9), 7)
+
+
+@functools.cache
+def fitted_on_a_plain_loader():
+    watcher = monitor(estimator="fosm")
+    fit(watcher)
+    return watcher
 
 
 @pytest.mark.filterwarnings("ignore:.*shuffling enabled", "ignore:There are 2 loaders")
@@ -202,9 +210,8 @@ OTHER = DataLoader(dataset(70, seed=9), 7)
     ],
 )
 def test_the_panel_is_the_same_however_the_data_come(validation, options, indexed):
-    plain = monitor(estimator="fosm")
+    plain = fitted_on_a_plain_loader()
     watcher = monitor(estimator="fosm", **options)
-    fit(plain)
     fit(watcher, validation=validation)
     assert panel(watcher) == panel(plain)
     assert len({record.label for record in plain.history}) > 1, "the set is sorted by class"

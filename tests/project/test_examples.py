@@ -1,8 +1,11 @@
 """The examples, the benchmark and the code in the docs all run."""
 
+import copy
 import gzip
+import inspect
 import math
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -146,11 +149,26 @@ def python_blocks(page):
 PAGES = [page for page in sorted(ROOT.glob("docs/*.md")) if python_blocks(page)]
 
 
+@pytest.fixture(scope="module")
+def readme(tmp_path_factory):
+    """The README's code runs once. This has the names and the folder that it leaves."""
+    names, folder = {"__name__": "docs"}, tmp_path_factory.mktemp("readme")
+    torch.manual_seed(0)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(folder)
+        for block in python_blocks(ROOT / "README.md"):
+            exec(block, names)
+    return {name: value for name, value in names.items() if name != "__builtins__"}, folder
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning:lightning.pytorch")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_docs_run_after_the_readmes_example(page):
-    names = {"__name__": "docs"}
-    for block in (*python_blocks(ROOT / "README.md"), *python_blocks(page)):
+def test_the_docs_run_after_the_readmes_example(page, readme):
+    left, folder = readme
+    modules = {id(value): value for value in left.values() if inspect.ismodule(value)}
+    names = copy.deepcopy(left, modules)
+    shutil.copytree(folder, ".", dirs_exist_ok=True)
+    for block in python_blocks(page):
         exec(block, names)
     assert len(names["monitor"].history) > 0
 

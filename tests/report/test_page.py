@@ -30,12 +30,18 @@ def text_of(path):
     return re.sub(r"\s+", " ", page)
 
 
+@pytest.fixture(scope="module")
+def page_with_hostile_names(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("page")
+    watcher = monitor({"<i>loud</i>": lr.Uniform(0.4, (0, 1))}, num_inputs=20)
+    logged = fit(watcher, max_epochs=4, default_root_dir=folder).callback_metrics
+    return watcher.report(folder / "report.html", HOSTILE).resolve().as_uri(), logged
+
+
 @pytest.mark.skipif(CHROMIUM is None, reason="no Chromium on the PATH")
 @pytest.mark.parametrize("width", [1100, 380])
-def test_in_a_browser(width):
-    watcher = monitor({"<i>loud</i>": lr.Uniform(0.4, (0, 1))}, num_inputs=20)
-    logged = fit(watcher, max_epochs=4).callback_metrics
-    url = watcher.report("report.html", HOSTILE).resolve().as_uri()
+def test_in_a_browser(width, page_with_hostile_names):
+    url, logged = page_with_hostile_names
     requests = []
     errors = []
     with sync_playwright() as playwright:

@@ -82,9 +82,9 @@ def test_rows_that_a_flag_drops(step, first_skipped):
 @pytest.mark.parametrize("step", [before_the_network, unless_none_is_left, by_a_quality])
 @pytest.mark.parametrize("size", [1, 20])
 def test_a_first_batch_that_is_skipped_whole(step, size):
-    x, y, is_valid = rows_and_flags(0)
+    x, y, is_valid = (column[:80] for column in rows_and_flags(0))
     is_valid[:20] = False
-    flags = 2 + 2 * is_valid + torch.rand(ROWS) if step is by_a_quality else is_valid
+    flags = 2 + 2 * is_valid + torch.rand(len(x)) if step is by_a_quality else is_valid
     result = evaluated(batches(x, y, flags, size=size), Bare(step), num_inputs=16)
     assert_only_the_others_count(result.figures(), (~is_valid).sum())
 
@@ -169,7 +169,7 @@ def test_a_row_that_is_skipped_only_under_noise_is_at_fault():
                 batch[1][: int(is_sure.sum())],
             )
 
-    z = torch.where(torch.arange(ROWS) % 10 == 9, 0.6, 9.0)
+    z = torch.where(torch.arange(100) % 10 == 9, 0.6, 9.0)
     with pytest.warns(lr.ReliabilityWarning, match="skips this row"):
         result = evaluated(batches(*rows_at(z), size=8), Bare(only_when_sure))
     assert objection(result, max_error_rate=0.05)

@@ -65,7 +65,7 @@ NOISE = lr.Gaussian(0.3)
 def fit_twice():
     """Return what was logged, and the weights of a fit without monitors and of one with them."""
     faulty = [
-        monitor(prefix="broken", forward=failing(ZeroDivisionError, always=True)),
+        monitor(prefix="broken", estimator="fosm", forward=failing(ZeroDivisionError, always=True)),
         monitor(prefix="cramped", forward=failing(torch.OutOfMemoryError, always=False)),
     ]
     weights = []
