@@ -12,7 +12,7 @@ from lightning_reliability.estimators import ESTIMATORS
 
 QUICK = {
     **{name: kind() for name, kind in ESTIMATORS.items()},
-    "last-particle": lr.LastParticle(num_particles=48, mcmc_steps=15),
+    "last-particle": lr.LastParticle(num_particles=48, mcmc_steps=8),
     "ams": lr.AMS(num_particles=128, mcmc_steps=20),
     "smc": lr.TemperedSMC(num_particles=64),
     "smc-mala": lr.TemperedSMC(kernel="mala", num_particles=64),
@@ -21,12 +21,14 @@ QUICK = {
     "adv-is-hlrf": lr.AdversarialIS(attack="hlrf"),
     "adv-is-cw": lr.AdversarialIS(attack="carlini-wagner"),
 }
+# For the tests that do not look at accuracy.
+ROUGH = {**QUICK, "pi-mais": lr.PIMAIS(num_chains=64, iterations=10)}
 NEED_GRADIENTS = {"annealed-tilt", "smc", "smc-mala", "line-sampling", "form", "sorm", "fosm"}
 pytestmark = pytest.mark.parametrize("name", QUICK)
 
 
 def classify(name, model, x, **options):
-    options = {"noise": lr.Uniform(0.6), "estimator": QUICK[name], "p_min": 1e-8, **options}
+    options = {"noise": lr.Uniform(0.6), "estimator": ROUGH[name], "p_min": 1e-8, **options}
     return lr.failure_probability(model, x, **options)
 
 

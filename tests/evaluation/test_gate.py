@@ -96,7 +96,12 @@ def raising(x, y):
     return {"model": checked}, "negative reading"
 
 
-@pytest.mark.parametrize("survey", [100, 2048])
+@pytest.mark.parametrize(
+    ("survey", "passing_or_waiting"),
+    # The larger survey holds every row, so that none can pass.
+    [(100, "rows wait in memory"), (100, "rows pass"), (2048, "rows wait in memory")],
+    indirect=["passing_or_waiting"],
+)
 @pytest.mark.parametrize("spoil", [out_of_bounds, bad_labels, not_numbers, raising])
 @pytest.mark.usefixtures("passing_or_waiting")
 def test_rows_at_fault_count_against_it_and_cost_no_other_row_its_place(spoil, survey):

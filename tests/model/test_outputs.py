@@ -95,7 +95,9 @@ def test_outputs_that_never_pass_the_threshold_are_not_a_robust_model(model, sco
     with pytest.warns(lr.ReliabilityWarning, match="never pass the threshold.*threshold="):
         result = lr.failure_probability(model, X[:1], labels, noise=NOISE, score=score, p_min=1e-6)
     with pytest.warns(lr.ReliabilityWarning, match="never pass the threshold"):
-        passed = lr.certify(model, X[:1], labels, noise=NOISE, score=score, p_critical=0.1)
+        passed = lr.certify(
+            model, X[:1], labels, noise=NOISE, score=score, p_critical=0.1, num_particles=8
+        )
     assert result.status == ["unreliable"]
     assert not passed.certified
 

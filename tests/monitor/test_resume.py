@@ -27,8 +27,8 @@ def saver():
 @pytest.mark.filterwarnings("ignore:Checkpoint directory", "ignore:You're resuming")
 @pytest.mark.parametrize(("options", "step"), [({}, 3), ({"val_check_interval": 1}, 4)])
 def test_a_resumed_run_has_the_same_panel_and_an_unbroken_history(options, step):
-    first = monitor()
-    second = monitor()
+    first = monitor(estimator="fosm")
+    second = monitor(estimator="fosm")
     fit(first, saver(), max_epochs=3, **options)
     fit(second, saver(), max_epochs=4, ckpt_path=f"saved/step={step}.ckpt", **options)
     assert panel(second) == panel(first)

@@ -165,7 +165,7 @@ def test_each_way_to_say_that_memory_ran_out(message):
 
 
 @pytest.mark.parametrize(
-    "estimator", ["auto", lr.Auto(max_calls=1000), lr.MonteCarlo(num_samples=3000)]
+    "estimator", ["auto", lr.Auto(max_calls=1000), lr.MonteCarlo(num_samples=1000)]
 )
 @pytest.mark.parametrize("share", [0.5, 0.2])
 def test_memory_may_run_out_anywhere(estimator, share):

@@ -253,7 +253,8 @@ def under_typos(make):
     extra = make(batch["attention_mask"])
     name = "position_ids" if extra.shape == batch["input_ids"].shape else "extra"
     batch = {**batch, name: extra, "labels": torch.zeros(12).long()}
-    evaluated(DataLoader([batch], None), read, lr.Typos(TOKENS, 0.05, two), perturb="input_ids")
+    noise = lr.Typos(TOKENS, 0.05, two)
+    evaluated(DataLoader([batch], None), read, noise, perturb="input_ids", num_inputs=1)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,6 @@ from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils.weak import WeakIdKeyDictionary
 
 from lightning_reliability.tensors.trees import leaves, operands
 
@@ -23,12 +22,18 @@ _CROSSING = {"copy_", "_has_compatible_shallow_copy_type", "_pack_padded_sequenc
 class StandIn(TorchFunctionMode):
     def __init__(self, kind):
         super().__init__()
-        self.device, self.remote = torch.device(kind, 0), WeakIdKeyDictionary()
+        self.device = torch.device(kind, 0)
+        # Weak references by id. A `WeakIdKeyDictionary` would cost more than most operations.
+        self.remote = {}
+
+    def _holds(self, tensor):
+        reference = self.remote.get(id(tensor))
+        return reference is not None and reference() is tensor
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
         kwargs, name = dict(kwargs or {}), func.__name__
         given = operands(args, kwargs)
-        there = any(each in self.remote for each in given)
+        there = any(map(self._holds, given))
         if name == "__get__" and there:
             kind, asked = self.device.type, func.__self__
             answers = {
@@ -41,14 +46,14 @@ class StandIn(TorchFunctionMode):
                 return answers[asked.__name__]
         elif name == "__set__":
             if getattr(func.__self__, "__name__", "") == "data":
-                self._place([args[0]], args[1] in self.remote)
+                self._place([args[0]], self._holds(args[1]))
             return func(*args)
         elif name in ("to", "cpu"):
             return self._moved(name, args, kwargs)
         elif name == "grad":
             gradients = func(*args, **kwargs)
             for gradient, source in zip(gradients, leaves(args[1]).values(), strict=True):
-                self._place(leaves(gradient).values(), source in self.remote)
+                self._place(leaves(gradient).values(), self._holds(source))
             return gradients
         elif kwargs.get("device") is not None:
             there = torch.device(kwargs["device"]).type == self.device.type
@@ -65,20 +70,20 @@ class StandIn(TorchFunctionMode):
             if there and self.device.type == "mps" and tensor.dtype == torch.float64:
                 raise TypeError("The stand-in for MPS has no float64.")
             if there:
-                self.remote[tensor] = True
+                self.remote[id(tensor)] = weakref.ref(tensor)
             else:
-                self.remote.pop(tensor, None)
+                self.remote.pop(id(tensor), None)
 
     def _moved(self, name, args, kwargs):
-        source, there, dtype = args[0], args[0] in self.remote and name == "to", None
+        source, there, dtype = args[0], self._holds(args[0]) and name == "to", None
         for wish in (*args[1:], *kwargs.values()):
             if isinstance(wish, torch.Tensor):
-                there, dtype = wish in self.remote, wish.dtype
+                there, dtype = self._holds(wish), wish.dtype
             elif isinstance(wish, torch.dtype):
                 dtype = wish
             elif isinstance(wish, str | torch.device):
                 there = torch.device(wish).type == self.device.type
-        crosses = there != (source in self.remote)
+        crosses = there != self._holds(source)
         result = source.to(dtype or source.dtype, copy=crosses or kwargs.get("copy", False))
         self._place([result], there)
         return result
@@ -88,11 +93,9 @@ class StandIn(TorchFunctionMode):
             raise TypeError("A tensor on the stand-in cannot become an array.")
         if name in ("__getitem__", "__setitem__"):
             # A tensor on a GPU takes an index from the host, but not the other way round.
-            mixed = args[0] not in self.remote and any(
-                t in self.remote for t in leaves(args[1]).values()
-            )
+            mixed = not self._holds(args[0]) and any(map(self._holds, leaves(args[1]).values()))
         else:
-            mixed = name not in _CROSSING and any(t.ndim and t not in self.remote for t in given)
+            mixed = name not in _CROSSING and any(t.ndim and not self._holds(t) for t in given)
         if mixed:
             raise RuntimeError(f"{name} got tensors on both the stand-in and the CPU.")
 
