@@ -11,6 +11,7 @@ import importlib
 import sys
 from types import ModuleType
 
+from lightning_reliability.engine.changed_inputs import ChangedInput
 from lightning_reliability.engine.tally import PlainAnswer
 from lightning_reliability.evaluation.comparison import ModelComparison
 from lightning_reliability.evaluation.result import Evaluation
@@ -48,6 +49,7 @@ ALIASES: dict[tuple[str, str], type] = {
     ("report.findings", "Requirement"): Requirement,
     # Release 0.4
     ("engine.pairing", "Difference"): Gone,
+    ("engine.pairing", "Regression"): ChangedInput,
     ("engine.plain_pass", "FirstAnswer"): PlainAnswer,
     ("evaluation.own_metrics", "OwnMetrics"): Gone,
     ("evaluation.partial", "PartialComparison"): ModelComparison,

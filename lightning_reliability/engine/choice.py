@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from itertools import chain, zip_longest
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -43,11 +43,14 @@ def weakest_rows(table: Table, among: np.ndarray, count: int) -> np.ndarray:
 
 
 def wanted_keys(
-    tables: Sequence[Table], at_hand: Sequence[np.ndarray], failures_are_common: bool
+    tables: Sequence[Table],
+    at_hand: Sequence[np.ndarray],
+    regressed: Sequence[int],
+    failures_are_common: bool,
 ) -> list[int]:
     """Return the keys of the rows that are most worth an estimate, the most wanted first.
 
-    Of two models, the rows that seem to have regressed take turns with the candidate's weakest.
+    Of two models, the rows that seem to have `regressed` take turns with the candidate's weakest.
 
     Args:
         tables: One model's table, or the baseline's and the candidate's.
@@ -61,31 +64,23 @@ def wanted_keys(
     if len(tables) == 1:
         return weakest[0]
     of_the_baseline, of_the_candidate = weakest
-    regressed = _seemingly_regressed(tables[0][at_hand[0]], tables[1][at_hand[1]])
     in_turn = chain.from_iterable(zip_longest(regressed, of_the_candidate))
     return [key for key in dict.fromkeys([*in_turn, *of_the_baseline]) if key is not None]
 
 
-def _seemingly_regressed(baseline: Table, candidate: Table) -> list[int]:
-    """Return the keys of the rows on which the candidate seems to have lost the most."""
-    baseline = baseline[baseline.measured]
-    candidate = candidate[candidate.measured]
-    keys, in_baseline, in_candidate = np.intersect1d(
-        baseline.key, candidate.key, assume_unique=True, return_indices=True
-    )
-    loss = fall_of_the_index(baseline.weakness[in_baseline], candidate.weakness[in_candidate])
-    order = np.argsort(-loss, kind="stable")[:MOST_WEAKEST]
-    return keys[order[loss[order] > 0]].tolist()
+def seemingly_regressed(baseline: Table, candidate: Table) -> list[int]:
+    """Return the keys of the rows that seem to have lost the most, of two tables of the same rows.
 
-
-def fall_of_the_index(before: Any, after: Any) -> Any:
-    """Return how far the reliability index falls from one log10 p to another.
-
-    By that measure, going from 1e-3 to a half is a larger fall than going from 1e-30 to 1e-22.
+    A loss is the fall of the reliability index. By that measure, going from 1e-3 to a half is more
+    than going from 1e-30 to 1e-22.
     """
-    index_before = reliability_index(np.clip(before, _LOWEST_LOG10_P, _HIGHEST_LOG10_P))
-    index_after = reliability_index(np.clip(after, _LOWEST_LOG10_P, _HIGHEST_LOG10_P))
-    return index_before - index_after
+    before, after = (
+        reliability_index(table.weakness.clip(_LOWEST_LOG10_P, _HIGHEST_LOG10_P))
+        for table in (baseline, candidate)
+    )
+    loss = before - after
+    order = np.argsort(-loss, kind="stable")[:MOST_WEAKEST]
+    return baseline.key[order[loss[order] > 0]].tolist()
 
 
 def choose(table: Table, at_hand: np.ndarray, wanted: Sequence[int], affordable: float) -> Choice:

@@ -20,12 +20,12 @@ class Intake:
 
     Args:
         tallies: Where the draws of streamed rows are entered, by noise.
-        streamed_rounds: The rounds of another model's streamed rows, which this one's must equal.
+        leader: The stream of another model, which has been offered the same rows.
     """
 
-    def __init__(self, run: Run, tallies: Mapping[str, Tally], streamed_rounds: int | None) -> None:
+    def __init__(self, run: Run, tallies: Mapping[str, Tally], leader: Stream | None) -> None:
         settings = run.settings
-        self.stream: Final = Stream(run, tallies, streamed_rounds)
+        self.stream: Final = Stream(run, tallies, leader)
         self._run = run
         self._chooser = PanelChooser(settings.panel_size, settings.survey, run.memory.panel_ids)
         self._register = Register(run.runtime.rank)

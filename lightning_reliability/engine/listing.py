@@ -95,21 +95,64 @@ def records_of(
     ]
 
 
+def records_of_rows(time: Time, estimated: Estimated, keys: np.ndarray) -> list[Record]:
+    """Return a record for each of these rows, whose values need not be in memory.
+
+    A row whose input has no estimate is flagged, and has the interval of its count of failures.
+    """
+    subject = estimated.subject
+    noise = subject.noise
+    estimate = estimate_for_users(estimated)
+    full_records = records_of(time, estimated.examples, noise, estimate)
+    contents = [example.content for example in estimated.examples]
+    by_content = dict(zip(contents, full_records, strict=True))
+
+    rows = estimated.table.rows_of(keys)
+    outlines = subject.selection.census.outlines(keys)
+    counted = records_of(time, outlines, noise, _only_counted(estimated, rows))
+    records = []
+    for row, outline, record in zip(rows, outlines, counted, strict=True):
+        if outline.content in by_content:
+            records.append(by_content[outline.content]._replace(index=outline.index))
+        else:
+            records.append(_with_classes(record, estimated.table, row))
+    return records
+
+
+def _only_counted(estimated: Estimated, rows: np.ndarray) -> Estimate:
+    """Return a flagged estimate of these rows of the table, from their plain draws alone."""
+    no_inputs = torch.full((len(rows), 1), math.nan)
+    blank = unknown_estimate(no_inputs, estimated.estimate.p_min, ONLY_COUNTED)
+    return joined_with_the_counts(blank, estimated.table, rows)
+
+
+def _with_classes(record: Record, table: Table, row: int) -> Record:
+    """Add to a record the classes that a classifier's plain calls have shown."""
+    if math.isnan(table.label[row]):
+        return record
+    return record._replace(
+        label=str(int(table.label[row])),
+        clean_class=int(table.clean_class[row]),
+        failure_class=int(table.rival[row]) if table.failures[row] else None,
+    )
+
+
 def _classes_or_none(estimate: Estimate, field: str) -> list[int | None]:
     return [None if label == NO_CLASS else label for label in classes_of(estimate, field).tolist()]
 
 
-def row_columns(table: Table, census: Census) -> dict[str, np.ndarray]:
-    """Return the columns of `Evaluation.rows`.
-
-    The rows are in the order of the loaders and of each one's data set, or else of their arrival.
-    """
+def row_order(table: Table, census: Census) -> np.ndarray:
+    """Return the order of the loaders and of each one's data set, or else of the rows' arrival."""
     in_census = np.searchsorted(census.keys, table.key)
-    order = np.lexsort(
+    return np.lexsort(
         (census.arrivals[in_census], census.indices[in_census], census.sources[in_census])
     )
-    table = table[order]
-    columns = {"index": census.indices[in_census[order]]}
+
+
+def row_columns(table: Table, census: Census) -> dict[str, np.ndarray]:
+    """Return the columns of `Evaluation.rows`, in the `row_order`."""
+    table = table[row_order(table, census)]
+    columns = {"index": census.indices[np.searchsorted(census.keys, table.key)]}
     if any(name is not None for name in census.names):
         columns["group"] = np.array(census.names, dtype=object)[table.group]
     if not np.isnan(table.label).all():
@@ -141,11 +184,7 @@ def weakest_inputs(estimated: Estimated) -> tuple[list[Example], Estimate]:
 
     only_counted = rows[~has_estimate[rows]]
     counted = fetched(subject.run.runtime, subject.rows.by_key, table.key[only_counted].tolist())
-    full_estimate = estimate_for_users(estimated)
-    blank = unknown_estimate(
-        torch.full((len(counted), 1), math.nan), full_estimate.p_min, ONLY_COUNTED
-    )
-    estimate = concatenate([full_estimate, joined_with_the_counts(blank, table, only_counted)])
+    estimate = concatenate([estimate_for_users(estimated), _only_counted(estimated, only_counted)])
 
     examples = [*estimated.examples, *counted]
     place_of = {example.key: place for place, example in enumerate(examples)}

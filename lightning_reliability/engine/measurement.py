@@ -58,7 +58,8 @@ class Measurement:
     Args:
         whole: Whether it will be offered every batch, which a resumed loop may not be.
         keeps_causes: Whether the results say which values cause the failures.
-        streamed_rounds: The rounds of another model's streamed rows, which this one's must equal.
+        is_compared: Whether it keeps what a comparison with another model needs.
+        like: That model's measurement, if it was offered the rows first.
 
     Attributes:
         wants_examples: Whether the inputs are yet to be chosen. If not, offer it no batch.
@@ -71,27 +72,24 @@ class Measurement:
         whole: bool = True,
         *,
         keeps_causes: bool = False,
-        streamed_rounds: int | None = None,
+        is_compared: bool = False,
+        like: Measurement | None = None,
     ) -> None:
         noises = run.settings.simulations
         self.run: Final = run
         self.whole: Final = whole
         self.wants_examples: Final = run.memory.selection is None
         self.tallies: Final[Mapping[str, Tally]] = {
-            noise: Tally(run.settings.metrics, keeps_causes) for noise in noises
+            noise: Tally(run.settings.metrics, keeps_causes, is_compared) for noise in noises
         }
-        self.intake: Final = Intake(run, self.tallies, streamed_rounds)
+        leader = None if like is None else like.intake.stream
+        self.intake: Final[Intake] = Intake(run, self.tallies, leader)
         self._seconds = dict.fromkeys(noises, 0.0)
         # `plan` gives these three their values, and `estimate` the last.
         self._planner: Planner | None = None
         self._subjects: dict[str, Subject] = {}
         self._left_out_figures: dict[str, float] = {}
         self._estimated: dict[str, Estimated] = {}
-
-    @property
-    def streamed_rounds(self) -> int | None:
-        """The rounds that rows got as they passed, or None if all fitted in memory."""
-        return self.intake.stream.rounds
 
     @property
     def subjects(self) -> Mapping[str, Subject]:

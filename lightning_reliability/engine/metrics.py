@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -88,10 +88,13 @@ class MetricsByRound:
             self._rounds.append(_MetricCopies(self._fresh))
         self._rounds[round_number].update(observed.noisy, observed)
 
-    def values(self, runtime: Runtime | None, faults: int) -> dict[str, tuple[float, ...]]:
-        """Return each value without noise, its mean over the rounds, and that mean's interval.
+    def values(
+        self, runtime: Runtime | None, faults: int
+    ) -> tuple[dict[str, tuple[float, ...]], dict[str, list[float]]]:
+        """Return each metric's summary, and its value in each round.
 
-        They are over all ranks, or without a `runtime` those of this one so far. A round counts
+        A summary is the value without noise, the mean over the rounds, and that mean's interval.
+        All are over all ranks, or without a `runtime` those of this one so far. A round counts
         only if it lacks no row, apart from the `faults` that have dropped out.
         """
         whole_rounds = sum(copies.rows >= self.rows - faults for copies in self._rounds)
@@ -105,26 +108,19 @@ class MetricsByRound:
             counted = [self._clean] * common_rounds
         of_each_round = [copies.values(runtime) for copies in counted]
         summaries: dict[str, tuple[float, ...]] = {}
+        rounds: dict[str, list[float]] = {}
         for key, clean in self._clean.values(runtime).items():
-            noisy = [values.get(key, math.nan) for values in of_each_round]
-            summaries[key] = (clean, *self._mean_and_interval(key, noisy, all_rows))
-        return summaries
+            rounds[key] = [values.get(key, math.nan) for values in of_each_round]
+            summaries[key] = (clean, *self._mean_and_interval(key, rounds[key], all_rows))
+        return summaries, rounds
 
     def _mean_and_interval(
         self, key: str, values: list[float], rows: int
     ) -> tuple[float, float, float]:
         """Return the mean of one key's values in the rounds, and the ends of its 95% interval."""
-        if not values:
-            return math.nan, math.nan, math.nan
-        if len(values) == 1:
-            return values[0], math.nan, math.nan
-        mean = float(np.mean(values))
-        # Rounds that all agree still leave room for a rare draw that moves one row's part.
-        scale = abs(mean) if mean else 1.0
-        far_residual = _FAR_ROWS * scale / rows
-        half_width = Z_95 * float(standard_error(np.array(values), math.inf, far_residual))
-        lower = mean - half_width
-        upper = mean + half_width
+        mean, lower, upper = mean_of_rounds(values, rows, typical=values)
+        if math.isnan(lower):
+            return mean, lower, upper
 
         # torchmetrics keeps the range of a metric's values for its plots.
         metric = self._fresh.get(key if key in self._fresh else key.rpartition(".")[0])
@@ -135,6 +131,26 @@ class MetricsByRound:
         if most is not None and max(values) <= most:
             upper = min(upper, most)
         return mean, lower, upper
+
+
+def mean_of_rounds(
+    values: Sequence[float], rows: int, typical: Sequence[float]
+) -> tuple[float, float, float]:
+    """Return the mean of the rounds' values, and the ends of its 95% interval on so many rows.
+
+    Args:
+        typical: Values of the metric itself, which show how far one row can move it.
+    """
+    if not values:
+        return math.nan, math.nan, math.nan
+    if len(values) == 1:
+        return values[0], math.nan, math.nan
+    mean = float(np.mean(values))
+    # Rounds that all agree still leave room for a rare draw that moves one row's part.
+    level = abs(float(np.mean(typical)))
+    far_residual = _FAR_ROWS * (level if level else 1.0) / rows
+    half_width = Z_95 * float(standard_error(np.array(values), math.inf, far_residual))
+    return mean, mean - half_width, mean + half_width
 
 
 class _MetricCopies:

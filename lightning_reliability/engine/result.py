@@ -106,8 +106,7 @@ def result_of(
         fault=next(iter(fault_texts.values()), None),
     )
 
-    noise = settings.simulations[subject.noise].noise
-    kinds = {loader: call.kind.under(noise) for loader, call in run.call_by_loader.items()}
+    kinds = subject.kinds
     weakest = latest_of(weak_examples, weak_estimate, estimated, kinds, time)
     unreliable = unreliable_rows(table, settings.p_critical, fault_texts)
     return Result(

@@ -22,6 +22,7 @@ from lightning_reliability.engine.choice import (
     MOST_WEAKEST,
     Choice,
     choose,
+    seemingly_regressed,
     wanted_keys,
     weakest_rows,
 )
@@ -31,6 +32,7 @@ from lightning_reliability.engine.inputs.budget import SCALES_COST_FACTOR
 from lightning_reliability.engine.inputs.selection import fetched
 from lightning_reliability.engine.kinds.base import Boxes
 from lightning_reliability.engine.kinds.example import Example, keys_of
+from lightning_reliability.engine.paired_rows import PairedRows
 from lightning_reliability.engine.ranks.estimating import (
     RankResults,
     Transcripts,
@@ -99,12 +101,24 @@ def guess_and_estimate(
     ]
     tables = list(map(_with_guesses, subjects, tables, at_hand))
 
-    wanted = wanted_keys(tables, at_hand, failures_are_common)
+    regressed = _suspects(subjects, tables, at_hand) if len(subjects) > 1 else []
+    wanted = wanted_keys(tables, at_hand, regressed, failures_are_common)
     affordable = min(map(_affordable_estimates, subjects))
     return [
         _estimated(subject, table, choose(table, is_at_hand, wanted, affordable))
         for subject, table, is_at_hand in zip(subjects, tables, at_hand, strict=True)
     ]
+
+
+def _suspects(
+    subjects: Sequence[Subject], tables: Sequence[Table], at_hand: Sequence[np.ndarray]
+) -> list[int]:
+    """Return the keys of rows that seem to have regressed, though their draws do not show it."""
+    paired = PairedRows.of(subjects, tables)
+    is_open = paired.measured & (paired.directions() == 0)
+    for table, is_at_hand in zip(tables, at_hand, strict=True):
+        is_open &= paired.baseline.holds(table.key[is_at_hand])
+    return seemingly_regressed(paired.baseline[is_open], paired.candidate[is_open])
 
 
 def _with_guesses(subject: Subject, table: Table, at_hand: np.ndarray) -> Table:

@@ -18,23 +18,16 @@ from lightning_reliability.engine.ranks.survey import CleanOutputs
 from lightning_reliability.engine.run import Run
 from lightning_reliability.engine.tally import Counts, Tally
 
-# The memory of the rows that wait, and again that of the weakest of those that have passed.
+# The memory of the rows that wait, and again that of each shortlist of those that have passed.
 MOST_BYTES = 2**25
 # What a row's Python objects take beside its values.
 _BYTES_A_ROW = 1024
 # Fewer rows would pay too often for the set-up of a pass, and more for the garbage collector.
 _PASSING_ROWS = 3500
-# So many of the weakest are kept under each noise, to be sketched and perhaps estimated.
+# A shortlist keeps so many rows under each noise, to be sketched, estimated or shown.
 _MOST_KEPT = 256
 # The number of rows below a key is a matter of chance. So many standard deviations are left free.
 _SPARE_DEVIATIONS = 4
-
-
-class _WeakRow(NamedTuple):
-    """A row that has had its draws. `score` is midway between its clean and mean noisy score."""
-
-    score: float
-    example: Example
 
 
 class Stream:
@@ -42,18 +35,21 @@ class Stream:
 
     Args:
         tallies: Where the draws are entered, by noise.
-        rounds: The rounds that another model's stream has set, if any.
+        leader: The stream of another model, which has had the same rows. Its rounds hold here too,
+            and the rows on which the two differ most are kept, so that they can be shown.
     """
 
-    def __init__(self, run: Run, tallies: Mapping[str, Tally], rounds: int | None) -> None:
+    def __init__(self, run: Run, tallies: Mapping[str, Tally], leader: Stream | None) -> None:
         self._run = run
         self._tallies = tallies
-        self._rounds = rounds
+        self._leader = leader
+        self._rounds = None if leader is None else leader.rounds
         self._key_limit = LARGEST_KEY
         self._waiting: list[Example] = []
         self._waiting_bytes = 0
         self._costs: Costs | None = None
-        self._weakest: dict[str, list[_WeakRow]] = {noise: [] for noise in tallies}
+        self._weakest = {noise: _Shortlist(len(tallies)) for noise in tallies}
+        self._most_changed = {noise: _Shortlist(len(tallies)) for noise in tallies}
 
     @property
     def waiting(self) -> Sequence[Example]:
@@ -62,8 +58,9 @@ class Stream:
 
     @property
     def kept(self) -> list[Example]:
-        """The weakest of the rows that have had their draws."""
-        return [row.example for rows in self._weakest.values() for row in rows]
+        """Of the rows that have had their draws, the weakest and the most changed."""
+        shortlists = [*self._weakest.values(), *self._most_changed.values()]
+        return [row.example for shortlist in shortlists for row in shortlist.rows]
 
     @property
     def rounds(self) -> int | None:
@@ -148,7 +145,10 @@ class Stream:
             counts = surveyor.draw(
                 examples, range(rounds), most_calls, is_uniform=True, clean_outputs=clean_outputs
             )
-            self._keep_the_weakest(noise, examples, counts)
+            self._weakest[noise].offer(examples, counts.key, _weakness(counts))
+            if self._leader is not None:
+                change = _change(self._leader._tallies[noise].counts, counts)
+                self._most_changed[noise].offer(examples, counts.key, change)
             if surveyor.has_missed(examples, counts):
                 self._give_up()
                 return
@@ -159,32 +159,63 @@ class Stream:
         for tally in self._tallies.values():
             tally.discard_the_sample()
 
-    def _keep_the_weakest(self, noise: str, examples: list[Example], counts: Counts) -> None:
-        """Keep the weakest of these rows and of the earlier ones, as far as they fit in memory."""
-        kept = self._weakest[noise]
-        score_to_beat = kept[-1].score if len(kept) == _MOST_KEPT else -math.inf
-        ranked = kept + _weakest_of(examples, counts, score_to_beat)
-        ranked.sort(key=lambda row: (-row.score, row.example.key))
+
+def _level(counts: Counts) -> np.ndarray:
+    """Return for each row the score midway between its clean one and the mean of its draws."""
+    return counts.clean_score + counts.move_sum / counts.draws / 2
+
+
+def _weakness(counts: Counts) -> np.ndarray:
+    """Return how weak each row is, or -inf if it is wrong even without noise."""
+    return np.where(counts.clean_score < 0, _level(counts), -math.inf)
+
+
+def _change(other: Counts, counts: Counts) -> np.ndarray:
+    """Return how far each row's score is from another model's, or -inf if the two fail alike."""
+    change = np.full(len(counts.key), -math.inf)
+    _, rows, other_rows = np.intersect1d(counts.key, other.key, return_indices=True)
+    counts = counts.take(rows)
+    other = other.take(other_rows)
+    differs = (counts.failures != other.failures) | (
+        (counts.clean_score < 0) != (other.clean_score < 0)
+    )
+    change[rows[differs]] = np.abs(_level(counts) - _level(other))[differs]
+    return change
+
+
+class _RankedRow(NamedTuple):
+    priority: float
+    example: Example
+
+
+class _Shortlist:
+    """Keeps the rows of the highest priority so far, in one noise's part of the memory."""
+
+    def __init__(self, noises: int) -> None:
+        self.rows: list[_RankedRow] = []
+        self._noises = noises
+
+    def offer(self, examples: list[Example], keys: np.ndarray, priority: np.ndarray) -> None:
+        """Let those examples compete that have one of the sorted `keys`, each with its priority."""
+        to_beat = self.rows[-1].priority if len(self.rows) == _MOST_KEPT else -math.inf
+        example_keys = keys_of(examples)
+        drawn = np.flatnonzero(np.isin(example_keys, keys))
+        priority = priority[np.searchsorted(keys, example_keys[drawn])]
+        contenders = np.flatnonzero(priority > to_beat)
+        best_first = np.lexsort((example_keys[drawn[contenders]], -priority[contenders]))
+        newcomers = [
+            _RankedRow(float(priority[place]), examples[drawn[place]])
+            for place in contenders[best_first[:_MOST_KEPT]]
+        ]
+
+        ranked = sorted(self.rows + newcomers, key=lambda row: (-row.priority, row.example.key))
         total_bytes = np.cumsum([row.example.nbytes for row in ranked[:_MOST_KEPT]])
-        fitting = np.searchsorted(total_bytes, MOST_BYTES / len(self._weakest))
-        self._weakest[noise] = [_out_of_its_batch(row) for row in ranked[:fitting]]
+        fitting = np.searchsorted(total_bytes, MOST_BYTES / self._noises)
+        self.rows = [_out_of_its_batch(row) for row in ranked[:fitting]]
 
 
-def _weakest_of(examples: list[Example], counts: Counts, score_to_beat: float) -> list[_WeakRow]:
-    """Return the weakest of the drawn rows that are right without noise, the weakest first."""
-    keys = keys_of(examples)
-    drawn = np.flatnonzero(np.isin(keys, counts.key))
-    rows = np.searchsorted(counts.key, keys[drawn])
-    clean_score = counts.clean_score[rows]
-    score = clean_score + counts.move_sum[rows] / counts.draws[rows] / 2
-    contenders = np.flatnonzero((clean_score < 0) & (score > score_to_beat))
-    weakest_first = np.lexsort((keys[drawn[contenders]], -score[contenders]))
-    weakest = contenders[weakest_first[:_MOST_KEPT]]
-    return [_WeakRow(float(score[place]), examples[drawn[place]]) for place in weakest]
-
-
-def _out_of_its_batch(row: _WeakRow) -> _WeakRow:
+def _out_of_its_batch(row: _RankedRow) -> _RankedRow:
     """Give a row values of its own. One that stayed inside its batch would keep all that alive."""
     if batch_of(row.example.parts):
-        return _WeakRow(row.score, row.example.converted(torch.clone))
+        return _RankedRow(row.priority, row.example.converted(torch.clone))
     return row

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lightning_reliability.engine.inputs.selection import Selection
+from lightning_reliability.engine.kinds.base import InputKind
 from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.plan import Plan
 from lightning_reliability.engine.ranks.survey import CleanOutputs, Surveyor
@@ -52,7 +53,7 @@ class Subject:
     """One model under one noise, with its rows, its plan and its limit of calls.
 
     All ranks must call its public methods at the same time, since they gather from all ranks.
-    Only `surveyor` and `after_leaving_out` do not.
+    Only `surveyor`, `kinds` and `after_leaving_out` do not.
 
     Attributes:
         limit: The most calls over all ranks, with those already made. It may be infinite.
@@ -73,6 +74,12 @@ class Subject:
     @property
     def surveyor(self) -> Surveyor:
         return self.run.surveyor(self.noise, self.worker, self.tally)
+
+    @property
+    def kinds(self) -> dict[int, InputKind]:
+        """The kind of input under this noise, for each loader that this rank has had a batch of."""
+        noise = self.run.settings.simulations[self.noise].noise
+        return {loader: call.kind.under(noise) for loader, call in self.run.call_by_loader.items()}
 
     def calls(self) -> int:
         """Return the calls that all ranks have made before the estimates."""

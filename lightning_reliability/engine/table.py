@@ -37,8 +37,8 @@ class Table:
         group: Its place in the census's `names`.
         weight: How many rows of the set it stands for; none if it is outside the random sample.
         faulty: Whether the model or the noise raised an error on it.
-        rival: The class that it turns into, or comes nearest to. That and its `label` are NaN
-            unless the model is a classifier.
+        rival: The class that it turns into, or comes nearest to. That, its `label` and its
+            `clean_class` are NaN unless the model is a classifier.
         failures: How many of its plain `draws` failed.
         guess: A rough reliability index, -Φ⁻¹(p).
         guess_weight: Its `weight` among the rows whose guesses are of the same kind as the panel's.
@@ -56,6 +56,7 @@ class Table:
     faulty: np.ndarray
     clean_score: np.ndarray
     label: np.ndarray
+    clean_class: np.ndarray
     rival: np.ndarray
     failures: np.ndarray
     draws: np.ndarray
@@ -95,6 +96,7 @@ class Table:
             faulty=np.isin(key, faulty_keys),
             clean_score=column(counts.clean_score, math.nan),
             label=column(counts.label, math.nan),
+            clean_class=column(counts.clean_class, math.nan),
             rival=column(counts.rival, math.nan),
             failures=column(counts.failures, 0),
             draws=column(counts.draws, 0),
@@ -144,6 +146,7 @@ class Table:
             self,
             clean_score=completed(self.clean_score, diagnostic(estimate, "clean_score").numpy()),
             label=completed(self.label, _class_column(estimate, "labels")),
+            clean_class=completed(self.clean_class, _class_column(estimate, "clean_classes")),
             rival=completed(self.rival, _class_column(estimate, "failure_classes")),
             sampled=sampled,
             chosen=chosen,

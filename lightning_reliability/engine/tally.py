@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from torchmetrics import Metric
 
+from lightning_reliability.engine.draw_log import DrawLog
 from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.metrics import MetricsByRound
 from lightning_reliability.engine.runtime import Runtime
@@ -69,6 +70,7 @@ class Counts(NamedTuple):
 
     Attributes:
         label: A classifier's target; NaN for other models.
+        clean_class: The class that it gives without noise.
         rival: The class that won the first draw that failed, or else came nearest to winning.
         move_sum: The sum, over the draws, of the score minus the clean score.
         move_square_sum: The sum of the squares of those moves.
@@ -77,6 +79,7 @@ class Counts(NamedTuple):
     key: np.ndarray
     clean_score: np.ndarray
     label: np.ndarray
+    clean_class: np.ndarray
     rival: np.ndarray
     draws: np.ndarray
     failures: np.ndarray
@@ -109,11 +112,15 @@ class PlainAnswer(NamedTuple):
         rows: How many of the rows that were drawn from are a random sample of the whole set.
         figures: The error rates of those rows, without noise and with it.
         metrics: Each one's value without noise and with it, and then the ends of its interval.
+        rounds: Each metric's value in each round. Releases before 0.5 kept none.
+        digest: A hash of the rows that the metrics are of.
     """
 
     rows: int
     figures: dict[str, float]
     metrics: dict[str, tuple[float, ...]]
+    rounds: dict[str, list[float]] | None = None
+    digest: int = 0
 
 
 class Tally:
@@ -126,14 +133,18 @@ class Tally:
         metrics: The user's metrics, for each round.
         counter: Counts the calls of these draws, and of any sketches.
         causes: What the failing draws say of each value, if that is wanted.
+        draw_log: The single draws and the answers, if another model is compared with this one.
         faults: Why rows could not be measured, by key.
         skipped: The keys of the rows that the step leaves out on purpose.
     """
 
-    def __init__(self, metrics: Mapping[str, Metric], keeps_causes: bool) -> None:
+    def __init__(
+        self, metrics: Mapping[str, Metric], keeps_causes: bool, is_compared: bool
+    ) -> None:
         self.metrics = MetricsByRound(metrics)
         self.counter = CallCounter()
         self.causes = CauseTable() if keeps_causes else None
+        self.draw_log = DrawLog() if is_compared else None
         self.faults: dict[int, Fault] = {}
         self.skipped: set[int] = set()
         self._on_counts: Callable[[], object] = lambda: None
@@ -193,7 +204,7 @@ class Tally:
         """
         sums = self._sample_sums()
         sums_by_rank = runtime.gather(sums) if runtime else [sums]
-        rows, clean_failures, failures = (sum(column) for column in zip(*sums_by_rank, strict=True))
+        rows, clean_failures, failures, digest = map(sum, zip(*sums_by_rank, strict=True))
         figures = {}
         if rows and scored:
             lower, upper = clopper_pearson(failures, rows)
@@ -203,10 +214,11 @@ class Tally:
                 "population_error_rate_lower": float(lower),
                 "population_error_rate_upper": float(upper),
             }
-        return PlainAnswer(rows, figures, self.metrics.values(runtime, len(self.faults)))
+        summaries, rounds = self.metrics.values(runtime, len(self.faults))
+        return PlainAnswer(rows, figures, summaries, rounds, digest)
 
-    def _sample_sums(self) -> tuple[int, int, float]:
-        """Return the sample's rows, how many fail without noise, and their summed failure rates."""
+    def _sample_sums(self) -> tuple[int, int, float, int]:
+        """Return the sums over the sample: its rows, clean failures, failure rates and keys."""
         counts = self.counts
         outside = np.array(list(self._outside_the_sample), dtype=np.int64)
         in_sample = ~np.isin(counts.key, outside)
@@ -214,4 +226,5 @@ class Tally:
             int(in_sample.sum()),
             int((counts.clean_score >= 0)[in_sample].sum()),
             float((counts.failures / counts.draws)[in_sample].sum()),
+            int(counts.key[in_sample & ~np.isin(counts.key, list(self.faults))].sum()),
         )

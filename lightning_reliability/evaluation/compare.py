@@ -136,7 +136,8 @@ class _Comparer:
         place = self._place
         if place.plugin is None:
             place = Place(replace(place.runtime, device=device_of(module_of(job.model))))
-        self._evaluators[role] = Evaluator(job, place, None if like is None else like.measurement)
+        leading = None if like is None else like.measurement
+        self._evaluators[role] = Evaluator(job, place, is_compared=True, like=leading)
         return self._evaluators[role]
 
     def _measure(self) -> _BothMeasured:

@@ -3,32 +3,38 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from lightning_reliability.engine.pairing import ModelDifference, Regression
+import numpy as np
+
+from lightning_reliability.engine.changed_inputs import ChangedInput
+from lightning_reliability.engine.pairing import ModelDifference, RateDifference
 from lightning_reliability.engine.settings import result_under_noise
-from lightning_reliability.errors import check_between
+from lightning_reliability.errors import check_between, warn
 from lightning_reliability.evaluation import requirement
-from lightning_reliability.evaluation.contents import (
-    STATE_VERSION,
-    check_version,
-    evidence_from_state,
-    evidence_state,
+from lightning_reliability.evaluation.comparison_table import comparison_table
+from lightning_reliability.evaluation.contents import STATE_VERSION, check_version
+from lightning_reliability.evaluation.differences import (
+    UNPAIRED_METRICS,
+    difference_from_state,
+    difference_state,
+    have_paired_metrics,
+    metric_differences,
+    rate_figures,
+    upgraded_difference,
 )
+from lightning_reliability.evaluation.own_metrics import Metric
 from lightning_reliability.evaluation.requirement import Verdicts
 from lightning_reliability.evaluation.result import Evaluation
-from lightning_reliability.evaluation.tables import comparison_table, side_by_side_table
 from lightning_reliability.migrations import comparison_state
-from lightning_reliability.report.comparison import change
-from lightning_reliability.report.page import Names, Pairing, write_report
-from lightning_reliability.report.text import TextTable, shown_decades
-from lightning_reliability.report.upgrade import upgraded
-from lightning_reliability.tensors.normal import Z_95
+from lightning_reliability.report.page import Names, PageNames
+from lightning_reliability.report.sign_off import Regressions, write_sign_off
+from lightning_reliability.report.text import TextTable
 
-# The report lists no more regressions than this under one noise.
-_MOST_REGRESSIONS_SHOWN = 10
+_NOT_KEPT = "A release before 0.5 made this comparison, and kept no {}. Run `compare` again."
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -72,7 +78,7 @@ class ModelComparison:
             "candidate": self.candidate,
             "reason": self.reason,
             "differences": {
-                noise: _difference_state(difference)
+                noise: difference_state(difference)
                 for noise, difference in self._differences.items()
             },
             "requirements": self._verdicts.state(),
@@ -81,67 +87,141 @@ class ModelComparison:
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = comparison_state(state)
         check_version(state, "ModelComparison")
+        models = (state["baseline"]._contents, state["candidate"]._contents)
+        differences = {}
+        for noise, plain in state["differences"].items():
+            if "by_group" in plain:
+                differences[noise] = difference_from_state(plain)
+            else:
+                differences[noise] = upgraded_difference(plain, noise, *models)
         vars(self).update(
             baseline=state["baseline"],
             candidate=state["candidate"],
             reason=state["reason"],
-            _differences={
-                noise: _difference_from_state(plain)
-                for noise, plain in state["differences"].items()
-            },
+            _differences=differences,
             _verdicts=Verdicts.from_state(state["requirements"]),
         )
 
-    def _name(self, noise: str | None) -> str:
-        """Return the name of the noise that is meant, if there is a difference under it."""
+    def _difference(self, noise: str | None) -> ModelDifference:
+        """Return the difference under the noise that is meant, if there is one."""
         if self.reason:
             raise ValueError(
                 f"See `baseline` and `candidate`: there is no difference. {self.reason}"
             )
-        return result_under_noise({name: name for name in self._differences}, noise)
+        return result_under_noise(self._differences, noise)
 
     def figures(self, noise: str | None = None) -> dict[str, float]:
-        """The candidate's figures minus the baseline's. Above zero, the candidate is worse.
+        """The figures of the whole set. A difference is the candidate's minus the baseline's.
 
         Args:
             noise: The name of one, where there are several.
 
         Returns:
-            `error_rate_difference` and `mean_log10_p_difference`, each with the `_lower` and
-            `_upper` end of its 95% interval.
+            `error_rate_difference`, `clean_error_rate_difference` and `mean_log10_p_difference`,
+            each with the `_lower` and `_upper` end of its 95% interval. Beside them are each
+            model's two error rates, and the numbers of `broken_inputs` and `mended_inputs`.
         """
-        name = self._name(noise)
-        mean, lower, upper = self._growth_of_the_mean(name)
+        difference = self._difference(noise)
+        mean = difference.mean
         return {
-            **requirement.growth_figures(self._differences[name].growth[None]),
-            "mean_log10_p_difference": mean,
-            "mean_log10_p_difference_lower": lower,
-            "mean_log10_p_difference_upper": upper,
+            **rate_figures(difference.by_group[None]),
+            "mean_log10_p_difference": mean.candidate - mean.baseline,
+            "mean_log10_p_difference_lower": mean.lower,
+            "mean_log10_p_difference_upper": mean.upper,
         }
 
-    def _growth_of_the_mean(self, noise: str) -> tuple[float, float, float]:
-        """Return the growth of the mean log10 p, and the two ends of its 95% interval."""
-        before = self.baseline._estimates(noise).summary
-        after = self.candidate._estimates(noise).summary
-        mean, stderr = change(
-            upgraded(self.baseline.history.select(noise=noise).records, before),
-            upgraded(self.candidate.history.select(noise=noise).records, after),
-        )
-        # Estimates by one method lean alike, and that cancels. Between two methods it does not.
-        half_width = Z_95 * (stderr + abs(before.shared_error - after.shared_error))
-        return mean, mean - half_width, mean + half_width
+    def groups(self, noise: str | None = None) -> dict[Any, dict[str, float]]:
+        """The figures of each group, without those of the mean.
 
-    def regressions(self, noise: str | None = None) -> list[Regression]:
-        """The inputs that clearly fail more often now, of those that both models estimated in full.
+        Args:
+            noise: The name of one, where there are several.
+
+        Returns:
+            Each group and its figures, the one whose error rate has grown most first.
+        """
+        by_group = dict(self._difference(noise).by_group)
+        del by_group[None]
+        if not by_group:
+            raise ValueError("There are no groups. Pass `group_by=`, such as a key of the batch.")
+        return _worst_first(by_group)
+
+    def classes(self, noise: str | None = None) -> dict[int, dict[str, float]]:
+        """The figures of each of a classifier's classes, without those of the mean.
+
+        Args:
+            noise: The name of one, where there are several.
+
+        Returns:
+            Each label and its figures, the one whose error rate has grown most first.
+        """
+        by_class = self._with_rows(noise, "classes").by_class
+        if not by_class:
+            raise ValueError("There are no classes, since the rows do not have one label each.")
+        return _worst_first(by_class)
+
+    def metrics(self, noise: str | None = None) -> dict[str, Metric]:
+        """The candidate's metrics minus the baseline's, paired by draw.
+
+        Args:
+            noise: The name of one, where there are several.
+
+        Returns:
+            For each key that both models have, the difference `clean` and the difference `noisy`,
+            with the `lower` and `upper` end of the latter's 95% interval on these rows.
+        """
+        name = self.baseline._name(noise)
+        before = self.baseline._contents.noises[name]
+        after = self.candidate._contents.noises[name]
+        if not have_paired_metrics(before, after):
+            warn(UNPAIRED_METRICS)
+        return metric_differences(before, after)
+
+    def rows(self, noise: str | None = None) -> dict[str, np.ndarray]:
+        """What is known of each row under both models. `pandas.DataFrame` makes a table of it.
+
+        Args:
+            noise: The name of one, where there are several.
+
+        Returns:
+            Equally long arrays: the `index`, `group` and `label` of `Evaluation.rows`, its other
+            columns for each model, such as `baseline_failures` and `candidate_failures`, and
+            whether the row has `regressed` or `improved`.
+        """
+        rows = self._with_rows(noise, "rows").rows
+        assert rows is not None
+        return {column: values.copy() for column, values in rows.items()}
+
+    def regressions(self, noise: str | None = None) -> list[ChangedInput]:
+        """The inputs that turn wrong without noise, or that fail more often beyond chance.
+
+        Of those that are listed for failing more often, at most 5% are expected to be flukes.
 
         Args:
             noise: The name of one, where there are several.
 
         Returns:
             Each one's `index`, and its `baseline` and `candidate` records. The first is the one
-            whose p grew most, counted in standard deviations of a normal with that tail.
+            whose p grew by the most.
         """
-        return list(self._differences[self._name(noise)].regressions)
+        return list(self._difference(noise).changed.regressions)
+
+    def improvements(self, noise: str | None = None) -> list[ChangedInput]:
+        """The inputs that turn right without noise, or that fail less often beyond chance.
+
+        Args:
+            noise: The name of one, where there are several.
+
+        Returns:
+            The same as `regressions`. The first is the one whose p fell by the most.
+        """
+        return list(self._with_rows(noise, "improvements").changed.improvements)
+
+    def _with_rows(self, noise: str | None, wanted: str) -> ModelDifference:
+        """Return the difference under a noise, unless it is too old to have what is `wanted`."""
+        difference = self._difference(noise)
+        if difference.rows is None:
+            raise ValueError(_NOT_KEPT.format(wanted))
+        return difference
 
     def require(self, max_increase: float, confidence: float = 0.95) -> None:
         """Raise an `AssertionError` unless the error rate is shown to grow by no more than a limit.
@@ -159,7 +239,9 @@ class ModelComparison:
         check_between("confidence", confidence, 0, 1)
         baseline = self.baseline._contents
         growth = {
-            baseline.title(name): difference.growth
+            baseline.title(name): {
+                group: rates.growth for group, rates in difference.by_group.items()
+            }
             for name, difference in self._differences.items()
         }
         judged = requirement.on_error_rate(
@@ -177,39 +259,39 @@ class ModelComparison:
         column_names: Names = None,
         sample_rate: int = 16_000,
     ) -> Path:
-        """Write one HTML file: the decision, the differences, and each model's own results.
+        """Write one HTML file: the decision, the differences, and the inputs that regressed.
 
         Args:
             path: Of the file to write.
             class_names: A name for each class, as a list or by number.
             column_names: The same for the columns of a table.
-            sample_rate: Of a speech model's clips, which the page lets one listen to.
+            sample_rate: Has no effect, since this page has no clips. Each model's own report has.
 
         Returns:
             The file's path.
         """
-        runs = [self.baseline._as_run("baseline"), self.candidate._as_run("candidate")]
-        if column_names is None:
-            column_names = self.baseline._contents.column_names
-        pairing = None
-        if not self.reason:
-            regressions = {
-                name: difference.regressions[:_MOST_REGRESSIONS_SHOWN]
-                for name, difference in self._differences.items()
-            }
-            pairing = Pairing(self._table(), regressions, self._verdicts.requirements)
-        return write_report(runs, path, class_names, column_names, pairing, sample_rate)
-
-    def _table(self) -> TextTable:
         baseline = self.baseline._contents
         candidate = self.candidate._contents
-        if self.reason:
-            return side_by_side_table(baseline, candidate, self.reason)
-        growth_of_p = {
-            name: shown_decades(*self._growth_of_the_mean(name), sign="+")
-            for name in self._differences
-        }
-        return comparison_table(baseline, candidate, self._differences, growth_of_p)
+        if column_names is None:
+            column_names = baseline.column_names
+        names = PageNames.of(class_names, column_names, sample_rate)
+        regressions = {}
+        summaries = []
+        for noise, difference in self._differences.items():
+            changed = difference.changed
+            records = [(change.baseline, change.candidate) for change in changed.regressions]
+            regressions[noise] = Regressions(records, changed.behaviours, changed.inputs)
+            summaries.append(
+                (baseline.estimates[noise].summary, candidate.estimates[noise].summary)
+            )
+        table = self._table(names.class_name)
+        requirements = self._verdicts.requirements
+        return write_sign_off(path, names, table, requirements, regressions, summaries)
+
+    def _table(self, class_name: Callable[[int], str] = str) -> TextTable:
+        baseline = self.baseline._contents
+        candidate = self.candidate._contents
+        return comparison_table(baseline, candidate, self._differences, self.reason, class_name)
 
     def __repr__(self) -> str:
         return str(self._table())
@@ -218,13 +300,6 @@ class ModelComparison:
         return self._table().html()
 
 
-def _difference_state(difference: ModelDifference) -> dict[str, Any]:
-    return {
-        "growth": evidence_state(difference.growth),
-        "regressions": [regression._asdict() for regression in difference.regressions],
-    }
-
-
-def _difference_from_state(state: dict[str, Any]) -> ModelDifference:
-    regressions = [Regression(**fields) for fields in state["regressions"]]
-    return ModelDifference(evidence_from_state(state["growth"]), regressions)
+def _worst_first(by_name: Mapping[Any, RateDifference]) -> dict[Any, dict[str, float]]:
+    figures = {name: rate_figures(difference) for name, difference in by_name.items()}
+    return dict(sorted(figures.items(), key=lambda pair: -pair[1]["error_rate_difference"]))

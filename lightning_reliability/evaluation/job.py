@@ -86,10 +86,13 @@ class Evaluator:
     """It carries out one job in one process, and can tell at any time what it has so far.
 
     Args:
+        is_compared: Whether it is one of the two of a comparison.
         like: Another model's measurement, whose rule and rounds this one follows.
     """
 
-    def __init__(self, job: Job, place: Place, like: Measurement | None = None) -> None:
+    def __init__(
+        self, job: Job, place: Place, *, is_compared: bool = False, like: Measurement | None = None
+    ) -> None:
         self._job = job
         self._place = place
         self._logged = LoggedMetrics()
@@ -98,11 +101,9 @@ class Evaluator:
         # A loader that shuffles or augments must do so alike in each validation.
         self._rewind_generators = generators_rewinder(job.data)
         rulings = {}
-        rounds = None
         if like is not None:
             for loader, call in like.run.call_by_loader.items():
                 rulings[loader] = ruling_for_another_model(call)
-            rounds = like.streamed_rounds
         policy = job.settings.policy(_TERMS)
         self.run = Run(
             job.settings,
@@ -112,7 +113,9 @@ class Evaluator:
             shows_first_figures=True,
             rulings=rulings,
         )
-        self.measurement = Measurement(self.run, keeps_causes=True, streamed_rounds=rounds)
+        self.measurement = Measurement(
+            self.run, keeps_causes=True, is_compared=is_compared, like=like
+        )
 
     def feed(self, then: Callable[[], T], *, announces: bool = True) -> T:
         """Offer all the data to the measurement, call `then`, and return what that gives.

@@ -32,17 +32,6 @@ def bounds(evidence: Evidence, tail: float, low: float = 0.0) -> tuple[float, fl
     return low + span * lower, low + span * upper
 
 
-def growth_figures(evidence: Evidence) -> dict[str, float]:
-    """Return the growth of an error rate and its 95% interval, which unmeasured rows only widen."""
-    middles = (evidence.least.astype(float) + evidence.most) / 2
-    lower, upper = bounds(evidence, tail=0.025, low=-1.0)
-    return {
-        "error_rate_difference": float(middles.mean()) if len(middles) else 0.0,
-        "error_rate_difference_lower": lower,
-        "error_rate_difference_upper": upper,
-    }
-
-
 def on_error_rate(
     by_noise: Mapping[str, ByGroup],
     limit: float,

@@ -227,11 +227,10 @@ class Evaluation:
         """
         if column_names is None:
             column_names = self._contents.column_names
-        runs = [self._as_run("evaluation")]
-        return write_report(runs, path, class_names, column_names, sample_rate=sample_rate)
+        return write_report([self._as_run()], path, class_names, column_names, sample_rate)
 
-    def _as_run(self, name: str) -> StoredRun:
-        """Return what the report shows of this result, under a name."""
+    def _as_run(self) -> StoredRun:
+        """Return what the report shows of this result."""
         contents = self._contents
         latest = {}
         error_bounds = {}
@@ -242,7 +241,7 @@ class Evaluation:
             if estimates.importance is not None:
                 importance[noise] = estimates.importance
         return StoredRun(
-            name=name,
+            name="evaluation",
             history=contents.history,
             latest=latest,
             is_evaluation=True,

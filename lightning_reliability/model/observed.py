@@ -47,7 +47,7 @@ def observed(problem: Problem, passes: list[Pass], targets: Tensor | None) -> Ob
     clean_passes = problem.clean.passes.passes
     score = problem.scorer.score
     rows = sorted({row for index, _ in passes for row in index.tolist()})
-    clean = _outputs_of(rows, clean_passes)
+    clean = outputs_of(rows, clean_passes)
     if isinstance(clean_passes[0].outputs, Judged):
         targets = joined_rows([judged.targets for _, judged in clean_passes])
     # Models that return `logits` put a token's classes last.
@@ -56,7 +56,7 @@ def observed(problem: Problem, passes: list[Pass], targets: Tensor | None) -> Ob
     return Observed(
         rows=rows,
         clean=clean,
-        noisy=_outputs_of(rows, passes),
+        noisy=outputs_of(rows, passes),
         targets=_prediction(score, clean) if targets is None else targets[rows],
         predicted=targets is None,
         are_logits=problem.scorer.thresholded and reading in (None, "logit"),
@@ -70,7 +70,7 @@ def _prediction(score: Score, outputs: Any) -> Any:
     return outputs
 
 
-def _outputs_of(rows: list[int], passes: list[Pass]) -> Any:
+def outputs_of(rows: list[int], passes: list[Pass]) -> Any:
     """Return the outputs of the inputs `rows`, in that order, from passes that cover them."""
     passed_rows = torch.cat([index for index, _ in passes]).tolist()
     place_of_row = {row: place for place, row in enumerate(passed_rows)}

@@ -21,8 +21,8 @@ from lightning_reliability.report.record import Record
 from lightning_reliability.scores.boxes import CLASS
 from lightning_reliability.tensors.strings import are_strings
 
-# The page shows no more of one input's changed values or token ids than this.
-_MOST_CHANGED_VALUES = 5
+# The page shows no more of one input's values or token ids than this.
+_MOST_VALUES = 5
 _MOST_TOKENS = 40
 # Clips are large, so only this many inputs get theirs.
 _MOST_INPUTS_WITH_CLIPS = 4
@@ -119,6 +119,40 @@ def _illustrated(record: Record, latest: Latest, row: int) -> WeakInput:
     return replace(shown, changed_values=_most_changed(clean, failing, noise_sizes))
 
 
+class Glimpse(NamedTuple):
+    """One input by itself, small enough for a line of a table.
+
+    Attributes:
+        image: The data URL of its picture.
+        values: Its first few values, if it is a row of a table that `has_more` or not.
+        target: Its target, as a tensor or a text.
+    """
+
+    image: str = ""
+    text: str = ""
+    values: Sequence[float] = ()
+    has_more: bool = False
+    target: Tensor | str | None = None
+
+
+def glimpse(input_id: str, latest: Latest | None) -> Glimpse:
+    """Show an input in the first form that suits it, if `latest` holds it."""
+    location = None if latest is None else latest.find(input_id)
+    if location is None:
+        return Glimpse()
+    latest, row = location
+    shown = Glimpse(target=None if latest.targets is None else latest.targets[row])
+    if latest.texts is not None:
+        return shown._replace(text=latest.texts[row])
+    clean, _ = latest.pair(row)
+    picture = pictures.thumbnail(clean)
+    if picture is not None:
+        return shown._replace(image=pictures.data_url(picture))
+    if clean.ndim != 1:
+        return shown
+    return shown._replace(values=clean[:_MOST_VALUES].tolist(), has_more=len(clean) > _MOST_VALUES)
+
+
 def culprit_class(boxes: dict[str, Tensor]) -> int:
     """Return the class of the box that a detector lost or made up on a counterexample."""
     return int(boxes["culprit"][0, CLASS])
@@ -160,7 +194,7 @@ def _most_changed(clean: Tensor, failing: Tensor, noise_sizes: Tensor | None) ->
     if noise_sizes is not None:
         # A rare change has no usual size, and then counts as the largest.
         moves = (moves / noise_sizes.flatten()).nan_to_num(0.0)
-    count = min(_MOST_CHANGED_VALUES, int(moves.count_nonzero()))
+    count = min(_MOST_VALUES, int(moves.count_nonzero()))
     return [
         ChangedValue(
             place=", ".join(map(str, np.unravel_index(index, clean.shape))),

@@ -56,12 +56,44 @@ class StoredRun:
     partial_table: TextTable | None = None
 
 
-class Pairing(NamedTuple):
-    """How two runs on the same draws differ, and by noise the inputs that regressed."""
+@dataclass(frozen=True)
+class PageNames:
+    """What the user calls the classes and the columns, by their numbers as text."""
 
-    table: TextTable
-    regressions: Mapping[str, Sequence[Any]]
-    requirements: Sequence[Requirement]
+    classes: dict[str, str]
+    columns: dict[str, str]
+    sample_rate: int
+
+    @classmethod
+    def of(cls, class_names: Names, column_names: Names, sample_rate: int) -> PageNames:
+        """Check the arguments of a `report` method."""
+        check_count("sample_rate", sample_rate)
+        classes = _by_number("class_names", class_names)
+        return cls(classes, _by_number("column_names", column_names), sample_rate)
+
+    def class_name(self, label: object) -> str:
+        return self.classes.get(str(label), str(label))
+
+    def template(self, name: str) -> jinja2.Template:
+        """Return the template of a page, with filters that use these names."""
+        environment = jinja2.Environment(
+            loader=jinja2.PackageLoader("lightning_reliability.report", "templates"),
+            autoescape=True,
+            undefined=jinja2.StrictUndefined,
+            trim_blocks=True,
+            lstrip_blocks=True,
+        )
+        environment.filters.update(
+            class_name=self.class_name,
+            column_name=lambda number: self.columns.get(str(number)),
+            probability=text.probability_text,
+            percent=text.percent,
+            shown_mean=text.shown_mean,
+            metric_text=text.metric_text,
+            odds=text.odds,
+            wav=partial(wav_url, sample_rate=self.sample_rate),
+        )
+        return environment.get_template(name)
 
 
 class _RunReport(NamedTuple):
@@ -95,27 +127,20 @@ def write_report(
     path: str | os.PathLike[str],
     class_names: Names,
     column_names: Names = None,
-    pairing: Pairing | None = None,
     sample_rate: int = 16_000,
 ) -> Path:
     """Write the report of one run, or of several and how they compare. Return its path."""
-    check_count("sample_rate", sample_rate)
-    classes = _by_number("class_names", class_names)
-    columns = _by_number("column_names", column_names)
+    names = PageNames.of(class_names, column_names, sample_rate)
     for run in runs:
         if not len(run.history) and run.partial_table is None:
             raise ValueError(f"{run.name} has no results to report yet. Run a validation first.")
 
-    reports = [_run_report(run, has_column_names=bool(columns)) for run in runs]
-    if pairing is None:
-        requirements = [requirement for run in runs for requirement in run.requirements]
-    else:
-        requirements = list(pairing.requirements)
-    page = _template(classes, columns, sample_rate).render(
+    reports = [_run_report(run, has_column_names=bool(names.columns)) for run in runs]
+    requirements = [requirement for run in runs for requirement in run.requirements]
+    page = names.template("report.html").render(
         runs=reports,
         contests=_contests(reports),
         is_evaluation=all(run.is_evaluation for run in runs),
-        pairing=pairing,
         requirements=requirements,
         decision=decision_on(requirements) if requirements else None,
         frame=charts,
@@ -132,29 +157,6 @@ def _by_number(argument: str, names: Names) -> dict[str, str]:
         return {}
     numbered = names.items() if isinstance(names, Mapping) else enumerate(names)
     return {str(number): str(name) for number, name in numbered}
-
-
-def _template(
-    classes: dict[str, str], columns: dict[str, str], sample_rate: int
-) -> jinja2.Template:
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("lightning_reliability.report", "templates"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters.update(
-        class_name=lambda label: classes.get(str(label), str(label)),
-        column_name=lambda number: columns.get(str(number)),
-        probability=text.probability_text,
-        percent=text.percent,
-        shown_mean=text.shown_mean,
-        metric_text=text.metric_text,
-        odds=text.odds,
-        wav=partial(wav_url, sample_rate=sample_rate),
-    )
-    return environment.get_template("report.html")
 
 
 def _run_report(run: StoredRun, *, has_column_names: bool) -> _RunReport:

@@ -74,6 +74,11 @@ def tiles(clean: Tensor, failing: Tensor | None, side: int = _TILE) -> list[Imag
     return pictures
 
 
+def thumbnail(values: Tensor) -> Image.Image | None:
+    """Draw an image by itself. Other inputs get no picture."""
+    return next(iter(tiles(values, values)), None)
+
+
 def with_boxes(
     clean: Tensor, failing: Tensor | None, boxes: dict[str, Tensor]
 ) -> list[Image.Image]:

@@ -6,7 +6,13 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from lightning_reliability.report.text import distinct_percents, percent, rounded_up
+from lightning_reliability.report.text import (
+    distinct_percents,
+    distinct_points,
+    percent,
+    points,
+    rounded_up,
+)
 
 
 class Requirement(NamedTuple):
@@ -67,13 +73,23 @@ class Requirement(NamedTuple):
             return f"{figure} under {self.noise}"
         return f"{figure} under {self.noise} in the group {self.group!r}"
 
+    def amount(self, figure: float) -> str:
+        """Write a figure in the unit of the limit: a share, or for a growth percentage points."""
+        return points(figure) if self.on_growth else percent(figure)
+
+    def _distinct(self, bound: float) -> tuple[str, str]:
+        """Write the limit and a bound with as many digits as tell them apart."""
+        if self.on_growth:
+            return distinct_points(self.limit, bound)
+        return distinct_percents(self.limit, bound)
+
     def __str__(self) -> str:
         side = "most" if self.on_error_rate else "least"
         if self.violated:
-            limit, bound = distinct_percents(self.limit, self.other_bound)
+            limit, bound = self._distinct(self.other_bound)
             side_shown = "least" if self.on_error_rate else "most"
         else:
-            limit, bound = distinct_percents(self.limit, self.bound)
+            limit, bound = self._distinct(self.bound)
             side_shown = side
         demand = f"The {self.subject} must be at {side} {limit}."
         if self.contradiction:
@@ -127,7 +143,7 @@ class Requirement(NamedTuple):
     def _observed(self) -> str:
         """The start of a sentence on what the measured inputs themselves have shown."""
         if self.on_error_rate:
-            return f"The count on these inputs gives {percent(self.value)}"
+            return f"The count on these inputs gives {self.amount(self.value)}"
         return f"Of these, {percent(self.value)} have their whole interval below `p_critical`"
 
 
@@ -147,7 +163,7 @@ def decision_on(requirements: Sequence[Requirement]) -> GateDecision:
         return GateDecision(passes=True, sentence=sentence)
 
     first = next((requirement for requirement in missed if requirement.violated), missed[0])
-    limit = f"its limit of {percent(first.limit)}"
+    limit = f"its limit of {first.amount(first.limit)}"
     if first.violated:
         side = "above" if first.on_error_rate else "below"
         sentence = f"Fail: the {first.subject} is {side} {limit}"

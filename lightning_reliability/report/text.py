@@ -61,6 +61,26 @@ def percentage_points(difference: float) -> str:
     return f"{100 * difference:+.2f}"
 
 
+def points(difference: float, digits: int = 3) -> str:
+    """Write the difference of two shares in words, such as "0.5 percentage points"."""
+    number = f"{100 * difference + 0.0:.{digits}g}"
+    return f"{number} percentage {'point' if number == '1' else 'points'}"
+
+
+def distinct_points(first: float, second: float) -> tuple[str, str]:
+    """Write two differences of shares with as many digits as tell them apart."""
+    for digits in range(3, 8):
+        texts = points(first, digits), points(second, digits)
+        if texts[0] != texts[1]:
+            break
+    return texts
+
+
+def counted(count: float, noun: str) -> str:
+    """Write a count with its noun, such as "1 input" or "2,000 inputs"."""
+    return f"1 {noun}" if count == 1 else f"{count:,.0f} {noun}s"
+
+
 def rounded_up(count: float) -> int:
     """Round a count up to two significant digits."""
     digits = math.floor(math.log10(max(count, 1))) + 1

@@ -1,6 +1,7 @@
 """Two models on shared rows and draws, and models without gradients."""
 
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -114,15 +115,11 @@ def test_groups_tables_the_page_and_pickling():
     result = pickle.loads(pickle.dumps(result))
     assert "group '<b>'" in objection(result, max_increase=0.1)
     assert len(objection(result, max_increase=0.1).splitlines()) == 1
-    assert "baseline fails" in str(result)
+    assert re.search(r"group <b> +0[\d.]*% +\d\d\.\d% +\+\d\d\.\d\d points", str(result))
     assert "&lt;b&gt;" in result._repr_html_() + result.baseline._repr_html_()
     page = text_of(result.report("report.html"))
-    assert (
-        page.index("Fail: the growth")
-        < page.index("fail with baseline")
-        < page.index("fail with candidate")
-        < page.index("What changed")
-    )
+    assert page.index("Fail: the growth") < page.index("What changed") < page.index("regressed?")
+    assert "at most 10 percentage points" in page
 
 
 def test_a_loader_that_cannot_repeat_its_rows_is_named():

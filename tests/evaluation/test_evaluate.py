@@ -77,7 +77,7 @@ def test_a_requirement_needs_evidence(count, z, passes, limit):
     else:
         with pytest.raises(AssertionError, match=rf"{rows} inputs show that it is at"):
             result.require(**limit)
-    assert ("Not met." not in text_of(result.report("report.html"))) == passes
+    assert ("Met." in text_of(result.report("report.html"))) == passes
 
 
 def test_a_requirement_at_the_true_rate_rarely_passes():

@@ -213,13 +213,13 @@ def test_compare_has_both_models_metrics():
     metrics = {"right": tm.Accuracy(**TWO)}
     both = lr.compare(Net(), Net(), data, UNIT, metrics=metrics, num_inputs=2, **QUICK)
     assert both.baseline.metrics() == both.candidate.metrics()
-    assert "right, from the baseline to the candidate: 1 to 1" in str(both)
+    assert "right without noise 1 1 +0" in " ".join(str(both).split())
     x = torch.randn(300, 3)
     metrics = {"mse": tm.MeanSquaredError()}
     both = lr.compare(lambda x: x, lambda x: x + 1, (x, x), UNIT, metrics=metrics)
-    assert "mse, from the baseline to the candidate: 0 to 1" in str(both)
+    assert "mse without noise 0 1 +1" in " ".join(str(both).split())
     assert "No score fits" in objection(both, max_increase=0.5)
-    assert "mse: 1 without noise" in text_of(both.report("report.html"))
+    assert "mse without noise 0 1 +1" in text_of(both.report("report.html"))
 
 
 @pytest.mark.parametrize(

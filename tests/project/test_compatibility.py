@@ -158,7 +158,8 @@ def test_comparisons_that_release_4_pickled(release_4):
     assert "Met." in both.report("old.html").read_text("utf-8")
     with pytest.raises(AssertionError, match="Violated"):
         both.require(max_increase=0.01)
-    assert "from the baseline to the candidate" in str(release_4["comparison of metrics alone"])
+    assert release_4["comparison of metrics alone"].metrics()["mse"].clean == pytest.approx(1)
+    assert "mse without noise" in str(release_4["comparison of metrics alone"])
 
 
 def classes_named_by(data):

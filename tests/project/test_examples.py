@@ -38,13 +38,13 @@ def example(name, *arguments):
 def test_the_demo():
     printed = example("mnist", "--epochs", 2).splitlines()
     assert not any("too uncertain" in line for line in printed)
-    lines = [line for line in printed if "log10 p" in line]
+    lines = [line for line in printed if "log10 p" in line and "decades" not in line]
     assert len(lines) == 2
     assert list(Path("runs/demo").rglob("events.out.tfevents.*"))
     (report,) = (line for line in printed if line.startswith("Report: "))
     assert Path(report.removeprefix("Report: ")).stat().st_size < 500_000
-    (row,) = (at for at, line in enumerate(printed) if "candidate fails" in line)
-    assert re.search(r"% +-\d", "".join(printed[row:]))  # The second model fails less often.
+    (change,) = (line for line in printed if line.startswith("  fail under noise"))
+    assert re.search(r"% +-\d", change)  # The second model fails less often.
 
 
 def test_idx_files_are_read_plain_or_compressed(tmp_path):

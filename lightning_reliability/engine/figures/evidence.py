@@ -6,7 +6,6 @@ A gate bounds the mean of those numbers by betting, which needs them bounded and
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +24,7 @@ class Evidence(NamedTuple):
         unmeasured: How many rows of the sample could not be measured.
         cause: Why the first of those could not.
         calls: Nothing reads it. The pickles of release 0.4 hold a value in this place.
+        measured: Whether each row could be measured. Releases before 0.5 kept no such mask.
     """
 
     least: np.ndarray
@@ -33,70 +33,111 @@ class Evidence(NamedTuple):
     unmeasured: int = 0
     cause: str = ""
     calls: float = math.nan
+    measured: np.ndarray | None = None
 
 
 # The evidence of each group by its name, and that of the whole set under None.
 ByGroup = dict[Any, Evidence]
 
 
+class Sample(NamedTuple):
+    """The places of the `rows` that are a random sample of some part of a set, and its `size`."""
+
+    rows: np.ndarray
+    size: int
+
+
+def samples_by_group(census: Census, keys: np.ndarray) -> dict[Any, Sample]:
+    """Return the random samples among these sorted keys: each group's, and under None the set's."""
+    coverage = census.coverage(keys)
+    samples = {None: Sample(np.flatnonzero(coverage.in_set_sample), len(census))}
+    for code, (name, size) in enumerate(zip(census.names, census.sizes.tolist(), strict=True)):
+        if name is not None:
+            in_sample = coverage.in_group_sample & (coverage.group == code)
+            samples[name] = Sample(np.flatnonzero(in_sample), size)
+    return samples
+
+
+def samples_by_class(census: Census, keys: np.ndarray, labels: np.ndarray) -> dict[int, Sample]:
+    """Split the set's random sample among these sorted keys by label. NaN is no label."""
+    in_sample = census.coverage(keys).in_set_sample
+    rows = np.flatnonzero(in_sample & ~np.isnan(labels))
+    rows = rows[np.argsort(labels[rows], kind="stable")]
+    classes, starts = np.unique(labels[rows], return_index=True)
+    return {
+        int(label): Sample(members, round(len(members) * len(census) / in_sample.sum()))
+        for label, members in zip(classes, np.split(rows, starts)[1:], strict=True)
+    }
+
+
 class Bounds(NamedTuple):
     """The least and the most that a number can be, for each of some rows.
 
     Attributes:
-        key: The key of each row, in any order.
-        fault_texts: Why a row could not be measured, by its key, in the loaders' order.
+        key: The key of each row, in rising order.
+        measured: Whether a row could be measured.
+        fault_texts: Why a row could not, by its key, in the loaders' order.
     """
 
     key: np.ndarray
     least: np.ndarray
     most: np.ndarray
+    measured: np.ndarray
     fault_texts: dict[int, str]
 
+    @classmethod
+    def of_measured(
+        cls, table: Table, least: np.ndarray, most: np.ndarray, fault_texts: dict[int, str]
+    ) -> Bounds:
+        """Bound a number between zero and one. A row that could not be measured may have any."""
+        measured = table.measured
+        least = np.where(measured, least, 0.0)
+        most = np.where(measured, most, 1.0)
+        return cls(table.key, least, most, measured, fault_texts)
+
+    @property
+    def middle(self) -> np.ndarray:
+        return (self.least + self.most) / 2
+
+    def minus(self, other: Bounds) -> Bounds:
+        """Bound the difference from another number of the same rows."""
+        return Bounds(
+            key=self.key,
+            least=self.least - other.most,
+            most=self.most - other.least,
+            measured=self.measured & other.measured,
+            fault_texts=other.fault_texts | self.fault_texts,
+        )
+
+    def of(self, sample: Sample) -> Evidence:
+        """Return the evidence of one random sample of these rows."""
+        measured = self.measured[sample.rows]
+        unmeasured_keys = set(self.key[sample.rows[~measured]].tolist())
+        causes = (text for key, text in self.fault_texts.items() if key in unmeasured_keys)
+        return Evidence(
+            least=self.least[sample.rows].astype(np.float32),
+            most=self.most[sample.rows].astype(np.float32),
+            rows=sample.size,
+            unmeasured=len(unmeasured_keys),
+            cause=next(causes, "") if unmeasured_keys else "",
+            measured=measured,
+        )
+
     def by_group(self, census: Census) -> ByGroup:
-        """Return the random samples that these rows hold."""
-        order = np.argsort(self.key)
-        keys = self.key[order]
-        least = self.least[order].astype(np.float32)
-        most = self.most[order].astype(np.float32)
-        faulty_keys = np.array(list(self.fault_texts), dtype=np.int64)
-        evidence = {}
-        for name, in_sample, size in _random_samples(census, keys):
-            unmeasured_keys = faulty_keys[np.isin(faulty_keys, keys[in_sample])]
-            evidence[name] = Evidence(
-                least=least[in_sample],
-                most=most[in_sample],
-                rows=size,
-                unmeasured=len(unmeasured_keys),
-                cause=self.fault_texts[int(unmeasured_keys[0])] if len(unmeasured_keys) else "",
-            )
-        return evidence
-
-
-def _random_samples(census: Census, keys: np.ndarray) -> Iterator[tuple[Any, np.ndarray, int]]:
-    """Yield for the set and each group its name, its random sample among `keys`, and its size."""
-    coverage = census.coverage(keys)
-    yield None, coverage.in_set_sample, len(census)
-    for code, (name, size) in enumerate(zip(census.names, census.sizes.tolist(), strict=True)):
-        if name is not None:
-            yield name, coverage.in_group_sample & (coverage.group == code), size
+        """Return the evidence of the random samples that these rows hold."""
+        samples = samples_by_group(census, self.key)
+        return {name: self.of(sample) for name, sample in samples.items()}
 
 
 def failing_shares(table: Table, fault_texts: dict[int, str]) -> Bounds:
     """Return the share of each row's plain draws that failed, whose mean is the error rate.
 
     An estimator stops drawing by what it sees, so a row without rounds has its interval instead.
-    A row that could not be measured may have any share.
     """
     has_draws = table.draws > 0
     least = np.where(has_draws, table.plain_rate, 10**table.lower)
     most = np.where(has_draws, table.plain_rate, 10**table.upper)
-    is_measured = table.measured
-    return Bounds(
-        key=table.key,
-        least=np.where(is_measured, least, 0),
-        most=np.where(is_measured, most, 1),
-        fault_texts=fault_texts,
-    )
+    return Bounds.of_measured(table, least, most, fault_texts)
 
 
 def unreliable_rows(table: Table, p_critical: float, fault_texts: dict[int, str]) -> Bounds:
@@ -104,8 +145,4 @@ def unreliable_rows(table: Table, p_critical: float, fault_texts: dict[int, str]
     rows = table[table.sampled | ~table.measured]
     threshold = math.log10(p_critical)
     least, most = rows.known_range()
-    is_surely_above = rows.measured & (least > threshold)
-    is_surely_below = rows.measured & (most <= threshold)
-    return Bounds(
-        key=rows.key, least=is_surely_above, most=~is_surely_below, fault_texts=fault_texts
-    )
+    return Bounds.of_measured(rows, least > threshold, ~(most <= threshold), fault_texts)

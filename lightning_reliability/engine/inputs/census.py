@@ -83,6 +83,15 @@ class Census:
         """Each row's `Example.content`."""
         return (self.hashes >> 1).astype(np.int64) ^ self.sources
 
+    def outlines(self, keys: np.ndarray) -> list[Example]:
+        """Return the rows with these keys as examples that have only their ids and their places."""
+        places = np.searchsorted(self.keys, keys)
+        columns = (column[places].tolist() for column in (self.hashes, self.indices, self.sources))
+        return [
+            Example(f"x{bits:016x}", None if index < 0 else index, {}, None, source=source)
+            for bits, index, source in zip(*columns, strict=True)
+        ]
+
     def without(self, keys: np.ndarray) -> Census:
         """Return the census without some rows that have turned out to have no label.
 

@@ -18,6 +18,7 @@ from lightning_reliability.engine.ranks.worker import Worker, fault_text, isolat
 from lightning_reliability.engine.tally import Counts, Fault, Tally, causes_by_key, merge_counts
 from lightning_reliability.errors import SkippedRowError
 from lightning_reliability.methods.sampling.rounds import SKETCH_CALLS, round_latents, sketch
+from lightning_reliability.model.answers import answers_of
 from lightning_reliability.model.context import CleanPasses, Context, Pass
 from lightning_reliability.model.memory import BatchLimit
 from lightning_reliability.model.observed import observed
@@ -279,7 +280,13 @@ class _Drawing:
         if drawn.passes:
             outputs = observed(visit.problem, drawn.passes, visit.targets)
             self._tally.metrics.update(drawn.numbers.start, outputs)
-        counts = _counts(visit.problem, keys, drawn.scores)
+        largest_scores = drawn.scores.amax(-1).cpu().double().numpy()
+        draw_log = self._tally.draw_log
+        if draw_log is not None:
+            draw_log.add_scores(keys, drawn.numbers, largest_scores)
+            if drawn.numbers.start == 0:
+                draw_log.add_answers(keys, answers_of(visit.problem))
+        counts = _counts(visit.problem, keys, drawn.scores, largest_scores)
         self._counts.append(counts)
         self._tally.add(counts, self._is_uniform)
         self._next_round.update(dict.fromkeys(keys.tolist(), drawn.numbers.stop))
@@ -303,16 +310,16 @@ def _draw_next(visit: _Visit, rounds: range, wants_outputs: bool) -> _Rounds:
         raise ValueError("the step skips this row under noise, but not without") from error
 
 
-def _counts(problem: Problem, keys: np.ndarray, scores: Tensor) -> Counts:
-    """Count the plain draws whose `scores` are [rows, rounds, modes]."""
-    labels, rivals = _labels_and_rivals(problem, scores)
+def _counts(problem: Problem, keys: np.ndarray, scores: Tensor, noisy_scores: np.ndarray) -> Counts:
+    """Count the draws whose `scores` [rows, rounds, modes] have the maxima `noisy_scores`."""
+    labels, clean_classes, rivals = _classes(problem, scores)
     clean_score = problem.clean.scores.cpu().double().numpy()
-    noisy_scores = scores.amax(-1).cpu().double().numpy()
     moves = noisy_scores - clean_score[:, None]
     return Counts(
         key=keys,
         clean_score=clean_score,
         label=labels,
+        clean_class=clean_classes,
         rival=rivals,
         draws=np.full(len(keys), moves.shape[1]),
         failures=(noisy_scores >= 0).sum(1),
@@ -321,17 +328,18 @@ def _counts(problem: Problem, keys: np.ndarray, scores: Tensor) -> Counts:
     )
 
 
-def _labels_and_rivals(problem: Problem, scores: Tensor) -> np.ndarray:
-    """Return those two columns of `Counts` as [2, rows]. They are NaN unless for a classifier."""
+def _classes(problem: Problem, scores: Tensor) -> np.ndarray:
+    """Return a classifier's labels, clean classes and rivals, or else NaN, as [3, rows]."""
     targets = problem.scorer.targets
     if problem.clean.classes is None or targets is None:
-        return np.full((2, len(scores)), math.nan)
+        return np.full((3, len(scores)), math.nan)
     labels = targets.to(scores.device)
     fails = scores.amax(-1) >= 0
     first_failure = pick(scores, fails.byte().argmax(1, keepdim=True))[:, 0]
     telling_scores = torch.where(fails.any(1, keepdim=True), first_failure, scores.mean(1))
     rivals = rival_class(telling_scores.argmax(1), labels)
-    return torch.stack([labels, rivals]).cpu().double().numpy()
+    clean_classes = problem.clean.classes.to(scores.device)
+    return torch.stack([labels, clean_classes, rivals]).cpu().double().numpy()
 
 
 def _fault(example: Example, error: Exception) -> Fault:

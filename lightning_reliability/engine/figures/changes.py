@@ -1,0 +1,122 @@
+"""Tests of whether one input fails more often under one model than under another.
+
+Each test gives a p-value for every row, and `discoveries` picks the rows to believe.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import optimize, special, stats
+
+from lightning_reliability.tensors.normal import Z_95
+
+# A list joins the discoveries of the draws and of the estimates, so each gets half of its 5%.
+_FALSE_DISCOVERIES = 0.05 / 2
+# A spread and a correlation take this many draws, with one degree of freedom to spare.
+FEWEST_DRAWS = 3
+# Scores are not normal, so two models' indices differ somewhat even where their p is the same, and
+# more so far out. This allowance keeps the false discoveries in bounds for a skew of up to 3.
+_ALLOWANCE_FOR_SKEW = 0.25
+# Less of one score's variance than this, beside what the other explains, is rounding.
+_ROUNDING = 1e-6
+# Beyond so many degrees of freedom, Student's law is as good as normal.
+_MOST_FREEDOM = 50.0
+
+
+def grown_by_the_draws(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Return the mask of the rows whose paired draws show that p has grown.
+
+    Both arguments are scores [rows, rounds], with NaN where a draw was not made. A row must fail
+    on more draws than it did, so the scores can sharpen what the counts show, and never contradict
+    them.
+    """
+    is_paired = ~np.isnan(before + after)
+    broken = (is_paired & (before < 0) & (after >= 0)).sum(1)
+    mended = (is_paired & (before >= 0) & (after < 0)).sum(1)
+    by_counts = stats.binom.sf(broken - 1, broken + mended, 0.5)
+    by_scores = _p_values_of_the_scores(before, after, is_paired)
+    # Taking the better of two tests doubles the chance of a fluke.
+    p_values = np.where(broken > mended, 2 * np.minimum(by_counts, by_scores), 1.0)
+
+    # A row whose draws all pass, or all fail, cannot be a discovery and need not count as a test.
+    any_fails = ((before >= 0) | (after >= 0)).any(1)
+    any_passes = ((before < 0) | (after < 0)).any(1)
+    return discoveries(p_values, among=np.logical_and(any_fails, any_passes))
+
+
+def grown_by_the_estimates(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Return the mask of the rows whose estimates show that p has grown.
+
+    Both arguments are [3, rows]: each log10 p with the lower and the upper end of its interval, or
+    NaN where there is no estimate. The two intervals of a row must not even touch.
+    """
+    value_before, _, upper_before = before
+    value_after, lower_after, _ = after
+    half_width = np.hypot(upper_before - value_before, value_after - lower_after)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        p_values = stats.norm.sf(Z_95 * (value_after - value_before) / half_width)
+    p_values = np.where(lower_after > upper_before, p_values, 1.0)
+    return discoveries(p_values, among=~np.isnan(value_before + value_after))
+
+
+def discoveries(p_values: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """Return the mask of the rows that Benjamini and Hochberg's procedure picks `among` some."""
+    picked = np.zeros(len(p_values), dtype=bool)
+    if among.any():
+        adjusted = stats.false_discovery_control(p_values[among].clip(max=1))
+        picked[among] = adjusted <= _FALSE_DISCOVERIES
+    return picked
+
+
+def _p_values_of_the_scores(
+    before: np.ndarray, after: np.ndarray, is_paired: np.ndarray
+) -> np.ndarray:
+    """Test whether each row's mean score over its spread has grown. Without a spread, give one.
+
+    That ratio is Φ⁻¹(p) for a normal score, whatever the scale of the model's outputs. This is
+    Jobson and Korkie's test of two such ratios, with the variance that holds if they are equal.
+    """
+    p_values = np.ones(len(before))
+    pair = np.where(is_paired, np.stack([before, after]).astype(float), np.nan)
+    varies = np.fmax.reduce(pair, 2, initial=-np.inf) > np.fmin.reduce(pair, 2, initial=np.inf)
+    rows = np.flatnonzero(varies.all(0) & (is_paired.sum(1) >= FEWEST_DRAWS))
+    if not len(rows):
+        return p_values
+
+    pair = pair[:, rows]
+    draws = is_paired[rows].sum(1)
+    mean = np.nanmean(pair, 2, keepdims=True)
+    spread = np.nanstd(pair, 2, ddof=1, keepdims=True)
+    ratio_before, ratio_after = (mean / spread)[..., 0]
+    correlation = np.nansum(((pair - mean) / spread).prod(0), 1) / (draws - 1)
+    unshared = (1 - correlation**2).clip(min=_ROUNDING) * (draws - 1) / (draws - 2)
+    unshared, freedom = _moderated(unshared, draws - 2)
+
+    allowance = _ALLOWANCE_FOR_SKEW * (1 + np.abs(ratio_before * ratio_after))
+    from_the_means = 2 * unshared / (1 + correlation.clip(min=0))
+    from_the_spreads = unshared * (ratio_before**2 + ratio_after**2) / 2 + allowance**2 / 2
+    error = np.sqrt((from_the_means + from_the_spreads) / draws)
+    p_values[rows] = stats.t.sf((ratio_after - ratio_before - allowance) / error, freedom)
+    return p_values
+
+
+def _moderated(variances: np.ndarray, freedom: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Pull the rows' variances toward their common value, and return their new degrees of freedom.
+
+    This is Smyth's moderation. The more alike the rows are, the more each learns from the others,
+    which is what lets a handful of draws show a change.
+    """
+    if len(variances) < 2:
+        return variances, freedom
+    logs = np.log(variances) - special.digamma(freedom / 2) + np.log(freedom / 2)
+    scatter_beyond_chance = logs.var(ddof=1) - special.polygamma(1, freedom / 2).mean()
+
+    def excess(shared_freedom: float) -> float:
+        return float(special.polygamma(1, shared_freedom / 2) - scatter_beyond_chance)
+
+    shared_freedom = min(_MOST_FREEDOM, float(freedom.sum()))
+    if excess(shared_freedom) < 0:
+        shared_freedom = optimize.brentq(excess, _ROUNDING, shared_freedom)
+    common = np.exp(logs.mean() + special.digamma(shared_freedom / 2)) / (shared_freedom / 2)
+    total_freedom = shared_freedom + freedom
+    return (shared_freedom * common + freedom * variances) / total_freedom, total_freedom

@@ -1,0 +1,206 @@
+"""The one table of a comparison, which it prints as and which its page shows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+
+from lightning_reliability.engine.figures.changes import FEWEST_DRAWS
+from lightning_reliability.engine.pairing import MeanDifference, ModelDifference, RateDifference
+from lightning_reliability.evaluation.contents import EvaluationContents, UnderNoise
+from lightning_reliability.evaluation.differences import (
+    UNPAIRED_METRICS,
+    have_paired_metrics,
+    metric_differences,
+    rate_figures,
+)
+from lightning_reliability.evaluation.own_metrics import Metric
+from lightning_reliability.report.summary import Summary
+from lightning_reliability.report.text import (
+    NOT_MEASURED,
+    TOO_UNCERTAIN,
+    Shown,
+    TextTable,
+    counted,
+    percent,
+    percentage_points,
+    shown_decades,
+    shown_mean,
+    shown_share,
+)
+
+_HEADER = ("", "baseline", "candidate", "change")
+_KEY = (
+    "Both models met the same rows and the same draws. p is the chance that noise makes one input "
+    "fail, and a decade is a factor of ten. Brackets are 95% intervals. Those in percentage points "
+    "hold for new inputs like these, so more inputs narrow them, and a larger budget hardly does."
+)
+# The table has a line for no more classes than this, those whose error rate has grown most.
+_MOST_CLASSES = 10
+Line = list[str]
+
+
+def comparison_table(
+    baseline: EvaluationContents,
+    candidate: EvaluationContents,
+    differences: Mapping[str, ModelDifference],
+    reason: str,
+    class_name: Callable[[int], str] = str,
+) -> TextTable:
+    """Return both models' figures and their differences, under a heading for each noise.
+
+    Args:
+        reason: Why there are no `differences`, if there are none.
+    """
+    lines = []
+    notes = [reason] if reason else []
+    for noise, before in baseline.noises.items():
+        after = candidate.noises[noise]
+        if noise in differences:
+            difference = differences[noise]
+            inputs = counted(difference.by_group[None].counted["inputs"], "input")
+            lines.append([f"{baseline.title(noise)}, {inputs}", "", "", ""])
+            summaries = (baseline.estimates[noise].summary, candidate.estimates[noise].summary)
+            lines += _lines_of(difference, *summaries, class_name)
+            notes += _notes_on(noise, difference, *summaries)
+        else:
+            lines.append([noise, "", "", ""])
+            lines += _unpaired_lines(before, after)
+        lines += _metric_lines(before, after)
+        if not have_paired_metrics(before, after):
+            notes.append(UNPAIRED_METRICS)
+        notes += [model.contradiction for model in (before, after) if model.contradiction]
+    if differences:
+        notes.append(_KEY)
+    return TextTable(_HEADER, lines, list(dict.fromkeys(notes)))
+
+
+def _lines_of(
+    difference: ModelDifference, before: Summary, after: Summary, class_name: Callable[[int], str]
+) -> Iterator[Line]:
+    """Yield the lines of one noise. A figure that is known of neither model gets none."""
+    whole_set = rate_figures(difference.by_group[None])
+    yield _rate_line("  fail without noise", whole_set, "clean_error_rate")
+    yield _rate_line("  fail under noise", whole_set, "error_rate")
+    for group, of_the_group in difference.by_group.items():
+        if group is not None:
+            yield _rate_line(f"    group {group}", rate_figures(of_the_group), "error_rate")
+    for label in _classes_to_show(difference.by_class):
+        figures = rate_figures(difference.by_class[label])
+        yield _rate_line(f"    class {class_name(label)}", figures, "error_rate")
+    if not (whole_set["baseline_error_rate"] and whole_set["candidate_error_rate"]):
+        rates = [percent(model.figures["population_error_rate"]) for model in (before, after)]
+        yield ["    with failures too rare to count", *rates, ""]
+
+    growth = _growth_in_decades(difference.mean)
+    if growth.headline != NOT_MEASURED:
+        means = [
+            shown_mean(mean, model.figures["population_mean_stderr"]).headline
+            for mean, model in zip(difference.mean[:2], (before, after), strict=True)
+        ]
+        yield [
+            "  mean log10 p",
+            *means,
+            str(growth._replace(headline=f"{growth.headline} decades")),
+        ]
+    shares = [str(shown_share(model.figures)) for model in (before, after)]
+    if set(shares) != {NOT_MEASURED}:
+        yield [f"  inputs with p < {after.p_critical:g}", *shares, ""]
+
+
+def _rate_line(title: str, figures: Mapping[str, float], rate: str) -> Line:
+    if not figures["inputs"]:
+        return [title, NOT_MEASURED, NOT_MEASURED, ""]
+    change = ""
+    if f"{rate}_difference" in figures:
+        growth, lower, upper = (
+            percentage_points(figures[f"{rate}_difference{end}"])
+            for end in ("", "_lower", "_upper")
+        )
+        change = f"{growth} points ({lower} to {upper})"
+    return [
+        title,
+        percent(figures[f"baseline_{rate}"]),
+        percent(figures[f"candidate_{rate}"]),
+        change,
+    ]
+
+
+def _classes_to_show(by_class: Mapping[int, RateDifference]) -> list[int]:
+    """Return the classes whose error rate has changed, the one that has grown most first."""
+    if len(by_class) < 2:
+        return []
+    growth = {
+        label: difference.counted["candidate_error_rate"]
+        - difference.counted["baseline_error_rate"]
+        for label, difference in by_class.items()
+    }
+    changed = [label for label in growth if abs(growth[label]) > 0]
+    return sorted(changed, key=lambda label: -growth[label])[:_MOST_CLASSES]
+
+
+def _growth_in_decades(mean: MeanDifference) -> Shown:
+    return shown_decades(mean.candidate - mean.baseline, mean.lower, mean.upper, sign="+")
+
+
+def _notes_on(
+    noise: str, difference: ModelDifference, before: Summary, after: Summary
+) -> Iterator[str]:
+    """Yield what the table cannot say of one noise: the changed inputs, and what is missing."""
+    counts = difference.by_group[None].counted
+    changed = difference.changed
+    if difference.rows is not None:
+        yield (
+            f"Without noise, the candidate breaks {counted(counts['broken_inputs'], 'input')} "
+            f"and mends {counts['mended_inputs']:,.0f}."
+        )
+        yield (
+            f"Under {noise}, {counted(len(changed.regressions), 'input')} regressed and "
+            f"{len(changed.improvements):,} improved, with those."
+        )
+        if difference.rows["baseline_draws"].max(initial=0) < FEWEST_DRAWS:
+            yield (
+                f"Each row had under {FEWEST_DRAWS} draws, which cannot show that a single input "
+                "has changed. Raise `budget` to find more of them."
+            )
+    if len(difference.by_class) > _MOST_CLASSES:
+        yield f"Of {len(difference.by_class):,} classes, those that lost the most are listed."
+    for role, summary in (("Baseline", before), ("Candidate", after)):
+        yield from (f"{role}: {objection}" for objection in summary.objections)
+        yield from summary.omissions
+    if _growth_in_decades(difference.mean).is_rough and after.remedy:
+        yield f"{TOO_UNCERTAIN} {after.remedy}"
+
+
+def _unpaired_lines(before: UnderNoise, after: UnderNoise) -> Iterator[Line]:
+    """Yield each model's own error rates, of a comparison that came to no difference."""
+    titles = {"clean_error_rate": "fail without noise", "population_error_rate": "fail under noise"}
+    for key, title in titles.items():
+        if key in before.figures or key in after.figures:
+            rates = [model.figures.get(key) for model in (before, after)]
+            cells = [NOT_MEASURED if rate is None else percent(rate) for rate in rates]
+            yield [f"  {title}", *cells, ""]
+
+
+def _metric_lines(before: UnderNoise, after: UnderNoise) -> Iterator[Line]:
+    """Yield two lines for each metric that both models have."""
+    of_the_baseline = before.metrics
+    of_the_candidate = after.metrics
+    for key, change in metric_differences(before, after).items():
+        both = (of_the_baseline[key], of_the_candidate[key])
+        clean = [_number(metric.clean) for metric in both]
+        yield [f"  {key} without noise", *clean, _number(change.clean, "+")]
+        noisy = [_number(metric.noisy) for metric in both]
+        yield [f"  {key} under noise", *noisy, _change_under_noise(change)]
+
+
+def _number(value: float, sign: str = "") -> str:
+    return NOT_MEASURED if math.isnan(value) else f"{value:{sign}.4g}"
+
+
+def _change_under_noise(change: Metric) -> str:
+    if math.isnan(change.noisy):
+        return NOT_MEASURED
+    if math.isnan(change.lower):
+        return f"{change.noisy:+.3g} (one draw a row)"
+    return f"{change.noisy:+.3g} ({change.lower:+.3g} to {change.upper:+.3g})"
