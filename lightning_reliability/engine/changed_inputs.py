@@ -104,8 +104,8 @@ def _behaviours(estimated: Estimated, keys: list[int]) -> list[Behaviour]:
     rows = estimated.table[estimated.table.rows_of(keys)]
     columns = (rows.clean_fails.tolist(), rows.failures.tolist(), rows.draws.tolist())
     return [
-        Behaviour(answer, is_wrong, int(failures), int(draws))
-        for answer, is_wrong, failures, draws in zip(answers, *columns, strict=True)
+        Behaviour(given, right, is_wrong, int(failures), int(draws))
+        for (given, right), is_wrong, failures, draws in zip(answers, *columns, strict=True)
     ]
 
 

@@ -34,11 +34,20 @@ def description(
         "Call": f"{call_text}.",
         "Noise": f"{noise_text(noise)} on {place}.{_size_of_the_noise(dry_run)}",
         "Targets": f"{targets_text}.",
-        "Failure": f"{rule}.",
+        "Failure": f"{rule}.{_threshold_text(call, dry_run)}",
     }
     if call.check is not None:
         sentences["Check"] = f"{call.check.text}."
     return sentences
+
+
+def _threshold_text(call: MeasuredCall, dry_run: DryRun) -> str:
+    """Say where outputs turn from a no into a yes, unless the rule itself says that."""
+    if call.threshold is not None:
+        return f" The threshold is the step's own, {call.threshold:g}."
+    if dry_run.has_usual_threshold:
+        return " The threshold is a probability of 0.5, which is a logit of 0."
+    return ""
 
 
 def _size_of_the_noise(dry_run: DryRun) -> str:

@@ -24,7 +24,7 @@ class DrawLog:
 
     def __init__(self) -> None:
         self._blocks: list[_DrawnScores] = []
-        self._answers: dict[int, Answer] = {}
+        self._answers: dict[int, tuple[Answer, Answer]] = {}
 
     def add_scores(self, keys: np.ndarray, rounds: range, scores: np.ndarray) -> None:
         limit = np.finfo(np.float32).max
@@ -32,8 +32,10 @@ class DrawLog:
             _DrawnScores(keys, rounds, scores.clip(-limit, limit).astype(np.float32))
         )
 
-    def add_answers(self, keys: np.ndarray, answers: Sequence[Answer]) -> None:
-        self._answers.update(zip(keys.tolist(), answers, strict=True))
+    def add_answers(
+        self, keys: np.ndarray, given: Sequence[Answer], right: Sequence[Answer]
+    ) -> None:
+        self._answers.update(zip(keys.tolist(), zip(given, right, strict=True), strict=True))
 
     def scores(self, runtime: Runtime, keys: np.ndarray, rounds: int) -> np.ndarray:
         """Return the scores [keys, rounds] of all ranks, with NaN where a draw was not made.
@@ -51,10 +53,10 @@ class DrawLog:
                 scores[rows[is_wanted], columns] = block.scores[is_wanted]
         return scores
 
-    def answers(self, runtime: Runtime, keys: Sequence[int]) -> list[Answer]:
-        """Return the answers of these rows without noise. Every rank must call it."""
-        by_key: dict[int, Answer] = {}
+    def answers(self, runtime: Runtime, keys: Sequence[int]) -> list[tuple[Answer, Answer]]:
+        """Return the given and the right answer of each of these rows. Every rank must call it."""
+        by_key: dict[int, tuple[Answer, Answer]] = {}
         on_this_rank = {key: self._answers[key] for key in keys if key in self._answers}
         for of_a_rank in runtime.gather(on_this_rank):
             by_key |= of_a_rank
-        return [by_key.get(key) for key in keys]
+        return [by_key.get(key, (None, None)) for key in keys]

@@ -41,6 +41,7 @@ class DryRun:
         noise_size: The root mean square of the noise.
         spread: The standard deviation of the values that get it.
         rule: What counts as a failure, in words.
+        has_usual_threshold: Whether each output is a yes from a probability of a half on.
         operations: The floating-point operations of one call, where they were counted.
         smooth: Whether the noise moves the input without jumps.
     """
@@ -51,6 +52,7 @@ class DryRun:
     noise_size: float = math.nan
     spread: float = math.nan
     rule: str = ""
+    has_usual_threshold: bool = False
     operations: float = 0.0
     smooth: bool = False
 
@@ -127,6 +129,7 @@ def _describe(problem: Problem) -> DryRun:
         noise_size=float((noise_map(draws) - clean).square().nanmean().sqrt()),
         spread=math.nan if blocks[0].sites else float(clean.std(correction=0)),
         smooth=problem.noise_map.differentiable and not any(block.sites for block in blocks),
+        has_usual_threshold=problem.scorer.thresholded and not getattr(score, "threshold", 0),
         rule=score.rule() if isinstance(score, BuiltInScore) else "your `score` is zero or more",
     )
 

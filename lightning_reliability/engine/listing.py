@@ -21,6 +21,7 @@ from lightning_reliability.engine.table import Table
 from lightning_reliability.estimate import (
     NO_CLASS,
     Estimate,
+    Status,
     classes_of,
     concatenate,
     unknown_estimate,
@@ -110,13 +111,22 @@ def records_of_rows(time: Time, estimated: Estimated, keys: np.ndarray) -> list[
     rows = estimated.table.rows_of(keys)
     outlines = subject.selection.census.outlines(keys)
     counted = records_of(time, outlines, noise, _only_counted(estimated, rows))
+    table = estimated.table[rows]
     records = []
-    for row, outline, record in zip(rows, outlines, counted, strict=True):
+    for row, (outline, record) in enumerate(zip(outlines, counted, strict=True)):
         if outline.content in by_content:
-            records.append(by_content[outline.content]._replace(index=outline.index))
+            record = by_content[outline.content]._replace(index=outline.index)
         else:
-            records.append(_with_classes(record, estimated.table, row))
-    return records
+            record = _with_classes(record, table, row)
+        records.append(record)
+    return list(map(_with_a_guess, records, table.weakness.tolist()))
+
+
+def _with_a_guess(record: Record, guess: float) -> Record:
+    """Give a flagged record the guess as its value, where it has only an upper bound for one."""
+    if record.status != Status.UNRELIABLE or record.log10_lower > -math.inf:
+        return record
+    return record._replace(log10_p=min(guess, record.log10_upper))
 
 
 def _only_counted(estimated: Estimated, rows: np.ndarray) -> Estimate:

@@ -50,6 +50,10 @@ class Prices:
         wanted = min(_ROWS_MARGIN * needed, self.rows)
         return self._budget_with(self._fewest_calls(lambda planned: planned.rows >= wanted))
 
+    def budget_for_rounds(self, rounds: int) -> int:
+        """Return a `budget` that gives every row so many draws, however rare its failures are."""
+        return self._budget_with(self._fewest_calls(lambda planned: planned.rounds >= rounds))
+
     def budget_for_a_panel(self, inputs: float) -> int:
         """Return a `budget` that estimates so many inputs with no fewer calls than the default."""
         by_default = math.ceil(self.calls_an_input * inputs) * self.noises

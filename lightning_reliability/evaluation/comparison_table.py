@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 
 from lightning_reliability.engine.figures.changes import FEWEST_DRAWS
 from lightning_reliability.engine.pairing import MeanDifference, ModelDifference, RateDifference
+from lightning_reliability.engine.prices import Prices
 from lightning_reliability.evaluation.contents import EvaluationContents, UnderNoise
 from lightning_reliability.evaluation.differences import (
     UNPAIRED_METRICS,
@@ -62,7 +63,7 @@ def comparison_table(
             lines.append([f"{baseline.title(noise)}, {inputs}", "", "", ""])
             summaries = (baseline.estimates[noise].summary, candidate.estimates[noise].summary)
             lines += _lines_of(difference, *summaries, class_name)
-            notes += _notes_on(noise, difference, *summaries)
+            notes += _notes_on(noise, difference, *summaries, baseline.prices)
         else:
             lines.append([noise, "", "", ""])
             lines += _unpaired_lines(before, after)
@@ -144,7 +145,7 @@ def _growth_in_decades(mean: MeanDifference) -> Shown:
 
 
 def _notes_on(
-    noise: str, difference: ModelDifference, before: Summary, after: Summary
+    noise: str, difference: ModelDifference, before: Summary, after: Summary, prices: Prices | None
 ) -> Iterator[str]:
     """Yield what the table cannot say of one noise: the changed inputs, and what is missing."""
     counts = difference.by_group[None].counted
@@ -156,12 +157,14 @@ def _notes_on(
         )
         yield (
             f"Under {noise}, {counted(len(changed.regressions), 'input')} regressed and "
-            f"{len(changed.improvements):,} improved, with those."
+            f"{len(changed.improvements):,} improved, counting those that change without noise."
         )
-        if difference.rows["baseline_draws"].max(initial=0) < FEWEST_DRAWS:
+        draws = difference.rows["baseline_draws"].max(initial=0)
+        if draws < FEWEST_DRAWS and prices is not None and prices.rows:
+            budget = prices.budget_for_rounds(FEWEST_DRAWS)
             yield (
-                f"Each row had under {FEWEST_DRAWS} draws, which cannot show that a single input "
-                "has changed. Raise `budget` to find more of them."
+                f"Each row had {counted(draws, 'draw')}, too few to show that a single input has "
+                f"changed. To find more of those, pass budget={budget}."
             )
     if len(difference.by_class) > _MOST_CLASSES:
         yield f"Of {len(difference.by_class):,} classes, those that lost the most are listed."

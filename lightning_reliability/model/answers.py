@@ -8,7 +8,7 @@ from lightning_reliability.model.observed import outputs_of
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.scores.classes import TopK, class_outputs
 from lightning_reliability.scores.elementwise import MultiLabel
-from lightning_reliability.tensors.strings import are_strings
+from lightning_reliability.tensors.strings import are_code_points, are_strings, decoded
 
 # An answer is some classes, some numbers or a text. It is None where it has no brief form.
 Answer = list[int] | list[float] | str | None
@@ -17,7 +17,7 @@ _MOST_VALUES = 5
 
 
 def answers_of(problem: Problem) -> list[Answer]:
-    """Return each input's answer. The problem must have kept its clean passes."""
+    """Return what the model says of each input. The problem must have kept its clean passes."""
     assert problem.clean.passes is not None
     score = problem.scorer.score
     if problem.clean.classes is not None and not isinstance(score, TopK):
@@ -26,12 +26,36 @@ def answers_of(problem: Problem) -> list[Answer]:
     outputs = outputs_of(list(range(len(problem))), problem.clean.passes.passes)
     if are_strings(outputs):
         return list(outputs)
-    if isinstance(score, TopK):
-        return class_outputs(outputs).topk(min(score.k, _MOST_VALUES)).indices.tolist()
     if not isinstance(outputs, Tensor):
         return [None] * len(problem)
-    rows = outputs.reshape(len(problem), -1).float()
+    if isinstance(score, TopK):
+        return class_outputs(outputs).topk(min(score.k, _MOST_VALUES)).indices.tolist()
     if isinstance(score, MultiLabel):
-        labels = [said.nonzero()[0] for said in score.clean_targets(rows).cpu().numpy()]
-        return [said.tolist() if len(said) <= _MOST_VALUES else None for said in labels]
-    return rows.tolist() if rows.shape[1] <= _MOST_VALUES else [None] * len(problem)
+        return _marked_classes(score.clean_targets(outputs.float()))
+    return _numbers(outputs)
+
+
+def right_answers_of(problem: Problem) -> list[Answer]:
+    """Return each input's target, in the form that `answers_of` gives."""
+    targets = problem.scorer.targets
+    if targets is None:
+        return [None] * len(problem)
+    if problem.clean.classes is not None:
+        return targets[:, None].tolist()
+    if are_code_points(targets):
+        return list(decoded(targets))
+    if isinstance(problem.scorer.score, TopK | MultiLabel):
+        return _marked_classes(targets)
+    return _numbers(targets)
+
+
+def _marked_classes(marks: Tensor) -> list[Answer]:
+    """Return for each row the columns that are above zero, if those are few."""
+    rows = (marks.reshape(len(marks), -1) > 0).cpu().numpy()
+    classes = [row.nonzero()[0] for row in rows]
+    return [of_a_row.tolist() if len(of_a_row) <= _MOST_VALUES else None for of_a_row in classes]
+
+
+def _numbers(values: Tensor) -> list[Answer]:
+    rows = values.reshape(len(values), -1)
+    return rows.float().tolist() if rows.shape[1] <= _MOST_VALUES else [None] * len(rows)

@@ -7,11 +7,13 @@ see only that function. `parameters.py` has the settings that many noises share.
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any, Literal, NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,7 +27,7 @@ T = TypeVar("T")
 # A noise whose first argument has one of these names grows in proportion to that argument.
 _SIZE_ARGUMENTS = ("std", "radius", "scale", "rate")
 # `noise_text` spells out lists of at most this many values.
-_LONGEST_LIST_SHOWN = 8
+_LONGEST_LIST_SHOWN = 32
 
 
 class Block(NamedTuple):
@@ -276,13 +278,28 @@ def noise_text(noise: Any) -> str:
             if field.init and getattr(noise, field.name) is not field.default
         ]
         return f"{type(noise).__name__}({', '.join(arguments)})"
-    if isinstance(noise, list | tuple) and len(noise) <= _LONGEST_LIST_SHOWN:
+    if isinstance(noise, Tensor | np.ndarray):
+        return _array_text(noise)
+    if isinstance(noise, list | tuple):
+        if len(noise) > _LONGEST_LIST_SHOWN and all(
+            isinstance(part, int | float) for part in noise
+        ):
+            return _array_text(np.array(noise))
         return f"[{', '.join(map(noise_text, noise))}]"
     if isinstance(noise, float):
         return f"{noise:.4g}"
     if isinstance(noise, int | str | None):
         return repr(noise)
     return getattr(noise, "__name__", f"<{type(noise).__name__}>")
+
+
+def _array_text(values: Tensor | np.ndarray) -> str:
+    """Spell out an array's values, or of a large one its shape and its range."""
+    if math.prod(values.shape) <= _LONGEST_LIST_SHOWN:
+        return noise_text(values.squeeze().tolist())
+    least = noise_text(values.min().item())
+    most = noise_text(values.max().item())
+    return f"{list(values.shape)} values from {least} to {most}"
 
 
 def level_text(noise: Multiple) -> str:

@@ -125,14 +125,12 @@ class Glimpse(NamedTuple):
     Attributes:
         image: The data URL of its picture.
         values: Its first few values, if it is a row of a table that `has_more` or not.
-        target: Its target, as a tensor or a text.
     """
 
     image: str = ""
     text: str = ""
     values: Sequence[float] = ()
     has_more: bool = False
-    target: Tensor | str | None = None
 
 
 def glimpse(input_id: str, latest: Latest | None) -> Glimpse:
@@ -141,16 +139,15 @@ def glimpse(input_id: str, latest: Latest | None) -> Glimpse:
     if location is None:
         return Glimpse()
     latest, row = location
-    shown = Glimpse(target=None if latest.targets is None else latest.targets[row])
     if latest.texts is not None:
-        return shown._replace(text=latest.texts[row])
+        return Glimpse(text=latest.texts[row])
     clean, _ = latest.pair(row)
     picture = pictures.thumbnail(clean)
     if picture is not None:
-        return shown._replace(image=pictures.data_url(picture))
+        return Glimpse(image=pictures.data_url(picture))
     if clean.ndim != 1:
-        return shown
-    return shown._replace(values=clean[:_MOST_VALUES].tolist(), has_more=len(clean) > _MOST_VALUES)
+        return Glimpse()
+    return Glimpse(values=clean[:_MOST_VALUES].tolist(), has_more=len(clean) > _MOST_VALUES)
 
 
 def culprit_class(boxes: dict[str, Tensor]) -> int:

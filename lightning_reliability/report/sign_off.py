@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from lightning_reliability.estimate import Status
 from lightning_reliability.model.answers import Answer
@@ -18,14 +19,16 @@ from lightning_reliability.report.requirement import Requirement, decision_on
 from lightning_reliability.report.summary import Summary
 from lightning_reliability.report.text import TextTable, odds, probability_text
 
-# So many of the regressed inputs are shown under each noise.
+# So many of the regressed inputs are shown. Several noises share them, but each gets the fewest.
 MOST_SHOWN = 10
+_FEWEST_SHOWN = 3
 
 
 class Behaviour(NamedTuple):
     """What one model does on one input: its `answer` without noise, and how its draws went."""
 
     answer: Answer
+    right_answer: Answer
     is_wrong: bool
     failures: int
     draws: int
@@ -48,15 +51,15 @@ class Regressions(NamedTuple):
 class _ModelCell(NamedTuple):
     """What the page says of one model on one input, without noise and under it."""
 
-    answer: str
-    is_wrong: bool
     under_noise: str
+    answer: str = ""
+    is_wrong: bool = False
 
 
 class _RegressedLine(NamedTuple):
     name: str
     glimpse: Glimpse
-    target: str
+    right_answer: str
     cells: tuple[_ModelCell, _ModelCell]
 
 
@@ -80,14 +83,12 @@ def write_sign_off(
         regressions: By the name of the noise.
         summaries: For each noise, the baseline's and the candidate's.
     """
-    lists = [
-        _RegressedList(noise, _lines(found, names), max(len(found.records) - MOST_SHOWN, 0))
-        for noise, found in regressions.items()
-        if found.records
-    ]
+    to_list = {noise: found for noise, found in regressions.items() if found.records}
+    count = max(MOST_SHOWN // max(len(to_list), 1), _FEWEST_SHOWN)
+    lists = [_list_of(noise, found, count, names) for noise, found in to_list.items()]
     page = names.template("sign_off.html").render(
         decision=decision_on(requirements) if requirements else None,
-        requirements=requirements,
+        requirements=sorted(requirements, key=lambda requirement: requirement.met),
         table=table,
         lists=lists,
         terms=_terms(summaries),
@@ -97,40 +98,21 @@ def write_sign_off(
     return Path(path)
 
 
-def _lines(regressions: Regressions, names: PageNames) -> list[_RegressedLine]:
+def _list_of(noise: str, regressions: Regressions, count: int, names: PageNames) -> _RegressedList:
+    """Return the first `count` of the regressions under one noise, ready for the page."""
     lines = []
-    for place, records in enumerate(regressions.records[:MOST_SHOWN]):
-        record = records[1]
-        behaviours: Sequence[Behaviour | None] = (None, None)
+    for place, (before, after) in enumerate(regressions.records[:count]):
         if place < len(regressions.behaviours):
-            behaviours = regressions.behaviours[place]
-        shown = glimpse(record.input_id, regressions.inputs)
-        baseline, candidate = map(_cell, records, behaviours, (names, names))
-        lines.append(
-            _RegressedLine(
-                name=record.input_id if record.index is None else str(record.index),
-                glimpse=shown,
-                target=_target_text(record, shown.target, behaviours[1], names),
-                cells=(baseline, candidate),
-            )
-        )
-    return lines
-
-
-def _target_text(record: Record, target: Any, behaviour: Behaviour | None, names: PageNames) -> str:
-    """Write what the right answer is, in the form of the models' own answers."""
-    if record.clean_class is not None:
-        return names.class_name(record.label)
-    if isinstance(target, str):
-        return target
-    answers_with_classes = behaviour is not None and _are_classes(behaviour.answer)
-    if target is None or not answers_with_classes:
-        return record.label
-    # Several right answers come as indices that are padded with -1, or as a column for each class.
-    values = target.flatten()
-    are_indices = (values < 0).any() or len(values.unique()) == len(values) > 2
-    classes = values[values >= 0] if are_indices else (values > 0).nonzero()[:, 0]
-    return _answer_text(classes.long().tolist(), names)
+            old, new = regressions.behaviours[place]
+            right_answer = _answer_text(new.right_answer, names)
+            cells = (_cell(before, old, names), _cell(after, new, names))
+        else:
+            right_answer = names.class_name(after.label)
+            cells = (_ModelCell(_chance_text(before)), _ModelCell(_chance_text(after)))
+        name = after.input_id if after.index is None else str(after.index)
+        shown = glimpse(after.input_id, regressions.inputs)
+        lines.append(_RegressedLine(name, shown, right_answer, cells))
+    return _RegressedList(noise, lines, more=len(regressions.records) - len(lines))
 
 
 def _are_classes(answer: Answer) -> bool:
@@ -145,22 +127,18 @@ def _answer_text(answer: Answer, names: PageNames) -> str:
     return ", ".join(f"{value:.4g}" for value in answer)
 
 
-def _cell(record: Record, behaviour: Behaviour | None, names: PageNames) -> _ModelCell:
+def _cell(record: Record, behaviour: Behaviour, names: PageNames) -> _ModelCell:
     under_noise = _chance_text(record)
-    if behaviour is None:
-        return _ModelCell("", False, under_noise)
-    if (
-        record.status == Status.UNRELIABLE
-        and behaviour.draws
-        and (behaviour.failures or not record.calls)
-    ):
+    # A flagged estimate says less than a count of failures, and a row without one has only that.
+    has_estimate = record.calls > 0
+    if not has_estimate or (record.status == Status.UNRELIABLE and behaviour.failures):
         under_noise = f"fails {behaviour.failures:,} of {behaviour.draws:,} draws"
     if record.failure_class is not None and not behaviour.is_wrong:
-        under_noise += f", as {names.class_name(record.failure_class)}"
+        under_noise += f", turns into {names.class_name(record.failure_class)}"
     answer = _answer_text(behaviour.answer, names)
     if not answer:
         answer = "wrong" if behaviour.is_wrong else "right"
-    return _ModelCell(answer, behaviour.is_wrong, under_noise)
+    return _ModelCell(under_noise, answer, behaviour.is_wrong)
 
 
 def _chance_text(record: Record) -> str:
@@ -168,7 +146,7 @@ def _chance_text(record: Record) -> str:
     upper = probability_text(record.log10_upper)
     if record.status not in (Status.UNRELIABLE, Status.BELOW_FLOOR):
         return f"p = {probability_text(record.log10_p)}"
-    if record.log10_lower == -float("inf"):
+    if record.log10_lower == -math.inf:
         return f"p < {upper}"
     return f"p from {probability_text(record.log10_lower)} to {upper}"
 

@@ -5,6 +5,8 @@ Each test gives a p-value for every row, and `discoveries` picks the rows to bel
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import optimize, special, stats
 
@@ -73,8 +75,8 @@ def _p_values_of_the_scores(
 ) -> np.ndarray:
     """Test whether each row's mean score over its spread has grown. Without a spread, give one.
 
-    That ratio is Φ⁻¹(p) for a normal score, whatever the scale of the model's outputs. This is
-    Jobson and Korkie's test of two such ratios, with the variance that holds if they are equal.
+    That ratio is Φ⁻¹(p) for a normal score. The two models' outputs may be on different scales, so
+    this is a paired t-test after one has been brought to the other's spread.
     """
     p_values = np.ones(len(before))
     pair = np.where(is_paired, np.stack([before, after]).astype(float), np.nan)
@@ -83,21 +85,59 @@ def _p_values_of_the_scores(
     if not len(rows):
         return p_values
 
-    pair = pair[:, rows]
+    before, after = pair[:, rows]
     draws = is_paired[rows].sum(1)
-    mean = np.nanmean(pair, 2, keepdims=True)
-    spread = np.nanstd(pair, 2, ddof=1, keepdims=True)
-    ratio_before, ratio_after = (mean / spread)[..., 0]
-    correlation = np.nansum(((pair - mean) / spread).prod(0), 1) / (draws - 1)
-    unshared = (1 - correlation**2).clip(min=_ROUNDING) * (draws - 1) / (draws - 2)
-    unshared, freedom = _moderated(unshared, draws - 2)
+    scale = _relative_scale(before, after, draws)
+    after = after / scale.factor[:, None]
+    variance, _ = _moderated(np.nanvar(before, 1, ddof=1), draws - 1.0)
+    ratio_before = np.nanmean(before, 1) / np.sqrt(variance)
+    ratio_after = np.nanmean(after, 1) / np.sqrt(variance)
+    # A scale that was fitted to the row itself has used up a degree of freedom.
+    freedom = draws - 1 - scale.own_share
+    scatter = np.nanvar(after - before, 1) * draws / freedom
+    scatter, freedom = _moderated(scatter.clip(min=_ROUNDING * variance), freedom)
 
-    allowance = _ALLOWANCE_FOR_SKEW * (1 + np.abs(ratio_before * ratio_after))
-    from_the_means = 2 * unshared / (1 + correlation.clip(min=0))
-    from_the_spreads = unshared * (ratio_before**2 + ratio_after**2) / 2 + allowance**2 / 2
-    error = np.sqrt((from_the_means + from_the_spreads) / draws)
+    allowance = _ALLOWANCE_FOR_SKEW * (1 + (ratio_before * ratio_after).clip(min=0))
+    from_the_means = scatter / variance / draws
+    from_the_scale = scale.log_variance * ((ratio_before + ratio_after) / 2) ** 2
+    from_the_allowance = allowance**2 / (2 * draws)
+    error = np.sqrt(from_the_means + from_the_scale + from_the_allowance)
     p_values[rows] = stats.t.sf((ratio_after - ratio_before - allowance) / error, freedom)
     return p_values
+
+
+class _RelativeScale(NamedTuple):
+    """How many times wider one model's scores spread than another's, for each row.
+
+    Attributes:
+        log_variance: The squared error of the factor's logarithm.
+        own_share: How far it rests on the row's own draws, and not on the other rows.
+    """
+
+    factor: np.ndarray
+    log_variance: np.ndarray
+    own_share: np.ndarray
+
+
+def _relative_scale(before: np.ndarray, after: np.ndarray, draws: np.ndarray) -> _RelativeScale:
+    """Compare the spreads, and pull the rows together as far as chance explains how they differ."""
+    before = before - np.nanmean(before, 1, keepdims=True)
+    after = after - np.nanmean(after, 1, keepdims=True)
+    squares_before = np.nansum(before**2, 1)
+    squares_after = np.nansum(after**2, 1)
+    shared = np.nansum(before * after, 1) ** 2 / (squares_before * squares_after)
+    unshared, _ = _moderated(
+        (1 - shared).clip(min=_ROUNDING) * (draws - 1) / (draws - 2), draws - 2
+    )
+
+    # Two spreads err alike as far as the scores move together, and that part cancels.
+    by_chance = unshared.clip(max=1) * special.polygamma(1, (draws - 1) / 2) / 2
+    log_factor = np.log(squares_after / squares_before) / 2
+    between_rows = max(log_factor.var() - by_chance.mean(), _ROUNDING)
+    own_share = between_rows / (between_rows + by_chance)
+    pooled = log_factor.mean() + own_share * (log_factor - log_factor.mean())
+    log_variance = by_chance * (own_share + (1 - own_share) / len(draws))
+    return _RelativeScale(np.exp(pooled), log_variance, own_share)
 
 
 def _moderated(variances: np.ndarray, freedom: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -18,7 +18,7 @@ from lightning_reliability.engine.ranks.worker import Worker, fault_text, isolat
 from lightning_reliability.engine.tally import Counts, Fault, Tally, causes_by_key, merge_counts
 from lightning_reliability.errors import SkippedRowError
 from lightning_reliability.methods.sampling.rounds import SKETCH_CALLS, round_latents, sketch
-from lightning_reliability.model.answers import answers_of
+from lightning_reliability.model.answers import answers_of, right_answers_of
 from lightning_reliability.model.context import CleanPasses, Context, Pass
 from lightning_reliability.model.memory import BatchLimit
 from lightning_reliability.model.observed import observed
@@ -285,7 +285,9 @@ class _Drawing:
         if draw_log is not None:
             draw_log.add_scores(keys, drawn.numbers, largest_scores)
             if drawn.numbers.start == 0:
-                draw_log.add_answers(keys, answers_of(visit.problem))
+                draw_log.add_answers(
+                    keys, answers_of(visit.problem), right_answers_of(visit.problem)
+                )
         counts = _counts(visit.problem, keys, drawn.scores, largest_scores)
         self._counts.append(counts)
         self._tally.add(counts, self._is_uniform)
