@@ -8,9 +8,10 @@ import torch
 from onnxruntime.quantization import CalibrationDataReader, quantize_static
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
+from torchmetrics.classification import MulticlassF1Score
 
 from digits import load_digits, mlp
-from lightning_reliability import Gaussian, compare
+from lightning_reliability import Gaussian, ModelComparison, compare
 
 
 class Calibration(CalibrationDataReader):
@@ -18,7 +19,7 @@ class Calibration(CalibrationDataReader):
         self._batches = iter(images.split(100))
 
     def get_next(self) -> dict | None:
-        return next(({"images": each.numpy()} for each in self._batches), None)
+        return next(({"images": images.numpy()} for images in self._batches), None)
 
 
 class Exported:
@@ -40,6 +41,25 @@ def trained(data: TensorDataset) -> nn.Module:
     return model.eval()
 
 
+def exported(model: nn.Module, images: Tensor, folder: Path) -> Exported:
+    """Export the model to ONNX, and quantise it to int8 on these images."""
+    folder.mkdir(parents=True, exist_ok=True)
+    as_float = folder / "float.onnx"
+    as_int8 = folder / "int8.onnx"
+    rows = ({0: torch.export.Dim("rows")},)
+    torch.onnx.export(
+        model, (images,), as_float, input_names=["images"], dynamic_shapes=rows, external_data=False
+    )
+    # Static scales, since dynamic ones would tie the rows of a batch together.
+    quantize_static(as_float, as_int8, Calibration(images))
+    return Exported(as_int8)
+
+
+def compared(model: nn.Module, export: Exported, held_out: TensorDataset) -> ModelComparison:
+    noise = Gaussian(0.15, bounds=(0, 1))
+    return compare(model, export, held_out, noise, metrics={"f1": MulticlassF1Score(10)})
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--max-increase", type=float, default=0.01, help="of the error rate")
@@ -48,17 +68,9 @@ def main() -> None:
 
     torch.manual_seed(0)
     train, held_out = load_digits()
-    model, images = trained(train), train.tensors[0][:500]
-    args.out.mkdir(parents=True, exist_ok=True)
-    as_float, as_int8 = args.out / "float.onnx", args.out / "int8.onnx"
-    rows = ({0: torch.export.Dim("rows")},)
-    torch.onnx.export(
-        model, (images,), as_float, input_names=["images"], dynamic_shapes=rows, external_data=False
-    )
-    # Static scales, since dynamic ones would tie the rows of a batch together.
-    quantize_static(as_float, as_int8, Calibration(images))
-
-    result = compare(model, Exported(as_int8), held_out, Gaussian(0.15, bounds=(0, 1)))
+    model = trained(train)
+    export = exported(model, train.tensors[0][:500], args.out)
+    result = compared(model, export, held_out)
     print(result)
     try:
         result.require(max_increase=args.max_increase)
