@@ -207,10 +207,14 @@ def _on_counterexamples(problem: Problem, targets: Tensor | None) -> Observed | 
     return observed(problem, passes, targets)
 
 
-def stream_seed(seed: int, batch: int = 0) -> int:
-    """Return the seed of this rank's `batch`-th batch. The first of rank 0 is `seed` itself."""
-    is_distributed = torch.distributed.is_available() and torch.distributed.is_initialized()
-    rank = torch.distributed.get_rank() if is_distributed else 0
+def stream_seed(seed: int, batch: int = 0, rank: int | None = None) -> int:
+    """Return the seed of a rank's `batch`-th batch. The first of rank 0 is `seed` itself.
+
+    By default the rank is that of this process in torch's default group.
+    """
+    if rank is None:
+        is_distributed = torch.distributed.is_available() and torch.distributed.is_initialized()
+        rank = torch.distributed.get_rank() if is_distributed else 0
     if rank == 0 and batch == 0:
         return seed
     return derive_seed(seed, rank, batch)

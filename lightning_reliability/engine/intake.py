@@ -9,7 +9,7 @@ from typing import Final
 from lightning_reliability.engine.inputs.census import Register
 from lightning_reliability.engine.inputs.panel import PanelChooser
 from lightning_reliability.engine.inputs.selection import Selection, agreed_selection
-from lightning_reliability.engine.kinds.example import Example
+from lightning_reliability.engine.kinds.example import Example, assign_seeds
 from lightning_reliability.engine.run import Run
 from lightning_reliability.engine.stream import Stream
 from lightning_reliability.engine.tally import Tally
@@ -87,4 +87,7 @@ class Intake:
         census = self._register.census(runtime, self._run.grouping.expected)
         selection, dropped = agreed_selection(runtime, self._chooser, census)
         self.stream.add(dropped)
+        if runtime.rank > 0 and self.stream.rounds is None:
+            # These get the draws of one device, unless rows have passed, in either of two models.
+            assign_seeds(self.stream.waiting, census.seed_of)
         return selection

@@ -13,6 +13,12 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric, MetricCollection
 
+from lightning_reliability.engine.metric_states import (
+    RankStates,
+    computed_alone,
+    computed_over,
+    states_of,
+)
 from lightning_reliability.engine.runtime import Runtime
 from lightning_reliability.errors import SetupError, warn
 from lightning_reliability.model.observed import Observed
@@ -196,14 +202,21 @@ class _MetricCopies:
 
     def values(self, runtime: Runtime | None) -> dict[str, float]:
         """Return the values over all ranks, or without a `runtime` those of this one so far."""
-        of_each_rank = _gathered(runtime, (self._failed, self.rows))
-        failed_anywhere = {name for failed, _ in of_each_rank for name in failed}
-        has_rows = any(rows for _, rows in of_each_rank)
+        has_other_ranks = runtime is not None and runtime.world_size > 1
+        states = {}
+        if has_other_ranks:
+            states = {name: states_of(metric) for name, metric in self._metrics.items()}
+        of_each_rank = _gathered(runtime, (self._failed, self.rows, states))
+        failed_anywhere = {name for failed, _, _ in of_each_rank for name in failed}
+        with_rows = [(rows, states) for _, rows, states in of_each_rank if rows]
         values: dict[str, float] = {}
         for name, metric in self._metrics.items():
             value = math.nan
-            if has_rows and name not in failed_anywhere:
-                value = _computed(name, metric, runtime)
+            if with_rows and name not in failed_anywhere:
+                shares = []
+                if has_other_ranks:
+                    shares = [RankStates(rows, states[name]) for rows, states in with_rows]
+                value = _computed(name, metric, shares, is_final=runtime is not None)
             values |= _flattened(name, value)
         return values
 
@@ -213,35 +226,18 @@ def _gathered(runtime: Runtime | None, value: T) -> list[T]:
     return [value] if runtime is None else runtime.gather(value)
 
 
-def _computed(name: str, metric: Metric, runtime: Runtime | None) -> Any:
-    """Compute a metric over the ranks of the `runtime`, if there is one. An error gives NaN."""
-    _sync_only_over(runtime, metric)
+def _computed(name: str, metric: Metric, shares: list[RankStates], *, is_final: bool) -> Any:
+    """Compute a metric on the ranks' `shares`, or without any on its own. An error gives NaN."""
     try:
         with warnings.catch_warnings():
-            if runtime is None:
+            if not is_final:
                 # An early value may warn, for instance of a class that has not been seen yet.
                 warnings.simplefilter("ignore")
-            return metric.compute()
+            return computed_over(metric, shares) if shares else computed_alone(metric)
     except Exception as error:
-        if runtime is not None:
+        if is_final:
             warn(f"`metrics[{name!r}]` could not be computed, so its value is NaN: {error}")
         return math.nan
-
-
-def _sync_only_over(runtime: Runtime | None, metric: Metric) -> None:
-    """Make a metric compute anew over our own ranks, also inside the user's distributed run."""
-
-    def gather(state: Tensor, group: Any) -> list[Tensor]:
-        return [of_a_rank.to(state.device) for of_a_rank in _gathered(runtime, state.cpu())]
-
-    has_other_ranks = runtime is not None and runtime.world_size > 1
-    for part in metric.modules():
-        if isinstance(part, Metric):
-            part._computed = None
-            part._to_sync = has_other_ranks
-            part.sync_on_compute = has_other_ranks
-            part.distributed_available_fn = lambda: True
-            part.dist_sync_fn = gather
 
 
 def _flattened(name: str, result: Any) -> dict[str, float]:

@@ -1,24 +1,25 @@
-"""Where an evaluation runs. Several devices get a process each, through Fabric."""
+"""Where an evaluation runs. Several devices get a process each."""
 
 from __future__ import annotations
 
 import logging
-import pickle
-import tempfile
+import os
+import random
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
-from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from lightning.fabric import Fabric
 from lightning.fabric.plugins.environments import LightningEnvironment
+from lightning.pytorch.utilities import rank_zero_only
 from torch import nn
 
 from lightning_reliability.engine.runtime import TorchRuntime
-from lightning_reliability.tensors.generators import reseed
+from lightning_reliability.evaluation.processes import Link, run_in_processes
 
 T = TypeVar("T")
 
@@ -59,26 +60,18 @@ class Hardware:
         """Run the job in each process, and return what it gives on rank 0."""
         if self.devices is None and self.accelerator is None and self.precision is None:
             return job(Place(TorchRuntime(self.home)))
-        fabric = self._fabric("auto")
+        fabric = self._fabric()
         if fabric.world_size == 1:
-            return job(_place(fabric))
-        return self._run_in_processes(job)
+            plugin = fabric.strategy.precision
+            runtime = TorchRuntime(fabric.device, forward_context=plugin.forward_context)
+            return job(Place(runtime, plugin))
+        devices = fabric.strategy.parallel_devices  # type: ignore[attr-defined]
+        of_each_rank = [Hardware(device, None, None, self.precision) for device in devices]
+        as_a_rank = partial(_run_as_a_rank, job, of_each_rank, _Globals.of_this_process())
+        return run_in_processes(as_a_rank, len(devices))
 
-    def _run_in_processes(self, job: Callable[[Place], T]) -> T:
-        try:
-            pickled = pickle.dumps(job)
-        except (pickle.PicklingError, AttributeError, TypeError) as error:
-            raise TypeError(
-                f"Several devices get a process each, so the model, the data and the options must "
-                f"pickle ({error}). Use named functions, or one device."
-            ) from None
-        # Fabric's own queue would block on a result of this size.
-        with tempfile.TemporaryDirectory() as folder:
-            path = Path(folder, "result")
-            self._fabric("ddp_spawn").launch(partial(_in_a_process, pickled, path))
-            return pickle.loads(path.read_bytes())
-
-    def _fabric(self, strategy: str) -> Fabric:
+    def _fabric(self) -> Fabric:
+        """Return a Fabric that has read the arguments. It launches nothing."""
         if self.devices is None and self.accelerator is None:
             accelerator, devices = accelerator_of(self.home)
         else:
@@ -89,7 +82,6 @@ class Hardware:
             return Fabric(
                 accelerator=accelerator,
                 devices=devices,
-                strategy=strategy,
                 precision=self.precision,
                 plugins=[LightningEnvironment()],
             )
@@ -102,21 +94,68 @@ def accelerator_of(device: torch.device) -> tuple[str, Any]:
     return "cuda", [0 if device.index is None else device.index]
 
 
-def _place(fabric: Fabric) -> Place:
+@dataclass(frozen=True)
+class _LinkedRuntime(TorchRuntime):
+    """The runtime of one of the processes that an evaluation has started."""
+
+    link: Link = field(kw_only=True)
+
+    def gather(self, value: T) -> list[T]:
+        return self.link.gather(value)
+
+
+@dataclass(frozen=True)
+class _Globals:
+    """What a process has set that bears on the figures, and that a new one would not inherit.
+
+    Every rank goes through all the data, and with these generators shuffles it as the parent would.
+    """
+
+    generators: tuple[Any, Any, torch.Tensor]
+    dtype: torch.dtype
+    is_deterministic: bool
+    only_warns: bool
+    cudnn_benchmark: bool
+    threads: int
+
+    @classmethod
+    def of_this_process(cls) -> _Globals:
+        return cls(
+            generators=(random.getstate(), np.random.get_state(), torch.get_rng_state()),
+            dtype=torch.get_default_dtype(),
+            is_deterministic=torch.are_deterministic_algorithms_enabled(),
+            only_warns=torch.is_deterministic_algorithms_warn_only_enabled(),
+            cudnn_benchmark=torch.backends.cudnn.benchmark,
+            threads=torch.get_num_threads(),
+        )
+
+    def apply(self, world_size: int) -> None:
+        """Set them in one of so many processes, which share the threads unless told otherwise."""
+        python_state, numpy_state, torch_state = self.generators
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)
+        torch.set_rng_state(torch_state)
+        torch.set_default_dtype(self.dtype)
+        if self.is_deterministic:
+            torch.use_deterministic_algorithms(True, warn_only=self.only_warns)
+        torch.backends.cudnn.benchmark = self.cudnn_benchmark
+        if "OMP_NUM_THREADS" not in os.environ:
+            torch.set_num_threads(max(1, self.threads // world_size))
+
+
+def _run_as_a_rank(
+    job: Callable[[Place], T], of_each_rank: list[Hardware], parent: _Globals, link: Link
+) -> T:
+    """Set a new process up for its device, and run the job there."""
+    rank_zero_only.rank = link.rank  # type: ignore[attr-defined]
+    fabric = of_each_rank[link.rank]._fabric()
+    fabric.accelerator.setup_device(fabric.device)
     plugin = fabric.strategy.precision
-    runtime = TorchRuntime(
-        fabric.device, fabric.global_rank, fabric.world_size, plugin.forward_context
+    runtime = _LinkedRuntime(
+        fabric.device, link.rank, link.world_size, plugin.forward_context, link=link
     )
-    return Place(runtime, plugin)
-
-
-def _in_a_process(job: bytes, path: Path, fabric: Fabric) -> None:
-    """Run a pickled job as one rank. Rank 0 writes its result to `path`."""
-    # Every rank goes through the data and keeps its own batches, so all must shuffle alike.
-    reseed([], 0)
-    result = pickle.loads(job)(_place(fabric))
-    if fabric.is_global_zero:
-        path.write_bytes(pickle.dumps(result))
+    parent.apply(link.world_size)
+    return job(Place(runtime, plugin))
 
 
 @contextmanager

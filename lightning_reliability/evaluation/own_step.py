@@ -75,6 +75,8 @@ def feed_and_measure(
     """
     feeder = _Feeder(measurement, place, measure, announces=announces)
     logged = _validate(measurement.run.model, data, feeder, place, progress_bar=progress_bar)
+    # The ranks decide by these values what to do next, and a hook may log on rank 0 alone.
+    logged = place.runtime.gather(logged)[0]
     return OwnValidation(feeder.result, logged, feeder.logged_by_hooks)
 
 

@@ -275,7 +275,7 @@ def noise_text(noise: Any) -> str:
         arguments = [
             f"{field.name}={noise_text(getattr(noise, field.name))}"
             for field in fields(noise)
-            if field.init and getattr(noise, field.name) is not field.default
+            if field.init and not _is_default(getattr(noise, field.name), field.default)
         ]
         return f"{type(noise).__name__}({', '.join(arguments)})"
     if isinstance(noise, Tensor | np.ndarray):
@@ -300,6 +300,13 @@ def _array_text(values: Tensor | np.ndarray) -> str:
     least = noise_text(values.min().item())
     most = noise_text(values.max().item())
     return f"{list(values.shape)} values from {least} to {most}"
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    """Return whether an argument is its default, of which a pickled noise holds only a copy."""
+    if isinstance(default, str | int | float | tuple):
+        return type(value) is type(default) and repr(value) == repr(default)
+    return value is default
 
 
 def level_text(noise: Multiple) -> str:

@@ -15,7 +15,7 @@ import lightning_reliability as lr
 from evaluating import text_of
 from known import log10_tail
 from lightning_reliability.__main__ import main
-from lightning_reliability.evaluation.hardware import Hardware
+from lightning_reliability.evaluation import processes
 from processes import CAN_FORK, in_a_process
 from stepping import Bare, Net, rows_at
 from training import Module, fit, loader, monitor
@@ -177,9 +177,8 @@ def test_two_processes():
 
 def evaluate_a_step_in_two_forked_processes():
     """The job is pickled all the same, and a fork need not import everything again."""
-    fabric = Hardware._fabric
     if CAN_FORK:
-        Hardware._fabric = lambda self, name: fabric(self, name.replace("spawn", "fork"))
+        processes._START_METHOD = "fork"
     two = {"devices": 2, "accelerator": "cpu", "estimator": "fosm"}
     return lr.evaluate(Module(), loader(), lr.Gaussian(0.3), **two).history
 

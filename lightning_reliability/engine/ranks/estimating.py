@@ -158,7 +158,7 @@ class _Estimation:
 
         model, inputs, targets = self.worker.batch(group, simulation)
         # The same stream at every validation, so that curves move with the model, not by chance.
-        seed = stream_seed(self.seed, len(self._results))
+        seed = stream_seed(self.seed, len(self._results), self.worker.runtime.rank)
         context = self._context(group, simulation)
         result = simulation.run_with(context, model, inputs, targets, seed, budget=estimate_budget)
         self._causes.append(causes_by_key(group, result.causes))
