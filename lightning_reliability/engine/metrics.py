@@ -166,7 +166,9 @@ class _MetricCopies:
         shared = {
             id(weights): weights for metric in metrics.values() for weights in metric.parameters()
         }
-        self._metrics = copy.deepcopy(dict(metrics), memo=shared)
+        # States that are made inside a trainer's inference mode could not be updated in place.
+        with torch.inference_mode(False):
+            self._metrics = copy.deepcopy(dict(metrics), memo=shared)
         self._failed: set[str] = set()
         self.rows = 0
 

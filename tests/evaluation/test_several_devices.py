@@ -172,7 +172,8 @@ def comparisons(has_a_step):
     if has_a_step:
         baseline = Counting(baseline)
         candidate = Counting(candidate)
-    options = {**QUICK, "metrics": {"mrr": RetrievalMRR()}}
+    metrics = {"mrr": RetrievalMRR(), "counts": MulticlassStatScores(4, average="micro")}
+    options = {**QUICK, "metrics": metrics}
     return [lr.compare(baseline, candidate, data, NOISE, devices=n, **options) for n in (1, 2)]
 
 
