@@ -6,6 +6,7 @@ and collectives must find it alone, or else they would count every row once for 
 
 from __future__ import annotations
 
+import io
 import multiprocessing
 import os
 import pickle
@@ -16,7 +17,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from multiprocessing.connection import Connection, wait
-from types import ModuleType
+from types import FunctionType, ModuleType
 from typing import Any, Literal, NamedTuple, TypeVar
 
 import cloudpickle
@@ -73,10 +74,28 @@ def _is_interactive() -> bool:
     return has_a_prompt or not (has_a_name or has_a_file)
 
 
+class _PicklerByValue(cloudpickle.Pickler):
+    """Pickles the code of what `__main__` defines, and notes those `definitions` by name."""
+
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
+        self.definitions: dict[str, object] = {}
+
+    def reducer_override(self, value: object) -> Any:
+        if isinstance(value, type | FunctionType) and value.__module__ == "__main__":
+            name = value.__qualname__
+            if getattr(sys.modules["__main__"], name, None) is value:
+                self.definitions[name] = value
+        return super().reducer_override(value)
+
+
 def _pickled_job(job: object, *, by_value: bool) -> bytes:
-    """Pickle the job. `by_value` includes the code of what `__main__` defines."""
+    """Pickle the job, and after it the definitions that a new process lacks in `__main__`."""
+    file = io.BytesIO()
+    pickler: Any = _PicklerByValue(file) if by_value else pickle.Pickler(file)
     try:
-        return cloudpickle.dumps(job) if by_value else pickle.dumps(job)
+        pickler.dump(job)
+        pickler.dump(dict(pickler.definitions) if by_value else {})
     except _PICKLING_ERRORS as error:
         remedy = "Use named functions"
         if by_value:
@@ -85,10 +104,11 @@ def _pickled_job(job: object, *, by_value: bool) -> bytes:
             "Several devices get a process each, so the model, the data and the options must "
             f"pickle ({error}). {remedy}, or use one device."
         ) from None
+    return file.getvalue()
 
 
 def _pickled_somehow(value: object) -> bytes:
-    """Pickle a value, whose class may have come from a notebook and so have no name here."""
+    """Pickle a value, whose class may have come by value and have no name here."""
     try:
         return pickle.dumps(value)
     except _PICKLING_ERRORS:
@@ -197,11 +217,15 @@ def _work(link: Link, start_method: str | None) -> None:
 
 
 def _unpickled_job(pickled: bytes) -> Callable[[Link], object]:
+    unpickler = pickle.Unpickler(io.BytesIO(pickled))
     try:
-        return pickle.loads(pickled)
+        job = unpickler.load()
     except (AttributeError, ImportError) as error:
         raise TypeError(
             f"The process of a device cannot import the model, the data or an option ({error}). "
             'Define it at the top level of a file, outside `if __name__ == "__main__":`, or use '
             "one device."
         ) from error
+    # A loader's workers pickle the classes of a batch by name, and would hang without one.
+    vars(sys.modules["__main__"]).update(unpickler.load())
+    return job

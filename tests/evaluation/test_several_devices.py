@@ -214,9 +214,11 @@ def test_an_error_is_that_of_one_device_and_nothing_is_left_behind():
 
 
 CELL = """
+import collections
 import torch
 
 SCALE = 2.0
+Row = collections.namedtuple("Row", "x y")
 
 class Scaled(torch.nn.Module):
     def forward(self, x):
@@ -227,7 +229,7 @@ class Rows(torch.utils.data.Dataset):
         return 20
 
     def __getitem__(self, index):
-        return torch.tensor([9.0, 0.0]), int(index < 5)
+        return Row(torch.tensor([9.0, 0.0]), int(index < 5))
 """
 
 
@@ -246,7 +248,7 @@ def notebook(monkeypatch):
 
 
 def test_a_notebooks_own_classes_reach_the_processes(notebook):
-    data = DataLoader(notebook.Rows(), 8)
+    data = DataLoader(notebook.Rows(), 8, num_workers=1, multiprocessing_context="fork", timeout=60)
     result = lr.evaluate(notebook.Scaled(), data, NOISE, devices=2, **QUICK)
     assert result.figures()["clean_error_rate"] == 0.25
     assert sys.modules["__main__"] is notebook
