@@ -6,7 +6,10 @@ import math
 from collections.abc import Mapping
 from typing import Final
 
-from lightning_reliability.engine.inputs.census import Register
+import numpy as np
+
+from lightning_reliability.engine import notices
+from lightning_reliability.engine.inputs.census import Loading, Register
 from lightning_reliability.engine.inputs.panel import PanelChooser
 from lightning_reliability.engine.inputs.selection import Selection, agreed_selection
 from lightning_reliability.engine.kinds.example import Example, assign_seeds
@@ -47,11 +50,14 @@ class Intake:
         """The rows that this rank holds for the panel and the survey so far."""
         return list(self._chooser.held.values())
 
-    def offer(self, examples: list[Example], real: int | None = None) -> None:
+    def offer(
+        self, examples: list[Example], real: int | None = None, origins: np.ndarray | None = None
+    ) -> None:
         """Take the rows of one batch. This calls no model, so it may come in the middle of a step.
 
         Args:
             real: How many of the first rows are real, if a distributed sampler has padded them.
+            origins: Where each row comes from, if that is known.
         """
         if not examples:
             return
@@ -64,8 +70,15 @@ class Intake:
 
         self._register.leave_out(example for example in kept if not example.labelled)
         labelled = [example for example in kept if example.labelled]
-        self._register.enter(labelled)
+        if origins is not None and len(labelled) < len(examples):
+            origins = origins[np.isin(list(map(id, examples)), list(map(id, labelled)))]
+        self._register.enter(labelled, origins)
         self.stream.add(self._chooser.offer(labelled))
+
+    def end_loader(self, source: int, dropped: int, unfair_sampler: str | None) -> None:
+        """Note what a loader has done to its data set, once it has given its last batch."""
+        may_hide_a_group = dropped > 0 and self._run.settings.group_by is not None
+        self._register.note(Loading(source, dropped, may_hide_a_group, unfair_sampler))
 
     def catch_up(self, batches: float) -> None:
         """Between batches, give their draws to the rows that do not fit in memory.
@@ -85,6 +98,7 @@ class Intake:
         """Agree with the other ranks on the survey, and return it, as yet without a panel."""
         runtime = self._run.runtime
         census = self._register.census(runtime, self._run.grouping.expected)
+        notices.warn_of_loaders(self._run.told, census)
         selection, dropped = agreed_selection(runtime, self._chooser, census)
         self.stream.add(dropped)
         if runtime.rank > 0 and self.stream.rounds is None:

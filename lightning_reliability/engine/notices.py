@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from lightning_reliability.engine.dry_run import DryRun
 from lightning_reliability.engine.inputs.budget import (
     AUTO_SHARE,
@@ -12,6 +14,7 @@ from lightning_reliability.engine.inputs.budget import (
     BudgetPolicy,
     is_share,
 )
+from lightning_reliability.engine.inputs.census import Census
 from lightning_reliability.errors import warn
 from lightning_reliability.estimators.auto import CHECKED_TILTS, WITHOUT_GRADIENTS, Auto
 from lightning_reliability.estimators.base import usual_calls
@@ -20,7 +23,7 @@ from lightning_reliability.estimators.strategies import FEW_DIMENSIONS
 from lightning_reliability.methods.sampling.plain import SMALLEST_BOUND
 from lightning_reliability.noise.base import Noise, traits_of
 from lightning_reliability.report.latest import Latest
-from lightning_reliability.report.summary import Summary
+from lightning_reliability.report.summary import Summary, dropped_rows_text
 from lightning_reliability.scores.words import NO_GRADIENT
 
 # With no limit, `Auto` typically takes between these two numbers of calls for an input.
@@ -36,6 +39,8 @@ _MOST_SECONDS = 100
 _SUSPECT_ERROR_RATE = 0.95
 # On fewer inputs, such a rate may be chance.
 _FEWEST_INPUTS_TO_SUSPECT = 8
+# Equal rows are pointed out if at most this share differ. Fewer of them hardly move a bound.
+_FEW_DIFFERENT_ROWS = 0.5
 
 
 class Told:
@@ -233,9 +238,48 @@ def no_larger_budget_helps(*, may_lift_the_cap: bool) -> str:
     return f"{causes} Another estimator may do better."
 
 
+def warn_of_loaders(told: Told, census: Census) -> None:
+    """Warn, once in a run, of rows that the loaders drop or favour."""
+    if census.dropped:
+        told.warn_once(dropped_rows_text(census.dropped), topic="dropped rows")
+    if text := _changed_mix_text(census):
+        told.warn_once(text)
+
+
+def sampling_text(census: Census) -> str | None:
+    """Say why the rows may be no fair sample of their source, if there is a sign of that."""
+    texts = [text for text in (_changed_mix_text(census), _equal_rows_text(census)) if text]
+    return " ".join(texts) or None
+
+
+def _equal_rows_text(census: Census) -> str | None:
+    """Point out a data set that itself holds many equal rows, which are taken on trust."""
+    hashes = census.hashes[census.is_first]
+    different = len(np.unique(hashes))
+    if not len(hashes) or different > _FEW_DIFFERENT_ROWS * len(hashes):
+        return None
+    return (
+        f"Only {different:,} of the data set's {len(hashes):,} rows differ in their values. A gate "
+        "takes each row for an observation of its own, so remove any that are mere copies."
+    )
+
+
+def _changed_mix_text(census: Census) -> str | None:
+    """Name the samplers that favour some rows, if there are any."""
+    names = sorted({loading.unfair_sampler or "" for loading in census.loadings} - {""})
+    if not names:
+        return None
+    samplers = " and ".join(f"`{name}`" for name in names)
+    return (
+        f"The sampler {samplers} gives some rows more often than others, which can change the mix "
+        "of classes. The figures and any gate are for that mix, and not for the data set's. To "
+        "measure the data set, use a loader without the sampler."
+    )
+
+
 def warn_of_unmeasured_rows(told: Told, summary: Summary) -> None:
     """Warn, once in a run, of rows that could not be measured."""
-    unmeasured = int(summary.figures.get("unmeasured_rows", 0))
+    unmeasured = summary.rows_at_fault
     if unmeasured:
         told.warn_once(
             f"The reliability estimate failed for {unmeasured:,} input(s): {unmeasured:,} of "

@@ -102,6 +102,7 @@ def difference_of(baseline: Estimated, candidate: Estimated) -> ModelDifference:
     unmeasured_keys = keys[~paired.measured]
     before, after = (_without(model, unmeasured_keys) for model in (baseline, candidate))
     unmeasured_share = float(np.mean(~paired.measured[groups[None].rows])) if len(keys) else 0.0
+    unmeasured_share += (1 - unmeasured_share) * census.dropped / (len(census) + census.dropped)
     return ModelDifference(
         by_group={name: rates.difference_on(sample) for name, sample in groups.items()},
         by_class={label: rates.difference_on(sample) for label, sample in classes.items()},

@@ -143,6 +143,7 @@ def _described(summary: Summary, subject: Subject, remedy: str) -> Summary:
         summary,
         description=description,
         provenance=provenance(),
+        sampling=notices.sampling_text(subject.selection.census),
         contradiction=_first_of_any_rank(run, run.call_by_loader.contradiction),
         remedy=notices.remedy(noise, settings.p_min, settings.p_critical, remedy),
     )

@@ -26,7 +26,8 @@ _FORMS = "a loader, a `Dataset`, a list of batches, or a pair (x, y) of tensors 
 class Batches(InOrder):
     """A list that is one loader, where Lightning would take it for several."""
 
-    def __init__(self, batches: Sequence[Any]) -> None:
+    def __init__(self, batches: Sequence[Any], *, is_one_table: bool = True) -> None:
+        self.is_one_table = is_one_table
         self._batches = batches
 
     def __len__(self) -> int:
@@ -71,7 +72,7 @@ def _from_collection(data: Mapping[Any, Any] | Sequence[Any], dtype: torch.dtype
         return [as_loaders(source, dtype) for source in data]
     if _is_one_row(data[0]):
         return DataLoader(data, _BATCH_SIZE, collate_fn=_collated)  # type: ignore[arg-type]
-    return Batches(data)
+    return Batches(data, is_one_table=False)
 
 
 def column_names(data: Any) -> list[str] | None:

@@ -22,6 +22,7 @@ from lightning_reliability.model.state.guard import patched
 from lightning_reliability.monitor import trainer_access as access
 from lightning_reliability.monitor.following import LoopFollower
 from lightning_reliability.monitor.loaders import is_sequential
+from lightning_reliability.monitor.samplers import recording
 
 T = TypeVar("T")
 # These warnings concern a trainer that the user has not seen.
@@ -95,6 +96,7 @@ def _validate(
         folder = stack.enter_context(tempfile.TemporaryDirectory())
         with without_info_logs():
             trainer = _new_trainer(model, callback, place, folder, progress_bar=progress_bar)
+        trainer.strategy.process_dataloader = recording
         stack.enter_context(_without_signals(trainer))
         if access.is_a(data, "LightningDataModule"):
             # The data module gets the user's trainer back afterwards.

@@ -15,11 +15,13 @@ from lightning.pytorch.utilities import CombinedLoader, rank_zero_info
 from torch import nn
 
 from lightning_reliability.engine.inputs.batches import read_batch
+from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.measurement import Measurement
 from lightning_reliability.evaluation.hardware import Place
 from lightning_reliability.evaluation.progress import show_figures
 from lightning_reliability.monitor.loaders import LoaderView, chosen_views
 from lightning_reliability.monitor.progress import tqdm_line
+from lightning_reliability.monitor.samplers import recording
 from lightning_reliability.monitor.trainer_access import is_a
 from lightning_reliability.rule.settling import Settlement
 from lightning_reliability.rule.sources import plain_source
@@ -45,7 +47,9 @@ def feed(
     run = measurement.run
     make_ready(run.module, place)
     with _loaders(data, run.runtime.device) as (loaders, transfer):
-        views = chosen_views(CombinedLoader(loaders, "sequential"), run, every_loader=True)
+        combined = CombinedLoader(loaders, "sequential")
+        combined.flattened = list(map(recording, combined.flattened))
+        views = chosen_views(combined, run, every_loader=True)
         batches = sum(map(_number_of_batches, views))
         total = int(batches) if math.isfinite(batches) else None
         is_hidden = not progress_bar or run.runtime.rank > 0
@@ -60,6 +64,11 @@ def feed(
                     if run.call_by_loader and not was_known and announces:
                         rank_zero_info(run.announcement())
                     measurement.intake.catch_up(batches / run.runtime.world_size)
+                view.end(
+                    measurement.intake,
+                    counts_its_batches=place.owns(0),
+                    is_first_rank=run.runtime.rank == 0,
+                )
 
 
 def make_ready(module: nn.Module | None, place: Place) -> None:
@@ -109,7 +118,10 @@ class _LoaderReader:
             self._has_seen_padding = run.call_by_loader[loader].kind.is_padded(batch)
         if is_owned:
             kind = run.call_by_loader[loader].kind
-            kind.offer_without_a_step(batch, examples(), self._intake.offer)
+            kind.offer_without_a_step(batch, examples(), partial(self._offer, batch_idx))
+
+    def _offer(self, batch_idx: int, examples: list[Example]) -> None:
+        self._intake.offer(examples, origins=self._view.origins(batch_idx, len(examples)))
 
     def _must_settle_on(self, batch: Any) -> bool:
         """Say whether this is the first batch, or the first that shows the loader's padding."""

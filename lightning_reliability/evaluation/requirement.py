@@ -22,13 +22,21 @@ from lightning_reliability.tensors.bounds import (
 
 # Advice to measure more inputs asks for at least this many times those that were measured.
 _LEAST_GROWTH = 1.2
+# The name of a group that `drop_last` may have left out whole.
+_HIDDEN_GROUP = "any that was dropped whole"
 
 
 def bounds(evidence: Evidence, tail: float, low: float = 0.0) -> tuple[float, float]:
     """Bound the mean of values between `low` and 1. Each end errs with the chance `tail`."""
     span = 1 - low
-    lower = betting_lower_bound((evidence.least.astype(float) - low) / span, tail)
-    upper = betting_upper_bound((evidence.most.astype(float) - low) / span, tail)
+    readings = evidence.readings(low)
+    lower = min(
+        betting_lower_bound((reading.least.astype(float) - low) / span, tail)
+        for reading in readings
+    )
+    upper = max(
+        betting_upper_bound((reading.most.astype(float) - low) / span, tail) for reading in readings
+    )
     return low + span * lower, low + span * upper
 
 
@@ -45,11 +53,12 @@ def on_error_rate(
     span = 1 - low
     tail = 1 - confidence
     for noise, by_group in by_noise.items():
-        for group, evidence in by_group.items():
+        for group, evidence in _with_any_hidden_group(by_group).items():
             lower, upper = bounds(evidence, tail, low)
+            worst = _worst(evidence.readings(low))
             needed = math.nan
             if lower <= limit < upper:
-                needed = values_needed((evidence.most - low) / span, (limit - low) / span, tail)
+                needed = values_needed((worst.most - low) / span, (limit - low) / span, tail)
             judged = Requirement(
                 noise=noise,
                 group=group,
@@ -57,42 +66,63 @@ def on_error_rate(
                 on_growth=on_growth,
                 limit=limit,
                 confidence=confidence,
-                inputs=len(evidence.most),
+                inputs=len(evidence.distinct().most),
                 bound=upper,
                 other_bound=lower,
-                value=float(evidence.most.mean()) if len(evidence.most) else math.nan,
+                value=float(worst.most.mean()) if len(worst.most) else math.nan,
             )
-            yield _with_advice(judged, by_group, needed, prices)
+            yield _with_advice(judged, evidence, by_group[None], needed, prices)
 
 
 def on_reliable_share(
     by_noise: Mapping[str, ByGroup], limit: float, confidence: float, prices: Prices | None
 ) -> Iterator[Requirement]:
-    """Judge a lower limit on the share of reliable inputs, for each noise and group.
-
-    Each input is reliable or not, so Clopper and Pearson's exact bounds apply.
-    """
+    """Judge a lower limit on the share of reliable inputs, for each noise and group."""
     tail = 1 - confidence
     for noise, by_group in by_noise.items():
-        for group, evidence in by_group.items():
-            inputs = len(evidence.most)
-            surely_unreliable = float(evidence.least.sum())
-            maybe_unreliable = float(evidence.most.sum())
-            lower = 1 - float(clopper_pearson(maybe_unreliable, inputs, tail)[1])
-            upper = 1 - float(clopper_pearson(surely_unreliable, inputs, tail)[0])
-            needed = _estimates_needed(evidence, limit, tail) if lower < limit else math.nan
+        for group, evidence in _with_any_hidden_group(by_group).items():
+            readings = evidence.readings()
+            lowers, uppers = zip(
+                *(_reliable_range(reading, tail) for reading in readings), strict=True
+            )
+            needed = math.nan
+            if min(lowers) < limit:
+                needed = _estimates_needed(readings[np.argmin(lowers)], limit, tail)
+            worst = _worst(readings)
             judged = Requirement(
                 noise=noise,
                 group=group,
                 on_error_rate=False,
                 limit=limit,
                 confidence=confidence,
-                inputs=inputs,
-                bound=lower,
-                other_bound=upper,
-                value=1 - maybe_unreliable / max(inputs, 1),
+                inputs=len(evidence.distinct().most),
+                bound=min(lowers),
+                other_bound=max(uppers),
+                value=1 - float(worst.most.sum()) / max(len(worst.most), 1),
             )
-            yield _with_advice(judged, by_group, needed, prices)
+            yield _with_advice(judged, evidence, by_group[None].distinct(), needed, prices)
+
+
+def _with_any_hidden_group(by_group: ByGroup) -> ByGroup:
+    """Add the dropped rows as a group, if they could be one. Nothing is known of it."""
+    whole_set = by_group[None]
+    if not whole_set.may_hide_a_group:
+        return by_group
+    hidden = Evidence(np.zeros(0), np.zeros(0), rows=0, dropped=whole_set.dropped)
+    return {**by_group, _HIDDEN_GROUP: hidden}
+
+
+def _worst(readings: list[Evidence]) -> Evidence:
+    """Return the reading whose numbers may be the highest on average."""
+    return max(readings, key=lambda reading: reading.most.sum() / max(len(reading.most), 1))
+
+
+def _reliable_range(reading: Evidence, tail: float) -> tuple[float, float]:
+    """Bound the reliable share. Each input is reliable or not, so Clopper and Pearson apply."""
+    inputs = len(reading.most)
+    _, most_unreliable = clopper_pearson(float(reading.most.sum()), inputs, tail)
+    least_unreliable, _ = clopper_pearson(float(reading.least.sum()), inputs, tail)
+    return 1 - float(most_unreliable), 1 - float(least_unreliable)
 
 
 def _estimates_needed(evidence: Evidence, limit: float, tail: float) -> float:
@@ -112,24 +142,31 @@ def _estimates_needed(evidence: Evidence, limit: float, tail: float) -> float:
 
 
 def _with_advice(
-    judged: Requirement, by_group: ByGroup, needed: float, prices: Prices | None
+    judged: Requirement,
+    evidence: Evidence,
+    whole_set: Evidence,
+    needed: float,
+    prices: Prices | None,
 ) -> Requirement:
     """Add the rows that could not be measured, the inputs `needed`, and the budget for so many."""
-    evidence = by_group[judged.group]
+    distinct = evidence.distinct()
     needed = max(needed, _LEAST_GROWTH * judged.inputs)
     calls = math.nan
     sample_size = math.nan
     # A larger budget helps only if the data has the rows. It goes to all groups and noises.
-    if needed <= evidence.rows:
-        sample_size = needed * by_group[None].rows / evidence.rows
+    if 0 < needed <= distinct.rows:
+        sample_size = needed * whole_set.rows / distinct.rows
         calls = _budget_for(judged, sample_size, prices)
     return judged._replace(
-        unmeasured=evidence.unmeasured,
+        unmeasured=distinct.unmeasured,
         cause=evidence.cause,
         needed=needed,
         calls=calls,
         sample_size=sample_size,
         has_rows=evidence.rows > 0,
+        rows=evidence.rows,
+        copies=evidence.copies,
+        dropped=evidence.dropped,
     )
 
 
@@ -148,6 +185,9 @@ def evidence_from_intervals(summary: Summary, *, on_error_rate: bool) -> ByGroup
     It is on the error rate, or else on the share of inputs that are not reliable.
     """
     whole_set = {**summary.figures, "inputs": summary.surveyed}
+    distinct = math.inf
+    if "repeated_rows" in summary.figures:
+        distinct = summary.rows - summary.figures["repeated_rows"]
     by_group = {}
     for group, figures in [(None, whole_set), *(summary.groups or ())]:
         if on_error_rate:
@@ -156,7 +196,8 @@ def evidence_from_intervals(summary: Summary, *, on_error_rate: bool) -> ByGroup
         else:
             lower = 1 - figures["population_reliable_fraction_upper"]
             upper = 1 - figures["population_reliable_fraction_lower"]
-        inputs = int(figures["inputs"])
+        # Which rows are copies is not kept, but no part has more inputs than the whole set.
+        inputs = int(min(figures["inputs"], distinct))
         # The bounds take the rows in order, so the failing ones are spread at random.
         ranks = np.random.default_rng(0).permutation(inputs)
         surely_fails = ranks + 1 <= lower * inputs

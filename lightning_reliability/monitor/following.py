@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial
 from typing import Any, Final, NamedTuple
 
+from lightning.fabric.utilities.data import sized_len
 from lightning.pytorch.utilities import rank_zero_info
 from torch import nn
 
@@ -74,9 +75,13 @@ class LoopFollower:
         return any(settled)
 
     def after_the_last_step(self) -> None:
-        """Tell the other ranks, which are waiting, of any loader that gave this one no batch."""
+        """Tell the other ranks, which are waiting, of any loader that gave this one no batch.
+
+        The measurement learns what each loader has left out.
+        """
         for loader in self._loaders:
             loader.agree_once()
+            loader.end()
 
     def logged_by_hooks(self) -> dict[str, str]:
         """End the loop, and return the keys that may hide another rule, each with its hook."""
@@ -262,7 +267,21 @@ class _LoaderFollower:
                 self._offer(batch_idx, self._examples(batch, batch_idx))
 
     def _offer(self, batch_idx: int, examples: list[Example]) -> None:
-        self._intake.offer(examples, real=self._view.real_rows(batch_idx, len(examples)))
+        real = self._view.real_rows(batch_idx, len(examples))
+        self._intake.offer(examples, real, self._view.origins(batch_idx, len(examples)))
+
+    def end(self) -> None:
+        """Tell the measurement what the loader has done to its data set."""
+        if not self._collects:
+            return
+        batches = access.evaluation_loop(self._trainer).max_batches[self._view.position]
+        # A loop that the user has limited would not have come to the last batch anyway.
+        is_whole = batches >= (sized_len(self._view.loader) or 0)
+        self._view.end(
+            self._intake,
+            counts_its_batches=is_whole and self._owns(0),
+            is_first_rank=self._run.runtime.rank == 0,
+        )
 
     def _examples(self, batch: Any, batch_idx: int) -> list[Example]:
         view = self._view

@@ -4,27 +4,37 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from array import array
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence, Sized
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
-from torch.utils.data import BatchSampler, DistributedSampler, SequentialSampler
+from torch.utils.data import DistributedSampler
 
 from lightning_reliability.engine.calls.measured import MeasuredCall
 from lightning_reliability.engine.inputs.batches import Unpack
+from lightning_reliability.engine.inputs.copies import origins_in
+from lightning_reliability.engine.intake import Intake
 from lightning_reliability.engine.run import Run
 from lightning_reliability.model.state.guard import Guard
 from lightning_reliability.model.state.safeguards import REPEATING
+from lightning_reliability.monitor import samplers
 from lightning_reliability.tensors.trees import detached_copy, leaves, tensors_equal
 
 _TRANSFER_HOOKS = ("on_before_batch_transfer", "on_after_batch_transfer")
 
 
 class InOrder(ABC):
-    """A loader of our own, which knows the places of its rows."""
+    """A loader of our own, which knows the places of its rows.
+
+    Attributes:
+        is_one_table: Whether its batches were cut from one table, so that none repeats another.
+    """
+
+    is_one_table = False
 
     @abstractmethod
     def index_batches(self) -> Sequence[Sequence[int]]:
@@ -39,12 +49,13 @@ class LoaderView:
         name: Its key, or else its number.
     """
 
-    def __init__(self, combined: Any, position: int, name: Any) -> None:
+    def __init__(self, combined: Any, position: int, name: Any, origins: samplers.Origins) -> None:
         self.position = position
         self.name = name
         self.loader = combined.flattened[position]
         self._structure = combined.iterables
         self._is_sequential = is_sequential(combined)
+        self._origins = origins
 
     def concerns(self, dataloader_idx: int) -> bool:
         """Say whether a batch that comes with this `dataloader_idx` may hold the loader's rows."""
@@ -74,9 +85,7 @@ class LoaderView:
         batch_size = getattr(batch_sampler, "batch_size", None)
         if not isinstance(sampler, DistributedSampler) or not batch_size:
             return rows
-        set_size = len(sampler.dataset)  # type: ignore[arg-type]
-        rows_of_this_rank = len(range(sampler.rank, set_size, sampler.num_replicas))
-        return min(rows, max(rows_of_this_rank - batch_idx * batch_size, 0))
+        return min(rows, max(samplers.rows_of_a_rank(sampler) - batch_idx * batch_size, 0))
 
     def indices(self, batch_idx: int, rows: int) -> Sequence[int | None]:
         """Return where a batch's rows stand in the data set, if the sampler makes that known."""
@@ -89,12 +98,43 @@ class LoaderView:
         """The indices of every batch. Only the validation that chooses the panel needs them."""
         if isinstance(self.loader, InOrder):
             return self.loader.index_batches()
-        batch_sampler = getattr(self.loader, "batch_sampler", None)
-        # Only these can be replayed without touching the global generator.
-        replayable = (SequentialSampler, DistributedSampler)
-        if type(batch_sampler) is BatchSampler and type(batch_sampler.sampler) in replayable:
-            return [array("q", indices) for indices in batch_sampler]
+        if samplers.is_replayable(self.loader):
+            return [array("q", indices) for indices in self.loader.batch_sampler]
         return []
+
+    def origins(self, batch_idx: int, rows: int) -> np.ndarray | None:
+        """Return where a batch's rows come from, if the loader makes that known."""
+        batches = samplers.recorded_batches(self.loader) or self._index_batches
+        if self._set_origins is None or batch_idx >= len(batches):
+            return None
+        indices = np.asarray(batches[batch_idx])
+        if len(indices) != rows or not samplers.are_places(indices, len(self._set_origins)):
+            return None
+        return self._set_origins[indices]
+
+    @cached_property
+    def _set_origins(self) -> np.ndarray | None:
+        """The origin of each row of the data set, if the loader's indices name those rows."""
+        loader = self.loader
+        if isinstance(loader, InOrder) and loader.is_one_table:
+            places = np.arange(sum(map(len, self._index_batches)))
+            return origins_in(self._origins.number_of(loader), places)
+        if samplers.follows_its_sampler(loader) and isinstance(loader.dataset, Sized):
+            return self._origins.of(loader.dataset)
+        return None
+
+    def end(self, intake: Intake, *, counts_its_batches: bool, is_first_rank: bool) -> None:
+        """Tell the intake what the loader has done to its data set, after its last batch.
+
+        Args:
+            counts_its_batches: Whether this rank answers for the batches that the loader drops.
+        """
+        dropped = 0
+        if counts_its_batches:
+            dropped += samplers.rows_of_dropped_batches(self.loader)
+        if is_first_rank:
+            dropped += samplers.rows_of_no_rank(self.loader)
+        intake.end_loader(self.position, dropped, samplers.unfair_sampler(self.loader))
 
 
 def _parts(structure: Any, batch: Any) -> Iterator[Any]:
@@ -122,13 +162,16 @@ def chosen_views(combined: Any, run: Run, *, every_loader: bool) -> list[LoaderV
             suits an evaluation, whereas a monitor's curves are those of one loader.
     """
     names = _loader_names(combined)
+    origins = samplers.Origins(combined.flattened)
     choice = run.settings.dataloader
     if choice is not None:
         position = _position_of(choice, names, combined.iterables)
-        return [LoaderView(combined, position, names[position])]
+        return [LoaderView(combined, position, names[position], origins)]
     if len(names) > 1 and every_loader and is_sequential(combined):
         run.grouping.name_loaders(dict(enumerate(names)))
-        return [LoaderView(combined, position, name) for position, name in enumerate(names)]
+        return [
+            LoaderView(combined, position, name, origins) for position, name in enumerate(names)
+        ]
     # A function as `unpack` gets the batches of combined loaders together, and picks for itself.
     unpack_chooses = callable(run.settings.unpack) and not is_sequential(combined)
     if len(names) > 1 and not unpack_chooses:
@@ -136,7 +179,7 @@ def chosen_views(combined: Any, run: Run, *, every_loader: bool) -> list[LoaderV
             f"There are {len(names)} loaders, and only the first is measured. Choose one with "
             "`dataloader=`, or use a monitor with its own `prefix` for each."
         )
-    return [LoaderView(combined, 0, names[0])]
+    return [LoaderView(combined, 0, names[0], origins)]
 
 
 def _loader_names(combined: Any) -> list[Any]:

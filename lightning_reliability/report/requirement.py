@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from lightning_reliability.report.summary import copies_text, dropped_rows_text
 from lightning_reliability.report.text import (
     distinct_percents,
     distinct_points,
@@ -29,6 +30,8 @@ class Requirement(NamedTuple):
         contradiction: Why the rule of failure is in doubt, if it is. Nothing is then decided.
         sample_size: The inputs of the whole set among which the `needed` ones of a group would be.
         has_rows: Whether the group has any row with a label, measured or not.
+        copies: How many of all its `rows` are copies of others.
+        dropped: How many more rows `drop_last` has left out, which may all be of this group.
     """
 
     noise: str
@@ -48,6 +51,9 @@ class Requirement(NamedTuple):
     contradiction: str = ""
     sample_size: float = math.nan
     has_rows: bool = True
+    rows: int = 0
+    copies: int = 0
+    dropped: int = 0
 
     def _keeps_the_limit(self, figure: float) -> bool:
         return figure <= self.limit if self.on_error_rate else figure >= self.limit
@@ -106,6 +112,10 @@ class Requirement(NamedTuple):
                 f" {self.unmeasured:,} of them could not be measured, and count against it. The "
                 f"first: {self.cause.rstrip('.')}."
             )
+        if self.copies:
+            text += f" {copies_text(self.rows, self.rows - self.copies)}"
+        if self.dropped:
+            text += f" {dropped_rows_text(self.dropped)}"
         if self.met:
             return text
         if self.violated:
@@ -115,6 +125,9 @@ class Requirement(NamedTuple):
     @property
     def _remedy(self) -> str:
         """A sentence on whether more inputs would settle an inconclusive requirement."""
+        if self.dropped:
+            # The sentence on those rows has named what comes first.
+            return ""
         if not self.has_rows:
             return "It has no row with a label."
         if math.isnan(self.needed) and self.on_error_rate:

@@ -67,6 +67,7 @@ class Summary:
         rows: All that the loaders gave with a label, of which the figures rest on `surveyed`.
         fault: Why the first of the rows that could not be measured could not.
         remedy: What would narrow the intervals, as a sentence.
+        sampling: Why the rows may be no fair sample of their source, in whole sentences.
     """
 
     figures: dict[str, float]
@@ -91,6 +92,7 @@ class Summary:
     predictions: list[float | None] | None = None
     far_residual: float = 0.0
     remedy: str | None = None
+    sampling: str | None = None
 
     @property
     def weakest_records(self) -> list[Record]:
@@ -101,22 +103,31 @@ class Summary:
         return f"{noise} = {self.level}" if self.sweep and self.level else noise
 
     @property
+    def rows_at_fault(self) -> int:
+        """How many of the rows that the loaders gave could not be measured."""
+        return self._count("unmeasured_rows") - self._count("dropped_rows")
+
+    @property
     def objections(self) -> list[str]:
         """Sentences on what counts against a gate: a contradiction, and unmeasured rows."""
         notes = []
         if self.contradiction:
             notes.append(self.contradiction)
-        if unmeasured := self._count("unmeasured_rows"):
+        if unmeasured := self.rows_at_fault:
             notes.append(
                 f"{unmeasured:,} rows could not be measured, and count against a gate. "
                 f"The first: {self.fault}"
             )
+        if dropped := self._count("dropped_rows"):
+            notes.append(dropped_rows_text(dropped))
         return notes
 
     @property
     def omissions(self) -> list[str]:
-        """A sentence on each other kind of row that the figures leave out."""
-        notes = []
+        """A sentence on each other kind of row that the figures leave out, or count too often."""
+        notes = _present([self.sampling])
+        if repeated := self._count("repeated_rows"):
+            notes.append(copies_text(self.rows, self.rows - repeated))
         if self._is_a_sample:
             notes.append(f"The figures rest on a random sample of the {self.rows:,} rows.")
         if unlabelled := self._count("unlabelled_rows"):
@@ -127,7 +138,7 @@ class Summary:
 
     @property
     def _is_a_sample(self) -> bool:
-        return self.surveyed + self._count("unmeasured_rows") < self.rows
+        return self.surveyed + self.rows_at_fault < self.rows
 
     def _count(self, figure: str) -> int:
         return int(self.figures.get(figure, 0))
@@ -214,9 +225,25 @@ class Summary:
 
     def _texts(self) -> Iterator[Any]:
         """Yield all that must be a string."""
-        yield from _present([self.remedy, self.fault, self.level, self.contradiction])
+        yield from _present(
+            [self.remedy, self.fault, self.level, self.contradiction, self.sampling]
+        )
         for by_heading in _present([self.description, self.provenance]):
             yield from by_heading.values()
+
+
+def dropped_rows_text(dropped: int) -> str:
+    """Say that `drop_last` has left out so many rows, and what to do about it."""
+    return (
+        f"`drop_last` leaves out up to {dropped:,} row(s). They are unmeasured, so they widen the "
+        "intervals and count against a gate. Pass drop_last=False to the loader and its samplers."
+    )
+
+
+def copies_text(rows: int, distinct: int) -> str:
+    """Say that so many rows hold fewer distinct inputs."""
+    inputs = "1 distinct input" if distinct == 1 else f"{distinct:,} distinct inputs"
+    return f"The {rows:,} rows hold only {inputs}, and a copy shows a gate nothing new."
 
 
 def _figures(figures: dict[str, float], required: tuple[str, ...]) -> list[float]:

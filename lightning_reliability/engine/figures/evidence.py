@@ -25,6 +25,10 @@ class Evidence(NamedTuple):
         cause: Why the first of those could not.
         calls: Nothing reads it. The pickles of release 0.4 hold a value in this place.
         measured: Whether each row could be measured. Releases before 0.5 kept no such mask.
+        is_first: Whether each row is the first of its input. It is None if no row is a copy.
+        copies: How many of all the `rows` are copies of others.
+        dropped: How many more rows `drop_last` has left out, which may all belong here.
+        may_hide_a_group: Whether those could be a group of which no row was given.
     """
 
     least: np.ndarray
@@ -34,6 +38,44 @@ class Evidence(NamedTuple):
     cause: str = ""
     calls: float = math.nan
     measured: np.ndarray | None = None
+    is_first: np.ndarray | None = None
+    copies: int = 0
+    dropped: int = 0
+    may_hide_a_group: bool = False
+
+    def distinct(self) -> Evidence:
+        """Return the evidence in which each input counts once."""
+        if self.is_first is None:
+            return self
+        measured = None if self.measured is None else self.measured[self.is_first]
+        return self._replace(
+            least=self.least[self.is_first],
+            most=self.most[self.is_first],
+            rows=self.rows - self.copies,
+            unmeasured=0 if measured is None else int((~measured).sum()),
+            measured=measured,
+            is_first=None,
+            copies=0,
+        )
+
+    def readings(self, low: float = 0.0) -> list[Evidence]:
+        """Return the samples for which a bound must hold, with numbers from `low` to 1.
+
+        Copies make no sample larger, so in one each input counts once. Yet their number may be how
+        common an input truly is, so in the other every row counts.
+        """
+        readings = [self] if self.is_first is None else [self.distinct(), self]
+        return [reading._with_dropped_rows(low) for reading in readings]
+
+    def _with_dropped_rows(self, low: float) -> Evidence:
+        """Spread the sample's share of the dropped rows through it, as rows with any number."""
+        if not self.dropped or not len(self.most):
+            return self
+        count = math.ceil(self.dropped * len(self.most) / self.rows)
+        places = np.arange(count) * len(self.most) // count
+        least = np.insert(self.least, places, low)
+        most = np.insert(self.most, places, 1.0)
+        return Evidence(least, most, self.rows + self.dropped)
 
 
 # The evidence of each group by its name, and that of the whole set under None.
@@ -41,20 +83,49 @@ ByGroup = dict[Any, Evidence]
 
 
 class Sample(NamedTuple):
-    """The places of the `rows` that are a random sample of some part of a set, and its `size`."""
+    """The places of the `rows` that are a random sample of some part of a set, and its `size`.
+
+    Its other fields are those of the `Evidence`.
+    """
 
     rows: np.ndarray
     size: int
+    is_first: np.ndarray | None = None
+    copies: int = 0
+    dropped: int = 0
+    may_hide_a_group: bool = False
+
+    def with_copies(self, is_first: np.ndarray, distinct: int) -> Sample:
+        """Mark the first row of each input, if the whole part has fewer `distinct` ones than rows.
+
+        Args:
+            is_first: A mask of all the rows among which the sample's are places.
+        """
+        if distinct == self.size:
+            return self
+        return self._replace(is_first=is_first[self.rows], copies=self.size - distinct)
 
 
 def samples_by_group(census: Census, keys: np.ndarray) -> dict[Any, Sample]:
     """Return the random samples among these sorted keys: each group's, and under None the set's."""
     coverage = census.coverage(keys)
-    samples = {None: Sample(np.flatnonzero(coverage.in_set_sample), len(census))}
+    places = np.searchsorted(census.keys, keys)
+    whole_set = Sample(
+        rows=np.flatnonzero(coverage.in_set_sample),
+        size=len(census),
+        dropped=census.dropped,
+        may_hide_a_group=any(loading.may_hide_a_group for loading in census.loadings),
+    )
+    samples = {None: whole_set.with_copies(census.is_first[places], int(census.is_first.sum()))}
     for code, (name, size) in enumerate(zip(census.names, census.sizes.tolist(), strict=True)):
         if name is not None:
             in_sample = coverage.in_group_sample & (coverage.group == code)
-            samples[name] = Sample(np.flatnonzero(in_sample), size)
+            sample = Sample(np.flatnonzero(in_sample), size, dropped=census.dropped_from(code))
+            if not census.is_first.all():
+                # An input that two groups share is no copy within either.
+                is_first = census.firsts_among(np.flatnonzero(census.groups == code))
+                sample = sample.with_copies(is_first[places], int(is_first.sum()))
+            samples[name] = sample
     return samples
 
 
@@ -64,10 +135,13 @@ def samples_by_class(census: Census, keys: np.ndarray, labels: np.ndarray) -> di
     rows = np.flatnonzero(in_sample & ~np.isnan(labels))
     rows = rows[np.argsort(labels[rows], kind="stable")]
     classes, starts = np.unique(labels[rows], return_index=True)
-    return {
-        int(label): Sample(members, round(len(members) * len(census) / in_sample.sum()))
-        for label, members in zip(classes, np.split(rows, starts)[1:], strict=True)
-    }
+    is_first = census.is_first[np.searchsorted(census.keys, keys)]
+    samples = {}
+    for label, members in zip(classes, np.split(rows, starts)[1:], strict=True):
+        weight = len(census) / in_sample.sum()
+        sample = Sample(members, round(weight * len(members)), dropped=census.dropped)
+        samples[int(label)] = sample.with_copies(is_first, round(weight * is_first[members].sum()))
+    return samples
 
 
 class Bounds(NamedTuple):
@@ -121,6 +195,10 @@ class Bounds(NamedTuple):
             unmeasured=len(unmeasured_keys),
             cause=next(causes, "") if unmeasured_keys else "",
             measured=measured,
+            is_first=sample.is_first,
+            copies=sample.copies,
+            dropped=sample.dropped,
+            may_hide_a_group=sample.may_hide_a_group,
         )
 
     def by_group(self, census: Census) -> ByGroup:

@@ -28,12 +28,14 @@ class SetFigures:
 
     Each value is that of the rows that could be measured. The others are lost, and widen its
     interval as if they might have any p. Without a measured row, the values are the worst case.
+    So many more rows as were `dropped` by a loader may be members, and are lost too.
     """
 
     table: Table
     members: np.ndarray
     size: float
     predictor: Predictor
+    dropped: int = 0
 
     @cached_property
     def rows(self) -> Table:
@@ -161,6 +163,8 @@ class SetFigures:
     def _with_lost_rows(self, interval: Interval, least: float, most: float) -> Interval:
         """Widen the interval of a mean, for lost rows that may be from `least` to `most`."""
         lost = self.lost_share
+        if self.dropped:
+            lost = (lost * self.size + self.dropped) / (self.size + self.dropped)
         lower = interval.lower * (1 - lost) + least * lost
         upper = interval.upper * (1 - lost) + most * lost
         return Interval(interval.value, lower, upper)

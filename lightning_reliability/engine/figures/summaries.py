@@ -43,7 +43,7 @@ def summarized(
     floor = math.log10(estimate.p_min)
     predictor = Predictor.fitted(table, Cells.of(floor, math.log10(p_critical)))
     every_row = np.ones(len(table), dtype=bool)
-    whole_set = SetFigures(table, every_row, len(census), predictor)
+    whole_set = SetFigures(table, every_row, len(census), predictor, census.dropped)
     mean = _panel_mean(whole_set, panel)
     predicted_rows = int((table.measured & (table.guess_weight > 0)).sum())
 
@@ -53,7 +53,9 @@ def summarized(
         stderr = error_of_a_change(earlier, mean, predicted_rows, len(census))
         figures["population_change"] = mean.mean - earlier.mean
         figures["population_change_stderr"] = min(stderr, -floor)
-    figures |= _rows_in_no_figure(~table.measured, census.left_out.total())
+    figures |= _rows_in_no_figure(~table.measured, census.left_out.total(), census.dropped)
+    if repeated := (~census.is_first).sum():
+        figures["repeated_rows"] = float(repeated)
 
     has_groups = any(name is not None for name in census.names)
     domain = whole_set.domain
@@ -105,9 +107,13 @@ def _in_panel_order(by_id: dict[str, float], panel: Sequence[Example]) -> list[f
     return [None if number is None else round(number, _PANEL_DECIMALS) for number in numbers]
 
 
-def _rows_in_no_figure(unmeasured: np.ndarray, unlabelled: int) -> dict[str, float]:
+def _rows_in_no_figure(unmeasured: np.ndarray, unlabelled: int, dropped: int) -> dict[str, float]:
     """Count the rows that no figure is of. A key appears only where there are such rows."""
-    counts = {"unmeasured_rows": unmeasured.sum(), "unlabelled_rows": unlabelled}
+    counts = {
+        "unmeasured_rows": unmeasured.sum() + dropped,
+        "dropped_rows": dropped,
+        "unlabelled_rows": unlabelled,
+    }
     return {name: float(count) for name, count in counts.items() if count}
 
 
@@ -121,10 +127,11 @@ def _group_rows(
     pairs = []
     for code, (group, size) in enumerate(zip(census.names, census.sizes, strict=True)):
         members = table.group == code
-        unrounded = SetFigures(table, members, size, predictor).by_name(p_critical)
+        dropped = census.dropped_from(code)
+        unrounded = SetFigures(table, members, size, predictor, dropped).by_name(p_critical)
         figures = {name: float(f"{figure:.5g}") for name, figure in unrounded.items()}
         figures["inputs"] = float((members & (table.weight > 0)).sum())
-        figures |= _rows_in_no_figure(members & ~table.measured, census.left_out[group])
+        figures |= _rows_in_no_figure(members & ~table.measured, census.left_out[group], dropped)
         pairs.append([group, figures])
     return sorted(pairs, key=lambda pair: -pair[1]["population_error_rate"])
 

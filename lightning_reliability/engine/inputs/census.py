@@ -8,11 +8,13 @@ from __future__ import annotations
 from array import array
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from lightning_reliability.engine.inputs.copies import UNKNOWN_ORIGIN, are_firsts
 from lightning_reliability.engine.kinds.example import Example, assign_keys
 from lightning_reliability.engine.runtime import Runtime
 from lightning_reliability.tensors.randomness import hash64
@@ -39,6 +41,22 @@ class Coverage(NamedTuple):
     in_set_sample: np.ndarray
 
 
+class Loading(NamedTuple):
+    """What one loader has done to its data set, on one rank.
+
+    Attributes:
+        source: The loader's number.
+        dropped: How many rows `drop_last` has left out, or the most that it may have.
+        may_hide_a_group: Whether those could be a group of which no row was given.
+        unfair_sampler: The name of its sampler, if that favours some rows.
+    """
+
+    source: int
+    dropped: int
+    may_hide_a_group: bool
+    unfair_sampler: str | None
+
+
 @dataclass(frozen=True)
 class Census:
     """The labelled rows of all ranks. Each array has one entry a row, in the order of the keys.
@@ -48,10 +66,12 @@ class Census:
         indices: Each row's place in its data set, or -1 where the loader does not make that known.
         hashes: The number in each row's input id.
         sources: The number of each row's loader.
+        origins: Where each row comes from, as `copies.py` describes it.
         arrivals: Each row's place in the order in which they came, rank after rank.
         names: The names of the groups. None is that of rows that are in no group.
         left_out: How many rows of each group have no label, and so are not among the others.
         digest: A hash of all rows, whatever their order.
+        loadings: What each loader has done on each rank.
     """
 
     keys: np.ndarray
@@ -59,10 +79,12 @@ class Census:
     indices: np.ndarray
     hashes: np.ndarray
     sources: np.ndarray
+    origins: np.ndarray
     arrivals: np.ndarray
     names: list[Any]
     left_out: Counter[Any]
     digest: str
+    loadings: tuple[Loading, ...] = ()
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -83,6 +105,38 @@ class Census:
         """Each row's `Example.content`."""
         return (self.hashes >> 1).astype(np.int64) ^ self.sources
 
+    @cached_property
+    def is_first(self) -> np.ndarray:
+        """Whether a row is the first that came of its input, and so no copy."""
+        return self.firsts_among(np.arange(len(self)))
+
+    def firsts_among(self, places: np.ndarray) -> np.ndarray:
+        """Return a mask of all rows, which marks the first of each input among these places.
+
+        The order of arrival decides. By its key, an input with many copies would come early.
+        """
+        in_order = places[np.argsort(self.arrivals[places])]
+        is_first = np.zeros(len(self), dtype=bool)
+        is_first[in_order] = are_firsts(self.origins[in_order], self.hashes[in_order])
+        return is_first
+
+    @property
+    def dropped(self) -> int:
+        """How many rows `drop_last` has left out. They are not among the others."""
+        return sum(loading.dropped for loading in self.loadings)
+
+    def dropped_from(self, group: int) -> int:
+        """Return how many dropped rows may be of a group, which is all those of its loaders."""
+        if not self.dropped:
+            return 0
+        sources = np.unique(self.sources[self.groups == group])
+        if not len(sources):
+            return sum(loading.dropped for loading in self._loadings_without_rows())
+        return sum(loading.dropped for loading in self.loadings if loading.source in sources)
+
+    def _loadings_without_rows(self) -> list[Loading]:
+        return [loading for loading in self.loadings if loading.source not in self.sources]
+
     def outlines(self, keys: np.ndarray) -> list[Example]:
         """Return the rows with these keys as examples that have only their ids and their places."""
         places = np.searchsorted(self.keys, keys)
@@ -98,10 +152,9 @@ class Census:
         The digest stays that of all the rows that were read.
         """
         is_gone = np.isin(self.keys, keys)
+        by_name = {field.name: getattr(self, field.name) for field in fields(self)}
         columns: dict[str, Any] = {
-            name: column[~is_gone]
-            for name, column in vars(self).items()
-            if type(column) is np.ndarray
+            name: column[~is_gone] for name, column in by_name.items() if type(column) is np.ndarray
         }
         unlabelled = Counter(self.names[group] for group in self.groups[is_gone].tolist())
         return replace(self, **columns, left_out=self.left_out + unlabelled)
@@ -170,6 +223,8 @@ class Register:
         self._indices = array("q")
         self._hashes = array("Q")
         self._sources = array("h")
+        self._origins = array("q")
+        self._loadings: dict[int, Loading] = {}
 
     def __len__(self) -> int:
         return len(self._keys)
@@ -178,8 +233,15 @@ class Register:
         """Count some rows that have no label."""
         self.left_out.update(example.group for example in examples)
 
-    def enter(self, examples: Sequence[Example]) -> None:
-        """Note some labelled rows, and give each its key."""
+    def note(self, loading: Loading) -> None:
+        """Keep what a loader has done."""
+        self._loadings[loading.source] = loading
+
+    def enter(self, examples: Sequence[Example], origins: np.ndarray | None) -> None:
+        """Note some labelled rows, with their origins if those are known, and give each its key."""
+        if origins is None:
+            origins = np.full(len(examples), UNKNOWN_ORIGIN, dtype=np.int64)
+        self._origins.frombytes(origins.tobytes())
         hashes = [int(example.input_id[1:], 16) for example in examples]
         keys, earlier_copies = self._new_keys(hashes)
         assign_keys(examples, keys, earlier_copies)
@@ -215,8 +277,8 @@ class Register:
     def census(self, runtime: Runtime, expected: Iterable[Any]) -> Census:
         """Gather the census of all ranks. The `expected` groups are in it even without a row."""
         local_names = [*self._group_codes, *expected, *self.left_out]
-        names_by_rank, left_out_by_rank = zip(
-            *runtime.gather((local_names, self.left_out)), strict=True
+        names_by_rank, left_out_by_rank, loadings_by_rank = zip(
+            *runtime.gather((local_names, self.left_out, self._loadings)), strict=True
         )
         names = list(dict.fromkeys(name for of_a_rank in names_by_rank for name in of_a_rank))
         # Each rank has numbered the groups in the order in which it met them.
@@ -224,8 +286,8 @@ class Register:
         local_groups = shared_codes[np.array(self._groups, dtype=int)]
 
         local_columns = (self._keys, local_groups, self._indices, self._hashes, self._sources)
-        columns = zip(*runtime.gather(local_columns), strict=True)
-        keys, groups, indices, hashes, sources = map(np.concatenate, columns)
+        columns = zip(*runtime.gather((*local_columns, self._origins)), strict=True)
+        keys, groups, indices, hashes, sources, origins = map(np.concatenate, columns)
         order = np.argsort(keys)
         return Census(
             keys=keys[order],
@@ -233,8 +295,12 @@ class Register:
             indices=indices[order],
             hashes=hashes[order],
             sources=sources[order],
+            origins=origins[order],
             arrivals=order,
             names=names,
             left_out=sum(left_out_by_rank, Counter()),
             digest=f"{int(hashes.sum()):016x}",
+            loadings=tuple(
+                loading for by_source in loadings_by_rank for loading in by_source.values()
+            ),
         )
