@@ -49,7 +49,9 @@ class LoaderView:
         name: Its key, or else its number.
     """
 
-    def __init__(self, combined: Any, position: int, name: Any, origins: samplers.Origins) -> None:
+    def __init__(
+        self, combined: Any, position: int, name: Any, origins: samplers.OriginTracer
+    ) -> None:
         self.position = position
         self.name = name
         self.loader = combined.flattened[position]
@@ -162,7 +164,7 @@ def chosen_views(combined: Any, run: Run, *, every_loader: bool) -> list[LoaderV
             suits an evaluation, whereas a monitor's curves are those of one loader.
     """
     names = _loader_names(combined)
-    origins = samplers.Origins(combined.flattened)
+    origins = samplers.OriginTracer(combined.flattened)
     choice = run.settings.dataloader
     if choice is not None:
         position = _position_of(choice, names, combined.iterables)

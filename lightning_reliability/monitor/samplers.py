@@ -128,7 +128,7 @@ def _is_like(sampler: Any, *classes: Any) -> bool:
 # Repeated rows
 
 
-class Origins:
+class OriginTracer:
     """Traces indices through subsets and concatenations, to the data sets that hold the rows."""
 
     def __init__(self, loaders: Sequence[Any]) -> None:

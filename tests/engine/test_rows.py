@@ -163,7 +163,7 @@ def test_a_larger_budget_grows_the_panel_unless_its_size_was_given():
     grown, fixed = (evaluated(data, budget=150_000, num_inputs=size) for size in ("auto", 64))
     assert (len(grown.history), len(fixed.history)) == (150_000 // 800, 64)
     assert not objection(grown, min_reliable_fraction=0.98)
-    assert "which takes num_inputs=" in objection(fixed, min_reliable_fraction=0.98)
+    assert "pass num_inputs=" in objection(fixed, min_reliable_fraction=0.98)
 
 
 @pytest.mark.parametrize("noise", [lr.Gaussian(0), lr.Uniform(0.0), lr.Gaussian(0).sweep(2)["x2"]])
