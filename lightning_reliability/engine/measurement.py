@@ -22,7 +22,7 @@ from lightning_reliability.engine.run import Run
 from lightning_reliability.engine.stages import Estimated, draw_the_rounds, guess_and_estimate
 from lightning_reliability.engine.subject import Subject, sharing_rows
 from lightning_reliability.engine.tally import PlainAnswer, Tally
-from lightning_reliability.engine.trying import borrow_gradients, equalize_costs, lacks_gradients
+from lightning_reliability.engine.trying import equalize_costs, lacks_gradients, lend_gradients
 
 # A function that is told of model calls as they are made.
 OnCalls = Callable[[int], object] | None
@@ -122,15 +122,9 @@ class Measurement:
 
     def pair_with(self, other: Measurement) -> None:
         """Make two models plan alike, and lend gradients if only one has any. Call it first."""
-        if (
-            lacks_gradients(self.run) != lacks_gradients(other.run)
-            and take_the_same_examples(self.run, other.run)
-            and self.run.settings.perturb_at is None
-        ):
-            if lacks_gradients(self.run):
-                borrow_gradients(self.run, other.run, self.intake.held)
-            else:
-                borrow_gradients(other.run, self.run, other.intake.held)
+        for lender, borrower in ((self, other), (other, self)):
+            if lacks_gradients(borrower.run) and not lacks_gradients(lender.run):
+                lend_gradients(lender.run, borrower.run, borrower.intake.held)
         equalize_costs(self.run, other.run)
 
     def share_lack_of_score(self, other: Measurement) -> None:

@@ -41,12 +41,17 @@ class Runtime(Protocol):
 
 @dataclass(frozen=True)
 class TorchRuntime:
-    """The `Runtime` of one process alone, or of one of those in torch's default group."""
+    """The `Runtime` of one process alone, or of one of those in torch's default group.
+
+    Attributes:
+        least_dtype: What narrower floating-point data are widened to, before they get any noise.
+    """
 
     device: torch.device
     rank: int = 0
     world_size: int = 1
     forward_context: Callable[[], AbstractContextManager[Any]] = nullcontext
+    least_dtype: torch.dtype | None = None
 
     def precision(self) -> AbstractContextManager[Any]:
         return self.forward_context()
@@ -57,6 +62,39 @@ class TorchRuntime:
             with torch.inference_mode(False):
                 torch.distributed.all_gather_object(values, value, _patient_group())
         return values
+
+
+class RuntimeWithoutHardware:
+    """The `Runtime` of one process for which no device was named, so that the data may decide.
+
+    Attributes:
+        data_device: Where the user's first batch was.
+    """
+
+    rank = 0
+    world_size = 1
+
+    def __init__(self, device: torch.device) -> None:
+        self.device = device
+        self.data_device = device
+
+    def note_data_on(self, device: torch.device) -> None:
+        self.data_device = device
+
+    def move_to(self, device: torch.device) -> None:
+        """Work on this device. Call it before any row is measured."""
+        self.device = device
+
+    def precision(self) -> AbstractContextManager[Any]:
+        return nullcontext()
+
+    def gather(self, value: T) -> list[T]:
+        return [value]
+
+
+def data_device_of(runtime: Runtime) -> torch.device:
+    """Return the device that the user's data are known to be on, or else the runtime's own."""
+    return runtime.data_device if isinstance(runtime, RuntimeWithoutHardware) else runtime.device
 
 
 def _patient_group() -> Any:

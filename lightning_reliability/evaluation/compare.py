@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from lightning.pytorch.utilities import rank_zero_info
 
 from lightning_reliability.engine.pairing import ModelDifference, difference_of
+from lightning_reliability.evaluation.buffers import safe_to_read_twice
 from lightning_reliability.evaluation.comparison import ModelComparison
 from lightning_reliability.evaluation.contents import EvaluationContents
 from lightning_reliability.evaluation.evaluate import settings_of
@@ -43,7 +44,8 @@ def compare(
 ) -> ModelComparison:
     """Measure two models on the same rows and the same draws, so that chance mostly cancels.
 
-    Where only one has gradients, they guide the other's search too. Both are left as found.
+    They may differ in precision and in device, and each gets the draws in its own form. Where only
+    one has gradients, they guide the other's search too. Both are left as found.
 
     Args:
         baseline: The model that is in use, in any form that `evaluate` takes.
@@ -60,11 +62,10 @@ def compare(
         The differences, the inputs that regressed, a gate, and each model's `Evaluation`.
     """
     settings = settings_of(noise, options)
-    if isinstance(data, Iterator):
-        data = list(data)
+    data = safe_to_read_twice(data)
     jobs = {
-        "baseline": Job.of(baseline, data, settings, progress_bar),
-        "candidate": Job.of(candidate, data, settings, progress_bar),
+        "baseline": Job.of(baseline, data, settings, progress_bar, beside=candidate),
+        "candidate": Job.of(candidate, data, settings, progress_bar, beside=baseline),
     }
     # The work goes to an accelerator if either model is on one.
     homes = [device_of(module_of(job.model)) for job in jobs.values()]

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any, TypeVar
 
 import torch
@@ -16,15 +17,18 @@ from lightning_reliability.engine.listing import fault_texts_of
 from lightning_reliability.engine.measurement import Measurement
 from lightning_reliability.engine.result import Result
 from lightning_reliability.engine.run import Run
+from lightning_reliability.engine.runtime import Runtime, RuntimeWithoutHardware
 from lightning_reliability.engine.settings import Settings
 from lightning_reliability.engine.tally import PlainAnswer
 from lightning_reliability.evaluation import own_step, plain, progress
+from lightning_reliability.evaluation.buffers import safe_to_read_ahead
 from lightning_reliability.evaluation.contents import EvaluationContents
 from lightning_reliability.evaluation.data import as_loaders, column_names
 from lightning_reliability.evaluation.hardware import Place
 from lightning_reliability.evaluation.own_metrics import LoggedMetrics
 from lightning_reliability.evaluation.result import Evaluation
-from lightning_reliability.model.modules import module_of
+from lightning_reliability.model.forms import weight_dtypes
+from lightning_reliability.model.modules import device_of, module_of
 from lightning_reliability.model.state.guard import Guard
 from lightning_reliability.model.state.safeguards import BORROWING
 from lightning_reliability.noise.base import Multiple, noise_text
@@ -41,27 +45,46 @@ UNSCORED = "No score fits the outputs, so only `metrics` were measured."
 _TERMS = MeasurementTerms("the evaluation", plain_share=0.4)
 # An evaluation raises an error if a smaller share of its rows than this could be measured.
 _LEAST_MEASURED = 0.5
+_CONVERTING_PRECISIONS = ("16-true", "bf16-true", "64-true")
 
 
 @dataclass(frozen=True)
 class Job:
-    """What each process needs to measure one model."""
+    """What each process needs to measure one model.
+
+    Attributes:
+        least_dtype: What narrower data are widened to: the widest precision of any model's weights.
+    """
 
     model: Any
     data: Any
     settings: Settings
     progress_bar: bool
     column_names: list[str] | None
+    least_dtype: torch.dtype | None
 
     @classmethod
-    def of(cls, model: Any, data: Any, settings: Settings, progress_bar: bool) -> Job:
-        """Check the model, and bring the data into the form of loaders."""
+    def of(
+        cls, model: Any, data: Any, settings: Settings, progress_bar: bool, beside: Any = None
+    ) -> Job:
+        """Check the model, and bring the data into the form of loaders.
+
+        Args:
+            beside: Another model, which must meet the very same rows.
+        """
         if not callable(model):
             raise TypeError(
                 f"`model` must be a module or a function, got a {type(model).__name__}."
             )
-        loaders = as_loaders(data, _dtype_of(model))
-        return cls(model, loaders, settings, progress_bar, column_names(data))
+        models = [model] if beside is None else [model, beside]
+        first_dtypes = [next(iter(weight_dtypes(one)), None) for one in models]
+        array_dtypes = [dtype or torch.get_default_dtype() for dtype in first_dtypes]
+        loaders = as_loaders(data, _widest(array_dtypes, models))
+        if own_step.trainer_method_of(model):
+            loaders = safe_to_read_ahead(loaders)
+        known_dtypes = [dtype for dtype in first_dtypes if dtype is not None]
+        least_dtype = _widest(known_dtypes, models) if known_dtypes else None
+        return cls(model, loaders, settings, progress_bar, column_names(data), least_dtype)
 
     def evaluation(self, place: Place) -> Evaluation:
         """Carry out the whole job in this process."""
@@ -72,14 +95,18 @@ class Job:
         return evaluator.evaluation(contents)
 
 
-def _dtype_of(model: Any) -> torch.dtype:
-    """Return the dtype of a model's first floating weights, or else torch's default."""
-    module = module_of(model)
-    if module is not None:
-        for weights in module.parameters():
-            if weights.is_floating_point():
-                return weights.dtype
-    return torch.get_default_dtype()
+def _widest(dtypes: Sequence[torch.dtype], models: Sequence[Any]) -> torch.dtype:
+    """Return the precision that holds all these, as far as every model's device has it."""
+    widest = reduce(torch.promote_types, dtypes)
+    has_no_float64 = any(device_of(module_of(model)).type == "mps" for model in models)
+    return torch.float32 if widest == torch.float64 and has_no_float64 else widest
+
+
+def _runtime_for(model: Any, place: Place) -> Runtime:
+    """Return the place's runtime, or for a plain model without one a runtime that sees the data."""
+    if place.plugin is not None or own_step.trainer_method_of(model):
+        return place.runtime
+    return RuntimeWithoutHardware(place.runtime.device)
 
 
 class Evaluator:
@@ -94,6 +121,9 @@ class Evaluator:
         self, job: Job, place: Place, *, is_compared: bool = False, like: Measurement | None = None
     ) -> None:
         self._job = job
+        # A true precision converts the weights and the data alike.
+        if place.plugin is None or place.plugin.precision not in _CONVERTING_PRECISIONS:
+            place = replace(place, runtime=replace(place.runtime, least_dtype=job.least_dtype))
         self._place = place
         self._logged = LoggedMetrics()
         # These are the logged keys that may hide another rule of failure, each with its hook.
@@ -108,7 +138,7 @@ class Evaluator:
         self.run = Run(
             job.settings,
             policy,
-            place.runtime,
+            _runtime_for(job.model, place),
             job.model,
             shows_first_figures=True,
             rulings=rulings,

@@ -18,6 +18,7 @@ from lightning_reliability.engine.measurement import Measurement
 from lightning_reliability.engine.run import Run
 from lightning_reliability.evaluation.hardware import Place, accelerator_of, without_info_logs
 from lightning_reliability.evaluation.own_metrics import noisy_step
+from lightning_reliability.evaluation.step_precision import StepPrecision
 from lightning_reliability.model.state.guard import patched
 from lightning_reliability.monitor import trainer_access as access
 from lightning_reliability.monitor.following import LoopFollower
@@ -120,7 +121,7 @@ def _new_trainer(
         namespace = pytorch_lightning
         environment = OldEnvironment
 
-    callbacks = [callback]
+    callbacks = [callback, StepPrecision(place.runtime)]
     shows_a_bar = progress_bar and place.runtime.rank == 0
     if shows_a_bar:
         # Rich's bar, the default where it is installed, breaks that of a trainer which is running.

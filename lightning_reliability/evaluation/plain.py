@@ -17,17 +17,22 @@ from torch import nn
 from lightning_reliability.engine.inputs.batches import read_batch
 from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.measurement import Measurement
+from lightning_reliability.engine.runtime import RuntimeWithoutHardware
 from lightning_reliability.evaluation.hardware import Place
 from lightning_reliability.evaluation.progress import show_figures
+from lightning_reliability.model.forms import device_of_data, widened
+from lightning_reliability.model.memory import is_out_of_memory
 from lightning_reliability.monitor.loaders import LoaderView, chosen_views
 from lightning_reliability.monitor.progress import tqdm_line
 from lightning_reliability.monitor.samplers import recording
 from lightning_reliability.monitor.trainer_access import is_a
+from lightning_reliability.rule.proposals.plain import PlainModel
 from lightning_reliability.rule.settling import Settlement
 from lightning_reliability.rule.sources import plain_source
+from lightning_reliability.tensors.trees import detached_copy
 
-# A function that brings a batch to the device. It is also given the number of the batch's loader.
-_Transfer = Callable[[Any, int], Any]
+# A function that brings a batch to a device. It is also given the number of the batch's loader.
+_Transfer = Callable[[Any, torch.device, int], Any]
 
 
 def feed(
@@ -46,7 +51,7 @@ def feed(
     """
     run = measurement.run
     make_ready(run.module, place)
-    with _loaders(data, run.runtime.device) as (loaders, transfer):
+    with _loaders(data) as (loaders, transfer):
         combined = CombinedLoader(loaders, "sequential")
         combined.flattened = list(map(recording, combined.flattened))
         views = chosen_views(combined, run, every_loader=True)
@@ -105,7 +110,9 @@ class _LoaderReader:
         is_owned = self._place.owns(batch_idx)
         if not is_owned and loader in run.call_by_loader:
             return
-        batch = self._transfer(self._place.converted(batch), loader)
+        if not run.call_by_loader and isinstance(run.runtime, RuntimeWithoutHardware):
+            self._follow_the_data(batch, run.runtime)
+        batch = self._prepared(batch)
         unpack = run.settings.options.unpack
         if batch is None or (unpack is not None and read_batch(batch, unpack) is None):
             return
@@ -123,6 +130,29 @@ class _LoaderReader:
     def _offer(self, batch_idx: int, examples: list[Example]) -> None:
         self._intake.offer(examples, origins=self._view.origins(batch_idx, len(examples)))
 
+    def _prepared(self, batch: Any) -> Any:
+        """Return a batch on the device, and in the precision in which it gets the noise."""
+        place = self._place
+        batch = place.converted(batch)
+        batch = self._transfer(batch, self._run.runtime.device, self._view.position)
+        return widened(batch, place.runtime.least_dtype)
+
+    def _follow_the_data(self, batch: Any, runtime: RuntimeWithoutHardware) -> None:
+        """Run a function where the first batch is, unless it fails there as an export would."""
+        device = device_of_data(batch)
+        runtime.note_data_on(device)
+        if self._run.module is not None or device.type == "cpu":
+            return
+        runtime.move_to(device)
+        try:
+            function = PlainModel(self._run.model, self._run.settings.options)
+            with torch.no_grad():
+                function(self._prepared(detached_copy(batch)))
+        except Exception as error:
+            if is_out_of_memory(error):
+                raise
+            runtime.move_to(torch.device("cpu"))
+
     def _must_settle_on(self, batch: Any) -> bool:
         """Say whether this is the first batch, or the first that shows the loader's padding."""
         call = self._run.call_by_loader.get(self._view.position)
@@ -132,15 +162,15 @@ class _LoaderReader:
 
 
 @contextmanager
-def _loaders(data: Any, device: torch.device) -> Iterator[tuple[Any, _Transfer]]:
+def _loaders(data: Any) -> Iterator[tuple[Any, _Transfer]]:
     """Yield the loaders of the user's `data`, and what brings their batches to the device."""
     if not is_a(data, "LightningDataModule"):
-        yield _uncombined(data), lambda batch, loader: move_data_to_device(batch, device)
+        yield _uncombined(data), lambda batch, device, loader: move_data_to_device(batch, device)
         return
     data.prepare_data()
     data.setup("validate")
     try:
-        yield _uncombined(data.val_dataloader()), partial(_through_hooks, data, device)
+        yield _uncombined(data.val_dataloader()), partial(_through_hooks, data)
     finally:
         data.teardown("validate")
 
@@ -150,7 +180,7 @@ def _uncombined(loaders: Any) -> Any:
     return getattr(loaders, "iterables", loaders)
 
 
-def _through_hooks(datamodule: Any, device: torch.device, batch: Any, loader: int) -> Any:
+def _through_hooks(datamodule: Any, batch: Any, device: torch.device, loader: int) -> Any:
     """Bring a batch to the device by a data module's three transfer hooks, as a trainer would."""
     batch = datamodule.on_before_batch_transfer(batch, loader)
     batch = datamodule.transfer_batch_to_device(batch, device, loader)

@@ -105,7 +105,8 @@ def _rounding(runner: Runner) -> float:
         if weight is not None
     }
     inputs = runner.empty_batch
-    return rounding_tolerance(inputs.device, {runner.autocast, inputs.dtype, *weight_dtypes})
+    dtypes = {runner.autocast, runner.cast_dtype, inputs.dtype, *weight_dtypes}
+    return rounding_tolerance(inputs.device, dtypes)
 
 
 def _scores_behind_another(problem: Problem, u: Tensor, other_u: Tensor) -> Tensor:
@@ -194,7 +195,7 @@ def _traits_for_gradients(problem: Problem, u: Tensor) -> ModelTraits:
         if fault is None:
             return traits
         faults.append(fault)
-    if getattr(problem.runner.perturbed.model, "guided", False):
+    if _is_guided(problem.runner):
         warn(
             f"The surrogate cannot guide the search, since {faults[0]}. Give one that takes the "
             "model's inputs, and gives its outputs with a gradient."
@@ -202,10 +203,15 @@ def _traits_for_gradients(problem: Problem, u: Tensor) -> ModelTraits:
     return ModelTraits(gradient_fault=faults[0])
 
 
+def _is_guided(runner: Runner) -> bool:
+    return bool(getattr(runner.perturbed.model, "guided", False))
+
+
 def _remedies_to_try(runner: Runner) -> list[tuple[Remedy, ...]]:
     """Return the combinations of remedies that could help this model, the mildest first."""
     combinations: list[tuple[Remedy, ...]] = [()]
-    if runner.empty_batch.is_cuda:
+    # A surrogate may be on a GPU though the inputs are not.
+    if runner.empty_batch.is_cuda or _is_guided(runner):
         combinations.append((Remedy.WITHOUT_CUDNN,))
     if module_of(runner.perturbed.model) is not None:
         combinations += [(*remedies, Remedy.THROUGH_NO_GRAD) for remedies in combinations]
@@ -244,7 +250,7 @@ def _warn_if_noise_is_lost(first: Problem) -> None:
     runner = first.runner
     if not runner.empty_batch.is_floating_point():
         return
-    dtype = runner.empty_batch.dtype if runner.autocast is None else runner.autocast
+    dtype = runner.autocast or runner.cast_dtype or runner.empty_batch.dtype
     clean = _first_input(first)
     noisy = first.noise_map(first.draw(_ROUNDED_DRAWS))
     moved = noisy != clean

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.model.checks import check_can_get_noise
+from lightning_reliability.model.forms import Entrance
 from lightning_reliability.noise.base import Noise, traits_of
 from lightning_reliability.noise.text import on_strings
 from lightning_reliability.tensors.strings import are_strings
@@ -126,6 +127,10 @@ class Arguments:
     def apply(self, model: Callable[..., Any]) -> Any:
         """Call the model with these arguments."""
         return model(**self.parts) if self.named else model(*self.parts.values())
+
+    def apply_through(self, entrance: Entrance, model: Callable[..., Any]) -> Any:
+        """Call the model with these arguments, in the form that its `entrance` gives them."""
+        return entrance.call(lambda parts: Arguments(parts, self.named).apply(model), self.parts)
 
     @property
     def _tensors(self) -> dict[Any, Tensor]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 from lightning_reliability.model.state.contents import Scope
@@ -16,10 +17,12 @@ class ManagedModel(nn.Module):
         scope: How much of its state is restored after our calls.
         unpadded: The mask [inputs, steps] of the real steps, if the inputs differ in length. A
             layer's output gets noise only on those.
+        cast_dtype: The precision that it casts its inputs to, if any.
     """
 
     scope = Scope.CONTAINERS
     unpadded: Tensor | None = None
+    cast_dtype: torch.dtype | None = None
 
     def clean_batch(self) -> tuple[Any, str]:
         """Return all its inputs as one batch, and the name in it of the tensor that gets the noise.

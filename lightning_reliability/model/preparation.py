@@ -32,7 +32,7 @@ from lightning_reliability.model.state.contents import Contents
 from lightning_reliability.model.traits import ModelTraits
 from lightning_reliability.model.warm_start import TiltMemory
 from lightning_reliability.noise.base import Noise, bind, flat, working_dtype
-from lightning_reliability.scores.base import Score
+from lightning_reliability.scores.base import BuiltInScore, Score
 from lightning_reliability.tensors.randomness import Randomness
 from lightning_reliability.tensors.trees import detached_copy
 
@@ -52,6 +52,7 @@ def build_problem(
 ) -> Problem:
     """Return the checked problem of one or more inputs. Call it inside a guard for `MEASURING`."""
     runner, clean = _runner_and_inputs(perturbed, contents, context, autocast)
+    runner = replace(runner, reads_exports=score is None or isinstance(score, BuiltInScore))
     if targets is not None:
         targets = _copy_on(targets, runner.empty_batch.device)
     random = Randomness(seed, clean.device, working_dtype(clean))

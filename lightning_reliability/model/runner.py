@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
+from lightning_reliability.model.exports import read_export
 from lightning_reliability.model.inputs import has_rows
 from lightning_reliability.model.ledger import Ledger
-from lightning_reliability.model.managed import without_targets
+from lightning_reliability.model.managed import ManagedModel, without_targets
 from lightning_reliability.model.perturbed import PerturbedModel
 from lightning_reliability.model.state.contents import Contents
 from lightning_reliability.model.traits import ModelTraits
@@ -45,6 +46,7 @@ class Runner:
         contents: The model's saved state, which is put back before each call.
         empty_batch: No rows of that tensor. It shows the shape, precision and device.
         autocast: The precision of the autocast region that the caller was in, if any.
+        reads_exports: Whether the score needs an export's probabilities picked from its outputs.
         needs_company: Whether the model fails on a batch of one row, which is then doubled.
     """
 
@@ -54,6 +56,7 @@ class Runner:
     empty_batch: Tensor
     autocast: torch.dtype | None
     traits: ModelTraits
+    reads_exports: bool = False
     needs_company: bool = False
     _edits: _InputEdits = field(default_factory=_InputEdits)
 
@@ -61,6 +64,12 @@ class Runner:
     def input_shape(self) -> torch.Size:
         """The shape of one row of the tensor that gets the noise."""
         return self.empty_batch.shape[1:]
+
+    @property
+    def cast_dtype(self) -> torch.dtype | None:
+        """The precision that the inputs are cast to on their way into the model, if any."""
+        model = self.perturbed.model
+        return model.cast_dtype if isinstance(model, ManagedModel) else None
 
     def outputs(self, x: Tensor, index: Tensor) -> Any:
         """Return the model's outputs on `x`, whose rows belong to the inputs `index`."""
@@ -76,9 +85,12 @@ class Runner:
         self.contents.reset()
         outputs = self._forward(x, index)
         self.ledger.charge(index)
-        if not self._edits.has_seen_a_call:
+        is_first_call = not self._edits.has_seen_a_call
+        if is_first_call:
             self.contents.notice_changes()
         self._edits.note_call(edited=x._version != version)
+        if self.reads_exports:
+            outputs = read_export(outputs, may_wait=is_first_call)
         if isinstance(outputs, np.ndarray):
             outputs = torch.as_tensor(outputs, device=x.device)
         if isinstance(outputs, Tensor) and len(x) == 1 and outputs.shape[:1] != (1,):

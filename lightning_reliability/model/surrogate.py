@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from lightning_reliability.model.exports import labels_and_probabilities, without_its_list
+from lightning_reliability.model.forms import Entrance, device_of_data
 from lightning_reliability.model.managed import Judged, without_targets
 from lightning_reliability.model.modules import module_of
 from lightning_reliability.scores.base import finite_log, output_tensor
@@ -39,7 +42,10 @@ def guided(model: Callable[[Any], Any], surrogate: Callable[[Any], Any], inputs:
         return model(inputs)
     with torch.no_grad():
         result = model(detached_copy(inputs))
-    outputs = _with_gradients(without_targets(result), without_targets(surrogate(inputs)))
+    outputs = without_its_list(without_targets(result))
+    if isinstance(outputs, np.ndarray):
+        outputs = torch.as_tensor(outputs, device=device_of_data(inputs))
+    outputs = _with_gradients(outputs, without_targets(surrogate(inputs)))
     return result._replace(outputs=outputs) if isinstance(result, Judged) else outputs
 
 
@@ -48,8 +54,12 @@ def _with_gradients(outputs: Any, surrogate_outputs: Any) -> Any:
 
     If both have a main tensor, such as the logits, only those are paired. Else tensors go by name.
     """
-    if isinstance(outputs, np.ndarray):
-        outputs = torch.as_tensor(outputs)
+    pair = labels_and_probabilities(outputs)
+    if pair is not None and output_tensor(surrogate_outputs) is not None:
+        return pair.labels, _with_gradients(pair.probabilities, surrogate_outputs)
+    guiding_pair = labels_and_probabilities(surrogate_outputs)
+    if guiding_pair is not None:
+        return _with_gradients(outputs, guiding_pair.probabilities)
     main = output_tensor(outputs)
     main_guide = output_tensor(surrogate_outputs)
     guides = leaves(surrogate_outputs) if main is None or main_guide is None else {}
@@ -63,7 +73,7 @@ def _with_gradients(outputs: Any, surrogate_outputs: Any) -> Any:
                 f"the surrogate's outputs are {list(guide.shape)}, "
                 f"and the model's {list(leaf.shape)}"
             )
-        return _with_gradient_of(leaf.to(guide.device), guide.reshape(leaf.shape))
+        return _with_gradient_of(leaf, guide.reshape(leaf.shape).to(leaf.device))
 
     return map_leaves(outputs, with_its_guide)
 
@@ -105,7 +115,8 @@ class Guided(nn.Module):
         self.training = any(layer.training for layer in self.layers)
         self.layers.training = self.training
         self._call_model = _taking_a_pair(model)
-        self._call_surrogate = _taking_a_pair(surrogate)
+        entrance = Entrance.of_a_surrogate(surrogate)
+        self._call_surrogate = partial(entrance.call, _taking_a_pair(surrogate))
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         return guided(self._call_model, self._call_surrogate, (args, kwargs))

@@ -73,7 +73,7 @@ def proved_call(
 
     measured = on_every_rank(runtime, lockstep, prove)
     _lend_a_stand_in(lockstep, measured, source, runtime)
-    return measured
+    return replace(measured, cast_dtype=source.cast_dtype)
 
 
 def _require_labels(measured: MeasuredCall, source: Source) -> None:
@@ -344,7 +344,7 @@ class _Prover:
         tensors = list(leaves(source.batch).values())
         if source.module is not None:
             tensors += source.module.parameters()
-        dtypes = {self.autocast, *(tensor.dtype for tensor in tensors)}
+        dtypes = {self.autocast, source.cast_dtype, *(tensor.dtype for tensor in tensors)}
         if source.step is not None:
             dtypes |= {call.autocast for call in source.step.trace.calls}
         return rounding_tolerance(self.runtime.device, dtypes)

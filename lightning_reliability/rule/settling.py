@@ -141,7 +141,8 @@ class Settlement:
         run = self._run
         settings = run.settings
         if settings.surrogate is not None:
-            call = replace(call, guide=guide_of(settings.surrogate, call, settings.options))
+            guide = guide_of(settings.surrogate, call, settings.options, run.runtime)
+            call = replace(call, guide=guide)
         call = run.call_by_loader.as_successor(
             self._loader, call, inputs_are_chosen=run.memory.selection is not None
         )

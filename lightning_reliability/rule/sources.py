@@ -44,6 +44,7 @@ class Source:
         proposals: Each call of it yields the proposals afresh, the best first.
         step: The step that was watched, if one was.
         has_counts: Whether that step is the user's own, whose counts can confirm a rule.
+        plain: The model, if it has no step of its own.
     """
 
     module: nn.Module | None
@@ -52,6 +53,14 @@ class Source:
     proposals: Callable[[], Iterator[Proposal]]
     step: WatchedStep | None = None
     has_counts: bool = False
+    plain: PlainModel | None = None
+
+    @property
+    def cast_dtype(self) -> torch.dtype | None:
+        """The precision that inputs are cast to for the model, once that is found to be needed."""
+        if self.plain is not None and self.plain.entrance.form is not None:
+            return self.plain.entrance.form.dtype
+        return None if self.step is None else self.step.dtype
 
     def only(self, description: tuple[str, str]) -> Source:
         """Return this source with only the proposals that have this description."""
@@ -82,14 +91,15 @@ def plain_source(model: Any, batch: Any, options: CallOptions, runtime: Runtime)
     plain = PlainModel(model, options)
     if not plain.takes_labels(batch):
         proposals = partial(plain_proposals, plain, batch, runtime)
-        return Source(module_of(model), batch, options, proposals)
+        return Source(module_of(model), batch, options, proposals, plain=plain)
     # A model that is given the labels may shift or mask them, so it is watched as a step is.
+    plain.find_its_form(batch, runtime)
     holder = _ModelWithAStep(plain)
     batch = detached_copy(batch)
     step = WatchedStep.of(holder, "call", (batch,), row_tensor_names(batch, batch), text=None)
     with torch.no_grad(), runtime.precision(), step.watching(batch):
         holder.call(batch)
-    return replace(step_source(step, whole_batch, options), has_counts=False)
+    return replace(step_source(step, whole_batch, options), has_counts=False, plain=plain)
 
 
 class _ModelWithAStep(nn.Module):

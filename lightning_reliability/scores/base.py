@@ -34,7 +34,8 @@ def required_tensor(outputs: Any) -> Tensor:
     if tensor is None:
         raise TypeError(
             f"The model returned a {type(outputs).__name__}, not a tensor or an object with "
-            "`logits`. Wrap it to return the logits (or pass `forward=`), or pass `score=`."
+            "`logits`. Wrap it to return the logits (or pass `forward=`), or pass `score=`. To "
+            "pick the second of several outputs, wrap it as `lambda x: model(x)[1]`."
         )
     # Differences of half-precision outputs would tie more often than the outputs do.
     return tensor.to(torch.promote_types(tensor.dtype, torch.float32))

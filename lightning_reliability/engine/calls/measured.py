@@ -101,6 +101,7 @@ class MeasuredCall:
         ignore_index: The label that the step leaves out.
         scope: How much of the module's state is restored after each call of `caller`.
         on_inputs: Whether it is called on the inputs that `unpack` gives, and not on the batch.
+        cast_dtype: The precision that the call casts its inputs to, if the model needs that.
         guide: Another model that lends its gradients, if one does.
         check: How the rule fared against the step's own counts, once that has been tested.
         threshold: Where the step cuts, unless that is a logit of 0 or a probability of a half.
@@ -118,6 +119,7 @@ class MeasuredCall:
     ignore_index: int | None = None
     scope: Scope = Scope.CONTAINERS
     on_inputs: bool = False
+    cast_dtype: torch.dtype | None = None
     guide: Guide | None = None
     check: Check | None = None
     threshold: float | None = None
@@ -185,6 +187,7 @@ class MeasuredModel(ManagedModel):
         self.guided = guide is not None
         self.surrogate = None if guide is None else guide.module
         self.unpadded = stack.unpadded
+        self.cast_dtype = measured.cast_dtype
         self.scope = measured.scope if caller is measured.caller else Scope.CONTAINERS
         if guide is not None:
             self.scope = max(self.scope, guide.scope)

@@ -211,9 +211,9 @@ class Tensors(InputKind):
 
         def sort_leaf(name: str, leaf: Any) -> Any:
             if isinstance(leaf, list | tuple | np.ndarray) and len(leaf) == count:
-                lists[name] = leaf
+                lists[name] = leaf.copy() if isinstance(leaf, np.ndarray) else leaf
             elif name not in unpacked.tensors and self.whole:
-                shared[name] = host_tensor(leaf).clone() if isinstance(leaf, Tensor) else leaf
+                shared[name] = _out_of_its_buffer(leaf)
             return leaf
 
         map_leaves(unpacked.tree, sort_leaf)
@@ -249,6 +249,13 @@ class Tensors(InputKind):
             return shapes
         of_any_length = (self.strings.noisy, TRANSCRIPT)
         return {name: shape for name, shape in shapes.items() if name not in of_any_length}
+
+
+def _out_of_its_buffer(leaf: Any) -> Any:
+    """Copy what a loader might fill again for its next batch."""
+    if isinstance(leaf, Tensor):
+        return host_tensor(leaf).clone()
+    return leaf.copy() if isinstance(leaf, np.ndarray | list) else leaf
 
 
 def _fingerprint(leaf: Any) -> str:

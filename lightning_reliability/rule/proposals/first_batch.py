@@ -25,6 +25,8 @@ from lightning_reliability.engine.kinds.example import TARGETS
 from lightning_reliability.engine.kinds.graphs import EDGES, Graphs
 from lightning_reliability.engine.kinds.tensors import Tensors, emptied
 from lightning_reliability.engine.kinds.text import TextParts
+from lightning_reliability.model.exports import labels_and_probabilities, read_export
+from lightning_reliability.model.forms import Entrance
 from lightning_reliability.model.inputs import ONLY_STRINGS, Arguments, has_rows, text_key
 from lightning_reliability.noise.text import NO_STRINGS
 from lightning_reliability.rule.proposals.targets import (
@@ -217,6 +219,7 @@ class FirstBatch:
         options = self._options
         kind = self._kind_of_usual_inputs()
         network = options.network(module)
+        entrance = Entrance(module)
         _, targets = self._required_pair()
         target = None if targets is None else TARGETS
         if self._usual_target_name:
@@ -226,7 +229,7 @@ class FirstBatch:
             score = WordErrors()
         return MeasuredCall(
             kind,
-            lambda inputs, rows: Arguments.of(inputs).apply(network),
+            lambda inputs, rows: Arguments.of(inputs).apply_through(entrance, network),
             score,
             description=(options.forward_text, options.targets_text(target)),
             on_inputs=True,
@@ -273,6 +276,9 @@ class FirstBatch:
             output: What the network returned. A score of the user's own gets all of it.
             judged: The paths of those tensors in it that a step was seen to judge.
         """
+        if not self._options.has_custom_score and not judged and labels_and_probabilities(output):
+            read_export(output, may_wait=True)
+            return read_export
         tensors = leaves(output)
         rows = count_rows(self._batch, self._parts)
         if self._options.has_custom_score or not tensors:
@@ -289,7 +295,8 @@ class FirstBatch:
         if len(paths) != 1:
             raise ValueError(
                 f"The network returns the tensors {list(tensors)}, and nothing shows which "
-                f"one to score. {FORWARD_ADVICE}"
+                f"one to score. {FORWARD_ADVICE} For the second of a tuple, that is "
+                "`forward=lambda module, x: module(x)[1]`."
             )
         return picker_of(paths[0])
 

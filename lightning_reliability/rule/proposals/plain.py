@@ -20,7 +20,8 @@ from lightning_reliability.engine.calls.measured import Guide, MeasuredCall
 from lightning_reliability.engine.calls.options import CallOptions
 from lightning_reliability.engine.inputs.batches import TARGET_KEYS, read_batch, row_parts
 from lightning_reliability.engine.kinds.images import images_in, targets_in
-from lightning_reliability.engine.runtime import Runtime
+from lightning_reliability.engine.runtime import Runtime, data_device_of
+from lightning_reliability.model.forms import Entrance
 from lightning_reliability.model.inputs import ONLY_STRINGS, Arguments
 from lightning_reliability.model.modules import module_of
 from lightning_reliability.rule.proposals import Proposal
@@ -35,9 +36,16 @@ from lightning_reliability.tensors.trees import detached_copy, is_graph, leaves
 
 
 class PlainModel:
-    """A model as a function of a batch. It gets the inputs, or the keys that it takes by name."""
+    """A model as a function of a batch. It gets the inputs, or the keys that it takes by name.
 
-    def __init__(self, model: Callable[..., Any], options: CallOptions) -> None:
+    Attributes:
+        entrance: It gives those arguments the form that the model needs.
+    """
+
+    def __init__(
+        self, model: Callable[..., Any], options: CallOptions, entrance: Entrance | None = None
+    ) -> None:
+        self.entrance = Entrance(model) if entrance is None else entrance
         self.model = model
         self.options = options
         self._network = options.network(model)
@@ -48,7 +56,13 @@ class PlainModel:
 
     def apply(self, network: Callable[..., Any], batch: Any) -> Any:
         """Call a network with the arguments that the model takes from the batch."""
-        return self.arguments(batch).apply(network)
+        return self.arguments(batch).apply_through(self.entrance, network)
+
+    def find_its_form(self, batch: Any, runtime: Runtime) -> None:
+        """Try the model where nothing watches it, if it might need its arguments cast."""
+        if len(self.entrance.forms_to_try(self.arguments(batch).parts)) > 1:
+            with torch.no_grad(), runtime.precision():
+                self(detached_copy(batch))
 
     def arguments(self, batch: Any) -> Arguments:
         """Return the arguments that the model takes from the batch."""
@@ -150,11 +164,16 @@ def _score_for_text(score: Any, target: str | None, parts: dict[str, Tensor]) ->
     return score_on_strings
 
 
-def guide_of(surrogate: Callable[..., Any], measured: MeasuredCall, options: CallOptions) -> Guide:
+def guide_of(
+    surrogate: Callable[..., Any], measured: MeasuredCall, options: CallOptions, runtime: Runtime
+) -> Guide:
     """Return the surrogate's call, which gets a batch's inputs as a plain model would."""
-    plain = PlainModel(surrogate, replace(options, forward=None))
+    entrance = Entrance.of_a_surrogate(surrogate, [data_device_of(runtime)])
+    plain = PlainModel(surrogate, replace(options, forward=None), entrance)
 
     def caller(batch: Any, rows: int) -> Any:
-        return Arguments.of(batch).apply(surrogate) if measured.on_inputs else plain(batch)
+        if measured.on_inputs:
+            return Arguments.of(batch).apply_through(entrance, surrogate)
+        return plain(batch)
 
     return Guide(caller, module_of(surrogate))

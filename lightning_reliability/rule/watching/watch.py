@@ -20,6 +20,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_reliability.engine.inputs.batches import count_rows
+from lightning_reliability.model.forms import in_precision
 from lightning_reliability.model.modules import any_is_sharded
 from lightning_reliability.model.state.nested import NestedState
 from lightning_reliability.rule.watching.reach import Reach
@@ -27,6 +28,9 @@ from lightning_reliability.rule.watching.trace import Event, ModuleCall, Trace
 from lightning_reliability.rule.watching.tracer import MetricReadings, Tracer
 from lightning_reliability.rule.watching.verdict import Priority
 from lightning_reliability.tensors.trees import detached_copy, leaves, tensors_equal
+
+# Under this name, a trainer of ours holds the precision that it casts batches to for its step.
+STEP_DTYPE = "_step_dtype"
 
 
 @dataclass
@@ -40,6 +44,7 @@ class WatchedStep:
         arguments: The step's arguments after the batch, such as the batch's index.
         layers: The modules that the step can reach, registered or not.
         text: The name of the strings that get typos.
+        dtype: The precision that the trainer casts a batch to as it enters the step, if any.
         swaps_weights: Whether the network ran with other weights than the module has outside the
             step, such as a moving average.
     """
@@ -51,6 +56,7 @@ class WatchedStep:
     arguments: tuple[Any, ...]
     layers: list[nn.Module]
     text: str | None
+    dtype: torch.dtype | None = None
     trace: Trace = field(default_factory=Trace)
     metric_readings: MetricReadings = field(default_factory=MetricReadings)
     swaps_weights: bool = False
@@ -69,7 +75,8 @@ class WatchedStep:
         parts = {path: tensor for path, tensor in leaves(batch).items() if path in names}
         registered = list(module.modules())
         layers = [*registered[1:], *NestedState(registered).modules]
-        return cls(module, name, batch, parts, arguments[1:], layers, text)
+        dtype = getattr(vars(module).get("_trainer"), STEP_DTYPE, None)
+        return cls(module, name, batch, parts, arguments[1:], layers, text, dtype)
 
     @contextmanager
     def watching(self, batch: Any, muted: bool = False) -> Iterator[None]:
@@ -138,8 +145,12 @@ class WatchedStep:
             return ()
         return (1, *self.arguments[1:])
 
+    def function(self, batch: Any, *arguments: Any) -> Any:
+        """Run the step on a batch, as its trainer hands that over."""
+        return self._undecorated(in_precision(batch, self.dtype), *arguments)
+
     @cached_property
-    def function(self) -> Callable[..., Any]:
+    def _undecorated(self) -> Callable[..., Any]:
         """The step without its decorators, since the usual one is `no_grad`."""
         set_on_the_instance = vars(self.module).get(self.name)
         if set_on_the_instance is not None:
@@ -148,7 +159,7 @@ class WatchedStep:
 
     @cached_property
     def reach(self) -> Reach:
-        return Reach.of([self.module, *self.layers], self.function)
+        return Reach.of([self.module, *self.layers], self._undecorated)
 
     @cached_property
     def is_sharded(self) -> bool:
