@@ -75,7 +75,7 @@ def test_a_requirement_needs_evidence(count, z, passes, limit):
     if passes:
         result.require(**limit)
     else:
-        with pytest.raises(AssertionError, match=rf"{rows} inputs show that it is at"):
+        with pytest.raises(AssertionError, match=rf"{rows} (estimated )?inputs show that it is at"):
             result.require(**limit)
     assert ("Met." in text_of(result.report("report.html"))) == passes
 
