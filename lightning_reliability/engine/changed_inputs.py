@@ -16,12 +16,14 @@ from lightning_reliability.engine.paired_rows import PairedRows
 from lightning_reliability.engine.stages import Estimated
 from lightning_reliability.engine.table import Table
 from lightning_reliability.estimate import unknown_estimate
+from lightning_reliability.model.answers import Behaviour
 from lightning_reliability.report.latest import Latest
 from lightning_reliability.report.record import Record
-from lightning_reliability.report.sign_off import MOST_SHOWN, Behaviour
 
 # The stage, epoch and step of the records. A comparison has no training behind it.
 TIME = ("validate", 0, 0)
+# So many of the regressed inputs are kept with their values and answers, to be shown.
+_MOST_KEPT = 10
 
 
 class ChangedInput(NamedTuple):
@@ -60,8 +62,9 @@ def directions_of(paired: PairedRows) -> np.ndarray:
     after = _estimates_of(paired.candidate)
     grown = grown_by_the_estimates(before, after)
     fallen = grown_by_the_estimates(after, before)
-    by_the_draws = paired.directions()
-    return np.where(by_the_draws != 0, by_the_draws, grown.astype(int) - fallen) * paired.measured
+    by_plain_calls = paired.directions_by_plain_calls()
+    by_estimates = (grown.astype(int) - fallen) * paired.measured
+    return np.where(by_plain_calls != 0, by_plain_calls, by_estimates)
 
 
 def _estimates_of(table: Table) -> np.ndarray:
@@ -84,7 +87,7 @@ def changed_inputs(
     largest_first = np.argsort(-growth * directions[rows], kind="stable")
     regressed = largest_first[directions[rows][largest_first] > 0]
     improved = largest_first[directions[rows][largest_first] < 0]
-    shown_keys = keys[regressed[:MOST_SHOWN]].tolist()
+    shown_keys = keys[regressed[:_MOST_KEPT]].tolist()
     behaviours = zip(
         _behaviours(baseline, shown_keys), _behaviours(candidate, shown_keys), strict=True
     )
@@ -101,6 +104,9 @@ def _behaviours(estimated: Estimated, keys: list[int]) -> list[Behaviour]:
     subject = estimated.subject
     assert subject.tally.draw_log is not None
     answers = subject.tally.draw_log.answers(subject.run.runtime, keys)
+    if not subject.worker.use_labels:
+        # Its target is then its own answer, which says nothing of what is right.
+        answers = [(given, None) for given, _ in answers]
     rows = estimated.table[estimated.table.rows_of(keys)]
     columns = (rows.clean_fails.tolist(), rows.failures.tolist(), rows.draws.tolist())
     return [

@@ -20,7 +20,10 @@ class _DrawnScores(NamedTuple):
 
 
 class DrawLog:
-    """Collects what one rank has seen of one model under one noise. A draw takes four bytes."""
+    """Collects what one rank has seen of one model under one noise.
+
+    A draw takes four bytes, and a row's two answers a few hundred.
+    """
 
     def __init__(self) -> None:
         self._blocks: list[_DrawnScores] = []

@@ -45,15 +45,15 @@ class PairedRows:
 
     @property
     def labels(self) -> np.ndarray:
-        """A classifier's labels, which are known wherever either model has measured a row."""
-        return np.fmax(self.baseline.label, self.candidate.label)
+        """A classifier's labels. Where predictions stand in for them, the baseline's hold."""
+        return np.where(np.isnan(self.baseline.label), self.candidate.label, self.baseline.label)
 
     @property
     def clean_change(self) -> np.ndarray:
         """1 where a row turns wrong without noise, -1 where it turns right, and else 0."""
         return (self.candidate.clean_fails.astype(int) - self.baseline.clean_fails) * self.measured
 
-    def directions(self) -> np.ndarray:
+    def directions_by_plain_calls(self) -> np.ndarray:
         """Return 1 where the plain calls show a row to be worse, -1 where better, and else 0.
 
         A change without noise is a fact, so it comes before whatever the draws suggest.

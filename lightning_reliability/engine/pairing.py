@@ -80,6 +80,7 @@ class ModelDifference:
         by_group: That of each group by its name, and that of the whole set under None.
         by_class: That of each class of a classifier.
         rows: The columns of `ModelComparison.rows`. Release 0.4 kept none.
+        has_labels: Whether a failure is a departure from a label, and not from the prediction.
     """
 
     by_group: dict[Any, RateDifference]
@@ -87,6 +88,7 @@ class ModelDifference:
     mean: MeanDifference
     changed: ChangedInputs
     rows: dict[str, np.ndarray] | None
+    has_labels: bool = True
 
 
 def difference_of(baseline: Estimated, candidate: Estimated) -> ModelDifference:
@@ -100,7 +102,7 @@ def difference_of(baseline: Estimated, candidate: Estimated) -> ModelDifference:
     classes = samples_by_class(census, keys, paired.labels)
 
     unmeasured_keys = keys[~paired.measured]
-    before, after = (_without(model, unmeasured_keys) for model in (baseline, candidate))
+    before, after = (_as_if_unmeasured(model, unmeasured_keys) for model in (baseline, candidate))
     unmeasured_share = float(np.mean(~paired.measured[groups[None].rows])) if len(keys) else 0.0
     unmeasured_share += (1 - unmeasured_share) * census.dropped / (len(census) + census.dropped)
     return ModelDifference(
@@ -109,6 +111,7 @@ def difference_of(baseline: Estimated, candidate: Estimated) -> ModelDifference:
         mean=mean_difference(before, after, unmeasured_share),
         changed=changed_inputs(baseline, candidate, paired, directions),
         rows=_paired_columns(paired, directions, census),
+        has_labels=baseline.subject.worker.use_labels,
     )
 
 
@@ -135,19 +138,25 @@ class _Rates:
         def mean(values: np.ndarray) -> float:
             return float(values.mean()) if len(values) else math.nan
 
+        def inputs_among(mask: np.ndarray) -> float:
+            return float(len(np.unique(paired.baseline.content[rows[mask]])))
+
         counted = {
             "inputs": float(len(rows)),
             "baseline_clean_error_rate": mean(wrong_before),
             "candidate_clean_error_rate": mean(wrong_after),
             "baseline_error_rate": mean(self._before.middle[rows]),
             "candidate_error_rate": mean(self._after.middle[rows]),
-            "broken_inputs": float((wrong_after & ~wrong_before).sum()),
-            "mended_inputs": float((wrong_before & ~wrong_after).sum()),
+            "broken_inputs": inputs_among(wrong_after & ~wrong_before),
+            "mended_inputs": inputs_among(wrong_before & ~wrong_after),
         }
+        if not np.isnan(paired.baseline.clean_class).all():
+            differs = paired.baseline.clean_class[rows] != paired.candidate.clean_class[rows]
+            counted["changed_answers"] = inputs_among(differs)
         return RateDifference(self._growth.of(sample), self._clean_growth.of(sample), counted)
 
 
-def _without(estimated: Estimated, keys: np.ndarray) -> Validation:
+def _as_if_unmeasured(estimated: Estimated, keys: np.ndarray) -> Validation:
     """Return a model's figures as they would be if it could not measure these rows either."""
     subject = estimated.subject
     selection = subject.selection

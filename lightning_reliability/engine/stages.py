@@ -115,7 +115,7 @@ def _suspects(
 ) -> list[int]:
     """Return the keys of rows that seem to have regressed, though their draws do not show it."""
     paired = PairedRows.of(subjects, tables)
-    is_open = paired.measured & (paired.directions() == 0)
+    is_open = paired.measured & (paired.directions_by_plain_calls() == 0)
     for table, is_at_hand in zip(tables, at_hand, strict=True):
         is_open &= paired.baseline.holds(table.key[is_at_hand])
     return seemingly_regressed(paired.baseline[is_open], paired.candidate[is_open])

@@ -173,9 +173,12 @@ def _weakness(counts: Counts) -> np.ndarray:
 def _change(other: Counts, counts: Counts) -> np.ndarray:
     """Return how far each row's score is from another model's, or -inf if the two fail alike."""
     change = np.full(len(counts.key), -math.inf)
-    _, rows, other_rows = np.intersect1d(counts.key, other.key, return_indices=True)
+    # The other model has all its rows by now, so only these few are looked up.
+    places = np.searchsorted(other.key, counts.key)
+    rows = np.flatnonzero(places < len(other.key))
+    rows = rows[other.key[places[rows]] == counts.key[rows]]
     counts = counts.take(rows)
-    other = other.take(other_rows)
+    other = other.take(places[rows])
     differs = (counts.failures != other.failures) | (
         (counts.clean_score < 0) != (other.clean_score < 0)
     )

@@ -148,6 +148,7 @@ class Tally:
         self.faults: dict[int, Fault] = {}
         self.skipped: set[int] = set()
         self._on_counts: Callable[[], object] = lambda: None
+        self._merged = merge_counts([])
         self._parts: list[Counts] = []
         self._outside_the_sample: set[int] = set()
 
@@ -158,8 +159,10 @@ class Tally:
     @property
     def counts(self) -> Counts:
         """All draws so far, with one row for each key."""
-        self._parts = [merge_counts(self._parts)]
-        return self._parts[0]
+        if self._parts:
+            self._merged = merge_counts([self._merged, *self._parts])
+            self._parts = []
+        return self._merged
 
     def report_counts_to(self, on_counts: Callable[[], object]) -> None:
         """Call `on_counts` whenever more draws have been entered, to show them as they come."""
@@ -187,7 +190,7 @@ class Tally:
     def leave_out(self, keys: np.ndarray) -> None:
         """Forget the draws and faults of rows that turn out to have no label."""
         counts = self.counts
-        self._parts = [counts.take(~np.isin(counts.key, keys))]
+        self._merged = counts.take(~np.isin(counts.key, keys))
         for key in keys.tolist():
             self.faults.pop(key, None)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -119,7 +120,8 @@ class ModelComparison:
         Returns:
             `error_rate_difference`, `clean_error_rate_difference` and `mean_log10_p_difference`,
             each with the `_lower` and `_upper` end of its 95% interval. Beside them are each
-            model's two error rates, and the numbers of `broken_inputs` and `mended_inputs`.
+            model's two error rates, and the numbers of `broken_inputs` and `mended_inputs`. A
+            classifier also has the number of `changed_answers`.
         """
         difference = self._difference(noise)
         mean = difference.mean
@@ -302,4 +304,10 @@ class ModelComparison:
 
 def _worst_first(by_name: Mapping[Any, RateDifference]) -> dict[Any, dict[str, float]]:
     figures = {name: rate_figures(difference) for name, difference in by_name.items()}
-    return dict(sorted(figures.items(), key=lambda pair: -pair[1]["error_rate_difference"]))
+
+    def severity(name: Any) -> float:
+        growth = figures[name]["error_rate_difference"]
+        # One that could not be measured must not pass for harmless.
+        return math.inf if math.isnan(growth) else growth
+
+    return {name: figures[name] for name in sorted(figures, key=severity, reverse=True)}

@@ -81,12 +81,13 @@ def _lines_of(
 ) -> Iterator[Line]:
     """Yield the lines of one noise. A figure that is known of neither model gets none."""
     whole_set = rate_figures(difference.by_group[None])
-    yield _rate_line("  fail without noise", whole_set, "clean_error_rate")
+    if difference.has_labels:
+        yield _rate_line("  fail without noise", whole_set, "clean_error_rate")
     yield _rate_line("  fail under noise", whole_set, "error_rate")
     for group, of_the_group in difference.by_group.items():
         if group is not None:
             yield _rate_line(f"    group {group}", rate_figures(of_the_group), "error_rate")
-    for label in _classes_to_show(difference.by_class):
+    for label in _changed_classes(difference.by_class)[:_MOST_CLASSES]:
         figures = rate_figures(difference.by_class[label])
         yield _rate_line(f"    class {class_name(label)}", figures, "error_rate")
     if not (whole_set["baseline_error_rate"] and whole_set["candidate_error_rate"]):
@@ -127,7 +128,7 @@ def _rate_line(title: str, figures: Mapping[str, float], rate: str) -> Line:
     ]
 
 
-def _classes_to_show(by_class: Mapping[int, RateDifference]) -> list[int]:
+def _changed_classes(by_class: Mapping[int, RateDifference]) -> list[int]:
     """Return the classes whose error rate has changed, the one that has grown most first."""
     if len(by_class) < 2:
         return []
@@ -137,7 +138,7 @@ def _classes_to_show(by_class: Mapping[int, RateDifference]) -> list[int]:
         for label, difference in by_class.items()
     }
     changed = [label for label in growth if abs(growth[label]) > 0]
-    return sorted(changed, key=lambda label: -growth[label])[:_MOST_CLASSES]
+    return sorted(changed, key=lambda label: -growth[label])
 
 
 def _growth_in_decades(mean: MeanDifference) -> Shown:
@@ -151,28 +152,39 @@ def _notes_on(
     counts = difference.by_group[None].counted
     changed = difference.changed
     if difference.rows is not None:
+        yield _note_without_noise(counts, has_labels=difference.has_labels)
+        regressed = counted(len(changed.regressions), "input")
+        ending = ", counting those that change without noise" if difference.has_labels else ""
         yield (
-            f"Without noise, the candidate breaks {counted(counts['broken_inputs'], 'input')} "
-            f"and mends {counts['mended_inputs']:,.0f}."
-        )
-        yield (
-            f"Under {noise}, {counted(len(changed.regressions), 'input')} regressed and "
-            f"{len(changed.improvements):,} improved, counting those that change without noise."
+            f"Under {noise}, {regressed} regressed and {len(changed.improvements):,} "
+            f"improved{ending}."
         )
         draws = difference.rows["baseline_draws"].max(initial=0)
         if draws < FEWEST_DRAWS and prices is not None and prices.rows:
             budget = prices.budget_for_rounds(FEWEST_DRAWS)
             yield (
                 f"Each row had {counted(draws, 'draw')}, too few to show that a single input has "
-                f"changed. To find more of those, pass budget={budget}."
+                f"changed. To find more of those, pass budget={budget}, and data with a length."
             )
-    if len(difference.by_class) > _MOST_CLASSES:
-        yield f"Of {len(difference.by_class):,} classes, those that lost the most are listed."
+    if len(_changed_classes(difference.by_class)) > _MOST_CLASSES:
+        yield "More classes have changed than the table shows. `classes()` has them all."
     for role, summary in (("Baseline", before), ("Candidate", after)):
         yield from (f"{role}: {objection}" for objection in summary.objections)
         yield from summary.omissions
     if _growth_in_decades(difference.mean).is_rough and after.remedy:
         yield f"{TOO_UNCERTAIN} {after.remedy}"
+
+
+def _note_without_noise(counts: Mapping[str, float], *, has_labels: bool) -> str:
+    """Say what the candidate changes on the clean inputs."""
+    if has_labels:
+        broken = counted(counts["broken_inputs"], "input")
+        mended = counts["mended_inputs"]
+        return f"Without noise, the candidate breaks {broken} and mends {mended:,.0f}."
+    note = "Each model is held to its own answer without noise, and not to a label."
+    if "changed_answers" in counts:
+        note += f" The two answer differently on {counted(counts['changed_answers'], 'input')}."
+    return note
 
 
 def _unpaired_lines(before: UnderNoise, after: UnderNoise) -> Iterator[Line]:

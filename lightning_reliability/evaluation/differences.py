@@ -17,13 +17,13 @@ from lightning_reliability.engine.pairing import (
 from lightning_reliability.evaluation.contents import EvaluationContents, State, UnderNoise
 from lightning_reliability.evaluation.own_metrics import Metric
 from lightning_reliability.evaluation.requirement import bounds
+from lightning_reliability.model.answers import Behaviour
 from lightning_reliability.report.latest import Latest
-from lightning_reliability.report.sign_off import Behaviour
 from lightning_reliability.report.upgrade import upgraded
 
 UNPAIRED_METRICS = (
-    "The two models' metrics are of different rows, since one could not measure some of them. "
-    "Their differences are therefore NaN."
+    "The two models' metrics are of different rows, so their differences are NaN. One model could "
+    "not measure some rows, or the run was interrupted."
 )
 
 # Figures
@@ -43,8 +43,12 @@ def _growth_figures(key: str, evidence: Evidence) -> dict[str, float]:
     if evidence.measured is not None:
         middles = middles[evidence.measured]
     lower, upper = bounds(evidence, tail=0.025, low=-1.0)
-    growth = float(middles.mean()) if len(middles) else 0.0
-    return {key: growth, f"{key}_lower": min(lower, growth), f"{key}_upper": max(upper, growth)}
+    growth = math.nan
+    if len(middles):
+        growth = float(middles.mean())
+        lower = min(lower, growth)
+        upper = max(upper, growth)
+    return {key: growth, f"{key}_lower": lower, f"{key}_upper": upper}
 
 
 def have_paired_metrics(baseline: UnderNoise, candidate: UnderNoise) -> bool:
@@ -95,6 +99,7 @@ def difference_state(difference: ModelDifference) -> State:
         "behaviours": [[side._asdict() for side in pair] for pair in changed.behaviours],
         "inputs": None if changed.inputs is None else changed.inputs.fields(),
         "rows": difference.rows,
+        "has_labels": difference.has_labels,
     }
 
 
@@ -111,6 +116,7 @@ def difference_from_state(state: State) -> ModelDifference:
         mean=MeanDifference(*state["mean"]),
         changed=changed,
         rows=state["rows"],
+        has_labels=state["has_labels"],
     )
 
 

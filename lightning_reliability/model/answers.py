@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 from torch import Tensor
 
+from lightning_reliability.model.managed import without_targets
 from lightning_reliability.model.observed import outputs_of
 from lightning_reliability.model.problem import Problem
+from lightning_reliability.scores.base import output_tensor
 from lightning_reliability.scores.classes import TopK, class_outputs
 from lightning_reliability.scores.elementwise import MultiLabel
 from lightning_reliability.tensors.strings import are_code_points, are_strings, decoded
@@ -16,6 +20,16 @@ Answer = list[int] | list[float] | str | None
 _MOST_VALUES = 5
 
 
+class Behaviour(NamedTuple):
+    """What one model does on one input: its `answer` without noise, and how its draws went."""
+
+    answer: Answer
+    right_answer: Answer
+    is_wrong: bool
+    failures: int
+    draws: int
+
+
 def answers_of(problem: Problem) -> list[Answer]:
     """Return what the model says of each input. The problem must have kept its clean passes."""
     assert problem.clean.passes is not None
@@ -23,7 +37,12 @@ def answers_of(problem: Problem) -> list[Answer]:
     if problem.clean.classes is not None and not isinstance(score, TopK):
         return problem.clean.classes[:, None].tolist()
 
-    outputs = outputs_of(list(range(len(problem))), problem.clean.passes.passes)
+    passes = problem.clean.passes.passes
+    sample = output_tensor(without_targets(passes[0].outputs))
+    if sample is not None and sample.ndim > 2 and sample[0].numel() > _MOST_VALUES:
+        return [None] * len(problem)  # Masks and images would be copied for nothing.
+
+    outputs = outputs_of(list(range(len(problem))), passes)
     if are_strings(outputs):
         return list(outputs)
     if not isinstance(outputs, Tensor):

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from lightning_reliability.estimate import Status
-from lightning_reliability.model.answers import Answer
+from lightning_reliability.model.answers import Answer, Behaviour
 from lightning_reliability.report.files import replace_file
 from lightning_reliability.report.illustrations import Glimpse, glimpse
 from lightning_reliability.report.latest import Latest
@@ -20,18 +20,8 @@ from lightning_reliability.report.summary import Summary
 from lightning_reliability.report.text import TextTable, odds, probability_text
 
 # So many of the regressed inputs are shown. Several noises share them, but each gets the fewest.
-MOST_SHOWN = 10
+_MOST_SHOWN = 10
 _FEWEST_SHOWN = 3
-
-
-class Behaviour(NamedTuple):
-    """What one model does on one input: its `answer` without noise, and how its draws went."""
-
-    answer: Answer
-    right_answer: Answer
-    is_wrong: bool
-    failures: int
-    draws: int
 
 
 class Regressions(NamedTuple):
@@ -84,7 +74,7 @@ def write_sign_off(
         summaries: For each noise, the baseline's and the candidate's.
     """
     to_list = {noise: found for noise, found in regressions.items() if found.records}
-    count = max(MOST_SHOWN // max(len(to_list), 1), _FEWEST_SHOWN)
+    count = max(_MOST_SHOWN // max(len(to_list), 1), _FEWEST_SHOWN)
     lists = [_list_of(noise, found, count, names) for noise, found in to_list.items()]
     page = names.template("sign_off.html").render(
         decision=decision_on(requirements) if requirements else None,

@@ -200,3 +200,21 @@ def test_the_page_states_the_noise_the_threshold_and_the_answers_of_a_search():
     )
     page = text_of(result.report("page.html", class_names=list("abcde")))
     assert len(re.findall(r"input \d+ b, c a, b .*? ✗ a, e ", page)) == 10
+
+
+def test_without_labels_the_answers_that_differ_are_counted_by_the_baselines_class():
+    x, _ = with_losses(torch.where(torch.arange(90) < 60, 5.0, -5.0), 10.0 * (torch.arange(90) < 7))
+    result = compared(keeping, losing, x, reference="prediction")
+    assert result.figures()["changed_answers"] == 7
+    assert result.classes()[0]["inputs"] == 60
+    assert "answer differently on 7 inputs" in str(result)
+    assert "breaks" not in str(result)
+
+
+@pytest.mark.filterwarnings("ignore:.*could not be measured", "ignore:The reliability estimate")
+def test_a_group_that_the_candidate_cannot_measure_comes_first_and_has_no_difference():
+    refused = torch.arange(200) >= 180
+    data = batches(*with_losses(torch.full((200,), 7.0), refused.float()), size=50)
+    groups = compared(keeping, picky, data, group_by=lambda batch: batch[0][:, 16] > 50).groups()
+    assert list(groups) == [True, False]
+    assert np.isnan(groups[True]["error_rate_difference"])

@@ -88,6 +88,7 @@ def _p_values_of_the_scores(
     before, after = pair[:, rows]
     draws = is_paired[rows].sum(1)
     scale = _relative_scale(before, after, draws)
+    # From here on both are in the units of `before`, and so share its variance.
     after = after / scale.factor[:, None]
     variance, _ = _moderated(np.nanvar(before, 1, ddof=1), draws - 1.0)
     ratio_before = np.nanmean(before, 1) / np.sqrt(variance)
@@ -100,6 +101,7 @@ def _p_values_of_the_scores(
     allowance = _ALLOWANCE_FOR_SKEW * (1 + (ratio_before * ratio_after).clip(min=0))
     from_the_means = scatter / variance / draws
     from_the_scale = scale.log_variance * ((ratio_before + ratio_after) / 2) ** 2
+    # The allowance is in standard deviations, and those are themselves known only roughly.
     from_the_allowance = allowance**2 / (2 * draws)
     error = np.sqrt(from_the_means + from_the_scale + from_the_allowance)
     p_values[rows] = stats.t.sf((ratio_after - ratio_before - allowance) / error, freedom)
