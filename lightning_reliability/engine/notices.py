@@ -24,6 +24,7 @@ from lightning_reliability.methods.sampling.plain import SMALLEST_BOUND
 from lightning_reliability.noise.base import Noise, traits_of
 from lightning_reliability.report.latest import Latest
 from lightning_reliability.report.summary import Summary, dropped_rows_text
+from lightning_reliability.report.text import counted
 from lightning_reliability.scores.words import NO_GRADIENT
 
 # With no limit, `Auto` typically takes between these two numbers of calls for an input.
@@ -183,8 +184,9 @@ def warn_of_smaller_panel(
     alternative = f", or num_inputs={size} to settle for {size}" if fewer_inputs_would_do else ""
     warn(
         f"A budget of {budget:,} calls is too small to estimate {asked} inputs in full. That "
-        f"panel shrinks to {size} inputs for this run. The error rate stays valid, but the figures "
-        f"of rare failures are rough. Pass budget={enough} to estimate all {asked}{alternative}."
+        f"panel shrinks to {counted(size, 'input')} for this run. The error rate stays valid, but "
+        "the figures of rare failures are rough. "
+        f"Pass budget={enough} to estimate all {asked}{alternative}."
     )
 
 

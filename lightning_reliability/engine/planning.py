@@ -72,6 +72,7 @@ class Planner:
         return Prices(
             plain_share=self.budget.plain_share,
             rows=self.rows,
+            rounds=self.plan.rounds,
             surveyed=self.surveyed,
             costs=self.costs,
             calls_an_input=CALLS_AN_INPUT * (SCALES_COST_FACTOR if policy.with_scales else 1),

@@ -29,6 +29,7 @@ class Prices:
     Attributes:
         plain_share: The share of the calls that goes to plain draws.
         rows: How many rows can be drawn from.
+        rounds: The most draws that each of them could get.
         surveyed: How many rows can be sketched.
         calls_an_input: What the default budget allows for each input of the panel.
         noises: How many noises share the budget.
@@ -37,6 +38,7 @@ class Prices:
 
     plain_share: float
     rows: int
+    rounds: int
     surveyed: int
     costs: Costs
     calls_an_input: int

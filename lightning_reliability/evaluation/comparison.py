@@ -20,6 +20,7 @@ from lightning_reliability.evaluation.comparison_table import comparison_table
 from lightning_reliability.evaluation.contents import STATE_VERSION, check_version
 from lightning_reliability.evaluation.differences import (
     UNPAIRED_METRICS,
+    WITHOUT_LABELS,
     difference_from_state,
     difference_state,
     have_paired_metrics,
@@ -239,6 +240,8 @@ class ModelComparison:
             raise AssertionError(f"No gate passes. {self.reason}")
         check_between("max_increase", max_increase, -1, 1)
         check_between("confidence", confidence, 0, 1)
+        if self._caveat:
+            warn(self._caveat)
         baseline = self.baseline._contents
         growth = {
             baseline.title(name): {
@@ -253,6 +256,15 @@ class ModelComparison:
         if not contradiction:
             contradiction = self.candidate._contents.contradiction
         self._verdicts.enforce(judged, contradiction)
+
+    @property
+    def _caveat(self) -> str:
+        """Why a gate may say little: no label holds the models to the same answers."""
+        for difference in self._differences.values():
+            answer_alike = difference.by_group[None].counted.get("changed_answers") == 0
+            if not difference.has_labels and not answer_alike:
+                return WITHOUT_LABELS
+        return ""
 
     def report(
         self,
@@ -288,7 +300,9 @@ class ModelComparison:
             )
         table = self._table(names.class_name)
         requirements = self._verdicts.requirements
-        return write_sign_off(path, names, table, requirements, regressions, summaries)
+        return write_sign_off(
+            path, names, table, requirements, self._caveat, regressions, summaries
+        )
 
     def _table(self, class_name: Callable[[int], str] = str) -> TextTable:
         baseline = self.baseline._contents

@@ -11,6 +11,7 @@ from lightning_reliability.engine.prices import Prices
 from lightning_reliability.evaluation.contents import EvaluationContents, UnderNoise
 from lightning_reliability.evaluation.differences import (
     UNPAIRED_METRICS,
+    WITHOUT_LABELS,
     have_paired_metrics,
     metric_differences,
     rate_figures,
@@ -34,7 +35,8 @@ _HEADER = ("", "baseline", "candidate", "change")
 _KEY = (
     "Both models met the same rows and the same draws. p is the chance that noise makes one input "
     "fail, and a decade is a factor of ten. Brackets are 95% intervals. Those in percentage points "
-    "hold for new inputs like these, so more inputs narrow them, and a larger budget hardly does."
+    "hold for new inputs like these, so once each row has several draws, only more inputs narrow "
+    "them. A metric's interval is for these rows."
 )
 # The table has a line for no more classes than this, those whose error rate has grown most.
 _MOST_CLASSES = 10
@@ -59,8 +61,8 @@ def comparison_table(
         after = candidate.noises[noise]
         if noise in differences:
             difference = differences[noise]
-            inputs = counted(difference.by_group[None].counted["inputs"], "input")
-            lines.append([f"{baseline.title(noise)}, {inputs}", "", "", ""])
+            rows = counted(difference.by_group[None].counted["inputs"], "row")
+            lines.append([f"{baseline.title(noise)}, {rows}", "", "", ""])
             summaries = (baseline.estimates[noise].summary, candidate.estimates[noise].summary)
             lines += _lines_of(difference, *summaries, class_name)
             notes += _notes_on(noise, difference, *summaries, baseline.prices)
@@ -92,7 +94,7 @@ def _lines_of(
         yield _rate_line(f"    class {class_name(label)}", figures, "error_rate")
     if not (whole_set["baseline_error_rate"] and whole_set["candidate_error_rate"]):
         rates = [percent(model.figures["population_error_rate"]) for model in (before, after)]
-        yield ["    with failures too rare to count", *rates, ""]
+        yield ["    estimated, not counted", *rates, ""]
 
     growth = _growth_in_decades(difference.mean)
     if growth.headline != NOT_MEASURED:
@@ -168,10 +170,14 @@ def _notes_on(
             )
     if len(_changed_classes(difference.by_class)) > _MOST_CLASSES:
         yield "More classes have changed than the table shows. `classes()` has them all."
-    for role, summary in (("Baseline", before), ("Candidate", after)):
-        yield from (f"{role}: {objection}" for objection in summary.objections)
+    for role, summary, other in (("Baseline", before, after), ("Candidate", after, before)):
+        for objection in summary.objections:
+            yield objection if objection in other.objections else f"{role}: {objection}"
         yield from summary.omissions
-    if _growth_in_decades(difference.mean).is_rough and after.remedy:
+    growth = _growth_in_decades(difference.mean)
+    is_a_range = growth.is_rough and growth.headline != NOT_MEASURED
+    # No budget narrows what unmeasured rows have widened.
+    if is_a_range and after.remedy and not (before.objections or after.objections):
         yield f"{TOO_UNCERTAIN} {after.remedy}"
 
 
@@ -181,7 +187,7 @@ def _note_without_noise(counts: Mapping[str, float], *, has_labels: bool) -> str
         broken = counted(counts["broken_inputs"], "input")
         mended = counts["mended_inputs"]
         return f"Without noise, the candidate breaks {broken} and mends {mended:,.0f}."
-    note = "Each model is held to its own answer without noise, and not to a label."
+    note = WITHOUT_LABELS
     if "changed_answers" in counts:
         note += f" The two answer differently on {counted(counts['changed_answers'], 'input')}."
     return note

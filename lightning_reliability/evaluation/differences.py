@@ -25,6 +25,11 @@ UNPAIRED_METRICS = (
     "The two models' metrics are of different rows, so their differences are NaN. One model could "
     "not measure some rows, or the run was interrupted."
 )
+WITHOUT_LABELS = (
+    "Under `reference='prediction'`, each model is held to its own answer without noise, so a "
+    "steady model passes however wrong it is. To hold the candidate to the baseline, give the "
+    "baseline's answers as the targets."
+)
 
 # Figures
 

@@ -10,8 +10,9 @@ import numpy as np
 
 from lightning_reliability.engine.advice import GROWTH_THAT_HALVES
 from lightning_reliability.engine.figures.evidence import ByGroup, Evidence
+from lightning_reliability.engine.plan import FIRST_ROUNDS
 from lightning_reliability.engine.prices import Prices
-from lightning_reliability.report.requirement import Requirement
+from lightning_reliability.report.requirement import HIDDEN_GROUP, Requirement
 from lightning_reliability.report.summary import Summary
 from lightning_reliability.tensors.bounds import (
     betting_lower_bound,
@@ -22,8 +23,6 @@ from lightning_reliability.tensors.bounds import (
 
 # Advice to measure more inputs asks for at least this many times those that were measured.
 _LEAST_GROWTH = 1.2
-# The name of a group that `drop_last` may have left out whole.
-_HIDDEN_GROUP = "any that was dropped whole"
 
 
 def bounds(evidence: Evidence, tail: float, low: float = 0.0) -> tuple[float, float]:
@@ -109,7 +108,7 @@ def _with_any_hidden_group(by_group: ByGroup) -> ByGroup:
     if not whole_set.may_hide_a_group:
         return by_group
     hidden = Evidence(np.zeros(0), np.zeros(0), rows=0, dropped=whole_set.dropped)
-    return {**by_group, _HIDDEN_GROUP: hidden}
+    return {**by_group, HIDDEN_GROUP: hidden}
 
 
 def _worst(readings: list[Evidence]) -> Evidence:
@@ -157,6 +156,9 @@ def _with_advice(
     if 0 < needed <= distinct.rows:
         sample_size = needed * whole_set.rows / distinct.rows
         calls = _budget_for(judged, sample_size, prices)
+    calls_for_draws = math.nan
+    if math.isnan(calls):
+        calls_for_draws = _budget_for_draws(judged, evidence, prices)
     return judged._replace(
         unmeasured=distinct.unmeasured,
         cause=evidence.cause,
@@ -167,7 +169,20 @@ def _with_advice(
         rows=evidence.rows,
         copies=evidence.copies,
         dropped=evidence.dropped,
+        calls_for_draws=calls_for_draws,
     )
+
+
+def _budget_for_draws(judged: Requirement, evidence: Evidence, prices: Prices | None) -> float:
+    """Return the budget for several draws of each row, or NaN if that would change little.
+
+    With one or two draws, their luck widens a bound as much as the choice of the inputs does.
+    """
+    if prices is None or not judged.on_error_rate or evidence.dropped or evidence.unmeasured:
+        return math.nan
+    if not 0 < prices.rounds < FIRST_ROUNDS or not evidence.most.any():
+        return math.nan
+    return prices.budget_for_rounds(FIRST_ROUNDS)
 
 
 def _budget_for(judged: Requirement, sample_size: float, prices: Prices | None) -> float:

@@ -93,7 +93,8 @@ class LoaderView:
         """Return where a batch's rows stand in the data set, if the sampler makes that known."""
         if batch_idx < len(self._index_batches) and len(self._index_batches[batch_idx]) == rows:
             return list(self._index_batches[batch_idx])
-        return [None] * rows
+        places = self._places(batch_idx, rows)
+        return [None] * rows if places is None else places.tolist()
 
     @cached_property
     def _index_batches(self) -> Sequence[Any]:
@@ -106,13 +107,20 @@ class LoaderView:
 
     def origins(self, batch_idx: int, rows: int) -> np.ndarray | None:
         """Return where a batch's rows come from, if the loader makes that known."""
+        places = self._places(batch_idx, rows)
+        if places is None or self._set_origins is None:
+            return None
+        return self._set_origins[places]
+
+    def _places(self, batch_idx: int, rows: int) -> np.ndarray | None:
+        """Return the indices that the sampler gave for a batch, if they name rows of the set."""
         batches = samplers.recorded_batches(self.loader) or self._index_batches
         if self._set_origins is None or batch_idx >= len(batches):
             return None
         indices = np.asarray(batches[batch_idx])
         if len(indices) != rows or not samplers.are_places(indices, len(self._set_origins)):
             return None
-        return self._set_origins[indices]
+        return indices
 
     @cached_property
     def _set_origins(self) -> np.ndarray | None:

@@ -15,6 +15,9 @@ from lightning_reliability.report.text import (
     rounded_up,
 )
 
+# This stands for a group that `drop_last` may have left out whole.
+HIDDEN_GROUP = "any group that was dropped whole"
+
 
 class Requirement(NamedTuple):
     """An upper limit on the error rate or on its growth, or else a lower one on the reliable share.
@@ -32,6 +35,7 @@ class Requirement(NamedTuple):
         has_rows: Whether the group has any row with a label, measured or not.
         copies: How many of all its `rows` are copies of others.
         dropped: How many more rows `drop_last` has left out, which may all be of this group.
+        calls_for_draws: The budget that gives each row several draws, if it has had fewer.
     """
 
     noise: str
@@ -54,6 +58,7 @@ class Requirement(NamedTuple):
     rows: int = 0
     copies: int = 0
     dropped: int = 0
+    calls_for_draws: float = math.nan
 
     def _keeps_the_limit(self, figure: float) -> bool:
         return figure <= self.limit if self.on_error_rate else figure >= self.limit
@@ -77,6 +82,8 @@ class Requirement(NamedTuple):
             figure = f"growth of the {figure}"
         if self.group is None:
             return f"{figure} under {self.noise}"
+        if self.group == HIDDEN_GROUP:
+            return f"{figure} under {self.noise} in {HIDDEN_GROUP}"
         return f"{figure} under {self.noise} in the group {self.group!r}"
 
     def amount(self, figure: float) -> str:
@@ -120,7 +127,11 @@ class Requirement(NamedTuple):
             return text
         if self.violated:
             return f"Violated. {text}"
-        return f"Inconclusive. {text} {self._remedy}".strip()
+        text = f"Inconclusive. {text} {self._remedy}".strip()
+        if math.isnan(self.calls_for_draws):
+            return text
+        budget = rounded_up(self.calls_for_draws)
+        return f"{text} Each input has had few draws, so first try budget={budget}."
 
     @property
     def _remedy(self) -> str:
@@ -183,7 +194,7 @@ def decision_on(requirements: Sequence[Requirement]) -> GateDecision:
     else:
         sentence = f"Fail: it is inconclusive whether the {first.subject} keeps {limit}"
     if len(missed) == 2:
-        sentence += ", and 1 more check fails"
+        sentence += ", and 1 more requirement is not met"
     elif len(missed) > 2:
-        sentence += f", and {len(missed) - 1} more checks fail"
+        sentence += f", and {len(missed) - 1} more requirements are not met"
     return GateDecision(passes=False, sentence=f"{sentence}.")

@@ -64,12 +64,14 @@ def write_sign_off(
     names: PageNames,
     table: TextTable,
     requirements: Sequence[Requirement],
+    caveat: str,
     regressions: Mapping[str, Regressions],
     summaries: Sequence[tuple[Summary, Summary]],
 ) -> Path:
     """Write the page of a comparison, and return its path.
 
     Args:
+        caveat: What must be read beside the decision, if anything.
         regressions: By the name of the noise.
         summaries: For each noise, the baseline's and the candidate's.
     """
@@ -79,6 +81,7 @@ def write_sign_off(
     page = names.template("sign_off.html").render(
         decision=decision_on(requirements) if requirements else None,
         requirements=sorted(requirements, key=lambda requirement: requirement.met),
+        caveat=caveat,
         table=table,
         lists=lists,
         terms=_terms(summaries),

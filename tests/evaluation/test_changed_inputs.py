@@ -9,11 +9,12 @@ import pytest
 import torch
 from scipy import stats
 from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
 from torchmetrics import MeanSquaredError
 from torchmetrics.classification import MulticlassAccuracy
 
 import lightning_reliability as lr
-from evaluating import UNIT, batches, text_of
+from evaluating import UNIT, batches, objection, text_of
 from known import log10_tail
 from stepping import Net, rows_at
 
@@ -209,6 +210,8 @@ def test_without_labels_the_answers_that_differ_are_counted_by_the_baselines_cla
     assert result.classes()[0]["inputs"] == 60
     assert "answer differently on 7 inputs" in str(result)
     assert "breaks" not in str(result)
+    with pytest.warns(lr.ReliabilityWarning, match="held to its own answer"):
+        result.require(max_increase=0.5)
 
 
 @pytest.mark.filterwarnings("ignore:.*could not be measured", "ignore:The reliability estimate")
@@ -218,3 +221,23 @@ def test_a_group_that_the_candidate_cannot_measure_comes_first_and_has_no_differ
     groups = compared(keeping, picky, data, group_by=lambda batch: batch[0][:, 16] > 50).groups()
     assert list(groups) == [True, False]
     assert np.isnan(groups[True]["error_rate_difference"])
+
+
+def test_a_sampler_that_shuffles_and_repeats_leaves_the_indices_and_the_counts():
+    rows = TensorDataset(
+        *with_losses(torch.full((100,), 6.0), 12.0 * (torch.arange(100) % 40 == 9))
+    )
+    order = torch.cat([torch.randperm(100), torch.full((30,), 49)]).tolist()
+    with pytest.warns(lr.ReliabilityWarning, match="sampler"):
+        result = compared(keeping, losing, DataLoader(rows, 32, sampler=order))
+    assert sorted(change.index for change in result.regressions()) == [9, 49, 89]
+    assert result.figures()["broken_inputs"] == 3
+
+
+def test_a_gate_on_single_draws_names_the_budget_that_gives_more():
+    data = with_losses(torch.full((300,), 0.6), torch.full((300,), 0.5))
+    few = objection(
+        compared(keeping, losing, data, budget=1700, estimator="fosm"), max_increase=0.22
+    )
+    budget = int(re.search(r"few draws, so first try budget=(\d+)", few)[1])
+    assert not objection(compared(keeping, losing, data, budget=budget), max_increase=0.22)
