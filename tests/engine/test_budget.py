@@ -185,7 +185,7 @@ def test_the_survey_keeps_to_its_memory_in_any_order(monkeypatch):
         chooser = panel_module.PanelChooser(4, 2048)
         for row in order:
             examples = [Example(content_id(row), None, {"": row}, None)]
-            Register(0).enter(examples)
+            Register(0).enter(examples, origins=None)
             chooser.offer(examples)
             assert sum(member.nbytes for member in chooser.held.values()) <= 4000
         chosen.append([member.input_id for member in chooser.in_order()])

@@ -17,6 +17,7 @@ def errors_of_the_guesses(spreads, draws, seed):
         key=np.arange(ROWS),
         clean_score=-5 * spreads,
         label=nothing,
+        clean_class=nothing,
         rival=nothing,
         draws=np.full(ROWS, draws),
         failures=nothing,

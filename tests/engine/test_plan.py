@@ -20,6 +20,11 @@ def planned(calls, share, free, rows, costs):
     return plan(Budget(calls, 51_200, share, free), rows, min(rows, 2048), costs)
 
 
+def prices_of(share, rows, costs):
+    surveyed = min(rows, 2048)
+    return Prices(share, rows, 1, surveyed, costs, calls_an_input=800, noises=1, validated_rows=0)
+
+
 @settings(max_examples=300)
 @given(CALLS, SHARES, ROWS, COSTS)
 def test_the_work_fits_in_the_budget(calls, share, rows, costs):
@@ -41,7 +46,7 @@ def test_a_larger_budget_gives_no_less_of_anything(calls, more, share, free, row
 
 @given(st.integers(1, 500), SHARES, ROWS, COSTS)
 def test_the_budget_that_is_named_is_the_smallest_that_does(estimates, share, rows, costs):
-    prices = Prices(share, rows, min(rows, 2048), costs, noises=1, validated_rows=0)
+    prices = prices_of(share, rows, costs)
     calls = prices.calls_for_estimates(estimates)
     assert planned(calls, share, False, rows, costs).estimates >= estimates
     assert planned(calls - 1, share, False, rows, costs).estimates < estimates
@@ -49,7 +54,7 @@ def test_the_budget_that_is_named_is_the_smallest_that_does(estimates, share, ro
 
 @given(st.floats(0, 1), SHARES, ROWS, COSTS)
 def test_the_budget_that_is_named_for_rows_reaches_them(part, share, rows, costs):
-    prices = Prices(share, rows, min(rows, 2048), costs, noises=1, validated_rows=0)
+    prices = prices_of(share, rows, costs)
     calls = prices.budget_for_rows(part * rows)
     assert planned(calls, share, False, rows, costs).rows >= part * rows
 

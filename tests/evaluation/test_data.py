@@ -1,5 +1,6 @@
 """The forms that `data` may take."""
 
+import threading
 from collections import UserDict
 
 import lightning.pytorch as pl
@@ -110,8 +111,10 @@ def test_a_misspelt_option_and_what_cannot_pickle_are_named():
     data = rows_at(torch.ones(4))
     with pytest.raises(TypeError, match="no option 'budgett'"):
         evaluated(Net(), data, budgett=1000)
+    locked = Net()
+    locked.lock = threading.Lock()
     with pytest.raises(TypeError, match="must pickle"):
-        evaluated(lambda x: x, data, devices=2, accelerator="cpu")
+        evaluated(locked, data, devices=2, accelerator="cpu")
 
 
 def test_a_mapping_of_columns_needs_no_truth_value_and_no_iteration_over_its_keys():
