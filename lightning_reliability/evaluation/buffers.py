@@ -44,7 +44,9 @@ def _has_len(source: Any) -> bool:
 
 
 def _held_if_an_iterator(source: Any) -> Any:
-    return Batches(list(map(_copied, source))) if isinstance(source, Iterator) else source
+    if not isinstance(source, Iterator):
+        return source
+    return Batches(list(map(_copied, source)), is_one_table=False)
 
 
 def _copying_if_read_ahead(loader: Any) -> Any:
