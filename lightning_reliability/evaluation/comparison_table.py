@@ -16,7 +16,6 @@ from lightning_reliability.evaluation.differences import (
     metric_differences,
     rate_figures,
 )
-from lightning_reliability.evaluation.own_metrics import Metric
 from lightning_reliability.report.summary import Summary
 from lightning_reliability.report.text import (
     NOT_MEASURED,
@@ -24,6 +23,7 @@ from lightning_reliability.report.text import (
     Shown,
     TextTable,
     counted,
+    metric_text,
     percent,
     percentage_points,
     shown_decades,
@@ -212,16 +212,8 @@ def _metric_lines(before: UnderNoise, after: UnderNoise) -> Iterator[Line]:
         clean = [_number(metric.clean) for metric in both]
         yield [f"  {key} without noise", *clean, _number(change.clean, "+")]
         noisy = [_number(metric.noisy) for metric in both]
-        yield [f"  {key} under noise", *noisy, _change_under_noise(change)]
+        yield [f"  {key} under noise", *noisy, metric_text(change, "+.3g")]
 
 
 def _number(value: float, sign: str = "") -> str:
     return NOT_MEASURED if math.isnan(value) else f"{value:{sign}.4g}"
-
-
-def _change_under_noise(change: Metric) -> str:
-    if math.isnan(change.noisy):
-        return NOT_MEASURED
-    if math.isnan(change.lower):
-        return f"{change.noisy:+.3g} (one draw a row)"
-    return f"{change.noisy:+.3g} ({change.lower:+.3g} to {change.upper:+.3g})"

@@ -110,13 +110,13 @@ def with_interval(
     return f"{text(figures[key])} ({lower} to {upper})"
 
 
-def metric_text(metric: Any) -> str:
-    """Write a metric's value under noise, with its interval if it has one."""
+def metric_text(metric: Any, form: str = ".4g") -> str:
+    """Write a metric's value under noise in this number format, with its interval if it has one."""
     if math.isnan(metric.noisy):
         return NOT_MEASURED
     if math.isnan(metric.lower):
-        return f"{metric.noisy:.4g} (one draw a row)"
-    return f"{metric.noisy:.4g} ({metric.lower:.4g} to {metric.upper:.4g})"
+        return f"{metric.noisy:{form}} (one draw a row)"
+    return f"{metric.noisy:{form}} ({metric.lower:{form}} to {metric.upper:{form}})"
 
 
 class Shown(NamedTuple):
