@@ -23,7 +23,7 @@ from lightning_reliability.engine.ranks.survey import Surveyor, visit_cost
 from lightning_reliability.engine.ranks.worker import Worker
 from lightning_reliability.engine.runtime import Runtime
 from lightning_reliability.engine.settings import Settings
-from lightning_reliability.engine.settled import DryRuns, Grouping, LoaderCalls, Scoring
+from lightning_reliability.engine.settled import DryRuns, Grouping, LoaderCalls, Scoring, StepCast
 from lightning_reliability.engine.tally import Tally
 from lightning_reliability.methods.sampling.rounds import SKETCH_CALLS
 from lightning_reliability.model.modules import module_of
@@ -128,6 +128,7 @@ class Run:
         self.scoring: Final = Scoring(settings)
         self.call_by_loader: Final = LoaderCalls(rulings or {})
         self.dry_runs: Final = DryRuns(settings.simulations)
+        self.step_cast: Final = StepCast()
         self.grouping: Final = Grouping(settings.group_by)
         self.unpaid: Final = UnpaidCalls()
         self.memory: Final = memory or Memory()

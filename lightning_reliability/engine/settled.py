@@ -1,4 +1,4 @@
-"""What a `Run` settles on its first batches: the calls, the dry runs, the score and the groups."""
+"""What a `Run` settles on its first batches: the calls, dry runs, cast, score and groups."""
 
 from __future__ import annotations
 
@@ -138,6 +138,25 @@ class DryRuns(Mapping[str, DryRun]):
     def clear(self) -> None:
         """Make every dry run blank again."""
         self._by_noise = {noise: DryRun() for noise in self._by_noise}
+
+
+class StepCast:
+    """The precision that the host casts each batch to as it enters the user's step.
+
+    A replay of the step must make the same cast. Only `evaluate` and `compare` ever choose one.
+    """
+
+    def __init__(self) -> None:
+        self._dtype: torch.dtype | None = None
+
+    @property
+    def dtype(self) -> torch.dtype | None:
+        """The precision, or None if batches enter as they are."""
+        return self._dtype
+
+    def choose(self, dtype: torch.dtype | None) -> None:
+        """Cast to this precision from here on."""
+        self._dtype = dtype
 
 
 class Scoring:

@@ -223,7 +223,7 @@ class Evaluator:
                 raise ValueError("`data` can be read only once")
             with Guard(BORROWING, self.run.module, self._place.runtime.device):
                 logged = own_step.logged_under_noise(
-                    noise, job.model, job.data, self.run, self._place, job.progress_bar
+                    noise, job.data, self.run, self._place, job.progress_bar
                 )
         except Exception as error:
             self.run.warn_once([f"The module's own metrics under noise could not be had: {error}"])

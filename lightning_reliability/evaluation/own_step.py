@@ -76,27 +76,27 @@ def feed_and_measure(
         announces: Whether to say what will be measured, once that is known.
     """
     feeder = _Feeder(measurement, place, measure, announces=announces)
-    logged = _validate(measurement.run.model, data, feeder, place, progress_bar=progress_bar)
+    logged = _validate(measurement.run, data, feeder, place, progress_bar=progress_bar)
     # The ranks decide by these values what to do next, and a hook may log on rank 0 alone.
     logged = place.runtime.gather(logged)[0]
     return OwnValidation(feeder.result, logged, feeder.logged_by_hooks)
 
 
 def logged_under_noise(
-    noise: str, model: Any, data: Any, run: Run, place: Place, progress_bar: bool
+    noise: str, data: Any, run: Run, place: Place, progress_bar: bool
 ) -> dict[str, float]:
     """Validate the module once more, on noisy batches, and return what it logs."""
-    return _validate(model, data, _NoisyBatches(run, noise), place, progress_bar=progress_bar)
+    return _validate(run, data, _NoisyBatches(run, noise), place, progress_bar=progress_bar)
 
 
 def _validate(
-    model: Any, data: Any, callback: Any, place: Place, *, progress_bar: bool
+    run: Run, data: Any, callback: Any, place: Place, *, progress_bar: bool
 ) -> dict[str, float]:
     """Run the module's own loop in a trainer of ours, and return the single values that it logs."""
     with ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory())
         with without_info_logs():
-            trainer = _new_trainer(model, callback, place, folder, progress_bar=progress_bar)
+            trainer = _new_trainer(run, callback, place, folder, progress_bar=progress_bar)
         trainer.strategy.process_dataloader = recording
         stack.enter_context(_without_signals(trainer))
         if access.is_a(data, "LightningDataModule"):
@@ -105,23 +105,21 @@ def _validate(
         stack.enter_context(warnings.catch_warnings())
         for message in _IGNORED_WARNINGS:
             warnings.filterwarnings("ignore", message)
-        run_the_loop = getattr(trainer, str(trainer_method_of(model)))
-        run_the_loop(model, data, verbose=False)
+        run_the_loop = getattr(trainer, str(trainer_method_of(run.model)))
+        run_the_loop(run.model, data, verbose=False)
     logged = trainer.callback_metrics
     return {key: float(value) for key, value in logged.items() if value.numel() == 1}
 
 
-def _new_trainer(
-    model: Any, callback: Any, place: Place, folder: str, *, progress_bar: bool
-) -> Any:
+def _new_trainer(run: Run, callback: Any, place: Place, folder: str, *, progress_bar: bool) -> Any:
     """Return a trainer of the model's own namespace, for one device, that leaves no files."""
     namespace: Any = lightning.pytorch
     environment: Any = LightningEnvironment
-    if isinstance(model, pytorch_lightning.LightningModule):
+    if isinstance(run.model, pytorch_lightning.LightningModule):
         namespace = pytorch_lightning
         environment = OldEnvironment
 
-    callbacks = [callback, StepPrecision(place.runtime)]
+    callbacks = [callback, StepPrecision(place.runtime, run.step_cast)]
     shows_a_bar = progress_bar and place.runtime.rank == 0
     if shows_a_bar:
         # Rich's bar, the default where it is installed, breaks that of a trainer which is running.

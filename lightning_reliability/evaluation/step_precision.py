@@ -12,11 +12,12 @@ import torch
 
 from lightning_reliability.engine.inputs.batches import row_tensor_names
 from lightning_reliability.engine.runtime import TorchRuntime
+from lightning_reliability.engine.settled import StepCast
 from lightning_reliability.model.forms import dtypes_in, in_precision, weight_dtypes, widened
 from lightning_reliability.model.state.guard import Guard
 from lightning_reliability.monitor import trainer_access as access
 from lightning_reliability.rule.replaying.muting import leaving_no_trace
-from lightning_reliability.rule.watching.watch import STEP_DTYPE, WatchedStep
+from lightning_reliability.rule.watching.watch import WatchedStep
 from lightning_reliability.tensors.trees import detached_copy
 
 
@@ -27,8 +28,9 @@ class StepPrecision(lightning.pytorch.Callback, pytorch_lightning.Callback):  # 
     only for one of ours. It must be the last callback to wrap the step.
     """
 
-    def __init__(self, runtime: TorchRuntime) -> None:
+    def __init__(self, runtime: TorchRuntime, cast: StepCast) -> None:
         self._runtime = runtime
+        self._cast = cast
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         strategy = trainer.strategy
@@ -38,7 +40,7 @@ class StepPrecision(lightning.pytorch.Callback, pytorch_lightning.Callback):  # 
             return widened(transfer(*args, **kwargs), self._runtime.least_dtype)
 
         def cast_and_run(step: Callable[..., Any], batch: Any, *others: Any) -> Any:
-            return step(in_precision(batch, getattr(trainer, STEP_DTYPE, None)), *others)
+            return step(in_precision(batch, self._cast.dtype), *others)
 
         strategy.batch_to_device = transfer_and_widen
         strategy.validation_step = partial(cast_and_run, strategy.validation_step)
@@ -48,9 +50,8 @@ class StepPrecision(lightning.pytorch.Callback, pytorch_lightning.Callback):  # 
         self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
         def choose_and_run(step: Callable[..., Any], *arguments: Any) -> Any:
-            setattr(trainer, STEP_DTYPE, None)
             dtype = self._dtype_needed(pl_module, access.step_name(trainer), arguments)
-            setattr(trainer, STEP_DTYPE, dtype)
+            self._cast.choose(dtype)
             return step(*arguments)
 
         if batch_idx == 0:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import replace
 from functools import partial
 from typing import Any, Final, NamedTuple
 
@@ -169,7 +170,8 @@ class _LoaderFollower:
             learning = lockstep.learning_the_order() if lockstep else nullcontext()
             name = access.step_name(self._trainer)
             arguments = (batch, *arguments[1:])
-            self._step = WatchedStep.of(self._module, name, arguments, list(parts), text)
+            step = WatchedStep.of(self._module, name, arguments, list(parts), text)
+            self._step = replace(step, dtype=self._run.step_cast.dtype)
             with learning, self._step.watching(batch):
                 yield
 

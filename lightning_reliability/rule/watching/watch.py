@@ -29,9 +29,6 @@ from lightning_reliability.rule.watching.tracer import MetricReadings, Tracer
 from lightning_reliability.rule.watching.verdict import Priority
 from lightning_reliability.tensors.trees import detached_copy, leaves, tensors_equal
 
-# Under this name, a trainer of ours holds the precision that it casts batches to for its step.
-STEP_DTYPE = "_step_dtype"
-
 
 @dataclass
 class WatchedStep:
@@ -75,8 +72,7 @@ class WatchedStep:
         parts = {path: tensor for path, tensor in leaves(batch).items() if path in names}
         registered = list(module.modules())
         layers = [*registered[1:], *NestedState(registered).modules]
-        dtype = getattr(vars(module).get("_trainer"), STEP_DTYPE, None)
-        return cls(module, name, batch, parts, arguments[1:], layers, text, dtype)
+        return cls(module, name, batch, parts, arguments[1:], layers, text)
 
     @contextmanager
     def watching(self, batch: Any, muted: bool = False) -> Iterator[None]:
