@@ -26,4 +26,8 @@ A `Run` (`run.py`) lasts for a fit or an evaluation. Each validation in it is on
 The estimator is entered in `ranks/estimating.py`, where `estimate_share` has `Simulation.run_with`
 called for each group of a rank's inputs. The draws and the sketches are made in `ranks/survey.py`,
 and need no estimator.
+
+Two models that are compared go through the stages together. Each keeps a `DrawLog` (`draw_log.py`),
+`paired_rows.py` tests those draws row by row, and `pairing.py` turns the two `Estimated` into a
+`ModelDifference`.
 """

@@ -1,9 +1,9 @@
-"""`PairedRows`: two models' tables and draws, on the rows that both have."""
+"""`PairedRows`: two models' tables on the rows that both have, and what their draws show."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,26 +17,37 @@ class PairedRows:
     """The same rows under the baseline and the candidate, in the order of their keys.
 
     Attributes:
-        scores_before: The baseline's score of each draw, [rows, rounds]; NaN if it was not made.
-        scores_after: The candidate's.
+        directions_by_draws: 1 where the paired draws show a row to be worse, -1 where they show it
+            to be better, and else 0.
     """
 
     baseline: Table
     candidate: Table
-    scores_before: np.ndarray
-    scores_after: np.ndarray
+    directions_by_draws: np.ndarray
 
     @classmethod
     def of(cls, subjects: Sequence[Subject], tables: Sequence[Table]) -> PairedRows:
-        """Pair the baseline's rows with the candidate's. Every rank must call it."""
+        """Pair the two models' rows, and test their finished rounds. Every rank must call it."""
         keys = np.intersect1d(tables[0].key, tables[1].key, assume_unique=True)
         baseline, candidate = (table[table.rows_of(keys)] for table in tables)
         rounds = int(max(table.draws.max(initial=0) for table in tables))
-        scores = []
-        for subject in subjects:
-            assert subject.tally.draw_log is not None
-            scores.append(subject.tally.draw_log.scores(subject.run.runtime, keys, rounds))
-        return cls(baseline, candidate, *scores)
+        measured = baseline.measured & candidate.measured
+        before, after = (
+            np.where(measured[:, None], _scores_of(subject, keys, rounds), np.nan)
+            for subject in subjects
+        )
+        grown = grown_by_the_draws(before, after)
+        fallen = grown_by_the_draws(after, before)
+        return cls(baseline, candidate, grown.astype(int) - fallen)
+
+    def with_tables(self, baseline: Table, candidate: Table) -> PairedRows:
+        """Return the same pairs from later tables, which have gained estimates but no draws."""
+        keys = self.baseline.key
+        return replace(
+            self,
+            baseline=baseline[baseline.rows_of(keys)],
+            candidate=candidate[candidate.rows_of(keys)],
+        )
 
     @property
     def measured(self) -> np.ndarray:
@@ -58,8 +69,10 @@ class PairedRows:
 
         A change without noise is a fact, so it comes before whatever the draws suggest.
         """
-        before = np.where(self.measured[:, None], self.scores_before, np.nan)
-        after = np.where(self.measured[:, None], self.scores_after, np.nan)
-        grown = grown_by_the_draws(before, after)
-        fallen = grown_by_the_draws(after, before)
-        return np.where(self.clean_change != 0, self.clean_change, grown.astype(int) - fallen)
+        return np.where(self.clean_change != 0, self.clean_change, self.directions_by_draws)
+
+
+def _scores_of(subject: Subject, keys: np.ndarray, rounds: int) -> np.ndarray:
+    """Return one model's score of each draw, [keys, rounds], with NaN where it was not made."""
+    assert subject.tally.draw_log is not None
+    return subject.tally.draw_log.scores(subject.run.runtime, keys, rounds)

@@ -92,9 +92,10 @@ class ModelDifference:
 
 
 def difference_of(baseline: Estimated, candidate: Estimated) -> ModelDifference:
-    """Pair two models' rows, and return how the candidate differs. Every rank must call it."""
+    """Return how two models that were estimated together differ. Every rank must call it."""
     census = baseline.subject.selection.census
-    paired = PairedRows.of([baseline.subject, candidate.subject], [baseline.table, candidate.table])
+    assert baseline.paired is not None
+    paired = baseline.paired.with_tables(baseline.table, candidate.table)
     directions = directions_of(paired)
     rates = _Rates(paired, fault_texts_of(baseline) | fault_texts_of(candidate))
     keys = paired.baseline.key

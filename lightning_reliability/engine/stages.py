@@ -59,6 +59,7 @@ class Estimated:
         examples: The inputs that have an `estimate`, the panel first.
         scales: The critical scales of those inputs, if they were sought.
         calls: All calls under this noise, over all ranks.
+        paired: In a comparison, both models' rows as they were before the estimates.
     """
 
     subject: Subject
@@ -70,6 +71,7 @@ class Estimated:
     boxes: Boxes
     transcripts: Transcripts
     calls: int
+    paired: PairedRows | None
 
 
 def draw_the_rounds(subjects: Sequence[Subject]) -> tuple[list[Table], bool]:
@@ -101,20 +103,20 @@ def guess_and_estimate(
     ]
     tables = list(map(_with_guesses, subjects, tables, at_hand))
 
-    regressed = _suspects(subjects, tables, at_hand) if len(subjects) > 1 else []
+    paired = PairedRows.of(subjects, tables) if len(subjects) > 1 else None
+    regressed = [] if paired is None else _suspects(paired, tables, at_hand)
     wanted = wanted_keys(tables, at_hand, regressed, failures_are_common)
     affordable = min(map(_affordable_estimates, subjects))
     return [
-        _estimated(subject, table, choose(table, is_at_hand, wanted, affordable))
+        _estimated(subject, table, choose(table, is_at_hand, wanted, affordable), paired)
         for subject, table, is_at_hand in zip(subjects, tables, at_hand, strict=True)
     ]
 
 
 def _suspects(
-    subjects: Sequence[Subject], tables: Sequence[Table], at_hand: Sequence[np.ndarray]
+    paired: PairedRows, tables: Sequence[Table], at_hand: Sequence[np.ndarray]
 ) -> list[int]:
     """Return the keys of rows that seem to have regressed, though their draws do not show it."""
-    paired = PairedRows.of(subjects, tables)
     is_open = paired.measured & (paired.directions_by_plain_calls() == 0)
     for table, is_at_hand in zip(tables, at_hand, strict=True):
         is_open &= paired.baseline.holds(table.key[is_at_hand])
@@ -175,7 +177,9 @@ def _affordable_estimates(subject: Subject) -> float:
     return calls_left // (_COMFORT * calls_an_estimate)
 
 
-def _estimated(subject: Subject, table: Table, choice: Choice) -> Estimated:
+def _estimated(
+    subject: Subject, table: Table, choice: Choice, paired: PairedRows | None
+) -> Estimated:
     """Estimate the chosen rows, each rank its share, and join the results of all ranks."""
     run = subject.run
     examples = _distinct_inputs(subject, table, choice)
@@ -200,6 +204,7 @@ def _estimated(subject: Subject, table: Table, choice: Choice) -> Estimated:
         boxes=boxes,
         transcripts=transcripts,
         calls=subject.calls() + sum(results.calls for results in of_each_rank),
+        paired=paired,
     )
 
 
