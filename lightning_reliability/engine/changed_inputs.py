@@ -6,16 +6,14 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from lightning_reliability.engine.figures.changes import grown_by_the_estimates
 from lightning_reliability.engine.inputs.selection import fetched
 from lightning_reliability.engine.kept_inputs import latest_of
-from lightning_reliability.engine.listing import ONLY_COUNTED, records_of_rows
+from lightning_reliability.engine.listing import estimate_from_counts, records_of_rows
 from lightning_reliability.engine.paired_rows import PairedRows
 from lightning_reliability.engine.stages import Estimated
 from lightning_reliability.engine.table import Table
-from lightning_reliability.estimate import unknown_estimate
 from lightning_reliability.model.answers import Behaviour
 from lightning_reliability.report.latest import Latest
 from lightning_reliability.report.record import Record
@@ -47,7 +45,8 @@ class ChangedInputs(NamedTuple):
 
     Attributes:
         behaviours: For the first few `regressions`, what the baseline and the candidate do.
-        inputs: The values of those inputs, as far as they were still in memory.
+        inputs: The values of those inputs, as far as they were still in memory. Its estimate is
+            only that of one model's counts.
     """
 
     regressions: list[ChangedInput]
@@ -119,9 +118,8 @@ def _inputs_of(keys: list[int], models: list[Estimated]) -> Latest | None:
     """Return the values of these rows, from the model that still has the most of them."""
     at_hand = [np.intersect1d(keys, model.subject.keys_at_hand()).tolist() for model in models]
     fullest = int(np.argmax([len(held) for held in at_hand]))
-    subject = models[fullest].subject
-    run = subject.run
-    examples = fetched(run.runtime, subject.rows.by_key, at_hand[fullest])
-    simulation = run.settings.simulations[subject.noise]
-    blank = unknown_estimate(torch.zeros(len(examples), 1), simulation.p_min, ONLY_COUNTED)
-    return latest_of(examples, blank, models[fullest], subject.kinds, TIME)
+    model = models[fullest]
+    subject = model.subject
+    examples = fetched(subject.run.runtime, subject.rows.by_key, at_hand[fullest])
+    estimate = estimate_from_counts(model, model.table.rows_of(at_hand[fullest]))
+    return latest_of(examples, estimate, model, subject.kinds, TIME)

@@ -31,7 +31,7 @@ from lightning_reliability.report.record import OUT_OF_BUDGET, Record
 
 # A time is the stage, epoch and step.
 Time = tuple[str, int, int]
-ONLY_COUNTED = "only its count of failing draws is known; raise budget"
+_ONLY_COUNTED = "only its count of failing draws is known; raise budget"
 
 
 def estimate_for_users(estimated: Estimated) -> Estimate:
@@ -110,7 +110,7 @@ def records_of_rows(time: Time, estimated: Estimated, keys: np.ndarray) -> list[
 
     rows = estimated.table.rows_of(keys)
     outlines = subject.selection.census.outlines(keys)
-    counted = records_of(time, outlines, noise, _only_counted(estimated, rows))
+    counted = records_of(time, outlines, noise, estimate_from_counts(estimated, rows))
     table = estimated.table[rows]
     records = []
     for row, (outline, record) in enumerate(zip(outlines, counted, strict=True)):
@@ -129,10 +129,10 @@ def _with_a_guess(record: Record, guess: float) -> Record:
     return record._replace(log10_p=min(guess, record.log10_upper))
 
 
-def _only_counted(estimated: Estimated, rows: np.ndarray) -> Estimate:
+def estimate_from_counts(estimated: Estimated, rows: np.ndarray) -> Estimate:
     """Return a flagged estimate of these rows of the table, from their plain draws alone."""
     no_inputs = torch.full((len(rows), 1), math.nan)
-    blank = unknown_estimate(no_inputs, estimated.estimate.p_min, ONLY_COUNTED)
+    blank = unknown_estimate(no_inputs, estimated.estimate.p_min, _ONLY_COUNTED)
     return joined_with_the_counts(blank, estimated.table, rows)
 
 
@@ -194,7 +194,9 @@ def weakest_inputs(estimated: Estimated) -> tuple[list[Example], Estimate]:
 
     only_counted = rows[~has_estimate[rows]]
     counted = fetched(subject.run.runtime, subject.rows.by_key, table.key[only_counted].tolist())
-    estimate = concatenate([estimate_for_users(estimated), _only_counted(estimated, only_counted)])
+    estimate = concatenate(
+        [estimate_for_users(estimated), estimate_from_counts(estimated, only_counted)]
+    )
 
     examples = [*estimated.examples, *counted]
     place_of = {example.key: place for place, example in enumerate(examples)}
