@@ -15,6 +15,7 @@ from lightning_reliability.engine.inputs.selection import Selection
 from lightning_reliability.engine.intake import Intake
 from lightning_reliability.engine.pairing import take_the_same_examples
 from lightning_reliability.engine.planning import Planner
+from lightning_reliability.engine.prices import Prices
 from lightning_reliability.engine.ranks.survey import CleanOutputs
 from lightning_reliability.engine.ranks.worker import Worker
 from lightning_reliability.engine.result import Result, Time, result_of
@@ -110,6 +111,11 @@ class Measurement:
     def estimated(self) -> Mapping[str, Estimated]:
         """What the stages have found under each noise that `estimate` has finished."""
         return self._estimated
+
+    @property
+    def prices(self) -> Prices | None:
+        """What more work would cost. It is None before `plan`."""
+        return None if self._planner is None else self._planner.prices
 
     @property
     def lack_of_inputs(self) -> str | None:
@@ -301,7 +307,7 @@ class Measurement:
             seconds = max(run.runtime.gather(self._seconds[noise]))
             more_figures = {"seconds": seconds, **self._left_out_figures}
             remedy = advice.what_would_narrow(self._planner, estimated)
-            result = result_of(estimated, time, more_figures, remedy, self._planner.prices)
+            result = result_of(estimated, time, more_figures, remedy)
             run.memory.keep_mean(noise, result.mean)
             notices.warn_of_unmeasured_rows(run.told, result.summary)
             notices.warn_of_clean_failures(

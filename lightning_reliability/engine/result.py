@@ -24,7 +24,6 @@ from lightning_reliability.engine.listing import (
     row_columns,
     weakest_inputs,
 )
-from lightning_reliability.engine.prices import Prices
 from lightning_reliability.engine.run import Run
 from lightning_reliability.engine.stages import Estimated
 from lightning_reliability.engine.subject import Subject
@@ -47,7 +46,6 @@ class Result:
         mean: What the next measurement's change is taken from.
         error_rate: What a gate on the error rate goes by.
         unreliable: What a gate on the share of inputs with p above `p_critical` goes by.
-        prices: What the advice of a gate goes by.
         importance: Each value's share in the failures, if the measurement kept what that needs.
         rows: What is known of each row, by column.
     """
@@ -58,7 +56,6 @@ class Result:
     mean: PanelMean
     error_rate: ByGroup
     unreliable: ByGroup
-    prices: Prices
     importance: Importance | None
     rows: dict[str, np.ndarray]
 
@@ -72,11 +69,7 @@ def history_of(results: Mapping[str, Result]) -> History:
 
 
 def result_of(
-    estimated: Estimated,
-    time: Time,
-    more_figures: dict[str, float],
-    remedy: str,
-    prices: Prices,
+    estimated: Estimated, time: Time, more_figures: dict[str, float], remedy: str
 ) -> Result:
     """Turn what the stages have found into a result. Every rank must call it.
 
@@ -116,7 +109,6 @@ def result_of(
         mean=mean,
         error_rate=failing_shares(table, fault_texts).by_group(census),
         unreliable=unreliable.by_group(census),
-        prices=prices,
         importance=_importance(estimated, kinds),
         rows=row_columns(table, census),
     )

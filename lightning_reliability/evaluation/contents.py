@@ -34,7 +34,6 @@ class FullEstimates:
         unreliable: What a gate on the reliable share goes by.
         importance: Each value's share in the failures. Only `evaluate` keeps what that needs.
         rows: What is known of each row, by column. Only `evaluate` keeps those too.
-        prices: What more inputs would cost. Without them, the advice of a gate names no budget.
     """
 
     summary: Summary
@@ -43,7 +42,6 @@ class FullEstimates:
     unreliable: ByGroup
     importance: Importance | None = None
     rows: dict[str, np.ndarray] | None = None
-    prices: Prices | None = None
 
     @classmethod
     def of(cls, result: Result) -> FullEstimates:
@@ -55,7 +53,6 @@ class FullEstimates:
             unreliable=result.unreliable,
             importance=result.importance,
             rows=result.rows,
-            prices=result.prices,
         )
 
     @classmethod
@@ -76,7 +73,6 @@ class FullEstimates:
             "unreliable": evidence_state(self.unreliable),
             "importance": None if self.importance is None else self.importance._asdict(),
             "rows": self.rows,
-            "prices": None if self.prices is None else self.prices.state(),
         }
 
     @classmethod
@@ -92,7 +88,6 @@ class FullEstimates:
             unreliable=evidence_from_state(state["unreliable"]),
             importance=None if state["importance"] is None else Importance(**state["importance"]),
             rows=state["rows"],
-            prices=Prices.from_state(state["prices"]) if state.get("prices") else None,
         )
 
 
@@ -162,6 +157,7 @@ class EvaluationContents:
         description: What was measured, in words.
         column_names: Those of the data frame that the inputs came in, if they did.
         reason: Why the evaluation is incomplete. It is empty for a complete one.
+        prices: What more work would cost. Without them, the advice of a gate names no budget.
     """
 
     noises: dict[str, UnderNoise]
@@ -169,6 +165,7 @@ class EvaluationContents:
     description: str
     column_names: list[str] | None = None
     reason: str = ""
+    prices: Prices | None = None
 
     @classmethod
     def of(
@@ -213,11 +210,6 @@ class EvaluationContents:
         }
 
     @property
-    def prices(self) -> Prices | None:
-        """What more inputs would cost, if that is known. All noises have the same prices."""
-        return next((estimates.prices for estimates in self.estimates.values()), None)
-
-    @property
     def contradiction(self) -> str:
         """The first way in which the module's own figures contradict the rule of failure."""
         by_the_step = [estimates.summary.contradiction for estimates in self.estimates.values()]
@@ -237,6 +229,7 @@ class EvaluationContents:
             "description": self.description,
             "column_names": self.column_names,
             "reason": self.reason,
+            "prices": None if self.prices is None else self.prices.state(),
         }
 
     @classmethod
@@ -250,6 +243,7 @@ class EvaluationContents:
             description=state["description"],
             column_names=state["column_names"],
             reason=state["reason"],
+            prices=Prices.from_state(state["prices"]) if state.get("prices") else None,
         )
 
 

@@ -348,7 +348,9 @@ class Evaluator:
             if isinstance(simulation.noise, Multiple)
         }
         contents = EvaluationContents.of(results, answers, multiples, self.run.description)
-        return replace(contents, column_names=self._job.column_names)
+        return replace(
+            contents, column_names=self._job.column_names, prices=self.measurement.prices
+        )
 
 
 @contextmanager
