@@ -248,7 +248,7 @@ class EvaluationContents:
 
 
 def evidence_state(by_group: ByGroup) -> dict[Any, State]:
-    return {group: evidence._asdict() for group, evidence in by_group.items()}
+    return {group: evidence.state() for group, evidence in by_group.items()}
 
 
 def evidence_from_state(by_group: dict[Any, State]) -> ByGroup:

@@ -128,8 +128,8 @@ def difference_from_state(state: State) -> ModelDifference:
 def _rates_state(by_name: dict[Any, RateDifference]) -> dict[Any, State]:
     return {
         name: {
-            "growth": growth._asdict(),
-            "clean_growth": None if clean_growth is None else clean_growth._asdict(),
+            "growth": growth.state(),
+            "clean_growth": None if clean_growth is None else clean_growth.state(),
             "counted": counted,
         }
         for name, (growth, clean_growth, counted) in by_name.items()

@@ -23,7 +23,7 @@ class Evidence(NamedTuple):
         rows: The size of the whole set or group.
         unmeasured: How many rows of the sample could not be measured.
         cause: Why the first of those could not.
-        calls: Nothing reads it. The pickles of release 0.4 hold a value in this place.
+        calls: Nothing reads it. It stays because the pickles of release 0.4 fill fields by place.
         measured: Whether each row could be measured. Releases before 0.5 kept no such mask.
         is_first: Whether each row is the first of its input. It is None if no row is a copy.
         copies: How many of all the `rows` are copies of others.
@@ -42,6 +42,10 @@ class Evidence(NamedTuple):
     copies: int = 0
     dropped: int = 0
     may_hide_a_group: bool = False
+
+    def state(self) -> dict[str, Any]:
+        """Return the fields that a result pickles, by name."""
+        return {name: value for name, value in self._asdict().items() if name != "calls"}
 
     def distinct(self) -> Evidence:
         """Return the evidence in which each input counts once."""
