@@ -15,7 +15,7 @@ from lightning_reliability.engine.inputs.batches import rows_have_labels
 from lightning_reliability.engine.inputs.budget import CALLS_AN_INPUT, BudgetPolicy
 from lightning_reliability.engine.inputs.selection import Selection
 from lightning_reliability.engine.kinds.base import Indices
-from lightning_reliability.engine.kinds.example import Example, assign_origins
+from lightning_reliability.engine.kinds.example import Example, assign_sources
 from lightning_reliability.engine.plan import Budget, Costs
 from lightning_reliability.engine.ranks.estimating import WarmStarts
 from lightning_reliability.engine.ranks.lockstep import Lockstep
@@ -165,7 +165,7 @@ class Run:
         examples = self.call_by_loader[loader].kind.split(batch, indices)
         groups = self.grouping.of_rows(loader, part, len(examples))
         have_labels = self._have_labels(loader, examples)
-        assign_origins(examples, loader, groups, have_labels)
+        assign_sources(examples, loader, groups, have_labels)
         return examples
 
     def _have_labels(self, loader: int, examples: list[Example]) -> list[bool]:

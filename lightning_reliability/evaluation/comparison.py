@@ -29,7 +29,7 @@ from lightning_reliability.evaluation.differences import (
     upgraded_difference,
 )
 from lightning_reliability.evaluation.own_metrics import Metric
-from lightning_reliability.evaluation.requirement import Verdicts
+from lightning_reliability.evaluation.requirement import JudgedRequirements
 from lightning_reliability.evaluation.result import Evaluation
 from lightning_reliability.migrations import comparison_state
 from lightning_reliability.report.page import Names, PageNames
@@ -55,7 +55,7 @@ class ModelComparison:
     candidate: Evaluation
     reason: str
     _differences: dict[str, ModelDifference]
-    _verdicts: Verdicts
+    _judged: JudgedRequirements
 
     def __init__(
         self,
@@ -69,7 +69,7 @@ class ModelComparison:
             candidate=candidate,
             reason=reason,
             _differences=differences,
-            _verdicts=Verdicts(),
+            _judged=JudgedRequirements(),
         )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -83,7 +83,7 @@ class ModelComparison:
                 noise: difference_state(difference)
                 for noise, difference in self._differences.items()
             },
-            "requirements": self._verdicts.state(),
+            "requirements": self._judged.state(),
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -101,7 +101,7 @@ class ModelComparison:
             candidate=state["candidate"],
             reason=state["reason"],
             _differences=differences,
-            _verdicts=Verdicts.from_state(state["requirements"]),
+            _judged=JudgedRequirements.from_state(state["requirements"]),
         )
 
     def _difference(self, noise: str | None) -> ModelDifference:
@@ -255,7 +255,7 @@ class ModelComparison:
         contradiction = baseline.contradiction
         if not contradiction:
             contradiction = self.candidate._contents.contradiction
-        self._verdicts.enforce(judged, contradiction)
+        self._judged.enforce(judged, contradiction)
 
     @property
     def _caveat(self) -> str:
@@ -299,7 +299,7 @@ class ModelComparison:
                 (baseline.estimates[noise].summary, candidate.estimates[noise].summary)
             )
         table = self._table(names.class_name)
-        requirements = self._verdicts.requirements
+        requirements = self._judged.requirements
         return write_sign_off(
             path, names, table, requirements, self._caveat, regressions, summaries
         )

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.engine.kinds.base import unknown_indices
-from lightning_reliability.engine.kinds.example import assign_origins
+from lightning_reliability.engine.kinds.example import assign_sources
 from lightning_reliability.engine.run import Run
 from lightning_reliability.noise.base import Noise, bind, working_dtype
 from lightning_reliability.tensors.randomness import hash64, keyed_normal
@@ -99,7 +99,7 @@ def noisy_step(
     step_worker = replace(worker, call_by_loader={source: step_call})
     examples = call.kind.split(batch, unknown_indices)
     groups = [example.group for example in examples]
-    assign_origins(examples, source, groups, [example.labelled for example in examples])
+    assign_sources(examples, source, groups, [example.labelled for example in examples])
 
     returned = None
     for part, group in enumerate(worker.groups(examples, of_the_noise)):

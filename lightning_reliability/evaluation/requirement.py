@@ -221,7 +221,7 @@ def evidence_from_intervals(summary: Summary, *, on_error_rate: bool) -> ByGroup
     return by_group
 
 
-class Verdicts:
+class JudgedRequirements:
     """The requirements that have been judged on a result, for its report.
 
     They are the only part of a result that grows after it is made.
@@ -246,5 +246,5 @@ class Verdicts:
         return [requirement._asdict() for requirement in self.requirements]
 
     @classmethod
-    def from_state(cls, state: list[dict[str, Any]]) -> Verdicts:
+    def from_state(cls, state: list[dict[str, Any]]) -> JudgedRequirements:
         return cls(Requirement(**fields) for fields in state)

@@ -21,7 +21,7 @@ from lightning_reliability.evaluation.contents import (
     check_version,
 )
 from lightning_reliability.evaluation.own_metrics import Metric
-from lightning_reliability.evaluation.requirement import Verdicts
+from lightning_reliability.evaluation.requirement import JudgedRequirements
 from lightning_reliability.evaluation.tables import evaluation_table
 from lightning_reliability.migrations import evaluation_state
 from lightning_reliability.monitor.callback import ReliabilityMonitor
@@ -44,7 +44,7 @@ class Evaluation:
     """
 
     _contents: EvaluationContents
-    _verdicts: Verdicts
+    _judged: JudgedRequirements
 
     def __init__(self, monitor: ReliabilityMonitor) -> None:
         history = History(monitor.history, monitor.history.summaries)
@@ -52,30 +52,33 @@ class Evaluation:
             name: UnderNoise(FullEstimates.without_rows(summary, monitor.latest(name)))
             for name, summary in last_summaries(history, history[-1].stage).items()
         }
-        self._fill(EvaluationContents(noises, history, monitor.describe()), Verdicts())
+        self._fill(EvaluationContents(noises, history, monitor.describe()), JudgedRequirements())
 
     @classmethod
     def _of(cls, contents: EvaluationContents) -> Evaluation:
         """Build one from its contents, since the public constructor takes a monitor."""
         evaluation = cls.__new__(cls)
-        evaluation._fill(contents, Verdicts())
+        evaluation._fill(contents, JudgedRequirements())
         return evaluation
 
-    def _fill(self, contents: EvaluationContents, verdicts: Verdicts) -> None:
-        vars(self).update(_contents=contents, _verdicts=verdicts)
+    def _fill(self, contents: EvaluationContents, judged: JudgedRequirements) -> None:
+        vars(self).update(_contents=contents, _judged=judged)
 
     def __getstate__(self) -> dict[str, Any]:
         """Return a version and plain values, so that a pickle names no private class."""
         return {
             "version": STATE_VERSION,
             **self._contents.state(),
-            "requirements": self._verdicts.state(),
+            "requirements": self._judged.state(),
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = evaluation_state(state)
         check_version(state, "Evaluation")
-        self._fill(EvaluationContents.from_state(state), Verdicts.from_state(state["requirements"]))
+        self._fill(
+            EvaluationContents.from_state(state),
+            JudgedRequirements.from_state(state["requirements"]),
+        )
 
     def _name(self, noise: str | None) -> str:
         """Return the name of the noise that is meant. The only one need not be named."""
@@ -245,7 +248,7 @@ class Evaluation:
             history=contents.history,
             latest=latest,
             is_evaluation=True,
-            requirements=self._verdicts.requirements,
+            requirements=self._judged.requirements,
             error_bounds=error_bounds,
             metrics={noise: under.metrics for noise, under in contents.noises.items()},
             importance=importance,
@@ -296,7 +299,7 @@ class Evaluation:
             judged += requirement.on_reliable_share(
                 evidence, min_reliable_fraction, confidence, contents.prices
             )
-        self._verdicts.enforce(judged, contents.contradiction)
+        self._judged.enforce(judged, contents.contradiction)
 
     def __repr__(self) -> str:
         return str(evaluation_table(self._contents))

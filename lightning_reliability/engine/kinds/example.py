@@ -33,7 +33,7 @@ class Example:
     """One input, on the CPU. Parts of a batch are named by their paths in it, such as `0.mask`.
 
     An `InputKind` makes it from a batch, with the fields up to `variant`. The others are set by
-    `assign_origins`, `assign_keys` and `assign_seeds`, in that order.
+    `assign_sources`, `assign_keys` and `assign_seeds`, in that order.
 
     Attributes:
         input_id: A hash of its inputs and its target. All copies of an input have the same.
@@ -89,7 +89,7 @@ class Example:
         return replace(self.converted(lambda tensor: tensor.to("meta")), items={}, shared={})
 
 
-def assign_origins(
+def assign_sources(
     examples: Sequence[Example], source: int, groups: Sequence[Any], labelled: Sequence[bool]
 ) -> None:
     """Give the rows of one batch their loader's number, their groups and their `labelled`."""
