@@ -22,7 +22,9 @@ class _DrawnScores(NamedTuple):
 class DrawLog:
     """Collects what one rank has seen of one model under one noise.
 
-    A draw takes four bytes, and a row's two answers a few hundred.
+    A draw takes four bytes, and a row's two answers a few hundred. Only a few answers are shown,
+    but which is known only at the end. By then a streamed row's values are gone, and asking the
+    model again for the others would take calls beyond the budget.
     """
 
     def __init__(self) -> None:

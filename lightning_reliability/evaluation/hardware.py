@@ -66,25 +66,30 @@ class Hardware:
             runtime = TorchRuntime(fabric.device, forward_context=plugin.forward_context)
             return job(Place(runtime, plugin))
         devices = fabric.strategy.parallel_devices  # type: ignore[attr-defined]
-        of_each_rank = [Hardware(device, None, None, self.precision) for device in devices]
-        as_a_rank = partial(_run_as_a_rank, job, of_each_rank, _Globals.of_this_process())
+        parent = _Globals.of_this_process()
+        as_a_rank = partial(_run_as_a_rank, job, devices, self.precision, parent)
         return run_in_processes(as_a_rank, len(devices))
 
     def _fabric(self) -> Fabric:
-        """Return a Fabric that has read the arguments. It launches nothing."""
+        """Return a Fabric for the devices that were asked for, or else for the model's own."""
         if self.devices is None and self.accelerator is None:
             accelerator, devices = accelerator_of(self.home)
         else:
             accelerator = self.accelerator if self.accelerator else "auto"
             devices = self.devices if self.devices else 1
-        with without_info_logs():
-            # With its own environment, it does not join a cluster's job that is under way.
-            return Fabric(
-                accelerator=accelerator,
-                devices=devices,
-                precision=self.precision,
-                plugins=[LightningEnvironment()],
-            )
+        return _fabric_for(accelerator, devices, self.precision)
+
+
+def _fabric_for(accelerator: str, devices: Any, precision: Any) -> Fabric:
+    """Return a Fabric that has read these arguments. It launches nothing."""
+    with without_info_logs():
+        # With its own environment, it does not join a cluster's job that is under way.
+        return Fabric(
+            accelerator=accelerator,
+            devices=devices,
+            precision=precision,
+            plugins=[LightningEnvironment()],
+        )
 
 
 def accelerator_of(device: torch.device) -> tuple[str, Any]:
@@ -144,11 +149,15 @@ class _Globals:
 
 
 def _run_as_a_rank(
-    job: Callable[[Place], T], of_each_rank: list[Hardware], parent: _Globals, link: Link
+    job: Callable[[Place], T],
+    devices: list[torch.device],
+    precision: Any,
+    parent: _Globals,
+    link: Link,
 ) -> T:
     """Set a new process up for its device, and run the job there."""
     rank_zero_only.rank = link.rank  # type: ignore[attr-defined]
-    fabric = of_each_rank[link.rank]._fabric()
+    fabric = _fabric_for(*accelerator_of(devices[link.rank]), precision)
     fabric.accelerator.setup_device(fabric.device)
     plugin = fabric.strategy.precision
     runtime = _LinkedRuntime(

@@ -103,7 +103,7 @@ def _widest(dtypes: Sequence[torch.dtype], models: Sequence[Any]) -> torch.dtype
 
 
 def _runtime_for(model: Any, place: Place) -> Runtime:
-    """Return the place's runtime, or for a plain model without one a runtime that sees the data."""
+    """Return the place's runtime, unless no hardware was named for a model without a step."""
     if place.plugin is not None or own_step.trainer_method_of(model):
         return place.runtime
     return RuntimeWithoutHardware(place.runtime.device)
@@ -208,9 +208,9 @@ class Evaluator:
     def _affords_logged_metrics(self) -> bool:
         """Return whether the budget pays for one more validation. Every rank must call it."""
         run = self.run
-        rows = max(run.runtime.gather(self.measurement.intake.rows)) * run.runtime.world_size
         if not run.policy.is_explicit:
             return True
+        rows = max(run.runtime.gather(self.measurement.intake.rows)) * run.runtime.world_size
         budget = run.budget_before_training
         assert budget is not None
         return rows <= SHARE_FOR_LOGGED_METRICS * budget

@@ -138,7 +138,11 @@ class _LoaderReader:
         return widened(batch, place.runtime.least_dtype)
 
     def _follow_the_data(self, batch: Any, runtime: RuntimeWithoutHardware) -> None:
-        """Run a function where the first batch is, unless it fails there as an export would."""
+        """Run a function where the first batch is, unless it fails there as an export would.
+
+        This settles where all rows, targets and draws live, whereas an `Entrance` only moves the
+        arguments of each call. The CPU is not tried, so that settling the call shows any error.
+        """
         device = device_of_data(batch)
         runtime.note_data_on(device)
         if self._run.module is not None or device.type == "cpu":

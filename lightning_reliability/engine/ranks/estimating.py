@@ -225,6 +225,8 @@ class _Estimation:
                 self._transcripts[group[row].input_id] = (clean, failing)
 
     def _keep_warm_start(self, group: list[Example], warm_start: WarmStart) -> None:
+        # This limit lasts for the whole run, so only a group that has succeeded may lower it. One
+        # that ran out of memory to the end has come down to a single row.
         self._batch_values = warm_start.batch_limit.values
         if warm_start.tilts is not None:
             for row, example in enumerate(group):
