@@ -138,6 +138,8 @@ def _process(rank: int, count: int) -> Iterator[Connection]:
         # With our copy of its end closed, the death of the process ends the connection.
         with theirs:
             process.start()
+        # Starting fixes the default method, after which the user could no longer choose one.
+        multiprocessing.set_start_method(start_method, force=True)
         try:
             yield ours
             process.join(_SECONDS_TO_END)

@@ -247,11 +247,14 @@ def notebook(monkeypatch):
     return main
 
 
-def test_a_notebooks_own_classes_reach_the_processes(notebook):
+def test_a_notebooks_own_classes_reach_the_processes(notebook, monkeypatch):
+    # The user has not chosen how processes start, and must still be free to afterwards.
+    monkeypatch.setattr(multiprocessing.context._default_context, "_actual_context", None)
     data = DataLoader(notebook.Rows(), 8, num_workers=1, multiprocessing_context="fork", timeout=60)
     result = lr.evaluate(notebook.Scaled(), data, NOISE, devices=2, **QUICK)
     assert result.figures()["clean_error_rate"] == 0.25
     assert sys.modules["__main__"] is notebook
+    assert multiprocessing.get_start_method(allow_none=True) is None
 
 
 def test_a_notebook_is_told_at_once_of_what_cannot_pickle(notebook):
