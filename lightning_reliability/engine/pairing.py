@@ -29,7 +29,6 @@ from lightning_reliability.engine.paired_rows import PairedRows
 from lightning_reliability.engine.run import Run
 from lightning_reliability.engine.stages import Estimated
 from lightning_reliability.report.comparison import Validation, change
-from lightning_reliability.report.upgrade import upgraded
 from lightning_reliability.tensors.normal import Z_95
 
 # These columns of `Evaluation.rows` are the same for both models.
@@ -165,7 +164,7 @@ def _as_if_unmeasured(estimated: Estimated, keys: np.ndarray) -> Validation:
     estimate = estimated.estimate[: len(selection.panel)]
     p_critical = subject.run.settings.p_critical
     summary, _ = summarized(table, selection.census, selection.panel, estimate, p_critical, None)
-    return upgraded(records_of(TIME, selection.panel, subject.noise, estimate), summary)
+    return Validation(records_of(TIME, selection.panel, subject.noise, estimate), summary)
 
 
 def mean_difference(

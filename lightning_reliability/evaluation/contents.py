@@ -19,6 +19,7 @@ from lightning_reliability.evaluation.own_metrics import LoggedMetrics, Metric
 from lightning_reliability.report.history import History
 from lightning_reliability.report.latest import Latest
 from lightning_reliability.report.summary import Summary
+from lightning_reliability.report.upgrade import upgraded_record
 
 # The version of what an `Evaluation` and a `ModelComparison` pickle as. `migrations.py` upgrades.
 STATE_VERSION = 1
@@ -239,7 +240,7 @@ class EvaluationContents:
         }
         return cls(
             noises={name: UnderNoise.from_state(plain) for name, plain in state["noises"].items()},
-            history=History(state["records"], summaries),
+            history=History(map(upgraded_record, state["records"]), summaries),
             description=state["description"],
             column_names=state["column_names"],
             reason=state["reason"],

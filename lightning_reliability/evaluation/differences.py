@@ -18,8 +18,8 @@ from lightning_reliability.evaluation.contents import EvaluationContents, State,
 from lightning_reliability.evaluation.own_metrics import Metric
 from lightning_reliability.evaluation.requirement import bounds
 from lightning_reliability.model.answers import Behaviour
+from lightning_reliability.report.comparison import Validation
 from lightning_reliability.report.latest import Latest
-from lightning_reliability.report.upgrade import upgraded
 
 UNPAIRED_METRICS = (
     "The two models' metrics are of different rows, so their differences are NaN. One model could "
@@ -152,7 +152,7 @@ def upgraded_difference(
 ) -> ModelDifference:
     """Complete a difference of release 0.4, which had only the `growth` and the `regressions`."""
     validations = [
-        upgraded(model.history.select(noise=noise).records, model.estimates[noise].summary)
+        Validation(model.history.select(noise=noise).records, model.estimates[noise].summary)
         for model in (baseline, candidate)
     ]
     by_group = {}

@@ -35,22 +35,33 @@ class ErrorRate(NamedTuple):
 
 
 class Validation(NamedTuple):
-    """One validation under one noise, in the one shape that `upgrade.py` gives to all versions.
+    """One validation under one noise.
 
     Attributes:
         records: The panel's, one for each input.
         summary: Its `seconds` are NaN if they are not known.
         is_derived: Whether the summary only restates the records, since none was measured. It then
-            says nothing of the inputs outside the panel.
-        rate: The summary's error rate, with a band that can be drawn.
-        has_rate_interval: Whether that band is a measured interval, which a test may rest on.
+            says nothing of the inputs outside the panel, and there is no `rate`.
     """
 
     records: Sequence[Record]
     summary: Summary
-    is_derived: bool
-    rate: ErrorRate
-    has_rate_interval: bool
+    is_derived: bool = False
+
+    @property
+    def rate(self) -> ErrorRate:
+        """The set's error rate, with a band that can be drawn."""
+        figures = self.summary.figures_with_stand_ins
+        return ErrorRate(
+            figures["population_error_rate"],
+            figures["population_error_rate_lower"],
+            figures["population_error_rate_upper"],
+        )
+
+    @property
+    def has_rate_interval(self) -> bool:
+        """Whether the band of the `rate` is a measured interval, which a test may rest on."""
+        return "population_error_rate_upper" in self.summary.figures
 
     @property
     def estimates(self) -> dict[str, float]:

@@ -3,6 +3,7 @@
 import itertools
 import os
 import posixpath
+from collections.abc import Callable
 from contextlib import suppress
 
 import fsspec
@@ -32,10 +33,10 @@ def check_size(path: str, size: int, max_megabytes: float) -> None:
         )
 
 
-def replace_file(url: str, data: bytes, *, keep_other: bool = False) -> None:
+def replace_file(url: str, data: bytes, *, keep_if: Callable[[bytes], bool] | None = None) -> None:
     """Write a file whole, so that a reader sees either the old content or the new.
 
-    With `keep_other`, a file that `data` does not continue is kept under a numbered name.
+    If `keep_if` holds for the old content, that is first copied to a numbered name.
     Only calls on single files are used. fsspec's others read brackets in a path as a pattern.
     """
     system, path = fsspec.core.url_to_fs(url)
@@ -49,8 +50,10 @@ def replace_file(url: str, data: bytes, *, keep_other: bool = False) -> None:
     try:
         if can_rename:
             system.pipe_file(draft, data)
-        if keep_other and system.exists(path):
-            _copy_unless_continued(system, path, data)
+        if keep_if is not None and system.exists(path):
+            old = system.cat_file(path)
+            if keep_if(old):
+                system.pipe_file(_free_numbered_name(system, path), old)
         if isinstance(system, LocalFileSystem):
             os.replace(draft, path)
         elif can_rename:
@@ -63,14 +66,8 @@ def replace_file(url: str, data: bytes, *, keep_other: bool = False) -> None:
         raise
 
 
-def _copy_unless_continued(system: fsspec.AbstractFileSystem, path: str, data: bytes) -> None:
-    """Copy a file to the next free numbered name, unless `data` begins with its content.
-
-    It then holds another run's rows, or those after the checkpoint that this one resumed from.
-    """
-    old = system.cat_file(path)
-    if data.startswith(old):
-        return
+def _free_numbered_name(system: fsspec.AbstractFileSystem, path: str) -> str:
+    """Return the first of `name.1.csv`, `name.2.csv` and so on that does not exist."""
     stem, suffix = posixpath.splitext(path)
     names = (f"{stem}.{number}{suffix}" for number in itertools.count(1))
-    system.pipe_file(next(name for name in names if not system.exists(name)), old)
+    return next(name for name in names if not system.exists(name))

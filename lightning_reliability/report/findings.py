@@ -44,14 +44,14 @@ class Headline(NamedTuple):
     median: Shown
 
     @classmethod
-    def of(cls, name: Any, inputs: float, figures: Mapping[str, float], p_min: float) -> Headline:
+    def of(cls, name: Any, inputs: float, figures: Mapping[str, float], median: Shown) -> Headline:
         return cls(
             name=name,
             inputs=inputs,
             clean_error_rate=figures.get("clean_error_rate"),
             error_rate=shown_error_rate(figures),
             reliable_share=shown_share(figures),
-            median=shown_median(figures, p_min),
+            median=median,
         )
 
 
@@ -93,12 +93,13 @@ class NoiseReport:
     def headline(self) -> Headline:
         summary = self.summary
         title = summary.titled(self.noise)
-        return Headline.of(title, summary.surveyed, summary.figures, summary.p_min)
+        median = shown_median(summary.figures_with_stand_ins, summary.p_min)
+        return Headline.of(title, summary.surveyed, summary.figures, median)
 
     @property
     def groups(self) -> list[Headline]:
         return [
-            Headline.of(name, figures["inputs"], figures, self.summary.p_min)
+            Headline.of(name, figures["inputs"], figures, shown_median(figures, self.summary.p_min))
             for name, figures in self.summary.groups or ()
         ]
 

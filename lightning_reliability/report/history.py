@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
@@ -12,9 +13,10 @@ from lightning_reliability.migrations import history_state
 from lightning_reliability.report import comparison, history_file, plots
 from lightning_reliability.report.comparison import Comparison, Validation
 from lightning_reliability.report.files import MOST_MEGABYTES
+from lightning_reliability.report.panel_summary import summary_of_the_panel
 from lightning_reliability.report.record import STAGES, Moment, Record
 from lightning_reliability.report.summary import Summary
-from lightning_reliability.report.upgrade import upgraded_validations
+from lightning_reliability.report.upgrade import upgraded_record
 
 
 class History:
@@ -40,10 +42,17 @@ class History:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(history_state(state))
+        self.records = [upgraded_record(record) for record in self.records]
 
     def _validations(self) -> dict[Moment, Validation]:
-        """Return the validations by moment, in the one shape that the report reads."""
-        return upgraded_validations(self.records, self.summaries)
+        """Return the validations by moment. If one was repeated, an input's last record counts."""
+        panels: dict[Moment, dict[str, Record]] = defaultdict(dict)
+        for record in self.records:
+            panels[record.moment][record.input_id] = record
+        return {
+            moment: _validation(list(panel.values()), self.summaries.get(moment))
+            for moment, panel in panels.items()
+        }
 
     def __len__(self) -> int:
         return len(self.records)
@@ -200,6 +209,13 @@ class History:
         return plots.inputs(self.records, stage, ax)
 
 
+def _validation(records: list[Record], summary: Summary | None) -> Validation:
+    """Return one validation. Without a measured summary, its records are summarised."""
+    if summary is None:
+        return Validation(records, summary_of_the_panel(records), is_derived=True)
+    return Validation(records, summary)
+
+
 def _matching(records: Iterable[Record], values: Mapping[str, Any]) -> list[Record]:
     """Return the records whose fields have these values."""
     return [
@@ -266,4 +282,4 @@ def from_state(state: dict[str, Any]) -> History:
     summaries = {
         tuple(moment): Summary.checked(plain) for *moment, plain in state.get("summaries", ())
     }
-    return History((Record(*row) for row in rows), summaries)
+    return History((upgraded_record(Record(*row)) for row in rows), summaries)

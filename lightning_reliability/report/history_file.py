@@ -11,18 +11,22 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from lightning_reliability.estimate import Status
 from lightning_reliability.report.files import read_bytes, replace_file
 from lightning_reliability.report.record import STAGES, Moment, Record
 from lightning_reliability.report.summary import Summary
+from lightning_reliability.report.upgrade import upgraded_record
 
 FORMAT_VERSION = 5
 _ADDED_IN_2 = ("clean_class", "failure_class", "summary")
 # The columns of version 1 keep their places.
 _OF_VERSION_1 = (*(name for name in Record._fields if name not in _ADDED_IN_2), "format_version")
 COLUMNS = (*_OF_VERSION_1, *_ADDED_IN_2)
+# Each release has begun its files with one of these lines.
+_WRITTEN_HEADERS = (",".join(_OF_VERSION_1), ",".join(COLUMNS))
 # A title may stand above the header, which is sought in this many lines.
 _LINES_ABOVE = 50
 # No header is anywhere near this long, so a longer line is not searched to its end.
@@ -52,9 +56,34 @@ class HistoryFile:
         else:
             text = _csv_text([COLUMNS, *_rows(records, summaries)])
         data = text.encode("utf-8" if text.isascii() else "utf-8-sig")  # Excel needs the mark.
-        replace_file(self.path, data, keep_other=not continues)
+        if continues:
+            replace_file(self.path, data)
+        else:
+            replace_file(self.path, data, keep_if=partial(_holds_more, data, records, summaries))
         self._written = list(records)
         self.text = text
+
+
+def _holds_more(
+    new: bytes, records: Sequence[Record], summaries: Mapping[Moment, Summary], old: bytes
+) -> bool:
+    """Return whether the `old` content of a file holds anything that the `new` one lacks.
+
+    That may be another run's rows, those after the checkpoint that this run resumed from, or a
+    user's own columns. An earlier release wrote the same rows in other words, so they are parsed.
+    """
+    if new.startswith(old):
+        return False
+    try:
+        text = _decode(old, "")
+        if text.partition("\n")[0] not in _WRITTEN_HEADERS:
+            return True
+        old_records, old_summaries = _parsed_text(text, "")
+    except ValueError:
+        return True
+    if old_records != list(records[: len(old_records)]):
+        return True
+    return any(summaries.get(moment) != summary for moment, summary in old_summaries.items())
 
 
 def _csv_text(rows: Iterable[Sequence[Any]]) -> str:
@@ -91,7 +120,11 @@ def _cells(record: Record, summary: Summary | None) -> list[Any]:
 
 def read(path: str, max_megabytes: float) -> tuple[list[Record], dict[Moment, Summary]]:
     """Read the records and summaries of a history file, also after a spreadsheet has saved it."""
-    text = _decode(read_bytes(path, max_megabytes), path)
+    return _parsed_text(_decode(read_bytes(path, max_megabytes), path), path)
+
+
+def _parsed_text(text: str, path: str) -> tuple[list[Record], dict[Moment, Summary]]:
+    """Return the records and summaries in a file's text. The `path` only names it in errors."""
     records = []
     summaries = {}
     with _cells_of_up_to(len(text)):
@@ -289,7 +322,7 @@ def _parse(cells: dict[str, str], place: str) -> tuple[Record, Summary | None]:
             f"up to version {FORMAT_VERSION}. Upgrade lightning_reliability."
         )
     record = Record._make(_parse_cell(cells, name, place) for name in Record._fields)
-    return record, _parse_cell(cells, "summary", place)
+    return upgraded_record(record), _parse_cell(cells, "summary", place)
 
 
 def _parse_cell(cells: dict[str, str], name: str, place: str) -> Any:

@@ -5,19 +5,21 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime, timezone
 from importlib import metadata
 from typing import Any, NamedTuple
 
 from lightning_reliability.report.record import Record, record_of
 from lightning_reliability.report.text import TOO_UNCERTAIN, shown_median, shown_share
+from lightning_reliability.report.upgrade import upgraded_summary_fields
 from lightning_reliability.tensors.bounds import clopper_pearson
 
-# Every summary has these figures, and every group has the next ones.
+# Every summary has these figures or their stand-ins, and every group has the next ones.
 _REQUIRED_FIGURES = (
     "population_mean_log10_p",
     "population_mean_stderr",
+    "population_median_log10_p",
     "population_reliable_fraction",
     "population_error_rate",
     "calls",
@@ -68,6 +70,8 @@ class Summary:
         fault: Why the first of the rows that could not be measured could not.
         remedy: What would narrow the intervals, as a sentence.
         sampling: Why the rows may be no fair sample of their source, in whole sentences.
+        stand_ins: What the report shows in place of figures that were not measured. They are set
+            when a summary loads, and are never saved.
     """
 
     figures: dict[str, float]
@@ -93,6 +97,21 @@ class Summary:
     far_residual: float = 0.0
     remedy: str | None = None
     sampling: str | None = None
+    stand_ins: dict[str, float] = field(default_factory=dict, compare=False, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self._saved_fields()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(upgraded_summary_fields(state))
+
+    def _saved_fields(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "stand_ins"}
+
+    @property
+    def figures_with_stand_ins(self) -> dict[str, float]:
+        """The measured figures, and the stand-ins for those that are missing."""
+        return self.stand_ins | self.figures
 
     @property
     def weakest_records(self) -> list[Record]:
@@ -174,17 +193,18 @@ class Summary:
         return {name: dict(figures) for name, figures in self.groups}
 
     def plain(self) -> dict[str, Any]:
-        """Return the fields that are set, in the types of JSON."""
+        """Return the fields that are set, without the stand-ins, in the types of JSON."""
         return {
-            **{name: value for name, value in vars(self).items() if value is not None},
+            **{name: value for name, value in self._saved_fields().items() if value is not None},
             "figures": dict(self.figures),
             "classes": [list(row) for row in self.classes],
         }
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> Summary:
-        """Build a summary from what `plain` gave, without checking it."""
-        return cls(**{**plain, "classes": [ClassRow(*row) for row in plain["classes"]]})
+        """Build a summary from what `plain` gave in any release, without checking it."""
+        fields = upgraded_summary_fields(plain)
+        return cls(**{**fields, "classes": [ClassRow(*row) for row in plain["classes"]]})
 
     @classmethod
     def checked(cls, plain: Any) -> Summary:
@@ -207,7 +227,7 @@ class Summary:
         """Yield all that must be a finite number. A missing part raises an error."""
         yield from (self.surveyed, self.rows, self.regressed)
         yield from (self.far_residual, self.shared_error, self.simulation_variance)
-        yield from _figures(self.figures, _REQUIRED_FIGURES)
+        yield from _figures(self.figures_with_stand_ins, _REQUIRED_FIGURES)
         for _, figures in self.groups or ():
             yield from _figures(figures, _REQUIRED_OF_A_GROUP)
         for row in self.classes:

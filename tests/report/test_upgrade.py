@@ -1,6 +1,7 @@
-"""Histories of every version are read in one shape, and saved as they were given."""
+"""Histories of every version are upgraded as they load, and no stand-in is ever saved."""
 
 import pickle
+import shutil
 from pathlib import Path
 
 import pytest
@@ -11,6 +12,8 @@ from lightning_reliability.report.history import validations_of
 from training import fit, monitor
 
 STORED = Path(__file__).parents[1] / "stored"
+FORMER_REASON = "ran out of calls; raise max_calls"
+TODAYS_REASON = "ran out of calls; raise budget"
 each_release = pytest.mark.parametrize("version", [1, 2, 3, 4])
 
 
@@ -56,14 +59,28 @@ def test_an_old_history_is_upgraded_and_saving_it_invents_nothing(load, version)
         assert bool(again.summaries) == (version > 1)
         for summary in again.summaries.values():
             assert ("population_median_log10_p" in summary.figures) == (version > 2)
+            assert bool(summary.stand_ins) == (version == 2)
+            assert "stand_ins" not in summary.plain()
         for validation in validations_of(again, again[0].noise):
             assert validation.is_derived == (version == 1)
             assert validation.has_rate_interval == (version > 2)
-            assert validation.summary.figures["population_median_log10_p"] <= 0
+            assert validation.summary.figures_with_stand_ins["population_median_log10_p"] <= 0
+
+
+@pytest.mark.parametrize("load", [from_the_file, from_the_checkpoint, from_the_pickle])
+def test_version_2_loads_with_the_panels_median_and_a_band_from_zero(load):
+    history = load(2)
+    for validation in validations_of(history, history[0].noise):
+        figures = validation.summary.figures
+        rate = figures["population_error_rate"]
+        assert validation.rate == (rate, 0, rate)
+        median = validation.summary.stand_ins["population_median_log10_p"]
+        assert median == figures["median_log10_p"]
 
 
 def test_a_pickle_holds_only_what_the_history_was_given():
     assert set(from_the_file(1).__getstate__()) == {"records", "summaries"}
+    assert b"stand_ins" not in pickle.dumps(from_the_file(2))
 
 
 @each_release
@@ -77,8 +94,10 @@ def test_a_fit_resumes_from_an_old_state_and_leaves_its_validations_as_they_were
     checkpoint["callbacks"][first.state_key] = state
     torch.save(checkpoint, "old.ckpt")
 
+    shutil.copy(STORED / f"history_v{version}.csv", "reliability.csv")
     resumed = monitor(noises, num_inputs=len(state["panel"]))
     fit(resumed, max_epochs=3, ckpt_path="old.ckpt")
+    assert not Path("reliability.1.csv").exists(), "the old file was its own"
     saved = lr.History.load("reliability.csv")
     assert saved.records[: len(old)] == old.records
     assert saved.select(epoch=0).summaries | saved.select(epoch=1).summaries == old.summaries
@@ -98,12 +117,43 @@ def test_a_derived_summary_follows_the_records_that_are_selected_or_edited():
     assert history.summaries == {}
 
 
-def test_an_old_reason_is_reworded_only_for_the_report():
-    record = from_the_file(1)[0]._replace(reason="ran out of calls; raise max_calls")
-    history = through_a_file(lr.History([record]))
-    (validation,) = validations_of(history, record.noise)
-    assert validation.records[0].reason == "ran out of calls; raise budget"
-    assert history.records == [record]
+@pytest.mark.parametrize("save_and_load", [through_a_file, through_a_checkpoint, through_a_pickle])
+def test_an_old_reason_is_reworded_as_it_loads(save_and_load):
+    history = lr.History([from_the_file(1)[0]._replace(reason=FORMER_REASON)])
+    assert save_and_load(history)[0].reason == TODAYS_REASON
+    assert history[0].reason == FORMER_REASON
+
+
+@pytest.mark.parametrize("holder", ["monitor", "evaluation"])
+def test_an_old_reason_is_reworded_in_a_pickle_that_holds_a_history(holder):
+    old = pickle.loads((STORED / "objects_v4.pickle").read_bytes())[holder]
+    old.history.records[0] = old.history[0]._replace(reason=FORMER_REASON)
+    assert through_a_pickle(old).history[0].reason == TODAYS_REASON
+
+
+def test_a_file_is_not_foreign_because_its_rows_were_upgraded():
+    old = (STORED / "history_v4.csv").read_text()
+    Path("own.csv").write_text(old.replace(",1,,,4,", f",1,{FORMER_REASON},,4,"))
+    history = lr.History.load("own.csv")
+    assert TODAYS_REASON in {record.reason for record in history}
+    history.save("own.csv")
+    assert not Path("own.1.csv").exists()
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda text: text.replace(",summary\n", ",summary,notes\n"),
+        lambda text: text.replace('""surveyed"":', '""surveyed"":1'),
+        lambda text: text + text.splitlines()[-1],
+        lambda text: text + "a remark",
+    ],
+)
+def test_an_old_file_that_holds_more_than_the_history_is_kept(edit):
+    edited = edit((STORED / "history_v4.csv").read_text())
+    Path("other.csv").write_text(edited)
+    from_the_file(4).save("other.csv")
+    assert Path("other.1.csv").read_text() == edited
 
 
 def test_a_validation_that_was_repeated_compares_as_it_does_once():
