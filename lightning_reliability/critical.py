@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.errors import check_between
-from lightning_reliability.estimate import Estimate, Status, has_status, printed_table, status_text
+from lightning_reliability.estimate import Estimate, Status, has_status, printed_table
 from lightning_reliability.estimators.base import Estimator
 from lightning_reliability.methods.sampling.allowance import FEWEST_CALLS
 from lightning_reliability.model.context import CallCounter, Context
@@ -77,7 +77,7 @@ class CriticalScale:
     def __repr__(self) -> str:
         columns = zip(self.scale, self.lower, self.upper, self.calls, self.status, strict=True)
         rows = [
-            f"{scale:9.3g}  [{low:7.3g}, {high:7.3g}] {calls:9d}  {status_text(status, '')}"
+            f"{scale:9.3g}  [{low:7.3g}, {high:7.3g}] {calls:9d}  {status!s}"
             for scale, low, high, calls, status in columns
         ]
         return printed_table(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from typing import Literal
 
 import torch
@@ -87,7 +87,7 @@ def symmetric_map(
     to_input: AffineMap, factor: Tensor, *, boundary: str = "clip", laplace: bool = False
 ) -> SymmetricMap:
     """Return normal or Laplace noise with `factor` times the scale of `to_input`."""
-    to_input = replace(to_input, scale=to_input.scale * factor)
+    to_input = to_input.scaled(factor)
     if to_input.low is None or boundary == "clip":
         return SymmetricMap(to_input, laplace)
     low, high = standard_bounds(to_input)

@@ -63,6 +63,7 @@ class Tokens(Words):
         tensors = leaves(batch)
         _check_batch(tensors, name)
         self._tokenizer = tokenizer
+        self._special_ids = _special_ids(tokenizer)
         self._layout = TokenLayout.of(tensors, name, tokenizer)
         self.width = self._layout.ids.shape[1]
         self.kept = self._layout.kept
@@ -75,10 +76,10 @@ class Tokens(Words):
 
     def _pieces_of(self, ids: list[int], kept: list[bool]) -> list[_Piece]:
         """Cut one row, without its padding, into runs of special tokens and runs of text."""
-        special_ids = _special_ids(self._tokenizer)
         unpadded = [position for position, is_kept in enumerate(kept) if is_kept]
         pieces = []
-        for is_special, run in groupby(unpadded, lambda position: ids[position] in special_ids):
+        runs = groupby(unpadded, lambda position: ids[position] in self._special_ids)
+        for is_special, run in runs:
             positions = list(run)
             run_ids = [ids[position] for position in positions]
             text = self._tokenizer.decode(run_ids, clean_up_tokenization_spaces=False)

@@ -142,7 +142,7 @@ def _try_transform(noise: CustomNoise, inputs: Tensor) -> NoiseTrial:
 
 
 def _try_pipeline(noise: Augmentation, clean: Tensor, localised: bool) -> NoiseTrial:
-    """Check on one input that an `Augmentation` does not clip, repeats, and moves no pixels."""
+    """Check on one input that an `Augmentation` repeats, and neither clips nor moves pixels."""
     clean = clean.detach().cpu()
     must_keep_places = localised and clean.ndim >= 2
     draws = _seeded_draws(noise, clean)

@@ -210,7 +210,9 @@ def change(first: Validation, second: Validation) -> tuple[float, float]:
     if before.residuals and after.residuals:
         size = max(after.rows, after.regressed)
         stderr = error_of_a_change(first.panel_mean, second.panel_mean, after.regressed, size)
+        # Both means lie between the floor and zero, which also bounds the error.
         return difference, min(stderr, -math.log10(after.p_min))
+    # Without residuals, only the change that was logged at the time pairs the two.
     logged_change = after.figures.get("population_change", math.nan)
     if math.isclose(logged_change, difference):
         return difference, after.figures["population_change_stderr"]

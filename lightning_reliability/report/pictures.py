@@ -11,6 +11,7 @@ import torch
 from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
+from lightning_reliability.estimate import Status
 from lightning_reliability.report.latest import Latest
 from lightning_reliability.report.record import Record, wrong_without_noise
 from lightning_reliability.report.text import probability_text
@@ -125,8 +126,8 @@ def sheet(records: Sequence[Record], latest: Latest) -> Image.Image | None:
 def _caption(record: Record) -> str:
     """Return two lines: what the class turns into, and the probability."""
     turn = "" if record.failure_class is None else f"{record.label} -> {record.failure_class}"
-    sign = "<" if record.status == "below_floor" else "="
-    doubt = "?" if record.status == "unreliable" else ""
+    sign = "<" if record.status == Status.BELOW_FLOOR else "="
+    doubt = "?" if record.status == Status.UNRELIABLE else ""
     return f"{turn}\np {sign} {probability_text(record.log10_p)}{doubt}"
 
 

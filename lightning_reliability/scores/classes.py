@@ -163,8 +163,7 @@ class TopK(BuiltInScore):
 
     Args:
         k: How many outputs count.
-        reading: `"logit"`, `"probability"` or `"log-probability"`. By default the outputs show
-            which.
+        reading: Has no effect, since only the order of the outputs decides a failure.
 
     >>> TopK(2)(torch.tensor([[3.0, 2.0, 1.0]]), torch.tensor([1])).amax(1)
     tensor([-1.])

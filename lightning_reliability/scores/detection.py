@@ -101,8 +101,7 @@ class MissedObject(BoxScore):
     Args:
         confidence: What a box's confidence must exceed.
         iou: What its overlap with the object must exceed.
-        reading: `"logit"`, `"probability"` or `"log-probability"`. By default the outputs show
-            which.
+        reading: Has no effect, since a detector's format says what its outputs are.
         background: Whether the last of DETR's logits stands for no object. By default they show it.
     """
 
@@ -151,8 +150,7 @@ class PhantomObject(BoxScore):
     Args:
         confidence: What a box's confidence must exceed.
         iou: What its overlap with the object must exceed.
-        reading: `"logit"`, `"probability"` or `"log-probability"`. By default the outputs show
-            which.
+        reading: Has no effect, since a detector's format says what its outputs are.
         background: Whether the last of DETR's logits stands for no object. By default they show it.
     """
 
