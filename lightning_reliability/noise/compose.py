@@ -17,6 +17,7 @@ from lightning_reliability.noise.base import (
     check_noise,
     configurable,
     traits_of,
+    unscaled,
 )
 from lightning_reliability.noise.parameters import bind_after_another
 from lightning_reliability.noise.text import Typos
@@ -86,7 +87,7 @@ class Compose(Noise):
             raise TypeError(f"Compose needs a list of one or more noises, got {given!r}.")
         for noise in given:
             check_noise(noise)
-            if isinstance(noise, Typos):
+            if isinstance(unscaled(noise), Typos):
                 raise ValueError("Typos cannot be composed. Give it all the `variants` of a word.")
         object.__setattr__(self, "noises", list(given))
 

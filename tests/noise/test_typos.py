@@ -174,3 +174,9 @@ def test_a_tokenizer_that_does_not_give_the_batch_back_is_named():
             [{**batch, "labels": torch.ones(4).long()}],
             lr.Typos(tokens, 0.02, two),
         )
+
+
+@pytest.mark.parametrize("typos", [lr.Typos(), lr.Typos().sweep(2)["x2"]])
+def test_neither_typos_nor_a_multiple_of_them_can_be_composed(typos):
+    with pytest.raises(ValueError, match="Typos cannot be composed"):
+        lr.Compose([typos, lr.Missing(0.01)])
