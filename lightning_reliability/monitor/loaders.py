@@ -115,7 +115,7 @@ class LoaderView:
     def _places(self, batch_idx: int, rows: int) -> np.ndarray | None:
         """Return the indices that the sampler gave for a batch, if they name rows of the set."""
         batches = samplers.recorded_batches(self.loader) or self._index_batches
-        if self._set_origins is None or batch_idx >= len(batches):
+        if batch_idx >= len(batches) or self._set_origins is None:
             return None
         indices = np.asarray(batches[batch_idx])
         if len(indices) != rows or not samplers.are_places(indices, len(self._set_origins)):

@@ -58,11 +58,18 @@ class _Recorder:
 
     def _noted(self, indices: Any) -> Any:
         is_a_list = isinstance(indices, Sequence | np.ndarray | Tensor)
-        try:
-            self.batches.append(array("q", indices) if is_a_list else ())
-        except (TypeError, ValueError, OverflowError):
-            self.batches.append(())
+        self.batches.append(_whole_numbers(indices) if is_a_list else ())
         return indices
+
+
+def _whole_numbers(indices: Any) -> Sequence[int]:
+    """Return a compact copy of some indices, which is empty unless they are all whole numbers."""
+    if isinstance(indices, np.ndarray | Tensor):
+        indices = indices.tolist()
+    try:
+        return array("q", indices)
+    except (TypeError, ValueError, OverflowError):
+        return ()
 
 
 def recording(loader: Any) -> Any:
@@ -91,12 +98,19 @@ def follows_its_sampler(loader: Any) -> bool:
         isinstance(loader, DataLoader)
         and type(loader).__iter__ is DataLoader.__iter__
         and not isinstance(loader.dataset, IterableDataset)
-        and getattr(loader, "in_order", True)
+        and _keeps_its_order(loader)
     )
+
+
+def _keeps_its_order(loader: Any) -> bool:
+    """Say whether a loader waits for each batch in turn, though a later one may be ready first."""
+    return not getattr(loader, "num_workers", 0) or getattr(loader, "in_order", True)
 
 
 def is_replayable(loader: Any) -> bool:
     """Say whether a loader's indices can be listed again without touching any generator."""
+    if not _keeps_its_order(loader):
+        return False
     batch_sampler = getattr(loader, "batch_sampler", None)
     replayable = (SequentialSampler, DistributedSampler)
     return type(batch_sampler) is BatchSampler and type(batch_sampler.sampler) in replayable
@@ -109,7 +123,7 @@ def _outer_sampler(loader: Any) -> Any:
 
 
 def _batch_sampler(loader: Any) -> Any:
-    """Return the user's own sampler of batches."""
+    """Return the sampler that a loader iterates over, as it was before `recording`."""
     sampler = _outer_sampler(loader)
     return sampler.recorded if isinstance(sampler, _Recorder) else sampler
 
@@ -151,20 +165,23 @@ class OriginTracer:
 
     def of(self, dataset: Any) -> np.ndarray:
         """Return the origin of each row of a data set that has a length."""
+        return self._of_rows(dataset, np.arange(len(dataset)))
+
+    def _of_rows(self, dataset: Any, places: np.ndarray) -> np.ndarray:
+        """Return the origins of only these rows, since a small subset may be of a vast data set."""
         getter = getattr(type(dataset), "__getitem__", None)
         if getter is Subset.__getitem__ and isinstance(dataset.dataset, Sized):
-            indices = np.asarray(dataset.indices)
-            whole = self.of(dataset.dataset)
-            if are_places(indices, len(whole)):
-                return whole[indices]
+            indices = np.asarray(_whole_numbers(dataset.indices))
+            rows = len(dataset.dataset)
+            if are_places(indices, rows):
+                return self._of_rows(dataset.dataset, indices[places] % rows)
         if getter is ConcatDataset.__getitem__:
-            return np.concatenate([self.of(part) for part in dataset.datasets])
-        places = np.arange(len(dataset))
+            return np.concatenate([self.of(part) for part in dataset.datasets])[places]
         if isinstance(dataset, list | tuple):
             # A list may hold one object many times.
             objects = np.fromiter(map(id, dataset), np.uint64, len(dataset))
             _, firsts, inverse = np.unique(objects, return_index=True, return_inverse=True)
-            places = firsts[inverse]
+            places = firsts[inverse[places]]
         return origins_in(self.number_of(dataset), places)
 
 

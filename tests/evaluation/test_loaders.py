@@ -2,6 +2,7 @@
 
 import pickle
 import re
+import time
 
 import pytest
 import torch
@@ -110,6 +111,36 @@ def test_the_indices_are_known_where_workers_read_ahead_and_the_loader_stays_as_
     before = dict(vars(loader))
     assert evaluated(loader, Bare(step), **QUICK).figures()["repeated_rows"] == 580
     assert vars(loader) == before
+
+
+class Vast(TensorDataset):
+    def __len__(self):
+        return 2**40
+
+
+def test_a_subset_of_a_vast_set_is_traced_by_its_own_rows():
+    rows = Subset(Vast(*safe(5).tensors), [0, 1, 2, 1])
+    assert evaluated(DataLoader(rows, 4), **QUICK).figures()["repeated_rows"] == 1
+
+
+def test_a_subset_may_have_its_indices_on_a_gpu(gpu):
+    rows = Subset(list(safe(5)), torch.tensor([0, 1, 2, 1]).to(gpu))
+    assert evaluated(DataLoader(rows, 4), **QUICK).figures()["repeated_rows"] == 1
+
+
+class SlowToStart(TensorDataset):
+    def __getitem__(self, index):
+        if index == 0:
+            time.sleep(0.2)
+        return super().__getitem__(index)
+
+
+@pytest.mark.skipif(not hasattr(DataLoader([]), "in_order"), reason="torch keeps every order")
+@pytest.mark.filterwarnings("ignore:This DataLoader will create")
+def test_a_batch_that_overtakes_another_does_not_get_its_indices():
+    rows = SlowToStart(*with_a_wrong_end(4, 4).tensors)
+    listed = evaluated(DataLoader(rows, 4, num_workers=2, in_order=False), **QUICK).rows()
+    assert not set(listed["index"][listed["clean_failure"]]) & set(range(4))
 
 
 def test_copies_do_not_help_the_reliable_share_a_group_or_a_comparison():
