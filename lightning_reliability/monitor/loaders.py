@@ -46,18 +46,14 @@ class LoaderView:
 
     Attributes:
         position: The loader's number among them all.
-        name: Its key, or else its number.
     """
 
-    def __init__(
-        self, combined: Any, position: int, name: Any, origins: samplers.OriginTracer
-    ) -> None:
+    def __init__(self, combined: Any, position: int, tracer: samplers.OriginTracer) -> None:
         self.position = position
-        self.name = name
         self.loader = combined.flattened[position]
         self._structure = combined.iterables
         self._is_sequential = is_sequential(combined)
-        self._origins = origins
+        self._tracer = tracer
 
     def concerns(self, dataloader_idx: int) -> bool:
         """Say whether a batch that comes with this `dataloader_idx` may hold the loader's rows."""
@@ -128,9 +124,9 @@ class LoaderView:
         loader = self.loader
         if isinstance(loader, InOrder) and loader.is_one_table:
             places = np.arange(sum(map(len, self._index_batches)))
-            return origins_in(self._origins.number_of(loader), places)
+            return origins_in(self._tracer.number_of(loader), places)
         if samplers.follows_its_sampler(loader) and isinstance(loader.dataset, Sized):
-            return self._origins.of(loader.dataset)
+            return self._tracer.of(loader.dataset)
         return None
 
     def end(self, intake: Intake, *, counts_its_batches: bool, is_first_rank: bool) -> None:
@@ -138,6 +134,7 @@ class LoaderView:
 
         Args:
             counts_its_batches: Whether this rank answers for the batches that the loader drops.
+            is_first_rank: Whether it also answers for the rows that a sampler gives to no rank.
         """
         dropped = 0
         if counts_its_batches:
@@ -172,16 +169,14 @@ def chosen_views(combined: Any, run: Run, *, every_loader: bool) -> list[LoaderV
             suits an evaluation, whereas a monitor's curves are those of one loader.
     """
     names = _loader_names(combined)
-    origins = samplers.OriginTracer(combined.flattened)
+    tracer = samplers.OriginTracer(combined.flattened)
     choice = run.settings.dataloader
     if choice is not None:
         position = _position_of(choice, names, combined.iterables)
-        return [LoaderView(combined, position, names[position], origins)]
+        return [LoaderView(combined, position, tracer)]
     if len(names) > 1 and every_loader and is_sequential(combined):
         run.grouping.name_loaders(dict(enumerate(names)))
-        return [
-            LoaderView(combined, position, name, origins) for position, name in enumerate(names)
-        ]
+        return [LoaderView(combined, position, tracer) for position in range(len(names))]
     # A function as `unpack` gets the batches of combined loaders together, and picks for itself.
     unpack_chooses = callable(run.settings.unpack) and not is_sequential(combined)
     if len(names) > 1 and not unpack_chooses:
@@ -189,7 +184,7 @@ def chosen_views(combined: Any, run: Run, *, every_loader: bool) -> list[LoaderV
             f"There are {len(names)} loaders, and only the first is measured. Choose one with "
             "`dataloader=`, or use a monitor with its own `prefix` for each."
         )
-    return [LoaderView(combined, 0, names[0], origins)]
+    return [LoaderView(combined, 0, tracer)]
 
 
 def _loader_names(combined: Any) -> list[Any]:

@@ -28,8 +28,8 @@ _BY_ITSELF = MeasurementTerms("this validation", plain_share=0.25, has_default_c
 class ResumePoint:
     """What a checkpoint needs of the last fit, so that a resumed one goes on with its curves."""
 
-    def __init__(self, panel_ids: Sequence[str] = ()) -> None:
-        self._panel_ids = list(panel_ids)
+    def __init__(self) -> None:
+        self._panel_ids: list[str] = []
         self._means: dict[str, PanelMean] = {}
         self._trained_rows = 0
 

@@ -47,8 +47,7 @@ def checked_by_confidences(trial: Trial) -> MeasuredCall:
     layer = kind.objects.source
     if kind.objects.normalised or not isinstance(layer, nn.Module):
         reason = "the test must alter the confidences of boxes, which it cannot for this detector"
-        check = outcomes.assumed(reason, _ADVICE)
-        return replace(measured, check=check._replace(warnings=warnings))
+        return replace(measured, check=outcomes.assumed(reason, _ADVICE, warnings))
 
     with_objects = kind.examples_that_count(trial.examples)
     image = with_objects[:1] if with_objects else trial.examples[:1]
@@ -67,11 +66,8 @@ def checked_by_confidences(trial: Trial) -> MeasuredCall:
     jumping = [name for name in differing(unsure, below) if name not in not_counts]
     if jumping:
         return replace(measured, check=outcomes.confirmed_by(jumping[0], warnings))
-    check = outcomes.assumed(
-        f"no count of the step changes as the boxes' confidences fall to below {confidence:g}",
-        _ADVICE,
-    )
-    return replace(measured, check=check._replace(warnings=warnings))
+    reason = f"no count of the step changes as the boxes' confidences fall to below {confidence:g}"
+    return replace(measured, check=outcomes.assumed(reason, _ADVICE, warnings))
 
 
 def _step_with_confidences(

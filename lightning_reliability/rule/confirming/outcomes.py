@@ -41,7 +41,7 @@ def as_given_despite(count: str, warnings: tuple[str, ...] = ()) -> Check:
     return Check(Standing.GIVEN, text, warnings=warnings)
 
 
-def assumed(reason: str, advice: str | None = None) -> Check:
+def assumed(reason: str, advice: str | None = None, warnings: tuple[str, ...] = ()) -> Check:
     """Return the check of a rule that could not be tested.
 
     Args:
@@ -51,7 +51,7 @@ def assumed(reason: str, advice: str | None = None) -> Check:
     text = f"assumed. This rule of failure was not tested against your step, because {reason}"
     if advice is not None:
         text += f". {advice}"
-    return Check(Standing.ASSUMED, text)
+    return Check(Standing.ASSUMED, text, warnings=warnings)
 
 
 def _in_full(count: str) -> str:
