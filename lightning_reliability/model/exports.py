@@ -30,7 +30,7 @@ class LabelsAndProbabilities(NamedTuple):
 
 
 def labels_and_probabilities(outputs: Any) -> LabelsAndProbabilities | None:
-    """Return outputs that are a classifier's labels and then its probabilities, or else None."""
+    """Return the outputs as a classifier's labels and probabilities, or None if they are not."""
     if not isinstance(outputs, tuple | list) or len(outputs) != 2:
         return None
     labels, table = outputs
@@ -79,7 +79,7 @@ def _are_labels(values: Any) -> bool:
 
 
 def _as_a_table(values: Any) -> Tensor | None:
-    """Return floats [rows, several classes] as a tensor, or None if the values are no such."""
+    """Return floats [rows, several classes] as a tensor, and None for any other values."""
     if isinstance(values, list) and values and isinstance(values[0], Mapping):
         values = _unzipped(values)
     if _is_float_array(values):

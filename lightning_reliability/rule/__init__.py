@@ -18,6 +18,7 @@ it, and that a row fails when its largest logit is not that of `y`. It does so i
    in the batch. `replaying/` runs the step again for that, without its side effects.
 4. `confirming/` tests the proved rule against the step's *counts*, which are values that move in
    jumps, as `acc` does. The outcome is the call's *check*: confirmed, contradicted or assumed.
+   A rule that the user has given is kept as it is, even if a count differs.
 5. `sharing.py` makes all ranks, and both models of a comparison, follow one *ruling*, which is the
    part of a proved call that can be handed on.
 

@@ -51,6 +51,9 @@ class ReliabilityTraining(lightning.pytorch.Callback, pytorch_lightning.Callback
             or three epochs if that is less.
     """
 
+    # Each fit makes its own as it starts.
+    _effect: Effect
+
     def __init__(
         self,
         noise: Noise,

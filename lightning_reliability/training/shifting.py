@@ -47,6 +47,9 @@ class Shifter:
     ranks then agree on the rule of failure.
     """
 
+    # It is made once the first batch has settled the call.
+    _tilter: Tilter
+
     def __init__(self, noise: Noise, options: CallOptions, trainer: Any) -> None:
         self._noise = noise
         self._options = options

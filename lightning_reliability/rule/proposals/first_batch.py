@@ -277,6 +277,7 @@ class FirstBatch:
             judged: The paths of those tensors in it that a step was seen to judge.
         """
         if not self._options.has_custom_score and not judged and labels_and_probabilities(output):
+            # Later calls check the labels only on a CPU, so this one refuses bad ones anywhere.
             read_export(output, may_wait=True)
             return read_export
         tensors = leaves(output)
