@@ -12,7 +12,7 @@ from torch import Tensor
 from lightning_reliability.errors import warn
 from lightning_reliability.model.memory import is_out_of_memory
 from lightning_reliability.model.modules import module_of
-from lightning_reliability.model.precision import MASKED, rounding_tolerance
+from lightning_reliability.model.precision import largest_unmasked_size, rounding_tolerance
 from lightning_reliability.model.problem import Flaws, NoGradientError, Problem
 from lightning_reliability.model.runner import Runner
 from lightning_reliability.model.traits import ModelTraits, Remedy
@@ -50,7 +50,7 @@ def check_assumptions(problem: Problem, first_outputs: Any, *, convolves: bool) 
     u = first.draw(3)
     scores = first.mode_scores(u[:, :2])[0]
     problem.runner.contents.notice_changes()
-    tolerance = _rounding(problem.runner) * _typical_size(scores)
+    tolerance = _rounding(problem.runner) * largest_unmasked_size(scores)
     problem.ledger.counterexamples.require_margin(tolerance)
     moved = (scores[0] - _scores_behind_another(problem, u[:, :1], u[:, 2:])).abs().max()
     if noise_repeats and (moved > tolerance or _has_learnt(first, first_outputs)):
@@ -87,13 +87,6 @@ def _try_the_noise(problem: Problem) -> tuple[Flaws, bool]:
     for doubt in doubts:
         warn(doubt)
     return flaws, all(trial.repeats for trial in trials)
-
-
-def _typical_size(scores: Tensor) -> float:
-    """Return the size of the largest score, leaving out those of masked classes."""
-    sizes = scores.abs()
-    is_masked = sizes > MASKED * sizes.min().clamp(min=1)
-    return float(sizes.masked_fill(is_masked, 0).max())
 
 
 def _rounding(runner: Runner) -> float:

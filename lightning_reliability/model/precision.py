@@ -16,7 +16,7 @@ _UNITS = 8
 # Outputs near zero are differences of larger terms, and keep the rounding of terms of this size.
 _LEAST_SIZE = 0.1
 # A value that is so many times the smallest one, and so many times 1, belongs to a masked class.
-MASKED = 1e4
+_MASKED = 1e4
 
 
 def autocast_dtype(device: torch.device) -> torch.dtype | None:
@@ -43,13 +43,13 @@ def outputs_agree(first: Tensor, second: Tensor, share: float) -> bool:
         return False
     first = first.detach().float()
     second = second.detach().float().to(first.device)
-    allowed = share * max(_largest_unmasked_size(second), _LEAST_SIZE)
+    allowed = share * max(largest_unmasked_size(second), _LEAST_SIZE)
     return torch.allclose(first, second, rtol=share, atol=allowed, equal_nan=True)
 
 
-def _largest_unmasked_size(outputs: Tensor) -> float:
+def largest_unmasked_size(outputs: Tensor) -> float:
     """Return the size of the largest output. A masked class is huge, and must not set the scale."""
     sizes = outputs.abs().nan_to_num(0.0, 0.0).flatten()
     if not len(sizes):
         return 0.0
-    return float(sizes[sizes < MASKED * sizes.min().clamp(min=1)].max())
+    return float(sizes[sizes < _MASKED * sizes.min().clamp(min=1)].max())
