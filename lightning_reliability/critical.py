@@ -38,13 +38,12 @@ _FLOOR_DECADES = 8
 _MARGIN = 0.4
 # That margin grows by this factor after each estimate that was too vague to be an end.
 _MARGIN_GROWTH = 1.5
-# It never grows beyond this many decades.
-_WIDEST_MARGIN = 3
 # No trial aims above this log10 p, since the reliability index is zero at p = 1/2.
 _HIGHEST_AIM = -0.4
 # An end of the bracket above this log10 p has no reliability index to interpolate.
 _HIGHEST_USEFUL_END = -0.3
-# A trial stays this share of the bracket away from its ends, so that it narrows it.
+# A trial stays this share of the bracket away from its ends. Without it, the brackets of a robust
+# CNN end nearly twice as wide.
 _INSET = 0.05
 # The search stops at a bracket of this width in ln(scale), however far apart p is at its ends.
 _NARROWEST_BRACKET = 0.005
@@ -225,7 +224,7 @@ class _Bracket:
 
         is_off_the_goal = (log10_p - self.goal).abs() > self.margin[rows] / 2
         vague = rows[~is_below & ~is_above & is_off_the_goal]
-        self.margin[vague] = (_MARGIN_GROWTH * self.margin[vague]).clamp(max=_WIDEST_MARGIN)
+        self.margin[vague] *= _MARGIN_GROWTH
         self.trial[rows] = self._next_trial(rows, estimate, is_above)
 
     def result(self) -> CriticalScale:

@@ -41,8 +41,6 @@ from lightning_reliability.tensors.rows import Rows
 _USUAL_QUANTILE = 0.2
 # With fewer particles than this, splitting does not start.
 _FEWEST_PARTICLES = 8
-# The chains mixed poorly if the variance is more than this many times that of independent ones.
-_MOST_INFLATION = 5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -285,7 +283,7 @@ def _checked_outcome(
     outcome.revise(none_fails, log_lower=-math.inf)
 
     pairs = problem.full(state.levels * num_particles)
-    poorly_mixed = (inflation > _MOST_INFLATION) | mixed_poorly(
+    poorly_mixed = mixed_poorly(
         problem, log_p=log_p, correlation=correlation, pairs=pairs, travel=checks.travel
     )
     return checks.ascent.bounded_and_flagged(

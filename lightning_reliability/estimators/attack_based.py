@@ -29,9 +29,8 @@ from lightning_reliability.tensors.rows import where_true
 _FEWEST_STEPS = 8
 # A step takes two calls, and the search gets at most half of the calls.
 _CALLS_FOR_A_STEP = 4
-# This many of the likeliest modes get a search each, if there are more calls than the second.
+# This many of the likeliest modes get a search each, if the calls pay for that.
 _MOST_RIVALS = 3
-_CALLS_FOR_RIVALS = 8 * RANKING_DRAWS
 # Two design points whose cosine is below this lie in different regions.
 _SAME_REGION_COSINE = 0.95
 
@@ -67,11 +66,8 @@ class AttackBased(Estimator):
 
     def _run(self, problem: Problem) -> Outcome:
         # Each input gets a row for each of its rivals.
-        rivals = 1
-        aimed = problem
-        if problem.modes > 1 and problem.common_calls_left > _CALLS_FOR_RIVALS:
-            rivals = min(problem.modes, _MOST_RIVALS)
-            aimed = aim_at_rivals(problem, rivals)
+        rivals = self._affordable_rivals(problem)
+        aimed = aim_at_rivals(problem, rivals) if rivals > 1 else problem
 
         # Attack them all.
         steps = self._affordable_steps(problem.common_calls_left // rivals)
@@ -88,6 +84,12 @@ class AttackBased(Estimator):
         outcome = self._from_point_or_plainly(aimed.take(nearest), point)
         outcome.raise_upper_end(_room_for_other_points(point, rival_points, distances))
         return outcome.note(**point.figures())
+
+    def _affordable_rivals(self, problem: Problem) -> int:
+        """Return how many modes get a search each, after the draws that rank them."""
+        rivals = min(problem.modes, _MOST_RIVALS)
+        calls_a_rival = (problem.common_calls_left - RANKING_DRAWS) // rivals
+        return rivals if self._affordable_steps(calls_a_rival) >= _FEWEST_STEPS else 1
 
     def _affordable_steps(self, calls: int) -> int:
         """Return the steps of a search for one rival, which may cost this many calls in all."""

@@ -28,8 +28,6 @@ _CALLS_A_LINE = 1 + len(_STRIDES) + _REFINEMENTS + 2
 _LEAST_BETA = 1e-3
 # The check takes a crossing to lie within these ends, even if the line never crosses.
 _CHECKED_RANGE = (-20, 40)
-# It looks on the other side of the origin only if the crossing lies further out than this.
-_LEAST_MIRRORED = 0.5
 # A result is flagged if lines that fail the check hold more than this share of it.
 _MOST_VIOLATING_SHARE = 0.05
 
@@ -96,7 +94,7 @@ def _is_half_line(score_at: _ScoreAlongLines, crossings: Tensor) -> Tensor:
     # Beyond c, a normal tail falls by e in about 1 / c. So most of it lies before this position.
     further_out = crossings.clamp(min=0) + 2 / crossings.clamp(min=2)
     is_safe_again = score_at(further_out) < 0
-    fails_opposite = (score_at(-crossings) >= 0) & (crossings > _LEAST_MIRRORED)
+    fails_opposite = (score_at(-crossings) >= 0) & (crossings > 0)
     return ~is_safe_again & ~fails_opposite
 
 

@@ -29,8 +29,6 @@ _DRAWS = 4
 _FIRST_ANGLE = 0.3
 # A normal is as wide as the distance within which a chain has this many neighbours.
 _NEIGHBOURS = 3
-# The last of a chain's draws is this many times wider, to cover the tails.
-_WIDENING = 3
 # No normal is narrower than this, even where the chains coincide.
 _LEAST_WIDTH = 1e-6
 
@@ -100,24 +98,14 @@ class PIMAIS(Estimator):
 def _log_weights_around(problem: Problem, centers: Tensor) -> Tensor:
     """Draw around each center, and weigh the draws that fail by the whole mixture's density."""
     num_centers = centers.shape[1]
-    narrow = _gap_between(centers)
-    wide = (_WIDENING * narrow).clamp(max=1)
-    widths = torch.stack([narrow] * (_DRAWS - 1) + [wide], 1)
+    width = _gap_between(centers)[:, None, None]
     offsets = problem.draw(num_centers * _DRAWS).unflatten(1, (num_centers, _DRAWS))
-    u = (centers[:, :, None] + widths[:, None, :, None] * offsets).flatten(1, 2)
+    u = (centers[:, :, None] + width[..., None] * offsets).flatten(1, 2)
 
     squared_distances = torch.cdist(u.double(), centers.double()).square()
-
-    def log_density(width: Tensor, share: float) -> Tensor:
-        """Return ln of the part of the mixture that has this width and this share of the draws."""
-        log_kernels = (-squared_distances / (2 * width[:, None, None] ** 2)).logsumexp(-1)
-        log_factor = math.log(share / num_centers) - problem.dim * width.log()
-        return log_kernels + log_factor[:, None]
-
-    log_mixture = torch.logaddexp(
-        log_density(narrow.double(), share=1 - 1 / _DRAWS),
-        log_density(wide.double(), share=1 / _DRAWS),
-    )
+    width = width.double()
+    log_kernels = -squared_distances / (2 * width**2) - problem.dim * width.log()
+    log_mixture = log_kernels.logsumexp(-1) - math.log(num_centers)
     log_weights = -u.double().square().sum(-1) / 2 - log_mixture
     return log_weights.masked_fill(problem.scores(u) < 0, -math.inf)
 

@@ -66,9 +66,8 @@ _BISECTIONS = 13
 # Systematic resampling merges fewer lineages than the weights' own variance amounts to. So each
 # temperature adds this much to the variance, over the number of particles.
 _RESAMPLING_VARIANCE = 0.3
-# The chains mixed poorly if the mean correlation or the largest lag is above these.
+# The chains mixed poorly if the mean correlation is above this.
 _MOST_CORRELATION = 0.3
-_MOST_LAG = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -344,7 +343,7 @@ def _checked_outcome(state: _TemperingState, log_p: Tensor, reasons: StopReasons
         lag=checks.lag,
     )
     outcome.revise(~reasons.arrived, log_lower=-math.inf)
-    poorly_mixed = (correlation > _MOST_CORRELATION) | (checks.lag > _MOST_LAG)
+    poorly_mixed = correlation > _MOST_CORRELATION
     return checks.ascent.bounded_and_flagged(
         outcome, problem, state.particles, answered=reasons.answered, poorly_mixed=poorly_mixed
     )

@@ -29,6 +29,7 @@ from lightning_reliability.noise.tilts import tilts_exactly
 from lightning_reliability.tensors.rows import Rows, where_true
 
 # A fit needs this many calls an input, and so many more for each mode, or it is cut short.
+# Without the second, a small ResNet ends half a decade low at 300 calls.
 _FEWEST_FOR_TILTS = 200
 _CALLS_A_MODE = 18
 # What the pilot and a fit usually take together.

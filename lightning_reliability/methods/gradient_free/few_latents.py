@@ -28,8 +28,6 @@ _CLIMBING_SHARE = 0.2
 _ROUNDS = 5
 # A climb's failure lies far out. So many points on the way back find a likelier one.
 _ON_THE_WAY_BACK = 8
-# Such a point's weight is lowered by this many nats, which puts it behind any draw.
-_BEHIND_ANY_DRAW = 100
 # With this many failures among the Sobol points, they are the answer.
 _ENOUGH_HITS = 40
 # A round draws around so many failures, and so many of the best other points.
@@ -37,10 +35,6 @@ _FAILING_CENTERS = 12
 _OTHER_CENTERS = 4
 # Each centre has kernels of these widths, for narrow regions and for tails.
 _WIDTHS = (0.15, 0.4, 1.0)
-# This share of a round comes from the noise itself, which bounds every weight.
-_DEFENSIVE_SHARE = 0.1
-# A result with fewer effective samples than this is flagged.
-_FEWEST_EFFECTIVE_SAMPLES = 4
 # A region that no point has come near is unseen by the weights. The upper end has room for one.
 _UNSEEN_NATS = math.log(2)
 # Latents this far out are at the edge of a bounded noise, in single precision.
@@ -123,8 +117,8 @@ def _outcome_of_a_climb(
         way_back = end.top[rows] * shares[:, None]
         points = torch.cat([points[rows], way_back, end.top[rows]], 1)
         scores = torch.cat([scores[rows], broken.scores(way_back), end.score[rows, None]], 1)
-        # These points are no draws. The likelier of them lead, and only until a draw has failed.
-        log_weights = -points.double().square().sum(-1) / 2 - _BEHIND_ANY_DRAW
+        # These points are no draws, so they weigh by their density alone.
+        log_weights = -points.double().square().sum(-1) / 2
         calls -= _ON_THE_WAY_BACK
         outcome.put(rows, _sample_around_failures(broken, points, scores, log_weights, calls))
     return outcome
@@ -152,20 +146,20 @@ def _sample_around_failures(
         points = torch.cat([points, draws], 1)
         scores = torch.cat([scores, draw_scores], 1)
         log_weights = torch.cat([log_weights, draw_log_weights], 1)
-    outcome = sums.outcome(least_size=_FEWEST_EFFECTIVE_SAMPLES)
+    outcome = sums.outcome()
     outcome.raise_upper_end(_UNSEEN_NATS)
     return outcome
 
 
 def _draw_around(problem: Problem, centers: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Draw from normals at the `centers` and from the noise. Returns the draws and log weights."""
-    # The mixture's first normal is the noise itself. Then comes one of each width at each centre.
+    # The mixture's first normal is the noise itself, which bounds every weight. Then comes one of
+    # each width at each centre.
     origin = torch.zeros_like(centers[:, :1])
     means = torch.cat([origin, centers.repeat(1, len(_WIDTHS), 1)], 1)
     kernel_widths = centers.new_tensor(_WIDTHS).repeat_interleave(centers.shape[1])
     widths = torch.cat([kernel_widths.new_ones(1), kernel_widths])
-    shares = torch.full_like(widths, (1 - _DEFENSIVE_SHARE) / len(kernel_widths))
-    shares[0] = _DEFENSIVE_SHARE
+    shares = torch.full_like(widths, 1 / len(widths))
 
     chosen = resample(shares.expand(len(problem), -1), count, problem.random)
     draws = pick(means, chosen) + widths[chosen, None] * problem.draw(count)

@@ -20,8 +20,7 @@ from lightning_reliability.tensors.rows import even_slices
 
 # One input takes at most this many calls.
 _MOST_CALLS = 6000
-# The single changes, and then each later stratum, get these shares of the calls that are left.
-_SHARE_FOR_SINGLES = 0.4
+# Each stratum gets this share of the calls that are left.
 _SHARE_FOR_A_STRATUM = 0.6
 # Beyond so many changes, sums of single effects say little, and splitting does better.
 _MOST_CHANGES = 6
@@ -127,13 +126,11 @@ class _Strata:
         if self.num_changes == 1:
             pool = self._all_single_changes()
             priority = pool.probability
-            share_of_calls = _SHARE_FOR_SINGLES
         else:
             pool, priority = self._strongest_first(self._draw_pool(random))
-            share_of_calls = _SHARE_FOR_A_STRATUM
 
         # Systematic sampling takes each set of the pool with exactly its chance.
-        chance = _chances_by_priority(priority, math.ceil(self.calls_left * share_of_calls))
+        chance = _chances_by_priority(priority, math.ceil(self.calls_left * _SHARE_FOR_A_STRATUM))
         is_taken = np.diff(np.floor(np.append([0], chance.cumsum()) + random.random())) > 0
         weight = pool.probability / pool.inclusion / chance
         inclusion = chance * pool.inclusion

@@ -30,7 +30,8 @@ _SMALLEST_STEP_SIZE = 1e-4
 # Steps grow or shrink toward this share of accepted ones, by the gain times their error in it.
 _ACCEPTANCE = 0.4
 _ADAPTATION_GAIN = 0.7
-# A step that moves two blocks aims at this share of that acceptance.
+# A step that moves two blocks aims at this share of that acceptance. Without it, an MLP under a
+# pose with sensor noise has several times as many wrong values.
 _JOINT_ACCEPTANCE = 0.6
 # The chains of one level share ancestors with those of the last, which their scatter does not show.
 # The variance is this many times larger for it.

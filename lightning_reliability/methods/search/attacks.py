@@ -16,18 +16,8 @@ from lightning_reliability.tensors.rows import blend
 _FMN_STRIDES = (1.0, 0.01)
 _FMN_BALL_CHANGES = (0.05, 0.001)
 
-# HL-RF aims at most this far from the origin, and steps at most the second number toward there.
-_HLRF_FURTHEST_AIM = 1e3
-_HLRF_LONGEST_STEP = 4.0
-# It accepts a step that gains this share of what the slope promised, by Armijo's rule.
-_HLRF_SUFFICIENT_GAIN = 0.1
-# At a kink no step may descend, so one that has shrunk below this share is taken anyway.
-_HLRF_LEAST_DAMPING = 1 / 64
-
 # Carlini and Wagner's attack tries this many values of c.
 _CW_ROUNDS = 6
-# Its first c is that of a boundary at least this far from the origin.
-_CW_LEAST_DISTANCE = 0.1
 # c grows by this factor until a round has crossed.
 _CW_GROWTH = 4
 # Adam's rate falls to this within each round.
@@ -60,7 +50,7 @@ def fmn(problem: Problem, steps: int) -> DesignPoint:
 
 
 def hlrf(problem: Problem, steps: int) -> DesignPoint:
-    """Step toward the design point of the tangent plane while |u|²/2 + c|score| falls enough.
+    """Step toward the design point of the tangent plane while |u|²/2 + c|score| falls.
 
     Each trial costs one gradient. An input whose trial fails halves its step while the others
     move on.
@@ -72,19 +62,16 @@ def hlrf(problem: Problem, steps: int) -> DesignPoint:
         # Try a step toward the tangent plane's design point, which is `beta` along `direction`.
         slope = gradient.norm(dim=-1).clamp(min=1e-20)
         direction = unit(gradient)
-        beta = (dot(u, direction) - score / slope).clamp(-_HLRF_FURTHEST_AIM, _HLRF_FURTHEST_AIM)
+        beta = (dot(u, direction) - score / slope).clamp(-LATENT_LIMIT, LATENT_LIMIT)
         full_step = beta[..., None] * direction - u
-        share = damping * (_HLRF_LONGEST_STEP / full_step.norm(dim=-1)).clamp(max=1)
-        trial = u + share[..., None] * full_step
+        trial = u + damping[..., None] * full_step
         trial_score, trial_gradient = search.gradients(trial)
 
-        # Keep it if the merit falls enough. The `penalty` is c.
+        # Keep it if the merit falls. The `penalty` is c.
         penalty = 2 * torch.maximum(u.norm(dim=-1), beta.abs()) / slope
         norm_change = (dot(trial, trial) - dot(u, u)) / 2
         merit_change = norm_change + penalty * (trial_score.abs() - score.abs())
-        merit_slope = dot(u, full_step) - penalty * score.abs()
-        accepted = merit_change <= _HLRF_SUFFICIENT_GAIN * share * merit_slope
-        accepted |= damping < _HLRF_LEAST_DAMPING
+        accepted = merit_change <= 0
         u = blend(accepted, trial, u)
         score = blend(accepted, trial_score, score)
         gradient = blend(accepted, trial_gradient, gradient)
@@ -98,7 +85,7 @@ def carlini_wagner(problem: Problem, steps: int) -> DesignPoint:
     score, gradient = search.gradients(u)
     slope = gradient.norm(dim=-1).clamp(min=1e-12)
     # The `penalty` c starts at twice the Lagrange multiplier of the tangent plane.
-    penalty = 2 * (-score / slope).clamp(_CW_LEAST_DISTANCE, LATENT_LIMIT) / slope
+    penalty = 2 * (score.abs() / slope).clamp(max=LATENT_LIMIT) / slope
     too_small = torch.zeros_like(penalty)
     large_enough = torch.full_like(penalty, math.inf)
     steps_a_round = (steps - 1) // _CW_ROUNDS

@@ -14,13 +14,10 @@ from lightning_reliability.tensors.rows import Rows
 
 # Newton's method stops after this many steps, whatever it has reached.
 _MOST_ITERATIONS = 8
-# One Newton step changes the strength by at most this factor, plus this many radii.
+# One Newton step weakens a tilt by at most this factor.
 _BOLDEST_FACTOR = 4
-_BOLDEST_START = 3
 # Below this radius, a tilt grows with its strength as it does at zero.
 _FAINT = 0.1
-# Below this radius, a tilt may fall back to none at all.
-_VANISHING = 0.3
 # How far, in standard deviations, a tilt may miss the boundary. More saves iterations, and makes
 # the weights less even.
 _MISS = 0.05
@@ -110,9 +107,7 @@ def _next_strength(tilt: Tilt, radius: Tensor, limit: float) -> Tensor:
     growth = torch.where(tilt.radius > _FAINT, strength * tilt.spread**2 / tilt.radius, tilt.spread)
     to_radius = (radius - tilt.radius) / growth.clamp(min=_TINY)
     step = torch.minimum(tilt.shortfall / tilt.spread, to_radius)
-    most = (_BOLDEST_FACTOR * strength + _BOLDEST_START * radius).clamp(max=limit * 10)
-    bounded = torch.minimum((strength + step).maximum(strength / _BOLDEST_FACTOR), most)
-    return bounded.masked_fill((step < -strength) & (tilt.radius < _VANISHING), 0.0)
+    return (strength + step).maximum(strength / _BOLDEST_FACTOR).clamp(max=limit * 10)
 
 
 def tilt_at(family: Family, direction: Tensor, radius: Tensor) -> Tilt:
