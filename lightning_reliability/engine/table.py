@@ -22,8 +22,6 @@ from lightning_reliability.estimate import (
 from lightning_reliability.tensors.bounds import clopper_pearson
 from lightning_reliability.tensors.normal import LATENT_LIMIT, log10_tail
 
-# A guess weighs as much as this many plain draws when the rows are ranked.
-_WEIGHT_OF_A_GUESS = 2
 # Counts of plain draws rule out a p under which they would be this unlikely.
 RULED_OUT = 1e-3
 
@@ -212,8 +210,8 @@ class Table:
     def weakness(self) -> np.ndarray:
         """A rough log10 p that only ranks the rows: the guess, joined by any draws that failed."""
         guessed = log10_tail(self.guess)
-        failures = self.failures + _WEIGHT_OF_A_GUESS * 10**guessed
-        counted = np.log10(failures / (self.draws + _WEIGHT_OF_A_GUESS))
+        # The guess counts as one more draw.
+        counted = np.log10((self.failures + 10**guessed) / (self.draws + 1))
         return np.where(self.failures > 0, counted, guessed)
 
     def counted_range(self) -> tuple[np.ndarray, np.ndarray]:

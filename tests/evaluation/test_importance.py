@@ -55,6 +55,12 @@ def test_a_value_that_fails_both_ways_and_rows_that_are_wrong_anyway():
     assert found.importance()[0] > 0.9
 
 
+def test_many_values_that_cause_nothing_get_next_to_no_share():
+    data = (torch.randn(300, 64) / 100, torch.zeros(300).long())
+    found = evaluated(data, lambda x: logits(1.5 + x[:, :4].sum(1).detach() / 2), budget=20_000)
+    assert found.importance()[4:].sum() < 0.06
+
+
 def test_a_sparse_noise():
     x, y = table()
     x[:, :3] = 1

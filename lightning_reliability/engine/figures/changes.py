@@ -21,8 +21,6 @@ FEWEST_DRAWS = 3
 _ALLOWANCE_FOR_SKEW = 0.25
 # Less of one score's variance than this, beside what the other explains, is rounding.
 _ROUNDING = 1e-6
-# Beyond so many degrees of freedom, Student's law is as good as normal.
-_MOST_FREEDOM = 50.0
 
 
 def grown_by_the_draws(before: np.ndarray, after: np.ndarray) -> np.ndarray:
@@ -156,7 +154,7 @@ def _moderated(variances: np.ndarray, freedom: np.ndarray) -> tuple[np.ndarray, 
     def excess(shared_freedom: float) -> float:
         return float(special.polygamma(1, shared_freedom / 2) - scatter_beyond_chance)
 
-    shared_freedom = min(_MOST_FREEDOM, float(freedom.sum()))
+    shared_freedom = float(freedom.sum())
     if excess(shared_freedom) < 0:
         shared_freedom = optimize.brentq(excess, _ROUNDING, shared_freedom)
     common = np.exp(logs.mean() + special.digamma(shared_freedom / 2)) / (shared_freedom / 2)

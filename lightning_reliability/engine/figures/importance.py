@@ -23,6 +23,7 @@ from lightning_reliability.model.failures import Causes
 # Chance makes as much of the sum negative as positive. From this ratio on it hides the causes.
 _MOSTLY_CHANCE = 0.4
 # A value counts as no cause below this multiple of the negative values' root mean square.
+# Without it, the values that cause nothing get up to a fifth of the shares.
 _CLEAR = 2.5
 # With fewer failing draws in effect, a share is off by more than a tenth.
 _FEWEST_DRAWS = 40
