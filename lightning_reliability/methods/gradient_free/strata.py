@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from lightning_reliability.methods.sampling.outcome import Doubt, Outcome
+from lightning_reliability.methods.sampling.weights import NO_HIT_BOUND
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.sparse import SparseMap
 from lightning_reliability.tensors.bounds import gamma_interval
@@ -135,7 +136,11 @@ class _Strata:
         weight = pool.probability / pool.inclusion / chance
         inclusion = chance * pool.inclusion
 
-        largest_unseen = float((weight * (1 - inclusion)).max(initial=0))
+        # However likely a set was to be tried, the interval must hold all of it if it was not.
+        unseen_share = np.where(
+            is_taken, 1 - inclusion, np.maximum(1 - inclusion, 1 / NO_HIT_BOUND)
+        )
+        largest_unseen = float((weight * unseen_share).max(initial=0))
         self.largest_unseen = max(self.largest_unseen, largest_unseen)
         self.calls_left -= int(is_taken.sum())
         return _SetSample(pool.sets[is_taken], weight[is_taken], inclusion[is_taken])

@@ -187,3 +187,11 @@ def test_the_bound_on_a_plateau_does_not_count_the_padding_of_short_chains(monke
     [(padded, unpadded)] = pairs
     assert float(padded.log_p) == pytest.approx(float(unpadded.log_p))
     assert float(padded.log_upper) == pytest.approx(float(unpadded.log_upper))
+
+
+def test_strata_leave_room_for_the_one_change_that_was_not_tried():
+    # The calls pay for nine in ten of the single changes, of which one fails.
+    options = {"noise": lr.Missing(1e-6), "center": 1.0, "runs": 60}
+    result = estimate(lambda x: 0.5 - x[:, 7], 128, lr.Auto(max_calls=200), **options)
+    assert (result.log10_p < -8).any()
+    assert (result.log10_upper >= -6.001).all()
