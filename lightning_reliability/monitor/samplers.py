@@ -66,6 +66,8 @@ def _whole_numbers(indices: Any) -> Sequence[int]:
     """Return a compact copy of some indices, which is empty unless they are all whole numbers."""
     if isinstance(indices, np.ndarray | Tensor):
         indices = indices.tolist()
+    if len(indices) and isinstance(indices[0], bool):
+        return ()  # A mask names no places.
     try:
         return array("q", indices)
     except (TypeError, ValueError, OverflowError):
@@ -176,13 +178,23 @@ class OriginTracer:
             if are_places(indices, rows):
                 return self._of_rows(dataset.dataset, indices[places] % rows)
         if getter is ConcatDataset.__getitem__:
-            return np.concatenate([self.of(part) for part in dataset.datasets])[places]
+            return self._of_joined_rows(dataset, places)
         if isinstance(dataset, list | tuple):
             # A list may hold one object many times.
             objects = np.fromiter(map(id, dataset), np.uint64, len(dataset))
             _, firsts, inverse = np.unique(objects, return_index=True, return_inverse=True)
             places = firsts[inverse[places]]
         return origins_in(self.number_of(dataset), places)
+
+    def _of_joined_rows(self, dataset: ConcatDataset[Any], places: np.ndarray) -> np.ndarray:
+        """Return the origins of rows of a concatenation, each from the part that holds it."""
+        origins = np.empty(len(places), np.int64)
+        start = 0
+        for part, end in zip(dataset.datasets, dataset.cumulative_sizes, strict=True):
+            is_inside = (start <= places) & (places < end)
+            origins[is_inside] = self._of_rows(part, places[is_inside] - start)
+            start = end
+        return origins
 
 
 def are_places(indices: np.ndarray, rows: int) -> bool:

@@ -119,7 +119,8 @@ class Vast(TensorDataset):
 
 
 def test_a_subset_of_a_vast_set_is_traced_by_its_own_rows():
-    rows = Subset(Vast(*safe(5).tensors), [0, 1, 2, 1])
+    vast = Vast(*safe(5).tensors)
+    rows = Subset(vast + vast, [0, 1, 2, 2**40 + 1])
     assert evaluated(DataLoader(rows, 4), **QUICK).figures()["repeated_rows"] == 1
 
 
