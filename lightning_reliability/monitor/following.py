@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
-from dataclasses import replace
 from functools import partial
 from typing import Any, Final, NamedTuple
 
@@ -170,8 +169,8 @@ class _LoaderFollower:
             learning = lockstep.learning_the_order() if lockstep else nullcontext()
             name = access.step_name(self._trainer)
             arguments = (batch, *arguments[1:])
-            step = WatchedStep.of(self._module, name, arguments, list(parts), text)
-            self._step = replace(step, dtype=self._run.step_cast.dtype)
+            dtype = self._run.step_cast.dtype
+            self._step = WatchedStep.of(self._module, name, arguments, list(parts), text, dtype)
             with learning, self._step.watching(batch):
                 yield
 

@@ -12,7 +12,8 @@ from typing import Any
 
 from lightning_reliability.report.record import OUT_OF_BUDGET, Record
 
-# Up to release 0.4 a monitor advised `max_calls`, although its option is `budget`.
+# Up to release 0.4 a monitor advised `max_calls`, although its option is `budget`. This is the
+# text that it stored, which must not follow any change to today's.
 _FORMER_OUT_OF_BUDGET = "ran out of calls; raise max_calls"
 
 

@@ -117,7 +117,7 @@ def _outcome_of_a_climb(
         way_back = end.top[rows] * shares[:, None]
         points = torch.cat([points[rows], way_back, end.top[rows]], 1)
         scores = torch.cat([scores[rows], broken.scores(way_back), end.score[rows, None]], 1)
-        # These points are no draws, so they weigh by their density alone.
+        # These points are no draws, so their density stands in for a weight. It only picks centres.
         log_weights = -points.double().square().sum(-1) / 2
         calls -= _ON_THE_WAY_BACK
         outcome.put(rows, _sample_around_failures(broken, points, scores, log_weights, calls))
@@ -159,12 +159,11 @@ def _draw_around(problem: Problem, centers: Tensor, count: int) -> tuple[Tensor,
     means = torch.cat([origin, centers.repeat(1, len(_WIDTHS), 1)], 1)
     kernel_widths = centers.new_tensor(_WIDTHS).repeat_interleave(centers.shape[1])
     widths = torch.cat([kernel_widths.new_ones(1), kernel_widths])
-    shares = torch.full_like(widths, 1 / len(widths))
 
-    chosen = resample(shares.expand(len(problem), -1), count, problem.random)
+    chosen = resample(problem.full(1.0, len(widths)), count, problem.random)
     draws = pick(means, chosen) + widths[chosen, None] * problem.draw(count)
 
     squared_distances = (draws[:, :, None] - means[:, None]).square().sum(-1).double()
-    log_factors = shares.log() - problem.dim * widths.log()
+    log_factors = -math.log(len(widths)) - problem.dim * widths.log()
     log_mixture = (log_factors - squared_distances / widths.square() / 2).logsumexp(-1)
     return draws, -draws.double().square().sum(-1) / 2 - log_mixture

@@ -14,7 +14,7 @@ from lightning_reliability.model.problem import Problem
 from lightning_reliability.tensors.normal import dot, unit
 from lightning_reliability.tensors.rows import Rows, blend
 
-# Where the origin has no gradient, a search starts this far from it, as on a symmetric score.
+# Where the origin has no gradient, as on a symmetric score, a search starts this far from it.
 _SIDESTEP = 0.5
 # A search may converge from the safe side without ever crossing. So its last point is also tried
 # at these multiples of its length.

@@ -36,7 +36,8 @@ _STRIDE = 1.5
 _ROUNDS_AT_THE_BOUNDARY = 4
 _MOST_ROUNDS = 16
 _USUAL_ROUNDS = _MOST_ROUNDS - _ROUNDS_AT_THE_BOUNDARY
-# The share of the mean direction that each round keeps. It halves an MLP's error behind a tanh.
+# The share of the mean direction that each round keeps. With none kept, the error doubles on an
+# MLP whose margins pass through a tanh.
 _KEPT = 0.3
 # Other regions are looked for this far beyond the one found, where most of their draws fail.
 _FARTHER = 1.0

@@ -60,7 +60,13 @@ class WatchedStep:
 
     @classmethod
     def of(
-        cls, module: Any, name: str, arguments: tuple[Any, ...], names: list[str], text: str | None
+        cls,
+        module: Any,
+        name: str,
+        arguments: tuple[Any, ...],
+        names: list[str],
+        text: str | None,
+        dtype: torch.dtype | None = None,
     ) -> WatchedStep:
         """Prepare to watch a step that has not run yet.
 
@@ -72,7 +78,7 @@ class WatchedStep:
         parts = {path: tensor for path, tensor in leaves(batch).items() if path in names}
         registered = list(module.modules())
         layers = [*registered[1:], *NestedState(registered).modules]
-        return cls(module, name, batch, parts, arguments[1:], layers, text)
+        return cls(module, name, batch, parts, arguments[1:], layers, text, dtype=dtype)
 
     @contextmanager
     def watching(self, batch: Any, muted: bool = False) -> Iterator[None]:
