@@ -7,8 +7,9 @@ new tokens is traced to a clean one. `token_layout.py` then rebuilds the batch a
 from __future__ import annotations
 
 from bisect import bisect_left
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import accumulate, groupby
 from typing import Any, NamedTuple
 
@@ -22,6 +23,8 @@ NO_LONGER_LINED_UP = (
     "Typos change the number of tokens, and {} would no longer line up with them. Put the noise "
     "on the embeddings instead, with `perturb_at=`."
 )
+# Tokens that end within a character decode to a text that ends in this.
+_PART_OF_A_CHARACTER = "\N{REPLACEMENT CHARACTER}"
 
 
 class _Piece(NamedTuple):
@@ -261,11 +264,29 @@ class Tokens(Words):
         (encoding,) = self._encodings([piece.parts])
         if encoding.ids == piece.ids or not piece.parts:
             return encoding.part_numbers
-        # Its own text gives other tokens, as when it was split into words first. Each token then
-        # ends where the text of all the tokens up to it does.
-        prefixes = [piece.ids[: last + 1] for last in range(len(piece.ids))]
-        texts = self._tokenizer.batch_decode(prefixes, clean_up_tokenization_spaces=False)
-        return _part_numbers(piece.parts, token_ends=[len(text) for text in texts])
+        # Its own text gives other tokens, as when it was split into words first.
+        return _part_numbers(piece.parts, token_ends=self._decoded_ends(piece.ids))
+
+    def _decoded_ends(self, ids: list[int]) -> list[int]:
+        """Return the length of the text of all the tokens up to each.
+
+        What a token adds to the text depends on the character before it, so it is decoded behind
+        that one's tokens. Decoding all that come before would take quadratic time.
+        """
+        decode = partial(self._tokenizer.decode, clean_up_tokenization_spaces=False)
+        ends = []
+        context: list[int] = []
+        pending: list[int] = []
+        length = 0
+        for token_id in ids:
+            pending.append(token_id)
+            text = decode(context + pending)
+            ends.append(length + len(text) - len(decode(context)))
+            if not text.endswith(_PART_OF_A_CHARACTER):
+                context = pending
+                pending = []
+                length = ends[-1]
+        return ends
 
 
 def _check_batch(tensors: dict[str, Tensor], name: str) -> None:
@@ -303,12 +324,12 @@ def _traced_by_word(
 
     A token that finds none left is added, and borrows the source of the token before it.
     """
-    unused_positions = defaultdict(list)
+    unused_positions: dict[int, deque[int]] = defaultdict(deque)
     for position, part_number in zip(clean_positions, clean_part_numbers, strict=True):
         unused_positions[part_number].append(position)
     source = clean_positions[0]
     for token_id, part_number in zip(ids, part_numbers, strict=False):
         is_added = not unused_positions[part_number]
         if not is_added:
-            source = unused_positions[part_number].pop(0)
+            source = unused_positions[part_number].popleft()
         yield Token(token_id, source, is_added)

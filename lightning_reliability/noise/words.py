@@ -10,8 +10,8 @@ that is not negative leaves the word as it is.
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -84,9 +84,11 @@ class Words:
         return pieces
 
 
-def _checked_variants(variants: Variants, word: str) -> list[str]:
+def _checked_variants(variants: Variants, word: str) -> Sequence[str]:
     """Return `variants(word)`, and refuse anything but a sequence of strings."""
     spellings = variants(word)
+    if isinstance(spellings, _Slips):
+        return spellings
     if isinstance(spellings, str) or not all(isinstance(spelling, str) for spelling in spellings):
         raise TypeError(
             f"`variants` must give a list of words, but for {word!r} gave {spellings!r}."
@@ -94,24 +96,59 @@ def _checked_variants(variants: Variants, word: str) -> list[str]:
     return list(spellings)
 
 
-def slips(word: str) -> list[str]:
+class _Edit(NamedTuple):
+    """A change of a word, in which `typed` takes the place of its letters `start:stop`."""
+
+    start: int
+    stop: int
+    typed: str
+
+
+class _Slips(Sequence[str]):
+    """The misspellings of a word, each of which is written out only when it is asked for.
+
+    Both their number and their length grow with the word's, so a list would grow with its square.
+    """
+
+    def __init__(self, word: str) -> None:
+        self._word = word
+        self._edits = [edit for position in range(len(word)) for edit in _edits_at(word, position)]
+
+    def __len__(self) -> int:
+        return len(self._edits)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return [self[number] for number in range(len(self))[index]]
+        edit = self._edits[index]
+        return self._word[: edit.start] + edit.typed + self._word[edit.stop :]
+
+
+def slips(word: str) -> Sequence[str]:
     """Return the misspellings of a word by the slip of one key, on a QWERTY keyboard.
 
     A letter is left out, doubled, swapped with the next, or replaced by a neighbouring key.
 
-    >>> slips("pa")
+    >>> sorted(slips("pa"))
     ['a', 'ap', 'la', 'oa', 'p', 'paa', 'ppa', 'pq', 'ps', 'pw', 'pz']
     """
-    misspellings = set()
-    for position, letter in enumerate(word):
-        before = word[:position]
-        after = word[position + 1 :]
-        neighbours = _NEIGHBOURING_KEYS.get(letter.lower(), [])
-        if letter.isupper():
-            neighbours = [key.upper() for key in neighbours]
-        misspellings |= {before + typed + after for typed in ("", 2 * letter, *neighbours)}
-        misspellings.add(before + after[:1] + letter + after[1:])
-    return sorted(misspellings - {word, ""})
+    return _Slips(word)
+
+
+def _edits_at(word: str, position: int) -> Iterator[_Edit]:
+    """Yield the slips at one letter. No two edits of a word give the same misspelling."""
+    letter = word[position]
+    following = word[position + 1 : position + 2]
+    for key in _NEIGHBOURING_KEYS.get(letter.lower(), []):
+        yield _Edit(position, position + 1, key.upper() if letter.isupper() else key)
+    # In a run of equal letters the other slips give the same at each, so the last stands for all.
+    if following == letter:
+        return
+    yield _Edit(position, position + 1, 2 * letter)
+    if len(word) > 1:
+        yield _Edit(position, position + 1, "")
+    if following:
+        yield _Edit(position, position + 2, following + letter)
 
 
 def _neighbouring_keys() -> dict[str, list[str]]:

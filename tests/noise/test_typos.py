@@ -2,16 +2,20 @@
 
 import itertools
 import math
+import tracemalloc
 from pathlib import Path
 
 import lightning.pytorch as pl
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from torch import nn
 from torch.utils.data import DataLoader
 
 import lightning_reliability as lr
 from known import assert_calibrated
+from lightning_reliability.noise.words import slips
 from texts import TEXTS, Counting, tokenizer, two
 from training import trainer
 
@@ -180,3 +184,33 @@ def test_a_tokenizer_that_does_not_give_the_batch_back_is_named():
 def test_neither_typos_nor_a_multiple_of_them_can_be_composed(typos):
     with pytest.raises(ValueError, match="Typos cannot be composed"):
         lr.Compose([typos, lr.Missing(0.01)])
+
+
+@given(st.text("aAsSé", min_size=1, max_size=6))
+def test_each_slip_comes_once(word):
+    neighbours = {"a": "qwsz", "s": "weadzx", "A": "QWSZ", "S": "WEADZX", "é": ""}
+    expected = set()
+    for at, letter in enumerate(word):
+        for typed in ("", 2 * letter, *neighbours[letter]):
+            expected.add(word[:at] + typed + word[at + 1 :])
+        expected.add(word[:at] + word[at + 1 : at + 2] + letter + word[at + 2 :])
+    assert sorted(slips(word)) == sorted(expected - {word, ""})
+
+
+@pytest.mark.parametrize("on_ids", [False, True])
+def test_memory_grows_with_a_word_and_no_faster(on_ids):
+    tokens = tokenizer("bpe")
+
+    def peak_bytes(letters):
+        batch = ["film" * (letters // 4)]
+        if on_ids:
+            batch = dict(tokens([batch], is_split_into_words=True, return_tensors="pt"))
+            batch["labels"] = torch.arange(batch["input_ids"].numel())[None] % 2
+        tracemalloc.start()
+        try:
+            lr.Typos(tokens if on_ids else None, 1.0).sample(batch)
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    assert peak_bytes(2000) < 6 * peak_bytes(500)
