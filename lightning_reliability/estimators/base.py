@@ -12,6 +12,7 @@ from lightning_reliability.errors import check_count
 from lightning_reliability.methods.sampling.allowance import in_groups
 from lightning_reliability.methods.sampling.outcome import Outcome
 from lightning_reliability.methods.sampling.plain import bounded_by_plain_draws, plain_sampling
+from lightning_reliability.model.elements import parts_by_score
 from lightning_reliability.model.probes import PROBE_CALLS, doubt_unreachable_zero
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.base import is_zero, traits_of
@@ -92,7 +93,7 @@ def run_and_check(estimator: Estimator, problem: Problem) -> Outcome:
     limited = replace(problem, max_calls=estimator.max_calls)
     if not estimator._draws_plainly:
         _draw_for_a_bound(limited)
-    outcome = bounded_by_plain_draws(run_estimator(estimator, problem), limited)
+    outcome = bounded_by_plain_draws(_run_by_score(estimator, problem), limited)
 
     # Inputs that share a budget may have taken each other's part of it.
     spare_calls = int(limited.shared_calls_left)
@@ -100,6 +101,14 @@ def run_and_check(estimator: Estimator, problem: Problem) -> Outcome:
         doubt_unreachable_zero(limited.take(slice(0, 1)))
         spare_calls -= PROBE_CALLS
     _confirm_narrow_counterexamples(limited, spare_calls)
+    return outcome
+
+
+def _run_by_score(estimator: Estimator, problem: Problem) -> Outcome:
+    """Run the estimator on each part of the inputs that has a score of its own."""
+    outcome = Outcome.unknown(problem)
+    for rows, part in parts_by_score(problem):
+        outcome.put(rows, run_estimator(estimator, part))
     return outcome
 
 

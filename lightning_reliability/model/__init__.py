@@ -4,7 +4,8 @@ A `Problem` (`problem.py`) maps latents to noisy inputs, and then goes through t
 
 1. The `Runner` (`runner.py`) calls a `PerturbedModel` (`perturbed.py`, `perturbed_text.py`), which
    is the user's model as a function of the one tensor that gets the noise.
-2. The `Scorer` (`scorer.py`) turns the outputs into finite scores.
+2. The `Scorer` (`scorer.py`) turns the outputs into finite scores. Inputs that fail by one
+   wrong pixel or token get another score for their estimates (`elements.py`).
 3. The `Ledger` (`ledger.py`) counts the calls, and keeps some of the failures (`failures.py`).
 
 `preparation.py` builds it from the caller's `Context` (`context.py`). On the way, `outputs.py` fits

@@ -17,7 +17,6 @@ from lightning_reliability.scores.boxes import are_detections
 from lightning_reliability.scores.classes import (
     Misclassification,
     class_outputs,
-    with_class_reading,
 )
 from lightning_reliability.scores.detection import MissedObject
 from lightning_reliability.scores.words import WordErrors
@@ -116,11 +115,17 @@ def _fit_built_in(
     if score.reading is None and thresholded:
         score, unsound = read_threshold(prober, outputs, score)
     else:
-        score = with_class_reading(score, outputs)
+        score = score.with_reading(outputs)
 
     clean_classes = score.clean_targets(outputs) if score.classifies else None
     if targets is None:
         targets = score.clean_targets(outputs) if clean_classes is None else clean_classes
     targets = score.targets_given_clean(outputs, score.check_targets(first_outputs, targets))
-    scorer = replace(scorer, score=score, targets=targets, thresholded=thresholded)
+    scorer = replace(
+        scorer,
+        score=score,
+        targets=targets,
+        thresholded=thresholded,
+        output_shape=outputs.shape[1:],
+    )
     return FittedScorer(scorer, clean_classes, unsound)

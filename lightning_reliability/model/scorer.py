@@ -25,6 +25,7 @@ class Scorer:
         device: Where the latents are, and the scores go.
         dtype: The precision of the latents and the scores.
         thresholded: Whether each output is a yes or a no by itself.
+        output_shape: The shape of what a built-in score reads of one row's outputs.
     """
 
     score: Score
@@ -32,6 +33,7 @@ class Scorer:
     device: torch.device
     dtype: torch.dtype
     thresholded: bool = False
+    output_shape: tuple[int, ...] = ()
 
     @property
     def smoothed(self) -> bool:

@@ -124,6 +124,10 @@ class BuiltInScore(ABC):
         """Tell whether each output is a yes or a no by itself, so that its reading matters."""
         return False
 
+    def with_reading(self, outputs: Tensor) -> BuiltInScore:
+        """Return the score with the reading that these outputs of exclusive classes show."""
+        return self
+
     def as_logits(self, values: Tensor) -> Tensor:
         """Return outputs as logits, ln p - ln(1 - p), which keeps a score from saturating."""
         if self.reading in (None, "logit"):

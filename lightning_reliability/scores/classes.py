@@ -15,6 +15,7 @@ from torch import Tensor
 from lightning_reliability.errors import check_count
 from lightning_reliability.scores.base import (
     BuiltInScore,
+    Reading,
     finite_log,
     output_tensor,
     passing_ties,
@@ -85,6 +86,11 @@ class Misclassification(BuiltInScore):
     def has_threshold(self, outputs: Tensor) -> bool:
         return class_outputs(outputs).shape[1] == 1
 
+    def with_reading(self, outputs: Tensor) -> BuiltInScore:
+        if self.reading is not None:
+            return self
+        return replace(self, reading=class_reading(class_outputs(outputs)))
+
     def clean_targets(self, outputs: Tensor) -> Tensor:
         return self.logits(outputs).argmax(1)
 
@@ -103,19 +109,13 @@ class Misclassification(BuiltInScore):
         return passing_ties(leads, is_after_label)
 
 
-def with_class_reading(score: BuiltInScore, outputs: Tensor) -> BuiltInScore:
-    """Return the default score with the reading that these outputs of several classes show.
-
-    Any other score, and one that has a reading, is returned as it is.
-    """
-    if not isinstance(score, Misclassification) or score.reading is not None:
-        return score
-    rows = class_outputs(outputs)
+def class_reading(rows: Tensor) -> Reading:
+    """Return what outputs [rows, classes] of exclusive classes are, to judge by their sums."""
     rows = rows[rows.isfinite().all(1)]
     sum_to_one = ((rows.sum(1) - 1).abs() < _SUM_TOLERANCE).all()
     lie_in_unit_interval = ((rows >= 0) & (rows <= 1)).all()
     are_probabilities = len(rows) > 0 and bool(sum_to_one & lie_in_unit_interval)
-    return replace(score, reading="probability" if are_probabilities else "logit")
+    return "probability" if are_probabilities else "logit"
 
 
 def class_labels(targets: Tensor, classes: int) -> Tensor:

@@ -4,6 +4,9 @@ A pixel's margin is its best rival's logit minus its label's. Both scores sort t
 margin, and find how many must turn wrong, in that order, for the row to fail. The score is the
 margin of the last of them, the decisive pixel, so it is zero or more exactly on failure. With a
 sigmoid channel for each region, every channel of a pixel is a decision of its own.
+
+Where one wrong pixel is enough, that margin is a maximum, which hides all ways to fail but the
+nearest. The estimators then get `AnyWrong`, which is the same failure with a column for each.
 """
 
 from __future__ import annotations
@@ -12,13 +15,20 @@ import math
 from abc import abstractmethod
 from dataclasses import KW_ONLY, dataclass, field, replace
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from lightning_reliability.errors import check_share
-from lightning_reliability.scores.base import BuiltInScore, passing_ties, required_tensor
+from lightning_reliability.scores.base import (
+    BuiltInScore,
+    finite_log,
+    passing_ties,
+    required_tensor,
+)
+from lightning_reliability.scores.classes import class_reading
 from lightning_reliability.tensors.rows import UNLABELLED
 
 # The gradient is averaged over the decisive pixel's neighbours in that order: this many times the
@@ -29,6 +39,13 @@ _NEIGHBOURS = 4.0
 _MOST_OF_THE_RANK = 0.65
 # A pixel that does not count has this margin.
 _NEVER = -1e9
+# `AnyWrong` has at most so many columns, which bounds the memory of its draws. It is a prime, so
+# that the pixels along a line of an image do not all share one.
+_MOST_COLUMNS = 1021
+# A loss of Dice score within this share of the allowed one is left to the score's own rounding.
+_CLOSE_CALL = 1e-3
+
+_Score = TypeVar("_Score", bound="_Dense")
 
 
 class _Pixels(NamedTuple):
@@ -62,7 +79,7 @@ class _Pixels(NamedTuple):
 
 @dataclass(frozen=True)
 class _Dense(BuiltInScore):
-    """The base class of `PixelError` and `Dice`, which differ only in their `_tipping_point`.
+    """The base class of the scores with a decision at every pixel, which knows their layout.
 
     Attributes:
         class_dim: The outputs' axis of classes. 0 means one output a pixel, without such an axis.
@@ -72,28 +89,7 @@ class _Dense(BuiltInScore):
     _: KW_ONLY
     class_dim: int | None = None
     exclusive: bool | None = None
-    smoothed = True
     localised = True
-
-    @abstractmethod
-    def _tipping_point(self, pixels: _Pixels, classes: int) -> tuple[Tensor, Tensor | float]:
-        """Return how many of the sorted pixels must be wrong for a failure, [rows, 1].
-
-        The second result weighs each pixel by how much it matters to that failure.
-        """
-
-    def __call__(self, outputs: Any, targets: Tensor) -> Tensor:
-        score = self.laid_out(outputs, targets)
-        values = score._by_pixel(outputs)
-        pixels = score._decisions(values, targets).worst_first()
-        classes = values.shape[1] if score.exclusive else 2 * values.shape[1]
-        needed, weight = score._tipping_point(pixels, classes)
-        exact = pixels.margin.gather(1, needed - 1)[:, 0].detach()
-        if not pixels.margin.requires_grad:
-            return exact
-        # The value stays exact, and only the gradient is that of the smooth margin.
-        smooth = _smooth_margin(pixels, needed, weight)
-        return exact + (smooth - smooth.detach())
 
     def has_threshold(self, outputs: Tensor) -> bool:
         return not self.exclusive
@@ -123,7 +119,15 @@ class _Dense(BuiltInScore):
             targets = self._labels(values, targets)
         return targets.long()
 
-    def laid_out(self, outputs: Any, targets: Tensor | None) -> _Dense:
+    def with_reading(self, outputs: Tensor) -> BuiltInScore:
+        if self.reading is not None or not self.exclusive:
+            return self
+        pixels = self._by_pixel(outputs).movedim(1, -1).flatten(0, 1)
+        # Outputs of only zeros and ones may be padding, or logits that sum to one by chance.
+        is_telling = ((pixels != 0) & (pixels != 1)).any(1)
+        return replace(self, reading=class_reading(pixels[is_telling]))
+
+    def laid_out(self: _Score, outputs: Any, targets: Tensor | None) -> _Score:
         if self.class_dim is not None and self.exclusive is not None:
             return self
         axis = self._class_axis(outputs, targets) if self.class_dim is None else self.class_dim
@@ -210,12 +214,17 @@ class _Dense(BuiltInScore):
         masks = targets.reshape(len(targets), channels, pixels)
         return masks.argmax(1).masked_fill(~self._counted(masks).all(1), UNLABELLED)
 
+    def _class_logits(self, values: Tensor) -> Tensor:
+        """Return the outputs of exclusive classes as logits, whose margins do not saturate."""
+        return finite_log(values) if self.reading == "probability" else values
+
     def _decisions(self, values: Tensor, targets: Tensor) -> _Pixels:
         """Return the decisions of outputs [rows, classes, pixels], not yet sorted."""
         targets = self._labels(values, targets)
         counted = self._counted(targets)
         label = targets.long().masked_fill(~counted, 0)
         if self.exclusive:
+            values = self._class_logits(values)
             best, rival = values.scatter(1, label[:, None], -math.inf).max(1)
             lead = best - values.gather(1, label[:, None])[:, 0]
             return _Pixels(passing_ties(lead, rival > label), label, rival, counted)
@@ -229,12 +238,87 @@ class _Dense(BuiltInScore):
         )
 
 
+@dataclass(frozen=True)
+class AnyWrong(_Dense):
+    """Fails when any labelled pixel is wrong, with a column for each pixel and rival class.
+
+    Where those are too many, they are dealt out to the columns in turn, and each column has the
+    largest margin of its own. The few that are near failure then seldom share one.
+    """
+
+    ignore_index: int | None = None
+
+    def rule(self) -> str:
+        return "any labelled pixel or token is wrong"
+
+    def __call__(self, outputs: Any, targets: Tensor) -> Tensor:
+        values = self._by_pixel(outputs)
+        if self.exclusive:
+            margins = self._leads(self._class_logits(values), self._labels(values, targets))
+        else:
+            pixels = self._decisions(values, targets)
+            margins = pixels.margin.masked_fill(~pixels.counted, _NEVER)
+        if margins.shape[1] <= _MOST_COLUMNS:
+            return margins
+        padded = pad(margins, (0, -margins.shape[1] % _MOST_COLUMNS), value=_NEVER)
+        return padded.reshape(len(margins), -1, _MOST_COLUMNS).amax(1)
+
+    def _leads(self, values: Tensor, labels: Tensor) -> Tensor:
+        """Return each rival's logit minus the label's, as [rows, rivals * pixels]."""
+        ignored = ~self._counted(labels)[:, None]
+        label = labels.long()[:, None].masked_fill(ignored, 0)
+        # The rivals skip the label, so from there on each stands for the next class.
+        is_after_label = torch.arange(values.shape[1] - 1, device=values.device)[:, None] >= label
+        leads = torch.where(is_after_label, values[:, 1:], values[:, :-1]) - values.gather(1, label)
+        return passing_ties(leads, is_after_label).masked_fill(ignored, _NEVER).flatten(1)
+
+
+@dataclass(frozen=True)
+class _Counting(_Dense):
+    """The base class of `PixelError` and `Dice`, which differ in how many pixels must be wrong."""
+
+    smoothed = True
+
+    @abstractmethod
+    def _tipping_point(self, pixels: _Pixels, classes: int) -> tuple[Tensor, Tensor | float]:
+        """Return how many of the sorted pixels must be wrong for a failure, [rows, 1].
+
+        The second result weighs each pixel by how much it matters to that failure.
+        """
+
+    @abstractmethod
+    def _tips_at_any(self, pixels: _Pixels, classes: int) -> Tensor:
+        """Tell which rows fail whichever one pixel turns, and to whichever class."""
+
+    def __call__(self, outputs: Any, targets: Tensor) -> Tensor:
+        score = self.laid_out(outputs, targets)
+        values = score._by_pixel(outputs)
+        pixels = score._decisions(values, targets).worst_first()
+        needed, weight = score._tipping_point(pixels, score._classes(values))
+        exact = pixels.margin.gather(1, needed - 1)[:, 0].detach()
+        if not pixels.margin.requires_grad:
+            return exact
+        # The value stays exact, and only the gradient is that of the smooth margin.
+        smooth = _smooth_margin(pixels, needed, weight)
+        return exact + (smooth - smooth.detach())
+
+    def _classes(self, values: Tensor) -> int:
+        """Return the number of classes of outputs [rows, channels, pixels], as in `_Pixels`."""
+        return values.shape[1] if self.exclusive else 2 * values.shape[1]
+
+
 def _smooth_margin(pixels: _Pixels, needed: Tensor, weight: Tensor | float) -> Tensor:
     """Return the mean margin of the sorted pixels, in a triangular window around rank `needed`."""
     rank = torch.arange(1, pixels.margin.shape[1] + 1, device=pixels.margin.device)
     to_nearer_end = needed.minimum(pixels.counted.sum(1, keepdim=True) + 1 - needed)
     reach = (_NEIGHBOURS * to_nearer_end.sqrt()).minimum(_MOST_OF_THE_RANK * to_nearer_end + 1)
     window = (1 - ((rank - needed) / reach).abs()).clamp(min=0) * pixels.counted * weight
+    # In a rare failure the next pixels in the order lie far behind those that turn, and pulling
+    # them is wasted work. So the window reaches no further down in margin than it does up.
+    margin = pixels.margin.detach()
+    decisive = margin.gather(1, needed - 1)
+    highest = margin.gather(1, (needed - 1 - reach.long()).clamp(min=0))
+    window = window.masked_fill(decisive - margin > highest - decisive, 0)
     return (pixels.margin * window).sum(1) / window.sum(1).clamp(min=1e-30)
 
 
@@ -255,7 +339,7 @@ def _fits_without(axis: int, output_shape: torch.Size, target_shape: torch.Size)
 
 
 @dataclass(frozen=True)
-class PixelError(_Dense):
+class PixelError(_Counting):
     """Fails when too many of the labelled pixels or tokens are wrong.
 
     Args:
@@ -289,9 +373,13 @@ class PixelError(_Dense):
         needed = -(-counted * share.numerator // share.denominator)
         return needed.clamp(min=1), 1.0
 
+    def _tips_at_any(self, pixels: _Pixels, classes: int) -> Tensor:
+        needed, _ = self._tipping_point(pixels, classes)
+        return needed[:, 0] == 1
+
 
 @dataclass(frozen=True)
-class Dice(_Dense):
+class Dice(_Counting):
     """Fails when the mean Dice score of the hard prediction is too low.
 
     The mean is over the classes, or the sigmoid channels, that the input's labels hold. Where they
@@ -338,6 +426,21 @@ class Dice(_Dense):
         cost_to_rival = dice / sizes * included
         weight = cost_to_label.gather(1, pixels.label) + cost_to_rival.gather(1, pixels.rival)
         return failing, weight + 1e-12
+
+    def _tips_at_any(self, pixels: _Pixels, classes: int) -> Tensor:
+        counts = _DiceCurve(pixels, classes).label_counts
+        included = self._included_classes(counts)
+        # One wrong pixel takes these from the Dice scores of its label and of its rival.
+        loss_of_label = (included / (2 * counts - 1)).masked_fill(counts == 0, math.inf)
+        loss_of_rival = included / (2 * counts + 1)
+        number = torch.arange(classes, device=counts.device)
+        if self.exclusive:
+            is_rival = number[:, None] != number
+        else:
+            is_rival = (number[:, None] != number) & (number[:, None] // 2 == number // 2)
+        losses = loss_of_label[:, :, None] + loss_of_rival[:, None]
+        least_loss = losses.masked_fill(~is_rival, math.inf).amin((1, 2)) / included.sum(1)
+        return least_loss > (1 - self.below) * (1 + _CLOSE_CALL)
 
     def _included_classes(self, label_counts: Tensor) -> Tensor:
         """Return a mask [rows, classes] of the classes over which the Dice score is averaged."""
@@ -386,3 +489,22 @@ class _DiceCurve:
     def _sum_by_class(self, class_of_pixel: Tensor, weights: Tensor) -> Tensor:
         sums = weights.new_zeros(len(weights), self._classes)
         return sums.scatter_add_(1, class_of_pixel, weights)
+
+
+def as_any_wrong(score: PixelError | Dice) -> AnyWrong:
+    """Return the score that reads outputs as this laid out one does, and allows no wrong pixel."""
+    return AnyWrong(
+        score.ignore_index,
+        reading=score.reading,
+        class_dim=score.class_dim,
+        exclusive=score.exclusive,
+    )
+
+
+def fails_by_any_wrong(score: PixelError | Dice, outputs: Tensor, targets: Tensor) -> Tensor:
+    """Tell in which rows the laid out `score` fails exactly when `AnyWrong` does.
+
+    That depends on the `targets` alone. The `outputs` only show their shape.
+    """
+    values = score._by_pixel(outputs)
+    return score._tips_at_any(score._decisions(values, targets), score._classes(values))

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from lightning_reliability.model.managed import Judged, without_targets
 from lightning_reliability.scores.base import BuiltInScore, Score
-from lightning_reliability.scores.classes import with_class_reading
 
 # Scores are cut off at this size for their soft maximum, which an infinite one would make NaN.
 _LARGEST_SOFT_SCORE = 1e9
@@ -89,7 +88,7 @@ def _with_reading(score: BuiltInScore, outputs: Tensor) -> BuiltInScore:
     if score.has_threshold(outputs):
         are_bounded = bool(((outputs >= 0) & (outputs <= 1)).all())
         return replace(score, reading="probability" if are_bounded else "logit")
-    return with_class_reading(score, outputs.detach())
+    return score.with_reading(outputs.detach())
 
 
 def _largest(scores: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """`PixelError` and `Dice`: failure is the exact count, and the estimates are right."""
 
 import math
+from dataclasses import replace
 
 import pytest
 import torch
@@ -10,6 +11,7 @@ from scipy import stats
 
 import lightning_reliability as lr
 from known import assert_never_confidently_wrong, trusted
+from lightning_reliability.scores.dense import as_any_wrong, fails_by_any_wrong
 
 
 def random_case(seed, classes):
@@ -125,3 +127,88 @@ def test_masks_with_a_channel_for_each_class(seed, exclusive, background, below)
     assert (lr.PixelError(0.25)(logits, masks) >= 0).equal(
         wrong.flatten(1).double().mean(1) >= 0.25
     )
+
+
+@given(st.integers(0, 1000), st.sampled_from([1, 2, 4]), st.sampled_from([1, 50]))
+def test_a_column_for_each_element_is_the_same_failure(seed, classes, copies):
+    logits, labels, _ = random_case(seed, classes)
+    logits = logits.round().repeat(1, 1, copies, 1)
+    labels = labels.repeat(1, copies, 1)
+    labels[torch.arange(40) % 2 == 0, 1:] = 255
+    labels[:, 0, 2:5] = 255
+    score = lr.PixelError(1e-6, 255).laid_out(logits, labels)
+    assert as_any_wrong(score)(logits, labels).amax(1).equal(score(logits, labels))
+
+
+@given(st.integers(0, 1000), st.booleans(), st.booleans(), st.floats(0.8, 1.0))
+def test_dice_is_any_wrong_only_where_every_single_turn_fails(seed, exclusive, background, below):
+    generator = torch.Generator().manual_seed(seed)
+    labels = torch.randint(3, (1, 2, 3), generator=generator)
+    masks = torch.nn.functional.one_hot(labels, 3).movedim(-1, 1).float()
+    turns = torch.eye(18).view(18, 3, 2, 3)
+    logits = masks + 2 * turns[masks.flatten() == 0] if exclusive else (masks - turns).abs() - 0.5
+    score = lr.Dice(below, include_background=background, class_dim=1, exclusive=exclusive)
+    all_fail = (score(logits, masks.expand_as(logits)) >= 0).all()
+    stricter = replace(score, below=below - 1e-3)
+    all_fail_clearly = (stricter(logits, masks.expand_as(logits)) >= 0).all()
+    assert all_fail_clearly <= fails_by_any_wrong(score, masks, masks)[0] <= all_fail
+
+
+def tagged_rows(lengths, classes, distance):
+    """Return a model, inputs and padded tags. Each rival is `distance` deviations behind."""
+    tags = torch.randint(classes, (len(lengths), int(lengths.max())))
+    is_tag = torch.nn.functional.one_hot(tags, classes) > 0
+    inputs = (torch.full(is_tag.shape, -distance), is_tag)
+    padding = torch.arange(tags.shape[1]) >= lengths[:, None]
+    return lambda x, is_tag: x.masked_fill(is_tag, 0), inputs, tags.masked_fill(padding, -100)
+
+
+@pytest.mark.parametrize("probabilities", [False, True])
+@pytest.mark.parametrize("score", [lr.PixelError(0.01, class_dim=-1), lr.Dice(1, class_dim=-1)])
+def test_any_wrong_tag_in_padded_rows(score, probabilities):
+    lengths = 4 + torch.arange(48) % 4
+    tagger, inputs, tags = tagged_rows(lengths, classes=3, distance=5.0)
+    result = lr.failure_probability(
+        lambda *parts: tagger(*parts).softmax(2) if probabilities else tagger(*parts),
+        inputs,
+        tags,
+        noise=lr.Gaussian(1.0),
+        score=score,
+        estimator=lr.Auto(max_calls=800),
+    )
+    truth = (2 * lengths * stats.norm.sf(5)).log10()
+    assert_never_confidently_wrong(result, truth)
+    assert (result.log10_p - truth).square().mean().sqrt() < 0.15
+
+
+def test_rows_that_need_one_two_or_three_wrong_elements():
+    needed = 1 + torch.arange(48) % 3
+    lengths = 10 * needed
+    distance = torch.tensor([6.5, 4.7, 4.0])[needed - 1]
+    labels = torch.ones(48, 30).masked_fill(torch.arange(30) >= lengths[:, None], -100)
+    result = lr.failure_probability(
+        lambda x: x,
+        distance[:, None].expand(48, 30),
+        labels,
+        noise=lr.Gaussian(1.0),
+        score=lr.PixelError(0.1),
+        estimator=lr.Auto(max_calls=1500),
+    )
+    truth = torch.tensor(stats.binom.sf(needed - 1, lengths, stats.norm.sf(distance))).log10()
+    assert_never_confidently_wrong(result, truth)
+    biases = (result.log10_p - truth).view(-1, 3).mean(0)
+    assert biases[0].abs() < 0.1
+    assert biases.abs().max() < 0.5
+
+
+def test_any_wrong_tag_in_a_whole_set():
+    x = torch.randn(60, 3, 16)
+    result = lr.evaluate(
+        lambda x: torch.stack([x.sum(2) / 4 + 4, 0 * x.sum(2)], 2),
+        (x - x.mean(2, keepdim=True), torch.zeros(60, 3).long()),
+        lr.Gaussian(1.0),
+        score=lr.PixelError(0.01),
+        num_inputs=16,
+    )
+    truth = math.log10(3 * stats.norm.sf(4))
+    assert result.figures()["mean_log10_p"] == pytest.approx(truth, abs=0.1)
