@@ -8,13 +8,23 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from lightning_reliability.errors import check_count
-from lightning_reliability.methods.sampling.allowance import in_groups
+from lightning_reliability.errors import check_count, warn
+from lightning_reliability.methods.sampling.allowance import in_groups, keeping_back
 from lightning_reliability.methods.sampling.outcome import Outcome
-from lightning_reliability.methods.sampling.plain import bounded_by_plain_draws, plain_sampling
+from lightning_reliability.methods.sampling.plain import (
+    bounded_by_plain_draws,
+    count_on_a_random_model,
+    plain_sampling,
+)
+from lightning_reliability.model.assumptions import RANDOM_OUTPUTS
 from lightning_reliability.model.elements import parts_by_score
 from lightning_reliability.model.probes import PROBE_CALLS, doubt_unreachable_zero
 from lightning_reliability.model.problem import Problem
+from lightning_reliability.model.steadiness import (
+    CALLS_FOR_FAILURES,
+    SteadinessCheck,
+    is_steady_at_first,
+)
 from lightning_reliability.noise.base import is_zero, traits_of
 from lightning_reliability.scores.base import BuiltInScore
 from lightning_reliability.tensors.rows import where_true
@@ -42,6 +52,8 @@ class Estimator(ABC):
     _draws_plainly: ClassVar[bool] = False
     # This is true of a method that can do without steering the noise through its latent.
     _takes_any_noise: ClassVar[bool] = False
+    # This is true of a method that only counts plain draws, and so is right on a random model.
+    _only_counts: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         check_count("max_calls", self.max_calls, 10)
@@ -85,27 +97,53 @@ def run_estimator(estimator: Estimator, problem: Problem) -> Outcome:
 
 def run_and_check(estimator: Estimator, problem: Problem) -> Outcome:
     """Run an estimator on behalf of the user, and hold its results against other evidence."""
+    problem = replace(problem, max_calls=estimator.max_calls)
+    if _takes_it_for_steady(estimator, problem) and not is_steady_at_first(problem):
+        problem = _known_to_be_random(problem)
+    if _takes_it_for_steady(estimator, problem):
+        check = SteadinessCheck(problem)
+        outcome = _unchecked_outcome(estimator, keeping_back(problem, CALLS_FOR_FAILURES))
+        if not check.passes():
+            problem = _known_to_be_random(problem)
+            outcome = count_on_a_random_model(problem)
+    else:
+        outcome = _unchecked_outcome(estimator, problem)
+    if _is_certain(problem):
+        return outcome
+    outcome = bounded_by_plain_draws(outcome, problem)
+
+    # Inputs that share a budget may have taken each other's part of it.
+    spare_calls = int(problem.shared_calls_left)
+    if _should_probe_the_score(problem, outcome.log_p < problem.log_floor, spare_calls):
+        doubt_unreachable_zero(problem.take(slice(0, 1)))
+        spare_calls -= PROBE_CALLS
+    _confirm_narrow_counterexamples(problem, spare_calls)
+    return outcome
+
+
+def _takes_it_for_steady(estimator: Estimator, problem: Problem) -> bool:
+    """Return whether a result would be trusted that is only right if the model is not random."""
+    if problem.random_outputs or problem.unsound:
+        return False
+    only_counts = estimator._only_counts or traits_of(problem.noise).opaque
+    return is_zero(problem.noise) or not only_counts
+
+
+def _known_to_be_random(problem: Problem) -> Problem:
+    """Warn that the model is random, and return the problem with that flaw."""
+    warn(RANDOM_OUTPUTS)
+    return replace(problem, flaws=replace(problem.flaws, random_outputs=True))
+
+
+def _unchecked_outcome(estimator: Estimator, problem: Problem) -> Outcome:
+    """Run the estimator on each part of the inputs that has a score of its own."""
     if _is_certain(problem):
         fails = problem.plain_scores(1).amax(-1)[:, 0] >= 0
         log_p = fails.double().log()
         return Outcome.of(log_p, log_p, log_p)
 
-    limited = replace(problem, max_calls=estimator.max_calls)
     if not estimator._draws_plainly:
-        _draw_for_a_bound(limited)
-    outcome = bounded_by_plain_draws(_run_by_score(estimator, problem), limited)
-
-    # Inputs that share a budget may have taken each other's part of it.
-    spare_calls = int(limited.shared_calls_left)
-    if _should_probe_the_score(limited, outcome.log_p < problem.log_floor, spare_calls):
-        doubt_unreachable_zero(limited.take(slice(0, 1)))
-        spare_calls -= PROBE_CALLS
-    _confirm_narrow_counterexamples(limited, spare_calls)
-    return outcome
-
-
-def _run_by_score(estimator: Estimator, problem: Problem) -> Outcome:
-    """Run the estimator on each part of the inputs that has a score of its own."""
+        _draw_for_a_bound(problem)
     outcome = Outcome.unknown(problem)
     for rows, part in parts_by_score(problem):
         outcome.put(rows, run_estimator(estimator, part))

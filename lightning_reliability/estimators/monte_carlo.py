@@ -28,6 +28,7 @@ class MonteCarlo(Estimator):
     max_calls: int = None  # type: ignore[assignment]
     _draws_plainly = True
     _takes_any_noise = True
+    _only_counts = True
 
     def __post_init__(self) -> None:
         check_count("num_samples", self.num_samples, optional=True)

@@ -10,5 +10,6 @@ A `Problem` (`problem.py`) maps latents to noisy inputs, and then goes through t
 
 `preparation.py` builds it from the caller's `Context` (`context.py`). On the way, `outputs.py` fits
 the score to the outputs without noise, `memory.py` sizes the batches, and `assumptions.py` tests
-the model. All of this runs inside a `Guard` from `state/`, which leaves the model as it was found.
+the model. Before and after an estimate, `steadiness.py` looks for randomness that shows only now
+and then. All of this runs inside a `Guard` from `state/`, which leaves the model as it was found.
 """

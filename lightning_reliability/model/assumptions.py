@@ -27,6 +27,8 @@ _NOTICEABLE = 0.02
 _RUINOUS = 0.25
 # Randomness of this share adds a percent to the variance, which a rare event magnifies.
 _TOO_RANDOM = 0.1
+# An effect that is let pass may be this many times its mean in any one of hundreds of repeats.
+_LARGEST_OVER_MEAN = 8
 # Such an effect is measured on so many pairs of batches.
 _COMPARISONS = 4
 # The row that is put before the tested one gets this multiple of the noise.
@@ -35,6 +37,12 @@ _STRONGER = 2.5
 _ROUNDED_DRAWS = 8
 # The user is warned if it does so on more than this share of the values.
 _ERASED_SHARE = 0.1
+
+RANDOM_OUTPUTS = (
+    "The model gave two different outputs for one input, as it does with dropout kept on or "
+    "with sampling. Its own randomness then mixes with the noise, which only plain sampling "
+    "can follow. Turn dropout and sampling off, or pass estimator='monte-carlo'."
+)
 
 
 def check_assumptions(problem: Problem, first_outputs: Any, *, convolves: bool) -> Problem:
@@ -50,8 +58,11 @@ def check_assumptions(problem: Problem, first_outputs: Any, *, convolves: bool) 
     u = first.draw(3)
     scores = first.mode_scores(u[:, :2])[0]
     problem.runner.contents.notice_changes()
-    tolerance = _rounding(problem.runner) * largest_unmasked_size(scores)
+    rounding = _rounding(problem.runner)
+    tolerance = rounding * largest_unmasked_size(scores)
     problem.ledger.counterexamples.require_margin(tolerance)
+    problem.ledger.allow_jitter(tolerance)
+    problem.ledger.allow_jitter(rounding * largest_unmasked_size(problem.clean.scores))
     moved = (scores[0] - _scores_behind_another(problem, u[:, :1], u[:, 2:])).abs().max()
     if noise_repeats and (moved > tolerance or _has_learnt(first, first_outputs)):
         flaws = _explain_the_difference(problem, tolerance, flaws)
@@ -127,40 +138,51 @@ class _Effects(NamedTuple):
     of_the_batch: float
     of_the_noise: float
 
+    @classmethod
+    def of(cls, comparisons: Tensor) -> _Effects:
+        """Return the effects in several results of `_compared`, [comparisons, 3, modes]."""
+        scores, with_other_noise, behind_another = comparisons.unbind(1)
+        return cls(
+            of_the_batch=float(_distances(scores, behind_another).mean()),
+            of_the_noise=float(_distances(scores, with_other_noise).mean()),
+        )
+
+
+def _compared(problem: Problem, u: Tensor) -> Tensor:
+    """Return the first input's scores at two latents, and at the first one behind another row."""
+    pair = problem.take(slice(0, 1)).mode_scores(u[:, :2])[0]
+    return torch.cat([pair, _scores_behind_another(problem, u[:, :1], u[:, 2:])[None]])
+
+
+def _distances(scores: Tensor, other_scores: Tensor) -> Tensor:
+    return (scores - other_scores).abs().amax(1)
+
 
 def _explain_the_difference(problem: Problem, tolerance: float, flaws: Flaws) -> Flaws:
     """Find why one row has given two scores, warn of it, and return the flaws that follow."""
     first = problem.take(slice(0, 1))
     draws = [first.draw(3) for _ in range(_COMPARISONS)]
 
-    def measure_effects() -> _Effects:
-        pairs = torch.cat([first.mode_scores(u[:, :2]) for u in draws])
-        behind = torch.stack([_scores_behind_another(problem, u[:, :1], u[:, 2:]) for u in draws])
-        return _Effects(
-            of_the_batch=_mean_distance(pairs[:, 0], behind),
-            of_the_noise=_mean_distance(pairs[:, 0], pairs[:, 1]),
-        )
+    def compare() -> Tensor:
+        return torch.stack([_compared(problem, u) for u in draws])
 
-    if problem.runner.contents.explains(lambda: measure_effects().of_the_batch <= tolerance):
+    if problem.runner.contents.explains(lambda: _Effects.of(compare()).of_the_batch <= tolerance):
         return flaws
-    once = first.mode_scores(draws[0][:, :1])
-    again = first.mode_scores(draws[0][:, :1])
-    if (once - again).abs().max() > tolerance:
-        return _blame_randomness(measure_effects(), flaws)
-    return _blame_other_rows(measure_effects(), flaws)
-
-
-def _mean_distance(scores: Tensor, other_scores: Tensor) -> float:
-    return float((scores - other_scores).abs().amax(1).mean())
+    comparisons = compare()
+    effects = _Effects.of(comparisons)
+    problem.ledger.allow_jitter(_LARGEST_OVER_MEAN * effects.of_the_batch)
+    # Randomness may show only now and then, so it is the widest difference that must repeat.
+    widest = int(_distances(comparisons[:, 0], comparisons[:, 2]).argmax())
+    if _distances(comparisons[widest], _compared(problem, draws[widest])).max() > tolerance:
+        return _blame_randomness(effects, flaws)
+    return _blame_other_rows(effects, flaws)
 
 
 def _blame_randomness(effects: _Effects, flaws: Flaws) -> Flaws:
-    warn(
-        "The model gave two different outputs for one input, as it does with dropout kept on or "
-        "with sampling. Its own randomness then mixes with the noise, which only plain sampling "
-        "can follow. Turn dropout and sampling off, or pass estimator='monte-carlo'."
-    )
-    return replace(flaws, random_outputs=effects.of_the_batch > _TOO_RANDOM * effects.of_the_noise)
+    warn(RANDOM_OUTPUTS)
+    # No effect at all means that the randomness is rare, and not that it is slight.
+    is_slight = 0 < effects.of_the_batch <= _TOO_RANDOM * effects.of_the_noise
+    return flaws if is_slight else replace(flaws, random_outputs=True)
 
 
 def _blame_other_rows(effects: _Effects, flaws: Flaws) -> Flaws:

@@ -21,19 +21,25 @@ _ENOUGH_DRAWS = 16
 
 @dataclass
 class Counterexamples:
-    """One failing draw of each input that has had one.
+    """One failing draw of each input that has had one, and beside it the input's first.
 
     The tensors have a row for each input, and a spare last row that takes the writes to discard.
     That way, keeping a draw needs no host synchronisation.
 
     Attributes:
         values: The noisy inputs, flat.
+        score: Their largest scores.
+        first_values: The first that each input had, which is kept to be run again.
+        first_score: Its largest score; -1 until there is one.
         mode: The column of the score that each fails most.
         clearance: Each one's score over `margin`, up to 1; -1 where there is no counterexample.
         margin: The score beyond which another batch's rounding cannot undo a failure.
     """
 
     values: Tensor
+    score: Tensor
+    first_values: Tensor
+    first_score: Tensor
     mode: Tensor
     clearance: Tensor
     margin: float = 0.0
@@ -45,7 +51,15 @@ class Counterexamples:
         dtype = clean.dtype if clean.is_floating_point() else torch.float32
         values = clean.new_full((slots, clean[0].numel()), math.nan, dtype=dtype)
         mode = torch.zeros(slots, dtype=torch.long, device=clean.device)
-        return cls(values, mode, clearance=mode.float() - 1)
+        nothing = mode.float() - 1
+        return cls(
+            values=values,
+            score=nothing.clone(),
+            first_values=values.clone(),
+            first_score=nothing.clone(),
+            mode=mode,
+            clearance=nothing,
+        )
 
     @property
     def found(self) -> Tensor:
@@ -73,13 +87,18 @@ class Counterexamples:
         rows = torch.arange(len(index), device=index.device)
         writer = index.new_zeros(spare + 1).scatter_reduce_(0, slot, rows, "amax")
         slot = slot.masked_fill(writer[slot] != rows, spare)
-        worst_draw = pick(noisy, place[:, None] // modes)[:, 0]
-        self.values.index_copy_(0, slot, worst_draw.to(self.values.dtype))
+        worst_draw = pick(noisy, place[:, None] // modes)[:, 0].to(self.values.dtype)
+        worst_score = worst_score.float()
+        self.values.index_copy_(0, slot, worst_draw)
+        self.score.index_copy_(0, slot, worst_score)
         self.mode.index_copy_(0, slot, place % modes)
         self.clearance.index_copy_(0, slot, clearance)
+        first_slot = slot.masked_fill(self.first_score[slot] >= 0, spare)
+        self.first_values.index_copy_(0, first_slot, worst_draw)
+        self.first_score.index_copy_(0, first_slot, worst_score)
 
-    def forget(self, index: int) -> None:
-        """Drop the counterexample of one input."""
+    def forget(self, index: int | Tensor) -> None:
+        """Drop the counterexamples of these inputs."""
         self.values[index] = math.nan
         self.clearance[index] = -1
 

@@ -26,6 +26,7 @@ class Ledger:
         failing_draws: Sums over all failing draws, if their causes are wanted.
         saw_non_finite: Whether any draw gave NaN or infinite values. It stays on the device.
         zero_is_unreachable: Whether the score was seen to creep up to zero and never pass it.
+        jitter: How far a score may move when it is run again, with no harm to an estimate.
     """
 
     def __init__(self, clean: Tensor, counter: CallCounter, calls_so_far: int) -> None:
@@ -37,6 +38,7 @@ class Ledger:
         self.failing_draws: FailingDraws | None = None
         self.saw_non_finite = torch.zeros((), dtype=torch.bool, device=clean.device)
         self.zero_is_unreachable = False
+        self.jitter = 0.0
 
     def charge(self, index: Tensor, calls: int = 1) -> None:
         """Charge so many `calls` for each row."""
@@ -71,6 +73,10 @@ class Ledger:
         before = self.saw_non_finite.clone()
         yield
         self.saw_non_finite = before
+
+    def allow_jitter(self, jitter: float) -> None:
+        """Raise the `jitter` to this, unless it is higher."""
+        self.jitter = max(self.jitter, jitter)
 
     def note_unreachable_zero(self) -> None:
         self.zero_is_unreachable = True

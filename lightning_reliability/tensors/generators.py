@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import pickle
 import random
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -65,9 +66,27 @@ def generators_rewinder(root: Any) -> Callable[[], Any]:
     return rewind_all
 
 
-def generators_within(root: Any) -> list[Any]:
+def generator_states(generators: list[Any], device: torch.device) -> list[bytes]:
+    """Return the states of the global generators and of these, in a form that can be compared."""
+    states = [random.getstate(), np.random.get_state(), torch.get_rng_state()]
+    states += map(_state_of, generators)
+    if device.type == "cuda":
+        states.append(torch.cuda.get_rng_state(device))
+    return [
+        pickle.dumps(state.tolist() if isinstance(state, torch.Tensor) else state)
+        for state in states
+    ]
+
+
+def _state_of(generator: Any) -> Any:
+    if isinstance(generator, np.random.Generator):
+        return generator.bit_generator.state
+    return generator.getstate() if type(generator) is random.Random else generator.get_state()
+
+
+def generators_within(root: Any, deepest: int = _DEEPEST) -> list[Any]:
     """Return the random generators that `root` can reach."""
-    return [candidate for candidate in reachable(root) if rewinder(candidate) is not None]
+    return [candidate for candidate in reachable(root, deepest) if rewinder(candidate) is not None]
 
 
 def reachable(root: Any, deepest: int = _DEEPEST) -> list[Any]:

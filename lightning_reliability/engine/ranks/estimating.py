@@ -18,7 +18,13 @@ from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.ranks.worker import Worker, fault_text, isolating
 from lightning_reliability.engine.tally import CausesByKey, causes_by_key
 from lightning_reliability.errors import warn
-from lightning_reliability.estimate import Estimate, concatenate, unknown_estimate
+from lightning_reliability.estimate import (
+    Estimate,
+    Status,
+    concatenate,
+    diagnostic,
+    unknown_estimate,
+)
 from lightning_reliability.methods.sampling.allowance import FEWEST_CALLS
 from lightning_reliability.methods.sampling.outcome import REASONS, Doubt
 from lightning_reliability.model.context import CallCounter, Context
@@ -27,6 +33,7 @@ from lightning_reliability.model.observed import Observed
 from lightning_reliability.model.warm_start import KnownTilts, WarmStart
 from lightning_reliability.scores.words import WordErrors
 from lightning_reliability.simulation import Simulation, stream_seed
+from lightning_reliability.tensors.rows import where_true
 
 # It maps an input's id to the model's text without noise, and its text on the counterexample.
 Transcripts = dict[str, tuple[str, str]]
@@ -260,8 +267,32 @@ def join_ranks(
     estimates = [estimate for part in parts for estimate in part.estimates]
     scales = [scale for part in parts for scale in part.scales]
     return (
-        concatenate([no_estimate, *estimates])[places],
+        _doubted_if_any_was_random(concatenate([no_estimate, *estimates])[places]),
         torch.tensor([scales[place] for place in places], dtype=torch.float64, device="cpu"),
+    )
+
+
+def _doubted_if_any_was_random(estimate: Estimate) -> Estimate:
+    """Flag what took the model for steady, if another group or rank has found it to be random.
+
+    Those inputs lose their intervals, so that their rounds of plain draws take over.
+    """
+    is_unaware = diagnostic(estimate, "random_model").isnan()
+    if is_unaware.all():
+        return estimate
+    doubted = is_unaware & diagnostic(estimate, "hits").isnan()
+    status = list(estimate.status)
+    reasons = list(estimate.reasons)
+    for row in where_true(doubted).tolist():
+        status[row] = Status.UNRELIABLE
+        if not reasons[row]:
+            reasons[row] = REASONS[Doubt.RANDOM_MODEL]
+    return replace(
+        estimate,
+        log10_lower=estimate.log10_lower.masked_fill(doubted, -torch.inf),
+        log10_upper=estimate.log10_upper.masked_fill(doubted, 0.0),
+        status=status,
+        reasons=reasons,
     )
 
 

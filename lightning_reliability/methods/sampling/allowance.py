@@ -28,6 +28,14 @@ def within_budget(problem: Problem, budget: int | None) -> Problem:
     return replace(problem, allowance=problem.spent + calls_an_input)
 
 
+def keeping_back(problem: Problem, calls: int) -> Problem:
+    """Return the problem with so many `calls` of each input set aside, unless it has very few."""
+    if problem.common_calls_left < FEWEST_CALLS:
+        return problem
+    allowance = None if problem.allowance is None else problem.allowance - calls
+    return replace(problem, max_calls=problem.max_calls - calls, allowance=allowance)
+
+
 def rows_with_calls(problem: Problem, rows: Tensor, calls: Tensor) -> Problem:
     """Return the `rows` of a problem, which share `calls` of its budget evenly if it has one."""
     chosen = problem.take(rows)

@@ -87,6 +87,12 @@ def count_failures(problem: Problem) -> Outcome:
     return outcome
 
 
+def count_on_a_random_model(problem: Problem) -> Outcome:
+    """Spend the calls that are left on plain draws, for a model that has turned out random."""
+    sharing = rows_with_calls(problem, problem.positions(), problem.shared_calls_left)
+    return short_plain_run(sharing, Doubt.RANDOM_MODEL, _MOST_DRAWS)
+
+
 def bounded_by_plain_draws(outcome: Outcome, problem: Problem) -> Outcome:
     """Return the outcome as it stands against all plain draws that were made.
 
@@ -102,6 +108,7 @@ def bounded_by_plain_draws(outcome: Outcome, problem: Problem) -> Outcome:
         # Only a count of hits can be trusted on a random model.
         counted_hits = outcome.diagnostics.get("hits", torch.full_like(hits, torch.nan))
         outcome.flag(counted_hits.isnan(), Doubt.RANDOM_MODEL)
+        outcome.note(random_model=torch.ones_like(hits))
     outcome.flag(outcome.log_p.isnan(), Doubt.FEW_SAMPLES)
 
     plain = binomial_outcome(hits, draws)
