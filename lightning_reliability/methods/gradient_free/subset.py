@@ -20,21 +20,30 @@ from lightning_reliability.methods.sampling.plain import short_plain_run
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.tensors.rows import where_true
 
+# This share of the particles survives a level. Every level is one more chance to lose a rare kind
+# of particle, so few large levels err less than many small ones do in the same calls.
+_QUANTILE = 0.1
+# Under a warped score more survive, since the highest need not be those that are near a cliff.
+_WARPED_QUANTILE = 0.2
 # A level is sized so that the calls pay for this many levels, which reach about 1e-7.
-_USUAL_LEVELS = 10
+_USUAL_LEVELS = 7
 # A first run's levels have between these numbers of particles.
 _SMALLEST_LEVEL = 48
 _LARGEST_LEVEL = 4096
-# A level of this size errs by about a fifth of a decade. Beyond it, half the calls are spared.
-_GOOD_LEVEL = 310
+# Levels of this size err by about a quarter of a decade at 1e-6. Beyond it, half the calls are
+# spared.
+_GOOD_LEVEL = 360
 # A smaller level than this errs by enough to be worth a second run.
-_FAIR_LEVEL = 160
+_FAIR_LEVEL = 230
 # A warped score gets good levels before deep ones, as long as their number is between these.
 _FEWEST_WARPED_LEVELS = 7
 _MOST_WARPED_LEVELS = 24
-# A plateau's slopes lead to many places, few of them near a cliff. So on a warped score, a level
-# that is still small has this many times more chains.
-_WARPED_BREADTH = 1.7
+# A level has the root of its size in chains, times a breadth.
+_BREADTH = 1.3
+# More chains keep more lineages alive where a chain seldom finds a better way up than the one that
+# it started on. That is so where a few sites of a sparse noise matter most, and on a plateau, whose
+# slopes lead to many places, few of them near a cliff.
+_WIDE_BREADTH = 1.7
 # Fewer chains than this would not show their scatter.
 _FEWEST_CHAINS = 8
 
@@ -60,7 +69,8 @@ def subset_simulation(problem: Problem, warped: bool = False) -> Outcome:
         size = max(min(affordable_size, _GOOD_LEVEL), affordable_size // 2)
         planned_levels = None
     size = min(max(size, _SMALLEST_LEVEL), _LARGEST_LEVEL)
-    breadth = _WARPED_BREADTH if warped and size < _GOOD_LEVEL else 1.0
+    is_sparse = any(block.sites for block in problem.noise_map.blocks)
+    breadth = _WIDE_BREADTH if is_sparse or (warped and size < _GOOD_LEVEL) else _BREADTH
 
     outcome = _run_once(
         problem, planned_levels, first_size=size, largest_size=size, breadth=breadth, warped=warped
@@ -89,6 +99,7 @@ def _run_once(
             planned_levels=None if planned_levels is None else planned_levels[rows],
             warped=warped,
             moves=moves_for(group),
+            quantile=_WARPED_QUANTILE if warped else _QUANTILE,
             num_draws=first_size - first_size % num_chains,
             num_chains=num_chains,
             most_steps=largest_size // num_chains,

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from lightning_reliability.methods.gradient_free.moves import Move
 from lightning_reliability.methods.sampling.allowance import share_calls_by_weight
-from lightning_reliability.methods.sampling.genealogy import LARGEST_CORRECTION, log_normal_outcome
+from lightning_reliability.methods.sampling.genealogy import log_normal_outcome
 from lightning_reliability.methods.sampling.levels import Level, OrderedParticles, draw_particles
 from lightning_reliability.methods.sampling.outcome import Outcome
 from lightning_reliability.methods.sampling.particle_checks import Ascent
@@ -19,9 +19,9 @@ from lightning_reliability.methods.sampling.weights import resample, unseen_vari
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.tensors.rows import Index, Rows, blend, where_true
 
-# This share of the particles survives a level.
-_QUANTILE = 0.2
-_LOG_QUANTILE = math.log(_QUANTILE)
+# A run ends once the failures number this share of a level's survivors. One more level would then
+# narrow the interval by less than it costs.
+_ENOUGH_FAILURES = 0.5
 # Shorter chains than this would hardly leave their parents.
 FEWEST_STEPS = 3
 # A move's steps start at this size, and stay between the second number and 1.
@@ -34,12 +34,12 @@ _ADAPTATION_GAIN = 0.7
 # pose with sensor noise has several times as many wrong values.
 _JOINT_ACCEPTANCE = 0.6
 # The chains of one level share ancestors with those of the last, which their scatter does not show.
-# The variance is this many times larger for it.
-_KINSHIP = 2.0
-# ln p is low by about this share of itself, over the calls of one level.
+# The variance is this many times larger for it, at a breadth of one.
+_KINSHIP = 1.5
+# Corrected as it is, ln p may still be low by this share of itself, over the calls of one level.
 _LAG = 4.5
 # The rise of later levels slows, so that there are this many times more than the last one suggests.
-_SLOWING = 1.3
+_SLOWING = 1.6
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,7 @@ class _SubsetProgress(Rows):
     Attributes:
         position: The input's row in `SubsetSimulation.all_inputs`.
         planned_levels: How many levels to plan for in all, or None to go by the score's rise.
+        log_quantile: ln of the share of the particles that survives a level.
         log_mass: ln of the probability of the set that the particles are drawn from.
         variance: The variance of `log_mass`, as the scatter of the chains shows it.
         rise: A moving average of how far a level rises.
@@ -56,6 +57,7 @@ class _SubsetProgress(Rows):
 
     position: Tensor
     planned_levels: Tensor | None
+    log_quantile: float
     log_mass: Tensor
     variance: Tensor
     rise: Tensor
@@ -63,7 +65,7 @@ class _SubsetProgress(Rows):
 
     @property
     def levels_passed(self) -> Tensor:
-        return self.log_mass / _LOG_QUANTILE
+        return self.log_mass / self.log_quantile
 
     def after_level(
         self, level: Level, log_mass: Tensor, added_variance: Tensor, particles: OrderedParticles
@@ -84,7 +86,7 @@ class _SubsetProgress(Rows):
         """Guess how many levels are still to pay for, up to failure or the floor."""
         height = next_level.score[:, 0].double()
         to_failure = _SLOWING * -height / self.rise.clamp(min=1e-30)
-        to_the_floor = (log_floor - self.log_mass) / _LOG_QUANTILE
+        to_the_floor = (log_floor - self.log_mass) / self.log_quantile
         by_the_rise = to_failure.minimum(to_the_floor).clamp(min=0) + 1
         if self.planned_levels is None:
             return by_the_rise
@@ -134,7 +136,7 @@ class SubsetSimulation(ParticleMethod[_SubsetState]):
 
     That is the thesis which `estimators/tempered_smc.py` cites. They have these names here:
 
-        ρ   _QUANTILE       U_i     particles.u         L_k     level
+        ρ   quantile        U_i     particles.u         L_k     level
         T   chain_steps     S(U_i)  particles.score     I_surv  survives
         v   step_sizes      P_k     share               ln ∏P_k log_mass
 
@@ -152,6 +154,7 @@ class SubsetSimulation(ParticleMethod[_SubsetState]):
         all_inputs: The inputs of the run, among which a budget is shared again at each level.
         planned_levels: How many levels each should plan for, or None to go by the score's rise.
         warped: Whether only the order of the scores means anything, and not how far apart they are.
+        quantile: The share of the particles that survives a level.
         num_draws: The plain draws of the start, which are a multiple of `num_chains`.
         most_steps: The longest that a chain may be.
         breadth: At 1, a level has about as many chains as steps in each. Above, it has more.
@@ -161,6 +164,7 @@ class SubsetSimulation(ParticleMethod[_SubsetState]):
     planned_levels: Tensor | None
     warped: bool
     moves: list[Move]
+    quantile: float
     num_draws: int
     num_chains: int
     most_steps: int
@@ -168,14 +172,13 @@ class SubsetSimulation(ParticleMethod[_SubsetState]):
 
     def start(self, problem: Problem) -> _SubsetState:
         problem, particles = draw_particles(problem, self.num_draws)
-        scores = particles.score.double()
         progress = _SubsetProgress(
             position=problem.positions(),
             planned_levels=self.planned_levels,
+            log_quantile=math.log(self.quantile),
             log_mass=problem.full(0.0),
             variance=problem.full(0.0),
-            # Until a level has risen, the gap from the median to the first level stands in.
-            rise=scores.quantile(1 - _QUANTILE, 1) - scores.quantile(0.5, 1),
+            rise=self._first_rise(particles.score.double()),
             ascent=Ascent.start(problem),
         )
         step_sizes = problem.zeros(len(self.moves)) + _FIRST_STEP_SIZE
@@ -227,16 +230,22 @@ class SubsetSimulation(ParticleMethod[_SubsetState]):
             num_particles=_particle_count(state.particles),
         )
 
+    def _first_rise(self, scores: Tensor) -> Tensor:
+        """Guess how far a level rises, as if the tail of the plain `scores` were exponential."""
+        excess = (scores - scores.quantile(1 - self.quantile, 1, keepdim=True)).clamp(min=0)
+        return -math.log(self.quantile) * excess.mean(1) / self.quantile
+
     def _choose_level(self, particles: OrderedParticles, progress: _SubsetProgress) -> _NextLevel:
         """Put the level just below the best ρN particles, and see whether each input goes on."""
-        num_survivors = (_QUANTILE * _particle_count(particles)).round().long().clamp(min=1)
+        num_survivors = (self.quantile * _particle_count(particles)).round().long().clamp(min=1)
         best_first = particles.order().flip(1)
         level = particles.level(best_first.gather(1, num_survivors[:, None]))
         survives = best_first.argsort(1) < num_survivors[:, None]
 
         log_floor = self.all_inputs.log_floor
-        arrived = (particles.score >= 0).sum(1) >= num_survivors
-        at_floor = progress.log_mass + LARGEST_CORRECTION + _LOG_QUANTILE < log_floor
+        arrived = (particles.score >= 0).sum(1) >= _ENOUGH_FAILURES * num_survivors
+        log_next_mass = progress.log_mass + progress.log_quantile
+        at_floor = log_next_mass + self._log_shortfall(progress.variance) < log_floor
         is_stalled = progress.ascent.is_stalled
 
         levels_ahead = progress.levels_ahead(level, log_floor)
@@ -318,14 +327,12 @@ class SubsetSimulation(ParticleMethod[_SubsetState]):
     ) -> Outcome:
         """Return the estimate `log_p`, corrected, with its interval, bound and diagnostics."""
         progress = state.progress
-        log_normal = log_normal_outcome(log_p, _whole_variance(state, chain_variance))
-        # The logarithm is low by half the variance, of which shorter chains show less.
-        correction = self.breadth * (chain_variance / 2).clamp(max=LARGEST_CORRECTION)
+        log_normal = log_normal_outcome(log_p, self._whole_variance(state, chain_variance))
         # Without a failure, the interval reaches down to the floor.
         down_to_the_floor = log_normal.log_lower.clamp(max=state.problem.log_floor)
         lag = _lag(state)
         outcome = Outcome.of(
-            log_p + correction,
+            log_p + self._log_shortfall(chain_variance),
             torch.where(some_fail, log_normal.log_lower, down_to_the_floor),
             log_normal.log_upper,
             levels=progress.levels_passed,
@@ -338,6 +345,19 @@ class SubsetSimulation(ParticleMethod[_SubsetState]):
             outcome.tighten_bound(progress.ascent.log_mass_before_plateau + upward_error + lag)
         return outcome
 
+    def _log_shortfall(self, chain_variance: Tensor) -> Tensor:
+        """Return the nats by which the logarithm of an estimate that is unbiased for p is low.
+
+        That is half its variance, of which shorter chains show less.
+        """
+        return self.breadth * chain_variance / 2
+
+    def _whole_variance(self, state: _SubsetState, chain_variance: Tensor) -> Tensor:
+        """Return the variance of ln p, with the parts that the chains' scatter does not show."""
+        kinship = torch.where(state.progress.log_mass < 0, _KINSHIP * self.breadth, 1.0)
+        num_particles = _particle_count(state.particles).double().clamp(min=1)
+        return chain_variance * kinship + unseen_variance(num_particles)
+
 
 def _guessed_log_share(state: _SubsetState) -> Tensor | float:
     """Guess ln of the share that fails, for inputs of which no particle does.
@@ -346,19 +366,12 @@ def _guessed_log_share(state: _SubsetState) -> Tensor | float:
     its highest level, which p lies below.
     """
     if state.progress.planned_levels is not None:
-        return _LOG_QUANTILE
-    return (state.next_level.levels_ahead + 1) * _LOG_QUANTILE
-
-
-def _whole_variance(state: _SubsetState, chain_variance: Tensor) -> Tensor:
-    """Return the variance of ln p, with the parts that the scatter of the chains does not show."""
-    kinship = torch.where(state.progress.log_mass < 0, _KINSHIP, 1.0)
-    num_particles = _particle_count(state.particles).double().clamp(min=1)
-    return chain_variance * kinship + unseen_variance(num_particles)
+        return state.progress.log_quantile
+    return (state.next_level.levels_ahead + 1) * state.progress.log_quantile
 
 
 def _lag(state: _SubsetState) -> Tensor:
-    """Return the nats by which ln p is low because chains of a few steps lag behind their level.
+    """Return the nats by which ln p may be low, since short chains lag behind their level.
 
     Deep results all end low alike, so this error does not average out over the inputs.
     """
