@@ -110,7 +110,9 @@ def _missing_steps(estimate: ChainEstimate, trips: Trips, log_floor: float) -> T
     # The upper end also holds the doubts about lost races and lesser regions.
     lopsided = (outcome.log_upper - outcome.log_p - half_width(estimate.error)).clamp(min=0)
     variance = estimate.groups.chance_variance + (lopsided / Z_95).square()
-    missing = (steps_taken * (variance / tuning.GOAL - 1)).nan_to_num(0.0).clamp(min=0)
+    lasting_variance = estimate.error.square() - estimate.groups.chance_variance
+    goal = tuning.GOAL + tuning.HIDDEN_SHARE * lasting_variance
+    missing = (steps_taken * (variance / goal - 1)).nan_to_num(0.0).clamp(min=0)
     pointless = (outcome.log_upper < log_floor) | (outcome.doubt == Doubt.NO_GRADIENT)
     return missing.masked_fill(pointless, 0)
 
