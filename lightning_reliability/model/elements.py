@@ -1,4 +1,4 @@
-"""Give the inputs that fail by any one wrong pixel or token a score with a column for each."""
+"""Give the inputs that can fail by one wrong pixel or token a score with a column for each."""
 
 from __future__ import annotations
 
@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.model.problem import Problem
-from lightning_reliability.scores.dense import Dice, PixelError, as_any_wrong, fails_by_any_wrong
+from lightning_reliability.scores.base import BuiltInScore
+from lightning_reliability.scores.by_element import AnyWrong, DiceByPixel
+from lightning_reliability.scores.dense import Dice, PixelError
 from lightning_reliability.tensors.rows import where_true
 
 
@@ -25,17 +27,20 @@ def parts_by_score(problem: Problem) -> list[tuple[Tensor, Problem]]:
 
     targets = scorer.targets[problem.index.to(scorer.targets.device)]
     outputs = torch.zeros(1, *scorer.output_shape, device=targets.device)
-    masks = [
-        fails_by_any_wrong(score, outputs.expand(len(batch), *scorer.output_shape), batch)
+    by_batch = [
+        torch.stack(score.lone_deciders(outputs.expand(len(batch), *scorer.output_shape), batch))
         for batch in targets.split(problem.batch_size)
     ]
-    needs_one = torch.cat(masks).to(problem.index.device)
+    some_decide, all_decide = torch.cat(by_batch, 1).to(problem.index.device)
 
-    any_wrong = as_any_wrong(score)
-    by_element = replace(
-        problem,
-        scorer=replace(scorer, score=any_wrong),
-        clean=replace(problem.clean, modes=any_wrong(outputs, targets[:1]).shape[1]),
-    )
-    parts = [(where_true(needs_one), by_element), (where_true(~needs_one), problem)]
+    def scored_by(other: BuiltInScore) -> Problem:
+        clean = replace(problem.clean, modes=other(outputs, targets[:1]).shape[1])
+        return replace(problem, scorer=replace(scorer, score=other), clean=clean)
+
+    parts = [
+        (where_true(~some_decide), problem),
+        (where_true(some_decide & all_decide), scored_by(AnyWrong.like(score))),
+    ]
+    if isinstance(score, Dice):
+        parts.append((where_true(some_decide & ~all_decide), scored_by(DiceByPixel(**vars(score)))))
     return [(rows, part.take(rows)) for rows, part in parts if len(rows)]

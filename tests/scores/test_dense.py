@@ -11,7 +11,7 @@ from scipy import stats
 
 import lightning_reliability as lr
 from known import assert_never_confidently_wrong, trusted
-from lightning_reliability.scores.dense import as_any_wrong, fails_by_any_wrong
+from lightning_reliability.scores.by_element import AnyWrong, DiceByPixel
 
 
 def random_case(seed, classes):
@@ -137,7 +137,7 @@ def test_a_column_for_each_element_is_the_same_failure(seed, classes, copies):
     labels[torch.arange(40) % 2 == 0, 1:] = 255
     labels[:, 0, 2:5] = 255
     score = lr.PixelError(1e-6, 255).laid_out(logits, labels)
-    assert as_any_wrong(score)(logits, labels).amax(1).equal(score(logits, labels))
+    assert AnyWrong.like(score)(logits, labels).amax(1).equal(score(logits, labels))
 
 
 @given(st.integers(0, 1000), st.booleans(), st.booleans(), st.floats(0.8, 1.0))
@@ -151,7 +151,11 @@ def test_dice_is_any_wrong_only_where_every_single_turn_fails(seed, exclusive, b
     all_fail = (score(logits, masks.expand_as(logits)) >= 0).all()
     stricter = replace(score, below=below - 1e-3)
     all_fail_clearly = (stricter(logits, masks.expand_as(logits)) >= 0).all()
-    assert all_fail_clearly <= fails_by_any_wrong(score, masks, masks)[0] <= all_fail
+    _, all_decide = score.lone_deciders(masks, masks)
+    assert all_fail_clearly <= all_decide[0] <= all_fail
+    noisy = masks - 0.5 + 0.3 * torch.randn(50, 3, 2, 3, generator=generator)
+    by_pixel = DiceByPixel(**vars(score))(noisy, masks.expand_as(noisy))
+    assert (by_pixel.amax(1) >= 0).equal(score(noisy, masks.expand_as(noisy)) >= 0)
 
 
 def tagged_rows(lengths, classes, distance):
@@ -199,6 +203,22 @@ def test_rows_that_need_one_two_or_three_wrong_elements():
     biases = (result.log10_p - truth).view(-1, 3).mean(0)
     assert biases[0].abs() < 0.1
     assert biases.abs().max() < 0.5
+
+
+def test_dice_of_a_class_so_small_that_each_of_its_pixels_decides():
+    masks = torch.zeros(30, 40)
+    masks[:, :3] = 1
+    result = lr.failure_probability(
+        lambda x: x,
+        5 * (2 * masks - 1),
+        masks,
+        noise=lr.Gaussian(1.0),
+        score=lr.Dice(0.82),
+        estimator=lr.Auto(max_calls=800),
+    )
+    truth = math.log10(3 * stats.norm.sf(5))
+    assert_never_confidently_wrong(result, truth)
+    assert result.log10_p.mean().item() == pytest.approx(truth, abs=0.25)
 
 
 def test_any_wrong_tag_in_a_whole_set():
