@@ -35,6 +35,8 @@ CALLS_FOR_FAILURES = 3
 # A failure within this share of its way from the clean input to the boundary may be undone by
 # another batch's rounding, even in a precision that is hidden inside the model.
 _NEAR_THE_BOUNDARY = 0.1
+# An input that fails this share of its plain draws is itself so near that this way says nothing.
+_OFTEN = 0.2
 
 
 def is_steady_at_first(problem: Problem) -> bool:
@@ -103,7 +105,7 @@ def _failures_repeat(problem: Problem) -> bool:
     if len(lapsed):
         # One push an input is enough, so its last failure gets it only if its first has held.
         places = torch.where(has_lapsed[0, lapsed], lapsed, lapsed + len(inputs))
-        if not _fail_further_out(problem, noisy[places], index[places]):
+        if not _lie_on_the_boundary(problem, noisy[places], index[places]):
             return False
     kept.forget(inputs[after[len(inputs) :] < 0])
     return True
@@ -143,20 +145,22 @@ def _inputs_to_run_again(problem: Problem) -> Tensor:
     return problem.index[has_failed & has_calls][:affordable]
 
 
-def _fail_further_out(problem: Problem, noisy: Tensor, index: Tensor) -> bool:
-    """Return whether all the flat `noisy` inputs fail once their noise is a little larger.
+def _lie_on_the_boundary(problem: Problem, noisy: Tensor, index: Tensor) -> bool:
+    """Return whether all the flat `noisy` inputs lie on the boundary, where rounding decides.
 
-    They then lie on the boundary, where rounding decides. The score cannot show that if it is only
-    a label. A noise that picks among categories has nothing a little larger.
+    A score that is only a label cannot show that, but they then fail under a little more noise. A
+    noise that picks among categories has no such step.
     """
     noise_map = problem.noise_map
     if not noise_map.differentiable or any(block.sites for block in noise_map.blocks):
         return False
     clean = problem.clean.inputs[index].reshape(noisy.shape)
     further = noisy + _NEAR_THE_BOUNDARY * (noisy - clean)
+    hits, draws = problem.ledger.plain_counts[index].unbind(1)
+    fails_often = hits > _OFTEN * draws
     # A model may refuse inputs beyond the bounds of the noise.
     with suppress(ValueError, RuntimeError, AssertionError, IndexError):
-        return bool((_largest_scores(problem, index, further) >= 0).all())
+        return bool((fails_often | (_largest_scores(problem, index, further) >= 0)).all())
     return False
 
 

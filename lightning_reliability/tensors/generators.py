@@ -70,7 +70,7 @@ def generator_states(generators: list[Any], device: torch.device) -> list[bytes]
     """Return the states of the global generators and of these, in a form that can be compared."""
     states = [random.getstate(), np.random.get_state(), torch.get_rng_state()]
     states += map(_state_of, generators)
-    if device.type == "cuda":
+    if device.type == "cuda" and torch.cuda.is_initialized():
         states.append(torch.cuda.get_rng_state(device))
     return [
         pickle.dumps(state.tolist() if isinstance(state, torch.Tensor) else state)
