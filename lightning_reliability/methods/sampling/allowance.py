@@ -15,6 +15,8 @@ from lightning_reliability.model.problem import Problem
 _DEALING_ROUNDS = 4
 # A budget with this many calls an input pays for the set-up, whatever the number of inputs.
 FEWEST_CALLS = 40
+# At most this share of an input's calls is set aside. A starved run needs every one for an answer.
+_MOST_KEPT_BACK = 0.02
 # The inputs that advance together hold about this many model batches of latents.
 _BATCHES_HELD = 8
 
@@ -30,7 +32,7 @@ def within_budget(problem: Problem, budget: int | None) -> Problem:
 
 def keeping_back(problem: Problem, calls: int) -> Problem:
     """Return the problem with so many `calls` of each input set aside, unless it has very few."""
-    if problem.common_calls_left < FEWEST_CALLS:
+    if calls > _MOST_KEPT_BACK * problem.common_calls_left:
         return problem
     allowance = None if problem.allowance is None else problem.allowance - calls
     return replace(problem, max_calls=problem.max_calls - calls, allowance=allowance)
