@@ -10,6 +10,7 @@ from typing import NamedTuple
 from lightning_reliability.estimators import strategies
 from lightning_reliability.estimators.base import Estimator
 from lightning_reliability.estimators.escalation import AMPLE_CALLS, FEWEST_FOR_SPLITTING, splitting
+from lightning_reliability.methods.gradient_free.by_effects import tilt_or_split
 from lightning_reliability.methods.gradient_free.few_latents import is_bounded, sample_few_latents
 from lightning_reliability.methods.gradient_free.subset import subset_simulation
 from lightning_reliability.methods.routing import FEW_FEATURES
@@ -133,7 +134,7 @@ METHODS = (
         when="The noise changes a few values to others",
         name="Subset simulation that redraws single values",
         applies=lambda traits: traits.sparse,
-        run=subset_simulation,
+        run=tilt_or_split,
         usual_calls=800,
     ),
     Method(

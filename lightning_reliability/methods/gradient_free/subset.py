@@ -12,7 +12,11 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.methods.gradient_free.moves import moves_for
-from lightning_reliability.methods.gradient_free.subset_levels import FEWEST_STEPS, SubsetSimulation
+from lightning_reliability.methods.gradient_free.subset_levels import (
+    FEWEST_STEPS,
+    LevelShape,
+    SubsetSimulation,
+)
 from lightning_reliability.methods.sampling.allowance import in_groups, rows_with_calls
 from lightning_reliability.methods.sampling.outcome import Doubt, Outcome
 from lightning_reliability.methods.sampling.particle_loop import run_particles
@@ -20,11 +24,13 @@ from lightning_reliability.methods.sampling.plain import short_plain_run
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.tensors.rows import where_true
 
-# This share of the particles survives a level. Every level is one more chance to lose a rare kind
-# of particle, so few large levels err less than many small ones do in the same calls.
-_QUANTILE = 0.1
-# Under a warped score more survive, since the highest need not be those that are near a cliff.
-_WARPED_QUANTILE = 0.2
+# Every level is one more chance to lose a rare kind of particle, so few large levels err less than
+# many small ones do in the same calls. The kinships fit runs on problems whose p is known.
+_USUAL_SHAPE = LevelShape(quantile=0.1, breadth=1.3, kinship=1.3)
+# A chain seldom finds another of the few sites that matter most, and keeps those of its ancestors.
+_SPARSE_SHAPE = LevelShape(quantile=0.1, breadth=1.7, kinship=2.2)
+# A plateau's slopes lead to many places, few of them near a cliff, so more lineages are kept alive.
+_WARPED_SHAPE = LevelShape(quantile=0.2, breadth=1.7, kinship=1.7)
 # A level is sized so that the calls pay for this many levels, which reach about 1e-7.
 _USUAL_LEVELS = 7
 # A first run's levels have between these numbers of particles.
@@ -38,12 +44,6 @@ _FAIR_LEVEL = 230
 # A warped score gets good levels before deep ones, as long as their number is between these.
 _FEWEST_WARPED_LEVELS = 7
 _MOST_WARPED_LEVELS = 24
-# A level has the root of its size in chains, times a breadth.
-_BREADTH = 1.3
-# More chains keep more lineages alive where a chain seldom finds a better way up than the one that
-# it started on. That is so where a few sites of a sparse noise matter most, and on a plateau, whose
-# slopes lead to many places, few of them near a cliff.
-_WIDE_BREADTH = 1.7
 # Fewer chains than this would not show their scatter.
 _FEWEST_CHAINS = 8
 
@@ -69,15 +69,20 @@ def subset_simulation(problem: Problem, warped: bool = False) -> Outcome:
         size = max(min(affordable_size, _GOOD_LEVEL), affordable_size // 2)
         planned_levels = None
     size = min(max(size, _SMALLEST_LEVEL), _LARGEST_LEVEL)
-    is_sparse = any(block.sites for block in problem.noise_map.blocks)
-    breadth = _WIDE_BREADTH if is_sparse or (warped and size < _GOOD_LEVEL) else _BREADTH
 
-    outcome = _run_once(
-        problem, planned_levels, first_size=size, largest_size=size, breadth=breadth, warped=warped
-    )
+    outcome = _run_once(problem, planned_levels, first_size=size, largest_size=size, warped=warped)
     if size < _FAIR_LEVEL:
-        return _with_a_second_run(problem, outcome, spent_before, breadth=breadth, warped=warped)
+        return _with_a_second_run(problem, outcome, spent_before, warped=warped)
     return outcome
+
+
+def _shape_for(problem: Problem, warped: bool) -> LevelShape:
+    """Return the shape of the levels that suits the score and the noise."""
+    if warped:
+        return _WARPED_SHAPE
+    if any(block.sites for block in problem.noise_map.blocks):
+        return _SPARSE_SHAPE
+    return _USUAL_SHAPE
 
 
 def _run_once(
@@ -86,11 +91,11 @@ def _run_once(
     *,
     first_size: int,
     largest_size: int,
-    breadth: float,
     warped: bool,
 ) -> Outcome:
     """Run from about `first_size` plain draws, in levels of at most `largest_size` particles."""
-    num_chains = max(round(breadth * math.sqrt(first_size)), _FEWEST_CHAINS)
+    shape = _shape_for(problem, warped)
+    num_chains = max(round(shape.breadth * math.sqrt(first_size)), _FEWEST_CHAINS)
 
     def run_group(rows: slice) -> Outcome:
         group = problem.take(rows)
@@ -99,11 +104,10 @@ def _run_once(
             planned_levels=None if planned_levels is None else planned_levels[rows],
             warped=warped,
             moves=moves_for(group),
-            quantile=_WARPED_QUANTILE if warped else _QUANTILE,
+            shape=shape,
             num_draws=first_size - first_size % num_chains,
             num_chains=num_chains,
             most_steps=largest_size // num_chains,
-            breadth=breadth,
         )
         return run_particles(method, group)
 
@@ -111,7 +115,7 @@ def _run_once(
 
 
 def _with_a_second_run(
-    problem: Problem, outcome: Outcome, spent_before: Tensor, *, breadth: float, warped: bool
+    problem: Problem, outcome: Outcome, spent_before: Tensor, *, warped: bool
 ) -> Outcome:
     """Spend what a first run has left on a second one, and return the average of the two."""
     first_calls = problem.spent - spent_before
@@ -134,7 +138,6 @@ def _with_a_second_run(
         planned_levels[affordable],
         first_size=int(sizes[affordable].min()),
         largest_size=int(sizes[affordable].max()),
-        breadth=breadth,
         warped=warped,
     )
     second_share = 1 - first_calls[rows] / (repeated.spent - spent_before[rows])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -33,13 +34,27 @@ _ADAPTATION_GAIN = 0.7
 # A step that moves two blocks aims at this share of that acceptance. Without it, an MLP under a
 # pose with sensor noise has several times as many wrong values.
 _JOINT_ACCEPTANCE = 0.6
-# The chains of one level share ancestors with those of the last, which their scatter does not show.
-# The variance is this many times larger for it, at a breadth of one.
-_KINSHIP = 1.5
+# The interval allows for this many times the usual variance, since some scores mix worse.
+_VARIANCE_ROOM = 1.5
 # Corrected as it is, ln p may still be low by this share of itself, over the calls of one level.
 _LAG = 4.5
 # The rise of later levels slows, so that there are this many times more than the last one suggests.
 _SLOWING = 1.6
+
+
+class LevelShape(NamedTuple):
+    """How the levels are laid out for one kind of problem.
+
+    Attributes:
+        quantile: The share of the particles that survives a level.
+        breadth: At 1, a level has about as many chains as steps in each. Above, it has more.
+        kinship: The variance of ln p, over what the scatter of the chains shows. They share
+            ancestors with those of the last level, which shorter chains remember better.
+    """
+
+    quantile: float
+    breadth: float
+    kinship: float
 
 
 @dataclass(frozen=True)
@@ -154,28 +169,25 @@ class SubsetSimulation(ParticleMethod[_SubsetState]):
         all_inputs: The inputs of the run, among which a budget is shared again at each level.
         planned_levels: How many levels each should plan for, or None to go by the score's rise.
         warped: Whether only the order of the scores means anything, and not how far apart they are.
-        quantile: The share of the particles that survives a level.
         num_draws: The plain draws of the start, which are a multiple of `num_chains`.
         most_steps: The longest that a chain may be.
-        breadth: At 1, a level has about as many chains as steps in each. Above, it has more.
     """
 
     all_inputs: Problem
     planned_levels: Tensor | None
     warped: bool
     moves: list[Move]
-    quantile: float
+    shape: LevelShape
     num_draws: int
     num_chains: int
     most_steps: int
-    breadth: float
 
     def start(self, problem: Problem) -> _SubsetState:
         problem, particles = draw_particles(problem, self.num_draws)
         progress = _SubsetProgress(
             position=problem.positions(),
             planned_levels=self.planned_levels,
-            log_quantile=math.log(self.quantile),
+            log_quantile=math.log(self.shape.quantile),
             log_mass=problem.full(0.0),
             variance=problem.full(0.0),
             rise=self._first_rise(particles.score.double()),
@@ -232,12 +244,14 @@ class SubsetSimulation(ParticleMethod[_SubsetState]):
 
     def _first_rise(self, scores: Tensor) -> Tensor:
         """Guess how far a level rises, as if the tail of the plain `scores` were exponential."""
-        excess = (scores - scores.quantile(1 - self.quantile, 1, keepdim=True)).clamp(min=0)
-        return -math.log(self.quantile) * excess.mean(1) / self.quantile
+        quantile = self.shape.quantile
+        excess = (scores - scores.quantile(1 - quantile, 1, keepdim=True)).clamp(min=0)
+        return -math.log(quantile) * excess.mean(1) / quantile
 
     def _choose_level(self, particles: OrderedParticles, progress: _SubsetProgress) -> _NextLevel:
         """Put the level just below the best ρN particles, and see whether each input goes on."""
-        num_survivors = (self.quantile * _particle_count(particles)).round().long().clamp(min=1)
+        num_particles = _particle_count(particles)
+        num_survivors = (self.shape.quantile * num_particles).round().long().clamp(min=1)
         best_first = particles.order().flip(1)
         level = particles.level(best_first.gather(1, num_survivors[:, None]))
         survives = best_first.argsort(1) < num_survivors[:, None]
@@ -348,15 +362,15 @@ class SubsetSimulation(ParticleMethod[_SubsetState]):
     def _log_shortfall(self, chain_variance: Tensor) -> Tensor:
         """Return the nats by which the logarithm of an estimate that is unbiased for p is low.
 
-        That is half its variance, of which shorter chains show less.
+        That is half its variance.
         """
-        return self.breadth * chain_variance / 2
+        return self.shape.kinship * chain_variance / 2
 
     def _whole_variance(self, state: _SubsetState, chain_variance: Tensor) -> Tensor:
         """Return the variance of ln p, with the parts that the chains' scatter does not show."""
-        kinship = torch.where(state.progress.log_mass < 0, _KINSHIP * self.breadth, 1.0)
+        factor = torch.where(state.progress.log_mass < 0, _VARIANCE_ROOM * self.shape.kinship, 1.0)
         num_particles = _particle_count(state.particles).double().clamp(min=1)
-        return chain_variance * kinship + unseen_variance(num_particles)
+        return chain_variance * factor + unseen_variance(num_particles)
 
 
 def _guessed_log_share(state: _SubsetState) -> Tensor | float:
