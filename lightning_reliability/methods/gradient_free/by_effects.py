@@ -51,7 +51,7 @@ _HALVINGS = 12
 
 
 @dataclass(frozen=True)
-class _Effects(Rows):
+class _ChangeEffects(Rows):
     """What each choice at each site does alone. Choice 0 leaves the site as it is.
 
     Attributes:
@@ -181,7 +181,7 @@ def _mode_scores(problem: Problem, choices: Tensor) -> Tensor:
     return problem.mode_scores(_sites(problem).latents(choices.to(problem.random.dtype)))
 
 
-def _measure_effects(problem: Problem, num_choices: int) -> _Effects:
+def _measure_effects(problem: Problem, num_choices: int) -> _ChangeEffects:
     """Try every change alone, with all inputs in the same model calls."""
     clean_scores = _mode_scores(problem, problem.zeros(1, problem.dim))
     owner, choice, site = _alters_the_input(problem, num_choices).nonzero().unbind(1)
@@ -193,7 +193,7 @@ def _measure_effects(problem: Problem, num_choices: int) -> _Effects:
         shares[owner[part], choice[part], site[part]] = closed[:, 0].to(shares.dtype)
     # A change that fails alone can do no more, and would else be drawn too seldom.
     shares = shares.nan_to_num(0.0).clamp(-1, 1).permute(0, 3, 1, 2).contiguous()
-    return _Effects(_log_chances(problem, num_choices), -clean_scores, shares)
+    return _ChangeEffects(_log_chances(problem, num_choices), -clean_scores, shares)
 
 
 def _sum_over_sites(table: Tensor, choices: Tensor) -> Tensor:
@@ -203,7 +203,7 @@ def _sum_over_sites(table: Tensor, choices: Tensor) -> Tensor:
     return is_picked.flatten(2) @ table.flatten(2).mT
 
 
-def _trial(problem: Problem, effects: _Effects) -> tuple[Tensor, Tensor]:
+def _trial(problem: Problem, effects: _ChangeEffects) -> tuple[Tensor, Tensor]:
     """Hold the scores of some tilted draws against the sums of their effects.
 
     Returns the factor by which the changes together do more than that sum, and the nats by which
@@ -219,7 +219,7 @@ def _trial(problem: Problem, effects: _Effects) -> tuple[Tensor, Tensor]:
     return gain, unexplained.logsumexp(1) - math.log(2 * _TRIAL_DRAWS)
 
 
-def _tilts_for(effects: _Effects, gain: Tensor) -> _SiteTilts:
+def _tilts_for(effects: _ChangeEffects, gain: Tensor) -> _SiteTilts:
     """Return tilts toward each mode, which share the draws by Chernoff's bound on its chance."""
     log_chance = effects.log_chance[:, None]
     exponents = []
@@ -245,7 +245,7 @@ def _tilts_for(effects: _Effects, gain: Tensor) -> _SiteTilts:
     )
 
 
-def _strength_that_reaches(goal: Tensor, effects: _Effects) -> Tensor:
+def _strength_that_reaches(goal: Tensor, effects: _ChangeEffects) -> Tensor:
     """Return for each mode the tilt under which its effects add up to `goal` on average."""
     log_strength = torch.zeros_like(effects.shares[:, :, 0, 0])
     for halving in range(1, _HALVINGS + 1):
