@@ -30,7 +30,7 @@ _USUAL_SHAPE = LevelShape(quantile=0.1, breadth=1.3, kinship=1.3)
 # A chain seldom finds another of the few sites that matter most, and keeps those of its ancestors.
 _SPARSE_SHAPE = LevelShape(quantile=0.1, breadth=1.7, kinship=2.2)
 # A plateau's slopes lead to many places, few of them near a cliff, so more lineages are kept alive.
-_WARPED_SHAPE = LevelShape(quantile=0.2, breadth=1.7, kinship=1.7)
+_WARPED_SHAPE = LevelShape(quantile=0.2, breadth=1.7, kinship=1.4)
 # A level is sized so that the calls pay for this many levels, which reach about 1e-7.
 _USUAL_LEVELS = 7
 # A first run's levels have between these numbers of particles.
