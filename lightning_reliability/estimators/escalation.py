@@ -21,6 +21,7 @@ from lightning_reliability.methods.sampling.allowance import in_groups, rows_wit
 from lightning_reliability.methods.sampling.levels import LOW_DIMENSION
 from lightning_reliability.methods.sampling.outcome import REASONS, Doubt, Outcome
 from lightning_reliability.methods.sampling.plain import short_plain_run
+from lightning_reliability.methods.tilt import scouting
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.tensors.rows import where_true
 
@@ -69,6 +70,12 @@ def _suits_tilts(problem: Problem, triaged: Triage, doubt: Tensor) -> Tensor:
 
 def _suits_tilts_by_order(problem: Problem, triaged: Triage, doubt: Tensor) -> Tensor:
     return triaged.warped & triaged.aligned
+
+
+def _suits_scouts(problem: Problem, triaged: Triage, doubt: Tensor) -> Tensor:
+    # Splitting does better where a plain draw has failed, and among few features.
+    is_rare = triaged.pilot.failing_share == 0
+    return triaged.warped & ~triaged.aligned & is_rare & (problem.dim > FEW_FEATURES)
 
 
 def _suits_splitting_by_order(problem: Problem, triaged: Triage, doubt: Tensor) -> Tensor:
@@ -129,6 +136,7 @@ STEPS = (
     EscalationStep(routing.run_plain_draws, _suits_plain_draws),
     EscalationStep(routing.run_tilts, _suits_tilts),
     EscalationStep(routing.run_tilts_by_order, _suits_tilts_by_order),
+    EscalationStep(routing.run_scouts, _suits_scouts, scouting.FEWEST_CALLS),
     EscalationStep(routing.run_splitting_by_order, _suits_splitting_by_order, FEWEST_CALLS),
     CHAINS,
     SPLITTING,

@@ -18,8 +18,9 @@ from lightning_reliability.methods.sampling.allowance import in_groups
 from lightning_reliability.methods.sampling.outcome import Doubt, Outcome
 from lightning_reliability.methods.sampling.plain import plain_until_enough
 from lightning_reliability.methods.sampling.screening import FEW_MODES, Screening, screen
-from lightning_reliability.methods.tilt import tuning
+from lightning_reliability.methods.tilt import scouting, tuning
 from lightning_reliability.methods.tilt.annealing import annealing_calls
+from lightning_reliability.methods.tilt.blurred import sample_blurred
 from lightning_reliability.methods.tilt.by_order import fit_by_order
 from lightning_reliability.methods.tilt.fit import fit_tilts
 from lightning_reliability.methods.tilt.precision import estimate_from_fit, sample_by_order
@@ -59,7 +60,7 @@ class Triage(Rows):
         calls: What each input had at first.
         often: Whether many of the draws failed.
         smooth: Whether tilts can follow its score within those calls.
-        warped: Whether only the order of its scores means anything.
+        warped: Whether only the order of its scores means anything, or its gradients miss a part.
         aligned: Whether some of its gradients all but agree.
     """
 
@@ -116,7 +117,7 @@ def run_tilts(problem: Problem, triaged: Triage) -> Outcome:
     """Fit tilts to smooth scores, and sample or anneal from them."""
 
     def run_group(rows: slice) -> Outcome:
-        return _fit_and_estimate(problem.take(rows), triaged.pilot.take(rows))
+        return _fit_and_estimate(problem.take(rows), triaged.take(rows))
 
     return in_groups(problem, tuning.LATENTS_HELD, run_group)
 
@@ -128,6 +129,20 @@ def run_tilts_by_order(problem: Problem, triaged: Triage) -> Outcome:
         group = problem.take(rows).limited_to(tuning.USUAL_CALLS)
         fit = fit_by_order(group, triaged.pilot.take(rows))
         return sample_by_order(group, fit, tuning.USUAL_TOLERANCE)
+
+    return in_groups(problem, tuning.LATENTS_HELD, run_group)
+
+
+def run_scouts(problem: Problem, triaged: Triage) -> Outcome:
+    """Let scouts find the cliffs of warped and rough scores, and sample their boundaries."""
+
+    def run_group(rows: slice) -> Outcome:
+        group = problem.take(rows).limited_to(tuning.USUAL_CALLS)
+        outcome = Outcome.unknown(group)
+        found, mixture = scouting.fit_by_scouts(group)
+        if len(found):
+            outcome.put(found, sample_blurred(group.take(found), mixture))
+        return outcome
 
     return in_groups(problem, tuning.LATENTS_HELD, run_group)
 
@@ -174,18 +189,19 @@ def _tilts_afford(mismatch: Tensor, depth: Tensor, calls: Tensor | int) -> Tenso
     return ((mismatch <= tuning.MOST_MISMATCH) & (sampling <= calls)) | (annealing <= calls)
 
 
-def _fit_and_estimate(problem: Problem, pilot: Screening) -> Outcome:
+def _fit_and_estimate(problem: Problem, triaged: Triage) -> Outcome:
     """Estimate the inputs whose fit bears the choice of tilts out.
 
     The others are given up, to keep the rest of their calls for a chain. Their doubt is
     `OUT_OF_CALLS` even where calls are left, which tells the next step that no tilt has failed.
     """
     limited = problem.limited_to(tuning.USUAL_CALLS)
-    fit = fit_tilts(limited, pilot)
+    fit = fit_tilts(limited, triaged.pilot)
     depth = (2 * fit.rate).sqrt()
-    if _scant_tilts_do(problem):
-        depth = depth * tuning.SCANT_SHARE
     too_costly = ~_tilts_afford(fit.mixture.mean_mismatch, depth, problem.calls_left)
+    if _scant_tilts_do(problem):
+        # Where gradients all but agree, as on an MLP, a few samples are closer than a short chain.
+        too_costly &= ~triaged.aligned
     # With too little left for a chain, a doubtful answer is better than none.
     chain_affordable = problem.calls_left >= 2 * FEWEST_CALLS
     given_up = too_costly & chain_affordable & ~fit.below_floor & (fit.doubt == Doubt.NONE)

@@ -11,17 +11,24 @@ from torch import Tensor
 
 from lightning_reliability.methods.sampling.screening import Screening
 from lightning_reliability.methods.tilt import tuning
+from lightning_reliability.methods.tilt.blindness import is_partly_blind
 from lightning_reliability.methods.tilt.solver import draw_at
-from lightning_reliability.methods.tilt.steepening import steepest, toward_a_cliff
+from lightning_reliability.methods.tilt.steepening import toward_a_cliff
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.tilts import tilt_family
 from lightning_reliability.tensors.normal import unit
-from lightning_reliability.tensors.rows import Rows
+from lightning_reliability.tensors.rows import Rows, where_true
 
 # The gradients at plain draws that are compared. Each costs every input two calls.
 _GRADIENTS = 4
-# The points that are tried on the way to the boundary, as shares of the distance.
+# The points that are tried on the way to the boundary, as shares of the farthest.
 _ON_THE_WAY = (0.3, 0.6, 1.0)
+# Failure may be this many times farther than the first draws suggest, if the score flattens.
+_UNDERSTATED = 2
+# A plateau is tried at so many draws of a noise that is this many times as wide. That leaves a
+# cliff at the floor four standard deviations away, and so still out of sight.
+_WIDE_DRAWS = 2
+_WIDENING = 3
 # The gradients from which `gradient_rank` counts directions, and so the most that it can find.
 RANK_GRADIENTS = 8
 # Eigenvalues below this are what rounding leaves of unit gradients.
@@ -39,9 +46,10 @@ class Roughness:
         straight: Whether they all but coincide.
         mismatch: The variance that a tilt's log weights would have.
         depth: The leading mode's distance, up to that of the floor.
-        warped: Whether the score's scale changes so much on the way that only its order helps.
+        warped: Whether the score's scale changes so much on the way that only its order helps, or
+            its gradients miss a part of it.
         unrelated: Whether they have next to nothing in common, and failure is near.
-        aligned: Whether some gradients all but agree, here or on the way.
+        aligned: Whether some gradients all but agree, here or on the way, and see all of the score.
     """
 
     rough: Tensor
@@ -59,13 +67,15 @@ class _Way(Rows):
     """What a few points along the mean gradient show, each [inputs].
 
     Attributes:
-        growth: The largest factor by which the gradient's length changes from that at plain draws.
+        growth: The largest factor by which the gradient grows, up to the first point that fails.
+        fading: The largest factor by which it shrinks at a safe point.
         span: The ratio of the longest gradient to the shortest, at plain draws and safe points.
         crossing: The radius of the first point that fails; infinite if none does.
         likest: The largest cosine between the gradients at two of the points.
     """
 
     growth: Tensor
+    fading: Tensor
     span: Tensor
     crossing: Tensor
     likest: Tensor
@@ -78,14 +88,14 @@ class _GradientSurvey(Rows):
     Attributes:
         cosines: Between the gradients of each pair of plain draws, [inputs, pairs].
         flat: Whether one of those gradients is zero.
-        one_steepening: Whether the longer ones exceed the shortest in one direction.
-        hidden_cliff: Whether failure is far nearer in that direction than it seems.
+        hidden_cliff: Whether failure is far nearer than it seems, where the score steepens.
+        partly_blind: Whether the gradients miss a part of the score.
     """
 
     cosines: Tensor
     flat: Tensor
-    one_steepening: Tensor
     hidden_cliff: Tensor
+    partly_blind: Tensor
     way: _Way
 
 
@@ -108,6 +118,7 @@ def probe(problem: Problem, pilot: Screening) -> Roughness:
     # A chain cannot cross a flat stretch, and the fit names that fault, so tilts get such inputs.
     rough = (likest < tuning.SMOOTH_COSINE) & ~survey.flat
     unrelated = rough & (mean_cosine < tuning.UNRELATED_COSINE)
+    aligned = survey.way.likest.maximum(likest) > tuning.ALIGNED_COSINE
     return Roughness(
         rough=rough,
         gentle=gentle,
@@ -116,37 +127,44 @@ def probe(problem: Problem, pilot: Screening) -> Roughness:
         depth=depth.masked_fill(survey.flat, 0),
         warped=_is_warped(survey, gentle, distance) & ~survey.flat,
         unrelated=unrelated & (distance < tuning.SPLITTING_REACH),
-        aligned=survey.way.likest.maximum(likest) > tuning.ALIGNED_COSINE,
+        aligned=aligned & ~survey.partly_blind,
     )
 
 
 def _is_warped(survey: _GradientSurvey, gentle: Tensor, distance: Tensor) -> Tensor:
-    """Return whether any sign shows that the score's scale changes on the way to failure."""
+    """Return whether any sign shows that the gradient's length misleads on the way to failure."""
     way = survey.way
     # On a rough plateau, the gradients of plain draws alone may differ that much.
     growing = way.growth.where(gentle, way.growth.maximum(way.span)) > tuning.MOST_GROWTH
     early = tuning.EARLY_CROSSING * way.crossing < distance
-    # Gradients that differ in length by steepening in one direction are those of one warped plane.
-    stretched = survey.one_steepening & (way.span > tuning.MOST_SPAN)
-    return growing | early | stretched | survey.hidden_cliff
+    fading = way.fading > torch.where(gentle, tuning.MOST_GENTLE_FADING, tuning.MOST_FADING)
+    return growing | fading | early | survey.hidden_cliff | survey.partly_blind
 
 
 def _survey(problem: Problem, pilot: Screening, depth: Tensor) -> _GradientSurvey:
     """Measure as many inputs as fill one model call."""
     leader = pilot.ranked[:, :1]
     tilted, t = _plain_draws(problem, _GRADIENTS)
-    _, gradients = tilted.gradients(t, leader)
+    score, gradients = tilted.gradients(t, leader)
     way = _look_along_mean_gradient(problem, leader, gradients, depth)
-    hidden_cliff = _hides_a_cliff(problem, pilot, gradients)
 
     directions = unit(gradients)
     first, second = torch.triu_indices(_GRADIENTS, _GRADIENTS, 1, device=problem.index.device)
-    _, one_steepening = steepest(gradients)
+    cosines = (directions @ directions.mT)[:, first, second].double()
+
+    distance = pilot.distance.amin(1)
+    is_gentle = cosines.amax(1) > tuning.GENTLE_COSINE
+    seems_safe = distance > _floor_distance(problem)
+    hidden_cliff = _hides_a_cliff(problem, pilot, gradients, seems_safe)
+    hidden_cliff |= _steepens_all_around(problem, leader, gradients, seems_safe & ~is_gentle)
+    # Far below the floor, rounding alone may be a blind part, and no error of a tilt matters.
+    in_reach = distance < _UNDERSTATED * _floor_distance(problem)
+    partly_blind = is_partly_blind(problem, leader, t, score, gradients, is_gentle & in_reach)
     return _GradientSurvey(
-        cosines=(directions @ directions.mT)[:, first, second].double(),
+        cosines=cosines,
         flat=(directions == 0).all(2).any(1),
-        one_steepening=one_steepening,
         hidden_cliff=hidden_cliff,
+        partly_blind=partly_blind,
         way=way,
     )
 
@@ -154,10 +172,11 @@ def _survey(problem: Problem, pilot: Screening, depth: Tensor) -> _GradientSurve
 def _look_along_mean_gradient(
     problem: Problem, mode: Tensor, gradients: Tensor, depth: Tensor
 ) -> _Way:
-    """Take a gradient at a few points on the way to `depth`, and compare them with `gradients`."""
+    """Take a gradient at a few points on the way to failure, and compare them with `gradients`."""
     family = tilt_family(problem.noise_map)
     shares = gradients.new_tensor(_ON_THE_WAY)
-    radius = depth.to(shares.dtype).clamp(min=tuning.REACH[0])[:, None] * shares
+    farthest = (_UNDERSTATED * depth).clamp(max=_floor_distance(problem)).clamp(min=tuning.REACH[0])
+    radius = farthest.to(shares.dtype)[:, None] * shares
     direction = unit(unit(gradients).mean(1, keepdim=True))
     t = draw_at(problem, family, direction.expand(-1, len(shares), -1), radius)
     tilted = replace(problem, noise_map=family.to_input, keeps_failures=False)
@@ -166,25 +185,46 @@ def _look_along_mean_gradient(
     near_lengths = gradients.norm(dim=-1)
     far_lengths = far_gradients.norm(dim=-1)
     ratio = far_lengths / near_lengths.quantile(0.5, 1, keepdim=True, interpolation="lower")
-    # Beyond the boundary a network may well be flat, which does no harm.
+    crossing = radius.masked_fill(score < 0, math.inf).amin(1, keepdim=True)
+    # Beyond the boundary a network may well be flat or steep, which does no harm.
     shrinking = (1 / ratio).masked_fill((score >= 0) | (ratio == 0), 1)
     safe_lengths = torch.cat([near_lengths, far_lengths.where(score < 0, near_lengths[:, :1])], 1)
     cosines = unit(far_gradients) @ unit(far_gradients).mT
     return _Way(
-        growth=ratio.maximum(shrinking).amax(1),
+        growth=ratio.masked_fill(radius > crossing, 1).amax(1),
+        fading=shrinking.amax(1),
         span=safe_lengths.amax(1) / safe_lengths.amin(1),
-        crossing=radius.masked_fill(score < 0, math.inf).amin(1).double(),
+        crossing=crossing[:, 0].double(),
         likest=cosines.triu(1).amax((1, 2)).double(),
     )
 
 
-def _hides_a_cliff(problem: Problem, pilot: Screening, gradients: Tensor) -> Tensor:
+def _hides_a_cliff(
+    problem: Problem, pilot: Screening, gradients: Tensor, seems_safe: Tensor
+) -> Tensor:
     """Return whether an input that seems below the floor fails far nearer, where it steepens."""
     distance = pilot.distance.amin(1)
     family = tilt_family(problem.noise_map)
-    seems_safe = distance > _floor_distance(problem)
     _, radius = toward_a_cliff(problem, family, pilot.ranked[:, :1], gradients, seems_safe)
     return tuning.EARLY_CROSSING * radius[:, 0].clamp(min=tuning.REACH[0]) < distance
+
+
+def _steepens_all_around(
+    problem: Problem, mode: Tensor, gradients: Tensor, wanted: Tensor
+) -> Tensor:
+    """Mark the `wanted` rows whose gradient is far longer under a wider noise.
+
+    That shows a plateau even where its own slope leads to none of its cliffs.
+    """
+    steepens = torch.zeros_like(wanted)
+    if len(rows := where_true(wanted)):
+        part = replace(problem.take(rows), keeps_failures=False)
+        family = tilt_family(part.noise_map)
+        t = family.untilted(_WIDENING * part.draw(_WIDE_DRAWS))
+        _, wide_gradients = part.with_noise_map(family.to_input).gradients(t, mode[rows])
+        shortest = gradients[rows].norm(dim=-1).amin(1)
+        steepens[rows] = wide_gradients.norm(dim=-1).amax(1) > tuning.MOST_GROWTH * shortest
+    return steepens
 
 
 def _floor_distance(problem: Problem) -> float:

@@ -28,11 +28,13 @@ MOST_GROWTH = 4.0
 # It is also warped if it fails this many times nearer than its first draws suggest. Without this
 # sign, a cliff behind a level plateau is missed. ResNet-20 stays below it.
 EARLY_CROSSING = 3.5
-# It is also warped if gradients of one direction differ in length by this factor, as a plane's
-# never do. Without this sign, a margin between probabilities misleads the fit.
-MOST_SPAN = 2.0
-# A warped score gets tilts if two of its gradients have this cosine, and else splitting. On a
-# straight cliff, tilts reach depths that splitting cannot within a small budget.
+# It is also warped if its gradient shrinks by this factor on the way, or by the second if it is
+# gentle. ResNet-20's stays under 1.4 and an MLP's under 1.2. Without this sign, a chain on a cubed
+# margin ends ten decades high.
+MOST_FADING = 2.0
+MOST_GENTLE_FADING = 1.5
+# A warped score gets tilts by order if two of its gradients have this cosine, and else scouts or
+# splitting. On a straight cliff, tilts reach depths that splitting cannot within a small budget.
 ALIGNED_COSINE = 0.9
 # Gradients below this mean cosine, as wav2vec 2.0's, lead a chain nowhere, so splitting is used.
 UNRELATED_COSINE = 0.2
@@ -43,9 +45,6 @@ SPLITTING_REACH = 4.5
 # the growth for each unit of mismatch. Asking for more sends smooth inputs to the rougher chain.
 SAMPLES_A_DISTANCE = 21
 SAMPLING_GROWTH = 1.6
-# Once the fit is paid for, a classifier samples with this share of that. Less gives more flags, and
-# more gives more chains, which triple an MLP's error at 400 calls.
-SCANT_SHARE = 0.4
 
 # Starting points. More find more regions, at two calls each.
 
