@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from lightning_reliability.methods.sampling.levels import LOW_DIMENSION
 from lightning_reliability.methods.sampling.screening import Screening
 from lightning_reliability.methods.tilt import tuning
 from lightning_reliability.methods.tilt.blindness import is_partly_blind
@@ -125,19 +126,23 @@ def probe(problem: Problem, pilot: Screening) -> Roughness:
         straight=least_alike > tuning.STRAIGHT_COSINE,
         mismatch=mismatch.masked_fill(survey.flat, 0),
         depth=depth.masked_fill(survey.flat, 0),
-        warped=_is_warped(survey, gentle, distance) & ~survey.flat,
+        warped=_is_warped(survey, gentle, distance, problem.dim) & ~survey.flat,
         unrelated=unrelated & (distance < tuning.SPLITTING_REACH),
         aligned=aligned & ~survey.partly_blind,
     )
 
 
-def _is_warped(survey: _GradientSurvey, gentle: Tensor, distance: Tensor) -> Tensor:
+def _is_warped(survey: _GradientSurvey, gentle: Tensor, distance: Tensor, dim: int) -> Tensor:
     """Return whether any sign shows that the gradient's length misleads on the way to failure."""
     way = survey.way
     # On a rough plateau, the gradients of plain draws alone may differ that much.
     growing = way.growth.where(gentle, way.growth.maximum(way.span)) > tuning.MOST_GROWTH
     early = tuning.EARLY_CROSSING * way.crossing < distance
-    fading = way.fading > torch.where(gentle, tuning.MOST_GENTLE_FADING, tuning.MOST_FADING)
+    if dim <= LOW_DIMENSION:
+        # In few dimensions, a mere bend of the boundary shortens the gradient by much.
+        fading = way.fading > tuning.MOST_GROWTH
+    else:
+        fading = way.fading > torch.where(gentle, tuning.MOST_GENTLE_FADING, tuning.MOST_FADING)
     return growing | fading | early | survey.hidden_cliff | survey.partly_blind
 
 
