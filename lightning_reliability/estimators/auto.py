@@ -10,6 +10,7 @@ from typing import NamedTuple
 from lightning_reliability.estimators import strategies
 from lightning_reliability.estimators.base import Estimator
 from lightning_reliability.estimators.escalation import AMPLE_CALLS, FEWEST_FOR_SPLITTING, splitting
+from lightning_reliability.methods.flat.estimate import FEWEST_FOR_LABELS
 from lightning_reliability.methods.gradient_free.by_effects import tilt_or_split
 from lightning_reliability.methods.gradient_free.few_latents import is_bounded, sample_few_latents
 from lightning_reliability.methods.gradient_free.subset import subset_simulation
@@ -34,6 +35,7 @@ class ProblemTraits:
         parametric: A bounded noise has few latents, and fewer than the input has values.
         mixed: One part of the noise has few latents, and another many.
         gradients: The model gives gradients.
+        steps: The score is flat between jumps, and has no gradient.
         pixels: The score counts pixels.
         latents: The random numbers in one draw of the noise.
         calls: What every input can afford.
@@ -46,6 +48,7 @@ class ProblemTraits:
     parametric: bool
     mixed: bool
     gradients: bool
+    steps: bool
     pixels: bool
     latents: int
     calls: int
@@ -69,6 +72,7 @@ class ProblemTraits:
             parametric=has_few_latents and not (opaque or sparse) and is_bounded(problem),
             mixed=min(sizes) <= LOW_DIMENSION < max(sizes),
             gradients=problem.gradient_fault is None,
+            steps=problem.runner.traits.has_steps,
             pixels=problem.scorer.smoothed,
             latents=problem.dim,
             calls=problem.common_calls_left,
@@ -93,7 +97,7 @@ class Method(NamedTuple):
 
 WITHOUT_GRADIENTS = Method(
     when="The model gives no gradient",
-    name="Subset simulation, or `AMS` from 500,000 calls on",
+    name="Subset simulation, or `AMS` from 500,000 calls on. A wider noise where those stall",
     applies=lambda traits: not traits.gradients,
     run=splitting,
     usual_calls=1000,
@@ -143,6 +147,15 @@ METHODS = (
         applies=lambda traits: traits.parametric,
         run=sample_few_latents,
         usual_calls=450,
+    ),
+    Method(
+        when="The score is flat between jumps, with 200 latents or fewer and 750 calls or more",
+        name="A wider noise, then draws beyond the corners and planes of its failures",
+        applies=lambda traits: (
+            traits.steps and traits.latents <= FEW_FEATURES and traits.calls >= FEWEST_FOR_LABELS
+        ),
+        run=strategies.flat_scores,
+        usual_calls=1500,
     ),
     Method(
         when="One part of the noise has 12 latents or fewer, and another more",

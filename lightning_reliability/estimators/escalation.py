@@ -15,6 +15,7 @@ from lightning_reliability.estimators.ams import AMS
 from lightning_reliability.estimators.base import run_estimator
 from lightning_reliability.methods import routing
 from lightning_reliability.methods.chain.plan import FEWEST_CALLS
+from lightning_reliability.methods.flat.estimate import FEWEST_FOR_LABELS, sample_by_labels
 from lightning_reliability.methods.gradient_free.subset import subset_simulation
 from lightning_reliability.methods.routing import FEW_FEATURES, Triage
 from lightning_reliability.methods.sampling.allowance import in_groups, rows_with_calls
@@ -38,6 +39,19 @@ _CONTRADICTION = 2
 
 
 def splitting(problem: Problem) -> Outcome:
+    """Run splitting, and the method for flat scores on the inputs for which it stalls on a step."""
+    outcome = splitting_alone(problem)
+    rows = where_true(outcome.doubt == Doubt.PLATEAU)
+    if not len(rows):
+        return outcome
+    stalled = rows_with_calls(problem, rows, problem.shared_calls_left)
+    if len(can_pay := where_true(stalled.calls_left >= FEWEST_FOR_LABELS)):
+        by_labels = sample_by_labels(stalled.take(can_pay))
+        outcome.put(rows[can_pay], better_of(outcome.take(rows[can_pay]), by_labels))
+    return outcome
+
+
+def splitting_alone(problem: Problem) -> Outcome:
     """Run subset simulation, or AMS where the calls are ample.
 
     AMS runs again, with longer chains, on the inputs for which they mixed poorly.

@@ -17,7 +17,9 @@ from lightning_reliability.estimators.escalation import (
     better_of,
     escalate,
     splitting,
+    splitting_alone,
 )
+from lightning_reliability.methods.flat.estimate import sample_by_labels
 from lightning_reliability.methods.gradient_free.strata import sum_over_strata
 from lightning_reliability.methods.gradient_free.subset import subset_simulation
 from lightning_reliability.methods.sampling.levels import LOW_DIMENSION
@@ -84,6 +86,17 @@ def few_changes(problem: Problem) -> Outcome:
     if len(rows := where_true(~outcome.trusted & (problem.calls_left > 0))):
         split = subset_simulation(problem.take(rows))
         outcome.put(rows, better_of(outcome.take(rows), split))
+    return outcome
+
+
+def flat_scores(problem: Problem) -> Outcome:
+    """Go by the labels alone, and split where failure takes too many values for that."""
+    outcome = sample_by_labels(problem)
+    if len(rows := where_true(outcome.doubt == Doubt.MANY_VALUES)):
+        split = splitting_alone(problem.take(rows))
+        # Where the score is only a label, splitting stalls at once and knows less.
+        has_risen = where_true(split.doubt != Doubt.PLATEAU)
+        outcome.put(rows[has_risen], split.take(has_risen))
     return outcome
 
 

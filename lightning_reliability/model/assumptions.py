@@ -33,6 +33,9 @@ _LARGEST_OVER_MEAN = 8
 _COMPARISONS = 4
 # The row that is put before the tested one gets this multiple of the noise.
 _STRONGER = 2.5
+# A score has steps if a draw that is this much stronger has the very same score. Rounding to single
+# precision hides so small a change only where failure is far below any floor.
+_NUDGE = 1.003
 # So many draws show whether rounding erases the noise.
 _ROUNDED_DRAWS = 8
 # The user is warned if it does so on more than this share of the values.
@@ -68,6 +71,8 @@ def check_assumptions(problem: Problem, first_outputs: Any, *, convolves: bool) 
         flaws = _explain_the_difference(problem, tolerance, flaws)
 
     traits = _traits_for_gradients(first, u[:, :1])
+    if traits.gradient_fault is not None and problem.noise_map.differentiable:
+        traits = replace(traits, has_steps=_has_steps(first, u[:, :2], scores))
     if convolves and _takes_channels_last(first, traits, u[:, :2], scores, tolerance):
         traits = replace(traits, channels_last=True)
     _warn_if_noise_is_lost(first)
@@ -216,6 +221,11 @@ def _traits_for_gradients(problem: Problem, u: Tensor) -> ModelTraits:
             "model's inputs, and gives its outputs with a gradient."
         )
     return ModelTraits(gradient_fault=faults[0])
+
+
+def _has_steps(first: Problem, u: Tensor, scores: Tensor) -> bool:
+    """Return whether the `scores` of the latents `u` stay the same when those are nudged."""
+    return bool((first.mode_scores(_NUDGE * u)[0] == scores).all(-1).any())
 
 
 def _is_guided(runner: Runner) -> bool:

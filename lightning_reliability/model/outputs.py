@@ -16,6 +16,8 @@ from lightning_reliability.scores.base import BuiltInScore, Score, has_target, o
 from lightning_reliability.scores.boxes import are_detections
 from lightning_reliability.scores.classes import (
     Misclassification,
+    WrongLabel,
+    are_class_indices,
     class_outputs,
 )
 from lightning_reliability.scores.detection import MissedObject
@@ -44,6 +46,8 @@ def fitting_score(score: Score | None, outputs: Any) -> Score:
         return WordErrors()
     if are_detections(outputs):
         return MissedObject()
+    if are_class_indices(outputs):
+        return WrongLabel()
     return Misclassification() if score is None else score
 
 

@@ -90,8 +90,10 @@ class ModelTraits:
         gradient_fault: Why it gives no input gradient, if so.
         remedies: What it needs to give one.
         channels_last: Whether images go to it in that memory format, which is faster on a CPU.
+        has_steps: Whether its score is flat between jumps, as a label or a tree's is.
     """
 
     gradient_fault: str | None = None
     remedies: tuple[Remedy, ...] = ()
     channels_last: bool = False
+    has_steps: bool = False

@@ -31,14 +31,20 @@ MANY_DECISIONS = (
 _SUM_TOLERANCE = 0.02
 
 
+def are_class_indices(outputs: Any) -> bool:
+    """Tell whether the outputs are one whole number a row, as a classifier's `predict` gives."""
+    tensor = output_tensor(outputs)
+    if tensor is None or tensor.is_floating_point() or not tensor.ndim:
+        return False
+    return tensor.numel() == len(tensor)
+
+
 def class_outputs(outputs: Any) -> Tensor:
     """Return a classifier's outputs as [rows, columns], and refuse those of any other model."""
     tensor = required_tensor(outputs)
-    as_given = output_tensor(outputs)
-    are_integers = as_given is not None and not as_given.is_floating_point()
-    if are_integers and tensor.numel() == len(tensor):
+    if are_class_indices(outputs):
         raise ValueError(
-            "The model returns class indices, which do not show how near it is to failing. "
+            "The model returns class indices, which do not show the order of the other classes. "
             "Return its logits or probabilities, as `predict_proba` does."
         )
     if tensor.ndim > 2:
@@ -116,6 +122,32 @@ def class_reading(rows: Tensor) -> Reading:
     lie_in_unit_interval = ((rows >= 0) & (rows <= 1)).all()
     are_probabilities = len(rows) > 0 and bool(sum_to_one & lie_in_unit_interval)
     return "probability" if are_probabilities else "logit"
+
+
+@dataclass(frozen=True)
+class WrongLabel(BuiltInScore):
+    """The default score of a model that returns class indices: 1 if one is wrong, and else -1."""
+
+    def rule(self) -> str:
+        return "the model returns another class than the target"
+
+    def tensor(self, outputs: Any) -> Tensor:
+        return required_tensor(outputs).reshape(-1)
+
+    def clean_targets(self, outputs: Tensor) -> Tensor:
+        return outputs.long()
+
+    def check_targets(self, outputs: Any, targets: Tensor | None) -> Tensor:
+        targets = required_targets(self, targets)
+        if targets.shape[1:] not in ((), (1,)) or (targets != targets.long()).any():
+            raise ValueError(
+                "The model returns class indices, so `targets` must hold one whole number an "
+                "input. For regression pass `score=Tolerance(...)`."
+            )
+        return targets.reshape(-1).long()
+
+    def __call__(self, outputs: Any, labels: Tensor) -> Tensor:
+        return torch.where(self.tensor(outputs) == labels, -1.0, 1.0)
 
 
 def class_labels(targets: Tensor, classes: int) -> Tensor:

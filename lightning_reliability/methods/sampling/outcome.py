@@ -33,6 +33,7 @@ class Doubt(IntEnum):
     CONTRADICTED = 11
     NOT_A_HALF_LINE = 12
     RANDOM_MODEL = 13
+    MANY_VALUES = 14
 
 
 REASONS = {
@@ -49,6 +50,7 @@ REASONS = {
     Doubt.NOT_A_HALF_LINE: "lines cross the boundary more than once",
     Doubt.CURVATURE: "the curvature is beyond the second-order formula",
     Doubt.RANDOM_MODEL: "the model is random itself",
+    Doubt.MANY_VALUES: "the score is flat, and failure takes too many values to search for",
     Doubt.CONTRADICTED: "other samples point to a higher probability",
 }
 

@@ -125,6 +125,8 @@ class Ascent(Rows):
     def _looks_like_a_summit(self, problem: Problem, u: Tensor) -> Tensor:
         """Return whether tied particles at `u` would be at the score's maximum."""
         crept_up = self.rise < -_CREEPING_SHARE * self.level
+        # A score with steps may rise by a small one, and still have a large one further out.
+        crept_up &= not problem.runner.traits.has_steps
         noisy_inputs = problem.noise_map(u[:, :_PARTICLES_COMPARED])
         all_the_same = (noisy_inputs == noisy_inputs[:, :1]).flatten(1).all(1)
         has_failed = problem.ledger.counterexamples.found[problem.index]

@@ -1,0 +1,240 @@
+"""Divide the calls between the widening, the search and the last draws, and judge the result."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from lightning_reliability.methods.flat.corners import Corners, walk_to_corners
+from lightning_reliability.methods.flat.proposal import Proposal, wider
+from lightning_reliability.methods.flat.search import Search
+from lightning_reliability.methods.flat.widening import (
+    Counts,
+    Widening,
+    in_the_input,
+    most_steps,
+    widen,
+)
+from lightning_reliability.methods.sampling.allowance import in_groups
+from lightning_reliability.methods.sampling.outcome import Doubt, Outcome
+from lightning_reliability.methods.sampling.plain import (
+    plain_sampling,
+    plain_until_enough,
+    short_plain_run,
+)
+from lightning_reliability.methods.sampling.weights import WeightSums
+from lightning_reliability.model.problem import Problem
+from lightning_reliability.tensors.normal import LATENT_LIMIT
+from lightning_reliability.tensors.rows import pick, where_true
+
+# With fewer calls than this, too few wide draws fail to show a tree's likeliest leaf.
+FEWEST_FOR_LABELS = 750
+# An input never takes more than this many.
+_MOST_CALLS = 8000
+# The widening, the walks and the rounds' draws take at most these shares of them. The last draws
+# get the rest, and alone give the estimate.
+_WIDENING_SHARE = 0.17
+_WALKING_SHARE = 0.28
+_DRAWING_SHARE = 0.3
+_ROUNDS = 4
+# More calls buy more walks and longer ones alike. A round has one walk for the root of this many.
+_CALLS_A_SQUARED_WALK = 125
+
+# Plain sampling is tried if all the calls promise so many hits. The trial takes this share of them,
+# and must see so many.
+_PROMISING_HITS = 15
+_TRIAL_SHARE = 1 / 8
+_HITS_OF_A_TRIAL = 2
+
+# A plane takes about so many calls for each latent to be fitted.
+_CALLS_A_LATENT = 25
+# A result with fewer effective samples than this is flagged.
+_FEWEST_EFFECTIVE_SAMPLES = 8
+# A plane is a region of its own if this share of p lies beyond it and beyond no corner.
+_SHARE_OF_A_PLANE = 0.1
+# A wide failure outside all known regions is taken to stand for this many times the p of one inside
+# those that carry the estimate. The upper end makes room for that.
+_UNKNOWN_WEIGHT = 3
+# A result is flagged if there are this many times more of the former than of the latter.
+_MOST_UNKNOWN = 4
+# A flagged estimate errs low, so its bound has only this share of its depth in decades.
+_TRUSTED_DEPTH = 1 / 2
+# Where the widening sees no failure, its bound takes the noise to be at most so many times wider.
+# A corner of many values is hardly likelier under a wider noise.
+_TRUSTED_SCALE = 2.0
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """The sizes of one round of the search."""
+
+    walks: int
+    walk_steps: int
+    draws: int
+
+    @classmethod
+    def of(cls, calls: int) -> _Plan:
+        walks = round(math.sqrt(calls / _CALLS_A_SQUARED_WALK))
+        return cls(
+            walks=walks,
+            walk_steps=int(_WALKING_SHARE * calls / _ROUNDS / walks),
+            draws=int(_DRAWING_SHARE * calls / _ROUNDS),
+        )
+
+
+def sample_by_labels(problem: Problem) -> Outcome:
+    """Estimate p from nothing but whether each draw fails."""
+    calls = min(problem.common_calls_left, _MOST_CALLS)
+    problem = replace(problem, allowance=problem.spent + calls)
+    return in_groups(problem, calls, lambda rows: _sample_group(problem.take(rows)))
+
+
+def _sample_group(problem: Problem) -> Outcome:
+    """Widen the noise, and send each input on by what that shows."""
+    # A group that starts again for lack of memory has spent some of its calls.
+    calls = problem.common_calls_left
+    if calls < FEWEST_FOR_LABELS:
+        return short_plain_run(problem, Doubt.OUT_OF_CALLS, calls)
+    step_draws = int(_WIDENING_SHARE * calls / most_steps(problem.log_floor))
+    with problem.ledger.overlooking_non_finite():
+        widening = widen(problem, max(step_draws, 1))
+
+    has_failed = widening.draws.fails.any(1)
+    is_common = _fails_commonly(problem, widening.counts, calls)
+    outcome = Outcome.unknown(problem)
+    if len(rows := where_true(is_common)):
+        common = problem.take(rows)
+        first_draws = int(_TRIAL_SHARE * calls)
+        outcome.put(rows, plain_until_enough(common, first_draws, common.common_calls_left))
+    if len(rows := where_true(~is_common & has_failed)):
+        outcome.put(rows, _searched(problem.take(rows), widening.take(rows), calls))
+    if len(rows := where_true(~is_common & ~has_failed)):
+        outcome.put(rows, _bounded(problem.take(rows), widening.counts.take(rows), _Plan.of(calls)))
+    return outcome
+
+
+def _exploring(problem: Problem) -> Problem:
+    """Return a problem that keeps no failures, since those of a search are no typical ones."""
+    return replace(problem, keeps_failures=False)
+
+
+def _fails_commonly(problem: Problem, counts: Counts, calls: int) -> Tensor:
+    """Mark the inputs that plain draws can measure. Many rare ways to fail can look common."""
+    log_guess, _ = counts.log_p_of_a_plane()
+    is_common = log_guess.exp() * calls >= _PROMISING_HITS
+    if len(rows := where_true(is_common)):
+        trial = plain_sampling(problem.take(rows), int(_TRIAL_SHARE * calls))
+        is_common[rows] = trial.diagnostics["hits"] >= _HITS_OF_A_TRIAL
+    return is_common
+
+
+def _bounded(problem: Problem, counts: Counts, plan: _Plan) -> Outcome:
+    """Bound the inputs that no wider noise has broken, by spending their calls on the widest."""
+    draws = problem.common_calls_left - plan.walk_steps
+    scale = problem.zeros() + LATENT_LIMIT
+    u = wider(problem.draw(draws), scale)
+    with problem.ledger.overlooking_non_finite():
+        fails = _exploring(problem).scores(u) >= 0
+    hits = fails.sum(1, keepdim=True).double()
+    last_step = Counts(scale[:, None].double(), hits, problem.full(draws, 1))
+    counts = in_the_input(counts.followed_by(last_step), problem)
+    _, log_bound = replace(counts, scale=counts.scale.clamp(max=_TRUSTED_SCALE)).log_p_of_a_plane()
+
+    # A failure out there is of a far plane, or of a corner of many values that may lie near.
+    if len(rows := where_true(fails.any(1))):
+        failure = pick(u[rows], fails[rows].long().argmax(1, keepdim=True))
+        with problem.ledger.overlooking_non_finite():
+            broken = _exploring(problem.take(rows))
+            corner = walk_to_corners(broken, failure, torch.zeros_like(failure), plan.walk_steps)
+        log_bound[rows] = log_bound[rows].maximum(_bound_of_corners(corner))
+
+    outcome = Outcome.without_interval(log_bound)
+    outcome.tighten_bound(log_bound)
+    return outcome.flag(outcome.trusted, Doubt.NO_FAILURE)
+
+
+def _searched(problem: Problem, widening: Widening, calls: int) -> Outcome:
+    """Estimate the inputs whose failures a search can follow, and bound those that are flagged."""
+    plan = _Plan.of(calls)
+    search = Search.start(widening)
+    with problem.ledger.overlooking_non_finite():
+        search = search.after_walks(_exploring(problem), plan.walks, plan.walk_steps)
+
+    # Failures that need very many values have no corner to be found, and too wide a plane.
+    is_dense = search.corners.is_dense.double().mean(1) >= 1 / 2
+    is_hopeless = is_dense & (calls < _CALLS_A_LATENT * problem.dim)
+    outcome = Outcome.unknown(problem, Doubt.MANY_VALUES)
+    log_searched = _bound_of_corners(search.corners)
+    if len(rows := where_true(~is_hopeless)):
+        followed = problem.take(rows)
+        finished = _after_the_rounds(followed, search.take(rows), plan)
+        sampled = _sampled(followed, finished)
+        outcome.put(rows, sampled)
+        log_sampled = sampled.log_upper.masked_fill(sampled.log_lower.isinf(), -math.inf)
+        log_searched[rows] = _bound_of_corners(finished.corners).maximum(
+            _TRUSTED_DEPTH * log_sampled
+        )
+
+    # The counts bound a boundary that is flat or bends inward, and the search bounds a corner.
+    log_guess, log_counted = in_the_input(widening.counts, problem).log_p_of_a_plane()
+    log_bound = log_counted.maximum(log_searched)
+    outcome.tighten_bound(log_bound)
+    has_no_value = ~outcome.trusted & (is_dense | outcome.log_lower.isinf())
+    log_guess = log_guess.maximum(log_bound / _TRUSTED_DEPTH)
+    outcome.revise(has_no_value, log_p=log_guess, log_lower=-math.inf)
+    return outcome
+
+
+def _bound_of_corners(corners: Corners) -> Tensor:
+    """Return a bound on ln p that allows for walks that were cut short, and for unseen corners."""
+    return corners.highest_log_mass.maximum(_TRUSTED_DEPTH * corners.log_masses.amax(1))
+
+
+def _after_the_rounds(problem: Problem, search: Search, plan: _Plan) -> Search:
+    """Finish a search that has made the walks of its first round."""
+    exploring = _exploring(problem)
+    with problem.ledger.overlooking_non_finite():
+        for round_number in range(_ROUNDS):
+            if round_number > 0:
+                search = search.after_walks(exploring, plan.walks, plan.walk_steps)
+            search = search.refitted().after_draws(exploring, plan.draws)
+    return search.refitted()
+
+
+def _sampled(problem: Problem, search: Search) -> Outcome:
+    """Spend the calls that are left on the draws that give the estimate."""
+    proposal = search.proposal()
+    u, _ = proposal.draw(problem, problem.common_calls_left)
+    log_weights = proposal.log_weights(u).masked_fill(problem.scores(u) < 0, -math.inf)
+    outcome = WeightSums.empty(problem).add(log_weights).outcome(_FEWEST_EFFECTIVE_SAMPLES)
+
+    unknown = _unknown_over_known(search, proposal, u, log_weights.softmax(1).nan_to_num(0.0))
+    outcome.raise_upper_end((_UNKNOWN_WEIGHT * unknown).log1p())
+    outcome.flag(unknown > _MOST_UNKNOWN, Doubt.SCATTERED)
+    return outcome.note(unknown_failures=unknown)
+
+
+def _unknown_over_known(search: Search, proposal: Proposal, u: Tensor, weights: Tensor) -> Tensor:
+    """Return the wide failures outside all known regions, over those in the ones that carry p.
+
+    The weights cannot show a region that the mixture lacks, but the wider noise does. Where there
+    are few ways to fail, its failures lie in the same few regions again and again.
+
+    Args:
+        weights: Those of the last draws `u`, which add up to one.
+    """
+    in_planes, in_corners = proposal.regions_that_hold(u)
+    weights_outside_corners = weights.masked_fill(in_corners.any(-1), 0)
+    plane_counts = (weights_outside_corners[..., None] * in_planes).sum(1) >= _SHARE_OF_A_PLANE
+    counts = torch.cat([plane_counts, torch.ones_like(in_corners[:, 0])], 1)[:, None]
+
+    wide_failures = search.is_wide & search.draws.fails
+    wide_inside = torch.cat(proposal.regions_that_hold(search.draws.u), -1) & counts
+    unknown = (wide_failures & ~wide_inside.any(-1)).sum(1)
+    support = (wide_inside & wide_failures[..., None]).sum(1)
+    best_support = (torch.cat([in_planes, in_corners], -1) * support[:, None]).amax(-1)
+    # One more of each keeps a handful of failures from looking conclusive.
+    return (unknown + 1) / ((weights * best_support).sum(1) + 1)
