@@ -226,7 +226,7 @@ def test_an_estimate_prints_as_a_table_and_slices():
         ({"seed": -1}, "seed"),
         ({"model": None}, "callable"),
         ({"model": nn.Linear(5, 3)}, r"failed on a clean batch of shape \[1, 16\]"),
-        ({"model": lambda x: logits(x).argmax(1)}, "predict_proba"),
+        ({"model": lambda x: logits(x).argmax(1), "score": lr.TopK(2)}, "predict_proba"),
         ({"model": lambda x: (x, x)}, "returned a tuple"),
         ({"model": lambda x: x.view(-1, 4, 4)}, r"\[rows, classes\]"),
         ({"model": lambda x: x.view(-1, 4)}, "120 rows for 30 inputs"),

@@ -94,9 +94,11 @@ def flat_scores(problem: Problem) -> Outcome:
     outcome = sample_by_labels(problem)
     if len(rows := where_true(outcome.doubt == Doubt.MANY_VALUES)):
         split = splitting_alone(problem.take(rows))
-        # Where the score is only a label, splitting stalls at once and knows less.
-        has_risen = where_true(split.doubt != Doubt.PLATEAU)
-        outcome.put(rows[has_risen], split.take(has_risen))
+        # Where it stalls, the guess and the reason from the labels say more. Its bound still holds.
+        has_stalled = split.doubt == Doubt.PLATEAU
+        kept = outcome.take(rows[has_stalled])
+        split.put(where_true(has_stalled), kept)
+        outcome.put(rows, split)
     return outcome
 
 

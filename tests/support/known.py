@@ -9,6 +9,7 @@ from torch.overrides import TorchFunctionMode
 
 import lightning_reliability as lr
 from lightning_reliability.estimators.escalation import CHAINS, escalate
+from lightning_reliability.methods.gradient_free.subset import subset_simulation
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,6 +21,16 @@ class Chains(lr.Estimator):
 
     def _run(self, problem):
         return escalate(problem, [CHAINS])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Splitting(Chains):
+    """Subset simulation, whatever the default would choose."""
+
+    _draws_plainly = True
+
+    def _run(self, problem):
+        return subset_simulation(problem)
 
 
 def log10_tail(beta):

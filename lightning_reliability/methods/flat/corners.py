@@ -31,12 +31,10 @@ class Corners(Rows):
     Attributes:
         outer: A latent that fails.
         inner: For each value, the largest at which the walk was safe, or zero.
-        is_dense: Whether the steps ended before all values were tried at zero, [inputs, corners].
     """
 
     outer: Tensor
     inner: Tensor
-    is_dense: Tensor
 
     @property
     def thresholds(self) -> Tensor:
@@ -65,7 +63,6 @@ class Corners(Rows):
         return Corners(
             torch.cat([self.outer, more.outer], 1),
             torch.cat([self.inner, more.inner], 1),
-            torch.cat([self.is_dense, more.is_dense], 1),
         )
 
 
@@ -160,5 +157,4 @@ def walk_to_corners(problem: Problem, failures: Tensor, slope: Tensor, most_step
     return Corners(
         outer=(walks.sign * walks.outer).view(shape),
         inner=(walks.sign * walks.inner).view(shape),
-        is_dense=(walks.undecided > 0).view(shape[:2]),
     )

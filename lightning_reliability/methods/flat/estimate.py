@@ -49,6 +49,8 @@ _PROMISING_HITS = 15
 _TRIAL_SHARE = 1 / 8
 _HITS_OF_A_TRIAL = 2
 
+# Walks on trees keep no more values than this, on average. Those on planes of many keep more.
+_MOST_VALUES_OF_A_CORNER = 6
 # A plane takes about so many calls for each latent to be fitted.
 _CALLS_A_LATENT = 25
 # A result with fewer effective samples than this is flagged.
@@ -149,7 +151,8 @@ def _bounded(problem: Problem, counts: Counts, plan: _Plan) -> Outcome:
         with problem.ledger.overlooking_non_finite():
             broken = _exploring(problem.take(rows))
             corner = walk_to_corners(broken, failure, torch.zeros_like(failure), plan.walk_steps)
-        log_bound[rows] = log_bound[rows].maximum(_bound_of_corners(corner))
+        log_of_corner = _bound_of_corners(corner, are_common=torch.zeros_like(fails[rows, 0]))
+        log_bound[rows] = log_bound[rows].maximum(log_of_corner)
 
     outcome = Outcome.without_interval(log_bound)
     outcome.tighten_bound(log_bound)
@@ -164,33 +167,40 @@ def _searched(problem: Problem, widening: Widening, calls: int) -> Outcome:
         search = search.after_walks(_exploring(problem), plan.walks, plan.walk_steps)
 
     # Failures that need very many values have no corner to be found, and too wide a plane.
-    is_dense = search.corners.is_dense.double().mean(1) >= 1 / 2
+    values_needed = (search.corners.outer != 0).sum(-1).double().mean(1)
+    is_dense = values_needed > _MOST_VALUES_OF_A_CORNER
     is_hopeless = is_dense & (calls < _CALLS_A_LATENT * problem.dim)
     outcome = Outcome.unknown(problem, Doubt.MANY_VALUES)
-    log_searched = _bound_of_corners(search.corners)
+    are_common = widening.counts.are_enough
+    log_searched = _bound_of_corners(search.corners, are_common)
     if len(rows := where_true(~is_hopeless)):
         followed = problem.take(rows)
         finished = _after_the_rounds(followed, search.take(rows), plan)
         sampled = _sampled(followed, finished)
         outcome.put(rows, sampled)
         log_sampled = sampled.log_upper.masked_fill(sampled.log_lower.isinf(), -math.inf)
-        log_searched[rows] = _bound_of_corners(finished.corners).maximum(
-            _TRUSTED_DEPTH * log_sampled
-        )
+        log_of_corners = _bound_of_corners(finished.corners, are_common[rows])
+        log_searched[rows] = log_of_corners.maximum(_TRUSTED_DEPTH * log_sampled)
 
     # The counts bound a boundary that is flat or bends inward, and the search bounds a corner.
     log_guess, log_counted = in_the_input(widening.counts, problem).log_p_of_a_plane()
     log_bound = log_counted.maximum(log_searched)
     outcome.tighten_bound(log_bound)
-    has_no_value = ~outcome.trusted & (is_dense | outcome.log_lower.isinf())
+    has_no_value = outcome.log_lower.isinf()
     log_guess = log_guess.maximum(log_bound / _TRUSTED_DEPTH)
     outcome.revise(has_no_value, log_p=log_guess, log_lower=-math.inf)
     return outcome
 
 
-def _bound_of_corners(corners: Corners) -> Tensor:
-    """Return a bound on ln p that allows for walks that were cut short, and for unseen corners."""
-    return corners.highest_log_mass.maximum(_TRUSTED_DEPTH * corners.log_masses.amax(1))
+def _bound_of_corners(corners: Corners, are_common: Tensor) -> Tensor:
+    """Return the bound on ln p that the corners give, with room for nearer ones that were not met.
+
+    Args:
+        are_common: Whether failures are common under a wide noise. Where they are not, they may be
+            those of a near corner of many values, whose walks were cut short.
+    """
+    log_bound = _TRUSTED_DEPTH * corners.log_masses.amax(1).double()
+    return log_bound.where(are_common, log_bound.maximum(corners.highest_log_mass))
 
 
 def _after_the_rounds(problem: Problem, search: Search, plan: _Plan) -> Search:

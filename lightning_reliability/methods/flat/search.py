@@ -64,7 +64,7 @@ class Search(Rows):
             log_weights=torch.full_like(draws.fails, -math.inf, dtype=torch.float64),
             plane=plane.fitted_to(draws),
             polytope=Planes(no_points, no_points),
-            corners=Corners(no_points, no_points, is_dense=draws.fails[:, :0]),
+            corners=Corners(no_points, no_points),
             scale=(widening.scale / _NARROWING).clamp(min=1),
         )
 

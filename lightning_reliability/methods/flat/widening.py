@@ -45,6 +45,11 @@ class Counts(Rows):
             torch.cat([self.draws, later.draws], 1),
         )
 
+    @property
+    def are_enough(self) -> Tensor:
+        """Whether each input has as many failures as the widening looks for."""
+        return self.hits.sum(1) >= _WANTED_SHARE * self.draws[:, 0]
+
     def log_p_of_a_plane(self) -> tuple[Tensor, Tensor]:
         """Return the likeliest ln p if the boundary is flat, and the most that it may be.
 
@@ -92,12 +97,11 @@ def widen(problem: Problem, count: int) -> Widening:
     scale = problem.zeros() + 1
     widening = _step(problem, problem.positions(), scale, count, is_plain=True)
     for _ in range(most_steps(problem.log_floor) - 1):
-        hits = widening.counts.hits
-        goes_on = hits.sum(1) < _WANTED_SHARE * count
+        goes_on = ~widening.counts.are_enough
         rows = where_true(goes_on)
         if not len(rows):
             break
-        grows = goes_on & (hits[:, -1] < _COMMON_SHARE * count)
+        grows = goes_on & (widening.counts.hits[:, -1] < _COMMON_SHARE * count)
         scale = torch.where(grows, _GROWTH * scale, scale).clamp(max=widest)
         step = _step(problem, rows, scale, count, is_plain=False)
         widening = Widening(

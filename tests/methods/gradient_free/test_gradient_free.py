@@ -11,6 +11,7 @@ from scipy import integrate, stats
 import lightning_reliability as lr
 from known import (
     Metered,
+    Splitting,
     assert_calibrated,
     covered,
     estimate,
@@ -120,7 +121,7 @@ def test_splitting_that_stops_short_keeps_the_bound_of_its_last_level(step):
     def coarse(distance):
         # Rounding fails half a step early.
         score = opaque(lambda x: (plane(distance + step / 2)(x) / step).round() * step)
-        return estimate(score, 16, lr.Auto(max_calls=1000), 200)
+        return estimate(score, 16, Splitting(max_calls=1000), 200)
 
     deep = coarse(9)
     assert deep.status.count("unreliable") > 100
@@ -180,7 +181,7 @@ def test_the_bound_on_a_plateau_does_not_count_the_padding_of_short_chains(monke
         torch.tensor([0.0, 1.0]),
         noise=lr.Gaussian(1.0),
         score=lambda x, rises: torch.where(rises > 0, plane(4.0)(x), x[:, 0].clamp(max=0.5) - 9),
-        estimator=lr.Auto(max_calls=2000),
+        estimator=Splitting(max_calls=2000),
         seed=0,
     )
     assert "flat" in result.reasons[0]
