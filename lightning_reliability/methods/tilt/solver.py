@@ -53,9 +53,10 @@ class Tilt(Rows):
 
     @property
     def rate(self) -> Tensor:
-        """An estimate of -ln p: the KL divergence, extrapolated where the tilt stops short."""
-        short = self.shortfall.clamp(0, 1e3)
-        return self.radius**2 / 2 + (self.strength * self.spread + short / 2) * short
+        """An estimate of -ln p: the KL divergence, extrapolated to the boundary."""
+        depth = self.strength * self.spread
+        short = self.shortfall.clamp(max=1e3).maximum(-depth)
+        return (self.radius**2 / 2 + (depth + short / 2) * short).clamp(min=0)
 
 
 def solve_tilt(

@@ -136,12 +136,13 @@ WINDOW_DIMENSION = 64
 # It is tried up to this mismatch. Beyond it the boundary is so blurred that intervals fall short.
 WINDOW_MISMATCH = 0.5
 # Each draw is worth more there, so the first draw has fewer blocks.
-FIRST_BLOCKS_IN_A_WINDOW = 6
+FIRST_BLOCKS_IN_A_WINDOW = 5
 # Each part doubles the variants to pick from, and so both the chance that one lies near the
 # boundary and the time that picking takes.
-MIRRORED_PARTS = 5
-# The window's width in nats, before the blur is added. A wider one is safer, and gains less.
-LEAST_WIDTH = 1.0
+MIRRORED_PARTS = 7
+# By so many nats the edge may be off even where the score seems linear. More is safer, and gains
+# less.
+LEAST_BLUR = 0.2
 # This share of the picks ignores the window, which bounds what a wrong one can cost.
 ANYWHERE = 0.15
 

@@ -2,8 +2,8 @@
 
 Deep in the tail only one draw in ten is near enough to matter, and its weight shows that before any
 call. A tilt's coordinates are independent, so any part of a draw may be swapped for its mirror
-image. Of all such variants one is picked, by a known chance that favours the boundary, and its
-weight is divided by that chance. The mean stays exactly that of plain draws.
+image. Of all such variants two are picked, by known chances that favour the boundary, and their
+weights are divided by those chances. The mean stays exactly that of plain draws.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from lightning_reliability.methods.tilt import tuning
 from lightning_reliability.methods.tilt.fit import TiltFit
 from lightning_reliability.methods.tilt.mixture import BLOCK, Mixture, in_blocks, tilted_draws
 from lightning_reliability.model.problem import Problem
-from lightning_reliability.tensors.rows import Rows
+from lightning_reliability.tensors.rows import Rows, pick
 
 
 @dataclass
@@ -34,50 +34,76 @@ class Window(Rows):
         """Return the window that a fit predicts."""
         # Each tilt meets the boundary at its own rate, and its share makes up the difference.
         edge = -fit.rate - fit.mixture.log_share[:, 0]
-        return cls(edge, blur=2 * fit.mixture.mean_mismatch.sqrt())
+        return cls(edge, blur=tuning.LEAST_BLUR + 2 * fit.mixture.mean_mismatch.sqrt())
+
+
+@dataclass(frozen=True)
+class _Variants:
+    """The ways to swap parts of a draw for those of its mirror image, as zeros and ones.
+
+    Attributes:
+        in_part: Whether a coordinate is in a part, [parts, dim].
+        swaps: Whether a variant swaps a part, [variants, parts].
+    """
+
+    in_part: Tensor
+    swaps: Tensor
+
+    @classmethod
+    def like(cls, theta: Tensor) -> _Variants:
+        """Return the variants of draws that have the size, precision and device of `theta`."""
+        parts = torch.arange(tuning.MIRRORED_PARTS, device=theta.device)
+        coordinates = torch.arange(theta.shape[-1], device=theta.device)
+        variants = torch.arange(2**tuning.MIRRORED_PARTS, device=theta.device)
+        in_part = coordinates % tuning.MIRRORED_PARTS == parts[:, None]
+        swaps = (variants[:, None] >> parts) & 1
+        return cls(in_part.to(theta.dtype), swaps.to(theta.dtype))
+
+    def products(self, draws: Tensor, theta: Tensor) -> Tensor:
+        """Return θ·t for every variant t of each pair, as [inputs, blocks, pairs, variants].
+
+        `draws` are as `tilted_draws` gives them, and `theta` is each block's tilt.
+        """
+        drawn, mirrored = ((draws * theta[:, :, None]) @ self.in_part.T).chunk(2, 2)
+        return drawn.sum(-1, keepdim=True) + (mirrored - drawn) @ self.swaps.T
+
+    def made_of(self, draws: Tensor, picked: Tensor) -> Tensor:
+        """Return the variants `picked` [inputs, blocks, pairs, 2], as [inputs, samples, dim]."""
+        drawn, mirrored = draws[:, :, :, None].chunk(2, 2)
+        is_swapped = self.swaps[picked] @ self.in_part
+        return torch.lerp(drawn, mirrored, is_swapped, out=is_swapped).flatten(1, 3)
 
 
 def sample_window(problem: Problem, mixture: Mixture, window: Window, blocks: int) -> Tensor:
-    """Draw log weights [inputs, blocks·BLOCK], each the mean over two draws."""
-    device = mixture.theta.device
-    dtype = mixture.theta.dtype
-    part_numbers = torch.arange(tuning.MIRRORED_PARTS, device=device)[:, None]
-    coordinates = torch.arange(problem.dim, device=device)
-    variants = torch.arange(2**tuning.MIRRORED_PARTS, device=device)
-    # [parts, dim]: whether a coordinate is in a part. [parts, variants]: whether a part is swapped.
-    in_part = (coordinates % tuning.MIRRORED_PARTS == part_numbers).to(dtype)
-    swaps = ((variants >> part_numbers) & 1).to(dtype)
+    """Draw log weights [inputs, blocks·BLOCK], each the mean over two variants of one pair."""
+    variants = _Variants.like(mixture.theta)
 
     def sample(piece: Problem, rows: slice, tilts: Mixture, components: Tensor) -> Tensor:
-        draws = tilted_draws(piece, tilts, components, 2 * BLOCK)
-        chance = _chances(_rough_log_weights(draws, tilts, in_part, swaps), window.take(rows))
-        picked = resample(chance.flatten(0, 1), 1, piece.random)
-        drawn, mirrored = draws.chunk(2, 2)
-        swapped = (swaps.T @ in_part).index_select(0, picked[:, 0]).view(drawn.shape)
-        t = torch.lerp(drawn, mirrored, swapped).flatten(1, 2)
-        favour = len(variants) * chance.gather(2, picked.view(len(piece), -1, 1))[..., 0]
+        draws = tilted_draws(piece, tilts, components, BLOCK)
+        # The tilt that a draw came from tells near from far well enough, without the others.
+        products = variants.products(draws, pick(tilts.theta, components))
+        at_the_edge = pick(tilts.log_mgf - tilts.log_share, components) - window.edge[rows, None]
+        chance = _chances(products, at_the_edge, window.blur[rows])
+        picked = resample(chance.flatten(0, 2), 2, piece.random).view(*chance.shape[:3], 2)
+        favour = chance.shape[-1] * chance.gather(-1, picked).flatten(1)
+        t = variants.made_of(draws, picked)
         return (tilts.log_weights(t) - favour.log()).masked_fill(piece.scores(t) < 0, -math.inf)
 
     pairs = in_blocks(problem, mixture, blocks, sample).view(len(problem), -1, 2)
     return pairs.logsumexp(2) - math.log(2)
 
 
-def _rough_log_weights(draws: Tensor, mixture: Mixture, in_part: Tensor, swaps: Tensor) -> Tensor:
-    """Return about ln(noise / mixture) of every variant of each draw, [inputs, draws, variants].
+def _chances(products: Tensor, at_the_edge: Tensor, blur: Tensor) -> Tensor:
+    """Return the chance of each variant to be picked, which follows the weight expected of it.
 
-    `draws` is [inputs, blocks, 2·pairs, dim], with the mirror images last.
+    Past the edge, that falls by one nat for each nat of θ·t. Short of it, failures thin out.
+
+    Args:
+        products: θ·t, [inputs, blocks, pairs, variants].
+        at_the_edge: The θ·t at which draws begin to fail, [inputs, blocks].
+        blur: How far that varies, [inputs].
     """
-    theta_by_part = (mixture.theta[:, :, None] * in_part).flatten(1, 2)
-    products = (draws.flatten(1, 2) @ theta_by_part.mT).view(*draws.shape[:3], -1, len(in_part))
-    drawn, mirrored = (half.flatten(1, 2) for half in products.chunk(2, 2))
-    log_ratios = drawn.sum(-1) + (mixture.log_share - mixture.log_mgf).to(in_part.dtype)[:, None]
-    # The likeliest tilt alone tells near from far well enough.
-    return -(log_ratios[..., None] + (mirrored - drawn) @ swaps).amax(2)
-
-
-def _chances(log_weights: Tensor, window: Window) -> Tensor:
-    """Return the chance with which each variant of a draw is picked, [inputs, draws, variants]."""
-    edge = window.edge.to(log_weights.dtype)[:, None, None]
-    width = (tuning.LEAST_WIDTH + window.blur).to(log_weights.dtype)[:, None, None]
-    near = (-(log_weights - edge).abs() / width).softmax(-1)
+    past_the_edge = products - at_the_edge.to(products.dtype)[..., None, None]
+    thinning = past_the_edge / blur.to(products.dtype)[:, None, None, None]
+    near = torch.minimum(-past_the_edge, thinning).softmax(-1)
     return (1 - tuning.ANYWHERE) * near + tuning.ANYWHERE / near.shape[-1]
