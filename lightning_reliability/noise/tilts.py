@@ -242,11 +242,11 @@ class BoxTilts(Family):
         return _resolved_size(theta).copysign_(theta)
 
     def sampler(self, theta: Tensor) -> Sampler:
-        end = torch.ones_like(theta).copysign(theta)
+        end = torch.copysign(theta.new_ones(()), theta)
         size = _resolved_size(theta)
         # The mass stays below one, so that ln(1 - mass·v) is finite at v = 1.
-        minus_mass = (-2 * size).expm1_().clamp_(min=torch.finfo(theta.dtype).eps * 2 - 1)
-        slope = minus_mass / size / -math.sqrt(2 * math.pi)
+        minus_mass = _decay(size).sub_(1).clamp_(min=torch.finfo(theta.dtype).eps * 2 - 1)
+        slope = (minus_mass / size).div_(-math.sqrt(2 * math.pi))
         atom = None
         stretch = None
         if self.log_masses is not None:
@@ -287,6 +287,12 @@ def _resolved_size(theta: Tensor) -> Tensor:
     return theta.abs().clamp_(min=least_size)
 
 
+def _decay(size: Tensor) -> Tensor:
+    """Return exp(-2·size), from which `tanh` and `expm1` follow several times as fast as by name."""
+    # The cap keeps it from subnormal numbers, which are slow.
+    return size.clamp(max=20).mul_(-2 / math.log(2)).exp2_()
+
+
 def _uniform_moments(theta: Tensor) -> Moments:
     """Return the moments of the uniform law on [-1, 1] under the tilt θ.
 
@@ -304,8 +310,7 @@ def _uniform_moments(theta: Tensor) -> Moments:
     r = theta.abs().clamp_(min=least_r)
     inverse_r = r.reciprocal()
     ratio = theta * inverse_r
-    # `exp` is several times as fast as `tanh`. The cap keeps it from subnormal numbers.
-    h = torch.rsub(r.clamp(max=20).mul_(-2).exp_(), 0.5, alpha=0.5)
+    h = torch.rsub(_decay(r), 0.5, alpha=0.5)
     coth = h.reciprocal().sub_(1)
     log_mgf = r.add_(h.mul_(inverse_r).log_()).mul_(ratio).mul_(ratio)
     mean = ratio.mul_(torch.sub(coth, inverse_r, out=h))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.methods.tilt import tuning
-from lightning_reliability.methods.tilt.solver import Tilt, solve_tilt
+from lightning_reliability.methods.tilt.solver import Tilt, adjusted_strength, first_strength, solve_tilt
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.tilts import Family
 from lightning_reliability.tensors.normal import dot, unit
@@ -27,6 +27,7 @@ class Candidates(Rows):
     """One candidate a row. Vectors are [rows, 1, dim] and the rest [rows, 1].
 
     Attributes:
+        rate: An estimate of -ln p. A mode with no gradient has `STUCK_RATE`, or zero if it fails.
         direction: The direction of the mode's mean gradient in t, over draws from the tilt.
         length: The length of that mean.
         samples: How many gradients that mean is worth.
@@ -43,6 +44,7 @@ class Candidates(Rows):
 
     mode: Tensor
     tilt: Tilt
+    rate: Tensor
     direction: Tensor
     length: Tensor
     samples: Tensor
@@ -67,6 +69,7 @@ class Candidates(Rows):
             variance=torch.zeros_like(theta),
             log_mgf=zeros(),
             strength=theta.norm(dim=-1),
+            mean=zeros(),
             spread=zeros(),
             shortfall=zeros(),
             radius=zeros(),
@@ -74,6 +77,7 @@ class Candidates(Rows):
         return cls(
             mode=mode,
             tilt=tilt,
+            rate=zeros(),
             direction=torch.zeros_like(theta),
             length=zeros(),
             samples=zeros(),
@@ -86,12 +90,6 @@ class Candidates(Rows):
             passed=zeros().bool(),
             log_evidence=zeros() - math.inf,
         )
-
-    @property
-    def rate(self) -> Tensor:
-        """An estimate of -ln p. A mode with no gradient has `STUCK_RATE`, or zero if it fails."""
-        stuck = self.length == 0
-        return torch.where(stuck, (self.level < 0) * STUCK_RATE, self.tilt.rate)
 
     @property
     def least_rate(self) -> Tensor:
@@ -138,7 +136,8 @@ def refine(
     length = dot(direction, gradient)
     divisor = length.clamp(min=_TINY)
     boundary = dot(direction, center) - (level / divisor).clamp(-1e9, 1e9)
-    tilt = solve_tilt(family, direction, boundary, old.tilt.strength, radius, roughly=count == 1)
+    tilt = _next_tilt(family, old.tilt, direction, boundary, radius, is_first=count == 1)
+    rate = torch.where(length == 0, (level < 0) * STUCK_RATE, tilt.rate)
     roughness = old.roughness
     if count > 1:
         deviations = gradients.sub_(fresh).div_(divisor[..., None])
@@ -146,6 +145,7 @@ def refine(
     return Candidates(
         mode=old.mode,
         tilt=tilt,
+        rate=rate,
         direction=direction,
         length=length,
         samples=samples,
@@ -153,11 +153,24 @@ def refine(
         center=center,
         level=level,
         change=dot((tilt.theta - old.tilt.theta).square_(), tilt.variance),
-        drift=(tilt.rate - old.tilt.rate).abs().minimum(tilt.rate) * (old.samples > 0),
+        drift=(rate - old.rate).abs().minimum(rate) * (old.samples > 0),
         overshot=(score >= 0).all(1, keepdim=True),
         passed=old.passed | (dot(fresh, old.direction) < 0),
         log_evidence=old.log_evidence.maximum(_largest_failing_log_weight(old, t, score)),
     )
+
+
+def _next_tilt(
+    family: Family, old: Tilt, direction: Tensor, boundary: Tensor, radius: Tensor, *, is_first: bool
+) -> Tilt:
+    """Solve for the new tilts, from a guess so good that one look at their moments often does."""
+    if is_first:
+        # Only a remembered tilt has a strength yet, and nothing else is known of it.
+        guess = first_strength(family, direction, boundary, radius)
+        strength = old.strength.where(old.strength > 0, guess)
+    else:
+        strength = adjusted_strength(family, old, boundary, radius)
+    return solve_tilt(family, direction, boundary, strength, radius, roughly=is_first)
 
 
 def _measured_roughness(deviations: Tensor, tilt: Tilt) -> Tensor:

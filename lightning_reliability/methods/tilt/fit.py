@@ -164,6 +164,8 @@ def _gradient_explains(family: Family, pool: Pool, pilot: Screening) -> Tensor:
 
 def _is_scattered(pool: Pool) -> Tensor:
     """Return whether one mode's starts led to so many regions that more were probably missed."""
+    if not pool.repeats_modes:
+        return torch.zeros_like(pool.alive[:, 0])
     starts = pool.starts * pool.alive
     cosines = pool.cosines()
     # Rough gradients never point quite the same way, even within one region.

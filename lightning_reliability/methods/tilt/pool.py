@@ -27,12 +27,14 @@ class Pool:
         alive: Whether a slot was neither dropped nor merged; [inputs, slots], as are the rest.
         starts: How many starting points have led to it.
         warm: Whether it began from a remembered tilt.
+        repeats_modes: Whether any input has several slots for one mode.
     """
 
     candidates: Candidates
     alive: Tensor
     starts: Tensor
     warm: Tensor
+    repeats_modes: bool
 
     @classmethod
     def start(cls, problem: Problem, pilot: Screening, budget: int) -> Pool:
@@ -51,7 +53,9 @@ class Pool:
             alive = torch.cat([usable, alive], 1)
             warm = torch.cat([usable, warm], 1)
         candidates = Candidates.start(mode.reshape(-1, 1), theta.view(-1, 1, problem.dim))
-        return cls(candidates, alive, starts=(alive & ~warm).long(), warm=warm)
+        starts = (alive & ~warm).long()
+        repeats_modes = mode.shape[1] > pilot.ranked.shape[1]
+        return cls(candidates, alive, starts, warm, repeats_modes)
 
     def table(self, values: Tensor) -> Tensor:
         """Reshape a field of the candidates to [inputs, slots, ...]."""
@@ -80,8 +84,8 @@ class Pool:
         """
         owner = rows // self.alive.shape[1]
         # A copy of every candidate would take as long as a small model's call.
-        index = slice(None) if len(rows) == self.alive.numel() else rows
-        old = self.candidates.take(index)
+        takes_all = len(rows) == self.alive.numel()
+        old = self.candidates if takes_all else self.candidates.take(rows)
         family = family.take(owner)
         problem = problem.take(owner, noise_map=family.to_input)
         sampler = family.sampler(old.tilt.theta)
@@ -94,10 +98,16 @@ class Pool:
         warm = self.warm.view(-1, 1)[rows]
         radius = torch.full_like(old.level, reach)
         radius = radius.masked_fill(warm, farthest_radius(problem.log_floor))
-        self.candidates.put(index, refine(problem, family, old, t[:, 0], radius))
+        new = refine(problem, family, old, t[:, 0], radius)
+        if takes_all:
+            self.candidates = new
+        else:
+            self.candidates.put(rows, new)
 
     def merge_duplicates(self) -> None:
         """Merge each candidate into the first of its mode that it cannot be told from."""
+        if not self.repeats_modes:
+            return
         slots = self.alive.shape[1]
         same = self._indistinguishable() & self.alive[:, None] & self.alive[:, :, None]
         same |= torch.eye(slots, dtype=torch.bool, device=same.device)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -16,11 +16,13 @@ from lightning_reliability.tensors.rows import Rows
 _MOST_ITERATIONS = 8
 # One Newton step weakens a tilt by at most this factor.
 _BOLDEST_FACTOR = 4
+# A strength is at most this many times the largest θ of one coordinate.
+_STRONGEST = 10
 # Below this radius, a tilt grows with its strength as it does at zero.
 _FAINT = 0.1
 # How far, in standard deviations, a tilt may miss the boundary. More saves iterations, and makes
 # the weights less even.
-_MISS = 0.05
+_MISS = 0.25
 # How far it may miss where the direction is itself only a first guess.
 _ROUGH_MISS = 0.6
 # A tilt that stops short anyway may miss by this much more for each standard deviation of its
@@ -38,8 +40,9 @@ class Tilt(Rows):
         theta: [rows, 1, dim].
         variance: Of each coordinate under the tilt.
         log_mgf: ψ(θ); [rows, 1], as are the rest.
-        spread: The standard deviation of direction·t under the tilt.
-        shortfall: How many of those the boundary lies beyond the tilt's mean.
+        mean: The mean of direction·t under the tilt.
+        spread: Its standard deviation.
+        shortfall: How many of those the boundary lies beyond that mean.
         radius: √(2·KL(tilt‖noise)); for a shifted normal, the length of the shift.
     """
 
@@ -47,6 +50,7 @@ class Tilt(Rows):
     variance: Tensor
     log_mgf: Tensor
     strength: Tensor
+    mean: Tensor
     spread: Tensor
     shortfall: Tensor
     radius: Tensor
@@ -81,16 +85,18 @@ def solve_tilt(
         theta = (strength[..., None] * direction).clamp_(
             -family.largest_theta, family.largest_theta
         )
-        moments = family.moments(theta) if strength.any() else family.untilted_moments(theta)
+        moments = family.moments(theta)
         log_mgf = moments.log_mgf.sum(-1)
+        mean = dot(direction, moments.mean)
         spread = dot(squares, moments.variance).clamp(min=_TINY).sqrt()
         tilt = Tilt(
             theta=theta,
             variance=moments.variance,
             log_mgf=log_mgf,
             strength=strength,
+            mean=mean,
             spread=spread,
-            shortfall=(boundary - dot(direction, moments.mean)) / spread,
+            shortfall=(boundary - mean) / spread,
             radius=(2 * (dot(theta, moments.mean) - log_mgf)).clamp(min=0).sqrt(),
         )
         strength = _next_strength(tilt, radius, family.largest_theta)
@@ -101,6 +107,20 @@ def solve_tilt(
     return tilt
 
 
+def first_strength(family: Family, direction: Tensor, boundary: Tensor, radius: Tensor) -> Tensor:
+    """Guess the strength for `solve_tilt` from the noise's own moments, as if it were normal."""
+    moments = family.untilted_moments(direction)
+    spread = dot(direction.square(), moments.variance).clamp(min=_TINY).sqrt()
+    shortfall = (boundary - dot(direction, moments.mean)) / spread
+    return (shortfall.minimum(radius) / spread).clamp(0, _STRONGEST * family.largest_theta)
+
+
+def adjusted_strength(family: Family, old: Tilt, boundary: Tensor, radius: Tensor) -> Tensor:
+    """Guess the strength for `solve_tilt` from an `old` tilt in about the same direction."""
+    aimed_anew = replace(old, shortfall=(boundary - old.mean) / old.spread)
+    return _next_strength(aimed_anew, radius, family.largest_theta)
+
+
 def _next_strength(tilt: Tilt, radius: Tensor, limit: float) -> Tensor:
     """Take one bounded Newton step toward the boundary or the `radius`, whichever is nearer."""
     strength = tilt.strength
@@ -108,14 +128,13 @@ def _next_strength(tilt: Tilt, radius: Tensor, limit: float) -> Tensor:
     growth = torch.where(tilt.radius > _FAINT, strength * tilt.spread**2 / tilt.radius, tilt.spread)
     to_radius = (radius - tilt.radius) / growth.clamp(min=_TINY)
     step = torch.minimum(tilt.shortfall / tilt.spread, to_radius)
-    return (strength + step).maximum(strength / _BOLDEST_FACTOR).clamp(max=limit * 10)
+    return (strength + step).maximum(strength / _BOLDEST_FACTOR).clamp(max=_STRONGEST * limit)
 
 
 def tilt_at(family: Family, direction: Tensor, radius: Tensor) -> Tilt:
     """Return the tilts along `direction` [rows, tilts, dim] that are about `radius` far out."""
-    variance = dot(direction.square(), family.untilted_moments(direction).variance)
-    strength = radius / variance.clamp(min=_TINY).sqrt()
     out_of_reach = torch.full_like(radius, 1e9)
+    strength = first_strength(family, direction, out_of_reach, radius)
     return solve_tilt(family, direction, out_of_reach, strength, radius, roughly=True)
 
 
