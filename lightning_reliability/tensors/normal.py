@@ -50,7 +50,7 @@ def unit(vectors: Tensor) -> Tensor:
     """Scale the last axis to length one. A zero vector stays zero."""
     tiny = torch.finfo(vectors.dtype).tiny
     # Dividing by the largest entry first keeps the squares of tiny gradients from underflowing.
-    largest = vectors.amax(-1, keepdim=True).maximum(-vectors.amin(-1, keepdim=True))
+    largest = vectors.abs().amax(-1, keepdim=True)
     scaled = vectors / largest.clamp(min=tiny)
     return scaled.div_(scaled.norm(dim=-1, keepdim=True).clamp(min=tiny))
 
@@ -59,5 +59,6 @@ def dot(first: Tensor, second: Tensor) -> Tensor:
     """Return the inner product along the last axis. The other axes broadcast."""
     if first.is_cpu and first.shape == second.shape and first.dtype == second.dtype:
         # A matrix product is thrice as fast, as it stores no terms. A GPU might round it to TF32.
-        return (first[..., None, :] @ second[..., None, :].mT)[..., 0, 0]
+        as_rows = (first.shape[:-1].numel(), 1, first.shape[-1])
+        return first.reshape(as_rows).bmm(second.reshape(as_rows).mT).view(first.shape[:-1])
     return (first * second).sum(-1)

@@ -76,9 +76,10 @@ def pick(values: Tensor, index: Tensor) -> Tensor:
     if values.ndim == 2:
         return values.gather(1, index)
     # Whole rows copy several times faster than general indexing does.
-    offsets = torch.arange(len(index), device=index.device)[:, None] * values.shape[1]
-    picked = values.flatten(0, 1).index_select(0, (index + offsets).flatten())
-    return picked.unflatten(0, index.shape)
+    inputs = torch.arange(len(index), device=index.device)[:, None]
+    places = index.add(inputs, alpha=values.shape[1])
+    picked = values.flatten(0, 1).index_select(0, places.flatten())
+    return picked.view(*index.shape, *values.shape[2:])
 
 
 def blend(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:

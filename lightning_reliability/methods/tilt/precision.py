@@ -36,14 +36,21 @@ def estimate_from_fit(problem: Problem, fit: TiltFit, tolerance: float) -> Outco
     blind = fit.doubt == Doubt.NO_GRADIENT
     pending = ~blind & ~fit.below_floor
     rough = pending & (mismatch > tuning.MOST_MISMATCH)
+    sharp = pending & (mismatch <= tuning.WINDOW_MISMATCH)
+    sharp &= problem.dim >= tuning.WINDOW_DIMENSION
 
     outcome = Outcome.unknown(problem)
     if len(rows := where_true(blind)):
         outcome.put(rows, short_plain_run(problem.take(rows), Doubt.NO_GRADIENT))
     if len(rows := where_true(fit.below_floor & ~blind)):
         outcome.put(rows, _below_floor(problem).take(rows))
-    if len(rows := where_true(pending & ~rough)):
-        outcome.put(rows, _sample(problem.take(rows), fit.take(rows), goal))
+    if len(rows := where_true(sharp)):
+        part = fit.take(rows)
+        window = Window.of(part)
+        outcome.put(rows, _sample_until_narrow(problem.take(rows), part.mixture, goal, window))
+    if len(rows := where_true(pending & ~rough & ~sharp)):
+        mixture = fit.mixture.take(rows)
+        outcome.put(rows, _sample_until_narrow(problem.take(rows), mixture, goal, window=None))
     annealed = rough & (affordable_steps(problem.calls_left) >= tuning.FEWEST_STEPS)
     if len(rows := where_true(annealed)):
         outcome.put(rows, _anneal_until_narrow(problem.take(rows), fit.take(rows), goal))
@@ -77,19 +84,6 @@ def _below_floor(problem: Problem) -> Outcome:
     """Return the outcome that says of every input that it is below the floor."""
     floor = problem.full(problem.log_floor)
     return Outcome.of(floor - 1, floor - math.inf, floor)
-
-
-def _sample(problem: Problem, fit: TiltFit, goal: float) -> Outcome:
-    """Sample each input, through a window where its boundary is sharp."""
-    outcome = Outcome.unknown(problem)
-    sharp = fit.mixture.mean_mismatch <= tuning.WINDOW_MISMATCH
-    sharp &= problem.dim >= tuning.WINDOW_DIMENSION
-    for chosen, in_window in ((sharp, True), (~sharp, False)):
-        if len(rows := where_true(chosen)):
-            part = fit.take(rows)
-            window = Window.of(part) if in_window else None
-            outcome.put(rows, _sample_until_narrow(problem.take(rows), part.mixture, goal, window))
-    return outcome
 
 
 def _sample_until_narrow(
