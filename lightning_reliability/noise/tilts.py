@@ -238,6 +238,17 @@ class BoxTilts(Family):
             return inner
         return _with_atoms(inner, self.log_masses, low=-1.0, high=1.0, theta=theta).moments
 
+    def untilted_moments(self, like: Tensor) -> Moments:
+        if self.log_masses is not None:
+            return super().untilted_moments(like)
+        zeros = like.new_zeros(like.shape[-1])
+        return Moments(*(moment.expand_as(like) for moment in (zeros, zeros, zeros + 1 / 3)))
+
+    def untilted(self, z: Tensor) -> Tensor:
+        if self.log_masses is not None:
+            return super().untilted(z)
+        return (z * math.sqrt(0.5)).erf_()
+
     def resolved(self, theta: Tensor) -> Tensor:
         return _resolved_size(theta).copysign_(theta)
 

@@ -9,7 +9,12 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.methods.tilt import tuning
-from lightning_reliability.methods.tilt.solver import Tilt, adjusted_strength, first_strength, solve_tilt
+from lightning_reliability.methods.tilt.solver import (
+    Tilt,
+    adjusted_strength,
+    first_strength,
+    solve_tilt,
+)
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.tilts import Family
 from lightning_reliability.tensors.normal import dot, unit
@@ -161,7 +166,13 @@ def refine(
 
 
 def _next_tilt(
-    family: Family, old: Tilt, direction: Tensor, boundary: Tensor, radius: Tensor, *, is_first: bool
+    family: Family,
+    old: Tilt,
+    direction: Tensor,
+    boundary: Tensor,
+    radius: Tensor,
+    *,
+    is_first: bool,
 ) -> Tilt:
     """Solve for the new tilts, from a guess so good that one look at their moments often does."""
     if is_first:

@@ -27,6 +27,7 @@ class Pool:
         alive: Whether a slot was neither dropped nor merged; [inputs, slots], as are the rest.
         starts: How many starting points have led to it.
         warm: Whether it began from a remembered tilt.
+        remembers: Whether any slots are kept for remembered tilts.
         repeats_modes: Whether any input has several slots for one mode.
     """
 
@@ -34,6 +35,7 @@ class Pool:
     alive: Tensor
     starts: Tensor
     warm: Tensor
+    remembers: bool
     repeats_modes: bool
 
     @classmethod
@@ -53,9 +55,14 @@ class Pool:
             alive = torch.cat([usable, alive], 1)
             warm = torch.cat([usable, warm], 1)
         candidates = Candidates.start(mode.reshape(-1, 1), theta.view(-1, 1, problem.dim))
-        starts = (alive & ~warm).long()
-        repeats_modes = mode.shape[1] > pilot.ranked.shape[1]
-        return cls(candidates, alive, starts, warm, repeats_modes)
+        return cls(
+            candidates=candidates,
+            alive=alive,
+            starts=(alive & ~warm).long(),
+            warm=warm,
+            remembers=remembered is not None,
+            repeats_modes=mode.shape[1] > pilot.ranked.shape[1],
+        )
 
     def table(self, values: Tensor) -> Tensor:
         """Reshape a field of the candidates to [inputs, slots, ...]."""
@@ -88,21 +95,27 @@ class Pool:
         old = self.candidates if takes_all else self.candidates.take(rows)
         family = family.take(owner)
         problem = problem.take(owner, noise_map=family.to_input)
-        sampler = family.sampler(old.tilt.theta)
-        if pairs:
-            t = sampler.mirrored(problem.random, len(rows), 1, pairs, problem.dim)
-        else:
-            # Neighbouring starts mirror each other, so that opposite regions are both found.
-            z = problem.random.normal(len(rows) // 2 + 1, 1, 1, problem.dim)
-            t = sampler(torch.stack([z, -z], 1).flatten(0, 1)[: len(rows)])
+        t = self._draws(problem, family, old.tilt.theta, pairs)
         warm = self.warm.view(-1, 1)[rows]
         radius = torch.full_like(old.level, reach)
         radius = radius.masked_fill(warm, farthest_radius(problem.log_floor))
-        new = refine(problem, family, old, t[:, 0], radius)
+        new = refine(problem, family, old, t, radius)
         if takes_all:
             self.candidates = new
         else:
             self.candidates.put(rows, new)
+
+    def _draws(self, problem: Problem, family: Family, theta: Tensor, pairs: int) -> Tensor:
+        """Draw [rows, samples, dim] from the tilts `theta`: `pairs`, or a first single point."""
+        if pairs:
+            sampler = family.sampler(theta)
+            return sampler.mirrored(problem.random, len(theta), 1, pairs, problem.dim)[:, 0]
+        # Neighbouring starts mirror each other, so that opposite regions are both found.
+        z = problem.random.normal(len(theta) // 2 + 1, 1, problem.dim)
+        z = torch.stack([z, -z], 1).flatten(0, 1)[: len(theta)]
+        if self.remembers:
+            return family.sampler(theta)(z[:, None])[:, 0]
+        return family.untilted(z)
 
     def merge_duplicates(self) -> None:
         """Merge each candidate into the first of its mode that it cannot be told from."""

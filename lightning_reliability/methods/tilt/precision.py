@@ -123,9 +123,9 @@ def _sample_until_narrow(
 
 
 def _missing_blocks(pairs: Tensor, half_width: Tensor, goal: float) -> Tensor:
-    """Return the blocks that would finish most inputs, none of which may more than double."""
+    """Return the blocks that the inputs lack on average, none of which may more than double."""
     missing = pairs * ((half_width / goal) ** 2 - 1) / BLOCK
-    return missing.minimum(pairs / BLOCK).quantile(tuning.TOPPED_UP)
+    return missing.minimum(pairs / BLOCK).mean()
 
 
 @dataclass

@@ -123,8 +123,6 @@ FIRST_BLOCKS = 16
 FEWEST_BLOCKS = 6
 # The most blocks of one draw. It bounds the memory that the weights take at a fine tolerance.
 MOST_BLOCKS = 512
-# Each later draw is sized to finish this share of the inputs. More saves passes, and wastes calls.
-TOPPED_UP = 0.7
 # Above this variance of the log weights their tail is too heavy to trust their own spread, so the
 # input is annealed. Deep inputs of small CNNs are above it, and sampling doubles their error.
 MOST_MISMATCH = 2.0
@@ -140,6 +138,9 @@ FIRST_BLOCKS_IN_A_WINDOW = 5
 # Each part doubles the variants to pick from, and so both the chance that one lies near the
 # boundary and the time that picking takes.
 MIRRORED_PARTS = 7
+# A draw gives two samples if its tilt rests on this many coordinates, which saves half of the random
+# numbers. On fewer, the two are so alike that the second is a wasted call.
+BROAD_TILT = 20
 # By so many nats the edge may be off even where the score seems linear. More is safer, and gains
 # less.
 LEAST_BLUR = 0.2

@@ -2,8 +2,8 @@
 
 Deep in the tail only one draw in ten is near enough to matter, and its weight shows that before any
 call. A tilt's coordinates are independent, so any part of a draw may be swapped for its mirror
-image. Of all such variants two are picked, by known chances that favour the boundary, and their
-weights are divided by those chances. The mean stays exactly that of plain draws.
+image. Of all such variants one or two are picked, by known chances that favour the boundary, and
+their weights are divided by those chances. The mean stays exactly that of plain draws.
 """
 
 from __future__ import annotations
@@ -24,17 +24,27 @@ from lightning_reliability.tensors.rows import Rows, pick
 
 @dataclass
 class Window(Rows):
-    """The log weight at which draws begin to fail, and how far that varies; each [inputs]."""
+    """Where each input's draws begin to fail.
+
+    Attributes:
+        edge: The log weight at which they do, [inputs].
+        blur: How far that varies, [inputs].
+        picks: How many variants of one draw are used, which is one or two.
+    """
 
     edge: Tensor
     blur: Tensor
+    picks: int
 
     @classmethod
     def of(cls, fit: TiltFit) -> Window:
         """Return the window that a fit predicts."""
         # Each tilt meets the boundary at its own rate, and its share makes up the difference.
         edge = -fit.rate - fit.mixture.log_share[:, 0]
-        return cls(edge, blur=tuning.LEAST_BLUR + 2 * fit.mixture.mean_mismatch.sqrt())
+        blur = tuning.LEAST_BLUR + 2 * fit.mixture.mean_mismatch.sqrt()
+        squares = fit.mixture.theta[:, 0].square()
+        breadth = squares.sum(1).square() / squares.square().sum(1)
+        return cls(edge, blur, picks=1 if (breadth < tuning.BROAD_TILT).any() else 2)
 
 
 @dataclass(frozen=True)
@@ -54,9 +64,12 @@ class _Variants:
         """Return the variants of draws that have the size, precision and device of `theta`."""
         parts = torch.arange(tuning.MIRRORED_PARTS, device=theta.device)
         coordinates = torch.arange(theta.shape[-1], device=theta.device)
-        variants = torch.arange(2**tuning.MIRRORED_PARTS, device=theta.device)
+        first_half = torch.arange(2 ** (tuning.MIRRORED_PARTS - 1), device=theta.device)
         in_part = coordinates % tuning.MIRRORED_PARTS == parts[:, None]
-        swaps = (variants[:, None] >> parts) & 1
+        swaps = (first_half[:, None] >> parts) & 1
+        # Two picks fall half of the chance apart. In this order they are mirror images of each other
+        # where all chances are equal, and in the order of counting they would differ in one part.
+        swaps = torch.cat([swaps, 1 - swaps])
         return cls(in_part.to(theta.dtype), swaps.to(theta.dtype))
 
     def products(self, draws: Tensor, theta: Tensor) -> Tensor:
@@ -68,23 +81,24 @@ class _Variants:
         return drawn.sum(-1, keepdim=True) + (mirrored - drawn) @ self.swaps.T
 
     def made_of(self, draws: Tensor, picked: Tensor) -> Tensor:
-        """Return the variants `picked` [inputs, blocks, pairs, 2], as [inputs, samples, dim]."""
+        """Return the variants `picked` [inputs, blocks, pairs, picks], as [inputs, samples, dim]."""
         drawn, mirrored = draws[:, :, :, None].chunk(2, 2)
         is_swapped = self.swaps[picked] @ self.in_part
         return torch.lerp(drawn, mirrored, is_swapped, out=is_swapped).flatten(1, 3)
 
 
 def sample_window(problem: Problem, mixture: Mixture, window: Window, blocks: int) -> Tensor:
-    """Draw log weights [inputs, blocks·BLOCK], each the mean over two variants of one pair."""
+    """Draw log weights [inputs, blocks·BLOCK], each the mean over two samples."""
     variants = _Variants.like(mixture.theta)
 
     def sample(piece: Problem, rows: slice, tilts: Mixture, components: Tensor) -> Tensor:
-        draws = tilted_draws(piece, tilts, components, BLOCK)
+        draws = tilted_draws(piece, tilts, components, 2 * BLOCK // window.picks)
         # The tilt that a draw came from tells near from far well enough, without the others.
         products = variants.products(draws, pick(tilts.theta, components))
         at_the_edge = pick(tilts.log_mgf - tilts.log_share, components) - window.edge[rows, None]
         chance = _chances(products, at_the_edge, window.blur[rows])
-        picked = resample(chance.flatten(0, 2), 2, piece.random).view(*chance.shape[:3], 2)
+        picked = resample(chance.flatten(0, 2), window.picks, piece.random)
+        picked = picked.view(*chance.shape[:3], -1)
         favour = chance.shape[-1] * chance.gather(-1, picked).flatten(1)
         t = variants.made_of(draws, picked)
         return (tilts.log_weights(t) - favour.log()).masked_fill(piece.scores(t) < 0, -math.inf)

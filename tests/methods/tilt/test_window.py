@@ -8,7 +8,7 @@ import torch
 from scipy import stats
 
 import lightning_reliability as lr
-from known import assert_calibrated, estimate, log10_sum_tail, log10_tail, on_grid, plane
+from known import assert_calibrated, bent, estimate, log10_sum_tail, log10_tail, on_grid, plane
 from lightning_reliability.methods.sampling.screening import screen
 from lightning_reliability.methods.sampling.weights import WeightSums
 from lightning_reliability.methods.tilt import tuning
@@ -72,3 +72,23 @@ def test_a_window_that_is_far_off_costs_little(monkeypatch):
     usual = error()
     monkeypatch.setattr(tuning, "ANYWHERE", 0)
     assert usual < 0.5 * error()
+
+
+def _curved_along_one_axis():
+    score, dim, truth = bent(6, 0.01)
+    return lambda x: score(x[:, :dim]), truth
+
+
+@pytest.mark.parametrize(
+    ("score", "truth"),
+    [
+        pytest.param(lambda x: x[:, 0] - 7, log10_tail(7), id="one coordinate"),
+        pytest.param(*_curved_along_one_axis(), id="one coordinate, curved"),
+        pytest.param(plane(0.3), log10_tail(0.3), id="no tilt"),
+    ],
+)
+def test_it_is_no_worse_than_plain_draws_where_variants_are_alike(score, truth):
+    near, plain = (estimate(score, 101, Sampling(misplaced=m), 200) for m in (0, None))
+    ratio = 10 ** (near.log10_p - truth)
+    assert abs(ratio.mean() - 1) < 4 * ratio.std() / math.sqrt(len(ratio))
+    assert near.log10_p.var() < plain.log10_p.var()
