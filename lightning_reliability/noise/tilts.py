@@ -299,7 +299,7 @@ def _resolved_size(theta: Tensor) -> Tensor:
 
 
 def _decay(size: Tensor) -> Tensor:
-    """Return exp(-2·size), from which `tanh` and `expm1` follow several times as fast as by name."""
+    """Return exp(-2·size), which is several times as fast as `tanh` or `expm1`."""
     # The cap keeps it from subnormal numbers, which are slow.
     return size.clamp(max=20).mul_(-2 / math.log(2)).exp2_()
 

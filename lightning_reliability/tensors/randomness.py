@@ -14,8 +14,6 @@ _MIXING_STEPS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))
 # These are the bits of a float32 that hold its mantissa, and the bits of the float32 1.0.
 _MANTISSA_BITS = 0x007FFFFF
 _BITS_OF_ONE = 0x3F800000
-# This is the largest float32 below 1.0.
-_BELOW_ONE = 1 - 2**-24
 
 
 class Randomness:
@@ -37,7 +35,7 @@ class Randomness:
             )
             return draws.clamp_(min=torch.finfo(self.dtype).eps / 2)
         # Half a step of the mantissa is left over, so that no draw is zero.
-        return _as_one_to_two(self._random_int32(shape)).sub_(_BELOW_ONE)
+        return _as_one_to_two(self._random_int32(shape)).sub_(1 - 2**-24)
 
     def normal(self, *shape: int) -> Tensor:
         """Draw from the standard normal law."""
@@ -45,9 +43,8 @@ class Randomness:
             return torch.randn(
                 shape, generator=self._generator, device=self.device, dtype=self.dtype
             )
-        # √2·erfinv(v) is normal for a v that is uniform between -1 and 1, and infinite at both.
-        inside = self.int32_range(*shape).mul_(_BELOW_ONE / 2**31)
-        return inside.erfinv_().mul_(math.sqrt(2))
+        # For a uniform v, Φ⁻¹(v) = √2·erfinv(2v - 1).
+        return self.uniform(*shape).mul_(2).sub_(1).erfinv_().mul_(math.sqrt(2))
 
     def int32_range(self, *shape: int) -> Tensor:
         """Draw floats uniformly between -2³¹ and 2³¹.

@@ -138,8 +138,8 @@ FIRST_BLOCKS_IN_A_WINDOW = 5
 # Each part doubles the variants to pick from, and so both the chance that one lies near the
 # boundary and the time that picking takes.
 MIRRORED_PARTS = 7
-# A draw gives two samples if its tilt rests on this many coordinates, which saves half of the random
-# numbers. On fewer, the two are so alike that the second is a wasted call.
+# A draw gives two samples if its tilt rests on this many coordinates, which saves half of the
+# random numbers. On fewer, the two are so alike that the second is a wasted call.
 BROAD_TILT = 20
 # By so many nats the edge may be off even where the score seems linear. More is safer, and gains
 # less.

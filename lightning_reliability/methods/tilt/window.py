@@ -67,8 +67,8 @@ class _Variants:
         first_half = torch.arange(2 ** (tuning.MIRRORED_PARTS - 1), device=theta.device)
         in_part = coordinates % tuning.MIRRORED_PARTS == parts[:, None]
         swaps = (first_half[:, None] >> parts) & 1
-        # Two picks fall half of the chance apart. In this order they are mirror images of each other
-        # where all chances are equal, and in the order of counting they would differ in one part.
+        # Two picks fall half of the chance apart. Where all chances are equal, this order makes
+        # them mirror images. In the order of counting they would differ in one part only.
         swaps = torch.cat([swaps, 1 - swaps])
         return cls(in_part.to(theta.dtype), swaps.to(theta.dtype))
 
@@ -81,7 +81,7 @@ class _Variants:
         return drawn.sum(-1, keepdim=True) + (mirrored - drawn) @ self.swaps.T
 
     def made_of(self, draws: Tensor, picked: Tensor) -> Tensor:
-        """Return the variants `picked` [inputs, blocks, pairs, picks], as [inputs, samples, dim]."""
+        """Build the variants `picked` [inputs, blocks, pairs, picks] as [inputs, samples, dim]."""
         drawn, mirrored = draws[:, :, :, None].chunk(2, 2)
         is_swapped = self.swaps[picked] @ self.in_part
         return torch.lerp(drawn, mirrored, is_swapped, out=is_swapped).flatten(1, 3)
