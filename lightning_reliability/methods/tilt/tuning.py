@@ -99,8 +99,8 @@ SETTLED_ERROR = 0.15
 FORGETTING = 1.5
 LEAST_KEPT = 0.2
 # Two candidates merge when the squared distance of their directions is what sampling explains, up
-# to MOST_EXPLAINED, plus HARMLESS over the squared radius. More blurs close regions, and less
-# spends calls on refining one region several times.
+# to MOST_EXPLAINED, plus HARMLESS over the squared radius. More blurs close regions, which
+# makes intervals miss, and less spends calls on refining one region several times.
 MOST_EXPLAINED = 0.08
 HARMLESS = 0.3
 
@@ -141,11 +141,12 @@ MIRRORED_PARTS = 7
 # A draw gives two samples if its tilt rests on this many coordinates, which saves half of the
 # random numbers. On fewer, the two are so alike that the second is a wasted call.
 BROAD_TILT = 20
-# By so many nats the edge may be off even where the score seems linear. More is safer, and gains
-# less.
+# Short of its edge, the window fades over LEAST_BLUR + BLUR·√mismatch nats.
+# More gains less on sharp boundaries. Less gives heavy weights to the failures on curved ones.
 LEAST_BLUR = 0.2
+BLUR = 2.5
 # This share of the picks ignores the window, which bounds what a wrong one can cost.
-ANYWHERE = 0.15
+ANYWHERE = 0.1
 
 # Annealing
 

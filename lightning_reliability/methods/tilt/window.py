@@ -41,7 +41,7 @@ class Window(Rows):
         """Return the window that a fit predicts."""
         # Each tilt meets the boundary at its own rate, and its share makes up the difference.
         edge = -fit.rate - fit.mixture.log_share[:, 0]
-        blur = tuning.LEAST_BLUR + 2 * fit.mixture.mean_mismatch.sqrt()
+        blur = tuning.LEAST_BLUR + tuning.BLUR * fit.mixture.mean_mismatch.sqrt()
         squares = fit.mixture.theta[:, 0].square()
         breadth = squares.sum(1).square() / squares.square().sum(1)
         return cls(edge, blur, picks=1 if (breadth < tuning.BROAD_TILT).any() else 2)
