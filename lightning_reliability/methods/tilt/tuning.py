@@ -67,7 +67,7 @@ MOST_STARTS_IN_LOW_DIMENSION = 96
 
 # Antithetic pairs a candidate in each round; the first takes a single point. The early rounds are
 # small because most candidates are dropped after them.
-PAIRS = (0, 1, 2, 2, 4, 4, 4, 4, 4, 4, 4, 4)
+PAIRS = (0, 1, 2, 2, 6, 6, 6, 6, 6)
 # The relative error that a rate may still have after each round. Less drops good candidates.
 SLACK = (1.5, 0.5, 0.25, 0.12, 0.06)
 # Fewer rounds than this give no tilt that can be trusted, nor a verdict on the floor.
@@ -92,7 +92,7 @@ CURVATURE_GAIN = 0.4
 GRADIENT_EXCESS = 6
 # A candidate has settled when its last move, and its gradient's error, add less variance to the
 # log weights than these. Less costs rounds, and saves samples.
-SETTLED_MOVE = 0.5
+SETTLED_MOVE = 2.0
 SETTLED_ERROR = 0.15
 # How fast old gradients are forgotten as the tilt moves, and the least share that is kept.
 # Keeping more averages out roughness, and follows a curved boundary more slowly.
