@@ -80,14 +80,16 @@ def _send_scouts(problem: Problem, count: int) -> _Tilts:
     heading = problem.zeros(count, problem.dim)
     arrival = problem.zeros(count) + math.inf
     going = torch.ones_like(arrival, dtype=torch.bool)
-    needed_calls = 2 * count * (1 + _SETTLING_ROUNDS) + FEWEST_SAMPLES
+    # A scout costs two calls in a round of its own, and three in one of settling.
+    needed_calls = count * (2 + 3 * _SETTLING_ROUNDS) + FEWEST_SAMPLES
     for round_number in range(int(farthest_radius(problem.log_floor) / _STRIDE) + 1):
         owner, scout = going.nonzero().unbind(1)
         if not len(owner):
             break
         radius = arrival.new_full((len(owner), 1), round_number * _STRIDE)
-        score, directions = _look(problem.take(owner), heading[owner, scout, None], radius)
-        heading[owner, scout] = _KEPT * heading[owner, scout] + directions[:, 0]
+        tilted, t = _draw(problem.take(owner), heading[owner, scout, None], radius)
+        score, gradients = tilted.gradients(t)
+        heading[owner, scout] = _KEPT * heading[owner, scout] + normal.unit(gradients[:, 0])
         arrival[owner, scout] = radius.masked_fill(score < 0, math.inf)[:, 0]
 
         if round_number == 0:
@@ -100,12 +102,11 @@ def _send_scouts(problem: Problem, count: int) -> _Tilts:
     return _Tilts(heading, arrival.masked_fill(is_common, math.inf))
 
 
-def _look(problem: Problem, heading: Tensor, radius: Tensor) -> tuple[Tensor, Tensor]:
-    """Draw once from each tilt, and return the largest score and the direction of its gradient."""
+def _draw(problem: Problem, heading: Tensor, radius: Tensor) -> tuple[Problem, Tensor]:
+    """Return the problem in the coordinates that are tilted, and one draw from each tilt."""
     family = tilt_family(problem.noise_map)
     t = draw_at(problem, family, normal.unit(heading), radius)
-    score, gradients = problem.with_noise_map(family.to_input).gradients(t)
-    return score, normal.unit(gradients)
+    return problem.with_noise_map(family.to_input), t
 
 
 def _have_something_in_common(directions: Tensor) -> Tensor:
@@ -137,24 +138,33 @@ def _regions_of(scouts: _Tilts) -> tuple[_Tilts, Tensor]:
     mean_radius = normal.dot(members, scouts.radius.masked_fill(~arrived, 0)[:, None]) / size
     radius = (_SHORTCUT * mean_radius).masked_fill(size == 0, math.inf)
     is_covered = size.sum(1) > _LEAST_COVERED * arrived.sum(1)
-    return _Tilts(members @ scouts.heading, radius), is_covered
+    # The scouts have crossed the plateau too, so their mean counts only as one scout's heading.
+    heading = members @ scouts.heading / size.clamp(min=1)[..., None]
+    return _Tilts(heading, radius), is_covered
 
 
-def _settle(problem: Problem, regions: _Tilts, num_draws: int, gain: float) -> _Tilts:
-    """Deal draws to the regions in turn, and move each tilt by their gradients and failures."""
+def _settle(problem: Problem, regions: _Tilts, num_scouts: int, gain: float) -> _Tilts:
+    """Deal draws to the regions in turn, and move each tilt by their failures and gradients.
+
+    Only the highest draws give a gradient, since the others' would be the plateau's slope.
+    """
     num_regions = regions.radius.isfinite().sum(1, keepdim=True)
-    region = torch.arange(num_draws, device=num_regions.device) % num_regions
-    score, directions = _look(problem, pick(regions.heading, region), pick(regions.radius, region))
+    region = torch.arange(2 * num_scouts, device=num_regions.device) % num_regions
+    tilted, t = _draw(problem, pick(regions.heading, region), pick(regions.radius, region))
+    score = tilted.scores(t)
+    highest = score.topk(num_scouts // 2).indices
+    _, gradients = tilted.gradients(pick(t, highest))
 
     slots = torch.arange(_MOST_REGIONS, device=region.device)
-    members = (region[:, None] == slots[:, None]).to(directions.dtype)
-    failures = (members * (score >= 0)[:, None]).sum(2)
+    members = (region[..., None] == slots).to(gradients.dtype)
+    failures = (members * (score >= 0)[..., None]).sum(1)
     # One imagined draw at the share that is aimed at keeps the step finite.
-    failing_share = (failures + _FAILING_SHARE) / (members.sum(2) + 1)
+    failing_share = (failures + _FAILING_SHARE) / (members.sum(1) + 1)
     aim = torch.full_like(failing_share, _FAILING_SHARE)
     overshoot = normal.quantile(failing_share) - normal.quantile(aim)
     radius = (regions.radius - gain * overshoot).clamp(min=0)
-    return _Tilts(_KEPT * regions.heading + members @ directions, radius)
+    fresh = pick(members, highest).mT @ normal.unit(gradients)
+    return _Tilts(_KEPT * regions.heading + fresh, radius)
 
 
 def _mixture_of(problem: Problem, regions: _Tilts) -> Mixture:
