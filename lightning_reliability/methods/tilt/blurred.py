@@ -35,7 +35,7 @@ _OFFSET = 1.0
 _NEWTON_STEPS = 12
 # Where the rest of the score is skewed, ln p errs by about these shares of the blur. A long tail
 # toward failure hides more than a short one can feign. Both cover a chi-square of 20 degrees.
-_SHAPE_ERROR_IF_LOW = 0.55
+_SHAPE_ERROR_IF_LOW = 0.7
 _SHAPE_ERROR_IF_HIGH = 0.25
 
 
