@@ -136,7 +136,7 @@ METHODS = (
     ),
     Method(
         when="The noise changes a few values to others",
-        name="Subset simulation that redraws single values",
+        name="Tilts by the effects of single changes, or subset simulation",
         applies=lambda traits: traits.sparse,
         run=tilt_or_split,
         usual_calls=800,
