@@ -113,7 +113,11 @@ def test_inputs_far_below_the_floor_are_cheap_and_those_near_it_are_not_cut_off(
     assert_calibrated(estimate(plane(11), 30, Chains(max_calls=2000), runs=60), log10_tail(11))
 
 
-def test_longer_chains_add_no_synchronisation_and_batches_have_few_shapes():
+def test_longer_chains_add_no_synchronisation_and_batches_have_few_shapes(monkeypatch):
+    # The check for a random model runs batches of its own, which are not the chain's.
+    monkeypatch.setattr(
+        "lightning_reliability.estimators.base._takes_it_for_steady", lambda *_: False
+    )
     waits = []
     for calls in (300, 1200):
         sizes = []
