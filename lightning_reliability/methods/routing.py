@@ -139,6 +139,9 @@ def run_scouts(problem: Problem, triaged: Triage) -> Outcome:
     def run_group(rows: slice) -> Outcome:
         group = problem.take(rows).limited_to(tuning.USUAL_CALLS)
         outcome = Outcome.unknown(group)
+        # A group that starts again for lack of memory has spent some of its calls.
+        if group.common_calls_left < scouting.FEWEST_CALLS:
+            return outcome
         found, mixture = scouting.fit_by_scouts(group)
         if len(found):
             outcome.put(found, sample_blurred(group.take(found), mixture))

@@ -21,6 +21,7 @@ from known import (
     small_network,
     trusted,
 )
+from lightning_reliability.methods import routing
 from lightning_reliability.methods.chain.rivals import reranked
 from lightning_reliability.methods.sampling.outcome import Outcome
 from lightning_reliability.methods.sampling.screening import screen
@@ -193,3 +194,12 @@ def test_rivals_that_are_far_behind_cost_the_attack_one_gradient_each():
 
     estimate(lambda x: x[:, :4] - torch.tensor([9.0, 30, 30, 30]), 20, Ranking(), runs=20)
     assert set(costs) == {8}
+
+
+def test_scouts_do_not_start_on_too_few_calls():
+    class Scouts(lr.Auto):
+        def _run(self, problem):
+            return routing.run_scouts(problem, None)
+
+    result = estimate(plane(6), 30, Scouts(max_calls=20), runs=2)
+    assert not trusted(result).any()
