@@ -44,7 +44,8 @@ _ERASED_SHARE = 0.1
 RANDOM_OUTPUTS = (
     "The model gave two different outputs for one input, as it does with dropout kept on or "
     "with sampling. Its own randomness then mixes with the noise, which only plain sampling "
-    "can follow. Turn dropout and sampling off, or pass estimator='monte-carlo'."
+    "can follow, so only failures common enough to count are trusted. To estimate rarer ones, "
+    "turn dropout and sampling off."
 )
 
 

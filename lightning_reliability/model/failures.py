@@ -101,6 +101,8 @@ class Counterexamples:
         """Drop the counterexamples of these inputs."""
         self.values[index] = math.nan
         self.clearance[index] = -1
+        self.first_values[index] = math.nan
+        self.first_score[index] = -1
 
 
 class Causes(NamedTuple):

@@ -11,11 +11,11 @@ that alone proves nothing, but it is worth many more repeats, on the calls that 
 from __future__ import annotations
 
 import math
-from contextlib import suppress
 
 import torch
 from torch import Tensor
 
+from lightning_reliability.model.memory import is_out_of_memory
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.base import is_zero
 from lightning_reliability.noise.sparse import SparseMap
@@ -41,7 +41,7 @@ _OFTEN = 0.2
 
 def is_steady_at_first(problem: Problem) -> bool:
     """Tell whether the model seems steady on the inputs without noise, before an estimate."""
-    return _clean_scores_repeat(problem, _first_repeats(problem))
+    return _clean_scores_repeat(problem, max(_first_repeats(problem), 0))
 
 
 class SteadinessCheck:
@@ -65,11 +65,11 @@ class SteadinessCheck:
         return generator_states(self._generators, self._problem.runner.empty_batch.device)
 
 
-def _clean_scores_repeat(problem: Problem, repeats: int) -> bool:
+def _clean_scores_repeat(problem: Problem, repeats: int | Tensor) -> bool:
     """Run each input so often without noise, and tell whether it stays as on a steady model."""
-    if repeats < 1:
-        return True
     index = problem.index.repeat_interleave(repeats)
+    if not len(index):
+        return True
     clean = problem.clean
     jitter = problem.ledger.jitter
     scores = _largest_scores(problem, index)
@@ -130,11 +130,18 @@ def _first_repeats(problem: Problem) -> int:
     return min(math.ceil(_REPEATS / len(problem)), affordable)
 
 
-def _repeats_on_suspicion(problem: Problem) -> int:
-    """Return how often each input is run after it, which leaves enough to do so twice."""
-    even_share = int(problem.shared_calls_left) // len(problem)
-    calls_left = min(even_share, problem.max_calls - int(problem.spent.max()))
-    return min(math.ceil(_REPEATS_ON_SUSPICION / len(problem)), calls_left // 2)
+def _repeats_on_suspicion(problem: Problem) -> Tensor:
+    """Return how often each input is run after it, which leaves enough to do so twice.
+
+    They go by each input's own calls, since the one that met a random failure may have spent all.
+    """
+    affordable = ((problem.max_calls - problem.spent) // 2).clamp(min=0)
+    wanted = max(_REPEATS_ON_SUSPICION, len(problem))
+    total = min(wanted, max(int(problem.shared_calls_left) // 2, 0))
+    share = (total / affordable.sum().clamp(min=1)).clamp(max=1)
+    # Rounding the running sum loses no repeats where each input's part is less than one.
+    running_sum = (share * affordable.cumsum(0)).round().long()
+    return running_sum.diff(prepend=running_sum.new_zeros(1))
 
 
 def _inputs_to_run_again(problem: Problem) -> Tensor:
@@ -146,7 +153,7 @@ def _inputs_to_run_again(problem: Problem) -> Tensor:
 
 
 def _lie_on_the_boundary(problem: Problem, noisy: Tensor, index: Tensor) -> bool:
-    """Return whether all the flat `noisy` inputs lie on the boundary, where rounding decides.
+    """Return whether all the flat `noisy` inputs may lie on the boundary, where rounding decides.
 
     A score that is only a label cannot show that, but they then fail under a little more noise. A
     noise that picks among categories has no such step.
@@ -154,14 +161,21 @@ def _lie_on_the_boundary(problem: Problem, noisy: Tensor, index: Tensor) -> bool
     noise_map = problem.noise_map
     if not noise_map.differentiable or any(block.sites for block in noise_map.blocks):
         return False
+    hits, draws = problem.ledger.plain_counts[index].unbind(1)
+    seldom_failing = where_true(hits <= _OFTEN * draws)
+    if not len(seldom_failing):
+        return True
+    noisy = noisy[seldom_failing]
+    index = index[seldom_failing]
     clean = problem.clean.inputs[index].reshape(noisy.shape)
     further = noisy + _NEAR_THE_BOUNDARY * (noisy - clean)
-    hits, draws = problem.ledger.plain_counts[index].unbind(1)
-    fails_often = hits > _OFTEN * draws
-    # A model may refuse inputs beyond the bounds of the noise.
-    with suppress(ValueError, RuntimeError, AssertionError, IndexError):
-        return bool((fails_often | (_largest_scores(problem, index, further) >= 0)).all())
-    return False
+    try:
+        return bool((_largest_scores(problem, index, further) >= 0).all())
+    except (ValueError, RuntimeError, AssertionError, IndexError) as error:
+        if is_out_of_memory(error):
+            raise
+        # A model may refuse inputs beyond the bounds of the noise, which shows no randomness.
+        return True
 
 
 def _largest_scores(problem: Problem, index: Tensor, noisy: Tensor | None = None) -> Tensor:

@@ -10,6 +10,8 @@ from scipy import stats
 
 import lightning_reliability as lr
 from known import covered, trusted
+from lightning_reliability.methods.sampling.outcome import Outcome
+from lightning_reliability.model.failures import Counterexamples
 
 RANDOM = "two different outputs"
 PROMPTS = [f"is film number {number} any good" for number in range(4)]
@@ -135,3 +137,48 @@ def test_randomness_in_one_group_of_a_set_is_held_against_all():
     with pytest.warns(lr.ReliabilityWarning, match=RANDOM):
         result = lr.evaluate(model, batches, UNIT, num_inputs=8, budget=8000)
     assert result.figures()["unreliable_fraction"] >= 0.5
+
+
+def test_an_input_that_has_spent_its_calls_does_not_stop_the_repeats_of_the_others():
+    def model(x):
+        logits = torch.stack([x[:, 0], -x[:, 0]], 1)
+        return torch.where(torch.rand(len(x), 1) < 0.002, -logits, logits)
+
+    for seed in range(10):
+        torch.manual_seed(seed)
+        with pytest.warns(lr.ReliabilityWarning, match=RANDOM):
+            result = estimated(model, torch.ones(8, 20), lr.Gaussian(0.12), 3000, seed)
+        assert_right_or_flagged(result, math.log10(0.002))
+
+
+@pytest.mark.parametrize("error", [ValueError("Out of range."), torch.OutOfMemoryError()])
+def test_an_error_on_the_pushed_input_is_no_sign_of_randomness(error):
+    def model(x):
+        if x.abs().max() > 1:
+            raise error
+        # Small batches round so that the failures, all near the edge of the noise, lapse.
+        return logits_of((0.95 + 0.05 * (len(x) <= 2) - x[:, 0]).detach().sign())
+
+    def run():
+        return estimated(model, torch.zeros(1, 1), lr.Uniform(1.0))
+
+    if isinstance(error, ValueError):
+        assert "random_model" not in run().diagnostics
+    else:
+        with pytest.raises(torch.OutOfMemoryError):
+            run()
+
+
+def test_a_replaced_count_does_not_pass_for_one():
+    log_p = torch.zeros(2).double()
+    outcome = Outcome.without_interval(log_p, hits=torch.ones(2))
+    outcome.put(torch.tensor([1]), Outcome.without_interval(log_p[:1]))
+    assert outcome.diagnostics["hits"].isnan().tolist() == [False, True]
+
+
+def test_the_first_failure_is_forgotten_with_the_counterexample():
+    kept = Counterexamples.none(torch.zeros(1, 2))
+    for value in (1.0, 2.0):
+        kept.forget(0)
+        kept.keep(torch.tensor([0]), torch.full((1, 1, 2), value), torch.ones(1, 1, 1))
+    assert kept.first_values[0].tolist() == [2.0, 2.0]

@@ -173,11 +173,17 @@ class Outcome(Rows):
         return taken
 
     def put(self, index: Index, other: Outcome) -> None:
-        """Overwrite the rows `index`. A bound holds whoever gives the value, so the lower stays."""
+        """Overwrite the rows `index`. A bound holds whoever gives the value, so the lower stays.
+
+        Diagnostics that `other` lacks stay as a record of what was tried, except for `hits`, which
+        vouches that the value is a plain count.
+        """
         log_bound = self.log_bound[index].minimum(other.log_bound)
         super().put(index, other)
         self.log_bound[index] = log_bound
         self.approximate |= other.approximate
+        if "hits" in self.diagnostics and "hits" not in other.diagnostics:
+            self.diagnostics["hits"][index] = math.nan
         for name, figure in other.diagnostics.items():
             column = self.diagnostics.setdefault(name, torch.full_like(self.log_p, math.nan))
             column[index] = figure
