@@ -31,7 +31,7 @@ from lightning_reliability.report.record import OUT_OF_BUDGET, Record
 
 # A time is the stage, epoch and step.
 Time = tuple[str, int, int]
-_ONLY_COUNTED = "only its count of failing draws is known; raise budget"
+ONLY_COUNTED = "only its count of failing draws is known; raise budget"
 
 
 def estimate_for_users(estimated: Estimated) -> Estimate:
@@ -132,7 +132,7 @@ def _with_a_guess(record: Record, guess: float) -> Record:
 def estimate_from_counts(estimated: Estimated, rows: np.ndarray) -> Estimate:
     """Return a flagged estimate of these rows of the table, from their plain draws alone."""
     no_inputs = torch.full((len(rows), 1), math.nan)
-    blank = unknown_estimate(no_inputs, estimated.estimate.p_min, _ONLY_COUNTED)
+    blank = unknown_estimate(no_inputs, estimated.estimate.p_min, ONLY_COUNTED)
     return joined_with_the_counts(blank, estimated.table, rows)
 
 
