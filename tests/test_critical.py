@@ -44,15 +44,15 @@ def test_inputs_that_always_or_never_fail():
     assert "CriticalScale of 2 inputs" in repr(result)
 
 
-def test_a_score_that_gives_no_direction_is_flagged():
+def test_a_score_that_gives_no_direction_gets_its_scale():
     result = lr.critical_scale(
         lambda x: 3.0 * (linear(x) > -1) - 1.5,
         torch.zeros(1, 16),
         noise=lr.Gaussian(1.0),
         p_critical=1e-12,
     )
-    assert result.status == ["unreliable"]
-    assert result.scale <= 1 / stats.norm.isf(1e-12)
+    assert result.status == ["ok"]
+    assert result.lower <= 1 / stats.norm.isf(1e-12) <= result.upper
 
 
 def test_no_inputs_and_a_bad_level():

@@ -92,7 +92,10 @@ def few_changes(problem: Problem) -> Outcome:
 def flat_scores(problem: Problem) -> Outcome:
     """Go by the labels alone, and split where failure takes too many values for that."""
     outcome = sample_by_labels(problem)
-    if len(rows := where_true(outcome.doubt == Doubt.MANY_VALUES)):
+    # A failure of many values is one that the walks cannot follow, or that no wide draw meets.
+    is_unmet = (outcome.doubt == Doubt.NO_FAILURE) & (outcome.log_bound == 0)
+    needs_many = (outcome.doubt == Doubt.MANY_VALUES) | is_unmet
+    if len(rows := where_true(needs_many & (problem.calls_left > 0))):
         split = splitting_alone(problem.take(rows))
         # Where it stalls, the guess and the reason from the labels say more. Its bound still holds.
         has_stalled = split.doubt == Doubt.PLATEAU

@@ -33,8 +33,8 @@ _LARGEST_OVER_MEAN = 8
 _COMPARISONS = 4
 # The row that is put before the tested one gets this multiple of the noise.
 _STRONGER = 2.5
-# A score has steps if a draw that is this much stronger has the very same score. Rounding to single
-# precision hides so small a change only where failure is far below any floor.
+# A score has steps if a draw that is this much stronger has the very same score. Rounding can
+# make such steps too, and the method for them serves those as well.
 _NUDGE = 1.003
 # So many draws show whether rounding erases the noise.
 _ROUNDED_DRAWS = 8

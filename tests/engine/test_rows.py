@@ -49,10 +49,8 @@ def test_a_score_that_says_nothing_still_shows_the_rows_that_a_draw_broke(monkey
     monkeypatch.setattr(stream, "MOST_BYTES", 50_000)
     z = torch.full((3000,), 9.0)
     z[::100] = 0.01
-    with pytest.warns(lr.ReliabilityWarning, match="no input gradient"):
-        result = evaluated(
-            rows_at(z), opaque(lambda x: Net()(x).sign()), survey=50, num_inputs=8, budget=30_000
-        )
+    model = opaque(lambda x: Net()(x).sign())
+    result = evaluated(rows_at(z), model, survey=50, num_inputs=8, budget=30_000)
     assert sum(record.index % 100 == 0 for record in result.weakest()) >= 8
 
 

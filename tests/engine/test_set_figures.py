@@ -83,7 +83,7 @@ def test_every_figure_covers_and_none_contradicts_another(make, repeats):
                 not lower - ROUNDING * abs(lower) <= truth <= upper + ROUNDING * abs(upper)
             )
     assert max(missed.values()) <= stats.binom.ppf(0.999, len(grid), 0.05), missed
-    assert flagged or make.__name__ not in ("without_gradients", "labels_only")
+    assert flagged or make.__name__ != "without_gradients"
 
 
 @pytest.mark.parametrize("make", [common_failures, exposure, without_gradients])

@@ -82,16 +82,17 @@ def test_the_function_takes_strings_as_targets():
     assert (10**found.log10_p).mean() == pytest.approx(stats.binom.sf(1, 4, MISHEARD), rel=0.25)
 
 
-def test_a_failure_that_no_draw_shows_is_flagged():
+def test_a_failure_that_no_draw_shows_is_estimated():
     options = {"noise": lr.Gaussian(0.25), "estimator": lr.Auto(max_calls=1000)}
     found = lr.failure_probability(Listener(), *clips(10), **options)
-    assert set(found.status) == {"unreliable"}
-    assert (found.log10_upper > math.log10(4 * stats.norm.sf(6))).all()
+    truth = math.log10(4 * stats.norm.sf(6))
+    assert (found.log10_upper > truth).all()
+    assert float(found.log10_p.median()) == pytest.approx(truth, abs=0.2)
 
 
 def test_one_clip_with_two_transcripts_is_two_inputs():
     data = torch.zeros(2, 8), [SAID, "something else, and longer than that"]
-    result = evaluated(data, Listener(), budget=5000)
+    result = evaluated(data, Listener(), budget=7000)
     assert result.figures()["clean_error_rate"] == 0.5
     assert sorted(result.latest().targets) == sorted(data[1])
 

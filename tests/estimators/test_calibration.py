@@ -8,7 +8,6 @@ from scipy import stats
 
 import lightning_reliability as lr
 from known import (
-    assert_all_flagged,
     assert_calibrated,
     assert_never_confidently_wrong,
     bent,
@@ -107,11 +106,6 @@ def test_tied_scores_bias_nothing(estimator):
 )
 def test_auto_is_right_or_says_so_where_one_tilt_is_not_enough(score, dim, truth):
     assert_never_confidently_wrong(estimate(score, dim, runs=25), truth)
-
-
-def test_auto_says_so_where_the_score_only_tells_failure():
-    result = estimate(lambda x: (x[:, 0] > 4.2).float() - 0.5, 20, runs=25)
-    assert_all_flagged(result, log10_tail(4.2))
 
 
 def test_a_second_fit_does_not_start_from_a_tilt_that_failed():

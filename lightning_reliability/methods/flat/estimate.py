@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from lightning_reliability.methods.flat.corners import Corners, walk_to_corners
-from lightning_reliability.methods.flat.proposal import Proposal, wider
-from lightning_reliability.methods.flat.search import Search
+from lightning_reliability.methods.flat.bounds import bound_of_corners, judge_unbroken, with_a_bound
+from lightning_reliability.methods.flat.proposal import RegionMixture
+from lightning_reliability.methods.flat.search import RegionSearch
 from lightning_reliability.methods.flat.widening import (
-    Counts,
+    StepCounts,
     Widening,
     in_the_input,
     most_steps,
@@ -27,13 +27,14 @@ from lightning_reliability.methods.sampling.plain import (
 )
 from lightning_reliability.methods.sampling.weights import WeightSums
 from lightning_reliability.model.problem import Problem
-from lightning_reliability.tensors.normal import LATENT_LIMIT
-from lightning_reliability.tensors.rows import pick, where_true
+from lightning_reliability.tensors.rows import where_true
 
 # With fewer calls than this, too few wide draws fail to show a tree's likeliest leaf.
 FEWEST_FOR_LABELS = 750
 # An input never takes more than this many.
 _MOST_CALLS = 8000
+# Its draws are kept, so a large input takes only as many calls as hold this many latents.
+_MOST_LATENTS = 2**24
 # The widening, the walks and the rounds' draws take at most these shares of them. The last draws
 # get the rest, and alone give the estimate.
 _WIDENING_SHARE = 0.17
@@ -62,15 +63,10 @@ _SHARE_OF_A_PLANE = 0.1
 _UNKNOWN_WEIGHT = 3
 # A result is flagged if there are this many times more of the former than of the latter.
 _MOST_UNKNOWN = 4
-# A flagged estimate errs low, so its bound has only this share of its depth in decades.
-_TRUSTED_DEPTH = 1 / 2
-# Where the widening sees no failure, its bound takes the noise to be at most so many times wider.
-# A corner of many values is hardly likelier under a wider noise.
-_TRUSTED_SCALE = 2.0
 
 
 @dataclass(frozen=True)
-class _Plan:
+class _RoundSizes:
     """The sizes of one round of the search."""
 
     walks: int
@@ -78,7 +74,7 @@ class _Plan:
     draws: int
 
     @classmethod
-    def of(cls, calls: int) -> _Plan:
+    def of(cls, calls: int) -> _RoundSizes:
         walks = round(math.sqrt(calls / _CALLS_A_SQUARED_WALK))
         return cls(
             walks=walks,
@@ -89,7 +85,8 @@ class _Plan:
 
 def sample_by_labels(problem: Problem) -> Outcome:
     """Estimate p from nothing but whether each draw fails."""
-    calls = min(problem.common_calls_left, _MOST_CALLS)
+    calls_in_memory = max(_MOST_LATENTS // problem.dim, FEWEST_FOR_LABELS)
+    calls = min(problem.common_calls_left, _MOST_CALLS, calls_in_memory)
     problem = replace(problem, allowance=problem.spent + calls)
     return in_groups(problem, calls, lambda rows: _sample_group(problem.take(rows)))
 
@@ -105,7 +102,7 @@ def _sample_group(problem: Problem) -> Outcome:
         widening = widen(problem, max(step_draws, 1))
 
     has_failed = widening.draws.fails.any(1)
-    is_common = _fails_commonly(problem, widening.counts, calls)
+    is_common = _fails_commonly(problem, in_the_input(widening.counts, problem), calls)
     outcome = Outcome.unknown(problem)
     if len(rows := where_true(is_common)):
         common = problem.take(rows)
@@ -113,8 +110,11 @@ def _sample_group(problem: Problem) -> Outcome:
         outcome.put(rows, plain_until_enough(common, first_draws, common.common_calls_left))
     if len(rows := where_true(~is_common & has_failed)):
         outcome.put(rows, _searched(problem.take(rows), widening.take(rows), calls))
-    if len(rows := where_true(~is_common & ~has_failed)):
-        outcome.put(rows, _bounded(problem.take(rows), widening.counts.take(rows), _Plan.of(calls)))
+    if len(rows := where_true(~has_failed)):
+        walk_steps = _RoundSizes.of(calls).walk_steps
+        outcome.put(
+            rows, judge_unbroken(problem.take(rows), widening.counts.take(rows), walk_steps)
+        )
     return outcome
 
 
@@ -123,46 +123,20 @@ def _exploring(problem: Problem) -> Problem:
     return replace(problem, keeps_failures=False)
 
 
-def _fails_commonly(problem: Problem, counts: Counts, calls: int) -> Tensor:
+def _fails_commonly(problem: Problem, counts: StepCounts, calls: int) -> Tensor:
     """Mark the inputs that plain draws can measure. Many rare ways to fail can look common."""
     log_guess, _ = counts.log_p_of_a_plane()
-    is_common = log_guess.exp() * calls >= _PROMISING_HITS
+    is_common = (log_guess.exp() * calls >= _PROMISING_HITS) & (counts.hits.sum(1) > 0)
     if len(rows := where_true(is_common)):
         trial = plain_sampling(problem.take(rows), int(_TRIAL_SHARE * calls))
         is_common[rows] = trial.diagnostics["hits"] >= _HITS_OF_A_TRIAL
     return is_common
 
 
-def _bounded(problem: Problem, counts: Counts, plan: _Plan) -> Outcome:
-    """Bound the inputs that no wider noise has broken, by spending their calls on the widest."""
-    draws = problem.common_calls_left - plan.walk_steps
-    scale = problem.zeros() + LATENT_LIMIT
-    u = wider(problem.draw(draws), scale)
-    with problem.ledger.overlooking_non_finite():
-        fails = _exploring(problem).scores(u) >= 0
-    hits = fails.sum(1, keepdim=True).double()
-    last_step = Counts(scale[:, None].double(), hits, problem.full(draws, 1))
-    counts = in_the_input(counts.followed_by(last_step), problem)
-    _, log_bound = replace(counts, scale=counts.scale.clamp(max=_TRUSTED_SCALE)).log_p_of_a_plane()
-
-    # A failure out there is of a far plane, or of a corner of many values that may lie near.
-    if len(rows := where_true(fails.any(1))):
-        failure = pick(u[rows], fails[rows].long().argmax(1, keepdim=True))
-        with problem.ledger.overlooking_non_finite():
-            broken = _exploring(problem.take(rows))
-            corner = walk_to_corners(broken, failure, torch.zeros_like(failure), plan.walk_steps)
-        log_of_corner = _bound_of_corners(corner, are_common=torch.zeros_like(fails[rows, 0]))
-        log_bound[rows] = log_bound[rows].maximum(log_of_corner)
-
-    outcome = Outcome.without_interval(log_bound)
-    outcome.tighten_bound(log_bound)
-    return outcome.flag(outcome.trusted, Doubt.NO_FAILURE)
-
-
 def _searched(problem: Problem, widening: Widening, calls: int) -> Outcome:
     """Estimate the inputs whose failures a search can follow, and bound those that are flagged."""
-    plan = _Plan.of(calls)
-    search = Search.start(widening)
+    plan = _RoundSizes.of(calls)
+    search = RegionSearch.start(widening)
     with problem.ledger.overlooking_non_finite():
         search = search.after_walks(_exploring(problem), plan.walks, plan.walk_steps)
 
@@ -172,38 +146,16 @@ def _searched(problem: Problem, widening: Widening, calls: int) -> Outcome:
     is_hopeless = is_dense & (calls < _CALLS_A_LATENT * problem.dim)
     outcome = Outcome.unknown(problem, Doubt.MANY_VALUES)
     are_common = widening.counts.are_enough
-    log_searched = _bound_of_corners(search.corners, are_common)
+    log_searched = bound_of_corners(search.corners, are_common)
     if len(rows := where_true(~is_hopeless)):
         followed = problem.take(rows)
         finished = _after_the_rounds(followed, search.take(rows), plan)
-        sampled = _sampled(followed, finished)
-        outcome.put(rows, sampled)
-        log_sampled = sampled.log_upper.masked_fill(sampled.log_lower.isinf(), -math.inf)
-        log_of_corners = _bound_of_corners(finished.corners, are_common[rows])
-        log_searched[rows] = log_of_corners.maximum(_TRUSTED_DEPTH * log_sampled)
-
-    # The counts bound a boundary that is flat or bends inward, and the search bounds a corner.
-    log_guess, log_counted = in_the_input(widening.counts, problem).log_p_of_a_plane()
-    log_bound = log_counted.maximum(log_searched)
-    outcome.tighten_bound(log_bound)
-    has_no_value = outcome.log_lower.isinf()
-    log_guess = log_guess.maximum(log_bound / _TRUSTED_DEPTH)
-    outcome.revise(has_no_value, log_p=log_guess, log_lower=-math.inf)
-    return outcome
+        outcome.put(rows, _sampled(followed, finished))
+        log_searched[rows] = bound_of_corners(finished.corners, are_common[rows])
+    return with_a_bound(outcome, in_the_input(widening.counts, problem), log_searched)
 
 
-def _bound_of_corners(corners: Corners, are_common: Tensor) -> Tensor:
-    """Return the bound on ln p that the corners give, with room for nearer ones that were not met.
-
-    Args:
-        are_common: Whether failures are common under a wide noise. Where they are not, they may be
-            those of a near corner of many values, whose walks were cut short.
-    """
-    log_bound = _TRUSTED_DEPTH * corners.log_masses.amax(1).double()
-    return log_bound.where(are_common, log_bound.maximum(corners.highest_log_mass))
-
-
-def _after_the_rounds(problem: Problem, search: Search, plan: _Plan) -> Search:
+def _after_the_rounds(problem: Problem, search: RegionSearch, plan: _RoundSizes) -> RegionSearch:
     """Finish a search that has made the walks of its first round."""
     exploring = _exploring(problem)
     with problem.ledger.overlooking_non_finite():
@@ -214,7 +166,7 @@ def _after_the_rounds(problem: Problem, search: Search, plan: _Plan) -> Search:
     return search.refitted()
 
 
-def _sampled(problem: Problem, search: Search) -> Outcome:
+def _sampled(problem: Problem, search: RegionSearch) -> Outcome:
     """Spend the calls that are left on the draws that give the estimate."""
     proposal = search.proposal()
     u, _ = proposal.draw(problem, problem.common_calls_left)
@@ -227,7 +179,9 @@ def _sampled(problem: Problem, search: Search) -> Outcome:
     return outcome.note(unknown_failures=unknown)
 
 
-def _unknown_over_known(search: Search, proposal: Proposal, u: Tensor, weights: Tensor) -> Tensor:
+def _unknown_over_known(
+    search: RegionSearch, proposal: RegionMixture, u: Tensor, weights: Tensor
+) -> Tensor:
     """Return the wide failures outside all known regions, over those in the ones that carry p.
 
     The weights cannot show a region that the mixture lacks, but the wider noise does. Where there

@@ -41,7 +41,7 @@ _KEPT_SHARE = 0.3
 
 
 @dataclass(frozen=True)
-class Proposal(Rows):
+class RegionMixture(Rows):
     """A mixture for each input.
 
     Attributes:
@@ -59,7 +59,7 @@ class Proposal(Rows):
     shares: Tensor
 
     @classmethod
-    def of(cls, centers: Tensor, corners: Corners, scale: Tensor) -> Proposal:
+    def of(cls, centers: Tensor, corners: Corners, scale: Tensor) -> RegionMixture:
         """Return a mixture whose shares go by the mass beyond each plane and corner.
 
         The wider noise has no share yet.
@@ -77,7 +77,7 @@ class Proposal(Rows):
         corner_shares = (corners.log_masses / 2).softmax(1)
         return cls(centers, corners.thresholds, corner_shares, scale, torch.cat(shares, 1))
 
-    def refitted(self, u: Tensor, weights: Tensor) -> Proposal:
+    def refitted(self, u: Tensor, weights: Tensor) -> RegionMixture:
         """Return the mixture with shares that suit the draws `u`, whose `weights` add up to one.
 
         These are steps of expectation and maximisation. Weights that are all zero change nothing.
@@ -91,7 +91,7 @@ class Proposal(Rows):
             shares = shares / shares.sum(1, keepdim=True)
         return replace(self, shares=shares)
 
-    def widened(self, share: float) -> Proposal:
+    def widened(self, share: float) -> RegionMixture:
         """Return the mixture in which the wider noise has this share."""
         shares = (1 - share) * self.shares
         shares[:, -1] = share

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from lightning_reliability.methods.flat.corners import Corners, walk_to_corners
 from lightning_reliability.methods.flat.planes import LabelledDraws, Planes
-from lightning_reliability.methods.flat.proposal import Proposal
+from lightning_reliability.methods.flat.proposal import RegionMixture
 from lightning_reliability.methods.flat.widening import Widening
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.tensors.normal import unit
@@ -29,7 +29,7 @@ _COUNTED_ALIKE = 4
 
 
 @dataclass(frozen=True)
-class Search(Rows):
+class RegionSearch(Rows):
     """All that is known of where each input fails.
 
     Attributes:
@@ -51,7 +51,7 @@ class Search(Rows):
     scale: Tensor
 
     @classmethod
-    def start(cls, widening: Widening) -> Search:
+    def start(cls, widening: Widening) -> RegionSearch:
         """Begin with a plane and no corner, for inputs of which some wide draw has failed."""
         draws = widening.draws
         direction = unit((unit(draws.u) * draws.fails[..., None]).sum(1, keepdim=True))
@@ -68,7 +68,7 @@ class Search(Rows):
             scale=(widening.scale / _NARROWING).clamp(min=1),
         )
 
-    def after_walks(self, problem: Problem, count: int, most_steps: int) -> Search:
+    def after_walks(self, problem: Problem, count: int, most_steps: int) -> RegionSearch:
         """Walk from the failures that are least well covered, and add the corners that are met."""
         starts = self._starts(count)
         corners = walk_to_corners(problem, pick(self.draws.u, starts), self.plane.slope, most_steps)
@@ -81,7 +81,7 @@ class Search(Rows):
             corners=self.corners.followed_by(corners),
         )
 
-    def refitted(self) -> Search:
+    def refitted(self) -> RegionSearch:
         """Fit the planes to all draws so far."""
         return replace(
             self,
@@ -89,7 +89,7 @@ class Search(Rows):
             polytope=self.polytope.fitted_to(self.draws),
         )
 
-    def after_draws(self, problem: Problem, count: int) -> Search:
+    def after_draws(self, problem: Problem, count: int) -> RegionSearch:
         """Draw from what is known and from the wider noise, and keep the draws."""
         proposal = self.proposal().widened(_WIDE_SHARE)
         u, is_wide = proposal.draw(problem, count)
@@ -103,13 +103,13 @@ class Search(Rows):
             log_weights=torch.cat([self.log_weights, log_weights], 1),
         )
 
-    def proposal(self) -> Proposal:
+    def proposal(self) -> RegionMixture:
         """Return the mixture that suits what is known, without the wider noise."""
         centers = torch.cat([self.plane.point, self.polytope.point], 1)
         log_weights, heaviest = self.log_weights.topk(min(_HEAVIEST, self.log_weights.shape[1]))
         cap = log_weights[:, _COUNTED_ALIKE - 1, None].nan_to_num(neginf=math.inf)
         weights = log_weights.minimum(cap).softmax(1).nan_to_num(0.0)
-        proposal = Proposal.of(centers, self.corners, self.scale)
+        proposal = RegionMixture.of(centers, self.corners, self.scale)
         return proposal.refitted(pick(self.draws.u, heaviest), weights)
 
     def _starts(self, count: int) -> Tensor:

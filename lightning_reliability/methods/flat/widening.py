@@ -31,15 +31,15 @@ _SPREAD_DRAWS = 64
 
 
 @dataclass(frozen=True)
-class Counts(Rows):
+class StepCounts(Rows):
     """The draws of each step and their failures, with the noise's scale; each [inputs, steps]."""
 
     scale: Tensor
     hits: Tensor
     draws: Tensor
 
-    def followed_by(self, later: Counts) -> Counts:
-        return Counts(
+    def followed_by(self, later: StepCounts) -> StepCounts:
+        return StepCounts(
             torch.cat([self.scale, later.scale], 1),
             torch.cat([self.hits, later.hits], 1),
             torch.cat([self.draws, later.draws], 1),
@@ -73,7 +73,7 @@ class Widening(Rows):
     """The draws of all steps, and their counts. The first step is the noise itself."""
 
     draws: LabelledDraws
-    counts: Counts
+    counts: StepCounts
 
     @property
     def scale(self) -> Tensor:
@@ -88,7 +88,7 @@ def most_steps(log_floor: float) -> int:
 
 def _widest_scale(log_floor: float) -> float:
     """Return the scale at which a plane whose p is at the floor lies one deviation away."""
-    return math.sqrt(-2 * log_floor)
+    return max(math.sqrt(-2 * log_floor), 1.0)
 
 
 def widen(problem: Problem, count: int) -> Widening:
@@ -122,13 +122,13 @@ def _step(problem: Problem, rows: Tensor, scale: Tensor, count: int, *, is_plain
 
     is_drawn = torch.zeros_like(u[..., 0], dtype=torch.bool).index_fill_(0, rows, True)
     fails = torch.zeros_like(is_drawn).index_copy_(0, rows, scores.amax(-1) >= 0)
-    counts = Counts(
+    counts = StepCounts(
         scale[:, None].double(), fails.sum(1)[:, None].double(), is_drawn.sum(1)[:, None].double()
     )
     return Widening(LabelledDraws(u, fails, is_drawn), counts)
 
 
-def in_the_input(counts: Counts, problem: Problem) -> Counts:
+def in_the_input(counts: StepCounts, problem: Problem) -> StepCounts:
     """Return the counts with each scale as the input feels it, which a bounded noise caps."""
     z = problem.draw(_SPREAD_DRAWS)
 
@@ -138,4 +138,4 @@ def in_the_input(counts: Counts, problem: Problem) -> Counts:
 
     spreads = torch.stack([spread(scale) for scale in counts.scale.T], 1)
     growth = (spreads / spreads[:, :1]).nan_to_num(1.0).clamp(min=1)
-    return Counts(counts.scale.minimum(growth), counts.hits, counts.draws)
+    return StepCounts(counts.scale.minimum(growth), counts.hits, counts.draws)

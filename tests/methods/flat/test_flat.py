@@ -97,10 +97,28 @@ def test_common_failures_are_counted():
     assert rmse(result, log10_tail(1.5)) < 0.07
 
 
-def test_an_input_that_a_bounded_noise_cannot_break_gets_a_low_bound():
-    result = estimate(label(lambda x: x[:, 0] > 1.1), 20, AUTO, 2, lr.Uniform(1.0))
-    assert result.reasons == ["no sample failed"] * 2
-    assert (result.log10_upper < -6).all()
+def test_a_label_that_never_turns_gets_only_the_bound_of_plain_draws():
+    result = estimate(label(lambda x: (x > 0.1).all(1)), 16, AUTO, 4)
+    assert covered(result, 16 * log10_tail(0.1)).all()
+    assert (result.log10_upper < -2).all()
+
+
+def test_steps_that_stay_far_from_failure_under_a_bounded_noise_are_below_the_floor():
+    result = estimate(lambda x: (x[:, :3] > 0.5).sum(1) - 9.0, 20, AUTO, 2, lr.Uniform(1.0))
+    assert result.status == ["below_floor"] * 2
+
+
+def test_a_corner_of_many_values_is_left_to_splitting_if_its_score_is_graded():
+    result = estimate(
+        lambda x: (x.detach().amin(1) - 0.1).bfloat16(), 16, lr.Auto(max_calls=20_000)
+    )
+    assert trusted(result).all()
+    assert covered(result, 16 * log10_tail(0.1)).all()
+
+
+def test_a_floor_near_one():
+    result = estimate(label(lambda x: x[:, 0] > 2), 4, AUTO, p_min=0.95)
+    assert result.status == ["below_floor"]
 
 
 def test_it_takes_over_where_splitting_stalls_after_a_small_step():

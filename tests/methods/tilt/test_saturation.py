@@ -118,7 +118,7 @@ def test_a_cliff_beyond_the_calls_is_flagged_with_the_level_that_was_reached():
     )
     assert not trusted(result).any()
     assert (result.log10_upper > truth).all()
-    assert -7 < result.log10_p.mean() < -4.5
+    assert ((truth < result.log10_p) & (result.log10_p < -4.5)).all()
 
 
 def island(dim, center, squared_radius, width):
