@@ -158,7 +158,8 @@ def class_labels(targets: Tensor, classes: int) -> Tensor:
         if ((sums - 1).abs() > _SUM_TOLERANCE).any() or (targets < 0).any():
             raise ValueError(
                 "`targets` has a column a class, but its rows are not one-hot. For several labels "
-                "an input pass `score=MultiLabel()`; for regression, `score=Tolerance(...)`."
+                "an input pass `score=MultiLabel()`; for a label at every token or pixel, "
+                "`score=PixelError(0.1)`; for regression, `score=Tolerance(...)`."
             )
         return targets.float().argmax(1)
     if targets.shape[1:] not in ((), (1,)):

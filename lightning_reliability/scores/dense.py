@@ -5,7 +5,8 @@ margin, and find how many must turn wrong, in that order, for the row to fail. T
 margin of the last of them, the decisive pixel, so it is zero or more exactly on failure. With a
 sigmoid channel for each region, every channel of a pixel is a decision of its own.
 
-Where one wrong pixel is enough, the estimators get the same failure from `by_element.py`.
+Where one wrong pixel is enough, the estimators get the same failure from `by_element.py`. A model
+that returns labels in place of logits gets it from `tags.py`.
 """
 
 from __future__ import annotations
@@ -20,7 +21,9 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.errors import check_share
+from lightning_reliability.scores.base import BuiltInScore
 from lightning_reliability.scores.pixels import PerPixel, Pixels
+from lightning_reliability.scores.tags import DecodedTags, Tags, are_tags, dice_of_tags
 
 # The gradient is averaged over the decisive pixel's neighbours in that order: this many times the
 # root of its rank. Fewer make it rougher; more leave a larger part of the score undescribed.
@@ -49,8 +52,26 @@ class CountOfPixels(PerPixel):
     def _decides_alone(self, pixels: Pixels, classes: int) -> Tensor:
         """Tell which pixels make their row fail by themselves, whichever class they turn to."""
 
+    @abstractmethod
+    def _fails_on_tags(self, tags: Tags) -> Tensor:
+        """Tell which rows fail, for a model that returns labels."""
+
+    def laid_out(self, outputs: Any, targets: Tensor | None) -> BuiltInScore:
+        if not are_tags(self, outputs, targets):
+            return super().laid_out(outputs, targets)
+        decoded = DecodedTags(
+            self._fails_on_tags,
+            self.rule(),
+            getattr(self, "ignore_index", None),
+            class_dim=0,
+            exclusive=self.exclusive,
+        )
+        return decoded.laid_out(outputs, targets)
+
     def __call__(self, outputs: Any, targets: Tensor) -> Tensor:
         score = self.laid_out(outputs, targets)
+        if not isinstance(score, CountOfPixels):
+            return score(outputs, targets)
         values = score._by_pixel(outputs)
         return score._decisive_margin(score._decisions(values, targets), score._classes(values))
 
@@ -99,8 +120,10 @@ def _smooth_margin(pixels: Pixels, needed: Tensor, weight: Tensor | float) -> Te
 class PixelError(CountOfPixels):
     """Fails when too many of the labelled pixels or tokens are wrong.
 
+    The model may return logits, probabilities, or whole-number labels shaped as the targets.
+
     Args:
-        fraction: The least share that is too many.
+        fraction: The least share that is too many. A tiny one means any wrong one.
         ignore_index: The label of those that do not count; by default -100.
         reading: `"logit"`, `"probability"` or `"log-probability"`. By default the outputs show
             which.
@@ -118,17 +141,30 @@ class PixelError(CountOfPixels):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.fraction == 0:
+            raise ValueError(
+                "`fraction` must be above 0 and at most 1, got 0. To fail on any wrong pixel or "
+                "token, pass a tiny one: `PixelError(1e-9)`."
+            )
         check_share("fraction", self.fraction)
 
     def rule(self) -> str:
         return f"{self.fraction:.3g} or more of the labelled pixels or tokens are wrong"
 
     def _tipping_point(self, pixels: Pixels, classes: int) -> tuple[Tensor, float]:
+        return self._too_many(pixels.counted), 1.0
+
+    def _fails_on_tags(self, tags: Tags) -> Tensor:
+        is_wrong = (tags.given != tags.label) & tags.counted
+        return is_wrong.sum(1) >= self._too_many(tags.counted)[:, 0]
+
+    def _too_many(self, is_counted: Tensor) -> Tensor:
+        """Return the fewest wrong pixels that are a failure, [rows, 1]."""
         # This is ceil(fraction * counted) in whole numbers, since 0.07 * 100 rounds up past 7.
         share = Fraction(self.fraction).limit_denominator(10**9)
-        counted = pixels.counted.sum(1, keepdim=True)
+        counted = is_counted.sum(1, keepdim=True)
         needed = -(-counted * share.numerator // share.denominator)
-        return needed.clamp(min=1), 1.0
+        return needed.clamp(min=1)
 
     def _decides_alone(self, pixels: Pixels, classes: int) -> Tensor:
         needed, _ = self._tipping_point(pixels, classes)
@@ -140,7 +176,8 @@ class Dice(CountOfPixels):
     """Fails when the mean Dice score of the hard prediction is too low.
 
     The mean is over the classes, or the sigmoid channels, that the input's labels hold. Where they
-    hold none, it is over all, and each scores 1 while its prediction is empty too.
+    hold none, it is over all, and each scores 1 while its prediction is empty too. A model may
+    return whole-number labels. If those are only 0 and 1, they are a mask unless `exclusive`.
 
     Args:
         below: The lowest score that passes.
@@ -183,6 +220,9 @@ class Dice(CountOfPixels):
         cost_to_rival = dice / sizes * included
         weight = cost_to_label.gather(1, pixels.label) + cost_to_rival.gather(1, pixels.rival)
         return failing, weight + 1e-12
+
+    def _fails_on_tags(self, tags: Tags) -> Tensor:
+        return dice_of_tags(tags, include_background=self.include_background) < self.below
 
     def _decides_alone(self, pixels: Pixels, classes: int) -> Tensor:
         counts = _DiceCurve(pixels, classes).label_counts

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,8 +20,6 @@ from lightning_reliability.tensors.rows import UNLABELLED
 
 # A pixel that does not count has this margin.
 NEVER = -1e9
-
-_Score = TypeVar("_Score", bound="PerPixel")
 
 
 class Pixels(NamedTuple):
@@ -103,7 +101,7 @@ class PerPixel(BuiltInScore):
         is_telling = ((pixels != 0) & (pixels != 1)).any(1)
         return replace(self, reading=class_reading(pixels[is_telling]))
 
-    def laid_out(self: _Score, outputs: Any, targets: Tensor | None) -> _Score:
+    def laid_out(self, outputs: Any, targets: Tensor | None) -> BuiltInScore:
         if self.class_dim is not None and self.exclusive is not None:
             return self
         axis = self._class_axis(outputs, targets) if self.class_dim is None else self.class_dim
