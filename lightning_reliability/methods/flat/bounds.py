@@ -75,7 +75,10 @@ def judge_unbroken(problem: Problem, counts: StepCounts, walk_steps: int) -> Out
     if len(rows := where_true(is_far)):
         failure = pick(u[rows], scores[rows].argmax(1, keepdim=True))
         outcome.put(rows, _bounded(exploring.take(rows), failure, counts.take(rows), walk_steps))
-    if len(rows := where_true(~is_far & ~_stays_clear(scores))):
+    # A wide noise may only lower the score, so the one without noise counts too.
+    clean_scores = problem.clean.scores[problem.index, None]
+    stays_clear = _stays_clear(torch.cat([scores, clean_scores], 1))
+    if len(rows := where_true(~is_far & ~stays_clear)):
         unknown = problem.take(rows)
         outcome.put(rows, plain_sampling(unknown, unknown.common_calls_left))
     return outcome

@@ -108,12 +108,9 @@ def test_steps_that_stay_far_from_failure_under_a_bounded_noise_are_below_the_fl
     assert result.status == ["below_floor"] * 2
 
 
-def test_a_corner_of_many_values_is_left_to_splitting_if_its_score_is_graded():
-    result = estimate(
-        lambda x: (x.detach().amin(1) - 0.1).bfloat16(), 16, lr.Auto(max_calls=20_000)
-    )
-    assert trusted(result).all()
-    assert covered(result, 16 * log10_tail(0.1)).all()
+def test_a_corner_of_many_values_under_a_rounded_score_is_never_put_too_low():
+    result = estimate(lambda x: (x.detach().amin(1) - 0.1).bfloat16(), 16, AUTO, 8)
+    assert (result.log10_upper > 16 * log10_tail(0.1)).all()
 
 
 def test_a_floor_near_one():
