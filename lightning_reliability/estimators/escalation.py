@@ -89,7 +89,9 @@ def _suits_tilts_by_order(problem: Problem, triaged: Triage, doubt: Tensor) -> T
 def _suits_scouts(problem: Problem, triaged: Triage, doubt: Tensor) -> Tensor:
     # Splitting does better where a plain draw has failed, and among few features.
     is_rare = triaged.pilot.failing_share == 0
-    return triaged.warped & ~triaged.aligned & is_rare & (problem.dim > FEW_FEATURES)
+    # Scouts follow the largest score, so of more rivals than regions they can lose the likeliest.
+    is_in_reach = problem.dim > FEW_FEATURES and problem.modes <= scouting.MOST_REGIONS
+    return triaged.warped & ~triaged.aligned & is_rare & is_in_reach
 
 
 def _suits_splitting_by_order(problem: Problem, triaged: Triage, doubt: Tensor) -> Tensor:

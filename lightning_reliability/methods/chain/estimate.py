@@ -235,6 +235,8 @@ def _flag_doubts(outcome: Outcome, signs: Signs, error: Tensor, problem: Problem
     outcome.flag(mostly_flat | (signs.drift > most_drift), Doubt.NO_GRADIENT)
     outcome.flag(signs.softened > tuning.MOST_SOFTENED, Doubt.POOR_MIXING)
 
+    if problem.modes > 1:
+        outcome.flag(-signs.flattening > tuning.MOST_STEEPENING, Doubt.SCATTERED)
     most_error = tuning.MOST_ERROR - tuning.MOST_ERROR_SHARE * outcome.log_p.clamp(min=log_floor)
     below_floor = outcome.log_upper < log_floor
     outcome.flag(~(error <= most_error) & ~below_floor, Doubt.OUT_OF_CALLS)

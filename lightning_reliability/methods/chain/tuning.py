@@ -131,6 +131,9 @@ MOST_DRIFT_SHARE = 0.35
 # The share of steps at which the gradient may outgrow the spring. Without this flag, a cliff gets
 # a wrong value in one run of eleven at 250 calls.
 MOST_SOFTENED = 0.05
+# Where the gradient grows by this many nats on the way, another rival's may grow more. Without this
+# flag, a chain on a saturating network often ends decades low. ResNet-20 stays well below it.
+MOST_STEEPENING = 1.0
 # A chain was too hurried if its standard error passes these nats plus this share of the rate.
 # Without the flag, an MLP's wrong values double at 130 calls. Without the share, deep inputs of
 # ResNet-20 are flagged at 800 calls.

@@ -39,7 +39,7 @@ _SIGNIFICANT = 2.0
 # On DistilBERT, scouts of one region have cosines of 0.6 to 0.9, and others under 0.5.
 _SAME_REGION = 0.5
 # So many regions get a tilt, and they must hold this share of the scouts that have arrived.
-_MOST_REGIONS = 3
+MOST_REGIONS = 3
 _LEAST_COVERED = 2 / 3
 # A region's mean heading is truer than any scout's, and so fails at this share of their radius.
 _SHORTCUT = 0.75
@@ -127,7 +127,7 @@ def _regions_of(scouts: _Tilts) -> tuple[_Tilts, Tensor]:
     arrived = scouts.radius.isfinite()
     is_left = arrived
     memberships = []
-    for _ in range(_MOST_REGIONS):
+    for _ in range(MOST_REGIONS):
         first = scouts.radius.masked_fill(~is_left, math.inf).argmin(1, keepdim=True)
         is_member = is_left & (normal.dot(directions, pick(directions, first)) > _SAME_REGION)
         is_left = is_left & ~is_member
@@ -155,7 +155,7 @@ def _settle(problem: Problem, regions: _Tilts, num_scouts: int, gain: float) -> 
     highest = score.topk(num_scouts // 2).indices
     _, gradients = tilted.gradients(pick(t, highest))
 
-    slots = torch.arange(_MOST_REGIONS, device=region.device)
+    slots = torch.arange(MOST_REGIONS, device=region.device)
     members = (region[..., None] == slots).to(gradients.dtype)
     failures = (members * (score >= 0)[..., None]).sum(1)
     # One imagined draw at the share that is aimed at keeps the step finite.
