@@ -216,7 +216,7 @@ def _traits_for_gradients(problem: Problem, u: Tensor) -> ModelTraits:
         if fault is None:
             return traits
         faults.append(fault)
-    if _is_guided(problem.runner):
+    if problem.runner.is_guided:
         warn(
             f"The surrogate cannot guide the search, since {faults[0]}. Give one that takes the "
             "model's inputs, and gives its outputs with a gradient."
@@ -229,15 +229,11 @@ def _has_steps(first: Problem, u: Tensor, scores: Tensor) -> bool:
     return bool((first.mode_scores(_NUDGE * u)[0] == scores).all(-1).any())
 
 
-def _is_guided(runner: Runner) -> bool:
-    return bool(getattr(runner.perturbed.model, "guided", False))
-
-
 def _remedies_to_try(runner: Runner) -> list[tuple[Remedy, ...]]:
     """Return the combinations of remedies that could help this model, the mildest first."""
     combinations: list[tuple[Remedy, ...]] = [()]
     # A surrogate may be on a GPU though the inputs are not.
-    if runner.empty_batch.is_cuda or _is_guided(runner):
+    if runner.empty_batch.is_cuda or runner.is_guided:
         combinations.append((Remedy.WITHOUT_CUDNN,))
     if module_of(runner.perturbed.model) is not None:
         combinations += [(*remedies, Remedy.THROUGH_NO_GRAD) for remedies in combinations]

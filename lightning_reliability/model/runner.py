@@ -71,6 +71,11 @@ class Runner:
         model = self.perturbed.model
         return model.cast_dtype if isinstance(model, ManagedModel) else None
 
+    @property
+    def is_guided(self) -> bool:
+        """Whether the gradients are those of another model, the surrogate."""
+        return bool(getattr(self.perturbed.model, "guided", False))
+
     def outputs(self, x: Tensor, index: Tensor) -> Any:
         """Return the model's outputs on `x`, whose rows belong to the inputs `index`."""
         return without_targets(self.call(x, index))

@@ -7,6 +7,7 @@ would stop far short of failures that are there.
 
 from __future__ import annotations
 
+import torch
 from torch import Tensor
 
 from lightning_reliability.model.problem import Problem
@@ -21,7 +22,7 @@ _SUSPICIOUS = 0.5
 _ROUNDING = 1e-3
 # A suspect gets so many more plain draws, without gradients.
 _DRAWS = 24
-# The gradients may miss this share of the score's variance, which leaves room for a surrogate's.
+# The gradients may miss this share of the score's variance.
 _MOST_UNSEEN = 0.1
 
 
@@ -33,6 +34,9 @@ def is_partly_blind(
     `t` [rows, draws, dim] are plain draws in the tilted coordinates, with their `score` and
     `gradients`.
     """
+    if problem.runner.is_guided:
+        # A surrogate's gradients always miss a part, and still lead further than splitting does.
+        return torch.zeros_like(wanted)
     family = tilt_family(problem.noise_map)
     slope = gradients.mean(1, keepdim=True)
     allowed = dot(gradients.var(1), family.untilted_moments(slope).variance[:, 0])

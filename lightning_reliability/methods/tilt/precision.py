@@ -37,7 +37,8 @@ def estimate_from_fit(problem: Problem, fit: TiltFit, tolerance: float) -> Outco
     pending = ~blind & ~fit.below_floor
     rough = pending & (mismatch > tuning.MOST_MISMATCH)
     sharp = pending & (mismatch <= tuning.WINDOW_MISMATCH)
-    sharp &= problem.dim >= tuning.WINDOW_DIMENSION
+    # A surrogate's gradients cannot tell how sharp the model's own boundary is along them.
+    sharp &= problem.dim >= tuning.WINDOW_DIMENSION and not problem.runner.is_guided
 
     outcome = Outcome.unknown(problem)
     if len(rows := where_true(blind)):
