@@ -56,8 +56,8 @@ USUAL_DRAG = 14.0
 GOAL = 0.17
 # No trip lowers the errors of heat and of the noise's edge, and they hide a chance error that is
 # small beside them. So the goal grows by this share of their variance, which widens no interval by
-# over a seventh. More saves more calls on deep inputs of a rough network.
-HIDDEN_SHARE = 0.3
+# over a twentieth. More saves calls on deep inputs of a rough network, and raises their error.
+HIDDEN_SHARE = 0.1
 # Longer trips find the likeliest region more surely; more trips show better when one did not.
 LONGEST_TRIP = 640
 # More rounds of trips reach the goal more surely, and their passes cannot run side by side.

@@ -130,8 +130,8 @@ def _fit_curve(draws: _Draws, is_fitted: Tensor, num_tilts: int) -> _Curve:
     # The features are scaled so that every coefficient has a standard normal prior.
     shared = _VAGUE * torch.stack([lightness, torch.ones_like(lightness)], 2)
     tilts = torch.arange(num_tilts, device=lightness.device)
-    own = _OFFSET * (draws.nearest_tilt[..., None] == tilts).double()
-    features = torch.cat([shared, own], 2).masked_fill(~is_fitted[..., None], 0)
+    offsets = _OFFSET * (draws.nearest_tilt[..., None] == tilts).double()
+    features = torch.cat([shared, offsets], 2).masked_fill(~is_fitted[..., None], 0)
     coefficients, covariance = _fit_probit(features, draws.fails)
     blur = spread[:, 0] / (_VAGUE * coefficients[:, 0, 0])
     return _Curve(features, (features @ coefficients)[..., 0], covariance, blur)

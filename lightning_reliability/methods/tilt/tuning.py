@@ -92,7 +92,7 @@ CURVATURE_GAIN = 0.4
 GRADIENT_EXCESS = 6
 # A candidate has settled when its last move, and its gradient's error, add less variance to the
 # log weights than these. Less costs rounds, and saves samples.
-SETTLED_MOVE = 2.0
+SETTLED_MOVE = 0.5
 SETTLED_ERROR = 0.15
 # How fast old gradients are forgotten as the tilt moves, and the least share that is kept.
 # Keeping more averages out roughness, and follows a curved boundary more slowly.
