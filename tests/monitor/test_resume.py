@@ -64,6 +64,7 @@ def test_evaluating_an_early_checkpoint_on_other_data_keeps_the_history():
     assert len(panel(watcher)) == 12
 
 
+@pytest.mark.filterwarnings("ignore:The estimator falls back on splitting")
 def test_checkpoints_load_weights_only_without_this_package():
     second = monitor(prefix="second", critical_scale=True, budget=None)
     fit(monitor(), second, saver(), max_epochs=1)
