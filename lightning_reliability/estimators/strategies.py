@@ -39,8 +39,6 @@ _FEW_PIXELS = AMS(num_particles=192, mcmc_steps=44, quantile=0.5)
 _LOW_DIMENSION_SPLIT = AMS(num_particles=1024)
 # What a bent tilt may have missed, in nats, where the calls pay for no splitting.
 _UNCHECKED = 0.8
-# From this ln p on, plain draws reach every region that matters.
-_COMMON = -1.5
 # The most plain draws from a model on which no other method can be trusted.
 _DRAWS_OF_A_RANDOM_MODEL = 20_000
 
@@ -65,7 +63,7 @@ def checked_tilts(problem: Problem) -> Outcome:
     """Run tilts and check them by splitting, since a gradient easily leads past a narrow region."""
     outcome = run_estimator(AnnealedTilt(), problem)
     ample = problem.calls_left >= AMPLE_CALLS
-    to_split = outcome.bent & _has_a_rare_value(outcome, problem) & ample
+    to_split = outcome.bent & _has_a_value(outcome, problem) & ample
     if len(rows := where_true(outcome.trusted & ~to_split)):
         check = run_estimator(_CROSS_CHECK, problem.take(rows))
         tilted = outcome.take(rows)
@@ -127,7 +125,7 @@ def _bent_in_few_directions(outcome: Outcome, problem: Problem) -> Tensor:
     # A network has few directions too where the noise turns few ReLUs, but tilts suit it.
     if _is_a_network(problem) or isinstance(problem.scorer.score, BuiltInScore):
         return torch.zeros_like(outcome.bent)
-    bent = _has_a_rare_value(outcome, problem) & (problem.calls_left >= AMPLE_CALLS)
+    bent = _has_a_value(outcome, problem) & (problem.calls_left >= AMPLE_CALLS)
     if len(rows := where_true(bent)):
         rank = gradient_rank(problem.take(rows))
         bent[rows] = (rank < RANK_GRADIENTS - 1) & ((rank > 1) | outcome.bent[rows])
@@ -140,9 +138,9 @@ def _is_a_network(problem: Problem) -> bool:
     return module is not None and next(module.parameters(), None) is not None
 
 
-def _has_a_rare_value(outcome: Outcome, problem: Problem) -> Tensor:
-    """Mark the trusted results that lie above the floor, and below what plain draws reach."""
-    return outcome.trusted & (outcome.log_p > problem.log_floor) & (outcome.log_p < _COMMON)
+def _has_a_value(outcome: Outcome, problem: Problem) -> Tensor:
+    """Mark the trusted results that lie above the floor."""
+    return outcome.trusted & (outcome.log_p > problem.log_floor)
 
 
 def _prefer_splitting(tilted: Outcome, split: Outcome) -> Outcome:
