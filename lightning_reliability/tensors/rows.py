@@ -44,14 +44,14 @@ class Rows:
             elif isinstance(field, Rows):
                 field.put(index, vars(other)[name])
 
-    def joined(self: R, other: R) -> R:
-        """Return a copy with these rows, followed by the rows of `other`."""
+    def joined(self: R, other: R, axis: int = 0) -> R:
+        """Return a copy in which each tensor is followed by that of `other`, along `axis`."""
         both = copy.copy(self)
         for name, field in vars(self).items():
             if isinstance(field, Tensor):
-                vars(both)[name] = torch.cat([field, vars(other)[name]])
+                vars(both)[name] = torch.cat([field, vars(other)[name]], axis)
             elif isinstance(field, Rows):
-                vars(both)[name] = field.joined(vars(other)[name])
+                vars(both)[name] = field.joined(vars(other)[name], axis)
         return both
 
 

@@ -67,7 +67,7 @@ def judge_unbroken(problem: Problem, counts: StepCounts, walk_steps: int) -> Out
         scores = exploring.scores(u)
     hits = (scores >= 0).sum(1, keepdim=True).double()
     widest = StepCounts(scale[:, None].double(), hits, problem.full(draws, 1))
-    counts = in_the_input(counts.followed_by(widest), problem)
+    counts = in_the_input(counts.joined(widest, axis=1), problem)
 
     never = problem.full(-math.inf)
     outcome = Outcome.of(never, never, never)

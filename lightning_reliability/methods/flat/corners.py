@@ -59,12 +59,6 @@ class Corners(Rows):
     def _log_masses_beyond(self, ends: Tensor) -> Tensor:
         return torch.special.log_ndtr(-ends.abs()).masked_fill(self.outer == 0, 0).sum(-1)
 
-    def followed_by(self, more: Corners) -> Corners:
-        return Corners(
-            torch.cat([self.outer, more.outer], 1),
-            torch.cat([self.inner, more.inner], 1),
-        )
-
 
 @dataclass(frozen=True)
 class _Walks(Rows):

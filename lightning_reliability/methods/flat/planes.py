@@ -36,14 +36,6 @@ class LabelledDraws(Rows):
     fails: Tensor
     is_drawn: Tensor
 
-    def followed_by(self, later: LabelledDraws) -> LabelledDraws:
-        """Return each input's draws, and then its `later` ones."""
-        return LabelledDraws(
-            torch.cat([self.u, later.u], 1),
-            torch.cat([self.fails, later.fails], 1),
-            torch.cat([self.is_drawn, later.is_drawn], 1),
-        )
-
 
 @dataclass(frozen=True)
 class Planes(Rows):
@@ -60,11 +52,6 @@ class Planes(Rows):
     def through(cls, points: Tensor) -> Planes:
         """Return the planes that have these nearest points."""
         return cls(_FIRST_SLOPE * unit(points), points)
-
-    def followed_by(self, more: Planes) -> Planes:
-        return Planes(
-            torch.cat([self.slope, more.slope], 1), torch.cat([self.point, more.point], 1)
-        )
 
     def fitted_to(self, draws: LabelledDraws) -> Planes:
         """Return the planes after a descent on the logistic loss, which starts from these."""

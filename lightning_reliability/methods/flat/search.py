@@ -77,8 +77,8 @@ class RegionSearch(Rows):
         return replace(
             self,
             is_walked=self.is_walked.scatter(1, starts, True),
-            polytope=self.polytope.followed_by(new_sides),
-            corners=self.corners.followed_by(corners),
+            polytope=self.polytope.joined(new_sides, axis=1),
+            corners=self.corners.joined(corners, axis=1),
         )
 
     def refitted(self) -> RegionSearch:
@@ -97,7 +97,7 @@ class RegionSearch(Rows):
         log_weights = proposal.log_weights(u).masked_fill(~fails, -math.inf)
         return replace(
             self,
-            draws=self.draws.followed_by(LabelledDraws(u, fails, torch.ones_like(fails))),
+            draws=self.draws.joined(LabelledDraws(u, fails, torch.ones_like(fails)), axis=1),
             is_wide=torch.cat([self.is_wide, is_wide], 1),
             is_walked=torch.cat([self.is_walked, torch.zeros_like(fails)], 1),
             log_weights=torch.cat([self.log_weights, log_weights], 1),

@@ -38,13 +38,6 @@ class StepCounts(Rows):
     hits: Tensor
     draws: Tensor
 
-    def followed_by(self, later: StepCounts) -> StepCounts:
-        return StepCounts(
-            torch.cat([self.scale, later.scale], 1),
-            torch.cat([self.hits, later.hits], 1),
-            torch.cat([self.draws, later.draws], 1),
-        )
-
     @property
     def are_enough(self) -> Tensor:
         """Whether each input has as many failures as the widening looks for."""
@@ -104,9 +97,7 @@ def widen(problem: Problem, count: int) -> Widening:
         grows = goes_on & (widening.counts.hits[:, -1] < _COMMON_SHARE * count)
         scale = torch.where(grows, _GROWTH * scale, scale).clamp(max=widest)
         step = _step(problem, rows, scale, count, is_plain=False)
-        widening = Widening(
-            widening.draws.followed_by(step.draws), widening.counts.followed_by(step.counts)
-        )
+        widening = widening.joined(step, axis=1)
     return widening
 
 
