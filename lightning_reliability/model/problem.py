@@ -132,6 +132,11 @@ class Problem(Rows):
         return self.clean.modes
 
     @property
+    def floor_distance(self) -> float:
+        """About how many standard deviations away a failure is whose p is at the floor."""
+        return math.sqrt(-2 * self.log_floor)
+
+    @property
     def batch_size(self) -> int:
         """The most rows in one model call. It shrinks when memory runs out."""
         return self.batching.batch_size

@@ -97,7 +97,7 @@ def _sample_group(problem: Problem) -> Outcome:
     calls = problem.common_calls_left
     if calls < FEWEST_FOR_LABELS:
         return short_plain_run(problem, Doubt.OUT_OF_CALLS, calls)
-    step_draws = int(_WIDENING_SHARE * calls / most_steps(problem.log_floor))
+    step_draws = int(_WIDENING_SHARE * calls / most_steps(problem))
     with problem.ledger.overlooking_non_finite():
         widening = widen(problem, max(step_draws, 1))
 

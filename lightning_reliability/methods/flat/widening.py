@@ -74,22 +74,22 @@ class Widening(Rows):
         return self.counts.scale[:, -1].to(self.draws.u.dtype)
 
 
-def most_steps(log_floor: float) -> int:
+def most_steps(problem: Problem) -> int:
     """Return the most steps that a widening takes."""
-    return math.ceil(math.log(_widest_scale(log_floor), _GROWTH)) + _SPARE_STEPS
+    return math.ceil(math.log(_widest_scale(problem), _GROWTH)) + _SPARE_STEPS
 
 
-def _widest_scale(log_floor: float) -> float:
+def _widest_scale(problem: Problem) -> float:
     """Return the scale at which a plane whose p is at the floor lies one deviation away."""
-    return max(math.sqrt(-2 * log_floor), 1.0)
+    return max(problem.floor_distance, 1.0)
 
 
 def widen(problem: Problem, count: int) -> Widening:
     """Make `count` draws a step, of ever wider noise, until each input has enough failures."""
-    widest = _widest_scale(problem.log_floor)
+    widest = _widest_scale(problem)
     scale = problem.zeros() + 1
     widening = _step(problem, problem.positions(), scale, count, is_plain=True)
-    for _ in range(most_steps(problem.log_floor) - 1):
+    for _ in range(most_steps(problem) - 1):
         goes_on = ~widening.counts.are_enough
         rows = where_true(goes_on)
         if not len(rows):

@@ -103,7 +103,7 @@ class _GradientSurvey(Rows):
 def probe(problem: Problem, pilot: Screening) -> Roughness:
     """Compare the leading mode's gradients at independent draws, and on the way to failure."""
     distance = pilot.distance.amin(1)
-    depth = distance.clamp(0, _floor_distance(problem))
+    depth = distance.clamp(0, problem.floor_distance)
     surveys = [
         _survey(problem.take(rows), pilot.take(rows), depth[rows])
         for rows in problem.tiles(_GRADIENTS)
@@ -159,11 +159,11 @@ def _survey(problem: Problem, pilot: Screening, depth: Tensor) -> _GradientSurve
 
     distance = pilot.distance.amin(1)
     is_gentle = cosines.amax(1) > tuning.GENTLE_COSINE
-    seems_safe = distance > _floor_distance(problem)
+    seems_safe = distance > problem.floor_distance
     hidden_cliff = _hides_a_cliff(problem, pilot, gradients, seems_safe)
     hidden_cliff |= _steepens_all_around(problem, leader, gradients, seems_safe & ~is_gentle)
     # Far below the floor, rounding alone may be a blind part, and no error of a tilt matters.
-    in_reach = distance < _UNDERSTATED * _floor_distance(problem)
+    in_reach = distance < _UNDERSTATED * problem.floor_distance
     partly_blind = is_partly_blind(problem, leader, t, score, gradients, is_gentle & in_reach)
     return _GradientSurvey(
         cosines=cosines,
@@ -180,7 +180,7 @@ def _look_along_mean_gradient(
     """Take a gradient at a few points on the way to failure, and compare them with `gradients`."""
     family = tilt_family(problem.noise_map)
     shares = gradients.new_tensor(_ON_THE_WAY)
-    farthest = (_UNDERSTATED * depth).clamp(max=_floor_distance(problem)).clamp(min=tuning.REACH[0])
+    farthest = (_UNDERSTATED * depth).clamp(max=problem.floor_distance).clamp(min=tuning.REACH[0])
     radius = farthest.to(shares.dtype)[:, None] * shares
     direction = unit(unit(gradients).mean(1, keepdim=True))
     t = draw_at(problem, family, direction.expand(-1, len(shares), -1), radius)
@@ -230,11 +230,6 @@ def _steepens_all_around(
         shortest = gradients[rows].norm(dim=-1).amin(1)
         steepens[rows] = wide_gradients.norm(dim=-1).amax(1) > tuning.MOST_GROWTH * shortest
     return steepens
-
-
-def _floor_distance(problem: Problem) -> float:
-    """Return about how many standard deviations away a failure is whose p is at the floor."""
-    return (-2 * problem.log_floor) ** 0.5
 
 
 def gradient_rank(problem: Problem) -> Tensor:

@@ -54,7 +54,7 @@ def toward_a_cliff(
     if not len(rows):
         return direction, last_safe
 
-    radii = math.sqrt(-2 * problem.log_floor) * last_safe.new_tensor(_SHARES)
+    radii = problem.floor_distance * last_safe.new_tensor(_SHARES)
     mean_direction = unit(unit(gradients[rows]).mean(1, keepdim=True))
     both_ways = torch.cat([direction[rows], mean_direction], 1)
     fails = fails_at(
