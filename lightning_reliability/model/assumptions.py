@@ -125,9 +125,8 @@ def _scores_behind_another(problem: Problem, u: Tensor, other_u: Tensor) -> Tens
     A recurrence over the rows would spare the first row. That one is the last input under stronger
     noise, which moves a batch's maximum too.
     """
-    pair = replace(problem.take(problem.positions()[[-1, 0]]), keeps_failures=False)
-    with problem.ledger.overlooking_non_finite():  # The noise itself may never go so far.
-        scores = pair.mode_scores(torch.cat([_STRONGER * other_u, u]))
+    pair = problem.take(problem.positions()[[-1, 0]]).exploring()
+    scores = pair.mode_scores(torch.cat([_STRONGER * other_u, u]))
     return scores[1, 0]
 
 

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 import torch
 from torch import Tensor
 
@@ -66,13 +63,6 @@ class Ledger:
     def note_non_finite(self, broken: Tensor) -> None:
         """Note whether any row is `broken`, with no host synchronisation."""
         self.saw_non_finite |= broken.any()
-
-    @contextmanager
-    def overlooking_non_finite(self) -> Iterator[None]:
-        """Forget the NaN and infinite values that are noted inside this context."""
-        before = self.saw_non_finite.clone()
-        yield
-        self.saw_non_finite = before
 
     def allow_jitter(self, jitter: float) -> None:
         """Raise the `jitter` to this, unless it is higher."""

@@ -96,6 +96,7 @@ class Problem(Rows):
         mode_scale: [rows, 1, modes] positive factors on the scores, which leave failure as it is.
         coupled: Whether adjacent rows of one input get the same draws, to be compared.
         keeps_failures: Whether to look for counterexamples. A hot loop may leave that for later.
+        notes_non_finite: Whether NaN and infinite values are worth a warning.
     """
 
     runner: Runner
@@ -117,6 +118,7 @@ class Problem(Rows):
     mode_scale: Tensor | None = None
     coupled: bool = False
     keeps_failures: bool = True
+    notes_non_finite: bool = True
 
     def __len__(self) -> int:
         return len(self.index)
@@ -188,6 +190,14 @@ class Problem(Rows):
     def limited_to(self, calls: int) -> Problem:
         """Return the problem in which no input may cost more than `calls` in all."""
         return replace(self, max_calls=min(self.max_calls, calls))
+
+    def exploring(self) -> Problem:
+        """Return the problem for latents that lie further out than the noise may ever go.
+
+        Their failures are no typical ones, and their NaN values are no fault of the model. So the
+        ledger notes only what they cost.
+        """
+        return replace(self, keeps_failures=False, notes_non_finite=False)
 
     def zeros(self, *shape: int) -> Tensor:
         """Return zeros [rows, *shape] in the precision of the latents."""
@@ -355,7 +365,8 @@ class Problem(Rows):
             passes = [Pass(index, detached_copy(outputs))] if wants_passes else []
             raw = self.scorer.raw_scores(outputs, index)
         finite, broken = made_finite(raw.detach(), outputs)
-        self.ledger.note_non_finite(broken & self._in_reach(u) if wants_gradient else broken)
+        if self.notes_non_finite:
+            self.ledger.note_non_finite(broken & self._in_reach(u) if wants_gradient else broken)
         unscaled = finite.view(rows, samples, -1)
         scores = self._scaled(unscaled)
         gradient = None
@@ -382,7 +393,8 @@ class Problem(Rows):
             index = self.index.repeat_interleave(len(directions))
             outputs = self.runner.outputs(self.noise_map(u).flatten(0, 1), index)
             finite, broken = made_finite(self.scorer.raw_scores(outputs, index), outputs)
-            self.ledger.note_non_finite(broken)
+            if self.notes_non_finite:
+                self.ledger.note_non_finite(broken)
             total = self._scaled(finite.view(*u.shape[:2], -1)).amax(-1).sum()
             (gradient,) = torch.autograd.grad(total, u, create_graph=True)
             self.ledger.charge(self.index, 2 * len(directions))

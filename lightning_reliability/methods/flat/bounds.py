@@ -62,9 +62,7 @@ def judge_unbroken(problem: Problem, counts: StepCounts, walk_steps: int) -> Out
     draws = problem.common_calls_left // 2
     scale = problem.zeros() + LATENT_LIMIT
     u = wider(problem.draw(draws), scale)
-    exploring = replace(problem, keeps_failures=False)
-    with problem.ledger.overlooking_non_finite():
-        scores = exploring.scores(u)
+    scores = problem.exploring().scores(u)
     hits = (scores >= 0).sum(1, keepdim=True).double()
     widest = StepCounts(scale[:, None].double(), hits, problem.full(draws, 1))
     counts = in_the_input(counts.joined(widest, axis=1), problem)
@@ -74,7 +72,7 @@ def judge_unbroken(problem: Problem, counts: StepCounts, walk_steps: int) -> Out
     is_far = (hits[:, 0] > 0) & (counts.scale[:, -1] > _TRUSTED_SCALE)
     if len(rows := where_true(is_far)):
         failure = pick(u[rows], scores[rows].argmax(1, keepdim=True))
-        outcome.put(rows, _bounded(exploring.take(rows), failure, counts.take(rows), walk_steps))
+        outcome.put(rows, _bounded(problem.take(rows), failure, counts.take(rows), walk_steps))
     # A wide noise may only lower the score, so the one without noise counts too.
     clean_scores = problem.clean.scores[problem.index, None]
     stays_clear = _stays_clear(torch.cat([scores, clean_scores], 1))
@@ -94,8 +92,7 @@ def _stays_clear(scores: Tensor) -> Tensor:
 
 def _bounded(problem: Problem, failure: Tensor, counts: StepCounts, walk_steps: int) -> Outcome:
     """Bound inputs by one `failure` of the widest noise, and by how few of those there were."""
-    with problem.ledger.overlooking_non_finite():
-        corner = walk_to_corners(problem, failure, torch.zeros_like(failure), walk_steps)
+    corner = walk_to_corners(problem.exploring(), failure, torch.zeros_like(failure), walk_steps)
     trusted_counts = replace(counts, scale=counts.scale.clamp(max=_TRUSTED_SCALE))
     _, log_of_counts = trusted_counts.log_p_of_a_plane()
     is_common = torch.zeros_like(log_of_counts, dtype=torch.bool)

@@ -98,8 +98,7 @@ def _sample_group(problem: Problem) -> Outcome:
     if calls < FEWEST_FOR_LABELS:
         return short_plain_run(problem, Doubt.OUT_OF_CALLS, calls)
     step_draws = int(_WIDENING_SHARE * calls / most_steps(problem))
-    with problem.ledger.overlooking_non_finite():
-        widening = widen(problem, max(step_draws, 1))
+    widening = widen(problem, max(step_draws, 1))
 
     has_failed = widening.draws.fails.any(1)
     is_common = _fails_commonly(problem, in_the_input(widening.counts, problem), calls)
@@ -118,11 +117,6 @@ def _sample_group(problem: Problem) -> Outcome:
     return outcome
 
 
-def _exploring(problem: Problem) -> Problem:
-    """Return a problem that keeps no failures, since those of a search are no typical ones."""
-    return replace(problem, keeps_failures=False)
-
-
 def _fails_commonly(problem: Problem, counts: StepCounts, calls: int) -> Tensor:
     """Mark the inputs that plain draws can measure. Many rare ways to fail can look common."""
     log_guess, _ = counts.log_p_of_a_plane()
@@ -137,8 +131,7 @@ def _searched(problem: Problem, widening: Widening, calls: int) -> Outcome:
     """Estimate the inputs whose failures a search can follow, and bound those that are flagged."""
     plan = _RoundSizes.of(calls)
     search = RegionSearch.start(widening)
-    with problem.ledger.overlooking_non_finite():
-        search = search.after_walks(_exploring(problem), plan.walks, plan.walk_steps)
+    search = search.after_walks(problem.exploring(), plan.walks, plan.walk_steps)
 
     # Failures that need very many values have no corner to be found, and too wide a plane.
     values_needed = (search.corners.outer != 0).sum(-1).double().mean(1)
@@ -157,12 +150,11 @@ def _searched(problem: Problem, widening: Widening, calls: int) -> Outcome:
 
 def _after_the_rounds(problem: Problem, search: RegionSearch, plan: _RoundSizes) -> RegionSearch:
     """Finish a search that has made the walks of its first round."""
-    exploring = _exploring(problem)
-    with problem.ledger.overlooking_non_finite():
-        for round_number in range(_ROUNDS):
-            if round_number > 0:
-                search = search.after_walks(exploring, plan.walks, plan.walk_steps)
-            search = search.refitted().after_draws(exploring, plan.draws)
+    exploring = problem.exploring()
+    for round_number in range(_ROUNDS):
+        if round_number > 0:
+            search = search.after_walks(exploring, plan.walks, plan.walk_steps)
+        search = search.refitted().after_draws(exploring, plan.draws)
     return search.refitted()
 
 

@@ -103,8 +103,8 @@ def widen(problem: Problem, count: int) -> Widening:
 
 def _step(problem: Problem, rows: Tensor, scale: Tensor, count: int, *, is_plain: bool) -> Widening:
     """Draw for the inputs `rows` at their `scale`, with padding in the place of the others."""
-    # The failures of a wider noise are no typical ones, so they are not kept.
-    drawing = replace(problem.take(rows), keeps_failures=is_plain)
+    # Only the failures of the noise itself are typical enough to be kept.
+    drawing = replace(problem.take(rows).exploring(), keeps_failures=is_plain)
     u = problem.zeros(count, problem.dim)
     u[rows] = wider(drawing.draw(count), scale[rows])
     scores = drawing.mode_scores(u[rows])
