@@ -54,6 +54,14 @@ def passing_ties(scores: Tensor, where: Tensor) -> Tensor:
     return scores.add(where, alpha=-TIE)
 
 
+def is_graded(scores: Tensor) -> Tensor:
+    """Tell in which rows the `scores` [rows, draws] take more than two values.
+
+    One that does not may be a mere label, which shows nothing of how near a failure is.
+    """
+    return scores.sort(1).values.diff(dim=1).count_nonzero(1) > 1
+
+
 def has_target(targets: Tensor) -> Tensor:
     """Tell which rows have a target: those that are neither all NaN nor all `UNLABELLED`."""
     rows = targets.reshape(len(targets), -1)

@@ -14,6 +14,7 @@ from lightning_reliability.methods.flat.widening import StepCounts, in_the_input
 from lightning_reliability.methods.sampling.outcome import Doubt, Outcome
 from lightning_reliability.methods.sampling.plain import plain_sampling
 from lightning_reliability.model.problem import Problem
+from lightning_reliability.scores.base import is_graded
 from lightning_reliability.tensors.normal import LATENT_LIMIT
 from lightning_reliability.tensors.rows import pick, where_true
 
@@ -84,10 +85,8 @@ def judge_unbroken(problem: Problem, counts: StepCounts, walk_steps: int) -> Out
 
 def _stays_clear(scores: Tensor) -> Tensor:
     """Mark the inputs whose highest score is further from failure than from their lowest."""
-    # A score that takes at most two values, as a label does, shows nothing of how near it is.
-    is_graded = scores.sort(1).values.diff(dim=1).count_nonzero(1) > 1
     highest = scores.amax(1)
-    return is_graded & (-highest > highest - scores.amin(1))
+    return is_graded(scores) & (-highest > highest - scores.amin(1))
 
 
 def _bounded(problem: Problem, failure: Tensor, counts: StepCounts, walk_steps: int) -> Outcome:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.model.problem import Problem
+from lightning_reliability.scores.base import is_graded
 from lightning_reliability.tensors import normal
 from lightning_reliability.tensors.rows import Rows, pick, where_true
 
@@ -108,7 +109,5 @@ def _places_near(problem: Problem, starts: Tensor, step_size: Tensor) -> Tensor:
 
 def _is_clear_summit(height: Tensor, relief: Tensor, draw_scores: Tensor) -> Tensor:
     """Return whether a climb that ended at `height` shows that nothing fails."""
-    # A score that takes at most two values on the draws, as a label does, leads nowhere.
-    is_graded = draw_scores.sort(1).values.diff(dim=1).count_nonzero(1) > 1
     rise = height - draw_scores.mean(1)
-    return is_graded & (-height > relief.maximum(_CLEAR_SHARE * rise))
+    return is_graded(draw_scores) & (-height > relief.maximum(_CLEAR_SHARE * rise))
