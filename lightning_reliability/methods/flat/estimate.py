@@ -101,14 +101,16 @@ def _sample_group(problem: Problem) -> Outcome:
     widening = widen(problem, max(step_draws, 1))
 
     has_failed = widening.draws.fails.any(1)
-    is_common = _fails_commonly(problem, in_the_input(widening.counts, problem), calls)
+    felt_counts = in_the_input(widening.counts, problem)
+    is_common = _fails_commonly(problem, felt_counts, calls)
     outcome = Outcome.unknown(problem)
     if len(rows := where_true(is_common)):
         common = problem.take(rows)
         first_draws = int(_TRIAL_SHARE * calls)
         outcome.put(rows, plain_until_enough(common, first_draws, common.common_calls_left))
     if len(rows := where_true(~is_common & has_failed)):
-        outcome.put(rows, _searched(problem.take(rows), widening.take(rows), calls))
+        searched, log_of_corners = _searched(problem.take(rows), widening.take(rows), calls)
+        outcome.put(rows, with_a_bound(searched, felt_counts.take(rows), log_of_corners))
     if len(rows := where_true(~has_failed)):
         walk_steps = _RoundSizes.of(calls).walk_steps
         outcome.put(
@@ -127,8 +129,11 @@ def _fails_commonly(problem: Problem, counts: StepCounts, calls: int) -> Tensor:
     return is_common
 
 
-def _searched(problem: Problem, widening: Widening, calls: int) -> Outcome:
-    """Estimate the inputs whose failures a search can follow, and bound those that are flagged."""
+def _searched(problem: Problem, widening: Widening, calls: int) -> tuple[Outcome, Tensor]:
+    """Estimate the inputs whose failures a search can follow.
+
+    The second result is the bound on ln p that each input's corners give.
+    """
     plan = _RoundSizes.of(calls)
     search = RegionSearch.start(widening)
     search = search.after_walks(problem.exploring(), plan.walks, plan.walk_steps)
@@ -139,13 +144,13 @@ def _searched(problem: Problem, widening: Widening, calls: int) -> Outcome:
     is_hopeless = is_dense & (calls < _CALLS_A_LATENT * problem.dim)
     outcome = Outcome.unknown(problem, Doubt.MANY_VALUES)
     are_common = widening.counts.are_enough
-    log_searched = bound_of_corners(search.corners, are_common)
+    log_of_corners = bound_of_corners(search.corners, are_common)
     if len(rows := where_true(~is_hopeless)):
         followed = problem.take(rows)
         finished = _after_the_rounds(followed, search.take(rows), plan)
         outcome.put(rows, _sampled(followed, finished))
-        log_searched[rows] = bound_of_corners(finished.corners, are_common[rows])
-    return with_a_bound(outcome, in_the_input(widening.counts, problem), log_searched)
+        log_of_corners[rows] = bound_of_corners(finished.corners, are_common[rows])
+    return outcome, log_of_corners
 
 
 def _after_the_rounds(problem: Problem, search: RegionSearch, plan: _RoundSizes) -> RegionSearch:
