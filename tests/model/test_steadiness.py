@@ -171,9 +171,9 @@ def test_an_error_on_the_pushed_input_is_no_sign_of_randomness(error):
 
 def test_a_replaced_count_does_not_pass_for_one():
     log_p = torch.zeros(2).double()
-    outcome = Outcome.without_interval(log_p, hits=torch.ones(2))
+    outcome = Outcome.without_interval(log_p).mark_counted(torch.ones(2))
     outcome.put(torch.tensor([1]), Outcome.without_interval(log_p[:1]))
-    assert outcome.diagnostics["hits"].isnan().tolist() == [False, True]
+    assert outcome.is_a_count.tolist() == [True, False]
 
 
 def test_the_first_failure_is_forgotten_with_the_counterexample():

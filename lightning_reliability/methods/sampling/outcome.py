@@ -68,6 +68,7 @@ class Outcome(Rows):
             is zero where none has.
         doubt: A `Doubt`, as an integer.
         bent: Whether it comes from tilts that met anything but one flat boundary for each mode.
+        is_a_count: Whether it is a count of plain draws, which is right even on a random model.
         diagnostics: The estimator's own figures by name, in float64.
         approximate: Whether the values come from a formula that has no interval.
     """
@@ -78,6 +79,7 @@ class Outcome(Rows):
     log_bound: Tensor
     doubt: Tensor
     bent: Tensor
+    is_a_count: Tensor
     diagnostics: dict[str, Tensor] = field(default_factory=dict)
     approximate: bool = False
 
@@ -92,6 +94,7 @@ class Outcome(Rows):
             log_bound=torch.zeros_like(log_p),
             doubt=no_doubt,
             bent=no_doubt.bool(),
+            is_a_count=no_doubt.bool(),
         )
         return outcome.note(**figures)
 
@@ -157,6 +160,11 @@ class Outcome(Rows):
         """Record that the tilts of these rows met anything but flat boundaries."""
         self.bent = self.bent | where
 
+    def mark_counted(self, hits: Tensor) -> Outcome:
+        """Record that each value is a count of plain draws, of which so many `hits` failed."""
+        self.is_a_count = torch.ones_like(self.is_a_count)
+        return self.note(hits=hits)
+
     def note(self, **figures: Tensor) -> Outcome:
         """Add copies of these figures to the diagnostics."""
         for name, figure in figures.items():
@@ -175,15 +183,12 @@ class Outcome(Rows):
     def put(self, index: Index, other: Outcome) -> None:
         """Overwrite the rows `index`. A bound holds whoever gives the value, so the lower stays.
 
-        Diagnostics that `other` lacks stay as a record of what was tried, except for `hits`, which
-        vouches that the value is a plain count.
+        Diagnostics that `other` lacks stay as a record of what was tried.
         """
         log_bound = self.log_bound[index].minimum(other.log_bound)
         super().put(index, other)
         self.log_bound[index] = log_bound
         self.approximate |= other.approximate
-        if "hits" in self.diagnostics and "hits" not in other.diagnostics:
-            self.diagnostics["hits"][index] = math.nan
         for name, figure in other.diagnostics.items():
             column = self.diagnostics.setdefault(name, torch.full_like(self.log_p, math.nan))
             column[index] = figure
@@ -213,7 +218,6 @@ def to_estimate(outcome: Outcome, problem: Problem, p_min: float) -> Estimate:
         for reason, is_below_floor in zip(reasons, below_floor.tolist(), strict=True)
     ]
 
-    outcome.note(clean_score=problem.clean.scores[problem.index])
     found = problem.ledger.counterexamples.found[problem.index].cpu()
     return Estimate(
         log10_p=log10_p,
@@ -225,7 +229,7 @@ def to_estimate(outcome: Outcome, problem: Problem, p_min: float) -> Estimate:
         found=found,
         counterexamples=_counterexamples(problem, found),
         p_min=p_min,
-        diagnostics={name: figure.cpu() for name, figure in outcome.diagnostics.items()},
+        diagnostics=_diagnostics(outcome, problem),
         **_class_fields(problem),
     )
 
@@ -236,6 +240,15 @@ def _status(reason: str, is_approximate: bool, is_below_floor: bool) -> Status:
     if is_approximate:
         return Status.APPROXIMATE
     return Status.BELOW_FLOOR if is_below_floor else Status.OK
+
+
+def _diagnostics(outcome: Outcome, problem: Problem) -> dict[str, Tensor]:
+    """Return the figures that the user sees, with `hits` only where the value is their count."""
+    figures = dict(outcome.diagnostics)
+    figures["clean_score"] = problem.clean.scores[problem.index].double()
+    if "hits" in figures:
+        figures["hits"] = figures["hits"].where(outcome.is_a_count, math.nan)
+    return {name: figure.cpu() for name, figure in figures.items()}
 
 
 def _counterexamples(problem: Problem, found: Tensor) -> Tensor | list[str | None]:

@@ -105,9 +105,7 @@ def bounded_by_plain_draws(outcome: Outcome, problem: Problem) -> Outcome:
         contradicted = (outcome.log_upper < log_least) | (outcome.log_lower > log_most)
         outcome.flag(contradicted, Doubt.CONTRADICTED)
     if problem.random_outputs:
-        # Only a count of hits can be trusted on a random model.
-        counted_hits = outcome.diagnostics.get("hits", torch.full_like(hits, torch.nan))
-        outcome.flag(counted_hits.isnan(), Doubt.RANDOM_MODEL)
+        outcome.flag(~outcome.is_a_count, Doubt.RANDOM_MODEL)
         outcome.note(random_model=torch.ones_like(hits))
     outcome.flag(outcome.log_p.isnan(), Doubt.FEW_SAMPLES)
 

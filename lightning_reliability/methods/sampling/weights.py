@@ -162,7 +162,7 @@ def binomial_outcome(hits: Tensor, trials: Tensor) -> Outcome:
     """Return the share of hits with its exact interval, or without a hit its upper end, flagged."""
     log_lower, log_upper = binomial_interval(hits, trials)
     log_p = torch.where(hits > 0, (hits / trials).log(), log_upper)
-    outcome = Outcome.of(log_p, log_lower, log_upper, hits=hits)
+    outcome = Outcome.of(log_p, log_lower, log_upper).mark_counted(hits)
     outcome.flag(trials == 0, Doubt.OUT_OF_CALLS)
     return outcome.flag(hits == 0, Doubt.NO_FAILURE)
 
