@@ -173,7 +173,8 @@ def _should_probe_the_score(problem: Problem, below_floor: Tensor, spare_calls: 
 def _confirm_narrow_counterexamples(problem: Problem, spare_calls: int) -> None:
     """Forget each counterexample that barely fails, unless it also fails in a call of its own.
 
-    The model rounds differently on one input than on a batch.
+    The model rounds differently on one input than on a batch. So the `SteadinessCheck`, which runs
+    the failures of all inputs together, does not show what the user gets who runs one of them.
     """
     counterexamples = problem.ledger.counterexamples
     is_narrow = (counterexamples.found & (counterexamples.clearance < 1))[problem.index]
