@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -20,7 +21,7 @@ from lightning_reliability.noise.base import (
 )
 from lightning_reliability.noise.sparse import SparseMap
 from lightning_reliability.noise.tokens import Tokens
-from lightning_reliability.noise.words import WORD, Words, slips
+from lightning_reliability.noise.words import WORD, Variants, Words, slips
 from lightning_reliability.tensors.trees import parts_of
 
 NO_STRINGS = (
@@ -86,12 +87,22 @@ class Typos(Noise):
 def words_of(typos: Typos, batch: Any, name: str) -> Words:
     """Return the words of the batch's part `name`, which holds strings or token ids."""
     part = parts_of(batch)[name]
-    variants = slips if typos.variants is None else typos.variants
+    variants = slips if typos.variants is None else partial(_checked_variants, typos.variants)
     if not isinstance(part, Tensor):
         return Words([[WORD.split(text)] for text in part], variants, name)
     if typos.tokenizer is None:
         raise ValueError(NO_STRINGS)
     return Tokens(typos.tokenizer, variants, batch, name)
+
+
+def _checked_variants(variants: Variants, word: str) -> list[str]:
+    """Return the user's `variants(word)`, and refuse anything but a sequence of strings."""
+    spellings = variants(word)
+    if isinstance(spellings, str) or not all(isinstance(spelling, str) for spelling in spellings):
+        raise TypeError(
+            f"`variants` must give a list of words, but for {word!r} gave {spellings!r}."
+        )
+    return list(spellings)
 
 
 def on_strings(noise: Noise) -> bool:

@@ -44,8 +44,7 @@ class Words:
         self._name = name
         self._clean_pieces = pieces
         self._variants = [
-            [_checked_variants(variants, word) for parts in row for word in parts[1::2]]
-            for row in pieces
+            [variants(word) for parts in row for word in parts[1::2]] for row in pieces
         ]
         most_words = max(1, *map(len, self._variants))
         counts = [[*map(len, row), *[0] * (most_words - len(row))] for row in self._variants]
@@ -82,18 +81,6 @@ class Words:
                 if typo < 0:
                     parts[position] = variants[int(-typo) - 1]
         return pieces
-
-
-def _checked_variants(variants: Variants, word: str) -> Sequence[str]:
-    """Return `variants(word)`, and refuse anything but a sequence of strings."""
-    spellings = variants(word)
-    if isinstance(spellings, _Slips):
-        return spellings
-    if isinstance(spellings, str) or not all(isinstance(spelling, str) for spelling in spellings):
-        raise TypeError(
-            f"`variants` must give a list of words, but for {word!r} gave {spellings!r}."
-        )
-    return list(spellings)
 
 
 class _Edit(NamedTuple):
