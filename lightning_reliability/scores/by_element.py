@@ -13,9 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from lightning_reliability.scores.base import (
-    passing_ties,
-)
+from lightning_reliability.scores.base import passing_ties
 from lightning_reliability.scores.dense import Dice, PixelError
 from lightning_reliability.scores.pixels import NEVER, PerPixel
 

@@ -41,6 +41,7 @@ class Pixels(NamedTuple):
 
     def worst_first(self) -> Pixels:
         """Return the pixels in falling order of their margins, with the uncounted ones last."""
+        # The clamp keeps a counted pixel whose margin is -inf ahead of the uncounted ones.
         margin = self.margin.clamp(min=NEVER / 2).masked_fill(~self.counted, NEVER)
         margin, order = margin.sort(1, descending=True)
         return Pixels(
@@ -79,16 +80,7 @@ class PerPixel(BuiltInScore):
     def check_targets(self, outputs: Any, targets: Tensor | None) -> Tensor:
         targets = super().check_targets(outputs, targets)
         values = self._by_pixel(outputs)
-        classes = values.shape[1] if self.exclusive else 2
-        labels = targets[self._counted(targets)]
-        wrong = labels[(labels < 0) | (labels >= classes) | (labels != labels.long())]
-        if len(wrong) > 0:
-            raise ValueError(
-                f"`targets` holds the label {wrong[0].item()}, but the model has {classes} "
-                f"classes. If that label means none, pass `ignore_index={wrong[0].item()}`."
-            )
-        if not self.labelled(targets).all():
-            raise ValueError("An input has no labelled pixel, so it cannot fail. Leave it out.")
+        self._check_labels(targets, classes=values.shape[1] if self.exclusive else 2)
         if self.exclusive:
             targets = self._labels(values, targets)
         return targets.long()
@@ -134,6 +126,7 @@ class PerPixel(BuiltInScore):
                     f"row has outputs {list(shape[1:])} and targets {list(targets.shape[1:])}. "
                     "Resize the outputs to the targets in the model, or in the step."
                 )
+        # Where both fit, images have their classes first. Sequences have no such custom.
         if len(axes) == 1 or len(shape) != 3:
             return axes[0]
         if isinstance(outputs, Tensor):
@@ -153,10 +146,26 @@ class PerPixel(BuiltInScore):
         # Three axes are then [rows, height, width], with one output a pixel.
         return 0
 
+    def _check_labels(self, targets: Tensor, classes: float = math.inf) -> None:
+        """Refuse a label that is no index of one of the `classes`, and an input without any."""
+        labels = targets[self._counted(targets)]
+        wrong = labels[(labels < 0) | (labels >= classes) | (labels != labels.long())]
+        if len(wrong) > 0:
+            label = wrong[0].item()
+            is_too_high = label >= classes
+            fault = f"the model has {classes} classes" if is_too_high else "that is no class index"
+            raise ValueError(
+                f"`targets` holds the label {label}, but {fault}. If that label means none, pass "
+                f"`ignore_index={label}`."
+            )
+        if not self.labelled(targets).all():
+            raise ValueError("An input has no labelled pixel, so it cannot fail. Leave it out.")
+
     def _counted(self, targets: Tensor) -> Tensor:
         """Tell which targets are neither `UNLABELLED` nor the score's `ignore_index`."""
         labels = targets.long()
         counted = labels != UNLABELLED
+        # A field of this class would come before the subclasses' own in their signatures.
         ignore_index = getattr(self, "ignore_index", None)
         if ignore_index is not None:
             counted &= labels != ignore_index
@@ -178,14 +187,13 @@ class PerPixel(BuiltInScore):
         output.
         """
         channels, pixels = values.shape[1:]
-        are_masks = targets[0].numel() == channels * pixels and targets.ndim > 2
-        if are_masks and channels > 1:
-            targets = self._by_pixel(targets)
+        has_channels = channels > 1 and targets.ndim > 2 and targets[0].numel() == channels * pixels
+        if not has_channels:
+            shape = (pixels,) if self.exclusive else (channels, pixels)
+            return targets.reshape(len(targets), *shape)
+        masks = self._by_pixel(targets)
         if not self.exclusive:
-            return targets.reshape(len(targets), channels, pixels)
-        if not are_masks:
-            return targets.reshape(len(targets), pixels)
-        masks = targets.reshape(len(targets), channels, pixels)
+            return masks
         return masks.argmax(1).masked_fill(~self._counted(masks).all(1), UNLABELLED)
 
     def _class_logits(self, values: Tensor) -> Tensor:
@@ -198,18 +206,28 @@ class PerPixel(BuiltInScore):
         counted = self._counted(targets)
         label = targets.long().masked_fill(~counted, 0)
         if self.exclusive:
-            values = self._class_logits(values)
-            best, rival = values.scatter(1, label[:, None], -math.inf).max(1)
-            lead = best - values.gather(1, label[:, None])[:, 0]
-            return Pixels(passing_ties(lead, rival > label), label, rival, counted)
-        class_of_no = 2 * torch.arange(values.shape[1], device=values.device)[:, None]
-        margin = passing_ties(self.as_logits(values) * (1 - 2 * label), label == 0)
-        return Pixels(
-            margin=margin.flatten(1),
-            label=(class_of_no + label).flatten(1),
-            rival=(class_of_no + 1 - label).flatten(1),
-            counted=counted.flatten(1),
-        )
+            return _exclusive_decisions(self._class_logits(values), label, counted)
+        return _sigmoid_decisions(self.as_logits(values), label, counted)
+
+
+def _exclusive_decisions(logits: Tensor, label: Tensor, counted: Tensor) -> Pixels:
+    """Return a decision for each pixel. Of equal logits the first wins, as in `argmax`."""
+    best, rival = logits.scatter(1, label[:, None], -math.inf).max(1)
+    lead = best - logits.gather(1, label[:, None])[:, 0]
+    return Pixels(passing_ties(lead, rival > label), label, rival, counted)
+
+
+def _sigmoid_decisions(logits: Tensor, label: Tensor, counted: Tensor) -> Pixels:
+    """Return a decision for each channel of each pixel. A logit of zero is a no."""
+    is_no = label == 0
+    margin = passing_ties(logits.where(is_no, -logits), is_no)
+    class_of_no = 2 * torch.arange(logits.shape[1], device=logits.device)[:, None]
+    return Pixels(
+        margin=margin.flatten(1),
+        label=(class_of_no + label).flatten(1),
+        rival=(class_of_no + 1 - label).flatten(1),
+        counted=counted.flatten(1),
+    )
 
 
 def _is_one_hot(masks: Tensor, axis: int) -> bool:

@@ -71,15 +71,7 @@ class DecodedTags(PerPixel):
 
     def check_targets(self, outputs: Any, targets: Tensor | None) -> Tensor:
         targets = required_targets(self, targets)
-        labels = targets[self._counted(targets)]
-        wrong = labels[(labels < 0) | (labels != labels.long())]
-        if len(wrong) > 0:
-            raise ValueError(
-                f"The label {wrong[0].item()} is no class index. If it means none, pass "
-                f"`ignore_index={wrong[0].item()}`."
-            )
-        if not self.labelled(targets).all():
-            raise ValueError("An input has no labelled pixel, so it cannot fail. Leave it out.")
+        self._check_labels(targets)
         return targets.long()
 
     def __call__(self, outputs: Any, targets: Tensor) -> Tensor:
