@@ -28,7 +28,7 @@ MANY_DECISIONS = (
     "`score=Dice(0.9)`. For regression, pass `score=Tolerance(...)`."
 )
 # Probabilities in half precision may sum to this much more or less than one.
-_SUM_TOLERANCE = 0.02
+SUM_TOLERANCE = 0.02
 
 
 def are_class_indices(outputs: Any) -> bool:
@@ -118,7 +118,7 @@ class Misclassification(BuiltInScore):
 def class_reading(rows: Tensor) -> Reading:
     """Return what outputs [rows, classes] of exclusive classes are, to judge by their sums."""
     rows = rows[rows.isfinite().all(1)]
-    sum_to_one = ((rows.sum(1) - 1).abs() < _SUM_TOLERANCE).all()
+    sum_to_one = ((rows.sum(1) - 1).abs() < SUM_TOLERANCE).all()
     lie_in_unit_interval = ((rows >= 0) & (rows <= 1)).all()
     are_probabilities = len(rows) > 0 and bool(sum_to_one & lie_in_unit_interval)
     return "probability" if are_probabilities else "logit"
@@ -155,7 +155,7 @@ def class_labels(targets: Tensor, classes: int) -> Tensor:
     if targets.ndim == 2 and targets.shape[1] == classes:
         # MPS has no float64.
         sums = targets.double().sum(1) if targets.is_cpu else targets.float().sum(1)
-        if ((sums - 1).abs() > _SUM_TOLERANCE).any() or (targets < 0).any():
+        if ((sums - 1).abs() > SUM_TOLERANCE).any() or (targets < 0).any():
             raise ValueError(
                 "`targets` has a column a class, but its rows are not one-hot. For several labels "
                 "an input pass `score=MultiLabel()`; for a label at every token or pixel, "
@@ -224,7 +224,7 @@ class TopK(BuiltInScore):
             return self
         classes = class_outputs(outputs).shape[1]
         # A row that sums to one is one label, perhaps a smoothed one.
-        is_one_label = (targets.float().sum(1) - 1).abs() <= _SUM_TOLERANCE
+        is_one_label = (targets.float().sum(1) - 1).abs() <= SUM_TOLERANCE
         if targets.shape[1] == classes and (is_one_label.all() & (targets >= 0).all()):
             return self
         return _TopKOfSeveral(self.k, reading=self.reading)

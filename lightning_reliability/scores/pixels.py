@@ -15,7 +15,7 @@ from lightning_reliability.scores.base import (
     passing_ties,
     required_tensor,
 )
-from lightning_reliability.scores.classes import class_reading
+from lightning_reliability.scores.classes import SUM_TOLERANCE, class_reading
 from lightning_reliability.tensors.rows import UNLABELLED
 
 # A pixel that does not count has this margin.
@@ -231,12 +231,16 @@ def _sigmoid_decisions(logits: Tensor, label: Tensor, counted: Tensor) -> Pixels
 
 
 def _is_one_hot(masks: Tensor, axis: int) -> bool:
-    """Tell whether every pixel has a single 1 along `axis`, which must have several channels.
+    """Tell whether each pixel's masks add up to one along `axis`, which has several channels.
 
-    A pixel that holds other values than 0 and 1 is marked to be ignored, and does not count.
+    A pixel with a value outside [0, 1] is marked to be ignored, and does not count. An ignored
+    border leaves no other along an axis of the image, and that must not pass for one of classes.
     """
-    is_binary = ((masks == 0) | (masks == 1)).all(axis)
-    return masks.shape[axis] > 1 and bool((masks.sum(axis) == 1)[is_binary].all())
+    is_labelled = ((masks >= 0) & (masks <= 1)).all(axis)
+    sums = masks.sum(axis)[is_labelled]
+    if masks.shape[axis] <= 1 or not len(sums):
+        return False
+    return bool(((sums - 1).abs() < SUM_TOLERANCE).all())
 
 
 def _fits_without(axis: int, output_shape: torch.Size, target_shape: torch.Size) -> bool:

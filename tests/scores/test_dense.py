@@ -129,6 +129,31 @@ def test_masks_with_a_channel_for_each_class(seed, exclusive, background, below)
     )
 
 
+@pytest.mark.parametrize("shape", [(5, 6), (1, 5, 6), (3, 5, 6)])
+@pytest.mark.parametrize("axis", [1, -2, -1])
+def test_masks_with_an_ignored_border_or_channel(shape, axis):
+    masks = (torch.rand(8, *shape) < 0.5).float()
+    logits = 4 * (2 * masks - 1)
+    if masks.shape[axis] > 1:
+        masks.select(axis, 0).fill_(255)
+    result = lr.failure_probability(
+        lambda x: x,
+        logits,
+        masks,
+        noise=lr.Gaussian(1.0),
+        score=lr.PixelError(1e-9, 255),
+        estimator=lr.Auto(max_calls=1500),
+    )
+    truth = math.log10((masks[0] != 255).sum() * stats.norm.sf(4))
+    assert result.log10_p.mean().item() == pytest.approx(truth, abs=0.2)
+
+
+def test_smoothed_masks_stand_for_their_largest_class():
+    logits, labels, _ = random_case(0, 4)
+    smoothed = 0.9 * torch.nn.functional.one_hot(labels, 4).movedim(-1, 1) + 0.1 / 4
+    assert lr.PixelError(0.3)(logits, smoothed).equal(lr.PixelError(0.3)(logits, labels))
+
+
 @given(st.integers(0, 1000), st.sampled_from([1, 2, 4]), st.sampled_from([1, 50]))
 def test_a_column_for_each_element_is_the_same_failure(seed, classes, copies):
     logits, labels, _ = random_case(seed, classes)
