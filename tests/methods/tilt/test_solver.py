@@ -5,7 +5,8 @@ import torch
 
 from lightning_reliability.methods.tilt.solver import adjusted_strength, first_strength, solve_tilt
 from lightning_reliability.noise.base import AffineMap
-from lightning_reliability.noise.tilts import BoxTilts, Shifts
+from lightning_reliability.noise.tilts.box import BoxTilts
+from lightning_reliability.noise.tilts.shifts import Shifts
 from lightning_reliability.tensors.normal import unit
 
 ROWS = 50
