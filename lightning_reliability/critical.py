@@ -21,6 +21,7 @@ from lightning_reliability.scores.base import Score
 from lightning_reliability.simulation import Simulation
 from lightning_reliability.tensors import normal
 from lightning_reliability.tensors.randomness import derive_seed
+from lightning_reliability.tensors.rounding import End
 from lightning_reliability.tensors.rows import where_true
 from lightning_reliability.tensors.strings import as_targets
 
@@ -74,7 +75,9 @@ class CriticalScale:
         return len(self.status)
 
     def __repr__(self) -> str:
-        columns = zip(self.scale, self.lower, self.upper, self.calls, self.status, strict=True)
+        lowers = [End.LOWER.to_digits(lower, 3) for lower in self.lower.tolist()]
+        uppers = [End.UPPER.to_digits(upper, 3) for upper in self.upper.tolist()]
+        columns = zip(self.scale, lowers, uppers, self.calls, self.status, strict=True)
         rows = [
             f"{scale:9.3g}  [{low:7.3g}, {high:7.3g}] {calls:9d}  {status!s}"
             for scale, low, high, calls, status in columns

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.migrations import estimate_state
+from lightning_reliability.tensors.rounding import End
 
 QUARTILES = {"median": 0.5, "q25": 0.25, "q75": 0.75}
 # This stands for a class that is not known.
@@ -97,8 +98,8 @@ class Estimate:
     def __repr__(self) -> str:
         columns = zip(
             self.log10_p.tolist(),
-            self.log10_lower.tolist(),
-            self.log10_upper.tolist(),
+            [End.LOWER.to_decimals(lower, 2) for lower in self.log10_lower.tolist()],
+            [End.UPPER.to_decimals(upper, 2) for upper in self.log10_upper.tolist()],
             self.calls.tolist(),
             self.status,
             self.reasons,

@@ -25,7 +25,7 @@ from lightning_reliability.report.text import (
     counted,
     metric_text,
     percent,
-    percentage_points,
+    points_with_interval,
     shown_decades,
     shown_mean,
     shown_share,
@@ -118,10 +118,9 @@ def _rate_line(title: str, figures: Mapping[str, float], rate: str) -> Line:
     change = ""
     if f"{rate}_difference" in figures:
         growth, lower, upper = (
-            percentage_points(figures[f"{rate}_difference{end}"])
-            for end in ("", "_lower", "_upper")
+            figures[f"{rate}_difference{end}"] for end in ("", "_lower", "_upper")
         )
-        change = f"{growth} points ({lower} to {upper})"
+        change = points_with_interval(growth, lower, upper)
     return [
         title,
         percent(figures[f"baseline_{rate}"]),
@@ -212,7 +211,7 @@ def _metric_lines(before: UnderNoise, after: UnderNoise) -> Iterator[Line]:
         clean = [_number(metric.clean) for metric in both]
         yield [f"  {key} without noise", *clean, _number(change.clean, "+")]
         noisy = [_number(metric.noisy) for metric in both]
-        yield [f"  {key} under noise", *noisy, metric_text(change, "+.3g")]
+        yield [f"  {key} under noise", *noisy, metric_text(change, digits=3, sign="+")]
 
 
 def _number(value: float, sign: str = "") -> str:

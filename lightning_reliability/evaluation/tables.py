@@ -10,9 +10,9 @@ from lightning_reliability.report.text import (
     metric_text,
     odds,
     percent,
+    shown_error_rate,
     shown_median,
     shown_share,
-    with_interval,
 )
 
 _PLAIN_HEADER = ("noise", "inputs", "fail without noise", "fail under noise")
@@ -61,7 +61,7 @@ def _row(name: str, inputs: float, figures: Mapping[str, float], p_min: float) -
 
 def _error_rates(figures: Mapping[str, float]) -> list[str]:
     """Return the cells of the error rates without noise and under it."""
-    return [percent(figures["clean_error_rate"]), with_interval(figures, "population_error_rate")]
+    return [percent(figures["clean_error_rate"]), str(shown_error_rate(figures))]
 
 
 def _incomplete_table(contents: EvaluationContents) -> TextTable:

@@ -24,6 +24,7 @@ from lightning_reliability.report.illustrations import CausesView, wav_url
 from lightning_reliability.report.latest import Latest
 from lightning_reliability.report.requirement import Requirement, decision_on
 from lightning_reliability.report.text import TextTable
+from lightning_reliability.tensors.rounding import End
 
 Names = Sequence[str] | Mapping[int, str] | None
 # The page charts no more metrics than this against the strength of a noise.
@@ -88,6 +89,9 @@ class PageNames:
             column_name=lambda number: self.columns.get(str(number)),
             probability=text.probability_text,
             percent=text.percent,
+            upper_percent=partial(text.percent_end, end=End.UPPER),
+            upper_decimals=End.UPPER.to_decimals,
+            decimal_range=text.decimal_range,
             shown_mean=text.shown_mean,
             metric_text=text.metric_text,
             odds=text.odds,

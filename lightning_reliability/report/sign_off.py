@@ -17,7 +17,14 @@ from lightning_reliability.report.page import PageNames
 from lightning_reliability.report.record import Record
 from lightning_reliability.report.requirement import Requirement, decision_on
 from lightning_reliability.report.summary import Summary
-from lightning_reliability.report.text import TextTable, odds, probability_text
+from lightning_reliability.report.text import (
+    TextTable,
+    odds,
+    probability_end,
+    probability_range,
+    probability_text,
+)
+from lightning_reliability.tensors.rounding import End
 
 # So many of the regressed inputs are shown. Several noises share them, but each gets the fewest.
 _MOST_SHOWN = 10
@@ -136,12 +143,11 @@ def _cell(record: Record, behaviour: Behaviour, names: PageNames) -> _ModelCell:
 
 def _chance_text(record: Record) -> str:
     """Write what an estimate has shown of p. One that is flagged has only its range."""
-    upper = probability_text(record.log10_upper)
     if record.status not in (Status.UNRELIABLE, Status.BELOW_FLOOR):
         return f"p = {probability_text(record.log10_p)}"
     if record.log10_lower == -math.inf:
-        return f"p < {upper}"
-    return f"p from {probability_text(record.log10_lower)} to {upper}"
+        return f"p < {probability_end(record.log10_upper, End.UPPER)}"
+    return f"p from {probability_range(record.log10_lower, record.log10_upper)}"
 
 
 def _terms(summaries: Sequence[tuple[Summary, Summary]]) -> list[tuple[str, str]]:

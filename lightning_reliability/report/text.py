@@ -1,9 +1,11 @@
 """Probabilities and tables as people read them."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from html import escape
 from typing import Any, NamedTuple
+
+from lightning_reliability.tensors.rounding import End
 
 NOT_MEASURED = "not measured"
 TOO_UNCERTAIN = "Where only a range is given, the figure is too uncertain for a single value."
@@ -47,6 +49,40 @@ def percent(share: float) -> str:
     return f"{share:.1%}"
 
 
+def probability_end(log10_p: float, end: End) -> str:
+    """Write one end of an interval as `probability_text` would, but rounded outward."""
+    digits = 2 if log10_p > -2 else 1
+    return probability_text(math.log10(end.to_digits(10**log10_p, digits)))
+
+
+def probability_range(log10_lower: float, log10_upper: float) -> str:
+    """Write an interval of probabilities, such as "7e-5 to 9e-5"."""
+    lower = probability_end(log10_lower, End.LOWER)
+    upper = probability_end(log10_upper, End.UPPER)
+    return f"{lower} to {upper}"
+
+
+def percent_end(share: float, end: End) -> str:
+    """Write one end of an interval as `percent` would, but rounded outward."""
+    if abs(share) >= 0.01:
+        return percent(end.to_decimals(share, 3))
+    digits = 1 if abs(share) < 1e-4 else 2
+    return percent(end.to_digits(share, digits))
+
+
+def percent_range(lower: float, upper: float) -> str:
+    """Write an interval of shares, such as "7.9% to 8.4%"."""
+    return f"{percent_end(lower, End.LOWER)} to {percent_end(upper, End.UPPER)}"
+
+
+def decimal_range(lower: float, upper: float, decimals: int, sign: str = "") -> str:
+    """Write an interval with so many decimals. With the `sign` "+", both ends have their signs."""
+    form = f"{sign}.{decimals}f"
+    lower = End.LOWER.to_decimals(lower, decimals)
+    upper = End.UPPER.to_decimals(upper, decimals)
+    return f"{lower:{form}} to {upper:{form}}"
+
+
 def distinct_percents(first: float, second: float) -> tuple[str, str]:
     """Write two shares with as many digits as tell them apart."""
     texts = percent(first), percent(second)
@@ -56,9 +92,10 @@ def distinct_percents(first: float, second: float) -> tuple[str, str]:
     return texts
 
 
-def percentage_points(difference: float) -> str:
-    """Write the difference of two shares in percentage points, with its sign."""
-    return f"{100 * difference:+.2f}"
+def points_with_interval(difference: float, lower: float, upper: float) -> str:
+    """Write the difference of two shares in percentage points, with its sign and its interval."""
+    ends = decimal_range(100 * lower, 100 * upper, decimals=2, sign="+")
+    return f"{100 * difference:+.2f} points ({ends})"
 
 
 def points(difference: float, digits: int = 3) -> str:
@@ -101,22 +138,16 @@ def odds(p: float) -> str:
     return f"one in {count:.0e}".replace("e+", "e")
 
 
-def with_interval(
-    figures: Mapping[str, float], key: str, text: Callable[[float], str] = percent
-) -> str:
-    """Write the figure `key`, and the ends of its interval in brackets."""
-    lower = text(figures[f"{key}_lower"])
-    upper = text(figures[f"{key}_upper"])
-    return f"{text(figures[key])} ({lower} to {upper})"
-
-
-def metric_text(metric: Any, form: str = ".4g") -> str:
-    """Write a metric's value under noise in this number format, with its interval if it has one."""
+def metric_text(metric: Any, digits: int = 4, sign: str = "") -> str:
+    """Write a metric's value under noise with so many digits, and its interval if it has one."""
+    form = f"{sign}.{digits}g"
     if math.isnan(metric.noisy):
         return NOT_MEASURED
     if math.isnan(metric.lower):
         return f"{metric.noisy:{form}} (one draw a row)"
-    return f"{metric.noisy:{form}} ({metric.lower:{form}} to {metric.upper:{form}})"
+    lower = End.LOWER.to_digits(metric.lower, digits)
+    upper = End.UPPER.to_digits(metric.upper, digits)
+    return f"{metric.noisy:{form}} ({lower:{form}} to {upper:{form}})"
 
 
 class Shown(NamedTuple):
@@ -139,7 +170,7 @@ def shown_error_rate(figures: Mapping[str, float]) -> Shown:
     rate, lower, upper = _with_ends(figures, "population_error_rate")
     if math.isnan(lower):
         return Shown(percent(rate))
-    return Shown(percent(rate), f"{percent(lower)} to {percent(upper)}")
+    return Shown(percent(rate), percent_range(lower, upper))
 
 
 def shown_share(figures: Mapping[str, float]) -> Shown:
@@ -150,7 +181,7 @@ def shown_share(figures: Mapping[str, float]) -> Shown:
     if upper - lower > _WIDEST_RANGE:
         return Shown(NOT_MEASURED, is_rough=True)
     # A share of rows has no digits below these, and earlier releases stored traces of rounding.
-    ends = f"{percent(round(lower, 9))} to {percent(round(upper, 9))}"
+    ends = percent_range(round(lower, 9), round(upper, 9))
     if upper - lower > _WIDEST_SHARE:
         return Shown(ends, is_rough=True)
     return Shown(percent(round(share, 9)), ends)
@@ -167,8 +198,8 @@ def shown_median(figures: Mapping[str, float], p_min: float) -> Shown:
         return Shown(NOT_MEASURED, is_rough=True)
     is_rough = width > max(_WIDEST_DECADES, _WIDEST_SHARE_OF_THE_DEPTH * -median)
     if lower <= floor + 1e-3:
-        return Shown(f"below {probability_text(upper)}", is_rough=is_rough)
-    ends = f"{probability_text(lower)} to {probability_text(upper)}"
+        return Shown(f"below {probability_end(upper, End.UPPER)}", is_rough=is_rough)
+    ends = probability_range(lower, upper)
     if is_rough:
         return Shown(ends, is_rough=True)
     return Shown(probability_text(median), ends)
@@ -180,11 +211,10 @@ def shown_decades(decades: float, lower: float, upper: float, sign: str = "") ->
     if width > _WIDEST_RANGE_OF_A_MEAN:
         return Shown(NOT_MEASURED, is_rough=True)
     decimals = 1 if width > _NARROW_INTERVAL else 2
-    form = f"{sign}.{decimals}f"
-    ends = f"{lower:{form}} to {upper:{form}}"
+    ends = decimal_range(lower, upper, decimals, sign)
     if width > _WIDEST_MEAN:
         return Shown(ends, is_rough=True)
-    return Shown(f"{decades:{form}}", ends)
+    return Shown(f"{decades:{sign}.{decimals}f}", ends)
 
 
 def shown_mean(mean: float, stderr: float | None) -> Shown:

@@ -1,0 +1,69 @@
+"""A printed interval holds the true one, so it never looks narrower than it is."""
+
+import math
+import re
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+
+from lightning_reliability.estimate import unknown_estimate
+from lightning_reliability.report import text
+
+
+def figures(name, value, lower, upper):
+    key = f"population_{name}"
+    return {key: value, f"{key}_lower": lower, f"{key}_upper": upper}
+
+
+def median(*probabilities):
+    return text.shown_median(figures("median_log10_p", *map(math.log10, probabilities)), 1e-30)
+
+
+def metric(noisy, lower, upper):
+    return text.metric_text(SimpleNamespace(noisy=noisy, lower=lower, upper=upper))
+
+
+def estimate(_, lower, upper):
+    ends = torch.tensor([[lower], [upper]], dtype=torch.float64)
+    blank = unknown_estimate(torch.zeros(1, 1), 1e-30, "")
+    return repr(replace(blank, log10_lower=ends[0], log10_upper=ends[1]))
+
+
+def ends_in(printed):
+    number = r"\s*([-+\d.e]+%?)"
+    ends = re.search(rf"[(\[]{number}(?: to|,){number}[)\]]", str(printed)).groups()
+    return [float(end[:-1]) / 100 if end.endswith("%") else float(end) for end in ends]
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        median,
+        estimate,
+        text.shown_decades,
+        lambda *shares: text.shown_error_rate(figures("error_rate", *shares)),
+        lambda *shares: text.shown_share(figures("reliable_fraction", *shares)),
+        metric,
+        lambda *values: text.points_with_interval(*(value / 100 for value in values)),
+    ],
+)
+def test_the_printed_ends_hold_the_interval(write):
+    random = np.random.default_rng(0)
+    for value, margin in 10 ** random.uniform([-5, -4], [-0.05, -1], (200, 2)):
+        lower = value * (1 - margin)
+        upper = value * (1 + margin)
+        printed_lower, printed_upper = ends_in(write(value, lower, upper))
+        # An end within a millionth of a round number counts as that number.
+        assert printed_lower <= lower * (1 + 1e-6) < upper * (1 - 1e-6) <= printed_upper
+
+
+def test_an_end_moves_no_further_than_to_the_next_round_number():
+    assert str(median(8e-5, 7.8e-5, 8.3e-5)) == "8e-5 (7e-5 to 9e-5)"
+    assert str(median(1e-3, 9.6e-4, 9.6e-3)) == "1e-3 (9e-4 to 1e-2)"
+    assert str(median(1e-30, 1e-30, 1.2e-20)) == "below 2e-20"
+    assert text.percent_range(0.0, float(np.float32(0.3))) == "0% to 30.0%"
+    assert text.percent_range(0.99996, 1.0) == "99.9% to 100%"
+    assert text.decimal_range(-4.104, -4.101, 2) == "-4.11 to -4.10"
