@@ -1,88 +1,99 @@
 """Work out which `budget` and `num_inputs` to suggest, so that following a message helps.
 
-The budgets come from `prices.py`, as those in the advice of a gate do.
+Every budget comes from `prices.py`, as those of a gate do, so the same work has the same price in
+all messages. Each message says what its budget buys.
 """
 
 from __future__ import annotations
 
-from dataclasses import replace
+import math
 
 import numpy as np
 
 from lightning_reliability.engine import notices
-from lightning_reliability.engine.inputs.budget import (
-    USUAL_PANEL,
-)
+from lightning_reliability.engine.inputs.budget import USUAL_PANEL
 from lightning_reliability.engine.planning import Planner
 from lightning_reliability.engine.stages import Estimated
+from lightning_reliability.methods.sampling.outcome import REASONS, Doubt
+from lightning_reliability.report.text import WIDEST_SHARE
 
 # An interval narrows as the root of the panel's size, so this multiple of the panel halves it.
 GROWTH_THAT_HALVES = 4
+# An input with one of these reasons has only an upper bound, as nothing led towards a failure.
+_UNBROKEN_REASONS = (REASONS[Doubt.NO_FAILURE], REASONS[Doubt.PLATEAU])
 
 
 def warn_if_the_panel_shrinks(planner: Planner, size: int) -> None:
     """Warn if the budget pays for fewer inputs than were asked for, and name one that would do."""
-    run = planner.run
-    # A resumed run keeps the size that it had, of which it has warned before.
-    if size >= planner.asked or planner.allowed_calls is None or run.memory.panel_ids:
+    if not _shrinks(planner, size):
         return
+    # A resumed run keeps the size that it had, of which it has warned before.
+    if planner.run.memory.panel_ids:
+        return
+    prices = planner.prices
     notices.warn_of_smaller_panel(
-        budget=planner.allowed_calls * run.policy.noises,
+        budget=prices.budget,
+        is_default=planner.run.policy.is_automatic,
+        calls_an_estimate=planner.costs.estimate,
         asked=planner.asked,
         size=size,
-        enough=_budget_for_the_whole_panel(planner),
-        # The default budget shrinks with `num_inputs`, so a smaller panel would shrink again.
-        fewer_inputs_would_do=not run.policy.is_automatic,
+        enough=prices.budget_for_a_panel(planner.asked),
     )
 
 
-def _budget_for_the_whole_panel(planner: Planner) -> int:
-    """Return a whole number that, as `budget`, gives the panel all the inputs that were asked for.
-
-    Under such a budget the default panel tries to grow. If the estimates are too few for that, the
-    weakest rows take some of them, so more are needed than the panel has inputs.
-    """
-    estimates = planner.asked
-    while _under_a_budget_for(planner, estimates).affordable_panel() < planner.asked:
-        estimates += 1
-    return planner.prices.budget_for_estimates(estimates)
-
-
-def _under_a_budget_for(planner: Planner, estimates: int) -> Planner:
-    """Return the planner of the same measurement, had its `budget` been that for the estimates."""
-    prices = planner.prices
-    planned_calls = prices.calls_for_estimates(estimates)
-    return replace(
-        planner,
-        allowed_calls=prices.budget_for_estimates(estimates) // prices.noises,
-        budget=replace(planner.budget, calls=planned_calls, first_round_is_free=False),
-        panel_grows=planner.run.settings.num_inputs == "auto",
-    )
+def _shrinks(planner: Planner, size: int) -> bool:
+    return size < planner.asked and planner.allowed_calls is not None
 
 
 def what_would_narrow(planner: Planner, estimated: Estimated) -> str:
     """Say which arguments would narrow the intervals of a measurement, or that none would."""
     selection = estimated.subject.selection
-    wanted = max(USUAL_PANEL, GROWTH_THAT_HALVES * len(selection.panel))
-    distinct_inputs = len(np.unique(selection.census.hashes))
+    size = len(selection.panel)
+    prices = planner.prices
     is_capped = planner.allowed_calls is not None
-    if len(selection.panel) >= distinct_inputs and not _was_short_of_calls(estimated):
-        return notices.no_larger_budget_helps(may_lift_the_cap=is_capped and _has_flags(estimated))
+    # This is the budget that the warning of a smaller panel names.
+    enough = prices.budget_for_a_panel(planner.asked)
+    # A panel also loses the rows that a step skips, which no budget brings back.
+    if _shrinks(planner, size) and enough > prices.budget:
+        return notices.pass_for_more_inputs([f"budget={enough}"], planner.asked, size)
+    if len(_bounds_of_the_unbroken(estimated)) > WIDEST_SHARE * size:
+        return notices.MORE_INPUTS_DO_NOT_HELP
 
-    arguments = []
-    # A budget makes the default panel grow, but only as far as there are rows in memory.
-    budget_brings_the_inputs = (
-        is_capped
-        and planner.run.settings.num_inputs == "auto"
-        and len(selection.candidates) >= min(wanted, distinct_inputs)
-    )
-    if len(selection.panel) < distinct_inputs and not budget_brings_the_inputs:
-        arguments.append(f"num_inputs={wanted}")
-    if planner.allowed_calls is not None:
-        prices = planner.prices
-        budget = max(prices.budget_for_a_panel(wanted), 2 * planner.allowed_calls * prices.noises)
-        arguments.append(f"budget={budget}")
-    return notices.pass_to_narrow(arguments)
+    distinct_inputs = len(np.unique(selection.census.hashes))
+    if size < distinct_inputs:
+        wanted = min(max(USUAL_PANEL, GROWTH_THAT_HALVES * size), distinct_inputs)
+        arguments = [f"num_inputs={wanted}"]
+        if is_capped:
+            arguments.append(f"budget={prices.budget_for_a_panel(wanted)}")
+        return notices.pass_for_more_inputs(arguments, wanted, size)
+    if _was_short_of_calls(estimated):
+        budget = max(prices.budget_for_a_panel(max(size, USUAL_PANEL)), 2 * prices.budget)
+        return notices.pass_for_more_calls(budget)
+    return notices.no_larger_budget_helps(may_lift_the_cap=is_capped and _has_flags(estimated))
+
+
+def note_on_the_unbroken(estimated: Estimated) -> str | None:
+    """Explain the inputs that a flat score keeps out of the reliable share, if there are any."""
+    log10_bounds = _bounds_of_the_unbroken(estimated)
+    if not log10_bounds:
+        return None
+    panel_size = len(estimated.subject.selection.panel)
+    return notices.unbroken_text(len(log10_bounds), panel_size, max(log10_bounds))
+
+
+def _bounds_of_the_unbroken(estimated: Estimated) -> list[float]:
+    """Return log10 of the bounds that a flat score has left above `p_critical`, in the panel."""
+    subject = estimated.subject
+    if not subject.run.dry_runs[subject.noise].traits.has_steps:
+        return []
+    panel = estimated.estimate[: len(subject.selection.panel)]
+    threshold = math.log10(subject.run.settings.p_critical)
+    is_undecided = panel.log10_lower.isinf() & (panel.log10_upper > threshold)
+    return [
+        float(panel.log10_upper[row])
+        for row, reason in enumerate(panel.reasons)
+        if reason in _UNBROKEN_REASONS and is_undecided[row]
+    ]
 
 
 def _was_short_of_calls(estimated: Estimated) -> bool:

@@ -24,8 +24,9 @@ from lightning_reliability.methods.sampling.plain import SMALLEST_BOUND
 from lightning_reliability.noise.base import Noise, traits_of
 from lightning_reliability.report.latest import Latest
 from lightning_reliability.report.summary import Summary, dropped_rows_text
-from lightning_reliability.report.text import counted
+from lightning_reliability.report.text import counted, probability_end
 from lightning_reliability.scores.words import NO_GRADIENT
+from lightning_reliability.tensors.rounding import End
 
 # With no limit, `Auto` typically takes between these two numbers of calls for an input.
 _FEWEST_USUAL_CALLS = 500
@@ -42,6 +43,8 @@ _SUSPECT_ERROR_RATE = 0.95
 _FEWEST_INPUTS_TO_SUSPECT = 8
 # Equal rows are pointed out if at most this share differ. Fewer of them hardly move a bound.
 _FEW_DIFFERENT_ROWS = 0.5
+
+MORE_INPUTS_DO_NOT_HELP = "Estimating more inputs would leave the ranges wide."
 
 
 class Told:
@@ -60,7 +63,11 @@ class Told:
 
 
 def announce_cost(
-    policy: BudgetPolicy, panel_size: int | None, dry_run: DryRun, world_size: int
+    policy: BudgetPolicy,
+    panel_size: int | None,
+    calls_an_input: int,
+    dry_run: DryRun,
+    world_size: int,
 ) -> str:
     """Say what a measurement will cost, and warn if its method costs far more than is usual.
 
@@ -68,19 +75,20 @@ def announce_cost(
 
     Args:
         panel_size: None if the panel is every input, whose number is not known yet.
+        calls_an_input: What the default budget allows for each input of the panel.
     """
     inputs = panel_size or 1
     estimates = inputs * policy.noises
     seconds_a_call = dry_run.seconds_a_call / world_size
-    first_cap = policy.calls_of_each_noise(inputs, 0, dry_run.operations)
+    first_cap = policy.calls_of_each_noise(inputs, calls_an_input, 0, dry_run.operations)
 
     if first_cap is None:
         cost = _cost_without_limit(policy, estimates, seconds_a_call)
     elif is_share(policy.setting):
         cost = _cost_of_a_share(float(policy.setting or 0), seconds_a_call)
     else:
-        last_cap = policy.calls_of_each_noise(inputs, math.inf, dry_run.operations) or first_cap
-        cost = _cost_under_a_cap(policy, first_cap, last_cap, seconds_a_call)
+        last_cap = policy.calls_of_each_noise(inputs, calls_an_input, math.inf, dry_run.operations)
+        cost = _cost_under_a_cap(policy, first_cap, last_cap or first_cap, seconds_a_call)
     subject = policy.terms.name
     if panel_size is None and not isinstance(policy.setting, int | float):
         subject = f"for each input, {subject}"
@@ -178,15 +186,25 @@ def warn_of_fallback(told: Told, cause: str, calls: int, seconds_a_call: float) 
 
 
 def warn_of_smaller_panel(
-    *, budget: int, asked: int, size: int, enough: int, fewer_inputs_would_do: bool
+    *, budget: int, is_default: bool, calls_an_estimate: int, asked: int, size: int, enough: int
 ) -> None:
     """Warn that the `budget` pays for fewer inputs than were `asked` for, and name `enough`."""
-    alternative = f", or num_inputs={size} to settle for {size}" if fewer_inputs_would_do else ""
+    if is_default:
+        cause = (
+            f"To save time, the default keeps to {budget:,} calls, and a full estimate takes about "
+            f"{calls_an_estimate:,} here. So the"
+        )
+        # The default budget shrinks with `num_inputs`, so a smaller panel would shrink again.
+        alternative = ""
+    else:
+        cause = (
+            f"A budget of {budget:,} calls is too small to estimate {asked} inputs in full. That"
+        )
+        alternative = f", or num_inputs={size} to settle for {size}"
     warn(
-        f"A budget of {budget:,} calls is too small to estimate {asked} inputs in full. That "
-        f"panel shrinks to {counted(size, 'input')} for this run. The error rate stays valid, but "
-        "the figures of rare failures are rough. "
-        f"Pass budget={enough} to estimate all {asked}{alternative}."
+        f"{cause} panel shrinks to {counted(size, 'input')} for this run. The error rate stays "
+        "valid, but the figures of rare failures are rough. "
+        f"Pass budget={enough} to estimate {asked} inputs in full{alternative}."
     )
 
 
@@ -219,9 +237,29 @@ def remedy(noise: Noise, p_min: float, p_critical: float, otherwise: str) -> str
     return otherwise
 
 
-def pass_to_narrow(arguments: Sequence[str]) -> str:
-    """Suggest these arguments, which are as the user would write them."""
-    return f"Pass {' and '.join(arguments)} to narrow the ranges."
+def pass_for_more_inputs(arguments: Sequence[str], wanted: int, size: int) -> str:
+    """Suggest arguments, as the user would write them, that grow a panel of this `size`."""
+    return (
+        f"Pass {' and '.join(arguments)} to estimate {wanted:,} inputs in full, in place of "
+        f"{size:,}, which narrows the ranges."
+    )
+
+
+def pass_for_more_calls(budget: int) -> str:
+    """Suggest a budget, where every input has been estimated but was short of calls."""
+    return f"Pass budget={budget} to give each estimate more calls, which narrows the ranges."
+
+
+def unbroken_text(unbroken: int, panel_size: int, log10_bound: float) -> str:
+    """Say that a flat score has left so many inputs with no more than this bound on p."""
+    bound = probability_end(log10_bound, End.UPPER)
+    return (
+        f"For {unbroken:,} of {counted(panel_size, 'estimated input')}, no plain draw failed, and "
+        f"the model's output does not show how near one came. So only p < {bound} is known of "
+        "them. They may well be reliable, but the share's lower end and a gate cannot count them "
+        f"so, unless p_critical is {bound} or more. If the model returns only a label, its "
+        "probabilities may settle some of them."
+    )
 
 
 def no_larger_budget_helps(*, may_lift_the_cap: bool) -> str:

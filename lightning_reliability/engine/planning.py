@@ -75,9 +75,12 @@ class Planner:
             rounds=self.plan.rounds,
             surveyed=self.surveyed,
             costs=self.costs,
-            calls_an_input=CALLS_AN_INPUT * (SCALES_COST_FACTOR if policy.with_scales else 1),
+            calls_an_input=self.run.calls_an_input
+            * (SCALES_COST_FACTOR if policy.with_scales else 1),
             noises=policy.noises,
             validated_rows=validated_rows,
+            asked=self.asked,
+            budget=(self.allowed_calls or 0) * policy.noises,
         )
 
     def panel_size(self) -> int:
@@ -87,14 +90,12 @@ class Planner:
         stored_size = len(self.run.memory.panel_ids)
         if stored_size:
             return stored_size if self.panel_grows else min(self.asked, stored_size)
-        return self.affordable_panel()
-
-    def affordable_panel(self) -> int:
-        """Return the size of a new panel under the budget."""
-        wanted = self.asked
-        if self.panel_grows and self.allowed_calls is not None:
-            wanted = max(wanted, self.allowed_calls // CALLS_AN_INPUT)
-        return self.plan.panel_size(min(wanted, len(self.selection.candidates)))
+        size = self.plan.panel_size(self.asked)
+        if not self.panel_grows:
+            return size
+        wanted = min(self.allowed_calls // CALLS_AN_INPUT, len(self.selection.candidates))
+        # A panel that tries to grow never ends smaller than one that does not.
+        return max(size, self.plan.panel_size(wanted))
 
     def plan_after(self, stream: Stream) -> Plan:
         """Return the plan, with the rounds of the streamed rows if any rank has had some."""

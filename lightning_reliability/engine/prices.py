@@ -34,6 +34,8 @@ class Prices:
         calls_an_input: What the default budget allows for each input of the panel.
         noises: How many noises share the budget.
         validated_rows: The rows on which a module's own validation may run under each noise.
+        asked: The size of the panel that `num_inputs` has asked for.
+        budget: The limit that the measurement had, or zero if it had none.
     """
 
     plain_share: float
@@ -44,6 +46,8 @@ class Prices:
     calls_an_input: int
     noises: int
     validated_rows: int
+    asked: int = 0
+    budget: int = 0
 
     def budget_for_rows(self, needed: float) -> float:
         """Return a `budget` that draws from so many rows, or NaN if none does."""
@@ -57,13 +61,13 @@ class Prices:
         return self._budget_with(self._fewest_calls(lambda planned: planned.rounds >= rounds))
 
     def budget_for_a_panel(self, inputs: float) -> int:
-        """Return a `budget` that estimates so many inputs with no fewer calls than the default."""
-        by_default = math.ceil(self.calls_an_input * inputs) * self.noises
-        return max(self.budget_for_estimates(inputs), by_default)
+        """Return a `budget` that estimates so many inputs with no fewer calls than the default.
 
-    def budget_for_estimates(self, estimates: float) -> int:
-        """Return a `budget` that just pays for so many estimates under every noise."""
-        return self._budget_with(self.calls_for_estimates(estimates))
+        It is never below the measurement's own, since that would take draws from the error rate.
+        """
+        by_default = math.ceil(self.calls_an_input * inputs) * self.noises
+        just_enough = self._budget_with(self.calls_for_estimates(inputs))
+        return max(just_enough, by_default, self.budget)
 
     def calls_for_estimates(self, estimates: float) -> int:
         """Return the fewest calls in which one noise's three stages get to so many estimates."""

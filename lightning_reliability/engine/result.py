@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from torch import Tensor
 
-from lightning_reliability.engine import notices
+from lightning_reliability.engine import advice, notices
 from lightning_reliability.engine.description import model_and_data_text
 from lightning_reliability.engine.figures.evidence import ByGroup, failing_shares, unreliable_rows
 from lightning_reliability.engine.figures.importance import Importance, importance
@@ -97,6 +97,7 @@ def result_of(
         figures=summary.figures | calls | more_figures | _scale_figures(scales),
         weakest=[plain_row(record) for record in weak_records],
         fault=next(iter(fault_texts.values()), None),
+        unbroken=advice.note_on_the_unbroken(estimated),
     )
 
     kinds = subject.kinds

@@ -12,7 +12,7 @@ from lightning_reliability.engine import notices
 from lightning_reliability.engine.calls.measured import Ruling
 from lightning_reliability.engine.description import as_text, description
 from lightning_reliability.engine.inputs.batches import rows_have_labels
-from lightning_reliability.engine.inputs.budget import CALLS_AN_INPUT, BudgetPolicy
+from lightning_reliability.engine.inputs.budget import BudgetPolicy
 from lightning_reliability.engine.inputs.selection import Selection
 from lightning_reliability.engine.kinds.base import Indices
 from lightning_reliability.engine.kinds.example import Example, assign_sources
@@ -207,9 +207,15 @@ class Run:
             return dry_run.traits
         return replace(dry_run.traits, gradient_fault="the method takes none")
 
+    @property
+    def calls_an_input(self) -> int:
+        """What the default budget allows for each input of the panel, under each noise."""
+        return self.policy.calls_an_input(dry_run.method for dry_run in self.dry_runs.values())
+
     def budget(self, panel: int, trained_rows: int) -> int | None:
         """Return the calls that each noise may take, or None if there is no limit."""
-        return self.policy.calls_of_each_noise(panel, trained_rows, self.dry_runs.first.operations)
+        operations = self.dry_runs.first.operations
+        return self.policy.calls_of_each_noise(panel, self.calls_an_input, trained_rows, operations)
 
     @property
     def budget_before_training(self) -> int | None:
@@ -220,7 +226,7 @@ class Run:
         """Return one noise's budget in the form that `plan` divides."""
         return Budget(
             calls=self.budget(panel, trained_rows),
-            default_calls=CALLS_AN_INPUT * panel,
+            default_calls=self.calls_an_input * panel,
             plain_share=self.policy.terms.plain_share,
             first_round_is_free=self.policy.first_round_is_free,
         )
@@ -260,6 +266,10 @@ class Run:
         if self.unscored:
             return f"{prefix} measures only `metrics`, since no score fits. {self.unscored}"
         cost = notices.announce_cost(
-            self.policy, self.settings.panel_size, self.dry_runs.first, self.runtime.world_size
+            self.policy,
+            self.settings.panel_size,
+            self.calls_an_input,
+            self.dry_runs.first,
+            self.runtime.world_size,
         )
         return f"{prefix} measures:\n{self.description}\n{prefix}: {cost}"

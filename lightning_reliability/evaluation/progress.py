@@ -9,7 +9,6 @@ from functools import partial
 from lightning.pytorch.utilities import rank_zero_info
 from tqdm.auto import tqdm
 
-from lightning_reliability.engine.inputs.budget import CALLS_AN_INPUT
 from lightning_reliability.engine.measurement import Measurement
 from lightning_reliability.engine.notices import announce_rest
 from lightning_reliability.engine.run import Run
@@ -65,7 +64,7 @@ def announce_first_figures(measurement: Measurement, figures: list[str], calls: 
     """Print the first round's figures, if the `calls` left under each noise will take long."""
     run = measurement.run
     all_calls = int(calls * len(run.settings.simulations)) if math.isfinite(calls) else None
-    expected_calls = all_calls if all_calls else CALLS_AN_INPUT * len(measurement.selection.panel)
+    expected_calls = all_calls or run.calls_an_input * len(measurement.selection.panel)
     seconds_a_call = run.dry_runs.first.seconds_a_call / run.runtime.world_size
     if figures and expected_calls * seconds_a_call > _WORTH_SAYING and run.runtime.rank == 0:
         so_far = f"{run.settings.prefix}, from one draw a row. {'. '.join(figures)}."

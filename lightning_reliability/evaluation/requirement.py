@@ -74,9 +74,17 @@ def on_error_rate(
 
 
 def on_reliable_share(
-    by_noise: Mapping[str, ByGroup], limit: float, confidence: float, prices: Prices | None
+    by_noise: Mapping[str, ByGroup],
+    limit: float,
+    confidence: float,
+    prices: Prices | None,
+    unbroken: Mapping[str, str],
 ) -> Iterator[Requirement]:
-    """Judge a lower limit on the share of reliable inputs, for each noise and group."""
+    """Judge a lower limit on the share of reliable inputs, for each noise and group.
+
+    Args:
+        unbroken: Each noise's note on inputs that never failed and do not count. It may be empty.
+    """
     tail = 1 - confidence
     for noise, by_group in by_noise.items():
         for group, evidence in _with_any_hidden_group(by_group).items():
@@ -84,10 +92,12 @@ def on_reliable_share(
             lowers, uppers = zip(
                 *(_reliable_range(reading, tail) for reading in readings), strict=True
             )
-            needed = math.nan
-            if min(lowers) < limit:
-                needed = _estimates_needed(readings[np.argmin(lowers)], limit, tail)
             worst = _worst(readings)
+            # If inputs that never failed keep the share down, more of them would do so too.
+            is_held_down = unbroken[noise] and _hinges_on_undecided_inputs(worst, limit, tail)
+            needed = math.nan
+            if min(lowers) < limit and not is_held_down:
+                needed = _estimates_needed(readings[np.argmin(lowers)], limit, tail)
             judged = Requirement(
                 noise=noise,
                 group=group,
@@ -98,6 +108,7 @@ def on_reliable_share(
                 bound=min(lowers),
                 other_bound=max(uppers),
                 value=1 - float(worst.most.sum()) / max(len(worst.most), 1),
+                unbroken=unbroken[noise],
             )
             yield _with_advice(judged, evidence, by_group[None].distinct(), needed, prices)
 
@@ -122,6 +133,13 @@ def _reliable_range(reading: Evidence, tail: float) -> tuple[float, float]:
     _, most_unreliable = clopper_pearson(float(reading.most.sum()), inputs, tail)
     least_unreliable, _ = clopper_pearson(float(reading.least.sum()), inputs, tail)
     return 1 - float(most_unreliable), 1 - float(least_unreliable)
+
+
+def _hinges_on_undecided_inputs(reading: Evidence, limit: float, tail: float) -> bool:
+    """Say whether the limit is out of reach unless inputs with an undecided side count for it."""
+    _, most_without_them = _reliable_range(reading._replace(least=reading.most), tail)
+    _, most_with_them = _reliable_range(reading, tail)
+    return most_without_them < limit <= most_with_them
 
 
 def _estimates_needed(evidence: Evidence, limit: float, tail: float) -> float:
@@ -155,6 +173,9 @@ def _with_advice(
     # A larger budget helps only if the data has the rows. It goes to all groups and noises.
     if 0 < needed <= distinct.rows:
         sample_size = needed * whole_set.rows / distinct.rows
+        if prices is not None and not judged.on_error_rate:
+            # A smaller panel than the one asked for would undo the advice of the other messages.
+            sample_size = max(sample_size, prices.asked)
         calls = _budget_for(judged, sample_size, prices)
     calls_for_draws = math.nan
     if math.isnan(calls):
@@ -192,6 +213,29 @@ def _budget_for(judged: Requirement, sample_size: float, prices: Prices | None) 
     if judged.on_error_rate:
         return prices.budget_for_rows(sample_size)
     return prices.budget_for_a_panel(math.ceil(sample_size))
+
+
+def _with_one_budget(judged: list[Requirement]) -> list[Requirement]:
+    """Have all inconclusive requirements name the largest budget and panel that any of them needs.
+
+    A gate passes only if all are met, and a larger budget gives no less of any work.
+    """
+    inconclusive = [one for one in judged if not (one.met or one.violated)]
+    budgets = [calls for one in inconclusive for calls in (one.calls, one.calls_for_draws)]
+    panels = [one.sample_size for one in inconclusive if not one.on_error_rate]
+    return [
+        one._replace(
+            calls=_largest_with(one.calls, budgets),
+            calls_for_draws=_largest_with(one.calls_for_draws, budgets),
+            sample_size=_largest_with(one.sample_size, panels),
+        )
+        for one in judged
+    ]
+
+
+def _largest_with(own: float, others: list[float]) -> float:
+    """Return the largest of the numbers that are not NaN. If the `own` is NaN, it stays so."""
+    return own if math.isnan(own) else float(np.nanmax([own, *others]))
 
 
 def evidence_from_intervals(summary: Summary, *, on_error_rate: bool) -> ByGroup:
@@ -234,6 +278,7 @@ class JudgedRequirements:
         """Keep these requirements, and raise an `AssertionError` unless all are met."""
         __tracebackhide__ = True
         judged = [requirement._replace(contradiction=contradiction) for requirement in judged]
+        judged = _with_one_budget(judged)
         known = {str(requirement) for requirement in self.requirements}
         self.requirements += [
             requirement for requirement in judged if str(requirement) not in known

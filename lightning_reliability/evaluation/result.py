@@ -296,8 +296,11 @@ class Evaluation:
             )
         if min_reliable_fraction is not None:
             evidence = {title: estimates.unreliable for title, estimates in titled.items()}
+            unbroken = {
+                title: estimates.summary.unbroken or "" for title, estimates in titled.items()
+            }
             judged += requirement.on_reliable_share(
-                evidence, min_reliable_fraction, confidence, contents.prices
+                evidence, min_reliable_fraction, confidence, contents.prices, unbroken
             )
         self._judged.enforce(judged, contents.contradiction)
 

@@ -36,6 +36,7 @@ class Requirement(NamedTuple):
         copies: How many of all its `rows` are copies of others.
         dropped: How many more rows `drop_last` has left out, which may all be of this group.
         calls_for_draws: The budget that gives each row several draws, if it has had fewer.
+        unbroken: Why inputs that never failed do not count as reliable, if there are such.
     """
 
     noise: str
@@ -59,6 +60,7 @@ class Requirement(NamedTuple):
     copies: int = 0
     dropped: int = 0
     calls_for_draws: float = math.nan
+    unbroken: str = ""
 
     def _keeps_the_limit(self, figure: float) -> bool:
         return figure <= self.limit if self.on_error_rate else figure >= self.limit
@@ -130,8 +132,10 @@ class Requirement(NamedTuple):
         text = f"Inconclusive. {text} {self._remedy}".strip()
         if math.isnan(self.calls_for_draws):
             return text
-        budget = rounded_up(self.calls_for_draws)
-        return f"{text} Each input has had few draws, so first try budget={budget}."
+        budget = math.ceil(self.calls_for_draws)
+        return (
+            f"{text} Each input has had few draws, so first try budget={budget}, which adds more."
+        )
 
     @property
     def _remedy(self) -> str:
@@ -144,20 +148,21 @@ class Requirement(NamedTuple):
         if math.isnan(self.needed) and self.on_error_rate:
             return ""
         if math.isnan(self.needed):
-            return f"{self._observed}. Surer estimates may settle it: raise `budget`."
+            advice = self.unbroken or "Surer estimates may settle it: raise `budget`."
+            return f"{self._observed}. {advice}"
         if math.isinf(self.needed):
             return f"{self._observed}, so more inputs like them are unlikely to meet the limit."
         if math.isnan(self.calls):
             advice = f"About {rounded_up(self.needed):,} inputs may settle it"
         elif self.on_error_rate:
             advice = (
-                f"About {rounded_up(self.needed):,} inputs may settle it, which takes about "
-                f"budget={rounded_up(self.calls)}"
+                f"About {rounded_up(self.needed):,} inputs may settle it, and "
+                f"budget={math.ceil(self.calls)} draws from at least so many"
             )
         else:
             advice = (
                 f"More estimates may settle it: pass num_inputs={math.ceil(self.sample_size)} and "
-                f"budget={rounded_up(self.calls)}"
+                f"budget={math.ceil(self.calls)} to estimate so many inputs in full"
             )
         if not self.inputs:
             return f"{advice}."

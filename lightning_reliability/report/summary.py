@@ -70,6 +70,7 @@ class Summary:
         fault: Why the first of the rows that could not be measured could not.
         remedy: What would narrow the intervals, as a sentence.
         sampling: Why the rows may be no fair sample of their source, in whole sentences.
+        unbroken: Why inputs that never failed do not count as reliable, in whole sentences.
         stand_ins: What the report shows in place of figures that were not measured. They are set
             when a summary loads, and are never saved.
     """
@@ -97,6 +98,7 @@ class Summary:
     far_residual: float = 0.0
     remedy: str | None = None
     sampling: str | None = None
+    unbroken: str | None = None
     stand_ins: dict[str, float] = field(default_factory=dict, compare=False, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -164,14 +166,19 @@ class Summary:
 
     @property
     def advice(self) -> list[str]:
-        """A sentence on what would help, if a figure is too uncertain to be given as a value."""
-        if not self.remedy:
-            return []
+        """Sentences on why figures are uncertain, and on what would help."""
+        notes = []
+        if self.remedy and self._has_a_rough_figure:
+            notes.append(f"{TOO_UNCERTAIN} {self.remedy}")
+        return notes + _present([self.unbroken])
+
+    @property
+    def _has_a_rough_figure(self) -> bool:
         of_the_groups = [figures for _, figures in self.groups or () if figures["inputs"]]
-        for figures in (self.figures, *of_the_groups):
-            if shown_share(figures).is_rough or shown_median(figures, self.p_min).is_rough:
-                return [f"{TOO_UNCERTAIN} {self.remedy}"]
-        return []
+        return any(
+            shown_share(figures).is_rough or shown_median(figures, self.p_min).is_rough
+            for figures in (self.figures, *of_the_groups)
+        )
 
     def bound_of_a_class(self, row: ClassRow) -> float | None:
         """Return an upper bound on a class's error rate, if its sample is too small to show that.
@@ -246,7 +253,7 @@ class Summary:
     def _texts(self) -> Iterator[Any]:
         """Yield all that must be a string."""
         yield from _present(
-            [self.remedy, self.fault, self.level, self.contradiction, self.sampling]
+            [self.remedy, self.fault, self.level, self.contradiction, self.sampling, self.unbroken]
         )
         for by_heading in _present([self.description, self.provenance]):
             yield from by_heading.values()

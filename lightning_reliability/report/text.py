@@ -10,7 +10,7 @@ from lightning_reliability.tensors.rounding import End
 NOT_MEASURED = "not measured"
 TOO_UNCERTAIN = "Where only a range is given, the figure is too uncertain for a single value."
 # A share whose interval is wider than this is given as a range, with no value.
-_WIDEST_SHARE = 0.25
+WIDEST_SHARE = 0.25
 # A median is given as a range if its interval spans more decades than this.
 _WIDEST_DECADES = 2.0
 # The interval of a very small median may span this share of its own decades below 1.
@@ -182,7 +182,7 @@ def shown_share(figures: Mapping[str, float]) -> Shown:
         return Shown(NOT_MEASURED, is_rough=True)
     # A share of rows has no digits below these, and earlier releases stored traces of rounding.
     ends = percent_range(round(lower, 9), round(upper, 9))
-    if upper - lower > _WIDEST_SHARE:
+    if upper - lower > WIDEST_SHARE:
         return Shown(ends, is_rough=True)
     return Shown(percent(round(share, 9)), ends)
 

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import lightning_reliability as lr
-from evaluating import UNIT, batches, opaque
+from evaluating import UNIT, batches, evaluated, objection, opaque
 from stepping import Bare, Net, rows_at
 from training import trainer
 
@@ -104,10 +104,12 @@ def test_each_way_out_of_a_shrunken_panel_works(how, rows, noise, options):
 
     whole = measure(how, data, noise, **{**options, "budget": suggested["budget"]})
     assert whole.panel >= asked
+    assert arguments_in(shrunken.remedy) == {"budget": suggested["budget"]}
     assert not whole.shrink_warning
 
     # The default budget would shrink with the panel, so there is no second way out of that.
     assert ("num_inputs" in suggested) == ("budget" in options)
+    assert ("too small" in shrunken.shrink_warning) == ("budget" in options)
     if "num_inputs" in suggested:
         settled = measure(how, data, noise, **{**options, "num_inputs": suggested["num_inputs"]})
         assert settled.panel == shrunken.panel
@@ -141,3 +143,66 @@ def test_nothing_is_suggested_where_every_input_had_calls_to_spare(options, copi
     assert measured.share_width > 0.5
     assert not arguments_in(measured.remedy)
     assert "with calls to spare" in measured.remedy
+
+
+def stump(x):
+    return (x[:, 0] > 0).long()
+
+
+def stump_rows(distances):
+    x = torch.randn(len(distances), 3)
+    x[:, 0] = distances
+    return x, torch.ones(len(x)).long()
+
+
+@pytest.mark.parametrize("how", ["evaluate", "fit"])
+def test_the_default_pays_for_the_panel_of_a_model_that_gives_labels(how):
+    data = batches(*stump_rows(2 + 5 * torch.rand(2000)))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", lr.ReliabilityWarning)
+        if how == "evaluate":
+            history = evaluated(data, stump, num_inputs=5).history
+        else:
+            monitor = lr.ReliabilityMonitor(UNIT, num_inputs=5, forward=lambda _, x: stump(x))
+            trainer(monitor, max_epochs=1).fit(Fitted(lambda *_: None), data, data)
+            history = monitor.history
+    assert len(history) == 5
+
+
+def test_the_warning_the_table_and_the_gate_name_one_budget_that_ends_all_three():
+    data = stump_rows(7 + torch.rand(300))
+    noises = [UNIT, lr.Gaussian(1.1)]
+    with pytest.warns(lr.ReliabilityWarning, match="panel shrinks") as caught:
+        small = evaluated(data, stump, noises, num_inputs=12, budget=12_000)
+    gate = objection(small, min_reliable_fraction=0.6)
+    messages = [str(caught.pop(lr.ReliabilityWarning).message), str(small), gate]
+    (budget,) = {arguments_in(message)["budget"] for message in messages}
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", lr.ReliabilityWarning)
+        larger = evaluated(data, stump, noises, num_inputs=12, budget=budget)
+    assert not objection(larger, min_reliable_fraction=0.6)
+
+
+@pytest.mark.filterwarnings("ignore:.*panel shrinks")
+def test_one_gate_names_one_budget_for_all_its_requirements():
+    data = rows_at(torch.full((3000,), 8.0))
+    limits = {"max_error_rate": 0.005, "min_reliable_fraction": 0.8}
+    text = objection(evaluated(data, budget=1500), **limits)
+    first, second = re.findall(r"budget=(\d+)", text)
+    assert first == second
+    assert not objection(evaluated(data, **arguments_in(text)), **limits)
+
+
+def test_labels_that_a_bounded_noise_never_turns_are_explained_and_get_no_budget():
+    data = stump_rows(2 + torch.rand(100))
+    result = evaluated(data, stump, lr.Uniform(1.0), num_inputs=8)
+    gate = objection(result, min_reliable_fraction=0.5)
+    for message in (str(result), gate):
+        assert "For 8 of 8 estimated inputs, no plain draw failed" in message
+        assert "budget" not in message
+
+    bound = float(re.search(r"unless p_critical is (\S+) or more", gate)[1])
+    lenient = evaluated(data, stump, lr.Uniform(1.0), num_inputs=8, p_critical=bound)
+    assert not objection(lenient, min_reliable_fraction=0.5)
+    assert "no plain draw failed" not in str(lenient)

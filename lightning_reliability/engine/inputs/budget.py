@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from lightning_reliability.estimators.auto import Auto, Method
 from lightning_reliability.estimators.base import Estimator, usual_calls
+from lightning_reliability.estimators.strategies import flat_scores
 
 # The panel has so many inputs, unless `num_inputs` says otherwise or a budget pays for more.
 USUAL_PANEL = 64
 # What `budget="auto"` allows for each input of the panel, with everything else.
 CALLS_AN_INPUT = 800
+# For a flat score it allows this multiple of an estimate's calls, as plain draws take up to half.
+_ESTIMATES_AN_INPUT = 2
 # For a large network, `budget="auto"` allows only so many floating-point operations.
 AUTO_OPERATIONS = 5e12
 # Or it allows this share of the training since the last estimate, if that is more.
@@ -100,11 +104,26 @@ class BudgetPolicy:
         """Whether each row's clean call and first draw are paid for beside any cap."""
         return not self.terms.in_training and not self.is_explicit
 
-    def calls_of_each_noise(self, panel: int, trained_rows: float, operations: float) -> int | None:
+    def calls_an_input(self, methods: Iterable[Method]) -> int:
+        """Return what `budget="auto"` allows for each input, given the method under each noise.
+
+        Trees are cheap to call, so the default pays for their method. The other costly methods run
+        on networks, where a smaller panel serves better than a longer wait.
+        """
+        calls = CALLS_AN_INPUT
+        for method in methods:
+            if method.run is flat_scores and isinstance(self.estimator, Auto):
+                calls = max(calls, _ESTIMATES_AN_INPUT * self.calls_an_estimate(method))
+        return calls
+
+    def calls_of_each_noise(
+        self, panel: int, calls_an_input: int, trained_rows: float, operations: float
+    ) -> int | None:
         """Return the calls that one noise may take over all ranks, or None for no limit.
 
         Args:
             panel: The number of inputs in the panel.
+            calls_an_input: What the default allows for each of them.
             trained_rows: The rows that all ranks have trained on since the last measurement.
             operations: The floating-point operations of one call.
         """
@@ -117,7 +136,7 @@ class BudgetPolicy:
             return None
         affordable = max(AUTO_OPERATIONS / max(operations, 1), AUTO_SHARE * training_calls)
         # However large the network is, one input gets its estimate.
-        calls = int(min(CALLS_AN_INPUT * panel, max(affordable, CALLS_AN_INPUT)))
+        calls = int(min(calls_an_input * panel, max(affordable, calls_an_input)))
         return calls * SCALES_COST_FACTOR if self.with_scales else calls
 
     def calls_an_estimate(self, method: Method) -> int:
