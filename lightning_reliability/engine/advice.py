@@ -13,6 +13,7 @@ import numpy as np
 from lightning_reliability.engine import notices
 from lightning_reliability.engine.inputs.budget import USUAL_PANEL
 from lightning_reliability.engine.planning import Planner
+from lightning_reliability.engine.prices import LEAST_RAISE
 from lightning_reliability.engine.stages import Estimated
 from lightning_reliability.methods.sampling.outcome import REASONS, Doubt
 from lightning_reliability.report.text import WIDEST_SHARE
@@ -25,10 +26,8 @@ _UNBROKEN_REASONS = (REASONS[Doubt.NO_FAILURE], REASONS[Doubt.PLATEAU])
 
 def warn_if_the_panel_shrinks(planner: Planner, size: int) -> None:
     """Warn if the budget pays for fewer inputs than were asked for, and name one that would do."""
-    if not _shrinks(planner, size):
-        return
     # A resumed run keeps the size that it had, of which it has warned before.
-    if planner.run.memory.panel_ids:
+    if size >= planner.asked or planner.allowed_calls is None or planner.run.memory.panel_ids:
         return
     prices = planner.prices
     notices.warn_of_smaller_panel(
@@ -41,20 +40,15 @@ def warn_if_the_panel_shrinks(planner: Planner, size: int) -> None:
     )
 
 
-def _shrinks(planner: Planner, size: int) -> bool:
-    return size < planner.asked and planner.allowed_calls is not None
-
-
 def what_would_narrow(planner: Planner, estimated: Estimated) -> str:
     """Say which arguments would narrow the intervals of a measurement, or that none would."""
     selection = estimated.subject.selection
     size = len(selection.panel)
     prices = planner.prices
     is_capped = planner.allowed_calls is not None
-    # This is the budget that the warning of a smaller panel names.
-    enough = prices.budget_for_a_panel(planner.asked)
-    # A panel also loses the rows that a step skips, which no budget brings back.
-    if _shrinks(planner, size) and enough > prices.budget:
+    if prices.was_short and size < planner.asked:
+        # This is the budget that the warning of a smaller panel names.
+        enough = prices.budget_for_a_panel(planner.asked)
         return notices.pass_for_more_inputs([f"budget={enough}"], planner.asked, size)
     if len(_bounds_of_the_unbroken(estimated)) > WIDEST_SHARE * size:
         return notices.MORE_INPUTS_DO_NOT_HELP
@@ -67,7 +61,7 @@ def what_would_narrow(planner: Planner, estimated: Estimated) -> str:
             arguments.append(f"budget={prices.budget_for_a_panel(wanted)}")
         return notices.pass_for_more_inputs(arguments, wanted, size)
     if _was_short_of_calls(estimated):
-        budget = max(prices.budget_for_a_panel(max(size, USUAL_PANEL)), 2 * prices.budget)
+        budget = max(prices.budget_for_a_panel(max(size, USUAL_PANEL)), LEAST_RAISE * prices.budget)
         return notices.pass_for_more_calls(budget)
     return notices.no_larger_budget_helps(may_lift_the_cap=is_capped and _has_flags(estimated))
 

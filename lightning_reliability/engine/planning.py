@@ -81,6 +81,7 @@ class Planner:
             validated_rows=validated_rows,
             asked=self.asked,
             budget=(self.allowed_calls or 0) * policy.noises,
+            was_short=self.plan.estimates < self.asked,
         )
 
     def panel_size(self) -> int:

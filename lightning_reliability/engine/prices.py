@@ -20,6 +20,8 @@ _SETUP_CALLS = 1000
 _ROUND_NUMBER = 1000
 # The rows that settle a gate are foreseen from fewer, so a budget reaches this multiple of them.
 _ROWS_MARGIN = 2
+# After a budget that was too small, less than this multiple of it would hardly narrow a range.
+LEAST_RAISE = 2
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class Prices:
         validated_rows: The rows on which a module's own validation may run under each noise.
         asked: The size of the panel that `num_inputs` has asked for.
         budget: The limit that the measurement had, or zero if it had none.
+        was_short: Whether that limit paid for fewer estimates than were asked for.
     """
 
     plain_share: float
@@ -48,6 +51,7 @@ class Prices:
     validated_rows: int
     asked: int = 0
     budget: int = 0
+    was_short: bool = False
 
     def budget_for_rows(self, needed: float) -> float:
         """Return a `budget` that draws from so many rows, or NaN if none does."""
@@ -67,7 +71,8 @@ class Prices:
         """
         by_default = math.ceil(self.calls_an_input * inputs) * self.noises
         just_enough = self._budget_with(self.calls_for_estimates(inputs))
-        return max(just_enough, by_default, self.budget)
+        least = LEAST_RAISE * self.budget if self.was_short else self.budget
+        return max(just_enough, by_default, least)
 
     def calls_for_estimates(self, estimates: float) -> int:
         """Return the fewest calls in which one noise's three stages get to so many estimates."""

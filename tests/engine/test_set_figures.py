@@ -24,6 +24,7 @@ from exact_sets import (
     true_figures,
     without_gradients,
 )
+from lightning_reliability.report.text import percent_range
 from stepping import Net, rows_at
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*panel shrinks", "ignore:.*no input gradient")
@@ -187,7 +188,7 @@ def test_a_wide_interval_is_a_range_and_the_budget_that_it_names_narrows_it():
     rough = evaluated(data, budget=5000, num_inputs="auto")
     lower, value, upper = interval_of(rough.figures(), "reliable_fraction")
     for text in (str(rough), text_of(rough.report("report.html"))):
-        assert f"{lower:.1%} to {upper:.1%}" in text
+        assert percent_range(lower, upper) in text
         assert f"{value:.1%}" not in text
     budget = int(str(rough).split("Pass budget=")[1].split()[0])
     assert "too uncertain" not in str(evaluated(data, budget=budget, num_inputs="auto"))

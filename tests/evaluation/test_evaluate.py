@@ -1,5 +1,6 @@
 """`evaluate`: any model, requirements, groups, the weakest inputs, sweeps, and the report."""
 
+import math
 import re
 from pathlib import Path
 
@@ -147,7 +148,8 @@ def test_the_reports_change_is_the_logged_one_and_all_survives_the_files():
     assert watcher.history.compare(0, 1).population_stderr == pytest.approx(stderr, abs=1e-3)
     main(["report", "."])
     text = text_of("report.html")
-    assert f"{logged['reliability/population_change']:+.1f} ± {2 * stderr:.1f} decades" in text
+    margin = math.ceil(20 * stderr) / 10
+    assert f"{logged['reliability/population_change']:+.1f} ± {margin:.1f} decades" in text
     assert (
         text.split("What was measured?")[1]
         == text_of(watcher.report("own.html")).split("What was measured?")[1]

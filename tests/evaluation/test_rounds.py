@@ -17,6 +17,7 @@ import lightning_reliability as lr
 from evaluating import UNIT, batches, evaluated, opaque, text_of
 from lightning_reliability.engine.listing import ONLY_COUNTED
 from lightning_reliability.evaluation import progress
+from lightning_reliability.tensors.rounding import End
 from stepping import Net, rows_at
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*panel shrinks")
@@ -81,7 +82,9 @@ def test_a_metric_is_the_mean_of_the_same_draws_as_the_error_rate():
     result = evaluated(rows_at(3 * torch.rand(100)), metrics=accuracy())
     metric = result.metrics()["right"]
     assert 1 - metric.noisy == pytest.approx(result.figures()["population_error_rate"], abs=1e-6)
-    interval = f"({metric.lower:.4g} to {metric.upper:.4g})"
+    lower = End.LOWER.to_digits(metric.lower, 4)
+    upper = End.UPPER.to_digits(metric.upper, 4)
+    interval = f"({lower:g} to {upper:g})"
     assert interval in str(result)
     assert interval in text_of(result.report("report.html"))
 

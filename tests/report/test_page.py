@@ -14,6 +14,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import lightning_reliability as lr
 from lightning_reliability.__main__ import main
+from lightning_reliability.report.text import decimal_range
 from training import Module, dataset, fit, monitor, trainer
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -83,10 +84,8 @@ def test_the_command_line_compares_stored_runs():
     printed = subprocess.check_output([*command, "--class-names", "cat", "dog", "eel"], text=True)
     text = text_of(printed.strip())
     paired = watcher.history.compare(lr.History.load("runs/short/reliability.csv"), watcher.history)
-    assert (
-        f"30 {paired.difference:+.1f} {paired.lower:+.1f} to {paired.upper:+.1f} more reliable"
-        in text
-    )
+    ends = decimal_range(paired.lower, paired.upper, decimals=1, sign="+")
+    assert f"30 {paired.difference:+.1f} {ends} more reliable" in text
     assert "Better than at the start" in text
     assert text.count("save_counterexamples=True") == 1
     assert "eel" in text
