@@ -22,6 +22,7 @@ from lightning_reliability.methods.sampling.allowance import in_groups, rows_wit
 from lightning_reliability.methods.sampling.levels import LOW_DIMENSION
 from lightning_reliability.methods.sampling.outcome import REASONS, Doubt, Outcome
 from lightning_reliability.methods.sampling.plain import short_plain_run
+from lightning_reliability.methods.sampling.retries import keep_better
 from lightning_reliability.methods.tilt import scouting
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.tensors.rows import where_true
@@ -34,20 +35,15 @@ FEWEST_FOR_SPLITTING = 5000
 SPLITTING_CALLS = 200_000
 # About how many latents the chains of one input keep in memory.
 _LATENTS_HELD = 12
-# A later method is flagged if its interval ends this many nats below where an earlier one's begins.
-_CONTRADICTION = 2
 
 
 def splitting(problem: Problem) -> Outcome:
     """Run splitting, and the method for flat scores on the inputs for which it stalls on a step."""
     outcome = splitting_alone(problem)
-    rows = where_true(outcome.doubt == Doubt.PLATEAU)
-    if not len(rows):
-        return outcome
-    stalled = rows_with_calls(problem, rows, problem.shared_calls_left)
-    if len(can_pay := where_true(stalled.calls_left >= FEWEST_FOR_LABELS)):
-        by_labels = sample_by_labels(stalled.take(can_pay))
-        outcome.put(rows[can_pay], better_of(outcome.take(rows[can_pay]), by_labels))
+    if len(rows := where_true(outcome.doubt == Doubt.PLATEAU)):
+        rows, stalled = _able_to_pay(problem, rows, FEWEST_FOR_LABELS, inherits=True)
+        if len(rows):
+            keep_better(outcome, rows, sample_by_labels(stalled))
     return outcome
 
 
@@ -61,8 +57,7 @@ def splitting_alone(problem: Problem) -> Outcome:
     outcome = run_estimator(AMS(), problem)
     if len(rows := where_true(outcome.doubt == Doubt.POOR_MIXING)):
         patient = AMS(mcmc_steps=50 if problem.dim <= LOW_DIMENSION else 200)
-        again = run_estimator(patient, problem.take(rows))
-        outcome.put(rows, better_of(outcome.take(rows), again))
+        keep_better(outcome, rows, run_estimator(patient, problem.take(rows)))
     return outcome
 
 
@@ -177,37 +172,31 @@ def _escalate(problem: Problem, steps: Sequence[EscalationStep]) -> Outcome:
         rows = where_true(~outcome.trusted & step.suits(problem, triaged, outcome.doubt))
         if not len(rows):
             continue
-        if step.inherits:
-            suited = rows_with_calls(problem, rows, problem.shared_calls_left)
-        else:
-            suited = problem.take(rows)
-        can_pay = where_true(suited.calls_left >= step.fewest_calls)
-        if not len(can_pay):
+        rows, suited = _able_to_pay(problem, rows, step.fewest_calls, inherits=step.inherits)
+        if not len(rows):
             continue
-
-        rows = rows[can_pay]
-        suited = suited.take(can_pay)
         if step is SPLITTING:
             announce_splitting(suited, cause=REASONS[Doubt(int(outcome.doubt[rows[0]]))])
-        new = step.run(suited, triaged.take(rows))
-        outcome.put(rows, better_of(outcome.take(rows), new))
+        keep_better(outcome, rows, step.run(suited, triaged.take(rows)))
         if step is CHAINS:
             chained[rows] += 1
     return outcome.note(chained=chained, warped=triaged.warped)
 
 
-def better_of(old: Outcome, new: Outcome) -> Outcome:
-    """Return for each input the better of a flagged result and a later method's."""
-    new = new.copy()
-    # Broken methods err low, so a second answer far below the first one's interval is no comfort.
-    new.flag(new.log_upper < old.log_lower - _CONTRADICTION, Doubt.CONTRADICTED)
-    # Of two doubtful answers keep the higher, or the one that has seen a failure.
-    keep_old = ~new.trusted & old.log_lower.isfinite()
-    keep_old &= (old.log_p > new.log_p) | new.log_lower.isinf()
-    rows = where_true(~keep_old)
-    better = old.copy()
-    better.put(rows, new.take(rows))
-    return better
+def _able_to_pay(
+    problem: Problem, rows: Tensor, fewest_calls: int, *, inherits: bool
+) -> tuple[Tensor, Problem]:
+    """Return those of the `rows` that have `fewest_calls` left, and their part of the problem.
+
+    Args:
+        inherits: Whether they first get what the other inputs have left of a shared budget.
+    """
+    if inherits:
+        chosen = rows_with_calls(problem, rows, problem.shared_calls_left)
+    else:
+        chosen = problem.take(rows)
+    can_pay = where_true(chosen.calls_left >= fewest_calls)
+    return rows[can_pay], chosen.take(can_pay)
 
 
 def announce_splitting(problem: Problem, cause: str) -> None:

@@ -14,7 +14,6 @@ from lightning_reliability.estimators.escalation import (
     SPLITTING,
     STEPS,
     announce_splitting,
-    better_of,
     escalate,
     splitting,
     splitting_alone,
@@ -25,6 +24,7 @@ from lightning_reliability.methods.gradient_free.subset import subset_simulation
 from lightning_reliability.methods.sampling.levels import LOW_DIMENSION
 from lightning_reliability.methods.sampling.outcome import Doubt, Outcome
 from lightning_reliability.methods.sampling.plain import short_plain_run
+from lightning_reliability.methods.sampling.retries import keep_better
 from lightning_reliability.methods.tilt.roughness import RANK_GRADIENTS, gradient_rank
 from lightning_reliability.model.modules import module_of
 from lightning_reliability.model.problem import Problem
@@ -73,8 +73,7 @@ def checked_tilts(problem: Problem) -> Outcome:
         outcome.put(rows, _prefer_splitting(outcome.take(rows), split))
     outcome.raise_upper_end(_UNCHECKED * (outcome.bent & ~ample))
     if len(rows := where_true(~outcome.trusted & (problem.calls_left >= FEWEST_FOR_SPLITTING))):
-        split = splitting(problem.take(rows))
-        outcome.put(rows, better_of(outcome.take(rows), split))
+        keep_better(outcome, rows, splitting(problem.take(rows)))
     return outcome
 
 
@@ -82,8 +81,7 @@ def few_changes(problem: Problem) -> Outcome:
     """Sample in strata by the number of changes, and split where failure takes more of them."""
     outcome = sum_over_strata(problem)
     if len(rows := where_true(~outcome.trusted & (problem.calls_left > 0))):
-        split = subset_simulation(problem.take(rows))
-        outcome.put(rows, better_of(outcome.take(rows), split))
+        keep_better(outcome, rows, subset_simulation(problem.take(rows)))
     return outcome
 
 
@@ -96,9 +94,8 @@ def flat_scores(problem: Problem) -> Outcome:
     if len(rows := where_true(needs_many & (problem.calls_left > 0))):
         split = splitting_alone(problem.take(rows))
         # Where it stalls, the guess and the reason from the labels say more. Its bound still holds.
-        has_stalled = split.doubt == Doubt.PLATEAU
-        kept = outcome.take(rows[has_stalled])
-        split.put(where_true(has_stalled), kept)
+        stalled = where_true(split.doubt == Doubt.PLATEAU)
+        split.put(stalled, outcome.take(rows[stalled]))
         outcome.put(rows, split)
     return outcome
 

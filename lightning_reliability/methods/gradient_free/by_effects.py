@@ -17,6 +17,7 @@ from torch import Tensor
 from lightning_reliability.methods.gradient_free.subset import subset_simulation
 from lightning_reliability.methods.sampling.allowance import in_groups
 from lightning_reliability.methods.sampling.outcome import Outcome
+from lightning_reliability.methods.sampling.retries import keep_better
 from lightning_reliability.methods.sampling.weights import WeightSums, resample
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.sparse import SparseMap
@@ -104,7 +105,7 @@ def tilt_or_split(problem: Problem) -> Outcome:
     fewest_calls = (1 - _TRIAL_SHARE) * problem.calls_left
     outcome = _sample_by_effects(problem)
     if len(rows := where_true(~outcome.trusted & (problem.calls_left >= fewest_calls))):
-        outcome.put(rows, subset_simulation(problem.take(rows)))
+        keep_better(outcome, rows, subset_simulation(problem.take(rows)))
     return outcome
 
 
