@@ -39,7 +39,9 @@ def is_partly_blind(
         return torch.zeros_like(wanted)
     family = tilt_family(problem.noise_map)
     slope = gradients.mean(1, keepdim=True)
-    allowed = dot(gradients.var(1), family.untilted_moments(slope).variance[:, 0])
+    # Along so short an axis, `Tensor.var` takes several times as long.
+    variance = (gradients - slope).square_().sum(1) / (gradients.shape[1] - 1)
+    allowed = dot(variance, family.untilted_moments(slope).variance[:, 0])
     left = (score - dot(t, slope)).var(1)
     is_blind = wanted & (left > _SUSPICIOUS * allowed) & (left > _ROUNDING * score.var(1))
     if len(rows := where_true(is_blind)):

@@ -22,7 +22,7 @@ _STRONGEST = 10
 _FAINT = 0.1
 # How far, in standard deviations, a tilt may miss the boundary. More saves iterations, and makes
 # the weights less even.
-_MISS = 0.1
+_MISS = 0.25
 # How far it may miss where the direction is itself only a first guess.
 _ROUGH_MISS = 0.6
 # A tilt that stops short anyway may miss by this much more for each standard deviation of its
