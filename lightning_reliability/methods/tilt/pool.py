@@ -208,5 +208,6 @@ def _starting_modes(problem: Problem, pilot: Screening, budget: int) -> tuple[Te
 
 def _shared_starts(dim: int, budget: int) -> int:
     """Return the number of starting points that a score with few modes gets in all."""
-    most = tuning.MOST_STARTS_IN_LOW_DIMENSION if dim <= LOW_DIMENSION else tuning.MOST_STARTS
+    most = tuning.MOST_STARTS_IN_LOW_DIMENSION * LOW_DIMENSION // max(dim, LOW_DIMENSION)
+    most = max(most, tuning.MOST_STARTS)
     return min(most, max(budget // tuning.CALLS_A_START, tuning.FEWEST_STARTS))

@@ -76,7 +76,7 @@ def test_a_floor_of_exp_minus_250():
 def test_inputs_far_below_the_floor_are_cheap_and_those_near_it_are_not_cut_off():
     far = estimate(plane(20), 30, runs=10)
     assert set(far.status) == {"below_floor"}
-    assert far.calls.max() < 150
+    assert far.calls.max() < 200
     assert set(estimate(plane(11.2), 30, runs=30).status) == {"ok"}
 
 
@@ -106,6 +106,26 @@ def test_cost_does_not_grow_with_the_classes():
 
 def test_hundreds_of_near_equal_rivals_are_all_counted():
     assert_calibrated(*rivals(1000, 8 + 0.5 * torch.randn(1000)))
+
+
+def test_one_wide_mode_among_hundreds_is_not_lost_to_a_later_method():
+    """The tilts find it and are flagged for the crowd. A chain then often follows the crowd."""
+    spreads = torch.ones(600).index_fill(0, torch.tensor(7), 1.5)
+    truth = math.log10(stats.norm.sf(4) + 599 * stats.norm.sf(6))
+    result = estimate(lambda x: x * spreads - 6, 600, lr.Auto(max_calls=8000), runs=16)
+    assert (result.log10_upper > truth - 0.2).all()
+    assert (result.log10_p - truth).abs().median() < 0.2
+
+
+def test_a_region_that_few_starts_lead_to_is_found_among_few_features():
+    """The steep plane holds nearly all of p, and gives the gradient of one plain draw in 14."""
+
+    def two_planes(x):
+        return torch.maximum(x[:, 0] - 5.5, 2.3 * (x[:, 1] - 4))
+
+    result = estimate(two_planes, 16, "annealed-tilt", runs=100)
+    assert_calibrated(result, log10_tail(4))
+    assert (result.log10_p < log10_tail(4) - 1).sum() <= 3
 
 
 def test_a_large_input():
