@@ -19,6 +19,9 @@ from lightning_reliability.tensors.rows import Rows
 BLOCK = 8
 # What a fit must leave for sampling: one draw of the smallest size.
 FEWEST_SAMPLES = 2 * BLOCK * tuning.FEWEST_BLOCKS
+# A tilt that was placed by counting failures loses so many nats of its share for each standard
+# deviation that it lies further out. Its radius is off by about half of one.
+_NATS_A_RADIUS = 2
 
 
 @dataclass
@@ -58,6 +61,15 @@ class Mixture(Rows):
     def log_weights(self, t: Tensor) -> Tensor:
         """Return ln(noise / mixture) at t, as [inputs, samples]."""
         return -self.log_ratios(t).logsumexp(-1)
+
+
+def rough_log_shares(radius: Tensor) -> Tensor:
+    """Return the log shares of tilts whose `radius` [inputs, k] is known only roughly.
+
+    Shares by each region's p would leave the likeliest one without a draw, if its radius came out
+    a little too long.
+    """
+    return (-_NATS_A_RADIUS * radius.double()).log_softmax(1)
 
 
 def sample_mixture(problem: Problem, mixture: Mixture, blocks: int) -> Tensor:

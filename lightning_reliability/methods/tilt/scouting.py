@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.methods.tilt.candidates import farthest_radius
-from lightning_reliability.methods.tilt.mixture import FEWEST_SAMPLES, Mixture
+from lightning_reliability.methods.tilt.mixture import FEWEST_SAMPLES, Mixture, rough_log_shares
 from lightning_reliability.methods.tilt.solver import draw_at, tilt_at
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.tilts import tilt_family
@@ -174,8 +174,7 @@ def _mixture_of(problem: Problem, regions: _Tilts) -> Mixture:
     direction = normal.unit(pick(regions.heading, order))
     tilt = tilt_at(family, direction, radius.masked_fill(radius.isinf(), 0))
     theta = family.resolved(tilt.theta)
-    # A radius is known only roughly, so the shares go by the square root of each region's p.
-    log_share = (-radius.double().square() / 4).log_softmax(1)
+    log_share = rough_log_shares(radius)
     return Mixture(
         family=family,
         sampler=family.sampler(theta),
