@@ -24,7 +24,6 @@ CHAIN = {
 TILT = {
     "GENTLE_COSINE": (2, "width", "saturating network", "auto", 500, 200),
     "MOST_GROWTH": (NEVER, "flagged", "rough and growing", "auto", 800, 100),
-    "MOST_GENTLE_FADING": (NEVER, "flagged", "cube", "auto", 500, 100),
     "SPLITTING_REACH": (NEVER, "flagged", "far ripples", "auto", 600, 30),
     "EXTRA_STARTS": (0, "missed", "two regions among rivals", "tilts", 3000, 100),
     "LEAST_EXPLAINED": (0, "wrong", "mostly detached", "tilts", 3000, 100),

@@ -62,7 +62,6 @@ EXACT = {
     "cap": lambda: (lambda x: x[:, 0] - 0.85, 60, log10_cap(60, 0.85), lr.UniformBall(1.0)),
     "mostly detached": lambda: (lambda x: x[:, 0].detach() + 0.05 * x[:, 1] - 5, 20, log10_tail(5)),
     "saturated": lambda: (lambda x: (plane(7)(x) / 3).tanh(), 20, log10_tail(7)),
-    "cube": lambda: (lambda x: plane(6)(x) ** 3, 20, log10_tail(6)),
     "cliff": lambda: (_cliff, 60, log10_tail(6)),
     "rp89": lambda: (limit_states.score("rp89"), 2, limit_states.log10_p("rp89")),
 }

@@ -18,7 +18,7 @@ from lightning_reliability.methods.sampling.screening import FEW_MODES, Screenin
 from lightning_reliability.methods.tilt import tuning
 from lightning_reliability.methods.tilt.candidates import farthest_radius
 from lightning_reliability.methods.tilt.fit import TiltFit
-from lightning_reliability.methods.tilt.mixture import FEWEST_SAMPLES, Mixture
+from lightning_reliability.methods.tilt.mixture import FEWEST_SAMPLES, Mixture, rough_log_shares
 from lightning_reliability.methods.tilt.solver import tilt_at
 from lightning_reliability.methods.tilt.steepening import fails_at, steepening, toward_a_cliff
 from lightning_reliability.model.problem import Problem
@@ -75,7 +75,7 @@ def fit_by_order(problem: Problem, pilot: Screening) -> TiltFit:
 
     any_met = ends.met.any(1)
     tilt = tilt_at(family, ends.direction, ends.radius)
-    rate = (tilt.radius.double().square() / 2).masked_fill(~ends.met & any_met[:, None], math.inf)
+    radius = tilt.radius.double().masked_fill(~ends.met & any_met[:, None], math.inf)
     order = ends.radius.masked_fill(~ends.met, math.inf).argsort(1)
     theta = family.resolved(pick(tilt.theta, order))
     mixture = Mixture(
@@ -83,7 +83,7 @@ def fit_by_order(problem: Problem, pilot: Screening) -> TiltFit:
         sampler=family.sampler(theta),
         theta=theta,
         mode=modes.gather(1, order),
-        log_share=(-rate.gather(1, order)).log_softmax(1),
+        log_share=rough_log_shares(radius.gather(1, order)),
         log_mgf=family.moments(theta.double()).log_mgf.sum(-1),
         slope=torch.zeros_like(ends.radius),
         spread=tilt.spread.gather(1, order),
@@ -93,7 +93,8 @@ def fit_by_order(problem: Problem, pilot: Screening) -> TiltFit:
     safe = ~any_met & ~ends.passed.any(1) & ~problem.ledger.counterexamples.found[problem.index]
     below_floor = safe & (ends.radius.amin(1) >= farthest_radius(problem.log_floor))
     doubt = torch.zeros_like(problem.index).masked_fill(~any_met & ~below_floor, Doubt.OUT_OF_CALLS)
-    return TiltFit(mixture, rate.amin(1), below_floor, doubt)
+    rate = radius.amin(1).square() / 2
+    return TiltFit(mixture, rate, torch.zeros_like(rate), below_floor, doubt)
 
 
 class _Walker:

@@ -36,7 +36,8 @@ class Candidates(Rows):
         direction: The direction of the mode's mean gradient in t, over draws from the tilt.
         length: The length of that mean.
         samples: How many gradients that mean is worth.
-        roughness: Their variance over the square of their mean; zero for a linear score.
+        roughness: Their variance across that direction, over the square of their mean. It is zero
+            for a flat boundary.
         center: The running mean of t, at which the score is linearised.
         level: The running mean of the score.
         change: The variance that the last update of θ would add to the log weights.
@@ -145,7 +146,7 @@ def refine(
     rate = torch.where(length == 0, (level < 0) * STUCK_RATE, tilt.rate)
     roughness = old.roughness
     if count > 1:
-        deviations = gradients.sub_(fresh).div_(divisor[..., None])
+        deviations = _across(gradients, unit(fresh)).div_(divisor[..., None])
         roughness = roughness.lerp(_measured_roughness(deviations, tilt), recent_share)
     return Candidates(
         mode=old.mode,
@@ -182,6 +183,15 @@ def _next_tilt(
     else:
         strength = adjusted_strength(family, old, boundary, radius)
     return solve_tilt(family, direction, boundary, strength, radius, roughly=is_first)
+
+
+def _across(gradients: Tensor, direction: Tensor) -> Tensor:
+    """Take out of `gradients`, in place, their part along the unit vector `direction`.
+
+    Only a gradient that turns shows a bent boundary. Its length changes with any power or
+    saturation of the score, which leaves the failures where they are.
+    """
+    return gradients.addcmul_(gradients @ direction.mT, direction, value=-1)
 
 
 def _measured_roughness(deviations: Tensor, tilt: Tilt) -> Tensor:

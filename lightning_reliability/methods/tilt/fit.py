@@ -24,12 +24,14 @@ class TiltFit(Rows):
 
     Attributes:
         rate: The best candidate's estimate of -ln p.
+        drift: How far that moved in its last round, which shows how well it is known.
         below_floor: Whether every mode is below the floor with room to spare.
         doubt: Why no tilt can be trusted, if so.
     """
 
     mixture: Mixture
     rate: Tensor
+    drift: Tensor
     below_floor: Tensor
     doubt: Tensor
 
@@ -134,7 +136,8 @@ class _Fitting:
         """Return the fit as it stands. Of several doubts, the one that is set last is reported."""
         pool = self.pool
         common = self.pilot.fails_often
-        rate = pool.among_alive(pool.candidates.rate).amin(1).double()
+        rate, best = pool.among_alive(pool.candidates.rate).double().min(1)
+        drift = pool.table(pool.candidates.drift).gather(1, best[:, None])[:, 0]
         doubt = torch.zeros_like(rate, dtype=torch.long)
         doubt.masked_fill_(_is_scattered(pool) | self.pilot.is_crowded, Doubt.SCATTERED)
         doubt.masked_fill_((rate >= STUCK_RATE) | ~self.explained | self.astray, Doubt.NO_GRADIENT)
@@ -142,6 +145,7 @@ class _Fitting:
         return TiltFit(
             mixture=pool.to_mixture(self.family, common),
             rate=rate.masked_fill(common, 0),
+            drift=drift.double(),
             below_floor=self.below_floor & ~common,
             doubt=doubt.masked_fill_(common, Doubt.NONE),
         )

@@ -138,11 +138,9 @@ def _is_warped(survey: _GradientSurvey, gentle: Tensor, distance: Tensor, dim: i
     # On a rough plateau, the gradients of plain draws alone may differ that much.
     growing = way.growth.where(gentle, way.growth.maximum(way.span)) > tuning.MOST_GROWTH
     early = tuning.EARLY_CROSSING * way.crossing < distance
-    if dim <= LOW_DIMENSION:
-        # In few dimensions, a mere bend of the boundary shortens the gradient by much.
-        fading = way.fading > tuning.MOST_GROWTH
-    else:
-        fading = way.fading > torch.where(gentle, tuning.MOST_GENTLE_FADING, tuning.MOST_FADING)
+    # In few dimensions, a mere bend of the boundary shortens the gradient by much.
+    most_fading = tuning.MOST_GROWTH if dim <= LOW_DIMENSION else tuning.MOST_FADING
+    fading = way.fading > most_fading
     return growing | fading | early | survey.hidden_cliff | survey.partly_blind
 
 

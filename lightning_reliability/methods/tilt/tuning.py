@@ -28,11 +28,9 @@ MOST_GROWTH = 4.0
 # It is also warped if it fails this many times nearer than its first draws suggest. Without this
 # sign, a cliff behind a level plateau is missed. ResNet-20 stays below it.
 EARLY_CROSSING = 3.5
-# It is also warped if its gradient shrinks by this factor on the way, or by the second if it is
-# gentle. ResNet-20's stays under 1.4 and an MLP's under 1.2. Without this sign, a chain on a cubed
-# margin ends ten decades high.
+# It is also warped if its gradient shrinks by this factor on the way. ResNet-20's stays under 1.4.
+# Without this sign, a chain on a cubed margin ends ten decades high.
 MOST_FADING = 2.0
-MOST_GENTLE_FADING = 1.5
 # A warped score gets tilts by order if two of its gradients have this cosine, and else scouts or
 # splitting. On a straight cliff, tilts reach depths that splitting cannot within a small budget.
 ALIGNED_COSINE = 0.9
@@ -60,7 +58,8 @@ MODES_THAT_SHARE_STARTS = 4
 CALLS_A_START = 32
 FEWEST_STARTS = 8
 MOST_STARTS = 16
-# In few dimensions a start sees only its own neighbourhood, and costs little.
+# In few dimensions a start sees only its own neighbourhood, and costs little. Beyond them this
+# number falls in proportion to the dimension, until it meets MOST_STARTS.
 MOST_STARTS_IN_LOW_DIMENSION = 96
 
 # Rounds of the fit

@@ -42,6 +42,8 @@ class Window(Rows):
         # Each tilt meets the boundary at its own rate, and its share makes up the difference.
         edge = -fit.rate - fit.mixture.log_share[:, 0]
         blur = tuning.LEAST_BLUR + tuning.BLUR * fit.mixture.mean_mismatch.sqrt()
+        # The edge is no surer than the rate, which settles slowly on a power of a margin.
+        blur = blur.hypot(fit.drift)
         squares = fit.mixture.theta[:, 0].square()
         breadth = squares.sum(1).square() / squares.square().sum(1)
         return cls(edge, blur, picks=1 if (breadth < tuning.BROAD_TILT).any() else 2)
@@ -77,7 +79,8 @@ class _Variants:
 
         `draws` are as `tilted_draws` gives them, and `theta` is each block's tilt.
         """
-        drawn, mirrored = ((draws * theta[:, :, None]) @ self.in_part.T).chunk(2, 2)
+        theta_by_part = theta[:, :, None] * self.in_part
+        drawn, mirrored = (draws @ theta_by_part.mT).chunk(2, 2)
         return drawn.sum(-1, keepdim=True) + (mirrored - drawn) @ self.swaps.T
 
     def made_of(self, draws: Tensor, picked: Tensor) -> Tensor:

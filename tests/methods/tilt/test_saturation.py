@@ -55,6 +55,25 @@ def test_a_warped_network_under_uniform_noise(name):
     assert (plain.log10_p - other.log10_p)[trusted(other)].abs().max() < 0.6
 
 
+@pytest.mark.parametrize("power", [0.7, 1.5])
+def test_a_mild_power_of_a_plane_is_not_taken_for_a_bend(power):
+    def powered(x):
+        margin = plane(9)(x)
+        return margin.sign() * margin.abs().clamp(min=1e-6) ** power
+
+    result = estimate(powered, 300, lr.AnnealedTilt(max_calls=800), 60)
+    assert result.diagnostics["mismatch"].max() < 0.01
+    assert_calibrated(result, log10_tail(9))
+
+
+def test_the_likeliest_of_close_rivals_is_sampled_though_its_radius_is_rough():
+    distances = torch.tensor([10.0, 10.5, 10.5, 10.6, 10.6, 10.7])
+    truth = torch.special.log_ndtr(-distances.double()).logsumexp(0).item() / math.log(10)
+    result = estimate(lambda x: (x[:, :6] - distances) ** 3, 50, lr.Auto(max_calls=800), 200)
+    assert_calibrated(result, truth)
+    assert (result.log10_upper < truth - 0.5).double().mean() <= 0.01
+
+
 def test_a_plateau_on_which_another_direction_has_as_large_a_gradient():
     distance = 4.5
 
