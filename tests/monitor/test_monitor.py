@@ -96,7 +96,7 @@ def test_critical_scales_are_logged():
     watcher = monitor(critical_scale=True)
     run = fit(watcher, max_epochs=1)
     x, y = dataset()[[record.index for record in watcher.history]]
-    # Tilts can lose a region near the edge of a bounded noise, so the reference is by splitting.
+    # One input has a region that few gradients lead to, so the reference is by splitting.
     options = {"noise": lr.Uniform(0.3, (0, 1)), "estimator": lr.AMS(mcmc_steps=10)}
     direct = lr.critical_scale(run.lightning_module, x, y, **options).scale
     assert [record.critical_scale for record in watcher.history] == pytest.approx(
