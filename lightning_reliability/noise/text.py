@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -96,8 +96,11 @@ def words_of(typos: Typos, batch: Any, name: str) -> Words:
 
 
 def _checked_variants(variants: Variants, word: str) -> list[str]:
-    """Return the user's `variants(word)`, and refuse anything but a sequence of strings."""
+    """Return the user's `variants(word)`, and refuse anything but a collection of strings."""
     spellings = variants(word)
+    if isinstance(spellings, Iterator):
+        # The check would use a generator up.
+        spellings = list(spellings)
     if isinstance(spellings, str) or not all(isinstance(spelling, str) for spelling in spellings):
         raise TypeError(
             f"`variants` must give a list of words, but for {word!r} gave {spellings!r}."

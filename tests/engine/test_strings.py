@@ -262,3 +262,8 @@ def test_strings_whose_outputs_are_on_a_device(gpu):
     labels = torch.zeros(2, dtype=torch.long)
     found = lr.failure_probability(lambda x: read(x).to(gpu), SENTENCES[:2], labels, noise=TYPOS)
     assert found.log10_p.tolist() == pytest.approx([THREE_TYPOS] * 2, abs=0.1)
+
+
+def test_variants_may_come_from_a_generator():
+    noise = lr.Typos(rate=1, variants=lambda word: (word + letter for letter in "q"))
+    assert noise.sample(("a b!",)) == ("aq bq!",)
