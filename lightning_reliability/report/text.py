@@ -51,8 +51,13 @@ def percent(share: float) -> str:
 
 def probability_end(log10_p: float, end: End) -> str:
     """Write one end of an interval as `probability_text` would, but rounded outward."""
+    if log10_p == -math.inf:
+        return "0"
     digits = 2 if log10_p > -2 else 1
-    return probability_text(math.log10(end.to_digits(10**log10_p, digits)))
+    # The power of ten is kept apart, since p itself may be too small for a float.
+    exponent = math.floor(log10_p)
+    mantissa = end.to_digits(10 ** (log10_p - exponent), digits)
+    return probability_text(exponent + math.log10(mantissa))
 
 
 def probability_range(log10_lower: float, log10_upper: float) -> str:

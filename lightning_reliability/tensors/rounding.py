@@ -19,7 +19,8 @@ class End(Enum):
         if not math.isfinite(value):
             return value
         steps = _without_traces(value).scaleb(decimals).to_integral_value(self.value)
-        return float(steps.scaleb(-decimals))
+        # Adding zero takes the sign from a negative zero.
+        return float(steps.scaleb(-decimals)) + 0.0
 
     def to_digits(self, value: float, digits: int) -> float:
         """Round this end to so many significant digits."""

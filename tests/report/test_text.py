@@ -67,3 +67,12 @@ def test_an_end_moves_no_further_than_to_the_next_round_number():
     assert text.percent_range(0.0, float(np.float32(0.3))) == "0% to 30.0%"
     assert text.percent_range(0.99996, 1.0) == "99.9% to 100%"
     assert text.decimal_range(-4.104, -4.101, 2) == "-4.11 to -4.10"
+
+
+def test_an_end_may_be_zero_or_too_small_for_a_float():
+    assert text.probability_range(-math.inf, -330) == "0 to 1e-330"
+    assert text.probability_range(-330.5, -330.5) == "3e-331 to 4e-331"
+
+
+def test_an_end_that_rounds_to_zero_has_no_minus_sign():
+    assert text.decimal_range(-0.5, -0.001, 2, "+") == "-0.50 to +0.00"
