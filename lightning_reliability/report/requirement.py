@@ -14,6 +14,7 @@ from lightning_reliability.report.text import (
     points,
     rounded_up,
 )
+from lightning_reliability.tensors.rounding import End
 
 # This stands for a group that `drop_last` may have left out whole.
 HIDDEN_GROUP = "any group that was dropped whole"
@@ -92,20 +93,21 @@ class Requirement(NamedTuple):
         """Write a figure in the unit of the limit: a share, or for a growth percentage points."""
         return points(figure) if self.on_growth else percent(figure)
 
-    def _distinct(self, bound: float) -> tuple[str, str]:
-        """Write the limit and a bound with as many digits as tell them apart."""
+    def _distinct(self, bound: float, side: str) -> tuple[str, str]:
+        """Write the limit, and the bound that the figure is at "most" or at "least"."""
+        end = End.UPPER if side == "most" else End.LOWER
         if self.on_growth:
-            return distinct_points(self.limit, bound)
-        return distinct_percents(self.limit, bound)
+            return distinct_points(self.limit, bound, end)
+        return distinct_percents(self.limit, bound, end)
 
     def __str__(self) -> str:
         side = "most" if self.on_error_rate else "least"
         if self.violated:
-            limit, bound = self._distinct(self.other_bound)
             side_shown = "least" if self.on_error_rate else "most"
+            limit, bound = self._distinct(self.other_bound, side_shown)
         else:
-            limit, bound = self._distinct(self.bound)
             side_shown = side
+            limit, bound = self._distinct(self.bound, side_shown)
         demand = f"The {self.subject} must be at {side} {limit}."
         if self.contradiction:
             return f"Inconclusive. {demand} {self.contradiction}"

@@ -69,10 +69,15 @@ def probability_range(log10_lower: float, log10_upper: float) -> str:
 
 def percent_end(share: float, end: End) -> str:
     """Write one end of an interval as `percent` would, but rounded outward."""
+    return percent(_rounded_share(share, end))
+
+
+def _rounded_share(share: float, end: End) -> float:
+    """Round one end of an interval outward, to the digits that `percent` writes."""
     if abs(share) >= 0.01:
-        return percent(end.to_decimals(share, 3))
+        return end.to_decimals(share, 3)
     digits = 1 if abs(share) < 1e-4 else 2
-    return percent(end.to_digits(share, digits))
+    return end.to_digits(share, digits)
 
 
 def percent_range(lower: float, upper: float) -> str:
@@ -88,13 +93,23 @@ def decimal_range(lower: float, upper: float, decimals: int, sign: str = "") -> 
     return f"{lower:{form}} to {upper:{form}}"
 
 
-def distinct_percents(first: float, second: float) -> tuple[str, str]:
-    """Write two shares with as many digits as tell them apart."""
-    texts = percent(first), percent(second)
+def distinct_percents(limit: float, bound: float, end: End) -> tuple[str, str]:
+    """Write a limit and a bound, rounded outward, with as many digits as show which is larger."""
+    rounded = _rounded_share(bound, end)
+    texts = percent(limit), percent(rounded)
     for digits in range(3, 8):
-        if texts[0] == texts[1] and first != second:
-            texts = f"{100 * first:.{digits}g}%", f"{100 * second:.{digits}g}%"
+        if _shows_the_order(texts, limit, bound, rounded):
+            break
+        rounded = end.to_digits(bound, digits)
+        texts = f"{100 * limit:.{digits}g}%", f"{100 * rounded:.{digits}g}%"
     return texts
+
+
+def _shows_the_order(texts: tuple[str, str], limit: float, bound: float, rounded: float) -> bool:
+    """Say whether the texts of a limit and a `rounded` bound compare as the true numbers do."""
+    if texts[0] == texts[1]:
+        return bound == limit
+    return (rounded - limit) * (bound - limit) > 0
 
 
 def points_with_interval(difference: float, lower: float, upper: float) -> str:
@@ -109,11 +124,12 @@ def points(difference: float, digits: int = 3) -> str:
     return f"{number} percentage {'point' if number == '1' else 'points'}"
 
 
-def distinct_points(first: float, second: float) -> tuple[str, str]:
-    """Write two differences of shares with as many digits as tell them apart."""
+def distinct_points(limit: float, bound: float, end: End) -> tuple[str, str]:
+    """Write a limit and a bound on a difference of shares, as `distinct_percents` does."""
     for digits in range(3, 8):
-        texts = points(first, digits), points(second, digits)
-        if texts[0] != texts[1]:
+        rounded = end.to_digits(bound, digits)
+        texts = points(limit, digits), points(rounded, digits)
+        if _shows_the_order(texts, limit, bound, rounded):
             break
     return texts
 

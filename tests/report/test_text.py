@@ -11,6 +11,7 @@ import torch
 
 from lightning_reliability.estimate import unknown_estimate
 from lightning_reliability.report import text
+from lightning_reliability.report.requirement import Requirement
 
 
 def figures(name, value, lower, upper):
@@ -76,3 +77,21 @@ def test_an_end_may_be_zero_or_too_small_for_a_float():
 
 def test_an_end_that_rounds_to_zero_has_no_minus_sign():
     assert text.decimal_range(-0.5, -0.001, 2, "+") == "-0.50 to +0.00"
+
+
+@pytest.mark.parametrize(
+    ("fields", "limit", "bound"),
+    [
+        ({"limit": 0.1, "bound": 0.0834}, "10.0%", "most 8.4%"),
+        ({"limit": 0.05, "bound": 0.2, "other_bound": 0.0836}, "5.0%", "least 8.3%"),
+        ({"limit": 0.8, "bound": 0.9166, "on_error_rate": False}, "80.0%", "least 91.6%"),
+        ({"limit": 0.1, "bound": 0.012341, "on_growth": True}, "10 percentage", "most 1.24 "),
+        ({"limit": 0.05, "bound": 0.04951}, "5%", "most 4.96%"),
+        ({"limit": 0.0834, "bound": 0.08321}, "8.34%", "most 8.33%"),
+    ],
+)
+def test_a_gate_rounds_its_bound_outward_but_never_past_the_limit(fields, limit, bound):
+    usual = {"noise": "n", "group": None, "on_error_rate": True, "confidence": 0.95, "inputs": 9}
+    demand, _, shown = str(Requirement(**usual | fields)).partition("With")
+    assert f" {limit}" in demand
+    assert bound in shown
