@@ -13,7 +13,7 @@ import numpy as np
 from lightning_reliability.engine import notices
 from lightning_reliability.engine.inputs.budget import USUAL_PANEL
 from lightning_reliability.engine.planning import Planner
-from lightning_reliability.engine.prices import LEAST_RAISE
+from lightning_reliability.engine.prices import LEAST_BUDGET_FACTOR
 from lightning_reliability.engine.stages import Estimated
 from lightning_reliability.methods.sampling.outcome import REASONS, Doubt
 from lightning_reliability.report.text import WIDEST_SHARE
@@ -21,7 +21,7 @@ from lightning_reliability.report.text import WIDEST_SHARE
 # An interval narrows as the root of the panel's size, so this multiple of the panel halves it.
 GROWTH_THAT_HALVES = 4
 # An input with one of these reasons has only an upper bound, as nothing led towards a failure.
-_UNBROKEN_REASONS = (REASONS[Doubt.NO_FAILURE], REASONS[Doubt.PLATEAU])
+_NEVER_FAILED_REASONS = (REASONS[Doubt.NO_FAILURE], REASONS[Doubt.PLATEAU])
 
 
 def warn_if_the_panel_shrinks(planner: Planner, size: int) -> None:
@@ -50,7 +50,7 @@ def what_would_narrow(planner: Planner, estimated: Estimated) -> str:
         # This is the budget that the warning of a smaller panel names.
         enough = prices.budget_for_a_panel(planner.asked)
         return notices.pass_for_more_inputs([f"budget={enough}"], planner.asked, size)
-    if len(_bounds_of_the_unbroken(estimated)) > WIDEST_SHARE * size:
+    if len(_never_failed_bounds(estimated)) > WIDEST_SHARE * size:
         return notices.MORE_INPUTS_DO_NOT_HELP
 
     distinct_inputs = len(np.unique(selection.census.hashes))
@@ -61,21 +61,23 @@ def what_would_narrow(planner: Planner, estimated: Estimated) -> str:
             arguments.append(f"budget={prices.budget_for_a_panel(wanted)}")
         return notices.pass_for_more_inputs(arguments, wanted, size)
     if _was_short_of_calls(estimated):
-        budget = max(prices.budget_for_a_panel(max(size, USUAL_PANEL)), LEAST_RAISE * prices.budget)
+        budget = max(
+            prices.budget_for_a_panel(max(size, USUAL_PANEL)), LEAST_BUDGET_FACTOR * prices.budget
+        )
         return notices.pass_for_more_calls(budget)
     return notices.no_larger_budget_helps(may_lift_the_cap=is_capped and _has_flags(estimated))
 
 
-def note_on_the_unbroken(estimated: Estimated) -> str | None:
+def never_failed_note(estimated: Estimated) -> str | None:
     """Explain the inputs that a flat score keeps out of the reliable share, if there are any."""
-    log10_bounds = _bounds_of_the_unbroken(estimated)
+    log10_bounds = _never_failed_bounds(estimated)
     if not log10_bounds:
         return None
     panel_size = len(estimated.subject.selection.panel)
-    return notices.unbroken_text(len(log10_bounds), panel_size, max(log10_bounds))
+    return notices.never_failed_note(len(log10_bounds), panel_size, max(log10_bounds))
 
 
-def _bounds_of_the_unbroken(estimated: Estimated) -> list[float]:
+def _never_failed_bounds(estimated: Estimated) -> list[float]:
     """Return log10 of the bounds that a flat score has left above `p_critical`, in the panel."""
     subject = estimated.subject
     if not subject.run.dry_runs[subject.noise].traits.has_steps:
@@ -86,7 +88,7 @@ def _bounds_of_the_unbroken(estimated: Estimated) -> list[float]:
     return [
         float(panel.log10_upper[row])
         for row, reason in enumerate(panel.reasons)
-        if reason in _UNBROKEN_REASONS and is_undecided[row]
+        if reason in _NEVER_FAILED_REASONS and is_undecided[row]
     ]
 
 

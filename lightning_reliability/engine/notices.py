@@ -250,15 +250,16 @@ def pass_for_more_calls(budget: int) -> str:
     return f"Pass budget={budget} to give each estimate more calls, which narrows the ranges."
 
 
-def unbroken_text(unbroken: int, panel_size: int, log10_bound: float) -> str:
+def never_failed_note(count: int, panel_size: int, log10_bound: float) -> str:
     """Say that a flat score has left so many inputs with no more than this bound on p."""
     bound = probability_end(log10_bound, End.UPPER)
     return (
-        f"For {unbroken:,} of {counted(panel_size, 'estimated input')}, no plain draw failed, and "
-        f"the model's output does not show how near one came. So only p < {bound} is known of "
-        "them. They may well be reliable, but the share's lower end and a gate cannot count them "
-        f"so, unless p_critical is {bound} or more. If the model returns only a label, its "
-        "probabilities may settle some of them."
+        f"For {count:,} of {counted(panel_size, 'estimated input')}, no plain draw "
+        "failed, and the score is flat, so it does not show how close a draw came to failing. "
+        f"All that is known of these inputs is p < {bound}, a bound that falls only with more "
+        "plain draws. They may well be reliable, but a gate and the lower end of the reliable "
+        f"share count them as unreliable unless p_critical is {bound} or more. If the model "
+        "returns only a label, returning its probabilities may settle some of them."
     )
 
 

@@ -94,6 +94,7 @@ class Planner:
         size = self.plan.panel_size(self.asked)
         if not self.panel_grows:
             return size
+        # This is only a ceiling. Under a costlier method, as for a flat score, the plan lowers it.
         wanted = min(self.allowed_calls // CALLS_AN_INPUT, len(self.selection.candidates))
         # A panel that tries to grow never ends smaller than one that does not.
         return max(size, self.plan.panel_size(wanted))

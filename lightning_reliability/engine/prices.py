@@ -21,7 +21,7 @@ _ROUND_NUMBER = 1000
 # The rows that settle a gate are foreseen from fewer, so a budget reaches this multiple of them.
 _ROWS_MARGIN = 2
 # After a budget that was too small, less than this multiple of it would hardly narrow a range.
-LEAST_RAISE = 2
+LEAST_BUDGET_FACTOR = 2
 
 
 @dataclass(frozen=True)
@@ -68,10 +68,11 @@ class Prices:
         """Return a `budget` that estimates so many inputs with no fewer calls than the default.
 
         It is never below the measurement's own, since that would take draws from the error rate.
+        If that was too small for the panel, it is at least doubled.
         """
         by_default = math.ceil(self.calls_an_input * inputs) * self.noises
         just_enough = self._budget_with(self.calls_for_estimates(inputs))
-        least = LEAST_RAISE * self.budget if self.was_short else self.budget
+        least = LEAST_BUDGET_FACTOR * self.budget if self.was_short else self.budget
         return max(just_enough, by_default, least)
 
     def calls_for_estimates(self, estimates: float) -> int:

@@ -97,7 +97,7 @@ def result_of(
         figures=summary.figures | calls | more_figures | _scale_figures(scales),
         weakest=[plain_row(record) for record in weak_records],
         fault=next(iter(fault_texts.values()), None),
-        unbroken=advice.note_on_the_unbroken(estimated),
+        never_failed_note=advice.never_failed_note(estimated),
     )
 
     kinds = subject.kinds

@@ -173,8 +173,8 @@ def _notes_on(
         for objection in summary.objections:
             yield objection if objection in other.objections else f"{role}: {objection}"
         yield from summary.omissions
-        if summary.unbroken:
-            yield f"{role}: {summary.unbroken}"
+        if summary.never_failed_note:
+            yield f"{role}: {summary.never_failed_note}"
     growth = _growth_in_decades(difference.mean)
     is_a_range = growth.is_rough and growth.headline != NOT_MEASURED
     # No budget narrows what unmeasured rows have widened.

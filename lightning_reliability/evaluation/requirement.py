@@ -78,12 +78,12 @@ def on_reliable_share(
     limit: float,
     confidence: float,
     prices: Prices | None,
-    unbroken: Mapping[str, str],
+    never_failed_notes: Mapping[str, str],
 ) -> Iterator[Requirement]:
     """Judge a lower limit on the share of reliable inputs, for each noise and group.
 
     Args:
-        unbroken: Each noise's note on inputs that never failed and do not count. It may be empty.
+        never_failed_notes: Each noise's note on inputs that never failed. It may be empty.
     """
     tail = 1 - confidence
     for noise, by_group in by_noise.items():
@@ -94,7 +94,9 @@ def on_reliable_share(
             )
             worst = _worst(readings)
             # If inputs that never failed keep the share down, more of them would do so too.
-            is_held_down = unbroken[noise] and _hinges_on_undecided_inputs(worst, limit, tail)
+            is_held_down = never_failed_notes[noise] and _hinges_on_undecided_inputs(
+                worst, limit, tail
+            )
             needed = math.nan
             if min(lowers) < limit and not is_held_down:
                 needed = _estimates_needed(readings[np.argmin(lowers)], limit, tail)
@@ -108,7 +110,7 @@ def on_reliable_share(
                 bound=min(lowers),
                 other_bound=max(uppers),
                 value=1 - float(worst.most.sum()) / max(len(worst.most), 1),
-                unbroken=unbroken[noise],
+                never_failed_note=never_failed_notes[noise],
             )
             yield _with_advice(judged, evidence, by_group[None].distinct(), needed, prices)
 

@@ -296,11 +296,12 @@ class Evaluation:
             )
         if min_reliable_fraction is not None:
             evidence = {title: estimates.unreliable for title, estimates in titled.items()}
-            unbroken = {
-                title: estimates.summary.unbroken or "" for title, estimates in titled.items()
+            never_failed_notes = {
+                title: estimates.summary.never_failed_note or ""
+                for title, estimates in titled.items()
             }
             judged += requirement.on_reliable_share(
-                evidence, min_reliable_fraction, confidence, contents.prices, unbroken
+                evidence, min_reliable_fraction, confidence, contents.prices, never_failed_notes
             )
         self._judged.enforce(judged, contents.contradiction)
 

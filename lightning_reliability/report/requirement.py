@@ -37,7 +37,7 @@ class Requirement(NamedTuple):
         copies: How many of all its `rows` are copies of others.
         dropped: How many more rows `drop_last` has left out, which may all be of this group.
         calls_for_draws: The budget that gives each row several draws, if it has had fewer.
-        unbroken: Why inputs that never failed do not count as reliable, if there are such.
+        never_failed_note: Why inputs that never failed do not count as reliable, if there are such.
     """
 
     noise: str
@@ -61,7 +61,7 @@ class Requirement(NamedTuple):
     copies: int = 0
     dropped: int = 0
     calls_for_draws: float = math.nan
-    unbroken: str = ""
+    never_failed_note: str = ""
 
     def _keeps_the_limit(self, figure: float) -> bool:
         return figure <= self.limit if self.on_error_rate else figure >= self.limit
@@ -136,7 +136,8 @@ class Requirement(NamedTuple):
             return text
         budget = math.ceil(self.calls_for_draws)
         return (
-            f"{text} Each input has had few draws, so first try budget={budget}, which adds more."
+            f"{text} Each input has had few draws, so first try budget={budget}, which gives each "
+            "input more draws."
         )
 
     @property
@@ -150,7 +151,7 @@ class Requirement(NamedTuple):
         if math.isnan(self.needed) and self.on_error_rate:
             return ""
         if math.isnan(self.needed):
-            advice = self.unbroken or "Surer estimates may settle it: raise `budget`."
+            advice = self.never_failed_note or "Surer estimates may settle it: raise `budget`."
             return f"{self._observed}. {advice}"
         if math.isinf(self.needed):
             return f"{self._observed}, so more inputs like them are unlikely to meet the limit."
@@ -159,7 +160,7 @@ class Requirement(NamedTuple):
         elif self.on_error_rate:
             advice = (
                 f"About {rounded_up(self.needed):,} inputs may settle it, and "
-                f"budget={math.ceil(self.calls)} draws from at least so many"
+                f"budget={math.ceil(self.calls)} measures at least that many inputs"
             )
         else:
             advice = (

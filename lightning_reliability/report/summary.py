@@ -70,7 +70,7 @@ class Summary:
         fault: Why the first of the rows that could not be measured could not.
         remedy: What would narrow the intervals, as a sentence.
         sampling: Why the rows may be no fair sample of their source, in whole sentences.
-        unbroken: Why inputs that never failed do not count as reliable, in whole sentences.
+        never_failed_note: Why inputs that never failed do not count as reliable, in sentences.
         stand_ins: What the report shows in place of figures that were not measured. They are set
             when a summary loads, and are never saved.
     """
@@ -98,7 +98,7 @@ class Summary:
     far_residual: float = 0.0
     remedy: str | None = None
     sampling: str | None = None
-    unbroken: str | None = None
+    never_failed_note: str | None = None
     stand_ins: dict[str, float] = field(default_factory=dict, compare=False, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -170,7 +170,7 @@ class Summary:
         notes = []
         if self.remedy and self._has_a_rough_figure:
             notes.append(f"{TOO_UNCERTAIN} {self.remedy}")
-        return notes + _present([self.unbroken])
+        return notes + _present([self.never_failed_note])
 
     @property
     def _has_a_rough_figure(self) -> bool:
@@ -253,7 +253,14 @@ class Summary:
     def _texts(self) -> Iterator[Any]:
         """Yield all that must be a string."""
         yield from _present(
-            [self.remedy, self.fault, self.level, self.contradiction, self.sampling, self.unbroken]
+            [
+                self.remedy,
+                self.fault,
+                self.level,
+                self.contradiction,
+                self.sampling,
+                self.never_failed_note,
+            ]
         )
         for by_heading in _present([self.description, self.provenance]):
             yield from by_heading.values()

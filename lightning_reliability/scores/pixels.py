@@ -165,7 +165,7 @@ class PerPixel(BuiltInScore):
         """Tell which targets are neither `UNLABELLED` nor the score's `ignore_index`."""
         labels = targets.long()
         counted = labels != UNLABELLED
-        # A field of this class would come before the subclasses' own in their signatures.
+        # Each subclass declares `ignore_index`. Declared here, it would be their first argument.
         ignore_index = getattr(self, "ignore_index", None)
         if ignore_index is not None:
             counted &= labels != ignore_index
@@ -233,8 +233,9 @@ def _sigmoid_decisions(logits: Tensor, label: Tensor, counted: Tensor) -> Pixels
 def _is_one_hot(masks: Tensor, axis: int) -> bool:
     """Tell whether each pixel's masks add up to one along `axis`, which has several channels.
 
-    A pixel with a value outside [0, 1] is marked to be ignored, and does not count. An ignored
-    border leaves no other along an axis of the image, and that must not pass for one of classes.
+    A pixel with a value outside [0, 1] is marked to be ignored, and does not count. If every
+    line along `axis` holds an ignored value, as with an ignored border, nothing is left to test,
+    and the answer is no.
     """
     is_labelled = ((masks >= 0) & (masks <= 1)).all(axis)
     sums = masks.sum(axis)[is_labelled]

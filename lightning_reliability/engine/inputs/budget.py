@@ -16,7 +16,7 @@ USUAL_PANEL = 64
 # What `budget="auto"` allows for each input of the panel, with everything else.
 CALLS_AN_INPUT = 800
 # For a flat score it allows this multiple of an estimate's calls, as plain draws take up to half.
-_ESTIMATES_AN_INPUT = 2
+_FLAT_BUDGET_FACTOR = 2
 # For a large network, `budget="auto"` allows only so many floating-point operations.
 AUTO_OPERATIONS = 5e12
 # Or it allows this share of the training since the last estimate, if that is more.
@@ -107,13 +107,13 @@ class BudgetPolicy:
     def calls_an_input(self, methods: Iterable[Method]) -> int:
         """Return what `budget="auto"` allows for each input, given the method under each noise.
 
-        Trees are cheap to call, so the default pays for their method. The other costly methods run
-        on networks, where a smaller panel serves better than a longer wait.
+        The default pays for the method of any flat score, such as a tree's or a network's label.
+        Under the other costly methods the panel shrinks, which serves better than a longer wait.
         """
         calls = CALLS_AN_INPUT
         for method in methods:
             if method.run is flat_scores and isinstance(self.estimator, Auto):
-                calls = max(calls, _ESTIMATES_AN_INPUT * self.calls_an_estimate(method))
+                calls = max(calls, _FLAT_BUDGET_FACTOR * self.calls_an_estimate(method))
         return calls
 
     def calls_of_each_noise(

@@ -19,8 +19,8 @@ from lightning_reliability.tensors.rows import Rows
 BLOCK = 8
 # What a fit must leave for sampling: one draw of the smallest size.
 FEWEST_SAMPLES = 2 * BLOCK * tuning.FEWEST_BLOCKS
-# A tilt that was placed by counting failures loses so many nats of its share for each standard
-# deviation that it lies further out. Its radius is off by about half of one.
+# A tilt that was placed by counting failures has a radius that is off by about half a standard
+# deviation. So its log share falls only gently with the radius: by this much a standard deviation.
 _NATS_A_RADIUS = 2
 
 
