@@ -9,12 +9,13 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from torch import Tensor
 
 from lightning_reliability.engine import notices
 from lightning_reliability.engine.inputs.budget import USUAL_PANEL
 from lightning_reliability.engine.planning import Planner
-from lightning_reliability.engine.prices import LEAST_BUDGET_FACTOR
 from lightning_reliability.engine.stages import Estimated
+from lightning_reliability.estimate import Estimate
 from lightning_reliability.methods.sampling.outcome import REASONS, Doubt
 from lightning_reliability.report.text import WIDEST_SHARE
 
@@ -22,6 +23,10 @@ from lightning_reliability.report.text import WIDEST_SHARE
 GROWTH_THAT_HALVES = 4
 # An input with one of these reasons has only an upper bound, as nothing led towards a failure.
 _NEVER_FAILED_REASONS = (REASONS[Doubt.NO_FAILURE], REASONS[Doubt.PLATEAU])
+# Such a bound falls slowly with the calls, so a larger budget may lower it by about these decades.
+_DECADES_IN_REACH = 1
+# If more than this share of the panel is flagged, more inputs would mostly add more flags.
+_MOSTLY_FLAGGED = 0.5
 
 
 def warn_if_the_panel_shrinks(planner: Planner, size: int) -> None:
@@ -50,21 +55,24 @@ def what_would_narrow(planner: Planner, estimated: Estimated) -> str:
         # This is the budget that the warning of a smaller panel names.
         enough = prices.budget_for_a_panel(planner.asked)
         return notices.pass_for_more_inputs([f"budget={enough}"], planner.asked, size)
-    if len(_never_failed_bounds(estimated)) > WIDEST_SHARE * size:
-        return notices.MORE_INPUTS_DO_NOT_HELP
 
+    many_never_failed = len(_never_failed_bounds(estimated)) > WIDEST_SHARE * size
+    is_mostly_flagged = len(_flag_reasons(estimated)) > _MOSTLY_FLAGGED * size
     distinct_inputs = len(np.unique(selection.census.hashes))
-    if size < distinct_inputs:
+    may_grow = size < distinct_inputs
+    if may_grow and not (many_never_failed or is_mostly_flagged):
         wanted = min(max(USUAL_PANEL, GROWTH_THAT_HALVES * size), distinct_inputs)
         arguments = [f"num_inputs={wanted}"]
         if is_capped:
             arguments.append(f"budget={prices.budget_for_a_panel(wanted)}")
         return notices.pass_for_more_inputs(arguments, wanted, size)
+    if many_never_failed and is_beyond_any_budget(estimated):
+        return notices.MORE_INPUTS_DO_NOT_HELP
     if _was_short_of_calls(estimated):
-        budget = max(
-            prices.budget_for_a_panel(max(size, USUAL_PANEL)), LEAST_BUDGET_FACTOR * prices.budget
-        )
-        return notices.pass_for_more_calls(budget)
+        # Without `num_inputs`, a larger budget would go to a larger panel.
+        arguments = [f"num_inputs={size}"] if may_grow else []
+        arguments.append(f"budget={prices.budget_for_surer_estimates(size)}")
+        return notices.pass_for_more_calls(arguments)
     return notices.no_larger_budget_helps(may_lift_the_cap=is_capped and _has_flags(estimated))
 
 
@@ -77,14 +85,36 @@ def never_failed_note(estimated: Estimated) -> str | None:
     return notices.never_failed_note(len(log10_bounds), panel_size, max(log10_bounds))
 
 
+def is_beyond_any_budget(estimated: Estimated) -> bool:
+    """Say whether all undecided inputs never failed, and have bounds far above `p_critical`."""
+    highest_in_reach = math.log10(estimated.subject.run.settings.p_critical) + _DECADES_IN_REACH
+    far_count = sum(bound > highest_in_reach for bound in _never_failed_bounds(estimated))
+    return 0 < far_count == int(_is_undecided(estimated).sum())
+
+
+def _panel_of(estimated: Estimated) -> Estimate:
+    return estimated.estimate[: len(estimated.subject.selection.panel)]
+
+
+def _flag_reasons(estimated: Estimated) -> list[str]:
+    """Return the reason of each flagged input of the panel."""
+    return [reason for reason in _panel_of(estimated).reasons if reason]
+
+
+def _is_undecided(estimated: Estimated) -> Tensor:
+    """Mark the inputs of the panel whose interval holds `p_critical`."""
+    panel = _panel_of(estimated)
+    threshold = math.log10(estimated.subject.run.settings.p_critical)
+    return (panel.log10_lower <= threshold) & (panel.log10_upper > threshold)
+
+
 def _never_failed_bounds(estimated: Estimated) -> list[float]:
     """Return log10 of the bounds that a flat score has left above `p_critical`, in the panel."""
     subject = estimated.subject
     if not subject.run.dry_runs[subject.noise].traits.has_steps:
         return []
-    panel = estimated.estimate[: len(subject.selection.panel)]
-    threshold = math.log10(subject.run.settings.p_critical)
-    is_undecided = panel.log10_lower.isinf() & (panel.log10_upper > threshold)
+    panel = _panel_of(estimated)
+    is_undecided = panel.log10_lower.isinf() & _is_undecided(estimated)
     return [
         float(panel.log10_upper[row])
         for row, reason in enumerate(panel.reasons)

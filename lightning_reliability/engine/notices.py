@@ -245,9 +245,12 @@ def pass_for_more_inputs(arguments: Sequence[str], wanted: int, size: int) -> st
     )
 
 
-def pass_for_more_calls(budget: int) -> str:
-    """Suggest a budget, where every input has been estimated but was short of calls."""
-    return f"Pass budget={budget} to give each estimate more calls, which narrows the ranges."
+def pass_for_more_calls(arguments: Sequence[str]) -> str:
+    """Suggest arguments, as the user would write them, for estimates that were short of calls."""
+    return (
+        f"Pass {' and '.join(arguments)} to give each estimate more calls, which narrows the "
+        "ranges."
+    )
 
 
 def never_failed_note(count: int, panel_size: int, log10_bound: float) -> str:
@@ -264,14 +267,14 @@ def never_failed_note(count: int, panel_size: int, log10_bound: float) -> str:
 
 
 def no_larger_budget_helps(*, may_lift_the_cap: bool) -> str:
-    """Say why the ranges are wide, where every input has been estimated with calls to spare.
+    """Say why the ranges are wide, where neither more inputs nor more calls would help.
 
     Args:
         may_lift_the_cap: Whether inputs were flagged under a cap. Without one, the default
             estimator goes on to slower methods for them.
     """
     causes = (
-        "Every input has been estimated, with calls to spare. Too many of the estimates are "
+        "The estimates were made with calls to spare. Too many of them are "
         "flagged, have no interval, or lie too near p_critical to tell the side."
     )
     if may_lift_the_cap:

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from lightning_reliability.engine.inputs.budget import SHARE_FOR_LOGGED_METRICS
+from lightning_reliability.engine.inputs.budget import SHARE_FOR_LOGGED_METRICS, USUAL_PANEL
 from lightning_reliability.engine.plan import Budget, Costs, Plan, plan
 
 # The proofs, checks and dry runs of a run take fewer calls than this under each noise.
@@ -74,6 +74,14 @@ class Prices:
         just_enough = self._budget_with(self.calls_for_estimates(inputs))
         least = LEAST_BUDGET_FACTOR * self.budget if self.was_short else self.budget
         return max(just_enough, by_default, least)
+
+    def budget_for_surer_estimates(self, inputs: int) -> int:
+        """Return a `budget` that gives each of so many inputs more calls than it has had."""
+        if self.was_short:
+            # This is the budget that the warning of a smaller panel names.
+            return self.budget_for_a_panel(inputs)
+        for_a_larger_panel = self.budget_for_a_panel(max(LEAST_BUDGET_FACTOR * inputs, USUAL_PANEL))
+        return max(for_a_larger_panel, LEAST_BUDGET_FACTOR * self.budget)
 
     def calls_for_estimates(self, estimates: float) -> int:
         """Return the fewest calls in which one noise's three stages get to so many estimates."""

@@ -78,13 +78,28 @@ def on_reliable_share(
     limit: float,
     confidence: float,
     prices: Prices | None,
-    never_failed_notes: Mapping[str, str],
-) -> Iterator[Requirement]:
-    """Judge a lower limit on the share of reliable inputs, for each noise and group.
+    summaries: Mapping[str, Summary],
+) -> list[Requirement]:
+    """Judge a lower limit on the share of reliable inputs, for each noise and group."""
+    judged = list(_on_each_reliable_share(by_noise, limit, confidence, prices, summaries))
+    if prices is None:
+        return judged
 
-    Args:
-        never_failed_notes: Each noise's note on inputs that never failed. It may be empty.
-    """
+    # All requirements name one panel, so surer estimates are priced for the largest.
+    panels = [one.sample_size for one in judged if not (one.met or one.violated)]
+    estimated = max(len(by_group[None].distinct().most) for by_group in by_noise.values())
+    panel = math.ceil(np.nanmax([estimated, prices.asked, *panels]))
+    return [_with_surer_estimates(one, summaries[one.noise], panel, prices) for one in judged]
+
+
+def _on_each_reliable_share(
+    by_noise: Mapping[str, ByGroup],
+    limit: float,
+    confidence: float,
+    prices: Prices | None,
+    summaries: Mapping[str, Summary],
+) -> Iterator[Requirement]:
+    """Yield the requirements, with the inputs that they need. Surer estimates have no price yet."""
     tail = 1 - confidence
     for noise, by_group in by_noise.items():
         for group, evidence in _with_any_hidden_group(by_group).items():
@@ -93,12 +108,10 @@ def on_reliable_share(
                 *(_reliable_range(reading, tail) for reading in readings), strict=True
             )
             worst = _worst(readings)
-            # If inputs that never failed keep the share down, more of them would do so too.
-            is_held_down = never_failed_notes[noise] and _hinges_on_undecided_inputs(
-                worst, limit, tail
-            )
+            # New inputs would be undecided as often as these, so only surer estimates can help.
+            needs_surer_estimates = _hinges_on_undecided_inputs(worst, limit, tail)
             needed = math.nan
-            if min(lowers) < limit and not is_held_down:
+            if min(lowers) < limit and not needs_surer_estimates:
                 needed = _estimates_needed(readings[np.argmin(lowers)], limit, tail)
             judged = Requirement(
                 noise=noise,
@@ -110,7 +123,7 @@ def on_reliable_share(
                 bound=min(lowers),
                 other_bound=max(uppers),
                 value=1 - float(worst.most.sum()) / max(len(worst.most), 1),
-                never_failed_note=never_failed_notes[noise],
+                never_failed_note=summaries[noise].never_failed_note or "",
             )
             yield _with_advice(judged, evidence, by_group[None].distinct(), needed, prices)
 
@@ -138,10 +151,28 @@ def _reliable_range(reading: Evidence, tail: float) -> tuple[float, float]:
 
 
 def _hinges_on_undecided_inputs(reading: Evidence, limit: float, tail: float) -> bool:
-    """Say whether the limit is out of reach unless inputs with an undecided side count for it."""
+    """Say whether the limit can be met, but only if some undecided inputs prove reliable.
+
+    An input is undecided if it was measured and its interval holds `p_critical`.
+    """
+    least = reading.least
+    if reading.measured is not None:
+        least = np.where(reading.measured, least, reading.most)
     _, most_without_them = _reliable_range(reading._replace(least=reading.most), tail)
-    _, most_with_them = _reliable_range(reading, tail)
+    _, most_with_them = _reliable_range(reading._replace(least=least), tail)
     return most_without_them < limit <= most_with_them
+
+
+def _with_surer_estimates(
+    judged: Requirement, summary: Summary, panel: int, prices: Prices
+) -> Requirement:
+    """Add the budget that gives a `panel` more calls, if that is what the requirement needs."""
+    is_decided = judged.met or judged.violated
+    if is_decided or not math.isnan(judged.needed) or summary.is_beyond_any_budget:
+        return judged
+    if not prices.budget:
+        return judged._replace(had_no_limit=True)
+    return judged._replace(sample_size=panel, calls=prices.budget_for_surer_estimates(panel))
 
 
 def _estimates_needed(evidence: Evidence, limit: float, tail: float) -> float:

@@ -296,12 +296,9 @@ class Evaluation:
             )
         if min_reliable_fraction is not None:
             evidence = {title: estimates.unreliable for title, estimates in titled.items()}
-            never_failed_notes = {
-                title: estimates.summary.never_failed_note or ""
-                for title, estimates in titled.items()
-            }
+            summaries = {title: estimates.summary for title, estimates in titled.items()}
             judged += requirement.on_reliable_share(
-                evidence, min_reliable_fraction, confidence, contents.prices, never_failed_notes
+                evidence, min_reliable_fraction, confidence, contents.prices, summaries
             )
         self._judged.enforce(judged, contents.contradiction)
 

@@ -29,8 +29,9 @@ class Requirement(NamedTuple):
         other_bound: The same on the other side, which can show that the limit is broken.
         value: The figure on these inputs themselves, with the `unmeasured` ones at their worst.
         cause: Why the first of those could not be measured.
-        needed: About how many inputs like these would show that the limit is kept.
-        calls: The budget that would measure so many; NaN if the data has too few rows.
+        needed: About how many inputs like these would show that the limit is kept. For a reliable
+            share it is NaN if surer estimates are needed instead.
+        calls: The budget that would pay for that; NaN if none would.
         contradiction: Why the rule of failure is in doubt, if it is. Nothing is then decided.
         sample_size: The inputs of the whole set among which the `needed` ones of a group would be.
         has_rows: Whether the group has any row with a label, measured or not.
@@ -38,6 +39,7 @@ class Requirement(NamedTuple):
         dropped: How many more rows `drop_last` has left out, which may all be of this group.
         calls_for_draws: The budget that gives each row several draws, if it has had fewer.
         never_failed_note: Why inputs that never failed do not count as reliable, if there are such.
+        had_no_limit: Whether surer estimates are needed, though no budget has limited them.
     """
 
     noise: str
@@ -62,6 +64,7 @@ class Requirement(NamedTuple):
     dropped: int = 0
     calls_for_draws: float = math.nan
     never_failed_note: str = ""
+    had_no_limit: bool = False
 
     def _keeps_the_limit(self, figure: float) -> bool:
         return figure <= self.limit if self.on_error_rate else figure >= self.limit
@@ -151,8 +154,8 @@ class Requirement(NamedTuple):
         if math.isnan(self.needed) and self.on_error_rate:
             return ""
         if math.isnan(self.needed):
-            advice = self.never_failed_note or "Surer estimates may settle it: raise `budget`."
-            return f"{self._observed}. {advice}"
+            sentences = [f"{self._observed}.", self.never_failed_note, self._surer_estimates]
+            return " ".join(filter(None, sentences))
         if math.isinf(self.needed):
             return f"{self._observed}, so more inputs like them are unlikely to meet the limit."
         if math.isnan(self.calls):
@@ -170,6 +173,19 @@ class Requirement(NamedTuple):
         if not self.inputs:
             return f"{advice}."
         return f"{self._observed}, but new ones may fare worse. {advice}."
+
+    @property
+    def _surer_estimates(self) -> str:
+        """A sentence on how to get surer estimates. It is empty if only the note applies."""
+        start = "Surer estimates may settle it"
+        if not math.isnan(self.calls):
+            return (
+                f"{start}: pass num_inputs={math.ceil(self.sample_size)} and "
+                f"budget={math.ceil(self.calls)} to give each more calls."
+            )
+        if self.had_no_limit:
+            return f"{start}. No budget has limited these, so try another estimator."
+        return "" if self.never_failed_note else f"{start}: raise `budget`."
 
     @property
     def _observed(self) -> str:

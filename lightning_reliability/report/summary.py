@@ -71,6 +71,7 @@ class Summary:
         remedy: What would narrow the intervals, as a sentence.
         sampling: Why the rows may be no fair sample of their source, in whole sentences.
         never_failed_note: Why inputs that never failed do not count as reliable, in sentences.
+        is_beyond_any_budget: True if only those are undecided, and no budget would decide them.
         stand_ins: What the report shows in place of figures that were not measured. They are set
             when a summary loads, and are never saved.
     """
@@ -99,6 +100,7 @@ class Summary:
     remedy: str | None = None
     sampling: str | None = None
     never_failed_note: str | None = None
+    is_beyond_any_budget: bool | None = None
     stand_ins: dict[str, float] = field(default_factory=dict, compare=False, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:

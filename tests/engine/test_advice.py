@@ -206,3 +206,48 @@ def test_labels_that_a_bounded_noise_never_turns_are_explained_and_get_no_budget
     lenient = evaluated(data, stump, lr.Uniform(1.0), num_inputs=8, p_critical=bound)
     assert not objection(lenient, min_reliable_fraction=0.5)
     assert "no plain draw failed" not in str(lenient)
+
+
+def test_a_bound_near_p_critical_gets_a_budget_that_lowers_it():
+    data = stump_rows(2 + torch.rand(100))
+    result = evaluated(data, stump, lr.Uniform(1.0), num_inputs=8, p_critical=2e-3)
+    for message in (str(result), objection(result, min_reliable_fraction=0.5)):
+        assert "no plain draw failed" in message
+        assert arguments_in(message)["num_inputs"] == 8
+        assert arguments_in(message)["budget"] >= 2 * result.figures()["calls"] - 1000
+
+
+def test_inputs_that_never_failed_do_not_hide_the_budget_that_others_need():
+    # A third of the rows cannot fail, and the others have p at `p_critical`.
+    distances = torch.where(torch.arange(24) % 3 == 0, 3.0, 1 - 2e-4)
+    result = evaluated(
+        stump_rows(distances), stump, lr.Uniform(1.0), num_inputs=24, p_critical=1e-4
+    )
+    for message in (str(result), objection(result, min_reliable_fraction=0.5)):
+        assert "no plain draw failed" in message
+        assert "budget" in arguments_in(message)
+
+
+def saturating(outputs, labels):
+    margin = outputs.gather(1, 1 - labels[:, None]) - outputs.gather(1, labels[:, None])
+    return torch.tanh(5 * margin[:, 0])
+
+
+def test_where_most_estimates_are_flagged_each_gets_more_calls():
+    result = evaluated(rows_at(5 + torch.rand(300)), score=saturating, num_inputs=16)
+    table = arguments_in(str(result))
+    assert table["num_inputs"] == 16
+    assert table["budget"] >= 2 * 16 * 800
+    assert arguments_in(objection(result, min_reliable_fraction=0.6)) == table
+
+
+@pytest.mark.parametrize("budget", [20_000, None])
+def test_a_gate_that_needs_surer_estimates_names_a_budget_if_there_was_one(budget):
+    data = rows_at(torch.full((12,), CRITICAL_DISTANCE))
+    gate = objection(evaluated(data, budget=budget), min_reliable_fraction=0.6)
+    assert "Surer estimates" in gate
+    assert "raise `budget`" not in gate
+    if budget is None:
+        assert not arguments_in(gate)
+    else:
+        assert arguments_in(gate)["budget"] >= 2 * budget
