@@ -7,6 +7,7 @@ all messages. Each message says what its budget buys.
 from __future__ import annotations
 
 import math
+from collections import Counter
 
 import numpy as np
 from torch import Tensor
@@ -27,6 +28,12 @@ _NEVER_FAILED_REASONS = (REASONS[Doubt.NO_FAILURE], REASONS[Doubt.PLATEAU])
 _DECADES_IN_REACH = 1
 # If more than this share of the panel is flagged, more inputs would mostly add more flags.
 _MOSTLY_FLAGGED = 0.5
+# A score that saturates gives these reasons. Under a small budget, only its gradient is blamed.
+_FLAT_SCORE_REASONS = (
+    REASONS[Doubt.PLATEAU],
+    REASONS[Doubt.MANY_VALUES],
+    REASONS[Doubt.NO_GRADIENT],
+)
 
 
 def warn_if_the_panel_shrinks(planner: Planner, size: int) -> None:
@@ -46,7 +53,27 @@ def warn_if_the_panel_shrinks(planner: Planner, size: int) -> None:
 
 
 def what_would_narrow(planner: Planner, estimated: Estimated) -> str:
-    """Say which arguments would narrow the intervals of a measurement, or that none would."""
+    """Say what would narrow the intervals of a measurement: arguments, and maybe another score."""
+    text = _arguments_that_would_narrow(planner, estimated)
+    if _own_score_seems_flat(estimated):
+        return f"{text} {notices.RETURN_A_RISING_SCORE}"
+    return text
+
+
+def _own_score_seems_flat(estimated: Estimated) -> bool:
+    """Say whether many inputs are flagged under the user's own score, most often as it is flat."""
+    subject = estimated.subject
+    reasons = _flag_reasons(estimated)
+    are_many = len(reasons) > WIDEST_SHARE * len(subject.selection.panel)
+    if not are_many or not subject.run.settings.options.has_custom_score:
+        return False
+    commonest, _ = Counter(reasons).most_common(1)[0]
+    has_steps = subject.run.dry_runs[subject.noise].traits.has_steps
+    return commonest in _FLAT_SCORE_REASONS or (has_steps and commonest in _NEVER_FAILED_REASONS)
+
+
+def _arguments_that_would_narrow(planner: Planner, estimated: Estimated) -> str:
+    """Say which arguments would narrow the intervals, or that none would."""
     selection = estimated.subject.selection
     size = len(selection.panel)
     prices = planner.prices

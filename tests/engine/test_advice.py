@@ -201,6 +201,7 @@ def test_labels_that_a_bounded_noise_never_turns_are_explained_and_get_no_budget
     for message in (str(result), gate):
         assert "For 8 of 8 estimated inputs, no plain draw failed" in message
         assert "budget" not in message
+        assert "the raw margin" not in message
 
     bound = float(re.search(r"unless p_critical is (\S+) or more", gate)[1])
     lenient = evaluated(data, stump, lr.Uniform(1.0), num_inputs=8, p_critical=bound)
@@ -228,9 +229,18 @@ def test_inputs_that_never_failed_do_not_hide_the_budget_that_others_need():
         assert "budget" in arguments_in(message)
 
 
+def margin(outputs, labels):
+    return (outputs.gather(1, 1 - labels[:, None]) - outputs.gather(1, labels[:, None]))[:, 0]
+
+
 def saturating(outputs, labels):
-    margin = outputs.gather(1, 1 - labels[:, None]) - outputs.gather(1, labels[:, None])
-    return torch.tanh(5 * margin[:, 0])
+    return torch.tanh(5 * margin(outputs, labels))
+
+
+@pytest.mark.parametrize("score", [saturating, margin])
+def test_only_a_score_that_saturates_is_told_to_return_the_raw_margin(score):
+    result = evaluated(rows_at(5 + torch.rand(300)), score=score, num_inputs=16)
+    assert ("the raw margin" in str(result)) == (score is saturating)
 
 
 def test_where_most_estimates_are_flagged_each_gets_more_calls():
