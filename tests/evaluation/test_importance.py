@@ -35,7 +35,7 @@ def form_factors(formula, laws):
 
 
 @pytest.mark.parametrize(("distance", "wrap"), [(1.5, None), (6, None), (2, opaque), (4, opaque)])
-@pytest.mark.filterwarnings("ignore:The module gives no input gradient", "ignore:A budget of")
+@pytest.mark.filterwarnings("ignore:The module gives no input gradient", "ignore:To save time")
 def test_against_openturns(distance, wrap):
     def model(x):
         return logits(distance + x @ SLOPES)
@@ -104,7 +104,7 @@ def test_each_noise_has_its_own():
     assert [result.importance(x)[0] for x in noises] == pytest.approx([1, 0.5], abs=0.08)
 
 
-@pytest.mark.filterwarnings("ignore:The module gives no input gradient", "ignore:A budget of")
+@pytest.mark.filterwarnings("ignore:The module gives no input gradient", "ignore:To save time")
 def test_few_failing_draws_are_said_to_be_few():
     result = evaluated(table(), opaque(lambda x: logits(2 + x @ SLOPES)), lr.Gaussian(STDS))
     with pytest.warns(lr.ReliabilityWarning, match="Raise `budget`"):

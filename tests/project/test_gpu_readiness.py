@@ -156,7 +156,7 @@ def test_the_default_budget_counts_recurrence_and_attention(layer, operations, f
     network = nn.Sequential(layer(), nn.Flatten(), nn.Linear(400 * 32, 2)).eval()
     model = torch.no_grad()(lambda x: network(x.detach())) if frozen else network
     x = torch.randn(4, 400, 32)
-    with pytest.warns(lr.ReliabilityWarning, match=r"A budget of (8\d\d|900) calls"):
+    with pytest.warns(lr.ReliabilityWarning, match=r"the default keeps to (8\d\d|900) calls"):
         lr.evaluate(model, (x, network(x).argmax(1)), lr.Gaussian(0.3), progress_bar=False)
 
 

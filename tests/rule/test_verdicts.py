@@ -248,14 +248,18 @@ def test_bytes_get_noise_in_their_own_units(scale):
     "freeze", [torch.no_grad(), torch.inference_mode(), lambda f: lambda x: f(x).detach()]
 )
 def test_a_frozen_backbone_gives_gradients(freeze):
-    class Probe(nn.Sequential):
-        def forward(self, x):
-            return self[1](freeze(self[0].forward)(x))
+    def logged_with(wrap):
+        class Probe(nn.Sequential):
+            def forward(self, x):
+                return self[1](wrap(self[0].forward)(x))
 
-    kind = having(net=Probe(nn.Hardtanh(-50, 50), line()))
-    logged = validated(lambda m, b: F.cross_entropy(m.net(b[0]), b[1]), kind=kind)[0]
+        kind = having(net=Probe(nn.Hardtanh(-50, 50), line()))
+        return validated(lambda m, b: F.cross_entropy(m.net(b[0]), b[1]), kind=kind)[0]
+
+    logged = logged_with(freeze)
     assert logged[KEY] == pytest.approx(log10_tail(4), abs=0.15)
-    assert logged["reliability/calls"] < 8 * 1000
+    unfrozen = logged_with(lambda forward: forward)
+    assert logged["reliability/calls"] == pytest.approx(unfrozen["reliability/calls"], rel=0.01)
 
 
 def test_nested_state_and_loggers_see_none_of_our_calls():
