@@ -26,16 +26,34 @@ def joined_with_the_counts(estimate: Estimate, table: Table, rows: np.ndarray) -
     The counts replace an estimate that they contradict, or that says nothing. They narrow the rest.
     """
     counts = table[rows]
-    # A row may be estimated because a draw broke it by chance, as any of the table's could have.
-    least, most = _log10_bounds(counts, _FALSE_ALARMS / max(len(table), 1))
-    contradicted = (estimate.log10_upper < least) | (estimate.log10_lower > most)
     flagged = has_status(estimate, Status.UNRELIABLE)
+    # A row may be estimated because a draw broke it by chance, as any of the table's could have.
+    # So it takes strong evidence to overrule a sound estimate, though not a flagged one.
+    is_far_off = _lies_outside(estimate, counts, _FALSE_ALARMS / max(len(table), 1))
+    contradicted = is_far_off | (flagged & _lies_outside(estimate, counts, _CUTTING_TAIL))
     blank = flagged & (estimate.log10_upper == 0) & estimate.log10_lower.isinf()
     drawn = torch.from_numpy((counts.draws > 0) & ~counts.faulty)
     is_overruled = drawn & (contradicted | blank)
     estimate = _replaced(estimate, counts, is_overruled)
     has_interval = flagged | has_status(estimate, Status.OK)
-    return _narrowed(estimate, counts, drawn & has_interval & ~is_overruled)
+    estimate = _narrowed(estimate, counts, drawn & has_interval & ~is_overruled)
+    return _reaching_the_counts(estimate, counts, drawn & ~has_status(estimate, Status.APPROXIMATE))
+
+
+def _lies_outside(estimate: Estimate, counts: Table, tail: float) -> Tensor:
+    """Mark the estimates whose interval lies wholly outside that of their counts."""
+    least, most = _log10_bounds(counts, tail)
+    return (estimate.log10_upper < least) | (estimate.log10_lower > most)
+
+
+def _reaching_the_counts(estimate: Estimate, counts: Table, where: Tensor) -> Estimate:
+    """Raise each upper end that lies below what the counts allow to the counts' own.
+
+    Either the draws failed by rare chance or the estimate missed a region. Both stay possible.
+    """
+    least, most = _log10_bounds(counts, _CUTTING_TAIL)
+    is_too_low = where & (estimate.log10_upper < least)
+    return replace(estimate, log10_upper=most.where(is_too_low, estimate.log10_upper))
 
 
 def _replaced(estimate: Estimate, counts: Table, where: Tensor) -> Estimate:

@@ -215,6 +215,21 @@ def test_an_estimate_that_the_rounds_contradict_is_flagged():
     assert result.figures()["population_median_log10_p"] == pytest.approx(-1, abs=0.15)
 
 
+def test_no_row_that_was_seen_to_fail_is_said_to_be_reliable():
+    """One draw in 1,000 fails in a sliver, which is too few for any one row to be conclusive."""
+
+    def model(x):
+        return logits(Net()(x)[:, 0] - 20 * ((x[:, 0].detach() - 0.1).abs() < 0.00125))
+
+    x, y = rows_at(torch.full((100,), 5.2))
+    x[:, 1] += x[:, 0]
+    x[:, 0] = 0
+    rows = evaluated((x, y), model, num_inputs=100, budget=120_000).rows()
+    has_failed = (rows["failures"] > 0) & ~np.isnan(rows["log10_upper"])
+    assert has_failed.sum() >= 5
+    assert (rows["log10_upper"][has_failed] > -3).all()
+
+
 @pytest.mark.parametrize(
     "estimator", ["adv-is", "line-sampling", lr.Auto(max_calls=400), "annealed-tilt"]
 )
