@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -23,8 +25,9 @@ from lightning_reliability.methods.gradient_free.strata import sum_over_strata
 from lightning_reliability.methods.gradient_free.subset import subset_simulation
 from lightning_reliability.methods.sampling.levels import LOW_DIMENSION
 from lightning_reliability.methods.sampling.outcome import Doubt, Outcome
-from lightning_reliability.methods.sampling.plain import short_plain_run
+from lightning_reliability.methods.sampling.plain import plain_sampling, short_plain_run
 from lightning_reliability.methods.sampling.retries import keep_better
+from lightning_reliability.methods.sampling.weights import NO_HIT_BOUND
 from lightning_reliability.methods.tilt.roughness import RANK_GRADIENTS, gradient_rank
 from lightning_reliability.model.modules import module_of
 from lightning_reliability.model.problem import Problem
@@ -97,6 +100,24 @@ def flat_scores(problem: Problem) -> Outcome:
         stalled = where_true(split.doubt == Doubt.PLATEAU)
         split.put(stalled, outcome.take(rows[stalled]))
         outcome.put(rows, split)
+    return _with_plain_draws_where_flagged(outcome, problem)
+
+
+def _with_plain_draws_where_flagged(outcome: Outcome, problem: Problem) -> Outcome:
+    """Give flagged inputs as many plain draws as a search took, where those would say more.
+
+    The draws go into the ledger, from which every flagged result takes its interval.
+    """
+    rows = where_true(~outcome.trusted)
+    if not len(rows):
+        return outcome
+    flagged = problem.take(rows)
+    draws = min(flagged.common_calls_left, int(flagged.spent.max()))
+    if draws > 0:
+        has_failed = problem.ledger.plain_counts[flagged.index, 0] > 0
+        is_loose = has_failed | (outcome.log_bound[rows] > math.log(NO_HIT_BOUND / draws))
+        if len(loose := where_true(is_loose)):
+            plain_sampling(flagged.take(loose), draws)
     return outcome
 
 

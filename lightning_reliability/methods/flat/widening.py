@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -103,8 +103,7 @@ def widen(problem: Problem, count: int) -> Widening:
 
 def _step(problem: Problem, rows: Tensor, scale: Tensor, count: int, *, is_plain: bool) -> Widening:
     """Draw for the inputs `rows` at their `scale`, with padding in the place of the others."""
-    # Only the failures of the noise itself are typical enough to be kept.
-    drawing = replace(problem.take(rows).exploring(), keeps_failures=is_plain)
+    drawing = problem.take(rows) if is_plain else problem.take(rows).exploring()
     u = problem.zeros(count, problem.dim)
     u[rows] = wider(drawing.draw(count), scale[rows])
     scores = drawing.mode_scores(u[rows])

@@ -78,6 +78,17 @@ def test_a_vote_with_many_ways_is_flagged_and_bounded():
     assert covered(result, truth).all()
 
 
+def test_a_flagged_input_is_bounded_as_well_as_by_a_plain_loop_of_the_searchs_calls():
+    """About one draw in 1,600 turns the vote, which it can in 4,000,000 ways."""
+    truth = stats.binom.logsf(5, 40, stats.norm.sf(1.93)) / math.log(10)
+    result = estimate(
+        label(lambda x: (x > 1.93).sum(1) >= 6), 40, lr.Auto(max_calls=4000 + 8000), 8
+    )
+    assert not trusted(result).all()
+    assert (result.log10_upper < truth + 1).all()
+    assert covered(result, truth).sum() >= 7
+
+
 def test_a_plane_in_too_many_values_is_flagged_and_bounded_at_little_cost():
     result = estimate(label(lambda x: plane(8)(x) > 0), 400, lr.Auto(max_calls=2000), RUNS)
     assert not trusted(result).any()
