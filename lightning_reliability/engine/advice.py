@@ -16,7 +16,7 @@ from lightning_reliability.engine import notices
 from lightning_reliability.engine.inputs.budget import USUAL_PANEL
 from lightning_reliability.engine.planning import Planner
 from lightning_reliability.engine.stages import Estimated
-from lightning_reliability.estimate import Estimate
+from lightning_reliability.estimate import Estimate, Status, diagnostic, has_status
 from lightning_reliability.methods.sampling.outcome import REASONS, Doubt
 from lightning_reliability.report.text import WIDEST_SHARE
 
@@ -110,6 +110,14 @@ def never_failed_note(estimated: Estimated) -> str | None:
         return None
     panel_size = len(estimated.subject.selection.panel)
     return notices.never_failed_note(len(log10_bounds), panel_size, max(log10_bounds))
+
+
+def sliver_note(estimated: Estimated) -> str | None:
+    """Say what the search on a flat score cannot show, if it has given any input its value."""
+    panel = _panel_of(estimated)
+    was_searched = ~diagnostic(panel, "unknown_failures").isnan()
+    has_value = ~has_status(panel, Status.UNRELIABLE)
+    return notices.SLIVERS_GO_UNSEEN if (was_searched & has_value).any() else None
 
 
 def is_beyond_any_budget(estimated: Estimated) -> bool:

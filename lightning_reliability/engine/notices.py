@@ -45,6 +45,10 @@ _FEWEST_INPUTS_TO_SUSPECT = 8
 _FEW_DIFFERENT_ROWS = 0.5
 
 MORE_INPUTS_DO_NOT_HELP = "Estimating more inputs would leave the ranges wide."
+SLIVERS_GO_UNSEEN = (
+    "The score is flat, as that of trees is. A search can miss failures between two close cuts, so "
+    "some rare values of p may be too low. A gate on the error rate does not rest on them."
+)
 RETURN_A_RISING_SCORE = (
     "Your `score` seems to be flat away from failure, and one that keeps rising toward failure, "
     "such as the raw margin, is far cheaper to estimate."

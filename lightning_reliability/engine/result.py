@@ -98,6 +98,7 @@ def result_of(
         weakest=[plain_row(record) for record in weak_records],
         fault=next(iter(fault_texts.values()), None),
         never_failed_note=advice.never_failed_note(estimated),
+        sliver_note=advice.sliver_note(estimated),
         is_beyond_any_budget=advice.is_beyond_any_budget(estimated) or None,
     )
 

@@ -71,6 +71,7 @@ class Summary:
         remedy: What would narrow the intervals, as a sentence.
         sampling: Why the rows may be no fair sample of their source, in whole sentences.
         never_failed_note: Why inputs that never failed do not count as reliable, in sentences.
+        sliver_note: That the values of a flat score may be too low, if any come from its search.
         is_beyond_any_budget: True if only those are undecided, and no budget would decide them.
         stand_ins: What the report shows in place of figures that were not measured. They are set
             when a summary loads, and are never saved.
@@ -100,6 +101,7 @@ class Summary:
     remedy: str | None = None
     sampling: str | None = None
     never_failed_note: str | None = None
+    sliver_note: str | None = None
     is_beyond_any_budget: bool | None = None
     stand_ins: dict[str, float] = field(default_factory=dict, compare=False, repr=False)
 
@@ -172,7 +174,7 @@ class Summary:
         notes = []
         if self.remedy and self._has_a_rough_figure:
             notes.append(f"{TOO_UNCERTAIN} {self.remedy}")
-        return notes + _present([self.never_failed_note])
+        return notes + _present([self.never_failed_note, self.sliver_note])
 
     @property
     def _has_a_rough_figure(self) -> bool:
@@ -262,6 +264,7 @@ class Summary:
                 self.contradiction,
                 self.sampling,
                 self.never_failed_note,
+                self.sliver_note,
             ]
         )
         for by_heading in _present([self.description, self.provenance]):

@@ -153,6 +153,7 @@ def test_the_reliable_share_of_a_model_that_gives_only_labels():
         data = (torch.column_stack([-distances, torch.randn(200, 3)]), torch.zeros(200).long())
         result = lr.evaluate(lambda x: (x[:, 0] > 0).long(), data, lr.Gaussian(1.0), **options)
         shares.append(result.figures()["population_reliable_fraction"])
+        assert "can miss failures between two close cuts" in str(result)
     # The panels' own standard error is 0.08.
     assert np.mean(shares) == pytest.approx(right, abs=0.2)
 
