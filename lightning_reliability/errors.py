@@ -1,10 +1,14 @@
 """The package's warning and errors, and the checks of plain settings."""
 
+from __future__ import annotations
+
 import math
 import numbers
 import warnings
 from collections.abc import Collection
 from typing import Any
+
+from torch import Tensor
 
 
 class ReliabilityWarning(UserWarning):
@@ -13,6 +17,24 @@ class ReliabilityWarning(UserWarning):
 
 class SetupError(ValueError):
     """The arguments hold a mistake, which is not to be blamed on the input that showed it."""
+
+
+class RowsError(ValueError):
+    """Some inputs of a batch are at fault, and it is known which. The message names the first.
+
+    Attributes:
+        rows: Their places in the batch.
+    """
+
+    rows: list[int]
+
+    @classmethod
+    def of(cls, is_at_fault: Tensor, problem: str) -> RowsError:
+        """Return the error of the marked inputs. The `problem` follows the first one's name."""
+        rows = is_at_fault.nonzero()[:, 0].tolist()
+        error = cls(f"Input {rows[0]} {problem}")
+        error.rows = rows
+        return error
 
 
 class SkippedRowError(ValueError):

@@ -211,6 +211,7 @@ def test_an_estimate_prints_as_a_table_and_slices():
         ({"inputs": X.numpy()}, "must be a tensor"),
         ({"inputs": X[0]}, r"inputs\[None\]"),
         ({"inputs": X.index_fill(0, torch.tensor(7), math.nan)}, "Input 7 holds NaN"),
+        ({"inputs": X.index_fill(0, torch.tensor(7), math.inf)}, "Input 7 holds infinite"),
         ({"targets": LABELS[:3]}, "one row an input"),
         ({"targets": LABELS + 2}, "label 3.*3 classes"),
         ({"targets": -LABELS}, "label -1"),

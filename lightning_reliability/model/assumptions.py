@@ -19,6 +19,7 @@ from lightning_reliability.model.traits import ModelTraits, Remedy
 from lightning_reliability.noise.base import flat
 from lightning_reliability.noise.trial import layout_doubts, try_noise
 from lightning_reliability.scores.words import NO_GRADIENT, WordErrors
+from lightning_reliability.tensors.gaps import differs
 from lightning_reliability.tensors.trees import trees_equal
 
 # The user is warned if other rows move the score by this share of what the noise does.
@@ -274,7 +275,7 @@ def _warn_if_noise_is_lost(first: Problem) -> None:
     dtype = runner.autocast or runner.cast_dtype or runner.empty_batch.dtype
     clean = _first_input(first)
     noisy = first.noise_map(first.draw(_ROUNDED_DRAWS))
-    moved = noisy != clean
+    moved = differs(noisy, clean)
     erased = moved & (noisy.to(dtype) == clean.to(dtype))
     if erased.sum() > _ERASED_SHARE * moved.sum():
         warn(

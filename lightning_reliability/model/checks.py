@@ -1,11 +1,18 @@
 """Refuse settings and data that could never be estimated."""
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from lightning_reliability.errors import check_between, check_count
+from lightning_reliability.errors import RowsError, check_between, check_count
+from lightning_reliability.model.context import Pass
+from lightning_reliability.model.managed import without_targets
 from lightning_reliability.noise.base import Noise, noise_text, traits_of
+from lightning_reliability.tensors.gaps import has_gaps
+from lightning_reliability.tensors.trees import leaves
 
 
 def check_settings(score: Any, p_min: float, batch_size: int | None, seed: int) -> None:
@@ -46,11 +53,27 @@ def check_can_get_noise(inputs: Tensor, name: str = "`inputs`", integers: bool =
             f"{name} must be a batch [inputs, features...], got shape {list(inputs.shape)}. "
             "For a single input use `inputs[None]`; for a single feature, `inputs[:, None]`."
         )
-    # The sum is many times faster, and only its overflow needs the second look.
-    if not inputs.sum().isfinite() and not inputs.isfinite().all():
-        is_broken = (~inputs.isfinite()).flatten(1).any(1)
-        row = int(is_broken.nonzero()[0])
-        raise ValueError(f"Input {row} holds NaN or infinite values. Remove or impute them.")
+    # The sum is many times faster, and only a gap or its overflow needs the second look.
+    if not inputs.sum().isfinite() and inputs.isinf().any():
+        problem = "holds infinite values. Remove or impute them."
+        raise RowsError.of(inputs.isinf().flatten(1).any(1), problem)
+
+
+def check_gaps_are_accepted(inputs: Tensor, passes: Sequence[Pass]) -> None:
+    """Refuse the inputs that have gaps, and whose outputs without noise are not finite."""
+    if not has_gaps(inputs):
+        return
+    is_broken = torch.zeros(len(inputs), dtype=torch.bool, device=inputs.device)
+    for rows, outputs in passes:
+        for tensor in leaves(without_targets(outputs)).values():
+            if tensor.is_floating_point() and tensor.shape[:1] == rows.shape:
+                # An output of -inf is only a masked class.
+                is_sound = (tensor < math.inf).reshape(len(rows), -1).all(1)
+                is_broken[rows] |= ~is_sound.to(inputs.device)
+    is_at_fault = is_broken & inputs.isnan().flatten(1).any(1)
+    if is_at_fault.any():
+        problem = "holds NaN, and so do the model's outputs for it. Remove or impute those values."
+        raise RowsError.of(is_at_fault, problem)
 
 
 def check_targets(targets: Any, count: int, score: Any) -> None:

@@ -11,7 +11,13 @@ from torch import Tensor
 
 from lightning_reliability.noise.base import NoiseMap
 from lightning_reliability.noise.sparse import SparseMap
-from lightning_reliability.noise.trial import chance_of_a_change, moments_of_moves
+from lightning_reliability.noise.trial import (
+    chance_of_a_change,
+    chance_of_a_jump,
+    jumps_of,
+    moments_of_moves,
+)
+from lightning_reliability.tensors.gaps import differs, gaps_as_zeros
 from lightning_reliability.tensors.normal import unit
 from lightning_reliability.tensors.rows import pick, where_true
 
@@ -110,7 +116,8 @@ class Causes(NamedTuple):
 
     Attributes:
         shift: Each value's squared mean move in the failures, in standard deviations of the noise.
-            Under a sparse noise it is how much more often than usual the value changed.
+            Under a sparse noise it is how much more often than usual the value changed. Where
+            the noise has parts of both kinds, it is the sum of the two, in the units of the first.
         spread: By how much the variance of that move exceeds the noise's own.
         draws: The number of failing draws behind both.
         source: `"draws"`, `"changes"`, or `"gradients"`, whose `shift` sums to one.
@@ -133,6 +140,7 @@ class FailingDraws:
         clean: The inputs, [inputs, 1, size].
         moves: The sum of the moves from the clean input. Under a sparse noise a change counts as 1.
         squared_moves: The sum of their squares.
+        jumps: How often each value was changed by a sparse part of a noise that has other parts.
         draws: The number of moves.
         squared_slopes: The sum of the squared unit gradients.
         gradients: The number of gradients.
@@ -142,6 +150,7 @@ class FailingDraws:
     clean: Tensor
     moves: Tensor
     squared_moves: Tensor
+    jumps: Tensor
     draws: Tensor
     squared_slopes: Tensor
     gradients: Tensor
@@ -155,23 +164,32 @@ class FailingDraws:
             clean,
             moves=clean.new_zeros(inputs, size),
             squared_moves=clean.new_zeros(inputs, size),
+            jumps=clean.new_zeros(inputs, size),
             draws=clean.new_zeros(inputs),
             squared_slopes=clean.new_zeros(inputs, size),
             gradients=clean.new_zeros(inputs),
         )
 
-    def add(self, index: Tensor, noisy: Tensor, scores: Tensor, gradient: Tensor | None) -> None:
+    def add(
+        self, index: Tensor, u: Tensor, noisy: Tensor, scores: Tensor, gradient: Tensor | None
+    ) -> None:
         """Add the failures among the draws `noisy` [rows, samples, size] of the inputs `index`.
 
-        The `gradient` is in the latent, and is of use only if that has an entry for each value.
+        The `gradient` is in the latents `u`. It is of use only if it has an entry for each value.
         """
         row, sample = (scores.amax(-1) >= 0).nonzero(as_tuple=True)
         owner = index[row]
         ones = self.draws.new_ones(len(row))
         if gradient is None:
-            moves = noisy[row, sample] - self.clean[owner, 0]
+            failing = noisy[row, sample]
+            clean = self.clean[owner, 0]
+            moves = gaps_as_zeros(failing - clean)
             if isinstance(self.law, SparseMap):
-                moves = (moves != 0).to(moves)
+                moves = differs(failing, clean).to(moves)
+            elif any(block.sites for block in self.law.blocks):
+                has_jumped = jumps_of(self.law, owner, u[row, sample], clean.shape[1])
+                self.jumps.index_add_(0, owner, has_jumped.to(moves))
+                moves = moves.masked_fill(has_jumped, 0)
             self.moves.index_add_(0, owner, moves)
             self.squared_moves.index_add_(0, owner, moves.square())
             self.draws.index_add_(0, owner, ones)
@@ -216,4 +234,16 @@ class FailingDraws:
         mean_squared_slope = self.squared_slopes[rows] / self.gradients[rows, None]
         shift = mean_squared_slope.where(by_gradients, shift.where(usual_std > 0, 0))
         spread = (variance / usual_std.square() - 1).where(~by_gradients & (usual_std > 0), 0)
+        if any(block.sites for block in law.blocks):
+            shift += _shift_by_jumps(self.jumps[rows] / draws, chance_of_a_jump(law, clean)[:, 0])
         return shift, spread
+
+
+def _shift_by_jumps(share: Tensor, chance: Tensor) -> Tensor:
+    """Return what jumps add to a squared shift, if a `share` of the failures had them.
+
+    A failure that always needs a jump of the chance q counts as 2 ln(1/q), as does one that needs a
+    normal draw of that chance. One that has the jump no more often than usual counts as nothing.
+    """
+    excess = (share - chance) / (1 - chance)
+    return (-2 * chance.log() * excess).where((chance > 0) & (chance < 1), 0)

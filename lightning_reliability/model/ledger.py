@@ -49,12 +49,12 @@ class Ledger:
         self.plain_counts.index_add_(0, index, torch.stack([failures, draws], 1))
 
     def note_failures(
-        self, index: Tensor, noisy: Tensor, scores: Tensor, gradient: Tensor | None
+        self, index: Tensor, u: Tensor, noisy: Tensor, scores: Tensor, gradient: Tensor | None
     ) -> None:
-        """Keep what is wanted of the failures among the `noisy` inputs [rows, samples, size]."""
+        """Keep what is wanted of the failures among the `noisy` inputs, whose latents are `u`."""
         self.counterexamples.keep(index, noisy, scores)
         if self.failing_draws is not None:
-            self.failing_draws.add(index, noisy, scores, gradient)
+            self.failing_draws.add(index, u, noisy, scores, gradient)
 
     def sum_failures_in(self, failing_draws: FailingDraws) -> None:
         """Add all further failures to these sums."""

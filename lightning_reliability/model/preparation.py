@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
 from lightning_reliability.model.assumptions import check_assumptions
+from lightning_reliability.model.checks import check_gaps_are_accepted
 from lightning_reliability.model.context import CleanPasses, Context, Pass
 from lightning_reliability.model.failures import FailingDraws
 from lightning_reliability.model.ledger import Ledger
@@ -65,6 +66,7 @@ def build_problem(
     check_labels(score, targets, first_outputs)
     batching, convolves = _batching(runner, clean, index, batch_size, context)
     passes = _all_passes(runner, batching, clean, first_passes, context)
+    check_gaps_are_accepted(clean, passes)
 
     kept_passes = None
     if context.wants_clean_passes or context.wants_transcripts:

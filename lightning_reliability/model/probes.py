@@ -21,6 +21,7 @@ from lightning_reliability.model.runner import Runner
 from lightning_reliability.noise.base import Noise, NoiseMap, bind, flat
 from lightning_reliability.scores.base import BuiltInScore, required_tensor
 from lightning_reliability.scores.elementwise import MultiLabel
+from lightning_reliability.tensors.gaps import gaps_as_zeros
 from lightning_reliability.tensors.randomness import Randomness
 from lightning_reliability.tensors.rows import even_slices
 
@@ -59,8 +60,8 @@ class Prober:
         usual_noise = self._multiple_of_the_noise(row, x.new_ones(()))
         u = Randomness(0, x.device, x.dtype).normal(1, 1, usual_noise.dim)
         u = torch.cat([u, torch.ones_like(u), -u, -torch.ones_like(u)], 1)
-        input_size = x.abs().max().clamp(min=1)
-        noise_size = (usual_noise(u) - x).abs().max().clamp(min=1e-12)
+        input_size = gaps_as_zeros(x).abs().max().clamp(min=1)
+        noise_size = gaps_as_zeros(usual_noise(u) - x).abs().max().clamp(min=1e-12)
         unit_factor = input_size / noise_size
         index = torch.full((_DIRECTIONS,), row, device=x.device)
         for distance in _DISTANCES:

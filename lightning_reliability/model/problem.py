@@ -376,7 +376,7 @@ class Problem(Rows):
             gradient = _gradient(raw, u, slopes)
             self.ledger.charge(self.index, samples)
         if self.keeps_failures:
-            self.ledger.note_failures(self.index, noisy.detach(), unscaled, gradient)
+            self.ledger.note_failures(self.index, u.detach(), noisy.detach(), unscaled, gradient)
         return _Scored(scores, gradient, passes)
 
     def _slopes(self, scores: Tensor, mode: Tensor | None) -> Tensor:

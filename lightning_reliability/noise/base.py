@@ -9,7 +9,9 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any, Literal, NamedTuple, TypeVar
 
@@ -18,16 +20,21 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.errors import check_between
+from lightning_reliability.tensors.gaps import gaps_as_zeros, has_gaps
 from lightning_reliability.tensors.randomness import Randomness
 from lightning_reliability.tensors.rows import Rows
 from lightning_reliability.tensors.strings import are_strings
 from lightning_reliability.tensors.trees import is_graph, leaves, map_leaves
 
 T = TypeVar("T")
+# Some of the values of a flat input. A slice is cheaper wherever they follow each other.
+Places = slice | list[int]
 # A noise whose first argument has one of these names grows in proportion to that argument.
 _SIZE_ARGUMENTS = ("std", "radius", "scale", "rate")
 # `noise_text` spells out lists of at most this many values.
 _LONGEST_LIST_SHOWN = 32
+# This is set while a noise is bound to other values than the user's, which may leave its bounds.
+_SKIPS_CHECKS = ContextVar("skips_checks", default=False)
 
 
 class Block(NamedTuple):
@@ -36,10 +43,12 @@ class Block(NamedTuple):
     Attributes:
         size: The number of values in the run.
         sites: The noise's `SparseMap`, or None if the noise is not sparse.
+        places: The values of the flat input that those sites stand for.
     """
 
     size: int
     sites: Any = None
+    places: Places = slice(None)
 
 
 class NoiseMap(Rows, ABC):
@@ -94,6 +103,25 @@ class AffineMap(NoiseMap):
         return replace(self, scale=self.scale * factor)
 
 
+@dataclass
+class GappedMap(NoiseMap):
+    """Another map, which was bound with zeros in the `gaps`. It puts NaN back in their places."""
+
+    filled: NoiseMap
+    gaps: Tensor
+
+    @property
+    def dim(self) -> int:
+        return self.filled.dim
+
+    @property
+    def differentiable(self) -> bool:
+        return self.filled.differentiable
+
+    def __call__(self, u: Tensor) -> Tensor:
+        return self.filled(u).masked_fill(self.gaps, math.nan)
+
+
 @dataclass(frozen=True)
 class NoiseTraits:
     """What the rest of the package must know of a noise.
@@ -106,6 +134,8 @@ class NoiseTraits:
         opaque: Whether it draws its own random numbers, so that only plain sampling can follow it.
         on_edges: Whether it goes on the structure of graphs, and not on their features.
         on_images: Whether it changes all the channels of an image together.
+        keeps_gaps: Whether its own map leaves NaN as it is, and so needs no `GappedMap`.
+        makes_gaps: Whether it turns values into NaN.
     """
 
     padding: Literal["anything", "zeros"] | None = None
@@ -115,6 +145,8 @@ class NoiseTraits:
     opaque: bool = False
     on_edges: bool = False
     on_images: bool = False
+    keeps_gaps: bool = False
+    makes_gaps: bool = False
 
 
 # A noise that changes each value by itself has these traits: no padding can affect the rest.
@@ -337,7 +369,33 @@ def bind(noise: Noise, inputs: Tensor, factor: Tensor | None = None) -> NoiseMap
     check_noise(noise)
     if factor is None:
         factor = torch.ones(len(inputs), device=inputs.device)
-    return noise._bind(inputs, factor.to(inputs.device, working_dtype(inputs)).view(-1, 1, 1))
+    factor = factor.to(inputs.device, working_dtype(inputs)).view(-1, 1, 1)
+    return bind_around_gaps(noise, inputs, factor)
+
+
+def bind_around_gaps(noise: Noise, inputs: Tensor, factor: Tensor) -> NoiseMap:
+    """Return what `_bind` does, as a map that leaves the gaps of `inputs` as they are."""
+    if noise._traits.keeps_gaps or not has_gaps(inputs):
+        return noise._bind(inputs, factor)
+    if not skips_checks():
+        noise._bind(inputs, factor)  # It checks the values, and a gap passes where a zero may not.
+    with skipping_checks():
+        filled = noise._bind(gaps_as_zeros(inputs), factor)
+    return GappedMap(filled, flat(inputs).isnan())
+
+
+@contextmanager
+def skipping_checks() -> Iterator[None]:
+    """Let noises be bound to values that lie outside their bounds."""
+    token = _SKIPS_CHECKS.set(True)
+    try:
+        yield
+    finally:
+        _SKIPS_CHECKS.reset(token)
+
+
+def skips_checks() -> bool:
+    return _SKIPS_CHECKS.get()
 
 
 def apply_to_batch(noise: Noise, batch: Any, name: str, draw: Callable[[Tensor], Tensor]) -> Any:

@@ -14,13 +14,15 @@ from lightning_reliability.noise.base import (
     Noise,
     NoiseMap,
     NoiseTraits,
+    bind_around_gaps,
     check_noise,
     configurable,
+    skipping_checks,
     traits_of,
     unscaled,
 )
-from lightning_reliability.noise.parameters import bind_after_another
 from lightning_reliability.noise.text import Typos
+from lightning_reliability.tensors.gaps import has_gaps
 
 
 @dataclass
@@ -35,6 +37,7 @@ class ComposedMap(NoiseMap):
         later_on_clean: `later`, bound to the clean inputs. It only tells the layout of its latent.
         input_shape: The shape of one input.
         factor: The multiple of the noise for each input, [inputs, 1, 1].
+        may_meet_gaps: Whether `later` may get NaN. Looking for it makes the host wait for a device.
     """
 
     first: NoiseMap
@@ -42,6 +45,7 @@ class ComposedMap(NoiseMap):
     later_on_clean: NoiseMap
     input_shape: tuple[int, ...]
     factor: Tensor
+    may_meet_gaps: bool
 
     @property
     def dim(self) -> int:
@@ -60,7 +64,11 @@ class ComposedMap(NoiseMap):
         # Each sample of the first noise becomes an input of the later one, with a single latent.
         halfway = self.first(u[..., : self.first.dim]).reshape(-1, *self.input_shape)
         factor = self.factor.repeat_interleave(samples, dim=0)
-        later_map = bind_after_another(self.later, halfway, factor)
+        with skipping_checks():
+            if self.may_meet_gaps:
+                later_map = bind_around_gaps(self.later, halfway, factor)
+            else:
+                later_map = self.later._bind(halfway, factor)
         later_latents = u[..., self.first.dim :].flatten(0, 1)[:, None]
         return later_map(later_latents).view(inputs, samples, -1)
 
@@ -102,6 +110,8 @@ class Compose(Noise):
             moves_pixels=any(part.moves_pixels for part in parts),
             opaque=any(part.opaque for part in parts),
             on_images=any(part.on_images for part in parts),
+            keeps_gaps=True,
+            makes_gaps=any(part.makes_gaps for part in parts),
         )
 
     @property
@@ -111,14 +121,15 @@ class Compose(Noise):
     def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
         first, *others = self.noises
         if not others:
-            return first._bind(inputs, factor)
+            return bind_around_gaps(first, inputs, factor)
         later = others[0] if len(others) == 1 else Compose(others)
         return ComposedMap(
-            first=first._bind(inputs, factor),
+            first=bind_around_gaps(first, inputs, factor),
             later=later,
-            later_on_clean=later._bind(inputs, factor),
+            later_on_clean=bind_around_gaps(later, inputs, factor),
             input_shape=tuple(inputs.shape[1:]),
             factor=factor,
+            may_meet_gaps=traits_of(first).makes_gaps or has_gaps(inputs),
         )
 
 

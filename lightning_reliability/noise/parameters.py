@@ -7,7 +7,6 @@ checks them, broadcasts them to the inputs, and converts them to the units that 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import torch
@@ -15,11 +14,10 @@ from torch import Tensor
 
 from lightning_reliability.noise.base import (
     AffineMap,
-    Noise,
-    NoiseMap,
     as_tensor,
     flat,
     has_channels_last,
+    skips_checks,
     working_dtype,
 )
 
@@ -30,8 +28,6 @@ Pair = tuple[Parameter, Parameter]
 _SLACK = 1e-6
 # A normalised input gets more slack, for a mean and a std that were copied to four digits.
 _SLACK_IF_NORMALISED = 1e-3
-# This is set while a noise is bound to the output of another, which may well leave its bounds.
-_BETWEEN_NOISES = ContextVar("between_noises", default=False)
 
 
 # Checks that need no inputs
@@ -157,9 +153,10 @@ def checked_bounds(inputs: Tensor, bounds: Pair, units: Units) -> tuple[Tensor, 
     """Return the bounds of each flat value in the model's units, and refuse inputs beyond them."""
     low = (per_value("bounds", bounds[0], inputs) - units.mean) / units.std
     high = (per_value("bounds", bounds[1], inputs) - units.mean) / units.std
-    if _BETWEEN_NOISES.get() or _lie_within(inputs, low, high, units):
+    if skips_checks() or _lie_within(inputs, low, high, units):
         return low, high
     original = units.original(flat(inputs))
+    original = original[~original.isnan()]
     if units.are_normalised:
         remedy = "That is after undoing `normalization`; check its mean and std."
     else:
@@ -180,12 +177,3 @@ def _lie_within(inputs: Tensor, low: Tensor, high: Tensor, units: Units) -> bool
     size = values.abs() + (units.mean / units.std).abs()
     slack = max(2 * precision.eps, least_slack) * size
     return not ((values < low - slack) | (values > high + slack)).any()
-
-
-def bind_after_another(noise: Noise, inputs: Tensor, factor: Tensor) -> NoiseMap:
-    """Bind `noise` to the output of another noise, which need not lie within its bounds."""
-    token = _BETWEEN_NOISES.set(True)
-    try:
-        return noise._bind(inputs, factor)
-    finally:
-        _BETWEEN_NOISES.reset(token)

@@ -115,8 +115,9 @@ def _check_rate(rate: Any) -> None:
 
 
 def _multiplied_rates(rate: Parameter, inputs: Tensor, factor: Tensor) -> Tensor:
-    """Return `factor` times the rate of each value, up to a rate of one."""
-    return (per_value("rate", rate, inputs) * factor).clamp(max=1)
+    """Return `factor` times the rate of each value, up to a rate of one. A gap has none."""
+    rates = (per_value("rate", rate, inputs) * factor).clamp(max=1)
+    return rates.masked_fill(flat(inputs).isnan(), 0)
 
 
 @configurable
@@ -135,7 +136,7 @@ class Impulse(Noise):
     _: KW_ONLY
     normalization: Pair | None = None
 
-    _traits = NoiseTraits(padding="anything", integers="takes")
+    _traits = NoiseTraits(padding="anything", integers="takes", keeps_gaps=True)
 
     def __post_init__(self) -> None:
         _check_rate(self.rate)
@@ -168,7 +169,12 @@ class Missing(Noise):
     rate: Parameter
     fill: Parameter = 0.0
 
-    _traits = NoiseTraits(padding="anything", integers="takes")
+    @property
+    def _traits(self) -> NoiseTraits:
+        makes_gaps = bool(as_tensor("fill", self.fill).isnan().any())
+        return NoiseTraits(
+            padding="anything", integers="takes", keeps_gaps=True, makes_gaps=makes_gaps
+        )
 
     def __post_init__(self) -> None:
         _check_rate(self.rate)
@@ -194,7 +200,7 @@ class CategorySwap(Noise):
     rate: Parameter
     categories: int | Sequence[int] | Tensor
 
-    _traits = NoiseTraits(padding="anything", integers="needs")
+    _traits = NoiseTraits(padding="anything", integers="needs", keeps_gaps=True)
 
     def __post_init__(self) -> None:
         _check_rate(self.rate)

@@ -7,6 +7,7 @@ transform that does not repeat, a clip, or pixels that leave their labels. `mome
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -14,6 +15,7 @@ from torch import Tensor
 
 from lightning_reliability.noise.augmentation import Augmentation
 from lightning_reliability.noise.base import (
+    Block,
     Noise,
     NoiseMap,
     bind,
@@ -26,6 +28,7 @@ from lightning_reliability.noise.compose import Compose
 from lightning_reliability.noise.custom import CustomNoise
 from lightning_reliability.noise.sparse import SparseMap
 from lightning_reliability.tensors import normal
+from lightning_reliability.tensors.gaps import differs, gaps_as_zeros
 from lightning_reliability.tensors.randomness import Randomness
 from lightning_reliability.tensors.rows import even_slices
 
@@ -84,15 +87,18 @@ def try_noise(noise: Noise, inputs: Tensor, localised: bool) -> list[NoiseTrial]
 def moments_of_moves(noise_map: NoiseMap, clean: Tensor) -> tuple[Tensor, Tensor]:
     """Return the mean and the standard deviation of each value's move away from `clean`.
 
-    All three are [rows, 1, size].
+    All three are [rows, 1, size]. Where a sparse noise is only one part, its jumps are left out.
     """
     u = _latin_hypercube(noise_map.dim).to(clean)
+    if not isinstance(noise_map, SparseMap):
+        for span, _ in _sparse_blocks(noise_map):
+            u[:, span] = -normal.LATENT_LIMIT
     most_rows = max(1, _MOST_VALUES // _QUANTILES // clean.shape[-1])
     means = []
     stds = []
     for rows in even_slices(len(clean), most_rows):
         moves = noise_map.take(rows)(u.expand(len(clean[rows]), -1, -1)) - clean[rows]
-        std, mean = torch.std_mean(moves, 1, correction=0, keepdim=True)
+        std, mean = torch.std_mean(gaps_as_zeros(moves), 1, correction=0, keepdim=True)
         means.append(mean)
         stds.append(std)
     return torch.cat(means), torch.cat(stds)
@@ -104,9 +110,38 @@ def chance_of_a_change(noise_map: SparseMap, clean: Tensor) -> Tensor:
     That may be less than the rate, because an option may be the value that is there already. Only
     a site with one or two options can have such an option, so its first and last are enough to try.
     """
-    first_differs = noise_map.changed(noise_map.options.clamp(max=1)) != clean
-    last_differs = noise_map.changed(noise_map.options) != clean
+    first_differs = differs(noise_map.changed(noise_map.options.clamp(max=1)), clean)
+    last_differs = differs(noise_map.changed(noise_map.options), clean)
     return noise_map.rate * (first_differs.to(clean) + last_differs) / 2
+
+
+def jumps_of(noise_map: NoiseMap, index: Tensor, u: Tensor, size: int) -> Tensor:
+    """Mark the values [draws, size] that a sparse part of the noise changes.
+
+    Args:
+        index: The input of each of the latents `u` [draws, dim].
+    """
+    has_jumped = torch.zeros(len(u), size, dtype=torch.bool, device=u.device)
+    for span, block in _sparse_blocks(noise_map):
+        has_jumped[:, block.places] |= block.sites.take(index).choices(u[:, None, span])[:, 0] > 0
+    return has_jumped
+
+
+def chance_of_a_jump(noise_map: NoiseMap, clean: Tensor) -> Tensor:
+    """Return the chance that `jumps_of` marks each value of `clean` [rows, 1, size]."""
+    stays = torch.ones_like(clean)
+    for _, block in _sparse_blocks(noise_map):
+        stays[..., block.places] *= 1 - block.sites.rate
+    return 1 - stays
+
+
+def _sparse_blocks(noise_map: NoiseMap) -> Iterator[tuple[slice, Block]]:
+    """Yield each sparse block, after the run of the latent that it takes."""
+    start = 0
+    for block in noise_map.blocks:
+        if block.sites is not None:
+            yield slice(start, start + block.size), block
+        start += block.size
 
 
 def _single_noises(noise: Noise) -> list[Noise]:
@@ -128,8 +163,8 @@ def _try_transform(noise: CustomNoise, inputs: Tensor) -> NoiseTrial:
     """Check that the transform of a `CustomNoise` gives the same results twice."""
     noise_map = bind(noise, inputs)
     u = Randomness(0, inputs.device, working_dtype(inputs)).normal(1, _DRAWS, noise_map.dim)
-    first = noise_map(u)
-    second = noise_map(u)
+    first = gaps_as_zeros(noise_map(u))
+    second = gaps_as_zeros(noise_map(u))
     # Sums on a GPU may round differently from call to call.
     if (second - first).abs().max() <= _ROUNDING * first.abs().max():
         return NoiseTrial([], repeats=True)
@@ -143,7 +178,7 @@ def _try_transform(noise: CustomNoise, inputs: Tensor) -> NoiseTrial:
 
 def _try_pipeline(noise: Augmentation, clean: Tensor, localised: bool) -> NoiseTrial:
     """Check on one input that an `Augmentation` repeats, and neither clips nor moves pixels."""
-    clean = clean.detach().cpu()
+    clean = gaps_as_zeros(clean.detach().cpu())
     must_keep_places = localised and clean.ndim >= 2
     draws = _seeded_draws(noise, clean)
     doubts = []

@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import difflib
 import io
+import math
 import re
 import wave
 from collections.abc import Sequence
@@ -19,6 +20,7 @@ from lightning_reliability.report import pictures
 from lightning_reliability.report.latest import Latest
 from lightning_reliability.report.record import Record
 from lightning_reliability.scores.boxes import CLASS
+from lightning_reliability.tensors.gaps import differs
 from lightning_reliability.tensors.strings import are_strings
 
 # The page shows no more of one input's values or token ids than this.
@@ -187,7 +189,8 @@ def _most_changed(clean: Tensor, failing: Tensor, noise_sizes: Tensor | None) ->
     """Return the values that moved most, in units of their noise where its size is known."""
     before = clean.flatten().float()
     after = failing.flatten().float()
-    moves = (after - before).abs()
+    # A new gap counts as the largest change.
+    moves = (after - before).abs().nan_to_num(math.inf).where(differs(after, before), 0)
     if noise_sizes is not None:
         # A rare change has no usual size, and then counts as the largest.
         moves = (moves / noise_sizes.flatten()).nan_to_num(0.0)

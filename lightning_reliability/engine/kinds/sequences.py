@@ -91,7 +91,8 @@ class PaddedStack(TensorStack):
         clean = super().for_noise(traits)
         if traits.padding != "zeros":
             return clean
-        return self.without_padding(clean).nan_to_num(0.0).to(clean.device)
+        is_padding = self.without_padding(torch.zeros_like(clean)).isnan()
+        return clean.masked_fill(is_padding.to(clean.device), 0)
 
     @property
     def targets(self) -> Tensor | None:

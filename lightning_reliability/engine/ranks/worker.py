@@ -16,7 +16,7 @@ from lightning_reliability.engine.kinds.base import InputKind, grouped
 from lightning_reliability.engine.kinds.example import Example
 from lightning_reliability.engine.ranks.lockstep import Lockstep
 from lightning_reliability.engine.runtime import Runtime, at_precision
-from lightning_reliability.errors import SetupError
+from lightning_reliability.errors import RowsError, SetupError
 from lightning_reliability.noise.base import traits_of
 from lightning_reliability.simulation import Simulation
 
@@ -119,9 +119,19 @@ def isolating(
             if len(group) == 1:
                 yield group, error.with_traceback(None)
             else:
-                pending += reversed(runs_of(group, math.ceil(len(group) / _PIECES)))
+                pending += reversed(_pieces_of(group, error))
         else:
             yield group, result
+
+
+def _pieces_of(group: list[Example], error: Exception) -> list[list[Example]]:
+    """Cut up a group that has failed. If the error names the rows at fault, the rest stay whole."""
+    if not isinstance(error, RowsError):
+        return runs_of(group, math.ceil(len(group) / _PIECES))
+    at_fault = set(error.rows)
+    others = [example for row, example in enumerate(group) if row not in at_fault]
+    alone = [[example] for row, example in enumerate(group) if row in at_fault]
+    return [others, *alone] if others else alone
 
 
 def runs_of(examples: list[Example], size: int) -> list[list[Example]]:

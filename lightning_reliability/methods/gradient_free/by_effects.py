@@ -21,6 +21,7 @@ from lightning_reliability.methods.sampling.retries import keep_better
 from lightning_reliability.methods.sampling.weights import WeightSums, resample
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.sparse import SparseMap
+from lightning_reliability.tensors.gaps import differs
 from lightning_reliability.tensors.rows import Rows, even_slices, pick, running_sum, where_true
 
 # By the end of the trial, an input has taken at most this share of its calls, so that splitting
@@ -175,7 +176,7 @@ def _log_chances(problem: Problem, num_choices: int) -> Tensor:
 def _alters_the_input(problem: Problem, num_choices: int) -> Tensor:
     """Mark the choices that are worth a call. Pepper on a black pixel is not."""
     values = _sites(problem).changed(_every_choice(problem, num_choices))
-    return (values != values[:, :1]) & _log_chances(problem, num_choices).isfinite()
+    return differs(values, values[:, :1]) & _log_chances(problem, num_choices).isfinite()
 
 
 def _mode_scores(problem: Problem, choices: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ from lightning_reliability.methods.sampling.plain import short_plain_run
 from lightning_reliability.methods.sampling.weights import WeightSums, binomial_outcome, resample
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.tensors import normal
+from lightning_reliability.tensors.gaps import gaps_as_zeros, has_gaps
 from lightning_reliability.tensors.rows import pick, where_true
 
 # With fewer calls than this an input only gets plain draws, and it never takes more than the most.
@@ -45,13 +46,15 @@ _MOST_GROWTH = 1e-3
 
 def is_bounded(problem: Problem) -> bool:
     """Return whether the noise stops growing with its latent. It takes no model call."""
-    first_input = problem.take(slice(0, 1))
+    # One input can stand for all, unless its gaps hide a part of the noise.
+    tried = problem if has_gaps(problem.clean.inputs) else problem.take(slice(0, 1))
     axes = torch.eye(problem.dim, device=problem.index.device, dtype=problem.random.dtype)
-    u = _EDGE * torch.cat([axes, -axes])[None]
-    at_the_edge = first_input.noise_map(u)
-    growth_beyond = (first_input.noise_map(2 * u) - at_the_edge).abs().max()
-    growth_within = (at_the_edge - first_input.noise_map(0 * u)).abs().max()
-    return bool(growth_beyond < _MOST_GROWTH * growth_within + 1e-30)
+    u = _EDGE * torch.cat([axes, -axes]).expand(len(tried), -1, -1)
+    at_the_edge = tried.noise_map(u)
+    # Each latent is judged by itself, since the columns of a table have units of their own.
+    growth_beyond = gaps_as_zeros(tried.noise_map(2 * u) - at_the_edge).abs().amax(-1)
+    growth_within = gaps_as_zeros(at_the_edge - tried.noise_map(0 * u)).abs().amax(-1)
+    return bool((growth_beyond < _MOST_GROWTH * growth_within + 1e-30).all())
 
 
 def sample_few_latents(problem: Problem) -> Outcome:

@@ -13,6 +13,7 @@ from lightning_reliability.methods.sampling.levels import LOW_DIMENSION, Ordered
 from lightning_reliability.methods.sampling.outcome import Doubt, Outcome
 from lightning_reliability.methods.sampling.weights import NO_HIT_BOUND
 from lightning_reliability.model.problem import Problem
+from lightning_reliability.tensors.gaps import differs
 from lightning_reliability.tensors.rows import Rows
 
 # The search for a way off a plateau ends when ln p has fallen this far on it.
@@ -128,7 +129,7 @@ class Ascent(Rows):
         # A score with steps may rise by a small one, and still have a large one further out.
         crept_up &= not problem.runner.traits.has_steps
         noisy_inputs = problem.noise_map(u[:, :_PARTICLES_COMPARED])
-        all_the_same = (noisy_inputs == noisy_inputs[:, :1]).flatten(1).all(1)
+        all_the_same = ~differs(noisy_inputs, noisy_inputs[:, :1]).flatten(1).any(1)
         has_failed = problem.ledger.counterexamples.found[problem.index]
         return (crept_up | all_the_same) & ~has_failed
 
