@@ -28,6 +28,7 @@ from lightning_reliability.estimate import (
 )
 from lightning_reliability.methods.sampling.outcome import REASONS, Doubt
 from lightning_reliability.report.record import OUT_OF_BUDGET, Record
+from lightning_reliability.tensors.bounds import clopper_pearson
 
 # A time is the stage, epoch and step.
 Time = tuple[str, int, int]
@@ -209,5 +210,10 @@ def _weakest_first(table: Table, rows: np.ndarray) -> np.ndarray:
     listed = table[rows]
     # A flagged estimate may be far off, so only a value or a failing draw shows a row to be weak.
     shown = np.where(listed.failures > 0, listed.weakness, listed.lower)
+    # Among many rows of one p, some have unlucky counts. They must not push out those that have
+    # an estimate and a counterexample, so a row without one goes by the lower end of its count.
+    least_p, _ = clopper_pearson(listed.failures, listed.draws)
+    with np.errstate(divide="ignore"):
+        shown = np.where(listed.estimated, shown, np.log10(least_p))
     log10_p = np.where(listed.has_value, listed.log10_p, np.fmin(shown, listed.upper))
     return rows[np.lexsort((listed.guess, -log10_p))]
