@@ -26,6 +26,7 @@ from lightning_reliability.monitor.callback import ReliabilityMonitor
 from lightning_reliability.noise.augmentation import Augmentation
 from lightning_reliability.noise.ball import UniformBall
 from lightning_reliability.noise.base import Noise
+from lightning_reliability.noise.columns import Columns
 from lightning_reliability.noise.compose import Compose
 from lightning_reliability.noise.corruptions import common_corruptions
 from lightning_reliability.noise.custom import CustomNoise
@@ -61,6 +62,7 @@ __all__ = [
     "CategorySwap",
     "Certificate",
     "ColorJitter",
+    "Columns",
     "Compose",
     "CriticalScale",
     "CrossEntropyIS",

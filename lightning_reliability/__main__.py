@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from lightning_reliability.report.files import MOST_MEGABYTES
-from lightning_reliability.report.page import write_report
+from lightning_reliability.report.page import PageNames, write_report
 from lightning_reliability.report.stored import history_files, load_runs
 
 
@@ -44,7 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     try:
         files = [file for folder in args.folders for file in history_files(folder, args.prefix)]
         runs = load_runs(files, args.max_megabytes)
-        print(write_report(runs, output, args.class_names, args.column_names))
+        print(write_report(runs, output, PageNames.of(args.class_names, args.column_names)))
     except (ValueError, OSError) as error:
         parser.exit(1, f"error: {error}\n")
 

@@ -133,7 +133,9 @@ def critical_scale(
     simulation = Simulation.of(
         noise, estimator, score, p_critical, batch_size, seed, perturb, perturb_at
     )
-    return search_scale(simulation, model, inputs, as_targets(targets), p_critical, seed)
+    simulation, call = simulation.tabulated(model, inputs, targets)
+    targets = as_targets(call.targets)
+    return search_scale(simulation, call.model, call.inputs, targets, p_critical, seed)
 
 
 def check_critical_level(p_critical: float) -> None:

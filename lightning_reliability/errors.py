@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 import math
 import numbers
 import warnings
@@ -9,6 +10,9 @@ from collections.abc import Collection
 from typing import Any
 
 from torch import Tensor
+
+# An error lists no more of the known names than this.
+_MOST_NAMES_LISTED = 20
 
 
 class ReliabilityWarning(UserWarning):
@@ -47,6 +51,16 @@ class SkippedRowError(ValueError):
 def warn(message: str) -> None:
     """Issue a `ReliabilityWarning`, located at the caller of the function that warns."""
     warnings.warn(message, ReliabilityWarning, stacklevel=3)
+
+
+def nearest_name_text(name: Any, known: Collection[Any]) -> str:
+    """Suggest the known name that is most like an unknown one, or else list them."""
+    by_text = {str(other).lower(): other for other in known}
+    nearest = difflib.get_close_matches(str(name).lower(), by_text, n=1)
+    if nearest:
+        return f"Did you mean {by_text[nearest[0]]!r}?"
+    listed = ", ".join(map(repr, list(known)[:_MOST_NAMES_LISTED]))
+    return f"Use one of {listed}{' and so on' if len(known) > _MOST_NAMES_LISTED else ''}."
 
 
 def check_count(name: str, value: Any, least: int = 1, *, optional: bool = False) -> None:

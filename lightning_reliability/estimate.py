@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.migrations import estimate_state
+from lightning_reliability.tensors.frames import is_frame
 from lightning_reliability.tensors.rounding import End
 
 QUARTILES = {"median": 0.5, "q25": 0.25, "q75": 0.75}
@@ -53,7 +54,8 @@ class Estimate:
         found: Whether any noisy input was seen to fail.
         counterexamples: Such an input, shaped like the inputs; NaN where none was found. Inputs
             of several shapes are padded with NaN to the largest. Under `Typos` it is a list of
-            texts, with None where none was found.
+            texts, with None where none was found. For a model that takes data frames it is one,
+            with a row of gaps where none was found.
         p_min: The floor that was asked for.
         diagnostics: The estimator's own figures, each [inputs]; NaN where one does not apply.
         labels: The class that counts as right. Like the next two it is int64, with -1 where no
@@ -91,6 +93,8 @@ class Estimate:
                 return {name: select(column) for name, column in value.items()}
             if isinstance(value, list):
                 return [value[row] for row in rows.tolist()]
+            if is_frame(value):
+                return value.iloc[rows.tolist()]
             return value[rows] if isinstance(value, Tensor) else value
 
         return Estimate(**{name: select(value) for name, value in vars(self).items()})

@@ -36,9 +36,10 @@ def failure_probability(
     """Estimate, for each input, the probability that noise makes the model fail.
 
     Args:
-        model: Any callable on a batch. A module runs in eval mode and is left as found.
-        inputs: A tensor [inputs, ...] on the model's device, a tuple for `model(*inputs)`, or a
-            dict for `model(**inputs)`.
+        model: Any callable on a batch, or a fitted estimator of scikit-learn. A module runs in
+            eval mode and is left as found.
+        inputs: A tensor [inputs, ...] on the model's device, a tuple for `model(*inputs)`, a
+            dict for `model(**inputs)`, or a data frame.
         targets: One row an input. None means the clean prediction with a built-in score, and
             reaches a custom score as None.
         noise: The noise model.
@@ -68,9 +69,11 @@ def failure_probability(
         noise, estimator, score, p_min, batch_size, seed, perturb, perturb_at
     )
     check_surrogate(surrogate, perturb_at)
+    simulation, call = simulation.tabulated(model, inputs, targets)
+    model = call.model
     if surrogate is not None and callable(model):
         model = Guided(model, surrogate)
-    return simulation.run(model, inputs, targets, seed)
+    return call.tabulation.with_frames(simulation.run(model, call.inputs, call.targets, seed))
 
 
 def certify(
@@ -121,7 +124,8 @@ def certify(
     simulation = Simulation.of(
         noise, test, score, p_critical, batch_size, seed, perturb, perturb_at
     )
-    estimate = simulation.run(model, inputs, targets, seed)
+    simulation, call = simulation.tabulated(model, inputs, targets)
+    estimate = simulation.run(call.model, call.inputs, call.targets, seed)
     if "certified" in estimate.diagnostics:
         certified = estimate.diagnostics["certified"] == 1
     else:

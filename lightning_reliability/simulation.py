@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -32,15 +32,19 @@ from lightning_reliability.model.perturbed import (
     PerturbedInput,
     PerturbedLayer,
     PerturbedModel,
+    PerturbedTensors,
 )
 from lightning_reliability.model.perturbed_text import perturbed_text
 from lightning_reliability.model.precision import autocast_dtype
+from lightning_reliability.model.predictors import rows_a_call
 from lightning_reliability.model.preparation import build_problem
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.model.state.guard import Guard
 from lightning_reliability.model.state.safeguards import MEASURING
+from lightning_reliability.model.tabular import TabulatedCall, tabulate_one
 from lightning_reliability.model.warm_start import WarmStart
 from lightning_reliability.noise.base import Noise, check_noise, unscaled
+from lightning_reliability.noise.columns import names_tensors
 from lightning_reliability.noise.text import Typos
 from lightning_reliability.scores.base import Score
 from lightning_reliability.scores.words import WordErrors
@@ -97,6 +101,8 @@ class Simulation:
         check_noise(noise)
         check_settings(score, p_min, batch_size, seed)
         check_place(perturb, perturb_at)
+        if perturb_at is not None and names_tensors(noise):
+            raise ValueError("`Columns` says where its noises go. Leave `perturb_at` out.")
         check_noise_suits_score(noise, score)
         return cls(
             noise,
@@ -127,6 +133,8 @@ class Simulation:
             return PerturbedLayer.of(
                 model, arguments, self.perturb_at, self.scheduler, self.batch_size
             )
+        if names_tensors(noise):
+            return PerturbedTensors.of(model, arguments, self.noise, self.scheduler)
         key = arguments.place_of(self.noise, self.perturb)
         if isinstance(noise, Typos) and len(arguments):
             return perturbed_text(model, arguments, self.scheduler, key, noise, self.score, targets)
@@ -145,7 +153,7 @@ class Simulation:
                 guard.contents,
                 targets,
                 context,
-                noise=self.noise,
+                noise=perturbed.noise_for(self.noise),
                 score=self.score,
                 p_min=self.p_min,
                 batch_size=self.batch_size,
@@ -154,6 +162,14 @@ class Simulation:
             )
             check_problem(self.estimator, problem)
             yield problem
+
+    def tabulated(self, model: Any, inputs: Any, targets: Any) -> tuple[Simulation, TabulatedCall]:
+        """Return the simulation and its arguments, with a data frame or an estimator converted."""
+        call = tabulate_one(model, inputs, targets, self.noise, self.score)
+        batch_size = self.batch_size
+        if batch_size is None and call.tabulation.has_table_model:
+            batch_size = rows_a_call(call.inputs)
+        return replace(self, noise=call.noise, batch_size=batch_size), call
 
     def run(self, model: Model, inputs: Inputs, targets: Any, seed: int) -> Estimate:
         """Estimate every input, with nothing known beforehand."""

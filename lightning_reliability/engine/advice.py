@@ -114,6 +114,9 @@ def never_failed_note(estimated: Estimated) -> str | None:
 
 def sliver_note(estimated: Estimated) -> str | None:
     """Say what the search on a flat score cannot show, if it has given any input its value."""
+    subject = estimated.subject
+    if not subject.run.dry_runs[subject.noise].traits.has_steps:
+        return None
     panel = _panel_of(estimated)
     was_searched = ~diagnostic(panel, "unknown_failures").isnan()
     has_value = ~has_status(panel, Status.UNRELIABLE)

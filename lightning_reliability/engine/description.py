@@ -13,13 +13,17 @@ from lightning_reliability.engine.calls.measured import MeasuredCall
 from lightning_reliability.engine.calls.options import part_text
 from lightning_reliability.engine.dry_run import DryRun
 from lightning_reliability.engine.inputs.census import Census
-from lightning_reliability.engine.kinds.base import host_tensor
+from lightning_reliability.engine.kinds.base import InputKind, host_tensor
 from lightning_reliability.engine.kinds.example import content_id
 from lightning_reliability.model.modules import module_of
-from lightning_reliability.noise.base import Noise, noise_text
+from lightning_reliability.noise.base import Multiple, Noise, noise_text, unscaled
+from lightning_reliability.noise.columns import Columns, Step, steps_of
+from lightning_reliability.noise.on_frames import OnFrame
 from lightning_reliability.tensors.trees import leaves
 
 _HEADINGS = ("Call", "Noise", "Targets", "Failure", "Check")
+# What stands under a heading starts at this column.
+_INDENT = 9
 
 
 def description(
@@ -27,18 +31,38 @@ def description(
 ) -> dict[str, str]:
     """Say what is measured under one noise, in a sentence or two under each heading."""
     call_text, targets_text = call.description
-    noisy = call.kind.under(noise).noisy
-    place = f"the output of `{perturb_at}`" if noisy is None else part_text(noisy, "inputs")
     rule = dry_run.rule if dry_run.rule else "not known yet"
     sentences = {
         "Call": f"{call_text}.",
-        "Noise": f"{noise_text(noise)} on {place}.{_size_of_the_noise(dry_run)}",
+        "Noise": _noise_text(call.kind.under(noise), noise, perturb_at, dry_run),
         "Targets": f"{targets_text}.",
         "Failure": f"{rule}.{_threshold_text(call, dry_run)}",
     }
     if call.check is not None:
         sentences["Check"] = f"{call.check.text}."
     return sentences
+
+
+def _noise_text(kind: InputKind, noise: Noise, perturb_at: str | None, dry_run: DryRun) -> str:
+    """Say which noise goes where. A table gets a line for each column."""
+    base_noise = unscaled(noise)
+    if isinstance(base_noise, OnFrame):
+        if isinstance(noise, Multiple):
+            return f"{noise.factor:g} times the following.\n{base_noise.description}"
+        return base_noise.description
+    if kind.joined:
+        return "\n".join(map(_step_text, steps_of(noise)))
+    place = f"the output of `{perturb_at}`"
+    if kind.noisy is not None:
+        place = part_text(kind.noisy, "inputs")
+    # Columns have units of their own, so one size for all would mean nothing.
+    size = "" if isinstance(base_noise, Columns) else _size_of_the_noise(dry_run)
+    return f"{noise_text(noise)} on {place}.{size}"
+
+
+def _step_text(step: Step) -> str:
+    noise = step.noise if step.factor == 1 else Multiple(step.noise, step.factor)
+    return f"{noise_text(noise)} on the batch's {step.key!r}."
 
 
 def _threshold_text(call: MeasuredCall, dry_run: DryRun) -> str:
@@ -64,7 +88,7 @@ def _size_of_the_noise(dry_run: DryRun) -> str:
 def as_text(descriptions: list[dict[str, str]]) -> str:
     """Join the descriptions of several noises into lines. A line that they share stands once."""
     lines = [
-        f"{heading + ':':9}{sentences[heading]}"
+        f"{heading + ':':{_INDENT}}" + sentences[heading].replace("\n", "\n" + " " * _INDENT)
         for heading in _HEADINGS
         for sentences in descriptions
         if heading in sentences

@@ -14,6 +14,7 @@ from lightning_reliability.engine.listing import Time
 from lightning_reliability.engine.stages import Estimated
 from lightning_reliability.estimate import Estimate
 from lightning_reliability.noise.base import Noise, bind, flat, traits_of
+from lightning_reliability.noise.columns import JoinedTensors, names_tensors
 from lightning_reliability.noise.trial import moments_of_moves
 from lightning_reliability.report.latest import Latest
 from lightning_reliability.tensors.strings import decoded
@@ -43,10 +44,10 @@ def latest_of(
     noise_sizes = None
     if kind is not None and are_loaders_alike:
         texts = kind.texts(examples)
-        if kind.noisy and not kind.unaligned and not estimated.transcripts:
+        if (kind.noisy or kind.joined) and not kind.unaligned and not estimated.transcripts:
             subject = estimated.subject
             noise = subject.run.settings.simulations[subject.noise].noise
-            noise_sizes = _noise_sizes(noise, examples, kind.noisy)
+            noise_sizes = _noise_sizes(noise, examples, kind)
     boxes = None
     if estimated.boxes:
         boxes = [estimated.boxes.get(input_id, {}) for input_id in input_ids]
@@ -59,7 +60,7 @@ def latest_of(
         targets=_targets(examples),
         estimate=estimate,
         input_ids=input_ids,
-        perturbed=None if kind is None else kind.noisy,
+        perturbed=None if kind is None else list(kind.joined) or kind.noisy,
         moment=time,
         weakest=weakest,
         texts=texts,
@@ -95,22 +96,36 @@ def _stacked(rows: list[Tensor]) -> Tensor | list[Tensor] | None:
     return torch.stack(rows)
 
 
-def _noise_sizes(noise: Noise, examples: Sequence[Example], name: str) -> list[Tensor] | None:
+def _noise_sizes(noise: Noise, examples: Sequence[Example], kind: InputKind) -> list[Tensor] | None:
     """Return the root mean square of each value's noise, for tables and series.
 
     Images need none, since the report draws their failures.
     """
-    first = examples[0].parts[name]
-    if first.ndim > 2 or not first.is_floating_point() or traits_of(noise).opaque:
+    names = list(kind.joined) if kind.joined else [str(kind.noisy)]
+    first = [examples[0].parts[name] for name in names]
+    are_numbers = bool(kind.joined) or first[0].is_floating_point()
+    if any(part.ndim > 2 for part in first) or not are_numbers or traits_of(noise).opaque:
         return None
     by_key: dict[int, Tensor] = {}
-    for group in grouped(examples, lambda example: example.parts[name].shape):
-        inputs = torch.stack([example.parts[name] for example in group])
+    for group in grouped(
+        examples, lambda example: tuple(example.parts[name].shape for name in names)
+    ):
+        parts = {name: torch.stack([example.parts[name] for example in group]) for name in names}
         try:
-            sizes = torch.hypot(*moments_of_moves(bind(noise, inputs), flat(inputs))).view(
-                inputs.shape
-            )
+            sizes = _sizes_in(parts, noise)
         except Exception:  # The rows may be at fault, or the noise may be on another device.
             return None
         by_key |= {example.key: size for example, size in zip(group, sizes, strict=True)}
     return [by_key[example.key] for example in examples]
+
+
+def _sizes_in(parts: dict[str, Tensor], noise: Noise) -> Tensor:
+    """Return the size of the noise on each value of the one part, or of several side by side."""
+    if names_tensors(noise):
+        joined = JoinedTensors.of(noise, parts)
+        inputs = joined.values
+        noise = joined.noise
+    else:
+        (inputs,) = parts.values()
+    mean, std = moments_of_moves(bind(noise, inputs), flat(inputs))
+    return torch.hypot(mean, std).view(inputs.shape)

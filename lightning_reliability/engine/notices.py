@@ -101,7 +101,7 @@ def announce_cost(
     if panel_size is None and not isinstance(policy.setting, int | float):
         subject = f"for each input, {subject}"
 
-    if isinstance(policy.estimator, Auto):
+    if isinstance(policy.estimator, Auto) and not policy.terms.on_a_table:
         _warn_of_costly_method(dry_run, estimates, seconds_a_call, is_capped=first_cap is not None)
     return (
         f"{subject} will take {cost}. A call is one input through the model, and `budget=` sets "

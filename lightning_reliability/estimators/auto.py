@@ -36,6 +36,7 @@ class ProblemTraits:
         mixed: One part of the noise has few latents, and another many.
         gradients: The model gives gradients.
         steps: The score is flat between jumps, and has no gradient.
+        tabular: There is no gradient, and the noise goes on columns or has both jumps and moves.
         pixels: The score counts pixels.
         latents: The random numbers in one draw of the noise.
         calls: What every input can afford.
@@ -49,6 +50,7 @@ class ProblemTraits:
     mixed: bool
     gradients: bool
     steps: bool
+    tabular: bool
     pixels: bool
     latents: int
     calls: int
@@ -61,6 +63,8 @@ class ProblemTraits:
         input_values = problem.clean.inputs[0].numel()
         has_few_latents = problem.dim <= LOW_DIMENSION and problem.dim < input_values
         sizes = [block.size for block in noise_map.blocks]
+        has_a_smooth_part = any(block.sites is None for block in noise_map.blocks)
+        is_like_a_tables = has_a_smooth_part and (sparse or traits_of(problem.noise).on_columns)
         changes = math.inf
         if isinstance(noise_map, SparseMap):
             changes = float(noise_map.rate.sum(-1).mean())
@@ -73,6 +77,7 @@ class ProblemTraits:
             mixed=min(sizes) <= LOW_DIMENSION < max(sizes),
             gradients=problem.gradient_fault is None,
             steps=problem.runner.traits.has_steps,
+            tabular=is_like_a_tables and problem.gradient_fault is not None,
             pixels=problem.scorer.smoothed,
             latents=problem.dim,
             calls=problem.common_calls_left,
@@ -135,13 +140,6 @@ METHODS = (
         usual_calls=400,
     ),
     Method(
-        when="The noise changes a few values to others",
-        name="Tilts by the effects of single changes, or subset simulation",
-        applies=lambda traits: traits.sparse,
-        run=tilt_or_split,
-        usual_calls=800,
-    ),
-    Method(
         when="A bounded noise has 12 latents or fewer, and the input more values",
         name="Sobol points, then draws around the failures",
         applies=lambda traits: traits.parametric,
@@ -149,13 +147,25 @@ METHODS = (
         usual_calls=450,
     ),
     Method(
-        when="The score is flat between jumps, with 200 latents or fewer and 750 calls or more",
+        when=(
+            "The score is flat between jumps, or a table gives no gradient, with 200 latents or "
+            "fewer and 750 calls or more"
+        ),
         name="A wider noise, then draws beyond the corners and planes of its failures",
         applies=lambda traits: (
-            traits.steps and traits.latents <= FEW_FEATURES and traits.calls >= FEWEST_FOR_LABELS
+            (traits.steps or traits.tabular)
+            and traits.latents <= FEW_FEATURES
+            and traits.calls >= FEWEST_FOR_LABELS
         ),
         run=strategies.flat_scores,
         usual_calls=1500,
+    ),
+    Method(
+        when="The noise changes a few values to others",
+        name="Tilts by the effects of single changes, or subset simulation",
+        applies=lambda traits: traits.sparse,
+        run=tilt_or_split,
+        usual_calls=800,
     ),
     Method(
         when="One part of the noise has 12 latents or fewer, and another more",

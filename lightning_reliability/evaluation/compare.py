@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -31,8 +30,8 @@ from lightning_reliability.tensors.generators import generators_rewinder
 
 
 def compare(
-    baseline: Callable[..., Any],
-    candidate: Callable[..., Any],
+    baseline: Any,
+    candidate: Any,
     data: Any,
     noise: Noise | list[Noise] | dict[str, Noise],
     *,
@@ -63,15 +62,13 @@ def compare(
     """
     settings = settings_of(noise, options)
     data = safe_to_read_twice(data)
-    jobs = {
-        "baseline": Job.of(baseline, data, settings, progress_bar, beside=candidate),
-        "candidate": Job.of(candidate, data, settings, progress_bar, beside=baseline),
-    }
     # The work goes to an accelerator if either model is on one.
-    homes = [device_of(module_of(job.model)) for job in jobs.values()]
+    homes = [device_of(module_of(model)) for model in (baseline, candidate)]
     home = next((device for device in homes if device.type != "cpu"), homes[0])
     hardware = Hardware(home, devices, accelerator, precision)
     with Guard(BORROWING, None, hardware.home):
+        both = Job.for_each_model([baseline, candidate], data, settings, progress_bar)
+        jobs = dict(zip(("baseline", "candidate"), both, strict=True))
         return hardware.run(partial(_compare_at, jobs))
 
 

@@ -31,7 +31,9 @@ from lightning_reliability.evaluation.differences import (
 from lightning_reliability.evaluation.own_metrics import Metric
 from lightning_reliability.evaluation.requirement import JudgedRequirements
 from lightning_reliability.evaluation.result import Evaluation
+from lightning_reliability.evaluation.tabular import changes_with_classes, rows_with_classes
 from lightning_reliability.migrations import comparison_state
+from lightning_reliability.model.tabular import Tabulation
 from lightning_reliability.report.page import Names, PageNames
 from lightning_reliability.report.sign_off import Regressions, write_sign_off
 from lightning_reliability.report.text import TextTable
@@ -104,6 +106,10 @@ class ModelComparison:
             _judged=JudgedRequirements.from_state(state["requirements"]),
         )
 
+    @property
+    def _tabulation(self) -> Tabulation:
+        return self.baseline._contents.tabulation
+
     def _difference(self, noise: str | None) -> ModelDifference:
         """Return the difference under the noise that is meant, if there is one."""
         if self.reason:
@@ -148,7 +154,7 @@ class ModelComparison:
             raise ValueError("There are no groups. Pass `group_by=`, such as a key of the batch.")
         return _worst_first(by_group)
 
-    def classes(self, noise: str | None = None) -> dict[int, dict[str, float]]:
+    def classes(self, noise: str | None = None) -> dict[Any, dict[str, float]]:
         """The figures of each of a classifier's classes, without those of the mean.
 
         Args:
@@ -160,7 +166,8 @@ class ModelComparison:
         by_class = self._with_rows(noise, "classes").by_class
         if not by_class:
             raise ValueError("There are no classes, since the rows do not have one label each.")
-        return _worst_first(by_class)
+        class_of = self._tabulation.class_of
+        return {class_of(code): figures for code, figures in _worst_first(by_class).items()}
 
     def metrics(self, noise: str | None = None) -> dict[str, Metric]:
         """The candidate's metrics minus the baseline's, paired by draw.
@@ -192,7 +199,7 @@ class ModelComparison:
         """
         rows = self._with_rows(noise, "rows").rows
         assert rows is not None
-        return {column: values.copy() for column, values in rows.items()}
+        return rows_with_classes(rows, self._tabulation)
 
     def regressions(self, noise: str | None = None) -> list[ChangedInput]:
         """The inputs that turn wrong without noise, or that fail more often beyond chance.
@@ -206,7 +213,7 @@ class ModelComparison:
             Each one's `index`, and its `baseline` and `candidate` records. The first is the one
             whose p grew by the most.
         """
-        return list(self._difference(noise).changed.regressions)
+        return changes_with_classes(self._difference(noise).changed.regressions, self._tabulation)
 
     def improvements(self, noise: str | None = None) -> list[ChangedInput]:
         """The inputs that turn right without noise, or that fail less often beyond chance.
@@ -217,7 +224,8 @@ class ModelComparison:
         Returns:
             The same as `regressions`. The first is the one whose p fell by the most.
         """
-        return list(self._with_rows(noise, "improvements").changed.improvements)
+        improvements = self._with_rows(noise, "improvements").changed.improvements
+        return changes_with_classes(improvements, self._tabulation)
 
     def _with_rows(self, noise: str | None, wanted: str) -> ModelDifference:
         """Return the difference under a noise, unless it is too old to have what is `wanted`."""
@@ -286,9 +294,7 @@ class ModelComparison:
         """
         baseline = self.baseline._contents
         candidate = self.candidate._contents
-        if column_names is None:
-            column_names = baseline.column_names
-        names = PageNames.of(class_names, column_names, sample_rate)
+        names = PageNames.of(class_names, column_names, sample_rate, self._tabulation)
         regressions = {}
         summaries = []
         for noise, difference in self._differences.items():
@@ -304,7 +310,9 @@ class ModelComparison:
             path, names, table, requirements, self._caveat, regressions, summaries
         )
 
-    def _table(self, class_name: Callable[[int], str] = str) -> TextTable:
+    def _table(self, class_name: Callable[[int], Any] | None = None) -> TextTable:
+        if class_name is None:
+            class_name = self._tabulation.class_of
         baseline = self.baseline._contents
         candidate = self.candidate._contents
         return comparison_table(baseline, candidate, self._differences, self.reason, class_name)

@@ -15,11 +15,13 @@ from lightning_reliability.engine.inputs.batches import TARGET_KEYS, count_rows
 from lightning_reliability.model.inputs import TEXT_KEYS
 from lightning_reliability.monitor.loaders import InOrder
 from lightning_reliability.monitor.trainer_access import is_a
-from lightning_reliability.tensors.strings import are_strings
+from lightning_reliability.tensors.arrays import is_an_array, tensor_or_texts
 from lightning_reliability.tensors.trees import is_graph, leaves
 
 # The engine forms its own batches, so this only sizes those of a module's own step.
-_BATCH_SIZE = 64
+BATCH_SIZE = 64
+# The rows of a table are small and cheap, so that the handling of each batch would outweigh them.
+TABLE_BATCH_SIZE = 2048
 _FORMS = "a loader, a `Dataset`, a list of batches, or a pair (x, y) of tensors or arrays"
 
 
@@ -42,22 +44,24 @@ class Batches(InOrder):
         return [range(start, end) for start, end in pairwise(ends)]
 
 
-def as_loaders(data: Any, dtype: torch.dtype) -> Any:
+def as_loaders(data: Any, dtype: torch.dtype, batch_size: int) -> Any:
     """Return one loader, a list or dict of them, or a data module. Arrays get the `dtype`."""
     if is_a(data, "LightningDataModule", "CombinedLoader"):
         return data
     if isinstance(data, Dataset) or is_a(data, "Dataset"):
-        return DataLoader(data, _BATCH_SIZE, collate_fn=_collated)
-    if _is_an_array(data):
-        return Batches(_in_batches(_column(data, dtype)))
+        return DataLoader(data, batch_size, collate_fn=_collated)
+    if is_an_array(data):
+        return Batches(_in_batches(tensor_or_texts(data, dtype), batch_size))
     if isinstance(data, Mapping | list | tuple):
-        return _from_collection(data, dtype)
+        return _from_collection(data, dtype, batch_size)
     if isinstance(data, str) or not isinstance(data, Iterable):
         raise TypeError(f"`data` must be {_FORMS}, got a {type(data).__name__}.")
     return data
 
 
-def _from_collection(data: Mapping[Any, Any] | Sequence[Any], dtype: torch.dtype) -> Any:
+def _from_collection(
+    data: Mapping[Any, Any] | Sequence[Any], dtype: torch.dtype, batch_size: int
+) -> Any:
     """Tell whether a collection holds columns, loaders, single rows or batches, and load it."""
     if isinstance(data, Mapping):
         # Some mappings, such as a TensorDict, have no truth value and iterate over their rows.
@@ -65,32 +69,19 @@ def _from_collection(data: Mapping[Any, Any] | Sequence[Any], dtype: torch.dtype
     if not data:
         raise ValueError(f"`data` is empty. Give {_FORMS}.")
     if _are_columns(data):
-        return _from_columns(data, dtype)
+        return _from_columns(data, dtype, batch_size)
     if isinstance(data, Mapping):
-        return {name: as_loaders(source, dtype) for name, source in data.items()}
+        return {name: as_loaders(source, dtype, batch_size) for name, source in data.items()}
     if all(map(_is_a_source, data)):
-        return [as_loaders(source, dtype) for source in data]
+        return [as_loaders(source, dtype, batch_size) for source in data]
     if _is_one_row(data[0]):
-        return DataLoader(data, _BATCH_SIZE, collate_fn=_collated)  # type: ignore[arg-type]
+        return DataLoader(data, batch_size, collate_fn=_collated)  # type: ignore[arg-type]
     return Batches(data, is_one_table=False)
-
-
-def column_names(data: Any) -> list[str] | None:
-    """Return the names of the columns, if the inputs are a data frame."""
-    inputs = data[0] if isinstance(data, tuple | list) and data else data
-    return list(map(str, inputs.columns)) if is_a(inputs, "DataFrame") else None
-
-
-def _is_an_array(value: Any) -> bool:
-    """Return whether a value has one row an input: any array, or a list of strings."""
-    if isinstance(value, Tensor | np.ndarray) or is_a(value, "DataFrame", "Series"):
-        return True
-    return isinstance(value, list) and are_strings(value)
 
 
 def _is_a_source(value: Any) -> bool:
     """Return whether a value is a loader or a data set, and no batch."""
-    if is_graph(value) or isinstance(value, str | Mapping | list | tuple) or _is_an_array(value):
+    if is_graph(value) or isinstance(value, str | Mapping | list | tuple) or is_an_array(value):
         return False
     return isinstance(value, Iterable | Dataset | IterableDataset)
 
@@ -103,7 +94,7 @@ def _are_columns(data: Mapping[Any, Any] | Sequence[Any]) -> bool:
     """Return whether a collection holds arrays that go together row by row, as (x, y) does."""
     parts = _parts_of(data)
     first = parts[0]
-    if not _is_an_array(first):
+    if not is_an_array(first):
         return False
     if not isinstance(data, list):
         return True
@@ -125,43 +116,24 @@ def _is_one_row(item: Any) -> bool:
     return isinstance(label, int | float | np.generic) or getattr(label, "ndim", None) == 0
 
 
-def _from_columns(data: Mapping[Any, Any] | Sequence[Any], dtype: torch.dtype) -> Batches:
+def _from_columns(
+    data: Mapping[Any, Any] | Sequence[Any], dtype: torch.dtype, batch_size: int
+) -> Batches:
     """Cut columns into batches, which are dicts if the columns have names, and else tuples."""
-    columns = [_column(part, dtype) for part in _parts_of(data)]
+    columns = [tensor_or_texts(part, dtype) for part in _parts_of(data)]
     lengths = [len(column) for column in columns]
     if len(set(lengths)) > 1:
         raise ValueError(
             f"Each part of `data` needs one row an input, but their lengths are {lengths}."
         )
-    batches = list(zip(*map(_in_batches, columns), strict=True))
+    batches = list(zip(*(_in_batches(column, batch_size) for column in columns), strict=True))
     if isinstance(data, Mapping):
         return Batches([dict(zip(data, batch, strict=True)) for batch in batches])
     return Batches(batches)
 
 
-def _in_batches(rows: Any) -> list[Any]:
-    return [rows[start : start + _BATCH_SIZE] for start in range(0, len(rows), _BATCH_SIZE)]
-
-
-def _column(values: Any, dtype: torch.dtype) -> Tensor | list[str]:
-    """Turn an array into a tensor, or into a list of strings.
-
-    NumPy's default precision is seldom the model's, so only a tensor keeps its own.
-    """
-    if isinstance(values, Tensor):
-        return values
-    array = np.asarray(values, dtype=object if are_strings(values) else None)
-    if array.ndim == 1 and array.dtype.kind in "OUT" and are_strings(array.tolist()):
-        return array.tolist()
-    try:
-        numbers = array.astype(float) if array.dtype == object else array
-        tensor = torch.tensor(np.ascontiguousarray(numbers))
-    except (TypeError, ValueError):
-        raise TypeError(
-            f"`data` holds values that are no numbers, such as {array.flat[0]!r}. Encode them, "
-            "for example with `pandas.factorize`."
-        ) from None
-    return tensor.to(dtype) if tensor.is_floating_point() else tensor
+def _in_batches(rows: Any, batch_size: int) -> list[Any]:
+    return [rows[start : start + batch_size] for start in range(0, len(rows), batch_size)]
 
 
 def _collated(rows: list[Any]) -> Any:

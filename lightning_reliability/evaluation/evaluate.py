@@ -21,7 +21,7 @@ from lightning_reliability.noise.base import Noise
 
 
 def evaluate(
-    model: Callable[..., Any],
+    model: Any,
     data: Any,
     noise: Noise | list[Noise] | dict[str, Noise],
     *,
@@ -39,8 +39,9 @@ def evaluate(
     device, the `KeyboardInterrupt` has what was measured so far as its `result`.
 
     Args:
-        model: Any module, method or function of a batch. A `LightningModule` is measured through
-            its own validation or test step, if it has one.
+        model: Any module, method or function of a batch, or a fitted estimator or pipeline of
+            scikit-learn. A `LightningModule` is measured through its own validation or test
+            step, if it has one.
         data: A loader, a `Dataset`, a list of batches, a `LightningDataModule`, or a tuple `(x, y)`
             of tensors, arrays or a data frame. A list or dict of loaders gives a group for each.
         noise: One noise model, or a list or a mapping of names to several.
@@ -61,9 +62,9 @@ def evaluate(
         The figures, the weakest inputs, the report and the gate. It holds no part of the model.
     """
     settings = settings_of(noise, {**options, "surrogate": surrogate, "metrics": metrics})
-    job = Job.of(model, data, settings, progress_bar)
     hardware = Hardware(device_of(module_of(model)), devices, accelerator, precision)
     with Guard(BORROWING, None, hardware.home):
+        (job,) = Job.for_each_model([model], data, settings, progress_bar)
         return hardware.run(job.evaluation)
 
 

@@ -23,14 +23,17 @@ from lightning_reliability.engine.tally import PlainAnswer
 from lightning_reliability.evaluation import own_step, plain, progress
 from lightning_reliability.evaluation.buffers import safe_to_read_ahead
 from lightning_reliability.evaluation.contents import EvaluationContents
-from lightning_reliability.evaluation.data import as_loaders, column_names
+from lightning_reliability.evaluation.data import BATCH_SIZE, TABLE_BATCH_SIZE, as_loaders
 from lightning_reliability.evaluation.hardware import Place
 from lightning_reliability.evaluation.own_metrics import LoggedMetrics
 from lightning_reliability.evaluation.result import Evaluation
+from lightning_reliability.evaluation.tabular import tabulated
 from lightning_reliability.model.forms import weight_dtypes
 from lightning_reliability.model.modules import device_of, module_of
+from lightning_reliability.model.predictors import TableModel
 from lightning_reliability.model.state.guard import Guard
 from lightning_reliability.model.state.safeguards import BORROWING
+from lightning_reliability.model.tabular import Tabulation
 from lightning_reliability.noise.base import Multiple, noise_text
 from lightning_reliability.rule.confirming.hooks import hook_warnings
 from lightning_reliability.rule.confirming.under_noise import compared_under_noise
@@ -53,6 +56,7 @@ class Job:
     """What each process needs to measure one model.
 
     Attributes:
+        tabulation: The columns and classes behind the numbers, if the user gave a table.
         least_dtype: What narrower data are widened to: the widest precision of any model's weights.
     """
 
@@ -60,31 +64,34 @@ class Job:
     data: Any
     settings: Settings
     progress_bar: bool
-    column_names: list[str] | None
+    tabulation: Tabulation
     least_dtype: torch.dtype | None
 
     @classmethod
-    def of(
-        cls, model: Any, data: Any, settings: Settings, progress_bar: bool, beside: Any = None
-    ) -> Job:
-        """Check the model, and bring the data into the form of loaders.
-
-        Args:
-            beside: Another model, which must meet the very same rows.
-        """
-        if not callable(model):
-            raise TypeError(
-                f"`model` must be a module or a function, got a {type(model).__name__}."
-            )
-        models = [model] if beside is None else [model, beside]
+    def for_each_model(
+        cls, models: Sequence[Any], data: Any, settings: Settings, progress_bar: bool
+    ) -> list[Job]:
+        """Check the models, and bring the data into the form of loaders that all of them share."""
+        models, data, settings, tabulation = tabulated(models, data, settings)
+        for model in models:
+            if not callable(model):
+                raise TypeError(
+                    "`model` must be a module, a function or an object with `predict`, got a "
+                    f"{type(model).__name__}."
+                )
         first_dtypes = [next(iter(weight_dtypes(one)), None) for one in models]
         array_dtypes = [dtype or torch.get_default_dtype() for dtype in first_dtypes]
-        loaders = as_loaders(data, _widest(array_dtypes, models))
-        if own_step.trainer_method_of(model):
-            loaders = safe_to_read_ahead(loaders)
+        are_all_tables = all(isinstance(model, TableModel) for model in models)
+        batch_size = TABLE_BATCH_SIZE if are_all_tables else BATCH_SIZE
+        loaders = as_loaders(data, _widest(array_dtypes, models), batch_size)
         known_dtypes = [dtype for dtype in first_dtypes if dtype is not None]
         least_dtype = _widest(known_dtypes, models) if known_dtypes else None
-        return cls(model, loaders, settings, progress_bar, column_names(data), least_dtype)
+        jobs = []
+        for model in models:
+            reads_ahead = own_step.trainer_method_of(model) is not None
+            its_loaders = safe_to_read_ahead(loaders) if reads_ahead else loaders
+            jobs.append(cls(model, its_loaders, settings, progress_bar, tabulation, least_dtype))
+        return jobs
 
     def evaluation(self, place: Place) -> Evaluation:
         """Carry out the whole job in this process."""
@@ -134,7 +141,7 @@ class Evaluator:
         if like is not None:
             for loader, call in like.run.call_by_loader.items():
                 rulings[loader] = ruling_for_another_model(call)
-        policy = job.settings.policy(_TERMS)
+        policy = job.settings.policy(_TERMS._replace(on_a_table=job.tabulation.has_table_model))
         self.run = Run(
             job.settings,
             policy,
@@ -348,9 +355,7 @@ class Evaluator:
             if isinstance(simulation.noise, Multiple)
         }
         contents = EvaluationContents.of(results, answers, multiples, self.run.description)
-        return replace(
-            contents, column_names=self._job.column_names, prices=self.measurement.prices
-        )
+        return replace(contents, tabulation=self._job.tabulation, prices=self.measurement.prices)
 
 
 @contextmanager

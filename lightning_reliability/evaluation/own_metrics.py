@@ -108,7 +108,9 @@ def noisy_step(
         perturbed_model = simulation.perturbed(*worker.batch(group, simulation)[:2], None)
         perturbed_step = simulation.perturbed(*step_worker.batch(group, simulation)[:2], None)
         seeds = hash64(run.settings.seed, _STREAM, source, number, part, np.arange(len(group)))
-        noisy = _one_draw(simulation.noise, perturbed_model.clean(), seeds)
+        noisy = _one_draw(
+            perturbed_model.noise_for(simulation.noise), perturbed_model.clean(), seeds
+        )
         returned = perturbed_step(noisy, torch.arange(len(group), device=noisy.device))
     return returned
 

@@ -23,11 +23,16 @@ from lightning_reliability.evaluation.contents import (
 from lightning_reliability.evaluation.own_metrics import Metric
 from lightning_reliability.evaluation.requirement import JudgedRequirements
 from lightning_reliability.evaluation.tables import evaluation_table
+from lightning_reliability.evaluation.tabular import (
+    latest_in_frames,
+    record_with_classes,
+    rows_with_classes,
+)
 from lightning_reliability.migrations import evaluation_state
 from lightning_reliability.monitor.callback import ReliabilityMonitor
 from lightning_reliability.report.history import History, last_summaries
 from lightning_reliability.report.latest import Latest
-from lightning_reliability.report.page import Names, StoredRun, write_report
+from lightning_reliability.report.page import Names, PageNames, StoredRun, write_report
 from lightning_reliability.report.record import Record
 from lightning_reliability.report.requirement import Requirement
 
@@ -145,7 +150,7 @@ class Evaluation:
                 "This result kept no rows, since a monitor or a release before 0.5 made it. "
                 "Run `evaluate` again."
             )
-        return {column: values.copy() for column, values in rows.items()}
+        return rows_with_classes(rows, self._contents.tabulation)
 
     def importance(self, noise: str | None = None) -> Tensor:
         """Each value's share in the failures, from the failing draws that were made anyway.
@@ -157,7 +162,8 @@ class Evaluation:
             noise: The name of one, where there are several.
 
         Returns:
-            A tensor in the shape of one input, which sums to one.
+            A tensor in the shape of one input, which sums to one. A table has one share for each
+            column. Under `Columns` on a dict, the named tensors' values are side by side.
         """
         importance = self._estimates(noise).importance
         if importance is None:
@@ -189,7 +195,8 @@ class Evaluation:
         Returns:
             Their records, the weakest first.
         """
-        return self._estimates(noise).summary.weakest_records
+        records = self._estimates(noise).summary.weakest_records
+        return [record_with_classes(record, self._contents.tabulation) for record in records]
 
     def latest(self, noise: str | None = None) -> Latest:
         """The inputs that were estimated in full.
@@ -198,9 +205,10 @@ class Evaluation:
             noise: The name of one, where there are several.
 
         Returns:
-            The panel's inputs, estimates and counterexamples, and the `weakest` inputs'.
+            The panel's inputs, estimates and counterexamples, and the `weakest` inputs'. For a
+            model that takes data frames, the inputs and the counterexamples are data frames.
         """
-        return self._estimates(noise).latest
+        return latest_in_frames(self._estimates(noise).latest, self._contents.tabulation)
 
     def describe(self) -> str:
         """Say what was measured.
@@ -228,9 +236,8 @@ class Evaluation:
         Returns:
             The file's path.
         """
-        if column_names is None:
-            column_names = self._contents.column_names
-        return write_report([self._as_run()], path, class_names, column_names, sample_rate)
+        names = PageNames.of(class_names, column_names, sample_rate, self._contents.tabulation)
+        return write_report([self._as_run()], path, names)
 
     def _as_run(self) -> StoredRun:
         """Return what the report shows of this result."""

@@ -16,7 +16,7 @@ from lightning_reliability.model.precision import largest_unmasked_size, roundin
 from lightning_reliability.model.problem import Flaws, NoGradientError, Problem
 from lightning_reliability.model.runner import Runner
 from lightning_reliability.model.traits import ModelTraits, Remedy
-from lightning_reliability.noise.base import flat
+from lightning_reliability.noise.base import flat, traits_of
 from lightning_reliability.noise.trial import layout_doubts, try_noise
 from lightning_reliability.scores.words import NO_GRADIENT, WordErrors
 from lightning_reliability.tensors.gaps import differs
@@ -73,7 +73,7 @@ def check_assumptions(problem: Problem, first_outputs: Any, *, convolves: bool) 
         flaws = _explain_the_difference(problem, tolerance, flaws)
 
     traits = _traits_for_gradients(first, u[:, :1])
-    if traits.gradient_fault is not None and problem.noise_map.differentiable:
+    if traits.gradient_fault is not None and _has_a_smooth_part(problem):
         traits = replace(traits, has_steps=_has_steps(first, u[:, :2], scores))
     if convolves and _takes_channels_last(first, traits, u[:, :2], scores, tolerance):
         traits = replace(traits, channels_last=True)
@@ -222,6 +222,12 @@ def _traits_for_gradients(problem: Problem, u: Tensor) -> ModelTraits:
             "model's inputs, and gives its outputs with a gradient."
         )
     return ModelTraits(gradient_fault=faults[0])
+
+
+def _has_a_smooth_part(problem: Problem) -> bool:
+    """Return whether a nudge of the latent moves the input, so that it can show a flat score."""
+    is_opaque = traits_of(problem.noise).opaque
+    return not is_opaque and any(block.sites is None for block in problem.noise_map.blocks)
 
 
 def _has_steps(first: Problem, u: Tensor, scores: Tensor) -> bool:

@@ -18,11 +18,13 @@ class ManagedModel(nn.Module):
         unpadded: The mask [inputs, steps] of the real steps, if the inputs differ in length. A
             layer's output gets noise only on those.
         cast_dtype: The precision that it casts its inputs to, if any.
+        input_names: The names of the batch's tensors that reach the network.
     """
 
     scope = Scope.CONTAINERS
     unpadded: Tensor | None = None
     cast_dtype: torch.dtype | None = None
+    input_names: tuple[str, ...] = ()
 
     def clean_batch(self) -> tuple[Any, str]:
         """Return all its inputs as one batch, and the name in it of the tensor that gets the noise.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Protocol
 
 import torch
@@ -15,6 +15,8 @@ from lightning_reliability.model.checks import check_can_get_noise
 from lightning_reliability.model.inputs import Arguments, Key
 from lightning_reliability.model.managed import ManagedModel
 from lightning_reliability.model.modules import module_of
+from lightning_reliability.noise.base import Noise
+from lightning_reliability.noise.columns import JoinedTensors
 from lightning_reliability.tensors.rows import blend
 
 Model = Callable[..., Any]
@@ -59,6 +61,10 @@ class PerturbedModel(ABC):
         """Return the tensor that gets the noise, for every input."""
         return self.template
 
+    def noise_for(self, noise: Noise) -> Noise:
+        """Return the user's noise as it acts on that tensor."""
+        return noise
+
     def remember(self, index: Tensor, outputs: Any) -> None:  # noqa: B027
         """Take note of the outputs of the inputs `index` without noise, if they are needed."""
 
@@ -69,6 +75,15 @@ class PerturbedModel(ABC):
     def counterexamples_for_the_user(self, x: Tensor, index: Tensor, found: Tensor) -> Any:
         """Return the counterexamples `x` of the inputs `index` in the form that the user gets."""
         return x
+
+    def _with_edit(self, edit: Callable[[Any], Any], index: Tensor, x: Tensor | None) -> Any:
+        """Return the model's result for the inputs `index`, after `edit` has changed the batch."""
+        arguments = self.arguments.take(index)
+        if isinstance(self.model, ManagedModel):
+            arguments = replace(arguments, parts={**arguments.parts, "edit": edit})
+        else:
+            arguments = replace(arguments, parts=edit(arguments.parts))
+        return self._scheduled(lambda: arguments.apply(self.model), x)
 
     def _scheduled(self, call: Callable[[], Any], x: Tensor | None) -> Any:
         return call() if self.scheduler is None else self.scheduler.run(call, x)
@@ -87,6 +102,35 @@ class PerturbedInput(PerturbedModel):
     def __call__(self, x: Tensor, index: Tensor) -> Any:
         arguments = self.arguments.take(index, {self.key: x})
         return self._scheduled(lambda: arguments.apply(self.model), x)
+
+
+@dataclass
+class PerturbedTensors(PerturbedModel):
+    """The model with noise on the tensors that `Columns` names, which are `joined` into one."""
+
+    joined: JoinedTensors
+
+    @classmethod
+    def of(
+        cls, model: Model, arguments: Arguments, noise: Noise, scheduler: CallScheduler | None
+    ) -> PerturbedTensors:
+        if isinstance(model, ManagedModel):
+            batch, _ = model.clean_batch()
+            joined = JoinedTensors.of(noise, batch, model.input_names)
+        else:
+            joined = JoinedTensors.of(noise, arguments.parts)
+        check_can_get_noise(joined.values)
+        return cls(model, arguments, scheduler, joined)
+
+    @property
+    def template(self) -> Tensor:
+        return self.joined.values
+
+    def noise_for(self, noise: Noise) -> Noise:
+        return self.joined.noise
+
+    def __call__(self, x: Tensor, index: Tensor) -> Any:
+        return self._with_edit(lambda batch: self.joined.into(batch, x), index, x)
 
 
 @dataclass

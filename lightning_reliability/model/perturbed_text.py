@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -86,16 +85,7 @@ class PerturbedText(PerturbedModel):
 
     def _with_typos(self, typos: Tensor, index: Tensor) -> Any:
         """Return the model's result for the inputs `index` with the `typos` [rows, words]."""
-        return self._with_edit(lambda batch: self.words.edited(batch, index, typos), index)
-
-    def _with_edit(self, edit: Callable[[Any], Any], index: Tensor) -> Any:
-        """Return the model's result for the inputs `index`, after `edit` has changed the batch."""
-        arguments = self.arguments.take(index)
-        if isinstance(self.model, ManagedModel):
-            arguments = replace(arguments, parts={**arguments.parts, "edit": edit})
-        else:
-            arguments = replace(arguments, parts=edit(arguments.parts))
-        return self._scheduled(lambda: arguments.apply(self.model), None)
+        return self._with_edit(lambda batch: self.words.edited(batch, index, typos), index, None)
 
 
 @dataclass
@@ -127,7 +117,7 @@ class PerturbedTags(PerturbedText):
             sources_by_edit.append(sources)
             return batch
 
-        result = self._with_edit(edit, index)
+        result = self._with_edit(edit, index, None)
         outputs = without_targets(result)
         tensor = output_tensor(outputs)
         if tensor is None:

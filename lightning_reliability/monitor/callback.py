@@ -22,7 +22,7 @@ from lightning_reliability.monitor.validations import ResumePoint, Validations
 from lightning_reliability.noise.base import Noise
 from lightning_reliability.report.history import History, from_state, last_summaries, to_state
 from lightning_reliability.report.latest import Latest
-from lightning_reliability.report.page import StoredRun, write_report
+from lightning_reliability.report.page import PageNames, StoredRun, write_report
 from lightning_reliability.report.record import Record
 from lightning_reliability.report.summary import Summary
 
@@ -208,7 +208,7 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
             The file's path.
         """
         run = StoredRun(self.prefix, self.history, self._reporter.latest)
-        return write_report([run], path, class_names, column_names, sample_rate=sample_rate)
+        return write_report([run], path, PageNames.of(class_names, column_names, sample_rate))
 
     def _start_afresh(self, *, is_fitting: bool) -> None:
         """Undo the patches, and let go of the model, of the trainer's last call.

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, fields, is_dataclass, replace
@@ -20,6 +20,7 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.errors import check_between
+from lightning_reliability.tensors.frames import is_frame, is_series
 from lightning_reliability.tensors.gaps import gaps_as_zeros, has_gaps
 from lightning_reliability.tensors.randomness import Randomness
 from lightning_reliability.tensors.rows import Rows
@@ -72,6 +73,11 @@ class NoiseMap(Rows, ABC):
     def differentiable(self) -> bool:
         """Whether gradients flow from the noisy input back to the latent."""
         return True
+
+    @property
+    def has_gradients(self) -> bool:
+        """Whether they flow to at least a part of the latent."""
+        return self.differentiable
 
     def plain(self, random: Randomness, *shape: int) -> tuple[NoiseMap, Tensor]:
         """Return a map, and draws [*shape, dim] for it, that give this noise at the least cost.
@@ -134,6 +140,7 @@ class NoiseTraits:
         opaque: Whether it draws its own random numbers, so that only plain sampling can follow it.
         on_edges: Whether it goes on the structure of graphs, and not on their features.
         on_images: Whether it changes all the channels of an image together.
+        on_columns: Whether it gives the columns of a table, or a batch's tensors, their own noises.
         keeps_gaps: Whether its own map leaves NaN as it is, and so needs no `GappedMap`.
         makes_gaps: Whether it turns values into NaN.
     """
@@ -145,6 +152,7 @@ class NoiseTraits:
     opaque: bool = False
     on_edges: bool = False
     on_images: bool = False
+    on_columns: bool = False
     keeps_gaps: bool = False
     makes_gaps: bool = False
 
@@ -166,8 +174,17 @@ class Noise(ABC):
     @property
     def _is_zero(self) -> bool:
         """Whether the noise leaves every input as it is."""
-        name = _size_argument(self)
+        name = size_argument(self)
         return name is not None and not as_tensor(name, getattr(self, name)).any()
+
+    @property
+    def _text(self) -> str | None:
+        """What `noise_text` gives, for a noise that stands in for one of the user's."""
+        return None
+
+    def _parts(self, inputs: Tensor) -> Iterator[tuple[Noise, Tensor]]:
+        """Yield the noises that this one is made of, if any, each with its part of `inputs`."""
+        yield from ()
 
     @abstractmethod
     def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
@@ -188,7 +205,8 @@ class Noise(ABC):
         """One noisy copy of a batch, so that what is measured can also be the augmentation.
 
         Args:
-            x: A tensor [rows, ...]. `Typos` also takes a tokenizer's dict or a list of strings,
+            x: A tensor [rows, ...] or a data frame. `Columns` also takes a dict of tensors,
+                `Typos` a tokenizer's dict or a list of strings,
                 and `EdgeDrop` or a noise on nodes a batch of graphs. A noise on whole images takes
                 three axes, of which the first or the last has 1 or 3 channels, for one image.
             generator: By default torch's own, which a loader seeds in each of its workers.
@@ -200,6 +218,15 @@ class Noise(ABC):
         >>> bool((Uniform(0.1).sample(torch.zeros(8, 3)).abs() <= 0.1).all())
         True
         """
+        # These two modules are built on this one.
+        from lightning_reliability.noise.columns import JoinedTensors, names_tensors
+        from lightning_reliability.noise.on_frames import noisy_frame
+
+        if is_frame(x):
+            return noisy_frame(self, x, generator)
+        if names_tensors(self):
+            joined = JoinedTensors.of(self, x)
+            return joined.into(x, noisy_copy(joined.noise, joined.values, generator))
         if self._traits.on_images and _is_one_image(x):
             return self.sample(x[None], generator)[0]
         name = _part_to_sample(self, x)
@@ -242,6 +269,9 @@ class Multiple(Noise):
     @property
     def _is_zero(self) -> bool:
         return self.noise._is_zero
+
+    def _parts(self, inputs: Tensor) -> Iterator[tuple[Noise, Tensor]]:
+        yield self.noise, inputs
 
     def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
         return self.noise._bind(inputs, factor * self.factor)
@@ -294,6 +324,14 @@ def layout_doubt(noise: Noise, inputs: Tensor) -> str | None:
     return noise._layout_doubt(inputs)
 
 
+def single_noises(noise: Noise, inputs: Tensor) -> list[tuple[Noise, Tensor]]:
+    """Return the single noises that `noise` is made of, each with the inputs that it gets."""
+    parts = list(noise._parts(inputs))
+    if not parts:
+        return [(noise, inputs)]
+    return [single for part, its_inputs in parts for single in single_noises(part, its_inputs)]
+
+
 def unscaled(noise: Noise) -> Noise:
     """Return the noise that `noise` is a multiple of, or else `noise` itself."""
     return unscaled(noise.noise) if isinstance(noise, Multiple) else noise
@@ -303,6 +341,8 @@ def noise_text(noise: Any) -> str:
     """Describe a noise, or one of its arguments, like `repr` but briefly and without defaults."""
     if isinstance(noise, Multiple):
         return f"{noise.factor:g} times {noise_text(noise.noise)}"
+    if isinstance(noise, Noise) and noise._text is not None:
+        return noise._text
     if isinstance(noise, Noise) and is_dataclass(noise):
         arguments = [
             f"{field.name}={noise_text(getattr(noise, field.name))}"
@@ -310,6 +350,11 @@ def noise_text(noise: Any) -> str:
             if field.init and not _is_default(getattr(noise, field.name), field.default)
         ]
         return f"{type(noise).__name__}({', '.join(arguments)})"
+    if is_series(noise):
+        return noise_text(noise.tolist())
+    if isinstance(noise, Mapping):
+        pairs = [f"{name!r}: {noise_text(part)}" for name, part in noise.items()]
+        return f"{{{', '.join(pairs)}}}"
     if isinstance(noise, Tensor | np.ndarray):
         return _array_text(noise)
     if isinstance(noise, list | tuple):
@@ -346,7 +391,7 @@ def level_text(noise: Multiple) -> str:
 
     For example, twice `Gaussian(0.1)` reads `Gaussian(std=0.2)`.
     """
-    name = _size_argument(noise.noise)
+    name = size_argument(noise.noise)
     size = None if name is None else getattr(noise.noise, name)
     if not isinstance(size, int | float):
         return noise_text(noise)
@@ -355,7 +400,7 @@ def level_text(noise: Multiple) -> str:
     return noise_text(noise.noise).replace(given, multiplied, 1)
 
 
-def _size_argument(noise: Noise) -> str | None:
+def size_argument(noise: Noise) -> str | None:
     """Return the name of the noise's first argument, if that argument is its size."""
     name = next(iter(vars(noise)), None)
     return name if name in _SIZE_ARGUMENTS else None
@@ -491,6 +536,8 @@ def as_tensor(name: str, value: Any) -> Tensor:
     try:
         if isinstance(value, Tensor):
             return value.detach().cpu().double()
+        if is_series(value):
+            value = value.tolist()
         return torch.tensor(value, dtype=torch.float64, device="cpu")
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(

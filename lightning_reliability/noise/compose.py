@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -101,22 +101,15 @@ class Compose(Noise):
 
     @property
     def _traits(self) -> NoiseTraits:
-        parts = [traits_of(noise) for noise in self.noises]
-        takes_any_padding = all(part.padding == "anything" for part in parts)
-        return NoiseTraits(
-            padding="anything" if takes_any_padding else None,
-            integers=_integers_trait(parts),
-            scalable=all(part.scalable for part in parts),
-            moves_pixels=any(part.moves_pixels for part in parts),
-            opaque=any(part.opaque for part in parts),
-            on_images=any(part.on_images for part in parts),
-            keeps_gaps=True,
-            makes_gaps=any(part.makes_gaps for part in parts),
-        )
+        return traits_of_several(self.noises)
 
     @property
     def _is_zero(self) -> bool:
         return all(noise._is_zero for noise in self.noises)
+
+    def _parts(self, inputs: Tensor) -> Iterator[tuple[Noise, Tensor]]:
+        for noise in self.noises:
+            yield noise, inputs
 
     def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
         first, *others = self.noises
@@ -131,6 +124,23 @@ class Compose(Noise):
             factor=factor,
             may_meet_gaps=traits_of(first).makes_gaps or has_gaps(inputs),
         )
+
+
+def traits_of_several(noises: Sequence[Noise]) -> NoiseTraits:
+    """Return the traits of noises that follow each other."""
+    parts = [traits_of(noise) for noise in noises]
+    takes_any_padding = all(part.padding == "anything" for part in parts)
+    return NoiseTraits(
+        padding="anything" if takes_any_padding else None,
+        integers=_integers_trait(parts),
+        scalable=all(part.scalable for part in parts),
+        moves_pixels=any(part.moves_pixels for part in parts),
+        opaque=any(part.opaque for part in parts),
+        on_images=any(part.on_images for part in parts),
+        on_columns=any(part.on_columns for part in parts),
+        keeps_gaps=True,
+        makes_gaps=any(part.makes_gaps for part in parts),
+    )
 
 
 def _integers_trait(parts: list[NoiseTraits]) -> Literal["takes", "needs"] | None:

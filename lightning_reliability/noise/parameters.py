@@ -20,6 +20,7 @@ from lightning_reliability.noise.base import (
     skips_checks,
     working_dtype,
 )
+from lightning_reliability.tensors.frames import is_series
 
 Parameter = float | Sequence[float] | Tensor
 Pair = tuple[Parameter, Parameter]
@@ -79,12 +80,13 @@ def per_value(
 ) -> Tensor:
     """Broadcast a parameter to every value of the flat inputs, as [inputs, 1, size].
 
-    A list has one number for each channel. A tensor broadcasts by torch's rules, unless it is a
-    vector and `vector_is_channels` is set.
+    A list or a pandas `Series` has one number for each channel. A tensor broadcasts by torch's
+    rules, unless it is a vector and `vector_is_channels` is set.
     """
     tensor = as_tensor(name, parameter)
     given_shape = list(tensor.shape)
-    if tensor.ndim == 1 and (isinstance(parameter, Sequence) or vector_is_channels):
+    is_a_list = isinstance(parameter, Sequence) or is_series(parameter)
+    if tensor.ndim == 1 and (is_a_list or vector_is_channels):
         fits_last_axis = has_channels_last(inputs) and len(tensor) == inputs.shape[-1]
         if not fits_last_axis:
             tensor = tensor.view(-1, *[1] * (inputs.ndim - 2))

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
+from itertools import accumulate
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from lightning_reliability.errors import SetupError
 from lightning_reliability.noise.base import (
     Block,
     Noise,
@@ -29,6 +32,7 @@ from lightning_reliability.noise.parameters import (
     units_of,
 )
 from lightning_reliability.tensors import normal
+from lightning_reliability.tensors.rows import Index
 
 
 @dataclass
@@ -108,6 +112,29 @@ class SwappedMap(SparseMap):
         return torch.where(choices == 0, self.clean, (self.clean + choices) % (self.options + 1))
 
 
+@dataclass
+class SwappedAmongMap(SparseMap):
+    """A sparse map whose option k is the k-th category after the `clean` one, of any values.
+
+    Attributes:
+        categories: Those of all the sites, one after the other. All inputs share them.
+        first: Where each site's begin among those, [inputs, 1, sites].
+        code: The clean value's place among its site's, in that shape too.
+    """
+
+    clean: Tensor
+    categories: Tensor
+    first: Tensor
+    code: Tensor
+
+    def take(self, index: Index, **given: object) -> SwappedAmongMap:
+        return super().take(index, categories=self.categories, **given)
+
+    def changed(self, choices: Tensor) -> Tensor:
+        code = (self.code + choices.long()) % (self.options.long() + 1)
+        return torch.where(choices == 0, self.clean, self.categories[self.first + code])
+
+
 def _check_rate(rate: Any) -> None:
     rates = as_tensor("rate", rate)
     if not ((rates >= 0) & (rates <= 1)).all():
@@ -163,26 +190,32 @@ class Missing(Noise):
 
     Args:
         rate: The chance that a value goes missing, or a list with one a column.
-        fill: What stands in its place, or a list with one a column.
+        fill: What stands in its place, or a list with one a column. By default that is zero in a
+            tensor, and a gap in a data frame. A column of words takes a word.
     """
 
     rate: Parameter
-    fill: Parameter = 0.0
+    fill: Parameter | str | None = None
 
     @property
     def _traits(self) -> NoiseTraits:
-        makes_gaps = bool(as_tensor("fill", self.fill).isnan().any())
+        makes_gaps = False
+        with suppress(TypeError):  # Words and dates are for a data frame to judge.
+            makes_gaps = bool(as_tensor("fill", self._numeric_fill).isnan().any())
         return NoiseTraits(
             padding="anything", integers="takes", keeps_gaps=True, makes_gaps=makes_gaps
         )
 
+    @property
+    def _numeric_fill(self) -> Any:
+        return 0.0 if self.fill is None else self.fill
+
     def __post_init__(self) -> None:
         _check_rate(self.rate)
-        as_tensor("fill", self.fill)
 
     def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
         rate = _multiplied_rates(self.rate, inputs, factor)
-        fill = per_value("fill", self.fill, inputs)
+        fill = per_value("fill", self._numeric_fill, inputs)
         options = torch.ones_like(rate)
         return ReplacedMap(rate, options, clean=flat(inputs), first=fill, second=fill)
 
@@ -190,20 +223,23 @@ class Missing(Noise):
 @configurable
 @dataclass(frozen=True, eq=False)
 class CategorySwap(Noise):
-    """Some integers become one of their column's other categories.
+    """Some values become one of their column's other categories.
 
     Args:
-        rate: The chance that an integer changes.
+        rate: The chance that a value changes.
         categories: Their number, or a list with one a column. A column with one or none stays.
+            In a data frame, leave it out to swap among the column's own values.
     """
 
     rate: Parameter
-    categories: int | Sequence[int] | Tensor
+    categories: int | Sequence[int] | Tensor | None = None
 
     _traits = NoiseTraits(padding="anything", integers="needs", keeps_gaps=True)
 
     def __post_init__(self) -> None:
         _check_rate(self.rate)
+        if self.categories is None:
+            return
         counts = as_tensor("categories", self.categories)
         are_counts = (counts >= 0) & (counts == counts.round()) & counts.isfinite()
         if not are_counts.all() or counts.max() < 2:
@@ -213,6 +249,11 @@ class CategorySwap(Noise):
             )
 
     def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
+        if self.categories is None:
+            raise SetupError(
+                "A tensor does not show how many categories it has. Give their number, as in "
+                "`CategorySwap(0.05, categories=12)`."
+            )
         clean = flat(inputs)
         counts = per_value("categories", self.categories, inputs)
         rate = _multiplied_rates(self.rate, inputs, factor) * (counts > 1)
@@ -225,3 +266,33 @@ class CategorySwap(Noise):
                 "`perturb=`."
             )
         return SwappedMap(rate, options=(counts - 1).clamp(min=1), clean=clean)
+
+
+@dataclass(frozen=True, eq=False)
+class SwapAmong(Noise):
+    """What `CategorySwap` is in a data frame. A value that is none of its column's stays.
+
+    Attributes:
+        categories: The sorted values of each column.
+    """
+
+    rate: Parameter
+    categories: Sequence[Tensor]
+
+    _traits = NoiseTraits(integers="needs", keeps_gaps=True)
+
+    def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
+        clean = flat(inputs)
+        by_column = [categories.to(clean) for categories in self.categories]
+        counts = [len(categories) for categories in by_column]
+        codes = [
+            torch.searchsorted(categories, values.contiguous()).clamp(max=len(categories) - 1)
+            for categories, values in zip(by_column, clean.unbind(-1), strict=True)
+        ]
+        code = torch.stack(codes, -1)
+        first = code.new_tensor([0, *accumulate(counts[:-1])]).expand_as(code)
+        categories = torch.cat(by_column)
+        is_known = categories[first + code] == clean
+        rate = _multiplied_rates(self.rate, inputs, factor) * is_known
+        options = clean.new_tensor(counts).expand_as(rate) - 1
+        return SwappedAmongMap(rate, options, clean, categories, first, code)

@@ -21,10 +21,9 @@ from lightning_reliability.noise.base import (
     bind,
     has_channels_last,
     layout_doubt,
-    unscaled,
+    single_noises,
     working_dtype,
 )
-from lightning_reliability.noise.compose import Compose
 from lightning_reliability.noise.custom import CustomNoise
 from lightning_reliability.noise.sparse import SparseMap
 from lightning_reliability.tensors import normal
@@ -67,7 +66,7 @@ class NoiseTrial(NamedTuple):
 
 def layout_doubts(noise: Noise, inputs: Tensor) -> list[str]:
     """Return a warning for each part of `noise` that seems to misread the axes of `inputs`."""
-    doubts = [layout_doubt(part, inputs) for part in _single_noises(noise)]
+    doubts = [layout_doubt(part, its_inputs) for part, its_inputs in single_noises(noise, inputs)]
     return [doubt for doubt in doubts if doubt]
 
 
@@ -77,11 +76,13 @@ def try_noise(noise: Noise, inputs: Tensor, localised: bool) -> list[NoiseTrial]
     Args:
         localised: Whether the score has targets that belong to places in the input.
     """
-    parts = _single_noises(noise)
-    pipelines = [part for part in parts if isinstance(part, Augmentation)]
-    transforms = [part for part in parts if isinstance(part, CustomNoise)]
-    trials = [_try_pipeline(pipeline, inputs[0], localised) for pipeline in pipelines]
-    return trials + [_try_transform(transform, inputs[:1]) for transform in transforms]
+    trials = []
+    for part, its_inputs in single_noises(noise, inputs):
+        if isinstance(part, Augmentation):
+            trials.append(_try_pipeline(part, its_inputs[0], localised))
+        elif isinstance(part, CustomNoise):
+            trials.append(_try_transform(part, its_inputs[:1]))
+    return trials
 
 
 def moments_of_moves(noise_map: NoiseMap, clean: Tensor) -> tuple[Tensor, Tensor]:
@@ -142,14 +143,6 @@ def _sparse_blocks(noise_map: NoiseMap) -> Iterator[tuple[slice, Block]]:
         if block.sites is not None:
             yield slice(start, start + block.size), block
         start += block.size
-
-
-def _single_noises(noise: Noise) -> list[Noise]:
-    """Return the noises that `noise` multiplies or composes, or else `noise` itself."""
-    noise = unscaled(noise)
-    if isinstance(noise, Compose):
-        return [single for part in noise.noises for single in _single_noises(part)]
-    return [noise]
 
 
 def _latin_hypercube(dim: int) -> Tensor:

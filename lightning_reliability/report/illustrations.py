@@ -48,7 +48,7 @@ class ChangedValue(NamedTuple):
     """One value of an input, before and after the noise that made it fail.
 
     Attributes:
-        place: Its index along each axis, as text.
+        place: Its index along each axis, as text, after its tensor's name if there are several.
         column: Its column, in a table or in a series with its features last.
     """
 
@@ -113,12 +113,13 @@ def _illustrated(record: Record, latest: Latest, row: int) -> WeakInput:
         return replace(shown, images=images, culprit=culprit_class(boxes))
 
     images = [pictures.data_url(tile) for tile in pictures.tiles(clean, failing)]
-    if not clean.is_floating_point():
+    if not clean.is_floating_point() and (images or failing is None):
         return replace(shown, images=images, tokens=_token_text(clean))
     if images or failing is None:
         return replace(shown, images=images)
     noise_sizes = None if latest.noise_sizes is None else latest.noise_sizes[row]
-    return replace(shown, changed_values=_most_changed(clean, failing, noise_sizes))
+    changed_values = _most_changed(clean, failing, noise_sizes, latest.value_names(row))
+    return replace(shown, changed_values=changed_values)
 
 
 class Glimpse(NamedTuple):
@@ -185,25 +186,26 @@ def _token_text(tokens: Tensor) -> str:
     return f"{text} …" if len(ids) > _MOST_TOKENS else text
 
 
-def _most_changed(clean: Tensor, failing: Tensor, noise_sizes: Tensor | None) -> list[ChangedValue]:
+def _most_changed(
+    clean: Tensor, failing: Tensor, noise_sizes: Tensor | None, names: list[str] | None
+) -> list[ChangedValue]:
     """Return the values that moved most, in units of their noise where its size is known."""
-    before = clean.flatten().float()
-    after = failing.flatten().float()
+    before = clean.flatten().double()
+    after = failing.flatten().double()
     # A new gap counts as the largest change.
     moves = (after - before).abs().nan_to_num(math.inf).where(differs(after, before), 0)
     if noise_sizes is not None:
         # A rare change has no usual size, and then counts as the largest.
         moves = (moves / noise_sizes.flatten()).nan_to_num(0.0)
     count = min(_MOST_VALUES, int(moves.count_nonzero()))
-    return [
-        ChangedValue(
-            place=", ".join(map(str, np.unravel_index(index, clean.shape))),
-            column=index % clean.shape[-1] if clean.ndim in (1, 2) else None,
-            before=float(before[index]),
-            after=float(after[index]),
-        )
-        for index in moves.topk(count).indices.tolist()
-    ]
+    changed = []
+    for index in moves.topk(count).indices.tolist():
+        place = ", ".join(map(str, np.unravel_index(index, clean.shape)))
+        column = index % clean.shape[-1] if clean.ndim in (1, 2) else None
+        if names is not None:
+            place = names[index]
+        changed.append(ChangedValue(place, column, float(before[index]), float(after[index])))
+    return changed
 
 
 def _is_sound(clean: Tensor) -> bool:
@@ -235,15 +237,17 @@ class CausesView:
 
     Attributes:
         image: The data URL of the heat map.
-        bars: Columns and their shares, the largest first.
+        bars: Columns, by number and by place, and their shares. The largest is first.
     """
 
     note: str
     image: str = ""
-    bars: list[tuple[int, float]] = field(default_factory=list)
+    bars: list[tuple[int, str, float]] = field(default_factory=list)
 
     @classmethod
-    def of(cls, shares: Tensor | None, note: str, *, has_column_names: bool) -> CausesView:
+    def of(
+        cls, shares: Tensor | None, note: str, latest: Latest | None, *, has_column_names: bool
+    ) -> CausesView:
         """Choose the picture. Columns with names are no pixels; a series has its features last."""
         if shares is None:
             return cls(note)
@@ -253,7 +257,11 @@ class CausesView:
         columns = shares.reshape(-1, shares.shape[-1]).sum(0)
         largest = columns.topk(min(_MOST_BARS, len(columns)))
         if largest.values[0] >= _LEAST_SHARE:
-            bars = list(zip(largest.indices.tolist(), largest.values.tolist(), strict=True))
+            names = None if latest is None else latest.value_names()
+            bars = [
+                (column, str(column) if names is None else names[column], float(columns[column]))
+                for column in largest.indices.tolist()
+            ]
             return cls(note, bars=bars)
         if note:
             return cls(note)

@@ -8,13 +8,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from lightning_reliability.estimate import CLASS_FIELDS, Estimate, from_plain, to_plain
+from lightning_reliability.noise.columns import joined_rows_of
 from lightning_reliability.report.files import check_size, read_bytes, replace_file
 
-FORMAT_VERSION = 3
+# From version 4 on, `perturbed` may be a list.
+FORMAT_VERSION = 4
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -27,7 +30,9 @@ class Latest:
         targets: Likewise, or strings; None if there are none.
         estimate: With the counterexamples.
         input_ids: As in the history.
-        perturbed: The name of the input that got the noise; None if a layer's output did.
+        perturbed: The name of the input that got the noise; None if a layer's output did. Under
+            `Columns` on a dict it is a list of names. A counterexample is then one flat row, with
+            their values side by side.
         moment: The stage, epoch and step.
         weakest: The same for the weakest of all surveyed inputs, the weakest first.
         texts: Under `Typos`, the inputs as text. `inputs` has raw strings as code points.
@@ -41,7 +46,7 @@ class Latest:
     targets: Any
     estimate: Estimate
     input_ids: list[str]
-    perturbed: str | None
+    perturbed: str | list[str] | None
     moment: tuple[str, int, int]
     weakest: Latest | None = None
     texts: list[str] | None = None
@@ -60,13 +65,33 @@ class Latest:
 
     def pair(self, row: int) -> tuple[Tensor, Tensor | None]:
         """Return one input, and its counterexample in the same shape if there is such a thing."""
-        parts = self.inputs if isinstance(self.inputs, dict) else {self.perturbed: self.inputs}
-        clean = parts.get(self.perturbed, next(iter(parts.values())))[row]
+        parts = list(self._noisy_parts(row).values())
+        clean = parts[0]
+        if isinstance(self.perturbed, list):
+            clean = joined_rows_of([part[None] for part in parts])[0]
         if self.perturbed is None or self.texts is not None or not self.estimate.found[row]:
             return clean, None
         padded = self.estimate.counterexamples[row]
         without_padding = padded[tuple(slice(size) for size in clean.shape)]
         return clean, without_padding.reshape(clean.shape)
+
+    def value_names(self, row: int = 0) -> list[str] | None:
+        """Name each value of what `pair` gives, if that holds several inputs side by side."""
+        if not isinstance(self.perturbed, list):
+            return None
+        return [
+            name + (str(list(index)) if index else "")
+            for name, part in self._noisy_parts(row).items()
+            for index in np.ndindex(*part.shape)
+        ]
+
+    def _noisy_parts(self, row: int) -> dict[Any, Tensor]:
+        """Return one row of each input that got the noise, or of the first if a layer did."""
+        names = self.perturbed if isinstance(self.perturbed, list) else [self.perturbed]
+        if not isinstance(self.inputs, dict):
+            return {names[0]: self.inputs[row]}
+        first = next(iter(self.inputs.values()))
+        return {name: self.inputs.get(name, first)[row] for name in names}
 
     def fields(self) -> dict[str, Any]:
         """Return the fields by name, with `weakest` as such a dict too."""

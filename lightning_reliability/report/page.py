@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import jinja2
 
 from lightning_reliability.errors import check_count
+from lightning_reliability.model.tabular import Tabulation
 from lightning_reliability.report import charts, text
 from lightning_reliability.report.charts import BandPoint, Chart
 from lightning_reliability.report.comparison import Comparison, compare
@@ -24,6 +25,7 @@ from lightning_reliability.report.illustrations import CausesView, wav_url
 from lightning_reliability.report.latest import Latest
 from lightning_reliability.report.requirement import Requirement, decision_on
 from lightning_reliability.report.text import TextTable
+from lightning_reliability.tensors.frames import FrameLayout
 from lightning_reliability.tensors.rounding import End
 
 Names = Sequence[str] | Mapping[int, str] | None
@@ -59,21 +61,45 @@ class StoredRun:
 
 @dataclass(frozen=True)
 class PageNames:
-    """What the user calls the classes and the columns, by their numbers as text."""
+    """What the user calls the classes and the columns, by their numbers as text.
+
+    Attributes:
+        layout: How to write each column's values, if the inputs came as a data frame.
+    """
 
     classes: dict[str, str]
     columns: dict[str, str]
     sample_rate: int
+    layout: FrameLayout | None = None
 
     @classmethod
-    def of(cls, class_names: Names, column_names: Names, sample_rate: int) -> PageNames:
-        """Check the arguments of a `report` method."""
+    def of(
+        cls,
+        class_names: Names,
+        column_names: Names,
+        sample_rate: int = 16_000,
+        tabulation: Tabulation | None = None,
+    ) -> PageNames:
+        """Check the arguments of a `report` method. By default a table's own names serve."""
         check_count("sample_rate", sample_rate)
+        if tabulation is None:
+            tabulation = Tabulation()
+        layout = tabulation.layout
+        if class_names is None:
+            class_names = tabulation.class_values
+        if column_names is None and layout is not None:
+            column_names = list(map(str, layout.names))
         classes = _by_number("class_names", class_names)
-        return cls(classes, _by_number("column_names", column_names), sample_rate)
+        return cls(classes, _by_number("column_names", column_names), sample_rate, layout)
 
     def class_name(self, label: object) -> str:
         return self.classes.get(str(label), str(label))
+
+    def cell_text(self, value: float, column: int | None) -> str:
+        """Write one value of an input, in the terms of its column."""
+        if self.layout is not None and column is not None:
+            return self.layout.columns[column].text(value)
+        return "missing" if math.isnan(value) else f"{value:.4g}"
 
     def template(self, name: str) -> jinja2.Template:
         """Return the template of a page, with filters that use these names."""
@@ -87,6 +113,7 @@ class PageNames:
         environment.filters.update(
             class_name=self.class_name,
             column_name=lambda number: self.columns.get(str(number)),
+            cell=self.cell_text,
             probability=text.probability_text,
             percent=text.percent,
             upper_percent=partial(text.percent_end, end=End.UPPER),
@@ -126,15 +153,8 @@ class _Contest(NamedTuple):
     chart: Chart | None
 
 
-def write_report(
-    runs: Sequence[StoredRun],
-    path: str | os.PathLike[str],
-    class_names: Names,
-    column_names: Names = None,
-    sample_rate: int = 16_000,
-) -> Path:
+def write_report(runs: Sequence[StoredRun], path: str | os.PathLike[str], names: PageNames) -> Path:
     """Write the report of one run, or of several and how they compare. Return its path."""
-    names = PageNames.of(class_names, column_names, sample_rate)
     for run in runs:
         if not len(run.history) and run.partial_table is None:
             raise ValueError(f"{run.name} has no results to report yet. Run a validation first.")
@@ -167,7 +187,7 @@ def _run_report(run: StoredRun, *, has_column_names: bool) -> _RunReport:
     names = dict.fromkeys(record.noise for record in run.history)
     noises = [NoiseReport(run.history, name, run.latest.get(name)) for name in names]
     causes = {
-        name: CausesView.of(shares, note, has_column_names=has_column_names)
+        name: CausesView.of(shares, note, run.latest.get(name), has_column_names=has_column_names)
         for name, (shares, note) in run.importance.items()
     }
     return _RunReport(run, noises, causes, _rate_sweeps(noises), _metric_sweeps(run))

@@ -92,9 +92,9 @@ def _require_labels(measured: MeasuredCall, source: Source) -> None:
         if name != measured.kind.noisy:
             raise ValueError(
                 f"The batch has no labels, or labels that are no numbers, like {strings[0]!r}. "
-                "Only outputs that are text are compared with strings. Encode the labels, for "
-                "example with `pandas.factorize`, name them with `unpack=`, or pass "
-                "reference='prediction'."
+                "Only outputs that are text are compared with strings. Give each label the "
+                "number of its output, as in `labels.map({'cat': 0, 'dog': 1})`, name the labels "
+                "with `unpack=`, or pass reference='prediction'."
             )
     raise ValueError(
         f"There are no labels among the batch's tensors {list(tensor_names)}. Name them, as in "

@@ -32,6 +32,7 @@ from lightning_reliability.noise.base import (
     shaped_like,
     traits_of,
 )
+from lightning_reliability.noise.columns import JoinedTensors, names_tensors
 from lightning_reliability.noise.poisson import Poisson
 from lightning_reliability.noise.sparse import SparseMap
 from lightning_reliability.scores.base import Score
@@ -82,7 +83,7 @@ def tilted_sample(
     """
     check_tilting(noise, p_target, score)
     arguments = Arguments.of(inputs)
-    key = arguments.place_of(noise, perturb)
+    key = None if names_tensors(noise) else arguments.place_of(noise, perturb)
 
     def call(parts: Any) -> Any:
         return replace(arguments, parts=parts).apply(model)
@@ -148,6 +149,8 @@ class Tilter:
         A sparse noise gets a higher rate. A smooth one is shifted by up to `beta` along the
         gradient, if the model has one. Otherwise each row gets the worse of two draws.
         """
+        if names_tensors(self.noise):
+            return self._tilted_as_one_tensor(batch, targets, beta)
         if self.raises_the_rate(batch):
             draw = partial(self._draw_at_a_raised_rate, beta=beta)
             return Tilted(apply_to_batch(self.noise, batch, self.name, draw), shift=beta)
@@ -157,7 +160,7 @@ class Tilter:
             return Tilted(noise.noisy_batch(latents), shift=0.0)
 
         row_scores = row_scorer(self.call, self.score, batch, targets)
-        if noise.is_differentiable and not self.lacks_gradients:
+        if noise.has_gradients and not self.lacks_gradients:
             try:
                 return _shifted_along_the_gradient(noise, latents, row_scores, beta)
             except NoGradientError as error:
@@ -170,6 +173,9 @@ class Tilter:
 
         Such a noise is tilted by changing more of them, which asks no model.
         """
+        if names_tensors(self.noise):
+            joined = JoinedTensors.of(self.noise, batch)
+            return self._on(joined, batch).raises_the_rate(joined.values)
         traits = traits_of(self.noise)
         first = next(iter(self._noisy_tensors(batch).values()), None)
         if first is None or traits.on_edges or traits.integers == "needs":
@@ -182,6 +188,22 @@ class Tilter:
         """Return the share of the labelled rows that fail, in a `noisy` copy of a `clean` batch."""
         row_scores = row_scorer(self.call, self.score, clean, targets)
         return float(share_that_fails(row_scores(noisy)))
+
+    def _tilted_as_one_tensor(self, batch: Any, targets: Tensor | None, beta: float) -> Tilted:
+        """Tilt all the tensors that `Columns` names together."""
+        joined = JoinedTensors.of(self.noise, batch)
+        tilter = self._on(joined, batch)
+        tilted = tilter.tilted(joined.values, targets, beta)
+        self.lacks_gradients = tilter.lacks_gradients
+        return tilted._replace(batch=joined.into(batch, tilted.batch))
+
+    def _on(self, joined: JoinedTensors, batch: Any) -> Tilter:
+        """Return the tilter whose whole batch is the `joined` tensor of this one."""
+
+        def call(values: Tensor) -> Any:
+            return self.call(joined.into(batch, values))
+
+        return replace(self, noise=joined.noise, call=call, name="")
 
     def _noisy_tensors(self, batch: Any) -> dict[str, Tensor]:
         """Return the tensors that get the noise, by name. Each of a list becomes a batch of one."""
@@ -241,8 +263,8 @@ class _BatchNoise:
         return cls(batch, bound)
 
     @property
-    def is_differentiable(self) -> bool:
-        return self.tensors[0].noise_map.differentiable
+    def has_gradients(self) -> bool:
+        return self.tensors[0].noise_map.has_gradients
 
     def draw_latents(self, generator: torch.Generator | None) -> list[Tensor]:
         return [draw_latents(tensor.noise_map, tensor.clean, generator) for tensor in self.tensors]

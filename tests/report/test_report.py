@@ -17,7 +17,7 @@ from tensorboard.plugins.custom_scalar import layout_pb2
 
 import lightning_reliability as lr
 from lightning_reliability.monitor import progress
-from lightning_reliability.report.page import StoredRun, write_report
+from lightning_reliability.report.page import PageNames, StoredRun, write_report
 from training import FIGURES, KEY, board, events, fit, monitor
 
 STORED = Path(__file__).parents[1] / "stored" / "history_v1.csv"
@@ -183,5 +183,7 @@ def test_a_class_with_few_sampled_inputs_gets_a_bound_and_no_tiny_rate(rate, inp
     row = summary.classes[0]._replace(error_rate=rate, inputs=inputs)
     summary = replace(summary, classes=[row], surveyed=500, rows=rows)
     run = StoredRun("run", lr.History(stored, {moment: summary}), {})
-    page = write_report([run], "classes.html", ["first", "second", "third"]).read_text("utf-8")
+    page = write_report(
+        [run], "classes.html", PageNames.of(["first", "second", "third"], None)
+    ).read_text("utf-8")
     assert f"<b>{shown}</b>" in page.partition('<table class="classes">')[2]

@@ -188,6 +188,7 @@ class MeasuredModel(ManagedModel):
         self.surrogate = None if guide is None else guide.module
         self.unpadded = stack.unpadded
         self.cast_dtype = measured.cast_dtype
+        self.input_names = tuple(measured.kind.inputs)
         self.scope = measured.scope if caller is measured.caller else Scope.CONTAINERS
         if guide is not None:
             self.scope = max(self.scope, guide.scope)
@@ -197,7 +198,7 @@ class MeasuredModel(ManagedModel):
             batch = stack.collate(rows, noisy if edit is None else None)
             with runtime.precision():
                 if edit is not None:
-                    return caller(edit(batch), count)
+                    batch = edit(batch)
                 if guide is None:
                     return caller(batch, count)
                 return guided(

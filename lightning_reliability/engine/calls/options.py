@@ -46,6 +46,7 @@ class CallOptions:
         needs_targets: Whether outputs are judged by labels, and not by the clean prediction.
         on_integers: Whether the noise goes on a tensor of integers, such as token ids.
         on_strings: Whether the noise goes on strings.
+        on_named_tensors: Whether the noise itself names the tensors that get it.
         with_metrics: Whether the user has also given metrics to be measured.
     """
 
@@ -59,6 +60,7 @@ class CallOptions:
     on_integers: bool = False
     on_strings: bool = False
     with_metrics: bool = False
+    on_named_tensors: bool = False
 
     @property
     def has_custom_score(self) -> bool:
@@ -90,6 +92,10 @@ class CallOptions:
         """
         if self.perturb_at is not None:
             return None
+        if self.on_named_tensors and parts:
+            # Any will do for the proofs, since `InputKind.under` then goes by the noise.
+            floats = (name for name, tensor in parts.items() if tensor.is_floating_point())
+            return next(floats, next(iter(parts)))
         perturb = told if self.perturb is None else str(self.perturb)
         if perturb is not None and perturb not in parts:
             # A key or position counts from the innermost dict or tuple too, if only one has it.

@@ -25,7 +25,7 @@ Unpack = Callable[[Any], Any] | tuple[Any, ...]
 GroupBy = str | int | Callable[[Any], Any] | None
 
 # Without `unpack`, the inputs and the targets of a dict are under the first of these that it has.
-_INPUT_KEYS = ("x", "input", "inputs", "image", "images", "img", "pixel_values", "features", "data")
+INPUT_KEYS = ("x", "input", "inputs", "image", "images", "img", "pixel_values", "features", "data")
 _AUDIO_KEYS = ("audio", "waveform", "input_values", "input_features")
 TARGET_KEYS = ("y", "target", "targets", "label", "labels")
 # These are targets only where the step does not give them to its network.
@@ -105,7 +105,7 @@ def _by_convention(batch: Any) -> tuple[Any, Any]:
 
 
 def _by_usual_keys(batch: Mapping[Any, Any]) -> tuple[Any, Any]:
-    inputs = _under_first_key(batch, (*_INPUT_KEYS, *_AUDIO_KEYS))
+    inputs = _under_first_key(batch, (*INPUT_KEYS, *_AUDIO_KEYS))
     targets = _under_first_key(batch, (*TARGET_KEYS, *_MASK_KEYS))
     if inputs is not None:
         return inputs, targets
@@ -115,7 +115,7 @@ def _by_usual_keys(batch: Mapping[Any, Any]) -> tuple[Any, Any]:
             if are_strings(batch.get(key)):
                 return batch[key], targets
     raise ValueError(
-        f"The batch has the keys {list(batch)}, and none of {list(_INPUT_KEYS)}. {_REMEDY}"
+        f"The batch has the keys {list(batch)}, and none of {list(INPUT_KEYS)}. {_REMEDY}"
     )
 
 

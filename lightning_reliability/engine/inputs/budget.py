@@ -15,8 +15,9 @@ from lightning_reliability.estimators.strategies import flat_scores
 USUAL_PANEL = 64
 # What `budget="auto"` allows for each input of the panel, with everything else.
 CALLS_AN_INPUT = 800
-# For a flat score it allows this multiple of an estimate's calls, as plain draws take up to half.
-_FLAT_BUDGET_FACTOR = 2
+# Where it pays for a costly method, it allows this multiple of an estimate's calls, since plain
+# draws take up to half.
+_ESTIMATE_COST_FACTOR = 2
 # For a large network, `budget="auto"` allows only so many floating-point operations.
 AUTO_OPERATIONS = 5e12
 # Or it allows this share of the training since the last estimate, if that is more.
@@ -39,12 +40,14 @@ class MeasurementTerms(NamedTuple):
         plain_share: The share of the calls that goes to plain draws.
         has_default_cap: Whether `budget="auto"` sets a limit.
         in_training: Whether it recurs in a fit. It then keeps to the rows of the survey.
+        on_a_table: Whether a model takes data frames or arrays. It is cheap, and has no gradients.
     """
 
     name: str
     plain_share: float
     has_default_cap: bool = True
     in_training: bool = False
+    on_a_table: bool = False
 
 
 def check_budget(budget: Any, noises: int) -> None:
@@ -107,13 +110,15 @@ class BudgetPolicy:
     def calls_an_input(self, methods: Iterable[Method]) -> int:
         """Return what `budget="auto"` allows for each input, given the method under each noise.
 
-        The default pays for the method of any flat score, such as a tree's or a network's label.
-        Under the other costly methods the panel shrinks, which serves better than a longer wait.
+        The default pays for the method of any flat score, such as a tree's or a network's label,
+        and for any method on a table. Elsewhere the panel shrinks, which serves better than a
+        longer wait.
         """
         calls = CALLS_AN_INPUT
         for method in methods:
-            if method.run is flat_scores and isinstance(self.estimator, Auto):
-                calls = max(calls, _FLAT_BUDGET_FACTOR * self.calls_an_estimate(method))
+            is_paid_for = method.run is flat_scores or self.terms.on_a_table
+            if is_paid_for and isinstance(self.estimator, Auto):
+                calls = max(calls, _ESTIMATE_COST_FACTOR * self.calls_an_estimate(method))
         return calls
 
     def calls_of_each_noise(

@@ -11,7 +11,7 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import torch
@@ -23,6 +23,7 @@ from lightning_reliability.estimate import Estimate
 from lightning_reliability.model.context import CallCounter
 from lightning_reliability.model.perturbed import PerturbedModel
 from lightning_reliability.noise.base import Noise, NoiseTraits, traits_of
+from lightning_reliability.noise.columns import names_tensors
 from lightning_reliability.noise.graphs import NEEDS_GRAPHS
 from lightning_reliability.tensors.trees import leaves
 
@@ -55,6 +56,7 @@ class InputKind(ABC):
         names: The names of the batch's tensors that have rows.
         inputs: The names of those that reach the network. With the targets they identify an input.
         noisy: The name of the one that gets the noise, or None if a layer's output does.
+        joined: The names of those that `Columns` puts noise on. `noisy` is then None.
     """
 
     read: Reader
@@ -62,6 +64,7 @@ class InputKind(ABC):
     names: list[str]
     inputs: list[str]
     noisy: str | None
+    joined: tuple[str, ...] = field(default=(), kw_only=True)
 
     # Where the model's own outputs say which rows count, the rest are counted under this key.
     left_out_key: ClassVar[str | None] = None
@@ -86,6 +89,11 @@ class InputKind(ABC):
         """Return the kind that this noise needs for these batches, or raise if it suits none."""
         if traits_of(noise).on_edges:
             raise ValueError(NEEDS_GRAPHS)
+        if names_tensors(noise):
+            raise ValueError(
+                "`Columns` takes batches whose tensors have one row an input. For these, give one "
+                "noise, and name its tensor with `perturb=`."
+            )
         return self
 
     def holds(self, batch: Any) -> bool:

@@ -121,7 +121,7 @@ class Graphs(InputKind):
             return replace(self, noisy=EDGES, inputs=[*self.inputs, EDGES])
         if self.noisy == EDGES:
             raise ValueError("The graphs have no node features `x`. Use `EdgeDrop`, or `perturb=`.")
-        return self
+        return super().under(noise)
 
     def doubts(self, batch: Any) -> list[str]:
         examples = self.split(batch)

@@ -33,7 +33,8 @@ from lightning_reliability.tensors.randomness import hash64
 from lightning_reliability.tensors.rows import pick
 from lightning_reliability.tensors.trees import leaves
 
-# A chunk is the rows that go to the device at once. It has at most so many rows and bytes.
+# A chunk is the rows that go to the device at once. It has at most so many rows and bytes,
+# though a larger `batch_size` lifts the first limit.
 _MOST_ROWS = 2048
 _MOST_BYTES = 2**24
 # Noise inside the network needs room for more than the inputs, so its chunks are smaller.
@@ -170,7 +171,9 @@ def _chunks(
     worker: Worker, simulation: Simulation, examples: Sequence[Example], starts_small: bool
 ) -> list[list[Example]]:
     """Return the examples in runs that can share model calls and fit on the device."""
-    most_rows = _MOST_ROWS if simulation.perturb_at is None else _MOST_ROWS_WITH_A_LAYER
+    most_rows = _MOST_ROWS_WITH_A_LAYER
+    if simulation.perturb_at is None:
+        most_rows = max(_MOST_ROWS, simulation.batch_size or 0)
     chunks = []
     for group in worker.groups(examples, simulation):
         rows_that_fit = _MOST_BYTES // max(group[-1].nbytes, 1)

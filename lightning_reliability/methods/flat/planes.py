@@ -8,7 +8,7 @@ failures would.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -55,6 +55,12 @@ class Planes(Rows):
 
     def fitted_to(self, draws: LabelledDraws) -> Planes:
         """Return the planes after a descent on the logistic loss, which starts from these."""
+        # A rough fit has no use for the double precision of a table, which takes twice the time.
+        single = Planes(self.slope.float(), self.point.float())
+        fitted = single._descended(replace(draws, u=draws.u.float()))
+        return Planes(fitted.slope.to(self.slope), fitted.point.to(self.point))
+
+    def _descended(self, draws: LabelledDraws) -> Planes:
         # Each plane turns about its own point, near which its draws lie. That keeps the slope and
         # the offset from pulling at each other.
         slope = self.slope.clone()

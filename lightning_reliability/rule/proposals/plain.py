@@ -24,6 +24,7 @@ from lightning_reliability.engine.runtime import Runtime, data_device_of
 from lightning_reliability.model.forms import Entrance
 from lightning_reliability.model.inputs import ONLY_STRINGS, Arguments
 from lightning_reliability.model.modules import module_of
+from lightning_reliability.model.predictors import TableModel
 from lightning_reliability.rule.proposals import Proposal
 from lightning_reliability.rule.proposals.detector import detector_call, images_of, is_a_detector
 from lightning_reliability.rule.proposals.first_batch import FirstBatch, whole_batch
@@ -53,6 +54,13 @@ class PlainModel:
 
     def __call__(self, batch: Any) -> Any:
         return self.apply(self._network, batch)
+
+    @property
+    def call_text(self) -> str:
+        """What is called, in words."""
+        if isinstance(self.model, TableModel):
+            return self.model.call_text
+        return self.options.forward_text
 
     def apply(self, network: Callable[..., Any], batch: Any) -> Any:
         """Call a network with the arguments that the model takes from the batch."""
@@ -144,7 +152,7 @@ def plain_proposals(plain: PlainModel, batch: Any, runtime: Runtime) -> Iterator
         first.kind(reaching, target),
         lambda batch, rows: pick(plain(batch)),
         _score_for_text(options.score, target, parts) if are_strings(outputs) else options.score,
-        description=(options.forward_text, options.targets_text(target)),
+        description=(plain.call_text, options.targets_text(target)),
     )
     yield Proposal(measured, expected=pick(outputs))
     # Later checks name what fails the proof, such as rows that depend on each other.

@@ -1,0 +1,181 @@
+"""Find the tables in the user's `data`, and give results in their columns and classes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lightning_reliability.engine.changed_inputs import ChangedInput
+from lightning_reliability.engine.inputs.batches import INPUT_KEYS, TARGET_KEYS, read_batch
+from lightning_reliability.engine.settings import Settings
+from lightning_reliability.errors import nearest_name_text
+from lightning_reliability.model.predictors import Asked, TableModel, estimator_of, rows_a_call
+from lightning_reliability.model.tabular import Tabulation, tabulate
+from lightning_reliability.report.latest import Latest
+from lightning_reliability.report.record import Record
+from lightning_reliability.tensors.arrays import is_an_array
+from lightning_reliability.tensors.frames import Column, is_frame
+
+_Change = Callable[[Any], Any]
+
+
+class Arguments(NamedTuple):
+    """The arguments of `evaluate` or `compare`, once their tables have become tensors."""
+
+    models: Sequence[Any]
+    data: Any
+    settings: Settings
+    tabulation: Tabulation
+
+
+def tabulated(models: Sequence[Any], data: Any, settings: Settings) -> Arguments:
+    """Convert data frames and scikit-learn's estimators. Other arguments stay as they are."""
+    if not _starts_with_a_frame(data) and not any(map(estimator_of, models)):
+        return Arguments(models, data, settings, Tabulation())
+    inputs: list[Any] = []
+    labels: list[Any] = []
+    _with_tables_changed(data, inputs.append, labels.append)
+    asked = Asked(
+        has_score=settings.score is not None,
+        has_metrics=bool(settings.metrics),
+        has_own_call=settings.forward is not None or settings.unpack is not None,
+    )
+    noises = [simulation.noise for simulation in settings.simulations.values()]
+    new = tabulate(models, inputs, labels, noises, asked)
+
+    new_inputs = iter(new.inputs)
+    new_labels = iter(new.labels)
+    data = _with_tables_changed(data, lambda _: next(new_inputs), lambda _: next(new_labels))
+    batch_size = settings.batch_size
+    if batch_size is None and all(isinstance(model, TableModel) for model in new.models):
+        batch_size = rows_a_call(new.inputs[0])
+    settings = replace(
+        settings,
+        batch_size=batch_size,
+        noise=dict(zip(settings.simulations, new.noises, strict=True)),
+        group_by=_groups_of_a_column(settings.group_by, data, new.tabulation),
+    )
+    return Arguments(new.models, data, settings, new.tabulation)
+
+
+def _starts_with_a_frame(data: Any) -> bool:
+    if type(data) is dict:
+        return any(map(_starts_with_a_frame, data.values()))
+    if type(data) in (list, tuple) and data:
+        return _starts_with_a_frame(data[0])
+    return is_frame(data)
+
+
+def _with_tables_changed(data: Any, on_inputs: _Change, on_labels: _Change) -> Any:
+    """Return `data` with each table's inputs and labels changed. A loader stays as it is."""
+    if is_an_array(data):
+        return on_inputs(data)
+    if type(data) is dict:
+        inputs_key = next((key for key in INPUT_KEYS if is_an_array(data.get(key))), None)
+        if inputs_key is None and any(map(is_an_array, data.values())):
+            return data
+        if inputs_key is None:
+            return {
+                key: _with_tables_changed(part, on_inputs, on_labels) for key, part in data.items()
+            }
+        changed = {inputs_key: on_inputs(data[inputs_key])}
+        labels_key = next((key for key in TARGET_KEYS if key in data), None)
+        if labels_key is not None:
+            changed[labels_key] = on_labels(data[labels_key])
+        return data | changed
+    if type(data) not in (list, tuple) or not data:
+        return data
+    if not is_an_array(data[0]):
+        return type(data)(_with_tables_changed(part, on_inputs, on_labels) for part in data)
+    inputs, *others = data
+    return on_inputs(inputs), *map(on_labels, others[:1]), *others[1:]
+
+
+@dataclass(frozen=True)
+class _GroupsOfAColumn:
+    """A `group_by` that gives each row's value in one column of the frame."""
+
+    column: Column
+    place: int
+
+    def __call__(self, batch: Any) -> list[Any]:
+        pair = read_batch(batch, None)
+        assert pair is not None
+        numbers = pair[0][:, self.place].tolist()
+        return [self.column.text(number) for number in numbers]
+
+
+def _groups_of_a_column(group_by: Any, data: Any, tabulation: Tabulation) -> Any:
+    """Return the `group_by` for a name of the frame's, and any other as it is."""
+    layout = tabulation.layout
+    if layout is None or not isinstance(group_by, str):
+        return group_by
+    if type(data) is dict and group_by in data:
+        return group_by
+    if group_by not in layout.names:
+        raise ValueError(
+            f"`group_by={group_by!r}` names no column. {nearest_name_text(group_by, layout.names)}"
+        )
+    place = layout.names.index(group_by)
+    return _GroupsOfAColumn(layout.columns[place], place)
+
+
+# Results
+
+
+def record_with_classes(record: Record, tabulation: Tabulation) -> Record:
+    """Return the record with the model's own classes in place of their numbers."""
+    if tabulation.classes is None or not record.label.isdecimal():
+        return record
+    return record._replace(
+        label=str(tabulation.class_of(int(record.label))),
+        clean_class=tabulation.class_of(record.clean_class),
+        failure_class=tabulation.class_of(record.failure_class),
+    )
+
+
+def changes_with_classes(
+    changes: Sequence[ChangedInput], tabulation: Tabulation
+) -> list[ChangedInput]:
+    """Do the same for both records of each input that has changed."""
+    return [
+        change._replace(
+            baseline=record_with_classes(change.baseline, tabulation),
+            candidate=record_with_classes(change.candidate, tabulation),
+        )
+        for change in changes
+    ]
+
+
+def rows_with_classes(rows: dict[str, np.ndarray], tabulation: Tabulation) -> dict[str, np.ndarray]:
+    """Return a copy of the columns of `rows()`, with the model's own classes as the labels."""
+    copied = {name: values.copy() for name, values in rows.items()}
+    if tabulation.classes is not None and "label" in rows:
+        copied["label"] = _classes_of(rows["label"], tabulation)
+    return copied
+
+
+def latest_in_frames(latest: Latest, tabulation: Tabulation) -> Latest:
+    """Return the estimated inputs as the user gave them: in data frames, and with their classes."""
+    if tabulation.classes is None and not tabulation.takes_frames:
+        return latest
+    if tabulation.layout is not None and tabulation.takes_frames:
+        latest = replace(
+            latest,
+            inputs=tabulation.layout.decode(latest.inputs),
+            estimate=tabulation.with_frames(latest.estimate),
+        )
+    if tabulation.classes is not None and latest.targets is not None:
+        latest = replace(latest, targets=_classes_of(latest.targets, tabulation))
+    if latest.weakest is None:
+        return latest
+    return replace(latest, weakest=latest_in_frames(latest.weakest, tabulation))
+
+
+def _classes_of(codes: Any, tabulation: Tabulation) -> np.ndarray:
+    classes = [tabulation.class_of(code) for code in codes.tolist()]
+    are_words = any(isinstance(value, str) for value in classes)
+    return np.array(classes, dtype=object if are_words else None)
