@@ -10,6 +10,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy import stats
@@ -17,6 +19,7 @@ from scipy import stats
 import custom_noise
 import digits
 import lightning_reliability as lr
+import table
 import wong_kolter
 from processes import run_script
 from training import trainer
@@ -104,6 +107,29 @@ def test_the_safety_property_and_the_forest():
     assert "brakes too little" in verdicts
     assert "no violation found" in verdicts
     assert example("forest").count(" ok") >= 4
+
+
+def test_the_table_example_agrees_with_a_brute_force_count():
+    assert "a noisy copy of it that the pipeline gets wrong" in example("table")
+    pipeline, frame, labels = table.fitted_pipeline()
+    result = lr.evaluate(pipeline, (frame, labels), table.NOISE, progress_bar=False)
+
+    random = np.random.default_rng(0)
+    rounds = 2000
+    noisy = pd.concat([frame] * rounds, ignore_index=True)
+    noisy["bmi"] += random.normal(0, 0.5, len(noisy))
+    noisy["bp"] += random.normal(0, 5.0, len(noisy))
+    noisy["s5"] = noisy["s5"].mask(random.random(len(noisy)) < 0.05)
+    other_sex = noisy["sex"].map({"first": "second", "second": "first"})
+    noisy["sex"] = noisy["sex"].mask(random.random(len(noisy)) < 0.01, other_sex)
+    chances = (pipeline.predict(noisy).reshape(rounds, -1) != labels.to_numpy()).mean(0)
+
+    assert result.figures()["population_error_rate"] == pytest.approx(chances.mean(), abs=0.004)
+    is_right = pipeline.predict(frame) == labels.to_numpy()
+    weakest = [record.index for record in result.weakest()]
+    assert set(weakest[:5]) <= set(np.argsort(-chances * is_right)[:7])
+    listed = [10**record.log10_p for record in result.weakest()]
+    assert listed == pytest.approx(chances[weakest], abs=0.06)
 
 
 def test_the_rosenblatt_map_has_its_law_and_the_torus_its_probability():
