@@ -36,7 +36,7 @@ class ProblemTraits:
         mixed: One part of the noise has few latents, and another many.
         gradients: The model gives gradients.
         steps: The score is flat between jumps, and has no gradient.
-        tabular: There is no gradient, and the noise goes on columns or has both jumps and moves.
+        by_columns: There is no gradient, and the noise goes column by column or is partly sparse.
         pixels: The score counts pixels.
         latents: The random numbers in one draw of the noise.
         calls: What every input can afford.
@@ -50,7 +50,7 @@ class ProblemTraits:
     mixed: bool
     gradients: bool
     steps: bool
-    tabular: bool
+    by_columns: bool
     pixels: bool
     latents: int
     calls: int
@@ -64,7 +64,7 @@ class ProblemTraits:
         has_few_latents = problem.dim <= LOW_DIMENSION and problem.dim < input_values
         sizes = [block.size for block in noise_map.blocks]
         has_a_smooth_part = any(block.sites is None for block in noise_map.blocks)
-        is_like_a_tables = has_a_smooth_part and (sparse or traits_of(problem.noise).on_columns)
+        is_by_columns = has_a_smooth_part and (sparse or traits_of(problem.noise).on_columns)
         changes = math.inf
         if isinstance(noise_map, SparseMap):
             changes = float(noise_map.rate.sum(-1).mean())
@@ -77,7 +77,7 @@ class ProblemTraits:
             mixed=min(sizes) <= LOW_DIMENSION < max(sizes),
             gradients=problem.gradient_fault is None,
             steps=problem.runner.traits.has_steps,
-            tabular=is_like_a_tables and problem.gradient_fault is not None,
+            by_columns=is_by_columns and problem.gradient_fault is not None,
             pixels=problem.scorer.smoothed,
             latents=problem.dim,
             calls=problem.common_calls_left,
@@ -148,12 +148,12 @@ METHODS = (
     ),
     Method(
         when=(
-            "The score is flat between jumps, or a table gives no gradient, with 200 latents or "
-            "fewer and 750 calls or more"
+            "With 200 latents or fewer and 750 calls or more: the score is flat between jumps, the "
+            "noise is partly sparse, or `Columns` meets no gradient"
         ),
         name="A wider noise, then draws beyond the corners and planes of its failures",
         applies=lambda traits: (
-            (traits.steps or traits.tabular)
+            (traits.steps or traits.by_columns)
             and traits.latents <= FEW_FEATURES
             and traits.calls >= FEWEST_FOR_LABELS
         ),

@@ -68,7 +68,7 @@ def _from_collection(
         data = dict(data)
     if not data:
         raise ValueError(f"`data` is empty. Give {_FORMS}.")
-    if _are_columns(data):
+    if are_columns(data):
         return _from_columns(data, dtype, batch_size)
     if isinstance(data, Mapping):
         return {name: as_loaders(source, dtype, batch_size) for name, source in data.items()}
@@ -90,7 +90,7 @@ def _parts_of(data: Mapping[Any, Any] | Sequence[Any]) -> list[Any]:
     return list(data.values()) if isinstance(data, Mapping) else list(data)
 
 
-def _are_columns(data: Mapping[Any, Any] | Sequence[Any]) -> bool:
+def are_columns(data: Mapping[Any, Any] | Sequence[Any]) -> bool:
     """Return whether a collection holds arrays that go together row by row, as (x, y) does."""
     parts = _parts_of(data)
     first = parts[0]

@@ -12,6 +12,7 @@ from lightning_reliability.engine.changed_inputs import ChangedInput
 from lightning_reliability.engine.inputs.batches import INPUT_KEYS, TARGET_KEYS, read_batch
 from lightning_reliability.engine.settings import Settings
 from lightning_reliability.errors import nearest_name_text
+from lightning_reliability.evaluation.data import are_columns
 from lightning_reliability.model.predictors import Asked, TableModel, estimator_of, rows_a_call
 from lightning_reliability.model.tabular import Tabulation, tabulate
 from lightning_reliability.report.latest import Latest
@@ -33,10 +34,12 @@ class Arguments(NamedTuple):
 
 def tabulated(models: Sequence[Any], data: Any, settings: Settings) -> Arguments:
     """Convert data frames and scikit-learn's estimators. Other arguments stay as they are."""
-    if not _starts_with_a_frame(data) and not any(map(estimator_of, models)):
+    has_an_estimator = any(estimator_of(model) is not None for model in models)
+    if not _starts_with_a_frame(data) and not has_an_estimator:
         return Arguments(models, data, settings, Tabulation())
     inputs: list[Any] = []
     labels: list[Any] = []
+    # This first pass only collects. The second puts the new tables in their places, in that order.
     _with_tables_changed(data, inputs.append, labels.append)
     asked = Asked(
         has_score=settings.score is not None,
@@ -88,7 +91,7 @@ def _with_tables_changed(data: Any, on_inputs: _Change, on_labels: _Change) -> A
         return data | changed
     if type(data) not in (list, tuple) or not data:
         return data
-    if not is_an_array(data[0]):
+    if not are_columns(data):
         return type(data)(_with_tables_changed(part, on_inputs, on_labels) for part in data)
     inputs, *others = data
     return on_inputs(inputs), *map(on_labels, others[:1]), *others[1:]
@@ -105,7 +108,9 @@ class _GroupsOfAColumn:
         pair = read_batch(batch, None)
         assert pair is not None
         numbers = pair[0][:, self.place].tolist()
-        return [self.column.text(number) for number in numbers]
+        if self.column.categories is not None:
+            return [self.column.text(number) for number in numbers]
+        return [int(number) if float(number).is_integer() else number for number in numbers]
 
 
 def _groups_of_a_column(group_by: Any, data: Any, tabulation: Tabulation) -> Any:
@@ -113,7 +118,7 @@ def _groups_of_a_column(group_by: Any, data: Any, tabulation: Tabulation) -> Any
     layout = tabulation.layout
     if layout is None or not isinstance(group_by, str):
         return group_by
-    if type(data) is dict and group_by in data:
+    if _has_the_key(data, group_by):
         return group_by
     if group_by not in layout.names:
         raise ValueError(
@@ -121,6 +126,13 @@ def _groups_of_a_column(group_by: Any, data: Any, tabulation: Tabulation) -> Any
         )
     place = layout.names.index(group_by)
     return _GroupsOfAColumn(layout.columns[place], place)
+
+
+def _has_the_key(data: Any, key: str) -> bool:
+    """Tell whether the batches are dicts with this key, which then wins over a column."""
+    if type(data) is dict:
+        return key in data or any(_has_the_key(part, key) for part in data.values())
+    return type(data) in (list, tuple) and bool(data) and _has_the_key(data[0], key)
 
 
 # Results

@@ -17,15 +17,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_reliability.errors import SetupError
+from lightning_reliability.errors import SetupError, warn
+from lightning_reliability.scores.classes import are_class_indices
 from lightning_reliability.tensors.frames import FrameLayout, is_frame, is_series
 
-# The user may pass one of these methods in place of the estimator.
+# These methods of an estimator can be measured as it is, with labels matched by its `classes_`.
 _METHODS = ("predict", "predict_proba", "decision_function")
 # In these libraries `predict` cuts the graded outputs somewhere, and looks at nothing else.
 _KNOWN_LIBRARIES = ("sklearn", "lightgbm", "xgboost", "catboost", "imblearn")
 # Where `predict` overrules the graded outputs, its class leads by at most this much.
 _NARROW_LEAD = 1e-6
+_OVERRULED = (
+    "`predict` does not always pick the highest class of `{method}`. On those rows, `score` and "
+    "`metrics` see a near tie that the class of `predict` wins. Counts and accuracy hold, but a "
+    "metric of the probabilities themselves does not. For that, pass `model.{method}` as the model."
+)
 # A pipeline spends milliseconds on every call, whatever its rows. So a call takes this many values.
 _VALUES_A_CALL = 2**21
 
@@ -42,6 +48,23 @@ class Asked(NamedTuple):
     has_score: bool
     has_metrics: bool = False
     has_own_call: bool = False
+
+    @property
+    def reads_outputs(self) -> bool:
+        """Whether the user's own code sees the outputs, and so expects probabilities."""
+        return self.has_score or self.has_metrics
+
+
+class Sample(NamedTuple):
+    """What a model is first tried on.
+
+    Attributes:
+        rows: A few rows as an estimator gets them, or None if the data come from a loader.
+        labels: The distinct labels of the whole set, without the missing ones.
+    """
+
+    rows: Any
+    labels: list[Any]
 
 
 def estimator_of(model: Any) -> Any:
@@ -87,6 +110,11 @@ class Classes:
     def values(self) -> list[Any]:
         return list(self._codes)
 
+    @property
+    def are_their_own_numbers(self) -> bool:
+        """Whether the classes are 0, 1, 2 and so on, which numbering them does not change."""
+        return self.values == list(range(len(self)))
+
     def codes(self, labels: Any) -> np.ndarray:
         """Return the number of each label. One that has not come before gets the next."""
         known = self._codes
@@ -105,21 +133,44 @@ class PredictedClass:
         return self._classes.codes(self._predict(table))
 
 
+class NumberedLabels:
+    """A function of tensors, whose outputs get their classes' numbers if they are labels."""
+
+    def __init__(self, function: Callable[..., Any], classes: Classes) -> None:
+        self.__qualname__ = getattr(function, "__qualname__", type(function).__name__)
+        self._function = function
+        self._classes = classes
+
+    def __call__(self, inputs: Tensor) -> Any:
+        outputs = _as_a_tensor(self._function(inputs), inputs.device)
+        if not are_class_indices(outputs):
+            return outputs
+        return _as_a_tensor(self._classes.codes(outputs.cpu()), inputs.device)
+
+
 class GradedClasses:
     """A classifier's probabilities or decision values, with a column for each of the `classes`.
 
     Args:
         method: The name of the estimator's method that gives them.
         follows_predict: Whether the class of `predict` must have the highest value.
+        warns_of_changes: Whether to say so once if that changes any value.
     """
 
     def __init__(
-        self, estimator: Any, method: str, classes: Classes, follows_predict: bool
+        self,
+        estimator: Any,
+        method: str,
+        classes: Classes,
+        *,
+        follows_predict: bool,
+        warns_of_changes: bool = False,
     ) -> None:
         self._estimator = estimator
         self._method = method
         self._classes = classes
         self._follows_predict = follows_predict
+        self._warns_of_changes = warns_of_changes
         self._columns = classes.codes(estimator.classes_)
         self._checks_every_row = not _is_of_known_libraries(estimator)
         # For each winner and runner-up, this is the narrowest lead that `predict` has confirmed.
@@ -151,6 +202,9 @@ class GradedClasses:
             self._checks_every_row = True
         predicted = self._predicted(table)
         rows = np.flatnonzero(predicted != winners)
+        if len(rows) and self._warns_of_changes:
+            self._warns_of_changes = False
+            warn(_OVERRULED.format(method=self._method))
         highest = values[rows, winners[rows]]
         overruling = values[rows, predicted[rows]]
         # The lead shrinks as `predict` gets nearer to its own cut, so a search can still follow it.
@@ -239,12 +293,11 @@ class TableModel:
 
 
 def table_model(
-    model: Any, layout: FrameLayout | None, sample: Any, classes: Classes, asked: Asked
+    model: Any, layout: FrameLayout | None, sample: Sample, classes: Classes, asked: Asked
 ) -> TableModel:
     """Wrap an estimator, one of its methods, or a function of a frame.
 
     Args:
-        sample: A few rows, as the model gets them.
         classes: Where the model's classes get their numbers, if its outputs need any.
     """
     estimator = estimator_of(model)
@@ -254,17 +307,22 @@ def table_model(
         return TableModel(function, layout, name, "the function, on a data frame")
 
     name = type(estimator).__name__
-    if _is_regressor(estimator) and not (asked.has_score or asked.has_metrics):
+    if _is_regressor(estimator) and not asked.reads_outputs:
         raise SetupError(
             f"{name} is a regressor, so say how far off is a failure, as in `score=Tolerance(0.5)`."
         )
-    estimator.predict(sample)  # One that is not fitted, or that misses a column, says so here.
+    estimator.predict(sample.rows)  # One that is not fitted, or misses a column, says so here.
     is_a_classifier = own_classes(estimator) is not None
     if is_a_classifier and model is estimator:
-        wants_probabilities = asked.has_score or asked.has_metrics
-        graded = _graded_method(estimator, sample, prefers_probabilities=wants_probabilities)
+        graded = _graded_method(estimator, sample.rows, prefers_probabilities=asked.reads_outputs)
         if graded is not None:
-            function = GradedClasses(estimator, graded, classes, follows_predict=True)
+            function = GradedClasses(
+                estimator,
+                graded,
+                classes,
+                follows_predict=True,
+                warns_of_changes=asked.reads_outputs,
+            )
             return TableModel(function, layout, name, f"the model's `predict` and `{graded}`")
 
     method = "predict" if model is estimator else model.__name__
@@ -276,16 +334,26 @@ def table_model(
 
 
 def _with_labels_numbered(
-    predict: Callable[[Any], Any], sample: Any, classes: Classes, asked: Asked
+    predict: Callable[[Any], Any], sample: Sample, classes: Classes, asked: Asked
 ) -> Callable[[Any], Any]:
-    """Return a function that gives numbers. A `score` gets numbers as `predict` gives them."""
-    outputs = predict(sample)
+    """Return a function that gives the numbers of its classes, where its labels need any."""
+    outputs = predict(sample.rows)
     known_classes = own_classes(estimator_of(predict))
-    is_a_vector = isinstance(outputs, np.ndarray) and outputs.ndim == 1
-    are_labels = is_a_vector and (known_classes is not None or outputs.dtype.kind in "iub")
-    if not are_words(outputs) and (asked.has_score or not are_labels):
+    if known_classes is not None:
+        is_numbered = are_words(outputs) or not asked.has_score
+    elif are_words(outputs):
+        is_numbered = True
+    else:
+        # Whole numbers can stand for themselves. But a negative label would be taken for none, and
+        # another model's classes may have numbers already.
+        gives_labels = are_class_indices(_as_a_tensor(outputs, torch.device("cpu")))
+        has_negative = any(isinstance(label, int | float) and label < 0 for label in sample.labels)
+        is_numbered = gives_labels and not asked.has_score and (has_negative or len(classes) > 0)
+    if not is_numbered:
         return predict
-    classes.codes(np.unique(outputs) if known_classes is None else known_classes)
+    if known_classes is None:
+        known_classes = sorted({*sample.labels, *np.asarray(outputs).tolist()}, key=str)
+    classes.codes(known_classes)
     return PredictedClass(predict, classes)
 
 

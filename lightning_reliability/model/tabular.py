@@ -6,10 +6,12 @@ That is a tensor of inputs, a tensor of class numbers, and a function from the f
 
 from __future__ import annotations
 
+import operator
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +25,8 @@ from lightning_reliability.model.modules import device_of, module_of
 from lightning_reliability.model.predictors import (
     Asked,
     Classes,
+    NumberedLabels,
+    Sample,
     TableModel,
     are_words,
     estimator_of,
@@ -30,14 +34,15 @@ from lightning_reliability.model.predictors import (
     table_model,
 )
 from lightning_reliability.noise.base import Noise, noise_text, noisy_copy, traits_of, unscaled
-from lightning_reliability.noise.on_frames import OnFrame, names_columns, on_frame, with_fills
+from lightning_reliability.noise.on_frames import OnFrame, needs_a_frame, on_frame, with_fills
 from lightning_reliability.noise.side_by_side import Field, side_by_side
 from lightning_reliability.tensors.arrays import is_an_array, tensor_or_texts
-from lightning_reliability.tensors.frames import FrameLayout, in_numbers, is_frame
+from lightning_reliability.tensors.frames import Column, FrameLayout, in_numbers, is_frame
 from lightning_reliability.tensors.rows import UNLABELLED
 
-# A model is first tried on so many rows. They are picked among the second number of rows.
+# A model is first tried on so many rows.
 _SAMPLE_ROWS = 8
+# They are those with the fewest gaps among so many.
 _ROWS_TO_PICK_FROM = 1000
 # This multiple of a rate makes a sparse noise change every value that it can.
 _CERTAIN = 1e12
@@ -120,11 +125,14 @@ def tabulate(
         labels: Those of the parts that have any.
     """
     are_frames = bool(inputs) and all(map(is_frame, inputs))
-    sample = _sample_of(inputs[0]) if inputs else None
-    has_words_as_labels = any(map(_has_words, labels))
-    takes_tables = [_takes_tables(model, sample, has_words_as_labels, asked) for model in models]
+    sample = Sample(_sample_rows(inputs[0]) if inputs else None, _distinct_labels(labels))
+    takes_tables = [_takes_tables(model, sample, asked) for model in models]
+    if any(takes_tables):
+        # Beside a model that takes tables, an estimator's method must get the same rows and labels.
+        are_methods = [estimator_of(model) is not None for model in models]
+        takes_tables = list(map(operator.or_, takes_tables, are_methods))
     tabulated = Tabulated(Tabulation(), list(models), list(inputs), list(labels), list(noises))
-    if any(takes_tables) and (asked.has_own_call or sample is None):
+    if any(takes_tables) and (asked.has_own_call or sample.rows is None):
         raise SetupError(
             "A model with scikit-learn's interface takes its rows as `(x, y)`, or a dict of such "
             "pairs, with no loader and without `forward` or `unpack`."
@@ -136,7 +144,7 @@ def tabulate(
 
     tabulated = _with_models_wrapped(tabulated, takes_tables, sample, asked)
     if are_frames:
-        _try_the_noises(tabulated, takes_tables, sample)
+        _try_the_noises(tabulated, takes_tables, sample.rows)
     return tabulated._replace(
         inputs=[tensor_or_texts(part, torch.float64) for part in tabulated.inputs],
         labels=[tensor_or_texts(part, torch.float64) for part in tabulated.labels],
@@ -168,13 +176,23 @@ def tabulate_one(model: Any, inputs: Any, targets: Any, noise: Noise, score: Any
     return TabulatedCall(new.tabulation, new.models[0], inputs, targets, new.noises[0])
 
 
-def _has_words(labels: Any) -> bool:
+def _distinct_labels(parts: Sequence[Any]) -> list[Any]:
+    """Return the labels of those parts that have one a row, each once."""
+    labels: set[Any] = set()
+    for part in parts:
+        values = _as_objects(part)
+        if values.shape[1:] in ((), (1,)):
+            labels.update(values.reshape(-1).tolist())
+    return [label for label in labels if not _is_missing(label)]
+
+
+def _as_objects(labels: Any) -> np.ndarray:
     if isinstance(labels, Tensor):
-        return False
-    return any(isinstance(label, str) for label in np.asarray(labels, dtype=object).flat)
+        labels = labels.tolist()
+    return np.asarray(labels, dtype=object)
 
 
-def _sample_of(part: Any) -> Any:
+def _sample_rows(part: Any) -> Any:
     """Return a few rows in the form that an estimator gets, without gaps if there are such."""
     if not len(part):
         raise ValueError("The table has no rows.")
@@ -190,23 +208,39 @@ def _sample_of(part: Any) -> Any:
     return (rows[is_complete] if is_complete.any() else rows)[:_SAMPLE_ROWS]
 
 
-def _takes_tables(model: Any, sample: Any, has_words_as_labels: bool, asked: Asked) -> bool:
-    """Tell whether a model gets frames or arrays. A function gets a tensor wherever that works."""
-    if estimator_of(model) is not None and (has_words_as_labels or not callable(model)):
+def _takes_tables(model: Any, sample: Sample, asked: Asked) -> bool:
+    """Decide whether a model gets frames or arrays. It may be tried on the sample for that.
+
+    Whatever works with a tensor and with the labels as they are keeps getting those.
+    """
+    estimator = estimator_of(model)
+    if estimator is not None and (model is estimator or _needs_its_classes(estimator, sample)):
         return True
     is_a_plain_function = callable(model) and module_of(model) is None and not asked.has_own_call
-    if not is_a_plain_function or not is_frame(sample):
+    return is_a_plain_function and is_frame(sample.rows) and _needs_the_frame(model, sample.rows)
+
+
+def _needs_its_classes(estimator: Any, sample: Sample) -> bool:
+    """Tell whether the labels are the estimator's classes, and those are not 0, 1, 2 and so on."""
+    classes = own_classes(estimator)
+    if classes is None or classes == list(range(len(classes))):
         return False
+    has_words = any(isinstance(label, str) for label in sample.labels)
+    return has_words or (bool(sample.labels) and set(sample.labels) <= set(classes))
+
+
+def _needs_the_frame(function: Any, rows: Any) -> bool:
+    """Try a function on a tensor. It needs the frame if that gives words, or only that works."""
     try:
-        numbers = torch.tensor(in_numbers(sample).astype("float32").to_numpy())
+        numbers = torch.tensor(in_numbers(rows).astype("float32").to_numpy())
     except TypeError:
         return True
     with warnings.catch_warnings(), torch.no_grad():
         warnings.simplefilter("ignore")
         with suppress(Exception):
-            return are_words(Entrance(model).call(model, numbers))
+            return are_words(Entrance(function).call(function, numbers))
         with suppress(Exception):
-            model(sample)
+            function(rows)
             return True
     return False
 
@@ -215,32 +249,41 @@ def _takes_tables(model: Any, sample: Any, has_words_as_labels: bool, asked: Ask
 
 
 def _with_frames_encoded(given: Tabulated, takes_tables: list[bool]) -> Tabulated:
-    """Turn the frames into tensors, and suit the noises to their columns.
-
-    Models that get tensors keep the frames, which are converted as any array is.
-    """
+    """Turn the frames into tensors, and put every noise on its columns."""
+    if not any(takes_tables):
+        return _for_models_of_tensors(given)
+    own_layout, parts = FrameLayout.encode(given.inputs)
     if not all(takes_tables):
-        in_plain_numbers = list(map(in_numbers, given.inputs))
-    takes_frames = any(takes_tables)
-    own_layout, parts = FrameLayout.encode(given.inputs if takes_frames else in_plain_numbers)
-    if takes_frames and not all(takes_tables):
-        _check_both_get_the_same(parts[0], in_plain_numbers[0])
+        _check_both_get_the_same(parts[0], in_numbers(given.inputs[0]))
+    layout, noises = _placed(given.noises, own_layout, parts)
+    tabulation = Tabulation(layout, takes_frames=True)
+    return given._replace(tabulation=tabulation, inputs=parts, noises=noises)
 
-    follow_the_frame = [takes_frames or names_columns(noise) for noise in given.noises]
-    layout = own_layout
-    for noise, follows in zip(given.noises, follow_the_frame, strict=True):
-        if follows:
-            layout = with_fills(layout, noise)
+
+def _for_models_of_tensors(given: Tabulated) -> Tabulated:
+    """Keep the frames, which are converted as any array is. Only noises that need it are placed."""
+    in_need = [noise for noise in given.noises if needs_a_frame(noise)]
+    if not in_need:
+        columns = tuple(Column(name, float) for name in given.inputs[0].columns)
+        return given._replace(tabulation=Tabulation(FrameLayout(columns)))
+
+    frames = list(map(in_numbers, given.inputs))
+    layout, placed = _placed(in_need, *FrameLayout.encode(frames))
+    placed_by_noise = dict(zip(in_need, placed, strict=True))
+    noises = [placed_by_noise.get(noise, noise) for noise in given.noises]
+    inputs = given.inputs
+    if any(traits_of(noise).makes_gaps for noise in placed):
+        inputs = [frame.astype(float) for frame in frames]
+    return given._replace(tabulation=Tabulation(layout), inputs=inputs, noises=noises)
+
+
+def _placed(
+    noises: list[Noise], own_layout: FrameLayout, parts: list[Tensor]
+) -> tuple[FrameLayout, list[Noise]]:
+    """Return the layout with the fills of all noises, and each noise on the encoded `parts`."""
+    layout = reduce(with_fills, noises, own_layout)
     rows = torch.cat(parts)
-    noises = [
-        on_frame(noise, layout, rows, own_layout) if follows else noise
-        for noise, follows in zip(given.noises, follow_the_frame, strict=True)
-    ]
-
-    inputs = parts if takes_frames else given.inputs
-    if not takes_frames and any(traits_of(noise).makes_gaps for noise in noises):
-        inputs = [frame.astype(float) for frame in in_plain_numbers]
-    return given._replace(tabulation=Tabulation(layout, takes_frames), inputs=inputs, noises=noises)
+    return layout, [on_frame(noise, layout, rows, own_layout) for noise in noises]
 
 
 def _check_both_get_the_same(encoded: Tensor, numbers: Any) -> None:
@@ -297,19 +340,22 @@ def _blame_a_column(fields: list[Field], model: TableModel, rows: Tensor, noise:
 
 
 def _with_models_wrapped(
-    given: Tabulated, takes_tables: list[bool], sample: Any, asked: Asked
+    given: Tabulated, takes_tables: list[bool], sample: Sample, asked: Asked
 ) -> Tabulated:
     """Wrap the models that take tables, and number the labels as their outputs are numbered."""
     classes = Classes()
     layout = given.tabulation.layout
-    models = [
-        table_model(model, layout, sample, classes, asked) if takes else model
-        for model, takes in zip(given.models, takes_tables, strict=True)
-    ]
+    models = list(given.models)
+    # Estimators come first, since their `classes_` set the numbers.
+    for place in sorted(range(len(models)), key=lambda place: estimator_of(models[place]) is None):
+        if takes_tables[place]:
+            models[place] = table_model(models[place], layout, sample, classes, asked)
     tabulation = replace(given.tabulation, has_table_model=True)
     if not len(classes):
         return given._replace(tabulation=tabulation, models=models)
     known = classes.values
+    if not classes.are_their_own_numbers and not any(isinstance(value, str) for value in known):
+        models = [_with_numbered_labels(model, classes) for model in models]
     labels = [_numbered(part, classes) for part in given.labels]
     if labels and any(own_classes(estimator_of(model)) for model in given.models):
         _check_labels_are_known(torch.cat(labels), known, classes.values)
@@ -317,9 +363,16 @@ def _with_models_wrapped(
     return given._replace(tabulation=tabulation, models=models, labels=labels)
 
 
+def _with_numbered_labels(model: Any, classes: Classes) -> Any:
+    """Number the labels that a function of tensors returns. A module's outputs go by place."""
+    if isinstance(model, TableModel) or module_of(model) is not None or not callable(model):
+        return model
+    return NumberedLabels(model, classes)
+
+
 def _numbered(labels: Any, classes: Classes) -> Tensor:
     """Return the number of each label. A missing one marks its row as unlabelled."""
-    values = np.asarray(labels.cpu() if isinstance(labels, Tensor) else labels, dtype=object)
+    values = _as_objects(labels)
     if values.shape[1:] not in ((), (1,)):
         raise SetupError(
             f"The model gives one class a row, but the labels have the shape {list(values.shape)}."

@@ -134,7 +134,7 @@ def _check_that_no_gap_is_made(step: Step, dtype: torch.dtype) -> None:
 
 
 def _on_numbered_columns(noise: Columns, inputs: Tensor) -> Noise:
-    """Return the noise on the inputs' last axis. Each column of a series has all its steps."""
+    """Return the noise on the inputs' last axis. In a time series, a column spans all times."""
     places = torch.arange(inputs.shape[1:].numel(), device="cpu").view(inputs.shape[1:])
     fields = []
     for step in steps_of(noise):

@@ -69,7 +69,7 @@ class OnFrame(Noise):
         return side_by_side(self.fields)._bind(inputs, factor)
 
 
-def names_columns(noise: Noise) -> bool:
+def needs_a_frame(noise: Noise) -> bool:
     """Tell whether the noise needs a frame's names, or its columns' categories."""
     for step in steps_of(noise):
         lacks_categories = isinstance(step.noise, CategorySwap) and step.noise.categories is None
@@ -265,7 +265,7 @@ def _check_are_numbers(columns: list[Column], noise: Noise) -> None:
 
 
 def _categories(column: Column, values: Tensor) -> Tensor:
-    """Return the numbers that stand for a column's categories. Of numbers, each is its own."""
+    """Return the numbers that stand for a column's categories. A number stands for itself."""
     if column.categories is None:
         categories = values[~values.isnan()].unique()
     else:
@@ -298,7 +298,7 @@ def _is_a_gap(fill: Any) -> bool:
 
 
 def _with_fill(column: Column, fill: Any) -> Column:
-    """Add a fill to a column's categories. A word suits only words, and a number none of those."""
+    """Add a fill to a column's categories. Words need a word, and other columns no word."""
     has_words = any(isinstance(category, str) for category in column.categories[:1])
     if column.code_of(fill) is None and isinstance(fill, str) != has_words:
         raise _unsuitable_fill(column, fill)

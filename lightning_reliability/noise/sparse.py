@@ -191,7 +191,8 @@ class Missing(Noise):
     Args:
         rate: The chance that a value goes missing, or a list with one a column.
         fill: What stands in its place, or a list with one a column. By default that is zero in a
-            tensor, and a gap in a data frame. A column of words takes a word.
+            tensor, and a gap in a data frame that the model gets or `Columns` names. A column of
+            words takes a word.
     """
 
     rate: Parameter

@@ -15,6 +15,7 @@ from torch import Tensor
 from lightning_reliability.estimate import CLASS_FIELDS, Estimate, from_plain, to_plain
 from lightning_reliability.noise.columns import joined_rows_of
 from lightning_reliability.report.files import check_size, read_bytes, replace_file
+from lightning_reliability.tensors.frames import is_frame
 
 # From version 4 on, `perturbed` may be a list.
 FORMAT_VERSION = 4
@@ -64,7 +65,13 @@ class Latest:
         return self.weakest.find(input_id) if self.weakest is not None else None
 
     def pair(self, row: int) -> tuple[Tensor, Tensor | None]:
-        """Return one input, and its counterexample in the same shape if there is such a thing."""
+        """Return one input, and its counterexample in the same shape if there is such a thing.
+
+        Where the inputs are a data frame, both are rows of one.
+        """
+        if is_frame(self.inputs):
+            failing = self.estimate.counterexamples.iloc[row] if self.estimate.found[row] else None
+            return self.inputs.iloc[row], failing
         parts = list(self._noisy_parts(row).values())
         clean = parts[0]
         if isinstance(self.perturbed, list):

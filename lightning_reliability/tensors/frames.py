@@ -216,11 +216,10 @@ def in_numbers(frame: Any) -> Any:
 
 
 def _as_numbers(series: Any) -> Any:
-    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "iuf":
+    if series.dtype.kind in "iufb":
         return series
     with suppress(TypeError, ValueError):
-        is_whole = series.dtype.kind in "iub"
-        return series.astype("Int64" if is_whole else float)
+        return series.astype(float)
     example = series.dropna().iloc[0]
     raise TypeError(
         f"The column {series.name!r} holds values that are no numbers, such as {example!r}, but "

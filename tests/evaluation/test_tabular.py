@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import torch
 from scipy import stats
+from sklearn.ensemble import RandomForestClassifier
 from sklearn.exceptions import NotFittedError
 from sklearn.feature_extraction.text import CountVectorizer
 from sklearn.frozen import FrozenEstimator
@@ -15,6 +16,7 @@ from sklearn.model_selection import FixedThresholdClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.tree import DecisionTreeClassifier
 from torch.utils.data import DataLoader
+from torchmetrics.classification import BinaryRecall, MulticlassAccuracy
 
 import lightning_reliability as lr
 from evaluating import text_of
@@ -96,6 +98,63 @@ def test_labels_are_matched_through_the_models_classes(classes):
     assert {weakest.clean_class, weakest.failure_class} == set(classes)
 
 
+def numbered_problem(classes):
+    frame = pd.DataFrame({"a": np.repeat([1.0, -1.0], 20) + np.arange(40) * 1e-9})
+    labels = np.repeat(classes, 20)
+    return LogisticRegression().fit(frame.to_numpy(), labels), frame, labels
+
+
+@pytest.mark.filterwarnings("ignore:X has feature names")
+@pytest.mark.parametrize("classes", [[2, 1], [1, -1], [1, 0]])
+@pytest.mark.parametrize("form", ["predict", "predict_proba", "function of a tensor"])
+def test_another_form_of_the_same_model_does_not_differ(classes, form):
+    model, frame, labels = numbered_problem(classes)
+    other = getattr(model, form, lambda x: model.predict(x.numpy()))
+    options = {"progress_bar": False, "num_inputs": 2, "budget": 20_000}
+    figures = lr.compare(model, other, (frame, labels), lr.Gaussian(0.5), **options).figures()
+    assert figures["error_rate_difference"] == figures["clean_error_rate_difference"] == 0
+
+
+@pytest.mark.filterwarnings("ignore:X has feature names")
+def test_a_method_by_itself_matches_negative_labels_through_the_classes():
+    model, frame, labels = numbered_problem([1, -1])
+    result = measured(model.predict_proba, (frame, labels), lr.Gaussian(0.5))
+    assert len(result.rows()["label"]) == 40
+    assert result.figures()["clean_error_rate"] == 0
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_metrics_of_a_function_do_not_depend_on_the_first_rows(order):
+    frame = pd.DataFrame({"a": np.repeat([5.0, -5.0], 20), "word": "w"})[::order]
+    labels = np.repeat([1, 0], [30, 10])[::order]
+    result = measured(
+        lambda frame: (frame["a"] > 0).to_numpy().astype(int),
+        (frame, labels),
+        lr.Gaussian(3.0),
+        metrics={"recall": BinaryRecall()},
+    )
+    assert result.metrics()["recall"].clean == pytest.approx(20 / 30)
+
+
+def test_metrics_that_see_overruled_probabilities_come_with_a_warning():
+    with pytest.warns(lr.ReliabilityWarning, match="pass `model.predict_proba` as the model"):
+        measured(ByRule(), DATA, BOTH, metrics={"accuracy": MulticlassAccuracy(2)}, budget=20_000)
+
+
+@pytest.mark.filterwarnings("ignore:The module gives no input gradient")
+def test_other_forms_of_data_are_read_as_ever():
+    model, frame, labels = numbered_problem([1, 0])
+    batches = list(torch.tensor(frame.to_numpy()).split(25))
+    noise = lr.Gaussian(0.5)
+    result = measured(model.predict_proba, batches, noise, reference="prediction")
+    assert len(result.rows()["index"]) == 40
+
+    tables = {
+        name: {"x": frame.add_prefix(name), "y": labels, "side": labels} for name in ("p", "q")
+    }
+    assert len(measured(model.predict_proba, tables, noise, group_by="side").groups()) == 4
+
+
 def test_missing_labels_stay_out_and_unknown_ones_count_as_wrong():
     labels = pd.Series(["well"] * 240 + [None] * 30 + ["gone"] * 30)
     with pytest.warns(lr.ReliabilityWarning, match=r"hold \['gone'\].*30 row"):
@@ -172,6 +231,7 @@ def test_results_speak_in_columns():
     rows = FRAME.iloc[[record.index for record in result.weakest()]]
     pd.testing.assert_frame_equal(weakest.inputs, rows.reset_index(drop=True))
     assert set(weakest.targets) == {"well"}
+    assert weakest.pair(0)[1]["visited"] == rows["visited"].iloc[0]
     failing = weakest.estimate[weakest.estimate.found].counterexamples
     assert set(CLINIC.predict(failing)) == {"ill"}
 
@@ -250,7 +310,7 @@ def test_the_default_budget_pays_for_the_whole_panel_without_a_warning():
         ({"data": all_well(FRAME[:0])}, "no rows"),
         ({"group_by": "twon"}, "Did you mean 'town'"),
         ({"model": torch.nn.Linear(11, 2)}, "column 'visited' holds values that are no numbers"),
-        ({"model": LogisticRegression()}, "not fitted"),
+        ({"model": RandomForestClassifier()}, "not fitted"),
         (
             {
                 "model": clinic(FRAME, imputes=False),

@@ -93,7 +93,7 @@ class CallOptions:
         if self.perturb_at is not None:
             return None
         if self.on_named_tensors and parts:
-            # Any will do for the proofs, since `InputKind.under` then goes by the noise.
+            # This one only stands in until `InputKind.under` picks those that the noise names.
             floats = (name for name, tensor in parts.items() if tensor.is_floating_point())
             return next(floats, next(iter(parts)))
         perturb = told if self.perturb is None else str(self.perturb)
