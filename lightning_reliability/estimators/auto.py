@@ -147,17 +147,23 @@ METHODS = (
         usual_calls=450,
     ),
     Method(
-        when=(
-            "With 200 latents or fewer and 750 calls or more: the score is flat between jumps, the "
-            "noise is partly sparse, or `Columns` meets no gradient"
-        ),
+        when="The score is flat between jumps, with 200 latents or fewer and 750 calls or more",
         name="A wider noise, then draws beyond the corners and planes of its failures",
         applies=lambda traits: (
-            (traits.steps or traits.by_columns)
+            traits.steps and traits.latents <= FEW_FEATURES and traits.calls >= FEWEST_FOR_LABELS
+        ),
+        run=strategies.flat_scores,
+        usual_calls=1500,
+    ),
+    Method(
+        when="With those limits, the noise is partly sparse, or `Columns` meets no gradient",
+        name="Draws that follow a linear fit of the score, or else the wider noise",
+        applies=lambda traits: (
+            traits.by_columns
             and traits.latents <= FEW_FEATURES
             and traits.calls >= FEWEST_FOR_LABELS
         ),
-        run=strategies.flat_scores,
+        run=strategies.by_columns,
         usual_calls=1500,
     ),
     Method(

@@ -21,8 +21,10 @@ from lightning_reliability.estimators.escalation import (
     splitting_alone,
 )
 from lightning_reliability.methods.flat.estimate import sample_by_labels
+from lightning_reliability.methods.gradient_free.by_regression import sample_by_regression
 from lightning_reliability.methods.gradient_free.strata import sum_over_strata
 from lightning_reliability.methods.gradient_free.subset import subset_simulation
+from lightning_reliability.methods.routing import FEW_FEATURES
 from lightning_reliability.methods.sampling.levels import LOW_DIMENSION
 from lightning_reliability.methods.sampling.outcome import Doubt, Outcome
 from lightning_reliability.methods.sampling.plain import plain_sampling, short_plain_run
@@ -31,6 +33,7 @@ from lightning_reliability.methods.sampling.weights import NO_HIT_BOUND
 from lightning_reliability.methods.tilt.roughness import RANK_GRADIENTS, gradient_rank
 from lightning_reliability.model.modules import module_of
 from lightning_reliability.model.problem import Problem
+from lightning_reliability.noise.mixed import LatentAnOption, MixedLatent
 from lightning_reliability.scores.base import BuiltInScore
 from lightning_reliability.tensors.rows import where_true
 
@@ -88,9 +91,17 @@ def few_changes(problem: Problem) -> Outcome:
     return outcome
 
 
+def by_columns(problem: Problem) -> Outcome:
+    """Follow a linear fit of a table's score, and go by the labels where that does not suit."""
+    outcome = sample_by_regression(problem)
+    if len(rows := where_true(~outcome.trusted & (problem.calls_left > 0))):
+        outcome.put(rows, flat_scores(problem.take(rows)))
+    return outcome
+
+
 def flat_scores(problem: Problem) -> Outcome:
     """Go by the labels alone, and split where failure takes too many values for that."""
-    outcome = sample_by_labels(problem)
+    outcome = sample_by_labels(_with_a_latent_an_option(problem))
     # A failure of many values is one that the walks cannot follow, or that no wide draw meets.
     is_unmet = (outcome.doubt == Doubt.NO_FAILURE) & (outcome.log_bound == 0)
     needs_many = (outcome.doubt == Doubt.MANY_VALUES) | is_unmet
@@ -101,6 +112,17 @@ def flat_scores(problem: Problem) -> Outcome:
         split.put(stalled, outcome.take(rows[stalled]))
         outcome.put(rows, split)
     return _with_plain_draws_where_flagged(outcome, problem)
+
+
+def _with_a_latent_an_option(problem: Problem) -> Problem:
+    """Give each option of a sparse part its own latent, unless that makes too many."""
+    mixed = MixedLatent.of(problem.noise_map, problem.zeros(1, 0))
+    noise_map = LatentAnOption.of(problem.noise_map, mixed)
+    return (
+        problem.with_noise_map(noise_map)
+        if problem.dim < noise_map.dim <= FEW_FEATURES
+        else problem
+    )
 
 
 def _with_plain_draws_where_flagged(outcome: Outcome, problem: Problem) -> Outcome:

@@ -376,7 +376,8 @@ class Problem(Rows):
             gradient = _gradient(raw, u, slopes)
             self.ledger.charge(self.index, samples)
         if self.keeps_failures:
-            self.ledger.note_failures(self.index, u.detach(), noisy.detach(), unscaled, gradient)
+            own_latents = self.noise_map.own_latents(u.detach())
+            self.ledger.note_failures(self.index, own_latents, noisy.detach(), unscaled, gradient)
         return _Scored(scores, gradient, passes)
 
     def _slopes(self, scores: Tensor, mode: Tensor | None) -> Tensor:

@@ -79,6 +79,10 @@ class NoiseMap(Rows, ABC):
         """Whether they flow to at least a part of the latent."""
         return self.differentiable
 
+    def own_latents(self, u: Tensor) -> Tensor:
+        """Return the latents of the noise's own map, where this one only lays them out anew."""
+        return u
+
     def plain(self, random: Randomness, *shape: int) -> tuple[NoiseMap, Tensor]:
         """Return a map, and draws [*shape, dim] for it, that give this noise at the least cost.
 

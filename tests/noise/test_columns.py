@@ -11,6 +11,8 @@ from torch.distributions import Normal
 
 import lightning_reliability as lr
 from known import FEWEST_RUNS, assert_calibrated, assert_never_confidently_wrong, log10_tail
+from lightning_reliability.noise.base import bind
+from lightning_reliability.noise.mixed import LatentAnOption, MixedLatent
 from tables import TOWNS, people
 
 ROWS = 6000
@@ -186,6 +188,51 @@ def test_a_rare_failure_that_takes_a_swap_and_a_large_error(gives_labels):
     result = lr.failure_probability(model, inputs, noise=noise, estimator=lr.Auto(max_calls=4000))
     truth = math.log10(0.001 * stats.norm.sf(3) + 0.999 * stats.norm.sf(6))
     assert_never_confidently_wrong(result, truth)
+
+
+@pytest.mark.parametrize("classes", [2, 4])
+def test_a_rare_failure_that_takes_three_changes_at_once(classes):
+    """Each change alone brings failure three standard deviations nearer, of eleven."""
+
+    def model(x):
+        changes = (x[:, 1] == 2).float() + (x[:, 2] == 1) + x[:, 3].isnan()
+        lead = 11 - x[:, 0] - 3 * changes
+        return torch.stack([lead, *(0 * lead - rival for rival in range(classes - 1))], 1)
+
+    sparse = {
+        1: lr.CategorySwap(0.08, 5),
+        2: lr.CategorySwap(0.02, 2),
+        3: lr.Missing(0.02, math.nan),
+    }
+    noise = lr.Columns({0: lr.Gaussian(1.0), **sparse})
+    result = lr.failure_probability(model, torch.zeros(4 * FEWEST_RUNS, 4), noise=noise)
+    counts = np.arange(4)
+    truth = stats.binom.pmf(counts, 3, 0.02) @ stats.norm.sf(11 - 3 * counts)
+    assert_calibrated(result, math.log10(truth))
+    assert result.calls.max() < 1000
+
+
+def test_a_score_that_is_no_sum_of_effects_is_not_taken_for_one():
+    noise = lr.Columns({0: lr.Gaussian(1.0), 1: lr.Missing(0.1, 1.0)})
+    result = lr.failure_probability(
+        lambda x: logits(5 - (x[:, 0] + 0.05).abs()),
+        torch.zeros(FEWEST_RUNS, 2),
+        noise=noise,
+        estimator=lr.Auto(max_calls=2000),
+    )
+    assert_calibrated(result, math.log10(stats.norm.sf(4.95) + stats.norm.sf(5.05)))
+
+
+def test_a_latent_for_each_option_keeps_the_law():
+    own = bind(
+        lr.Columns({0: lr.Gaussian(1.0), (1, 2): lr.CategorySwap(0.3, [4, 2])}), torch.zeros(1, 3)
+    )
+    noise_map = LatentAnOption.of(own, MixedLatent.of(own, torch.zeros(1, 1, 0)))
+    (noisy,) = noise_map(torch.randn(1, ROWS, noise_map.dim))
+    assert noise_map.dim == 5
+    for category, share in enumerate([0.7, 0.1, 0.1, 0.1]):
+        assert_share(noisy[:, 1] == category, share)
+    assert_share(noisy[:, 2] == 1, 0.3)
 
 
 def test_sparse_noises_alone_are_summed_exactly():

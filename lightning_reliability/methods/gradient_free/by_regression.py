@@ -1,0 +1,260 @@
+"""Importance sampling for a table, guided by a linear fit of its score.
+
+A rare failure on a table often takes a few swaps and gaps at once, and then a smaller error of the
+numbers. Neither splitting nor a wider noise finds such a combination reliably. But where the score
+is nearly a sum of each column's effect, a regression on a few draws ranks all combinations:
+
+    score ≈ intercept + slope · smooth latents + the effect of each site's choice
+
+Given its choices, a draw then fails beyond a plane. So choices are drawn by the chance of that, and
+the smooth latents around the plane's nearest point. The weights are exact, whatever the fit.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lightning_reliability.methods.sampling.allowance import in_groups
+from lightning_reliability.methods.sampling.outcome import Outcome
+from lightning_reliability.methods.sampling.weights import WeightSums, resample
+from lightning_reliability.model.problem import Problem
+from lightning_reliability.noise.mixed import MixedLatent
+from lightning_reliability.tensors.normal import LATENT_LIMIT, Z_95, unit
+from lightning_reliability.tensors.rows import Rows, pick, running_sum, where_true
+
+# The fit takes so many draws for each coefficient, and at least the second number.
+_DRAWS_A_COEFFICIENT = 3
+_FEWEST_FITTING_DRAWS = 96
+# It may take this share of the calls, so that another method can still follow.
+_FITTING_SHARE = 0.25
+# Its draws are this many times wider than the noise, to show a bend as far out as failures lie.
+_WIDENING = 3.0
+# This keeps the coefficient of an option that no draw has met at zero.
+_RIDGE = 1e-6
+# A score counts as a sum of effects if the fit leaves no more than this share of its variance.
+_MOST_UNEXPLAINED = 0.03
+# Each mode has tilts of its own, so their number bounds the memory.
+_MOST_MODES = 12
+# Choices are first drawn into a pool of this size to be ranked, which costs no call.
+_POOL_DRAWS = 2048
+# The pool comes from tilts whose choices cover these shares of the way that they can go to failure.
+_AIMS = (0.2, 0.45, 0.7, 0.95)
+# The logarithm of a tilt's strength is sought within this distance of zero, in so many halvings.
+_STRENGTH_RANGE = 12.0
+_HALVINGS = 14
+# This share of the draws goes by the root of the fitted chances, in case the fit is off.
+_EVENED_SHARE = 0.2
+# Sampling goes in so many rounds of so many draws at most.
+_MOST_ROUNDS = 4
+_ROUND_DRAWS = 128
+# It ends sooner with this many effective samples, which give about ±0.1 decades.
+_ENOUGH_SAMPLES = 64
+# A result that rests on fewer is flagged.
+_FEWEST_SAMPLES = 16
+
+
+@dataclass(frozen=True)
+class _LinearScore(Rows):
+    """The fit of each mode's score.
+
+    Attributes:
+        intercept: The score without any noise, [inputs, modes].
+        slope: That in the smooth latents, [inputs, modes, smooth].
+        effects: What each choice adds, [inputs, modes, choices, sites]. Choice 0 adds nothing.
+        residual: The standard deviation of what the fit leaves, [inputs, modes].
+        unexplained: The largest share of any mode's variance that this is, [inputs].
+    """
+
+    intercept: Tensor
+    slope: Tensor
+    effects: Tensor
+    residual: Tensor
+    unexplained: Tensor
+
+
+@dataclass(frozen=True)
+class _Pool(Rows):
+    """Choices of all sites, and what the fit says of each.
+
+    Attributes:
+        choices: They are [inputs, pool, sites].
+        log_weight: ln of the share of the noise that each stands for, [inputs, pool].
+        distance: How far each mode's plane then is, in standard deviations; [inputs, pool, modes].
+        log_chance: ln of the fitted chance of failing by each mode, in that shape too.
+    """
+
+    choices: Tensor
+    log_weight: Tensor
+    distance: Tensor
+    log_chance: Tensor
+
+    @property
+    def shares(self) -> Tensor:
+        """The share of the fitted p that each entry has."""
+        return (self.log_weight + self.log_chance.logsumexp(-1)).softmax(1)
+
+    @property
+    def relative_error(self) -> Tensor:
+        """The standard error of p that comes from the pool's own chance, over p."""
+        return (self.shares.square().sum(1) - 1 / _POOL_DRAWS).clamp(min=0).sqrt()
+
+
+def sample_by_regression(problem: Problem) -> Outcome:
+    """Estimate the inputs whose score is nearly a sum of effects, and leave the others flagged."""
+    mixed = MixedLatent.of(problem.noise_map, problem.zeros(1, 0))
+    coefficients = 1 + len(mixed.smooth_places) + sum(mixed.most_options())
+    draws = max(_FEWEST_FITTING_DRAWS, _DRAWS_A_COEFFICIENT * coefficients)
+    if draws > _FITTING_SHARE * problem.common_calls_left or problem.modes > _MOST_MODES:
+        return Outcome.unknown(problem)
+    return in_groups(
+        problem,
+        _POOL_DRAWS * problem.modes,
+        lambda rows: _run_group(problem.take(rows), mixed.take(rows), draws),
+    )
+
+
+def _run_group(problem: Problem, mixed: MixedLatent, fitting_draws: int) -> Outcome:
+    outcome = Outcome.unknown(problem)
+    fit = _fitted(problem.exploring(), mixed, fitting_draws)
+    rows = where_true(fit.unexplained <= _MOST_UNEXPLAINED)
+    if len(rows):
+        outcome.put(rows, _sample(problem.take(rows), mixed.take(rows), fit.take(rows)))
+    return outcome
+
+
+# The fit
+
+
+def _fitted(problem: Problem, mixed: MixedLatent, count: int) -> _LinearScore:
+    """Regress each mode's score on wide draws, in which a site takes all its choices alike."""
+    smooth = _WIDENING * problem.random.normal(len(problem), count, len(mixed.smooth_places))
+    exists = _log_chances(mixed).isfinite()
+    choices = _drawn(problem, exists[:, None] / exists.sum(1, keepdim=True)[:, None], count)
+    scores = problem.mode_scores(mixed.latents(smooth, choices)).double()
+
+    option, site = exists[:, 1:].any(0).nonzero().unbind(1)
+    is_chosen = choices[..., site] == option + 1
+    ones = scores.new_ones(len(problem), count, 1)
+    design = torch.cat([ones, smooth.double(), is_chosen.double()], -1)
+    ridge = _RIDGE * torch.eye(design.shape[-1], device=design.device, dtype=design.dtype)
+    coefficients = torch.linalg.solve(design.mT @ design + ridge, design.mT @ scores)
+    variance = (scores - design @ coefficients).square().sum(1) / (count - design.shape[-1])
+
+    intercept, slope, of_options = coefficients.mT.split([1, smooth.shape[-1], len(site)], -1)
+    effects = scores.new_zeros(len(problem), problem.modes, *exists.shape[1:])
+    effects[:, :, option + 1, site] = of_options
+    # A score that never moves shows nothing, and gives NaN here.
+    unexplained = (variance / scores.var(1)).nan_to_num(math.inf).amax(1)
+    return _LinearScore(intercept[..., 0], slope, effects, variance.sqrt(), unexplained)
+
+
+def _log_chances(mixed: MixedLatent) -> Tensor:
+    """Return ln of the chance of each choice at each site, [inputs, choices, sites]."""
+    rate = mixed.rate.double()
+    choices = torch.arange(1 + max(mixed.most_options(), default=0), device=rate.device)[:, None]
+    of_an_option = torch.where(choices <= mixed.options, rate / mixed.options, 0)
+    return torch.where(choices == 0, (-rate).log1p(), of_an_option.log())
+
+
+def _drawn(problem: Problem, chances: Tensor, count: int) -> Tensor:
+    """Draw `count` choices from each law of `chances` [inputs, laws, choices, sites].
+
+    The result is [inputs, laws · count, sites].
+    """
+    cumulative = running_sum(chances.double().mT)
+    uniform = problem.random.uniform(*cumulative.shape[:-1], count).double()
+    # Neither rounding nor a draw of zero may give a site a choice that it does not have.
+    targets = (uniform * cumulative[..., -1:]).clamp(min=1e-300)
+    return torch.searchsorted(cumulative.contiguous(), targets).mT.flatten(1, 2)
+
+
+def _sum_over_sites(table: Tensor, choices: Tensor) -> Tensor:
+    """Add up what `choices` pick of a table [inputs, columns, choices, sites], for each column."""
+    sums = [column.gather(1, choices).sum(-1) for column in table.unbind(1)]
+    return torch.stack(sums, -1)
+
+
+# The pool
+
+
+def _pool(problem: Problem, mixed: MixedLatent, fit: _LinearScore) -> _Pool:
+    """Draw choices from the noise and from tilts toward each mode, and rank them by the fit."""
+    log_chances = _log_chances(mixed)[:, None]
+    tilts = [_tilted(log_chances, fit, aim) for aim in _AIMS]
+    log_laws = torch.cat([log_chances, *tilts], 1)
+    choices = _drawn(problem, log_laws.exp(), _POOL_DRAWS // log_laws.shape[1])
+    under_each_law = _sum_over_sites(log_laws, choices)
+    log_mixture = under_each_law.logsumexp(-1) - math.log(log_laws.shape[1])
+    log_weight = under_each_law[..., 0] - log_mixture - math.log(choices.shape[1])
+
+    gap = -(fit.intercept[:, None] + _sum_over_sites(fit.effects, choices))
+    steepness = fit.slope.norm(dim=-1)[:, None]
+    spread = steepness.hypot(fit.residual[:, None]).clamp(min=1e-100)
+    log_chance = torch.special.log_ndtr(-(gap / spread).clamp(max=LATENT_LIMIT))
+    # The smooth latents close only their share of the gap, and what the fit leaves does the rest.
+    distance = gap * steepness / spread.square()
+    return _Pool(choices, log_weight, distance.clamp(0, LATENT_LIMIT), log_chance)
+
+
+def _tilted(log_chances: Tensor, fit: _LinearScore, aim: float) -> Tensor:
+    """Return for each mode the law of the choices under which they cover the share `aim`."""
+    effects = fit.effects.masked_fill(log_chances.isinf(), 0)
+    reach = effects.amax(2).sum(-1).minimum(-fit.intercept).clamp(min=1e-300)
+    shares = effects / reach[..., None, None]
+
+    def law(log_strength: Tensor) -> Tensor:
+        return (log_chances + log_strength.exp()[..., None, None] * shares).log_softmax(2)
+
+    log_strength = torch.zeros_like(reach)
+    for halving in range(1, _HALVINGS + 1):
+        falls_short = (law(log_strength).exp() * shares).sum((2, 3)) < aim
+        step = _STRENGTH_RANGE / 2**halving
+        log_strength = log_strength + torch.where(falls_short, step, -step)
+    # Where no choice leads toward failure, or none is needed, the noise itself serves.
+    return law(log_strength).where((reach > 1e-300)[..., None, None], log_chances)
+
+
+# The samples
+
+
+def _sample(problem: Problem, mixed: MixedLatent, fit: _LinearScore) -> Outcome:
+    """Draw rounds until each input's interval is narrow enough, or its calls have run out."""
+    pool = _pool(problem, mixed, fit)
+    sums = WeightSums.empty(problem)
+    for _ in range(_MOST_ROUNDS):
+        rows = where_true((sums.effective_size < _ENOUGH_SAMPLES) & (problem.calls_left > 0))
+        if not len(rows):
+            break
+        running = problem.take(rows)
+        count = min(_ROUND_DRAWS, running.common_calls_left)
+        log_weights = _round(running, mixed.take(rows), pool.take(rows), fit.slope[rows], count)
+        sums.put(rows, sums.take(rows).add(log_weights))
+    outcome = sums.outcome(_FEWEST_SAMPLES)
+    # The samples cannot show the error of the pool that they are drawn from.
+    margin = Z_95 * pool.relative_error
+    outcome.revise(outcome.trusted, log_lower=outcome.log_lower - margin)
+    outcome.raise_upper_end(margin)
+    return outcome
+
+
+def _round(problem: Problem, mixed: MixedLatent, pool: _Pool, slope: Tensor, count: int) -> Tensor:
+    """Make `count` draws, and return their ln weights, with -inf for the safe ones."""
+    roots = pool.shares.sqrt()
+    shares = pool.shares.lerp(roots / roots.sum(1, keepdim=True), _EVENED_SHARE)
+    entry = resample(shares, count, problem.random)
+    distance = pick(pool.distance, entry)
+    log_mode_shares = pick(pool.log_chance, entry).log_softmax(-1)
+    mode = resample(log_mode_shares.exp().flatten(0, 1), 1, problem.random).view(-1, count)
+
+    direction = unit(slope)
+    center = pick(direction, mode) * distance.gather(-1, mode[..., None])
+    smooth = center.to(problem.random.dtype) + problem.random.normal(*center.shape)
+    log_ratios = distance * (smooth.double() @ direction.mT) - distance.square() / 2
+    log_weights = pick(pool.log_weight - shares.log(), entry)
+    log_weights = log_weights - (log_ratios + log_mode_shares).logsumexp(-1)
+    is_safe = problem.scores(mixed.latents(smooth, pick(pool.choices, entry))) < 0
+    return log_weights.masked_fill(is_safe, -math.inf)
