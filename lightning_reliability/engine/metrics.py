@@ -22,7 +22,7 @@ from lightning_reliability.engine.metric_states import (
 from lightning_reliability.engine.runtime import Runtime
 from lightning_reliability.errors import SetupError, warn
 from lightning_reliability.model.observed import Observed
-from lightning_reliability.scores.classes import relevance
+from lightning_reliability.scores.classes import class_reading, relevance
 from lightning_reliability.tensors.normal import Z_95
 from lightning_reliability.tensors.sampling_error import standard_error
 from lightning_reliability.tensors.strings import are_code_points, are_strings, decoded
@@ -281,6 +281,9 @@ def _arguments(
         targets = targets.reshape(outputs.shape)
     if "classification" in families:
         outputs = _as_class_scores(outputs, targets, observed)
+        if _is_binary(metric) and outputs.shape == (len(targets), 2) and targets.ndim == 1:
+            are_probabilities = class_reading(outputs) == "probability"
+            outputs = (outputs if are_probabilities else outputs.softmax(1))[:, 1]
     return outputs, targets
 
 
@@ -302,6 +305,11 @@ def _as_class_scores(outputs: Tensor, targets: Tensor, observed: Observed) -> Te
         outputs = outputs.movedim(-1, 1)
     # By itself, torchmetrics would take a few small logits for probabilities.
     return outputs.sigmoid() if observed.are_logits else outputs
+
+
+def _is_binary(metric: Metric) -> bool:
+    """Say whether a metric takes only the chance of the second of two classes."""
+    return any(cls.__name__.startswith("Binary") for cls in type(metric).__mro__)
 
 
 def takes_numbers(metric: Metric) -> bool:

@@ -208,7 +208,9 @@ class Evaluation:
             The panel's inputs, estimates and counterexamples, and the `weakest` inputs'. For a
             model that takes data frames, the inputs and the counterexamples are data frames.
         """
-        return latest_in_frames(self._estimates(noise).latest, self._contents.tabulation)
+        estimates = self._estimates(noise)
+        records = [*self.history, *estimates.summary.weakest_records]
+        return latest_in_frames(estimates.latest, self._contents.tabulation, records)
 
     def describe(self) -> str:
         """Say what was measured.

@@ -11,14 +11,15 @@ import numpy as np
 from lightning_reliability.engine.changed_inputs import ChangedInput
 from lightning_reliability.engine.inputs.batches import INPUT_KEYS, TARGET_KEYS, read_batch
 from lightning_reliability.engine.settings import Settings
-from lightning_reliability.errors import nearest_name_text
+from lightning_reliability.errors import nearest_name_text, warn
 from lightning_reliability.evaluation.data import are_columns
 from lightning_reliability.model.predictors import Asked, TableModel, estimator_of, rows_a_call
 from lightning_reliability.model.tabular import Tabulation, tabulate
+from lightning_reliability.noise.base import traits_of
 from lightning_reliability.report.latest import Latest
 from lightning_reliability.report.record import Record
 from lightning_reliability.tensors.arrays import is_an_array
-from lightning_reliability.tensors.frames import Column, is_frame
+from lightning_reliability.tensors.frames import Column, FrameLayout, is_frame, is_series
 
 _Change = Callable[[Any], Any]
 
@@ -49,6 +50,8 @@ def tabulated(models: Sequence[Any], data: Any, settings: Settings) -> Arguments
     noises = [simulation.noise for simulation in settings.simulations.values()]
     new = tabulate(models, inputs, labels, noises, asked)
 
+    _warn_of_noises_named_like_columns(settings, new.tabulation)
+
     new_inputs = iter(new.inputs)
     new_labels = iter(new.labels)
     data = _with_tables_changed(data, lambda _: next(new_inputs), lambda _: next(new_labels))
@@ -62,6 +65,17 @@ def tabulated(models: Sequence[Any], data: Any, settings: Settings) -> Arguments
         group_by=_groups_of_a_column(settings.group_by, data, new.tabulation),
     )
     return Arguments(new.models, data, settings, new.tabulation)
+
+
+def _warn_of_noises_named_like_columns(settings: Settings, tabulation: Tabulation) -> None:
+    names = [] if tabulation.layout is None else tabulation.layout.names
+    for name, simulation in settings.simulations.items():
+        if name in names and not traits_of(simulation.noise).on_columns:
+            warn(
+                f"{name!r} only names a noise here, which goes on all columns that it suits. To "
+                "put each noise on the column of its name, pass `Columns({...})`."
+            )
+            return
 
 
 def _starts_with_a_frame(data: Any) -> bool:
@@ -113,9 +127,25 @@ class _GroupsOfAColumn:
         return [int(number) if float(number).is_integer() else number for number in numbers]
 
 
+@dataclass(frozen=True)
+class _GroupsOfTheFrame:
+    """The user's `group_by`, which gets each batch with its data frame again."""
+
+    function: Callable[[Any], Any]
+    layout: FrameLayout
+
+    def __call__(self, batch: Any) -> Any:
+        groups = self.function(
+            _with_tables_changed(batch, self.layout.decode, lambda labels: labels)
+        )
+        return groups.tolist() if is_series(groups) else groups
+
+
 def _groups_of_a_column(group_by: Any, data: Any, tabulation: Tabulation) -> Any:
-    """Return the `group_by` for a name of the frame's, and any other as it is."""
+    """Return the `group_by` for a column's name or for a function of frames, or else as it is."""
     layout = tabulation.layout
+    if layout is not None and tabulation.takes_frames and callable(group_by):
+        return _GroupsOfTheFrame(group_by, layout)
     if layout is None or not isinstance(group_by, str):
         return group_by
     if _has_the_key(data, group_by):
@@ -170,21 +200,27 @@ def rows_with_classes(rows: dict[str, np.ndarray], tabulation: Tabulation) -> di
     return copied
 
 
-def latest_in_frames(latest: Latest, tabulation: Tabulation) -> Latest:
-    """Return the estimated inputs as the user gave them: in data frames, and with their classes."""
+def latest_in_frames(latest: Latest, tabulation: Tabulation, records: Sequence[Record]) -> Latest:
+    """Return the estimated inputs as the user gave them: in data frames, and with their classes.
+
+    Args:
+        records: Those of all these inputs, which know their places in the set.
+    """
     if tabulation.classes is None and not tabulation.takes_frames:
         return latest
-    if tabulation.layout is not None and tabulation.takes_frames:
+    if tabulation.takes_frames:
+        place_by_id = {record.input_id: record.index for record in records}
+        places = [place_by_id[input_id] for input_id in latest.input_ids]
         latest = replace(
             latest,
-            inputs=tabulation.layout.decode(latest.inputs),
-            estimate=tabulation.with_frames(latest.estimate),
+            inputs=tabulation.frame_of(latest.inputs, places),
+            estimate=tabulation.with_frames(latest.estimate, places),
         )
     if tabulation.classes is not None and latest.targets is not None:
         latest = replace(latest, targets=_classes_of(latest.targets, tabulation))
     if latest.weakest is None:
         return latest
-    return replace(latest, weakest=latest_in_frames(latest.weakest, tabulation))
+    return replace(latest, weakest=latest_in_frames(latest.weakest, tabulation, records))
 
 
 def _classes_of(codes: Any, tabulation: Tabulation) -> np.ndarray:

@@ -33,11 +33,19 @@ from lightning_reliability.model.predictors import (
     own_classes,
     table_model,
 )
-from lightning_reliability.noise.base import Noise, noise_text, noisy_copy, traits_of, unscaled
+from lightning_reliability.noise.base import Noise, noisy_copy, traits_of, unscaled
 from lightning_reliability.noise.on_frames import OnFrame, needs_a_frame, on_frame, with_fills
-from lightning_reliability.noise.side_by_side import Field, side_by_side
+from lightning_reliability.noise.side_by_side import side_by_side
+from lightning_reliability.noise.sparse import Missing, SwapAmong
 from lightning_reliability.tensors.arrays import is_an_array, tensor_or_texts
-from lightning_reliability.tensors.frames import Column, FrameLayout, in_numbers, is_frame
+from lightning_reliability.tensors.frames import (
+    Column,
+    FrameLayout,
+    in_numbers,
+    is_frame,
+    is_series,
+)
+from lightning_reliability.tensors.gaps import differs
 from lightning_reliability.tensors.rows import UNLABELLED
 
 # A model is first tried on so many rows.
@@ -59,12 +67,14 @@ class Tabulation:
         takes_frames: Whether a model gets frames, so that results hold frames too.
         classes: The class behind each number, unless the labels were taken as they came.
         has_table_model: Whether a model gets frames, arrays or texts through a `TableModel`.
+        index: That of the frame, if there was only one.
     """
 
     layout: FrameLayout | None = None
     takes_frames: bool = False
     classes: Classes | None = None
     has_table_model: bool = False
+    index: Any = None
 
     @property
     def class_values(self) -> list[Any] | None:
@@ -77,11 +87,17 @@ class Tabulation:
             return code
         return values[code] if code >= 0 else None
 
-    def with_frames(self, estimate: Estimate) -> Estimate:
+    def frame_of(self, rows: Tensor, places: Any = slice(None)) -> Any:
+        """Return encoded rows as a frame, with the index of these `places` in the set."""
+        assert self.layout is not None
+        frame = self.layout.decode(rows)
+        return frame if self.index is None else frame.set_axis(self.index[places])
+
+    def with_frames(self, estimate: Estimate, places: Any = slice(None)) -> Estimate:
         """Return the estimate with its counterexamples as a frame, if the model takes those."""
-        if not self.takes_frames or self.layout is None:
+        if not self.takes_frames:
             return estimate
-        return replace(estimate, counterexamples=self.layout.decode(estimate.counterexamples))
+        return replace(estimate, counterexamples=self.frame_of(estimate.counterexamples, places))
 
     def state(self) -> dict[str, Any]:
         return {
@@ -89,6 +105,7 @@ class Tabulation:
             "takes_frames": self.takes_frames,
             "classes": self.class_values,
             "has_table_model": self.has_table_model,
+            "index": self.index,
         }
 
     @classmethod
@@ -98,7 +115,7 @@ class Tabulation:
         if state["classes"] is not None:
             classes = Classes()
             classes.codes(state["classes"])
-        return cls(layout, state["takes_frames"], classes, state["has_table_model"])
+        return cls(layout, state["takes_frames"], classes, state["has_table_model"], state["index"])
 
 
 class Tabulated(NamedTuple):
@@ -138,6 +155,7 @@ def tabulate(
             "pairs, with no loader and without `forward` or `unpack`."
         )
     if are_frames:
+        _warn_of_another_order(inputs, labels)
         tabulated = _with_frames_encoded(tabulated, takes_tables)
     if not any(takes_tables):
         return tabulated
@@ -248,6 +266,18 @@ def _needs_the_frame(function: Any, rows: Any) -> bool:
 # The frames
 
 
+def _warn_of_another_order(frames: Sequence[Any], labels: Sequence[Any]) -> None:
+    """Warn of labels that have the index of their frame, but in another order."""
+    for frame, its_labels in zip(frames, labels, strict=False):
+        if not is_series(its_labels) or its_labels.index.equals(frame.index):
+            continue
+        if len(its_labels) == len(frame) and its_labels.index.isin(frame.index).all():
+            warn(
+                "The labels have the data frame's index, but in another order. Rows and labels are "
+                "paired by their position, so pass `labels.loc[frame.index]`."
+            )
+
+
 def _with_frames_encoded(given: Tabulated, takes_tables: list[bool]) -> Tabulated:
     """Turn the frames into tensors, and put every noise on its columns."""
     if not any(takes_tables):
@@ -256,7 +286,8 @@ def _with_frames_encoded(given: Tabulated, takes_tables: list[bool]) -> Tabulate
     if not all(takes_tables):
         _check_both_get_the_same(parts[0], in_numbers(given.inputs[0]))
     layout, noises = _placed(given.noises, own_layout, parts)
-    tabulation = Tabulation(layout, takes_frames=True)
+    index = given.inputs[0].index if len(parts) == 1 else None
+    tabulation = Tabulation(layout, takes_frames=True, index=index)
     return given._replace(tabulation=tabulation, inputs=parts, noises=noises)
 
 
@@ -297,42 +328,55 @@ def _check_both_get_the_same(encoded: Tensor, numbers: Any) -> None:
 
 def _try_the_noises(tabulated: Tabulated, takes_tables: list[bool], sample: Any) -> None:
     """Refuse a gap, a fill or a category on which a model raises, and name its column."""
+    layout = tabulated.tabulation.layout
+    assert layout is not None
     rows = tabulated.inputs[0][sample.index.tolist()]
     models = [model for model, takes in zip(tabulated.models, takes_tables, strict=True) if takes]
     for noise in map(unscaled, tabulated.noises):
         assert isinstance(noise, OnFrame)
-        sparse = [field for field in noise.fields if traits_of(field.noise).integers]
-        for model in models:
-            if sparse and _error_under(sparse, model, rows) is not None:
-                _blame_a_column(sparse, model, rows, noise)
+        for changed in _with_every_jump(noise, rows):
+            for model in models:
+                # One call serves a model that accepts everything.
+                if _error_on(changed, model) is not None:
+                    _blame_a_column(model, rows, changed, layout)
 
 
-def _error_under(fields: Sequence[Field], model: TableModel, rows: Tensor) -> Exception | None:
-    """Return what the model raises once these sparse noises have changed all that they can."""
-    certain = [field._replace(factor=_CERTAIN) for field in fields]
+def _with_every_jump(noise: OnFrame, rows: Tensor) -> list[Tensor]:
+    """Return copies of the rows in which the gaps, and then the swaps, have all happened."""
+    copies = []
+    for kind in (Missing, SwapAmong):
+        fields = [field for field in noise.fields if isinstance(field.noise, kind)]
+        if fields:
+            certain = side_by_side([field._replace(factor=_CERTAIN) for field in fields])
+            copies.append(noisy_copy(certain, rows, torch.Generator().manual_seed(0)))
+    return copies
+
+
+def _error_on(rows: Tensor, model: TableModel) -> Exception | None:
     try:
-        model(noisy_copy(side_by_side(certain), rows, torch.Generator().manual_seed(0)))
+        model(rows)
     except Exception as error:
         return error
     return None
 
 
-def _blame_a_column(fields: list[Field], model: TableModel, rows: Tensor, noise: OnFrame) -> None:
-    """Raise for the first noise that the model refuses by itself, if there is one."""
-    for field in fields:
-        error = _error_under([field], model, rows)
+def _blame_a_column(model: TableModel, rows: Tensor, changed: Tensor, layout: FrameLayout) -> None:
+    """Raise for the first column whose change the model refuses by itself, if there is one."""
+    for place in differs(changed, rows).any(0).nonzero()[:, 0].tolist():
+        changed_in_one = rows.clone()
+        changed_in_one[:, place] = changed[:, place]
+        error = _error_on(changed_in_one, model)
         if error is None:
             continue
-        names = ", ".join(map(repr, field.names))
-        cause = str(error).strip().partition("\n")[0]
-        if traits_of(field.noise).makes_gaps:
+        if changed[:, place].isnan().all():
             change = "a gap"
-            remedy = "Give `Missing` a `fill`, or put an imputer into the pipeline."
+            remedy = "Give `Missing` a `fill`, spare that column, or put an imputer before it."
         else:
             change = "what the noise puts"
             remedy = "Give that column only fills and categories that the model knows."
+        cause = str(error).strip().partition("\n")[0]
         raise SetupError(
-            f"Under {noise_text(noise)}, the model refuses {change} in {names} ({cause}). {remedy}"
+            f"The model refuses {change} in {layout.names[place]!r} ({cause}). {remedy}"
         ) from error
 
 

@@ -395,6 +395,8 @@ def level_text(noise: Multiple) -> str:
 
     For example, twice `Gaussian(0.1)` reads `Gaussian(std=0.2)`.
     """
+    if noise._traits.on_columns:
+        return f"{noise.factor:g} times each column's noise"
     name = size_argument(noise.noise)
     size = None if name is None else getattr(noise.noise, name)
     if not isinstance(size, int | float):

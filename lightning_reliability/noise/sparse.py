@@ -179,6 +179,10 @@ class Impulse(Noise):
         return ReplacedMap(rate, options, clean=flat(inputs), first=low, second=high)
 
 
+def _is_a_word(value: Any) -> bool:
+    return isinstance(value, str)
+
+
 def _is_finite_bound(bound: Parameter) -> bool:
     return bool(as_tensor("bounds", bound).isfinite().all())
 
@@ -241,6 +245,11 @@ class CategorySwap(Noise):
         _check_rate(self.rate)
         if self.categories is None:
             return
+        if isinstance(self.categories, Sequence) and any(map(_is_a_word, self.categories)):
+            raise TypeError(
+                "`categories` is their number. In a data frame, leave it out, and list the "
+                "categories in the column's dtype, as in `pandas.CategoricalDtype([...])`."
+            )
         counts = as_tensor("categories", self.categories)
         are_counts = (counts >= 0) & (counts == counts.round()) & counts.isfinite()
         if not are_counts.all() or counts.max() < 2:

@@ -16,7 +16,7 @@ from sklearn.model_selection import FixedThresholdClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.tree import DecisionTreeClassifier
 from torch.utils.data import DataLoader
-from torchmetrics.classification import BinaryRecall, MulticlassAccuracy
+from torchmetrics.classification import BinaryCalibrationError, BinaryRecall, MulticlassAccuracy
 
 import lightning_reliability as lr
 from evaluating import text_of
@@ -136,6 +136,32 @@ def test_metrics_of_a_function_do_not_depend_on_the_first_rows(order):
     assert result.metrics()["recall"].clean == pytest.approx(20 / 30)
 
 
+def test_binary_metrics_get_the_second_classs_probability():
+    model, frame, labels = numbered_problem(["yes", "no"])
+    metrics = {"calibration": BinaryCalibrationError(), "recall": BinaryRecall()}
+    found = measured(model, (frame.to_numpy(), labels), lr.Gaussian(0.5), metrics=metrics).metrics()
+    assert found["calibration"].clean == pytest.approx(
+        model.predict_proba([[-1.0]])[0, 1], abs=1e-4
+    )
+    assert found["recall"].noisy == pytest.approx(stats.norm.cdf(2), abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"data": (FRAME, DATA[1][::-1])}, "in another order"),
+        ({"noise": {"fever": lr.Gaussian(0.5)}}, "'fever' only names a noise"),
+    ],
+)
+def test_likely_slips_get_a_warning(change, message):
+    with pytest.warns(lr.ReliabilityWarning, match=message):
+        measured(**{"model": CLINIC, "data": DATA, "noise": FEVER, "budget": 20_000} | change)
+
+
+def test_a_sweep_has_short_titles():
+    assert "x2 = 2 times each column's noise" in str(measured(CLINIC, DATA, BOTH.sweep(1, 2)))
+
+
 def test_metrics_that_see_overruled_probabilities_come_with_a_warning():
     with pytest.warns(lr.ReliabilityWarning, match="pass `model.predict_proba` as the model"):
         measured(ByRule(), DATA, BOTH, metrics={"accuracy": MulticlassAccuracy(2)}, budget=20_000)
@@ -229,7 +255,7 @@ def test_results_speak_in_columns():
 
     weakest = result.latest().weakest
     rows = FRAME.iloc[[record.index for record in result.weakest()]]
-    pd.testing.assert_frame_equal(weakest.inputs, rows.reset_index(drop=True))
+    pd.testing.assert_frame_equal(weakest.inputs, rows)
     assert set(weakest.targets) == {"well"}
     assert weakest.pair(0)[1]["visited"] == rows["visited"].iloc[0]
     failing = weakest.estimate[weakest.estimate.found].counterexamples
@@ -254,6 +280,8 @@ def test_a_gap_is_a_cause_and_is_shown_as_one():
 
 def test_groups_by_a_column_or_by_a_dict_of_tables():
     assert set(measured(CLINIC, DATA, FEVER, group_by="plan").groups()) == {"a", "b"}
+    by_age = measured(CLINIC, DATA, FEVER, group_by=lambda batch: batch[0]["age"] >= 30).groups()
+    assert {group: figures["inputs"] for group, figures in by_age.items()} == {False: 50, True: 250}
     tables = {"mild": all_well(FRAME), "hot": all_well(FRAME.assign(fever=39.0))}
     groups = measured(CLINIC, tables, FEVER).groups()
     assert [figures["clean_error_rate"] for figures in groups.values()] == [1, 0]
@@ -314,7 +342,7 @@ def test_the_default_budget_pays_for_the_whole_panel_without_a_warning():
         (
             {
                 "model": clinic(FRAME, imputes=False),
-                "noise": lr.Columns({"fever": lr.Missing(1e-4)}),
+                "noise": lr.Missing(1e-4),
             },
             "refuses a gap in 'fever'.*imputer",
         ),
