@@ -133,7 +133,7 @@ def critical_scale(
     simulation = Simulation.of(
         noise, estimator, score, p_critical, batch_size, seed, perturb, perturb_at
     )
-    simulation, call = simulation.tabulated(model, inputs, targets)
+    simulation, call = simulation.with_tables_encoded(model, inputs, targets)
     targets = as_targets(call.targets)
     return search_scale(simulation, call.model, call.inputs, targets, p_critical, seed)
 

@@ -69,11 +69,11 @@ def failure_probability(
         noise, estimator, score, p_min, batch_size, seed, perturb, perturb_at
     )
     check_surrogate(surrogate, perturb_at)
-    simulation, call = simulation.tabulated(model, inputs, targets)
+    simulation, call = simulation.with_tables_encoded(model, inputs, targets)
     model = call.model
     if surrogate is not None and callable(model):
         model = Guided(model, surrogate)
-    return call.tabulation.with_frames(simulation.run(model, call.inputs, call.targets, seed))
+    return call.encoding.with_frames(simulation.run(model, call.inputs, call.targets, seed))
 
 
 def certify(
@@ -124,7 +124,7 @@ def certify(
     simulation = Simulation.of(
         noise, test, score, p_critical, batch_size, seed, perturb, perturb_at
     )
-    simulation, call = simulation.tabulated(model, inputs, targets)
+    simulation, call = simulation.with_tables_encoded(model, inputs, targets)
     estimate = simulation.run(call.model, call.inputs, call.targets, seed)
     if "certified" in estimate.diagnostics:
         certified = estimate.diagnostics["certified"] == 1

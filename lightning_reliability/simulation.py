@@ -41,10 +41,10 @@ from lightning_reliability.model.preparation import build_problem
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.model.state.guard import Guard
 from lightning_reliability.model.state.safeguards import MEASURING
-from lightning_reliability.model.tabular import TabulatedCall, tabulate_one
+from lightning_reliability.model.tabular import EncodedCall, encode_call
 from lightning_reliability.model.warm_start import WarmStart
 from lightning_reliability.noise.base import Noise, check_noise, unscaled
-from lightning_reliability.noise.columns import names_tensors
+from lightning_reliability.noise.columns import has_keys_of_a_batch
 from lightning_reliability.noise.text import Typos
 from lightning_reliability.scores.base import Score
 from lightning_reliability.scores.words import WordErrors
@@ -101,7 +101,7 @@ class Simulation:
         check_noise(noise)
         check_settings(score, p_min, batch_size, seed)
         check_place(perturb, perturb_at)
-        if perturb_at is not None and names_tensors(noise):
+        if perturb_at is not None and has_keys_of_a_batch(noise):
             raise ValueError("`Columns` says where its noises go. Leave `perturb_at` out.")
         check_noise_suits_score(noise, score)
         return cls(
@@ -133,7 +133,7 @@ class Simulation:
             return PerturbedLayer.of(
                 model, arguments, self.perturb_at, self.scheduler, self.batch_size
             )
-        if names_tensors(noise):
+        if has_keys_of_a_batch(noise):
             return PerturbedTensors.of(model, arguments, self.noise, self.scheduler)
         key = arguments.place_of(self.noise, self.perturb)
         if isinstance(noise, Typos) and len(arguments):
@@ -163,11 +163,13 @@ class Simulation:
             check_problem(self.estimator, problem)
             yield problem
 
-    def tabulated(self, model: Any, inputs: Any, targets: Any) -> tuple[Simulation, TabulatedCall]:
+    def with_tables_encoded(
+        self, model: Any, inputs: Any, targets: Any
+    ) -> tuple[Simulation, EncodedCall]:
         """Return the simulation and its arguments, with a data frame or an estimator converted."""
-        call = tabulate_one(model, inputs, targets, self.noise, self.score)
+        call = encode_call(model, inputs, targets, self.noise, self.score)
         batch_size = self.batch_size
-        if batch_size is None and call.tabulation.has_table_model:
+        if batch_size is None and call.encoding.has_table_model:
             batch_size = rows_a_call(call.inputs)
         return replace(self, noise=call.noise, batch_size=batch_size), call
 

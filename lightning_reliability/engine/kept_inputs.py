@@ -14,7 +14,7 @@ from lightning_reliability.engine.listing import Time
 from lightning_reliability.engine.stages import Estimated
 from lightning_reliability.estimate import Estimate
 from lightning_reliability.noise.base import Noise, bind, flat, traits_of
-from lightning_reliability.noise.columns import JoinedTensors, names_tensors
+from lightning_reliability.noise.columns import JoinedTensors, has_keys_of_a_batch
 from lightning_reliability.noise.trial import moments_of_moves
 from lightning_reliability.report.latest import Latest
 from lightning_reliability.tensors.strings import decoded
@@ -121,7 +121,7 @@ def _noise_sizes(noise: Noise, examples: Sequence[Example], kind: InputKind) -> 
 
 def _sizes_in(parts: dict[str, Tensor], noise: Noise) -> Tensor:
     """Return the size of the noise on each value of the one part, or of several side by side."""
-    if names_tensors(noise):
+    if has_keys_of_a_batch(noise):
         joined = JoinedTensors.of(noise, parts)
         inputs = joined.values
         noise = joined.noise

@@ -24,7 +24,7 @@ from lightning_reliability.estimators import resolve_estimator
 from lightning_reliability.estimators.base import Estimator
 from lightning_reliability.model.surrogate import check_surrogate
 from lightning_reliability.noise.base import Noise, check_noise, check_scalable, traits_of
-from lightning_reliability.noise.columns import names_tensors
+from lightning_reliability.noise.columns import has_keys_of_a_batch
 from lightning_reliability.noise.text import on_strings
 from lightning_reliability.simulation import Simulation
 
@@ -122,7 +122,7 @@ class Settings:
             on_integers=all(traits_of(noise).integers == "needs" for noise in noises),
             on_strings=all(map(on_strings, noises)),
             with_metrics=bool(self.metrics),
-            on_named_tensors=all(map(names_tensors, noises)),
+            on_named_tensors=all(map(has_keys_of_a_batch, noises)),
         )
 
     @property

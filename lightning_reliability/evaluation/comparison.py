@@ -33,7 +33,7 @@ from lightning_reliability.evaluation.requirement import JudgedRequirements
 from lightning_reliability.evaluation.result import Evaluation
 from lightning_reliability.evaluation.tabular import changes_with_classes, rows_with_classes
 from lightning_reliability.migrations import comparison_state
-from lightning_reliability.model.tabular import Tabulation
+from lightning_reliability.model.tabular import TableEncoding
 from lightning_reliability.report.page import Names, PageNames
 from lightning_reliability.report.sign_off import Regressions, write_sign_off
 from lightning_reliability.report.text import TextTable
@@ -107,8 +107,8 @@ class ModelComparison:
         )
 
     @property
-    def _tabulation(self) -> Tabulation:
-        return self.baseline._contents.tabulation
+    def _encoding(self) -> TableEncoding:
+        return self.baseline._contents.encoding
 
     def _difference(self, noise: str | None) -> ModelDifference:
         """Return the difference under the noise that is meant, if there is one."""
@@ -166,7 +166,7 @@ class ModelComparison:
         by_class = self._with_rows(noise, "classes").by_class
         if not by_class:
             raise ValueError("There are no classes, since the rows do not have one label each.")
-        class_of = self._tabulation.class_of
+        class_of = self._encoding.class_of
         return {class_of(code): figures for code, figures in _worst_first(by_class).items()}
 
     def metrics(self, noise: str | None = None) -> dict[str, Metric]:
@@ -199,7 +199,7 @@ class ModelComparison:
         """
         rows = self._with_rows(noise, "rows").rows
         assert rows is not None
-        return rows_with_classes(rows, self._tabulation)
+        return rows_with_classes(rows, self._encoding)
 
     def regressions(self, noise: str | None = None) -> list[ChangedInput]:
         """The inputs that turn wrong without noise, or that fail more often beyond chance.
@@ -213,7 +213,7 @@ class ModelComparison:
             Each one's `index`, and its `baseline` and `candidate` records. The first is the one
             whose p grew by the most.
         """
-        return changes_with_classes(self._difference(noise).changed.regressions, self._tabulation)
+        return changes_with_classes(self._difference(noise).changed.regressions, self._encoding)
 
     def improvements(self, noise: str | None = None) -> list[ChangedInput]:
         """The inputs that turn right without noise, or that fail less often beyond chance.
@@ -225,7 +225,7 @@ class ModelComparison:
             The same as `regressions`. The first is the one whose p fell by the most.
         """
         improvements = self._with_rows(noise, "improvements").changed.improvements
-        return changes_with_classes(improvements, self._tabulation)
+        return changes_with_classes(improvements, self._encoding)
 
     def _with_rows(self, noise: str | None, wanted: str) -> ModelDifference:
         """Return the difference under a noise, unless it is too old to have what is `wanted`."""
@@ -294,7 +294,7 @@ class ModelComparison:
         """
         baseline = self.baseline._contents
         candidate = self.candidate._contents
-        names = PageNames.of(class_names, column_names, sample_rate, self._tabulation)
+        names = PageNames.of(class_names, column_names, sample_rate, self._encoding)
         regressions = {}
         summaries = []
         for noise, difference in self._differences.items():
@@ -312,7 +312,7 @@ class ModelComparison:
 
     def _table(self, class_name: Callable[[int], Any] | None = None) -> TextTable:
         if class_name is None:
-            class_name = self._tabulation.class_of
+            class_name = self._encoding.class_of
         baseline = self.baseline._contents
         candidate = self.candidate._contents
         return comparison_table(baseline, candidate, self._differences, self.reason, class_name)

@@ -16,7 +16,7 @@ from lightning_reliability.engine.result import Result, history_of
 from lightning_reliability.engine.tally import PlainAnswer
 from lightning_reliability.evaluation import requirement
 from lightning_reliability.evaluation.own_metrics import LoggedMetrics, Metric
-from lightning_reliability.model.tabular import Tabulation
+from lightning_reliability.model.tabular import TableEncoding
 from lightning_reliability.report.history import History
 from lightning_reliability.report.latest import Latest
 from lightning_reliability.report.summary import Summary
@@ -158,7 +158,7 @@ class EvaluationContents:
 
     Attributes:
         description: What was measured, in words.
-        tabulation: The columns and classes behind the numbers, if the user gave a table.
+        encoding: The columns and classes behind the numbers, if the user gave a table.
         reason: Why the evaluation is incomplete. It is empty for a complete one.
         prices: What more work would cost. Without them, the advice of a gate names no budget.
     """
@@ -166,7 +166,7 @@ class EvaluationContents:
     noises: dict[str, UnderNoise]
     history: History
     description: str
-    tabulation: Tabulation = field(default_factory=Tabulation)
+    encoding: TableEncoding = field(default_factory=TableEncoding)
     reason: str = ""
     prices: Prices | None = None
 
@@ -230,7 +230,7 @@ class EvaluationContents:
             "records": self.history.records,
             "summaries": {moment: summary.plain() for moment, summary in summaries.items()},
             "description": self.description,
-            "tabulation": self.tabulation.state(),
+            "encoding": self.encoding.state(),
             "reason": self.reason,
             "prices": None if self.prices is None else self.prices.state(),
         }
@@ -244,19 +244,19 @@ class EvaluationContents:
             noises={name: UnderNoise.from_state(plain) for name, plain in state["noises"].items()},
             history=History(map(upgraded_record, state["records"]), summaries),
             description=state["description"],
-            tabulation=_tabulation_from_state(state),
+            encoding=_encoding_from_state(state),
             reason=state["reason"],
             prices=Prices.from_state(state["prices"]) if state.get("prices") else None,
         )
 
 
-def _tabulation_from_state(state: State) -> Tabulation:
-    """Read the tabulation. An older state has only the names of columns that held numbers."""
-    if "tabulation" in state:
-        return Tabulation.from_state(state["tabulation"])
+def _encoding_from_state(state: State) -> TableEncoding:
+    """Read the encoding. An older state has only the names of columns that held numbers."""
+    if "encoding" in state:
+        return TableEncoding.from_state(state["encoding"])
     if state["column_names"] is None:
-        return Tabulation()
-    return Tabulation(FrameLayout(tuple(Column(name, float) for name in state["column_names"])))
+        return TableEncoding()
+    return TableEncoding(FrameLayout(tuple(Column(name, float) for name in state["column_names"])))
 
 
 def evidence_state(by_group: ByGroup) -> dict[Any, State]:

@@ -27,13 +27,13 @@ from lightning_reliability.evaluation.data import BATCH_SIZE, TABLE_BATCH_SIZE, 
 from lightning_reliability.evaluation.hardware import Place
 from lightning_reliability.evaluation.own_metrics import LoggedMetrics
 from lightning_reliability.evaluation.result import Evaluation
-from lightning_reliability.evaluation.tabular import tabulated
+from lightning_reliability.evaluation.tabular import encoded_arguments
 from lightning_reliability.model.forms import weight_dtypes
 from lightning_reliability.model.modules import device_of, module_of
 from lightning_reliability.model.predictors import TableModel
 from lightning_reliability.model.state.guard import Guard
 from lightning_reliability.model.state.safeguards import BORROWING
-from lightning_reliability.model.tabular import Tabulation
+from lightning_reliability.model.tabular import TableEncoding
 from lightning_reliability.noise.base import Multiple, noise_text
 from lightning_reliability.rule.confirming.hooks import hook_warnings
 from lightning_reliability.rule.confirming.under_noise import compared_under_noise
@@ -56,7 +56,7 @@ class Job:
     """What each process needs to measure one model.
 
     Attributes:
-        tabulation: The columns and classes behind the numbers, if the user gave a table.
+        encoding: The columns and classes behind the numbers, if the user gave a table.
         least_dtype: What narrower data are widened to: the widest precision of any model's weights.
     """
 
@@ -64,7 +64,7 @@ class Job:
     data: Any
     settings: Settings
     progress_bar: bool
-    tabulation: Tabulation
+    encoding: TableEncoding
     least_dtype: torch.dtype | None
 
     @classmethod
@@ -72,7 +72,7 @@ class Job:
         cls, models: Sequence[Any], data: Any, settings: Settings, progress_bar: bool
     ) -> list[Job]:
         """Check the models, and bring the data into the form of loaders that all of them share."""
-        models, data, settings, tabulation = tabulated(models, data, settings)
+        models, data, settings, encoding = encoded_arguments(models, data, settings)
         for model in models:
             if not callable(model):
                 raise TypeError(
@@ -90,7 +90,7 @@ class Job:
         for model in models:
             reads_ahead = own_step.trainer_method_of(model) is not None
             its_loaders = safe_to_read_ahead(loaders) if reads_ahead else loaders
-            jobs.append(cls(model, its_loaders, settings, progress_bar, tabulation, least_dtype))
+            jobs.append(cls(model, its_loaders, settings, progress_bar, encoding, least_dtype))
         return jobs
 
     def evaluation(self, place: Place) -> Evaluation:
@@ -141,7 +141,7 @@ class Evaluator:
         if like is not None:
             for loader, call in like.run.call_by_loader.items():
                 rulings[loader] = ruling_for_another_model(call)
-        policy = job.settings.policy(_TERMS._replace(on_a_table=job.tabulation.has_table_model))
+        policy = job.settings.policy(_TERMS._replace(on_a_table=job.encoding.has_table_model))
         self.run = Run(
             job.settings,
             policy,
@@ -355,7 +355,7 @@ class Evaluator:
             if isinstance(simulation.noise, Multiple)
         }
         contents = EvaluationContents.of(results, answers, multiples, self.run.description)
-        return replace(contents, tabulation=self._job.tabulation, prices=self.measurement.prices)
+        return replace(contents, encoding=self._job.encoding, prices=self.measurement.prices)
 
 
 @contextmanager

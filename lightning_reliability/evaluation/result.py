@@ -150,7 +150,7 @@ class Evaluation:
                 "This result kept no rows, since a monitor or a release before 0.5 made it. "
                 "Run `evaluate` again."
             )
-        return rows_with_classes(rows, self._contents.tabulation)
+        return rows_with_classes(rows, self._contents.encoding)
 
     def importance(self, noise: str | None = None) -> Tensor:
         """Each value's share in the failures, from the failing draws that were made anyway.
@@ -196,7 +196,7 @@ class Evaluation:
             Their records, the weakest first.
         """
         records = self._estimates(noise).summary.weakest_records
-        return [record_with_classes(record, self._contents.tabulation) for record in records]
+        return [record_with_classes(record, self._contents.encoding) for record in records]
 
     def latest(self, noise: str | None = None) -> Latest:
         """The inputs that were estimated in full.
@@ -210,7 +210,7 @@ class Evaluation:
         """
         estimates = self._estimates(noise)
         records = [*self.history, *estimates.summary.weakest_records]
-        return latest_in_frames(estimates.latest, self._contents.tabulation, records)
+        return latest_in_frames(estimates.latest, self._contents.encoding, records)
 
     def describe(self) -> str:
         """Say what was measured.
@@ -238,7 +238,7 @@ class Evaluation:
         Returns:
             The file's path.
         """
-        names = PageNames.of(class_names, column_names, sample_rate, self._contents.tabulation)
+        names = PageNames.of(class_names, column_names, sample_rate, self._contents.encoding)
         return write_report([self._as_run()], path, names)
 
     def _as_run(self) -> StoredRun:

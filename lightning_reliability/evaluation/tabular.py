@@ -13,8 +13,13 @@ from lightning_reliability.engine.inputs.batches import INPUT_KEYS, TARGET_KEYS,
 from lightning_reliability.engine.settings import Settings
 from lightning_reliability.errors import nearest_name_text, warn
 from lightning_reliability.evaluation.data import are_columns
-from lightning_reliability.model.predictors import Asked, TableModel, estimator_of, rows_a_call
-from lightning_reliability.model.tabular import Tabulation, tabulate
+from lightning_reliability.model.predictors import (
+    GivenOptions,
+    TableModel,
+    estimator_of,
+    rows_a_call,
+)
+from lightning_reliability.model.tabular import TableEncoding, encode_tables
 from lightning_reliability.noise.base import traits_of
 from lightning_reliability.report.latest import Latest
 from lightning_reliability.report.record import Record
@@ -24,33 +29,33 @@ from lightning_reliability.tensors.frames import Column, FrameLayout, is_frame, 
 _Change = Callable[[Any], Any]
 
 
-class Arguments(NamedTuple):
+class EncodedArguments(NamedTuple):
     """The arguments of `evaluate` or `compare`, once their tables have become tensors."""
 
     models: Sequence[Any]
     data: Any
     settings: Settings
-    tabulation: Tabulation
+    encoding: TableEncoding
 
 
-def tabulated(models: Sequence[Any], data: Any, settings: Settings) -> Arguments:
+def encoded_arguments(models: Sequence[Any], data: Any, settings: Settings) -> EncodedArguments:
     """Convert data frames and scikit-learn's estimators. Other arguments stay as they are."""
     has_an_estimator = any(estimator_of(model) is not None for model in models)
     if not _starts_with_a_frame(data) and not has_an_estimator:
-        return Arguments(models, data, settings, Tabulation())
+        return EncodedArguments(models, data, settings, TableEncoding())
     inputs: list[Any] = []
     labels: list[Any] = []
     # This first pass only collects. The second puts the new tables in their places, in that order.
     _with_tables_changed(data, inputs.append, labels.append)
-    asked = Asked(
+    options = GivenOptions(
         has_score=settings.score is not None,
         has_metrics=bool(settings.metrics),
         has_own_call=settings.forward is not None or settings.unpack is not None,
     )
     noises = [simulation.noise for simulation in settings.simulations.values()]
-    new = tabulate(models, inputs, labels, noises, asked)
+    new = encode_tables(models, inputs, labels, noises, options)
 
-    _warn_of_noises_named_like_columns(settings, new.tabulation)
+    _warn_of_noises_named_like_columns(settings, new.encoding)
 
     new_inputs = iter(new.inputs)
     new_labels = iter(new.labels)
@@ -62,13 +67,13 @@ def tabulated(models: Sequence[Any], data: Any, settings: Settings) -> Arguments
         settings,
         batch_size=batch_size,
         noise=dict(zip(settings.simulations, new.noises, strict=True)),
-        group_by=_groups_of_a_column(settings.group_by, data, new.tabulation),
+        group_by=_groups_of_a_column(settings.group_by, data, new.encoding),
     )
-    return Arguments(new.models, data, settings, new.tabulation)
+    return EncodedArguments(new.models, data, settings, new.encoding)
 
 
-def _warn_of_noises_named_like_columns(settings: Settings, tabulation: Tabulation) -> None:
-    names = [] if tabulation.layout is None else tabulation.layout.names
+def _warn_of_noises_named_like_columns(settings: Settings, encoding: TableEncoding) -> None:
+    names = [] if encoding.layout is None else encoding.layout.names
     for name, simulation in settings.simulations.items():
         if name in names and not traits_of(simulation.noise).on_columns:
             warn(
@@ -141,10 +146,10 @@ class _GroupsOfTheFrame:
         return groups.tolist() if is_series(groups) else groups
 
 
-def _groups_of_a_column(group_by: Any, data: Any, tabulation: Tabulation) -> Any:
+def _groups_of_a_column(group_by: Any, data: Any, encoding: TableEncoding) -> Any:
     """Return the `group_by` for a column's name or for a function of frames, or else as it is."""
-    layout = tabulation.layout
-    if layout is not None and tabulation.takes_frames and callable(group_by):
+    layout = encoding.layout
+    if layout is not None and encoding.takes_frames and callable(group_by):
         return _GroupsOfTheFrame(group_by, layout)
     if layout is None or not isinstance(group_by, str):
         return group_by
@@ -168,62 +173,64 @@ def _has_the_key(data: Any, key: str) -> bool:
 # Results
 
 
-def record_with_classes(record: Record, tabulation: Tabulation) -> Record:
+def record_with_classes(record: Record, encoding: TableEncoding) -> Record:
     """Return the record with the model's own classes in place of their numbers."""
-    if tabulation.classes is None or not record.label.isdecimal():
+    if encoding.classes is None or not record.label.isdecimal():
         return record
     return record._replace(
-        label=str(tabulation.class_of(int(record.label))),
-        clean_class=tabulation.class_of(record.clean_class),
-        failure_class=tabulation.class_of(record.failure_class),
+        label=str(encoding.class_of(int(record.label))),
+        clean_class=encoding.class_of(record.clean_class),
+        failure_class=encoding.class_of(record.failure_class),
     )
 
 
 def changes_with_classes(
-    changes: Sequence[ChangedInput], tabulation: Tabulation
+    changes: Sequence[ChangedInput], encoding: TableEncoding
 ) -> list[ChangedInput]:
     """Do the same for both records of each input that has changed."""
     return [
         change._replace(
-            baseline=record_with_classes(change.baseline, tabulation),
-            candidate=record_with_classes(change.candidate, tabulation),
+            baseline=record_with_classes(change.baseline, encoding),
+            candidate=record_with_classes(change.candidate, encoding),
         )
         for change in changes
     ]
 
 
-def rows_with_classes(rows: dict[str, np.ndarray], tabulation: Tabulation) -> dict[str, np.ndarray]:
+def rows_with_classes(
+    rows: dict[str, np.ndarray], encoding: TableEncoding
+) -> dict[str, np.ndarray]:
     """Return a copy of the columns of `rows()`, with the model's own classes as the labels."""
     copied = {name: values.copy() for name, values in rows.items()}
-    if tabulation.classes is not None and "label" in rows:
-        copied["label"] = _classes_of(rows["label"], tabulation)
+    if encoding.classes is not None and "label" in rows:
+        copied["label"] = _classes_of(rows["label"], encoding)
     return copied
 
 
-def latest_in_frames(latest: Latest, tabulation: Tabulation, records: Sequence[Record]) -> Latest:
+def latest_in_frames(latest: Latest, encoding: TableEncoding, records: Sequence[Record]) -> Latest:
     """Return the estimated inputs as the user gave them: in data frames, and with their classes.
 
     Args:
         records: Those of all these inputs, which know their places in the set.
     """
-    if tabulation.classes is None and not tabulation.takes_frames:
+    if encoding.classes is None and not encoding.takes_frames:
         return latest
-    if tabulation.takes_frames:
+    if encoding.takes_frames:
         place_by_id = {record.input_id: record.index for record in records}
         places = [place_by_id[input_id] for input_id in latest.input_ids]
         latest = replace(
             latest,
-            inputs=tabulation.frame_of(latest.inputs, places),
-            estimate=tabulation.with_frames(latest.estimate, places),
+            inputs=encoding.frame_of(latest.inputs, places),
+            estimate=encoding.with_frames(latest.estimate, places),
         )
-    if tabulation.classes is not None and latest.targets is not None:
-        latest = replace(latest, targets=_classes_of(latest.targets, tabulation))
+    if encoding.classes is not None and latest.targets is not None:
+        latest = replace(latest, targets=_classes_of(latest.targets, encoding))
     if latest.weakest is None:
         return latest
-    return replace(latest, weakest=latest_in_frames(latest.weakest, tabulation, records))
+    return replace(latest, weakest=latest_in_frames(latest.weakest, encoding, records))
 
 
-def _classes_of(codes: Any, tabulation: Tabulation) -> np.ndarray:
-    classes = [tabulation.class_of(code) for code in codes.tolist()]
+def _classes_of(codes: Any, encoding: TableEncoding) -> np.ndarray:
+    classes = [encoding.class_of(code) for code in codes.tolist()]
     are_words = any(isinstance(value, str) for value in classes)
     return np.array(classes, dtype=object if are_words else None)

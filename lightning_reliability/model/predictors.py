@@ -36,7 +36,7 @@ _OVERRULED = (
 _VALUES_A_CALL = 2**21
 
 
-class Asked(NamedTuple):
+class GivenOptions(NamedTuple):
     """What else the user has said, which bears on how a model is called.
 
     Attributes:
@@ -293,7 +293,7 @@ class TableModel:
 
 
 def table_model(
-    model: Any, layout: FrameLayout | None, sample: Sample, classes: Classes, asked: Asked
+    model: Any, layout: FrameLayout | None, sample: Sample, classes: Classes, options: GivenOptions
 ) -> TableModel:
     """Wrap an estimator, one of its methods, or a function of a frame.
 
@@ -303,25 +303,25 @@ def table_model(
     estimator = estimator_of(model)
     if estimator is None:
         name = getattr(model, "__qualname__", type(model).__name__)
-        function = _with_labels_numbered(model, sample, classes, asked)
+        function = _with_labels_numbered(model, sample, classes, options)
         return TableModel(function, layout, name, "the function, on a data frame")
 
     name = type(estimator).__name__
-    if _is_regressor(estimator) and not asked.reads_outputs:
+    if _is_regressor(estimator) and not options.reads_outputs:
         raise SetupError(
             f"{name} is a regressor, so say how far off is a failure, as in `score=Tolerance(0.5)`."
         )
     estimator.predict(sample.rows)  # One that is not fitted, or misses a column, says so here.
     is_a_classifier = own_classes(estimator) is not None
     if is_a_classifier and model is estimator:
-        graded = _graded_method(estimator, sample.rows, prefers_probabilities=asked.reads_outputs)
+        graded = _graded_method(estimator, sample.rows, prefers_probabilities=options.reads_outputs)
         if graded is not None:
             function = GradedClasses(
                 estimator,
                 graded,
                 classes,
                 follows_predict=True,
-                warns_of_changes=asked.reads_outputs,
+                warns_of_changes=options.reads_outputs,
             )
             return TableModel(function, layout, name, f"the model's `predict` and `{graded}`")
 
@@ -329,18 +329,18 @@ def table_model(
     if is_a_classifier and method != "predict":
         function = GradedClasses(estimator, method, classes, follows_predict=False)
     else:
-        function = _with_labels_numbered(getattr(estimator, method), sample, classes, asked)
+        function = _with_labels_numbered(getattr(estimator, method), sample, classes, options)
     return TableModel(function, layout, name, f"the model's `{method}`")
 
 
 def _with_labels_numbered(
-    predict: Callable[[Any], Any], sample: Sample, classes: Classes, asked: Asked
+    predict: Callable[[Any], Any], sample: Sample, classes: Classes, options: GivenOptions
 ) -> Callable[[Any], Any]:
     """Return a function that gives the numbers of its classes, where its labels need any."""
     outputs = predict(sample.rows)
     known_classes = own_classes(estimator_of(predict))
     if known_classes is not None:
-        is_numbered = are_words(outputs) or not asked.has_score
+        is_numbered = are_words(outputs) or not options.has_score
     elif are_words(outputs):
         is_numbered = True
     else:
@@ -348,7 +348,7 @@ def _with_labels_numbered(
         # another model's classes may have numbers already.
         gives_labels = are_class_indices(_as_a_tensor(outputs, torch.device("cpu")))
         has_negative = any(isinstance(label, int | float) and label < 0 for label in sample.labels)
-        is_numbered = gives_labels and not asked.has_score and (has_negative or len(classes) > 0)
+        is_numbered = gives_labels and not options.has_score and (has_negative or len(classes) > 0)
     if not is_numbered:
         return predict
     if known_classes is None:

@@ -1,7 +1,7 @@
 """Bring tables and their models into the form that the rest of the package takes.
 
 That is a tensor of inputs, a tensor of class numbers, and a function from the first to outputs. A
-`Tabulation` remembers how, so that results can speak of the user's own columns and classes.
+`TableEncoding` remembers how, so that results can speak of the user's own columns and classes.
 """
 
 from __future__ import annotations
@@ -23,8 +23,8 @@ from lightning_reliability.estimate import Estimate
 from lightning_reliability.model.forms import Entrance, weight_dtypes
 from lightning_reliability.model.modules import device_of, module_of
 from lightning_reliability.model.predictors import (
-    Asked,
     Classes,
+    GivenOptions,
     NumberedLabels,
     Sample,
     TableModel,
@@ -59,7 +59,7 @@ _MOST_LABELS_LISTED = 5
 
 
 @dataclass(frozen=True)
-class Tabulation:
+class TableEncoding:
     """What the numbers of a measurement stand for.
 
     Attributes:
@@ -109,7 +109,7 @@ class Tabulation:
         }
 
     @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Tabulation:
+    def from_state(cls, state: dict[str, Any]) -> TableEncoding:
         layout = None if state["layout"] is None else FrameLayout.from_state(state["layout"])
         classes = None
         if state["classes"] is not None:
@@ -118,23 +118,23 @@ class Tabulation:
         return cls(layout, state["takes_frames"], classes, state["has_table_model"], state["index"])
 
 
-class Tabulated(NamedTuple):
-    """The arguments of `tabulate` in their new forms. What needs none is as it was."""
+class EncodedTables(NamedTuple):
+    """The arguments of `encode_tables` in their new forms. What needs none is as it was."""
 
-    tabulation: Tabulation
+    encoding: TableEncoding
     models: list[Any]
     inputs: list[Any]
     labels: list[Any]
     noises: list[Noise]
 
 
-def tabulate(
+def encode_tables(
     models: Sequence[Any],
     inputs: Sequence[Any],
     labels: Sequence[Any],
     noises: Sequence[Noise],
-    asked: Asked,
-) -> Tabulated:
+    options: GivenOptions,
+) -> EncodedTables:
     """Convert whatever has to do with data frames or scikit-learn's interface.
 
     Args:
@@ -143,55 +143,57 @@ def tabulate(
     """
     are_frames = bool(inputs) and all(map(is_frame, inputs))
     sample = Sample(_sample_rows(inputs[0]) if inputs else None, _distinct_labels(labels))
-    takes_tables = [_takes_tables(model, sample, asked) for model in models]
+    takes_tables = [_takes_tables(model, sample, options) for model in models]
     if any(takes_tables):
         # Beside a model that takes tables, an estimator's method must get the same rows and labels.
         are_methods = [estimator_of(model) is not None for model in models]
         takes_tables = list(map(operator.or_, takes_tables, are_methods))
-    tabulated = Tabulated(Tabulation(), list(models), list(inputs), list(labels), list(noises))
-    if any(takes_tables) and (asked.has_own_call or sample.rows is None):
+    encoded = EncodedTables(TableEncoding(), list(models), list(inputs), list(labels), list(noises))
+    if any(takes_tables) and (options.has_own_call or sample.rows is None):
         raise SetupError(
             "A model with scikit-learn's interface takes its rows as `(x, y)`, or a dict of such "
             "pairs, with no loader and without `forward` or `unpack`."
         )
     if are_frames:
         _warn_of_another_order(inputs, labels)
-        tabulated = _with_frames_encoded(tabulated, takes_tables)
+        encoded = _with_frames_encoded(encoded, takes_tables)
     if not any(takes_tables):
-        return tabulated
+        return encoded
 
-    tabulated = _with_models_wrapped(tabulated, takes_tables, sample, asked)
+    encoded = _with_models_wrapped(encoded, takes_tables, sample, options)
     if are_frames:
-        _try_the_noises(tabulated, takes_tables, sample.rows)
-    return tabulated._replace(
-        inputs=[tensor_or_texts(part, torch.float64) for part in tabulated.inputs],
-        labels=[tensor_or_texts(part, torch.float64) for part in tabulated.labels],
+        _try_the_noises(encoded, takes_tables, sample.rows)
+    return encoded._replace(
+        inputs=[tensor_or_texts(part, torch.float64) for part in encoded.inputs],
+        labels=[tensor_or_texts(part, torch.float64) for part in encoded.labels],
     )
 
 
-class TabulatedCall(NamedTuple):
+class EncodedCall(NamedTuple):
     """The arguments of a function such as `failure_probability`, in their new forms."""
 
-    tabulation: Tabulation
+    encoding: TableEncoding
     model: Any
     inputs: Any
     targets: Any
     noise: Noise
 
 
-def tabulate_one(model: Any, inputs: Any, targets: Any, noise: Noise, score: Any) -> TabulatedCall:
-    """Do what `tabulate` does for one model and one batch."""
+def encode_call(model: Any, inputs: Any, targets: Any, noise: Noise, score: Any) -> EncodedCall:
+    """Do what `encode_tables` does for one model and one batch."""
     if not is_frame(inputs) and not (estimator_of(model) is not None and is_an_array(inputs)):
-        return TabulatedCall(Tabulation(), model, inputs, targets, noise)
+        return EncodedCall(TableEncoding(), model, inputs, targets, noise)
     labels = [] if targets is None else [targets]
-    new = tabulate([model], [inputs], labels, [noise], Asked(has_score=score is not None))
+    new = encode_tables(
+        [model], [inputs], labels, [noise], GivenOptions(has_score=score is not None)
+    )
     dtype = next(iter(weight_dtypes(model)), torch.get_default_dtype())
     inputs = tensor_or_texts(new.inputs[0], dtype)
     if isinstance(inputs, Tensor) and module_of(model) is not None:
         inputs = inputs.to(device_of(module_of(model)))
     if targets is not None:
         targets = tensor_or_texts(new.labels[0], dtype)
-    return TabulatedCall(new.tabulation, new.models[0], inputs, targets, new.noises[0])
+    return EncodedCall(new.encoding, new.models[0], inputs, targets, new.noises[0])
 
 
 def _distinct_labels(parts: Sequence[Any]) -> list[Any]:
@@ -226,7 +228,7 @@ def _sample_rows(part: Any) -> Any:
     return (rows[is_complete] if is_complete.any() else rows)[:_SAMPLE_ROWS]
 
 
-def _takes_tables(model: Any, sample: Sample, asked: Asked) -> bool:
+def _takes_tables(model: Any, sample: Sample, options: GivenOptions) -> bool:
     """Decide whether a model gets frames or arrays. It may be tried on the sample for that.
 
     Whatever works with a tensor and with the labels as they are keeps getting those.
@@ -234,7 +236,7 @@ def _takes_tables(model: Any, sample: Sample, asked: Asked) -> bool:
     estimator = estimator_of(model)
     if estimator is not None and (model is estimator or _needs_its_classes(estimator, sample)):
         return True
-    is_a_plain_function = callable(model) and module_of(model) is None and not asked.has_own_call
+    is_a_plain_function = callable(model) and module_of(model) is None and not options.has_own_call
     return is_a_plain_function and is_frame(sample.rows) and _needs_the_frame(model, sample.rows)
 
 
@@ -278,7 +280,7 @@ def _warn_of_another_order(frames: Sequence[Any], labels: Sequence[Any]) -> None
             )
 
 
-def _with_frames_encoded(given: Tabulated, takes_tables: list[bool]) -> Tabulated:
+def _with_frames_encoded(given: EncodedTables, takes_tables: list[bool]) -> EncodedTables:
     """Turn the frames into tensors, and put every noise on its columns."""
     if not any(takes_tables):
         return _for_models_of_tensors(given)
@@ -287,16 +289,16 @@ def _with_frames_encoded(given: Tabulated, takes_tables: list[bool]) -> Tabulate
         _check_both_get_the_same(parts[0], in_numbers(given.inputs[0]))
     layout, noises = _placed(given.noises, own_layout, parts)
     index = given.inputs[0].index if len(parts) == 1 else None
-    tabulation = Tabulation(layout, takes_frames=True, index=index)
-    return given._replace(tabulation=tabulation, inputs=parts, noises=noises)
+    encoding = TableEncoding(layout, takes_frames=True, index=index)
+    return given._replace(encoding=encoding, inputs=parts, noises=noises)
 
 
-def _for_models_of_tensors(given: Tabulated) -> Tabulated:
+def _for_models_of_tensors(given: EncodedTables) -> EncodedTables:
     """Keep the frames, which are converted as any array is. Only noises that need it are placed."""
     in_need = [noise for noise in given.noises if needs_a_frame(noise)]
     if not in_need:
         columns = tuple(Column(name, float) for name in given.inputs[0].columns)
-        return given._replace(tabulation=Tabulation(FrameLayout(columns)))
+        return given._replace(encoding=TableEncoding(FrameLayout(columns)))
 
     frames = list(map(in_numbers, given.inputs))
     layout, placed = _placed(in_need, *FrameLayout.encode(frames))
@@ -305,7 +307,7 @@ def _for_models_of_tensors(given: Tabulated) -> Tabulated:
     inputs = given.inputs
     if any(traits_of(noise).makes_gaps for noise in placed):
         inputs = [frame.astype(float) for frame in frames]
-    return given._replace(tabulation=Tabulation(layout), inputs=inputs, noises=noises)
+    return given._replace(encoding=TableEncoding(layout), inputs=inputs, noises=noises)
 
 
 def _placed(
@@ -326,13 +328,13 @@ def _check_both_get_the_same(encoded: Tensor, numbers: Any) -> None:
             )
 
 
-def _try_the_noises(tabulated: Tabulated, takes_tables: list[bool], sample: Any) -> None:
+def _try_the_noises(encoded: EncodedTables, takes_tables: list[bool], sample: Any) -> None:
     """Refuse a gap, a fill or a category on which a model raises, and name its column."""
-    layout = tabulated.tabulation.layout
+    layout = encoded.encoding.layout
     assert layout is not None
-    rows = tabulated.inputs[0][sample.index.tolist()]
-    models = [model for model, takes in zip(tabulated.models, takes_tables, strict=True) if takes]
-    for noise in map(unscaled, tabulated.noises):
+    rows = encoded.inputs[0][sample.index.tolist()]
+    models = [model for model, takes in zip(encoded.models, takes_tables, strict=True) if takes]
+    for noise in map(unscaled, encoded.noises):
         assert isinstance(noise, OnFrame)
         for changed in _with_every_jump(noise, rows):
             for model in models:
@@ -384,27 +386,27 @@ def _blame_a_column(model: TableModel, rows: Tensor, changed: Tensor, layout: Fr
 
 
 def _with_models_wrapped(
-    given: Tabulated, takes_tables: list[bool], sample: Sample, asked: Asked
-) -> Tabulated:
+    given: EncodedTables, takes_tables: list[bool], sample: Sample, options: GivenOptions
+) -> EncodedTables:
     """Wrap the models that take tables, and number the labels as their outputs are numbered."""
     classes = Classes()
-    layout = given.tabulation.layout
+    layout = given.encoding.layout
     models = list(given.models)
     # Estimators come first, since their `classes_` set the numbers.
     for place in sorted(range(len(models)), key=lambda place: estimator_of(models[place]) is None):
         if takes_tables[place]:
-            models[place] = table_model(models[place], layout, sample, classes, asked)
-    tabulation = replace(given.tabulation, has_table_model=True)
+            models[place] = table_model(models[place], layout, sample, classes, options)
+    encoding = replace(given.encoding, has_table_model=True)
     if not len(classes):
-        return given._replace(tabulation=tabulation, models=models)
+        return given._replace(encoding=encoding, models=models)
     known = classes.values
     if not classes.are_their_own_numbers and not any(isinstance(value, str) for value in known):
         models = [_with_numbered_labels(model, classes) for model in models]
     labels = [_numbered(part, classes) for part in given.labels]
     if labels and any(own_classes(estimator_of(model)) for model in given.models):
         _check_labels_are_known(torch.cat(labels), known, classes.values)
-    tabulation = replace(tabulation, classes=classes)
-    return given._replace(tabulation=tabulation, models=models, labels=labels)
+    encoding = replace(encoding, classes=classes)
+    return given._replace(encoding=encoding, models=models, labels=labels)
 
 
 def _with_numbered_labels(model: Any, classes: Classes) -> Any:

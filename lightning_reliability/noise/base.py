@@ -223,12 +223,12 @@ class Noise(ABC):
         True
         """
         # These two modules are built on this one.
-        from lightning_reliability.noise.columns import JoinedTensors, names_tensors
+        from lightning_reliability.noise.columns import JoinedTensors, has_keys_of_a_batch
         from lightning_reliability.noise.on_frames import noisy_frame
 
         if is_frame(x):
             return noisy_frame(self, x, generator)
-        if names_tensors(self):
+        if has_keys_of_a_batch(self):
             joined = JoinedTensors.of(self, x)
             return joined.into(x, noisy_copy(joined.noise, joined.values, generator))
         if self._traits.on_images and _is_one_image(x):

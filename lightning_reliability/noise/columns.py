@@ -118,7 +118,7 @@ def steps_of(noise: Noise, key: Hashable = None, factor: float = 1.0) -> list[St
     return [Step(key, noise, factor)]
 
 
-def names_tensors(noise: Noise) -> bool:
+def has_keys_of_a_batch(noise: Noise) -> bool:
     """Tell whether the noise names the tensors of a batch that get it, by their keys."""
     return any(isinstance(step.key, str) for step in steps_of(noise))
 

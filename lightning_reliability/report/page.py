@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jinja2
 
 from lightning_reliability.errors import check_count
-from lightning_reliability.model.tabular import Tabulation
+from lightning_reliability.model.tabular import TableEncoding
 from lightning_reliability.report import charts, text
 from lightning_reliability.report.charts import BandPoint, Chart
 from lightning_reliability.report.comparison import Comparison, compare
@@ -78,15 +78,15 @@ class PageNames:
         class_names: Names,
         column_names: Names,
         sample_rate: int = 16_000,
-        tabulation: Tabulation | None = None,
+        encoding: TableEncoding | None = None,
     ) -> PageNames:
         """Check the arguments of a `report` method. By default a table's own names serve."""
         check_count("sample_rate", sample_rate)
-        if tabulation is None:
-            tabulation = Tabulation()
-        layout = tabulation.layout
+        if encoding is None:
+            encoding = TableEncoding()
+        layout = encoding.layout
         if class_names is None:
-            class_names = tabulation.class_values
+            class_names = encoding.class_values
         if column_names is None and layout is not None:
             column_names = list(map(str, layout.names))
         classes = _by_number("class_names", class_names)

@@ -15,7 +15,7 @@ from lightning_reliability.engine.inputs.batches import checked_unpack
 from lightning_reliability.errors import check_count, warn
 from lightning_reliability.model.state.guard import patched
 from lightning_reliability.noise.base import Noise, traits_of
-from lightning_reliability.noise.columns import names_tensors
+from lightning_reliability.noise.columns import has_keys_of_a_batch
 from lightning_reliability.noise.text import on_strings
 from lightning_reliability.training.effect import Effect
 from lightning_reliability.training.shifting import Shifter
@@ -80,7 +80,7 @@ class ReliabilityTraining(lightning.pytorch.Callback, pytorch_lightning.Callback
             perturb=perturb,
             on_integers=traits_of(noise).integers == "needs",
             on_strings=on_strings(noise),
-            on_named_tensors=names_tensors(noise),
+            on_named_tensors=has_keys_of_a_batch(noise),
         )
         # The share of the ramp that lies behind, and the number of batches so far.
         self._progress = 0.0

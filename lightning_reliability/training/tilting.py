@@ -32,7 +32,7 @@ from lightning_reliability.noise.base import (
     shaped_like,
     traits_of,
 )
-from lightning_reliability.noise.columns import JoinedTensors, names_tensors
+from lightning_reliability.noise.columns import JoinedTensors, has_keys_of_a_batch
 from lightning_reliability.noise.poisson import Poisson
 from lightning_reliability.noise.sparse import SparseMap
 from lightning_reliability.scores.base import Score
@@ -83,7 +83,7 @@ def tilted_sample(
     """
     check_tilting(noise, p_target, score)
     arguments = Arguments.of(inputs)
-    key = None if names_tensors(noise) else arguments.place_of(noise, perturb)
+    key = None if has_keys_of_a_batch(noise) else arguments.place_of(noise, perturb)
 
     def call(parts: Any) -> Any:
         return replace(arguments, parts=parts).apply(model)
@@ -149,7 +149,7 @@ class Tilter:
         A sparse noise gets a higher rate. A smooth one is shifted by up to `beta` along the
         gradient, if the model has one. Otherwise each row gets the worse of two draws.
         """
-        if names_tensors(self.noise):
+        if has_keys_of_a_batch(self.noise):
             return self._tilted_as_one_tensor(batch, targets, beta)
         if self.raises_the_rate(batch):
             draw = partial(self._draw_at_a_raised_rate, beta=beta)
@@ -173,7 +173,7 @@ class Tilter:
 
         Such a noise is tilted by changing more of them, which asks no model.
         """
-        if names_tensors(self.noise):
+        if has_keys_of_a_batch(self.noise):
             joined = JoinedTensors.of(self.noise, batch)
             return self._on(joined, batch).raises_the_rate(joined.values)
         traits = traits_of(self.noise)

@@ -114,6 +114,6 @@ def test_importance_finds_the_value_whose_loss_matters(fill, with_gaussian):
         noise = lr.Compose([lr.Gaussian(0.1), noise])
     data = (x, torch.zeros(300).long())
     result = lr.evaluate(
-        lambda x: logits(x[:, 2].nan_to_num() - 0.5), data, noise, num_inputs=8, budget=20_000
+        lambda x: logits(x[:, 2].nan_to_num() - 0.5), data, noise, num_inputs=8, budget=40_000
     )
     assert result.importance()[2] > 0.9

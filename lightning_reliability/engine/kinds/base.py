@@ -23,7 +23,7 @@ from lightning_reliability.estimate import Estimate
 from lightning_reliability.model.context import CallCounter
 from lightning_reliability.model.perturbed import PerturbedModel
 from lightning_reliability.noise.base import Noise, NoiseTraits, traits_of
-from lightning_reliability.noise.columns import names_tensors
+from lightning_reliability.noise.columns import has_keys_of_a_batch
 from lightning_reliability.noise.graphs import NEEDS_GRAPHS
 from lightning_reliability.tensors.trees import leaves
 
@@ -89,7 +89,7 @@ class InputKind(ABC):
         """Return the kind that this noise needs for these batches, or raise if it suits none."""
         if traits_of(noise).on_edges:
             raise ValueError(NEEDS_GRAPHS)
-        if names_tensors(noise):
+        if has_keys_of_a_batch(noise):
             raise ValueError(
                 "`Columns` takes batches whose tensors have one row an input. For these, give one "
                 "noise, and name its tensor with `perturb=`."

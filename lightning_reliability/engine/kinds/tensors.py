@@ -38,7 +38,7 @@ from lightning_reliability.engine.kinds.padding import Padding, Trimmed, trimmed
 from lightning_reliability.engine.kinds.text import Text, TextParts
 from lightning_reliability.model.inputs import ONLY_STRINGS
 from lightning_reliability.noise.base import Noise, unscaled
-from lightning_reliability.noise.columns import names_tensors, tensor_names
+from lightning_reliability.noise.columns import has_keys_of_a_batch, tensor_names
 from lightning_reliability.noise.text import Typos, on_strings
 from lightning_reliability.tensors.strings import encoded
 from lightning_reliability.tensors.trees import leaves, map_leaves
@@ -89,7 +89,7 @@ class Tensors(InputKind):
         base_noise = unscaled(noise)
         if isinstance(base_noise, Typos):
             return Text.of(self, base_noise)
-        if names_tensors(noise):
+        if has_keys_of_a_batch(noise):
             names = tensor_names(noise, self.inputs).values()
             return replace(self, noisy=None, joined=tuple(dict.fromkeys(names)))
         return super().under(noise)
