@@ -191,7 +191,13 @@ def weakest_inputs(estimated: Estimated) -> tuple[list[Example], Estimate]:
     has_failed = (table.failures > 0) & table.holds(subject.keys_at_hand())
     has_failed &= ~np.isin(table.content, table.content[has_estimate])
     candidates = np.flatnonzero((has_estimate | has_failed) & table.measured & ~table.clean_fails)
-    rows = table.distinct(_weakest_first(table, candidates))[:MOST_WEAKEST]
+    # Among many rows of one p, some have unlucky counts. They must not push out those that have an
+    # estimate and a counterexample, so a row without one earns its place by its count's lower end.
+    least_p, _ = clopper_pearson(table.failures[candidates], table.draws[candidates])
+    log10_least = np.log10(least_p.clip(min=np.finfo(float).tiny))
+    cautious = np.where(table.estimated[candidates], table.weakness[candidates], log10_least)
+    rows = table.distinct(_weakest_first(table, candidates, cautious))[:MOST_WEAKEST]
+    rows = _weakest_first(table, rows, table.weakness[rows])
 
     only_counted = rows[~has_estimate[rows]]
     counted = fetched(subject.run.runtime, subject.rows.by_key, table.key[only_counted].tolist())
@@ -205,15 +211,14 @@ def weakest_inputs(estimated: Estimated) -> tuple[list[Example], Estimate]:
     return [examples[place] for place in places], estimate[places]
 
 
-def _weakest_first(table: Table, rows: np.ndarray) -> np.ndarray:
-    """Sort these rows of the table by how weak they are shown to be, and then by their guesses."""
+def _weakest_first(table: Table, rows: np.ndarray, log10_counted: np.ndarray) -> np.ndarray:
+    """Sort these rows of the table by how weak they are shown to be, and then by their guesses.
+
+    Args:
+        log10_counted: What each row's failing draws show, for those without a value.
+    """
     listed = table[rows]
     # A flagged estimate may be far off, so only a value or a failing draw shows a row to be weak.
-    shown = np.where(listed.failures > 0, listed.weakness, listed.lower)
-    # Among many rows of one p, some have unlucky counts. They must not push out those that have
-    # an estimate and a counterexample, so a row without one goes by the lower end of its count.
-    least_p, _ = clopper_pearson(listed.failures, listed.draws)
-    with np.errstate(divide="ignore"):
-        shown = np.where(listed.estimated, shown, np.log10(least_p))
+    shown = np.where(listed.failures > 0, log10_counted, listed.lower)
     log10_p = np.where(listed.has_value, listed.log10_p, np.fmin(shown, listed.upper))
     return rows[np.lexsort((listed.guess, -log10_p))]
