@@ -114,10 +114,15 @@ def spread_over_depths(case: Case, count: int) -> Case:
 
 
 def reference(case: Case) -> tuple[Tensor, float]:
-    """The mean of long runs of two unrelated methods, and their largest disagreement in decades."""
+    """The mean of long runs of two unrelated methods, and their largest disagreement in decades.
+
+    A method that misses a region ends too low. So where they are a decade apart, the higher counts.
+    """
     calls, particles = (20_000, 64) if case.name == "ResNet" else (40_000, 256)
     tilt = case.estimate(lr.AnnealedTilt(tolerance=0.02, max_calls=calls), seed=1001)
     smc = case.estimate(lr.TemperedSMC(num_particles=particles), seed=1002)
     weights = torch.stack([(e.log10_upper - e.log10_lower).clamp(max=9) ** -2 for e in (tilt, smc)])
     values = torch.stack([tilt.log10_p, smc.log10_p])
-    return (weights * values).sum(0) / weights.sum(0), float(values.diff(dim=0).abs().max())
+    mean = (weights * values).sum(0) / weights.sum(0)
+    disagreement = (tilt.log10_p - smc.log10_p).abs()
+    return mean.where(disagreement < 1, values.amax(0)), float(disagreement.max())
