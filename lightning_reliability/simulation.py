@@ -36,12 +36,12 @@ from lightning_reliability.model.perturbed import (
 )
 from lightning_reliability.model.perturbed_text import perturbed_text
 from lightning_reliability.model.precision import autocast_dtype
-from lightning_reliability.model.predictors import rows_a_call
 from lightning_reliability.model.preparation import build_problem
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.model.state.guard import Guard
 from lightning_reliability.model.state.safeguards import MEASURING
-from lightning_reliability.model.tabular import EncodedCall, encode_call
+from lightning_reliability.model.tables.arguments import EncodedCall, encode_call
+from lightning_reliability.model.tables.predictors import rows_a_call
 from lightning_reliability.model.warm_start import WarmStart
 from lightning_reliability.noise.base import Noise, check_noise, unscaled
 from lightning_reliability.noise.columns import has_keys_of_a_batch

@@ -33,7 +33,7 @@ from lightning_reliability.evaluation.requirement import JudgedRequirements
 from lightning_reliability.evaluation.result import Evaluation
 from lightning_reliability.evaluation.tabular import changes_with_classes, rows_with_classes
 from lightning_reliability.migrations import comparison_state
-from lightning_reliability.model.tabular import TableEncoding
+from lightning_reliability.model.tables.encoding import TableEncoding
 from lightning_reliability.report.page import Names, PageNames
 from lightning_reliability.report.sign_off import Regressions, write_sign_off
 from lightning_reliability.report.text import TextTable

@@ -16,7 +16,7 @@ from lightning_reliability.engine.result import Result, history_of
 from lightning_reliability.engine.tally import PlainAnswer
 from lightning_reliability.evaluation import requirement
 from lightning_reliability.evaluation.own_metrics import LoggedMetrics, Metric
-from lightning_reliability.model.tabular import TableEncoding
+from lightning_reliability.model.tables.encoding import TableEncoding
 from lightning_reliability.report.history import History
 from lightning_reliability.report.latest import Latest
 from lightning_reliability.report.summary import Summary

@@ -30,10 +30,10 @@ from lightning_reliability.evaluation.result import Evaluation
 from lightning_reliability.evaluation.tabular import encoded_arguments
 from lightning_reliability.model.forms import weight_dtypes
 from lightning_reliability.model.modules import device_of, module_of
-from lightning_reliability.model.predictors import TableModel
 from lightning_reliability.model.state.guard import Guard
 from lightning_reliability.model.state.safeguards import BORROWING
-from lightning_reliability.model.tabular import TableEncoding
+from lightning_reliability.model.tables.encoding import TableEncoding
+from lightning_reliability.model.tables.predictors import TableModel
 from lightning_reliability.noise.base import Multiple, noise_text
 from lightning_reliability.rule.confirming.hooks import hook_warnings
 from lightning_reliability.rule.confirming.under_noise import compared_under_noise

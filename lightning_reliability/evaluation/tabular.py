@@ -13,13 +13,14 @@ from lightning_reliability.engine.inputs.batches import INPUT_KEYS, TARGET_KEYS,
 from lightning_reliability.engine.settings import Settings
 from lightning_reliability.errors import nearest_name_text, warn
 from lightning_reliability.evaluation.data import are_columns
-from lightning_reliability.model.predictors import (
+from lightning_reliability.model.tables.arguments import encode_tables
+from lightning_reliability.model.tables.encoding import TableEncoding
+from lightning_reliability.model.tables.predictors import (
     GivenOptions,
     TableModel,
     estimator_of,
     rows_a_call,
 )
-from lightning_reliability.model.tabular import TableEncoding, encode_tables
 from lightning_reliability.noise.base import traits_of
 from lightning_reliability.report.latest import Latest
 from lightning_reliability.report.record import Record

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jinja2
 
 from lightning_reliability.errors import check_count
-from lightning_reliability.model.tabular import TableEncoding
+from lightning_reliability.model.tables.encoding import TableEncoding
 from lightning_reliability.report import charts, text
 from lightning_reliability.report.charts import BandPoint, Chart
 from lightning_reliability.report.comparison import Comparison, compare

@@ -24,7 +24,7 @@ from lightning_reliability.engine.runtime import Runtime, data_device_of
 from lightning_reliability.model.forms import Entrance
 from lightning_reliability.model.inputs import ONLY_STRINGS, Arguments
 from lightning_reliability.model.modules import module_of
-from lightning_reliability.model.predictors import TableModel
+from lightning_reliability.model.tables.predictors import TableModel
 from lightning_reliability.rule.proposals import Proposal
 from lightning_reliability.rule.proposals.detector import detector_call, images_of, is_a_detector
 from lightning_reliability.rule.proposals.first_batch import FirstBatch, whole_batch

@@ -1,8 +1,4 @@
-"""Bring tables and their models into the form that the rest of the package takes.
-
-That is a tensor of inputs, a tensor of class numbers, and a function from the first to outputs. A
-`TableEncoding` remembers how, so that results can speak of the user's own columns and classes.
-"""
+"""Bring tables and their models into the form that the rest of the package takes."""
 
 from __future__ import annotations
 
@@ -10,7 +6,7 @@ import operator
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -19,10 +15,15 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.errors import SetupError, warn
-from lightning_reliability.estimate import Estimate
 from lightning_reliability.model.forms import Entrance, weight_dtypes
 from lightning_reliability.model.modules import device_of, module_of
-from lightning_reliability.model.predictors import (
+from lightning_reliability.model.tables.encoding import TableEncoding
+from lightning_reliability.model.tables.labels import (
+    check_labels_are_known,
+    distinct_labels,
+    numbered,
+)
+from lightning_reliability.model.tables.predictors import (
     Classes,
     GivenOptions,
     NumberedLabels,
@@ -33,10 +34,9 @@ from lightning_reliability.model.predictors import (
     own_classes,
     table_model,
 )
-from lightning_reliability.noise.base import Noise, noisy_copy, traits_of, unscaled
+from lightning_reliability.model.tables.refusals import refuse_what_raises
+from lightning_reliability.noise.base import Noise, traits_of, unscaled
 from lightning_reliability.noise.on_frames import OnFrame, needs_a_frame, on_frame, with_fills
-from lightning_reliability.noise.side_by_side import side_by_side
-from lightning_reliability.noise.sparse import Missing, SwapAmong
 from lightning_reliability.tensors.arrays import is_an_array, tensor_or_texts
 from lightning_reliability.tensors.frames import (
     Column,
@@ -45,77 +45,11 @@ from lightning_reliability.tensors.frames import (
     is_frame,
     is_series,
 )
-from lightning_reliability.tensors.gaps import differs
-from lightning_reliability.tensors.rows import UNLABELLED
 
 # A model is first tried on so many rows.
 _SAMPLE_ROWS = 8
 # They are those with the fewest gaps among so many.
 _ROWS_TO_PICK_FROM = 1000
-# This multiple of a rate makes a sparse noise change every value that it can.
-_CERTAIN = 1e12
-# A message lists so many labels at most.
-_MOST_LABELS_LISTED = 5
-
-
-@dataclass(frozen=True)
-class TableEncoding:
-    """What the numbers of a measurement stand for.
-
-    Attributes:
-        layout: The columns, if the inputs came as a data frame.
-        takes_frames: Whether a model gets frames, so that results hold frames too.
-        classes: The class behind each number, unless the labels were taken as they came.
-        has_table_model: Whether a model gets frames, arrays or texts through a `TableModel`.
-        index: That of the frame, if there was only one.
-    """
-
-    layout: FrameLayout | None = None
-    takes_frames: bool = False
-    classes: Classes | None = None
-    has_table_model: bool = False
-    index: Any = None
-
-    @property
-    def class_values(self) -> list[Any] | None:
-        return None if self.classes is None else self.classes.values
-
-    def class_of(self, code: Any) -> Any:
-        """Return the class behind a number. None, or a negative one, stands for no class."""
-        values = self.class_values
-        if values is None or code is None:
-            return code
-        return values[code] if code >= 0 else None
-
-    def frame_of(self, rows: Tensor, places: Any = slice(None)) -> Any:
-        """Return encoded rows as a frame, with the index of these `places` in the set."""
-        assert self.layout is not None
-        frame = self.layout.decode(rows)
-        return frame if self.index is None else frame.set_axis(self.index[places])
-
-    def with_frames(self, estimate: Estimate, places: Any = slice(None)) -> Estimate:
-        """Return the estimate with its counterexamples as a frame, if the model takes those."""
-        if not self.takes_frames:
-            return estimate
-        return replace(estimate, counterexamples=self.frame_of(estimate.counterexamples, places))
-
-    def state(self) -> dict[str, Any]:
-        return {
-            "layout": None if self.layout is None else self.layout.state(),
-            "takes_frames": self.takes_frames,
-            "classes": self.class_values,
-            "has_table_model": self.has_table_model,
-            "index": self.index,
-        }
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> TableEncoding:
-        layout = None if state["layout"] is None else FrameLayout.from_state(state["layout"])
-        classes = None
-        if state["classes"] is not None:
-            classes = Classes()
-            classes.codes(state["classes"])
-        return cls(layout, state["takes_frames"], classes, state["has_table_model"], state["index"])
 
 
 class EncodedTables(NamedTuple):
@@ -142,7 +76,7 @@ def encode_tables(
         labels: Those of the parts that have any.
     """
     are_frames = bool(inputs) and all(map(is_frame, inputs))
-    sample = Sample(_sample_rows(inputs[0]) if inputs else None, _distinct_labels(labels))
+    sample = Sample(_sample_rows(inputs[0]) if inputs else None, distinct_labels(labels))
     takes_tables = [_takes_tables(model, sample, options) for model in models]
     if any(takes_tables):
         # Beside a model that takes tables, an estimator's method must get the same rows and labels.
@@ -194,22 +128,6 @@ def encode_call(model: Any, inputs: Any, targets: Any, noise: Noise, score: Any)
     if targets is not None:
         targets = tensor_or_texts(new.labels[0], dtype)
     return EncodedCall(new.encoding, new.models[0], inputs, targets, new.noises[0])
-
-
-def _distinct_labels(parts: Sequence[Any]) -> list[Any]:
-    """Return the labels of those parts that have one a row, each once."""
-    labels: set[Any] = set()
-    for part in parts:
-        values = _as_objects(part)
-        if values.shape[1:] in ((), (1,)):
-            labels.update(values.reshape(-1).tolist())
-    return [label for label in labels if not _is_missing(label)]
-
-
-def _as_objects(labels: Any) -> np.ndarray:
-    if isinstance(labels, Tensor):
-        labels = labels.tolist()
-    return np.asarray(labels, dtype=object)
 
 
 def _sample_rows(part: Any) -> Any:
@@ -336,50 +254,8 @@ def _try_the_noises(encoded: EncodedTables, takes_tables: list[bool], sample: An
     models = [model for model, takes in zip(encoded.models, takes_tables, strict=True) if takes]
     for noise in map(unscaled, encoded.noises):
         assert isinstance(noise, OnFrame)
-        for changed in _with_every_jump(noise, rows):
-            for model in models:
-                # One call serves a model that accepts everything.
-                if _error_on(changed, model) is not None:
-                    _blame_a_column(model, rows, changed, layout)
-
-
-def _with_every_jump(noise: OnFrame, rows: Tensor) -> list[Tensor]:
-    """Return copies of the rows in which the gaps, and then the swaps, have all happened."""
-    copies = []
-    for kind in (Missing, SwapAmong):
-        fields = [field for field in noise.fields if isinstance(field.noise, kind)]
-        if fields:
-            certain = side_by_side([field._replace(factor=_CERTAIN) for field in fields])
-            copies.append(noisy_copy(certain, rows, torch.Generator().manual_seed(0)))
-    return copies
-
-
-def _error_on(rows: Tensor, model: TableModel) -> Exception | None:
-    try:
-        model(rows)
-    except Exception as error:
-        return error
-    return None
-
-
-def _blame_a_column(model: TableModel, rows: Tensor, changed: Tensor, layout: FrameLayout) -> None:
-    """Raise for the first column whose change the model refuses by itself, if there is one."""
-    for place in differs(changed, rows).any(0).nonzero()[:, 0].tolist():
-        changed_in_one = rows.clone()
-        changed_in_one[:, place] = changed[:, place]
-        error = _error_on(changed_in_one, model)
-        if error is None:
-            continue
-        if changed[:, place].isnan().all():
-            change = "a gap"
-            remedy = "Give `Missing` a `fill`, spare that column, or put an imputer before it."
-        else:
-            change = "what the noise puts"
-            remedy = "Give that column only fills and categories that the model knows."
-        cause = str(error).strip().partition("\n")[0]
-        raise SetupError(
-            f"The model refuses {change} in {layout.names[place]!r} ({cause}). {remedy}"
-        ) from error
+        for model in models:
+            refuse_what_raises(model, noise, rows, layout)
 
 
 # The models and their classes
@@ -402,9 +278,9 @@ def _with_models_wrapped(
     known = classes.values
     if not classes.are_their_own_numbers and not any(isinstance(value, str) for value in known):
         models = [_with_numbered_labels(model, classes) for model in models]
-    labels = [_numbered(part, classes) for part in given.labels]
+    labels = [numbered(part, classes) for part in given.labels]
     if labels and any(own_classes(estimator_of(model)) for model in given.models):
-        _check_labels_are_known(torch.cat(labels), known, classes.values)
+        check_labels_are_known(torch.cat(labels), known, classes.values)
     encoding = replace(encoding, classes=classes)
     return given._replace(encoding=encoding, models=models, labels=labels)
 
@@ -414,40 +290,3 @@ def _with_numbered_labels(model: Any, classes: Classes) -> Any:
     if isinstance(model, TableModel) or module_of(model) is not None or not callable(model):
         return model
     return NumberedLabels(model, classes)
-
-
-def _numbered(labels: Any, classes: Classes) -> Tensor:
-    """Return the number of each label. A missing one marks its row as unlabelled."""
-    values = _as_objects(labels)
-    if values.shape[1:] not in ((), (1,)):
-        raise SetupError(
-            f"The model gives one class a row, but the labels have the shape {list(values.shape)}."
-        )
-    values = values.reshape(-1)
-    is_present = np.array([not _is_missing(value) for value in values], dtype=bool)
-    codes = np.full(len(values), UNLABELLED)
-    codes[is_present] = classes.codes(values[is_present])
-    return torch.from_numpy(codes)
-
-
-def _is_missing(label: Any) -> bool:
-    """Tell whether a label is None, NaN, or pandas' NA, which cannot be compared."""
-    try:
-        return label is None or bool(label != label)
-    except TypeError:
-        return True
-
-
-def _check_labels_are_known(codes: Tensor, known: list[Any], every_class: list[Any]) -> None:
-    """Refuse labels of which none is a class of the model's, and warn if only some are none."""
-    unknown = every_class[len(known) :]
-    if not unknown:
-        return
-    text = (
-        f"The labels hold {unknown[:_MOST_LABELS_LISTED]}, but the model's `classes_` are "
-        f"{known[:_MOST_LABELS_LISTED]}{' and so on' if len(known) > _MOST_LABELS_LISTED else ''}."
-    )
-    is_unknown = codes >= len(known)
-    if is_unknown[codes >= 0].all():
-        raise SetupError(f"{text} Give the labels in the form that it was fitted on.")
-    warn(f"{text} So {int(is_unknown.sum()):,} row(s) count as wrong, whatever it predicts.")
