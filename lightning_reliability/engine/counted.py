@@ -47,13 +47,14 @@ def _lies_outside(estimate: Estimate, counts: Table, tail: float) -> Tensor:
 
 
 def _reaching_the_counts(estimate: Estimate, counts: Table, where: Tensor) -> Estimate:
-    """Raise each upper end that lies below what the counts allow to the counts' own.
+    """Raise each upper end that lies below what the counts allow, until the two intervals meet.
 
-    Either the draws failed by rare chance or the estimate missed a region. Both stay possible.
+    Such a row must not pass for reliable. But among many rows some fail by chance, and the counts'
+    own upper end would then multiply the error rate.
     """
-    least, most = _log10_bounds(counts, _CUTTING_TAIL)
-    is_too_low = where & (estimate.log10_upper < least)
-    return replace(estimate, log10_upper=most.where(is_too_low, estimate.log10_upper))
+    least, _ = _log10_bounds(counts, _CUTTING_TAIL)
+    upper = estimate.log10_upper.maximum(least).where(where, estimate.log10_upper)
+    return replace(estimate, log10_upper=upper)
 
 
 def _replaced(estimate: Estimate, counts: Table, where: Tensor) -> Estimate:

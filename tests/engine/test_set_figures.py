@@ -227,7 +227,8 @@ def test_no_row_that_was_seen_to_fail_is_said_to_be_reliable():
     rows = evaluated((x, y), model, num_inputs=100, budget=120_000).rows()
     has_failed = (rows["failures"] > 0) & ~np.isnan(rows["log10_upper"])
     assert has_failed.sum() >= 5
-    assert (rows["log10_upper"][has_failed] > -3).all()
+    least_p = stats.beta.ppf(0.005, rows["failures"], rows["draws"])
+    assert (10 ** rows["log10_upper"] > np.maximum(least_p, 1e-6))[has_failed].all()
 
 
 @pytest.mark.parametrize(
