@@ -32,9 +32,12 @@ from lightning_reliability.noise.side_by_side import Field, side_by_side
 from lightning_reliability.noise.sparse import CategorySwap, Missing, SwapAmong
 from lightning_reliability.noise.text import Typos
 from lightning_reliability.tensors.frames import Column, FrameLayout, is_series
+from lightning_reliability.tensors.gaps import differs
 
 # These arguments are pairs, of which each half may have a value for each column.
 _PAIRS = ("bounds", "normalization")
+# So many draws show within about a percent how often a noise changes whole numbers.
+_TRIED_ROWS = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +109,8 @@ def on_frame(noise: Noise, layout: FrameLayout, rows: Tensor, own_layout: FrameL
 
 def noisy_frame(noise: Noise, frame: Any, generator: torch.Generator | None) -> Any:
     """Return one noisy copy of a data frame, with its index."""
+    if not len(frame):
+        return frame.copy()
     own_layout, (rows,) = FrameLayout.encode([frame])
     layout = with_fills(own_layout, noise)
     noisy_rows = noisy_copy(on_frame(noise, layout, rows, own_layout), rows, generator)
@@ -358,9 +363,18 @@ def _effect_text(field: Field, rows: Tensor) -> str:
         return ""
     if isinstance(noise, SwapAmong):
         return f", among its {len(noise.categories[0])} categories"
+    if traits_of(noise).integers:
+        return ""
     values = field.values_in(rows)
     spread = float(values[~values.isnan()].std(correction=0))
-    rounded = ", rounded to whole numbers" if any(field.limits) else ""
-    if traits_of(noise).integers or not spread > 0:
-        return rounded
-    return f"{rounded}, where the column's standard deviation is {spread:.3g}"
+    text = f", where the column's standard deviation is {spread:.3g}" if spread > 0 else ""
+    if any(field.limits):
+        text += f". Rounded to whole numbers, it changes {_share_changed(field, rows):.0%} of them"
+    return text
+
+
+def _share_changed(field: Field, rows: Tensor) -> float:
+    """Try the field's noise on some rows. Rounding can erase all of a small one."""
+    tried = rows[torch.arange(_TRIED_ROWS) % len(rows)]
+    noisy = noisy_copy(side_by_side([field]), tried, torch.Generator().manual_seed(0))
+    return float(differs(noisy, tried).any(1).double().mean())

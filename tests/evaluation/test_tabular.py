@@ -1,6 +1,8 @@
 """Data frames and scikit-learn's models, through `evaluate`, `compare` and the functions."""
 
 import pickle
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -156,6 +158,41 @@ def test_binary_metrics_get_the_second_classs_probability():
 def test_likely_slips_get_a_warning(change, message):
     with pytest.warns(lr.ReliabilityWarning, match=message):
         measured(**{"model": CLINIC, "data": DATA, "noise": FEVER, "budget": 20_000} | change)
+
+
+def test_the_description_says_when_rounding_erases_a_noise():
+    noise = lr.Columns({"fever": lr.Gaussian(0.5), "age": lr.Uniform(0.4)})
+    assert (
+        "Rounded to whole numbers, it changes 0% of them"
+        in measured(CLINIC, DATA, noise).describe()
+    )
+
+
+def without_pandas_and_scikit_learn():
+    script = """
+import sys
+sys.modules["pandas"] = sys.modules["sklearn"] = None
+import numpy as np
+import lightning_reliability as lr
+
+class Model:
+    classes_ = ["no", "yes"]
+
+    def predict(self, x):
+        return np.where(x[:, 0] > 0, "yes", "no")
+
+data = (np.c_[np.ones(100), np.arange(100)], ["yes"] * 100)
+result = lr.evaluate(Model(), data, lr.Columns({0: lr.Gaussian(0.5)}), num_inputs=4)
+print(result.figures()["population_error_rate"])
+"""
+    return subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    )
+
+
+def test_pandas_and_scikit_learn_are_optional():
+    rate = float(without_pandas_and_scikit_learn().stdout)
+    assert rate == pytest.approx(stats.norm.sf(2), abs=0.008)
 
 
 def test_a_sweep_has_short_titles():
