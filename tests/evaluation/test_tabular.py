@@ -16,6 +16,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import FixedThresholdClassifier
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
 from sklearn.tree import DecisionTreeClassifier
 from torch.utils.data import DataLoader
 from torchmetrics.classification import BinaryCalibrationError, BinaryRecall, MulticlassAccuracy
@@ -224,6 +225,18 @@ def test_missing_labels_stay_out_and_unknown_ones_count_as_wrong():
         figures = measured(CLINIC, (FRAME, labels), FEVER).figures()
     assert figures["unlabelled_rows"] == 30
     assert figures["clean_error_rate"] == pytest.approx(30 / 270)
+
+
+def test_a_pipeline_that_changes_its_frame_in_place():
+    def from_fahrenheit(frame):
+        frame["fever"] = (frame.pop("fahrenheit") - 32) / 1.8
+        return frame
+
+    model = make_pipeline(FunctionTransformer(from_fahrenheit), CLINIC)
+    frame = FRAME.assign(fahrenheit=98.6).drop(columns="fever")
+    noise = lr.Columns({"fahrenheit": lr.Gaussian(0.9)})
+    assert_rate(measured(model, all_well(frame), noise), FEVER_RATE)
+    assert "fahrenheit" in frame
 
 
 def test_a_regressor():

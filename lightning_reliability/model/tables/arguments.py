@@ -178,7 +178,7 @@ def _needs_the_frame(function: Any, rows: Any) -> bool:
         with suppress(Exception):
             return are_words(Entrance(function).call(function, numbers))
         with suppress(Exception):
-            function(rows)
+            function(rows.copy())
             return True
     return False
 

@@ -21,7 +21,7 @@ from lightning_reliability.errors import SetupError, warn
 from lightning_reliability.scores.classes import are_class_indices
 from lightning_reliability.tensors.frames import FrameLayout, is_frame, is_series
 
-# These methods of an estimator can be measured as it is, with labels matched by its `classes_`.
+# These methods of an estimator can stand for it, with labels matched by its `classes_`.
 _METHODS = ("predict", "predict_proba", "decision_function")
 # In these libraries `predict` cuts the graded outputs somewhere, and looks at nothing else.
 _KNOWN_LIBRARIES = ("sklearn", "lightgbm", "xgboost", "catboost", "imblearn")
@@ -177,7 +177,8 @@ class GradedClasses:
         self._confirmed_leads: dict[tuple[int, int], float] = {}
 
     def __call__(self, table: Any) -> np.ndarray:
-        values = self._by_class(getattr(self._estimator, self._method)(table))
+        # A pipeline may change its table in place, and `predict` must get the same one afterwards.
+        values = self._by_class(getattr(self._estimator, self._method)(table.copy()))
         if self._follows_predict:
             self._follow_predict(values, table)
         return values
@@ -238,7 +239,7 @@ class GradedClasses:
 
 def _rows_of(table: Any, rows: np.ndarray) -> Any:
     if is_frame(table):
-        return table.iloc[rows]
+        return table.iloc[rows].copy()
     return table[rows] if isinstance(table, np.ndarray) else [table[row] for row in rows]
 
 
@@ -261,7 +262,7 @@ def _graded_method(estimator: Any, sample: Any, *, prefers_probabilities: bool) 
     classes = len(estimator.classes_)
     for method in methods:
         if hasattr(estimator, method) and classes > 1:
-            shape = np.shape(getattr(estimator, method)(sample))[1:]
+            shape = np.shape(getattr(estimator, method)(sample.copy()))[1:]
             if shape == (classes,) or (not shape and classes == 2 and method != "predict_proba"):
                 return method
     return None
@@ -288,7 +289,11 @@ class TableModel:
     def __call__(self, table: Tensor | Sequence[str]) -> Any:
         if not isinstance(table, Tensor):
             return _as_a_tensor(self._function(list(table)), torch.device("cpu"))
-        given = table.detach().cpu().numpy() if self._layout is None else self._layout.decode(table)
+        given = (
+            table.detach().cpu().numpy().copy()
+            if self._layout is None
+            else self._layout.decode(table)
+        )
         return _as_a_tensor(self._function(given), table.device)
 
 
@@ -311,7 +316,8 @@ def table_model(
         raise SetupError(
             f"{name} is a regressor, so say how far off is a failure, as in `score=Tolerance(0.5)`."
         )
-    estimator.predict(sample.rows)  # One that is not fitted, or misses a column, says so here.
+    # One that is not fitted, or that misses a column, says so here.
+    estimator.predict(sample.rows.copy())
     is_a_classifier = own_classes(estimator) is not None
     if is_a_classifier and model is estimator:
         graded = _graded_method(estimator, sample.rows, prefers_probabilities=options.reads_outputs)
@@ -337,7 +343,7 @@ def _with_labels_numbered(
     predict: Callable[[Any], Any], sample: Sample, classes: Classes, options: GivenOptions
 ) -> Callable[[Any], Any]:
     """Return a function that gives the numbers of its classes, where its labels need any."""
-    outputs = predict(sample.rows)
+    outputs = predict(sample.rows.copy())
     known_classes = own_classes(estimator_of(predict))
     if known_classes is not None:
         is_numbered = are_words(outputs) or not options.has_score
