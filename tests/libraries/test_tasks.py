@@ -19,7 +19,7 @@ from torchmetrics.text import WordErrorRate
 import lightning_reliability as lr
 from lightning_reliability.noise.words import slips
 
-pytestmark = pytest.mark.filterwarnings("ignore:To save time")
+pytestmark = pytest.mark.filterwarnings("ignore:A budget of")
 
 
 def agree(ours, draws, copies):
