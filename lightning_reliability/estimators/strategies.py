@@ -33,7 +33,7 @@ from lightning_reliability.methods.sampling.weights import NO_HIT_BOUND
 from lightning_reliability.methods.tilt.roughness import RANK_GRADIENTS, gradient_rank
 from lightning_reliability.model.modules import module_of
 from lightning_reliability.model.problem import Problem
-from lightning_reliability.noise.mixed import LatentAnOption, MixedLatent
+from lightning_reliability.noise.mixed import LatentPerOption, MixedLatent
 from lightning_reliability.scores.base import BuiltInScore
 from lightning_reliability.tensors.rows import where_true
 
@@ -95,15 +95,16 @@ def by_columns(problem: Problem) -> Outcome:
     """Follow a linear fit of a table's score, and go by the labels where that does not suit."""
     outcome = sample_by_regression(problem)
     if len(rows := where_true(~outcome.trusted & (problem.calls_left > 0))):
-        outcome.put(rows, flat_scores(problem.take(rows)))
+        keep_better(outcome, rows, flat_scores(problem.take(rows)))
     return outcome
 
 
 def flat_scores(problem: Problem) -> Outcome:
     """Go by the labels alone, and split where failure takes too many values for that."""
-    outcome = sample_by_labels(_with_a_latent_an_option(problem))
+    outcome = sample_by_labels(_with_a_latent_per_option(problem))
     # A failure of many values is one that the walks cannot follow, or that no wide draw meets.
-    is_unmet = (outcome.doubt == Doubt.NO_FAILURE) & (outcome.log_bound == 0)
+    has_no_bound = outcome.log_bound == 0
+    is_unmet = (outcome.doubt == Doubt.NO_FAILURE) & has_no_bound
     needs_many = (outcome.doubt == Doubt.MANY_VALUES) | is_unmet
     if len(rows := where_true(needs_many & (problem.calls_left > 0))):
         split = splitting_alone(problem.take(rows))
@@ -111,13 +112,14 @@ def flat_scores(problem: Problem) -> Outcome:
         stalled = where_true(split.doubt == Doubt.PLATEAU)
         split.put(stalled, outcome.take(rows[stalled]))
         outcome.put(rows, split)
-    return _with_plain_draws_where_flagged(outcome, problem)
+    _draw_plainly_where_flagged(outcome, problem)
+    return outcome
 
 
-def _with_a_latent_an_option(problem: Problem) -> Problem:
+def _with_a_latent_per_option(problem: Problem) -> Problem:
     """Give each option of a sparse part its own latent, unless that makes too many."""
     mixed = MixedLatent.of(problem.noise_map, problem.zeros(1, 0))
-    noise_map = LatentAnOption.of(problem.noise_map, mixed)
+    noise_map = LatentPerOption.of(problem.noise_map, mixed)
     return (
         problem.with_noise_map(noise_map)
         if problem.dim < noise_map.dim <= FEW_FEATURES
@@ -125,22 +127,20 @@ def _with_a_latent_an_option(problem: Problem) -> Problem:
     )
 
 
-def _with_plain_draws_where_flagged(outcome: Outcome, problem: Problem) -> Outcome:
+def _draw_plainly_where_flagged(outcome: Outcome, problem: Problem) -> None:
     """Give flagged inputs as many plain draws as a search took, where those would say more.
 
     The draws go into the ledger, from which every flagged result takes its interval.
     """
-    rows = where_true(~outcome.trusted)
+    rows = where_true(~outcome.trusted & (problem.calls_left > 0))
     if not len(rows):
-        return outcome
+        return
     flagged = problem.take(rows)
     draws = min(flagged.common_calls_left, int(flagged.spent.max()))
-    if draws > 0:
-        has_failed = problem.ledger.plain_counts[flagged.index, 0] > 0
-        is_loose = has_failed | (outcome.log_bound[rows] > math.log(NO_HIT_BOUND / draws))
-        if len(loose := where_true(is_loose)):
-            plain_sampling(flagged.take(loose), draws)
-    return outcome
+    has_failed = problem.ledger.plain_counts[flagged.index, 0] > 0
+    is_loose = has_failed | (outcome.log_bound[rows] > math.log(NO_HIT_BOUND / draws))
+    if len(loose := where_true(is_loose)):
+        plain_sampling(flagged.take(loose), draws)
 
 
 def close_levels(problem: Problem) -> Outcome:

@@ -55,11 +55,12 @@ class MixedLatent(Rows):
 
 
 @dataclass
-class LatentAnOption(NoiseMap):
-    """The same noise with a latent for each option of a site. The highest may change it.
+class LatentPerOption(NoiseMap):
+    """The same noise with a latent for each option of a site.
 
-    A site's one latent has its options as slices of a tail, which are too thin for a search to
-    find. Here each option is a tail of its own, like any other way to fail.
+    A site takes the option whose latent is highest, if that passes its threshold. In a `SparseMap`
+    the options are slices of one tail, which are too thin for a search to find. Here each is a tail
+    of its own, like any other way to fail.
 
     Attributes:
         widths: The number of latents of each site, which come after the smooth values.
@@ -72,7 +73,7 @@ class LatentAnOption(NoiseMap):
     thresholds: Tensor
 
     @classmethod
-    def of(cls, own: NoiseMap, mixed: MixedLatent) -> LatentAnOption:
+    def of(cls, own: NoiseMap, mixed: MixedLatent) -> LatentPerOption:
         chance_of_each = -((-mixed.rate.double()).log1p() / mixed.options).expm1()
         thresholds = (-normal.quantile(chance_of_each)).masked_fill(mixed.rate == 0, torch.inf)
         return cls(own, mixed, mixed.most_options(), thresholds.to(mixed.rate))

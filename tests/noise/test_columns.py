@@ -12,7 +12,7 @@ from torch.distributions import Normal
 import lightning_reliability as lr
 from known import FEWEST_RUNS, assert_calibrated, assert_never_confidently_wrong, log10_tail
 from lightning_reliability.noise.base import bind
-from lightning_reliability.noise.mixed import LatentAnOption, MixedLatent
+from lightning_reliability.noise.mixed import LatentPerOption, MixedLatent
 from tables import TOWNS, people
 
 ROWS = 6000
@@ -212,6 +212,19 @@ def test_a_rare_failure_that_takes_three_changes_at_once(classes):
     assert result.calls.max() < 1000
 
 
+def test_the_fit_meets_each_of_many_categories_and_ignores_a_mode_that_never_moves():
+    result = lr.failure_probability(
+        lambda x: x[:, 0] + 6 * (x[:, 1] == 7) - 7,
+        torch.zeros(150, 2),
+        noise=lr.Columns({0: lr.Gaussian(1.0), 1: lr.CategorySwap(0.001, 40)}),
+        score=lambda excess, _: torch.stack([excess, 0 * excess - 1], 1),
+    )
+    truth = math.log10(0.001 / 39 * stats.norm.sf(1))
+    assert_calibrated(result, truth)
+    assert (result.log10_p - truth).abs().max() < 0.5
+    assert result.calls.max() < 1000
+
+
 def test_a_score_that_is_no_sum_of_effects_is_not_taken_for_one():
     noise = lr.Columns({0: lr.Gaussian(1.0), 1: lr.Missing(0.1, 1.0)})
     result = lr.failure_probability(
@@ -227,7 +240,7 @@ def test_a_latent_for_each_option_keeps_the_law():
     own = bind(
         lr.Columns({0: lr.Gaussian(1.0), (1, 2): lr.CategorySwap(0.3, [4, 2])}), torch.zeros(1, 3)
     )
-    noise_map = LatentAnOption.of(own, MixedLatent.of(own, torch.zeros(1, 1, 0)))
+    noise_map = LatentPerOption.of(own, MixedLatent.of(own, torch.zeros(1, 1, 0)))
     (noisy,) = noise_map(torch.randn(1, ROWS, noise_map.dim))
     assert noise_map.dim == 5
     for category, share in enumerate([0.7, 0.1, 0.1, 0.1]):

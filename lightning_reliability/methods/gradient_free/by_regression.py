@@ -7,7 +7,8 @@ is nearly a sum of each column's effect, a regression on a few draws ranks all c
     score ≈ intercept + slope · smooth latents + the effect of each site's choice
 
 Given its choices, a draw then fails beyond a plane. So choices are drawn by the chance of that, and
-the smooth latents around the plane's nearest point. The weights are exact, whatever the fit.
+the smooth latents around the plane's nearest point. The weights are exact, but
+a way to fail that no draw of the fit has shown is seldom sampled.
 """
 
 from __future__ import annotations
@@ -41,7 +42,8 @@ _MOST_UNEXPLAINED = 0.03
 _MOST_MODES = 12
 # Choices are first drawn into a pool of this size to be ranked, which costs no call.
 _POOL_DRAWS = 2048
-# The pool comes from tilts whose choices cover these shares of the way that they can go to failure.
+# The pool comes from tilts under which the choices' mean effect is these multiples of the gap to
+# failure, or of their largest effect if that is smaller.
 _AIMS = (0.2, 0.45, 0.7, 0.95)
 # The logarithm of a tilt's strength is sought within this distance of zero, in so many halvings.
 _STRENGTH_RANGE = 12.0
@@ -77,7 +79,7 @@ class _LinearScore(Rows):
 
 
 @dataclass(frozen=True)
-class _Pool(Rows):
+class _ChoicePool(Rows):
     """Choices of all sites, and what the fit says of each.
 
     Attributes:
@@ -99,7 +101,7 @@ class _Pool(Rows):
 
     @property
     def relative_error(self) -> Tensor:
-        """The standard error of p that comes from the pool's own chance, over p."""
+        """The standard error of p that comes from the randomness of the pool, over p."""
         return (self.shares.square().sum(1) - 1 / _POOL_DRAWS).clamp(min=0).sqrt()
 
 
@@ -119,6 +121,8 @@ def sample_by_regression(problem: Problem) -> Outcome:
 
 def _run_group(problem: Problem, mixed: MixedLatent, fitting_draws: int) -> Outcome:
     outcome = Outcome.unknown(problem)
+    if fitting_draws >= problem.common_calls_left:
+        return outcome  # A group that starts again for lack of memory has spent some of its calls.
     fit = _fitted(problem.exploring(), mixed, fitting_draws)
     rows = where_true(fit.unexplained <= _MOST_UNEXPLAINED)
     if len(rows):
@@ -147,8 +151,9 @@ def _fitted(problem: Problem, mixed: MixedLatent, count: int) -> _LinearScore:
     intercept, slope, of_options = coefficients.mT.split([1, smooth.shape[-1], len(site)], -1)
     effects = scores.new_zeros(len(problem), problem.modes, *exists.shape[1:])
     effects[:, :, option + 1, site] = of_options
-    # A score that never moves shows nothing, and gives NaN here.
-    unexplained = (variance / scores.var(1)).nan_to_num(math.inf).amax(1)
+    # A mode that never moves needs no fit. If none does, the draws have shown nothing.
+    moves = scores.amax(1) > scores.amin(1)
+    unexplained = (variance / scores.var(1)).where(moves, 0).amax(1).where(moves.any(1), math.inf)
     return _LinearScore(intercept[..., 0], slope, effects, variance.sqrt(), unexplained)
 
 
@@ -163,10 +168,12 @@ def _log_chances(mixed: MixedLatent) -> Tensor:
 def _drawn(problem: Problem, chances: Tensor, count: int) -> Tensor:
     """Draw `count` choices from each law of `chances` [inputs, laws, choices, sites].
 
-    The result is [inputs, laws · count, sites].
+    The result is [inputs, laws · count, sites]. The draws of each site are stratified, so that the
+    fit meets every one of its choices.
     """
     cumulative = running_sum(chances.double().mT)
-    uniform = problem.random.uniform(*cumulative.shape[:-1], count).double()
+    order, offset = problem.random.uniform(2, *cumulative.shape[:-1], count)
+    uniform = (order.argsort(-1) + offset.double()) / count
     # Neither rounding nor a draw of zero may give a site a choice that it does not have.
     targets = (uniform * cumulative[..., -1:]).clamp(min=1e-300)
     return torch.searchsorted(cumulative.contiguous(), targets).mT.flatten(1, 2)
@@ -181,7 +188,7 @@ def _sum_over_sites(table: Tensor, choices: Tensor) -> Tensor:
 # The pool
 
 
-def _pool(problem: Problem, mixed: MixedLatent, fit: _LinearScore) -> _Pool:
+def _pool(problem: Problem, mixed: MixedLatent, fit: _LinearScore) -> _ChoicePool:
     """Draw choices from the noise and from tilts toward each mode, and rank them by the fit."""
     log_chances = _log_chances(mixed)[:, None]
     tilts = [_tilted(log_chances, fit, aim) for aim in _AIMS]
@@ -197,11 +204,11 @@ def _pool(problem: Problem, mixed: MixedLatent, fit: _LinearScore) -> _Pool:
     log_chance = torch.special.log_ndtr(-(gap / spread).clamp(max=LATENT_LIMIT))
     # The smooth latents close only their share of the gap, and what the fit leaves does the rest.
     distance = gap * steepness / spread.square()
-    return _Pool(choices, log_weight, distance.clamp(0, LATENT_LIMIT), log_chance)
+    return _ChoicePool(choices, log_weight, distance.clamp(0, LATENT_LIMIT), log_chance)
 
 
 def _tilted(log_chances: Tensor, fit: _LinearScore, aim: float) -> Tensor:
-    """Return for each mode the law of the choices under which they cover the share `aim`."""
+    """Return for each mode the law of the choices whose mean effect meets one of `_AIMS`."""
     effects = fit.effects.masked_fill(log_chances.isinf(), 0)
     reach = effects.amax(2).sum(-1).minimum(-fit.intercept).clamp(min=1e-300)
     shares = effects / reach[..., None, None]
@@ -241,7 +248,9 @@ def _sample(problem: Problem, mixed: MixedLatent, fit: _LinearScore) -> Outcome:
     return outcome
 
 
-def _round(problem: Problem, mixed: MixedLatent, pool: _Pool, slope: Tensor, count: int) -> Tensor:
+def _round(
+    problem: Problem, mixed: MixedLatent, pool: _ChoicePool, slope: Tensor, count: int
+) -> Tensor:
     """Make `count` draws, and return their ln weights, with -inf for the safe ones."""
     roots = pool.shares.sqrt()
     shares = pool.shares.lerp(roots / roots.sum(1, keepdim=True), _EVENED_SHARE)
@@ -253,6 +262,8 @@ def _round(problem: Problem, mixed: MixedLatent, pool: _Pool, slope: Tensor, cou
     direction = unit(slope)
     center = pick(direction, mode) * distance.gather(-1, mode[..., None])
     smooth = center.to(problem.random.dtype) + problem.random.normal(*center.shape)
+    # A draw weighs what its entry stands for, over the chance of picking that entry, and over the
+    # density of the modes' shifted normals relative to the noise.
     log_ratios = distance * (smooth.double() @ direction.mT) - distance.square() / 2
     log_weights = pick(pool.log_weight - shares.log(), entry)
     log_weights = log_weights - (log_ratios + log_mode_shares).logsumexp(-1)

@@ -27,8 +27,8 @@ from lightning_reliability.model.tables.predictors import (
     Classes,
     GivenOptions,
     NumberedLabels,
-    Sample,
     TableModel,
+    TableSample,
     are_words,
     estimator_of,
     own_classes,
@@ -76,7 +76,7 @@ def encode_tables(
         labels: Those of the parts that have any.
     """
     are_frames = bool(inputs) and all(map(is_frame, inputs))
-    sample = Sample(_sample_rows(inputs[0]) if inputs else None, distinct_labels(labels))
+    sample = TableSample(_sample_rows(inputs[0]) if inputs else None, distinct_labels(labels))
     takes_tables = [_takes_tables(model, sample, options) for model in models]
     if any(takes_tables):
         # Beside a model that takes tables, an estimator's method must get the same rows and labels.
@@ -146,7 +146,7 @@ def _sample_rows(part: Any) -> Any:
     return (rows[is_complete] if is_complete.any() else rows)[:_SAMPLE_ROWS]
 
 
-def _takes_tables(model: Any, sample: Sample, options: GivenOptions) -> bool:
+def _takes_tables(model: Any, sample: TableSample, options: GivenOptions) -> bool:
     """Decide whether a model gets frames or arrays. It may be tried on the sample for that.
 
     Whatever works with a tensor and with the labels as they are keeps getting those.
@@ -158,7 +158,7 @@ def _takes_tables(model: Any, sample: Sample, options: GivenOptions) -> bool:
     return is_a_plain_function and is_frame(sample.rows) and _needs_the_frame(model, sample.rows)
 
 
-def _needs_its_classes(estimator: Any, sample: Sample) -> bool:
+def _needs_its_classes(estimator: Any, sample: TableSample) -> bool:
     """Tell whether the labels are the estimator's classes, and those are not 0, 1, 2 and so on."""
     classes = own_classes(estimator)
     if classes is None or classes == list(range(len(classes))):
@@ -262,7 +262,7 @@ def _try_the_noises(encoded: EncodedTables, takes_tables: list[bool], sample: An
 
 
 def _with_models_wrapped(
-    given: EncodedTables, takes_tables: list[bool], sample: Sample, options: GivenOptions
+    given: EncodedTables, takes_tables: list[bool], sample: TableSample, options: GivenOptions
 ) -> EncodedTables:
     """Wrap the models that take tables, and number the labels as their outputs are numbered."""
     classes = Classes()

@@ -55,7 +55,7 @@ class GivenOptions(NamedTuple):
         return self.has_score or self.has_metrics
 
 
-class Sample(NamedTuple):
+class TableSample(NamedTuple):
     """What a model is first tried on.
 
     Attributes:
@@ -298,7 +298,11 @@ class TableModel:
 
 
 def table_model(
-    model: Any, layout: FrameLayout | None, sample: Sample, classes: Classes, options: GivenOptions
+    model: Any,
+    layout: FrameLayout | None,
+    sample: TableSample,
+    classes: Classes,
+    options: GivenOptions,
 ) -> TableModel:
     """Wrap an estimator, one of its methods, or a function of a frame.
 
@@ -340,7 +344,7 @@ def table_model(
 
 
 def _with_labels_numbered(
-    predict: Callable[[Any], Any], sample: Sample, classes: Classes, options: GivenOptions
+    predict: Callable[[Any], Any], sample: TableSample, classes: Classes, options: GivenOptions
 ) -> Callable[[Any], Any]:
     """Return a function that gives the numbers of its classes, where its labels need any."""
     outputs = predict(sample.rows.copy())
