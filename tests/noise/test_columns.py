@@ -225,6 +225,18 @@ def test_the_fit_meets_each_of_many_categories_and_ignores_a_mode_that_never_mov
     assert result.calls.max() < 1000
 
 
+def test_a_gap_erases_the_noise_of_its_own_column():
+    """The first column's gap brings failure nearer, and the second's noise does the rest."""
+    each = lr.Compose([lr.Gaussian(1.0), lr.Missing(0.002, math.nan)])
+    x = torch.tensor([5.0, 0.0]).expand(4 * FEWEST_RUNS, -1)
+    result = lr.failure_probability(
+        lambda x: logits(4 + x.nan_to_num().sum(1)), x, noise=lr.Columns({0: each, 1: each})
+    )
+    one_gap = 0.002 * 0.998 * (stats.norm.sf(4) + stats.norm.sf(9))
+    assert_calibrated(result, math.log10(one_gap + 0.998**2 * stats.norm.sf(9 / math.sqrt(2))))
+    assert result.calls.max() < 1000
+
+
 def test_a_score_that_is_no_sum_of_effects_is_not_taken_for_one():
     noise = lr.Columns({0: lr.Gaussian(1.0), 1: lr.Missing(0.1, 1.0)})
     result = lr.failure_probability(

@@ -6,6 +6,7 @@ is nearly a sum of each column's effect, a regression on a few draws ranks all c
 
     score ≈ intercept + slope · smooth latents + the effect of each site's choice
 
+A gap also erases the smooth noise of its own column, which the noise shows without any model call.
 Given its choices, a draw then fails beyond a plane. So choices are drawn by the chance of that, and
 the smooth latents around the plane's nearest point. The weights are exact, but
 a way to fail that no draw of the fit has shown is seldom sampled.
@@ -24,6 +25,7 @@ from lightning_reliability.methods.sampling.outcome import Outcome
 from lightning_reliability.methods.sampling.weights import WeightSums, resample
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.mixed import MixedLatent
+from lightning_reliability.tensors.gaps import differs
 from lightning_reliability.tensors.normal import LATENT_LIMIT, Z_95, unit
 from lightning_reliability.tensors.rows import Rows, pick, running_sum, where_true
 
@@ -38,6 +40,8 @@ _WIDENING = 3.0
 _RIDGE = 1e-6
 # A score counts as a sum of effects if the fit leaves no more than this share of its variance.
 _MOST_UNEXPLAINED = 0.03
+# So many inputs show which smooth latents a site erases, even if some have a gap there.
+_INPUTS_TRIED = 8
 # Each mode has tilts of its own, so their number bounds the memory.
 _MOST_MODES = 12
 # Choices are first drawn into a pool of this size to be ranked, which costs no call.
@@ -67,6 +71,7 @@ class _LinearScore(Rows):
         intercept: The score without any noise, [inputs, modes].
         slope: That in the smooth latents, [inputs, modes, smooth].
         effects: What each choice adds, [inputs, modes, choices, sites]. Choice 0 adds nothing.
+        erases: One where a site's change erases a smooth latent, [inputs, sites, smooth].
         residual: The standard deviation of what the fit leaves, [inputs, modes].
         unexplained: The largest share of any mode's variance that this is, [inputs].
     """
@@ -74,6 +79,7 @@ class _LinearScore(Rows):
     intercept: Tensor
     slope: Tensor
     effects: Tensor
+    erases: Tensor
     residual: Tensor
     unexplained: Tensor
 
@@ -143,7 +149,9 @@ def _fitted(problem: Problem, mixed: MixedLatent, count: int) -> _LinearScore:
     option, site = exists[:, 1:].any(0).nonzero().unbind(1)
     is_chosen = choices[..., site] == option + 1
     ones = scores.new_ones(len(problem), count, 1)
-    design = torch.cat([ones, smooth.double(), is_chosen.double()], -1)
+    erases = _erasures(problem, mixed).expand(len(problem), -1, -1)
+    felt = smooth.double() * _are_felt(choices, erases)
+    design = torch.cat([ones, felt, is_chosen.double()], -1)
     ridge = _RIDGE * torch.eye(design.shape[-1], device=design.device, dtype=design.dtype)
     coefficients = torch.linalg.solve(design.mT @ design + ridge, design.mT @ scores)
     variance = (scores - design @ coefficients).square().sum(1) / (count - design.shape[-1])
@@ -154,7 +162,33 @@ def _fitted(problem: Problem, mixed: MixedLatent, count: int) -> _LinearScore:
     # A mode that never moves needs no fit. If none does, the draws have shown nothing.
     moves = scores.amax(1) > scores.amin(1)
     unexplained = (variance / scores.var(1)).where(moves, 0).amax(1).where(moves.any(1), math.inf)
-    return _LinearScore(intercept[..., 0], slope, effects, variance.sqrt(), unexplained)
+    return _LinearScore(intercept[..., 0], slope, effects, erases, variance.sqrt(), unexplained)
+
+
+def _erasures(problem: Problem, mixed: MixedLatent) -> Tensor:
+    """Return one for each smooth latent that stops moving once a site changes, [sites, smooth]."""
+    tried = problem.take(slice(0, _INPUTS_TRIED))
+    of_the_tried = mixed.take(slice(0, _INPUTS_TRIED))
+    count = len(mixed.smooth_places)
+    # The first draw is without smooth noise, and each other moves one latent far.
+    smooth = tried.zeros(1 + count, count)
+    smooth[:, 1:] = LATENT_LIMIT * torch.eye(count, device=smooth.device)
+
+    def moves_under(choices: Tensor) -> Tensor:
+        noisy = tried.noise_map(of_the_tried.latents(smooth, choices.expand(*smooth.shape[:2], -1)))
+        return differs(noisy[:, 1:], noisy[:, :1]).any(2)
+
+    sites = len(mixed.site_places)
+    moves_alone = moves_under(smooth.new_zeros(sites))
+    erases = smooth.new_zeros(sites, count, dtype=torch.float64)
+    for site, one_change in enumerate(torch.eye(sites, device=smooth.device)):
+        erases[site] = (moves_alone & ~moves_under(one_change)).any(0)
+    return erases
+
+
+def _are_felt(choices: Tensor, erases: Tensor) -> Tensor:
+    """Mark the smooth latents [inputs, draws, smooth] that the `choices` of each draw spare."""
+    return (choices > 0).double() @ erases == 0
 
 
 def _log_chances(mixed: MixedLatent) -> Tensor:
@@ -199,7 +233,7 @@ def _pool(problem: Problem, mixed: MixedLatent, fit: _LinearScore) -> _ChoicePoo
     log_weight = under_each_law[..., 0] - log_mixture - math.log(choices.shape[1])
 
     gap = -(fit.intercept[:, None] + _sum_over_sites(fit.effects, choices))
-    steepness = fit.slope.norm(dim=-1)[:, None]
+    steepness = (_are_felt(choices, fit.erases).double() @ fit.slope.square().mT).sqrt()
     spread = steepness.hypot(fit.residual[:, None]).clamp(min=1e-100)
     log_chance = torch.special.log_ndtr(-(gap / spread).clamp(max=LATENT_LIMIT))
     # The smooth latents close only their share of the gap, and what the fit leaves does the rest.
@@ -238,7 +272,7 @@ def _sample(problem: Problem, mixed: MixedLatent, fit: _LinearScore) -> Outcome:
             break
         running = problem.take(rows)
         count = min(_ROUND_DRAWS, running.common_calls_left)
-        log_weights = _round(running, mixed.take(rows), pool.take(rows), fit.slope[rows], count)
+        log_weights = _round(running, mixed.take(rows), pool.take(rows), fit.take(rows), count)
         sums.put(rows, sums.take(rows).add(log_weights))
     outcome = sums.outcome(_FEWEST_SAMPLES)
     # The samples cannot show the error of the pool that they are drawn from.
@@ -249,7 +283,7 @@ def _sample(problem: Problem, mixed: MixedLatent, fit: _LinearScore) -> Outcome:
 
 
 def _round(
-    problem: Problem, mixed: MixedLatent, pool: _ChoicePool, slope: Tensor, count: int
+    problem: Problem, mixed: MixedLatent, pool: _ChoicePool, fit: _LinearScore, count: int
 ) -> Tensor:
     """Make `count` draws, and return their ln weights, with -inf for the safe ones."""
     roots = pool.shares.sqrt()
@@ -259,13 +293,15 @@ def _round(
     log_mode_shares = pick(pool.log_chance, entry).log_softmax(-1)
     mode = resample(log_mode_shares.exp().flatten(0, 1), 1, problem.random).view(-1, count)
 
-    direction = unit(slope)
-    center = pick(direction, mode) * distance.gather(-1, mode[..., None])
+    choices = pick(pool.choices, entry)
+    directions = unit(fit.slope[:, None] * _are_felt(choices, fit.erases)[:, :, None])
+    centers = directions * distance[..., None]
+    center = centers.take_along_dim(mode[..., None, None], 2)[:, :, 0]
     smooth = center.to(problem.random.dtype) + problem.random.normal(*center.shape)
     # A draw weighs what its entry stands for, over the chance of picking that entry, and over the
     # density of the modes' shifted normals relative to the noise.
-    log_ratios = distance * (smooth.double() @ direction.mT) - distance.square() / 2
+    log_ratios = (centers * (smooth.double()[:, :, None] - centers / 2)).sum(-1)
     log_weights = pick(pool.log_weight - shares.log(), entry)
     log_weights = log_weights - (log_ratios + log_mode_shares).logsumexp(-1)
-    is_safe = problem.scores(mixed.latents(smooth, pick(pool.choices, entry))) < 0
+    is_safe = problem.scores(mixed.latents(smooth, choices)) < 0
     return log_weights.masked_fill(is_safe, -math.inf)
