@@ -2,7 +2,7 @@
 
 A latent u becomes the correlated normal z = L·u, where L is a Cholesky factor. Each value of z then
 becomes F⁻¹(Φ(z)), where F is the distribution function of its marginal. That second step is
-encoded once, on a grid of z.
+tabulated once, on a grid of z.
 """
 
 from __future__ import annotations

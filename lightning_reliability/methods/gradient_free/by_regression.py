@@ -8,8 +8,8 @@ is nearly a sum of each column's effect, a regression on a few draws ranks all c
 
 A gap also erases the smooth noise of its own column, which the noise shows without any model call.
 Given its choices, a draw then fails beyond a plane. So choices are drawn by the chance of that, and
-the smooth latents around the plane's nearest point. The weights are exact, but
-a way to fail that no draw of the fit has shown is seldom sampled.
+the smooth latents around the plane's nearest point. The weights are exact, but a way to fail that
+no draw of the fit has shown is seldom sampled.
 """
 
 from __future__ import annotations
@@ -36,7 +36,7 @@ _FEWEST_FITTING_DRAWS = 96
 _FITTING_SHARE = 0.25
 # Its draws are this many times wider than the noise, to show a bend as far out as failures lie.
 _WIDENING = 3.0
-# This keeps the coefficient of an option that no draw has met at zero.
+# This keeps the coefficient of an option that an input does not have at zero.
 _RIDGE = 1e-6
 # A score counts as a sum of effects if the fit leaves no more than this share of its variance.
 _MOST_UNEXPLAINED = 0.03
