@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numbers
 import re
-import sys
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
@@ -23,7 +22,13 @@ from lightning_reliability.errors import check_between, check_choice, check_coun
 from lightning_reliability.estimators import resolve_estimator
 from lightning_reliability.estimators.base import Estimator
 from lightning_reliability.model.surrogate import check_surrogate
-from lightning_reliability.noise.base import Noise, check_noise, check_scalable, traits_of
+from lightning_reliability.noise.base import (
+    Noise,
+    check_noise,
+    check_scalable,
+    traits_of,
+    without_omegaconf,
+)
 from lightning_reliability.noise.columns import has_keys_of_a_batch
 from lightning_reliability.noise.text import on_strings
 from lightning_reliability.simulation import Simulation
@@ -149,8 +154,7 @@ def _check_name(what: str, name: Any) -> None:
 
 def _named_noises(given: Any) -> dict[str, Noise]:
     """Return the checked noises by name, from one noise, a list of them or a mapping."""
-    if type(given).__module__.startswith("omegaconf"):
-        given = sys.modules["omegaconf"].OmegaConf.to_object(given)
+    given = without_omegaconf(given)
     if isinstance(given, Mapping):
         noises = {str(name): noise for name, noise in given.items()}
     elif isinstance(given, Sequence):

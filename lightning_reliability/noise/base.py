@@ -8,6 +8,7 @@ see only that function. `parameters.py` has the settings that many noises share.
 from __future__ import annotations
 
 import math
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -292,6 +293,13 @@ def configurable(cls: type[T]) -> type[T]:
     """
     cls.__annotations__ = dict.fromkeys(cls.__annotations__, Any)
     return cls
+
+
+def without_omegaconf(given: Any) -> Any:
+    """Return a plain list or dict of noises in place of the container that Hydra passes."""
+    if type(given).__module__.startswith("omegaconf"):
+        return sys.modules["omegaconf"].OmegaConf.to_object(given)
+    return given
 
 
 # Asking about a noise

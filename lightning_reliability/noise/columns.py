@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import sys
 from collections.abc import Collection, Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -23,6 +22,7 @@ from lightning_reliability.noise.base import (
     shaped_like,
     traits_of,
     unscaled,
+    without_omegaconf,
 )
 from lightning_reliability.noise.compose import Compose
 from lightning_reliability.noise.side_by_side import (
@@ -56,9 +56,7 @@ class Columns(Noise):
     noises: Mapping[Any, Noise]
 
     def __post_init__(self) -> None:
-        given: Any = self.noises
-        if type(given).__module__.startswith("omegaconf"):
-            given = sys.modules["omegaconf"].OmegaConf.to_object(given)
+        given = without_omegaconf(self.noises)
         if not isinstance(given, Mapping) or not given:
             raise TypeError(
                 "Columns needs a dict of one or more noises, as in "

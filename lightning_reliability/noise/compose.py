@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 from torch import Tensor
 
@@ -20,6 +19,7 @@ from lightning_reliability.noise.base import (
     skipping_checks,
     traits_of,
     unscaled,
+    without_omegaconf,
 )
 from lightning_reliability.noise.text import Typos
 from lightning_reliability.tensors.gaps import has_gaps
@@ -88,9 +88,7 @@ class Compose(Noise):
     noises: Sequence[Noise]
 
     def __post_init__(self) -> None:
-        given: Any = self.noises
-        if type(given).__module__.startswith("omegaconf"):
-            given = sys.modules["omegaconf"].OmegaConf.to_object(given)
+        given = without_omegaconf(self.noises)
         if not isinstance(given, Sequence) or not given:
             raise TypeError(f"Compose needs a list of one or more noises, got {given!r}.")
         for noise in given:
