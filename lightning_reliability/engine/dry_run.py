@@ -128,7 +128,7 @@ def _describe(problem: Problem) -> DryRun:
         method_number=METHODS.index(method_for(problem)),
         noise_size=float((noise_map(draws) - clean).square().nanmean().sqrt()),
         spread=math.nan if blocks[0].sites else float(clean[~clean.isnan()].std(correction=0)),
-        smooth=problem.noise_map.differentiable and not any(block.sites for block in blocks),
+        smooth=problem.noise_map.differentiable and not problem.noise_map.has_a_sparse_part,
         has_usual_threshold=problem.scorer.thresholded and not getattr(score, "threshold", 0),
         rule=score.rule() if isinstance(score, BuiltInScore) else "your `score` is zero or more",
     )

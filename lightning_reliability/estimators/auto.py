@@ -59,12 +59,13 @@ class ProblemTraits:
     def of(cls, problem: Problem) -> ProblemTraits:
         noise_map = problem.noise_map
         opaque = traits_of(problem.noise).opaque
-        sparse = any(block.sites for block in noise_map.blocks)
+        sparse = noise_map.has_a_sparse_part
         input_values = problem.clean.inputs[0].numel()
         has_few_latents = problem.dim <= LOW_DIMENSION and problem.dim < input_values
         sizes = [block.size for block in noise_map.blocks]
-        has_a_smooth_part = any(block.sites is None for block in noise_map.blocks)
-        is_by_columns = has_a_smooth_part and (sparse or traits_of(problem.noise).on_columns)
+        is_by_columns = noise_map.has_a_smooth_part and (
+            sparse or traits_of(problem.noise).on_columns
+        )
         changes = math.inf
         if isinstance(noise_map, SparseMap):
             changes = float(noise_map.rate.sum(-1).mean())

@@ -227,7 +227,7 @@ def _traits_for_gradients(problem: Problem, u: Tensor) -> ModelTraits:
 def _has_a_smooth_part(problem: Problem) -> bool:
     """Return whether a nudge of the latent moves the input, so that it can show a flat score."""
     is_opaque = traits_of(problem.noise).opaque
-    return not is_opaque and any(block.sites is None for block in problem.noise_map.blocks)
+    return not is_opaque and problem.noise_map.has_a_smooth_part
 
 
 def _has_steps(first: Problem, u: Tensor, scores: Tensor) -> bool:

@@ -186,7 +186,7 @@ class FailingDraws:
             moves = gaps_as_zeros(failing - clean)
             if isinstance(self.law, SparseMap):
                 moves = differs(failing, clean).to(moves)
-            elif any(block.sites for block in self.law.blocks):
+            elif self.law.has_a_sparse_part:
                 has_jumped = jumps_of(self.law, owner, u[row, sample], clean.shape[1])
                 self.jumps.index_add_(0, owner, has_jumped.to(moves))
                 moves = moves.masked_fill(has_jumped, 0)
@@ -234,7 +234,7 @@ class FailingDraws:
         mean_squared_slope = self.squared_slopes[rows] / self.gradients[rows, None]
         shift = mean_squared_slope.where(by_gradients, shift.where(usual_std > 0, 0))
         spread = (variance / usual_std.square() - 1).where(~by_gradients & (usual_std > 0), 0)
-        if any(block.sites for block in law.blocks):
+        if law.has_a_sparse_part:
             shift += _shift_by_jumps(self.jumps[rows] / draws, chance_of_a_jump(law, clean)[:, 0])
         return shift, spread
 

@@ -159,7 +159,7 @@ def _lie_on_the_boundary(problem: Problem, noisy: Tensor, index: Tensor) -> bool
     noise that picks among categories has no such step.
     """
     noise_map = problem.noise_map
-    if not noise_map.differentiable or any(block.sites for block in noise_map.blocks):
+    if not noise_map.differentiable or noise_map.has_a_sparse_part:
         return False
     hits, draws = problem.ledger.plain_counts[index].unbind(1)
     seldom_failing = where_true(hits <= _OFTEN * draws)

@@ -70,6 +70,21 @@ class NoiseMap(Rows, ABC):
         """The runs into which the latent divides, one for each noise that is composed."""
         return [Block(self.dim)]
 
+    def spans(self) -> Iterator[tuple[slice, Block]]:
+        """Yield each block, after the run of the latent that it takes."""
+        start = 0
+        for block in self.blocks:
+            yield slice(start, start + block.size), block
+            start += block.size
+
+    @property
+    def has_a_sparse_part(self) -> bool:
+        return any(block.sites is not None for block in self.blocks)
+
+    @property
+    def has_a_smooth_part(self) -> bool:
+        return any(block.sites is None for block in self.blocks)
+
     @property
     def differentiable(self) -> bool:
         """Whether gradients flow from the noisy input back to the latent."""

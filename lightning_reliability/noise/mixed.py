@@ -32,11 +32,9 @@ class MixedLatent(Rows):
         """Read the blocks of a map. `no_values` is an empty tensor [inputs, 1, 0] on its device."""
         smooth_places: list[int] = []
         site_places: list[int] = []
-        start = 0
-        for block in noise_map.blocks:
+        for span, block in noise_map.spans():
             places = smooth_places if block.sites is None else site_places
-            places += range(start, start + block.size)
-            start += block.size
+            places += range(span.start, span.stop)
         sparse = [block.sites for block in noise_map.blocks if block.sites is not None]
         rate = torch.cat([no_values, *(sites.rate for sites in sparse)], -1)
         options = torch.cat([no_values, *(sites.options for sites in sparse)], -1)

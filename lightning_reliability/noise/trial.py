@@ -7,7 +7,6 @@ transform that does not repeat, a clip, or pixels that leave their labels. `mome
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -136,13 +135,8 @@ def chance_of_a_jump(noise_map: NoiseMap, clean: Tensor) -> Tensor:
     return 1 - stays
 
 
-def _sparse_blocks(noise_map: NoiseMap) -> Iterator[tuple[slice, Block]]:
-    """Yield each sparse block, after the run of the latent that it takes."""
-    start = 0
-    for block in noise_map.blocks:
-        if block.sites is not None:
-            yield slice(start, start + block.size), block
-        start += block.size
+def _sparse_blocks(noise_map: NoiseMap) -> list[tuple[slice, Block]]:
+    return [(span, block) for span, block in noise_map.spans() if block.sites is not None]
 
 
 def _latin_hypercube(dim: int) -> Tensor:

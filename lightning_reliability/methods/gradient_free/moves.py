@@ -106,9 +106,6 @@ def _site_weights(rate: Tensor, choice: Tensor) -> Tensor:
 def moves_for(problem: Problem) -> list[Move]:
     """Return a move for each block of the problem's latent, with the widest first."""
     moves: list[Move] = []
-    start = 0
-    for block_number, block in enumerate(problem.noise_map.blocks):
-        columns = slice(start, start + block.size)
+    for block_number, (columns, block) in enumerate(problem.noise_map.spans()):
         moves.append(Rotation(columns) if block.sites is None else Redraw(columns, block_number))
-        start = columns.stop
     return sorted(moves, key=lambda move: -move.width)

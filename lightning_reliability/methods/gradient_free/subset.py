@@ -80,7 +80,7 @@ def _shape_for(problem: Problem, warped: bool) -> LevelShape:
     """Return the shape of the levels that suits the score and the noise."""
     if warped:
         return _WARPED_SHAPE
-    if any(block.sites for block in problem.noise_map.blocks):
+    if problem.noise_map.has_a_sparse_part:
         return _SPARSE_SHAPE
     return _USUAL_SHAPE
 
