@@ -89,6 +89,12 @@ def latent_of(choice: Tensor, rate: Tensor, options: Tensor) -> Tensor:
     return -normal.quantile(torch.where(choice > 0, tail_if_changed, tail_if_staying))
 
 
+def log_chance_of(choice: Tensor, rate: Tensor, options: Tensor) -> Tensor:
+    """Return ln of the chance of `choice` at such a site, or -inf if it has no such option."""
+    of_an_option = torch.where(choice <= options, rate / options.clamp(min=1), 0)
+    return torch.where(choice == 0, (-rate).log1p(), of_an_option.log())
+
+
 @dataclass
 class ReplacedMap(SparseMap):
     """A sparse map whose first option is the value `first`, and any second one `second`."""

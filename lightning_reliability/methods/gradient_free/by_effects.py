@@ -20,7 +20,7 @@ from lightning_reliability.methods.sampling.outcome import Outcome
 from lightning_reliability.methods.sampling.retries import keep_better
 from lightning_reliability.methods.sampling.weights import WeightSums, resample
 from lightning_reliability.model.problem import Problem
-from lightning_reliability.noise.sparse import SparseMap
+from lightning_reliability.noise.sparse import SparseMap, log_chance_of
 from lightning_reliability.tensors.gaps import differs
 from lightning_reliability.tensors.rows import Rows, even_slices, pick, running_sum, where_true
 
@@ -168,9 +168,7 @@ def _every_choice(problem: Problem, num_choices: int) -> Tensor:
 def _log_chances(problem: Problem, num_choices: int) -> Tensor:
     """Return ln of the chance of each choice at each site, [inputs, choices, sites]."""
     sites = _sites(problem)
-    choices = _every_choice(problem, num_choices)
-    of_an_option = torch.where(choices <= sites.options, sites.rate / sites.options.clamp(min=1), 0)
-    return torch.where(choices == 0, (-sites.rate).log1p(), of_an_option.log())
+    return log_chance_of(_every_choice(problem, num_choices), sites.rate, sites.options)
 
 
 def _alters_the_input(problem: Problem, num_choices: int) -> Tensor:

@@ -25,6 +25,7 @@ from lightning_reliability.methods.sampling.outcome import Outcome
 from lightning_reliability.methods.sampling.weights import WeightSums, resample
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.mixed import MixedLatent
+from lightning_reliability.noise.sparse import log_chance_of
 from lightning_reliability.tensors.gaps import differs
 from lightning_reliability.tensors.normal import LATENT_LIMIT, Z_95, unit
 from lightning_reliability.tensors.rows import Rows, pick, running_sum, where_true
@@ -195,8 +196,7 @@ def _log_chances(mixed: MixedLatent) -> Tensor:
     """Return ln of the chance of each choice at each site, [inputs, choices, sites]."""
     rate = mixed.rate.double()
     choices = torch.arange(1 + max(mixed.most_options(), default=0), device=rate.device)[:, None]
-    of_an_option = torch.where(choices <= mixed.options, rate / mixed.options, 0)
-    return torch.where(choices == 0, (-rate).log1p(), of_an_option.log())
+    return log_chance_of(choices, rate, mixed.options)
 
 
 def _drawn(problem: Problem, chances: Tensor, count: int) -> Tensor:
