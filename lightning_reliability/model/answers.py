@@ -57,7 +57,7 @@ def answers_of(problem: Problem) -> list[Answer]:
 def right_answers_of(problem: Problem) -> list[Answer]:
     """Return each input's target, in the form that `answers_of` gives."""
     targets = problem.scorer.targets
-    if targets is None:
+    if targets is None or not getattr(problem.scorer.score, "needs_targets", True):
         return [None] * len(problem)
     if problem.clean.classes is not None:
         return targets[:, None].tolist()

@@ -18,7 +18,7 @@ from lightning_reliability.model.runner import Runner
 from lightning_reliability.model.traits import ModelTraits, Remedy
 from lightning_reliability.noise.base import flat, traits_of
 from lightning_reliability.noise.trial import layout_doubts, try_noise
-from lightning_reliability.scores.words import NO_GRADIENT, WordErrors
+from lightning_reliability.scores.words import NO_GRADIENT, TextScore
 from lightning_reliability.tensors.gaps import differs
 from lightning_reliability.tensors.trees import trees_equal
 
@@ -59,6 +59,9 @@ def check_assumptions(problem: Problem, first_outputs: Any, *, convolves: bool) 
     """
     first = problem.take(slice(0, 1))
     flaws, noise_repeats = _try_the_noise(problem)
+    known_traits = problem.runner.perturbed.known_traits
+    if known_traits is not None:
+        return _with_traits(problem, known_traits)
 
     u = first.draw(3)
     scores = first.mode_scores(u[:, :2])[0]
@@ -207,7 +210,7 @@ def _traits_for_gradients(problem: Problem, u: Tensor) -> ModelTraits:
     """Return the fewest remedies under which the model gives a gradient, or why it gives none."""
     if not problem.noise_map.differentiable:
         return ModelTraits(gradient_fault="the noise has none")
-    if isinstance(problem.scorer.score, WordErrors):
+    if isinstance(problem.scorer.score, TextScore):
         return ModelTraits(gradient_fault=NO_GRADIENT)
     faults = []
     for remedies in _remedies_to_try(problem.runner):

@@ -92,6 +92,11 @@ class BuiltInScore(ABC):
         if self.reading is not None:
             check_choice("reading", self.reading, get_args(Reading))
 
+    @property
+    def needs_targets(self) -> bool:
+        """Whether the rule refers to targets at all."""
+        return True
+
     @abstractmethod
     def __call__(self, outputs: Any, targets: Tensor) -> Tensor:
         """Return the scores, [rows, modes] or [rows]. Zero or more is a failure."""

@@ -1,4 +1,4 @@
-"""The score of outputs that are text."""
+"""The word error rate, and what all scores of text share."""
 
 from __future__ import annotations
 
@@ -23,7 +23,30 @@ NO_GRADIENT = "the outputs are text"
 
 
 @dataclass(frozen=True)
-class WordErrors(BuiltInScore):
+class TextScore(BuiltInScore):
+    """The base class of the scores whose outputs and targets are strings, one a row."""
+
+    def tensor(self, outputs: Any) -> Tensor:
+        if not are_strings(outputs):
+            raise TypeError(
+                f"{type(self).__name__} needs a list of strings, one a row, but the model returned "
+                f"a {type(outputs).__name__}. Decode it in the model, or in a function that is "
+                "given as `forward=`. For a language model, use the noise `Sampling`."
+            )
+        return encoded_rows(outputs)
+
+    def check_targets(self, outputs: Any, targets: Tensor | None) -> Tensor:
+        targets = required_targets(self, targets)
+        if not are_code_points(targets):
+            raise ValueError(
+                f"{type(self).__name__} needs targets that are strings, but they are a tensor. "
+                "Give the texts, or pass reference='prediction' to compare with the clean output."
+            )
+        return targets
+
+
+@dataclass(frozen=True)
+class WordErrors(TextScore):
     """Fails when the word error rate against the target is above a limit.
 
     The outputs and the targets are strings, one a row. Words lie between spaces, and are compared
@@ -46,26 +69,8 @@ class WordErrors(BuiltInScore):
     def rule(self) -> str:
         return f"the word error rate is above {self.above:g}" if self.above else "a word is wrong"
 
-    def tensor(self, outputs: Any) -> Tensor:
-        if not are_strings(outputs):
-            raise TypeError(
-                f"WordErrors needs a list of strings, one a row, but the model returned a "
-                f"{type(outputs).__name__}. Decode it in the model, or in a function that is given "
-                "as `forward=`."
-            )
-        return encoded_rows(outputs)
-
     def clean_targets(self, outputs: Tensor) -> Tensor:
         return outputs
-
-    def check_targets(self, outputs: Any, targets: Tensor | None) -> Tensor:
-        targets = required_targets(self, targets)
-        if not are_code_points(targets):
-            raise ValueError(
-                "WordErrors needs targets that are strings, but they are a tensor. Give the "
-                "transcripts, or pass reference='prediction' to compare with the clean one."
-            )
-        return targets
 
     def __call__(self, outputs: Any, targets: Any) -> Tensor:
         if isinstance(targets, Tensor):

@@ -20,7 +20,7 @@ from lightning_reliability.rule.confirming.labels import skipping_flags
 from lightning_reliability.rule.confirming.outcomes import assumed
 from lightning_reliability.rule.confirming.trial import Trial
 from lightning_reliability.scores.detection import BoxScore
-from lightning_reliability.scores.words import WordErrors
+from lightning_reliability.scores.words import TextScore
 
 # A smaller budget for a noise could not spare the 300 calls or so that a test takes.
 _FEWEST_CALLS = 2000
@@ -51,7 +51,7 @@ def _assumed_if_the_step_cannot_be_run(trial: Trial) -> Check | None:
         reason = "the model is called directly, and not through the step"
     elif trial.run.lockstep is not None:
         reason = "the test cannot be run on a sharded model"
-    elif isinstance(trial.measured.score, WordErrors):
+    elif isinstance(trial.measured.score, TextScore):
         reason = "the test cannot be run on outputs that are text"
     else:
         return None

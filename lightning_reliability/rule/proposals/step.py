@@ -32,7 +32,7 @@ from lightning_reliability.rule.replaying.callers import DirectCall, Picker, Rep
 from lightning_reliability.rule.watching.trace import Event, ModuleCall
 from lightning_reliability.rule.watching.verdict import Priority, Verdict
 from lightning_reliability.rule.watching.watch import WatchedStep
-from lightning_reliability.scores.words import WordErrors
+from lightning_reliability.scores.words import TextScore, WordErrors
 from lightning_reliability.tensors.strings import are_strings, encoded_rows
 from lightning_reliability.tensors.trees import (
     is_graph,
@@ -88,7 +88,7 @@ class _StepReader:
         """Yield the step up to each verdict that suits the score, and then up to its network."""
         options = self._options
         call = self._network_call(calls)
-        clues = self._clues(call, gives_text=isinstance(options.score, WordErrors))
+        clues = self._clues(call, gives_text=isinstance(options.score, TextScore))
         target = self._first.target(clues)
         gives_text = are_strings(clues.output)
 
@@ -236,7 +236,7 @@ class _StepReader:
         if not self._trace.transcripts or options.forward is not None:
             return False
         if options.score is not None:
-            return isinstance(options.score, WordErrors)
+            return isinstance(options.score, TextScore)
         return all(verdict.priority <= Priority.LONE_DECISION for verdict in self._trace.verdicts)
 
     def _up_to_transcripts(self, update: ModuleCall) -> Iterator[Proposal]:
@@ -332,7 +332,7 @@ class _StepReader:
         )
         if score is None and options.needs_targets and has_only_transcripts:
             score = WordErrors()
-        target = self._first.target(self._clues(call, gives_text=isinstance(score, WordErrors)))
+        target = self._first.target(self._clues(call, gives_text=isinstance(score, TextScore)))
 
         network = options.network(self._step.module)
         kind = self._kind(call.parts_read, target)
