@@ -30,6 +30,7 @@ from lightning_reliability.noise.columns import Columns
 from lightning_reliability.noise.compose import Compose
 from lightning_reliability.noise.corruptions import common_corruptions
 from lightning_reliability.noise.custom import CustomNoise
+from lightning_reliability.noise.decoding import Sampling
 from lightning_reliability.noise.graphs import EdgeDrop
 from lightning_reliability.noise.images import Affine, Blur, ColorJitter
 from lightning_reliability.noise.independent import Gaussian, Laplace, Uniform
@@ -43,6 +44,7 @@ from lightning_reliability.scores.classes import TopK
 from lightning_reliability.scores.dense import Dice, PixelError
 from lightning_reliability.scores.detection import MissedObject, PhantomObject
 from lightning_reliability.scores.elementwise import MultiLabel, Tolerance
+from lightning_reliability.scores.says import Says
 from lightning_reliability.scores.words import WordErrors
 from lightning_reliability.training.callback import ReliabilityTraining
 from lightning_reliability.training.tilting import tilted_sample
@@ -94,6 +96,8 @@ __all__ = [
     "ReliabilityTraining",
     "ReliabilityWarning",
     "Rician",
+    "Sampling",
+    "Says",
     "Shot",
     "Speckle",
     "Status",

@@ -54,8 +54,8 @@ class Estimate:
         found: Whether any noisy input was seen to fail.
         counterexamples: Such an input, shaped like the inputs; NaN where none was found. Inputs
             of several shapes are padded with NaN to the largest. Under `Typos` it is a list of
-            texts, with None where none was found. For a model that takes data frames it is one,
-            with a row of gaps where none was found.
+            texts, and under `Sampling` of completions, with None where none was found. For a model
+            that takes data frames it is one, with a row of gaps where none was found.
         p_min: The floor that was asked for.
         diagnostics: The estimator's own figures, each [inputs]; NaN where one does not apply.
         labels: The class that counts as right. Like the next two it is int64, with -1 where no

@@ -39,7 +39,7 @@ def failure_probability(
         model: Any callable on a batch, or a fitted estimator of scikit-learn. A module runs in
             eval mode and is left as found.
         inputs: A tensor [inputs, ...] on the model's device, a tuple for `model(*inputs)`, a
-            dict for `model(**inputs)`, or a data frame.
+            dict for `model(**inputs)`, or a data frame. Under `Sampling` they are the prompts.
         targets: One row an input. None means the clean prediction with a built-in score, and
             reaches a custom score as None.
         noise: The noise model.
@@ -68,7 +68,7 @@ def failure_probability(
     simulation = Simulation.of(
         noise, estimator, score, p_min, batch_size, seed, perturb, perturb_at
     )
-    check_surrogate(surrogate, perturb_at)
+    check_surrogate(surrogate, noise, perturb_at)
     simulation, call = simulation.with_tables_encoded(model, inputs, targets)
     model = call.model
     if surrogate is not None and callable(model):

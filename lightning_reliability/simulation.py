@@ -13,7 +13,12 @@ from torch import Tensor
 from lightning_reliability.errors import warn
 from lightning_reliability.estimate import Estimate, unknown_estimate
 from lightning_reliability.estimators import resolve_estimator
-from lightning_reliability.estimators.base import Estimator, check_problem, run_and_check
+from lightning_reliability.estimators.base import (
+    Estimator,
+    check_problem,
+    check_takes_prompts,
+    run_and_check,
+)
 from lightning_reliability.methods.sampling.allowance import within_budget
 from lightning_reliability.methods.sampling.outcome import to_estimate
 from lightning_reliability.model.checks import (
@@ -25,6 +30,7 @@ from lightning_reliability.model.checks import (
 from lightning_reliability.model.context import Context, Pass
 from lightning_reliability.model.failures import Causes
 from lightning_reliability.model.inputs import Arguments, Inputs, Key
+from lightning_reliability.model.language.perturbed import PerturbedChoices
 from lightning_reliability.model.observed import Observed, observed
 from lightning_reliability.model.perturbed import (
     CallScheduler,
@@ -45,6 +51,7 @@ from lightning_reliability.model.tables.predictors import rows_a_call
 from lightning_reliability.model.warm_start import WarmStart
 from lightning_reliability.noise.base import Noise, check_noise, unscaled
 from lightning_reliability.noise.columns import has_keys_of_a_batch
+from lightning_reliability.noise.decoding import Sampling
 from lightning_reliability.noise.text import Typos
 from lightning_reliability.scores.base import Score
 from lightning_reliability.scores.words import WordErrors
@@ -103,10 +110,14 @@ class Simulation:
         check_place(perturb, perturb_at)
         if perturb_at is not None and has_keys_of_a_batch(noise):
             raise ValueError("`Columns` says where its noises go. Leave `perturb_at` out.")
+        if isinstance(noise, Sampling) and (perturb, perturb_at) != (None, None):
+            raise ValueError("`Sampling` changes no input. Leave `perturb` and `perturb_at` out.")
         check_noise_suits_score(noise, score)
+        estimator = resolve_estimator(estimator)
+        check_takes_prompts(estimator, noise)
         return cls(
             noise,
-            resolve_estimator(estimator),
+            estimator,
             score,
             float(p_min),
             batch_size,
@@ -127,6 +138,8 @@ class Simulation:
         self, model: Model, arguments: Arguments, targets: Tensor | None
     ) -> PerturbedModel:
         noise = unscaled(self.noise)
+        if isinstance(noise, Sampling):
+            return PerturbedChoices.of(model, arguments, noise)
         if self.perturb_at is not None:
             if isinstance(noise, Typos):
                 raise ValueError("Typos change the text itself. Leave `perturb_at` out.")
@@ -154,7 +167,7 @@ class Simulation:
                 targets,
                 context,
                 noise=perturbed.noise_for(self.noise),
-                score=self.score,
+                score=perturbed.score_for(self.score),
                 p_min=self.p_min,
                 batch_size=self.batch_size,
                 seed=seed,

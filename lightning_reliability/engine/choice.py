@@ -35,9 +35,9 @@ class Choice(NamedTuple):
 
 
 def weakest_rows(table: Table, among: np.ndarray, count: int) -> np.ndarray:
-    """Return the places of the weakest distinct inputs that are right without noise, in order."""
+    """Return the places of the weakest distinct inputs, in order."""
     # The panel has the first keys. If ties went to those, no random sample would be left of it.
-    rows = np.flatnonzero(among & table.measured & ~table.clean_fails)[::-1]
+    rows = np.flatnonzero(among & table.can_be_weak)[::-1]
     rows = rows[np.argsort(-table.weakness[rows], kind="stable")]
     return table.distinct(rows)[:count]
 

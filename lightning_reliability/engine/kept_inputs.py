@@ -17,6 +17,7 @@ from lightning_reliability.noise.base import Noise, bind, flat, traits_of
 from lightning_reliability.noise.columns import JoinedTensors, has_keys_of_a_batch
 from lightning_reliability.noise.trial import moments_of_moves
 from lightning_reliability.report.latest import Latest
+from lightning_reliability.scores.says import Says
 from lightning_reliability.tensors.strings import decoded
 
 
@@ -41,9 +42,12 @@ def latest_of(
     input_ids = [example.input_id for example in examples]
 
     texts = None
+    sought = None
     noise_sizes = None
     if kind is not None and are_loaders_alike:
         texts = kind.texts(examples)
+        if kind.are_completed:
+            sought = _sought_texts(examples, estimated.subject.run.settings.score)
         if (kind.noisy or kind.joined) and not kind.unaligned and not estimated.transcripts:
             subject = estimated.subject
             noise = subject.run.settings.simulations[subject.noise].noise
@@ -67,7 +71,16 @@ def latest_of(
         boxes=boxes,
         noise_sizes=noise_sizes,
         transcripts=transcripts,
+        sought=sought,
     )
+
+
+def _sought_texts(examples: Sequence[Example], score: Any) -> list[tuple[str, ...]]:
+    """Return the texts that each example's completion must not hold, if the score names any."""
+    if not isinstance(score, Says):
+        return [()] * len(examples)
+    targets = _targets(examples) if score.needs_targets else [None] * len(examples)
+    return list(map(score.sought, targets))
 
 
 def _inputs(examples: Sequence[Example], names: Sequence[str]) -> Any:

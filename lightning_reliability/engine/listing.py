@@ -180,7 +180,7 @@ def row_columns(table: Table, census: Census) -> dict[str, np.ndarray]:
 
 
 def weakest_inputs(estimated: Estimated) -> tuple[list[Example], Estimate]:
-    """Return the weakest inputs that are right without noise, in order. Every rank must call it.
+    """Return the weakest inputs, in order. Every rank must call it.
 
     A row that got no estimate is listed too if its draws show it to be weaker. It is then flagged,
     and has the interval of their count.
@@ -190,7 +190,7 @@ def weakest_inputs(estimated: Estimated) -> tuple[list[Example], Estimate]:
     has_estimate = table.holds(keys_of(estimated.examples))
     has_failed = (table.failures > 0) & table.holds(subject.keys_at_hand())
     has_failed &= ~np.isin(table.content, table.content[has_estimate])
-    candidates = np.flatnonzero((has_estimate | has_failed) & table.measured & ~table.clean_fails)
+    candidates = np.flatnonzero((has_estimate | has_failed) & table.can_be_weak)
     # Among many rows of one p, some have unlucky counts. They must not push out those that have an
     # estimate and a counterexample, so a row without one earns its place by its count's lower end.
     least_p, _ = clopper_pearson(table.failures[candidates], table.draws[candidates])

@@ -25,7 +25,7 @@ class Costs:
 
     Attributes:
         visit: Its clean call and its part of the set-up, before its draws or its sketch.
-        sketch: Its sketch, with that visit. It is zero where no gradient is taken.
+        sketch: Its sketch, with that visit. It is zero where none can be made.
         estimate: About the fewest in which it gets an estimate that is not flagged.
     """
 

@@ -25,7 +25,7 @@ from lightning_reliability.engine.runtime import Runtime
 from lightning_reliability.engine.settings import Settings
 from lightning_reliability.engine.settled import DryRuns, Grouping, LoaderCalls, Scoring, StepCast
 from lightning_reliability.engine.tally import Tally
-from lightning_reliability.methods.sampling.rounds import SKETCH_CALLS
+from lightning_reliability.methods.sampling.rounds import SKETCH_CALLS, Sketch, sketch_by_gradients
 from lightning_reliability.model.modules import module_of
 from lightning_reliability.model.traits import ModelTraits
 from lightning_reliability.tensors.sampling_error import PanelMean
@@ -194,6 +194,7 @@ class Run:
             worker=worker,
             simulation=self.settings.simulations[noise],
             traits=self._traits(noise),
+            sketcher=self._sketcher(noise),
             batch_values=self.memory.warm_starts(noise).batch_values,
             seed=self.settings.seed,
             tally=tally,
@@ -206,6 +207,12 @@ class Run:
         if dry_run.method.gradients:
             return dry_run.traits
         return replace(dry_run.traits, gradient_fault="the method takes none")
+
+    def _sketcher(self, noise: str) -> Sketch | None:
+        """Return what guesses at a row under a noise: its gradients, or else the method's own."""
+        if self._traits(noise).gradient_fault is None:
+            return sketch_by_gradients
+        return self.dry_runs[noise].method.sketch
 
     @property
     def calls_an_input(self) -> int:
@@ -239,11 +246,11 @@ class Run:
             visit_cost(worker, simulation, examples, starts_small=self.shows_first_figures)
             for simulation in simulations.values()
         )
-        takes_gradients = any(self._traits(noise).gradient_fault is None for noise in simulations)
+        can_sketch = any(self._sketcher(noise) is not None for noise in simulations)
         methods = [dry_run.method for dry_run in self.dry_runs.values()]
         return Costs(
             visit=visit,
-            sketch=visit + SKETCH_CALLS if takes_gradients else 0.0,
+            sketch=visit + SKETCH_CALLS if can_sketch else 0.0,
             estimate=max(map(self.policy.calls_an_estimate, methods)),
         )
 

@@ -30,6 +30,7 @@ from lightning_reliability.noise.base import (
     without_omegaconf,
 )
 from lightning_reliability.noise.columns import has_keys_of_a_batch
+from lightning_reliability.noise.decoding import Sampling
 from lightning_reliability.noise.text import on_strings
 from lightning_reliability.simulation import Simulation
 
@@ -71,7 +72,6 @@ class Settings:
 
     def __post_init__(self) -> None:
         check_count("num_inputs", self.panel_size, optional=True)
-        check_surrogate(self.surrogate, self.perturb_at)
         check_count("survey", self.survey, least=0)
         self.metrics = checked_metrics(self.metrics)
         if self.metrics and not self.survey:
@@ -92,6 +92,7 @@ class Settings:
         self.options = self._call_options(noises.values())
 
     def _simulation(self, noise: Noise) -> Simulation:
+        check_surrogate(self.surrogate, noise, self.perturb_at)
         return Simulation.of(
             noise,
             estimator=self.estimator,
@@ -116,18 +117,20 @@ class Settings:
                 check_scalable(noise)
 
     def _call_options(self, noises: Collection[Noise]) -> CallOptions:
+        reads_targets = getattr(self.score, "needs_targets", True) or bool(self.metrics)
         return CallOptions(
             forward=self.forward,
             unpack=checked_unpack(self.unpack),
             score=self.score,
             perturb=self.perturb,
             perturb_at=self.perturb_at,
-            needs_targets=self.reference == "label",
+            needs_targets=self.reference == "label" and reads_targets,
             group_by=self.group_by,
             on_integers=all(traits_of(noise).integers == "needs" for noise in noises),
             on_strings=all(map(on_strings, noises)),
             with_metrics=bool(self.metrics),
             on_named_tensors=all(map(has_keys_of_a_batch, noises)),
+            tokenizer=_tokenizer_of_prompts(noises),
         )
 
     @property
@@ -144,6 +147,22 @@ class Settings:
             terms=terms,
             with_scales=self.critical_scale,
         )
+
+
+def _tokenizer_of_prompts(noises: Collection[Noise]) -> Any:
+    """Return the tokenizer if the noises are all `Sampling`, or None if none of them is."""
+    tokenizers = [noise.tokenizer for noise in noises if isinstance(noise, Sampling)]
+    if not tokenizers:
+        return None
+    if len(tokenizers) < len(noises):
+        raise ValueError(
+            "`Sampling` measures completions, and the other noises the model's own call. Give it a "
+            "monitor or an evaluation of its own."
+        )
+    first, *others = tokenizers
+    if any(other is not first and other.get_vocab() != first.get_vocab() for other in others):
+        raise ValueError("The noises have different tokenizers. Give each the model's own.")
+    return first
 
 
 def _check_name(what: str, name: Any) -> None:

@@ -1,7 +1,7 @@
 """The three stages under one noise, for one model or for two on the same rows and draws.
 
 1. Draw: as many rows as the budget reaches get a clean call and the same rounds of plain draws.
-2. Guess: each gets a rough reliability index, from its draws or from a sketch of its gradient.
+2. Guess: each gets a rough reliability index, from its draws or from a sketch of a few calls.
 3. Estimate: the panel and the weakest rows get full estimates. Each rank takes a share of them,
    and runs the estimator once for each group of its inputs that can share model calls.
 
@@ -135,9 +135,8 @@ def _with_guesses(subject: Subject, table: Table, at_hand: np.ndarray) -> Table:
 
     sketches: dict[int, float] = {}
     planned = subject.plan.sketches
-    has_gradients = subject.surveyor.traits.gradient_fault is None
     # Where the panel is all, there is no other row to guess at.
-    if has_gradients and panel_size < min(planned, len(table)):
+    if subject.surveyor.sketcher is not None and panel_size < min(planned, len(table)):
         for_the_weakest = 0
         if planned < len(table):
             share = int(_SKETCHES_FOR_THE_WEAKEST * (planned - panel_size))

@@ -138,6 +138,7 @@ class Stream:
     ) -> None:
         """Give the rows all their rounds under each noise, which may take `most_calls` each."""
         clean_outputs = CleanOutputs()
+        on_prompts = self._run.settings.options.on_prompts
         for noise, tally in self._tallies.items():
             surveyor = self._run.surveyor(noise, self._run.worker(), tally)
             if not is_first:
@@ -145,7 +146,8 @@ class Stream:
             counts = surveyor.draw(
                 examples, range(rounds), most_calls, is_uniform=True, clean_outputs=clean_outputs
             )
-            self._weakest[noise].offer(examples, counts.key, _weakness(counts))
+            weakness = _level(counts) if on_prompts else _weakness(counts)
+            self._weakest[noise].offer(examples, counts.key, weakness)
             if self._leader is not None:
                 change = _change(self._leader._tallies[noise].counts, counts)
                 self._most_changed[noise].offer(examples, counts.key, change)

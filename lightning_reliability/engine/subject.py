@@ -156,7 +156,13 @@ class Subject:
     def table(self) -> Table:
         """Return what the plain draws of all ranks have shown so far."""
         counts = merge_counts(self.run.runtime.gather(self.tally.counts))
-        return Table.of(counts, self.faults(), self.selection.panel, self.selection.census)
+        return Table.of(
+            counts,
+            self.faults(),
+            self.selection.panel,
+            self.selection.census,
+            on_prompts=self.run.settings.options.on_prompts,
+        )
 
     def keys_at_hand(self) -> list[int]:
         """Return the keys of the rows whose values any rank has."""

@@ -35,6 +35,7 @@ class Table:
         group: Its place in the census's `names`.
         weight: How many rows of the set it stands for; none if it is outside the random sample.
         faulty: Whether the model or the noise raised an error on it.
+        is_a_prompt: Whether its noise is a language model's sampling.
         rival: The class that it turns into, or comes nearest to. That, its `label` and its
             `clean_class` are NaN unless the model is a classifier.
         failures: How many of its plain `draws` failed.
@@ -52,6 +53,7 @@ class Table:
     group: np.ndarray
     weight: np.ndarray
     faulty: np.ndarray
+    is_a_prompt: np.ndarray
     clean_score: np.ndarray
     label: np.ndarray
     clean_class: np.ndarray
@@ -69,7 +71,13 @@ class Table:
 
     @classmethod
     def of(
-        cls, counts: Counts, faulty: Collection[int], panel: Sequence[Example], census: Census
+        cls,
+        counts: Counts,
+        faulty: Collection[int],
+        panel: Sequence[Example],
+        census: Census,
+        *,
+        on_prompts: bool,
     ) -> Table:
         """Build the table after the plain draws. The panel is in it even if it got none."""
         faulty_keys = np.array(list(faulty), dtype=np.int64)
@@ -92,6 +100,7 @@ class Table:
             group=census.groups[in_census],
             weight=weight,
             faulty=np.isin(key, faulty_keys),
+            is_a_prompt=np.full(len(key), on_prompts),
             clean_score=column(counts.clean_score, math.nan),
             label=column(counts.label, math.nan),
             clean_class=column(counts.clean_class, math.nan),
@@ -193,6 +202,14 @@ class Table:
     @property
     def clean_fails(self) -> np.ndarray:
         return self.clean_score >= 0
+
+    @property
+    def can_be_weak(self) -> np.ndarray:
+        """Whether a row is measured, and fails only through its noise.
+
+        A prompt always does, since its likeliest completion is just one of those that are sampled.
+        """
+        return self.measured & (self.is_a_prompt | ~self.clean_fails)
 
     @property
     def plain_rate(self) -> np.ndarray:

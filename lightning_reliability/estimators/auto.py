@@ -10,6 +10,8 @@ from typing import NamedTuple
 from lightning_reliability.estimators import strategies
 from lightning_reliability.estimators.base import Estimator
 from lightning_reliability.estimators.escalation import AMPLE_CALLS, FEWEST_FOR_SPLITTING, splitting
+from lightning_reliability.methods.completions.estimate import sample_completions
+from lightning_reliability.methods.completions.sketch import sketch_by_a_tree
 from lightning_reliability.methods.flat.estimate import FEWEST_FOR_LABELS
 from lightning_reliability.methods.gradient_free.by_effects import tilt_or_split
 from lightning_reliability.methods.gradient_free.few_latents import is_bounded, sample_few_latents
@@ -18,6 +20,7 @@ from lightning_reliability.methods.routing import FEW_FEATURES
 from lightning_reliability.methods.sampling.levels import LOW_DIMENSION
 from lightning_reliability.methods.sampling.outcome import Outcome
 from lightning_reliability.methods.sampling.plain import count_failures
+from lightning_reliability.methods.sampling.rounds import Sketch
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.base import traits_of
 from lightning_reliability.noise.sparse import SparseMap
@@ -28,6 +31,7 @@ class ProblemTraits:
     """All that the choice of a method depends on.
 
     Attributes:
+        prompts: The noise is a language model's own sampling.
         opaque: The noise draws its own random numbers, so it can only be sampled plainly.
         erratic: The model is random itself, or its outputs cannot be trusted.
         sparse: Some of the noise changes a few values to others.
@@ -42,6 +46,7 @@ class ProblemTraits:
         calls: What every input can afford.
     """
 
+    prompts: bool
     opaque: bool
     erratic: bool
     sparse: bool
@@ -58,23 +63,23 @@ class ProblemTraits:
     @classmethod
     def of(cls, problem: Problem) -> ProblemTraits:
         noise_map = problem.noise_map
-        opaque = traits_of(problem.noise).opaque
+        noise_traits = traits_of(problem.noise)
         sparse = noise_map.has_a_sparse_part
         input_values = problem.clean.inputs[0].numel()
         has_few_latents = problem.dim <= LOW_DIMENSION and problem.dim < input_values
         sizes = [block.size for block in noise_map.blocks]
-        is_by_columns = noise_map.has_a_smooth_part and (
-            sparse or traits_of(problem.noise).on_columns
-        )
+        is_by_columns = noise_map.has_a_smooth_part and (sparse or noise_traits.on_columns)
+        is_smooth = noise_traits.follows_its_latent and not sparse
         changes = math.inf
         if isinstance(noise_map, SparseMap):
             changes = float(noise_map.rate.sum(-1).mean())
         return cls(
-            opaque=opaque,
+            prompts=noise_traits.on_prompts,
+            opaque=noise_traits.opaque,
             erratic=bool(problem.unsound or problem.random_outputs),
             sparse=sparse,
             changes=changes,
-            parametric=has_few_latents and not (opaque or sparse) and is_bounded(problem),
+            parametric=has_few_latents and is_smooth and is_bounded(problem),
             mixed=min(sizes) <= LOW_DIMENSION < max(sizes),
             gradients=problem.gradient_fault is None,
             steps=problem.runner.traits.has_steps,
@@ -91,6 +96,7 @@ class Method(NamedTuple):
     Attributes:
         usual_calls: About the fewest calls in which a typical input gets an unflagged answer.
         gradients: Whether it follows gradients, so that the survey should too.
+        sketch: What guesses at an input from a few calls, in place of gradients.
     """
 
     when: str
@@ -99,6 +105,7 @@ class Method(NamedTuple):
     run: Callable[[Problem], Outcome]
     usual_calls: int
     gradients: bool = False
+    sketch: Sketch | None = None
 
 
 WITHOUT_GRADIENTS = Method(
@@ -118,6 +125,14 @@ CHECKED_TILTS = Method(
 )
 # The first row that applies is taken.
 METHODS = (
+    Method(
+        when="The noise is `Sampling`",
+        name="Trees of completions, which branch toward failure",
+        applies=lambda traits: traits.prompts,
+        run=sample_completions,
+        usual_calls=200,
+        sketch=sketch_by_a_tree,
+    ),
     Method(
         when="The noise is an `Augmentation`",
         name="Plain sampling",

@@ -25,7 +25,7 @@ from lightning_reliability.model.steadiness import (
     SteadinessCheck,
     is_steady_at_first,
 )
-from lightning_reliability.noise.base import is_zero, traits_of
+from lightning_reliability.noise.base import Noise, is_zero, traits_of
 from lightning_reliability.scores.base import BuiltInScore
 from lightning_reliability.tensors.rows import where_true
 
@@ -68,6 +68,16 @@ class Estimator(ABC):
     @abstractmethod
     def _run(self, problem: Problem) -> Outcome:
         """Estimate a group of inputs within `problem.calls_left`, and flag what is in doubt."""
+
+
+def check_takes_prompts(estimator: Estimator, noise: Noise) -> None:
+    """Refuse an estimator that cannot serve a language model's sampling, if that is the noise."""
+    if traits_of(noise).on_prompts and not estimator._takes_any_noise:
+        raise ValueError(
+            f"{type(estimator).__name__} moves a noise in small steps, which the tokens of "
+            "`Sampling` do not have. Use `failure_probability`, `evaluate` or the monitor, with "
+            "estimator='auto' or 'monte-carlo'."
+        )
 
 
 def check_problem(estimator: Estimator, problem: Problem) -> None:
@@ -125,8 +135,8 @@ def _takes_it_for_steady(estimator: Estimator, problem: Problem) -> bool:
     """Return whether a result would be trusted that is only right if the model is not random."""
     if problem.random_outputs or problem.unsound:
         return False
-    only_counts = estimator._only_counts or traits_of(problem.noise).opaque
-    return is_zero(problem.noise) or not only_counts
+    steers = not estimator._only_counts and traits_of(problem.noise).follows_its_latent
+    return is_zero(problem.noise) or steers
 
 
 def _known_to_be_random(problem: Problem) -> Problem:

@@ -29,6 +29,7 @@ from lightning_reliability.evaluation.own_metrics import LoggedMetrics
 from lightning_reliability.evaluation.result import Evaluation
 from lightning_reliability.evaluation.tabular import encoded_arguments
 from lightning_reliability.model.forms import weight_dtypes
+from lightning_reliability.model.language.language_model import LanguageModel
 from lightning_reliability.model.modules import device_of, module_of
 from lightning_reliability.model.state.guard import Guard
 from lightning_reliability.model.state.safeguards import BORROWING
@@ -38,7 +39,7 @@ from lightning_reliability.noise.base import Multiple, noise_text
 from lightning_reliability.rule.confirming.hooks import hook_warnings
 from lightning_reliability.rule.confirming.under_noise import compared_under_noise
 from lightning_reliability.rule.sharing import ruling_for_another_model
-from lightning_reliability.scores.words import WordErrors
+from lightning_reliability.scores.words import TextScore
 from lightning_reliability.tensors.generators import generators_rewinder
 
 T = TypeVar("T")
@@ -73,6 +74,10 @@ class Job:
     ) -> list[Job]:
         """Check the models, and bring the data into the form of loaders that all of them share."""
         models, data, settings, encoding = encoded_arguments(models, data, settings)
+        if settings.options.on_prompts:
+            # A module's own step never sees a completion, and may not take bare prompts.
+            models = [LanguageModel.inside(model, settings.forward).module for model in models]
+            settings = replace(settings, forward=None)
         for model in models:
             if not callable(model):
                 raise TypeError(
@@ -261,7 +266,7 @@ class Evaluator:
             return False
         calls = self.run.call_by_loader.values()
         # A word error rate is zero where the error rate is, but counts words and not rows.
-        if any(isinstance(call.score, WordErrors) for call in calls):
+        if any(isinstance(call.score, TextScore) for call in calls):
             return False
         return any(call.check is None or call.check.standing is Standing.ASSUMED for call in calls)
 

@@ -189,6 +189,8 @@ class Evaluation:
     def weakest(self, noise: str | None = None) -> list[Record]:
         """The weakest inputs that are right without noise, by all that is known.
 
+        Under `Sampling`, a prompt is listed even if its likeliest completion fails.
+
         Args:
             noise: The name of one, where there are several.
 

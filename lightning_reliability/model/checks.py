@@ -11,6 +11,8 @@ from lightning_reliability.errors import RowsError, check_between, check_count
 from lightning_reliability.model.context import Pass
 from lightning_reliability.model.managed import without_targets
 from lightning_reliability.noise.base import Noise, noise_text, traits_of
+from lightning_reliability.scores.base import BuiltInScore
+from lightning_reliability.scores.words import TextScore
 from lightning_reliability.tensors.gaps import has_gaps
 from lightning_reliability.tensors.trees import leaves
 
@@ -98,6 +100,12 @@ def check_targets(targets: Any, count: int, score: Any) -> None:
 
 def check_noise_suits_score(noise: Noise, score: Any) -> None:
     """Refuse a noise and a score that do not go together."""
+    is_of_tensors = isinstance(score, BuiltInScore) and not isinstance(score, TextScore)
+    if traits_of(noise).on_prompts and is_of_tensors:
+        raise ValueError(
+            f"Under `Sampling` the outputs are completions, which {type(score).__name__} cannot "
+            "score. Use `Says`, `WordErrors` or a function of the completions and the targets."
+        )
     if traits_of(noise).moves_pixels and getattr(score, "localised", False):
         raise ValueError(
             f"{noise_text(noise)} moves the pixels, but the masks or boxes that "

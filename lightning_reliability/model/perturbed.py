@@ -15,8 +15,10 @@ from lightning_reliability.model.checks import check_can_get_noise
 from lightning_reliability.model.inputs import Arguments, Key
 from lightning_reliability.model.managed import ManagedModel
 from lightning_reliability.model.modules import module_of
+from lightning_reliability.model.traits import ModelTraits
 from lightning_reliability.noise.base import Noise
 from lightning_reliability.noise.columns import JoinedTensors
+from lightning_reliability.scores.base import Score
 from lightning_reliability.tensors.rows import blend
 
 Model = Callable[..., Any]
@@ -57,6 +59,16 @@ class PerturbedModel(ABC):
     def __call__(self, x: Tensor, index: Tensor) -> Any:
         """Return the outputs for the inputs `index`, with `x` in place of their clean tensor."""
 
+    @property
+    def known_traits(self) -> ModelTraits | None:
+        """The traits, if the package calls the model in a way that leaves nothing to test."""
+        return None
+
+    @property
+    def default_batch_size(self) -> int | None:
+        """How many rows suit one call, if that is known without trying the model."""
+        return None
+
     def clean(self) -> Tensor:
         """Return the tensor that gets the noise, for every input."""
         return self.template
@@ -64,6 +76,14 @@ class PerturbedModel(ABC):
     def noise_for(self, noise: Noise) -> Noise:
         """Return the user's noise as it acts on that tensor."""
         return noise
+
+    def score_for(self, score: Score | None) -> Score | None:
+        """Return the user's score as it acts on these outputs."""
+        return score
+
+    def kept_as(self, noisy: Tensor, outputs: Any) -> Tensor:
+        """Return the form in which the draws `noisy`, which gave `outputs`, are best run again."""
+        return noisy
 
     def remember(self, index: Tensor, outputs: Any) -> None:  # noqa: B027
         """Take note of the outputs of the inputs `index` without noise, if they are needed."""

@@ -168,6 +168,8 @@ def _batching(
     limit = context.warm_start.batch_limit
     if batch_size is not None:
         return Batching(like, batch_size, limit, is_default=False), False
+    if runner.perturbed.default_batch_size is not None:
+        return Batching(like, runner.perturbed.default_batch_size, limit, is_default=True), False
     activations = _activations(runner, clean[:1], index[:1])
     batch_size = default_batch_size(like, activations.sizes)
     return Batching(like, batch_size, limit, is_default=True), activations.convolves

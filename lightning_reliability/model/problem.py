@@ -377,7 +377,8 @@ class Problem(Rows):
             self.ledger.charge(self.index, samples)
         if self.keeps_failures:
             own_latents = self.noise_map.own_latents(u.detach())
-            self.ledger.note_failures(self.index, own_latents, noisy.detach(), unscaled, gradient)
+            kept = self.runner.perturbed.kept_as(noisy.detach(), outputs)
+            self.ledger.note_failures(self.index, own_latents, kept, unscaled, gradient)
         return _Scored(scores, gradient, passes)
 
     def _slopes(self, scores: Tensor, mode: Tensor | None) -> Tensor:

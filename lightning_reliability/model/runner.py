@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -102,6 +103,18 @@ class Runner:
             outputs = outputs[None]  # The model squeezed a batch of one.
         return outputs
 
+    @contextmanager
+    def calling(self, index: Tensor, calls: int) -> Iterator[None]:
+        """Let the caller run the model itself, at the cost of so many `calls` for each `index`."""
+        self.contents.reset()
+        with self._precision():
+            yield
+        self.ledger.charge(index, calls)
+
+    def _precision(self) -> AbstractContextManager[Any]:
+        device = self.empty_batch.device
+        return torch.autocast(device.type, self.autocast) if self.autocast else nullcontext()
+
     def _as_the_model_takes_it(self, x: Tensor) -> Tensor:
         x = x.reshape(-1, *self.input_shape)
         x = x.to(self.empty_batch, copy=self._edits.are_possible)
@@ -111,8 +124,7 @@ class Runner:
 
     def _forward(self, x: Tensor, index: Tensor) -> Any:
         with ExitStack() as stack:
-            if self.autocast:
-                stack.enter_context(torch.autocast(x.device.type, self.autocast))
+            stack.enter_context(self._precision())
             if x.requires_grad:
                 for remedy in self.traits.remedies:
                     stack.enter_context(remedy.applied())

@@ -14,6 +14,7 @@ from lightning_reliability.model.exports import labels_and_probabilities, withou
 from lightning_reliability.model.forms import Entrance, device_of_data
 from lightning_reliability.model.managed import Judged, without_targets
 from lightning_reliability.model.modules import module_of
+from lightning_reliability.noise.base import Noise, traits_of
 from lightning_reliability.scores.base import finite_log, output_tensor
 from lightning_reliability.tensors.trees import detached_copy, leaves, map_leaves
 
@@ -21,12 +22,14 @@ from lightning_reliability.tensors.trees import detached_copy, leaves, map_leave
 _ROUNDING = 0.02
 
 
-def check_surrogate(surrogate: Any, perturb_at: str | None) -> None:
+def check_surrogate(surrogate: Any, noise: Noise, perturb_at: str | None) -> None:
     """Refuse a surrogate that cannot be called, or that could not see the noise."""
     if surrogate is not None and not callable(surrogate):
         raise TypeError(
             f"`surrogate` must be a module or a function, got a {type(surrogate).__name__}."
         )
+    if surrogate is not None and traits_of(noise).on_prompts:
+        raise ValueError("Under `Sampling` no gradient is followed. Leave `surrogate` out.")
     if surrogate is not None and perturb_at is not None:
         raise ValueError(
             "A `surrogate` cannot see noise inside the model. Leave out one of it and `perturb_at`."

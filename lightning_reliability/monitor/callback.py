@@ -158,6 +158,8 @@ class ReliabilityMonitor(lightning.pytorch.Callback, pytorch_lightning.Callback)
     def weakest(self, noise: str | None = None) -> list[Record]:
         """The weakest inputs that are right without noise, by all that is known.
 
+        Under `Sampling`, a prompt is listed even if its likeliest completion fails.
+
         Args:
             noise: The name of one, where there are several.
 

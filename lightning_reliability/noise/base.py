@@ -161,6 +161,7 @@ class NoiseTraits:
         on_edges: Whether it goes on the structure of graphs, and not on their features.
         on_images: Whether it changes all the channels of an image together.
         on_columns: Whether it gives the columns of a table, or a batch's tensors, their own noises.
+        on_prompts: Whether it is a language model's own sampling, which changes no input.
         keeps_gaps: Whether its own map leaves NaN as it is, and so needs no `GappedMap`.
         makes_gaps: Whether it turns values into NaN.
     """
@@ -173,8 +174,14 @@ class NoiseTraits:
     on_edges: bool = False
     on_images: bool = False
     on_columns: bool = False
+    on_prompts: bool = False
     keeps_gaps: bool = False
     makes_gaps: bool = False
+
+    @property
+    def follows_its_latent(self) -> bool:
+        """Whether like latents give like draws, so that an estimator can steer the noise."""
+        return not (self.opaque or self.on_prompts)
 
 
 # A noise that changes each value by itself has these traits: no padding can affect the rest.

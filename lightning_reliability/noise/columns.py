@@ -84,7 +84,8 @@ class Columns(Noise):
 def _check_noise_of_a_column(name: Any, noise: Any) -> None:
     if not isinstance(noise, Noise):
         raise TypeError(f"The column {name!r} needs a noise such as Gaussian(0.1), got {noise!r}.")
-    if isinstance(unscaled(noise), Typos) or traits_of(noise).on_edges:
+    traits = traits_of(noise)
+    if isinstance(unscaled(noise), Typos) or traits.on_edges or traits.on_prompts:
         raise ValueError(
             f"{noise_text(noise)} cannot go beside other noises in `Columns`. Give it by itself, "
             f"with {name!r} as the inputs."

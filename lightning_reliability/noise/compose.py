@@ -95,6 +95,8 @@ class Compose(Noise):
             check_noise(noise)
             if isinstance(unscaled(noise), Typos):
                 raise ValueError("Typos cannot be composed. Give it all the `variants` of a word.")
+            if traits_of(noise).on_prompts:
+                raise ValueError("Sampling cannot be composed, since it changes no input.")
         object.__setattr__(self, "noises", list(given))
 
     @property

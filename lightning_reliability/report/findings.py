@@ -161,6 +161,11 @@ class NoiseReport:
     def weakest_of_the_set(self) -> list[Record]:
         return self.summary.weakest_records
 
+    @property
+    def are_the_weakest_right(self) -> bool:
+        """Whether they all pass without noise. Only a prompt is listed otherwise."""
+        return not any(map(wrong_without_noise, self.weakest_of_the_set))
+
     @cached_property
     def weak_inputs(self) -> list[WeakInput]:
         """The inputs to show: the weakest of the whole set if they are known, or of the panel."""

@@ -38,10 +38,10 @@ _LEAST_SHARE = 0.01
 
 
 class Phrase(NamedTuple):
-    """A stretch of a text, and whether it differs from the text that it is compared with."""
+    """A stretch of a text, and whether it is marked, as a change or as a sought text."""
 
     words: str
-    is_changed: bool
+    is_marked: bool
 
 
 class ChangedValue(NamedTuple):
@@ -98,6 +98,11 @@ def _illustrated(record: Record, latest: Latest, row: int) -> WeakInput:
     """Show one input in the first form that suits it."""
     transcripts = _transcripts(latest, row)
     shown = WeakInput(record, transcripts=transcripts)
+    if latest.texts is not None and latest.sought is not None:
+        completion = latest.estimate.counterexamples[row]
+        if isinstance(completion, str) and not transcripts:
+            transcripts = [("Completion", _with_matches(completion, latest.sought[row]))]
+        return replace(shown, text=latest.texts[row], transcripts=transcripts)
     if latest.texts is not None:
         text = latest.texts[row]
         mistyped = latest.estimate.counterexamples[row]
@@ -175,9 +180,20 @@ def _phrases(text: str, reference: str) -> list[Phrase]:
     words = re.split(r"(\W)", text)
     matcher = difflib.SequenceMatcher(None, re.split(r"(\W)", reference), words, autojunk=False)
     return [
-        Phrase("".join(words[start:end]), is_changed=operation != "equal")
+        Phrase("".join(words[start:end]), is_marked=operation != "equal")
         for operation, _, _, start, end in matcher.get_opcodes()
     ]
+
+
+def _with_matches(text: str, sought: Sequence[str]) -> list[Phrase]:
+    """Cut a text into the stretches that are one of the `sought` texts, and those between."""
+    if not sought:
+        return [Phrase(text, is_marked=False)]
+    any_of_them = "|".join(map(re.escape, sorted(sought, key=len, reverse=True)))
+    # The matches come at the odd places.
+    stretches = re.split(f"({any_of_them})", text)
+    phrases = [Phrase(words, is_marked=bool(place % 2)) for place, words in enumerate(stretches)]
+    return [phrase for phrase in phrases if phrase.words]
 
 
 def _token_text(tokens: Tensor) -> str:

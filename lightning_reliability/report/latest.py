@@ -17,8 +17,8 @@ from lightning_reliability.noise.columns import joined_rows_of
 from lightning_reliability.report.files import check_size, read_bytes, replace_file
 from lightning_reliability.tensors.frames import is_frame
 
-# From version 4 on, `perturbed` may be a list.
-FORMAT_VERSION = 4
+# From version 4 on, `perturbed` may be a list. Version 5 has `sought`.
+FORMAT_VERSION = 5
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -36,11 +36,14 @@ class Latest:
             their values side by side.
         moment: The stage, epoch and step.
         weakest: The same for the weakest of all surveyed inputs, the weakest first.
-        texts: Under `Typos`, the inputs as text. `inputs` has raw strings as code points.
+        texts: Under `Typos` and `Sampling`, the inputs as text. `inputs` has raw strings as code
+            points, and prompts as token ids.
         boxes: For each counterexample of a detector: the confident boxes `before` and `after` the
             noise, and the `culprit` that was lost or appeared. Each has four corners and a class.
         noise_sizes: For tables and series: the root mean square of each value's noise.
         transcripts: Where the outputs are text: that without noise, and on the counterexample.
+        sought: Under `Sampling`, where the counterexamples are completions: the texts that `Says`
+            looks for in each. There are none under another score.
     """
 
     inputs: Any
@@ -54,6 +57,7 @@ class Latest:
     boxes: list[dict[str, Tensor]] | None = None
     noise_sizes: list[Tensor] | None = None
     transcripts: list[tuple[str, str] | None] | None = None
+    sought: list[tuple[str, ...]] | None = None
 
     def __repr__(self) -> str:
         return f"Latest, at epoch {self.moment[1]}: {self.estimate!r}"
@@ -174,3 +178,5 @@ def _try_to_show(latest: Latest, row: int) -> None:
     outputs = None if latest.transcripts is None else latest.transcripts[row]
     if outputs is not None and not (isinstance(outputs[0], str) and isinstance(outputs[1], str)):
         raise TypeError("A transcript is no text.")
+    if latest.sought is not None and not all(isinstance(text, str) for text in latest.sought[row]):
+        raise TypeError("A sought text is no text.")

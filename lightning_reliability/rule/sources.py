@@ -29,6 +29,7 @@ from lightning_reliability.rule.proposals.first_batch import (
     whole_batch,
 )
 from lightning_reliability.rule.proposals.plain import PlainModel, plain_proposals
+from lightning_reliability.rule.proposals.prompts import prompt_proposals
 from lightning_reliability.rule.proposals.step import step_proposals
 from lightning_reliability.rule.replaying.muting import leaving_no_trace
 from lightning_reliability.rule.watching.watch import WatchedStep, weight_sums
@@ -80,12 +81,16 @@ class Source:
 
 def step_source(step: WatchedStep, select: Selector, options: CallOptions) -> Source:
     """Return the source for a validation or test step that has been watched."""
+    if options.on_prompts:
+        return _prompt_source(step.module, step.batch, select, options)
     proposals = partial(step_proposals, step, select, options)
     return Source(step.module, step.batch, options, proposals, step, has_counts=True)
 
 
 def plain_source(model: Any, batch: Any, options: CallOptions, runtime: Runtime) -> Source:
     """Return the source for a module or a function that has no step."""
+    if options.on_prompts:
+        return _prompt_source(model, batch, whole_batch, options)
     if options.unpack is None:
         check_graphs(batch)
     plain = PlainModel(model, options)
@@ -100,6 +105,12 @@ def plain_source(model: Any, batch: Any, options: CallOptions, runtime: Runtime)
     with torch.no_grad(), runtime.precision(), step.watching(batch):
         holder.call(batch)
     return replace(step_source(step, whole_batch, options), has_counts=False, plain=plain)
+
+
+def _prompt_source(model: Any, batch: Any, select: Selector, options: CallOptions) -> Source:
+    """Return the source for a language model under `Sampling`, whose step does not matter."""
+    proposals = partial(prompt_proposals, model, batch, select, options)
+    return Source(module_of(model), batch, options, proposals)
 
 
 class _ModelWithAStep(nn.Module):

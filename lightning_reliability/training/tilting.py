@@ -102,6 +102,11 @@ def tilted_sample(
 def check_tilting(noise: Noise, p_target: float, score: Score | None) -> None:
     """Check the arguments that `tilted_sample` and `ReliabilityTraining` share."""
     check_noise(noise)
+    if traits_of(noise).on_prompts:
+        raise ValueError(
+            "Tilted training shifts the inputs toward failure, and `Sampling` changes no input. "
+            "Use it to measure, with `ReliabilityMonitor` or `evaluate`."
+        )
     check_noise_suits_score(noise, score)
     check_between("p_target", p_target, 0, 1)
     if p_target > 0.5:

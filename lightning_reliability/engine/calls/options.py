@@ -48,6 +48,7 @@ class CallOptions:
         on_strings: Whether the noise goes on strings.
         on_named_tensors: Whether the noise itself names the tensors that get it.
         with_metrics: Whether the user has also given metrics to be measured.
+        tokenizer: That of `Sampling`, if that is the noise. The inputs are then prompts.
     """
 
     forward: Callable[..., Any] | str | None = None
@@ -61,6 +62,11 @@ class CallOptions:
     on_strings: bool = False
     with_metrics: bool = False
     on_named_tensors: bool = False
+    tokenizer: Any = None
+
+    @property
+    def on_prompts(self) -> bool:
+        return self.tokenizer is not None
 
     @property
     def has_custom_score(self) -> bool:
@@ -79,7 +85,8 @@ class CallOptions:
     def targets_text(self, target: str | None) -> str:
         """Describe what the outputs are judged by, where the batch's part `target` has labels."""
         if not self.needs_targets or target is None:
-            return "none" if self.has_custom_score else "the prediction without noise"
+            needs_none = self.has_custom_score or not getattr(self.score, "needs_targets", True)
+            return "none" if needs_none else "the prediction without noise"
         if target == TARGETS:
             return "what `unpack` gives"
         return part_text(target, "labels")

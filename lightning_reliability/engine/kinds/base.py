@@ -72,6 +72,8 @@ class InputKind(ABC):
     box_calls: ClassVar[int] = 0
     # Where a place in one input means nothing in another, this tells the user why.
     unaligned: ClassVar[str | None] = None
+    # Whether a counterexample is what the model adds to the input, and not a noisy copy of it.
+    are_completed: ClassVar[bool] = False
 
     @abstractmethod
     def split(self, batch: Any, indices: Indices = unknown_indices) -> list[Example]:

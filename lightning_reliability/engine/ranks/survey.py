@@ -17,7 +17,7 @@ from lightning_reliability.engine.kinds.example import Example, keys_of
 from lightning_reliability.engine.ranks.worker import Worker, fault_text, isolating, runs_of
 from lightning_reliability.engine.tally import Counts, Fault, Tally, causes_by_key, merge_counts
 from lightning_reliability.errors import SkippedRowError
-from lightning_reliability.methods.sampling.rounds import SKETCH_CALLS, round_latents, sketch
+from lightning_reliability.methods.sampling.rounds import SKETCH_CALLS, Sketch, round_latents
 from lightning_reliability.model.answers import answers_of, right_answers_of
 from lightning_reliability.model.context import CleanPasses, Context, Pass
 from lightning_reliability.model.memory import BatchLimit
@@ -85,6 +85,7 @@ class Surveyor:
     No method waits for another rank, unless the model is sharded.
 
     Attributes:
+        sketcher: What guesses at a row from a few calls, or None if nothing can.
         batch_values: The most input values in one model call, if an estimate has run out of memory.
         tally: Where the draws are entered, and all calls are counted.
         starts_small: Whether the first chunks of draws are small, so that figures show soon.
@@ -93,6 +94,7 @@ class Surveyor:
     worker: Worker
     simulation: Simulation
     traits: ModelTraits
+    sketcher: Sketch | None
     batch_values: int | None
     seed: int
     tally: Tally
@@ -134,6 +136,8 @@ class Surveyor:
 
     def sketch(self, examples: Sequence[Example], most_calls: float) -> dict[int, float]:
         """Return each row's guess by key, as far as `most_calls` pay. One that raises has none."""
+        sketch = self.sketcher
+        assert sketch is not None
         visits = _Visits(self, most_calls)
 
         def attempt(chunk: list[Example]) -> dict[int, float]:

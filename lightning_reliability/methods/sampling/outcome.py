@@ -11,7 +11,6 @@ from torch import Tensor
 
 from lightning_reliability.estimate import NO_CLASS, Estimate, Status
 from lightning_reliability.model.problem import Problem
-from lightning_reliability.noise.base import traits_of
 from lightning_reliability.scores.classes import rival_class
 from lightning_reliability.tensors.rows import Index, Rows
 
@@ -34,6 +33,7 @@ class Doubt(IntEnum):
     NOT_A_HALF_LINE = 12
     RANDOM_MODEL = 13
     MANY_VALUES = 14
+    MISSPELT = 15
 
 
 REASONS = {
@@ -51,6 +51,7 @@ REASONS = {
     Doubt.CURVATURE: "the curvature is beyond the second-order formula",
     Doubt.RANDOM_MODEL: "the model is random itself",
     Doubt.MANY_VALUES: "the score is flat, and failure takes too many values to search for",
+    Doubt.MISSPELT: "the tokenizer decodes tokens together otherwise than one by one",
     Doubt.CONTRADICTED: "other samples point to a higher probability",
 }
 
@@ -201,10 +202,9 @@ def to_estimate(outcome: Outcome, problem: Problem, p_min: float) -> Estimate:
     lower = outcome.log_lower.cpu() / math.log(10)
     upper = outcome.log_upper.cpu() / math.log(10)
 
-    below_floor = log10_p < floor
-    if traits_of(problem.noise).opaque:
-        # Under a noise that only plain sampling can follow, the floor is what the draws resolve.
-        below_floor |= lower == -math.inf
+    # Where a method trusts a count without a hit, the floor is what its draws resolve.
+    is_a_bound = (outcome.is_a_count & outcome.trusted).cpu() & (lower == -math.inf)
+    below_floor = (log10_p < floor) | is_a_bound
     log10_p = log10_p.nan_to_num(0.0).clamp(floor, 0)
     lower = torch.minimum(lower, log10_p).masked_fill(below_floor | lower.isnan(), -math.inf)
     upper = torch.maximum(upper.nan_to_num(0.0), log10_p).clamp(max=0)

@@ -21,7 +21,7 @@ _IMPLAUSIBLE = 1e-4
 # With this many hits the interval is within 0.2 decades, whatever a method made of the input.
 _ENOUGH_HITS = 30
 # With this many it is within 0.1.
-_PLENTY_OF_HITS = 60
+PLENTY_OF_HITS = 60
 # A count of failures begins with this many draws, which show whether an input fails often.
 _FIRST_DRAWS = 128
 # It takes at most this many of one input, where nothing else limits them.
@@ -51,7 +51,7 @@ def plain_until_enough(problem: Problem, first: int, most: int) -> Outcome:
     hits = _count_hits(problem, first)
     draws = problem.full(first)
     if most > first:
-        rows = where_true(hits < _PLENTY_OF_HITS)
+        rows = where_true(hits < PLENTY_OF_HITS)
         if len(rows):
             hits[rows] += _count_hits(problem.take(rows), most - first)
             draws[rows] = most
@@ -76,7 +76,7 @@ def count_failures(problem: Problem) -> Outcome:
     first_draws = min(_FIRST_DRAWS, problem.common_calls_left)
     hits = _count_hits(problem, first_draws)
     draws = problem.full(first_draws)
-    rows = where_true(hits < _PLENTY_OF_HITS)
+    rows = where_true(hits < PLENTY_OF_HITS)
     if len(rows):
         seldom_failing = rows_with_calls(problem, rows, problem.shared_calls_left)
         more_draws = max(min(_MOST_DRAWS - first_draws, seldom_failing.common_calls_left), 0)

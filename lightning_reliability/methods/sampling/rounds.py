@@ -1,5 +1,6 @@
 """Plain draws that each input's own seed fixes, and a sketch of its reliability from two."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +10,9 @@ from torch import Tensor
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.tensors.randomness import hash64, keyed_normal
 
-# A sketch is two draws, each with its backward pass.
+# A sketch takes a problem and its inputs' seeds, and guesses each input's reliability index.
+Sketch = Callable[[Problem, np.ndarray], Tensor]
+# It has the calls for two draws, each with its backward pass.
 SKETCH_CALLS = 4
 # A sketch draws as round -1, apart from the rounds that count from zero.
 _SKETCH_ROUND = range(-1, 0)
@@ -22,7 +25,7 @@ def round_latents(problem: Problem, seeds: np.ndarray, rounds: range) -> Tensor:
     return latents.to(problem.random.dtype).view(len(seeds), len(rounds), problem.dim)
 
 
-def sketch(problem: Problem, seeds: np.ndarray) -> Tensor:
+def sketch_by_gradients(problem: Problem, seeds: np.ndarray) -> Tensor:
     """Return how many standard deviations each input seems to lie from failure, [inputs].
 
     The second draw mirrors the first, so the linear part of a score cancels in their mean. The

@@ -1,0 +1,92 @@
+"""Give each prompt the guide that suits the score, and grow a round of trees by those guides."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from functools import cache, reduce
+
+from lightning_reliability.errors import warn
+from lightning_reliability.methods.completions.matcher import Matcher
+from lightning_reliability.methods.completions.spelling import spelling_of
+from lightning_reliability.methods.completions.toward_score import ScoreGuide
+from lightning_reliability.methods.completions.toward_text import TextGuide
+from lightning_reliability.methods.completions.trees import Guide, Harvest, choices_of, grow
+from lightning_reliability.model.language.prompts import texts_of
+from lightning_reliability.model.problem import Problem
+from lightning_reliability.noise.decoding import Sampling
+from lightning_reliability.scores.says import Says
+from lightning_reliability.tensors.rows import even_slices
+from lightning_reliability.tensors.strings import decoded
+
+# A guide takes about the memory of so many rows of a batch.
+ROWS_A_GUIDE = 64
+
+
+def guides_of(prompts: Sequence[Problem]) -> list[Guide]:
+    """Return a guide for each of these problems, which have one prompt each."""
+
+    # Prompts that look for the same texts share a matcher.
+    @cache
+    def matcher_of(texts: tuple[str, ...]) -> Matcher:
+        sampling = choices_of(prompts[0]).sampling
+        _warn_of_texts_out_of_reach(texts, sampling)
+        return Matcher(texts, spelling_of(sampling.tokenizer))
+
+    guides: list[Guide] = []
+    for prompt in prompts:
+        score = prompt.scorer.score
+        if isinstance(score, Says):
+            guides.append(TextGuide(prompt, matcher_of(_sought(prompt, score))))
+        else:
+            guides.append(ScoreGuide(prompt))
+    return guides
+
+
+def _sought(prompt: Problem, score: Says) -> tuple[str, ...]:
+    targets = prompt.scorer.targets
+    if targets is None or not score.needs_targets:
+        return score.sought(None)
+    (target,) = decoded(targets[prompt.index.to(targets.device)])
+    return score.sought(target)
+
+
+def _warn_of_texts_out_of_reach(texts: tuple[str, ...], sampling: Sampling) -> None:
+    """Warn of a text whose usual tokens cannot make a completion, as its p would mislead."""
+    tokenizer = sampling.tokenizer
+    usual_tokens = tokenizer(list(texts), add_special_tokens=False)["input_ids"]
+    if max(map(len, usual_tokens)) > sampling.max_new_tokens:
+        warn(
+            f"A text of `Says` has more tokens than max_new_tokens={sampling.max_new_tokens}, so "
+            "it can hardly be said. Raise `max_new_tokens`, or look for a part of the text."
+        )
+    spelled = texts_of(usual_tokens, tokenizer)
+    if any(text.strip() not in again for text, again in zip(texts, spelled, strict=True)):
+        warn(
+            "A text of `Says` does not come back from the tokenizer as it went in, so it can "
+            "hardly be said. Write it as `tokenizer.decode(ids, skip_special_tokens=True)` would."
+        )
+    if any(text[0] == " " for text in texts) and spelling_of(tokenizer).drops_the_first_space:
+        warn(
+            "A text of `Says` starts with a space, which this tokenizer drops at the start of a "
+            "completion. So the text is not found there. Leave the space out."
+        )
+
+
+def grow_round(guides: dict[int, Guide], calls: int, fewest_trees: int) -> dict[int, Harvest]:
+    """Spend up to so many `calls` of each row on trees that are as wide as a batch allows."""
+    if not guides:
+        return {}
+    batch_size = next(iter(guides.values())).problem.batch_size
+    count = max(math.ceil(calls / batch_size), min(fewest_trees, calls))
+    width = calls // count
+    row_of_each_tree = [row for row in guides for _ in range(count)]
+    harvests: dict[int, list[Harvest]] = {row: [] for row in guides}
+    for batch in even_slices(len(row_of_each_tree), batch_size // width):
+        trees_by_row = Counter(row_of_each_tree[batch])
+        forest = {row: guides[row].trees(trees, width) for row, trees in trees_by_row.items()}
+        grow(list(forest.values()))
+        for row, trees in forest.items():
+            harvests[row].append(trees.harvest)
+    return {row: reduce(Harvest.joined, parts) for row, parts in harvests.items()}

@@ -1,0 +1,209 @@
+"""Guide trees toward the texts of `Says`, and add up the chance that they are said.
+
+No completion in a tree says a text. The chance of the tokens that would complete one goes into the
+total at each step, and the tree goes on with the other tokens.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lightning_reliability.methods.completions.matcher import (
+    FIRST_UNDER_WAY,
+    NOTHING,
+    SAID,
+    START,
+    Matcher,
+)
+from lightning_reliability.methods.completions.trees import Branches, Guide, Trees, flatter
+from lightning_reliability.model.problem import Problem
+
+# These shares of a tree's places go to the tokens that go on with a text, to those that reach a
+# state which no completion has been in, and to those after which a text may begin later on.
+_SHARE_UNDER_WAY = 0.25
+_SHARE_NEW = 0.15
+_SHARE_LATER = 0.35
+# The rest goes to the two flatter priorities.
+_SHARES_FLATTER = (0.15, 0.1)
+# Until a state is known, each byte that it lacks is taken to cost so many nats. That is more than
+# a random letter does, so the completions that have got furthest go on.
+_NATS_A_BYTE = 6.0
+# A long text may cost no more than this in all, which double precision can still hold.
+_MOST_NATS = 500.0
+# No guess is smaller than this.
+_LEAST_CHANCE = math.exp(-_MOST_NATS)
+
+
+class _WeightedMeans:
+    """A running weighted mean for each of several things."""
+
+    def __init__(self, size: int, device: torch.device) -> None:
+        self._sums = torch.zeros(size, dtype=torch.float64, device=device)
+        self._weights = torch.zeros_like(self._sums)
+
+    def add(self, places: Tensor, weighted_values: Tensor, weights: Tensor) -> None:
+        self._sums.index_add_(0, places.flatten(), weighted_values.flatten())
+        self._weights.index_add_(0, places.flatten(), weights.flatten())
+
+    def means(self, otherwise: Tensor | float) -> Tensor:
+        return torch.where(self._weights > 0, self._sums / self._weights, otherwise)
+
+
+class TextGuide(Guide):
+    """Learns the ways from one prompt to its texts. A *state* is the matcher's.
+
+    Attributes:
+        is_new: The states under way that no completion has been in yet.
+        by_state: The chance that a completion in a state goes on to say a text without a break.
+        by_token: The chance that a text is said after a token. It holds the rare turns.
+        state_values: What was last learnt of `by_state`, for the states under way.
+        token_values: What was last learnt of `by_token`.
+        chance_a_step: What was last learnt of `by_state` where nothing is under way.
+        likeliest: The model's chance of the likeliest counterexample so far.
+    """
+
+    def __init__(self, problem: Problem, matcher: Matcher) -> None:
+        super().__init__(problem)
+        device = problem.index.device
+        self.matcher = matcher
+        self.is_under_way = torch.arange(len(matcher), device=device) >= FIRST_UNDER_WAY
+        self.is_new = self.is_under_way.clone()
+        self.by_state = _WeightedMeans(len(matcher), device)
+        self.by_token = _WeightedMeans(self.vocabulary, device)
+        self.likeliest = 0.0
+        bytes_left = torch.from_numpy(matcher.bytes_left).to(device, torch.float64)
+        nats_a_byte = min(_NATS_A_BYTE, _MOST_NATS / max(float(bytes_left.max()), 1))
+        self._first_guesses = (-nats_a_byte * bytes_left).exp()
+        self.learn()
+
+    def learn(self) -> None:
+        self.state_values = self.by_state.means(otherwise=self._first_guesses) * self.is_under_way
+        self.token_values = self.by_token.means(otherwise=0.0)
+        self.chance_a_step = self.by_state.means(otherwise=0.0)[NOTHING]
+
+    def trees(self, count: int, width: int) -> Trees:
+        return _TreesTowardText(self, count, width)
+
+
+class _Step(NamedTuple):
+    """The completions of one step, each [trees, width], and the branches that left from them.
+
+    Attributes:
+        saying: The chance that the next token completes a text.
+        going_on: The guessed chance that it goes on with one, which is then completed.
+    """
+
+    states: Tensor
+    weights: Tensor
+    saying: Tensor
+    going_on: Tensor
+    branches: Branches | None
+
+
+class _Found(NamedTuple):
+    """What lay ahead of the completions of one step, each [trees, width].
+
+    Attributes:
+        unbroken: The chance that a text is said from there without a break.
+        in_all: The weighted chance that one is said from there at all.
+    """
+
+    states: Tensor
+    weights: Tensor
+    unbroken: Tensor
+    in_all: Tensor
+
+
+class _TreesTowardText(Trees):
+    def __init__(self, guide: TextGuide, count: int, width: int) -> None:
+        super().__init__(guide.problem, count, width)
+        self._guide = guide
+        self._states = torch.full_like(self.tokens[..., 0], START)
+        self._steps: list[_Step] = []
+
+    def step(self, step: int, next_chances: Tensor) -> Branches | None:
+        guide = self._guide
+        states, places = self._states.unique(return_inverse=True)
+        next_states = guide.matcher.next_states(states, next_chances.shape[2])
+        guide.is_new[self._states[self.is_open]] = False
+
+        says = (next_states == SAID)[places]
+        saying = self._add_up(step, next_chances * says)
+        steps_left = self.tokens.shape[2] - step - 1
+        if not steps_left:
+            self._steps.append(_Step(self._states, self.weights, saying, 0 * saying, None))
+            return None
+
+        next_chances.masked_fill_(says, 0.0)
+        next_chances[..., self.end_tokens] = 0.0
+        chances_under_way = guide.state_values[next_states][places].mul_(next_chances)
+        going_on = chances_under_way.sum(2)
+        before = _Step(self._states, self.weights, saying, going_on, None)
+
+        def priorities() -> Iterator[tuple[float, Tensor]]:
+            weights = self.weights[..., None]
+            yield _SHARE_UNDER_WAY, chances_under_way.mul_(weights)
+            next_weights = next_chances * weights
+            yield _SHARE_LATER, self._later_chances(before, steps_left).mul_(next_weights)
+            leads_to_a_new_state = guide.is_new[next_states]
+            if leads_to_a_new_state.any():
+                yield _SHARE_NEW, next_weights.sqrt().mul_(leads_to_a_new_state[places])
+            yield from zip(_SHARES_FLATTER, flatter(next_weights), strict=True)
+
+        branches = self.branch(step, next_chances, priorities())
+        self._steps.append(before._replace(branches=branches))
+        reached = next_states[places.gather(1, branches.parents), branches.tokens]
+        self._states = reached.masked_fill(~self.is_open, NOTHING)
+        return branches
+
+    def _add_up(self, step: int, chances_of_saying: Tensor) -> Tensor:
+        """Add the chance that this step completes a text, and return it for each completion."""
+        saying = chances_of_saying.sum(2)
+        self.add(saying)
+        chance, place = (self.chances * saying).flatten().max(0)
+        if chance > self._guide.likeliest:
+            self._guide.likeliest = float(chance)
+            tokens = self.tokens.flatten(0, 1)[place].clone()
+            tokens[step] = chances_of_saying.flatten(0, 1)[place].argmax()
+            self.keep_counterexample(tokens, self.scores_of(tokens[None])[0])
+        return saying
+
+    def _later_chances(self, step: _Step, steps_left: int) -> Tensor:
+        """Guess the chance of a text after each next token, [trees, width, vocabulary].
+
+        A context in which a text is likely now tends to stay one for another step.
+        """
+        by_context = steps_left * self._guide.chance_a_step + step.saying + step.going_on
+        # Where no text was ever likely, this leaves the weights as the priorities.
+        return by_context.clamp(min=_LEAST_CHANCE)[..., None] + self._guide.token_values
+
+    def finish(self) -> None:
+        self._report_to_the_guide()
+        kept = self.tokens[self.is_open]
+        if len(kept) and (self.scores_of(kept) >= 0).any():
+            self._guide.is_misled = True
+
+    def _report_to_the_guide(self) -> None:
+        """Go back through the steps, and put what each branch found in place of the guess at it."""
+        guide = self._guide
+        later = None
+        for step in reversed(self._steps):
+            unbroken = step.saying + step.going_on
+            after_a_break = torch.zeros_like(unbroken)
+            if later is not None and step.branches is not None:
+                parents = step.branches.parents
+                is_under_way = guide.is_under_way[later.states]
+                surprise = later.unbroken - guide.state_values[later.states]
+                unbroken.scatter_add_(1, parents, step.branches.chances * surprise * is_under_way)
+                unbroken.clamp_(min=0)
+                after_a_break.scatter_add_(1, parents, later.in_all * ~is_under_way)
+                guide.by_token.add(step.branches.tokens, later.in_all, later.weights)
+            guide.by_state.add(step.states, step.weights * unbroken, step.weights)
+            later = _Found(
+                step.states, step.weights, unbroken, step.weights * unbroken + after_a_break
+            )
