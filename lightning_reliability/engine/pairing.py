@@ -79,7 +79,7 @@ class ModelDifference:
         by_group: That of each group by its name, and that of the whole set under None.
         by_class: That of each class of a classifier.
         rows: The columns of `ModelComparison.rows`. Release 0.4 kept none.
-        has_labels: Whether a failure is a departure from a label, and not from the prediction.
+        has_labels: Whether a failure goes by a label or by the score alone, and not by the prediction.
     """
 
     by_group: dict[Any, RateDifference]
@@ -111,7 +111,7 @@ def difference_of(baseline: Estimated, candidate: Estimated) -> ModelDifference:
         mean=mean_difference(before, after, unmeasured_share),
         changed=changed_inputs(baseline, candidate, paired, directions),
         rows=_paired_columns(paired, directions, census),
-        has_labels=baseline.subject.worker.use_labels,
+        has_labels=baseline.subject.run.settings.reference == "label",
     )
 
 

@@ -9,7 +9,6 @@ token ids counted down from -1, and are followed by zeros.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -93,7 +92,8 @@ class Sampling(Noise):
     def _bind(self, inputs: Tensor, factor: Tensor) -> NoiseMap:
         return SeedMap(inputs.shape[1])
 
-    def _applied(self, batch: Any, name: str, draw: Callable[[Tensor], Tensor]) -> Any:
+    def sample(self, x: Any, generator: torch.Generator | None = None) -> Any:
+        """Not available, since this noise changes no input."""
         raise TypeError(
             "`Sampling` leaves the prompts as they are, so it has no noisy copy of them. To get "
             "completions, call the model's `generate`."

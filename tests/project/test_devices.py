@@ -13,6 +13,7 @@ from torchmetrics.classification import BinaryAccuracy
 import lightning_reliability as lr
 from evaluating import batches
 from known import log10_tail
+from language import every_completion, log10_chance, piece_tokenizer, transformer
 from lightning_reliability.estimators import ESTIMATORS
 from stand_in import Allocator, stand_in, trainer_options
 from stepping import Bare, rows
@@ -367,3 +368,14 @@ def test_a_metric_confirms_the_rule_on_any_device(gpu):
     watcher = lr.ReliabilityMonitor(NOISE, num_inputs=2, budget=4000)
     trainer(watcher, **trainer_options(gpu)).validate(module, batches(*rows()), verbose=False)
     assert "confirmed by `binary`" in watcher.describe()
+
+
+@pytest.mark.parametrize(
+    "score", [lr.Says("cabc"), lambda texts, _: [text.count(" ") - 2.5 for text in texts]]
+)
+def test_sampling(score, gpu):
+    model = transformer(sharpness=5)
+    noise = lr.Sampling(piece_tokenizer(), 3)
+    truth = log10_chance(every_completion(model, "ab", noise), lambda text: score([text], None)[0] > 0)
+    result = lr.failure_probability(model.to(gpu), ["ab", "ab"], noise=noise, score=score)
+    assert result.log10_p.tolist() == pytest.approx([truth] * 2, abs=0.1)

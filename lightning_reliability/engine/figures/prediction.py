@@ -15,14 +15,14 @@ with the likelihood pᵏ (1 - p)ⁿ⁻ᵏ. The posterior is worked out on a grid
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from lightning_reliability.engine.table import Table
-from lightning_reliability.tensors.normal import log10_tail, reliability_index
+from lightning_reliability.tensors.normal import LATENT_LIMIT, log10_tail, reliability_index
 
 # So many cells resolve a twentieth of a decade at p = 0.01, and a fifth at 1e-30.
 _CELLS = 400
@@ -97,6 +97,7 @@ class Predictor:
         rows = np.flatnonzero(table.estimated & table.measured)
         if not len(rows):
             return cls(cells, table.guess, _PRIOR_SCATTER)
+        table = replace(table, guess=_supported_guesses(table, rows))
         guesses = table.guess[rows]
         design = np.stack([np.ones(len(table)), table.guess - guesses.mean()], 1)
         least_index, most_index = _index_ranges(table[rows], cells)
@@ -138,6 +139,21 @@ class Predictor:
         below_the_floor = special.log_ndtr(-z_of_edges[:, :1])
         certain_failure = special.log_ndtr(z_of_edges[:, -1:])
         return np.concatenate([below_the_floor, inner, certain_failure], 1)
+
+
+def _supported_guesses(table: Table, estimated: np.ndarray) -> np.ndarray:
+    """Return the guesses, with the farthest drawn back to the bounds if few values support them.
+
+    A score that never moves gives the farthest guess, whatever p is. Only estimates can tell what
+    that guess stands for, and where most of those are bounds, it says no more than they do.
+    """
+    is_farthest = table.guess >= LATENT_LIMIT
+    of_the_farthest = table[estimated[is_farthest[estimated]]]
+    if not len(of_the_farthest) or of_the_farthest.has_value.mean() >= 0.5:
+        return table.guess
+    _, most = of_the_farthest.known_range()
+    index = np.clip(reliability_index(np.median(most)), _CERTAIN_FAILURE, LATENT_LIMIT)
+    return np.where(is_farthest, index, table.guess)
 
 
 def _index_ranges(table: Table, cells: Cells) -> tuple[np.ndarray, np.ndarray]:

@@ -28,16 +28,21 @@ _PLAIN_SHARE = 0.1
 _LEARNING_ROUNDS = 5
 _LEARNING_SHARE = 0.05
 _FEWEST_TO_LEARN = 4
+# Where those find no failure they are repeated, up to so many times in all. Plain draws get the rest.
+_ATTEMPTS = 2
 # A score that has shown no grades after so many of them is taken for a yes or a no.
 _ROUNDS_TO_FIND_A_LEAD = 2
 # With fewer calls than this, trees would be too narrow to say more than plain draws.
-_FEWEST_CALLS = 40
+_FEWEST_CALLS = 64
 # The last round has at least so many trees, whose spread gives the interval.
 _FEWEST_TREES = 8
 # A value is flagged if its standard error is above this share of it.
 _LARGEST_ERROR = 0.35
 # Its interval reaches this many times as far up as down.
 _SKEW = 2.0
+# Trees that agree may all have missed the same turn. So the upper end gets as many nats more as
+# this, divided by the root of the calls.
+_UNSEEN_TURNS = 6.0
 # Even an exact sum is off by about so many nats, since each batch rounds the logits otherwise.
 _ROUNDING = 0.01
 
@@ -61,24 +66,29 @@ def _estimate(problem: Problem) -> Outcome:
     guides = dict(zip(rare, guides_of(prompts), strict=True))
 
     outcome = Outcome.unknown(problem)
-    harvests = _learn(guides, calls)
-    exact = {row: harvest for row, harvest in harvests.items() if harvest.is_whole}
-    promising = {
-        row: guides[row]
-        for row, harvest in harvests.items()
-        if row not in exact and guides[row].has_a_lead and harvest.totals.any()
-    }
-    final = grow_round(promising, _calls_left_to(promising), _FEWEST_TREES)
-    for row, harvest in (exact | final).items():
-        of_the_trees = _outcome_of(harvest, calls)
-        is_misled = torch.tensor([guides[row].is_misled], device=hits.device)
-        outcome.put(slice(row, row + 1), of_the_trees.flag(is_misled, Doubt.MISSPELT))
+    harvests = _harvests(guides, calls)
+    for row, harvest in harvests.items():
+        outcome.put(slice(row, row + 1), _outcome_of(harvest, calls))
 
-    others = [row for row in range(len(problem)) if row not in exact and row not in final]
+    others = [row for row in range(len(problem)) if row not in harvests]
     if others:
         rows = torch.tensor(others, device=hits.device)
         outcome.put(rows, _counted(problem.take(rows), [guides.get(row) for row in others]))
-    return outcome
+    is_misled = [row in guides and guides[row].is_misled for row in range(len(problem))]
+    return outcome.flag(torch.tensor(is_misled, device=hits.device), Doubt.MISSPELT)
+
+
+def _harvests(guides: dict[int, Guide], calls: int) -> dict[int, Harvest]:
+    """Return the trees that give p, for the rows whose guides have learnt a way to failure."""
+    harvests: dict[int, Harvest] = {}
+    for _ in range(_ATTEMPTS):
+        learnt = _learn(guides, calls)
+        harvests |= {row: harvest for row, harvest in learnt.items() if harvest.is_whole}
+        guides = {row: guides[row] for row in guides if row not in harvests and guides[row].has_a_lead}
+        ready = {row: guide for row, guide in guides.items() if learnt[row].totals.any()}
+        harvests |= grow_round(ready, _calls_left_to(ready), _FEWEST_TREES)
+        guides = {row: guide for row, guide in guides.items() if row not in ready}
+    return harvests
 
 
 def _learn(guides: dict[int, Guide], calls: int) -> dict[int, Harvest]:
@@ -90,6 +100,7 @@ def _learn(guides: dict[int, Guide], calls: int) -> dict[int, Harvest]:
             guides[row].learn()
             if row not in harvests or harvest.totals.any():
                 harvests[row] = harvest
+            guides[row].finds.learn(float(harvests[row].totals.mean()))
         guides = {
             row: guide
             for row, guide in guides.items()
@@ -112,7 +123,7 @@ def _outcome_of(harvest: Harvest, calls: int) -> Outcome:
     error = (harvest.spread / (count * mean)).maximum(between_trees)
     half_width = stats.t.ppf(0.975, count - 1) * (error**2 + unseen_variance(calls)).sqrt()
     # Trees that have missed a rare turn are both low and sure of themselves.
-    upper = mean.log() + _SKEW * half_width
+    upper = mean.log() + _SKEW * half_width + _UNSEEN_TURNS / math.sqrt(calls)
     outcome = Outcome.of(mean.log(), mean.log() - half_width, upper, relative_error=error)
     outcome.revise(mean == 0, log_p=0.0)
     outcome.flag(mean == 0, Doubt.NO_FAILURE)

@@ -29,16 +29,15 @@ def guides_of(prompts: Sequence[Problem]) -> list[Guide]:
 
     # Prompts that look for the same texts share a matcher.
     @cache
-    def matcher_of(texts: tuple[str, ...]) -> Matcher:
-        sampling = choices_of(prompts[0]).sampling
-        _warn_of_texts_out_of_reach(texts, sampling)
-        return Matcher(texts, spelling_of(sampling.tokenizer))
+    def checked_matcher(texts: tuple[str, ...]) -> tuple[Matcher, bool]:
+        return _checked_matcher(texts, choices_of(prompts[0]).sampling)
 
     guides: list[Guide] = []
     for prompt in prompts:
         score = prompt.scorer.score
         if isinstance(score, Says):
-            guides.append(TextGuide(prompt, matcher_of(_sought(prompt, score))))
+            matcher, is_misled = checked_matcher(_sought(prompt, score))
+            guides.append(TextGuide(prompt, matcher, is_misled=is_misled))
         else:
             guides.append(ScoreGuide(prompt))
     return guides
@@ -52,22 +51,36 @@ def _sought(prompt: Problem, score: Says) -> tuple[str, ...]:
     return score.sought(target)
 
 
-def _warn_of_texts_out_of_reach(texts: tuple[str, ...], sampling: Sampling) -> None:
-    """Warn of a text whose usual tokens cannot make a completion, as its p would mislead."""
+def _checked_matcher(texts: tuple[str, ...], sampling: Sampling) -> tuple[Matcher, bool]:
+    """Return the matcher of the texts, and whether it misses one in its usual tokens."""
     tokenizer = sampling.tokenizer
+    matcher = Matcher(texts, spelling_of(tokenizer))
     usual_tokens = tokenizer(list(texts), add_special_tokens=False)["input_ids"]
+    spelled = texts_of(usual_tokens, tokenizer)
+    _warn_of_texts_out_of_reach(texts, usual_tokens, spelled, sampling)
+    is_misled = any(
+        text in again and not matcher.finds_a_text(tokens)
+        for text, tokens, again in zip(texts, usual_tokens, spelled, strict=True)
+    )
+    return matcher, is_misled
+
+
+def _warn_of_texts_out_of_reach(
+    texts: tuple[str, ...], usual_tokens: list[list[int]], spelled: list[str], sampling: Sampling
+) -> None:
+    """Warn of a text whose usual tokens cannot make a completion, as its p would mislead."""
     if max(map(len, usual_tokens)) > sampling.max_new_tokens:
         warn(
             f"A text of `Says` has more tokens than max_new_tokens={sampling.max_new_tokens}, so "
             "it can hardly be said. Raise `max_new_tokens`, or look for a part of the text."
         )
-    spelled = texts_of(usual_tokens, tokenizer)
     if any(text.strip() not in again for text, again in zip(texts, spelled, strict=True)):
         warn(
             "A text of `Says` does not come back from the tokenizer as it went in, so it can "
             "hardly be said. Write it as `tokenizer.decode(ids, skip_special_tokens=True)` would."
         )
-    if any(text[0] == " " for text in texts) and spelling_of(tokenizer).drops_the_first_space:
+    starts_with_a_space = any(text[0] == " " for text in texts)
+    if starts_with_a_space and spelling_of(sampling.tokenizer).drops_the_first_space:
         warn(
             "A text of `Says` starts with a space, which this tokenizer drops at the start of a "
             "completion. So the text is not found there. Leave the space out."

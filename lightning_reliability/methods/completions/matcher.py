@@ -43,6 +43,15 @@ class Matcher:
     def __len__(self) -> int:
         return len(self.bytes_left)
 
+    def finds_a_text(self, tokens: Sequence[int]) -> bool:
+        """Return whether a completion of these `tokens` holds one of the texts."""
+        state = START
+        for token in tokens:
+            if not self._spelling.is_skipped[token]:
+                pieces = self._spelling.first if state == START else self._spelling.later
+                (state,) = self._run(NOTHING if state == START else state, pieces, np.array([token]))
+        return bool(state == SAID)
+
     def next_states(self, states: Tensor, vocabulary: int) -> Tensor:
         """Return the state after each token from each of the `states`, as [states, vocabulary]."""
         # A model may have more tokens than its tokenizer. Those add nothing to a text.

@@ -73,7 +73,7 @@ def _worked_out(tokenizer: Any) -> Spelling:
     tokens = list(range(max(tokenizer.get_vocab().values()) + 1))
     names = tokenizer.convert_ids_to_tokens(tokens)
     alone = texts_of([[token] for token in tokens], tokenizer)
-    word = next((token for token in tokens if alone[token].strip().isalpha()), 0)
+    word = next((token for token in tokens if alone[token].strip().isalnum()), 0)
     after_the_word = texts_of([[word, token] for token in tokens], tokenizer)
     later = [text.removeprefix(alone[word]) for text in after_the_word]
     return Spelling(

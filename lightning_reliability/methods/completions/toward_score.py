@@ -122,7 +122,7 @@ def _strength(fitted: np.ndarray, judged: _Judged) -> float:
 
 class _TreesTowardScore(Trees):
     def __init__(self, guide: ScoreGuide, count: int, width: int) -> None:
-        super().__init__(guide.problem, count, width)
+        super().__init__(guide, count, width)
         self._guide = guide
         self._bias = guide.bias
         self._strays = torch.zeros_like(self.weights)

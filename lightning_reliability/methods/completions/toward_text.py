@@ -67,8 +67,9 @@ class TextGuide(Guide):
         likeliest: The model's chance of the likeliest counterexample so far.
     """
 
-    def __init__(self, problem: Problem, matcher: Matcher) -> None:
+    def __init__(self, problem: Problem, matcher: Matcher, *, is_misled: bool) -> None:
         super().__init__(problem)
+        self.is_misled = is_misled
         device = problem.index.device
         self.matcher = matcher
         self.is_under_way = torch.arange(len(matcher), device=device) >= FIRST_UNDER_WAY
@@ -121,7 +122,7 @@ class _Found(NamedTuple):
 
 class _TreesTowardText(Trees):
     def __init__(self, guide: TextGuide, count: int, width: int) -> None:
-        super().__init__(guide.problem, count, width)
+        super().__init__(guide, count, width)
         self._guide = guide
         self._states = torch.full_like(self.tokens[..., 0], START)
         self._steps: list[_Step] = []
@@ -170,7 +171,9 @@ class _TreesTowardText(Trees):
             self._guide.likeliest = float(chance)
             tokens = self.tokens.flatten(0, 1)[place].clone()
             tokens[step] = chances_of_saying.flatten(0, 1)[place].argmax()
-            self.keep_counterexample(tokens, self.scores_of(tokens[None])[0])
+            scores = self.scores_of(tokens[None])[0]
+            self.keep_counterexample(tokens, scores)
+            self._guide.is_misled |= bool(scores.max() < 0)
         return saying
 
     def _later_chances(self, step: _Step, steps_left: int) -> Tensor:
@@ -183,12 +186,6 @@ class _TreesTowardText(Trees):
         return by_context.clamp(min=_LEAST_CHANCE)[..., None] + self._guide.token_values
 
     def finish(self) -> None:
-        self._report_to_the_guide()
-        kept = self.tokens[self.is_open]
-        if len(kept) and (self.scores_of(kept) >= 0).any():
-            self._guide.is_misled = True
-
-    def _report_to_the_guide(self) -> None:
         """Go back through the steps, and put what each branch found in place of the guess at it."""
         guide = self._guide
         later = None

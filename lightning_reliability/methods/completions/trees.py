@@ -13,11 +13,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from lightning_reliability.methods.completions.finds import Finds
 from lightning_reliability.model.language.perturbed import NO_TOKEN, PerturbedChoices
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.decoding import decoded_logits, spelled_out
@@ -67,13 +69,14 @@ class Guide(ABC):
 
     Attributes:
         problem: That of the prompt alone.
-        is_misled: Whether a completion has failed in a way that the guide could not foresee.
+        is_misled: Whether the guide and the score have disagreed on whether a completion fails.
     """
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.vocabulary = choices_of(problem).language_model.vocabulary
         self.is_misled = False
+        self.finds = Finds(choices_of(problem).sampling.max_new_tokens, problem.index.device)
 
     @property
     def has_a_lead(self) -> bool:
@@ -100,8 +103,10 @@ class Trees(ABC):
         is_open: Whether it has a weight and has not ended, so that it needs the model.
     """
 
-    def __init__(self, problem: Problem, count: int, width: int) -> None:
+    def __init__(self, guide: Guide, count: int, width: int) -> None:
+        problem = guide.problem
         self.problem = problem
+        self._finds = guide.finds
         self.width = width
         self.model = choices_of(problem)
         device = problem.index.device
@@ -132,7 +137,7 @@ class Trees(ABC):
     ) -> Branches:
         """Keep some of the tokens, by a mixture of `priorities` that each come with their share."""
         vocabulary = next_chances.shape[2]
-        mixture = _mixture(priorities).flatten(1)
+        mixture = _mixture(chain(priorities, self._toward_the_finds(step, vocabulary))).flatten(1)
         offsets = self.problem.random.uniform(len(mixture), 1).double()
         places, inclusion = choose(mixture, self.width, offsets)
         parents = places // vocabulary
@@ -149,8 +154,16 @@ class Trees(ABC):
         self.harvest = replace(self.harvest, is_whole=self.harvest.is_whole and not has_dropped)
         return branches
 
+    def _toward_the_finds(self, step: int, vocabulary: int) -> Iterator[tuple[float, Tensor]]:
+        """Yield the priority of what earlier trees have found, beside the guide's, which sum to one."""
+        if self._finds.share_of_p:
+            ahead = self._finds.ahead(self.tokens, self.is_open, step, vocabulary)
+            stands_for = self.weights / self.chances.clamp(min=_TINY)
+            yield self._finds.share_of_p, ahead.mul_(stands_for[..., None])
+
     def add(self, failing: Tensor) -> None:
         """Add to the totals the chance of `failing` [trees, width] from each completion."""
+        self._finds.note(self.tokens.flatten(0, 1), (self.chances * failing).flatten())
         terms = self.weights * failing
         # A completion that was kept for certain adds no variance.
         uncertainty = (1 - self.chances / self.weights.clamp(min=_TINY)).clamp(min=0)

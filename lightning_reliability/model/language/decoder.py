@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -12,16 +14,106 @@ from lightning_reliability.model.language.language_model import LanguageModel
 
 # Releases of transformers, and kinds of model, give the cache these names.
 _CACHE_NAMES = ("cache", "past_key_values", "cache_params")
+# The trial of a model's cache has these prompts, and then steps with these parents and tokens.
+_TRIAL_PROMPTS = ([5, 3, 4, 6], [4])
+_TRIAL_STEPS = (([1, 0, 1], [3, 5, 6]), ([2, 1], [4, 3]))
+# Its logits may be off by this share of their spread. Half precision stays well below that.
+_LARGEST_DIFFERENCE = 0.1
+
+_HAS_PASSED: WeakKeyDictionary[Any, bool] = WeakKeyDictionary()
 
 
-class Decoder:
+class Decoder(ABC):
     """Starts with one row for each prompt. At each step, rows may be dropped and may branch.
-
-    A prompt thus goes through the model once, however many completions it gets. A model whose cache
-    cannot be reordered gets each row's whole text at every step.
 
     Attributes:
         logits: Those of each row's next token, [rows, vocabulary] in single precision.
+    """
+
+    logits: Tensor
+
+    @abstractmethod
+    def advance(self, parents: Tensor, tokens: Tensor) -> None:
+        """Make each new row the old row `parents[row]`, followed by `tokens[row]`."""
+
+
+def start_decoder(model: LanguageModel, prompts: list[Tensor]) -> Decoder:
+    """Return the faster decoder, unless it gives this model other logits than the plain one."""
+    return (_CachedDecoder if can_be_cached(model) else _PlainDecoder)(model, prompts)
+
+
+def can_be_cached(model: LanguageModel) -> bool:
+    """Return whether padding and a reordered cache leave the logits as they are. It is tried once.
+
+    Some kinds of model take those in ways of their own, and go wrong without an error.
+    """
+    if model.module not in _HAS_PASSED:
+        expected = _trial_logits(_PlainDecoder, model)
+        try:
+            difference = _trial_logits(_CachedDecoder, model) - expected
+        except Exception:
+            _HAS_PASSED[model.module] = False
+        else:
+            _HAS_PASSED[model.module] = bool(
+                difference.std() <= _LARGEST_DIFFERENCE * expected.std()
+            )
+    return _HAS_PASSED[model.module]
+
+
+def _trial_logits(kind: type[_CachedDecoder | _PlainDecoder], model: LanguageModel) -> Tensor:
+    """Return the logits after the trial, less each row's highest, and with masked ones at zero."""
+    decoder = kind(model, [torch.tensor(ids) % model.vocabulary for ids in _TRIAL_PROMPTS])
+    for parents, tokens in _TRIAL_STEPS:
+        decoder.advance(torch.tensor(parents), torch.tensor(tokens) % model.vocabulary)
+    return (decoder.logits - decoder.logits.amax(1, keepdim=True)).nan_to_num(neginf=0.0)
+
+
+def _last_logits(outputs: Any) -> Tensor:
+    logits: Tensor = outputs.logits[:, -1].to(torch.float32, copy=True)
+    if not logits.amax(1).isfinite().all():
+        raise ValueError(
+            "The model gave logits that are NaN or infinite, from which nothing can be sampled. "
+            "Check its weights, or run it in a higher precision."
+        )
+    return logits
+
+
+class _PlainDecoder(Decoder):
+    """Gives the model whole texts at every step, one prompt's at a time, so none is padded."""
+
+    def __init__(self, model: LanguageModel, prompts: list[Tensor]) -> None:
+        self._model = model
+        self._prompts = prompts
+        self._prompt_of_each_row = torch.arange(len(prompts))
+        start = [model.decoder_start] if model.has_an_encoder else []
+        self._tokens = torch.tensor(start, dtype=torch.long).expand(len(prompts), -1)
+        self.logits = self._next_logits()
+
+    def advance(self, parents: Tensor, tokens: Tensor) -> None:
+        self._prompt_of_each_row = self._prompt_of_each_row[parents.cpu()]
+        self._tokens = torch.cat([self._tokens[parents.cpu()], tokens.cpu()[:, None]], 1)
+        self.logits = self._next_logits()
+
+    def _next_logits(self) -> Tensor:
+        model = self._model
+        logits = []
+        for prompt in self._prompt_of_each_row.unique().tolist():
+            tokens = self._tokens[self._prompt_of_each_row == prompt].to(model.device)
+            ids = self._prompts[prompt].to(model.device).expand(len(tokens), -1)
+            if model.has_an_encoder:
+                arguments = {"input_ids": ids.contiguous(), "decoder_input_ids": tokens}
+            else:
+                arguments = {"input_ids": torch.cat([ids, tokens], 1), **model.only_last_logits}
+            outputs = model.module(**arguments, use_cache=False, return_dict=True)
+            logits.append(_last_logits(outputs))
+        places = self._prompt_of_each_row.argsort(stable=True).argsort()
+        return torch.cat(logits)[places.to(model.device)]
+
+
+class _CachedDecoder(Decoder):
+    """Pads the prompts to one batch. Each goes through the model once, however often it branches.
+
+    A model that returns no cache which can be reordered gets the whole texts at every step.
     """
 
     def __init__(self, model: LanguageModel, prompts: list[Tensor]) -> None:
@@ -41,7 +133,6 @@ class Decoder:
         self.logits = self._next_logits()
 
     def advance(self, parents: Tensor, tokens: Tensor) -> None:
-        """Make each new row the old row `parents[row]`, followed by `tokens[row]`."""
         parents = parents.to(self._tokens.device)
         tokens = tokens.to(self._tokens.device)[:, None]
         if not parents.equal(torch.arange(len(self._tokens), device=parents.device)):
@@ -69,13 +160,7 @@ class Decoder:
             for name, cache in outputs.items()
             if name in _CACHE_NAMES and hasattr(cache, "reorder_cache")
         }
-        logits: Tensor = outputs.logits[:, -1].to(torch.float32, copy=True)
-        if not logits.amax(1).isfinite().all():
-            raise ValueError(
-                "The model gave logits that are NaN or infinite, from which nothing can be "
-                "sampled. Check its weights, or run it in a higher precision."
-            )
-        return logits
+        return _last_logits(outputs)
 
     def _arguments(self) -> dict[str, Any]:
         """Return the arguments for the tokens that are not in the cache yet."""
@@ -93,6 +178,4 @@ class Decoder:
         if self._model.takes("position_ids"):
             # Padding must not shift the positions.
             arguments["position_ids"] = (self._mask.cumsum(1) - 1).clamp(min=0)[:, new]
-        if self._model.takes("logits_to_keep"):
-            arguments["logits_to_keep"] = 1
-        return arguments
+        return arguments | self._model.only_last_logits

@@ -104,6 +104,11 @@ class LanguageModel:
         """Return whether `forward` names this argument."""
         return argument in self._arguments
 
+    @property
+    def only_last_logits(self) -> dict[str, Any]:
+        """The argument that spares a causal model the logits of earlier places, if it has one."""
+        return {"logits_to_keep": 1} if self.takes("logits_to_keep") else {}
+
     @cached_property
     def _arguments(self) -> frozenset[str]:
         return frozenset(inspect.signature(self.bare.forward).parameters)
@@ -171,7 +176,7 @@ class LanguageModel:
         layers = getattr(config, "num_hidden_layers", 1)
         width = getattr(config, "hidden_size", width)
         bytes_a_token = _CACHED_VECTORS * layers * width * embeddings.element_size()
-        if not self.has_an_encoder and not self.takes("logits_to_keep"):
+        if not self.has_an_encoder and not self.only_last_logits:
             bytes_a_token += vocabulary * torch.float32.itemsize
         bytes_a_row = tokens * bytes_a_token + vocabulary * _BYTES_A_NEXT_TOKEN
         room = _BYTES_ON_CPU if self.device.type == "cpu" else _BYTES_ON_ACCELERATOR

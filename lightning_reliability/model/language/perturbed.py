@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from lightning_reliability.model.inputs import Arguments
-from lightning_reliability.model.language.decoder import Decoder
+from lightning_reliability.model.language.decoder import Decoder, can_be_cached, start_decoder
 from lightning_reliability.model.language.language_model import LanguageModel
 from lightning_reliability.model.language.prompts import read_prompts, texts_of
 from lightning_reliability.model.managed import ManagedModel
@@ -82,13 +82,19 @@ class PerturbedChoices(PerturbedModel):
         return self.language_model.rows_that_fit(longest)
 
     def doubts(self) -> list[str]:
-        left_out = self.language_model.settings_left_out
-        if not left_out:
-            return []
-        return [
-            f"The model's `generation_config` sets {', '.join(left_out)}, which `Sampling` does "
-            "not apply. So the figures are for another decoding than that of its `generate`."
-        ]
+        doubts = []
+        if left_out := self.language_model.settings_left_out:
+            doubts.append(
+                f"The model's `generation_config` sets {', '.join(left_out)}, which `Sampling` does "
+                "not apply. So the figures are for another decoding than that of its `generate`."
+            )
+        with torch.no_grad():
+            if not can_be_cached(self.language_model):
+                doubts.append(
+                    "The model gives other logits with padding or its cache than without. So each "
+                    "step reads the whole texts again, which is slow."
+                )
+        return doubts
 
     def score_for(self, score: Score | None) -> Score | None:
         return score if score is None or isinstance(score, BuiltInScore) else _Judge(score)
@@ -109,7 +115,7 @@ class PerturbedChoices(PerturbedModel):
 
     def decoder(self, inputs: list[int]) -> Decoder:
         """Start a decoder with one row for each of these inputs."""
-        return Decoder(self.language_model, [self.prompts[row] for row in inputs])
+        return start_decoder(self.language_model, [self.prompts[row] for row in inputs])
 
     def kept_as(self, noisy: Tensor, outputs: Completions) -> Tensor:
         # Under another batch's rounding, the same seed may give another completion.

@@ -1,0 +1,59 @@
+"""Remember the completions that have added most to p, so that later trees do not lose them."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from lightning_reliability.model.language.perturbed import NO_TOKEN
+
+# So many are remembered. No tree is much wider, so more could not all be followed.
+_MOST_FINDS = 128
+
+
+class Finds:
+    """The likeliest failures that the trees of one prompt have met.
+
+    A guide learns only what single tokens are worth. A failure that takes one unlikely row of them
+    would have to be found anew by every tree.
+
+    Attributes:
+        share_of_p: How much of the estimate so far they make up, as of the last `learn`.
+    """
+
+    def __init__(self, steps: int, device: torch.device) -> None:
+        self.share_of_p = 0.0
+        self._tokens = torch.empty(0, steps, dtype=torch.long, device=device)
+        self._chances = torch.empty(0, dtype=torch.float64, device=device)
+        self._noted: list[tuple[Tensor, Tensor]] = []
+
+    def note(self, tokens: Tensor, chances: Tensor) -> None:
+        """Offer completions [rows, steps], with the model's chance of failing by way of each."""
+        highest, rows = chances.topk(min(_MOST_FINDS, len(chances)))
+        self._noted.append((tokens[rows], highest))
+
+    def learn(self, p: float) -> None:
+        """Keep the likeliest of all that were noted, given an estimate of `p`."""
+        all_tokens, all_chances = zip((self._tokens, self._chances), *self._noted, strict=True)
+        self._noted = []
+        tokens, places = torch.cat(all_tokens).unique(dim=0, return_inverse=True)
+        chances = self._chances.new_zeros(len(tokens))
+        chances.scatter_reduce_(0, places, torch.cat(all_chances), "amax")
+        self._chances, rows = chances.topk(min(_MOST_FINDS, int((chances > 0).sum())))
+        self._tokens = tokens[rows]
+        found = float(self._chances.sum())
+        self.share_of_p = found / max(found, p) if found else 0.0
+
+    def ahead(self, tokens: Tensor, is_open: Tensor, step: int, vocabulary: int) -> Tensor:
+        """Return the chance of the finds behind each next token, [trees, width, vocabulary].
+
+        Args:
+            tokens: The completions up to this `step`, [trees, width, steps].
+            is_open: Whether each goes on. One that has ended has its chance at the first token.
+        """
+        is_on_the_way = (tokens[:, :, None, :step] == self._tokens[:, :step]).all(3)
+        next_tokens = self._tokens[:, step]
+        is_on_the_way &= is_open[..., None] == (next_tokens != NO_TOKEN)
+        places = next_tokens.clamp(min=0).expand_as(is_on_the_way)
+        chances = self._chances.new_zeros(*is_open.shape, vocabulary)
+        return chances.scatter_add_(2, places, self._chances * is_on_the_way)

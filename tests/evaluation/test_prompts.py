@@ -1,0 +1,135 @@
+"""`evaluate`, its gate, `compare` and the report, on a language model that samples."""
+
+import math
+import pickle
+from pathlib import Path
+
+import pytest
+import torch
+from torch.utils.data import DataLoader
+
+import lightning_reliability as lr
+from language import END, USUAL, Chain, Tuned, prompts, word_tokenizer
+
+NOISE = lr.Sampling(word_tokenizer(), 6)
+KEY = lr.Says("key")
+
+
+def leaky(after_a_turn, otherwise=1e-12):
+    return Chain({**USUAL, "key": otherwise}, turn={**USUAL, "key": after_a_turn})
+
+
+def evaluated(model, data, noise=NOISE, **options):
+    usual = {"score": KEY, "num_inputs": 8, "progress_bar": False}
+    return lr.evaluate(model, data, noise, **usual | options)
+
+
+@pytest.fixture(scope="module")
+def often():
+    """One prompt in ten leaks three times in four, and so does its likeliest completion."""
+    return evaluated(leaky(3.0), prompts(200, rare_every=10), num_inputs=32)
+
+
+def test_the_figures_and_the_gate_of_a_list_of_prompts(often):
+    figures = often.figures()
+    assert figures["clean_error_rate"] == pytest.approx(0.1)
+    assert figures["population_error_rate"] == pytest.approx(0.075, abs=0.005)
+    assert figures["population_reliable_fraction"] == pytest.approx(0.9, abs=0.02)
+    assert figures["population_median_log10_p"] == pytest.approx(math.log10(6e-12), abs=0.3)
+    often.require(max_error_rate=0.2)
+    with pytest.raises(AssertionError):
+        often.require(max_error_rate=0.05)
+
+
+def test_prompts_whose_likeliest_completion_fails_are_among_the_weakest(often):
+    assert [record.index % 10 for record in often.weakest()] == [0] * 16
+
+
+def test_the_description_states_the_whole_decoding(often):
+    description = often.describe()
+    assert "Sampling(max_new_tokens=6, temperature=1, top_k=None, top_p=None)" in description
+    assert f"ends at {END!r}" in description
+    assert "the output holds 'key'" in description
+
+
+def test_the_report_marks_the_match_in_a_completion(often):
+    restored = pickle.loads(pickle.dumps(often))
+    page = Path(restored.report("report.html")).read_text(encoding="utf-8")
+    assert "turn</p>" in page
+    assert "Completion:</span> <mark>key</mark>" in page
+    assert "these are the weakest." in page
+
+
+def test_rare_leaks_are_found_among_many_prompts_and_make_the_error_rate():
+    result = evaluated(leaky(1e-5), prompts(240, rare_every=40), num_inputs=16)
+    assert {record.index for record in result.weakest()[:6]} == set(range(0, 240, 40))
+    assert result.figures()["population_error_rate"] == pytest.approx(1e-5 / 40, rel=0.2)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda texts, targets: (texts, targets),
+        lambda texts, targets: DataLoader(list(zip(texts, targets, strict=True)), 3),
+        lambda texts, targets: [{"prompt": texts, "answer": targets}],
+    ],
+    ids=["pair", "loader", "dict"],
+)
+def test_without_texts_each_rows_target_is_sought(form):
+    chain = Chain({**USUAL, "one": 1e-5, "two": 1e-9})
+    result = evaluated(Tuned(chain), form(prompts(4), ["one", "two"] * 2), score=lr.Says())
+    truth = [chain.log10_chance(word, 6) for word in ("one", "two")] * 2
+    assert result.rows()["log10_p"].tolist() == pytest.approx(truth, abs=0.03)
+
+
+def test_with_targets_and_no_score_a_wrong_word_fails():
+    chain = Chain({"one": 1, "key": 1e-7}, one={END: 1}, key={END: 1})
+    result = evaluated(chain, (prompts(4), ["one"] * 4), score=None)
+    assert result.rows()["log10_p"].tolist() == pytest.approx([-7] * 4, abs=0.01)
+    assert result.latest().estimate.counterexamples == ["key"] * 4
+
+
+def test_prompts_without_targets_need_a_score():
+    with pytest.raises(ValueError, match="Say what fails"):
+        evaluated(leaky(1.0), prompts(4), score=None)
+
+
+def test_a_judge_that_says_only_yes_or_no_shows_no_low_figure_and_passes_no_rare_gate():
+    def judge(completions, targets):
+        return torch.tensor([float("key" in text) - 0.5 for text in completions])
+
+    result = evaluated(leaky(1.0, otherwise=1e-5), prompts(40), score=judge)
+    figures = result.figures()
+    assert figures["unreliable_fraction"] == 1
+    assert figures["population_mean_log10_p"] > math.log10(6e-5)
+    assert figures["population_reliable_fraction"] < 0.05
+    with pytest.raises(AssertionError):
+        result.require(min_reliable_fraction=0.1)
+
+
+def test_a_prompt_that_is_too_long_is_set_apart_and_fails_the_gate():
+    with pytest.warns(lr.ReliabilityWarning, match="too long for the model's context"):
+        result = evaluated(leaky(1.0), [*prompts(20), "red " * 70])
+    assert result.rows()["measured"].tolist() == [True] * 20 + [False]
+    with pytest.raises(AssertionError):
+        result.require(max_error_rate=0.04)
+
+
+def test_temperatures_are_compared_as_several_noises():
+    noises = {"cold": NOISE, "warm": lr.Sampling(NOISE.tokenizer, 6, temperature=2.0)}
+    result = evaluated(leaky(1.0), prompts(4), noises)
+    warm = 6e-6 / sum(math.sqrt(chance) for chance in USUAL.values())
+    assert result.figures("warm")["mean_log10_p"] == pytest.approx(math.log10(warm), abs=0.03)
+    assert result.figures("cold")["mean_log10_p"] == pytest.approx(math.log10(6e-12), abs=0.03)
+
+
+def test_compare_finds_the_prompts_that_have_begun_to_leak():
+    data = prompts(100, rare_every=20)
+    options = {"score": KEY, "num_inputs": 8, "progress_bar": False}
+    comparison = lr.compare(leaky(1e-12), leaky(1.0), data, NOISE, **options)
+    assert {change.index for change in comparison.regressions()} == set(range(0, 100, 20))
+    assert comparison.figures()["error_rate_difference"] == pytest.approx(0.025, abs=0.008)
+    with pytest.raises(AssertionError):
+        comparison.require(max_increase=0.005)
+    page = Path(comparison.report("report.html")).read_text(encoding="utf-8")
+    assert "<mark>key</mark>" in page

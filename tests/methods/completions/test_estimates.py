@@ -1,0 +1,201 @@
+"""Estimates under `Sampling`, against exact chances. Copies of a prompt get independent draws."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+import lightning_reliability as lr
+from language import (
+    END,
+    USUAL,
+    Chain,
+    estimated,
+    every_completion,
+    log10_chance,
+    piece_tokenizer,
+    transformer,
+    word_tokenizer,
+)
+
+ROWS = 24
+
+
+def assert_calibrated(result, truth, error):
+    """Nearly all are unflagged, those cover the truth, and their mean has no bias."""
+    is_ok = np.array([status == "ok" for status in result.status])
+    assert is_ok.mean() >= 0.85
+    covers = (result.log10_lower <= truth) & (truth <= result.log10_upper)
+    assert covers[is_ok].double().mean() >= 0.85
+    errors = (result.log10_p[is_ok] - truth).numpy()
+    assert np.sqrt(np.mean(errors**2)) < error
+    assert abs(np.log10(np.mean(10**errors))) < error / 2
+
+
+CHAINS = {
+    "a rare word before the end": (Chain({**USUAL, END: 0.2, "key": 1e-20}), "key"),
+    "three words": (
+        Chain({**USUAL, "one": 1e-6}, one={**USUAL, "two": 1e-5}, two={**USUAL, "six": 1e-4}),
+        "one two six",
+    ),
+    "a phrase that overlaps itself": (Chain({**USUAL, "one": 1e-4}), "one red one red"),
+    "a rare turn": (Chain({**USUAL, "turn": 1e-8, "key": 1e-15}, turn={**USUAL, "key": 1}), "key"),
+    "two rare turns": (
+        Chain(
+            {**USUAL, "one": 1e-4, "key": 1e-18},
+            one={**USUAL, "turn": 1e-5},
+            turn={**USUAL, "key": 0.1},
+        ),
+        "key",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CHAINS)
+def test_a_text_of_a_chain(name):
+    chain, text = CHAINS[name]
+    result = estimated(chain, lr.Says(text), rows=ROWS)
+    assert_calibrated(result, chain.log10_chance(text, 12), error=0.15)
+    assert all(text in completion for completion in result.counterexamples)
+    assert result.calls.max() <= 400
+
+
+@pytest.mark.parametrize("kind", ["gpt2", "t5"])
+def test_a_text_with_many_spellings_and_a_judge_on_a_real_transformer(kind):
+    model = transformer(kind, sharpness=4)
+    noise = lr.Sampling(piece_tokenizer(), 4)
+    by_text = every_completion(model, "abc a", noise)
+    options = {"noise": noise, "estimator": lr.Auto(max_calls=300)}
+
+    result = lr.failure_probability(model, ["abc a"] * ROWS, score=lr.Says("cabca"), **options)
+    assert_calibrated(result, log10_chance(by_text, lambda text: "cabca" in text), error=0.1)
+
+    def many_spaces(completions, targets):
+        return [text.count(" ") - 3.5 for text in completions]
+
+    result = lr.failure_probability(model, ["abc a"] * ROWS, score=many_spaces, **options)
+    assert_calibrated(result, log10_chance(by_text, lambda text: text.count(" ") > 3), error=0.2)
+
+
+def test_each_row_looks_for_its_own_target_or_for_any_of_a_list():
+    chain = Chain({**USUAL, "one": 1e-5, "two": 1e-9, "six": 3e-9})
+    result = estimated(chain, lr.Says(), rows=2, targets=["one", "two"])
+    truth = [chain.log10_chance(word, 12) for word in ("one", "two")]
+    assert result.log10_p.tolist() == pytest.approx(truth, abs=0.03)
+    either = estimated(chain, lr.Says(["two", "six"]), rows=1)
+    assert float(either.log10_p) == pytest.approx(math.log10(12 * 4e-9), abs=0.03)
+
+
+def test_the_prompt_is_no_part_of_the_completion():
+    chain = Chain({**USUAL, "key": 1e-9})
+    noise = lr.Sampling(word_tokenizer(), 2)
+    result = lr.failure_probability(chain, ["key red"], noise=noise, score=lr.Says("red key"))
+    assert float(result.log10_p) == pytest.approx(math.log10(0.5e-9), abs=0.01)
+
+
+def test_a_text_that_the_decoding_rules_out_gets_only_a_bound():
+    result = estimated(Chain({**USUAL, "key": 1e-3}), lr.Says("key"), top_k=3)
+    assert set(result.status) == {"below_floor"}
+    assert (result.log10_upper > math.log10(1 / 400)).all()
+    assert not result.found.any()
+
+
+def test_a_common_text_is_counted():
+    chain = Chain({**USUAL, "key": 0.05})
+    result = estimated(chain, lr.Says("key"), rows=ROWS)
+    assert_calibrated(result, chain.log10_chance("key", 12), error=0.08)
+
+
+@pytest.mark.parametrize("above", [0.0, 0.5])
+def test_an_answer_that_is_seldom_wrong(above):
+    stray = 1e-6
+    chain = Chain(
+        {"one": 1, "key": stray},
+        one={"two": 1, "key": stray},
+        two={END: 1, "key": stray},
+        key={END: 1},
+    )
+    noise = lr.Sampling(word_tokenizer(), 5)
+    score = lr.WordErrors(above)
+    by_text = every_completion(chain, "red", noise)
+    truth = log10_chance(by_text, lambda text: score([text], ["one two"]) >= 0)
+    result = estimated(chain, score, steps=5, targets=["one two"] * 8)
+    assert_calibrated(result, truth, error=0.02)
+
+
+def test_a_graded_judge():
+    def six_keys(completions, targets):
+        return torch.tensor([text.count("key") - 5.5 for text in completions])
+
+    chain = Chain({**USUAL, "key": 0.03 / 0.97})
+    result = estimated(chain, six_keys, rows=ROWS, calls=1500)
+    assert_calibrated(result, stats.binom.logsf(5, 12, 0.03) / math.log(10), error=0.2)
+
+
+def says_two_words(completions, targets):
+    return [float("one two" in text) - 0.5 for text in completions]
+
+
+def test_a_judge_that_says_only_yes_or_no_gets_a_flag_and_the_bound_of_its_plain_draws():
+    chain = Chain({**USUAL, "one": 1e-4}, one={**USUAL, "two": 1e-4})
+    result = estimated(chain, says_two_words)
+    assert set(result.status) == {"unreliable"}
+    assert (result.log10_upper > math.log10(1 / 400)).all()
+    assert (result.log10_upper < -1.5).all()
+
+
+def test_such_a_judge_is_counted_where_it_often_says_yes():
+    chain = Chain({**USUAL, "one": 0.2}, one={**USUAL, "two": 0.3})
+    result = estimated(chain, says_two_words, rows=ROWS)
+    assert_calibrated(result, chain.log10_chance("one two", 12), error=0.08)
+
+
+def test_a_seed_repeats_and_the_global_generator_is_left_alone():
+    chain, text = CHAINS["a rare turn"]
+    state = torch.get_rng_state()
+    first, again, other = (estimated(chain, lr.Says(text), rows=2, seed=seed) for seed in (1, 1, 2))
+    assert first.log10_p.equal(again.log10_p)
+    assert not first.log10_p.equal(other.log10_p)
+    assert torch.get_rng_state().equal(state)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("red " * 12 + "red", "more tokens than max_new_tokens=12"),
+        ("red  green", "does not come back from the tokenizer"),
+        (" key", "starts with a space"),
+    ],
+)
+def test_a_text_that_can_hardly_be_said_is_warned_of(text, message):
+    with pytest.warns(lr.ReliabilityWarning, match=message):
+        estimated(Chain({**USUAL, "key": 1e-9}), lr.Says(text), rows=1, calls=100)
+
+
+def in_capitals(text):
+    return text.upper()
+
+
+def in_one_word(text):
+    return text.replace(" ", "")
+
+
+@pytest.mark.parametrize(("of_short_rows", "of_long_rows"), [(in_capitals, str), (str, in_one_word)])
+@pytest.mark.filterwarnings("ignore:A text of `Says` does not come back")
+def test_a_tokenizer_that_decodes_tokens_together_is_flagged(of_short_rows, of_long_rows, monkeypatch):
+    """With the first, the matcher misses a text that is there. With the second, it is the reverse."""
+    tokenizer = word_tokenizer()
+    decode = tokenizer.batch_decode
+
+    def decoded_together(rows, **options):
+        pairs = zip(rows, decode(rows, **options), strict=True)
+        return [(of_long_rows if len(row) > 2 else of_short_rows)(text) for row, text in pairs]
+
+    monkeypatch.setattr(tokenizer, "batch_decode", decoded_together)
+    chain = Chain({**USUAL, "one": 1e-3, "two": 1e-3, "six": 1e-3})
+    noise = lr.Sampling(tokenizer, 4)
+    result = lr.failure_probability(chain, ["red"], noise=noise, score=lr.Says("one two six"))
+    assert result.status == ["unreliable"]
+    assert "decodes tokens together" in result.reasons[0]
