@@ -79,7 +79,7 @@ class ModelDifference:
         by_group: That of each group by its name, and that of the whole set under None.
         by_class: That of each class of a classifier.
         rows: The columns of `ModelComparison.rows`. Release 0.4 kept none.
-        has_labels: Whether a failure goes by a label or by the score alone, and not by the prediction.
+        has_labels: Whether a failure goes by a label or the score alone, not by the prediction.
     """
 
     by_group: dict[Any, RateDifference]

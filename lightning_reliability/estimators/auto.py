@@ -24,6 +24,7 @@ from lightning_reliability.methods.sampling.rounds import Sketch
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.base import traits_of
 from lightning_reliability.noise.sparse import SparseMap
+from lightning_reliability.scores.says import Says
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class ProblemTraits:
 
     Attributes:
         prompts: The noise is a language model's own sampling.
+        seeks_a_text: The score is `Says`.
         opaque: The noise draws its own random numbers, so it can only be sampled plainly.
         erratic: The model is random itself, or its outputs cannot be trusted.
         sparse: Some of the noise changes a few values to others.
@@ -47,6 +49,7 @@ class ProblemTraits:
     """
 
     prompts: bool
+    seeks_a_text: bool
     opaque: bool
     erratic: bool
     sparse: bool
@@ -75,6 +78,7 @@ class ProblemTraits:
             changes = float(noise_map.rate.sum(-1).mean())
         return cls(
             prompts=noise_traits.on_prompts,
+            seeks_a_text=isinstance(problem.scorer.score, Says),
             opaque=noise_traits.opaque,
             erratic=bool(problem.unsound or problem.random_outputs),
             sparse=sparse,
@@ -126,11 +130,19 @@ CHECKED_TILTS = Method(
 # The first row that applies is taken.
 METHODS = (
     Method(
-        when="The noise is `Sampling`",
-        name="Trees of completions, which branch toward failure",
-        applies=lambda traits: traits.prompts,
+        when="The noise is `Sampling`, and the score is `Says`",
+        name="Trees of completions, which add up the chance of the text",
+        applies=lambda traits: traits.prompts and traits.seeks_a_text,
         run=sample_completions,
         usual_calls=200,
+        sketch=sketch_by_a_tree,
+    ),
+    Method(
+        when="The noise is `Sampling`",
+        name="Trees of completions, which branch toward high scores",
+        applies=lambda traits: traits.prompts,
+        run=sample_completions,
+        usual_calls=600,
         sketch=sketch_by_a_tree,
     ),
     Method(

@@ -376,6 +376,8 @@ def test_a_metric_confirms_the_rule_on_any_device(gpu):
 def test_sampling(score, gpu):
     model = transformer(sharpness=5)
     noise = lr.Sampling(piece_tokenizer(), 3)
-    truth = log10_chance(every_completion(model, "ab", noise), lambda text: score([text], None)[0] > 0)
+    truth = log10_chance(
+        every_completion(model, "ab", noise), lambda text: score([text], None)[0] > 0
+    )
     result = lr.failure_probability(model.to(gpu), ["ab", "ab"], noise=noise, score=score)
     assert result.log10_p.tolist() == pytest.approx([truth] * 2, abs=0.1)

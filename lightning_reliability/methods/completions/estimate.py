@@ -28,7 +28,7 @@ _PLAIN_SHARE = 0.1
 _LEARNING_ROUNDS = 5
 _LEARNING_SHARE = 0.05
 _FEWEST_TO_LEARN = 4
-# Where those find no failure they are repeated, up to so many times in all. Plain draws get the rest.
+# Where those find no failure, they are tried so many times in all. Plain draws get the rest.
 _ATTEMPTS = 2
 # A score that has shown no grades after so many of them is taken for a yes or a no.
 _ROUNDS_TO_FIND_A_LEAD = 2
@@ -40,9 +40,6 @@ _FEWEST_TREES = 8
 _LARGEST_ERROR = 0.35
 # Its interval reaches this many times as far up as down.
 _SKEW = 2.0
-# Trees that agree may all have missed the same turn. So the upper end gets as many nats more as
-# this, divided by the root of the calls.
-_UNSEEN_TURNS = 6.0
 # Even an exact sum is off by about so many nats, since each batch rounds the logits otherwise.
 _ROUNDING = 0.01
 
@@ -68,7 +65,7 @@ def _estimate(problem: Problem) -> Outcome:
     outcome = Outcome.unknown(problem)
     harvests = _harvests(guides, calls)
     for row, harvest in harvests.items():
-        outcome.put(slice(row, row + 1), _outcome_of(harvest, calls))
+        outcome.put(slice(row, row + 1), _outcome_of(harvest, guides[row], calls))
 
     others = [row for row in range(len(problem)) if row not in harvests]
     if others:
@@ -84,7 +81,9 @@ def _harvests(guides: dict[int, Guide], calls: int) -> dict[int, Harvest]:
     for _ in range(_ATTEMPTS):
         learnt = _learn(guides, calls)
         harvests |= {row: harvest for row, harvest in learnt.items() if harvest.is_whole}
-        guides = {row: guides[row] for row in guides if row not in harvests and guides[row].has_a_lead}
+        guides = {
+            row: guides[row] for row in guides if row not in harvests and guides[row].has_a_lead
+        }
         ready = {row: guide for row, guide in guides.items() if learnt[row].totals.any()}
         harvests |= grow_round(ready, _calls_left_to(ready), _FEWEST_TREES)
         guides = {row: guide for row, guide in guides.items() if row not in ready}
@@ -97,10 +96,9 @@ def _learn(guides: dict[int, Guide], calls: int) -> dict[int, Harvest]:
     harvests: dict[int, Harvest] = {}
     for rounds in range(1, _LEARNING_ROUNDS + 1):
         for row, harvest in grow_round(guides, calls_a_round, fewest_trees=1).items():
-            guides[row].learn()
             if row not in harvests or harvest.totals.any():
                 harvests[row] = harvest
-            guides[row].finds.learn(float(harvests[row].totals.mean()))
+            guides[row].learn(float(harvests[row].totals.mean()))
         guides = {
             row: guide
             for row, guide in guides.items()
@@ -113,7 +111,7 @@ def _calls_left_to(guides: dict[int, Guide]) -> int:
     return min((guide.problem.common_calls_left for guide in guides.values()), default=0)
 
 
-def _outcome_of(harvest: Harvest, calls: int) -> Outcome:
+def _outcome_of(harvest: Harvest, guide: Guide, calls: int) -> Outcome:
     """Return the mean of one prompt's trees, with its interval."""
     count = len(harvest.totals)
     mean = harvest.totals.mean(0, keepdim=True)
@@ -123,7 +121,7 @@ def _outcome_of(harvest: Harvest, calls: int) -> Outcome:
     error = (harvest.spread / (count * mean)).maximum(between_trees)
     half_width = stats.t.ppf(0.975, count - 1) * (error**2 + unseen_variance(calls)).sqrt()
     # Trees that have missed a rare turn are both low and sure of themselves.
-    upper = mean.log() + _SKEW * half_width + _UNSEEN_TURNS / math.sqrt(calls)
+    upper = mean.log() + _SKEW * half_width + guide.unseen_turns / math.sqrt(calls)
     outcome = Outcome.of(mean.log(), mean.log() - half_width, upper, relative_error=error)
     outcome.revise(mean == 0, log_p=0.0)
     outcome.flag(mean == 0, Doubt.NO_FAILURE)

@@ -44,16 +44,15 @@ class Finds:
         found = float(self._chances.sum())
         self.share_of_p = found / max(found, p) if found else 0.0
 
-    def ahead(self, tokens: Tensor, is_open: Tensor, step: int, vocabulary: int) -> Tensor:
+    def ahead(self, tokens: Tensor, step: int, vocabulary: int) -> Tensor:
         """Return the chance of the finds behind each next token, [trees, width, vocabulary].
 
         Args:
             tokens: The completions up to this `step`, [trees, width, steps].
-            is_open: Whether each goes on. One that has ended has its chance at the first token.
         """
         is_on_the_way = (tokens[:, :, None, :step] == self._tokens[:, :step]).all(3)
         next_tokens = self._tokens[:, step]
-        is_on_the_way &= is_open[..., None] == (next_tokens != NO_TOKEN)
+        is_on_the_way &= next_tokens != NO_TOKEN
         places = next_tokens.clamp(min=0).expand_as(is_on_the_way)
-        chances = self._chances.new_zeros(*is_open.shape, vocabulary)
+        chances = self._chances.new_zeros(*tokens.shape[:2], vocabulary)
         return chances.scatter_add_(2, places, self._chances * is_on_the_way)

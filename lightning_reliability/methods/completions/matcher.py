@@ -49,7 +49,9 @@ class Matcher:
         for token in tokens:
             if not self._spelling.is_skipped[token]:
                 pieces = self._spelling.first if state == START else self._spelling.later
-                (state,) = self._run(NOTHING if state == START else state, pieces, np.array([token]))
+                (state,) = self._run(
+                    NOTHING if state == START else state, pieces, np.array([token])
+                )
         return bool(state == SAID)
 
     def next_states(self, states: Tensor, vocabulary: int) -> Tensor:

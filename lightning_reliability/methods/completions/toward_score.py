@@ -1,14 +1,16 @@
-"""Guide trees toward the failures of a score that judges only finished completions.
+"""Guide trees toward the failures of any score, of which only its values on texts are known.
 
-A linear fit says how much each token adds to the score, and how much a *stray* does, which is any
-token but the model's likeliest. That gives a bias of the logits. As in the cross-entropy method, it
-is made just strong enough for the worst completions so far to become common.
+A completion is judged a few times as it grows, and those with higher scores get more branches.
+Between two judgements, a linear fit guesses what each token adds to the score, and what a *stray*
+does, which is any token but the model's likeliest. As in the cross-entropy method, the pull is made
+just strong enough for the worst completions so far to become common.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -21,154 +23,193 @@ from lightning_reliability.model.language.perturbed import NO_TOKEN
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.scores.words import WordErrors
 
-# These shares of a tree's places go by the biased model, by the model itself, and by the two
+# A completion is judged at most so many times, since the score may be a network itself.
+_MOST_JUDGEMENTS = 8
+# These shares of a tree's places go by the pulled model, by the model itself, and by the two
 # flatter priorities.
-_SHARE_BIASED = 0.6
+_SHARE_PULLED = 0.7
 _SHARE_PLAIN = 0.1
-_SHARES_FLATTER = (0.2, 0.1)
-# Until some completions fail, the bias aims at so many of the highest scores.
+_SHARES_FLATTER = (0.15, 0.05)
+# Until some completions fail, the pull aims at so many of the highest scores.
 _ELITE = 3
 # It gives them this share of all weight, near which a tilt's variance is least.
 _SHARE_OF_THE_ELITE = 0.4
-# These strengths are tried, in nats over the whole range of the fitted scores.
+# These strengths are tried, in nats over the whole range of the scores.
 _STRENGTHS = np.concatenate([[0], np.geomspace(0.5, 500, 64)])
 # The fit shrinks the effect of a token that was seen once by about half.
 _DAMPING = 1.0
-# It rests on so many of the latest completions at most.
-_MOST_FITTED = 4096
+# A guide keeps at most so many of the latest rows of each kind.
+_MOST_KEPT = 2**14
 
 
-class _Judged(NamedTuple):
-    """Finished completions, one in each row."""
+class _Stretches(NamedTuple):
+    """The tokens between two judgements of a completion, one stretch in each row.
+
+    Attributes:
+        tokens: [rows, steps of a stretch], with `NO_TOKEN` after the completion's end.
+        numbers: How many judgements came before each.
+        rises: What each added to the score.
+    """
 
     tokens: np.ndarray
     strays: np.ndarray
+    numbers: np.ndarray
+    rises: np.ndarray
+
+
+class _Finished(NamedTuple):
+    """Finished completions, one in each row."""
+
     weights: np.ndarray
     scores: np.ndarray
 
 
-class Bias(NamedTuple):
-    """What is added to the logit of each token, and to that of a stray."""
+RowsT = TypeVar("RowsT", _Stretches, _Finished)
 
-    of_tokens: Tensor
-    of_a_stray: float
+
+def _joined(parts: list[RowsT]) -> RowsT:
+    columns = zip(*parts, strict=True)
+    return type(parts[0])(*(np.concatenate(column)[-_MOST_KEPT:] for column in columns))
 
 
 class ScoreGuide(Guide):
-    """Fits a `bias` to the scores of one prompt's completions."""
+    """Learns how one prompt's completions come by high scores.
+
+    Attributes:
+        stretches: What the trees have judged. They add to this list, and to the next.
+        finished: The completions that they have finished.
+        token_effects: What each token was last found to add to the score.
+        stray_effect: The same of a stray.
+        strength: A rise of the score by one multiplies a priority by e to this power.
+    """
+
+    # This is a third of a decade at 1,000 calls. A score shows a turn only once it has been taken.
+    unseen_turns = 24.0
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self.bias = Bias(problem.full(0.0, self.vocabulary)[0], 0.0)
-        self._judged: _Judged | None = None
+        self.stretches: list[_Stretches] = []
+        self.finished: list[_Finished] = []
+        self.token_effects = problem.full(0.0, self.vocabulary)[0]
+        self.stray_effect = 0.0
+        self.strength = 0.0
 
     @property
     def has_a_lead(self) -> bool:
         """Whether the score is graded. One that says only yes or no shows no way to a failure."""
-        if isinstance(self.problem.scorer.score, WordErrors) or self._judged is None:
+        if isinstance(self.problem.scorer.score, WordErrors):
             return True
-        scores = np.unique(self._judged.scores)
+        scores = np.unique(_joined(self.finished).scores)
         return len(scores) > 2 or (scores < 0).sum() > 1
 
     def trees(self, count: int, width: int) -> Trees:
         return _TreesTowardScore(self, count, width)
 
-    def note(self, judged: _Judged) -> None:
-        """Keep some completions. They change the bias only once `learn` is called."""
-        if self._judged is not None:
-            both = zip(self._judged, judged, strict=True)
-            judged = _Judged(*(np.concatenate(pair)[-_MOST_FITTED:] for pair in both))
-        self._judged = judged
-
-    def learn(self) -> None:
-        judged = self._judged
-        if judged is None:
-            return
-        features = _features(judged, self.vocabulary)
-        effects = _effects(features, judged.scores)
-        bias = torch.from_numpy(_strength(features @ effects, judged) * effects)
-        self.bias = Bias(bias[:-1].to(self.problem.index.device), float(bias[-1]))
+    def learn(self, p: float) -> None:
+        self.stretches = [_joined(self.stretches)]
+        self.finished = [_joined(self.finished)]
+        effects = _effects(self.stretches[0], self.vocabulary)
+        self.token_effects = torch.from_numpy(effects[: self.vocabulary]).to(self.token_effects)
+        self.stray_effect = float(effects[self.vocabulary])
+        self.strength = _strength(self.finished[0])
 
 
-def _features(judged: _Judged, vocabulary: int) -> sparse.csr_array:
-    """Return how often each completion has each token, and in a last column a stray."""
-    rows, steps = np.nonzero(judged.tokens != NO_TOKEN)
-    counts = sparse.coo_array(
-        (np.ones(len(rows)), (rows, judged.tokens[rows, steps])),
-        shape=(len(judged.tokens), vocabulary),
+def _effects(stretches: _Stretches, vocabulary: int) -> np.ndarray:
+    """Return what each token adds to the score, and after them a stray, by a ridge regression."""
+    count = len(stretches.tokens)
+    rows, steps = np.nonzero(stretches.tokens != NO_TOKEN)
+    token_counts = sparse.coo_array(
+        (np.ones(len(rows)), (rows, stretches.tokens[rows, steps])), shape=(count, vocabulary)
     )
-    return sparse.hstack([counts, sparse.coo_array(judged.strays[:, None])]).tocsr()
+    strays = sparse.coo_array(stretches.strays[:, None])
+    # Each stretch's number gets a constant. So large a column is hardly damped.
+    constants = sparse.coo_array(
+        (np.full(count, 100 * _DAMPING), (np.arange(count), stretches.numbers))
+    )
+    features = sparse.hstack([token_counts, strays, constants]).tocsr()
+    effects: np.ndarray = lsqr(features, stretches.rises, damp=_DAMPING)[0]
+    return effects
 
 
-def _effects(features: sparse.csr_array, scores: np.ndarray) -> np.ndarray:
-    """Return what each feature adds to the score, by a ridge regression."""
-    # So large a column is hardly damped, and stands for the constant.
-    constant = sparse.coo_array(np.full((len(scores), 1), 100 * _DAMPING))
-    effects: np.ndarray = lsqr(sparse.hstack([features, constant]), scores, damp=_DAMPING)[0]
-    return effects[:-1]
-
-
-def _strength(fitted: np.ndarray, judged: _Judged) -> float:
-    """Return the least factor on the effects that gives the elite their share of the weight."""
-    if np.ptp(judged.scores) == 0 or np.ptp(fitted) == 0:
+def _strength(finished: _Finished) -> float:
+    """Return the least strength that gives the elite their share of the weight."""
+    scores = finished.scores
+    if np.ptp(scores) == 0:
         return 0.0
-    level = min(0.0, np.sort(judged.scores)[-_ELITE:][0])
-    is_elite = (judged.scores >= level) & (judged.scores > judged.scores.min())
-    strengths = _STRENGTHS / np.ptp(fitted)
-    biased = special.softmax(np.log(judged.weights) + strengths[:, None] * fitted, axis=1)
-    shares = biased[:, is_elite].sum(1)
+    level = min(0.0, np.sort(scores)[-_ELITE:][0])
+    is_elite = (scores >= level) & (scores > scores.min())
+    strengths = _STRENGTHS / np.ptp(scores)
+    pulled = special.softmax(np.log(finished.weights) + strengths[:, None] * scores, axis=1)
+    shares = pulled[:, is_elite].sum(1)
     return float(strengths[shares.clip(max=_SHARE_OF_THE_ELITE).argmax()])
 
 
 class _TreesTowardScore(Trees):
     def __init__(self, guide: ScoreGuide, count: int, width: int) -> None:
-        super().__init__(guide, count, width)
+        super().__init__(guide.problem, count, width)
         self._guide = guide
-        self._bias = guide.bias
+        self._steps = self.tokens.shape[2]
+        self._steps_a_stretch = math.ceil(self._steps / _MOST_JUDGEMENTS)
+        # Each completion has the score of its last judgement, and since then a guessed rise and
+        # some strays.
+        self._scores = torch.zeros_like(self.weights)
+        self._rises = torch.zeros_like(self.weights)
         self._strays = torch.zeros_like(self.weights)
-        # This is the sum of the bias over each completion's tokens.
-        self._gains = torch.zeros_like(self.weights)
 
     def step(self, step: int, next_chances: Tensor) -> Branches:
-        was_open = self.is_open
-        # A completion that has ended competes for its place as if it had one certain next token.
-        next_chances[~was_open] = 0.0
-        next_chances[..., 0] += ~was_open
+        guide = self._guide
         likeliest = next_chances.argmax(2, keepdim=True)
-        gains = self._gains_after(likeliest)
+        rises = (self._rises + guide.stray_effect)[..., None] + guide.token_effects
+        rises.scatter_(2, likeliest, self._rises[..., None] + guide.token_effects[likeliest])
 
         def priorities() -> Iterator[tuple[float, Tensor]]:
             next_weights = next_chances * self.weights[..., None]
-            yield _SHARE_BIASED, (next_weights.log() + gains).flatten(1).softmax(1).view_as(gains)
+            pulls = (rises + self._scores[..., None]).mul_(guide.strength).add_(next_weights.log())
+            yield _SHARE_PULLED, pulls.flatten(1).softmax(1).nan_to_num_(0.0).view_as(rises)
             yield _SHARE_PLAIN, next_weights
             yield from zip(_SHARES_FLATTER, flatter(next_weights), strict=True)
 
         branches = self.branch(step, next_chances, priorities())
         parents = branches.parents
         is_a_stray = branches.tokens != likeliest[..., 0].gather(1, parents)
+        self._scores = self._scores.gather(1, parents)
+        self._rises = rises.flatten(1).gather(1, parents * rises.shape[2] + branches.tokens)
         self._strays = self._strays.gather(1, parents) + is_a_stray
-        self._gains = gains.flatten(1).gather(1, parents * gains.shape[2] + branches.tokens)
+
+        is_kept = self.weights > 0
+        is_finished = is_kept if step + 1 == self._steps else is_kept & ~self.is_open
+        ends_a_stretch = (step + 1) % self._steps_a_stretch == 0
+        self._judge(step, is_kept if ends_a_stretch else is_finished, is_finished)
+        self.weights = self.weights.masked_fill(is_finished, 0.0)
         return branches
 
-    def _gains_after(self, likeliest: Tensor) -> Tensor:
-        """Return the gain of each completion with each next token, [trees, width, vocabulary]."""
-        bias = self._bias
-        gains = (self._gains + bias.of_a_stray)[..., None] + bias.of_tokens
-        of_the_likeliest = (
-            self._gains[..., None] + bias.of_tokens[likeliest] * self.is_open[..., None]
-        )
-        return gains.scatter_(2, likeliest, of_the_likeliest)
+    def _judge(self, step: int, is_due: Tensor, is_finished: Tensor) -> None:
+        """Score the completions that are due, and add those that have finished as failures."""
+        if not is_due.any():
+            return
+        mode_scores = self.scores_of(self.tokens[is_due])
+        scores = self._scores.masked_scatter(is_due, mode_scores.amax(1).double())
+        self._note_the_stretches(step, is_due, rises=scores - self._scores)
+        self._scores = scores
+        self._rises = self._rises.masked_fill(is_due, 0.0)
+        self._strays = self._strays.masked_fill(is_due, 0.0)
 
-    def finish(self) -> None:
-        is_kept = self.weights > 0
-        tokens = self.tokens[is_kept]
-        mode_scores = self.scores_of(tokens)
-        scores = mode_scores.amax(1).double()
-        failing = torch.zeros_like(self.weights)
-        failing[is_kept] = (scores >= 0).double()
-        self.add(failing)
-        if failing.any():
-            likeliest = (self.chances * failing)[is_kept].argmax()
-            self.keep_counterexample(tokens[likeliest], mode_scores[likeliest])
-        columns = (tokens, self._strays[is_kept], self.weights[is_kept], scores)
-        self._guide.note(_Judged(*(column.cpu().numpy() for column in columns)))
+        weights = self.weights[is_finished].cpu().numpy()
+        self._guide.finished.append(_Finished(weights, scores[is_finished].cpu().numpy()))
+        fails = is_finished & (scores >= 0)
+        if fails.any():
+            self.add(fails.double())
+            likeliest = (self.chances * fails)[is_due].argmax()
+            self.keep_counterexample(self.tokens[is_due][likeliest], mode_scores[likeliest])
+
+    def _note_the_stretches(self, step: int, is_due: Tensor, rises: Tensor) -> None:
+        length = self._steps_a_stretch
+        number = step // length
+        tokens = torch.nn.functional.pad(self.tokens[is_due], (0, length), value=NO_TOKEN)
+        stretches = _Stretches(
+            tokens=tokens[:, number * length : (number + 1) * length].cpu().numpy(),
+            strays=self._strays[is_due].cpu().numpy(),
+            numbers=np.full(len(tokens), number),
+            rises=rises[is_due].cpu().numpy(),
+        )
+        self._guide.stretches.append(stretches)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from lightning_reliability.methods.completions.finds import Finds
 from lightning_reliability.methods.completions.matcher import (
     FIRST_UNDER_WAY,
     NOTHING,
@@ -20,7 +21,13 @@ from lightning_reliability.methods.completions.matcher import (
     START,
     Matcher,
 )
-from lightning_reliability.methods.completions.trees import Branches, Guide, Trees, flatter
+from lightning_reliability.methods.completions.trees import (
+    Branches,
+    Guide,
+    Trees,
+    choices_of,
+    flatter,
+)
 from lightning_reliability.model.problem import Problem
 
 # These shares of a tree's places go to the tokens that go on with a text, to those that reach a
@@ -28,7 +35,7 @@ from lightning_reliability.model.problem import Problem
 _SHARE_UNDER_WAY = 0.25
 _SHARE_NEW = 0.15
 _SHARE_LATER = 0.35
-# The rest goes to the two flatter priorities.
+# The rest goes to the two flatter priorities. The finds get their share of p on top of all that.
 _SHARES_FLATTER = (0.15, 0.1)
 # Until a state is known, each byte that it lacks is taken to cost so many nats. That is more than
 # a random letter does, so the completions that have got furthest go on.
@@ -67,6 +74,9 @@ class TextGuide(Guide):
         likeliest: The model's chance of the likeliest counterexample so far.
     """
 
+    # This is 0.08 decades at 1,000 calls, which covers what narrow trees miss on a real model.
+    unseen_turns = 6.0
+
     def __init__(self, problem: Problem, matcher: Matcher, *, is_misled: bool) -> None:
         super().__init__(problem)
         self.is_misled = is_misled
@@ -76,13 +86,15 @@ class TextGuide(Guide):
         self.is_new = self.is_under_way.clone()
         self.by_state = _WeightedMeans(len(matcher), device)
         self.by_token = _WeightedMeans(self.vocabulary, device)
+        self.finds = Finds(choices_of(problem).sampling.max_new_tokens, device)
         self.likeliest = 0.0
         bytes_left = torch.from_numpy(matcher.bytes_left).to(device, torch.float64)
         nats_a_byte = min(_NATS_A_BYTE, _MOST_NATS / max(float(bytes_left.max()), 1))
         self._first_guesses = (-nats_a_byte * bytes_left).exp()
-        self.learn()
+        self.learn(p=0.0)
 
-    def learn(self) -> None:
+    def learn(self, p: float) -> None:
+        self.finds.learn(p)
         self.state_values = self.by_state.means(otherwise=self._first_guesses) * self.is_under_way
         self.token_values = self.by_token.means(otherwise=0.0)
         self.chance_a_step = self.by_state.means(otherwise=0.0)[NOTHING]
@@ -122,7 +134,7 @@ class _Found(NamedTuple):
 
 class _TreesTowardText(Trees):
     def __init__(self, guide: TextGuide, count: int, width: int) -> None:
-        super().__init__(guide, count, width)
+        super().__init__(guide.problem, count, width)
         self._guide = guide
         self._states = torch.full_like(self.tokens[..., 0], START)
         self._steps: list[_Step] = []
@@ -154,6 +166,9 @@ class _TreesTowardText(Trees):
             leads_to_a_new_state = guide.is_new[next_states]
             if leads_to_a_new_state.any():
                 yield _SHARE_NEW, next_weights.sqrt().mul_(leads_to_a_new_state[places])
+            if guide.finds.share_of_p:
+                ahead = guide.finds.ahead(self.tokens, step, next_chances.shape[2])
+                yield guide.finds.share_of_p, ahead.mul_(self.stands_for[..., None])
             yield from zip(_SHARES_FLATTER, flatter(next_weights), strict=True)
 
         branches = self.branch(step, next_chances, priorities())
@@ -166,7 +181,9 @@ class _TreesTowardText(Trees):
         """Add the chance that this step completes a text, and return it for each completion."""
         saying = chances_of_saying.sum(2)
         self.add(saying)
-        chance, place = (self.chances * saying).flatten().max(0)
+        chances_of_failing = (self.chances * saying).flatten()
+        self._guide.finds.note(self.tokens.flatten(0, 1), chances_of_failing)
+        chance, place = chances_of_failing.max(0)
         if chance > self._guide.likeliest:
             self._guide.likeliest = float(chance)
             tokens = self.tokens.flatten(0, 1)[place].clone()

@@ -13,13 +13,11 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import chain
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
-from lightning_reliability.methods.completions.finds import Finds
 from lightning_reliability.model.language.perturbed import NO_TOKEN, PerturbedChoices
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.decoding import decoded_logits, spelled_out
@@ -69,14 +67,17 @@ class Guide(ABC):
 
     Attributes:
         problem: That of the prompt alone.
+        unseen_turns: Trees that agree may all have missed the same rare turn. So the upper end of
+            an interval gets this many nats more, divided by the root of the calls.
         is_misled: Whether the guide and the score have disagreed on whether a completion fails.
     """
+
+    unseen_turns: ClassVar[float]
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.vocabulary = choices_of(problem).language_model.vocabulary
         self.is_misled = False
-        self.finds = Finds(choices_of(problem).sampling.max_new_tokens, problem.index.device)
 
     @property
     def has_a_lead(self) -> bool:
@@ -88,8 +89,8 @@ class Guide(ABC):
         """Start so many trees, which branch by what was known at the last `learn`."""
 
     @abstractmethod
-    def learn(self) -> None:
-        """Take in what the trees so far have found."""
+    def learn(self, p: float) -> None:
+        """Take in what the trees so far have found. `p` is the latest estimate."""
 
 
 class Trees(ABC):
@@ -103,10 +104,8 @@ class Trees(ABC):
         is_open: Whether it has a weight and has not ended, so that it needs the model.
     """
 
-    def __init__(self, guide: Guide, count: int, width: int) -> None:
-        problem = guide.problem
+    def __init__(self, problem: Problem, count: int, width: int) -> None:
         self.problem = problem
-        self._finds = guide.finds
         self.width = width
         self.model = choices_of(problem)
         device = problem.index.device
@@ -128,42 +127,37 @@ class Trees(ABC):
                 They mean nothing where a completion is not open.
         """
 
-    @abstractmethod
-    def finish(self) -> None:
-        """Complete the `harvest`, and hand the guide what there is to learn."""
+    def finish(self) -> None:  # noqa: B027
+        """Hand the guide what can only be learnt after the last step."""
 
     def branch(
         self, step: int, next_chances: Tensor, priorities: Iterable[tuple[float, Tensor]]
     ) -> Branches:
         """Keep some of the tokens, by a mixture of `priorities` that each come with their share."""
         vocabulary = next_chances.shape[2]
-        mixture = _mixture(chain(priorities, self._toward_the_finds(step, vocabulary))).flatten(1)
+        mixture = _mixture(priorities).flatten(1)
         offsets = self.problem.random.uniform(len(mixture), 1).double()
         places, inclusion = choose(mixture, self.width, offsets)
         parents = places // vocabulary
         chances = next_chances.flatten(1).gather(1, places) * (inclusion > 0)
         branches = Branches(parents, places % vocabulary, chances)
 
-        was_open = self.is_open.gather(1, parents)
         self.tokens = pick(self.tokens, parents)
-        self.tokens[..., step] = branches.tokens.masked_fill(~was_open, NO_TOKEN)
+        self.tokens[..., step] = branches.tokens
         self.chances = self.chances.gather(1, parents) * chances
         self.weights = self.weights.gather(1, parents) * chances / inclusion.clamp(min=_TINY)
-        self.is_open = was_open & (self.weights > 0) & ~torch.isin(branches.tokens, self.end_tokens)
+        self.is_open = (self.weights > 0) & ~torch.isin(branches.tokens, self.end_tokens)
         has_dropped = bool(((inclusion > 0) & (inclusion < 1)).any())
         self.harvest = replace(self.harvest, is_whole=self.harvest.is_whole and not has_dropped)
         return branches
 
-    def _toward_the_finds(self, step: int, vocabulary: int) -> Iterator[tuple[float, Tensor]]:
-        """Yield the priority of what earlier trees have found, beside the guide's, which sum to one."""
-        if self._finds.share_of_p:
-            ahead = self._finds.ahead(self.tokens, self.is_open, step, vocabulary)
-            stands_for = self.weights / self.chances.clamp(min=_TINY)
-            yield self._finds.share_of_p, ahead.mul_(stands_for[..., None])
+    @property
+    def stands_for(self) -> Tensor:
+        """How many times its own chance each completion counts, since others were dropped."""
+        return self.weights / self.chances.clamp(min=_TINY)
 
     def add(self, failing: Tensor) -> None:
         """Add to the totals the chance of `failing` [trees, width] from each completion."""
-        self._finds.note(self.tokens.flatten(0, 1), (self.chances * failing).flatten())
         terms = self.weights * failing
         # A completion that was kept for certain adds no variance.
         uncertainty = (1 - self.chances / self.weights.clamp(min=_TINY)).clamp(min=0)

@@ -85,8 +85,8 @@ class PerturbedChoices(PerturbedModel):
         doubts = []
         if left_out := self.language_model.settings_left_out:
             doubts.append(
-                f"The model's `generation_config` sets {', '.join(left_out)}, which `Sampling` does "
-                "not apply. So the figures are for another decoding than that of its `generate`."
+                f"The model's `generation_config` sets {', '.join(left_out)}, which `Sampling` "
+                "does not apply. So the figures are for another decoding than its `generate` has."
             )
         with torch.no_grad():
             if not can_be_cached(self.language_model):

@@ -182,10 +182,14 @@ def in_one_word(text):
     return text.replace(" ", "")
 
 
-@pytest.mark.parametrize(("of_short_rows", "of_long_rows"), [(in_capitals, str), (str, in_one_word)])
+@pytest.mark.parametrize(
+    ("of_short_rows", "of_long_rows"), [(in_capitals, str), (str, in_one_word)]
+)
 @pytest.mark.filterwarnings("ignore:A text of `Says` does not come back")
-def test_a_tokenizer_that_decodes_tokens_together_is_flagged(of_short_rows, of_long_rows, monkeypatch):
-    """With the first, the matcher misses a text that is there. With the second, it is the reverse."""
+def test_a_tokenizer_that_decodes_tokens_together_is_flagged(
+    of_short_rows, of_long_rows, monkeypatch
+):
+    """First the matcher misses a text that is there, and then it sees one that is not."""
     tokenizer = word_tokenizer()
     decode = tokenizer.batch_decode
 
