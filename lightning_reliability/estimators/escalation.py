@@ -155,7 +155,7 @@ STEPS = (
 
 
 def escalate(problem: Problem, steps: Sequence[EscalationStep] = STEPS) -> Outcome:
-    """Take each input through the `steps` that suit it, until its result is trusted."""
+    """Take each input through the `steps` that suit it, until its result is final."""
     return in_groups(problem, _LATENTS_HELD, lambda rows: _escalate(problem.take(rows), steps))
 
 
@@ -169,7 +169,9 @@ def _escalate(problem: Problem, steps: Sequence[EscalationStep]) -> Outcome:
     outcome = Outcome.unknown(problem)
     chained = problem.full(0.0)
     for step in steps:
-        rows = where_true(~outcome.trusted & step.suits(problem, triaged, outcome.doubt))
+        # Every method climbs the slopes that hid an overlooked region, and would only seem surer.
+        is_pending = ~outcome.trusted & (outcome.doubt != Doubt.OVERLOOKED)
+        rows = where_true(is_pending & step.suits(problem, triaged, outcome.doubt))
         if not len(rows):
             continue
         rows, suited = _able_to_pay(problem, rows, step.fewest_calls, inherits=step.inherits)

@@ -22,7 +22,8 @@ from lightning_reliability.methods.tilt import scouting, tuning
 from lightning_reliability.methods.tilt.annealing import annealing_calls
 from lightning_reliability.methods.tilt.blurred import sample_blurred
 from lightning_reliability.methods.tilt.by_order import fit_by_order
-from lightning_reliability.methods.tilt.fit import fit_tilts
+from lightning_reliability.methods.tilt.fit import TiltFit, fit_tilts
+from lightning_reliability.methods.tilt.overlooked import sample_overlooked, with_overlooked
 from lightning_reliability.methods.tilt.precision import estimate_from_fit, sample_by_order
 from lightning_reliability.methods.tilt.roughness import Roughness, probe
 from lightning_reliability.model.problem import Problem
@@ -128,7 +129,8 @@ def run_tilts_by_order(problem: Problem, triaged: Triage) -> Outcome:
     def run_group(rows: slice) -> Outcome:
         group = problem.take(rows).limited_to(tuning.USUAL_CALLS)
         fit = fit_by_order(group, triaged.pilot.take(rows))
-        return sample_by_order(group, fit, tuning.USUAL_TOLERANCE)
+        finds = _look_for_overlooked(group, fit, triaged)
+        return with_overlooked(sample_by_order(group, fit, tuning.USUAL_TOLERANCE), finds)
 
     return in_groups(problem, tuning.LATENTS_HELD, run_group)
 
@@ -192,6 +194,21 @@ def _tilts_afford(mismatch: Tensor, depth: Tensor, calls: Tensor | int) -> Tenso
     return ((mismatch <= tuning.MOST_MISMATCH) & (sampling <= calls)) | (annealing <= calls)
 
 
+def _look_for_overlooked(problem: Problem, fit: TiltFit, triaged: Triage) -> list[Outcome]:
+    """Estimate the regions that a fit has overlooked, where that is worth its calls."""
+    # A classifier's margins have one side each, and its rivals have all been ranked.
+    if problem.clean.classes is not None:
+        return []
+    wanted = fit.doubt == Doubt.NONE
+    if triaged.calls < tuning.USUAL_CALLS:
+        # A large model needs all of a small budget for the region that is known.
+        if problem.dim > FEW_FEATURES:
+            return []
+        # So does the costlier method that follows an uneven fit, unless that is below the floor.
+        wanted &= (fit.mixture.mean_mismatch <= tuning.MOST_MISMATCH) | fit.below_floor
+    return sample_overlooked(problem, fit, wanted)
+
+
 def _fit_and_estimate(problem: Problem, triaged: Triage) -> Outcome:
     """Estimate the inputs whose fit bears the choice of tilts out.
 
@@ -200,6 +217,7 @@ def _fit_and_estimate(problem: Problem, triaged: Triage) -> Outcome:
     """
     limited = problem.limited_to(tuning.USUAL_CALLS)
     fit = fit_tilts(limited, triaged.pilot)
+    finds = _look_for_overlooked(limited, fit, triaged)
     depth = (2 * fit.rate).sqrt()
     too_costly = ~_tilts_afford(fit.mixture.mean_mismatch, depth, problem.calls_left)
     if _scant_tilts_do(problem):
@@ -214,4 +232,4 @@ def _fit_and_estimate(problem: Problem, triaged: Triage) -> Outcome:
     if len(rows := where_true(~given_up)):
         estimated = estimate_from_fit(limited.take(rows), fit.take(rows), tuning.USUAL_TOLERANCE)
         outcome.put(rows, estimated)
-    return outcome
+    return with_overlooked(outcome, finds)

@@ -34,6 +34,7 @@ class Doubt(IntEnum):
     NOT_A_HALF_LINE = 12
     RANDOM_MODEL = 13
     MANY_VALUES = 14
+    OVERLOOKED = 15
 
 
 REASONS = {
@@ -52,6 +53,7 @@ REASONS = {
     Doubt.RANDOM_MODEL: "the model is random itself",
     Doubt.MANY_VALUES: "the score is flat, and failure takes too many values to search for",
     Doubt.CONTRADICTED: "other samples point to a higher probability",
+    Doubt.OVERLOOKED: "failures lie where the slope of the score does not lead",
 }
 
 

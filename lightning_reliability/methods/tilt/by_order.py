@@ -64,15 +64,34 @@ class _WalkEnds(Rows):
 
 def fit_by_order(problem: Problem, pilot: Screening) -> TiltFit:
     """Fit one tilt for each likely mode, to as many modes as the calls allow."""
-    # A pair is two gradients, and so four calls.
-    pairs_a_round = int(_SHARE_OF_CALLS * problem.common_calls_left) // (4 * _USUAL_ROUNDS)
+    pairs_a_round = _pairs_a_round(problem)
     walks = max(1, min(pilot.ranked.shape[1], FEW_MODES, pairs_a_round))
     pairs = max(1, min(pairs_a_round // walks, _MOST_PAIRS))
     # The mean rank of a mode in the draws does not depend on the scale either.
     modes = pilot.scores.argsort(2).argsort(2).double().mean(1).topk(walks).indices
     family = tilt_family(problem.noise_map)
     ends = _Walker(problem, family, modes, pairs).walk()
+    return _fit_of(problem, family, modes, ends)
 
+
+def fit_from(problem: Problem, mode: Tensor, direction: Tensor, radius: Tensor) -> TiltFit:
+    """Fit one tilt to `mode` [inputs, 1], from a point along `direction` at which it fails."""
+    pairs = max(1, min(_pairs_a_round(problem), _MOST_PAIRS))
+    family = tilt_family(problem.noise_map)
+    walker = _Walker(problem, family, mode, pairs)
+    walker.heading = direction.clone()
+    walker.radius = radius.clone()
+    return _fit_of(problem, family, mode, walker.walk())
+
+
+def _pairs_a_round(problem: Problem) -> int:
+    """Return the pairs that all the walks of an input can afford in a round."""
+    # A pair is two gradients, and so four calls.
+    return int(_SHARE_OF_CALLS * problem.common_calls_left) // (4 * _USUAL_ROUNDS)
+
+
+def _fit_of(problem: Problem, family: Family, modes: Tensor, ends: _WalkEnds) -> TiltFit:
+    """Mix the tilts at which the walks ended."""
     any_met = ends.met.any(1)
     tilt = tilt_at(family, ends.direction, ends.radius)
     radius = tilt.radius.double().masked_fill(~ends.met & any_met[:, None], math.inf)

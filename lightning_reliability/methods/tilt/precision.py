@@ -48,10 +48,10 @@ def estimate_from_fit(problem: Problem, fit: TiltFit, tolerance: float) -> Outco
     if len(rows := where_true(sharp)):
         part = fit.take(rows)
         window = Window.of(part)
-        outcome.put(rows, _sample_until_narrow(problem.take(rows), part.mixture, goal, window))
+        outcome.put(rows, sample_until_narrow(problem.take(rows), part.mixture, goal, window))
     if len(rows := where_true(pending & ~rough & ~sharp)):
         mixture = fit.mixture.take(rows)
-        outcome.put(rows, _sample_until_narrow(problem.take(rows), mixture, goal, window=None))
+        outcome.put(rows, sample_until_narrow(problem.take(rows), mixture, goal, window=None))
     annealed = rough & (affordable_steps(problem.calls_left) >= tuning.FEWEST_STEPS)
     if len(rows := where_true(annealed)):
         outcome.put(rows, _anneal_until_narrow(problem.take(rows), fit.take(rows), goal))
@@ -77,7 +77,7 @@ def sample_by_order(problem: Problem, fit: TiltFit, tolerance: float) -> Outcome
     if len(rows := where_true(even & ~fit.below_floor & (fit.doubt == Doubt.NONE))):
         goal = tolerance * math.log(10)
         mixture = fit.mixture.take(rows)
-        outcome.put(rows, _sample_until_narrow(problem.take(rows), mixture, goal, window=None))
+        outcome.put(rows, sample_until_narrow(problem.take(rows), mixture, goal, window=None))
     return outcome
 
 
@@ -87,7 +87,7 @@ def _below_floor(problem: Problem) -> Outcome:
     return Outcome.of(floor - 1, floor - math.inf, floor)
 
 
-def _sample_until_narrow(
+def sample_until_narrow(
     problem: Problem, mixture: Mixture, goal: float, window: Window | None
 ) -> Outcome:
     """Draw until half of each interval is `goal` nats, or the calls end."""
