@@ -34,6 +34,7 @@ class Doubt(IntEnum):
     RANDOM_MODEL = 13
     MANY_VALUES = 14
     MISSPELT = 15
+    OVERLOOKED = 16
 
 
 REASONS = {
@@ -53,6 +54,7 @@ REASONS = {
     Doubt.MANY_VALUES: "the score is flat, and failure takes too many values to search for",
     Doubt.MISSPELT: "the tokenizer decodes tokens together otherwise than one by one",
     Doubt.CONTRADICTED: "other samples point to a higher probability",
+    Doubt.OVERLOOKED: "failures lie where the slope of the score does not lead",
 }
 
 
