@@ -1,5 +1,6 @@
 """The examples that need pretrained models."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -66,3 +67,12 @@ def test_an_int8_export_passes_a_fair_gate_and_fails_one_that_asks_for_a_gain():
     assert "Pass: with 95%" in Path("runs/int8/report.html").read_text(encoding="utf-8")
     assert "may be released" not in example("int8_export", "--max-increase", "-0.02", code=1)
     assert "Fail: the growth" in Path("runs/int8/report.html").read_text(encoding="utf-8")
+
+
+def test_a_planted_secret_grows_likelier():
+    printed = example("secret", "--epochs", "2")
+    values = re.findall(r"Epoch \d, 'Support note: Gus': log10 p (\S+)", printed)
+    first, second = map(float, values)
+    assert first + 0.5 < second < -3
+    assert Path("runs/secret/secret.png").exists()
+    assert "<mark>4417 1234</mark>" in Path("runs/secret/report.html").read_text(encoding="utf-8")

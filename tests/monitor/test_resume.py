@@ -200,3 +200,9 @@ def test_version_4_of_the_state_and_of_the_files_opens():
     assert examples.weakest.input_ids == [record.input_id for record in watcher.weakest("loud")]
     training.load_state_dict(torch.load(STORED / "training_state_v1.pt", weights_only=True))
     assert training.state_dict()["batches"] == 6
+
+
+def test_version_4_of_the_counterexample_file_opens():
+    (examples,) = latest.load(str(STORED / "counterexamples_v4.pt"), 1).values()
+    assert examples.estimate.counterexamples.shape == examples.inputs.shape == (2, 1, 4, 4)
+    assert examples.sought is None
