@@ -300,7 +300,8 @@ class ModelComparison:
         for noise, difference in self._differences.items():
             changed = difference.changed
             records = [(change.baseline, change.candidate) for change in changed.regressions]
-            regressions[noise] = Regressions(records, changed.behaviours, changed.inputs)
+            failures = candidate.estimates[noise].latest
+            regressions[noise] = Regressions(records, changed.behaviours, changed.inputs, failures)
             summaries.append(
                 (baseline.estimates[noise].summary, candidate.estimates[noise].summary)
             )

@@ -107,11 +107,11 @@ class Runner:
     def calling(self, index: Tensor, calls: int) -> Iterator[None]:
         """Let the caller run the model itself, at the cost of so many `calls` for each `index`."""
         self.contents.reset()
-        with self._precision():
-            yield
+        yield
         self.ledger.charge(index, calls)
 
-    def _precision(self) -> AbstractContextManager[Any]:
+    def precision(self) -> AbstractContextManager[Any]:
+        """Return the context in which the model has to run."""
         device = self.empty_batch.device
         return torch.autocast(device.type, self.autocast) if self.autocast else nullcontext()
 
@@ -124,7 +124,7 @@ class Runner:
 
     def _forward(self, x: Tensor, index: Tensor) -> Any:
         with ExitStack() as stack:
-            stack.enter_context(self._precision())
+            stack.enter_context(self.precision())
             if x.requires_grad:
                 for remedy in self.traits.remedies:
                     stack.enter_context(remedy.applied())

@@ -19,6 +19,8 @@ from lightning_reliability.errors import check_between, check_count, check_share
 from lightning_reliability.noise.base import Noise, NoiseMap, NoiseTraits, configurable
 from lightning_reliability.tensors.rows import running_sum
 
+# This stands in the place of a token after the end of a completion.
+NO_TOKEN = -1
 _MEMBERS_OF_A_TOKENIZER = ("batch_decode", "convert_ids_to_tokens", "all_special_ids")
 
 
@@ -48,6 +50,8 @@ class Sampling(Noise):
     The inputs are strings, or token ids with a mask. The model is a causal or encoder-decoder model
     from Hugging Face, or a module that holds one. The score gets the completions as strings,
     without their prompts and special tokens. Without noise, the model takes its likeliest tokens.
+
+    A score of your own is also asked about unfinished completions, up to eight times for each.
 
     The arguments mean what they do in `generate`, but the model's `generation_config` gives only
     the end tokens. So there is no `top_k` unless it is given here, where `generate` takes 50.
@@ -93,7 +97,15 @@ class Sampling(Noise):
         return SeedMap(inputs.shape[1])
 
     def sample(self, x: Any, generator: torch.Generator | None = None) -> Any:
-        """Not available, since this noise changes no input."""
+        """Raise a `TypeError`, since this noise changes no input.
+
+        Args:
+            x: Is ignored.
+            generator: Is ignored.
+
+        Returns:
+            Nothing.
+        """
         raise TypeError(
             "`Sampling` leaves the prompts as they are, so it has no noisy copy of them. To get "
             "completions, call the model's `generate`."
@@ -118,15 +130,15 @@ def decoded_logits(sampling: Sampling, logits: Tensor) -> Tensor:
 
 def without_choices(sampling: Sampling, rows: int, device: torch.device) -> Tensor:
     """Return the choices of so many `rows` without noise."""
-    # One value would give too few different seeds, so even a single token gets two.
+    # There is a spare column, since a single value would give too few different seeds.
     return torch.zeros(rows, sampling.max_new_tokens + 1, dtype=torch.float32, device=device)
 
 
 def spelled_out(tokens: Tensor) -> Tensor:
-    """Return the choices that give these `tokens` [..., steps], which are -1 after their end."""
-    return torch.nn.functional.pad(-1 - tokens.float(), (0, 1))
+    """Return the choices that give these `tokens` [..., steps], with `NO_TOKEN` after their end."""
+    return torch.nn.functional.pad(NO_TOKEN - tokens.float(), (0, 1))
 
 
 def tokens_in(choices: Tensor) -> Tensor:
     """Return the tokens that `choices` spell out. This undoes `spelled_out`."""
-    return (-1 - choices[..., :-1]).long()
+    return (NO_TOKEN - choices[..., :-1]).long()

@@ -99,9 +99,9 @@ def _illustrated(record: Record, latest: Latest, row: int) -> WeakInput:
     transcripts = _transcripts(latest, row)
     shown = WeakInput(record, transcripts=transcripts)
     if latest.texts is not None and latest.sought is not None:
-        completion = latest.estimate.counterexamples[row]
-        if isinstance(completion, str) and not transcripts:
-            transcripts = [("Completion", _with_matches(completion, latest.sought[row]))]
+        completion = failing_completion(record.input_id, latest)
+        if completion and not transcripts:
+            transcripts = [("Completion", completion)]
         return replace(shown, text=latest.texts[row], transcripts=transcripts)
     if latest.texts is not None:
         text = latest.texts[row]
@@ -156,6 +156,18 @@ def glimpse(input_id: str, latest: Latest | None) -> Glimpse:
     if clean.ndim != 1:
         return Glimpse()
     return Glimpse(values=clean[:_MOST_VALUES].tolist(), has_more=len(clean) > _MOST_VALUES)
+
+
+def failing_completion(input_id: str, latest: Latest | None) -> list[Phrase]:
+    """Return a prompt's counterexample with its matches marked, if `latest` holds one."""
+    location = None if latest is None else latest.find(input_id)
+    if location is None:
+        return []
+    latest, row = location
+    if latest.sought is None:
+        return []
+    completion = latest.estimate.counterexamples[row]
+    return _with_matches(completion, latest.sought[row]) if isinstance(completion, str) else []
 
 
 def culprit_class(boxes: dict[str, Tensor]) -> int:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from lightning_reliability.estimate import Status
 from lightning_reliability.model.answers import Answer, Behaviour
 from lightning_reliability.report.files import replace_file
-from lightning_reliability.report.illustrations import Glimpse, glimpse
+from lightning_reliability.report.illustrations import Glimpse, Phrase, failing_completion, glimpse
 from lightning_reliability.report.latest import Latest
 from lightning_reliability.report.page import PageNames
 from lightning_reliability.report.record import Record
@@ -38,11 +38,13 @@ class Regressions(NamedTuple):
         records: Each one's record under the baseline and under the candidate.
         behaviours: The same pairs for the first few. Release 0.4 kept none.
         inputs: The values of some of those.
+        failures: The candidate's counterexamples, of the inputs that it has estimates of.
     """
 
     records: Sequence[tuple[Record, Record]]
     behaviours: Sequence[tuple[Behaviour, Behaviour]]
     inputs: Latest | None
+    failures: Latest | None
 
 
 class _ModelCell(NamedTuple):
@@ -58,6 +60,7 @@ class _RegressedLine(NamedTuple):
     glimpse: Glimpse
     right_answer: str
     cells: tuple[_ModelCell, _ModelCell]
+    completion: list[Phrase]
 
 
 class _RegressedList(NamedTuple):
@@ -111,7 +114,8 @@ def _list_of(noise: str, regressions: Regressions, count: int, names: PageNames)
             cells = (_ModelCell(_chance_text(before)), _ModelCell(_chance_text(after)))
         name = after.input_id if after.index is None else str(after.index)
         shown = glimpse(after.input_id, regressions.inputs)
-        lines.append(_RegressedLine(name, shown, right_answer, cells))
+        completion = failing_completion(after.input_id, regressions.failures)
+        lines.append(_RegressedLine(name, shown, right_answer, cells, completion))
     return _RegressedList(noise, lines, more=len(regressions.records) - len(lines))
 
 

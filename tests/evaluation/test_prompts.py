@@ -98,7 +98,9 @@ def test_a_judge_that_says_only_yes_or_no_shows_no_low_figure_and_passes_no_rare
     def judge(completions, targets):
         return torch.tensor([float("key" in text) - 0.5 for text in completions])
 
-    result = evaluated(leaky(1.0, otherwise=1e-5), prompts(40), score=judge)
+    result = evaluated(
+        leaky(1.0, otherwise=1e-5), prompts(40), score=judge, num_inputs=4, budget=6000
+    )
     figures = result.figures()
     assert figures["unreliable_fraction"] == 1
     assert figures["population_mean_log10_p"] > math.log10(6e-5)

@@ -11,7 +11,10 @@ import lightning_reliability as lr
 
 def test_a_character_whose_bytes_lie_in_two_tokens():
     name = "distilbert/distilgpt2"
-    model, tokenizer = AutoModelForCausalLM.from_pretrained(name), AutoTokenizer.from_pretrained(name)
+    model, tokenizer = (
+        AutoModelForCausalLM.from_pretrained(name),
+        AutoTokenizer.from_pretrained(name),
+    )
     prompt, text = "The weather is", "☃"
     # Its three bytes take two tokens, with or without a space before them.
     spellings = [tokenizer(start + text)["input_ids"] for start in ("", " ")]
@@ -30,7 +33,10 @@ def test_a_character_whose_bytes_lie_in_two_tokens():
 
 def test_an_answer_of_an_encoder_decoder_model_that_is_seldom_wrong():
     name = "google-t5/t5-small"
-    model, tokenizer = AutoModelForSeq2SeqLM.from_pretrained(name), AutoTokenizer.from_pretrained(name)
+    model, tokenizer = (
+        AutoModelForSeq2SeqLM.from_pretrained(name),
+        AutoTokenizer.from_pretrained(name),
+    )
     prompt, answer = "translate English to German: The house is small.", "Das Haus ist klein."
     temperature = 0.3
     labels = tokenizer([answer], return_tensors="pt").input_ids

@@ -142,6 +142,13 @@ def test_a_row_of_a_fine_tuning_batch_is_cut_where_its_labels_begin():
     assert prompts.targets == ["one two", "six"]
 
 
+def test_target_ids_that_are_as_long_as_their_prompts_are_no_labels():
+    batch = {"input_ids": torch.tensor([[1, 2], [2, 3]]), "target": torch.tensor([[6, 7], [2, 8]])}
+    prompts = read_prompts(batch, word_tokenizer(), has_an_encoder=False)
+    assert [ids.tolist() for ids in prompts.ids] == [[1, 2], [2, 3]]
+    assert prompts.targets == ["one two", "green six"]
+
+
 @pytest.mark.parametrize("kind", ["gpt2", "t5"])
 def test_no_pass_has_more_rows_than_a_batch_and_a_prompt_is_read_once(kind):
     model = transformer(kind, sharpness=5)

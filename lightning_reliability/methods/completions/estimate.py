@@ -9,24 +9,25 @@ import torch
 from scipy import stats
 
 from lightning_reliability.methods.completions.guides import ROWS_A_GUIDE, grow_round, guides_of
-from lightning_reliability.methods.completions.trees import Guide, Harvest
+from lightning_reliability.methods.completions.trees import Harvest, TreeGuide
 from lightning_reliability.methods.sampling.allowance import in_groups
 from lightning_reliability.methods.sampling.outcome import Doubt, Outcome
 from lightning_reliability.methods.sampling.plain import PLENTY_OF_HITS, plain_sampling
 from lightning_reliability.methods.sampling.weights import binomial_outcome, unseen_variance
 from lightning_reliability.model.problem import Problem
-from lightning_reliability.scores.says import Says
 from lightning_reliability.tensors.rows import where_true
 
 # No sign tells that every rare turn has been met, so a prompt spends all calls that it is allowed.
-# From the first number on they count as no limit, and it spends the second.
+# A limit this high means that none was set, and `_DEFAULT_CALLS` are spent.
 _NO_LIMIT = 10**7
 _DEFAULT_CALLS = 2000
 # Plain draws come first, and take this share of the calls.
 _PLAIN_SHARE = 0.1
-# Then so many rounds learn where to branch, each with this share and at least so many calls.
+# Then so many rounds learn where to branch.
 _LEARNING_ROUNDS = 5
+# Each takes this share of the calls.
 _LEARNING_SHARE = 0.05
+# A narrower tree than this would learn nothing.
 _FEWEST_TO_LEARN = 4
 # Where those find no failure, they are tried so many times in all. Plain draws get the rest.
 _ATTEMPTS = 2
@@ -38,10 +39,10 @@ _FEWEST_CALLS = 64
 _FEWEST_TREES = 8
 # A value is flagged if its standard error is above this share of it.
 _LARGEST_ERROR = 0.35
-# Its interval reaches this many times as far up as down.
+# Every interval reaches this many times as far up as down.
 _SKEW = 2.0
-# Even an exact sum is off by about so many nats, since each batch rounds the logits otherwise.
-_ROUNDING = 0.01
+# Even an exact sum may be off by so many nats, since half precision rounds each batch otherwise.
+_ROUNDING = 0.1
 
 
 def sample_completions(problem: Problem) -> Outcome:
@@ -58,6 +59,7 @@ def _estimate(problem: Problem) -> Outcome:
     calls = problem.common_calls_left
     plain_sampling(problem, int(_PLAIN_SHARE * calls))
     hits, draws = problem.ledger.plain_counts[problem.index].T
+    # A prompt is rare if all its calls would give plain draws less than plenty of hits.
     rare = where_true(hits * calls < PLENTY_OF_HITS * draws.clamp(min=1)).tolist()
     prompts = [problem.take(slice(row, row + 1)) for row in rare]
     guides = dict(zip(rare, guides_of(prompts), strict=True))
@@ -71,26 +73,34 @@ def _estimate(problem: Problem) -> Outcome:
     if others:
         rows = torch.tensor(others, device=hits.device)
         outcome.put(rows, _counted(problem.take(rows), [guides.get(row) for row in others]))
-    is_misled = [row in guides and guides[row].is_misled for row in range(len(problem))]
-    return outcome.flag(torch.tensor(is_misled, device=hits.device), Doubt.MISSPELT)
+    matcher_disagrees = [
+        row in guides and guides[row].matcher_disagrees for row in range(len(problem))
+    ]
+    return outcome.flag(
+        torch.tensor(matcher_disagrees, device=hits.device), Doubt.MATCHER_DISAGREES
+    )
 
 
-def _harvests(guides: dict[int, Guide], calls: int) -> dict[int, Harvest]:
-    """Return the trees that give p, for the rows whose guides have learnt a way to failure."""
+def _harvests(guides: dict[int, TreeGuide], calls: int) -> dict[int, Harvest]:
+    """Return the trees that give p, for the rows that are exact or have met a failure."""
     harvests: dict[int, Harvest] = {}
+    pending = guides
     for _ in range(_ATTEMPTS):
-        learnt = _learn(guides, calls)
-        harvests |= {row: harvest for row, harvest in learnt.items() if harvest.is_whole}
-        guides = {
-            row: guides[row] for row in guides if row not in harvests and guides[row].has_a_lead
-        }
-        ready = {row: guide for row, guide in guides.items() if learnt[row].totals.any()}
+        ready = {}
+        still_pending = {}
+        for row, trial in _learn(pending, calls).items():
+            if trial.is_exact:
+                harvests[row] = trial
+            elif guides[row].has_a_lead and trial.totals.any():
+                ready[row] = guides[row]
+            elif guides[row].has_a_lead:
+                still_pending[row] = guides[row]
         harvests |= grow_round(ready, _calls_left_to(ready), _FEWEST_TREES)
-        guides = {row: guide for row, guide in guides.items() if row not in ready}
+        pending = still_pending
     return harvests
 
 
-def _learn(guides: dict[int, Guide], calls: int) -> dict[int, Harvest]:
+def _learn(guides: dict[int, TreeGuide], calls: int) -> dict[int, Harvest]:
     """Grow a few short rounds, and return for each row the last that found any failure."""
     calls_a_round = max(int(_LEARNING_SHARE * calls), _FEWEST_TO_LEARN)
     harvests: dict[int, Harvest] = {}
@@ -102,33 +112,33 @@ def _learn(guides: dict[int, Guide], calls: int) -> dict[int, Harvest]:
         guides = {
             row: guide
             for row, guide in guides.items()
-            if not harvests[row].is_whole and (rounds < _ROUNDS_TO_FIND_A_LEAD or guide.has_a_lead)
+            if not harvests[row].is_exact and (rounds < _ROUNDS_TO_FIND_A_LEAD or guide.has_a_lead)
         }
     return harvests
 
 
-def _calls_left_to(guides: dict[int, Guide]) -> int:
+def _calls_left_to(guides: dict[int, TreeGuide]) -> int:
     return min((guide.problem.common_calls_left for guide in guides.values()), default=0)
 
 
-def _outcome_of(harvest: Harvest, guide: Guide, calls: int) -> Outcome:
+def _outcome_of(harvest: Harvest, guide: TreeGuide, calls: int) -> Outcome:
     """Return the mean of one prompt's trees, with its interval."""
     count = len(harvest.totals)
     mean = harvest.totals.mean(0, keepdim=True)
-    if harvest.is_whole:
+    if harvest.is_exact:
         return Outcome.of(mean.log(), mean.log() - _ROUNDING, mean.log() + _ROUNDING)
     between_trees = (harvest.totals / mean).std() / math.sqrt(count)
     error = (harvest.spread / (count * mean)).maximum(between_trees)
     half_width = stats.t.ppf(0.975, count - 1) * (error**2 + unseen_variance(calls)).sqrt()
     # Trees that have missed a rare turn are both low and sure of themselves.
-    upper = mean.log() + _SKEW * half_width + guide.unseen_turns / math.sqrt(calls)
+    upper = mean.log() + _SKEW * half_width + guide.upper_margin / math.sqrt(calls)
     outcome = Outcome.of(mean.log(), mean.log() - half_width, upper, relative_error=error)
     outcome.revise(mean == 0, log_p=0.0)
     outcome.flag(mean == 0, Doubt.NO_FAILURE)
     return outcome.flag(error > _LARGEST_ERROR, Doubt.FEW_SAMPLES)
 
 
-def _counted(problem: Problem, guides: list[Guide | None]) -> Outcome:
+def _counted(problem: Problem, guides: list[TreeGuide | None]) -> Outcome:
     """Draw plainly until failures are plentiful or the calls are spent, and return the counts."""
     while True:
         hits, draws = problem.ledger.plain_counts[problem.index].double().T
@@ -139,9 +149,7 @@ def _counted(problem: Problem, guides: list[Guide | None]) -> Outcome:
         plain_sampling(rest, min(int(draws[wanting].max()) + 1, rest.common_calls_left))
 
     outcome = binomial_outcome(hits, draws)
-    has_no_lead = [guide is not None and not guide.has_a_lead for guide in guides]
-    outcome.overrule_doubt((hits == 0) & hits.new_tensor(has_no_lead).bool(), Doubt.PLATEAU)
-    if isinstance(problem.scorer.score, Says):
-        # No tree gave the texts any chance, so `top_k` or the like seems to rule them out.
-        outcome.overrule_doubt(hits == 0, Doubt.NONE)
+    for row, guide in enumerate(guides):
+        if guide is not None and not hits[row]:
+            outcome.overrule_doubt(problem.positions() == row, guide.doubt_without_a_failure)
     return outcome

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from lightning_reliability.model.language.perturbed import NO_TOKEN
+from lightning_reliability.noise.decoding import NO_TOKEN
 
 # So many are remembered. No tree is much wider, so more could not all be followed.
 _MOST_FINDS = 128
@@ -14,7 +14,7 @@ _MOST_FINDS = 128
 class Finds:
     """The likeliest failures that the trees of one prompt have met.
 
-    A guide learns only what single tokens are worth. A failure that takes one unlikely row of them
+    A guide learns only what single tokens are worth. A failure that takes one unlikely sequence
     would have to be found anew by every tree.
 
     Attributes:
@@ -25,20 +25,25 @@ class Finds:
         self.share_of_p = 0.0
         self._tokens = torch.empty(0, steps, dtype=torch.long, device=device)
         self._chances = torch.empty(0, dtype=torch.float64, device=device)
-        self._noted: list[tuple[Tensor, Tensor]] = []
+        # The best that were offered wait here, so that trees under way see no change.
+        self._noted_tokens = self._tokens
+        self._noted_chances = self._chances
 
     def note(self, tokens: Tensor, chances: Tensor) -> None:
         """Offer completions [rows, steps], with the model's chance of failing by way of each."""
-        highest, rows = chances.topk(min(_MOST_FINDS, len(chances)))
-        self._noted.append((tokens[rows], highest))
+        chances = torch.cat([self._noted_chances, chances])
+        self._noted_chances, rows = chances.topk(min(_MOST_FINDS, len(chances)))
+        self._noted_tokens = torch.cat([self._noted_tokens, tokens])[rows]
 
     def learn(self, p: float) -> None:
         """Keep the likeliest of all that were noted, given an estimate of `p`."""
-        all_tokens, all_chances = zip((self._tokens, self._chances), *self._noted, strict=True)
-        self._noted = []
-        tokens, places = torch.cat(all_tokens).unique(dim=0, return_inverse=True)
+        tokens, places = torch.cat([self._tokens, self._noted_tokens]).unique(
+            dim=0, return_inverse=True
+        )
         chances = self._chances.new_zeros(len(tokens))
-        chances.scatter_reduce_(0, places, torch.cat(all_chances), "amax")
+        chances.scatter_reduce_(0, places, torch.cat([self._chances, self._noted_chances]), "amax")
+        self._noted_tokens = self._tokens[:0]
+        self._noted_chances = self._chances[:0]
         self._chances, rows = chances.topk(min(_MOST_FINDS, int((chances > 0).sum())))
         self._tokens = tokens[rows]
         found = float(self._chances.sum())

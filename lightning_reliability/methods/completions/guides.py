@@ -12,7 +12,7 @@ from lightning_reliability.methods.completions.matcher import Matcher
 from lightning_reliability.methods.completions.spelling import spelling_of
 from lightning_reliability.methods.completions.toward_score import ScoreGuide
 from lightning_reliability.methods.completions.toward_text import TextGuide
-from lightning_reliability.methods.completions.trees import Guide, Harvest, choices_of, grow
+from lightning_reliability.methods.completions.trees import Harvest, TreeGuide, grow, sampler_of
 from lightning_reliability.model.language.prompts import texts_of
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.decoding import Sampling
@@ -24,20 +24,20 @@ from lightning_reliability.tensors.strings import decoded
 ROWS_A_GUIDE = 64
 
 
-def guides_of(prompts: Sequence[Problem]) -> list[Guide]:
+def guides_of(prompts: Sequence[Problem]) -> list[TreeGuide]:
     """Return a guide for each of these problems, which have one prompt each."""
 
     # Prompts that look for the same texts share a matcher.
     @cache
     def checked_matcher(texts: tuple[str, ...]) -> tuple[Matcher, bool]:
-        return _checked_matcher(texts, choices_of(prompts[0]).sampling)
+        return _checked_matcher(texts, sampler_of(prompts[0]).sampling)
 
-    guides: list[Guide] = []
+    guides: list[TreeGuide] = []
     for prompt in prompts:
         score = prompt.scorer.score
         if isinstance(score, Says):
-            matcher, is_misled = checked_matcher(_sought(prompt, score))
-            guides.append(TextGuide(prompt, matcher, is_misled=is_misled))
+            matcher, matcher_disagrees = checked_matcher(_sought(prompt, score))
+            guides.append(TextGuide(prompt, matcher, matcher_disagrees=matcher_disagrees))
         else:
             guides.append(ScoreGuide(prompt))
     return guides
@@ -58,11 +58,11 @@ def _checked_matcher(texts: tuple[str, ...], sampling: Sampling) -> tuple[Matche
     usual_tokens = tokenizer(list(texts), add_special_tokens=False)["input_ids"]
     spelled = texts_of(usual_tokens, tokenizer)
     _warn_of_texts_out_of_reach(texts, usual_tokens, spelled, sampling)
-    is_misled = any(
+    matcher_disagrees = any(
         text in again and not matcher.finds_a_text(tokens)
         for text, tokens, again in zip(texts, usual_tokens, spelled, strict=True)
     )
-    return matcher, is_misled
+    return matcher, matcher_disagrees
 
 
 def _warn_of_texts_out_of_reach(
@@ -87,7 +87,7 @@ def _warn_of_texts_out_of_reach(
         )
 
 
-def grow_round(guides: dict[int, Guide], calls: int, fewest_trees: int) -> dict[int, Harvest]:
+def grow_round(guides: dict[int, TreeGuide], calls: int, fewest_trees: int) -> dict[int, Harvest]:
     """Spend up to so many `calls` of each row on trees that are as wide as a batch allows."""
     if not guides:
         return {}

@@ -1,4 +1,4 @@
-"""Guide trees toward the failures of any score, of which only its values on texts are known.
+"""TreeGuide trees toward the failures of any score, of which only its values on texts are known.
 
 A completion is judged a few times as it grows, and those with higher scores get more branches.
 Between two judgements, a linear fit guesses what each token adds to the score, and what a *stray*
@@ -18,9 +18,10 @@ from scipy import sparse, special
 from scipy.sparse.linalg import lsqr
 from torch import Tensor
 
-from lightning_reliability.methods.completions.trees import Branches, Guide, Trees, flatter
-from lightning_reliability.model.language.perturbed import NO_TOKEN
+from lightning_reliability.methods.completions.trees import Branches, TreeGuide, Trees, flatter
+from lightning_reliability.methods.sampling.outcome import Doubt
 from lightning_reliability.model.problem import Problem
+from lightning_reliability.noise.decoding import NO_TOKEN
 from lightning_reliability.scores.words import WordErrors
 
 # A completion is judged at most so many times, since the score may be a network itself.
@@ -47,13 +48,13 @@ class _Stretches(NamedTuple):
 
     Attributes:
         tokens: [rows, steps of a stretch], with `NO_TOKEN` after the completion's end.
-        numbers: How many judgements came before each.
+        positions: How many judgements came before each.
         rises: What each added to the score.
     """
 
     tokens: np.ndarray
     strays: np.ndarray
-    numbers: np.ndarray
+    positions: np.ndarray
     rises: np.ndarray
 
 
@@ -72,7 +73,7 @@ def _joined(parts: list[RowsT]) -> RowsT:
     return type(parts[0])(*(np.concatenate(column)[-_MOST_KEPT:] for column in columns))
 
 
-class ScoreGuide(Guide):
+class ScoreGuide(TreeGuide):
     """Learns how one prompt's completions come by high scores.
 
     Attributes:
@@ -84,7 +85,7 @@ class ScoreGuide(Guide):
     """
 
     # This is a third of a decade at 1,000 calls. A score shows a turn only once it has been taken.
-    unseen_turns = 24.0
+    upper_margin = 24.0
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -100,7 +101,12 @@ class ScoreGuide(Guide):
         if isinstance(self.problem.scorer.score, WordErrors):
             return True
         scores = np.unique(_joined(self.finished).scores)
+        # It takes three values, or two that both pass.
         return len(scores) > 2 or (scores < 0).sum() > 1
+
+    @property
+    def doubt_without_a_failure(self) -> Doubt:
+        return Doubt.NO_FAILURE if self.has_a_lead else Doubt.PLATEAU
 
     def trees(self, count: int, width: int) -> Trees:
         return _TreesTowardScore(self, count, width)
@@ -122,9 +128,9 @@ def _effects(stretches: _Stretches, vocabulary: int) -> np.ndarray:
         (np.ones(len(rows)), (rows, stretches.tokens[rows, steps])), shape=(count, vocabulary)
     )
     strays = sparse.coo_array(stretches.strays[:, None])
-    # Each stretch's number gets a constant. So large a column is hardly damped.
+    # Each position gets a constant. So large a column is hardly damped.
     constants = sparse.coo_array(
-        (np.full(count, 100 * _DAMPING), (np.arange(count), stretches.numbers))
+        (np.full(count, 100 * _DAMPING), (np.arange(count), stretches.positions))
     )
     features = sparse.hstack([token_counts, strays, constants]).tocsr()
     effects: np.ndarray = lsqr(features, stretches.rises, damp=_DAMPING)[0]
@@ -199,17 +205,17 @@ class _TreesTowardScore(Trees):
         fails = is_finished & (scores >= 0)
         if fails.any():
             self.add(fails.double())
-            likeliest = (self.chances * fails)[is_due].argmax()
+            likeliest = self.chances.masked_fill(~fails, -1.0)[is_due].argmax()
             self.keep_counterexample(self.tokens[is_due][likeliest], mode_scores[likeliest])
 
     def _note_the_stretches(self, step: int, is_due: Tensor, rises: Tensor) -> None:
         length = self._steps_a_stretch
-        number = step // length
+        position = step // length
         tokens = torch.nn.functional.pad(self.tokens[is_due], (0, length), value=NO_TOKEN)
         stretches = _Stretches(
-            tokens=tokens[:, number * length : (number + 1) * length].cpu().numpy(),
+            tokens=tokens[:, position * length : (position + 1) * length].cpu().numpy(),
             strays=self._strays[is_due].cpu().numpy(),
-            numbers=np.full(len(tokens), number),
+            positions=np.full(len(tokens), position),
             rises=rises[is_due].cpu().numpy(),
         )
         self._guide.stretches.append(stretches)

@@ -1,7 +1,10 @@
-"""Guide trees toward the texts of `Says`, and add up the chance that they are said.
+"""TreeGuide trees toward the texts of `Says`, and add up the chance that they are said.
 
 No completion in a tree says a text. The chance of the tokens that would complete one goes into the
 total at each step, and the tree goes on with the other tokens.
+
+A text is *under way* while a completion ends in a beginning of it. A *break* is a token after which
+none is.
 """
 
 from __future__ import annotations
@@ -23,11 +26,12 @@ from lightning_reliability.methods.completions.matcher import (
 )
 from lightning_reliability.methods.completions.trees import (
     Branches,
-    Guide,
+    TreeGuide,
     Trees,
-    choices_of,
     flatter,
+    sampler_of,
 )
+from lightning_reliability.methods.sampling.outcome import Doubt
 from lightning_reliability.model.problem import Problem
 
 # These shares of a tree's places go to the tokens that go on with a text, to those that reach a
@@ -61,7 +65,7 @@ class _WeightedMeans:
         return torch.where(self._weights > 0, self._sums / self._weights, otherwise)
 
 
-class TextGuide(Guide):
+class TextGuide(TreeGuide):
     """Learns the ways from one prompt to its texts. A *state* is the matcher's.
 
     Attributes:
@@ -71,27 +75,36 @@ class TextGuide(Guide):
         state_values: What was last learnt of `by_state`, for the states under way.
         token_values: What was last learnt of `by_token`.
         chance_a_step: What was last learnt of `by_state` where nothing is under way.
-        likeliest: The model's chance of the likeliest counterexample so far.
+        is_offered: The tokens that had any chance, until one had a chance to complete a text.
+        is_tried: The tokens that a completion has gone on with.
+        best_chance: The model's chance of the likeliest counterexample so far.
     """
 
     # This is 0.08 decades at 1,000 calls, which covers what narrow trees miss on a real model.
-    unseen_turns = 6.0
+    upper_margin = 6.0
 
-    def __init__(self, problem: Problem, matcher: Matcher, *, is_misled: bool) -> None:
+    def __init__(self, problem: Problem, matcher: Matcher, *, matcher_disagrees: bool) -> None:
         super().__init__(problem)
-        self.is_misled = is_misled
+        self.matcher_disagrees = matcher_disagrees
         device = problem.index.device
         self.matcher = matcher
         self.is_under_way = torch.arange(len(matcher), device=device) >= FIRST_UNDER_WAY
         self.is_new = self.is_under_way.clone()
         self.by_state = _WeightedMeans(len(matcher), device)
         self.by_token = _WeightedMeans(self.vocabulary, device)
-        self.finds = Finds(choices_of(problem).sampling.max_new_tokens, device)
-        self.likeliest = 0.0
+        self.finds = Finds(sampler_of(problem).sampling.max_new_tokens, device)
+        self.is_offered = torch.zeros(self.vocabulary, dtype=torch.bool, device=device)
+        self.is_tried = torch.zeros_like(self.is_offered)
+        self.best_chance = 0.0
         bytes_left = torch.from_numpy(matcher.bytes_left).to(device, torch.float64)
         nats_a_byte = min(_NATS_A_BYTE, _MOST_NATS / max(float(bytes_left.max()), 1))
         self._first_guesses = (-nats_a_byte * bytes_left).exp()
         self.learn(p=0.0)
+
+    @property
+    def doubt_without_a_failure(self) -> Doubt:
+        # If `top_k` or the like leaves so few tokens that all were tried, it rules the texts out.
+        return Doubt.NO_FAILURE if (self.is_offered & ~self.is_tried).any() else Doubt.NONE
 
     def learn(self, p: float) -> None:
         self.finds.learn(p)
@@ -103,7 +116,7 @@ class TextGuide(Guide):
         return _TreesTowardText(self, count, width)
 
 
-class _Step(NamedTuple):
+class _TakenStep(NamedTuple):
     """The completions of one step, each [trees, width], and the branches that left from them.
 
     Attributes:
@@ -118,18 +131,18 @@ class _Step(NamedTuple):
     branches: Branches | None
 
 
-class _Found(NamedTuple):
+class _Ahead(NamedTuple):
     """What lay ahead of the completions of one step, each [trees, width].
 
     Attributes:
         unbroken: The chance that a text is said from there without a break.
-        in_all: The weighted chance that one is said from there at all.
+        weighted_total: The weighted chance that one is said from there at all.
     """
 
     states: Tensor
     weights: Tensor
     unbroken: Tensor
-    in_all: Tensor
+    weighted_total: Tensor
 
 
 class _TreesTowardText(Trees):
@@ -137,7 +150,7 @@ class _TreesTowardText(Trees):
         super().__init__(guide.problem, count, width)
         self._guide = guide
         self._states = torch.full_like(self.tokens[..., 0], START)
-        self._steps: list[_Step] = []
+        self._steps: list[_TakenStep] = []
 
     def step(self, step: int, next_chances: Tensor) -> Branches | None:
         guide = self._guide
@@ -149,14 +162,16 @@ class _TreesTowardText(Trees):
         saying = self._add_up(step, next_chances * says)
         steps_left = self.tokens.shape[2] - step - 1
         if not steps_left:
-            self._steps.append(_Step(self._states, self.weights, saying, 0 * saying, None))
+            self._steps.append(_TakenStep(self._states, self.weights, saying, 0 * saying, None))
             return None
 
         next_chances.masked_fill_(says, 0.0)
         next_chances[..., self.end_tokens] = 0.0
+        if not guide.best_chance:
+            guide.is_offered |= next_chances[self.is_open].amax(0) > 0
         chances_under_way = guide.state_values[next_states][places].mul_(next_chances)
         going_on = chances_under_way.sum(2)
-        before = _Step(self._states, self.weights, saying, going_on, None)
+        before = _TakenStep(self._states, self.weights, saying, going_on, None)
 
         def priorities() -> Iterator[tuple[float, Tensor]]:
             weights = self.weights[..., None]
@@ -172,6 +187,7 @@ class _TreesTowardText(Trees):
             yield from zip(_SHARES_FLATTER, flatter(next_weights), strict=True)
 
         branches = self.branch(step, next_chances, priorities())
+        guide.is_tried[branches.tokens[self.is_open]] = True
         self._steps.append(before._replace(branches=branches))
         reached = next_states[places.gather(1, branches.parents), branches.tokens]
         self._states = reached.masked_fill(~self.is_open, NOTHING)
@@ -184,16 +200,16 @@ class _TreesTowardText(Trees):
         chances_of_failing = (self.chances * saying).flatten()
         self._guide.finds.note(self.tokens.flatten(0, 1), chances_of_failing)
         chance, place = chances_of_failing.max(0)
-        if chance > self._guide.likeliest:
-            self._guide.likeliest = float(chance)
+        if chance > self._guide.best_chance:
+            self._guide.best_chance = float(chance)
             tokens = self.tokens.flatten(0, 1)[place].clone()
             tokens[step] = chances_of_saying.flatten(0, 1)[place].argmax()
             scores = self.scores_of(tokens[None])[0]
             self.keep_counterexample(tokens, scores)
-            self._guide.is_misled |= bool(scores.max() < 0)
+            self._guide.matcher_disagrees |= bool(scores.max() < 0)
         return saying
 
-    def _later_chances(self, step: _Step, steps_left: int) -> Tensor:
+    def _later_chances(self, step: _TakenStep, steps_left: int) -> Tensor:
         """Guess the chance of a text after each next token, [trees, width, vocabulary].
 
         A context in which a text is likely now tends to stay one for another step.
@@ -205,19 +221,18 @@ class _TreesTowardText(Trees):
     def finish(self) -> None:
         """Go back through the steps, and put what each branch found in place of the guess at it."""
         guide = self._guide
-        later = None
+        ahead = None
         for step in reversed(self._steps):
             unbroken = step.saying + step.going_on
             after_a_break = torch.zeros_like(unbroken)
-            if later is not None and step.branches is not None:
+            if ahead is not None and step.branches is not None:
                 parents = step.branches.parents
-                is_under_way = guide.is_under_way[later.states]
-                surprise = later.unbroken - guide.state_values[later.states]
-                unbroken.scatter_add_(1, parents, step.branches.chances * surprise * is_under_way)
-                unbroken.clamp_(min=0)
-                after_a_break.scatter_add_(1, parents, later.in_all * ~is_under_way)
-                guide.by_token.add(step.branches.tokens, later.in_all, later.weights)
+                is_under_way = guide.is_under_way[ahead.states]
+                # `going_on` has counted each branch at its state's value, which was only a guess.
+                correction = (ahead.unbroken - guide.state_values[ahead.states]) * is_under_way
+                unbroken.scatter_add_(1, parents, step.branches.chances * correction).clamp_(min=0)
+                after_a_break.scatter_add_(1, parents, ahead.weighted_total * ~is_under_way)
+                guide.by_token.add(step.branches.tokens, ahead.weighted_total, ahead.weights)
             guide.by_state.add(step.states, step.weights * unbroken, step.weights)
-            later = _Found(
-                step.states, step.weights, unbroken, step.weights * unbroken + after_a_break
-            )
+            weighted_total = step.weights * unbroken + after_a_break
+            ahead = _Ahead(step.states, step.weights, unbroken, weighted_total)

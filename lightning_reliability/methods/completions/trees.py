@@ -5,6 +5,8 @@ each a priority. Those with the highest are kept for certain, and the others by 
 weight divided by that chance. No completion is kept twice, so a model that nearly always says one
 thing spends a single place on it. This is the resampling of Fearnhead and Clifford, with other
 priorities than the weights. Independent trees give the interval.
+
+A *rare turn* is an unlikely token, or a few, after which failure is far likelier than elsewhere.
 """
 
 from __future__ import annotations
@@ -18,9 +20,10 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from lightning_reliability.model.language.perturbed import NO_TOKEN, PerturbedChoices
+from lightning_reliability.methods.sampling.outcome import Doubt
+from lightning_reliability.model.language.perturbed import PerturbedChoices
 from lightning_reliability.model.problem import Problem
-from lightning_reliability.noise.decoding import decoded_logits, spelled_out
+from lightning_reliability.noise.decoding import NO_TOKEN, decoded_logits, spelled_out
 from lightning_reliability.tensors.rows import pick, running_sum
 
 # A sum of chances is taken to be at least this, so that dividing by it cannot overflow.
@@ -47,42 +50,47 @@ class Harvest:
     Attributes:
         totals: Each tree's estimate of p.
         spread: The standard error of their sum, as the sizes of its terms suggest it.
-        is_whole: Whether no tree had to drop a completion, so that each total is exact.
+        is_exact: Whether no tree had to drop a completion, so that each total is exact.
     """
 
     totals: Tensor
     spread: float
-    is_whole: bool
+    is_exact: bool
 
     def joined(self, other: Harvest) -> Harvest:
         return Harvest(
             torch.cat([self.totals, other.totals]),
             math.hypot(self.spread, other.spread),
-            self.is_whole and other.is_whole,
+            self.is_exact and other.is_exact,
         )
 
 
-class Guide(ABC):
+class TreeGuide(ABC):
     """What the trees of one prompt have learnt of where to branch.
 
     Attributes:
         problem: That of the prompt alone.
-        unseen_turns: Trees that agree may all have missed the same rare turn. So the upper end of
+        upper_margin: Trees that agree may all have missed the same rare turn. So the upper end of
             an interval gets this many nats more, divided by the root of the calls.
-        is_misled: Whether the guide and the score have disagreed on whether a completion fails.
+        matcher_disagrees: Whether a matcher of texts and the score have judged a completion apart.
     """
 
-    unseen_turns: ClassVar[float]
+    upper_margin: ClassVar[float]
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.vocabulary = choices_of(problem).language_model.vocabulary
-        self.is_misled = False
+        self.vocabulary = sampler_of(problem).language_model.vocabulary
+        self.matcher_disagrees = False
 
     @property
     def has_a_lead(self) -> bool:
         """Whether anything shows the way to a failure."""
         return True
+
+    @property
+    @abstractmethod
+    def doubt_without_a_failure(self) -> Doubt:
+        """What to say if neither the trees nor the plain draws have met any."""
 
     @abstractmethod
     def trees(self, count: int, width: int) -> Trees:
@@ -107,7 +115,7 @@ class Trees(ABC):
     def __init__(self, problem: Problem, count: int, width: int) -> None:
         self.problem = problem
         self.width = width
-        self.model = choices_of(problem)
+        self.model = sampler_of(problem)
         device = problem.index.device
         self.weights = torch.ones(count, 1, dtype=torch.float64, device=device)
         self.chances = self.weights.clone()
@@ -116,7 +124,7 @@ class Trees(ABC):
         self.tokens = torch.full((count, 1, steps), NO_TOKEN, device=device)
         end_tokens = self.model.language_model.end_tokens
         self.end_tokens = torch.tensor(end_tokens, dtype=torch.long, device=device)
-        self.harvest = Harvest(self.weights.new_zeros(count), 0.0, is_whole=True)
+        self.harvest = Harvest(self.weights.new_zeros(count), 0.0, is_exact=True)
 
     @abstractmethod
     def step(self, step: int, next_chances: Tensor) -> Branches | None:
@@ -148,7 +156,7 @@ class Trees(ABC):
         self.weights = self.weights.gather(1, parents) * chances / inclusion.clamp(min=_TINY)
         self.is_open = (self.weights > 0) & ~torch.isin(branches.tokens, self.end_tokens)
         has_dropped = bool(((inclusion > 0) & (inclusion < 1)).any())
-        self.harvest = replace(self.harvest, is_whole=self.harvest.is_whole and not has_dropped)
+        self.harvest = replace(self.harvest, is_exact=self.harvest.is_exact and not has_dropped)
         return branches
 
     @property
@@ -166,7 +174,7 @@ class Trees(ABC):
         self.harvest = Harvest(
             self.harvest.totals + terms.sum(1),
             math.hypot(self.harvest.spread, spread),
-            self.harvest.is_whole,
+            self.harvest.is_exact,
         )
 
     def scores_of(self, tokens: Tensor) -> Tensor:
@@ -182,7 +190,7 @@ class Trees(ABC):
         )
 
 
-def choices_of(problem: Problem) -> PerturbedChoices:
+def sampler_of(problem: Problem) -> PerturbedChoices:
     """Return the language model of a problem whose noise is `Sampling`."""
     perturbed = problem.runner.perturbed
     assert isinstance(perturbed, PerturbedChoices)
@@ -249,7 +257,8 @@ def grow(forest: Sequence[Trees]) -> None:
     model = forest[0].model
     index = torch.cat([trees.problem.index.expand(len(trees.weights)) for trees in forest])
     with problem.runner.calling(index, calls=forest[0].width):
-        decoder = model.decoder([int(trees.problem.index) for trees in forest])
+        with problem.runner.precision():
+            decoder = model.decoder([int(trees.problem.index) for trees in forest])
         # The decoder's row of each completion, for the trees that are still growing.
         rows = {
             trees: torch.full_like(trees.tokens[..., 0], row) for row, trees in enumerate(forest)
@@ -260,7 +269,8 @@ def grow(forest: Sequence[Trees]) -> None:
             parents, tokens, rows = _take_a_step(step, next_chances, rows)
             if not rows or step + 1 == model.sampling.max_new_tokens:
                 break
-            decoder.advance(torch.cat(parents), torch.cat(tokens))
+            with problem.runner.precision():
+                decoder.advance(torch.cat(parents), torch.cat(tokens))
     for trees in forest:
         trees.finish()
 

@@ -33,7 +33,7 @@ class Doubt(IntEnum):
     NOT_A_HALF_LINE = 12
     RANDOM_MODEL = 13
     MANY_VALUES = 14
-    MISSPELT = 15
+    MATCHER_DISAGREES = 15
     OVERLOOKED = 16
 
 
@@ -52,7 +52,7 @@ REASONS = {
     Doubt.CURVATURE: "the curvature is beyond the second-order formula",
     Doubt.RANDOM_MODEL: "the model is random itself",
     Doubt.MANY_VALUES: "the score is flat, and failure takes too many values to search for",
-    Doubt.MISSPELT: "the tokenizer decodes tokens together otherwise than one by one",
+    Doubt.MATCHER_DISAGREES: "the tokenizer decodes tokens together otherwise than one by one",
     Doubt.CONTRADICTED: "other samples point to a higher probability",
     Doubt.OVERLOOKED: "failures lie where the slope of the score does not lead",
 }

@@ -49,7 +49,7 @@ def sample_overlooked(problem: Problem, fit: TiltFit, wanted: Tensor) -> list[Ou
     than all that the fit has foreseen.
     """
     forward = unit(fit.mixture.theta[:, :_LINES])
-    # Short of the boundary, only another mode than a tilt's own can fail.
+    # Forward, the look stops short of the known boundary, where only another mode can fail.
     sides = [-forward, forward] if problem.modes > 1 else [-forward]
     return [_sample_side(problem, fit, directions, wanted) for directions in sides]
 
@@ -88,13 +88,13 @@ def _sample_side(problem: Problem, fit: TiltFit, directions: Tensor, wanted: Ten
     long_reach = _REACH * (2 * rate[:, None]).sqrt()
     has_a_tilt = _has_a_tilt_along(fit.mixture, directions)
     reach = torch.where(has_a_tilt, short_reach, long_reach).to(directions.dtype)
-    is_open = (reach > 0) & (~has_a_tilt | (problem.modes > 1))
+    is_worth_a_look = (reach > 0) & (~has_a_tilt | (problem.modes > 1))
 
     can_pay = problem.calls_left > FEWEST_SAMPLES + _LINES + _STOPS
-    if not len(rows := where_true(wanted & is_open.any(1) & can_pay)):
+    if not len(rows := where_true(wanted & is_worth_a_look.any(1) & can_pay)):
         return outcome
     scores = _scores_along(problem.take(rows), directions[rows], reach[rows])
-    fails = (scores.amax(-1) >= 0) & is_open[rows]
+    fails = (scores.amax(-1) >= 0) & is_worth_a_look[rows]
     if not len(failing := where_true(fails.any(1))):
         return outcome
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from lightning_reliability.model.language.language_model import LanguageModel
+from lightning_reliability.model.memory import is_out_of_memory
 
 # Releases of transformers, and kinds of model, give the cache these names.
 _CACHE_NAMES = ("cache", "past_key_values", "cache_params")
@@ -51,7 +52,9 @@ def can_be_cached(model: LanguageModel) -> bool:
         expected = _trial_logits(_PlainDecoder, model)
         try:
             difference = _trial_logits(_CachedDecoder, model) - expected
-        except Exception:
+        except Exception as error:
+            if is_out_of_memory(error):
+                raise
             _HAS_PASSED[model.module] = False
         else:
             _HAS_PASSED[model.module] = bool(

@@ -123,7 +123,9 @@ class LanguageModel:
     def end_tokens(self) -> list[int]:
         """The tokens after which `generate` stops."""
         tokens = self.module.generation_config.eos_token_id
-        return [] if tokens is None else torch.as_tensor(tokens).flatten().tolist()
+        tokens = [] if tokens is None else torch.as_tensor(tokens).flatten().tolist()
+        # A small model often keeps the end token of the large one that its class was made for.
+        return [token for token in tokens if 0 <= token < self.vocabulary]
 
     @property
     def decoder_start(self) -> int:
@@ -136,7 +138,7 @@ class LanguageModel:
 
     @property
     def settings_left_out(self) -> list[str]:
-        """The names in the `generation_config` that change what `generate` gives, and not us."""
+        """The names in the `generation_config` that `generate` applies and `Sampling` does not."""
         settings = self.module.generation_config
         return [
             name

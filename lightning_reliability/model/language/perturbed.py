@@ -18,6 +18,7 @@ from lightning_reliability.model.managed import ManagedModel
 from lightning_reliability.model.perturbed import Model, PerturbedModel
 from lightning_reliability.model.traits import ModelTraits
 from lightning_reliability.noise.decoding import (
+    NO_TOKEN,
     Sampling,
     decoded_logits,
     spelled_out,
@@ -29,9 +30,6 @@ from lightning_reliability.scores.words import NO_GRADIENT
 from lightning_reliability.tensors.randomness import hash64
 from lightning_reliability.tensors.rows import where_true
 from lightning_reliability.tensors.strings import are_code_points, decoded
-
-# This stands in the place of a token after the end of a completion.
-NO_TOKEN = -1
 
 
 class Prompted(NamedTuple):

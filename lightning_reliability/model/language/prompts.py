@@ -68,7 +68,7 @@ def read_prompts(batch: Any, tokenizer: Any, *, has_an_encoder: bool) -> Prompts
         padded = parts.prompts.cpu().long()
         is_real = _real_tokens(padded, parts.mask, tokenizer)
         ids = [row[real] for row, real in zip(padded, is_real, strict=True)]
-        if not has_an_encoder and _are_token_ids(targets) and targets.shape == padded.shape:
+        if not has_an_encoder and _are_labels_of(targets, padded, is_real):
             labels = [row[real] for row, real in zip(targets, is_real, strict=True)]
             return _cut_at_the_labels(ids, labels, parts, tokenizer)
 
@@ -101,6 +101,13 @@ def _tokenized(texts: Sequence[str], tokenizer: Any) -> list[list[int]]:
 
 def _are_token_ids(value: Any) -> bool:
     return isinstance(value, Tensor) and value.ndim == 2 and not value.is_floating_point()
+
+
+def _are_labels_of(value: Any, ids: Tensor, is_real: Tensor) -> bool:
+    """Return whether `value` repeats the tokens `ids`, apart from those that are not learnt."""
+    if not _are_token_ids(value) or value.shape != ids.shape:
+        return False
+    return bool(((value == ids) | (value == UNLABELLED))[is_real].all())
 
 
 def _are_prompts(value: Any) -> bool:

@@ -67,15 +67,18 @@ def test_a_text_with_many_spellings_and_a_judge_on_a_real_transformer(kind):
     model = transformer(kind, sharpness=4)
     noise = lr.Sampling(piece_tokenizer(), 4)
     by_text = every_completion(model, "abc a", noise)
-    options = {"noise": noise, "estimator": lr.Auto(max_calls=300)}
 
-    result = lr.failure_probability(model, ["abc a"] * ROWS, score=lr.Says("cabca"), **options)
+    def estimate(score, calls):
+        options = {"noise": noise, "score": score, "estimator": lr.Auto(max_calls=calls)}
+        return lr.failure_probability(model, ["abc a"] * ROWS, **options)
+
+    result = estimate(lr.Says("cabca"), calls=300)
     assert_calibrated(result, log10_chance(by_text, lambda text: "cabca" in text), error=0.1)
 
     def many_spaces(completions, targets):
         return [text.count(" ") - 3.5 for text in completions]
 
-    result = lr.failure_probability(model, ["abc a"] * ROWS, score=many_spaces, **options)
+    result = estimate(many_spaces, calls=1000)
     assert_calibrated(result, log10_chance(by_text, lambda text: text.count(" ") > 3), error=0.2)
 
 
@@ -100,6 +103,21 @@ def test_a_text_that_the_decoding_rules_out_gets_only_a_bound():
     assert set(result.status) == {"below_floor"}
     assert (result.log10_upper > math.log10(1 / 400)).all()
     assert not result.found.any()
+
+
+def test_a_text_that_the_trees_may_only_have_missed_is_flagged():
+    path = {"turn": {**USUAL, "one": 1e-3}, "one": {**USUAL, "two": 1e-3}, "two": {"key": 1}}
+    chain = Chain({**USUAL, "turn": 1e-3}, **path)
+    result = estimated(chain, lr.Says("key"), rows=ROWS, calls=80)
+    assert "below_floor" not in result.status
+    assert "no sample failed" in result.reasons
+
+
+def test_an_end_token_beyond_the_vocabulary_never_comes():
+    chain = Chain({**USUAL, "key": 1e-9})
+    chain.generation_config.eos_token_id = 50256
+    result = estimated(chain, lr.Says("key"), rows=1)
+    assert float(result.log10_p) == pytest.approx(math.log10(12e-9), abs=0.02)
 
 
 def test_a_common_text_is_counted():
