@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from scipy import stats
@@ -17,28 +18,34 @@ from lightning_reliability.methods.sampling.weights import binomial_outcome, uns
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.tensors.rows import where_true
 
+
+class _LearningRound(NamedTuple):
+    share_of_the_calls: float
+    scouting: bool
+
+
+_TREES = _LearningRound(0.04, scouting=False)
+_SCOUTS = _LearningRound(0.1, scouting=True)
+# These rounds learn where to branch. Scouts go twice, since one rare turn may lead to another. A
+# prompt that has met no failure gets the second attempt too, and after that plain draws.
+_ATTEMPTS = (
+    (_TREES, _SCOUTS, _TREES, _SCOUTS, _TREES, _TREES),
+    (_TREES, _TREES, _TREES, _TREES),
+)
 # No sign tells that every rare turn has been met, so a prompt spends all calls that it is allowed.
 # A limit this high means that none was set, and `_DEFAULT_CALLS` are spent.
 _NO_LIMIT = 10**7
 _DEFAULT_CALLS = 2000
 # Plain draws come first, and take this share of the calls.
 _PLAIN_SHARE = 0.1
-# Then so many rounds learn where to branch.
-_LEARNING_ROUNDS = 5
-# Each takes this share of the calls.
-_LEARNING_SHARE = 0.05
 # A narrower tree than this would learn nothing.
 _FEWEST_TO_LEARN = 4
-# Where those find no failure, they are tried so many times in all. Plain draws get the rest.
-_ATTEMPTS = 2
-# A score that has shown no grades after so many of them is taken for a yes or a no.
+# A score that has shown no grades after so many rounds is taken for a yes or a no.
 _ROUNDS_TO_FIND_A_LEAD = 2
 # With fewer calls than this, trees would be too narrow to say more than plain draws.
-_FEWEST_CALLS = 64
+_FEWEST_CALLS = 80
 # The last round has at least so many trees, whose spread gives the interval.
 _FEWEST_TREES = 8
-# A value is flagged if its standard error is above this share of it.
-_LARGEST_ERROR = 0.35
 # Every interval reaches this many times as far up as down.
 _SKEW = 2.0
 # Even an exact sum may be off by so many nats, since half precision rounds each batch otherwise.
@@ -85,13 +92,14 @@ def _harvests(guides: dict[int, TreeGuide], calls: int) -> dict[int, Harvest]:
     """Return the trees that give p, for the rows that are exact or have met a failure."""
     harvests: dict[int, Harvest] = {}
     pending = guides
-    for _ in range(_ATTEMPTS):
+    for rounds in _ATTEMPTS:
         ready = {}
         still_pending = {}
-        for row, trial in _learn(pending, calls).items():
+        for row, trial in _learn(pending, rounds, calls).items():
             if trial.is_exact:
                 harvests[row] = trial
             elif guides[row].has_a_lead and trial.totals.any():
+                guides[row].stop_learning()
                 ready[row] = guides[row]
             elif guides[row].has_a_lead:
                 still_pending[row] = guides[row]
@@ -100,19 +108,21 @@ def _harvests(guides: dict[int, TreeGuide], calls: int) -> dict[int, Harvest]:
     return harvests
 
 
-def _learn(guides: dict[int, TreeGuide], calls: int) -> dict[int, Harvest]:
-    """Grow a few short rounds, and return for each row the last that found any failure."""
-    calls_a_round = max(int(_LEARNING_SHARE * calls), _FEWEST_TO_LEARN)
+def _learn(
+    guides: dict[int, TreeGuide], rounds: tuple[_LearningRound, ...], calls: int
+) -> dict[int, Harvest]:
+    """Grow these short rounds, and return for each row the last that found any failure."""
     harvests: dict[int, Harvest] = {}
-    for rounds in range(1, _LEARNING_ROUNDS + 1):
-        for row, harvest in grow_round(guides, calls_a_round, fewest_trees=1).items():
-            if row not in harvests or harvest.totals.any():
+    for number, (share, scouting) in enumerate(rounds, start=1):
+        its_calls = max(int(share * calls), _FEWEST_TO_LEARN)
+        for row, harvest in grow_round(guides, its_calls, scouting=scouting).items():
+            if row not in harvests or harvest.totals.any() or harvest.is_exact:
                 harvests[row] = harvest
             guides[row].learn(float(harvests[row].totals.mean()))
         guides = {
             row: guide
             for row, guide in guides.items()
-            if not harvests[row].is_exact and (rounds < _ROUNDS_TO_FIND_A_LEAD or guide.has_a_lead)
+            if not harvests[row].is_exact and (number < _ROUNDS_TO_FIND_A_LEAD or guide.has_a_lead)
         }
     return harvests
 
@@ -135,7 +145,7 @@ def _outcome_of(harvest: Harvest, guide: TreeGuide, calls: int) -> Outcome:
     outcome = Outcome.of(mean.log(), mean.log() - half_width, upper, relative_error=error)
     outcome.revise(mean == 0, log_p=0.0)
     outcome.flag(mean == 0, Doubt.NO_FAILURE)
-    return outcome.flag(error > _LARGEST_ERROR, Doubt.FEW_SAMPLES)
+    return outcome.flag(error > guide.largest_error, Doubt.FEW_SAMPLES)
 
 
 def _counted(problem: Problem, guides: list[TreeGuide | None]) -> Outcome:

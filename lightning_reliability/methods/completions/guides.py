@@ -87,7 +87,9 @@ def _warn_of_texts_out_of_reach(
         )
 
 
-def grow_round(guides: dict[int, TreeGuide], calls: int, fewest_trees: int) -> dict[int, Harvest]:
+def grow_round(
+    guides: dict[int, TreeGuide], calls: int, fewest_trees: int = 1, *, scouting: bool = False
+) -> dict[int, Harvest]:
     """Spend up to so many `calls` of each row on trees that are as wide as a batch allows."""
     if not guides:
         return {}
@@ -98,7 +100,10 @@ def grow_round(guides: dict[int, TreeGuide], calls: int, fewest_trees: int) -> d
     harvests: dict[int, list[Harvest]] = {row: [] for row in guides}
     for batch in even_slices(len(row_of_each_tree), batch_size // width):
         trees_by_row = Counter(row_of_each_tree[batch])
-        forest = {row: guides[row].trees(trees, width) for row, trees in trees_by_row.items()}
+        forest = {}
+        for row, its_count in trees_by_row.items():
+            start = guides[row].scouts if scouting else guides[row].trees
+            forest[row] = start(its_count, width)
         grow(list(forest.values()))
         for row, trees in forest.items():
             harvests[row].append(trees.harvest)

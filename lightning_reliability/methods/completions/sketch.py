@@ -27,7 +27,7 @@ def sketch_by_a_tree(problem: Problem, seeds: np.ndarray) -> Tensor:
             for row in range(len(problem))[rows]
         ]
         guides = dict(enumerate(guides_of(prompts)))
-        harvests = grow_round(guides, SKETCH_CALLS, fewest_trees=1)
+        harvests = grow_round(guides, SKETCH_CALLS)
         log_p = torch.stack([harvest.totals.mean() for harvest in harvests.values()]).log()
         return Outcome.of(log_p, log_p, log_p)
 

@@ -86,6 +86,8 @@ class ScoreGuide(TreeGuide):
 
     # This is a third of a decade at 1,000 calls. A score shows a turn only once it has been taken.
     upper_margin = 24.0
+    # Beyond this, the intervals miss too often on a real vocabulary.
+    largest_error = 0.35
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -195,20 +197,20 @@ class _TreesTowardScore(Trees):
             return
         mode_scores = self.scores_of(self.tokens[is_due])
         scores = self._scores.masked_scatter(is_due, mode_scores.amax(1).double())
-        self._note_the_stretches(step, is_due, rises=scores - self._scores)
+        if self._guide.is_learning:
+            self._report(step, is_due, is_finished, scores)
         self._scores = scores
         self._rises = self._rises.masked_fill(is_due, 0.0)
         self._strays = self._strays.masked_fill(is_due, 0.0)
 
-        weights = self.weights[is_finished].cpu().numpy()
-        self._guide.finished.append(_Finished(weights, scores[is_finished].cpu().numpy()))
         fails = is_finished & (scores >= 0)
         if fails.any():
             self.add(fails.double())
             likeliest = self.chances.masked_fill(~fails, -1.0)[is_due].argmax()
             self.keep_counterexample(self.tokens[is_due][likeliest], mode_scores[likeliest])
 
-    def _note_the_stretches(self, step: int, is_due: Tensor, rises: Tensor) -> None:
+    def _report(self, step: int, is_due: Tensor, is_finished: Tensor, scores: Tensor) -> None:
+        """Hand the guide the stretches that have led to the new `scores`."""
         length = self._steps_a_stretch
         position = step // length
         tokens = torch.nn.functional.pad(self.tokens[is_due], (0, length), value=NO_TOKEN)
@@ -216,6 +218,8 @@ class _TreesTowardScore(Trees):
             tokens=tokens[:, position * length : (position + 1) * length].cpu().numpy(),
             strays=self._strays[is_due].cpu().numpy(),
             positions=np.full(len(tokens), position),
-            rises=rises[is_due].cpu().numpy(),
+            rises=(scores - self._scores)[is_due].cpu().numpy(),
         )
         self._guide.stretches.append(stretches)
+        weights = self.weights[is_finished].cpu().numpy()
+        self._guide.finished.append(_Finished(weights, scores[is_finished].cpu().numpy()))

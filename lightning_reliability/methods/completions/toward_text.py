@@ -10,7 +10,8 @@ none is.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -31,16 +32,24 @@ from lightning_reliability.methods.completions.trees import (
     flatter,
     sampler_of,
 )
+from lightning_reliability.methods.completions.turns import UntriedTurns
 from lightning_reliability.methods.sampling.outcome import Doubt
 from lightning_reliability.model.problem import Problem
+from lightning_reliability.noise.decoding import NO_TOKEN
 
-# These shares of a tree's places go to the tokens that go on with a text, to those that reach a
-# state which no completion has been in, and to those after which a text may begin later on.
-_SHARE_UNDER_WAY = 0.25
-_SHARE_NEW = 0.15
-_SHARE_LATER = 0.35
-# The rest goes to the two flatter priorities. The finds get their share of p on top of all that.
-_SHARES_FLATTER = (0.15, 0.1)
+# A tree's places go by these shares. The first is for the tokens that go on with a text, as far as
+# texts are said by several tokens at all.
+_SHARE_UNDER_WAY = 0.4
+# This is for the tokens that reach a state in which no completion has been.
+_SHARE_NEW = 0.1
+# This is for those after which a text may begin later on.
+_SHARE_LATER = 0.25
+# This goes by the model alone, so that no guess can hide what plain draws would find.
+_SHARE_PLAIN = 0.25
+# These are for the two flatter priorities. The finds get their share of p on top of all that.
+_SHARES_FLATTER = (0.1, 0.05)
+# What a token promises fades by this factor at each step, and so outlasts a lead-in of a sentence.
+_FADING = 0.8
 # Until a state is known, each byte that it lacks is taken to cost so many nats. That is more than
 # a random letter does, so the completions that have got furthest go on.
 _NATS_A_BYTE = 6.0
@@ -75,13 +84,14 @@ class TextGuide(TreeGuide):
         state_values: What was last learnt of `by_state`, for the states under way.
         token_values: What was last learnt of `by_token`.
         chance_a_step: What was last learnt of `by_state` where nothing is under way.
-        is_offered: The tokens that had any chance, until one had a chance to complete a text.
-        is_tried: The tokens that a completion has gone on with.
+        by_turn: The same, as scouts have found it for the turns that they tried.
         best_chance: The model's chance of the likeliest counterexample so far.
     """
 
     # This is 0.08 decades at 1,000 calls, which covers what narrow trees miss on a real model.
     upper_margin = 6.0
+    # Beyond this, one tree has found more than all the others together.
+    largest_error = 0.6
 
     def __init__(self, problem: Problem, matcher: Matcher, *, matcher_disagrees: bool) -> None:
         super().__init__(problem)
@@ -92,9 +102,10 @@ class TextGuide(TreeGuide):
         self.is_new = self.is_under_way.clone()
         self.by_state = _WeightedMeans(len(matcher), device)
         self.by_token = _WeightedMeans(self.vocabulary, device)
-        self.finds = Finds(sampler_of(problem).sampling.max_new_tokens, device)
-        self.is_offered = torch.zeros(self.vocabulary, dtype=torch.bool, device=device)
-        self.is_tried = torch.zeros_like(self.is_offered)
+        self.by_turn = problem.full(0.0, self.vocabulary)[0]
+        steps = sampler_of(problem).sampling.max_new_tokens
+        self.finds = Finds(steps, device)
+        self.turns = UntriedTurns(self.vocabulary, steps, device)
         self.best_chance = 0.0
         bytes_left = torch.from_numpy(matcher.bytes_left).to(device, torch.float64)
         nats_a_byte = min(_NATS_A_BYTE, _MOST_NATS / max(float(bytes_left.max()), 1))
@@ -104,16 +115,19 @@ class TextGuide(TreeGuide):
     @property
     def doubt_without_a_failure(self) -> Doubt:
         # If `top_k` or the like leaves so few tokens that all were tried, it rules the texts out.
-        return Doubt.NO_FAILURE if (self.is_offered & ~self.is_tried).any() else Doubt.NONE
+        return Doubt.NO_FAILURE if self.turns.has_a_new_token else Doubt.NONE
 
     def learn(self, p: float) -> None:
         self.finds.learn(p)
         self.state_values = self.by_state.means(otherwise=self._first_guesses) * self.is_under_way
-        self.token_values = self.by_token.means(otherwise=0.0)
+        self.token_values = self.by_token.means(otherwise=0.0).maximum(self.by_turn)
         self.chance_a_step = self.by_state.means(otherwise=0.0)[NOTHING]
 
     def trees(self, count: int, width: int) -> Trees:
         return _TreesTowardText(self, count, width)
+
+    def scouts(self, count: int, width: int) -> Trees:
+        return _Scouts(self, count, width)
 
 
 class _TakenStep(NamedTuple):
@@ -129,6 +143,13 @@ class _TakenStep(NamedTuple):
     saying: Tensor
     going_on: Tensor
     branches: Branches | None
+
+    def share_going_on(self) -> float:
+        """Return how much of the chance of a text from here takes more than one token."""
+        going_on = (self.weights * self.going_on).sum()
+        return float(
+            going_on / (going_on + (self.weights * self.saying).sum()).clamp(min=_LEAST_CHANCE)
+        )
 
 
 class _Ahead(NamedTuple):
@@ -150,6 +171,8 @@ class _TreesTowardText(Trees):
         super().__init__(guide.problem, count, width)
         self._guide = guide
         self._states = torch.full_like(self.tokens[..., 0], START)
+        # Each completion has what its recent tokens have promised: a chance of a text to come.
+        self._promises = torch.zeros_like(self.weights)
         self._steps: list[_TakenStep] = []
 
     def step(self, step: int, next_chances: Tensor) -> Branches | None:
@@ -167,17 +190,17 @@ class _TreesTowardText(Trees):
 
         next_chances.masked_fill_(says, 0.0)
         next_chances[..., self.end_tokens] = 0.0
-        if not guide.best_chance:
-            guide.is_offered |= next_chances[self.is_open].amax(0) > 0
         chances_under_way = guide.state_values[next_states][places].mul_(next_chances)
-        going_on = chances_under_way.sum(2)
-        before = _TakenStep(self._states, self.weights, saying, going_on, None)
+        next_weights = next_chances * self.weights[..., None]
+        before = _TakenStep(self._states, self.weights, saying, chances_under_way.sum(2), None)
+        if guide.is_learning:
+            guide.turns.offer(self.tokens.flatten(0, 1), step, next_weights.flatten(0, 1))
 
         def priorities() -> Iterator[tuple[float, Tensor]]:
-            weights = self.weights[..., None]
-            yield _SHARE_UNDER_WAY, chances_under_way.mul_(weights)
-            next_weights = next_chances * weights
+            chances_under_way.mul_(self.weights[..., None])
+            yield _SHARE_UNDER_WAY * before.share_going_on(), chances_under_way
             yield _SHARE_LATER, self._later_chances(before, steps_left).mul_(next_weights)
+            yield _SHARE_PLAIN, next_weights
             leads_to_a_new_state = guide.is_new[next_states]
             if leads_to_a_new_state.any():
                 yield _SHARE_NEW, next_weights.sqrt().mul_(leads_to_a_new_state[places])
@@ -187,10 +210,14 @@ class _TreesTowardText(Trees):
             yield from zip(_SHARES_FLATTER, flatter(next_weights), strict=True)
 
         branches = self.branch(step, next_chances, priorities())
-        guide.is_tried[branches.tokens[self.is_open]] = True
+        if guide.is_learning:
+            chances = branches.chances.flatten()
+            guide.turns.rule_out_common_ones(self.tokens.flatten(0, 1), step, chances)
         self._steps.append(before._replace(branches=branches))
         reached = next_states[places.gather(1, branches.parents), branches.tokens]
         self._states = reached.masked_fill(~self.is_open, NOTHING)
+        inherited = _FADING * self._promises.gather(1, branches.parents)
+        self._promises = inherited.maximum(guide.token_values[branches.tokens])
         return branches
 
     def _add_up(self, step: int, chances_of_saying: Tensor) -> Tensor:
@@ -198,7 +225,8 @@ class _TreesTowardText(Trees):
         saying = chances_of_saying.sum(2)
         self.add(saying)
         chances_of_failing = (self.chances * saying).flatten()
-        self._guide.finds.note(self.tokens.flatten(0, 1), chances_of_failing)
+        if self._guide.is_learning:
+            self._guide.finds.note(self.tokens.flatten(0, 1), chances_of_failing)
         chance, place = chances_of_failing.max(0)
         if chance > self._guide.best_chance:
             self._guide.best_chance = float(chance)
@@ -215,6 +243,7 @@ class _TreesTowardText(Trees):
         A context in which a text is likely now tends to stay one for another step.
         """
         by_context = steps_left * self._guide.chance_a_step + step.saying + step.going_on
+        by_context += _FADING * self._promises
         # Where no text was ever likely, this leaves the weights as the priorities.
         return by_context.clamp(min=_LEAST_CHANCE)[..., None] + self._guide.token_values
 
@@ -222,7 +251,7 @@ class _TreesTowardText(Trees):
         """Go back through the steps, and put what each branch found in place of the guess at it."""
         guide = self._guide
         ahead = None
-        for step in reversed(self._steps):
+        for number, step in reversed(list(enumerate(self._steps))):
             unbroken = step.saying + step.going_on
             after_a_break = torch.zeros_like(unbroken)
             if ahead is not None and step.branches is not None:
@@ -232,7 +261,41 @@ class _TreesTowardText(Trees):
                 correction = (ahead.unbroken - guide.state_values[ahead.states]) * is_under_way
                 unbroken.scatter_add_(1, parents, step.branches.chances * correction).clamp_(min=0)
                 after_a_break.scatter_add_(1, parents, ahead.weighted_total * ~is_under_way)
-                guide.by_token.add(step.branches.tokens, ahead.weighted_total, ahead.weights)
+                self._credit(number, step.branches.tokens, ahead)
             guide.by_state.add(step.states, step.weights * unbroken, step.weights)
             weighted_total = step.weights * unbroken + after_a_break
             ahead = _Ahead(step.states, step.weights, unbroken, weighted_total)
+
+    def _credit(self, step: int, tokens: Tensor, ahead: _Ahead) -> None:
+        """Tell the guide what lay `ahead` of the `tokens` of one step."""
+        self._guide.by_token.add(tokens, ahead.weighted_total, ahead.weights)
+
+
+class _Scouts(_TreesTowardText):
+    """Each place goes to an untried turn, and from there on takes the likeliest tokens."""
+
+    def __init__(self, guide: TextGuide, count: int, width: int) -> None:
+        super().__init__(guide, count, width)
+        self.harvest = replace(self.harvest, is_exact=False)
+        paths, typical = guide.turns.take(count * width)
+        self._paths = paths.view(count, width, -1)
+        self._typical = typical.view(count, width)
+        self._step_of_the_turn = (self._paths != NO_TOKEN).sum(2) - 1
+
+    def branch(
+        self, step: int, next_chances: Tensor, priorities: Iterable[tuple[float, Tensor]]
+    ) -> Branches:
+        planned = self._paths[..., step]
+        # At the first step, all start from the one empty completion.
+        parents = torch.arange(self.width, device=planned.device).expand_as(planned) * min(step, 1)
+        likeliest = next_chances.argmax(2).gather(1, parents)
+        tokens = torch.where(planned == NO_TOKEN, likeliest, planned)
+        has_a_turn = self._step_of_the_turn >= 0
+        places = parents * next_chances.shape[2] + tokens
+        return self.follow(step, next_chances, places, inclusion=has_a_turn.double())
+
+    def _credit(self, step: int, tokens: Tensor, ahead: _Ahead) -> None:
+        is_the_turn = (self._step_of_the_turn == step) & (ahead.weights > 0)
+        # What a common token leads to in a rare place says little of that token elsewhere.
+        values = (self._typical * ahead.weighted_total / ahead.weights)[is_the_turn]
+        self._guide.by_turn.scatter_reduce_(0, tokens[is_the_turn], values, "amax")

@@ -72,15 +72,18 @@ class TreeGuide(ABC):
         problem: That of the prompt alone.
         upper_margin: Trees that agree may all have missed the same rare turn. So the upper end of
             an interval gets this many nats more, divided by the root of the calls.
+        largest_error: A value is flagged if its standard error is above this share of it.
         matcher_disagrees: Whether a matcher of texts and the score have judged a completion apart.
     """
 
     upper_margin: ClassVar[float]
+    largest_error: ClassVar[float]
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.vocabulary = sampler_of(problem).language_model.vocabulary
         self.matcher_disagrees = False
+        self.is_learning = True
 
     @property
     def has_a_lead(self) -> bool:
@@ -95,6 +98,14 @@ class TreeGuide(ABC):
     @abstractmethod
     def trees(self, count: int, width: int) -> Trees:
         """Start so many trees, which branch by what was known at the last `learn`."""
+
+    def scouts(self, count: int, width: int) -> Trees:
+        """Start trees that only look for rare turns, and whose totals estimate nothing."""
+        return self.trees(count, width)
+
+    def stop_learning(self) -> None:
+        """Spare the trees from now on the work of reporting what they find."""
+        self.is_learning = False
 
     @abstractmethod
     def learn(self, p: float) -> None:
@@ -142,10 +153,16 @@ class Trees(ABC):
         self, step: int, next_chances: Tensor, priorities: Iterable[tuple[float, Tensor]]
     ) -> Branches:
         """Keep some of the tokens, by a mixture of `priorities` that each come with their share."""
-        vocabulary = next_chances.shape[2]
         mixture = _mixture(priorities).flatten(1)
         offsets = self.problem.random.uniform(len(mixture), 1).double()
         places, inclusion = choose(mixture, self.width, offsets)
+        return self.follow(step, next_chances, places, inclusion)
+
+    def follow(
+        self, step: int, next_chances: Tensor, places: Tensor, inclusion: Tensor
+    ) -> Branches:
+        """Go on with the `places` and their chances of `inclusion`, as `choose` gives them."""
+        vocabulary = next_chances.shape[2]
         parents = places // vocabulary
         chances = next_chances.flatten(1).gather(1, places) * (inclusion > 0)
         branches = Branches(parents, places % vocabulary, chances)
