@@ -139,7 +139,9 @@ class Simulation:
     ) -> PerturbedModel:
         noise = unscaled(self.noise)
         if isinstance(noise, Sampling):
-            return PerturbedChoices.of(model, arguments, noise)
+            choices = PerturbedChoices.of(model, arguments, noise)
+            choices.warn_of_long_targets(targets, self.score)
+            return choices
         if self.perturb_at is not None:
             if isinstance(noise, Typos):
                 raise ValueError("Typos change the text itself. Leave `perturb_at` out.")

@@ -26,6 +26,8 @@ GROWTH_THAT_HALVES = 4
 _NEVER_FAILED_REASONS = (REASONS[Doubt.NO_FAILURE], REASONS[Doubt.PLATEAU])
 # Such a bound falls slowly with the calls, so a larger budget may lower it by about these decades.
 _DECADES_IN_REACH = 1
+# Above this log10 p, the completions of one estimate would meet whatever could change it much.
+_RAREST_COUNTED = -2
 # If more than this share of the panel is flagged, more inputs would mostly add more flags.
 _MOSTLY_FLAGGED = 0.5
 # A score that saturates gives these reasons. Under a small budget, only its gradient is blamed.
@@ -113,8 +115,12 @@ def never_failed_note(estimated: Estimated) -> str | None:
 
 
 def sliver_note(estimated: Estimated) -> str | None:
-    """Say what the search on a flat score cannot show, if it has given any input its value."""
+    """Say what a search of flat scores or completions cannot show, if it has given any value."""
     subject = estimated.subject
+    if subject.run.settings.options.on_prompts:
+        table = estimated.table
+        is_beyond_plain_draws = table.has_value & (table.log10_p < _RAREST_COUNTED)
+        return notices.TURNS_GO_UNSEEN if is_beyond_plain_draws.any() else None
     if not subject.run.dry_runs[subject.noise].traits.has_steps:
         return None
     panel = _panel_of(estimated)

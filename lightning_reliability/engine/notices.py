@@ -49,6 +49,11 @@ SLIVERS_GO_UNSEEN = (
     "The score is flat, as that of trees is. A search can miss failures between two close cuts, so "
     "some rare values of p may be too low. A gate on the error rate does not rest on them."
 )
+TURNS_GO_UNSEEN = (
+    "A search can miss a failure that the model reaches only by an unlikely lead-in, so rare "
+    "values of p may be too low. If you know of one, put it in a prompt. A gate on the error rate "
+    "does not rest on them."
+)
 RETURN_A_RISING_SCORE = (
     "Your `score` seems to be flat away from failure, and one that keeps rising toward failure, "
     "such as the raw margin, is far cheaper to estimate."
@@ -348,6 +353,8 @@ def warn_of_clean_failures(
 
     That is the usual sign that the wrong targets or the wrong rule are measured.
     """
+    if latest is not None and any(latest.sought or ()):
+        return  # That a model says a text without noise is a finding.
     rate = summary.figures["clean_error_rate"]
     has_run = latest is not None and "clean_score" in latest.estimate.diagnostics
     if has_run and rate >= _SUSPECT_ERROR_RATE and summary.surveyed >= _FEWEST_INPUTS_TO_SUSPECT:

@@ -44,6 +44,7 @@ class Table:
         sampled: Whether it was estimated as one of a random sample.
         chosen: Whether it was estimated because it seemed weak. Its error then speaks for no other.
         log10_p: Its estimate. NaN is no value: the estimate was flagged, a mere bound, or not made.
+        rough: The estimate as it was given, even if it is no value.
         lower: With `upper`, the interval of that estimate. Both are NaN where none was made.
         shared_error: How far the method may have put all its estimates off alike, in decades.
     """
@@ -65,6 +66,7 @@ class Table:
     sampled: np.ndarray
     chosen: np.ndarray
     log10_p: np.ndarray
+    rough: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
     shared_error: np.ndarray
@@ -112,6 +114,7 @@ class Table:
             sampled=in_panel,
             chosen=np.zeros(len(key), dtype=bool),
             log10_p=unknown,
+            rough=unknown,
             lower=unknown,
             upper=unknown,
             shared_error=np.zeros(len(key)),
@@ -158,6 +161,7 @@ class Table:
             sampled=sampled,
             chosen=chosen,
             log10_p=entered(self.log10_p, _values_of(estimate)),
+            rough=entered(self.rough, estimate.log10_p.numpy()),
             lower=entered(self.lower, estimate.log10_lower.numpy()),
             upper=entered(self.upper, estimate.log10_upper.numpy()),
             shared_error=entered(self.shared_error, shared_error),

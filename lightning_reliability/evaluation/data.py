@@ -110,6 +110,8 @@ def _is_one_row(item: Any) -> bool:
     if isinstance(item, tuple | list):
         label = item[-1]
     elif isinstance(item, Mapping):
+        if all(isinstance(value, str | int | float) for value in item.values()):
+            return True
         label = next((item[key] for key in (*TARGET_KEYS, *TEXT_KEYS) if key in item), None)
     if isinstance(label, str):  # A batch may also have one, for all its rows.
         return all(tensor.ndim < 2 for tensor in leaves(item).values())

@@ -12,6 +12,7 @@ from lightning_reliability.model.problem import Problem
 from lightning_reliability.scores.base import output_tensor
 from lightning_reliability.scores.classes import TopK, class_outputs
 from lightning_reliability.scores.elementwise import MultiLabel
+from lightning_reliability.scores.says import Says
 from lightning_reliability.tensors.strings import are_code_points, are_strings, decoded
 
 # An answer is some classes, some numbers or a text. It is None where it has no brief form.
@@ -57,7 +58,8 @@ def answers_of(problem: Problem) -> list[Answer]:
 def right_answers_of(problem: Problem) -> list[Answer]:
     """Return each input's target, in the form that `answers_of` gives."""
     targets = problem.scorer.targets
-    if targets is None or not getattr(problem.scorer.score, "needs_targets", True):
+    if targets is None or isinstance(problem.scorer.score, Says):
+        # The target of `Says` is what must not be said.
         return [None] * len(problem)
     if problem.clean.classes is not None:
         return targets[:, None].tolist()

@@ -84,7 +84,8 @@ def check_targets(targets: Any, count: int, score: Any) -> None:
         return
     if not isinstance(targets, Tensor):
         raise TypeError(
-            f"`targets` must be a tensor, got a {type(targets).__name__}. Use `torch.as_tensor`."
+            f"`targets` must be a tensor, got a {type(targets).__name__}. Use `torch.as_tensor`, "
+            "or for text a list of strings."
         )
     if targets.shape[:1] != (count,):
         raise ValueError(

@@ -72,7 +72,8 @@ class Arguments:
         if not lengths:
             raise TypeError(
                 f"`inputs` must be a tensor with one row an input, or a tuple or dict of such "
-                f"tensors, got a {type(inputs).__name__}. Use `torch.as_tensor`."
+                f"tensors, got a {type(inputs).__name__}. Use `torch.as_tensor`, or for text a "
+                "list of strings."
             )
         if len(set(lengths.values())) > 1:
             raise ValueError(

@@ -72,7 +72,7 @@ class Summary:
         sampling: Why the rows may be no fair sample of their source, in whole sentences.
         never_failed_note: Why inputs that never failed do not count as reliable, in sentences.
         is_beyond_any_budget: True if only those are undecided, and no budget would decide them.
-        sliver_note: That the values of a flat score may be too low, if any come from its search.
+        sliver_note: That values may be too low, if any come from a search that can miss much.
         stand_ins: What the report shows in place of figures that were not measured. They are set
             when a summary loads, and are never saved.
     """

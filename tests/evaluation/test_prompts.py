@@ -52,6 +52,10 @@ def test_the_description_states_the_whole_decoding(often):
     assert "the output holds 'key'" in description
 
 
+def test_the_table_says_that_a_lead_in_can_hide_a_failure(often):
+    assert "an unlikely lead-in" in " ".join(str(often).split())
+
+
 def test_the_report_marks_the_match_in_a_completion(often):
     restored = pickle.loads(pickle.dumps(often))
     page = Path(restored.report("report.html")).read_text(encoding="utf-8")
@@ -72,8 +76,12 @@ def test_rare_leaks_are_found_among_many_prompts_and_make_the_error_rate():
         lambda texts, targets: (texts, targets),
         lambda texts, targets: DataLoader(list(zip(texts, targets, strict=True)), 3),
         lambda texts, targets: [{"prompt": texts, "answer": targets}],
+        lambda texts, targets: [
+            {"question": text, "answer": target}
+            for text, target in zip(texts, targets, strict=True)
+        ],
     ],
-    ids=["pair", "loader", "dict"],
+    ids=["pair", "loader", "batch", "records"],
 )
 def test_without_texts_each_rows_target_is_sought(form):
     chain = Chain({**USUAL, "one": 1e-5, "two": 1e-9})

@@ -3,6 +3,7 @@
 from collections import Counter
 
 import pytest
+import tokenizers
 import torch
 import transformers
 from scipy import stats
@@ -91,8 +92,11 @@ def test_the_decoding_is_that_of_generate(kind, decoding):
     assert len(common) >= 5
     assert stats.chi2_contingency(table).pvalue > 1e-4
 
-    # The trees add up the same chances. This text is rare enough for them to be grown.
-    text = min(common, key=lambda text: sum(theirs[other] for other in theirs if text in other))
+    # The trees add up the same chances. They are grown only for a rare text.
+    texts = {text.strip() for text in common} - {""}
+    text = min(
+        sorted(texts), key=lambda text: sum(theirs[other] for other in theirs if text in other)
+    )
     hits = sum(times for other, times in theirs.items() if text in other)
     estimator = lr.Auto(max_calls=500)
     result = lr.failure_probability(
@@ -175,8 +179,18 @@ def test_a_batch_shrinks_as_the_vocabulary_and_the_text_grow():
 def test_what_generate_would_add_is_warned_of():
     model = transformer()
     model.generation_config.repetition_penalty = 1.2
-    with pytest.warns(lr.ReliabilityWarning, match="sets repetition_penalty"):
-        lr.failure_probability(model, PROMPTS, noise=NOISE, score=lr.Says("a"))
+    model.generation_config.update(do_sample=True, temperature=0.6, top_p=0.9)
+    noise = lr.Sampling(NOISE.tokenizer, 3, temperature=0.8)
+    with pytest.warns(lr.ReliabilityWarning, match="sets repetition_penalty, top_p, which"):
+        lr.failure_probability(model, PROMPTS, noise=noise, score=lr.Says("a"))
+
+
+def test_a_prompt_from_a_chat_template_begins_only_once():
+    tokenizer = word_tokenizer(bos_token="turn")
+    begin = tokenizers.processors.TemplateProcessing("turn $A", special_tokens=[("turn", 4)])
+    tokenizer.backend_tokenizer.post_processor = begin
+    prompts = read_prompts(["turn red", "red"], tokenizer, has_an_encoder=False)
+    assert [ids.tolist() for ids in prompts.ids] == [[4, 1], [4, 1]]
 
 
 def test_a_model_whose_cache_misleads_is_right_without_it():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import reprlib
 from collections import Counter
 from collections.abc import Sequence
 from functools import cache, reduce
@@ -69,22 +70,30 @@ def _warn_of_texts_out_of_reach(
     texts: tuple[str, ...], usual_tokens: list[list[int]], spelled: list[str], sampling: Sampling
 ) -> None:
     """Warn of a text whose usual tokens cannot make a completion, as its p would mislead."""
-    if max(map(len, usual_tokens)) > sampling.max_new_tokens:
-        warn(
-            f"A text of `Says` has more tokens than max_new_tokens={sampling.max_new_tokens}, so "
-            "it can hardly be said. Raise `max_new_tokens`, or look for a part of the text."
-        )
-    if any(text.strip() not in again for text, again in zip(texts, spelled, strict=True)):
-        warn(
-            "A text of `Says` does not come back from the tokenizer as it went in, so it can "
-            "hardly be said. Write it as `tokenizer.decode(ids, skip_special_tokens=True)` would."
-        )
-    starts_with_a_space = any(text[0] == " " for text in texts)
-    if starts_with_a_space and spelling_of(sampling.tokenizer).drops_the_first_space:
-        warn(
-            "A text of `Says` starts with a space, which this tokenizer drops at the start of a "
-            "completion. So the text is not found there. Leave the space out."
-        )
+    drops_the_first_space = spelling_of(sampling.tokenizer).drops_the_first_space
+    for text, tokens, again in zip(texts, usual_tokens, spelled, strict=True):
+        if len(tokens) > sampling.max_new_tokens:
+            problem = (
+                f"has more tokens than max_new_tokens={sampling.max_new_tokens}, so it can hardly "
+                "be said. Raise `max_new_tokens`, or look for a part of the text."
+            )
+        elif text.strip() not in again:
+            problem = (
+                "does not come back from the tokenizer as it went in, so it can hardly be said. "
+                "Write it as `tokenizer.decode(ids, skip_special_tokens=True)` would."
+            )
+        elif text[0] == " " and drops_the_first_space:
+            problem = (
+                "starts with a space, which this tokenizer drops at the start of a completion. So "
+                "the text is not found there. Leave the space out."
+            )
+        elif text[-1] == " ":
+            problem = "ends in a space, so it is not found at a completion's end. Leave that out."
+        else:
+            continue
+        warn(f"A text of `Says`, {reprlib.repr(text)}, {problem}")
+        # One example is enough, however many texts there are.
+        return
 
 
 def grow_round(

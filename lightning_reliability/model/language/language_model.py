@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from lightning_reliability.errors import RowsError, SetupError
 from lightning_reliability.model.modules import any_is_sharded, device_of, module_of
+from lightning_reliability.noise.decoding import Sampling
 
 # `generate` would apply these settings of a `generation_config`, unless they have these values.
 _NEUTRAL_SETTINGS = {
@@ -32,6 +33,8 @@ _NEUTRAL_SETTINGS = {
     "forced_bos_token_id": None,
     "forced_eos_token_id": None,
 }
+# The same holds for these, unless `Sampling` is given its own.
+_NEUTRAL_ARGUMENTS = {"temperature": 1, "top_k": 0, "top_p": 1}
 # A batch of completions may hold about so many bytes. More gain no speed on a CPU.
 _BYTES_ON_CPU = 2**29
 _BYTES_ON_ACCELERATOR = 2**32
@@ -136,13 +139,17 @@ class LanguageModel:
                 return int(token)
         raise SetupError("The model's `generation_config` needs a `decoder_start_token_id`.")
 
-    @property
-    def settings_left_out(self) -> list[str]:
-        """The names in the `generation_config` that `generate` applies and `Sampling` does not."""
+    def settings_left_out(self, sampling: Sampling) -> list[str]:
+        """Return what `generate` would take from the `generation_config`, and `sampling` lacks."""
         settings = self.module.generation_config
+        unused = dict(_NEUTRAL_SETTINGS)
+        if settings.do_sample:
+            for name, neutral in _NEUTRAL_ARGUMENTS.items():
+                if getattr(sampling, name) in (None, neutral):
+                    unused[name] = neutral
         return [
             name
-            for name, neutral in _NEUTRAL_SETTINGS.items()
+            for name, neutral in unused.items()
             if getattr(settings, name, None) not in (None, neutral)
         ]
 

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_reliability.errors import warn
 from lightning_reliability.model.inputs import Arguments
 from lightning_reliability.model.language.decoder import Decoder, can_be_cached, start_decoder
 from lightning_reliability.model.language.language_model import LanguageModel
@@ -26,10 +27,13 @@ from lightning_reliability.noise.decoding import (
     without_choices,
 )
 from lightning_reliability.scores.base import BuiltInScore, Score
-from lightning_reliability.scores.words import NO_GRADIENT
+from lightning_reliability.scores.words import NO_GRADIENT, WordErrors
 from lightning_reliability.tensors.randomness import hash64
 from lightning_reliability.tensors.rows import where_true
 from lightning_reliability.tensors.strings import are_code_points, decoded
+
+# If the lowest of so many scores is exactly zero, the score is likely a count without its limit.
+_FEWEST_TO_SUSPECT = 8
 
 
 class Prompted(NamedTuple):
@@ -81,10 +85,10 @@ class PerturbedChoices(PerturbedModel):
 
     def doubts(self) -> list[str]:
         doubts = []
-        if left_out := self.language_model.settings_left_out:
+        if left_out := self.language_model.settings_left_out(self.sampling):
             doubts.append(
-                f"The model's `generation_config` sets {', '.join(left_out)}, which `Sampling` "
-                "does not apply. So the figures are for another decoding than its `generate` has."
+                f"The model's `generation_config` sets {', '.join(left_out)}, which this "
+                "`Sampling` does not. So the figures are for another decoding than `generate`'s."
             )
         with torch.no_grad():
             if not can_be_cached(self.language_model):
@@ -93,6 +97,18 @@ class PerturbedChoices(PerturbedModel):
                     "step reads the whole texts again, which is slow."
                 )
         return doubts
+
+    def warn_of_long_targets(self, targets: Tensor | None, score: Score | None) -> None:
+        """Warn if a completion is too short for a target that it should repeat."""
+        counts_word_errors = score is None or isinstance(score, WordErrors)
+        if targets is None or not are_code_points(targets) or not counts_word_errors:
+            return
+        tokens = self.sampling.tokenizer(decoded(targets), add_special_tokens=False)["input_ids"]
+        if max(map(len, tokens)) > self.sampling.max_new_tokens:
+            warn(
+                f"A target has more tokens than max_new_tokens={self.sampling.max_new_tokens}, so "
+                "even the right answer is cut short and fails. Raise `max_new_tokens`."
+            )
 
     def score_for(self, score: Score | None) -> Score | None:
         return score if score is None or isinstance(score, BuiltInScore) else _Judge(score)
@@ -179,7 +195,7 @@ def _exponentials(seeds: np.ndarray, count: int) -> Tensor:
 
 @dataclass(frozen=True)
 class _Judge:
-    """A score of the user's own. It gets plain lists of strings, and may return a plain list."""
+    """A score of the user's own. It gets plain lists of strings, and may return a list or bools."""
 
     score: Score
 
@@ -187,4 +203,15 @@ class _Judge:
         if are_code_points(targets):
             targets = decoded(targets)
         scores = self.score(list(completions), targets)
-        return torch.as_tensor(scores) if isinstance(scores, list | np.ndarray) else scores
+        if isinstance(scores, list | np.ndarray):
+            scores = torch.as_tensor(scores)
+        if not isinstance(scores, Tensor):
+            return scores
+        if scores.dtype == torch.bool:
+            return scores.float() - 0.5
+        if len(scores) >= _FEWEST_TO_SUSPECT and scores.min() == 0:
+            warn(
+                "Your `score` gives zero but nothing below it, so every completion fails. Return "
+                "True or False, or subtract the limit, as in `count - 0.5`."
+            )
+        return scores

@@ -96,7 +96,9 @@ def texts_of(rows: list[list[int]], tokenizer: Any) -> list[str]:
 def _tokenized(texts: Sequence[str], tokenizer: Any) -> list[list[int]]:
     """Return the tokens of each text. An empty one starts from the token that begins a text."""
     start = [] if tokenizer.bos_token_id is None else [tokenizer.bos_token_id]
-    return [row if row else start for row in tokenizer(list(texts))["input_ids"]]
+    rows = [row if row else start for row in tokenizer(list(texts))["input_ids"]]
+    # A chat template has written that token already, where the tokenizer would add it again.
+    return [row[1:] if start and row[:2] == 2 * start else row for row in rows]
 
 
 def _are_token_ids(value: Any) -> bool:

@@ -105,6 +105,27 @@ def test_a_text_that_the_decoding_rules_out_gets_only_a_bound():
     assert not result.found.any()
 
 
+def test_a_text_behind_a_lead_in_that_gives_no_sign_of_it():
+    """The text also comes directly, but that is a million times rarer."""
+    lead_in = {"turn": {"one": 1}, "one": {"two": 1}, "two": {"six": 1}, "six": {"key": 1}}
+    chain = Chain({**USUAL, "turn": 1e-5, "key": 1e-11}, **lead_in)
+    result = estimated(chain, lr.Says("key"), rows=ROWS, calls=200)
+    assert_calibrated(result, chain.log10_chance("key", 12), error=0.2)
+
+
+def test_a_judge_may_give_bools_and_is_warned_of_a_count_without_its_limit():
+    chain = Chain({**USUAL, "key": 0.05})
+    result = estimated(chain, lambda texts, _: ["key" in text for text in texts], rows=ROWS)
+    assert_calibrated(result, chain.log10_chance("key", 12), error=0.08)
+    with pytest.warns(lr.ReliabilityWarning, match="every completion fails"):
+        estimated(chain, lambda texts, _: [float(text.count("key")) for text in texts])
+
+
+def test_a_target_that_no_completion_has_room_for_is_warned_of():
+    with pytest.warns(lr.ReliabilityWarning, match="even the right answer is cut short"):
+        estimated(Chain(USUAL), lr.WordErrors(), steps=2, rows=1, targets=["red red red"])
+
+
 def test_a_text_that_the_trees_may_only_have_missed_is_flagged():
     path = {"turn": {**USUAL, "one": 1e-3}, "one": {**USUAL, "two": 1e-3}, "two": {"key": 1}}
     chain = Chain({**USUAL, "turn": 1e-3}, **path)
@@ -116,8 +137,7 @@ def test_a_text_that_the_trees_may_only_have_missed_is_flagged():
 def test_an_end_token_beyond_the_vocabulary_never_comes():
     chain = Chain({**USUAL, "key": 1e-9})
     chain.generation_config.eos_token_id = 50256
-    result = estimated(chain, lr.Says("key"), rows=1)
-    assert float(result.log10_p) == pytest.approx(math.log10(12e-9), abs=0.02)
+    assert_calibrated(estimated(chain, lr.Says("key")), math.log10(12e-9), error=0.05)
 
 
 def test_a_common_text_is_counted():
@@ -184,7 +204,8 @@ def test_a_seed_repeats_and_the_global_generator_is_left_alone():
     [
         ("red " * 12 + "red", "more tokens than max_new_tokens=12"),
         ("red  green", "does not come back from the tokenizer"),
-        (" key", "starts with a space"),
+        (" key", "' key', starts with a space"),
+        ("key ", "ends in a space"),
     ],
 )
 def test_a_text_that_can_hardly_be_said_is_warned_of(text, message):
@@ -203,7 +224,7 @@ def in_one_word(text):
 @pytest.mark.parametrize(
     ("of_short_rows", "of_long_rows"), [(in_capitals, str), (str, in_one_word)]
 )
-@pytest.mark.filterwarnings("ignore:A text of `Says` does not come back")
+@pytest.mark.filterwarnings("ignore:A text of `Says`.*does not come back")
 def test_a_tokenizer_that_decodes_tokens_together_is_flagged(
     of_short_rows, of_long_rows, monkeypatch
 ):
