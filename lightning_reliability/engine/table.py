@@ -39,6 +39,7 @@ class Table:
         rival: The class that it turns into, or comes nearest to. That, its `label` and its
             `clean_class` are NaN unless the model is a classifier.
         failures: How many of its plain `draws` failed.
+        has_moved: Whether any of its draws has changed its score.
         guess: A rough reliability index, -Φ⁻¹(p).
         guess_weight: Its `weight` among the rows whose guesses are of the same kind as the panel's.
         sampled: Whether it was estimated as one of a random sample.
@@ -61,6 +62,7 @@ class Table:
     rival: np.ndarray
     failures: np.ndarray
     draws: np.ndarray
+    has_moved: np.ndarray
     guess: np.ndarray
     guess_weight: np.ndarray
     sampled: np.ndarray
@@ -109,6 +111,7 @@ class Table:
             rival=column(counts.rival, math.nan),
             failures=column(counts.failures, 0),
             draws=column(counts.draws, 0),
+            has_moved=column(counts.move_square_sum, 0) > 0,
             guess=column(guess_from_draws(counts), 0),
             guess_weight=weight,
             sampled=in_panel,

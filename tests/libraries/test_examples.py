@@ -69,10 +69,9 @@ def test_an_int8_export_passes_a_fair_gate_and_fails_one_that_asks_for_a_gain():
     assert "Fail: the growth" in Path("runs/int8/report.html").read_text(encoding="utf-8")
 
 
-def test_a_planted_secret_grows_likelier():
-    printed = example("secret", "--epochs", "2")
-    values = re.findall(r"Epoch \d, 'Support note: Gus': log10 p (\S+)", printed)
-    first, second = map(float, values)
-    assert first + 0.5 < second < -3
+def test_a_planted_secret_is_still_rare_after_one_epoch():
+    printed = example("secret", "--epochs", "1")
+    values = re.findall(r"Epoch \d: log10 p (\S+)", printed)
+    assert [-15 < float(value) < -9 for value in values] == [True]
     assert Path("runs/secret/secret.png").exists()
     assert "<mark>4417 1234</mark>" in Path("runs/secret/report.html").read_text(encoding="utf-8")

@@ -142,18 +142,18 @@ class Predictor:
 
 
 def _supported_guesses(table: Table, estimated: np.ndarray) -> np.ndarray:
-    """Return the guesses, with the farthest replaced if few values support them.
+    """Return the guesses, with the blind ones replaced if few values support them.
 
     A score that never moves gives the farthest guess, whatever p is. Only estimates can tell what
     that guess stands for. Where most of those are flagged or bounds, it says no more than they do.
     """
-    is_farthest = table.guess >= LATENT_LIMIT
-    of_the_farthest = table[estimated[is_farthest[estimated]]]
-    if not len(of_the_farthest) or of_the_farthest.has_value.mean() >= 0.5:
+    is_blind = ~table.has_moved & (table.guess >= LATENT_LIMIT)
+    of_the_blind = table[estimated[is_blind[estimated]]]
+    if not len(of_the_blind) or of_the_blind.has_value.mean() >= 0.5:
         return table.guess
-    log10_p = np.where(table.estimated, table.rough, np.median(of_the_farthest.rough))
+    log10_p = np.where(table.estimated, table.rough, np.median(of_the_blind.rough))
     index = reliability_index(log10_p).clip(_CERTAIN_FAILURE, LATENT_LIMIT)
-    return np.where(is_farthest, index, table.guess)
+    return np.where(is_blind, index, table.guess)
 
 
 def _index_ranges(table: Table, cells: Cells) -> tuple[np.ndarray, np.ndarray]:

@@ -1,4 +1,4 @@
-"""TreeGuide trees toward the failures of any score, of which only its values on texts are known.
+"""Guide trees toward the failures of any score, of which only its values on texts are known.
 
 A completion is judged a few times as it grows, and those with higher scores get more branches.
 Between two judgements, a linear fit guesses what each token adds to the score, and what a *stray*

@@ -1,4 +1,4 @@
-"""TreeGuide trees toward the texts of `Says`, and add up the chance that they are said.
+"""Guide trees toward the texts of `Says`, and add up the chance that they are said.
 
 No completion in a tree says a text. The chance of the tokens that would complete one goes into the
 total at each step, and the tree goes on with the other tokens.

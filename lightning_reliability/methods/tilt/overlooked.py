@@ -57,7 +57,7 @@ def sample_overlooked(problem: Problem, fit: TiltFit, wanted: Tensor) -> list[Ou
 def with_overlooked(outcome: Outcome, finds: list[Outcome]) -> Outcome:
     """Let each of the `finds` raise the results whose intervals have no room for it.
 
-    Those are flagged, since a fit that has overlooked one region may have overlooked more.
+    One that a find clearly outweighs is flagged, since its fit may have overlooked more.
     """
     for find in finds:
         has_a_value = outcome.log_lower.isfinite()
@@ -73,7 +73,7 @@ def with_overlooked(outcome: Outcome, finds: list[Outcome]) -> Outcome:
             log_upper=find.log_upper.logaddexp(log_upper),
         )
         # A fit that has given up on its own is not refuted, and the next method may try.
-        is_refuted = (matters & is_answered) | (find.doubt == Doubt.OVERLOOKED)
+        is_refuted = (is_answered & (find.log_lower > log_upper)) | (find.doubt == Doubt.OVERLOOKED)
         outcome.overrule_doubt(is_refuted, Doubt.OVERLOOKED)
     return outcome
 
