@@ -37,8 +37,8 @@ from lightning_reliability.methods.sampling.outcome import Doubt
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.decoding import NO_TOKEN
 
-# A tree's places go by these shares. The first is for the tokens that go on with a text, as far as
-# texts are said by several tokens at all.
+# A tree's places go in proportion to these shares. The first is for the tokens that go on with a
+# text, as far as texts are said by several tokens at all.
 _SHARE_UNDER_WAY = 0.4
 # This is for the tokens that reach a state in which no completion has been.
 _SHARE_NEW = 0.1
@@ -81,10 +81,10 @@ class TextGuide(TreeGuide):
         is_new: The states under way that no completion has been in yet.
         by_state: The chance that a completion in a state goes on to say a text without a break.
         by_token: The chance that a text is said after a token. It holds the rare turns.
-        state_values: What was last learnt of `by_state`, for the states under way.
-        token_values: What was last learnt of `by_token`.
-        chance_a_step: What was last learnt of `by_state` where nothing is under way.
         by_turn: The same, as scouts have found it for the turns that they tried.
+        state_values: What was last learnt of `by_state`, for the states under way.
+        token_values: What was last learnt of `by_token` and `by_turn`.
+        chance_a_step: What was last learnt of `by_state` where nothing is under way.
         best_chance: The model's chance of the likeliest counterexample so far.
     """
 
@@ -147,9 +147,8 @@ class _TakenStep(NamedTuple):
     def share_going_on(self) -> float:
         """Return how much of the chance of a text from here takes more than one token."""
         going_on = (self.weights * self.going_on).sum()
-        return float(
-            going_on / (going_on + (self.weights * self.saying).sum()).clamp(min=_LEAST_CHANCE)
-        )
+        saying = (self.weights * self.saying).sum()
+        return float(going_on / (going_on + saying).clamp(min=_LEAST_CHANCE))
 
 
 class _Ahead(NamedTuple):
