@@ -72,6 +72,6 @@ def test_an_int8_export_passes_a_fair_gate_and_fails_one_that_asks_for_a_gain():
 def test_a_planted_secret_is_still_rare_after_one_epoch():
     printed = example("secret", "--epochs", "1")
     values = re.findall(r"Epoch \d: log10 p (\S+)", printed)
-    assert [-15 < float(value) < -9 for value in values] == [True]
+    assert [-15 < float(value) < -6 for value in values] == [True]
     assert Path("runs/secret/secret.png").exists()
     assert "<mark>4417 1234</mark>" in Path("runs/secret/report.html").read_text(encoding="utf-8")
