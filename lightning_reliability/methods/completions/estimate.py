@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -11,7 +10,7 @@ from scipy import stats
 
 from lightning_reliability.methods.completions.guides import ROWS_A_GUIDE, grow_round, guides_of
 from lightning_reliability.methods.completions.trees import Harvest, TreeGuide
-from lightning_reliability.methods.sampling.allowance import in_groups
+from lightning_reliability.methods.sampling.allowance import in_groups, with_calls_left
 from lightning_reliability.methods.sampling.outcome import Doubt, Outcome
 from lightning_reliability.methods.sampling.plain import PLENTY_OF_HITS, plain_sampling
 from lightning_reliability.methods.sampling.weights import binomial_outcome, unseen_variance
@@ -58,7 +57,7 @@ def sample_completions(problem: Problem) -> Outcome:
     calls = _DEFAULT_CALLS if calls_left >= _NO_LIMIT else calls_left
     if calls < _FEWEST_CALLS:
         return plain_sampling(problem, calls)
-    problem = replace(problem, allowance=problem.spent + calls)
+    problem = with_calls_left(problem, calls)
     return in_groups(problem, ROWS_A_GUIDE, lambda rows: _estimate(problem.take(rows)))
 
 

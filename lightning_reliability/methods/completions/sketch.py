@@ -27,6 +27,8 @@ def sketch_by_a_tree(problem: Problem, seeds: np.ndarray) -> Tensor:
             for row in range(len(problem))[rows]
         ]
         guides = dict(enumerate(guides_of(prompts)))
+        for guide in guides.values():
+            guide.stop_learning()
         harvests = grow_round(guides, SKETCH_CALLS)
         log_p = torch.stack([harvest.totals.mean() for harvest in harvests.values()]).log()
         return Outcome.of(log_p, log_p, log_p)

@@ -10,7 +10,7 @@ none is.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -151,6 +151,22 @@ class _TakenStep(NamedTuple):
         return float(going_on / (going_on + saying).clamp(min=_LEAST_CHANCE))
 
 
+class _Outlook(NamedTuple):
+    """What each next token would bring, as [trees, width, vocabulary].
+
+    Attributes:
+        chances: The model's chance of it. That is zero if it would complete a text, or end.
+        weights: The same, times the weight of its completion.
+        going_on: The guessed chance that it comes, and that a text is then said without a break.
+        is_new: Whether it leads to a state in which no completion has been. None if no token does.
+    """
+
+    chances: Tensor
+    weights: Tensor
+    going_on: Tensor
+    is_new: Tensor | None
+
+
 class _Ahead(NamedTuple):
     """What lay ahead of the completions of one step, each [trees, width].
 
@@ -182,33 +198,24 @@ class _TreesTowardText(Trees):
 
         says = (next_states == SAID)[places]
         saying = self._add_up(step, next_chances * says)
-        steps_left = self.tokens.shape[2] - step - 1
-        if not steps_left:
+        if step + 1 == self.tokens.shape[2]:
             self._steps.append(_TakenStep(self._states, self.weights, saying, 0 * saying, None))
             return None
 
         next_chances.masked_fill_(says, 0.0)
         next_chances[..., self.end_tokens] = 0.0
-        chances_under_way = guide.state_values[next_states][places].mul_(next_chances)
-        next_weights = next_chances * self.weights[..., None]
-        before = _TakenStep(self._states, self.weights, saying, chances_under_way.sum(2), None)
+        is_new = guide.is_new[next_states]
+        outlook = _Outlook(
+            chances=next_chances,
+            weights=next_chances * self.weights[..., None],
+            going_on=guide.state_values[next_states][places].mul_(next_chances),
+            is_new=is_new[places] if is_new.any() else None,
+        )
+        before = _TakenStep(self._states, self.weights, saying, outlook.going_on.sum(2), None)
         if guide.is_learning:
-            guide.turns.offer(self.tokens.flatten(0, 1), step, next_weights.flatten(0, 1))
+            guide.turns.offer(self.tokens.flatten(0, 1), step, outlook.weights.flatten(0, 1))
 
-        def priorities() -> Iterator[tuple[float, Tensor]]:
-            chances_under_way.mul_(self.weights[..., None])
-            yield _SHARE_UNDER_WAY * before.share_going_on(), chances_under_way
-            yield _SHARE_LATER, self._later_chances(before, steps_left).mul_(next_weights)
-            yield _SHARE_PLAIN, next_weights
-            leads_to_a_new_state = guide.is_new[next_states]
-            if leads_to_a_new_state.any():
-                yield _SHARE_NEW, next_weights.sqrt().mul_(leads_to_a_new_state[places])
-            if guide.finds.share_of_p:
-                ahead = guide.finds.ahead(self.tokens, step, next_chances.shape[2])
-                yield guide.finds.share_of_p, ahead.mul_(self.stands_for[..., None])
-            yield from zip(_SHARES_FLATTER, flatter(next_weights), strict=True)
-
-        branches = self.branch(step, next_chances, priorities())
+        branches = self._go_on(step, before, outlook)
         if guide.is_learning:
             chances = branches.chances.flatten()
             guide.turns.rule_out_common_ones(self.tokens.flatten(0, 1), step, chances)
@@ -218,6 +225,26 @@ class _TreesTowardText(Trees):
         inherited = _FADING * self._promises.gather(1, branches.parents)
         self._promises = inherited.maximum(guide.token_values[branches.tokens])
         return branches
+
+    def _go_on(self, step: int, before: _TakenStep, outlook: _Outlook) -> Branches:
+        return self.branch(step, outlook.chances, self._priorities(step, before, outlook))
+
+    def _priorities(
+        self, step: int, before: _TakenStep, outlook: _Outlook
+    ) -> Iterator[tuple[float, Tensor]]:
+        """Yield each share with its priorities. They come one by one, to save memory."""
+        finds = self._guide.finds
+        steps_left = self.tokens.shape[2] - step - 1
+        under_way = outlook.going_on.mul_(self.weights[..., None])
+        yield _SHARE_UNDER_WAY * before.share_going_on(), under_way
+        yield _SHARE_LATER, self._later_chances(before, steps_left).mul_(outlook.weights)
+        yield _SHARE_PLAIN, outlook.weights
+        if outlook.is_new is not None:
+            yield _SHARE_NEW, outlook.weights.sqrt().mul_(outlook.is_new)
+        if finds.share_of_p:
+            ahead = finds.ahead(self.tokens, step, outlook.chances.shape[2])
+            yield finds.share_of_p, ahead.mul_(self.stands_for[..., None])
+        yield from zip(_SHARES_FLATTER, flatter(outlook.weights), strict=True)
 
     def _add_up(self, step: int, chances_of_saying: Tensor) -> Tensor:
         """Add the chance that this step completes a text, and return it for each completion."""
@@ -249,6 +276,8 @@ class _TreesTowardText(Trees):
     def finish(self) -> None:
         """Go back through the steps, and put what each branch found in place of the guess at it."""
         guide = self._guide
+        if not guide.is_learning:
+            return
         ahead = None
         for number, step in reversed(list(enumerate(self._steps))):
             unbroken = step.saying + step.going_on
@@ -281,9 +310,8 @@ class _Scouts(_TreesTowardText):
         self._typical = typical.view(count, width)
         self._step_of_the_turn = (self._paths != NO_TOKEN).sum(2) - 1
 
-    def branch(
-        self, step: int, next_chances: Tensor, priorities: Iterable[tuple[float, Tensor]]
-    ) -> Branches:
+    def _go_on(self, step: int, before: _TakenStep, outlook: _Outlook) -> Branches:
+        next_chances = outlook.chances
         planned = self._paths[..., step]
         # At the first step, all start from the one empty completion.
         parents = torch.arange(self.width, device=planned.device).expand_as(planned) * min(step, 1)

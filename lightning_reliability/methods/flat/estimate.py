@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -18,7 +18,7 @@ from lightning_reliability.methods.flat.widening import (
     most_steps,
     widen,
 )
-from lightning_reliability.methods.sampling.allowance import in_groups
+from lightning_reliability.methods.sampling.allowance import in_groups, with_calls_left
 from lightning_reliability.methods.sampling.outcome import Doubt, Outcome
 from lightning_reliability.methods.sampling.plain import (
     plain_sampling,
@@ -87,7 +87,7 @@ def sample_by_labels(problem: Problem) -> Outcome:
     """Estimate p from nothing but whether each draw fails."""
     calls_in_memory = max(_MOST_LATENTS // problem.dim, FEWEST_FOR_LABELS)
     calls = min(problem.common_calls_left, _MOST_CALLS, calls_in_memory)
-    problem = replace(problem, allowance=problem.spent + calls)
+    problem = with_calls_left(problem, calls)
     return in_groups(problem, calls, lambda rows: _sample_group(problem.take(rows)))
 
 

@@ -21,13 +21,18 @@ _MOST_KEPT_BACK = 0.02
 _BATCHES_HELD = 8
 
 
+def with_calls_left(problem: Problem, calls: Tensor | int) -> Problem:
+    """Return the problem in which each input may spend so many `calls` from now on."""
+    return replace(problem, allowance=problem.spent + calls)
+
+
 def within_budget(problem: Problem, budget: int | None) -> Problem:
     """Return the problem with what its set-up has left of `budget` calls dealt out evenly."""
     if budget is None:
         return problem
     calls_left = budget - problem.ledger.calls.sum()
     calls_an_input = (calls_left // len(problem)).clamp(min=0)
-    return replace(problem, allowance=problem.spent + calls_an_input)
+    return with_calls_left(problem, calls_an_input)
 
 
 def keeping_back(problem: Problem, calls: int) -> Problem:
@@ -44,7 +49,7 @@ def rows_with_calls(problem: Problem, rows: Tensor, calls: Tensor) -> Problem:
     if chosen.allowance is None:
         return chosen
     calls_an_input = (calls / len(chosen)).floor().clamp(min=0)
-    return replace(chosen, allowance=chosen.spent + calls_an_input)
+    return with_calls_left(chosen, calls_an_input)
 
 
 def share_calls_by_weight(problem: Problem, weight: Tensor, least: int, most: Tensor) -> Problem:
@@ -63,7 +68,7 @@ def share_calls_by_weight(problem: Problem, weight: Tensor, least: int, most: Te
         given = torch.minimum(given + extra, most)
     # What nobody wants now is spread evenly, so that it is still in the pool for a later deal.
     given = given + (pool - given.sum()) / len(problem)
-    return replace(problem, allowance=problem.spent + given.floor())
+    return with_calls_left(problem, given.floor())
 
 
 def in_groups(problem: Problem, latents_held: int, work: Callable[[slice], Outcome]) -> Outcome:
