@@ -17,7 +17,6 @@ from lightning_reliability.noise.base import Noise, bind, flat, traits_of
 from lightning_reliability.noise.columns import JoinedTensors, has_keys_of_a_batch
 from lightning_reliability.noise.trial import moments_of_moves
 from lightning_reliability.report.latest import Latest
-from lightning_reliability.scores.says import Says
 from lightning_reliability.tensors.strings import decoded
 
 
@@ -46,8 +45,7 @@ def latest_of(
     noise_sizes = None
     if kind is not None and are_loaders_alike:
         texts = kind.texts(examples)
-        if kind.are_completed:
-            sought = _sought_texts(examples, estimated.subject.run.settings.score)
+        sought = kind.sought_texts(examples, estimated.subject.run.settings.score)
         if (kind.noisy or kind.joined) and not kind.unaligned and not estimated.transcripts:
             subject = estimated.subject
             noise = subject.run.settings.simulations[subject.noise].noise
@@ -73,14 +71,6 @@ def latest_of(
         transcripts=transcripts,
         sought=sought,
     )
-
-
-def _sought_texts(examples: Sequence[Example], score: Any) -> list[tuple[str, ...]]:
-    """Return the texts that each example's completion must not hold, if the score names any."""
-    if not isinstance(score, Says):
-        return [()] * len(examples)
-    targets = _targets(examples) if score.needs_targets else [None] * len(examples)
-    return list(map(score.sought, targets))
 
 
 def _inputs(examples: Sequence[Example], names: Sequence[str]) -> Any:

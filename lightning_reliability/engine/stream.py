@@ -16,6 +16,7 @@ from lightning_reliability.engine.kinds.example import Example, keys_of, move_ou
 from lightning_reliability.engine.plan import Budget, Costs, plan
 from lightning_reliability.engine.ranks.survey import CleanOutputs
 from lightning_reliability.engine.run import Run
+from lightning_reliability.engine.table import fails_only_by_noise
 from lightning_reliability.engine.tally import Counts, Tally
 
 # The memory of the rows that wait, and again that of each shortlist of those that have passed.
@@ -146,7 +147,7 @@ class Stream:
             counts = surveyor.draw(
                 examples, range(rounds), most_calls, is_uniform=True, clean_outputs=clean_outputs
             )
-            weakness = _level(counts) if on_prompts else _weakness(counts)
+            weakness = _weakness(counts, on_prompts=on_prompts)
             self._weakest[noise].offer(examples, counts.key, weakness)
             if self._leader is not None:
                 change = _change(self._leader._tallies[noise].counts, counts)
@@ -167,9 +168,9 @@ def _level(counts: Counts) -> np.ndarray:
     return counts.clean_score + counts.move_sum / counts.draws / 2
 
 
-def _weakness(counts: Counts) -> np.ndarray:
+def _weakness(counts: Counts, *, on_prompts: bool) -> np.ndarray:
     """Return how weak each row is, or -inf if it is wrong even without noise."""
-    return np.where(counts.clean_score < 0, _level(counts), -math.inf)
+    return np.where(fails_only_by_noise(counts.clean_score, on_prompts), _level(counts), -math.inf)
 
 
 def _change(other: Counts, counts: Counts) -> np.ndarray:

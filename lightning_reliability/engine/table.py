@@ -212,11 +212,8 @@ class Table:
 
     @property
     def can_be_weak(self) -> np.ndarray:
-        """Whether a row is measured, and fails only through its noise.
-
-        A prompt always does, since its likeliest completion is just one of those that are sampled.
-        """
-        return self.measured & (self.is_a_prompt | ~self.clean_fails)
+        """Whether a row is measured, and fails only through its noise."""
+        return self.measured & fails_only_by_noise(self.clean_score, self.is_a_prompt)
 
     @property
     def plain_rate(self) -> np.ndarray:
@@ -256,6 +253,14 @@ class Table:
         least = np.where(self.has_value, self.lower, least)
         most = np.where(self.has_value, self.upper, most)
         return least, most
+
+
+def fails_only_by_noise(clean_score: np.ndarray, is_a_prompt: np.ndarray | bool) -> np.ndarray:
+    """Mark the rows that are not known to be wrong without noise, and all prompts.
+
+    A prompt's likeliest completion is just one of those that are sampled.
+    """
+    return ~(clean_score >= 0) | is_a_prompt
 
 
 def _class_column(estimate: Estimate, field: str) -> np.ndarray:

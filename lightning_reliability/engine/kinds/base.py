@@ -72,8 +72,6 @@ class InputKind(ABC):
     box_calls: ClassVar[int] = 0
     # Where a place in one input means nothing in another, this tells the user why.
     unaligned: ClassVar[str | None] = None
-    # Whether a counterexample is what the model adds to the input, and not a noisy copy of it.
-    are_completed: ClassVar[bool] = False
 
     @abstractmethod
     def split(self, batch: Any, indices: Indices = unknown_indices) -> list[Example]:
@@ -159,6 +157,10 @@ class InputKind(ABC):
 
     def texts(self, examples: Sequence[Example]) -> list[str] | None:
         """Return each example's input in words, or None if the inputs are no text."""
+        return None
+
+    def sought_texts(self, examples: Sequence[Example], score: Any) -> list[tuple[str, ...]] | None:
+        """Return the texts that each example's completion must not hold, if it is a prompt."""
         return None
 
     def boxes(

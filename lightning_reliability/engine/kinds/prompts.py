@@ -19,7 +19,8 @@ from lightning_reliability.engine.kinds.base import (
 )
 from lightning_reliability.engine.kinds.example import TARGETS, TRANSCRIPT, Example, content_id
 from lightning_reliability.model.language.prompts import Prompts
-from lightning_reliability.tensors.strings import encoded
+from lightning_reliability.scores.says import Says
+from lightning_reliability.tensors.strings import decoded, encoded
 
 # Prompts of fewer tokens than this share calls whatever their lengths, as their padding is cheap.
 _SHORT_PROMPT = 32
@@ -38,7 +39,6 @@ class PromptKind(InputKind):
     tokenizer: Any
 
     unaligned = "The noise is in the completions, so no part of a prompt has a share in it."
-    are_completed = True
 
     @classmethod
     def of(
@@ -87,6 +87,14 @@ class PromptKind(InputKind):
     def texts(self, examples: Sequence[Example]) -> list[str]:
         # A chat's special tokens show who speaks, so they stay.
         return [self.tokenizer.decode(self._ids(example).tolist()) for example in examples]
+
+    def sought_texts(self, examples: Sequence[Example], score: Any) -> list[tuple[str, ...]]:
+        if not isinstance(score, Says):
+            return [()] * len(examples)
+        if not score.needs_targets:
+            return [score.sought(None)] * len(examples)
+        targets = decoded([example.parts[TRANSCRIPT] for example in examples])
+        return [score.sought(target) for target in targets]
 
     def _ids(self, example: Example) -> Tensor:
         return example.parts[str(self.noisy)]
