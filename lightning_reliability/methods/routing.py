@@ -129,8 +129,8 @@ def run_tilts_by_order(problem: Problem, triaged: Triage) -> Outcome:
     def run_group(rows: slice) -> Outcome:
         group = problem.take(rows).limited_to(tuning.USUAL_CALLS)
         fit = fit_by_order(group, triaged.pilot.take(rows))
-        finds = _look_for_overlooked(group, fit, triaged)
-        return with_overlooked(sample_by_order(group, fit, tuning.USUAL_TOLERANCE), finds)
+        regions = _look_for_overlooked(group, fit, triaged)
+        return with_overlooked(sample_by_order(group, fit, tuning.USUAL_TOLERANCE), regions)
 
     return in_groups(problem, tuning.LATENTS_HELD, run_group)
 
@@ -217,7 +217,7 @@ def _fit_and_estimate(problem: Problem, triaged: Triage) -> Outcome:
     """
     limited = problem.limited_to(tuning.USUAL_CALLS)
     fit = fit_tilts(limited, triaged.pilot)
-    finds = _look_for_overlooked(limited, fit, triaged)
+    regions = _look_for_overlooked(limited, fit, triaged)
     depth = (2 * fit.rate).sqrt()
     too_costly = ~_tilts_afford(fit.mixture.mean_mismatch, depth, problem.calls_left)
     if _scant_tilts_do(problem):
@@ -232,4 +232,4 @@ def _fit_and_estimate(problem: Problem, triaged: Triage) -> Outcome:
     if len(rows := where_true(~given_up)):
         estimated = estimate_from_fit(limited.take(rows), fit.take(rows), tuning.USUAL_TOLERANCE)
         outcome.put(rows, estimated)
-    return with_overlooked(outcome, finds)
+    return with_overlooked(outcome, regions)

@@ -34,47 +34,49 @@ _REACH = 2
 # The way to a failure is tried at so many points, so that a walk starts within about a stride of
 # the boundary. From farther out, its few rounds would not bring it back.
 _STOPS = 12
-# The half-width in nats to which a find is sampled. It only has to show whether the region matters,
+# The half-width in nats to which a region is sampled. It only has to show whether that matters,
 # and a narrower one would take the calls of the estimate itself.
 _GOAL = 2 * tuning.USUAL_TOLERANCE * math.log(10)
-# Sampling a find takes at most this share of the calls that are left. One with uneven weights would
-# take them all, and leave none for the other side.
+# Sampling a region takes at most this share of the calls that are left. One with uneven weights
+# would take them all, and leave none for the other side.
 _SHARE_OF_CALLS = 0.25
 
 
 def sample_overlooked(problem: Problem, fit: TiltFit, wanted: Tensor) -> list[Outcome]:
     """Estimate what the fit has overlooked on each side, for the `wanted` inputs.
 
-    Inputs without a find are left unknown. A find has the doubt `OVERLOOKED` if it is far nearer
-    than all that the fit has foreseen.
+    Inputs without such a region are left unknown. A region has the doubt `OVERLOOKED` if it is far
+    nearer than all that the fit has foreseen.
     """
     forward = unit(fit.mixture.theta[:, :_LINES])
-    # Forward, the look stops short of the known boundary, where only another mode can fail.
+    # Along a tilt in use, the look stops short of the boundary, where only another mode can fail.
     sides = [-forward, forward] if problem.modes > 1 else [-forward]
     return [_sample_side(problem, fit, directions, wanted) for directions in sides]
 
 
-def with_overlooked(outcome: Outcome, finds: list[Outcome]) -> Outcome:
-    """Let each of the `finds` raise the results whose intervals have no room for it.
+def with_overlooked(outcome: Outcome, regions: list[Outcome]) -> Outcome:
+    """Add each of the overlooked `regions` to the results whose intervals have no room for it.
 
-    One that a find clearly outweighs is flagged, since its fit may have overlooked more.
+    A result is flagged if the region is in doubt, or outweighs it so clearly that its fit may have
+    overlooked more.
     """
-    for find in finds:
+    # A fit that has given up on its own is not refuted, and the next method may try.
+    is_answered = outcome.log_lower.isfinite() | outcome.trusted
+    for region in regions:
         has_a_value = outcome.log_lower.isfinite()
-        is_answered = has_a_value | outcome.trusted
-        log_p = outcome.log_p.where(has_a_value, -math.inf)
-        log_upper = outcome.log_upper.where(is_answered, -math.inf)
-        matters = find.log_lower.isfinite() & (find.log_p.logaddexp(log_p) > log_upper)
-        # Both may have counted the same failures, so only their upper ends add up.
+        log_sum = region.log_p.logaddexp(outcome.log_p.where(has_a_value, -math.inf))
+        has_no_room = (log_sum > outcome.log_upper) | ~is_answered
+        matters = region.log_lower.isfinite() & has_no_room
+        is_refuted = (region.log_lower > outcome.log_upper) | (matters & ~region.trusted)
+        # Both may have counted the same failures, so their lower ends do not add up.
         outcome.revise(
             matters,
-            log_p=find.log_p.maximum(log_p),
-            log_lower=find.log_lower.maximum(outcome.log_lower),
-            log_upper=find.log_upper.logaddexp(log_upper),
+            log_p=log_sum,
+            log_lower=region.log_lower.maximum(outcome.log_lower),
+            log_upper=region.log_upper.logaddexp(outcome.log_upper),
         )
-        # A fit that has given up on its own is not refuted, and the next method may try.
-        is_refuted = (is_answered & (find.log_lower > log_upper)) | (find.doubt == Doubt.OVERLOOKED)
-        outcome.overrule_doubt(is_refuted, Doubt.OVERLOOKED)
+        is_flagged = (is_answered & is_refuted) | (region.doubt == Doubt.OVERLOOKED)
+        outcome.overrule_doubt(is_flagged, Doubt.OVERLOOKED)
     return outcome
 
 
