@@ -204,6 +204,16 @@ def test_a_model_whose_cache_misleads_is_right_without_it():
     assert result.log10_p.tolist() == pytest.approx(truth, abs=0.05)
 
 
+@pytest.mark.parametrize("mask", [-torch.inf, -1e9])
+@torch.no_grad()
+def test_a_masked_token_does_not_hide_a_cache_that_misleads(mask):
+    model = transformer("mamba", sharpness=5)
+    model.lm_head.register_forward_hook(
+        lambda module, inputs, logits: logits.index_fill(2, torch.tensor([1]), mask)
+    )
+    assert not can_be_cached(LanguageModel.inside(model))
+
+
 def not_a_number():
     model = transformer()
     model.lm_head.weight.data.fill_(torch.nan)

@@ -20,6 +20,8 @@ _TRIAL_PROMPTS = ([5, 3, 4, 6], [4])
 _TRIAL_STEPS = (([1, 0, 1], [3, 5, 6]), ([2, 1], [4, 3]))
 # Its logits may be off by this share of their spread. Half precision stays well below that.
 _LARGEST_DIFFERENCE = 0.1
+# A logit so far below the highest is a mask, such as -inf or -1e9, and would swamp that spread.
+_MASKED = 1000.0
 
 _HAS_PASSED: WeakKeyDictionary[Any, bool] = WeakKeyDictionary()
 
@@ -68,7 +70,8 @@ def _trial_logits(kind: type[_CachedDecoder | _PlainDecoder], model: LanguageMod
     decoder = kind(model, [torch.tensor(ids) % model.vocabulary for ids in _TRIAL_PROMPTS])
     for parents, tokens in _TRIAL_STEPS:
         decoder.advance(torch.tensor(parents), torch.tensor(tokens) % model.vocabulary)
-    return (decoder.logits - decoder.logits.amax(1, keepdim=True)).nan_to_num(neginf=0.0)
+    logits = decoder.logits - decoder.logits.amax(1, keepdim=True)
+    return logits.masked_fill(logits < -_MASKED, 0.0)
 
 
 def _last_logits(outputs: Any) -> Tensor:

@@ -93,8 +93,8 @@ class PerturbedChoices(PerturbedModel):
         with torch.no_grad():
             if not can_be_cached(self.language_model):
                 doubts.append(
-                    "The model gives other logits with padding or its cache than without. So each "
-                    "step reads the whole texts again, which is slow."
+                    "With padding or its cache, the model fails or gives other logits than without."
+                    " So each step reads the whole texts again, which is slow."
                 )
         return doubts
 
