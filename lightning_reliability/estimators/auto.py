@@ -10,13 +10,17 @@ from typing import NamedTuple
 from lightning_reliability.estimators import strategies
 from lightning_reliability.estimators.base import Estimator
 from lightning_reliability.estimators.escalation import AMPLE_CALLS, FEWEST_FOR_SPLITTING, splitting
-from lightning_reliability.methods.completions.estimate import sample_completions
+from lightning_reliability.methods.completions.estimate import (
+    CALLS_WITHOUT_A_LIMIT,
+    sample_completions,
+)
 from lightning_reliability.methods.completions.sketch import sketch_by_a_tree
 from lightning_reliability.methods.flat.estimate import FEWEST_FOR_LABELS
 from lightning_reliability.methods.gradient_free.by_effects import tilt_or_split
 from lightning_reliability.methods.gradient_free.few_latents import is_bounded, sample_few_latents
 from lightning_reliability.methods.gradient_free.subset import subset_simulation
 from lightning_reliability.methods.routing import FEW_FEATURES
+from lightning_reliability.methods.sampling.allowance import with_calls_left
 from lightning_reliability.methods.sampling.levels import LOW_DIMENSION
 from lightning_reliability.methods.sampling.outcome import Outcome
 from lightning_reliability.methods.sampling.plain import count_failures
@@ -25,6 +29,9 @@ from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.base import traits_of
 from lightning_reliability.noise.sparse import SparseMap
 from lightning_reliability.scores.says import Says
+
+# The default `max_calls` is so high that it stands for no limit.
+_NO_LIMIT = 100_000_000
 
 
 @dataclass(frozen=True)
@@ -101,6 +108,7 @@ class Method(NamedTuple):
         usual_calls: About the fewest calls in which a typical input gets an unflagged answer.
         gradients: Whether it follows gradients, so that the survey should too.
         sketch: What guesses at an input from a few calls, in place of gradients.
+        calls_without_a_limit: What it gets if the user sets none, where it cannot stop by itself.
     """
 
     when: str
@@ -110,6 +118,7 @@ class Method(NamedTuple):
     usual_calls: int
     gradients: bool = False
     sketch: Sketch | None = None
+    calls_without_a_limit: int | None = None
 
 
 WITHOUT_GRADIENTS = Method(
@@ -136,6 +145,7 @@ METHODS = (
         run=sample_completions,
         usual_calls=200,
         sketch=sketch_by_a_tree,
+        calls_without_a_limit=CALLS_WITHOUT_A_LIMIT,
     ),
     Method(
         when="The noise is `Sampling`",
@@ -144,6 +154,7 @@ METHODS = (
         run=sample_completions,
         usual_calls=600,
         sketch=sketch_by_a_tree,
+        calls_without_a_limit=CALLS_WITHOUT_A_LIMIT,
     ),
     Method(
         when="The noise is an `Augmentation`",
@@ -244,7 +255,7 @@ class Auto(Estimator):
     `docs/method.md` has the table that it goes by.
     """
 
-    max_calls: int = 100_000_000
+    max_calls: int = _NO_LIMIT
 
     _usual_calls = 300
     _draws_plainly = True
@@ -254,4 +265,8 @@ class Auto(Estimator):
         return 1  # Each method sizes its own groups.
 
     def _run(self, problem: Problem) -> Outcome:
-        return method_for(problem).run(problem)
+        method = method_for(problem)
+        has_a_limit = self.max_calls != _NO_LIMIT or problem.allowance is not None
+        if method.calls_without_a_limit is not None and not has_a_limit:
+            problem = with_calls_left(problem, method.calls_without_a_limit)
+        return method.run(problem)

@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -248,6 +248,12 @@ class Problem(Rows):
         These are no draws of the noise, so the ledger notes only what they cost.
         """
         return self.scorer.finite_scores(self.runner.outputs(x, index), index)
+
+    def scores_of(self, outputs: Any, index: Tensor) -> Tensor:
+        """Return the scores [rows, modes] of outputs that were made for the inputs `index`."""
+        scores, broken = made_finite(self.scorer.raw_scores(outputs, index), outputs)
+        self.ledger.note_non_finite(broken)
+        return scores
 
     def plain_scores(self, samples: int) -> Tensor:
         """Return the `mode_scores` of fresh draws from the noise, and count them as plain draws."""

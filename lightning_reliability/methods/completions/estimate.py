@@ -12,8 +12,12 @@ from lightning_reliability.methods.completions.guides import ROWS_A_GUIDE, grow_
 from lightning_reliability.methods.completions.trees import Harvest, TreeGuide
 from lightning_reliability.methods.sampling.allowance import in_groups, with_calls_left
 from lightning_reliability.methods.sampling.outcome import Doubt, Outcome
-from lightning_reliability.methods.sampling.plain import PLENTY_OF_HITS, plain_sampling
-from lightning_reliability.methods.sampling.weights import binomial_outcome, unseen_variance
+from lightning_reliability.methods.sampling.plain import (
+    PLENTY_OF_HITS,
+    plain_sampling,
+    plain_until_plenty,
+)
+from lightning_reliability.methods.sampling.weights import unseen_variance
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.tensors.rows import where_true
 
@@ -32,9 +36,9 @@ _ATTEMPTS = (
     (_TREES, _TREES, _TREES, _TREES),
 )
 # No sign tells that every rare turn has been met, so a prompt spends all calls that it is allowed.
-# A limit this high means that none was set, and `_DEFAULT_CALLS` are spent.
-_NO_LIMIT = 10**7
-_DEFAULT_CALLS = 2000
+# It takes the first number if the user has set no limit, and never more than the second.
+CALLS_WITHOUT_A_LIMIT = 2000
+_MOST_CALLS = 100_000
 # Plain draws come first, and take this share of the calls.
 _PLAIN_SHARE = 0.1
 # A narrower tree than this would learn nothing.
@@ -45,7 +49,7 @@ _ROUNDS_TO_FIND_A_LEAD = 2
 _FEWEST_CALLS = 80
 # The last round has at least so many trees, whose spread gives the interval.
 _FEWEST_TREES = 8
-# Every interval reaches this many times as far up as down.
+# The interval of sampled trees reaches this many times as far up as down, before any margin.
 _SKEW = 2.0
 # Even an exact sum may be off by so many nats, since half precision rounds each batch otherwise.
 _ROUNDING = 0.1
@@ -53,16 +57,14 @@ _ROUNDING = 0.1
 
 def sample_completions(problem: Problem) -> Outcome:
     """Estimate each prompt by trees, or by plain draws where those say more."""
-    calls_left = problem.common_calls_left
-    calls = _DEFAULT_CALLS if calls_left >= _NO_LIMIT else calls_left
-    if calls < _FEWEST_CALLS:
-        return plain_sampling(problem, calls)
-    problem = with_calls_left(problem, calls)
+    problem = with_calls_left(problem, min(problem.common_calls_left, _MOST_CALLS))
     return in_groups(problem, ROWS_A_GUIDE, lambda rows: _estimate(problem.take(rows)))
 
 
 def _estimate(problem: Problem) -> Outcome:
     calls = problem.common_calls_left
+    if calls < _FEWEST_CALLS:
+        return plain_sampling(problem, calls)
     plain_sampling(problem, int(_PLAIN_SHARE * calls))
     hits, draws = problem.ledger.plain_counts[problem.index].T
     # A prompt is rare if all its calls would give plain draws less than plenty of hits.
@@ -88,7 +90,7 @@ def _estimate(problem: Problem) -> Outcome:
 
 
 def _harvests(guides: dict[int, TreeGuide], calls: int) -> dict[int, Harvest]:
-    """Return the trees that give p, for the rows that are exact or have met a failure."""
+    """Return the trees that give p, for the rows that are exact or have a lead to a failure."""
     harvests: dict[int, Harvest] = {}
     pending = guides
     for rounds in _ATTEMPTS:
@@ -142,22 +144,15 @@ def _outcome_of(harvest: Harvest, guide: TreeGuide, calls: int) -> Outcome:
     # Trees that have missed a rare turn are both low and sure of themselves.
     upper = mean.log() + _SKEW * half_width + guide.upper_margin / math.sqrt(calls)
     outcome = Outcome.of(mean.log(), mean.log() - half_width, upper, relative_error=error)
-    outcome.revise(mean == 0, log_p=0.0)
-    outcome.flag(mean == 0, Doubt.NO_FAILURE)
-    return outcome.flag(error > guide.largest_error, Doubt.FEW_SAMPLES)
+    # Trees may all lose the failure that an earlier round met. They then know nothing of p.
+    outcome.revise(mean == 0, log_p=math.log(1))
+    return outcome.flag((mean == 0) | (error > guide.largest_error), Doubt.FEW_SAMPLES)
 
 
 def _counted(problem: Problem, guides: list[TreeGuide | None]) -> Outcome:
-    """Draw plainly until failures are plentiful or the calls are spent, and return the counts."""
-    while True:
-        hits, draws = problem.ledger.plain_counts[problem.index].double().T
-        wanting = where_true((hits < PLENTY_OF_HITS) & (problem.calls_left > 0))
-        if not len(wanting):
-            break
-        rest = problem.take(wanting)
-        plain_sampling(rest, min(int(draws[wanting].max()) + 1, rest.common_calls_left))
-
-    outcome = binomial_outcome(hits, draws)
+    """Return the counts of plain draws, and for a row without a hit the doubt of its guide."""
+    outcome = plain_until_plenty(problem)
+    hits = outcome.diagnostics["hits"]
     for row, guide in enumerate(guides):
         if guide is not None and not hits[row]:
             outcome.overrule_doubt(problem.positions() == row, guide.doubt_without_a_failure)

@@ -102,18 +102,24 @@ def grow_round(
     """Spend up to so many `calls` of each row on trees that are as wide as a batch allows."""
     if not guides:
         return {}
-    batch_size = next(iter(guides.values())).problem.batch_size
-    count = max(math.ceil(calls / batch_size), min(fewest_trees, calls))
-    width = calls // count
-    row_of_each_tree = [row for row in guides for _ in range(count)]
+    batching = next(iter(guides.values())).problem.batching
+    calls_left = dict.fromkeys(guides, calls)
     harvests: dict[int, list[Harvest]] = {row: [] for row in guides}
-    for batch in even_slices(len(row_of_each_tree), batch_size // width):
-        trees_by_row = Counter(row_of_each_tree[batch])
-        forest = {}
-        for row, its_count in trees_by_row.items():
-            start = guides[row].scouts if scouting else guides[row].trees
-            forest[row] = start(its_count, width)
-        grow(list(forest.values()))
-        for row, trees in forest.items():
-            harvests[row].append(trees.harvest)
+
+    # If memory runs out, this runs again with smaller batches, and keeps the trees that are done.
+    def grow_the_rest() -> None:
+        width = calls // max(math.ceil(calls / batching.batch_size), min(fewest_trees, calls))
+        row_of_each_tree = [row for row in guides for _ in range(calls_left[row] // width)]
+        for batch in even_slices(len(row_of_each_tree), batching.batch_size // width):
+            counts = Counter(row_of_each_tree[batch])
+            forest = {}
+            for row, count in counts.items():
+                start = guides[row].scouts if scouting else guides[row].trees
+                forest[row] = start(count, width)
+            grow(list(forest.values()))
+            for row, trees in forest.items():
+                harvests[row].append(trees.harvest)
+                calls_left[row] -= counts[row] * width
+
+    batching.within_memory(grow_the_rest)
     return {row: reduce(Harvest.joined, parts) for row, parts in harvests.items()}

@@ -114,7 +114,8 @@ class TextGuide(TreeGuide):
 
     @property
     def doubt_without_a_failure(self) -> Doubt:
-        # If `top_k` or the like leaves so few tokens that all were tried, it rules the texts out.
+        # Where `top_k` or the like leaves so few tokens that all were tried, the search has not
+        # fallen short. That proves nothing of their sequences, so only the plain bound is given.
         return Doubt.NO_FAILURE if self.turns.has_a_new_token else Doubt.NONE
 
     def learn(self, p: float) -> None:
@@ -157,13 +158,13 @@ class _Outlook(NamedTuple):
     Attributes:
         chances: The model's chance of it. That is zero if it would complete a text, or end.
         weights: The same, times the weight of its completion.
-        going_on: The guessed chance that it comes, and that a text is then said without a break.
+        under_way: The guessed chance that it comes, and that a text is then said without a break.
         is_new: Whether it leads to a state in which no completion has been. None if no token does.
     """
 
     chances: Tensor
     weights: Tensor
-    going_on: Tensor
+    under_way: Tensor
     is_new: Tensor | None
 
 
@@ -188,7 +189,7 @@ class _TreesTowardText(Trees):
         self._states = torch.full_like(self.tokens[..., 0], START)
         # Each completion has what its recent tokens have promised: a chance of a text to come.
         self._promises = torch.zeros_like(self.weights)
-        self._steps: list[_TakenStep] = []
+        self._taken_steps: list[_TakenStep] = []
 
     def step(self, step: int, next_chances: Tensor) -> Branches | None:
         guide = self._guide
@@ -199,7 +200,8 @@ class _TreesTowardText(Trees):
         says = (next_states == SAID)[places]
         saying = self._add_up(step, next_chances * says)
         if step + 1 == self.tokens.shape[2]:
-            self._steps.append(_TakenStep(self._states, self.weights, saying, 0 * saying, None))
+            last = _TakenStep(self._states, self.weights, saying, 0 * saying, branches=None)
+            self._taken_steps.append(last)
             return None
 
         next_chances.masked_fill_(says, 0.0)
@@ -208,10 +210,10 @@ class _TreesTowardText(Trees):
         outlook = _Outlook(
             chances=next_chances,
             weights=next_chances * self.weights[..., None],
-            going_on=guide.state_values[next_states][places].mul_(next_chances),
+            under_way=guide.state_values[next_states][places].mul_(next_chances),
             is_new=is_new[places] if is_new.any() else None,
         )
-        before = _TakenStep(self._states, self.weights, saying, outlook.going_on.sum(2), None)
+        before = _TakenStep(self._states, self.weights, saying, outlook.under_way.sum(2), None)
         if guide.is_learning:
             guide.turns.offer(self.tokens.flatten(0, 1), step, outlook.weights.flatten(0, 1))
 
@@ -219,7 +221,7 @@ class _TreesTowardText(Trees):
         if guide.is_learning:
             chances = branches.chances.flatten()
             guide.turns.rule_out_common_ones(self.tokens.flatten(0, 1), step, chances)
-        self._steps.append(before._replace(branches=branches))
+            self._taken_steps.append(before._replace(branches=branches))
         reached = next_states[places.gather(1, branches.parents), branches.tokens]
         self._states = reached.masked_fill(~self.is_open, NOTHING)
         inherited = _FADING * self._promises.gather(1, branches.parents)
@@ -235,7 +237,7 @@ class _TreesTowardText(Trees):
         """Yield each share with its priorities. They come one by one, to save memory."""
         finds = self._guide.finds
         steps_left = self.tokens.shape[2] - step - 1
-        under_way = outlook.going_on.mul_(self.weights[..., None])
+        under_way = outlook.under_way.mul_(self.weights[..., None])
         yield _SHARE_UNDER_WAY * before.share_going_on(), under_way
         yield _SHARE_LATER, self._later_chances(before, steps_left).mul_(outlook.weights)
         yield _SHARE_PLAIN, outlook.weights
@@ -263,36 +265,39 @@ class _TreesTowardText(Trees):
             self._guide.matcher_disagrees |= bool(scores.max() < 0)
         return saying
 
-    def _later_chances(self, step: _TakenStep, steps_left: int) -> Tensor:
+    def _later_chances(self, before: _TakenStep, steps_left: int) -> Tensor:
         """Guess the chance of a text after each next token, [trees, width, vocabulary].
 
         A context in which a text is likely now tends to stay one for another step.
         """
-        by_context = steps_left * self._guide.chance_a_step + step.saying + step.going_on
+        by_context = steps_left * self._guide.chance_a_step + before.saying + before.going_on
         by_context += _FADING * self._promises
         # Where no text was ever likely, this leaves the weights as the priorities.
         return by_context.clamp(min=_LEAST_CHANCE)[..., None] + self._guide.token_values
 
     def finish(self) -> None:
-        """Go back through the steps, and put what each branch found in place of the guess at it."""
+        """Go back through the steps, and put what each branch found in place of the guess at it.
+
+        The chance of a text without a break is that of saying it at once, plus each next token's
+        chance times the same from there. Tokens that were not followed keep their guesses.
+        """
         guide = self._guide
         if not guide.is_learning:
             return
         ahead = None
-        for number, step in reversed(list(enumerate(self._steps))):
-            unbroken = step.saying + step.going_on
+        for step, taken in reversed(list(enumerate(self._taken_steps))):
+            unbroken = taken.saying + taken.going_on
             after_a_break = torch.zeros_like(unbroken)
-            if ahead is not None and step.branches is not None:
-                parents = step.branches.parents
+            if ahead is not None and taken.branches is not None:
+                parents, tokens, chances = taken.branches
                 is_under_way = guide.is_under_way[ahead.states]
-                # `going_on` has counted each branch at its state's value, which was only a guess.
                 correction = (ahead.unbroken - guide.state_values[ahead.states]) * is_under_way
-                unbroken.scatter_add_(1, parents, step.branches.chances * correction).clamp_(min=0)
+                unbroken.scatter_add_(1, parents, chances * correction).clamp_(min=0)
                 after_a_break.scatter_add_(1, parents, ahead.weighted_total * ~is_under_way)
-                self._credit(number, step.branches.tokens, ahead)
-            guide.by_state.add(step.states, step.weights * unbroken, step.weights)
-            weighted_total = step.weights * unbroken + after_a_break
-            ahead = _Ahead(step.states, step.weights, unbroken, weighted_total)
+                self._credit(step, tokens, ahead)
+            guide.by_state.add(taken.states, taken.weights * unbroken, taken.weights)
+            weighted_total = taken.weights * unbroken + after_a_break
+            ahead = _Ahead(taken.states, taken.weights, unbroken, weighted_total)
 
     def _credit(self, step: int, tokens: Tensor, ahead: _Ahead) -> None:
         """Tell the guide what lay `ahead` of the `tokens` of one step."""
@@ -305,7 +310,7 @@ class _Scouts(_TreesTowardText):
     def __init__(self, guide: TextGuide, count: int, width: int) -> None:
         super().__init__(guide, count, width)
         self.harvest = replace(self.harvest, is_exact=False)
-        paths, typical = guide.turns.take(count * width)
+        paths, typical = guide.turns.best(count * width)
         self._paths = paths.view(count, width, -1)
         self._typical = typical.view(count, width)
         self._step_of_the_turn = (self._paths != NO_TOKEN).sum(2) - 1
@@ -326,3 +331,8 @@ class _Scouts(_TreesTowardText):
         # What a common token leads to in a rare place says little of that token elsewhere.
         values = (self._typical * ahead.weighted_total / ahead.weights)[is_the_turn]
         self._guide.by_turn.scatter_reduce_(0, tokens[is_the_turn], values, "amax")
+
+    def finish(self) -> None:
+        super().finish()
+        for step in range(self.tokens.shape[2]):
+            self._guide.turns.rule_out(self._paths[self._step_of_the_turn == step], step)

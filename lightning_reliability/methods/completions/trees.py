@@ -4,9 +4,12 @@ At each step, all tokens after all open completions compete for the tree's place
 each a priority. Those with the highest are kept for certain, and the others by chance, with their
 weight divided by that chance. No completion is kept twice, so a model that nearly always says one
 thing spends a single place on it. This is the resampling of Fearnhead and Clifford, with other
-priorities than the weights. Independent trees give the interval.
+priorities than the weights. The weights hold for any priorities, so the trees' errors are
+uncorrelated even where they share what they learn. Their spread gives the interval.
 
-A *rare turn* is an unlikely token, or a few, after which failure is far likelier than elsewhere.
+A *rare turn* is an unlikely token, or a run of tokens, after which failure is far likelier than
+elsewhere. *Scouts* look for those. They have the form of trees, but each place follows a path of
+its own.
 """
 
 from __future__ import annotations
@@ -97,10 +100,10 @@ class TreeGuide(ABC):
 
     @abstractmethod
     def trees(self, count: int, width: int) -> Trees:
-        """Start so many trees, which branch by what was known at the last `learn`."""
+        """Start so many trees, which branch by what the guide has learnt."""
 
     def scouts(self, count: int, width: int) -> Trees:
-        """Start trees that only look for rare turns, and whose totals estimate nothing."""
+        """Start scouts, whose totals are only rough. A guide that has none starts trees."""
         return self.trees(count, width)
 
     def stop_learning(self) -> None:
@@ -109,7 +112,7 @@ class TreeGuide(ABC):
 
     @abstractmethod
     def learn(self, p: float) -> None:
-        """Take in what the trees so far have found. `p` is the latest estimate."""
+        """Take in what the trees so far have found. `p` is the latest total that was not zero."""
 
 
 class Trees(ABC):
@@ -197,7 +200,7 @@ class Trees(ABC):
     def scores_of(self, tokens: Tensor) -> Tensor:
         """Return the scores [rows, modes] of completions [rows, steps]. It takes no model call."""
         index = self.problem.index.expand(len(tokens))
-        return self.problem.scorer.finite_scores(self.model.completions(tokens), index)
+        return self.problem.scores_of(self.model.completions(tokens), index)
 
     def keep_counterexample(self, tokens: Tensor, scores: Tensor) -> None:
         """Keep one completion [steps] with its `scores` [modes] for the user, if it fails."""

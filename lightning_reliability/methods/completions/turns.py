@@ -53,18 +53,23 @@ class UntriedTurns:
         self._weights = torch.cat([self._weights, weights[turns]])
         self._keep_the_best()
 
+    def rule_out(self, tokens: Tensor, step: int) -> None:
+        """Take note that the `tokens` [rows, steps] have been tried at this `step`."""
+        pairs = self._pairs_at(step, tokens)
+        self._tried_pairs = torch.cat([self._tried_pairs, pairs]).unique()
+        self._is_tried[tokens[:, step]] = True
+
     def rule_out_common_ones(self, tokens: Tensor, step: int, chances: Tensor) -> None:
         """Take note of the `tokens` [rows, steps] that a tree has taken, at these `chances`."""
-        self._note_as_tried(self._pairs_at(step, tokens[chances >= _COMMON_CHANCE]))
+        self.rule_out(tokens[chances >= _COMMON_CHANCE], step)
 
-    def take(self, count: int) -> tuple[Tensor, Tensor]:
+    def best(self, count: int) -> tuple[Tensor, Tensor]:
         """Return the paths [count, steps] to the best turns, of which spare ones are empty.
 
         With them comes how typical each is of its token: its weight over the token's heaviest.
         """
         self._keep_the_best()
         pairs = self._pairs[:count]
-        self._note_as_tried(pairs)
         typical = self._weights[:count] / self._heaviest[pairs % len(self._is_tried)]
         spare = count - len(pairs)
         paths = torch.nn.functional.pad(self._paths[:count], (0, 0, 0, spare), value=NO_TOKEN)
@@ -74,10 +79,6 @@ class UntriedTurns:
         """Return one number for each row's token at `step` and the token before."""
         before = tokens[:, step - 1] + 1 if step else 0
         return before * len(self._is_tried) + tokens[:, step]
-
-    def _note_as_tried(self, pairs: Tensor) -> None:
-        self._tried_pairs = torch.cat([self._tried_pairs, pairs]).unique()
-        self._is_tried[pairs % len(self._is_tried)] = True
 
     def _keep_the_best(self) -> None:
         """Keep each untried pair once, with the most worth first."""

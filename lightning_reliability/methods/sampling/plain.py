@@ -58,6 +58,17 @@ def plain_until_enough(problem: Problem, first: int, most: int) -> Outcome:
     return binomial_outcome(hits, draws)
 
 
+def plain_until_plenty(problem: Problem) -> Outcome:
+    """Double each input's plain draws so far, until it has plenty of hits or no more calls."""
+    while True:
+        hits, draws = problem.ledger.plain_counts[problem.index].double().T
+        wanting = where_true((hits < PLENTY_OF_HITS) & (problem.calls_left > 0))
+        if not len(wanting):
+            return binomial_outcome(hits, draws)
+        rest = problem.take(wanting)
+        _count_hits(rest, min(int(draws[wanting].max()) + 1, rest.common_calls_left))
+
+
 def short_plain_run(problem: Problem, doubt: Doubt, draws: int = _DRAWS_OF_A_LOOK) -> Outcome:
     """Return what a short plain run shows of inputs that a method cannot take.
 

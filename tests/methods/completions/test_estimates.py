@@ -19,6 +19,7 @@ from language import (
     transformer,
     word_tokenizer,
 )
+from lightning_reliability.methods.completions import estimate
 
 ROWS = 24
 
@@ -68,17 +69,17 @@ def test_a_text_with_many_spellings_and_a_judge_on_a_real_transformer(kind):
     noise = lr.Sampling(piece_tokenizer(), 4)
     by_text = every_completion(model, "abc a", noise)
 
-    def estimate(score, calls):
+    def estimated_by(score, calls):
         options = {"noise": noise, "score": score, "estimator": lr.Auto(max_calls=calls)}
         return lr.failure_probability(model, ["abc a"] * ROWS, **options)
 
-    result = estimate(lr.Says("cabca"), calls=300)
+    result = estimated_by(lr.Says("cabca"), calls=300)
     assert_calibrated(result, log10_chance(by_text, lambda text: "cabca" in text), error=0.1)
 
     def many_spaces(completions, targets):
         return [text.count(" ") - 3.5 for text in completions]
 
-    result = estimate(many_spaces, calls=1000)
+    result = estimated_by(many_spaces, calls=1000)
     assert_calibrated(result, log10_chance(by_text, lambda text: text.count(" ") > 3), error=0.2)
 
 
@@ -188,6 +189,41 @@ def test_such_a_judge_is_counted_where_it_often_says_yes():
     chain = Chain({**USUAL, "one": 0.2}, one={**USUAL, "two": 0.3})
     result = estimated(chain, says_two_words, rows=ROWS)
     assert_calibrated(result, chain.log10_chance("one two", 12), error=0.08)
+
+
+def test_a_judges_nan_is_warned_of_even_if_only_the_trees_meet_it():
+    def judge(completions, targets):
+        return [math.nan if "key" in text else -1.0 - text.count("red") for text in completions]
+
+    with pytest.warns(lr.ReliabilityWarning, match="NaN or infinite"):
+        result = estimated(Chain({**USUAL, "key": 1e-7}), judge, rows=1)
+    assert result.diagnostics["plain_hits"].tolist() == [0]
+
+
+@pytest.mark.parametrize("calls", [100, 400])
+def test_trees_get_narrower_when_memory_runs_out_and_no_call_is_lost(calls):
+    def short_of_memory(module, arguments, options):
+        if len(options["input_ids"]) > 12:
+            raise torch.OutOfMemoryError("CUDA out of memory")
+
+    chain = Chain({**USUAL, "key": 1e-9})
+    chain.register_forward_pre_hook(short_of_memory, with_kwargs=True)
+    result = estimated(chain, lr.Says("key"), rows=1, calls=calls, steps=5)
+    assert_calibrated(result, math.log10(5e-9), error=0.05)
+    assert 0.85 * calls < result.calls.max() <= calls
+
+
+def test_a_higher_limit_never_gives_fewer_calls(monkeypatch):
+    monkeypatch.setattr(estimate, "_MOST_CALLS", 4000)
+
+    def calls(estimator):
+        options = {"noise": lr.Sampling(word_tokenizer(), 9), "score": lr.Says("key")}
+        chain = Chain({**USUAL, "key": 1e-9})
+        return int(lr.failure_probability(chain, ["red"], estimator=estimator, **options).calls)
+
+    assert 1900 < calls("auto") < 2100
+    assert 2100 < calls(lr.Auto(max_calls=3000)) <= 3000
+    assert 3000 < calls(lr.Auto(max_calls=10**9)) < 4100
 
 
 def test_a_seed_repeats_and_the_global_generator_is_left_alone():
