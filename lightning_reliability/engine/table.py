@@ -124,11 +124,17 @@ class Table:
         )
 
     def with_sketches(self, sketches: Mapping[int, float], guess_weight: np.ndarray) -> Table:
-        """Replace the guesses from the draws with sketches, by key, unless a gradient was zero."""
+        """Replace the guesses from the draws with sketches, by key.
+
+        A sketch that has shown nothing, as under a zero gradient, leaves the guess from the draws.
+        That is on another scale, so it may not lie beyond all the sketches.
+        """
         indices = np.array(list(sketches.values()))
         useful = np.isfinite(indices)
+        rows = self.rows_of(list(sketches))
         guess = self.guess.copy()
-        guess[self.rows_of(list(sketches))[useful]] = indices[useful]
+        if useful.any():
+            guess[rows] = np.where(useful, indices, guess[rows].clip(max=indices[useful].max()))
         guess = guess.clip(-LATENT_LIMIT, LATENT_LIMIT)
         return replace(self, guess=guess, guess_weight=guess_weight)
 

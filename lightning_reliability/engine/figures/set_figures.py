@@ -96,9 +96,12 @@ class SetFigures:
         # By Markov's inequality, the share above a threshold t is at most the error rate over t.
         least_shares = (1 - self._measured_error_rate.upper / 10**tops).clip(min=0)
         least_shares[-1] = 1
+        # The same inequality for 1 - p bounds the share below t.
+        most_shares = np.append((1 - self._measured_error_rate.lower) / (1 - 10 ** tops[:-1]), 1)
+        most_shares = most_shares.clip(max=1)
         # Each threshold is estimated by itself, so the curves are made to rise by rearrangement.
         curves = self.domain.mean_of(self.domain.shares_below)
-        rising = Interval(*(np.sort(curve).clip(least_shares, 1) for curve in curves))
+        rising = Interval(*(np.sort(curve).clip(least_shares, most_shares) for curve in curves))
         return self._with_lost_rows(rising, least=0.0, most=1.0)
 
     def share_below(self, threshold: float) -> Interval:
