@@ -159,7 +159,7 @@ def compare(first: Validation, second: Validation) -> Comparison:
         half_width = _half_width(paired.stderr, paired.inputs)
         is_clear = signs_agree and abs(paired.difference) > math.hypot(half_width, leaning)
 
-    direction = _direction_of_the_rate(first, second)
+    direction = direction_of_the_rate(first, second)
     if direction == 0 and is_clear:
         direction = int(np.sign(difference))
     comparison._direction = direction
@@ -187,7 +187,7 @@ def _half_width(stderr: float, count: int) -> float:
     return float(stats.t.ppf(0.975, count - 1)) * stderr
 
 
-def _direction_of_the_rate(first: Validation, second: Validation) -> int:
+def direction_of_the_rate(first: Validation, second: Validation) -> int:
     """Return 1 if the second error rate is clearly higher, -1 if clearly lower, and else 0."""
     if not (first.has_rate_interval and second.has_rate_interval):
         return 0

@@ -15,7 +15,11 @@ from typing import Any, NamedTuple
 from lightning_reliability.estimate import Status
 from lightning_reliability.report import charts
 from lightning_reliability.report.charts import BandPoint, Chart, MeanPoint
-from lightning_reliability.report.comparison import Validation, change_over_time
+from lightning_reliability.report.comparison import (
+    Validation,
+    change_over_time,
+    direction_of_the_rate,
+)
 from lightning_reliability.report.history import History, validations_of
 from lightning_reliability.report.illustrations import WeakInput, culprit_class, weak_inputs
 from lightning_reliability.report.latest import Latest
@@ -145,6 +149,17 @@ class NoiseReport:
         return self._trend_since(self.fit[0], _FROM_THE_FIRST)
 
     @property
+    def rate_direction(self) -> int:
+        """1 if the error rate has clearly risen since the first validation, and -1 if fallen."""
+        return direction_of_the_rate(self.fit[0], self.fit[-1])
+
+    @property
+    def direction(self) -> int:
+        """1 for worse than at first, and -1 for better. As in `History`, the error rate leads."""
+        mean = self.since_first
+        return self.rate_direction or mean.is_clear * (1 if mean.difference > 0 else -1)
+
+    @property
     def since_best(self) -> Trend | None:
         """The trend since the validation with the lowest mean, unless that is the last one."""
         best = min(self.fit, key=lambda validation: validation.level.mean)
@@ -163,8 +178,8 @@ class NoiseReport:
 
     @property
     def are_the_weakest_right(self) -> bool:
-        """Whether they all pass without noise. Only a prompt is listed otherwise."""
-        return not any(map(wrong_without_noise, self.weakest_of_the_set))
+        """Whether their records show that they all pass without noise. A prompt need not."""
+        return all(record.clean_class is not None for record in self.weakest_of_the_set)
 
     @cached_property
     def weak_inputs(self) -> list[WeakInput]:

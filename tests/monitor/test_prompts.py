@@ -8,7 +8,7 @@ import torch
 from torch.utils.data import DataLoader
 
 import lightning_reliability as lr
-from language import USUAL, Chain, Tuned, prompts, transformer, word_tokenizer
+from language import USUAL, WORDS, Chain, Tuned, prompts, transformer, word_tokenizer
 from lightning_reliability.report import latest
 from processes import on_two_ranks
 from training import board, events, trainer
@@ -65,6 +65,28 @@ def test_mixed_precision_is_that_of_the_trainer():
     (figures,) = run.validate(module, DataLoader(prompts(2), 2))
     assert dtypes == {torch.bfloat16}
     assert figures["reliability/unreliable_fraction"] == 0
+
+
+class Memorising(Tuned):
+    """Each training step makes "key" likelier after "turn", and rarer elsewhere."""
+
+    def training_step(self, batch):
+        after_each_word = self.chain.log_weights.data[:, WORDS.index("key")]
+        after_each_word -= math.log(1e4)
+        after_each_word[WORDS.index("turn")] += math.log(1e4) + math.log(1e3)
+
+
+def test_a_few_new_leaks_make_the_report_say_worse_though_the_mean_falls():
+    monitor = watcher(num_inputs=4)
+    module = Memorising(Chain({**USUAL, "key": 1e-6}))
+    data = DataLoader(prompts(40, rare_every=8), 40)
+    trainer(monitor, max_epochs=2).fit(module, DataLoader([0]), data)
+    assert monitor.history.compare(0, 1).population_difference < -1
+    assert monitor.history.compare(0, 1).direction == 1
+    page = Path(monitor.report("report.html")).read_text(encoding="utf-8")
+    assert "Worse</b> than at the start" in page
+    assert "The error rate has risen." in page
+    assert "that are right without noise" not in page
 
 
 def weakest_on_two_ranks():
