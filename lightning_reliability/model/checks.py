@@ -21,6 +21,8 @@ def check_settings(score: Any, p_min: float, batch_size: int | None, seed: int) 
     """Refuse bad values of the settings that every simulation has."""
     if score is not None and not callable(score):
         raise TypeError(f"`score` must be a function of (outputs, targets), got {score!r}.")
+    if isinstance(score, type) and issubclass(score, BuiltInScore):
+        raise TypeError(f"`score` is a class. Call it, as in `score={score.__name__}(...)`.")
     check_between("p_min", p_min, 0, 1)
     check_count("batch_size", batch_size, optional=True)
     check_count("seed", seed, 0)

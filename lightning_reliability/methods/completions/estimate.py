@@ -8,16 +8,20 @@ from typing import NamedTuple
 import torch
 from scipy import stats
 
-from lightning_reliability.methods.completions.guides import ROWS_A_GUIDE, grow_round, guides_of
+from lightning_reliability.methods.completions.guides import (
+    ROWS_A_GUIDE,
+    grow_round,
+    guides_of,
+    hits_of_a_better_count,
+)
 from lightning_reliability.methods.completions.trees import Harvest, TreeGuide
 from lightning_reliability.methods.sampling.allowance import in_groups, with_calls_left
 from lightning_reliability.methods.sampling.outcome import Doubt, Outcome
 from lightning_reliability.methods.sampling.plain import (
-    PLENTY_OF_HITS,
     plain_sampling,
     plain_until_plenty,
 )
-from lightning_reliability.methods.sampling.weights import unseen_variance
+from lightning_reliability.methods.sampling.weights import binomial_interval, unseen_variance
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.tensors.rows import where_true
 
@@ -53,6 +57,8 @@ _FEWEST_TREES = 8
 _SKEW = 2.0
 # Even an exact sum may be off by so many nats, since half precision rounds each batch otherwise.
 _ROUNDING = 0.1
+# The plain draws' upper end cuts that of the trees. Either may miss, so its tail is this small.
+_CUTTING_TAIL = 0.01
 
 
 def sample_completions(problem: Problem) -> Outcome:
@@ -67,8 +73,9 @@ def _estimate(problem: Problem) -> Outcome:
         return plain_sampling(problem, calls)
     plain_sampling(problem, int(_PLAIN_SHARE * calls))
     hits, draws = problem.ledger.plain_counts[problem.index].T
-    # A prompt is rare if all its calls would give plain draws less than plenty of hits.
-    rare = where_true(hits * calls < PLENTY_OF_HITS * draws.clamp(min=1)).tolist()
+    # A prompt is rare if all its calls would give plain draws too few hits.
+    expected_hits = calls * hits / draws.clamp(min=1)
+    rare = where_true(expected_hits < hits_of_a_better_count(problem)).tolist()
     prompts = [problem.take(slice(row, row + 1)) for row in rare]
     guides = dict(zip(rare, guides_of(prompts), strict=True))
 
@@ -143,6 +150,9 @@ def _outcome_of(harvest: Harvest, guide: TreeGuide, calls: int) -> Outcome:
     half_width = stats.t.ppf(0.975, count - 1) * (error**2 + unseen_variance(calls)).sqrt()
     # Trees that have missed a rare turn are both low and sure of themselves.
     upper = mean.log() + _SKEW * half_width + guide.upper_margin / math.sqrt(calls)
+    hits, draws = guide.problem.ledger.plain_counts[guide.problem.index].double().T
+    _, counted_upper = binomial_interval(hits, draws, tail=_CUTTING_TAIL)
+    upper = upper.minimum(counted_upper.maximum(mean.log() + half_width))
     outcome = Outcome.of(mean.log(), mean.log() - half_width, upper, relative_error=error)
     # Trees may all lose the failure that an earlier round met. They then know nothing of p.
     outcome.revise(mean == 0, log_p=math.log(1))

@@ -25,6 +25,12 @@ from lightning_reliability.tensors.strings import decoded
 ROWS_A_GUIDE = 64
 
 
+def hits_of_a_better_count(problem: Problem) -> int:
+    """Return the hits from which plain draws say more than the trees of this problem's score."""
+    guide = TextGuide if isinstance(problem.scorer.score, Says) else ScoreGuide
+    return guide.hits_of_a_better_count
+
+
 def guides_of(prompts: Sequence[Problem]) -> list[TreeGuide]:
     """Return a guide for each of these problems, which have one prompt each."""
 

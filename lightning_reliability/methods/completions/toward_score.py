@@ -86,6 +86,8 @@ class ScoreGuide(TreeGuide):
 
     # This is a third of a decade at 1,000 calls. A score shows a turn only once it has been taken.
     upper_margin = 24.0
+    # Their interval then spans 0.4 decades, which is about that margin alone.
+    hits_of_a_better_count = 20
     # Beyond this, the intervals miss too often on a real vocabulary.
     largest_error = 0.35
 

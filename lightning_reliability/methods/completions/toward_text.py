@@ -34,6 +34,7 @@ from lightning_reliability.methods.completions.trees import (
 )
 from lightning_reliability.methods.completions.turns import UntriedTurns
 from lightning_reliability.methods.sampling.outcome import Doubt
+from lightning_reliability.methods.sampling.plain import PLENTY_OF_HITS
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.decoding import NO_TOKEN
 
@@ -90,6 +91,7 @@ class TextGuide(TreeGuide):
 
     # This is 0.08 decades at 1,000 calls, which covers what narrow trees miss on a real model.
     upper_margin = 6.0
+    hits_of_a_better_count = PLENTY_OF_HITS
     # Beyond this, one tree has found more than all the others together.
     largest_error = 0.6
 

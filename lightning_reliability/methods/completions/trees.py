@@ -75,11 +75,13 @@ class TreeGuide(ABC):
         problem: That of the prompt alone.
         upper_margin: Trees that agree may all have missed the same rare turn. So the upper end of
             an interval gets this many nats more, divided by the root of the calls.
+        hits_of_a_better_count: Plain draws say more than its trees if they can expect so many hits.
         largest_error: A value is flagged if its standard error is above this share of it.
         matcher_disagrees: Whether a matcher of texts and the score have judged a completion apart.
     """
 
     upper_margin: ClassVar[float]
+    hits_of_a_better_count: ClassVar[int]
     largest_error: ClassVar[float]
 
     def __init__(self, problem: Problem) -> None:

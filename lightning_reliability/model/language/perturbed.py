@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import reprlib
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -193,6 +194,16 @@ def _exponentials(seeds: np.ndarray, count: int) -> Tensor:
     return torch.from_numpy(-np.log1p(-uniform)).float()
 
 
+def _as_tensor(scores: list[Any] | np.ndarray) -> Tensor:
+    try:
+        return torch.as_tensor(scores)
+    except (RuntimeError, TypeError, ValueError) as error:
+        raise TypeError(
+            "Your `score` must give a number, or True or False, for each completion. It gave "
+            f"{reprlib.repr(scores)}."
+        ) from error
+
+
 @dataclass(frozen=True)
 class _Judge:
     """A score of the user's own. It gets plain lists of strings, and may return a list or bools."""
@@ -202,9 +213,15 @@ class _Judge:
     def __call__(self, completions: Any, targets: Any) -> Any:
         if are_code_points(targets):
             targets = decoded(targets)
-        scores = self.score(list(completions), targets)
+        try:
+            scores = self.score(list(completions), targets)
+        except Exception as error:
+            raise ValueError(
+                f"Your `score` raised {error!r}. It must take any text, since it is also asked "
+                "about completions that are unfinished or empty."
+            ) from error
         if isinstance(scores, list | np.ndarray):
-            scores = torch.as_tensor(scores)
+            scores = _as_tensor(scores)
         if not isinstance(scores, Tensor):
             return scores
         if scores.dtype == torch.bool:

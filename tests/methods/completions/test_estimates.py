@@ -191,6 +191,31 @@ def test_such_a_judge_is_counted_where_it_often_says_yes():
     assert_calibrated(result, chain.log10_chance("one two", 12), error=0.08)
 
 
+def test_a_judge_that_often_fails_is_about_as_sure_as_a_plain_loop():
+    def two_keys(completions, targets):
+        return [text.count("key") - 1.5 for text in completions]
+
+    chain = Chain({**USUAL, "key": 0.06 / 0.94})
+    result = estimated(chain, two_keys, steps=6, rows=4 * ROWS, calls=800)
+    truth = stats.binom.sf(1, 6, 0.06)
+    assert_calibrated(result, math.log10(truth), error=0.1)
+    loops_upper = stats.beta.ppf(0.975, 800 * truth + 1, 800 * (1 - truth))
+    assert (10**result.log10_upper).mean() < 1.2 * loops_upper
+
+
+@pytest.mark.parametrize(
+    ("score", "error", "message"),
+    [
+        (lambda texts, _: [text.index(".") for text in texts], ValueError, "unfinished or empty"),
+        (lambda texts, _: [None for text in texts], TypeError, "a number, or True or False"),
+        (lr.Says, TypeError, r"as in `score=Says\(...\)`"),
+    ],
+)
+def test_a_mistake_in_the_score_is_named(score, error, message):
+    with pytest.raises(error, match=message):
+        estimated(Chain(USUAL), score, rows=1)
+
+
 def test_a_judges_nan_is_warned_of_even_if_only_the_trees_meet_it():
     def judge(completions, targets):
         return [math.nan if "key" in text else -1.0 - text.count("red") for text in completions]
