@@ -102,6 +102,10 @@ def _arguments_that_would_narrow(planner: Planner, estimated: Estimated) -> str:
         arguments = [f"num_inputs={size}"] if may_grow else []
         arguments.append(f"budget={prices.budget_for_surer_estimates(size)}")
         return notices.pass_for_more_calls(arguments)
+    method = planner.run.dry_runs[estimated.subject.noise].method
+    if not is_capped and method.calls_without_a_limit is not None:
+        calls = GROWTH_THAT_HALVES * max(method.calls_without_a_limit, _most_calls(estimated))
+        return notices.pass_for_more_calls([f"estimator=Auto(max_calls={calls})"])
     return notices.no_larger_budget_helps(may_lift_the_cap=is_capped and _has_flags(estimated))
 
 
@@ -170,6 +174,10 @@ def _was_short_of_calls(estimated: Estimated) -> bool:
     """Say whether the estimates took most of the calls that they were allowed."""
     unspent_calls = estimated.subject.limit - estimated.calls
     return float(estimated.estimate.calls.sum()) >= unspent_calls
+
+
+def _most_calls(estimated: Estimated) -> int:
+    return int(_panel_of(estimated).calls.max())
 
 
 def _has_flags(estimated: Estimated) -> bool:

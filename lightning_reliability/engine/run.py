@@ -267,7 +267,7 @@ class Run:
         """What is measured under all noises, as `describe()` gives it."""
         return as_text([self.described(noise) or {} for noise in self.settings.simulations])
 
-    def announcement(self) -> str:
+    def announcement(self, *, is_compared: bool = False) -> str:
         """Say what will be measured, and at what cost. Warn of a method that costs far more."""
         prefix = self.settings.prefix
         if self.unscored:
@@ -279,4 +279,6 @@ class Run:
             self.dry_runs.first,
             self.runtime.world_size,
         )
+        if is_compared:
+            cost = f"for each model, {cost}"
         return f"{prefix} measures:\n{self.description}\n{prefix}: {cost}"

@@ -146,7 +146,7 @@ class _Comparer:
         second = candidate.measurement
         first.pair_with(second)
         if second.run.call_by_loader and second.run.runtime.rank == 0:
-            rank_zero_info(second.run.announcement())
+            rank_zero_info(second.run.announcement(is_compared=True))
         first.plan()
         second.plan(like=first)
         baseline.draw()

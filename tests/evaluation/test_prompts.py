@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from scipy import stats
 from torch.utils.data import DataLoader
 
 import lightning_reliability as lr
@@ -115,6 +116,46 @@ def test_a_judge_that_says_only_yes_or_no_shows_no_low_figure_and_passes_no_rare
     assert figures["population_reliable_fraction"] < 0.05
     with pytest.raises(AssertionError):
         result.require(min_reliable_fraction=0.1)
+
+
+def two_keys(completions, targets):
+    return [text.count("key") - 1.5 for text in completions]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_prompts_whose_sketch_finds_nothing_do_not_pull_the_mean_down(seed):
+    """All prompts are alike, and a narrow tree meets a failure in only some."""
+    chain = Chain({**USUAL, "one": 0.01, "two": 0.01, "six": 0.01, "key": 0.01})
+    noise = lr.Sampling(NOISE.tokenizer, 3)
+    options = {"score": two_keys, "num_inputs": 3, "budget": 4500, "seed": seed}
+    figures = evaluated(chain, prompts(40), noise, **options).figures()
+    truth = stats.binom.logsf(1, 3, 0.01 / 1.04) / math.log(10)
+    assert figures["population_mean_log10_p"] == pytest.approx(truth, abs=0.5)
+
+
+def test_a_small_set_gets_its_rounds_where_they_would_see_many_failures():
+    """Eight rounds of these four prompts would see none in most runs, and all rounds about 120."""
+    chain = Chain({**USUAL, "key": 0.005})
+    for seed in range(5):
+        result = evaluated(chain, prompts(4), budget=10_000, seed=seed)
+        assert result.figures()["population_error_rate_upper"] < 0.04
+
+
+@pytest.mark.filterwarnings("ignore:.*fail even without noise")
+def test_few_rows_can_be_reliable_where_nearly_all_draws_fail():
+    def always(completions, targets):
+        return [True] * len(completions)
+
+    figures = evaluated(leaky(1.0), prompts(48), score=always, num_inputs=1, budget=1500).figures()
+    assert figures["population_reliable_fraction_upper"] < 0.05
+
+
+def test_without_a_limit_the_advice_is_an_estimator_with_more_calls():
+    def judge(completions, targets):
+        return ["key" in text for text in completions]
+
+    printed = str(evaluated(leaky(1.0), prompts(2), score=judge, budget=None))
+    assert "Pass estimator=Auto(max_calls=8" in " ".join(printed.split())
 
 
 def test_a_prompt_that_is_too_long_is_set_apart_and_fails_the_gate():
