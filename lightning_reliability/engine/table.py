@@ -124,17 +124,17 @@ class Table:
         )
 
     def with_sketches(self, sketches: Mapping[int, float], guess_weight: np.ndarray) -> Table:
-        """Replace the guesses from the draws with sketches, by key.
+        """Replace the guesses from the draws with sketches, by key, unless one is NaN.
 
-        A sketch that has shown nothing, as under a zero gradient, leaves the guess from the draws.
-        That is on another scale, so it may not lie beyond all the sketches.
+        A sketch that has found no failure is infinite. It counts as the farthest of the others.
         """
         indices = np.array(list(sketches.values()))
-        useful = np.isfinite(indices)
-        rows = self.rows_of(list(sketches))
+        is_finite = np.isfinite(indices)
         guess = self.guess.copy()
-        if useful.any():
-            guess[rows] = np.where(useful, indices, guess[rows].clip(max=indices[useful].max()))
+        if is_finite.any():
+            useful = ~np.isnan(indices)
+            indices = indices.clip(max=indices[is_finite].max())
+            guess[self.rows_of(list(sketches))[useful]] = indices[useful]
         guess = guess.clip(-LATENT_LIMIT, LATENT_LIMIT)
         return replace(self, guess=guess, guess_weight=guess_weight)
 

@@ -138,7 +138,7 @@ def test_a_long_history_stays_small_and_says_that_it_got_worse():
     ).save("reliability.csv")
     main(["report", "."])
     assert "Worse than at the start" in text_of("report.html")
-    assert "best at epoch 500" in text_of("report.html")
+    assert "lowest at epoch 500" in text_of("report.html")
     assert Path("report.html").stat().st_size < 30_000
 
 

@@ -42,4 +42,6 @@ def sketch_by_gradients(problem: Problem, seeds: np.ndarray) -> Tensor:
     means = ((first_scores + second_scores) / 2).gather(2, followed)[:, 0]
     slopes = torch.cat([first_gradient.norm(dim=-1), second_gradient.norm(dim=-1)], 1)
     # Rivals mostly fail together, so the nearest says more than their sum.
-    return (-means / slopes).amin(1)
+    distances = (-means / slopes).amin(1)
+    # A gradient of zero says nothing of the distance.
+    return distances.where(distances.isfinite(), torch.nan)
