@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime, timezone
+from functools import cache
 from importlib import metadata
 from typing import Any, NamedTuple
 
@@ -297,8 +298,13 @@ def _present(values: list[Any] | None) -> list[Any]:
 
 def provenance() -> dict[str, str]:
     """Return today's date, and the versions of the packages that a result depends on."""
+    return {"date": datetime.now(timezone.utc).date().isoformat(), **_versions()}
+
+
+@cache
+def _versions() -> dict[str, str]:
     versions = {}
     for package in ("lightning-reliability", "torch", "lightning"):
         with suppress(metadata.PackageNotFoundError):
             versions[package] = metadata.version(package)
-    return {"date": datetime.now(timezone.utc).date().isoformat(), **versions}
+    return versions
