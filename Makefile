@@ -1,6 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
+# Each process that a test starts would otherwise compile the package anew.
+unexport PYTHONDONTWRITEBYTECODE
+# With these, glibc reuses freed tensors' memory, and does not fetch it from the kernel each time.
+test test-slow: export MALLOC_MMAP_THRESHOLD_ = 33554432
+test test-slow: export MALLOC_TRIM_THRESHOLD_ = 536870912
+
 .PHONY: demo test test-slow test-libraries lint benchmark gpu-report pictures
 
 demo: .venv/examples.installed

@@ -5,9 +5,9 @@ import pytest
 import torch
 from hypothesis import settings
 
-from lightning_reliability.engine import stream
-from lightning_reliability.noise import poisson
-from stand_in import stand_in
+# The libraries make millions of objects, which the collector would walk again and again. This file
+# imports the package only inside fixtures, so that the process that starts the workers need not.
+gc.set_threshold(50_000)
 
 settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -27,7 +27,6 @@ REAL_GPUS = [
 def pytest_collection_finish():
     """The libraries' millions of objects stay, so the collector need not walk them again."""
     gc.freeze()
-    gc.set_threshold(50_000)
 
 
 @pytest.fixture(params=["cpu", REAL_GPUS[0]])
@@ -37,6 +36,9 @@ def device(request):
 
 @pytest.fixture(params=["stand-in cuda", "stand-in mps", *REAL_GPUS])
 def gpu(request):
+    from lightning_reliability.noise import poisson
+    from stand_in import stand_in
+
     if request.param in ("cuda", "mps"):
         yield torch.device(request.param)
         return
@@ -50,7 +52,7 @@ def gpu(request):
 def passing_or_waiting(request, monkeypatch):
     """Small rows beyond the survey all fit in memory, unless that is made smaller."""
     if request.param == "rows pass":
-        monkeypatch.setattr(stream, "MOST_BYTES", 2**19)
+        monkeypatch.setattr("lightning_reliability.engine.stream.MOST_BYTES", 2**19)
 
 
 @pytest.fixture(autouse=True)
