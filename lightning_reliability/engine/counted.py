@@ -12,12 +12,11 @@ from torch import Tensor
 from lightning_reliability.engine.table import Table
 from lightning_reliability.estimate import Estimate, Status, has_status
 from lightning_reliability.methods.sampling.outcome import REASONS, Doubt
+from lightning_reliability.methods.sampling.plain import CUTTING_TAIL
 from lightning_reliability.tensors.bounds import clopper_pearson
 
 # The rounds overrule a sound estimate in about this share of all measurements.
 _FALSE_ALARMS = 0.01
-# Where the counts' interval cuts an estimate's, either may miss, so its tails are this small.
-_CUTTING_TAIL = 0.01
 
 
 def joined_with_the_counts(estimate: Estimate, table: Table, rows: np.ndarray) -> Estimate:
@@ -30,7 +29,7 @@ def joined_with_the_counts(estimate: Estimate, table: Table, rows: np.ndarray) -
     # A row may be estimated because a draw broke it by chance, as any of the table's could have.
     # So it takes strong evidence to overrule a sound estimate, though not a flagged one.
     is_far_off = _lies_outside(estimate, counts, _FALSE_ALARMS / max(len(table), 1))
-    contradicted = is_far_off | (flagged & _lies_outside(estimate, counts, _CUTTING_TAIL))
+    contradicted = is_far_off | (flagged & _lies_outside(estimate, counts, CUTTING_TAIL))
     blank = flagged & (estimate.log10_upper == 0) & estimate.log10_lower.isinf()
     drawn = torch.from_numpy((counts.draws > 0) & ~counts.faulty)
     is_overruled = drawn & (contradicted | blank)
@@ -52,7 +51,7 @@ def _reaching_the_counts(estimate: Estimate, counts: Table, where: Tensor) -> Es
     Such a row must not pass for reliable. But among many rows some fail by chance, and the counts'
     own upper end would then multiply the error rate.
     """
-    least, _ = _log10_bounds(counts, _CUTTING_TAIL)
+    least, _ = _log10_bounds(counts, CUTTING_TAIL)
     upper = estimate.log10_upper.maximum(least).where(where, estimate.log10_upper)
     return replace(estimate, log10_upper=upper)
 
@@ -84,7 +83,7 @@ def _narrowed(estimate: Estimate, counts: Table, where: Tensor) -> Estimate:
 
     Where failures are common, many rounds say more than a short run of a rare-event method.
     """
-    least, most = _log10_bounds(counts, _CUTTING_TAIL)
+    least, most = _log10_bounds(counts, CUTTING_TAIL)
     lower = estimate.log10_lower.maximum(least)
     upper = estimate.log10_upper.minimum(most)
     where = where & (lower < upper) & (upper > math.log10(estimate.p_min))

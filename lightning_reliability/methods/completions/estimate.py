@@ -18,6 +18,7 @@ from lightning_reliability.methods.completions.trees import Harvest, TreeGuide
 from lightning_reliability.methods.sampling.allowance import in_groups, with_calls_left
 from lightning_reliability.methods.sampling.outcome import Doubt, Outcome
 from lightning_reliability.methods.sampling.plain import (
+    CUTTING_TAIL,
     plain_sampling,
     plain_until_plenty,
 )
@@ -57,8 +58,6 @@ _FEWEST_TREES = 8
 _SKEW = 2.0
 # Even an exact sum may be off by so many nats, since half precision rounds each batch otherwise.
 _ROUNDING = 0.1
-# The plain draws' upper end cuts that of the trees. Either may miss, so its tail is this small.
-_CUTTING_TAIL = 0.01
 
 
 def sample_completions(problem: Problem) -> Outcome:
@@ -150,8 +149,9 @@ def _outcome_of(harvest: Harvest, guide: TreeGuide, calls: int) -> Outcome:
     half_width = stats.t.ppf(0.975, count - 1) * (error**2 + unseen_variance(calls)).sqrt()
     # Trees that have missed a rare turn are both low and sure of themselves.
     upper = mean.log() + _SKEW * half_width + guide.upper_margin / math.sqrt(calls)
+    # Where failures are common, even the few plain draws leave less room than that.
     hits, draws = guide.problem.ledger.plain_counts[guide.problem.index].double().T
-    _, counted_upper = binomial_interval(hits, draws, tail=_CUTTING_TAIL)
+    _, counted_upper = binomial_interval(hits, draws, tail=CUTTING_TAIL)
     upper = upper.minimum(counted_upper.maximum(mean.log() + half_width))
     outcome = Outcome.of(mean.log(), mean.log() - half_width, upper, relative_error=error)
     # Trees may all lose the failure that an earlier round met. They then know nothing of p.

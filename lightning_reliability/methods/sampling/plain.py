@@ -18,6 +18,8 @@ from lightning_reliability.tensors.rows import where_true
 _DRAWS_OF_A_LOOK = 1000
 # Plain draws overrule a sound result about this rarely.
 _IMPLAUSIBLE = 1e-4
+# Where the counts' interval cuts an estimate's, either may miss, so its tails are this small.
+CUTTING_TAIL = 0.01
 # With this many hits the interval is within 0.2 decades, whatever a method made of the input.
 _ENOUGH_HITS = 30
 # With this many it is within 0.1.
