@@ -84,9 +84,6 @@ class Counterexamples:
             index: Each row's input, [rows].
             noisy: Noisy inputs [rows, samples, size], whose `scores` are [rows, samples, modes].
         """
-        # Most calls meet no failure, and only on a CPU can that be asked without a wait.
-        if scores.is_cpu and scores.max() < 0:
-            return
         modes = scores.shape[-1]
         worst_score, place = scores.flatten(1).max(1)
         clearance = (worst_score / max(self.margin, 1e-30)).clamp(max=1).float()

@@ -62,20 +62,13 @@ def made_finite(scores: Tensor, outputs: Any) -> tuple[Tensor, Tensor]:
     masked class.
     """
     rows = len(scores)
-    checked = [scores.detach()]
+    broken = scores.detach().amax(1).isnan()
     tensor = output_tensor(outputs)
     if tensor is not None and tensor.is_floating_point() and tensor.shape[:1] == (rows,):
-        checked.append(tensor.detach())
-    finite = scores.clamp(-_LARGEST_SCORE, _LARGEST_SCORE)
-    # Nearly always no row is broken, and only on a CPU can that be asked without a wait.
-    if all(values.is_cpu and math.isfinite(values.sum()) for values in checked):
-        return finite, scores.new_zeros(rows, dtype=torch.bool)
-
-    broken = scores.detach().amax(1).isnan()
-    for values in checked[1:]:
-        largest = values.reshape(rows, -1).amax(1)
+        largest = tensor.detach().reshape(rows, -1).amax(1)
         broken |= ~(largest < math.inf).to(broken.device)
-    return finite.masked_fill(broken[:, None], 1.0), broken
+    finite = scores.clamp(-_LARGEST_SCORE, _LARGEST_SCORE).masked_fill(broken[:, None], 1.0)
+    return finite, broken
 
 
 def _check_scores(scores: Any, rows: int) -> None:

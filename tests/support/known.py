@@ -182,7 +182,7 @@ def zigzag(beta, dim=300):
 
 
 class Synchronisations(TorchFunctionMode):
-    """Counts the operations that make the host wait for a device. No tensor seems on a CPU."""
+    """Counts the operations that make the host wait for a device."""
 
     WAITS = frozenset(
         ("item", "tolist", "nonzero", "__bool__", "__int__", "__float__", "cpu", "numpy")
@@ -190,8 +190,6 @@ class Synchronisations(TorchFunctionMode):
     count = 0
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
-        if function == torch.Tensor.is_cpu.__get__:
-            return False
         self.count += getattr(function, "__name__", "") in self.WAITS
         return function(*args, **(kwargs or {}))
 
