@@ -1,3 +1,4 @@
+import functools
 import gc
 import os
 
@@ -25,7 +26,11 @@ REAL_GPUS = [
 
 
 def pytest_collection_finish():
-    """The libraries' millions of objects stay, so the collector need not walk them again."""
+    from lightning.fabric.utilities import registry
+
+    # Every new Trainer would read the metadata of all installed packages again.
+    registry.entry_points = functools.cache(registry.entry_points)
+    # The libraries' objects stay, so the collector need not walk them at all.
     gc.freeze()
 
 

@@ -2,8 +2,6 @@
 
 import re
 import shutil
-import subprocess
-import sys
 import zipfile
 from pathlib import Path
 
@@ -15,6 +13,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import lightning_reliability as lr
 from lightning_reliability.__main__ import main
 from lightning_reliability.report.text import decimal_range
+from processes import run_module
 from training import Module, dataset, fit, monitor, trainer
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -80,8 +79,8 @@ def test_the_command_line_compares_stored_runs():
     for name, epochs in (("short", 1), ("long", 6)):
         watcher = monitor(num_inputs=30, save_counterexamples=name == "long")
         fit(watcher, default_root_dir=f"runs/{name}", max_epochs=epochs)
-    command = [sys.executable, "-m", "lightning_reliability", "report", "runs/short", "runs/long"]
-    printed = subprocess.check_output([*command, "--class-names", "cat", "dog", "eel"], text=True)
+    command = ["lightning_reliability", "report", "runs/short", "runs/long"]
+    printed = run_module(*command, "--class-names", "cat", "dog", "eel")
     text = text_of(printed.strip())
     paired = watcher.history.compare(lr.History.load("runs/short/reliability.csv"), watcher.history)
     ends = decimal_range(paired.lower, paired.upper, decimals=1, sign="+")

@@ -61,6 +61,18 @@ def run_script(path, *arguments):
     return in_a_process(_as_main, str(path), *map(str, arguments))
 
 
+def run_module(name, *arguments):
+    """Do what `python -m name arguments` does, and return what it prints."""
+    return in_a_process(_module_as_main, name, *map(str, arguments))
+
+
+def _module_as_main(name, *arguments):
+    sys.argv = [name, *arguments]
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        runpy.run_module(name, run_name="__main__")
+    return printed.getvalue()
+
+
 def _as_main(path, *arguments):
     sys.argv = [path, *arguments]
     sys.path.insert(0, str(Path(path).parent))

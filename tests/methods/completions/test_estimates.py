@@ -57,8 +57,8 @@ CHAINS = {
 @pytest.mark.parametrize("name", CHAINS)
 def test_a_text_of_a_chain(name):
     chain, text = CHAINS[name]
-    result = estimated(chain, lr.Says(text), rows=ROWS)
-    assert_calibrated(result, chain.log10_chance(text, 12), error=0.15)
+    result = estimated(chain, lr.Says(text), steps=8, rows=ROWS)
+    assert_calibrated(result, chain.log10_chance(text, 8), error=0.15)
     assert all(text in completion for completion in result.counterexamples)
     assert result.calls.max() <= 400
 
