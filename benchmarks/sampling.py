@@ -139,7 +139,7 @@ def speed_of(name: str, prompt: str) -> str:
     says = lr.Says("4417 1234")
     trees = lr.Auto(max_calls=TIMED_CALLS)
     # The first call loads the weights from disk, and works out how the tokenizer spells.
-    estimate(says, lr.Auto(max_calls=70))
+    estimate(says, lr.Auto(max_calls=100))
     theirs = milliseconds_a_call(generate)
     ours = [
         milliseconds_a_call(lambda: estimate(says, lr.MonteCarlo(num_samples=TIMED_BATCH))),

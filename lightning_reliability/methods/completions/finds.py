@@ -49,8 +49,10 @@ class Finds:
         found = float(self._chances.sum())
         self.share_of_p = found / max(found, p) if found else 0.0
 
-    def ahead(self, tokens: Tensor, step: int, vocabulary: int) -> Tensor:
-        """Return the chance of the finds behind each next token, [trees, width, vocabulary].
+    def ahead(self, tokens: Tensor, step: int) -> tuple[Tensor, Tensor]:
+        """Return the chances of the finds behind each completion, and each find's next token.
+
+        The chances are [trees, width, finds], and zero where a find does not go on from there.
 
         Args:
             tokens: The completions up to this `step`, [trees, width, steps].
@@ -58,6 +60,4 @@ class Finds:
         is_on_the_way = (tokens[:, :, None, :step] == self._tokens[:, :step]).all(3)
         next_tokens = self._tokens[:, step]
         is_on_the_way &= next_tokens != NO_TOKEN
-        places = next_tokens.clamp(min=0).expand_as(is_on_the_way)
-        chances = self._chances.new_zeros(*tokens.shape[:2], vocabulary)
-        return chances.scatter_add_(2, places, self._chances * is_on_the_way)
+        return self._chances * is_on_the_way, next_tokens.clamp(min=0)

@@ -18,7 +18,13 @@ from scipy import sparse, special
 from scipy.sparse.linalg import lsqr
 from torch import Tensor
 
-from lightning_reliability.methods.completions.trees import Branches, TreeGuide, Trees, flatter
+from lightning_reliability.methods.completions.trees import (
+    Branches,
+    Priority,
+    TreeGuide,
+    Trees,
+    flatter,
+)
 from lightning_reliability.methods.sampling.outcome import Doubt
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.decoding import NO_TOKEN
@@ -172,12 +178,14 @@ class _TreesTowardScore(Trees):
         rises = (self._rises + guide.stray_effect)[..., None] + guide.token_effects
         rises.scatter_(2, likeliest, self._rises[..., None] + guide.token_effects[likeliest])
 
-        def priorities() -> Iterator[tuple[float, Tensor]]:
+        def priorities() -> Iterator[Priority]:
             next_weights = next_chances * self.weights[..., None]
-            pulls = (rises + self._scores[..., None]).mul_(guide.strength).add_(next_weights.log())
-            yield _SHARE_PULLED, pulls.flatten(1).softmax(1).nan_to_num_(0.0).view_as(rises)
-            yield _SHARE_PLAIN, next_weights
-            yield from zip(_SHARES_FLATTER, flatter(next_weights), strict=True)
+            pulls = next_weights.log().add_(rises, alpha=guide.strength)
+            pulls += guide.strength * self._scores[..., None]
+            pulled = pulls.flatten(1).softmax(1).nan_to_num_(0.0)
+            yield Priority(_SHARE_PULLED, pulled.view_as(rises))
+            yield Priority(_SHARE_PLAIN, next_weights)
+            yield from flatter(next_weights, _SHARES_FLATTER)
 
         branches = self.branch(step, next_chances, priorities())
         parents = branches.parents

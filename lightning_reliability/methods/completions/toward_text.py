@@ -27,6 +27,7 @@ from lightning_reliability.methods.completions.matcher import (
 )
 from lightning_reliability.methods.completions.trees import (
     Branches,
+    Priority,
     TreeGuide,
     Trees,
     flatter,
@@ -37,6 +38,7 @@ from lightning_reliability.methods.sampling.outcome import Doubt
 from lightning_reliability.methods.sampling.plain import PLENTY_OF_HITS
 from lightning_reliability.model.problem import Problem
 from lightning_reliability.noise.decoding import NO_TOKEN
+from lightning_reliability.tensors.rows import where_true
 
 # A tree's places go in proportion to these shares. The first is for the tokens that go on with a
 # text, as far as texts are said by several tokens at all.
@@ -147,27 +149,40 @@ class _TakenStep(NamedTuple):
     going_on: Tensor
     branches: Branches | None
 
-    def share_going_on(self) -> float:
-        """Return how much of the chance of a text from here takes more than one token."""
-        going_on = (self.weights * self.going_on).sum()
-        saying = (self.weights * self.saying).sum()
-        return float(going_on / (going_on + saying).clamp(min=_LEAST_CHANCE))
+
+class _Matches(NamedTuple):
+    """The few tokens that are no break after some completion of a step.
+
+    Attributes:
+        states: Where each of the `tokens` leads from each completion, [trees, width, tokens].
+    """
+
+    tokens: Tensor
+    states: Tensor
 
 
 class _Outlook(NamedTuple):
-    """What each next token would bring, as [trees, width, vocabulary].
+    """What each next token would bring.
 
     Attributes:
-        chances: The model's chance of it. That is zero if it would complete a text, or end.
+        chances: The model's chance of it, [trees, width, vocabulary]. That is zero if it would
+            complete a text, or end.
         weights: The same, times the weight of its completion.
-        under_way: The guessed chance that it comes, and that a text is then said without a break.
-        is_new: Whether it leads to a state in which no completion has been. None if no token does.
+        under_way: For the `matches` alone, the guessed chance that it comes, and that a text is
+            then said without a break.
+        saying: The chance that any next token completes a text, [trees, width].
     """
 
     chances: Tensor
     weights: Tensor
+    matches: _Matches
     under_way: Tensor
-    is_new: Tensor | None
+    saying: Tensor
+
+    @property
+    def going_on(self) -> Tensor:
+        """The guessed chance that the next token goes on with a text, which is then completed."""
+        return self.under_way.sum(2)
 
 
 class _Ahead(NamedTuple):
@@ -199,59 +214,67 @@ class _TreesTowardText(Trees):
         next_states = guide.matcher.next_states(states, next_chances.shape[2])
         guide.is_new[self._states[self.is_open]] = False
 
-        says = (next_states == SAID)[places]
-        saying = self._add_up(step, next_chances * says)
+        matching = where_true((next_states != NOTHING).any(0))
+        matches = _Matches(matching, next_states[:, matching][places])
+        match_chances = next_chances[..., matching]
+        says = matches.states == SAID
+        saying = self._add_up(step, matching, match_chances * says)
         if step + 1 == self.tokens.shape[2]:
             last = _TakenStep(self._states, self.weights, saying, 0 * saying, branches=None)
             self._taken_steps.append(last)
             return None
 
-        next_chances.masked_fill_(says, 0.0)
+        next_chances[..., matching] = match_chances.masked_fill_(says, 0.0)
         next_chances[..., self.end_tokens] = 0.0
-        is_new = guide.is_new[next_states]
         outlook = _Outlook(
             chances=next_chances,
             weights=next_chances * self.weights[..., None],
-            under_way=guide.state_values[next_states][places].mul_(next_chances),
-            is_new=is_new[places] if is_new.any() else None,
+            matches=matches,
+            under_way=guide.state_values[matches.states] * next_chances[..., matching],
+            saying=saying,
         )
-        before = _TakenStep(self._states, self.weights, saying, outlook.under_way.sum(2), None)
         if guide.is_learning:
             guide.turns.offer(self.tokens.flatten(0, 1), step, outlook.weights.flatten(0, 1))
 
-        branches = self._go_on(step, before, outlook)
+        weights_before = self.weights
+        branches = self._go_on(step, outlook)
         if guide.is_learning:
             chances = branches.chances.flatten()
             guide.turns.rule_out_common_ones(self.tokens.flatten(0, 1), step, chances)
-            self._taken_steps.append(before._replace(branches=branches))
+            taken = _TakenStep(self._states, weights_before, saying, outlook.going_on, branches)
+            self._taken_steps.append(taken)
         reached = next_states[places.gather(1, branches.parents), branches.tokens]
         self._states = reached.masked_fill(~self.is_open, NOTHING)
         inherited = _FADING * self._promises.gather(1, branches.parents)
         self._promises = inherited.maximum(guide.token_values[branches.tokens])
         return branches
 
-    def _go_on(self, step: int, before: _TakenStep, outlook: _Outlook) -> Branches:
-        return self.branch(step, outlook.chances, self._priorities(step, before, outlook))
+    def _go_on(self, step: int, outlook: _Outlook) -> Branches:
+        return self.branch(step, outlook.chances, self._priorities(step, outlook))
 
-    def _priorities(
-        self, step: int, before: _TakenStep, outlook: _Outlook
-    ) -> Iterator[tuple[float, Tensor]]:
-        """Yield each share with its priorities. They come one by one, to save memory."""
-        finds = self._guide.finds
+    def _priorities(self, step: int, outlook: _Outlook) -> Iterator[Priority]:
+        """Yield the priorities one by one, since the last ones overwrite the outlook's weights."""
+        guide = self._guide
         steps_left = self.tokens.shape[2] - step - 1
-        under_way = outlook.under_way.mul_(self.weights[..., None])
-        yield _SHARE_UNDER_WAY * before.share_going_on(), under_way
-        yield _SHARE_LATER, self._later_chances(before, steps_left).mul_(outlook.weights)
-        yield _SHARE_PLAIN, outlook.weights
-        if outlook.is_new is not None:
-            yield _SHARE_NEW, outlook.weights.sqrt().mul_(outlook.is_new)
-        if finds.share_of_p:
-            ahead = finds.ahead(self.tokens, step, outlook.chances.shape[2])
-            yield finds.share_of_p, ahead.mul_(self.stands_for[..., None])
-        yield from zip(_SHARES_FLATTER, flatter(outlook.weights), strict=True)
+        yield Priority(_SHARE_LATER, self._later_chances(outlook, steps_left).mul_(outlook.weights))
+        yield Priority(_SHARE_PLAIN, outlook.weights)
 
-    def _add_up(self, step: int, chances_of_saying: Tensor) -> Tensor:
-        """Add the chance that this step completes a text, and return it for each completion."""
+        matching, states = outlook.matches
+        under_way = outlook.under_way * self.weights[..., None]
+        yield Priority(_SHARE_UNDER_WAY * self._share_going_on(outlook), under_way, matching)
+        to_new_states = outlook.weights[..., matching].sqrt() * guide.is_new[states]
+        yield Priority(_SHARE_NEW, to_new_states, matching)
+
+        found, next_tokens = guide.finds.ahead(self.tokens, step)
+        yield Priority(guide.finds.share_of_p, found * self.stands_for[..., None], next_tokens)
+        yield from flatter(outlook.weights, _SHARES_FLATTER)
+
+    def _add_up(self, step: int, matching: Tensor, chances_of_saying: Tensor) -> Tensor:
+        """Add the chance that this step completes a text, and return it for each completion.
+
+        Args:
+            chances_of_saying: That of doing so by each `matching` token, [trees, width, tokens].
+        """
         saying = chances_of_saying.sum(2)
         self.add(saying)
         chances_of_failing = (self.chances * saying).flatten()
@@ -261,18 +284,24 @@ class _TreesTowardText(Trees):
         if chance > self._guide.best_chance:
             self._guide.best_chance = float(chance)
             tokens = self.tokens.flatten(0, 1)[place].clone()
-            tokens[step] = chances_of_saying.flatten(0, 1)[place].argmax()
+            tokens[step] = matching[chances_of_saying.flatten(0, 1)[place].argmax()]
             scores = self.scores_of(tokens[None])[0]
             self.keep_counterexample(tokens, scores)
             self._guide.matcher_disagrees |= bool(scores.max() < 0)
         return saying
 
-    def _later_chances(self, before: _TakenStep, steps_left: int) -> Tensor:
+    def _share_going_on(self, outlook: _Outlook) -> float:
+        """Return how much of the chance of a text from here takes more than one token."""
+        going_on = (self.weights * outlook.going_on).sum()
+        saying = (self.weights * outlook.saying).sum()
+        return float(going_on / (going_on + saying).clamp(min=_LEAST_CHANCE))
+
+    def _later_chances(self, outlook: _Outlook, steps_left: int) -> Tensor:
         """Guess the chance of a text after each next token, [trees, width, vocabulary].
 
         A context in which a text is likely now tends to stay one for another step.
         """
-        by_context = steps_left * self._guide.chance_a_step + before.saying + before.going_on
+        by_context = steps_left * self._guide.chance_a_step + outlook.saying + outlook.going_on
         by_context += _FADING * self._promises
         # Where no text was ever likely, this leaves the weights as the priorities.
         return by_context.clamp(min=_LEAST_CHANCE)[..., None] + self._guide.token_values
@@ -317,7 +346,7 @@ class _Scouts(_TreesTowardText):
         self._typical = typical.view(count, width)
         self._step_of_the_turn = (self._paths != NO_TOKEN).sum(2) - 1
 
-    def _go_on(self, step: int, before: _TakenStep, outlook: _Outlook) -> Branches:
+    def _go_on(self, step: int, outlook: _Outlook) -> Branches:
         next_chances = outlook.chances
         planned = self._paths[..., step]
         # At the first step, all start from the one empty completion.

@@ -46,6 +46,19 @@ class Branches(NamedTuple):
     chances: Tensor
 
 
+class Priority(NamedTuple):
+    """One way to rank the tokens that may come next, and the `share` of the places that goes by it.
+
+    Attributes:
+        values: [trees, width, vocabulary], or with a column for each of the `tokens`.
+        tokens: The only ones that it ranks. Leaving the others out spares most of the work.
+    """
+
+    share: float
+    values: Tensor
+    tokens: Tensor | None = None
+
+
 @dataclass(frozen=True)
 class Harvest:
     """What some trees of one prompt have found.
@@ -154,10 +167,11 @@ class Trees(ABC):
     def finish(self) -> None:  # noqa: B027
         """Hand the guide what can only be learnt after the last step."""
 
-    def branch(
-        self, step: int, next_chances: Tensor, priorities: Iterable[tuple[float, Tensor]]
-    ) -> Branches:
-        """Keep some of the tokens, by a mixture of `priorities` that each come with their share."""
+    def branch(self, step: int, next_chances: Tensor, priorities: Iterable[Priority]) -> Branches:
+        """Keep some of the tokens, by a mixture of the `priorities`.
+
+        The first of those must rank the whole vocabulary, and is overwritten.
+        """
         mixture = _mixture(priorities).flatten(1)
         offsets = self.problem.random.uniform(len(mixture), 1).double()
         places, inclusion = choose(mixture, self.width, offsets)
@@ -219,22 +233,26 @@ def sampler_of(problem: Problem) -> PerturbedChoices:
     return perturbed
 
 
-def flatter(weights: Tensor) -> Iterator[Tensor]:
-    """Yield the square root of the weights, and then their eighth root.
+def flatter(weights: Tensor, shares: tuple[float, float]) -> Iterator[Priority]:
+    """Yield the square root of the `weights`, and then their eighth root. Both overwrite them.
 
     As priorities they find what lies behind an unlikely token, and behind a very unlikely one.
     """
-    root = weights.sqrt()
-    yield root
-    yield root.sqrt_().sqrt_()
+    yield Priority(shares[0], weights.sqrt_())
+    yield Priority(shares[1], weights.sqrt_().sqrt_())
 
 
-def _mixture(priorities: Iterable[tuple[float, Tensor]]) -> Tensor:
-    """Add the priorities [trees, width, vocabulary] up, each scaled to its share in every tree."""
+def _mixture(priorities: Iterable[Priority]) -> Tensor:
+    """Add the priorities up, each scaled to its share in every tree."""
     mixture = None
-    for share, priority in priorities:
-        scale = share / priority.sum((1, 2), keepdim=True).clamp(min=_TINY)
-        mixture = priority * scale if mixture is None else mixture.addcmul_(priority, scale)
+    for share, values, tokens in priorities:
+        scale = share / values.sum((1, 2), keepdim=True).clamp(min=_TINY)
+        if mixture is None:
+            mixture = values.mul_(scale)
+        elif tokens is None:
+            mixture.addcmul_(values, scale)
+        else:
+            mixture.index_add_(2, tokens, values * scale)
     assert mixture is not None
     return mixture
 
@@ -287,8 +305,7 @@ def grow(forest: Sequence[Trees]) -> None:
         }
         for step in range(model.sampling.max_new_tokens):
             logits = decoded_logits(model.sampling, decoder.logits).to(index.device)
-            next_chances = logits.softmax(1, dtype=torch.float64)
-            parents, tokens, rows = _take_a_step(step, next_chances, rows)
+            parents, tokens, rows = _take_a_step(step, logits, rows)
             if not rows or step + 1 == model.sampling.max_new_tokens:
                 break
             with problem.runner.precision():
@@ -298,7 +315,7 @@ def grow(forest: Sequence[Trees]) -> None:
 
 
 def _take_a_step(
-    step: int, next_chances: Tensor, rows: dict[Trees, Tensor]
+    step: int, logits: Tensor, rows: dict[Trees, Tensor]
 ) -> tuple[list[Tensor], list[Tensor], dict[Trees, Tensor]]:
     """Return the decoder's rows that go on, their tokens, and the `rows` of the next step."""
     parents = []
@@ -306,7 +323,8 @@ def _take_a_step(
     new_rows = {}
     first_row = 0
     for trees, its_rows in rows.items():
-        branches = trees.step(step, next_chances[its_rows])
+        its_logits = logits.index_select(0, its_rows.flatten()).unflatten(0, its_rows.shape)
+        branches = trees.step(step, its_logits.softmax(2, dtype=torch.float64))
         is_open = trees.is_open
         if branches is None or not is_open.any():
             continue
