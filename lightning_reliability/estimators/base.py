@@ -187,7 +187,7 @@ def _confirm_narrow_counterexamples(problem: Problem, spare_calls: int) -> None:
     the failures of all inputs together, does not show what the user gets who runs one of them.
     """
     counterexamples = problem.ledger.counterexamples
-    is_narrow = (counterexamples.found & (counterexamples.clearance < 1))[problem.index]
+    is_narrow = counterexamples.is_narrow[problem.index]
     has_calls_left = (problem.spent < problem.max_calls).tolist()
     for earlier_rows, row in enumerate(where_true(is_narrow).tolist()):
         index = problem.index[row : row + 1]

@@ -19,10 +19,12 @@ from lightning_reliability.noise.trial import (
 )
 from lightning_reliability.tensors.gaps import differs, gaps_as_zeros
 from lightning_reliability.tensors.normal import unit
-from lightning_reliability.tensors.rows import pick, where_true
+from lightning_reliability.tensors.rows import where_true
 
 # With fewer failing draws than this, the gradients at failing points say more, if there are any.
 _ENOUGH_DRAWS = 16
+# A score of exactly zero is always narrow.
+_LEAST_MARGIN = 1e-30
 
 
 @dataclass
@@ -34,11 +36,12 @@ class Counterexamples:
 
     Attributes:
         values: The noisy inputs, flat.
-        score: Their largest scores.
+        score: Their largest scores; -1 where there is no counterexample.
         first_values: The first that each input had, which is kept to be run again.
         first_score: Its largest score; -1 until there is one.
         mode: The column of the score that each fails most.
-        clearance: Each one's score over `margin`, up to 1; -1 where there is no counterexample.
+        score_to_beat: What a later draw must reach to take each one's place. It is the score of
+            that one, up to the `margin`, and zero at first.
         margin: The score beyond which another batch's rounding cannot undo a failure.
     """
 
@@ -47,8 +50,8 @@ class Counterexamples:
     first_values: Tensor
     first_score: Tensor
     mode: Tensor
-    clearance: Tensor
-    margin: float = 0.0
+    score_to_beat: Tensor
+    margin: float = _LEAST_MARGIN
 
     @classmethod
     def none(cls, clean: Tensor) -> Counterexamples:
@@ -60,22 +63,27 @@ class Counterexamples:
         nothing = mode.float() - 1
         return cls(
             values=values,
-            score=nothing.clone(),
+            score=nothing,
             first_values=values.clone(),
             first_score=nothing.clone(),
             mode=mode,
-            clearance=nothing,
+            score_to_beat=torch.zeros_like(nothing),
         )
 
     @property
     def found(self) -> Tensor:
         """Whether each slot holds a counterexample."""
-        return self.clearance >= 0
+        return self.score >= 0
+
+    @property
+    def is_narrow(self) -> Tensor:
+        """Whether each slot holds one that is not known to fail by the `margin`."""
+        return self.found & (self.score_to_beat < self.margin)
 
     def require_margin(self, margin: float) -> None:
         """Set the `margin`. Those kept so far were not held against it, and so count as narrow."""
-        self.margin = margin
-        self.clearance.clamp_(max=0)
+        self.margin = max(margin, _LEAST_MARGIN)
+        self.score_to_beat.zero_()
 
     def keep(self, index: Tensor, noisy: Tensor, scores: Tensor) -> None:
         """Keep the latest clear failure: late samples are the most typical of the failure set.
@@ -84,29 +92,36 @@ class Counterexamples:
             index: Each row's input, [rows].
             noisy: Noisy inputs [rows, samples, size], whose `scores` are [rows, samples, modes].
         """
-        modes = scores.shape[-1]
+        # This runs at every model call, and `index_select` takes half as long as plain indexing.
+        row_count, samples, modes = scores.shape
         worst_score, place = scores.flatten(1).max(1)
-        clearance = (worst_score / max(self.margin, 1e-30)).clamp(max=1).float()
-        spare = len(self.mode) - 1
-        slot = index.masked_fill((worst_score < 0) | (clearance < self.clearance[index]), spare)
+        spare = self.mode.shape[0] - 1
+        slot = index.masked_fill(worst_score < self.score_to_beat.index_select(0, index), spare)
         # Of the rows that share an input only one may write, or their values could interleave.
-        rows = torch.arange(len(index), device=index.device)
-        writer = index.new_zeros(spare + 1).scatter_reduce_(0, slot, rows, "amax")
-        slot = slot.masked_fill(writer[slot] != rows, spare)
-        worst_draw = pick(noisy, place[:, None] // modes)[:, 0].to(self.values.dtype)
+        rows = torch.arange(row_count, device=index.device)
+        writer = torch.zeros_like(self.mode).scatter_reduce_(0, slot, rows, "amax")
+        slot.masked_fill_(writer.index_select(0, slot) != rows, spare)
+
+        worst_draw = noisy.flatten(0, 1)
+        if samples > 1:
+            worst_draw = worst_draw.index_select(0, (place // modes).add_(rows, alpha=samples))
+            place %= modes
+        worst_draw = worst_draw.to(self.values.dtype)
         worst_score = worst_score.float()
         self.values.index_copy_(0, slot, worst_draw)
         self.score.index_copy_(0, slot, worst_score)
-        self.mode.index_copy_(0, slot, place % modes)
-        self.clearance.index_copy_(0, slot, clearance)
-        first_slot = slot.masked_fill(self.first_score[slot] >= 0, spare)
-        self.first_values.index_copy_(0, first_slot, worst_draw)
-        self.first_score.index_copy_(0, first_slot, worst_score)
+        self.mode.index_copy_(0, slot, place)
+        self.score_to_beat.index_copy_(0, slot, worst_score.clamp(max=self.margin))
+
+        slot.masked_fill_(self.first_score.index_select(0, slot) >= 0, spare)
+        self.first_values.index_copy_(0, slot, worst_draw)
+        self.first_score.index_copy_(0, slot, worst_score)
 
     def forget(self, index: int | Tensor) -> None:
         """Drop the counterexamples of these inputs."""
         self.values[index] = math.nan
-        self.clearance[index] = -1
+        self.score[index] = -1
+        self.score_to_beat[index] = 0
         self.first_values[index] = math.nan
         self.first_score[index] = -1
 

@@ -177,7 +177,7 @@ class _Strata:
 
         sets = np.sort(random.choice(len(law), (_POOL_DRAWS, self.num_changes), p=law), 1)
         has_distinct_sites = (np.diff(self.site[sets]) > 0).all(1)
-        sets = np.unique(sets[has_distinct_sites], axis=0)
+        sets = _distinct_rows(sets[has_distinct_sites])
         chance_a_draw = math.factorial(self.num_changes) * law[sets].prod(1)
         return _SetPool(
             sets,
@@ -193,6 +193,14 @@ class _Strata:
         rank = np.cumsum(weight[order]) / max(weight.sum(), 1e-300)
         priority = weight[order] / (rank + 1 / _POOL_DRAWS)
         return _SetPool(pool.sets[order], pool.probability[order], pool.inclusion[order]), priority
+
+
+def _distinct_rows(rows: np.ndarray) -> np.ndarray:
+    """Return what `np.unique(rows, axis=0)` does, in a fraction of its time."""
+    rows = rows[np.lexsort(rows.T[::-1])]
+    is_new = np.diff(rows, axis=0, prepend=-1).any(1)
+    distinct: np.ndarray = rows[is_new]
+    return distinct
 
 
 def _chance_of_each_number(rates: np.ndarray) -> np.ndarray:
