@@ -6,8 +6,13 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from lightning_reliability.engine.figures.error_rate import COMMON_FAILURES
+
 # So many rounds give a row's score a usable mean and spread. More are drawn only where they pay.
 FIRST_ROUNDS = 8
+# If all rounds would see just enough failures to count as common, this share of them sees three.
+# A small set needs it, as its first rounds would mostly see none.
+_ROUNDS_THAT_DECIDE = 3 / COMMON_FAILURES
 # With so many, even a single row's error rate is known within three points.
 MOST_ROUNDS = 1000
 # Of what the plain draws leave, the most that goes to sketches.
@@ -43,12 +48,14 @@ class Budget:
         default_calls: The limit that a fit would have. Without any, it sizes the plain draws.
         plain_share: The share of the calls that goes to plain draws.
         first_round_is_free: Whether each row's clean call and first draw go uncharged.
+        counts_failures: Whether there is a score. Without one, the draws only feed the metrics.
     """
 
     calls: int | None
     default_calls: int
     plain_share: float
     first_round_is_free: bool
+    counts_failures: bool = True
 
     @property
     def most_plain_calls(self) -> float:
@@ -92,6 +99,8 @@ def plan(budget: Budget, rows: int, surveyed: int, costs: Costs) -> Plan:
     calls = budget.default_calls if budget.calls is None else budget.calls
     draws = _plan_the_draws(budget, calls, rows, costs)
     first_rounds = min(draws.rounds, FIRST_ROUNDS)
+    if budget.counts_failures:
+        first_rounds = max(first_rounds, int(_ROUNDS_THAT_DECIDE * draws.rounds))
     sketches = min(surveyed, draws.rows) if costs.sketch else 0
     if budget.calls is None:
         return Plan(draws.rows, first_rounds, draws.rounds, sketches, estimates=math.inf)

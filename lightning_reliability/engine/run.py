@@ -236,6 +236,7 @@ class Run:
             default_calls=self.calls_an_input * panel,
             plain_share=self.policy.terms.plain_share,
             first_round_is_free=self.policy.first_round_is_free,
+            counts_failures=not self.unscored,
         )
 
     def costs(self, examples: Sequence[Example]) -> Costs:

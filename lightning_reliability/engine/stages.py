@@ -48,9 +48,6 @@ from lightning_reliability.estimate import Estimate
 _SKETCHES_FOR_THE_WEAKEST = 0.25
 # More rows are estimated only while each gets this multiple of its fewest calls.
 _COMFORT = 4 / 3
-# If all rounds would see just enough failures to count as common, this share of them sees three.
-# A small set needs it, as its first rounds would mostly see none.
-_ROUNDS_THAT_DECIDE = 3 / COMMON_FAILURES
 
 
 @dataclass(frozen=True)
@@ -81,21 +78,18 @@ def draw_the_rounds(subjects: Sequence[Subject]) -> tuple[list[Table], bool]:
     """Make the rounds after the first. Return the tables, and whether failures are common."""
     run = subjects[0].run
     plan = subjects[0].plan
-    first_rounds = plan.first_rounds
-    if not run.unscored:
-        first_rounds = max(first_rounds, int(_ROUNDS_THAT_DECIDE * plan.rounds))
     for subject in subjects:
-        subject.draw(range(1, first_rounds))
+        subject.draw(range(1, plan.first_rounds))
     tables = [subject.table() for subject in subjects]
 
     # The one decision: more rounds if they would see many failures, and else more estimates.
-    changes_a_round = max(map(changed_draws, tables)) / max(first_rounds, 1)
+    changes_a_round = max(map(changed_draws, tables)) / max(plan.first_rounds, 1)
     failures_are_common = changes_a_round * plan.rounds >= COMMON_FAILURES
     # Only rounds narrow the interval of a metric, which a larger budget must be able to do.
     metrics_need_rounds = bool(run.settings.metrics) and run.policy.is_explicit
-    if (failures_are_common or metrics_need_rounds) and plan.rounds > first_rounds:
+    if (failures_are_common or metrics_need_rounds) and plan.rounds > plan.first_rounds:
         for subject in subjects:
-            subject.draw(range(first_rounds, plan.rounds))
+            subject.draw(range(plan.first_rounds, plan.rounds))
         tables = [subject.table() for subject in subjects]
     return tables, failures_are_common
 
