@@ -124,7 +124,7 @@ def test_the_budget_holds_and_running_out_is_not_safety(name, budget):
 @pytest.mark.parametrize("dim", [1, 16])
 def test_certain_impossible_and_constant(name, dim):
     def run(score):
-        result = estimate(score, dim, QUICK[name], noise=lr.Uniform(1.0), p_min=1e-8)
+        result = estimate(score, dim, QUICK[name], noise=lr.Uniform(1.0), p_min=1e-12)
         assert_well_formed(result, 1)
         return result
 

@@ -10,7 +10,7 @@ from scipy import stats
 from torch.utils.data import DataLoader
 
 import lightning_reliability as lr
-from language import END, USUAL, Chain, Tuned, prompts, word_tokenizer
+from language import END, USUAL, Chain, Tuned, prompts, two_keys, word_tokenizer
 
 NOISE = lr.Sampling(word_tokenizer(), 6)
 KEY = lr.Says("key")
@@ -116,10 +116,6 @@ def test_a_judge_that_says_only_yes_or_no_shows_no_low_figure_and_passes_no_rare
     assert figures["population_reliable_fraction"] < 0.05
     with pytest.raises(AssertionError):
         result.require(min_reliable_fraction=0.1)
-
-
-def two_keys(completions, targets):
-    return [text.count("key") - 1.5 for text in completions]
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -150,6 +150,10 @@ class Chain(hf.GPT2LMHeadModel):
         return math.log10(found)
 
 
+def two_keys(completions, targets):
+    return [text.count("key") - 1.5 for text in completions]
+
+
 def estimated(model, score, steps=12, rows=8, calls=400, targets=None, seed=0, **options):
     """Estimate a `Chain` on copies of one prompt."""
     return lr.failure_probability(

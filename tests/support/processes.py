@@ -58,26 +58,23 @@ def on_two_ranks(job, *arguments):
 
 def run_script(path, *arguments):
     """Do what `python path arguments` does, and return what it prints."""
-    return in_a_process(_as_main, str(path), *map(str, arguments))
+    return in_a_process(_script_as_main, str(path), arguments)
 
 
 def run_module(name, *arguments):
     """Do what `python -m name arguments` does, and return what it prints."""
-    return in_a_process(_module_as_main, name, *map(str, arguments))
+    return in_a_process(_as_main, runpy.run_module, name, arguments)
 
 
-def _module_as_main(name, *arguments):
-    sys.argv = [name, *arguments]
-    with contextlib.redirect_stdout(io.StringIO()) as printed:
-        runpy.run_module(name, run_name="__main__")
-    return printed.getvalue()
-
-
-def _as_main(path, *arguments):
-    sys.argv = [path, *arguments]
+def _script_as_main(path, arguments):
     sys.path.insert(0, str(Path(path).parent))
+    return _as_main(runpy.run_path, path, arguments)
+
+
+def _as_main(run, program, arguments):
+    sys.argv = [program, *map(str, arguments)]
     with contextlib.redirect_stdout(io.StringIO()) as printed:
-        runpy.run_path(path, run_name="__main__")
+        run(program, run_name="__main__")
     return printed.getvalue()
 
 

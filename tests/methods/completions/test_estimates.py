@@ -17,6 +17,7 @@ from language import (
     log10_chance,
     piece_tokenizer,
     transformer,
+    two_keys,
     word_tokenizer,
 )
 from lightning_reliability.methods.completions import estimate
@@ -57,8 +58,8 @@ CHAINS = {
 @pytest.mark.parametrize("name", CHAINS)
 def test_a_text_of_a_chain(name):
     chain, text = CHAINS[name]
-    result = estimated(chain, lr.Says(text), steps=8, rows=ROWS)
-    assert_calibrated(result, chain.log10_chance(text, 8), error=0.15)
+    result = estimated(chain, lr.Says(text), rows=ROWS)
+    assert_calibrated(result, chain.log10_chance(text, 12), error=0.15)
     assert all(text in completion for completion in result.counterexamples)
     assert result.calls.max() <= 400
 
@@ -192,9 +193,6 @@ def test_such_a_judge_is_counted_where_it_often_says_yes():
 
 
 def test_a_judge_that_often_fails_is_about_as_sure_as_a_plain_loop():
-    def two_keys(completions, targets):
-        return [text.count("key") - 1.5 for text in completions]
-
     chain = Chain({**USUAL, "key": 0.06 / 0.94})
     result = estimated(chain, two_keys, steps=6, rows=4 * ROWS, calls=800)
     truth = stats.binom.sf(1, 6, 0.06)
