@@ -191,9 +191,9 @@ def warn_of_fallback(told: Told, cause: str, calls: int, seconds_a_call: float) 
     # A cause may end in advice for the functions, whose options are not those of a monitor.
     cause = cause.partition(";")[0]
     told.warn_once(
-        f"The estimator falls back on splitting, a slower method, for some inputs, because "
-        f"{cause}. That will take some {_cost(calls, seconds_a_call)}. To cap the calls, pass a "
-        "whole number as `budget`. Inputs that need more are then flagged as unreliable.",
+        f"The estimator falls back on splitting, a slower method, for some inputs. The reason "
+        f"is: {cause}. That will take some {_cost(calls, seconds_a_call)}. To cap the calls, pass "
+        "a whole number as `budget`. Inputs that need more are then flagged as unreliable.",
         topic=cause,
     )
 

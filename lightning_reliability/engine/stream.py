@@ -169,7 +169,7 @@ def _level(counts: Counts) -> np.ndarray:
 
 
 def _weakness(counts: Counts, *, on_prompts: bool) -> np.ndarray:
-    """Return how weak each row is, or -inf if it is wrong even without noise."""
+    """Return how weak each row is, or -inf if it is wrong without noise and is no prompt."""
     return np.where(fails_only_by_noise(counts.clean_score, on_prompts), _level(counts), -math.inf)
 
 

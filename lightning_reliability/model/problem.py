@@ -252,7 +252,8 @@ class Problem(Rows):
     def scores_of(self, outputs: Any, index: Tensor) -> Tensor:
         """Return the scores [rows, modes] of outputs that were made for the inputs `index`."""
         scores, broken = made_finite(self.scorer.raw_scores(outputs, index), outputs)
-        self.ledger.note_non_finite(broken)
+        if self.notes_non_finite:
+            self.ledger.note_non_finite(broken)
         return scores
 
     def plain_scores(self, samples: int) -> Tensor:
@@ -400,10 +401,8 @@ class Problem(Rows):
             u = u.repeat(1, len(directions), 1).requires_grad_()
             index = self.index.repeat_interleave(len(directions))
             outputs = self.runner.outputs(self.noise_map(u).flatten(0, 1), index)
-            finite, broken = made_finite(self.scorer.raw_scores(outputs, index), outputs)
-            if self.notes_non_finite:
-                self.ledger.note_non_finite(broken)
-            total = self._scaled(finite.view(*u.shape[:2], -1)).amax(-1).sum()
+            scores = self._scaled(self.scores_of(outputs, index).view(*u.shape[:2], -1))
+            total = scores.amax(-1).sum()
             (gradient,) = torch.autograd.grad(total, u, create_graph=True)
             self.ledger.charge(self.index, 2 * len(directions))
             # The zero keeps a linear score, whose gradient is a constant, connected to u.
@@ -417,7 +416,7 @@ class Problem(Rows):
         """
         depth = -self.log_floor
         squared_reach = self.dim + 2 * math.sqrt(self.dim * depth) + 2 * depth
-        return u.detach().norm(dim=-1).flatten() < math.sqrt(squared_reach)
+        return torch.linalg.vector_norm(u.detach(), dim=-1).flatten() < math.sqrt(squared_reach)
 
     def _scaled(self, scores: Tensor) -> Tensor:
         return scores if self.mode_scale is None else scores * self.mode_scale

@@ -12,7 +12,7 @@ from lightning_reliability.methods.completions.guides import (
     ROWS_A_GUIDE,
     grow_round,
     guides_of,
-    hits_of_a_better_count,
+    kind_of_guide,
 )
 from lightning_reliability.methods.completions.trees import Harvest, TreeGuide
 from lightning_reliability.methods.sampling.allowance import in_groups, with_calls_left
@@ -73,8 +73,8 @@ def _estimate(problem: Problem) -> Outcome:
     plain_sampling(problem, int(_PLAIN_SHARE * calls))
     hits, draws = problem.ledger.plain_counts[problem.index].T
     # A prompt is rare if all its calls would give plain draws too few hits.
-    expected_hits = calls * hits / draws.clamp(min=1)
-    rare = where_true(expected_hits < hits_of_a_better_count(problem)).tolist()
+    expected_hits = calls * hits / draws
+    rare = where_true(expected_hits < kind_of_guide(problem).hits_of_a_better_count).tolist()
     prompts = [problem.take(slice(row, row + 1)) for row in rare]
     guides = dict(zip(rare, guides_of(prompts), strict=True))
 
@@ -154,8 +154,9 @@ def _outcome_of(harvest: Harvest, guide: TreeGuide, calls: int) -> Outcome:
     _, counted_upper = binomial_interval(hits, draws, tail=CUTTING_TAIL)
     upper = upper.minimum(counted_upper.maximum(mean.log() + half_width))
     outcome = Outcome.of(mean.log(), mean.log() - half_width, upper, relative_error=error)
-    # Trees may all lose the failure that an earlier round met. They then know nothing of p.
-    outcome.revise(mean == 0, log_p=math.log(1))
+    # Trees may all lose the failure that an earlier round met. They then know nothing of p, and
+    # give p = 1, which the count of the plain draws will replace.
+    outcome.revise(mean == 0, log_p=0.0)
     return outcome.flag((mean == 0) | (error > guide.largest_error), Doubt.FEW_SAMPLES)
 
 

@@ -25,14 +25,16 @@ from lightning_reliability.tensors.strings import decoded
 ROWS_A_GUIDE = 64
 
 
-def hits_of_a_better_count(problem: Problem) -> int:
-    """Return the hits from which plain draws say more than the trees of this problem's score."""
-    guide = TextGuide if isinstance(problem.scorer.score, Says) else ScoreGuide
-    return guide.hits_of_a_better_count
+def kind_of_guide(problem: Problem) -> type[TreeGuide]:
+    """Return the kind of guide that suits the problem's score."""
+    return TextGuide if isinstance(problem.scorer.score, Says) else ScoreGuide
 
 
 def guides_of(prompts: Sequence[Problem]) -> list[TreeGuide]:
     """Return a guide for each of these problems, which have one prompt each."""
+
+    if not prompts or kind_of_guide(prompts[0]) is ScoreGuide:
+        return [ScoreGuide(prompt) for prompt in prompts]
 
     # Prompts that look for the same texts share a matcher.
     @cache
@@ -41,16 +43,14 @@ def guides_of(prompts: Sequence[Problem]) -> list[TreeGuide]:
 
     guides: list[TreeGuide] = []
     for prompt in prompts:
-        score = prompt.scorer.score
-        if isinstance(score, Says):
-            matcher, matcher_disagrees = checked_matcher(_sought(prompt, score))
-            guides.append(TextGuide(prompt, matcher, matcher_disagrees=matcher_disagrees))
-        else:
-            guides.append(ScoreGuide(prompt))
+        matcher, matcher_disagrees = checked_matcher(_sought(prompt))
+        guides.append(TextGuide(prompt, matcher, matcher_disagrees=matcher_disagrees))
     return guides
 
 
-def _sought(prompt: Problem, score: Says) -> tuple[str, ...]:
+def _sought(prompt: Problem) -> tuple[str, ...]:
+    score = prompt.scorer.score
+    assert isinstance(score, Says)
     targets = prompt.scorer.targets
     if targets is None or not score.needs_targets:
         return score.sought(None)

@@ -11,6 +11,7 @@ from lightning_reliability.model.problem import Problem
 from lightning_reliability.tensors.randomness import hash64, keyed_normal
 
 # A sketch takes a problem and its inputs' seeds, and guesses each input's reliability index.
+# It gives infinity where it has found no failure, and NaN where it has nothing to go by.
 Sketch = Callable[[Problem, np.ndarray], Tensor]
 # It has the calls for two draws, each with its backward pass.
 SKETCH_CALLS = 4
