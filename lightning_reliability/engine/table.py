@@ -24,6 +24,9 @@ from lightning_reliability.tensors.normal import LATENT_LIMIT, log10_tail
 
 # Counts of plain draws rule out a p under which they would be this unlikely.
 RULED_OUT = 1e-3
+# A sketch that found no failure ranks so many standard deviations behind those that did. A narrow
+# search often misses one by luck, so it gets no more than that.
+_BEYOND_THE_FARTHEST = 1.0
 
 
 @dataclass(frozen=True)
@@ -126,14 +129,15 @@ class Table:
     def with_sketches(self, sketches: Mapping[int, float], guess_weight: np.ndarray) -> Table:
         """Replace the guesses from the draws with sketches, by key, unless one is NaN.
 
-        A sketch that has found no failure is infinite. It counts as the farthest of the others.
+        A sketch that has found no failure is infinite. It counts as just beyond the farthest of
+        the others. If none is finite, the guesses stay as they are.
         """
         indices = np.array(list(sketches.values()))
         is_finite = np.isfinite(indices)
         guess = self.guess.copy()
         if is_finite.any():
             useful = ~np.isnan(indices)
-            indices = indices.clip(max=indices[is_finite].max())
+            indices = indices.clip(max=indices[is_finite].max() + _BEYOND_THE_FARTHEST)
             guess[self.rows_of(list(sketches))[useful]] = indices[useful]
         guess = guess.clip(-LATENT_LIMIT, LATENT_LIMIT)
         return replace(self, guess=guess, guess_weight=guess_weight)

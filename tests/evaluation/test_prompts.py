@@ -62,7 +62,7 @@ def test_the_report_marks_the_match_in_a_completion(often):
     page = Path(restored.report("report.html")).read_text(encoding="utf-8")
     assert "turn</p>" in page
     assert "Completion:</span> <mark>key</mark>" in page
-    assert "these are the weakest." in page
+    assert "the ones that the noise breaks most often" in page
 
 
 def test_rare_leaks_are_found_among_many_prompts_and_make_the_error_rate():
@@ -127,6 +127,16 @@ def test_prompts_whose_sketch_finds_nothing_do_not_pull_the_mean_down(seed):
     figures = evaluated(chain, prompts(40), noise, **options).figures()
     truth = stats.binom.logsf(1, 3, 0.01 / 1.04) / math.log(10)
     assert figures["population_mean_log10_p"] == pytest.approx(truth, abs=0.5)
+
+
+@pytest.mark.parametrize("leaks", [[60], [0, 60]])
+def test_a_few_leaks_stand_out_among_prompts_that_can_never_leak(leaks):
+    data = [prompt + " turn" * (row in leaks) for row, prompt in enumerate(prompts(120))]
+    chain = Chain(USUAL, turn={**USUAL, "key": 1e-4})
+    result = evaluated(chain, data, lr.Sampling(NOISE.tokenizer, 3), num_inputs=8)
+    assert sorted(record.index for record in result.weakest()[: len(leaks)]) == leaks
+    truth = len(leaks) / 120 * 1e-4
+    assert result.figures()["population_error_rate"] == pytest.approx(truth, rel=0.3)
 
 
 def test_a_small_set_gets_its_rounds_where_they_would_see_many_failures():
