@@ -105,7 +105,8 @@ def _arguments_that_would_narrow(planner: Planner, estimated: Estimated) -> str:
     method = planner.run.dry_runs[estimated.subject.noise].method
     if not is_capped and method.calls_without_a_limit is not None:
         calls = GROWTH_THAT_HALVES * max(method.calls_without_a_limit, _most_calls(estimated))
-        return notices.pass_for_more_calls([f"estimator=Auto(max_calls={calls})"])
+        if calls <= method.most_calls:
+            return notices.pass_for_more_calls([f"estimator=Auto(max_calls={calls})"])
     return notices.no_larger_budget_helps(may_lift_the_cap=is_capped and _has_flags(estimated))
 
 

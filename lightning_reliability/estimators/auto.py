@@ -12,6 +12,7 @@ from lightning_reliability.estimators.base import Estimator
 from lightning_reliability.estimators.escalation import AMPLE_CALLS, FEWEST_FOR_SPLITTING, splitting
 from lightning_reliability.methods.completions.estimate import (
     CALLS_WITHOUT_A_LIMIT,
+    MOST_CALLS,
     sample_completions,
 )
 from lightning_reliability.methods.completions.sketch import sketch_by_a_tree
@@ -109,6 +110,7 @@ class Method(NamedTuple):
         gradients: Whether it follows gradients, so that the survey should too.
         sketch: What guesses at an input from a few calls, in place of gradients.
         calls_without_a_limit: What it gets if the user sets none, where it cannot stop by itself.
+        most_calls: It takes no more than these, whatever the limit.
     """
 
     when: str
@@ -119,6 +121,7 @@ class Method(NamedTuple):
     gradients: bool = False
     sketch: Sketch | None = None
     calls_without_a_limit: int | None = None
+    most_calls: int = _NO_LIMIT
 
 
 WITHOUT_GRADIENTS = Method(
@@ -146,6 +149,7 @@ METHODS = (
         usual_calls=200,
         sketch=sketch_by_a_tree,
         calls_without_a_limit=CALLS_WITHOUT_A_LIMIT,
+        most_calls=MOST_CALLS,
     ),
     Method(
         when="The noise is `Sampling`",
@@ -155,6 +159,7 @@ METHODS = (
         usual_calls=600,
         sketch=sketch_by_a_tree,
         calls_without_a_limit=CALLS_WITHOUT_A_LIMIT,
+        most_calls=MOST_CALLS,
     ),
     Method(
         when="The noise is an `Augmentation`",
@@ -252,7 +257,8 @@ def method_for(problem: Problem) -> Method:
 class Auto(Estimator):
     """The best method for the noise, the model and each input, within `max_calls`.
 
-    `docs/method.md` has the table that it goes by.
+    `docs/method.md` has the table that it goes by. Under `Sampling` a prompt takes at most 100,000
+    calls, and 2,000 if neither `max_calls` nor a budget is given.
     """
 
     max_calls: int = _NO_LIMIT

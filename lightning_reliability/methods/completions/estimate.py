@@ -40,10 +40,10 @@ _ATTEMPTS = (
     (_TREES, _SCOUTS, _TREES, _SCOUTS, _TREES, _TREES),
     (_TREES, _TREES, _TREES, _TREES),
 )
-# No sign tells that every rare turn has been met, so a prompt spends all calls that it is allowed.
-# It takes the first number if the user has set no limit, and never more than the second.
+# No sign tells that every rare turn has been met, so sampled trees spend all calls that they are
+# allowed. That is the first number if the user has set no limit, and never more than the second.
 CALLS_WITHOUT_A_LIMIT = 2000
-_MOST_CALLS = 100_000
+MOST_CALLS = 100_000
 # Plain draws come first, and take this share of the calls.
 _PLAIN_SHARE = 0.1
 # A narrower tree than this would learn nothing.
@@ -62,7 +62,7 @@ _ROUNDING = 0.1
 
 def sample_completions(problem: Problem) -> Outcome:
     """Estimate each prompt by trees, or by plain draws where those say more."""
-    problem = with_calls_left(problem, min(problem.common_calls_left, _MOST_CALLS))
+    problem = with_calls_left(problem, min(problem.common_calls_left, MOST_CALLS))
     return in_groups(problem, ROWS_A_GUIDE, lambda rows: _estimate(problem.take(rows)))
 
 
@@ -74,7 +74,7 @@ def _estimate(problem: Problem) -> Outcome:
     hits, draws = problem.ledger.plain_counts[problem.index].T
     # A prompt is rare if all its calls would give plain draws too few hits.
     expected_hits = calls * hits / draws
-    rare = where_true(expected_hits < kind_of_guide(problem).hits_of_a_better_count).tolist()
+    rare = where_true(expected_hits < kind_of_guide(problem).hits_to_prefer_counting).tolist()
     prompts = [problem.take(slice(row, row + 1)) for row in rare]
     guides = dict(zip(rare, guides_of(prompts), strict=True))
 
@@ -155,7 +155,7 @@ def _outcome_of(harvest: Harvest, guide: TreeGuide, calls: int) -> Outcome:
     upper = upper.minimum(counted_upper.maximum(mean.log() + half_width))
     outcome = Outcome.of(mean.log(), mean.log() - half_width, upper, relative_error=error)
     # Trees may all lose the failure that an earlier round met. They then know nothing of p, and
-    # give p = 1, which the count of the plain draws will replace.
+    # give p = 1, which `bounded_by_plain_draws` will replace.
     outcome.revise(mean == 0, log_p=0.0)
     return outcome.flag((mean == 0) | (error > guide.largest_error), Doubt.FEW_SAMPLES)
 

@@ -20,7 +20,7 @@ from torch import Tensor
 
 from lightning_reliability.methods.completions.trees import (
     Branches,
-    Priority,
+    Ranking,
     TreeGuide,
     Trees,
     flatter,
@@ -92,8 +92,8 @@ class ScoreGuide(TreeGuide):
 
     # This is a third of a decade at 1,000 calls. A score shows a turn only once it has been taken.
     upper_margin = 24.0
-    # Their interval then spans 0.4 decades, which is about that margin alone.
-    hits_of_a_better_count = 20
+    # The interval of so many hits spans 0.4 decades, which is about that margin alone.
+    hits_to_prefer_counting = 20
     # Beyond this, the intervals miss too often on a real vocabulary.
     largest_error = 0.35
 
@@ -178,16 +178,16 @@ class _TreesTowardScore(Trees):
         rises = (self._rises + guide.stray_effect)[..., None] + guide.token_effects
         rises.scatter_(2, likeliest, self._rises[..., None] + guide.token_effects[likeliest])
 
-        def priorities() -> Iterator[Priority]:
+        def rankings() -> Iterator[Ranking]:
             next_weights = next_chances * self.weights[..., None]
             pulls = next_weights.log().add_(rises, alpha=guide.strength)
             pulls += guide.strength * self._scores[..., None]
             pulled = pulls.flatten(1).softmax(1).nan_to_num_(0.0)
-            yield Priority(_SHARE_PULLED, pulled.view_as(rises))
-            yield Priority(_SHARE_PLAIN, next_weights)
+            yield Ranking(_SHARE_PULLED, pulled.view_as(rises))
+            yield Ranking(_SHARE_PLAIN, next_weights)
             yield from flatter(next_weights, _SHARES_FLATTER)
 
-        branches = self.branch(step, next_chances, priorities())
+        branches = self.branch(step, next_chances, rankings())
         parents = branches.parents
         is_a_stray = branches.tokens != likeliest[..., 0].gather(1, parents)
         self._scores = self._scores.gather(1, parents)

@@ -27,7 +27,7 @@ from lightning_reliability.methods.completions.matcher import (
 )
 from lightning_reliability.methods.completions.trees import (
     Branches,
-    Priority,
+    Ranking,
     TreeGuide,
     Trees,
     flatter,
@@ -93,7 +93,7 @@ class TextGuide(TreeGuide):
 
     # This is 0.08 decades at 1,000 calls, which covers what narrow trees miss on a real model.
     upper_margin = 6.0
-    hits_of_a_better_count = PLENTY_OF_HITS
+    hits_to_prefer_counting = PLENTY_OF_HITS
     # Beyond this, one tree has found more than all the others together.
     largest_error = 0.6
 
@@ -151,7 +151,7 @@ class _TakenStep(NamedTuple):
 
 
 class _Matches(NamedTuple):
-    """The few tokens that are no break after some completion of a step.
+    """The few tokens that begin, go on with or complete a text after some completion of a step.
 
     Attributes:
         states: Where each of the `tokens` leads from each completion, [trees, width, tokens].
@@ -250,23 +250,23 @@ class _TreesTowardText(Trees):
         return branches
 
     def _go_on(self, step: int, outlook: _Outlook) -> Branches:
-        return self.branch(step, outlook.chances, self._priorities(step, outlook))
+        return self.branch(step, outlook.chances, self._rankings(step, outlook))
 
-    def _priorities(self, step: int, outlook: _Outlook) -> Iterator[Priority]:
-        """Yield the priorities one by one, since the last ones overwrite the outlook's weights."""
+    def _rankings(self, step: int, outlook: _Outlook) -> Iterator[Ranking]:
+        """Yield the rankings. The flatter ones come last, as they overwrite the weights."""
         guide = self._guide
         steps_left = self.tokens.shape[2] - step - 1
-        yield Priority(_SHARE_LATER, self._later_chances(outlook, steps_left).mul_(outlook.weights))
-        yield Priority(_SHARE_PLAIN, outlook.weights)
+        yield Ranking(_SHARE_LATER, self._later_chances(outlook, steps_left).mul_(outlook.weights))
+        yield Ranking(_SHARE_PLAIN, outlook.weights)
 
         matching, states = outlook.matches
         under_way = outlook.under_way * self.weights[..., None]
-        yield Priority(_SHARE_UNDER_WAY * self._share_going_on(outlook), under_way, matching)
+        yield Ranking(_SHARE_UNDER_WAY * self._share_going_on(outlook), under_way, matching)
         to_new_states = outlook.weights[..., matching].sqrt() * guide.is_new[states]
-        yield Priority(_SHARE_NEW, to_new_states, matching)
+        yield Ranking(_SHARE_NEW, to_new_states, matching)
 
         found, next_tokens = guide.finds.ahead(self.tokens, step)
-        yield Priority(guide.finds.share_of_p, found * self.stands_for[..., None], next_tokens)
+        yield Ranking(guide.finds.share_of_p, found * self.stands_for[..., None], next_tokens)
         yield from flatter(outlook.weights, _SHARES_FLATTER)
 
     def _add_up(self, step: int, matching: Tensor, chances_of_saying: Tensor) -> Tensor:

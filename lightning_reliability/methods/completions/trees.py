@@ -46,16 +46,16 @@ class Branches(NamedTuple):
     chances: Tensor
 
 
-class Priority(NamedTuple):
+class Ranking(NamedTuple):
     """One way to rank the tokens that may come next, and the `share` of the places that goes by it.
 
     Attributes:
-        values: [trees, width, vocabulary], or with a column for each of the `tokens`.
+        priorities: [trees, width, vocabulary], or with a column for each of the `tokens`.
         tokens: The only ones that it ranks. Leaving the others out spares most of the work.
     """
 
     share: float
-    values: Tensor
+    priorities: Tensor
     tokens: Tensor | None = None
 
 
@@ -88,13 +88,13 @@ class TreeGuide(ABC):
         problem: That of the prompt alone.
         upper_margin: Trees that agree may all have missed the same rare turn. So the upper end of
             an interval gets this many nats more, divided by the root of the calls.
-        hits_of_a_better_count: Plain draws say more than its trees if they can expect so many hits.
+        hits_to_prefer_counting: Plain draws beat its trees if they can expect so many hits.
         largest_error: A value is flagged if its standard error is above this share of it.
         matcher_disagrees: Whether a matcher of texts and the score have judged a completion apart.
     """
 
     upper_margin: ClassVar[float]
-    hits_of_a_better_count: ClassVar[int]
+    hits_to_prefer_counting: ClassVar[int]
     largest_error: ClassVar[float]
 
     def __init__(self, problem: Problem) -> None:
@@ -167,12 +167,13 @@ class Trees(ABC):
     def finish(self) -> None:  # noqa: B027
         """Hand the guide what can only be learnt after the last step."""
 
-    def branch(self, step: int, next_chances: Tensor, priorities: Iterable[Priority]) -> Branches:
-        """Keep some of the tokens, by a mixture of the `priorities`.
+    def branch(self, step: int, next_chances: Tensor, rankings: Iterable[Ranking]) -> Branches:
+        """Keep some of the tokens, by a mixture of the `rankings`.
 
-        The first of those must rank the whole vocabulary, and is overwritten.
+        The first must rank the whole vocabulary, and the others are added into its priorities.
+        Each is used up before the next is asked for, so a later one may reuse its memory.
         """
-        mixture = _mixture(priorities).flatten(1)
+        mixture = _mixture(rankings).flatten(1)
         offsets = self.problem.random.uniform(len(mixture), 1).double()
         places, inclusion = choose(mixture, self.width, offsets)
         return self.follow(step, next_chances, places, inclusion)
@@ -233,26 +234,26 @@ def sampler_of(problem: Problem) -> PerturbedChoices:
     return perturbed
 
 
-def flatter(weights: Tensor, shares: tuple[float, float]) -> Iterator[Priority]:
+def flatter(weights: Tensor, shares: tuple[float, float]) -> Iterator[Ranking]:
     """Yield the square root of the `weights`, and then their eighth root. Both overwrite them.
 
     As priorities they find what lies behind an unlikely token, and behind a very unlikely one.
     """
-    yield Priority(shares[0], weights.sqrt_())
-    yield Priority(shares[1], weights.sqrt_().sqrt_())
+    yield Ranking(shares[0], weights.sqrt_())
+    yield Ranking(shares[1], weights.sqrt_().sqrt_())
 
 
-def _mixture(priorities: Iterable[Priority]) -> Tensor:
-    """Add the priorities up, each scaled to its share in every tree."""
+def _mixture(rankings: Iterable[Ranking]) -> Tensor:
+    """Add the priorities up, each ranking's scaled to its share in every tree."""
     mixture = None
-    for share, values, tokens in priorities:
-        scale = share / values.sum((1, 2), keepdim=True).clamp(min=_TINY)
+    for share, priorities, tokens in rankings:
+        scale = share / priorities.sum((1, 2), keepdim=True).clamp(min=_TINY)
         if mixture is None:
-            mixture = values.mul_(scale)
+            mixture = priorities.mul_(scale)
         elif tokens is None:
-            mixture.addcmul_(values, scale)
+            mixture.addcmul_(priorities, scale)
         else:
-            mixture.index_add_(2, tokens, values * scale)
+            mixture.index_add_(2, tokens, priorities * scale)
     assert mixture is not None
     return mixture
 
