@@ -162,7 +162,7 @@ def on_boosted_trees(
     return result, np.array([p[row] for row in rows])
 
 
-def several_swaps(calls: int) -> Trial:
+def several_gaps(calls: int) -> Trial:
     """A model gives only its label, and each of six gaps brings failure nearer."""
     distance, gaps, rate, effect = 9.0, 6, 0.02, 2.0
 
@@ -179,7 +179,7 @@ def several_swaps(calls: int) -> Trial:
 
 
 def rare_randomness(calls: int) -> Trial:
-    """A model errs at random. Each run has a single input, since others would give that away."""
+    """A model errs at random. A run has one input, since the check for that pools all of them."""
     p = 0.01
     random = np.random.default_rng(0)
 
@@ -200,12 +200,14 @@ PROBLEMS = {
     "A deep plane without gradients": (deep_plane_without_gradients, 2000),
     "Rare impulses": (rare_impulses, 800),
     "Slivers in boosted trees": (slivers, 2000),
-    "Several gaps, by labels": (several_swaps, 2000),
+    "Several gaps, by labels": (several_gaps, 2000),
     "Rare randomness": (rare_randomness, 800),
 }
 
 
 def table_row(name: str, calls: int, trial: Trial) -> str:
+    """Count the unflagged results that miss their interval. A silent miss is over a decade off."""
+
     def column(field: str) -> np.ndarray:
         return np.concatenate([getattr(result, field) for result in trial.results])
 

@@ -10,9 +10,9 @@ from lightning_reliability.engine.figures.error_rate import COMMON_FAILURES
 
 # So many rounds give a row's score a usable mean and spread. More are drawn only where they pay.
 FIRST_ROUNDS = 8
-# If all rounds would see just enough failures to count as common, this share of them sees three.
-# A small set needs it, as its first rounds would mostly see none.
-_ROUNDS_THAT_DECIDE = 3 / COMMON_FAILURES
+# The first rounds are at least this share of all, so they expect three failures where all would see
+# enough to count as common. A small set needs that, as eight rounds would mostly see none.
+_SHARE_THAT_DECIDES = 3 / COMMON_FAILURES
 # With so many, even a single row's error rate is known within three points.
 MOST_ROUNDS = 1000
 # Of what the plain draws leave, the most that goes to sketches.
@@ -100,7 +100,7 @@ def plan(budget: Budget, rows: int, surveyed: int, costs: Costs) -> Plan:
     draws = _plan_the_draws(budget, calls, rows, costs)
     first_rounds = min(draws.rounds, FIRST_ROUNDS)
     if budget.counts_failures:
-        first_rounds = max(first_rounds, int(_ROUNDS_THAT_DECIDE * draws.rounds))
+        first_rounds = max(first_rounds, int(_SHARE_THAT_DECIDES * draws.rounds))
     sketches = min(surveyed, draws.rows) if costs.sketch else 0
     if budget.calls is None:
         return Plan(draws.rows, first_rounds, draws.rounds, sketches, estimates=math.inf)

@@ -176,11 +176,6 @@ class NoiseReport:
     def weakest_of_the_set(self) -> list[Record]:
         return self.summary.weakest_records
 
-    @property
-    def are_the_weakest_right(self) -> bool:
-        """Whether their records show that they all pass without noise. A prompt need not."""
-        return all(record.clean_class is not None for record in self.weakest_of_the_set)
-
     @cached_property
     def weak_inputs(self) -> list[WeakInput]:
         """The inputs to show: the weakest of the whole set if they are known, or of the panel."""

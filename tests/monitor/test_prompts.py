@@ -86,7 +86,6 @@ def test_a_few_new_leaks_make_the_report_say_worse_though_the_mean_falls():
     page = Path(monitor.report("report.html")).read_text(encoding="utf-8")
     assert "Worse</b> than at the start" in page
     assert "The error rate has risen." in page
-    assert "that are right without noise" not in page
 
 
 def weakest_on_two_ranks():

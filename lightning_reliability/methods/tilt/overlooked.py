@@ -60,7 +60,6 @@ def with_overlooked(outcome: Outcome, regions: list[Outcome]) -> Outcome:
     A result is flagged if the region is in doubt, or outweighs it so clearly that its fit may have
     overlooked more.
     """
-    # A fit that has given up on its own is not refuted, and the next method may try.
     is_answered = outcome.log_lower.isfinite() | outcome.trusted
     for region in regions:
         has_a_value = outcome.log_lower.isfinite()
@@ -68,13 +67,15 @@ def with_overlooked(outcome: Outcome, regions: list[Outcome]) -> Outcome:
         has_no_room = (log_sum > outcome.log_upper) | ~is_answered
         matters = region.log_lower.isfinite() & has_no_room
         is_refuted = (region.log_lower > outcome.log_upper) | (matters & ~region.trusted)
-        # Both may have counted the same failures, so their lower ends do not add up.
+        # Tilts that lead apart meet hardly any of the same failures, so the values add up. The
+        # lower end does not rely on that.
         outcome.revise(
             matters,
             log_p=log_sum,
             log_lower=region.log_lower.maximum(outcome.log_lower),
             log_upper=region.log_upper.logaddexp(outcome.log_upper),
         )
+        # A fit that has given up on its own is not refuted, and the next method may try.
         is_flagged = (is_answered & is_refuted) | (region.doubt == Doubt.OVERLOOKED)
         outcome.overrule_doubt(is_flagged, Doubt.OVERLOOKED)
     return outcome

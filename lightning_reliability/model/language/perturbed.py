@@ -217,8 +217,8 @@ class _Judge:
             scores = self.score(list(completions), targets)
         except Exception as error:
             raise ValueError(
-                f"Your `score` raised {error!r}. It must take any text, since it is also asked "
-                "about completions that are unfinished or empty."
+                f"Your `score` raised {error!r}. It is called as `score(completions, targets)`, "
+                "also on completions that are unfinished or empty."
             ) from error
         if isinstance(scores, list | np.ndarray):
             scores = _as_tensor(scores)
