@@ -26,7 +26,7 @@ from lightning_reliability.tensors.normal import LATENT_LIMIT, log10_tail
 RULED_OUT = 1e-3
 # A sketch that found no failure ranks so many standard deviations behind those that did. A narrow
 # search often misses one by luck, so it gets no more than that.
-_BEYOND_THE_FARTHEST = 1.0
+_BEYOND_THE_FARTHEST = 0.1
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from torch import Tensor
 
 from lightning_reliability.methods.completions.trees import (
     Branches,
-    Ranking,
+    Preference,
     TreeGuide,
     Trees,
     flatter,
@@ -178,16 +178,16 @@ class _TreesTowardScore(Trees):
         rises = (self._rises + guide.stray_effect)[..., None] + guide.token_effects
         rises.scatter_(2, likeliest, self._rises[..., None] + guide.token_effects[likeliest])
 
-        def rankings() -> Iterator[Ranking]:
+        def preferences() -> Iterator[Preference]:
             next_weights = next_chances * self.weights[..., None]
             pulls = next_weights.log().add_(rises, alpha=guide.strength)
             pulls += guide.strength * self._scores[..., None]
             pulled = pulls.flatten(1).softmax(1).nan_to_num_(0.0)
-            yield Ranking(_SHARE_PULLED, pulled.view_as(rises))
-            yield Ranking(_SHARE_PLAIN, next_weights)
+            yield Preference(_SHARE_PULLED, pulled.view_as(rises))
+            yield Preference(_SHARE_PLAIN, next_weights)
             yield from flatter(next_weights, _SHARES_FLATTER)
 
-        branches = self.branch(step, next_chances, rankings())
+        branches = self.branch(step, next_chances, preferences())
         parents = branches.parents
         is_a_stray = branches.tokens != likeliest[..., 0].gather(1, parents)
         self._scores = self._scores.gather(1, parents)

@@ -27,7 +27,7 @@ from lightning_reliability.methods.completions.matcher import (
 )
 from lightning_reliability.methods.completions.trees import (
     Branches,
-    Ranking,
+    Preference,
     TreeGuide,
     Trees,
     flatter,
@@ -250,23 +250,25 @@ class _TreesTowardText(Trees):
         return branches
 
     def _go_on(self, step: int, outlook: _Outlook) -> Branches:
-        return self.branch(step, outlook.chances, self._rankings(step, outlook))
+        return self.branch(step, outlook.chances, self._preferences(step, outlook))
 
-    def _rankings(self, step: int, outlook: _Outlook) -> Iterator[Ranking]:
-        """Yield the rankings. The flatter ones come last, as they overwrite the weights."""
+    def _preferences(self, step: int, outlook: _Outlook) -> Iterator[Preference]:
+        """Yield the preferences. The flatter ones come last, as they overwrite the weights."""
         guide = self._guide
         steps_left = self.tokens.shape[2] - step - 1
-        yield Ranking(_SHARE_LATER, self._later_chances(outlook, steps_left).mul_(outlook.weights))
-        yield Ranking(_SHARE_PLAIN, outlook.weights)
+        yield Preference(
+            _SHARE_LATER, self._later_chances(outlook, steps_left).mul_(outlook.weights)
+        )
+        yield Preference(_SHARE_PLAIN, outlook.weights)
 
         matching, states = outlook.matches
         under_way = outlook.under_way * self.weights[..., None]
-        yield Ranking(_SHARE_UNDER_WAY * self._share_going_on(outlook), under_way, matching)
+        yield Preference(_SHARE_UNDER_WAY * self._share_going_on(outlook), under_way, matching)
         to_new_states = outlook.weights[..., matching].sqrt() * guide.is_new[states]
-        yield Ranking(_SHARE_NEW, to_new_states, matching)
+        yield Preference(_SHARE_NEW, to_new_states, matching)
 
         found, next_tokens = guide.finds.ahead(self.tokens, step)
-        yield Ranking(guide.finds.share_of_p, found * self.stands_for[..., None], next_tokens)
+        yield Preference(guide.finds.share_of_p, found * self.stands_for[..., None], next_tokens)
         yield from flatter(outlook.weights, _SHARES_FLATTER)
 
     def _add_up(self, step: int, matching: Tensor, chances_of_saying: Tensor) -> Tensor:

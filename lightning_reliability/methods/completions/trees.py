@@ -46,7 +46,7 @@ class Branches(NamedTuple):
     chances: Tensor
 
 
-class Ranking(NamedTuple):
+class Preference(NamedTuple):
     """One way to rank the tokens that may come next, and the `share` of the places that goes by it.
 
     Attributes:
@@ -167,13 +167,15 @@ class Trees(ABC):
     def finish(self) -> None:  # noqa: B027
         """Hand the guide what can only be learnt after the last step."""
 
-    def branch(self, step: int, next_chances: Tensor, rankings: Iterable[Ranking]) -> Branches:
-        """Keep some of the tokens, by a mixture of the `rankings`.
+    def branch(
+        self, step: int, next_chances: Tensor, preferences: Iterable[Preference]
+    ) -> Branches:
+        """Keep some of the tokens, by a mixture of the `preferences`.
 
         The first must rank the whole vocabulary, and the others are added into its priorities.
         Each is used up before the next is asked for, so a later one may reuse its memory.
         """
-        mixture = _mixture(rankings).flatten(1)
+        mixture = _mixture(preferences).flatten(1)
         offsets = self.problem.random.uniform(len(mixture), 1).double()
         places, inclusion = choose(mixture, self.width, offsets)
         return self.follow(step, next_chances, places, inclusion)
@@ -234,19 +236,19 @@ def sampler_of(problem: Problem) -> PerturbedChoices:
     return perturbed
 
 
-def flatter(weights: Tensor, shares: tuple[float, float]) -> Iterator[Ranking]:
+def flatter(weights: Tensor, shares: tuple[float, float]) -> Iterator[Preference]:
     """Yield the square root of the `weights`, and then their eighth root. Both overwrite them.
 
     As priorities they find what lies behind an unlikely token, and behind a very unlikely one.
     """
-    yield Ranking(shares[0], weights.sqrt_())
-    yield Ranking(shares[1], weights.sqrt_().sqrt_())
+    yield Preference(shares[0], weights.sqrt_())
+    yield Preference(shares[1], weights.sqrt_().sqrt_())
 
 
-def _mixture(rankings: Iterable[Ranking]) -> Tensor:
-    """Add the priorities up, each ranking's scaled to its share in every tree."""
+def _mixture(preferences: Iterable[Preference]) -> Tensor:
+    """Add the priorities up, those of each preference scaled to its share in every tree."""
     mixture = None
-    for share, priorities, tokens in rankings:
+    for share, priorities, tokens in preferences:
         scale = share / priorities.sum((1, 2), keepdim=True).clamp(min=_TINY)
         if mixture is None:
             mixture = priorities.mul_(scale)

@@ -237,7 +237,7 @@ def test_trees_get_narrower_when_memory_runs_out_and_no_call_is_lost(calls):
 
 
 def test_a_higher_limit_never_gives_fewer_calls(monkeypatch):
-    monkeypatch.setattr(estimate, "_MOST_CALLS", 4000)
+    monkeypatch.setattr(estimate, "MOST_CALLS", 4000)
 
     def calls(estimator):
         options = {"noise": lr.Sampling(word_tokenizer(), 9), "score": lr.Says("key")}
