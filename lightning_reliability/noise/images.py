@@ -213,8 +213,7 @@ class Affine(_OnImages):
         # half the width and half the height.
         linear = torch.stack([cos, sin * aspect, -sin / aspect, cos], 1).view(-1, 2, 2)
         offset = -2 * linear @ torch.stack([right, down], 1)[..., None]
-        matrix = torch.cat([linear, offset], 2)
-        grid = functional.affine_grid(matrix, list(images.shape), align_corners=False)
+        grid = _affine_grid(linear, offset, *images.shape[-2:])
         padding = "border" if self.fill is None else "zeros"
         # `grid_sample` can only fill with zeros, so the fill is taken off before and added after.
         fill = 0.0 if self.fill is None else self.fill
@@ -222,6 +221,21 @@ class Affine(_OnImages):
             images - fill, grid, mode="bilinear", padding_mode=padding, align_corners=False
         )
         return moved + fill
+
+
+def _affine_grid(linear: Tensor, offset: Tensor, height: int, width: int) -> Tensor:
+    """Return what torch's `affine_grid` does, which on a CPU takes longer than moving the images.
+
+    Args:
+        linear: The matrices [images, 2, 2], after which each `offset` [images, 2, 1] is added.
+    """
+
+    def pixel_centers(count: int) -> Tensor:
+        return (2 * torch.arange(count, device=linear.device, dtype=linear.dtype) + 1) / count - 1
+
+    by_column = linear[..., :1] * pixel_centers(width)
+    by_row = linear[..., 1:] * pixel_centers(height) + offset
+    return (by_row[..., None] + by_column[..., None, :]).movedim(1, -1)
 
 
 @configurable
