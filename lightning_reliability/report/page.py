@@ -7,11 +7,12 @@ import os
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jinja2
+from torch import Tensor
 
 from lightning_reliability.errors import check_count
 from lightning_reliability.model.tables.encoding import TableEncoding
@@ -95,36 +96,45 @@ class PageNames:
     def class_name(self, label: object) -> str:
         return self.classes.get(str(label), str(label))
 
+    def column_name(self, number: int | None) -> str | None:
+        return self.columns.get(str(number))
+
+    def wav(self, clip: Tensor) -> str:
+        return wav_url(clip, sample_rate=self.sample_rate)
+
     def cell_text(self, value: float, column: int | None) -> str:
         """Write one value of an input, in the terms of its column."""
         if self.layout is not None and column is not None:
             return self.layout.columns[column].text(value)
         return "missing" if math.isnan(value) else f"{value:.4g}"
 
-    def template(self, name: str) -> jinja2.Template:
-        """Return the template of a page, with filters that use these names."""
-        environment = jinja2.Environment(
-            loader=jinja2.PackageLoader("lightning_reliability.report", "templates"),
-            autoescape=True,
-            undefined=jinja2.StrictUndefined,
-            trim_blocks=True,
-            lstrip_blocks=True,
-        )
-        environment.filters.update(
-            class_name=self.class_name,
-            column_name=lambda number: self.columns.get(str(number)),
-            cell=self.cell_text,
-            probability=text.probability_text,
-            percent=text.percent,
-            upper_percent=partial(text.percent_end, end=End.UPPER),
-            upper_decimals=End.UPPER.to_decimals,
-            decimal_range=text.decimal_range,
-            shown_mean=text.shown_mean,
-            metric_text=text.metric_text,
-            odds=text.odds,
-            wav=partial(wav_url, sample_rate=self.sample_rate),
-        )
-        return environment.get_template(name)
+
+def template(name: str) -> jinja2.Template:
+    """Return the template of a page. It needs the `PageNames` as `names`."""
+    return _environment().get_template(name)
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    """It keeps the compiled templates, which take longer to make than a page does."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("lightning_reliability.report", "templates"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(
+        probability=text.probability_text,
+        percent=text.percent,
+        upper_percent=partial(text.percent_end, end=End.UPPER),
+        upper_decimals=End.UPPER.to_decimals,
+        decimal_range=text.decimal_range,
+        shown_mean=text.shown_mean,
+        metric_text=text.metric_text,
+        odds=text.odds,
+    )
+    return environment
 
 
 class _RunReport(NamedTuple):
@@ -161,7 +171,8 @@ def write_report(runs: Sequence[StoredRun], path: str | os.PathLike[str], names:
 
     reports = [_run_report(run, has_column_names=bool(names.columns)) for run in runs]
     requirements = [requirement for run in runs for requirement in run.requirements]
-    page = names.template("report.html").render(
+    page = template("report.html").render(
+        names=names,
         runs=reports,
         contests=_contests(reports),
         is_evaluation=all(run.is_evaluation for run in runs),

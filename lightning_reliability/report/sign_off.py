@@ -13,7 +13,7 @@ from lightning_reliability.model.answers import Answer, Behaviour
 from lightning_reliability.report.files import replace_file
 from lightning_reliability.report.illustrations import Glimpse, Phrase, failing_completion, glimpse
 from lightning_reliability.report.latest import Latest
-from lightning_reliability.report.page import PageNames
+from lightning_reliability.report.page import PageNames, template
 from lightning_reliability.report.record import Record
 from lightning_reliability.report.requirement import Requirement, decision_on
 from lightning_reliability.report.summary import Summary
@@ -88,7 +88,8 @@ def write_sign_off(
     to_list = {noise: found for noise, found in regressions.items() if found.records}
     count = max(_MOST_SHOWN // max(len(to_list), 1), _FEWEST_SHOWN)
     lists = [_list_of(noise, found, count, names) for noise, found in to_list.items()]
-    page = names.template("sign_off.html").render(
+    page = template("sign_off.html").render(
+        names=names,
         decision=decision_on(requirements) if requirements else None,
         requirements=sorted(requirements, key=lambda requirement: requirement.met),
         caveat=caveat,
