@@ -65,7 +65,7 @@ def test_clear_cases():
 
 
 def test_an_unreachable_failure_is_certified():
-    assert certify(plane(5), 3, 1e-30, lr.Uniform(1.0), dim=1).certified.all()
+    assert certify(plane(5), 3, 1e-30, lr.Uniform(1.0), dim=1, mcmc_steps=8).certified.all()
 
 
 def test_what_the_test_cannot_see_is_not_certified():

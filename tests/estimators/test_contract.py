@@ -21,8 +21,19 @@ QUICK = {
     "adv-is-hlrf": lr.AdversarialIS(attack="hlrf"),
     "adv-is-cw": lr.AdversarialIS(attack="carlini-wagner"),
 }
+
+
+def with_a_short_attack(estimator):
+    has_an_attack = hasattr(estimator, "attack_steps")
+    return dataclasses.replace(estimator, attack_steps=30) if has_an_attack else estimator
+
+
 # For the tests that do not look at accuracy.
-ROUGH = {**QUICK, "pi-mais": lr.PIMAIS(num_chains=64, iterations=10)}
+ROUGH = {
+    **{name: with_a_short_attack(estimator) for name, estimator in QUICK.items()},
+    "pi-mais": lr.PIMAIS(num_chains=64, iterations=10),
+    "last-particle": lr.LastParticle(num_particles=24, mcmc_steps=6),
+}
 NEED_GRADIENTS = {"annealed-tilt", "smc", "smc-mala", "line-sampling", "form", "sorm", "fosm"}
 pytestmark = pytest.mark.parametrize("name", QUICK)
 
@@ -124,7 +135,8 @@ def test_the_budget_holds_and_running_out_is_not_safety(name, budget):
 @pytest.mark.parametrize("dim", [1, 16])
 def test_certain_impossible_and_constant(name, dim):
     def run(score):
-        result = estimate(score, dim, QUICK[name], noise=lr.Uniform(1.0), p_min=1e-12)
+        estimator = with_a_short_attack(QUICK[name])
+        result = estimate(score, dim, estimator, noise=lr.Uniform(1.0), p_min=1e-12)
         assert_well_formed(result, 1)
         return result
 

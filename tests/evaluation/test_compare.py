@@ -1,5 +1,6 @@
 """Two models on shared rows and draws, and models without gradients."""
 
+import functools
 import pickle
 import re
 
@@ -30,6 +31,7 @@ def coarse(x):
     return (4 * Net()(x)).round() / 4
 
 
+@functools.cache
 def with_the_defaults_without_gradients():
     z = torch.cat([torch.linspace(0.2, 1.2, 30), 3 + 7 * torch.rand(970)])
     truth = float((z > stats.norm.isf(1e-6)).float().mean())

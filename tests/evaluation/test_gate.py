@@ -110,7 +110,7 @@ def test_rows_at_fault_count_against_it_and_cost_no_other_row_its_place(spoil, s
     with pytest.warns(
         lr.ReliabilityWarning, match="50 of 750 rows could not be measured"
     ) as caught:
-        result = evaluated((x, y), survey=survey, **options)
+        result = evaluated((x, y), survey=survey, estimator="fosm", **options)
     assert not any("raining" in str(warning.message) for warning in caught)
     assert result.figures()["population_error_rate_upper"] >= 50 / 750
     assert not objection(result, max_error_rate=0.11)

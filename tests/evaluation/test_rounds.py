@@ -200,7 +200,8 @@ def test_evaluate_and_compare_on_a_gpu(gpu):
         return made
 
     data = rows_at(6 * torch.rand(200))
-    options = {"num_inputs": 8, "metrics": accuracy(), "progress_bar": False}
+    # The estimators have their own tests on a GPU, so the quickest serves here.
+    options = {"num_inputs": 8, "estimator": "fosm", "metrics": accuracy(), "progress_bar": False}
     here, there = (
         lr.compare(layer(4).to(device), layer(3.5).to(device), data, UNIT, **options)
         for device in ("cpu", gpu)

@@ -135,6 +135,8 @@ def test_metrics_of_a_function_do_not_depend_on_the_first_rows(order):
         (frame, labels),
         lr.Gaussian(3.0),
         metrics={"recall": BinaryRecall()},
+        num_inputs=1,
+        budget=4000,
     )
     assert result.metrics()["recall"].clean == pytest.approx(20 / 30)
 
@@ -142,7 +144,8 @@ def test_metrics_of_a_function_do_not_depend_on_the_first_rows(order):
 def test_binary_metrics_get_the_second_classs_probability():
     model, frame, labels = numbered_problem(["yes", "no"])
     metrics = {"calibration": BinaryCalibrationError(), "recall": BinaryRecall()}
-    found = measured(model, (frame.to_numpy(), labels), lr.Gaussian(0.5), metrics=metrics).metrics()
+    data = frame.to_numpy(), labels
+    found = measured(model, data, lr.Gaussian(0.5), metrics=metrics, budget=20_000).metrics()
     assert found["calibration"].clean == pytest.approx(
         model.predict_proba([[-1.0]])[0, 1], abs=1e-4
     )

@@ -96,7 +96,14 @@ def test_outputs_that_never_pass_the_threshold_are_not_a_robust_model(model, sco
         result = lr.failure_probability(model, X[:1], labels, noise=NOISE, score=score, p_min=1e-6)
     with pytest.warns(lr.ReliabilityWarning, match="never pass the threshold"):
         passed = lr.certify(
-            model, X[:1], labels, noise=NOISE, score=score, p_critical=0.1, num_particles=8
+            model,
+            X[:1],
+            labels,
+            noise=NOISE,
+            score=score,
+            p_critical=0.1,
+            num_particles=8,
+            mcmc_steps=4,
         )
     assert result.status == ["unreliable"]
     assert not passed.certified

@@ -125,7 +125,7 @@ def test_several_inputs_noise_at_a_layer_and_the_other_entry_points(gpu):
     metric = lr.FailureProbability(**options).to(gpu)
     metric.update(model, parts)
     assert float(metric.compute()["mean_log10_p"]) == pytest.approx(log10_tail(2.5), abs=0.2)
-    assert lr.certify(model, parts, p_critical=0.1, **options).certified.all()
+    assert lr.certify(model, parts, p_critical=0.1, mcmc_steps=8, **options).certified.all()
     scale = lr.critical_scale(model, parts, p_critical=10 ** log10_tail(5), **options).scale
     assert scale.tolist() == pytest.approx([0.5, 0.5], abs=0.05)
 

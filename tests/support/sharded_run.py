@@ -50,8 +50,9 @@ def failing(when, always):
 
 def sound_monitors():
     return [
-        monitor(num_inputs=9),
-        monitor(num_inputs=1, prefix="tiny", survey=0),
+        # These take hundreds of sharded passes, so they measure only the first and last epoch.
+        monitor(num_inputs=9, every_n_epochs=3),
+        monitor(num_inputs=1, prefix="tiny", survey=0, every_n_epochs=3),
         monitor(num_inputs=9, prefix="exact", estimator="fosm"),
         monitor(
             num_inputs=3, prefix="inner", estimator="fosm", noise=NOISE, perturb_at="network.2"

@@ -23,6 +23,12 @@ class StandIn(TorchFunctionMode):
     def __init__(self, kind):
         super().__init__()
         self.device = torch.device(kind, 0)
+        self.answers = {
+            "device": self.device,
+            "is_cpu": False,
+            "is_cuda": kind == "cuda",
+            "is_mps": kind == "mps",
+        }
         # Weak references by id. A `WeakIdKeyDictionary` would cost more than most operations.
         self.remote = {}
 
@@ -31,19 +37,14 @@ class StandIn(TorchFunctionMode):
         return reference is not None and reference() is tensor
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
-        kwargs, name = dict(kwargs or {}), func.__name__
+        kwargs, name = dict(kwargs) if kwargs else {}, func.__name__
         given = operands(args, kwargs)
-        there = any(map(self._holds, given))
+        are_there = list(map(self._holds, given))
+        there = any(are_there)
         if name == "__get__" and there:
-            kind, asked = self.device.type, func.__self__
-            answers = {
-                "device": self.device,
-                "is_cpu": False,
-                "is_cuda": kind == "cuda",
-                "is_mps": kind == "mps",
-            }
-            if getattr(asked, "__name__", "") in answers:
-                return answers[asked.__name__]
+            asked = getattr(func.__self__, "__name__", "")
+            if asked in self.answers:
+                return self.answers[asked]
         elif name == "__set__":
             if getattr(func.__self__, "__name__", "") == "data":
                 self._place([args[0]], self._holds(args[1]))
@@ -58,16 +59,18 @@ class StandIn(TorchFunctionMode):
         elif kwargs.get("device") is not None:
             there = torch.device(kwargs["device"]).type == self.device.type
             kwargs["device"] = "cpu" if there else kwargs["device"]
-        elif there:
-            self._check(name, args, given)
+        elif there and name in ("numpy", "__array__"):
+            raise TypeError("A tensor on the stand-in cannot become an array.")
+        elif there and not all(are_there):
+            self._refuse_a_mixture(name, args, given)
         result = func(*args, **kwargs)
         if there:
-            self._place(operands([result], {}), True)
+            self._place([result] if type(result) is torch.Tensor else operands([result], {}), True)
         return result
 
     def _place(self, tensors, there):
         for tensor in tensors:
-            if there and self.device.type == "mps" and tensor.dtype == torch.float64:
+            if there and self.answers["is_mps"] and tensor.dtype == torch.float64:
                 raise TypeError("The stand-in for MPS has no float64.")
             if there:
                 self.remote[id(tensor)] = weakref.ref(tensor)
@@ -88,9 +91,7 @@ class StandIn(TorchFunctionMode):
         self._place([result], there)
         return result
 
-    def _check(self, name, args, given):
-        if name in ("numpy", "__array__"):
-            raise TypeError("A tensor on the stand-in cannot become an array.")
+    def _refuse_a_mixture(self, name, args, given):
         if name in ("__getitem__", "__setitem__"):
             # A tensor on a GPU takes an index from the host, but not the other way round.
             mixed = not self._holds(args[0]) and any(map(self._holds, leaves(args[1]).values()))
