@@ -64,7 +64,7 @@ class Counterexamples:
         return cls(
             values=values,
             score=nothing,
-            first_values=values.clone(),
+            first_values=torch.empty_like(values),
             first_score=nothing.clone(),
             mode=mode,
             score_to_beat=torch.zeros_like(nothing),

@@ -123,14 +123,15 @@ class Tensors(InputKind):
         lists, shared = self._lists_and_shared_values(unpacked)
         variant = self._variant(unpacked, lists, shared)
         target = unpacked.target
-        # Keyword arguments would cost time for every row of the set.
+        # Keyword arguments, or an empty dict of its own, would cost time for every row of the set.
+        no_items: dict[str, Any] = {}
         return [
             Example(
                 ids[row],
                 index,
                 parts[row],
                 target,
-                {name: column[row] for name, column in lists.items()} if lists else {},
+                {name: column[row] for name, column in lists.items()} if lists else no_items,
                 shared,
                 variant,
             )
