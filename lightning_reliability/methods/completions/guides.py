@@ -78,7 +78,9 @@ def _warn_of_texts_out_of_reach(
     """Warn of a text whose usual tokens cannot make a completion, as its p would mislead."""
     drops_the_first_space = spelling_of(sampling.tokenizer).drops_the_first_space
     for text, tokens, again in zip(texts, usual_tokens, spelled, strict=True):
-        if len(tokens) > sampling.max_new_tokens:
+        # Some tokenizers begin with a token for a space, which a completion can do without.
+        (without_the_first,) = texts_of([tokens[1:]], sampling.tokenizer)
+        if len(tokens) - (text in without_the_first) > sampling.max_new_tokens:
             problem = (
                 f"has more tokens than max_new_tokens={sampling.max_new_tokens}, so it can hardly "
                 "be said. Raise `max_new_tokens`, or look for a part of the text."

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+import tokenizers
 import torch
 from scipy import stats
 
@@ -19,6 +20,7 @@ from language import (
     transformer,
     two_keys,
     word_tokenizer,
+    wrapped,
 )
 from lightning_reliability.methods.completions import estimate
 
@@ -270,6 +272,17 @@ def test_a_seed_repeats_and_the_global_generator_is_left_alone():
 def test_a_text_that_can_hardly_be_said_is_warned_of(text, message):
     with pytest.warns(lr.ReliabilityWarning, match=message):
         estimated(Chain({**USUAL, "key": 1e-9}), lr.Says(text), rows=1, calls=100)
+
+
+def test_a_text_fits_without_the_space_that_its_tokenizer_puts_first():
+    pieces = [(piece, -1.0) for piece in [END, *"▁1234567"]]
+    core = tokenizers.Tokenizer(tokenizers.models.Unigram(pieces))
+    core.pre_tokenizer = tokenizers.pre_tokenizers.Metaspace()
+    core.decoder = tokenizers.decoders.Metaspace()
+    noise = lr.Sampling(wrapped(core), 3)
+    assert len(noise.tokenizer("417").input_ids) == 4
+    # A warning would be an error here.
+    assert lr.failure_probability(transformer(), ["1"], noise=noise, score=lr.Says("417")).found
 
 
 def in_capitals(text):
