@@ -51,6 +51,9 @@ class Table:
         rough: The estimate as it was given, even if it is no value.
         lower: With `upper`, the interval of that estimate. Both are NaN where none was made.
         shared_error: How far the method may have put all its estimates off alike, in decades.
+        found: Whether its estimate has met any failure.
+        later_failures: How many failed of the `later_draws`, the plain ones of its estimate. Copies
+            of an input have equal parts of both.
     """
 
     key: np.ndarray
@@ -75,6 +78,9 @@ class Table:
     lower: np.ndarray
     upper: np.ndarray
     shared_error: np.ndarray
+    found: np.ndarray
+    later_failures: np.ndarray
+    later_draws: np.ndarray
 
     @classmethod
     def of(
@@ -124,6 +130,9 @@ class Table:
             lower=unknown,
             upper=unknown,
             shared_error=np.zeros(len(key)),
+            found=np.zeros(len(key), dtype=bool),
+            later_failures=np.zeros(len(key)),
+            later_draws=np.zeros(len(key)),
         )
 
     def with_sketches(self, sketches: Mapping[int, float], guess_weight: np.ndarray) -> Table:
@@ -164,7 +173,10 @@ class Table:
             """Enter the examples' values only in rows without draws, which would have told them."""
             return np.where(self.draws > 0, column, entered(column, by_example))
 
-        shared_error = np.nan_to_num(diagnostic(estimate, "shared_error").numpy()) / math.log(10)
+        def known(name: str) -> np.ndarray:
+            return np.nan_to_num(diagnostic(estimate, name).numpy())
+
+        copies = np.bincount(places, minlength=len(examples)).clip(min=1)
         return replace(
             self,
             clean_score=completed(self.clean_score, diagnostic(estimate, "clean_score").numpy()),
@@ -177,7 +189,10 @@ class Table:
             rough=entered(self.rough, estimate.log10_p.numpy()),
             lower=entered(self.lower, estimate.log10_lower.numpy()),
             upper=entered(self.upper, estimate.log10_upper.numpy()),
-            shared_error=entered(self.shared_error, shared_error),
+            shared_error=entered(self.shared_error, known("shared_error") / math.log(10)),
+            found=entered(self.found, estimate.found.numpy()),
+            later_failures=entered(self.later_failures, known("plain_hits") / copies),
+            later_draws=entered(self.later_draws, known("plain_draws") / copies),
         )
 
     def __len__(self) -> int:

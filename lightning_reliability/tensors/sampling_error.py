@@ -56,7 +56,8 @@ class PanelMean:
     Checkpoints store the fields by name, and those before version 5 lack the last two.
 
     Attributes:
-        noise: The variance that the errors of the single estimates add. Checkpoints fix its name.
+        noise: The variance that the single estimates add, by their errors or by having no value.
+            Checkpoints fix its name.
         residuals: Each panel input's estimate minus its prediction, by its id.
         predictions: Each panel input's prediction, by its id.
         far: The imagined deviation that `standard_error` was given for this mean.

@@ -62,7 +62,7 @@ def test_the_report_marks_the_match_in_a_completion(often):
     page = Path(restored.report("report.html")).read_text(encoding="utf-8")
     assert "turn</p>" in page
     assert "Completion:</span> <mark>key</mark>" in page
-    assert "the ones that the noise breaks most often" in page
+    assert "the easiest for the noise to break" in page
 
 
 def test_rare_leaks_are_found_among_many_prompts_and_make_the_error_rate():
@@ -139,6 +139,33 @@ def test_a_few_leaks_stand_out_among_prompts_that_can_never_leak(leaks):
     assert result.figures()["population_error_rate"] == pytest.approx(truth, rel=0.3)
 
 
+def says_key(completions, targets):
+    return ["key" in text for text in completions]
+
+
+def test_prompts_in_which_no_failure_was_met_do_not_make_the_error_rate():
+    """One prompt in six can leak, and the others have only the bounds of their draws."""
+    chain = Chain({**USUAL, "one": 0.1, "two": 0.1}, turn={**USUAL, "key": 1e-9})
+    result = evaluated(chain, prompts(6, rare_every=6), num_inputs=6, budget=4800)
+    assert (result.rows()["log10_upper"] > -3).sum() == 5
+    assert result.figures()["population_error_rate"] == pytest.approx(1e-9 / 6, rel=0.2)
+
+
+def test_where_nothing_fails_the_upper_end_is_about_that_of_a_plain_loop():
+    result = evaluated(Chain(USUAL), prompts(6), score=says_key, num_inputs=6, budget=12_000)
+    loops_upper = 1 - 0.025 ** (1 / 12_000)
+    assert loops_upper < result.figures()["population_error_rate_upper"] < 1.5 * loops_upper
+
+
+def test_prompts_without_a_value_leave_the_change_of_the_mean_in_doubt():
+    """Half of the prompts cannot leak under either model, which no search can show."""
+    models = [Chain(USUAL, turn={**USUAL, "key": chance}) for chance in (1e-9, 1e-5)]
+    options = {"score": KEY, "num_inputs": 6, "budget": 4800, "progress_bar": False}
+    figures = lr.compare(*models, prompts(6, rare_every=2), NOISE, **options).figures()
+    assert figures["mean_log10_p_difference_lower"] < 0
+    assert figures["mean_log10_p_difference_upper"] > 4
+
+
 def test_a_small_set_gets_its_rounds_where_they_would_see_many_failures():
     """Eight rounds of these four prompts would see none in most runs, and all rounds about 120."""
     chain = Chain({**USUAL, "key": 0.005})
@@ -157,10 +184,7 @@ def test_few_rows_can_be_reliable_where_nearly_all_draws_fail():
 
 
 def test_without_a_limit_the_advice_is_an_estimator_with_more_calls():
-    def judge(completions, targets):
-        return ["key" in text for text in completions]
-
-    printed = str(evaluated(leaky(1.0), prompts(2), score=judge, budget=None))
+    printed = str(evaluated(leaky(1.0), prompts(2), score=says_key, budget=None))
     assert "Pass estimator=Auto(max_calls=8" in " ".join(printed.split())
 
 

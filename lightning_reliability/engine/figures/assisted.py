@@ -153,13 +153,24 @@ class Domain:
 
     @cached_property
     def p_where_right(self) -> Quantity:
-        """y = p for the rows that are right without noise. It is 0 for others, and at the floor."""
+        """y = p for the rows that are right without noise. It is 0 for others, and at the floor.
+
+        It is also 0 where not even a full estimate has met a failure, as in a plain loop. What is
+        predicted for such a row only reflects its bound, and could outweigh all that was measured.
+        The other predictions are no better, so they shrink by the part that falls away.
+        """
         floor = self.predictor.cells.floor
-        return self._rising_function(
+        table = self.table
+        p = self._rising_function(
             lambda log10_p: 10**log10_p * (log10_p > floor),
-            included=~self.table.clean_fails,
+            included=~table.clean_fails,
             least_far=0.0,
         )
+        never_failed = table.estimated & ~table.has_value & ~table.found & (table.failures == 0)
+        shown = p.estimated * ~never_failed
+        total = p.estimated[table.estimated].sum()
+        share_shown = shown[table.estimated].sum() / total if total else 1.0
+        return p._replace(predicted=share_shown * p.predicted, estimated=shown)
 
     def _rising_function(
         self, function: Callable[[np.ndarray], np.ndarray], included: np.ndarray, least_far: float
@@ -219,6 +230,13 @@ class Domain:
         best = float(self._assisted_mean(quantity.estimated, quantity.predicted))
         most = float(self._assisted_mean(quantity.most, quantity.predicted))
         return max(best - least, most - best)
+
+    def doubt_without_values(self, quantity: Quantity) -> float:
+        """Return the part of that `doubt` which comes from flagged estimates and mere bounds."""
+        has_value = self.table.has_value
+        least = np.where(has_value, quantity.estimated, quantity.least)
+        most = np.where(has_value, quantity.estimated, quantity.most)
+        return self.doubt(quantity._replace(least=least, most=most))
 
     def simulation_variance(self, quantity: Quantity) -> float:
         """Return the variance that the estimates' errors would add, were every row estimated.

@@ -113,12 +113,25 @@ def _broken_share(right: Table, shares: np.ndarray, domain: Domain) -> Interval:
     if is_contradicted:
         return counted
 
-    upper = min(counted.upper, estimated.upper) if right.estimated.all() else counted.upper
+    upper = counted.upper
+    if right.estimated.all():
+        upper = min(upper, estimated.upper, _upper_by_all_draws(right, shares))
     if not estimated.value or not right.has_value.any():
         return Interval(min(counted.value, upper), min(counted.lower, upper), upper)
     rate = max(_precision_weighted_mean(estimated, counted, count), least_plausible)
     lower = max(estimated.lower, counted.lower)
     return Interval(rate, min(lower, rate), max(upper, rate))
+
+
+def _upper_by_all_draws(rows: Table, shares: np.ndarray) -> float:
+    """Return the upper end by the rounds and the plain draws of the estimates together.
+
+    An estimator draws more or less by what it sees. So only as many of its draws count as every row
+    has had, though all of its failures do.
+    """
+    draws = rows.draws + rows.later_draws.min()
+    failures = np.minimum(rows.failures + rows.later_failures, draws)
+    return float(_WeightedCount.of(failures, draws, shares).interval().upper)
 
 
 def _precision_weighted_mean(

@@ -92,9 +92,11 @@ def _panel_mean(whole_set: SetFigures, panel: Sequence[Example]) -> PanelMean:
     row_of_id = {
         example.input_id: row_of_key[example.key] for example in panel if example.key in row_of_key
     }
+    # A row without a value may have changed by any amount, so its doubt does not cancel in a pair.
+    variance_in_doubt = (domain.doubt_without_values(quantity) / Z_95) ** 2
     return PanelMean(
         mean=mean,
-        noise=domain.simulation_variance(quantity),
+        noise=domain.simulation_variance(quantity) + variance_in_doubt,
         residuals={input_id: float(residuals[row]) for input_id, row in row_of_id.items()},
         predictions={input_id: float(predictions[row]) for input_id, row in row_of_id.items()},
         far=quantity.far,
