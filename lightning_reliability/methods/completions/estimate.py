@@ -125,7 +125,7 @@ def _learn(
         for row, harvest in grow_round(guides, its_calls, scouting=scouting).items():
             if row not in harvests or harvest.totals.any() or harvest.is_exact:
                 harvests[row] = harvest
-            guides[row].learn()
+            guides[row].learn(float(harvests[row].totals.mean()))
         guides = {
             row: guide
             for row, guide in guides.items()

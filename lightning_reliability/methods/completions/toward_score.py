@@ -121,7 +121,7 @@ class ScoreGuide(TreeGuide):
     def trees(self, count: int, width: int) -> Trees:
         return _TreesTowardScore(self, count, width)
 
-    def learn(self) -> None:
+    def learn(self, p: float) -> None:
         self.stretches = [_joined(self.stretches)]
         self.finished = [_joined(self.finished)]
         effects = _effects(self.stretches[0], self.vocabulary)

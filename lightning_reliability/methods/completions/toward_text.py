@@ -17,6 +17,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from lightning_reliability.methods.completions.finds import Finds
 from lightning_reliability.methods.completions.matcher import (
     FIRST_UNDER_WAY,
     NOTHING,
@@ -48,7 +49,7 @@ _SHARE_NEW = 0.1
 _SHARE_LATER = 0.25
 # This goes by the model alone, so that no guess can hide what plain draws would find.
 _SHARE_PLAIN = 0.25
-# These are for the two flatter priorities.
+# These are for the two flatter priorities. The finds get their share of p on top of all that.
 _SHARES_FLATTER = (0.1, 0.05)
 # What a token promises fades by this factor at each step, and so outlasts a lead-in of a sentence.
 _FADING = 0.8
@@ -107,12 +108,13 @@ class TextGuide(TreeGuide):
         self.by_token = _WeightedMeans(self.vocabulary, device)
         self.by_turn = problem.full(0.0, self.vocabulary)[0]
         steps = sampler_of(problem).sampling.max_new_tokens
+        self.finds = Finds(steps, device)
         self.turns = UntriedTurns(self.vocabulary, steps, device)
         self.best_chance = 0.0
         bytes_left = torch.from_numpy(matcher.bytes_left).to(device, torch.float64)
         nats_a_byte = min(_NATS_A_BYTE, _MOST_NATS / max(float(bytes_left.max()), 1))
         self._first_guesses = (-nats_a_byte * bytes_left).exp()
-        self.learn()
+        self.learn(p=0.0)
 
     @property
     def doubt_without_a_failure(self) -> Doubt:
@@ -120,7 +122,8 @@ class TextGuide(TreeGuide):
         # fallen short. That proves nothing of their sequences, so only the plain bound is given.
         return Doubt.NO_FAILURE if self.turns.has_a_new_token else Doubt.NONE
 
-    def learn(self) -> None:
+    def learn(self, p: float) -> None:
+        self.finds.learn(p)
         self.state_values = self.by_state.means(otherwise=self._first_guesses) * self.is_under_way
         self.token_values = self.by_token.means(otherwise=0.0).maximum(self.by_turn)
         self.chance_a_step = self.by_state.means(otherwise=0.0)[NOTHING]
@@ -264,6 +267,8 @@ class _TreesTowardText(Trees):
         to_new_states = outlook.weights[..., matching].sqrt() * guide.is_new[states]
         yield Preference(_SHARE_NEW, to_new_states, matching)
 
+        found, next_tokens = guide.finds.ahead(self.tokens, step)
+        yield Preference(guide.finds.share_of_p, found * self.stands_for[..., None], next_tokens)
         yield from flatter(outlook.weights, _SHARES_FLATTER)
 
     def _add_up(self, step: int, matching: Tensor, chances_of_saying: Tensor) -> Tensor:
@@ -274,7 +279,10 @@ class _TreesTowardText(Trees):
         """
         saying = chances_of_saying.sum(2)
         self.add(saying)
-        chance, place = (self.chances * saying).flatten().max(0)
+        chances_of_failing = (self.chances * saying).flatten()
+        if self._guide.is_learning:
+            self._guide.finds.note(self.tokens.flatten(0, 1), chances_of_failing)
+        chance, place = chances_of_failing.max(0)
         if chance > self._guide.best_chance:
             self._guide.best_chance = float(chance)
             tokens = self.tokens.flatten(0, 1)[place].clone()

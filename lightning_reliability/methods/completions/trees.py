@@ -126,8 +126,8 @@ class TreeGuide(ABC):
         self.is_learning = False
 
     @abstractmethod
-    def learn(self) -> None:
-        """Take in what the trees so far have found."""
+    def learn(self, p: float) -> None:
+        """Take in what the trees so far have found. `p` is the latest total that was not zero."""
 
 
 class Trees(ABC):
@@ -197,6 +197,11 @@ class Trees(ABC):
         has_dropped = bool(((inclusion > 0) & (inclusion < 1)).any())
         self.harvest = replace(self.harvest, is_exact=self.harvest.is_exact and not has_dropped)
         return branches
+
+    @property
+    def stands_for(self) -> Tensor:
+        """How many times its own chance each completion counts, since others were dropped."""
+        return self.weights / self.chances.clamp(min=_TINY)
 
     def add(self, failing: Tensor) -> None:
         """Add to the totals the chance of `failing` [trees, width] from each completion."""
